@@ -1,0 +1,47 @@
+import os
+import tomllib
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from xmodal.theory.cosmology import Cosmology
+
+ROOT = Path(__file__).parent.parent
+
+# Kept between runs, so that only the first pays for CAMB.
+os.environ.setdefault("XMODAL_CACHE", str(ROOT / ".xmodal_cache"))
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference results and real files that lies beside a full checkout."""
+    folder = ROOT.parent / "shared"
+    if not (folder / "reference").is_dir():
+        pytest.skip("the reference material is not beside this checkout")
+    return folder
+
+
+def catalog_cosmology(name):
+    return Cosmology(tomllib.loads((ROOT / f"catalogs/cosmologies/{name}.toml").read_text()))
+
+
+@pytest.fixture(scope="session")
+def planck2018():
+    return catalog_cosmology("planck2018")
+
+
+@pytest.fixture(scope="session")
+def planck2013():
+    return catalog_cosmology("planck2013")

@@ -1,0 +1,1 @@
+"""Modal estimation of bispectra and fNL for correlated fields on the sphere."""

@@ -1,0 +1,1 @@
+"""Numerics on plain arrays: no labels, no dask, no files."""

@@ -1,0 +1,65 @@
+"""The layout of harmonic coefficients: healpy's, grouped by m, with mmax = lmax."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from xmodal.core.types import Complexes, Floats, Ints
+
+
+def alm_size(lmax: int) -> int:
+    """Number of coefficients with 0 ≤ m ≤ ℓ ≤ lmax."""
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def alm_lmax(size: int) -> int:
+    """The band limit of an array of `size` coefficients."""
+    lmax = (math.isqrt(8 * size + 1) - 3) // 2
+    if alm_size(lmax) != size:
+        raise ValueError(f"{size} is not the length of an a_lm array with mmax = lmax")
+    return lmax
+
+
+@lru_cache(maxsize=4)
+def alm_indices(lmax: int) -> tuple[Ints, Ints]:
+    """ℓ and m of every coefficient, as read-only arrays."""
+    m, ell = (index.astype(np.int32) for index in np.triu_indices(lmax + 1))
+    ell.flags.writeable = m.flags.writeable = False
+    return ell, m
+
+
+def resize_alm(alm: Complexes, lmax: int) -> Complexes:
+    """Cut or zero-pad `alm`, shape (..., lm), to the band limit `lmax`."""
+    old = alm_lmax(alm.shape[-1])
+    if old == lmax:
+        return alm
+    resized = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    resized[..., alm_indices(lmax)[0] <= old] = alm[..., alm_indices(old)[0] <= lmax]
+    return resized
+
+
+def mix_fields(matrix: Floats, alm: Complexes) -> Complexes:
+    """Σ_Y matrix[ℓ, X, Y] a^Y_ℓm, for `alm` of shape (..., field, lm)."""
+    ell = alm_indices(alm_lmax(alm.shape[-1]))[0]
+    mixed = np.zeros((*alm.shape[:-2], matrix.shape[1], alm.shape[-1]), np.complex128)
+    for row, column in zip(*np.nonzero(matrix.any(axis=0)), strict=True):
+        mixed[..., row, :] += matrix[:, row, column][ell] * alm[..., column, :]
+    return mixed
+
+
+def cross_spectra(alm: Complexes) -> Floats:
+    """Ĉ_ℓ^XY = Σ_m Re(a^X a^Y*) / (2ℓ+1), shape (ℓ, field, field), of `alm` (field, lm)."""
+    lmax = alm_lmax(alm.shape[-1])
+    ell, m = alm_indices(lmax)
+    copies = np.where(m > 0, 2.0, 1.0)
+    sums = [[np.bincount(ell, copies * (x * y.conj()).real) for y in alm] for x in alm]
+    return np.moveaxis(np.array(sums) / (2 * np.arange(lmax + 1) + 1), -1, 0)
+
+
+def white_alm(rng: np.random.Generator, fields: int, lmax: int) -> Complexes:
+    """Independent Gaussian fields with C_ℓ = 1, shape (field, lm)."""
+    alm = rng.standard_normal((fields, 2 * alm_size(lmax))).view(np.complex128)
+    alm[:, : lmax + 1] = alm[:, : lmax + 1].real
+    alm[:, lmax + 1 :] *= math.sqrt(0.5)
+    return alm

@@ -1,0 +1,1 @@
+"""Users' files, the store and the catalogs."""

@@ -1,0 +1,1 @@
+"""A whole analysis: its file, its stages, resuming and the cluster."""

@@ -1,0 +1,1 @@
+"""What a model predicts: spectra, transfer functions and bispectrum templates."""

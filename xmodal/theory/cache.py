@@ -1,0 +1,58 @@
+"""A cache on this machine's disk for arrays that take long to compute."""
+
+import contextlib
+import hashlib
+import json
+import os
+import threading
+import uuid
+import zipfile
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Arrays = dict[str, NDArray[Any]]
+
+_LOCKS: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+
+
+def cache_directory() -> Path:
+    """`$XMODAL_CACHE`, or `xmodal` in the user's cache folder."""
+    if chosen := os.environ.get("XMODAL_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "xmodal"
+
+
+def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> Arrays:
+    """The arrays that `compute` returns, computed once for each `name` and JSON-like `key`.
+
+    The key must hold all that the result depends on, the revision of the code included. A cache
+    that is damaged or cannot be written only costs time.
+    """
+    digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:24]
+    path = cache_directory() / f"{name}-{digest}.npz"
+    with _LOCKS[path.name]:
+        with (
+            contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile),
+            path.open("rb") as file,
+            np.load(file) as stored,
+        ):
+            return dict(stored)
+        arrays = compute()
+        _save(path, arrays)
+        return arrays
+
+
+def _save(path: Path, arrays: Arrays) -> None:
+    partial = path.with_suffix(f".{uuid.uuid4().hex}.npz")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(partial, allow_pickle=False, **arrays)
+        partial.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
