@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from xmodal.core.covariance import Covariance
 from xmodal.core.modes import sort_triplet
 from xmodal.core.types import Floats, Ints, Parity, Triplet
 
@@ -32,14 +33,39 @@ class Factors:
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
         """b on the grid ell1 × ell2 × ell3, for fields in any order."""
         ranks = np.argsort(np.argsort(triplet, kind="stable"))
-        core = self.cores[sort_triplet(triplet)].transpose(ranks)
+        core = self.cores[sort_triplet(triplet)]
         first, second, third = (
             self.functions[x][:, ell] for x, ell in zip(triplet, (ell1, ell2, ell3), strict=True)
         )
         if parity == "odd":
             first = first * permutation_sign(ranks)
-        pairs = second.T @ np.tensordot(first, core, (0, 0))
+        # A stack of products along the core's own axes, which spares a transposed copy of it.
+        slabs = first.T @ np.moveaxis(core, ranks[0], 1)
+        slabs = slabs.transpose((1, 0, 2) if ranks[1] < ranks[2] else (1, 2, 0))
+        pairs = second.T @ np.ascontiguousarray(slabs)
         return (pairs.reshape(-1, len(third)) @ third).reshape(len(ell1), len(ell2), len(ell3))
+
+    def directions(self, covariance: Covariance, index: int) -> Floats:
+        """The singular vectors of b / (scale scale scale) along one field, times their values.
+
+        The shape is (rank, ℓ in that field's range), and the sum of squares is at most one.
+        """
+        weighted = [
+            own[:, low : high + 1] / scale[low : high + 1]
+            for own, scale, (low, high) in zip(
+                self.functions, covariance.scale, covariance.ranges, strict=True
+            )
+        ]
+        frames, lengths = zip(*(np.linalg.qr(own.T) for own in weighted), strict=True)
+        scatter = np.zeros((len(lengths[index]),) * 2)
+        for triplet, core in self.cores.items():
+            if index in triplet:
+                for x in triplet:
+                    core = np.tensordot(core, lengths[x], (0, 1))
+                unfolded = np.moveaxis(core, triplet.index(index), 0).reshape(len(scatter), -1)
+                scatter += unfolded @ unfolded.T / max(np.square(core).sum(), 1e-300)
+        values, vectors = np.linalg.eigh(scatter / len(self.cores))
+        return (vectors * np.sqrt(values.clip(0))).T @ frames[index].T
 
 
 def permutation_sign(order: Ints | Triplet) -> int:
@@ -68,8 +94,20 @@ class Template(ABC):
         are finite and meaningless.
         """
 
+    def tile_shape(self, lmax: int) -> tuple[int, int, int]:
+        """The extent in ℓ₁ ≥ ℓ₂ ≥ ℓ₃ of the tiles in which the whole template is best visited."""
+        return 16, min(max(48, lmax // 10), 200), min(lmax + 1, 2048)
+
+    def load(self, tile: tuple[range, range, range]) -> "Template":
+        """The template, ready to give blocks within one tile."""
+        return self
+
     def factors(self) -> Factors | None:
         """The even part in separable form, where there is one: it is projected by quadrature."""
+        return None
+
+    def directions(self, covariance: Covariance, index: int) -> Floats | None:
+        """Functions q over the range of one field that span the template, scaled by importance."""
         return None
 
     @property
@@ -96,6 +134,21 @@ class SeparableTemplate(Template):
 
     def factors(self) -> Factors | None:
         return self.parts.get("even")
+
+    def directions(self, covariance: Covariance, index: int) -> Floats | None:
+        low, high = covariance.ranges[index]
+        ell = np.arange(low, high + 1)
+        found = [np.empty((0, ell.size))]
+        for parity, part in self.parts.items():
+            if parity == "even":
+                found.append(part.directions(covariance, index))
+                continue
+            # Odd modes divide each leg by one of these, and Λ₂ − Λ₁ multiplies two of them by Λ.
+            eigenvalue = ell * (ell + 1.0)
+            for power in (-0.5, 0.5, 1.0):
+                rows = part.directions(covariance, index) * eigenvalue**power
+                found.append(rows / max(np.linalg.norm(rows), 1e-300))
+        return np.vstack(found)
 
     @property
     def accuracy(self) -> Mapping[str, float]:

@@ -1,0 +1,129 @@
+"""One round of adapting basis functions to templates, by alternating least squares.
+
+With the amplitudes fixed, an expansion is linear in the functions of its first leg. Their best
+values solve a small system, whose matrix comes from the same quadrature as τ. The functions are
+sought within the span of a larger *dictionary*, on which the templates were projected once.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from xmodal.core.basis import Basis
+from xmodal.core.gram import Correlations, spin_correlations
+from xmodal.core.modes import Modes
+from xmodal.core.quadrature import parity_filter, triangle_rule, wigner_kernel
+from xmodal.core.types import Floats, Spins
+
+_PERMUTATIONS = list(itertools.permutations(range(3)))
+_DAMPING = 1e-7  # holds still the functions that no template uses
+
+
+class Target(NamedTuple):
+    """One parity of a bispectrum to be fitted, scaled by its importance.
+
+    `amplitudes` (mode,) is its present best fit, and `overlaps` holds, by spins, its overlaps with
+    the products of the dictionary, shape (entry, entry, entry).
+    """
+
+    modes: Modes
+    amplitudes: Floats
+    overlaps: Mapping[Spins, Floats]
+
+
+def best_first_legs(
+    dictionary: Basis, basis: Basis, rotation: Floats, targets: Sequence[Target]
+) -> Floats:
+    """The functions that fit best on one leg while the other two legs keep those of `basis`.
+
+    `rotation` (leg, entry) gives the functions of `basis` in terms of the dictionary, as does the
+    result. An entry of one field never enters a function of another.
+    """
+    weight, lmax = basis.covariance.inverse, basis.covariance.lmax
+    correlations = spin_correlations(basis.filters, basis.leg_field, weight)
+    gradient = np.zeros_like(rotation)
+    integrands: dict[tuple[int, int], Floats] = {}
+    for target in targets:
+        tensors = _symmetric_tensors(target.modes, target.amplitudes)
+        for spins, tensor in tensors.items():
+            partial = rotation @ _oriented(target.overlaps, spins) @ rotation.T
+            gradient += np.tensordot(tensor, partial, ((1, 2), (1, 2)))
+        _add_integrands(integrands, tensors, target.modes, correlations)
+
+    node_weight = triangle_rule(lmax)[1]
+    curvature = sum(  # shape (ℓ, leg, leg)
+        np.tensordot(wigner_kernel(lmax, *spins) * node_weight, integrand, 1)
+        for spins, integrand in integrands.items()
+    )
+    free = basis.leg_field[:, None] == dictionary.leg_field
+    normal = _normal_matrix(np.asarray(curvature), dictionary, basis)
+    damping = _DAMPING * normal.diagonal().mean()
+    normal[np.diag_indices_from(normal)] += damping
+    best = np.zeros_like(rotation)
+    factor = linalg.cho_factor(normal, overwrite_a=True)
+    best[free] = linalg.cho_solve(factor, (gradient + damping * rotation)[free])
+    return best
+
+
+def _symmetric_tensors(modes: Modes, amplitudes: Floats) -> dict[Spins, Floats]:
+    """T by spins, shape (leg, leg, leg), with Σ_n amplitudes_n Q_n = Σ h^{spins} T_abc u u u."""
+    count = len(modes.leg_field)
+    tensors: dict[Spins, Floats] = {}
+    for terms, (i, j, k) in itertools.product(modes.terms, _PERMUTATIONS):
+        spins = terms.spins[i], terms.spins[j], terms.spins[k]
+        tensor = tensors.setdefault(spins, np.zeros((count, count, count)))
+        index = tuple(terms.legs[:, [i, j, k]].T)
+        np.add.at(tensor, index, amplitudes[terms.mode] * terms.weight / 6)
+    return tensors
+
+
+def _oriented(overlaps: Mapping[Spins, Floats], spins: Spins) -> Floats:
+    """The overlaps for any permutation of the spins that they are kept under."""
+    return next(
+        tensor.transpose(order)
+        for (kept, tensor), order in itertools.product(overlaps.items(), _PERMUTATIONS)
+        if tuple(kept[axis] for axis in order) == spins
+    )
+
+
+def _add_integrands(
+    integrands: dict[tuple[int, int], Floats],
+    tensors: Mapping[Spins, Floats],
+    modes: Modes,
+    correlations: Correlations,
+) -> None:
+    """Add N_aa'(µ) = T_abc T_a'b'c' Z_bb' Z_cc', shape (node, leg, leg), by first legs' spins."""
+    count = len(modes.leg_field)
+    step = max(1, 2**17 // count**3)  # keeps the intermediates in cache
+    for (spins, left), (base, right) in itertools.product(tensors.items(), repeat=2):
+        if spins[1] < spins[2]:
+            continue  # the mirror image of another term, which is counted twice instead
+        for share, other in parity_filter(modes.parity, base):
+            second = correlations(spins[1], other[1]).transpose(2, 0, 1)
+            third = correlations(spins[2], other[2]).transpose(2, 0, 1)
+            total = integrands.setdefault((spins[0], other[0]), np.zeros(second.shape))
+            scaled = left.reshape(-1, count) * share * (2 if spins[1] > spins[2] else 1)
+            turned = right.transpose(0, 2, 1).reshape(-1, count)
+            for start in range(0, len(total), step):
+                nodes = slice(start, start + step)
+                ours = (scaled @ third[nodes].copy()).reshape(-1, count, count**2)
+                theirs = (turned @ second[nodes].mT.copy()).reshape(-1, count, count, count)
+                total[nodes] += ours @ theirs.mT.reshape(-1, count, count**2).mT
+
+
+def _normal_matrix(curvature: Floats, dictionary: Basis, basis: Basis) -> Floats:
+    """Σ_ℓ curvature_aa' d_A W d_A' over the pairs (leg a, entry A) of the same field."""
+    weight, fields = basis.covariance.inverse, range(len(basis.sizes))
+    blocks = []
+    for x, y in itertools.product(fields, repeat=2):
+        ours, theirs = (dictionary.filters[dictionary.leg_field == f].T for f in (x, y))
+        products = (ours * weight[:, x, y, None])[:, :, None] * theirs[:, None, :]
+        own = curvature[:, basis.leg_field == x][:, :, basis.leg_field == y]
+        block = np.tensordot(own, products, (0, 0)).transpose(0, 2, 1, 3)
+        blocks.append(
+            block.reshape(block.shape[0] * block.shape[1], block.shape[2] * block.shape[3])
+        )
+    return np.block([blocks[x * len(fields) : (x + 1) * len(fields)] for x in fields])

@@ -1,0 +1,81 @@
+"""Linear algebra for matrices that are singular by construction."""
+
+import numpy as np
+from scipy import linalg
+
+from xmodal.core.types import Floats, Ints
+
+# Quadrature leaves errors near 1e-13 of the largest entry; smaller pivots would be noise.
+_PIVOT_TOLERANCE = 1e-11
+# Orthonormal functions give entries near this, so a matrix of pure rounding noise has rank zero.
+_TYPICAL_ENTRY = 1e-3
+
+
+class GramSolver:
+    """A rank-revealing Cholesky factorisation of the Gram matrix of some modes.
+
+    The triangle and parity rules make modes of a rich basis linearly dependent. Such modes are left
+    out: `kept` lists the others, and gram[kept][:, kept] = L Lᵀ with L = `factor`.
+    """
+
+    def __init__(self, gram: Floats) -> None:
+        self.size = len(gram)
+        largest = gram.diagonal().max(initial=0.0)
+        tolerance = _PIVOT_TOLERANCE * max(largest, _TYPICAL_ENTRY)
+        self.kept: Ints = np.empty(0, int)
+        self.factor: Floats = np.empty((0, 0))
+        if largest > tolerance:
+            factor, pivots, rank, _ = linalg.lapack.dpstrf(gram.T, tol=tolerance, lower=True)
+            self.kept, self.factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
+
+    def solve(self, overlaps: Floats) -> Floats:
+        """Amplitudes x with gram · x = `overlaps`, both of shape (..., mode)."""
+        flat = overlaps.reshape(-1, self.size)
+        solution = np.zeros(flat.shape)
+        if self.kept.size:
+            right = flat[:, self.kept].T
+            solution[:, self.kept] = linalg.cho_solve(
+                (self.factor, True), right, check_finite=False
+            ).T
+        return solution.reshape(overlaps.shape)
+
+
+def whiten(gram: Floats, overlaps: Floats, rank: Floats | Ints) -> Floats:
+    """λ · overlaps, where R = λ Q is the Gram–Schmidt orthonormal basis of the modes Q.
+
+    Modes are taken in increasing order of `rank`. `overlaps` has shape (..., mode), as has the
+    result, which is NaN for modes that add nothing to the others.
+    """
+    kept = np.sort(GramSolver(gram).kept)
+    kept = kept[np.argsort(rank[kept], kind="stable")]
+    flat = overlaps.reshape(-1, len(gram))
+    whitened = np.full(flat.shape, np.nan)
+    if kept.size:
+        factor = linalg.cholesky(gram[np.ix_(kept, kept)], lower=True, overwrite_a=True)
+        whitened[:, kept] = linalg.solve_triangular(factor, flat[:, kept].T, lower=True).T
+    return whitened.reshape(overlaps.shape)
+
+
+def orthonormal_rows(rows: Floats, *, tolerance: float = 1e-9) -> Floats:
+    """Gram–Schmidt in order, leaving out each row that lies in the span of those before it."""
+    found = np.empty((0, rows.shape[1]))
+    for row in rows:
+        rest = row - (found @ row) @ found
+        rest -= (found @ rest) @ found  # twice is enough to reach rounding
+        length = np.linalg.norm(rest)
+        if length > tolerance * np.linalg.norm(row):
+            found = np.vstack([found, rest / length])
+    return found
+
+
+def estimable_inverse(response: Floats) -> Floats:
+    """The inverse of a small response matrix, with NaN rows for amplitudes that it cannot fix.
+
+    An amplitude is not fixed if its template is zero, or is a combination of the others.
+    """
+    size = np.sqrt(np.abs(response.diagonal()))
+    scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+    scaled = response * np.outer(scale, scale)
+    inverse = np.linalg.pinv(scaled, rcond=1e-10)
+    fixed = np.abs((inverse @ scaled).diagonal() - 1) < 1e-5
+    return np.where(fixed[:, None], inverse * np.outer(scale, scale), np.nan)

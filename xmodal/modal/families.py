@@ -1,0 +1,124 @@
+"""The kinds of basis, and the dictionaries within which a basis is grown or adapted."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from xmodal.core import functions
+from xmodal.core.basis import Basis
+from xmodal.core.covariance import Covariance
+from xmodal.core.linalg import orthonormal_rows
+from xmodal.core.types import Floats
+from xmodal.errors import InputError
+from xmodal.theory.template import Template
+
+Kind = Literal["adapted", "legendre", "fourier", "bins", "custom"]
+
+MAX_MODES = 16_000  # of one parity: τ then takes 2 GB
+MAX_GROWN_SIZE = 32
+_DICTIONARY_LEGS = 108  # a template's overlaps with them take 10 MB for each triplet
+
+
+@dataclass(frozen=True)
+class BasisChoice:
+    """How a basis is to be made.
+
+    Parameters
+    ----------
+    size
+        Functions per field, or None to grow the basis until every template reaches `correlation`.
+    edges
+        Of the bins, for that kind.
+    custom
+        By field, the user's functions q, shape (function, ℓ from 0).
+    radial
+        By field, the local shape's radial functions at last scattering, shape (2, ℓ from 0). They
+        join a Legendre basis.
+    """
+
+    kind: Kind = "adapted"
+    size: int | None = None
+    correlation: float = 0.99
+    edges: tuple[int, ...] | None = None
+    custom: Mapping[str, Floats] = field(default_factory=dict)
+    radial: Mapping[str, Floats] = field(default_factory=dict)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the functions are known before any template is looked at."""
+        given = self.size is not None or self.edges is not None or self.kind == "custom"
+        return given and self.kind != "adapted"
+
+
+def fixed_basis(covariance: Covariance, choice: BasisChoice, size: int | None = None) -> Basis:
+    """A basis of any kind but the adapted one, with `size` or else `choice.size` functions."""
+    size = size or choice.size
+
+    def rows(index: int, low: int, high: int) -> Floats:
+        name = covariance.fields[index]
+        if choice.kind == "custom":
+            return orthonormal_rows(choice.custom[name][:size, low : high + 1])
+        count = size or MAX_GROWN_SIZE
+        if choice.kind == "bins":
+            return functions.bins(
+                low, high, choice.edges or functions.graded_edges(low, high, count)
+            )
+        if choice.kind == "fourier":
+            return functions.fourier(low, high, count)
+        polynomials = functions.legendre(low, high, count)
+        if name not in choice.radial or count < 3:
+            return polynomials
+        radial = choice.radial[name][:, low : high + 1] / covariance.scale[index, low : high + 1]
+        return orthonormal_rows(np.vstack([polynomials[:1], radial, polynomials[1:]]))[:count]
+
+    return _assemble(covariance, rows)
+
+
+def make_dictionary(
+    covariance: Covariance, choice: BasisChoice, templates: Sequence[Template]
+) -> Basis:
+    """Functions whose span holds every basis that `choice` may lead to.
+
+    Templates are projected on them once, and the basis is then found without another pass.
+    """
+    if choice.is_fixed:
+        return fixed_basis(covariance, choice)
+    room = max(_DICTIONARY_LEGS // len(covariance.fields), 16, (choice.size or 0) + 8)
+    if choice.kind == "bins":
+        return fixed_basis(covariance, choice, min(room, 48))
+    if choice.kind != "adapted":
+        return fixed_basis(covariance, choice, min(room, MAX_GROWN_SIZE))
+
+    def rows(index: int, low: int, high: int) -> Floats:
+        size = min(room, 24 + high // 16, 80)
+        suggested = [own.directions(covariance, index) for own in templates]
+        known = [own for own in suggested if own is not None]
+        if size > high - low or not known:
+            return functions.splines(low, high, size)
+        # Templates that suggest nothing are left to smooth functions.
+        smooth = 4 if len(known) == len(templates) else 3 * size // 4
+        return _complete(functions.splines(low, high, smooth), np.vstack(known), size)
+
+    return _assemble(covariance, rows)
+
+
+def _complete(start: Floats, wanted: Floats, size: int) -> Floats:
+    """Extend the orthonormal `start` to `size` rows with the leading directions of `wanted`."""
+    rest = wanted - (wanted @ start.T) @ start
+    _, strength, directions = np.linalg.svd(rest, full_matrices=False)
+    return orthonormal_rows(np.vstack([start, directions[strength > 1e-9]]))[:size]
+
+
+def _assemble(covariance: Covariance, rows: Callable[[int, int, int], Floats]) -> Basis:
+    padded = []
+    for index, (low, high) in enumerate(covariance.ranges):
+        own = rows(index, low, high)
+        if not len(own):
+            raise InputError(
+                f"basis: no function is non-zero within the range of {covariance.fields[index]}, "
+                f"ell = {low} to {high}"
+            )
+        padded.append(np.pad(own, ((0, 0), (low, covariance.lmax - high))))
+    return Basis(covariance, tuple(padded))

@@ -1,0 +1,209 @@
+"""A template's norm and its overlaps with products of basis functions, on plain arrays."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xmodal.core.basis import Basis
+from xmodal.core.geometry import spin_ratio
+from xmodal.core.modes import Modes, all_triplets, orderings, sort_triplet
+from xmodal.core.quadrature import leg_correlations, triangle_rule, wigner_kernel
+from xmodal.core.triangles import Tile, block_products, lattices, sorted_measure, tiles
+from xmodal.core.types import PARITIES, Floats, Parity, Spins, Triplet
+from xmodal.theory.template import Factors, Support, Template
+
+_PERMUTATIONS = list(itertools.permutations(range(3)))
+_NEGLIGIBLE = 1e-24  # of the squared norm: a part this small is rounding noise
+
+Tensors = dict[tuple[Spins, Triplet], Floats]
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """Inner products of each triplet's part B_I of a template, under one weight W.
+
+    Parameters
+    ----------
+    norms
+        ⟨B_I, B_J⟩, shape (parity, triplet, triplet).
+    tensors
+        By spins and part: Σ h^{spins} u_a u_b u_c (W W W B_I), shape (leg, leg, leg).
+    """
+
+    norms: Floats
+    tensors: Tensors
+
+    def __add__(self, other: Self) -> "Overlaps":
+        tensors = dict(self.tensors)
+        for key, tensor in other.tensors.items():
+            tensors[key] = tensors[key] + tensor if key in tensors else tensor
+        return Overlaps(self.norms + other.norms, tensors)
+
+    def support(self, fields: int) -> Support:
+        """The parities and triplets that hold signal."""
+        sizes = self.norms.diagonal(axis1=1, axis2=2)
+        found = np.argwhere(sizes > _NEGLIGIBLE * sizes.max())
+        return frozenset((PARITIES[p], all_triplets(fields)[t]) for p, t in found)
+
+    def rotate(self, rotation: Floats) -> "Overlaps":
+        """The overlaps with the functions `rotation` (new leg, leg) times these."""
+        tensors = {key: rotate_legs(tensor, rotation) for key, tensor in self.tensors.items()}
+        return Overlaps(self.norms, tensors)
+
+    def with_modes(self, modes: Modes) -> Floats:
+        """⟨Q_n, B_I⟩, shape (triplet, mode): the mean of β for each part at unit amplitude."""
+        triplets = all_triplets(len(modes.sizes))
+        support = self.support(len(modes.sizes))
+        overlaps = np.zeros((len(triplets), len(modes)))
+        for terms, (row, part) in itertools.product(modes.terms, enumerate(triplets)):
+            if (modes.parity, part) in support and (terms.spins, part) in self.tensors:
+                values = terms.weight * self.tensors[terms.spins, part][tuple(terms.legs.T)]
+                overlaps[row] += np.bincount(terms.mode, values, len(modes))
+        return overlaps
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """A flat form for saving."""
+        keys = np.array(list(self.tensors), int).reshape(-1, 2, 3)
+        return {"norms": self.norms, "keys": keys, "tensors": np.array([*self.tensors.values()])}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """The inverse of `to_arrays`."""
+        keys = [(tuple(spins), tuple(part)) for spins, part in arrays["keys"].tolist()]
+        return cls(arrays["norms"], dict(zip(keys, arrays["tensors"], strict=True)))
+
+
+def rotate_legs(tensor: Floats, rotation: Floats) -> Floats:
+    """Apply `rotation` (new, old) to all three axes of `tensor`."""
+    for _ in range(3):
+        tensor = np.tensordot(tensor, rotation, (0, 1))
+    return tensor
+
+
+def overlaps_by_blocks(
+    template: Template,
+    basis: Basis,
+    weight: Floats,
+    *,
+    share: tuple[int, int] = (0, 1),
+    skip_factors: bool = False,
+) -> Overlaps:
+    """Sum over triangles, at a cost of O(lmax³) for each basis function.
+
+    Parameters
+    ----------
+    weight
+        W, shape (ℓ, field, field).
+    share
+        (i, n): visit only the i-th of n shares of the triangles. The shares add up to the whole.
+    skip_factors
+        Of a part that has separable factors take the norm alone, for `overlaps_by_quadrature`.
+    """
+    covariance = basis.covariance
+    lmin = min(low for low, _ in covariance.ranges)
+    cells = list(tiles(lmin, covariance.lmax, template.tile_shape(covariance.lmax)))
+    work = np.cumsum([0] + [np.prod([len(axis) for axis in tile]) * tile[0][0] for tile in cells])
+    mine = [t for t, w in zip(cells, work, strict=False) if w * share[1] // work[-1] == share[0]]
+    distinct = len(covariance.fields) > 2
+    spins: dict[Parity, list[Spins]] = {
+        "even": [] if skip_factors and template.factors() else [(0, 0, 0)],
+        "odd": [(1, 1, -2), (0, 1, -1)] if distinct else [(1, 1, -2)],
+    }
+    summer = _BlockSummer(basis, weight, spins)
+    for _, row in itertools.groupby(mine, key=lambda tile: tile[0]):
+        summer.add_row(template, row)
+    return summer.result()
+
+
+class _BlockSummer:
+    """Running sums over ℓ₁ ≥ ℓ₂ ≥ ℓ₃, which `result` extends to all orderings."""
+
+    def __init__(self, basis: Basis, weight: Floats, spins: dict[Parity, list[Spins]]) -> None:
+        self.weight, self.spins = weight, spins
+        self.triplets = all_triplets(weight.shape[1])
+        # What a bispectrum's leg in field X is multiplied by: shape (X, ℓ, leg).
+        self.duals = weight[:, :, basis.leg_field].transpose(1, 0, 2) * basis.filters.T
+        self.norms = np.zeros((len(PARITIES), len(self.triplets), len(self.triplets)))
+        self.sums: Tensors = {}
+
+    def add_row(self, template: Template, row: Iterable[Tile]) -> None:
+        """Add tiles that share their range of ℓ₁, which is contracted once for them all."""
+        pairs: defaultdict[Any, Any] = defaultdict(float)
+        for tile in row:
+            loaded = template.load(tile)
+            for parity in PARITIES:
+                parts = sorted(part for p, part in template.support if p == parity)
+                for ells in lattices(tile, parity) if parts else ():
+                    self._add_lattice(loaded, parity, parts, ells, pairs)
+        for (spins, fields, ell1), pair in pairs.items():
+            key = spins, sort_triplet(fields)
+            tensor = np.tensordot(self.duals[fields[0], list(ell1)], pair, (0, 0))
+            self.sums[key] = self.sums[key] + tensor if key in self.sums else tensor
+
+    def _add_lattice(
+        self, template: Template, parity: Parity, parts: list[Triplet], ells: Any, pairs: Any
+    ) -> None:
+        measure = sorted_measure(parity, *ells)
+        ordered = [fields for part in parts for fields in orderings(part)]
+        blocks = np.empty((len(ordered), *measure.shape))
+        for block, fields in zip(blocks, ordered, strict=True):
+            block[...] = template.block(fields, parity, *ells)
+        member = np.array([[sort_triplet(f) == t for f in ordered] for t in self.triplets])
+        products = block_products(blocks, measure, np.array(ordered), self.weight, ells)
+        self.norms[PARITIES.index(parity)] += 6 * member @ products @ member.T
+
+        for spins in {s for base in self.spins[parity] for s in orderings(base)}:
+            weighted = measure * spin_ratio(spins, *np.ix_(*ells)) if any(spins) else measure
+            for block, (x, y, z) in zip(blocks, ordered, strict=True):
+                once = (block * weighted).reshape(-1, len(ells[2])) @ self.duals[z, ells[2]]
+                twice = self.duals[y, ells[1]].T @ once.reshape(*block.shape[:2], -1)
+                pairs[spins, (x, y, z), tuple(ells[0])] += twice
+
+    def result(self) -> Overlaps:
+        """The sums over all orderings of the multipoles."""
+        tensors: Tensors = {}
+        for spins, part in sorted(self.sums):
+            if any(spins in bases for bases in self.spins.values()):
+                tensors[spins, part] = np.sum(
+                    [
+                        self.sums[(spins[i], spins[j], spins[k]), part].transpose(
+                            np.argsort((i, j, k))
+                        )
+                        for i, j, k in _PERMUTATIONS
+                    ],
+                    axis=0,
+                )
+        return Overlaps(self.norms, tensors)
+
+
+def overlaps_by_quadrature(factors: Factors, basis: Basis, weight: Floats) -> Overlaps:
+    """The overlaps of a separable even bispectrum, with no sum over triangles and so no norms."""
+    lmax, legs = basis.covariance.lmax, len(basis.filters)
+    table, node_weight = wigner_kernel(lmax, 0, 0), triangle_rule(lmax)[1]
+    correlations = [  # of each field's factors with every leg, shape (node, leg, factor)
+        leg_correlations(
+            basis.filters, basis.leg_field, own[:, : lmax + 1], np.full(len(own), x), weight, table
+        )
+        .transpose(2, 0, 1)
+        .copy()
+        for x, own in enumerate(factors.functions)
+    ]
+    tensors: Tensors = {}
+    for part, core in factors.cores.items():
+        total = np.zeros((legs, legs, legs))
+        step = max(1, 2**20 // (legs * max(legs, core.shape[1]) * core.shape[2]))
+        for start in range(0, node_weight.size, step):
+            first, second, third = (correlations[x][start : start + step] for x in part)
+            first = first * node_weight[start : start + step, None, None]
+            once = first.reshape(-1, len(core)) @ core.reshape(len(core), -1)
+            twice = second[:, None] @ once.reshape(len(first), legs, *core.shape[1:])
+            total += np.tensordot(twice, third, ((0, 3), (0, 2)))
+        symmetric = np.mean([total.transpose(order) for order in _PERMUTATIONS], axis=0)
+        tensors[(0, 0, 0), part] = len(orderings(part)) * symmetric
+    count = len(all_triplets(len(factors.functions)))
+    return Overlaps(np.zeros((len(PARITIES), count, count)), tensors)
