@@ -1,0 +1,242 @@
+"""Harmonic coefficients in HEALPix FITS files or in memory."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
+from xmodal.core.types import Complexes, Floats, Ints
+from xmodal.io.files import Origin
+from xmodal.io.fits import FitsFile, Hdu, open_fits, write_tables
+from xmodal.io.units import CMB_FIELDS, amplitude_scale
+
+_HEALPIX_NAMES = {"T": "TEMPERATURE", "E": "GRAD|ELECTRIC", "B": "CURL|MAGNETIC"}
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Where one field's coefficients are, and the factor that takes them to µK."""
+
+    origin: Origin
+    field: str
+    data: Hdu | Complexes
+    lmax: int
+    scale: float
+
+
+def inspect_alm(
+    source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
+) -> tuple[str, ...]:
+    """Check the fields, units and band limits as `read_alm` does, without reading all of a file."""
+    notes: list[str] = []
+    for part in _plan(source, fields, lmax, units, key, notes):
+        if isinstance(part.data, Hdu):
+            with open_fits(part.origin) as file:
+                # In both usual orders the last row has the highest ℓ.
+                if _highest_ell(file, part.data, first_row=part.data.rows - 1) < part.lmax:
+                    _require_lmax(_highest_ell(file, part.data, first_row=0), part)
+    return tuple(dict.fromkeys(notes))
+
+
+def read_alm(
+    source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
+) -> tuple[Complexes, tuple[str, ...]]:
+    """a_ℓm in µK, shape (field, lm) in healpy's layout up to max(`lmax`), and notes.
+
+    Each field is zero above its own entry of `lmax`. `source` is a URL with one HDU per field, an
+    array of shape (field, lm) with mmax = lmax, or a mapping from field to URL or array.
+    """
+    notes: list[str] = []
+    alm = np.zeros((len(fields), alm_size(max(lmax))), np.complex128)
+    for row, part in zip(alm, _plan(source, fields, lmax, units, key, notes), strict=True):
+        if isinstance(part.data, Hdu):
+            values = _read_hdu(part, part.data, notes)
+        else:
+            values = resize_alm(part.data, part.lmax).astype(np.complex128)
+        if not (np.abs(values) < 1e20).all():
+            raise part.origin.error(
+                f"the a_ℓm of {part.field} hold NaN, infinite or UNSEEN values; "
+                "set unobserved pixels to 0 before the transform"
+            )
+        zonal = values[: part.lmax + 1]
+        if np.abs(zonal.imag).max() > 1e-5 * np.abs(zonal.real).max():
+            notes.append(part.origin.note("imaginary parts at m = 0 are dropped: fields are real."))
+        zonal.imag = 0
+        row[:] = resize_alm(values * part.scale, max(lmax))
+    return alm, tuple(dict.fromkeys(notes))
+
+
+def _plan(
+    source: Any,
+    fields: Sequence[str],
+    lmax: Sequence[int],
+    units: str | None,
+    key: str,
+    notes: list[str],
+) -> list[_Part]:
+    if isinstance(source, Mapping):
+        if missing := [field for field in fields if field not in source]:
+            raise Origin("the table of a_ℓm", key).error(f"it has no {missing[0]}; add that key")
+        found = [item for field in fields for item in _locate(source[field], [field], key, notes)]
+    else:
+        found = _locate(source, fields, key, notes)
+    parts = []
+    for field, limit, (origin, data) in zip(fields, lmax, found, strict=True):
+        stated = data.columns[1].unit if isinstance(data, Hdu) else ""
+        is_cmb = field in CMB_FIELDS
+        scale = amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin, notes=notes)
+        parts.append(_Part(origin, field, data, limit, scale))
+        if not isinstance(data, Hdu):
+            _require_lmax(alm_lmax(len(data)), parts[-1])
+    return parts
+
+
+def _locate(
+    source: Any, fields: Sequence[str], key: str, notes: list[str]
+) -> list[tuple[Origin, Hdu | Complexes]]:
+    """The HDU or the array of each field."""
+    if not isinstance(source, str | os.PathLike):
+        origin = Origin("the array in memory", key)
+        rows = _arrays(source, origin)
+        return [(origin, rows[n]) for n in _by_position(len(rows), fields, origin, notes)]
+    origin = Origin(os.fspath(source), key)
+    with open_fits(origin) as file:
+        hdus = [hdu for hdu in file.hdus() if hdu.is_table]
+    if not hdus or not all(map(_is_alm, hdus)):
+        raise origin.error("it is not a table of index, real and imag; maps belong under maps")
+    names = [_field_name(hdu, fields) for hdu in hdus]
+    if not any(names):
+        return [(origin, hdus[n]) for n in _by_position(len(hdus), fields, origin, notes)]
+    for field in fields:
+        if names.count(field) != 1:
+            listed = ", ".join(name or "unnamed" for name in names)
+            raise origin.error(f"its HDUs are {listed}; exactly one must have EXTNAME = {field}")
+    return [(origin, hdus[names.index(field)]) for field in fields]
+
+
+def _arrays(source: Any, origin: Origin) -> list[Complexes]:
+    is_list = isinstance(source, list | tuple) and len(source) > 0 and np.ndim(source[0]) == 1
+    rows = [np.asanyarray(row) for row in (source if is_list or np.ndim(source) == 2 else [source])]
+    for row in rows:
+        if row.ndim != 1 or row.dtype.kind != "c":
+            raise origin.error("a_ℓm must be complex, of shape (lm,) or (field, lm)")
+        try:
+            alm_lmax(len(row))
+        except ValueError as error:
+            raise origin.error(f"{error}; pad it with healpy.resize_alm") from None
+    return [np.ma.filled(row, np.nan) for row in rows]
+
+
+def _is_alm(hdu: Hdu) -> bool:
+    if len(hdu.columns) < 3 or len({column.repeat for column in hdu.columns[:3]}) > 1:
+        return False
+    index, real, imaginary = (column.name.lower() for column in hdu.columns[:3])
+    return index.startswith("ind") and real.startswith("re") and imaginary.startswith("im")
+
+
+def _field_name(hdu: Hdu, fields: Sequence[str]) -> str | None:
+    """The field that an HDU's header names, which need not be one of `fields`."""
+    if written := hdu.keyword("XMFIELD"):
+        return _unescape(written)
+    name = hdu.keyword("EXTNAME")
+    bare = re.sub(r"^a_?lms?[ _-]*|[ _-]*a_?lms?$", "", name, flags=re.I)
+    for fold in (str, str.casefold):
+        for field in (*fields, *CMB_FIELDS):
+            if fold(field) in (fold(name), fold(bare)):
+                return field
+    return next((f for f, words in _HEALPIX_NAMES.items() if re.search(words, name, re.I)), None)
+
+
+def _unescape(name: str) -> str:
+    return re.sub(r"\\[xuU]([0-9a-f]{2,8})", lambda code: chr(int(code[1], 16)), name)
+
+
+def _by_position(count: int, fields: Sequence[str], origin: Origin, notes: list[str]) -> list[int]:
+    """The places of `fields` among unnamed sets: their own order, or else healpy's T, E, B."""
+    if count == len(fields):
+        order = tuple(fields)
+    elif (count == 3 and set(fields) <= set(CMB_FIELDS)) or (count, *fields) == (2, "T"):
+        order = CMB_FIELDS[:count]
+    else:
+        raise origin.error(
+            f"it has {count} unnamed set(s) of a_ℓm for the fields {', '.join(fields)}; give one "
+            "HDU per field, or name each HDU's field in EXTNAME, or give one file per field"
+        )
+    if count > 1:
+        notes.append(
+            origin.note(f"its unnamed a_ℓm are read as {', '.join(order)}, in that order.")
+        )
+    return [order.index(field) for field in fields]
+
+
+def _ell_and_m(index: Floats, origin: Origin) -> tuple[Ints, Ints]:
+    """Invert index = ℓ² + ℓ + m + 1."""
+    if ((index >= 1) & (index < 2**50) & (index == np.round(index))).all():
+        ell = np.sqrt(index - 1).astype(np.int64)
+        m = index.astype(np.int64) - 1 - ell * (ell + 1)
+        if (m >= 0).all():
+            return ell, m
+    raise origin.error("its index is not ℓ² + ℓ + m + 1 with m ≥ 0; save it with healpy.write_alm")
+
+
+def _highest_ell(file: FitsFile, hdu: Hdu, *, first_row: int) -> int:
+    blocks = file.blocks(hdu, hdu.columns[:1], first_row=first_row)
+    return max(int(_ell_and_m(index, file.origin)[0].max()) for (index,) in blocks)
+
+
+def _require_lmax(available: int, part: _Part) -> None:
+    if available < part.lmax:
+        raise part.origin.error(
+            f"the a_ℓm of {part.field} stop at ℓ = {available}, below its lmax of {part.lmax}; "
+            f"lower fields.{part.field}.lmax"
+        )
+
+
+def _rows(part: _Part, hdu: Hdu) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
+    with open_fits(part.origin) as file:
+        for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
+            yield *_ell_and_m(index, part.origin), real, imaginary
+        file.verify()
+
+
+def _read_hdu(part: _Part, hdu: Hdu, notes: list[str]) -> Complexes:
+    values = np.zeros(alm_size(part.lmax), np.complex128)
+    listed = np.zeros(len(values), bool)
+    highest = mmax = count = 0
+    for ell, m, real, imaginary in _rows(part, hdu):
+        highest, mmax = max(highest, int(ell.max())), max(mmax, int(m.max()))
+        used = ell <= part.lmax
+        place = (m * (2 * part.lmax + 1 - m) // 2 + ell)[used]
+        values.real[place], values.imag[place], listed[place] = real[used], imaginary[used], True
+        count += len(place)
+    _require_lmax(highest, part)
+    if listed.sum() != count:
+        raise part.origin.error(f"it lists an (ℓ, m) of {part.field} twice; give one row for each")
+    ell, m = alm_indices(part.lmax)
+    if (gaps := np.flatnonzero(~listed & (ell >= 2) & (m <= mmax))).size:
+        raise part.origin.error(
+            f"{part.field} has no row for ℓ = {ell[gaps[0]]}, m = {m[gaps[0]]}, so the table is "
+            "cut short or sparse; write every coefficient, zeros too"
+        )
+    if mmax < part.lmax:
+        notes.append(part.origin.note(f"mmax is {mmax}; higher m are taken as zero."))
+    return values
+
+
+def write_alm(url: str, alm: Complexes, fields: Sequence[str]) -> None:
+    """Write a_ℓm in µK, shape (field, lm), one named HDU per field, for `healpy.read_alm`."""
+    lmax = alm_lmax(alm.shape[-1])
+    ell, m = alm_indices(lmax)
+    index = (ell * (ell + 1) + m + 1, "l*l+l+m+1")
+    tables = []
+    for field, values in zip(fields, np.atleast_2d(alm), strict=True):
+        unit = "uK_CMB" if field in CMB_FIELDS else "uK"
+        columns = {"index": index, "real": (values.real, unit), "imag": (values.imag, unit)}
+        name = field.encode("ascii", "backslashreplace").decode()
+        keywords = {"EXTNAME": name, "XMFIELD": name, "MAX-LPOL": lmax, "MAX-MPOL": lmax}
+        tables.append((columns, keywords))
+    write_tables(url, tables)

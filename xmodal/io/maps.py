@@ -1,0 +1,297 @@
+"""Sky maps in HEALPix FITS files or in memory."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xmodal.core.types import Floats
+from xmodal.io.files import Origin
+from xmodal.io.fits import write_tables
+from xmodal.io.healpix import PixelTable, open_pixels
+from xmodal.io.units import (
+    amplitude_scale,
+    check_choice,
+    is_stated,
+    require_thermodynamic,
+    temperature_unit,
+)
+from xmodal.io.weights import WEIGHT_NAMES, PixelMap, read_weights
+
+__all__ = [
+    "MapInfo",
+    "PixelMap",
+    "SkyInfo",
+    "SkyMap",
+    "inspect_sky",
+    "map_info",
+    "read_sky",
+    "read_weights",
+    "write_map",
+]
+
+_STOKES = ("T", "Q", "U")
+_CMB_COMPONENTS = (*_STOKES, "E", "B")
+_COLUMN_NAMES = {"T": "I_STOKES", "Q": "Q_STOKES", "U": "U_STOKES"}
+_FRAME_CODES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
+
+
+@dataclass(frozen=True)
+class MapInfo:
+    """What a map's header says. `units` are the first column's: K, mK, uK or else as written."""
+
+    nside: int
+    coordinates: str | None
+    columns: tuple[str, ...]
+    units: str | None
+
+
+@dataclass(frozen=True)
+class SkyInfo:
+    """The resolution and frame of a sky, and what was inferred about its files."""
+
+    nside: int
+    coordinates: str | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class SkyMap(SkyInfo):
+    """A sky as float64 RING maps in µK, with HEALPix's sign of U and NaN where unobserved."""
+
+    components: dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The column and the scale of each component that one file or array provides."""
+
+    table: PixelTable
+    columns: dict[str, int]
+    scales: list[float]
+
+
+def map_info(url: str) -> MapInfo:
+    """Describe a map from its header, and check that the file is as long as that says."""
+    table = open_pixels(url, ordering=None, key="", need_ordering=False)
+    stated = table.units[0]
+    units = temperature_unit(stated) or (stated if is_stated(stated) else None)
+    return MapInfo(table.nside, table.coordinates, table.names, units)
+
+
+def inspect_sky(
+    source: Any,
+    fields: Sequence[str],
+    *,
+    units: str | None = None,
+    polarisation: str | None = None,
+    ordering: str | None = None,
+    key: str,
+) -> SkyInfo:
+    """Make every check of `read_sky` that needs only the headers."""
+    return _plan(source, fields, units, polarisation, ordering, key)[0]
+
+
+def read_sky(
+    source: Any,
+    fields: Sequence[str],
+    *,
+    units: str | None = None,
+    polarisation: str | None = None,
+    ordering: str | None = None,
+    key: str,
+) -> SkyMap:
+    """The maps that `fields` need: T, Q and U for E or B, and other fields by their names.
+
+    Parameters
+    ----------
+    source
+        A URL or an array of I or IQU; or a mapping to URLs or arrays from "T", "Q", "U", "P"
+        (QU or IQU), "E" and "B" (scalar maps) or the names of other fields.
+    units, polarisation, ordering
+        "K", "mK" or "uK"; "cosmo" or "iau"; "ring" or "nested"; where a header does not say.
+    """
+    info, parts = _plan(source, fields, units, polarisation, ordering, key)
+    components: dict[str, Floats] = {}
+    notes = list(info.notes)
+    for part in parts:
+        maps = part.table.read(list(part.columns.values()), part.scales, np.float64)
+        for name, values in zip(part.columns, maps, strict=True):
+            notes += _coverage_notes(name, values, part.table.origin)
+            components[name] = values
+    return SkyMap(info.nside, info.coordinates, tuple(dict.fromkeys(notes)), components)
+
+
+def _plan(
+    source: Any,
+    fields: Sequence[str],
+    units: str | None,
+    polarisation: str | None,
+    ordering: str | None,
+    key: str,
+) -> tuple[SkyInfo, list[_Part]]:
+    if isinstance(source, Mapping):
+        groups = [
+            (open_pixels(source[entry], ordering=ordering, key=key), components)
+            for entry, components in _entries(source, fields, Origin("the table of maps", key))
+        ]
+    else:
+        table = open_pixels(source, ordering=ordering, key=key)
+        scalar = all(table.named(field) for field in fields if field in ("E", "B"))
+        groups = [(table, _components(fields, scalar=scalar))]
+    notes: list[str] = []
+    parts = []
+    for table, components in groups:
+        columns = {name: _column(table, name, components, notes) for name in components}
+        scales = [_scale(table, c, n, units, polarisation, notes) for c, n in columns.items()]
+        parts.append(_Part(table, columns, scales))
+    tables = [part.table for part in parts]
+    nside, coordinates = _common(tables, "nside"), _common(tables, "coordinates")
+    return SkyInfo(nside, coordinates, tuple(dict.fromkeys(notes))), parts
+
+
+def _components(fields: Sequence[str], *, scalar: bool) -> list[str]:
+    parts = (("Q", "U") if field in ("E", "B") and not scalar else (field,) for field in fields)
+    return list(dict.fromkeys(name for part in parts for name in part))
+
+
+def _entries(
+    source: Mapping[str, Any], fields: Sequence[str], origin: Origin
+) -> list[tuple[str, list[str]]]:
+    """The keys of `source` to read, each with the components that it provides."""
+    scalar = any(field in source for field in fields if field in ("E", "B"))
+    paired = "P" in source and "P" not in fields
+    ways = [scalar, paired, any(name in source and name not in fields for name in "QU")]
+    if sum(ways) > 1 and {"E", "B"} & set(fields):
+        raise origin.error("it gives polarisation twice; keep P, or Q and U, or E and B")
+    entries: dict[str, list[str]] = {}
+    for name in _components(fields, scalar=scalar):
+        entry = "P" if paired and name in ("Q", "U") else name
+        if entry not in source:
+            other = " (or P, for a QU or IQU file)" if name in ("Q", "U") else ""
+            raise origin.error(f"it has {', '.join(source) or 'no keys'}; add {name}{other}")
+        entries.setdefault(entry, []).append(name)
+    return list(entries.items())
+
+
+def _column(table: PixelTable, name: str, wanted: Sequence[str], notes: list[str]) -> int:
+    """The column of the component `name`, one of those `wanted` from this table."""
+    origin, count = table.origin, len(table.names)
+    if len(found := table.named(name)) == 1:
+        return found[0]
+    weights = {n for pattern in WEIGHT_NAMES.values() for n in table.matching(pattern)}
+    signals = [n for n in range(count) if n not in weights]
+    if len(signals) == len(wanted) == 1:
+        # healpy calls a lone column TEMPERATURE or T whatever it holds, so that name is no evidence.
+        others = {n for other in _CMB_COMPONENTS[1:] for n in table.named(other)}
+        if signals[0] not in others and (name == "T" or not table.matching("ISTOKES")):
+            if table.names[signals[0]]:
+                notes.append(origin.note(f"column {table.names[signals[0]]} is read as {name}."))
+            return signals[0]
+    order = _STOKES[-count:]
+    if table.is_unnamed and count in (2, 3) and set(wanted) <= set(order):
+        notes.append(origin.note(f"its unnamed columns are read as {', '.join(order)}."))
+        return order.index(name)
+    need = " (E and B need Q and U)" if name in ("Q", "U") else ""
+    raise origin.error(
+        f"it has no single column for {name}{need}; its columns are {table.listing()}. "
+        f'Name the column {name}, or give one file per field, as in {{ {name} = "file.fits" }}'
+    )
+
+
+def _scale(
+    table: PixelTable,
+    name: str,
+    column: int,
+    units: str | None,
+    polarisation: str | None,
+    notes: list[str],
+) -> float:
+    """The factor that takes a column to µK and to HEALPix's sign."""
+    origin, stated, is_cmb = table.origin, table.units[column], name in _CMB_COMPONENTS
+    check_choice(polarisation, ("cosmo", "iau"), "polarisation", origin)
+    if is_cmb:
+        require_thermodynamic(table.keyword("TEMPTYPE"), origin)
+    if name in _STOKES and not is_stated(stated):  # some files give a unit for I alone
+        siblings = (table.units[n] for other in _STOKES for n in table.named(other))
+        stated = next(filter(is_stated, siblings), "")
+    scale = amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin, notes=notes)
+    return -scale if name == "U" and _is_iau(table, polarisation, notes) else scale
+
+
+def _is_iau(table: PixelTable, polarisation: str | None, notes: list[str]) -> bool:
+    origin, option = table.origin, table.origin.option("polarisation")
+    stated = table.keyword("POLCCONV", "POLCONV", "POL_CONV")
+    convention = {"IAU": "iau", "COSMO": "cosmo", "HEALPIX": "cosmo"}.get(stated)
+    if convention and polarisation not in (None, convention):
+        raise origin.error(
+            f'{option} is "{polarisation}" but the header says POLCCONV = {stated}; remove the key'
+        )
+    if not convention and not polarisation:
+        if is_stated(stated):
+            raise origin.error(
+                f'POLCCONV = {stated} is not known; set {option} to "cosmo" or "iau"'
+            )
+        notes.append(origin.note(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.'))
+    if convention == "iau":
+        notes.append(origin.note("POLCCONV is IAU, so the sign of U is flipped."))
+    return (convention or polarisation) == "iau"
+
+
+def _common(tables: Sequence[PixelTable], attribute: str) -> Any:
+    """The value of `attribute` on which all tables that have one agree."""
+    stated = [(table, value) for table in tables if (value := getattr(table, attribute))]
+    for table, value in stated:
+        if value != stated[0][1]:
+            raise table.origin.error(
+                f"it has {attribute} {value} but {stated[0][0].origin.url} has {stated[0][1]}; "
+                f"give the maps of one sky the same {attribute}"
+            )
+    return stated[0][1] if stated else None
+
+
+def _coverage_notes(name: str, values: Floats, origin: Origin) -> list[str]:
+    unobserved, zeros = np.count_nonzero(np.isnan(values)), np.count_nonzero(values == 0)
+    if unobserved == len(values):
+        raise origin.error(f"no pixel of {name} is observed: all are UNSEEN or NaN; check the file")
+    notes = []
+    if unobserved:
+        notes.append(origin.note(f"{unobserved} of {len(values)} pixels are unobserved."))
+    if zeros > len(values) / 100:
+        fact = f"{zeros} of {len(values)} pixels are exactly 0; mask them if they are unobserved."
+        notes.append(origin.note(fact))
+    return notes
+
+
+def write_map(
+    url: str, components: Mapping[str, Floats], *, coordinates: str | None = None
+) -> None:
+    """Write RING maps in µK, keyed as in `SkyMap.components`, with NaN as UNSEEN."""
+    origin, unseen = Origin(url), -1.6375e30
+    check_choice(coordinates, _FRAME_CODES, "coordinates", origin)
+    size = 12 * open_pixels(list(components.values()), ordering=None, key="").nside ** 2
+    names = [name for name in _STOKES if name in components]
+    names += [name for name in components if name not in _STOKES]
+    columns = {
+        _COLUMN_NAMES.get(name, name): (
+            np.where(np.isfinite(components[name]), components[name], unseen),
+            "uK_CMB" if name in _CMB_COMPONENTS else "uK",
+        )
+        for name in names
+    }
+    keywords = {
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": "RING",
+        "NSIDE": math.isqrt(size // 12),
+        "FIRSTPIX": 0,
+        "LASTPIX": size - 1,
+        "INDXSCHM": "IMPLICIT",
+        "OBJECT": "FULLSKY",
+        "POLCCONV": "COSMO",
+        "BAD_DATA": unseen,
+    }
+    if coordinates:
+        keywords["COORDSYS"] = _FRAME_CODES[coordinates]
+    write_tables(url, [(columns, keywords)])

@@ -1,0 +1,73 @@
+"""Text as editors and spreadsheets save it, and TOML."""
+
+import codecs
+import re
+import tomllib
+from typing import Any
+
+from xmodal.io.files import Origin, read_unzipped
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TOML_HINTS = (
+    (r"[“”‘’„]", "use straight quotes"),
+    (r"=\s*[-+]?\d+,\d", "write decimals with a point"),
+    (r'"[^"]*\\', "write paths with / or in single quotes"),
+    (r"[^\x00-\x7f]", "it holds a character outside ASCII, which needs quotes"),
+)
+
+
+def read_text(url: str, *, key: str = "") -> str:
+    """A text file in UTF-8, UTF-16, UTF-32 or a Western code page, with lines ending in \\n."""
+    origin = Origin(url, key)
+    return decode(read_unzipped(origin), origin)
+
+
+def decode(content: bytes, origin: Origin) -> str:
+    """The text in `content`, without byte-order marks and with lines ending in \\n."""
+    if encoding := _wide_encoding(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            raise origin.error("this is binary, or UTF-16 cut short; save it as UTF-8") from None
+    else:
+        try:
+            text = content.decode("utf-8")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    if re.search(r"[\x00-\x08]", text):
+        raise origin.error("this is a binary file, not text; save it as plain text")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4:  # ASCII in UTF-16 has a zero in every other byte
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def read_toml(url: str) -> dict[str, Any]:
+    """The tables of a TOML file; a syntax error is reported with its line."""
+    text = read_text(url)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise Origin(url).error(f"not valid TOML: {error}{_quote_line(text, error)}") from None
+
+
+def _quote_line(text: str, error: Exception) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]).strip()
+    hint = next((f"; {hint}" for sign, hint in _TOML_HINTS if re.search(sign, line)), "")
+    return f": `{line}`{hint}"
