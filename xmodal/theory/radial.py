@@ -1,0 +1,73 @@
+"""Radial functions, and the integral over r that turns them into a bispectrum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import CubicSpline, make_interp_spline
+
+from xmodal.core.bessel import bessel_matrices
+from xmodal.core.types import Floats, Ints
+from xmodal.theory.transfer import Resolution, Transfers
+
+_SHELL = 300.0  # Mpc: acoustic waves spread the signal this far from last scattering
+_CHUNK = 1 << 22  # elements of an intermediate array
+
+
+def radii(transfers: Transfers, resolution: Resolution, delay: float) -> tuple[Floats, Floats]:
+    """Nodes r in Mpc and weights r² dr, from the origin to well beyond the horizon.
+
+    The nodes are densest within `delay` of the shell of last scattering. Further out only longer
+    waves matter, and the step grows in proportion to the distance, smoothly, so that the trapezoid
+    rule converges fast.
+    """
+    finest = 1.25 / transfers.k[-1]  # three legs oscillate at up to 3 k_max
+    width = _SHELL + delay
+
+    def density(r: Floats) -> Floats:
+        excess = 50 * np.logaddexp(0, (np.abs(r - transfers.distance) - width) / 50)
+        inside = 1 / (1 + (r / (1.1 * transfers.horizon)) ** 8)
+        return resolution.r * (1 / (finest + 0.1 * excess) + inside / 100)
+
+    fine = np.arange(0, resolution.horizons * transfers.horizon, 5.0)
+    count = CubicSpline(fine, density(fine)).antiderivative()(fine)
+    r = CubicSpline(count, fine)(np.arange(0.5, count[-1]))
+    return r, r**2 / density(r)
+
+
+def radial_transform(
+    transfers: Transfers, fields: Sequence[str], legs: Floats, r: Floats
+) -> Floats:
+    """R_ℓ(r) = (2/π) ∫ dk q(k) Δ_ℓ(k) j_ℓ(kr), shape (field, r, leg, ell), for q = `legs`."""
+    weighted = 2 / np.pi * transfers.dk * legs
+    result = np.empty((len(fields), r.size, len(legs), transfers.ell.size))
+    for n, bessel in enumerate(bessel_matrices(transfers.ell, r, transfers.k)):
+        sources = np.concatenate([weighted * transfers.delta[field][n] for field in fields])
+        result[..., n] = (bessel @ sources.T).reshape(r.size, len(fields), -1).swapaxes(0, 1)
+    return result
+
+
+def radial_integral(core: Floats, weight: Floats, radial: Sequence[Floats]) -> Floats:
+    """Σ_r weight(r) Σ_abc core_abc R_ai(r) R′_bj(r) R″_ck(r), from three R of shape (r, leg, i)."""
+    first, second, third = radial
+    legs, sizes = len(core), [part.shape[-1] for part in radial]
+    result = np.zeros((sizes[0], sizes[1] * sizes[2]))
+    chunk = max(1, _CHUNK // (legs * max(legs, *sizes) ** 2))
+    for start in range(0, weight.size, chunk):
+        rows = slice(start, start + chunk)
+        last = (core.reshape(-1, legs) @ third[rows]).reshape(-1, legs, legs, sizes[2])
+        pairs = second[rows].swapaxes(1, 2)[:, None] @ last
+        weighted = (weight[rows, None, None] * first[rows]).reshape(-1, sizes[0])
+        result += weighted.T @ pairs.reshape(len(weighted), -1)
+    return result.reshape(sizes)
+
+
+def every_multipole(values: Floats, ell: Ints, lmax: int) -> Floats:
+    """Interpolate `values`, shape (..., ell), to ℓ = 0 … lmax; they are zero below ℓ = 2."""
+    result = np.zeros((*values.shape[:-1], lmax + 1))
+    wanted = np.arange(2, lmax + 1)
+    if ell[-1] == ell.size + 1:
+        result[..., 2:] = values[..., : wanted.size]
+    else:
+        spline = make_interp_spline(np.log(ell), values * ell, k=5, axis=-1)
+        result[..., 2:] = spline(np.log(wanted)) / wanted
+    return result

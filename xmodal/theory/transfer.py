@@ -1,0 +1,150 @@
+"""CAMB's scalar transfer functions, on a grid of wavenumbers that can be integrated over."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.special import erfc, expit
+
+from xmodal.core.types import Floats, Ints
+from xmodal.errors import InputError
+from xmodal.theory.cache import Arrays, cached
+from xmodal.theory.cosmology import Cosmology
+
+SCALAR_FIELDS = ("T", "E")
+"""The fields that scalar perturbations reach."""
+
+_REVISION = 1
+_SMALLEST_K = 0.1  # in units of 1/horizon: where CAMB starts
+_SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Factors by which each grid is finer, or longer, than the one that xmodal chooses."""
+
+    ell: float = 1.0
+    k: float = 1.0
+    k_max: float = 1.0
+    r: float = 1.0
+    r_max: float = 1.0
+    camb: float = 1.0
+
+    @property
+    def horizons(self) -> float:
+        """The largest radius, in units of the horizon."""
+        return 4 * self.r_max
+
+
+DEFAULT_RESOLUTION = Resolution()
+
+
+@dataclass(frozen=True)
+class Transfers:
+    """Δ_ℓ(k) in µK per unit ζ, with C_ℓ = (2/π) ∫ k² dk P(k) Δ_ℓ².
+
+    Parameters
+    ----------
+    ell
+        The multipoles at which Δ is known: all low ones, then fewer, to at least `lmax`.
+    k, dk
+        Nodes and weights in 1/Mpc. The weights fall smoothly to zero towards the largest k.
+    delta
+        Δ of T and of E, each of shape (ell, k).
+    power
+        P(k) of ζ, in Mpc³.
+    horizon, distance
+        The comoving horizon and the distance to last scattering, in Mpc.
+    """
+
+    lmax: int
+    ell: Ints
+    k: Floats
+    dk: Floats
+    delta: dict[str, Floats]
+    power: Floats
+    horizon: float
+    distance: float
+
+    def spectrum(self, field: str) -> Floats:
+        """The unlensed C_ℓ in µK² at `ell`."""
+        return self.delta[field] ** 2 @ (2 / np.pi * self.k**2 * self.dk * self.power)
+
+
+def scalar_transfers(
+    cosmology: Cosmology, lmax: int, resolution: Resolution = DEFAULT_RESOLUTION
+) -> Transfers:
+    """The transfer functions of a flat model, for bispectra up to `lmax`."""
+    # Rounded, so that nearby lmax share one run of CAMB.
+    reach = 1000 * math.ceil(resolution.k_max * max(3.0, 1 + 2 * lmax / 1000))
+    ell_boost = min(50.0, 3 * resolution.ell)
+    settings = {"reach": reach, "ell_boost": ell_boost, "boost": resolution.camb}
+    key = {**cosmology.key, **settings, "revision": _REVISION}
+    raw = cached("transfers", key, lambda: _run_camb(cosmology, reach, ell_boost, resolution.camb))
+
+    count = np.searchsorted(raw["ell"], lmax) + 1
+    if count < lmax - 1:
+        count += _SPARE_NODES
+    horizon = float(raw["horizon"])
+    # Δ(k) j(kr) oscillates at up to horizon + r, which the step must not alias to zero.
+    step = 2 * np.pi / (resolution.horizons + 2) / resolution.k
+    k, dk = (part / horizon for part in _wavenumbers(reach, step))
+    delta = make_interp_spline(raw["k"], raw["delta"][:, :count], k=7, axis=-1)(k)
+    return Transfers(
+        lmax=lmax,
+        ell=raw["ell"][:count],
+        k=k,
+        dk=dk,
+        delta=dict(zip(SCALAR_FIELDS, np.ascontiguousarray(delta), strict=True)),
+        power=make_interp_spline(raw["k"], raw["power"])(k) * 2 * np.pi**2 / k**3,
+        horizon=horizon,
+        distance=float(raw["distance"]),
+    )
+
+
+def _wavenumbers(reach: float, step: float) -> tuple[Floats, Floats]:
+    """Nodes and tapered weights in k × horizon: logarithmic at first, then evenly spaced.
+
+    The trapezoid rule converges exponentially because the step changes smoothly and the integrand
+    ends smoothly. A sharp end would ring in r, far from last scattering.
+    """
+    knee = 8 * step
+    index = np.arange(math.log(_SMALLEST_K / knee) + step / knee, reach / knee, step / knee)
+    nodes = knee * np.logaddexp(0, index)
+    return nodes, step * expit(index) * erfc((nodes / reach - 0.8) / 0.06) / 2
+
+
+def _run_camb(cosmology: Cosmology, reach: int, ell_boost: float, boost: float) -> Arrays:
+    with cosmology.camb() as (camb, parameters):
+        if abs(parameters.omk) > 5e-7:
+            raise InputError(
+                f"theory.cosmology: primordial templates need a flat universe, and omk is "
+                f"{parameters.omk:g}. Set omk = 0, or give the bispectrum as a table."
+            )
+        parameters.WantCls = parameters.WantScalars = parameters.Want_CMB = True
+        parameters.WantTensors = parameters.WantTransfer = False
+        # Without lensing CAMB cuts the late sources off sharply in k, which rings in r.
+        parameters.DoLensing = parameters.Want_CMB_lensing = True
+        parameters.NonLinear = "NonLinear_none"
+        # CAMB's steps in k are fine only up to twice max_l; a coarse tail follows.
+        parameters.min_l, parameters.max_l, parameters.max_eta_k = 2, reach // 2, reach
+        accuracy = parameters.Accuracy
+        accuracy.AccuracyBoost *= boost
+        accuracy.lSampleBoost = ell_boost
+        accuracy.IntkAccuracyBoost = 1.5
+        accuracy.BessIntBoost = reach / 100  # else Δ_ℓ drops abruptly to zero at k × horizon = 80ℓ
+        results = camb.get_transfer_functions(parameters)
+        data = results.get_cmb_transfer_data()
+        kept = data.q * results.tau0 <= reach * (1 + 1e-9)
+        ell = data.L.astype(np.int64)
+        delta = 1e6 * parameters.TCMB * data.delta_p_l_k[:2, :, kept]
+        delta[1] *= np.sqrt((ell - 1.0) * ell * (ell + 1) * (ell + 2))[:, None]
+        return {
+            "ell": ell,
+            "k": data.q[kept],
+            "delta": delta,
+            "power": parameters.scalar_power(data.q[kept]),
+            "horizon": np.array(results.tau0),
+            "distance": np.array(results.tau0 - results.tau_maxvis),
+        }
