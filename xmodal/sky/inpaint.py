@@ -1,0 +1,173 @@
+"""Diffusive inpainting: each hidden pixel becomes the mean of its neighbours.
+
+Sweeping one grid until that holds takes thousands of passes. Here the holes are first filled on a
+grid half as fine, in the same way, so that a fixed few passes on each grid are enough. Neighbours
+follow from the geometry of the rings, and no table of them is stored.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xmodal.core.jit import kernel
+from xmodal.core.types import Bools, Floats, Ints
+from xmodal.sky.pixels import Rings, pixel_count, rings
+
+Field = NDArray[np.inexact[Any]]
+"""A real scalar map, or a complex map Q + iU."""
+
+_SWEEPS = 8
+_OVERRELAXATION = 1.3
+_POLARISATION_REACH = math.radians(0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Inpainter:
+    """The holes of one grid, and the next coarser grid with its pixels' known fraction."""
+
+    nside: int
+    holes: Bools
+    coarser: "tuple[Inpainter, Floats] | None"
+
+    def fill(self, values: Field, *, sweeps: int = _SWEEPS) -> None:
+        """Overwrite the holes of `values`, linearly in the other pixels.
+
+        A scalar map solves ∇²f = 0. Polarisation solves ∇²f = f / reach², so that it fades within
+        a wide cut: carried across, the small scales at the rim would swamp the faint large ones.
+        """
+        polarised = np.iscomplexobj(values)
+        twist = 2j if polarised else 0.0
+        grid = rings(self.nside)
+        values[self.holes] = 0
+        if self.coarser is not None:
+            coarser, known = self.coarser
+            coarse = _coarsen(values, self.nside, coarser.nside, twist)
+            np.divide(coarse, known, out=coarse, where=~coarser.holes)
+            coarser.fill(coarse, sweeps=min(2 * sweeps, 8 * _SWEEPS))
+            source = rings(coarser.nside)
+            _resample(coarse, source, values, grid, *_bracket(source, grid), self.holes, twist)
+        screening = _POLARISATION_REACH**-2 if polarised else 0.0
+        for sweep in range(sweeps):
+            _relax(values, grid, self.holes, twist, screening, sweep % 2 == 1)
+
+
+def make_inpainter(holes: Bools, nside: int) -> Inpainter:
+    """Prepare to fill the pixels where `holes` is true."""
+    if nside == 1 or holes.all() or not holes.any():
+        return Inpainter(nside, holes, None)
+    half = (nside + 1) // 2
+    known = _coarsen((~holes).astype(np.float64), nside, half, 0.0).astype(np.float32)
+    return Inpainter(nside, holes, (make_inpainter(known < 0.49, half), known))
+
+
+def _coarsen(values: Field, nside: int, half: int, twist: complex) -> Field:
+    """The mean over each pixel of the coarser grid, from the three rings that cross it."""
+    source, target = rings(nside), rings(half)
+    middle = np.rint(_ring_numbers(source, target)).astype(np.int64)
+    crossing = np.clip(middle[:, None] + [-1, 0, 1], 0, source.size.size - 1)
+    weights = np.tile([0.25, 0.5, 0.25], (middle.size, 1))
+    coarse = np.empty(pixel_count(half), values.dtype)
+    _resample(values, source, coarse, target, crossing, weights, np.ones(coarse.size, bool), twist)
+    return coarse
+
+
+def _bracket(source: Rings, target: Rings) -> tuple[Ints, Floats]:
+    """The source rings on either side of each target ring, and their interpolation weights."""
+    position = _ring_numbers(source, target)
+    above = np.minimum(position.astype(np.int64), source.size.size - 2)
+    return above[:, None] + [0, 1], np.stack([above + 1 - position, position - above], axis=1)
+
+
+def _ring_numbers(source: Rings, target: Rings) -> Floats:
+    return np.interp(target.theta, source.theta, np.arange(source.size.size))
+
+
+@kernel
+def _resample(
+    values: Field,
+    source: Rings,
+    out: Field,
+    target: Rings,
+    crossing: Ints,
+    weights: Floats,
+    wanted: Bools,
+    twist: complex,
+) -> None:
+    """Set the `wanted` pixels of `out` to weighted sums over the `crossing` source rings."""
+    for ring in range(target.size.size):
+        start, size = target.start[ring], target.size[ring]
+        for j in range(size):
+            if wanted[start + j]:
+                out[start + j] = 0
+        for k in range(crossing.shape[1]):
+            line, first, stride, spin = _view(
+                values, source, crossing[ring, k], target, ring, twist
+            )
+            for j in range(size):
+                if wanted[start + j]:
+                    out[start + j] += weights[ring, k] * _sample(line, first + j * stride, spin)
+
+
+@kernel
+def _relax(
+    values: Field, grid: Rings, holes: Bools, twist: complex, screening: float, backwards: bool
+) -> None:
+    """One Gauss–Seidel sweep over the holes."""
+    last = grid.size.size - 1
+    for count in range(last + 1):
+        ring = last - count if backwards else count
+        start, size = grid.start[ring], grid.size[ring]
+        north, south = max(ring - 1, 0), min(ring + 1, last)
+        above, above_first, above_stride, above_spin = _view(values, grid, north, grid, ring, twist)
+        below, below_first, below_stride, below_spin = _view(values, grid, south, grid, ring, twist)
+        line, _, _, spin = _view(values, grid, ring, grid, ring, twist)
+
+        # Weights that make the diffusion isotropic; interpolation does part of it along the ring.
+        height = (grid.theta[south] - grid.theta[north]) / (south - north)
+        width = 2 * math.pi * math.sin(grid.theta[ring]) / size
+        sideways = max((height / width) ** 2 - 0.25, 0.0)
+        east, west = sideways * np.exp(spin), sideways * np.exp(-spin)
+        gain = _OVERRELAXATION / (2 + 2 * sideways + screening * height**2)
+        for step in range(size):
+            j = size - 1 - step if backwards else step
+            if holes[start + j]:
+                total = _sample(above, above_first + j * above_stride, above_spin)
+                total += _sample(below, below_first + j * below_stride, below_spin)
+                total += east * line[j + 1 - size] + west * line[j - 1]
+                line[j] = gain * total + (1 - _OVERRELAXATION) * line[j]
+
+
+@kernel
+def _view(
+    values: Field, source: Rings, ring: int, target: Rings, target_ring: int, twist: complex
+) -> tuple[Field, float, float, Any]:
+    """A source ring as a target ring sees it.
+
+    Returns its values; where the target's first pixel falls on it and how far each next one, in
+    pixels; and the logarithm of the rotation that carries Q + iU one pixel to the west.
+    """
+    start, size = source.start[ring], source.size[ring]
+    spacing = 2 * math.pi / size
+    first = (target.phi0[target_ring] - source.phi0[ring]) / spacing
+    spin = twist * spacing * math.cos(source.theta[ring])
+    return values[start : start + size], first, size / target.size[target_ring], spin
+
+
+@kernel
+def _sample(line: Field, position: float, spin: Any) -> Any:
+    """Interpolate round a ring, with both neighbours carried to the frame at `position`."""
+    j = int(position + 1) - 1
+    beyond = position - j
+    west, east = line[j], line[j + 1 - line.size]
+    if spin != 0:
+        west, east = west * _exp(-spin * beyond), east * _exp(spin * (1 - beyond))
+    return west + beyond * (east - west)
+
+
+@kernel
+def _exp(phase: Any) -> Any:
+    """exp of an imaginary number, which is tiny except next to the poles."""
+    return 1 + phase * (1 + 0.5 * phase) if abs(phase.imag) < 0.03 else np.exp(phase)
