@@ -89,3 +89,14 @@ def test_linear_term_is_the_literal_sum(parity, sizes, triplets):
     alm, filters, modes = draw(parity, sizes, triplets, batch=4)
     expected = sum(literal_pairings(sim, alm[3], filters, modes) for sim in alm[:3])
     assert_close(linear_term([alm[:2], alm[2:3]], alm[3:], filters, modes)[0], expected)
+
+
+@both_parities
+@pytest.mark.parametrize("lmax", [2, 21, 22, 75, 230])
+def test_short_rings_are_as_exact_as_the_full_grid(parity, lmax):
+    alm, filters, modes = draw(parity, (2, 1, 1), lmax=max(lmax, 4), batch=1)
+    expected = plain_cubic_form(alm[0], filters, modes)
+    assert_close(cubic_form(alm, filters, modes)[0], expected, 1e-11)
+    assert_close(cubic_form(alm, filters, modes, precision="single")[0], expected, 1e-5)
+    assert_close(linear_term([alm], alm, filters, modes)[0], 3 * expected, 1e-11)
+    assert_close(linear_term([alm], alm, filters, modes, "single")[0], 3 * expected, 1e-5)

@@ -1,12 +1,34 @@
-"""The cubic form: β is its value, and the non-Gaussian part of a simulation its gradient."""
+"""The cubic form: β is its value, and the non-Gaussian part of a simulation its gradient.
+
+For mode n, with filters f and the legs (a, b, c), spins and weight of each of its terms,
+
+    β_n = Σ_terms weight Σ_ℓ h^{spins} f_a f_b f_c Part Σ_m (ℓ₁ ℓ₂ ℓ₃; m₁ m₂ m₃) a a a,
+
+where Part is the real part for even parity and the imaginary part for odd.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.alm import alm_size
-from xmodal.core.linear import count_bands
+from xmodal.core.contraction import Integrator, Slopes
+from xmodal.core.legendre import Stacks, scale_alm, stack_filters
 from xmodal.core.modes import Modes
-from xmodal.core.products import cubic_products
-from xmodal.core.transform import add_adjoint, multiply_pairs, ring_band, synthesize
+from xmodal.core.products import Products, cubic_products, linear_products
+from xmodal.core.rings import Rings, ring_groups
+from xmodal.core.simd import count_lanes
+from xmodal.core.transform import (
+    DTYPES,
+    MOST_SKIES,
+    Transform,
+    check_shapes,
+    count_skies,
+    transform_bytes,
+)
 from xmodal.core.types import Complexes, Floats, Precision
 
 
@@ -18,18 +40,26 @@ def cubic_form(
     precision: Precision = "double",
     threads: int = 1,
 ) -> Floats:
-    """β, shape (batch, mode), from `alm` (batch, field, lm) and `filters` (leg, ℓ)."""
-    beta = np.zeros((len(alm), len(modes)))
-    if not len(modes):
-        return beta
-    lmax, products = filters.shape[1] - 1, cubic_products(modes)
-    bands = count_bands(lmax, modes)
-    for band in range(bands):
-        geometry, area = ring_band(lmax, band, bands)
-        for sky, total in zip(alm, beta, strict=True):
-            rows = synthesize(sky, filters, products, geometry)
-            total += products.matrix @ (multiply_pairs(rows, products) @ (rows * area).T).ravel()
-    return beta
+    """β of each sky, shape (batch, mode).
+
+    Parameters
+    ----------
+    alm
+        Shape (batch, field, lm), already weighted by the inverse covariance.
+    filters
+        Shape (leg, ℓ), zero below ℓ = 2.
+    precision
+        "single" needs filtered maps with an rms between about 1e-9 and 1e9; `alm` and `filters`
+        can have any scale.
+    threads
+        Number of threads that share the rings.
+    """
+    check_shapes(alm, filters, modes)
+    if not len(alm) or not len(modes):
+        return np.zeros((len(alm), len(modes)))
+    products = cubic_products(modes)
+    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
+    return _sum_over_rings(partial(_integrate, alm, stacks, products), stacks, threads)
 
 
 def cubic_gradient(
@@ -41,32 +71,93 @@ def cubic_gradient(
     precision: Precision = "double",
     threads: int = 1,
 ) -> Complexes:
-    """g, shape (batch, field, lm), with δ Σ_n amplitudes_n β_n = Σ_{X ℓ, m = −ℓ…ℓ} g* δa."""
-    gradient = np.zeros(alm.shape, complex)
-    if not len(modes):
-        return gradient
-    lmax, products = filters.shape[1] - 1, cubic_products(modes)
-    coupling = (products.matrix.T @ amplitudes).reshape(products.shape)
-    bands = count_bands(lmax, modes)
-    for band in range(bands):
-        geometry, area = ring_band(lmax, band, bands)
-        for sky, total in zip(alm, gradient, strict=True):
-            rows = synthesize(sky, filters, products, geometry)
-            slopes = coupling.T @ multiply_pairs(rows, products)
-            partners = coupling @ rows
-            for pair, k in zip(*np.nonzero(products.signs), strict=True):
-                a, b = products.factors[pair, k]
-                slopes[a] += products.signs[pair, k] * partners[pair] * rows[b]
-                slopes[b] += products.signs[pair, k] * partners[pair] * rows[a]
-            add_adjoint(total, slopes * area, filters, products, geometry)
+    """g, shaped like `alm`, with δ Σ_n amplitudes_n β_n = Σ_{X, ℓ, m = −ℓ…ℓ} g* δa.
+
+    `amplitudes` has shape (mode,), and the other arguments are those of `cubic_form`.
+    """
+    check_shapes(alm, filters, modes)
+    if not len(alm) or not np.any(amplitudes):
+        return np.zeros(alm.shape, complex)
+    products, largest = linear_products(modes), np.max(np.abs(amplitudes))
+    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
+    task = partial(_differentiate, alm, stacks, products, amplitudes / largest)
+    gradient = _sum_over_rings(task, stacks, threads)
+    for sky in gradient:
+        scale_alm(sky, largest * stacks.scale, stacks.lmax + 1, sky)
     return gradient
 
 
-def working_memory(lmax: int, modes: Modes, batch: int, precision: Precision) -> int:
+def working_memory(
+    lmax: int, modes: Modes, batch: int, precision: Precision, *, threads: int = 1
+) -> int:
     """A safe estimate of the peak bytes of `cubic_form` or `cubic_gradient`, inputs included."""
-    return 16 * alm_size(lmax) * (2 * batch * len(modes.sizes) + 4) + 1_200_000_000
+    sky = 16 * len(modes.sizes) * alm_size(lmax)
+    if not len(modes):
+        return 2 * batch * sky
+    products = linear_products(modes)
+    skies = min(batch, count_skies(lmax, products))
+    scaled = skies * sky * np.dtype(DTYPES[precision]).itemsize // 8
+    plans = 400 * products.matrix.nnz + 24 * products.matrix.shape[1] + 8192 * lmax + 2**20
+    results = batch * (sky + 8 * len(modes))
+    thread = results + scaled + transform_bytes(lmax, products, skies) + plans
+    return (batch + 1) * sky + threads * thread
 
 
 def best_batch(lmax: int) -> int:
     """How many maps per call give nearly the best speed within about 2.5 GB for T+E."""
-    return 8 if lmax <= 1000 else 4 if lmax <= 2500 else 1
+    batch = 2 * MOST_SKIES
+    while batch > 1 and 3 * batch * 32 * alm_size(lmax) > 1.5e9:
+        batch //= 2
+    return batch
+
+
+def _sum_over_rings(task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int) -> Any:
+    """Deal the rings out to threads, and add up their results in a fixed order."""
+    lanes = count_lanes(stacks.dtype)
+    registers = [rings for group in ring_groups(stacks.lmax) for rings in group.split(lanes)]
+    threads = min(threads, len(registers))
+    if threads <= 1:
+        return task(registers)
+    # Rings get cheaper towards the pole, so dealing back and forth evens out the work.
+    lap = 2 * threads
+    shares = [registers[k::lap] + registers[lap - 1 - k :: lap] for k in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        total, *others = pool.map(task, shares)
+    for other in others:
+        total += other
+    return total
+
+
+def _integrate(alm: Complexes, stacks: Stacks, products: Products, share: list[Rings]) -> Floats:
+    """The part of β that comes from some of the rings."""
+    transform, integrator = (
+        Transform(stacks, products, len(alm)),
+        Integrator(products, stacks.dtype),
+    )
+    beta = np.zeros((len(alm), products.matrix.shape[0]))
+    for skies in transform.load_skies(alm, share[0]):
+        integrals = integrator.zeros(len(skies))
+        for rings in share:
+            transform.sum_multipoles(rings)
+            for sky, total in enumerate(integrals):
+                integrator.add_cubic(transform.make_maps(sky), rings, total)
+        beta[skies] = integrator.combine(integrals)
+    return beta
+
+
+def _differentiate(
+    alm: Complexes, stacks: Stacks, products: Products, amplitudes: Floats, share: list[Rings]
+) -> Complexes:
+    """The part of the gradient that comes from some of the rings, over `stacks.scale`."""
+    transform = Transform(stacks, products, len(alm))
+    slopes = Slopes(products, amplitudes, stacks.dtype)
+    gradient = np.zeros(alm.shape, complex)
+    for skies in transform.load_skies(alm, share[0]):
+        for rings in share:
+            transform.sum_multipoles(rings)
+            for sky in range(len(skies)):
+                maps = transform.make_maps(sky)
+                slopes.replace(maps, rings)
+                transform.return_maps(sky, maps)
+            transform.add_multipoles(gradient[skies.start : skies.stop])
+    return gradient

@@ -1,23 +1,46 @@
-"""The linear term, band by band in pixel space, at a cost of O(simulations + maps)."""
+"""The linear term, band by band in pixel space, at a cost of O(simulations + maps).
 
-import math
+    β_linear = ∫ ⟨M_a M_b⟩ M_c + ⟨M_a M_c⟩ M_b + ⟨M_b M_c⟩ M_a
+
+A *band* is a run of groups of rings, or a part of one group where a whole one is too large. Its
+pair sums have shape (chunk, pair, pixel, ring), with the pairs of `linear_products` and the pixels
+in the order that the Fourier transform leaves.
+"""
+
 from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from xmodal.core.contraction import Integrator, add_pairs
+from xmodal.core.legendre import stack_filters
 from xmodal.core.modes import Modes
 from xmodal.core.products import linear_products
-from xmodal.core.transform import grid_shape, multiply_pairs, ring_band, synthesize
+from xmodal.core.rings import CHUNK, GROUP, Rings, ring_groups
+from xmodal.core.simd import count_lanes
+from xmodal.core.transform import DTYPES, Transform, check_shapes
 from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.errors import InputError
 
-PAIR_LAYOUT = 0
+PAIR_LAYOUT = 1
+"""Version of the pair sums' layout. Raise it when the grid, bands, pairs or pixel order change."""
+
+_BAND_BYTES = 400_000_000
+
+
+class _Piece(NamedTuple):
+    """Chunks of one register of rings from pixel `start` on, and their place in the pair sums."""
+
+    rings: Rings
+    start: int
+    chunks: slice
+    register: int
 
 
 def count_bands(lmax: int, modes: Modes) -> int:
-    """Number of bands, such that the pair sums of each take at most about 400 MB."""
-    rings, points = grid_shape(lmax)
-    pairs = linear_products(modes).shape[0] if len(modes) else 1
-    return min(rings, math.ceil(8 * pairs * rings * points / 4e8))
+    """Number of bands, such that the pair sums of each take at most 400 MB in double precision."""
+    return len(_plan_bands(lmax, _band_capacity(modes)))
 
 
 def pair_sums(
@@ -28,13 +51,28 @@ def pair_sums(
     *,
     precision: Precision = "double",
 ) -> Floats:
-    """Σ M_a M_b over all maps, on the pixels of one band."""
-    lmax, products = filters.shape[1] - 1, linear_products(modes)
-    geometry, area = ring_band(lmax, band, count_bands(lmax, modes))
-    sums = np.zeros((products.shape[0], len(area)))
+    """Σ M_a M_b over all skies in `batches`, each (batch, field, lm), on the pixels of one band.
+
+    The result is in double precision, and its layout depends only on lmax, `modes` and `band`.
+    """
+    dtype = DTYPES[precision]
+    pieces, shape = _list_pieces(filters.shape[1] - 1, modes, band, dtype)
+    sums = np.zeros(shape)
+    if not len(modes):
+        return sums
+    products = linear_products(modes)
+    stacks = stack_filters(filters, products, len(modes.sizes), dtype)
+    transform = Transform(stacks, products, keep_maps=True)
+    registers = sums.reshape(*shape[:-1], -1, count_lanes(dtype))
     for alm in batches:
-        for sky in alm:
-            sums += multiply_pairs(synthesize(sky, filters, products, geometry), products)
+        check_shapes(alm, filters, modes)
+        for _ in transform.load_skies(alm, pieces[0].rings):
+            for rings, start, chunks, register in pieces:
+                transform.sum_multipoles(rings)
+                maps = transform.make_all_maps()
+                add_pairs(
+                    maps, start, products.factors, products.signs, registers[chunks], register
+                )
     return sums
 
 
@@ -47,8 +85,67 @@ def linear_form(
     *,
     precision: Precision = "double",
 ) -> Floats:
-    """One band's share of the linear term, shape (batch, mode)."""
-    lmax, products = filters.shape[1] - 1, linear_products(modes)
-    geometry, area = ring_band(lmax, band, count_bands(lmax, modes))
-    integrals = [pairs @ (synthesize(sky, filters, products, geometry) * area).T for sky in alm]
-    return np.array([products.matrix @ integral.ravel() for integral in integrals])
+    """One band's share of β_linear, shape (batch, mode), for `pairs` laid out as by `pair_sums`."""
+    check_shapes(alm, filters, modes)
+    dtype = DTYPES[precision]
+    pieces, shape = _list_pieces(filters.shape[1] - 1, modes, band, dtype)
+    if pairs.shape != shape:
+        raise InputError(
+            f"pair sums of shape {pairs.shape} do not belong to band {band} of these modes, "
+            f"which has shape {shape}; compute them again"
+        )
+    beta = np.zeros((len(alm), len(modes)))
+    if not beta.size:
+        return beta
+    products = linear_products(modes)
+    stacks = stack_filters(filters, products, len(modes.sizes), dtype)
+    transform, integrator = Transform(stacks, products, len(alm)), Integrator(products, dtype)
+    registers = np.ascontiguousarray(pairs).reshape(*shape[:-1], -1, count_lanes(dtype))
+    for skies in transform.load_skies(alm, pieces[0].rings):
+        integrals = integrator.zeros(len(skies))
+        for rings, start, chunks, register in pieces:
+            transform.sum_multipoles(rings)
+            for sky, total in enumerate(integrals):
+                maps = transform.make_maps(sky)
+                integrator.add_linear(maps, start, registers[chunks], register, rings, total)
+        beta[skies] = integrator.combine(integrals)
+    return beta
+
+
+def _count_pairs(modes: Modes) -> int:
+    return linear_products(modes).shape[0] if len(modes) else 0
+
+
+def _band_capacity(modes: Modes) -> int:
+    """The most chunks that a band may have."""
+    return max(1, _BAND_BYTES // (8 * max(1, _count_pairs(modes)) * CHUNK * GROUP))
+
+
+@lru_cache(maxsize=8)
+def _plan_bands(lmax: int, capacity: int) -> list[list[tuple[Rings, int, int]]]:
+    """The groups in each band, with their first and last + 1 chunks."""
+    bands: list[list[tuple[Rings, int, int]]] = []
+    room = 0
+    for group in ring_groups(lmax):
+        parts = -(-group.chunks // capacity)
+        for part in range(parts):
+            start, stop = group.chunks * part // parts, group.chunks * (part + 1) // parts
+            if stop - start > room or parts > 1:
+                bands.append([])
+                room = capacity
+            bands[-1].append((group, start, stop))
+            room -= stop - start
+    return bands
+
+
+def _list_pieces(
+    lmax: int, modes: Modes, band: int, dtype: type
+) -> tuple[list[_Piece], tuple[int, ...]]:
+    """A band's pieces, and the shape of its pair sums."""
+    pieces, filled = [], 0
+    for group, start, stop in _plan_bands(lmax, _band_capacity(modes))[band]:
+        chunks = slice(filled, filled + stop - start)
+        for register, rings in enumerate(group.split(count_lanes(dtype))):
+            pieces.append(_Piece(rings, start * CHUNK, chunks, register))
+        filled = chunks.stop
+    return pieces, (filled, _count_pairs(modes), CHUNK, GROUP)

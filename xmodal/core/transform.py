@@ -1,67 +1,141 @@
-"""Filtered maps on bands of Gauss–Legendre rings, and the adjoint."""
+"""Filtered maps on one register of rings at a time, and the adjoint."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
-import ducc0
 import numpy as np
 
-from xmodal.core.alm import alm_indices
+from xmodal.core.alm import alm_size
+from xmodal.core.fourier import fourier_plan, maps_to_phases, phases_to_maps
+from xmodal.core.harmonics import allocate_harmonics, move_to_rings
+from xmodal.core.legendre import Stacks, add_phases_to_alm, alm_to_phases, scale_alm, stack_rows
+from xmodal.core.modes import Modes
 from xmodal.core.products import KINDS, Products
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.rings import CHUNK, Rings, ring_groups
+from xmodal.core.simd import REGISTER_BYTES, aligned_zeros, count_lanes
+from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.errors import InputError
+
+DTYPES: dict[Precision, type] = {"double": np.float64, "single": np.float32}
+MOST_SKIES = 4
+"""Skies that share a table of harmonics; more would gain little, and overflow the cache."""
+
+_SHARED_BYTES = 400_000_000
 
 
-def grid_shape(lmax: int) -> tuple[int, int]:
-    """Rings and points per ring that integrate a product of three maps exactly."""
-    return 3 * lmax // 2 + 1, ducc0.fft.good_size(3 * lmax + 1, True)
+def check_shapes(alm: Complexes, filters: Floats, modes: Modes) -> None:
+    """Refuse arrays that do not fit each other, since the kernels check no bounds."""
+    legs, sky = sum(modes.sizes), (len(modes.sizes), alm_size(filters.shape[-1] - 1))
+    if filters.shape[:-1] != (legs,) or alm.shape[1:] != sky:
+        raise InputError(
+            f"a_lm of shape {alm.shape} and filters of shape {filters.shape} do not fit: "
+            f"give (batch, {sky[0]}, {sky[1]}) and ({legs}, lmax + 1), with one lmax for both"
+        )
 
 
-def ring_band(lmax: int, band: int, bands: int) -> tuple[dict[str, Any], Floats]:
-    """ducc0's description of one band of rings, and the area of each of its pixels."""
-    rings, points = grid_shape(lmax)
-    chosen = np.array_split(np.arange(rings), bands)[band]
-    geometry = {
-        "lmax": lmax,
-        "theta": ducc0.misc.GL_thetas(rings)[chosen],
-        "nphi": np.full(len(chosen), points, np.uint64),
-        "phi0": np.zeros(len(chosen)),
-        "ringstart": points * np.arange(len(chosen), dtype=np.uint64),
-        "nthreads": 1,
-    }
-    return geometry, np.repeat(ducc0.misc.GL_weights(rings, points)[chosen], points)
+def transform_bytes(lmax: int, products: Products, skies: int) -> int:
+    """The most that a `Transform` holds for `skies` skies, apart from their a_ℓm."""
+    members, height = stack_rows(products)
+    registers = len(members) * height * (lmax + 2) * 4 * skies
+    registers += (len(products.leg) + 2) * _row_length(ring_groups(lmax)[0])
+    return REGISTER_BYTES * registers
 
 
-def synthesize(alm: Complexes, filters: Floats, products: Products, geometry: Any) -> Floats:
-    """The rows of one sky, shape (row, pixel)."""
-    ell = alm_indices(geometry["lmax"])[0]
-    rows = []
-    for kind, leg, field in zip(products.kind, products.leg, products.field, strict=True):
-        spin, part = KINDS[kind]
-        mode, sign = ("GRAD_ONLY", -1) if spin else ("STANDARD", 1)
-        filtered = (sign * filters[leg, ell] * alm[field]).astype(complex)[None]
-        rows.append(ducc0.sht.synthesis(alm=filtered, spin=spin, mode=mode, **geometry)[part])
-    return np.array(rows)
+def count_skies(lmax: int, products: Products) -> int:
+    """How many skies are transformed together."""
+    return max(1, min(MOST_SKIES, _SHARED_BYTES // transform_bytes(lmax, products, 1)))
 
 
-def add_adjoint(
-    alm: Complexes, rows: Floats, filters: Floats, products: Products, geometry: Any
-) -> None:
-    """Add the adjoint of `synthesize` to `alm`."""
-    ell = alm_indices(geometry["lmax"])[0]
-    for row, kind, leg, field in zip(
-        rows, products.kind, products.leg, products.field, strict=True
-    ):
-        spin, part = KINDS[kind]
-        mode, sign = ("GRAD_ONLY", -1) if spin else ("STANDARD", 1)
-        parts = np.zeros((2 if spin else 1, len(row)))
-        parts[part] = row
-        adjoint = ducc0.sht.adjoint_synthesis(map=parts, spin=spin, mode=mode, **geometry)
-        alm[field] += sign * filters[leg, ell] * adjoint[0]
+class Transform:
+    """One thread's work space, for a `batch` of skies or any number of them.
+
+    `load_skies` chooses the skies and `sum_multipoles` the rings that later calls work on. Maps
+    have shape (row, pixel, lane), end in spare pixels, and last until the next are made.
+    """
+
+    def __init__(
+        self,
+        stacks: Stacks,
+        products: Products,
+        batch: int = MOST_SKIES,
+        *,
+        keep_maps: bool = False,
+    ) -> None:
+        lmax, dtype = stacks.lmax, stacks.dtype
+        lanes, longest = count_lanes(dtype), ring_groups(lmax)[0]
+        skies = min(batch, count_skies(lmax, products))
+        slots = len(stacks.filters) * len(stacks.height)
+        self._stacks, self._imaginary = stacks, np.array(KINDS)[products.kind, 1]
+        self._harmonics = allocate_harmonics(lmax, dtype, spin=bool(products.kind.any()))
+        self._alm = np.empty(
+            (skies, len(stacks.scale), alm_size(lmax)), np.result_type(dtype, np.complex64)
+        )
+        self._phases = aligned_zeros((skies, slots, (lmax + 1) | 1, 2, 2, lanes), dtype)
+        self._maps = aligned_zeros(
+            (skies if keep_maps else 1, len(stacks.slots), _row_length(longest), lanes), dtype
+        )
+        self._scratch = aligned_zeros((longest.length, 2, lanes), dtype)
+        self._skies, self._rings, self._orders = 0, longest, 0
+
+    def load_skies(self, alm: Complexes, longest: Rings) -> Iterator[range]:
+        """Take in a few skies of `alm` at a time, for rings no longer than `longest`."""
+        for start in range(0, len(alm), len(self._alm)):
+            skies = range(start, min(start + len(self._alm), len(alm)))
+            for sky, scaled in zip(skies, self._alm, strict=False):
+                source = np.ascontiguousarray(alm[sky], complex)
+                scale_alm(source, self._stacks.scale, self._count_orders(longest), scaled)
+            self._skies = len(skies)
+            yield skies
+
+    def sum_multipoles(self, rings: Rings) -> None:
+        """Take the skies to phases on one register of `rings`."""
+        move_to_rings(self._harmonics, rings)
+        alm, orders = _as_parts(self._alm[: self._skies]), self._count_orders(rings)
+        self._orders = alm_to_phases(alm, self._stacks, self._harmonics, orders, self._phases)
+        self._rings = rings
+
+    def make_maps(self, sky: int) -> Floats:
+        """The rows of one sky."""
+        maps = self._shaped_maps(1)[0]
+        phases_to_maps(*self._fourier_arguments(sky, maps))
+        return maps
+
+    def make_all_maps(self) -> Floats:
+        """The rows of every sky, along a first axis; this needs `keep_maps`."""
+        skies = self._shaped_maps(self._skies)
+        for sky, maps in enumerate(skies):
+            phases_to_maps(*self._fourier_arguments(sky, maps))
+        return skies
+
+    def return_maps(self, sky: int, maps: Floats) -> None:
+        """Replace a sky's phases by the integrals of `maps` times e^{−imφ} over the rings."""
+        area = self._rings.area.astype(maps.dtype)[None]
+        maps_to_phases(area, self._scratch, *self._fourier_arguments(sky, maps))
+
+    def add_multipoles(self, alm: Complexes) -> None:
+        """Add the adjoint of `sum_multipoles` to `alm` (sky, field, lm)."""
+        add_phases_to_alm(_as_parts(alm), self._stacks, self._harmonics, self._orders, self._phases)
+
+    def _count_orders(self, rings: Rings) -> int:
+        return min(self._stacks.lmax + 1, rings.length // 2)
+
+    def _shaped_maps(self, skies: int) -> Floats:
+        _, rows, _, lanes = self._maps.shape
+        shape = (skies, rows, _row_length(self._rings), lanes)
+        return self._maps.ravel()[: math.prod(shape)].reshape(shape)
+
+    def _fourier_arguments(self, sky: int, maps: Floats) -> tuple[Any, ...]:
+        plan = fourier_plan(self._rings.length, self._stacks.dtype)
+        points = maps.reshape(len(maps), -1, 2, maps.shape[-1])
+        return self._phases[sky], self._orders, self._stacks.slots, self._imaginary, plan, points
 
 
-def multiply_pairs(rows: Floats, products: Products) -> Floats:
-    """The pairs, shape (pair, pixel)."""
-    pairs = np.zeros((len(products.factors), rows.shape[1]))
-    for pair, k in zip(*np.nonzero(products.signs), strict=True):
-        a, b = products.factors[pair, k]
-        pairs[pair] += products.signs[pair, k] * rows[a] * rows[b]
-    return pairs
+def _row_length(rings: Rings) -> int:
+    """An odd number of chunks, which spreads the rows over the sets of the cache."""
+    return (rings.chunks | 1) * CHUNK
+
+
+def _as_parts(alm: Complexes) -> Floats:
+    """A view with the real and imaginary parts along a new last axis."""
+    return alm[..., None].view(alm.real.dtype)

@@ -1,0 +1,211 @@
+"""Products of maps, pixel by pixel, in tiles that fit the registers.
+
+Maps have shape (row, pixel, lane), with one ring in each lane. Sums along a ring are in the maps'
+precision, chunk by chunk; sums over rings are in double precision.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xmodal.core.jit import kernel
+from xmodal.core.products import Products
+from xmodal.core.rings import CHUNK, Rings
+from xmodal.core.simd import (
+    PARTS,
+    REGISTERS,
+    add_to,
+    aligned_zeros,
+    count_lanes,
+    entries,
+    load,
+    load_like,
+    outer,
+    span,
+    store,
+    zeros,
+)
+from xmodal.core.tiles import Tiles, integral_tiles, slope_tiles
+from xmodal.core.types import Floats, Ints
+
+_TILE_PAIRS, _TILE_ROWS = (6, 3) if REGISTERS == 32 else (4, 3)
+_SLOPE_ROWS, _STEP = 4, REGISTERS // 8
+_PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
+_ROWS, _PIXELS = tuple(range(_SLOPE_ROWS)), tuple(range(_STEP))
+
+
+class Integrator:
+    """One thread's work space for the integrals of pairs times rows."""
+
+    def __init__(self, products: Products, dtype: type) -> None:
+        self._recipes = products.factors, products.signs
+        self._tiles, self._matrix = integral_tiles(products, _TILE_PAIRS, _TILE_ROWS)
+        lanes, tiles = count_lanes(dtype), len(self._tiles.partners)
+        self._pairs = aligned_zeros((CHUNK, _TILE_PAIRS, lanes), dtype)
+        self._sums = aligned_zeros((tiles, _TILE_PAIRS, _TILE_ROWS, lanes), dtype)
+
+    def zeros(self, skies: int) -> Floats:
+        """Integrals to add to, shape (sky, integral)."""
+        return np.zeros((skies, self._matrix.shape[1]))
+
+    def add_cubic(self, maps: Floats, rings: Rings, integrals: Floats) -> None:
+        """Add the integrals over `rings`, with pairs made from `maps` themselves."""
+        _sum_cubic(maps, rings.chunks, *self._recipes, self._tiles, self._pairs, self._sums)
+        _move_sums(self._sums, rings.area, integrals)
+
+    def add_linear(
+        self,
+        maps: Floats,
+        start: int,
+        pairs: Floats,
+        register: int,
+        rings: Rings,
+        integrals: Floats,
+    ) -> None:
+        """Add the integrals with `pairs[:, :, :, register]`, laid out as for `add_pairs`."""
+        _sum_linear(maps, start, pairs, register, self._tiles, self._pairs, self._sums)
+        _move_sums(self._sums, rings.area, integrals)
+
+    def combine(self, integrals: Floats) -> Floats:
+        """The modes, shape (sky, mode)."""
+        return (self._matrix @ integrals.T).T
+
+
+class Slopes:
+    """One thread's work space for the derivative of Σ amplitudes × modes by each row.
+
+    `products` must hold all three pairings of each term.
+    """
+
+    def __init__(self, products: Products, amplitudes: Floats, dtype: type) -> None:
+        self._recipes = products.factors, products.signs
+        self._tiles = tiles = slope_tiles(products, _SLOPE_ROWS)
+        coupling = (products.matrix.T @ amplitudes).reshape(products.shape)
+        self._coupling: Floats = np.ascontiguousarray(
+            coupling[tiles.partners, tiles.members], dtype
+        )
+        self._pairs = aligned_zeros((products.shape[0], _STEP, count_lanes(dtype)), dtype)
+
+    def replace(self, maps: Floats, rings: Rings) -> None:
+        """Overwrite each row of `maps` with the derivative by it."""
+        _find_slopes(maps, rings.chunks, *self._recipes, self._tiles, self._coupling, self._pairs)
+
+
+@kernel
+def add_pairs(
+    maps: Floats, start: int, factors: Ints, signs: Floats, sums: Floats, register: int
+) -> None:
+    """Add the pairs of several skies' `maps`, from pixel `start` on, to `sums[:, :, :, register]`.
+
+    `sums` has shape (chunk, pair, pixel, register, lane).
+    """
+    for chunk in range(len(sums)):
+        for pair in range(len(factors)):
+            recipe = _read_recipe(factors, signs, pair)
+            for k in range(0, CHUNK, _STEP):
+                total = zeros(maps, (_PIXELS,))
+                for sky in range(len(maps)):
+                    total += _multiply(maps[sky], recipe, start + chunk * CHUNK + k)
+                add_to(sums, (chunk, pair, span(k, _PIXELS), register), total)
+
+
+@kernel
+def _sum_cubic(
+    maps: Floats,
+    chunks: int,
+    factors: Ints,
+    signs: Floats,
+    tiles: Tiles,
+    pairs: Floats,
+    sums: Floats,
+) -> None:
+    for start in range(0, chunks * CHUNK, CHUNK):
+        for group in range(len(tiles.groups)):
+            for slot in range(_TILE_PAIRS):
+                recipe = _read_recipe(factors, signs, tiles.groups[group, slot])
+                for k in range(0, CHUNK, _STEP):
+                    store(pairs, (span(k, _PIXELS), slot), _multiply(maps, recipe, start + k))
+            _sum_group(pairs, maps, start, tiles, group, sums)
+
+
+@kernel
+def _sum_linear(
+    maps: Floats,
+    start: int,
+    given: Floats,
+    register: int,
+    tiles: Tiles,
+    pairs: Floats,
+    sums: Floats,
+) -> None:
+    for chunk in range(len(given)):
+        for group in range(len(tiles.groups)):
+            members = entries(tiles.groups, (group, _PAIRS))
+            for k in range(CHUNK):
+                store(pairs, (k, _PAIRS), load_like(given, (chunk, members, k, register), maps))
+            _sum_group(pairs, maps, start + chunk * CHUNK, tiles, group, sums)
+
+
+@kernel
+def _sum_group(
+    pairs: Floats, maps: Floats, start: int, tiles: Tiles, group: int, sums: Floats
+) -> None:
+    """Add a chunk of one group's `pairs` times their rows to `sums` (tile, pair, row, lane)."""
+    for tile in range(tiles.edges[group], tiles.edges[group + 1]):
+        rows = entries(tiles.partners, (tile, _PARTNERS))
+        total = zeros(maps, (_PAIRS, rows))
+        for k in range(CHUNK):
+            total += outer(load(pairs, (k, _PAIRS)), load(maps, (rows, start + k)))
+        add_to(sums, (tile, _PAIRS, _PARTNERS), total)
+
+
+@kernel
+def _move_sums(sums: Floats, area: Floats, integrals: Floats) -> None:
+    """Add `sums` over lanes, weighted by `area`, to `integrals`, and clear them."""
+    flat = sums.reshape(len(integrals), len(area))
+    for entry in range(len(integrals)):
+        total = 0.0
+        for lane in range(len(area)):
+            total += area[lane] * flat[entry, lane]
+            flat[entry, lane] = 0
+        integrals[entry] += total
+
+
+@kernel
+def _find_slopes(
+    maps: Floats,
+    chunks: int,
+    factors: Ints,
+    signs: Floats,
+    tiles: Tiles,
+    coupling: Floats,
+    pairs: Floats,
+) -> None:
+    for start in range(0, chunks * CHUNK, _STEP):
+        for pair in range(len(pairs)):
+            store(
+                pairs, (pair, _PIXELS), _multiply(maps, _read_recipe(factors, signs, pair), start)
+            )
+        for group in range(len(tiles.groups)):
+            slopes = zeros(maps, (_ROWS, _PIXELS))
+            for tile in range(tiles.edges[group], tiles.edges[group + 1]):
+                pair = tiles.partners[tile, 0]
+                slopes += outer(load(coupling, (tile, _ROWS)), load(pairs, (pair, _PIXELS)))
+            rows = entries(tiles.groups, (group, _ROWS))
+            store(maps, (rows, span(start, _PIXELS)), slopes)
+
+
+@kernel
+def _read_recipe(factors: Ints, signs: Floats, pair: int) -> tuple[Any, Any]:
+    return entries(factors, (pair, PARTS, PARTS)), entries(signs, (pair, PARTS))
+
+
+@kernel
+def _multiply(maps: Floats, recipe: tuple[Any, Any], start: int) -> Any:
+    """One pair on a few pixels."""
+    (a, b, c, d), (sign, other_sign) = recipe
+    pixels = span(start, _PIXELS)
+    product = load(maps, (a, pixels)) * load(maps, (b, pixels))
+    if sign == 1 and other_sign == 0:
+        return product
+    return product * sign + load(maps, (c, pixels)) * load(maps, (d, pixels)) * other_sign

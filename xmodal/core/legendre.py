@@ -1,0 +1,153 @@
+"""Sums over ℓ, for all the filters of a field at once.
+
+Each a_ℓm times its harmonic is formed once, and then added into one accumulator for each filter.
+A *stack* is as many rows of one kind and field as the registers can accumulate together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xmodal.core.harmonics import MIRROR_FLIP, Harmonics, fill_tables, table_factors
+from xmodal.core.jit import kernel
+from xmodal.core.products import KINDS, Products
+from xmodal.core.simd import (
+    PARTS,
+    REGISTERS,
+    add_total,
+    inner,
+    load,
+    outer,
+    span,
+    store,
+    zeros,
+)
+from xmodal.core.types import Complexes, Floats, Ints
+
+_HEIGHTS = range(4, REGISTERS // 2 - 1)
+
+
+class Stacks(NamedTuple):
+    """Filters arranged for the kernels.
+
+    Parameters
+    ----------
+    filters
+        Shape (stack, ℓ, height), divided by `scale` and padded with zeros.
+    scale
+        Shape (field, ℓ). It goes into the a_ℓm, so that both fit single precision.
+    layout
+        Each stack's field, kind, mirror flip, first ℓ and last ℓ + 1.
+    slots
+        Where each row lies in (stack, height), flattened.
+    height
+        A tuple of that length, for which the kernels are compiled.
+    """
+
+    filters: Floats
+    scale: Floats
+    layout: Ints
+    slots: Ints
+    height: tuple[int, ...]
+
+    @property
+    def lmax(self) -> int:
+        return self.filters.shape[1] - 1
+
+    @property
+    def dtype(self) -> type:
+        return self.filters.dtype.type
+
+
+def stack_rows(products: Products) -> tuple[list[Ints], int]:
+    """The rows of each stack, and the height that costs least."""
+    edges = np.flatnonzero(np.diff(products.kind) | np.diff(products.field)) + 1
+    runs = np.split(np.arange(len(products.kind)), edges)
+    height = min(_HEIGHTS, key=lambda n: (n + 1) * sum(-(-len(run) // n) for run in runs))
+    return [run[k : k + height] for run in runs for k in range(0, len(run), height)], height
+
+
+def stack_filters(filters: Floats, products: Products, fields: int, dtype: type) -> Stacks:
+    """Arrange `filters`, shape (leg, ℓ), for the rows of `products`."""
+    members, height = stack_rows(products)
+    scale = np.zeros((fields, filters.shape[1]))
+    np.maximum.at(scale, products.field, abs(filters[products.leg]))
+    factors = table_factors(filters.shape[1] - 1)
+    stacked: Floats = np.zeros((len(members), filters.shape[1], height), dtype)
+    layout, slots = [], np.empty(len(products.leg), int)
+    for stack, rows in enumerate(members):
+        kind, field = products.kind[rows[0]], products.field[rows[0]]
+        relative = filters[products.leg[rows]] / np.where(scale[field] == 0, 1, scale[field])
+        stacked[stack, :, : len(rows)] = (relative * factors[KINDS[kind][0]]).T
+        used = np.flatnonzero(stacked[stack].any(axis=1))
+        start, stop = (used[0], used[-1] + 1) if used.size else (0, 0)
+        layout.append((field, kind, MIRROR_FLIP[kind], start, stop))
+        slots[rows] = stack * height + np.arange(len(rows))
+    return Stacks(stacked, scale, np.array(layout), slots, (0,) * height)
+
+
+@kernel
+def scale_alm(alm: Complexes, scale: Floats, orders: int, scaled: Complexes) -> None:
+    """Set `scaled` to `alm` (field, lm) times `scale` (field, ℓ), for m below `orders`."""
+    end = scale.shape[1]
+    for field in range(len(scale)):
+        for m in range(orders):
+            first = m * (2 * end - 1 - m) // 2 + m
+            source, target, factor = alm[field, first:], scaled[field, first:], scale[field, m:]
+            for k in range(end - m):
+                target[k] = complex(source[k].real * factor[k], source[k].imag * factor[k])
+
+
+@kernel
+def alm_to_phases(
+    alm: Floats, stacks: Stacks, harmonics: Harmonics, orders: int, phases: Floats
+) -> int:
+    """Sum scaled `alm` (sky, field, lm, 2) into `phases` (sky, slot, m, 2, 2, lane).
+
+    Gives the number of values of m that the rings carry, which is at most `orders`.
+    """
+    tables, filters, height = harmonics.tables, stacks.filters, stacks.height
+    end = tables.shape[1]
+    for m in range(orders):
+        lowest = fill_tables(harmonics, m)
+        if lowest == end:
+            return m
+        origin = m * (2 * end - 1 - m) // 2
+        for sky in range(len(alm)):
+            for stack in range(len(filters)):
+                field, kind, flip, start, stop = stacks.layout[stack]
+                start = max(start, lowest)
+                slots = span(stack * len(height), height)
+                for first in range(start, start + 2):
+                    sums = zeros(tables, (height, PARTS))
+                    for ell in range(first, stop, 2):
+                        term = outer(
+                            load(alm, (sky, field, origin + ell, PARTS)), load(tables, (kind, ell))
+                        )
+                        sums += outer(load(filters, (stack, ell, span(0, height))), term)
+                    store(phases, (sky, slots, m, (first + m + flip) & 1, PARTS), sums)
+    return orders
+
+
+@kernel
+def add_phases_to_alm(
+    alm: Floats, stacks: Stacks, harmonics: Harmonics, orders: int, phases: Floats
+) -> None:
+    """Add the adjoint of `alm_to_phases` to `alm`."""
+    tables, filters, height = harmonics.tables, stacks.filters, stacks.height
+    end = tables.shape[1]
+    for m in range(orders):
+        lowest = fill_tables(harmonics, m)
+        origin = m * (2 * end - 1 - m) // 2
+        for sky in range(len(alm)):
+            for stack in range(len(filters)):
+                field, kind, flip, start, stop = stacks.layout[stack]
+                start = max(start, lowest)
+                slots = span(stack * len(height), height)
+                for first in range(start, start + 2):
+                    rows = load(phases, (sky, slots, m, (first + m + flip) & 1, PARTS))
+                    for ell in range(first, stop, 2):
+                        term = inner(load(filters, (stack, ell, span(0, height))), rows)
+                        add_total(
+                            alm, (sky, field, origin + ell), outer(term, load(tables, (kind, ell)))
+                        )

@@ -1,0 +1,67 @@
+"""The grid on which a product of three maps is integrated exactly.
+
+Gauss–Legendre rings are taken with their mirror images, in *groups* of 16 from the equator to the
+pole. A ring at colatitude θ carries no m much above lmax sin θ, so groups get shorter on the way.
+The grid depends on lmax alone.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import ducc0
+import numpy as np
+
+from xmodal.core.types import Floats
+
+GROUP = 16
+"""Northern rings in a group."""
+CHUNK = 32
+"""The pixels of a ring and its mirror image come in chunks of this many."""
+
+
+class Rings(NamedTuple):
+    """Northern rings of `length` points, nearest the equator first, with the area of a pixel."""
+
+    cos: Floats
+    sin: Floats
+    area: Floats
+    length: int
+
+    @property
+    def chunks(self) -> int:
+        """Chunks of pixels in a ring and its mirror image."""
+        return 2 * self.length // CHUNK
+
+    def split(self, lanes: int) -> list["Rings"]:
+        """The rings in sets of `lanes`, without the sets that only pad the last group."""
+        parts = [slice(k, k + lanes) for k in range(0, np.count_nonzero(self.area), lanes)]
+        return [Rings(self.cos[k], self.sin[k], self.area[k], self.length) for k in parts]
+
+
+@lru_cache(maxsize=8)
+def ring_groups(lmax: int) -> tuple[Rings, ...]:
+    """All groups; the last is filled up with rings of no area."""
+    count = 3 * lmax // 4 + 1
+    padding = (0, -count % GROUP)
+    thetas = np.pad(ducc0.misc.GL_thetas(2 * count)[count - 1 :: -1], padding, mode="edge")
+    areas = np.pad(ducc0.misc.GL_weights(2 * count, 1)[count - 1 :: -1], padding)
+    groups = []
+    for theta, area in zip(thetas.reshape(-1, GROUP), areas.reshape(-1, GROUP), strict=True):
+        length = _ring_length(lmax, theta[0])
+        groups.append(Rings(np.cos(theta), np.sin(theta), area / length, length))
+    return tuple(groups)
+
+
+def _ring_length(lmax: int, theta: float) -> int:
+    """Points that resolve each map, and alias no product of three, to e⁻³⁰."""
+    needed = 1 + max(2 * _highest_order(lmax, theta, 30), 3 * _highest_order(lmax, theta, 10))
+    step = CHUNK // 2
+    return step * ducc0.fft.good_size(math.ceil(needed / step), True)
+
+
+def _highest_order(lmax: int, theta: float, decay: float) -> int:
+    """The m at which harmonics have fallen by e^−decay, from their Airy tail beyond lmax sin θ."""
+    turn = lmax * math.sin(theta)
+    tail = (9 / 8 * decay**2 * turn * math.cos(theta) ** 2) ** (1 / 3)
+    return min(lmax, math.ceil(turn + tail) + 4)  # the margin covers spin and small m
