@@ -14,11 +14,10 @@ from scipy import linalg
 
 from xmodal.core.basis import Basis
 from xmodal.core.gram import Correlations, spin_correlations
-from xmodal.core.modes import Modes
+from xmodal.core.modes import PERMUTATIONS, Modes
 from xmodal.core.quadrature import parity_filter, triangle_rule, wigner_kernel
 from xmodal.core.types import Floats, Spins
 
-_PERMUTATIONS = list(itertools.permutations(range(3)))
 _DAMPING = 1e-7  # holds still the functions that no template uses
 
 
@@ -47,7 +46,7 @@ def best_first_legs(
     gradient = np.zeros_like(rotation)
     integrands: dict[tuple[int, int], Floats] = {}
     for target in targets:
-        tensors = _symmetric_tensors(target.modes, target.amplitudes)
+        tensors = target.modes.symmetric_tensors(target.amplitudes)
         for spins, tensor in tensors.items():
             partial = rotation @ _oriented(target.overlaps, spins) @ rotation.T
             gradient += np.tensordot(tensor, partial, ((1, 2), (1, 2)))
@@ -68,23 +67,11 @@ def best_first_legs(
     return best
 
 
-def _symmetric_tensors(modes: Modes, amplitudes: Floats) -> dict[Spins, Floats]:
-    """T by spins, shape (leg, leg, leg), with Σ_n amplitudes_n Q_n = Σ h^{spins} T_abc u u u."""
-    count = len(modes.leg_field)
-    tensors: dict[Spins, Floats] = {}
-    for terms, (i, j, k) in itertools.product(modes.terms, _PERMUTATIONS):
-        spins = terms.spins[i], terms.spins[j], terms.spins[k]
-        tensor = tensors.setdefault(spins, np.zeros((count, count, count)))
-        index = tuple(terms.legs[:, [i, j, k]].T)
-        np.add.at(tensor, index, amplitudes[terms.mode] * terms.weight / 6)
-    return tensors
-
-
 def _oriented(overlaps: Mapping[Spins, Floats], spins: Spins) -> Floats:
     """The overlaps for any permutation of the spins that they are kept under."""
     return next(
         tensor.transpose(order)
-        for (kept, tensor), order in itertools.product(overlaps.items(), _PERMUTATIONS)
+        for (kept, tensor), order in itertools.product(overlaps.items(), PERMUTATIONS)
         if tuple(kept[axis] for axis in order) == spins
     )
 

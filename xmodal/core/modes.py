@@ -16,6 +16,8 @@ import numpy as np
 
 from xmodal.core.types import Floats, Ints, Parity, Spins, Triplet
 
+PERMUTATIONS = tuple(itertools.permutations(range(3)))
+
 
 def all_triplets(fields: int) -> list[Triplet]:
     """Every sorted triplet of field indices: TTT, TTE, TEE, EEE for two fields."""
@@ -31,6 +33,20 @@ def sort_triplet(triplet: Iterable[int]) -> Triplet:
     """The sorted form of a triplet."""
     first, second, third = sorted(int(field) for field in triplet)
     return first, second, third
+
+
+def triplet_label(fields: Sequence[str], triplet: Triplet) -> str:
+    """`"TTE"`, or `"T-T-mu"` if any field of the analysis has a longer name."""
+    joint = "" if all(len(name) == 1 for name in fields) else "-"
+    return joint.join(fields[index] for index in triplet)
+
+
+def parse_triplet(fields: Sequence[str], label: str) -> Triplet | None:
+    """The fields that a label names, in its order; None if one is not among `fields`."""
+    names = label.split("-") if "-" in label else list(label)
+    if len(names) != 3 or not set(names) <= set(fields):
+        return None
+    return fields.index(names[0]), fields.index(names[1]), fields.index(names[2])
 
 
 class Terms(NamedTuple):
@@ -114,6 +130,17 @@ class Modes:
             Terms((0, 1, -1), index[distinct], legs[distinct], share[distinct]),
         )
         return tuple(group for group in groups if group.mode.size)
+
+    def symmetric_tensors(self, amplitudes: Floats) -> dict[Spins, Floats]:
+        """T by spins, shape (leg, leg, leg), with Σ_n amplitudes_n Q_n = Σ h^{spins} T_abc u u u."""
+        count = len(self.leg_field)
+        tensors: dict[Spins, Floats] = {}
+        for terms, (i, j, k) in itertools.product(self.terms, PERMUTATIONS):
+            spins = terms.spins[i], terms.spins[j], terms.spins[k]
+            tensor = tensors.setdefault(spins, np.zeros((count, count, count)))
+            index = tuple(terms.legs[:, [i, j, k]].T)
+            np.add.at(tensor, index, amplitudes[terms.mode] * terms.weight / 6)
+        return tensors
 
 
 def count_modes(sizes: Sequence[int], triplets: Iterable[Triplet]) -> int:

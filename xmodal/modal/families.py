@@ -10,9 +10,10 @@ from xmodal.core import functions
 from xmodal.core.basis import Basis
 from xmodal.core.covariance import Covariance
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.types import Floats
+from xmodal.core.modes import count_modes
+from xmodal.core.types import PARITIES, Floats
 from xmodal.errors import InputError
-from xmodal.theory.template import Template
+from xmodal.theory.template import Support, Template
 
 Kind = Literal["adapted", "legendre", "fourier", "bins", "custom"]
 
@@ -45,11 +46,39 @@ class BasisChoice:
     custom: Mapping[str, Floats] = field(default_factory=dict)
     radial: Mapping[str, Floats] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if (self.size is not None and self.size < 1) or not 0 < self.correlation <= 1:
+            raise InputError("basis: size must be 1 or more, and correlation between 0 and 1")
+        if self.edges is not None and (len(self.edges) < 2 or (np.diff(self.edges) <= 0).any()):
+            raise InputError("basis.edges: give two or more multipoles, in increasing order")
+        if self.edges is not None and (self.kind != "bins" or self.size):
+            raise InputError('basis.edges go with kind = "bins", and take the place of size')
+
+    def sizes(self, ranges: Sequence[tuple[int, int]]) -> tuple[int, ...]:
+        """The number of functions of each field, where `size` or `edges` are given."""
+        if self.edges is not None:
+            return tuple(len(functions.bins(low, high, self.edges)) for low, high in ranges)
+        return tuple(min(self.size or 1, high - low + 1) for low, high in ranges)
+
     @property
     def is_fixed(self) -> bool:
         """Whether the functions are known before any template is looked at."""
         given = self.size is not None or self.edges is not None or self.kind == "custom"
         return given and self.kind != "adapted"
+
+
+def most_modes(sizes: Sequence[int], sectors: Support) -> int:
+    """The number of modes of the parity that has more."""
+    return max(count_modes(sizes, [t for p, t in sectors if p == own]) for own in PARITIES)
+
+
+def require_room(sizes: Sequence[int], sectors: Support) -> None:
+    """Refuse a basis whose τ is too large to work with."""
+    if (count := most_modes(sizes, sectors)) > MAX_MODES:
+        raise InputError(
+            f"basis.size: {max(sizes)} functions per field make {count} modes, beyond the limit of "
+            f"{MAX_MODES}; their covariance would take {8e-9 * count**2:.0f} GB of memory"
+        )
 
 
 def fixed_basis(covariance: Covariance, choice: BasisChoice, size: int | None = None) -> Basis:

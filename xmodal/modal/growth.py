@@ -10,12 +10,12 @@ from scipy import linalg
 from xmodal.core.adapt import Target, best_first_legs
 from xmodal.core.basis import Basis, modes_by_parity
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.modes import all_triplets, count_modes
-from xmodal.core.types import PARITIES, Floats, Spins
+from xmodal.core.modes import all_triplets
+from xmodal.core.types import Floats, Spins
 from xmodal.errors import InputError
-from xmodal.modal.families import MAX_MODES, BasisChoice
+from xmodal.modal.families import MAX_MODES, BasisChoice, most_modes
 from xmodal.modal.fit import Fit, fit_templates
-from xmodal.modal.overlaps import Overlaps
+from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.theory.template import Support
 
 _MIXING = 0.6  # of each round's update; a full step overshoots, as all three legs move at once
@@ -29,6 +29,27 @@ Rotation = list[Floats]
 """For each field, its basis functions in terms of its dictionary: shape (function, entry)."""
 
 
+def find_basis(
+    dictionary: Basis,
+    choice: BasisChoice,
+    sectors: Support,
+    labels: Sequence[str],
+    overlaps: Sequence[Overlaps],
+    diagonal_overlaps: Sequence[Overlaps] | None = None,
+) -> tuple[Basis, Support]:
+    """The basis that `choice` asks for, and what to measure: `sectors` and what templates need.
+
+    Templates are known by their `overlaps` with the dictionary; `diagonal_overlaps` are given for
+    the paper's projection, as in `fit_templates`.
+    """
+    require_signal(labels, overlaps)
+    needed = frozenset().union(*(own.support(len(dictionary.sizes)) for own in overlaps))
+    if choice.is_fixed:
+        return dictionary, sectors | needed
+    search = _Search(dictionary, needed, labels, overlaps, diagonal_overlaps)
+    return search.find(choice), sectors | needed
+
+
 @dataclass(frozen=True)
 class _Trial:
     rotation: Rotation
@@ -37,12 +58,7 @@ class _Trial:
 
 
 @dataclass(frozen=True)
-class Search:
-    """Templates, known by their overlaps with a dictionary, for which a basis is sought.
-
-    `diagonal_overlaps` are given for the paper's projection, as in `fit_templates`.
-    """
-
+class _Search:
     dictionary: Basis
     sectors: Support
     labels: Sequence[str]
@@ -51,8 +67,6 @@ class Search:
 
     def find(self, choice: BasisChoice) -> Basis:
         """The basis that `choice` asks for; an `InputError` if none reaches its correlation."""
-        if choice.is_fixed:
-            return self.dictionary
         largest = self._largest_size()
         final = min(choice.size or largest, max(self.dictionary.sizes))
         size, trial, history = min(_FIRST_SIZE, final), None, []
@@ -74,13 +88,11 @@ class Search:
         return trial.basis
 
     def _largest_size(self) -> int:
-        def modes(size: int) -> int:
+        def fits(size: int) -> bool:
             sizes = [min(size, own) for own in self.dictionary.sizes]
-            by_parity = ([t for p, t in self.sectors if p == parity] for parity in PARITIES)
-            return max(count_modes(sizes, triplets) for triplets in by_parity)
+            return size == 1 or most_modes(sizes, self.sectors) <= MAX_MODES * 3 // 4
 
-        sizes = range(1, max(self.dictionary.sizes) + 1)
-        return max(size for size in sizes if size == 1 or modes(size) <= MAX_MODES * 3 // 4)
+        return max(filter(fits, range(1, max(self.dictionary.sizes) + 1)))
 
     def _require(self, trial: _Trial, choice: BasisChoice) -> None:
         correlation = self._judged(trial).correlation

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from xmodal.core.basis import Basis
 from xmodal.core.geometry import spin_ratio
-from xmodal.core.modes import Modes, all_triplets, orderings, sort_triplet
+from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, orderings, sort_triplet
 from xmodal.core.quadrature import leg_correlations, triangle_rule, wigner_kernel
 from xmodal.core.triangles import Tile, block_products, lattices, sorted_measure, tiles
 from xmodal.core.types import PARITIES, Floats, Parity, Spins, Triplet
+from xmodal.errors import InputError
 from xmodal.theory.template import Factors, Support, Template
 
-_PERMUTATIONS = list(itertools.permutations(range(3)))
 _NEGLIGIBLE = 1e-24  # of the squared norm: a part this small is rounding noise
 
 Tensors = dict[tuple[Spins, Triplet], Floats]
@@ -174,7 +174,7 @@ class _BlockSummer:
                         self.sums[(spins[i], spins[j], spins[k]), part].transpose(
                             np.argsort((i, j, k))
                         )
-                        for i, j, k in _PERMUTATIONS
+                        for i, j, k in PERMUTATIONS
                     ],
                     axis=0,
                 )
@@ -203,7 +203,18 @@ def overlaps_by_quadrature(factors: Factors, basis: Basis, weight: Floats) -> Ov
             once = first.reshape(-1, len(core)) @ core.reshape(len(core), -1)
             twice = second[:, None] @ once.reshape(len(first), legs, *core.shape[1:])
             total += np.tensordot(twice, third, ((0, 3), (0, 2)))
-        symmetric = np.mean([total.transpose(order) for order in _PERMUTATIONS], axis=0)
+        symmetric = np.mean([total.transpose(order) for order in PERMUTATIONS], axis=0)
         tensors[(0, 0, 0), part] = len(orderings(part)) * symmetric
     count = len(all_triplets(len(factors.functions)))
     return Overlaps(np.zeros((len(PARITIES), count, count)), tensors)
+
+
+def require_signal(labels: Sequence[str], overlaps: Sequence[Overlaps]) -> None:
+    """Refuse a template that is zero wherever it is used."""
+    for label, own in zip(labels, overlaps, strict=True):
+        if not 0 < own.norms.sum() < np.inf:
+            fault = "is zero on all triangles in use" if own.norms.sum() == 0 else "overflows"
+            raise InputError(
+                f"templates.{label}: the bispectrum {fault}; check its triplets and parity, and "
+                "the ranges in [fields]"
+            )

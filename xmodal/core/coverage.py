@@ -1,0 +1,65 @@
+"""How masks and uneven noise change the mean and the variance of β.
+
+Both vary slowly across the sky compared with the multipoles that carry the signal, so each patch
+of sky is taken to contribute as a full sky would with that patch's mask values and noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xmodal.core.basis import Basis
+from xmodal.core.gram import mode_gram
+from xmodal.core.modes import Modes, all_triplets
+from xmodal.core.types import Floats
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The observed sky, as a few representative patches.
+
+    Parameters
+    ----------
+    sky_fraction
+        ⟨m_X m_Y m_Z⟩ of each sorted triplet: the factor by which masks reduce its bispectrum.
+    patch_area
+        The weight of each patch in an average over the sky, shape (patch,).
+    patch_mask, patch_noise
+        Each field's mask value there, and its noise power over the mean; shape (patch, field).
+    """
+
+    sky_fraction: Floats
+    patch_area: Floats
+    patch_mask: Floats
+    patch_noise: Floats
+
+    @classmethod
+    def uniform(cls, fields: int, fraction: float = 1.0) -> Self:
+        """Even noise, and one binary mask that keeps `fraction` of the sky."""
+        ones = np.ones((1, fields))
+        return cls(np.full(len(all_triplets(fields)), fraction), np.array([fraction]), ones, ones)
+
+    def observed_tau(self, basis: Basis, noise: Floats, modes: Modes, tau: Floats) -> Floats:
+        """⟨β βᵀ⟩ / 6 on this sky, from the full sky's `tau` and the mean noise power (ℓ, field)."""
+        observed = np.zeros_like(tau)
+        for area, weight in self._patch_weights(basis, noise):
+            observed += area * (tau if weight is None else mode_gram(basis.filters, weight, modes))
+        return observed
+
+    def _patch_weights(self, basis: Basis, noise: Floats) -> Iterator[tuple[float, Floats | None]]:
+        """Each patch's area and covariance of C⁻¹a; None where that is C⁻¹ itself."""
+        covariance = basis.covariance
+        both = covariance.used[:, :, None] & covariance.used[:, None, :]
+        for area, mask, level in zip(
+            self.patch_area, self.patch_mask, self.patch_noise, strict=True
+        ):
+            if np.allclose(mask, mask[0]) and np.allclose(level, 1):
+                yield area * mask[0] ** 6, None
+                continue
+            excess = (
+                np.eye(len(mask)) * (np.where(covariance.used, noise, 0) * (level - 1))[:, None]
+            )
+            local = (np.where(both, covariance.matrix, 0) + excess) * np.outer(mask, mask)
+            yield area, covariance.inverse @ local @ covariance.inverse

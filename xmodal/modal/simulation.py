@@ -1,0 +1,81 @@
+"""Gaussian and weakly non-Gaussian realisations, on plain arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xmodal.core.alm import mix_fields, white_alm
+from xmodal.core.basis import Basis
+from xmodal.core.cubic import cubic_gradient
+from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
+from xmodal.core.types import Complexes, Floats, Parity, Precision
+from xmodal.errors import InputError
+from xmodal.modal.layout import Layout, triplet_labels
+
+Inject = Mapping[str, float | Mapping[str, float]]
+
+
+def generator(seed: int, number: int, stream: int = 0) -> np.random.Generator:
+    """The random numbers of realisation `number`, which depend on nothing else but the seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number, stream)))
+
+
+def gaussian_alm(root: Floats, seed: int, number: int) -> Complexes:
+    """Multipoles (field, lm) with covariance `root` `root`ᵀ, of shape (ℓ, field, field)."""
+    return mix_fields(root, white_alm(generator(seed, number), root.shape[1], len(root) - 1))
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A bispectrum to put into simulations: Σ amplitudes Q, by parity, over the modes of `layout`."""
+
+    layout: Layout
+    basis: Basis
+    amplitudes: Mapping[Parity, Floats]
+
+    @classmethod
+    def from_alpha(cls, layout: Layout, basis: Basis, alpha: Floats, sizes: Floats) -> "Injection":
+        """From `alpha_by_triplet` and the amplitude of each part, shape (template, part)."""
+        flat = layout.unpad(np.tensordot(sizes, alpha, 2))
+        amplitudes = {p: own * layout.modes[p].multiplicity for p, own in flat.items() if own.any()}
+        return cls(layout, basis, amplitudes)
+
+    def non_gaussian_part(
+        self, alm: Complexes, inverse: Floats, precision: Precision = "double"
+    ) -> Complexes:
+        """What to add to Gaussian `alm` (map, field, lm), whose inverse covariance is `inverse`.
+
+        With ā = C⁻¹a, it is a third of the gradient of the cubic form B·āāā / 6. It also adds power
+        at second order in the amplitudes, and a bispectrum at third.
+        """
+        weighted, added = mix_fields(inverse, alm), np.zeros_like(alm)
+        for parity, amplitudes in self.amplitudes.items():
+            modes = self.layout.modes[parity]
+            added += cubic_gradient(
+                weighted, self.basis.filters, modes, amplitudes / 18, precision=precision
+            )
+        return added
+
+
+def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str, ...]) -> Floats:
+    """The amplitude of each triplet's part of each template, shape (template, part)."""
+    triplets = all_triplets(len(fields))
+    sizes = np.zeros((len(labels), len(triplets)))
+    for label, given in inject.items():
+        if label not in labels:
+            raise InputError(
+                f"simulations.inject: '{label}' is not among the templates that can be injected "
+                f"({', '.join(labels) or 'none'})"
+            )
+        if not isinstance(given, Mapping):
+            sizes[labels.index(label)] = given
+            continue
+        for name, amplitude in given.items():
+            if (triplet := parse_triplet(fields, name)) is None:
+                raise InputError(
+                    f"simulations.inject.{label}: '{name}' is not a triplet of the fields in use "
+                    f"({', '.join(triplet_labels(fields))})"
+                )
+            sizes[labels.index(label), triplets.index(sort_triplet(triplet))] = amplitude
+    return sizes

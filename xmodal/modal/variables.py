@@ -1,0 +1,103 @@
+"""Every labelled variable, declared once: its dimensions, meaning and units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+MODE_DIMS = ("parity", "triplet", "mode")
+_PAIR = (*MODE_DIMS, "triplet2", "mode2")
+_PARTS = ("template", "part", "template2", "part2")
+_ELLS = ("triplet", "ell1", "ell2", "ell3")
+
+ESTIMATORS = {
+    "": (("template",), "one amplitude for all triplets"),
+    "_by_triplet": (("template", "triplet"), "one free amplitude per triplet"),
+    "_alone": (("template", "triplet"), "one triplet, the others taken as zero"),
+    "_marginal": (("template",), "all templates fitted together"),
+}
+
+_VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "signal": (("ell", "field", "field2"), "signal spectra C_ell", "uK2"),
+    "noise": (("ell", "field"), "mean noise power, beam deconvolved", "uK2"),
+    "lmin": (("field",), "lowest multipole in use", "1"),
+    "lmax": (("field",), "highest multipole in use", "1"),
+    "sky_fraction": (("triplet",), "mean product of the three masks", "1"),
+    "patch_area": (("patch",), "weight of a representative patch of sky", "1"),
+    "patch_mask": (("patch", "field"), "mask value in a patch", "1"),
+    "patch_noise": (("patch", "field"), "noise power in a patch over the mean", "1"),
+    "q": (("field", "function", "ell"), "basis functions", "1"),
+    "gamma": ((*MODE_DIMS, "mode2"), "overlaps of the modes of one triplet", "1"),
+    "tau": (_PAIR, "covariance of beta on the full sky, over 6", "1"),
+    "tau_observed": (_PAIR, "covariance of beta on the observed sky, over 6", "1"),
+    "function1": (("triplet", "mode"), "function on the first leg; -1 for padding", "1"),
+    "function2": (("triplet", "mode"), "function on the second leg; -1 for padding", "1"),
+    "function3": (("triplet", "mode"), "function on the third leg; -1 for padding", "1"),
+    "padding": (MODE_DIMS, "entries that are no measured mode, and hold zero", "1"),
+    "alm": (("field", "lm"), "multipoles in healpy's order, beam deconvolved", "uK"),
+    "bispectrum": (_ELLS, "bispectrum", "uK3"),
+    "alpha": (("template", *MODE_DIMS), "mode coefficients of the template", "1"),
+    "alpha_by_triplet": (
+        ("template", "part", *MODE_DIMS),
+        "mode coefficients of one triplet's part of the template",
+        "1",
+    ),
+    "alpha_orthonormal": (("template", *MODE_DIMS), "alpha in the orthonormal basis R", "1"),
+    "alpha_whitened": (("template", *MODE_DIMS), "mean of beta_whitened at unit amplitude", "1"),
+    "fisher": (_PARTS, "Fisher matrix of the expansions on the full sky", "1"),
+    "response": (_PARTS, "mean score per unit amplitude on the observed sky", "1"),
+    "score_covariance": (_PARTS, "covariance of the scores on the observed sky", "1"),
+    "correlation": (("template",), "correlation of the expansion with the exact template", "1"),
+    "correlation_by_triplet": (("template", "triplet"), "correlation of one triplet's part", "1"),
+    "primordial_correlation": (("template",), "correlation of the expansion in wavenumber", "1"),
+    "beta": (MODE_DIMS, "mode amplitudes, cubic minus linear", "1"),
+    "beta_cubic": (MODE_DIMS, "cubic term of the mode amplitudes", "1"),
+    "beta_linear": (MODE_DIMS, "linear term of the mode amplitudes", "1"),
+    "beta_lensing": (MODE_DIMS, "mean of beta that lensing causes", "1"),
+    "beta_whitened": (MODE_DIMS, "uncorrelated mode amplitudes of unit variance", "1"),
+    "chi2": ((), "sum of the squares of beta_whitened", "1"),
+    "chi2_dof": ((), "number of independent modes", "1"),
+    "chi2_probability": ((), "probability of a larger chi2, by the chi-squared law", "1"),
+    "chi2_probability_simulated": ((), "probability of a larger chi2, by the simulations", "1"),
+    "scatter": (("template",), "standard deviation of fnl over the simulations", "1"),
+    "fnl_simulated": ((), "amplitude in each simulation", "1"),
+    "peak_significance": ((), "largest |fnl| / sigma in the scan", "1"),
+    "peak_probability": ((), "share of simulations with a higher peak anywhere", "1"),
+    "corrected_significance": ((), "peak significance after the look-elsewhere effect", "1"),
+}
+for _suffix, (_dims, _meaning) in ESTIMATORS.items():
+    _VARIABLES[f"fnl{_suffix}"] = _dims, f"amplitude: {_meaning}", "1"
+    _VARIABLES[f"sigma{_suffix}"] = _dims, f"predicted error: {_meaning}", "1"
+    _VARIABLES[f"lensing_bias{_suffix}"] = _dims, f"bias from lensing: {_meaning}", "1"
+
+_COORDINATES = {
+    "field": "field",
+    "ell": "multipole",
+    "function": "index of the basis function",
+    "parity": "parity of ell1 + ell2 + ell3",
+    "triplet": "fields of the three legs",
+    "mode": "index of the mode within its triplet",
+    "template": "label of the template",
+    "part": "triplet whose part of the template is expanded",
+    "map": "name of the map",
+    "sim": "number of the simulation",
+    "m": "azimuthal order",
+}
+
+
+def variable(name: str, data: Any, leading: Sequence[str] = ()) -> xr.Variable:
+    """`data` as the declared variable `name`, with further `leading` dimensions."""
+    dims, long_name, units = _VARIABLES[name]
+    return xr.Variable((*leading, *dims), data, {"long_name": long_name, "units": units})
+
+
+def described(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with a `long_name` and `units` on every variable and coordinate."""
+    dataset = dataset.copy()
+    for name, item in dataset.variables.items():
+        if name in _VARIABLES:
+            item.attrs.update(zip(("long_name", "units"), _VARIABLES[str(name)][1:], strict=True))
+        else:
+            long_name = _COORDINATES.get(str(name).rstrip("123"), str(name))
+            item.attrs = {"long_name": long_name, "units": "1", **item.attrs}
+    return dataset

@@ -1,0 +1,197 @@
+"""Bispectra that users give as values: checked, and turned into templates."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xmodal.core.covariance import Covariance
+from xmodal.core.geometry import geometric_weight, is_triangle
+from xmodal.core.modes import sort_triplet, triplet_label
+from xmodal.core.types import Bools, Floats, Ints, Parity, Triplet
+from xmodal.errors import InputError
+from xmodal.theory.template import Factors, Support, Template, permutation_sign
+
+Form = Literal["angle-averaged", "reduced"]
+Values = NDArray[Any]
+Grid = Sequence[Ints]
+
+_TOLERANCE = 1e-4  # relative; tables made by numerical integration are symmetric to about this
+_FLOOR = 1e-6  # of the largest value nearby, since a bispectrum crosses zero
+_SPOT_CHECK_STRIDE = 5
+
+
+@dataclass(frozen=True)
+class Inspector:
+    """The checks on the values of one template, made only where the analysis uses them."""
+
+    label: str
+    form: Form
+    fields: tuple[str, ...]
+    ranges: tuple[tuple[int, int], ...]
+
+    def in_range(self, triplet: Triplet, ells: Grid) -> Bools:
+        """Where each multipole of the grid `ells` lies within its field's range."""
+        first, second, third = (
+            (self.ranges[x][0] <= ell) & (ell <= self.ranges[x][1])
+            for x, ell in zip(triplet, np.ix_(*ells), strict=True)
+        )
+        return first & second & third
+
+    def clean(self, triplet: Triplet, ells: Grid, values: Values) -> Values:
+        """`values` where they are used and zero elsewhere, once found finite and of legal parity."""
+        inside, grid = self.in_range(triplet, ells), np.ix_(*ells)
+        even = is_triangle("even", *grid)
+        used = inside & (even if self.form == "reduced" else even | is_triangle("odd", *grid))
+        self._refuse(used & ~np.isfinite(values), triplet, ells, "is NaN or infinite")
+        kept = np.where(used, values, 0)
+        if self.form == "reduced":
+            if np.iscomplexobj(kept):
+                self._refuse_signal(kept.imag, kept, triplet, ells, "is complex, but b is real,")
+            return kept.real
+        rule = "B is real where ell1 + ell2 + ell3 is even and imaginary where it is odd; "
+        self._refuse_signal(
+            np.where(even, kept.imag, kept.real), kept, triplet, ells,
+            "has signal where parity forbids it", rule + 'for b, give form = "reduced"',
+        )  # fmt: skip
+        return kept
+
+    def check_symmetry(
+        self, triplet: Triplet, ells: Grid, values: Values, swapped: Values, order: Triplet
+    ) -> None:
+        """Compare clean `values` with those read with their legs in `order`, on the same grid."""
+        # An exchange reverses the sign of the odd, imaginary, part.
+        expected = swapped.conj() if permutation_sign(order) < 0 else swapped
+        names = ", ".join(f"ell{axis + 1}" for axis in order)
+        self._refuse_signal(
+            values - expected, values, triplet, ells, "breaks the permutation symmetry",
+            f"it must equal its value at ({names}) with the fields permuted alike, but for the sign "
+            "of an odd-parity part",
+        )  # fmt: skip
+
+    def reduce(self, parity: Parity, ells: Grid, values: Values) -> Floats:
+        """The reduced bispectrum of one parity, from clean values."""
+        if self.form == "reduced":
+            return values
+        weight = geometric_weight(parity, *ells)
+        part = values.real if parity == "even" else values.imag
+        return np.divide(part, weight, out=np.zeros_like(weight), where=weight != 0)
+
+    def _refuse_signal(
+        self, wrong: Values, values: Values, triplet: Triplet, ells: Grid, *message: str
+    ) -> None:
+        size = np.abs(values)
+        suspect = np.abs(wrong) > _TOLERANCE * size
+        if suspect.any():
+            first, second, third = (size.max(axis=axis, keepdims=True) for axis in range(3))
+            nearby = np.minimum(np.minimum(first, second), third)
+            self._refuse(suspect & (np.abs(wrong) > _FLOOR * nearby), triplet, ells, *message)
+
+    def _refuse(self, bad: Bools, triplet: Triplet, ells: Grid, fault: str, hint: str = "") -> None:
+        if bad.any():
+            index = np.unravel_index(bad.argmax(), bad.shape)
+            where = tuple(int(ell[i]) for ell, i in zip(ells, index, strict=True))
+            raise InputError(
+                f"templates.{self.label}: the triplet {triplet_label(self.fields, triplet)} {fault} "
+                f"at (ell1, ell2, ell3) = {where}{hint and ': '}{hint}"
+            )
+
+
+@dataclass(frozen=True)
+class FunctionTemplate(Template):
+    """A bispectrum computed by `function(triplet, ell1, ell2, ell3)`.
+
+    The function is given a triplet's label, with its fields in the analysis's order, and three
+    integer arrays that broadcast together. What it returns off the triangles is ignored.
+    """
+
+    function: Callable[..., Any]
+    inspector: Inspector
+    sectors: Support
+
+    @property
+    def support(self) -> Support:
+        return self.sectors
+
+    def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
+        order = np.argsort(triplet, kind="stable")
+        fields, ells = sort_triplet(triplet), [(ell1, ell2, ell3)[axis] for axis in order]
+        values = self._evaluate(fields, ells)
+        # Nothing below changes a finite real b, and these passes would cost more than the function.
+        if self.inspector.form != "reduced" or values.dtype.kind != "f" or not _finite(values):
+            values = self.inspector.reduce(parity, ells, self.inspector.clean(fields, ells, values))
+        self.check_symmetry(fields, [ell[::_SPOT_CHECK_STRIDE] for ell in ells])
+        block = values.transpose(np.argsort(order))
+        return block * permutation_sign(order) if parity == "odd" else block
+
+    def check_symmetry(self, triplet: Triplet, ells: Grid) -> None:
+        """Check, on the grid `ells`, every exchange of two legs of one field."""
+        orders = [(1, 0, 2), (0, 2, 1)]
+        orders = [order for order in orders if tuple(triplet[axis] for axis in order) == triplet]
+        values = self.inspector.clean(triplet, ells, self._evaluate(triplet, ells))
+        for order in orders:
+            turned = [ells[axis] for axis in order]
+            swapped = self.inspector.clean(triplet, turned, self._evaluate(triplet, turned))
+            self.inspector.check_symmetry(triplet, ells, values, swapped.transpose(order), order)
+
+    def _evaluate(self, triplet: Triplet, ells: Grid) -> Values:
+        label, shape = triplet_label(self.inspector.fields, triplet), tuple(map(len, ells))
+        # Beyond a field's range the values carry no weight, and the function may not reach there.
+        clipped = (
+            ell.clip(*self.inspector.ranges[x]) for x, ell in zip(triplet, ells, strict=True)
+        )
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(label, *np.ix_(*clipped)))
+            return np.broadcast_to(values + 0.0 if values.dtype.kind != "f" else values, shape)
+        except Exception as error:
+            raise InputError(
+                f"templates.{self.inspector.label}: function('{label}', ell1, ell2, ell3) fails on "
+                f"integer arrays that broadcast to {shape}: {type(error).__name__}: {error}"
+            ) from error
+
+
+@dataclass(frozen=True)
+class SelectedTemplate(Template):
+    """A template cut down to some of its parities and triplets."""
+
+    whole: Template
+    sectors: Support
+
+    @property
+    def support(self) -> Support:
+        return self.whole.support & self.sectors
+
+    def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
+        return self.whole.block(triplet, parity, ell1, ell2, ell3)
+
+    def tile_shape(self, lmax: int) -> tuple[int, int, int]:
+        return self.whole.tile_shape(lmax)
+
+    def load(self, tile: tuple[range, range, range]) -> Template:
+        return self.whole.load(tile)
+
+    def factors(self) -> Factors | None:
+        factors = self.whole.factors()
+        cores = factors and {t: c for t, c in factors.cores.items() if ("even", t) in self.sectors}
+        return Factors(factors.functions, cores) if factors and cores else None
+
+    def directions(self, covariance: Covariance, index: int) -> Floats | None:
+        return self.whole.directions(covariance, index)
+
+    @property
+    def accuracy(self) -> Mapping[str, float]:
+        return self.whole.accuracy
+
+
+def sectors_of(parities: Sequence[Parity], triplets: Sequence[Triplet]) -> Support:
+    """Every pair of one of the parities and one of the triplets."""
+    return frozenset(itertools.product(parities, triplets))
+
+
+def _finite(values: Values) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum()))

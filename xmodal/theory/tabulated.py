@@ -1,0 +1,145 @@
+"""A bispectrum tabulated over (triplet, ell1, ell2, ell3), read one tile at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self, get_args
+
+import numpy as np
+import xarray as xr
+
+from xmodal.core.modes import PERMUTATIONS, parse_triplet, sort_triplet
+from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
+from xmodal.errors import InputError
+from xmodal.theory.given import Form, Inspector, Values, sectors_of
+from xmodal.theory.template import Support, Template, permutation_sign
+
+DIMS = ("triplet", "ell1", "ell2", "ell3")
+
+
+@dataclass(frozen=True)
+class TabulatedTemplate(Template):
+    """A table, on disk or lazy, that need not fit in memory.
+
+    `rows` gives the fields of each row that the analysis uses, in the order of the table's axes.
+    Every value in use is checked as it is read.
+    """
+
+    table: xr.DataArray
+    inspector: Inspector
+    rows: Mapping[int, Triplet]
+
+    @classmethod
+    def from_array(
+        cls,
+        table: xr.DataArray,
+        label: str,
+        fields: tuple[str, ...],
+        ranges: tuple[tuple[int, int], ...],
+    ) -> Self:
+        """Check all that the labels of `table` can show, without reading its values."""
+        key, form = f"templates.{label}", table.attrs.get("form")
+        if set(table.dims) != set(DIMS) or not set(DIMS) <= set(table.coords):
+            raise InputError(
+                f"{key}: a bispectrum needs the dimensions {DIMS}, each with its coordinate; this "
+                f"one has dimensions {table.dims} and coordinates {tuple(table.coords)}"
+            )
+        if form not in get_args(Form):
+            raise InputError(
+                f'{key}: the attribute form must be "angle-averaged" (B) or "reduced" (b), '
+                f"but is {form!r}"
+            )
+        names = [n.decode() if isinstance(n, bytes) else str(n) for n in table["triplet"].values]
+        rows = {i: t for i, name in enumerate(names) if (t := parse_triplet(fields, name))}
+        if not rows:
+            raise InputError(
+                f"{key}: none of its triplets ({', '.join(names)}) is made of the analysis's "
+                f"fields ({', '.join(fields)})"
+            )
+        for row, triplet in rows.items():
+            for dim, index in zip(DIMS[1:], triplet, strict=True):
+                _check_axis(key, names[row], table[dim], fields[index], ranges[index])
+        return cls(table.transpose(*DIMS), Inspector(label, form, fields, ranges), rows)
+
+    @property
+    def support(self) -> Support:
+        has_odd = self.inspector.form == "angle-averaged" and self.table.dtype.kind == "c"
+        triplets = [sort_triplet(triplet) for triplet in self.rows.values()]
+        return sectors_of(PARITIES if has_odd else ["even"], triplets)
+
+    def tile_shape(self, lmax: int) -> tuple[int, int, int]:
+        # Each tile is read in all six orientations, so it is a cube; larger chunks want larger ones.
+        chunks = self.table.encoding.get("preferred_chunks") or {
+            dim: max(sizes) for dim, sizes in self.table.chunksizes.items()
+        }
+        side = 128 if max(chunks.values(), default=0) > 64 and len(self.rows) <= 4 else 64
+        return side, side, side
+
+    def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
+        first, second, third = (range(ell[0], ell[-1] + 1) for ell in (ell1, ell2, ell3))
+        return self.load((first, second, third)).block(triplet, parity, ell1, ell2, ell3)
+
+    def load(self, tile: tuple[range, range, range]) -> Template:
+        ells = [np.array(axis) for axis in tile]
+        values: dict[Triplet, Values] = {}
+        origins: dict[Triplet, tuple[int, ...]] = {}
+        for order in PERMUTATIONS:
+            back = np.argsort(order)
+            turned = [ells[axis] for axis in order]
+            for stored, raw in zip(self.rows.values(), self._read(turned), strict=True):
+                clean = self.inspector.clean(stored, turned, raw)
+                triplet = stored[back[0]], stored[back[1]], stored[back[2]]
+                if triplet not in values:
+                    upright = clean.transpose(back)
+                    values[triplet] = upright.conj() if permutation_sign(back) < 0 else upright
+                    origins[triplet] = order
+                    continue
+                # The same configuration was read before, with its legs in another order.
+                first = values[triplet].transpose(order)
+                relative = tuple(int(back[axis]) for axis in origins[triplet])
+                if permutation_sign(back) != permutation_sign(relative):  # type: ignore[arg-type]
+                    first = first.conj()
+                self.inspector.check_symmetry(stored, turned, clean, first, relative)  # type: ignore[arg-type]
+        return _LoadedTile(self.inspector, self.support, tile, values)
+
+    def _read(self, ells: list[Ints]) -> Values:
+        """The rows in use on a grid of consecutive multipoles; zero where the table ends."""
+        window, padding = {}, [(0, 0)]
+        for dim, ell in zip(DIMS[1:], ells, strict=True):
+            start = int(self.table[dim].values[0])
+            low, high = np.clip([ell[0] - start, ell[-1] + 1 - start], 0, self.table.sizes[dim])
+            before = min(max(start - ell[0], 0), len(ell))
+            window[dim] = slice(low, high)
+            padding.append((before, len(ell) - before - (high - low)))
+        piece = self.table.isel(triplet=list(self.rows), **window)  # type: ignore[arg-type]
+        values = piece.compute(scheduler="synchronous").values
+        return np.pad(values, padding) if np.any(padding) else values
+
+
+@dataclass(frozen=True)
+class _LoadedTile(Template):
+    inspector: Inspector
+    sectors: Support
+    tile: tuple[range, range, range]
+    values: Mapping[Triplet, Values]
+
+    @property
+    def support(self) -> Support:
+        return self.sectors
+
+    def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
+        ells = ell1, ell2, ell3
+        index = np.ix_(*(ell - axis[0] for ell, axis in zip(ells, self.tile, strict=True)))
+        return self.inspector.reduce(parity, ells, self.values[triplet][index])
+
+
+def _check_axis(
+    key: str, triplet: str, axis: xr.DataArray, field: str, wanted: tuple[int, int]
+) -> None:
+    ell = axis.values
+    if not ell.size or ell.dtype.kind not in "iuf" or ell[0] % 1 or (np.diff(ell) != 1).any():
+        raise InputError(f"{key}: {axis.name} must hold consecutive integers, in increasing order")
+    if ell[0] > wanted[0] or ell[-1] < wanted[1]:
+        raise InputError(
+            f"{key}: the table is too short for the triplet {triplet}: {axis.name} runs from "
+            f"{ell[0]:g} to {ell[-1]:g}, but {field} is used from ell = {wanted[0]} to {wanted[1]}"
+        )
