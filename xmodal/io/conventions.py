@@ -21,7 +21,7 @@ from xmodal.io.units import (
 FORMS = ("Cl", "Dl")
 
 # Rough mean D_ℓ in µK² over (first ℓ, last ℓ). They recognise a CMB spectrum, to a factor of 2.
-_CMB_BANDS = {
+_CMB_BANDS: dict[str, dict[tuple[int, int], float]] = {
     "TT": {(4, 9): 950, (15, 30): 950, (40, 60): 1450, (90, 110): 2700, (200, 240): 5700},
     "EE": {(60, 80): 0.33, (90, 110): 0.78, (130, 150): 1.1, (370, 420): 21},
 }
@@ -34,7 +34,9 @@ _UNIT = re.compile(
     re.I,
 )
 _PLAIN_UNIT = re.compile(
-    r"(?:\bunits?\b\s*(?:[:=]|of|are)?|\bin\b|[\[(])\s*([\wµμ]+)(?![\w. *-]*arcmin)", re.I
+    r"(?:\bunits?\b\s*(?:[:=]|of|are)?|\bin\b|[\[(])\s*([\wµμ]+)\b"
+    r"(?![\w. *-]*arcmin|[\])]?\s*[=:])",
+    re.I,
 )
 
 
@@ -103,11 +105,12 @@ def stated_form(table: Table, columns: Sequence[int]) -> Statement | None:
 def stated_units(table: Table, columns: Sequence[int], origin: Origin) -> Statement | None:
     """What the units or names of `columns`, or else the comments, say of the units."""
     own = [table.units[n] for n in columns if is_stated(table.units[n])] if table.units else []
+    own = [f"[{unit}]" for unit in own]
     own += [table.names[n] for n in columns] if table.names else []
     for label in own:
         for unit in re.findall(r"[\[(].*|.*(?:K_?RJ|Jy).*", label):
             require_thermodynamic(unit, origin)
-    found = {unit for label in own for unit in _units_in(f"[{label}]")}
+    found = {unit for label in own for unit in _units_in(label)}
     if len(found) > 1:
         raise origin.error(f"its columns mix {' and '.join(sorted(found))}; convert them to one")
     if found:
@@ -153,6 +156,9 @@ def settle(
             )
         if seen not in (None, given):
             notes.append(origin.note(f'{option} is "{given}", but the values look like {seen}.'))
+        elif seen is None and stated and stated.value not in (given, "unclear"):
+            fact = f'{option} is "{given}", though the header suggests {stated.value}.'
+            notes.append(origin.note(fact))
         return given
     if stated and stated.value != "unclear":
         if seen in (None, stated.value):

@@ -50,8 +50,8 @@ def read_noise(
     said_form, said_units = stated_form(table.table, [n]), stated_units(table.table, [n], origin)
     if field not in CMB_FIELDS and said_units and said_units.value == "dimensionless":
         said_units = Statement("unclear", False)
-    quiet = field in CMB_FIELDS and 0 < np.nanmax(table.columns[n], initial=0)
-    if quiet and not said_units and table.columns[n][table.columns[n] > 0].min() < _QUIETEST:
+    lowest = table.columns[n].min(initial=np.inf, where=table.columns[n] > 0)
+    if field in CMB_FIELDS and said_units is None and lowest < _QUIETEST:
         said_units = Statement("unclear", False)
     form = settle("form", given=form, stated=said_form, default="Cl", origin=origin, notes=notes)
     units = settle(
@@ -79,6 +79,10 @@ def read_beam(url: str, field: str, *, column: str | int | None = None, key: str
         raise origin.error(
             f"its values peak at {peak:.3g}, where a beam is near 1; give b_ℓ normalised to 1, "
             f"or check {origin.option('column')}"
+        )
+    if table.ell_column is None and not table.table.is_fits and 0 < values[0] < 0.999 * peak:
+        raise origin.error(
+            f"it has no column of ℓ, and {values[0]:.4g} is not b_0; add that column"
         )
     if abs(peak - 1) > 0.02:
         notes.append(origin.note(f"the beam peaks at {peak:.3g}, not 1, and is used as it is."))
@@ -129,11 +133,11 @@ def _requested(table: MultipoleTable, column: str | int) -> list[int]:
 
 def _candidates(table: MultipoleTable, field: str, *, is_beam: bool) -> list[int]:
     """The columns that are named for `field`, or else all that are named for no other field."""
-    columns = table.value_columns
-    if is_beam and table.table.is_fits and not table.table.names and len(table.columns) in (3, 4):
-        if table.ell_column is None:  # HEALPix's image of T, E, B and TE
-            return [CMB_FIELDS.index(field) if field in CMB_FIELDS else 0]
-    names = {n: bare_name(table.name(n)).casefold() for n in columns}
+    is_image = table.table.is_fits and not table.table.names and table.ell_column is None
+    if is_beam and is_image and len(table.columns) in (3, 4):  # HEALPix's T, E, B and TE
+        return [CMB_FIELDS.index(field) if field in CMB_FIELDS else 0]
+    columns = [n for n in table.value_columns if np.isfinite(table.columns[n]).any()]
+    names = {n: bare_name(table.name(n)).casefold() for n in table.value_columns}
     own = field.casefold()
     choices = [_ALIASES.get(field, (own, own * 2, f"{own}-{own}", f"{own}x{own}", f"{own}_{own}"))]
     if field in ("E", "B"):
@@ -141,7 +145,7 @@ def _candidates(table: MultipoleTable, field: str, *, is_beam: bool) -> list[int
     if is_beam and field != "E":
         choices.append(_ALIASES["E" if field == "B" else "T"])
     for aliases in choices:
-        if found := [n for n in columns if names[n] in aliases]:
+        if found := [n for n, name in names.items() if name in aliases]:
             return found
     if len(columns) == 1 and (is_beam or table.name(columns[0]) == "TEMPERATURE"):
         return columns  # one beam serves all fields, and healpy calls any lone column TEMPERATURE

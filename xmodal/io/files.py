@@ -8,6 +8,8 @@ import json
 import os
 import posixpath
 import re
+import shutil
+import tempfile
 import time
 import uuid
 import zlib
@@ -18,6 +20,7 @@ from typing import Any, BinaryIO
 
 import fsspec
 import numpy as np
+from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
@@ -26,9 +29,15 @@ GZIP_MAGIC = b"\x1f\x8b"
 LARGE_BYTES = 2**24
 """Above this size a file's hash is remembered, or the server's checksum stands in for it."""
 
+_READ_AHEAD = 2**20
 _SETTLED_NS = 2 * 10**9
 _CHECKSUMS = ("ETag", "etag", "md5Hash", "crc32c", "Content-MD5", "Digest")
+_HTTP = ("http://", "https://")
 _URL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://")
+# Outside HTTP, a question mark with no = after it is a glob.
+_QUERY = re.compile(
+    r"""(https?://[^\s?]*|://[^\s?]*(?=\?\S*=))\?[^\s'"]+?(?=[:,.)]?(?:[\s'"]|$))"""
+)
 _SECRET_NAME = re.compile(r"SECRET|TOKEN|PASSW|CREDENTIAL|AUTH|(?:^|_)KEY(?:_ID)?$", re.I)
 _STORAGE_VARIABLE = re.compile(r"AWS_|FSSPEC_|AZURE_|GOOGLE_|GCS|S3_|HF_")
 
@@ -61,9 +70,10 @@ class Origin:
 def redact(text: str) -> str:
     """`text` without URLs' user names, passwords and queries, or secrets from the environment."""
     for secret in sorted(_secrets(), key=len, reverse=True):
-        text = re.sub(rf"(?<![^\W_]){re.escape(secret)}(?![^\W_])", "***", text)
+        edge = r"\b" if len(secret) < 12 and secret.isalnum() else ""  # may be part of a word
+        text = re.sub(edge + re.escape(secret) + edge, "***", text)
     text = re.sub(r"(?<=://)(?:[^\s/@:]+:(?!\d+/)[^\s]*|[^\s/]+)@", "", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s='\"]*=[^\s'\"]*?(?=[:,.)]?(?:[\s'\"]|$))", r"\1", text)
+    return _QUERY.sub(r"\1", text)
 
 
 def _secrets() -> Iterator[str]:
@@ -133,8 +143,25 @@ def open_binary(origin: Origin) -> Iterator[BinaryIO]:
     """The file, open for reading; a failure to open or read it becomes an `InputError`."""
     with _reporting(origin):
         system, path = _locate(origin.url)
-        with system.open(path, "rb") as file:
-            yield file
+        with system.open(path, "rb", block_size=_READ_AHEAD) as file:
+            if not path.startswith(_HTTP) or _serves_ranges(file):
+                yield file
+                return
+        with tempfile.TemporaryFile() as copy, system.open(path, "rb", block_size=0) as stream:
+            shutil.copyfileobj(stream, copy)
+            copy.seek(0)
+            yield copy
+
+
+def _serves_ranges(file: Any) -> bool:
+    """Whether an HTTP server lets a reader seek."""
+    try:
+        file.seek(-1, os.SEEK_END)
+        file.read(1)
+        file.seek(0)
+    except ValueError:
+        return False
+    return True
 
 
 def read_bytes(url: str, *, key: str = "") -> bytes:
@@ -189,7 +216,8 @@ def fingerprint(url: str) -> str:
 def _file_digest(system: Any, path: str, info: dict[str, Any]) -> str:
     def digest() -> str:
         content = hashlib.sha256()
-        with system.open(path, "rb") as file:
+        streamed = {"block_size": 0} if path.startswith(_HTTP) else {}
+        with system.open(path, "rb", **streamed) as file:
             while block := file.read(2**22):
                 content.update(block)
         return content.hexdigest()
@@ -214,7 +242,7 @@ def _locate(url: str) -> tuple[Any, str]:
 
 
 def _is_local(system: Any) -> bool:
-    return "file" in system.protocol and not isinstance(system.protocol, str)
+    return isinstance(system, LocalFileSystem)
 
 
 @contextlib.contextmanager

@@ -240,7 +240,8 @@ def write_tables(url: str, tables: Sequence[tuple[TableColumns, Mapping[str, Any
     hdus = fits.HDUList([fits.PrimaryHDU()])
     for columns, keywords in tables:
         arrays = [values for values, _ in columns.values()]
-        hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, names=list(columns)))
+        dtype = [(name, values.dtype) for name, values in zip(columns, arrays, strict=True)]
+        hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, dtype))
         hdu.header.update({f"TUNIT{n}": unit for n, (_, unit) in enumerate(columns.values(), 1)})
         hdu.header.update(keywords)
         hdus.append(hdu)

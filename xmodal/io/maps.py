@@ -184,7 +184,7 @@ def _column(table: PixelTable, name: str, wanted: Sequence[str], notes: list[str
     weights = {n for pattern in WEIGHT_NAMES.values() for n in table.matching(pattern)}
     signals = [n for n in range(count) if n not in weights]
     if len(signals) == len(wanted) == 1:
-        # healpy calls a lone column TEMPERATURE or T whatever it holds, so that name is no evidence.
+        # healpy calls a lone column TEMPERATURE or T whatever it holds: that is no evidence.
         others = {n for other in _CMB_COMPONENTS[1:] for n in table.named(other)}
         if signals[0] not in others and (name == "T" or not table.matching("ISTOKES")):
             if table.names[signals[0]]:
@@ -259,7 +259,7 @@ def _coverage_notes(name: str, values: Floats, origin: Origin) -> list[str]:
     notes = []
     if unobserved:
         notes.append(origin.note(f"{unobserved} of {len(values)} pixels are unobserved."))
-    if zeros > len(values) / 100:
+    if zeros > 1 + len(values) / 100:
         fact = f"{zeros} of {len(values)} pixels are exactly 0; mask them if they are unobserved."
         notes.append(origin.note(fact))
     return notes

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xmodal.core.types import Floats, Ints
+from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Origin
-from xmodal.io.tables import MULTIPOLE_NAME, Table, read_table
+from xmodal.io.tables import Table, read_table
 
 _LARGEST_MULTIPOLE = 10**6
 _HEALPIX_LEGS = {"temperature": "T", "gradient": "E", "grad": "E", "curl": "B"}
@@ -54,6 +55,9 @@ def read_multipole_table(
             f"it has {width} columns but {origin.option('columns')} names {len(columns)}; "
             'name every column, with "-" for those to skip'
         )
+    finite = np.isfinite(table.rows)
+    if (finite.any(axis=0) & ~finite.all(axis=0)).any():
+        notes.append(origin.note("some cells are empty or not finite, and count as absent."))
     ell_column = _ell_column(table, columns or ())
     if ell_column is None:
         notes.append(origin.note("it has no column of ℓ; the first row is taken as ℓ = 0."))
@@ -114,6 +118,7 @@ def bare_name(label: str) -> str:
     """A column's name without unit, markup or symbol: TT for `$C_\\ell^{TT}$ [uK^2]`."""
     label = re.sub(r"\\(?:rm|mathrm)|[$\\{}]", "", label)
     label = re.sub(r"\[.*\]$|\([^()]*(?:k|less)[^()]*\)(?:\^?2)?$", "", label, flags=re.I).strip()
+    label = re.sub(r"[ _](?:[uµμm]|mu)?K\^?[2²]$", "", label)
     label = re.sub(rf"^(?:{_SYMBOL}[ _^(-]*|[cdnbw][_^])|[ _]+{_SYMBOL}$", "", label, flags=re.I)
     return label.strip(" )")
 

@@ -17,9 +17,9 @@ from xmodal.io.conventions import (
     to_raw,
 )
 from xmodal.io.curves import Curve, read_beam, read_noise
+from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Origin
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
-from xmodal.io.tables import MULTIPOLE_NAME
 from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
 
 __all__ = ["Curve", "Spectra", "read_beam", "read_noise", "read_spectra"]
@@ -196,8 +196,14 @@ def _conventions(
     notes: list[str],
 ) -> tuple[str, str]:
     """The form and the units of the `wanted` columns."""
-    looks = (recognise(table.columns[layout[p]], _label(p)) for p in (_TT, _EE) if p in layout)
-    seen_form, seen_units = next(filter(None, looks), (None, None))
+    looks = {recognise(table.columns[layout[p]], _label(p)) for p in (_TT, _EE) if p in layout}
+    if len(looks - {None}) > 1 and not (form and units):
+        raise origin.error(
+            "TT and EE seem to differ in form or units; convert them to one, or set "
+            f"{origin.option('form')} and {origin.option('units')} if they do not"
+        )
+    agreed = [look for look in looks if look]
+    seen_form, seen_units = agreed[0] if len(agreed) == 1 else (None, None)
     if form and seen_form and form != seen_form:
         raise origin.error(
             f'{origin.option("form")} is "{form}" but the values are those of the CMB as '

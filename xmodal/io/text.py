@@ -18,6 +18,7 @@ _TOML_HINTS = (
     (r"[“”‘’„]", "use straight quotes"),
     (r"=\s*[-+]?\d+,\d", "write decimals with a point"),
     (r'"[^"]*\\', "write paths with / or in single quotes"),
+    (r"[\xa0\u202f\u200b]", "it holds a no-break or invisible space; type the line again"),
     (r"[^\x00-\x7f]", "it holds a character outside ASCII, which needs quotes"),
 )
 
@@ -41,6 +42,7 @@ def decode(content: bytes, origin: Origin) -> str:
         except UnicodeDecodeError:
             text = content.decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    text = re.sub(r"(?<!\x00)\x00+(?=[\r\n])", "", text)  # padding of fixed-width exports
     if re.search(r"[\x00-\x08]", text):
         raise origin.error("this is a binary file, not text; save it as plain text")
     return re.sub(r"\r+\n|\r", "\n", text)

@@ -104,10 +104,10 @@ def _choose(table: PixelTable, field: str, kind: Kind) -> list[int]:
         found = found or [n for n in range(len(table.names)) if n not in labelled]
         if kind == "variance" and found == stokes and len(found) == 2:
             return found
-    if kind == "variance" and polarised and pattern:
-        if found == table.matching(pattern) and len(found) == 2:
+    if kind == "variance":
+        if polarised and len(found) == 2 and found == table.matching(_POLARISATION[kind]):
             return found
-        if set(found) & set(table.matching(_TEMPERATURE[kind])):
+        if set(found) & set(table.matching((_TEMPERATURE if polarised else _POLARISATION)[kind])):
             found = []
     if not found or not _identical(table, found):
         raise _ask_for_column(table, f"which column is the {kind} of {field} cannot be told")
