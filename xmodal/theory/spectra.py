@@ -27,7 +27,7 @@ _RANGES = {
     "nnu": (0.0, 30.0),
     "YHe": (0.01, 0.8),
     "TCMB": (0.5, 10.0),
-    "tau": (0.0, 1.0),
+    "tau": (0.0, 0.8),
     "As": (1e-13, 1e-6),
     "ns": (0.0, 2.0),
     "r": (0.0, 100.0),
@@ -57,8 +57,10 @@ def check_cosmology(cosmology: Cosmology) -> None:
     try:
         with cosmology.camb() as (camb, parameters):
             camb.get_background(parameters)
-    except (TypeError, AttributeError) as error:
-        raise InputError(f"theory.cosmology: a value has the wrong type: {error}") from None
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"theory.cosmology: CAMB cannot use a value: {error}") from None
 
 
 def _check_parameter(name: str, value: Any) -> None:

@@ -1,0 +1,157 @@
+"""The bispectrum of gravitational waves of one helicity, with the equilateral shape.
+
+With R^s = (2/π) ∫ k² dk P^p T_ℓ(k) Σ_L i^{L−ℓ} (2L+1) (L ℓ 2; 0 −s s) (L ℓ 2; 0 −2 2) j_L(kr),
+
+    B = −(64/27) √(35/12) Σ_{s₁+s₂+s₃=0} (2 2 2; s₁ s₂ s₃) h^{s₁s₂s₃} ∫ r² dr Π R^{sᵢ}_{ℓᵢ}(r),
+
+term by term of the shape. B / G is smooth in each multipole, so it is computed on a sparse grid of
+multipoles: the values there are the cores, and the interpolating splines are the functions.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from ducc0.misc import wigner3j_int
+
+from xmodal.core.bessel import bessel_matrices
+from xmodal.core.modes import all_triplets
+from xmodal.core.types import PARITIES, Complexes, Floats, Ints, Parity, Spins
+from xmodal.errors import InputError
+from xmodal.theory.cache import Arrays, cached
+from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.coupling import coupling_grid
+from xmodal.theory.radial import every_multipole, radial_integral
+from xmodal.theory.shapes import SHAPES
+from xmodal.theory.template import Factors, SeparableTemplate
+from xmodal.theory.tensor_transfer import TENSOR_FIELDS, tensor_transfers
+from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers
+
+_REVISION = 2
+_FADE_START, _FADE_END = 500, 600
+_SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
+_AMPLITUDE = -64 / 27 * math.sqrt(35 / 12)
+
+# Reversing all spins conjugates the radial integral, so half of the combinations are enough.
+_SPINS = [
+    cast(Spins, spins)
+    for spins in itertools.product(range(-2, 3), repeat=3)
+    if sum(spins) == 0 and spins >= (0, 0, 0)
+]
+
+
+def tensor_template(
+    cosmology: Cosmology,
+    fields: Sequence[str],
+    lmax: int,
+    resolution: Resolution = DEFAULT_RESOLUTION,
+) -> SeparableTemplate:
+    """The tensor template at fNL = 1, with both parities. It fades out from ℓ = 500 to 600."""
+    names = [field for field in fields if field in TENSOR_FIELDS]
+    if not names:
+        raise InputError(
+            f"the tensor template needs the field T, E or B, but [fields] has {', '.join(fields)}"
+        )
+    nodes = _nodes(min(lmax, _FADE_END), resolution)
+    key = {
+        **cosmology.key,
+        "fields": names,
+        "nodes": nodes.tolist(),
+        "resolution": vars(resolution),
+        "revision": _REVISION,
+    }
+
+    def compute() -> Arrays:
+        transfers = tensor_transfers(cosmology, nodes, resolution)
+        return {"cores": tensor_bispectrum(transfers, names, resolution)}
+
+    cores = cached("tensor", key, compute)["cores"]
+    splines = _splines(nodes, lmax)
+    functions = tuple(splines if field in names else splines[:0] for field in fields)
+    index = [fields.index(name) for name in names]
+    triplets = [(index[x], index[y], index[z]) for x, y, z in all_triplets(len(names))]
+    return SeparableTemplate(
+        {
+            parity: Factors(functions, dict(zip(triplets, part, strict=True)))
+            for parity, part in zip(PARITIES, cores, strict=True)
+        }
+    )
+
+
+def tensor_bispectrum(
+    transfers: Transfers, fields: Sequence[str], resolution: Resolution = DEFAULT_RESOLUTION
+) -> Floats:
+    """b in µK³ at the multipoles of `transfers`, shape (parity, sorted triplet, ell, ell, ell)."""
+    # A product of three radial functions holds no wavenumber above 3 k_max, which makes the
+    # trapezoid rule with this step exact.
+    step = 2 * np.pi / (3 * transfers.k[-1]) / resolution.r
+    r = np.arange(step / 2, 1.5 * transfers.horizon * resolution.r_max, step)
+    shape = SHAPES["equilateral"].separate(transfers)
+    radial = _radial_functions(transfers, fields, shape.legs, r)
+    triplets = all_triplets(len(fields))
+    result = np.zeros((len(PARITIES), len(triplets), *(transfers.ell.size,) * 3))
+    for spins, (parity, bispectra) in itertools.product(_SPINS, zip(PARITIES, result, strict=True)):
+        coupling = _coupling(spins, parity, transfers.ell)
+        core = np.kron(shape.core, _complex_product(spins, parity))
+        for bispectrum, triplet in zip(bispectra, triplets, strict=True):
+            legs = [radial[x, abs(spin)] for x, spin in zip(triplet, spins, strict=True)]
+            bispectrum += coupling * radial_integral(core, r**2 * step, legs)
+    return result
+
+
+def _radial_functions(
+    transfers: Transfers, fields: Sequence[str], legs: Floats, r: Floats
+) -> Floats:
+    """R^s for s = 0, 1, 2, shape (field, s, r, leg, ell); each of `legs` gives Re R and Im R."""
+    ell = transfers.ell
+    weighted = 2 / np.pi * transfers.dk * legs
+    responses = np.array([transfers.delta[field] for field in fields])
+    radial = np.zeros((ell.size, 3, len(fields), r.size, len(legs)), complex)
+    orders = np.unique(ell[:, None] + np.arange(-2, 3))
+    for order, bessel in zip(orders, bessel_matrices(orders, r, transfers.k), strict=True):
+        for n in np.flatnonzero(np.abs(ell - order) <= 2):
+            moments = bessel @ (responses[:, n, None] * weighted).swapaxes(1, 2)
+            radial[n] += np.multiply.outer(_bessel_weights(int(order), int(ell[n])), moments)
+    return np.ascontiguousarray(radial.view(float).transpose(2, 1, 3, 4, 0))
+
+
+def _bessel_weights(order: int, ell: int) -> Complexes:
+    """The coefficient of j_order in R^s_ℓ, for s = 0, 1, 2."""
+    symbols = np.array([_wigner3j(order, ell, 2, -spin, spin) for spin in range(3)])
+    return 1j ** (order - ell) * (2 * order + 1) * symbols * symbols[2]
+
+
+def _wigner3j(ell1: int, ell2: int, ell3: int, m2: int, m3: int) -> float:
+    lowest, symbols = wigner3j_int(ell2, ell3, m2, m3)
+    return float(symbols[ell1 - lowest])
+
+
+def _coupling(spins: Spins, parity: Parity, ell: Ints) -> Floats:
+    """All factors of b in front of the radial integral, for `spins` and their reverse together."""
+    copies = 2 if any(spins) else 1
+    return copies * _AMPLITUDE * _wigner3j(2, 2, 2, *spins[1:]) * coupling_grid(spins, parity, ell)
+
+
+def _complex_product(spins: Spins, parity: Parity) -> Floats:
+    """The real (even) or imaginary (odd) part of Π (x + i sign(s) y), as a core over (x, y)."""
+    units = np.einsum("i,j,k", *([1, 1j * np.sign(spin)] for spin in spins))
+    return units.real if parity == "even" else units.imag
+
+
+def _nodes(lmax: int, resolution: Resolution) -> Ints:
+    """Every multipole at first, then steps that resolve reionisation and the acoustic peaks."""
+    nodes = [2]
+    while len(nodes) <= _SPARE_NODES or nodes[-1 - _SPARE_NODES] < lmax:
+        nodes.append(nodes[-1] + max(1, int(min(nodes[-1] / 12, 20) / resolution.ell)))
+    return np.array(nodes)
+
+
+def _splines(nodes: Ints, lmax: int) -> Floats:
+    """For each node the spline that is 1 there and 0 at the others, faded out; shape (node, ℓ)."""
+    ell = np.arange(min(lmax, _FADE_END) + 1)
+    fade = np.cos(np.interp(ell, [_FADE_START, _FADE_END], [0, np.pi / 2])) ** 2
+    splines = np.zeros((nodes.size, lmax + 1))
+    splines[:, ell] = fade * every_multipole(np.eye(nodes.size), nodes, ell[-1])
+    return splines
