@@ -11,7 +11,7 @@ import numpy as np
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.io.files import Origin
-from xmodal.io.fits import FitsFile, Hdu, open_fits, write_tables
+from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
 from xmodal.io.units import CMB_FIELDS, amplitude_scale
 
 _HEALPIX_NAMES = {"T": "TEMPERATURE", "E": "GRAD|ELECTRIC", "B": "CURL|MAGNETIC"}
@@ -140,8 +140,8 @@ def _is_alm(hdu: Hdu) -> bool:
 
 def _field_name(hdu: Hdu, fields: Sequence[str]) -> str | None:
     """The field that an HDU's header names, which need not be one of `fields`."""
-    if written := hdu.keyword("XMFIELD"):
-        return _unescape(written)
+    if written := hdu.keyword("XMFIELD"):  # unlike an EXTNAME, this is surely a field
+        return written
     name = hdu.keyword("EXTNAME")
     bare = re.sub(r"^a_?lms?[ _-]*|[ _-]*a_?lms?$", "", name, flags=re.I)
     for fold in (str, str.casefold):
@@ -149,10 +149,6 @@ def _field_name(hdu: Hdu, fields: Sequence[str]) -> str | None:
             if fold(field) in (fold(name), fold(bare)):
                 return field
     return next((f for f, words in _HEALPIX_NAMES.items() if re.search(words, name, re.I)), None)
-
-
-def _unescape(name: str) -> str:
-    return re.sub(r"\\[xuU]([0-9a-f]{2,8})", lambda code: chr(int(code[1], 16)), name)
 
 
 def _by_position(count: int, fields: Sequence[str], origin: Origin, notes: list[str]) -> list[int]:
@@ -236,7 +232,7 @@ def write_alm(url: str, alm: Complexes, fields: Sequence[str]) -> None:
     for field, values in zip(fields, np.atleast_2d(alm), strict=True):
         unit = "uK_CMB" if field in CMB_FIELDS else "uK"
         columns = {"index": index, "real": (values.real, unit), "imag": (values.imag, unit)}
-        name = field.encode("ascii", "backslashreplace").decode()
+        name = escape(field)
         keywords = {"EXTNAME": name, "XMFIELD": name, "MAX-LPOL": lmax, "MAX-MPOL": lmax}
         tables.append((columns, keywords))
     write_tables(url, tables)

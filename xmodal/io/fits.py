@@ -175,7 +175,7 @@ def _padded(size: int) -> int:
 def _keywords(cards: list[str]) -> Iterator[tuple[str, str]]:
     for card in cards:
         if not card.startswith(("COMMENT", "HISTORY")) and (match := _CARD.match(card)):
-            yield match[1].upper(), (match[2] or match[3] or "").strip()
+            yield match[1].upper(), _unescape((match[2] or match[3] or "").strip())
 
 
 def number(text: str, default: float) -> float:
@@ -184,6 +184,15 @@ def number(text: str, default: float) -> float:
         return float(text.upper().replace("D", "E"))
     except ValueError:
         return default
+
+
+def escape(name: str) -> str:
+    """A name in the characters that FITS allows: μ becomes _x3bc_. Reading undoes this."""
+    return re.sub(r"\W", lambda sign: f"_x{ord(sign[0]):x}_", name, flags=re.A)
+
+
+def _unescape(text: str) -> str:
+    return re.sub(r"_x([0-9a-f]{2,5})_", lambda code: chr(int(code[1], 16)), text)
 
 
 def _describe(header: dict[str, str], comments: str, start: int) -> tuple[Hdu, int]:
@@ -240,7 +249,7 @@ def write_tables(url: str, tables: Sequence[tuple[TableColumns, Mapping[str, Any
     hdus = fits.HDUList([fits.PrimaryHDU()])
     for columns, keywords in tables:
         arrays = [values for values, _ in columns.values()]
-        dtype = [(name, values.dtype) for name, values in zip(columns, arrays, strict=True)]
+        dtype = [(escape(name), values.dtype) for name, (values, _) in columns.items()]
         hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, dtype))
         hdu.header.update({f"TUNIT{n}": unit for n, (_, unit) in enumerate(columns.values(), 1)})
         hdu.header.update(keywords)

@@ -263,8 +263,9 @@ def _check_physical(values: dict[Pair, Floats], origin: Origin, notes: list[str]
                 raise origin.error(f"{label} is negative at ℓ = {negative[0]} and on; {remedy}")
             spectrum[negative] = np.nan
             notes.append(origin.note(f"negative {label}, first at ℓ = {negative[0]}, is left out."))
-        elif not np.nanmax(spectrum):
-            notes.append(origin.note(f"{label} is zero at every ℓ."))
+        elif spectrum[-1] == 0:
+            start = np.flatnonzero(spectrum > 0).max(initial=-1) + 1
+            notes.append(origin.note(f"{label} is zero from ℓ = {start} on."))
 
 
 def _label(pair: Pair) -> str:

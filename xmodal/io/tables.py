@@ -1,6 +1,7 @@
 """Tables of numbers, from text in any common dialect or from FITS."""
 
 import io
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from xmodal.core.types import Floats
 from xmodal.io.delimited import parse_table
 from xmodal.io.files import Origin, read_unzipped
-from xmodal.io.fits import FITS_MAGIC, FitsFile
+from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu
 from xmodal.io.text import decode
 
 
@@ -42,7 +43,7 @@ def read_table(url: str, *, key: str) -> Table:
 
 def _fits_table(file: FitsFile) -> Table:
     """The one table that is not a map: Planck's maps carry their beam in a second extension."""
-    hdus = [hdu for hdu in file.hdus() if hdu.columns and not hdu.keyword("ORDERING")]
+    hdus = [hdu for hdu in file.hdus() if hdu.columns and not _is_map(hdu)]
     if len(hdus) != 1:
         held = f"{len(hdus)} tables" if hdus else "a map or nothing, not a table by multipole"
         raise file.origin.error(f"it holds {held}; give a file with just the table to use")
@@ -57,3 +58,9 @@ def _fits_table(file: FitsFile) -> Table:
         raise file.origin.error("its columns differ in length; give a plain table")
     names, units = zip(*((column.name, column.unit) for column in hdu.columns), strict=True)
     return Table(np.column_stack(values), names, comments, units)
+
+
+def _is_map(hdu: Hdu) -> bool:
+    """ORDERING alone does not tell: a spectrum may inherit the keywords of its map."""
+    is_whole = math.sqrt(hdu.rows * hdu.columns[0].repeat / 12).is_integer()
+    return bool(hdu.keyword("ORDERING")) and (is_whole or hdu.keyword("INDXSCHM") == "EXPLICIT")
