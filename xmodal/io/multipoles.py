@@ -80,7 +80,7 @@ def _ell_column(table: Table, columns: Sequence[str]) -> int | None:
 
 def _counts(column: Floats, *, loosely: bool = False) -> bool:
     """Whether a column looks like multipoles; `loosely` admits binned or damaged ones."""
-    column = column[np.isfinite(column)]
+    column = column[np.abs(column) < 1e300]  # finite, and so are the differences
     if len(column) < 2:
         return loosely
     steps = np.diff(column)
