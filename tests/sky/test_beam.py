@@ -2,6 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy.special import sph_harm_y
 
 from xmodal.errors import InputError
 from xmodal.sky.beam import gaussian_beam, pixel_window
@@ -23,8 +24,6 @@ def test_pixel_window_matches_the_healpix_tables(shared, nside, polarised):
 
 @pytest.mark.parametrize("nside", [1, 2, 4])
 def test_pixel_window_is_the_power_of_averaged_harmonics(nside):
-    from scipy.special import sph_harm_y
-
     theta, phi = hp.pix2ang(64, np.arange(12 * 64**2), nest=True)
     for ell in (nside, 3 * nside):
         harmonics = sph_harm_y(ell, np.arange(ell + 1)[:, None], theta, phi)

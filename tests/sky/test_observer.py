@@ -71,6 +71,10 @@ def test_equal_masks_are_shared():
     assert built.masks["T"].dtype == np.float32
 
 
+def test_the_ringing_of_a_smoothed_mask_is_clipped():
+    np.testing.assert_array_equal(observer(1.0002 * BINARY - 1e-4).masks["T"], BINARY)
+
+
 def test_a_degraded_binary_mask_hides_all_that_it_hid():
     degraded = make_observer(("T",), 8, 8, {"T": BINARY}).masks["T"]
     np.testing.assert_array_equal(degraded, hp.ud_grade(BINARY, 8) == 1)
@@ -115,6 +119,8 @@ def test_leakage_is_the_b_power_of_masked_e_modes():
     expected = cross_spectra(b)[10:, 0, 0].mean() / BINARY.mean()
     assert leakage(observer(BINARY), ee)[10:].mean() == pytest.approx(expected, rel=0.2)
     assert leakage(make_observer(TEB, LMAX, NSIDE, {}), ee).max() < 1e-12
+    without_b = make_observer(("E",), LMAX, NSIDE, {"E": BINARY})
+    np.testing.assert_array_equal(leakage(without_b, ee), leakage(observer(BINARY), ee))
 
 
 @MASKS

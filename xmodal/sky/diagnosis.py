@@ -38,6 +38,11 @@ class Comparison:
         """The mean multipole of each band."""
         return band_means(np.arange(float(self.edges[-1])), self.edges)
 
+    @cached_property
+    def scatter(self) -> Floats:
+        """The relative cosmic variance of each band on the full sky, as a standard deviation."""
+        return np.sqrt(2 / np.diff(self.edges**2))
+
     def relative(self, power: Floats) -> Floats:
         """`power` over the expected one within the bands, and zero outside."""
         used = np.s_[self.edges[0] : self.edges[-1]]
@@ -54,107 +59,105 @@ def likely_cause(comparison: Comparison) -> str:
         return "the map is not finite, or the beam or the spectra in use vanish there"
     if ratio.max() < 1e-16 or ratio.min() <= 0:
         return "the map is empty or constant on the unmasked sky: check the file and its columns"
-    for explain in (_units, _spectrum_form, _calibration, _ordering, _beam_or_noise):
+    for explain in (spectrum_form, _units, _calibration, ordering, _beam_or_noise):
         if cause := explain(comparison):
             return cause
-    if np.median(ratio) > 1 or ratio.max() * ratio.min() > 1:
+    if np.median(ratio) > 1:
         return (
-            "probably foregrounds are left unmasked, or noise is left out: "
-            "check experiment.mask and experiment.noise"
+            "probably foregrounds are left unmasked, or noise is left out: check experiment.mask, "
+            "experiment.noise and that map and mask have the right ORDERING"
         )
-    return "probably the map was filtered, or the spectra or noise in use are not its own"
-
-
-def _level(comparison: Comparison, ratio: Floats) -> tuple[float, float]:
-    """Mean and scatter of log₁₀ ratio, with less weight for the uncertain lowest bands."""
-    weight = np.minimum(np.diff(comparison.edges**2), 200)
-    mean = np.average(np.log10(ratio), weights=weight)
-    return float(mean), math.sqrt(np.average((np.log10(ratio) - mean) ** 2, weights=weight))
-
-
-def _units(comparison: Comparison) -> str | None:
-    level = _level(comparison, comparison.ratio)[0]
-    slip = 6 * round(level / 6)
-    if slip not in _UNIT_SLIPS or abs(level - slip) > 1.3 or np.ptp(np.log10(comparison.ratio)) > 3:
-        return None
-    return f"probably {_UNIT_SLIPS[slip]}: check data.units and the units of theory.spectra"
-
-
-def _spectrum_form(comparison: Comparison) -> str | None:
-    ell = np.maximum(np.arange(comparison.edges[-1]), 1)
-    to_dl = ell * (ell + 1) / (2 * np.pi)
-    as_given = math.hypot(*_level(comparison, comparison.ratio))
-    for factor, mistake in (
-        (to_dl, "D_ℓ but were read as C_ℓ"),
-        (1 / to_dl, "C_ℓ but were read as D_ℓ"),
-    ):
-        ratio = band_means(comparison.relative(comparison.measured) * factor, comparison.edges)
-        # Noise that was given rightly hides the mistake at high ℓ, so the low bands decide.
-        low = np.abs(np.log10(ratio[: max(ratio.size // 2, 2)]))
-        if (
-            as_given > 0.5
-            and np.median(low) < 0.25
-            and low.mean() < _distance(comparison, low.size) / 2
-        ):
-            return f"probably the spectra hold {mistake}: check the form of theory.spectra"
-    return None
-
-
-def _distance(comparison: Comparison, bands: int) -> float:
-    """Mean |log₁₀ ratio| of the first bands."""
-    return float(np.abs(np.log10(comparison.ratio[:bands])).mean())
-
-
-def _calibration(comparison: Comparison) -> str | None:
-    level, scatter = _level(comparison, comparison.ratio)
-    if scatter > abs(level) / 3:
-        return None
     return (
-        f"the map is about {10 ** (level / 2):.3g} times the expected amplitude on all scales: "
-        "check its units and calibration, theory.spectra and experiment.noise"
+        "probably the map was filtered, its pixels are NESTED but were read as RING, or the "
+        "spectra or noise in use are not its own"
     )
 
 
-def _ordering(comparison: Comparison) -> str | None:
+def spectrum_form(comparison: Comparison) -> str | None:
+    """A ratio that follows ℓ(ℓ+1)/2π, or its inverse."""
+    to_dl = comparison.ell * (comparison.ell + 1) / (2 * np.pi)
+    # Noise that was given rightly hides the mistake at high ℓ, so the lower bands decide.
+    lower = np.s_[: max(2 * to_dl.size // 3, 2)]
+    if _follows(comparison, 1 / to_dl, lower):
+        mistake = "D_ℓ but were read as C_ℓ"
+    elif _follows(comparison, to_dl, lower):
+        mistake = "C_ℓ but were read as D_ℓ"
+    else:
+        return None
+    return f"probably the spectra hold {mistake}: check the form of theory.spectra"
+
+
+def ordering(comparison: Comparison) -> str | None:
     """Scrambled pixels move power from large scales to small ones."""
     ratio = comparison.ratio
-    if ratio.size < 4 or np.median(ratio[: ratio.size // 2]) > 0.6 or ratio[-1] < 1.5:
+    if ratio.size < 6 or np.median(ratio[: 2 * ratio.size // 3]) > 0.5 or ratio[-1] < 1:
         return None
     return "probably the pixels are NESTED but were read as RING, or the reverse: check ORDERING"
 
 
+def _follows(comparison: Comparison, model: Floats | float, bands: slice = np.s_[:]) -> bool:
+    """Whether the ratio is about `model` in nearly all of `bands`."""
+    with np.errstate(divide="ignore"):
+        misfit = np.abs(np.log(comparison.ratio / model))
+    return bool(np.mean((misfit < 0.2 + 2 * comparison.scatter)[bands]) >= 0.75)
+
+
+def _units(comparison: Comparison) -> str | None:
+    level = np.log10(comparison.ratio)
+    for slip, mistake in _UNIT_SLIPS.items():
+        if abs(np.median(level) - slip) < 1.3 and np.ptp(level) < 4:
+            return f"probably {mistake}: check data.units and the units of theory.spectra"
+    return None
+
+
+def _calibration(comparison: Comparison) -> str | None:
+    level = float(np.median(comparison.ratio[comparison.ratio.size // 2 :]))
+    off_at_the_end = abs(math.log(comparison.ratio[-1] / level))
+    if off_at_the_end > abs(math.log(level)) / 3 or not _follows(comparison, level):
+        return None
+    return (
+        f"the map has about {math.sqrt(level):.3g} times the expected amplitude on all scales: "
+        "check its units and calibration, theory.spectra, and that foregrounds are masked"
+    )
+
+
 def _beam_or_noise(comparison: Comparison) -> str | None:
     """Large scales that agree, and small ones that depart more and more."""
-    ratio, ell = comparison.ratio, comparison.ell
-    departure = np.log(ratio)
+    departure, ell = np.log(comparison.ratio), comparison.ell
     last = departure[-1]
-    if ratio.size < 3 or abs(last) < 2 * np.median(np.abs(departure[: ratio.size // 2])):
+    if ell.size < 3 or abs(last) < 2 * np.median(np.abs(departure[: ell.size // 2])):
         return None
-
-    # The first bands to depart give the width best: further out, noise takes over.
-    significant = np.sign(last) * departure > np.maximum(
-        min(abs(last) / 3, 0.3), 4 * np.sqrt(2 / np.diff(comparison.edges**2))
+    departs = np.sign(last) * departure > np.maximum(
+        min(abs(last) / 3, 0.3), 4 * comparison.scatter
     )
-    bands = np.flatnonzero(np.logical_and.accumulate(significant[::-1])[::-1])[:3]
+    # The first bands to depart give the width best: further out, noise takes over.
+    bands = np.flatnonzero(np.logical_and.accumulate(departs[::-1])[::-1])[:3]
     if bands.size == 0:
         return None
-    extra = -departure[bands] / (ell * (ell + 1))[bands]
+
     at = round(ell[bands[0]])
     in_use = -2 * math.log(abs(comparison.beam[at])) / (at * (at + 1))
-    total = in_use + float(np.median(extra))
-    widths = [math.sqrt(max(variance, 0)) / SIGMA_PER_FWHM for variance in (total, in_use)]
+    needed = in_use - float(np.median((departure / (ell * (ell + 1)))[bands]))
     beam = (
-        f"a Gaussian beam of FWHM {widths[0]:.3g}′ would explain it, where the beam and pixel "
-        f"window in use amount to {widths[1]:.3g}′: check experiment.beam and pixel_window"
+        f"a Gaussian of FWHM {_fwhm(needed):.3g}′ would explain it, where the beam and pixel "
+        f"window in use amount to {_fwhm(in_use):.3g}′ (experiment.beam, experiment.pixel_window)"
     )
     if last < 0:
-        return f"probably the beam is missing or too narrow, or the noise is overstated; {beam}"
-    gaussian = np.abs(extra / np.median(extra) - 1).max() < 0.15
-    if gaussian and total > -0.2 * in_use:
-        return f"probably the beam in use is too wide; {beam}"
-    surplus = (comparison.measured - comparison.expected) * comparison.beam**2
-    level = math.sqrt(max(surplus[comparison.edges[-2] : comparison.edges[-1]].mean(), 0))
-    return (
-        f"probably noise is missing, about {math.degrees(level) * 60:.3g} µK arcmin more than is "
-        "in use, or point sources are left unmasked: check experiment.noise"
+        return f"probably the noise is overstated, or the beam is missing or too narrow: {beam}"
+    noise = (
+        f"probably noise is missing, about {_surplus_noise(comparison):.3g} µK arcmin more than "
+        "is in use (experiment.noise), or point sources are left unmasked"
     )
+    return noise if needed < -0.2 * in_use else f"{noise}, or the beam in use is too wide: {beam}"
+
+
+def _fwhm(variance: float) -> float:
+    """In arcminutes, of a Gaussian with this σ² in steradians."""
+    return math.sqrt(max(0, variance)) / SIGMA_PER_FWHM
+
+
+def _surplus_noise(comparison: Comparison) -> float:
+    """The white noise in µK arcmin that would make up the excess of the last band."""
+    band = np.s_[comparison.edges[-2] : comparison.edges[-1]]
+    surplus = (comparison.measured[band] - comparison.expected[band]) * comparison.beam[band] ** 2
+    return 60 * math.degrees(math.sqrt(max(0, surplus.mean())))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
@@ -10,29 +9,14 @@ from scipy.special import gammainccinv, gammaincinv
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.sky.bands import band_edges, band_means
-from xmodal.sky.diagnosis import Comparison, likely_cause
+from xmodal.sky.diagnosis import Comparison, likely_cause, ordering, spectrum_form
+from xmodal.sky.healpix import POLARISATION
 
 _GROSS = 3.0
 _MILD = 1.15
 _GROSS_CHANCE = 1e-9
 _MILD_CHANCE = 1e-6
 _NON_GAUSSIAN_ELL = 30  # a strong bispectrum adds power that falls as 1/ℓ² from about here
-
-
-@dataclass(frozen=True)
-class _Slack:
-    """Per band: its modes, and the factors by which the mask may lower and raise its power."""
-
-    modes: Floats
-    loss: Floats
-    gain: Floats
-
-    def excess(self, ratio: Floats, chance: float) -> tuple[Floats, Floats]:
-        """The factors by which `ratio` lies below and above what the mask and chance allow."""
-        shape = self.modes / 2
-        lowest = gammaincinv(shape, chance) / shape / self.loss
-        highest = gammainccinv(shape, chance) / shape * self.gain
-        return lowest / np.maximum(ratio, 1e-300), ratio / highest
 
 
 def check_power(
@@ -65,19 +49,14 @@ def check_power(
         lmin, lmax = max(ranges[i][0], 2), ranges[i][1]
         if lmin > lmax:
             continue
-        edges = band_edges(lmin, lmax)
-        comparison = Comparison(field, measured[i], expected[i], beam[i], edges)
-        ratio, ell = comparison.ratio, comparison.ell
-        slack = _slack(comparison, sky_fraction[i])
-
-        below, above = slack.excess(ratio, _GROSS_CHANCE)
-        gross = np.maximum(below, above / (1 + (_NON_GAUSSIAN_ELL / ell) ** 2)) / _GROSS
-        if not (gross <= 1).all():
+        comparison = Comparison(field, measured[i], expected[i], beam[i], band_edges(lmin, lmax))
+        gross = _excess(comparison, sky_fraction[i], _GROSS_CHANCE, _NON_GAUSSIAN_ELL) / _GROSS
+        mild = _excess(comparison, sky_fraction[i], _MILD_CHANCE, 0) / _MILD
+        if not (gross <= 1).all() or _is_unmistakable(comparison, sky_fraction[i], mild):
             raise InputError(
-                f"{label}: {_describe(comparison, gross)}; {likely_cause(comparison)}. "
+                f"{label}: {_describe(comparison, mild)}; {likely_cause(comparison)}. "
                 "If the map is as it should be, set data.check_power = false to go on regardless"
             )
-        mild = np.maximum(*slack.excess(ratio, _MILD_CHANCE)) / _MILD
         if (mild > 1).any():
             warnings.append(
                 f"{label}: {_describe(comparison, mild)}, so the predicted errors will be off; "
@@ -86,30 +65,49 @@ def check_power(
     return warnings
 
 
-def _slack(comparison: Comparison, sky_fraction: float) -> _Slack:
-    """What any mask of this sky fraction may do to the bands."""
-    edges = comparison.edges
-    modes = np.maximum(np.diff(edges**2) * sky_fraction, 1.0)
+def _is_unmistakable(comparison: Comparison, sky_fraction: float, mild: Floats) -> bool:
+    """Whether the ratio has a shape that no wide mask gives, even if one could give its size."""
+    if sky_fraction < 0.3:
+        return False
+    if comparison.ell[-1] > 20 and spectrum_form(comparison):
+        return True
+    # Large-scale E and B depend too much on the optical depth and on r to be judged by shape.
+    return bool(comparison.field not in POLARISATION and (mild > 1).any() and ordering(comparison))
+
+
+def _excess(
+    comparison: Comparison, sky_fraction: float, chance: float, non_gaussian_ell: float
+) -> Floats:
+    """The factor by which each band lies outside what chance and any such mask allow."""
     hidden = max(1 - sky_fraction, 0.0)
     # Modes as large as the observed sky lose most of their power, and E shares its own with B.
     loss = 1 + hidden * (0.5 + (6 / comparison.ell) ** 2 / sky_fraction)
-    leaked = hidden * _leak_bound(comparison)
-    return _Slack(modes, loss, 1 + band_means(comparison.relative(leaked), edges))
+    gain = 1 + (non_gaussian_ell / comparison.ell) ** 2
+    if hidden > 0:
+        gain += hidden * band_means(comparison.relative(_leak_bound(comparison)), comparison.edges)
+    half_modes = np.maximum(sky_fraction / comparison.scatter**2, 0.5)
+    lowest = gammaincinv(half_modes, chance) / half_modes / loss
+    highest = gammainccinv(half_modes, chance) / half_modes * gain
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.maximum(lowest / comparison.ratio, comparison.ratio / highest)
 
 
 def _leak_bound(comparison: Comparison) -> Floats:
     """Deconvolved power that a mask can bring in from other multipoles, per hidden sky fraction.
 
-    The spectrum of a mask falls at least as 1/ℓ² once its variance is spent, whatever its holes.
+    Holes of the worst size, about 1/ℓ, scatter 0.34 Σ (2ℓ' + 1) C_ℓ' / ℓ² from the larger scales.
     """
-    power = np.nan_to_num(comparison.expected * comparison.beam**2, posinf=0.0)
-    ell = np.arange(power.size) + 0.5
-    if comparison.field in ("E", "B"):
-        # E leaks even if it is not analysed, or lies outside the range: an envelope of the CMB's.
-        power = power + (0.2 / (1 + (ell / 4) ** 4) + 1e-3) * comparison.beam**2
-    from_larger = np.cumsum(2 * ell * power) / ell**2
-    from_smaller = np.cumsum((2 * power / ell)[::-1])[::-1]
+    ell = np.arange(comparison.expected.size) + 0.5
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        power = np.nan_to_num(comparison.expected * comparison.beam**2, posinf=0.0)
+        first = comparison.edges[0]
+        if not power[2:first].all():  # what lies below the range in use leaks all the same
+            power[2:first] = power[first] * (ell[first] / ell[2:first]) ** 2
+        if comparison.field in POLARISATION:
+            # So does E when it is not analysed: an envelope of the CMB's, in µK².
+            power += (0.1 / (1 + (ell / 4) ** 4) + 1e-3) * comparison.beam**2
+        from_larger = 0.5 * np.cumsum(2 * ell * power) / ell**2
+        from_smaller = np.maximum.accumulate(power[::-1])[::-1]
         return (from_larger + from_smaller) / comparison.beam**2
 
 

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from xmodal.core.jit import kernel
 from xmodal.core.types import Bools, Floats, Ints
-from xmodal.sky.pixels import Rings, pixel_count, rings
+from xmodal.sky.pixels import Rings, pixel_area, pixel_count, rings
 
 Field = NDArray[np.inexact[Any]]
 """A real scalar map, or a complex map Q + iU."""
 
-_SWEEPS = 8
-_OVERRELAXATION = 1.3
-_POLARISATION_REACH = math.radians(0.5)
+_SWEEPS = 4  # on the finest grid; each coarser one has a quarter of the pixels and 3 times as many
+_MOST_SWEEPS = 64
+_POLARISATION_REACH = math.radians(0.5)  # or one pixel, if that is more
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,26 +32,33 @@ class Inpainter:
     holes: Bools
     coarser: "tuple[Inpainter, Floats] | None"
 
-    def fill(self, values: Field, *, sweeps: int = _SWEEPS) -> None:
+    def fill(self, values: Field) -> None:
         """Overwrite the holes of `values`, linearly in the other pixels.
 
         A scalar map solves ∇²f = 0. Polarisation solves ∇²f = f / reach², so that it fades within
         a wide cut: carried across, the small scales at the rim would swamp the faint large ones.
         """
-        polarised = np.iscomplexobj(values)
-        twist = 2j if polarised else 0.0
+        sweeps = _SWEEPS if self.nside > 16 else _MOST_SWEEPS
+        if np.iscomplexobj(values):
+            self._fill(values, 2j, 1 / max(_POLARISATION_REACH**2, pixel_area(self.nside)), sweeps)
+        else:
+            self._fill(values, 0.0, 0.0, sweeps)
+
+    def _fill(self, values: Field, twist: complex, screening: float, sweeps: int) -> None:
+        """`twist` is i times the spin, and `screening` is 1 / reach²."""
         grid = rings(self.nside)
         values[self.holes] = 0
         if self.coarser is not None:
             coarser, known = self.coarser
             coarse = _coarsen(values, self.nside, coarser.nside, twist)
             np.divide(coarse, known, out=coarse, where=~coarser.holes)
-            coarser.fill(coarse, sweeps=min(2 * sweeps, 8 * _SWEEPS))
+            coarser._fill(coarse, twist, screening, min(3 * sweeps, _MOST_SWEEPS))
             source = rings(coarser.nside)
-            _resample(coarse, source, values, grid, *_bracket(source, grid), self.holes, twist)
-        screening = _POLARISATION_REACH**-2 if polarised else 0.0
-        for sweep in range(sweeps):
-            _relax(values, grid, self.holes, twist, screening, sweep % 2 == 1)
+            crossing, weights = _bracket(source, grid)
+            _resample(coarse, source, values, grid, crossing, weights, self.holes, twist)
+        overshoot = min(math.exp(-4 / sweeps), 0.75)  # as much as dies out by the last sweep
+        for _ in range(sweeps):
+            _relax(values, grid, self.holes, twist, screening, overshoot)
 
 
 def make_inpainter(holes: Bools, nside: int) -> Inpainter:
@@ -113,31 +120,43 @@ def _resample(
 
 @kernel
 def _relax(
-    values: Field, grid: Rings, holes: Bools, twist: complex, screening: float, backwards: bool
+    values: Field, grid: Rings, holes: Bools, twist: complex, screening: float, overshoot: float
 ) -> None:
-    """One Gauss–Seidel sweep over the holes."""
+    """One sweep of successive over-relaxation through the holes."""
     last = grid.size.size - 1
-    for count in range(last + 1):
-        ring = last - count if backwards else count
-        start, size = grid.start[ring], grid.size[ring]
+    for ring in range(last + 1):
         north, south = max(ring - 1, 0), min(ring + 1, last)
         above, above_first, above_stride, above_spin = _view(values, grid, north, grid, ring, twist)
         below, below_first, below_stride, below_spin = _view(values, grid, south, grid, ring, twist)
         line, _, _, spin = _view(values, grid, ring, grid, ring, twist)
+        up, down, sideways = _stencil(grid, north, ring, south)
+        gain = (1 + overshoot) / (up + down + 2 * sideways + screening)
+        up, down = gain * up, gain * down
+        east, west = gain * sideways * np.exp(spin), gain * sideways * np.exp(-spin)
+        hidden = holes[grid.start[ring] :]
+        for j in range(line.size):
+            if hidden[j]:
+                total = up * _sample(above, above_first + j * above_stride, above_spin)
+                total += down * _sample(below, below_first + j * below_stride, below_spin)
+                line[j] = (
+                    total
+                    + east * line[j + 1 - line.size]
+                    - overshoot * line[j]
+                    + west * line[j - 1]
+                )
 
-        # Weights that make the diffusion isotropic; interpolation does part of it along the ring.
-        height = (grid.theta[south] - grid.theta[north]) / (south - north)
-        width = 2 * math.pi * math.sin(grid.theta[ring]) / size
-        sideways = max((height / width) ** 2 - 0.25, 0.0)
-        east, west = sideways * np.exp(spin), sideways * np.exp(-spin)
-        gain = _OVERRELAXATION / (2 + 2 * sideways + screening * height**2)
-        for step in range(size):
-            j = size - 1 - step if backwards else step
-            if holes[start + j]:
-                total = _sample(above, above_first + j * above_stride, above_spin)
-                total += _sample(below, below_first + j * below_stride, below_spin)
-                total += east * line[j + 1 - size] + west * line[j - 1]
-                line[j] = gain * total + (1 - _OVERRELAXATION) * line[j]
+
+@kernel
+def _stencil(grid: Rings, north: int, ring: int, south: int) -> tuple[float, float, float]:
+    """The weights in ∇² of the ring above, the ring below, and each neighbour in the ring."""
+    above, theta, below = grid.theta[north], grid.theta[ring], grid.theta[south]
+    width = 2 * math.pi * math.sin(theta) / grid.size[ring]
+    band = (below - above) / (south - north) * math.sin(theta)
+    up = math.sin((above + theta) / 2) / ((theta - above) * band) if north < ring else 0.0
+    down = math.sin((below + theta) / 2) / ((below - theta) * band) if south > ring else 0.0
+    # Interpolating in the other two rings already diffuses along this one.
+    spread = 1 / 8 if grid.size[north] == grid.size[south] else 1 / 12
+    return up, down, max(1 / width**2 - spread * (up + down), 0.0)
 
 
 @kernel

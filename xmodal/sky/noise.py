@@ -26,7 +26,7 @@ def relative_variance(
     Returns a float32 map at `nside` whose mean with weight mask² is 1, and which is 1 where the
     mask is zero; and for variances their mean N_ℓ in µK² sr.
     """
-    variance = np.array(values, np.float64)
+    variance: Floats = np.array(values, np.float64)
     valid = np.isfinite(variance) & (variance > 0 if kind == "hits" else variance >= 0)
     variance[~valid] = np.nan
     if kind == "hits":

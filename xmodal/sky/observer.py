@@ -13,9 +13,11 @@ from xmodal.sky.inpaint import Field, Inpainter, make_inpainter
 from xmodal.sky.pixels import pixel_count, regrade
 from xmodal.sky.transforms import Transform, chebyshev_nodes, refine
 
+_RINGING = 1e-3  # a smoothed mask may stray this far from [0, 1]
 _KNOWN = 0.99  # inpainting trusts the pixels where the mask is this close to its maximum
 _PURIFICATION_STEPS = 6
-_PURIFICATION_FLOOR = 0.1
+_PURIFICATION_FLOOR = 0.15  # E modes that the mask hides all but this share of are fitted in part
+_PURIFICATION_MARGIN = 500  # E modes beyond lmax leak too
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +110,12 @@ class Observer:
         kept *= mask[tapered]
         inpainter.fill(values)
         values *= np.subtract(mask.max(), mask, out=mask.copy(), where=inpainter.holes)
-        values[tapered] += kept
+        values[tapered] = values[tapered] + kept
 
     def _subtract_e_modes(self, values: Complexes, threads: int) -> None:
         """Take from Q + iU the E modes that fit it best on the unmasked sky, before they leak."""
         mask = self.masks["B"]
-        lmax = max(self.lmax, min(2 * self.lmax, 2 * self.nside))  # finer E modes leak too
+        lmax = max(self.lmax, min(self.lmax + _PURIFICATION_MARGIN, 5 * self.nside // 2))
         transform = Transform(self.nside, lmax, 2, threads, e_only=True)
 
         def masked_round_trip(alm: Complexes) -> Complexes:
@@ -167,11 +169,12 @@ def make_observer(
 def _prepare_mask(mask: Floats, nside: int, field: str) -> Floats:
     """The mask at `nside`. A binary one keeps only the pixels that it leaves wholly open."""
     mask = np.asarray(mask, np.float32)
-    if not (mask.min() >= 0 and mask.max() <= 1):
+    if not (mask.min() >= -_RINGING and mask.max() <= 1 + _RINGING):
         raise InputError(
             f"experiment.mask: the mask of {field} runs from {mask.min():g} to {mask.max():g}; "
             "give finite values between 0 and 1"
         )
+    mask = mask.clip(0, 1)
     regraded = regrade(mask, nside)
     if regraded.size < mask.size and ((mask == 0) | (mask == 1)).all():
         regraded = np.floor(regraded)

@@ -106,7 +106,7 @@ def _sample(masks: Sequence[Floats | None], noise: Sequence[Floats]) -> tuple[Fl
         if not importance.any():
             continue
         if size <= _SAMPLES:
-            picked = np.flatnonzero(area)
+            picked: Ints = np.flatnonzero(area)
             areas.append(area[picked])
         else:
             count = math.ceil(_SAMPLES * max(area.size, _CHUNK // 64) / size)

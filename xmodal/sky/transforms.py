@@ -107,7 +107,6 @@ class Transform:
             "lmax": self.lmax,
             "spin": self.spin,
             "mode": "GRAD_ONLY" if self.e_only else "STANDARD",
-            "theta_interpol": self.lmax >= 1000,
             "nthreads": self.threads,
         }
 
