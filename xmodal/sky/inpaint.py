@@ -74,7 +74,7 @@ def _coarsen(values: Field, nside: int, half: int, twist: complex) -> Field:
     """The mean over each pixel of the coarser grid, from the three rings that cross it."""
     source, target = rings(nside), rings(half)
     middle = np.rint(_ring_numbers(source, target)).astype(np.int64)
-    crossing = np.clip(middle[:, None] + [-1, 0, 1], 0, source.size.size - 1)
+    crossing = np.clip(middle[:, None] + np.arange(-1, 2), 0, source.size.size - 1)
     weights = np.tile([0.25, 0.5, 0.25], (middle.size, 1))
     coarse = np.empty(pixel_count(half), values.dtype)
     _resample(values, source, coarse, target, crossing, weights, np.ones(coarse.size, bool), twist)
