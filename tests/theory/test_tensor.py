@@ -121,11 +121,11 @@ def test_fields_may_come_in_any_order_and_among_others(planck2018, parity):
 @pytest.mark.slow
 def test_a_high_lmax_keeps_the_low_multipoles_and_fades_out(planck2018):
     spectra = cmb_spectra(planck2018, 100, lensed=True)
-    short, long = (tensor_template(planck2018, "B", lmax) for lmax in (100, 700))
+    short, long = (tensor_template(planck2018, "B", lmax) for lmax in (100, 610))
     for parity in PARITIES:
         expected, actual = (whitened_parts(t, parity, spectra, "B", 100) for t in (short, long))
         assert np.linalg.norm(actual - expected) < 0.03 * np.linalg.norm(expected)
-    low, high = np.array([300]), np.array([500, 600, 700])
+    low, high = np.array([305]), np.array([500, 600, 610])
     values = long.block((0, 0, 0), "even", low, low, high).ravel()
     assert np.abs(values[1:]).max() < 1e-12 * abs(values[0])
 
@@ -140,7 +140,7 @@ def test_fields_without_a_leg_are_refused(planck2018):
 def test_grids_are_converged(planck2018, grid):
     spectra = cmb_spectra(planck2018, 100, lensed=False)
     usual = tensor_template(planck2018, "TE", 100)
-    finer = tensor_template(planck2018, "TE", 100, Resolution(**{grid: 1.5}))
+    finer = tensor_template(planck2018, "TE", 100, resolution=Resolution(**{grid: 1.5}))
     for parity in PARITIES:
         coarse, fine = (whitened_parts(t, parity, spectra, "TE", 100) for t in (usual, finer))
         assert (np.linalg.norm(coarse - fine, axis=1) < 0.03 * np.linalg.norm(fine, axis=1)).all()

@@ -46,6 +46,7 @@ def tensor_template(
     cosmology: Cosmology,
     fields: Sequence[str],
     lmax: int,
+    *,
     resolution: Resolution = DEFAULT_RESOLUTION,
 ) -> SeparableTemplate:
     """The tensor template at fNL = 1, with both parities. It fades out from ℓ = 500 to 600."""
