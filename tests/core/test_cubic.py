@@ -1,12 +1,23 @@
+import os
+import subprocess
+import sys
+import tracemalloc
+
+import ducc0
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests import literal
+from xmodal.core import linear
 from xmodal.core.alm import alm_indices, white_alm
-from xmodal.core.cubic import cubic_form, cubic_gradient
+from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient, working_memory
 from xmodal.core.linear import count_bands, linear_form, pair_sums
 from xmodal.core.modes import Modes, all_triplets
+from xmodal.core.products import cubic_products
 from xmodal.core.reference import plain_cubic_form
+from xmodal.errors import InputError
 
 LMAX = 6
 BASES = [
@@ -17,6 +28,9 @@ BASES = [
     ((2, 2, 2), ((0, 0, 2),)),
     ((2, 2, 2), ((0, 1, 2),)),
 ]
+precisions = pytest.mark.parametrize(
+    ("precision", "tolerance"), [("double", 1e-11), ("single", 1e-5)]
+)
 both_parities = pytest.mark.parametrize("parity", ["even", "odd"])
 all_bases = pytest.mark.parametrize(("sizes", "triplets"), BASES)
 
@@ -43,6 +57,14 @@ def literal_form(first, second, third, filters, modes):
 def literal_pairings(twice, once, filters, modes):
     orders = [(once, twice, twice), (twice, once, twice), (twice, twice, once)]
     return sum(literal_form(*order, filters, modes) for order in orders)
+
+
+def plain_change(sky, step, filters, modes):
+    """The part of β(sky + step) that is linear in step, which is exact for a cubic."""
+    ahead, behind, cube = (
+        plain_cubic_form(x, filters, modes) for x in (sky + step, sky - step, step)
+    )
+    return (ahead - behind) / 2 - cube
 
 
 def dot(first, second, lmax):
@@ -92,11 +114,187 @@ def test_linear_term_is_the_literal_sum(parity, sizes, triplets):
 
 
 @both_parities
-@pytest.mark.parametrize("lmax", [2, 21, 22, 75, 230])
-def test_short_rings_are_as_exact_as_the_full_grid(parity, lmax):
-    alm, filters, modes = draw(parity, (2, 1, 1), lmax=max(lmax, 4), batch=1)
+@precisions
+@pytest.mark.parametrize("lmax", [4, 21, 22, 75, 180])
+def test_all_forms_agree_with_whole_maps(parity, precision, tolerance, lmax):
+    alm, filters, modes = draw(parity, (2, 1, 1), lmax=lmax)
+    amplitudes = np.random.default_rng(1).standard_normal(len(modes))
+    beta = cubic_form(alm[:1], filters, modes, precision=precision)[0]
+    assert_close(beta, plain_cubic_form(alm[0], filters, modes), tolerance)
+    change = plain_change(*alm, filters, modes)
+    assert_close(linear_term([alm[:1]], alm[1:], filters, modes, precision)[0], change, tolerance)
+    gradient = cubic_gradient(alm[:1], filters, modes, amplitudes, precision=precision)
+    error = dot(gradient[0], alm[1], lmax) - amplitudes @ change
+    assert abs(error) < tolerance * np.linalg.norm(amplitudes * change)
+
+
+@both_parities
+def test_more_functions_than_registers(parity):
+    alm, filters, modes = draw(parity, (17, 2), lmax=12)
+    amplitudes = np.random.default_rng(1).standard_normal(len(modes))
+    assert_close(cubic_form(alm, filters, modes)[0], plain_cubic_form(alm[0], filters, modes))
+    gradient = cubic_gradient(alm, filters, modes, amplitudes)
+    assert_close(dot(gradient[0], alm[1], 12), amplitudes @ plain_change(*alm, filters, modes))
+
+
+@both_parities
+@precisions
+def test_scales_of_fields_filters_and_amplitudes_do_not_matter(parity, precision, tolerance):
+    alm, filters, modes = draw(parity, (2, 2), lmax=30, batch=1)
+    filters[2:, :9] = filters[2:, 22:] = 0
+    ones = np.ones(len(modes))
+    gradient = cubic_gradient(alm, filters, modes, ones)
+    beta = plain_cubic_form(alm[0], filters, modes)
+    scale = np.array([[1e-60], [1e45]]) * np.arange(1.0, 32) ** 30
+    filters, by_alm = filters / scale[modes.leg_field], scale[:, alm_indices(30)[0]]
+    assert_close(cubic_form(alm * by_alm, filters, modes, precision=precision)[0], beta, tolerance)
+    scaled = cubic_gradient(alm * by_alm, filters, modes, 1e-50 * ones, precision=precision)
+    assert_close(1e50 * by_alm * scaled, gradient, tolerance)
+
+
+@given(
+    parity=st.sampled_from(["even", "odd"]),
+    lmax=st.integers(4, 60),
+    batch=st.integers(1, 9),
+    threads=st.integers(2, 7),
+)
+def test_batch_and_threads_change_nothing(parity, lmax, batch, threads):
+    alm, filters, modes = draw(parity, (2, 1), lmax=lmax, batch=batch)
+    ones = np.ones(len(modes))
+    beta = [cubic_form(sky[None], filters, modes)[0] for sky in alm]
+    np.testing.assert_array_equal(cubic_form(alm, filters, modes), beta)
+    assert_close(cubic_form(alm, filters, modes, threads=threads), beta)
+    gradient = [cubic_gradient(sky[None], filters, modes, ones)[0] for sky in alm]
+    assert_close(cubic_gradient(alm, filters, modes, ones, threads=threads), gradient)
+
+
+@given(
+    parity=st.sampled_from(["even", "odd"]),
+    lmax=st.integers(4, 120),
+    angles=st.tuples(*[st.floats(0.1, 3)] * 3),
+)
+def test_rotation_keeps_beta_and_inversion_gives_its_parity(parity, lmax, angles):
+    alm, filters, modes = draw(parity, (1, 2, 1), lmax=lmax, batch=1)
+    turned = np.array([[ducc0.sht.rotate_alm(field, lmax, *angles) for field in alm[0]]])
+    inverted = turned * (-1.0) ** alm_indices(lmax)[0]
+    sign = 1 if parity == "even" else -1
+    assert_close(
+        sign * cubic_form(inverted, filters, modes), cubic_form(alm, filters, modes), 1e-11
+    )
+
+
+@both_parities
+@precisions
+@pytest.mark.parametrize("limit", [1, 200_000, 2_000_000])
+def test_bands_add_up_to_three_times_beta(monkeypatch, parity, precision, tolerance, limit):
+    monkeypatch.setattr(linear, "_BAND_BYTES", limit)
+    alm, filters, modes = draw(parity, (2, 2), lmax=70, batch=1)
+    assert count_bands(70, modes) > 1 or limit > 1e6
+    total = 0
+    for band in range(count_bands(70, modes)):
+        pairs = pair_sums([alm.repeat(5, axis=0), alm], filters, modes, band, precision=precision)
+        assert pairs.nbytes <= limit or len(pairs) == 1
+        mean = (pairs / 6).astype(np.float32 if precision == "single" else float)
+        total += linear_form(mean, alm, filters, modes, band)
+    assert_close(total, 3 * cubic_form(alm, filters, modes), tolerance)
+
+
+def test_stored_pair_sums_keep_their_layout():
+    """If this has to change, so does PAIR_LAYOUT."""
+    assert linear.PAIR_LAYOUT == 1
+    alm, filters, modes = draw("even", (2,), lmax=19, batch=1)
+    first, second = (
+        ducc0.sht.synthesis_2d(
+            alm=alm[0] * leg[alm_indices(19)[0]], spin=0, lmax=19, geometry="GL", ntheta=30, nphi=64
+        )[0]
+        for leg in filters
+    )
+    pairs = np.array([first * first, first * second, second * second])
+    digit_reversed = np.arange(64).reshape(4, 4, 4).T.ravel()
+    mirrored = np.stack([pairs[:, 14::-1], pairs[:, 15:]], axis=-1)[:, :, digit_reversed]
+    expected = mirrored.reshape(3, 15, 4, 32).transpose(2, 0, 3, 1)
+    assert_close(pair_sums([alm], filters, modes, 0)[..., :15], expected)
+
+
+def test_only_the_needed_maps_are_made():
+    products = cubic_products(Modes("odd", (3, 4, 2), ((0, 0, 2),)))
+    expected = [(kind, leg) for kind in (1, 2) for leg in (0, 1, 2)]
+    expected += [(kind, leg) for kind in (3, 4) for leg in (7, 8)]
+    assert list(zip(products.kind, products.leg, strict=True)) == expected
+
+
+@both_parities
+def test_no_modes_no_skies_and_no_filters(parity):
+    alm, filters, modes = draw(parity, (2, 0), ((0, 0, 1),))
+    assert cubic_form(alm, filters, modes).shape == (2, 0)
+    assert linear_term([alm], alm, filters, modes).shape == (2, 0)
+    assert not cubic_gradient(alm, filters, modes, np.zeros(0)).any()
+    alm, filters, modes = draw(parity, (2, 1))
+    assert cubic_form(alm[:0], filters, modes).shape == (0, len(modes))
+    assert not cubic_form(alm, 0 * filters, modes).any()
+
+
+def test_any_memory_layout_is_read_alike_and_left_alone():
+    alm, filters, modes = draw("even", (2, 1))
+    strided = np.asfortranarray(alm.astype(np.complex64))
+    plain = np.ascontiguousarray(strided, complex)
+    plain.flags.writeable = False
+    assert_close(
+        cubic_form(strided, np.asfortranarray(filters), modes), cubic_form(plain, filters, modes)
+    )
+
+
+def test_arrays_that_do_not_fit_are_refused():
+    alm, filters, modes = draw("even", (2, 1))
+    for bad in [
+        (alm[0], filters),
+        (alm[:, :1], filters),
+        (alm, filters[:2]),
+        (alm, filters[:, 1:]),
+    ]:
+        with pytest.raises(InputError, match="do not fit"):
+            cubic_form(*bad, modes)
+    pairs = pair_sums([alm], filters, modes, 0)
+    with pytest.raises(InputError, match="band 0"):
+        linear_form(pairs[:, 1:], alm, filters, modes, 0)
+
+
+@both_parities
+@pytest.mark.parametrize(("lmax", "batch", "threads"), [(30, 1, 1), (200, 5, 1), (200, 2, 2)])
+def test_memory_estimate_is_safe_and_close(parity, lmax, batch, threads):
+    alm, filters, modes = draw(parity, (4, 3), lmax=lmax, batch=batch)
+    ones = np.ones(len(modes))
+    cubic_gradient(*draw(parity, (4, 3)), ones)  # compiling is not counted
+    tracemalloc.start()
+    cubic_gradient(alm, filters, modes, ones, threads=threads)
+    peak = tracemalloc.get_traced_memory()[1] + alm.nbytes
+    tracemalloc.stop()
+    assert peak <= working_memory(lmax, modes, batch, "double", threads=threads) < 3 * peak + 2e6
+
+
+@both_parities
+@pytest.mark.parametrize("lmax", [100, 1000, 2000, 3000, 4000])
+def test_best_batch_fits_in_memory(parity, lmax):
+    modes = Modes(parity, (14, 14), tuple(all_triplets(2)))
+    assert best_batch(lmax) in (1, 2, 4, 8, 16)
+    assert working_memory(lmax, modes, best_batch(lmax), "double") < 2.5e9
+
+
+@pytest.mark.slow
+@both_parities
+def test_steep_spectra_at_high_lmax(parity):
+    alm, _, modes = draw(parity, (3,), lmax=1200, batch=1)
+    ell = np.maximum(np.arange(1201), 1.0)
+    filters = np.array([ell**-1.5, np.cos(ell / 90) / 1e3, ell / 1e6]) * (ell > 1)
     expected = plain_cubic_form(alm[0], filters, modes)
     assert_close(cubic_form(alm, filters, modes)[0], expected, 1e-11)
     assert_close(cubic_form(alm, filters, modes, precision="single")[0], expected, 1e-5)
-    assert_close(linear_term([alm], alm, filters, modes)[0], 3 * expected, 1e-11)
-    assert_close(linear_term([alm], alm, filters, modes, "single")[0], 3 * expected, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}], ids=["host", "generic"])
+def test_kernels_stay_in_bounds_with_any_registers(tmp_path, processor):
+    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), **processor}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
+    run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout

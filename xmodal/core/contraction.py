@@ -28,7 +28,7 @@ from xmodal.core.simd import (
 from xmodal.core.tiles import Tiles, integral_tiles, slope_tiles
 from xmodal.core.types import Floats, Ints
 
-_TILE_PAIRS, _TILE_ROWS = (6, 3) if REGISTERS == 32 else (4, 3)
+_TILE_PAIRS, _TILE_ROWS = (8, 2) if REGISTERS == 32 else (4, 3)
 _SLOPE_ROWS, _STEP = 4, REGISTERS // 8
 _PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
 _ROWS, _PIXELS = tuple(range(_SLOPE_ROWS)), tuple(range(_STEP))
@@ -41,7 +41,7 @@ class Integrator:
         self._recipes = products.factors, products.signs
         self._tiles, self._matrix = integral_tiles(products, _TILE_PAIRS, _TILE_ROWS)
         lanes, tiles = count_lanes(dtype), len(self._tiles.partners)
-        self._pairs = aligned_zeros((CHUNK, _TILE_PAIRS, lanes), dtype)
+        self._pairs = aligned_zeros((_TILE_PAIRS, CHUNK + 1, lanes), dtype)  # odd, for the cache
         self._sums = aligned_zeros((tiles, _TILE_PAIRS, _TILE_ROWS, lanes), dtype)
 
     def zeros(self, skies: int) -> Floats:
@@ -124,7 +124,7 @@ def _sum_cubic(
             for slot in range(_TILE_PAIRS):
                 recipe = _read_recipe(factors, signs, tiles.groups[group, slot])
                 for k in range(0, CHUNK, _STEP):
-                    store(pairs, (span(k, _PIXELS), slot), _multiply(maps, recipe, start + k))
+                    store(pairs, (slot, span(k, _PIXELS)), _multiply(maps, recipe, start + k))
             _sum_group(pairs, maps, start, tiles, group, sums)
 
 
@@ -142,7 +142,7 @@ def _sum_linear(
         for group in range(len(tiles.groups)):
             members = entries(tiles.groups, (group, _PAIRS))
             for k in range(CHUNK):
-                store(pairs, (k, _PAIRS), load_like(given, (chunk, members, k, register), maps))
+                store(pairs, (_PAIRS, k), load_like(given, (chunk, members, k, register), maps))
             _sum_group(pairs, maps, start + chunk * CHUNK, tiles, group, sums)
 
 
@@ -155,7 +155,7 @@ def _sum_group(
         rows = entries(tiles.partners, (tile, _PARTNERS))
         total = zeros(maps, (_PAIRS, rows))
         for k in range(CHUNK):
-            total += outer(load(pairs, (k, _PAIRS)), load(maps, (rows, start + k)))
+            total += outer(load(pairs, (_PAIRS, k)), load(maps, (rows, start + k)))
         add_to(sums, (tile, _PAIRS, _PARTNERS), total)
 
 

@@ -1,11 +1,24 @@
 """Compiler options for every numba kernel."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SHARED_SOURCES = ("harmonics.py", "rings.py", "simd.py")
+"""Files whose code or constants are compiled into the kernels of other files."""
+_STAMP = tuple(Path(__file__).with_name(name).stat().st_mtime for name in _SHARED_SOURCES)
+
+
+class _Cache(FunctionCache):
+    """numba watches only a kernel's own file, and would run stale code after an update."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(sig, codegen), _STAMP)
 
 
 def kernel(function: Function) -> Function:
@@ -16,4 +29,6 @@ def kernel(function: Function) -> Function:
     compiler = numba.njit(
         nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
     )
-    return cast(Function, compiler(function))
+    compiled: Any = compiler(function)
+    compiled._cache = _Cache(function)
+    return cast(Function, compiled)

@@ -18,6 +18,7 @@ from xmodal.core.simd import (
     inner,
     load,
     outer,
+    prefetch,
     span,
     store,
     zeros,
@@ -118,6 +119,7 @@ def alm_to_phases(
                 field, kind, flip, start, stop = stacks.layout[stack]
                 start = max(start, lowest)
                 slots = span(stack * len(height), height)
+                prefetch(phases, (sky, slots, m, PARTS, PARTS))
                 for first in range(start, start + 2):
                     sums = zeros(tables, (height, PARTS))
                     for ell in range(first, stop, 2):
@@ -144,6 +146,7 @@ def add_phases_to_alm(
                 field, kind, flip, start, stop = stacks.layout[stack]
                 start = max(start, lowest)
                 slots = span(stack * len(height), height)
+                prefetch(phases, (sky, slots, min(m + 1, end - 1), PARTS, PARTS))
                 for first in range(start, start + 2):
                     rows = load(phases, (sky, slots, m, (first + m + flip) & 1, PARTS))
                     for ell in range(first, stop, 2):

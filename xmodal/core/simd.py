@@ -4,8 +4,8 @@ A *block* is a few vector registers. Blocks add, subtract and multiply register 
 multiply by scalars. A block of two registers can stand for complex numbers, real parts first.
 
 Blocks move to and from C-contiguous arrays whose last axis is one register long. Any entry of an
-index may be a tuple; the block then has a register for each combination, in C order. Nothing is
-bounds-checked. Kernels are cached by their own file, so delete `__pycache__` after editing this.
+index may be a tuple; the block then has a register for each combination, in C order. Bounds are
+checked only in kernels compiled under NUMBA_BOUNDSCHECK=1.
 """
 
 import itertools
@@ -103,17 +103,16 @@ def _pointers(context: Any, builder: Any, signature: Any, args: Any, lanes: int)
     """Addresses for a call whose first two arguments are an array and an index."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
-    shape = [*cgutils.unpack_tuple(builder, array.shape)[:-1], cgutils.intp_t(lanes)]
+    shape = cgutils.unpack_tuple(builder, array.shape)
     stride = cgutils.intp_t(1 if len(index_type) == array_type.ndim else lanes)
     offsets: list[list[Any]] = []
     for axis, entry in reversed(list(enumerate(cgutils.unpack_tuple(builder, args[1])))):
         several = isinstance(index_type[axis], types.BaseTuple)
         choices = cgutils.unpack_tuple(builder, entry) if several else [entry]
         offsets.insert(0, [builder.mul(choice, stride) for choice in choices])
-        last = axis == array_type.ndim - 1
-        stride = (
-            builder.extract_value(array.shape, axis) if last else builder.mul(stride, shape[axis])
-        )
+        stride = builder.mul(stride, shape[axis])
+        for choice in choices if context.enable_boundscheck else ():
+            cgutils.do_boundscheck(context, builder, choice, shape[axis], axis)
     pointers = []
     for combination in itertools.product(*offsets):
         pointer = array.data
