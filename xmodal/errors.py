@@ -1,5 +1,9 @@
-"""The one exception that users are expected to meet."""
+"""The exceptions that users are expected to meet."""
 
 
 class InputError(ValueError):
     """Something that the user gave is wrong; the message names the cause and the remedy."""
+
+
+class StorageError(OSError):
+    """The store could not be read or written. Finished work is kept, so the run can be repeated."""

@@ -41,6 +41,11 @@ class Coverage:
         ones = np.ones((1, fields))
         return cls(np.full(len(all_triplets(fields)), fraction), np.array([fraction]), ones, ones)
 
+    @property
+    def is_ideal(self) -> bool:
+        """Whether this is the whole sky, with even noise."""
+        return bool(np.allclose(self.sky_fraction, 1) and np.allclose(self.patch_noise, 1))
+
     def observed_tau(self, basis: Basis, noise: Floats, modes: Modes, tau: Floats) -> Floats:
         """⟨β βᵀ⟩ / 6 on this sky, from the full sky's `tau` and the mean noise power (ℓ, field)."""
         observed = np.zeros_like(tau)

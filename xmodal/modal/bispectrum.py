@@ -20,7 +20,7 @@ from xmodal.theory.given import Form
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
 
-_CHUNK = 128
+CHUNK = 128
 
 
 def bispectrum_array(
@@ -37,7 +37,7 @@ def bispectrum_array(
     token = tokenize(template.key, fields, ranges, dtype, form)
     # `template_of` finds the template again under this key.
     anchor = delayed(_identity)(template, dask_key_name=_anchor_key(token, fields, ranges, form))
-    axes = [da.arange(size, chunks=_CHUNK, dtype=int)] * 3
+    axes = [da.arange(size, chunks=CHUNK, dtype=int)] * 3
     data = da.blockwise(
         _chunk, "tijk", da.arange(len(labels), chunks=1), "t", axes[0], "i", axes[1], "j",
         axes[2], "k", anchor, None, ranges=ranges, form=form, kind=dtype,

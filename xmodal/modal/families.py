@@ -110,7 +110,8 @@ def make_dictionary(
 ) -> Basis:
     """Functions whose span holds every basis that `choice` may lead to.
 
-    Templates are projected on them once, and the basis is then found without another pass.
+    Templates are projected on them once, and the basis is then found without another pass. The
+    leading functions are a good first guess at the basis.
     """
     if choice.is_fixed:
         return fixed_basis(covariance, choice)
@@ -121,23 +122,31 @@ def make_dictionary(
         return fixed_basis(covariance, choice, min(room, MAX_GROWN_SIZE))
 
     def rows(index: int, low: int, high: int) -> Floats:
-        size = min(room, 24 + high // 16, 80)
+        size = max(min(room, 24 + high // 16), (choice.size or 0) + 8)
         suggested = [own.directions(covariance, index) for own in templates]
         known = [own for own in suggested if own is not None]
-        if size > high - low or not known:
-            return functions.splines(low, high, size)
+        leading = _leading_directions(known, high - low + 1, choice)
+        if templates and len(known) == len(templates):
+            size = min(size, max(len(leading) + 4, (choice.size or 0) + 4))
+            return _stack(size, leading, functions.legendre(low, high, size))
         # Templates that suggest nothing are left to smooth functions.
-        smooth = 4 if len(known) == len(templates) else 3 * size // 4
-        return _complete(functions.splines(low, high, smooth), np.vstack(known), size)
+        start = _stack(size // 3, leading[: size // 4], functions.legendre(low, high, 8))
+        smooth = functions.splines(low, high, size if size > high - low else size - len(start))
+        return _stack(size, start, smooth)
 
     return _assemble(covariance, rows)
 
 
-def _complete(start: Floats, wanted: Floats, size: int) -> Floats:
-    """Extend the orthonormal `start` to `size` rows with the leading directions of `wanted`."""
-    rest = wanted - (wanted @ start.T) @ start
-    _, strength, directions = np.linalg.svd(rest, full_matrices=False)
-    return orthonormal_rows(np.vstack([start, directions[strength > 1e-9]]))[:size]
+def _leading_directions(directions: Sequence[Floats], length: int, choice: BasisChoice) -> Floats:
+    """The singular vectors that matter for the correlation wanted, the most important first."""
+    stacked = np.vstack([np.zeros((1, length)), *directions])
+    _, strength, vectors = np.linalg.svd(stacked, full_matrices=False)
+    loss = 1e-5 if choice.size else max(1 - choice.correlation, 1e-12)
+    return vectors[strength > 0.01 * loss**0.5]
+
+
+def _stack(size: int, *rows: Floats) -> Floats:
+    return orthonormal_rows(np.vstack(rows))[:size]
 
 
 def _assemble(covariance: Covariance, rows: Callable[[int, int, int], Floats]) -> Basis:

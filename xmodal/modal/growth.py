@@ -10,17 +10,17 @@ from scipy import linalg
 from xmodal.core.adapt import Target, best_first_legs
 from xmodal.core.basis import Basis, modes_by_parity
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.modes import all_triplets
-from xmodal.core.types import Floats, Spins
+from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.modal.families import MAX_MODES, BasisChoice, most_modes
 from xmodal.modal.fit import Fit, fit_templates
 from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.theory.template import Support
 
-_MIXING = 0.6  # of each round's update; a full step overshoots, as all three legs move at once
-_MAX_ROUNDS = 12
-_FIRST_SIZE = 3
+_MIXING = 0.8  # of each round's update; a full step overshoots, as all three legs move at once
+_MOMENTUM = 0.5  # of the step before, which about halves the number of rounds
+_MAX_ROUNDS = 16
+_FIRST_SIZE = 2
 _MAX_BALANCED = 8  # templates; beyond this, as in a scan, only their totals are fitted
 # A triplet's part by itself may lose this many times more information than the whole template.
 _PART_ALLOWANCE = 5.0
@@ -43,7 +43,7 @@ def find_basis(
     the paper's projection, as in `fit_templates`.
     """
     require_signal(labels, overlaps)
-    needed = frozenset().union(*(own.support(len(dictionary.sizes)) for own in overlaps))
+    needed = frozenset().union(*(own.support for own in overlaps))
     if choice.is_fixed:
         return dictionary, sectors | needed
     search = _Search(dictionary, needed, labels, overlaps, diagonal_overlaps)
@@ -67,25 +67,25 @@ class _Search:
 
     def find(self, choice: BasisChoice) -> Basis:
         """The basis that `choice` asks for; an `InputError` if none reaches its correlation."""
-        largest = self._largest_size()
-        final = min(choice.size or largest, max(self.dictionary.sizes))
-        size, trial, history = min(_FIRST_SIZE, final), None, []
         if choice.size and choice.size >= max(self.dictionary.sizes):
             return self.dictionary
+        final = choice.size or self._largest_size()
+        goal = None if choice.size else choice.correlation
+        size, trial, history = choice.size or min(_FIRST_SIZE, final), None, []
         while True:
+            starts = [self._try(self._leading(choice, size))]
+            if choice.kind == "adapted" and (trial or choice.size):
+                starts.append(self._try(self._extend(trial, size)))
+            trial = min(starts, key=lambda start: _loss(start.fit))
             if choice.kind == "adapted":
-                goal = None if choice.size else choice.correlation
-                trial = self._adapt(self._extend(trial, size), goal, polish=size == final)
-            else:
-                trial = self._try(self._leading(choice, size))
-            shortfall = self._shortfall(self._judged(trial), choice.correlation)
-            if size == final or (not choice.size and shortfall <= 1):
-                break
-            history.append((size, shortfall))
-            size = min(final, 2 * size if choice.size else _next_size(history))
-        if not choice.size:
-            self._require(trial, choice)
-        return trial.basis
+                trial = self._adapt(trial, goal, polish=size == final)
+            if goal is None:
+                return trial.basis
+            history.append((size, self._shortfall(trial, goal)))
+            if size == final or history[-1][1] <= 1:
+                self._require(trial, choice)
+                return trial.basis
+            size = min(final, _next_size(history))
 
     def _largest_size(self) -> int:
         def fits(size: int) -> bool:
@@ -105,11 +105,9 @@ class _Search:
                 "a lower correlation, another basis.kind, or a basis.size"
             )
 
-    def _shortfall(self, fit: Fit, correlation: float) -> float:
-        """Information lost over the loss allowed, for the worst template or part of one."""
-        allowed = max(1 - correlation, 1e-10)
-        parts = (1 - np.nanmin(fit.part_correlation)) / _PART_ALLOWANCE
-        return float(max(1 - fit.correlation.min(), parts) / allowed)
+    def _shortfall(self, trial: _Trial, correlation: float) -> float:
+        """Information lost over the loss allowed."""
+        return _loss(self._judged(trial)) / max(1 - correlation, 1e-10)
 
     def _try(self, rotation: Rotation, *, as_paper: bool = False) -> _Trial:
         functions = (r @ q for r, q in zip(rotation, self.dictionary.functions, strict=True))
@@ -145,7 +143,7 @@ class _Search:
         """Add the directions that hold most of what the templates have outside the basis."""
         scatter = np.zeros((len(self.dictionary.leg_field),) * 2)
         for own in self.overlaps:
-            for tensor in _combine(own, self._totals(own)).values():
+            for tensor in own.combine(self._totals(own)).values():
                 for unfolded in (
                     tensor.reshape(len(tensor), -1),
                     tensor.reshape(-1, len(tensor)).T,
@@ -160,23 +158,24 @@ class _Search:
             rotation.append(orthonormal_rows(np.vstack([present, directions.T[::-1]]))[:size])
         return rotation
 
-    def _adapt(self, rotation: Rotation, correlation: float | None, *, polish: bool) -> _Trial:
-        """Alternate until `correlation` is reached, or until more rounds would not reach it."""
-        trial = self._try(rotation)
-        if trial.basis.sizes == self.dictionary.sizes:
-            return trial
-        shortfall = self._shortfall(trial.fit, correlation or 0.0)
-        for done in range(_MAX_ROUNDS if polish or correlation else 2):
-            if correlation and self._shortfall(self._judged(trial), correlation) <= 1:
+    def _adapt(self, trial: _Trial, goal: float | None, *, polish: bool) -> _Trial:
+        """Alternate until `goal` is reached, or until more rounds would not reach it."""
+        best, before, losses = trial, trial.rotation, [_loss(trial.fit)]
+        while len(losses) <= _MAX_ROUNDS and trial.basis.sizes != self.dictionary.sizes:
+            if losses[-1] < 1e-9 or (goal and len(losses) > 2 and self._shortfall(best, goal) <= 1):
                 break
-            candidate = self._try(self._round(trial))
-            gain = shortfall / max(self._shortfall(candidate.fit, correlation or 0.0), 1e-12)
-            if gain > 1 or done < 2:
-                trial, shortfall = candidate, shortfall / gain if gain else 0.0
-            hopeless = correlation and not polish and shortfall > max(gain, 1.0) ** 4
-            if done >= 1 and (gain < 1.01 or hopeless):
-                break
-        return trial
+            if len(losses) > 2:
+                gain = losses[-3] / losses[-1]
+                if gain < 1.03 or (goal and not polish and losses[-1] > (1 - goal) * gain**3):
+                    break
+            pushed = [
+                orthonormal_rows(new + _MOMENTUM * (now - now @ old.T @ old))
+                for new, now, old in zip(self._round(trial), trial.rotation, before, strict=True)
+            ]
+            before, trial = trial.rotation, self._try(pushed)
+            best = min(best, trial, key=lambda own: _loss(own.fit))
+            losses.append(_loss(best.fit))
+        return best
 
     def _round(self, trial: _Trial) -> Rotation:
         modes, targets = modes_by_parity(trial.basis.sizes, self.sectors), []
@@ -189,19 +188,15 @@ class _Search:
             if len(self.overlaps) <= _MAX_BALANCED and part_losses[index] > 0.5 * worst:
                 mixtures.append(self._balanced(own, trial.fit.part_correlation[index]))
             for mixture in mixtures:
-                tensors = _combine(own, mixture)
+                tensors = own.combine(mixture)
                 for parity, amplitudes in trial.fit.amplitudes.items():
                     if amplitudes[index].any():
                         targets.append(Target(modes[parity], mixture @ amplitudes[index], tensors))
         joined = linalg.block_diag(*trial.rotation)
         best = best_first_legs(self.dictionary, trial.basis, joined, targets)
         mixed = joined + _MIXING * (best - joined)
-        return [
-            orthonormal_rows(
-                mixed[np.ix_(trial.basis.leg_field == x, self.dictionary.leg_field == x)]
-            )
-            for x in range(len(trial.rotation))
-        ]
+        legs, entries = trial.basis.leg_field, self.dictionary.leg_field
+        return [mixed[np.ix_(legs == x, entries == x)] for x in range(len(trial.rotation))]
 
     @staticmethod
     def _totals(overlaps: Overlaps) -> Floats:
@@ -217,15 +212,10 @@ class _Search:
         return np.sqrt(share / _PART_ALLOWANCE) * (-1.0) ** np.arange(sizes.size)
 
 
-def _combine(overlaps: Overlaps, mixture: Floats) -> dict[Spins, Floats]:
-    """The overlaps, by spins, of a weighted sum of a template's parts."""
-    fields = next(n for n in range(1, 99) if len(all_triplets(n)) == len(mixture))
-    combined: dict[Spins, Floats] = {}
-    for (spins, part), tensor in overlaps.tensors.items():
-        combined[spins] = (
-            combined.get(spins, 0) + mixture[all_triplets(fields).index(part)] * tensor
-        )
-    return combined
+def _loss(fit: Fit) -> float:
+    """1 − correlation of the worst template, or of the worst part of one over its allowance."""
+    parts = (1 - np.nanmin(fit.part_correlation)) / _PART_ALLOWANCE
+    return float(max(1 - fit.correlation.min(), parts, 1e-15))
 
 
 def _next_size(history: Sequence[tuple[int, float]]) -> int:

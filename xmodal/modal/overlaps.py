@@ -18,6 +18,7 @@ from xmodal.core.types import PARITIES, Floats, Parity, Spins, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.template import Factors, Support, Template
 
+_ROWS_AT_ONCE = 64  # values of ℓ₁
 _NEGLIGIBLE = 1e-24  # of the squared norm: a part this small is rounding noise
 
 Tensors = dict[tuple[Spins, Triplet], Floats]
@@ -44,11 +45,42 @@ class Overlaps:
             tensors[key] = tensors[key] + tensor if key in tensors else tensor
         return Overlaps(self.norms + other.norms, tensors)
 
-    def support(self, fields: int) -> Support:
+    @classmethod
+    def zero(cls, fields: int) -> Self:
+        """Those of no bispectrum."""
+        count = len(all_triplets(fields))
+        return cls(np.zeros((len(PARITIES), count, count)), {})
+
+    @property
+    def triplets(self) -> list[Triplet]:
+        """The sorted triplets, one for each part."""
+        return next(
+            own for n in itertools.count(1) if len(own := all_triplets(n)) == len(self.norms[0])
+        )
+
+    @property
+    def support(self) -> Support:
         """The parities and triplets that hold signal."""
+        found = np.argwhere(self.norms.diagonal(axis1=1, axis2=2) > 0)
+        return frozenset((PARITIES[parity], self.triplets[part]) for parity, part in found)
+
+    def pruned(self) -> "Overlaps":
+        """Without the parts that are no more than rounding noise."""
         sizes = self.norms.diagonal(axis1=1, axis2=2)
-        found = np.argwhere(sizes > _NEGLIGIBLE * sizes.max())
-        return frozenset((PARITIES[p], all_triplets(fields)[t]) for p, t in found)
+        kept = ~(sizes <= _NEGLIGIBLE * sizes.max())
+        tensors = {
+            (spins, part): tensor
+            for (spins, part), tensor in self.tensors.items()
+            if kept[int(any(spins)), self.triplets.index(part)]
+        }
+        return Overlaps(self.norms * kept[:, :, None] * kept[:, None, :], tensors)
+
+    def combine(self, mixture: Floats) -> dict[Spins, Floats]:
+        """The tensors, by spins, of the sum of the parts times `mixture`."""
+        combined: dict[Spins, Floats] = {}
+        for (spins, part), tensor in self.tensors.items():
+            combined[spins] = combined.get(spins, 0) + mixture[self.triplets.index(part)] * tensor
+        return combined
 
     def rotate(self, rotation: Floats) -> "Overlaps":
         """The overlaps with the functions `rotation` (new leg, leg) times these."""
@@ -57,11 +89,10 @@ class Overlaps:
 
     def with_modes(self, modes: Modes) -> Floats:
         """⟨Q_n, B_I⟩, shape (triplet, mode): the mean of β for each part at unit amplitude."""
-        triplets = all_triplets(len(modes.sizes))
-        support = self.support(len(modes.sizes))
+        triplets = self.triplets
         overlaps = np.zeros((len(triplets), len(modes)))
         for terms, (row, part) in itertools.product(modes.terms, enumerate(triplets)):
-            if (modes.parity, part) in support and (terms.spins, part) in self.tensors:
+            if (terms.spins, part) in self.tensors:
                 values = terms.weight * self.tensors[terms.spins, part][tuple(terms.legs.T)]
                 overlaps[row] += np.bincount(terms.mode, values, len(modes))
         return overlaps
@@ -115,8 +146,8 @@ def overlaps_by_blocks(
         "odd": [(1, 1, -2), (0, 1, -1)] if distinct else [(1, 1, -2)],
     }
     summer = _BlockSummer(basis, weight, spins)
-    for _, row in itertools.groupby(mine, key=lambda tile: tile[0]):
-        summer.add_row(template, row)
+    for _, rows in itertools.groupby(mine, key=lambda tile: tile[0][0] // _ROWS_AT_ONCE):
+        summer.add_tiles(template, rows)
     return summer.result()
 
 
@@ -128,21 +159,25 @@ class _BlockSummer:
         self.triplets = all_triplets(weight.shape[1])
         # What a bispectrum's leg in field X is multiplied by: shape (X, ℓ, leg).
         self.duals = weight[:, :, basis.leg_field].transpose(1, 0, 2) * basis.filters.T
-        self.norms = np.zeros((len(PARITIES), len(self.triplets), len(self.triplets)))
+        self.norms = Overlaps.zero(weight.shape[1]).norms
         self.sums: Tensors = {}
 
-    def add_row(self, template: Template, row: Iterable[Tile]) -> None:
-        """Add tiles that share their range of ℓ₁, which is contracted once for them all."""
-        pairs: defaultdict[Any, Any] = defaultdict(float)
-        for tile in row:
+    def add_tiles(self, template: Template, cells: Iterable[Tile]) -> None:
+        """Add tiles from a narrow range of ℓ₁, which is contracted once for them all."""
+        pairs: defaultdict[Any, Any] = defaultdict(lambda: defaultdict(float))
+        for tile in cells:
             loaded = template.load(tile)
             for parity in PARITIES:
                 parts = sorted(part for p, part in template.support if p == parity)
                 for ells in lattices(tile, parity) if parts else ():
                     self._add_lattice(loaded, parity, parts, ells, pairs)
-        for (spins, fields, ell1), pair in pairs.items():
+        for (spins, fields), by_ell in pairs.items():
             key = spins, sort_triplet(fields)
-            tensor = np.tensordot(self.duals[fields[0], list(ell1)], pair, (0, 0))
+            tensor = np.tensordot(
+                self.duals[fields[0], np.concatenate(list(by_ell))],
+                np.concatenate(list(by_ell.values())),
+                (0, 0),
+            )
             self.sums[key] = self.sums[key] + tensor if key in self.sums else tensor
 
     def _add_lattice(
@@ -162,7 +197,7 @@ class _BlockSummer:
             for block, (x, y, z) in zip(blocks, ordered, strict=True):
                 once = (block * weighted).reshape(-1, len(ells[2])) @ self.duals[z, ells[2]]
                 twice = self.duals[y, ells[1]].T @ once.reshape(*block.shape[:2], -1)
-                pairs[spins, (x, y, z), tuple(ells[0])] += twice
+                pairs[spins, (x, y, z)][tuple(ells[0])] += twice
 
     def result(self) -> Overlaps:
         """The sums over all orderings of the multipoles."""
@@ -205,8 +240,7 @@ def overlaps_by_quadrature(factors: Factors, basis: Basis, weight: Floats) -> Ov
             total += np.tensordot(twice, third, ((0, 3), (0, 2)))
         symmetric = np.mean([total.transpose(order) for order in PERMUTATIONS], axis=0)
         tensors[(0, 0, 0), part] = len(orderings(part)) * symmetric
-    count = len(all_triplets(len(factors.functions)))
-    return Overlaps(np.zeros((len(PARITIES), count, count)), tensors)
+    return Overlaps(Overlaps.zero(len(basis.sizes)).norms, tensors)
 
 
 def require_signal(labels: Sequence[str], overlaps: Sequence[Overlaps]) -> None:

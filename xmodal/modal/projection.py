@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, Literal
 
 import dask.array as da
@@ -17,6 +18,7 @@ from xmodal.modal.fit import fisher_matrix, fit_templates
 from xmodal.modal.layout import Layout, triplet_labels
 from xmodal.modal.overlaps import Overlaps, overlaps_by_blocks, overlaps_by_quadrature
 from xmodal.modal.variables import variable
+from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.template import Template
 
 Projection = Literal["joint", "triplet"]
@@ -25,38 +27,34 @@ _MAX_SHARES = 32
 _TRIANGLES_PER_SHARE = 300**3
 
 
-def survey_task(
-    template: Delayed, basis: Delayed, lmax: int, *, diagonal: bool, skip_factors: bool = False
+def overlaps_task(
+    template: Delayed, basis: Delayed, lmax: int, *, diagonal: bool = False
 ) -> Delayed:
-    """`overlaps_by_blocks`, spread over a bounded number of tasks and summed in a fixed order.
+    """A template's `Overlaps` under the weight C⁻¹, or 1/C^XX if `diagonal`.
 
-    The weight is C⁻¹, or 1/C^XX if `diagonal`.
+    A separable part is projected by quadrature. All else, and the exact norm, is a sum over
+    triangles, which is spread over a bounded number of tasks and added up in a fixed order.
     """
     count = min(-(-(lmax**3) // _TRIANGLES_PER_SHARE), _MAX_SHARES)
-    tasks = [
-        delayed(_project_share, pure=True)(template, basis, (index, count), diagonal, skip_factors)
+    tasks = [delayed(_separable_share, pure=True)(template, basis, diagonal)]
+    tasks += [
+        delayed(_block_share, pure=True)(template, basis, diagonal, (index, count))
         for index in range(count)
     ]
     while len(tasks) > 1:
-        pairs = zip(tasks[::2], tasks[1::2], strict=False)
-        tasks = [delayed(operator.add, pure=True)(*pair) for pair in pairs] + tasks[
-            len(tasks) & -2 :
-        ]
-    return tasks[0]
+        groups = (tasks[start : start + 4] for start in range(0, len(tasks), 4))
+        tasks = [delayed(reduce, pure=True)(operator.add, group) for group in groups]
+    return delayed(Overlaps.pruned, pure=True)(tasks[0])
 
 
-def overlaps_task(template: Delayed, basis: Delayed, lmax: int, *, diagonal: bool) -> Delayed:
-    """A template's `Overlaps` with a basis: by quadrature where it is separable."""
-    summed = survey_task(template, basis, lmax, diagonal=diagonal, skip_factors=True)
-    return delayed(with_quadrature, pure=True)(summed, template, basis, diagonal)
-
-
-def with_quadrature(summed: Overlaps, template: Template, basis: Basis, diagonal: bool) -> Overlaps:
-    """`summed`, with the overlaps of the template's separable part taken by quadrature."""
-    if (factors := template.factors()) is None:
-        return summed
-    integrated = overlaps_by_quadrature(factors, basis, _weight(basis, diagonal))
-    return Overlaps(summed.norms, {**summed.tensors, **integrated.tensors})
+def mean_beta(template: Template, layout: Layout, basis: Basis, sky_fraction: Floats) -> Floats:
+    """⟨β⟩ (parity, triplet, mode) of a sky with this bispectrum, such as a known contaminant."""
+    overlaps = _separable_share(template, basis, False)
+    # The norm is not wanted, so triangles are visited only for what quadrature cannot do.
+    summed = [p for p in layout.modes if p == "odd" or template.factors() is None]
+    rest = SelectedTemplate(template, frozenset(s for s in template.support if s[0] in summed))
+    overlaps += _block_share(rest, basis, False, (0, 1))
+    return layout.pad({p: sky_fraction @ overlaps.with_modes(m) for p, m in layout.modes.items()})
 
 
 def template_arrays(
@@ -66,7 +64,7 @@ def template_arrays(
     tau: Mapping[Parity, Floats],
     tau_observed: Mapping[Parity, Floats],
     overlaps: Sequence[Overlaps],
-    diagonal_overlaps: Sequence[Overlaps] | None,
+    diagonal_overlaps: Sequence[Overlaps] | None = None,
 ) -> dict[str, Floats]:
     """The variables of the group `templates`, as plain arrays."""
     fit = fit_templates(basis, layout.modes, tau, overlaps, diagonal_overlaps)
@@ -75,8 +73,8 @@ def template_arrays(
         amplitudes = fit.amplitudes[parity]
         alpha[parity] = amplitudes / modes.multiplicity
         orthonormal[parity] = _orthonormal(basis, modes, alpha[parity].sum(axis=1))
-        mean_beta = sky_fraction @ amplitudes @ tau[parity]
-        whitened[parity] = whiten_beta(modes, tau_observed[parity], mean_beta)
+        mean = sky_fraction @ amplitudes @ tau[parity]
+        whitened[parity] = whiten_beta(modes, tau_observed[parity], mean)
     return {
         "alpha": layout.pad(alpha).sum(axis=1),
         "alpha_by_triplet": layout.pad(alpha),
@@ -133,8 +131,14 @@ def _weight(basis: Basis, diagonal: bool) -> Floats:
     return basis.covariance.diagonal_inverse if diagonal else basis.covariance.inverse
 
 
-def _project_share(
-    template: Template, basis: Basis, share: tuple[int, int], diagonal: bool, skip_factors: bool
+def _separable_share(template: Template, basis: Basis, diagonal: bool) -> Overlaps:
+    if (factors := template.factors()) is None:
+        return Overlaps.zero(len(basis.sizes))
+    return overlaps_by_quadrature(factors, basis, _weight(basis, diagonal))
+
+
+def _block_share(
+    template: Template, basis: Basis, diagonal: bool, share: tuple[int, int]
 ) -> Overlaps:
     weight = _weight(basis, diagonal)
-    return overlaps_by_blocks(template, basis, weight, share=share, skip_factors=skip_factors)
+    return overlaps_by_blocks(template, basis, weight, share=share, skip_factors=True)

@@ -49,7 +49,7 @@ class Spectra:
             xr.Dataset(
                 {name: variable(name, array) for name, array in arrays.items()},
                 {**coords, "triplet": triplet_labels(self.fields)},
-                {"lmin": lmin, "lmax": lmax},
+                {"lmin": lmin, "lmax": lmax, "sky": "full" if self.coverage.is_ideal else "uneven"},
             )
         )
 

@@ -90,7 +90,7 @@ def make_basis(
         templates = [template_of(array, str(k), fields, ranges) for k, array in bispectra.items()]
         dictionary = task(make_dictionary)(plain.covariance, choice, templates)
         lmax = spectra.sizes["ell"] - 1
-        surveys = [projecting.survey_task(t, dictionary, lmax, diagonal=False) for t in templates]
+        surveys = [projecting.overlaps_task(t, dictionary, lmax) for t in templates]
         search = task(find_basis)(dictionary, choice, sectors, list(bispectra), surveys)
         ((found, sectors),) = dask.compute(search)
         sizes, q = found.sizes, labelled.pad_functions(found)
@@ -155,10 +155,13 @@ def simulate(
         `{"local": {"TTE": 50}}`.
     """
     (fields, _), lmax = fields_and_ranges(basis), basis.sizes["ell"] - 1
-    if (basis["sky_fraction"].chunks is None and (basis["sky_fraction"] != 1).any()) or count < 1:
+    if basis.attrs["sky"] != "full":
         raise InputError(
-            "simulate needs a count of 1 or more and spectra with no mask; for a mask, use run"
+            "simulate makes full skies with even noise; for these spectra, use run or "
+            'load_maps(analysis, "simulations")'
         )
+    if count < 1:
+        raise InputError(f"count must be 1 or more, not {count}")
     injection = None
     if inject:
         if templates is None:
@@ -241,7 +244,7 @@ def _require_choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
 def _measurable(layout: Layout, labels: list[str], overlaps: list[Any]) -> list[Any]:
     require_signal(labels, overlaps)
     for label, own in zip(labels, overlaps, strict=True):
-        layout.require_sectors(label, own.support(len(layout.fields)))
+        layout.require_sectors(label, own.support)
     return overlaps
 
 

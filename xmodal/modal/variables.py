@@ -20,8 +20,7 @@ ESTIMATORS = {
 _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "signal": (("ell", "field", "field2"), "signal spectra C_ell", "uK2"),
     "noise": (("ell", "field"), "mean noise power, beam deconvolved", "uK2"),
-    "lmin": (("field",), "lowest multipole in use", "1"),
-    "lmax": (("field",), "highest multipole in use", "1"),
+    "power": (("field", "ell"), "power of the map over the sky fraction, beam deconvolved", "uK2"),
     "sky_fraction": (("triplet",), "mean product of the three masks", "1"),
     "patch_area": (("patch",), "weight of a representative patch of sky", "1"),
     "patch_mask": (("patch", "field"), "mask value in a patch", "1"),

@@ -1,0 +1,118 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from xmodal.errors import InputError
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return the exit status."""
+    arguments = _parser().parse_args(argv)
+    if (workers := getattr(arguments, "workers", None)) and workers > 0:
+        os.environ["OMP_NUM_THREADS"] = str(workers)  # CAMB reads it as it is loaded
+    try:
+        arguments.command(arguments)
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except OSError as error:
+        return _fail(f"{error}. Finished work is kept: run again to go on", FAILED)
+    except MemoryError as error:
+        return _fail(f"out of memory ({error}); use fewer workers, or give them more", FAILED)
+    except KeyboardInterrupt:
+        return _fail("interrupted. Finished work is kept: run again to go on", INTERRUPTED)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    from xmodal.io.files import redact
+
+    print(f"xmodal: error: {redact(message)}", file=sys.stderr)
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="xmodal",
+        description="Measure bispectra and fNL of fields on the sphere.",
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    analysis = "a TOML file, or a name in the catalog"
+
+    def command(function: Any) -> argparse.ArgumentParser:
+        name, summary = function.__name__.lstrip("_"), function.__doc__
+        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(command=function)
+        return own
+
+    run, demo, simulate = command(_run), command(_demo), command(_simulate)
+    run.add_argument("analysis", help=analysis)
+    run.add_argument("--store", required=True, metavar="URL", help="a zarr store: a path or a URL")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster to run on")
+    demo.add_argument("--store", default="demo.zarr", metavar="URL", help="default: demo.zarr")
+    simulate.add_argument("analysis", help=analysis)
+    simulate.add_argument("--output", required=True, metavar="FOLDER", help="a path or a URL")
+    simulate.add_argument(
+        "--format", choices=["maps", "alms"], help="default: maps if nside is known"
+    )
+    simulate.add_argument("--count", type=int, metavar="N", help="default: simulations.count, or 1")
+    simulate.add_argument(
+        "--nside", type=int, metavar="N", help="default: that of the data or the mask"
+    )
+    for own in (run, demo, simulate):
+        own.add_argument("--workers", type=int, metavar="N", help="cores to use; default: all")
+        own.add_argument(
+            "--overwrite", action="store_true", help="replace what xmodal wrote before"
+        )
+    command(_status).add_argument("store", metavar="STORE")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    """Do an analysis, or what is left of it, and print its results."""
+    from xmodal.pipeline.run import run
+    from xmodal.view.terminal import print_results
+
+    options = {name: getattr(arguments, name) for name in ("overwrite", "scheduler", "workers")}
+    print_results(run(arguments.analysis, arguments.store, **options))
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    """Simulate a non-Gaussian sky in temperature and polarisation, and recover its fNL."""
+    from xmodal.io.files import redact
+    from xmodal.pipeline.demo import INJECTED, run_demo
+    from xmodal.view.terminal import print_results
+
+    print_results(
+        run_demo(arguments.store, overwrite=arguments.overwrite, workers=arguments.workers)
+    )
+    print(f"The sky was made with local fNL = {INJECTED}. The store is {redact(arguments.store)}.")
+
+
+def _simulate(arguments: argparse.Namespace) -> None:
+    """Write an analysis's simulations as FITS maps or multipoles."""
+    from xmodal.io.files import redact
+    from xmodal.pipeline.writing import write_simulations
+
+    options = {
+        name: getattr(arguments, name) for name in ("count", "nside", "overwrite", "workers")
+    }
+    for url in write_simulations(
+        arguments.analysis, arguments.output, kind=arguments.format, **options
+    ):
+        print(redact(url))
+
+
+def _status(arguments: argparse.Namespace) -> None:
+    """Show what a store has finished."""
+    from xmodal.pipeline.status import status
+
+    lines = status(arguments.store)
+    for subject, text in lines.items():
+        print(f"{subject:{max(map(len, lines))}}  {text}")

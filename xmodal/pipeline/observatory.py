@@ -1,0 +1,131 @@
+"""Multipoles of the data and of simulations, which pass through the same treatment."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xmodal.core.alm import alm_indices, cross_spectra, resize_alm
+from xmodal.core.covariance import square_root
+from xmodal.core.coverage import Coverage
+from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.modal.simulation import Injection, gaussian_alm, generator
+from xmodal.pipeline.footprint import Footprint
+from xmodal.pipeline.instrument import POLARISATION, Model
+from xmodal.pipeline.sources import SkyFile
+from xmodal.sky.guard import check_power
+from xmodal.sky.healpix import synthesise
+from xmodal.sky.noise import anisotropic_noise
+
+
+@dataclass(frozen=True, eq=False)
+class Observatory:
+    """A model and a footprint; None for the footprint where no pixel is ever involved.
+
+    `sky_fraction` is that of multipoles which the user has masked beforehand.
+    """
+
+    model: Model
+    footprint: Footprint | None
+    sky_fraction: float = 1.0
+
+    def read(self, sky: SkyFile) -> tuple[Complexes, Sequence[str]]:
+        """A file's beam-deconvolved multipoles (field, lm), and notes on what was assumed."""
+        fields = self.model.used_fields
+        if sky.kind == "maps" and self.footprint:
+            return self._deconvolve(self.footprint.observer.observe(sky.read_maps(fields))), ()
+        alm, notes = sky.read_alm(fields, [high for _, high in self.model.ranges])
+        if self.footprint and self.footprint.observer.masks:
+            observer = self.footprint.observer
+            alm = observer.observe(synthesise(alm, fields, observer.nside))
+        return self._deconvolve(alm), notes
+
+    def power(self, alm: Complexes) -> Floats:
+        """Ĉ_ℓ / ⟨m²⟩ in µK² of beam-deconvolved multipoles, shape (field, ℓ)."""
+        return cross_spectra(alm).diagonal(axis1=1, axis2=2).T / np.c_[self._mean_square_masks]
+
+    def check(self, power: Floats, label: str) -> list[str]:
+        """Stop if a map's `power` is grossly unlike the model's, and warn if it is mildly so."""
+        model = self.model
+        covariance = model.spectra(Coverage.uniform(len(model.ranges))).covariance
+        return check_power(
+            power, covariance.matrix.diagonal(axis1=1, axis2=2).T, model.used_fields, model.ranges,
+            sky_fraction=self._mean_square_masks, label=label,
+            beam=model.beam[: model.lmax + 1, : len(model.ranges)].T,
+        )  # fmt: skip
+
+    def simulate(
+        self, numbers: Sequence[int], seed: int, injection: Injection | None, precision: Precision
+    ) -> Iterator[Complexes]:
+        """Beam-deconvolved multipoles (field, lm) of realisations, observed like the data."""
+        skies = self.draw(numbers, seed, injection, precision)
+        for number, alm in zip(numbers, skies, strict=True):
+            if self.footprint and not self.footprint.is_uniform:
+                observer = self.footprint.observer
+                alm = observer.observe(self.to_maps(alm, number, seed, observer.nside))
+            yield self._deconvolve(alm)
+
+    def draw(
+        self, numbers: Sequence[int], seed: int, injection: Injection | None, precision: Precision
+    ) -> Iterator[Complexes]:
+        """Full skies (field, lm) of all the model's fields, with beam and isotropic noise."""
+        skies = (gaussian_alm(self._root, seed, number) for number in numbers)
+        if injection is None:
+            yield from skies
+            return
+        # Isotropic noise takes part: the bispectrum is the same, and second-order terms smaller.
+        drawn, model = list(skies), self.model
+        used, lmax = len(model.ranges), model.lmax
+        inverse = self._isotropic.spectra(Coverage.uniform(used)).covariance.inverse
+        added = injection.non_gaussian_part(
+            np.stack([self._deconvolve(alm) for alm in drawn]), inverse, precision
+        )
+        beam = model.beam[alm_indices(lmax)[0], :used].T
+        for alm, extra in zip(drawn, added, strict=True):
+            alm[:used] += resize_alm(extra * beam, len(model.beam) - 1)
+            yield alm
+
+    def to_maps(self, alm: Complexes, number: int, seed: int, nside: int) -> dict[str, Floats]:
+        """Unmasked maps of a sky from `draw`, with its anisotropic noise."""
+        maps = synthesise(alm, self.model.fields, nside)
+        if self._relative:
+            power = dict(zip(self.model.fields, self.model.noise.T, strict=True))
+            rng = generator(seed, number, stream=1)
+            for name, noise in anisotropic_noise(
+                rng, self.model.fields, nside, power, self._relative
+            ).items():
+                maps[name] += noise
+        return maps
+
+    @cached_property
+    def _relative(self) -> dict[str, Floats]:
+        """The pattern of the noise of each simulated field that has one."""
+        relative = dict(self.footprint.relative) if self.footprint else {}
+        for field in self.model.fields[len(self.model.ranges) :]:
+            relative |= {field: relative[own] for own in POLARISATION if own in relative}
+        return relative
+
+    @cached_property
+    def _isotropic(self) -> Model:
+        """The model without the noise that is drawn in pixels."""
+        even = [field not in self._relative for field in self.model.fields]
+        return replace(self.model, noise=self.model.noise * even)
+
+    @cached_property
+    def _root(self) -> Floats:
+        model = self._isotropic
+        observed = model.signal * model.beam[:, :, None] * model.beam[:, None, :]
+        observed[2:] += np.eye(len(model.fields)) * model.noise[2:, None]
+        return square_root(observed)
+
+    @cached_property
+    def _mean_square_masks(self) -> list[float]:
+        ones = [1.0] * len(self.model.ranges)
+        masks = self.footprint.mean_square_masks() if self.footprint else ones
+        return [self.sky_fraction * own for own in masks]
+
+    def _deconvolve(self, alm: Complexes) -> Complexes:
+        inverse = self.model.inverse_beam
+        cut = resize_alm(alm[: inverse.shape[1]], self.model.lmax)
+        return cut * inverse.T[:, alm_indices(self.model.lmax)[0]]

@@ -1,0 +1,71 @@
+"""What a run assumed, and what its user should be wary of."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xmodal.pipeline.measuring import Measuring
+
+_FEW_SIMULATIONS = 50
+_POOR_CORRELATION = 0.9
+_MOST_REPEATS = 3
+
+
+def remarks(measuring: Measuring) -> tuple[list[str], list[str]]:
+    """The notes and the warnings of a finished run."""
+    plan, sky = measuring.plan, measuring.sky
+    data, sims, repeated = measuring.results
+    notes, warnings = sky.leakage_report()
+    saved = [*data.saved, *sims.saved]
+    notes += sky.notes
+    notes += [note for own in (*plan.maps, *plan.sims) for note in own.notes]
+    notes += [str(note) for own in saved for note in own.get("notes", ())]
+    notes += [
+        f"{own.label} is kept from an earlier run." for own in plan.maps if own.source is None
+    ]
+    notes += [
+        f"{label} is one of the simulations, and is left out of its own linear term."
+        for label in repeated
+    ]
+    if plan.pixels["mask"] and any(own.kind == "alms" for own in plan.maps):
+        notes.append("The alms are taken to be of the whole sky, and the mask is applied to them.")
+    if plan.lensing_bias == "subtract":
+        notes.append(
+            "The lensing bias is subtracted from the data's amplitudes, not the simulations'."
+        )
+    warnings += [str(text) for own in saved for text in own.get("warnings", ())]
+    return _condense(notes), _condense([*warnings, *_statistical_warnings(measuring)])
+
+
+def _statistical_warnings(measuring: Measuring) -> Iterable[str]:
+    plan, count = measuring.plan, measuring.count
+    uneven = not measuring.sky.spectra.coverage.is_ideal
+    if uneven and (plan.maps or count) and not measuring.has_linear:
+        yield "There is no linear term, so on this sky the scatter may be well above sigma."
+    if measuring.has_linear and count < _FEW_SIMULATIONS:
+        yield (
+            f"The linear term is from only {count} simulations, which adds about "
+            f"{np.sqrt(1 + 3 / count) - 1:.0%} or more to the scatter; sigma does not include that."
+        )
+    for recipe, correlation in zip(
+        plan.recipes, measuring.expansion.arrays["correlation"], strict=True
+    ):
+        if correlation < _POOR_CORRELATION:
+            yield f"{recipe.label}: the basis holds it poorly, so its error is far from the best possible."
+
+
+def _condense(remarks: Iterable[str]) -> list[str]:
+    """Without repeats, and with one line for many files of which the same is said."""
+    subjects: dict[str, list[str]] = {}
+    for remark in dict.fromkeys(remarks):
+        subject, colon, fact = remark.partition(": ")
+        subjects.setdefault(fact if colon else remark, []).append(subject if colon else "")
+    lines = []
+    for fact, names in subjects.items():
+        shown = (
+            ", ".join(names)
+            if len(names) <= _MOST_REPEATS
+            else f"{names[0]} and {len(names) - 1} more"
+        )
+        lines.append(f"{shown}: {fact}" if shown else fact)
+    return lines

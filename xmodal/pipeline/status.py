@@ -1,0 +1,34 @@
+"""What a store has finished."""
+
+import os
+
+from xmodal.errors import InputError
+from xmodal.io.lease import current_holder
+from xmodal.io.store import Store
+
+
+def status(url: str | os.PathLike[str]) -> dict[str, str]:
+    """Lines of a report, by subject. Only names of files are read, so a run may be under way."""
+    store = Store(url)
+    if not (attrs := store.attrs()):
+        raise InputError(f"there is no xmodal store at {store.folder}")
+    holder, readable = (
+        current_holder(store.lease_folder),
+        store.folder.read(".zmetadata") is not None,
+    )
+    if attrs.get("complete") and readable:
+        state = "complete"
+    else:
+        state = "running" if holder else "unfinished; run the analysis again to go on"
+        state += " (the results of an earlier run can be read)" if readable else ""
+    lines = {"store": str(store.folder), "format": str(attrs["format_version"]), "state": state}
+    if holder:
+        lines["in use by"] = holder
+    if not (record := attrs.get("provenance")):
+        return lines | {"basis and templates": "not finished"}
+    lines["basis and templates"] = f"finished ({len(record['templates'])} templates)"
+    for name, stage in record["progress"].items():
+        finished = store.checkpoints.finished(stage["stage"])
+        done = sum(state == "complete" or item in finished for item in stage["items"])
+        lines[name] = f"{done} of {len(stage['items'])}"
+    return lines

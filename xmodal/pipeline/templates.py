@@ -1,0 +1,232 @@
+"""From the entries of [templates] to recipes that any worker can build."""
+
+import contextlib
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
+from xmodal.core.types import PARITIES
+from xmodal.errors import InputError
+from xmodal.io.catalog import suggestion
+from xmodal.io.checkpoints import digest
+from xmodal.io.files import expand, fingerprint
+from xmodal.io.store import open_bispectrum
+from xmodal.modal.layout import triplet_labels
+from xmodal.modal.spectra import Ranges
+from xmodal.pipeline.analysis import require_cosmology
+from xmodal.pipeline.functions import FileFunction
+from xmodal.pipeline.schema import Analysis, TemplateTable
+from xmodal.theory.given import FunctionTemplate, Inspector, SelectedTemplate, sectors_of
+from xmodal.theory.scalar import primordial_template, shape_template
+from xmodal.theory.secondary import lensing_template, point_source_template
+from xmodal.theory.shapes import SHAPES, check_parameters
+from xmodal.theory.tabulated import TabulatedTemplate
+from xmodal.theory.template import Support, Template
+from xmodal.theory.tensor import tensor_template
+
+_OTHER_SHAPES = ("tensor", "lensing", "point-sources")
+
+Builder = Callable[[], Template]
+
+
+@dataclass(frozen=True, repr=False)
+class Recipe:
+    """One template: an entry of [templates], or one point of its scan.
+
+    `key` is a digest of all that defines it. `point` holds the values of the scanned parameters.
+    """
+
+    entry: str
+    key: str
+    builder: Builder
+    sectors: Support
+    point: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The entry's label, with the point of a scan."""
+        where = ", ".join(f"{name} = {value!r}" for name, value in self.point.items())
+        return f"{self.entry} ({where})" if where else self.entry
+
+    def build(self) -> Template:
+        """The template, cut down to the parities and triplets that the entry asks for."""
+        with _naming(f"templates.{self.label}"):
+            template = self.builder()
+        return (
+            template
+            if template.support <= self.sectors
+            else SelectedTemplate(template, self.sectors)
+        )
+
+
+def make_recipes(analysis: Analysis) -> list[Recipe]:
+    """Every template of an analysis, after all the checks that take no long computation."""
+    recipes = []
+    for label, entry in analysis.templates.items():
+        with _naming(f"templates.{label}"):
+            scanned = scanned_parameters(entry)
+            for values in itertools.product(*scanned.values()):
+                point = dict(zip(scanned, values, strict=True))
+                recipes.append(_recipe(analysis, label, entry, point))
+    return recipes
+
+
+def scanned_parameters(entry: TemplateTable) -> dict[str, list[float]]:
+    """The parameters of an entry that are given as lists."""
+    return {name: value for name, value in entry.parameters.items() if isinstance(value, list)}
+
+
+def shape_name(label: str, entry: TemplateTable) -> str | None:
+    """The built-in shape that an entry names, if it names one."""
+    return None if entry.file or entry.function else entry.shape or label
+
+
+def _recipe(
+    analysis: Analysis, label: str, entry: TemplateTable, point: dict[str, float]
+) -> Recipe:
+    parameters, fields = {**entry.parameters, **point}, analysis.names
+    parities = [parity for parity in PARITIES if entry.parity in (parity, "both")]
+    sectors = sectors_of(parities, _chosen_triplets(entry, fields))
+    builder: Builder
+    identity: Any
+    if name := shape_name(label, entry):
+        builder, identity, possible = _built_in(analysis, name, parameters)
+    elif entry.file:
+        (url,) = expand(entry.file)[:1]
+        builder = _Table(url, label, fields, analysis.ranges)
+        identity, possible = fingerprint(url), builder().support
+    elif entry.form == "primordial":
+        cosmology = require_cosmology(analysis, f"templates.{label}")
+        function = partial(entry.function, **parameters)
+        builder = partial(primordial_template, function, cosmology, fields, analysis.lmax)
+        identity = [_text(entry.function), parameters, _probe_primordial(function)]
+        possible = _cmb_sectors(fields, ["even"], "TE")
+    else:
+        possible = sectors_of(PARITIES[: 1 + (entry.form != "reduced")], all_triplets(len(fields)))
+        inspector = Inspector(label, entry.form, fields, analysis.ranges)
+        template = FunctionTemplate(
+            partial(entry.function, **parameters), inspector, sectors & possible
+        )
+        builder = partial(_itself, template)
+        identity = [_text(entry.function), parameters, entry.form, _probe_angular(template)]
+    if not sectors & possible:
+        raise InputError(
+            f"it has no signal in the fields {', '.join(fields)} with this parity and these triplets"
+        )
+    return Recipe(label, digest(identity, sorted(sectors)), builder, sectors & possible, point)
+
+
+def _built_in(
+    analysis: Analysis, name: str, parameters: dict[str, float]
+) -> tuple[Builder, Any, Support]:
+    fields, lmax = analysis.names, analysis.lmax
+    if name not in (*SHAPES, *_OTHER_SHAPES):
+        raise InputError(
+            f"there is no shape '{name}', and no file or function is given"
+            f"{suggestion(name, [*SHAPES, *_OTHER_SHAPES])}"
+        )
+    if name in _OTHER_SHAPES and parameters:
+        raise InputError(f"the shape '{name}' has no parameters")
+    if name == "point-sources":
+        return (
+            partial(point_source_template, fields, lmax),
+            name,
+            _cmb_sectors(fields, ["even"], "T"),
+        )
+    cosmology = require_cosmology(analysis, f"the shape '{name}'")
+    if name in _OTHER_SHAPES:
+        build = tensor_template if name == "tensor" else lensing_template
+        return partial(build, cosmology, fields, lmax), name, _cmb_sectors(fields, PARITIES, "TEB")
+    parameters = check_parameters(name, parameters)
+    builder = partial(shape_template, name, parameters, cosmology, fields, lmax)
+    return builder, [name, parameters], _cmb_sectors(fields, ["even"], "TE")
+
+
+def _cmb_sectors(fields: tuple[str, ...], parities: Any, legs: str) -> Support:
+    triplets = [t for t in all_triplets(len(fields)) if {fields[x] for x in t} <= set(legs)]
+    return sectors_of(parities, triplets)
+
+
+def _chosen_triplets(entry: TemplateTable, fields: tuple[str, ...]) -> list[Any]:
+    if entry.triplets is None:
+        return all_triplets(len(fields))
+    chosen = []
+    for name in entry.triplets:
+        if (triplet := parse_triplet(fields, name)) is None:
+            raise InputError(f"'{name}' is not a triplet{suggestion(name, triplet_labels(fields))}")
+        chosen.append(sort_triplet(triplet))
+    return chosen
+
+
+@dataclass(frozen=True, repr=False)
+class _Table:
+    url: str
+    label: str
+    fields: tuple[str, ...]
+    ranges: Ranges
+
+    def __call__(self) -> Template:
+        table = open_bispectrum(self.url, key=f"templates.{self.label}")
+        return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
+
+
+def _itself(template: Template) -> Template:
+    return template
+
+
+def _text(function: Callable[..., Any]) -> str:
+    """A function's source where it can be had. Its values at sample points complete its identity."""
+    if isinstance(function, FileFunction):
+        return f"{function.name}\n{function.text}"
+    with contextlib.suppress(OSError, TypeError):
+        return inspect.getsource(function)
+    return ""
+
+
+def _rounded(values: Any) -> str:
+    """Values to six digits, which the last bits of another machine's arithmetic seldom change."""
+    return " ".join(f"{value:.5e}" for value in np.ravel(values))
+
+
+def _probe_primordial(function: Callable[..., Any]) -> str:
+    k1 = np.geomspace(2e-4, 0.4, 47)
+    k2 = k1 * np.resize([1.0, 0.9, 0.6, 0.75, 0.99], k1.size)
+    k3 = k1 - k2 + np.resize([0.7, 0.05, 0.3], k1.size) * (2 * k2 - k1)
+    try:
+        with np.errstate(all="ignore"):
+            return _rounded(function(k1, k2, k3))
+    except Exception as error:
+        raise InputError(
+            f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "
+            'function of multipoles give form = "reduced" or "angle-averaged"'
+        ) from error
+
+
+def _probe_angular(template: FunctionTemplate) -> list[str]:
+    """Check a function on a coarse grid that spans the ranges, and sample its values."""
+    samples = []
+    for parity, triplet in sorted(template.support):
+        ells = []
+        for low, high in (template.inspector.ranges[x] for x in triplet):
+            coarse = np.geomspace(low, high, 12).astype(int)
+            ells.append(np.unique(np.concatenate([coarse, coarse + 1]).clip(low, high)))
+        template.check_symmetry(triplet, ells)
+        samples.append(_rounded(template.block(triplet, parity, *ells).ravel()[::97]))
+    return samples
+
+
+@contextlib.contextmanager
+def _naming(key: str) -> Any:
+    """Make sure that a message on a template names it."""
+    try:
+        yield
+    except InputError as error:
+        if key.partition(" (")[0] in str(error):
+            raise
+        raise InputError(f"{key}: {error}") from error.__cause__
