@@ -30,6 +30,7 @@ from xmodal.core.types import Floats, Ints
 
 _TILE_PAIRS, _TILE_ROWS = (8, 2) if REGISTERS == 32 else (4, 3)
 _SLOPE_ROWS, _STEP = 4, REGISTERS // 8
+# Constant tuples, as indices, unroll a tile into registers.
 _PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
 _ROWS, _PIXELS = tuple(range(_SLOPE_ROWS)), tuple(range(_STEP))
 
@@ -41,7 +42,8 @@ class Integrator:
         self._recipes = products.factors, products.signs
         self._tiles, self._matrix = integral_tiles(products, _TILE_PAIRS, _TILE_ROWS)
         lanes, tiles = count_lanes(dtype), len(self._tiles.partners)
-        self._pairs = aligned_zeros((_TILE_PAIRS, CHUNK + 1, lanes), dtype)  # odd, for the cache
+        # The spare pixel spreads the pairs over the sets of the cache.
+        self._pairs = aligned_zeros((_TILE_PAIRS, CHUNK + 1, lanes), dtype)
         self._sums = aligned_zeros((tiles, _TILE_PAIRS, _TILE_ROWS, lanes), dtype)
 
     def zeros(self, skies: int) -> Floats:
@@ -119,6 +121,7 @@ def _sum_cubic(
     pairs: Floats,
     sums: Floats,
 ) -> None:
+    """Make one group of `pairs` at a time, and add them times their rows to `sums`."""
     for start in range(0, chunks * CHUNK, CHUNK):
         for group in range(len(tiles.groups)):
             for slot in range(_TILE_PAIRS):
@@ -138,6 +141,7 @@ def _sum_linear(
     pairs: Floats,
     sums: Floats,
 ) -> None:
+    """As `_sum_cubic`, with `pairs` copied from those `given`."""
     for chunk in range(len(given)):
         for group in range(len(tiles.groups)):
             members = entries(tiles.groups, (group, _PAIRS))
@@ -181,11 +185,11 @@ def _find_slopes(
     coupling: Floats,
     pairs: Floats,
 ) -> None:
+    """Make all `pairs` on a few pixels, and replace each row there by Σ coupling × pair."""
     for start in range(0, chunks * CHUNK, _STEP):
         for pair in range(len(pairs)):
-            store(
-                pairs, (pair, _PIXELS), _multiply(maps, _read_recipe(factors, signs, pair), start)
-            )
+            recipe = _read_recipe(factors, signs, pair)
+            store(pairs, (pair, _PIXELS), _multiply(maps, recipe, start))
         for group in range(len(tiles.groups)):
             slopes = zeros(maps, (_ROWS, _PIXELS))
             for tile in range(tiles.edges[group], tiles.edges[group + 1]):
@@ -197,6 +201,7 @@ def _find_slopes(
 
 @kernel
 def _read_recipe(factors: Ints, signs: Floats, pair: int) -> tuple[Any, Any]:
+    """The four rows and two signs that make a pair."""
     return entries(factors, (pair, PARTS, PARTS)), entries(signs, (pair, PARTS))
 
 

@@ -97,6 +97,7 @@ def working_memory(
     products = linear_products(modes)
     skies = min(batch, count_skies(lmax, products))
     scaled = skies * sky * np.dtype(DTYPES[precision]).itemsize // 8
+    # Generous for the tiles, their sums, and the tables over ℓ.
     plans = 400 * products.matrix.nnz + 24 * products.matrix.shape[1] + 8192 * lmax + 2**20
     results = batch * (sky + 8 * len(modes))
     thread = results + scaled + transform_bytes(lmax, products, skies) + plans
@@ -105,8 +106,9 @@ def working_memory(
 
 def best_batch(lmax: int) -> int:
     """How many maps per call give nearly the best speed within about 2.5 GB for T+E."""
-    batch = 2 * MOST_SKIES
-    while batch > 1 and 3 * batch * 32 * alm_size(lmax) > 1.5e9:
+    batch, sky = 2 * MOST_SKIES, 2 * 16 * alm_size(lmax)
+    # Input, gradient and one copy of the caller's; the rest is left to the transforms.
+    while batch > 1 and 3 * batch * sky > 1.5e9:
         batch //= 2
     return batch
 

@@ -26,6 +26,7 @@ from xmodal.core.simd import (
 from xmodal.core.types import Complexes, Floats, Ints
 
 _HEIGHTS = range(4, REGISTERS // 2 - 1)
+"""A row takes two registers, and four are needed for the operands."""
 
 
 class Stacks(NamedTuple):
@@ -123,9 +124,8 @@ def alm_to_phases(
                 for first in range(start, start + 2):
                     sums = zeros(tables, (height, PARTS))
                     for ell in range(first, stop, 2):
-                        term = outer(
-                            load(alm, (sky, field, origin + ell, PARTS)), load(tables, (kind, ell))
-                        )
+                        coefficient = load(alm, (sky, field, origin + ell, PARTS))
+                        term = outer(coefficient, load(tables, (kind, ell)))
                         sums += outer(load(filters, (stack, ell, span(0, height))), term)
                     store(phases, (sky, slots, m, (first + m + flip) & 1, PARTS), sums)
     return orders
@@ -151,6 +151,5 @@ def add_phases_to_alm(
                     rows = load(phases, (sky, slots, m, (first + m + flip) & 1, PARTS))
                     for ell in range(first, stop, 2):
                         term = inner(load(filters, (stack, ell, span(0, height))), rows)
-                        add_total(
-                            alm, (sky, field, origin + ell), outer(term, load(tables, (kind, ell)))
-                        )
+                        term = outer(term, load(tables, (kind, ell)))
+                        add_total(alm, (sky, field, origin + ell), term)

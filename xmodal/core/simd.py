@@ -26,9 +26,9 @@ from xmodal.core.types import Floats
 
 def _has_avx512() -> bool:
     features = vars(config)["CPU_FEATURES"]  # set where numba is told to compile for another CPU
-    return "+avx512f" in (
-        binding.get_host_cpu_features().flatten() if features is None else features
-    )
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return "+avx512f" in features
 
 
 REGISTER_BYTES, REGISTERS = (64, 32) if _has_avx512() else (32, 16)
@@ -89,9 +89,8 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any
 
 def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
-    return _shuffle(
-        builder, builder.insert_element(empty, scalar, ir.IntType(32)(0)), empty, [0] * lanes
-    )
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, empty, [0] * lanes)
 
 
 def _convert(builder: Any, register: Any, source: Any, target: Any) -> Any:
@@ -126,7 +125,9 @@ def _read(builder: Any, pointer: Any, register: ir.VectorType) -> Any:
     return builder.load(builder.bitcast(pointer, register.as_pointer()), align=4)
 
 
-def _write(builder: Any, pointer: Any, register: Any) -> None:
+def _write(builder: Any, pointer: Any, register: Any, *, add: bool) -> None:
+    if add:
+        register = builder.fadd(register, _read(builder, pointer, register.type))
     builder.store(register, builder.bitcast(pointer, register.type.as_pointer()), align=4)
 
 
@@ -161,13 +162,10 @@ def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
 def _storer(array: Any, index: Any, block: Block, *, add: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointers = _pointers(context, builder, signature, args, block.lanes)
-        for at, register in zip(
-            pointers, cgutils.unpack_tuple(builder, args[2], block.count), strict=True
-        ):
+        registers = cgutils.unpack_tuple(builder, args[2], block.count)
+        for at, register in zip(pointers, registers, strict=True):
             value = _convert(builder, register, block.dtype, array.dtype)
-            _write(
-                builder, at, builder.fadd(value, _read(builder, at, value.type)) if add else value
-            )
+            _write(builder, at, value, add=add)
 
     return types.void(array, index, block), generate
 
@@ -232,13 +230,13 @@ def _on_registers(function: Callable[..., list[Any]]) -> Callable[..., Any]:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         block = signature.return_type
-        operands = [
-            cgutils.unpack_tuple(builder, value, kind.count)
-            if isinstance(kind, Block)
-            else [_broadcast(builder, context.cast(builder, value, kind, block.dtype), block.lanes)]
-            * block.count
-            for value, kind in zip(args, signature.args, strict=True)
-        ]
+        operands = []
+        for value, kind in zip(args, signature.args, strict=True):
+            if isinstance(kind, Block):
+                operands.append(cgutils.unpack_tuple(builder, value, kind.count))
+            else:
+                scalar = context.cast(builder, value, kind, block.dtype)
+                operands.append([_broadcast(builder, scalar, block.lanes)] * block.count)
         return cgutils.pack_array(builder, function(builder, *operands))
 
     return generate
@@ -301,8 +299,7 @@ def add_total(_: Any, array: Any, index: Any, z: Any) -> Any:
             size = len(halves[0])
             halves = [list(range(size // 2)), list(range(size // 2, size))]
         (at,) = _pointers(context, builder, signature, args, 2)
-        total = _convert(builder, low, z.dtype, array.dtype)
-        _write(builder, at, builder.fadd(total, _read(builder, at, total.type)))
+        _write(builder, at, _convert(builder, low, z.dtype, array.dtype), add=True)
 
     return types.void(array, index, z), generate
 
