@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xmodal.core.modes import orderings
 from xmodal.core.types import Floats, Ints
 from xmodal.theory.template import Factors
 
-_SAMPLES = 2048
+_GROUPS, _GROUP_SIZE = 64, 24  # triangles that share their longest side are cheap to evaluate
 
 
 class FisherGauge:
@@ -29,21 +28,25 @@ class FisherGauge:
         lmax = spectra.shape[1] - 1
         self._spectra = spectra
         self._ells, weight = _sample_triangles(lmax)
-        shortest, longest = self._ells.min(axis=0), self._ells.max(axis=0)
+        longest, shortest = self._ells[0].ravel(), self._ells[1:].min(axis=0).ravel()
         limits = itertools.product({2, max(2, lmax // 16)}, {lmax, max(2, lmax // 4)})
         self._windows = np.array([weight * (shortest >= a) * (longest <= b) for a, b in limits])
 
     def sample(self, factors: Factors) -> Floats:
         """b / √(C C C) on the triangles, shape (triplet, triangle)."""
-        rows = []
-        for triplet, core in sorted(factors.cores.items()):
-            first, second, third = (
-                factors.functions[x][:, ell].T / np.sqrt(self._spectra[x, ell, None])
-                for x, ell in zip(triplet, self._ells, strict=True)
-            )
-            slabs = zip(first.T, core, strict=True)
-            rows.append(sum(f * np.einsum("nk,nk->n", second @ slab, third) for f, slab in slabs))
-        return np.array(rows)
+        whitened = [
+            (f / np.sqrt(c)).T for f, c in zip(factors.functions, self._spectra, strict=True)
+        ]
+        rows = np.empty((len(factors.cores), *self._ells.shape[1:]))
+        for row, (triplet, core) in zip(rows, sorted(factors.cores.items()), strict=True):
+            for turn, ells in enumerate(self._ells.swapaxes(0, 1)):
+                order = np.roll(range(3), turn)  # each leg in turn has the longest side
+                first, second, third = (
+                    whitened[triplet[x]][ell] for x, ell in zip(order, ells, strict=True)
+                )
+                slabs = np.tensordot(first[:, 0], core.transpose(order), 1)
+                row[turn] = np.sum((second @ slabs) * third, axis=-1)
+        return rows.reshape(len(rows), -1)
 
     def error(self, sample: Floats, exact: Floats) -> float:
         """The largest ‖sample − exact‖ / ‖exact‖; it bounds the relative error of an amplitude."""
@@ -52,17 +55,21 @@ class FisherGauge:
 
 
 def _sample_triangles(lmax: int) -> tuple[Ints, Floats]:
-    """Multipoles (3, triangle), spread evenly in ln ℓ, and weights G² / (sampling density)."""
-    rng = np.random.default_rng(0)
-    draws = rng.random((3, _SAMPLES))
-    longest = np.rint(1.5 * ((lmax + 0.5) / 1.5) ** np.sqrt(draws[0]))
-    shortest = np.rint(1.5 * ((longest + 0.5) / 1.5) ** draws[1])
+    """Multipoles (3, turn, group, member), longest first, and flat weights G² / sampling density.
+
+    The shortest side is spread evenly in ln ℓ, and the longest favours high ℓ.
+    """
+    draws = np.random.default_rng(0).random((3, 3, _GROUPS, _GROUP_SIZE))
+    place = (np.arange(3 * _GROUPS).reshape(_GROUPS, 3, 1).swapaxes(0, 1) + 0.5) / (3 * _GROUPS)
+    longest = np.rint(1.5 * ((lmax + 0.5) / 1.5) ** np.sqrt(place)).repeat(_GROUP_SIZE, axis=-1)
+    shortest = np.rint(1.5 * ((longest + 0.5) / 1.5) ** draws[0])
     choices = np.minimum(shortest, longest - shortest) + 1
-    ells = np.array([shortest, longest - np.floor(choices * draws[2]), longest])
+    middle = longest - np.floor(choices * draws[1])
+    ells = np.array([longest, *np.where(draws[2] < 0.5, [shortest, middle], [middle, shortest])])
     perimeter = ells.sum(axis=0) + 1
     area = np.sqrt(perimeter * np.prod(perimeter - 2 * ells, axis=0))
     weight = np.prod(2 * ells + 1, axis=0) / area * longest * shortest * choices
-    return rng.permuted(ells, axis=0).astype(np.int64), weight
+    return ells.astype(np.int64), weight.ravel()
 
 
 def principal_factors(factors: Factors) -> tuple[Factors, list[Floats]]:
@@ -93,8 +100,19 @@ def principal_factors(factors: Factors) -> tuple[Factors, list[Floats]]:
 def transform_axes(core: Floats, matrices: Sequence[Floats]) -> Floats:
     """Σ_abc A_ia B_jb C_kc core_abc."""
     for matrix in matrices:
-        core = np.tensordot(core, matrix, (0, 1))
+        core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*core.shape[1:], -1)
     return core
+
+
+def truncate(factors: Factors, ranks: Sequence[int]) -> Factors:
+    """Keep the first `ranks[x]` functions of field x."""
+    return Factors(
+        tuple(f[:rank] for f, rank in zip(factors.functions, ranks, strict=True)),
+        {
+            triplet: core[tuple(slice(ranks[x]) for x in triplet)].copy()
+            for triplet, core in factors.cores.items()
+        },
+    )
 
 
 def compress(factors: Factors, gauge: FisherGauge, exact: Floats, tolerance: float) -> Factors:
@@ -103,14 +121,7 @@ def compress(factors: Factors, gauge: FisherGauge, exact: Floats, tolerance: flo
     floors = np.sort(np.concatenate(values))[::-1]
 
     def truncated(floor: float) -> Factors:
-        ranks = [np.count_nonzero(singular >= floor) for singular in values]
-        return Factors(
-            tuple(f[:rank] for f, rank in zip(ordered.functions, ranks, strict=True)),
-            {
-                triplet: core[tuple(slice(ranks[x]) for x in triplet)].copy()
-                for triplet, core in ordered.cores.items()
-            },
-        )
+        return truncate(ordered, [int(np.sum(singular >= floor)) for singular in values])
 
     def suffices(floor: float) -> bool:
         return gauge.error(gauge.sample(truncated(floor)), exact) <= tolerance

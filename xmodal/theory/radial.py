@@ -1,22 +1,33 @@
 """Radial functions, and the integral over r that turns them into a bispectrum."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.special import erfc
 
 from xmodal.core.bessel import bessel_matrices
 from xmodal.core.types import Floats, Ints
 from xmodal.theory.transfer import Resolution, Transfers
 
-_SHELL = 300.0  # Mpc: acoustic waves spread the signal this far from last scattering
+_SHELL = 400.0  # Mpc: acoustic waves spread the signal this far from last scattering
+_LATE_STEP = 100.0  # Mpc: resolves reionisation and the integrated Sachs–Wolfe effect
 _CHUNK = 1 << 22  # elements of an intermediate array
 
 
-def radii(transfers: Transfers, resolution: Resolution, delay: float) -> tuple[Floats, Floats]:
-    """Nodes r in Mpc and weights r² dr, from the origin to well beyond the horizon.
+class Radii(NamedTuple):
+    """Nodes `r` in Mpc with weights r² dr; `clearance` is how far each lies beyond all sources."""
 
-    The nodes are densest within `delay` of the shell of last scattering. Further out only longer
+    r: Floats
+    weight: Floats
+    clearance: Floats
+
+
+def radii(transfers: Transfers, resolution: Resolution, delay: float) -> Radii:
+    """A grid from the origin to well beyond the horizon.
+
+    The nodes are densest within `delay` of the shell of last scattering. Further off only longer
     waves matter, and the step grows in proportion to the distance, smoothly, so that the trapezoid
     rule converges fast.
     """
@@ -24,25 +35,34 @@ def radii(transfers: Transfers, resolution: Resolution, delay: float) -> tuple[F
     width = _SHELL + delay
 
     def density(r: Floats) -> Floats:
-        excess = 50 * np.logaddexp(0, (np.abs(r - transfers.distance) - width) / 50)
+        offset = r - transfers.distance
+        excess = sum(50 * np.logaddexp(0, (side - width) / 50) for side in (offset, -offset))
         inside = 1 / (1 + (r / (1.1 * transfers.horizon)) ** 8)
-        return resolution.r * (1 / (finest + 0.1 * excess) + inside / 100)
+        return resolution.r * (1 / (finest + 0.1 * excess) + inside / _LATE_STEP)
 
     fine = np.arange(0, resolution.horizons * transfers.horizon, 5.0)
     count = CubicSpline(fine, density(fine)).antiderivative()(fine)
     r = CubicSpline(count, fine)(np.arange(0.5, count[-1]))
-    return r, r**2 / density(r)
+    clearance = np.maximum(r - transfers.horizon - width, 0) / resolution.r
+    return Radii(r, r**2 / density(r), clearance)
 
 
 def radial_transform(
-    transfers: Transfers, fields: Sequence[str], legs: Floats, r: Floats
+    transfers: Transfers, fields: Sequence[str], legs: Floats, grid: Radii
 ) -> Floats:
-    """R_ℓ(r) = (2/π) ∫ dk q(k) Δ_ℓ(k) j_ℓ(kr), shape (field, r, leg, ell), for q = `legs`."""
+    """R_ℓ(r) = (2/π) ∫ dk q(k) Δ_ℓ(k) j_ℓ(kr), shape (field, r, leg, ell), for q = `legs`.
+
+    Waves much shorter than a node's clearance add nothing there but CAMB's interpolation errors,
+    which the long steps would magnify. They are left out.
+    """
     weighted = 2 / np.pi * transfers.dk * legs
-    result = np.empty((len(fields), r.size, len(legs), transfers.ell.size))
-    for n, bessel in enumerate(bessel_matrices(transfers.ell, r, transfers.k)):
+    outer = np.count_nonzero(grid.clearance == 0)
+    window = erfc(np.outer(grid.clearance[outer:], transfers.k) / 8 - 4) / 2
+    result = np.empty((len(fields), grid.r.size, len(legs), transfers.ell.size))
+    for n, bessel in enumerate(bessel_matrices(transfers.ell, grid.r, transfers.k)):
+        bessel[outer:] *= window
         sources = np.concatenate([weighted * transfers.delta[field][n] for field in fields])
-        result[..., n] = (bessel @ sources.T).reshape(r.size, len(fields), -1).swapaxes(0, 1)
+        result[..., n] = (bessel @ sources.T).reshape(grid.r.size, len(fields), -1).swapaxes(0, 1)
     return result
 
 

@@ -1,6 +1,11 @@
-"""Templates of the CMB bispectrum from primordial scalar shapes."""
+"""Templates of the CMB bispectrum from primordial scalar shapes, at fNL = 1.
 
-from collections.abc import Sequence
+`fields` are the names of an analysis's fields, in order. Only T and E have signal: any other
+field has no functions, and its triplets are left out.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,37 +14,66 @@ from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.theory.cache import Arrays, cached
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.radial import every_multipole, radial_transform
-from xmodal.theory.separable import reduced_bispectrum
-from xmodal.theory.shapes import STANDARD, power_legs
+from xmodal.theory.expansion import expand
+from xmodal.theory.opaque import Bispectrum
+from xmodal.theory.radial import Radii, every_multipole, radial_transform
+from xmodal.theory.separable import separable_template
+from xmodal.theory.shapes import SHAPES, check_parameters
 from xmodal.theory.template import Factors, SeparableTemplate
-from xmodal.theory.transfer import DEFAULT_RESOLUTION, SCALAR_FIELDS, scalar_transfers
+from xmodal.theory.transfer import SCALAR_FIELDS, scalar_transfers
 
-_REVISION = 1
+_REVISION = 3
+_FIGURE = "figure:"
 
 
 def standard_template(
     name: str, cosmology: Cosmology, fields: Sequence[str], lmax: int
 ) -> SeparableTemplate:
-    """The local, equilateral or orthogonal template at fNL = 1, for the analysis's `fields`."""
+    """The template of a shape without parameters, such as local, equilateral or orthogonal."""
+    return shape_template(name, {}, cosmology, fields, lmax)
+
+
+def shape_template(
+    name: str,
+    parameters: Mapping[str, float],
+    cosmology: Cosmology,
+    fields: Sequence[str],
+    lmax: int,
+) -> SeparableTemplate:
+    """The template of a shape in `shapes.SHAPES`; it is cached on disk."""
+    values, seen = check_parameters(name, parameters), _scalar_fields(fields)
+    separate = partial(SHAPES[name].separate, **values)
+    settings = {"shape": [name, values], "fields": seen, "lmax": int(lmax), "revision": _REVISION}
+    arrays = cached(
+        "scalar",
+        cosmology.key | settings,
+        lambda: _pack(separable_template(separate, cosmology, seen, lmax)),
+    )
+    return _unpack(arrays, fields)
+
+
+def primordial_template(
+    function: Bispectrum, cosmology: Cosmology, fields: Sequence[str], lmax: int
+) -> SeparableTemplate:
+    """The template of any B_ζ(k₁, k₂, k₃), with the quality of its expansion in `figures`.
+
+    `function` takes three arrays of wavenumbers in 1/Mpc that close triangles, and returns B_ζ in
+    Mpc⁶. It is real and symmetric.
+    """
     seen = _scalar_fields(fields)
-
-    def compute() -> Arrays:
-        transfers = scalar_transfers(cosmology, lmax)
-        return _pack(reduced_bispectrum(STANDARD[name], transfers, seen, DEFAULT_RESOLUTION))
-
-    key = {**cosmology.key, "shape": name, "fields": seen, "lmax": lmax, "revision": _REVISION}
-    return _unpack(cached("scalar", key, compute), fields)
+    template = separable_template(partial(expand, function), cosmology, seen, lmax)
+    return _unpack(_pack(template), fields)
 
 
 def radial_functions(cosmology: Cosmology, field: str, lmax: int) -> Floats:
     """The local shape's α_ℓ (µK/Mpc³) and β_ℓ (µK) at last scattering, shape (2, lmax + 1).
 
-    They are (2/π) ∫ k² dk P^p Δ_ℓ(k) j_ℓ(kr) for p = 0 and 1, and b = (6/5) ∫ r² dr (αββ + 2 perms).
+    They are (2/π) ∫ k² dk P^p Δ_ℓ(k) j_ℓ(kr) for p = 0 and 1, and the local reduced bispectrum is
+    (6/5) ∫ r² dr (αββ + βαβ + ββα).
     """
-    transfers = scalar_transfers(cosmology, lmax)
-    legs, r = power_legs(transfers)[[0, 3]], np.array([transfers.distance])
-    radial = radial_transform(transfers, _scalar_fields([field]), legs, r)
+    seen, transfers = _scalar_fields([field]), scalar_transfers(cosmology, lmax)
+    shell = Radii(np.array([transfers.distance]), weight=np.ones(1), clearance=np.zeros(1))
+    radial = radial_transform(transfers, seen, transfers.power_legs[[0, 3]], shell)
     return every_multipole(radial[0, 0], transfers.ell, lmax)
 
 
@@ -52,9 +86,13 @@ def _scalar_fields(fields: Sequence[str]) -> list[str]:
     )
 
 
-def _pack(factors: Factors) -> Arrays:
-    functions = {f"functions{x}": values for x, values in enumerate(factors.functions)}
-    return functions | {f"core{x}{y}{z}": core for (x, y, z), core in factors.cores.items()}
+def _pack(template: SeparableTemplate) -> Arrays:
+    factors = template.parts["even"]
+    return {
+        **{f"functions{x}": values for x, values in enumerate(factors.functions)},
+        **{f"core{x}{y}{z}": core for (x, y, z), core in factors.cores.items()},
+        **{_FIGURE + name: np.array(value) for name, value in template.figures.items()},
+    }
 
 
 def _unpack(arrays: Arrays, fields: Sequence[str]) -> SeparableTemplate:
@@ -66,7 +104,12 @@ def _unpack(arrays: Arrays, fields: Sequence[str]) -> SeparableTemplate:
     cores = {}
     for x, y, z in all_triplets(len(places)):
         triplet = places[x], places[y], places[z]
-        cores[sort_triplet(triplet)] = (
-            arrays[f"core{x}{y}{z}"].transpose(np.argsort(triplet)).copy()
-        )
-    return SeparableTemplate({"even": Factors(tuple(functions), dict(sorted(cores.items())))})
+        core = arrays[f"core{x}{y}{z}"].transpose(np.argsort(triplet))
+        cores[sort_triplet(triplet)] = np.ascontiguousarray(core)
+    figures = {
+        name.removeprefix(_FIGURE): float(value)
+        for name, value in arrays.items()
+        if name.startswith(_FIGURE)
+    }
+    factors = Factors(tuple(functions), dict(sorted(cores.items())))
+    return SeparableTemplate({"even": factors}, figures)

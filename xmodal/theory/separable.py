@@ -1,25 +1,25 @@
 """Carry a separable primordial shape through the transfer functions."""
 
-import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.compression import FisherGauge, compress
-from xmodal.theory.radial import every_multipole, radial_integral, radial_transform, radii
-from xmodal.theory.template import Factors
-from xmodal.theory.transfer import Resolution, Transfers
+from xmodal.theory.compression import FisherGauge, compress, truncate
+from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.radial import Radii, every_multipole, radial_integral, radial_transform, radii
+from xmodal.theory.template import Factors, SeparableTemplate
+from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers, scalar_transfers
 
-TOLERANCE = 1e-3
-"""What compression may lose, as a relative norm in the Fisher metric."""
-
-_RADIAL_TOLERANCE = 1e-2  # of every other node; all of them together do far better
+_COMPRESSION_TOLERANCE = 1e-3
+_HALF_GRID_TOLERANCE = 2e-2  # of every other node; all of them together do far better
 _REFINEMENTS = 3
 _NEGLIGIBLE = 1e-6  # singular values of radial functions, small enough to survive cancellations
+_LARGEST_RANK = 200  # bounds memory and time, which grow as its cube
 
 
 @dataclass(frozen=True)
@@ -29,86 +29,96 @@ class SeparableShape:
     Parameters
     ----------
     legs
-        Gives q, shape (leg, k), at the wavenumbers of the transfer functions.
+        q at the wavenumbers of the transfer functions, shape (leg, k).
     delay
         The frequency in Mpc at which q oscillates: it moves signal that far in r.
+    figures
+        How well this form stands for the true shape, where it is not exact.
     """
 
-    legs: Callable[[Transfers], Floats]
+    legs: Floats
     core: Floats
     delay: float = 0.0
+    figures: Mapping[str, float] = field(default_factory=dict)
 
 
-def symmetric_core(size: int, entries: Mapping[Triplet, float]) -> Floats:
-    """A core that holds each of `entries` at all its permutations."""
-    core = np.zeros((size,) * 3)
-    for index, value in entries.items():
-        for order in itertools.permutations(index):
-            core[order] = value
-    return core
+def separable_template(
+    separate: Callable[[Transfers], SeparableShape],
+    cosmology: Cosmology,
+    fields: Sequence[str],
+    lmax: int,
+    *,
+    resolution: Resolution = DEFAULT_RESOLUTION,
+    tolerance: float = _COMPRESSION_TOLERANCE,
+) -> SeparableTemplate:
+    """b = ∫ r² dr Σ core_abc R_a(ℓ₁, r) R_b(ℓ₂, r) R_c(ℓ₃, r) in µK³, for `fields` among T and E.
+
+    The grids in r and ℓ are refined until every other node gives nearly the same result. That is
+    then compressed over ℓ, losing at most `tolerance` of its norm in the Fisher metric.
+    """
+    transfers = scalar_transfers(cosmology, lmax, resolution)
+    shape, gauge = separate(transfers), fisher_gauge(transfers, fields)
+    # Oscillations in k reappear in ℓ. Powers of two let frequencies share their runs of CAMB.
+    denser = 2 ** math.ceil(math.log2(max(1, (shape.delay + 200) / 800)))
+    resolution = replace(resolution, ell=denser * resolution.ell)
+    for _ in range(_REFINEMENTS + 1):
+        transfers = scalar_transfers(cosmology, lmax, resolution)
+        whole, halves = _integrate(
+            shape, transfers, fields, radii(transfers, resolution, shape.delay)
+        )
+        exact = gauge.sample(whole)
+        errors = {axis: gauge.error(gauge.sample(half), exact) for axis, half in halves.items()}
+        coarse = [axis for axis, error in errors.items() if not error <= _HALF_GRID_TOLERANCE]
+        if not coarse:
+            _check_rank(whole, gauge, exact)
+            return SeparableTemplate(
+                {"even": compress(whole, gauge, exact, tolerance)}, shape.figures
+            )
+        resolution = replace(resolution, **{axis: 2 * getattr(resolution, axis) for axis in coarse})
+    raise InputError(
+        f"the bispectrum of this primordial shape does not converge on the finest grid in "
+        f"{coarse[0]}: halving that changes it by {errors[coarse[0]]:.2g} of its norm. Smooth the "
+        f"shape, or give the bispectrum as a table."
+    )
 
 
 def fisher_gauge(transfers: Transfers, fields: Sequence[str]) -> FisherGauge:
     """The gauge of a noiseless experiment that sees `fields`."""
-    logarithms = np.log([transfers.spectrum(field) for field in fields])
+    logarithms = np.log([transfers.spectrum(name) for name in fields])
     ell = np.arange(transfers.lmax + 1)
     return FisherGauge(np.exp([np.interp(ell, transfers.ell, row) for row in logarithms]))
 
 
-def reduced_bispectrum(
-    shape: SeparableShape,
-    transfers: Transfers,
-    fields: Sequence[str],
-    resolution: Resolution,
-    *,
-    tolerance: float = TOLERANCE,
-) -> Factors:
-    """b = ∫ r² dr Σ core_abc R_a(ℓ₁, r) R_b(ℓ₂, r) R_c(ℓ₃, r) in µK³, compressed over ℓ.
-
-    The grid in r is refined until its even and its odd nodes give the same result.
-    """
-    gauge = fisher_gauge(transfers, fields)
-    legs = shape.legs(transfers)
-    for _ in range(_REFINEMENTS + 1):
-        r, weight = radii(transfers, resolution, shape.delay)
-        whole, half = _integrate(shape.core, legs, transfers, fields, r, weight)
-        exact = gauge.sample(whole)
-        error = gauge.error(gauge.sample(half), exact)
-        if error <= _RADIAL_TOLERANCE:
-            return compress(whole, gauge, exact, tolerance)
-        resolution = replace(resolution, r=2 * resolution.r)
-    raise InputError(
-        f"the integral over r of this primordial shape does not converge: with {r.size} nodes its "
-        f"relative error is {error:.2g}. Smooth the shape, or give the bispectrum as a table."
-    )
-
-
 def _integrate(
-    core: Floats,
-    legs: Floats,
-    transfers: Transfers,
-    fields: Sequence[str],
-    r: Floats,
-    weight: Floats,
-) -> tuple[Factors, Factors]:
-    """The bispectrum from all radii, and from every other one."""
-    functions, coefficients = [], []
-    for field, radial in zip(fields, radial_transform(transfers, fields, legs, r), strict=True):
+    shape: SeparableShape, transfers: Transfers, fields: Sequence[str], grid: Radii
+) -> tuple[Factors, dict[str, Factors]]:
+    """The bispectrum from all nodes, and from every other node in "r" and in "ell"."""
+    ell, lmax = transfers.ell, transfers.lmax
+    width = np.diff(ell, prepend=1)
+    nodal, coefficients = [], []
+    for name, radial in zip(
+        fields, radial_transform(transfers, fields, shape.legs, grid), strict=True
+    ):
         # One leg's share of the signal to noise, with the width of its node in ℓ.
-        width = np.gradient(transfers.ell.astype(float))
-        scale = (2 * transfers.ell + 1) ** (1 / 6) * np.sqrt(width / transfers.spectrum(field))
+        scale = (2 * ell + 1) ** (1 / 6) * np.sqrt(width / transfers.spectrum(name))
         radial *= scale
-        span = _span(radial, weight)
-        functions.append(every_multipole(span / scale, transfers.ell, transfers.lmax))
+        span = _span(radial, grid.weight)
+        nodal.append(span / scale)
         coefficients.append(radial @ span.T)
-    whole, half = {}, {}
+
+    whole: dict[Triplet, Floats] = {}
+    half: dict[Triplet, Floats] = {}
     for triplet in all_triplets(len(fields)):
         even, odd = (
-            radial_integral(core, weight[rows], [coefficients[x][rows] for x in triplet])
+            radial_integral(shape.core, grid.weight[rows], [coefficients[x][rows] for x in triplet])
             for rows in (slice(0, None, 2), slice(1, None, 2))
         )
         whole[triplet], half[triplet] = even + odd, 2 * even
-    return Factors(tuple(functions), whole), Factors(tuple(functions), half)
+
+    kept = (np.arange(ell.size)[::-1] % 2 == 0) | (width == 1)
+    functions = tuple(every_multipole(f, ell, lmax) for f in nodal)
+    rough = tuple(every_multipole(f[:, kept], ell[kept], lmax) for f in nodal)
+    return Factors(functions, whole), {"r": Factors(functions, half), "ell": Factors(rough, whole)}
 
 
 def _span(radial: Floats, weight: Floats) -> Floats:
@@ -118,4 +128,17 @@ def _span(radial: Floats, weight: Floats) -> Floats:
         rows = np.cbrt(weight)[:, None] * leg
         gram += rows.T @ rows / np.sum(rows**2)
     eigenvalues, vectors = np.linalg.eigh(gram)
-    return vectors.T[eigenvalues > _NEGLIGIBLE**2 * eigenvalues[-1]]
+    return vectors.T[eigenvalues > _NEGLIGIBLE**2 * eigenvalues[-1]][::-1][:_LARGEST_RANK]
+
+
+def _check_rank(whole: Factors, gauge: FisherGauge, exact: Floats) -> None:
+    """Where the rank has met its limit, make sure that the last functions hardly matter."""
+    ranks = [len(functions) for functions in whole.functions]
+    if max(ranks) < _LARGEST_RANK:
+        return
+    error = gauge.error(gauge.sample(truncate(whole, [7 * rank // 8 for rank in ranks])), exact)
+    if error > _HALF_GRID_TOLERANCE / 4:
+        raise InputError(
+            f"this primordial shape oscillates too fast for this lmax: {_LARGEST_RANK} functions "
+            f"of ℓ leave a relative error near {error:.2g}. Lower its frequency, or lmax."
+        )

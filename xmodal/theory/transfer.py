@@ -15,7 +15,9 @@ from xmodal.theory.cosmology import Cosmology
 SCALAR_FIELDS = ("T", "E")
 """The fields that scalar perturbations reach."""
 
-_REVISION = 1
+_REVISION = 2
+_ELL_STEP = 50 / 3
+_DENSE = 60  # every multipole up to here is kept
 _SMALLEST_K = 0.1  # in units of 1/horizon: where CAMB starts
 _SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
 
@@ -67,6 +69,11 @@ class Transfers:
     horizon: float
     distance: float
 
+    @property
+    def power_legs(self) -> Floats:
+        """k² P^p for p = 0, 1/3, 2/3 and 1, shape (4, k): the legs of the standard shapes."""
+        return self.k**2 * self.power ** (np.arange(4)[:, None] / 3)
+
     def spectrum(self, field: str) -> Floats:
         """The unlensed C_ℓ in µK² at `ell`."""
         return self.delta[field] ** 2 @ (2 / np.pi * self.k**2 * self.dk * self.power)
@@ -76,24 +83,17 @@ def scalar_transfers(
     cosmology: Cosmology, lmax: int, resolution: Resolution = DEFAULT_RESOLUTION
 ) -> Transfers:
     """The transfer functions of a flat model, for bispectra up to `lmax`."""
-    # Rounded, so that nearby lmax share one run of CAMB.
-    reach = 1000 * math.ceil(resolution.k_max * max(3.0, 1 + 2 * lmax / 1000))
-    ell_boost = min(50.0, 3 * resolution.ell)
-    settings = {"reach": reach, "ell_boost": ell_boost, "boost": resolution.camb}
-    key = {**cosmology.key, **settings, "revision": _REVISION}
-    raw = cached("transfers", key, lambda: _run_camb(cosmology, reach, ell_boost, resolution.camb))
-
-    count = np.searchsorted(raw["ell"], lmax) + 1
-    if count < lmax - 1:
-        count += _SPARE_NODES
+    raw = _camb_table(cosmology, lmax, resolution)
+    rows = _multipole_rows(raw["ell"], lmax, _ELL_STEP / resolution.ell)
+    reach = float(raw["reach"])
     horizon = float(raw["horizon"])
     # Δ(k) j(kr) oscillates at up to horizon + r, which the step must not alias to zero.
     step = 2 * np.pi / (resolution.horizons + 2) / resolution.k
     k, dk = (part / horizon for part in _wavenumbers(reach, step))
-    delta = make_interp_spline(raw["k"], raw["delta"][:, :count], k=7, axis=-1)(k)
+    delta = make_interp_spline(raw["k"], raw["delta"][:, rows], k=7, axis=-1)(k)
     return Transfers(
         lmax=lmax,
-        ell=raw["ell"][:count],
+        ell=raw["ell"][rows],
         k=k,
         dk=dk,
         delta=dict(zip(SCALAR_FIELDS, np.ascontiguousarray(delta), strict=True)),
@@ -101,6 +101,28 @@ def scalar_transfers(
         horizon=horizon,
         distance=float(raw["distance"]),
     )
+
+
+def _camb_table(cosmology: Cosmology, lmax: int, resolution: Resolution) -> Arrays:
+    """CAMB's own table, with settings rounded so that nearby lmax share it."""
+    reach = 1000 * math.ceil(resolution.k_max * max(3.0, 1 + 2 * lmax / 1000))
+    # CAMB's steps in k × horizon are fine only up to 3000 or twice max_l; a coarse tail follows.
+    max_l, ell_boost = reach // 2, 50 * resolution.ell / _ELL_STEP
+    if ell_boost > 7:  # CAMB has nothing between steps of 7 and every multipole
+        ell_boost = 50
+        max_l = max_l if reach > 3000 else 500 * math.ceil(lmax / 500) + 50
+    settings = reach, max_l, ell_boost, resolution.camb
+    key = {**cosmology.key, "settings": settings, "revision": _REVISION}
+    return cached("transfers", key, lambda: _run_camb(cosmology, *settings))
+
+
+def _multipole_rows(ell: Ints, lmax: int, step: float) -> Ints:
+    """Which of CAMB's multipoles to keep: up to lmax or a little beyond, about `step` apart."""
+    rows = np.arange(ell.size)
+    if ell[-1] == ell.size + 1:
+        rows = rows[(ell <= _DENSE) | (ell % max(1, int(step)) == 0)]
+    count = np.searchsorted(ell[rows], lmax) + 1
+    return rows[: count if count == lmax - 1 else count + _SPARE_NODES]
 
 
 def _wavenumbers(reach: float, step: float) -> tuple[Floats, Floats]:
@@ -115,7 +137,9 @@ def _wavenumbers(reach: float, step: float) -> tuple[Floats, Floats]:
     return nodes, step * expit(index) * erfc((nodes / reach - 0.8) / 0.06) / 2
 
 
-def _run_camb(cosmology: Cosmology, reach: int, ell_boost: float, boost: float) -> Arrays:
+def _run_camb(
+    cosmology: Cosmology, reach: int, max_l: int, ell_boost: float, boost: float
+) -> Arrays:
     with cosmology.camb() as (camb, parameters):
         if abs(parameters.omk) > 5e-7:
             raise InputError(
@@ -127,8 +151,7 @@ def _run_camb(cosmology: Cosmology, reach: int, ell_boost: float, boost: float) 
         # Without lensing CAMB cuts the late sources off sharply in k, which rings in r.
         parameters.DoLensing = parameters.Want_CMB_lensing = True
         parameters.NonLinear = "NonLinear_none"
-        # CAMB's steps in k are fine only up to twice max_l; a coarse tail follows.
-        parameters.min_l, parameters.max_l, parameters.max_eta_k = 2, reach // 2, reach
+        parameters.min_l, parameters.max_l, parameters.max_eta_k = 2, max_l, reach
         accuracy = parameters.Accuracy
         accuracy.AccuracyBoost *= boost
         accuracy.lSampleBoost = ell_boost
@@ -141,6 +164,7 @@ def _run_camb(cosmology: Cosmology, reach: int, ell_boost: float, boost: float) 
         delta = 1e6 * parameters.TCMB * data.delta_p_l_k[:2, :, kept]
         delta[1] *= np.sqrt((ell - 1.0) * ell * (ell + 1) * (ell + 2))[:, None]
         return {
+            "reach": np.array(reach),
             "ell": ell,
             "k": data.q[kept],
             "delta": delta,
