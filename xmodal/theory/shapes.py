@@ -142,7 +142,7 @@ SHAPES = {
     "log-oscillation": Shape(
         partial(_modulated, _log_oscillation),
         {"frequency": None, "phase": 0.0},
-        {"frequency": (0.1, 50)},
+        {"frequency": (0.1, 30)},
     ),
 }
 

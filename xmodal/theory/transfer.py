@@ -11,6 +11,7 @@ from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
 from xmodal.theory.cache import Arrays, cached
 from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.spectra import check_cosmology
 
 SCALAR_FIELDS = ("T", "E")
 """The fields that scalar perturbations reach."""
@@ -140,6 +141,7 @@ def _wavenumbers(reach: float, step: float) -> tuple[Floats, Floats]:
 def _run_camb(
     cosmology: Cosmology, reach: int, max_l: int, ell_boost: float, boost: float
 ) -> Arrays:
+    check_cosmology(cosmology)
     with cosmology.camb() as (camb, parameters):
         if abs(parameters.omk) > 5e-7:
             raise InputError(

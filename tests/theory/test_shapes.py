@@ -1,0 +1,101 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.primordial import constant, equilateral, local, orthogonal
+from xmodal.errors import InputError
+from xmodal.theory.scalar import shape_template
+from xmodal.theory.shapes import SHAPES, check_parameters, dbi, eft1, eft2
+from xmodal.theory.transfer import scalar_transfers
+
+gaps = st.tuples(*[st.floats(0.01, 1)] * 3)
+
+
+def triangle(x, y, z):
+    return y + z, z + x, x + y
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "expected"),
+    [
+        ("local", {}, local),
+        ("equilateral", {}, equilateral),
+        ("orthogonal", {}, orthogonal),
+        ("flattened", {}, lambda *k: (equilateral(*k) - orthogonal(*k)) / 2),
+        ("constant", {}, constant),
+        (
+            "linear-oscillation",
+            {"frequency": 250, "phase": 0.7},
+            lambda *k: constant(*k) * np.sin(250 * sum(k) + 0.7),
+        ),
+    ],
+)
+def test_separable_forms_are_their_formulae(planck2018, name, parameters, expected):
+    transfers = scalar_transfers(planck2018, 20)
+    shape = SHAPES[name].separate(transfers, **parameters)
+    index = np.array([[30, 200, 900], [400, 250, 1000], [410, 300, 1500]])
+    k = transfers.k[index]
+    values = np.einsum("abc,an,bn,cn->n", shape.core, *(shape.legs[:, i] for i in index))
+    np.testing.assert_allclose(values / k.prod(axis=0) ** 2, expected(*k), rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [dbi, eft1, eft2])
+@given(gaps)
+def test_single_field_shapes_are_symmetric_normalised_and_scale_free(shape, gaps):
+    k = triangle(*gaps)
+    assert shape(k[0], k[0], k[0]) == pytest.approx(1)
+    assert abs(shape(1e-4 * k[0], k[0], k[0])) < 1e-3
+    for order in itertools.permutations(k):
+        assert shape(*(7 * np.array(order))) == pytest.approx(shape(*k), abs=1e-9)
+
+
+@given(gaps)
+def test_dbi_is_a_sum_of_the_two_operators(gaps):
+    # The weights follow from any two triangles; that they fit all others tests all three shapes.
+    known = [(1.0, 1.0, 1.0), (1.0, 1.0, 2.0)]
+    weights = np.linalg.solve([[eft1(*k), eft2(*k)] for k in known], [dbi(*k) for k in known])
+    k = triangle(*gaps)
+    assert weights @ [eft1(*k), eft2(*k)] == pytest.approx(dbi(*k), abs=1e-9)
+
+
+def test_defaults_are_filled_in():
+    assert check_parameters("log-oscillation", {"frequency": np.int64(5)}) == {
+        "frequency": 5.0,
+        "phase": 0.0,
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("flatened", {}, 'Did you mean "flattened"'),
+        ("local", {"phase": 1}, 'no parameter "phase"; it takes none'),
+        ("log-oscillation", {"omega": 1}, "it takes frequency and phase"),
+        ("linear-oscillation", {}, 'needs the parameter "frequency"'),
+        ("linear-oscillation", {"frequency": -5}, "is -5; give a number from 1 to 3000"),
+        ("log-oscillation", {"frequency": 500}, "from 0.1 to 30"),
+        ("log-oscillation", {"frequency": "5"}, "is '5'"),
+        ("log-oscillation", {"frequency": True}, "is True"),
+        ("log-oscillation", {"frequency": 5, "phase": np.inf}, "finite"),
+    ],
+)
+def test_bad_parameters_are_refused(name, parameters, message):
+    with pytest.raises(InputError, match=message):
+        check_parameters(name, parameters)
+
+
+def test_the_cache_tells_parameters_apart_and_keeps_figures(planck2018):
+    ell = np.arange(2, 11)
+    sine, opposite, again = (
+        shape_template("log-oscillation", {"frequency": 2, "phase": phase}, planck2018, "T", 10)
+        for phase in (0, np.pi, 0)
+    )
+    b = sine.block((0, 0, 0), "even", ell, ell, ell)
+    np.testing.assert_allclose(
+        opposite.block((0, 0, 0), "even", ell, ell, ell), -b, atol=1e-4 * np.abs(b).max()
+    )
+    assert again.figures == sine.figures
+    assert again.figures["primordial_correlation"] > 0.9999
