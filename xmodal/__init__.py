@@ -5,7 +5,7 @@
     load_spectra, load_templates → make_basis → project ─┐
     load_maps or simulate ─────────────────────→ measure ─┴→ estimate, reconstruct, gaussianity
 
-Only the names in `__all__` are public.
+`summary` tabulates a store and `plot` draws it. Only the names in `__all__` are public.
 """
 
 from importlib import import_module
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from xmodal.modal.stages import make_basis, measure, project, simulate
     from xmodal.pipeline.loading import load_maps, load_spectra, load_templates
     from xmodal.pipeline.run import open_store, run
+    from xmodal.view import plot
+    from xmodal.view.summary import summary
 
 __all__ = [
     "InputError",
@@ -30,10 +32,12 @@ __all__ = [
     "make_basis",
     "measure",
     "open_store",
+    "plot",
     "project",
     "reconstruct",
     "run",
     "simulate",
+    "summary",
 ]
 
 # Imported on first use, so that the command line starts at once.
@@ -43,12 +47,15 @@ _HOMES = {
     "modal.stages": ["make_basis", "measure", "project", "simulate"],
     "pipeline.loading": ["load_maps", "load_spectra", "load_templates"],
     "pipeline.run": ["open_store", "run"],
+    "view.summary": ["summary"],
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
+    if name == "plot":
+        return import_module("xmodal.view.plot")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"xmodal.{home}"), name)

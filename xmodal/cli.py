@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -45,9 +46,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     analysis = "a TOML file, or a name in the catalog"
 
-    def command(function: Any) -> argparse.ArgumentParser:
+    def command(function: Any, among: Any = commands) -> argparse.ArgumentParser:
         name, summary = function.__name__.lstrip("_"), function.__doc__
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own = among.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         own.set_defaults(command=function)
         return own
 
@@ -71,6 +72,16 @@ def _parser() -> argparse.ArgumentParser:
             "--overwrite", action="store_true", help="replace what xmodal wrote before"
         )
     command(_status).add_argument("store", metavar="STORE")
+    report = command(_report)
+    report.add_argument("store", metavar="STORE")
+    report.add_argument("--output", metavar="FILE", help="default: the store's name, with .html")
+
+    actions = command(_catalog).add_subparsers(metavar="[ACTION]")
+    copy, intake = command(_copy, actions), command(_intake, actions)
+    copy.add_argument("name", metavar="NAME")
+    copy.add_argument("file", nargs="?", metavar="FILE", help="default: NAME.toml")
+    intake.add_argument("stores", nargs="+", metavar="STORE")
+    intake.add_argument("--output", required=True, metavar="FILE", help="a .yaml file")
     return parser
 
 
@@ -87,12 +98,15 @@ def _demo(arguments: argparse.Namespace) -> None:
     """Simulate a non-Gaussian sky in temperature and polarisation, and recover its fNL."""
     from xmodal.io.files import redact
     from xmodal.pipeline.demo import INJECTED, run_demo
+    from xmodal.view.report import report_url, write_report
     from xmodal.view.terminal import print_results
 
-    print_results(
-        run_demo(arguments.store, overwrite=arguments.overwrite, workers=arguments.workers)
-    )
+    url = report_url(arguments.store)
+    tree = run_demo(arguments.store, overwrite=arguments.overwrite, workers=arguments.workers)
+    print_results(tree)
     print(f"The sky was made with local fNL = {INJECTED}. The store is {redact(arguments.store)}.")
+    write_report(tree, arguments.store, url)
+    print(f"The report is {redact(url)}")
 
 
 def _simulate(arguments: argparse.Namespace) -> None:
@@ -116,3 +130,35 @@ def _status(arguments: argparse.Namespace) -> None:
     lines = status(arguments.store)
     for subject, text in lines.items():
         print(f"{subject:{max(map(len, lines))}}  {text}")
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    """Write a store's tables, plots, assumptions and warnings as one HTML page."""
+    from xmodal.io.files import redact
+    from xmodal.io.store import Store
+    from xmodal.view.report import report_url, write_report
+
+    tree, url = Store(arguments.store).open(), report_url(arguments.store, arguments.output)
+    write_report(tree, arguments.store, url)
+    print(redact(url))
+
+
+def _catalog(_: argparse.Namespace) -> None:
+    """List the named analyses, experiments and cosmologies; copy one; or catalog your stores."""
+    from xmodal.io.catalog import listing
+
+    print(listing(shutil.get_terminal_size().columns))
+
+
+def _copy(arguments: argparse.Namespace) -> None:
+    """Copy an entry of the catalog to a new file, as a starting point."""
+    from xmodal.io.catalog import copy_entry
+
+    print(copy_entry(arguments.name, arguments.file))
+
+
+def _intake(arguments: argparse.Namespace) -> None:
+    """Write an Intake catalog with an entry for each group of some stores."""
+    from xmodal.io.intake import write_intake
+
+    print("\n".join(write_intake(arguments.stores, arguments.output)))

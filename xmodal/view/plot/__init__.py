@@ -1,0 +1,25 @@
+"""Plots of a store. Each draws on `ax`, or on a new figure, and returns the matplotlib axes.
+
+`template` and `map` choose by label or by position, and default to the first.
+"""
+
+from xmodal.view.plot.amplitudes import contours, distribution, triplets
+from xmodal.view.plot.bispectra import bispectrum_3d, bispectrum_slice
+from xmodal.view.plot.diagnostics import convergence, modes, power
+from xmodal.view.plot.scans import scan
+
+__all__ = [
+    "bispectrum_3d",
+    "bispectrum_slice",
+    "contours",
+    "convergence",
+    "distribution",
+    "modes",
+    "power",
+    "scan",
+    "triplets",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__

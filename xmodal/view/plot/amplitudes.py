@@ -1,0 +1,129 @@
+"""Plots of the amplitudes of templates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
+
+from xmodal.core.linalg import estimable_inverse
+from xmodal.errors import InputError
+from xmodal.view.plot.common import FNL, Choice, axes, choose, entitle, group, literal, select
+from xmodal.view.tables import rounded
+
+_TEMPLATES = "templates that are not scanned"
+
+
+def distribution(
+    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
+) -> Axes:
+    """A map's fNL against the simulations, and a Gaussian of the predicted σ about their mean."""
+    own = select(group(tree, "results", "sigma", _TEMPLATES), template=template, map=map)
+    label, sigma = own["template"].item(), float(own["sigma"])
+    simulated = group(tree, "simulations", "fnl", "simulations")["fnl"].sel(template=label).values
+    if not np.isfinite(sigma):
+        raise InputError(f"the store holds no information on the template '{label}'")
+    ax, mean = axes(ax), simulated.mean()
+    bins = int(np.clip(simulated.size**0.5 * 1.3, 1, 40))
+    span = min(simulated.min(), mean - 2 * sigma), max(simulated.max(), mean + 2 * sigma)
+    _, edges, _ = ax.hist(
+        simulated, bins, span, color="C0", alpha=0.45, label=f"simulations ({simulated.size})"
+    )
+    offset = np.linspace(-4, 4, 161)
+    height = simulated.size * (edges[1] - edges[0]) / (sigma * np.sqrt(2 * np.pi))
+    ax.plot(
+        mean + sigma * offset, height * np.exp(-(offset**2) / 2), color="C0",
+        label=rf"predicted, $\sigma$ = {rounded(sigma, sigma)}",
+    )  # fmt: skip
+    if "fnl" in own:
+        fnl = float(own["fnl"])
+        ax.axvline(fnl, color="C3", label=f"map, {FNL} = {rounded(fnl, sigma)}")
+    ax.margins(y=0.3)
+    ax.set(xlabel=f"{FNL}, {literal(label)}", ylabel="number of simulations")
+    ax.legend(fontsize="small")
+    entitle(ax, own)
+    return ax
+
+
+def triplets(
+    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
+) -> Axes:
+    """The amplitude in each triplet, with all free and alone, beside the joint one; or their σ."""
+    own = select(group(tree, "results", "sigma", _TEMPLATES), template=template, map=map)
+    own = own.isel(triplet=np.isfinite(own["sigma_alone"].values))
+    ax, place, sigma = axes(ax), np.arange(own.sizes["triplet"]), float(own["sigma"])
+    for suffix, name, shift, marker, colour in (
+        ("by_triplet", "all triplets free", -0.1, "o", "C0"),
+        ("alone", "triplet alone", 0.1, "s", "C1"),
+    ):
+        error = own[f"sigma_{suffix}"].values
+        shown = (own[f"fnl_{suffix}"].values, error) if "fnl" in own else (error, None)
+        ax.errorbar(place + shift, *shown, fmt=marker, color=colour, capsize=3, label=name)
+    label = literal(own["template"].item())
+    if "fnl" in own:
+        fnl = float(own["fnl"])
+        ax.axhspan(fnl - sigma, fnl + sigma, color="0.5", alpha=0.25, lw=0, label="one amplitude")
+        ax.axhline(0, color="0.5", lw=0.8, ls=":")
+        ax.set_ylabel(f"{FNL}, {label}")
+    else:
+        ax.axhline(sigma, color="0.5", label="one amplitude")
+        ax.set(yscale="log", ylabel=rf"$\sigma$({FNL}), {label}")
+    ax.set_xticks(place, [literal(triplet) for triplet in own["triplet"].values])
+    ax.set(xlim=(-0.5, max(place.size, 1) - 0.5), xlabel="triplet")
+    ax.legend(fontsize="small")
+    entitle(ax, own)
+    return ax
+
+
+def contours(
+    tree: xr.DataTree,
+    *,
+    templates: Sequence[Choice] = (0, 1),
+    map: Choice = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The 68 % and 95 % regions of two amplitudes, with all the store's templates fitted together.
+
+    They lie about the map's values, or about zero for a forecast. Points are the simulations.
+    """
+    own = select(group(tree, "results", "sigma", _TEMPLATES), map=map)
+    labels = own["template"].values.tolist()
+    if len(labels) < 2:
+        raise InputError("contours need two templates, but the store has one; add another")
+    pair = [] if isinstance(templates, str) else [choose("template", labels, t) for t in templates]
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise InputError(f"templates must name two different templates, not {templates!r}")
+    response, scores = (
+        tree["templates"]
+        .dataset[name]
+        .sel(template=labels, template2=labels)
+        .values.sum(axis=(1, 3))
+        for name in ("response", "score_covariance")
+    )
+    estimator = estimable_inverse(response)[[labels.index(label) for label in pair]]
+    if not np.isfinite(estimator).all():
+        raise InputError(
+            f"'{pair[0]}' and '{pair[1]}' have no joint fit: one is a combination of the store's "
+            "other templates"
+        )
+    variances, directions = np.linalg.eigh(estimator @ scores @ estimator.T)
+    angle = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    outline = np.c_[np.cos(angle), np.sin(angle)] * np.sqrt(variances.clip(0)) @ directions.T
+    centre = own["fnl_marginal"].sel(template=pair).values if "fnl" in own else np.zeros(2)
+    ax = axes(ax)
+    for percent, alpha in ((95, 0.25), (68, 0.55)):
+        radius, name = np.sqrt(-2 * np.log(1 - percent / 100)), literal(f"{percent} %")
+        ax.add_patch(Polygon(centre + radius * outline, color="C0", alpha=alpha, lw=0, label=name))
+    if "simulations" in tree.children:
+        points = tree["simulations"].dataset["fnl_marginal"].sel(template=pair).values
+        ax.plot(*points.T, ".", color="0.35", ms=3, alpha=0.6, label="simulations")
+    if "fnl" in own:
+        ax.plot(*centre, "+", color="C3", ms=10, mew=1.5, label="map")
+    for line in (ax.axhline, ax.axvline):
+        line(0, color="0.5", lw=0.8, ls=":")
+    ax.autoscale_view()
+    ax.set(xlabel=f"{FNL}, {literal(pair[0])}", ylabel=f"{FNL}, {literal(pair[1])}")
+    ax.legend(fontsize="small")
+    entitle(ax, own)
+    return ax
