@@ -2,17 +2,24 @@
 
 import contextlib
 import os
+import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import StorageError
 from xmodal.io.files import redact
+
+Result = TypeVar("Result")
+
+_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
+_REQUESTS = 8  # at once, to hide the latency of object storage
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,8 +44,7 @@ class Folder:
         """Write a file, replacing any of that name."""
         with self._at(name) as (system, path):
             if isinstance(system, LocalFileSystem):
-                with _partial(Path(path), content) as partial:
-                    partial.replace(path)
+                _replace(Path(path), content)
             else:
                 system.pipe_file(path, bytes(content))
 
@@ -61,24 +67,33 @@ class Folder:
             if found == {path} and system.isfile(path):
                 raise NotADirectoryError("this is a file, not a folder")
             names = (entry.rpartition("/")[2] for entry in found - {path})
-            return {own for own in names if not own.endswith(".partial")}
+            return {own for own in names if not _PARTIAL.fullmatch(own)}
+        return set()
+
+    def files(self) -> set[str]:
+        """Every file at any depth."""
+        with self._at("") as (system, path), contextlib.suppress(FileNotFoundError):
+            return {entry.removeprefix(f"{path}/") for entry in system.find(path)}
         return set()
 
     def remove(self, name: str) -> None:
-        """Delete a file, or a sub-folder with all that it holds, if it exists."""
+        """Delete a file if it exists. Nothing here deletes a folder with what it holds."""
         with self._at(name) as (system, path), contextlib.suppress(FileNotFoundError):
-            if isinstance(system, LocalFileSystem):
-                system.rm(path, recursive=True)
-            elif system.isfile(path):
-                system.rm_file(path)
-            elif members := system.find(path):
-                system.rm(members)
+            system.rm_file(path)
 
     def remove_if_empty(self, name: str) -> None:
         """Delete an empty sub-folder; in object storage there are none."""
         with self._at(name) as (system, path), contextlib.suppress(OSError):
             if isinstance(system, LocalFileSystem):
                 os.rmdir(path)  # noqa: PTH106
+
+    def remove_unfinished(self) -> None:
+        """Delete what writers that were killed have left; in object storage they leave nothing."""
+        with self._at("") as (system, path):
+            if isinstance(system, LocalFileSystem):
+                for file in Path(path).rglob(".*.partial"):
+                    if _PARTIAL.fullmatch(file.name):
+                        file.unlink(missing_ok=True)
 
     def prepare(self) -> None:
         """Make the folder, and the bucket that it lies in, if they do not exist."""
@@ -87,10 +102,10 @@ class Folder:
                 system.makedirs(path, exist_ok=True)
 
     @contextlib.contextmanager
-    def _at(self, name: str) -> Iterator[tuple[Any, str]]:
+    def reporting(self) -> Iterator[None]:
+        """Turn any failure into a `StorageError`."""
         try:
-            system, root = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
-            yield system, f"{root.rstrip('/')}/{name}".rstrip("/")
+            yield
         except MemoryError:
             raise
         except Exception as error:
@@ -98,13 +113,27 @@ class Folder:
             cause = f"{type(error).__name__}: {error}"
             raise StorageError(redact(f"cannot use the store {self.url}: {cause}")) from None
 
+    @contextlib.contextmanager
+    def _at(self, name: str) -> Iterator[tuple[Any, str]]:
+        with self.reporting():
+            system, root = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+            yield system, f"{root.rstrip('/')}/{name}".rstrip("/")
 
-@contextlib.contextmanager
-def _partial(path: Path, content: bytes | memoryview) -> Iterator[Path]:
+
+def for_each(request: Callable[[str], Result], names: Iterable[str]) -> list[Result]:
+    """The results of a request for each of many small files, made several at a time."""
+    with ThreadPoolExecutor(_REQUESTS) as pool:
+        return list(pool.map(request, names))
+
+
+def _replace(path: Path, content: bytes | memoryview) -> None:
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        partial.write_bytes(content)
-        yield partial
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())  # else a crash of the machine could leave the name but no data
+        partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

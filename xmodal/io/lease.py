@@ -28,26 +28,27 @@ _HELD_HERE: set[str] = set()
 
 
 class Lease:
-    """Holds `folder` for the length of a `with` block, or raises `InputError` if another run does."""
+    """Holds `folder` during a `with` block, or raises `InputError` if another run does."""
 
     def __init__(self, folder: Folder, say: Callable[[str], None] = lambda _: None) -> None:
         self.folder, self.say, self.number = folder, say, 0
+        self.token = uuid.uuid4().hex
         self.holder = {
             "host": socket.gethostname(),
             "machine": _machine(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
-            "token": uuid.uuid4().hex,
+            "token": self.token,
         }
         self._stop = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def __enter__(self) -> Self:
-        _HELD_HERE.add(str(self.holder["token"]))
+        _HELD_HERE.add(self.token)
         try:
             self._acquire()
         except BaseException:
-            _HELD_HERE.discard(str(self.holder["token"]))
+            _HELD_HERE.discard(self.token)
             raise
         self._heart.start()
         return self
@@ -55,7 +56,7 @@ class Lease:
     def __exit__(self, *_: object) -> None:
         self._stop.set()
         self._heart.join()
-        _HELD_HERE.discard(str(self.holder["token"]))
+        _HELD_HERE.discard(self.token)
         # The file stays, so that numbers never repeat.
         with contextlib.suppress(StorageError):
             self.folder.write(str(self.number), b'{"released": true}')
@@ -70,10 +71,12 @@ class Lease:
             last = _highest(self.folder)
             if last:
                 self._wait_until_dead(str(last))
-            if (
-                self.folder.create(str(last + 1), self._content())
-                and _highest(self.folder) == last + 1
-            ):
+            # A request that was sent twice finds the file that it has just made.
+            name = str(last + 1)
+            made = self.folder.create(name, self._content()) or is_held(
+                self.folder, name, self.token
+            )
+            if made and _highest(self.folder) == last + 1:
                 break
         self.number = last + 1
         if last:
@@ -106,6 +109,11 @@ class Lease:
                 self.folder.write(str(self.number), self._content())
 
 
+def is_held(folder: Folder, name: str, token: str) -> bool:
+    """Whether the lease file `name`, as this machine sees it, belongs to the run with `token`."""
+    return _read(folder, name).get("token") == token
+
+
 def current_holder(folder: Folder) -> str | None:
     """Who seems to hold the lease."""
     holder = _read(folder, str(_highest(folder)))
@@ -120,7 +128,7 @@ def _highest(folder: Folder) -> int:
 
 
 def _read(folder: Folder, name: str) -> dict[str, Any]:
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, TypeError):
         return dict(json.loads(folder.read(name) or b""))
     return {}
 
@@ -136,10 +144,13 @@ def _is_alive(holder: dict[str, Any]) -> bool | None:
     """Whether the holder still runs; None where only its heartbeat can tell."""
     if holder.get("released"):
         return False
+    silence = time.time() - holder.get("time", time.time())
     if holder.get("machine") != _machine():
-        return False if time.time() - holder.get("time", time.time()) > _LONG_AGO else None
+        return False if silence > _LONG_AGO else None
     if holder["pid"] == os.getpid():
         return holder["token"] in _HELD_HERE
+    if silence > PATIENCE * HEARTBEAT:  # as when a notebook could not give the lease back
+        return False
     try:
         process = psutil.Process(holder["pid"])
         same = abs(process.create_time() - holder["started"]) < 2

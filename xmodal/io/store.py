@@ -6,25 +6,27 @@ first and written last, and the consolidated metadata of the hierarchy likewise.
 
 import json
 import os
-import tempfile
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+import posixpath
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import dask
 import xarray as xr
 
 from xmodal.errors import InputError, StorageError
+from xmodal.io.arrays import encode
 from xmodal.io.checkpoints import Checkpoints
 from xmodal.io.files import redact, resolve
-from xmodal.io.folder import Folder
+from xmodal.io.folder import Folder, for_each
 
 FORMAT_VERSION = 1
 
 _WORK = "_checkpoints"
 _ZGROUP = {"zarr_format": 2}  # version 2 has strings and consolidated metadata in its standard
+_METADATA = (".zarray", ".zattrs")
+_ARRAY_FILE = re.compile(r"\.zarray|\.zattrs|\d+(\.\d+)*")
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Group:
     """A group to publish, which `make` builds unless the store has it under the same `key`.
 
     `fill` writes the arrays named in `large`, too large to pass through this machine, into the
-    group's folder.
+    group's folder. Any chunks that it finds there were written under the same key.
     """
 
     key: str
@@ -50,133 +52,144 @@ class Store:
         self.lease_folder = self.folder / _WORK / "lease"
 
     def attrs(self) -> dict[str, Any]:
-        """The root's attributes; none if nothing is there yet. Refuses what is not a usable store."""
+        """The root's attributes; none if nothing is there. Refuses what is not a usable store."""
         try:
             names = self.folder.names()
-            attrs = _parse(self.folder.read(".zattrs")) if names else {}
+            attrs = self._root() if names else {}
         except StorageError as error:
             raise InputError(str(error)) from None
-        if "format_version" not in attrs or "xmodal" not in attrs.get("versions", {"xmodal": ""}):
-            if names - {_WORK, ".DS_Store"}:
-                raise InputError(
-                    f"{self.folder} is not an xmodal store, and is not empty; choose another place"
-                )
-            return {}
-        if not isinstance(found := attrs["format_version"], int) or found > FORMAT_VERSION:
+        found = attrs.get("format_version")
+        if isinstance(found, int | float) and found > FORMAT_VERSION:
             raise InputError(
                 f"{self.folder} has format version {found}, newer than the {FORMAT_VERSION} that "
                 "this xmodal knows; upgrade xmodal"
             )
-        return attrs
+        if found and isinstance(versions := attrs.get("versions"), dict) and "xmodal" in versions:
+            return attrs
+        if names - {_WORK, ".DS_Store"}:
+            raise InputError(
+                f"{self.folder} is not an xmodal store, and is not empty; choose another place"
+            )
+        return {}
 
-    def set_attrs(self, attrs: Mapping[str, Any]) -> None:
-        """Replace the root's attributes. Readers of the consolidated metadata see no change yet."""
-        self._write_json(".zattrs", {**attrs, "format_version": FORMAT_VERSION})
+    def update_attrs(self, **attrs: Any) -> None:
+        """Change the root's attributes. Readers of the consolidated metadata see no change yet."""
+        self._write_json(".zattrs", {**self._root(), **attrs, "format_version": FORMAT_VERSION})
 
-    def publish(self, groups: Mapping[str, Group], attrs: Mapping[str, Any]) -> None:
-        """Make the store hold just these groups, writing them in order."""
-        old = self.attrs()
-        contents = dict(old.get("contents", {}))
-        stale = [
-            name
-            for name, entry in contents.items()
-            if name not in groups or entry["key"] != groups[name].key or not self._is_whole(name)
-        ]
+    def is_complete(self) -> bool:
+        """Whether the last run has published all of its results."""
+        attrs = self._root()
+        return bool(attrs.get("complete")) and self._consolidated().get(".zattrs") == attrs
+
+    def publish(
+        self, groups: Mapping[str, Group], attrs: Mapping[str, Any], confirm: Callable[[], None]
+    ) -> None:
+        """Make the store hold just these groups, writing them in order.
+
+        `confirm` is called between steps, and raises if this run may no longer write.
+        """
+        old = self._root()
+        listed = old.get("contents", {})
+        stale = [n for n in listed if n not in groups or listed[n]["key"] != groups[n].key]
+        contents = {name: entry for name, entry in listed.items() if name not in stale}
         fresh = {
-            name: group.make()
+            name: encode(group.make())
             for name, group in groups.items()
-            if name in stale or name not in contents
+            if name not in contents or not self._is_whole(name, contents[name]["arrays"])
         }
-        unchanged = (
-            not stale
-            and not fresh
-            and old.get("complete")
-            and all(old.get(k) == v for k, v in attrs.items())
-        )
-        if (
-            unchanged
-            and _parse(self.folder.read(".zmetadata")).get("metadata", {}).get(".zattrs") == old
-        ):
+        if not stale and not fresh and old == {**old, **attrs} and self.is_complete():
             return
+        confirm()
         self.withdraw(stale)
+        self.folder.remove(".zmetadata")
         # Listed before they are written, so that a later run can clear away a half-written group.
-        contents = {name: entry for name, entry in contents.items() if name not in stale}
-        for name, dataset in fresh.items():
-            arrays = [*map(str, dataset.variables), *groups[name].large]
-            contents[name] = {"key": groups[name].key, "arrays": arrays}
-        self.set_attrs({**attrs, "contents": contents, "complete": False})
+        for name, files in fresh.items():
+            arrays = {path.partition("/")[0] for path in files if "/" in path}
+            contents[name] = {
+                "key": groups[name].key,
+                "arrays": sorted({*arrays, *groups[name].large}),
+            }
+        self.update_attrs(**attrs, contents=contents, complete=False)
         self._write_json(".zgroup", _ZGROUP)
-        for name, dataset in fresh.items():
-            self._upload(name, dataset)
-            groups[name].fill(self.folder / name)
-            self._write_json(f"{name}/.zgroup", _ZGROUP)
-        self.set_attrs({**attrs, "contents": contents, "complete": True})
-        self._consolidate(contents)
+        for name, files in fresh.items():
+            self._write_group(self.folder / name, files, groups[name], confirm)
+        self.update_attrs(complete=True)
+        self._consolidate(contents, fresh)
 
     def withdraw(self, names: list[str]) -> None:
         """Delete groups that xmodal wrote, and nothing else that their folders may hold."""
-        attrs = self.attrs()
         if not names:
             return
+        contents = self._root()["contents"]
         self.folder.remove(".zmetadata")
-        self.set_attrs({**attrs, "complete": False})
-        order = sorted(names, key=lambda name: (name != "results", -name.count("/")))
+        self.update_attrs(complete=False)
+        order = sorted(map(_safe, names), key=lambda name: (name != "results", -name.count("/")))
         for name in order:
-            self.folder.remove(f"{_safe(name)}/.zgroup")
+            self.folder.remove(f"{name}/.zgroup")
         for name in order:
-            for array in [*attrs["contents"][name]["arrays"], ".zattrs"]:
-                self.folder.remove(f"{name}/{_safe(array)}")
-            self.folder.remove_if_empty(name)
-        kept = {name: entry for name, entry in attrs["contents"].items() if name not in names}
-        self.set_attrs({**attrs, "contents": kept, "complete": False})
+            folder, arrays = self.folder / name, list(map(_safe, contents[name]["arrays"]))
+            paths = map(posixpath.split, folder.files())
+            own = [
+                f"{a}/{file}" for a, file in paths if a in arrays and _ARRAY_FILE.fullmatch(file)
+            ]
+            for part in _descriptions_and_rest([*own, ".zattrs"]):
+                for_each(folder.remove, part)
+            for array in [*arrays, ""]:
+                folder.remove_if_empty(array)
+        self.update_attrs(contents={n: entry for n, entry in contents.items() if n not in names})
 
-    def open(self) -> xr.DataTree:
-        """The last finished results. The group `results` is loaded, and the others on demand."""
+    def open(self, *, load_below: int = 0) -> xr.DataTree:
+        """The last finished results.
+
+        The group `results` is loaded, as are variables of under `load_below` bytes; the others are
+        read on demand.
+        """
         if not self.attrs():
             raise InputError(f"there is no xmodal store at {self.folder}")
-        if self.folder.read(".zmetadata") is None:
+        if not self._consolidated():
             raise InputError(f"{self.folder} holds no finished results; run the analysis again")
-        tree = xr.open_datatree(self.folder.url, engine="zarr", consolidated=True, zarr_format=2)
-        tree["results"].load()
+        with self.folder.reporting():
+            tree = xr.open_datatree(
+                self.folder.url, engine="zarr", consolidated=True, zarr_format=2
+            )
+            for node in tree.subtree:
+                for variable in node.variables.values():
+                    if node.path == "/results" or variable.nbytes < load_below:
+                        variable.load()
         return tree
 
-    def _is_whole(self, name: str) -> bool:
-        return self.folder.read(f"{name}/.zgroup") is not None
+    def _root(self) -> dict[str, Any]:
+        return _parse(self.folder.read(".zattrs"))
+
+    def _is_whole(self, name: str, arrays: list[str]) -> bool:
+        return {".zgroup", *arrays} <= self.folder.names(name)
 
     def _write_json(self, name: str, value: Any) -> None:
         self.folder.write(name, json.dumps(value, indent=1, allow_nan=False).encode())
 
-    def _upload(self, name: str, dataset: xr.Dataset) -> None:
-        """Write all of a group but its `.zgroup`, by way of a temporary folder."""
-        with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="synchronous"):
-            try:
-                dataset.drop_encoding().to_zarr(
-                    scratch, mode="w", zarr_format=2, consolidated=False
-                )
-            except OSError as error:
-                raise StorageError(f"cannot write to the temporary folder: {error}") from None
-            files = [p for p in Path(scratch).rglob("*") if p.is_file() and p.name != ".zgroup"]
+    def _write_group(
+        self, folder: Folder, files: Mapping[str, bytes], group: Group, confirm: Callable[[], None]
+    ) -> None:
+        folder.remove(".zgroup")
+        for part in reversed(_descriptions_and_rest(files.keys() - {".zgroup"})):
+            for_each(lambda name: folder.write(name, files[name]), part)
+        group.fill(folder)
+        confirm()
+        folder.write(".zgroup", files[".zgroup"])
 
-            def copy(path: Path) -> None:
-                self.folder.write(
-                    f"{name}/{path.relative_to(scratch).as_posix()}", path.read_bytes()
-                )
+    def _consolidated(self) -> dict[str, Any]:
+        return dict(_parse(self.folder.read(".zmetadata")).get("metadata", {}))
 
-            with ThreadPoolExecutor(8) as pool:
-                # An array cannot be opened before its description is there.
-                for last in (False, True):
-                    list(pool.map(copy, [p for p in files if (p.name == ".zarray") == last]))
-
-    def _consolidate(self, contents: Mapping[str, Any]) -> None:
+    def _consolidate(
+        self, contents: Mapping[str, Any], fresh: Mapping[str, Mapping[str, bytes]]
+    ) -> None:
         names = [".zgroup", ".zattrs"]
         for group, entry in contents.items():
             names += [f"{group}/.zgroup", f"{group}/.zattrs"]
-            names += [
-                f"{group}/{a}/{file}" for a in entry["arrays"] for file in (".zarray", ".zattrs")
-            ]
-        with ThreadPoolExecutor(8) as pool:
-            metadata = dict(zip(names, map(_parse, pool.map(self.folder.read, names)), strict=True))
-        content = {"metadata": metadata, "zarr_consolidated_format": 1}
+            names += [f"{group}/{array}/{file}" for array in entry["arrays"] for file in _METADATA]
+        known = {f"{g}/{name}": own for g, files in fresh.items() for name, own in files.items()}
+        found = for_each(lambda name: _parse(known.get(name) or self.folder.read(name)), names)
+        content = {"metadata": dict(zip(names, found, strict=True)), "zarr_consolidated_format": 1}
         self.folder.write(".zmetadata", json.dumps(content).encode())
 
 
@@ -195,6 +208,12 @@ def open_bispectrum(url: str, *, key: str) -> xr.DataArray:
     if len(forms) > 1:
         raise InputError(redact(f"{key}: {url} and its variable give different attributes 'form'"))
     return array.assign_attrs(form=next(iter(forms), None))
+
+
+def _descriptions_and_rest(names: Collection[str]) -> tuple[set[str], set[str]]:
+    """An array opens only with its `.zarray`, which is thus written last and deleted first."""
+    descriptions = {name for name in names if name.endswith("/.zarray")}
+    return descriptions, set(names) - descriptions
 
 
 def _parse(content: bytes | None) -> dict[str, Any]:

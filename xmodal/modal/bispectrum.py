@@ -39,13 +39,14 @@ def bispectrum_array(
     anchor = delayed(_identity)(template, dask_key_name=_anchor_key(token, fields, ranges, form))
     axes = [da.arange(size, chunks=CHUNK, dtype=int)] * 3
     data = da.blockwise(
-        _chunk, "tijk", da.arange(len(labels), chunks=1), "t", axes[0], "i", axes[1], "j",
+        bispectrum_chunk, "tijk", da.arange(len(labels), chunks=1), "t", axes[0], "i", axes[1], "j",
         axes[2], "k", anchor, None, ranges=ranges, form=form, kind=dtype,
-        meta=np.empty((0,) * 4, dtype), name=f"bispectrum-{token}",
+        meta=np.empty((0,) * 4, dtype), name=f"bispectrum-{token}", align_arrays=False,
     )  # fmt: skip
     coords = {"triplet": labels, **{dim: np.arange(size) for dim in DIMS[1:]}}
     dataset = described(xr.Dataset({"bispectrum": variable("bispectrum", data)}, coords))
-    return dataset["bispectrum"].assign_attrs(form=form)
+    lmin, lmax = map(list, zip(*ranges, strict=True))
+    return dataset["bispectrum"].assign_attrs(form=form, fields=list(fields), lmin=lmin, lmax=lmax)
 
 
 def template_of(
@@ -60,7 +61,7 @@ def template_of(
             array[dim].values[0] == 0 for dim in DIMS[1:]
         )
         if unmoved and array.dims == DIMS and key in array.data.dask.layers:
-            return Delayed(key, array.data.dask.cull({key}))
+            return Delayed(key, array.data.dask.cull_layers([key]))
     return delayed(tabulated, name=f"table-{tokenize(array, label, ranges)}", traverse=False)
 
 
@@ -72,7 +73,10 @@ def _identity(template: Template) -> Template:
     return template
 
 
-def _chunk(*axes_and_template: Any, ranges: Ranges, form: Form, kind: np.dtype) -> NDArray[Any]:
+def bispectrum_chunk(
+    *axes_and_template: Any, ranges: Ranges, form: Form, kind: np.dtype
+) -> NDArray[Any]:
+    """One triplet's values, given [its index], three runs of multipoles and the template."""
     row, *axes, template = axes_and_template
     triplet = all_triplets(len(ranges))[row[0]]
     chunk = np.zeros((1, *map(len, axes)), kind)

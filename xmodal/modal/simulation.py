@@ -42,7 +42,7 @@ class Injection:
         return cls(layout, basis, amplitudes)
 
     def non_gaussian_part(
-        self, alm: Complexes, inverse: Floats, precision: Precision = "double"
+        self, alm: Complexes, inverse: Floats, precision: Precision = "double", *, threads: int = 1
     ) -> Complexes:
         """What to add to Gaussian `alm` (map, field, lm), whose inverse covariance is `inverse`.
 
@@ -53,7 +53,12 @@ class Injection:
         for parity, amplitudes in self.amplitudes.items():
             modes = self.layout.modes[parity]
             added += cubic_gradient(
-                weighted, self.basis.filters, modes, amplitudes / 18, precision=precision
+                weighted,
+                self.basis.filters,
+                modes,
+                amplitudes / 18,
+                precision=precision,
+                threads=threads,
             )
         return added
 

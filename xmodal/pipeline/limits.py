@@ -1,32 +1,48 @@
-"""Estimates of the memory that tasks take, so that what cannot fit is refused at once."""
+"""Estimates of the memory that tasks take: what cannot fit is refused, and batches are sized."""
+
+from collections.abc import Callable
 
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic import best_batch, working_memory
+from xmodal.core.cubic import working_memory
 from xmodal.errors import InputError
 from xmodal.modal.families import most_modes
 from xmodal.modal.layout import Layout
-from xmodal.pipeline.executor import Executor
+from xmodal.pipeline.executor import PROCESS_BYTES, Executor
 from xmodal.pipeline.plan import Plan
 
-_PROCESS = 350 * 2**20  # the interpreter, its libraries and the compiled kernels
+_FATAL = 0.95  # of its memory, at which dask ends a worker
 _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
 _PAIR_BYTES = 700 * 2**20  # one band's pair sums, and their copy in single precision
 
+# Bytes per pixel.
+_MAP = 8
+_MASK = 7  # with its holes and their coarser grids
+_PATTERN = 4
+_SCRATCH = 8  # for inpainting; the transforms' own are counted by ring and order
+
+
+def footprint_memory(plan: Plan) -> int:
+    """Bytes that a process holds for masks and patterns of noise; at most two of each differ."""
+    masks = min(len(plan.pixels["mask"]), 2) or bool(plan.has_maps)
+    patterns = min(len(plan.pixels["hits"]) + len(plan.pixels["variance"]), 2)
+    return 12 * (plan.nside or 0) ** 2 * (_MASK * masks + _PATTERN * patterns)
+
 
 def map_memory(plan: Plan) -> int:
     """Bytes that reading or simulating one sky and turning it into multipoles take."""
-    fields = plan.analysis.names
-    harmonic = (
-        64
-        * (len(fields) + 1)
-        * alm_size(plan.reach if any(plan.pixels.values()) else plan.analysis.lmax)
-    )
+    fields, in_pixels = plan.analysis.names, any(plan.pixels.values())
+    polarised = bool({"E", "B"} & set(fields))
+    components = len(set(fields) - {"E", "B"}) + 2 * polarised
+    reach = plan.reach if in_pixels else plan.analysis.lmax
+    harmonic = 3 * 16 * components * alm_size(reach)
     if plan.nside is None:
         return harmonic
-    components = len(fields) + ("E" in fields) + ("B" in fields) - 2 * ({"E", "B"} <= set(fields))
-    patterns = sum(min(len(own), 2) for own in plan.pixels.values())
-    return harmonic + 12 * plan.nside**2 * (8 * components + 24 + 4 * patterns)
+    at_once = 1 + polarised  # components in one transform
+    working = 3 if plan.analysis.experiment.purify_b else 1
+    pixels = 12 * plan.nside**2 * (_MAP * (components + working * at_once) + _SCRATCH)
+    legendre = 16 * at_once * 4 * plan.nside * reach
+    return footprint_memory(plan) + pixels + max(harmonic, legendre)
 
 
 def tau_memory(layout: Layout) -> int:
@@ -34,30 +50,36 @@ def tau_memory(layout: Layout) -> int:
     return _TAU_COPIES * 8 * len(layout.modes) * most_modes(layout.sizes, layout.sectors) ** 2
 
 
-def batch_memory(plan: Plan, layout: Layout, batch: int, *, linear: bool = False) -> int:
-    """Bytes that a task takes to measure `batch` skies, or to work on their linear term."""
-    lmax, precision = plan.analysis.lmax, plan.analysis.compute.precision
-    skies = 16 * batch * len(layout.fields) * alm_size(lmax)
-    kernel = max(working_memory(lmax, modes, batch, precision) for modes in layout.modes.values())
-    if linear:
-        return (
-            skies
-            + kernel
-            + min(_PAIR_BYTES, 60 * (sum(layout.sizes) * lmax) ** 2 * 4 ** (len(layout.modes) - 1))
-        )
-    injecting = 3 * skies if plan.analysis.simulations.inject else 0
+def batch_memory(plan: Plan, layout: Layout, batch: int, threads: int = 1) -> int:
+    """Bytes that a task takes to measure `batch` skies."""
+    skies = _sky_memory(plan, batch)
+    injecting = 4 * skies if plan.analysis.simulations.inject else 0
+    kernel = footprint_memory(plan) + _kernel_memory(plan, layout, batch, threads)
     return skies + injecting + max(kernel, map_memory(plan))
 
 
-def choose_batch(plan: Plan, layout: Layout, executor: Executor, *, linear: bool = False) -> int:
-    """The most skies per task that are worth having and that fit with all workers busy."""
-    batch = best_batch(plan.analysis.lmax)
-    while (
-        batch > 1
-        and _PROCESS + batch_memory(plan, layout, batch, linear=linear) > executor.memory_per_slot()
-    ):
-        batch //= 2
-    return batch
+def linear_memory(plan: Plan, layout: Layout, batch: int) -> int:
+    """Bytes that a task takes to work on the linear term, `batch` skies at a time."""
+    whole = 60 * (sum(layout.sizes) * plan.analysis.lmax) ** 2 * 4 ** (len(layout.modes) - 1)
+    kernel = _kernel_memory(plan, layout, batch, 1)
+    return footprint_memory(plan) + _sky_memory(plan, batch) + kernel + min(_PAIR_BYTES, whole)
+
+
+def choose_batch(need: Callable[[int], int], most: int, executor: Executor) -> int:
+    """The most skies per task whose `need` of memory can be met with all slots busy.
+
+    Where even one sky needs more than a slot's share, the batch fills the slots that it takes up.
+    """
+    share = executor.memory_per_slot()
+    room = share * min(-(-need(1) // share), executor.cores)
+    return max(batch for batch in range(1, most + 1) if batch == 1 or need(batch) <= room)
+
+
+def choose_threads(need: Callable[[int], int], tasks: int, executor: Executor) -> int:
+    """Threads for each of so many tasks: those that would be idle, as far as memory allows."""
+    share = executor.memory_per_slot()
+    slots = min(max(executor.slots // tasks, -(-need(1) // share)), executor.cores)
+    return max(count for count in range(1, slots + 1) if count == 1 or need(count) <= slots * share)
 
 
 def require_memory(plan: Plan, executor: Executor, layout: Layout | None = None) -> None:
@@ -75,8 +97,20 @@ def require_memory(plan: Plan, executor: Executor, layout: Layout | None = None)
     if plan.maps or plan.sims or analysis.simulations.count or any(plan.pixels.values()):
         needs["one map; lower lmax or nside"] = batch_memory(plan, layout, 1)
     cause, need = max(needs.items(), key=lambda item: item[1])
-    if need > executor.memory():
+    if (need := int((PROCESS_BYTES + need) / _FATAL)) > executor.memory():
         raise InputError(
-            f"a task may take {executor.memory() / 1e9:.2g} GB of memory here, but "
-            f"{need / 1e9:.2g} GB are needed for {cause}, or give each worker thread more memory"
+            f"a worker has {executor.memory() / 1e9:.2g} GB of memory here, but "
+            f"{need / 1e9:.2g} GB are needed for {cause}, or give the workers more memory"
         )
+
+
+def _sky_memory(plan: Plan, batch: int) -> int:
+    return 16 * batch * len(plan.analysis.names) * alm_size(plan.analysis.lmax)
+
+
+def _kernel_memory(plan: Plan, layout: Layout, batch: int, threads: int) -> int:
+    lmax, precision = plan.analysis.lmax, plan.analysis.compute.precision
+    return max(
+        working_memory(lmax, modes, batch, precision, threads=threads)
+        for modes in layout.modes.values()
+    )

@@ -5,7 +5,7 @@ from one run to the next.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xmodal.core.basis import Basis
+from xmodal.core.cubic import best_batch
 from xmodal.core.linear import PAIR_LAYOUT
 from xmodal.core.types import Complexes, Floats, Parity, Precision
 from xmodal.errors import InputError
@@ -22,13 +23,21 @@ from xmodal.modal.layout import Layout
 from xmodal.modal.measurement import Meter, bands, find_twins, linear_term
 from xmodal.modal.simulation import Injection
 from xmodal.pipeline.expansion import ExpansionSetup
-from xmodal.pipeline.limits import batch_memory, choose_batch, map_memory
+from xmodal.pipeline.limits import (
+    batch_memory,
+    choose_batch,
+    choose_threads,
+    linear_memory,
+    map_memory,
+)
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.sky import SkySetup
 from xmodal.pipeline.sources import SkyFile
 from xmodal.pipeline.workspace import call
 
 DEFAULT_COUNT = 100  # the noise of the linear term then adds 1.5 % to the error
+
+_LINEAR_BATCH = 16  # every batch reads all of the pair sums
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,7 @@ class Measuring:
                 "simulations.count: the linear term needs 2 or more simulations, since none may "
                 "enter its own; or set simulations.linear_term = false"
             )
-        self.bands = {f"{p}-{b}": (p, b) for p, b in bands(plan.analysis.lmax, self.layout.modes)}
+        self.bands = list(_named_bands(plan.analysis.lmax, self.layout))
         key += (self.sim_items, PAIR_LAYOUT) if self.has_linear else ()
         self.pairs_stage, self.linear_stage = work.stage("pairs", *key), work.stage("linear", *key)
 
@@ -105,7 +114,7 @@ class Measuring:
             "simulations": (self.cubic_stage, self.sim_items),
         }
         if self.has_linear:
-            stages["bands of the linear term"] = self.pairs_stage, list(self.bands)
+            stages["bands of the linear term"] = self.pairs_stage, self.bands
             stages["linear terms"] = self.linear_stage, everything
         return {
             name: {"stage": stage, "items": items}
@@ -128,6 +137,11 @@ class Measuring:
             )
         if self.has_linear:
             self._linear_term()
+
+    def discard_unused(self) -> None:
+        """Delete the multipoles of skies that are no longer part of the analysis."""
+        if self.alm_stage:
+            self.work.checkpoints.discard(self.alm_stage, but=self.map_items + self.sim_items)
 
     @cached_property
     def results(self) -> tuple[Measured, Measured, list[str]]:
@@ -163,16 +177,14 @@ class Measuring:
         if not skies:
             return
         plan, work = self.plan, self.work
-        batch = choose_batch(plan, self.layout, work.executor)
-        groups = self._groups(list(skies), batch)
-        common = self.sky.observatory(), self._meter()
-        keeper = _Keeper(
-            work.checkpoints,
-            self.layout,
-            self.cubic_stage,
-            self.alm_stage,
-            work.executor.threads(len(groups)),
+        need = partial(batch_memory, plan, self.layout)
+        groups = self._groups(
+            list(skies), choose_batch(need, best_batch(plan.analysis.lmax), work.executor)
         )
+        batch = max(map(len, groups))
+        threads = choose_threads(partial(need, batch), len(groups), work.executor)
+        common = self.sky.observatory(), self._meter()
+        keeper = _Keeper(work.checkpoints, self.layout, self.cubic_stage, self.alm_stage, threads)
         if isinstance(next(iter(skies.values())), SkyFile):
             tasks = [
                 call(_measure_files, *common, *(self.sky.shared(skies[item]) for item in group),
@@ -183,38 +195,39 @@ class Measuring:
             injection = self.expansion.injection()
             tasks = [
                 call(_measure_simulations, *common, injection, keeper=keeper,
-                     numbers={item: skies[item] for item in group}, seed=plan.analysis.simulations.seed)
+                     numbers={item: skies[item] for item in group},
+                     seed=plan.analysis.simulations.seed)
                 for group in groups
             ]  # fmt: skip
-        work.run(
-            title, tasks, list(map(len, groups)), memory=batch_memory(plan, self.layout, batch)
-        )
+        work.run(title, tasks, list(map(len, groups)), memory=need(batch, threads), threads=threads)
 
     def _linear_term(self) -> None:
-        plan, work, meter = self.plan, self.work, self._meter()
-        batch = choose_batch(plan, self.layout, work.executor, linear=True)
-        memory = batch_memory(plan, self.layout, batch, linear=True)
-        common: dict[str, Any] = {"checkpoints": work.checkpoints, "alm_stage": self.alm_stage}
-        # One list for all bands, so that the graph does not hold it once for each.
-        sims = call(list, self.sim_items)
-        tasks = {
-            name: partial(
-                call, _pair_sums, meter, sims, batch=batch, parity=parity, band=band, **common
-            )
-            for name, (parity, band) in self.bands.items()
-        }
-        work.complete("Pair averages", self.pairs_stage, tasks, memory=memory)
-        finished = work.checkpoints.finished(self.linear_stage)
-        wanted = [
-            item for item in dict.fromkeys(self.map_items + self.sim_items) if item not in finished
-        ]
-        groups = self._groups(wanted, batch)
-        stages = self.pairs_stage, self.linear_stage
-        linear = [
-            call(_linear, meter, items=own, layout=self.layout, stages=stages, **common)
-            for own in groups
-        ]
-        work.run("Linear terms", linear, list(map(len, groups)), memory=memory)
+        work, lmax = self.work, self.plan.analysis.lmax
+        need = partial(linear_memory, self.plan, self.layout)
+        term = _LinearTerm(
+            work.checkpoints, self.layout, str(self.alm_stage), self.pairs_stage, self.linear_stage
+        )
+        batch, finished = (
+            choose_batch(need, best_batch(lmax), work.executor),
+            work.checkpoints.finished(self.pairs_stage),
+        )
+        wanted = [name for name in self.bands if name not in finished]
+        # The bands grow in number as lmax², so they are dealt out to a fixed number of tasks.
+        count = work.count_shares(len(wanted))
+        shares = [wanted[index::count] for index in range(count)]
+        # One list for all tasks, so that the graph does not hold it once for each.
+        meter, sims = self._meter(), call(_itself, items=self.sim_items)
+        tasks = [call(term.sum_pairs, meter, sims, names=own, batch=batch) for own in shares]
+        work.run("Pair averages", tasks, list(map(len, shares)), memory=need(batch))
+
+        batch, finished = (
+            choose_batch(need, _LINEAR_BATCH, work.executor),
+            work.checkpoints.finished(self.linear_stage),
+        )
+        items = dict.fromkeys(self.map_items + self.sim_items)
+        groups = self._groups([item for item in items if item not in finished], batch)
+        tasks = [call(term.linear_terms, meter, items=own) for own in groups]
+        work.run("Linear terms", tasks, list(map(len, groups)), memory=need(batch))
 
 
 @dataclass(frozen=True)
@@ -255,7 +268,7 @@ def _measure_files(
 ) -> None:
     batch, extras = [], {}
     for sky in skies:
-        alm, notes = observatory.read(sky)
+        alm, notes = observatory.read(sky, threads=keeper.threads)
         power = observatory.power(alm)
         warnings = observatory.check(power, sky.label) if check else []
         batch.append(alm)
@@ -278,45 +291,53 @@ def _measure_simulations(
     numbers: dict[str, int],
     seed: int,
 ) -> None:
-    alm = np.stack(
-        list(observatory.simulate(list(numbers.values()), seed, injection, meter.precision))
+    skies = observatory.simulate(
+        list(numbers.values()), seed, injection, meter.precision, threads=keeper.threads
     )
-    keeper.measure(meter, alm, {item: {} for item in numbers})
+    keeper.measure(meter, np.stack(list(skies)), {item: {} for item in numbers})
 
 
-def _load_alm(checkpoints: Checkpoints, stage: str, items: Sequence[str]) -> Complexes:
-    return np.stack([checkpoints.load(stage, item)["alm"] for item in items])
+@dataclass(frozen=True)
+class _LinearTerm:
+    """The two passes over stored multipoles that make the linear term."""
+
+    checkpoints: Checkpoints
+    layout: Layout
+    alm_stage: str
+    pairs_stage: str
+    linear_stage: str
+
+    def sum_pairs(
+        self, meter: Meter, items: Sequence[str], *, names: Sequence[str], batch: int
+    ) -> None:
+        """Save the sums over the simulations `items` on each of the named bands."""
+        known = _named_bands(meter.basis.covariance.lmax, self.layout)
+        for name in names:
+            batches = (self._alm(items[i : i + batch]) for i in range(0, len(items), batch))
+            # The sums are a Monte-Carlo estimate, far less precise than single precision.
+            pairs = meter.pair_sums(batches, *known[name]).astype(np.float32)
+            self.checkpoints.save(self.pairs_stage, name, {"pairs": pairs})
+            del pairs
+
+    def linear_terms(self, meter: Meter, *, items: Sequence[str]) -> None:
+        """Save the contraction of each of these skies with the sums on all bands."""
+        pairs = (
+            (parity, band, self.checkpoints.load(self.pairs_stage, name)["pairs"])
+            for name, (parity, band) in _named_bands(
+                meter.basis.covariance.lmax, self.layout
+            ).items()
+        )
+        summed = self.layout.pad(meter.linear(self._alm(items), pairs))
+        for item, own in zip(items, summed, strict=True):
+            self.checkpoints.save(self.linear_stage, item, {"beta": own})
+
+    def _alm(self, items: Sequence[str]) -> Complexes:
+        return np.stack([self.checkpoints.load(self.alm_stage, item)["alm"] for item in items])
 
 
-def _pair_sums(
-    meter: Meter,
-    items: Sequence[str],
-    *,
-    checkpoints: Checkpoints,
-    alm_stage: str,
-    batch: int,
-    parity: Parity,
-    band: int,
-) -> Arrays:
-    starts = range(0, len(items), batch)
-    batches = (_load_alm(checkpoints, alm_stage, items[start : start + batch]) for start in starts)
-    # The sums are a Monte-Carlo estimate, far less precise than single precision.
-    return {"pairs": meter.pair_sums(batches, parity, band).astype(np.float32)}
+def _named_bands(lmax: int, layout: Layout) -> dict[str, tuple[Parity, int]]:
+    return {f"{parity}-{band}": (parity, band) for parity, band in bands(lmax, layout.modes)}
 
 
-def _linear(
-    meter: Meter,
-    *,
-    items: Sequence[str],
-    layout: Layout,
-    checkpoints: Checkpoints,
-    alm_stage: str,
-    stages: tuple[str, str],
-) -> None:
-    def pairs() -> Iterator[tuple[Parity, int, Floats]]:
-        for parity, band in bands(meter.basis.covariance.lmax, layout.modes):
-            yield parity, band, checkpoints.load(stages[0], f"{parity}-{band}")["pairs"]
-
-    summed = layout.pad(meter.linear(_load_alm(checkpoints, alm_stage, items), pairs()))
-    for item, own in zip(items, summed, strict=True):
-        checkpoints.save(stages[1], item, {"beta": own})
+def _itself(items: Sequence[str]) -> Sequence[str]:
+    return items

@@ -30,15 +30,17 @@ class Observatory:
     footprint: Footprint | None
     sky_fraction: float = 1.0
 
-    def read(self, sky: SkyFile) -> tuple[Complexes, Sequence[str]]:
+    def read(self, sky: SkyFile, *, threads: int = 1) -> tuple[Complexes, Sequence[str]]:
         """A file's beam-deconvolved multipoles (field, lm), and notes on what was assumed."""
         fields = self.model.used_fields
         if sky.kind == "maps" and self.footprint:
-            return self._deconvolve(self.footprint.observer.observe(sky.read_maps(fields))), ()
+            alm = self.footprint.observer.observe(sky.read_maps(fields), threads=threads)
+            return self._deconvolve(alm), ()
         alm, notes = sky.read_alm(fields, [high for _, high in self.model.ranges])
         if self.footprint and self.footprint.observer.masks:
             observer = self.footprint.observer
-            alm = observer.observe(synthesise(alm, fields, observer.nside))
+            maps = synthesise(alm, fields, observer.nside, threads=threads)
+            alm = observer.observe(maps, threads=threads)
         return self._deconvolve(alm), notes
 
     def power(self, alm: Complexes) -> Floats:
@@ -56,18 +58,33 @@ class Observatory:
         )  # fmt: skip
 
     def simulate(
-        self, numbers: Sequence[int], seed: int, injection: Injection | None, precision: Precision
+        self,
+        numbers: Sequence[int],
+        seed: int,
+        injection: Injection | None,
+        precision: Precision,
+        *,
+        threads: int = 1,
     ) -> Iterator[Complexes]:
         """Beam-deconvolved multipoles (field, lm) of realisations, observed like the data."""
-        skies = self.draw(numbers, seed, injection, precision)
+        skies = self.draw(numbers, seed, injection, precision, threads=threads)
         for number, alm in zip(numbers, skies, strict=True):
             if self.footprint and not self.footprint.is_uniform:
                 observer = self.footprint.observer
-                alm = observer.observe(self.to_maps(alm, number, seed, observer.nside))
+                alm = observer.observe(
+                    self.to_maps(alm, number, seed, observer.nside, threads=threads),
+                    threads=threads,
+                )
             yield self._deconvolve(alm)
 
     def draw(
-        self, numbers: Sequence[int], seed: int, injection: Injection | None, precision: Precision
+        self,
+        numbers: Sequence[int],
+        seed: int,
+        injection: Injection | None,
+        precision: Precision,
+        *,
+        threads: int = 1,
     ) -> Iterator[Complexes]:
         """Full skies (field, lm) of all the model's fields, with beam and isotropic noise."""
         skies = (gaussian_alm(self._root, seed, number) for number in numbers)
@@ -79,32 +96,37 @@ class Observatory:
         used, lmax = len(model.ranges), model.lmax
         inverse = self._isotropic.spectra(Coverage.uniform(used)).covariance.inverse
         added = injection.non_gaussian_part(
-            np.stack([self._deconvolve(alm) for alm in drawn]), inverse, precision
+            np.stack([self._deconvolve(alm) for alm in drawn]), inverse, precision, threads=threads
         )
         beam = model.beam[alm_indices(lmax)[0], :used].T
         for alm, extra in zip(drawn, added, strict=True):
             alm[:used] += resize_alm(extra * beam, len(model.beam) - 1)
             yield alm
 
-    def to_maps(self, alm: Complexes, number: int, seed: int, nside: int) -> dict[str, Floats]:
+    def to_maps(
+        self, alm: Complexes, number: int, seed: int, nside: int, *, threads: int = 1
+    ) -> dict[str, Floats]:
         """Unmasked maps of a sky from `draw`, with its anisotropic noise."""
-        maps = synthesise(alm, self.model.fields, nside)
+        fields, stokes = self.model.fields, self.footprint is None or self.footprint.stokes
+        maps = synthesise(alm, fields, nside, stokes=stokes, threads=threads)
         if self._relative:
-            power = dict(zip(self.model.fields, self.model.noise.T, strict=True))
-            rng = generator(seed, number, stream=1)
-            for name, noise in anisotropic_noise(
-                rng, self.model.fields, nside, power, self._relative
-            ).items():
-                maps[name] += noise
+            power, rng = (
+                dict(zip(fields, self.model.noise.T, strict=True)),
+                generator(seed, number, 1),
+            )
+            noise = anisotropic_noise(
+                rng, fields, nside, power, self._relative, stokes=stokes, threads=threads
+            )
+            for name, values in noise.items():
+                maps[name] += values
         return maps
 
     @cached_property
     def _relative(self) -> dict[str, Floats]:
-        """The pattern of the noise of each simulated field that has one."""
-        relative = dict(self.footprint.relative) if self.footprint else {}
-        for field in self.model.fields[len(self.model.ranges) :]:
-            relative |= {field: relative[own] for own in POLARISATION if own in relative}
-        return relative
+        """The pattern of the noise of each simulated field that has one; E and B share theirs."""
+        relative = self.footprint.relative if self.footprint else {}
+        shared = relative.get("E", relative.get("B"))
+        return relative if shared is None else dict.fromkeys(POLARISATION, shared) | relative
 
     @cached_property
     def _isotropic(self) -> Model:

@@ -5,20 +5,18 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
 
 from xmodal.io.checkpoints import digest
 from xmodal.io.folder import Folder
 from xmodal.io.store import Group
 from xmodal.modal.basis import label_basis, label_beta
-from xmodal.modal.bispectrum import CHUNK, bispectrum_array
 from xmodal.modal.estimators import estimate, look_elsewhere, tail_probability
 from xmodal.modal.projection import label_templates
 from xmodal.modal.reconstruction import chi_squared, whiten_padded
 from xmodal.modal.variables import ESTIMATORS, described, variable
+from xmodal.pipeline.bispectra import write_bispectra
 from xmodal.pipeline.expansion import by_parity
 from xmodal.pipeline.measuring import Measuring
 from xmodal.pipeline.templates import Recipe, scanned_parameters
@@ -90,29 +88,8 @@ class Results:
         return described(self._select(self.single).assign_coords(coords))
 
     def _write_bispectra(self, folder: Folder) -> None:
-        """Have workers write the templates that ask for it, a chunk each; the others read as NaN."""
-        if not self.saved:
-            return
-        analysis = self.plan.analysis
-        odd = any(parity == "odd" for recipe in self.saved for parity, _ in recipe.sectors)
-        arrays = [
-            bispectrum_array(own, analysis.names, analysis.ranges, odd=odd, form="angle-averaged")
-            for own in self.expansion.templates(self.saved)
-        ]
-        target = zarr.create_array(
-            (folder / "bispectrum").url, shape=(len(self.single), *arrays[0].shape),
-            chunks=(1, 1, *[min(CHUNK, analysis.lmax + 1)] * 3), dtype=arrays[0].dtype, fill_value=np.nan,
-            attributes={**arrays[0].attrs, "_ARRAY_DIMENSIONS": ["template", *arrays[0].dims]},
-            zarr_format=2, overwrite=True,
-        )  # fmt: skip
-        rows = [self.single.index(recipe) for recipe in self.saved]
-        writes = [
-            da.store(
-                array.data[None], target, regions=(slice(row, row + 1),), lock=False, compute=False
-            )
-            for row, array in zip(rows, arrays, strict=True)
-        ]
-        self.work.run("Writing bispectra", [call(len, [write]) for write in writes])
+        if self.saved:
+            write_bispectra(folder / "bispectrum", self.expansion, self.single, self.saved)
 
     @cached_property
     def _measured(self) -> dict[str, xr.Dataset]:

@@ -21,8 +21,10 @@ from xmodal.pipeline.results import Results
 from xmodal.pipeline.sky import SkySetup, check_model
 from xmodal.pipeline.workspace import Workspace
 from xmodal.view.progress import Reporter
+from xmodal.view.summary import showing_summary
 
 _PACKAGES = ("xmodal", "numpy", "scipy", "numba", "ducc0", "camb", "xarray", "dask", "zarr")
+_LOADED_BYTES = 2**25  # variables below this size are loaded, so that a later run cannot alter them
 
 
 def run(
@@ -77,20 +79,22 @@ def run(
         with Lease(target.lease_folder, reporter.say) as lease:
             if Record(target).data != record.data:
                 raise InputError("another run has just changed the store; run again")
+            executor.require_store(lease)
             _run(plan, record, Workspace(target.checkpoints, executor, reporter), lease, overwrite)
-    return target.open()
+            return showing_summary(target.open(load_below=_LOADED_BYTES))
 
 
 def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
     """The results in a store of this or any earlier release."""
-    return Store(store).open()
+    return showing_summary(Store(store).open())
 
 
 def _run(plan: Plan, record: Record, work: Workspace, lease: Lease, overwrite: bool) -> None:
     store = record.store
     versions = {name: version(name) for name in _PACKAGES}
+    store.folder.remove_unfinished()
     if not store.attrs():
-        store.set_attrs({"versions": versions, "complete": False})
+        store.update_attrs(versions=versions, complete=False)
     sky = SkySetup(plan, work)
     changed = record.changed_settings(sky.settings)
     if simulation_count(sky) < record.data.get("count", 0):
@@ -112,10 +116,11 @@ def _run(plan: Plan, record: Record, work: Workspace, lease: Lease, overwrite: b
     if attrs["provenance"] != record.data:
         if changed or record.changes(plan):
             store.withdraw(list(store.attrs().get("contents", {})))
-        store.set_attrs({**store.attrs(), **attrs, "complete": False})
+        store.update_attrs(**attrs, complete=False)
     _ = measuring.expansion.lensing
     measuring.run()
     attrs["notes"], attrs["warnings"] = remarks(measuring)
+    store.publish(Results(measuring).groups(), attrs, lease.confirm)
     lease.confirm()
-    store.publish(Results(measuring).groups(), attrs)
+    measuring.discard_unused()
     store.checkpoints.keep_only(work.used)

@@ -12,23 +12,20 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
     store = Store(url)
     if not (attrs := store.attrs()):
         raise InputError(f"there is no xmodal store at {store.folder}")
-    holder, readable = (
-        current_holder(store.lease_folder),
-        store.folder.read(".zmetadata") is not None,
-    )
-    if attrs.get("complete") and readable:
+    holder, complete = current_holder(store.lease_folder), store.is_complete()
+    state = "running" if holder else "unfinished; run the analysis again to go on"
+    if complete:
         state = "complete"
-    else:
-        state = "running" if holder else "unfinished; run the analysis again to go on"
-        state += " (the results of an earlier run can be read)" if readable else ""
+    elif store.folder.read(".zmetadata") is not None:
+        state += " (the results of an earlier run can be read)"
     lines = {"store": str(store.folder), "format": str(attrs["format_version"]), "state": state}
     if holder:
         lines["in use by"] = holder
     if not (record := attrs.get("provenance")):
         return lines | {"basis and templates": "not finished"}
-    lines["basis and templates"] = f"finished ({len(record['templates'])} templates)"
+    lines["basis and templates"] = "finished"
     for name, stage in record["progress"].items():
         finished = store.checkpoints.finished(stage["stage"])
-        done = sum(state == "complete" or item in finished for item in stage["items"])
+        done = sum(complete or item in finished for item in stage["items"])
         lines[name] = f"{done} of {len(stage['items'])}"
     return lines

@@ -1,30 +1,49 @@
 """What a run sets up on the workers of a cluster, those that join later included."""
 
-import contextlib
-import uuid
-from collections.abc import Iterator
+import os
+from importlib.metadata import version
 from typing import Any
 
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
 from distributed import WorkerPlugin
+from distributed.system import MEMORY_LIMIT
 from threadpoolctl import threadpool_limits
 
+from xmodal.errors import StorageError
+from xmodal.io.folder import Folder
+from xmodal.io.lease import is_held
+from xmodal.pipeline.executor import task_budget
+from xmodal.sky.transforms import reserve_threads
 
-class _SingleThreadedBlas(WorkerPlugin):
-    def setup(self, worker: Any) -> None:
-        self.limits = threadpool_limits(1, user_api="blas")
-
-    def teardown(self, worker: Any) -> None:
-        self.limits.restore_original_limits()
+BYTES, THREADS = "xmodal-bytes", "xmodal-threads"
+"""The resources that every worker offers, and that large tasks claim."""
 
 
-@contextlib.contextmanager
-def single_threaded_blas(client: Any) -> Iterator[None]:
-    """Keep BLAS from starting threads of its own inside tasks."""
-    name = f"xmodal-{uuid.uuid4().hex}"
-    client.register_plugin(_SingleThreadedBlas(), name=name)
+class WorkerSetup(WorkerPlugin):
+    """Gives each library its share of threads, and offers the worker's memory and threads.
+
+    It stays with the cluster, since other runs may be using it.
+    """
+
+    name = "xmodal"
+    idempotent = True
+
+    async def setup(self, worker: Any) -> None:
+        threads = worker.state.nthreads
+        threadpool_limits(1, user_api="blas")
+        reserve_threads(threads)
+        os.environ["OMP_NUM_THREADS"] = str(threads)  # CAMB reads it as it is loaded
+        budget = task_budget(worker.memory_manager.memory_limit or MEMORY_LIMIT)
+        await worker.set_resources(**{BYTES: budget, THREADS: threads})
+
+
+def find_fault(release: str, leases: Folder, name: str, token: str) -> str | None:
+    """Why this process cannot work for a run of this `release` that holds this lease."""
+    if (own := version("xmodal")) != release:
+        return f"has xmodal {own}, not {release}; install the same release everywhere"
     try:
-        yield
-    finally:
-        with contextlib.suppress(Exception):  # the cluster may be gone, which is reported elsewhere
-            client.unregister_worker_plugin(name)
+        if is_held(leases, name, token):
+            return None
+    except StorageError as error:
+        return f"{error}; give it the same storage settings and credentials"
+    return "does not see the store; put that in object storage or on a disk that all share"

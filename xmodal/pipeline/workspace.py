@@ -2,13 +2,13 @@
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 from dask.delayed import Delayed, delayed
 
 from xmodal.io.checkpoints import Arrays, Checkpoints, digest
+from xmodal.io.folder import for_each
 from xmodal.pipeline.executor import Executor
 from xmodal.view.progress import Reporter
 
@@ -18,9 +18,11 @@ REVISION = 1
 ONLY = "all"
 """The item of a stage that has just one."""
 
+_SHARES_PER_SLOT = 4
+
 
 def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:
-    """`function` as a task. dask resolves the `lazy` arguments, and never looks into the `plain`."""
+    """`function` as a task. dask resolves the `lazy` arguments, and never looks at the `plain`."""
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     return delayed(partial(function, **plain), name=function.__name__)(*lazy, dask_key_name=name)
 
@@ -38,14 +40,17 @@ class Workspace:
         self.used.add(name)
         return name
 
+    def count_shares(self, pieces: int) -> int:
+        """How many tasks to deal these pieces of work out to, so that the graph stays small."""
+        return min(pieces, _SHARES_PER_SLOT * self.executor.slots)
+
     def lazy(self, stage: str, item: str = ONLY) -> Delayed:
         """A task that loads a checkpoint, so that its arrays never travel in the graph."""
         return call(self.checkpoints.load, stage=stage, item=item)
 
     def load(self, stage: str, items: Sequence[str]) -> list[Arrays]:
         """Many small checkpoints, here."""
-        with ThreadPoolExecutor(8) as pool:
-            return list(pool.map(partial(self.checkpoints.load, stage), items))
+        return for_each(partial(self.checkpoints.load, stage), items)
 
     def result(
         self, title: str, stage: str, task: Callable[[], Delayed], *, memory: int = 0
@@ -67,14 +72,22 @@ class Workspace:
         self.run(title, saves, memory=memory)
 
     def run(
-        self, title: str, tasks: Sequence[Delayed], sizes: Sequence[int] = (), *, memory: int = 0
-    ) -> list[Any]:
+        self,
+        title: str,
+        tasks: Sequence[Delayed],
+        sizes: Sequence[int] = (),
+        *,
+        memory: int = 0,
+        threads: int = 1,
+    ) -> None:
         """Compute tasks under a progress bar, in which each counts for its entry of `sizes`."""
         if not tasks:
-            return []
+            return
         sizes = sizes or [1] * len(tasks)
         with self.reporter.progress(title, sum(sizes)) as advance:
-            return self.executor.run(tasks, lambda index: advance(sizes[index]), memory=memory)
+            self.executor.run(
+                tasks, lambda index: advance(sizes[index]), memory=memory, threads=threads
+            )
 
     def keep(self, title: str, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Compute tasks whose results several stages use, and hold those in memory."""

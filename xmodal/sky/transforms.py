@@ -95,9 +95,7 @@ class Transform:
         return ducc0.sht.leg2alm(leg=leg, **legendre) * pixel_area(self.nside)
 
     def _options(self) -> dict[str, Any]:
-        with _POOL_LOCK:  # dask's OMP_NUM_THREADS=1 caps the pool, whatever nthreads says
-            if self.threads > ducc0.misc.thread_pool_size():
-                ducc0.misc.resize_thread_pool(self.threads)
+        reserve_threads(self.threads)
         grid = rings(self.nside)
         return {
             "theta": grid.theta,
@@ -109,6 +107,13 @@ class Transform:
             "mode": "GRAD_ONLY" if self.e_only else "STANDARD",
             "nthreads": self.threads,
         }
+
+
+def reserve_threads(count: int) -> None:
+    """Let ducc0 use this many threads: dask's OMP_NUM_THREADS=1 caps it, whatever nthreads says."""
+    with _POOL_LOCK:
+        if count > ducc0.misc.thread_pool_size():
+            ducc0.misc.resize_thread_pool(count)
 
 
 def chebyshev_nodes(lowest: float, highest: float, count: int) -> list[float]:
