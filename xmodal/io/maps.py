@@ -50,11 +50,15 @@ class MapInfo:
 
 @dataclass(frozen=True)
 class SkyInfo:
-    """The resolution and frame of a sky, and what was inferred about its files."""
+    """The resolution and frame of a sky, and what was inferred about its files.
+
+    `stokes` is false where E or B is given as a scalar map rather than as Q and U.
+    """
 
     nside: int
     coordinates: str | None
     notes: tuple[str, ...]
+    stokes: bool
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,9 @@ def read_sky(
         for name, values in zip(part.columns, maps, strict=True):
             notes += _coverage_notes(name, values, part.table.origin)
             components[name] = values
-    return SkyMap(info.nside, info.coordinates, tuple(dict.fromkeys(notes)), components)
+    return SkyMap(
+        info.nside, info.coordinates, tuple(dict.fromkeys(notes)), info.stokes, components
+    )
 
 
 def _plan(
@@ -149,7 +155,8 @@ def _plan(
         parts.append(_Part(table, columns, scales))
     tables = [part.table for part in parts]
     nside, coordinates = _common(tables, "nside"), _common(tables, "coordinates")
-    return SkyInfo(nside, coordinates, tuple(dict.fromkeys(notes))), parts
+    stokes = not any(name in part.columns for part in parts for name in ("E", "B"))
+    return SkyInfo(nside, coordinates, tuple(dict.fromkeys(notes)), stokes), parts
 
 
 def _components(fields: Sequence[str], *, scalar: bool) -> list[str]:

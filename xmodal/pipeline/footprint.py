@@ -32,13 +32,15 @@ class Footprint:
     """The treatment of every map, with each field's noise variance over its mean.
 
     `white_power` is the N_ℓ in µK² that variance maps imply. `added` counts the pixels of each field
-    that are masked only because the data do not cover them.
+    that are masked only because the data do not cover them. `stokes` is false if E and B come as
+    scalar maps.
     """
 
     observer: Observer
     relative: dict[str, Floats]
     white_power: dict[str, float]
     added: dict[str, int]
+    stokes: bool
     notes: tuple[str, ...]
 
     @property
@@ -108,6 +110,7 @@ def make_footprint(
     *,
     inpaint: bool,
     purify_b: bool,
+    stokes: bool,
     check_zeros: bool,
 ) -> Footprint:
     """Read the maps of [experiment], and extend the masks over the `gaps` of named data maps."""
@@ -139,7 +142,7 @@ def make_footprint(
                 (r for r in relative.values() if np.array_equal(r, pattern)), pattern
             )
             white_power[field] = power or 0.0
-    return Footprint(observer, relative, white_power, added, tuple(dict.fromkeys(notes)))
+    return Footprint(observer, relative, white_power, added, stokes, tuple(dict.fromkeys(notes)))
 
 
 def _cover_gaps(

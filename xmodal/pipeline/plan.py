@@ -79,6 +79,11 @@ class Plan:
         return min(3 * self.nside - 1, lmax + lmax // 2 + 32)
 
     @property
+    def stokes(self) -> bool:
+        """Whether polarisation is mapped as Q and U, rather than as scalar maps of E and B."""
+        return all(sky.stokes for sky in (*self.maps, *self.sims))
+
+    @property
     def injected(self) -> Floats:
         """The amplitude in simulations of each triplet's part of each recipe."""
         labels = [recipe.label for recipe in self.recipes]
@@ -120,6 +125,11 @@ def make_plan(
             "window by default; say whether all of them have one"
         )
     pixels = pixel_sources(analysis)
+    if pixels["mask"] and len({sky.stokes for sky in maps + sims}) > 1:
+        raise InputError(
+            "data: some skies are maps of Q and U, and others scalar maps of E or B; a mask acts "
+            "differently on the two, so give all in one form"
+        )
     nside, coordinates = _pixelisation(analysis, maps + sims, pixels)
     has_maps = writes_maps or any(sky.kind == "maps" for sky in maps + sims)
     _check_sky_fraction(analysis, pixels, has_maps)

@@ -45,7 +45,7 @@ def footprint_task(plan: Plan, pixels: Any, gaps: Sequence[Delayed]) -> Delayed:
         _footprint, pixels, *gaps, names=[sky.name for sky in data_maps(plan)],
         fields=analysis.names, lmax=analysis.lmax, nside=plan.nside,
         inpaint=analysis.experiment.inpaint, purify_b=analysis.experiment.purify_b,
-        check_zeros=analysis.data.check_power,
+        stokes=plan.stokes, check_zeros=analysis.data.check_power,
     )  # fmt: skip
 
 
@@ -72,7 +72,9 @@ class SkySetup:
         self.settings = {
             **plan.settings,
             "data.maps (their unobserved pixels)": str(summary.get("added", "")),
-            "data (maps or alms)": None if self.is_uniform else [plan.nside, plan.reach],
+            "data (maps or alms)": None
+            if self.is_uniform
+            else [plan.nside, plan.reach, plan.stokes],
         }
         self.stage = work.stage("model", self.settings)
         if not work.checkpoints.finished(self.stage):

@@ -44,6 +44,7 @@ class SkyFile:
     key: str = ""
     nside: int | None = None
     coordinates: str | None = None
+    stokes: bool = True
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -61,7 +62,7 @@ class SkyFile:
 
     def to_record(self) -> dict[str, Any]:
         """What the store keeps, so that the file is not needed once it is measured."""
-        kept = ("kind", "options", "name", "key", "nside", "coordinates", "notes")
+        kept = ("kind", "options", "name", "key", "nside", "coordinates", "stokes", "notes")
         return {
             name: plain(getattr(self, name)) if name != "options" else dict(self.options)
             for name in kept
@@ -156,5 +157,5 @@ def _inspect(sky: SkyFile, analysis: Analysis) -> SkyFile:
         sky = replace(sky, notes=inspect_alm(sky.source, fields, lmax, key=where, **sky.options))
     else:
         info = inspect_sky(sky.source, fields, key=where, **sky.options)
-        sky = replace(sky, nside=info.nside, coordinates=info.coordinates, notes=info.notes)
+        sky = replace(sky, **vars(info))
     return replace(sky, key=digest(sky.kind, content_key(sky.source), dict(sky.options)))

@@ -110,11 +110,10 @@ def _recipe(
     else:
         possible = sectors_of(PARITIES[: 1 + (entry.form != "reduced")], all_triplets(len(fields)))
         inspector = Inspector(label, entry.form, fields, analysis.ranges)
-        template = FunctionTemplate(
-            partial(entry.function, **parameters), inspector, sectors & possible
-        )
+        function = partial(entry.function, **parameters)
+        template, samples = FunctionTemplate(function, inspector, sectors & possible).probed()
         builder = partial(_itself, template)
-        identity = [_text(entry.function), parameters, entry.form, _probe_angular(template)]
+        identity = [_text(entry.function), parameters, entry.form, _rounded(samples)]
     if not sectors & possible:
         raise InputError(
             f"it has no signal in the fields {', '.join(fields)} with this parity and these triplets"
@@ -206,19 +205,6 @@ def _probe_primordial(function: Callable[..., Any]) -> str:
             f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "
             'function of multipoles give form = "reduced" or "angle-averaged"'
         ) from error
-
-
-def _probe_angular(template: FunctionTemplate) -> list[str]:
-    """Check a function on a coarse grid that spans the ranges, and sample its values."""
-    samples = []
-    for parity, triplet in sorted(template.support):
-        ells = []
-        for low, high in (template.inspector.ranges[x] for x in triplet):
-            coarse = np.geomspace(low, high, 12).astype(int)
-            ells.append(np.unique(np.concatenate([coarse, coarse + 1]).clip(low, high)))
-        template.check_symmetry(triplet, ells)
-        samples.append(_rounded(template.block(triplet, parity, *ells).ravel()[::97]))
-    return samples
 
 
 @contextlib.contextmanager

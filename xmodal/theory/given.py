@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,17 +21,22 @@ Grid = Sequence[Ints]
 
 _TOLERANCE = 1e-4  # relative; tables made by numerical integration are symmetric to about this
 _FLOOR = 1e-6  # of the largest value nearby, since a bispectrum crosses zero
+_ROUNDING = 1e-13  # of the largest value of all, since whole rows of an odd part vanish
 _SPOT_CHECK_STRIDE = 5
 
 
 @dataclass(frozen=True)
 class Inspector:
-    """The checks on the values of one template, made only where the analysis uses them."""
+    """The checks on the values of one template, made only where the analysis uses them.
+
+    `largest` is the size of the template's largest values, where that is known.
+    """
 
     label: str
     form: Form
     fields: tuple[str, ...]
     ranges: tuple[tuple[int, int], ...]
+    largest: float = 0.0
 
     def in_range(self, triplet: Triplet, ells: Grid) -> Bools:
         """Where each multipole of the grid `ells` lies within its field's range."""
@@ -87,8 +92,10 @@ class Inspector:
         suspect = np.abs(wrong) > _TOLERANCE * size
         if suspect.any():
             first, second, third = (size.max(axis=axis, keepdims=True) for axis in range(3))
-            nearby = np.minimum(np.minimum(first, second), third)
-            self._refuse(suspect & (np.abs(wrong) > _FLOOR * nearby), triplet, ells, *message)
+            # The middle one of the three rows' maxima.
+            nearby = np.clip(third, np.minimum(first, second), np.maximum(first, second))
+            floor = _FLOOR * nearby + _ROUNDING * max(size.max(), self.largest)
+            self._refuse(suspect & (np.abs(wrong) > floor), triplet, ells, *message)
 
     def _refuse(self, bad: Bools, triplet: Triplet, ells: Grid, fault: str, hint: str = "") -> None:
         if bad.any():
@@ -123,11 +130,31 @@ class FunctionTemplate(Template):
         # Nothing below changes a finite real b, and these passes would cost more than the function.
         if self.inspector.form != "reduced" or values.dtype.kind != "f" or not _finite(values):
             values = self.inspector.reduce(parity, ells, self.inspector.clean(fields, ells, values))
-        self.check_symmetry(fields, [ell[::_SPOT_CHECK_STRIDE] for ell in ells])
+        self._check_symmetry(fields, [ell[::_SPOT_CHECK_STRIDE] for ell in ells])
         block = values.transpose(np.argsort(order))
         return block * permutation_sign(order) if parity == "odd" else block
 
-    def check_symmetry(self, triplet: Triplet, ells: Grid) -> None:
+    def probed(self) -> tuple["FunctionTemplate", Values]:
+        """Check the function on a coarse grid that spans the ranges.
+
+        Returns the template, now aware of its size, and some of the values found.
+        """
+        axes = [np.geomspace(*own, 12).astype(int) for own in self.inspector.ranges]
+        axes = [
+            np.unique([axis, axis + 1]).clip(*own)
+            for axis, own in zip(axes, self.inspector.ranges, strict=True)
+        ]
+        grids = {triplet: [axes[x] for x in triplet] for _, triplet in sorted(self.sectors)}
+        cubes = [
+            self.inspector.clean(t, ells, self._evaluate(t, ells)) for t, ells in grids.items()
+        ]
+        values = np.concatenate([[0.0], *map(np.ravel, cubes)])
+        probed = replace(self, inspector=replace(self.inspector, largest=np.abs(values).max()))
+        for triplet, ells in grids.items():
+            probed._check_symmetry(triplet, ells)
+        return probed, values[values != 0][::7]
+
+    def _check_symmetry(self, triplet: Triplet, ells: Grid) -> None:
         """Check, on the grid `ells`, every exchange of two legs of one field."""
         orders = [(1, 0, 2), (0, 2, 1)]
         orders = [order for order in orders if tuple(triplet[axis] for axis in order) == triplet]

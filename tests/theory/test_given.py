@@ -1,0 +1,175 @@
+"""Tabulated and computed templates: read in any layout, and refused when they are wrong."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import xmodal as xm
+from tests import skies, toy
+
+COV = toy.covariance(2, ((2, 9), (3, 8)))
+DENSE = [toy.dense(toy.template(COV), COV, parity) for parity in ("even", "odd")]
+TABLE = skies.table(*DENSE, COV.fields)
+
+
+@pytest.fixture(scope="module")
+def basis():
+    return xm.make_basis(skies.labelled_spectra(COV), size=3, parity="both").compute()
+
+
+def alpha(table, basis):
+    return xm.project({"mine": table}, basis)["alpha"].values
+
+
+def changed(value, **where):
+    table = TABLE.copy()
+    table.loc[where] = value
+    return table
+
+
+@settings(max_examples=8)
+@given(
+    st.permutations(TABLE.dims), st.integers(1, 10), st.integers(0, 2), st.permutations(range(4))
+)
+def test_layout_of_the_table_does_not_matter(basis, dims, chunk, start, rows):
+    table = (
+        TABLE.isel(triplet=list(rows), ell2=slice(start, None)).transpose(*dims).chunk(ell3=chunk)
+    )
+    np.testing.assert_allclose(alpha(table, basis), alpha(TABLE, basis), atol=1e-10)
+
+
+def test_triplets_may_list_their_fields_in_any_order_or_in_several(basis):
+    whole = DENSE[0] + 1j * DENSE[1]
+    labels = {
+        "TTT": (0, 0, 0),
+        "ETT": (1, 0, 0),
+        "TET": (0, 1, 0),
+        "EET": (1, 1, 0),
+        "EEE": (1, 1, 1),
+    }
+    table = TABLE.reindex(triplet=list(labels)).copy(data=[whole[t] for t in labels.values()])
+    np.testing.assert_allclose(alpha(table, basis), alpha(TABLE, basis), atol=1e-10)
+    table.loc[{"triplet": "TET"}] *= 1.01
+    with pytest.raises(xm.InputError, match="permutation symmetry"):
+        alpha(table, basis)
+
+
+def test_values_that_the_analysis_does_not_use_are_ignored(basis):
+    table = changed(np.nan, triplet="TTE", ell3=[0, 1, 2, 9])
+    np.testing.assert_allclose(alpha(table, basis), alpha(TABLE, basis), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (
+            changed(np.nan, triplet="TEE", ell1=5, ell2=4, ell3=7),
+            r"TEE is NaN or infinite at .* = \(5, 4, 7\)",
+        ),
+        (
+            changed(9.0, triplet="TTE", ell1=4, ell2=6, ell3=8),
+            r"TTE breaks the permutation symmetry at .* \([46], [46], 8\)",
+        ),
+        (
+            changed(9j, triplet="TTE", ell1=4, ell2=4, ell3=3),
+            r"TTE breaks the permutation symmetry at .* \(4, 4, 3\)",
+        ),
+        (
+            changed(9.0, triplet="TTT", ell1=3, ell2=3, ell3=3),
+            r"TTT has signal where parity forbids it at .* \(3, 3, 3\)",
+        ),
+        (
+            changed(9j, triplet="EEE", ell1=4, ell2=4, ell3=4),
+            r"EEE has signal where parity forbids it at .* \(4, 4, 4\)",
+        ),
+        (
+            TABLE.isel(ell2=slice(9)),
+            "too short for the triplet TTT: ell2 runs from 0 to 8, but T is used from ell = 2 to 9",
+        ),
+        (TABLE.isel(ell1=slice(0, None, 2)), "consecutive"),
+        (TABLE.drop_attrs(), "attribute form"),
+        ((1j * TABLE).assign_attrs(form="reduced"), "is complex"),
+        (TABLE.assign_coords(triplet=["BBB", "TTB", "TBB", "EEB"]), "none of its triplets"),
+        (TABLE.copy(data=np.zeros(TABLE.shape)), "zero on all triangles"),
+    ],
+)
+def test_bad_tables_are_refused(basis, table, message):
+    with pytest.raises(xm.InputError, match=f"templates.mine.*{message}"):
+        alpha(table, basis)
+
+
+def test_function_table_and_lazy_array_agree_across_several_tiles(tmp_path):
+    analysis = skies.analysis(tmp_path, [(2, 70), (6, 66)])
+    analysis["templates"] = {"wavy": {"function": skies.wavy, "form": "reduced"}}
+    basis = xm.make_basis(xm.load_spectra(analysis), size=3).compute()
+    lazy, reduced = (
+        xm.load_templates(analysis, form=f)["wavy"] for f in ("angle-averaged", "reduced")
+    )
+    assert reduced.sel(triplet="TEE", ell1=9, ell2=50, ell3=45) == pytest.approx(
+        skies.wavy("TEE", 9, 50, 45)
+    )
+    expected = alpha(lazy, basis)
+    np.testing.assert_allclose(alpha(2 * lazy, basis), 2 * expected, rtol=1e-8)
+    for name, array in (("b", reduced), ("B", lazy)):
+        analysis["templates"][name] = {"file": skies.write_table(tmp_path / name, array, ell1=8)}
+    analysis["basis"]["size"] = 3
+    found = xm.run(analysis, tmp_path / "store")["templates"]["alpha"].values
+    np.testing.assert_allclose(found, np.repeat(expected, 3, axis=0), rtol=1e-8)
+
+
+def test_an_angle_averaged_function_may_have_both_parities(tmp_path, basis):
+    def function(triplet, ell1, ell2, ell3):
+        return TABLE.sel(triplet=triplet).values[ell1, ell2, ell3]
+
+    analysis = {
+        "fields": {"T": {"lmax": 9}, "E": {"lmin": 3, "lmax": 8}},
+        "templates": {"mine": {"function": function, "form": "angle-averaged"}},
+    }
+    np.testing.assert_allclose(
+        alpha(xm.load_templates(analysis)["mine"], basis), alpha(TABLE, basis), atol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "form", "message"),
+    [
+        (
+            lambda t, a, b, c: 1.0 / (a * a * b * c),
+            "reduced",
+            "TTT breaks the permutation symmetry at",
+        ),
+        (lambda t, a, b, c: 1 / (a + b + c - 46.0), "reduced", "is NaN or infinite at"),
+        (
+            lambda t, a, b, c: 1.0 / (a * b * c),
+            "angle-averaged",
+            "has signal where parity forbids it",
+        ),
+        (lambda t, a, b, c: np.ones(20)[a + b + c], "reduced", "fails .* IndexError"),
+        (lambda t, a, b, c: np.ones(3), "reduced", "fails"),
+        (lambda t, a, b, c: a, "primordial", "fails on numpy arrays"),
+    ],
+)
+def test_bad_functions_are_refused(tmp_path, function, form, message):
+    analysis = skies.analysis(tmp_path, templates={"mine": {"function": function, "form": form}})
+    analysis["theory"]["cosmology"] = "planck2018"
+    with pytest.raises(xm.InputError, match=f"templates.mine.*{message}"):
+        xm.run(analysis, tmp_path / "store")
+
+
+def test_a_built_in_template_is_a_lazy_array_that_can_be_stored(tmp_path):
+    analysis = {
+        "fields": {"T": {"lmax": 40}, "E": {"lmax": 40}},
+        "theory": {"cosmology": "planck2018"},
+        "basis": {"kind": "legendre", "size": 4},
+        "templates": {"local": {"save": True}},
+    }
+    array = xm.load_templates(analysis)["local"]
+    analysis["templates"]["copy"] = {"file": skies.write_table(tmp_path / "table", array, ell1=16)}
+    tree = xm.run(analysis, tmp_path / "store")
+    np.testing.assert_allclose(*tree["results"]["sigma"].values, rtol=1e-9)
+    xr.testing.assert_allclose(
+        tree["templates"]["bispectrum"].sel(template="local", drop=True), array
+    )
+    assert np.isnan(tree["results"]["sigma_marginal"]).all()
