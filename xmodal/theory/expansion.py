@@ -67,7 +67,8 @@ def expand(function: Bispectrum, transfers: Transfers) -> SeparableShape:
             f"the expansion of the primordial bispectrum does not converge: with up to "
             f"{_ITERATIVE_SIZES[-1]} functions of k its correlation with the shape is "
             f"{best.correlation:.4f}, and {_LEAST_CORRELATION} is needed. The shape oscillates too "
-            f"fast or has a sharp feature: smooth it, or give the CMB bispectrum as a table."
+            f"fast, or has a sharp feature or a squeezed limit that depends on direction: smooth "
+            f"it, or give the CMB bispectrum as a table."
         )
     figures = {
         "primordial_correlation": min(best.correlation, 1.0),

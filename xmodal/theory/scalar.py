@@ -22,7 +22,7 @@ from xmodal.theory.shapes import SHAPES, check_parameters
 from xmodal.theory.template import Factors, SeparableTemplate
 from xmodal.theory.transfer import SCALAR_FIELDS, scalar_transfers
 
-_REVISION = 3
+_REVISION = 4
 _FIGURE = "figure:"
 
 

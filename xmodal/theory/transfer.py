@@ -106,7 +106,8 @@ def scalar_transfers(
 
 def _camb_table(cosmology: Cosmology, lmax: int, resolution: Resolution) -> Arrays:
     """CAMB's own table, with settings rounded so that nearby lmax share it."""
-    reach = 1000 * math.ceil(resolution.k_max * max(3.0, 1 + 2 * lmax / 1000))
+    needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)  # the largest k × horizon
+    reach = 1000 * math.ceil(resolution.k_max * needed / 1000)
     # CAMB's steps in k × horizon are fine only up to 3000 or twice max_l; a coarse tail follows.
     max_l, ell_boost = reach // 2, 50 * resolution.ell / _ELL_STEP
     if ell_boost > 7:  # CAMB has nothing between steps of 7 and every multipole
