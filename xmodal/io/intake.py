@@ -38,6 +38,7 @@ def write_intake(stores: Sequence[str], output: str) -> list[str]:
                     raise InputError(f"two stores would both give the entry '{name}'; rename one")
                 data = intake.datatypes.Zarr(url, root=group)
                 catalog[name] = intake.readers.XArrayDatasetReader(data, chunks={})
+                catalog.aliases[name] = name  # a catalog lists only its aliases
     write_bytes(target, f"{_MARK}\n{yaml.safe_dump(catalog.to_dict())}".encode())
     return list(catalog.entries)
 

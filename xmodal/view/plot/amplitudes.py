@@ -28,7 +28,7 @@ def distribution(
     bins = int(np.clip(simulated.size**0.5 * 1.3, 1, 40))
     span = min(simulated.min(), mean - 2 * sigma), max(simulated.max(), mean + 2 * sigma)
     _, edges, _ = ax.hist(
-        simulated, bins, span, color="C0", alpha=0.45, label=f"simulations ({simulated.size})"
+        simulated, bins, range=span, color="C0", alpha=0.45, label=f"simulations ({simulated.size})"
     )
     offset = np.linspace(-4, 4, 161)
     height = simulated.size * (edges[1] - edges[0]) / (sigma * np.sqrt(2 * np.pi))

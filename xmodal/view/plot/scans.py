@@ -40,7 +40,8 @@ def scan(
         ax.set_ylabel(literal(shown[1]))
     else:
         ax.plot(values[shown[0]], values, "o-", ms=3, color="C0")
-        ax.set(ylabel=name, yscale="linear" if measured else "log")
+        is_wide = not measured and values.max() > 10 * values.min()
+        ax.set(ylabel=name, yscale="log" if is_wide else "linear")
         if measured:
             _null_band(ax, own)
     ax.set_xlabel(literal(shown[0]))

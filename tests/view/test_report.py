@@ -1,0 +1,94 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from tests.view.labels import AWKWARD
+from xmodal.cli import main
+from xmodal.view import report
+from xmodal.view.tables import rounded
+
+# Loads the page as it is in a frame, and writes down what the browser made of it.
+PROBE = """<!doctype html><meta charset="utf-8">
+<iframe width="400" height="800" srcdoc="{page}" onload="
+  const page = this.contentDocument;
+  const found = {{
+    widths: [...page.images].map(image => image.naturalWidth),
+    cells: [...page.querySelectorAll('td, li')].map(cell => cell.textContent),
+    foreign: page.querySelectorAll('i, script, link, a').length,
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+  }};
+  document.body.textContent = JSON.stringify(found);
+"></iframe>"""
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --dump-dom"
+)
+
+
+def captions(page):
+    return [html.unescape(text) for text in re.findall("<figcaption>(.*?)<", page)]
+
+
+def test_the_page_in_a_browser(measured, tmp_path, monkeypatch):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("chromium is not installed")
+    monkeypatch.setattr(report, "_MOST_MAPS", 1)
+    tree = measured.copy()
+    tree.attrs = {**tree.attrs, "warnings": ["<script>beware</script>"]}
+    page = report.report(tree, AWKWARD)
+    (tmp_path / "probe.html").write_text(PROBE.format(page=html.escape(page)), encoding="utf-8")
+    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *FLAGS.split(), *as_root, f"--user-data-dir={tmp_path / 'profile'}"]
+    command.append((tmp_path / "probe.html").as_uri())
+    dom = subprocess.run(command, capture_output=True, check=True, timeout=180).stdout.decode()
+    found = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.S)[1]))
+
+    assert len(found["widths"]) == 12
+    assert min(found["widths"]) > 500
+    assert (found["foreign"], found["overflow"]) == (0, 0)
+    own = measured["results"].isel(map=0, template=0)
+    fnl, sigma = (rounded(float(own[name]), float(own["sigma"])) for name in ("fnl", "sigma"))
+    expected = {AWKWARD, f"{fnl} ± {sigma}", "lmin = 4, lmax = 20", "<script>beware</script>"}
+    assert expected | set(tree.attrs["notes"]) <= set(found["cells"])
+    assert "maps after the first 1" in page
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+
+
+@pytest.mark.parametrize(
+    ("store", "count", "caption", "title"),
+    [
+        ("forecast", 5, "The scan of grid.", "Predicted errors"),
+        ("blind", 4, "Whitened mode amplitudes.", "Blind test"),
+    ],
+)
+def test_the_command_on_other_stores(request, folder, capsys, store, count, caption, title):
+    request.getfixturevalue(store)
+    target = folder / f"{store}.html"
+    target.write_text('<meta name="generator" content="xmodal report">')
+    assert main(["report", f"{folder}/{store}.zarr/"]) == 0
+    assert capsys.readouterr().out == f"{target}\n"
+    page = target.read_text(encoding="utf-8")
+    assert len(captions(page)) == count
+    assert caption in captions(page)
+    assert title in page
+    assert "Not drawn" not in page
+
+
+@pytest.mark.usefixtures("blind")
+def test_bad_places_are_refused(folder, tmp_path, capsys):
+    own = tmp_path / "thesis.html"
+    own.write_text("mine")
+    store = str(folder / "blind.zarr")
+    for arguments, message in (
+        ([store, "--output", str(own)], "not replaced"),
+        ([store, "--output", str(tmp_path)], "cannot be written"),
+        ([str(tmp_path / "none.zarr")], "no xmodal store"),
+    ):
+        assert main(["report", *arguments]) == 2
+        assert message in capsys.readouterr().err
+    assert own.read_text() == "mine"
