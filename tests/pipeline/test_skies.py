@@ -17,6 +17,11 @@ MASK = (abs(HEIGHT) > 0.2).astype(float)
 NO_WINDOW = {"pixel_window": False}
 
 
+def quadrupolar(triplet, *ells):
+    """A reduced bispectrum in which the quadrupole modulates the power on all scales."""
+    return sum((ell == 2) * 1.0 for ell in np.broadcast_arrays(*ells))
+
+
 def run(folder, name="store", **tables):
     return xm.run(skies.analysis(folder, **tables), folder / name, progress=False)
 
@@ -62,7 +67,7 @@ def test_multipoles_with_mmax_below_lmax(tmp_path):
 
 
 def test_every_way_of_leaving_pixels_out_gives_one_fnl(tmp_path):
-    common = {"simulations": {"count": 4}}
+    common = {"simulations": {"count": 4, "response_rounds": 2}}
     junk = MAPS + 1e9 * (1 - MASK)
     masked = run(
         tmp_path, data={"maps": [junk], "units": "uK"}, experiment={"mask": MASK}, **common
@@ -142,23 +147,38 @@ def test_different_masks_and_uneven_noise_leave_no_bias_and_the_predicted_scatte
             "hits": 1.3 + hp.pix2vec(NSIDE, np.arange(MASK.size))[0],
         },
     }
-    gaussian = run(tmp_path, "gaussian", simulations={"count": 200}, **tables)
+    gaussian = run(tmp_path, "gaussian", simulations={"count": 200, "response_rounds": 0}, **tables)
     results = gaussian["results"]
     ratio = gaussian["simulations"]["fnl_by_triplet"].std("sim") / results["sigma_by_triplet"]
     np.testing.assert_allclose(ratio, 1, atol=0.18)  # 3.5 standard errors
     amplitude = 3 * float(results["sigma"][0])
-    sims = {"count": 48, "inject": {"wavy": amplitude}, "linear_term": False}
+    sims = {"count": 48, "inject": {"wavy": amplitude}, "linear_term": False, "response_rounds": 0}
     injected = run(tmp_path, "injected", simulations=sims, **tables)
     shift = injected["simulations"]["beta_cubic"] - gaussian["simulations"]["beta_cubic"]
     response = xm.estimate(shift, gaussian["templates"].to_dataset())["fnl_by_triplet"] / amplitude
     np.testing.assert_allclose(response.mean("sim"), 1, atol=0.2)
 
 
-def test_the_linear_term_removes_the_scatter_that_uneven_noise_adds(tmp_path):
-    def quadrupolar(triplet, *ells):
-        """Small-scale power modulated by the quadrupole, which is what this noise pattern mimics."""
-        return sum((ell == 2) * 1.0 for ell in np.broadcast_arrays(*ells))
+def test_low_multipoles_under_a_mask_are_calibrated(tmp_path):
+    """The sky fraction alone is far off for a template that lives on the quadrupole."""
+    tables = {
+        "ranges": [(2, 40)],
+        "basis": {"edges": [2, 3, 40]},
+        "templates": {"low": {"function": quadrupolar, "form": "reduced"}},
+        "experiment": {"mask": (abs(HEIGHT) > 0.45) * 1.0, "inpaint": False},
+    }
+    amplitude = 0.5 * float(run(tmp_path, **tables)["results"]["sigma"][0])
+    plus, minus = (
+        run(tmp_path, f"{f}", simulations={"count": 200, "inject": {"low": f}}, **tables)
+        for f in (amplitude, -amplitude)
+    )
+    response = (plus["simulations"]["fnl"] - minus["simulations"]["fnl"]) / (2 * amplitude)
+    error = np.hypot(response.std() / 200**0.5, plus["templates"]["mask_response_error"][0])
+    assert abs(plus["templates"]["mask_response"][0] - 1) > 5 * error
+    assert abs(response.mean() - 1) < 3 * error
 
+
+def test_the_linear_term_removes_the_scatter_that_uneven_noise_adds(tmp_path):
     tree = run(
         tmp_path,
         ranges=[(2, 40)],
@@ -198,8 +218,13 @@ def test_the_users_simulations_make_the_linear_term_without_the_map_itself(tmp_p
         "experiment": {"mask": MASK, **NO_WINDOW},
         "data": {"maps": [tmp_path / "sim_0.fits"]},
     }
-    among = run(tmp_path, "among", simulations={"maps": [tmp_path / "sim_*.fits"]}, **tables)
-    tables["simulations"] = {"maps": [tmp_path / "sim_[123].fits"]}
+    among = run(
+        tmp_path,
+        "among",
+        simulations={"maps": [tmp_path / "sim_*.fits"], "response_rounds": 0},
+        **tables,
+    )
+    tables["simulations"] = {"maps": [tmp_path / "sim_[123].fits"], "response_rounds": 0}
     apart = run(tmp_path, "apart", **tables)
     np.testing.assert_allclose(pulls(among), pulls(apart), atol=1e-5)
     np.testing.assert_allclose(

@@ -34,18 +34,7 @@ def estimate(beta: xr.DataArray | xr.Dataset, templates: xr.Dataset) -> xr.Datas
         `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`.
         An amplitude without information is NaN.
     """
-    beta = beta["beta"] if isinstance(beta, xr.Dataset) else beta
-    alpha = templates["alpha_by_triplet"]
-    same_basis = beta.attrs.get("basis", alpha.attrs.get("basis")) == alpha.attrs.get("basis")
-    if not same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
-        raise InputError("beta and the templates were not made with the same basis")
-    if "template" not in templates.dims:
-        raise InputError("select templates with a list, as in .sel(template=['local'])")
-    labels = alpha["triplet"].values
-    orderings = [(1, 3, 6)[len(set(t.split("-") if "-" in t else t)) - 1] for t in labels]
-    weights = alpha * xr.DataArray(orderings, {"triplet": labels}) / 6
-    scores = xr.dot(beta.reset_coords(drop=True), weights.reset_coords(drop=True), dim=MODE_DIMS)
-
+    scores = part_scores(beta["beta"] if isinstance(beta, xr.Dataset) else beta, templates)
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
     results = {}
     for suffix, (dims, _) in ESTIMATORS.items():
@@ -65,6 +54,20 @@ def estimate(beta: xr.DataArray | xr.Dataset, templates: xr.Dataset) -> xr.Datas
     for name in ("correlation", "correlation_by_triplet"):
         results[name] = templates[name].reset_coords(drop=True)
     return described(xr.Dataset(results))
+
+
+def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
+    """S_I = Σ α_I β / 6, over (..., template, part)."""
+    alpha = templates["alpha_by_triplet"]
+    same_basis = beta.attrs.get("basis", alpha.attrs.get("basis")) == alpha.attrs.get("basis")
+    if not same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
+        raise InputError("beta and the templates were not made with the same basis")
+    if "template" not in templates.dims:
+        raise InputError("select templates with a list, as in .sel(template=['local'])")
+    labels = alpha["triplet"].values
+    orderings = [(1, 3, 6)[len(set(t.split("-") if "-" in t else t)) - 1] for t in labels]
+    weights = alpha * xr.DataArray(orderings, {"triplet": labels}) / 6
+    return xr.dot(beta.reset_coords(drop=True), weights.reset_coords(drop=True), dim=MODE_DIMS)
 
 
 def tail_probability(observed: xr.DataArray, simulated: xr.DataArray) -> xr.DataArray:

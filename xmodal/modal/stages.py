@@ -108,6 +108,9 @@ def project(
 ) -> xr.Dataset:
     """Expand templates in a basis: `alpha`, its `correlation` with each, and the Fisher matrix.
 
+    Under a mask the `response` is by the sky fraction, which can be some per cent too high for
+    signal at low multipoles. `run` also measures it, and keeps that in its group `templates`.
+
     Parameters
     ----------
     bispectra

@@ -58,6 +58,8 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "chi2_dof": ((), "number of independent modes", "1"),
     "chi2_probability": ((), "probability of a larger chi2, by the chi-squared law", "1"),
     "chi2_probability_simulated": ((), "probability of a larger chi2, by the simulations", "1"),
+    "mask_response": (("template",), "response on the masked sky over the sky fraction's", "1"),
+    "mask_response_error": (("template",), "standard error of mask_response", "1"),
     "scatter": (("template",), "standard deviation of fnl over the simulations", "1"),
     "fnl_simulated": ((), "amplitude in each simulation", "1"),
     "peak_significance": ((), "largest |fnl| / sigma in the scan", "1"),

@@ -31,6 +31,7 @@ from xmodal.pipeline.limits import (
     map_memory,
 )
 from xmodal.pipeline.observatory import Observatory
+from xmodal.pipeline.response import MaskResponse
 from xmodal.pipeline.sky import SkySetup
 from xmodal.pipeline.sources import SkyFile
 from xmodal.pipeline.workspace import call
@@ -102,6 +103,7 @@ class Measuring:
                 "simulations.count: the linear term needs 2 or more simulations, since none may "
                 "enter its own; or set simulations.linear_term = false"
             )
+        self.response = MaskResponse(expansion, has_skies=bool(plan.maps or self.count))
         self.bands = list(_named_bands(plan.analysis.lmax, self.layout))
         key += (self.sim_items, PAIR_LAYOUT) if self.has_linear else ()
         self.pairs_stage, self.linear_stage = work.stage("pairs", *key), work.stage("linear", *key)
@@ -137,6 +139,7 @@ class Measuring:
             )
         if self.has_linear:
             self._linear_term()
+        self.response.run()
 
     def discard_unused(self) -> None:
         """Delete the multipoles of skies that are no longer part of the analysis."""

@@ -43,6 +43,15 @@ class Observatory:
             alm = observer.observe(maps, threads=threads)
         return self._deconvolve(alm), notes
 
+    def treat(self, alm: Complexes) -> Complexes:
+        """What is left of beam-deconvolved full-sky multipoles once they are observed."""
+        if self.footprint is None:
+            return alm
+        model, observer = self.model, self.footprint.observer
+        smoothed = alm * model.beam[alm_indices(model.lmax)[0], : len(alm)].T
+        maps = synthesise(smoothed, model.used_fields, observer.nside, stokes=self.footprint.stokes)
+        return self._deconvolve(observer.observe(maps))
+
     def power(self, alm: Complexes) -> Floats:
         """Ĉ_ℓ / ⟨m²⟩ in µK² of beam-deconvolved multipoles, shape (field, ℓ)."""
         return cross_spectra(alm).diagonal(axis1=1, axis2=2).T / np.c_[self._mean_square_masks]

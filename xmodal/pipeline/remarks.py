@@ -5,14 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from xmodal.pipeline.measuring import Measuring
+from xmodal.pipeline.results import Results
 
 _FEW_SIMULATIONS = 50
 _POOR_CORRELATION = 0.9
 _MOST_REPEATS = 3
 
 
-def remarks(measuring: Measuring) -> tuple[list[str], list[str]]:
+def remarks(results: Results) -> tuple[list[str], list[str]]:
     """The notes and the warnings of a finished run."""
+    measuring = results.measuring
     plan, sky = measuring.plan, measuring.sky
     data, sims, repeated = measuring.results
     notes, warnings = sky.leakage_report()
@@ -33,6 +35,12 @@ def remarks(measuring: Measuring) -> tuple[list[str], list[str]]:
         notes.append(
             "The lensing bias is subtracted from the data's amplitudes, not the simulations'."
         )
+    if "mask_response" in (templates := results.calibrated):
+        columns = (
+            templates[n].values for n in ("template", "mask_response", "mask_response_error")
+        )
+        listed = ", ".join(f"{t} {r:.3f} ± {e:.3f}" for t, r, e in zip(*columns, strict=True))
+        notes.append(f"The mask's effect beyond the sky fraction is divided out ({listed}).")
     warnings += [str(text) for own in saved for text in own.get("warnings", ())]
     return _condense(notes), _condense([*warnings, *_statistical_warnings(measuring)])
 

@@ -12,9 +12,10 @@ from xmodal.io.checkpoints import digest
 from xmodal.io.folder import Folder
 from xmodal.io.store import Group
 from xmodal.modal.basis import label_basis, label_beta
-from xmodal.modal.estimators import estimate, look_elsewhere, tail_probability
+from xmodal.modal.estimators import estimate, look_elsewhere, part_scores, tail_probability
 from xmodal.modal.projection import label_templates
 from xmodal.modal.reconstruction import chi_squared, whiten_padded
+from xmodal.modal.response import correct_response
 from xmodal.modal.variables import ESTIMATORS, described, variable
 from xmodal.pipeline.bispectra import write_bispectra
 from xmodal.pipeline.expansion import by_parity
@@ -39,7 +40,12 @@ class Results:
         """By name, with `results` last: it is there only if all that it rests on is."""
         plan, measuring = self.plan, self.measuring
         labels = [recipe.label for recipe in plan.recipes]
-        templates = digest(self.expansion.alpha_stage, labels, [r.label for r in self.saved])
+        templates = digest(
+            self.expansion.alpha_stage,
+            labels,
+            [r.label for r in self.saved],
+            measuring.response.stage,
+        )
         skies = measuring.linear_stage, measuring.map_items, measuring.sim_items
         everything = digest(templates, skies, [sky.label for sky in plan.maps], plan.lensing_bias)
         large = ("bispectrum",) if self.saved else ()
@@ -82,10 +88,27 @@ class Results:
         index = np.array([self.plan.recipes.index(recipe) for recipe in recipes], int)
         return self._all_templates.isel(template=index, template2=index)
 
+    @cached_property
+    def calibrated(self) -> xr.Dataset:
+        """The templates outside scans, with the response that was measured under the mask."""
+        templates, response = self._select(self.single), self.measuring.response
+        if not response.rounds:
+            return templates
+        beta = self.layout.dataset(
+            {"beta": variable("beta", response.beta, ["injected", "round", "sky"])}
+        )
+        scores = part_scores(beta["beta"], templates).transpose(
+            "sky", "round", "template", "part", ...
+        )
+        fractions = self.expansion.sky.spectra.coverage.sky_fraction
+        found = correct_response(templates["fisher"].values, fractions, scores.values)
+        names = "response", "mask_response", "mask_response_error"
+        return templates.assign({n: variable(n, own) for n, own in zip(names, found, strict=True)})
+
     def _templates(self) -> xr.Dataset:
         ell = np.arange(self.plan.analysis.lmax + 1)
         coords = dict.fromkeys(["ell1", "ell2", "ell3"], ell) if self.saved else {}
-        return described(self._select(self.single).assign_coords(coords))
+        return described(self.calibrated.assign_coords(coords))
 
     def _write_bispectra(self, folder: Folder) -> None:
         if self.saved:
@@ -124,13 +147,14 @@ class Results:
         """The results of the data with the predicted errors, and the amplitudes in simulations."""
         if not recipes:
             return xr.Dataset(), xr.Dataset()
-        templates = self._select(recipes)
+        templates = self._select(recipes) if recipes[0].point else self.calibrated
         blank = templates["alpha"].isel(template=0, drop=True)
         results = estimate(blank, templates).drop_vars(_FNL)
         if "map" in self._measured:
             results.update(estimate(self._measured["map"], templates)[_FNL])
         if self._lensing is not None:
-            bias = estimate(self._lensing, templates)
+            # Both β and the response are by the sky fraction here, so their errors largely cancel.
+            bias = estimate(self._lensing, self._select(recipes))
             for name in _FNL:
                 results[name.replace("fnl", "lensing_bias")] = bias[name]
                 if self.plan.lensing_bias == "subtract" and name in results:

@@ -119,8 +119,9 @@ def _run(plan: Plan, record: Record, work: Workspace, lease: Lease, overwrite: b
         store.update_attrs(**attrs, complete=False)
     _ = measuring.expansion.lensing
     measuring.run()
-    attrs["notes"], attrs["warnings"] = remarks(measuring)
-    store.publish(Results(measuring).groups(), attrs, lease.confirm)
+    results = Results(measuring)
+    attrs["notes"], attrs["warnings"] = remarks(results)
+    store.publish(results.groups(), attrs, lease.confirm)
     lease.confirm()
     measuring.discard_unused()
     store.checkpoints.keep_only(work.used)

@@ -295,11 +295,14 @@ class Simulations(Skies):
     seed: Integer = Field(default=0, ge=0)
     inject: dict[str, Number | dict[str, Number]] = {}
     linear_term: bool | None = None
+    response_rounds: Integer | None = Field(default=None, ge=0)
 
     @model_validator(mode="after")
     def _made_or_read(self) -> Self:
         if self.inject and (self.maps or self.alms):
             raise ValueError("inject applies to xmodal's simulations, not to those read from files")
+        if self.response_rounds == 1:
+            raise ValueError("response_rounds must be 0, or 2 or more")
         return self
 
 

@@ -1,0 +1,99 @@
+"""The stage of a run that measures how its mask changes the response to each template."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from xmodal.core.basis import Basis
+from xmodal.core.types import Floats, Precision
+from xmodal.io.checkpoints import Arrays, Checkpoints
+from xmodal.modal.layout import Layout
+from xmodal.modal.measurement import Meter
+from xmodal.modal.response import response_round
+from xmodal.modal.simulation import Injection
+from xmodal.pipeline.expansion import ExpansionSetup
+from xmodal.pipeline.limits import batch_memory
+from xmodal.pipeline.observatory import Observatory
+from xmodal.pipeline.workspace import call
+
+_GROUPS = 4  # of rounds, at the least; each is one task and one checkpoint for each template
+_MOST_ROUNDS_PER_GROUP = 12
+
+
+class MaskResponse:
+    """Rounds of `response_round` for each template outside scans; none on the full sky.
+
+    By default there are enough for an error near 1 %, and none for a forecast.
+    """
+
+    def __init__(self, expansion: ExpansionSetup, *, has_skies: bool) -> None:
+        self.expansion, self.work, plan = expansion, expansion.work, expansion.plan
+        self.recipes = [recipe for recipe in plan.recipes if not recipe.point]
+        rounds = plan.analysis.simulations.response_rounds
+        if rounds is None:
+            rounds = (
+                _GROUPS
+                * has_skies
+                * min(max(1500 // plan.analysis.lmax, 2), _MOST_ROUNDS_PER_GROUP)
+            )
+        sky = expansion.sky
+        is_masked = not sky.is_uniform and (sky.spectra.coverage.sky_fraction < 1).any()
+        self.rounds = rounds if is_masked and self.recipes else 0
+        self.stage = self.work.stage(
+            "response", expansion.layout.identity, self.rounds, plan.analysis.basis.projection,
+            plan.analysis.compute.precision,
+        )  # fmt: skip
+        count = min(max(_GROUPS, -(-self.rounds // _MOST_ROUNDS_PER_GROUP)), self.rounds)
+        self.groups = [range(first, self.rounds, count) for first in range(count)]
+
+    def run(self) -> None:
+        """Do the rounds that are not finished."""
+        expansion, work, plan = self.expansion, self.work, self.expansion.plan
+        finished = work.checkpoints.finished(self.stage)
+        missing = [
+            {
+                f"{r.key}-{index}": plan.recipes.index(r)
+                for r in self.recipes
+                if f"{r.key}-{index}" not in finished
+            }
+            for index in range(len(self.groups))
+        ]
+        if not any(missing):
+            return
+        inputs = expansion.sky.observatory(), expansion.basis(), work.lazy(expansion.alpha_stage)
+        tasks = [
+            call(_rounds, *inputs, numbers=numbers, rows=rows, layout=expansion.layout, stage=self.stage,
+                 checkpoints=work.checkpoints, precision=plan.analysis.compute.precision)
+            for numbers, rows in zip(self.groups, missing, strict=True)
+            if rows
+        ]  # fmt: skip
+        work.run("Response to the mask", tasks, memory=batch_memory(plan, expansion.layout, 4))
+
+    @cached_property
+    def beta(self) -> Floats:
+        """⟨β⟩ by each round, shape (template, round, 2, parity, triplet, mode)."""
+        items = [[f"{r.key}-{index}" for index in range(len(self.groups))] for r in self.recipes]
+        return np.array(
+            [np.concatenate([a["beta"] for a in self.work.load(self.stage, own)]) for own in items]
+        )
+
+
+def _rounds(
+    observatory: Observatory,
+    basis: Basis,
+    arrays: Arrays,
+    *,
+    numbers: Sequence[int],
+    rows: dict[str, int],
+    layout: Layout,
+    stage: str,
+    checkpoints: Checkpoints,
+    precision: Precision,
+) -> None:
+    alpha, meter = arrays["alpha_by_triplet"], Meter(basis, layout.modes, precision)
+    whole = np.ones((1, alpha.shape[1]))
+    injections = [Injection.from_alpha(layout, basis, alpha[[row]], whole) for row in rows.values()]
+    found = [list(response_round(meter, injections, observatory.treat, n)) for n in numbers]
+    for item, beta in zip(rows, np.swapaxes(found, 0, 1), strict=True):
+        checkpoints.save(stage, item, {"beta": beta})
