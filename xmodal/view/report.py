@@ -139,9 +139,8 @@ def _settings(analysis: Mapping[str, Any]) -> str:
 
 def _plots(tree: xr.DataTree) -> Iterator[str]:
     results = tree["results"].to_dataset()
-    maps, templates = (
-        results[dim].values.tolist() if dim in results.dims else [] for dim in ("map", "template")
-    )
+    labels = {dim: list(map(str, own.values)) for dim, own in results.indexes.items()}
+    maps, templates = labels.get("map", []), labels.get("template", [])
     small = int((~tree["basis"]["padding"]).sum()) <= _MOST_MODES
     for name in maps[:_MOST_MAPS] or [0]:
         yield _tag("h3", name) if maps else ""

@@ -9,7 +9,17 @@ from matplotlib.patches import Polygon
 
 from xmodal.core.linalg import estimable_inverse
 from xmodal.errors import InputError
-from xmodal.view.plot.common import FNL, Choice, axes, choose, entitle, group, literal, select
+from xmodal.view.plot.common import (
+    FNL,
+    Choice,
+    axes,
+    choose,
+    entitle,
+    group,
+    literal,
+    scale_for,
+    select,
+)
 from xmodal.view.tables import rounded
 
 _TEMPLATES = "templates that are not scanned"
@@ -68,10 +78,11 @@ def triplets(
         ax.set_ylabel(f"{FNL}, {label}")
     else:
         ax.axhline(sigma, color="0.5", label="one amplitude")
-        ax.set(yscale="log", ylabel=rf"$\sigma$({FNL}), {label}")
+        ax.set(yscale=scale_for(ax), ylabel=rf"$\sigma$({FNL}), {label}")
     ax.set_xticks(place, [literal(triplet) for triplet in own["triplet"].values])
     ax.set(xlim=(-0.5, max(place.size, 1) - 0.5), xlabel="triplet")
-    ax.legend(fontsize="small")
+    ax.margins(y=0.18)
+    ax.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=0.8)
     entitle(ax, own)
     return ax
 

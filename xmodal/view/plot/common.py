@@ -59,6 +59,11 @@ def axes(ax: Axes | None, **options: Any) -> Any:
     return pyplot.figure(layout="constrained").add_subplot(**options)
 
 
+def scale_for(ax: Axes) -> str:
+    """The vertical scale for the positive values on `ax`: logarithmic if they span a decade."""
+    return "log" if ax.dataLim.ymax > 10 * ax.dataLim.ymin else "linear"
+
+
 def literal(label: Any) -> str:
     """A user's label as matplotlib must be given it to show it as it is, shortened if long."""
     text, half = printable(str(label)), _LONGEST_LABEL // 2

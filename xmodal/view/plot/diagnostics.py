@@ -90,17 +90,17 @@ def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes
         ell, colour = np.arange(low, high + 1), f"C{index}"
         own, factor = basis.sel(field=field, field2=field, ell=ell), ell * (ell + 1) / (2 * np.pi)
         noise, model = factor * own["noise"].values, factor * (own["signal"] + own["noise"]).values
-        ax.plot(ell, model, color=colour, label=literal(field), zorder=3)
+        ax.plot(ell, model, color=colour, lw=1, label=literal(field), zorder=3)
         if noise.any():
             ax.plot(ell, noise, ":", color=colour, lw=1)
         if "power" in data:
             measured = factor * data["power"].sel(field=field, ell=ell).values
-            ax.plot(ell, measured, ".", color=colour, ms=4 if high < 300 else 2, alpha=0.5, mew=0)
+            ax.plot(ell, measured, ".", color=colour, ms=5 if high < 300 else 3, alpha=0.6, mew=0)
             shown = np.append(shown, measured[measured > 0])
         shown = np.append(shown, model)
     if "power" in data:
         ax.plot([], ".", color="0.4", label="map")
-    ax.plot([], color="0.4", label="signal + noise")
+    ax.plot([], color="0.4", lw=1, label="signal + noise")
     if basis["noise"].values.any():
         ax.plot([], ":", color="0.4", lw=1, label="noise")
     ax.set(xlabel=r"$\ell$", ylabel=r"$\ell(\ell+1) C_\ell / 2\pi$ [$\mu$K$^2$]", yscale="log")

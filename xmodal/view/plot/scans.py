@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm
 
 from xmodal.errors import InputError
-from xmodal.view.plot.common import FNL, Choice, axes, choose, entitle, literal, select
+from xmodal.view.plot.common import FNL, Choice, axes, choose, entitle, literal, scale_for, select
 from xmodal.view.summary import require_store
 from xmodal.view.tables import scans_of
 
@@ -40,8 +40,7 @@ def scan(
         ax.set_ylabel(literal(shown[1]))
     else:
         ax.plot(values[shown[0]], values, "o-", ms=3, color="C0")
-        is_wide = not measured and values.max() > 10 * values.min()
-        ax.set(ylabel=name, yscale="log" if is_wide else "linear")
+        ax.set(ylabel=name, yscale="linear" if measured else scale_for(ax))
         if measured:
             _null_band(ax, own)
     ax.set_xlabel(literal(shown[0]))
