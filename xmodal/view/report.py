@@ -142,10 +142,10 @@ def _plots(tree: xr.DataTree) -> Iterator[str]:
     labels = {dim: list(map(str, own.values)) for dim, own in results.indexes.items()}
     maps, templates = labels.get("map", []), labels.get("template", [])
     small = int((~tree["basis"]["padding"]).sum()) <= _MOST_MODES
-    for name in maps[:_MOST_MAPS] or [0]:
-        yield _tag("h3", name) if maps else ""
+    for index in range(min(len(maps), _MOST_MAPS) or 1):
+        yield _tag("h3", maps[index]) if maps else ""
         pictures = [*_of_amplitudes(tree, templates[:_MOST_TEMPLATES]), *_of_sky(tree, small)]
-        yield _figures(tree, [(text, partial(draw, map=name)) for text, draw in pictures])
+        yield _figures(tree, [(text, partial(draw, map=index)) for text, draw in pictures])
     if templates and small and tree.attrs["analysis"]["basis"]["projection"] == "joint":
         yield _tag("h3", "The basis")
         yield _figures(tree, [("What the first functions of the basis miss.", plot.convergence)])
