@@ -72,7 +72,9 @@ def redact(text: str) -> str:
     for secret in sorted(_secrets(), key=len, reverse=True):
         edge = r"\b" if len(secret) < 12 and secret.isalnum() else ""  # may be part of a word
         text = re.sub(edge + re.escape(secret) + edge, "***", text)
-    text = re.sub(r"(?<=://)(?:[^\s/@:]+:(?!\d+/)[^\s]*|[^\s/]+)@", "", text)
+    for login in re.findall(r"(?<=://)(?:[^\s/@:]+:(?!\d+/)[^\s]*|[^\s/]+)@", text):
+        # A library's message may repeat a password outside its URL.
+        text = text.replace(login, "") if ":" in login else text.replace(f"://{login}", "://")
     return _QUERY.sub(r"\1", text)
 
 

@@ -17,7 +17,7 @@ from xmodal.errors import InputError
 from xmodal.io.lease import Lease
 from xmodal.sky.transforms import reserve_threads
 
-PROCESS_BYTES = 450 * 2**20
+PROCESS_BYTES = 500 * 2**20
 """The interpreter, its libraries and the compiled kernels."""
 
 _USABLE = 0.8  # of its memory, above which a dask worker pauses

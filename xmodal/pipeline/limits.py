@@ -19,7 +19,7 @@ _PAIR_BYTES = 700 * 2**20  # one band's pair sums, and their copy in single prec
 _MAP = 8
 _MASK = 7  # with its holes and their coarser grids
 _PATTERN = 4
-_SCRATCH = 8  # for inpainting; the transforms' own are counted by ring and order
+_SCRATCH = 10  # for inpainting; the transforms' own are counted by ring and order
 
 
 def footprint_memory(plan: Plan) -> int:
@@ -39,7 +39,8 @@ def map_memory(plan: Plan) -> int:
     if plan.nside is None:
         return harmonic
     at_once = 1 + polarised  # components in one transform
-    working = 3 if plan.analysis.experiment.purify_b else 1
+    iterates = plan.nside < 1024 or plan.analysis.lmax > 2 * plan.nside  # with maps of its own
+    working = 3 if plan.analysis.experiment.purify_b else 1 + iterates
     pixels = 12 * plan.nside**2 * (_MAP * (components + working * at_once) + _SCRATCH)
     legendre = 16 * at_once * 4 * plan.nside * reach
     return footprint_memory(plan) + pixels + max(harmonic, legendre)

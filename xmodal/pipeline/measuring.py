@@ -17,7 +17,6 @@ from xmodal.core.basis import Basis
 from xmodal.core.cubic import best_batch
 from xmodal.core.linear import PAIR_LAYOUT
 from xmodal.core.types import Complexes, Floats, Parity, Precision
-from xmodal.errors import InputError
 from xmodal.io.checkpoints import Arrays, Checkpoints, digest
 from xmodal.modal.layout import Layout
 from xmodal.modal.measurement import Meter, bands, find_twins, linear_term
@@ -97,12 +96,7 @@ class Measuring:
         key = self.layout.identity, self.precision
         self.cubic_stage = work.stage("cubic", *key)
         self.alm_stage = work.stage("alm", *key) if self.keeps_alm else None
-        self.has_linear = self.keeps_alm and self.count > 1
-        if self.keeps_alm and self.count == 1:
-            raise InputError(
-                "simulations.count: the linear term needs 2 or more simulations, since none may "
-                "enter its own; or set simulations.linear_term = false"
-            )
+        self.has_linear = self.keeps_alm and self.count > 0
         self.response = MaskResponse(expansion, has_skies=bool(plan.maps or self.count))
         self.bands = list(_named_bands(plan.analysis.lmax, self.layout))
         key += (self.sim_items, PAIR_LAYOUT) if self.has_linear else ()
@@ -118,6 +112,11 @@ class Measuring:
         if self.has_linear:
             stages["bands of the linear term"] = self.pairs_stage, self.bands
             stages["linear terms"] = self.linear_stage, everything
+        rounds = range(len(self.response.groups))
+        stages["responses to the mask"] = (
+            self.response.stage,
+            [f"{recipe.key}-{index}" for recipe in self.response.recipes for index in rounds],
+        )
         return {
             name: {"stage": stage, "items": items}
             for name, (stage, items) in stages.items()

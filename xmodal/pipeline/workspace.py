@@ -7,6 +7,7 @@ from typing import Any
 
 from dask.delayed import Delayed, delayed
 
+from xmodal.errors import InputError, StorageError
 from xmodal.io.checkpoints import Arrays, Checkpoints, digest
 from xmodal.io.folder import for_each
 from xmodal.pipeline.executor import Executor
@@ -24,7 +25,8 @@ _SHARES_PER_SLOT = 4
 def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:
     """`function` as a task. dask resolves the `lazy` arguments, and never looks at the `plain`."""
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    return delayed(partial(function, **plain), name=function.__name__)(*lazy, dask_key_name=name)
+    task = partial(_without_context, partial(function, **plain))
+    return delayed(task, name=function.__name__)(*lazy, dask_key_name=name)
 
 
 class Workspace:
@@ -95,6 +97,15 @@ class Workspace:
             return []
         with self.reporter.progress(title, len(tasks)) as advance:
             return self.executor.keep(tasks, lambda _: advance(1))
+
+
+def _without_context(function: Callable[..., Any], *arguments: Any) -> Any:
+    """dask sends an error with all that led to it, which may hold credentials or fail to pickle."""
+    try:
+        return function(*arguments)
+    except (InputError, StorageError) as error:
+        error.__context__ = None
+        raise
 
 
 def _save(arrays: Arrays, checkpoints: Checkpoints, stage: str, item: str) -> None:

@@ -111,8 +111,20 @@ class TabulatedTemplate(Template):
             window[dim] = slice(low, high)
             padding.append((before, len(ell) - before - (high - low)))
         piece = self.table.isel(triplet=list(self.rows), **window)  # type: ignore[arg-type]
-        values = piece.compute(scheduler="synchronous").values
+        values = self._compute(piece)
         return np.pad(values, padding) if np.any(padding) else values
+
+    def _compute(self, piece: xr.DataArray) -> Values:
+        try:
+            return piece.compute(scheduler="synchronous").values
+        except Exception as error:
+            if piece.chunks or isinstance(error, MemoryError):
+                raise
+            cause = type(error).__name__  # the storage's own message may hold credentials
+        raise InputError(
+            f"templates.{self.inspector.label}: its table cannot be read ({cause}); check the file "
+            "and its storage, and run again"
+        )
 
 
 @dataclass(frozen=True)
