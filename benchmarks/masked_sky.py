@@ -43,69 +43,66 @@ def survey(nside):
     return mask, 1 / (1.04 - (pole @ hp.pix2vec(nside, np.arange(mask.size))) ** 2)
 
 
+def tables(case, inpaint, simulations):
+    mask, hits = survey(256 if case["lmax"] > 128 else 128)
+    instrument = {"beam": 20.0, "noise": {"T": 300.0, "E": 50.0}}
+    return {
+        "fields": {name: {"lmax": case["lmax"]} for name in "TE"},
+        "theory": {"cosmology": "planck2018"},
+        "experiment": {**instrument, "mask": mask, "hits": hits, "inpaint": inpaint == "yes"},
+        "templates": case["templates"],
+        "simulations": simulations,
+        "compute": {"precision": "single"},
+    }
+
+
+def rows(options, inpaint):
+    case = CASES[options.case]
+
+    def run(name, **simulations):
+        store = options.folder / f"masked-{options.case}-{inpaint}-{name}.zarr"
+        return xm.run(tables(case, inpaint, simulations), store, workers=options.workers)
+
+    gaussian = run("gaussian", count=options.count)
+    templates = gaussian["templates"]
+    for source, amplitude in case["injections"].items():
+        injected = run(
+            source, count=options.count // 3, inject={source: amplitude}, response_rounds=0
+        )
+        label = "odd" if options.case == "odd" else source
+        sigma = gaussian["results"]["sigma"].sel(template=label)
+        cells = [
+            inpaint,
+            label,
+            f"{sigma:.4g}",
+            f"{templates['mask_response'].sel(template=label):.3f}",
+        ]
+        cells.append(f"{source} = {amplitude}")
+        for term in ("beta", "beta_cubic"):
+            null, shifted = (
+                xm.estimate(tree["simulations"][term], templates)["fnl"].sel(template=label)
+                for tree in (gaussian, injected)
+            )
+            shift = shifted - null
+            cells.append(f"{shift.mean():.1f} ± {shift.std(ddof=1) / shift.size**0.5:.1f}")
+            cells.append(f"{null.std(ddof=1) / sigma:.2f}")
+        yield cells
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=CASES)
-    parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--lmin", type=int, default=2, help="of E")
-    parser.add_argument("--inpaint", choices=["yes", "no"], nargs="+", default=["yes", "no"])
+    parser.add_argument("--count", type=int, default=240, help="a third as many are non-Gaussian")
     parser.add_argument("--folder", type=Path, default=Path("validation"))
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    case = CASES[options.case]
-    mask, hits = survey(256 if case["lmax"] > 128 else 128)
-    print(f"sky fraction {mask.mean():.3f}, hits from 1 to {hits.max() / hits.min():.0f}\n")
-
-    def run(inpaint, inject):
-        analysis = {
-            "fields": {
-                "T": {"lmax": case["lmax"]},
-                "E": {"lmin": options.lmin, "lmax": case["lmax"]},
-            },
-            "theory": {"cosmology": "planck2018"},
-            "experiment": {
-                "beam": 20.0,
-                "noise": {"T": 300.0, "E": 50.0},
-                "mask": mask,
-                "hits": hits,
-                "inpaint": inpaint,
-            },
-            "templates": case["templates"],
-            "simulations": {"count": options.count // (2 if inject else 1), "inject": inject},
-            "compute": {"precision": "single"},
-        }
-        name = f"masked-{options.case}-{options.lmin}-{inpaint}-{''.join(inject)}.zarr"
-        return xm.run(analysis, options.folder / name, workers=options.workers)
-
     print(
-        "| inpainting | template | σ | scatter / σ | without linear term | injected | recovered |"
+        "| inpainting | template | σ | mask response | injected | recovered | scatter / σ ", end=""
     )
-    print("|---|---|---|---|---|---|---|")
-    for inpaint in options.inpaint:
-        tree = run(inpaint == "yes", {})
-        gaussian = tree["simulations"]["fnl"]
-        results = tree["results"].to_dataset()
-        cubic = xm.estimate(tree["simulations"]["beta_cubic"], tree["templates"].to_dataset())[
-            "fnl"
-        ]
-        shifts = {
-            k: run(inpaint == "yes", {k: v})["simulations"]["fnl"] - gaussian
-            for k, v in case["injections"].items()
-        }
-        for label in ["odd"] if options.case == "odd" else shifts:
-            own = results.sel(template=label)
-            ratios = (
-                own["scatter"] / own["sigma"],
-                cubic.sel(template=label).std(ddof=1) / own["sigma"],
-            )
-            for source in shifts if options.case == "odd" else [label]:
-                shift = shifts[source].sel(template=label)
-                print(
-                    f"| {inpaint} | {label} | {own['sigma']:.4g} | {ratios[0]:.2f} | {ratios[1]:.2f} "
-                    f"| {source} = {case['injections'][source]} "
-                    f"| {shift.mean():.4g} ± {shift.std(ddof=1) / shift.size**0.5:.2g} |",
-                    flush=True,
-                )
+    print("| recovered, no linear term | scatter / σ, no linear term |\n" + "|---" * 9 + "|")
+    for inpaint in ("yes", "no"):
+        for cells in rows(options, inpaint):
+            print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,8 @@ def print_table(title, columns):
 def means(samples, bold=()):
     """The cells of a column, with its means and their standard errors."""
     mean, error = samples.mean(axis=1), samples.std(axis=1, ddof=1) / samples.shape[1] ** 0.5
-    cells = [f"{m:.0f} ± {e:.0f}" for m, e in zip(mean, error, strict=True)]
+    digits = int(error.max() < 3)
+    cells = [f"{m:z.{digits}f} ± {e:.{digits}f}" for m, e in zip(mean, error, strict=True)]
     return [f"**{cell}**" if row in bold else cell for row, cell in enumerate(cells)], mean, error
 
 
@@ -96,9 +97,7 @@ def main():
     print_table("Table 2: scatter of 500 Gaussian skies (bound)", second)
     print_table("Table 1, less the Gaussian skies of the same seeds", paired)
     worst_pull, worst_ratio = np.abs(pulls).max(), np.abs(np.subtract(ratios, 1)).max()
-    print(
-        f"\nBold means: within {worst_pull:.1f} standard errors. Scatters: within {worst_ratio:.1%}."
-    )
+    print(f"\nBold means: within {worst_pull:.1f} errors. Scatters: within {worst_ratio:.1%}.")
     return int(worst_pull > 3 or worst_ratio > 0.1)
 
 

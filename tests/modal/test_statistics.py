@@ -49,7 +49,7 @@ def gaussian(two):
 
 
 def assert_mean(samples, expected, *, power):
-    """Within 3.5 standard errors, which must be small beside `power` for the test to mean anything."""
+    """Within 3.5 standard errors, which must be small beside `power` to mean anything."""
     error = samples.std("sim", ddof=1) / samples.sizes["sim"] ** 0.5
     assert (error < power / 8).all()
     assert (abs(samples.mean("sim") - expected) < 3.5 * error).all()

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from xmodal.core.jit import kernel
 from xmodal.core.types import Complexes, Floats, Ints
 
 
@@ -41,11 +42,14 @@ def resize_alm(alm: Complexes, lmax: int) -> Complexes:
 
 def mix_fields(matrix: Floats, alm: Complexes) -> Complexes:
     """Σ_Y matrix[ℓ, X, Y] a^Y_ℓm, for `alm` of shape (..., field, lm)."""
-    ell = alm_indices(alm_lmax(alm.shape[-1]))[0]
-    mixed = np.zeros((*alm.shape[:-2], matrix.shape[1], alm.shape[-1]), np.complex128)
-    for row, column in zip(*np.nonzero(matrix.any(axis=0)), strict=True):
-        mixed[..., row, :] += matrix[:, row, column][ell] * alm[..., column, :]
-    return mixed
+    lmax, skies = alm_lmax(alm.shape[-1]), alm.reshape(-1, *alm.shape[-2:])
+    if len(matrix) <= lmax or matrix.shape[2] != alm.shape[-2]:
+        raise ValueError(f"a matrix of shape {matrix.shape} cannot mix a_lm of shape {alm.shape}")
+    mixed = np.zeros((len(skies), matrix.shape[1], alm.shape[-1]), np.complex128)
+    by_pair = np.ascontiguousarray(matrix[: lmax + 1].transpose(1, 2, 0), float)
+    for sky, out in zip(skies, mixed, strict=True):
+        _add_mixed(by_pair, np.require(sky, np.complex128, ["C", "W"]), out)
+    return mixed.reshape(*alm.shape[:-2], *mixed.shape[1:])
 
 
 def cross_spectra(alm: Complexes) -> Floats:
@@ -63,3 +67,17 @@ def white_alm(rng: np.random.Generator, fields: int, lmax: int) -> Complexes:
     alm[:, : lmax + 1] = alm[:, : lmax + 1].real
     alm[:, lmax + 1 :] *= math.sqrt(0.5)
     return alm
+
+
+@kernel
+def _add_mixed(matrix: Floats, alm: Complexes, mixed: Complexes) -> None:
+    start, size = 0, matrix.shape[2]
+    for m in range(size):
+        stop = start + size - m
+        for row in range(len(mixed)):
+            for column in range(len(alm)):
+                factors, source = matrix[row, column, m:], alm[column, start:stop]
+                target = mixed[row, start:stop]
+                for index in range(factors.size):
+                    target[index] += factors[index] * source[index]
+        start = stop

@@ -132,7 +132,7 @@ class Modes:
         return tuple(group for group in groups if group.mode.size)
 
     def symmetric_tensors(self, amplitudes: Floats) -> dict[Spins, Floats]:
-        """T by spins, shape (leg, leg, leg), with Σ_n amplitudes_n Q_n = Σ h^{spins} T_abc u u u."""
+        """T (leg, leg, leg) by spins, with Σ_n amplitudes_n Q_n = Σ h^{spins} T_abc u u u."""
         count = len(self.leg_field)
         tensors: dict[Spins, Floats] = {}
         for terms, (i, j, k) in itertools.product(self.terms, PERMUTATIONS):

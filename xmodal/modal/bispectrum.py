@@ -52,7 +52,7 @@ def bispectrum_array(
 def template_of(
     array: xr.DataArray, label: str, fields: tuple[str, ...], ranges: Ranges
 ) -> Delayed:
-    """The lazy `Template` behind an untouched `bispectrum_array`, or else one that reads `array`."""
+    """The lazy `Template` behind an untouched `bispectrum_array`, else one that reads `array`."""
     tabulated = TabulatedTemplate.from_array(array, label, fields, ranges)
     if array.chunks and array.data.name.startswith("bispectrum-"):
         token = array.data.name.removeprefix("bispectrum-")

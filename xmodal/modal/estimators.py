@@ -9,16 +9,16 @@ from scipy import special
 from xmodal.core.linalg import estimable_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.modal.variables import ESTIMATORS, MODE_DIMS, described
+from xmodal.modal.variables import ESTIMATORS, MODE_DIMS, Labelled, as_dataset, beta_of, described
 
 _PARTS = ["template", "part", "template2", "part2"]
 
 
-def estimate(beta: xr.DataArray | xr.Dataset, templates: xr.Dataset) -> xr.Dataset:
+def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     """Amplitudes of templates in maps, by all four estimators, with their predicted errors.
 
-    The score of one triplet's part I of a template is S_I = Σ α_I β / 6, summed over parities, modes
-    and all orderings of the modes' triplets. Each estimator inverts the response of the scores to
+    The score of one triplet's part I of a template is S_I = Σ α_I β / 6, over all parities, modes
+    and orderings of the modes' triplets. Each estimator inverts the response of the scores to
     the amplitudes that it leaves free.
 
     Parameters
@@ -34,9 +34,10 @@ def estimate(beta: xr.DataArray | xr.Dataset, templates: xr.Dataset) -> xr.Datas
         `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`.
         An amplitude without information is NaN.
     """
-    scores = part_scores(beta["beta"] if isinstance(beta, xr.Dataset) else beta, templates)
+    templates = as_dataset(templates)
+    scores = part_scores(beta_of(beta), templates)
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
-    results = {}
+    results: dict[str, xr.DataArray] = {}
     for suffix, (dims, _) in ESTIMATORS.items():
         own = ["template", "part"][: len(dims)]
         fnl, sigma = (

@@ -139,10 +139,16 @@ def make_dictionary(
 
 def _leading_directions(directions: Sequence[Floats], length: int, choice: BasisChoice) -> Floats:
     """The singular vectors that matter for the correlation wanted, the most important first."""
-    stacked = np.vstack([np.zeros((1, length)), *directions])
-    _, strength, vectors = np.linalg.svd(stacked, full_matrices=False)
     loss = 1e-5 if choice.size else max(1 - choice.correlation, 1e-12)
-    return vectors[strength > 0.01 * loss**0.5]
+    found: Floats = np.empty((0, length))
+    # Templates count alike at first; then come the details of those that nearly cancel.
+    for own in ([d / (np.linalg.norm(d) or 1.0) for d in directions], directions):
+        stacked = np.vstack([np.zeros((1, length)), *own])
+        _, strength, vectors = np.linalg.svd(
+            stacked - stacked @ found.T @ found, full_matrices=False
+        )
+        found = orthonormal_rows(np.vstack([found, vectors[strength > 0.01 * loss**0.5]]))
+    return found
 
 
 def _stack(size: int, *rows: Floats) -> Floats:

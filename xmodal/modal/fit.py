@@ -27,12 +27,15 @@ class Fit:
         Of each expansion with its exact template, shape (template,).
     part_correlation
         The same for each part, shape (template, part); NaN where a part is zero.
+    part_share
+        Each exact part's information by itself, over that of its template.
     """
 
     amplitudes: dict[Parity, Floats]
     fisher: Floats
     correlation: Floats
     part_correlation: Floats
+    part_share: Floats
 
 
 def fit_templates(
@@ -70,6 +73,7 @@ def fit_templates(
         fisher,
         _cosine(*products.sum(axis=(2, 3))),
         _cosine(*products.diagonal(axis1=2, axis2=3)),
+        norms.diagonal(axis1=1, axis2=2) / norms.sum(axis=(1, 2))[:, None],
     )
 
 

@@ -24,6 +24,7 @@ _FIRST_SIZE = 2
 _MAX_BALANCED = 8  # templates; beyond this, as in a scan, only their totals are fitted
 # A triplet's part by itself may lose this many times more information than the whole template.
 _PART_ALLOWANCE = 5.0
+_NEGLIGIBLE_PART = 1e-16  # of a template's information
 
 Rotation = list[Floats]
 """For each field, its basis functions in terms of its dictionary: shape (function, entry)."""
@@ -82,6 +83,8 @@ class _Search:
             if goal is None:
                 return trial.basis
             history.append((size, self._shortfall(trial, goal)))
+            if self._judged(trial).correlation.min() >= goal:
+                final = min(final, size + max(size // 2, 4))  # what parts alone may cost
             if size == final or history[-1][1] <= 1:
                 self._require(trial, choice)
                 return trial.basis
@@ -180,13 +183,13 @@ class _Search:
     def _round(self, trial: _Trial) -> Rotation:
         modes, targets = modes_by_parity(trial.basis.sizes, self.sectors), []
         losses = (1 - trial.fit.correlation).clip(1e-12)
-        part_losses = (1 - np.nanmin(trial.fit.part_correlation, axis=1)) / _PART_ALLOWANCE
+        part_losses = _part_losses(trial.fit)
         worst = max(losses.max(), part_losses.max())
         for index, own in enumerate(self.overlaps):
             # The templates that lag are given more weight, since the worst one ends the search.
             mixtures = [self._totals(own) * math.sqrt(max(losses[index] / worst, 0.1))]
-            if len(self.overlaps) <= _MAX_BALANCED and part_losses[index] > 0.5 * worst:
-                mixtures.append(self._balanced(own, trial.fit.part_correlation[index]))
+            if len(self.overlaps) <= _MAX_BALANCED and part_losses[index].max() > 0.5 * worst:
+                mixtures.append(self._balanced(own, part_losses[index]))
             for mixture in mixtures:
                 tensors = own.combine(mixture)
                 for parity, amplitudes in trial.fit.amplitudes.items():
@@ -204,18 +207,22 @@ class _Search:
         return np.full(overlaps.norms.shape[1], overlaps.norms.sum() ** -0.5)
 
     @staticmethod
-    def _balanced(overlaps: Overlaps, correlation: Floats) -> Floats:
-        """Coefficients of one mixture in which the ill-fitted parts stand out, and do not cancel."""
+    def _balanced(overlaps: Overlaps, loss: Floats) -> Floats:
+        """Coefficients of one mixture in which the ill-fitted parts stand out, and none cancel."""
         sizes = overlaps.norms.sum(axis=0).diagonal()
-        loss = np.nan_to_num(1 - correlation).clip(0)
         share = np.divide(loss / loss.max(), sizes, out=np.zeros_like(loss), where=sizes > 0)
         return np.sqrt(share / _PART_ALLOWANCE) * (-1.0) ** np.arange(sizes.size)
 
 
 def _loss(fit: Fit) -> float:
     """1 − correlation of the worst template, or of the worst part of one over its allowance."""
-    parts = (1 - np.nanmin(fit.part_correlation)) / _PART_ALLOWANCE
-    return float(max(1 - fit.correlation.min(), parts, 1e-15))
+    return float(max(1 - fit.correlation.min(), _part_losses(fit).max(), 1e-15))
+
+
+def _part_losses(fit: Fit) -> Floats:
+    """Shape (template, part); zero for the parts that are too small to matter."""
+    matters = fit.part_share > _NEGLIGIBLE_PART
+    return np.where(matters, 1 - fit.part_correlation, 0) / _PART_ALLOWANCE
 
 
 def _next_size(history: Sequence[tuple[int, float]]) -> int:

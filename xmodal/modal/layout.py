@@ -110,7 +110,9 @@ class Layout:
         """From lazy (mode, mode) by parity to (parity, triplet, mode, triplet2, mode2)."""
         count, longest = self.shape[1:]
         triplets, blocks = all_triplets(len(self.fields)), []
-        for (parity, modes), row, column in itertools.product(self.modes.items(), *[triplets] * 2):
+        for (parity, modes), row, column in itertools.product(
+            self.modes.items(), triplets, triplets
+        ):
             if row in modes.slices and column in modes.slices:
                 spans = modes.slices[row], modes.slices[column]
                 block = delayed(_padded_block, pure=True)(flat, parity, spans, longest)
@@ -135,7 +137,7 @@ class Layout:
         """`array` with (parity, triplet, mode) last, once it is known to be over these modes."""
         if tuple(array.sizes.get(dim) for dim in MODE_DIMS) != self.shape:
             raise InputError(
-                f"{name} does not run over the whole (parity, triplet, mode) = {self.shape} of this "
+                f"{name} does not span the (parity, triplet, mode) = {self.shape} of this "
                 f"basis; its sizes are {dict(array.sizes)}"
             )
         if array.attrs.get("basis", self.identity) != self.identity:

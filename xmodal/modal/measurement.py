@@ -43,7 +43,9 @@ class Meter:
     ) -> dict[Parity, Floats]:
         """∫ (pairs) M + 2 permutations over the given bands; by parity, shape (map, mode)."""
         weighted, filters = self._weigh(alm), self.basis.filters
-        sums = {parity: np.zeros((len(alm), len(modes))) for parity, modes in self.modes.items()}
+        sums: dict[Parity, Floats] = {
+            parity: np.zeros((len(alm), len(modes))) for parity, modes in self.modes.items()
+        }
         for parity, band, own in pairs:
             modes = self.modes[parity]
             sums[parity] += linear_form(

@@ -1,7 +1,7 @@
 """Projecting templates on a basis, as dask tasks."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, Literal
 
@@ -100,12 +100,12 @@ def label_templates(layout: Layout, labels: Sequence[str], arrays: Any) -> xr.Da
         "correlation": (count,),
         "correlation_by_triplet": (count, parts),
     }
-    get: Callable[[str], Any] = arrays.__getitem__
-    if isinstance(arrays, Delayed):
-        get = lambda name: da.from_delayed(arrays[name], shapes[name], float)  # noqa: E731
+    if isinstance(task := arrays, Delayed):
+        parts_of = {name: delayed(operator.getitem, pure=True)(task, name) for name in shapes}
+        arrays = {name: da.from_delayed(own, shapes[name], float) for name, own in parts_of.items()}
     names, triplets = np.array(labels, str), triplet_labels(layout.fields)
     coords = {"template": names, "template2": names, "part": triplets, "part2": triplets}
-    variables = {name: variable(name, get(name)) for name in shapes}
+    variables = {name: variable(name, arrays[name]) for name in shapes}
     return layout.dataset(variables, **coords)
 
 

@@ -19,7 +19,7 @@ from xmodal.modal.bispectrum import bispectrum_array
 from xmodal.modal.layout import Layout
 from xmodal.modal.projection import whiten_beta
 from xmodal.modal.spectra import fields_and_ranges
-from xmodal.modal.variables import MODE_DIMS, described
+from xmodal.modal.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
 from xmodal.theory.given import Form
 from xmodal.theory.template import Support, Template
 
@@ -49,9 +49,9 @@ class Expansion(Template):
 
 
 def reconstruct(
-    beta: xr.DataArray | xr.Dataset, basis: xr.Dataset, *, form: Form = "angle-averaged"
+    beta: xr.DataArray | Labelled, basis: Labelled, *, form: Form = "angle-averaged"
 ) -> xr.DataArray:
-    """The model-independent bispectrum Σ (τ⁻¹β) Q of the paper's section 5.3, over the sky fraction.
+    """The estimated bispectrum Σ (τ⁻¹β) Q (the paper's section 5.3), over the sky fraction.
 
     Parameters
     ----------
@@ -68,8 +68,9 @@ def reconstruct(
         In µK³ over (..., triplet, ell1, ell2, ell3). It is lazy: a slice computes only the chunks
         that it touches. Parities and triplets that the basis does not measure are zero.
     """
+    basis = as_dataset(basis)
     layout, (fields, ranges) = Layout.of(basis), fields_and_ranges(basis)
-    beta = layout.check(beta["beta"] if isinstance(beta, xr.Dataset) else beta, "beta")
+    beta = layout.check(beta_of(beta), "beta")
     amplitudes = delayed(_amplitudes, pure=True)(
         layout, layout.unpad_matrix(basis["tau"]), beta.data, basis["sky_fraction"].data
     )
@@ -89,7 +90,7 @@ def reconstruct(
     return xr.DataArray(data, {**arrays[0].coords, **coords}, dims, "bispectrum", arrays[0].attrs)
 
 
-def gaussianity(beta: xr.DataArray | xr.Dataset, basis: xr.Dataset) -> xr.Dataset:
+def gaussianity(beta: xr.DataArray | Labelled, basis: Labelled) -> xr.Dataset:
     """Whitened mode amplitudes and their χ² = βᵀ (6τ)⁻¹ β: a test of Gaussianity with no template.
 
     β is cubic in the map, so χ² follows the χ² law only where each function spans many multipoles.
@@ -101,8 +102,9 @@ def gaussianity(beta: xr.DataArray | xr.Dataset, basis: xr.Dataset) -> xr.Datase
         `beta_whitened`, NaN where there is no independent mode; `chi2`, `chi2_dof` and
         `chi2_probability`. All are lazy.
     """
+    basis = as_dataset(basis)
     layout = Layout.of(basis)
-    beta = layout.check(beta["beta"] if isinstance(beta, xr.Dataset) else beta, "beta")
+    beta = layout.check(beta_of(beta), "beta")
     tau = layout.unpad_matrix(basis["tau_observed"])
     task = delayed(whiten_padded, pure=True)(layout, tau, beta.data)
     return chi_squared(beta.copy(data=da.from_delayed(task, beta.shape, float)))

@@ -6,8 +6,8 @@ low ℓ loses more, by an amount that depends on the mask and on all that is don
 With T the trilinear form of β, O the treatment of a map and N the bilinear form that makes skies
 non-Gaussian, the mean of β at unit amplitude is 6 ⟨T(Og, Oh, O N(g, h))⟩ for independent skies g
 and h. That has no Gaussian noise, and as it is quadratic in each sky, their power at each ℓ can be
-held at its mean. The same draws on the full sky, where the answer is known, remove most of the noise
-that is left. A few rounds then do the work of hundreds of ordinary simulations.
+held at its mean. The same draws on the full sky, where the answer is known, remove most of the
+noise that is left. A few rounds then do the work of hundreds of ordinary simulations.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -30,8 +30,9 @@ def response_round(
     observe: Callable[[Complexes], Complexes],
     number: int,
 ) -> Iterator[Floats]:
-    """One estimate of ⟨β⟩ for each injection, observed and on the full sky: (2, parity, triplet, mode).
+    """One estimate of ⟨β⟩ for each injection, on the observed and on the full sky.
 
+    Its shape is (2, parity, triplet, mode).
     `observe` takes and returns beam-deconvolved multipoles (field, lm).
     """
     covariance = meter.basis.covariance

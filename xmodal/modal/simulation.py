@@ -28,7 +28,7 @@ def gaussian_alm(root: Floats, seed: int, number: int) -> Complexes:
 
 @dataclass(frozen=True)
 class Injection:
-    """A bispectrum to put into simulations: Σ amplitudes Q, by parity, over the modes of `layout`."""
+    """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`."""
 
     layout: Layout
     basis: Basis

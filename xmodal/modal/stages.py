@@ -32,7 +32,7 @@ from xmodal.modal.overlaps import require_signal
 from xmodal.modal.projection import Projection
 from xmodal.modal.simulation import Inject, Injection, gaussian_alm, injected_amplitudes
 from xmodal.modal.spectra import Spectra, fields_and_ranges, lazy_spectra
-from xmodal.modal.variables import described, variable
+from xmodal.modal.variables import Labelled, as_dataset, described, variable
 from xmodal.theory.given import sectors_of
 
 Bispectra = xr.Dataset | Mapping[str, xr.DataArray]
@@ -40,7 +40,7 @@ task = partial(delayed, pure=True)
 
 
 def make_basis(
-    spectra: xr.Dataset,
+    spectra: Labelled,
     bispectra: Bispectra | None = None,
     *,
     kind: Kind | None = None,
@@ -69,6 +69,7 @@ def make_basis(
         `"even"`, `"odd"` or `"both"`, to measure all triplets with it. By default, even parity, or
         what `bispectra` need if the basis is grown or adapted.
     """
+    spectra = as_dataset(spectra)
     fields, ranges = fields_and_ranges(spectra)
     kind = kind or ("bins" if edges is not None else "adapted" if bispectra else "legendre")
     _require_choice("kind", kind, [name for name in get_args(Kind) if name != "custom"])
@@ -104,7 +105,7 @@ def make_basis(
 
 
 def project(
-    bispectra: Bispectra, basis: xr.Dataset, *, projection: Projection = "joint"
+    bispectra: Bispectra, basis: Labelled, *, projection: Projection = "joint"
 ) -> xr.Dataset:
     """Expand templates in a basis: `alpha`, its `correlation` with each, and the Fisher matrix.
 
@@ -120,6 +121,7 @@ def project(
         `"joint"`, α = τ⁻¹⟨Q, B⟩, which is unbiased in any basis; or `"triplet"`, the paper's.
     """
     _require_choice("projection", projection, get_args(Projection))
+    basis = as_dataset(basis)
     layout, (fields, ranges) = Layout.of(basis), fields_and_ranges(basis)
     plain, labels = labelled.lazy_basis(basis), [str(label) for label in bispectra]
     templates = [template_of(bispectra[label], label, fields, ranges) for label in labels]
@@ -138,11 +140,11 @@ def project(
 
 
 def simulate(
-    basis: xr.Dataset,
+    basis: Labelled,
     count: int,
     *,
     seed: int = 0,
-    templates: xr.Dataset | None = None,
+    templates: Labelled | None = None,
     inject: Inject | None = None,
 ) -> xr.DataArray:
     """Full-sky multipoles of signal plus noise, beam deconvolved, over (sim, field, lm) in µK.
@@ -157,6 +159,7 @@ def simulate(
         The result of `project`, and amplitudes by label, such as `{"local": 50}` or
         `{"local": {"TTE": 50}}`.
     """
+    basis = as_dataset(basis)
     (fields, _), lmax = fields_and_ranges(basis), basis.sizes["ell"] - 1
     if basis.attrs["sky"] != "full":
         raise InputError(
@@ -169,7 +172,7 @@ def simulate(
     if inject:
         if templates is None:
             raise InputError("inject needs templates, the result of project")
-        layout = Layout.of(basis)
+        layout, templates = Layout.of(basis), as_dataset(templates)
         sizes = injected_amplitudes(inject, list(map(str, templates["template"].values)), fields)
         alpha = layout.check(templates["alpha_by_triplet"].transpose("template", ...), "alpha")
         injection = task(Injection.from_alpha)(
@@ -185,7 +188,7 @@ def simulate(
 
 def measure(
     alm: xr.DataArray,
-    basis: xr.Dataset,
+    basis: Labelled,
     *,
     simulations: xr.DataArray | None = None,
     precision: Precision = "double",
@@ -201,6 +204,7 @@ def measure(
         that is itself among them is left out of its own linear term.
     """
     _require_choice("precision", precision, get_args(Precision))
+    basis = as_dataset(basis)
     layout, plain = Layout.of(basis), labelled.lazy_basis(basis)
     meter = task(Meter)(plain, task(getattr)(layout, "modes"), precision)
     maps = _stacked(alm, basis)

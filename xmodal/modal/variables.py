@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+Labelled = xr.Dataset | xr.DataTree
+
 MODE_DIMS = ("parity", "triplet", "mode")
 _PAIR = (*MODE_DIMS, "triplet2", "mode2")
 _PARTS = ("template", "part", "template2", "part2")
@@ -64,7 +66,11 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "fnl_simulated": ((), "amplitude in each simulation", "1"),
     "peak_significance": ((), "largest |fnl| / sigma in the scan", "1"),
     "peak_probability": ((), "share of simulations with a higher peak anywhere", "1"),
-    "corrected_significance": ((), "peak significance after the look-elsewhere effect", "1"),
+    "corrected_significance": (
+        (),
+        "peak significance after the look-elsewhere effect; a lower limit if above all simulations",
+        "1",
+    ),
 }
 for _suffix, (_dims, _meaning) in ESTIMATORS.items():
     _VARIABLES[f"fnl{_suffix}"] = _dims, f"amplitude: {_meaning}", "1"
@@ -90,6 +96,16 @@ def variable(name: str, data: Any, leading: Sequence[str] = ()) -> xr.Variable:
     """`data` as the declared variable `name`, with further `leading` dimensions."""
     dims, long_name, units = _VARIABLES[name]
     return xr.Variable((*leading, *dims), data, {"long_name": long_name, "units": units})
+
+
+def as_dataset(group: Labelled) -> xr.Dataset:
+    """A dataset as it is, or a group of a store as one."""
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
+    """β, given as it is or in its dataset."""
+    return beta if isinstance(beta, xr.DataArray) else as_dataset(beta)["beta"]
 
 
 def described(dataset: xr.Dataset) -> xr.Dataset:

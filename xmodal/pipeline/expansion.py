@@ -45,6 +45,7 @@ class ExpansionSetup:
         self.sky, self.plan, self.work = sky, sky.plan, sky.work
         plan, work = self.plan, self.work
         self._built: dict[str, Delayed] = {}
+        self._labels = [recipe.label for recipe in plan.recipes]
         self._weights = [False, True] if plan.analysis.basis.projection == "triplet" else [False]
         own = work.stage("basis", sky.stage, plan.basis_settings, [r.key for r in plan.recipes])
         self.stage = stored if stored and work.checkpoints.finished(stored) else own
@@ -138,8 +139,8 @@ class ExpansionSetup:
         work.complete("Candidate functions", dictionary, {ONLY: task})
         self._project(overlaps, dictionary)
         search = call(
-            _search, self._lazy_basis(dictionary), self._lazy_overlaps(overlaps), choice=plan.choice,
-            sectors=plan.sectors, labels=[r.label for r in plan.recipes], items=self._items(),
+            _search, self._lazy_basis(dictionary), self._lazy_overlaps(overlaps),
+            choice=plan.choice, sectors=plan.sectors, labels=self._labels, items=self._items(),
             checkpoints=work.checkpoints, stages=(work.stage("overlaps", self.stage), self.stage),
         )  # fmt: skip
         work.run("Finding the basis", [search])
@@ -185,7 +186,7 @@ class ExpansionSetup:
     def _alpha_task(self, overlaps: str) -> Delayed:
         return call(
             _alpha, self.sky.lazy_spectra(), self.basis(), self.work.lazy(self.tau_stage, "tau"),
-            self._lazy_overlaps(overlaps), layout=self.layout, labels=[r.label for r in self.plan.recipes],
+            self._lazy_overlaps(overlaps), layout=self.layout, labels=self._labels,
         )  # fmt: skip
 
     def _require_correlation(self) -> None:
@@ -276,8 +277,9 @@ def _alpha(
     for label, own in zip(labels, overlaps[0], strict=True):
         for parity, triplet in sorted(own.support - layout.sectors):
             raise InputError(
-                f"templates.{label} has signal in {parity} {triplet_label(layout.fields, triplet)}, "
-                f"which the store has not measured, and {_KEEP_BASIS}"
+                f"templates.{label} has signal in {parity} "
+                f"{triplet_label(layout.fields, triplet)}, which the store has not measured, "
+                f"and {_KEEP_BASIS}"
             )
     arrays = template_arrays(
         layout, basis, spectra.coverage.sky_fraction, by_parity(tau, "tau", layout),

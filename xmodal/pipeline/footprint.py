@@ -31,7 +31,7 @@ PixelSources = Mapping[str, Mapping[str, Source]]
 class Footprint:
     """The treatment of every map, with each field's noise variance over its mean.
 
-    `white_power` is the N_ℓ in µK² that variance maps imply. `added` counts the pixels of each field
+    `white_power` is the N_ℓ in µK² that variance maps imply. `added` counts each field's pixels
     that are masked only because the data do not cover them. `stokes` is false if E and B come as
     scalar maps.
     """

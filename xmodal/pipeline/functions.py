@@ -32,7 +32,7 @@ class FileFunction:
         return getattr(self.module(), self.name)(*arguments, **parameters)
 
     def module(self, *, afresh: bool = False) -> types.ModuleType:
-        """The file as a module; `afresh` runs it again, as the data that it reads may have changed."""
+        """The file as a module; `afresh` runs it again, as what it reads may have changed."""
         key, folder = f"xmodal_user_{digest(self.path, self.text)}", str(Path(self.path).parent)
         with _IMPORTING:
             if afresh or key not in sys.modules:

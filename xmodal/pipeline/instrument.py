@@ -29,7 +29,7 @@ _SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be t
 class Model:
     """The isotropic Gaussian sky and the instrument, up to the highest ℓ that is simulated.
 
-    Q and U hold both E and B, and a mask mixes them. So where only one is in use, `fields` ends with
+    Q and U hold both E and B, and a mask mixes them. So if only one is in use, `fields` ends with
     the other, which has no entry in `ranges`.
 
     Parameters
@@ -120,7 +120,7 @@ def _signal(analysis: Analysis, fields: tuple[str, ...], reach: int, notes: list
     else:
         if others := [name for name in fields if name not in ("T", *POLARISATION)]:
             raise InputError(
-                f"theory.spectra: CAMB gives T, E and B only; for {others[0]}, give a file of spectra"
+                f"theory.spectra: CAMB gives T, E and B only; for {others[0]}, give a file"
             )
         cosmology = require_cosmology(analysis, f'theory.spectra = "{choice}"')
         values = cmb_spectra(cosmology, reach, lensed=choice == "lensed")
@@ -196,7 +196,8 @@ def _beam_and_noise(
         # Outside the range in use, simulations continue a curve at its nearest value.
         return np.interp(np.arange(reach + 1), known, curve.values[known])
 
-    beam, noise = np.ones(reach + 1), np.zeros(reach + 1)
+    beam: Floats = np.ones(reach + 1)
+    noise: Floats = np.zeros(reach + 1)
     if (source := sources["beam"]) and source.file:
         beam = from_file("beam", source)
     elif source and source.value:

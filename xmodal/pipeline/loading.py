@@ -70,7 +70,7 @@ def load_maps(
 ) -> xr.DataArray:
     """Lazy multipoles in µK of an analysis's data or simulations, masked and beam deconvolved.
 
-    They run over (map or sim, field, lm). Simulations are its files, or else `count` Gaussian skies.
+    They run over (map or sim, field, lm). Simulations are its files, or `count` Gaussian skies.
     """
     plan = _plan(analysis)
     simulations = plan.analysis.simulations

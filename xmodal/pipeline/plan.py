@@ -174,7 +174,7 @@ def _pixelisation(
         if len(found) > 1:
             (first, one), (second, other) = list(found.items())[:2]
             raise InputError(
-                f"the {what} of {one} is {first}, but that of {other} is {second}; bring them to one"
+                f"the {what} of {one} is {first}, but that of {other} is {second}; they must agree"
             )
     nside = next(iter(sizes), None)
     if nside is None and finest:

@@ -42,7 +42,9 @@ def remarks(results: Results) -> tuple[list[str], list[str]]:
         listed = ", ".join(f"{t} {r:.3f} ± {e:.3f}" for t, r, e in zip(*columns, strict=True))
         notes.append(f"The mask's effect beyond the sky fraction is divided out ({listed}).")
     warnings += [str(text) for own in saved for text in own.get("warnings", ())]
-    return _condense(notes), _condense([*warnings, *_statistical_warnings(measuring)])
+    return _condense(notes), _condense(
+        [*warnings, *_statistical_warnings(measuring), *_scatter_warnings(results)]
+    )
 
 
 def _statistical_warnings(measuring: Measuring) -> Iterable[str]:
@@ -59,7 +61,23 @@ def _statistical_warnings(measuring: Measuring) -> Iterable[str]:
         plan.recipes, measuring.expansion.arrays["correlation"], strict=True
     ):
         if correlation < _POOR_CORRELATION:
-            yield f"{recipe.label}: the basis holds it poorly, so its error is far from the best possible."
+            yield f"{recipe.label}: the basis holds it poorly, so its error is far from the best."
+
+
+def _scatter_warnings(results: Results) -> Iterable[str]:
+    """Where the simulations' scatter is further from sigma than their number can explain."""
+    found, count = results.estimates[0], results.measuring.count
+    if "scatter" not in found or count < 10:
+        return
+    cause = (
+        "a strong injection adds variance of its own, most of all at low multipoles"
+        if results.plan.injected.any()
+        else "quote the scatter, and check that the spectra describe the simulations"
+    )
+    ratios = (found["scatter"] / found["sigma"]).values
+    for label, ratio in zip(found["template"].values, ratios, strict=True):
+        if abs(ratio - 1) > max(0.15, 3.5 / np.sqrt(2 * count)):
+            yield f"{label}: the simulations scatter by {ratio:.2f} sigma; {cause}."
 
 
 def _condense(remarks: Iterable[str]) -> list[str]:

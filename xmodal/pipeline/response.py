@@ -63,8 +63,9 @@ class MaskResponse:
             return
         inputs = expansion.sky.observatory(), expansion.basis(), work.lazy(expansion.alpha_stage)
         tasks = [
-            call(_rounds, *inputs, numbers=numbers, rows=rows, layout=expansion.layout, stage=self.stage,
-                 checkpoints=work.checkpoints, precision=plan.analysis.compute.precision)
+            call(_rounds, *inputs, numbers=numbers, rows=rows, layout=expansion.layout,
+                 stage=self.stage, checkpoints=work.checkpoints,
+                 precision=plan.analysis.compute.precision)
             for numbers, rows in zip(self.groups, missing, strict=True)
             if rows
         ]  # fmt: skip

@@ -1,5 +1,6 @@
 """From a run's checkpoints to the labelled groups of its store."""
 
+import operator
 import re
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -69,7 +70,7 @@ class Results:
         return self.work.checkpoints.load(self.expansion.tau_stage, "tau")
 
     def _basis(self) -> xr.Dataset:
-        gamma = self.work.lazy(self.expansion.tau_stage, "gamma")["gamma"]
+        gamma = call(operator.getitem, self.work.lazy(self.expansion.tau_stage, "gamma"), "gamma")
         tau, observed = (
             call(by_parity, arrays=self._tau, name=n, layout=self.layout)
             for n in ("tau", "observed")
@@ -123,7 +124,7 @@ class Results:
         whitened = (
             np.split(whiten_padded(self.layout, tau, beta), [len(data.cubic)]) if len(beta) else []
         )
-        labels = [sky.label for sky in self.plan.maps], np.arange(len(sims.cubic))
+        labels = np.array([sky.label for sky in self.plan.maps]), np.arange(len(sims.cubic))
         found = {}
         for dim, own, values, coord in zip(
             ("map", "sim"), (data, sims), whitened, labels, strict=False
@@ -166,6 +167,11 @@ class Results:
                 results["scatter"] = simulated["fnl"].std("sim", ddof=1)
         return results.assign_attrs(lensing_bias=self.plan.lensing_bias), simulated
 
+    @cached_property
+    def estimates(self) -> tuple[xr.Dataset, xr.Dataset]:
+        """`_estimates` of the templates outside scans."""
+        return self._estimates(self.single)
+
     def _data(self) -> xr.Dataset:
         power = np.array([own["power"] for own in self.measuring.results[0].saved])
         coords = {"field": list(self.layout.fields), "ell": np.arange(power.shape[-1])}
@@ -178,10 +184,10 @@ class Results:
         dataset = self._measured["sim"][["beta", "beta_cubic", "beta_linear", "chi2"]]
         if self.plan.sims:
             dataset = dataset.assign_coords(file=("sim", [sky.label for sky in self.plan.sims]))
-        return described(dataset.assign(self._estimates(self.single)[1]))
+        return described(dataset.assign(self.estimates[1]))
 
     def _results(self) -> xr.Dataset:
-        results = self._estimates(self.single)[0]
+        results = self.estimates[0]
         if "map" in self._measured:
             test = self._measured["map"][["chi2", "chi2_dof", "chi2_probability"]]
             if self._has_gaussian_simulations:
@@ -211,7 +217,7 @@ class Results:
 
 
 def _unstack(dataset: xr.Dataset, grid: dict[str, list[float]]) -> xr.Dataset:
-    """Turn the dimension `template`, which runs over the points of a grid, into one per parameter."""
+    """Turn the dimension `template`, which runs over a grid, into one per parameter."""
     shape = tuple(map(len, grid.values()))
     index = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), grid, list(grid))
     return dataset.drop_vars("template").isel(template=index)

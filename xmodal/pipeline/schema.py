@@ -24,6 +24,16 @@ MAX_FIELDS = 8
 ANY_FIELD = "*"
 
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
+_TAKEN = (
+    "map",
+    "sim",
+    "template",
+    "triplet",
+    "fnl",
+    "sigma",
+    "correlation",
+    "scatter",
+)  # in a scan's results
 _LABEL = re.compile(r"[^\x00-\x1f]+")
 
 
@@ -59,11 +69,18 @@ def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> C
     """Let a table be a catalog's name, or start from one with `name` and change some keys."""
 
     def expand(value: Any) -> Any:
-        table = {"name": value} if isinstance(value, str) else value
+        table: Any = {"name": value} if isinstance(value, str) else value
         if not isinstance(table, Mapping) or "name" not in table:
             return table
         changes = {name: item for name, item in table.items() if name != "name"}
-        return read_entry(section, str(table["name"]), key=key) | changes
+        entry = read_entry(section, str(table["name"]), key=key)
+        for name in set(entry) & set(changes):
+            if isinstance(changes[name], Mapping) and ANY_FIELD not in _by_field(changes[name]):
+                # Fields that a table by field leaves out keep the catalog's values.
+                replaced = ("E", "B") if "P" in changes[name] else ()
+                kept = {f: own for f, own in _by_field(entry[name]).items() if f not in replaced}
+                changes[name] = kept | dict(changes[name])
+        return entry | changes
 
     return expand
 
@@ -128,7 +145,7 @@ class Source(Table):
     def allow(self, kind: type | None, *options: str) -> None:
         """Refuse a value that is not of this `kind`, and any option for a file but these."""
         if self.file is None and (kind is None or type(self.value) is not kind):
-            wanted = {float: "a number or ", bool: "true, false or ", None: ""}[kind]
+            wanted = "a number or " if kind is float else "true, false or " if kind else ""
             raise ValueError(f"expected {wanted}a file")
         if isinstance(self.value, float) and self.value < 0:
             raise ValueError("cannot be negative")
@@ -230,7 +247,7 @@ class TemplateTable(Table):
     shape: str | None = None
     file: Location = None
     function: Any = None
-    form: Literal["primordial", "reduced", "angle-averaged"] = "primordial"
+    form: Literal["primordial", "reduced", "angle-averaged"] | None = None
     parameters: dict[str, Any] = {}
     parity: Literal["even", "odd", "both"] = "both"
     triplets: Annotated[list[str] | None, BeforeValidator(_listed)] = None
@@ -241,6 +258,9 @@ class TemplateTable(Table):
     def _numbers_or_scans(cls, parameters: dict[str, Any]) -> dict[str, float | list[float]]:
         checked = {}
         for name, value in parameters.items():
+            is_scan = isinstance(value, Mapping | list | tuple | np.ndarray)
+            if is_scan and (name in _TAKEN or not name.isidentifier()):
+                raise ValueError(f"'{name}' cannot name a scanned parameter; choose another name")
             if isinstance(value, Mapping):
                 value = np.linspace(**Steps.model_validate(value).model_dump())
             values = np.asarray(value)
@@ -256,7 +276,7 @@ class TemplateTable(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._at_most_one("shape", "file", "function")
-        if "form" in self.model_fields_set and self.function is None:
+        if self.form and self.function is None:
             raise ValueError("form goes with function; a file gives its own as an attribute")
         if self.file is not None and (self.parameters or not isinstance(self.file, str)):
             raise ValueError("file is the name of a zarr dataset, and takes no parameters")
@@ -336,7 +356,7 @@ class Analysis(Table):
                 )
         if bad := [label for label in self.templates if not _LABEL.fullmatch(label)]:
             raise ValueError(f"templates: {bad[0]!r} is empty or holds a control character")
-        if "data" in self.model_fields_set and not (self.data.maps or self.data.alms):
+        if self.data.units and not (self.data.maps or self.data.alms):
             raise ValueError("data: give maps or alms, or leave the table out for a forecast")
         return self
 

@@ -76,7 +76,7 @@ class SkyFile:
     def _source(self) -> Any:
         if self.source is None:
             raise InputError(
-                f"{self.table}.{self.kind}: {self.name} is needed again, but is not there or not listed"
+                f"{self.table}.{self.kind}: {self.name} is needed again, but is gone or not listed"
             )
         return self.source
 

@@ -101,7 +101,7 @@ def _recipe(
         (url,) = expand(entry.file)[:1]
         builder = _Table(url, label, fields, analysis.ranges)
         identity, possible = fingerprint(url), builder().support
-    elif entry.form == "primordial":
+    elif entry.form is None or entry.form == "primordial":
         cosmology = require_cosmology(analysis, f"templates.{label}")
         function = partial(entry.function, **parameters)
         builder = partial(primordial_template, function, cosmology, fields, analysis.lmax)
@@ -116,7 +116,7 @@ def _recipe(
         identity = [_text(entry.function), parameters, entry.form, _rounded(samples)]
     if not sectors & possible:
         raise InputError(
-            f"it has no signal in the fields {', '.join(fields)} with this parity and these triplets"
+            f"it has no signal in {', '.join(fields)} with this parity and these triplets"
         )
     return Recipe(label, digest(identity, sorted(sectors)), builder, sectors & possible, point)
 
@@ -180,7 +180,7 @@ def _itself(template: Template) -> Template:
 
 
 def _text(function: Callable[..., Any]) -> str:
-    """A function's source where it can be had. Its values at sample points complete its identity."""
+    """A function's source where it can be had. Sample values complete its identity."""
     if isinstance(function, FileFunction):
         return f"{function.name}\n{function.text}"
     with contextlib.suppress(OSError, TypeError):

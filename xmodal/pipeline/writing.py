@@ -78,9 +78,9 @@ def write_simulations(
         )
         groups = [range(count)[start : start + batch] for start in range(0, count, batch)]
         tasks = [
-            call(_write, observatory, injection, numbers=group, urls=[urls[n] for n in group], kind=kind,
-                 seed=parsed.simulations.seed, nside=plan.nside, coordinates=plan.coordinates,
-                 precision=parsed.compute.precision)
+            call(_write, observatory, injection, numbers=group, urls=[urls[n] for n in group],
+                 kind=kind, seed=parsed.simulations.seed, nside=plan.nside,
+                 coordinates=plan.coordinates, precision=parsed.compute.precision)
             for group in groups
         ]  # fmt: skip
         work.run("Writing simulations", tasks, list(map(len, groups)), memory=map_memory(plan))

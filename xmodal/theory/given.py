@@ -47,7 +47,7 @@ class Inspector:
         return first & second & third
 
     def clean(self, triplet: Triplet, ells: Grid, values: Values) -> Values:
-        """`values` where they are used and zero elsewhere, once found finite and of legal parity."""
+        """`values` where they are used and zero elsewhere, if finite and of legal parity."""
         inside, grid = self.in_range(triplet, ells), np.ix_(*ells)
         even = is_triangle("even", *grid)
         used = inside & (even if self.form == "reduced" else even | is_triangle("odd", *grid))
@@ -73,8 +73,8 @@ class Inspector:
         names = ", ".join(f"ell{axis + 1}" for axis in order)
         self._refuse_signal(
             values - expected, values, triplet, ells, "breaks the permutation symmetry",
-            f"it must equal its value at ({names}) with the fields permuted alike, but for the sign "
-            "of an odd-parity part",
+            f"it must equal its value at ({names}) with the fields permuted alike, but for the "
+            "sign of an odd-parity part",
         )  # fmt: skip
 
     def reduce(self, parity: Parity, ells: Grid, values: Values) -> Floats:
@@ -102,8 +102,8 @@ class Inspector:
             index = np.unravel_index(bad.argmax(), bad.shape)
             where = tuple(int(ell[i]) for ell, i in zip(ells, index, strict=True))
             raise InputError(
-                f"templates.{self.label}: the triplet {triplet_label(self.fields, triplet)} {fault} "
-                f"at (ell1, ell2, ell3) = {where}{hint and ': '}{hint}"
+                f"templates.{self.label}: the triplet {triplet_label(self.fields, triplet)} "
+                f"{fault} at (ell1, ell2, ell3) = {where}{hint and ': '}{hint}"
             )
 
 

@@ -37,7 +37,7 @@ class TabulatedTemplate(Template):
         ranges: tuple[tuple[int, int], ...],
     ) -> Self:
         """Check all that the labels of `table` can show, without reading its values."""
-        key, form = f"templates.{label}", table.attrs.get("form")
+        key, form = f"templates.{label}", table.attrs.get("form", "missing")
         if set(table.dims) != set(DIMS) or not set(DIMS) <= set(table.coords):
             raise InputError(
                 f"{key}: a bispectrum needs the dimensions {DIMS}, each with its coordinate; this "
@@ -67,7 +67,7 @@ class TabulatedTemplate(Template):
         return sectors_of(PARITIES if has_odd else ["even"], triplets)
 
     def tile_shape(self, lmax: int) -> tuple[int, int, int]:
-        # Each tile is read in all six orientations, so it is a cube; larger chunks want larger ones.
+        # Each tile is read in all six orientations, so it is a cube; large chunks want large ones.
         chunks = self.table.encoding.get("preferred_chunks") or {
             dim: max(sizes) for dim, sizes in self.table.chunksizes.items()
         }

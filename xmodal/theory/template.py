@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from xmodal.core.covariance import Covariance
+from xmodal.core.geometry import is_triangle
 from xmodal.core.modes import sort_triplet
 from xmodal.core.types import Floats, Ints, Parity, Triplet
 
@@ -48,7 +49,8 @@ class Factors:
     def directions(self, covariance: Covariance, index: int) -> Floats:
         """The singular vectors of b / (scale scale scale) along one field, times their values.
 
-        The shape is (rank, ℓ in that field's range), and the sum of squares is at most one.
+        The shape is (rank, ℓ in that field's range). Each triplet is taken relative to its size on
+        the triangles, which can be far smaller than that off them.
         """
         weighted = [
             own[:, low : high + 1] / scale[low : high + 1]
@@ -57,15 +59,34 @@ class Factors:
             )
         ]
         frames, lengths = zip(*(np.linalg.qr(own.T) for own in weighted), strict=True)
-        scatter = np.zeros((len(lengths[index]),) * 2)
+        columns = [np.zeros((len(lengths[index]), 1))]
         for triplet, core in self.cores.items():
             if index in triplet:
                 for x in triplet:
                     core = np.tensordot(core, lengths[x], (0, 1))
-                unfolded = np.moveaxis(core, triplet.index(index), 0).reshape(len(scatter), -1)
-                scatter += unfolded @ unfolded.T / max(np.square(core).sum(), 1e-300)
-        values, vectors = np.linalg.eigh(scatter / len(self.cores))
-        return (vectors * np.sqrt(values.clip(0))).T @ frames[index].T
+                share = _share_on_triangles(
+                    core, [(frames[x], covariance.ranges[x][0]) for x in triplet]
+                )
+                unfolded = np.moveaxis(core, triplet.index(index), 0).reshape(
+                    len(lengths[index]), -1
+                )
+                columns.append(unfolded / max(np.linalg.norm(core) * share**0.5, 1e-300))
+        return np.linalg.qr(np.hstack(columns).T, mode="r") @ frames[index].T / len(columns) ** 0.5
+
+
+def _share_on_triangles(core: Floats, frames: list[tuple[Floats, int]]) -> float:
+    """Roughly, the share of Σ b² on triangles, from orthonormal factors and their lmin."""
+    ells, cell = [], 1.0
+    values = core
+    for frame, lmin in frames:
+        rows = np.unique(np.linspace(0, len(frame) - 1, 32).astype(int))
+        values = np.tensordot(values, frame[rows], (0, 1))
+        ells.append(lmin + rows)
+        cell *= len(frame) / len(rows)
+    grid = np.ix_(*ells)
+    closed = is_triangle("even", *grid) | is_triangle("odd", *grid)
+    share = cell * np.square(values[closed]).sum() / max(np.square(core).sum(), 1e-300)
+    return float(np.clip(share, 1e-20, 1))
 
 
 def permutation_sign(order: Ints | Triplet) -> int:
@@ -138,16 +159,16 @@ class SeparableTemplate(Template):
     def directions(self, covariance: Covariance, index: int) -> Floats | None:
         low, high = covariance.ranges[index]
         ell = np.arange(low, high + 1)
-        found = [np.empty((0, ell.size))]
+        found: list[Floats] = [np.empty((0, ell.size))]
         for parity, part in self.parts.items():
             if parity == "even":
                 found.append(part.directions(covariance, index))
                 continue
             # Odd modes divide each leg by one of these, and Λ₂ − Λ₁ multiplies two of them by Λ.
-            eigenvalue = ell * (ell + 1.0)
+            rows = part.directions(covariance, index)
             for power in (-0.5, 0.5, 1.0):
-                rows = part.directions(covariance, index) * eigenvalue**power
-                found.append(rows / max(np.linalg.norm(rows), 1e-300))
+                changed = rows * (ell * (ell + 1.0)) ** power
+                found.append(changed * np.linalg.norm(rows) / max(np.linalg.norm(changed), 1e-300))
         return np.vstack(found)
 
     @property

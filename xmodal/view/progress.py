@@ -1,6 +1,7 @@
-"""Progress bars, or plain lines where the output is a log."""
+"""Progress bars, or plain lines where the output is a log or a notebook."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -22,7 +23,12 @@ class Reporter:
 
     def __init__(self, *, quiet: bool = False) -> None:
         self.console = Console(
-            stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True
+            stderr=True,
+            quiet=quiet,
+            force_jupyter=False,
+            markup=False,
+            highlight=False,
+            soft_wrap=True,
         )
 
     def say(self, text: str) -> None:
@@ -32,7 +38,7 @@ class Reporter:
     @contextlib.contextmanager
     def progress(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
         """A stage of `total` items; yields the function that counts finished ones."""
-        live = (self.console.is_terminal or self.console.is_jupyter) and not self.console.quiet
+        live = self.console.is_terminal and not (self.console.quiet or "ipykernel" in sys.modules)
         columns = SpinnerColumn(), TextColumn(title), BarColumn(), MofNCompleteColumn()
         bar = Progress(*columns, TimeElapsedColumn(), console=self.console, transient=True)
         task, start = bar.add_task(title, total=total), time.monotonic()
