@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import logging
 import os
 import threading
 import time
@@ -69,15 +70,16 @@ def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkey
             killer.join()
 
 
-def test_a_scheduler_that_dies(tmp_path, monkeypatch):
+def test_a_scheduler_that_dies(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
     monkeypatch.setattr(ClusterExecutor, "_sizes_now", lambda _: [(1, 10**10)])
     with Cluster(tmp_path) as cluster, open_executor(cluster.address, None, print) as executor:
-        executor.client._timeout = 0.2  # for which it tries to connect again
         killer = threading.Timer(0.2, cluster.kill, [cluster.scheduler])
         killer.start()
         with pytest.raises(ConnectionError, match="scheduler"):
             executor.run([delayed(abs)(-1)], print)
         killer.join()
+    assert "Traceback" not in caplog.text
 
 
 def test_workers_that_do_not_see_the_store(analysis, cluster):

@@ -1,6 +1,7 @@
 """Running dask tasks on the workers of a `distributed` cluster."""
 
 import contextlib
+import logging
 import queue
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -20,12 +21,24 @@ _CONNECTION_TIMEOUT = 15  # seconds
 _QUIET = 10  # seconds without a finished task, after which the workers are counted
 
 
-def connect(address: str) -> Client:
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[Client]:
     """A client of the scheduler at `address`."""
     try:
-        return Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
+        client = Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(redact(f"no dask scheduler answers at {address}: {error}")) from None
+    try:
+        yield client
+    finally:
+        # If the scheduler is gone, closing logs a traceback that adds nothing to the run's error.
+        logger = logging.getLogger("distributed.client")
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)
+        try:
+            client.close()
+        finally:
+            logger.setLevel(level)
 
 
 class ClusterExecutor(Executor):
@@ -33,6 +46,7 @@ class ClusterExecutor(Executor):
 
     def __init__(self, client: Client, say: Callable[[str], None]) -> None:
         self.client, self.say = client, say
+        self._sizes: list[tuple[int, int]] = []
         self._count_workers()
         try:
             client.register_plugin(WorkerSetup())

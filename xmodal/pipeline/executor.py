@@ -107,13 +107,13 @@ def open_executor(
     """The cluster at `scheduler`; else `workers` cores; else the active client; else all cores."""
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("workers must be 1 or more, and cannot be given with a scheduler")
-    client = None if scheduler or workers else _active_client()
+    client: Any = None if scheduler or workers else _active_client()
     with threadpool_limits(1, user_api="blas"):  # dask supplies the one level of threading
         if scheduler or client:
             from xmodal.pipeline.cluster import ClusterExecutor, connect  # slow to import
 
-            with connect(scheduler) if scheduler else contextlib.nullcontext(client) as client:
-                yield ClusterExecutor(client, say)
+            with connect(scheduler) if scheduler else contextlib.nullcontext(client) as own:
+                yield ClusterExecutor(own, say)
         else:
             reserve_threads(cores := workers or CPU_COUNT)
             with threadpool_limits(cores, user_api="openmp"):

@@ -5,7 +5,7 @@ from one run to the next.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -93,7 +93,7 @@ class Measuring:
         self.sim_items = [own.key for own in plan.sims] or [
             f"{prefix}-{n}" for n in range(self.count)
         ]
-        key = self.layout.identity, self.precision
+        key: tuple[Any, ...] = self.layout.identity, self.precision
         self.cubic_stage = work.stage("cubic", *key)
         self.alm_stage = work.stage("alm", *key) if self.keeps_alm else None
         self.has_linear = self.keeps_alm and self.count > 0
@@ -242,7 +242,7 @@ class _Keeper:
     alm_stage: str | None
     threads: int
 
-    def measure(self, meter: Meter, alm: Complexes, extras: dict[str, Arrays]) -> None:
+    def measure(self, meter: Meter, alm: Complexes, extras: Mapping[str, Arrays]) -> None:
         if self.alm_stage:
             # The linear term must see just the values that the cubic term does.
             alm = alm.astype(np.complex64 if meter.precision == "single" else complex, copy=False)

@@ -1,0 +1,42 @@
+"""Stores that earlier releases wrote still open, with the values that they had."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import xmodal as xm
+from xmodal.io.store import FORMAT_VERSION
+from xmodal.pipeline.status import status
+
+HERE = Path(__file__).parent
+
+
+def test_there_is_a_store_of_every_format():
+    expected = {f"format_{number + 1}.zip" for number in range(FORMAT_VERSION)}
+    assert {path.name for path in HERE.glob("*.zip")} == expected
+
+
+def test_format_1(tmp_path):
+    with zipfile.ZipFile(HERE / "format_1.zip") as archive:
+        archive.extractall(tmp_path)
+    tree = xm.open_store(tmp_path).load()
+    assert set(tree.children) == {"basis", "templates", "data", "simulations", "results"}
+    assert tree.attrs["analysis"]["fields"]["E"] == {"lmin": 2, "lmax": 14}
+    assert status(tmp_path)["state"] == "complete" and status(tmp_path)["simulations"] == "4 of 4"
+
+    results, data = tree["results"].sel(template="squeezed"), tree["data"]
+    assert results["fnl"].item() == 0.11119197435807025
+    assert results["sigma"].item() == 0.14913007678533247
+    assert results["chi2"].item() == pytest.approx(np.nansum(data["beta_whitened"] ** 2))
+    assert results["scatter"].item() == pytest.approx(tree["simulations/fnl"].values.std(ddof=1))
+    np.testing.assert_array_equal(data["beta"], data["beta_cubic"] - data["beta_linear"])
+    assert data["triplet"].values.tolist() == ["TTT", "TTE", "TEE", "EEE"]
+
+    # B = h b, with (2 2 2; 0 0 0) = −√(2/35) and b = 30³ × 3 / 12⁴.
+    saved = tree["templates/bispectrum"].sel(template="squeezed", triplet="TTT")[2, 2, 2].item()
+    assert saved == pytest.approx(-np.sqrt(125 / (4 * np.pi) * 2 / 35) * 30**3 * 3 / 12**4)
+    # The stored β and α still give the stored amplitude.
+    again = xm.estimate(data.to_dataset(), tree["templates"].to_dataset())
+    assert again["fnl"].item() == pytest.approx(results["fnl"].item(), rel=1e-10)
