@@ -16,10 +16,10 @@ from dask.delayed import Delayed
 from xmodal.core.basis import Basis
 from xmodal.core.cubic import best_batch
 from xmodal.core.linear import PAIR_LAYOUT
-from xmodal.core.types import Complexes, Floats, Parity, Precision
+from xmodal.core.types import Complexes, Floats, Precision
 from xmodal.io.checkpoints import Arrays, Checkpoints, digest
 from xmodal.modal.layout import Layout
-from xmodal.modal.measurement import Meter, bands, find_twins, linear_term
+from xmodal.modal.measurement import Meter, find_twins, linear_term
 from xmodal.modal.simulation import Injection
 from xmodal.pipeline.expansion import ExpansionSetup
 from xmodal.pipeline.limits import (
@@ -29,6 +29,7 @@ from xmodal.pipeline.limits import (
     linear_memory,
     map_memory,
 )
+from xmodal.pipeline.linear import LinearTerm, named_bands
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.response import MaskResponse
 from xmodal.pipeline.sky import SkySetup
@@ -88,7 +89,8 @@ class Measuring:
         injected = {
             r.key: a.tolist() for r, a in zip(plan.recipes, plan.injected, strict=True) if a.any()
         }
-        prefix = f"sim-{digest(plan.analysis.simulations.seed, injected)}"
+        projection = plan.analysis.basis.projection
+        prefix = f"sim-{digest(plan.analysis.simulations.seed, injected, injected and projection)}"
         self.map_items = [own.key for own in plan.maps]
         self.sim_items = [own.key for own in plan.sims] or [
             f"{prefix}-{n}" for n in range(self.count)
@@ -98,7 +100,7 @@ class Measuring:
         self.alm_stage = work.stage("alm", *key) if self.keeps_alm else None
         self.has_linear = self.keeps_alm and self.count > 0
         self.response = MaskResponse(expansion, has_skies=bool(plan.maps or self.count))
-        self.bands = list(_named_bands(plan.analysis.lmax, self.layout))
+        self.bands = list(named_bands(plan.analysis.lmax, self.layout))
         key += (self.sim_items, PAIR_LAYOUT) if self.has_linear else ()
         self.pairs_stage, self.linear_stage = work.stage("pairs", *key), work.stage("linear", *key)
 
@@ -206,7 +208,7 @@ class Measuring:
     def _linear_term(self) -> None:
         work, lmax = self.work, self.plan.analysis.lmax
         need = partial(linear_memory, self.plan, self.layout)
-        term = _LinearTerm(
+        term = LinearTerm(
             work.checkpoints, self.layout, str(self.alm_stage), self.pairs_stage, self.linear_stage
         )
         batch, finished = (
@@ -297,48 +299,6 @@ def _measure_simulations(
         list(numbers.values()), seed, injection, meter.precision, threads=keeper.threads
     )
     keeper.measure(meter, np.stack(list(skies)), {item: {} for item in numbers})
-
-
-@dataclass(frozen=True)
-class _LinearTerm:
-    """The two passes over stored multipoles that make the linear term."""
-
-    checkpoints: Checkpoints
-    layout: Layout
-    alm_stage: str
-    pairs_stage: str
-    linear_stage: str
-
-    def sum_pairs(
-        self, meter: Meter, items: Sequence[str], *, names: Sequence[str], batch: int
-    ) -> None:
-        """Save the sums over the simulations `items` on each of the named bands."""
-        known = _named_bands(meter.basis.covariance.lmax, self.layout)
-        for name in names:
-            batches = (self._alm(items[i : i + batch]) for i in range(0, len(items), batch))
-            # The sums are a Monte-Carlo estimate, far less precise than single precision.
-            pairs = meter.pair_sums(batches, *known[name]).astype(np.float32)
-            self.checkpoints.save(self.pairs_stage, name, {"pairs": pairs})
-            del pairs
-
-    def linear_terms(self, meter: Meter, *, items: Sequence[str]) -> None:
-        """Save the contraction of each of these skies with the sums on all bands."""
-        pairs = (
-            (parity, band, self.checkpoints.load(self.pairs_stage, name)["pairs"])
-            for name, (parity, band) in _named_bands(
-                meter.basis.covariance.lmax, self.layout
-            ).items()
-        )
-        summed = self.layout.pad(meter.linear(self._alm(items), pairs))
-        for item, own in zip(items, summed, strict=True):
-            self.checkpoints.save(self.linear_stage, item, {"beta": own})
-
-    def _alm(self, items: Sequence[str]) -> Complexes:
-        return np.stack([self.checkpoints.load(self.alm_stage, item)["alm"] for item in items])
-
-
-def _named_bands(lmax: int, layout: Layout) -> dict[str, tuple[Parity, int]]:
-    return {f"{parity}-{band}": (parity, band) for parity, band in bands(lmax, layout.modes)}
 
 
 def _itself(items: Sequence[str]) -> Sequence[str]:
