@@ -12,6 +12,7 @@ import xmodal as xm
 from tests import literal, skies, toy
 from xmodal.core.modes import all_triplets
 from xmodal.modal.layout import Layout
+from xmodal.modal.measurement import Meter, find_twins
 from xmodal.modal.stages import label_alm
 
 
@@ -244,3 +245,20 @@ def test_mistakes_are_named(small):
         xm.measure(alm.where(alm.ell != 4), small.basis).compute()
     with pytest.raises(xm.InputError, match="cut by field or ell"):
         xm.make_basis(small.spectra.sel(field=["E", "T"]), size=2)
+    beta = xm.measure(alm, small.basis)
+    with pytest.raises(xm.InputError, match="selected by label only"):
+        xm.estimate(beta.isel(triplet=[0]), small.templates.isel(triplet=[0]))
+    with pytest.raises(xm.InputError, match="result of"):
+        xm.estimate(small.templates, beta)
+    with pytest.raises(xm.InputError, match="by label"):
+        xm.project(small.table, small.basis)
+    with pytest.raises(xm.InputError, match="must be a DataArray"):
+        xm.measure(alm.values, small.basis)
+
+
+@pytest.mark.parametrize("ranges", [[(2, 2)], [(1030, 1040)], [(2, 60), (58, 60)]])
+def test_a_sky_is_its_own_twin_and_no_others(ranges):
+    cov = skies.smooth(ranges)
+    meter = Meter(toy.basis(cov, [1] * len(ranges)), {})
+    signatures = meter.signature(xm.simulate(skies.labelled_spectra(cov), 12).values)
+    np.testing.assert_array_equal(find_twins(signatures, signatures), np.eye(12))

@@ -170,6 +170,14 @@ CASES = {
         lambda f: {"basis": {"size": 3, "correlation": 0.9}},
         "only one of correlation and size",
     ),
+    "fraction and injection": (
+        lambda f: {"experiment": {"sky_fraction": 0.5}, "simulations": {"inject": {"squeezed": 1}}},
+        "sky_fraction is for forecasts",
+    ),
+    "scan name": (
+        lambda f: custom(function=skies.wavy, parameters={"fnl_alone": [1, 2]}),
+        "cannot name",
+    ),
     "no template": (lambda f: {"templates": {}, "basis": {}}, "templates: none is given"),
     "inject unknown": (
         lambda f: {"simulations": {"inject": {"local": 5}}},

@@ -297,3 +297,50 @@ def test_a_run_with_no_template_tests_all_triplets_and_parities(tmp_path):
     )["results"]
     assert int(results["chi2_dof"][0]) == 2 * (4 + 6 + 6 + 4)
     np.testing.assert_allclose(results["chi2_probability"], stats.chi2.sf(results["chi2"], 40))
+
+
+def test_masked_multipoles_are_treated_just_like_the_simulations(tmp_path):
+    """E is in the file but not in use, and B ends before T: neither may leak into one alone."""
+    fields = {"T": {"lmax": LMAX}, "B": {"lmax": 16}}
+    tables = skies.analysis(tmp_path, [(2, LMAX)] * 3, fields=fields, experiment={"mask": MASK})
+    alms = [
+        skies.gaussian_alm(skies.smooth_covariance(LMAX, 3), seed)[[0, 2]] for seed in range(20)
+    ]
+    tables |= {"data": {"alms": alms, "units": "uK"}, "simulations": {"count": 20}}
+    data, sims = (
+        (abs(xm.load_maps(tables, table).sel(field="B")) ** 2).mean().values
+        for table in ("data", "simulations")
+    )
+    assert data / sims == pytest.approx(1, abs=0.15)
+
+
+def test_written_multipoles_have_no_pixel_window_unless_one_is_asked_for(tmp_path):
+    for name, tables in {
+        "plain": {},
+        "maps": {"data": {"maps": [saved(tmp_path / "m.fits", MAPS)]}},
+    }.items():
+        path = skies.write_analysis(tmp_path / "analysis.toml", skies.analysis(tmp_path, **tables))
+        assert main(["simulate", path, "--output", str(tmp_path / name), "--format", "alms"]) == 0
+    np.testing.assert_array_equal(
+        *(hp.read_alm(tmp_path / n / "alm_0000.fits") for n in ("plain", "maps"))
+    )
+
+
+def test_staged_simulations_are_the_runs_own_where_gaps_make_the_mask(tmp_path):
+    data = {"maps": [np.where(MASK, MAPS, np.nan)], "units": "uK"}
+    analysis = skies.analysis(tmp_path, data=data, simulations={"count": 2, "response_rounds": 0})
+    tree = xm.run(analysis, tmp_path / "store")
+    staged = xm.measure(xm.load_maps(analysis, "simulations"), tree["basis"])
+    np.testing.assert_allclose(staged["beta_cubic"], tree["simulations"]["beta_cubic"], atol=1e-9)
+
+
+def test_injected_skies_follow_a_change_of_projection(tmp_path):
+    def beta(store, projection):
+        basis = {"kind": "legendre", "size": 2, "projection": projection}
+        analysis = skies.analysis(
+            tmp_path, basis=basis, simulations={"count": 1, "inject": {"squeezed": 1}}
+        )
+        return xm.run(analysis, tmp_path / store, overwrite=True)["simulations"]["beta"].values
+
+    assert not np.allclose(beta("reused", "joint"), beta("fresh", "triplet"))
+    np.testing.assert_array_equal(beta("reused", "triplet"), beta("fresh", "triplet"))

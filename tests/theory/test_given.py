@@ -173,3 +173,28 @@ def test_a_built_in_template_is_a_lazy_array_that_can_be_stored(tmp_path):
         tree["templates"]["bispectrum"].sel(template="local", drop=True), array
     )
     assert np.isnan(tree["results"]["sigma_marginal"]).all()
+
+
+def test_functions_that_differ_only_in_what_they_enclose_are_told_apart(tmp_path):
+    def band(ell):
+        return {"function": lambda t, a, b, c: 1.0 * (a + b + c == ell), "form": "reduced"}
+
+    analysis = skies.analysis(tmp_path, [(2, 200)], templates={"low": band(590), "high": band(594)})
+    sigma = xm.run(analysis, tmp_path / "store")["results"]["sigma"].values
+    assert abs(sigma[0] / sigma[1] - 1) > 0.1
+    xm.run({**analysis, "templates": {"low": band(590), "high": band(594)}}, tmp_path / "store")
+    with pytest.raises(xm.InputError, match=r"change to templates\.low would"):
+        xm.run({**analysis, "templates": {"low": band(592), "high": band(594)}}, tmp_path / "store")
+
+
+def test_a_lazy_array_means_just_what_it_holds(tmp_path, basis):
+    fields = {"T": {"lmax": 9}, "E": {"lmin": 3, "lmax": 8}}
+    analysis = {
+        "fields": fields,
+        "templates": {"mine": {"file": skies.write_table(tmp_path, TABLE)}},
+    }
+    reduced = xm.load_templates(analysis, form="reduced")["mine"]
+    np.testing.assert_allclose(alpha(reduced, basis), alpha(reduced.compute(), basis), atol=1e-10)
+    fields["T"]["lmin"] = 4
+    with pytest.raises(xm.InputError, match="too short: it was made for T from ell = 4 to 9"):
+        alpha(xm.load_templates(analysis)["mine"], basis)

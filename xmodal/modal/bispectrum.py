@@ -16,7 +16,7 @@ from xmodal.errors import InputError
 from xmodal.modal.layout import triplet_labels
 from xmodal.modal.spectra import Ranges
 from xmodal.modal.variables import described, variable
-from xmodal.theory.given import Form
+from xmodal.theory.given import Form, SelectedTemplate
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
 
@@ -36,7 +36,9 @@ def bispectrum_array(
     dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
     token = tokenize(template.key, fields, ranges, dtype, form)
     # `template_of` finds the template again under this key.
-    anchor = delayed(_identity)(template, dask_key_name=_anchor_key(token, fields, ranges, form))
+    anchor = delayed(_held_part)(
+        template, dtype.kind == "c", dask_key_name=_anchor_key(token, fields, ranges, form)
+    )
     axes = [da.arange(size, chunks=CHUNK, dtype=int)] * 3
     data = da.blockwise(
         bispectrum_chunk, "tijk", da.arange(len(labels), chunks=1), "t", axes[0], "i", axes[1], "j",
@@ -69,8 +71,10 @@ def _anchor_key(token: str, fields: tuple[str, ...], ranges: Ranges, form: str) 
     return f"template-{tokenize(token, fields, ranges, form)}"
 
 
-def _identity(template: Template) -> Template:
-    return template
+def _held_part(template: Template, odd: bool) -> Template:
+    """The template without any odd part that its array leaves out."""
+    even = frozenset(sector for sector in template.support if sector[0] == "even")
+    return template if odd or even == template.support else SelectedTemplate(template, even)
 
 
 def bispectrum_chunk(

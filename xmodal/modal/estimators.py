@@ -59,7 +59,20 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
 
 def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
     """S_I = Σ α_I β / 6, over (..., template, part)."""
+    if "alpha_by_triplet" not in getattr(templates, "data_vars", ()):
+        raise InputError("templates must be the result of project, or a store's group 'templates'")
     alpha = templates["alpha_by_triplet"]
+    parities, parts, modes = alpha.attrs["basis_shape"]
+    whole = {
+        "parity": parities,
+        "mode": modes,
+        **dict.fromkeys(["triplet", "part", "part2"], parts),
+    }
+    if any(templates.sizes.get(dim) != size for dim, size in whole.items()):
+        raise InputError(
+            "templates can be selected by label only, as the normalisation is that of all modes; "
+            "for one triplet read fnl_alone, or give the template's keys triplets and parity"
+        )
     same_basis = beta.attrs.get("basis", alpha.attrs.get("basis")) == alpha.attrs.get("basis")
     if not same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
         raise InputError("beta and the templates were not made with the same basis")

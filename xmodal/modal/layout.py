@@ -92,7 +92,7 @@ class Layout:
         """Variables with their coordinates, and the identity of the basis on those over modes."""
         for own in variables.values():
             if "mode" in own.dims:
-                own.attrs["basis"] = self.identity
+                own.attrs |= {"basis": self.identity, "basis_shape": list(self.shape)}
         return described(xr.Dataset(variables, {**self.coords, **coords}))
 
     def pad(self, flat: Mapping[Parity, Floats]) -> Floats:

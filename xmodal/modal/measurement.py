@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmodal.core.alm import mix_fields
+from xmodal.core.alm import alm_indices, mix_fields
 from xmodal.core.basis import Basis
 from xmodal.core.cubic import cubic_form
 from xmodal.core.linear import count_bands, linear_form, pair_sums
@@ -56,10 +56,13 @@ class Meter:
     def signature(self, alm: Complexes) -> Floats:
         """A unit vector for each map, shape (map, entry), that tells realisations apart."""
         covariance = self.basis.covariance
-        # The first entries of healpy's layout have m = 0, 1, 2...; whitened, they weigh alike.
-        lmax, length = covariance.lmax, min(alm.shape[-1], _SIGNATURE_LENGTH)
-        ell = np.concatenate([np.arange(m, lmax + 1) for m in range(min(lmax + 1, 64))])[:length]
-        whitened = alm[:, :, :length] * np.sqrt(covariance.diagonal_inverse.sum(axis=2).T[:, ell])
+        ell = alm_indices(covariance.lmax)[0]
+        field, index = np.nonzero(covariance.used[ell].T)
+        step = -(-index.size // _SIGNATURE_LENGTH)
+        field, index = field[::step], index[::step]
+        whitened = alm[:, field, index] * np.sqrt(
+            covariance.diagonal_inverse[ell[index], field, field]
+        )
         flat = np.ascontiguousarray(whitened, complex).view(float).reshape(len(alm), -1)
         return flat / np.linalg.norm(flat, axis=1, keepdims=True).clip(1e-300)
 
@@ -76,7 +79,9 @@ def bands(lmax: int, modes: Mapping[Parity, Modes]) -> list[tuple[Parity, int]]:
 
 def find_twins(signatures: Floats, simulated: Floats) -> Floats:
     """1 where a map and a simulation are the same realisation, else 0; shape (map, sim)."""
-    return (signatures @ simulated.T > _TWIN_CORRELATION).astype(float)
+    # Few numbers can correlate by chance, so there only an exact copy counts.
+    least = _TWIN_CORRELATION if signatures.shape[1] > 100 else 1 - 1e-5
+    return (signatures @ simulated.T > least).astype(float)
 
 
 def linear_term(summed: Floats, cubic: Floats, simulated_cubic: Floats, twins: Floats) -> Floats:

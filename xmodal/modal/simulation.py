@@ -83,4 +83,6 @@ def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str
                     f"({', '.join(triplet_labels(fields))})"
                 )
             sizes[labels.index(label), triplets.index(sort_triplet(triplet))] = amplitude
+    if not np.isfinite(sizes).all():
+        raise InputError("simulations.inject: amplitudes must be finite")
     return sizes

@@ -71,6 +71,7 @@ def make_basis(
     """
     spectra = as_dataset(spectra)
     fields, ranges = fields_and_ranges(spectra)
+    bispectra = {} if bispectra is None else _by_label(bispectra)
     kind = kind or ("bins" if edges is not None else "adapted" if bispectra else "legendre")
     _require_choice("kind", kind, [name for name in get_args(Kind) if name != "custom"])
     _require_choice("parity", parity, [None, *PARITIES, "both"])
@@ -88,7 +89,7 @@ def make_basis(
             "give bispectra to grow or adapt the basis for, or a size and another kind"
         )
     else:
-        templates = [template_of(array, str(k), fields, ranges) for k, array in bispectra.items()]
+        templates = [template_of(array, k, fields, ranges) for k, array in bispectra.items()]
         dictionary = task(make_dictionary)(plain.covariance, choice, templates)
         lmax = spectra.sizes["ell"] - 1
         surveys = [projecting.overlaps_task(t, dictionary, lmax) for t in templates]
@@ -123,7 +124,8 @@ def project(
     _require_choice("projection", projection, get_args(Projection))
     basis = as_dataset(basis)
     layout, (fields, ranges) = Layout.of(basis), fields_and_ranges(basis)
-    plain, labels = labelled.lazy_basis(basis), [str(label) for label in bispectra]
+    bispectra = _by_label(bispectra)
+    plain, labels = labelled.lazy_basis(basis), list(bispectra)
     templates = [template_of(bispectra[label], label, fields, ranges) for label in labels]
 
     def overlaps(diagonal: bool) -> Delayed:
@@ -166,8 +168,8 @@ def simulate(
             "simulate makes full skies with even noise; for these spectra, use run or "
             'load_maps(analysis, "simulations")'
         )
-    if count < 1:
-        raise InputError(f"count must be 1 or more, not {count}")
+    if count < 1 or seed < 0:
+        raise InputError(f"count must be 1 or more and seed 0 or more, not {count} and {seed}")
     injection = None
     if inject:
         if templates is None:
@@ -248,6 +250,14 @@ def _require_choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
 
 
+def _by_label(bispectra: Bispectra) -> dict[str, xr.DataArray]:
+    if not isinstance(bispectra, Mapping) or not all(
+        isinstance(own, xr.DataArray) for own in bispectra.values()
+    ):
+        raise InputError('give bispectra as DataArrays by label, as in {"mine": array}')
+    return {str(label): array for label, array in bispectra.items()}
+
+
 def _measurable(layout: Layout, labels: list[str], overlaps: list[Any]) -> list[Any]:
     require_signal(labels, overlaps)
     for label, own in zip(labels, overlaps, strict=True):
@@ -258,8 +268,10 @@ def _measurable(layout: Layout, labels: list[str], overlaps: list[Any]) -> list[
 def _stacked(alm: xr.DataArray, basis: xr.Dataset) -> da.Array:
     """`alm` as (map, field, lm) up to the lmax of the basis, in batches of maps."""
     fields, lmax = list(basis["field"].values), basis.sizes["ell"] - 1
-    if "lm" not in alm.dims or not set(fields) <= set(np.atleast_1d(alm.coords.get("field", []))):
-        raise InputError(f"alm needs the dimensions lm and field, with the fields {fields}")
+    if "lm" not in getattr(alm, "dims", ()) or not set(fields) <= set(
+        np.atleast_1d(alm.coords.get("field", []))
+    ):
+        raise InputError(f"alm must be a DataArray over field and lm, with the fields {fields}")
     try:
         available = alm_lmax(alm.sizes["lm"])
     except ValueError as error:

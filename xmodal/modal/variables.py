@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from xmodal.errors import InputError
+
 Labelled = xr.Dataset | xr.DataTree
 
 MODE_DIMS = ("parity", "triplet", "mode")
@@ -98,6 +100,11 @@ def variable(name: str, data: Any, leading: Sequence[str] = ()) -> xr.Variable:
     return xr.Variable((*leading, *dims), data, {"long_name": long_name, "units": units})
 
 
+def is_declared(name: str) -> bool:
+    """Whether a variable or a coordinate has this name."""
+    return name in _VARIABLES or name in _COORDINATES
+
+
 def as_dataset(group: Labelled) -> xr.Dataset:
     """A dataset as it is, or a group of a store as one."""
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
@@ -105,7 +112,11 @@ def as_dataset(group: Labelled) -> xr.Dataset:
 
 def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
     """β, given as it is or in its dataset."""
-    return beta if isinstance(beta, xr.DataArray) else as_dataset(beta)["beta"]
+    if isinstance(beta, xr.DataArray):
+        return beta
+    if "beta" not in getattr(beta, "data_vars", ()):
+        raise InputError("beta must be the result of measure, or a store's group that holds it")
+    return as_dataset(beta)["beta"]
 
 
 def described(dataset: xr.Dataset) -> xr.Dataset:

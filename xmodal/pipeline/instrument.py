@@ -85,6 +85,14 @@ class Model:
         )
         return cls(fields, ranges, arrays["signal"], arrays["beam"], arrays["noise"])
 
+    def cut_to_ranges(self) -> "Model":
+        """The model of what files of a_ℓm are read for: the fields in use, each to its own lmax."""
+        used = slice(len(self.ranges))
+        kept = np.arange(len(self.beam))[:, None] <= [high for _, high in self.ranges]
+        signal = self.signal[:, used, used] * kept[:, :, None] * kept[:, None, :]
+        noise = self.noise[:, used] * kept
+        return Model(self.used_fields, self.ranges, signal, self.beam[:, used], noise)
+
     def with_white_noise(self, power: Mapping[str, float]) -> "Model":
         """The model with this N_ℓ for each named field that has no noise yet."""
         levels = np.array([power.get(field, 0.0) for field in self.fields])
@@ -124,6 +132,8 @@ def _signal(analysis: Analysis, fields: tuple[str, ...], reach: int, notes: list
             )
         cosmology = require_cosmology(analysis, f'theory.spectra = "{choice}"')
         values = cmb_spectra(cosmology, reach, lensed=choice == "lensed")
+    if (end := min(len(own) for own in values.values()) - 1) < reach and reach > analysis.lmax:
+        notes.append(f"The spectra end at ell = {end}, so simulated maps have no signal above it.")
     signal = np.zeros((reach + 1, len(fields), len(fields)))
     for (x, first), (y, second) in itertools.product(enumerate(fields), repeat=2):
         if (own := values.get((first, second), values.get((second, first)))) is not None:

@@ -18,10 +18,10 @@ from xmodal.modal.bispectrum import bispectrum_array
 from xmodal.modal.stages import label_alm
 from xmodal.pipeline.analysis import AnalysisLike, read_analysis
 from xmodal.pipeline.footprint import Footprint, find_gaps
-from xmodal.pipeline.instrument import Model
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.plan import Plan, make_plan
 from xmodal.pipeline.sky import (
+    check_model,
     data_maps,
     footprint_task,
     needs_footprint,
@@ -82,11 +82,8 @@ def load_maps(
         raise InputError(f"the analysis has no {table}")
     if table == "simulations" and simulations.inject:
         raise InputError("simulations.inject needs a basis: use run, or simulate on the full sky")
-    in_pixels = any(plan.pixels.values())
-    observatory = call(
-        _observatory, _footprint(plan), model=plan_model(plan, in_pixels=in_pixels, notes=[]),
-        fraction=plan.analysis.experiment.sky_fraction or 1.0,
-    )  # fmt: skip
+    check_model(plan)
+    observatory = call(_observatory, _footprint(plan), plan=plan)
     shape = len(plan.analysis.names), alm_size(plan.analysis.lmax)
     options = {"seed": simulations.seed, "check": plan.analysis.data.check_power}
     data = da.stack(
@@ -122,12 +119,12 @@ def _footprint(plan: Plan) -> Delayed | None:
     return footprint_task(plan, call(dict, **plan.pixels), gaps)
 
 
-def _observatory(footprint: Footprint | None, model: Model, fraction: float) -> Observatory:
+def _observatory(footprint: Footprint | None, plan: Plan) -> Observatory:
+    model = plan_model(plan, in_pixels=footprint is not None and not footprint.is_uniform, notes=[])
     if footprint:
-        model = with_implied_noise(
-            model, [footprint.white_power.get(f, 0.0) for f in model.used_fields]
-        )
-    return Observatory(model, footprint, fraction)
+        implied = [footprint.white_power.get(field, 0.0) for field in model.used_fields]
+        model = with_implied_noise(model, implied)
+    return Observatory(model, footprint, plan.analysis.experiment.sky_fraction or 1.0)
 
 
 def _observe(observatory: Observatory, sky: SkyFile | int, seed: int, check: bool) -> Complexes:

@@ -10,6 +10,7 @@ from xmodal.core.alm import alm_indices, cross_spectra, resize_alm
 from xmodal.core.covariance import square_root
 from xmodal.core.coverage import Coverage
 from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.errors import InputError
 from xmodal.modal.simulation import Injection, gaussian_alm, generator
 from xmodal.pipeline.footprint import Footprint
 from xmodal.pipeline.instrument import POLARISATION, Model
@@ -103,7 +104,13 @@ class Observatory:
         # Isotropic noise takes part: the bispectrum is the same, and second-order terms smaller.
         drawn, model = list(skies), self.model
         used, lmax = len(model.ranges), model.lmax
-        inverse = self._isotropic.spectra(Coverage.uniform(used)).covariance.inverse
+        try:
+            inverse = self._isotropic.spectra(Coverage.uniform(used)).covariance.inverse
+        except InputError:
+            raise InputError(
+                "simulations.inject: with hits or variance a bispectrum is added to the signal "
+                "alone, whose spectra must then be positive definite without the noise"
+            ) from None
         added = injection.non_gaussian_part(
             np.stack([self._deconvolve(alm) for alm in drawn]), inverse, precision, threads=threads
         )

@@ -71,10 +71,15 @@ class Plan:
         }
 
     @property
+    def masks_alms(self) -> bool:
+        """Whether the data are a_ℓm, so that simulations must hold no more than is read of them."""
+        return bool(self.maps) and not self.has_maps
+
+    @property
     def reach(self) -> int:
         """The band limit of simulated maps."""
         lmax = self.analysis.lmax
-        if self.nside is None or (self.maps and not self.has_maps):
+        if self.nside is None or self.masks_alms:
             return lmax
         return min(3 * self.nside - 1, lmax + lmax // 2 + 32)
 
@@ -105,7 +110,6 @@ def make_plan(
     recalled_maps: Sequence[SkyFile] = (),
     recalled_sims: Sequence[SkyFile] = (),
     keep_recalled: bool = True,
-    writes_maps: bool = False,
 ) -> Plan:
     """Inspect all inputs. Recalled skies are those that a store has already measured."""
     if analysis.theory.cosmology is not None:
@@ -131,7 +135,7 @@ def make_plan(
             "differently on the two, so give all in one form"
         )
     nside, coordinates = _pixelisation(analysis, maps + sims, pixels)
-    has_maps = writes_maps or any(sky.kind == "maps" for sky in maps + sims)
+    has_maps = any(sky.kind == "maps" for sky in maps + sims)
     _check_sky_fraction(analysis, pixels, has_maps)
     recipes = make_recipes(analysis)
     choice, sectors = _basis_choice(analysis, recipes)
@@ -192,7 +196,8 @@ def _pixelisation(
 
 def _check_sky_fraction(analysis: Analysis, pixels: PixelSources, has_maps: bool) -> None:
     simulations = analysis.simulations
-    simulates = simulations.count and not (simulations.maps or simulations.alms)
+    by_default = simulations.count is None and (simulations.inject or simulations.linear_term)
+    simulates = (simulations.count or by_default) and not (simulations.maps or simulations.alms)
     if (analysis.experiment.sky_fraction or 1) < 1 and (
         any(pixels.values()) or has_maps or simulates
     ):

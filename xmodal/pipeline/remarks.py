@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from xmodal.modal.measurement import find_twins
 from xmodal.pipeline.measuring import Measuring
 from xmodal.pipeline.results import Results
 
@@ -52,6 +53,10 @@ def _statistical_warnings(measuring: Measuring) -> Iterable[str]:
     uneven = not measuring.sky.spectra.coverage.is_ideal
     if uneven and (plan.maps or count) and not measuring.has_linear:
         yield "There is no linear term, so on this sky the scatter may be well above sigma."
+    if measuring.has_linear:
+        signatures = np.array([own["signature"] for own in measuring.results[1].saved])
+        if find_twins(signatures, signatures).sum() > count:
+            yield "Some simulations are nearly the same sky, which spoils the linear term."
     if measuring.has_linear and count < _FEW_SIMULATIONS:
         yield (
             f"The linear term is from only {count} simulations, which adds about "

@@ -18,22 +18,13 @@ from pydantic import (
 
 from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.files import resolve
+from xmodal.modal.variables import is_declared
 
 MAX_LMAX = 5000
 MAX_FIELDS = 8
 ANY_FIELD = "*"
 
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
-_TAKEN = (
-    "map",
-    "sim",
-    "template",
-    "triplet",
-    "fnl",
-    "sigma",
-    "correlation",
-    "scatter",
-)  # in a scan's results
 _LABEL = re.compile(r"[^\x00-\x1f]+")
 
 
@@ -259,7 +250,7 @@ class TemplateTable(Table):
         checked = {}
         for name, value in parameters.items():
             is_scan = isinstance(value, Mapping | list | tuple | np.ndarray)
-            if is_scan and (name in _TAKEN or not name.isidentifier()):
+            if is_scan and (is_declared(name) or not name.isidentifier()):
                 raise ValueError(f"'{name}' cannot name a scanned parameter; choose another name")
             if isinstance(value, Mapping):
                 value = np.linspace(**Steps.model_validate(value).model_dump())

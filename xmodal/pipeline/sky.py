@@ -26,9 +26,10 @@ _NOTABLE_LEAKAGE = 0.1  # of the B power in use
 def plan_model(plan: Plan, *, in_pixels: bool, notes: list[str]) -> Model:
     """The model of a plan; `in_pixels` says whether its simulations are made as maps."""
     reach = plan.reach if in_pixels else None
-    return make_model(
+    model = make_model(
         plan.analysis, nside=plan.nside, has_maps=plan.has_maps, reach=reach, notes=notes
     )
+    return model.cut_to_ranges() if in_pixels and plan.masks_alms else model
 
 
 def check_model(plan: Plan) -> None:
@@ -194,7 +195,7 @@ def _observatory(arrays: Arrays, footprint: Footprint | None, fraction: float) -
 
 def _leakage(observatory: Observatory) -> Arrays:
     model, footprint = observatory.model, observatory.footprint
-    if footprint is None or "B" not in footprint.observer.masks:
+    if footprint is None or "B" not in footprint.observer.masks or "E" not in model.fields:
         return {"power": np.zeros(model.lmax + 1)}
     e, b = model.fields.index("E"), model.fields.index("B")
     leaked = leakage(footprint.observer, model.signal[:, e, e] * model.beam[:, e] ** 2)

@@ -1,7 +1,6 @@
 """From the entries of [templates] to recipes that any worker can build."""
 
 import contextlib
-import inspect
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from xmodal.io.store import open_bispectrum
 from xmodal.modal.layout import triplet_labels
 from xmodal.modal.spectra import Ranges
 from xmodal.pipeline.analysis import require_cosmology
-from xmodal.pipeline.functions import FileFunction
+from xmodal.pipeline.functions import fingerprint_function, fingerprint_values
 from xmodal.pipeline.schema import Analysis, TemplateTable
 from xmodal.theory.given import FunctionTemplate, Inspector, SelectedTemplate, sectors_of
 from xmodal.theory.scalar import primordial_template, shape_template
@@ -105,7 +104,7 @@ def _recipe(
         cosmology = require_cosmology(analysis, f"templates.{label}")
         function = partial(entry.function, **parameters)
         builder = partial(primordial_template, function, cosmology, fields, analysis.lmax)
-        identity = [_text(entry.function), parameters, _probe_primordial(function)]
+        identity = [label, fingerprint_function(function), _probe_primordial(function)]
         possible = _cmb_sectors(fields, ["even"], "TE")
     else:
         possible = sectors_of(PARITIES[: 1 + (entry.form != "reduced")], all_triplets(len(fields)))
@@ -113,7 +112,7 @@ def _recipe(
         function = partial(entry.function, **parameters)
         template, samples = FunctionTemplate(function, inspector, sectors & possible).probed()
         builder = partial(_itself, template)
-        identity = [_text(entry.function), parameters, entry.form, _rounded(samples)]
+        identity = [label, fingerprint_function(function), entry.form, fingerprint_values(samples)]
     if not sectors & possible:
         raise InputError(
             f"it has no signal in {', '.join(fields)} with this parity and these triplets"
@@ -179,27 +178,13 @@ def _itself(template: Template) -> Template:
     return template
 
 
-def _text(function: Callable[..., Any]) -> str:
-    """A function's source where it can be had. Sample values complete its identity."""
-    if isinstance(function, FileFunction):
-        return f"{function.name}\n{function.text}"
-    with contextlib.suppress(OSError, TypeError):
-        return inspect.getsource(function)
-    return ""
-
-
-def _rounded(values: Any) -> str:
-    """Values to six digits, which the last bits of another machine's arithmetic seldom change."""
-    return " ".join(f"{value:.5e}" for value in np.ravel(values))
-
-
 def _probe_primordial(function: Callable[..., Any]) -> str:
     k1 = np.geomspace(2e-4, 0.4, 47)
     k2 = k1 * np.resize([1.0, 0.9, 0.6, 0.75, 0.99], k1.size)
     k3 = k1 - k2 + np.resize([0.7, 0.05, 0.3], k1.size) * (2 * k2 - k1)
     try:
         with np.errstate(all="ignore"):
-            return _rounded(function(k1, k2, k3))
+            return fingerprint_values(function(k1, k2, k3) * (k1 * k2 * k3) ** 2)
     except Exception as error:
         raise InputError(
             f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "

@@ -23,7 +23,7 @@ from xmodal.pipeline.expansion import ExpansionSetup
 from xmodal.pipeline.limits import map_memory, require_memory
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.plan import make_plan
-from xmodal.pipeline.schema import Analysis
+from xmodal.pipeline.schema import ANY_FIELD, Analysis, Source
 from xmodal.pipeline.sky import SkySetup, check_model
 from xmodal.pipeline.workspace import Workspace, call
 from xmodal.sky.healpix import analyse
@@ -53,10 +53,12 @@ def write_simulations(
         raise InputError("the count and the nside must be 1 or more")
     plan = make_plan(parsed)
     kind = kind or ("maps" if plan.nside else "alms")
-    if kind == "maps":
-        if plan.nside is None:
-            raise InputError("maps need a resolution; give --nside")
-        plan = make_plan(parsed, writes_maps=True)
+    if kind == "maps" and plan.nside is None:
+        raise InputError("maps need a resolution; give --nside")
+    # Files have the pixel window that is the default for their kind, whatever the data's kind.
+    windows = {ANY_FIELD: Source(value=kind == "maps"), **parsed.experiment.pixel_window}
+    experiment = parsed.experiment.model_copy(update={"pixel_window": windows})
+    plan = make_plan(parsed.model_copy(update={"experiment": experiment}))
     folder = Folder(resolve(output, Path.cwd()))
     names = [f"{kind[:-1]}_{number:04d}.fits" for number in range(count)]
     if not overwrite and (present := sorted(folder.names() & set(names))):

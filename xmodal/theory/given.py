@@ -137,7 +137,7 @@ class FunctionTemplate(Template):
     def probed(self) -> tuple["FunctionTemplate", Values]:
         """Check the function on a coarse grid that spans the ranges.
 
-        Returns the template, now aware of its size, and some of the values found.
+        Returns the template, now aware of its size, and the values found.
         """
         axes = [np.geomspace(*own, 12).astype(int) for own in self.inspector.ranges]
         axes = [
@@ -152,7 +152,7 @@ class FunctionTemplate(Template):
         probed = replace(self, inspector=replace(self.inspector, largest=np.abs(values).max()))
         for triplet, ells in grids.items():
             probed._check_symmetry(triplet, ells)
-        return probed, values[values != 0][::7]
+        return probed, values
 
     def _check_symmetry(self, triplet: Triplet, ells: Grid) -> None:
         """Check, on the grid `ells`, every exchange of two legs of one field."""

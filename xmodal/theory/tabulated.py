@@ -58,6 +58,7 @@ class TabulatedTemplate(Template):
         for row, triplet in rows.items():
             for dim, index in zip(DIMS[1:], triplet, strict=True):
                 _check_axis(key, names[row], table[dim], fields[index], ranges[index])
+        _check_filled(key, table, {fields[x]: ranges[x] for t in rows.values() for x in t})
         return cls(table.transpose(*DIMS), Inspector(label, form, fields, ranges), rows)
 
     @property
@@ -142,6 +143,17 @@ class _LoadedTile(Template):
         ells = ell1, ell2, ell3
         index = np.ix_(*(ell - axis[0] for ell, axis in zip(ells, self.tile, strict=True)))
         return self.inspector.reduce(parity, ells, self.values[triplet][index])
+
+
+def _check_filled(key: str, table: xr.DataArray, wanted: Mapping[str, tuple[int, int]]) -> None:
+    """xmodal's own arrays are zero outside the ranges that they were made for, and record them."""
+    recorded = (np.atleast_1d(table.attrs.get(name, [])) for name in ("fields", "lmin", "lmax"))
+    for field, low, high in zip(*recorded, strict=False):
+        if field in wanted and not low <= wanted[field][0] <= wanted[field][1] <= high:
+            raise InputError(
+                f"{key}: the table is too short: it was made for {field} from ell = {low} to "
+                f"{high}, but {field} is used from {wanted[field][0]} to {wanted[field][1]}"
+            )
 
 
 def _check_axis(
