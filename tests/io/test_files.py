@@ -177,7 +177,7 @@ def test_text_in_any_encoding(tmp_path, encoding, ending):
         (b'a = "C:\\maps"\n', "line 1.*single quotes"),
         (b"a = [1,\n", "not valid TOML"),
         (b"PK\x03\x04abcdefgh", "binary"),
-        (gzip.compress(b"a = 1\n")[:-6], "cut short"),
+        (gzip.compress(b"a = 1\n", mtime=0)[:-6], "cut short"),
     ],
 )
 def test_bad_toml_names_the_cause(tmp_path, content, message):

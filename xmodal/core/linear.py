@@ -125,16 +125,18 @@ def _band_capacity(modes: Modes) -> int:
 def _plan_bands(lmax: int, capacity: int) -> list[list[tuple[Rings, int, int]]]:
     """The groups in each band, with their first and last + 1 chunks."""
     bands: list[list[tuple[Rings, int, int]]] = []
-    room = 0
+    total, room, done = sum(group.chunks for group in ring_groups(lmax)), 0, 0
+    # Bands are the pieces that workers share out, so a few of them are best made equal.
+    share = total / (4 * -(-total // (4 * capacity))) if total > capacity else total
     for group in ring_groups(lmax):
         parts = -(-group.chunks // capacity)
         for part in range(parts):
             start, stop = group.chunks * part // parts, group.chunks * (part + 1) // parts
-            if stop - start > room or parts > 1:
+            if stop - start > room or parts > 1 or done + (stop - start) / 2 > share * len(bands):
                 bands.append([])
                 room = capacity
             bands[-1].append((group, start, stop))
-            room -= stop - start
+            room, done = room - (stop - start), done + stop - start
     return bands
 
 

@@ -17,14 +17,19 @@ from xmodal.pipeline.limits import batch_memory
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.workspace import call
 
-_GROUPS = 4  # of rounds, at the least; each is one task and one checkpoint for each template
-_MOST_ROUNDS_PER_GROUP = 12
+_FEWEST_GROUPS = 4  # of rounds; each is one task, and one checkpoint for each template
+_GROUP_LMAX = 400  # from here on a round is worth a task of its own
+
+
+def default_rounds(lmax: int) -> int:
+    """Enough for an error near 1 %: more where they are noisy and cheap."""
+    return 4 * min(max(1500 // lmax, 2), 12)
 
 
 class MaskResponse:
     """Rounds of `response_round` for each template outside scans; none on the full sky.
 
-    By default there are enough for an error near 1 %, and none for a forecast.
+    By default a forecast has none.
     """
 
     def __init__(self, expansion: ExpansionSetup, *, has_skies: bool) -> None:
@@ -32,11 +37,7 @@ class MaskResponse:
         self.recipes = [recipe for recipe in plan.recipes if not recipe.point]
         rounds = plan.analysis.simulations.response_rounds
         if rounds is None:
-            rounds = (
-                _GROUPS
-                * has_skies
-                * min(max(1500 // plan.analysis.lmax, 2), _MOST_ROUNDS_PER_GROUP)
-            )
+            rounds = default_rounds(plan.analysis.lmax) if has_skies else 0
         sky = expansion.sky
         is_masked = not sky.is_uniform and (sky.spectra.coverage.sky_fraction < 1).any()
         self.rounds = rounds if is_masked and self.recipes else 0
@@ -44,7 +45,9 @@ class MaskResponse:
             "response", expansion.layout.identity, self.rounds, plan.analysis.basis.projection,
             plan.analysis.compute.precision,
         )  # fmt: skip
-        count = min(max(_GROUPS, -(-self.rounds // _MOST_ROUNDS_PER_GROUP)), self.rounds)
+        count = min(
+            max(_FEWEST_GROUPS, self.rounds * plan.analysis.lmax // _GROUP_LMAX), self.rounds
+        )
         self.groups = [range(first, self.rounds, count) for first in range(count)]
 
     def run(self) -> None:
