@@ -22,6 +22,11 @@ def write_map(path, nside=NSIDE, scale=1.0, **header):
     return str(path)
 
 
+def write_flipped(path):
+    hp.write_alm(str(path), list(skies.gaussian_alm(skies.smooth_covariance(24), 0) * [[1], [-1]]))
+    return str(path)
+
+
 def write_mask(path, value=1.0, **header):
     hp.write_map(path, np.full(12 * NSIDE**2, value), dtype=float, **header)
     return str(path)
@@ -134,6 +139,10 @@ CASES = {
     "wrong units": (
         lambda f: {"data": {"maps": [write_map(f / "m.fits", scale=1e-3)]}},
         "m.fits: .*mK.*check_power",
+    ),
+    "negative TE": (
+        lambda f: {"data": {"alms": [write_flipped(f / "a.fits")], "units": "uK"}},
+        "T and E is -[01].* sign convention",
     ),
     "empty map": (lambda f: {"data": {"maps": [write_map(f / "m.fits", scale=0)]}}, "exactly zero"),
     "empty mask": (

@@ -89,6 +89,8 @@ def test_values_that_the_analysis_does_not_use_are_ignored(basis):
             "too short for the triplet TTT: ell2 runs from 0 to 8, but T is used from ell = 2 to 9",
         ),
         (TABLE.isel(ell1=slice(0, None, 2)), "consecutive"),
+        (TABLE.assign_attrs(units="K^3"), "convert it to uK3"),
+        (TABLE.assign_coords(triplet=["TTT", "tte ", "TEE", "EEE"]), "spell the triplet 'tte '"),
         (TABLE.drop_attrs(), "attribute form"),
         ((1j * TABLE).assign_attrs(form="reduced"), "is complex"),
         (TABLE.assign_coords(triplet=["BBB", "TTB", "TBB", "EEB"]), "none of its triplets"),

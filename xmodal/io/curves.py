@@ -8,7 +8,7 @@ import numpy as np
 from xmodal.core.types import Floats
 from xmodal.io.conventions import FORMS, Statement, settle, stated_form, stated_units, to_raw
 from xmodal.io.files import Origin
-from xmodal.io.multipoles import MultipoleTable, bare_name, read_multipole_table
+from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
 from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
 
 _POLARISATION = ("p", "pp", "pol", "polarization", "polarisation")
@@ -57,6 +57,9 @@ def read_noise(
     units = settle(
         "units", given=units, stated=said_units, default="uK", origin=origin, notes=notes
     )
+    pairs = [named_pairs(table.name(own), tuple(CMB_FIELDS)) for own in table.value_columns]
+    if any(first != second for first, second in set().union(*pairs)):
+        notes.append(origin.note("its cross spectra are left out: noise is taken as uncorrelated."))
     values = to_raw(table.columns[n], form, units)
     if (values < 0).any():
         raise origin.error(
@@ -84,6 +87,8 @@ def read_beam(url: str, field: str, *, column: str | int | None = None, key: str
         raise origin.error(
             f"it has no column of ℓ, and {values[0]:.4g} is not b_0; add that column"
         )
+    if re.fullmatch(r"w_?\{?\\?(?:l|ell|ℓ)\}?", table.name(n), re.I):
+        notes.append(origin.note(f"{table.name(n)} is taken as the beam b_ℓ, not as its square."))
     if abs(peak - 1) > 0.02:
         notes.append(origin.note(f"the beam peaks at {peak:.3g}, not 1, and is used as it is."))
     return Curve(values, tuple(notes))

@@ -15,7 +15,7 @@ from xmodal.io.files import redact
 from xmodal.io.spectra import read_beam, read_noise, read_spectra
 from xmodal.modal.spectra import Ranges, Spectra
 from xmodal.pipeline.analysis import for_field, require_cosmology
-from xmodal.pipeline.schema import Analysis, Source
+from xmodal.pipeline.schema import ANY_FIELD, Analysis, Source
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.noise import white_noise_power
 from xmodal.theory.spectra import cmb_spectra
@@ -187,7 +187,10 @@ def _beam_and_noise(
     window = for_field(experiment.pixel_window, field) or Source(value=has_maps)
 
     def from_file(key: str, source: Source) -> Floats:
-        where = f"experiment.{key}"
+        table = getattr(experiment, key)
+        where = ".".join(
+            ["experiment", key, *(n for n in table if n != ANY_FIELD and table[n] is source)]
+        )
         curve = (
             read_noise(
                 source.file,

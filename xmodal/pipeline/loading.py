@@ -131,6 +131,6 @@ def _observe(observatory: Observatory, sky: SkyFile | int, seed: int, check: boo
     if isinstance(sky, int):
         return next(observatory.simulate([sky], seed, None, "double"))
     alm, _ = observatory.read(sky)
-    for text in observatory.check(observatory.power(alm), sky.label) if check else ():
+    for text in observatory.examine(alm, sky, check=check)[1]:
         warnings.warn(text, stacklevel=1)
     return alm

@@ -264,7 +264,7 @@ def _meter(basis: Basis, layout: Layout, precision: Precision) -> Meter:
 
 
 def _check(observatory: Observatory, sky: SkyFile) -> None:
-    observatory.check(observatory.power(observatory.read(sky)[0]), sky.label)
+    observatory.examine(observatory.read(sky)[0], sky, check=True)
 
 
 def _measure_files(
@@ -273,8 +273,7 @@ def _measure_files(
     batch, extras = [], {}
     for sky in skies:
         alm, notes = observatory.read(sky, threads=keeper.threads)
-        power = observatory.power(alm)
-        warnings = observatory.check(power, sky.label) if check else []
+        power, warnings = observatory.examine(alm, sky, check=check)
         batch.append(alm)
         extras[sky.key] = {
             "power": power,

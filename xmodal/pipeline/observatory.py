@@ -15,9 +15,11 @@ from xmodal.modal.simulation import Injection, gaussian_alm, generator
 from xmodal.pipeline.footprint import Footprint
 from xmodal.pipeline.instrument import POLARISATION, Model
 from xmodal.pipeline.sources import SkyFile
+from xmodal.sky.beam import pixel_window
 from xmodal.sky.guard import check_power
 from xmodal.sky.healpix import synthesise
 from xmodal.sky.noise import anisotropic_noise
+from xmodal.sky.subtle import check_correlations, check_pixel_window
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +55,49 @@ class Observatory:
         maps = synthesise(smoothed, model.used_fields, observer.nside, stokes=self.footprint.stokes)
         return self._deconvolve(observer.observe(maps))
 
-    def power(self, alm: Complexes) -> Floats:
-        """Ĉ_ℓ / ⟨m²⟩ in µK² of beam-deconvolved multipoles, shape (field, ℓ)."""
-        return cross_spectra(alm).diagonal(axis1=1, axis2=2).T / np.c_[self._mean_square_masks]
+    def examine(self, alm: Complexes, sky: SkyFile, *, check: bool) -> tuple[Floats, list[str]]:
+        """A sky's Ĉ_ℓ / ⟨m²⟩ in µK², shape (field, ℓ), and warnings where it is unlike the model.
 
-    def check(self, power: Floats, label: str) -> list[str]:
-        """Stop if a map's `power` is grossly unlike the model's, and warn if it is mildly so."""
-        model = self.model
-        covariance = model.spectra(Coverage.uniform(len(model.ranges))).covariance
-        return check_power(
-            power, covariance.matrix.diagonal(axis1=1, axis2=2).T, model.used_fields, model.ranges,
-            sky_fraction=self._mean_square_masks, label=label,
-            beam=model.beam[: model.lmax + 1, : len(model.ranges)].T,
-        )  # fmt: skip
+        With `check`, a gross mismatch is an `InputError`.
+        """
+        spectra = cross_spectra(alm)
+        power = spectra.diagonal(axis1=1, axis2=2).T / np.c_[self._mean_square_masks]
+        try:
+            return power, self._compare(spectra, power, sky) if check else []
+        except InputError as error:
+            # What was assumed in reading the file is often the cause.
+            raise InputError(" Note, ".join([f"{error}.", *sky.notes])) from None
+
+    def _compare(self, spectra: Floats, power: Floats, sky: SkyFile) -> list[str]:
+        model, fractions, label = self.model, self._mean_square_masks, sky.label
+        fields, covariance = (
+            model.used_fields,
+            model.spectra(Coverage.uniform(len(power))).covariance,
+        )
+        expected = covariance.matrix.diagonal(axis1=1, axis2=2).T
+        warnings = []
+        if sky.nside:
+            low, high = model.ranges[0]
+            ell, window = (
+                np.arange(low, high + 1),
+                pixel_window(sky.nside, high, polarised=fields[0] in POLARISATION),
+            )
+            warnings += check_pixel_window(
+                power[0, ell], expected[0, ell], model.signal[ell, 0, 0], window[ell], ell=ell,
+                sky_fraction=fractions[0], label=label,
+            )  # fmt: skip
+        beam = model.beam[: model.lmax + 1, : len(fields)].T
+        warnings += check_power(
+            power, expected, fields, model.ranges, sky_fraction=fractions, label=label, beam=beam
+        )
+        return warnings + check_correlations(
+            spectra,
+            covariance.matrix,
+            covariance.used,
+            fields,
+            sky_fraction=min(fractions),
+            label=label,
+        )
 
     def simulate(
         self,

@@ -20,7 +20,7 @@ def remarks(results: Results) -> tuple[list[str], list[str]]:
     data, sims, repeated = measuring.results
     notes, warnings = sky.leakage_report()
     saved = [*data.saved, *sims.saved]
-    notes += sky.notes
+    notes += sky.notes + [note for recipe in plan.recipes for note in recipe.notes]
     notes += [note for own in (*plan.maps, *plan.sims) for note in own.notes]
     notes += [str(note) for own in saved for note in own.get("notes", ())]
     notes += [
@@ -50,6 +50,11 @@ def remarks(results: Results) -> tuple[list[str], list[str]]:
 
 def _statistical_warnings(measuring: Measuring) -> Iterable[str]:
     plan, count = measuring.plan, measuring.count
+    if plan.has_maps and plan.nside and plan.analysis.lmax > 2 * plan.nside:
+        yield (
+            f"Maps of nside {plan.nside} give multipoles above {2 * plan.nside} only roughly, "
+            "which can move fNL by a few tenths of sigma; use finer maps or a lower lmax."
+        )
     uneven = not measuring.sky.spectra.coverage.is_ideal
     if uneven and (plan.maps or count) and not measuring.has_linear:
         yield "There is no linear term, so on this sky the scatter may be well above sigma."

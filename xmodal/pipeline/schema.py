@@ -131,6 +131,8 @@ class Source(Table):
     def _from_scalar(cls, value: Any) -> Any:
         if isinstance(value, Mapping):
             return value
+        if isinstance(value, float) and not np.isfinite(value):
+            raise ValueError(f"expected a finite number, not {value}")
         return {"value" if isinstance(value, int | float | np.number) else "file": value}
 
     def allow(self, kind: type | None, *options: str) -> None:

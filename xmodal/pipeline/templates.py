@@ -46,6 +46,7 @@ class Recipe:
     builder: Builder
     sectors: Support
     point: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -94,12 +95,17 @@ def _recipe(
     sectors = sectors_of(parities, _chosen_triplets(entry, fields))
     builder: Builder
     identity: Any
+    notes: tuple[str, ...] = ()
     if name := shape_name(label, entry):
         builder, identity, possible = _built_in(analysis, name, parameters)
     elif entry.file:
         (url,) = expand(entry.file)[:1]
-        builder = _Table(url, label, fields, analysis.ranges)
-        identity, possible = fingerprint(url), builder().support
+        builder = reader = _Table(url, label, fields, analysis.ranges)
+        identity, possible = fingerprint(url), (table := reader()).support
+        if unused := ", ".join(table.unused):
+            notes = (
+                f"templates.{label}: {unused} left out, for having fields that are not in use.",
+            )
     elif entry.form is None or entry.form == "primordial":
         cosmology = require_cosmology(analysis, f"templates.{label}")
         function = partial(entry.function, **parameters)
@@ -117,7 +123,9 @@ def _recipe(
         raise InputError(
             f"it has no signal in {', '.join(fields)} with this parity and these triplets"
         )
-    return Recipe(label, digest(identity, sorted(sectors)), builder, sectors & possible, point)
+    return Recipe(
+        label, digest(identity, sorted(sectors)), builder, sectors & possible, point, notes
+    )
 
 
 def _built_in(
@@ -169,7 +177,7 @@ class _Table:
     fields: tuple[str, ...]
     ranges: Ranges
 
-    def __call__(self) -> Template:
+    def __call__(self) -> TabulatedTemplate:
         table = open_bispectrum(self.url, key=f"templates.{self.label}")
         return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
 

@@ -1,5 +1,6 @@
 """A bispectrum tabulated over (triplet, ell1, ell2, ell3), read one tile at a time."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self, get_args
@@ -41,14 +42,27 @@ class TabulatedTemplate(Template):
         if set(table.dims) != set(DIMS) or not set(DIMS) <= set(table.coords):
             raise InputError(
                 f"{key}: a bispectrum needs the dimensions {DIMS}, each with its coordinate; this "
-                f"one has dimensions {table.dims} and coordinates {tuple(table.coords)}"
+                f"one has dimensions {table.dims} and coordinates {tuple(table.coords)}. Add any "
+                "that is missing with assign_coords"
             )
         if form not in get_args(Form):
             raise InputError(
                 f'{key}: the attribute form must be "angle-averaged" (B) or "reduced" (b), '
                 f"but is {form!r}"
             )
-        names = [n.decode() if isinstance(n, bytes) else str(n) for n in table["triplet"].values]
+        if re.fullmatch(
+            r"[\[(]?(m?K|(milli)?kelvin)(_?CMB)?[\])]?\W*[3³]?",
+            units := str(table.attrs.get("units")),
+            re.I,
+        ):
+            raise InputError(f"{key}: its units are {units}; convert it to uK3")
+        names = _labels(table)
+        folded = [name.casefold() for name in fields]
+        for name in names:
+            if not parse_triplet(fields, name) and parse_triplet(
+                folded, "".join(name.split()).casefold()
+            ):
+                raise InputError(f"{key}: spell the triplet '{name}' with {', '.join(fields)}")
         rows = {i: t for i, name in enumerate(names) if (t := parse_triplet(fields, name))}
         if not rows:
             raise InputError(
@@ -60,6 +74,11 @@ class TabulatedTemplate(Template):
                 _check_axis(key, names[row], table[dim], fields[index], ranges[index])
         _check_filled(key, table, {fields[x]: ranges[x] for t in rows.values() for x in t})
         return cls(table.transpose(*DIMS), Inspector(label, form, fields, ranges), rows)
+
+    @property
+    def unused(self) -> list[str]:
+        """The labels of the rows that have other fields than the analysis's."""
+        return [name for row, name in enumerate(_labels(self.table)) if row not in self.rows]
 
     @property
     def support(self) -> Support:
@@ -143,6 +162,10 @@ class _LoadedTile(Template):
         ells = ell1, ell2, ell3
         index = np.ix_(*(ell - axis[0] for ell, axis in zip(ells, self.tile, strict=True)))
         return self.inspector.reduce(parity, ells, self.values[triplet][index])
+
+
+def _labels(table: xr.DataArray) -> list[str]:
+    return [n.decode() if isinstance(n, bytes) else str(n) for n in table["triplet"].values]
 
 
 def _check_filled(key: str, table: xr.DataArray, wanted: Mapping[str, tuple[int, int]]) -> None:
