@@ -79,7 +79,7 @@ def check_pixel_window(
         if np.abs(shape).max() < _VISIBLE_WINDOW:
             continue
         shape -= np.average(shape, weights=modes)
-        information = modes @ shape**2
+        information = float(modes @ shape**2)
         amplitude = modes @ (shape * measured / expected) / max(information, 1e-300)
         if 0.7 < amplitude < 1.3 and amplitude * information**0.5 > _SIGNIFICANCE:
             return [f"{label}: its power is as if it {cause}."]
