@@ -39,6 +39,8 @@ def main(folder):
     both = xm.open_store(folder / "forecast.zarr")
     analysis = read_entry("analyses", "planck-forecast", key="analysis")
     del analysis["fields"]["E"]
+    # The published biases are those of exact templates, and a bias can feel the residual.
+    analysis["basis"] = {"correlation": 0.9999}
     alone = xm.run(analysis, folder / "temperature.zarr")["results"].to_dataset()
     print(f"functions per field: {both['basis'].attrs['sizes']}\n")
     print(

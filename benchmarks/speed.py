@@ -9,7 +9,6 @@ The instrument is Planck-like, and the basis is the one that xmodal finds by def
 import argparse
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +49,7 @@ def measure(lmax, store):
     labelled, templates = tree["basis"].to_dataset(), tree["templates"].to_dataset()
     layout, basis = Layout.of(labelled), lazy_basis(labelled).compute()
     batch, root, repeats = (
-        min(best_batch(lmax), 8000 // lmax),
+        min(best_batch(lmax), max(4000 // lmax, 1)),
         square_root(basis.covariance.matrix),
         1 + 2000 // lmax,
     )
@@ -82,10 +81,6 @@ def measure(lmax, store):
     moved = max(
         float(abs(shift[n] / shift[n.replace("fnl", "sigma")]).max()) for n in shift if "fnl" in n
     )
-    one, two = (
-        least_time(lambda n=n: double.cubic(alm[:1], threads=n), 3, time.perf_counter)
-        for n in (1, 2)
-    )
     memory = subprocess.run(
         [sys.executable, "-c", ONE_MAP, store], capture_output=True, check=True
     ).stdout
@@ -99,7 +94,6 @@ def measure(lmax, store):
         "odd over even measurement": f"{cost['odd'] / cost['single']:.1f}",
         "non-Gaussian simulation over measurement": f"{cost['simulation'] / cost['single']:.1f}",
         "largest shift from single precision, σ": f"{moved:.0e}",
-        "one map: gain from two cores": f"{one / two:.2f}",
         "one map: peak memory of the process, GB": f"{float(memory):.2f}",
     }
 
@@ -146,6 +140,7 @@ def main():
         with threadpool_limits(1):
             columns[lmax] = own = measure(lmax, str(options.folder / f"speed-{lmax}.zarr"))
             own.update(others(lmax, own["functions per field"]) if options.peers else {})
+        print(lmax, own, file=sys.stderr)
     print(f"| lmax | {' | '.join(map(str, columns))} |\n|---{'|---' * len(columns)}|")
     for name in own:
         print(f"| {name} | {' | '.join(str(column[name]) for column in columns.values())} |")

@@ -344,3 +344,20 @@ def test_injected_skies_follow_a_change_of_projection(tmp_path):
 
     assert not np.allclose(beta("reused", "joint"), beta("fresh", "triplet"))
     np.testing.assert_array_equal(beta("reused", "triplet"), beta("fresh", "triplet"))
+
+
+def test_eight_independent_fields_have_eight_times_the_information(tmp_path):
+    def own_triplets(triplet, ell1, ell2, ell3):
+        return (len(set(triplet)) == 1) / (ell1 + ell2 + ell3)
+
+    def sigma(names):
+        matrix = np.ones((13, 1, 1)) * np.eye(len(names))
+        tables = {
+            "fields": {name: {"lmax": 12} for name in names},
+            "theory": {"spectra": skies.write_spectra(tmp_path / f"{names}.txt", matrix, names)},
+            "basis": {"kind": "legendre", "size": 2},
+            "templates": {"own": {"function": own_triplets, "form": "reduced"}},
+        }
+        return xm.run(tables, tmp_path / names)["results"]["sigma"].values
+
+    np.testing.assert_allclose(sigma("acdfghjk") * 8**0.5, sigma("a"), rtol=1e-9)

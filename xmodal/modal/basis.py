@@ -71,7 +71,7 @@ def label_basis(
     lazy_gamma = da.from_delayed(gamma, (*layout.shape, layout.shape[2]), float)
     variables = {
         "q": variable("q", q),
-        "gamma": variable("gamma", lazy_gamma.rechunk({0: 1, 1: 1})),
+        "gamma": variable("gamma", lazy_gamma.rechunk({0: 1, 1: 1, 2: "auto"})),
         "tau": variable("tau", layout.pad_matrix(tau)),
         "tau_observed": variable("tau_observed", layout.pad_matrix(tau_observed)),
     }

@@ -4,7 +4,7 @@ Numerics keep one flat list of modes for each parity. Labelled arrays run over (
 mode) instead, with zeros where a triplet has fewer modes than the longest, or is not measured.
 """
 
-import itertools
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -109,28 +109,29 @@ class Layout:
     def pad_matrix(self, flat: Delayed) -> da.Array:
         """From lazy (mode, mode) by parity to (parity, triplet, mode, triplet2, mode2)."""
         count, longest = self.shape[1:]
-        triplets, blocks = all_triplets(len(self.fields)), []
-        for (parity, modes), row, column in itertools.product(
-            self.modes.items(), triplets, triplets
-        ):
-            if row in modes.slices and column in modes.slices:
-                spans = modes.slices[row], modes.slices[column]
-                block = delayed(_padded_block, pure=True)(flat, parity, spans, longest)
-                blocks.append(da.from_delayed(block, (longest, longest), float))
-            else:
-                blocks.append(da.zeros((longest, longest), chunks=-1))
-        stacked = da.stack(blocks).reshape(len(self.modes), count, count, longest, longest)
-        return stacked.transpose(0, 1, 3, 2, 4)
+        shape, rows = (longest, count, longest), []
+        for parity, modes in self.modes.items():
+            for triplet in all_triplets(len(self.fields)):
+                if span := modes.slices.get(triplet):
+                    row = delayed(_pad_rows, pure=True)(
+                        flat, parity, span, self._places(parity), shape
+                    )
+                    rows.append(da.from_delayed(row, shape, float))
+                else:
+                    rows.append(da.zeros(shape, chunks=-1))
+        return da.stack(rows).reshape(len(self.modes), count, *shape).rechunk({2: "auto"})
 
     def unpad_matrix(self, padded: xr.DataArray) -> dict[Parity, Delayed]:
-        """The inverse of `pad_matrix`, block by block so that the padding is never in memory."""
+        """The inverse of `pad_matrix`, by triplet so that the padding is never all in memory."""
         data = da.asarray(padded.transpose(*MODE_DIMS, "triplet2", "mode2").data)
-        flat = {}
+        flat, triplets = {}, all_triplets(len(self.fields))
         for index, (parity, modes) in enumerate(self.modes.items()):
-            triplets = all_triplets(len(self.fields))
-            own = [(triplets.index(t), slice(s.stop - s.start)) for t, s in modes.slices.items()]
-            blocks = [[data[(index, *row, *column)] for column in own] for row in own]
-            flat[parity] = delayed(np.block, pure=True)(blocks)
+            columns = (slice(None), *self._places(parity))
+            rows = [
+                data[index, triplets.index(t), : s.stop - s.start] for t, s in modes.slices.items()
+            ]
+            taken = [delayed(operator.getitem, pure=True)(row, columns) for row in rows]
+            flat[parity] = delayed(np.concatenate, pure=True)(taken)
         return flat
 
     def check(self, array: xr.DataArray, name: str) -> xr.DataArray:
@@ -165,8 +166,13 @@ class Layout:
         return rows, np.concatenate([np.arange(count) for count in counts])
 
 
-def _padded_block(
-    flat: Mapping[Parity, Floats], parity: Parity, spans: tuple[slice, slice], size: int
+def _pad_rows(
+    flat: Mapping[Parity, Floats],
+    parity: Parity,
+    span: slice,
+    places: tuple[Ints, Ints],
+    shape: tuple[int, int, int],
 ) -> Floats:
-    block = flat[parity][spans]
-    return np.pad(block, [(0, size - length) for length in block.shape])
+    padded = np.zeros(shape)
+    padded[(slice(span.stop - span.start), *places)] = flat[parity][span]
+    return padded
