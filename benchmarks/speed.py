@@ -116,7 +116,7 @@ def plot(columns, path):
     names = ["ksw", "textbook modal, healpy", "KSW transform floor"]
     for name in [*names, "xmodal, double precision", "xmodal, single precision"]:
         points = [
-            (lmax, float(own[name]) * unit_seconds(lmax))
+            (lmax, float(own[name]) * float(own["one unit, seconds"]))
             for lmax, own in columns.items()
             if own.get(name)
         ]
@@ -124,7 +124,7 @@ def plot(columns, path):
             ax.plot(*np.transpose(points), "o-" if "xmodal" in name else "s--", label=name)
     ax.set_xticks(list(columns), map(str, columns))
     ax.set_xticks([], minor=True)
-    ax.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside upper center", ncols=3, fontsize="small")
     figure.savefig(path, dpi=130)
 
 
