@@ -195,7 +195,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     commands = parser.add_subparsers(required=True)
     for command, lmax, nside, size, count in (
-        (speed, 500, 256, 6, 48),
+        (speed, 500, 256, 6, 160),
         (memory, 200, 128, 5, 100),
         (planck, 2000, 2048, 9, 3),
     ):

@@ -1,5 +1,7 @@
 """What a run sets up on the workers of a cluster, those that join later included."""
 
+import contextlib
+import ctypes
 import os
 from importlib.metadata import version
 from typing import Any
@@ -32,9 +34,22 @@ class WorkerSetup(WorkerPlugin):
         threads = worker.state.nthreads
         threadpool_limits(1, user_api="blas")
         reserve_threads(threads)
+        _reuse_freed_memory()
         os.environ["OMP_NUM_THREADS"] = str(threads)  # CAMB reads it as it is loaded
         budget = task_budget(worker.memory_manager.memory_limit or MEMORY_LIMIT)
         await worker.set_resources(**{BYTES: budget, THREADS: threads})
+
+
+def _reuse_freed_memory() -> None:
+    """Let glibc keep a little freed memory, as it does by default.
+
+    dask's nanny has it return every array to the system, and each new one then costs page faults.
+    """
+    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        library = ctypes.CDLL("libc.so.6")
+        library.mallopt(mmap_threshold, 32 * 2**20)
+        library.mallopt(trim_threshold, 128 * 2**20)
 
 
 def find_fault(release: str, leases: Folder, name: str, token: str) -> str | None:
