@@ -7,16 +7,18 @@ import sys
 import tomllib
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
 
 import xmodal as xm
 from xmodal.cli import main
+from xmodal.pipeline.writing import write_simulations
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # In the order in which they make each other's files.
-WITH_EXAMPLES = ["analysis", "../README", "api", "catalogs", "plots", "shapes", "files", "store"]
+WITH_EXAMPLES = ["analysis", "../README", "api", "plots", "catalogs", "shapes", "files", "store"]
 SMALL = {
     "fields": {"T": {"lmax": 60}},
     "theory": {"cosmology": "planck2018"},
@@ -50,11 +52,15 @@ def test_examples_run(tmp_path, monkeypatch):
     np.savetxt(
         "mine.txt", np.transpose([ell, 900 + 15 * ell, 0.05 + 0 * ell, 0 * ell, 1 + 0 * ell])
     )
+    hp.write_map("mask.fits", abs(hp.pix2vec(256, np.arange(12 * 256**2))[2]) > 0.2, dtype=float)
+    sky = {**SMALL, "fields": {name: {"lmax": 500} for name in "TE"}, "experiment": "planck"}
+    write_simulations({**sky, "simulations": {"seed": 1}}, "made", nside=256)
+    Path("made/map_0000.fits").rename("sky.fits")
     for name in WITH_EXAMPLES:
         script = []
         for number, (language, text) in enumerate(blocks(ROOT / f"docs/{name}.md")):
             if language == "toml" and text.startswith("[fields]"):
-                Path("analysis.toml" if name == "analysis" else "planck.toml").write_text(text)
+                Path("analysis.toml" if name == "analysis" else "sky.toml").write_text(text)
             elif language == "toml":
                 tables = tomllib.loads(text)
                 merged = {**SMALL, **tables, "theory": SMALL["theory"] | tables.get("theory", {})}

@@ -11,6 +11,10 @@ from xmodal.io.text import read_toml
 SHAPES = ["local", "equilateral", "orthogonal"]
 
 
+def power(k):
+    return 2 * np.pi**2 * 2.1e-9 * (k / 0.05) ** (0.9649 - 1) / k**3
+
+
 def reference(shared, name):
     folder = shared / "reference" / name
     return folder, json.loads((folder / "expected.json").read_text())
@@ -47,9 +51,6 @@ def test_ksw(shared, tmp_path, monkeypatch, fields):
 
 
 def test_opaque_shapes_agree_with_ksw(shared, tmp_path, monkeypatch):
-    def power(k):
-        return 2 * np.pi**2 * 2.1e-9 * (k / 0.05) ** (0.9649 - 1) / k**3
-
     def shape(pairs, equal, mixed):
         def function(k1, k2, k3):
             a, b, c = (power(k) ** (1 / 3) for k in (k1, k2, k3))
@@ -76,6 +77,22 @@ def test_opaque_shapes_agree_with_ksw(shared, tmp_path, monkeypatch):
         )
         assert results["sigma"] == pytest.approx(sigma, rel=0.015)
         np.testing.assert_allclose(results["fnl"], expected["fnl"]["TE"][name], atol=0.15 * sigma)
+
+
+def test_an_opaque_oscillation_agrees_with_its_separable_form(shared, tmp_path, monkeypatch):
+    def ripple(k1, k2, k3):
+        return 3.6 * (power(k1) * power(k2) * power(k3)) ** (2 / 3) * np.sin(200 * (k1 + k2 + k3))
+
+    monkeypatch.chdir(shared / "reference/ksw")
+    exact = {"shape": "linear-oscillation", "parameters": {"frequency": 200}}
+    analysis = {
+        **read_toml("analysis.toml"),
+        "templates": {"exact": exact, "opaque": {"function": ripple}},
+    }
+    results = xm.run(analysis, tmp_path)["results"]
+    sigma = results["sigma"].values
+    assert sigma[1] == pytest.approx(sigma[0], rel=0.005)
+    assert (abs(results["fnl"].diff("template")) < 0.02 * sigma[0]).all()
 
 
 def test_wmap(shared, tmp_path):
