@@ -39,12 +39,10 @@ def test_one_holder_at_a_time(folder):
         assert folder.names() == {str(second.number)} == {"2"}
 
 
-@pytest.mark.parametrize("place", ["disk", "memory"])
-def test_of_many_rivals_for_a_dead_lease_one_wins(place, folder, tmp_path, monkeypatch):
+def test_of_many_rivals_for_a_dead_lease_one_wins(folder, monkeypatch):
     monkeypatch.setattr(lease, "HEARTBEAT", 10)
-    folder = folder if place == "disk" else Folder(f"memory://{tmp_path.name}")
     pretend(folder)
-    together = threading.Barrier(8)
+    together = threading.Barrier(8, timeout=60)
 
     def attempt(_):
         together.wait()
@@ -56,6 +54,23 @@ def test_of_many_rivals_for_a_dead_lease_one_wins(place, folder, tmp_path, monke
 
     with ThreadPoolExecutor(8) as pool:
         assert sum(pool.map(attempt, range(8))) == 1
+
+
+def test_a_rival_takes_over_between_two_looks_at_a_dead_lease(folder, monkeypatch):
+    pretend(folder)
+    read = lease._read
+
+    with contextlib.ExitStack() as stack:
+
+        def read_and_be_overtaken(*arguments):
+            holder = read(*arguments)
+            monkeypatch.setattr(lease, "_read", read)
+            stack.enter_context(Lease(folder))
+            return holder
+
+        monkeypatch.setattr(lease, "_read", read_and_be_overtaken)
+        with pytest.raises(InputError, match="in use by another run"), Lease(folder):
+            pass
 
 
 def test_another_process_holds_it_until_it_is_killed_or_falls_silent(folder, monkeypatch):

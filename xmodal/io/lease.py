@@ -87,12 +87,13 @@ class Lease:
         for tick in range(20 * PATIENCE):
             holder = _read(self.folder, name)
             alive = _is_alive(holder)
-            if alive or (alive is None and seen and holder != seen):
+            if alive or (alive is None and seen and holder and holder != seen):
                 raise InputError(
                     f"the store is in use by another run (process {holder['pid']} on "
                     f"{holder['host']}); wait for it to end, or choose another store"
                 )
-            # An empty file is one that its maker is writing, or died before it could.
+            # An empty file is one that its maker is writing, or died before it could; or a rival
+            # has taken over and removed it.
             if alive is False or (not holder and tick >= 2):
                 return
             if holder and not tick:
