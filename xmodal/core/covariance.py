@@ -77,6 +77,11 @@ class Covariance:
         return np.eye(len(self.fields)) * self._pair_used / _outer(self._deviation)
 
     @property
+    def matrix_in_use(self) -> Floats:
+        """`matrix`, with zeros where a field is not in use."""
+        return np.where(self._pair_used, self.matrix, 0)
+
+    @property
     def _pair_used(self) -> Bools:
         return self.used[:, :, None] & self.used[:, None, :]
 

@@ -56,7 +56,6 @@ class Coverage:
     def _patch_weights(self, basis: Basis, noise: Floats) -> Iterator[tuple[float, Floats | None]]:
         """Each patch's area and covariance of C⁻¹a; None where that is C⁻¹ itself."""
         covariance = basis.covariance
-        both = covariance.used[:, :, None] & covariance.used[:, None, :]
         for area, mask, level in zip(
             self.patch_area, self.patch_mask, self.patch_noise, strict=True
         ):
@@ -66,5 +65,5 @@ class Coverage:
             excess = (
                 np.eye(len(mask)) * (np.where(covariance.used, noise, 0) * (level - 1))[:, None]
             )
-            local = (np.where(both, covariance.matrix, 0) + excess) * np.outer(mask, mask)
+            local = (covariance.matrix_in_use + excess) * np.outer(mask, mask)
             yield area, covariance.inverse @ local @ covariance.inverse

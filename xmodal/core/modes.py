@@ -94,6 +94,11 @@ class Modes:
             blocks.append(grid[(np.diff(grid) >= 0).all(axis=1)])
         return np.concatenate(blocks)
 
+    @property
+    def functions(self) -> Ints:
+        """The same legs, counted from the first function of their own field."""
+        return self.legs - np.cumsum([0, *self.sizes])[self.leg_field[self.legs]]
+
     @cached_property
     def slices(self) -> dict[Triplet, slice]:
         """Where each triplet's modes lie."""

@@ -19,11 +19,11 @@ def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArra
     blocks = basis["tau"].chunk(parity=1, triplet=1, triplet2=1)
     (tau,) = dask.compute(layout.unpad_matrix(blocks))
     alpha = layout.unpad(layout.check(templates["alpha"], "alpha").values)
-    sizes, first_leg = np.arange(1, max(layout.sizes) + 1), np.cumsum([0, *layout.sizes])
+    sizes = np.arange(1, max(layout.sizes) + 1)
     captured = np.zeros((templates.sizes["template"], sizes.size))
     for parity, modes in layout.modes.items():
         overlaps = alpha[parity] * modes.multiplicity @ tau[parity]
-        highest = (modes.legs - first_leg[modes.leg_field[modes.legs]]).max(axis=1)
+        highest = modes.functions.max(axis=1)
         for index, size in enumerate(sizes):
             kept = np.flatnonzero(highest < size)
             solved = GramSolver(tau[parity][np.ix_(kept, kept)]).solve(overlaps[:, kept])

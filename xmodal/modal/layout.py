@@ -74,11 +74,8 @@ class Layout:
     def coords(self) -> dict[str, Any]:
         """The coordinates of (parity, triplet, mode)."""
         functions = np.full((3, *self.shape[1:]), -1, np.int16)
-        first_leg = np.cumsum([0, *self.sizes])
         for parity, modes in self.modes.items():
-            functions[(slice(None), *self._places(parity))] = (
-                modes.legs - first_leg[modes.leg_field[modes.legs]]
-            ).T
+            functions[(slice(None), *self._places(parity))] = modes.functions.T
         ones = {parity: np.ones(len(modes)) for parity, modes in self.modes.items()}
         return {
             "parity": list(self.modes),

@@ -93,8 +93,7 @@ def _trilinear(meter: Meter, a: Complexes, b: Complexes, c: Complexes) -> dict[P
 
 def _fixed_power_skies(covariance: Covariance, number: int) -> list[Complexes]:
     rng, lmax = generator(0, number, _STREAM), covariance.lmax
-    both = covariance.used[:, :, None] & covariance.used[:, None, :]
-    root, skies = square_root(np.where(both, covariance.matrix, 0)), []
+    root, skies = square_root(covariance.matrix_in_use), []
     for _ in range(2):
         white = white_alm(rng, len(covariance.fields), lmax)
         power = cross_spectra(white).diagonal(axis1=1, axis2=2).T

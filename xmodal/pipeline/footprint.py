@@ -13,9 +13,9 @@ from xmodal.errors import InputError
 from xmodal.io.checkpoints import Arrays, digest
 from xmodal.io.weights import read_weights
 from xmodal.pipeline.analysis import for_field
-from xmodal.pipeline.instrument import POLARISATION
 from xmodal.pipeline.schema import Analysis, Source
 from xmodal.pipeline.sources import SkyFile
+from xmodal.sky.healpix import POLARISATION
 from xmodal.sky.noise import relative_variance
 from xmodal.sky.observer import Observer, make_observer
 from xmodal.sky.patches import patches, sky_fractions

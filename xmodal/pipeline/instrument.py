@@ -17,10 +17,10 @@ from xmodal.modal.spectra import Ranges, Spectra
 from xmodal.pipeline.analysis import for_field, require_cosmology
 from xmodal.pipeline.schema import ANY_FIELD, Analysis, Source
 from xmodal.sky.beam import gaussian_beam, pixel_window
+from xmodal.sky.healpix import POLARISATION
 from xmodal.sky.noise import white_noise_power
 from xmodal.theory.spectra import cmb_spectra
 
-POLARISATION = ("E", "B")
 _SMALLEST_BEAM = 1e-100  # its square divides the noise
 _SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be taken for signal
 

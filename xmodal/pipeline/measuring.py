@@ -34,7 +34,7 @@ from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.response import MaskResponse
 from xmodal.pipeline.sky import SkySetup
 from xmodal.pipeline.sources import SkyFile
-from xmodal.pipeline.workspace import call
+from xmodal.pipeline.workspace import call, itself
 
 DEFAULT_COUNT = 100  # the noise of the linear term then adds 1.5 % to the error
 
@@ -114,11 +114,8 @@ class Measuring:
         if self.has_linear:
             stages["bands of the linear term"] = self.pairs_stage, self.bands
             stages["linear terms"] = self.linear_stage, everything
-        rounds = range(len(self.response.groups))
-        stages["responses to the mask"] = (
-            self.response.stage,
-            [f"{recipe.key}-{index}" for recipe in self.response.recipes for index in rounds],
-        )
+        responses = [item for items in self.response.items for item in items]
+        stages["responses to the mask"] = self.response.stage, responses
         return {
             name: {"stage": stage, "items": items}
             for name, (stage, items) in stages.items()
@@ -220,7 +217,7 @@ class Measuring:
         count = work.count_shares(len(wanted))
         shares = [wanted[index::count] for index in range(count)]
         # One list for all tasks, so that the graph does not hold it once for each.
-        meter, sims = self._meter(), call(_itself, items=self.sim_items)
+        meter, sims = self._meter(), call(itself, value=self.sim_items)
         tasks = [call(term.sum_pairs, meter, sims, names=own, batch=batch) for own in shares]
         work.run("Pair averages", tasks, list(map(len, shares)), memory=need(batch))
 
@@ -298,7 +295,3 @@ def _measure_simulations(
         list(numbers.values()), seed, injection, meter.precision, threads=keeper.threads
     )
     keeper.measure(meter, np.stack(list(skies)), {item: {} for item in numbers})
-
-
-def _itself(items: Sequence[str]) -> Sequence[str]:
-    return items

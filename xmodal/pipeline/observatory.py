@@ -13,11 +13,11 @@ from xmodal.core.types import Complexes, Floats, Precision
 from xmodal.errors import InputError
 from xmodal.modal.simulation import Injection, gaussian_alm, generator
 from xmodal.pipeline.footprint import Footprint
-from xmodal.pipeline.instrument import POLARISATION, Model
+from xmodal.pipeline.instrument import Model
 from xmodal.pipeline.sources import SkyFile
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.guard import check_power
-from xmodal.sky.healpix import synthesise
+from xmodal.sky.healpix import POLARISATION, synthesise
 from xmodal.sky.noise import anisotropic_noise
 from xmodal.sky.subtle import check_correlations, check_pixel_window
 

@@ -49,19 +49,18 @@ class MaskResponse:
             max(_FEWEST_GROUPS, self.rounds * plan.analysis.lmax // _GROUP_LMAX), self.rounds
         )
         self.groups = [range(first, self.rounds, count) for first in range(count)]
+        # The checkpoints, by template and then by group.
+        self.items = [[f"{r.key}-{index}" for index in range(count)] for r in self.recipes]
 
     def run(self) -> None:
         """Do the rounds that are not finished."""
         expansion, work, plan = self.expansion, self.work, self.expansion.plan
         finished = work.checkpoints.finished(self.stage)
-        missing = [
-            {
-                f"{r.key}-{index}": plan.recipes.index(r)
-                for r in self.recipes
-                if f"{r.key}-{index}" not in finished
-            }
-            for index in range(len(self.groups))
-        ]
+        missing: list[dict[str, int]] = [{} for _ in self.groups]
+        for recipe, items in zip(self.recipes, self.items, strict=True):
+            for rows, item in zip(missing, items, strict=True):
+                if item not in finished:
+                    rows[item] = plan.recipes.index(recipe)
         if not any(missing):
             return
         inputs = expansion.sky.observatory(), expansion.basis(), work.lazy(expansion.alpha_stage)
@@ -77,9 +76,11 @@ class MaskResponse:
     @cached_property
     def beta(self) -> Floats:
         """⟨β⟩ by each round, shape (template, round, 2, parity, triplet, mode)."""
-        items = [[f"{r.key}-{index}" for index in range(len(self.groups))] for r in self.recipes]
         return np.array(
-            [np.concatenate([a["beta"] for a in self.work.load(self.stage, own)]) for own in items]
+            [
+                np.concatenate([a["beta"] for a in self.work.load(self.stage, own)])
+                for own in self.items
+            ]
         )
 
 

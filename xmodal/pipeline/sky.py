@@ -17,7 +17,7 @@ from xmodal.pipeline.limits import map_memory
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.plan import Plan
 from xmodal.pipeline.sources import SkyFile
-from xmodal.pipeline.workspace import ONLY, Workspace, call
+from xmodal.pipeline.workspace import ONLY, Workspace, call, itself
 from xmodal.sky.leakage import leakage
 
 _NOTABLE_LEAKAGE = 0.1  # of the B power in use
@@ -99,7 +99,7 @@ class SkySetup:
 
     def shared(self, sky: SkyFile) -> Delayed:
         """A sky as an input of tasks; one that is held in memory is sent apart from the graph."""
-        return self.work.executor.share(sky) if sky.name == "array" else call(_itself, value=sky)
+        return self.work.executor.share(sky) if sky.name == "array" else call(itself, value=sky)
 
     def leakage_report(self) -> tuple[list[str], list[str]]:
         """A note or a warning on how much the mask leaks from E into B."""
@@ -136,7 +136,7 @@ class SkySetup:
         in_memory = any(
             not isinstance(s.file, str) for t in plan.pixels.values() for s in t.values()
         )
-        pixels = work.executor.share(plan.pixels) if in_memory else call(_itself, value=plan.pixels)
+        pixels = work.executor.share(plan.pixels) if in_memory else call(itself, value=plan.pixels)
         return work.keep("Preparing masks", [footprint_task(plan, pixels, gaps)])[0]
 
     @cached_property
@@ -178,10 +178,6 @@ def with_implied_noise(model: Model, white_power: Any) -> Model:
 
 def _footprint(pixels: Any, *gaps: Arrays, names: Sequence[str], **options: Any) -> Footprint:
     return make_footprint(sources=pixels, gaps=zip(names, gaps, strict=True), **options)
-
-
-def _itself(value: Any) -> Any:
-    return value
 
 
 def _spectra(arrays: Arrays) -> Spectra:

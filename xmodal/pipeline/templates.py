@@ -21,6 +21,7 @@ from xmodal.modal.spectra import Ranges
 from xmodal.pipeline.analysis import require_cosmology
 from xmodal.pipeline.functions import fingerprint_function, fingerprint_values
 from xmodal.pipeline.schema import Analysis, TemplateTable
+from xmodal.pipeline.workspace import itself
 from xmodal.theory.given import FunctionTemplate, Inspector, SelectedTemplate, sectors_of
 from xmodal.theory.scalar import primordial_template, shape_template
 from xmodal.theory.secondary import lensing_template, point_source_template
@@ -117,7 +118,7 @@ def _recipe(
         inspector = Inspector(label, entry.form, fields, analysis.ranges)
         function = partial(entry.function, **parameters)
         template, samples = FunctionTemplate(function, inspector, sectors & possible).probed()
-        builder = partial(_itself, template)
+        builder = partial(itself, template)
         identity = [label, fingerprint_function(function), entry.form, fingerprint_values(samples)]
     if not sectors & possible:
         raise InputError(
@@ -180,10 +181,6 @@ class _Table:
     def __call__(self) -> TabulatedTemplate:
         table = open_bispectrum(self.url, key=f"templates.{self.label}")
         return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
-
-
-def _itself(template: Template) -> Template:
-    return template
 
 
 def _probe_primordial(function: Callable[..., Any]) -> str:

@@ -29,6 +29,11 @@ def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:
     return delayed(task, name=function.__name__)(*lazy, dask_key_name=name)
 
 
+def itself(value: Any) -> Any:
+    """`value`, for where a task or a builder is wanted of something that is already there."""
+    return value
+
+
 class Workspace:
     """Where tasks run and where their results are kept. `used` names the stages of this run."""
 
