@@ -10,7 +10,7 @@ import numpy as np
 
 from xmodal.core.alm import alm_size
 from xmodal.core.types import Complexes, Floats
-from xmodal.sky.pixels import pixel_area, rings
+from xmodal.sky.pixels import pixel_area, pixel_count, rings
 
 _POLAR_MMAX = 32  # the short rings round the poles spoil the quadrature only up to this order
 _POOL_LOCK = threading.Lock()
@@ -32,7 +32,7 @@ class Transform:
     def synthesis(self, alm: Complexes) -> Floats:
         """Σ a_ℓm Y_ℓm at the pixel centres."""
         if self.lmax < self.spin:
-            return np.zeros((2, rings(self.nside).size.sum()))
+            return np.zeros((2, pixel_count(self.nside)))
         return ducc0.sht.synthesis(alm=alm, **self._options())
 
     def quadrature(self, maps: Floats) -> Complexes:
@@ -52,7 +52,8 @@ class Transform:
         if self.nside >= 64 and self.lmax <= 2 * self.nside:
             # Nearly all of the error is at low m, where a step costs a fraction of a transform.
             low = np.s_[:, : alm_size(self.lmax) - alm_size(max(self.lmax - _POLAR_MMAX - 1, -1))]
-            refine(alm[low], rough[low], self._polar_round_trip, chebyshev_nodes(0.86, 1.05, 3))
+            polar_nodes = chebyshev_nodes(*self.eigenvalue_range(), 3)
+            refine(alm[low], rough[low], self._polar_round_trip, polar_nodes)
             rest = 0.03 * self.lmax**0.5 / self.nside**2  # measured rms error of the higher m
             nodes = [1.0] * (rest > 1.5e-6)
         else:

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.special import erfc
 
 from xmodal.core.types import Ints
-from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.coupling import spin_norm
 from xmodal.theory.spectra import check_cosmology
-from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers
+from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers, require_flat
 
 TENSOR_FIELDS = ("T", "E", "B")
 """The fields that gravitational waves reach."""
@@ -28,11 +27,7 @@ def tensor_transfers(
     check_cosmology(cosmology)
     reach = resolution.k_max * (600 + 2.5 * ell[-1])  # of k × horizon
     with cosmology.camb() as (camb, parameters):
-        if abs(parameters.omk) > 5e-7:
-            raise InputError(
-                f"theory.cosmology: the tensor template needs a flat universe, and omk is "
-                f"{parameters.omk:g}. Set omk = 0, or give the bispectrum as a table."
-            )
+        require_flat(parameters.omk, "the tensor template needs")
         parameters.WantCls = parameters.WantTensors = True
         parameters.WantScalars = parameters.WantTransfer = parameters.DoLensing = False
         parameters.NonLinear = "NonLinear_none"

@@ -104,6 +104,15 @@ def scalar_transfers(
     )
 
 
+def require_flat(omk: float, who_needs: str) -> None:
+    """Refuse a curved universe, in which the radial functions are not Bessel functions."""
+    if abs(omk) > 5e-7:
+        raise InputError(
+            f"theory.cosmology: {who_needs} a flat universe, and omk is {omk:g}. "
+            "Set omk = 0, or give the bispectrum as a table."
+        )
+
+
 def _camb_table(cosmology: Cosmology, lmax: int, resolution: Resolution) -> Arrays:
     """CAMB's own table, with settings rounded so that nearby lmax share it."""
     needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)  # the largest k × horizon
@@ -144,11 +153,7 @@ def _run_camb(
 ) -> Arrays:
     check_cosmology(cosmology)
     with cosmology.camb() as (camb, parameters):
-        if abs(parameters.omk) > 5e-7:
-            raise InputError(
-                f"theory.cosmology: primordial templates need a flat universe, and omk is "
-                f"{parameters.omk:g}. Set omk = 0, or give the bispectrum as a table."
-            )
+        require_flat(parameters.omk, "primordial templates need")
         parameters.WantCls = parameters.WantScalars = parameters.Want_CMB = True
         parameters.WantTensors = parameters.WantTransfer = False
         # Without lensing CAMB cuts the late sources off sharply in k, which rings in r.
