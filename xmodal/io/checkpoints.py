@@ -8,7 +8,6 @@ import hashlib
 import io
 import json
 import re
-import zipfile
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xmodal.core.npz import read_npz
 from xmodal.errors import InputError, StorageError
 from xmodal.io.folder import Folder, for_each
 
@@ -55,9 +55,8 @@ class Checkpoints:
         if (content := folder.read(name)) is None:
             raise StorageError(f"the checkpoint {folder / name} is gone, or cannot be seen here")
         try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as stored:
-                return dict(stored)
-        except (ValueError, EOFError, zipfile.BadZipFile):
+            return read_npz(io.BytesIO(content))
+        except ValueError:
             folder.remove(name)
             raise StorageError(f"the checkpoint {folder / name} was damaged") from None
 

@@ -6,7 +6,6 @@ import json
 import os
 import threading
 import uuid
-import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,6 +13,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from xmodal.core.npz import read_npz
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -36,12 +37,8 @@ def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> 
     digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:24]
     path = cache_directory() / f"{name}-{digest}.npz"
     with _LOCKS[path.name]:
-        with (
-            contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile),
-            path.open("rb") as file,
-            np.load(file) as stored,
-        ):
-            return dict(stored)
+        with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
+            return read_npz(file)
         arrays = compute()
         _save(path, arrays)
         return arrays
