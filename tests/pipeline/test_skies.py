@@ -208,6 +208,22 @@ def test_written_simulations_are_read_by_healpy_and_give_the_stores_own(tmp_path
     np.testing.assert_allclose(tree["data"]["beta"], tree["simulations"]["beta"], atol=1e-4)
 
 
+@pytest.mark.parametrize("data", ["maps", "alms"])
+def test_written_maps_stand_in_for_the_own_simulations_under_a_mask(tmp_path, data):
+    hp.write_alm(tmp_path / "alms.fits", list(ALM[:2]))
+    saved(tmp_path / "maps.fits", MAPS)
+    tables = {
+        "experiment": {"mask": saved(tmp_path / "mask.fits", MASK), **NO_WINDOW},
+        "data": {data: [str(tmp_path / f"{data}.fits")], "units": "uK"},
+        "simulations": {"count": 3, "response_rounds": 0},
+    }
+    path = skies.write_analysis(tmp_path / "analysis.toml", skies.analysis(tmp_path, **tables))
+    assert main(["simulate", path, "--output", str(tmp_path / "sims"), "--format", "maps"]) == 0
+    own = run(tmp_path, "own", **tables)
+    tables["simulations"] = {"maps": [tmp_path / "sims/*.fits"], "response_rounds": 0}
+    np.testing.assert_allclose(pulls(run(tmp_path, "written", **tables)), pulls(own), atol=1e-4)
+
+
 def test_the_users_simulations_make_the_linear_term_without_the_map_itself(tmp_path):
     for seed in range(4):
         saved(
