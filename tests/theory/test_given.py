@@ -200,3 +200,16 @@ def test_a_lazy_array_means_just_what_it_holds(tmp_path, basis):
     fields["T"]["lmin"] = 4
     with pytest.raises(xm.InputError, match="too short: it was made for T from ell = 4 to 9"):
         alpha(xm.load_templates(analysis)["mine"], basis)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_one_table_is_projected_for_two_fields_at_once(chunks):
+    table = TABLE.real.assign_attrs(TABLE.attrs)
+    table = table if chunks is None else table.chunk(chunks)
+    lazy, expected = [], []
+    for field, triplet in [("T", "TTT"), ("E", "EEE")]:
+        cov = toy.Covariance((field,), ((3, 5),), np.ones((6, 1, 1)))
+        basis = xm.make_basis(skies.labelled_spectra(cov), size=3)
+        lazy.append(xm.project({"mine": table}, basis)["fisher"].sum())
+        expected.append(np.sum(table.sel(triplet=triplet).values[3:6, 3:6, 3:6] ** 2) / 6)
+    np.testing.assert_allclose(xr.concat(lazy, "field"), expected, rtol=1e-9)

@@ -1,5 +1,6 @@
 """Templates as lazy labelled arrays over (triplet, ell1, ell2, ell3), and back."""
 
+import uuid
 from typing import Any
 
 import dask.array as da
@@ -64,7 +65,9 @@ def template_of(
         )
         if unmoved and array.dims == DIMS and key in array.data.dask.layers:
             return Delayed(key, array.data.dask.cull_layers([key]))
-    return delayed(tabulated, name=f"table-{tokenize(array, label, ranges)}", traverse=False)
+    # The token of an array without chunks would take all its values, even from a file.
+    token = tokenize(array, label, fields, ranges) if array.chunks else uuid.uuid4().hex
+    return delayed(tabulated, name=f"table-{token}", traverse=False)
 
 
 def _anchor_key(token: str, fields: tuple[str, ...], ranges: Ranges, form: str) -> str:
