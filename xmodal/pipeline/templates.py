@@ -29,6 +29,7 @@ from xmodal.theory.shapes import SHAPES, check_parameters
 from xmodal.theory.tabulated import TabulatedTemplate
 from xmodal.theory.template import Support, Template
 from xmodal.theory.tensor import tensor_template
+from xmodal.theory.transfer import largest_wavenumber
 
 _OTHER_SHAPES = ("tensor", "lensing", "point-sources")
 
@@ -111,15 +112,20 @@ def _recipe(
         cosmology = require_cosmology(analysis, f"templates.{label}")
         function = partial(entry.function, **parameters)
         builder = partial(primordial_template, function, cosmology, fields, analysis.lmax)
-        identity = [label, fingerprint_function(function), _probe_primordial(function)]
+        identity = [
+            label,
+            fingerprint_function(function),
+            _probe_primordial(function, analysis.lmax),
+        ]
         possible = _cmb_sectors(fields, ["even"], "TE")
     else:
         possible = sectors_of(PARITIES[: 1 + (entry.form != "reduced")], all_triplets(len(fields)))
         inspector = Inspector(label, entry.form, fields, analysis.ranges)
         function = partial(entry.function, **parameters)
-        template, samples = FunctionTemplate(function, inspector, sectors & possible).probed()
+        template = FunctionTemplate(function, inspector, sectors & possible).probed()
         builder = partial(itself, template)
-        identity = [label, fingerprint_function(function), entry.form, fingerprint_values(samples)]
+        samples = [fingerprint_values(values) for values in template.samples()]
+        identity = [label, fingerprint_function(function), entry.form, samples]
     if not sectors & possible:
         raise InputError(
             f"it has no signal in {', '.join(fields)} with this parity and these triplets"
@@ -183,13 +189,22 @@ class _Table:
         return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
 
 
-def _probe_primordial(function: Callable[..., Any]) -> str:
-    k1 = np.geomspace(2e-4, 0.4, 47)
-    k2 = k1 * np.resize([1.0, 0.9, 0.6, 0.75, 0.99], k1.size)
-    k3 = k1 - k2 + np.resize([0.7, 0.05, 0.3], k1.size) * (2 * k2 - k1)
+def _probe_primordial(function: Callable[..., Any], lmax: int) -> str:
+    """A digest of the shape on triangles whose sides are less than a multipole apart."""
+    top = largest_wavenumber(lmax)
+    low, high = np.geomspace(1e-5, 5e-3, 512, endpoint=False), np.arange(5e-3, top, 5e-5)
+    # Each side is the longest of an equilateral and a flat triangle, and the shortest of another.
+    side = np.concatenate([low, high])[:, None]
+    longer = np.sqrt(side * top)
+    half = (0.6 * side).clip(1e-5)
+    k1, k2, k3 = (
+        np.hstack(own).ravel()
+        for own in ([side, side, longer], [side, half, longer], [side, half, side])
+    )
     try:
         with np.errstate(all="ignore"):
-            return fingerprint_values(function(k1, k2, k3) * (k1 * k2 * k3) ** 2)
+            values = function(k1.copy(), k2.copy(), k3.copy()) * (k1 * k2 * k3) ** 2
+            return fingerprint_values(np.reshape(values, (-1, 3)))
     except Exception as error:
         raise InputError(
             f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "

@@ -1,7 +1,7 @@
 """Bispectra that users give as values: checked, and turned into templates."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -46,17 +46,25 @@ class Inspector:
         )
         return first & second & third
 
+    def used(self, triplet: Triplet, ells: Grid) -> Bools:
+        """Where the grid `ells` has triangles in range, of a parity that this form can hold."""
+        grid = np.ix_(*ells)
+        closed = is_triangle("even", *grid)
+        if self.form != "reduced":
+            closed |= is_triangle("odd", *grid)
+        return closed & self.in_range(triplet, ells)
+
     def clean(self, triplet: Triplet, ells: Grid, values: Values) -> Values:
         """`values` where they are used and zero elsewhere, if finite and of legal parity."""
-        inside, grid = self.in_range(triplet, ells), np.ix_(*ells)
-        even = is_triangle("even", *grid)
-        used = inside & (even if self.form == "reduced" else even | is_triangle("odd", *grid))
+        used = self.used(triplet, ells)
         self._refuse(used & ~np.isfinite(values), triplet, ells, "is NaN or infinite")
         kept = np.where(used, values, 0)
         if self.form == "reduced":
             if np.iscomplexobj(kept):
                 self._refuse_signal(kept.imag, kept, triplet, ells, "is complex, but b is real,")
             return kept.real
+        first, second, third = (ell % 2 == 1 for ell in np.ix_(*ells))
+        even = (first ^ second) == third
         rule = "B is real where ell1 + ell2 + ell3 is even and imaginary where it is odd; "
         self._refuse_signal(
             np.where(even, kept.imag, kept.real), kept, triplet, ells,
@@ -134,25 +142,35 @@ class FunctionTemplate(Template):
         block = values.transpose(np.argsort(order))
         return block * permutation_sign(order) if parity == "odd" else block
 
-    def probed(self) -> tuple["FunctionTemplate", Values]:
-        """Check the function on a coarse grid that spans the ranges.
-
-        Returns the template, now aware of its size, and the values found.
-        """
-        axes = [np.geomspace(*own, 12).astype(int) for own in self.inspector.ranges]
-        axes = [
-            np.unique([axis, axis + 1]).clip(*own)
-            for axis, own in zip(axes, self.inspector.ranges, strict=True)
-        ]
-        grids = {triplet: [axes[x] for x in triplet] for _, triplet in sorted(self.sectors)}
+    def probed(self) -> "FunctionTemplate":
+        """Check the function on a coarse grid; the template returned is aware of its size."""
+        grids = self._coarse_grids()
         cubes = [
             self.inspector.clean(t, ells, self._evaluate(t, ells)) for t, ells in grids.items()
         ]
-        values = np.concatenate([[0.0], *map(np.ravel, cubes)])
-        probed = replace(self, inspector=replace(self.inspector, largest=np.abs(values).max()))
+        largest = max((np.abs(cube).max() for cube in cubes), default=0.0)
+        probed = replace(self, inspector=replace(self.inspector, largest=largest))
         for triplet, ells in grids.items():
             probed._check_symmetry(triplet, ells)
-        return probed, values
+        return probed
+
+    def samples(self) -> Iterator[Values]:
+        """Values that tell it from other functions, in arrays with one row for each multipole.
+
+        They hold the coarse grid, and triangles through every multipole of every leg.
+        """
+        for triplet, coarse in self._coarse_grids().items():
+            ranges = [self.inspector.ranges[x] for x in triplet]
+            lines = [(axis, ells) for axis in range(3) for ells in _through_all(ranges, axis)]
+            for axis, ells in [(0, coarse), *lines]:
+                used = self.inspector.used(triplet, ells)
+                values = np.where(used, self._evaluate(triplet, ells), 0)
+                yield np.moveaxis(values, axis, 0).reshape(len(ells[axis]), -1)
+
+    def _coarse_grids(self) -> dict[Triplet, Grid]:
+        """For each triplet, pairs of neighbouring multipoles that span the ranges."""
+        axes = [_in_pairs(np.geomspace(*own, 12) + 1, *own) for own in self.inspector.ranges]
+        return {triplet: [axes[x] for x in triplet] for _, triplet in sorted(self.sectors)}
 
     def _check_symmetry(self, triplet: Triplet, ells: Grid) -> None:
         """Check, on the grid `ells`, every exchange of two legs of one field."""
@@ -217,6 +235,30 @@ class SelectedTemplate(Template):
 def sectors_of(parities: Sequence[Parity], triplets: Sequence[Triplet]) -> Support:
     """Every pair of one of the parities and one of the triplets."""
     return frozenset(itertools.product(parities, triplets))
+
+
+def _in_pairs(points: Floats, low: int, high: int) -> Ints:
+    """The multipoles at and just below `points`, which give triangles of both parities."""
+    ell = points.astype(int)
+    return np.unique(np.clip([ell - 1, ell], low, high))
+
+
+def _through_all(ranges: Sequence[tuple[int, int]], axis: int) -> Iterator[Grid]:
+    """Thin grids with triangles through each multipole of one leg that has any."""
+    (ell, last), others = ranges[axis], [own for leg, own in enumerate(ranges) if leg != axis]
+    (low1, high1), (low2, high2) = others
+    ell, last = max(ell, low1 - high2, low2 - high1), min(last, high1 + high2)
+    while ell <= last:
+        # The longest other sides that close a triangle with this multipole also serve the next.
+        tops = min(high1, high2 + ell), min(high2, high1 + ell)
+        end = min(sum(tops), last) + 1
+        grid = [
+            _in_pairs(np.linspace(low + 1, top, 3), low, top)
+            for (low, _), top in zip(others, tops, strict=True)
+        ]
+        grid.insert(axis, np.arange(ell, end))
+        yield grid
+        ell = end
 
 
 def _finite(values: Values) -> bool:

@@ -18,6 +18,7 @@ SCALAR_FIELDS = ("T", "E")
 
 _REVISION = 2
 _ELL_STEP = 50 / 3
+_USUAL_HORIZON = 14_500.0  # Mpc; a little above Planck's
 _DENSE = 60  # every multipole up to here is kept
 _SMALLEST_K = 0.1  # in units of 1/horizon: where CAMB starts
 _SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
@@ -113,10 +114,20 @@ def require_flat(omk: float, who_needs: str) -> None:
         )
 
 
+def largest_wavenumber(lmax: int) -> float:
+    """About where the transfer functions end, in 1/Mpc, known without running CAMB."""
+    return _reach(lmax, DEFAULT_RESOLUTION) / _USUAL_HORIZON
+
+
+def _reach(lmax: int, resolution: Resolution) -> int:
+    """The largest k × horizon."""
+    needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)
+    return 1000 * math.ceil(resolution.k_max * needed / 1000)
+
+
 def _camb_table(cosmology: Cosmology, lmax: int, resolution: Resolution) -> Arrays:
     """CAMB's own table, with settings rounded so that nearby lmax share it."""
-    needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)  # the largest k × horizon
-    reach = 1000 * math.ceil(resolution.k_max * needed / 1000)
+    reach = _reach(lmax, resolution)
     # CAMB's steps in k × horizon are fine only up to 3000 or twice max_l; a coarse tail follows.
     max_l, ell_boost = reach // 2, 50 * resolution.ell / _ELL_STEP
     if ell_boost > 7:  # CAMB has nothing between steps of 7 and every multipole
