@@ -213,3 +213,61 @@ def test_one_table_is_projected_for_two_fields_at_once(chunks):
         lazy.append(xm.project({"mine": table}, basis)["fisher"].sum())
         expected.append(np.sum(table.sel(triplet=triplet).values[3:6, 3:6, 3:6] ** 2) / 6)
     np.testing.assert_allclose(xr.concat(lazy, "field"), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("triplet", ["TTT", "EEE"])
+def test_a_triplet_of_rounding_noise_is_taken_for_zero(basis, triplet):
+    clean = changed(0, triplet=triplet)
+    noise = np.random.default_rng(0).normal(size=(*clean.shape, 2)) @ [1, 1j]
+    noisy = clean.copy(data=clean.values + 1e-17 * abs(clean.values).max() * noise)
+    np.testing.assert_allclose(alpha(noisy, basis), alpha(clean, basis), atol=1e-10)
+
+
+def odd_table(lmax):
+    """An odd TTT that falls steeply, and is rounding noise where two multipoles are equal."""
+    ell = np.arange(lmax + 1)
+    a, b, c = np.ix_(*[np.sqrt(ell + 1.0)] * 3)
+    values = a * a * (b - c) + b * b * (c - a) + c * c * (a - b) + 1e-16 * a * b * c * (a < c)
+    values = 1j * values / (a * b * c) ** 8 * (sum(np.ix_(ell, ell, ell)) % 2)
+    coords = {"triplet": ["TTT"], "ell1": ell, "ell2": ell, "ell3": ell}
+    return xr.DataArray(values[None], coords, attrs={"form": "angle-averaged"})
+
+
+def test_a_tile_of_noise_passes_but_a_flaw_at_high_multipoles_does_not():
+    """The last tiles hold ℓ₁ = ℓ₂ = 64 alone."""
+    cov = toy.Covariance(("T",), ((2, 64),), (np.arange(65) + 1.0)[:, None, None] ** -6)
+    basis = xm.make_basis(skies.labelled_spectra(cov), size=3, parity="odd").compute()
+    table = odd_table(64)
+    exact = table.where((table.ell1 != table.ell2) & (table.ell2 != table.ell3), 0)
+    expected = alpha(exact.where(table.ell1 != table.ell3, 0), basis)
+    np.testing.assert_allclose(alpha(table, basis), expected, atol=1e-10 * abs(expected).max())
+    table[0, 64, 64, 61] = table[0, 64, 63, 62]
+    assert abs(table[0, 64, 64, 61]) < 1e-13 * abs(table).max()
+    with pytest.raises(xm.InputError, match=r"permutation symmetry at .*61"):
+        alpha(table, basis)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_flaw_in_a_faint_field_is_not_taken_for_noise(as_function):
+    """In units in which E is 10⁻⁸ of T, EEE is 10⁻²⁴ of TTT and holds as much information."""
+    unit = np.array([1, 1e-8])
+    cov = toy.Covariance(COV.fields, COV.ranges, COV.matrix * np.outer(unit, unit))
+    basis = xm.make_basis(skies.labelled_spectra(cov), size=3, parity="both").compute()
+    table = TABLE.copy(data=TABLE.values * 1e-8 ** np.arange(4)[:, None, None, None])
+
+    def fisher():
+        given = {"mine": table}
+        if as_function:
+            entry = {
+                "function": lambda t, *ells: table.sel(triplet=t).values[ells],
+                "form": "angle-averaged",
+            }
+            fields = {"T": {"lmax": 9}, "E": {"lmin": 3, "lmax": 8}}
+            given = xm.load_templates({"fields": fields, "templates": {"mine": entry}})
+        return xm.project(given, basis)["fisher"].values
+
+    usual = xm.make_basis(skies.labelled_spectra(COV), size=3, parity="both")
+    np.testing.assert_allclose(fisher(), xm.project({"mine": TABLE}, usual)["fisher"], rtol=1e-8)
+    table[3, 4] *= 1.01
+    with pytest.raises(xm.InputError, match="EEE breaks the permutation symmetry"):
+        fisher()

@@ -136,6 +136,7 @@ def overlaps_by_blocks(
         Of a part that has separable factors take the norm alone, for `overlaps_by_quadrature`.
     """
     covariance = basis.covariance
+    template = template.for_spectra(covariance)
     lmin = min(low for low, _ in covariance.ranges)
     cells = list(tiles(lmin, covariance.lmax, template.tile_shape(covariance.lmax)))
     work = np.cumsum([0] + [np.prod([len(axis) for axis in tile]) * tile[0][0] for tile in cells])

@@ -1,9 +1,9 @@
 """Bispectra that users give as values: checked, and turned into templates."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,21 +22,50 @@ Grid = Sequence[Ints]
 _TOLERANCE = 1e-4  # relative; tables made by numerical integration are symmetric to about this
 _FLOOR = 1e-6  # of the largest value nearby, since a bispectrum crosses zero
 _ROUNDING = 1e-13  # of the largest value of all, since whole rows of an odd part vanish
+_HARMLESS = 1e-8  # of the largest signal to noise: the most that may pass for rounding in µK³
 _SPOT_CHECK_STRIDE = 5
+
+
+class FlawError(InputError):
+    """A broken symmetry or forbidden signal, which larger values elsewhere may show to be noise."""
 
 
 @dataclass(frozen=True)
 class Inspector:
     """The checks on the values of one template, made only where the analysis uses them.
 
-    `largest` is the size of the template's largest values, where that is known.
+    Rounding noise has no symmetry, and can fill a tile or a triplet. It is told from a signal that
+    is small in µK³ by its signal to noise.
+
+    Parameters
+    ----------
+    weight
+        1 / √C, shape (field, ℓ), where the spectra are known.
+    largest, strongest
+        The template's largest known value, and the largest times the weights of its legs.
     """
 
     label: str
     form: Form
     fields: tuple[str, ...]
     ranges: tuple[tuple[int, int], ...]
+    weight: Floats | None = None
     largest: float = 0.0
+    strongest: float = 0.0
+
+    def for_spectra(self, covariance: Covariance) -> Self:
+        """With the weights of these spectra."""
+        weight = np.sqrt(covariance.diagonal_inverse.sum(axis=2)).T
+        return replace(self, weight=weight, strongest=0.0)
+
+    def sized(self, samples: Iterable[tuple[Triplet, Grid, Values]]) -> Self:
+        """Aware of the size of these values too, which need not be clean."""
+        largest, strongest = self.largest, self.strongest
+        for triplet, ells, values in samples:
+            size = np.abs(np.where(self.used(triplet, ells) & np.isfinite(values), values, 0.0))
+            largest = max(largest, float(size.max()))
+            strongest = max(strongest, float(self._weigh(triplet, ells, size).max()))
+        return replace(self, largest=largest, strongest=strongest)
 
     def in_range(self, triplet: Triplet, ells: Grid) -> Bools:
         """Where each multipole of the grid `ells` lies within its field's range."""
@@ -102,14 +131,34 @@ class Inspector:
             first, second, third = (size.max(axis=axis, keepdims=True) for axis in range(3))
             # The middle one of the three rows' maxima.
             nearby = np.clip(third, np.minimum(first, second), np.maximum(first, second))
-            floor = _FLOOR * nearby + _ROUNDING * max(size.max(), self.largest)
-            self._refuse(suspect & (np.abs(wrong) > floor), triplet, ells, *message)
+            suspect &= np.abs(wrong) > _FLOOR * nearby + _ROUNDING * size.max()
+            if suspect.any():
+                # Either the value is itself no more than noise, or it is wrong by far less.
+                at_stake = size.clip(np.abs(wrong), 100 * np.abs(wrong))
+                suspect &= ~self._is_noise(triplet, ells, at_stake)
+                self._refuse(suspect, triplet, ells, *message, error=FlawError)
 
-    def _refuse(self, bad: Bools, triplet: Triplet, ells: Grid, fault: str, hint: str = "") -> None:
+    def _is_noise(self, triplet: Triplet, ells: Grid, size: Floats) -> Bools:
+        tiny, weighted = size <= _ROUNDING * self.largest, self._weigh(triplet, ells, size)
+        return weighted <= np.where(tiny, _HARMLESS, _ROUNDING) * self.strongest
+
+    def _weigh(self, triplet: Triplet, ells: Grid, size: Floats) -> Floats:
+        if self.weight is None:
+            return size
+        first, second, third = (
+            self.weight[x].take(ell, mode="clip")
+            for x, ell in zip(triplet, np.ix_(*ells), strict=True)
+        )
+        return size * (first * second * third)
+
+    def _refuse(
+        self, bad: Bools, triplet: Triplet, ells: Grid, fault: str, hint: str = "",
+        *, error: type[InputError] = InputError,
+    ) -> None:  # fmt: skip
         if bad.any():
             index = np.unravel_index(bad.argmax(), bad.shape)
             where = tuple(int(ell[i]) for ell, i in zip(ells, index, strict=True))
-            raise InputError(
+            raise error(
                 f"templates.{self.label}: the triplet {triplet_label(self.fields, triplet)} "
                 f"{fault} at (ell1, ell2, ell3) = {where}{hint and ': '}{hint}"
             )
@@ -142,14 +191,14 @@ class FunctionTemplate(Template):
         block = values.transpose(np.argsort(order))
         return block * permutation_sign(order) if parity == "odd" else block
 
+    def for_spectra(self, covariance: Covariance) -> Template:
+        return replace(self, inspector=self.inspector.for_spectra(covariance)).probed()
+
     def probed(self) -> "FunctionTemplate":
         """Check the function on a coarse grid; the template returned is aware of its size."""
         grids = self._coarse_grids()
-        cubes = [
-            self.inspector.clean(t, ells, self._evaluate(t, ells)) for t, ells in grids.items()
-        ]
-        largest = max((np.abs(cube).max() for cube in cubes), default=0.0)
-        probed = replace(self, inspector=replace(self.inspector, largest=largest))
+        cubes = ((triplet, ells, self._evaluate(triplet, ells)) for triplet, ells in grids.items())
+        probed = replace(self, inspector=self.inspector.sized(cubes))
         for triplet, ells in grids.items():
             probed._check_symmetry(triplet, ells)
         return probed
@@ -215,6 +264,9 @@ class SelectedTemplate(Template):
 
     def tile_shape(self, lmax: int) -> tuple[int, int, int]:
         return self.whole.tile_shape(lmax)
+
+    def for_spectra(self, covariance: Covariance) -> Template:
+        return replace(self, whole=self.whole.for_spectra(covariance))
 
     def load(self, tile: tuple[range, range, range]) -> Template:
         return self.whole.load(tile)

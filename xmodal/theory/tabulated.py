@@ -1,20 +1,26 @@
 """A bispectrum tabulated over (triplet, ell1, ell2, ell3), read one tile at a time."""
 
+import contextlib
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, get_args
 
 import numpy as np
 import xarray as xr
 
+from xmodal.core.covariance import Covariance
 from xmodal.core.modes import PERMUTATIONS, parse_triplet, sort_triplet
 from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.given import Form, Inspector, Values, sectors_of
+from xmodal.theory.given import FlawError, Form, Grid, Inspector, Values, sectors_of
 from xmodal.theory.template import Support, Template, permutation_sign
 
 DIMS = ("triplet", "ell1", "ell2", "ell3")
+
+_MARGIN = 8  # multipoles about a tile or a point, among which the size of a table is sought
+_SURVEY_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -82,9 +88,8 @@ class TabulatedTemplate(Template):
 
     @property
     def support(self) -> Support:
-        has_odd = self.inspector.form == "angle-averaged" and self.table.dtype.kind == "c"
         triplets = [sort_triplet(triplet) for triplet in self.rows.values()]
-        return sectors_of(PARITIES if has_odd else ["even"], triplets)
+        return sectors_of(PARITIES if may_be_odd(self.table) else ["even"], triplets)
 
     def tile_shape(self, lmax: int) -> tuple[int, int, int]:
         # Each tile is read in all six orientations, so it is a cube; large chunks want large ones.
@@ -98,7 +103,35 @@ class TabulatedTemplate(Template):
         first, second, third = (range(ell[0], ell[-1] + 1) for ell in (ell1, ell2, ell3))
         return self.load((first, second, third)).block(triplet, parity, ell1, ell2, ell3)
 
+    def for_spectra(self, covariance: Covariance) -> Template:
+        return replace(self, inspector=self.inspector.for_spectra(covariance))
+
     def load(self, tile: tuple[range, range, range]) -> Template:
+        # The table's size tells noise from a flaw, but takes more reading, so it is found at need.
+        with contextlib.suppress(FlawError):
+            return self._load(tile, self.inspector)
+        with contextlib.suppress(FlawError):
+            return self._load(tile, self._surveyed)
+        wider: list[Ints] = [
+            np.arange(max(own[0] - _MARGIN, 0), own[-1] + 1 + _MARGIN) for own in tile
+        ]
+        grids = ([wider[axis] for axis in order] for order in PERMUTATIONS)
+        return self._load(tile, self._surveyed.sized(self._samples(grids)))
+
+    @cached_property
+    def _surveyed(self) -> Inspector:
+        """The inspector, aware of the table's size near some equilateral triangles."""
+        lows, highs = zip(*self.inspector.ranges, strict=True)
+        starts = {*lows, *np.linspace(min(lows), max(highs), _SURVEY_POINTS, False, dtype=int)}
+        grids = ([np.arange(start, start + 2 * _MARGIN)] * 3 for start in starts)
+        return self.inspector.sized(self._samples(grids))
+
+    def _samples(self, grids: Iterable[list[Ints]]) -> Iterator[tuple[Triplet, Grid, Values]]:
+        for ells in grids:
+            for triplet, values in zip(self.rows.values(), self._read(ells), strict=True):
+                yield triplet, ells, values
+
+    def _load(self, tile: tuple[range, range, range], inspector: Inspector) -> Template:
         ells = [np.array(axis) for axis in tile]
         values: dict[Triplet, Values] = {}
         origins: dict[Triplet, tuple[int, ...]] = {}
@@ -106,7 +139,7 @@ class TabulatedTemplate(Template):
             back = np.argsort(order)
             turned = [ells[axis] for axis in order]
             for stored, raw in zip(self.rows.values(), self._read(turned), strict=True):
-                clean = self.inspector.clean(stored, turned, raw)
+                clean = inspector.clean(stored, turned, raw)
                 triplet = stored[back[0]], stored[back[1]], stored[back[2]]
                 if triplet not in values:
                     upright = clean.transpose(back)
@@ -118,7 +151,7 @@ class TabulatedTemplate(Template):
                 relative = tuple(int(back[axis]) for axis in origins[triplet])
                 if permutation_sign(back) != permutation_sign(relative):  # type: ignore[arg-type]
                     first = first.conj()
-                self.inspector.check_symmetry(stored, turned, clean, first, relative)  # type: ignore[arg-type]
+                inspector.check_symmetry(stored, turned, clean, first, relative)  # type: ignore[arg-type]
         return _LoadedTile(self.inspector, self.support, tile, values)
 
     def _read(self, ells: list[Ints]) -> Values:
@@ -162,6 +195,11 @@ class _LoadedTile(Template):
         ells = ell1, ell2, ell3
         index = np.ix_(*(ell - axis[0] for ell, axis in zip(ells, self.tile, strict=True)))
         return self.inspector.reduce(parity, ells, self.values[triplet][index])
+
+
+def may_be_odd(table: xr.DataArray) -> bool:
+    """Whether a table can hold odd parity, found without reading it."""
+    return table.attrs.get("form") == "angle-averaged" and table.dtype.kind == "c"
 
 
 def _labels(table: xr.DataArray) -> list[str]:

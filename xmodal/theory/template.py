@@ -119,6 +119,10 @@ class Template(ABC):
         """The extent in ℓ₁ ≥ ℓ₂ ≥ ℓ₃ of the tiles in which the whole template is best visited."""
         return 16, min(max(48, lmax // 10), 200), min(lmax + 1, 2048)
 
+    def for_spectra(self, covariance: Covariance) -> "Template":
+        """The same template, with any checks on its values made in terms of signal to noise."""
+        return self
+
     def load(self, tile: tuple[range, range, range]) -> "Template":
         """The template, ready to give blocks within one tile."""
         return self
