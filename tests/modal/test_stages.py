@@ -262,3 +262,18 @@ def test_a_sky_is_its_own_twin_and_no_others(ranges):
     meter = Meter(toy.basis(cov, [1] * len(ranges)), {})
     signatures = meter.signature(xm.simulate(skies.labelled_spectra(cov), 12).values)
     np.testing.assert_array_equal(find_twins(signatures, signatures), np.eye(12))
+
+
+def test_a_fixed_basis_measures_the_parities_of_its_bispectra():
+    problem = Problem(2)
+    tables = {"toy": problem.table}
+    even, odd = (
+        toy.inner(d[None], d[None], toy.inverse(problem.cov)).item() for d in problem.dense
+    )
+    for parity, captured in [(None, even + odd), ("even", even), ("odd", odd)]:
+        basis = xm.make_basis(problem.spectra, tables, kind="legendre", size=6, parity=parity)
+        found = xm.project(tables, basis).compute()
+        assert found["fisher"].sum() == pytest.approx(captured / 6)
+        assert found["correlation"].item() == pytest.approx((captured / (even + odd)) ** 0.5)
+    real = {"toy": problem.table.real.assign_attrs(problem.table.attrs)}
+    assert xm.make_basis(problem.spectra, real, kind="bins", size=2)["parity"].values == ["even"]

@@ -8,7 +8,7 @@ import numpy as np
 from xmodal.core.basis import Basis
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.core.types import PARITIES, Floats, Parity
+from xmodal.core.types import Floats, Parity
 from xmodal.modal.overlaps import Overlaps
 
 
@@ -64,8 +64,8 @@ def fit_templates(
         fisher += fisher_matrix(found, tau[parity])
         with_exact += found @ exact.mT / 6
 
-    kept = [PARITIES.index(parity) for parity in modes]
-    norms = np.reshape([o.norms[kept].sum(axis=0) / 6 for o in overlaps], with_exact.shape)
+    # Over both parities: one that is not measured is lost like anything else outside the basis.
+    norms = np.reshape([own.norms.sum(axis=0) / 6 for own in overlaps], with_exact.shape)
     expanded = np.einsum("titj->tij", fisher)
     products = np.array([with_exact, expanded, norms])
     return Fit(

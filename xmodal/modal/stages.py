@@ -34,6 +34,7 @@ from xmodal.modal.simulation import Inject, Injection, gaussian_alm, injected_am
 from xmodal.modal.spectra import Spectra, fields_and_ranges, lazy_spectra
 from xmodal.modal.variables import Labelled, as_dataset, described, variable
 from xmodal.theory.given import sectors_of
+from xmodal.theory.tabulated import may_be_odd
 
 Bispectra = xr.Dataset | Mapping[str, xr.DataArray]
 task = partial(delayed, pure=True)
@@ -66,8 +67,9 @@ def make_basis(
     edges
         Of the bins, in place of `size`.
     parity
-        `"even"`, `"odd"` or `"both"`, to measure all triplets with it. By default, even parity, or
-        what `bispectra` need if the basis is grown or adapted.
+        `"even"`, `"odd"` or `"both"`, to measure all triplets with it. By default, what
+        `bispectra` need if the basis is grown or adapted; else even parity, and odd parity too if
+        one of `bispectra` is complex.
     """
     spectra = as_dataset(spectra)
     fields, ranges = fields_and_ranges(spectra)
@@ -81,7 +83,8 @@ def make_basis(
     plain = lazy_spectra(spectra)
     if choice.is_fixed:
         sizes = choice.sizes(ranges)
-        sectors = sectors or sectors_of(["even"], all_triplets(len(fields)))
+        odd = any(map(may_be_odd, bispectra.values()))
+        sectors = sectors or sectors_of(PARITIES[: 1 + odd], all_triplets(len(fields)))
         functions = task(labelled.pad_functions)(task(fixed_basis)(plain.covariance, choice))
         q = da.from_delayed(functions, (len(fields), max(sizes), spectra.sizes["ell"]), float)
     elif not bispectra:
