@@ -9,7 +9,15 @@ from scipy import special
 from xmodal.core.linalg import estimable_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.modal.variables import ESTIMATORS, MODE_DIMS, Labelled, as_dataset, beta_of, described
+from xmodal.modal.variables import (
+    ESTIMATORS,
+    MODE_DIMS,
+    Labelled,
+    as_dataset,
+    beta_of,
+    described,
+    in_order,
+)
 
 _PARTS = ["template", "part", "template2", "part2"]
 
@@ -34,7 +42,7 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
         `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`.
         An amplitude without information is NaN.
     """
-    templates = as_dataset(templates)
+    templates = aligned_templates(as_dataset(templates))
     scores = part_scores(beta_of(beta), templates)
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
     results: dict[str, xr.DataArray] = {}
@@ -57,12 +65,11 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     return described(xr.Dataset(results))
 
 
-def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
-    """S_I = Σ α_I β / 6, over (..., template, part)."""
+def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
+    """The result of `project`, with all its modes, and its parts in the order of its triplets."""
     if "alpha_by_triplet" not in getattr(templates, "data_vars", ()):
         raise InputError("templates must be the result of project, or a store's group 'templates'")
-    alpha = templates["alpha_by_triplet"]
-    parities, parts, modes = alpha.attrs["basis_shape"]
+    parities, parts, modes = templates["alpha_by_triplet"].attrs["basis_shape"]
     whole = {
         "parity": parities,
         "mode": modes,
@@ -73,11 +80,27 @@ def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
             "templates can be selected by label only, as the normalisation is that of all modes; "
             "for one triplet read fnl_alone, or give the template's keys triplets and parity"
         )
+    if "template" not in templates.dims:
+        raise InputError("select templates with a list, as in .sel(template=['local'])")
+    columns = templates["template2"].values.tolist() if "template2" in templates.dims else []
+    if missing := set(templates["template"].values.tolist()).difference(columns):
+        raise InputError(
+            f"templates: template2 lacks '{min(missing)}'; select and relabel it as template"
+        )
+    triplets = templates["triplet"].values.tolist()
+    return in_order(
+        templates, "templates", parity=dict.fromkeys(templates["parity"].values.tolist()),
+        triplet=dict.fromkeys(triplets), part=triplets, part2=triplets, mode=range(modes),
+    )  # fmt: skip
+
+
+def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
+    """S_I = Σ α_I β / 6, over (..., template, part), for `aligned_templates`."""
+    alpha = templates["alpha_by_triplet"]
     same_basis = beta.attrs.get("basis", alpha.attrs.get("basis")) == alpha.attrs.get("basis")
     if not same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
         raise InputError("beta and the templates were not made with the same basis")
-    if "template" not in templates.dims:
-        raise InputError("select templates with a list, as in .sel(template=['local'])")
+    beta = in_order(beta, "beta", **{dim: alpha[dim].values.tolist() for dim in MODE_DIMS})
     labels = alpha["triplet"].values
     orderings = [(1, 3, 6)[len(set(t.split("-") if "-" in t else t)) - 1] for t in labels]
     weights = alpha * xr.DataArray(orderings, {"triplet": labels}) / 6

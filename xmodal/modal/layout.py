@@ -19,13 +19,37 @@ from xmodal.core.basis import modes_by_parity
 from xmodal.core.modes import Modes, all_triplets, triplet_label
 from xmodal.core.types import Floats, Ints, Parity
 from xmodal.errors import InputError
-from xmodal.modal.variables import MODE_DIMS, described, variable
+from xmodal.modal.variables import MODE_DIMS, described, in_order, require_order, variable
 from xmodal.theory.template import Support
 
 
 def triplet_labels(fields: tuple[str, ...]) -> list[str]:
     """The labels of all sorted triplets."""
     return [triplet_label(fields, triplet) for triplet in all_triplets(len(fields))]
+
+
+def fields_of(dataset: xr.Dataset) -> tuple[str, ...]:
+    """The fields of labelled spectra or of a basis, which must be as they were made.
+
+    The attributes follow the first order of the fields, which the labels of the triplets record.
+    """
+    fields = tuple(map(str, np.atleast_1d(dataset["field"].values)))
+    lmax = np.atleast_1d(dataset.attrs["lmax"])
+    if (
+        not {"field", "field2", "ell"} <= set(dataset.dims)
+        or len(fields) != len(lmax)
+        or tuple(dataset["field2"].values) != fields
+        or not np.array_equal(dataset["ell"], np.arange(lmax.max() + 1))
+    ):
+        raise InputError(
+            "spectra cannot be cut by field or ell, nor reordered; change [fields] instead"
+        )
+    if np.atleast_1d(dataset.coords.get("triplet", [])).tolist() != triplet_labels(fields):
+        raise InputError(
+            "the fields and triplets of spectra or of a basis cannot be reordered, renamed or cut; "
+            "change [fields] instead"
+        )
+    return fields
 
 
 @dataclass(frozen=True)
@@ -45,12 +69,18 @@ class Layout:
         """The layout of a labelled basis, found without computing anything."""
         if "sizes" not in basis.attrs or "q" not in basis:
             raise InputError("expected a basis, from make_basis or a store's group 'basis'")
-        fields = tuple(map(str, basis["field"].values))
+        fields = fields_of(basis)
         by_label = dict(zip(triplet_labels(fields), all_triplets(len(fields)), strict=True))
         sectors = [entry.split(" ") for entry in basis.attrs["measured"]]
         sizes = tuple(int(size) for size in np.atleast_1d(basis.attrs["sizes"]))
         measured = frozenset((parity, by_label[name]) for parity, name in sectors)
-        return cls(fields, sizes, measured, basis.attrs["basis"])
+        layout = cls(fields, sizes, measured, basis.attrs["basis"])
+        modes = range(layout.shape[2])
+        require_order(
+            basis, "a basis", function=range(max(sizes)), parity=layout.modes, mode=modes,
+            mode2=modes, triplet2=by_label,
+        )  # fmt: skip
+        return layout
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -140,7 +170,8 @@ class Layout:
             )
         if array.attrs.get("basis", self.identity) != self.identity:
             raise InputError(f"{name} was made with another basis")
-        ordered = array.sel(parity=list(self.modes), triplet=triplet_labels(self.fields))
+        triplets, modes = triplet_labels(self.fields), range(self.shape[2])
+        ordered = in_order(array, name, parity=self.modes, triplet=triplets, mode=modes)
         return ordered.transpose(..., *MODE_DIMS)
 
     def require_sectors(self, label: str, support: Support) -> None:

@@ -12,8 +12,8 @@ from xmodal.core.covariance import Covariance
 from xmodal.core.coverage import Coverage
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.modal.layout import triplet_labels
-from xmodal.modal.variables import described, variable
+from xmodal.modal.layout import fields_of, triplet_labels
+from xmodal.modal.variables import declared_dims, described, variable
 
 _COVERAGE = [field.name for field in fields(Coverage)]
 
@@ -56,10 +56,11 @@ class Spectra:
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
         """The inverse of `to_dataset`; a basis holds the same variables."""
-        coverage = Coverage(**{name: dataset[name].values for name in _COVERAGE})
-        signal = dataset["signal"].transpose("ell", "field", "field2").values
-        noise = dataset["noise"].transpose("ell", "field").values
-        return cls(*fields_and_ranges(dataset), signal, noise, coverage)
+        signal, noise, *coverage = (
+            dataset[name].transpose(*declared_dims(name)).values
+            for name in ("signal", "noise", *_COVERAGE)
+        )
+        return cls(*fields_and_ranges(dataset), signal, noise, Coverage(*coverage))
 
 
 def spectra_of(dataset: xr.Dataset) -> xr.Dataset:
@@ -81,9 +82,5 @@ def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
         or "lmax" not in dataset.attrs
     ):
         raise InputError("expected the dataset that load_spectra or make_basis returns")
-    names = tuple(map(str, dataset["field"].values))
     lmin, lmax = (np.atleast_1d(dataset.attrs[key]).tolist() for key in ("lmin", "lmax"))
-    whole = len(names) == len(lmax) and list(dataset["field2"].values) == list(names)
-    if not whole or not np.array_equal(dataset["ell"], np.arange(max(lmax) + 1)):
-        raise InputError("spectra cannot be cut by field or ell; change [fields] instead")
-    return names, tuple(zip(lmin, lmax, strict=True))
+    return fields_of(dataset), tuple(zip(lmin, lmax, strict=True))

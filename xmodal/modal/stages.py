@@ -24,15 +24,16 @@ from xmodal.errors import InputError
 from xmodal.modal import basis as labelled
 from xmodal.modal import projection as projecting
 from xmodal.modal.bispectrum import template_of
+from xmodal.modal.estimators import aligned_templates
 from xmodal.modal.families import BasisChoice, Kind, fixed_basis, make_dictionary, require_room
 from xmodal.modal.growth import find_basis
-from xmodal.modal.layout import Layout
+from xmodal.modal.layout import Layout, triplet_labels
 from xmodal.modal.measurement import Meter, bands, find_twins, linear_term
 from xmodal.modal.overlaps import require_signal
 from xmodal.modal.projection import Projection
 from xmodal.modal.simulation import Inject, Injection, gaussian_alm, injected_amplitudes
 from xmodal.modal.spectra import Spectra, fields_and_ranges, lazy_spectra
-from xmodal.modal.variables import Labelled, as_dataset, described, variable
+from xmodal.modal.variables import Labelled, as_dataset, described, in_order, variable
 from xmodal.theory.given import sectors_of
 from xmodal.theory.tabulated import may_be_odd
 
@@ -177,9 +178,11 @@ def simulate(
     if inject:
         if templates is None:
             raise InputError("inject needs templates, the result of project")
-        layout, templates = Layout.of(basis), as_dataset(templates)
+        layout, templates = Layout.of(basis), aligned_templates(as_dataset(templates))
         sizes = injected_amplitudes(inject, list(map(str, templates["template"].values)), fields)
-        alpha = layout.check(templates["alpha_by_triplet"].transpose("template", ...), "alpha")
+        alpha = layout.check(templates["alpha_by_triplet"], "alpha")
+        alpha = in_order(alpha, "alpha", part=triplet_labels(fields))
+        alpha = alpha.transpose("template", "part", ...)
         injection = task(Injection.from_alpha)(
             layout, labelled.lazy_basis(basis), alpha.data, sizes
         )
@@ -203,7 +206,8 @@ def measure(
     Parameters
     ----------
     alm
-        Over (..., field, lm) in µK, in healpy's order, from `load_maps`, `simulate` or elsewhere.
+        Over (..., field, lm) in µK, from `load_maps`, `simulate` or elsewhere. The coordinates
+        `ell` and `m` give the order along `lm`; without them it is healpy's.
     simulations
         Multipoles treated like the data, for the linear term, which is zero without them. A map
         that is itself among them is left out of its own linear term.
@@ -271,9 +275,8 @@ def _measurable(layout: Layout, labels: list[str], overlaps: list[Any]) -> list[
 def _stacked(alm: xr.DataArray, basis: xr.Dataset) -> da.Array:
     """`alm` as (map, field, lm) up to the lmax of the basis, in batches of maps."""
     fields, lmax = list(basis["field"].values), basis.sizes["ell"] - 1
-    if "lm" not in getattr(alm, "dims", ()) or not set(fields) <= set(
-        np.atleast_1d(alm.coords.get("field", []))
-    ):
+    is_labelled = isinstance(alm, xr.DataArray) and {"field", "lm"} <= set(alm.dims)
+    if not is_labelled or any(list(alm["field"].values).count(name) != 1 for name in fields):
         raise InputError(f"alm must be a DataArray over field and lm, with the fields {fields}")
     try:
         available = alm_lmax(alm.sizes["lm"])
@@ -284,11 +287,30 @@ def _stacked(alm: xr.DataArray, basis: xr.Dataset) -> da.Array:
     data = da.asarray(alm.sel(field=fields).transpose(..., "field", "lm").data)
     data = data.reshape(-1, *data.shape[-2:]).rechunk((best_batch(lmax), -1, -1))
     chunks = (*data.chunks[:2], (alm_size(lmax),))
-    return data.map_blocks(_finite_resized, lmax, chunks=chunks, meta=np.empty((0, 0, 0), complex))
+    labels = {name: alm[name].data for name in ("ell", "m") if name in alm.coords}
+    is_lazy = any(map(dask.is_dask_collection, labels.values()))
+    order = (task(_healpy_order) if is_lazy else _healpy_order)(available, **labels)
+    meta = np.empty((0, 0, 0), complex)
+    return data.map_blocks(_finite_resized, order, lmax, chunks=chunks, meta=meta)
 
 
-def _finite_resized(alm: Complexes, lmax: int) -> Complexes:
-    resized = resize_alm(alm.astype(complex, copy=False), lmax)
+def _healpy_order(lmax: int, ell: Ints | None = None, m: Ints | None = None) -> Ints | None:
+    """The indices that put multipoles with these labels in healpy's order, unless they are."""
+    pairs = zip((ell, m), alm_indices(lmax), strict=True)
+    if all(own is None or np.array_equal(own, wanted) for own, wanted in pairs):
+        return None
+    if ell is not None and m is not None and np.shape(ell) == np.shape(m) == (alm_size(lmax),):
+        order = np.lexsort((ell, m))
+        if np.array_equal([ell[order], m[order]], alm_indices(lmax)):
+            return order
+    raise InputError(
+        f"alm: its coordinates ell and m must hold each 0 <= m <= ell <= {lmax} once along lm"
+    )
+
+
+def _finite_resized(alm: Complexes, order: Ints | None, lmax: int) -> Complexes:
+    ordered = alm if order is None else alm[..., order]
+    resized = resize_alm(ordered.astype(complex, copy=False), lmax)
     if not np.isfinite(resized).all():
         raise InputError("alm holds NaN or infinite values")
     return resized

@@ -1,13 +1,14 @@
 """Every labelled variable, declared once: its dimensions, meaning and units."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from xmodal.errors import InputError
 
 Labelled = xr.Dataset | xr.DataTree
+_Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 MODE_DIMS = ("parity", "triplet", "mode")
 _PAIR = (*MODE_DIMS, "triplet2", "mode2")
@@ -98,6 +99,39 @@ def variable(name: str, data: Any, leading: Sequence[str] = ()) -> xr.Variable:
     """`data` as the declared variable `name`, with further `leading` dimensions."""
     dims, long_name, units = _VARIABLES[name]
     return xr.Variable((*leading, *dims), data, {"long_name": long_name, "units": units})
+
+
+def declared_dims(name: str) -> tuple[str, ...]:
+    """The dimensions of a variable, in the order that the numerics expect."""
+    return _VARIABLES[name][0]
+
+
+def in_order(data: _Data, name: str, **labels: Iterable[Any]) -> _Data:
+    """`data` with these labels along each dimension, which it must hold once each, in any order.
+
+    A dimension without a coordinate is taken to be in order.
+    """
+    for dim, own in labels.items():
+        wanted = list(own)
+        if dim not in data.dims:
+            raise InputError(f"{name} must keep the dimension {dim}")
+        found = data[dim].values.tolist() if dim in data.coords else None
+        if data.sizes[dim] != len(wanted) or (found and set(found) != set(wanted)):
+            shown = ", ".join(map(str, wanted if len(wanted) <= 10 else [*wanted[:3], "..."]))
+            raise InputError(f"{name} must hold each {dim} once ({shown}), in any order")
+        if found and found != wanted:
+            data = data.sel({dim: wanted})
+    return data
+
+
+def require_order(dataset: xr.Dataset, name: str, **labels: Iterable[Any]) -> None:
+    """Refuse a dataset whose dimensions do not hold just these labels, in this order."""
+    for dim, wanted in labels.items():
+        is_kept = dim in dataset.dims or dim in dataset.coords
+        if is_kept and dataset[dim].values.tolist() != list(wanted):
+            raise InputError(
+                f"{name} cannot be cut or reordered by {dim}; pass it whole, as it was made"
+            )
 
 
 def is_declared(name: str) -> bool:

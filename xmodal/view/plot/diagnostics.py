@@ -7,6 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from xmodal.errors import InputError
 from xmodal.modal.convergence import correlation_by_size
+from xmodal.modal.layout import Layout
+from xmodal.modal.spectra import fields_and_ranges
 from xmodal.modal.variables import MODE_DIMS
 from xmodal.view.plot.common import FNL, Choice, axes, entitle, group, literal, select
 from xmodal.view.summary import require_store
@@ -28,6 +30,7 @@ def modes(
     if "sigma" not in own and "chi2" not in own:
         raise InputError("this plot needs data, or templates that are not scanned; add either")
     basis = tree["basis"].to_dataset()
+    Layout.of(basis)  # refuses a store whose modes were cut or reordered
     parity, triplet, mode = np.nonzero(~basis["padding"].transpose(*MODE_DIMS).values)
     degree = np.sum([basis[f"function{leg}"].values[triplet, mode] for leg in "123"], axis=0)
     order = np.lexsort((degree, triplet, parity))  # that in which they were whitened
@@ -84,9 +87,8 @@ def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes
     require_store(tree)
     basis = tree["basis"].to_dataset()
     data = select(tree["data"].to_dataset() if "data" in tree.children else xr.Dataset(), map=map)
-    ranges = zip(*(np.atleast_1d(basis.attrs[key]) for key in ("lmin", "lmax")), strict=True)
     ax, shown = axes(ax), np.empty(0)
-    for index, (field, (low, high)) in enumerate(zip(basis["field"].values, ranges, strict=True)):
+    for index, (field, (low, high)) in enumerate(zip(*fields_and_ranges(basis), strict=True)):
         ell, colour = np.arange(low, high + 1), f"C{index}"
         own, factor = basis.sel(field=field, field2=field, ell=ell), ell * (ell + 1) / (2 * np.pi)
         noise, model = factor * own["noise"].values, factor * (own["signal"] + own["noise"]).values
