@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests import literal, toy
-from xmodal.core.linalg import GramSolver, estimable_inverse, whiten
+from xmodal.core.linalg import GramSolver, estimable_inverse, marginal_inverse, whiten
 from xmodal.core.modes import Modes, all_triplets, count_modes
 
 SIZES = [(4,), (3, 2), (2, 3, 2)]
@@ -65,3 +65,21 @@ def test_degenerate_amplitudes_are_nan_and_the_others_are_right():
     fisher = templates @ templates.T
     estimate = estimable_inverse(fisher) @ fisher @ np.array([1.0, 2, 3, 4, 5])
     np.testing.assert_allclose(estimate, [np.nan, np.nan, 3, np.nan, 5], rtol=1e-8)
+
+
+def test_templates_that_are_dependent_to_within_their_errors():
+    """The third is a sum of the first two, the fourth is close to the first, the fifth is zero."""
+    rng = np.random.default_rng(0)
+    a, b, c, d, error = np.linalg.qr(rng.normal(size=(9, 5)))[0].T
+    templates = np.array([a, 50 * b, a + b + 1e-3 * (error + d), a + 0.03 * c, 0 * a, b + d])
+    fisher, independent = templates @ templates.T, templates[[0, 1, 3, 5]]
+    estimator = marginal_inverse(fisher, fisher) @ templates
+    assert np.isnan(estimator[[0, 1, 2, 4]]).all()
+    expected = np.linalg.pinv(independent).T[2:]
+    sigma = np.linalg.norm(expected, axis=1, keepdims=True)
+    np.testing.assert_allclose(estimator[[3, 5]] / sigma, expected / sigma, atol=1e-2)
+    # The noise of a measured response does not hide the dependence.
+    noisy = fisher * (1 + 0.01 * rng.normal(size=fisher.shape))
+    assert np.isnan(marginal_inverse(noisy, fisher)[:, 0]).tolist() == [1, 1, 1, 0, 1, 0]
+    close = independent @ independent.T
+    np.testing.assert_allclose(marginal_inverse(close, close) @ close, np.eye(4), atol=1e-9)

@@ -76,3 +76,25 @@ def test_the_demonstration_recovers_its_input(tmp_path, monkeypatch):
     assert main(["demo"]) == 0
     local = xm.open_store("demo.zarr")["results"].to_dataset().sel(template="local")
     assert abs(local["fnl"] - INJECTED) < 3 * local["sigma"] < INJECTED / 2
+
+
+def test_dependent_shapes_have_no_marginal_amplitude_and_leave_the_others_alone(tmp_path):
+    """flattened = (equilateral − orthogonal) / 2, while dbi is only close to equilateral."""
+    labels = ["local", "dbi", "equilateral", "orthogonal", "flattened"]
+    analysis = {
+        "fields": {"T": {"lmax": 64}},
+        "theory": {"cosmology": "planck2018"},
+        "basis": {"kind": "legendre", "size": 6},
+        "templates": {label: {} for label in labels},
+        "simulations": {"count": 2},
+    }
+    tree = xm.run(analysis, tmp_path / "store")
+    sigma, fnl = tree["results/sigma_marginal"].values, tree["simulations/fnl_marginal"].values
+    assert np.isnan(sigma[2:]).all() and np.isnan(fnl[:, 2:]).all()
+    fisher = tree["templates/fisher"].values.sum(axis=(1, 3))[:4, :4]
+    covariance, scores = np.linalg.inv(fisher), tree["simulations/fnl"][:, :4] * fisher.diagonal()
+    np.testing.assert_allclose(sigma[:2], covariance.diagonal()[:2] ** 0.5, rtol=1e-2)
+    expected = (scores.values @ covariance)[:, :2]
+    np.testing.assert_allclose(fnl[:, :2] / sigma[:2], expected / sigma[:2], atol=2e-2)
+    four = xm.estimate(tree["simulations"], tree["templates"].sel(template=labels[:4]))
+    np.testing.assert_allclose(four["sigma_marginal"], covariance.diagonal() ** 0.5, rtol=1e-8)

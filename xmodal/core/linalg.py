@@ -9,6 +9,9 @@ from xmodal.core.types import Floats, Ints
 _PIVOT_TOLERANCE = 1e-11
 # Orthonormal functions give entries near this, so a matrix of pure rounding noise has rank zero.
 _TYPICAL_ENTRY = 1e-3
+# Templates are accurate to about 1e-3 of their norm, so an eigenvalue of their correlation matrix
+# that should vanish can come near the square of that.
+_DEPENDENT = 3e-6
 
 
 class GramSolver:
@@ -79,3 +82,26 @@ def estimable_inverse(response: Floats) -> Floats:
     inverse = np.linalg.pinv(scaled, rcond=1e-10)
     fixed = np.abs((inverse @ scaled).diagonal() - 1) < 1e-5
     return np.where(fixed[:, None], inverse * np.outer(scale, scale), np.nan)
+
+
+def marginal_inverse(response: Floats, covariance: Floats) -> Floats:
+    """`estimable_inverse` for templates, which are dependent only to within their accuracy.
+
+    That is judged by the `covariance` of their scores, as a measured response is noisy.
+    """
+    size = np.sqrt(covariance.diagonal().clip(0))
+    scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    kept = values > _DEPENDENT
+    if kept.sum() == np.count_nonzero(size):
+        return estimable_inverse(response)
+    span = vectors[:, kept] * scale[:, None]
+    inverse = span @ estimable_inverse(span.T @ response @ span) @ span.T
+    # The errors of the templates give one that is independent a share in a vanishing combination
+    # too: up to their square times the variance of its amplitude.
+    share, variance = (
+        (vectors[:, ~kept] ** 2).sum(axis=1),
+        vectors[:, kept] ** 2 @ (1 / values[kept]),
+    )
+    fixed = share < np.minimum(_DEPENDENT * variance, 1e-3)
+    return np.where(fixed[:, None], inverse, np.nan)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xmodal.core.linalg import estimable_inverse
+from xmodal.core.linalg import estimable_inverse, marginal_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.modal.variables import (
@@ -40,11 +40,17 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     -------
     results
         `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`.
-        An amplitude without information is NaN.
+        An amplitude without information is NaN, as is the marginal one of a template that is
+        a combination of the others to within the accuracy of templates.
     """
     templates = aligned_templates(as_dataset(templates))
     scores = part_scores(beta_of(beta), templates)
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
+    matrices = chosen["response"], chosen["score_covariance"]
+    steps: list[tuple[Any, Any, list[list[str]]]] = [
+        (_amplitudes, (*matrices, scores), [_PARTS, _PARTS, _PARTS[:2]]),
+        (_errors, matrices, [_PARTS, _PARTS]),
+    ]
     results: dict[str, xr.DataArray] = {}
     for suffix, (dims, _) in ESTIMATORS.items():
         own = ["template", "part"][: len(dims)]
@@ -54,10 +60,7 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
                 input_core_dims=core, output_core_dims=[own], dask="parallelized",
                 output_dtypes=[float], keep_attrs=False,
             ).rename({"part": "triplet"} if "part" in own else {})
-            for function, arrays, core in [
-                (_amplitudes, (chosen["response"], scores), [_PARTS, _PARTS[:2]]),
-                (_errors, (chosen["response"], chosen["score_covariance"]), [_PARTS, _PARTS]),
-            ]
+            for function, arrays, core in steps
         )  # fmt: skip
         results |= {f"fnl{suffix}": fnl, f"sigma{suffix}": sigma}
     for name in ("correlation", "correlation_by_triplet"):
@@ -135,11 +138,12 @@ def _whole(array: xr.DataArray) -> xr.DataArray:
     return array.chunk({dim: -1 for dim in _PARTS if dim in array.dims}) if array.chunks else array
 
 
-def _estimator(response: Floats, suffix: str) -> Floats:
+def _estimator(response: Floats, covariance: Floats, suffix: str) -> Floats:
     """The linear map from scores to amplitudes, shape (template[, part], template, part)."""
     count, parts = response.shape[:2]
     if suffix == "_marginal":
-        return np.repeat(estimable_inverse(response.sum(axis=(1, 3)))[:, :, None], parts, axis=2)
+        inverse = marginal_inverse(response.sum(axis=(1, 3)), covariance.sum(axis=(1, 3)))
+        return np.repeat(inverse[:, :, None], parts, axis=2)
     matrix = np.zeros((count, count, parts) if suffix == "" else response.shape)
     for index in range(count):
         own = response[index, :, index]
@@ -152,13 +156,14 @@ def _estimator(response: Floats, suffix: str) -> Floats:
     return matrix
 
 
-def _amplitudes(response: Floats, scores: Floats, suffix: str) -> Floats:
-    matrix = _estimator(response.reshape(response.shape[-4:]), suffix)
+def _amplitudes(response: Floats, covariance: Floats, scores: Floats, suffix: str) -> Floats:
+    shape = response.shape[-4:]
+    matrix = _estimator(response.reshape(shape), covariance.reshape(shape), suffix)
     return np.tensordot(scores, matrix, ((-2, -1), (-2, -1)))
 
 
 def _errors(response: Floats, covariance: Floats, suffix: str) -> Floats:
-    matrix = _estimator(response, suffix)
+    matrix = _estimator(response, covariance, suffix)
     return np.sqrt((np.tensordot(matrix, covariance, 2) * matrix).sum(axis=(-2, -1)))
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from xmodal.core.linalg import estimable_inverse
+from xmodal.core.linalg import marginal_inverse
 from xmodal.errors import InputError
 from xmodal.view.plot.common import (
     FNL,
@@ -105,14 +105,20 @@ def contours(
     pair = [] if isinstance(templates, str) else [choose("template", labels, t) for t in templates]
     if len(pair) != 2 or pair[0] == pair[1]:
         raise InputError(f"templates must name two different templates, not {templates!r}")
+    if set(tree["templates"].dataset["template2"].values) != set(labels):
+        raise InputError(
+            "contours need the store with all its templates, as they are fitted together"
+        )
     response, scores = (
         tree["templates"]
         .dataset[name]
         .sel(template=labels, template2=labels)
-        .values.sum(axis=(1, 3))
+        .sum(["part", "part2"])
+        .transpose("template", "template2")
+        .values
         for name in ("response", "score_covariance")
     )
-    estimator = estimable_inverse(response)[[labels.index(label) for label in pair]]
+    estimator = marginal_inverse(response, scores)[[labels.index(label) for label in pair]]
     if not np.isfinite(estimator).all():
         raise InputError(
             f"'{pair[0]}' and '{pair[1]}' have no joint fit: one is a combination of the store's "
