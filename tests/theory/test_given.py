@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xmodal as xm
 from tests import skies, toy
+from xmodal.io.store import open_bispectrum
 
 COV = toy.covariance(2, ((2, 9), (3, 8)))
 DENSE = [toy.dense(toy.template(COV), COV, parity) for parity in ("even", "odd")]
@@ -271,3 +273,19 @@ def test_a_flaw_in_a_faint_field_is_not_taken_for_noise(as_function):
     table[3, 4] *= 1.01
     with pytest.raises(xm.InputError, match="EEE breaks the permutation symmetry"):
         fisher()
+
+
+def test_a_table_that_plain_zarr_wrote_with_its_default_fill_value(tmp_path, basis):
+    """Zeros, ℓ = 0 and the chunks of EEE, which are never written, must all read as zero."""
+    table = changed(0, triplet="EEE").real.assign_attrs(TABLE.attrs)
+    group = zarr.open_group(tmp_path, mode="w", zarr_format=2, attributes=table.attrs)
+    for name, own in table.to_dataset().variables.items():
+        chunks = (1, 5, 5, 5) if name == "bispectrum" else "auto"
+        array = group.create_array(name, data=own.values, chunks=chunks)
+        array.attrs["_ARRAY_DIMENSIONS"] = list(own.dims)
+    assert group["bispectrum"].fill_value == 0 and not list(tmp_path.glob("bispectrum/3.*"))
+    fields = {"T": {"lmax": 9}, "E": {"lmin": 3, "lmax": 8}}
+    read = xm.load_templates({"fields": fields, "templates": {"mine": {"file": str(tmp_path)}}})
+    np.testing.assert_allclose(alpha(read["mine"], basis), alpha(table, basis), atol=1e-10)
+    opened = open_bispectrum(str(tmp_path), key="mine")
+    assert opened.encoding["preferred_chunks"]["ell1"] == 5 and not opened.variable._in_memory

@@ -196,7 +196,12 @@ class Store:
 def open_bispectrum(url: str, *, key: str) -> xr.DataArray:
     """A tabulated template, of which only the labels are read."""
     try:
-        dataset = xr.open_zarr(url, chunks=None, consolidated=False)
+        raw = xr.open_zarr(url, chunks=None, consolidated=False, decode_cf=False)
+        for variable in raw.variables.values():
+            # zarr fills with zero by default, which xarray would take to mark missing values.
+            if not variable.attrs.get("_FillValue", True):
+                del variable.attrs["_FillValue"]
+        dataset = xr.decode_cf(raw)
     except Exception as error:  # zarr, xarray and each file system have exceptions of their own
         cause = f"{type(error).__name__}: {error}"
         raise InputError(redact(f"{key}: {url} cannot be opened as zarr ({cause})")) from None

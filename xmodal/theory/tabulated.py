@@ -221,6 +221,11 @@ def _check_axis(
     key: str, triplet: str, axis: xr.DataArray, field: str, wanted: tuple[int, int]
 ) -> None:
     ell = axis.values
+    if ell.dtype.kind == "f" and np.isnan(ell).any():
+        raise InputError(
+            f"{key}: {axis.name} holds NaN; if the file's fill value is 0, open it with "
+            "mask_and_scale=False"
+        )
     if not ell.size or ell.dtype.kind not in "iuf" or ell[0] % 1 or (np.diff(ell) != 1).any():
         raise InputError(f"{key}: {axis.name} must hold consecutive integers, in increasing order")
     if ell[0] > wanted[0] or ell[-1] < wanted[1]:
