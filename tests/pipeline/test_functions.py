@@ -133,3 +133,25 @@ def test_a_narrow_change_at_any_wavenumber_is_seen():
     for Hidden.value in (wavenumbers := [0, *np.geomspace(2e-5, 0.75, 30)]):
         keys.add(key(function, "primordial", [(2, 5000)]))
     assert len(keys) == len(wavenumbers)
+
+
+def test_the_parameters_of_a_scan_may_have_the_names_of_the_paper(tmp_path):
+    def scaled(triplet, *ells, **factors):
+        return skies.squeezed(triplet, *ells) * np.prod(list(factors.values()))
+
+    grid = {"alpha": [1, 2], "beta": [1, 3], **{name: [1] for name in ("gamma", "tau", "q", "m")}}
+    entry = {"function": scaled, "form": "reduced", "parameters": grid}
+    analysis = skies.analysis(tmp_path, simulations={"count": 2})
+    analysis["templates"]["scan"] = entry
+    tree = xm.run(analysis, tmp_path / "store")
+    scan = tree["scans/scan"].to_dataset()
+    expected = tree["results/sigma"].item() / np.outer([1, 2], [1, 3])
+    np.testing.assert_allclose(scan["sigma"].squeeze().transpose("alpha", "beta"), expected)
+    assert scan["alpha"].long_name == "alpha" and "alpha" in str(xm.summary(tree))
+    for name in set(scan.variables) - set(grid):
+        entry["parameters"] = {name: [1, 2]}
+        with pytest.raises(xm.InputError, match="cannot name a scanned parameter"):
+            read_analysis(analysis)
+    entry |= {"parameters": grid, "save": True}
+    with pytest.raises(xm.InputError, match=r"templates\.scan: a scan cannot be saved"):
+        read_analysis(analysis)

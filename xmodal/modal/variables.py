@@ -112,7 +112,7 @@ def in_order(data: _Data, name: str, **labels: Iterable[Any]) -> _Data:
     A dimension without a coordinate is taken to be in order.
     """
     for dim, own in labels.items():
-        wanted = list(own)
+        wanted: list[Any] = list(own)
         if dim not in data.dims:
             raise InputError(f"{name} must keep the dimension {dim}")
         found = data[dim].values.tolist() if dim in data.coords else None
@@ -134,9 +134,12 @@ def require_order(dataset: xr.Dataset, name: str, **labels: Iterable[Any]) -> No
             )
 
 
-def is_declared(name: str) -> bool:
-    """Whether a variable or a coordinate has this name."""
-    return name in _VARIABLES or name in _COORDINATES
+def is_in_scans(name: str) -> bool:
+    """Whether a variable or a dimension of a scan's group has this name."""
+    starts = "fnl", "sigma", "lensing_bias", "correlation", "peak_"
+    others = "scatter", "primordial_correlation", "corrected_significance"
+    dims = "template", "triplet", "map", "sim"
+    return name in (*others, *dims) or (name in _VARIABLES and name.startswith(starts))
 
 
 def as_dataset(group: Labelled) -> xr.Dataset:

@@ -209,7 +209,10 @@ class Results:
         if "fnl" in scan:
             null = scan["fnl_simulated"] if self._has_gaussian_simulations else None
             scan = scan.assign(look_elsewhere(scan["fnl"], null, scan["sigma"]))
-        return described(scan).assign_attrs(template=entry, parameters=list(grid))
+        scan = described(scan)
+        for name in grid:  # which may also be that of a variable elsewhere in the store
+            scan[name].attrs = {"long_name": name, "units": "1"}
+        return scan.assign_attrs(template=entry, parameters=list(grid))
 
     @property
     def _has_gaussian_simulations(self) -> bool:

@@ -18,7 +18,7 @@ from pydantic import (
 
 from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.files import resolve
-from xmodal.modal.variables import is_declared
+from xmodal.modal.variables import is_in_scans
 
 MAX_LMAX = 5000
 MAX_FIELDS = 8
@@ -252,7 +252,7 @@ class TemplateTable(Table):
         checked = {}
         for name, value in parameters.items():
             is_scan = isinstance(value, Mapping | list | tuple | np.ndarray)
-            if is_scan and (is_declared(name) or not name.isidentifier()):
+            if is_scan and (is_in_scans(name) or not name.isidentifier()):
                 raise ValueError(f"'{name}' cannot name a scanned parameter; choose another name")
             if isinstance(value, Mapping):
                 value = np.linspace(**Steps.model_validate(value).model_dump())
@@ -273,6 +273,8 @@ class TemplateTable(Table):
             raise ValueError("form goes with function; a file gives its own as an attribute")
         if self.file is not None and (self.parameters or not isinstance(self.file, str)):
             raise ValueError("file is the name of a zarr dataset, and takes no parameters")
+        if self.save and any(isinstance(value, list) for value in self.parameters.values()):
+            raise ValueError("a scan cannot be saved; give the point to save an entry of its own")
         return self
 
 
