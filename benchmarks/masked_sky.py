@@ -14,14 +14,13 @@ import numpy as np
 
 import xmodal as xm
 
+LMAX = 500
 CASES = {
     "scalar": {
-        "lmax": 500,
         "templates": {"local": {}, "equilateral": {}},
         "injections": {"local": 50, "equilateral": 300},
     },
     "odd": {
-        "lmax": 100,
         "templates": {
             "odd": {"shape": "tensor", "parity": "odd"},
             "even": {"shape": "tensor", "parity": "even"},
@@ -44,10 +43,10 @@ def survey(nside):
 
 
 def tables(case, inpaint, simulations):
-    mask, hits = survey(256 if case["lmax"] > 128 else 128)
+    mask, hits = survey(256)
     instrument = {"beam": 20.0, "noise": {"T": 300.0, "E": 50.0}}
     return {
-        "fields": {name: {"lmax": case["lmax"]} for name in "TE"},
+        "fields": {name: {"lmax": LMAX} for name in "TE"},
         "theory": {"cosmology": "planck2018"},
         "experiment": {**instrument, "mask": mask, "hits": hits, "inpaint": inpaint == "yes"},
         "templates": case["templates"],
@@ -66,10 +65,12 @@ def rows(options, inpaint):
     gaussian = run("gaussian", count=options.count)
     templates = gaussian["templates"]
     for source, amplitude in case["injections"].items():
-        injected = run(
-            source, count=options.count // 3, inject={source: amplitude}, response_rounds=0
-        )
         label = "odd" if options.case == "odd" else source
+        # The linear term has no mean, so to a leakage it would only add noise.
+        injected = run(
+            source, count=options.count // 3, inject={source: amplitude}, response_rounds=0,
+            linear_term=source == label,
+        )  # fmt: skip
         sigma = gaussian["results"]["sigma"].sel(template=label)
         cells = [
             inpaint,
@@ -78,7 +79,8 @@ def rows(options, inpaint):
             f"{templates['mask_response'].sel(template=label):.3f}",
         ]
         cells.append(f"{source} = {amplitude}")
-        for term in ("beta", "beta_cubic"):
+        cells += ["", ""] * (source != label)
+        for term in ("beta", "beta_cubic")[source != label :]:
             null, shifted = (
                 xm.estimate(tree["simulations"][term], templates)["fnl"].sel(template=label)
                 for tree in (gaussian, injected)

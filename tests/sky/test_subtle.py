@@ -4,6 +4,7 @@ import pytest
 
 import xmodal as xm
 from tests import skies
+from xmodal.sky.subtle import check_pixel_window
 
 NSIDE, LMAX = 64, 128
 ALM = skies.gaussian_alm(skies.smooth_covariance(LMAX, 3), 0)
@@ -11,6 +12,7 @@ ALM = skies.gaussian_alm(skies.smooth_covariance(LMAX, 3), 0)
 
 def warnings_of(folder, maps, **experiment):
     tables = {"data": {"maps": [maps], "units": "uK"}, "experiment": experiment}
+    tables["simulations"] = {"count": 0, "response_rounds": 0}
     return " ".join(
         xm.run(skies.analysis(folder, [(2, LMAX)] * 2, **tables), folder / "store").attrs[
             "warnings"
@@ -44,3 +46,22 @@ def test_polarisation_of_another_sky_is_noticed(tmp_path, sampled):
     other = hp.alm2map(skies.gaussian_alm(skies.smooth_covariance(LMAX, 3), 1), NSIDE)
     maps = np.vstack([sampled[:1], other[1:]])
     assert "correlation of T and E" in warnings_of(tmp_path, maps, pixel_window=False)
+
+
+def test_fields_under_different_masks_are_not_taken_for_different_skies(tmp_path, sampled):
+    height = hp.pix2vec(NSIDE, np.arange(sampled.shape[1]))[2]
+    masks = {"T": (height > -0.3) * 1.0, "E": (height < 0.1) * 1.0}
+    found = warnings_of(tmp_path, sampled, pixel_window=False, mask=masks)
+    assert "correlation" not in found
+
+
+def test_what_a_mask_brings_in_beyond_the_beam_is_not_taken_for_a_window():
+    ell = np.arange(2, LMAX + 1)
+    window, power = np.exp(-((ell / 250) ** 2)), np.ones(ell.size)
+    measured = np.where(ell > 70, window**-2, 1)
+    for width, count in ((1000, 1), (45, 0)):
+        found = check_pixel_window(
+            measured, power, power, window, ell=ell, beam=np.exp(-((ell / width) ** 2)),
+            sky_fraction=0.7, label="map",
+        )  # fmt: skip
+        assert len(found) == count

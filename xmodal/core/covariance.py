@@ -98,12 +98,24 @@ class Covariance:
 
 def square_root(matrix: Floats) -> Floats:
     """S with S Sᵀ = `matrix`, for positive semi-definite matrices of shape (ℓ, field, field)."""
-    deviation = np.sqrt(matrix.diagonal(axis1=1, axis2=2).clip(0))
-    size = _outer(deviation)
-    correlation = np.divide(matrix, size, out=np.zeros_like(size), where=size > 0)
+    deviation, correlation = _standardise(matrix)
     values, vectors = np.linalg.eigh(correlation)
     # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
     return deviation[:, :, None] * ((vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.mT)
+
+
+def pseudo_inverse(matrix: Floats) -> Floats:
+    """W with C W C = C, for positive semi-definite C of shape (ℓ, field, field) in any units."""
+    deviation, correlation = _standardise(matrix)
+    inverse = np.linalg.pinv(correlation, rtol=_SMALLEST_EIGENVALUE / 100, hermitian=True)
+    return inverse * _outer(np.divide(1, deviation, out=0 * deviation, where=deviation > 0))
+
+
+def _standardise(matrix: Floats) -> tuple[Floats, Floats]:
+    """Standard deviations, and correlations that are zero for a field without power."""
+    deviation = np.sqrt(matrix.diagonal(axis1=1, axis2=2).clip(0))
+    size = _outer(deviation)
+    return deviation, np.divide(matrix, size, out=np.zeros_like(size), where=size > 0)
 
 
 def _outer(vectors: Floats) -> Floats:

@@ -17,6 +17,7 @@ import numpy as np
 from xmodal.core.alm import alm_indices, cross_spectra, mix_fields, white_alm
 from xmodal.core.covariance import Covariance, square_root
 from xmodal.core.types import Complexes, Floats, Parity
+from xmodal.modal.continuation import BeamedSky
 from xmodal.modal.measurement import Meter
 from xmodal.modal.simulation import Injection, generator
 
@@ -26,24 +27,23 @@ _EXPECTED_CHANGE = 0.2  # of a response; a measurement much noisier than this is
 
 def response_round(
     meter: Meter,
+    sky: BeamedSky,
     injections: Sequence[Injection],
     observe: Callable[[Complexes], Complexes],
+    deconvolve: Callable[[Complexes], Complexes],
     number: int,
 ) -> Iterator[Floats]:
     """One estimate of ⟨β⟩ for each injection, on the observed and on the full sky.
 
-    Its shape is (2, parity, triplet, mode).
-    `observe` takes and returns beam-deconvolved multipoles (field, lm).
+    Its shape is (2, parity, triplet, mode). `observe` and `deconvolve` take multipoles (field, lm)
+    with the beam to what `meter` measures, with and without the mask.
     """
-    covariance = meter.basis.covariance
-    g, h = _fixed_power_skies(covariance, number)
-    a, b = observe(g), observe(h)
+    g, h = _fixed_power_skies(sky, number)
+    views = [(view, view(g), view(h)) for view in (observe, deconvolve)]
     for injection in injections:
-        plus, minus = injection.non_gaussian_part(
-            np.stack([g + h, g - h]), covariance.inverse, meter.precision
-        )
+        plus, minus = sky.non_gaussian_part(injection, np.stack([g + h, g - h]), meter.precision)
         added = (plus - minus) / 4
-        both = _trilinear(meter, a, b, observe(added)), _trilinear(meter, g, h, added)
+        both = [_trilinear(meter, a, b, view(added)) for view, a, b in views]
         yield 6 * np.array([injection.layout.pad(own) for own in both])
 
 
@@ -91,11 +91,11 @@ def _trilinear(meter: Meter, a: Complexes, b: Complexes, c: Complexes) -> dict[P
     return {p: (beta[0] - beta[1:].sum(axis=0)) / (24 * scale) for p, beta in corners.items()}
 
 
-def _fixed_power_skies(covariance: Covariance, number: int) -> list[Complexes]:
-    rng, lmax = generator(0, number, _STREAM), covariance.lmax
-    root, skies = square_root(covariance.matrix_in_use), []
+def _fixed_power_skies(sky: BeamedSky, number: int) -> list[Complexes]:
+    rng, lmax = generator(0, number, _STREAM), sky.lmax
+    root, skies = square_root(sky.covariance), []
     for _ in range(2):
-        white = white_alm(rng, len(covariance.fields), lmax)
+        white = white_alm(rng, len(sky.ranges), lmax)
         power = cross_spectra(white).diagonal(axis1=1, axis2=2).T
         skies.append(mix_fields(root, white / np.sqrt(power)[:, alm_indices(lmax)[0]]))
     return skies

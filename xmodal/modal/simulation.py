@@ -28,10 +28,13 @@ def gaussian_alm(root: Floats, seed: int, number: int) -> Complexes:
 
 @dataclass(frozen=True)
 class Injection:
-    """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`."""
+    """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`.
+
+    `filters` are the legs of those modes, shape (leg, ℓ).
+    """
 
     layout: Layout
-    basis: Basis
+    filters: Floats
     amplitudes: Mapping[Parity, Floats]
 
     @classmethod
@@ -39,7 +42,7 @@ class Injection:
         """From `alpha_by_triplet` and the amplitude of each part, shape (template, part)."""
         flat = layout.unpad(np.tensordot(sizes, alpha, 2))
         amplitudes = {p: own * layout.modes[p].multiplicity for p, own in flat.items() if own.any()}
-        return cls(layout, basis, amplitudes)
+        return cls(layout, basis.filters, amplitudes)
 
     def non_gaussian_part(
         self, alm: Complexes, inverse: Floats, precision: Precision = "double", *, threads: int = 1
@@ -54,7 +57,7 @@ class Injection:
             modes = self.layout.modes[parity]
             added += cubic_gradient(
                 weighted,
-                self.basis.filters,
+                self.filters,
                 modes,
                 amplitudes / 18,
                 precision=precision,

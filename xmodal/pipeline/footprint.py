@@ -1,5 +1,6 @@
 """What varies over the sky: masks, unobserved pixels and the pattern of the noise."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -21,7 +22,6 @@ from xmodal.sky.observer import Observer, make_observer
 from xmodal.sky.patches import patches, sky_fractions
 
 PIXEL_KEYS = ("mask", "hits", "variance")
-_MOST_ZEROS = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
 
 PixelSources = Mapping[str, Mapping[str, Source]]
 """By key of [experiment] and then by field."""
@@ -48,10 +48,10 @@ class Footprint:
         """Whether the sky is whole and the noise even, so that nothing need be done in pixels."""
         return not self.observer.masks and not self.relative
 
-    def mean_square_masks(self) -> list[float]:
-        """⟨m²⟩ of each field, by which its mask reduces its power."""
-        masks = [self.observer.masks.get(field) for field in self.observer.fields]
-        return [1.0 if m is None else float(np.square(m).mean(dtype=float)) for m in masks]
+    def mask_overlaps(self) -> Floats:
+        """⟨m_X m_Y⟩, shape (field, field)."""
+        masks = [self.observer.masks.get(field, np.float32(1)) for field in self.observer.fields]
+        return np.array([[(x * y).mean(dtype=float) for y in masks] for x in masks])
 
     def summary(self) -> Arrays:
         """What the rest of the analysis needs to know, as small arrays."""
@@ -92,12 +92,11 @@ def pixel_sources(analysis: Analysis) -> PixelSources:
 
 
 def find_gaps(sky: SkyFile, fields: Sequence[str]) -> Arrays:
-    """The runs of pixels in each field that are unobserved, and those that are exactly zero."""
-    maps, gaps = sky.read_maps(fields), {}
+    """The runs of pixels in each field that are unobserved."""
+    maps, gaps = sky.read_maps(fields).components, {}
     for field in fields:
         own = [maps[field]] if field in maps else [maps["Q"], maps["U"]]
         gaps[f"{field} unobserved"] = _to_runs(np.any([np.isnan(m) for m in own], axis=0))
-        gaps[f"{field} zero"] = _to_runs(np.all([m == 0 for m in own], axis=0))
     return gaps
 
 
@@ -106,14 +105,13 @@ def make_footprint(
     lmax: int,
     nside: int,
     sources: PixelSources,
-    gaps: Iterable[tuple[str, Arrays]],
+    gaps: Iterable[Arrays],
     *,
     inpaint: bool,
     purify_b: bool,
     stokes: bool,
-    check_zeros: bool,
 ) -> Footprint:
-    """Read the maps of [experiment], and extend the masks over the `gaps` of named data maps."""
+    """Read the maps of [experiment], and extend the masks over the `gaps` of the data maps."""
     notes: list[str] = []
 
     def read(key: Any, field: str) -> Floats:
@@ -127,7 +125,7 @@ def make_footprint(
 
     given = {field: read("mask", field) for field in sources["mask"]}
     masks = make_observer(fields, lmax, nside, given).masks
-    added = _cover_gaps(masks, fields, 12 * nside**2, gaps, check_zeros)
+    added = _cover_gaps(masks, fields, 12 * nside**2, gaps)
     notes += [
         f"{n} unobserved pixels of the data are added to the mask of {f}." for f, n in added.items()
     ]
@@ -146,28 +144,16 @@ def make_footprint(
 
 
 def _cover_gaps(
-    masks: dict[str, Floats],
-    fields: Sequence[str],
-    size: int,
-    gaps: Iterable[tuple[str, Arrays]],
-    check_zeros: bool,
+    masks: dict[str, Floats], fields: Sequence[str], size: int, gaps: Iterable[Arrays]
 ) -> dict[str, int]:
     added: dict[str, int] = {}
-    for name, runs in gaps:
-        for field in fields:
-            if not runs[f"{field} unobserved"].size and runs[f"{field} zero"].size < 2:
-                continue
-            seen = masks[field] > 0 if field in masks else np.ones(size, bool)
-            if (lost := seen & _from_runs(runs[f"{field} unobserved"], size)).any():
-                added[field] = added.get(field, 0) + int(lost.sum())
-                masks[field] = np.where(lost, np.float32(0), masks.get(field, np.float32(1)))
-            zeros = (seen & _from_runs(runs[f"{field} zero"], size)).sum() / max(seen.sum(), 1)
-            if check_zeros and zeros > _MOST_ZEROS:
-                raise InputError(
-                    f"data.maps: {name}: {zeros:.0%} of the unmasked pixels of {field} are exactly "
-                    "zero, as in a map that is empty or already masked; give that mask as "
-                    "experiment.mask, or set data.check_power = false to go on regardless"
-                )
+    for runs, field in itertools.product(gaps, fields):
+        if not (changes := runs[f"{field} unobserved"]).size:
+            continue
+        mask = masks.get(field, np.float32(1))
+        if (lost := (mask > 0) & _from_runs(changes, size)).any():
+            added[field] = added.get(field, 0) + int(lost.sum())
+            masks[field] = np.where(lost, np.float32(0), mask)
     return added
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic import working_memory
 from xmodal.errors import InputError
+from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.families import most_modes
 from xmodal.modal.layout import Layout
 from xmodal.pipeline.executor import PROCESS_BYTES, Executor
@@ -51,19 +52,25 @@ def tau_memory(layout: Layout) -> int:
     return _TAU_COPIES * 8 * len(layout.modes) * most_modes(layout.sizes, layout.sectors) ** 2
 
 
-def batch_memory(plan: Plan, layout: Layout, batch: int, threads: int = 1) -> int:
-    """Bytes that a task takes to measure `batch` skies."""
-    skies = _sky_memory(plan, batch)
-    injecting = 4 * skies if plan.analysis.simulations.inject else 0
-    kernel = footprint_memory(plan) + _kernel_memory(plan, layout, batch, threads)
+def batch_memory(
+    plan: Plan, layout: Layout, batch: int, threads: int = 1, *, injects: bool = False
+) -> int:
+    """Bytes that a task takes to measure `batch` skies, and to make them non-Gaussian."""
+    lmax, injecting = plan.analysis.lmax, 0
+    skies = _sky_memory(plan, batch, lmax)
+    if injects or plan.analysis.simulations.inject:
+        lmax = min(continued_lmax(lmax), plan.reach)
+        injecting = 4 * _sky_memory(plan, batch, lmax)
+    kernel = footprint_memory(plan) + _kernel_memory(plan, layout, batch, threads, lmax)
     return skies + injecting + max(kernel, map_memory(plan))
 
 
 def linear_memory(plan: Plan, layout: Layout, batch: int) -> int:
     """Bytes that a task takes to work on the linear term, `batch` skies at a time."""
-    whole = 60 * (sum(layout.sizes) * plan.analysis.lmax) ** 2 * 4 ** (len(layout.modes) - 1)
-    kernel = _kernel_memory(plan, layout, batch, 1)
-    return footprint_memory(plan) + _sky_memory(plan, batch) + kernel + min(_PAIR_BYTES, whole)
+    lmax = plan.analysis.lmax
+    whole = 60 * (sum(layout.sizes) * lmax) ** 2 * 4 ** (len(layout.modes) - 1)
+    skies = _sky_memory(plan, batch, lmax) + _kernel_memory(plan, layout, batch, 1, lmax)
+    return footprint_memory(plan) + skies + min(_PAIR_BYTES, whole)
 
 
 def choose_batch(need: Callable[[int], int], most: int, executor: Executor) -> int:
@@ -105,12 +112,12 @@ def require_memory(plan: Plan, executor: Executor, layout: Layout | None = None)
         )
 
 
-def _sky_memory(plan: Plan, batch: int) -> int:
-    return 16 * batch * len(plan.analysis.names) * alm_size(plan.analysis.lmax)
+def _sky_memory(plan: Plan, batch: int, lmax: int) -> int:
+    return 16 * batch * len(plan.analysis.names) * alm_size(lmax)
 
 
-def _kernel_memory(plan: Plan, layout: Layout, batch: int, threads: int) -> int:
-    lmax, precision = plan.analysis.lmax, plan.analysis.compute.precision
+def _kernel_memory(plan: Plan, layout: Layout, batch: int, threads: int, lmax: int) -> int:
+    precision = plan.analysis.compute.precision
     return max(
         working_memory(lmax, modes, batch, precision, threads=threads)
         for modes in layout.modes.values()

@@ -17,6 +17,7 @@ from xmodal.core.basis import Basis
 from xmodal.core.cubic import best_batch
 from xmodal.core.linear import PAIR_LAYOUT
 from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.errors import InputError
 from xmodal.io.checkpoints import Arrays, Checkpoints, digest
 from xmodal.modal.layout import Layout
 from xmodal.modal.measurement import Meter, find_twins, linear_term
@@ -31,6 +32,7 @@ from xmodal.pipeline.limits import (
 )
 from xmodal.pipeline.linear import LinearTerm, named_bands
 from xmodal.pipeline.observatory import Observatory
+from xmodal.pipeline.reading import read_sky
 from xmodal.pipeline.response import MaskResponse
 from xmodal.pipeline.sky import SkySetup
 from xmodal.pipeline.sources import SkyFile
@@ -135,6 +137,9 @@ class Measuring:
             self._measure(
                 title, {i: s for i, s in zip(items, skies, strict=True) if i not in finished}
             )
+        for saved in self._saved if self.plan.analysis.data.check_power else ():
+            if fault := str(saved.get("fault", "")):  # let through by a run without the check
+                raise InputError(fault)
         if self.has_linear:
             self._linear_term()
         self.response.run()
@@ -148,7 +153,7 @@ class Measuring:
     def results(self) -> tuple[Measured, Measured, list[str]]:
         """The data, the simulations, and the labels of maps that are also simulations."""
         items, first = self.map_items + self.sim_items, len(self.map_items)
-        saved = self.work.load(self.cubic_stage, items)
+        saved = self._saved
         cubic = np.reshape([own["beta"] for own in saved], (len(items), *self.layout.shape))
         linear, repeated = np.zeros_like(cubic), []
         if self.has_linear:
@@ -163,6 +168,10 @@ class Measuring:
             Measured(cubic[s], linear[s], saved[s]) for s in (slice(first), slice(first, None))
         )
         return data, sims, repeated
+
+    @cached_property
+    def _saved(self) -> Sequence[Arrays]:
+        return self.work.load(self.cubic_stage, self.map_items + self.sim_items)
 
     def _meter(self) -> Delayed:
         return call(_meter, self.expansion.basis(), layout=self.layout, precision=self.precision)
@@ -261,7 +270,7 @@ def _meter(basis: Basis, layout: Layout, precision: Precision) -> Meter:
 
 
 def _check(observatory: Observatory, sky: SkyFile) -> None:
-    observatory.examine(observatory.read(sky)[0], sky, check=True)
+    read_sky(observatory, sky, check=True)
 
 
 def _measure_files(
@@ -269,16 +278,11 @@ def _measure_files(
 ) -> None:
     batch, extras = [], {}
     for sky in skies:
-        alm, notes = observatory.read(sky, threads=keeper.threads)
-        power, warnings = observatory.examine(alm, sky, check=check)
-        batch.append(alm)
-        extras[sky.key] = {
-            "power": power,
-            "notes": np.array(notes, str),
-            "warnings": np.array(warnings, str),
-        }
+        reading = read_sky(observatory, sky, check=check, threads=keeper.threads)
+        batch.append(reading.alm)
+        extras[sky.key] = reading.summary()
     alm = np.stack(batch)
-    batch.clear()
+    del batch, reading
     keeper.measure(meter, alm, extras)
 
 

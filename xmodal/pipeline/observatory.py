@@ -6,20 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, cross_spectra, resize_alm
+from xmodal.core.alm import alm_indices, resize_alm
 from xmodal.core.covariance import square_root
 from xmodal.core.coverage import Coverage
 from xmodal.core.types import Complexes, Floats, Precision
 from xmodal.errors import InputError
+from xmodal.modal.continuation import BeamedSky, continued_lmax
 from xmodal.modal.simulation import Injection, gaussian_alm, generator
 from xmodal.pipeline.footprint import Footprint
 from xmodal.pipeline.instrument import Model
-from xmodal.pipeline.sources import SkyFile
-from xmodal.sky.beam import pixel_window
-from xmodal.sky.guard import check_power
 from xmodal.sky.healpix import POLARISATION, synthesise
 from xmodal.sky.noise import anisotropic_noise
-from xmodal.sky.subtle import check_correlations, check_pixel_window
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,71 +30,31 @@ class Observatory:
     footprint: Footprint | None
     sky_fraction: float = 1.0
 
-    def read(self, sky: SkyFile, *, threads: int = 1) -> tuple[Complexes, Sequence[str]]:
-        """A file's beam-deconvolved multipoles (field, lm), and notes on what was assumed."""
-        fields = self.model.used_fields
-        if sky.kind == "maps" and self.footprint:
-            alm = self.footprint.observer.observe(sky.read_maps(fields), threads=threads)
-            return self._deconvolve(alm), ()
-        alm, notes = sky.read_alm(fields, [high for _, high in self.model.ranges])
-        if self.footprint and self.footprint.observer.masks:
-            observer = self.footprint.observer
-            maps = synthesise(alm, fields, observer.nside, threads=threads)
+    @cached_property
+    def mask_overlaps(self) -> Floats:
+        """⟨m_X m_Y⟩, by which the masks reduce each spectrum; shape (field, field)."""
+        count = len(self.model.ranges)
+        overlaps = self.footprint.mask_overlaps() if self.footprint else np.ones((count, count))
+        return self.sky_fraction * overlaps
+
+    def treat(self, alm: Complexes, *, threads: int = 1) -> Complexes:
+        """What is left of full-sky multipoles once they are masked and the beam divided out."""
+        if self.footprint and (observer := self.footprint.observer).masks:
+            fields, stokes = self.model.used_fields, self.footprint.stokes
+            maps = synthesise(alm, fields, observer.nside, stokes=stokes, threads=threads)
             alm = observer.observe(maps, threads=threads)
-        return self._deconvolve(alm), notes
+        return self.deconvolve(alm)
 
-    def treat(self, alm: Complexes) -> Complexes:
-        """What is left of beam-deconvolved full-sky multipoles once they are observed."""
-        if self.footprint is None:
-            return alm
-        model, observer = self.model, self.footprint.observer
-        smoothed = alm * model.beam[alm_indices(model.lmax)[0], : len(alm)].T
-        maps = synthesise(smoothed, model.used_fields, observer.nside, stokes=self.footprint.stokes)
-        return self._deconvolve(observer.observe(maps))
-
-    def examine(self, alm: Complexes, sky: SkyFile, *, check: bool) -> tuple[Floats, list[str]]:
-        """A sky's Ĉ_ℓ / ⟨m²⟩ in µK², shape (field, ℓ), and warnings where it is unlike the model.
-
-        With `check`, a gross mismatch is an `InputError`.
-        """
-        spectra = cross_spectra(alm)
-        power = spectra.diagonal(axis1=1, axis2=2).T / np.c_[self._mean_square_masks]
-        try:
-            return power, self._compare(spectra, power, sky) if check else []
-        except InputError as error:
-            # What was assumed in reading the file is often the cause.
-            raise InputError(" Note, ".join([f"{error}.", *sky.notes])) from None
-
-    def _compare(self, spectra: Floats, power: Floats, sky: SkyFile) -> list[str]:
-        model, fractions, label = self.model, self._mean_square_masks, sky.label
-        fields, covariance = (
-            model.used_fields,
-            model.spectra(Coverage.uniform(len(power))).covariance,
+    def beamed_sky(self, *, uneven_noise: bool = True) -> BeamedSky:
+        """The fields in use before any mask, with or without the noise that is drawn in pixels."""
+        model, is_masked = self.model, bool(self.footprint and self.footprint.observer.masks)
+        top = continued_lmax(model.lmax) if is_masked else model.lmax
+        root = _beamed_root(model) if uneven_noise else self._root
+        signal, beam, root = (
+            own[: top + 1, : len(model.ranges)]
+            for own in (model.signal.diagonal(axis1=1, axis2=2), model.beam, root)
         )
-        expected = covariance.matrix.diagonal(axis1=1, axis2=2).T
-        warnings = []
-        if sky.nside:
-            low, high = model.ranges[0]
-            ell, window = (
-                np.arange(low, high + 1),
-                pixel_window(sky.nside, high, polarised=fields[0] in POLARISATION),
-            )
-            warnings += check_pixel_window(
-                power[0, ell], expected[0, ell], model.signal[ell, 0, 0], window[ell], ell=ell,
-                sky_fraction=fractions[0], label=label,
-            )  # fmt: skip
-        beam = model.beam[: model.lmax + 1, : len(fields)].T
-        warnings += check_power(
-            power, expected, fields, model.ranges, sky_fraction=fractions, label=label, beam=beam
-        )
-        return warnings + check_correlations(
-            spectra,
-            covariance.matrix,
-            covariance.used,
-            fields,
-            sky_fraction=min(fractions),
-            label=label,
-        )
+        return BeamedSky(model.ranges, signal, beam, root @ root.mT, is_masked)
 
     def simulate(
         self,
@@ -117,7 +74,7 @@ class Observatory:
                     self.to_maps(alm, number, seed, observer.nside, threads=threads),
                     threads=threads,
                 )
-            yield self._deconvolve(alm)
+            yield self.deconvolve(alm)
 
     def draw(
         self,
@@ -134,21 +91,19 @@ class Observatory:
             yield from skies
             return
         # Isotropic noise takes part: the bispectrum is the same, and second-order terms smaller.
-        drawn, model = list(skies), self.model
-        used, lmax = len(model.ranges), model.lmax
+        drawn, used = list(skies), len(self.model.ranges)
         try:
-            inverse = self._isotropic.spectra(Coverage.uniform(used)).covariance.inverse
+            _ = self._isotropic.spectra(Coverage.uniform(used)).covariance
         except InputError:
             raise InputError(
                 "simulations.inject: with hits or variance a bispectrum is added to the signal "
                 "alone, whose spectra must then be positive definite without the noise"
             ) from None
-        added = injection.non_gaussian_part(
-            np.stack([self._deconvolve(alm) for alm in drawn]), inverse, precision, threads=threads
+        added = self.beamed_sky(uneven_noise=False).non_gaussian_part(
+            injection, np.stack([alm[:used] for alm in drawn]), precision, threads=threads
         )
-        beam = model.beam[alm_indices(lmax)[0], :used].T
         for alm, extra in zip(drawn, added, strict=True):
-            alm[:used] += resize_alm(extra * beam, len(model.beam) - 1)
+            alm[:used] += resize_alm(extra, len(self.model.beam) - 1)
             yield alm
 
     def to_maps(
@@ -184,18 +139,17 @@ class Observatory:
 
     @cached_property
     def _root(self) -> Floats:
-        model = self._isotropic
-        observed = model.signal * model.beam[:, :, None] * model.beam[:, None, :]
-        observed[2:] += np.eye(len(model.fields)) * model.noise[2:, None]
-        return square_root(observed)
+        return _beamed_root(self._isotropic)
 
-    @cached_property
-    def _mean_square_masks(self) -> list[float]:
-        ones = [1.0] * len(self.model.ranges)
-        masks = self.footprint.mean_square_masks() if self.footprint else ones
-        return [self.sky_fraction * own for own in masks]
-
-    def _deconvolve(self, alm: Complexes) -> Complexes:
+    def deconvolve(self, alm: Complexes) -> Complexes:
+        """The fields in use within their ranges, with the beam divided out."""
         inverse = self.model.inverse_beam
         cut = resize_alm(alm[: inverse.shape[1]], self.model.lmax)
         return cut * inverse.T[:, alm_indices(self.model.lmax)[0]]
+
+
+def _beamed_root(model: Model) -> Floats:
+    """The square root of the covariance of a model's skies, with beam and noise."""
+    observed = model.signal * model.beam[:, :, None] * model.beam[:, None, :]
+    observed[2:] += np.eye(len(model.fields)) * model.noise[2:, None]
+    return square_root(observed)

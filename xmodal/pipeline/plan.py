@@ -72,8 +72,11 @@ class Plan:
 
     @property
     def masks_alms(self) -> bool:
-        """Whether the data are a_ℓm, so that simulations must hold no more than is read of them."""
-        return bool(self.maps) and not self.has_maps
+        """Whether the data are a_ℓm, so that simulations must hold no more than is read of them.
+
+        Without data, the user's simulations stand for them.
+        """
+        return {sky.kind for sky in self.maps or self.sims} == {"alms"}
 
     @property
     def reach(self) -> int:
@@ -110,8 +113,13 @@ def make_plan(
     recalled_maps: Sequence[SkyFile] = (),
     recalled_sims: Sequence[SkyFile] = (),
     keep_recalled: bool = True,
+    default_kind: str | None = None,
 ) -> Plan:
-    """Inspect all inputs. Recalled skies are those that a store has already measured."""
+    """Inspect all inputs.
+
+    Recalled skies are those that a store has already measured, and `default_kind` is the kind of
+    basis that it chose by default.
+    """
     if analysis.theory.cosmology is not None:
         check_cosmology(require_cosmology(analysis, ""))
     if analysis.theory.lensing_bias in ("report", "subtract"):
@@ -136,9 +144,11 @@ def make_plan(
         )
     nside, coordinates = _pixelisation(analysis, maps + sims, pixels)
     has_maps = any(sky.kind == "maps" for sky in maps + sims)
+    if maps + sims and not (has_maps or analysis.experiment.nside):
+        _require_no_default_window(analysis)
     _check_sky_fraction(analysis, pixels, has_maps)
     recipes = make_recipes(analysis)
-    choice, sectors = _basis_choice(analysis, recipes)
+    choice, sectors = _basis_choice(analysis, recipes, default_kind)
     settings = _settings(analysis, pixels, nside, has_maps)
     plan = Plan(
         analysis, with_labels(maps), with_labels(sims), recipes, choice, sectors, pixels, nside,
@@ -194,6 +204,16 @@ def _pixelisation(
     return nside, next(iter(frames), None)
 
 
+def _require_no_default_window(analysis: Analysis) -> None:
+    """Multipoles do not say what pixels they came from, and a mask's need not be the same."""
+    windows = (for_field(analysis.experiment.pixel_window, field) for field in analysis.names)
+    if any(window and window.value for window in windows):
+        raise InputError(
+            "experiment.pixel_window needs experiment.nside, that of the maps which the alms "
+            "were taken from"
+        )
+
+
 def _check_sky_fraction(analysis: Analysis, pixels: PixelSources, has_maps: bool) -> None:
     simulations = analysis.simulations
     by_default = simulations.count is None and (simulations.inject or simulations.linear_term)
@@ -207,12 +227,13 @@ def _check_sky_fraction(analysis: Analysis, pixels: PixelSources, has_maps: bool
         )
 
 
-def _basis_choice(analysis: Analysis, recipes: Sequence[Recipe]) -> tuple[BasisChoice, Support]:
+def _basis_choice(
+    analysis: Analysis, recipes: Sequence[Recipe], default_kind: str | None
+) -> tuple[BasisChoice, Support]:
     table = analysis.basis
     custom = _custom_functions(analysis) if table.function or table.file else {}
-    default = (
-        "custom" if custom else "bins" if table.edges else "adapted" if recipes else "legendre"
-    )
+    adapts = recipes and default_kind != "legendre"
+    default = "custom" if custom else "bins" if table.edges else "adapted" if adapts else "legendre"
     choice = BasisChoice(
         table.kind or default,  # type: ignore[arg-type]
         table.size,

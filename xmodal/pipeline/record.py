@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from xmodal.errors import InputError
@@ -21,11 +22,24 @@ class Record:
         attrs = store.attrs()
         self.store, self.data = store, attrs.get("provenance", {})
         self.is_complete = bool(attrs.get("complete"))
+        named_kind = attrs.get("analysis", {}).get("basis", {}).get("kind")
+        self.default_kind = None if named_kind else self.data.get("settings", {}).get("basis.kind")
 
     @property
     def basis_stage(self) -> str | None:
         """Where the store's basis is."""
         return self.data.get("basis_stage")
+
+    @cached_property
+    def count(self) -> int:
+        """How many simulations a run needs in order to keep all that were measured."""
+        if self.is_complete or not self.data.get("count"):
+            return int(self.data.get("count", 0))
+        if self.data["simulations"]:
+            return len(self.skies("simulations"))
+        finished = self.store.checkpoints.finished(self.data["cubic_stage"])
+        items = self.data["progress"]["simulations"]["items"]
+        return max((n + 1 for n, item in enumerate(items) if item in finished), default=0)
 
     def skies(self, table: str) -> list[SkyFile]:
         """The files of `data` or `simulations` that were measured."""
@@ -43,7 +57,7 @@ class Record:
         if self.data["count"]:
             changed += self.changed_settings(_simulation_settings(plan))
             count = len(plan.sims) or plan.analysis.simulations.count
-            if count is not None and count < self.data["count"]:
+            if count is not None and count < self.count:
                 changed.append("simulations.count")
         new = {recipe.label: recipe.key for recipe in plan.recipes}
         changed += [f"templates.{k}" for k, v in self.data["templates"].items() if new.get(k) != v]

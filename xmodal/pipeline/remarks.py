@@ -42,7 +42,8 @@ def remarks(results: Results) -> tuple[list[str], list[str]]:
         )
         listed = ", ".join(f"{t} {r:.3f} ± {e:.3f}" for t, r, e in zip(*columns, strict=True))
         notes.append(f"The mask's effect beyond the sky fraction is divided out ({listed}).")
-    warnings += [str(text) for own in saved for text in own.get("warnings", ())]
+    if plan.analysis.data.check_power:
+        warnings += [str(text) for own in saved for text in own.get("warnings", ())]
     return _condense(notes), _condense(
         [*warnings, *_statistical_warnings(measuring), *_scatter_warnings(results)]
     )

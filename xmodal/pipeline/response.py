@@ -71,7 +71,8 @@ class MaskResponse:
             for numbers, rows in zip(self.groups, missing, strict=True)
             if rows
         ]  # fmt: skip
-        work.run("Response to the mask", tasks, memory=batch_memory(plan, expansion.layout, 4))
+        memory = batch_memory(plan, expansion.layout, 4, injects=True)
+        work.run("Response to the mask", tasks, memory=memory)
 
     @cached_property
     def beta(self) -> Floats:
@@ -99,6 +100,7 @@ def _rounds(
     alpha, meter = arrays["alpha_by_triplet"], Meter(basis, layout.modes, precision)
     whole = np.ones((1, alpha.shape[1]))
     injections = [Injection.from_alpha(layout, basis, alpha[[row]], whole) for row in rows.values()]
-    found = [list(response_round(meter, injections, observatory.treat, n)) for n in numbers]
+    sky, views = observatory.beamed_sky(), (observatory.treat, observatory.deconvolve)
+    found = [list(response_round(meter, sky, injections, *views, n)) for n in numbers]
     for item, beta in zip(rows, np.swapaxes(found, 0, 1), strict=True):
         checkpoints.save(stage, item, {"beta": beta})

@@ -63,7 +63,7 @@ def run(
     record = Record(target)
     plan = make_plan(
         parsed, recalled_maps=record.skies("data"), recalled_sims=record.skies("simulations"),
-        keep_recalled=not overwrite,
+        keep_recalled=not overwrite, default_kind=None if overwrite else record.default_kind,
     )  # fmt: skip
     if (changed := record.changes(plan)) and not overwrite:
         raise record.refusal(changed)
@@ -97,7 +97,7 @@ def _run(plan: Plan, record: Record, work: Workspace, lease: Lease, overwrite: b
         store.update_attrs(versions=versions, complete=False)
     sky = SkySetup(plan, work)
     changed = record.changed_settings(sky.settings)
-    if simulation_count(sky) < record.data.get("count", 0):
+    if simulation_count(sky) < record.count:
         changed.append("simulations.count")
     if changed and not overwrite:
         raise record.refusal(changed)

@@ -9,6 +9,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xmodal.core.coverage import Coverage
+from xmodal.core.modes import all_triplets
+from xmodal.errors import InputError
 from xmodal.io.checkpoints import Arrays
 from xmodal.modal.spectra import Spectra
 from xmodal.pipeline.footprint import Footprint, find_gaps, make_footprint
@@ -43,10 +45,9 @@ def footprint_task(plan: Plan, pixels: Any, gaps: Sequence[Delayed]) -> Delayed:
     """`make_footprint` of a plan, given its lazy `pixels` and the gaps of each of its data maps."""
     analysis = plan.analysis
     return call(
-        _footprint, pixels, *gaps, names=[sky.name for sky in data_maps(plan)],
-        fields=analysis.names, lmax=analysis.lmax, nside=plan.nside,
+        _footprint, pixels, *gaps, fields=analysis.names, lmax=analysis.lmax, nside=plan.nside,
         inpaint=analysis.experiment.inpaint, purify_b=analysis.experiment.purify_b,
-        stokes=plan.stokes, check_zeros=analysis.data.check_power,
+        stokes=plan.stokes,
     )  # fmt: skip
 
 
@@ -83,6 +84,7 @@ class SkySetup:
             work.checkpoints.save(self.stage, ONLY, arrays)
         arrays = work.checkpoints.load(self.stage, ONLY)
         self.model, self.spectra = Model.from_arrays(arrays), _spectra(arrays)
+        _require_one_kind_for_b(plan, self.spectra)
         self.notes: list[str] = [
             *arrays["notes"].tolist(),
             *np.ravel(summary.get("notes", [])).tolist(),
@@ -151,8 +153,7 @@ class SkySetup:
 
         tasks = {sky.key: partial(gaps, sky) for sky in data_maps(plan)}
         work.complete("Reading maps", self._gaps_stage, tasks, memory=map_memory(plan))
-        checked = plan.analysis.data.check_power
-        stage = work.stage("coverage", dict(plan.settings), plan.nside, sorted(tasks), checked)
+        stage = work.stage("coverage", dict(plan.settings), plan.nside, sorted(tasks))
         return work.result("Sky fractions", stage, lambda: call(Footprint.summary, self._footprint))
 
     def _model_arrays(self, summary: Arrays) -> Arrays:
@@ -176,8 +177,20 @@ def with_implied_noise(model: Model, white_power: Any) -> Model:
     return model.with_white_noise({"E": polarised, "B": polarised} | power)
 
 
-def _footprint(pixels: Any, *gaps: Arrays, names: Sequence[str], **options: Any) -> Footprint:
-    return make_footprint(sources=pixels, gaps=zip(names, gaps, strict=True), **options)
+def _require_one_kind_for_b(plan: Plan, spectra: Spectra) -> None:
+    """Maps hold all of E, which a mask leaks into B; of a_ℓm, only the ranges in use are read."""
+    if "B" not in spectra.fields or len({sky.kind for sky in (*plan.maps, *plan.sims)}) < 2:
+        return
+    b = spectra.fields.index("B")
+    if spectra.coverage.sky_fraction[all_triplets(len(spectra.fields)).index((b, b, b))] < 1:
+        raise InputError(
+            "data and simulations: maps and alms are mixed here, and a mask leaks E into B "
+            "differently in the two; give all of them as maps, or all as alms"
+        )
+
+
+def _footprint(pixels: Any, *gaps: Arrays, **options: Any) -> Footprint:
+    return make_footprint(sources=pixels, gaps=gaps, **options)
 
 
 def _spectra(arrays: Arrays) -> Spectra:

@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.types import Complexes
 from xmodal.errors import InputError
 from xmodal.io.alms import inspect_alm, read_alm
 from xmodal.io.checkpoints import digest
 from xmodal.io.files import expand, fingerprint, redact
-from xmodal.io.maps import inspect_sky, read_sky
+from xmodal.io.maps import SkyMap, inspect_sky, read_sky
 from xmodal.pipeline.analysis import plain
 from xmodal.pipeline.schema import Analysis, Skies
 
@@ -50,9 +50,9 @@ class SkyFile:
     def __repr__(self) -> str:
         return self.name
 
-    def read_maps(self, fields: Sequence[str]) -> dict[str, Floats]:
-        """Its maps in µK, with NaN where unobserved."""
-        return read_sky(self._source(), fields, key=f"{self.table}.maps", **self.options).components
+    def read_maps(self, fields: Sequence[str]) -> SkyMap:
+        """Its maps in µK, with NaN where unobserved, and notes on them."""
+        return read_sky(self._source(), fields, key=f"{self.table}.maps", **self.options)
 
     def read_alm(
         self, fields: Sequence[str], lmax: Sequence[int]

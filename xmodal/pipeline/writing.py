@@ -57,7 +57,7 @@ def write_simulations(
         raise InputError("maps need a resolution; give --nside")
     # Files have the pixel window that is the default for their kind, whatever the data's kind.
     windows = {ANY_FIELD: Source(value=kind == "maps"), **parsed.experiment.pixel_window}
-    experiment = parsed.experiment.model_copy(update={"pixel_window": windows})
+    experiment = parsed.experiment.model_copy(update={"pixel_window": windows, "nside": plan.nside})
     plan = make_plan(parsed.model_copy(update={"experiment": experiment}))
     folder = Folder(resolve(output, Path.cwd()))
     names = [f"{kind[:-1]}_{number:04d}.fits" for number in range(count)]

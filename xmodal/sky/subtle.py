@@ -10,6 +10,7 @@ from xmodal.errors import InputError
 
 _SIGNIFICANCE = 5.0
 _VISIBLE_WINDOW = 0.05  # of the power at lmax; a mask's own effects can mimic less
+_FAINTEST_POWER = 0.1  # of the beam's at lmin
 
 
 def check_correlations(
@@ -57,6 +58,7 @@ def check_pixel_window(
     window: Floats,
     *,
     ell: Ints,
+    beam: Floats,
     sky_fraction: float,
     label: str,
 ) -> list[str]:
@@ -64,7 +66,9 @@ def check_pixel_window(
 
     `signal` is the part of `expected` that the window acts on. An overall factor is left free.
     """
-    modes = (2 * ell + 1) * sky_fraction / 2
+    # Where the beam has damped the signal, what a mask brings in from larger scales outweighs it.
+    is_clean = (beam**2 > _FAINTEST_POWER * beam[0] ** 2) | (sky_fraction == 1)
+    modes = (2 * ell + 1) * sky_fraction / 2 * is_clean
     for power, cause in (
         (
             -2,
@@ -76,7 +80,7 @@ def check_pixel_window(
         ),
     ):
         shape = (window**power - 1) * signal / expected
-        if np.abs(shape).max() < _VISIBLE_WINDOW:
+        if np.abs(shape[is_clean]).max() < _VISIBLE_WINDOW:
             continue
         shape -= np.average(shape, weights=modes)
         information = float(modes @ shape**2)
