@@ -91,6 +91,7 @@ def test_dependent_shapes_have_no_marginal_amplitude_and_leave_the_others_alone(
     tree = xm.run(analysis, tmp_path / "store")
     sigma, fnl = tree["results/sigma_marginal"].values, tree["simulations/fnl_marginal"].values
     assert np.isnan(sigma[2:]).all() and np.isnan(fnl[:, 2:]).all()
+    assert "equilateral, orthogonal, flattened: it is a combination" in "".join(tree.attrs["notes"])
     fisher = tree["templates/fisher"].values.sum(axis=(1, 3))[:4, :4]
     covariance, scores = np.linalg.inv(fisher), tree["simulations/fnl"][:, :4] * fisher.diagonal()
     np.testing.assert_allclose(sigma[:2], covariance.diagonal()[:2] ** 0.5, rtol=1e-2)

@@ -42,6 +42,11 @@ def remarks(results: Results) -> tuple[list[str], list[str]]:
         )
         listed = ", ".join(f"{t} {r:.3f} ± {e:.3f}" for t, r, e in zip(*columns, strict=True))
         notes.append(f"The mask's effect beyond the sky fraction is divided out ({listed}).")
+    if "sigma_marginal" in (found := results.estimates[0]):
+        notes += [
+            f"{label}: it is a combination of other templates, so it has no marginal amplitude."
+            for label in found["template"].values[found["sigma_marginal"].isnull().values]
+        ]
     if plan.analysis.data.check_power:
         warnings += [str(text) for own in saved for text in own.get("warnings", ())]
     return _condense(notes), _condense(
