@@ -12,7 +12,8 @@ import pytest
 import xmodal as xm
 from tests import skies
 from xmodal.pipeline.analysis import read_analysis
-from xmodal.pipeline.functions import fingerprint_function, load_function
+from xmodal.pipeline.fingerprints import fingerprint_function
+from xmodal.pipeline.functions import load_function
 from xmodal.pipeline.templates import make_recipes
 
 HEADER = """
@@ -82,7 +83,8 @@ def test_calls_another_process_and_another_folder_change_nothing(tmp_path):
         expected.append(fingerprint_function(function))
     shutil.move(tmp_path / "old", tmp_path / "new")
     script = (
-        "from xmodal.pipeline.functions import *\n"
+        "from xmodal.pipeline.fingerprints import fingerprint_function\n"
+        "from xmodal.pipeline.functions import load_function\n"
         f"for i in range({len(texts)}):\n"
         f"  own = load_function(f'{{i}}/shapes.py:b', {str(tmp_path / 'new')!r}, key='')\n"
         "  print(fingerprint_function(own))"

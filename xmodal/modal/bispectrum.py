@@ -17,7 +17,8 @@ from xmodal.errors import InputError
 from xmodal.modal.layout import triplet_labels
 from xmodal.modal.spectra import Ranges
 from xmodal.modal.variables import described, variable
-from xmodal.theory.given import Form, SelectedTemplate
+from xmodal.theory.given import SelectedTemplate
+from xmodal.theory.inspector import Form
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
 

@@ -20,7 +20,7 @@ from xmodal.modal.layout import Layout
 from xmodal.modal.projection import whiten_beta
 from xmodal.modal.spectra import fields_and_ranges
 from xmodal.modal.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
-from xmodal.theory.given import Form
+from xmodal.theory.inspector import Form
 from xmodal.theory.template import Support, Template
 
 

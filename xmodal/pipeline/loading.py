@@ -32,7 +32,7 @@ from xmodal.pipeline.sky import (
 from xmodal.pipeline.sources import SkyFile
 from xmodal.pipeline.templates import make_recipes
 from xmodal.pipeline.workspace import call
-from xmodal.theory.given import Form
+from xmodal.theory.inspector import Form
 
 
 def load_spectra(analysis: AnalysisLike) -> xr.Dataset:

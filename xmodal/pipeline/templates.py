@@ -19,10 +19,11 @@ from xmodal.io.store import open_bispectrum
 from xmodal.modal.layout import triplet_labels
 from xmodal.modal.spectra import Ranges
 from xmodal.pipeline.analysis import require_cosmology
-from xmodal.pipeline.functions import fingerprint_function, fingerprint_values
+from xmodal.pipeline.fingerprints import fingerprint_function, fingerprint_values
 from xmodal.pipeline.schema import Analysis, TemplateTable
 from xmodal.pipeline.workspace import itself
-from xmodal.theory.given import FunctionTemplate, Inspector, SelectedTemplate, sectors_of
+from xmodal.theory.given import FunctionTemplate, SelectedTemplate, sectors_of
+from xmodal.theory.inspector import Inspector
 from xmodal.theory.scalar import primordial_template, shape_template
 from xmodal.theory.secondary import lensing_template, point_source_template
 from xmodal.theory.shapes import SHAPES, check_parameters

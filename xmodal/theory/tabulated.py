@@ -14,7 +14,8 @@ from xmodal.core.covariance import Covariance
 from xmodal.core.modes import PERMUTATIONS, parse_triplet, sort_triplet
 from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.given import FlawError, Form, Grid, Inspector, Values, sectors_of
+from xmodal.theory.given import sectors_of
+from xmodal.theory.inspector import FlawError, Form, Grid, Inspector, Values
 from xmodal.theory.template import Support, Template, permutation_sign
 
 DIMS = ("triplet", "ell1", "ell2", "ell3")

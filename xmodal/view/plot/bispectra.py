@@ -13,7 +13,7 @@ from matplotlib.ticker import ScalarFormatter
 from xmodal.core.types import PARITIES, Floats, Parity
 from xmodal.errors import InputError
 from xmodal.modal.reconstruction import reconstruct
-from xmodal.theory.given import Form
+from xmodal.theory.inspector import Form
 from xmodal.theory.tabulated import DIMS
 from xmodal.view.plot.common import Choice, axes, choose, entitle, group, literal, select
 from xmodal.view.plot.sampling import Sector, multipoles
