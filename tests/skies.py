@@ -67,7 +67,7 @@ def gaussian_alm(matrix, seed):
     ell, m = hp.Alm.getlm(lmax)
     white = rng.normal(size=(2, matrix.shape[1], ell.size))
     white = np.where(m == 0, white[0], (white[0] + 1j * white[1]) / np.sqrt(2)) * (ell >= 2)
-    return np.einsum("lxy,yl->xl", np.linalg.cholesky(matrix)[ell], white)
+    return np.einsum("lxy,yl->xl", np.linalg.cholesky(matrix)[ell], white, order="C")
 
 
 def squeezed(triplet, ell1, ell2, ell3):

@@ -25,9 +25,10 @@ def backwards(data, dims):
 
 
 def assert_same(found, expected):
-    xr.testing.assert_allclose(
-        found.reindex_like(expected), expected, rtol=1e-9, atol=1e-12, check_dim_order=False
-    )
+    assert set(found) == set(expected)
+    for name, own in found.reindex_like(expected).items():
+        wanted = expected[name]
+        xr.testing.assert_allclose(own.transpose(*wanted.dims), wanted, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("dims", ["field field2", "field", "field2", "triplet", "ell"])
