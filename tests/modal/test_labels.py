@@ -25,6 +25,8 @@ def backwards(data, dims):
 
 
 def assert_same(found, expected):
+    if isinstance(expected, xr.DataArray):
+        found, expected = (own.to_dataset(name="values") for own in (found, expected))
     assert set(found) == set(expected)
     for name, own in found.reindex_like(expected).items():
         wanted = expected[name]
