@@ -82,11 +82,12 @@ class _Search:
                 trial = self._adapt(trial, goal, polish=size == final)
             if goal is None:
                 return trial.basis
-            history.append((size, self._shortfall(trial, goal)))
-            if self._judged(trial).correlation.min() >= goal:
+            fit = self._judged(trial)
+            history.append((size, _shortfall(fit, goal)))
+            if fit.correlation.min() >= goal:
                 final = min(final, size + max(size // 2, 4))  # what parts alone may cost
             if size == final or history[-1][1] <= 1:
-                self._require(trial, choice)
+                self._require(trial.basis, fit.correlation, choice)
                 return trial.basis
             size = min(final, _next_size(history))
 
@@ -97,20 +98,15 @@ class _Search:
 
         return max(filter(fits, range(1, max(self.dictionary.sizes) + 1)))
 
-    def _require(self, trial: _Trial, choice: BasisChoice) -> None:
-        correlation = self._judged(trial).correlation
+    def _require(self, basis: Basis, correlation: Floats, choice: BasisChoice) -> None:
         worst = int(np.argmin(correlation))
         if correlation[worst] < choice.correlation - 1e-9:
             raise InputError(
                 f"basis.correlation: the {choice.kind} basis cannot reach {choice.correlation} for "
-                f"the template '{self.labels[worst]}'; with {max(trial.basis.sizes)} functions per "
+                f"the template '{self.labels[worst]}'; with {max(basis.sizes)} functions per "
                 f"field, the most that it grows to, it reaches {correlation[worst]:.5f}. Ask for "
                 "a lower correlation, another basis.kind, or a basis.size"
             )
-
-    def _shortfall(self, trial: _Trial, correlation: float) -> float:
-        """Information lost over the loss allowed."""
-        return _loss(self._judged(trial)) / max(1 - correlation, 1e-10)
 
     def _try(self, rotation: Rotation, *, as_paper: bool = False) -> _Trial:
         functions = (r @ q for r, q in zip(rotation, self.dictionary.functions, strict=True))
@@ -165,9 +161,11 @@ class _Search:
         """Alternate until `goal` is reached, or until more rounds would not reach it."""
         best, before, losses = trial, trial.rotation, [_loss(trial.fit)]
         while len(losses) <= _MAX_ROUNDS and trial.basis.sizes != self.dictionary.sizes:
-            if losses[-1] < 1e-9 or (goal and len(losses) > 2 and self._shortfall(best, goal) <= 1):
+            if losses[-1] < 1e-9:
                 break
             if len(losses) > 2:
+                if goal and _shortfall(self._judged(best), goal) <= 1:
+                    break
                 gain = losses[-3] / losses[-1]
                 if gain < 1.03 or (goal and not polish and losses[-1] > (1 - goal) * gain**3):
                     break
@@ -217,6 +215,11 @@ class _Search:
 def _loss(fit: Fit) -> float:
     """1 − correlation of the worst template, or of the worst part of one over its allowance."""
     return float(max(1 - fit.correlation.min(), _part_losses(fit).max(), 1e-15))
+
+
+def _shortfall(fit: Fit, correlation: float) -> float:
+    """Information lost over the loss allowed."""
+    return _loss(fit) / max(1 - correlation, 1e-10)
 
 
 def _part_losses(fit: Fit) -> Floats:

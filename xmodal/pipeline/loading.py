@@ -20,7 +20,7 @@ from xmodal.pipeline.analysis import AnalysisLike, read_analysis
 from xmodal.pipeline.footprint import Footprint, find_gaps
 from xmodal.pipeline.observatory import Observatory
 from xmodal.pipeline.plan import Plan, make_plan
-from xmodal.pipeline.reading import read_sky
+from xmodal.pipeline.reading import take_reading
 from xmodal.pipeline.sky import (
     check_model,
     data_maps,
@@ -131,7 +131,7 @@ def _observatory(footprint: Footprint | None, plan: Plan) -> Observatory:
 def _observe(observatory: Observatory, sky: SkyFile | int, seed: int, check: bool) -> Complexes:
     if isinstance(sky, int):
         return next(observatory.simulate([sky], seed, None, "double"))
-    reading = read_sky(observatory, sky, check=check)
+    reading = take_reading(observatory, sky, check=check)
     for text in reading.warnings if check else ():
         warnings.warn(text, stacklevel=1)
     return reading.alm

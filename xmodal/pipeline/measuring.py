@@ -32,7 +32,7 @@ from xmodal.pipeline.limits import (
 )
 from xmodal.pipeline.linear import LinearTerm, named_bands
 from xmodal.pipeline.observatory import Observatory
-from xmodal.pipeline.reading import read_sky
+from xmodal.pipeline.reading import take_reading
 from xmodal.pipeline.response import MaskResponse
 from xmodal.pipeline.sky import SkySetup
 from xmodal.pipeline.sources import SkyFile
@@ -270,7 +270,7 @@ def _meter(basis: Basis, layout: Layout, precision: Precision) -> Meter:
 
 
 def _check(observatory: Observatory, sky: SkyFile) -> None:
-    read_sky(observatory, sky, check=True)
+    take_reading(observatory, sky, check=True)
 
 
 def _measure_files(
@@ -278,7 +278,7 @@ def _measure_files(
 ) -> None:
     batch, extras = [], {}
     for sky in skies:
-        reading = read_sky(observatory, sky, check=check, threads=keeper.threads)
+        reading = take_reading(observatory, sky, check=check, threads=keeper.threads)
         batch.append(reading.alm)
         extras[sky.key] = reading.summary()
     alm = np.stack(batch)

@@ -43,7 +43,9 @@ class Reading:
         return {"power": self.power, **texts}
 
 
-def read_sky(observatory: Observatory, sky: SkyFile, *, check: bool, threads: int = 1) -> Reading:
+def take_reading(
+    observatory: Observatory, sky: SkyFile, *, check: bool, threads: int = 1
+) -> Reading:
     """Read one sky. With `check`, a gross mismatch with the model is an `InputError`."""
     alm, notes, fault = _multipoles(observatory, sky, threads)
     spectra = cross_spectra(alm)

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -57,8 +58,8 @@ def write_simulations(
         raise InputError("maps need a resolution; give --nside")
     # Files have the pixel window that is the default for their kind, whatever the data's kind.
     windows = {ANY_FIELD: Source(value=kind == "maps"), **parsed.experiment.pixel_window}
-    experiment = parsed.experiment.model_copy(update={"pixel_window": windows, "nside": plan.nside})
-    plan = make_plan(parsed.model_copy(update={"experiment": experiment}))
+    experiment = parsed.experiment.model_copy(update={"pixel_window": windows})
+    plan = replace(plan, analysis=parsed.model_copy(update={"experiment": experiment}))
     folder = Folder(resolve(output, Path.cwd()))
     names = [f"{kind[:-1]}_{number:04d}.fits" for number in range(count)]
     if not overwrite and (present := sorted(folder.names() & set(names))):
