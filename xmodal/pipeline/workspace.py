@@ -13,7 +13,7 @@ from xmodal.io.folder import for_each
 from xmodal.pipeline.executor import Executor
 from xmodal.view.progress import Reporter
 
-REVISION = 1
+REVISION = 2
 """Of the numerics. Raise it with any change to what a checkpoint holds, so that none is reused."""
 
 ONLY = "all"
