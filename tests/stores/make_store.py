@@ -29,7 +29,10 @@ def make(folder):
         "simulations": {"count": 4, "response_rounds": 2},
     }
     xm.run(analysis, store := folder / "store.zarr", workers=1)
-    target = Path(__file__).with_name(f"format_{FORMAT_VERSION}.zip")
+    archive_store(store, Path(__file__).with_name(f"format_{FORMAT_VERSION}.zip"))
+
+
+def archive_store(store, target):
     with zipfile.ZipFile(target, "w") as archive:
         for path in sorted(filter(Path.is_file, store.rglob("*"))):
             entry = zipfile.ZipInfo(path.relative_to(store).as_posix())

@@ -1,0 +1,20 @@
+"""Results stay what the first release found, to rounding."""
+
+import json
+
+import numpy as np
+import pytest
+
+import xmodal as xm
+from tests.yardstick.cases import CASES, RECORD, figures
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_results_are_those_of_the_first_release(case, tmp_path):
+    found = figures(xm.run(CASES[case](tmp_path), tmp_path / "store", progress=False))
+    released = json.loads(RECORD.read_text())
+    expected = {p.removeprefix(case): own for p, own in released.items() if p.startswith(case)}
+    assert len(expected) > 15
+    for path, values in expected.items():
+        scale = np.nanmax(np.abs(values))
+        np.testing.assert_allclose(found[path], values, rtol=0, atol=1e-8 * scale, err_msg=path)
