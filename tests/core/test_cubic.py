@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import literal
+from tests.plain_cubic import plain_cubic_form
 from xmodal.core import linear
 from xmodal.core.alm import alm_indices, white_alm
 from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient, working_memory
 from xmodal.core.linear import count_bands, linear_form, pair_sums
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.products import cubic_products
-from xmodal.core.reference import plain_cubic_form
 from xmodal.errors import InputError
 
 LMAX = 6

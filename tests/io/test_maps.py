@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
-from xmodal.io.maps import inspect_sky, map_info, read_sky, read_weights, write_map
+from xmodal.io.maps import inspect_sky, map_info, read_sky, write_map
+from xmodal.io.weights import read_weights
 
 KEY = "data.maps"
 SKY = np.random.default_rng(0).normal(size=(3, 12 * 16**2))

@@ -7,7 +7,7 @@ from tests import primordial
 from tests.primordial import constant, distance, local, power
 from xmodal.errors import InputError
 from xmodal.theory import expansion
-from xmodal.theory.scalar import primordial_template, shape_template, standard_template
+from xmodal.theory.scalar import primordial_template, shape_template
 from xmodal.theory.separable import SeparableShape, separable_template
 from xmodal.theory.shapes import SHAPES
 from xmodal.theory.transfer import scalar_transfers
@@ -30,7 +30,8 @@ def test_opaque_standard_shapes_are_the_built_in_ones(planck2018, name, lmax):
     template = primordial_template(function, planck2018, "TE", lmax)
     assert template.figures["primordial_correlation"] > 0.99999
     assert (
-        distance(template, standard_template(name, planck2018, "TE", lmax), planck2018, lmax) < 3e-3
+        distance(template, shape_template(name, {}, planck2018, "TE", lmax), planck2018, lmax)
+        < 3e-3
     )
 
 
@@ -138,7 +139,7 @@ def test_a_function_may_overwrite_its_arguments_and_use_single_precision(planck2
     template = primordial_template(careless, planck2018, "T", 20)
     assert (
         distance(
-            template, standard_template("constant", planck2018, "T", 20), planck2018, 20, lmin=(2,)
+            template, shape_template("constant", {}, planck2018, "T", 20), planck2018, 20, lmin=(2,)
         )
         < 3e-3
     )

@@ -11,7 +11,7 @@ from tests.primordial import distance, fisher_matrix, power
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.radial import radial_integral, radial_transform, radii
-from xmodal.theory.scalar import radial_functions, standard_template
+from xmodal.theory.scalar import radial_functions, shape_template
 from xmodal.theory.separable import separable_template
 from xmodal.theory.shapes import SHAPES
 from xmodal.theory.spectra import cmb_spectra
@@ -53,7 +53,7 @@ def test_sachs_wolfe_limit_has_its_closed_forms(planck2018):
 
 def test_local_bispectrum_is_cambs(shared, planck2018):
     table = np.loadtxt(shared / "reference/camb-local.txt")
-    template = standard_template("local", planck2018, "TE", 300)
+    template = shape_template("local", {}, planck2018, "TE", 300)
     for column, triplet in enumerate(itertools.product((0, 1), repeat=3), start=3):
         ours = [value(template, triplet, *ells) for ells in table[:, :3].astype(int)]
         assert np.median(np.abs(ours / table[:, column] - 1)) < 2e-3
@@ -63,7 +63,7 @@ def test_local_bispectrum_is_cambs(shared, planck2018):
 @pytest.mark.parametrize("fields", ["T", "TE"])
 def test_fisher_errors_are_ksws(shared, planck2018, fields, lmax):
     expected = json.loads((shared / "reference/ksw/expected.json").read_text())
-    templates = [standard_template(name, planck2018, fields, lmax) for name in STANDARD]
+    templates = [shape_template(name, {}, planck2018, fields, lmax) for name in STANDARD]
     fisher = fisher_matrix(templates, planck2018, lmax, lmin=[2] * len(fields), stride=5)
     sigma = [expected["sigma"][str(lmax)][fields][name] for name in STANDARD]
     np.testing.assert_allclose(np.diag(fisher) ** -0.5, sigma, rtol=2e-3)
@@ -73,7 +73,7 @@ def test_fisher_errors_are_ksws(shared, planck2018, fields, lmax):
 @pytest.mark.parametrize(("model", "sigma"), [("planck2013", 52.07), ("planck2018", 53.41)])
 def test_equilateral_error_without_the_lowest_e_modes(request, model, sigma):
     cosmology = request.getfixturevalue(model)
-    template = standard_template("equilateral", cosmology, "TE", 500)
+    template = shape_template("equilateral", {}, cosmology, "TE", 500)
     fisher = fisher_matrix([template], cosmology, 500, lmin=(2, 35), stride=5)
     assert fisher.item() ** -0.5 == pytest.approx(sigma, rel=2e-3)
 
@@ -83,7 +83,7 @@ def test_finer_grids_and_no_compression_change_little(planck2018):
     exact = separable_template(
         SHAPES["orthogonal"].separate, planck2018, "TE", 120, resolution=finer, tolerance=1e-6
     )
-    template = standard_template("orthogonal", planck2018, "TE", 120)
+    template = shape_template("orthogonal", {}, planck2018, "TE", 120)
     assert all(len(functions) < 25 for functions in template.factors().functions)
     for lmax, lmin in [(120, 2), (120, 35), (30, 2)]:
         assert distance(template, exact, planck2018, lmax, lmin=(2, lmin)) < 2e-3
@@ -101,9 +101,9 @@ def test_grids_that_are_too_coarse_are_refined_or_refused(planck2018):
 
 
 def test_fields_may_come_in_any_order_among_others(planck2018):
-    plain = standard_template("equilateral", planck2018, ("T", "E"), 20)
+    plain = shape_template("equilateral", {}, planck2018, ("T", "E"), 20)
     mixed = pickle.loads(
-        pickle.dumps(standard_template("equilateral", planck2018, ("E", "mu", "T"), 20))
+        pickle.dumps(shape_template("equilateral", {}, planck2018, ("E", "mu", "T"), 20))
     )
     assert sorted(mixed.factors().cores) == [(0, 0, 0), (0, 0, 2), (0, 2, 2), (2, 2, 2)]
     assert mixed.factors().functions[1].shape == (0, 21)
@@ -117,7 +117,7 @@ def test_fields_may_come_in_any_order_among_others(planck2018):
 
 @pytest.mark.parametrize("lmax", [2, 4, 37, 38])
 def test_a_low_lmax_gives_the_same_bispectrum(planck2018, lmax):
-    low, high = (standard_template("local", planck2018, "E", limit) for limit in (lmax, 60))
+    low, high = (shape_template("local", {}, planck2018, "E", limit) for limit in (lmax, 60))
     assert low.factors().functions[0].shape[1] == lmax + 1
     assert distance(low, high, planck2018, lmax, lmin=(2,)) < 3e-3
 
@@ -148,13 +148,13 @@ def test_the_primordial_spectrum_runs_and_other_cosmologies_converge():
         SHAPES["orthogonal"].separate, cosmology, "TE", 100, resolution=finer
     )
     assert (
-        distance(standard_template("orthogonal", cosmology, "TE", 100), exact, cosmology, 100)
+        distance(shape_template("orthogonal", {}, cosmology, "TE", 100), exact, cosmology, 100)
         < 3e-3
     )
 
 
 def test_curvature_and_fields_without_signal_are_refused(planck2018):
     with pytest.raises(InputError, match=r"flat universe.*omk"):
-        standard_template("local", Cosmology({**planck2018.parameters, "omk": 0.01}), "T", 20)
+        shape_template("local", {}, Cosmology({**planck2018.parameters, "omk": 0.01}), "T", 20)
     with pytest.raises(InputError, match="only in T and E, and the fields are B, mu"):
-        standard_template("local", planck2018, ("B", "mu"), 20)
+        shape_template("local", {}, planck2018, ("B", "mu"), 20)

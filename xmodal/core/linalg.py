@@ -59,14 +59,14 @@ def whiten(gram: Floats, overlaps: Floats, rank: Floats | Ints) -> Floats:
     return whitened.reshape(overlaps.shape)
 
 
-def orthonormal_rows(rows: Floats, *, tolerance: float = 1e-9) -> Floats:
+def orthonormal_rows(rows: Floats) -> Floats:
     """Gram–Schmidt in order, leaving out each row that lies in the span of those before it."""
     found = np.empty((0, rows.shape[1]))
     for row in rows:
         rest = row - (found @ row) @ found
         rest -= (found @ rest) @ found  # twice is enough to reach rounding
         length = np.linalg.norm(rest)
-        if length > tolerance * np.linalg.norm(row):
+        if length > 1e-9 * np.linalg.norm(row):
             found = np.vstack([found, rest / length])
     return found
 

@@ -18,19 +18,7 @@ from xmodal.io.units import (
     require_thermodynamic,
     temperature_unit,
 )
-from xmodal.io.weights import WEIGHT_NAMES, PixelMap, read_weights
-
-__all__ = [
-    "MapInfo",
-    "PixelMap",
-    "SkyInfo",
-    "SkyMap",
-    "inspect_sky",
-    "map_info",
-    "read_sky",
-    "read_weights",
-    "write_map",
-]
+from xmodal.io.weights import WEIGHT_NAMES
 
 _STOKES = ("T", "Q", "U")
 _CMB_COMPONENTS = (*_STOKES, "E", "B")

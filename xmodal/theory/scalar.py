@@ -26,13 +26,6 @@ _REVISION = 4
 _FIGURE = "figure:"
 
 
-def standard_template(
-    name: str, cosmology: Cosmology, fields: Sequence[str], lmax: int
-) -> SeparableTemplate:
-    """The template of a shape without parameters, such as local, equilateral or orthogonal."""
-    return shape_template(name, {}, cosmology, fields, lmax)
-
-
 def shape_template(
     name: str,
     parameters: Mapping[str, float],
