@@ -11,7 +11,6 @@ import re
 import shutil
 import tempfile
 import time
-import uuid
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import InputError
-from xmodal.theory.cache import cached
+from xmodal.theory.cache import cached, write_atomically
 
 GZIP_MAGIC = b"\x1f\x8b"
 LARGE_BYTES = 2**24
@@ -186,16 +185,11 @@ def write_bytes(url: str, content: bytes | memoryview) -> None:
         content = gzip.compress(content, compresslevel=1, mtime=0)
     with _reporting(Origin(url), action="written"):
         system, path = _locate(url)
-        if not _is_local(system):  # an object store shows an object only once it is whole
+        if _is_local(system):
+            with write_atomically(Path(path)) as file:
+                file.write(content)
+        else:  # an object store shows an object only once it is whole
             system.pipe_file(path, bytes(content))
-            return
-        partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
-        partial.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
 
 
 def fingerprint(url: str) -> str:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,10 +14,11 @@ from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import StorageError
 from xmodal.io.files import redact
+from xmodal.theory.cache import write_atomically
 
 Result = TypeVar("Result")
 
-_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
+_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # what `write_atomically` has not finished
 _REQUESTS = 8  # at once, to hide the latency of object storage
 
 
@@ -44,7 +44,10 @@ class Folder:
         """Write a file, replacing any of that name."""
         with self._at(name) as (system, path):
             if isinstance(system, LocalFileSystem):
-                _replace(Path(path), content)
+                with write_atomically(Path(path)) as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())  # else a crash could leave the name but no data
             else:
                 system.pipe_file(path, bytes(content))
 
@@ -124,16 +127,3 @@ def for_each(request: Callable[[str], Result], names: Iterable[str]) -> list[Res
     """The results of a request for each of many small files, made several at a time."""
     with ThreadPoolExecutor(_REQUESTS) as pool:
         return list(pool.map(request, names))
-
-
-def _replace(path: Path, content: bytes | memoryview) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())  # else a crash of the machine could leave the name but no data
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -7,9 +7,9 @@ import os
 import threading
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,16 +40,19 @@ def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> 
         with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
             return read_npz(file)
         arrays = compute()
-        _save(path, arrays)
+        with contextlib.suppress(OSError), write_atomically(path) as file:
+            np.savez(file, allow_pickle=False, **arrays)
         return arrays
 
 
-def _save(path: Path, arrays: Arrays) -> None:
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.npz")
+@contextlib.contextmanager
+def write_atomically(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is whole, and is deleted on failure."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(partial, allow_pickle=False, **arrays)
+        with partial.open("wb") as file:
+            yield file
         partial.replace(path)
-    except OSError:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+    finally:
+        partial.unlink(missing_ok=True)
