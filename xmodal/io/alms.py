@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,14 @@ def inspect_alm(
     source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
 ) -> tuple[str, ...]:
     """Check the fields, units and band limits as `read_alm` does, without reading all of a file."""
-    notes: list[str] = []
-    for part in _plan(source, fields, lmax, units, key, notes):
+    parts = _plan(source, fields, lmax, units, key)
+    for part in parts:
         if isinstance(part.data, Hdu):
             with open_fits(part.origin) as file:
                 # In both usual orders the last row has the highest ℓ.
                 if _highest_ell(file, part.data, first_row=part.data.rows - 1) < part.lmax:
                     _require_lmax(_highest_ell(file, part.data, first_row=0), part)
-    return tuple(dict.fromkeys(notes))
+    return tuple(parts[0].origin.notes)
 
 
 def read_alm(
@@ -50,11 +50,11 @@ def read_alm(
     Each field is zero above its own entry of `lmax`. `source` is a URL with one HDU per field, an
     array of shape (field, lm) with mmax = lmax, or a mapping from field to URL or array.
     """
-    notes: list[str] = []
+    parts = _plan(source, fields, lmax, units, key)
     alm = np.zeros((len(fields), alm_size(max(lmax))), np.complex128)
-    for row, part in zip(alm, _plan(source, fields, lmax, units, key, notes), strict=True):
+    for row, part in zip(alm, parts, strict=True):
         if isinstance(part.data, Hdu):
-            values = _read_hdu(part, part.data, notes)
+            values = _read_hdu(part, part.data)
         else:
             values = resize_alm(part.data, part.lmax).astype(np.complex128)
         if not (np.abs(values) < 1e20).all():
@@ -64,31 +64,26 @@ def read_alm(
             )
         zonal = values[: part.lmax + 1]
         if np.abs(zonal.imag).max() > 1e-5 * np.abs(zonal.real).max():
-            notes.append(part.origin.note("imaginary parts at m = 0 are dropped: fields are real."))
+            part.origin.note("imaginary parts at m = 0 are dropped: fields are real.")
         zonal.imag = 0
         row[:] = resize_alm(values * part.scale, max(lmax))
-    return alm, tuple(dict.fromkeys(notes))
+    return alm, tuple(parts[0].origin.notes)
 
 
 def _plan(
-    source: Any,
-    fields: Sequence[str],
-    lmax: Sequence[int],
-    units: str | None,
-    key: str,
-    notes: list[str],
+    source: Any, fields: Sequence[str], lmax: Sequence[int], units: str | None, key: str
 ) -> list[_Part]:
+    whole = Origin("the table of a_ℓm", key)  # the origins of all parts share its notes
     if isinstance(source, Mapping):
         if missing := [field for field in fields if field not in source]:
-            raise Origin("the table of a_ℓm", key).error(f"it has no {missing[0]}; add that key")
-        found = [item for field in fields for item in _locate(source[field], [field], key, notes)]
+            raise whole.error(f"it has no {missing[0]}; add that key")
+        found = [item for field in fields for item in _locate(source[field], [field], whole)]
     else:
-        found = _locate(source, fields, key, notes)
+        found = _locate(source, fields, whole)
     parts = []
     for field, limit, (origin, data) in zip(fields, lmax, found, strict=True):
         stated = data.columns[1].unit if isinstance(data, Hdu) else ""
-        is_cmb = field in CMB_FIELDS
-        scale = amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin, notes=notes)
+        scale = amplitude_scale(stated, units, is_cmb=field in CMB_FIELDS, origin=origin)
         parts.append(_Part(origin, field, data, limit, scale))
         if not isinstance(data, Hdu):
             _require_lmax(alm_lmax(len(data)), parts[-1])
@@ -96,21 +91,21 @@ def _plan(
 
 
 def _locate(
-    source: Any, fields: Sequence[str], key: str, notes: list[str]
+    source: Any, fields: Sequence[str], whole: Origin
 ) -> list[tuple[Origin, Hdu | Complexes]]:
     """The HDU or the array of each field."""
     if not isinstance(source, str | os.PathLike):
-        origin = Origin("the array in memory", key)
+        origin = replace(whole, url="the array in memory")
         rows = _arrays(source, origin)
-        return [(origin, rows[n]) for n in _by_position(len(rows), fields, origin, notes)]
-    origin = Origin(os.fspath(source), key)
+        return [(origin, rows[n]) for n in _by_position(len(rows), fields, origin)]
+    origin = replace(whole, url=os.fspath(source))
     with open_fits(origin) as file:
         hdus = [hdu for hdu in file.hdus() if hdu.is_table]
     if not hdus or not all(map(_is_alm, hdus)):
         raise origin.error("it is not a table of index, real and imag; maps belong under maps")
     names = [_field_name(hdu, fields) for hdu in hdus]
     if not any(names):
-        return [(origin, hdus[n]) for n in _by_position(len(hdus), fields, origin, notes)]
+        return [(origin, hdus[n]) for n in _by_position(len(hdus), fields, origin)]
     for field in fields:
         if names.count(field) != 1:
             listed = ", ".join(name or "unnamed" for name in names)
@@ -151,7 +146,7 @@ def _field_name(hdu: Hdu, fields: Sequence[str]) -> str | None:
     return next((f for f, words in _HEALPIX_NAMES.items() if re.search(words, name, re.I)), None)
 
 
-def _by_position(count: int, fields: Sequence[str], origin: Origin, notes: list[str]) -> list[int]:
+def _by_position(count: int, fields: Sequence[str], origin: Origin) -> list[int]:
     """The places of `fields` among unnamed sets: their own order, or else healpy's T, E, B."""
     if count == len(fields):
         order = tuple(fields)
@@ -163,9 +158,7 @@ def _by_position(count: int, fields: Sequence[str], origin: Origin, notes: list[
             "HDU per field, or name each HDU's field in EXTNAME, or give one file per field"
         )
     if count > 1:
-        notes.append(
-            origin.note(f"its unnamed a_ℓm are read as {', '.join(order)}, in that order.")
-        )
+        origin.note(f"its unnamed a_ℓm are read as {', '.join(order)}, in that order.")
     return [order.index(field) for field in fields]
 
 
@@ -192,23 +185,19 @@ def _require_lmax(available: int, part: _Part) -> None:
         )
 
 
-def _rows(part: _Part, hdu: Hdu) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
-    with open_fits(part.origin) as file:
-        for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
-            yield *_ell_and_m(index, part.origin), real, imaginary
-        file.verify()
-
-
-def _read_hdu(part: _Part, hdu: Hdu, notes: list[str]) -> Complexes:
+def _read_hdu(part: _Part, hdu: Hdu) -> Complexes:
     values = np.zeros(alm_size(part.lmax), np.complex128)
     listed = np.zeros(len(values), bool)
     highest = mmax = count = 0
-    for ell, m, real, imaginary in _rows(part, hdu):
-        highest, mmax = max(highest, int(ell.max())), max(mmax, int(m.max()))
-        used = ell <= part.lmax
-        place = (m * (2 * part.lmax + 1 - m) // 2 + ell)[used]
-        values.real[place], values.imag[place], listed[place] = real[used], imaginary[used], True
-        count += len(place)
+    with open_fits(part.origin) as file:
+        for index, real, imag in file.blocks(hdu, hdu.columns[:3]):
+            ell, m = _ell_and_m(index, part.origin)
+            highest, mmax = max(highest, int(ell.max())), max(mmax, int(m.max()))
+            used = ell <= part.lmax
+            place = (m * (2 * part.lmax + 1 - m) // 2 + ell)[used]
+            values.real[place], values.imag[place], listed[place] = real[used], imag[used], True
+            count += len(place)
+        file.verify()
     _require_lmax(highest, part)
     if listed.sum() != count:
         raise part.origin.error(f"it lists an (ℓ, m) of {part.field} twice; give one row for each")
@@ -219,7 +208,7 @@ def _read_hdu(part: _Part, hdu: Hdu, notes: list[str]) -> Complexes:
             "cut short or sparse; write every coefficient, zeros too"
         )
     if mmax < part.lmax:
-        notes.append(part.origin.note(f"mmax is {mmax}; higher m are taken as zero."))
+        part.origin.note(f"mmax is {mmax}; higher m are taken as zero.")
     return values
 
 

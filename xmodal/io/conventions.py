@@ -140,7 +140,6 @@ def settle(
     seen: str | None = None,
     default: str | None = None,
     origin: Origin,
-    notes: list[str],
 ) -> str:
     """The value of the option `name` ("form" or "units").
 
@@ -155,23 +154,22 @@ def settle(
                 f'{option} is "{given}" but the header says {stated.value}; correct one of them'
             )
         if seen not in (None, given):
-            notes.append(origin.note(f'{option} is "{given}", but the values look like {seen}.'))
+            origin.note(f'{option} is "{given}", but the values look like {seen}.')
         elif seen is None and stated and stated.value not in (given, "unclear"):
-            fact = f'{option} is "{given}", though the header suggests {stated.value}.'
-            notes.append(origin.note(fact))
+            origin.note(f'{option} is "{given}", though the header suggests {stated.value}.')
         return given
     if stated and stated.value != "unclear":
         if seen in (None, stated.value):
-            notes.append(origin.note(f"{name} {stated.value}, from the header."))
+            origin.note(f"{name} {stated.value}, from the header.")
             return stated.value
         if stated.firm:
             raise origin.error(
                 f"the header says {stated.value} but the values look like {seen}; set {option}"
             )
     if seen is not None:
-        notes.append(origin.note(f"{name} {seen}, from the level and shape of the CMB spectrum."))
+        origin.note(f"{name} {seen}, from the level and shape of the CMB spectrum.")
         return seen
     if default is not None and stated is None:
-        notes.append(origin.note(f"{name} {default} assumed; {option} changes that."))
+        origin.note(f"{name} {default} assumed; {option} changes that.")
         return default
     raise origin.error(f"its {name} cannot be told from the file; set {option} to {choices}")

@@ -42,9 +42,8 @@ def read_noise(
     origin = Origin(url, key)
     check_choice(form, FORMS, "form", origin)
     check_choice(units, MICROKELVIN, "units", origin)
-    notes: list[str] = []
-    table = read_multipole_table(origin, notes)
-    n = _choose(table, field, column, origin, notes, is_beam=False)
+    table = read_multipole_table(origin)
+    n = _choose(table, field, column, is_beam=False)
     if "arcmin" in table.name(n).lower():
         raise origin.error(f"{table.name(n)} is a noise level; give N_ℓ, its square in radians")
     said_form, said_units = stated_form(table.table, [n]), stated_units(table.table, [n], origin)
@@ -53,27 +52,24 @@ def read_noise(
     lowest = table.columns[n].min(initial=np.inf, where=table.columns[n] > 0)
     if field in CMB_FIELDS and said_units is None and lowest < _QUIETEST:
         said_units = Statement("unclear", False)
-    form = settle("form", given=form, stated=said_form, default="Cl", origin=origin, notes=notes)
-    units = settle(
-        "units", given=units, stated=said_units, default="uK", origin=origin, notes=notes
-    )
+    form = settle("form", given=form, stated=said_form, default="Cl", origin=origin)
+    units = settle("units", given=units, stated=said_units, default="uK", origin=origin)
     pairs = [named_pairs(table.name(own), tuple(CMB_FIELDS)) for own in table.value_columns]
     if any(first != second for first, second in set().union(*pairs)):
-        notes.append(origin.note("its cross spectra are left out: noise is taken as uncorrelated."))
+        origin.note("its cross spectra are left out: noise is taken as uncorrelated.")
     values = to_raw(table.columns[n], form, units)
     if (values < 0).any():
         raise origin.error(
             f"the noise is negative at ℓ = {np.argmax(values < 0)}; check {origin.option('column')}"
         )
-    return Curve(values, tuple(notes))
+    return Curve(values, tuple(origin.notes))
 
 
 def read_beam(url: str, field: str, *, column: str | int | None = None, key: str) -> Curve:
     """b_ℓ of `field`, from a beam or pixel-window file. `column` is as in `read_noise`."""
     origin = Origin(url, key)
-    notes: list[str] = []
-    table = read_multipole_table(origin, notes)
-    n = _choose(table, field, column, origin, notes, is_beam=True)
+    table = read_multipole_table(origin)
+    n = _choose(table, field, column, is_beam=True)
     if re.search(r"(?:\^\{?|\*\*)2|²|squared|_2_", table.name(n), re.I):
         raise origin.error(f"{table.name(n)} is a squared beam; give b_ℓ, its square root")
     values = np.where(np.isfinite(table.columns[n]), table.columns[n], np.nan)
@@ -88,22 +84,15 @@ def read_beam(url: str, field: str, *, column: str | int | None = None, key: str
             f"it has no column of ℓ, and {values[0]:.4g} is not b_0; add that column"
         )
     if re.fullmatch(r"w_?\{?\\?(?:l|ell|ℓ)\}?", table.name(n), re.I):
-        notes.append(origin.note(f"{table.name(n)} is taken as the beam b_ℓ, not as its square."))
+        origin.note(f"{table.name(n)} is taken as the beam b_ℓ, not as its square.")
     if abs(peak - 1) > 0.02:
-        notes.append(origin.note(f"the beam peaks at {peak:.3g}, not 1, and is used as it is."))
-    return Curve(values, tuple(notes))
+        origin.note(f"the beam peaks at {peak:.3g}, not 1, and is used as it is.")
+    return Curve(values, tuple(origin.notes))
 
 
-def _choose(
-    table: MultipoleTable,
-    field: str,
-    column: str | int | None,
-    origin: Origin,
-    notes: list[str],
-    *,
-    is_beam: bool,
-) -> int:
+def _choose(table: MultipoleTable, field: str, column: str | int | None, *, is_beam: bool) -> int:
     """The index of the column to use."""
+    origin = table.origin
     if column is not None:
         candidates = _requested(table, column)
         cause = f"it has no single column of values {column!r}"
@@ -121,7 +110,7 @@ def _choose(
     if not np.isfinite(table.columns[n]).any():
         raise origin.error(f"column {n + 1} is empty; check {origin.option('column')}")
     if column is None and len(table.value_columns) > 1:
-        notes.append(origin.note(f"column {table.name(n) or n + 1} is used for {field}."))
+        origin.note(f"column {table.name(n) or n + 1} is used for {field}.")
     return n
 
 

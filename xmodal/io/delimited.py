@@ -35,9 +35,7 @@ class _Line:
     is_comment: bool
 
 
-def parse_table(
-    text: str, origin: Origin, notes: list[str]
-) -> tuple[Floats, tuple[str, ...] | None, str]:
+def parse_table(text: str, origin: Origin) -> tuple[Floats, tuple[str, ...] | None, str]:
     """The numbers (row, column), their names if a line gives them, and all text above them."""
     # A no-break space between thousands must not part two columns.
     text = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3}\b)", "_", text).translate(_TYPOGRAPHY)
@@ -54,9 +52,9 @@ def parse_table(
     if delimiter == "," and names is None:
         _refuse_split_decimals(grid, rows, origin)
     if footer := [line for line in content if line.number > body[-1].number]:
-        notes.append(origin.note(f"the text from line {footer[0].number} on is ignored."))
+        origin.note(f"the text from line {footer[0].number} on is ignored.")
     if body[-1].number > text.count("\n") and text[-1] not in " \t\"'":
-        notes += _check_last_value([row[-1] for row in grid[-20:]], body[-1], origin)
+        _check_last_value([row[-1] for row in grid[-20:]], body[-1], origin)
     used = [n for n in range(rows.shape[1]) if (names and names[n]) or any(r[n] for r in grid)]
     names = tuple(names[n] for n in used) if names else None
     comments = "\n".join(line.text for line in preamble)
@@ -190,7 +188,7 @@ def _refuse_split_decimals(grid: list[list[str]], rows: Floats, origin: Origin) 
         )
 
 
-def _check_last_value(column: list[str], line: _Line, origin: Origin) -> list[str]:
+def _check_last_value(column: list[str], line: _Line, origin: Origin) -> None:
     """A file without a final line break may have lost the last digits of its last value."""
     *others, last = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in column)
     shapes = set(others)
@@ -202,9 +200,8 @@ def _check_last_value(column: list[str], line: _Line, origin: Origin) -> list[st
             f"line {line.number}: the last value, `{column[-1]}`, looks cut short; "
             "copy the file again, or end it with a line break if it is whole"
         )
-    if shapes == {last}:
-        return []
-    return [origin.note(f"it ends without a line break; `{column[-1]}` is taken to be whole.")]
+    if shapes != {last}:
+        origin.note(f"it ends without a line break; `{column[-1]}` is taken to be whole.")
 
 
 def _names(preamble: list[_Line], delimiter: str, width: int) -> tuple[str, ...] | None:

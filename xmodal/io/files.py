@@ -13,7 +13,7 @@ import tempfile
 import time
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -43,19 +43,25 @@ _STORAGE_VARIABLE = re.compile(r"AWS_|FSSPEC_|AZURE_|GOOGLE_|GCS|S3_|HF_")
 
 @dataclass(frozen=True)
 class Origin:
-    """Where an input came from, for messages: its URL and its key in the analysis file."""
+    """Where an input came from, for messages: its URL and its key in the analysis file.
+
+    `notes` collects what is inferred or assumed while it is read.
+    """
 
     url: str
     key: str = ""
+    notes: list[str] = field(default_factory=list, compare=False)
 
     def error(self, cause: str) -> InputError:
         """The error to raise, naming the key and the file."""
         prefix = f"{self.key}: " if self.key else ""
         return InputError(redact(f"{prefix}{self.url}: {cause}"))
 
-    def note(self, fact: str) -> str:
-        """A sentence on something inferred or assumed, naming the file."""
-        return f"{posixpath.basename(redact(self.url))}: {redact(fact)}"
+    def note(self, fact: str) -> None:
+        """Add a sentence to `notes`, naming the file, unless it is there already."""
+        sentence = f"{posixpath.basename(redact(self.url))}: {redact(fact)}"
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
     def option(self, name: str) -> str:
         """The full key of one of this input's options.

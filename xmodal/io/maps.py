@@ -107,15 +107,13 @@ def read_sky(
     """
     info, parts = _plan(source, fields, units, polarisation, ordering, key)
     components: dict[str, Floats] = {}
-    notes = list(info.notes)
     for part in parts:
         maps = part.table.read(list(part.columns.values()), part.scales, np.float64)
         for name, values in zip(part.columns, maps, strict=True):
-            notes += _coverage_notes(name, values, part.table.origin)
+            _check_coverage(name, values, part.table.origin)
             components[name] = values
-    return SkyMap(
-        info.nside, info.coordinates, tuple(dict.fromkeys(notes)), info.stokes, components
-    )
+    notes = tuple(dict.fromkeys([*info.notes, *_notes(parts)]))
+    return SkyMap(info.nside, info.coordinates, notes, info.stokes, components)
 
 
 def _plan(
@@ -135,16 +133,19 @@ def _plan(
         table = open_pixels(source, ordering=ordering, key=key)
         scalar = all(table.named(field) for field in fields if field in ("E", "B"))
         groups = [(table, _components(fields, scalar=scalar))]
-    notes: list[str] = []
     parts = []
     for table, components in groups:
-        columns = {name: _column(table, name, components, notes) for name in components}
-        scales = [_scale(table, c, n, units, polarisation, notes) for c, n in columns.items()]
+        columns = {name: _column(table, name, components) for name in components}
+        scales = [_scale(table, c, n, units, polarisation) for c, n in columns.items()]
         parts.append(_Part(table, columns, scales))
     tables = [part.table for part in parts]
     nside, coordinates = _common(tables, "nside"), _common(tables, "coordinates")
     stokes = not any(name in part.columns for part in parts for name in ("E", "B"))
-    return SkyInfo(nside, coordinates, tuple(dict.fromkeys(notes)), stokes), parts
+    return SkyInfo(nside, coordinates, _notes(parts), stokes), parts
+
+
+def _notes(parts: Sequence[_Part]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(note for part in parts for note in part.table.origin.notes))
 
 
 def _components(fields: Sequence[str], *, scalar: bool) -> list[str]:
@@ -171,7 +172,7 @@ def _entries(
     return list(entries.items())
 
 
-def _column(table: PixelTable, name: str, wanted: Sequence[str], notes: list[str]) -> int:
+def _column(table: PixelTable, name: str, wanted: Sequence[str]) -> int:
     """The column of the component `name`, one of those `wanted` from this table."""
     origin, count = table.origin, len(table.names)
     if len(found := table.named(name)) == 1:
@@ -183,11 +184,11 @@ def _column(table: PixelTable, name: str, wanted: Sequence[str], notes: list[str
         others = {n for other in _CMB_COMPONENTS[1:] for n in table.named(other)}
         if signals[0] not in others and (name == "T" or not table.matching("ISTOKES")):
             if table.names[signals[0]]:
-                notes.append(origin.note(f"column {table.names[signals[0]]} is read as {name}."))
+                origin.note(f"column {table.names[signals[0]]} is read as {name}.")
             return signals[0]
     order = _STOKES[-count:]
     if table.is_unnamed and count in (2, 3) and set(wanted) <= set(order):
-        notes.append(origin.note(f"its unnamed columns are read as {', '.join(order)}."))
+        origin.note(f"its unnamed columns are read as {', '.join(order)}.")
         return order.index(name)
     need = " (E and B need Q and U)" if name in ("Q", "U") else ""
     raise origin.error(
@@ -197,12 +198,7 @@ def _column(table: PixelTable, name: str, wanted: Sequence[str], notes: list[str
 
 
 def _scale(
-    table: PixelTable,
-    name: str,
-    column: int,
-    units: str | None,
-    polarisation: str | None,
-    notes: list[str],
+    table: PixelTable, name: str, column: int, units: str | None, polarisation: str | None
 ) -> float:
     """The factor that takes a column to µK and to HEALPix's sign."""
     origin, stated, is_cmb = table.origin, table.units[column], name in _CMB_COMPONENTS
@@ -212,11 +208,11 @@ def _scale(
     if name in _STOKES and not is_stated(stated):  # some files give a unit for I alone
         siblings = (table.units[n] for other in _STOKES for n in table.named(other))
         stated = next(filter(is_stated, siblings), "")
-    scale = amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin, notes=notes)
-    return -scale if name == "U" and _is_iau(table, polarisation, notes) else scale
+    scale = amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin)
+    return -scale if name == "U" and _is_iau(table, polarisation) else scale
 
 
-def _is_iau(table: PixelTable, polarisation: str | None, notes: list[str]) -> bool:
+def _is_iau(table: PixelTable, polarisation: str | None) -> bool:
     origin, option = table.origin, table.origin.option("polarisation")
     stated = table.keyword("POLCCONV", "POLCONV", "POL_CONV")
     convention = {"IAU": "iau", "COSMO": "cosmo", "HEALPIX": "cosmo"}.get(stated)
@@ -229,9 +225,9 @@ def _is_iau(table: PixelTable, polarisation: str | None, notes: list[str]) -> bo
             raise origin.error(
                 f'POLCCONV = {stated} is not known; set {option} to "cosmo" or "iau"'
             )
-        notes.append(origin.note(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.'))
+        origin.note(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.')
     if convention == "iau":
-        notes.append(origin.note("POLCCONV is IAU, so the sign of U is flipped."))
+        origin.note("POLCCONV is IAU, so the sign of U is flipped.")
     return (convention or polarisation) == "iau"
 
 
@@ -247,17 +243,15 @@ def _common(tables: Sequence[PixelTable], attribute: str) -> Any:
     return stated[0][1] if stated else None
 
 
-def _coverage_notes(name: str, values: Floats, origin: Origin) -> list[str]:
+def _check_coverage(name: str, values: Floats, origin: Origin) -> None:
     unobserved, zeros = np.count_nonzero(np.isnan(values)), np.count_nonzero(values == 0)
     if unobserved == len(values):
         raise origin.error(f"no pixel of {name} is observed: all are UNSEEN or NaN; check the file")
-    notes = []
     if unobserved:
-        notes.append(origin.note(f"{unobserved} of {len(values)} pixels are unobserved."))
+        origin.note(f"{unobserved} of {len(values)} pixels are unobserved.")
     if zeros > 1 + len(values) / 100:
         fact = f"{zeros} of {len(values)} pixels are exactly 0; mask them if they are unobserved."
-        notes.append(origin.note(fact))
-    return notes
+        origin.note(fact)
 
 
 def write_map(

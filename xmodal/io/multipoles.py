@@ -25,6 +25,7 @@ class MultipoleTable:
     ell_column: int | None
     """None if the rows are taken to count from ℓ = 0."""
     table: Table
+    origin: Origin
 
     @property
     def value_columns(self) -> list[int]:
@@ -39,17 +40,15 @@ class MultipoleTable:
         return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
 
 
-def read_multipole_table(
-    origin: Origin, notes: list[str], *, columns: Sequence[str] | None = None
-) -> MultipoleTable:
+def read_multipole_table(origin: Origin, *, columns: Sequence[str] | None = None) -> MultipoleTable:
     """The table at `origin` by multipole; `columns`, if given, say which column is ℓ."""
     table = read_table(origin.url, key=origin.key)
-    notes += table.notes
+    origin.notes.extend(table.notes)
     count, width = table.rows.shape
     if width > 12 and count <= 8 and table.names is None:
         table = replace(table, rows=table.rows.T)
         count, width = width, count
-        notes.append(origin.note("multipoles run along its lines; each line is read as a column."))
+        origin.note("multipoles run along its lines; each line is read as a column.")
     if columns is not None and len(columns) != width:
         raise origin.error(
             f"it has {width} columns but {origin.option('columns')} names {len(columns)}; "
@@ -57,17 +56,17 @@ def read_multipole_table(
         )
     finite = np.isfinite(table.rows)
     if (finite.any(axis=0) & ~finite.all(axis=0)).any():
-        notes.append(origin.note("some cells are empty or not finite, and count as absent."))
+        origin.note("some cells are empty or not finite, and count as absent.")
     ell_column = _ell_column(table, columns or ())
     if ell_column is None:
-        notes.append(origin.note("it has no column of ℓ; the first row is taken as ℓ = 0."))
-        return MultipoleTable(table.rows.T.copy(), None, table)
+        origin.note("it has no column of ℓ; the first row is taken as ℓ = 0.")
+        return MultipoleTable(table.rows.T.copy(), None, table, origin)
     if width == 1:
         raise origin.error("it has a column of multipoles and nothing else; check the delimiter")
     ell = _multipoles(table.rows[:, ell_column], origin)
     values = np.full((width, ell.max() + 1), np.nan)
     values[:, ell] = table.rows.T
-    return MultipoleTable(values, ell_column, table)
+    return MultipoleTable(values, ell_column, table, origin)
 
 
 def _ell_column(table: Table, columns: Sequence[str]) -> int | None:

@@ -64,29 +64,27 @@ def read_spectra(
     origin = Origin(url, key)
     check_choice(form, FORMS, "form", origin)
     check_choice(units, MICROKELVIN, "units", origin)
-    notes: list[str] = []
-    table = read_multipole_table(origin, notes, columns=columns)
+    table = read_multipole_table(origin, columns=columns)
     known = [*CMB_FIELDS, *(field for field in fields if field not in CMB_FIELDS)]
     if columns is None:
-        layout = _layout(table.table.names or (), known, table, origin)
-        layout = layout or _guess_layout(table, fields, origin, notes)
+        layout = _layout(table.table.names or (), known, table)
+        layout = layout or _guess_layout(table, fields)
     else:
-        layout = _given_layout(columns, known, table, origin)
-    wanted = _select(layout, fields, table, origin, notes, chosen=columns is not None)
+        layout = _given_layout(columns, known, table)
+    wanted = _select(layout, fields, table, chosen=columns is not None)
     used = list(wanted.values())
     if table.ell_column is None and not table.table.is_fits and table.columns[used, 0].any():
         raise origin.error("it has no column of ℓ, and may start at ℓ = 0 or 2; add that column")
-    form, units = _conventions(table, layout, wanted, form, units, origin, notes)
+    form, units = _conventions(table, layout, wanted, form, units)
     if columns is None:
-        _refuse_misleading_names(table, wanted, form, origin)
+        _refuse_misleading_names(table, wanted, form)
     values = {pair: to_raw(table.columns[n], form, units) for pair, n in wanted.items()}
-    _check_physical(values, origin, notes)
-    return Spectra(values, tuple(notes))
+    _check_physical(values, origin)
+    return Spectra(values, tuple(origin.notes))
 
 
-def _layout(
-    names: Sequence[str], known: Sequence[str], table: MultipoleTable, origin: Origin
-) -> Layout:
+def _layout(names: Sequence[str], known: Sequence[str], table: MultipoleTable) -> Layout:
+    origin = table.origin
     layout: Layout = {}
     remedy = f"name the columns in {origin.option('columns')}, as in T-E"
     for n in table.value_columns if names else ():
@@ -104,14 +102,13 @@ def _layout(
     return layout
 
 
-def _given_layout(
-    columns: Sequence[str], known: Sequence[str], table: MultipoleTable, origin: Origin
-) -> Layout:
+def _given_layout(columns: Sequence[str], known: Sequence[str], table: MultipoleTable) -> Layout:
     """The user's names, which may add to the header's but not move one to another column."""
+    origin = table.origin
     option, names = origin.option("columns"), table.table.names or ()
     if table.ell_column is not None and named_pairs(columns[table.ell_column], known):
         raise origin.error(f'column {table.ell_column + 1} holds ℓ; call it "ell" in {option}')
-    layout = _layout(columns, known, table, origin)
+    layout = _layout(columns, known, table)
     for pair, n in layout.items():
         own = named_pairs(names[n], known) if names and not _is_healpy_guess(table, n) else set()
         if own and pair not in own and any(pair in named_pairs(name, known) for name in names):
@@ -122,11 +119,9 @@ def _given_layout(
     return layout
 
 
-def _guess_layout(
-    table: MultipoleTable, fields: Sequence[str], origin: Origin, notes: list[str]
-) -> Layout:
+def _guess_layout(table: MultipoleTable, fields: Sequence[str]) -> Layout:
     """The columns of a file that does not name them, as far as the values prove them."""
-    columns = table.value_columns
+    origin, columns = table.origin, table.value_columns
     layout: Layout = {}
     if convention := recognise(table.columns[columns[0]], "TT"):
         layout = {_TT: columns[0]}
@@ -138,7 +133,7 @@ def _guess_layout(
     if layout:
         found = ", ".join(f"{n + 1} as {_label(pair)}" for pair, n in layout.items())
         basis = ", from their values" if convention else ""
-        notes.append(origin.note(f"the header names no spectra; columns read: {found}{basis}."))
+        origin.note(f"the header names no spectra; columns read: {found}{basis}.")
     return layout
 
 
@@ -155,17 +150,11 @@ def _proven_polarisation(table: MultipoleTable, trial: Layout, convention: Pair)
 
 
 def _select(
-    layout: Layout,
-    fields: Sequence[str],
-    table: MultipoleTable,
-    origin: Origin,
-    notes: list[str],
-    *,
-    chosen: bool,
+    layout: Layout, fields: Sequence[str], table: MultipoleTable, *, chosen: bool
 ) -> Layout:
     """The columns of the pairs of `fields`. TE may be absent only if the user has `chosen` so."""
     wanted: Layout = {}
-    absent = []
+    origin, absent = table.origin, []
     for pair in combinations_with_replacement(fields, 2):
         column = layout.get(pair, layout.get(pair[::-1]))
         if column is not None:
@@ -182,20 +171,15 @@ def _select(
         else:
             absent.append(_label(pair))
     if absent:
-        notes.append(origin.note(f"it has no {', '.join(absent)}; taken as zero."))
+        origin.note(f"it has no {', '.join(absent)}; taken as zero.")
     return wanted
 
 
 def _conventions(
-    table: MultipoleTable,
-    layout: Layout,
-    wanted: Layout,
-    form: str | None,
-    units: str | None,
-    origin: Origin,
-    notes: list[str],
+    table: MultipoleTable, layout: Layout, wanted: Layout, form: str | None, units: str | None
 ) -> tuple[str, str]:
     """The form and the units of the `wanted` columns."""
+    origin = table.origin
     looks = {recognise(table.columns[layout[p]], _label(p)) for p in (_TT, _EE) if p in layout}
     if len(looks - {None}) > 1 and not (form and units):
         raise origin.error(
@@ -218,12 +202,10 @@ def _conventions(
     others = [a for a, b in wanted if a == b and a not in CMB_FIELDS]
     if others and units is None and said_units and said_units.value == "dimensionless":
         said_units = seen_units = None  # only the user knows whether T_CMB should scale these
-    form = settle("form", given=form, stated=said_form, seen=seen_form, origin=origin, notes=notes)
-    units = settle(
-        "units", given=units, stated=said_units, seen=seen_units, origin=origin, notes=notes
-    )
+    form = settle("form", given=form, stated=said_form, seen=seen_form, origin=origin)
+    units = settle("units", given=units, stated=said_units, seen=seen_units, origin=origin)
     if others and units != "uK":
-        notes.append(origin.note(f"{', '.join(others)} scaled from {units} to uK, as T would be."))
+        origin.note(f"{', '.join(others)} scaled from {units} to uK, as T would be.")
     return form, units
 
 
@@ -231,9 +213,8 @@ def _is_healpy_guess(table: MultipoleTable, column: int) -> bool:
     return table.name(column) in ("C-T", "C-G") and "CREATOR healpy" in table.table.comments
 
 
-def _refuse_misleading_names(
-    table: MultipoleTable, wanted: Layout, form: str, origin: Origin
-) -> None:
+def _refuse_misleading_names(table: MultipoleTable, wanted: Layout, form: str) -> None:
+    origin = table.origin
     for n in wanted.values():
         if _is_healpy_guess(table, n):
             raise origin.error(
@@ -247,7 +228,7 @@ def _refuse_misleading_names(
             )
 
 
-def _check_physical(values: dict[Pair, Floats], origin: Origin, notes: list[str]) -> None:
+def _check_physical(values: dict[Pair, Floats], origin: Origin) -> None:
     """Refuse columns that cannot be what they are called; blank a few negative auto powers."""
     remedy = f"check the order of the columns, and set {origin.option('columns')}"
     for (a, b), spectrum in sorted(values.items(), key=lambda item: len(set(item[0]))):
@@ -262,10 +243,10 @@ def _check_physical(values: dict[Pair, Floats], origin: Origin, notes: list[str]
             if (negative >= 2).sum() > many:
                 raise origin.error(f"{label} is negative at ℓ = {negative[0]} and on; {remedy}")
             spectrum[negative] = np.nan
-            notes.append(origin.note(f"negative {label}, first at ℓ = {negative[0]}, is left out."))
+            origin.note(f"negative {label}, first at ℓ = {negative[0]}, is left out.")
         elif spectrum[-1] == 0:
             start = np.flatnonzero(spectrum > 0).max(initial=-1) + 1
-            notes.append(origin.note(f"{label} is zero from ℓ = {start} on."))
+            origin.note(f"{label} is zero from ℓ = {start} on.")
 
 
 def _label(pair: Pair) -> str:

@@ -36,9 +36,8 @@ def read_table(url: str, *, key: str) -> Table:
     content = read_unzipped(origin)
     if content.startswith(FITS_MAGIC):
         return _fits_table(FitsFile(io.BytesIO(content), origin))
-    notes: list[str] = []
-    rows, names, comments = parse_table(decode(content, origin), origin, notes)
-    return Table(rows, names, comments, notes=tuple(notes))
+    rows, names, comments = parse_table(decode(content, origin), origin)
+    return Table(rows, names, comments, notes=tuple(origin.notes))
 
 
 def _fits_table(file: FitsFile) -> Table:

@@ -49,9 +49,7 @@ def require_thermodynamic(unit: str, origin: Origin) -> None:
         )
 
 
-def amplitude_scale(
-    stated: str, units: str | None, *, is_cmb: bool, origin: Origin, notes: list[str]
-) -> float:
+def amplitude_scale(stated: str, units: str | None, *, is_cmb: bool, origin: Origin) -> float:
     """The factor to µK for a map or a_ℓm whose header says `stated`; `units` fills a gap.
 
     A field other than the CMB's needs no temperature unit, and is then left as written.
@@ -60,7 +58,7 @@ def amplitude_scale(
     option = origin.option("units")
     if unit := temperature_unit(stated):
         overridden = f", not {option} = {units}" if units not in (None, unit) else ""
-        notes.append(origin.note(f"units are {unit}, from the header{overridden}."))
+        origin.note(f"units are {unit}, from the header{overridden}.")
         return MICROKELVIN[unit]
     if is_cmb:
         require_thermodynamic(stated, origin)
@@ -69,5 +67,5 @@ def amplitude_scale(
         raise origin.error(f'{cause}; set {option} to "K", "mK" or "uK"')
     if is_stated(stated):
         taken = f"{option} = {units} is used" if units else "values are read as written"
-        notes.append(origin.note(f"its unit {stated!r} is not a known temperature; {taken}."))
+        origin.note(f"its unit {stated!r} is not a known temperature; {taken}.")
     return MICROKELVIN[units or "uK"]

@@ -62,22 +62,19 @@ def read_weights(
     """
     table = open_pixels(url, ordering=ordering, key=key)
     origin = table.origin
-    notes: list[str] = []
     columns = _choose(table, field, kind) if column is None else _requested(table, column)
     if column is None and len(table.names) > 1:
         names = " and ".join(table.names[n] or str(n + 1) for n in columns)
         used = f"the mean of {names}" if len(columns) > 1 else f"column {names}"
-        notes.append(origin.note(f"{used} is the {kind} of {field}."))
-    scales = [
-        _variance_scale(table, n, field, units, notes) if kind == "variance" else 1 for n in columns
-    ]
+        origin.note(f"{used} is the {kind} of {field}.")
+    scales = [_variance_scale(table, n, field, units) if kind == "variance" else 1 for n in columns]
     values, *others = table.read(columns, scales, np.float32)
     if others:
         values = (values + others[0]) / 2
     if kind != "variance":
         values[np.isnan(values)] = 0
     _check_range(values, kind, table)
-    return PixelMap(values, table.nside, table.coordinates, tuple(dict.fromkeys(notes)))
+    return PixelMap(values, table.nside, table.coordinates, tuple(origin.notes))
 
 
 def _requested(table: PixelTable, column: str | int) -> list[int]:
@@ -127,9 +124,7 @@ def _ask_for_column(table: PixelTable, cause: str) -> Exception:
     return table.origin.error(f"{cause}; set {option} to a number or name among: {table.listing()}")
 
 
-def _variance_scale(
-    table: PixelTable, column: int, field: str, units: str | None, notes: list[str]
-) -> float:
+def _variance_scale(table: PixelTable, column: int, field: str, units: str | None) -> float:
     stated, origin = table.units[column], table.origin
     inverse = is_stated(stated) and any(sign in stated for sign in ("-2", "1/", "⁻"))
     if inverse or column in table.matching(r"I(?:NV(?:ERSE)?)?VAR(?:IANCE)?|WEIGHTS?"):
@@ -139,7 +134,7 @@ def _variance_scale(
             f"its unit is {stated!r}, not a square, so it may be an rms; give a variance map"
         )
     unit = squared_unit(stated) or stated
-    return amplitude_scale(unit, units, is_cmb=field in CMB_FIELDS, origin=origin, notes=notes) ** 2
+    return amplitude_scale(unit, units, is_cmb=field in CMB_FIELDS, origin=origin) ** 2
 
 
 def _check_range(values: Floats, kind: Kind, table: PixelTable) -> None:
