@@ -66,11 +66,9 @@ def rows(options, inpaint):
     templates = gaussian["templates"]
     for source, amplitude in case["injections"].items():
         label = "odd" if options.case == "odd" else source
+        injection = {"count": options.count // 3, "inject": {source: amplitude}}
         # The linear term has no mean, so to a leakage it would only add noise.
-        injected = run(
-            source, count=options.count // 3, inject={source: amplitude}, response_rounds=0,
-            linear_term=source == label,
-        )  # fmt: skip
+        injected = run(source, **injection, response_rounds=0, linear_term=source == label)
         sigma = gaussian["results"]["sigma"].sel(template=label)
         cells = [
             inpaint,

@@ -66,10 +66,9 @@ def table(options, folder):
     array = xm.load_templates(computed, form="reduced")["resonant"]
     array.to_dataset(name="bispectrum").to_zarr(folder / "table.zarr", zarr_format=2)
     expected = timed_run(computed, folder / "computed")[1]
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, memory_limit=options.memory, host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-    )  # fmt: skip
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": options.memory}
+    cluster = LocalCluster(**workers, **loopback)
     with cluster, Client(cluster) as client:
         before = set(client.nthreads())
         seconds, sigma, _ = timed_run(

@@ -71,11 +71,10 @@ class Cluster:
         home = self.folder / str(len(self.processes))
         home.mkdir(parents=True)
         own = {"XMODAL_CACHE": str(home / "cache"), "OMP_NUM_THREADS": "1"}
+        command = [sys.executable, "-m", "dask", *arguments, *_NO_DASHBOARD]
+        environment = os.environ | _CALM | own | self.environment
         with (home / "log").open("w") as log:
-            process = subprocess.Popen(
-                [sys.executable, "-m", "dask", *arguments, *_NO_DASHBOARD],
-                cwd=home, stdout=log, stderr=log, env=os.environ | _CALM | own | self.environment,
-            )  # fmt: skip
+            process = subprocess.Popen(command, cwd=home, stdout=log, stderr=log, env=environment)
         self.processes.append(process)
         return process
 

@@ -72,14 +72,9 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes) -> Floats:
             for spins, pairs, collect in columns:
                 x, y, z = terms.spins
                 start = np.searchsorted(pairs.min(axis=1), lowest)
-                products = _pair_products(
-                    correlations(x, spins[0])[first],
-                    correlations(y, spins[1])[second],
-                    correlations(x, spins[1])[first],
-                    correlations(y, spins[0])[second],
-                    pairs[start:],
-                    node_weight,
-                )
+                straight = correlations(x, spins[0])[first], correlations(y, spins[1])[second]
+                crossed = correlations(x, spins[1])[first], correlations(y, spins[0])[second]
+                products = _pair_products(straight, crossed, pairs[start:], node_weight)
                 thirds = correlations(z, spins[2])[terms.legs[rows, 2], lowest:]
                 integrals = np.zeros((len(pairs), count, rows.size))
                 integrals[start:, lowest:] = (
@@ -122,16 +117,15 @@ def _columns(modes: Modes) -> Iterator[_Columns]:
 
 @kernel
 def _pair_products(
-    first: Floats, second: Floats, first_crossed: Floats, second_crossed: Floats,
-    pairs: Ints, node_weight: Floats,
-) -> Floats:  # fmt: skip
-    products = np.empty((len(pairs), node_weight.size))
+    straight: tuple[Floats, Floats], crossed: tuple[Floats, Floats], pairs: Ints, weight: Floats
+) -> Floats:
+    products = np.empty((len(pairs), weight.size))
     for index in range(len(pairs)):
         a, b = pairs[index]
-        for node in range(node_weight.size):
-            straight = first[a, node] * second[b, node]
-            crossed = first_crossed[b, node] * second_crossed[a, node]
-            products[index, node] = node_weight[node] * (straight + crossed)
+        for node in range(weight.size):
+            one = straight[0][a, node] * straight[1][b, node]
+            other = crossed[0][b, node] * crossed[1][a, node]
+            products[index, node] = weight[node] * (one + other)
     return products
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
 from xmodal.io.folder import Folder
+
+_new_array = partial(
+    zarr.create_array, fill_value=np.nan, zarr_format=2, config={"write_empty_chunks": True}
+)
 
 
 def encode(dataset: xr.Dataset) -> dict[str, bytes]:
@@ -51,8 +56,6 @@ class LargeArray:
         self.folder.write(name, files[name].to_bytes())
 
     def _create(self, files: dict[str, Any]) -> Any:
-        return zarr.create_array(
-            MemoryStore(files), shape=tuple(self.sizes.values()), chunks=self.chunks,
-            dtype=self.dtype, fill_value=np.nan, zarr_format=2, config={"write_empty_chunks": True},
-            attributes={**self.attrs, "_ARRAY_DIMENSIONS": list(self.sizes)},
-        )  # fmt: skip
+        store, shape, dtype = MemoryStore(files), tuple(self.sizes.values()), self.dtype
+        attrs = {**self.attrs, "_ARRAY_DIMENSIONS": list(self.sizes)}
+        return _new_array(store, shape=shape, chunks=self.chunks, dtype=dtype, attributes=attrs)

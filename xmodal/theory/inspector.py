@@ -22,6 +22,10 @@ _TOLERANCE = 1e-4  # relative; tables made by numerical integration are symmetri
 _FLOOR = 1e-6  # of the largest value nearby, since a bispectrum crosses zero
 _ROUNDING = 1e-13  # of the largest value of all, since whole rows of an odd part vanish
 _HARMLESS = 1e-8  # of the largest signal to noise: the most that may pass for rounding in µK³
+_PARITY_RULE = (
+    "B is real where ell1 + ell2 + ell3 is even and imaginary where it is odd; "
+    'for b, give form = "reduced"'
+)
 
 
 class FlawError(InputError):
@@ -84,19 +88,17 @@ class Inspector:
     def clean(self, triplet: Triplet, ells: Grid, values: Values) -> Values:
         """`values` where they are used and zero elsewhere, if finite and of legal parity."""
         used = self.used(triplet, ells)
-        self._refuse(used & ~np.isfinite(values), triplet, ells, "is NaN or infinite")
+        if (bad := used & ~np.isfinite(values)).any():
+            raise InputError(self._message(bad, triplet, ells, "is NaN or infinite"))
         kept = np.where(used, values, 0)
         if self.form == "reduced":
             if np.iscomplexobj(kept):
                 self._refuse_signal(kept.imag, kept, triplet, ells, "is complex, but b is real,")
             return kept.real
         first, second, third = (ell % 2 == 1 for ell in np.ix_(*ells))
-        even = (first ^ second) == third
-        rule = "B is real where ell1 + ell2 + ell3 is even and imaginary where it is odd; "
-        self._refuse_signal(
-            np.where(even, kept.imag, kept.real), kept, triplet, ells,
-            "has signal where parity forbids it", rule + 'for b, give form = "reduced"',
-        )  # fmt: skip
+        forbidden = np.where((first ^ second) == third, kept.imag, kept.real)
+        fault = "has signal where parity forbids it"
+        self._refuse_signal(forbidden, kept, triplet, ells, fault, _PARITY_RULE)
         return kept
 
     def check_symmetry(
@@ -106,11 +108,12 @@ class Inspector:
         # An exchange reverses the sign of the odd, imaginary, part.
         expected = swapped.conj() if permutation_sign(order) < 0 else swapped
         names = ", ".join(f"ell{axis + 1}" for axis in order)
-        self._refuse_signal(
-            values - expected, values, triplet, ells, "breaks the permutation symmetry",
+        fault = "breaks the permutation symmetry"
+        hint = (
             f"it must equal its value at ({names}) with the fields permuted alike, but for the "
-            "sign of an odd-parity part",
-        )  # fmt: skip
+            "sign of an odd-parity part"
+        )
+        self._refuse_signal(values - expected, values, triplet, ells, fault, hint)
 
     def reduce(self, parity: Parity, ells: Grid, values: Values) -> Floats:
         """The reduced bispectrum of one parity, from clean values."""
@@ -134,7 +137,8 @@ class Inspector:
                 # Either the value is itself no more than noise, or it is wrong by far less.
                 at_stake = size.clip(np.abs(wrong), 100 * np.abs(wrong))
                 suspect &= ~self._is_noise(triplet, ells, at_stake)
-                self._refuse(suspect, triplet, ells, *message, error=FlawError)
+        if suspect.any():
+            raise FlawError(self._message(suspect, triplet, ells, *message))
 
     def _is_noise(self, triplet: Triplet, ells: Grid, size: Floats) -> Bools:
         tiny, weighted = size <= _ROUNDING * self.largest, self._weigh(triplet, ells, size)
@@ -149,14 +153,10 @@ class Inspector:
         )
         return size * (first * second * third)
 
-    def _refuse(
-        self, bad: Bools, triplet: Triplet, ells: Grid, fault: str, hint: str = "",
-        *, error: type[InputError] = InputError,
-    ) -> None:  # fmt: skip
-        if bad.any():
-            index = np.unravel_index(bad.argmax(), bad.shape)
-            where = tuple(int(ell[i]) for ell, i in zip(ells, index, strict=True))
-            raise error(
-                f"templates.{self.label}: the triplet {triplet_label(self.fields, triplet)} "
-                f"{fault} at (ell1, ell2, ell3) = {where}{hint and ': '}{hint}"
-            )
+    def _message(self, bad: Bools, triplet: Triplet, ells: Grid, fault: str, hint: str = "") -> str:
+        index = np.unravel_index(bad.argmax(), bad.shape)
+        where = tuple(int(ell[i]) for ell, i in zip(ells, index, strict=True))
+        return (
+            f"templates.{self.label}: the triplet {triplet_label(self.fields, triplet)} "
+            f"{fault} at (ell1, ell2, ell3) = {where}{hint and ': '}{hint}"
+        )

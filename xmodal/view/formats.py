@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from html import escape
 from typing import Any
 
@@ -16,13 +17,11 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # pdflatex knows these by name alone, and the Greek letters that look Latin not at all.
 _TEX_MATHS = {
-    "α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "ε": "varepsilon", "ζ": "zeta",
-    "η": "eta", "θ": "theta", "ι": "iota", "κ": "kappa", "λ": "lambda", "μ": "mu", "ν": "nu",
-    "ξ": "xi", "π": "pi", "ρ": "rho", "ς": "varsigma", "σ": "sigma", "τ": "tau", "υ": "upsilon",
-    "φ": "varphi", "ϕ": "phi", "χ": "chi", "ψ": "psi", "ω": "omega", "Γ": "Gamma", "Δ": "Delta",
-    "Θ": "Theta", "Λ": "Lambda", "Ξ": "Xi", "Π": "Pi", "Σ": "Sigma", "Υ": "Upsilon", "Φ": "Phi",
-    "Ψ": "Psi", "Ω": "Omega", "ℓ": "ell", "≤": "leq", "≥": "geq", "≈": "approx",
-}  # fmt: skip
+    **{letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδζηθικμνξπρστυχψω"},
+    **{letter: unicodedata.name(letter).split()[-1].title() for letter in "ΓΔΘΞΠΣΥΦΨΩ"},
+    **{"ε": "varepsilon", "λ": "lambda", "ς": "varsigma", "φ": "varphi", "ϕ": "phi", "Λ": "Lambda"},
+    **{"ℓ": "ell", "≤": "leq", "≥": "geq", "≈": "approx"},
+}
 _TEX_ESCAPES = str.maketrans(
     {
         **{character: f"$\\{name}$" for character, name in _TEX_MATHS.items()},

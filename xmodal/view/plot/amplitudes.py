@@ -42,10 +42,8 @@ def distribution(
     )
     offset = np.linspace(-4, 4, 161)
     height = simulated.size * (edges[1] - edges[0]) / (sigma * np.sqrt(2 * np.pi))
-    ax.plot(
-        mean + sigma * offset, height * np.exp(-(offset**2) / 2), color="C0",
-        label=rf"predicted, $\sigma$ = {rounded(sigma, sigma)}",
-    )  # fmt: skip
+    predicted = rf"predicted, $\sigma$ = {rounded(sigma, sigma)}"
+    ax.plot(mean + sigma * offset, height * np.exp(-(offset**2) / 2), color="C0", label=predicted)
     if "fnl" in own:
         fnl = float(own["fnl"])
         ax.axvline(fnl, color="C3", label=f"map, {FNL} = {rounded(fnl, sigma)}")
