@@ -12,7 +12,7 @@ import pytest
 
 from xmodal.errors import InputError
 from xmodal.io import files
-from xmodal.io.files import expand, fingerprint, read_bytes, redact, resolve, write_bytes
+from xmodal.io.files import Origin, expand, fingerprint, open_binary, redact, resolve, write_bytes
 from xmodal.io.maps import read_sky, write_map
 from xmodal.io.text import read_text, read_toml
 
@@ -51,7 +51,7 @@ def test_brackets_in_existing_names_are_not_globs(tmp_path):
     write_bytes(name, b"x")
     write_bytes(f"{tmp_path}/run [2]/map1.fits", b"y")
     assert expand(name) == [name]
-    assert read_bytes(name) == b"x"
+    assert read_text(name) == "x"
     assert len(expand(f"{tmp_path}/run [2]/*.fits")) == 2
 
 
@@ -106,7 +106,7 @@ def test_redact(text, expected, monkeypatch):
 
 def test_an_unknown_protocol_is_reported_without_credentials():
     with pytest.raises(InputError, match="nosuch://host/a") as caught:
-        read_bytes("nosuch://me:hunter22@host/a")
+        read_text("nosuch://me:hunter22@host/a")
     assert "hunter22" not in str(caught.value)
 
 
@@ -153,7 +153,8 @@ def test_object_storage_is_never_stale(bucket, monkeypatch):
     assert expand(f"s3://{name}/sim_*") == [url]
     assert read_sky(url, ["T"], key="data.maps").components["T"][47] == 47
     first = fingerprint(url)
-    client.put_object(Bucket=name, Key="sim_2.fits.gz", Body=read_bytes(url))
+    with open_binary(Origin(url)) as file:
+        client.put_object(Bucket=name, Key="sim_2.fits.gz", Body=file.read())
     client.put_object(Bucket=name, Key="sim_1.fits.gz", Body=b"other")
     assert [fingerprint(found) == first for found in expand(f"s3://{name}/sim_*")] == [False, True]
 

@@ -4,7 +4,6 @@ Both vary slowly across the sky compared with the multipoles that carry the sign
 of sky is taken to contribute as a full sky would with that patch's mask values and noise.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -48,22 +47,15 @@ class Coverage:
 
     def observed_tau(self, basis: Basis, noise: Floats, modes: Modes, tau: Floats) -> Floats:
         """⟨β βᵀ⟩ / 6 on this sky, from the full sky's `tau` and the mean noise power (ℓ, field)."""
-        observed = np.zeros_like(tau)
-        for area, weight in self._patch_weights(basis, noise):
-            observed += area * (tau if weight is None else mode_gram(basis.filters, weight, modes))
-        return observed
-
-    def _patch_weights(self, basis: Basis, noise: Floats) -> Iterator[tuple[float, Floats | None]]:
-        """Each patch's area and covariance of C⁻¹a; None where that is C⁻¹ itself."""
-        covariance = basis.covariance
-        for area, mask, level in zip(
-            self.patch_area, self.patch_mask, self.patch_noise, strict=True
-        ):
+        covariance, observed = basis.covariance, np.zeros_like(tau)
+        noise = np.where(covariance.used, noise, 0)
+        patches = zip(self.patch_area, self.patch_mask, self.patch_noise, strict=True)
+        for area, mask, level in patches:
             if np.allclose(mask, mask[0]) and np.allclose(level, 1):
-                yield area * mask[0] ** 6, None
+                observed += area * mask[0] ** 6 * tau
                 continue
-            excess = (
-                np.eye(len(mask)) * (np.where(covariance.used, noise, 0) * (level - 1))[:, None]
-            )
+            excess = np.eye(len(mask)) * (noise * (level - 1))[:, None]
             local = (covariance.matrix_in_use + excess) * np.outer(mask, mask)
-            yield area, covariance.inverse @ local @ covariance.inverse
+            weight = covariance.inverse @ local @ covariance.inverse  # the covariance of C⁻¹a there
+            observed += area * mode_gram(basis.filters, weight, modes)
+        return observed

@@ -132,10 +132,8 @@ def _sum_over_rings(task: Callable[[list[Rings]], Any], stacks: Stacks, threads:
 
 def _integrate(alm: Complexes, stacks: Stacks, products: Products, share: list[Rings]) -> Floats:
     """The part of β that comes from some of the rings."""
-    transform, integrator = (
-        Transform(stacks, products, len(alm)),
-        Integrator(products, stacks.dtype),
-    )
+    transform = Transform(stacks, products, len(alm))
+    integrator = Integrator(products, stacks.dtype)
     beta = np.zeros((len(alm), products.matrix.shape[0]))
     for skies in transform.load_skies(alm, share[0]):
         integrals = integrator.zeros(len(skies))

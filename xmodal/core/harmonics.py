@@ -22,7 +22,6 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.core.jit import kernel
-from xmodal.core.rings import Rings
 from xmodal.core.simd import aligned_zeros, count_lanes, load_like, store
 from xmodal.core.types import Floats
 
@@ -37,7 +36,10 @@ _FLOOR = 2.0**-70
 
 
 class Harmonics(NamedTuple):
-    """The tables (kind, ℓ, lane), the size below which λ is dropped, and the work space."""
+    """The tables (kind, ℓ, lane), the size below which λ is dropped, and the work space.
+
+    `rings` holds cos θ, sin θ and 1 / sin θ of the rings that `fill_tables` works on.
+    """
 
     tables: Floats
     negligible: float
@@ -62,11 +64,6 @@ def allocate_harmonics(lmax: int, dtype: type, *, spin: bool) -> Harmonics:
         seed=aligned_zeros((2, lanes), float),
         state=aligned_zeros((3, lanes), float),
     )
-
-
-def move_to_rings(harmonics: Harmonics, rings: Rings) -> None:
-    """Choose the rings that `fill_tables` works on."""
-    harmonics.rings[:] = rings.cos, rings.sin, 1 / rings.sin
 
 
 def table_factors(lmax: int) -> Floats:

@@ -99,9 +99,7 @@ def marginal_inverse(response: Floats, covariance: Floats) -> Floats:
     inverse = span @ estimable_inverse(span.T @ response @ span) @ span.T
     # The errors of the templates give one that is independent a share in a vanishing combination
     # too: up to their square times the variance of its amplitude.
-    share, variance = (
-        (vectors[:, ~kept] ** 2).sum(axis=1),
-        vectors[:, kept] ** 2 @ (1 / values[kept]),
-    )
+    share = (vectors[:, ~kept] ** 2).sum(axis=1)
+    variance = vectors[:, kept] ** 2 @ (1 / values[kept])
     fixed = share < np.minimum(_DEPENDENT * variance, 1e-3)
     return np.where(fixed[:, None], inverse, np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from xmodal.core.alm import alm_size
 from xmodal.core.fourier import fourier_plan, maps_to_phases, phases_to_maps
-from xmodal.core.harmonics import allocate_harmonics, move_to_rings
+from xmodal.core.harmonics import allocate_harmonics
 from xmodal.core.legendre import Stacks, add_phases_to_alm, alm_to_phases, scale_alm, stack_rows
 from xmodal.core.modes import Modes
 from xmodal.core.products import KINDS, Products
@@ -90,7 +90,7 @@ class Transform:
 
     def sum_multipoles(self, rings: Rings) -> None:
         """Take the skies to phases on one register of `rings`."""
-        move_to_rings(self._harmonics, rings)
+        self._harmonics.rings[:] = rings.cos, rings.sin, 1 / rings.sin
         alm, orders = _as_parts(self._alm[: self._skies]), self._count_orders(rings)
         self._orders = alm_to_phases(alm, self._stacks, self._harmonics, orders, self._phases)
         self._rings = rings

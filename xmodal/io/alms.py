@@ -12,6 +12,7 @@ from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.io.files import Origin
 from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
+from xmodal.io.healpix import array_rows
 from xmodal.io.units import CMB_FIELDS, amplitude_scale
 
 _HEALPIX_NAMES = {"T": "TEMPERATURE", "E": "GRAD|ELECTRIC", "B": "CURL|MAGNETIC"}
@@ -114,8 +115,7 @@ def _locate(
 
 
 def _arrays(source: Any, origin: Origin) -> list[Complexes]:
-    is_list = isinstance(source, list | tuple) and len(source) > 0 and np.ndim(source[0]) == 1
-    rows = [np.asanyarray(row) for row in (source if is_list or np.ndim(source) == 2 else [source])]
+    rows = array_rows(source)
     for row in rows:
         if row.ndim != 1 or row.dtype.kind != "c":
             raise origin.error("a_ℓm must be complex, of shape (lm,) or (field, lm)")

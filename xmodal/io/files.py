@@ -171,17 +171,11 @@ def _serves_ranges(file: Any) -> bool:
     return True
 
 
-def read_bytes(url: str, *, key: str = "") -> bytes:
-    """All of a file, as stored."""
-    with _reporting(Origin(url, key)):
-        system, path = _locate(url)
-        return bytes(system.cat_file(path))
-
-
 def read_unzipped(origin: Origin) -> bytes:
     """All of a file, decompressed if it is gzipped."""
-    content = read_bytes(origin.url, key=origin.key)
     with _reporting(origin):
+        system, path = _locate(origin.url)
+        content = bytes(system.cat_file(path))
         return gzip.decompress(content) if content.startswith(GZIP_MAGIC) else content
 
 

@@ -128,9 +128,14 @@ def open_pixels(
     return table
 
 
-def _describe_array(source: Any, origin: Origin, ordering: str | None) -> PixelTable:
+def array_rows(source: Any) -> list[Any]:
+    """The rows of an array or of a list of arrays; anything else is one row."""
     is_list = isinstance(source, list | tuple) and len(source) > 0 and np.ndim(source[0]) == 1
-    rows = [np.asanyarray(row) for row in (source if is_list or np.ndim(source) == 2 else [source])]
+    return [np.asanyarray(row) for row in (source if is_list or np.ndim(source) == 2 else [source])]
+
+
+def _describe_array(source: Any, origin: Origin, ordering: str | None) -> PixelTable:
+    rows = array_rows(source)
     if (
         len({row.shape for row in rows}) != 1
         or rows[0].ndim != 1

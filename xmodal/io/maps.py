@@ -1,6 +1,5 @@
 """Sky maps in HEALPix FITS files or in memory."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +10,7 @@ from xmodal.core.types import Floats
 from xmodal.io.files import Origin
 from xmodal.io.fits import write_tables
 from xmodal.io.healpix import PixelTable, open_pixels
-from xmodal.io.units import (
-    amplitude_scale,
-    check_choice,
-    is_stated,
-    require_thermodynamic,
-    temperature_unit,
-)
+from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
 from xmodal.io.weights import WEIGHT_NAMES
 
 _STOKES = ("T", "Q", "U")
@@ -28,12 +21,10 @@ _FRAME_CODES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 @dataclass(frozen=True)
 class MapInfo:
-    """What a map's header says. `units` are the first column's: K, mK, uK or else as written."""
+    """What a map's header says."""
 
     nside: int
     coordinates: str | None
-    columns: tuple[str, ...]
-    units: str | None
 
 
 @dataclass(frozen=True)
@@ -68,9 +59,7 @@ class _Part:
 def map_info(url: str) -> MapInfo:
     """Describe a map from its header, and check that the file is as long as that says."""
     table = open_pixels(url, ordering=None, key="", need_ordering=False)
-    stated = table.units[0]
-    units = temperature_unit(stated) or (stated if is_stated(stated) else None)
-    return MapInfo(table.nside, table.coordinates, table.names, units)
+    return MapInfo(table.nside, table.coordinates)
 
 
 def inspect_sky(
@@ -260,7 +249,7 @@ def write_map(
     """Write RING maps in µK, keyed as in `SkyMap.components`, with NaN as UNSEEN."""
     origin, unseen = Origin(url), -1.6375e30
     check_choice(coordinates, _FRAME_CODES, "coordinates", origin)
-    size = 12 * open_pixels(list(components.values()), ordering=None, key="").nside ** 2
+    nside = open_pixels(list(components.values()), ordering=None, key="").nside
     names = [name for name in _STOKES if name in components]
     names += [name for name in components if name not in _STOKES]
     columns = {
@@ -273,9 +262,9 @@ def write_map(
     keywords = {
         "PIXTYPE": "HEALPIX",
         "ORDERING": "RING",
-        "NSIDE": math.isqrt(size // 12),
+        "NSIDE": nside,
         "FIRSTPIX": 0,
-        "LASTPIX": size - 1,
+        "LASTPIX": 12 * nside**2 - 1,
         "INDXSCHM": "IMPLICIT",
         "OBJECT": "FULLSKY",
         "POLCCONV": "COSMO",

@@ -11,7 +11,7 @@ families:
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,16 +52,20 @@ def expand(function: Bispectrum, transfers: Transfers) -> SeparableShape:
     exact = np.sqrt(weight) * shape_values(function, domain.k[triangles])
     powers, cuts = transfers.power_legs, _cuts(function, domain)
 
-    def judge(legs: Floats, core: Floats) -> _Fit:
+    trials = itertools.chain(
+        ((fit, _DIRECT_GOAL) for fit in _direct_fits(function, domain, powers, cuts)),
+        ((fit, _ITERATIVE_GOAL) for fit in _iterative_fits(function, domain, powers, cuts)),
+    )
+    fits = []
+    for (legs, core), goal in trials:
         fitted = np.sqrt(weight) * _evaluate(legs, core, triangles)
         residual = np.linalg.norm(fitted - exact) / np.linalg.norm(exact)
-        return _Fit(legs, core, float(residual), float(_unit(fitted) @ _unit(exact)))
-
-    trials = itertools.chain(
-        ((judge(*fit), _DIRECT_GOAL) for fit in _direct_fits(function, domain, powers, cuts)),
-        ((judge(*fit), _ITERATIVE_GOAL) for fit in _iterative_fits(function, domain, powers, cuts)),
-    )
-    best = _first_or_best(trials)
+        best = _Fit(legs, core, float(residual), float(_unit(fitted) @ _unit(exact)))
+        if best.residual <= goal:
+            break
+        fits.append(best)
+    else:  # no fit meets its goal
+        best = min(fits, key=lambda fit: fit.residual)
     if not best.correlation >= _LEAST_CORRELATION:
         raise InputError(
             f"the expansion of the primordial bispectrum does not converge: with up to "
@@ -76,16 +80,6 @@ def expand(function: Bispectrum, transfers: Transfers) -> SeparableShape:
         "primordial_functions": float(len(best.legs)),
     }
     return SeparableShape(best.legs, best.core, _delay(cuts, domain), figures)
-
-
-def _first_or_best(trials: Iterable[tuple[_Fit, float]]) -> _Fit:
-    """The first fit whose residual meets its goal or, failing that, the best."""
-    missed = []
-    for fit, goal in trials:
-        if fit.residual <= goal:
-            return fit
-        missed.append(fit)
-    return min(missed, key=lambda fit: fit.residual)
 
 
 def _direct_fits(

@@ -165,11 +165,11 @@ class SeparableTemplate(Template):
         ell = np.arange(low, high + 1)
         found: list[Floats] = [np.empty((0, ell.size))]
         for parity, part in self.parts.items():
+            rows = part.directions(covariance, index)
             if parity == "even":
-                found.append(part.directions(covariance, index))
+                found.append(rows)
                 continue
             # Odd modes divide each leg by one of these, and Λ₂ − Λ₁ multiplies two of them by Λ.
-            rows = part.directions(covariance, index)
             for power in (-0.5, 0.5, 1.0):
                 changed = rows * (ell * (ell + 1.0)) ** power
                 found.append(changed * np.linalg.norm(rows) / max(np.linalg.norm(changed), 1e-300))
