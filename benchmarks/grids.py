@@ -15,7 +15,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.separable import fisher_gauge, separable_template
+from xmodal.theory.separable import fisher_metric, separable_template
 from xmodal.theory.shapes import SHAPES, check_parameters
 from xmodal.theory.transfer import Resolution, scalar_transfers
 
@@ -27,16 +27,16 @@ UNCOMPRESSED = 1e-5
 def report(name: str, parameters: dict[str, float], cosmology: Cosmology, lmax: int) -> None:
     separate = partial(SHAPES[name].separate, **check_parameters(name, parameters))
     build = partial(separable_template, separate, cosmology, "TE", lmax)
-    gauge = fisher_gauge(scalar_transfers(cosmology, lmax), "TE")
+    metric = fisher_metric(scalar_transfers(cosmology, lmax), "TE")
 
     start = time.process_time()
     compressed = build().parts["even"]
     seconds = time.process_time() - start
-    exact = gauge.sample(build(tolerance=UNCOMPRESSED).parts["even"])
-    changes = {"compression": gauge.error(gauge.sample(compressed), exact)}
+    exact = metric.sample(build(tolerance=UNCOMPRESSED).parts["even"])
+    changes = {"compression": metric.error(metric.sample(compressed), exact)}
     for grid, factor in REFINEMENTS.items():
         finer = build(resolution=Resolution(**{grid: factor}), tolerance=UNCOMPRESSED)
-        changes[f"{grid} ×{factor:g}"] = gauge.error(exact, gauge.sample(finer.parts["even"]))
+        changes[f"{grid} ×{factor:g}"] = metric.error(exact, metric.sample(finer.parts["even"]))
 
     ranks = "+".join(str(len(functions)) for functions in compressed.functions)
     columns = ", ".join(f"{label} {change:.1e}" for label, change in changes.items())

@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from xmodal.core.alm import white_alm
-from xmodal.core.contraction import Integrator, Slopes
+from xmodal.core.contraction import Gradient, Integrator
 from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.products import cubic_products, linear_products
@@ -30,7 +30,7 @@ from xmodal.core.types import Parity, Precision
 STAGES = {
     "Legendre": (Transform.sum_multipoles, Transform.add_multipoles),
     "Fourier": (Transform.make_maps, Transform.return_maps),
-    "contraction": (Integrator.add_cubic, Slopes.replace),
+    "contraction": (Integrator.add_cubic, Gradient.replace),
 }
 
 

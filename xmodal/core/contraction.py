@@ -25,14 +25,14 @@ from xmodal.core.simd import (
     store,
     zeros,
 )
-from xmodal.core.tiles import Tiles, integral_tiles, slope_tiles
+from xmodal.core.tiles import Tiles, gradient_tiles, integral_tiles
 from xmodal.core.types import Floats, Ints
 
 _TILE_PAIRS, _TILE_ROWS = (8, 2) if REGISTERS == 32 else (4, 3)
-_SLOPE_ROWS, _STEP = 4, REGISTERS // 8
+_GRADIENT_ROWS, _STEP = 4, REGISTERS // 8
 # Constant tuples, as indices, unroll a tile into registers.
 _PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
-_ROWS, _PIXELS = tuple(range(_SLOPE_ROWS)), tuple(range(_STEP))
+_ROWS, _PIXELS = tuple(range(_GRADIENT_ROWS)), tuple(range(_STEP))
 
 
 class Integrator:
@@ -73,7 +73,7 @@ class Integrator:
         return (self._matrix @ integrals.T).T
 
 
-class Slopes:
+class Gradient:
     """One thread's work space for the derivative of Σ amplitudes × modes by each row.
 
     `products` must hold all three pairings of each term.
@@ -81,7 +81,7 @@ class Slopes:
 
     def __init__(self, products: Products, amplitudes: Floats, dtype: type) -> None:
         self._recipes = products.factors, products.signs
-        self._tiles = tiles = slope_tiles(products, _SLOPE_ROWS)
+        self._tiles = tiles = gradient_tiles(products, _GRADIENT_ROWS)
         coupling = (products.matrix.T @ amplitudes).reshape(products.shape)
         self._coupling: Floats = np.ascontiguousarray(
             coupling[tiles.partners, tiles.members], dtype
@@ -90,7 +90,7 @@ class Slopes:
 
     def replace(self, maps: Floats, rings: Rings) -> None:
         """Overwrite each row of `maps` with the derivative by it."""
-        _find_slopes(maps, rings.chunks, *self._recipes, self._tiles, self._coupling, self._pairs)
+        _find_gradient(maps, rings.chunks, *self._recipes, self._tiles, self._coupling, self._pairs)
 
 
 @kernel
@@ -176,7 +176,7 @@ def _move_sums(sums: Floats, area: Floats, integrals: Floats) -> None:
 
 
 @kernel
-def _find_slopes(
+def _find_gradient(
     maps: Floats,
     chunks: int,
     factors: Ints,
@@ -191,12 +191,12 @@ def _find_slopes(
             recipe = _read_recipe(factors, signs, pair)
             store(pairs, (pair, _PIXELS), _multiply(maps, recipe, start))
         for group in range(len(tiles.groups)):
-            slopes = zeros(maps, (_ROWS, _PIXELS))
+            gradient = zeros(maps, (_ROWS, _PIXELS))
             for tile in range(tiles.edges[group], tiles.edges[group + 1]):
                 pair = tiles.partners[tile, 0]
-                slopes += outer(load(coupling, (tile, _ROWS)), load(pairs, (pair, _PIXELS)))
+                gradient += outer(load(coupling, (tile, _ROWS)), load(pairs, (pair, _PIXELS)))
             rows = entries(tiles.groups, (group, _ROWS))
-            store(maps, (rows, span(start, _PIXELS)), slopes)
+            store(maps, (rows, span(start, _PIXELS)), gradient)
 
 
 @kernel

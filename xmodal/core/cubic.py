@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_size
-from xmodal.core.contraction import Integrator, Slopes
+from xmodal.core.contraction import Gradient, Integrator
 from xmodal.core.legendre import Stacks, scale_alm, stack_filters
 from xmodal.core.modes import Modes
 from xmodal.core.products import Products, cubic_products, linear_products
@@ -150,14 +150,14 @@ def _differentiate(
 ) -> Complexes:
     """The part of the gradient that comes from some of the rings, over `stacks.scale`."""
     transform = Transform(stacks, products, len(alm))
-    slopes = Slopes(products, amplitudes, stacks.dtype)
+    in_pixels = Gradient(products, amplitudes, stacks.dtype)
     gradient = np.zeros(alm.shape, complex)
     for skies in transform.load_skies(alm, share[0]):
         for rings in share:
             transform.sum_multipoles(rings)
             for sky in range(len(skies)):
                 maps = transform.make_maps(sky)
-                slopes.replace(maps, rings)
+                in_pixels.replace(maps, rings)
                 transform.return_maps(sky, maps)
             transform.add_multipoles(gradient[skies.start : skies.stop])
     return gradient

@@ -85,7 +85,7 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes) -> Floats:
                 block = collect @ integrals.reshape(-1, rows.size)
                 for row, values in zip(rows, block.T, strict=True):  # a mode may come twice
                     tau[terms.mode[row]] += terms.weight[row] * values
-    _mirror(tau, np.ascontiguousarray(modes.legs[:, 0]))
+    _symmetrise(tau, np.ascontiguousarray(modes.legs[:, 0]))
     return tau
 
 
@@ -130,7 +130,7 @@ def _pair_products(
 
 
 @kernel
-def _mirror(tau: Floats, lowest_leg: Ints) -> None:
+def _symmetrise(tau: Floats, lowest_leg: Ints) -> None:
     """Fill in the half of `tau` that was left out."""
     for row in range(len(tau)):
         for column in range(row):

@@ -35,7 +35,7 @@ def integral_tiles(products: Products, pairs: int, rows: int) -> tuple[Tiles, cs
 
 
 @lru_cache(maxsize=8)
-def slope_tiles(products: Products, rows: int) -> Tiles:
+def gradient_tiles(products: Products, rows: int) -> Tiles:
     """Tiles that join `rows` rows to one pair."""
     return _cover(_find_needed(products).T, rows, 1)
 

@@ -12,10 +12,10 @@ from xmodal.theory.template import Factors
 _GROUPS, _GROUP_SIZE = 64, 24  # triangles that share their longest side are cheap to evaluate
 
 
-class FisherGauge:
+class FisherMetric:
     """Compares even bispectra on a fixed sample of triangles, in the Fisher metric.
 
-    An analysis may see only part of the multipoles, and only one triplet. The gauge therefore
+    An analysis may see only part of the multipoles, and only one triplet. `error` therefore
     takes the worst over triplets, and over windows that drop the low or the high multipoles.
 
     Parameters
@@ -115,8 +115,8 @@ def truncate(factors: Factors, ranks: Sequence[int]) -> Factors:
     )
 
 
-def compress(factors: Factors, gauge: FisherGauge, exact: Floats, tolerance: float) -> Factors:
-    """The fewest principal functions that stay within `tolerance` of the gauge's sample `exact`."""
+def compress(factors: Factors, metric: FisherMetric, exact: Floats, tolerance: float) -> Factors:
+    """The fewest principal functions that stay within `tolerance` of the sample `exact`."""
     ordered, values = principal_factors(factors)
     floors = np.sort(np.concatenate(values))[::-1]
 
@@ -124,6 +124,6 @@ def compress(factors: Factors, gauge: FisherGauge, exact: Floats, tolerance: flo
         return truncate(ordered, [int(np.sum(singular >= floor)) for singular in values])
 
     def suffices(floor: float) -> bool:
-        return gauge.error(gauge.sample(truncated(floor)), exact) <= tolerance
+        return metric.error(metric.sample(truncated(floor)), exact) <= tolerance
 
     return truncated(floors[bisect.bisect_left(floors, True, hi=floors.size - 1, key=suffices)])

@@ -21,10 +21,10 @@ from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
 from xmodal.theory.compression import transform_axes
 from xmodal.theory.fitting import fit_directly, fit_iteratively
-from xmodal.theory.opaque import Bispectrum, check_shape, shape_values
+from xmodal.theory.primordial import Bispectrum, check_shape, shape_values
 from xmodal.theory.separable import SeparableShape
 from xmodal.theory.transfer import Transfers
-from xmodal.theory.triangles import Domain, Quadrature
+from xmodal.theory.triangles import Quadrature, Tetrapyd
 
 _LEAST_CORRELATION = 0.999
 _DIRECT_GOAL, _ITERATIVE_GOAL = 2e-3, 1e-2  # relative residuals; large expansions cost far more
@@ -46,7 +46,9 @@ class _Fit(NamedTuple):
 
 def expand(function: Bispectrum, transfers: Transfers) -> SeparableShape:
     """The smallest expansion that fits `function`, judged on triangles not used in the fit."""
-    domain = Domain(transfers.k, transfers.horizon, knee=(transfers.lmax + 50) / transfers.distance)
+    domain = Tetrapyd(
+        transfers.k, transfers.horizon, knee=(transfers.lmax + 50) / transfers.distance
+    )
     triangles, weight = domain.random_triangles(_CHECKS)
     check_shape(function, domain.k[triangles], weight)
     exact = np.sqrt(weight) * shape_values(function, domain.k[triangles])
@@ -83,7 +85,7 @@ def expand(function: Bispectrum, transfers: Transfers) -> SeparableShape:
 
 
 def _direct_fits(
-    function: Bispectrum, domain: Domain, powers: Floats, cuts: Floats
+    function: Bispectrum, domain: Tetrapyd, powers: Floats, cuts: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Legs and cores of growing size: first each family that may be exact, then all together."""
     exact = [(family, 0.0) for family in (powers, cuts) if len(family)]
@@ -95,7 +97,7 @@ def _direct_fits(
 
 
 def _iterative_fits(
-    function: Bispectrum, domain: Domain, powers: Floats, cuts: Floats
+    function: Bispectrum, domain: Tetrapyd, powers: Floats, cuts: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Larger legs and cores, each fit starting from the last."""
     previous = powers
@@ -108,12 +110,12 @@ def _iterative_fits(
         yield legs, core
 
 
-def _all_families(domain: Domain, powers: Floats, cuts: Floats, size: int) -> Floats:
+def _all_families(domain: Tetrapyd, powers: Floats, cuts: Floats, size: int) -> Floats:
     polynomials = chebvander(domain.coordinate, size - len(powers) - len(cuts) - 1)
     return np.concatenate([powers, cuts, polynomials.T])
 
 
-def _cuts(function: Bispectrum, domain: Domain) -> Floats:
+def _cuts(function: Bispectrum, domain: Tetrapyd) -> Floats:
     """The leading functions of k among S(k, q, q), for the q at which every k closes a triangle."""
     k = domain.k
     longest = k[-1] * (0.51 + 0.49 * np.random.default_rng(0).random(2 * _CUTS))
@@ -125,7 +127,7 @@ def _cuts(function: Bispectrum, domain: Domain) -> Floats:
     return ((left[:, significant] / singular[significant]).T @ cuts)[:_CUTS]
 
 
-def _tabulate(function: Bispectrum, domain: Domain, size: int) -> tuple[Quadrature, Floats]:
+def _tabulate(function: Bispectrum, domain: Tetrapyd, size: int) -> tuple[Quadrature, Floats]:
     grid = domain.quadrature(size)
     values = np.zeros_like(grid.weight)
     values[grid.weight != 0] = shape_values(function, domain.k[grid.sides()])
@@ -142,7 +144,7 @@ def _evaluate(legs: Floats, core: Floats, triangles: Ints) -> Floats:
     return np.sum(first * slabs, axis=0)
 
 
-def _delay(cuts: Floats, domain: Domain) -> float:
+def _delay(cuts: Floats, domain: Tetrapyd) -> float:
     """The highest frequency in Mpc of any combination of the cuts, away from small k."""
     if not len(cuts):
         return 0.0

@@ -21,14 +21,14 @@ def fit_directly(basis: Floats, grid: Quadrature, values: Floats, ridge: float) 
     rows, columns = np.triu_indices(size)
     pair = np.empty((size, size), int)
     pair[rows, columns] = pair[columns, rows] = np.arange(rows.size)
-    moments = _Design(basis[rows] * basis[columns], grid).project(1.0)
+    moments = _DesignMatrix(basis[rows] * basis[columns], grid).project(1.0)
 
     modes = np.array(list(itertools.combinations_with_replacement(range(size), 3))).T
     orders = list(itertools.permutations(modes))
     gram = np.diag(ridge * sum((modes == np.array(order)).all(axis=0) for order in orders))
     for order in orders:
         gram += moments[tuple(pair[np.ix_(*sides)] for sides in zip(modes, order, strict=True))]
-    solution = np.linalg.solve(gram, _Design(basis, grid).project(values)[tuple(modes)])
+    solution = np.linalg.solve(gram, _DesignMatrix(basis, grid).project(values)[tuple(modes)])
 
     core = np.zeros((size,) * 3)
     for order in orders:
@@ -42,7 +42,7 @@ def fit_iteratively(basis: Floats, grid: Quadrature, values: Floats, start: Floa
     The combinations that the triangles leave almost free converge last, so stopping early keeps
     them small.
     """
-    design = _Design(basis, grid)
+    design = _DesignMatrix(basis, grid)
 
     def normal(core: Floats) -> Floats:
         return design.project(design.evaluate(core.reshape(start.shape))).ravel()
@@ -53,7 +53,7 @@ def fit_iteratively(basis: Floats, grid: Quadrature, values: Floats, start: Floa
     return core.reshape(start.shape)
 
 
-class _Design:
+class _DesignMatrix:
     """The linear map from a core to its values on a quadrature's triangles, and its adjoint."""
 
     def __init__(self, basis: Floats, grid: Quadrature) -> None:

@@ -28,7 +28,7 @@ _PARITY_RULE = (
 )
 
 
-class FlawError(InputError):
+class SymmetryError(InputError):
     """A broken symmetry or forbidden signal, which larger values elsewhere may show to be noise."""
 
 
@@ -138,7 +138,7 @@ class Inspector:
                 at_stake = size.clip(np.abs(wrong), 100 * np.abs(wrong))
                 suspect &= ~self._is_noise(triplet, ells, at_stake)
         if suspect.any():
-            raise FlawError(self._message(suspect, triplet, ells, *message))
+            raise SymmetryError(self._message(suspect, triplet, ells, *message))
 
     def _is_noise(self, triplet: Triplet, ells: Grid, size: Floats) -> Bools:
         tiny, weighted = size <= _ROUNDING * self.largest, self._weigh(triplet, ells, size)

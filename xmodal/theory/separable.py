@@ -9,7 +9,7 @@ import numpy as np
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.compression import FisherGauge, compress, truncate
+from xmodal.theory.compression import FisherMetric, compress, truncate
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.radial import Radii, every_multipole, radial_integral, radial_transform, radii
 from xmodal.theory.template import Factors, SeparableTemplate
@@ -57,7 +57,7 @@ def separable_template(
     then compressed over ℓ, losing at most `tolerance` of its norm in the Fisher metric.
     """
     transfers = scalar_transfers(cosmology, lmax, resolution)
-    shape, gauge = separate(transfers), fisher_gauge(transfers, fields)
+    shape, metric = separate(transfers), fisher_metric(transfers, fields)
     # Oscillations in k reappear in ℓ. Powers of two let frequencies share their runs of CAMB.
     denser = 2 ** math.ceil(math.log2(max(1, (shape.delay + 200) / 800)))
     resolution = replace(resolution, ell=denser * resolution.ell)
@@ -66,13 +66,13 @@ def separable_template(
         whole, halves = _integrate(
             shape, transfers, fields, radii(transfers, resolution, shape.delay)
         )
-        exact = gauge.sample(whole)
-        errors = {axis: gauge.error(gauge.sample(half), exact) for axis, half in halves.items()}
+        exact = metric.sample(whole)
+        errors = {axis: metric.error(metric.sample(half), exact) for axis, half in halves.items()}
         coarse = [axis for axis, error in errors.items() if not error <= _HALF_GRID_TOLERANCE]
         if not coarse:
-            _check_rank(whole, gauge, exact)
+            _check_rank(whole, metric, exact)
             return SeparableTemplate(
-                {"even": compress(whole, gauge, exact, tolerance)}, shape.figures
+                {"even": compress(whole, metric, exact, tolerance)}, shape.figures
             )
         resolution = replace(resolution, **{axis: 2 * getattr(resolution, axis) for axis in coarse})
     raise InputError(
@@ -82,11 +82,11 @@ def separable_template(
     )
 
 
-def fisher_gauge(transfers: Transfers, fields: Sequence[str]) -> FisherGauge:
-    """The gauge of a noiseless experiment that sees `fields`."""
+def fisher_metric(transfers: Transfers, fields: Sequence[str]) -> FisherMetric:
+    """The Fisher metric of a noiseless experiment that sees `fields`."""
     logarithms = np.log([transfers.spectrum(name) for name in fields])
     ell = np.arange(transfers.lmax + 1)
-    return FisherGauge(np.exp([np.interp(ell, transfers.ell, row) for row in logarithms]))
+    return FisherMetric(np.exp([np.interp(ell, transfers.ell, row) for row in logarithms]))
 
 
 def _integrate(
@@ -131,12 +131,12 @@ def _span(radial: Floats, weight: Floats) -> Floats:
     return vectors.T[eigenvalues > _NEGLIGIBLE**2 * eigenvalues[-1]][::-1][:_LARGEST_RANK]
 
 
-def _check_rank(whole: Factors, gauge: FisherGauge, exact: Floats) -> None:
+def _check_rank(whole: Factors, metric: FisherMetric, exact: Floats) -> None:
     """Where the rank has met its limit, make sure that the last functions hardly matter."""
     ranks = [len(functions) for functions in whole.functions]
     if max(ranks) < _LARGEST_RANK:
         return
-    error = gauge.error(gauge.sample(truncate(whole, [7 * rank // 8 for rank in ranks])), exact)
+    error = metric.error(metric.sample(truncate(whole, [7 * rank // 8 for rank in ranks])), exact)
     if error > _HALF_GRID_TOLERANCE / 4:
         raise InputError(
             f"this primordial shape oscillates too fast for this lmax: {_LARGEST_RANK} functions "

@@ -15,13 +15,13 @@ from xmodal.core.modes import PERMUTATIONS, parse_triplet, sort_triplet
 from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.given import sectors_of
-from xmodal.theory.inspector import FlawError, Form, Grid, Inspector, Values
+from xmodal.theory.inspector import Form, Grid, Inspector, SymmetryError, Values
 from xmodal.theory.template import Support, Template, permutation_sign
 
 DIMS = ("triplet", "ell1", "ell2", "ell3")
 
 _MARGIN = 8  # multipoles about a tile or a point, among which the size of a table is sought
-_SURVEY_POINTS = 8
+_SAMPLE_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -109,21 +109,21 @@ class TabulatedTemplate(Template):
 
     def load(self, tile: tuple[range, range, range]) -> Template:
         # The table's size tells noise from a flaw, but takes more reading, so it is found at need.
-        with contextlib.suppress(FlawError):
+        with contextlib.suppress(SymmetryError):
             return self._load(tile, self.inspector)
-        with contextlib.suppress(FlawError):
-            return self._load(tile, self._surveyed)
+        with contextlib.suppress(SymmetryError):
+            return self._load(tile, self._sampled)
         wider: list[Ints] = [
             np.arange(max(own[0] - _MARGIN, 0), own[-1] + 1 + _MARGIN) for own in tile
         ]
         grids = ([wider[axis] for axis in order] for order in PERMUTATIONS)
-        return self._load(tile, self._surveyed.sized(self._samples(grids)))
+        return self._load(tile, self._sampled.sized(self._samples(grids)))
 
     @cached_property
-    def _surveyed(self) -> Inspector:
+    def _sampled(self) -> Inspector:
         """The inspector, aware of the table's size near some equilateral triangles."""
         lows, highs = zip(*self.inspector.ranges, strict=True)
-        starts = {*lows, *np.linspace(min(lows), max(highs), _SURVEY_POINTS, False, dtype=int)}
+        starts = {*lows, *np.linspace(min(lows), max(highs), _SAMPLE_POINTS, False, dtype=int)}
         grids = ([np.arange(start, start + 2 * _MARGIN)] * 3 for start in starts)
         return self.inspector.sized(self._samples(grids))
 

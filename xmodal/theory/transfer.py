@@ -116,10 +116,10 @@ def require_flat(omk: float, who_needs: str) -> None:
 
 def largest_wavenumber(lmax: int) -> float:
     """About where the transfer functions end, in 1/Mpc, known without running CAMB."""
-    return _reach(lmax, DEFAULT_RESOLUTION) / _USUAL_HORIZON
+    return _max_eta_k(lmax, DEFAULT_RESOLUTION) / _USUAL_HORIZON
 
 
-def _reach(lmax: int, resolution: Resolution) -> int:
+def _max_eta_k(lmax: int, resolution: Resolution) -> int:
     """The largest k × horizon."""
     needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)
     return 1000 * math.ceil(resolution.k_max * needed / 1000)
@@ -127,7 +127,7 @@ def _reach(lmax: int, resolution: Resolution) -> int:
 
 def _camb_table(cosmology: Cosmology, lmax: int, resolution: Resolution) -> Arrays:
     """CAMB's own table, with settings rounded so that nearby lmax share it."""
-    reach = _reach(lmax, resolution)
+    reach = _max_eta_k(lmax, resolution)
     # CAMB's steps in k × horizon are fine only up to 3000 or twice max_l; a coarse tail follows.
     max_l, ell_boost = reach // 2, 50 * resolution.ell / _ELL_STEP
     if ell_boost > 7:  # CAMB has nothing between steps of 7 and every multipole

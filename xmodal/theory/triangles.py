@@ -1,4 +1,4 @@
-"""Closed triangles of wavenumbers, weighted by how much the CMB sees of them."""
+"""The tetrapyd: closed triangles of wavenumbers, weighted by how much the CMB sees of them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ class Quadrature(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Domain:
+class Tetrapyd:
     """The wavenumbers `k`, and how much each matters to a CMB that sees from 1/`horizon` to `knee`.
 
     A triangle's weight is s(k₁) s(k₂) s(k₃) / (k₁+k₂+k₃), which mimics the CMB's Fisher metric.

@@ -14,11 +14,11 @@ from xmodal.view.plot.common import (
     Choice,
     axes,
     choose,
-    entitle,
     group,
     literal,
     scale_for,
     select,
+    set_title,
 )
 from xmodal.view.tables import rounded
 
@@ -50,7 +50,7 @@ def distribution(
     ax.margins(y=0.3)
     ax.set(xlabel=f"{FNL}, {literal(label)}", ylabel="number of simulations")
     ax.legend(fontsize="small")
-    entitle(ax, own)
+    set_title(ax, own)
     return ax
 
 
@@ -81,7 +81,7 @@ def triplets(
     ax.set(xlim=(-0.5, max(place.size, 1) - 0.5), xlabel="triplet")
     ax.margins(y=0.18)
     ax.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=0.8)
-    entitle(ax, own)
+    set_title(ax, own)
     return ax
 
 
@@ -140,5 +140,5 @@ def contours(
     ax.autoscale_view()
     ax.set(xlabel=f"{FNL}, {literal(pair[0])}", ylabel=f"{FNL}, {literal(pair[1])}")
     ax.legend(fontsize="small")
-    entitle(ax, own)
+    set_title(ax, own)
     return ax

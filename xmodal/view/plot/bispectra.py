@@ -15,7 +15,7 @@ from xmodal.errors import InputError
 from xmodal.modal.reconstruction import reconstruct
 from xmodal.theory.inspector import Form
 from xmodal.theory.tabulated import DIMS
-from xmodal.view.plot.common import Choice, axes, choose, entitle, group, literal, select
+from xmodal.view.plot.common import Choice, axes, choose, group, literal, select, set_title
 from xmodal.view.plot.sampling import Sector, multipoles
 
 _SLICE_POINTS, _VOLUME_POINTS = 256, 36  # along each axis, at most
@@ -55,8 +55,8 @@ def bispectrum_slice(
     colours, ax = _colours(sector, values), axes(ax)
     ax.pcolormesh(ell1, ell2, values.T, cmap=colours.cmap, norm=colours.norm, rasterized=True)
     ax.set(facecolor="0.8", xlabel=_leg(sector, 0), ylabel=_leg(sector, 1))
-    _finish(ax, sector, colours)
-    entitle(ax, chosen, f"{_name(sector)}, $\\ell_3 = {int(ell3)}$")
+    _colour_bar(ax, sector, colours)
+    set_title(ax, chosen, f"{_name(sector)}, $\\ell_3 = {int(ell3)}$")
     return ax
 
 
@@ -97,8 +97,8 @@ def bispectrum_3d(
     space.tick_params(labelsize="small")
     space.zaxis.labelpad = 8
     space.grid(False)
-    _finish(space, sector, colours, shrink=0.7, pad=0.1)
-    entitle(space, chosen, _name(sector))
+    _colour_bar(space, sector, colours, shrink=0.7, pad=0.1)
+    set_title(space, chosen, _name(sector))
     return space
 
 
@@ -153,7 +153,7 @@ def _colours(sector: Sector, values: Floats) -> Any:
     return ScalarMappable(CenteredNorm(halfrange=limit), "RdBu_r")
 
 
-def _finish(ax: Any, sector: Sector, colours: Any, **placing: float) -> None:
+def _colour_bar(ax: Any, sector: Sector, colours: Any, **placing: float) -> None:
     part = "B" if sector.parity == "even" else r"\mathrm{Im}\,B"
     scaled = rf"${part}\,\prod\sqrt{{\ell(\ell+1)}}$ [$\mu$K$^3$]"
     label = scaled if sector.spectra is None else rf"${part} / \sqrt{{C_1 C_2 C_3}}$"

@@ -75,7 +75,7 @@ def literal(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text  # or a legend would leave it out
 
 
-def entitle(ax: Axes, chosen: xr.Dataset, *more: str) -> None:
+def set_title(ax: Axes, chosen: xr.Dataset, *more: str) -> None:
     """Name the map that is shown, if there is one."""
     names = [literal(chosen["map"].item())] if "map" in chosen.coords else []
     ax.set_title(", ".join([*names, *more]), fontsize="medium")

@@ -10,7 +10,7 @@ from xmodal.modal.convergence import correlation_by_size
 from xmodal.modal.layout import Layout
 from xmodal.modal.spectra import fields_and_ranges
 from xmodal.modal.variables import MODE_DIMS
-from xmodal.view.plot.common import FNL, Choice, axes, entitle, group, literal, select
+from xmodal.view.plot.common import FNL, Choice, axes, group, literal, select, set_title
 from xmodal.view.summary import require_store
 from xmodal.view.tables import rounded
 
@@ -59,7 +59,7 @@ def modes(
     ax.margins(x=0.01, y=0.15)
     ax.set(xlabel=f"mode ({len(mode)} in all)", ylabel="whitened amplitude")
     ax.legend(fontsize="small", ncols=3, loc="upper center")
-    entitle(ax, own)
+    set_title(ax, own)
     return ax
 
 
@@ -108,5 +108,5 @@ def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes
     ax.set(xlabel=r"$\ell$", ylabel=r"$\ell(\ell+1) C_\ell / 2\pi$ [$\mu$K$^2$]", yscale="log")
     ax.set_ylim(shown.min() / 2, shown.max() * 2)  # the noise may lie far below
     ax.legend(fontsize="small", ncols=2)
-    entitle(ax, data)
+    set_title(ax, data)
     return ax

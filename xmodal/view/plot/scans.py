@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm
 
 from xmodal.errors import InputError
-from xmodal.view.plot.common import FNL, Choice, axes, choose, entitle, literal, scale_for, select
+from xmodal.view.plot.common import FNL, Choice, axes, choose, literal, scale_for, select, set_title
 from xmodal.view.summary import require_store
 from xmodal.view.tables import scans_of
 
@@ -44,7 +44,7 @@ def scan(
         if measured:
             _null_band(ax, own)
     ax.set_xlabel(literal(shown[0]))
-    entitle(ax, own, *(literal(f"{dim} = {values[dim].item():g}") for dim in fixed))
+    set_title(ax, own, *(literal(f"{dim} = {values[dim].item():g}") for dim in fixed))
     return ax
 
 
