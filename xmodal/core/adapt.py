@@ -3,6 +3,7 @@
 With the amplitudes fixed, an expansion is linear in the functions of its first leg. Their best
 values solve a small system, whose matrix comes from the same quadrature as τ. The functions are
 sought within the span of a larger *dictionary*, on which the templates were projected once.
+The paper has no such step: it chooses the q of Eq. (3.4) beforehand.
 """
 
 import itertools

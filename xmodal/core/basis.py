@@ -14,7 +14,7 @@ from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
 
 @dataclass(frozen=True)
 class Basis:
-    """Functions q_i^X(ℓ): for each field an array (function, ℓ), orthonormal over its range."""
+    """The q_i^X(ℓ) of Eq. (3.4): per field an array (function, ℓ), orthonormal over its range."""
 
     covariance: Covariance
     functions: tuple[Floats, ...]
@@ -31,15 +31,18 @@ class Basis:
 
     @cached_property
     def filters(self) -> Floats:
-        """u = q √C / v of every leg, shape (leg, ℓ): b = Σ α u u u, and M = Σ u (C⁻¹a) Y."""
+        """u = q √C / v of every leg, shape (leg, ℓ).
+
+        Eq. (3.7) is then b = Σ α u u u, and Eqs. (3.17) and (3.18) are M = Σ u (C⁻¹a) Y.
+        """
         return np.concatenate(self.functions) * self.covariance.scale[self.leg_field]
 
     def tau(self, modes: Modes) -> Floats:
-        """τ = ⟨β βᵀ⟩ / 6 on the full sky, shape (mode, mode)."""
+        """τ = ⟨β βᵀ⟩ / 6 on the full sky, Eq. (3.24) or (4.19); shape (mode, mode)."""
         return mode_gram(self.filters, self.covariance.inverse, modes)
 
     def gamma(self, parity: Parity, triplet: Triplet) -> Floats:
-        """The paper's γ of one triplet, shape (mode, mode)."""
+        """γ of one triplet, Eq. (3.8) or (4.9); shape (mode, mode)."""
         modes = Modes(parity, self.sizes, (triplet,))
         gram = mode_gram(self.filters, self.covariance.diagonal_inverse, modes)
         return gram * modes.multiplicity

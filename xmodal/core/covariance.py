@@ -62,18 +62,18 @@ class Covariance:
     def scale(self) -> Floats:
         """√C^XX / v with v = (2ℓ+1)^(1/6), shape (field, ℓ), zero out of range.
 
-        A basis function q stands for the factor q × scale of a reduced bispectrum.
+        A basis function q stands for the factor q × scale of a reduced bispectrum, by Eq. (3.7).
         """
         return (self._deviation * self.used).T / (2 * np.arange(self.lmax + 1) + 1) ** (1 / 6)
 
     @cached_property
     def inverse(self) -> Floats:
-        """W_ℓ: the inverse over the fields in use at ℓ, zero for others; (ℓ, field, field)."""
+        """W_ℓ, the C⁻¹ of Eq. (2.2), over the fields in use at ℓ, else zero; (ℓ, field, field)."""
         return np.linalg.inv(self._correlation) * self._pair_used / _outer(self._deviation)
 
     @cached_property
     def diagonal_inverse(self) -> Floats:
-        """1 / C^XX on the diagonal: the weight of the paper's γ; (ℓ, field, field)."""
+        """1 / C^XX on the diagonal: the weight that gives γ, Eq. (3.8); (ℓ, field, field)."""
         return np.eye(len(self.fields)) * self._pair_used / _outer(self._deviation)
 
     @property
@@ -97,7 +97,10 @@ class Covariance:
 
 
 def square_root(matrix: Floats) -> Floats:
-    """S with S Sᵀ = `matrix`, for positive semi-definite matrices of shape (ℓ, field, field)."""
+    """S with S Sᵀ = `matrix`, for positive semi-definite matrices of shape (ℓ, field, field).
+
+    It takes the place of L⁻¹ in Eq. (2.5), but is not triangular as Eq. (2.6) is.
+    """
     deviation, correlation = _standardise(matrix)
     values, vectors = np.linalg.eigh(correlation)
     # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.

@@ -4,7 +4,8 @@ For mode n, with filters f and the legs (a, b, c), spins and weight of each of i
 
     β_n = Σ_terms weight Σ_ℓ h^{spins} f_a f_b f_c Part Σ_m (ℓ₁ ℓ₂ ℓ₃; m₁ m₂ m₃) a a a,
 
-where Part is the real part for even parity and the imaginary part for odd.
+where Part is the real part for even parity and the imaginary part for odd. The Gaunt integral,
+Eq. (3.16) or (4.14), turns the sums into an integral of three filtered maps.
 """
 
 from collections.abc import Callable
@@ -40,7 +41,7 @@ def cubic_form(
     precision: Precision = "double",
     threads: int = 1,
 ) -> Floats:
-    """β of each sky, shape (batch, mode).
+    """The cubic part of β, Eq. (3.20) or (4.18), of each sky; shape (batch, mode).
 
     Parameters
     ----------
@@ -73,7 +74,9 @@ def cubic_gradient(
 ) -> Complexes:
     """g, shaped like `alm`, with δ Σ_n amplitudes_n β_n = Σ_{X, ℓ, m = −ℓ…ℓ} g* δa.
 
-    `amplitudes` has shape (mode,), and the other arguments are those of `cubic_form`.
+    `amplitudes` has shape (mode,), and the other arguments are those of `cubic_form`. At
+    `alm` = C⁻¹a, g / 18 does the work of the A of Eq. (3.27) or (4.20) in a simulation, but is
+    shared evenly among the three legs, where Eq. (2.5) gives all cross terms to the second field.
     """
     check_shapes(alm, filters, modes)
     if not len(alm) or not np.any(amplitudes):

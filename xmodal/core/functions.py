@@ -1,4 +1,4 @@
-"""Families of basis functions on one field's range of multipoles, shape (function, ℓ in range)."""
+"""Families of the q of Eq. (3.4) on one field's multipoles, shape (function, ℓ in range)."""
 
 from collections.abc import Sequence
 

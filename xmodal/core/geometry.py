@@ -1,8 +1,9 @@
 """Geometric weights of triangles of multipoles, in closed form.
 
 With Λ = ℓ(ℓ+1), S = ℓ₁+ℓ₂+ℓ₃ and h^{xyz} = √((2ℓ₁+1)(2ℓ₂+1)(2ℓ₃+1)/4π) (ℓ₁ ℓ₂ ℓ₃; x y z),
-each parity has one weight G that is symmetric in the multipoles and vanishes on none of its
-triangles: G = h^{000} for even S, and G = √(Λ₂Λ₃) h^{0,1,−1} for odd S.
+as in Eq. (4.2), each parity has one weight G that is symmetric in the multipoles and vanishes on
+none of its triangles. For even S it is h^{000}, Eq. (3.3). For odd S it is √(Λ₂Λ₃) h^{0,1,−1}, in
+place of the H of Eqs. (4.4) and (4.5), which depends on the fields and has zeros.
 """
 
 import math
@@ -15,7 +16,7 @@ from xmodal.core.types import PARITIES, Bools, Floats, Ints, Parity, Spins
 
 
 def is_triangle(parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Bools:
-    """Whether multipoles, broadcast together, close a triangle of this parity."""
+    """Whether broadcast multipoles close a triangle of this parity: Eq. (3.1) or (4.1)."""
     total = ell1 + ell2 + ell3
     longest = np.maximum(np.maximum(ell1, ell2), ell3)
     return (total % 2 == PARITIES.index(parity)) & (2 * longest <= total)

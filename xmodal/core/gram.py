@@ -1,7 +1,7 @@
-"""Inner products of modes by quadrature: the paper's γ and τ, for either parity.
+"""Inner products of modes by quadrature: γ, Eqs. (3.14) and (4.9), and τ, Eqs. (3.25) and (4.19).
 
 The inner product of two bispectra is ⟨B, B'⟩ = Σ B^{XYZ} W^{XX'} W^{YY'} W^{ZZ'} B'^{X'Y'Z'}, over
-all orderings of fields and multipoles. Their Fisher product is a sixth of it.
+all orderings of fields and multipoles. Their Fisher product is a sixth of it, Eq. (2.4).
 """
 
 import itertools
@@ -46,6 +46,8 @@ def spin_correlations(functions: Floats, leg_field: Ints, weight: Floats) -> Cor
 
 def mode_gram(functions: Floats, weight: Floats, modes: Modes) -> Floats:
     """τ_np = ⟨Q_n, Q_p⟩, where Q is a mode averaged over the six orderings of its legs.
+
+    This is Eq. (3.24) or (4.19), averaged over the orderings of the fields of each mode.
 
     Parameters
     ----------

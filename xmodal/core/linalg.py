@@ -32,7 +32,7 @@ class GramSolver:
             self.kept, self.factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
 
     def solve(self, overlaps: Floats) -> Floats:
-        """Amplitudes x with gram · x = `overlaps`, both of shape (..., mode)."""
+        """x with gram · x = `overlaps`, both (..., mode), for the γ⁻¹ of Eq. (3.10) or (4.8)."""
         flat = overlaps.reshape(-1, self.size)
         solution = np.zeros(flat.shape)
         if self.kept.size:
@@ -44,10 +44,10 @@ class GramSolver:
 
 
 def whiten(gram: Floats, overlaps: Floats, rank: Floats | Ints) -> Floats:
-    """λ · overlaps, where R = λ Q is the Gram–Schmidt orthonormal basis of the modes Q.
+    """λ · overlaps, where R = λ Q is the orthonormal basis of Eqs. (3.11) and (3.12).
 
-    Modes are taken in increasing order of `rank`. `overlaps` has shape (..., mode), as has the
-    result, which is NaN for modes that add nothing to the others.
+    Gram–Schmidt takes the modes in increasing order of `rank`. `overlaps` has shape (..., mode), as
+    has the result, which is NaN for modes that add nothing to the others.
     """
     kept = np.sort(GramSolver(gram).kept)
     kept = kept[np.argsort(rank[kept], kind="stable")]

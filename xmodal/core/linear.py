@@ -1,6 +1,6 @@
 """The linear term, band by band in pixel space, at a cost of O(simulations + maps).
 
-    β_linear = ∫ ⟨M_a M_b⟩ M_c + ⟨M_a M_c⟩ M_b + ⟨M_b M_c⟩ M_a
+    β_linear = ∫ ⟨M_a M_b⟩ M_c + ⟨M_a M_c⟩ M_b + ⟨M_b M_c⟩ M_a,    Eq. (3.20) or (4.18).
 
 A *band* is a run of groups of rings, or a part of one group where a whole one is too large. Its
 pair sums have shape (chunk, pair, pixel, ring), with the pairs of `linear_products` and the pixels

@@ -1,4 +1,4 @@
-"""Modes: symmetrised products of three basis functions.
+"""Modes: symmetrised products of three basis functions, the Q of Eqs. (3.4) and (3.5).
 
 A *leg* is one basis function of one field; legs are numbered field by field. A *mode* is an
 unordered triple of legs. Its geometric weight is a sum of *terms*, each a 3j symbol with one spin
@@ -117,8 +117,9 @@ class Modes:
         """The terms of all modes, grouped by their spins.
 
         Even modes have spins (0, 0, 0). Odd modes have the paper's (1, 1, −2), with spin 1 on two
-        legs of one field, averaged over the three choices where all legs share a field. Those spins
-        vanish at ℓ₁ = ℓ₂, where three different fields have signal, so these take (0, 1, −1).
+        legs of one field, Eq. (4.5), averaged over the three choices where all legs share a field,
+        Eq. (4.4). Those spins vanish at ℓ₁ = ℓ₂, where three different fields have signal, so these
+        take (0, 1, −1); the paper has only two fields.
         """
         legs, index = self.legs, np.arange(len(self))
         if self.parity == "even":

@@ -3,7 +3,8 @@
 With M_s = Σ f_ℓ a_ℓm ₛY_ℓm and M₋ₛ = (−1)ˢ M_s*, a term with spins (x, y, z) is the real (even) or
 imaginary (odd) part of ∫ M₋ₓ M₋ᵧ M₋z. A *row* is the real or imaginary part of one M_s with s ≥ 0,
 and a *pair* is the real or imaginary part of a product of two M. Each β is then a combination of
-the integrals of a pair times a row.
+the integrals of a pair times a row. The imaginary part is the sum over a + b + c odd of Eq. (4.18),
+so the maps are not split into even and odd ℓ as in Eq. (4.15).
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 Σ_{ℓ₁ℓ₂ℓ₃} h^{xyz} h^{x'y'z'} f(ℓ₁) g(ℓ₂) k(ℓ₃) = 8π² ∫ dµ Z_f^{xx'} Z_g^{yy'} Z_k^{zz'}, where
 Z_f^{ss'}(µ) = Σ_ℓ (2ℓ+1)/4π f(ℓ) d^ℓ_{ss'}(µ). The integrand is a polynomial of degree 3 lmax.
+The identity is Eq. (3.15), or with spins Eq. (4.11), written with Wigner's d in place of ₛλ.
 """
 
 import math
@@ -39,13 +40,19 @@ def wigner_kernel(lmax: int, spin: int, other: int) -> Floats:
 def leg_correlations(
     left: Floats, left_field: Ints, right: Floats, right_field: Ints, weight: Floats, table: Floats
 ) -> Floats:
-    """Z of left_a(ℓ) weight[ℓ, X_a, X_b] right_b(ℓ), shape (a, b, node), from a `wigner_kernel`."""
+    """Z of left_a(ℓ) weight[ℓ, X_a, X_b] right_b(ℓ), shape (a, b, node), from a `wigner_kernel`.
+
+    For filters and C⁻¹ it is Eq. (3.26), or Eq. (4.16) over all ℓ; for 1 / C^XX, ζ of Eq. (3.14).
+    """
     products = left[:, None] * right * weight.transpose(1, 2, 0)[np.ix_(left_field, right_field)]
     return (products.reshape(-1, len(table)) @ table).reshape(len(left), len(right), table.shape[1])
 
 
 def parity_filter(parity: Parity, spins: Spins) -> list[tuple[float, Spins]]:
-    """Coefficients and spins whose sum is h^{spins} on this parity's triangles, else zero."""
+    """Coefficients and spins whose sum is h^{spins} on this parity's triangles, else zero.
+
+    It replaces the separate sums over even and odd ℓ in Eqs. (4.9) and (4.19).
+    """
     if parity == "even":
         return [(1.0, spins)]
     return [(0.5, spins), (-0.5, (-spins[0], -spins[1], -spins[2]))]

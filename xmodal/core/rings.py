@@ -1,4 +1,4 @@
-"""The grid on which a product of three maps is integrated exactly.
+"""The grid on which a product of three maps, as in Eq. (3.20), is integrated exactly.
 
 Gauss–Legendre rings are taken with their mirror images, in *groups* of 16 from the equator to the
 pole. A ring at colatitude θ carries no m much above lmax sin θ, so groups get shorter on the way.

@@ -1,4 +1,4 @@
-"""Filtered maps on one register of rings at a time, and the adjoint."""
+"""Filtered maps, Eqs. (3.17) and (4.15), on one register of rings at a time, and the adjoint."""
 
 import math
 from collections.abc import Iterator

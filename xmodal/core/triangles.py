@@ -56,7 +56,7 @@ def sorted_measure(parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats
 def block_products(
     blocks: Floats, measure: Floats, fields: Ints, weight: Floats, ells: Sequence[Ints]
 ) -> Floats:
-    """Σ measure b_m W W W b_n over a grid, shape (m, n).
+    """Σ measure b_m W W W b_n over a grid, shape (m, n): terms of the Fisher sum, Eq. (2.4).
 
     `blocks` (m, ℓ₁, ℓ₂, ℓ₃) are reduced bispectra of the ordered triplets `fields` (m, 3), on the
     grid `ells`; `weight` is W, shape (ℓ, field, field).

@@ -33,7 +33,7 @@ class FisherMetric:
         self._windows = np.array([weight * (shortest >= a) * (longest <= b) for a, b in limits])
 
     def sample(self, factors: Factors) -> Floats:
-        """b / √(C C C) on the triangles, shape (triplet, triangle)."""
+        """b / √(C C C), Eq. (3.6) without its h, on the triangles; shape (triplet, triangle)."""
         whitened = [
             (f / np.sqrt(c)).T for f, c in zip(factors.functions, self._spectra, strict=True)
         ]

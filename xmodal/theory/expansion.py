@@ -46,9 +46,8 @@ class _Fit(NamedTuple):
 
 def expand(function: Bispectrum, transfers: Transfers) -> SeparableShape:
     """The smallest expansion that fits `function`, judged on triangles not used in the fit."""
-    domain = Tetrapyd(
-        transfers.k, transfers.horizon, knee=(transfers.lmax + 50) / transfers.distance
-    )
+    knee = (transfers.lmax + 50) / transfers.distance
+    domain = Tetrapyd(transfers.k, transfers.horizon, knee)
     triangles, weight = domain.random_triangles(_CHECKS)
     check_shape(function, domain.k[triangles], weight)
     exact = np.sqrt(weight) * shape_values(function, domain.k[triangles])

@@ -116,7 +116,7 @@ class Inspector:
         self._refuse_signal(values - expected, values, triplet, ells, fault, hint)
 
     def reduce(self, parity: Parity, ells: Grid, values: Values) -> Floats:
-        """The reduced bispectrum of one parity, from clean values."""
+        """The b of one parity, from clean values: Eq. (3.2), or B / iG on odd triangles."""
         if self.form == "reduced":
             return values
         weight = geometric_weight(parity, *ells)

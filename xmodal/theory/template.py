@@ -95,11 +95,12 @@ def permutation_sign(order: Ints | Triplet) -> int:
 
 
 class Template(ABC):
-    """A bispectrum at unit amplitude, ⟨a a a⟩ = B (ℓ₁ ℓ₂ ℓ₃; m₁ m₂ m₃), in µK³.
+    """A bispectrum at unit amplitude, ⟨a a a⟩ = B (ℓ₁ ℓ₂ ℓ₃; m₁ m₂ m₃) as in Eq. (2.1), in µK³.
 
-    B = G b on even triangles and i G b on odd ones, with the weight G of `core.geometry`. The
+    B = G b on even triangles, Eq. (3.2), and i G b on odd ones, with the G of `core.geometry`. The
     reduced bispectrum b is real. Exchanging two legs (field and multipole together) leaves it
-    unchanged on even triangles and reverses its sign on odd ones. Templates can be pickled.
+    unchanged on even triangles and reverses its sign on odd ones, unlike the imaginary and
+    symmetric b of Eq. (4.3). Templates can be pickled.
     """
 
     @property
