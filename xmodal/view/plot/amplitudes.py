@@ -28,7 +28,13 @@ _TEMPLATES = "templates that are not scanned"
 def distribution(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """A map's fNL against the simulations, and a Gaussian of the predicted σ about their mean."""
+    """A map's fNL against the simulations, and a Gaussian of the predicted σ about their mean.
+
+    Examples
+    --------
+    >>> ax = xm.plot.distribution(tree)
+    >>> ax = xm.plot.distribution(tree, template="equilateral")
+    """
     own = select(group(tree, "results", "sigma", _TEMPLATES), template=template, map=map)
     label, sigma = own["template"].item(), float(own["sigma"])
     simulated = group(tree, "simulations", "fnl", "simulations")["fnl"].sel(template=label).values
@@ -57,7 +63,13 @@ def distribution(
 def triplets(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """The amplitude in each triplet, with all free and alone, beside the joint one; or their σ."""
+    """The amplitude in each triplet, with all free and alone, beside the joint one; or their σ.
+
+    Examples
+    --------
+    >>> ax = xm.plot.triplets(tree)
+    >>> ax = xm.plot.triplets(tree, template="equilateral")
+    """
     own = select(group(tree, "results", "sigma", _TEMPLATES), template=template, map=map)
     own = own.isel(triplet=np.isfinite(own["sigma_alone"].values))
     ax, place, sigma = axes(ax), np.arange(own.sizes["triplet"]), float(own["sigma"])
@@ -95,6 +107,11 @@ def contours(
     """The 68 % and 95 % regions of two amplitudes, with all the store's templates fitted together.
 
     They lie about the map's values, or about zero for a forecast. Points are the simulations.
+
+    Examples
+    --------
+    >>> ax = xm.plot.contours(tree, templates=["local", "equilateral"])
+    >>> line = ax.axvline(5.0, color="k")
     """
     own = select(group(tree, "results", "sigma", _TEMPLATES), map=map)
     labels = own["template"].values.tolist()

@@ -43,6 +43,11 @@ def bispectrum_slice(
     spectra
         From `load_spectra`, or a basis; a store brings its own. With them the colour is the signal
         to noise of one triangle, B / √(C₁C₂C₃). Without them, 1 / ℓ(ℓ+1) stands in for C.
+
+    Examples
+    --------
+    >>> ax = xm.plot.bispectrum_slice(tree)
+    >>> ax = xm.plot.bispectrum_slice(tree, triplet="TTE", ell3=10)
     """
     sector, chosen = _sector(source, triplet, parity, spectra, map)
     *ranges, (low, high) = sector.ranges()
@@ -72,6 +77,11 @@ def bispectrum_3d(
     """A bispectrum as a cloud over the triangle domain, transparent where it is small.
 
     The arguments are those of `bispectrum_slice`; `ax` must have `projection="3d"`.
+
+    Examples
+    --------
+    >>> ax = xm.plot.bispectrum_3d(tree, triplet="TTE")
+    >>> ax.view_init(elev=30, azim=45)
     """
     if ax is not None and ax.name != "3d":
         raise InputError('ax must be three-dimensional: make it with projection="3d"')

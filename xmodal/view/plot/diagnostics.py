@@ -24,6 +24,11 @@ def modes(
 
     For a Gaussian sky they are uncorrelated, with unit variance. A forecast shows the template
     at fNL = σ, and a store without templates the map alone.
+
+    Examples
+    --------
+    >>> ax = xm.plot.modes(tree)
+    >>> ax = xm.plot.modes(tree, template="equilateral")
     """
     require_store(tree)
     own = select(tree["results"].to_dataset(), template=template, map=map)
@@ -67,6 +72,11 @@ def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     """1 − correlation of each template with its expansion in the first n functions of each field.
 
     An adapted basis is tuned as a whole, so one adapted at size n does better than its first n.
+
+    Examples
+    --------
+    >>> ax = xm.plot.convergence(tree)
+    >>> line = ax.axhline(0.01, color="k")  # a correlation of 0.99
     """
     templates = group(tree, "templates", "alpha", "templates that are not scanned")
     if tree.attrs["analysis"]["basis"]["projection"] != "joint":
@@ -83,7 +93,13 @@ def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
 
 
 def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes:
-    """Each field's power in a map, beam deconvolved, against the signal plus noise in use."""
+    """Each field's power in a map, beam deconvolved, against the signal plus noise in use.
+
+    Examples
+    --------
+    >>> ax = xm.plot.power(tree)
+    >>> ax.set_xscale("log")
+    """
     require_store(tree)
     basis = tree["basis"].to_dataset()
     data = select(tree["data"].to_dataset() if "data" in tree.children else xr.Dataset(), map=map)

@@ -19,6 +19,11 @@ def scan(
 
     Further parameters are fixed at the peak, or at the smallest σ. The band about a curve holds
     the whole scans of 95 % of the Gaussian simulations.
+
+    Examples
+    --------
+    >>> ax = xm.plot.scan(tree, template="wave")
+    >>> line = ax.axhline(3.0, color="k")
     """
     require_store(tree)
     if not (scans := scans_of(tree)):
