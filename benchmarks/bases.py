@@ -8,16 +8,15 @@ import argparse
 from threadpoolctl import threadpool_limits
 
 import xmodal as xm
+from xmodal.analysis.file import read_keys, require_cosmology
+from xmodal.analysis.templates import list_templates
 from xmodal.core.basis import modes_by_parity
 from xmodal.io.catalog import read_entry
 from xmodal.modal.families import BasisChoice, fixed_basis, make_dictionary
 from xmodal.modal.fit import fit_templates
 from xmodal.modal.growth import find_basis
 from xmodal.modal.overlaps import Overlaps, overlaps_by_quadrature
-from xmodal.modal.spectra import Spectra
-from xmodal.pipeline.analysis import read_analysis, require_cosmology
-from xmodal.pipeline.templates import make_recipes
-from xmodal.theory.scalar import radial_functions
+from xmodal.stages.spectra import lazy_spectra
 
 
 def main():
@@ -30,9 +29,9 @@ def main():
     tables = read_entry("analyses", options.analysis, key="analysis")
     if options.lmax:
         tables |= {"fields": {name: {"lmax": options.lmax} for name in "TE"}, "experiment": {}}
-    tree, analysis = xm.run(tables, options.store), read_analysis(tables)
-    covariance = Spectra.from_dataset(tree["basis"].to_dataset()).covariance
-    templates = [recipe.build() for recipe in make_recipes(analysis)]
+    tree, analysis = xm.run(tables, options.store), read_keys(tables)
+    covariance = lazy_spectra(tree["basis"].to_dataset()).compute().covariance
+    templates = [entry.build() for entry in list_templates(analysis)]
     # The exact norms take a sum over all triangles, which the run has done once for all bases.
     fisher = tree["templates"]["fisher"].values
     norms = [
@@ -54,19 +53,16 @@ def main():
             if choice.is_fixed
             else make_dictionary(covariance, choice, templates)
         )
-        basis, sectors = find_basis(
-            basis, choice, frozenset(), list(analysis.templates), overlaps(basis)
-        )
+        basis, sectors = find_basis(basis, choice, list(analysis.templates), overlaps(basis))
         modes = modes_by_parity(basis.sizes, sectors)
         tau = {parity: basis.tau(own) for parity, own in modes.items()}
         return fit_templates(basis, modes, tau, overlaps(basis)).correlation.min()
 
     cosmology = require_cosmology(analysis, "the radial functions")
-    radial = {field: radial_functions(cosmology, field, analysis.lmax) for field in analysis.names}
     kinds = {
         "adapted": {},
         "legendre": {},
-        "legendre, radial": {"radial": radial},
+        "legendre, radial": {"radial": cosmology},
         "fourier": {},
         "bins": {},
     }

@@ -25,9 +25,9 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import xmodal as xm
-from xmodal.pipeline.workspace import Workspace
+from xmodal.engine.stored import StoreCache
 
-PER_SIMULATION = ("Measuring simulations", "Pair averages", "Linear terms")
+PER_SIMULATION = ("Measuring simulations", "Pair averages", "Linear terms of simulations")
 
 
 @dataclass
@@ -80,14 +80,10 @@ def write_analysis(folder, options, *, with_map=False):
 @contextlib.contextmanager
 def workers(count, folder, options):
     """An active client whose workers have loaded the libraries and compiled the kernels."""
-    with (
-        LocalCluster(
-            n_workers=count, threads_per_worker=1, memory_limit=options.limit, host="127.0.0.1",
-            dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},
-            local_directory=str(folder),
-        ) as cluster,
-        Client(cluster) as client,
-    ):  # fmt: skip
+    size = {"n_workers": count, "threads_per_worker": 1, "memory_limit": options.limit}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    place = {"scheduler_kwargs": {"dashboard": False}, "local_directory": str(folder)}
+    with LocalCluster(**size, **loopback, **place) as cluster, Client(cluster) as client:
         warm_up(client, folder, options)
         yield client
 
@@ -106,10 +102,12 @@ async def run_alone(analysis, store):
 
 def measure(client, analysis, count, store, *, progress=False):
     """Run an analysis. Returns its stages by title, its seconds, and this process's peak bytes."""
-    stages, methods = {}, {name: getattr(Workspace, name) for name in ("run", "keep")}
+    stages, methods = {}, {name: getattr(StoreCache, name) for name in ("run", "_make")}
 
     def recorded(method):
         def stage(work, title, tasks, *arguments, **claims):
+            if not title:
+                return method(work, title, tasks, *arguments, **claims)
             graph = {key: value for task in tasks for key, value in task.dask.items()}
             size = len(cloudpickle.dumps(graph))
             before, start = client.run(usage), time.perf_counter()
@@ -126,7 +124,7 @@ def measure(client, analysis, count, store, *, progress=False):
         return stage
 
     for name, method in methods.items():
-        setattr(Workspace, name, recorded(method))
+        setattr(StoreCache, name, recorded(method))
     try:
         usage()
         start = time.perf_counter()
@@ -134,7 +132,7 @@ def measure(client, analysis, count, store, *, progress=False):
         return stages, time.perf_counter() - start, usage()[2]
     finally:
         for name, method in methods.items():
-            setattr(Workspace, name, method)
+            setattr(StoreCache, name, method)
 
 
 def speed(folder, options):

@@ -11,11 +11,12 @@ import healpy as hp
 import numpy as np
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
+from xmodal.core.grid import healpix
 from xmodal.sky.bands import band_means
 from xmodal.sky.beam import gaussian_beam, pixel_window
-from xmodal.sky.healpix import synthesise
 from xmodal.sky.leakage import leakage
-from xmodal.sky.observer import make_observer
+from xmodal.sky.maps import synthesise
+from xmodal.sky.masking import make_masking
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.spectra import cmb_spectra
 
@@ -60,18 +61,20 @@ def power_table(spectra, *, nside=256, lmax=500, skies=12):
     fields, edges = ("T", "E"), np.array([2, 6, 20, 40, 120, 300, 501])
     amplitude = np.sqrt([spectra[field, field][: lmax + 1] for field in fields])
     mask = cut_with_holes(nside)
-    observers = {
-        name: make_observer(fields, lmax, nside, dict.fromkeys(fields, mask), inpaint=inpaint)
+    maskings = {
+        name: make_masking(
+            fields, lmax, healpix(nside), dict.fromkeys(fields, mask), inpaint=inpaint
+        )
         for name, inpaint in (("masked", False), ("inpainted", True))
     }
     rng = np.random.default_rng(0)
-    full, observed = 0, dict.fromkeys(observers, 0)
+    full, observed = 0, dict.fromkeys(maskings, 0)
     for _ in range(skies):
         alm = white_alm(rng, 2, lmax) * amplitude[:, alm_indices(lmax)[0]]
-        maps = synthesise(alm, fields, nside)
+        maps = synthesise(alm, fields, healpix(nside))
         full += cross_spectra(alm) * mask.mean()
-        for name, observer in observers.items():
-            observed[name] += cross_spectra(observer.observe(maps))
+        for name, masking in maskings.items():
+            observed[name] += cross_spectra(masking.analyse(maps))
     print_header(f"sky fraction {mask.mean():.2f}", edges)
     for i, field in enumerate(fields):
         for name, power in observed.items():
@@ -89,24 +92,28 @@ def leakage_tables(spectra, *, nside=128, lmax=200, fwhm=30):
         "cut, 5° taper": galactic_cut(nside, taper_degrees=5),
         "cut and holes": cut_with_holes(nside),
     }
-    observers = {
-        name + ", purified" * pure: make_observer(("B",), lmax, nside, {"B": mask}, purify_b=pure)
+    maskings = {
+        name + ", purified" * pure: make_masking(
+            ("B",), lmax, healpix(nside), {"B": mask}, purify_b=pure
+        )
         for name, mask in masks.items()
         for pure in (False, True)
     }
     print_header("leaked / lensing BB", edges)
-    for name, observer in observers.items():
-        ratios = band_ratios(leakage(observer, ee), bb[: lmax + 1], edges)
+    for name, masking in maskings.items():
+        ratios = band_ratios(leakage(masking, ee), bb[: lmax + 1], edges)
         print_row(name, *(f"{float(f'{ratio:.2g}'):g}" for ratio in ratios))
 
     print_header("response to B / ⟨m⟩", edges)
-    observer = observers["cut and holes, purified"]
+    masking = maskings["cut and holes, purified"]
     skies = white_alm(np.random.default_rng(0), 12, lmax) * np.sqrt(bb)[alm_indices(lmax)[0]]
     cross = sum(
-        cross_spectra(np.vstack([alm, observer.observe(synthesise(alm[None], ("B",), nside))]))
+        cross_spectra(
+            np.vstack([alm, masking.analyse(synthesise(alm[None], ("B",), healpix(nside)))])
+        )
         for alm in skies
     )
-    ratios = band_ratios(cross[:, 0, 1], cross[:, 0, 0], edges) / observer.masks["B"].mean()
+    ratios = band_ratios(cross[:, 0, 1], cross[:, 0, 0], edges) / masking.masks["B"].mean()
     print_row("cut and holes, purified", *(f"{ratio:.2f}" for ratio in ratios))
 
 

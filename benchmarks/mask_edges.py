@@ -14,10 +14,10 @@ import healpy as hp
 import numpy as np
 
 import xmodal as xm
-from xmodal.modal.basis import lazy_basis
-from xmodal.modal.continuation import BeamedSky, continued_lmax
-from xmodal.modal.layout import Layout
-from xmodal.modal.simulation import Injection
+from xmodal.modal.continuation import ContinuedSky, continued_lmax
+from xmodal.modal.injection import Injection
+from xmodal.stages.basis import lazy_basis
+from xmodal.stages.labels import ModeLabels
 
 NSIDE, LMAX = 64, 80
 RANGES = [
@@ -41,10 +41,10 @@ def run(ranges, **tables):
 
 
 def true_templates():
-    """A stand-in for `BeamedSky.non_gaussian_part`, which is called for each template in turn."""
+    """A stand-in for `ContinuedSky.non_gaussian_part`, called for each template in turn."""
     wide = run([(2, continued_lmax(LMAX))] * 2, basis={"correlation": 0.9999})
     labelled, alpha = wide["basis"].to_dataset(), wide["templates"]["alpha_by_triplet"].values
-    layout, basis = Layout.of(labelled), lazy_basis(labelled).compute()
+    layout, basis = ModeLabels.of(labelled), lazy_basis(labelled).compute()
     turns = itertools.cycle(
         Injection.from_alpha(layout, basis, own[None], np.ones((1, 4))) for own in alpha
     )
@@ -59,9 +59,9 @@ def main():
         mask[hp.query_disc(NSIDE, centre / np.linalg.norm(centre), 0.03)] = 0
     in_range = property(lambda sky: np.arange(sky.lmax + 1)[:, None] == sky._nearest)
     ways = [
-        patch.object(BeamedSky, "non_gaussian_part", true_templates()),
+        patch.object(ContinuedSky, "non_gaussian_part", true_templates()),
         contextlib.nullcontext(),
-        patch.object(BeamedSky, "_reached", in_range),
+        patch.object(ContinuedSky, "_reached", in_range),
     ]
     print("| T | E | inpainting | bias in % | the same, were it cut off |\n" + "|---" * 5 + "|")
     for ranges, inpaint in itertools.product(RANGES, (True, False)):

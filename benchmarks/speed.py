@@ -9,6 +9,7 @@ The instrument is Planck-like, and the basis is the one that xmodal finds by def
 import argparse
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,14 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import xmodal as xm
-from xmodal.core.basis import modes_by_parity
 from xmodal.core.covariance import square_root
 from xmodal.core.cubic import best_batch
 from xmodal.io.catalog import read_entry
-from xmodal.modal.basis import lazy_basis
-from xmodal.modal.layout import Layout
-from xmodal.modal.measurement import Meter
-from xmodal.modal.simulation import Injection, gaussian_alm
+from xmodal.modal.beta import BetaIntegrals
+from xmodal.modal.injection import Injection
+from xmodal.modal.simulation import gaussian_alm
+from xmodal.stages.basis import lazy_basis
+from xmodal.stages.labels import ModeLabels
 
 ONE_MAP = """
 import resource, sys, xmodal as xm
@@ -47,14 +48,14 @@ def measure(lmax, store):
     """One column of the table."""
     tree = forecast(lmax, store)
     labelled, templates = tree["basis"].to_dataset(), tree["templates"].to_dataset()
-    layout, basis = Layout.of(labelled), lazy_basis(labelled).compute()
+    layout, basis = ModeLabels.of(labelled), lazy_basis(labelled).compute()
     batch, root, repeats = (
         min(best_batch(lmax), max(4000 // lmax, 1)),
         square_root(basis.covariance.matrix),
         1 + 2000 // lmax,
     )
-    odd = modes_by_parity(layout.sizes, [("odd", triplet) for _, triplet in layout.sectors])
-    single, double = (Meter(basis, layout.modes, precision) for precision in ("single", "double"))
+    odd = replace(layout, sectors=frozenset(("odd", triplet) for _, triplet in layout.sectors))
+    single, double = (BetaIntegrals(layout, basis, precision) for precision in ("single", "double"))
     injection = Injection.from_alpha(
         layout, basis, templates["alpha_by_triplet"].values, np.ones((3, 4))
     )
@@ -70,14 +71,12 @@ def measure(lmax, store):
     tasks = {
         "single": lambda: single.cubic(alm),
         "double": lambda: double.cubic(alm),
-        "odd": lambda: Meter(basis, odd, "single").cubic(alm),
+        "odd": lambda: BetaIntegrals(odd, basis, "single").cubic(alm),
         "simulation": non_gaussian,
     }
     cost = {name: least_time(task, repeats) / batch for name, task in tasks.items()}
     blank = templates["alpha"].isel(template=0, drop=True).expand_dims(map=batch)
-    shift = xm.estimate(
-        blank.copy(data=layout.pad(single.cubic(alm)) - layout.pad(double.cubic(alm))), templates
-    )
+    shift = xm.estimate(blank.copy(data=single.cubic(alm) - double.cubic(alm)), templates)
     moved = max(
         float(abs(shift[n] / shift[n.replace("fnl", "sigma")]).max()) for n in shift if "fnl" in n
     )

@@ -7,7 +7,8 @@ import xarray as xr
 from tests import toy
 from xmodal.core.coverage import Coverage
 from xmodal.core.modes import all_triplets, triplet_label
-from xmodal.modal.spectra import Spectra
+from xmodal.core.spectra import Spectra
+from xmodal.stages.spectra import label_spectra
 
 
 def smooth_covariance(lmax, count=2):
@@ -28,9 +29,8 @@ def smooth(ranges, fields=("T", "E", "B")):
 
 def labelled_spectra(cov):
     noise = np.zeros(cov.matrix.shape[:2])
-    return Spectra(
-        cov.fields, cov.ranges, cov.matrix, noise, Coverage.uniform(len(cov.fields))
-    ).to_dataset()
+    coverage = Coverage.uniform(len(cov.fields))
+    return label_spectra(Spectra(cov.fields, cov.ranges, cov.matrix, noise, coverage))
 
 
 def write_spectra(path, matrix, fields=("T", "E", "B")):

@@ -8,11 +8,11 @@ import xarray as xr
 
 import xmodal as xm
 from tests import skies
+from xmodal.analysis.file import for_field, read_keys
+from xmodal.analysis.inputs import read_analysis
 from xmodal.cli import main
 from xmodal.io import catalog
 from xmodal.io.intake import _public_url
-from xmodal.pipeline.analysis import for_field, read_analysis
-from xmodal.pipeline.plan import make_plan
 
 SECTIONS = ("analyses", "experiments", "cosmologies")
 FIELDS = "[fields]\nT = { lmax = 10 }\nE = { lmax = 10 }\nB = { lmax = 10 }\n"
@@ -34,9 +34,9 @@ def test_the_listing_describes_every_entry(capsys, monkeypatch):
 def test_a_copied_analysis_is_valid_and_the_same(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["catalog", "copy", name]) == 0
-    copied = read_analysis(f"{name}.toml")
-    assert copied == read_analysis(name)
-    assert make_plan(copied).recipes
+    copied = read_keys(f"{name}.toml")
+    assert copied == read_keys(name)
+    assert read_analysis(f"{name}.toml").templates
 
 
 @pytest.mark.parametrize("name", catalog.entries("experiments"))
@@ -44,8 +44,8 @@ def test_a_copied_experiment_needs_only_fields(name, tmp_path):
     assert main(["catalog", "copy", name, str(tmp_path)]) == 0
     path = tmp_path / f"{name}.toml"
     path.write_text(path.read_text() + FIELDS)
-    experiment = read_analysis(path).experiment
-    assert experiment == read_analysis({**tomllib.loads(FIELDS), "experiment": name}).experiment
+    experiment = read_keys(path).experiment
+    assert experiment == read_keys({**tomllib.loads(FIELDS), "experiment": name}).experiment
     assert experiment.sky_fraction is None
     t, e, b = (for_field(experiment.noise, field).value for field in "TEB")
     assert 0 < t < e == b

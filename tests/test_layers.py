@@ -1,7 +1,9 @@
 """Imports point one way, and the public names stay what they were."""
 
 import ast
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,38 +13,64 @@ import pytest
 import xmodal as xm
 
 PACKAGE = Path(xm.__file__).parent
-BELOW = {
-    "core": set(),
-    "theory": {"core"},
-    "modal": {"core", "theory"},
-    "sky": {"core", "theory"},
-    "io": {"core", "theory"},
-    "view": {"core", "theory", "modal", "sky", "io"},
-    "pipeline": {"core", "theory", "modal", "sky", "io", "view"},
-}
-NOT_IN_CORE = {"xarray", "dask", "distributed", "zarr", "fsspec", "healpy", "astropy", "camb"}
+LAYERS = ["core", "theory", "io", "sky", "modal", "engine", "analysis", "stages", "view"]
+APART = {"sky": {"io"}, "modal": {"io"}, "analysis": {"engine"}}  # though they come earlier
+PLAIN = {"xarray", "dask", "distributed", "zarr", "fsspec", "healpy", "astropy"}
+FOREIGN = {"core": PLAIN | {"camb"}, "sky": PLAIN, "modal": PLAIN}
+WITHOUT_PHYSICS = {"errors", "io.files", "io.folder", "core.digest", "core.npz", "core.threads"}
 
 
-def imports(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((path, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{path} has a relative import"
-                yield from ((path, f"{node.module}.{alias.name}") for alias in node.names)
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in PACKAGE.glob("*/**/*.py")}
+
+
+def imports(module):
+    """All that a module imports, within functions too: xmodal's modules, and other packages."""
+    names = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            whole = (f"{node.module}.{alias.name}" for alias in node.names)
+            names |= {n if n.removeprefix("xmodal.") in MODULES else node.module for n in whole}
+    own = {name for name in names if name.partition(".")[0] == "xmodal"}
+    return {n.removeprefix("xmodal.") for n in own}, {n.partition(".")[0] for n in names - own}
+
+
+def modules_of(layer):
+    return [module for module in MODULES if module.partition(".")[0] == layer]
 
 
 def test_every_layer_is_listed():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(BELOW)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
 
 
-@pytest.mark.parametrize("layer", BELOW)
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_downwards(layer):
-    for path, name in imports(layer):
-        top, second, *_ = f"{name}.".split(".")
-        assert top != "xmodal" or second in {layer, "errors", *BELOW[layer]}, f"{path}: {name}"
-        assert layer != "core" or top not in NOT_IN_CORE, f"{path}: {name}"
+    allowed = {"errors", *LAYERS[: LAYERS.index(layer) + 1]} - APART.get(layer, set())
+    for module in modules_of(layer):
+        own, others = imports(module)
+        assert {name.partition(".")[0] for name in own} <= allowed, module
+        assert not others & FOREIGN.get(layer, set()), module
+
+
+def test_no_imports_go_in_a_circle():
+    graph = {module: imports(module)[0] for module in MODULES}
+    assert "engine.cluster" in graph["engine.connect"]  # which is imported within a function
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 150
+
+
+def test_the_engine_knows_no_physics():
+    for module in modules_of("engine"):
+        own, others = imports(module)
+        assert {name for name in own if not name.startswith("engine.")} <= WITHOUT_PHYSICS, module
+        assert not others & {"xarray", "ducc0", "camb", "numba", "astropy"}, module
+        text = MODULES[module].read_text(encoding="utf-8")
+        assert not re.search(r"(?i)\b(alm|lmax|nside|sky|skies|bispectr\w+|fnl)\b|[ℓαβτ]", text)
 
 
 def test_the_command_line_starts_without_the_numerical_libraries():
@@ -55,9 +83,10 @@ RELEASED = {
     "open_store": "store",
     "load_spectra": "analysis",
     "load_templates": "analysis form",
-    "load_maps": "analysis table",
-    "make_basis": "spectra bispectra kind size correlation edges parity",
+    "load_maps": "analysis table basis templates",
+    "make_basis": "spectra bispectra kind size correlation edges parity analysis",
     "project": "bispectra basis projection",
+    "calibrate": "templates basis analysis",
     "simulate": "basis count seed templates inject",
     "measure": "alm basis simulations precision",
     "estimate": "beta templates",

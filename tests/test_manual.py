@@ -13,7 +13,7 @@ import pytest
 
 import xmodal as xm
 from xmodal.cli import main
-from xmodal.pipeline.writing import write_simulations
+from xmodal.stages.writing import write_simulations
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

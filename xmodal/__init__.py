@@ -1,11 +1,12 @@
 """Modal estimation of bispectra and fNL for correlated fields on the sphere.
 
-`run` does a whole analysis. Its stages are also functions between xarray objects:
+`run` does a whole analysis. It calls these stages, which are functions between xarray objects:
 
-    load_spectra, load_templates → make_basis → project ─┐
-    load_maps or simulate ─────────────────────→ measure ─┴→ estimate, reconstruct, gaussianity
+    load_spectra, load_templates → make_basis → project → calibrate ─┐
+    load_maps or simulate ─────────────────────→ measure ─────────────┴→ estimate
 
-`summary` tabulates a store and `plot` draws it. Only the names in `__all__` are public.
+β also goes to `reconstruct` and `gaussianity`. `summary` tabulates a store and `plot` draws it.
+Only the names in `__all__` are public.
 """
 
 from importlib import import_module
@@ -14,16 +15,23 @@ from typing import TYPE_CHECKING, Any
 from xmodal.errors import InputError
 
 if TYPE_CHECKING:
-    from xmodal.modal.estimators import estimate
-    from xmodal.modal.reconstruction import gaussianity, reconstruct
-    from xmodal.modal.stages import make_basis, measure, project, simulate
-    from xmodal.pipeline.loading import load_maps, load_spectra, load_templates
-    from xmodal.pipeline.run import open_store, run
+    from xmodal.stages.basis import make_basis
+    from xmodal.stages.bispectra import load_templates
+    from xmodal.stages.calibrate import calibrate
+    from xmodal.stages.estimate import estimate
+    from xmodal.stages.maps import load_maps
+    from xmodal.stages.measure import measure
+    from xmodal.stages.project import project
+    from xmodal.stages.reconstruct import gaussianity, reconstruct
+    from xmodal.stages.simulate import simulate
+    from xmodal.stages.spectra import load_spectra
     from xmodal.view import plot
+    from xmodal.view.notebook import open_store, run
     from xmodal.view.summary import summary
 
 __all__ = [
     "InputError",
+    "calibrate",
     "estimate",
     "gaussianity",
     "load_maps",
@@ -42,11 +50,17 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
-    "modal.estimators": ["estimate"],
-    "modal.reconstruction": ["gaussianity", "reconstruct"],
-    "modal.stages": ["make_basis", "measure", "project", "simulate"],
-    "pipeline.loading": ["load_maps", "load_spectra", "load_templates"],
-    "pipeline.run": ["open_store", "run"],
+    "stages.basis": ["make_basis"],
+    "stages.bispectra": ["load_templates"],
+    "stages.calibrate": ["calibrate"],
+    "stages.estimate": ["estimate"],
+    "stages.maps": ["load_maps"],
+    "stages.measure": ["measure"],
+    "stages.project": ["project"],
+    "stages.reconstruct": ["gaussianity", "reconstruct"],
+    "stages.simulate": ["simulate"],
+    "stages.spectra": ["load_spectra"],
+    "view.notebook": ["open_store", "run"],
     "view.summary": ["summary"],
 }
 

@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: argparse.Namespace) -> None:
     """Do an analysis, or what is left of it, and print its results."""
-    from xmodal.pipeline.run import run
+    from xmodal.stages.run import run
     from xmodal.view.terminal import print_results
 
     options = {name: getattr(arguments, name) for name in ("overwrite", "scheduler", "workers")}
@@ -97,7 +97,7 @@ def _run(arguments: argparse.Namespace) -> None:
 def _demo(arguments: argparse.Namespace) -> None:
     """Simulate a non-Gaussian sky in temperature and polarisation, and recover its fNL."""
     from xmodal.io.files import redact
-    from xmodal.pipeline.demo import INJECTED, run_demo
+    from xmodal.stages.demo import INJECTED, run_demo
     from xmodal.view.report import report_url, write_report
     from xmodal.view.terminal import print_results
 
@@ -112,7 +112,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _simulate(arguments: argparse.Namespace) -> None:
     """Write an analysis's simulations as FITS maps or multipoles."""
     from xmodal.io.files import redact
-    from xmodal.pipeline.writing import write_simulations
+    from xmodal.stages.writing import write_simulations
 
     options = {
         name: getattr(arguments, name) for name in ("count", "nside", "overwrite", "workers")
@@ -125,7 +125,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
 
 def _status(arguments: argparse.Namespace) -> None:
     """Show what a store has finished."""
-    from xmodal.pipeline.status import status
+    from xmodal.stages.status import status
 
     lines = status(arguments.store)
     for subject, text in lines.items():

@@ -14,7 +14,7 @@ from tests import skies
 from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, items_of, run, snapshot, stage_of
 from xmodal.cli import main
-from xmodal.modal.measurement import Meter
+from xmodal.modal.beta import BetaIntegrals
 
 
 def checkpoints(paths):
@@ -28,12 +28,12 @@ def test_a_finished_run_writes_nothing(analysis, finished, reference, writes):
 
 def test_raising_count_from_100_to_200(analysis, tmp_path, store, writes, monkeypatch):
     counts = [changed(analysis, simulations={"count": count}) for count in (100, 200)]
-    first, measured, cubic = run(counts[0], store), [], Meter.cubic
+    first, measured, cubic = run(counts[0], store), [], BetaIntegrals.cubic
     old = items_of(writes, "cubic")
     writes.clear()
     with monkeypatch.context() as patch:
         patch.setattr(
-            Meter, "cubic", lambda m, alm, **k: measured.extend(alm) or cubic(m, alm, **k)
+            BetaIntegrals, "cubic", lambda m, alm, **k: measured.extend(alm) or cubic(m, alm, **k)
         )
         second = run(counts[1], store)
     assert len(measured) == len(items_of(writes, "cubic") - old) == 100
@@ -188,8 +188,8 @@ def test_status(finished, capsys):
 
 @pytest.mark.parametrize("place", ["disk", "S3 and a cluster"])
 def test_saved_bispectra(place, analysis, inputs, store, request, monkeypatch):
-    monkeypatch.setattr("xmodal.pipeline.bispectra.CHUNK", 10)
-    monkeypatch.setattr("xmodal.modal.bispectrum.CHUNK", 10)
+    monkeypatch.setattr("xmodal.stages.saving.CHUNK", 10)
+    monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 10)
     templates = {"flat": campaign.template(inputs, "flat", save=True)}
     forecast = changed(analysis, templates=templates, data=None, simulations=None, experiment=None)
     url, options = store, {}

@@ -18,19 +18,19 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, items_of, run, snapshot
 from tests.cluster.servers import KEY, LOOPBACK, SECRET, Cluster, wait_until
 from xmodal.cli import main
-from xmodal.io.checkpoints import Checkpoints
+from xmodal.engine.checkpoints import Checkpoints
+from xmodal.engine.cluster import ClusterExecutor
+from xmodal.engine.connect import open_executor
+from xmodal.engine.lease import Lease
 from xmodal.io.folder import Folder
-from xmodal.io.lease import Lease
-from xmodal.pipeline import measuring
-from xmodal.pipeline.cluster import ClusterExecutor
-from xmodal.pipeline.executor import open_executor
-from xmodal.pipeline.observatory import Observatory
-from xmodal.pipeline.status import status
+from xmodal.modal.simulation import Simulator
+from xmodal.stages import run as running
+from xmodal.stages.status import status
 
 
 def hold_second_batch(marker):
     """On a worker: make its second batch of simulations write its pid, and then stall."""
-    simulate, calls = Observatory.simulate, []
+    simulate, calls = Simulator.observe, []
 
     def stall(*arguments, **options):
         calls.append(None)
@@ -39,24 +39,24 @@ def hold_second_batch(marker):
             time.sleep(600)
         return simulate(*arguments, **options)
 
-    Observatory.simulate = stall
+    Simulator.observe = stall
 
 
 def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkeypatch):
     """The only worker is killed, with the mask and finished tasks; one that joins later goes on."""
-    monkeypatch.setattr(measuring, "best_batch", lambda _: 2)
+    monkeypatch.setattr("xmodal.stages.measure.best_batch", lambda _: 2)
     marker = tmp_path / "stalled"
     with ThreadPoolExecutor(1) as pool, Cluster(tmp_path / "cluster") as cluster:
         (first,) = cluster.add_workers(1)
         with Client(cluster.address, set_as_default=False) as client:
             client.run(hold_second_batch, marker)
-        running = pool.submit(run, analysis, store, scheduler=cluster.address)
-        wait_until(lambda: marker.exists() or running.done())
+        pending = pool.submit(run, analysis, store, scheduler=cluster.address)
+        wait_until(lambda: marker.exists() or pending.done())
         cluster.kill(first)
         before, report = snapshot(store), status(store)
         assert report["state"] == "running" and report["simulations"] == "2 of 6"
         cluster.add_workers(1, threads=2)
-        assert_same(running.result(300), reference)
+        assert_same(pending.result(300), reference)
         campaign.assert_nothing_repeated(before, campaign.rewritten(before, store))
 
         # The late worker was set up too. What cannot be made again is reported as lost.
@@ -115,8 +115,8 @@ def test_s3_stops_and_comes_back(
 
 
 def test_two_runs_at_once(analysis, store, reference, monkeypatch):
-    refused, measure = threading.Event(), measuring.Measuring.run
-    monkeypatch.setattr(measuring.Measuring, "run", lambda own: refused.wait(120) and measure(own))
+    refused, calibrate = threading.Event(), running.calibrate
+    monkeypatch.setattr(running, "calibrate", lambda *own: refused.wait(120) and calibrate(*own))
 
     def attempt(_):
         try:
@@ -144,13 +144,14 @@ def test_one_lease_on_s3(bucket):
 def test_a_run_that_has_lost_its_lease_publishes_nothing(
     analysis, finished, reference, monkeypatch
 ):
-    measure = measuring.Measuring.run
+    calibrate = running.calibrate
 
-    def measure_and_be_replaced(own):
-        measure(own)
+    def calibrate_and_be_replaced(*own):
+        calibrated = calibrate(*own)
         (finished / "_checkpoints/lease/99").write_text('{"released": true}')
+        return calibrated
 
-    monkeypatch.setattr(measuring.Measuring, "run", measure_and_be_replaced)
+    monkeypatch.setattr(running, "calibrate", calibrate_and_be_replaced)
     with pytest.raises(OSError, match="took over"):
         run(changed(analysis, simulations={"count": 7}), finished)
     assert_same(xm.open_store(finished), reference)

@@ -19,12 +19,13 @@ from tests import skies
 from tests.cluster import campaign
 from tests.cluster.campaign import run
 from tests.cluster.servers import Cluster
+from xmodal.analysis.inputs import read_analysis
+from xmodal.analysis.limits import memory_needs
 from xmodal.core import cubic, linear
-from xmodal.pipeline import limits
-from xmodal.pipeline.analysis import read_analysis
-from xmodal.pipeline.executor import PROCESS_BYTES, Executor, open_executor, task_budget
-from xmodal.pipeline.plan import make_plan
-from xmodal.pipeline.workspace import Workspace
+from xmodal.engine import memory
+from xmodal.engine.connect import open_executor
+from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget
+from xmodal.engine.stored import StoreCache
 
 
 def sized(folder, lmax, nside, **tables):
@@ -46,8 +47,8 @@ def test_the_graph_does_not_grow_with_lmax(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Executor, "_compute", measure)
     monkeypatch.setattr(linear, "_BAND_BYTES", 1)
-    monkeypatch.setattr("xmodal.pipeline.workspace._SHARES_PER_SLOT", 2)
-    monkeypatch.setattr("xmodal.pipeline.bispectra.CHUNK", 24)
+    monkeypatch.setattr("xmodal.engine.stored._SHARES_PER_SLOT", 2)
+    monkeypatch.setattr("xmodal.stages.saving.CHUNK", 24)
     saved = {"squeezed": {"function": skies.squeezed, "form": "reduced", "save": True}}
     for lmax in (16, 64):
         graphs.append(np.zeros(2))
@@ -137,27 +138,27 @@ def machine(gigabytes, cores):
 
 def test_batches_and_threads_fit_the_memory():
     small = machine((8e9 + PROCESS_BYTES) / 0.8e9 + 1e-3, 8)  # 1 GB for each core
-    assert limits.choose_batch(lambda batch: 300_000_000 * batch, 8, small) == 3
-    assert limits.choose_batch(lambda batch: 2_000_000_000 + 400_000_000 * batch, 8, small) == 2
-    assert limits.choose_threads(lambda threads: 10**6 * threads, 100, small) == 1
-    assert limits.choose_threads(lambda threads: 10**6 * threads, 1, small) == 8
-    assert limits.choose_threads(lambda threads: 3 * 10**9 * threads, 1, small) == 2
-    assert limits.choose_threads(lambda threads: 3_500_000_000, 100, small) == 4
+    assert memory.choose_batch(lambda batch: 300_000_000 * batch, 8, small) == 3
+    assert memory.choose_batch(lambda batch: 2_000_000_000 + 400_000_000 * batch, 8, small) == 2
+    assert memory.choose_threads(lambda threads: 10**6 * threads, 100, small) == 1
+    assert memory.choose_threads(lambda threads: 10**6 * threads, 1, small) == 8
+    assert memory.choose_threads(lambda threads: 3 * 10**9 * threads, 1, small) == 2
+    assert memory.choose_threads(lambda threads: 3_500_000_000, 100, small) == 4
 
 
 def test_a_planck_size_analysis_fits_6_gb_but_not_3(tmp_path):
     analysis = sized(tmp_path, 2000, 8, basis={"kind": "legendre", "size": 9})
     analysis["templates"], analysis["experiment"]["nside"] = {}, 2048
-    plan = make_plan(read_analysis(analysis))
-    limits.require_memory(plan, machine(6, 1))
+    needs = memory_needs(read_analysis(analysis))
+    memory.require_memory(needs, machine(6, 1))
     with pytest.raises(xm.InputError, match="needed for one map; lower lmax or nside"):
-        limits.require_memory(plan, machine(3, 1))
+        memory.require_memory(needs, machine(3, 1))
 
 
 def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):
     """As far as tracemalloc sees, which is numpy's arrays."""
     run(sized(tmp_path, 16, 8), tmp_path / "warm.zarr")
-    analysis, taken, original = sized(tmp_path, 96, 128, templates={}), {}, Workspace.run
+    analysis, taken, original = sized(tmp_path, 96, 128, templates={}), {}, StoreCache.run
     analysis["basis"]["parity"] = "even"
     analysis["data"] = {
         "maps": [np.tile(campaign.sky(0), 256)],
@@ -171,7 +172,13 @@ def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):
         taken[title] = tracemalloc.get_traced_memory()[1] / max(memory, 1)
         tracemalloc.stop()
 
-    monkeypatch.setattr(Workspace, "run", traced)
+    monkeypatch.setattr(StoreCache, "run", traced)
     run(analysis, store)
     assert 0.5 < taken["Measuring simulations"] < 1
-    assert all(taken[title] < 1 for title in ("Measuring maps", "Pair averages", "Linear terms"))
+    others = (
+        "Measuring maps",
+        "Pair averages",
+        "Linear terms of maps",
+        "Linear terms of simulations",
+    )
+    assert all(taken[title] < 1 for title in others)

@@ -11,7 +11,7 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import KEY, SECRET, Cluster
 from xmodal.core import linear
-from xmodal.pipeline import run as running
+from xmodal.stages import run as running
 
 
 def assert_plainly_readable(url, reference):
@@ -45,13 +45,13 @@ def test_two_threads_on_s3(analysis, bucket, reference):
 def test_workers_that_cannot_see_the_users_function(
     tmp_path, store, reference, cluster, monkeypatch
 ):
-    analysis, make_plan = campaign.write_inputs(tmp_path), running.make_plan
+    analysis, find_inputs = campaign.write_inputs(tmp_path), running.find_inputs
 
-    def plan_and_hide(*arguments, **options):
+    def find_and_hide(*arguments, **options):
         (tmp_path / "shapes.py").unlink()
-        return make_plan(*arguments, **options)
+        return find_inputs(*arguments, **options)
 
-    monkeypatch.setattr(running, "make_plan", plan_and_hide)
+    monkeypatch.setattr(running, "find_inputs", find_and_hide)
     assert_same(run(analysis, store, scheduler=cluster.address), reference)
 
 

@@ -6,8 +6,9 @@ import pytest
 
 from xmodal.errors import InputError
 from xmodal.io.alms import read_alm
+from xmodal.io.curves import read_beam, read_noise
 from xmodal.io.maps import map_info, read_sky
-from xmodal.io.spectra import read_beam, read_noise, read_spectra
+from xmodal.io.spectra import read_spectra
 from xmodal.io.weights import read_weights
 
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xmodal.errors import InputError
-from xmodal.io.spectra import read_beam, read_noise, read_spectra
+from xmodal.io.curves import read_beam, read_noise
+from xmodal.io.spectra import read_spectra
 
 ELL = np.arange(251)
 TO_DL = ELL * (ELL + 1) / (2 * np.pi)

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xmodal.core.digest import digest
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.errors import InputError, StorageError
 from xmodal.io.arrays import LargeArray
-from xmodal.io.checkpoints import Checkpoints, digest
 from xmodal.io.folder import Folder
 from xmodal.io.store import Group, Store
 
@@ -93,7 +94,7 @@ def test_a_damaged_list_of_contents_leads_nowhere(entry, tmp_path):
     with pytest.raises(InputError, match="damaged"):
         store.withdraw(list(entry))
     with pytest.raises(InputError, match="damaged"):
-        store.checkpoints.load("../mine", "item")
+        Checkpoints(store.checkpoint_folder).load("../mine", "item")
 
 
 def test_attributes_that_a_user_adds_are_kept(tmp_path):

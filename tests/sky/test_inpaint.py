@@ -4,9 +4,10 @@ import pytest
 from scipy.special import i0
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
-from xmodal.sky.healpix import synthesise
+from xmodal.core.grid import healpix
 from xmodal.sky.inpaint import make_inpainter
-from xmodal.sky.observer import make_observer
+from xmodal.sky.maps import synthesise
+from xmodal.sky.masking import make_masking
 
 
 def directions(nside):
@@ -15,7 +16,7 @@ def directions(nside):
 
 def filled(values, holes, nside):
     values = np.where(holes, np.nan, values)
-    make_inpainter(holes, nside).fill(values)
+    make_inpainter(holes, healpix(nside)).fill(values)
     return values
 
 
@@ -44,7 +45,7 @@ def test_polarisation_keeps_its_direction_across_a_pole_and_fades_inwards(pole):
     nside, radius, reach = 256, np.radians(1.0), np.radians(0.5)
     alm = np.zeros((1, 6), complex)
     alm[0, -1] = 1 + 2j  # ℓ = m = 2 is a uniform polarisation at the poles
-    stokes = synthesise(alm, ("E",), nside)
+    stokes = synthesise(alm, ("E",), healpix(nside))
     values = stokes["Q"] + 1j * stokes["U"]
     distance = np.arccos(pole * directions(nside)[2])
     holes = distance < radius
@@ -61,10 +62,12 @@ def test_inpainting_keeps_large_scales_from_scattering_into_small_ones():
         mask[hp.query_disc(nside, centre, 0.02)] = 0
     ell = alm_indices(lmax)[0]
     alm = white_alm(rng, 1, lmax) * (ell >= 2) / np.maximum(ell, 1) ** 1.5
-    maps = synthesise(alm, ("T",), nside)
+    maps = synthesise(alm, ("T",), healpix(nside))
 
     def excess(inpaint):
-        observed = make_observer(("T",), lmax, nside, {"T": mask}, inpaint=inpaint).observe(maps)
+        observed = make_masking(("T",), lmax, healpix(nside), {"T": mask}, inpaint=inpaint).analyse(
+            maps
+        )
         return np.mean(cross_spectra(observed)[60:] / cross_spectra(alm)[60:]) / mask.mean()
 
     assert excess(inpaint=False) > 1.3

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from xmodal.core.alm import cross_spectra
+from xmodal.core.grid import healpix
 from xmodal.errors import InputError
-from xmodal.sky.healpix import analyse
+from xmodal.sky.maps import analyse
 from xmodal.sky.noise import anisotropic_noise, relative_variance, white_noise_power
 
 NSIDE, LMAX = 32, 64
@@ -58,8 +59,8 @@ def test_bad_pixels_matter_only_on_the_unmasked_sky(kind, value):
 def test_noise_has_the_spectrum_and_the_pattern(power, stokes):
     fields, rng = tuple(power), np.random.default_rng(0)
     relative = dict.fromkeys(fields, PATTERN)
-    maps = anisotropic_noise(rng, fields, NSIDE, power, relative, stokes=stokes)
-    spectra = cross_spectra(analyse(maps, fields, LMAX))
+    maps = anisotropic_noise(rng, fields, healpix(NSIDE), power, relative, stokes=stokes)
+    spectra = cross_spectra(analyse(maps, fields, healpix(NSIDE), LMAX))
     for i, field in enumerate(fields):
         assert np.mean(spectra[20:, i, i] / power[field][20:]) == pytest.approx(1, abs=0.1)
     for values in maps.values():
@@ -68,6 +69,8 @@ def test_noise_has_the_spectrum_and_the_pattern(power, stokes):
 
 def test_only_fields_with_a_pattern_get_noise():
     fields, power = ("T", "E", "B"), dict.fromkeys("TEB", WHITE)
-    maps = anisotropic_noise(np.random.default_rng(0), fields, NSIDE, power, {"E": 1 + 0 * Z})
+    maps = anisotropic_noise(
+        np.random.default_rng(0), fields, healpix(NSIDE), power, {"E": 1 + 0 * Z}
+    )
     assert set(maps) == {"Q", "U"}
-    assert np.abs(analyse(maps, ("B",), LMAX)).max() < 1e-5
+    assert np.abs(analyse(maps, ("B",), healpix(NSIDE), LMAX)).max() < 1e-5

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import xmodal as xm
+from tests.cluster import campaign
+from tests.stores import extensible
 from xmodal.io.store import FORMAT_VERSION
-from xmodal.pipeline.status import status
+from xmodal.stages.status import status
 
 HERE = Path(__file__).parent
 
@@ -40,3 +42,19 @@ def test_format_1(tmp_path):
     # The stored β and α still give the stored amplitude.
     again = xm.estimate(data.to_dataset(), tree["templates"].to_dataset())
     assert again["fnl"].item() == pytest.approx(results["fnl"].item(), rel=1e-10)
+
+
+def test_a_store_of_the_first_release_extends_without_its_map(tmp_path):
+    with zipfile.ZipFile(extensible.ARCHIVE) as archive:
+        archive.extractall(store := tmp_path / "old")
+    released = xm.open_store(store).load()
+    analysis = extensible.analysis()
+    again = campaign.run(campaign.changed(analysis, data=None), store)
+    np.testing.assert_allclose(again["data/beta"], released["data/beta"], rtol=1e-6)
+
+    more = campaign.changed(analysis, simulations={"count": 6}, data={"maps": [extensible.sky(1)]})
+    extended = campaign.run(more, store)
+    whole = campaign.changed(more, data={"maps": [extensible.sky(1), extensible.sky(0)]})
+    expected = campaign.run(whole, tmp_path / "new")
+    for name in ("results/fnl", "results/sigma", "simulations/fnl"):
+        np.testing.assert_allclose(extended[name], expected[name], rtol=1e-5)

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 import xmodal as xm
 from tests import skies
 from tests.view.labels import AWKWARD
-from xmodal.modal import bispectrum
-from xmodal.modal.convergence import correlation_by_size
+from xmodal.stages import bispectra as bispectrum
+from xmodal.stages.convergence import correlation_by_size
 from xmodal.view.plot.common import literal
 
 

@@ -16,5 +16,5 @@ def test_results_are_those_of_the_first_release(case, tmp_path):
     expected = {p.removeprefix(case): own for p, own in released.items() if p.startswith(case)}
     assert len(expected) > 15
     for path, values in expected.items():
-        scale = np.nanmax(np.abs(values))
+        scale = np.abs(np.nan_to_num(values)).max()
         np.testing.assert_allclose(found[path], values, rtol=0, atol=1e-8 * scale, err_msg=path)

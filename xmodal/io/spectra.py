@@ -16,13 +16,10 @@ from xmodal.io.conventions import (
     stated_units,
     to_raw,
 )
-from xmodal.io.curves import Curve, read_beam, read_noise
 from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Origin
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
 from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
-
-__all__ = ["Curve", "Spectra", "read_beam", "read_noise", "read_spectra"]
 
 Pair = tuple[str, str]
 Layout = dict[Pair, int]

@@ -17,7 +17,6 @@ import xarray as xr
 
 from xmodal.errors import InputError, StorageError
 from xmodal.io.arrays import encode
-from xmodal.io.checkpoints import Checkpoints
 from xmodal.io.files import redact, resolve
 from xmodal.io.folder import Folder, for_each
 
@@ -48,7 +47,7 @@ class Store:
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
         self.folder = Folder(resolve(url, Path.cwd()).rstrip("/"))
-        self.checkpoints = Checkpoints(self.folder / _WORK)
+        self.checkpoint_folder = self.folder / _WORK
         self.lease_folder = self.folder / _WORK / "lease"
 
     def attrs(self) -> dict[str, Any]:

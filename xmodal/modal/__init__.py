@@ -1,1 +1,1 @@
-"""The modal method, labelled and lazy."""
+"""The paper on plain arrays: the basis, α, β, the estimators and simulations."""

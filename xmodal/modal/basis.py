@@ -1,19 +1,20 @@
-"""A basis with labels: q, γ and τ, beside the spectra that they were made for."""
+"""The steps that make a basis, each to arrays that can be saved."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import dask.array as da
 import numpy as np
-import xarray as xr
-from dask.delayed import Delayed, delayed
+from scipy import linalg
 
 from xmodal.core.basis import Basis
+from xmodal.core.digest import Arrays
 from xmodal.core.modes import all_triplets
-from xmodal.core.types import Floats, Parity
+from xmodal.core.spectra import Spectra
+from xmodal.core.types import PARITIES, Floats, Parity
+from xmodal.modal.families import BasisChoice, make_dictionary
+from xmodal.modal.growth import find_basis
 from xmodal.modal.layout import Layout
-from xmodal.modal.spectra import Spectra, lazy_spectra, spectra_of
-from xmodal.modal.variables import described, variable
+from xmodal.modal.overlaps import Overlaps
+from xmodal.theory.template import Template
 
 
 def pad_functions(basis: Basis) -> Floats:
@@ -22,68 +23,58 @@ def pad_functions(basis: Basis) -> Floats:
     return np.stack([np.pad(q, ((0, longest - len(q)), (0, 0))) for q in basis.functions])
 
 
-def unpad_functions(spectra: Spectra, q: Floats) -> Basis:
-    """The inverse of `pad_functions`."""
-    return Basis(spectra.covariance, tuple(own[own.any(axis=1)] for own in np.asarray(q)))
+def unpad_functions(spectra: Spectra, arrays: Arrays) -> Basis:
+    """The basis whose `pad_functions` is the array "q"."""
+    return Basis(spectra.covariance, _functions(arrays))
 
 
-def lazy_basis(basis: xr.Dataset) -> Delayed:
-    """The plain `Basis` of a labelled one, as a task."""
-    q = basis["q"].transpose("field", "function", "ell").data
-    return delayed(unpad_functions, pure=True)(lazy_spectra(basis), q)
+def dictionary_arrays(spectra: Spectra, *templates: Template, choice: BasisChoice) -> Arrays:
+    """The functions "q" within whose span the basis is sought."""
+    return {"q": pad_functions(make_dictionary(spectra.covariance, choice, templates))}
 
 
-def all_tau(layout: Layout, basis: Basis) -> dict[Parity, Floats]:
-    """τ of each parity, shape (mode, mode)."""
-    return {parity: basis.tau(modes) for parity, modes in layout.modes.items()}
+def search_arrays(
+    dictionary: Basis, saved: Sequence[Sequence[Arrays]], choice: BasisChoice, labels: Sequence[str]
+) -> Arrays:
+    """The basis "q" and its "sectors", from the templates' overlaps with the dictionary."""
+    overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
+    basis, sectors = find_basis(dictionary, choice, labels, *overlaps)
+    table = np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
+    return {"q": pad_functions(basis), "sectors": table}
 
 
-def all_observed_tau(
-    layout: Layout, basis: Basis, spectra: Spectra, tau: Mapping[Parity, Floats]
-) -> dict[Parity, Floats]:
-    """`Coverage.observed_tau` of each parity."""
-    return {
-        parity: spectra.coverage.observed_tau(basis, spectra.noise, modes, tau[parity])
-        for parity, modes in layout.modes.items()
-    }
+def rotated_overlaps(saved: Arrays, dictionary: Arrays, basis: Arrays) -> Arrays:
+    """A template's overlaps with a basis, from those with the dictionary that spans it."""
+    pairs = zip(_functions(basis), _functions(dictionary), strict=True)
+    rotation = linalg.block_diag(*(q @ entries.T for q, entries in pairs))
+    return {**saved, **Overlaps.from_arrays(saved).rotate(rotation).to_arrays()}
 
 
-def padded_gamma(layout: Layout, basis: Basis) -> Floats:
-    """γ, shape (parity, triplet, mode, mode2)."""
+def gamma_arrays(layout: Layout, basis: Basis) -> Arrays:
+    """γ of Eqs. (3.14) and (4.9), shape (parity, triplet, mode, mode2)."""
     gamma = np.zeros((*layout.shape, layout.shape[2]))
     for index, (parity, modes) in enumerate(layout.modes.items()):
         for triplet in modes.triplets:
             own = basis.gamma(parity, triplet)
             row = all_triplets(len(layout.fields)).index(triplet)
             gamma[index, row, : len(own), : len(own)] = own
-    return gamma
+    return {"gamma": gamma}
 
 
-def label_basis(
-    layout: Layout,
-    spectra: xr.Dataset,
-    q: Any,
-    gamma: Delayed,
-    tau: Delayed,
-    tau_observed: Delayed,
-) -> xr.Dataset:
-    """The group `basis`, from the array `q` and the tasks of the functions above."""
-    lazy_gamma = da.from_delayed(gamma, (*layout.shape, layout.shape[2]), float)
-    variables = {
-        "q": variable("q", q),
-        "gamma": variable("gamma", lazy_gamma.rechunk({0: 1, 1: 1, 2: "auto"})),
-        "tau": variable("tau", layout.pad_matrix(tau)),
-        "tau_observed": variable("tau_observed", layout.pad_matrix(tau_observed)),
-    }
-    coords = layout.coords
-    coords |= {"triplet2": coords["triplet"], "mode2": coords["mode"]}
-    coords["function"] = np.arange(max(layout.sizes))
-    dataset = spectra_of(spectra).assign(variables).assign_coords(coords)
-    return described(dataset.assign_attrs(layout.attrs))
+def covariance_arrays(layout: Layout, basis: Basis, spectra: Spectra) -> Arrays:
+    """τ of Eqs. (3.25) and (4.19) on the full and the observed sky; (mode, mode) by parity."""
+    arrays = {}
+    for parity, modes in layout.modes.items():
+        tau = arrays[f"tau {parity}"] = basis.tau(modes)
+        observed = spectra.coverage.observed_tau(basis, spectra.noise, modes, tau)
+        arrays[f"tau_observed {parity}"] = observed
+    return arrays
 
 
-def label_beta(layout: Layout, cubic: Any, linear: Any, leading: Sequence[Any]) -> xr.Dataset:
-    """β and its two terms, from arrays of shape (*leading, parity, triplet, mode)."""
-    arrays = {"beta": cubic - linear, "beta_cubic": cubic, "beta_linear": linear}
-    variables = {name: variable(name, array, leading) for name, array in arrays.items()}
-    return layout.dataset(variables)
+def tau_by_parity(arrays: Arrays, name: str) -> dict[Parity, Floats]:
+    """The "tau" or the "tau_observed" of `covariance_arrays`."""
+    return {p: arrays[f"{name} {p}"] for p in PARITIES if f"{name} {p}" in arrays}
+
+
+def _functions(arrays: Arrays) -> tuple[Floats, ...]:
+    return tuple(own[own.any(axis=1)] for own in np.asarray(arrays["q"]))

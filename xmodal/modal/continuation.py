@@ -12,9 +12,10 @@ import numpy as np
 
 from xmodal.core.alm import resize_alm
 from xmodal.core.covariance import pseudo_inverse
+from xmodal.core.spectra import Ranges
 from xmodal.core.types import Bools, Complexes, Floats, Ints, Precision
-from xmodal.modal.simulation import Injection
-from xmodal.modal.spectra import Ranges
+from xmodal.modal.injection import Injection
+from xmodal.sky.model import SkyModel
 
 _FAINTEST_BEAM = 1e-3  # of its value at lmax; beyond that there is nothing to move
 
@@ -25,7 +26,7 @@ def continued_lmax(lmax: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class BeamedSky:
+class ContinuedSky:
     """The Gaussian sky that a bispectrum is added to, up to the highest ℓ that it reaches.
 
     Parameters
@@ -45,6 +46,15 @@ class BeamedSky:
     beam: Floats
     covariance: Floats
     is_continued: bool
+
+    @classmethod
+    def of(cls, model: SkyModel, is_cut: bool) -> "ContinuedSky":
+        """The fields in use of a model. Only a cut sky needs the bispectrum beyond their ranges."""
+        ell = slice((continued_lmax(model.lmax) if is_cut else model.lmax) + 1)
+        used = slice(len(model.ranges))
+        signal = model.signal.diagonal(axis1=1, axis2=2)[ell, used]
+        covariance = model.covariance[ell, used, used]
+        return cls(model.ranges, signal, model.beam[ell, used], covariance, is_cut)
 
     @property
     def lmax(self) -> int:

@@ -10,9 +10,12 @@ from xmodal.core import functions
 from xmodal.core.basis import Basis
 from xmodal.core.covariance import Covariance
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.modes import count_modes
+from xmodal.core.modes import all_triplets, count_modes
 from xmodal.core.types import PARITIES, Floats
 from xmodal.errors import InputError
+from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.given import sectors_of
+from xmodal.theory.scalar import radial_functions
 from xmodal.theory.template import Support, Template
 
 Kind = Literal["adapted", "legendre", "fourier", "bins", "custom"]
@@ -32,19 +35,21 @@ class BasisChoice:
         Functions per field, or None to grow the basis until every template reaches `correlation`.
     edges
         Of the bins, for that kind.
+    parity
+        In which all triplets are measured, besides what the templates need.
     custom
         By field, the user's functions q, shape (function, ℓ from 0).
     radial
-        By field, the local shape's radial functions at last scattering, shape (2, ℓ from 0). They
-        join a Legendre basis.
+        The cosmology whose two radial functions of the local shape join a Legendre basis.
     """
 
     kind: Kind = "adapted"
     size: int | None = None
     correlation: float = 0.99
     edges: tuple[int, ...] | None = None
+    parity: str | None = None
     custom: Mapping[str, Floats] = field(default_factory=dict)
-    radial: Mapping[str, Floats] = field(default_factory=dict)
+    radial: Cosmology | None = None
 
     def __post_init__(self) -> None:
         if (self.size is not None and self.size < 1) or not 0 < self.correlation <= 1:
@@ -59,6 +64,11 @@ class BasisChoice:
         if self.edges is not None:
             return tuple(len(functions.bins(low, high, self.edges)) for low, high in ranges)
         return tuple(min(self.size or 1, high - low + 1) for low, high in ranges)
+
+    def sectors(self, fields: int) -> Support:
+        """The parities and triplets that `parity` asks for."""
+        parities = [own for own in PARITIES if self.parity in (own, "both")]
+        return sectors_of(parities, all_triplets(fields))
 
     @property
     def is_fixed(self) -> bool:
@@ -97,9 +107,10 @@ def fixed_basis(covariance: Covariance, choice: BasisChoice, size: int | None = 
         if choice.kind == "fourier":
             return functions.fourier(low, high, count)
         polynomials = functions.legendre(low, high, count)
-        if name not in choice.radial or count < 3:
+        if choice.radial is None or name not in ("T", "E") or count < 3:
             return polynomials
-        radial = choice.radial[name][:, low : high + 1] / covariance.scale[index, low : high + 1]
+        radial = radial_functions(choice.radial, name, covariance.lmax)[:, low : high + 1]
+        radial = radial / covariance.scale[index, low : high + 1]
         return orthonormal_rows(np.vstack([polynomials[:1], radial, polynomials[1:]]))[:count]
 
     return _assemble(covariance, rows)

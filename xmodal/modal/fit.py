@@ -1,4 +1,4 @@
-"""Expansion of templates in a basis: α, and how well it stands for the template."""
+"""The expansion of templates in a basis, Eq. (3.7): α, and how well it stands for them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -49,7 +49,8 @@ def fit_templates(
 
     The joint projection solves τ x = ⟨Q, B⟩, so that the residual is orthogonal to the expansion in
     the Fisher metric and the estimator has no bias at any truncation. Given `diagonal_overlaps`,
-    taken with the weight 1/C^XX, each triplet is instead fitted by itself with γ, as in the paper.
+    taken with the weight 1/C^XX, each triplet is instead fitted by itself with γ: Eq. (3.10),
+    or (4.8) for odd parity.
     """
     shape = len(overlaps), len(all_triplets(len(basis.sizes)))
     amplitudes: dict[Parity, Floats] = {}
@@ -78,7 +79,7 @@ def fit_templates(
 
 
 def fisher_matrix(amplitudes: Floats, tau: Floats) -> Floats:
-    """x τ x' / 6 between all `amplitudes` (template, part, mode), shape (template, part) twice."""
+    """x τ x' / 6, Eq. (5.11), of `amplitudes` (template, part, mode); shape (template, part)²."""
     flat = amplitudes.reshape(-1, len(tau))
     return (flat @ tau @ flat.T / 6).reshape(amplitudes.shape[:2] * 2)
 

@@ -33,22 +33,22 @@ Rotation = list[Floats]
 def find_basis(
     dictionary: Basis,
     choice: BasisChoice,
-    sectors: Support,
     labels: Sequence[str],
     overlaps: Sequence[Overlaps],
     diagonal_overlaps: Sequence[Overlaps] | None = None,
 ) -> tuple[Basis, Support]:
-    """The basis that `choice` asks for, and what to measure: `sectors` and what templates need.
+    """The basis that `choice` asks for, and the parities and triplets to measure.
 
     Templates are known by their `overlaps` with the dictionary; `diagonal_overlaps` are given for
     the paper's projection, as in `fit_templates`.
     """
     require_signal(labels, overlaps)
     needed = frozenset().union(*(own.support for own in overlaps))
+    sectors = choice.sectors(len(dictionary.sizes)) | needed
     if choice.is_fixed:
-        return dictionary, sectors | needed
+        return dictionary, sectors
     search = _Search(dictionary, needed, labels, overlaps, diagonal_overlaps)
-    return search.find(choice), sectors | needed
+    return search.find(choice), sectors
 
 
 @dataclass(frozen=True)

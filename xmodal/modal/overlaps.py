@@ -1,4 +1,7 @@
-"""A template's norm and its overlaps with products of basis functions, on plain arrays."""
+"""A template's norm and its overlaps with products of basis functions.
+
+They are the inner products of Eqs. (3.9) and (4.7), under any weight between the fields.
+"""
 
 import itertools
 from collections import defaultdict
@@ -218,7 +221,7 @@ class _BlockSummer:
 
 
 def overlaps_by_quadrature(factors: Factors, basis: Basis, weight: Floats) -> Overlaps:
-    """The overlaps of a separable even bispectrum, with no sum over triangles and so no norms."""
+    """Those of a separable even bispectrum by Eq. (3.15): no sum over triangles, so no norms."""
     lmax, legs = basis.covariance.lmax, len(basis.filters)
     table, node_weight = wigner_kernel(lmax, 0, 0), triangle_rule(lmax)[1]
     correlations = [  # of each field's factors with every leg, shape (node, leg, factor)

@@ -10,46 +10,54 @@ held at its mean. The same draws on the full sky, where the answer is known, rem
 noise that is left. A few rounds then do the work of hundreds of ordinary simulations.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from xmodal.core.alm import alm_indices, cross_spectra, mix_fields, white_alm
 from xmodal.core.covariance import Covariance, square_root
-from xmodal.core.types import Complexes, Floats, Parity
-from xmodal.modal.continuation import BeamedSky
-from xmodal.modal.measurement import Meter
-from xmodal.modal.simulation import Injection, generator
+from xmodal.core.digest import Arrays
+from xmodal.core.types import Complexes, Floats
+from xmodal.modal.beta import BetaIntegrals
+from xmodal.modal.continuation import ContinuedSky
+from xmodal.modal.injection import Injection
+from xmodal.modal.simulation import RESPONSE, generator
+from xmodal.sky.instrument import Instrument
+from xmodal.sky.weighting import Weighting
 
-_STREAM = 2  # apart from those of the simulations
 _EXPECTED_CHANGE = 0.2  # of a response; a measurement much noisier than this is given little weight
 
 
+def default_rounds(lmax: int) -> int:
+    """Enough for an error near 1 %: more where they are noisy and cheap."""
+    return 4 * min(max(1500 // lmax, 2), 12)
+
+
 def response_round(
-    meter: Meter,
-    sky: BeamedSky,
+    integrals: BetaIntegrals,
+    instrument: Instrument,
+    weighting: Weighting,
     injections: Sequence[Injection],
-    observe: Callable[[Complexes], Complexes],
-    deconvolve: Callable[[Complexes], Complexes],
     number: int,
 ) -> Iterator[Floats]:
     """One estimate of ⟨β⟩ for each injection, on the observed and on the full sky.
 
-    Its shape is (2, parity, triplet, mode). `observe` and `deconvolve` take multipoles (field, lm)
-    with the beam to what `meter` measures, with and without the mask.
+    Its shape is (2, parity, triplet, mode).
     """
+    sky = ContinuedSky.of(instrument.model, instrument.is_cut)
     g, h = _fixed_power_skies(sky, number)
-    views = [(view, view(g), view(h)) for view in (observe, deconvolve)]
+    ways = (lambda alm: weighting.apply(instrument.observe(alm))), weighting.apply
+    views = [(view, view(g), view(h)) for view in ways]
     for injection in injections:
-        plus, minus = sky.non_gaussian_part(injection, np.stack([g + h, g - h]), meter.precision)
+        plus, minus = sky.non_gaussian_part(
+            injection, np.stack([g + h, g - h]), integrals.precision
+        )
         added = (plus - minus) / 4
-        both = [_trilinear(meter, a, b, view(added)) for view, a, b in views]
-        yield 6 * np.array([injection.layout.pad(own) for own in both])
+        both = [_trilinear(integrals, a, b, view(added)) for view, a, b in views]
+        yield 6 * np.array(both)
 
 
-def correct_response(
-    fisher: Floats, sky_fraction: Floats, both: Floats
-) -> tuple[Floats, Floats, Floats]:
+def correct_response(fisher: Floats, sky_fraction: Floats, both: Floats) -> Arrays:
     """The response matrix, brought into line with the scores that rounds of simulation gave.
 
     Parameters
@@ -61,10 +69,10 @@ def correct_response(
 
     Returns
     -------
-    corrected
+    response
         Each row's change is shared among the injected template's parts by their size, so that all
         estimators are unbiased where a template's triplets have one amplitude.
-    ratio, error
+    mask_response, mask_response_error
         Each template's response to itself over that by the sky fraction, and its standard error.
     """
     response = fisher * sky_fraction
@@ -78,21 +86,22 @@ def correct_response(
     corrected = response + change[..., None] * np.divide(size, total, out=0 * size, where=total > 0)
     own = np.einsum("titj->t", response)
     error = np.einsum("ntit->nt", scores).std(axis=0, ddof=1) / len(scores) ** 0.5
-    return corrected, np.einsum("titj->t", corrected) / own, error / own
+    ratio = np.einsum("titj->t", corrected) / own
+    return {"response": corrected, "mask_response": ratio, "mask_response_error": error / own}
 
 
-def _trilinear(meter: Meter, a: Complexes, b: Complexes, c: Complexes) -> dict[Parity, Floats]:
+def _trilinear(integrals: BetaIntegrals, a: Complexes, b: Complexes, c: Complexes) -> Floats:
     """T(a, b, c), where T(x, x, x) = β(x), from β at four corners."""
-    covariance = meter.basis.covariance
+    covariance = integrals.basis.covariance
     # Three terms of one size keep the differences clear of rounding.
     scale = _length(covariance, a) / max(_length(covariance, c), 1e-300)
     c = c * scale
-    corners = meter.cubic(np.stack([a + b + c, a + b - c, a - b + c, b - a + c]))
-    return {p: (beta[0] - beta[1:].sum(axis=0)) / (24 * scale) for p, beta in corners.items()}
+    corners = integrals.cubic(np.stack([a + b + c, a + b - c, a - b + c, b - a + c]))
+    return (corners[0] - corners[1:].sum(axis=0)) / (24 * scale)
 
 
-def _fixed_power_skies(sky: BeamedSky, number: int) -> list[Complexes]:
-    rng, lmax = generator(0, number, _STREAM), sky.lmax
+def _fixed_power_skies(sky: ContinuedSky, number: int) -> list[Complexes]:
+    rng, lmax = generator(0, number, RESPONSE), sky.lmax
     root, skies = square_root(sky.covariance), []
     for _ in range(2):
         white = white_alm(rng, len(sky.ranges), lmax)

@@ -1,19 +1,21 @@
-"""Gaussian and weakly non-Gaussian realisations, on plain arrays."""
+"""Gaussian and weakly non-Gaussian realisations, and their way through the instrument."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from xmodal.core.alm import mix_fields, white_alm
-from xmodal.core.basis import Basis
-from xmodal.core.cubic import cubic_gradient
-from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
-from xmodal.core.types import Complexes, Floats, Parity, Precision
+from xmodal.core.alm import mix_fields, resize_alm, white_alm
+from xmodal.core.digest import Arrays
+from xmodal.core.types import Complexes, Floats, Precision
 from xmodal.errors import InputError
-from xmodal.modal.layout import Layout, triplet_labels
+from xmodal.modal.continuation import ContinuedSky
+from xmodal.modal.injection import Injection
+from xmodal.sky.instrument import Instrument
+from xmodal.sky.weighting import Weighting
 
-Inject = Mapping[str, float | Mapping[str, float]]
+NOISE, RESPONSE = 1, 2
+"""Streams of random numbers apart from that of the skies."""
 
 
 def generator(seed: int, number: int, stream: int = 0) -> np.random.Generator:
@@ -27,65 +29,47 @@ def gaussian_alm(root: Floats, seed: int, number: int) -> Complexes:
 
 
 @dataclass(frozen=True)
-class Injection:
-    """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`.
+class Simulator:
+    """The realisations of one seed. Their Gaussian part is the same whatever is injected."""
 
-    `filters` are the legs of those modes, shape (leg, ℓ).
-    """
+    instrument: Instrument
+    injection: Injection | None
+    seed: int
+    precision: Precision = "double"
 
-    layout: Layout
-    filters: Floats
-    amplitudes: Mapping[Parity, Floats]
-
-    @classmethod
-    def from_alpha(cls, layout: Layout, basis: Basis, alpha: Floats, sizes: Floats) -> "Injection":
-        """From `alpha_by_triplet` and the amplitude of each part, shape (template, part)."""
-        flat = layout.unpad(np.tensordot(sizes, alpha, 2))
-        amplitudes = {p: own * layout.modes[p].multiplicity for p, own in flat.items() if own.any()}
-        return cls(layout, basis.filters, amplitudes)
-
-    def non_gaussian_part(
-        self, alm: Complexes, inverse: Floats, precision: Precision = "double", *, threads: int = 1
-    ) -> Complexes:
-        """What to add to Gaussian `alm` (map, field, lm), whose inverse covariance is `inverse`.
-
-        With ā = C⁻¹a, it is a third of the gradient of the cubic form B·āāā / 6. It also adds power
-        at second order in the amplitudes, and a bispectrum at third.
-        """
-        weighted, added = mix_fields(inverse, alm), np.zeros_like(alm)
-        for parity, amplitudes in self.amplitudes.items():
-            modes = self.layout.modes[parity]
-            added += cubic_gradient(
-                weighted,
-                self.filters,
-                modes,
-                amplitudes / 18,
-                precision=precision,
-                threads=threads,
-            )
-        return added
-
-
-def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str, ...]) -> Floats:
-    """The amplitude of each triplet's part of each template, shape (template, part)."""
-    triplets = all_triplets(len(fields))
-    sizes = np.zeros((len(labels), len(triplets)))
-    for label, given in inject.items():
-        if label not in labels:
+    def draw(self, numbers: Sequence[int], *, threads: int = 1) -> Iterator[Complexes]:
+        """Whole skies (field, lm) of all the model's fields, with beam and even noise."""
+        model = self.instrument.even_model
+        skies = (gaussian_alm(self.instrument.root, self.seed, int(number)) for number in numbers)
+        if self.injection is None:
+            yield from skies
+            return
+        # Even noise takes part: the bispectrum is the same, and second-order terms are smaller.
+        drawn, used = list(skies), len(model.ranges)
+        try:
+            _ = model.spectra().covariance
+        except InputError:
             raise InputError(
-                f"simulations.inject: '{label}' is not among the templates that can be injected "
-                f"({', '.join(labels) or 'none'})"
-            )
-        if not isinstance(given, Mapping):
-            sizes[labels.index(label)] = given
-            continue
-        for name, amplitude in given.items():
-            if (triplet := parse_triplet(fields, name)) is None:
-                raise InputError(
-                    f"simulations.inject.{label}: '{name}' is not a triplet of the fields in use "
-                    f"({', '.join(triplet_labels(fields))})"
-                )
-            sizes[labels.index(label), triplets.index(sort_triplet(triplet))] = amplitude
-    if not np.isfinite(sizes).all():
-        raise InputError("simulations.inject: amplitudes must be finite")
-    return sizes
+                "simulations.inject: with hits or variance a bispectrum is added to the signal "
+                "alone, whose spectra must then be positive definite without the noise"
+            ) from None
+        added = ContinuedSky.of(model, self.instrument.is_cut).non_gaussian_part(
+            self.injection, np.stack([alm[:used] for alm in drawn]), self.precision, threads=threads
+        )
+        for alm, extra in zip(drawn, added, strict=True):
+            alm[:used] += resize_alm(extra, len(model.beam) - 1)
+            yield alm
+
+    def observe(
+        self, weighting: Weighting, numbers: Sequence[int], *, threads: int = 1
+    ) -> Iterator[Arrays]:
+        """The `alm` (field, lm) of each realisation, observed and weighted like the data."""
+        for number, alm in zip(numbers, self.draw(numbers, threads=threads), strict=True):
+            data = self.instrument.observe(alm, self.noise(number), threads=threads)
+            alm = weighting.apply(data, threads=threads)
+            del data  # else two skies' maps would be held at once
+            yield {"alm": alm}
+
+    def noise(self, number: int) -> np.random.Generator:
+        """The random numbers of a realisation's uneven noise."""
+        return generator(self.seed, number, NOISE)

@@ -4,22 +4,21 @@ import math
 
 import numpy as np
 
+from xmodal.core.grid import Grid
 from xmodal.core.jit import kernel
 from xmodal.core.types import Floats
-from xmodal.sky.pixels import Rings, nside_of, rings
 
 
-def remove_dipole(values: Floats, weight: Floats | None) -> None:
+def remove_dipole(values: Floats, weight: Floats | None, grid: Grid) -> None:
     """Subtract, in place, the weighted least-squares fit of 1, x, y and z from finite `values`."""
-    grid = rings(nside_of(values))
     uniform = np.broadcast_to(np.float32(1), values.shape)
     normal = _normal_equations(values, uniform if weight is None else weight, grid)
     _subtract(values, np.linalg.lstsq(normal[:, :4], normal[:, 4])[0], grid)
 
 
 @kernel
-def _normal_equations(values: Floats, weight: Floats, grid: Rings) -> Floats:
-    """Σ weight f_i g_j for f = (1, x, y, z) and g = (1, x, y, z, value)."""
+def _normal_equations(values: Floats, weight: Floats, grid: Grid) -> Floats:
+    """Σ area weight f_i g_j for f = (1, x, y, z) and g = (1, x, y, z, value)."""
     normal = np.zeros((4, 5))
     for ring in range(grid.size.size):
         point, turn = _first_point(grid, ring)
@@ -31,7 +30,7 @@ def _normal_equations(values: Floats, weight: Floats, grid: Rings) -> Floats:
             v, vx, vy = v + value, vx + value * x, vy + value * y
             point *= turn
         z = math.cos(grid.theta[ring])
-        normal += np.array(
+        normal += grid.area[ring] * np.array(
             (
                 (w, wx, wy, z * w, v),
                 (wx, wxx, wxy, z * wx, vx),
@@ -43,7 +42,7 @@ def _normal_equations(values: Floats, weight: Floats, grid: Rings) -> Floats:
 
 
 @kernel
-def _subtract(values: Floats, fit: Floats, grid: Rings) -> None:
+def _subtract(values: Floats, fit: Floats, grid: Grid) -> None:
     for ring in range(grid.size.size):
         point, turn = _first_point(grid, ring)
         level = fit[0] + fit[3] * math.cos(grid.theta[ring])
@@ -53,7 +52,7 @@ def _subtract(values: Floats, fit: Floats, grid: Rings) -> None:
 
 
 @kernel
-def _first_point(grid: Rings, ring: int) -> tuple[complex, complex]:
+def _first_point(grid: Grid, ring: int) -> tuple[complex, complex]:
     """x + iy of a ring's first pixel, and the factor that leads from each pixel to the next."""
     first = math.sin(grid.theta[ring]) * np.exp(1j * grid.phi0[ring])
     return first, np.exp(2j * math.pi / grid.size[ring])

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xmodal.core.grid import Grid
 from xmodal.core.jit import kernel
 from xmodal.core.types import Bools, Floats, Ints
-from xmodal.sky.pixels import Rings, pixel_area, pixel_count, rings
 
 Field = NDArray[np.inexact[Any]]
 """A real scalar map, or a complex map Q + iU."""
@@ -28,7 +28,7 @@ _POLARISATION_REACH = math.radians(0.5)  # or one pixel, if that is more
 class Inpainter:
     """The holes of one grid, and the next coarser grid with its pixels' known fraction."""
 
-    nside: int
+    grid: Grid
     holes: Bools
     coarser: "tuple[Inpainter, Floats] | None"
 
@@ -38,22 +38,22 @@ class Inpainter:
         A scalar map solves ∇²f = 0. Polarisation solves ∇²f = f / reach², so that it fades within
         a wide cut: carried across, the small scales at the rim would swamp the faint large ones.
         """
-        sweeps = _SWEEPS if self.nside > 16 else _MOST_SWEEPS
+        sweeps = _SWEEPS if len(self.grid.theta) > 64 else _MOST_SWEEPS
         if np.iscomplexobj(values):
-            self._fill(values, 2j, 1 / max(_POLARISATION_REACH**2, pixel_area(self.nside)), sweeps)
+            self._fill(values, 2j, 1 / max(_POLARISATION_REACH**2, self.grid.area.max()), sweeps)
         else:
             self._fill(values, 0.0, 0.0, sweeps)
 
     def _fill(self, values: Field, twist: complex, screening: float, sweeps: int) -> None:
         """`twist` is i times the spin, and `screening` is 1 / reach²."""
-        grid = rings(self.nside)
+        grid = self.grid
         values[self.holes] = 0
         if self.coarser is not None:
             coarser, known = self.coarser
-            coarse = _coarsen(values, self.nside, coarser.nside, twist)
+            coarse = _coarsen(values, grid, coarser.grid, twist)
             np.divide(coarse, known, out=coarse, where=~coarser.holes)
             coarser._fill(coarse, twist, screening, min(3 * sweeps, _MOST_SWEEPS))
-            source = rings(coarser.nside)
+            source = coarser.grid
             crossing, weights = _bracket(source, grid)
             _resample(coarse, source, values, grid, crossing, weights, self.holes, twist)
         overshoot = min(math.exp(-4 / sweeps), 0.75)  # as much as dies out by the last sweep
@@ -61,43 +61,42 @@ class Inpainter:
             _relax(values, grid, self.holes, twist, screening, overshoot)
 
 
-def make_inpainter(holes: Bools, nside: int) -> Inpainter:
+def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
     """Prepare to fill the pixels where `holes` is true."""
-    if nside == 1 or holes.all() or not holes.any():
-        return Inpainter(nside, holes, None)
-    half = (nside + 1) // 2
-    known = _coarsen((~holes).astype(np.float64), nside, half, 0.0).astype(np.float32)
-    return Inpainter(nside, holes, (make_inpainter(known < 0.49, half), known))
+    if len(grid.theta) <= 3 or holes.all() or not holes.any():
+        return Inpainter(grid, holes, None)
+    half = grid.coarser()
+    known = _coarsen((~holes).astype(np.float64), grid, half, 0.0).astype(np.float32)
+    return Inpainter(grid, holes, (make_inpainter(known < 0.49, half), known))
 
 
-def _coarsen(values: Field, nside: int, half: int, twist: complex) -> Field:
+def _coarsen(values: Field, source: Grid, target: Grid, twist: complex) -> Field:
     """The mean over each pixel of the coarser grid, from the three rings that cross it."""
-    source, target = rings(nside), rings(half)
     middle = np.rint(_ring_numbers(source, target)).astype(np.int64)
     crossing = np.clip(middle[:, None] + np.arange(-1, 2), 0, source.size.size - 1)
     weights = np.tile([0.25, 0.5, 0.25], (middle.size, 1))
-    coarse = np.empty(pixel_count(half), values.dtype)
+    coarse = np.empty(target.pixels, values.dtype)
     _resample(values, source, coarse, target, crossing, weights, np.ones(coarse.size, bool), twist)
     return coarse
 
 
-def _bracket(source: Rings, target: Rings) -> tuple[Ints, Floats]:
+def _bracket(source: Grid, target: Grid) -> tuple[Ints, Floats]:
     """The source rings on either side of each target ring, and their interpolation weights."""
     position = _ring_numbers(source, target)
     above = np.minimum(position.astype(np.int64), source.size.size - 2)
     return above[:, None] + [0, 1], np.stack([above + 1 - position, position - above], axis=1)
 
 
-def _ring_numbers(source: Rings, target: Rings) -> Floats:
+def _ring_numbers(source: Grid, target: Grid) -> Floats:
     return np.interp(target.theta, source.theta, np.arange(source.size.size))
 
 
 @kernel
 def _resample(
     values: Field,
-    source: Rings,
+    source: Grid,
     out: Field,
-    target: Rings,
+    target: Grid,
     crossing: Ints,
     weights: Floats,
     wanted: Bools,
@@ -120,7 +119,7 @@ def _resample(
 
 @kernel
 def _relax(
-    values: Field, grid: Rings, holes: Bools, twist: complex, screening: float, overshoot: float
+    values: Field, grid: Grid, holes: Bools, twist: complex, screening: float, overshoot: float
 ) -> None:
     """One sweep of successive over-relaxation through the holes."""
     last = grid.size.size - 1
@@ -147,7 +146,7 @@ def _relax(
 
 
 @kernel
-def _stencil(grid: Rings, north: int, ring: int, south: int) -> tuple[float, float, float]:
+def _stencil(grid: Grid, north: int, ring: int, south: int) -> tuple[float, float, float]:
     """The weights in ∇² of the ring above, the ring below, and each neighbour in the ring."""
     above, theta, below = grid.theta[north], grid.theta[ring], grid.theta[south]
     width = 2 * math.pi * math.sin(theta) / grid.size[ring]
@@ -161,7 +160,7 @@ def _stencil(grid: Rings, north: int, ring: int, south: int) -> tuple[float, flo
 
 @kernel
 def _view(
-    values: Field, source: Rings, ring: int, target: Rings, target_ring: int, twist: complex
+    values: Field, source: Grid, ring: int, target: Grid, target_ring: int, twist: complex
 ) -> tuple[Field, float, float, Any]:
     """A source ring as a target ring sees it.
 

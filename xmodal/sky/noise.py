@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from xmodal.core.alm import alm_indices, white_alm
+from xmodal.core.grid import Grid, nside_of, pixel_area, regrade
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.sky.healpix import POLARISATION, synthesise
-from xmodal.sky.pixels import nside_of, pixel_area, pixel_count, regrade
+from xmodal.sky.maps import POLARISATION, synthesise
 
 
 def white_noise_power(level_uK_arcmin: float) -> float:
@@ -53,7 +53,7 @@ def relative_variance(
 def anisotropic_noise(
     rng: np.random.Generator,
     fields: Sequence[str],
-    nside: int,
+    grid: Grid,
     power: Mapping[str, Floats],
     relative: Mapping[str, Floats],
     *,
@@ -68,7 +68,7 @@ def anisotropic_noise(
     """
     components: dict[str, Floats] = {}
     for pattern, spectra in _sources(fields, power, relative, stokes):
-        maps = _isotropic_noise(rng, spectra, nside, stokes, threads)
+        maps = _isotropic_noise(rng, spectra, grid, stokes, threads)
         amplitude = np.sqrt(pattern)
         for name, values in maps.items():
             values *= amplitude
@@ -91,15 +91,15 @@ def _sources(
 
 
 def _isotropic_noise(
-    rng: np.random.Generator, spectra: dict[str, Floats], nside: int, stokes: bool, threads: int
+    rng: np.random.Generator, spectra: dict[str, Floats], grid: Grid, stokes: bool, threads: int
 ) -> dict[str, Floats]:
     """Maps of one scalar field, of E or B, or of both."""
     power = np.array(list(spectra.values()))
     polarised = stokes and not spectra.keys().isdisjoint(POLARISATION)
     names = ("Q", "U") if polarised else tuple(spectra)
     if len(names) == len(spectra) and np.allclose(power[:, 2:], power[0, -1], rtol=1e-6, atol=0):
-        sigma = math.sqrt(power[0, -1] / pixel_area(nside))
-        return {name: rng.normal(0, sigma, pixel_count(nside)) for name in names}
+        sigma = np.sqrt(power[0, -1] / grid.pixel_area)
+        return {name: rng.normal(0, sigma, grid.pixels) for name in names}
     lmax = power.shape[1] - 1
     alm = white_alm(rng, len(spectra), lmax) * np.sqrt(power)[:, alm_indices(lmax)[0]]
-    return synthesise(alm, tuple(spectra), nside, stokes=stokes, threads=threads)
+    return synthesise(alm, tuple(spectra), grid, stokes=stokes, threads=threads)

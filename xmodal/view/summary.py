@@ -1,11 +1,9 @@
 """The results of a store, to read or to export."""
 
-import contextlib
 import os
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -72,6 +70,10 @@ def summary(tree: xr.DataTree) -> Summary:
     """The tables, notes and warnings of what `run` or `open_store` returns.
 
     It shows as text or HTML, and exports with `to_csv` and `to_latex`.
+
+    Examples
+    --------
+    >>> table = xm.summary(tree).to_latex("amplitudes.tex")
     """
     require_store(tree)
     notes, warnings = (tuple(tree.attrs.get(kind, ())) for kind in ("notes", "warnings"))
@@ -98,25 +100,6 @@ def paragraphs(own: Summary, width: int) -> list[tuple[str, str]]:
         width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
     return pieces + [(wrapper.fill(f"{kind}: {text}"), kind) for kind, text in _remarks(own)]
-
-
-def showing_summary(tree: xr.DataTree) -> xr.DataTree:
-    """`tree`, which in a notebook now shows its summary above xarray's own view.
-
-    Only this object changes: its type does not, and any tree derived from it shows as usual.
-    """
-    with contextlib.suppress(TypeError):  # should xarray ever give its trees no __dict__
-        vars(tree)["_repr_html_"] = partial(_tree_html, tree)
-    return tree
-
-
-def _tree_html(tree: xr.DataTree) -> str:
-    usual = xr.DataTree._repr_html_(tree)
-    try:
-        own = summary(tree)._repr_html_()
-    except (KeyError, ValueError):  # the user has changed the tree
-        return usual
-    return f"{own}<details><summary>The store, as an xarray.DataTree</summary>{usual}</details>"
 
 
 def _short_tables(own: Summary) -> list[Table]:

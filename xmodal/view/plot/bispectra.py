@@ -12,7 +12,7 @@ from matplotlib.ticker import ScalarFormatter
 
 from xmodal.core.types import PARITIES, Floats, Parity
 from xmodal.errors import InputError
-from xmodal.modal.reconstruction import reconstruct
+from xmodal.stages.reconstruct import reconstruct
 from xmodal.theory.inspector import Form
 from xmodal.theory.tabulated import DIMS
 from xmodal.view.plot.common import Choice, axes, choose, group, literal, select, set_title

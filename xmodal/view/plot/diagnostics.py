@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from xmodal.errors import InputError
-from xmodal.modal.convergence import correlation_by_size
-from xmodal.modal.layout import Layout
-from xmodal.modal.spectra import fields_and_ranges
-from xmodal.modal.variables import MODE_DIMS
+from xmodal.io.variables import MODE_DIMS
+from xmodal.stages.convergence import correlation_by_size
+from xmodal.stages.labels import ModeLabels
+from xmodal.stages.spectra import fields_and_ranges
 from xmodal.view.plot.common import FNL, Choice, axes, group, literal, select, set_title
 from xmodal.view.summary import require_store
 from xmodal.view.tables import rounded
@@ -35,7 +35,7 @@ def modes(
     if "sigma" not in own and "chi2" not in own:
         raise InputError("this plot needs data, or templates that are not scanned; add either")
     basis = tree["basis"].to_dataset()
-    Layout.of(basis)  # refuses a store whose modes were cut or reordered
+    ModeLabels.of(basis)  # refuses a store whose modes were cut or reordered
     parity, triplet, mode = np.nonzero(~basis["padding"].transpose(*MODE_DIMS).values)
     degree = np.sum([basis[f"function{leg}"].values[triplet, mode] for leg in "123"], axis=0)
     order = np.lexsort((degree, triplet, parity))  # that in which they were whitened

@@ -10,8 +10,8 @@ from xmodal.core.geometry import geometric_weight
 from xmodal.core.modes import parse_triplet
 from xmodal.core.types import Floats, Ints, Parity
 from xmodal.errors import InputError
-from xmodal.modal.bispectrum import template_of
-from xmodal.modal.spectra import fields_and_ranges
+from xmodal.stages.bispectra import template_of
+from xmodal.stages.spectra import fields_and_ranges
 from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
@@ -80,7 +80,7 @@ class Sector:
         own = self._own_ranges()
         if not (own and self.array.chunks and self.array.data.name.startswith("bispectrum-")):
             return None
-        template = template_of(self.array, "bispectrum", *own).compute()
+        template = template_of(self.array, "bispectrum", *own).task.compute()
         whole = template.whole if isinstance(template, SelectedTemplate) else template
         return None if isinstance(whole, TabulatedTemplate) else template
 

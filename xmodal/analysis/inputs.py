@@ -1,0 +1,252 @@
+"""An analysis with its files found and inspected: all that can be checked before any long work."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xmodal.analysis.file import KeysLike, for_field, plain, read_keys, require_cosmology
+from xmodal.analysis.footprint import PixelSources, pixel_sources
+from xmodal.analysis.keys import Keys, Source
+from xmodal.analysis.skies import SkyFile, content_key, find_skies, with_labels
+from xmodal.analysis.templates import TemplateEntry, list_templates
+from xmodal.core.modes import all_triplets
+from xmodal.core.types import Floats
+from xmodal.errors import InputError
+from xmodal.io.files import redact
+from xmodal.io.maps import map_info
+from xmodal.modal.injection import injected_amplitudes
+from xmodal.theory.spectra import check_cosmology
+
+
+@dataclass(frozen=True)
+class Recalled:
+    """What a store adds to an analysis.
+
+    `skies` are those that it has measured, by table: their files may be gone. `unlisted` are maps
+    that stay although the analysis does not name them. `basis_kind` is what it chose by default.
+    """
+
+    skies: Mapping[str, Sequence[SkyFile]] = field(default_factory=dict)
+    unlisted: Sequence[SkyFile] = ()
+    basis_kind: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """All that the stages need to know.
+
+    Parameters
+    ----------
+    maps, sims
+        The data, and the simulations that are read from files.
+    nside, coordinates
+        The resolution and the frame of all maps; None if there are none, or if they do not say.
+    settings
+        By key of the analysis file, all that the spectra and the treatment of maps depend on.
+    default_basis
+        The kind of basis that its store chose by default.
+    """
+
+    keys: Keys
+    maps: Sequence[SkyFile]
+    sims: Sequence[SkyFile]
+    templates: Sequence[TemplateEntry]
+    pixels: PixelSources
+    nside: int | None
+    coordinates: str | None
+    settings: Mapping[str, Any]
+    default_basis: str | None = None
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether any sky of the user's is a map, rather than multipoles."""
+        return any(sky.kind == "maps" for sky in (*self.maps, *self.sims))
+
+    @property
+    def masks_alms(self) -> bool:
+        """Whether the data are a_ℓm, so that simulations must hold no more than is read of them.
+
+        Without data, the user's simulations stand for them.
+        """
+        return {sky.kind for sky in self.maps or self.sims} == {"alms"}
+
+    @property
+    def reach(self) -> int:
+        """The band limit of simulated maps."""
+        lmax = self.keys.lmax
+        if self.nside is None or self.masks_alms:
+            return lmax
+        return min(3 * self.nside - 1, lmax + lmax // 2 + 32)
+
+    @property
+    def stokes(self) -> bool:
+        """Whether polarisation is mapped as Q and U, rather than as scalar maps of E and B."""
+        return all(sky.stokes for sky in (*self.maps, *self.sims))
+
+    @property
+    def injected(self) -> Floats:
+        """The amplitude in simulations of each triplet's part of each template."""
+        labels = [entry.label for entry in self.templates]
+        return injected_amplitudes(self.keys.simulations.inject, labels, self.keys.names)
+
+    @property
+    def lensing_bias(self) -> str:
+        """`"report"`, `"subtract"` or `"ignore"`. CAMB's lensed spectra imply the first."""
+        theory = self.keys.theory
+        wanted = theory.spectra == "lensed" and self.templates and {"T", "E"} & set(self.keys.names)
+        return theory.lensing_bias or ("report" if wanted else "ignore")
+
+
+AnalysisLike = KeysLike | Analysis
+
+
+def read_analysis(source: AnalysisLike, *, templates: bool = True) -> Analysis:
+    """The `Analysis` of a file, a name in the catalog or a dictionary."""
+    if isinstance(source, Analysis):
+        return source
+    return find_inputs(read_keys(source), Recalled(), templates=templates)
+
+
+def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> Analysis:
+    """Find and inspect all that the keys name."""
+    if keys.theory.cosmology is not None:
+        check_cosmology(require_cosmology(keys, ""))
+    if keys.theory.lensing_bias in ("report", "subtract"):
+        require_cosmology(keys, "theory.lensing_bias")
+    maps, sims = (find_skies(keys, t, recalled.skies.get(t, ())) for t in ("data", "simulations"))
+    listed = {sky.key for sky in maps} | {sky.name for sky in maps if not sky.in_memory}
+    maps += [sky for sky in recalled.unlisted if not {sky.key, sky.name} & listed]
+    if len({sky.key for sky in sims}) < len(sims):
+        raise InputError("simulations: two of the files have the same content; list each once")
+    if len({sky.kind for sky in maps + sims}) > 1 and not keys.experiment.pixel_window:
+        raise InputError(
+            "experiment.pixel_window: maps and alms are mixed here, and only maps have a pixel "
+            "window by default; say whether all of them have one"
+        )
+    pixels = pixel_sources(keys)
+    if pixels["mask"] and len({sky.stokes for sky in maps + sims}) > 1:
+        raise InputError(
+            "data: some skies are maps of Q and U, and others scalar maps of E or B; a mask acts "
+            "differently on the two, so give all in one form"
+        )
+    nside, coordinates = _pixelisation(keys, maps + sims, pixels)
+    has_maps = any(sky.kind == "maps" for sky in maps + sims)
+    if maps + sims and not (has_maps or keys.experiment.nside):
+        _require_no_default_window(keys)
+    _check_sky_fraction(keys, pixels, has_maps)
+    entries = list_templates(keys) if templates else []
+    skies = with_labels(maps), with_labels(sims)
+    settings, kind = _settings(keys, pixels, nside, has_maps), recalled.basis_kind
+    found = Analysis(keys, *skies, entries, pixels, nside, coordinates, settings, kind)
+    if templates:
+        _check_injection(found)
+    return found
+
+
+def _check_injection(analysis: Analysis) -> None:
+    triplets = all_triplets(len(analysis.keys.names))
+    for entry, amplitudes in zip(analysis.templates, analysis.injected, strict=True):
+        present = [any(own == triplet for _, own in entry.sectors) for triplet in triplets]
+        if amplitudes.any() and not amplitudes[present].any():
+            raise InputError(f"simulations.inject.{entry.label}: it is zero in those triplets")
+
+
+def _pixelisation(
+    keys: Keys, skies: Sequence[SkyFile], pixels: PixelSources
+) -> tuple[int | None, str | None]:
+    """The resolution and the frame of all maps, which must agree."""
+    sizes = {sky.nside: sky.name for sky in reversed(skies) if sky.nside}
+    frames = {sky.coordinates: sky.name for sky in reversed(skies) if sky.coordinates}
+    if given := keys.experiment.nside:
+        sizes.setdefault(given, "experiment.nside")
+    finest = 0
+    for key, sources in pixels.items():
+        for source in sources.values():
+            if not isinstance(source.file, str):
+                finest = max(finest, int(np.sqrt(source.file.shape[-1] / 12)))
+                continue
+            try:
+                info = map_info(source.file)
+            except InputError as error:
+                raise InputError(f"experiment.{key}: {error}") from None
+            finest = max(finest, info.nside)
+            if info.coordinates:
+                frames.setdefault(info.coordinates, f"the {key} {redact(source.file)}")
+    for found, what in ((sizes, "nside"), (frames, "coordinate system")):
+        if len(found) > 1:
+            (first, one), (second, other) = list(found.items())[:2]
+            raise InputError(
+                f"the {what} of {one} is {first}, but that of {other} is {second}; they must agree"
+            )
+    nside = next(iter(sizes), None)
+    if nside is None and finest:
+        # With no data to follow, simulate at the least resolution at which transforms are exact.
+        nside = finest
+        while 2 * nside < keys.lmax:
+            nside *= 2
+    if nside and keys.lmax >= 3 * nside:
+        raise InputError(
+            f"lmax = {keys.lmax} is beyond what {sizes[nside]} resolves: nside {nside} holds "
+            f"multipoles up to {3 * nside - 1}; lower lmax in [fields], or use finer maps"
+        )
+    return nside, next(iter(frames), None)
+
+
+def _require_no_default_window(keys: Keys) -> None:
+    """Multipoles do not say what pixels they came from, and a mask's need not be the same."""
+    windows = (for_field(keys.experiment.pixel_window, field) for field in keys.names)
+    if any(window and window.value for window in windows):
+        raise InputError(
+            "experiment.pixel_window needs experiment.nside, that of the maps which the alms "
+            "were taken from"
+        )
+
+
+def _check_sky_fraction(keys: Keys, pixels: PixelSources, has_maps: bool) -> None:
+    simulations = keys.simulations
+    by_default = simulations.count is None and (simulations.inject or simulations.linear_term)
+    simulates = (simulations.count or by_default) and not (simulations.maps or simulations.alms)
+    if (keys.experiment.sky_fraction or 1) < 1 and (any(pixels.values()) or has_maps or simulates):
+        raise InputError(
+            "experiment.sky_fraction is for forecasts, and for alms that are already masked; with "
+            "maps or xmodal's own simulations, give experiment.mask instead"
+        )
+
+
+def _settings(
+    keys: Keys, pixels: PixelSources, nside: int | None, has_maps: bool
+) -> dict[str, Any]:
+    def identity(key: str, source: Source | None) -> Any:
+        if source is None or source.file is None:
+            return source and source.value
+        try:
+            return {**{k: v for k, v in source if v is not None}, "file": content_key(source.file)}
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+
+    theory, experiment, fields = keys.theory, keys.experiment, keys.names
+    by_field = {
+        key: {f: for_field(getattr(experiment, key), f) for f in fields}
+        for key in ("beam", "noise")
+    }
+    windows = {f: for_field(experiment.pixel_window, f) or Source(value=has_maps) for f in fields}
+    tables: dict[str, Mapping[str, Source | None]] = {**by_field, "pixel_window": windows, **pixels}
+    uses_pixels = any(pixels.values()) or any(window.value for window in windows.values())
+    spectra = theory.spectra
+    return {
+        "fields": [[name, *own] for name, own in zip(fields, keys.ranges, strict=True)],
+        "theory.cosmology": plain(theory.cosmology),
+        "theory.spectra": spectra
+        if isinstance(spectra, str)
+        else identity("theory.spectra", spectra),
+        **{
+            f"experiment.{key}": {f: identity(f"experiment.{key}", own) for f, own in table.items()}
+            for key, table in tables.items()
+        },
+        "experiment.nside": nside if uses_pixels else None,
+        "experiment.inpaint": experiment.inpaint,
+        "experiment.purify_b": experiment.purify_b,
+        "experiment.sky_fraction": experiment.sky_fraction,
+    }

@@ -1,0 +1,371 @@
+"""The keys of an analysis file."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from xmodal.io.catalog import read_entry, suggestion
+from xmodal.io.files import resolve
+from xmodal.io.variables import is_in_scans
+
+MAX_LMAX = 5000
+MAX_FIELDS = 8
+ANY_FIELD = "*"
+
+_FIELD_NAME = re.compile(r"[^\W\d]\w*")
+_LABEL = re.compile(r"[^\x00-\x1f]+")
+
+
+def _located(value: Any, info: ValidationInfo) -> Any:
+    """Paths made absolute, in any nesting of tables; arrays as they are."""
+    if isinstance(value, Mapping):
+        return {key: _located(item, info) for key, item in value.items()}
+    if isinstance(value, str | os.PathLike):
+        return resolve(value, (info.context or {})["base"])
+    if isinstance(value, list | tuple) and value and all(isinstance(v, np.ndarray) for v in value):
+        return np.ma.stack(value) if any(map(np.ma.isMaskedArray, value)) else np.stack(value)
+    if not isinstance(value, np.ndarray):
+        raise ValueError(f"expected a file name, not {value!r}")
+    return value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not true or false")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+def _by_field(value: Any) -> Any:
+    is_table = isinstance(value, Mapping) and not set(value) & set(Source.model_fields)
+    return value if is_table else {ANY_FIELD: value}
+
+
+def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> Callable[[Any], Any]:
+    """Let a table be a catalog's name, or start from one with `name` and change some keys."""
+
+    def expand(value: Any) -> Any:
+        table: Any = {"name": value} if isinstance(value, str) else value
+        if not isinstance(table, Mapping) or "name" not in table:
+            return table
+        changes = {name: item for name, item in table.items() if name != "name"}
+        entry = read_entry(section, str(table["name"]), key=key)
+        for name in set(entry) & set(changes):
+            if isinstance(changes[name], Mapping) and ANY_FIELD not in _by_field(changes[name]):
+                # Fields that a table by field leaves out keep the catalog's values.
+                replaced = ("E", "B") if "P" in changes[name] else ()
+                kept = {f: own for f, own in _by_field(entry[name]).items() if f not in replaced}
+                changes[name] = kept | dict(changes[name])
+        return entry | changes
+
+    return expand
+
+
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Location = Annotated[Any, BeforeValidator(_located)]
+Locations = Annotated[list[Location] | None, BeforeValidator(_listed)]
+Units = Literal["K", "mK", "uK"]
+
+
+class Table(BaseModel):
+    """A table of the analysis file."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, value: Any) -> Any:
+        for key in value if isinstance(value, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'{suggestion(key, list(cls.model_fields))}")
+        return value
+
+    def _at_most_one(self, *names: str) -> None:
+        if len(given := [name for name in names if getattr(self, name) is not None]) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+
+
+class Range(Table):
+    """The multipoles of one field."""
+
+    lmin: Integer = Field(default=2, ge=2)
+    lmax: Integer = Field(le=MAX_LMAX)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.lmin > self.lmax:
+            raise ValueError(f"lmin = {self.lmin} is above lmax = {self.lmax}")
+        return self
+
+
+class Source(Table):
+    """A number, a switch or a file, with what is needed to read the file."""
+
+    value: bool | float | None = None
+    file: Location = None
+    column: int | str | None = None
+    columns: list[str] | None = None
+    form: Literal["Cl", "Dl"] | None = None
+    units: Literal["K", "mK", "uK", "dimensionless"] | None = None
+    ordering: Literal["ring", "nested"] | None = None
+    deconvolved: bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_scalar(cls, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return value
+        if isinstance(value, float) and not np.isfinite(value):
+            raise ValueError(f"expected a finite number, not {value}")
+        return {"value" if isinstance(value, int | float | np.number) else "file": value}
+
+    def allow(self, kind: type | None, *options: str) -> None:
+        """Refuse a value that is not of this `kind`, and any option for a file but these."""
+        if self.file is None and (kind is None or type(self.value) is not kind):
+            wanted = "a number or " if kind is float else "true, false or " if kind else ""
+            raise ValueError(f"expected {wanted}a file")
+        if isinstance(self.value, float) and self.value < 0:
+            raise ValueError("cannot be negative")
+        allowed = {"value"} if self.file is None else {"file", *options}
+        if extra := sorted(self.model_fields_set - allowed):
+            raise ValueError(f"'{extra[0]}' has no meaning here")
+        if isinstance(self.file, Mapping) or (
+            self.file is not None and "ordering" not in options and not isinstance(self.file, str)
+        ):
+            raise ValueError("expected a file name")
+
+
+ByField = Annotated[dict[str, Source], BeforeValidator(_by_field)]
+
+
+class Theory(Table):
+    """[theory]"""
+
+    cosmology: Annotated[
+        dict[str, Any] | None, BeforeValidator(_from_catalog("cosmologies", "theory.cosmology"))
+    ] = None
+    spectra: Any = "lensed"
+    lensing_bias: Literal["report", "subtract", "ignore"] | None = None
+
+    @field_validator("spectra")
+    @classmethod
+    def _name_or_file(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, str) and value in ("lensed", "unlensed"):
+            return value
+        source = Source.model_validate(value, context=info.context)
+        source.allow(None, "form", "units", "columns")
+        return source
+
+
+class Experiment(Table):
+    """[experiment]"""
+
+    beam: ByField = {}
+    noise: ByField = {}
+    pixel_window: ByField = {}
+    mask: ByField = {}
+    hits: ByField = {}
+    variance: ByField = {}
+    inpaint: bool = True
+    purify_b: bool = False
+    nside: Integer | None = Field(default=None, ge=1, le=8192)
+    sky_fraction: Number | None = Field(default=None, gt=0, le=1)
+
+    @field_validator("beam", "noise", "pixel_window", "mask", "hits", "variance")
+    @classmethod
+    def _of_the_right_kind(cls, sources: dict[str, Source], info: ValidationInfo) -> Any:
+        rules: dict[str | None, tuple[Any, ...]] = {
+            "beam": (float, "column"),
+            "noise": (float, "column", "form", "units", "deconvolved"),
+            "pixel_window": (bool, "column"),
+            "variance": (None, "column", "ordering", "units"),
+        }
+        for source in sources.values():
+            source.allow(*rules.get(info.field_name, (None, "column", "ordering")))
+        return sources
+
+
+class BasisTable(Table):
+    """[basis]"""
+
+    kind: Literal["adapted", "legendre", "fourier", "bins", "custom"] | None = None
+    correlation: Number | None = Field(default=None, gt=0, le=1)
+    size: Integer | None = Field(default=None, ge=1)
+    projection: Literal["joint", "triplet"] = "joint"
+    edges: list[Integer] | None = None
+    function: Any = None
+    file: Location = None
+    radial: bool | None = None
+    parity: Literal["even", "odd", "both"] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._at_most_one("correlation", "size", "edges")
+        self._at_most_one("correlation", "function", "file")
+        is_custom = self.function is not None or self.file is not None
+        if self.kind and is_custom != (self.kind == "custom"):
+            raise ValueError('kind = "custom" goes with function or file, and they with it')
+        if self.radial and self.kind != "legendre":
+            raise ValueError('radial goes with kind = "legendre"')
+        return self
+
+
+class Steps(Table):
+    """Evenly spaced values of a parameter, both ends included."""
+
+    start: Number
+    stop: Number
+    num: Integer = Field(ge=2)
+
+
+class TemplateTable(Table):
+    """One entry of [templates]"""
+
+    shape: str | None = None
+    file: Location = None
+    function: Any = None
+    form: Literal["primordial", "reduced", "angle-averaged"] | None = None
+    parameters: dict[str, Any] = {}
+    parity: Literal["even", "odd", "both"] = "both"
+    triplets: Annotated[list[str] | None, BeforeValidator(_listed)] = None
+    save: bool = False
+
+    @field_validator("parameters")
+    @classmethod
+    def _numbers_or_scans(cls, parameters: dict[str, Any]) -> dict[str, float | list[float]]:
+        checked = {}
+        for name, value in parameters.items():
+            is_scan = isinstance(value, Mapping | list | tuple | np.ndarray)
+            if is_scan and (is_in_scans(name) or not name.isidentifier()):
+                raise ValueError(f"'{name}' cannot name a scanned parameter; choose another name")
+            if isinstance(value, Mapping):
+                value = np.linspace(**Steps.model_validate(value).model_dump())
+            values = np.asarray(value)
+            if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
+                raise ValueError(
+                    f"{name} must be a number, a list of them, or {{ start, stop, num }}"
+                )
+            if not values.size or np.unique(values).size < values.size:
+                raise ValueError(f"the values of {name} must be distinct, and one or more")
+            checked[name] = values.astype(float).tolist()
+        return checked
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._at_most_one("shape", "file", "function")
+        if self.form and self.function is None:
+            raise ValueError("form goes with function; a file gives its own as an attribute")
+        if self.file is not None and (self.parameters or not isinstance(self.file, str)):
+            raise ValueError("file is the name of a zarr dataset, and takes no parameters")
+        if self.save and any(isinstance(value, list) for value in self.parameters.values()):
+            raise ValueError("a scan cannot be saved; give the point to save an entry of its own")
+        return self
+
+
+class Skies(Table):
+    """The keys that name maps or multipoles."""
+
+    maps: Locations = None
+    alms: Locations = None
+    units: Units | None = None
+    polarisation: Literal["cosmo", "iau"] | None = None
+    ordering: Literal["ring", "nested"] | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self._at_most_one("maps", "alms")
+        if self.maps == [] or self.alms == []:
+            raise ValueError("the list of files is empty")
+        if self.maps is None and (self.polarisation or self.ordering):
+            raise ValueError("polarisation and ordering go with maps")
+        return self
+
+
+class Data(Skies):
+    """[data]"""
+
+    check_power: bool = True
+
+
+class Simulations(Skies):
+    """[simulations]"""
+
+    count: Integer | None = Field(default=None, ge=0)
+    seed: Integer = Field(default=0, ge=0)
+    inject: dict[str, Number | dict[str, Number]] = {}
+    linear_term: bool | None = None
+    response_rounds: Integer | None = Field(default=None, ge=0)
+
+    @model_validator(mode="after")
+    def _made_or_read(self) -> Self:
+        if self.inject and (self.maps or self.alms):
+            raise ValueError("inject applies to xmodal's simulations, not to those read from files")
+        if self.response_rounds == 1:
+            raise ValueError("response_rounds must be 0, or 2 or more")
+        return self
+
+
+class Compute(Table):
+    """[compute]"""
+
+    precision: Literal["double", "single"] = "double"
+
+
+class Keys(Table):
+    """A whole analysis file, as it is written."""
+
+    fields: dict[str, Range] = Field(min_length=1, max_length=MAX_FIELDS)
+    theory: Theory = Theory()
+    experiment: Annotated[
+        Experiment, BeforeValidator(_from_catalog("experiments", "experiment"))
+    ] = Experiment()
+    basis: BasisTable = BasisTable()
+    templates: dict[str, TemplateTable] = {}
+    data: Data = Data()
+    simulations: Simulations = Simulations()
+    compute: Compute = Compute()
+
+    @model_validator(mode="after")
+    def _well_named(self) -> Self:
+        for name in self.fields:
+            if not _FIELD_NAME.fullmatch(name) or name in ("Q", "U", "P", *Source.model_fields):
+                raise ValueError(
+                    f"fields: '{name}' cannot name a field; use letters, digits and _, and for "
+                    "polarisation E and B"
+                )
+        if bad := [label for label in self.templates if not _LABEL.fullmatch(label)]:
+            raise ValueError(f"templates: {bad[0]!r} is empty or holds a control character")
+        if self.data.units and not (self.data.maps or self.data.alms):
+            raise ValueError("data: give maps or alms, or leave the table out for a forecast")
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The fields."""
+        return tuple(self.fields)
+
+    @property
+    def ranges(self) -> tuple[tuple[int, int], ...]:
+        """(lmin, lmax) of each field."""
+        return tuple((own.lmin, own.lmax) for own in self.fields.values())
+
+    @property
+    def lmax(self) -> int:
+        """The largest multipole in use."""
+        return max(own.lmax for own in self.fields.values())

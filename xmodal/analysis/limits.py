@@ -1,0 +1,98 @@
+"""Estimates of the memory that tasks take, by which they are sized or refused."""
+
+from xmodal.analysis.basis import basis_choice
+from xmodal.analysis.inputs import Analysis
+from xmodal.core.alm import alm_size
+from xmodal.core.cubic import working_memory
+from xmodal.modal.continuation import continued_lmax
+from xmodal.modal.families import most_modes
+from xmodal.modal.layout import Layout
+
+_TYPICAL_SIZE = 6  # functions per field, until the basis is known
+_TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
+_PAIR_BYTES = 700 * 2**20  # one band's pair sums, and their copy in single precision
+
+# Bytes per pixel.
+_MAP = 8
+_MASK = 7  # with its holes and their coarser grids
+_PATTERN = 4
+_SCRATCH = 10  # for inpainting; the transforms' own are counted by ring and order
+
+
+def footprint_memory(analysis: Analysis) -> int:
+    """Bytes that a process holds for masks and patterns of noise; at most two of each differ."""
+    masks = min(len(analysis.pixels["mask"]), 2) or bool(analysis.has_maps)
+    patterns = min(len(analysis.pixels["hits"]) + len(analysis.pixels["variance"]), 2)
+    return 12 * (analysis.nside or 0) ** 2 * (_MASK * masks + _PATTERN * patterns)
+
+
+def map_memory(analysis: Analysis) -> int:
+    """Bytes that reading or simulating one sky and turning it into multipoles take."""
+    fields, in_pixels = analysis.keys.names, any(analysis.pixels.values())
+    polarised = bool({"E", "B"} & set(fields))
+    components = len(set(fields) - {"E", "B"}) + 2 * polarised
+    reach = analysis.reach if in_pixels else analysis.keys.lmax
+    harmonic = 3 * 16 * components * alm_size(reach)
+    if analysis.nside is None:
+        return harmonic
+    at_once = 1 + polarised  # components in one transform
+    iterates = (
+        analysis.nside < 1024 or analysis.keys.lmax > 2 * analysis.nside
+    )  # with maps of its own
+    working = 3 if analysis.keys.experiment.purify_b else 1 + iterates
+    pixels = 12 * analysis.nside**2 * (_MAP * (components + working * at_once) + _SCRATCH)
+    legendre = 16 * at_once * 4 * analysis.nside * reach
+    return footprint_memory(analysis) + pixels + max(harmonic, legendre)
+
+
+def tau_memory(layout: Layout) -> int:
+    """Bytes that building τ and solving with it take."""
+    return _TAU_COPIES * 8 * len(layout.modes) * most_modes(layout.sizes, layout.sectors) ** 2
+
+
+def batch_memory(
+    analysis: Analysis, layout: Layout, batch: int, threads: int = 1, *, injects: bool = False
+) -> int:
+    """Bytes that a task takes to measure `batch` skies, and to make them non-Gaussian."""
+    lmax, injecting = analysis.keys.lmax, 0
+    skies = _sky_memory(analysis, batch, lmax)
+    if injects or analysis.keys.simulations.inject:
+        lmax = min(continued_lmax(lmax), analysis.reach)
+        injecting = 4 * _sky_memory(analysis, batch, lmax)
+    kernel = footprint_memory(analysis) + _kernel_memory(analysis, layout, batch, threads, lmax)
+    return skies + injecting + max(kernel, map_memory(analysis))
+
+
+def linear_memory(analysis: Analysis, layout: Layout, batch: int) -> int:
+    """Bytes that a task takes to work on the linear term, `batch` skies at a time."""
+    lmax = analysis.keys.lmax
+    whole = 60 * (sum(layout.sizes) * lmax) ** 2 * 4 ** (len(layout.modes) - 1)
+    skies = _sky_memory(analysis, batch, lmax) + _kernel_memory(analysis, layout, batch, 1, lmax)
+    return footprint_memory(analysis) + skies + min(_PAIR_BYTES, whole)
+
+
+def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, int]:
+    """Those of the largest tasks, by their cause; `layout` is guessed until it is known."""
+    keys = analysis.keys
+    if layout is None:
+        choice, count = basis_choice(analysis), len(keys.names)
+        is_known = choice.size or choice.edges
+        sizes = choice.sizes(keys.ranges) if is_known else (_TYPICAL_SIZE,) * count
+        sectors = choice.sectors(count).union(*(entry.sectors for entry in analysis.templates))
+        layout = Layout(keys.names, sizes, sectors)
+    needs = {"the covariance of the modes; lower basis.size": tau_memory(layout)}
+    if analysis.maps or analysis.sims or keys.simulations.count or any(analysis.pixels.values()):
+        needs["one map; lower lmax or nside"] = batch_memory(analysis, layout, 1)
+    return needs
+
+
+def _sky_memory(analysis: Analysis, batch: int, lmax: int) -> int:
+    return 16 * batch * len(analysis.keys.names) * alm_size(lmax)
+
+
+def _kernel_memory(analysis: Analysis, layout: Layout, batch: int, threads: int, lmax: int) -> int:
+    precision = analysis.keys.compute.precision
+    return max(
+        working_memory(lmax, modes, batch, precision, threads=threads)
+        for modes in layout.modes.values()
+    )

@@ -1,0 +1,179 @@
+"""Signal spectra, beams and noise spectra, from the analysis file to arrays."""
+
+import itertools
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xmodal.analysis.file import for_field, require_cosmology
+from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.keys import ANY_FIELD, Keys, Source
+from xmodal.core.types import Floats
+from xmodal.errors import InputError
+from xmodal.io.curves import read_beam, read_noise
+from xmodal.io.files import redact
+from xmodal.io.spectra import read_spectra
+from xmodal.sky.beam import gaussian_beam, pixel_window
+from xmodal.sky.maps import POLARISATION
+from xmodal.sky.model import SkyModel
+from xmodal.sky.noise import white_noise_power
+from xmodal.theory.spectra import cmb_spectra
+
+_SMALLEST_BEAM = 1e-100  # its square divides the noise
+_SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be taken for signal
+
+
+def make_model(analysis: Analysis, *, in_pixels: bool, notes: list[str]) -> SkyModel:
+    """Read or compute the model, and add what was assumed to `notes`.
+
+    If skies are simulated `in_pixels`, it goes on above lmax, from where masks couple in power.
+    """
+    keys, fields, ranges = analysis.keys, analysis.keys.names, analysis.keys.ranges
+    partners = {name: name for name in fields}
+    if len(polarised := set(POLARISATION) & set(fields)) == 1 and in_pixels:
+        partners[next(name for name in POLARISATION if name not in fields)] = polarised.pop()
+    reach = analysis.reach if in_pixels else keys.lmax
+    curves = {
+        name: _beam_and_noise(analysis, name, own, reach, notes)
+        for name, own in zip(fields, ranges, strict=True)
+    }
+    beam, noise = np.transpose([curves[own] for own in partners.values()], (1, 2, 0))
+    signal = _signal(keys, tuple(partners), reach, notes)
+    model = SkyModel(tuple(partners), ranges, signal, beam, noise)
+    return model.cut_to_ranges() if in_pixels and analysis.masks_alms else model
+
+
+def check_model(analysis: Analysis) -> None:
+    """Refuse bad spectra, beams and noise before anything else is computed or written."""
+    model = make_model(analysis, in_pixels=any(analysis.pixels.values()), notes=[])
+    if not analysis.pixels["variance"]:  # which may supply the noise, once it is read
+        _ = model.spectra().covariance
+
+
+def _signal(keys: Keys, fields: tuple[str, ...], reach: int, notes: list[str]) -> Floats:
+    choice = keys.theory.spectra
+    if isinstance(choice, Source):
+        values = _signal_from_file(keys, choice, fields, notes)
+    else:
+        if others := [name for name in fields if name not in ("T", *POLARISATION)]:
+            raise InputError(
+                f"theory.spectra: CAMB gives T, E and B only; for {others[0]}, give a file"
+            )
+        cosmology = require_cosmology(keys, f'theory.spectra = "{choice}"')
+        values = cmb_spectra(cosmology, reach, lensed=choice == "lensed")
+    if (end := min(len(own) for own in values.values()) - 1) < reach and reach > keys.lmax:
+        notes.append(f"The spectra end at ell = {end}, so simulated maps have no signal above it.")
+    signal = np.zeros((reach + 1, len(fields), len(fields)))
+    for (x, first), (y, second) in itertools.product(enumerate(fields), repeat=2):
+        if (own := values.get((first, second), values.get((second, first)))) is not None:
+            signal[: len(own), x, y] = np.nan_to_num(own[: reach + 1], posinf=0, neginf=0)
+    signal[:2] = 0
+    return signal
+
+
+def _signal_from_file(
+    keys: Keys, source: Source, fields: tuple[str, ...], notes: list[str]
+) -> Mapping[tuple[str, str], Floats]:
+    def read(names: tuple[str, ...]) -> Mapping[tuple[str, str], Floats]:
+        options: Any = {"form": source.form, "units": source.units, "columns": source.columns}
+        spectra = read_spectra(source.file, names, key="theory.spectra", **options)
+        notes.extend(spectra.notes if names == keys.names else ())
+        return spectra.values
+
+    values, ranges = read(keys.names), dict(zip(keys.names, keys.ranges, strict=True))
+    for (first, second), own in values.items():
+        lows, highs = zip(ranges[first], ranges[second], strict=True)
+        name = f"the {first}{'' if len(first + second) == 2 else '-'}{second} spectrum"
+        _require_range(
+            own, (max(lows), min(highs)), f"theory.spectra: {redact(source.file)}: {name}"
+        )
+    if fields == keys.names:
+        return values
+    try:
+        return read(fields)
+    except InputError:
+        notes.append(f"The spectra have no {fields[-1]}, so simulated maps have no signal in it.")
+        return values
+
+
+def _beam_and_noise(
+    analysis: Analysis, field: str, used: tuple[int, int], reach: int, notes: list[str]
+) -> tuple[Floats, Floats]:
+    experiment, polarised = analysis.keys.experiment, field in POLARISATION
+    sources = {key: for_field(getattr(experiment, key), field) for key in ("beam", "noise")}
+    for key, source in sources.items():
+        if source is None and getattr(experiment, key):
+            notes.append(f"experiment.{key} does not name {field}, which is taken to have none.")
+    window = for_field(experiment.pixel_window, field) or Source(value=analysis.has_maps)
+
+    def from_file(key: str, source: Source) -> Floats:
+        table = getattr(experiment, key)
+        where = ".".join(
+            ["experiment", key, *(n for n in table if n != ANY_FIELD and table[n] is source)]
+        )
+        reader: Any = read_beam
+        if key == "noise":
+            reader = partial(read_noise, form=source.form, units=source.units)
+        curve = reader(source.file, field, column=source.column, key=where)
+        notes.extend(curve.notes)
+        _require_range(curve.values, used, f"{where}: {redact(source.file)}: the curve of {field}")
+        known = np.flatnonzero(np.isfinite(curve.values))
+        # Outside the range in use, simulations continue a curve at its nearest value.
+        return np.interp(np.arange(reach + 1), known, curve.values[known])
+
+    beam: Floats = np.ones(reach + 1)
+    noise: Floats = np.zeros(reach + 1)
+    if (source := sources["beam"]) and source.file:
+        beam = from_file("beam", source)
+    elif source and source.value:
+        beam = gaussian_beam(source.value, reach, polarised=polarised)
+    if window.file:
+        beam = beam * from_file("pixel_window", window)
+    elif window.value:
+        if analysis.nside is None:
+            raise InputError("experiment.pixel_window needs maps, or else experiment.nside")
+        beam = beam * pixel_window(analysis.nside, reach, polarised=polarised)
+    if (source := sources["noise"]) and source.file:
+        noise = from_file("noise", source) * (beam**2 if source.deconvolved else 1)
+        if source.deconvolved is None and (beam != 1).any():
+            notes.append(
+                f"The noise of {field} is taken as that of the maps, before the beam is divided "
+                "out; set experiment.noise.deconvolved = true if it is not."
+            )
+    elif source:
+        noise += white_noise_power(float(source.value or 0))
+    has_noise = noise[used[0] : used[1] + 1].any() or for_field(experiment.variance, field)
+    _require_signal(
+        field, used, beam, noise, _SMALLEST_BEAM if has_noise else _SMALLEST_NOISELESS_BEAM
+    )
+    return beam, noise.clip(0)
+
+
+def _require_range(values: Floats, used: tuple[int, int], what: str) -> None:
+    known = np.flatnonzero(np.isfinite(values))
+    missing = np.setdiff1d(np.arange(used[0], used[1] + 1), known)
+    if not missing.size:
+        return
+    fault = f"is NaN or infinite at ell = {missing[0]}"
+    if known.size and known[-1] < used[1]:
+        fault = f"is too short: it ends at ell = {known[-1]}, below lmax = {used[1]}"
+    elif known.size and known[0] > used[0]:
+        fault = f"starts at ell = {known[0]}, above lmin = {used[0]}"
+    raise InputError(f"{what} {fault}; give another file, or change the range in [fields]")
+
+
+def _require_signal(
+    field: str, used: tuple[int, int], beam: Floats, noise: Floats, smallest: float
+) -> None:
+    ell = np.arange(used[0], used[1] + 1)
+    if (lost := ell[beam[ell] < smallest]).size:
+        raise InputError(
+            f"experiment.beam: the beam of {field} is {beam[lost[0]]:.2g} at ell = {lost[0]}, too "
+            f"small to divide by; lower its lmax = {used[1]}, or give its noise"
+        )
+    if (negative := ell[noise[ell] < 0]).size:
+        raise InputError(
+            f"experiment.noise: the noise of {field} is negative at ell = {negative[0]}"
+        )

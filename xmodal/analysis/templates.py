@@ -1,0 +1,225 @@
+"""From the entries of [templates] to templates that any worker can build."""
+
+import contextlib
+import copy
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xmodal.analysis.file import require_cosmology
+from xmodal.analysis.fingerprints import fingerprint_function, fingerprint_values
+from xmodal.analysis.keys import Keys, TemplateTable
+from xmodal.core.digest import digest
+from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
+from xmodal.core.spectra import Ranges
+from xmodal.core.types import PARITIES
+from xmodal.errors import InputError
+from xmodal.io.catalog import suggestion
+from xmodal.io.files import expand, fingerprint
+from xmodal.io.store import open_bispectrum
+from xmodal.modal.layout import triplet_labels
+from xmodal.theory.given import FunctionTemplate, SelectedTemplate, sectors_of
+from xmodal.theory.inspector import Inspector
+from xmodal.theory.scalar import primordial_template, shape_template
+from xmodal.theory.secondary import lensing_template, point_source_template
+from xmodal.theory.shapes import SHAPES, check_parameters
+from xmodal.theory.tabulated import TabulatedTemplate
+from xmodal.theory.template import Support, Template
+from xmodal.theory.tensor import tensor_template
+from xmodal.theory.transfer import largest_wavenumber
+
+_OTHER_SHAPES = ("tensor", "lensing", "point-sources")
+
+Builder = Callable[[], Template]
+
+
+@dataclass(frozen=True, repr=False)
+class TemplateEntry:
+    """One template: an entry of [templates], or one point of its scan.
+
+    `key` is a digest of all that defines it. `point` holds the values of the scanned parameters.
+    """
+
+    entry: str
+    key: str
+    builder: Builder
+    sectors: Support
+    point: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """The entry's label, with the point of a scan."""
+        where = ", ".join(f"{name} = {value!r}" for name, value in self.point.items())
+        return f"{self.entry} ({where})" if where else self.entry
+
+    @property
+    def may_be_odd(self) -> bool:
+        """Whether it can have a part of odd parity."""
+        return any(parity == "odd" for parity, _ in self.sectors)
+
+    def build(self) -> Template:
+        """The template, cut down to the parities and triplets that the entry asks for."""
+        with _naming(f"templates.{self.label}"):
+            template = self.builder()
+        return (
+            template
+            if template.support <= self.sectors
+            else SelectedTemplate(template, self.sectors)
+        )
+
+
+def list_templates(keys: Keys) -> list[TemplateEntry]:
+    """Every template of an analysis, after all the checks that take no long computation."""
+    entries = []
+    for label, table in keys.templates.items():
+        with _naming(f"templates.{label}"):
+            scanned = scanned_parameters(table)
+            for values in itertools.product(*scanned.values()):
+                point = dict(zip(scanned, values, strict=True))
+                entries.append(_entry(keys, label, table, point))
+    return entries
+
+
+def scanned_parameters(table: TemplateTable) -> dict[str, list[float]]:
+    """The parameters of an entry that are given as lists."""
+    return {name: value for name, value in table.parameters.items() if isinstance(value, list)}
+
+
+def shape_name(label: str, table: TemplateTable) -> str | None:
+    """The built-in shape that an entry names, if it names one."""
+    return None if table.file or table.function else table.shape or label
+
+
+def _entry(keys: Keys, label: str, table: TemplateTable, point: dict[str, float]) -> TemplateEntry:
+    parameters, fields = {**table.parameters, **point}, keys.names
+    parities = [parity for parity in PARITIES if table.parity in (parity, "both")]
+    sectors = sectors_of(parities, _chosen_triplets(table, fields))
+    builder: Builder
+    identity: Any
+    notes: tuple[str, ...] = ()
+    if name := shape_name(label, table):
+        builder, identity, possible = _built_in(keys, name, parameters)
+    elif table.file:
+        (url,) = expand(table.file)[:1]
+        builder = reader = _Table(url, label, fields, keys.ranges)
+        identity, possible = fingerprint(url), (tabulated := reader()).support
+        if unused := ", ".join(tabulated.unused):
+            notes = (
+                f"templates.{label}: {unused} left out, for having fields that are not in use.",
+            )
+    elif table.form is None or table.form == "primordial":
+        cosmology = require_cosmology(keys, f"templates.{label}")
+        function = partial(table.function, **parameters)
+        builder = partial(primordial_template, function, cosmology, fields, keys.lmax)
+        identity = [
+            label,
+            fingerprint_function(function),
+            _probe_primordial(function, keys.lmax),
+        ]
+        possible = _cmb_sectors(fields, ["even"], "TE")
+    else:
+        possible = sectors_of(PARITIES[: 1 + (table.form != "reduced")], all_triplets(len(fields)))
+        inspector = Inspector(label, table.form, fields, keys.ranges)
+        function = partial(table.function, **parameters)
+        template = FunctionTemplate(function, inspector, sectors & possible).probed()
+        builder = partial(copy.copy, template)
+        samples = [fingerprint_values(values) for values in template.samples()]
+        identity = [label, fingerprint_function(function), table.form, samples]
+    if not sectors & possible:
+        raise InputError(
+            f"it has no signal in {', '.join(fields)} with this parity and these triplets"
+        )
+    return TemplateEntry(
+        label, digest(identity, sorted(sectors)), builder, sectors & possible, point, notes
+    )
+
+
+def _built_in(keys: Keys, name: str, parameters: dict[str, float]) -> tuple[Builder, Any, Support]:
+    fields, lmax = keys.names, keys.lmax
+    if name not in (*SHAPES, *_OTHER_SHAPES):
+        raise InputError(
+            f"there is no shape '{name}', and no file or function is given"
+            f"{suggestion(name, [*SHAPES, *_OTHER_SHAPES])}"
+        )
+    if name in _OTHER_SHAPES and parameters:
+        raise InputError(f"the shape '{name}' has no parameters")
+    if name == "point-sources":
+        return (
+            partial(point_source_template, fields, lmax),
+            name,
+            _cmb_sectors(fields, ["even"], "T"),
+        )
+    cosmology = require_cosmology(keys, f"the shape '{name}'")
+    if name in _OTHER_SHAPES:
+        build = tensor_template if name == "tensor" else lensing_template
+        return partial(build, cosmology, fields, lmax), name, _cmb_sectors(fields, PARITIES, "TEB")
+    parameters = check_parameters(name, parameters)
+    builder = partial(shape_template, name, parameters, cosmology, fields, lmax)
+    return builder, [name, parameters], _cmb_sectors(fields, ["even"], "TE")
+
+
+def _cmb_sectors(fields: tuple[str, ...], parities: Any, legs: str) -> Support:
+    triplets = [t for t in all_triplets(len(fields)) if {fields[x] for x in t} <= set(legs)]
+    return sectors_of(parities, triplets)
+
+
+def _chosen_triplets(table: TemplateTable, fields: tuple[str, ...]) -> list[Any]:
+    if table.triplets is None:
+        return all_triplets(len(fields))
+    chosen = []
+    for name in table.triplets:
+        if (triplet := parse_triplet(fields, name)) is None:
+            raise InputError(f"'{name}' is not a triplet{suggestion(name, triplet_labels(fields))}")
+        chosen.append(sort_triplet(triplet))
+    return chosen
+
+
+@dataclass(frozen=True, repr=False)
+class _Table:
+    url: str
+    label: str
+    fields: tuple[str, ...]
+    ranges: Ranges
+
+    def __call__(self) -> TabulatedTemplate:
+        table = open_bispectrum(self.url, key=f"templates.{self.label}")
+        return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
+
+
+def _probe_primordial(function: Callable[..., Any], lmax: int) -> str:
+    """A digest of the shape on triangles whose sides are less than a multipole apart."""
+    top = largest_wavenumber(lmax)
+    low, high = np.geomspace(1e-5, 5e-3, 512, endpoint=False), np.arange(5e-3, top, 5e-5)
+    # Each side is the longest of an equilateral and a flat triangle, and the shortest of another.
+    side = np.concatenate([low, high])[:, None]
+    longer = np.sqrt(side * top)
+    half = (0.6 * side).clip(1e-5)
+    k1, k2, k3 = (
+        np.hstack(own).ravel()
+        for own in ([side, side, longer], [side, half, longer], [side, half, side])
+    )
+    try:
+        with np.errstate(all="ignore"):
+            values = function(k1.copy(), k2.copy(), k3.copy()) * (k1 * k2 * k3) ** 2
+            return fingerprint_values(np.reshape(values, (-1, 3)))
+    except Exception as error:
+        raise InputError(
+            f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "
+            'function of multipoles give form = "reduced" or "angle-averaged"'
+        ) from error
+
+
+@contextlib.contextmanager
+def _naming(key: str) -> Any:
+    """Make sure that a message on a template names it."""
+    try:
+        yield
+    except InputError as error:
+        if key.partition(" (")[0] in str(error):
+            raise
+        raise InputError(f"{key}: {error}") from error.__cause__

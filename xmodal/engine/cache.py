@@ -1,0 +1,185 @@
+"""The costly steps of a stage, which are lazy by default and are saved during a run.
+
+A stage hands each costly step to `active_cache()`. The `Cache` here only builds its dask graph.
+Within a run, a `StoreCache` computes what its store lacks, and builds a graph that loads it.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+
+from xmodal.core.digest import Arrays
+from xmodal.engine.tasks import call, itself, task
+
+ONLY = "all"
+"""The item of a step that has just one."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """Work whose result, for each of some items, is worth saving.
+
+    Parameters
+    ----------
+    kind, title
+        The first word in the name of its checkpoints, and what the user sees as it runs.
+    key
+        All that an item's result depends on, apart from the item's name. It may hold tasks.
+    batch
+        The most items in one task; None deals them all out to a few tasks for each worker.
+    memory
+        The bytes that a task takes, given its numbers of items and of threads.
+    threaded
+        Whether the function takes `threads`.
+    apart
+        The name of a large array in each result, which is kept apart from the others.
+    rounded
+        Whether single precision is enough for saving the result.
+    counts
+        What the items are called in the store's status, if they are counted there.
+    temporary
+        Whether the result is of no use once the run has ended.
+    on_client
+        Whether it reads files that workers may not see.
+    """
+
+    kind: str
+    title: str
+    key: Any = None
+    batch: int | None = 1
+    memory: Callable[[int, int], int] = lambda items, threads: 0
+    threaded: bool = False
+    apart: str = ""
+    rounded: bool = False
+    counts: str = ""
+    temporary: bool = False
+    on_client: bool = False
+
+
+@dataclass(frozen=True)
+class Results:
+    """The lazy results of a step. `tasks` has the task that gives each item, among others."""
+
+    tasks: Mapping[str, Delayed]
+    apart: str = ""
+
+    def groups(self, items: Sequence[str]) -> list[list[str]]:
+        """`items` in runs that come at once."""
+        runs: list[list[str]] = []
+        for item in items:
+            if not runs or self.tasks[runs[-1][0]] is not self.tasks[item]:
+                runs.append([])
+            runs[-1].append(item)
+        return runs
+
+    def load(self, items: Sequence[str]) -> Delayed:
+        """A list of the items' results, without what is kept apart."""
+        picked = [task(_pick)(self.tasks[run[0]], run, self.apart) for run in self.groups(items)]
+        return task(reduce)(operator.add, picked, [])
+
+    def streams(self, items: Sequence[str]) -> list[Delayed]:
+        """Sequences of (item, large result), which together hold all `items` in order."""
+        return [self.large(*run) for run in self.groups(items)]
+
+    def large(self, *items: str) -> Any:
+        """One such sequence, of items that come at once, as an input of tasks."""
+        return task(_pairs)(self.tasks[items[0]], items)
+
+
+class Cache:
+    """Saves nothing and computes nothing, unless a value is asked for."""
+
+    is_run = False
+
+    def map(
+        self,
+        step: Step,
+        function: Callable[..., Iterable[Arrays]],
+        items: Mapping[str, Any],
+        *inputs: Any,
+        summed_over: Sequence[Any] = (),
+    ) -> Results:
+        """`function(values, *inputs)` yields the result of each of a batch of `items`' values.
+
+        With `summed_over`, it is called with each of those as a last input, and the results add.
+        """
+        names, size = list(items), step.batch or 1
+        tasks: dict[str, Delayed] = {}
+        for batch in (names[start : start + size] for start in range(0, len(names), size)):
+            arguments = function, batch, [items[name] for name in batch], *inputs
+            terms = [task(_by_item)(*arguments, own) for own in summed_over]
+            total = reduce(task(_add), terms) if terms else task(_by_item)(*arguments)
+            tasks |= dict.fromkeys(batch, total)
+        return Results(tasks, step.apart)
+
+    def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
+        """The results of a step that has one task for each item."""
+        return dict(tasks)
+
+    def once(self, step: Step, work: Delayed) -> Delayed:
+        """The result of a step that is one task."""
+        return self.each(step, {ONLY: work})[ONLY]
+
+    def remember(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
+        """The result, here and now, of a step that takes steps of its own."""
+        return compute()
+
+    def hold(self, arrays: Arrays) -> Delayed:
+        """Small arrays as an input of tasks."""
+        return task(dict)(arrays)
+
+    def share(self, value: Any) -> Delayed:
+        """Any value of the client's, however large, as an input of tasks."""
+        return call(itself, value=value)
+
+    def keep(self, title: str, work: Delayed) -> Delayed:
+        """A task whose result several steps use, but which is not saved."""
+        return work
+
+    def once_per_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
+        """`function(argument)`, for what several stages of a run each ask for."""
+        return function(argument)
+
+    def compute(self, *values: Any) -> tuple[Any, ...]:
+        """Lazy values, here and now."""
+        return dask.compute(*values)
+
+    def batch_size(self, memory: Callable[[int], int], most: int) -> int:
+        """How many items at a time fit in a worker, given the bytes that so many take."""
+        return most
+
+    def require_memory(self, needs: Mapping[str, int]) -> None:
+        """Refuse work that cannot fit in a worker, if it is known where it will run."""
+
+
+ACTIVE: ContextVar[Cache | None] = ContextVar("cache", default=None)
+
+
+def active_cache() -> Cache:
+    """That of the run which this thread is doing, or else one that saves nothing."""
+    return ACTIVE.get() or Cache()
+
+
+def _by_item(function: Any, items: Sequence[str], *arguments: Any) -> dict[str, Arrays]:
+    return dict(zip(items, function(*arguments), strict=True))
+
+
+def _add(first: Mapping[str, Arrays], second: Mapping[str, Arrays]) -> dict[str, Arrays]:
+    return {
+        item: {name: array + second[item][name] for name, array in arrays.items()}
+        for item, arrays in first.items()
+    }
+
+
+def _pairs(results: Mapping[str, Arrays], items: Sequence[str]) -> list[tuple[str, Arrays]]:
+    return [(item, results[item]) for item in items]
+
+
+def _pick(results: Mapping[str, Arrays], items: Sequence[str], but: str) -> list[Arrays]:
+    return [{name: own for name, own in results[item].items() if name != but} for item in items]

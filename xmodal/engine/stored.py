@@ -1,0 +1,248 @@
+"""The cache of a run: steps are computed as stages hand them over, and saved as checkpoints.
+
+Each item has a checkpoint of its own, so the way that items are grouped into tasks can change
+freely from one run to the next.
+"""
+
+import contextlib
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from dask.delayed import Delayed, delayed
+from dask.task_spec import Alias
+
+from xmodal.core.digest import Arrays, digest
+from xmodal.engine.cache import ACTIVE, ONLY, Cache, Results, Step
+from xmodal.engine.checkpoints import Checkpoints
+from xmodal.engine.connect import open_executor
+from xmodal.engine.local import Executor
+from xmodal.engine.memory import choose_batch, choose_threads, require_memory
+from xmodal.engine.progress import Reporter
+from xmodal.engine.tasks import call, itself
+from xmodal.io.folder import Folder, for_each
+
+REVISION = 2
+"""Of the numerics. Raise it with any change to what a checkpoint holds, so that none is reused."""
+
+_SHARES_PER_SLOT = 4
+
+
+class StoreCache(Cache):
+    """Where a run's tasks are computed, and where their results are kept.
+
+    `inherited` gives, by kind, the checkpoints of an earlier run that stand in for this run's.
+    `announce` is called with `progress` before a step that is counted there does any work.
+    """
+
+    is_run = True
+
+    def __init__(self, checkpoints: Checkpoints, executor: Executor, reporter: Reporter) -> None:
+        self.checkpoints, self.executor, self.reporter = checkpoints, executor, reporter
+        self.inherited: Mapping[str, str] = {}
+        self.announce: Callable[[Mapping[str, Any]], None] = lambda progress: None
+        self.names: dict[str, str] = {}  # of the last step of each kind
+        self.progress: dict[str, dict[str, Any]] = {}
+        self._used: dict[str, set[str] | None] = {}  # the items to keep, or None for all
+        self._waiting: dict[str, tuple[str, Any]] = {}
+        self._held: dict[str, Delayed] = {}
+        self._calls = functools.cache(lambda function, argument: function(argument))
+
+    def map(
+        self,
+        step: Step,
+        function: Callable[..., Iterable[Arrays]],
+        items: Mapping[str, Any],
+        *inputs: Any,
+        summed_over: Sequence[Any] = (),
+    ) -> Results:
+        name, apart = self._name(step.kind, step), step.apart and self._name(step.apart, step)
+        finished = self.checkpoints.finished(name)
+        if apart:
+            finished &= self.checkpoints.finished(apart)
+            self._used[apart] = {*(self._used[apart] or ()), *items}
+        if step.counts:
+            known = self.progress.get(step.counts, {}).get("items", [])
+            counted = list(dict.fromkeys([*known, *items]))
+            self.progress[step.counts] = {"stage": name, "items": counted}
+        if missing := [item for item in items if item not in finished]:
+            if step.counts:
+                self.announce(self.progress)
+            batches = self._batches(step, missing)
+            size = max(map(len, batches))
+            need = partial(step.memory, size)
+            threads = choose_threads(need, len(batches), self.executor) if step.threaded else 1
+            work = partial(function, threads=threads) if step.threaded else function
+            saver = _Saver(self.checkpoints, name, apart, step.rounded)
+            tasks = [
+                call(
+                    saver.save, [items[i] for i in own], *inputs, *summed_over, work=work, items=own
+                )
+                for own in batches
+            ]
+            if step.on_client:
+                self.compute(*tasks)
+            else:
+                sizes = list(map(len, batches))
+                self.run(step.title, tasks, sizes, memory=need(threads), threads=threads)
+        return _Saved({}, apart, self.checkpoints, name)
+
+    def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
+        self.map(step, itself, tasks)
+        stage = self.names[step.kind]
+        return {item: call(self.checkpoints.load, stage=stage, item=item) for item in tasks}
+
+    def remember(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
+        if not self.checkpoints.finished(name := self._name(step.kind, step)):
+            self.checkpoints.save(name, ONLY, compute())
+        return self.checkpoints.load(name, ONLY)
+
+    def hold(self, arrays: Arrays) -> Delayed:
+        step = Step("model", "", dict(arrays), on_client=True)
+        return self.once(step, call(itself, value=arrays))
+
+    def share(self, value: Any) -> Delayed:
+        return self.keep("", value)
+
+    def keep(self, title: str, work: Delayed) -> Delayed:
+        # A stand-in, which `_bind` replaces once a step that needs it has work to do.
+        self._waiting[key := f"kept-{uuid.uuid4().hex}"] = title, work
+        return Delayed(key, {key: None})
+
+    def once_per_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
+        return self._calls(function, argument)
+
+    def compute(self, *values: Any) -> tuple[Any, ...]:
+        # All that is left to do is to load them.
+        return dask.compute(*values, scheduler="synchronous", optimize_graph=False)
+
+    def batch_size(self, memory: Callable[[int], int], most: int) -> int:
+        return choose_batch(memory, most, self.executor)
+
+    def require_memory(self, needs: Mapping[str, int]) -> None:
+        require_memory(needs, self.executor)
+
+    def count_shares(self, pieces: int) -> int:
+        """How many tasks to deal these pieces of work out to, so that the graph stays small."""
+        return min(pieces, _SHARES_PER_SLOT * self.executor.slots)
+
+    def run(
+        self, title: str, tasks: Sequence[Delayed], sizes: Sequence[int] = (), **claims: int
+    ) -> None:
+        """Compute tasks under a progress bar, in which each counts for its entry of `sizes`."""
+        sizes, tasks = sizes or [1] * len(tasks), self._bind(tasks)
+        with self.reporter.progress(title, sum(sizes)) as advance:
+            self.executor.run(tasks, lambda index: advance(sizes[index]), **claims)
+
+    def discard_unused(self) -> None:
+        """Delete the checkpoints of all other steps, and the large ones of all other items."""
+        for name, items in self._used.items():
+            if items:
+                self.checkpoints.discard(name, but=items)
+        self.checkpoints.keep_only(self._used)
+
+    def _name(self, kind: str, step: Step) -> str:
+        name = self.inherited.get(kind) or f"{kind}-{digest(REVISION, *self.compute(step.key))}"
+        self.names[kind] = name
+        if not step.temporary:
+            self._used.setdefault(name, None)
+        return name
+
+    def _batches(self, step: Step, items: Sequence[str]) -> list[Sequence[str]]:
+        """Of nearly equal size, and enough of them to keep all workers busy to the end."""
+        count, slots = self.count_shares(len(items)), self.executor.slots
+        if step.batch:
+            size = self.batch_size(lambda batch: step.memory(batch, 1), step.batch)
+            count = min(-(-len(items) // (size * slots)) * slots, len(items))
+        edges = [len(items) * index // count for index in range(count + 1)]
+        return [items[start:stop] for start, stop in itertools.pairwise(edges)]
+
+    def _bind(self, tasks: Sequence[Delayed]) -> list[Delayed]:
+        """`tasks` with the values that `share` and `keep` have promised, which are made now."""
+        graphs = [dict(own.dask) for own in tasks]
+        wanted = {key: self._waiting.pop(key) for g in graphs for key in g if key in self._waiting}
+        for title in dict.fromkeys(title for title, _ in wanted.values()):
+            work = {key: value for key, (own, value) in wanted.items() if own == title}
+            self._held.update(zip(work, self._make(title, list(work.values())), strict=True))
+        for graph in graphs:
+            for key in graph.keys() & self._held.keys():
+                graph |= {**self._held[key].dask, key: Alias(key, self._held[key].key)}
+        return [Delayed(own.key, graph) for own, graph in zip(tasks, graphs, strict=True)]
+
+    def _make(self, title: str, work: Sequence[Any]) -> list[Delayed]:
+        if not title:
+            return list(map(self.executor.share, work))
+        tasks = self._bind(work)
+        with self.reporter.progress(title, len(tasks)) as advance:
+            return self.executor.keep(tasks, lambda _: advance(1))
+
+
+@contextlib.contextmanager
+def open_cache(
+    folder: Folder, scheduler: str | None, workers: int | None, progress: bool
+) -> Iterator[StoreCache]:
+    """The cache in `folder`, which the stages that this thread calls then use."""
+    reporter = Reporter(quiet=not progress)
+    with open_executor(scheduler, workers, reporter.say) as executor:
+        token = ACTIVE.set(cache := StoreCache(Checkpoints(folder), executor, reporter))
+        try:
+            yield cache
+        finally:
+            ACTIVE.reset(token)
+
+
+@dataclass(frozen=True)
+class _Saver:
+    checkpoints: Checkpoints
+    name: str
+    apart: str
+    rounded: bool
+
+    def save(self, *arguments: Any, work: Callable[..., Any], items: Sequence[str]) -> None:
+        """Save each result as it comes. Its large part goes first: the rest marks it finished."""
+        results, large = iter(work(*arguments)), self.apart.partition("-")[0]
+        for item in items:
+            arrays = dict(next(results))
+            if self.rounded:
+                arrays = {name: own.astype(np.float32) for name, own in arrays.items()}
+            if large:
+                self.checkpoints.save(self.apart, item, {large: arrays.pop(large)})
+            self.checkpoints.save(self.name, item, arrays)
+            del arrays
+
+
+@dataclass(frozen=True)
+class _Saved(Results):
+    """Results that are loaded where they are needed, so that they never travel in the graph."""
+
+    checkpoints: Any = None
+    name: str = ""
+
+    def groups(self, items: Sequence[str]) -> list[list[str]]:
+        return [list(items)]
+
+    def load(self, items: Sequence[str]) -> Delayed:
+        load = partial(for_each, partial(self.checkpoints.load, self.name), items)
+        return delayed(load)(dask_key_name=f"load-{digest(self.name, items)}")
+
+    def streams(self, items: Sequence[str]) -> list[Delayed]:
+        return [call(itself, value=self.large(*items))]  # one task, however many use it
+
+    def large(self, *items: str) -> Any:
+        return _Stream(self.checkpoints, self.apart or self.name, items)
+
+
+class _Stream:
+    """Checkpoints that are read one at a time, as often as they are gone through."""
+
+    def __init__(self, checkpoints: Checkpoints, name: str, items: Sequence[str]) -> None:
+        self.checkpoints, self.name, self.items = checkpoints, name, items
+
+    def __iter__(self) -> Iterator[tuple[str, Arrays]]:
+        return ((item, self.checkpoints.load(self.name, item)) for item in self.items)

@@ -1,0 +1,34 @@
+"""Function calls as dask tasks."""
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from dask.delayed import Delayed, delayed
+
+from xmodal.errors import InputError, StorageError
+
+task = partial(delayed, pure=True)
+"""Makes a function lazy. Equal calls are one task, so its arguments should be quick to hash."""
+
+
+def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:
+    """`function` as a task. dask resolves the `lazy` arguments, and never looks at the `plain`."""
+    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    bound = partial(_without_context, partial(function, **plain))
+    return delayed(bound, name=function.__name__)(*lazy, dask_key_name=name)
+
+
+def itself(value: Any) -> Any:
+    """`value`, for where a task or a builder is wanted of something that is already there."""
+    return value
+
+
+def _without_context(function: Callable[..., Any], *arguments: Any) -> Any:
+    """dask sends an error with all that led to it, which may hold credentials or fail to pickle."""
+    try:
+        return function(*arguments)
+    except (InputError, StorageError) as error:
+        error.__context__ = None
+        raise

@@ -1,0 +1,75 @@
+"""The bispectrum that is added to a Gaussian sky."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xmodal.core.alm import mix_fields
+from xmodal.core.basis import Basis
+from xmodal.core.cubic import cubic_gradient
+from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
+from xmodal.core.types import Complexes, Floats, Parity, Precision
+from xmodal.errors import InputError
+from xmodal.modal.layout import Layout, triplet_labels
+
+Inject = Mapping[str, float | Mapping[str, float]]
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`.
+
+    `filters` are the legs of those modes, shape (leg, ℓ).
+    """
+
+    layout: Layout
+    filters: Floats
+    amplitudes: Mapping[Parity, Floats]
+
+    @classmethod
+    def from_alpha(cls, layout: Layout, basis: Basis, alpha: Floats, sizes: Floats) -> "Injection":
+        """From `alpha_by_triplet` and the amplitude of each part, shape (template, part)."""
+        flat = layout.unpad(np.tensordot(sizes, alpha, 2))
+        amplitudes = {p: own * layout.modes[p].multiplicity for p, own in flat.items() if own.any()}
+        return cls(layout, basis.filters, amplitudes)
+
+    def non_gaussian_part(
+        self, alm: Complexes, inverse: Floats, precision: Precision = "double", *, threads: int = 1
+    ) -> Complexes:
+        """What to add to Gaussian `alm` (map, field, lm), whose inverse covariance is `inverse`.
+
+        With ā = C⁻¹a, it is a third of the gradient of the cubic form B·āāā / 6: Eq. (2.7) with
+        the modes of Eqs. (3.27) and (4.20), but shared evenly among the fields. It also adds power
+        at second order in the amplitudes, and a bispectrum at third.
+        """
+        weighted, added = mix_fields(inverse, alm), np.zeros_like(alm)
+        for parity, amplitudes in self.amplitudes.items():
+            form = self.filters, self.layout.modes[parity], amplitudes / 18
+            added += cubic_gradient(weighted, *form, precision=precision, threads=threads)
+        return added
+
+
+def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str, ...]) -> Floats:
+    """The amplitude of each triplet's part of each template, shape (template, part)."""
+    triplets = all_triplets(len(fields))
+    sizes = np.zeros((len(labels), len(triplets)))
+    for label, given in inject.items():
+        if label not in labels:
+            raise InputError(
+                f"simulations.inject: '{label}' is not among the templates that can be injected "
+                f"({', '.join(labels) or 'none'})"
+            )
+        if not isinstance(given, Mapping):
+            sizes[labels.index(label)] = given
+            continue
+        for name, amplitude in given.items():
+            if (triplet := parse_triplet(fields, name)) is None:
+                raise InputError(
+                    f"simulations.inject.{label}: '{name}' is not a triplet of the fields in use "
+                    f"({', '.join(triplet_labels(fields))})"
+                )
+            sizes[labels.index(label), triplets.index(sort_triplet(triplet))] = amplitude
+    if not np.isfinite(sizes).all():
+        raise InputError("simulations.inject: amplitudes must be finite")
+    return sizes

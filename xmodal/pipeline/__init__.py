@@ -1,1 +1,0 @@
-"""A whole analysis: its file, its stages, resuming and the cluster."""

@@ -1,0 +1,61 @@
+"""A sky of the user's, compared with the model that the analysis assumes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from xmodal.core.types import Floats
+from xmodal.sky.beam import pixel_window
+from xmodal.sky.consistency import check_correlations, check_pixel_window
+from xmodal.sky.maps import POLARISATION
+from xmodal.sky.masking import Masking
+from xmodal.sky.model import SkyModel
+from xmodal.sky.power import check_power
+
+_MOST_ZEROS = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
+
+
+def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
+    """What is wrong with maps that are empty or already masked; nothing for any others."""
+    for field in masking.fields:
+        zero = maps[field] == 0 if field in maps else (maps["Q"] == 0) & (maps["U"] == 0)
+        if field in masking.masks:
+            zero = zero[masking.masks[field] > 0]
+        if (share := np.count_nonzero(zero) / zero.size) > _MOST_ZEROS:
+            return (
+                f"{share:.0%} of the unmasked pixels of {field} are exactly zero, as in a map that "
+                "is empty or already masked; give that mask as experiment.mask, or set "
+                "data.check_power = false to go on regardless"
+            )
+    return ""
+
+
+def mean_power(spectra: Floats, mask_overlaps: Floats) -> Floats:
+    """Ĉ_ℓ / ⟨m²⟩, shape (field, ℓ), from the `spectra` (ℓ, field, field) of a masked sky."""
+    return spectra.diagonal(axis1=1, axis2=2).T / np.c_[mask_overlaps.diagonal()]
+
+
+def compare_spectra(
+    spectra: Floats, model: SkyModel, mask_overlaps: Floats, label: str, nside: int | None
+) -> list[str]:
+    """Warnings on Ĉ_ℓ that departs from the model's; an `InputError` if it does so grossly."""
+    fields, fractions = model.used_fields, mask_overlaps.diagonal().tolist()
+    covariance, power = model.spectra().covariance, mean_power(spectra, mask_overlaps)
+    expected = covariance.matrix.diagonal(axis1=1, axis2=2).T
+    beam = model.beam[: model.lmax + 1, : len(fields)].T
+    warnings = []
+    if nside:
+        low, high = model.ranges[0]
+        ell = np.arange(low, high + 1)
+        window = pixel_window(nside, high, polarised=fields[0] in POLARISATION)
+        curves = power[0, ell], expected[0, ell], model.signal[ell, 0, 0], window[ell]
+        warnings += check_pixel_window(
+            *curves, ell=ell, beam=beam[0, ell], sky_fraction=fractions[0], label=label
+        )
+    warnings += check_power(
+        power, expected, fields, model.ranges, sky_fraction=fractions, label=label, beam=beam
+    )
+    shared = covariance.matrix * mask_overlaps  # two fields are correlated where both are seen
+    return warnings + check_correlations(
+        spectra, shared, covariance.used, fields, sky_fraction=min(fractions), label=label
+    )

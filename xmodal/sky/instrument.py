@@ -1,0 +1,87 @@
+"""The instrument: the linear map from a sky to data, and the noise that it adds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from xmodal.core.covariance import square_root
+from xmodal.core.grid import Grid
+from xmodal.core.types import Complexes, Floats
+from xmodal.sky.maps import POLARISATION, synthesise
+from xmodal.sky.model import SkyModel
+from xmodal.sky.noise import anisotropic_noise
+
+Data = Complexes | Mapping[str, Floats]
+"""Maps by name, or multipoles (field, lm) of the whole sky; in µK, with the beam."""
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """What turns a sky into data.
+
+    The beam and any even noise are diagonal in ℓ, so skies are drawn with them from the start.
+
+    Parameters
+    ----------
+    grid
+        Of the maps, if there are any.
+    noise_pattern
+        For each field whose noise is uneven, its variance over the mean.
+    is_cut
+        Whether a part of the sky is masked.
+    stokes
+        Whether E and B are mapped as Q and U, rather than as scalars.
+    """
+
+    model: SkyModel
+    grid: Grid | None = None
+    noise_pattern: Mapping[str, Floats] = field(default_factory=dict)
+    is_cut: bool = False
+    stokes: bool = True
+
+    def observe(
+        self, alm: Complexes, rng: np.random.Generator | None = None, *, threads: int = 1
+    ) -> Data:
+        """The data of a sky (field, lm), with uneven noise from `rng` if that is given.
+
+        Where pixels would change nothing, the multipoles are the data.
+        """
+        if self.is_cut or (rng and self.noise_pattern):
+            return self.make_maps(alm, rng, threads=threads)
+        return alm
+
+    def make_maps(
+        self, alm: Complexes, rng: np.random.Generator | None = None, *, threads: int = 1
+    ) -> dict[str, Floats]:
+        """`observe`, always as maps."""
+        assert self.grid is not None
+        fields, grid, stokes = self.model.fields[: len(alm)], self.grid, self.stokes
+        maps = synthesise(alm, fields, grid, stokes=stokes, threads=threads)
+        if rng and self.noise_pattern:
+            power = dict(zip(fields, self.model.noise.T, strict=True))
+            noise = anisotropic_noise(
+                rng, fields, grid, power, self._patterns, stokes=stokes, threads=threads
+            )
+            for name, values in noise.items():
+                maps[name] += values
+        return maps
+
+    @cached_property
+    def even_model(self) -> SkyModel:
+        """The model without the noise that is drawn in pixels."""
+        is_even = [name not in self._patterns for name in self.model.fields]
+        return replace(self.model, noise=self.model.noise * is_even)
+
+    @cached_property
+    def root(self) -> Floats:
+        """The square root of the covariance that skies are drawn with, (ℓ, field, field)."""
+        return square_root(self.even_model.covariance)
+
+    @cached_property
+    def _patterns(self) -> dict[str, Floats]:
+        """`noise_pattern` of each field that is simulated: E and B share theirs."""
+        own = dict(self.noise_pattern)
+        shared = own.get("E", own.get("B"))
+        return own if shared is None else dict.fromkeys(POLARISATION, shared) | own

@@ -1,0 +1,157 @@
+"""Templates as lazy labelled arrays over (triplet, ell1, ell2, ell3), and back."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.delayed import Delayed, delayed
+from numpy.typing import NDArray
+
+from xmodal.analysis.file import plain, read_keys
+from xmodal.analysis.inputs import Analysis, AnalysisLike
+from xmodal.analysis.templates import list_templates
+from xmodal.core.digest import digest
+from xmodal.core.geometry import geometric_weight, is_triangle
+from xmodal.core.modes import all_triplets
+from xmodal.core.spectra import Ranges
+from xmodal.core.types import PARITIES
+from xmodal.engine.cache import active_cache
+from xmodal.engine.tasks import call, task
+from xmodal.errors import InputError
+from xmodal.io.variables import described, variable
+from xmodal.modal.layout import triplet_labels
+from xmodal.stages.labels import origin_of, with_origin
+from xmodal.theory.given import SelectedTemplate
+from xmodal.theory.inspector import Form
+from xmodal.theory.tabulated import DIMS, TabulatedTemplate
+from xmodal.theory.template import Template
+
+CHUNK = 128
+
+Bispectra = xr.Dataset | Mapping[str, xr.DataArray]
+
+
+@dataclass(frozen=True)
+class LazyTemplate:
+    """The task of a `Template` of these fields and ranges, and a key that follows its values."""
+
+    task: Delayed
+    key: str
+    fields: tuple[str, ...]
+    ranges: Ranges
+    form: str = ""  # of the array that it stands behind
+
+
+def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> xr.Dataset:
+    """The templates of an analysis, by label: lazy arrays over (triplet, ell1, ell2, ell3) in µK³.
+
+    `form` is `"angle-averaged"` for the B of Eq. (2.1), or `"reduced"` for the b of Eq. (3.2),
+    which holds the even part alone.
+
+    Examples
+    --------
+    >>> local = xm.load_templates(analysis, form="reduced")["local"]
+    >>> bool(local.sel(triplet="TTT", ell1=2, ell2=10, ell3=10) < 0)
+    True
+    """
+    keys = analysis.keys if isinstance(analysis, Analysis) else read_keys(analysis)
+    arrays = {}
+    for entry in analysis.templates if isinstance(analysis, Analysis) else list_templates(keys):
+        built = active_cache().keep("Building templates", call(entry.build))
+        key = digest(entry.key, plain(keys.theory.cosmology))
+        template = LazyTemplate(built, key, keys.names, keys.ranges)
+        arrays[entry.label] = bispectrum_array(template, odd=entry.may_be_odd, form=form)
+    return xr.Dataset(arrays)
+
+
+def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.DataArray:
+    """A template as a lazy array in µK³, zero off the triangles and ranges in use.
+
+    It is complex if it is angle-averaged and may have `odd` parity.
+    """
+    if form not in ("angle-averaged", "reduced"):
+        raise InputError(f'form must be "angle-averaged" or "reduced", not {form!r}')
+    fields, ranges = template.fields, template.ranges
+    size, labels = max(high for _, high in ranges) + 1, triplet_labels(fields)
+    dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
+    held = replace(template, task=task(_held_part)(template.task, dtype.kind == "c"), form=form)
+    ell, triplet = da.arange(size, chunks=CHUNK, dtype=int), da.arange(len(labels), chunks=1)
+    axes = held.task, None, triplet, "t", ell, "i", ell, "j", ell, "k"
+    chunk = partial(bispectrum_chunk, ranges, form, dtype)
+    name, meta = f"bispectrum-{tokenize(held.task, ranges, form)}", np.empty((0,) * 4, dtype)
+    data = da.blockwise(chunk, "tijk", *axes, meta=meta, name=name, align_arrays=False)
+    coords = {"triplet": labels, **{dim: np.arange(size) for dim in DIMS[1:]}}
+    values = variable("bispectrum", with_origin(data, held))
+    array = described(xr.Dataset({"bispectrum": values}, coords))["bispectrum"]
+    lmin, lmax = map(list, zip(*ranges, strict=True))
+    return array.assign_attrs(form=form, fields=list(fields), lmin=lmin, lmax=lmax)
+
+
+def templates_of(
+    bispectra: Bispectra, fields: tuple[str, ...], ranges: Ranges
+) -> dict[str, LazyTemplate]:
+    """`template_of` each of some bispectra, by label."""
+    if not isinstance(bispectra, Mapping) or not all(
+        isinstance(own, xr.DataArray) for own in bispectra.values()
+    ):
+        raise InputError('give bispectra as DataArrays by label, as in {"mine": array}')
+    return {str(k): template_of(own, str(k), fields, ranges) for k, own in bispectra.items()}
+
+
+def template_of(
+    array: xr.DataArray, label: str, fields: tuple[str, ...], ranges: Ranges
+) -> LazyTemplate:
+    """The template behind an untouched `bispectrum_array`, else one that reads `array`."""
+    origin = origin_of(array.data) if array.chunks and array.dims == DIMS else None
+    if origin and (origin.fields, origin.ranges) == (fields, ranges):
+        has_own_labels = list(array["triplet"].values) == triplet_labels(fields) and all(
+            np.array_equal(array[dim], range(array.sizes[dim])) for dim in DIMS[1:]
+        )
+        if has_own_labels and array.attrs.get("form") == origin.form:
+            return origin
+    tabulated = TabulatedTemplate.from_array(array, label, fields, ranges)
+    # The token of an array without chunks would take all its values, even from a file.
+    token = tokenize(array, label, fields, ranges) if array.chunks else uuid.uuid4().hex
+    table = delayed(tabulated, name=f"table-{token}", traverse=False)
+    return LazyTemplate(table, token, fields, ranges)
+
+
+def _held_part(template: Template, odd: bool) -> Template:
+    """The template without any odd part that its array leaves out."""
+    even = frozenset(sector for sector in template.support if sector[0] == "even")
+    return template if odd or even == template.support else SelectedTemplate(template, even)
+
+
+def bispectrum_chunk(
+    ranges: Ranges, form: Form, kind: np.dtype, template: Template, row: Any, *axes: Any
+) -> NDArray[Any]:
+    """One triplet's values, given [its index] and three runs of multipoles."""
+    triplet = all_triplets(len(ranges))[row[0]]
+    chunk = np.zeros((1, *map(len, axes)), kind)
+    ells = [
+        ell[(ranges[x][0] <= ell) & (ell <= ranges[x][1])]
+        for x, ell in zip(triplet, axes, strict=True)
+    ]
+    if not all(ell.size for ell in ells):
+        return chunk
+    top = sum(ell[-1] for ell in ells)
+    if any(ell[0] > top - ell[-1] for ell in ells):
+        return chunk
+    window = chunk[0][
+        tuple(slice(e[0] - a[0], e[-1] + 1 - a[0]) for e, a in zip(ells, axes, strict=True))
+    ]
+    for parity in PARITIES[: 2 if kind.kind == "c" else 1]:
+        if (parity, triplet) in template.support:
+            reduced = form == "reduced"
+            weight = (
+                is_triangle(parity, *np.ix_(*ells)) if reduced else geometric_weight(parity, *ells)
+            )
+            part = window.real if parity == "even" else window.imag
+            np.multiply(template.block(triplet, parity, *ells), weight, out=part)
+    return chunk

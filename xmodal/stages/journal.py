@@ -1,0 +1,90 @@
+"""A run's hold on its store: what it writes there, and in what order."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+from xmodal.analysis.file import plain
+from xmodal.analysis.inputs import Analysis
+from xmodal.engine.lease import Lease
+from xmodal.engine.stored import StoreCache
+from xmodal.errors import InputError, StorageError
+from xmodal.io.store import Group
+from xmodal.stages.record import Record, provenance
+from xmodal.stages.survey import simulation_count, survey_of
+
+_PACKAGES = ("xmodal", "numpy", "scipy", "numba", "ducc0", "camb", "xarray", "dask", "zarr")
+
+
+@dataclass
+class Journal:
+    """Keeps the store's record up with a run. `changed` keys invalidate its old results."""
+
+    analysis: Analysis
+    record: Record
+    cache: StoreCache
+    lease: Lease
+    changed: list[str]
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    def check_sky(self) -> None:
+        """Refuse the changes that only reading the maps can show."""
+        (settings,) = self.cache.compute(survey_of(self.analysis).settings)
+        count = simulation_count(self.analysis)
+        changed = self.record.changed_settings(settings)
+        changed += ["simulations.count"] * (count < self.record.count)
+        self.record.refuse(changed)
+        self.changed += changed
+        self.attrs["provenance"] = provenance(self.analysis, settings, count)
+        self.attrs["analysis"] = plain(self.analysis.keys)
+        self.attrs["analysis"]["simulations"]["count"] = count
+
+    def begin(self) -> None:
+        """Record the analysis. A failure before this leaves nothing new but checkpoints."""
+        store, new = self.record.store, self.attrs["provenance"]
+        new["basis_stage"] = self.cache.names["basis"]
+        new["progress"] = {} if self.changed else self.record.data.get("progress", {})
+        if "cubic" in self.cache.inherited:
+            new["cubic_stage"] = self.cache.inherited["cubic"]
+        self.lease.confirm()
+        if self.changed:
+            store.withdraw(list(store.attrs().get("contents", {})))
+        if new != self.record.data:
+            store.update_attrs(**self.attrs, complete=False)
+        self.cache.announce = self._note_progress
+
+    def publish(self, groups: Mapping[str, Group], **attrs: Any) -> None:
+        """Write the results, and delete the checkpoints that are of no more use."""
+        self.attrs["provenance"]["progress"] = self.cache.progress
+        self.record.store.publish(groups, self.attrs | attrs, self.lease.confirm)
+        self.lease.confirm()
+        self.cache.discard_unused()
+
+    def _note_progress(self, progress: Mapping[str, Any]) -> None:
+        record = self.attrs["provenance"]
+        record["progress"] = {**record["progress"], **progress}
+        self.lease.confirm()
+        self.record.store.update_attrs(**self.attrs, complete=False)
+
+
+@contextlib.contextmanager
+def open_journal(
+    analysis: Analysis, record: Record, cache: StoreCache, changed: list[str]
+) -> Iterator[Journal]:
+    """Take the store for this run, once it is known that all workers can reach it."""
+    store, versions = record.store, {name: version(name) for name in _PACKAGES}
+    try:
+        store.folder.prepare()
+    except StorageError as error:
+        raise InputError(str(error)) from None
+    with Lease(store.lease_folder, cache.reporter.say) as lease:
+        if (attrs := store.attrs()).get("provenance", {}) != record.data:
+            raise InputError("another run has just changed the store; run again")
+        cache.executor.require_store(lease)
+        store.folder.remove_unfinished()
+        if not attrs:
+            store.update_attrs(versions=versions, complete=False)
+        cache.inherited = record.inherited()
+        yield Journal(analysis, record, cache, lease, changed, {"versions": versions})

@@ -1,0 +1,167 @@
+"""The data and the simulations of an analysis, on their way to weighted multipoles."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, cast
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from xmodal.analysis.inputs import Analysis, AnalysisLike, Recalled, read_analysis
+from xmodal.analysis.limits import map_memory
+from xmodal.analysis.model import check_model
+from xmodal.analysis.skies import SkyFile
+from xmodal.core.alm import alm_size, cross_spectra
+from xmodal.core.cubic import best_batch
+from xmodal.core.digest import Arrays, digest
+from xmodal.core.types import Complexes
+from xmodal.engine.cache import active_cache
+from xmodal.engine.stored import StoreCache
+from xmodal.engine.tasks import call, task
+from xmodal.errors import InputError
+from xmodal.io.variables import Labelled
+from xmodal.modal.simulation import Simulator
+from xmodal.sky.checks import compare_spectra, find_zeros, mean_power
+from xmodal.sky.instrument import Instrument
+from xmodal.sky.weighting import Weighting
+from xmodal.stages.alm import Skies, label_alm
+from xmodal.stages.labels import with_origin
+from xmodal.stages.project import keys_of
+from xmodal.stages.simulate import lazy_injection
+from xmodal.stages.survey import as_input, simulation_count, survey_of
+
+
+def load_maps(
+    analysis: AnalysisLike,
+    table: Literal["data", "simulations"] = "data",
+    *,
+    basis: Labelled | None = None,
+    templates: Labelled | None = None,
+) -> xr.DataArray:
+    """Lazy multipoles in µK of an analysis's data or simulations, masked and beam deconvolved.
+
+    They run over (map or sim, field, lm). Simulations are its files, or else are drawn as in a run;
+    for `simulations.inject` that takes the `basis`, and the `templates` from `project`.
+
+    Examples
+    --------
+    >>> xm.load_maps(analysis, "simulations").sizes["sim"]
+    20
+    """
+    if not isinstance(analysis, Analysis):
+        check_model(analysis := read_analysis(analysis, templates=False))
+    keys, survey = analysis.keys, survey_of(analysis)
+    title, files = ("maps", analysis.maps) if table == "data" else (table, analysis.sims)
+    if table not in ("data", "simulations") or not (
+        files or (table == "simulations" and simulation_count(analysis))
+    ):
+        raise InputError(f"the analysis has no {table}")
+    if files:
+        names, sources = [sky.key for sky in files], {sky.key: as_input(sky) for sky in files}
+        policy = keys.data.check_power, not active_cache().is_run
+        inputs: tuple[Any, ...] = survey.instrument, survey.weighting, *policy
+        skies = Skies(names, sources, read_skies, inputs, title, analysis)
+    else:
+        simulator, identity = lazy_simulator(analysis, basis, templates)
+        numbers = {f"sim-{identity}-{n}": n for n in range(simulation_count(analysis))}
+        inputs = simulator, survey.weighting
+        skies = Skies(list(numbers), numbers, _simulate, inputs, title, analysis)
+    data = with_origin(_lazy_alm(skies, analysis), skies)
+    if table == "data":
+        return label_alm(data, keys.names, "map", [sky.label for sky in files])
+    return label_alm(data, keys.names, "sim", np.arange(len(skies.keys)))
+
+
+def lazy_simulator(
+    analysis: Analysis, basis: Labelled | None, templates: Labelled | None
+) -> tuple[Delayed, str]:
+    """The `Simulator` of an analysis, and a key for its seed and for what it injects."""
+    table, injection, injected = analysis.keys.simulations, None, {}
+    if table.inject:
+        injection = lazy_injection(basis, templates, table.inject)
+        keys = keys_of(cast(xr.Dataset, templates))
+        injected = {keys[label]: amplitude for label, amplitude in table.inject.items()}
+    inputs = survey_of(analysis).instrument, injection, table.seed, analysis.keys.compute.precision
+    return task(Simulator)(*inputs), digest(table.seed, injected, {})  # as first released
+
+
+def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled) -> None:
+    """Compare the power of one new map, and of one new simulation, with the model's.
+
+    Every sky is checked as it is measured; this only finds a mistake before the long set-up.
+    """
+    known, survey = {sky.key for own in recalled.skies.values() for sky in own}, survey_of(analysis)
+    new = ([sky for sky in own if sky.key not in known] for own in (analysis.maps, analysis.sims))
+    inputs = survey.instrument, survey.weighting, True, False
+    tasks = [call(_stack, [as_input(own[0])], *inputs, make=read_skies) for own in new if own]
+    if tasks and analysis.keys.data.check_power:
+        cache.run("Checking power", [task(len)(t) for t in tasks], memory=map_memory(analysis))
+
+
+def read_skies(
+    files: Sequence[SkyFile],
+    instrument: Instrument,
+    weighting: Weighting,
+    check: bool,
+    warn: bool,
+    threads: int,
+) -> Iterator[Arrays]:
+    """Each sky's weighted "alm", its "power", and the "notes", "warnings" and "fault" on it.
+
+    A fault is a gross mismatch with the model, and is an `InputError` if there is a `check`.
+    Otherwise it is recorded, for a later run that turns the check on.
+    """
+    for sky in files:
+        alm, notes, fault = _read(sky, instrument, weighting, threads)
+        spectra, overlaps, found = cross_spectra(alm), weighting.mask_overlaps, []
+        try:
+            if not fault:
+                found = compare_spectra(spectra, instrument.model, overlaps, sky.label, sky.nside)
+        except InputError as error:
+            fault = " Note, ".join([f"{error}.", *sky.notes])  # an assumption is often the cause
+        if check and fault:
+            raise InputError(fault)
+        for text in found if check and warn else ():
+            warnings.warn(text, stacklevel=1)
+        texts = {"notes": notes, "warnings": found, "fault": fault}
+        records = {name: np.array(own, str) for name, own in texts.items()}
+        yield {"alm": alm, "power": mean_power(spectra, overlaps), **records}
+
+
+def _read(
+    sky: SkyFile, instrument: Instrument, weighting: Weighting, threads: int
+) -> tuple[Complexes, Sequence[str], str]:
+    model = instrument.model
+    if sky.kind == "alms" or weighting.masking is None:
+        alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
+        return weighting.apply(instrument.observe(alm, threads=threads), threads=threads), notes, ""
+    maps, where = sky.read_maps(model.used_fields), f"{sky.table}.maps: {sky.name}"
+    try:
+        alm = weighting.apply(maps.components, threads=threads)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    fault = find_zeros(weighting.masking, maps.components)
+    return alm, maps.notes, fault and f"{where}: {fault}"
+
+
+def _simulate(
+    numbers: Sequence[int], simulator: Simulator, weighting: Weighting, threads: int
+) -> Iterator[Arrays]:
+    return simulator.observe(weighting, numbers, threads=threads)
+
+
+def _lazy_alm(skies: Skies, analysis: Analysis) -> da.Array:
+    keys, chunks = analysis.keys, []
+    size = best_batch(keys.lmax) if skies.make is _simulate else 1
+    for start in range(0, len(skies.keys), size):
+        sources = [skies.sources[key] for key in skies.keys[start : start + size]]
+        shape = len(sources), len(keys.names), alm_size(keys.lmax)
+        batch = call(_stack, sources, *skies.inputs, make=skies.make)
+        chunks.append(da.from_delayed(batch, shape, complex))
+    return da.concatenate(chunks)
+
+
+def _stack(*arguments: Any, make: Any) -> Complexes:
+    return np.stack([arrays["alm"] for arrays in make(*arguments, threads=1)])

@@ -1,0 +1,141 @@
+"""What a run assumed, and what its user should be wary of."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from xmodal.analysis.inputs import Analysis
+from xmodal.engine.cache import Step, active_cache
+from xmodal.engine.tasks import call
+from xmodal.modal.beta import same_realisation
+from xmodal.sky.leakage import leakage_ratio
+from xmodal.stages.results import Results
+from xmodal.stages.survey import is_uniform, survey_of, wants_linear_term
+
+_FEW_SIMULATIONS = 50
+_POOR_CORRELATION = 0.9
+_NOTABLE_LEAKAGE = 0.1  # of the B power in use
+_MOST_REPEATS = 3
+
+
+def notes_and_warnings(results: Results) -> dict[str, list[str]]:
+    """Those of a finished run, as attributes of its store."""
+    analysis = results.analysis
+    notes, warnings = _leakage(analysis)
+    records = [record for own in results.records.values() for record in own]
+    notes += [*_input_notes(analysis), *_result_notes(results)]
+    notes += [str(note) for record in records for note in record.get("notes", ())]
+    if analysis.keys.data.check_power:
+        warnings += [str(text) for record in records for text in record.get("warnings", ())]
+    warnings += [*_statistical_warnings(results), *_scatter_warnings(results)]
+    return {"notes": _condense(notes), "warnings": _condense(warnings)}
+
+
+def _leakage(analysis: Analysis) -> tuple[list[str], list[str]]:
+    """A note or a warning on how much the mask leaks from E into B."""
+    keys, cache, survey = analysis.keys, active_cache(), survey_of(analysis)
+    if "B" not in keys.names or is_uniform(analysis):
+        return [], []
+    work = call(leakage_ratio, survey.instrument, survey.weighting)
+    (found,) = cache.compute(cache.once(Step("leakage", "E to B leakage", [survey.settings]), work))
+    ratio, low = found["ratio"], keys.fields["B"].lmin
+    text = (
+        f"The mask leaks E into B: {np.median(ratio):.2g} of the B power in use at the median "
+        f"multipole, and at most {ratio.max():.2g} of it (ell = {low + ratio.argmax()})"
+    )
+    if ratio.max() < _NOTABLE_LEAKAGE:
+        return [f"{text}."], []
+    remedy = "apodise the mask" if keys.experiment.purify_b else "set experiment.purify_b = true"
+    return [], [f"{text}; {remedy} or raise lmin of B, and take errors from the simulations."]
+
+
+def _input_notes(analysis: Analysis) -> Iterator[str]:
+    survey = survey_of(analysis)
+    for arrays in active_cache().compute(survey.model, survey.summary):
+        yield from map(str, arrays["notes"])
+    yield from (note for entry in analysis.templates for note in entry.notes)
+    yield from (note for sky in (*analysis.maps, *analysis.sims) for note in sky.notes)
+    for sky in analysis.maps:
+        if sky.source is None:
+            yield f"{sky.label} is kept from an earlier run."
+    if analysis.pixels["mask"] and any(sky.kind == "alms" for sky in analysis.maps):
+        yield "The alms are taken to be of the whole sky, and the mask is applied to them."
+    if analysis.lensing_bias == "subtract":
+        yield "The lensing bias is subtracted from the data's amplitudes, not the simulations'."
+
+
+def _result_notes(results: Results) -> Iterator[str]:
+    for sky, count in zip(results.analysis.maps, _repeats(results, "data"), strict=False):
+        if count:
+            yield f"{sky.label} is one of the simulations, and is left out of its own linear term."
+    if "mask_response" in (templates := results.calibrated):
+        names = "template", "mask_response", "mask_response_error"
+        rows = zip(*(templates[name].values for name in names), strict=True)
+        listed = ", ".join(f"{label} {ratio:.3f} ± {error:.3f}" for label, ratio, error in rows)
+        yield f"The mask's effect beyond the sky fraction is divided out ({listed})."
+    if "sigma_marginal" in (found := results.estimates[0]):
+        for label in found["template"].values[found["sigma_marginal"].isnull().values]:
+            yield f"{label}: it is a combination of other templates, so has no marginal amplitude."
+
+
+def _repeats(results: Results, table: str) -> Iterable[int]:
+    """How many of the simulations in the linear term are the same realisation as each sky."""
+    if not ({table, "simulations"} <= set(results.records) and wants_linear_term(results.analysis)):
+        return []
+    skies, sims = ([own["signature"] for own in results.records[t]] for t in (table, "simulations"))
+    return same_realisation(np.array(skies), np.array(sims)).sum(axis=1)
+
+
+def _statistical_warnings(results: Results) -> Iterator[str]:
+    analysis, count = results.analysis, len(results.records.get("simulations", ()))
+    has_linear = count and wants_linear_term(analysis)
+    if analysis.has_maps and analysis.nside and analysis.keys.lmax > 2 * analysis.nside:
+        yield (
+            f"Maps of nside {analysis.nside} give multipoles above {2 * analysis.nside} only "
+            "roughly, which can move fNL by a few tenths of sigma; use finer maps or a lower lmax."
+        )
+    if results.basis.attrs["sky"] != "full" and results.beta and not has_linear:
+        yield "There is no linear term, so on this sky the scatter may be well above sigma."
+    if sum(_repeats(results, "simulations")) > count:
+        yield "Some simulations are nearly the same sky, which spoils the linear term."
+    if has_linear and count < _FEW_SIMULATIONS:
+        yield (
+            f"The linear term is from only {count} simulations, which adds about "
+            f"{np.sqrt(1 + 3 / count) - 1:.0%} or more to the scatter; sigma does not include that."
+        )
+    correlation = results.templates["correlation"]
+    for label in correlation["template"].values[correlation.values < _POOR_CORRELATION]:
+        yield f"{label}: the basis holds it poorly, so its error is far from the best."
+
+
+def _scatter_warnings(results: Results) -> Iterator[str]:
+    """Where the simulations' scatter is further from sigma than their number can explain."""
+    found, count = results.estimates[0], len(results.records.get("simulations", ()))
+    if "scatter" not in found or count < 10:
+        return
+    cause = (
+        "a strong injection adds variance of its own, most of all at low multipoles"
+        if results.analysis.injected.any()
+        else "quote the scatter, and check that the spectra describe the simulations"
+    )
+    ratios = (found["scatter"] / found["sigma"]).values
+    for label, ratio in zip(found["template"].values, ratios, strict=True):
+        if abs(ratio - 1) > max(0.15, 3.5 / np.sqrt(2 * count)):
+            yield f"{label}: the simulations scatter by {ratio:.2f} sigma; {cause}."
+
+
+def _condense(remarks: Iterable[str]) -> list[str]:
+    """Without repeats, and with one line for many files of which the same is said."""
+    subjects: dict[str, list[str]] = {}
+    for remark in dict.fromkeys(remarks):
+        subject, colon, fact = remark.partition(": ")
+        subjects.setdefault(fact if colon else remark, []).append(subject if colon else "")
+    lines = []
+    for fact, names in subjects.items():
+        shown = (
+            ", ".join(names)
+            if len(names) <= _MOST_REPEATS
+            else f"{names[0]} and {len(names) - 1} more"
+        )
+        lines.append(f"{shown}: {fact}" if shown else fact)
+    return lines

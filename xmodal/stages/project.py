@@ -1,0 +1,107 @@
+"""Templates expanded in a basis."""
+
+from collections.abc import Mapping, Sequence
+from typing import get_args
+
+import numpy as np
+import xarray as xr
+
+from xmodal.analysis.basis import basis_settings
+from xmodal.analysis.inputs import Analysis
+from xmodal.core.basis import Basis
+from xmodal.core.digest import Arrays, digest
+from xmodal.core.spectra import Spectra
+from xmodal.core.types import Floats, Parity
+from xmodal.engine.cache import Step, active_cache
+from xmodal.engine.tasks import task
+from xmodal.errors import InputError
+from xmodal.io.variables import Labelled, as_dataset, variable
+from xmodal.modal.layout import Layout, triplet_labels
+from xmodal.modal.overlaps import Overlaps, require_signal
+from xmodal.modal.projection import Projection, template_arrays
+from xmodal.stages.basis import lazy_basis
+from xmodal.stages.bispectra import Bispectra, templates_of
+from xmodal.stages.labels import ModeLabels, lazy_arrays, require_choice
+from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
+from xmodal.stages.spectra import fields_and_ranges, lazy_spectra
+
+
+def project(
+    bispectra: Bispectra, basis: Labelled, *, projection: Projection = "joint"
+) -> xr.Dataset:
+    """The `alpha` of Eq. (3.7), its `correlation` with each template, and the F of Eq. (5.11).
+
+    Under a mask the `response` is by the sky fraction alone, until `calibrate` has measured it.
+
+    Parameters
+    ----------
+    bispectra
+        By label: from `load_templates`, or any arrays over (triplet, ell1, ell2, ell3) with the
+        attribute `form`. They need not fit in memory.
+    projection
+        `"joint"`, α = τ⁻¹⟨Q, B⟩, which is unbiased in any basis; or `"triplet"`, Eq. (3.10).
+
+    Examples
+    --------
+    >>> templates = xm.project(xm.load_templates(analysis), tree["basis"])
+    >>> bool(templates["correlation"].min() > 0.99)
+    True
+    """
+    require_choice("projection", projection, get_args(Projection))
+    cache, basis = active_cache(), as_dataset(basis)
+    labels, plain = ModeLabels.of(basis), lazy_basis(basis)
+    templates = templates_of(bispectra, *fields_and_ranges(basis))
+    tasks = overlap_tasks(templates, plain, basis.sizes["ell"] - 1, projection)
+    overlaps = by_weight(cache.each(overlaps_step(labels.identity), tasks), templates, projection)
+    taus = [labels.unpad_matrix(basis[name]) for name in ("tau", "tau_observed")]
+    names, keys = list(templates), [digest(own.key, projection) for own in templates.values()]
+    work = task(_expand)(labels, plain, lazy_spectra(basis), taus, overlaps, names)
+    expanded = cache.once(Step("alpha", "Expanding templates", [labels.identity, keys]), work)
+
+    count, triplets = len(names), triplet_labels(labels.fields)
+    shapes = {
+        "alpha_by_triplet": (count, len(triplets), *labels.shape),
+        **dict.fromkeys(["alpha", "alpha_orthonormal", "alpha_whitened"], (count, *labels.shape)),
+        **dict.fromkeys(["fisher", "response", "score_covariance"], (count, len(triplets)) * 2),
+        **dict.fromkeys(["correlation", "primordial_correlation"], (count,)),
+        "correlation_by_triplet": (count, len(triplets)),
+    }
+    variables = {name: variable(name, own) for name, own in lazy_arrays(expanded, shapes).items()}
+    coords = dict.fromkeys(["template", "template2"], np.array(names, str))
+    dataset = labels.dataset(variables, **coords, part=triplets, part2=triplets)
+    return dataset.assign_attrs(keys=[f"{k} {name}" for k, name in zip(keys, names, strict=True)])
+
+
+def require_correlation(templates: xr.Dataset, analysis: Analysis) -> None:
+    """A store's basis, which was grown for other templates, may fall short for a new one."""
+    wanted = basis_settings(analysis)["basis.correlation"] or -1.0
+    (reached,) = active_cache().compute(templates["correlation"].data)
+    for label, found in zip(templates["template"].values, reached, strict=True):
+        if found < wanted - 1e-6:
+            raise InputError(
+                f"templates.{label} reaches a correlation of only {found:.4f} in the store's "
+                f"basis, below basis.correlation = {wanted}, and its basis cannot change without "
+                "losing what it has measured; pass --overwrite"
+            )
+
+
+def keys_of(templates: xr.Dataset) -> dict[str, str]:
+    """By label, a key that follows the values of each expansion; the label where none is known."""
+    known = {entry[21:]: entry[:20] for entry in np.atleast_1d(templates.attrs.get("keys", []))}
+    return {label: known.get(label, label) for label in templates["template"].values.tolist()}
+
+
+def _expand(
+    layout: Layout,
+    basis: Basis,
+    spectra: Spectra,
+    taus: Sequence[Mapping[Parity, Floats]],
+    saved: Sequence[Sequence[Arrays]],
+    labels: Sequence[str],
+) -> Arrays:
+    overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
+    require_signal(labels, overlaps[0])
+    for label, own in zip(labels, overlaps[0], strict=True):
+        layout.require_sectors(label, own.support)
+    arrays = template_arrays(layout, basis, spectra.coverage.sky_fraction, taus, overlaps)
+    return {**arrays, "primordial_correlation": np.array([own["accuracy"] for own in saved[0]])}

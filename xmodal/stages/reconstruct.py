@@ -1,0 +1,87 @@
+"""What β says with no template: the bispectrum itself, and a blind test of Gaussianity."""
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xmodal.engine.tasks import task
+from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
+from xmodal.modal.reconstruction import mode_amplitudes, resum, whiten_padded
+from xmodal.stages.basis import lazy_basis
+from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
+from xmodal.stages.labels import ModeLabels
+from xmodal.stages.spectra import fields_and_ranges
+from xmodal.theory.inspector import Form
+
+
+def reconstruct(
+    beta: xr.DataArray | Labelled, basis: Labelled, *, form: Form = "angle-averaged"
+) -> xr.DataArray:
+    """The estimated bispectrum Σ (τ⁻¹β) Q of Eq. (5.16), over the sky fraction.
+
+    Parameters
+    ----------
+    beta
+        From `measure` or a store. The result is linear in it, so average over maps first.
+    basis
+        The basis that it was measured with.
+    form
+        `"angle-averaged"` for B, which is imaginary on odd triangles; `"reduced"` for the even b.
+
+    Returns
+    -------
+    bispectrum
+        In µK³ over (..., triplet, ell1, ell2, ell3). It is lazy: a slice computes only the chunks
+        that it touches. Parities and triplets that the basis does not measure are zero.
+
+    Examples
+    --------
+    >>> found = xm.reconstruct(tree["data"], tree["basis"], form="reduced")
+    >>> found.sel(triplet="TTE", ell3=10).dims
+    ('map', 'ell1', 'ell2')
+    """
+    basis = as_dataset(basis)
+    layout, (fields, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
+    beta = layout.check(beta_of(beta), "beta")
+    tau, fractions = layout.unpad_matrix(basis["tau"]), basis["sky_fraction"].data
+    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, fractions)
+    plain, leading = lazy_basis(basis), beta.shape[:-3]
+    sums = (task(resum)(layout, plain, amplitudes, index) for index in np.ndindex(leading))
+    templates = (LazyTemplate(own, own.key, fields, ranges) for own in sums)
+    arrays = [bispectrum_array(own, odd="odd" in layout.modes, form=form) for own in templates]
+    if not leading:
+        return arrays[0]
+    data = da.stack([array.data for array in arrays]).reshape(*leading, *arrays[0].shape)
+    coords = {dim: beta[dim] for dim in beta.dims[:-3] if dim in beta.coords}
+    dims = (*beta.dims[:-3], *arrays[0].dims)
+    return xr.DataArray(data, {**arrays[0].coords, **coords}, dims, "bispectrum", arrays[0].attrs)
+
+
+def gaussianity(beta: xr.DataArray | Labelled, basis: Labelled) -> xr.Dataset:
+    """Whitened mode amplitudes and their χ² = βᵀ (6τ)⁻¹ β: a test of Gaussianity with no template.
+
+    β is cubic in the map, so χ² follows the χ² law only where each function spans many multipoles.
+    For a basis that singles out the lowest ones, compare with simulations instead.
+
+    Returns
+    -------
+    test
+        `beta_whitened`, NaN where there is no independent mode; `chi2`, `chi2_dof` and
+        `chi2_probability`. All are lazy.
+
+    Examples
+    --------
+    >>> xm.gaussianity(tree["simulations"], tree["basis"])["chi2"].dims
+    ('sim',)
+    """
+    basis = as_dataset(basis)
+    layout = ModeLabels.of(basis)
+    beta = layout.check(beta_of(beta), "beta")
+    tau = layout.unpad_matrix(basis["tau_observed"])
+    values = task(whiten_padded)(layout, tau, beta.data)
+    whitened = beta.copy(data=da.from_delayed(values, beta.shape, float))
+    chi2, dof = (whitened**2).sum(MODE_DIMS), whitened.notnull().sum(MODE_DIMS)
+    probability = xr.apply_ufunc(special.chdtrc, dof, chi2, dask="allowed")
+    variables = {"chi2": chi2, "chi2_dof": dof, "chi2_probability": probability}
+    return described(xr.Dataset({"beta_whitened": whitened, **variables}))

@@ -1,0 +1,184 @@
+"""From the values of the stages to the groups of a store."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.templates import scanned_parameters
+from xmodal.core.digest import Arrays, digest
+from xmodal.engine.cache import active_cache
+from xmodal.engine.stored import StoreCache
+from xmodal.errors import InputError
+from xmodal.io.store import Group
+from xmodal.io.variables import ESTIMATORS, described, variable
+from xmodal.stages.estimate import estimate, look_elsewhere, tail_probability
+from xmodal.stages.measure import records_of
+from xmodal.stages.reconstruct import gaussianity
+from xmodal.stages.saving import write_bispectra
+
+_FNL = [f"fnl{suffix}" for suffix in ESTIMATORS]
+
+
+@dataclass(frozen=True)
+class Results:
+    """What the stages of a run have given. Each group is built only if the store lacks it.
+
+    `beta` and `records` are by table: "data" and "simulations", where there are any.
+    """
+
+    analysis: Analysis
+    bispectra: xr.Dataset
+    basis: xr.Dataset
+    templates: xr.Dataset
+    calibrated: xr.Dataset
+    lensing: xr.DataArray | None
+    beta: Mapping[str, xr.Dataset]
+    records: Mapping[str, Sequence[Arrays]]
+
+    def groups(self, cache: StoreCache) -> dict[str, Group]:
+        """By name, with `results` last: it is there only if all that it rests on is."""
+        analysis, names, entries = self.analysis, cache.names, self.analysis.templates
+        saved = [own.label for own in entries if analysis.keys.templates[own.entry].save]
+        key = digest(names["alpha"], names.get("response"), list(self.bispectra), saved)
+        templates = Group(key, partial(described, self.calibrated))
+        if saved:
+            ell = dict.fromkeys(["ell1", "ell2", "ell3"], self.basis["ell"].values)
+            rows = [self.bispectra[own] for own in self.calibrated["template"].values]
+            make = partial(described, self.calibrated.assign_coords(ell))
+            write = partial(write_bispectra, cache, rows, saved)
+            templates = Group(key, make, ("bispectrum",), write)
+        groups = {
+            "basis": Group(self.basis.attrs["basis"], self.basis.copy),
+            "templates": templates,
+        }
+        labels = [sky.label for sky in analysis.maps]
+        key = digest(key, cache.progress, labels, analysis.lensing_bias, names.get("lensing"))
+        makers = {"data": self._data, "simulations": self._simulations}
+        groups |= {table: Group(key, makers[table]) for table in self.beta}
+        for entry in dict.fromkeys(own.entry for own in entries if own.point):
+            name = re.sub(r"[^\w-]", "_", entry, flags=re.ASCII)
+            name += "" if name == entry else f"_{digest(entry)[:6]}"
+            groups["scans"] = Group("", xr.Dataset)
+            groups[f"scans/{name}"] = Group(key, partial(self._scan, entry))
+        return groups | {"results": Group(key, self._results)}
+
+    @cached_property
+    def estimates(self) -> tuple[xr.Dataset, xr.Dataset]:
+        """`_estimates` of the templates outside scans."""
+        return self._estimates(self.calibrated)
+
+    def _estimates(self, templates: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+        """The results of the data with the predicted errors, and the amplitudes in simulations."""
+        if not templates.sizes["template"]:
+            return xr.Dataset(), xr.Dataset()
+        found = {table: estimate(beta, templates) for table, beta in self.beta.items()}
+        blank = templates["alpha"].isel(template=0, drop=True)
+        results = found["data"] if "data" in found else estimate(blank, templates).drop_vars(_FNL)
+        if self.lensing is not None:
+            # Both β and the response are by the sky fraction here, so their errors largely cancel.
+            bias = estimate(self.lensing, _select(self.templates, templates["template"].values))
+            for name in _FNL:
+                results[name.replace("fnl", "lensing_bias")] = bias[name]
+                if self.analysis.lensing_bias == "subtract" and name in results:
+                    results[name] = results[name] - bias[name]
+        simulated = found["simulations"][_FNL] if "simulations" in found else xr.Dataset()
+        if simulated.sizes.get("sim", 0) > 1:
+            results["scatter"] = simulated["fnl"].std("sim", ddof=1)
+        return results.assign_attrs(lensing_bias=self.analysis.lensing_bias), simulated
+
+    @cached_property
+    def _tests(self) -> dict[str, xr.Dataset]:
+        """`gaussianity` by table, of all skies at once since it factorises τ."""
+        beta = [own["beta"].rename({own["beta"].dims[0]: "sky"}) for own in self.beta.values()]
+        whole = xr.concat([own.drop_vars("sky") for own in beta], "sky")
+        (tests,), found = active_cache().compute(gaussianity(whole, self.basis)), {}
+        for table, own in zip(self.beta, beta, strict=True):
+            dim, count = self.beta[table]["beta"].dims[0], own.sizes["sky"]
+            found[table] = tests.head(sky=count).assign_coords(sky=own["sky"]).rename(sky=dim)
+            tests = tests.isel(sky=slice(count, None))
+        return found
+
+    def _data(self) -> xr.Dataset:
+        power = np.array([record["power"] for record in self.records["data"]])
+        data = self.beta["data"].assign(self._tests["data"][["beta_whitened"]])
+        data["power"] = variable("power", power, ["map"])
+        if self.lensing is not None:
+            data["beta_lensing"] = self.lensing
+        return described(data.assign_coords(field=self.basis["field"], ell=self.basis["ell"]))
+
+    def _simulations(self) -> xr.Dataset:
+        dataset = self.beta["simulations"].assign(chi2=self._tests["simulations"]["chi2"])
+        if files := self.analysis.sims:
+            dataset = dataset.assign_coords(file=("sim", [sky.label for sky in files]))
+        return described(dataset.assign(self.estimates[1]))
+
+    def _results(self) -> xr.Dataset:
+        results = self.estimates[0]
+        if "data" in self.beta:
+            results = results.assign(self._tests["data"][["chi2", "chi2_dof", "chi2_probability"]])
+            if self._has_gaussian_simulations:
+                null = self._tests["simulations"]["chi2"]
+                results["chi2_probability_simulated"] = tail_probability(results["chi2"], null)
+        return described(results)
+
+    def _scan(self, entry: str) -> xr.Dataset:
+        labels = [own.label for own in self.analysis.templates if own.entry == entry]
+        results, simulated = self._estimates(templates := _select(self.templates, labels))
+        scan = results.drop_vars([name for name in results if "marginal" in str(name)])
+        scan["primordial_correlation"] = templates["primordial_correlation"]
+        if simulated:
+            scan["fnl_simulated"] = simulated["fnl"]
+        grid = scanned_parameters(self.analysis.keys.templates[entry])
+        scan = _unstack(scan, grid)
+        if "fnl" in scan:
+            null = scan["fnl_simulated"] if self._has_gaussian_simulations else None
+            scan = scan.assign(look_elsewhere(scan["fnl"], null, scan["sigma"]))
+        scan = described(scan)
+        for name in grid:  # which may also be that of a variable elsewhere in the store
+            scan[name].attrs = {"long_name": name, "units": "1"}
+        return scan.assign_attrs(template=entry, parameters=list(grid))
+
+    @property
+    def _has_gaussian_simulations(self) -> bool:
+        return "simulations" in self.beta and not self.analysis.injected.any()
+
+
+def collect(
+    analysis: Analysis,
+    bispectra: xr.Dataset,
+    basis: xr.Dataset,
+    templates: xr.Dataset,
+    calibrated: xr.Dataset,
+    lensing: xr.DataArray | None,
+    beta: Mapping[str, xr.Dataset],
+) -> Results:
+    """Load all that is small of the stages' lazy values."""
+    records = {table: records_of(own) for table, own in beta.items()}
+    values = active_cache().compute(templates, calibrated, lensing, beta, records)
+    faults = (str(record.get("fault", "")) for own in values[-1].values() for record in own)
+    if analysis.keys.data.check_power and (fault := next(filter(None, faults), "")):
+        raise InputError(fault)  # an earlier run without the check has let it through
+    return Results(analysis, bispectra, basis, *values)
+
+
+def without_scans(templates: xr.Dataset, analysis: Analysis) -> xr.Dataset:
+    """The templates that are no point of a scan."""
+    return _select(templates, [entry.label for entry in analysis.templates if not entry.point])
+
+
+def _select(templates: xr.Dataset, labels: Any) -> xr.Dataset:
+    index = templates.get_index("template").get_indexer(labels)
+    return templates.isel(template=index, template2=index)
+
+
+def _unstack(dataset: xr.Dataset, grid: dict[str, list[float]]) -> xr.Dataset:
+    """Turn the dimension `template`, which runs over a grid, into one per parameter."""
+    shape = tuple(map(len, grid.values()))
+    index = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), grid, list(grid))
+    return dataset.drop_vars("template").isel(template=index)

@@ -1,0 +1,115 @@
+"""A whole analysis, from its file to its store."""
+
+import os
+
+import xarray as xr
+
+from xmodal.analysis.file import KeysLike, read_keys
+from xmodal.analysis.inputs import Analysis, find_inputs
+from xmodal.analysis.limits import memory_needs
+from xmodal.analysis.model import check_model
+from xmodal.engine.stored import open_cache
+from xmodal.io.store import Store
+from xmodal.stages.basis import make_basis
+from xmodal.stages.bispectra import load_templates
+from xmodal.stages.calibrate import calibrate, lensing_beta
+from xmodal.stages.journal import Journal, open_journal
+from xmodal.stages.maps import check_first_skies, load_maps
+from xmodal.stages.measure import measure
+from xmodal.stages.notes import notes_and_warnings
+from xmodal.stages.project import project, require_correlation
+from xmodal.stages.record import Record
+from xmodal.stages.results import Results, collect, without_scans
+from xmodal.stages.spectra import load_spectra
+from xmodal.stages.survey import simulation_count, wants_linear_term
+
+_LOADED_BYTES = 2**25  # variables below this size are loaded, so that a later run cannot alter them
+
+
+def run(
+    analysis: KeysLike,
+    store: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Do an analysis, or what is left of it, and return its store.
+
+    Parameters
+    ----------
+    analysis
+        A TOML file, a name in the catalog, or a dictionary with the same keys. In a dictionary,
+        maps and masks may be arrays, and functions may be given as they are.
+    store
+        A path or an fsspec URL. Work that it holds is reused, and more maps, simulations or
+        templates extend it.
+    overwrite
+        Replace stored results that this analysis would invalidate, rather than refuse it.
+    scheduler, workers
+        The address of a dask scheduler, or a number of this machine's cores. By default, the active
+        dask client if there is one, or else all cores.
+    progress
+        Show what is being done.
+
+    Raises
+    ------
+    InputError
+        For bad input, with a message that names the cause.
+
+    Examples
+    --------
+    >>> forecast = {**analysis, "data": {}, "simulations": {}}
+    >>> xm.run(forecast, "forecast.zarr", progress=False)["results"]["sigma"].dims
+    ('template',)
+    """
+    target, keys = Store(store), read_keys(analysis)
+    record = Record(target, target.attrs(), overwrite)
+    found = find_inputs(keys, record.recalled())
+    record.refuse(changed := record.changes(found))
+    with open_cache(target.checkpoint_folder, scheduler, workers, progress) as cache:
+        cache.require_memory(memory_needs(found))
+        if changed or not record.data:
+            check_model(found)
+        with open_journal(found, record, cache, changed) as journal:
+            results = run_stages(found, journal)
+            journal.publish(results.groups(cache), **notes_and_warnings(results))
+            return target.open(load_below=_LOADED_BYTES)
+
+
+def run_stages(analysis: Analysis, journal: Journal) -> Results:
+    """The public stages in order. The active cache saves their work, and skips what it has."""
+    keys = analysis.keys
+    spectra, bispectra = load_spectra(analysis), load_templates(analysis)
+    journal.check_sky()
+    check_first_skies(analysis, journal.cache, journal.record.recalled())
+    basis = make_basis(spectra, bispectra, analysis=analysis)
+    templates = project(bispectra, basis, projection=keys.basis.projection)
+    require_correlation(templates, analysis)
+    journal.begin()
+
+    skies = {"data": load_maps(analysis)} if analysis.maps else {}
+    if simulation_count(analysis):
+        skies["simulations"] = load_maps(analysis, "simulations", basis=basis, templates=templates)
+    linear = skies.get("simulations") if wants_linear_term(analysis) else None
+    beta = {
+        table: measure(alm, basis, simulations=linear, precision=keys.compute.precision)
+        for table, alm in skies.items()
+    }
+    calibrated = without_scans(templates, analysis)
+    if skies or keys.simulations.response_rounds:
+        calibrated = calibrate(calibrated, basis, analysis)
+    lensing = None if analysis.lensing_bias == "ignore" else lensing_beta(analysis, basis)
+    return collect(analysis, bispectra, basis, templates, calibrated, lensing, beta)
+
+
+def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
+    """The results in a store of this or any earlier release.
+
+    Examples
+    --------
+    >>> sorted(xm.open_store(store)["results"].sizes)
+    ['map', 'template', 'triplet']
+    """
+    return Store(store).open()
