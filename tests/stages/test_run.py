@@ -1,14 +1,19 @@
 """`run` is the public stages: called by hand, they repeat it."""
 
+import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import dask
 import numpy as np
 import pytest
+from distributed import Client
 
 import xmodal as xm
 from tests import skies
 from tests.yardstick import cases
+from xmodal.stages.labels import origin_of, with_origin
 
 
 def by_hand(analysis, basis):
@@ -83,3 +88,70 @@ def test_changed_multipoles_are_measured_as_they_are(tmp_path):
     swapped = alm.assign_coords(field=["E", "T"])
     found, expected = (xm.measure(own, basis)["beta"] for own in (swapped, swapped.compute()))
     np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_both_forms_of_one_template_are_projected_as_two(tmp_path):
+    """The reduced form leaves out the odd part."""
+    analysis = cases.parities(tmp_path)
+    basis = xm.make_basis(xm.load_spectra(analysis), size=2, parity="both")
+    forms = {
+        f: xm.load_templates(analysis, form=f)["chiral"] for f in ("reduced", "angle-averaged")
+    }
+    together = xm.project(forms, basis)["alpha"].compute()
+    for form, array in forms.items():
+        alone = xm.project({form: array}, basis)["alpha"].sel(template=form)
+        np.testing.assert_allclose(together.sel(template=form), alone, atol=1e-9)
+
+
+def test_a_lazy_stage_fails_without_the_errors_that_led_there(tmp_path):
+    """A cluster would send them along, and they may hold credentials."""
+    analysis = cases.masked(tmp_path)
+    basis, alm = xm.make_basis(xm.load_spectra(analysis), size=2), xm.load_maps(analysis)
+
+    def failing(*_, threads):
+        try:
+            raise OSError("https://me:secret@host")
+        except OSError:
+            raise xm.InputError("it cannot be read") from None
+
+    with_origin(alm.data, replace(origin_of(alm.data), make=failing))
+    with pytest.raises(xm.InputError, match="cannot be read") as caught:
+        xm.measure(alm, basis).compute()
+    assert caught.value.__context__ is None
+
+
+def test_lazy_inputs_can_be_pickled_or_persisted(tmp_path):
+    analysis = cases.masked(tmp_path)
+    basis = xm.make_basis(xm.load_spectra(analysis), size=2)
+    inputs = xm.load_maps(analysis), xm.load_templates(analysis), basis
+
+    def score(alm, bispectra, basis):
+        alpha = xm.project(bispectra, basis)["alpha"]
+        return (xm.measure(alm, basis)["beta"] * alpha).sum("mode").compute()
+
+    expected = score(*inputs)
+    for changed in (pickle.loads(pickle.dumps(inputs)), [own.persist() for own in inputs]):
+        np.testing.assert_allclose(score(*changed), expected, rtol=1e-8)
+
+
+def test_the_stages_repeat_a_run_on_a_cluster(tmp_path):
+    analysis = cases.masked(tmp_path)
+    tree = xm.run(analysis, tmp_path / "store", progress=False)
+    options = {"processes": False, "dashboard_address": None, "protocol": "tcp"}
+    with Client(host="127.0.0.1", n_workers=2, threads_per_worker=1, **options):
+        spectra, bispectra = xm.load_spectra(analysis), xm.load_templates(analysis)
+        basis = xm.make_basis(spectra, bispectra, analysis=analysis)
+        assert_repeats(by_hand(analysis, basis).compute(), tree["results"])
+
+
+def test_runs_in_several_threads_keep_to_their_own_stores(tmp_path):
+    analyses = {name: cases.CASES[name](tmp_path) for name in ("masked", "scan")}
+
+    def fnl(name, store):
+        tree = xm.run(analyses[name], tmp_path / store / name, workers=1, progress=False)
+        return tree["results/fnl"].values
+
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(fnl, analyses, ["together"] * 2))
+    for name, found in zip(analyses, together, strict=True):
+        np.testing.assert_allclose(found, fnl(name, "alone"), rtol=1e-9)

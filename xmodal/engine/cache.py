@@ -15,7 +15,7 @@ import dask
 from dask.delayed import Delayed
 
 from xmodal.core.digest import Arrays
-from xmodal.engine.tasks import call, itself, task
+from xmodal.engine.tasks import call, itself, task, without_context
 
 ONLY = "all"
 """The item of a step that has just one."""
@@ -167,7 +167,7 @@ def active_cache() -> Cache:
 
 
 def _by_item(function: Any, items: Sequence[str], *arguments: Any) -> dict[str, Arrays]:
-    return dict(zip(items, function(*arguments), strict=True))
+    return without_context(lambda: dict(zip(items, function(*arguments), strict=True)))
 
 
 def _add(first: Mapping[str, Arrays], second: Mapping[str, Arrays]) -> dict[str, Arrays]:

@@ -16,7 +16,7 @@ task = partial(delayed, pure=True)
 def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:
     """`function` as a task. dask resolves the `lazy` arguments, and never looks at the `plain`."""
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    bound = partial(_without_context, partial(function, **plain))
+    bound = partial(without_context, partial(function, **plain))
     return delayed(bound, name=function.__name__)(*lazy, dask_key_name=name)
 
 
@@ -25,7 +25,7 @@ def itself(value: Any) -> Any:
     return value
 
 
-def _without_context(function: Callable[..., Any], *arguments: Any) -> Any:
+def without_context(function: Callable[..., Any], *arguments: Any) -> Any:
     """dask sends an error with all that led to it, which may hold credentials or fail to pickle."""
     try:
         return function(*arguments)

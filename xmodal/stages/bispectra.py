@@ -80,7 +80,9 @@ def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.Dat
     fields, ranges = template.fields, template.ranges
     size, labels = max(high for _, high in ranges) + 1, triplet_labels(fields)
     dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
-    held = replace(template, task=task(_held_part)(template.task, dtype.kind == "c"), form=form)
+    held = replace(template, form=form)
+    if odd and form == "reduced":
+        held = replace(held, task=task(_even_part)(held.task), key=digest(held.key, form))
     ell, triplet = da.arange(size, chunks=CHUNK, dtype=int), da.arange(len(labels), chunks=1)
     axes = held.task, None, triplet, "t", ell, "i", ell, "j", ell, "k"
     chunk = partial(bispectrum_chunk, ranges, form, dtype)
@@ -122,10 +124,10 @@ def template_of(
     return LazyTemplate(table, token, fields, ranges)
 
 
-def _held_part(template: Template, odd: bool) -> Template:
+def _even_part(template: Template) -> Template:
     """The template without any odd part that its array leaves out."""
     even = frozenset(sector for sector in template.support if sector[0] == "even")
-    return template if odd or even == template.support else SelectedTemplate(template, even)
+    return template if even == template.support else SelectedTemplate(template, even)
 
 
 def bispectrum_chunk(
