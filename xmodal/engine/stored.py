@@ -79,11 +79,9 @@ class StoreCache(Cache):
             need = partial(step.memory, size)
             threads = choose_threads(need, len(batches), self.executor) if step.threaded else 1
             work = partial(function, threads=threads) if step.threaded else function
-            saver = _Saver(self.checkpoints, name, apart, step.rounded)
+            save = _Saver(self.checkpoints, name, apart, step.rounded, work).save
             tasks = [
-                call(
-                    saver.save, [items[i] for i in own], *inputs, *summed_over, work=work, items=own
-                )
+                call(save, *map(items.get, own), *inputs, *summed_over, items=own)
                 for own in batches
             ]
             if step.on_client:
@@ -203,10 +201,12 @@ class _Saver:
     name: str
     apart: str
     rounded: bool
+    work: Callable[..., Iterable[Arrays]]
 
-    def save(self, *arguments: Any, work: Callable[..., Any], items: Sequence[str]) -> None:
+    def save(self, *arguments: Any, items: Sequence[str]) -> None:
         """Save each result as it comes. Its large part goes first: the rest marks it finished."""
-        results, large = iter(work(*arguments)), self.apart.partition("-")[0]
+        values, inputs = arguments[: len(items)], arguments[len(items) :]
+        results, large = iter(self.work(values, *inputs)), self.apart.partition("-")[0]
         for item in items:
             arrays = dict(next(results))
             if self.rounded:

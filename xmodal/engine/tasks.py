@@ -2,15 +2,21 @@
 
 import uuid
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from dask.delayed import Delayed, delayed
 
 from xmodal.errors import InputError, StorageError
 
-task = partial(delayed, pure=True)
-"""Makes a function lazy. Equal calls are one task, so its arguments should be quick to hash."""
+
+@lru_cache(maxsize=256)
+def task(function: Callable[..., Any]) -> Delayed:
+    """Make a function lazy. Equal calls are one task, so its arguments should be quick to hash.
+
+    dask optimises the graphs of any tasks within a list, which is slow; pass those one by one.
+    """
+    return delayed(function, pure=True)
 
 
 def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:

@@ -151,7 +151,7 @@ def _find_basis(
         (found,) = cache.compute(best)
         # The overlaps with the basis follow by a rotation, which spares `project` another pass.
         rotated = {k: task(rotated_overlaps)(own, functions, best) for k, own in overlaps.items()}
-        cache.each(replace(overlaps_step(_identity(spectra, found)), title=""), rotated)
+        cache.each(replace(overlaps_step(_identity(spectra, found)), title="", batch=None), rotated)
         return found
 
     return cache.remember(Step("basis", "", key), search)

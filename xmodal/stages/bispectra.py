@@ -45,7 +45,7 @@ class LazyTemplate:
     key: str
     fields: tuple[str, ...]
     ranges: Ranges
-    form: str = ""  # of the array that it stands behind
+    form: Form = "angle-averaged"  # of the array that it stands behind
 
 
 def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> xr.Dataset:
@@ -61,13 +61,13 @@ def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> 
     True
     """
     keys = analysis.keys if isinstance(analysis, Analysis) else read_keys(analysis)
-    arrays = {}
+    variables, axes = {}, _axes(keys.names, keys.lmax)
     for entry in analysis.templates if isinstance(analysis, Analysis) else list_templates(keys):
         built = active_cache().keep("Building templates", call(entry.build))
         key = digest(entry.key, plain(keys.theory.cosmology))
-        template = LazyTemplate(built, key, keys.names, keys.ranges)
-        arrays[entry.label] = bispectrum_array(template, odd=entry.may_be_odd, form=form)
-    return xr.Dataset(arrays)
+        template = LazyTemplate(built, key, keys.names, keys.ranges, form)
+        variables[entry.label] = _variable(template, entry.may_be_odd, axes)
+    return xr.Dataset(variables, _coords(keys.names, keys.lmax) if variables else None)
 
 
 def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.DataArray:
@@ -75,35 +75,46 @@ def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.Dat
 
     It is complex if it is angle-averaged and may have `odd` parity.
     """
-    if form not in ("angle-averaged", "reduced"):
+    extent = template.fields, max(high for _, high in template.ranges)
+    values = _variable(replace(template, form=form), odd, _axes(*extent))
+    return xr.DataArray(values, _coords(*extent), name="bispectrum")
+
+
+def _coords(fields: tuple[str, ...], lmax: int) -> xr.Coordinates:
+    coords = {"triplet": triplet_labels(fields), **dict.fromkeys(DIMS[1:], np.arange(lmax + 1))}
+    return described(xr.Dataset(coords=coords)).coords
+
+
+def _axes(fields: tuple[str, ...], lmax: int) -> tuple[Any, ...]:
+    ell = da.arange(lmax + 1, chunks=CHUNK, dtype=int)
+    return da.arange(len(triplet_labels(fields)), chunks=1), "t", ell, "i", ell, "j", ell, "k"
+
+
+def _variable(template: LazyTemplate, odd: bool, axes: tuple[Any, ...]) -> xr.Variable:
+    if (form := template.form) not in ("angle-averaged", "reduced"):
         raise InputError(f'form must be "angle-averaged" or "reduced", not {form!r}')
-    fields, ranges = template.fields, template.ranges
-    size, labels = max(high for _, high in ranges) + 1, triplet_labels(fields)
-    dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
-    held = replace(template, form=form)
     if odd and form == "reduced":
-        held = replace(held, task=task(_even_part)(held.task), key=digest(held.key, form))
-    ell, triplet = da.arange(size, chunks=CHUNK, dtype=int), da.arange(len(labels), chunks=1)
-    axes = held.task, None, triplet, "t", ell, "i", ell, "j", ell, "k"
-    chunk = partial(bispectrum_chunk, ranges, form, dtype)
-    name, meta = f"bispectrum-{tokenize(held.task, ranges, form)}", np.empty((0,) * 4, dtype)
-    data = da.blockwise(chunk, "tijk", *axes, meta=meta, name=name, align_arrays=False)
-    coords = {"triplet": labels, **{dim: np.arange(size) for dim in DIMS[1:]}}
-    values = variable("bispectrum", with_origin(data, held))
-    array = described(xr.Dataset({"bispectrum": values}, coords))["bispectrum"]
-    lmin, lmax = map(list, zip(*ranges, strict=True))
-    return array.assign_attrs(form=form, fields=list(fields), lmin=lmin, lmax=lmax)
+        even = task(_even_part)(template.task)
+        template = replace(template, task=even, key=digest(template.key, form))
+    dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
+    chunk, meta = partial(bispectrum_chunk, template.ranges, form, dtype), np.empty((0,) * 4, dtype)
+    name = f"bispectrum-{digest(template.task.key, template.ranges, form)}"
+    inputs = template.task, None, *axes
+    data = da.blockwise(chunk, "tijk", *inputs, meta=meta, name=name, align_arrays=False)
+    values = variable("bispectrum", with_origin(data, template))
+    lmin, lmax = map(list, zip(*template.ranges, strict=True))
+    values.attrs |= {"form": form, "fields": list(template.fields), "lmin": lmin, "lmax": lmax}
+    return values
 
 
 def templates_of(
     bispectra: Bispectra, fields: tuple[str, ...], ranges: Ranges
 ) -> dict[str, LazyTemplate]:
     """`template_of` each of some bispectra, by label."""
-    if not isinstance(bispectra, Mapping) or not all(
-        isinstance(own, xr.DataArray) for own in bispectra.values()
-    ):
+    arrays = dict(bispectra) if isinstance(bispectra, Mapping) else None
+    if arrays is None or not all(isinstance(own, xr.DataArray) for own in arrays.values()):
         raise InputError('give bispectra as DataArrays by label, as in {"mine": array}')
-    return {str(k): template_of(own, str(k), fields, ranges) for k, own in bispectra.items()}
+    return {str(k): template_of(own, str(k), fields, ranges) for k, own in arrays.items()}
 
 
 def template_of(
@@ -112,9 +123,8 @@ def template_of(
     """The template behind an untouched `bispectrum_array`, else one that reads `array`."""
     origin = origin_of(array.data) if array.chunks and array.dims == DIMS else None
     if origin and (origin.fields, origin.ranges) == (fields, ranges):
-        has_own_labels = list(array["triplet"].values) == triplet_labels(fields) and all(
-            np.array_equal(array[dim], range(array.sizes[dim])) for dim in DIMS[1:]
-        )
+        labels = triplet_labels(fields), *(range(size) for size in array.shape[1:])
+        has_own_labels = all(map(np.array_equal, map(array.get_index, DIMS), labels))
         if has_own_labels and array.attrs.get("form") == origin.form:
             return origin
     tabulated = TabulatedTemplate.from_array(array, label, fields, ranges)

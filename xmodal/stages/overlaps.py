@@ -1,8 +1,6 @@
 """The tasks that sum a template against every product of three basis functions."""
 
-import operator
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from xmodal.engine.tasks import task
 from xmodal.modal.overlaps import Overlaps
 from xmodal.modal.projection import Projection, block_share, separable_share
 from xmodal.stages.bispectra import LazyTemplate
+from xmodal.theory.template import Template
 
 _MAX_SHARES = 32
 _TRIANGLES_PER_SHARE = 300**3
@@ -51,12 +50,15 @@ def _overlaps(template: Delayed, basis: Delayed, lmax: int, diagonal: bool) -> D
     count = min(-(-(lmax**3) // _TRIANGLES_PER_SHARE), _MAX_SHARES)
     tasks = [task(separable_share)(template, basis, diagonal)]
     tasks += [task(block_share)(template, basis, diagonal, (i, count)) for i in range(count)]
-    while len(tasks) > 1:
-        groups = (tasks[start : start + 4] for start in range(0, len(tasks), 4))
-        tasks = [task(reduce)(operator.add, group) for group in groups]
-    return task(_to_arrays)(tasks[0], template.accuracy)
+    while len(tasks) > 4:
+        tasks = [task(_add)(*tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
+    return task(_to_arrays)(template, *tasks)
 
 
-def _to_arrays(overlaps: Overlaps, accuracy: Mapping[str, float]) -> Arrays:
-    correlation = np.array(accuracy.get("primordial_correlation", np.nan))
-    return {**overlaps.pruned().to_arrays(), "accuracy": correlation}
+def _add(first: Overlaps, *rest: Overlaps) -> Overlaps:
+    return sum(rest, first)
+
+
+def _to_arrays(template: Template, *shares: Overlaps) -> Arrays:
+    correlation = np.array(template.accuracy.get("primordial_correlation", np.nan))
+    return {**_add(*shares).pruned().to_arrays(), "accuracy": correlation}
