@@ -15,19 +15,8 @@ from typing import TYPE_CHECKING, Any
 from xmodal.errors import InputError
 
 if TYPE_CHECKING:
-    from xmodal.stages.basis import make_basis
-    from xmodal.stages.bispectra import load_templates
-    from xmodal.stages.calibrate import calibrate
-    from xmodal.stages.estimate import estimate
-    from xmodal.stages.maps import load_maps
-    from xmodal.stages.measure import measure
-    from xmodal.stages.project import project
-    from xmodal.stages.reconstruct import gaussianity, reconstruct
-    from xmodal.stages.simulate import simulate
-    from xmodal.stages.spectra import load_spectra
+    from xmodal.api import *
     from xmodal.view import plot
-    from xmodal.view.notebook import open_store, run
-    from xmodal.view.summary import summary
 
 __all__ = [
     "InputError",
@@ -48,31 +37,14 @@ __all__ = [
     "summary",
 ]
 
-# Imported on first use, so that the command line starts at once.
-_HOMES = {
-    "stages.basis": ["make_basis"],
-    "stages.bispectra": ["load_templates"],
-    "stages.calibrate": ["calibrate"],
-    "stages.estimate": ["estimate"],
-    "stages.maps": ["load_maps"],
-    "stages.measure": ["measure"],
-    "stages.project": ["project"],
-    "stages.reconstruct": ["gaussianity", "reconstruct"],
-    "stages.simulate": ["simulate"],
-    "stages.spectra": ["load_spectra"],
-    "view.notebook": ["open_store", "run"],
-    "view.summary": ["summary"],
-}
-
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
     if name == "plot":
         return import_module("xmodal.view.plot")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"xmodal.{home}"), name)
+    if name in __all__:  # imported on first use, so that the command line starts at once
+        return getattr(import_module("xmodal.api"), name)
     raise AttributeError(f"module 'xmodal' has no attribute '{name}'")
 
 

@@ -4,7 +4,6 @@ import builtins
 import os
 import time
 import tracemalloc
-from types import SimpleNamespace
 
 import cloudpickle
 import ducc0
@@ -22,7 +21,6 @@ from tests.cluster.servers import Cluster
 from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.limits import memory_needs
 from xmodal.core import cubic, linear
-from xmodal.engine import memory
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget
 from xmodal.engine.stored import StoreCache
@@ -129,30 +127,28 @@ def test_claims_limit_the_tasks_on_a_worker(tmp_path):
 
 
 def machine(gigabytes, cores):
-    limit = int(gigabytes * 1e9)
-    share = task_budget(limit) // cores
-    return SimpleNamespace(
-        slots=cores, cores=cores, memory=lambda: limit, memory_per_slot=lambda: share
-    )
+    executor = Executor(cores)
+    executor.sizes = [(cores, int(gigabytes * 1e9))]
+    return executor
 
 
 def test_batches_and_threads_fit_the_memory():
     small = machine((8e9 + PROCESS_BYTES) / 0.8e9 + 1e-3, 8)  # 1 GB for each core
-    assert memory.choose_batch(lambda batch: 300_000_000 * batch, 8, small) == 3
-    assert memory.choose_batch(lambda batch: 2_000_000_000 + 400_000_000 * batch, 8, small) == 2
-    assert memory.choose_threads(lambda threads: 10**6 * threads, 100, small) == 1
-    assert memory.choose_threads(lambda threads: 10**6 * threads, 1, small) == 8
-    assert memory.choose_threads(lambda threads: 3 * 10**9 * threads, 1, small) == 2
-    assert memory.choose_threads(lambda threads: 3_500_000_000, 100, small) == 4
+    assert small.choose_batch(lambda batch: 300_000_000 * batch, 8) == 3
+    assert small.choose_batch(lambda batch: 2_000_000_000 + 400_000_000 * batch, 8) == 2
+    assert small.choose_threads(lambda threads: 10**6 * threads, 100) == 1
+    assert small.choose_threads(lambda threads: 10**6 * threads, 1) == 8
+    assert small.choose_threads(lambda threads: 3 * 10**9 * threads, 1) == 2
+    assert small.choose_threads(lambda threads: 3_500_000_000, 100) == 4
 
 
 def test_a_planck_size_analysis_fits_6_gb_but_not_3(tmp_path):
     analysis = sized(tmp_path, 2000, 8, basis={"kind": "legendre", "size": 9})
     analysis["templates"], analysis["experiment"]["nside"] = {}, 2048
     needs = memory_needs(read_analysis(analysis))
-    memory.require_memory(needs, machine(6, 1))
+    machine(6, 1).require_memory(needs)
     with pytest.raises(xm.InputError, match="needed for one map; lower lmax or nside"):
-        memory.require_memory(needs, machine(3, 1))
+        machine(3, 1).require_memory(needs)
 
 
 def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):

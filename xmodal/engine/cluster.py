@@ -12,7 +12,7 @@ from dask.delayed import Delayed, delayed
 from distributed import Client, KilledWorker
 
 from xmodal.engine.lease import Lease
-from xmodal.engine.local import Executor, Finished, task_budget
+from xmodal.engine.local import Executor, Finished, machine_memory, task_budget
 from xmodal.engine.worker import BYTES, THREADS, WorkerSetup, find_fault
 from xmodal.errors import InputError
 from xmodal.io.files import redact
@@ -46,7 +46,6 @@ class ClusterExecutor(Executor):
 
     def __init__(self, client: Client, say: Callable[[str], None]) -> None:
         self.client, self.say = client, say
-        self._sizes: list[tuple[int, int]] = []
         self._count_workers()
         try:
             client.register_plugin(WorkerSetup())
@@ -54,20 +53,6 @@ class ClusterExecutor(Executor):
             raise InputError(
                 f"install xmodal where the scheduler and the workers run ({error})"
             ) from None
-
-    @property
-    def slots(self) -> int:
-        return sum(threads for threads, _ in self._sizes)
-
-    @property
-    def cores(self) -> int:
-        return min(threads for threads, _ in self._sizes)
-
-    def memory(self) -> int:
-        return min(limit for _, limit in self._sizes)
-
-    def memory_per_slot(self) -> int:
-        return max(min(task_budget(limit) // threads for threads, limit in self._sizes), 1)
 
     def require_store(self, lease: Lease) -> None:
         arguments = version("xmodal"), lease.folder, str(lease.number), lease.token
@@ -99,7 +84,7 @@ class ClusterExecutor(Executor):
 
     def _resources(self, memory: int, threads: int) -> dict[str, int] | None:
         """What each task claims; nothing if all threads can be busy, for dask then queues tasks."""
-        if self.slots == len(self._sizes) or (threads == 1 and memory <= self.memory_per_slot()):
+        if self.slots == len(self.sizes) or (threads == 1 and memory <= self.memory_per_slot()):
             return None
         return {BYTES: min(memory, task_budget(self.memory())), THREADS: threads}
 
@@ -115,7 +100,7 @@ class ClusterExecutor(Executor):
                 with contextlib.suppress(Exception):  # the scheduler may be gone
                     self.client.cancel(futures)
                 raise
-            self._sizes = self._sizes_now() or self._sizes
+            self.sizes = self._sizes_now() or self.sizes
 
     def _as_finished(self, futures: Sequence[Any]) -> Iterator[int]:
         done: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -138,12 +123,12 @@ class ClusterExecutor(Executor):
         while not (sizes := self._sizes_now()):
             self.say("Waiting for a worker to join the cluster")
             self.client.wait_for_workers(1)
-        self._sizes = sizes
+        self.sizes = sizes
 
     def _sizes_now(self) -> list[tuple[int, int]]:
         if self.client.status != "running":
             raise ConnectionError("the connection to the dask scheduler is lost")
-        workers, here = self.client.scheduler_info(n_workers=-1)["workers"], super().memory()
+        workers, here = self.client.scheduler_info(n_workers=-1)["workers"], machine_memory()
         return [(own["nthreads"], own["memory_limit"] or here) for own in workers.values()]
 
 

@@ -3,8 +3,9 @@
 import contextlib
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -13,11 +14,13 @@ from dask.delayed import Delayed, delayed
 from threadpoolctl import threadpool_limits
 
 from xmodal.engine.lease import Lease
+from xmodal.errors import InputError
 
 PROCESS_BYTES = 500 * 2**20
 """The interpreter, its libraries and the compiled kernels."""
 
 _USABLE = 0.8  # of its memory, above which a dask worker pauses
+_FATAL = 0.95  # of its memory, at which dask ends a worker
 
 Finished = Callable[[int], None]
 
@@ -27,33 +30,66 @@ def task_budget(limit: int) -> int:
     return max(int(_USABLE * limit) - PROCESS_BYTES, 1)
 
 
+def machine_memory() -> int:
+    """The limit in bytes of this process."""
+    limit = psutil.virtual_memory().total
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
+    return int(limit)
+
+
 class Executor:
-    """This machine's cores, as threads: the kernels release the GIL and share their inputs."""
+    """This machine's cores, as threads: the kernels release the GIL and share their inputs.
+
+    `sizes` has the threads and the memory limit of each process that runs tasks. Needs of memory
+    are in bytes.
+    """
 
     def __init__(self, workers: int) -> None:
-        self._workers = workers
+        self.sizes = [(workers, machine_memory())]
 
     @property
     def slots(self) -> int:
         """How many threads there are in all."""
-        return self._workers
+        return sum(threads for threads, _ in self.sizes)
 
     @property
     def cores(self) -> int:
         """The most threads that one task can have."""
-        return self._workers
+        return min(threads for threads, _ in self.sizes)
 
     def memory(self) -> int:
         """The limit in bytes of the process that runs a task."""
-        limit = psutil.virtual_memory().total
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):
-            with contextlib.suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{name}") as file:  # noqa: PTH123
-                limit = min(limit, int(file.read()))
-        return int(limit)
+        return min(limit for _, limit in self.sizes)
 
     def memory_per_slot(self) -> int:
         """Bytes that each task may take when all slots are busy."""
-        return max(task_budget(self.memory()) // self.slots, 1)
+        return max(min(task_budget(limit) // threads for threads, limit in self.sizes), 1)
+
+    def require_memory(self, needs: Mapping[str, int]) -> None:
+        """Refuse work whose largest task cannot fit. Keys say what it is, and how to shrink it."""
+        cause, need = max(needs.items(), key=lambda item: item[1])
+        if (need := int((PROCESS_BYTES + need) / _FATAL)) > self.memory():
+            raise InputError(
+                f"a worker has {self.memory() / 1e9:.2g} GB of memory here, but "
+                f"{need / 1e9:.2g} GB are needed for {cause}, or give the workers more memory"
+            )
+
+    def choose_batch(self, need: Callable[[int], int], most: int) -> int:
+        """The most items per task whose `need` of memory can be met with all slots busy.
+
+        Where even one item needs more than a slot's share, the batch fills the slots that it takes.
+        """
+        share = self.memory_per_slot()
+        room = share * min(-(-need(1) // share), self.cores)
+        return max(batch for batch in range(1, most + 1) if batch == 1 or need(batch) <= room)
+
+    def choose_threads(self, need: Callable[[int], int], tasks: int) -> int:
+        """Threads for each of so many tasks: those that would be idle, as far as memory allows."""
+        share = self.memory_per_slot()
+        slots = min(max(self.slots // tasks, -(-need(1) // share)), self.cores)
+        return max(n for n in range(1, slots + 1) if n == 1 or need(n) <= slots * share)
 
     def require_store(self, lease: Lease) -> None:
         """Refuse to go on unless tasks can reach the store that `lease` holds. Threads can."""

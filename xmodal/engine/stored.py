@@ -23,7 +23,6 @@ from xmodal.engine.cache import ACTIVE, ONLY, Cache, Results, Step
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import Executor
-from xmodal.engine.memory import choose_batch, choose_threads, require_memory
 from xmodal.engine.progress import Reporter
 from xmodal.engine.tasks import call, itself
 from xmodal.io.folder import Folder, for_each
@@ -77,7 +76,7 @@ class StoreCache(Cache):
             batches = self._batches(step, missing)
             size = max(map(len, batches))
             need = partial(step.memory, size)
-            threads = choose_threads(need, len(batches), self.executor) if step.threaded else 1
+            threads = self.executor.choose_threads(need, len(batches)) if step.threaded else 1
             work = partial(function, threads=threads) if step.threaded else function
             save = _Saver(self.checkpoints, name, apart, step.rounded, work).save
             tasks = [
@@ -121,10 +120,10 @@ class StoreCache(Cache):
         return dask.compute(*values, scheduler="synchronous", optimize_graph=False)
 
     def batch_size(self, memory: Callable[[int], int], most: int) -> int:
-        return choose_batch(memory, most, self.executor)
+        return self.executor.choose_batch(memory, most)
 
     def require_memory(self, needs: Mapping[str, int]) -> None:
-        require_memory(needs, self.executor)
+        self.executor.require_memory(needs)
 
     def count_shares(self, pieces: int) -> int:
         """How many tasks to deal these pieces of work out to, so that the graph stays small."""

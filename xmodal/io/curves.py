@@ -1,13 +1,12 @@
-"""Noise spectra, beams and pixel windows: one function of ℓ for one field."""
+"""Noise spectra, beams and pixel windows of one field: by ℓ from 0, NaN where a file has none."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
 from xmodal.core.types import Floats
 from xmodal.io.conventions import FORMS, Statement, settle, stated_form, stated_units, to_raw
-from xmodal.io.files import Origin
+from xmodal.io.files import Noted, Origin
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
 from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
 
@@ -21,14 +20,6 @@ _QUIETEST = 1e-10
 """N_ℓ in µK² of 0.03 µK arcmin: anything quieter is probably in other units."""
 
 
-@dataclass(frozen=True)
-class Curve:
-    """Values by ℓ from 0, NaN where the file has none."""
-
-    values: Floats
-    notes: tuple[str, ...]
-
-
 def read_noise(
     url: str,
     field: str,
@@ -37,7 +28,7 @@ def read_noise(
     form: str | None = None,
     units: str | None = None,
     key: str,
-) -> Curve:
+) -> Noted[Floats]:
     """N_ℓ of `field` in µK². `column` is a name, or a number that counts ℓ's column as 1."""
     origin = Origin(url, key)
     check_choice(form, FORMS, "form", origin)
@@ -62,10 +53,10 @@ def read_noise(
         raise origin.error(
             f"the noise is negative at ℓ = {np.argmax(values < 0)}; check {origin.option('column')}"
         )
-    return Curve(values, tuple(origin.notes))
+    return Noted(values, tuple(origin.notes))
 
 
-def read_beam(url: str, field: str, *, column: str | int | None = None, key: str) -> Curve:
+def read_beam(url: str, field: str, *, column: str | int | None = None, key: str) -> Noted[Floats]:
     """b_ℓ of `field`, from a beam or pixel-window file. `column` is as in `read_noise`."""
     origin = Origin(url, key)
     table = read_multipole_table(origin)
@@ -87,7 +78,7 @@ def read_beam(url: str, field: str, *, column: str | int | None = None, key: str
         origin.note(f"{table.name(n)} is taken as the beam b_ℓ, not as its square.")
     if abs(peak - 1) > 0.02:
         origin.note(f"the beam peaks at {peak:.3g}, not 1, and is used as it is.")
-    return Curve(values, tuple(origin.notes))
+    return Noted(values, tuple(origin.notes))
 
 
 def _choose(table: MultipoleTable, field: str, column: str | int | None, *, is_beam: bool) -> int:

@@ -15,7 +15,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Generic, TypeVar
 
 import fsspec
 import numpy as np
@@ -23,6 +23,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached, write_atomically
+
+Values = TypeVar("Values")
 
 GZIP_MAGIC = b"\x1f\x8b"
 LARGE_BYTES = 2**24
@@ -72,6 +74,14 @@ class Origin:
         return f"{table}.{name}" if table else name
 
 
+@dataclass(frozen=True)
+class Noted(Generic[Values]):
+    """What a reader has found, with the `notes` of its `Origin`."""
+
+    values: Values
+    notes: tuple[str, ...]
+
+
 def redact(text: str) -> str:
     """`text` without URLs' user names, passwords and queries, or secrets from the environment."""
     for secret in sorted(_secrets(), key=len, reverse=True):
@@ -119,7 +129,7 @@ def expand(pattern: str) -> list[str]:
             return [pattern]
         if not glob.has_magic(redact(pattern)):
             raise FileNotFoundError(pattern)
-        if _is_local(system):
+        if isinstance(system, LocalFileSystem):
             folder = next(parent for parent in Path(path).parents if parent.is_dir())
             rest = str(Path(path).relative_to(folder))
             found = glob.glob(rest, root_dir=folder, recursive=True)  # noqa: PTH207 (skips dot files)
@@ -185,7 +195,7 @@ def write_bytes(url: str, content: bytes | memoryview) -> None:
         content = gzip.compress(content, compresslevel=1, mtime=0)
     with _reporting(Origin(url), action="written"):
         system, path = _locate(url)
-        if _is_local(system):
+        if isinstance(system, LocalFileSystem):
             with write_atomically(Path(path)) as file:
                 file.write(content)
         else:  # an object store shows an object only once it is whole
@@ -196,7 +206,7 @@ def fingerprint(url: str) -> str:
     """A digest that follows the content of a file or folder, not its name or its dates."""
     with _reporting(Origin(url)):
         system, path = _locate(url)
-        if _is_local(system):
+        if isinstance(system, LocalFileSystem):
             path = str(Path(path).resolve())
         info = system.info(path)
         if info["type"] != "directory":
@@ -218,7 +228,7 @@ def _file_digest(system: Any, path: str, info: dict[str, Any]) -> str:
                 content.update(block)
         return content.hexdigest()
 
-    if _is_local(system):
+    if isinstance(system, LocalFileSystem):
         stat = Path(path).stat()
         # A second change within one tick of the file system's clock would go unseen.
         if stat.st_size < LARGE_BYTES or time.time_ns() - stat.st_ctime_ns < _SETTLED_NS:
@@ -235,10 +245,6 @@ def _locate(url: str) -> tuple[Any, str]:
     if _URL.match(url):
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     return fsspec.filesystem("file"), str(Path(url).expanduser().absolute())
-
-
-def _is_local(system: Any) -> bool:
-    return isinstance(system, LocalFileSystem)
 
 
 @contextlib.contextmanager

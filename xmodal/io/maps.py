@@ -20,14 +20,6 @@ _FRAME_CODES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 
 @dataclass(frozen=True)
-class MapInfo:
-    """What a map's header says."""
-
-    nside: int
-    coordinates: str | None
-
-
-@dataclass(frozen=True)
 class SkyInfo:
     """The resolution and frame of a sky, and what was inferred about its files.
 
@@ -56,34 +48,17 @@ class _Part:
     scales: list[float]
 
 
-def map_info(url: str) -> MapInfo:
+def map_info(url: str) -> PixelTable:
     """Describe a map from its header, and check that the file is as long as that says."""
-    table = open_pixels(url, ordering=None, key="", need_ordering=False)
-    return MapInfo(table.nside, table.coordinates)
+    return open_pixels(url, ordering=None, key="", need_ordering=False)
 
 
-def inspect_sky(
-    source: Any,
-    fields: Sequence[str],
-    *,
-    units: str | None = None,
-    polarisation: str | None = None,
-    ordering: str | None = None,
-    key: str,
-) -> SkyInfo:
+def inspect_sky(source: Any, fields: Sequence[str], *, key: str, **options: str) -> SkyInfo:
     """Make every check of `read_sky` that needs only the headers."""
-    return _plan(source, fields, units, polarisation, ordering, key)[0]
+    return _plan(source, fields, key, **options)[0]
 
 
-def read_sky(
-    source: Any,
-    fields: Sequence[str],
-    *,
-    units: str | None = None,
-    polarisation: str | None = None,
-    ordering: str | None = None,
-    key: str,
-) -> SkyMap:
+def read_sky(source: Any, fields: Sequence[str], *, key: str, **options: str) -> SkyMap:
     """The maps that `fields` need: T, Q and U for E or B, and other fields by their names.
 
     Parameters
@@ -94,7 +69,7 @@ def read_sky(
     units, polarisation, ordering
         "K", "mK" or "uK"; "cosmo" or "iau"; "ring" or "nested"; where a header does not say.
     """
-    info, parts = _plan(source, fields, units, polarisation, ordering, key)
+    info, parts = _plan(source, fields, key, **options)
     components: dict[str, Floats] = {}
     for part in parts:
         maps = part.table.read(list(part.columns.values()), part.scales, np.float64)
@@ -108,10 +83,10 @@ def read_sky(
 def _plan(
     source: Any,
     fields: Sequence[str],
-    units: str | None,
-    polarisation: str | None,
-    ordering: str | None,
     key: str,
+    units: str | None = None,
+    polarisation: str | None = None,
+    ordering: str | None = None,
 ) -> tuple[SkyInfo, list[_Part]]:
     if isinstance(source, Mapping):
         groups = [

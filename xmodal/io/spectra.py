@@ -1,7 +1,6 @@
 """Power spectra from CAMB's, CLASS's, Planck's, HEALPix's and users' own tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -17,7 +16,7 @@ from xmodal.io.conventions import (
     to_raw,
 )
 from xmodal.io.delimited import MULTIPOLE_NAME
-from xmodal.io.files import Origin
+from xmodal.io.files import Noted, Origin
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
 from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
 
@@ -30,14 +29,6 @@ _KNOWN_ORDERS = (("TT", "EE", "BB", "TE"), ("TT", "EE", "TE", "BB"), ("TT", "TE"
 _TT, _EE, _BB, _TE = ("T", "T"), ("E", "E"), ("B", "B"), ("T", "E")
 
 
-@dataclass(frozen=True)
-class Spectra:
-    """Raw C_ℓ in µK² by pair of fields, from ℓ = 0 and NaN where the file has no value."""
-
-    values: dict[Pair, Floats]
-    notes: tuple[str, ...]
-
-
 def read_spectra(
     url: str,
     fields: Sequence[str],
@@ -46,8 +37,10 @@ def read_spectra(
     units: str | None = None,
     columns: Sequence[str] | None = None,
     key: str,
-) -> Spectra:
+) -> Noted[dict[Pair, Floats]]:
     """The auto and cross spectra of `fields` in a text or FITS table.
+
+    They are raw C_ℓ in µK² by pair of fields, from ℓ = 0 and NaN where the file has no value.
 
     Parameters
     ----------
@@ -77,7 +70,7 @@ def read_spectra(
         _refuse_misleading_names(table, wanted, form)
     values = {pair: to_raw(table.columns[n], form, units) for pair, n in wanted.items()}
     _check_physical(values, origin)
-    return Spectra(values, tuple(origin.notes))
+    return Noted(values, tuple(origin.notes))
 
 
 def _layout(names: Sequence[str], known: Sequence[str], table: MultipoleTable) -> Layout:

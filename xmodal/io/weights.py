@@ -1,11 +1,11 @@
 """Masks, hit counts and noise variances by pixel."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from xmodal.core.types import Floats
+from xmodal.io.files import Noted
 from xmodal.io.healpix import PixelTable, open_pixels
 from xmodal.io.units import (
     CMB_FIELDS,
@@ -35,16 +35,6 @@ _POLARISATION = {
 _ROUNDING = 1e-5
 
 
-@dataclass(frozen=True)
-class PixelMap:
-    """A float32 RING map. Unobserved pixels are 0 in masks and hits, and NaN in variances."""
-
-    values: Floats
-    nside: int
-    coordinates: str | None
-    notes: tuple[str, ...]
-
-
 def read_weights(
     url: Any,
     field: str,
@@ -54,9 +44,10 @@ def read_weights(
     units: str | None = None,
     ordering: str | None = None,
     key: str,
-) -> PixelMap:
+) -> Noted[Floats]:
     """The mask, the hit count or the variance in µK² of `field`, from a file or an array.
 
+    It is a float32 RING map. Unobserved pixels are 0 in masks and hits, and NaN in variances.
     The variance of E and B is the mean of those of Q and U. `column` is a name or a number from 1;
     `units` is the temperature unit whose square a variance is in, where the header does not say.
     """
@@ -74,7 +65,7 @@ def read_weights(
     if kind != "variance":
         values[np.isnan(values)] = 0
     _check_range(values, kind, table)
-    return PixelMap(values, table.nside, table.coordinates, tuple(origin.notes))
+    return Noted(values, tuple(origin.notes))
 
 
 def _requested(table: PixelTable, column: str | int) -> list[int]:

@@ -32,9 +32,9 @@ from xmodal.modal.basis import (
 )
 from xmodal.modal.families import BasisChoice, Kind, fixed_basis, require_room
 from xmodal.stages.bispectra import Bispectra, LazyTemplate, templates_of
-from xmodal.stages.labels import ModeLabels, lazy_arrays, require_choice, sky_of
+from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice, sky_of
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
-from xmodal.stages.spectra import VARIABLES, arrays_of, fields_and_ranges, lazy_spectra
+from xmodal.stages.spectra import VARIABLES, arrays_of, lazy_spectra
 from xmodal.theory.tabulated import may_be_odd
 
 

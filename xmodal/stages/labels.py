@@ -11,7 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.core.modes import all_triplets, triplet_label
-from xmodal.core.types import Floats, Ints, Parity
+from xmodal.core.types import Floats, Ints, Parity, Ranges
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import MODE_DIMS, described, in_order, require_order, variable
@@ -47,18 +47,20 @@ def require_choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
 
 
-def fields_of(dataset: xr.Dataset) -> tuple[str, ...]:
-    """The fields of labelled spectra or of a basis, which must be as they were made.
+def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
+    """The fields of labelled spectra or a basis, which must be as made, and their (lmin, lmax).
 
     The attributes follow the first order of the fields, which the labels of the triplets record.
     """
+    if "signal" not in getattr(dataset, "data_vars", ()) or "lmax" not in dataset.attrs:
+        raise InputError("expected the dataset that load_spectra or make_basis returns")
     fields = tuple(map(str, np.atleast_1d(dataset["field"].values)))
-    lmax = np.atleast_1d(dataset.attrs["lmax"])
+    lmin, lmax = (np.atleast_1d(dataset.attrs[key]).tolist() for key in ("lmin", "lmax"))
     if (
         not {"field", "field2", "ell"} <= set(dataset.dims)
         or len(fields) != len(lmax)
         or tuple(dataset["field2"].values) != fields
-        or not np.array_equal(dataset["ell"], np.arange(lmax.max() + 1))
+        or not np.array_equal(dataset["ell"], np.arange(max(lmax) + 1))
     ):
         raise InputError(
             "spectra cannot be cut by field or ell, nor reordered; change [fields] instead"
@@ -68,7 +70,7 @@ def fields_of(dataset: xr.Dataset) -> tuple[str, ...]:
             "the fields and triplets of spectra or of a basis cannot be reordered, renamed or cut; "
             "change [fields] instead"
         )
-    return fields
+    return fields, tuple(zip(lmin, lmax, strict=True))
 
 
 def sky_of(spectra: xr.Dataset) -> str:
@@ -89,17 +91,15 @@ class ModeLabels(Layout):
         """The layout of a labelled basis, found without computing anything."""
         if "sizes" not in basis.attrs or "q" not in basis:
             raise InputError("expected a basis, from make_basis or a store's group 'basis'")
-        fields = fields_of(basis)
+        fields, _ = fields_and_ranges(basis)
         by_label = dict(zip(triplet_labels(fields), all_triplets(len(fields)), strict=True))
         sectors = [entry.split(" ") for entry in basis.attrs["measured"]]
         sizes = tuple(int(size) for size in np.atleast_1d(basis.attrs["sizes"]))
         measured = frozenset((parity, by_label[name]) for parity, name in sectors)
         layout = cls(fields, sizes, measured, basis.attrs["basis"], sky_of(basis))
         modes = range(layout.shape[2])
-        require_order(
-            basis, "a basis", function=range(max(sizes)), parity=layout.modes, mode=modes,
-            mode2=modes, triplet2=by_label,
-        )  # fmt: skip
+        order: Any = {"function": range(max(sizes)), "parity": layout.modes, "triplet2": by_label}
+        require_order(basis, "a basis", **order, mode=modes, mode2=modes)
         return layout
 
     @property

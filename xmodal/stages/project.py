@@ -21,9 +21,9 @@ from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.modal.projection import Projection, template_arrays
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import Bispectra, templates_of
-from xmodal.stages.labels import ModeLabels, lazy_arrays, require_choice
+from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
-from xmodal.stages.spectra import fields_and_ranges, lazy_spectra
+from xmodal.stages.spectra import lazy_spectra
 
 
 def project(

@@ -10,8 +10,7 @@ from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, beta_of, descri
 from xmodal.modal.reconstruction import mode_amplitudes, resum, whiten_padded
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
-from xmodal.stages.labels import ModeLabels
-from xmodal.stages.spectra import fields_and_ranges
+from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.theory.inspector import Form
 
 

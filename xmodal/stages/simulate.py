@@ -20,8 +20,8 @@ from xmodal.sky.model import SkyModel
 from xmodal.stages.alm import label_alm
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.estimate import aligned_templates
-from xmodal.stages.labels import ModeLabels
-from xmodal.stages.spectra import fields_and_ranges, lazy_spectra
+from xmodal.stages.labels import ModeLabels, fields_and_ranges
+from xmodal.stages.spectra import lazy_spectra
 
 
 def simulate(

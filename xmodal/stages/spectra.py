@@ -16,7 +16,7 @@ from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import declared_dims, described, variable
 from xmodal.modal.layout import triplet_labels
-from xmodal.stages.labels import fields_of
+from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.survey import COVERAGE, model_spectra, survey_of
 
 VARIABLES = ["signal", "noise", *COVERAGE]
@@ -61,18 +61,6 @@ def lazy_spectra(dataset: xr.Dataset) -> Delayed:
 def arrays_of(dataset: xr.Dataset) -> Arrays:
     """The arrays of labelled spectra."""
     return {name: dataset[name].transpose(*declared_dims(name)).data for name in VARIABLES}
-
-
-def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
-    """The fields of labelled spectra or of a basis, and their (lmin, lmax)."""
-    if (
-        not isinstance(dataset, xr.Dataset)
-        or "signal" not in dataset
-        or "lmax" not in dataset.attrs
-    ):
-        raise InputError("expected the dataset that load_spectra or make_basis returns")
-    lmin, lmax = (np.atleast_1d(dataset.attrs[key]).tolist() for key in ("lmin", "lmax"))
-    return fields_of(dataset), tuple(zip(lmin, lmax, strict=True))
 
 
 def _spectra(fields: tuple[str, ...], ranges: Ranges, arrays: Arrays) -> Spectra:

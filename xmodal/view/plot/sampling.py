@@ -11,7 +11,7 @@ from xmodal.core.modes import parse_triplet
 from xmodal.core.types import Floats, Ints, Parity
 from xmodal.errors import InputError
 from xmodal.stages.bispectra import template_of
-from xmodal.stages.spectra import fields_and_ranges
+from xmodal.stages.labels import fields_and_ranges
 from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
