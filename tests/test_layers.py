@@ -18,6 +18,7 @@ APART = {"sky": {"io"}, "modal": {"io"}, "analysis": {"engine"}}  # though they 
 PLAIN = {"xarray", "dask", "distributed", "zarr", "fsspec", "healpy", "astropy"}
 FOREIGN = {"core": PLAIN | {"camb"}, "sky": PLAIN, "modal": PLAIN}
 WITHOUT_PHYSICS = {"errors", "io.files", "io.folder", "core.digest", "core.npz", "core.threads"}
+WITHOUT_PHYSICS |= {"core.types"}  # for `Arrays`
 
 
 def module_name(path):
@@ -70,6 +71,7 @@ def test_the_engine_knows_no_physics():
         assert {name for name in own if not name.startswith("engine.")} <= WITHOUT_PHYSICS, module
         assert not others & {"xarray", "ducc0", "camb", "numba", "astropy"}, module
         text = MODULES[module].read_text(encoding="utf-8")
+        assert set(re.findall(r"core\.types import (.*)", text)) <= {"Arrays"}, module
         assert not re.search(r"(?i)\b(alm|lmax|nside|sky|skies|bispectr\w+|fnl)\b|[ℓαβτ]", text)
 
 

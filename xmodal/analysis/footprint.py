@@ -7,9 +7,8 @@ import numpy as np
 
 from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys, Source
-from xmodal.core.digest import Arrays
 from xmodal.core.grid import healpix
-from xmodal.core.types import Floats
+from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
 from xmodal.io.weights import read_weights
 from xmodal.sky.footprint import Footprint, cover_gaps

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from xmodal.core.types import Ranges
 from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.files import resolve
 from xmodal.io.variables import is_in_scans
@@ -361,7 +362,7 @@ class Keys(Table):
         return tuple(self.fields)
 
     @property
-    def ranges(self) -> tuple[tuple[int, int], ...]:
+    def ranges(self) -> Ranges:
         """(lmin, lmax) of each field."""
         return tuple((own.lmin, own.lmax) for own in self.fields.values())
 

@@ -14,21 +14,19 @@ from xmodal.analysis.file import require_cosmology
 from xmodal.analysis.fingerprints import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.core.digest import digest
-from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
-from xmodal.core.spectra import Ranges
-from xmodal.core.types import PARITIES
+from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_triplet, triplet_labels
+from xmodal.core.types import PARITIES, Ranges, Support
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.io.files import expand, fingerprint
 from xmodal.io.store import open_bispectrum
-from xmodal.modal.layout import triplet_labels
-from xmodal.theory.given import FunctionTemplate, SelectedTemplate, sectors_of
+from xmodal.theory.given import FunctionTemplate, SelectedTemplate
 from xmodal.theory.inspector import Inspector
 from xmodal.theory.scalar import primordial_template, shape_template
 from xmodal.theory.secondary import lensing_template, point_source_template
 from xmodal.theory.shapes import SHAPES, check_parameters
 from xmodal.theory.tabulated import TabulatedTemplate
-from xmodal.theory.template import Support, Template
+from xmodal.theory.template import Template
 from xmodal.theory.tensor import tensor_template
 from xmodal.theory.transfer import largest_wavenumber
 

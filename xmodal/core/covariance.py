@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xmodal.core.types import Bools, Floats
+from xmodal.core.types import Bools, Floats, Ranges
 from xmodal.errors import InputError
 
 _SMALLEST_EIGENVALUE = 1e-10  # of the correlation matrix; below it the inverse is rounding noise
@@ -27,7 +27,7 @@ class Covariance:
     """
 
     fields: tuple[str, ...]
-    ranges: tuple[tuple[int, int], ...]
+    ranges: Ranges
     matrix: Floats
 
     def __post_init__(self) -> None:

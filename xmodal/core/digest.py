@@ -2,14 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-
-Arrays = Mapping[str, NDArray[Any]]
-"""A value in the form in which it can be saved."""
 
 
 def digest(*parts: Any) -> str:

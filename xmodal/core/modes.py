@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from xmodal.core.types import Floats, Ints, Parity, Spins, Triplet
+from xmodal.core.types import Floats, Ints, Parity, Spins, Support, Triplet
 
 PERMUTATIONS = tuple(itertools.permutations(range(3)))
 
@@ -29,6 +29,11 @@ def orderings(triplet: Triplet) -> list[Triplet]:
     return cast(list[Triplet], sorted(set(itertools.permutations(triplet))))
 
 
+def sectors_of(parities: Sequence[Parity], triplets: Sequence[Triplet]) -> Support:
+    """Every pair of one of the parities and one of the triplets."""
+    return frozenset(itertools.product(parities, triplets))
+
+
 def sort_triplet(triplet: Iterable[int]) -> Triplet:
     """The sorted form of a triplet."""
     first, second, third = sorted(int(field) for field in triplet)
@@ -39,6 +44,11 @@ def triplet_label(fields: Sequence[str], triplet: Triplet) -> str:
     """`"TTE"`, or `"T-T-mu"` if any field of the analysis has a longer name."""
     joint = "" if all(len(name) == 1 for name in fields) else "-"
     return joint.join(fields[index] for index in triplet)
+
+
+def triplet_labels(fields: tuple[str, ...]) -> list[str]:
+    """The labels of all sorted triplets."""
+    return [triplet_label(fields, triplet) for triplet in all_triplets(len(fields))]
 
 
 def parse_triplet(fields: Sequence[str], label: str) -> Triplet | None:

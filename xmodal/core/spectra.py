@@ -7,10 +7,7 @@ import numpy as np
 
 from xmodal.core.covariance import Covariance
 from xmodal.core.coverage import Coverage
-from xmodal.core.types import Floats
-
-Ranges = tuple[tuple[int, int], ...]
-"""(lmin, lmax) of each field."""
+from xmodal.core.types import Floats, Ranges
 
 
 @dataclass(frozen=True)

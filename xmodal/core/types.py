@@ -1,5 +1,6 @@
 """Names for the types that all layers share."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -9,11 +10,18 @@ Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+Arrays = Mapping[str, NDArray[Any]]
+"""A value in the form in which it can be saved."""
 
 Parity = Literal["even", "odd"]
 Precision = Literal["double", "single"]
 Triplet = tuple[int, int, int]
 """Three indices into the analysis's fields."""
 Spins = tuple[int, int, int]
+Ranges = tuple[tuple[int, int], ...]
+"""(lmin, lmax) of each field."""
+Support = frozenset[tuple[Parity, Triplet]]
+"""The parities and sorted triplets in which a bispectrum may be non-zero."""
+Form = Literal["angle-averaged", "reduced"]
 
 PARITIES: tuple[Parity, Parity] = ("even", "odd")

@@ -14,7 +14,7 @@ from typing import Any
 import dask
 from dask.delayed import Delayed
 
-from xmodal.core.digest import Arrays
+from xmodal.core.types import Arrays
 from xmodal.engine.tasks import call, itself, task, without_context
 
 ONLY = "all"

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xmodal.core.digest import Arrays
 from xmodal.core.npz import read_npz
+from xmodal.core.types import Arrays
 from xmodal.errors import InputError, StorageError
 from xmodal.io.folder import Folder, for_each
 

@@ -18,7 +18,8 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 from dask.task_spec import Alias
 
-from xmodal.core.digest import Arrays, digest
+from xmodal.core.digest import digest
+from xmodal.core.types import Arrays
 from xmodal.engine.cache import ACTIVE, ONLY, Cache, Results, Step
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.connect import open_executor

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from xmodal.core.basis import Basis
-from xmodal.core.digest import Arrays
 from xmodal.core.modes import all_triplets
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import PARITIES, Floats, Parity
+from xmodal.core.types import PARITIES, Arrays, Floats, Parity
 from xmodal.modal.families import BasisChoice, make_dictionary
 from xmodal.modal.growth import find_basis
 from xmodal.modal.layout import Layout

@@ -12,8 +12,7 @@ import numpy as np
 
 from xmodal.core.alm import resize_alm
 from xmodal.core.covariance import pseudo_inverse
-from xmodal.core.spectra import Ranges
-from xmodal.core.types import Bools, Complexes, Floats, Ints, Precision
+from xmodal.core.types import Bools, Complexes, Floats, Ints, Precision, Ranges
 from xmodal.modal.injection import Injection
 from xmodal.sky.model import SkyModel
 

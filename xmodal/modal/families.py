@@ -10,13 +10,12 @@ from xmodal.core import functions
 from xmodal.core.basis import Basis
 from xmodal.core.covariance import Covariance
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.modes import all_triplets, count_modes
-from xmodal.core.types import PARITIES, Floats
+from xmodal.core.modes import all_triplets, count_modes, sectors_of
+from xmodal.core.types import PARITIES, Floats, Support
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.given import sectors_of
 from xmodal.theory.scalar import radial_functions
-from xmodal.theory.template import Support, Template
+from xmodal.theory.template import Template
 
 Kind = Literal["adapted", "legendre", "fourier", "bins", "custom"]
 

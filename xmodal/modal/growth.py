@@ -10,12 +10,11 @@ from scipy import linalg
 from xmodal.core.adapt import Target, best_first_legs
 from xmodal.core.basis import Basis, modes_by_parity
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.types import Floats
+from xmodal.core.types import Floats, Support
 from xmodal.errors import InputError
 from xmodal.modal.families import MAX_MODES, BasisChoice, most_modes
 from xmodal.modal.fit import Fit, fit_templates
 from xmodal.modal.overlaps import Overlaps, require_signal
-from xmodal.theory.template import Support
 
 _MIXING = 0.8  # of each round's update; a full step overshoots, as all three legs move at once
 _MOMENTUM = 0.5  # of the step before, which about halves the number of rounds

@@ -8,10 +8,10 @@ import numpy as np
 from xmodal.core.alm import mix_fields
 from xmodal.core.basis import Basis
 from xmodal.core.cubic import cubic_gradient
-from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet
+from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet, triplet_labels
 from xmodal.core.types import Complexes, Floats, Parity, Precision
 from xmodal.errors import InputError
-from xmodal.modal.layout import Layout, triplet_labels
+from xmodal.modal.layout import Layout
 
 Inject = Mapping[str, float | Mapping[str, float]]
 

@@ -12,14 +12,8 @@ import numpy as np
 
 from xmodal.core.basis import modes_by_parity
 from xmodal.core.modes import Modes, all_triplets, triplet_label
-from xmodal.core.types import Bools, Floats, Ints, Parity
+from xmodal.core.types import Bools, Floats, Ints, Parity, Support
 from xmodal.errors import InputError
-from xmodal.theory.template import Support
-
-
-def triplet_labels(fields: tuple[str, ...]) -> list[str]:
-    """The labels of all sorted triplets."""
-    return [triplet_label(fields, triplet) for triplet in all_triplets(len(fields))]
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from xmodal.core.geometry import spin_ratio
 from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, orderings, sort_triplet
 from xmodal.core.quadrature import leg_correlations, triangle_rule, wigner_kernel
 from xmodal.core.triangles import Tile, block_products, lattices, sorted_measure, tiles
-from xmodal.core.types import PARITIES, Floats, Parity, Spins, Triplet
+from xmodal.core.types import PARITIES, Floats, Parity, Spins, Support, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.template import Factors, Support, Template
+from xmodal.theory.template import Factors, Template
 
 _ROWS_AT_ONCE = 64  # values of ℓ₁
 _NEGLIGIBLE = 1e-24  # of the squared norm: a part this small is rounding noise

@@ -8,10 +8,10 @@ import numpy as np
 from xmodal.core.basis import Basis
 from xmodal.core.geometry import spin_ratio
 from xmodal.core.linalg import GramSolver
-from xmodal.core.types import Floats, Ints, Parity, Spins, Triplet
+from xmodal.core.types import Floats, Ints, Parity, Spins, Support, Triplet
 from xmodal.modal.layout import Layout
 from xmodal.modal.projection import whiten_beta
-from xmodal.theory.template import Support, Template
+from xmodal.theory.template import Template
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ import numpy as np
 
 from xmodal.core.alm import alm_indices, cross_spectra, mix_fields, white_alm
 from xmodal.core.covariance import Covariance, square_root
-from xmodal.core.digest import Arrays
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.modal.continuation import ContinuedSky
 from xmodal.modal.injection import Injection

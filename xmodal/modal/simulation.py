@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmodal.core.alm import mix_fields, resize_alm, white_alm
-from xmodal.core.digest import Arrays
-from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.core.types import Arrays, Complexes, Floats, Precision
 from xmodal.errors import InputError
 from xmodal.modal.continuation import ContinuedSky
 from xmodal.modal.injection import Injection

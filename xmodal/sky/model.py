@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.coverage import Coverage
-from xmodal.core.spectra import Ranges, Spectra
-from xmodal.core.types import Floats
+from xmodal.core.spectra import Spectra
+from xmodal.core.types import Floats, Ranges
 
 
 @dataclass(frozen=True)

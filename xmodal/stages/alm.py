@@ -12,8 +12,7 @@ import xarray as xr
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.cubic import best_batch
-from xmodal.core.digest import Arrays
-from xmodal.core.types import Complexes, Ints
+from xmodal.core.types import Arrays, Complexes, Ints
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import described, variable

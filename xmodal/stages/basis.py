@@ -14,8 +14,8 @@ from xmodal.analysis.basis import basis_choice, basis_settings
 from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.limits import memory_needs, tau_memory
-from xmodal.core.digest import Arrays, digest
-from xmodal.core.types import PARITIES
+from xmodal.core.digest import digest
+from xmodal.core.types import PARITIES, Arrays
 from xmodal.engine.cache import Step, active_cache
 from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError

@@ -18,17 +18,14 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike
 from xmodal.analysis.templates import list_templates
 from xmodal.core.digest import digest
 from xmodal.core.geometry import geometric_weight, is_triangle
-from xmodal.core.modes import all_triplets
-from xmodal.core.spectra import Ranges
-from xmodal.core.types import PARITIES
+from xmodal.core.modes import all_triplets, triplet_labels
+from xmodal.core.types import PARITIES, Form, Ranges
 from xmodal.engine.cache import active_cache
 from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
 from xmodal.io.variables import described, variable
-from xmodal.modal.layout import triplet_labels
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.theory.given import SelectedTemplate
-from xmodal.theory.inspector import Form
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
 

@@ -12,9 +12,8 @@ from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.limits import batch_memory
 from xmodal.core.basis import Basis
-from xmodal.core.digest import Arrays
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import Floats
+from xmodal.core.types import Arrays, Floats
 from xmodal.engine.cache import Step, active_cache
 from xmodal.engine.tasks import call, task
 from xmodal.io.variables import Labelled, as_dataset, variable

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xmodal.core.modes import all_triplets, triplet_label
+from xmodal.core.modes import all_triplets, triplet_label, triplet_labels
 from xmodal.core.types import Floats, Ints, Parity, Ranges
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import MODE_DIMS, described, in_order, require_order, variable
-from xmodal.modal.layout import Layout, triplet_labels
+from xmodal.modal.layout import Layout
 
 
 def with_origin(array: da.Array, origin: Any) -> da.Array:

@@ -15,8 +15,8 @@ from xmodal.analysis.model import check_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.alm import alm_size, cross_spectra
 from xmodal.core.cubic import best_batch
-from xmodal.core.digest import Arrays, digest
-from xmodal.core.types import Complexes
+from xmodal.core.digest import digest
+from xmodal.core.types import Arrays, Complexes
 from xmodal.engine.cache import active_cache
 from xmodal.engine.stored import StoreCache
 from xmodal.engine.tasks import call, task

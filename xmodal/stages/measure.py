@@ -13,9 +13,8 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.limits import batch_memory, linear_memory
 from xmodal.core.cubic import best_batch
-from xmodal.core.digest import Arrays
 from xmodal.core.linear import PAIR_LAYOUT
-from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.core.types import Arrays, Complexes, Floats, Precision
 from xmodal.engine.cache import Results, Step, active_cache
 from xmodal.engine.tasks import task
 from xmodal.io.variables import Labelled, as_dataset, variable

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from xmodal.core.digest import Arrays
+from xmodal.core.types import Arrays
 from xmodal.engine.cache import Step
 from xmodal.engine.tasks import task
 from xmodal.modal.overlaps import Overlaps

@@ -9,14 +9,15 @@ import xarray as xr
 from xmodal.analysis.basis import basis_settings
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.basis import Basis
-from xmodal.core.digest import Arrays, digest
+from xmodal.core.digest import digest
+from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import Floats, Parity
+from xmodal.core.types import Arrays, Floats, Parity
 from xmodal.engine.cache import Step, active_cache
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, variable
-from xmodal.modal.layout import Layout, triplet_labels
+from xmodal.modal.layout import Layout
 from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.modal.projection import Projection, template_arrays
 from xmodal.stages.basis import lazy_basis

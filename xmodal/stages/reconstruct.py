@@ -5,13 +5,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from xmodal.core.types import Form
 from xmodal.engine.tasks import task
 from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
 from xmodal.modal.reconstruction import mode_amplitudes, resum, whiten_padded
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
-from xmodal.theory.inspector import Form
 
 
 def reconstruct(

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.templates import scanned_parameters
-from xmodal.core.digest import Arrays, digest
+from xmodal.core.digest import digest
+from xmodal.core.types import Arrays
 from xmodal.engine.cache import active_cache
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError

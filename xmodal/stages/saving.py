@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xmodal.core.spectra import Ranges
+from xmodal.core.types import Ranges
 from xmodal.engine.stored import StoreCache
 from xmodal.engine.tasks import call
 from xmodal.io.arrays import LargeArray

@@ -7,13 +7,13 @@ from dask.delayed import Delayed
 
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic import best_batch
+from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, in_order
 from xmodal.modal.injection import Inject, Injection, injected_amplitudes
-from xmodal.modal.layout import triplet_labels
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel

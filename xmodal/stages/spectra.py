@@ -8,14 +8,13 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.core.coverage import Coverage
-from xmodal.core.digest import Arrays
-from xmodal.core.modes import all_triplets
-from xmodal.core.spectra import Ranges, Spectra
+from xmodal.core.modes import all_triplets, triplet_labels
+from xmodal.core.spectra import Spectra
+from xmodal.core.types import Arrays, Ranges
 from xmodal.engine.cache import active_cache
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import declared_dims, described, variable
-from xmodal.modal.layout import triplet_labels
 from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.survey import COVERAGE, model_spectra, survey_of
 

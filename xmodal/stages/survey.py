@@ -13,9 +13,10 @@ from xmodal.analysis.limits import map_memory
 from xmodal.analysis.model import make_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.coverage import Coverage
-from xmodal.core.digest import Arrays, digest
+from xmodal.core.digest import digest
 from xmodal.core.grid import healpix
 from xmodal.core.spectra import Spectra
+from xmodal.core.types import Arrays
 from xmodal.engine.cache import Step, active_cache
 from xmodal.engine.tasks import call, itself
 from xmodal.sky.footprint import Footprint, find_gaps

@@ -12,11 +12,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xmodal.core.npz import read_npz
-
-Arrays = dict[str, NDArray[Any]]
+from xmodal.core.types import Arrays
 
 _LOCKS: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 

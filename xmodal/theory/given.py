@@ -1,6 +1,5 @@
 """Bispectra that users give as functions of ℓ, and selections from any template."""
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +8,10 @@ import numpy as np
 
 from xmodal.core.covariance import Covariance
 from xmodal.core.modes import sort_triplet, triplet_label
-from xmodal.core.types import Floats, Ints, Parity, Triplet
+from xmodal.core.types import Floats, Ints, Parity, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.inspector import Grid, Inspector, Values
-from xmodal.theory.template import Factors, Support, Template, permutation_sign
+from xmodal.theory.template import Factors, Template, permutation_sign
 
 _SPOT_CHECK_STRIDE = 5
 
@@ -135,11 +134,6 @@ class SelectedTemplate(Template):
     @property
     def accuracy(self) -> Mapping[str, float]:
         return self.whole.accuracy
-
-
-def sectors_of(parities: Sequence[Parity], triplets: Sequence[Triplet]) -> Support:
-    """Every pair of one of the parities and one of the triplets."""
-    return frozenset(itertools.product(parities, triplets))
 
 
 def _in_pairs(points: Floats, low: int, high: int) -> Ints:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from xmodal.core.covariance import Covariance
 from xmodal.core.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import triplet_label
-from xmodal.core.types import Bools, Floats, Ints, Parity, Triplet
+from xmodal.core.types import Bools, Floats, Form, Ints, Parity, Ranges, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.template import permutation_sign
 
-Form = Literal["angle-averaged", "reduced"]
 Values = NDArray[Any]
 Grid = Sequence[Ints]
 
@@ -50,7 +49,7 @@ class Inspector:
     label: str
     form: Form
     fields: tuple[str, ...]
-    ranges: tuple[tuple[int, int], ...]
+    ranges: Ranges
     weight: Floats | None = None
     largest: float = 0.0
     strongest: float = 0.0

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from xmodal.core.modes import all_triplets, sort_triplet
-from xmodal.core.types import Floats
+from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
-from xmodal.theory.cache import Arrays, cached
+from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.expansion import expand
 from xmodal.theory.primordial import Bispectrum

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
-from xmodal.theory.cache import Arrays, cached
+from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
 
 Spectra = dict[tuple[str, str], Floats]

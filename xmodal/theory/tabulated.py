@@ -11,12 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xmodal.core.covariance import Covariance
-from xmodal.core.modes import PERMUTATIONS, parse_triplet, sort_triplet
-from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
+from xmodal.core.modes import PERMUTATIONS, parse_triplet, sectors_of, sort_triplet
+from xmodal.core.types import PARITIES, Floats, Form, Ints, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.given import sectors_of
-from xmodal.theory.inspector import Form, Grid, Inspector, SymmetryError, Values
-from xmodal.theory.template import Support, Template, permutation_sign
+from xmodal.theory.inspector import Grid, Inspector, SymmetryError, Values
+from xmodal.theory.template import Template, permutation_sign
 
 DIMS = ("triplet", "ell1", "ell2", "ell3")
 
@@ -42,7 +41,7 @@ class TabulatedTemplate(Template):
         table: xr.DataArray,
         label: str,
         fields: tuple[str, ...],
-        ranges: tuple[tuple[int, int], ...],
+        ranges: Ranges,
     ) -> Self:
         """Check all that the labels of `table` can show, without reading its values."""
         key, form = f"templates.{label}", table.attrs.get("form", "missing")

@@ -9,10 +9,7 @@ import numpy as np
 from xmodal.core.covariance import Covariance
 from xmodal.core.geometry import is_triangle
 from xmodal.core.modes import sort_triplet
-from xmodal.core.types import Floats, Ints, Parity, Triplet
-
-Support = frozenset[tuple[Parity, Triplet]]
-"""The parities and sorted triplets in which a bispectrum may be non-zero."""
+from xmodal.core.types import Floats, Ints, Parity, Support, Triplet
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from ducc0.misc import wigner3j_int
 
 from xmodal.core.bessel import bessel_matrices
 from xmodal.core.modes import all_triplets
-from xmodal.core.types import PARITIES, Complexes, Floats, Ints, Parity, Spins
+from xmodal.core.types import PARITIES, Arrays, Complexes, Floats, Ints, Parity, Spins
 from xmodal.errors import InputError
-from xmodal.theory.cache import Arrays, cached
+from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.coupling import coupling_grid
 from xmodal.theory.radial import every_multipole, radial_integral

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import erfc, expit
 
-from xmodal.core.types import Floats, Ints
+from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.errors import InputError
-from xmodal.theory.cache import Arrays, cached
+from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.spectra import check_cosmology
 

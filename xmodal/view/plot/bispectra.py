@@ -10,10 +10,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import ScalarFormatter
 
-from xmodal.core.types import PARITIES, Floats, Parity
+from xmodal.core.types import PARITIES, Floats, Form, Parity
 from xmodal.errors import InputError
 from xmodal.stages.reconstruct import reconstruct
-from xmodal.theory.inspector import Form
 from xmodal.theory.tabulated import DIMS
 from xmodal.view.plot.common import Choice, axes, choose, group, literal, select, set_title
 from xmodal.view.plot.sampling import Sector, multipoles
