@@ -10,9 +10,8 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
-from xmodal.core.alm import alm_indices, cross_spectra, white_alm
+from xmodal.core.alm import alm_indices, band_means, cross_spectra, white_alm
 from xmodal.core.grid import healpix
-from xmodal.sky.bands import band_means
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.leakage import leakage
 from xmodal.sky.maps import synthesise

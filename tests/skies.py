@@ -5,9 +5,8 @@ import numpy as np
 import xarray as xr
 
 from tests import toy
-from xmodal.core.coverage import Coverage
 from xmodal.core.modes import all_triplets, triplet_label
-from xmodal.core.spectra import Spectra
+from xmodal.core.spectra import Coverage, Spectra
 from xmodal.stages.spectra import label_spectra
 
 

@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(arguments: argparse.Namespace) -> None:
     """Do an analysis, or what is left of it, and print its results."""
     from xmodal.stages.run import run
-    from xmodal.view.terminal import print_results
+    from xmodal.view.summary import print_results
 
     options = {name: getattr(arguments, name) for name in ("overwrite", "scheduler", "workers")}
     print_results(run(arguments.analysis, arguments.store, **options))
@@ -99,7 +99,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     from xmodal.io.files import redact
     from xmodal.stages.demo import INJECTED, run_demo
     from xmodal.view.report import report_url, write_report
-    from xmodal.view.terminal import print_results
+    from xmodal.view.summary import print_results
 
     url = report_url(arguments.store)
     tree = run_demo(arguments.store, overwrite=arguments.overwrite, workers=arguments.workers)
@@ -125,7 +125,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
 
 def _status(arguments: argparse.Namespace) -> None:
     """Show what a store has finished."""
-    from xmodal.stages.status import status
+    from xmodal.stages.record import status
 
     lines = status(arguments.store)
     for subject, text in lines.items():

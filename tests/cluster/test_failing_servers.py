@@ -25,7 +25,7 @@ from xmodal.engine.lease import Lease
 from xmodal.io.folder import Folder
 from xmodal.modal.simulation import Simulator
 from xmodal.stages import run as running
-from xmodal.stages.status import status
+from xmodal.stages.record import status
 
 
 def hold_second_batch(marker):

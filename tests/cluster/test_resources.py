@@ -46,7 +46,7 @@ def test_the_graph_does_not_grow_with_lmax(tmp_path, monkeypatch):
     monkeypatch.setattr(Executor, "_compute", measure)
     monkeypatch.setattr(linear, "_BAND_BYTES", 1)
     monkeypatch.setattr("xmodal.engine.stored._SHARES_PER_SLOT", 2)
-    monkeypatch.setattr("xmodal.stages.saving.CHUNK", 24)
+    monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 24)
     saved = {"squeezed": {"function": skies.squeezed, "form": "reduced", "save": True}}
     for lmax in (16, 64):
         graphs.append(np.zeros(2))

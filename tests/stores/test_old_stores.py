@@ -10,7 +10,7 @@ import xmodal as xm
 from tests.cluster import campaign
 from tests.stores import extensible
 from xmodal.io.store import FORMAT_VERSION
-from xmodal.stages.status import status
+from xmodal.stages.record import status
 
 HERE = Path(__file__).parent
 

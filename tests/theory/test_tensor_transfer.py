@@ -6,7 +6,7 @@ import pytest
 
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.tensor_transfer import tensor_transfers
+from xmodal.theory.transfer import tensor_transfers
 
 LMAX = 60
 ELL = np.arange(2, LMAX + 1)

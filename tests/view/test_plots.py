@@ -10,7 +10,7 @@ import xmodal as xm
 from tests import skies
 from tests.view.labels import AWKWARD
 from xmodal.stages import bispectra as bispectrum
-from xmodal.stages.convergence import correlation_by_size
+from xmodal.stages.project import correlation_by_size
 from xmodal.view.plot.common import literal
 
 

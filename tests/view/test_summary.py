@@ -14,8 +14,8 @@ from rich.cells import cell_len
 import xmodal as xm
 from tests.view.labels import AWKWARD
 from xmodal.view.formats import as_csv, as_html, as_latex, as_text, printable
+from xmodal.view.summary import print_results
 from xmodal.view.tables import Column, Table, rounded
-from xmodal.view.terminal import print_results
 
 
 def rows(text):

@@ -1,4 +1,4 @@
-"""The layout of harmonic coefficients: healpy's, grouped by m, with mmax = lmax."""
+"""Harmonic coefficients and their spectra. The layout is healpy's: by m, with mmax = lmax."""
 
 import math
 from functools import lru_cache
@@ -59,6 +59,21 @@ def cross_spectra(alm: Complexes) -> Floats:
     copies = np.where(m > 0, 2.0, 1.0)
     sums = [[np.bincount(ell, copies * (x * y.conj()).real) for y in alm] for x in alm]
     return np.moveaxis(np.array(sums) / (2 * np.arange(lmax + 1) + 1), -1, 0)
+
+
+def band_edges(lmin: int, lmax: int) -> Ints:
+    """First ℓ of each band, then lmax + 1. Bands are about a fifth of ℓ wide, and at least 3."""
+    edges = [lmax + 1]
+    while edges[-1] > lmin:
+        lower = edges[-1] - max(3, edges[-1] // 6)
+        edges.append(lower if lower >= lmin + 2 else lmin)
+    return np.array(edges[::-1])
+
+
+def band_means(values: Floats, edges: Ints) -> Floats:
+    """The mean of `values`, which start at ℓ = 0, over the modes of each band."""
+    modes = 2 * np.arange(edges[-1]) + 1
+    return np.add.reduceat(modes * values[: edges[-1]], edges[:-1]) / np.diff(edges**2)
 
 
 def white_alm(rng: np.random.Generator, fields: int, lmax: int) -> Complexes:

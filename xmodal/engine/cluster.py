@@ -1,24 +1,33 @@
-"""Running dask tasks on the workers of a `distributed` cluster."""
+"""Running dask tasks on the workers of a `distributed` cluster, and setting those up."""
 
 import contextlib
+import ctypes
 import logging
+import os
 import queue
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from importlib.metadata import version
 from typing import Any
 
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
 from dask.delayed import Delayed, delayed
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, WorkerPlugin
+from distributed.system import MEMORY_LIMIT
+from threadpoolctl import threadpool_limits
 
-from xmodal.engine.lease import Lease
+from xmodal.core.threads import reserve_threads
+from xmodal.engine.lease import Lease, is_held
 from xmodal.engine.local import Executor, Finished, machine_memory, task_budget
-from xmodal.engine.worker import BYTES, THREADS, WorkerSetup, find_fault
-from xmodal.errors import InputError
+from xmodal.errors import InputError, StorageError
 from xmodal.io.files import redact
+from xmodal.io.folder import Folder
 
 _CONNECTION_TIMEOUT = 15  # seconds
 _QUIET = 10  # seconds without a finished task, after which the workers are counted
+
+BYTES, THREADS = "xmodal-bytes", "xmodal-threads"
+"""The resources that every worker offers, and that large tasks claim."""
 
 
 @contextlib.contextmanager
@@ -145,3 +154,47 @@ def _reporting() -> Iterator[None]:
         raise ConnectionError(
             "the dask scheduler is gone, or a worker has died with an array that it was sent"
         ) from None
+
+
+class WorkerSetup(WorkerPlugin):
+    """Gives each library its share of threads, and offers the worker's memory and threads.
+
+    It reaches workers that join later too, and stays with the cluster, since
+    other runs may be using it.
+    """
+
+    name = "xmodal"
+    idempotent = True
+
+    async def setup(self, worker: Any) -> None:
+        threads = worker.state.nthreads
+        threadpool_limits(1, user_api="blas")
+        reserve_threads(threads)
+        _reuse_freed_memory()
+        os.environ["OMP_NUM_THREADS"] = str(threads)  # CAMB reads it as it is loaded
+        budget = task_budget(worker.memory_manager.memory_limit or MEMORY_LIMIT)
+        await worker.set_resources(**{BYTES: budget, THREADS: threads})
+
+
+def _reuse_freed_memory() -> None:
+    """Let glibc keep a little freed memory, as it does by default.
+
+    dask's nanny has it return every array to the system, and each new one then costs page faults.
+    """
+    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        library = ctypes.CDLL("libc.so.6")
+        library.mallopt(mmap_threshold, 32 * 2**20)
+        library.mallopt(trim_threshold, 128 * 2**20)
+
+
+def find_fault(release: str, leases: Folder, name: str, token: str) -> str | None:
+    """Why this process cannot work for a run of this `release` that holds this lease."""
+    if (own := version("xmodal")) != release:
+        return f"has xmodal {own}, not {release}; install the same release everywhere"
+    try:
+        if is_held(leases, name, token):
+            return None
+    except StorageError as error:
+        return f"{error}; give it the same storage settings and credentials"
+    return "does not see the store; put that in object storage or on a disk that all share"

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from xmodal.errors import InputError
 from xmodal.io.files import redact, resolve, write_bytes
-from xmodal.io.outputs import require_replaceable, store_name
-from xmodal.io.store import Store
+from xmodal.io.store import Store, require_replaceable, store_name
 
 _MARK = "# Written by xmodal catalog intake"
 

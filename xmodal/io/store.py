@@ -17,7 +17,7 @@ import xarray as xr
 
 from xmodal.errors import InputError, StorageError
 from xmodal.io.arrays import encode
-from xmodal.io.files import redact, resolve
+from xmodal.io.files import Origin, redact, resolve
 from xmodal.io.folder import Folder, for_each
 
 FORMAT_VERSION = 1
@@ -26,6 +26,8 @@ _WORK = "_checkpoints"
 _ZGROUP = {"zarr_format": 2}  # version 2 has strings and consolidated metadata in its standard
 _METADATA = (".zarray", ".zattrs")
 _ARRAY_FILE = re.compile(r"\.zarray|\.zattrs|\d+(\.\d+)*")
+
+_OPENING = 512  # bytes, within which a file says what made it
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,27 @@ def open_bispectrum(url: str, *, key: str) -> xr.DataArray:
     if len(forms) > 1:
         raise InputError(redact(f"{key}: {url} and its variable give different attributes 'form'"))
     return array.assign_attrs(form=next(iter(forms), None))
+
+
+def store_name(url: str) -> str:
+    """The last part of a store's URL, without `.zarr`."""
+    return posixpath.basename(redact(url).rstrip("/")).removesuffix(".zarr") or "store"
+
+
+def require_replaceable(url: str, mark: str, kind: str) -> None:
+    """Refuse an existing file unless it opens with the `mark` of an earlier one of its `kind`.
+
+    What xmodal makes from a store must never take the place of a user's own file.
+    """
+    try:
+        content = Folder(url).read("")
+    except StorageError:
+        raise Origin(url).error(f"the {kind} cannot be written here; name another file") from None
+    if content and mark.encode() not in content[:_OPENING]:
+        raise Origin(url).error(
+            f"this file is no {kind} of xmodal's, so it is not replaced; remove it, or choose "
+            "another name"
+        )
 
 
 def _descriptions_and_rest(names: Collection[str]) -> tuple[set[str], set[str]]:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from xmodal.core.alm import band_means
 from xmodal.core.types import Floats, Ints
-from xmodal.sky.bands import band_means
 from xmodal.sky.beam import SIGMA_PER_FWHM
 
 _UNIT_SLIPS = {

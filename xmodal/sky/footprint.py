@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.coverage import Coverage
 from xmodal.core.modes import all_triplets
+from xmodal.core.spectra import Coverage
 from xmodal.core.types import Arrays, Bools, Floats
 from xmodal.sky.masking import Masking
 from xmodal.sky.patches import patches, sky_fractions

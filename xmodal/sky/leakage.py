@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, cross_spectra, white_alm
+from xmodal.core.alm import alm_indices, band_edges, band_means, cross_spectra, white_alm
 from xmodal.core.types import Arrays, Floats
-from xmodal.sky.bands import band_edges, band_means
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.maps import synthesise
 from xmodal.sky.masking import Masking

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.coverage import Coverage
-from xmodal.core.spectra import Spectra
+from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Floats, Ranges
 
 

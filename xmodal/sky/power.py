@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
+from xmodal.core.alm import band_edges, band_means
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.sky.bands import band_edges, band_means
 from xmodal.sky.diagnosis import Comparison, likely_cause, ordering, spectrum_form
 from xmodal.sky.maps import POLARISATION
 

@@ -1,7 +1,9 @@
-"""Templates as lazy labelled arrays over (triplet, ell1, ell2, ell3), and back."""
+"""Templates as labelled arrays over (triplet, ell1, ell2, ell3), lazy or written out, and back."""
 
+import itertools
+import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,8 +23,11 @@ from xmodal.core.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import all_triplets, triplet_labels
 from xmodal.core.types import PARITIES, Form, Ranges
 from xmodal.engine.cache import active_cache
+from xmodal.engine.stored import StoreCache
 from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
+from xmodal.io.arrays import LargeArray
+from xmodal.io.folder import Folder
 from xmodal.io.variables import described, variable
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.theory.given import SelectedTemplate
@@ -32,6 +37,8 @@ from xmodal.theory.template import Template
 CHUNK = 128
 
 Bispectra = xr.Dataset | Mapping[str, xr.DataArray]
+
+_CHUNK_COPIES = 12  # the values, their weights and the template's own temporaries
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,7 @@ def template_of(
     """The template behind an untouched `bispectrum_array`, else one that reads `array`."""
     origin = origin_of(array.data) if array.chunks and array.dims == DIMS else None
     if origin and (origin.fields, origin.ranges) == (fields, ranges):
-        labels = triplet_labels(fields), *(range(size) for size in array.shape[1:])
+        labels: Any = triplet_labels(fields), *(range(size) for size in array.shape[1:])
         has_own_labels = all(map(np.array_equal, map(array.get_index, DIMS), labels))
         if has_own_labels and array.attrs.get("form") == origin.form:
             return origin
@@ -164,3 +171,38 @@ def bispectrum_chunk(
             part = window.real if parity == "even" else window.imag
             np.multiply(template.block(triplet, parity, *ells), weight, out=part)
     return chunk
+
+
+def write_bispectra(
+    cache: StoreCache, rows: Sequence[xr.DataArray], saved: Sequence[str], group: Folder
+) -> None:
+    """Write the missing chunks of an array with these `rows`, which is NaN in those not `saved`.
+
+    Each worker owns whole chunks.
+    """
+    arrays = {row: array for row, array in enumerate(rows) if array.name in saved}
+    sizes = {"template": len(rows), **{str(dim): size for dim, size in rows[0].sizes.items()}}
+    chunks = 1, 1, *[min(CHUNK, sizes["ell1"])] * 3
+    dtype = np.result_type(*(array.dtype for array in arrays.values()))
+    target = LargeArray(group / "bispectrum", sizes, chunks, dtype, rows[0].attrs)
+    count, tasks = cache.count_shares(rows[0].data.npartitions), []
+    for (row, array), index in itertools.product(arrays.items(), range(count)):
+        template, place = origin_of(array.data), {"row": row, "share": (index, count)}
+        tasks.append(
+            call(_write_share, template.task, target=target, ranges=template.ranges, **place)
+        )
+    cache.run("Writing bispectra", tasks, memory=_CHUNK_COPIES * 16 * math.prod(chunks))
+    target.describe()
+
+
+def _write_share(
+    template: Template, *, target: LargeArray, row: int, share: tuple[int, int], ranges: Ranges
+) -> None:
+    side, finished = target.chunks[-1], target.finished()
+    runs = np.split(np.arange(size := target.sizes["ell1"]), range(side, size, side))
+    everything = itertools.product(range(target.sizes["triplet"]), *[range(len(runs))] * 3)
+    for triplet, *place in itertools.islice(everything, share[0], None, share[1]):
+        if (index := (row, triplet, *place)) not in finished:
+            axes = [triplet], *(runs[i] for i in place)
+            values = bispectrum_chunk(ranges, "angle-averaged", target.dtype, template, *axes)
+            target.write(index, values[None])

@@ -1,8 +1,9 @@
-"""Templates expanded in a basis."""
+"""Templates expanded in a basis, and how well it holds them."""
 
 from collections.abc import Mapping, Sequence
 from typing import get_args
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -10,6 +11,7 @@ from xmodal.analysis.basis import basis_settings
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
+from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Floats, Parity
@@ -84,6 +86,32 @@ def require_correlation(templates: xr.Dataset, analysis: Analysis) -> None:
                 f"basis, below basis.correlation = {wanted}, and its basis cannot change without "
                 "losing what it has measured; pass --overwrite"
             )
+
+
+def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArray:
+    """The correlation (template, size) that the first `size` functions of each field would reach.
+
+    For a joint projection, s = τw are the template's overlaps with the modes, where w is α times
+    the number of orderings of the mode's triplet. A subset of modes captures F = sᵀτ⁻¹s of the
+    template's norm, and the correlation is proportional to √F.
+    """
+    layout = ModeLabels.of(basis)
+    blocks = basis["tau"].chunk(parity=1, triplet=1, triplet2=1)
+    (tau,) = dask.compute(layout.unpad_matrix(blocks))
+    alpha = layout.unpad(layout.check(templates["alpha"], "alpha").values)
+    sizes = np.arange(1, max(layout.sizes) + 1)
+    captured = np.zeros((templates.sizes["template"], sizes.size))
+    for parity, modes in layout.modes.items():
+        overlaps = alpha[parity] * modes.multiplicity @ tau[parity]
+        highest = modes.functions.max(axis=1)
+        for index, size in enumerate(sizes):
+            kept = np.flatnonzero(highest < size)
+            solved = GramSolver(tau[parity][np.ix_(kept, kept)]).solve(overlaps[:, kept])
+            captured[:, index] += (solved * overlaps[:, kept]).sum(axis=1)
+    whole = captured[:, -1:]
+    share = np.divide(captured.clip(0), whole, out=np.zeros_like(captured), where=whole > 0)
+    values = templates["correlation"].values[:, None] * np.sqrt(share)
+    return xr.DataArray(values, {"template": templates["template"].values, "size": sizes})
 
 
 def keys_of(templates: xr.Dataset) -> dict[str, str]:

@@ -18,10 +18,10 @@ from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError
 from xmodal.io.store import Group
 from xmodal.io.variables import ESTIMATORS, described, variable
+from xmodal.stages.bispectra import write_bispectra
 from xmodal.stages.estimate import estimate, look_elsewhere, tail_probability
 from xmodal.stages.measure import records_of
 from xmodal.stages.reconstruct import gaussianity
-from xmodal.stages.saving import write_bispectra
 
 _FNL = [f"fnl{suffix}" for suffix in ESTIMATORS]
 

@@ -7,9 +7,8 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
-from xmodal.core.coverage import Coverage
 from xmodal.core.modes import all_triplets, triplet_labels
-from xmodal.core.spectra import Spectra
+from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Ranges
 from xmodal.engine.cache import active_cache
 from xmodal.engine.tasks import task

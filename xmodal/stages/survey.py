@@ -12,10 +12,9 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.limits import map_memory
 from xmodal.analysis.model import make_model
 from xmodal.analysis.skies import SkyFile
-from xmodal.core.coverage import Coverage
 from xmodal.core.digest import digest
 from xmodal.core.grid import healpix
-from xmodal.core.spectra import Spectra
+from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays
 from xmodal.engine.cache import Step, active_cache
 from xmodal.engine.tasks import call, itself

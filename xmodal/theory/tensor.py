@@ -26,8 +26,13 @@ from xmodal.theory.coupling import coupling_grid
 from xmodal.theory.radial import every_multipole, radial_integral
 from xmodal.theory.shapes import SHAPES
 from xmodal.theory.template import Factors, SeparableTemplate
-from xmodal.theory.tensor_transfer import TENSOR_FIELDS, tensor_transfers
-from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers
+from xmodal.theory.transfer import (
+    DEFAULT_RESOLUTION,
+    TENSOR_FIELDS,
+    Resolution,
+    Transfers,
+    tensor_transfers,
+)
 
 _REVISION = 2
 _FADE_START, _FADE_END = 500, 600

@@ -1,4 +1,4 @@
-"""CAMB's scalar transfer functions, on a grid of wavenumbers that can be integrated over."""
+"""CAMB's scalar and tensor transfer functions, on wavenumbers that can be integrated over."""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.coupling import spin_norm
 from xmodal.theory.spectra import check_cosmology
 
 SCALAR_FIELDS = ("T", "E")
@@ -22,6 +23,9 @@ _USUAL_HORIZON = 14_500.0  # Mpc; a little above Planck's
 _DENSE = 60  # every multipole up to here is kept
 _SMALLEST_K = 0.1  # in units of 1/horizon: where CAMB starts
 _SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
+
+TENSOR_FIELDS = ("T", "E", "B")
+"""The fields that gravitational waves reach."""
 
 
 @dataclass(frozen=True)
@@ -191,3 +195,43 @@ def _run_camb(
             "horizon": np.array(results.tau0),
             "distance": np.array(results.tau0 - results.tau_maxvis),
         }
+
+
+def tensor_transfers(
+    cosmology: Cosmology, ell: Ints, resolution: Resolution = DEFAULT_RESOLUTION
+) -> Transfers:
+    """The response T_ℓ(k) in µK of T, E and B to a gravitational wave, at increasing `ell`.
+
+    In the metric δ_ij − h_ij, the wave h_ij = (x̂ + iŷ)_i (x̂ + iŷ)_j exp(−ikz) / √2 gives healpy's
+    a_{ℓ,m=2} = (−i)^ℓ √(4π(2ℓ+1)) T_ℓ(k), in T, E and B alike. C_ℓ = 2π ∫ dln k 𝒫_T T_ℓ².
+    The result's `power` is that of ζ without its tilt.
+    """
+    check_cosmology(cosmology)
+    reach = resolution.k_max * (600 + 2.5 * ell[-1])  # of k × horizon
+    with cosmology.camb() as (camb, parameters):
+        require_flat(parameters.omk, "the tensor template needs")
+        parameters.WantCls = parameters.WantTensors = True
+        parameters.WantScalars = parameters.WantTransfer = parameters.DoLensing = False
+        parameters.NonLinear = "NonLinear_none"
+        parameters.min_l = 2
+        parameters.max_l_tensor, parameters.max_eta_k_tensor = max(int(ell[-1]), 100), reach
+        accuracy = parameters.Accuracy
+        accuracy.AccuracyBoost = 2 * resolution.camb  # the odd EEE is a small remainder
+        accuracy.lSampleBoost = 50  # every multipole
+        accuracy.IntkAccuracyBoost = resolution.k
+        accuracy.BessIntBoost = reach / 100  # else T_ℓ drops abruptly to zero at k × horizon = 80ℓ
+        results = camb.get_transfer_functions(parameters)
+        data = results.get_cmb_transfer_data("tensor")
+        k = data.q.copy()
+        delta = data.delta_p_l_k[:, ell - 2] * 1e6 * parameters.TCMB / math.sqrt(8)
+        delta[0] *= spin_norm(2, ell)[:, None]
+        return Transfers(
+            lmax=int(ell[-1]),
+            ell=ell,
+            k=k,
+            dk=np.gradient(k) * erfc((k / k[-1] - 0.8) / 0.06) / 2,
+            delta=dict(zip(TENSOR_FIELDS, delta, strict=True)),
+            power=2 * np.pi**2 * parameters.InitPower.As / k**3,
+            horizon=results.tau0,
+            distance=results.tau0 - results.tau_maxvis,
+        )

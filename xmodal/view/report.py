@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from xmodal.errors import InputError
 from xmodal.io.files import redact, resolve, write_bytes
-from xmodal.io.outputs import require_replaceable, store_name
+from xmodal.io.store import require_replaceable, store_name
 from xmodal.view import plot
 from xmodal.view.formats import as_html, printable
 from xmodal.view.tables import scans_of, tables_of

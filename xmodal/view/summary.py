@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 
 import xarray as xr
+from rich.console import Console
 
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
@@ -18,6 +19,9 @@ from xmodal.view.tables import Table, tables_of
 _MOST_ROWS = 36
 
 FileName = str | os.PathLike[str]
+
+_STYLES = {"title": "bold", "note": "dim", "warning": "yellow"}
+_LOG_WIDTH = 1000  # in a log, each row and each remark keeps to one line
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,6 +82,15 @@ def summary(tree: xr.DataTree) -> Summary:
     require_store(tree)
     notes, warnings = (tuple(tree.attrs.get(kind, ())) for kind in ("notes", "warnings"))
     return Summary(tuple(tables_of(tree)), notes, warnings)
+
+
+def print_results(tree: xr.DataTree) -> None:
+    """Print the amplitudes, the scans, the blind test, and the run's notes and warnings."""
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    width = console.width if console.is_terminal else _LOG_WIDTH
+    for text, kind in paragraphs(summary(tree), width):
+        encodable = text.encode(console.encoding, "backslashreplace").decode(console.encoding)
+        console.print(encodable, style=_STYLES.get(kind))
 
 
 def require_store(tree: xr.DataTree) -> None:

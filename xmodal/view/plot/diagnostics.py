@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from xmodal.errors import InputError
 from xmodal.io.variables import MODE_DIMS
-from xmodal.stages.convergence import correlation_by_size
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
+from xmodal.stages.project import correlation_by_size
 from xmodal.view.plot.common import FNL, Choice, axes, group, literal, select, set_title
 from xmodal.view.summary import require_store
 from xmodal.view.tables import rounded
