@@ -68,10 +68,7 @@ class SkyFile:
     def to_record(self) -> dict[str, Any]:
         """What the store keeps, so that the file is not needed once it is measured."""
         kept = ("kind", "options", "name", "key", "nside", "coordinates", "stokes", "notes")
-        return {
-            name: plain(getattr(self, name)) if name != "options" else dict(self.options)
-            for name in kept
-        }
+        return {name: plain(getattr(self, name)) for name in kept}
 
     @classmethod
     def from_record(cls, table: str, record: Mapping[str, Any]) -> "SkyFile":

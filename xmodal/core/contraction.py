@@ -34,6 +34,11 @@ _GRADIENT_ROWS, _STEP = 4, REGISTERS // 8
 _PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
 _ROWS, _PIXELS = tuple(range(_GRADIENT_ROWS)), tuple(range(_STEP))
 
+Recipes = tuple[Ints, Floats]
+"""The `factors` and `signs` of some `Products`."""
+Place = tuple[int, int]
+"""The first pixel in the maps, and the register in the pair sums."""
+
 
 class Integrator:
     """One thread's work space for the integrals of pairs times rows."""
@@ -52,20 +57,14 @@ class Integrator:
 
     def add_cubic(self, maps: Floats, rings: Rings, integrals: Floats) -> None:
         """Add the integrals over `rings`, with pairs made from `maps` themselves."""
-        _sum_cubic(maps, rings.chunks, *self._recipes, self._tiles, self._pairs, self._sums)
+        _sum_cubic(maps, rings.chunks, self._recipes, self._tiles, self._pairs, self._sums)
         _move_sums(self._sums, rings.area, integrals)
 
     def add_linear(
-        self,
-        maps: Floats,
-        start: int,
-        pairs: Floats,
-        register: int,
-        rings: Rings,
-        integrals: Floats,
+        self, maps: Floats, pairs: Floats, place: Place, rings: Rings, integrals: Floats
     ) -> None:
         """Add the integrals with `pairs[:, :, :, register]`, laid out as for `add_pairs`."""
-        _sum_linear(maps, start, pairs, register, self._tiles, self._pairs, self._sums)
+        _sum_linear(maps, pairs, place, self._tiles, self._pairs, self._sums)
         _move_sums(self._sums, rings.area, integrals)
 
     def combine(self, integrals: Floats) -> Floats:
@@ -90,17 +89,16 @@ class Gradient:
 
     def replace(self, maps: Floats, rings: Rings) -> None:
         """Overwrite each row of `maps` with the derivative by it."""
-        _find_gradient(maps, rings.chunks, *self._recipes, self._tiles, self._coupling, self._pairs)
+        _find_gradient(maps, rings.chunks, self._recipes, self._tiles, self._coupling, self._pairs)
 
 
 @kernel
-def add_pairs(
-    maps: Floats, start: int, factors: Ints, signs: Floats, sums: Floats, register: int
-) -> None:
+def add_pairs(maps: Floats, recipes: Recipes, sums: Floats, place: Place) -> None:
     """Add the pairs of several skies' `maps`, from pixel `start` on, to `sums[:, :, :, register]`.
 
     `sums` has shape (chunk, pair, pixel, register, lane).
     """
+    (factors, signs), (start, register) = recipes, place
     for chunk in range(len(sums)):
         for pair in range(len(factors)):
             recipe = _read_recipe(factors, signs, pair)
@@ -113,15 +111,10 @@ def add_pairs(
 
 @kernel
 def _sum_cubic(
-    maps: Floats,
-    chunks: int,
-    factors: Ints,
-    signs: Floats,
-    tiles: Tiles,
-    pairs: Floats,
-    sums: Floats,
+    maps: Floats, chunks: int, recipes: Recipes, tiles: Tiles, pairs: Floats, sums: Floats
 ) -> None:
     """Make one group of `pairs` at a time, and add them times their rows to `sums`."""
+    factors, signs = recipes
     for start in range(0, chunks * CHUNK, CHUNK):
         for group in range(len(tiles.groups)):
             for slot in range(_TILE_PAIRS):
@@ -133,15 +126,10 @@ def _sum_cubic(
 
 @kernel
 def _sum_linear(
-    maps: Floats,
-    start: int,
-    given: Floats,
-    register: int,
-    tiles: Tiles,
-    pairs: Floats,
-    sums: Floats,
+    maps: Floats, given: Floats, place: Place, tiles: Tiles, pairs: Floats, sums: Floats
 ) -> None:
     """As `_sum_cubic`, with `pairs` copied from those `given`."""
+    start, register = place
     for chunk in range(len(given)):
         for group in range(len(tiles.groups)):
             members = entries(tiles.groups, (group, _PAIRS))
@@ -177,15 +165,10 @@ def _move_sums(sums: Floats, area: Floats, integrals: Floats) -> None:
 
 @kernel
 def _find_gradient(
-    maps: Floats,
-    chunks: int,
-    factors: Ints,
-    signs: Floats,
-    tiles: Tiles,
-    coupling: Floats,
-    pairs: Floats,
+    maps: Floats, chunks: int, recipes: Recipes, tiles: Tiles, coupling: Floats, pairs: Floats
 ) -> None:
     """Make all `pairs` on a few pixels, and replace each row there by Σ coupling × pair."""
+    factors, signs = recipes
     for start in range(0, chunks * CHUNK, _STEP):
         for pair in range(len(pairs)):
             recipe = _read_recipe(factors, signs, pair)

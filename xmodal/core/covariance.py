@@ -69,20 +69,16 @@ class Covariance:
     @cached_property
     def inverse(self) -> Floats:
         """W_ℓ, the C⁻¹ of Eq. (2.2), over the fields in use at ℓ, else zero; (ℓ, field, field)."""
-        return np.linalg.inv(self._correlation) * self._pair_used / _outer(self._deviation)
+        return np.linalg.inv(self._correlation) * self.pair_used / _outer(self._deviation)
 
     @cached_property
     def diagonal_inverse(self) -> Floats:
         """1 / C^XX on the diagonal: the weight that gives γ, Eq. (3.8); (ℓ, field, field)."""
-        return np.eye(len(self.fields)) * self._pair_used / _outer(self._deviation)
+        return np.eye(len(self.fields)) * self.pair_used / _outer(self._deviation)
 
     @property
-    def matrix_in_use(self) -> Floats:
-        """`matrix`, with zeros where a field is not in use."""
-        return np.where(self._pair_used, self.matrix, 0)
-
-    @property
-    def _pair_used(self) -> Bools:
+    def pair_used(self) -> Bools:
+        """Whether both fields are in use, shape (ℓ, field, field)."""
         return self.used[:, :, None] & self.used[:, None, :]
 
     @cached_property
@@ -91,7 +87,7 @@ class Covariance:
 
     @cached_property
     def _correlation(self) -> Floats:
-        return np.where(self._pair_used, self.matrix, np.eye(len(self.fields))) / _outer(
+        return np.where(self.pair_used, self.matrix, np.eye(len(self.fields))) / _outer(
             self._deviation
         )
 

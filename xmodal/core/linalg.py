@@ -1,5 +1,7 @@
 """Linear algebra for matrices that are singular by construction."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
@@ -69,6 +71,13 @@ def orthonormal_rows(rows: Floats) -> Floats:
         if length > 1e-9 * np.linalg.norm(row):
             found = np.vstack([found, rest / length])
     return found
+
+
+def transform_axes(core: Floats, matrices: Sequence[Floats]) -> Floats:
+    """Σ_abc A_ia B_jb C_kc core_abc."""
+    for matrix in matrices:
+        core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*core.shape[1:], -1)
+    return core
 
 
 def estimable_inverse(response: Floats) -> Floats:

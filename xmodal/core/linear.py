@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.contraction import Integrator, add_pairs
+from xmodal.core.contraction import Integrator, Place, add_pairs
 from xmodal.core.legendre import stack_filters
 from xmodal.core.modes import Modes
 from xmodal.core.products import linear_products
@@ -30,12 +30,11 @@ _BAND_BYTES = 400_000_000
 
 
 class _Piece(NamedTuple):
-    """Chunks of one register of rings from pixel `start` on, and their place in the pair sums."""
+    """Chunks of one register of rings, and where they lie in the maps and the pair sums."""
 
     rings: Rings
-    start: int
     chunks: slice
-    register: int
+    place: Place
 
 
 def count_bands(lmax: int, modes: Modes) -> int:
@@ -67,12 +66,10 @@ def pair_sums(
     for alm in batches:
         check_shapes(alm, filters, modes)
         for _ in transform.load_skies(alm, pieces[0].rings):
-            for rings, start, chunks, register in pieces:
+            for rings, chunks, place in pieces:
                 transform.sum_multipoles(rings)
                 maps = transform.make_all_maps()
-                add_pairs(
-                    maps, start, products.factors, products.signs, registers[chunks], register
-                )
+                add_pairs(maps, (products.factors, products.signs), registers[chunks], place)
     return sums
 
 
@@ -103,11 +100,11 @@ def linear_form(
     registers = np.ascontiguousarray(pairs).reshape(*shape[:-1], -1, count_lanes(dtype))
     for skies in transform.load_skies(alm, pieces[0].rings):
         integrals = integrator.zeros(len(skies))
-        for rings, start, chunks, register in pieces:
+        for rings, chunks, place in pieces:
             transform.sum_multipoles(rings)
             for sky, total in enumerate(integrals):
                 maps = transform.make_maps(sky)
-                integrator.add_linear(maps, start, registers[chunks], register, rings, total)
+                integrator.add_linear(maps, registers[chunks], place, rings, total)
         beta[skies] = integrator.combine(integrals)
     return beta
 
@@ -148,6 +145,6 @@ def _list_pieces(
     for group, start, stop in _plan_bands(lmax, _band_capacity(modes))[band]:
         chunks = slice(filled, filled + stop - start)
         for register, rings in enumerate(group.split(count_lanes(dtype))):
-            pieces.append(_Piece(rings, start * CHUNK, chunks, register))
+            pieces.append(_Piece(rings, chunks, (start * CHUNK, register)))
         filled = chunks.stop
     return pieces, (filled, _count_pairs(modes), CHUNK, GROUP)

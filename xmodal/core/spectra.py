@@ -58,7 +58,9 @@ class Coverage:
                 observed += area * mask[0] ** 6 * tau
                 continue
             excess = np.eye(len(mask)) * (noise * (level - 1))[:, None]
-            local = (covariance.matrix_in_use + excess) * np.outer(mask, mask)
+            local = np.where(covariance.pair_used, covariance.matrix + excess, 0) * np.outer(
+                mask, mask
+            )
             weight = covariance.inverse @ local @ covariance.inverse  # the covariance of C⁻¹a there
             observed += area * mode_gram(basis.filters, weight, modes)
         return observed

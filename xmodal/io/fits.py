@@ -108,10 +108,6 @@ class FitsFile:
                 raise self._cut_short()
             yield [self._values(content, count, hdu, column) for column in columns]
 
-    def read(self, hdu: Hdu, columns: Sequence[Column]) -> list[Floats]:
-        """All values of `columns`."""
-        return [np.concatenate(parts) for parts in zip(*self.blocks(hdu, columns), strict=True)]
-
     def verify(self) -> None:
         """Read a gzipped file to its end, where its checksum is tested."""
         if self._zipped:

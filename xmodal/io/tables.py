@@ -47,7 +47,7 @@ def _fits_table(file: FitsFile) -> Table:
         held = f"{len(hdus)} tables" if hdus else "a map or nothing, not a table by multipole"
         raise file.origin.error(f"it holds {held}; give a file with just the table to use")
     hdu = hdus[0]
-    values = file.read(hdu, hdu.columns)
+    values = [np.concatenate(parts) for parts in zip(*file.blocks(hdu, hdu.columns), strict=True)]
     comments = f"{hdu.comments}\nCREATOR {hdu.keyword('CREATOR')}"
     if not hdu.is_table:
         image = values[0].reshape(hdu.rows, -1)

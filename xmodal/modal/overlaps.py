@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from xmodal.core.basis import Basis
 from xmodal.core.geometry import spin_ratio
+from xmodal.core.linalg import transform_axes
 from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, orderings, sort_triplet
 from xmodal.core.quadrature import leg_correlations, triangle_rule, wigner_kernel
 from xmodal.core.triangles import Tile, block_products, lattices, sorted_measure, tiles
@@ -87,7 +88,7 @@ class Overlaps:
 
     def rotate(self, rotation: Floats) -> "Overlaps":
         """The overlaps with the functions `rotation` (new leg, leg) times these."""
-        tensors = {key: rotate_legs(tensor, rotation) for key, tensor in self.tensors.items()}
+        tensors = {key: transform_axes(own, [rotation] * 3) for key, own in self.tensors.items()}
         return Overlaps(self.norms, tensors)
 
     def with_modes(self, modes: Modes) -> Floats:
@@ -110,13 +111,6 @@ class Overlaps:
         """The inverse of `to_arrays`."""
         keys = [(tuple(spins), tuple(part)) for spins, part in arrays["keys"].tolist()]
         return cls(arrays["norms"], dict(zip(keys, arrays["tensors"], strict=True)))
-
-
-def rotate_legs(tensor: Floats, rotation: Floats) -> Floats:
-    """Apply `rotation` (new, old) to all three axes of `tensor`."""
-    for _ in range(3):
-        tensor = np.tensordot(tensor, rotation, (0, 1))
-    return tensor
 
 
 def overlaps_by_blocks(

@@ -11,7 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.core.modes import all_triplets, triplet_label, triplet_labels
-from xmodal.core.types import Floats, Ints, Parity, Ranges
+from xmodal.core.types import Floats, Parity, Ranges
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.variables import MODE_DIMS, described, in_order, require_order, variable
@@ -137,7 +137,7 @@ class ModeLabels(Layout):
         for parity, modes in self.modes.items():
             for triplet in all_triplets(len(self.fields)):
                 if span := modes.slices.get(triplet):
-                    row = task(_pad_rows)(flat, parity, span, self._places(parity), shape)
+                    row = task(ModeLabels._pad_rows)(self, flat, parity, span)
                     rows.append(da.from_delayed(row, shape, float))
                 else:
                     rows.append(da.zeros(shape, chunks=-1))
@@ -172,14 +172,7 @@ class ModeLabels(Layout):
         ordered = in_order(array, name, parity=self.modes, triplet=triplets, mode=modes)
         return ordered.transpose(..., *MODE_DIMS)
 
-
-def _pad_rows(
-    flat: Mapping[Parity, Floats],
-    parity: Parity,
-    span: slice,
-    places: tuple[Ints, Ints],
-    shape: tuple[int, int, int],
-) -> Floats:
-    padded = np.zeros(shape)
-    padded[(slice(span.stop - span.start), *places)] = flat[parity][span]
-    return padded
+    def _pad_rows(self, flat: Mapping[Parity, Floats], parity: Parity, span: slice) -> Floats:
+        padded = np.zeros((self.shape[2], *self.shape[1:]))
+        padded[(slice(span.stop - span.start), *self._places(parity))] = flat[parity][span]
+        return padded

@@ -60,7 +60,8 @@ def measure(
     steps = _Steps(labels, lmax, precision, lazy_integrals(basis, precision), skies.analysis)
     results = steps.cubic(skies)
     runs = results.groups(skies.keys)
-    cubic = da.concatenate([steps.beta(results.load(run), len(run)) for run in runs])
+    stacks = [(task(_stack)(results.load(run), "beta"), (len(run), *labels.shape)) for run in runs]
+    cubic = da.concatenate([da.from_delayed(stack, shape, float) for stack, shape in stacks])
     linear, records = da.zeros_like(cubic), results.load(skies.keys)
     if simulations is not None:
         sims = skies_of(simulations, labels.fields, lmax)
@@ -145,10 +146,6 @@ class _Steps:
         streams = pairs.streams(list(bands(self.lmax, self.labels.modes)))
         alm = {key: measured.large(key) for key in skies.keys}
         return active_cache().map(step, _linear_sums, alm, self.integrals, summed_over=streams)
-
-    def beta(self, records: Delayed, count: int) -> da.Array:
-        """The array of β in `count` records."""
-        return da.from_delayed(task(_stack)(records, "beta"), (count, *self.labels.shape), float)
 
     @property
     def _key(self) -> list[Any]:

@@ -1,7 +1,7 @@
 """Simulated skies as FITS files."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -79,9 +79,9 @@ def write_simulations(
         simulator, _ = lazy_simulator(found, basis, templates)
         folder.prepare()
         size = min(best_batch(keys.lmax), -(-count // cores))
-        batches = [range(count)[start : start + size] for start in range(0, count, size)]
-        options = {"urls": urls, "kind": kind, "coordinates": found.coordinates}
-        tasks = [call(_write, simulator, numbers=batch, **options) for batch in batches]
+        batches = [dict(enumerate(urls[n : n + size], n)) for n in range(0, count, size)]
+        options = {"kind": kind, "frame": found.coordinates}
+        tasks = [call(_write, simulator, urls=batch, **options) for batch in batches]
         cache.run("Writing simulations", tasks, list(map(len, batches)), memory=map_memory(found))
     return urls
 
@@ -98,19 +98,13 @@ def _own_simulations(keys: Keys, nside: int | None) -> Keys:
     return keys.model_copy(update=update)
 
 
-def _write(
-    simulator: Simulator,
-    numbers: Sequence[int],
-    urls: Sequence[str],
-    kind: Kind,
-    coordinates: str | None,
-) -> None:
+def _write(simulator: Simulator, urls: Mapping[int, str], kind: Kind, frame: str | None) -> None:
     instrument, model = simulator.instrument, simulator.instrument.model
     fields, grid = model.used_fields, instrument.grid
-    for number, alm in zip(numbers, simulator.draw(numbers), strict=True):
+    for number, alm in zip(urls, simulator.draw(list(urls)), strict=True):
         make_maps = partial(instrument.make_maps, alm, simulator.noise(number))
         if kind == "maps":
-            write_map(urls[number], make_maps(), coordinates=coordinates)
+            write_map(urls[number], make_maps(), coordinates=frame)
         elif grid and instrument.noise_pattern:
             write_alm(urls[number], analyse(make_maps(), fields, grid, model.lmax), fields)
         else:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xmodal.core.linalg import transform_axes
 from xmodal.core.types import Floats, Ints
 from xmodal.theory.template import Factors
 
@@ -95,13 +96,6 @@ def principal_factors(factors: Factors) -> tuple[Factors, list[Floats]]:
         for triplet, core in factors.cores.items()
     }
     return Factors(functions, cores), values
-
-
-def transform_axes(core: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Σ_abc A_ia B_jb C_kc core_abc."""
-    for matrix in matrices:
-        core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*core.shape[1:], -1)
-    return core
 
 
 def truncate(factors: Factors, ranks: Sequence[int]) -> Factors:

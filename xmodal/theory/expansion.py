@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from xmodal.core.linalg import transform_axes
 from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
-from xmodal.theory.compression import transform_axes
 from xmodal.theory.fitting import fit_directly, fit_iteratively
 from xmodal.theory.primordial import Bispectrum, check_shape, shape_values
 from xmodal.theory.separable import SeparableShape

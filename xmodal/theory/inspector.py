@@ -68,21 +68,15 @@ class Inspector:
             strongest = max(strongest, float(self._weigh(triplet, ells, size).max()))
         return replace(self, largest=largest, strongest=strongest)
 
-    def in_range(self, triplet: Triplet, ells: Grid) -> Bools:
-        """Where each multipole of the grid `ells` lies within its field's range."""
-        first, second, third = (
-            (self.ranges[x][0] <= ell) & (ell <= self.ranges[x][1])
-            for x, ell in zip(triplet, np.ix_(*ells), strict=True)
-        )
-        return first & second & third
-
     def used(self, triplet: Triplet, ells: Grid) -> Bools:
         """Where the grid `ells` has triangles in range, of a parity that this form can hold."""
         grid = np.ix_(*ells)
         closed = is_triangle("even", *grid)
         if self.form != "reduced":
             closed |= is_triangle("odd", *grid)
-        return closed & self.in_range(triplet, ells)
+        for x, ell in zip(triplet, grid, strict=True):
+            closed &= (self.ranges[x][0] <= ell) & (ell <= self.ranges[x][1])
+        return closed
 
     def clean(self, triplet: Triplet, ells: Grid, values: Values) -> Values:
         """`values` where they are used and zero elsewhere, if finite and of legal parity."""

@@ -37,11 +37,7 @@ class TabulatedTemplate(Template):
 
     @classmethod
     def from_array(
-        cls,
-        table: xr.DataArray,
-        label: str,
-        fields: tuple[str, ...],
-        ranges: Ranges,
+        cls, table: xr.DataArray, label: str, fields: tuple[str, ...], ranges: Ranges
     ) -> Self:
         """Check all that the labels of `table` can show, without reading its values."""
         key, form = f"templates.{label}", table.attrs.get("form", "missing")
