@@ -16,8 +16,7 @@ from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.leakage import leakage
 from xmodal.sky.maps import synthesise
 from xmodal.sky.masking import make_masking
-from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.spectra import cmb_spectra
+from xmodal.theory.cosmology import Cosmology, cmb_spectra
 
 COSMOLOGY = Path(__file__).parent.parent / "catalogs/cosmologies/planck2018.toml"
 

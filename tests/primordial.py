@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from xmodal.core.geometry import geometric_weight
-from xmodal.theory.spectra import cmb_spectra
+from xmodal.theory.cosmology import cmb_spectra
 
 
 def power(k, ns=0.9649):

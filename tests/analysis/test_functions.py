@@ -12,8 +12,7 @@ import pytest
 import xmodal as xm
 from tests import skies
 from xmodal.analysis.file import read_keys
-from xmodal.analysis.fingerprints import fingerprint_function
-from xmodal.analysis.functions import load_function
+from xmodal.analysis.functions import fingerprint_function, load_function
 from xmodal.analysis.templates import list_templates
 
 HEADER = """

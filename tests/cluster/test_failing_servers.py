@@ -18,10 +18,10 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, items_of, run, snapshot
 from tests.cluster.servers import KEY, LOOPBACK, SECRET, Cluster, wait_until
 from xmodal.cli import main
-from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.cluster import ClusterExecutor
 from xmodal.engine.connect import open_executor
 from xmodal.engine.lease import Lease
+from xmodal.engine.stored import Checkpoints
 from xmodal.io.folder import Folder
 from xmodal.modal.simulation import Simulator
 from xmodal.stages import run as running

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from xmodal.core.npz import read_npz
-from xmodal.engine.checkpoints import Checkpoints
+from xmodal.engine.stored import Checkpoints
 from xmodal.io.folder import Folder
 from xmodal.theory.cache import cached
 

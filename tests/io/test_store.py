@@ -10,11 +10,10 @@ import pytest
 import xarray as xr
 
 from xmodal.core.digest import digest
-from xmodal.engine.checkpoints import Checkpoints
+from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError, StorageError
-from xmodal.io.arrays import LargeArray
 from xmodal.io.folder import Folder
-from xmodal.io.store import Group, Store
+from xmodal.io.store import Group, LargeArray, Store
 
 STAGE = f"test-{digest()}"
 

@@ -12,7 +12,7 @@ from xmodal.sky.maps import synthesise
 from xmodal.sky.masking import make_masking
 from xmodal.sky.noise import white_noise_power
 from xmodal.sky.power import check_power
-from xmodal.theory.spectra import cmb_spectra
+from xmodal.theory.cosmology import cmb_spectra
 
 TEB = ("T", "E", "B")
 ELL = np.arange(501)

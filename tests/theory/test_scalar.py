@@ -9,12 +9,11 @@ from scipy.special import spherical_jn
 
 from tests.primordial import distance, fisher_matrix, power
 from xmodal.errors import InputError
-from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.cosmology import Cosmology, cmb_spectra
 from xmodal.theory.radial import radial_integral, radial_transform, radii
 from xmodal.theory.scalar import radial_functions, shape_template
 from xmodal.theory.separable import separable_template
 from xmodal.theory.shapes import SHAPES
-from xmodal.theory.spectra import cmb_spectra
 from xmodal.theory.transfer import Resolution, scalar_transfers
 
 STANDARD = ("local", "equilateral", "orthogonal")

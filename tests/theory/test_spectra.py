@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from xmodal.errors import InputError
-from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.spectra import check_cosmology, cmb_spectra
+from xmodal.theory.cosmology import Cosmology, check_cosmology, cmb_spectra
 
 
 def test_unlensed_spectra_match_the_reference(shared, planck2018):

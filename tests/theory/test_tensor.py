@@ -11,7 +11,7 @@ from xmodal.core.geometry import geometric_weight
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import PARITIES
 from xmodal.errors import InputError
-from xmodal.theory.spectra import cmb_spectra
+from xmodal.theory.cosmology import cmb_spectra
 from xmodal.theory.tensor import tensor_bispectrum, tensor_template
 from xmodal.theory.transfer import Resolution, Transfers
 

@@ -17,7 +17,7 @@ from xmodal.errors import InputError
 from xmodal.io.files import redact
 from xmodal.io.maps import map_info
 from xmodal.modal.injection import injected_amplitudes
-from xmodal.theory.spectra import check_cosmology
+from xmodal.theory.cosmology import check_cosmology
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.maps import POLARISATION
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import white_noise_power
-from xmodal.theory.spectra import cmb_spectra
+from xmodal.theory.cosmology import cmb_spectra
 
 _SMALLEST_BEAM = 1e-100  # its square divides the noise
 _SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be taken for signal

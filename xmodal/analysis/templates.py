@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.analysis.file import require_cosmology
-from xmodal.analysis.fingerprints import fingerprint_function, fingerprint_values
+from xmodal.analysis.functions import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.core.digest import digest
 from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_triplet, triplet_labels

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.jit import kernel
-from xmodal.core.products import Products
+from xmodal.core.products import Products, Tiles, gradient_tiles, integral_tiles
 from xmodal.core.rings import CHUNK, Rings
 from xmodal.core.simd import (
     PARTS,
@@ -25,7 +25,6 @@ from xmodal.core.simd import (
     store,
     zeros,
 )
-from xmodal.core.tiles import Tiles, gradient_tiles, integral_tiles
 from xmodal.core.types import Floats, Ints
 
 _TILE_PAIRS, _TILE_ROWS = (8, 2) if REGISTERS == 32 else (4, 3)

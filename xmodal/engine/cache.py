@@ -1,24 +1,55 @@
-"""The costly steps of a stage, which are lazy by default and are saved during a run.
+"""Function calls as dask tasks, and the costly steps of a stage, which a run saves.
 
 A stage hands each costly step to `active_cache()`. The `Cache` here only builds its dask graph.
 Within a run, a `StoreCache` computes what its store lacks, and builds a graph that loads it.
 """
 
 import operator
+import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import dask
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 
 from xmodal.core.types import Arrays
-from xmodal.engine.tasks import call, itself, task, without_context
+from xmodal.errors import InputError, StorageError
 
 ONLY = "all"
 """The item of a step that has just one."""
+
+
+@lru_cache(maxsize=256)
+def task(function: Callable[..., Any]) -> Delayed:
+    """Make a function lazy. Equal calls are one task, so its arguments should be quick to hash.
+
+    dask optimises the graphs of any tasks within a list, which is slow; pass those one by one.
+    """
+    return delayed(function, pure=True)
+
+
+def call(function: Callable[..., Any], *lazy: Any, **plain: Any) -> Delayed:
+    """`function` as a task. dask resolves the `lazy` arguments, and never looks at the `plain`."""
+    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    bound = partial(without_context, partial(function, **plain))
+    return delayed(bound, name=function.__name__)(*lazy, dask_key_name=name)
+
+
+def itself(value: Any) -> Any:
+    """`value`, for where a task or a builder is wanted of something that is already there."""
+    return value
+
+
+def without_context(function: Callable[..., Any], *arguments: Any) -> Any:
+    """dask sends an error with all that led to it, which may hold credentials or fail to pickle."""
+    try:
+        return function(*arguments)
+    except (InputError, StorageError) as error:
+        error.__context__ = None
+        raise
 
 
 @dataclass(frozen=True)

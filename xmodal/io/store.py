@@ -10,13 +10,17 @@ import posixpath
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import MemoryStore
 
 from xmodal.errors import InputError, StorageError
-from xmodal.io.arrays import encode
 from xmodal.io.files import Origin, redact, resolve
 from xmodal.io.folder import Folder, for_each
 
@@ -28,6 +32,10 @@ _METADATA = (".zarray", ".zattrs")
 _ARRAY_FILE = re.compile(r"\.zarray|\.zattrs|\d+(\.\d+)*")
 
 _OPENING = 512  # bytes, within which a file says what made it
+
+_new_array = partial(
+    zarr.create_array, fill_value=np.nan, zarr_format=2, config={"write_empty_chunks": True}
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,49 @@ class Group:
     make: Callable[[], xr.Dataset]
     large: tuple[str, ...] = ()
     fill: Callable[[Folder], None] = lambda _: None
+
+
+def encode(dataset: xr.Dataset) -> dict[str, bytes]:
+    """The files of a group, by their paths within it; made in memory, for a `Folder` to write."""
+    files: dict[str, Any] = {}
+    loaded = dataset.drop_encoding().compute(scheduler="synchronous")
+    loaded.to_zarr(MemoryStore(files), mode="w", zarr_format=2, consolidated=False)
+    return {name: files.pop(name).to_bytes() for name in list(files)}
+
+
+@dataclass(frozen=True)
+class LargeArray:
+    """An array that many writers fill, each with whole chunks. Unwritten ones read as NaN."""
+
+    folder: Folder
+    sizes: Mapping[str, int]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+    attrs: Mapping[str, Any]
+
+    def describe(self) -> None:
+        """Write its metadata."""
+        files: dict[str, Any] = {}
+        self._create(files)
+        for name, content in files.items():
+            self.folder.write(name, content.to_bytes())
+
+    def finished(self) -> set[tuple[int, ...]]:
+        """The indices of the chunks that are written."""
+        names = (name.split(".") for name in self.folder.names())
+        return {tuple(map(int, parts)) for parts in names if all(map(str.isdecimal, parts))}
+
+    def write(self, index: tuple[int, ...], values: NDArray[Any]) -> None:
+        """Write one chunk."""
+        files: dict[str, Any] = {}
+        self._create(files).blocks[index] = values
+        name = ".".join(map(str, index))
+        self.folder.write(name, files[name].to_bytes())
+
+    def _create(self, files: dict[str, Any]) -> Any:
+        store, shape, dtype = MemoryStore(files), tuple(self.sizes.values()), self.dtype
+        attrs = {**self.attrs, "_ARRAY_DIMENSIONS": list(self.sizes)}
+        return _new_array(store, shape=shape, chunks=self.chunks, dtype=dtype, attributes=attrs)
 
 
 class Store:

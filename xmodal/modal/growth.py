@@ -13,8 +13,8 @@ from xmodal.core.linalg import orthonormal_rows
 from xmodal.core.types import Floats, Support
 from xmodal.errors import InputError
 from xmodal.modal.families import MAX_MODES, BasisChoice, most_modes
-from xmodal.modal.fit import Fit, fit_templates
 from xmodal.modal.overlaps import Overlaps, require_signal
+from xmodal.modal.projection import Fit, fit_templates
 
 _MIXING = 0.8  # of each round's update; a full step overshoots, as all three legs move at once
 _MOMENTUM = 0.5  # of the step before, which about halves the number of rounds

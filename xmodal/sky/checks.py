@@ -6,11 +6,10 @@ import numpy as np
 
 from xmodal.core.types import Floats
 from xmodal.sky.beam import pixel_window
-from xmodal.sky.consistency import check_correlations, check_pixel_window
 from xmodal.sky.maps import POLARISATION
 from xmodal.sky.masking import Masking
 from xmodal.sky.model import SkyModel
-from xmodal.sky.power import check_power
+from xmodal.sky.power import check_correlations, check_pixel_window, check_power
 
 _MOST_ZEROS = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
 

@@ -13,7 +13,7 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.cubic import best_batch
 from xmodal.core.types import Arrays, Complexes, Ints
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import task
 from xmodal.errors import InputError
 from xmodal.io.variables import described, variable
 from xmodal.stages.labels import origin_of

@@ -16,8 +16,7 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.limits import memory_needs, tau_memory
 from xmodal.core.digest import digest
 from xmodal.core.types import PARITIES, Arrays
-from xmodal.engine.cache import Step, active_cache
-from xmodal.engine.tasks import call, task
+from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, described, variable
 from xmodal.modal.basis import (

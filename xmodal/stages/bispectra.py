@@ -22,12 +22,11 @@ from xmodal.core.digest import digest
 from xmodal.core.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import all_triplets, triplet_labels
 from xmodal.core.types import PARITIES, Form, Ranges
-from xmodal.engine.cache import active_cache
+from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
-from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
-from xmodal.io.arrays import LargeArray
 from xmodal.io.folder import Folder
+from xmodal.io.store import LargeArray
 from xmodal.io.variables import described, variable
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.theory.given import SelectedTemplate

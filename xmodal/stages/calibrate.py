@@ -14,8 +14,7 @@ from xmodal.analysis.limits import batch_memory
 from xmodal.core.basis import Basis
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Floats
-from xmodal.engine.cache import Step, active_cache
-from xmodal.engine.tasks import call, task
+from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.io.variables import Labelled, as_dataset, variable
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.modal.injection import Injection

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 
 from xmodal.core.modes import all_triplets, triplet_label, triplet_labels
 from xmodal.core.types import Floats, Parity, Ranges
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import task
 from xmodal.errors import InputError
 from xmodal.io.variables import MODE_DIMS, described, in_order, require_order, variable
 from xmodal.modal.layout import Layout

@@ -17,9 +17,8 @@ from xmodal.core.alm import alm_size, cross_spectra
 from xmodal.core.cubic import best_batch
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Complexes
-from xmodal.engine.cache import active_cache
+from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
-from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled
 from xmodal.modal.simulation import Simulator

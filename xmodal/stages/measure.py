@@ -15,8 +15,7 @@ from xmodal.analysis.limits import batch_memory, linear_memory
 from xmodal.core.cubic import best_batch
 from xmodal.core.linear import PAIR_LAYOUT
 from xmodal.core.types import Arrays, Complexes, Floats, Precision
-from xmodal.engine.cache import Results, Step, active_cache
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import Results, Step, active_cache, task
 from xmodal.io.variables import Labelled, as_dataset, variable
 from xmodal.modal.beta import BetaIntegrals, bands, linear_term, same_realisation
 from xmodal.stages.alm import Skies, skies_of

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.engine.cache import Step, active_cache
-from xmodal.engine.tasks import call
+from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.beta import same_realisation
 from xmodal.sky.leakage import leakage_ratio
 from xmodal.stages.results import Results

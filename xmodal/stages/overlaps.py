@@ -7,8 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xmodal.core.types import Arrays
-from xmodal.engine.cache import Step
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import Step, task
 from xmodal.modal.overlaps import Overlaps
 from xmodal.modal.projection import Projection, block_share, separable_share
 from xmodal.stages.bispectra import LazyTemplate

@@ -15,8 +15,7 @@ from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Floats, Parity
-from xmodal.engine.cache import Step, active_cache
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import Step, active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, variable
 from xmodal.modal.layout import Layout

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import special
 
 from xmodal.core.types import Form
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import task
 from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
 from xmodal.modal.reconstruction import mode_amplitudes, resum, whiten_padded
 from xmodal.stages.basis import lazy_basis

@@ -11,8 +11,8 @@ from xmodal.analysis.basis import basis_settings
 from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis, Recalled
 from xmodal.analysis.skies import SkyFile
-from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.lease import current_holder
+from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError
 from xmodal.io.store import Store
 

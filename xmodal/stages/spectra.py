@@ -10,8 +10,7 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.core.modes import all_triplets, triplet_labels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Ranges
-from xmodal.engine.cache import active_cache
-from xmodal.engine.tasks import task
+from xmodal.engine.cache import active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges

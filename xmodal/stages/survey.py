@@ -16,8 +16,7 @@ from xmodal.core.digest import digest
 from xmodal.core.grid import healpix
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays
-from xmodal.engine.cache import Step, active_cache
-from xmodal.engine.tasks import call, itself
+from xmodal.engine.cache import Step, active_cache, call, itself
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel

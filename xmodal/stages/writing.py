@@ -16,8 +16,8 @@ from xmodal.analysis.limits import map_memory, memory_needs
 from xmodal.analysis.model import check_model
 from xmodal.core.alm import resize_alm
 from xmodal.core.cubic import best_batch
+from xmodal.engine.cache import call
 from xmodal.engine.stored import open_cache
-from xmodal.engine.tasks import call
 from xmodal.errors import InputError
 from xmodal.io.alms import write_alm
 from xmodal.io.files import resolve

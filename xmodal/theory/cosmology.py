@@ -1,5 +1,6 @@
-"""A cosmological model, and the one door to CAMB."""
+"""A cosmological model, the one door to CAMB, and the spectra of the CMB and its lensing."""
 
+import math
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,9 +8,39 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
+from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
+from xmodal.theory.cache import cached
 
 _CAMB_LOCK = threading.RLock()  # CAMB keeps state in Fortran globals
+
+Spectra = dict[tuple[str, str], Floats]
+
+_REVISION = 1
+_PAIRS = (("T", "T"), ("E", "E"), ("B", "B"), ("T", "E"))  # CAMB's columns
+_LENSING_MARGIN = 1000  # lensing brings power down from this many multipoles higher
+_STEP = 1500
+
+# Wide enough for any model that CAMB can integrate; they catch a wrong unit or a logarithm.
+_RANGES = {
+    "H0": (10.0, 200.0),
+    "ombh2": (0.001, 0.5),
+    "omch2": (0.0, 3.0),
+    "omk": (-0.5, 0.5),
+    "mnu": (0.0, 30.0),
+    "nnu": (0.0, 30.0),
+    "YHe": (0.01, 0.8),
+    "TCMB": (0.5, 10.0),
+    "tau": (0.0, 0.8),
+    "As": (1e-13, 1e-6),
+    "ns": (0.0, 2.0),
+    "r": (0.0, 100.0),
+    "Alens": (0.0, 100.0),
+    "pivot_scalar": (1e-6, 100.0),
+    "pivot_tensor": (1e-6, 100.0),
+}
 
 
 @dataclass(frozen=True)
@@ -33,3 +64,67 @@ class Cosmology:
                 yield camb, camb.set_params(**self.parameters)
             except (camb.CAMBError, camb.CAMBValueError, camb.CAMBUnknownArgumentError) as error:
                 raise InputError(f"theory.cosmology: CAMB refuses it: {error}") from None
+
+
+def cmb_spectra(cosmology: Cosmology, lmax: int, *, lensed: bool) -> Spectra:
+    """Raw C_ℓ in µK² of TT, EE, BB and TE, each of shape (lmax + 1,), with tensors if r > 0."""
+    table = _camb_spectra(cosmology, lmax)["lensed" if lensed else "unlensed"]
+    return dict(zip(_PAIRS, table[:, : lmax + 1], strict=True))
+
+
+def potential_spectra(cosmology: Cosmology, lmax: int) -> dict[str, Floats]:
+    """Raw C_ℓ^{Xφ} in µK of the lensing potential φ with X = T and E, each of shape (lmax + 1,)."""
+    return dict(zip("TE", _camb_spectra(cosmology, lmax)["potential"][:, : lmax + 1], strict=True))
+
+
+def check_cosmology(cosmology: Cosmology) -> None:
+    """Refuse unknown or unphysical parameters, without integrating any perturbation."""
+    for name, value in cosmology.parameters.items():
+        _check_parameter(name, value)
+    if not {"H0", "cosmomc_theta", "thetastar"} & set(cosmology.parameters):
+        raise InputError("theory.cosmology: H0 is missing; give H0, cosmomc_theta or thetastar")
+    try:
+        with cosmology.camb() as (camb, parameters):
+            camb.get_background(parameters)
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"theory.cosmology: CAMB cannot use a value: {error}") from None
+
+
+def _check_parameter(name: str, value: Any) -> None:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number and not math.isfinite(value):
+        raise InputError(f"theory.cosmology.{name} is {value}; give a finite number")
+    if name in _RANGES:
+        low, high = _RANGES[name]
+        if not (is_number and low <= value <= high):
+            raise InputError(
+                f"theory.cosmology.{name} is {value!r}; give a number from {low:g} to {high:g}"
+            )
+
+
+def _camb_spectra(cosmology: Cosmology, lmax: int) -> Arrays:
+    """Tables of shape (pair, ℓ) that are accurate to at least lmax."""
+    reach = _STEP * max(2, math.ceil((lmax + _LENSING_MARGIN) / _STEP))
+    key = {"cosmology": cosmology.key, "reach": reach, "revision": _REVISION}
+    return cached("spectra", key, lambda: _run_camb(cosmology, reach))
+
+
+def _run_camb(cosmology: Cosmology, reach: int) -> Arrays:
+    check_cosmology(cosmology)
+    with cosmology.camb() as (camb, parameters):
+        parameters.DoLensing = True
+        parameters.set_for_lmax(reach)
+        parameters.max_l_tensor, parameters.max_eta_k_tensor = reach, 2.5 * reach
+        spectra = camb.get_results(parameters).get_cmb_power_spectra(
+            lmax=reach, CMB_unit="muK", raw_cl=True
+        )
+    tables = {
+        "lensed": spectra["total"].T,
+        "unlensed": spectra["unlensed_total"].T,
+        "potential": spectra["lens_potential"].T[1:],
+    }
+    if not all(np.isfinite(table).all() for table in tables.values()):
+        raise InputError("theory.cosmology: CAMB's spectra are not finite; check the parameters")
+    return tables

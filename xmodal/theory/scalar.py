@@ -14,8 +14,7 @@ from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.expansion import expand
-from xmodal.theory.primordial import Bispectrum
+from xmodal.theory.expansion import Bispectrum, expand
 from xmodal.theory.radial import Radii, every_multipole, radial_transform
 from xmodal.theory.separable import separable_template
 from xmodal.theory.shapes import SHAPES, check_parameters

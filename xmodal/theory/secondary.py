@@ -9,9 +9,8 @@ import numpy as np
 from xmodal.core.modes import sort_triplet
 from xmodal.core.types import PARITIES, Floats, Parity, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.cosmology import Cosmology, Spectra, cmb_spectra, potential_spectra
 from xmodal.theory.coupling import coupling_polynomial, spin_norm, times_gradients
-from xmodal.theory.spectra import Spectra, cmb_spectra, potential_spectra
 from xmodal.theory.template import Factors, SeparableTemplate, permutation_sign
 
 _SPINS = {"T": 0, "E": 2, "B": 2}

@@ -10,9 +10,8 @@ from scipy.special import erfc, expit
 from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
-from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.cosmology import Cosmology, check_cosmology
 from xmodal.theory.coupling import spin_norm
-from xmodal.theory.spectra import check_cosmology
 
 SCALAR_FIELDS = ("T", "E")
 """The fields that scalar perturbations reach."""

@@ -3,10 +3,9 @@
 `template` and `map` choose by label or by position, and default to the first.
 """
 
-from xmodal.view.plot.amplitudes import contours, distribution, triplets
+from xmodal.view.plot.amplitudes import contours, distribution, scan, triplets
 from xmodal.view.plot.bispectra import bispectrum_3d, bispectrum_slice
 from xmodal.view.plot.diagnostics import convergence, modes, power
-from xmodal.view.plot.scans import scan
 
 __all__ = [
     "bispectrum_3d",
