@@ -24,8 +24,8 @@ from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.products import cubic_products, linear_products
 from xmodal.core.rings import ring_groups
-from xmodal.core.transform import DTYPES, Transform
-from xmodal.core.types import Parity, Precision
+from xmodal.core.transform import Transform
+from xmodal.core.types import DTYPES, Parity, Precision
 
 STAGES = {
     "Legendre": (Transform.sum_multipoles, Transform.add_multipoles),

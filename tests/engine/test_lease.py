@@ -58,17 +58,17 @@ def test_of_many_rivals_for_a_dead_lease_one_wins(folder, monkeypatch):
 
 def test_a_rival_takes_over_between_two_looks_at_a_dead_lease(folder, monkeypatch):
     pretend(folder)
-    read = lease._read
+    read = Folder.read_json
 
     with contextlib.ExitStack() as stack:
 
         def read_and_be_overtaken(*arguments):
             holder = read(*arguments)
-            monkeypatch.setattr(lease, "_read", read)
+            monkeypatch.setattr(Folder, "read_json", read)
             stack.enter_context(Lease(folder))
             return holder
 
-        monkeypatch.setattr(lease, "_read", read_and_be_overtaken)
+        monkeypatch.setattr(Folder, "read_json", read_and_be_overtaken)
         with pytest.raises(InputError, match="in use by another run"), Lease(folder):
             pass
 

@@ -14,8 +14,6 @@ from xmodal.errors import InputError
 from xmodal.io.tables import read_table
 from xmodal.modal.families import BasisChoice, require_room
 
-_DEFAULT_CORRELATION = 0.99
-
 
 def basis_choice(analysis: Analysis) -> BasisChoice:
     """How the basis of an analysis is to be made."""
@@ -30,7 +28,7 @@ def basis_choice(analysis: Analysis) -> BasisChoice:
     choice = BasisChoice(
         kind,
         table.size,
-        table.correlation or _DEFAULT_CORRELATION,
+        table.correlation or BasisChoice.correlation,
         None if table.edges is None else tuple(table.edges),
         table.parity or (None if entries else "both"),
         custom,

@@ -8,15 +8,12 @@ import numpy as np
 from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys, Source
 from xmodal.core.grid import healpix
-from xmodal.core.types import Arrays, Floats
+from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError
 from xmodal.io.weights import read_weights
 from xmodal.sky.footprint import Footprint, cover_gaps
-from xmodal.sky.maps import POLARISATION
 from xmodal.sky.masking import make_masking
 from xmodal.sky.noise import relative_variance
-
-PIXEL_KEYS = ("mask", "hits", "variance")
 
 PixelSources = Mapping[str, Mapping[str, Source]]
 """By key of [experiment] and then by field."""
@@ -25,7 +22,7 @@ PixelSources = Mapping[str, Mapping[str, Source]]
 def pixel_sources(keys: Keys) -> PixelSources:
     """The maps that [experiment] names. E and B share them, since they share Q and U."""
     found: dict[str, dict[str, Source]] = {}
-    for key in PIXEL_KEYS:
+    for key in ("mask", "hits", "variance"):
         table = getattr(keys.experiment, key)
         polarised = for_field(table, "E") or for_field(table, "B")
         own = {

@@ -10,13 +10,12 @@ import numpy as np
 from xmodal.analysis.file import for_field, require_cosmology
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import ANY_FIELD, Keys, Source
-from xmodal.core.types import Floats
+from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.io.curves import read_beam, read_noise
 from xmodal.io.files import redact
 from xmodal.io.spectra import read_spectra
 from xmodal.sky.beam import gaussian_beam, pixel_window
-from xmodal.sky.maps import POLARISATION
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import white_noise_power
 from xmodal.theory.cosmology import cmb_spectra

@@ -64,11 +64,8 @@ class TemplateEntry:
         """The template, cut down to the parities and triplets that the entry asks for."""
         with _naming(f"templates.{self.label}"):
             template = self.builder()
-        return (
-            template
-            if template.support <= self.sectors
-            else SelectedTemplate(template, self.sectors)
-        )
+        is_whole = template.support <= self.sectors
+        return template if is_whole else SelectedTemplate(template, self.sectors)
 
 
 def list_templates(keys: Keys) -> list[TemplateEntry]:

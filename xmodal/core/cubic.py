@@ -22,15 +22,8 @@ from xmodal.core.modes import Modes
 from xmodal.core.products import Products, cubic_products, linear_products
 from xmodal.core.rings import Rings, ring_groups
 from xmodal.core.simd import count_lanes
-from xmodal.core.transform import (
-    DTYPES,
-    MOST_SKIES,
-    Transform,
-    check_shapes,
-    count_skies,
-    transform_bytes,
-)
-from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.core.transform import MOST_SKIES, Transform, check_shapes, count_skies, transform_bytes
+from xmodal.core.types import DTYPES, Complexes, Floats, Precision
 
 
 def cubic_form(

@@ -40,7 +40,10 @@ def bins(lmin: int, lmax: int, edges: Sequence[int]) -> Floats:
 def graded_edges(lmin: int, lmax: int, count: int) -> list[int]:
     """Edges of `count` bins, or one per multipole: logarithmic at low ℓ, linear at high ℓ."""
     count = min(count, lmax - lmin + 1)
-    edges = np.rint(_graded(lmin, lmax + 1, count + 1)).astype(int)
+    # They are evenly spaced in a coordinate that is part ln ℓ and part ℓ.
+    ell = np.geomspace(lmin, lmax + 1, 2000)
+    stretched = 0.3 * np.linspace(0, 1, ell.size) + 0.7 * (ell - lmin) / (lmax + 1 - lmin)
+    edges = np.rint(np.interp(np.linspace(0, 1, count + 1), stretched, ell)).astype(int)
     steps = np.arange(count + 1)
     return [int(edge) for edge in np.maximum.accumulate(edges - steps) + steps]
 
@@ -52,10 +55,3 @@ def splines(lmin: int, lmax: int, size: int) -> Floats:
         return np.eye(ell.size)
     knots = np.pad(np.array(graded_edges(lmin, lmax, size - 3)) - 0.5, 3, mode="edge")
     return orthonormal_rows(BSpline.design_matrix(ell, knots, 3).toarray().T)
-
-
-def _graded(low: float, high: float, count: int) -> Floats:
-    """Points evenly spaced in a coordinate that is part ln ℓ and part ℓ."""
-    ell = np.geomspace(low, high, 2000)
-    stretched = 0.3 * np.linspace(0, 1, ell.size) + 0.7 * (ell - low) / (high - low)
-    return np.interp(np.linspace(0, 1, count), stretched, ell)

@@ -59,20 +59,15 @@ def healpix(nside: int) -> Grid:
     return ring_grid(info["theta"], info["nphi"], info["phi0"], area)._replace(nside=nside)
 
 
-def pixel_count(nside: int) -> int:
-    """Number of HEALPix pixels."""
-    return 12 * nside**2
-
-
 def pixel_area(nside: int) -> float:
     """Area of one HEALPix pixel in steradians."""
-    return 4 * math.pi / pixel_count(nside)
+    return 4 * math.pi / (12 * nside**2)
 
 
 def nside_of(values: Floats) -> int:
     """The resolution of a map."""
     nside = math.isqrt(values.size // 12)
-    if nside == 0 or values.shape != (pixel_count(nside),):
+    if nside == 0 or values.shape != (12 * nside**2,):
         raise InputError(
             f"an array of shape {values.shape} is not a HEALPix map; give 12 nside² values"
         )
@@ -93,7 +88,7 @@ def regrade(values: Floats, nside: int) -> Floats:
             f"a map of nside {old} cannot be brought to nside {nside}, because their pixels do "
             "not nest; give it at an nside that is a multiple or a divisor of the other"
         )
-    regraded = np.empty(pixel_count(nside), np.result_type(values, np.float32))
+    regraded = np.empty(12 * nside**2, np.result_type(values, np.float32))
     blocks = (coarse, fine // coarse) * 2
     for face in range(12):
         parents, children = _face_pixels(coarse, face), _face_pixels(fine, face).reshape(blocks)

@@ -19,8 +19,8 @@ from xmodal.core.modes import Modes
 from xmodal.core.products import linear_products
 from xmodal.core.rings import CHUNK, GROUP, Rings, ring_groups
 from xmodal.core.simd import count_lanes
-from xmodal.core.transform import DTYPES, Transform, check_shapes
-from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.core.transform import Transform, check_shapes
+from xmodal.core.types import DTYPES, Complexes, Floats, Precision
 from xmodal.errors import InputError
 
 PAIR_LAYOUT = 1
@@ -61,7 +61,7 @@ def pair_sums(
         return sums
     products = linear_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), dtype)
-    transform = Transform(stacks, products, keep_maps=True)
+    transform = Transform(stacks, products)
     registers = sums.reshape(*shape[:-1], -1, count_lanes(dtype))
     for alm in batches:
         check_shapes(alm, filters, modes)

@@ -14,10 +14,9 @@ from xmodal.core.modes import Modes
 from xmodal.core.products import KINDS, Products
 from xmodal.core.rings import CHUNK, Rings, ring_groups
 from xmodal.core.simd import REGISTER_BYTES, aligned_zeros, count_lanes
-from xmodal.core.types import Complexes, Floats, Precision
+from xmodal.core.types import Complexes, Floats
 from xmodal.errors import InputError
 
-DTYPES: dict[Precision, type] = {"double": np.float64, "single": np.float32}
 MOST_SKIES = 4
 """Skies that share a table of harmonics; more would gain little, and overflow the cache."""
 
@@ -54,17 +53,10 @@ class Transform:
     have shape (row, pixel, lane), end in spare pixels, and last until the next are made.
     """
 
-    def __init__(
-        self,
-        stacks: Stacks,
-        products: Products,
-        batch: int = MOST_SKIES,
-        *,
-        keep_maps: bool = False,
-    ) -> None:
+    def __init__(self, stacks: Stacks, products: Products, batch: int | None = None) -> None:
         lmax, dtype = stacks.lmax, stacks.dtype
         lanes, longest = count_lanes(dtype), ring_groups(lmax)[0]
-        skies = min(batch, count_skies(lmax, products))
+        skies = min(batch or MOST_SKIES, count_skies(lmax, products))
         slots = len(stacks.filters) * len(stacks.height)
         self._stacks, self._imaginary = stacks, np.array(KINDS)[products.kind, 1]
         self._harmonics = allocate_harmonics(lmax, dtype, spin=bool(products.kind.any()))
@@ -73,7 +65,7 @@ class Transform:
         )
         self._phases = aligned_zeros((skies, slots, (lmax + 1) | 1, 2, 2, lanes), dtype)
         self._maps = aligned_zeros(
-            (skies if keep_maps else 1, len(stacks.slots), _row_length(longest), lanes), dtype
+            (1 if batch else skies, len(stacks.slots), _row_length(longest), lanes), dtype
         )
         self._scratch = aligned_zeros((longest.length, 2, lanes), dtype)
         self._skies, self._rings, self._orders = 0, longest, 0
@@ -102,7 +94,7 @@ class Transform:
         return maps
 
     def make_all_maps(self) -> Floats:
-        """The rows of every sky, along a first axis; this needs `keep_maps`."""
+        """The rows of every sky, along a first axis; only without a `batch`."""
         skies = self._shaped_maps(self._skies)
         for sky, maps in enumerate(skies):
             phases_to_maps(*self._fourier_arguments(sky, maps))

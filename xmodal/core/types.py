@@ -1,4 +1,4 @@
-"""Names for the types that all layers share."""
+"""Names for the types and constants that all layers share."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -25,3 +25,7 @@ Support = frozenset[tuple[Parity, Triplet]]
 Form = Literal["angle-averaged", "reduced"]
 
 PARITIES: tuple[Parity, Parity] = ("even", "odd")
+CMB_FIELDS = ("T", "E", "B")
+"""Those of the CMB, all of which gravitational waves reach."""
+POLARISATION = ("E", "B")
+DTYPES: dict[Precision, type] = {"double": np.float64, "single": np.float32}

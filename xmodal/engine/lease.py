@@ -83,9 +83,9 @@ class Lease:
             self.folder.remove(str(last))
 
     def _wait_until_dead(self, name: str) -> None:
-        seen = _read(self.folder, name)
+        seen = self.folder.read_json(name)
         for tick in range(20 * PATIENCE):
-            holder = _read(self.folder, name)
+            holder = self.folder.read_json(name)
             alive = _is_alive(holder)
             if alive or (alive is None and seen and holder and holder != seen):
                 raise InputError(
@@ -112,12 +112,12 @@ class Lease:
 
 def is_held(folder: Folder, name: str, token: str) -> bool:
     """Whether the lease file `name`, as this machine sees it, belongs to the run with `token`."""
-    return _read(folder, name).get("token") == token
+    return folder.read_json(name).get("token") == token
 
 
 def current_holder(folder: Folder) -> str | None:
     """Who seems to hold the lease."""
-    holder = _read(folder, str(_highest(folder)))
+    holder = folder.read_json(str(_highest(folder)))
     alive = _is_alive(holder)
     if alive or (alive is None and time.time() - holder.get("time", 0) < PATIENCE * HEARTBEAT):
         return f"process {holder['pid']} on {holder['host']}"
@@ -126,12 +126,6 @@ def current_holder(folder: Folder) -> str | None:
 
 def _highest(folder: Folder) -> int:
     return max((int(name) for name in folder.names() if name.isdigit()), default=0)
-
-
-def _read(folder: Folder, name: str) -> dict[str, Any]:
-    with contextlib.suppress(ValueError, TypeError):
-        return dict(json.loads(folder.read(name) or b""))
-    return {}
 
 
 def _machine() -> str:

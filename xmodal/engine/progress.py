@@ -6,14 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    SpinnerColumn,
-    TextColumn,
-    TimeElapsedColumn,
-)
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
 _LOG_INTERVAL = 60.0  # seconds
 
@@ -42,7 +35,7 @@ class Reporter:
             yield lambda count: None
             return
         live = self.console.is_terminal and not (self.console.quiet or "ipykernel" in sys.modules)
-        columns = SpinnerColumn(), TextColumn(title), BarColumn(), MofNCompleteColumn()
+        columns = SpinnerColumn(), title, BarColumn(), MofNCompleteColumn()
         bar = Progress(*columns, TimeElapsedColumn(), console=self.console, transient=True)
         task, start = bar.add_task(title, total=total), time.monotonic()
         logged = start

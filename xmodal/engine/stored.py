@@ -6,14 +6,13 @@ has its own, so the way that items are grouped into tasks can change from one ru
 """
 
 import contextlib
-import functools
 import io
 import itertools
 import re
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import dask
@@ -75,11 +74,6 @@ class Checkpoints:
         for_each(self._stage(stage).remove, [item + _SUFFIX for item in unwanted])
         self.folder.remove_if_empty(stage)
 
-    def keep_only(self, stages: Collection[str]) -> None:
-        """Delete the checkpoints of all other stages."""
-        for stage in filter(_STAGE.fullmatch, self.folder.names().difference(stages)):
-            self.discard(stage)
-
     def _stage(self, name: str) -> Folder:
         # Some names come from the store's own attributes, and must not lead out of it.
         if not _STAGE.fullmatch(name):
@@ -105,7 +99,7 @@ class StoreCache(Cache):
         self._used: dict[str, set[str] | None] = {}  # the items to keep, or None for all
         self._waiting: dict[str, tuple[str, Any]] = {}
         self._held: dict[str, Delayed] = {}
-        self._calls = functools.cache(lambda function, argument: function(argument))
+        self._calls = lru_cache(None)(lambda function, argument: function(argument))
 
     def map(
         self,
@@ -124,6 +118,7 @@ class StoreCache(Cache):
             known = self.progress.get(step.counts, {}).get("items", [])
             counted = list(dict.fromkeys([*known, *items]))
             self.progress[step.counts] = {"stage": name, "items": counted}
+        saved = _Saved({}, apart, self.checkpoints, name, step.rounded)
         if missing := [item for item in items if item not in finished]:
             if step.counts:
                 self.announce(self.progress)
@@ -132,9 +127,8 @@ class StoreCache(Cache):
             need = partial(step.memory, size)
             threads = self.executor.choose_threads(need, len(batches)) if step.threaded else 1
             work = partial(function, threads=threads) if step.threaded else function
-            save = _Saver(self.checkpoints, name, apart, step.rounded, work).save
             tasks = [
-                call(save, *map(items.get, own), *inputs, *summed_over, items=own)
+                call(saved.save, *map(items.get, own), *inputs, *summed_over, work=work, items=own)
                 for own in batches
             ]
             if step.on_client:
@@ -142,7 +136,7 @@ class StoreCache(Cache):
             else:
                 sizes = list(map(len, batches))
                 self.run(step.title, tasks, sizes, memory=need(threads), threads=threads)
-        return _Saved({}, apart, self.checkpoints, name)
+        return saved
 
     def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
         self.map(step, itself, tasks)
@@ -193,10 +187,9 @@ class StoreCache(Cache):
 
     def discard_unused(self) -> None:
         """Delete the checkpoints of all other steps, and the large ones of all other items."""
-        for name, items in self._used.items():
-            if items:
-                self.checkpoints.discard(name, but=items)
-        self.checkpoints.keep_only(self._used)
+        for name in filter(_STAGE.fullmatch, self.checkpoints.folder.names()):
+            if (kept := self._used.get(name, set())) is not None:
+                self.checkpoints.discard(name, but=kept)
 
     def _name(self, kind: str, step: Step) -> str:
         name = self.inherited.get(kind) or f"{kind}-{digest(REVISION, *self.compute(step.key))}"
@@ -249,17 +242,17 @@ def open_cache(
 
 
 @dataclass(frozen=True)
-class _Saver:
-    checkpoints: Checkpoints
-    name: str
-    apart: str
-    rounded: bool
-    work: Callable[..., Iterable[Arrays]]
+class _Saved(Results):
+    """Results that are saved where they are made and loaded where needed, never in the graph."""
 
-    def save(self, *arguments: Any, items: Sequence[str]) -> None:
+    checkpoints: Any = None
+    name: str = ""
+    rounded: bool = False
+
+    def save(self, *arguments: Any, work: Callable[..., Any], items: Sequence[str]) -> None:
         """Save each result as it comes. Its large part goes first: the rest marks it finished."""
         values, inputs = arguments[: len(items)], arguments[len(items) :]
-        results, large = iter(self.work(values, *inputs)), self.apart.partition("-")[0]
+        results, large = iter(work(values, *inputs)), self.apart.partition("-")[0]
         for item in items:
             arrays = dict(next(results))
             if self.rounded:
@@ -268,14 +261,6 @@ class _Saver:
                 self.checkpoints.save(self.apart, item, {large: arrays.pop(large)})
             self.checkpoints.save(self.name, item, arrays)
             del arrays
-
-
-@dataclass(frozen=True)
-class _Saved(Results):
-    """Results that are loaded where they are needed, so that they never travel in the graph."""
-
-    checkpoints: Any = None
-    name: str = ""
 
     def groups(self, items: Sequence[str]) -> list[list[str]]:
         return [list(items)]

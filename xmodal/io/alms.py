@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
-from xmodal.core.types import Complexes, Floats, Ints
+from xmodal.core.types import CMB_FIELDS, Complexes, Floats, Ints
 from xmodal.io.files import Origin
 from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
 from xmodal.io.healpix import array_rows
-from xmodal.io.units import CMB_FIELDS, amplitude_scale
+from xmodal.io.units import amplitude_scale
 
 _HEALPIX_NAMES = {"T": "TEMPERATURE", "E": "GRAD|ELECTRIC", "B": "CURL|MAGNETIC"}
 

@@ -28,11 +28,6 @@ def entries(section: Section) -> dict[str, Path]:
     return {path.stem: path for path in sorted((ROOT / section).glob("*.toml"))}
 
 
-def summary(path: Path) -> str:
-    """An entry's description: its first line, which is a comment."""
-    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
-
-
 def read_entry(section: Section, name: str, *, key: str) -> dict[str, Any]:
     """The content of one entry."""
     known = entries(section)
@@ -49,7 +44,9 @@ def listing(width: int) -> str:
     lines = []
     for section, own in sections.items():
         lines += ["", f"{section}:"]
-        lines += [wrapper.fill(f"  {n}".ljust(indent) + summary(path)) for n, path in own.items()]
+        for name, path in own.items():  # an entry's description is its first line, a comment
+            summary = path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+            lines.append(wrapper.fill(f"  {name}".ljust(indent) + summary))
     return "\n".join(lines[1:])
 
 

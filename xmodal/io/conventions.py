@@ -12,6 +12,7 @@ from xmodal.io.files import Origin
 from xmodal.io.tables import Table
 from xmodal.io.units import (
     MICROKELVIN,
+    check_choice,
     is_stated,
     require_thermodynamic,
     squared_unit,
@@ -146,8 +147,9 @@ def settle(
     It weighs what the user has `given`, what the header has `stated` and what is `seen` in the
     values. The `default` serves only where the header says nothing.
     """
-    option = origin.option(name)
-    choices = " or ".join(f'"{choice}"' for choice in (FORMS if name == "form" else MICROKELVIN))
+    option, allowed = origin.option(name), FORMS if name == "form" else MICROKELVIN
+    check_choice(given, allowed, name, origin)
+    choices = " or ".join(f'"{choice}"' for choice in allowed)
     if given is not None:
         if stated and stated.firm and given not in (stated.value, seen):
             raise origin.error(

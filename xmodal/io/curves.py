@@ -4,11 +4,10 @@ import re
 
 import numpy as np
 
-from xmodal.core.types import Floats
-from xmodal.io.conventions import FORMS, Statement, settle, stated_form, stated_units, to_raw
+from xmodal.core.types import CMB_FIELDS, Floats
+from xmodal.io.conventions import Statement, settle, stated_form, stated_units, to_raw
 from xmodal.io.files import Noted, Origin
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
-from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
 
 _POLARISATION = ("p", "pp", "pol", "polarization", "polarisation")
 _ALIASES = {
@@ -31,8 +30,6 @@ def read_noise(
 ) -> Noted[Floats]:
     """N_ℓ of `field` in µK². `column` is a name, or a number that counts ℓ's column as 1."""
     origin = Origin(url, key)
-    check_choice(form, FORMS, "form", origin)
-    check_choice(units, MICROKELVIN, "units", origin)
     table = read_multipole_table(origin)
     n = _choose(table, field, column, is_beam=False)
     if "arcmin" in table.name(n).lower():

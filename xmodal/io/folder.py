@@ -1,22 +1,21 @@
 """A folder on disk or a prefix in object storage, whose files appear whole or not at all."""
 
 import contextlib
+import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import StorageError
-from xmodal.io.files import redact
+from xmodal.io.files import Values, redact
 from xmodal.theory.cache import write_atomically
-
-Result = TypeVar("Result")
 
 _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # what `write_atomically` has not finished
 _REQUESTS = 8  # at once, to hide the latency of object storage
@@ -39,6 +38,12 @@ class Folder:
         with self._at(name) as (system, path), contextlib.suppress(FileNotFoundError):
             return bytes(system.cat_file(path))
         return None
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        """A file's table; empty if the file is missing or damaged."""
+        with contextlib.suppress(ValueError, TypeError):
+            return dict(json.loads(self.read(name) or b""))
+        return {}
 
     def write(self, name: str, content: bytes | memoryview) -> None:
         """Write a file, replacing any of that name."""
@@ -123,7 +128,7 @@ class Folder:
             yield system, f"{root.rstrip('/')}/{name}".rstrip("/")
 
 
-def for_each(request: Callable[[str], Result], names: Iterable[str]) -> list[Result]:
+def for_each(request: Callable[[str], Values], names: Iterable[str]) -> list[Values]:
     """The results of a request for each of many small files, made several at a time."""
     with ThreadPoolExecutor(_REQUESTS) as pool:
         return list(pool.map(request, names))

@@ -5,20 +5,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from xmodal.core.types import Floats
-from xmodal.io.conventions import (
-    FORMS,
-    Statement,
-    recognise,
-    settle,
-    stated_form,
-    stated_units,
-    to_raw,
-)
+from xmodal.core.types import CMB_FIELDS, Floats
+from xmodal.io.conventions import Statement, recognise, settle, stated_form, stated_units, to_raw
 from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Noted, Origin
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
-from xmodal.io.units import CMB_FIELDS, MICROKELVIN, check_choice
 
 Pair = tuple[str, str]
 Layout = dict[Pair, int]
@@ -52,8 +43,6 @@ def read_spectra(
         A name for each column of the file, such as "ell" or "TE"; "" or "-" skips one.
     """
     origin = Origin(url, key)
-    check_choice(form, FORMS, "form", origin)
-    check_choice(units, MICROKELVIN, "units", origin)
     table = read_multipole_table(origin, columns=columns)
     known = [*CMB_FIELDS, *(field for field in fields if field not in CMB_FIELDS)]
     if columns is None:

@@ -107,7 +107,7 @@ class Store:
         """The root's attributes; none if nothing is there. Refuses what is not a usable store."""
         try:
             names = self.folder.names()
-            attrs = self._root() if names else {}
+            attrs = self.folder.read_json(".zattrs") if names else {}
         except StorageError as error:
             raise InputError(str(error)) from None
         found = attrs.get("format_version")
@@ -126,11 +126,14 @@ class Store:
 
     def update_attrs(self, **attrs: Any) -> None:
         """Change the root's attributes. Readers of the consolidated metadata see no change yet."""
-        self._write_json(".zattrs", {**self._root(), **attrs, "format_version": FORMAT_VERSION})
+        self._write_json(
+            ".zattrs",
+            {**self.folder.read_json(".zattrs"), **attrs, "format_version": FORMAT_VERSION},
+        )
 
     def is_complete(self) -> bool:
         """Whether the last run has published all of its results."""
-        attrs = self._root()
+        attrs = self.folder.read_json(".zattrs")
         return bool(attrs.get("complete")) and self._consolidated().get(".zattrs") == attrs
 
     def publish(
@@ -140,14 +143,15 @@ class Store:
 
         `confirm` is called between steps, and raises if this run may no longer write.
         """
-        old = self._root()
+        old = self.folder.read_json(".zattrs")
         listed = old.get("contents", {})
         stale = [n for n in listed if n not in groups or listed[n]["key"] != groups[n].key]
         contents = {name: entry for name, entry in listed.items() if name not in stale}
         fresh = {
             name: encode(group.make())
             for name, group in groups.items()
-            if name not in contents or not self._is_whole(name, contents[name]["arrays"])
+            if name not in contents
+            or not {".zgroup", *contents[name]["arrays"]} <= self.folder.names(name)
         }
         if not stale and not fresh and old == {**old, **attrs} and self.is_complete():
             return
@@ -172,7 +176,7 @@ class Store:
         """Delete groups that xmodal wrote, and nothing else that their folders may hold."""
         if not names:
             return
-        contents = self._root()["contents"]
+        contents = self.folder.read_json(".zattrs")["contents"]
         self.folder.remove(".zmetadata")
         self.update_attrs(complete=False)
         order = sorted(map(_safe, names), key=lambda name: (name != "results", -name.count("/")))
@@ -210,12 +214,6 @@ class Store:
                         variable.load()
         return tree
 
-    def _root(self) -> dict[str, Any]:
-        return _parse(self.folder.read(".zattrs"))
-
-    def _is_whole(self, name: str, arrays: list[str]) -> bool:
-        return {".zgroup", *arrays} <= self.folder.names(name)
-
     def _write_json(self, name: str, value: Any) -> None:
         self.folder.write(name, json.dumps(value, indent=1, allow_nan=False).encode())
 
@@ -230,7 +228,7 @@ class Store:
         folder.write(".zgroup", files[".zgroup"])
 
     def _consolidated(self) -> dict[str, Any]:
-        return dict(_parse(self.folder.read(".zmetadata")).get("metadata", {}))
+        return dict(self.folder.read_json(".zmetadata").get("metadata", {}))
 
     def _consolidate(
         self, contents: Mapping[str, Any], fresh: Mapping[str, Mapping[str, bytes]]
@@ -240,8 +238,10 @@ class Store:
             names += [f"{group}/.zgroup", f"{group}/.zattrs"]
             names += [f"{group}/{array}/{file}" for array in entry["arrays"] for file in _METADATA]
         known = {f"{g}/{name}": own for g, files in fresh.items() for name, own in files.items()}
-        found = for_each(lambda name: _parse(known.get(name) or self.folder.read(name)), names)
-        content = {"metadata": dict(zip(names, found, strict=True)), "zarr_consolidated_format": 1}
+        found = {name: json.loads(known[name]) for name in names if name in known}
+        rest = [name for name in names if name not in known]
+        found |= zip(rest, for_each(self.folder.read_json, rest), strict=True)
+        content = {"metadata": {name: found[name] for name in names}, "zarr_consolidated_format": 1}
         self.folder.write(".zmetadata", json.dumps(content).encode())
 
 
@@ -292,13 +292,6 @@ def _descriptions_and_rest(names: Collection[str]) -> tuple[set[str], set[str]]:
     """An array opens only with its `.zarray`, which is thus written last and deleted first."""
     descriptions = {name for name in names if name.endswith("/.zarray")}
     return descriptions, set(names) - descriptions
-
-
-def _parse(content: bytes | None) -> dict[str, Any]:
-    try:
-        return dict(json.loads(content or b"{}"))
-    except (ValueError, TypeError):
-        return {}
 
 
 def _safe(name: str) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 from xmodal.io.files import Origin
 
-CMB_FIELDS = ("T", "E", "B")
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "dimensionless": 2.7255e6}
 """One of each unit, in µK. Dimensionless is ΔT/T."""
 TEMPERATURES = ("K", "mK", "uK")

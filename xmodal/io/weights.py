@@ -4,16 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.types import CMB_FIELDS, Floats
 from xmodal.io.files import Noted
 from xmodal.io.healpix import PixelTable, open_pixels
-from xmodal.io.units import (
-    CMB_FIELDS,
-    amplitude_scale,
-    is_stated,
-    squared_unit,
-    temperature_unit,
-)
+from xmodal.io.units import amplitude_scale, is_stated, squared_unit, temperature_unit
 
 Kind = Literal["mask", "hits", "variance"]
 

@@ -9,9 +9,15 @@ import numpy as np
 from xmodal.core.basis import Basis
 from xmodal.core.linalg import GramSolver, whiten
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.core.types import Floats, Parity
+from xmodal.core.spectra import Spectra
+from xmodal.core.types import Arrays, Floats, Parity
 from xmodal.modal.layout import Layout
-from xmodal.modal.overlaps import Overlaps, overlaps_by_blocks, overlaps_by_quadrature
+from xmodal.modal.overlaps import (
+    Overlaps,
+    overlaps_by_blocks,
+    overlaps_by_quadrature,
+    require_signal,
+)
 from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.template import Template
 
@@ -112,26 +118,31 @@ def _cosine(product: Floats, first: Floats, second: Floats) -> Floats:
 
 def mean_beta(template: Template, layout: Layout, basis: Basis, sky_fraction: Floats) -> Floats:
     """⟨β⟩ (parity, triplet, mode) of a sky with this bispectrum, such as a known contaminant."""
-    overlaps = separable_share(template, basis, False)
+    overlaps = overlap_share(template, basis, False)
     # The norm is not wanted, so triangles are visited only for what quadrature cannot do.
     summed = [p for p in layout.modes if p == "odd" or template.factors() is None]
     rest = SelectedTemplate(template, frozenset(s for s in template.support if s[0] in summed))
-    overlaps += block_share(rest, basis, False, (0, 1))
+    overlaps += overlap_share(rest, basis, False, (0, 1))
     return layout.pad({p: sky_fraction @ overlaps.with_modes(m) for p, m in layout.modes.items()})
 
 
 def template_arrays(
     layout: Layout,
     basis: Basis,
-    sky_fraction: Floats,
+    spectra: Spectra,
     taus: Sequence[Mapping[Parity, Floats]],
-    overlaps: Sequence[Sequence[Overlaps]],
-) -> dict[str, Floats]:
+    saved: Sequence[Sequence[Arrays]],
+    labels: Sequence[str],
+) -> Arrays:
     """The variables of the group `templates`, from τ on the full and on the observed sky.
 
-    `overlaps` are the one or two lists that `fit_templates` takes.
+    `saved` holds the arrays of the one or two lists of overlaps that `fit_templates` takes.
     """
-    tau, tau_observed = taus
+    overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
+    require_signal(labels, overlaps[0])
+    for label, own in zip(labels, overlaps[0], strict=True):
+        layout.require_sectors(label, own.support)
+    (tau, tau_observed), sky_fraction = taus, spectra.coverage.sky_fraction
     fit = fit_templates(basis, layout.modes, tau, *overlaps)
     alpha, orthonormal, whitened = {}, {}, {}
     for parity, modes in layout.modes.items():
@@ -152,6 +163,7 @@ def template_arrays(
         ),
         "correlation": fit.correlation,
         "correlation_by_triplet": fit.part_correlation,
+        "primordial_correlation": np.array([own["accuracy"] for own in saved[0]]),
     }
 
 
@@ -173,20 +185,16 @@ def _orthonormal(basis: Basis, modes: Modes, alpha: Floats) -> Floats:
     return np.nan_to_num(rotated)
 
 
-def _weight(basis: Basis, diagonal: bool) -> Floats:
-    return basis.covariance.diagonal_inverse if diagonal else basis.covariance.inverse
+def overlap_share(
+    template: Template, basis: Basis, diagonal: bool, share: tuple[int, int] | None = None
+) -> Overlaps:
+    """The `Overlaps` that quadrature gives, under the weight C⁻¹, or 1/C^XX if `diagonal`.
 
-
-def separable_share(template: Template, basis: Basis, diagonal: bool) -> Overlaps:
-    """The `Overlaps` that quadrature gives, under the weight C⁻¹, or 1/C^XX if `diagonal`."""
+    With a `share` of the triangles: the rest of them, and the exact norm, from that share.
+    """
+    weight = basis.covariance.diagonal_inverse if diagonal else basis.covariance.inverse
+    if share:
+        return overlaps_by_blocks(template, basis, weight, share=share, skip_factors=True)
     if (factors := template.factors()) is None:
         return Overlaps.zero(len(basis.sizes))
-    return overlaps_by_quadrature(factors, basis, _weight(basis, diagonal))
-
-
-def block_share(
-    template: Template, basis: Basis, diagonal: bool, share: tuple[int, int]
-) -> Overlaps:
-    """The rest of them, and the exact norm, from one share of the triangles."""
-    weight = _weight(basis, diagonal)
-    return overlaps_by_blocks(template, basis, weight, share=share, skip_factors=True)
+    return overlaps_by_quadrature(factors, basis, weight)

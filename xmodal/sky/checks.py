@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.types import POLARISATION, Floats
 from xmodal.sky.beam import pixel_window
-from xmodal.sky.maps import POLARISATION
 from xmodal.sky.masking import Masking
 from xmodal.sky.model import SkyModel
 from xmodal.sky.power import check_correlations, check_pixel_window, check_power

@@ -53,9 +53,8 @@ class Inpainter:
             coarse = _coarsen(values, grid, coarser.grid, twist)
             np.divide(coarse, known, out=coarse, where=~coarser.holes)
             coarser._fill(coarse, twist, screening, min(3 * sweeps, _MOST_SWEEPS))
-            source = coarser.grid
-            crossing, weights = _bracket(source, grid)
-            _resample(coarse, source, values, grid, crossing, weights, self.holes, twist)
+            rule = _bracket(coarser.grid, grid)
+            _resample(coarse, coarser.grid, values, grid, rule, self.holes, twist)
         overshoot = min(math.exp(-4 / sweeps), 0.75)  # as much as dies out by the last sweep
         for _ in range(sweeps):
             _relax(values, grid, self.holes, twist, screening, overshoot)
@@ -76,7 +75,8 @@ def _coarsen(values: Field, source: Grid, target: Grid, twist: complex) -> Field
     crossing = np.clip(middle[:, None] + np.arange(-1, 2), 0, source.size.size - 1)
     weights = np.tile([0.25, 0.5, 0.25], (middle.size, 1))
     coarse = np.empty(target.pixels, values.dtype)
-    _resample(values, source, coarse, target, crossing, weights, np.ones(coarse.size, bool), twist)
+    everywhere = np.ones(coarse.size, bool)
+    _resample(values, source, coarse, target, (crossing, weights), everywhere, twist)
     return coarse
 
 
@@ -93,16 +93,10 @@ def _ring_numbers(source: Grid, target: Grid) -> Floats:
 
 @kernel
 def _resample(
-    values: Field,
-    source: Grid,
-    out: Field,
-    target: Grid,
-    crossing: Ints,
-    weights: Floats,
-    wanted: Bools,
-    twist: complex,
+    values: Field, source: Grid, out: Field, target: Grid, rule: Any, wanted: Bools, twist: complex
 ) -> None:
     """Set the `wanted` pixels of `out` to weighted sums over the `crossing` source rings."""
+    crossing, weights = rule
     for ring in range(target.size.size):
         start, size = target.start[ring], target.size[ring]
         for j in range(size):

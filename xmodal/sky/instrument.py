@@ -8,8 +8,8 @@ import numpy as np
 
 from xmodal.core.covariance import square_root
 from xmodal.core.grid import Grid
-from xmodal.core.types import Complexes, Floats
-from xmodal.sky.maps import POLARISATION, synthesise
+from xmodal.core.types import POLARISATION, Complexes, Floats
+from xmodal.sky.maps import synthesise
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import anisotropic_noise
 

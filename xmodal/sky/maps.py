@@ -11,10 +11,8 @@ import numpy as np
 from xmodal.core.alm import alm_lmax
 from xmodal.core.grid import Grid
 from xmodal.core.sht import HarmonicTransform
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
-
-POLARISATION = ("E", "B")
 
 
 def synthesise(

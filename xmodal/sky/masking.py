@@ -9,10 +9,10 @@ import numpy as np
 from xmodal.core.grid import Grid, regrade
 from xmodal.core.jit import kernel
 from xmodal.core.sht import HarmonicTransform, chebyshev_nodes, refine
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
 from xmodal.sky.inpaint import Field, Inpainter, make_inpainter
-from xmodal.sky.maps import POLARISATION, scalar_fields
+from xmodal.sky.maps import scalar_fields
 
 _RINGING = 1e-3  # a smoothed mask may stray this far from [0, 1]
 _KNOWN = 0.99  # inpainting trusts the pixels where the mask is this close to its maximum

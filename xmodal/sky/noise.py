@@ -8,9 +8,9 @@ import numpy as np
 
 from xmodal.core.alm import alm_indices, white_alm
 from xmodal.core.grid import Grid, nside_of, pixel_area, regrade
-from xmodal.core.types import Floats
+from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
-from xmodal.sky.maps import POLARISATION, synthesise
+from xmodal.sky.maps import synthesise
 
 
 def white_noise_power(level_uK_arcmin: float) -> float:

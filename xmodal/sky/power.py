@@ -8,10 +8,9 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
 from xmodal.core.alm import band_edges, band_means
-from xmodal.core.types import Bools, Floats, Ints
+from xmodal.core.types import POLARISATION, Bools, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.sky.diagnosis import Comparison, likely_cause, ordering, spectrum_form
-from xmodal.sky.maps import POLARISATION
 
 _GROSS = 3.0
 _MILD = 1.15

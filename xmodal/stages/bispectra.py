@@ -20,7 +20,7 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike
 from xmodal.analysis.templates import list_templates
 from xmodal.core.digest import digest
 from xmodal.core.geometry import geometric_weight, is_triangle
-from xmodal.core.modes import all_triplets, triplet_labels
+from xmodal.core.modes import all_triplets, sectors_of, triplet_labels
 from xmodal.core.types import PARITIES, Form, Ranges
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
@@ -64,13 +64,13 @@ def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> 
     True
     """
     keys = analysis.keys if isinstance(analysis, Analysis) else read_keys(analysis)
-    variables, axes = {}, _axes(keys.names, keys.lmax)
+    variables, (coords, axes) = {}, _grid(keys.names, keys.lmax)
     for entry in analysis.templates if isinstance(analysis, Analysis) else list_templates(keys):
         built = active_cache().keep("Building templates", call(entry.build))
         key = digest(entry.key, plain(keys.theory.cosmology))
         template = LazyTemplate(built, key, keys.names, keys.ranges, form)
         variables[entry.label] = _variable(template, entry.may_be_odd, axes)
-    return xr.Dataset(variables, _coords(keys.names, keys.lmax) if variables else None)
+    return xr.Dataset(variables, coords if variables else None)
 
 
 def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.DataArray:
@@ -78,26 +78,25 @@ def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.Dat
 
     It is complex if it is angle-averaged and may have `odd` parity.
     """
-    extent = template.fields, max(high for _, high in template.ranges)
-    values = _variable(replace(template, form=form), odd, _axes(*extent))
-    return xr.DataArray(values, _coords(*extent), name="bispectrum")
+    coords, axes = _grid(template.fields, max(high for _, high in template.ranges))
+    values = _variable(replace(template, form=form), odd, axes)
+    return xr.DataArray(values, coords, name="bispectrum")
 
 
-def _coords(fields: tuple[str, ...], lmax: int) -> xr.Coordinates:
-    coords = {"triplet": triplet_labels(fields), **dict.fromkeys(DIMS[1:], np.arange(lmax + 1))}
-    return described(xr.Dataset(coords=coords)).coords
-
-
-def _axes(fields: tuple[str, ...], lmax: int) -> tuple[Any, ...]:
-    ell = da.arange(lmax + 1, chunks=CHUNK, dtype=int)
-    return da.arange(len(triplet_labels(fields)), chunks=1), "t", ell, "i", ell, "j", ell, "k"
+def _grid(fields: tuple[str, ...], lmax: int) -> tuple[xr.Coordinates, tuple[Any, ...]]:
+    """The coordinates of a bispectrum, and its axes as `da.blockwise` takes them."""
+    labels, ell = triplet_labels(fields), da.arange(lmax + 1, chunks=CHUNK, dtype=int)
+    coords = {"triplet": labels, **dict.fromkeys(DIMS[1:], np.arange(lmax + 1))}
+    axes = da.arange(len(labels), chunks=1), "t", ell, "i", ell, "j", ell, "k"
+    return described(xr.Dataset(coords=coords)).coords, axes
 
 
 def _variable(template: LazyTemplate, odd: bool, axes: tuple[Any, ...]) -> xr.Variable:
     if (form := template.form) not in ("angle-averaged", "reduced"):
         raise InputError(f'form must be "angle-averaged" or "reduced", not {form!r}')
-    if odd and form == "reduced":
-        even = task(_even_part)(template.task)
+    if odd and form == "reduced":  # the array leaves the odd part out, and so must its origin
+        sectors = sectors_of(["even"], all_triplets(len(template.fields)))
+        even = task(SelectedTemplate)(template.task, sectors)
         template = replace(template, task=even, key=digest(template.key, form))
     dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
     chunk, meta = partial(bispectrum_chunk, template.ranges, form, dtype), np.empty((0,) * 4, dtype)
@@ -135,12 +134,6 @@ def template_of(
     token = tokenize(array, label, fields, ranges) if array.chunks else uuid.uuid4().hex
     table = delayed(tabulated, name=f"table-{token}", traverse=False)
     return LazyTemplate(table, token, fields, ranges)
-
-
-def _even_part(template: Template) -> Template:
-    """The template without any odd part that its array leaves out."""
-    even = frozenset(sector for sector in template.support if sector[0] == "even")
-    return template if even == template.support else SelectedTemplate(template, even)
 
 
 def bispectrum_chunk(

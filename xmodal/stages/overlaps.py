@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from xmodal.core.types import Arrays
 from xmodal.engine.cache import Step, task
 from xmodal.modal.overlaps import Overlaps
-from xmodal.modal.projection import Projection, block_share, separable_share
+from xmodal.modal.projection import Projection, overlap_share
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.theory.template import Template
 
@@ -47,8 +47,8 @@ def by_weight(
 def _overlaps(template: Delayed, basis: Delayed, lmax: int, diagonal: bool) -> Delayed:
     """The triangles are spread over a bounded number of tasks, and added up in a fixed order."""
     count = min(-(-(lmax**3) // _TRIANGLES_PER_SHARE), _MAX_SHARES)
-    tasks = [task(separable_share)(template, basis, diagonal)]
-    tasks += [task(block_share)(template, basis, diagonal, (i, count)) for i in range(count)]
+    shares = [None, *((index, count) for index in range(count))]
+    tasks = [task(overlap_share)(template, basis, diagonal, share) for share in shares]
     while len(tasks) > 4:
         tasks = [task(_add)(*tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
     return task(_to_arrays)(template, *tasks)

@@ -1,6 +1,5 @@
 """Templates expanded in a basis, and how well it holds them."""
 
-from collections.abc import Mapping, Sequence
 from typing import get_args
 
 import dask
@@ -9,17 +8,12 @@ import xarray as xr
 
 from xmodal.analysis.basis import basis_settings
 from xmodal.analysis.inputs import Analysis
-from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import triplet_labels
-from xmodal.core.spectra import Spectra
-from xmodal.core.types import Arrays, Floats, Parity
 from xmodal.engine.cache import Step, active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, variable
-from xmodal.modal.layout import Layout
-from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.modal.projection import Projection, template_arrays
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import Bispectra, templates_of
@@ -57,7 +51,7 @@ def project(
     overlaps = by_weight(cache.each(overlaps_step(labels.identity), tasks), templates, projection)
     taus = [labels.unpad_matrix(basis[name]) for name in ("tau", "tau_observed")]
     names, keys = list(templates), [digest(own.key, projection) for own in templates.values()]
-    work = task(_expand)(labels, plain, lazy_spectra(basis), taus, overlaps, names)
+    work = task(template_arrays)(labels, plain, lazy_spectra(basis), taus, overlaps, names)
     expanded = cache.once(Step("alpha", "Expanding templates", [labels.identity, keys]), work)
 
     count, triplets = len(names), triplet_labels(labels.fields)
@@ -117,19 +111,3 @@ def keys_of(templates: xr.Dataset) -> dict[str, str]:
     """By label, a key that follows the values of each expansion; the label where none is known."""
     known = {entry[21:]: entry[:20] for entry in np.atleast_1d(templates.attrs.get("keys", []))}
     return {label: known.get(label, label) for label in templates["template"].values.tolist()}
-
-
-def _expand(
-    layout: Layout,
-    basis: Basis,
-    spectra: Spectra,
-    taus: Sequence[Mapping[Parity, Floats]],
-    saved: Sequence[Sequence[Arrays]],
-    labels: Sequence[str],
-) -> Arrays:
-    overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
-    require_signal(labels, overlaps[0])
-    for label, own in zip(labels, overlaps[0], strict=True):
-        layout.require_sectors(label, own.support)
-    arrays = template_arrays(layout, basis, spectra.coverage.sky_fraction, taus, overlaps)
-    return {**arrays, "primordial_correlation": np.array([own["accuracy"] for own in saved[0]])}

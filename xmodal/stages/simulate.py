@@ -61,11 +61,8 @@ def simulate(
         raise InputError(f"count must be 1 or more and seed 0 or more, not {count} and {seed}")
     injection = lazy_injection(basis, templates, inject) if inject else None
     simulator = task(_simulator)(lazy_spectra(basis), injection, seed)
-    numbers, axes = (
-        da.arange(count, chunks=best_batch(lmax)),
-        {"f": len(fields), "l": alm_size(lmax)},
-    )
-    meta = np.empty((0, 0, 0), complex)
+    numbers, meta = da.arange(count, chunks=best_batch(lmax)), np.empty((0, 0, 0), complex)
+    axes = {"f": len(fields), "l": alm_size(lmax)}
     data = da.blockwise(_draw, "sfl", numbers, "s", simulator, None, new_axes=axes, meta=meta)
     return label_alm(data, fields, "sim", np.arange(count))
 

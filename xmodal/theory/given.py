@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from xmodal.core.covariance import Covariance
 from xmodal.core.modes import sort_triplet, triplet_label
-from xmodal.core.types import Floats, Ints, Parity, Support, Triplet
+from xmodal.core.types import Floats, Ints, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.inspector import Grid, Inspector, Values
 from xmodal.theory.template import Factors, Template, permutation_sign
@@ -61,9 +62,8 @@ class FunctionTemplate(Template):
         They hold the coarse grid, and triangles through every multipole of every leg.
         """
         for triplet, coarse in self._coarse_grids().items():
-            ranges = [self.inspector.ranges[x] for x in triplet]
-            lines = [(axis, ells) for axis in range(3) for ells in _through_all(ranges, axis)]
-            for axis, ells in [(0, coarse), *lines]:
+            ranges = tuple(self.inspector.ranges[x] for x in triplet)
+            for axis, ells in [(0, coarse), *_lines(ranges)]:
                 used = self.inspector.used(triplet, ells)
                 values = np.where(used, self._evaluate(triplet, ells), 0)
                 yield np.moveaxis(values, axis, 0).reshape(len(ells[axis]), -1)
@@ -140,6 +140,11 @@ def _in_pairs(points: Floats, low: int, high: int) -> Ints:
     """The multipoles at and just below `points`, which give triangles of both parities."""
     ell = points.astype(int)
     return np.unique(np.clip([ell - 1, ell], low, high))
+
+
+@lru_cache(maxsize=64)  # for the many points of a scan
+def _lines(ranges: Ranges) -> list[tuple[int, Grid]]:
+    return [(axis, ells) for axis in range(3) for ells in _through_all(ranges, axis)]
 
 
 def _through_all(ranges: Sequence[tuple[int, int]], axis: int) -> Iterator[Grid]:

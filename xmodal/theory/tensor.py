@@ -18,7 +18,7 @@ from ducc0.misc import wigner3j_int
 
 from xmodal.core.bessel import bessel_matrices
 from xmodal.core.modes import all_triplets
-from xmodal.core.types import PARITIES, Arrays, Complexes, Floats, Ints, Parity, Spins
+from xmodal.core.types import CMB_FIELDS, PARITIES, Arrays, Complexes, Floats, Ints, Parity, Spins
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
@@ -26,13 +26,7 @@ from xmodal.theory.coupling import coupling_grid
 from xmodal.theory.radial import every_multipole, radial_integral
 from xmodal.theory.shapes import SHAPES
 from xmodal.theory.template import Factors, SeparableTemplate
-from xmodal.theory.transfer import (
-    DEFAULT_RESOLUTION,
-    TENSOR_FIELDS,
-    Resolution,
-    Transfers,
-    tensor_transfers,
-)
+from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers, tensor_transfers
 
 _REVISION = 2
 _FADE_START, _FADE_END = 500, 600
@@ -55,7 +49,7 @@ def tensor_template(
     resolution: Resolution = DEFAULT_RESOLUTION,
 ) -> SeparableTemplate:
     """The tensor template at fNL = 1, with both parities. It fades out from ℓ = 500 to 600."""
-    names = [field for field in fields if field in TENSOR_FIELDS]
+    names = [field for field in fields if field in CMB_FIELDS]
     if not names:
         raise InputError(
             f"the tensor template needs the field T, E or B, but [fields] has {', '.join(fields)}"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import erfc, expit
 
-from xmodal.core.types import Arrays, Floats, Ints
+from xmodal.core.types import CMB_FIELDS, Arrays, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology, check_cosmology
@@ -22,9 +22,6 @@ _USUAL_HORIZON = 14_500.0  # Mpc; a little above Planck's
 _DENSE = 60  # every multipole up to here is kept
 _SMALLEST_K = 0.1  # in units of 1/horizon: where CAMB starts
 _SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
-
-TENSOR_FIELDS = ("T", "E", "B")
-"""The fields that gravitational waves reach."""
 
 
 @dataclass(frozen=True)
@@ -229,7 +226,7 @@ def tensor_transfers(
             ell=ell,
             k=k,
             dk=np.gradient(k) * erfc((k / k[-1] - 0.8) / 0.06) / 2,
-            delta=dict(zip(TENSOR_FIELDS, delta, strict=True)),
+            delta=dict(zip(CMB_FIELDS, delta, strict=True)),
             power=2 * np.pi**2 * parameters.InitPower.As / k**3,
             horizon=results.tau0,
             distance=results.tau0 - results.tau_maxvis,
