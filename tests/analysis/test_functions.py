@@ -82,8 +82,7 @@ def test_calls_another_process_and_another_folder_change_nothing(tmp_path):
         expected.append(fingerprint_function(function))
     shutil.move(tmp_path / "old", tmp_path / "new")
     script = (
-        "from xmodal.analysis.fingerprints import fingerprint_function\n"
-        "from xmodal.analysis.functions import load_function\n"
+        "from xmodal.analysis.functions import fingerprint_function, load_function\n"
         f"for i in range({len(texts)}):\n"
         f"  own = load_function(f'{{i}}/shapes.py:b', {str(tmp_path / 'new')!r}, key='')\n"
         "  print(fingerprint_function(own))"

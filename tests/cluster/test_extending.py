@@ -189,7 +189,6 @@ def test_status(finished, capsys):
 @pytest.mark.parametrize("place", ["disk", "S3 and a cluster"])
 def test_saved_bispectra(place, analysis, inputs, store, request, monkeypatch):
     monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 10)
-    monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 10)
     templates = {"flat": campaign.template(inputs, "flat", save=True)}
     forecast = changed(analysis, templates=templates, data=None, simulations=None, experiment=None)
     url, options = store, {}

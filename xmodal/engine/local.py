@@ -11,7 +11,7 @@ from typing import Any
 import dask
 import psutil
 from dask.delayed import Delayed, delayed
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from xmodal.engine.lease import Lease
 from xmodal.errors import InputError
@@ -48,6 +48,7 @@ class Executor:
 
     def __init__(self, workers: int) -> None:
         self.sizes = [(workers, machine_memory())]
+        self._libraries = ThreadpoolController()  # slow to find, so found once
 
     @property
     def slots(self) -> int:
@@ -120,7 +121,7 @@ class Executor:
                 finished(index[key])
 
         def limit_camb() -> None:
-            threadpool_limits(self.slots, user_api="openmp")  # holds for the calling thread only
+            self._libraries.limit(limits=self.slots, user_api="openmp")  # for this thread only
 
         pool = ThreadPoolExecutor(at_once, initializer=limit_camb)
         options = {"scheduler": "threads", "callbacks": [(None, None, None, after, None)]}

@@ -99,6 +99,7 @@ class StoreCache(Cache):
         self._used: dict[str, set[str] | None] = {}  # the items to keep, or None for all
         self._waiting: dict[str, tuple[str, Any]] = {}
         self._held: dict[str, Delayed] = {}
+        self._small: dict[str, Delayed] = {}  # what `hold` has saved
         self._calls = lru_cache(None)(lambda function, argument: function(argument))
 
     def map(
@@ -149,8 +150,10 @@ class StoreCache(Cache):
         return self.checkpoints.load(name, ONLY)
 
     def hold(self, arrays: Arrays) -> Delayed:
-        step = Step("model", "", dict(arrays), on_client=True)
-        return self.once(step, call(itself, value=arrays))
+        if (key := digest(*self.compute(dict(arrays)))) not in self._small:
+            step = Step("model", "", key, on_client=True)
+            self._small[key] = self.once(step, call(itself, value=arrays))
+        return self._small[key]
 
     def share(self, value: Any) -> Delayed:
         return self.keep("", value)
