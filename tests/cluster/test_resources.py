@@ -24,6 +24,7 @@ from xmodal.core import cubic, linear
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget
 from xmodal.engine.stored import StoreCache
+from xmodal.modal.layout import Layout
 
 
 def sized(folder, lmax, nside, **tables):
@@ -54,6 +55,13 @@ def test_the_graph_does_not_grow_with_lmax(tmp_path, monkeypatch):
     (tasks, size), (more_tasks, more_size) = graphs
     assert more_tasks == tasks and more_size < size + 500
     assert size / tasks < 2000
+
+
+def test_a_layout_travels_without_its_lists_of_modes():
+    layout = Layout(("T",), (12,), frozenset({("even", (0, 0, 0))}))
+    size = len(cloudpickle.dumps(layout))
+    assert layout.modes["even"].terms and len(cloudpickle.dumps(layout)) == size
+    assert cloudpickle.loads(cloudpickle.dumps(layout)) == layout
 
 
 @pytest.mark.parametrize(("workers", "threads"), [(1, 1), (2, 1), (6, 3)])

@@ -36,9 +36,7 @@ def map_memory(analysis: Analysis) -> int:
     if analysis.nside is None:
         return harmonic
     at_once = 1 + polarised  # components in one transform
-    iterates = (
-        analysis.nside < 1024 or analysis.keys.lmax > 2 * analysis.nside
-    )  # with maps of its own
+    iterates = analysis.nside < 1024 or analysis.keys.lmax > 2 * analysis.nside  # on further maps
     working = 3 if analysis.keys.experiment.purify_b else 1 + iterates
     pixels = 12 * analysis.nside**2 * (_MAP * (components + working * at_once) + _SCRATCH)
     legendre = 16 * at_once * 4 * analysis.nside * reach

@@ -238,10 +238,9 @@ class Store:
             names += [f"{group}/.zgroup", f"{group}/.zattrs"]
             names += [f"{group}/{array}/{file}" for array in entry["arrays"] for file in _METADATA]
         known = {f"{g}/{name}": own for g, files in fresh.items() for name, own in files.items()}
-        found = {name: json.loads(known[name]) for name in names if name in known}
-        rest = [name for name in names if name not in known]
-        found |= zip(rest, for_each(self.folder.read_json, rest), strict=True)
-        content = {"metadata": {name: found[name] for name in names}, "zarr_consolidated_format": 1}
+        read = self.folder.read_json
+        found = for_each(lambda n: json.loads(known[n]) if n in known else read(n), names)
+        content = {"metadata": dict(zip(names, found, strict=True)), "zarr_consolidated_format": 1}
         self.folder.write(".zmetadata", json.dumps(content).encode())
 
 

@@ -5,7 +5,7 @@ mode) instead, with zeros where a triplet has fewer modes than the longest, or i
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,9 @@ class Layout:
     sizes: tuple[int, ...]
     sectors: Support
     identity: str = ""
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), astuple(self)  # without the lists of modes, which would swell graphs
 
     @cached_property
     def modes(self) -> dict[Parity, Modes]:
