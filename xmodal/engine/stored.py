@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from xmodal.core.digest import digest
 from xmodal.core.npz import read_npz
 from xmodal.core.types import Arrays
-from xmodal.engine.cache import ACTIVE, ONLY, Cache, Results, Step, call, itself
+from xmodal.engine.cache import ACTIVE, ONLY, Cache, Results, Step, active_cache, call, itself
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import Executor
 from xmodal.engine.progress import Reporter
@@ -273,7 +273,8 @@ class _Saved(Results):
         return delayed(load)(dask_key_name=f"load-{digest(self.name, items)}")
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
-        return [call(itself, value=self.large(*items))]  # one task, however many use it
+        held: Any = active_cache().hold({"items": np.array(items)})  # too many for the graph
+        return [call(_Stream, self.checkpoints, self.apart or self.name, held["items"])]
 
     def large(self, *items: str) -> Any:
         return _Stream(self.checkpoints, self.apart or self.name, items)
