@@ -27,6 +27,7 @@ _SIGNAL_TOLERANCE = 0.025  # cosmology, beam and calibration
 _NOISE_TOLERANCE = 0.03  # in power
 _PATTERN_TOLERANCE = 0.02  # rms; lensing, our motion and uneven beams give up to about half of it
 _VISIBLE_NOISE = 0.1  # share of the small-scale power
+_FAINTEST_CELL = 0.02  # of an open cell's power; low, since a mask may weight by the hits
 _MOST_LEAKAGE = 2.0  # with so many times the power, the variance is that of the mask's edges
 _LOCAL_SIGNAL = 7.0  # σ; typical, so that stronger ones pass too
 _NON_GAUSSIAN_ELL = 30  # a strong bispectrum adds power that falls as 1/ℓ² from about here
@@ -209,7 +210,7 @@ def _pattern(found: _Sample, wanted: _Sample, model: FieldModel, tolerance: floa
     which are also those that move local fNL most. χ² is summed over the first few, and over more.
     """
     second, fourth = wanted.moments.mean(axis=0)
-    seen = second > 0.1 * second.sum() / (second.size * model.sky_fraction)
+    seen = second > _FAINTEST_CELL * second.sum() / (second.size * model.sky_fraction)
     count, reference_count = len(found.moments), len(wanted.moments)
     ours = found.moments[:, 0, seen].mean(axis=0) / second[seen]
     theirs = wanted.moments[:, 0, seen] / second[seen]
