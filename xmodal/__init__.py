@@ -12,7 +12,7 @@ Only the names in `__all__` are public.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from xmodal.errors import InputError
+from xmodal.errors import InputError, ResultWarning
 
 if TYPE_CHECKING:
     from xmodal.api import *
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError",
+    "ResultWarning",
     "calibrate",
     "estimate",
     "gaussianity",

@@ -4,10 +4,11 @@ import argparse
 import os
 import shutil
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from xmodal.errors import InputError
+from xmodal.errors import InputError, ResultWarning
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
@@ -91,7 +92,8 @@ def _run(arguments: argparse.Namespace) -> None:
     from xmodal.view.summary import print_results
 
     options = {name: getattr(arguments, name) for name in ("overwrite", "scheduler", "workers")}
-    print_results(run(arguments.analysis, arguments.store, **options))
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):  # they are printed
+        print_results(run(arguments.analysis, arguments.store, **options))
 
 
 def _demo(arguments: argparse.Namespace) -> None:

@@ -1,8 +1,12 @@
-"""The exceptions that users are expected to meet."""
+"""The exceptions and the warnings that users are expected to meet."""
 
 
 class InputError(ValueError):
     """Something that the user gave is wrong; the message names the cause and the remedy."""
+
+
+class ResultWarning(UserWarning):
+    """A result may be wrong or mis-scaled; the message names the cause and the remedy."""
 
 
 class StorageError(OSError):

@@ -6,11 +6,12 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from xmodal.core.alm import band_edges
+from xmodal.core.grid import healpix
 from xmodal.sky.anisotropy import REFERENCE_SKIES, check_anisotropy
-from xmodal.sky.bands import band_edges
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.binned_power import AXIS_LMAX, FieldModel, summarise
-from xmodal.sky.observer import make_observer
+from xmodal.sky.masking import make_masking
 
 NSIDE, TOP = 32, 80
 ELL = np.arange(TOP + 1)
@@ -39,8 +40,8 @@ def observe(skies, fields, lmax, mask, inpaint):
     """The multipoles (field, lm) of each sky's masked maps."""
     nside = hp.npix2nside(skies[0]["T"].size)
     masks = {} if mask is None else dict.fromkeys(fields, mask)
-    observer = make_observer(list(fields), lmax, nside, masks, inpaint=inpaint)
-    return [observer.observe(maps) for maps in skies]
+    masking = make_masking(list(fields), lmax, healpix(nside), masks, inpaint=inpaint)
+    return [masking.analyse(maps) for maps in skies]
 
 
 def gaussian_alm(rng, cl):

@@ -106,16 +106,19 @@ def _check_field_tables(keys: Keys) -> None:
 
 
 def _with_functions(keys: Keys, base: str, trusted: bool) -> Keys:
-    def loaded(table: Any, key: str) -> Any:
-        if table.function is None:
+    def loaded(table: Any, key: str, name: str = "function") -> Any:
+        if getattr(table, name) is None:
             return table
         if not trusted:
             raise InputError(
-                f"{key}.function: code is run only for an analysis in a local file; copy this one "
+                f"{key}.{name}: code is run only for an analysis in a local file; copy this one "
                 "and its function to your machine, read them, and run the copy"
             )
-        function = load_function(table.function, base, key=f"{key}.function")
-        return table.model_copy(update={"function": function})
+        function = load_function(getattr(table, name), base, key=f"{key}.{name}")
+        return table.model_copy(update={name: function})
 
     templates = {name: loaded(t, f"templates.{name}") for name, t in keys.templates.items()}
-    return keys.model_copy(update={"templates": templates, "basis": loaded(keys.basis, "basis")})
+    basis, experiment = loaded(keys.basis, "basis"), loaded(keys.experiment, "experiment", "filter")
+    return keys.model_copy(
+        update={"templates": templates, "basis": basis, "experiment": experiment}
+    )

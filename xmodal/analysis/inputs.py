@@ -8,15 +8,19 @@ import numpy as np
 
 from xmodal.analysis.file import KeysLike, for_field, plain, read_keys, require_cosmology
 from xmodal.analysis.footprint import PixelSources, pixel_sources
+from xmodal.analysis.functions import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, Source
 from xmodal.analysis.skies import SkyFile, content_key, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
+from xmodal.core.digest import digest
+from xmodal.core.grid import pixel_count
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.io.files import redact
 from xmodal.io.maps import map_info
 from xmodal.modal.injection import injected_amplitudes
+from xmodal.sky.filtering import probe_filter
 from xmodal.theory.cosmology import check_cosmology
 
 
@@ -63,6 +67,11 @@ class Analysis:
     def has_maps(self) -> bool:
         """Whether any sky of the user's is a map, rather than multipoles."""
         return any(sky.kind == "maps" for sky in (*self.maps, *self.sims))
+
+    @property
+    def acts_on_pixels(self) -> bool:
+        """Whether [experiment] has a mask, a pattern of noise or a filter."""
+        return bool(any(self.pixels.values()) or self.keys.experiment.filter)
 
     @property
     def masks_alms(self) -> bool:
@@ -208,7 +217,8 @@ def _check_sky_fraction(keys: Keys, pixels: PixelSources, has_maps: bool) -> Non
     simulations = keys.simulations
     by_default = simulations.count is None and (simulations.inject or simulations.linear_term)
     simulates = (simulations.count or by_default) and not (simulations.maps or simulations.alms)
-    if (keys.experiment.sky_fraction or 1) < 1 and (any(pixels.values()) or has_maps or simulates):
+    in_pixels = any(pixels.values()) or keys.experiment.filter
+    if (keys.experiment.sky_fraction or 1) < 1 and (in_pixels or has_maps or simulates):
         raise InputError(
             "experiment.sky_fraction is for forecasts, and for alms that are already masked; with "
             "maps or xmodal's own simulations, give experiment.mask instead"
@@ -249,4 +259,13 @@ def _settings(
         "experiment.inpaint": experiment.inpaint,
         "experiment.purify_b": experiment.purify_b,
         "experiment.sky_fraction": experiment.sky_fraction,
+        **({"experiment.filter": _filter_identity(keys, nside)} if experiment.filter else {}),
     }
+
+
+def _filter_identity(keys: Keys, nside: int | None) -> str:
+    if nside is None:
+        raise InputError("experiment.filter acts on maps; give experiment.nside")
+    count = 3 if {"E", "B"} & set(keys.names) else 1
+    values = probe_filter(keys.experiment.filter, count, pixel_count(nside))
+    return digest(nside, fingerprint_function(keys.experiment.filter), fingerprint_values(values))

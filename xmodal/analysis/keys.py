@@ -183,6 +183,7 @@ class Experiment(Table):
     mask: ByField = {}
     hits: ByField = {}
     variance: ByField = {}
+    filter: Any = None
     inpaint: bool = True
     purify_b: bool = False
     nside: Integer | None = Field(default=None, ge=1, le=8192)

@@ -28,7 +28,7 @@ def footprint_memory(analysis: Analysis) -> int:
 
 def map_memory(analysis: Analysis) -> int:
     """Bytes that reading or simulating one sky and turning it into multipoles take."""
-    fields, in_pixels = analysis.keys.names, any(analysis.pixels.values())
+    fields, in_pixels = analysis.keys.names, analysis.acts_on_pixels
     polarised = bool({"E", "B"} & set(fields))
     components = len(set(fields) - {"E", "B"}) + 2 * polarised
     reach = analysis.reach if in_pixels else analysis.keys.lmax
@@ -79,7 +79,7 @@ def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, 
         sectors = choice.sectors(count).union(*(entry.sectors for entry in analysis.templates))
         layout = Layout(keys.names, sizes, sectors)
     needs = {"the covariance of the modes; lower basis.size": tau_memory(layout)}
-    if analysis.maps or analysis.sims or keys.simulations.count or any(analysis.pixels.values()):
+    if analysis.maps or analysis.sims or keys.simulations.count or analysis.acts_on_pixels:
         needs["one map; lower lmax or nside"] = batch_memory(analysis, layout, 1)
     return needs
 

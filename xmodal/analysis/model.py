@@ -46,7 +46,7 @@ def make_model(analysis: Analysis, *, in_pixels: bool, notes: list[str]) -> SkyM
 
 def check_model(analysis: Analysis) -> None:
     """Refuse bad spectra, beams and noise before anything else is computed or written."""
-    model = make_model(analysis, in_pixels=any(analysis.pixels.values()), notes=[])
+    model = make_model(analysis, in_pixels=analysis.acts_on_pixels, notes=[])
     if not analysis.pixels["variance"]:  # which may supply the noise, once it is read
         _ = model.spectra().covariance
 

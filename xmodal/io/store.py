@@ -23,6 +23,7 @@ from zarr.storage import MemoryStore
 from xmodal.errors import InputError, StorageError
 from xmodal.io.files import Origin, redact, resolve
 from xmodal.io.folder import Folder, for_each
+from xmodal.io.identity import with_basis_id
 
 FORMAT_VERSION = 1
 
@@ -212,6 +213,8 @@ class Store:
                 for variable in node.variables.values():
                     if node.path == "/results" or variable.nbytes < load_below:
                         variable.load()
+                if (identity := _unmarked_basis(node)) is not None:
+                    node.dataset = with_basis_id(node.to_dataset(inherit=False), identity)
         return tree
 
     def _write_json(self, name: str, value: Any) -> None:
@@ -285,6 +288,12 @@ def require_replaceable(url: str, mark: str, kind: str) -> None:
             f"this file is no {kind} of xmodal's, so it is not replaced; remove it, or choose "
             "another name"
         )
+
+
+def _unmarked_basis(node: xr.DataTree) -> str | None:
+    """The first release gave the basis of β and α in their attributes alone."""
+    named = (own.attrs.get("basis") for own in node.data_vars.values() if "mode" in own.dims)
+    return None if "basis_id" in node.coords else next(filter(None, named), None)
 
 
 def _descriptions_and_rest(names: Collection[str]) -> tuple[set[str], set[str]]:

@@ -65,7 +65,11 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "chi2_probability_simulated": ((), "probability of a larger chi2, by the simulations", "1"),
     "mask_response": (("template",), "response on the masked sky over the sky fraction's", "1"),
     "mask_response_error": (("template",), "standard error of mask_response", "1"),
-    "scatter": (("template",), "standard deviation of fnl over the simulations", "1"),
+    "response_accuracy": (("template", "part"), "relative error of one part's response", "1"),
+    "injected_correlation": (("template",), "of the simulated with the exact template", "1"),
+    "sigma_accuracy": (("template",), "relative standard error of sigma", "1"),
+    "mode_variance": (MODE_DIMS, "variance of each whitened mode over that by tau_observed", "1"),
+    "leg_response": (("field", "ell"), "response of one leg beyond the sky fraction", "1"),
     "fnl_simulated": ((), "amplitude in each simulation", "1"),
     "peak_significance": ((), "largest |fnl| / sigma in the scan", "1"),
     "peak_probability": ((), "share of simulations with a higher peak anywhere", "1"),
@@ -78,6 +82,7 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
 for _suffix, (_dims, _meaning) in ESTIMATORS.items():
     _VARIABLES[f"fnl{_suffix}"] = _dims, f"amplitude: {_meaning}", "1"
     _VARIABLES[f"sigma{_suffix}"] = _dims, f"predicted error: {_meaning}", "1"
+    _VARIABLES[f"scatter{_suffix}"] = _dims, f"standard deviation in simulations: {_meaning}", "1"
     _VARIABLES[f"lensing_bias{_suffix}"] = _dims, f"bias from lensing: {_meaning}", "1"
 
 _COORDINATES = {
@@ -136,8 +141,8 @@ def require_order(dataset: xr.Dataset, name: str, **labels: Iterable[Any]) -> No
 
 def is_in_scans(name: str) -> bool:
     """Whether a variable or a dimension of a scan's group has this name."""
-    starts = "fnl", "sigma", "lensing_bias", "correlation", "peak_"
-    others = "scatter", "primordial_correlation", "corrected_significance"
+    starts = "fnl", "sigma", "scatter", "lensing_bias", "correlation", "peak_"
+    others = "primordial_correlation", "corrected_significance"
     dims = "template", "triplet", "map", "sim"
     return name in (*others, *dims) or (name in _VARIABLES and name.startswith(starts))
 

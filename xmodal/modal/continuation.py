@@ -2,7 +2,8 @@
 
 A mask moves signal into the range in use as well as out of it. Were the bispectrum cut off at the
 ends of that range, a simulation would count only the loss, and a real sky would come out too high.
-So each leg of every mode is continued from its value at the nearer end.
+So a template is expanded over wider ranges, as far as it has values. From there on, each leg of
+every mode is continued from its value at the nearer end.
 """
 
 from dataclasses import dataclass, replace
@@ -11,17 +12,37 @@ from functools import cached_property
 import numpy as np
 
 from xmodal.core.alm import resize_alm
-from xmodal.core.covariance import pseudo_inverse
+from xmodal.core.covariance import Covariance, pseudo_inverse
 from xmodal.core.types import Bools, Complexes, Floats, Ints, Precision, Ranges
 from xmodal.modal.injection import Injection
 from xmodal.sky.model import SkyModel
 
 _FAINTEST_BEAM = 1e-3  # of its value at lmax; beyond that there is nothing to move
+_LEAKING_WIDTH = 16  # multipoles; most of what a mask moves across lmax comes from this near
 
 
 def continued_lmax(lmax: int) -> int:
     """The highest multipole from which a mask moves much below `lmax`."""
     return lmax + 32 + lmax // 8
+
+
+def continued_ranges(model: SkyModel) -> Ranges:
+    """The widest ranges about those in use from which a mask can move signal into them."""
+    ranges, power = [], model.covariance.diagonal(axis1=1, axis2=2)
+    for index, (low, high) in enumerate(model.ranges):
+        beam = model.beam[: continued_lmax(high) + 1, index]
+        absent = (power[: len(beam), index] <= 0) | (beam <= _FAINTEST_BEAM * beam[high])
+        ends = np.r_[1, np.flatnonzero(absent), len(beam)]
+        ranges.append((int(ends[ends < low].max()) + 1, int(ends[ends > high].min()) - 1))
+    return tuple(ranges)
+
+
+def fitting_covariance(model: SkyModel, ranges: Ranges) -> Covariance:
+    """The weight for expanding a template over wider `ranges`: less, the further beyond lmax."""
+    power = replace(model, ranges=ranges).spectra().covariance.matrix.diagonal(axis1=1, axis2=2)
+    beyond = np.maximum(np.c_[: len(power)] - [high for _, high in model.ranges], 0)
+    weighted = power * np.hypot(1, beyond / _LEAKING_WIDTH)
+    return Covariance(model.used_fields, ranges, weighted[:, :, None] * np.eye(len(ranges)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +52,7 @@ class ContinuedSky:
     Parameters
     ----------
     ranges
-        (lmin, lmax) of each field.
+        (lmin, lmax) of each field, within which the bispectrum is given.
     signal, beam
         C_ℓ in µK² and the transfer function, shape (ℓ, field).
     covariance
@@ -47,13 +68,16 @@ class ContinuedSky:
     is_continued: bool
 
     @classmethod
-    def of(cls, model: SkyModel, is_cut: bool) -> "ContinuedSky":
-        """The fields in use of a model. Only a cut sky needs the bispectrum beyond their ranges."""
-        ell = slice((continued_lmax(model.lmax) if is_cut else model.lmax) + 1)
+    def of(cls, model: SkyModel, is_continued: bool, given: Ranges) -> "ContinuedSky":
+        """The fields in use of a model, for a bispectrum with values in the `given` ranges."""
+        ell = slice((continued_lmax(model.lmax) if is_continued else model.lmax) + 1)
+        ranges = tuple(
+            (min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(given, model.ranges, strict=True)
+        )
         used = slice(len(model.ranges))
         signal = model.signal.diagonal(axis1=1, axis2=2)[ell, used]
         covariance = model.covariance[ell, used, used]
-        return cls(model.ranges, signal, model.beam[ell, used], covariance, is_cut)
+        return cls(ranges, signal, model.beam[ell, used], covariance, is_continued)
 
     @property
     def lmax(self) -> int:

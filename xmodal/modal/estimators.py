@@ -7,6 +7,9 @@ import numpy as np
 from xmodal.core.linalg import estimable_inverse, marginal_inverse
 from xmodal.core.types import Floats
 
+_SCATTER_TOLERANCE = 0.15
+_FEW_SIMULATIONS, _GROSS_SCATTER = 10, 4.0
+
 
 def _estimator(response: Floats, covariance: Floats, suffix: str) -> Floats:
     """The linear map from scores to amplitudes, shape (template[, part], template, part).
@@ -41,6 +44,13 @@ def errors(response: Floats, covariance: Floats, suffix: str) -> Floats:
     """The standard deviation of `amplitudes`; Eqs. (5.4) and (5.12) on the full sky."""
     matrix = _estimator(response, covariance, suffix)
     return np.sqrt((np.tensordot(matrix, covariance, 2) * matrix).sum(axis=(-2, -1)))
+
+
+def contradicts(ratio: Any, count: int) -> Any:
+    """Whether `count` simulations that scatter by `ratio` times σ show σ to be wrong."""
+    if count < _FEW_SIMULATIONS:
+        return ratio > _GROSS_SCATTER
+    return abs(ratio - 1) > max(_SCATTER_TOLERANCE, 3.5 / np.sqrt(2 * count))
 
 
 def _reciprocal(values: Any) -> Floats:

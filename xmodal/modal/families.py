@@ -40,6 +40,8 @@ class BasisChoice:
         By field, the user's functions q, shape (function, ℓ from 0).
     radial
         The cosmology whose two radial functions of the local shape join a Legendre basis.
+    largest
+        A size at which to stop growing, and to settle for the correlation that it gives.
     """
 
     kind: Kind = "adapted"
@@ -49,6 +51,7 @@ class BasisChoice:
     parity: str | None = None
     custom: Mapping[str, Floats] = field(default_factory=dict)
     radial: Cosmology | None = None
+    largest: int | None = None
 
     def __post_init__(self) -> None:
         if (self.size is not None and self.size < 1) or not 0 < self.correlation <= 1:

@@ -69,7 +69,7 @@ class _Search:
         """The basis that `choice` asks for; an `InputError` if none reaches its correlation."""
         if choice.size and choice.size >= max(self.dictionary.sizes):
             return self.dictionary
-        final = choice.size or self._largest_size()
+        final = choice.size or min(self._largest_size(), choice.largest or MAX_MODES)
         goal = None if choice.size else choice.correlation
         size, trial, history = choice.size or min(_FIRST_SIZE, final), None, []
         while True:
@@ -99,7 +99,7 @@ class _Search:
 
     def _require(self, basis: Basis, correlation: Floats, choice: BasisChoice) -> None:
         worst = int(np.argmin(correlation))
-        if correlation[worst] < choice.correlation - 1e-9:
+        if correlation[worst] < choice.correlation - 1e-9 and not choice.largest:
             raise InputError(
                 f"basis.correlation: the {choice.kind} basis cannot reach {choice.correlation} for "
                 f"the template '{self.labels[worst]}'; with {max(basis.sizes)} functions per "

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmodal.core.alm import mix_fields
-from xmodal.core.basis import Basis
 from xmodal.core.cubic import cubic_gradient
 from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet, triplet_labels
-from xmodal.core.types import Complexes, Floats, Parity, Precision
+from xmodal.core.types import Complexes, Floats, Parity, Precision, Ranges
 from xmodal.errors import InputError
 from xmodal.modal.layout import Layout
 
@@ -27,12 +26,12 @@ class Injection:
     filters: Floats
     amplitudes: Mapping[Parity, Floats]
 
-    @classmethod
-    def from_alpha(cls, layout: Layout, basis: Basis, alpha: Floats, sizes: Floats) -> "Injection":
-        """From `alpha_by_triplet` and the amplitude of each part, shape (template, part)."""
-        flat = layout.unpad(np.tensordot(sizes, alpha, 2))
-        amplitudes = {p: own * layout.modes[p].multiplicity for p, own in flat.items() if own.any()}
-        return cls(layout, basis.filters, amplitudes)
+    @property
+    def ranges(self) -> Ranges:
+        """The first and the last ℓ at which each field has a leg."""
+        fields = np.split(self.filters, np.cumsum(self.layout.sizes)[:-1])
+        present = (np.flatnonzero(legs.any(axis=0)) for legs in fields)
+        return tuple((int(ell[0]), int(ell[-1])) for ell in present)
 
     def non_gaussian_part(
         self, alm: Complexes, inverse: Floats, precision: Precision = "double", *, threads: int = 1
@@ -48,6 +47,24 @@ class Injection:
             form = self.filters, self.layout.modes[parity], amplitudes / 18
             added += cubic_gradient(weighted, *form, precision=precision, threads=threads)
         return added
+
+
+@dataclass(frozen=True)
+class Injectable:
+    """Templates expanded in the modes of `layout`, whose legs are `filters`.
+
+    `alpha` has shape (template, part, parity, triplet, mode).
+    """
+
+    layout: Layout
+    filters: Floats
+    alpha: Floats
+
+    def injection(self, sizes: Floats) -> Injection:
+        """The sum of the parts with these amplitudes, shape (template, part)."""
+        flat, modes = self.layout.unpad(np.tensordot(sizes, self.alpha, 2)), self.layout.modes
+        amplitudes = {p: own * modes[p].multiplicity for p, own in flat.items() if own.any()}
+        return Injection(self.layout, self.filters, amplitudes)
 
 
 def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str, ...]) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from xmodal.core.basis import Basis
 from xmodal.core.geometry import spin_ratio
+from xmodal.core.gram import mode_gram
 from xmodal.core.linalg import GramSolver
 from xmodal.core.types import Floats, Ints, Parity, Spins, Support, Triplet
 from xmodal.modal.layout import Layout
@@ -52,6 +53,13 @@ def mode_amplitudes(
     flat = layout.unpad(np.asarray(beta))
     solved = {parity: GramSolver(tau[parity]).solve(flat[parity]) for parity in layout.modes}
     return layout.pad(solved) / np.reshape(sky_fraction, (-1, 1))
+
+
+def observed_gram(layout: Layout, basis: Basis, leg_response: Floats) -> dict[Parity, Floats]:
+    """What takes the place of τ in Eq. (5.16) if each leg responds by `leg_response` (field, ℓ)."""
+    root = np.sqrt(leg_response).T
+    weight = basis.covariance.inverse * root[:, :, None] * root[:, None, :]
+    return {p: mode_gram(basis.filters, weight, modes) for p, modes in layout.modes.items()}
 
 
 def resum(layout: Layout, basis: Basis, amplitudes: Floats, index: tuple[int, ...]) -> Expansion:

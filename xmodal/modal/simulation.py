@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmodal.core.alm import mix_fields, resize_alm, white_alm
+from xmodal.core.alm import alm_indices, cross_spectra, mix_fields, resize_alm, white_alm
 from xmodal.core.types import Arrays, Complexes, Floats, Precision
 from xmodal.errors import InputError
 from xmodal.modal.continuation import ContinuedSky
@@ -13,7 +13,7 @@ from xmodal.modal.injection import Injection
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
-NOISE, RESPONSE = 1, 2
+NOISE, RESPONSE, VARIANCE, LEGS, REFERENCE = range(1, 6)
 """Streams of random numbers apart from that of the skies."""
 
 
@@ -27,12 +27,22 @@ def gaussian_alm(root: Floats, seed: int, number: int) -> Complexes:
     return mix_fields(root, white_alm(generator(seed, number), root.shape[1], len(root) - 1))
 
 
+def fixed_power_alm(root: Floats, rng: np.random.Generator) -> Complexes:
+    """Like `gaussian_alm`, but with the power at each ℓ held at its mean.
+
+    What is quadratic in the sky keeps its mean, and loses much of its scatter.
+    """
+    white = white_alm(rng, root.shape[1], len(root) - 1)
+    power = cross_spectra(white).diagonal(axis1=1, axis2=2).T
+    return mix_fields(root, white / np.sqrt(power)[:, alm_indices(len(root) - 1)[0]])
+
+
 @dataclass(frozen=True)
 class Simulator:
     """The realisations of one seed. Their Gaussian part is the same whatever is injected."""
 
     instrument: Instrument
-    injection: Injection | None
+    injections: Sequence[Injection]
     seed: int
     precision: Precision = "double"
 
@@ -40,7 +50,7 @@ class Simulator:
         """Whole skies (field, lm) of all the model's fields, with beam and even noise."""
         model = self.instrument.even_model
         skies = (gaussian_alm(self.instrument.root, self.seed, int(number)) for number in numbers)
-        if self.injection is None:
+        if not self.injections:
             yield from skies
             return
         # Even noise takes part: the bispectrum is the same, and second-order terms are smaller.
@@ -52,12 +62,13 @@ class Simulator:
                 "simulations.inject: with hits or variance a bispectrum is added to the signal "
                 "alone, whose spectra must then be positive definite without the noise"
             ) from None
-        added = ContinuedSky.of(model, self.instrument.is_cut).non_gaussian_part(
-            self.injection, np.stack([alm[:used] for alm in drawn]), self.precision, threads=threads
-        )
-        for alm, extra in zip(drawn, added, strict=True):
-            alm[:used] += resize_alm(extra, len(model.beam) - 1)
-            yield alm
+        gaussian = np.stack([alm[:used] for alm in drawn])
+        for injection in self.injections:
+            sky = ContinuedSky.of(model, self.instrument.mixes_multipoles, injection.ranges)
+            added = sky.non_gaussian_part(injection, gaussian, self.precision, threads=threads)
+            for alm, extra in zip(drawn, added, strict=True):
+                alm[:used] += resize_alm(extra, len(model.beam) - 1)
+        yield from drawn
 
     def observe(
         self, weighting: Weighting, numbers: Sequence[int], *, threads: int = 1

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
+from xmodal.core.alm import band_edges
 from xmodal.core.types import Bools, Floats
-from xmodal.sky.bands import band_edges
 from xmodal.sky.binned_power import AXIS_LMAX, FieldModel, count_orders, sum_bands
 
 REFERENCE_SKIES = 16

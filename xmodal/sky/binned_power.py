@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from xmodal.core.alm import alm_indices, resize_alm
+from xmodal.core.alm import alm_indices, band_edges, resize_alm
 from xmodal.core.types import Complexes, Floats, Ints
-from xmodal.sky.bands import band_edges
 
 AXIS_LMAX = 20  # the axes are 7° apart, which is too coarse for smaller scales
 _AXES = ducc0.healpix.Healpix_Base(8, "RING")

@@ -6,11 +6,13 @@ import numpy as np
 
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.sky.beam import pixel_window
+from xmodal.sky.binned_power import FieldModel
 from xmodal.sky.masking import Masking
 from xmodal.sky.model import SkyModel
 from xmodal.sky.power import check_correlations, check_pixel_window, check_power
 
 _MOST_ZEROS = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
+_LEAST_TRANSFER = 0.4
 
 
 def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
@@ -31,6 +33,25 @@ def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
 def mean_power(spectra: Floats, mask_overlaps: Floats) -> Floats:
     """Ĉ_ℓ / ⟨m²⟩, shape (field, ℓ), from the `spectra` (ℓ, field, field) of a masked sky."""
     return spectra.diagonal(axis1=1, axis2=2).T / np.c_[mask_overlaps.diagonal()]
+
+
+def undo_filter(spectra: Floats, transfer: Floats, expected: Floats) -> Floats:
+    """Ĉ_ℓ as it would be unfiltered, given the share of power (ℓ, field) that a filter leaves.
+
+    Where little is left there is nothing to check, so the `expected` spectra stand in.
+    """
+    root = np.sqrt(np.where(transfer > _LEAST_TRANSFER, transfer, np.nan))
+    undone = spectra / (root[:, :, None] * root[:, None, :])
+    return np.where(np.isnan(undone), expected, undone)
+
+
+def field_models(model: SkyModel, mask_overlaps: Floats) -> list[FieldModel]:
+    """What the checks of anisotropy take of each field in use."""
+    spectra = model.spectra()
+    return [
+        FieldModel(name, spectra.signal[:, x, x], spectra.noise[:, x], *own, mask_overlaps[x, x])
+        for x, (name, own) in enumerate(zip(spectra.fields, spectra.ranges, strict=True))
+    ]
 
 
 def compare_spectra(

@@ -9,6 +9,7 @@ import numpy as np
 from xmodal.core.covariance import square_root
 from xmodal.core.grid import Grid
 from xmodal.core.types import POLARISATION, Complexes, Floats
+from xmodal.sky.filtering import Filter, filter_maps
 from xmodal.sky.maps import synthesise
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import anisotropic_noise
@@ -33,6 +34,8 @@ class Instrument:
         Whether a part of the sky is masked.
     stokes
         Whether E and B are mapped as Q and U, rather than as scalars.
+    filter
+        What the maps go through, noise and all.
     """
 
     model: SkyModel
@@ -40,6 +43,12 @@ class Instrument:
     noise_pattern: Mapping[str, Floats] = field(default_factory=dict)
     is_cut: bool = False
     stokes: bool = True
+    filter: Filter | None = None
+
+    @property
+    def mixes_multipoles(self) -> bool:
+        """Whether signal can move from one ℓ to another on its way to the estimator."""
+        return self.is_cut or self.filter is not None
 
     def observe(
         self, alm: Complexes, rng: np.random.Generator | None = None, *, threads: int = 1
@@ -48,7 +57,7 @@ class Instrument:
 
         Where pixels would change nothing, the multipoles are the data.
         """
-        if self.is_cut or (rng and self.noise_pattern):
+        if self.mixes_multipoles or (rng and self.noise_pattern):
             return self.make_maps(alm, rng, threads=threads)
         return alm
 
@@ -66,7 +75,7 @@ class Instrument:
             )
             for name, values in noise.items():
                 maps[name] += values
-        return maps
+        return filter_maps(self.filter, maps) if self.filter else maps
 
     @cached_property
     def even_model(self) -> SkyModel:

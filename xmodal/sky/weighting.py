@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, resize_alm
+from xmodal.core.alm import alm_indices, alm_lmax, resize_alm
+from xmodal.core.sht import HarmonicTransform
 from xmodal.core.types import Complexes, Floats
 from xmodal.sky.instrument import Data
 from xmodal.sky.masking import Masking
@@ -41,6 +42,18 @@ class Weighting:
             data = self.masking.analyse(data, threads=threads)
         lmax, fields = len(self.inverse_beam) - 1, self.inverse_beam.shape[1]
         return resize_alm(data[:fields], lmax) * self.inverse_beam.T[:, alm_indices(lmax)[0]]
+
+    def modulate(self, alm: Complexes, power: int) -> Complexes:
+        """`apply` to a whole sky whose fields are multiplied, as scalars, by m^power / ⟨m³⟩."""
+        assert self.masking is not None
+        rows, grid = alm[: len(self.masking.fields)].copy(), self.masking.grid
+        transform = HarmonicTransform(grid, alm_lmax(alm.shape[1]), 0)
+        for field, mask in self.masking.masks.items():
+            row = rows[self.masking.fields.index(field)]
+            values = transform.synthesis(row[None])
+            values *= mask**power * (4 * np.pi / np.sum(mask**3 * grid.pixel_area, dtype=float))
+            row[:] = transform.quadrature(values)[0]
+        return self.apply(rows)
 
     @cached_property
     def mask_overlaps(self) -> Floats:

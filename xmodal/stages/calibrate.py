@@ -1,48 +1,55 @@
-"""The response of the estimator to each template on the observed sky."""
+"""What a mask or a filter does to the mean and the variance of every score."""
 
-import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import getitem
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.limits import batch_memory
 from xmodal.core.basis import Basis
-from xmodal.core.spectra import Spectra
-from xmodal.core.types import Arrays, Floats
+from xmodal.core.digest import digest
+from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.engine.cache import Step, active_cache, call, task
-from xmodal.io.variables import Labelled, as_dataset, variable
+from xmodal.errors import InputError
+from xmodal.io.variables import Labelled, as_dataset, declared_dims, variable
+from xmodal.modal import variance
 from xmodal.modal.beta import BetaIntegrals
-from xmodal.modal.injection import Injection
+from xmodal.modal.injection import Injectable
 from xmodal.modal.layout import Layout
+from xmodal.modal.probes import Probes
 from xmodal.modal.projection import mean_beta
-from xmodal.modal.response import correct_response, default_rounds, response_round
+from xmodal.modal.response import Aim, Rounds, most_rounds, response_arrays, response_round
 from xmodal.sky.instrument import Instrument
+from xmodal.sky.model import SkyModel
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.basis import lazy_basis
-from xmodal.stages.estimate import aligned_templates, part_scores
-from xmodal.stages.labels import ModeLabels, lazy_arrays
+from xmodal.stages.estimate import aligned_templates, score_weights
+from xmodal.stages.injection import Source, lensing_source, sources_of
+from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays
 from xmodal.stages.measure import lazy_integrals
 from xmodal.stages.project import keys_of
-from xmodal.stages.simulate import alpha_of
-from xmodal.stages.spectra import lazy_spectra
-from xmodal.stages.survey import survey_of
+from xmodal.stages.survey import is_uniform, simulation_count, survey_of
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.secondary import lensing_template
 
-_FEWEST_GROUPS = 4  # of rounds; each is one checkpoint for each template
-_GROUP_LMAX = 400  # from here on a round is worth a task of its own
+_PASSES = 3  # a first look, the rounds that its error calls for, and any that are still missing
+_SHARES = 4  # of each pass; each is a task and a checkpoint
 
 
 def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> xr.Dataset:
-    """The result of `project`, normalised by the response of an analysis's mask and weighting.
+    """The result of `project`, normalised for an analysis's mask, filter and weighting.
 
-    That response takes the place of F in Eqs. (3.19) and (5.10). It is measured by simulation, and
-    `mask_response` is its ratio to that by the sky fraction. On the whole sky nothing changes.
+    Under a mask or a filter, simulations measure the `response`, which takes the place of F in
+    Eqs. (3.19) and (5.10), and the `score_covariance`, which gives σ. They also measure what
+    `reconstruct` and `gaussianity` need. Unless the analysis ignores it, `beta_lensing` is added.
 
     Examples
     --------
@@ -51,75 +58,186 @@ def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> x
     ('template',)
     """
     templates, basis = aligned_templates(as_dataset(templates)), as_dataset(basis)
-    analysis, labels = read_analysis(analysis, templates=False), ModeLabels.of(basis)
-    keys, survey, lmax = keys_of(templates), survey_of(analysis), analysis.keys.lmax
-    rounds, precision = analysis.keys.simulations.response_rounds, analysis.keys.compute.precision
-    rounds = default_rounds(lmax) if rounds is None else rounds
-    if labels.sky != "masked" or not rounds or not keys:
-        return templates
-    count = min(max(_FEWEST_GROUPS, rounds * lmax // _GROUP_LMAX), rounds)
-    items = {
-        f"{key}-{group}": (row, range(group, rounds, count))
-        for group in range(count)
-        for row, key in enumerate(keys.values())
-    }
-    step = Step(
-        "response",
-        "Response to the mask",
-        [labels.identity, survey.settings, rounds, precision],
-        batch=len(keys),
-        memory=lambda *_: batch_memory(analysis, labels, 4, injects=True),
-        counts="responses to the mask",
-    )
-    inputs = lazy_integrals(basis, precision), survey.instrument, survey.weighting
-    results = active_cache().map(step, _rounds, items, *inputs, alpha_of(templates, labels))
-    by_template = [f"{key}-{group}" for key in keys.values() for group in range(count)]
-    shape = len(keys), rounds, 2, *labels.shape
-    values = da.from_delayed(task(_stacked)(results.load(by_template), shape), shape, float)
-    beta = labels.dataset({"beta": variable("beta", values, ["injected", "round", "sky"])})["beta"]
-    scores = part_scores(beta, templates).transpose("sky", "round", "template", "part", ...)
-    templates = templates.sel(template2=list(keys))
-    fisher = templates["fisher"].transpose("template", "part", "template2", "part2").data
-    found = task(correct_response)(fisher, basis["sky_fraction"].data, scores.data)
-    shapes = dict.fromkeys(["mask_response", "mask_response_error"], (len(keys),))
-    arrays = lazy_arrays(found, {"response": fisher.shape, **shapes})
-    return templates.assign({name: variable(name, own) for name, own in arrays.items()})
+    analysis, labels = read_analysis(analysis), ModeLabels.of(basis)
+    templates = templates.sel(template2=templates["template"].values)
+    labels.check(templates["alpha"], "the templates' alpha")
+    if fields_and_ranges(basis) != (analysis.keys.names, analysis.keys.ranges):
+        raise InputError("the basis was made for other [fields] than those of this analysis")
+    measurement, arrays = _Measurement(templates, basis, labels, analysis), {}
+    if is_measured := _is_measured(analysis, labels):
+        if not (analysis.has_maps or analysis.acts_on_pixels):
+            raise InputError("the basis was made for a masked sky, but this analysis has no mask")
+        arrays = measurement.response() | measurement.variance()
+    if analysis.lensing_bias != "ignore":
+        arrays["beta_lensing"] = measurement.lensing(is_measured)
+    found = labels.dataset({name: variable(name, own) for name, own in arrays.items()})
+    calibrated = templates.assign({name: found[name].variable for name in arrays})
+    if is_measured:
+        whitened = templates["alpha_whitened"]
+        rescaled = whitened * _whitened_scale(calibrated) / _whitened_scale(templates)
+        calibrated["alpha_whitened"] = rescaled.assign_attrs(whitened.attrs)
+    return calibrated.assign_attrs(lensing_bias=analysis.lensing_bias)
 
 
-def lensing_beta(analysis: Analysis, basis: xr.Dataset) -> xr.DataArray:
-    """The mean β that lensing causes."""
-    labels, cosmology = (
-        ModeLabels.of(basis),
-        require_cosmology(analysis.keys, "theory.lensing_bias"),
-    )
-    work = call(
-        _lensing, lazy_basis(basis), lazy_spectra(basis), layout=labels, cosmology=cosmology
-    )
-    step = Step("lensing", "Lensing bias", [labels.identity, plain(analysis.keys.theory.cosmology)])
-    values = lazy_arrays(active_cache().once(step, work), {"beta": labels.shape})["beta"]
-    return labels.dataset({"beta_lensing": variable("beta_lensing", values)})["beta_lensing"]
+def _is_measured(analysis: Analysis, labels: ModeLabels) -> bool:
+    """A run with no skies is a forecast, which is by the sky fraction unless it asks for more."""
+    keys = analysis.keys
+    if (rounds := keys.simulations.response_rounds) == 0:
+        return False
+    is_forecast = active_cache().is_run and not (analysis.maps or simulation_count(analysis))
+    is_masked = labels.sky == "masked" or (analysis.pixels["mask"] and not is_uniform(analysis))
+    return bool(keys.experiment.filter or (is_masked and (rounds or not is_forecast)))
 
 
-def _lensing(basis: Basis, spectra: Spectra, layout: Layout, cosmology: Cosmology) -> Arrays:
+def _whitened_scale(templates: xr.Dataset) -> Any:
+    if "mode_variance" not in templates:
+        return 1.0
+    return templates["mask_response"] / templates["mode_variance"] ** 0.5
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    """Each method gives lazy arrays by the name of their variable."""
+
+    templates: xr.Dataset
+    basis: xr.Dataset
+    labels: ModeLabels
+    analysis: Analysis
+
+    def response(self) -> dict[str, da.Array]:
+        """By rounds of simulation for each entry of [templates]."""
+        sources = sources_of(self.templates, self.basis, self.analysis)
+        weights, fisher = self._weights, self._fisher
+        aims = [task(_own_aim)(own.probes, weights, fisher, own.rows) for own in sources]
+        rounds = self._rounds("response", "responses to the mask", sources, aims)
+        entries = [(own.rows, done) for own, done in zip(sources, rounds, strict=True)]
+        found = task(response_arrays)(entries, weights, fisher, self.basis["sky_fraction"].data)
+        reached = task(_by_row)([own.rows for own in sources], [s.correlation for s in sources])
+        names = "response", "mask_response", "mask_response_error", "response_accuracy"
+        return self._lazy(found, *names) | self._lazy(reached, "injected_correlation")
+
+    def variance(self) -> dict[str, da.Array]:
+        """Those of the scores and the modes, with the response of one leg."""
+        keys, cache, survey = self.analysis.keys, active_cache(), survey_of(self.analysis)
+        pools = range(variance.count_pools(keys.lmax, keys.simulations.response_rounds))
+        step = replace(self._step("variance", "Errors on this sky", variance.POOL), rounded=True)
+        items = {str(number): number for number in pools}
+        samples = cache.map(step, _pools, items, *self._inputs).load(list(items))
+        tau = self.labels.unpad_matrix(self.basis["tau_observed"])
+        found = task(variance.variance_arrays)(samples, self.labels, tau, self._weights)
+
+        count = variance.count_leg_skies(keys.lmax)
+        shares = {str(share): range(share, count, _SHARES) for share in range(_SHARES)}
+        step = self._step("legs", "Response by multipole", 1)
+        sums = cache.map(step, _leg_powers, shares, *self._inputs[1:]).load(list(shares))
+        legs = task(variance.leg_response)(sums, count, task(SkyModel.from_arrays)(survey.model))
+        names = "score_covariance", "sigma_accuracy", "mode_variance"
+        return self._lazy(found, *names) | self._lazy(legs, "leg_response")
+
+    def lensing(self, is_measured: bool) -> da.Array:
+        """The mean β that lensing causes: by rounds, or else by the sky fraction."""
+        cosmology = require_cosmology(self.analysis.keys, "theory.lensing_bias")
+        work = call(_lensing, lazy_basis(self.basis), layout=self.labels, cosmology=cosmology)
+        key = [self.labels.identity, plain(self.analysis.keys.theory.cosmology), "by part"]
+        parts = task(getitem)(active_cache().once(Step("lensing", "Lensing", key), work), "beta")
+        beta = task(np.tensordot)(self.basis["sky_fraction"].data, parts, 1)
+        if is_measured and (keys := keys_of(self.templates)):
+            source, full = lensing_source(self.basis, self.analysis), task(np.sum)(parts, 0)
+            aim = task(Aim.of_bias)(source.probes, self._weights, self._fisher, full)
+            source = replace(source, key=digest(list(keys.values())))  # they decide the rounds
+            beta = task(_observed)(*self._rounds("bias", "", [source], [aim]), full)
+        return da.from_delayed(beta, self.labels.shape, float)
+
+    def _rounds(
+        self, kind: str, counts: str, sources: Sequence[Source], aims: Sequence[Delayed]
+    ) -> list[Delayed]:
+        """The `Rounds` of each source, in passes that follow from the error of those before."""
+        cache, keys = active_cache(), self.analysis.keys
+        wanted, most = keys.simulations.response_rounds, most_rounds(keys.lmax)
+        title = "Response to the mask" if counts else "Lensing bias on this sky"
+        step = replace(self._step(kind, title, 8), counts=counts)
+        results: list[Any] = [[] for _ in sources]
+        for number in range(1 if wanted else _PASSES):
+            items: list[dict[str, Any]] = []
+            for source, aim, done in zip(sources, aims, results, strict=True):
+                to_do = task(Rounds.of)(source.probes, aim, done).to_do(wanted, most, pure=True)
+                # Outside a run nothing is computed yet, so some shares may turn out to be empty.
+                shares = min(len(*cache.compute(to_do)), _SHARES) if cache.is_run else _SHARES
+                inputs = source.injectable, source.probes
+                names = (f"{source.key}-{number}-{share}" for share in range(shares))
+                items.append({k: (*inputs, to_do[i::_SHARES]) for i, k in enumerate(names)})
+            merged = {name: item for own in items for name, item in own.items()}
+            found = cache.map(step, _rounds, merged, *self._inputs)
+            results = [
+                found.load(list(own)) + done if own else done
+                for own, done in zip(items, results, strict=True)
+            ]
+        return [
+            task(Rounds.of)(s.probes, *own) for s, *own in zip(sources, aims, results, strict=True)
+        ]
+
+    def _step(self, kind: str, title: str, skies: int) -> Step:
+        keys, settings = self.analysis.keys, survey_of(self.analysis).settings
+        key = [self.labels.identity, settings, keys.simulations.response_rounds]
+        need = partial(batch_memory, self.analysis, self.labels, skies, injects=skies == 8)
+        return Step(kind, title, [*key, keys.compute.precision], memory=lambda *_: need())
+
+    def _lazy(self, arrays: Delayed, *names: str) -> dict[str, da.Array]:
+        sizes = {**self.basis.sizes, **self.templates.sizes}
+        return lazy_arrays(
+            arrays, {k: tuple(sizes[dim] for dim in declared_dims(k)) for k in names}
+        )
+
+    @property
+    def _inputs(self) -> tuple[Delayed, ...]:
+        survey, precision = survey_of(self.analysis), self.analysis.keys.compute.precision
+        return lazy_integrals(self.basis, precision), survey.instrument, survey.weighting
+
+    @property
+    def _weights(self) -> Any:
+        """Of the scores, shape (template, part, β)."""
+        weights = self.labels.check(score_weights(self.templates), "alpha")
+        data = weights.transpose("template", "part", ...).data
+        return task(np.reshape)(data, (*data.shape[:2], int(np.prod(self.labels.shape))))
+
+    @property
+    def _fisher(self) -> Any:
+        return task(np.asarray)(self.templates["fisher"].transpose(*declared_dims("fisher")).data)
+
+
+def _own_aim(probes: Probes, weights: Floats, fisher: Floats, rows: Sequence[int]) -> Aim:
+    return Aim.of_templates(probes, weights[rows], fisher[rows][:, :, rows])
+
+
+def _by_row(rows: Sequence[Sequence[int]], values: Sequence[Floats]) -> Arrays:
+    return {"injected_correlation": np.hstack([[], *values])[np.argsort(np.hstack([[], *rows]))]}
+
+
+def _lensing(basis: Basis, layout: Layout, cosmology: Cosmology) -> Arrays:
     template = lensing_template(cosmology, layout.fields, basis.covariance.lmax)
-    return {"beta": mean_beta(template, layout, basis, spectra.coverage.sky_fraction)}
+    return {"beta": mean_beta(template, layout, basis, np.eye(layout.shape[1]))}
+
+
+def _observed(rounds: Rounds, full_sky: Floats) -> Floats:
+    excess = rounds.probes.coordinates.sum(axis=(0, 1)) @ rounds.excess
+    return rounds.ratio * full_sky + excess.reshape(full_sky.shape)
 
 
 def _rounds(
-    items: Sequence[tuple[int, range]],
+    items: Sequence[tuple[Injectable, Probes, Ints]],
     integrals: BetaIntegrals,
     instrument: Instrument,
     weighting: Weighting,
-    alpha: Floats,
 ) -> Iterator[Arrays]:
-    """⟨β⟩ (round, 2, parity, triplet, mode) of each item: a row of `alpha`, and some rounds."""
-    whole, modes = np.ones((1, alpha.shape[1])), (integrals.layout, integrals.basis)
     measure = partial(response_round, integrals, instrument, weighting)
-    for numbers, group in itertools.groupby(items, key=lambda item: item[1]):
-        injections = [Injection.from_alpha(*modes, alpha[[row]], whole) for row, _ in group]
-        found = [list(measure(injections, number)) for number in numbers]
-        yield from ({"beta": beta} for beta in np.swapaxes(found, 0, 1))
+    for injectable, probes, to_do in items:
+        beta = [measure(injectable.injection(probes.sizes[k]), k, n) for k, n in to_do.tolist()]
+        yield {"probe": to_do[:, 0], "beta": np.array(beta)}
 
 
-def _stacked(results: Sequence[Arrays], shape: tuple[int, ...]) -> Floats:
-    return np.concatenate([arrays["beta"] for arrays in results]).reshape(shape)
+def _pools(numbers: Sequence[int], *inputs: Any) -> Iterator[Arrays]:
+    return ({"beta": variance.pool_samples(number, *inputs)} for number in numbers)
+
+
+def _leg_powers(shares: Sequence[range], *inputs: Any) -> Iterator[Arrays]:
+    return ({"power": variance.leg_power(numbers, *inputs)} for numbers in shares)

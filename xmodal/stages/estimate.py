@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import special
 
 from xmodal.engine.cache import active_cache
-from xmodal.errors import InputError
+from xmodal.errors import InputError, ResultWarning
+from xmodal.io.identity import is_of_basis
 from xmodal.io.variables import (
     ESTIMATORS,
     MODE_DIMS,
@@ -41,7 +42,8 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     Returns
     -------
     results
-        `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`.
+        `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`;
+        after `calibrate`, any `lensing_bias` too, which is subtracted from maps if it says so.
         An amplitude without information is NaN, as is the marginal one of a template that is
         a combination of the others to within the accuracy of templates.
 
@@ -56,16 +58,25 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     is_masked = "masked" in (beta.attrs.get("sky"), templates["alpha_by_triplet"].attrs.get("sky"))
     if is_masked and "mask_response" not in templates and not active_cache().is_run:
         warnings.warn(
-            "the sky is masked, but these templates are normalised by the sky fraction alone, "
+            "the sky is masked or filtered, but these templates allow for the sky fraction alone, "
             "which can put fNL off by tens of per cent; use calibrate(templates, basis, analysis)",
+            ResultWarning,
             stacklevel=2,
         )
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
     matrices = chosen["response"], chosen["score_covariance"]
     results: dict[str, xr.DataArray] = {}
+    lensing = (
+        part_scores(templates["beta_lensing"], templates) if "beta_lensing" in templates else None
+    )
+    is_subtracted = templates.attrs.get("lensing_bias") == "subtract" and "map" in beta.coords
+    if lensing is not None and is_subtracted:
+        scores = scores - lensing
     for suffix in ESTIMATORS:
         results[f"fnl{suffix}"] = _by_estimator(amplitudes, suffix, *matrices, scores)
         results[f"sigma{suffix}"] = _by_estimator(errors, suffix, *matrices)
+        if lensing is not None:
+            results[f"lensing_bias{suffix}"] = _by_estimator(amplitudes, suffix, *matrices, lensing)
     for name in ("correlation", "correlation_by_triplet"):
         results[name] = templates[name].reset_coords(drop=True)
     return described(xr.Dataset(results))
@@ -103,14 +114,20 @@ def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
 def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
     """S_I = Σ α_I β / 6, Eq. (5.6), over (..., template, part), for `aligned_templates`."""
     alpha = templates["alpha_by_triplet"]
-    same_basis = beta.attrs.get("basis", alpha.attrs.get("basis")) == alpha.attrs.get("basis")
+    identity = alpha.attrs.get("basis", "")
+    same_basis = all(is_of_basis(own, str(own.name), identity) for own in (alpha, beta))
     if not same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
         raise InputError("beta and the templates were not made with the same basis")
     beta = in_order(beta, "beta", **{dim: alpha[dim].values.tolist() for dim in MODE_DIMS})
-    labels = alpha["triplet"].values
+    weights = score_weights(templates).reset_coords(drop=True)
+    return xr.dot(beta.reset_coords(drop=True), weights, dim=MODE_DIMS)
+
+
+def score_weights(templates: xr.Dataset) -> xr.DataArray:
+    """α / 6, times the number of orderings of each mode's triplet."""
+    alpha, labels = templates["alpha_by_triplet"], templates["triplet"].values
     orderings = [(1, 3, 6)[len(set(t.split("-") if "-" in t else t)) - 1] for t in labels]
-    weights = alpha * xr.DataArray(orderings, {"triplet": labels}) / 6
-    return xr.dot(beta.reset_coords(drop=True), weights.reset_coords(drop=True), dim=MODE_DIMS)
+    return alpha * xr.DataArray(orderings, {"triplet": labels}) / 6
 
 
 def tail_probability(observed: xr.DataArray, simulated: xr.DataArray) -> xr.DataArray:

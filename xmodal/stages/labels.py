@@ -14,6 +14,7 @@ from xmodal.core.modes import all_triplets, triplet_label, triplet_labels
 from xmodal.core.types import Floats, Parity, Ranges
 from xmodal.engine.cache import task
 from xmodal.errors import InputError
+from xmodal.io.identity import is_of_basis, with_basis_id
 from xmodal.io.variables import MODE_DIMS, described, in_order, require_order, variable
 from xmodal.modal.layout import Layout
 
@@ -82,7 +83,7 @@ def sky_of(spectra: xr.Dataset) -> str:
 
 @dataclass(frozen=True)
 class ModeLabels(Layout):
-    """A `Layout` that reads and writes labelled arrays. `sky` is "masked" under a mask."""
+    """A `Layout` that reads and writes labelled arrays. `sky` is "masked" if cut or filtered."""
 
     sky: str = "whole"
 
@@ -128,7 +129,9 @@ class ModeLabels(Layout):
             if "mode" in own.dims:
                 own.attrs |= {"basis": self.identity, "basis_shape": list(self.shape)}
                 own.attrs["sky"] = self.sky
-        return described(xr.Dataset(variables, {**self.coords, **coords}))
+        return with_basis_id(
+            described(xr.Dataset(variables, {**self.coords, **coords})), self.identity
+        )
 
     def pad_matrix(self, flat: Delayed) -> da.Array:
         """From lazy (mode, mode) by parity to (parity, triplet, mode, triplet2, mode2)."""
@@ -166,7 +169,7 @@ class ModeLabels(Layout):
                 f"{name} does not span the (parity, triplet, mode) = {self.shape} of this "
                 f"basis; its sizes are {dict(array.sizes)}"
             )
-        if array.attrs.get("basis", self.identity) != self.identity:
+        if not is_of_basis(array, name, self.identity):
             raise InputError(f"{name} was made with another basis")
         triplets, modes = triplet_labels(self.fields), range(self.shape[2])
         ordered = in_order(array, name, parity=self.modes, triplet=triplets, mode=modes)

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, cast
+from dataclasses import replace
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -19,15 +20,18 @@ from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Complexes
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
-from xmodal.errors import InputError
-from xmodal.io.variables import Labelled
+from xmodal.errors import InputError, ResultWarning
+from xmodal.io.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
-from xmodal.sky.checks import compare_spectra, find_zeros, mean_power
+from xmodal.sky.checks import compare_spectra, find_zeros, mean_power, undo_filter
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.alm import Skies, label_alm
-from xmodal.stages.labels import with_origin
+from xmodal.stages.estimate import aligned_templates
+from xmodal.stages.injection import true_injections
+from xmodal.stages.labels import sky_of, with_origin
 from xmodal.stages.project import keys_of
+from xmodal.stages.references import binned, filter_transfer
 from xmodal.stages.simulate import lazy_injection
 from xmodal.stages.survey import as_input, simulation_count, survey_of
 
@@ -60,7 +64,8 @@ def load_maps(
     if files:
         names, sources = [sky.key for sky in files], {sky.key: as_input(sky) for sky in files}
         policy = keys.data.check_power, not active_cache().is_run
-        inputs: tuple[Any, ...] = survey.instrument, survey.weighting, *policy
+        inputs: tuple[Any, ...] = survey.instrument, survey.weighting, filter_transfer(analysis)
+        inputs += policy
         skies = Skies(names, sources, read_skies, inputs, title, analysis)
     else:
         simulator, identity = lazy_simulator(analysis, basis, templates)
@@ -77,13 +82,17 @@ def lazy_simulator(
     analysis: Analysis, basis: Labelled | None, templates: Labelled | None
 ) -> tuple[Delayed, str]:
     """The `Simulator` of an analysis, and a key for its seed and for what it injects."""
-    table, injection, injected = analysis.keys.simulations, None, {}
+    table, injections, injected, variant = analysis.keys.simulations, [], {}, {}
     if table.inject:
-        injection = lazy_injection(basis, templates, table.inject)
-        keys = keys_of(cast(xr.Dataset, templates))
+        injections = [lazy_injection(basis, templates, table.inject)]
+        assert templates is not None and basis is not None
+        templates, basis = aligned_templates(as_dataset(templates)), as_dataset(basis)
+        keys = keys_of(templates)
         injected = {keys[label]: amplitude for label, amplitude in table.inject.items()}
-    inputs = survey_of(analysis).instrument, injection, table.seed, analysis.keys.compute.precision
-    return task(Simulator)(*inputs), digest(table.seed, injected, {})  # as first released
+        if sky_of(basis) == "masked":
+            injections, variant = true_injections(templates, basis, analysis), {"values": "true"}
+    inputs = survey_of(analysis).instrument, injections, table.seed, analysis.keys.compute.precision
+    return task(Simulator)(*inputs), digest(table.seed, injected, variant)
 
 
 def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled) -> None:
@@ -93,7 +102,7 @@ def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled)
     """
     known, survey = {sky.key for own in recalled.skies.values() for sky in own}, survey_of(analysis)
     new = ([sky for sky in own if sky.key not in known] for own in (analysis.maps, analysis.sims))
-    inputs = survey.instrument, survey.weighting, True, False
+    inputs = survey.instrument, survey.weighting, filter_transfer(analysis), True, False
     tasks = [call(_stack, [as_input(own[0])], *inputs, make=read_skies) for own in new if own]
     if tasks and analysis.keys.data.check_power:
         cache.run("Checking power", [task(len)(t) for t in tasks], memory=map_memory(analysis))
@@ -103,6 +112,7 @@ def read_skies(
     files: Sequence[SkyFile],
     instrument: Instrument,
     weighting: Weighting,
+    filtered: Arrays | None,
     check: bool,
     warn: bool,
     threads: int,
@@ -110,23 +120,29 @@ def read_skies(
     """Each sky's weighted "alm", its "power", and the "notes", "warnings" and "fault" on it.
 
     A fault is a gross mismatch with the model, and is an `InputError` if there is a `check`.
-    Otherwise it is recorded, for a later run that turns the check on.
+    Otherwise it is recorded, for a later run that turns the check on. A run does not `warn` here:
+    it records the warnings, and the binned power for further checks.
     """
     for sky in files:
         alm, notes, fault = _read(sky, instrument, weighting, threads)
         spectra, overlaps, found = cross_spectra(alm), weighting.mask_overlaps, []
+        model, power = instrument.model, mean_power(spectra, overlaps)
+        if filtered:
+            expected = model.spectra().covariance.matrix * overlaps
+            spectra = undo_filter(spectra, filtered["transfer"], expected)
         try:
             if not fault:
-                found = compare_spectra(spectra, instrument.model, overlaps, sky.label, sky.nside)
+                found = compare_spectra(spectra, model, overlaps, sky.label, sky.nside)
         except InputError as error:
             fault = " Note, ".join([f"{error}.", *sky.notes])  # an assumption is often the cause
         if check and fault:
             raise InputError(fault)
         for text in found if check and warn else ():
-            warnings.warn(text, stacklevel=1)
+            warnings.warn(text, ResultWarning, stacklevel=1)
         texts = {"notes": notes, "warnings": found, "fault": fault}
         records = {name: np.array(own, str) for name, own in texts.items()}
-        yield {"alm": alm, "power": mean_power(spectra, overlaps), **records}
+        records |= {} if warn or fault else binned(alm, model, weighting, threads)
+        yield {"alm": alm, "power": power, **records}
 
 
 def _read(
@@ -135,7 +151,8 @@ def _read(
     model = instrument.model
     if sky.kind == "alms" or weighting.masking is None:
         alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
-        return weighting.apply(instrument.observe(alm, threads=threads), threads=threads), notes, ""
+        data = replace(instrument, filter=None).observe(alm, threads=threads)  # it is filtered
+        return weighting.apply(data, threads=threads), notes, ""
     maps, where = sky.read_maps(model.used_fields), f"{sky.table}.maps: {sky.name}"
     try:
         alm = weighting.apply(maps.components, threads=threads)

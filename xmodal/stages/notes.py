@@ -7,13 +7,18 @@ import numpy as np
 from xmodal.analysis.inputs import Analysis
 from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.beta import same_realisation
+from xmodal.modal.estimators import contradicts
 from xmodal.sky.leakage import leakage_ratio
+from xmodal.stages.labels import sky_of
+from xmodal.stages.references import anisotropy_warnings
 from xmodal.stages.results import Results
 from xmodal.stages.survey import is_uniform, survey_of, wants_linear_term
 
 _FEW_SIMULATIONS = 50
 _POOR_CORRELATION = 0.9
 _NOTABLE_LEAKAGE = 0.1  # of the B power in use
+_POOR_ACCURACY = 0.05
+_POOR_INJECTION = 0.98
 _MOST_REPEATS = 3
 
 
@@ -27,6 +32,7 @@ def notes_and_warnings(results: Results) -> dict[str, list[str]]:
     if analysis.keys.data.check_power:
         warnings += [str(text) for record in records for text in record.get("warnings", ())]
     warnings += [*_statistical_warnings(results), *_scatter_warnings(results)]
+    warnings += [*_accuracy_warnings(results), *anisotropy_warnings(analysis, results.records)]
     return {"notes": _condense(notes), "warnings": _condense(warnings)}
 
 
@@ -67,11 +73,13 @@ def _result_notes(results: Results) -> Iterator[str]:
     for sky, count in zip(results.analysis.maps, _repeats(results, "data"), strict=False):
         if count:
             yield f"{sky.label} is one of the simulations, and is left out of its own linear term."
-    if "mask_response" in (templates := results.calibrated):
+    if "mask_response" in (templates := results.unscanned) and templates.sizes["template"]:
         names = "template", "mask_response", "mask_response_error"
         rows = zip(*(templates[name].values for name in names), strict=True)
         listed = ", ".join(f"{label} {ratio:.3f} ± {error:.3f}" for label, ratio, error in rows)
         yield f"The mask's effect beyond the sky fraction is divided out ({listed})."
+    elif not results.beta and sky_of(results.basis) == "masked":
+        yield "The forecast is by the sky fraction; set simulations.response_rounds to simulate it."
     if "sigma_marginal" in (found := results.estimates[0]):
         for label in found["template"].values[found["sigma_marginal"].isnull().values]:
             yield f"{label}: it is a combination of other templates, so has no marginal amplitude."
@@ -110,17 +118,42 @@ def _statistical_warnings(results: Results) -> Iterator[str]:
 def _scatter_warnings(results: Results) -> Iterator[str]:
     """Where the simulations' scatter is further from sigma than their number can explain."""
     found, count = results.estimates[0], len(results.records.get("simulations", ()))
-    if "scatter" not in found or count < 10:
+    if "scatter" not in found:
         return
     cause = (
         "a strong injection adds variance of its own, most of all at low multipoles"
         if results.analysis.injected.any()
         else "quote the scatter, and check that the spectra describe the simulations"
     )
-    ratios = (found["scatter"] / found["sigma"]).values
-    for label, ratio in zip(found["template"].values, ratios, strict=True):
-        if abs(ratio - 1) > max(0.15, 3.5 / np.sqrt(2 * count)):
-            yield f"{label}: the simulations scatter by {ratio:.2f} sigma; {cause}."
+    for suffix in ("", "_alone") if found.sizes["triplet"] > 1 else ("",):
+        ratios = (found[f"scatter{suffix}"] / found[f"sigma{suffix}"]).to_series()
+        for label, ratio in ratios[contradicts(ratios, count)].items():
+            name = ", ".join(np.atleast_1d(label))
+            yield f"{name}: the simulations scatter by {ratio:.2f} sigma; {cause}."
+
+
+def _accuracy_warnings(results: Results) -> Iterator[str]:
+    """Where the simulations of `calibrate` have fallen short."""
+    templates, asked = results.templates, results.analysis.keys.simulations.response_rounds
+    if "mask_response" not in templates:
+        if results.beta and sky_of(results.basis) == "masked":
+            yield "With response_rounds = 0 the mask is allowed for by the sky fraction alone."
+        return
+    remedy = "raise or leave out" if asked else "set a higher"
+    errors = {
+        "its normalisation": templates["mask_response_error"] / abs(templates["mask_response"]),
+        "the normalisation of a triplet": templates["response_accuracy"].max("part"),
+        "sigma": templates["sigma_accuracy"],
+    }
+    for what, error in errors.items():
+        for label, own in error[error > _POOR_ACCURACY].to_series().items():
+            yield (
+                f"{label}: {what} is known only to {own:.0%}; {remedy} "
+                "simulations.response_rounds to improve it."
+            )
+    correlation = templates["injected_correlation"]
+    for label in correlation["template"].values[correlation.values < _POOR_INJECTION]:
+        yield f"{label}: simulations hold it only roughly, so its response may be off by a few %."
 
 
 def _condense(remarks: Iterable[str]) -> list[str]:

@@ -1,23 +1,30 @@
 """What β says with no template: the bispectrum itself, and a blind test of Gaussianity."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from xmodal.core.types import Form
-from xmodal.engine.cache import task
+from xmodal.engine.cache import active_cache, task
+from xmodal.errors import ResultWarning
 from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
-from xmodal.modal.reconstruction import mode_amplitudes, resum, whiten_padded
+from xmodal.modal.reconstruction import mode_amplitudes, observed_gram, resum, whiten_padded
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 
 
 def reconstruct(
-    beta: xr.DataArray | Labelled, basis: Labelled, *, form: Form = "angle-averaged"
+    beta: xr.DataArray | Labelled,
+    basis: Labelled,
+    *,
+    form: Form = "angle-averaged",
+    templates: Labelled | None = None,
 ) -> xr.DataArray:
-    """The estimated bispectrum Σ (τ⁻¹β) Q of Eq. (5.16), over the sky fraction.
+    """The estimated bispectrum Σ (τ⁻¹β) Q of Eq. (5.16), over the response of its legs.
 
     Parameters
     ----------
@@ -27,6 +34,8 @@ def reconstruct(
         The basis that it was measured with.
     form
         `"angle-averaged"` for B, which is imaginary on odd triangles; `"reduced"` for the even b.
+    templates
+        From `calibrate`, for a masked or filtered sky. A store's basis has all that is needed.
 
     Returns
     -------
@@ -43,12 +52,13 @@ def reconstruct(
     basis = as_dataset(basis)
     layout, (fields, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
     beta = layout.check(beta_of(beta), "beta")
-    tau, fractions = layout.unpad_matrix(basis["tau"]), basis["sky_fraction"].data
-    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, fractions)
-    plain, leading = lazy_basis(basis), beta.shape[:-3]
+    plain, leading, tau = lazy_basis(basis), beta.shape[:-3], layout.unpad_matrix(basis["tau"])
+    if (legs := _calibration("leg_response", basis, templates, layout)) is not None:
+        tau = task(observed_gram)(layout, plain, legs.transpose("field", "ell").data)
+    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, basis["sky_fraction"].data)
     sums = (task(resum)(layout, plain, amplitudes, index) for index in np.ndindex(leading))
-    templates = (LazyTemplate(own, own.key, fields, ranges) for own in sums)
-    arrays = [bispectrum_array(own, odd="odd" in layout.modes, form=form) for own in templates]
+    lazy = (LazyTemplate(own, own.key, fields, ranges) for own in sums)
+    arrays = [bispectrum_array(own, odd="odd" in layout.modes, form=form) for own in lazy]
     if not leading:
         return arrays[0]
     data = da.stack([array.data for array in arrays]).reshape(*leading, *arrays[0].shape)
@@ -57,11 +67,14 @@ def reconstruct(
     return xr.DataArray(data, {**arrays[0].coords, **coords}, dims, "bispectrum", arrays[0].attrs)
 
 
-def gaussianity(beta: xr.DataArray | Labelled, basis: Labelled) -> xr.Dataset:
+def gaussianity(
+    beta: xr.DataArray | Labelled, basis: Labelled, *, templates: Labelled | None = None
+) -> xr.Dataset:
     """Whitened mode amplitudes and their χ² = βᵀ (6τ)⁻¹ β: a test of Gaussianity with no template.
 
     β is cubic in the map, so χ² follows the χ² law only where each function spans many multipoles.
-    For a basis that singles out the lowest ones, compare with simulations instead.
+    For a basis that singles out the lowest ones, compare with simulations instead. On a masked or
+    filtered sky each mode has its measured variance, from `templates` as in `reconstruct`.
 
     Returns
     -------
@@ -78,9 +91,27 @@ def gaussianity(beta: xr.DataArray | Labelled, basis: Labelled) -> xr.Dataset:
     layout = ModeLabels.of(basis)
     beta = layout.check(beta_of(beta), "beta")
     tau = layout.unpad_matrix(basis["tau_observed"])
-    values = task(whiten_padded)(layout, tau, beta.data)
-    whitened = beta.copy(data=da.from_delayed(values, beta.shape, float))
+    values = da.from_delayed(task(whiten_padded)(layout, tau, beta.data), beta.shape, float)
+    if (variance := _calibration("mode_variance", basis, templates, layout)) is not None:
+        values = values / variance.transpose(*MODE_DIMS).data ** 0.5
+    whitened = beta.copy(data=values)
     chi2, dof = (whitened**2).sum(MODE_DIMS), whitened.notnull().sum(MODE_DIMS)
     probability = xr.apply_ufunc(special.chdtrc, dof, chi2, dask="allowed")
     variables = {"chi2": chi2, "chi2_dof": dof, "chi2_probability": probability}
     return described(xr.Dataset({"beta_whitened": whitened, **variables}))
+
+
+def _calibration(
+    name: str, basis: xr.Dataset, templates: Labelled | None, layout: ModeLabels
+) -> xr.DataArray | None:
+    """A variable that `calibrate` has measured, with a warning if it is needed and missing."""
+    if templates is not None and name in templates:
+        layout.check((basis := as_dataset(templates))["alpha"], "the templates' alpha")
+    if name not in basis and layout.sky == "masked" and not active_cache().is_run:
+        warnings.warn(
+            "the sky is masked or filtered, and this result allows for the sky fraction alone; "
+            "pass templates=calibrate(templates, basis, analysis)",
+            ResultWarning,
+            stacklevel=3,
+        )
+    return basis.get(name)

@@ -107,7 +107,7 @@ class Record:
 
     def changed_settings(self, settings: Mapping[str, Any]) -> list[str]:
         """Those of these keys that the store has another value for."""
-        old = self.data.get("settings", {})
+        old = {"experiment.filter": None, **self.data["settings"]} if self.data else {}
         return [key for key, value in _as_json(settings).items() if old.get(key, value) != value]
 
     def refuse(self, changed: list[str]) -> None:
@@ -160,6 +160,7 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
 
 def _settings(analysis: Analysis) -> dict[str, Any]:
     return {
+        "experiment.filter": None,
         **analysis.settings,
         **basis_settings(analysis),
         "theory.lensing_bias": analysis.lensing_bias == "subtract",

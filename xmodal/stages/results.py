@@ -24,6 +24,7 @@ from xmodal.stages.measure import records_of
 from xmodal.stages.reconstruct import gaussianity
 
 _FNL = [f"fnl{suffix}" for suffix in ESTIMATORS]
+_OF_THE_SKY = "leg_response", "mode_variance"  # a store keeps them with its basis
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,6 @@ class Results:
     bispectra: xr.Dataset
     basis: xr.Dataset
     templates: xr.Dataset
-    calibrated: xr.Dataset
-    lensing: xr.DataArray | None
     beta: Mapping[str, xr.Dataset]
     records: Mapping[str, Sequence[Arrays]]
 
@@ -46,20 +45,25 @@ class Results:
         """By name, with `results` last: it is there only if all that it rests on is."""
         analysis, names, entries = self.analysis, cache.names, self.analysis.templates
         saved = [own.label for own in entries if analysis.keys.templates[own.entry].save]
-        key = digest(names["alpha"], names.get("response"), list(self.bispectra), saved)
-        templates = Group(key, partial(described, self.calibrated))
+        sky = [names.get(kind) for kind in ("response", "variance", "lensing", "bias")]
+        key, own = digest(names["alpha"], sky, list(self.bispectra), saved), self.unscanned.copy()
+        del own.attrs["lensing_bias"]
+        basis = self.basis.assign({k: self.templates[k].variable for k in _OF_THE_SKY if k in own})
+        own = own.drop_vars([*_OF_THE_SKY, "beta_lensing"], errors="ignore")
+        templates = Group(key, partial(described, own))
         if saved:
             ell = dict.fromkeys(["ell1", "ell2", "ell3"], self.basis["ell"].values)
-            rows = [self.bispectra[own] for own in self.calibrated["template"].values]
-            make = partial(described, self.calibrated.assign_coords(ell))
+            rows = [self.bispectra[label] for label in own["template"].values]
             write = partial(write_bispectra, cache, rows, saved)
-            templates = Group(key, make, ("bispectrum",), write)
+            templates = Group(
+                key, partial(described, own.assign_coords(ell)), ("bispectrum",), write
+            )
         groups = {
-            "basis": Group(self.basis.attrs["basis"], self.basis.copy),
+            "basis": Group(self.basis.attrs["basis"] + (names.get("variance") or ""), basis.copy),
             "templates": templates,
         }
         labels = [sky.label for sky in analysis.maps]
-        key = digest(key, cache.progress, labels, analysis.lensing_bias, names.get("lensing"))
+        key = digest(key, cache.progress, labels, analysis.lensing_bias)
         makers = {"data": self._data, "simulations": self._simulations}
         groups |= {table: Group(key, makers[table]) for table in self.beta}
         for entry in dict.fromkeys(own.entry for own in entries if own.point):
@@ -70,9 +74,14 @@ class Results:
         return groups | {"results": Group(key, self._results)}
 
     @cached_property
+    def unscanned(self) -> xr.Dataset:
+        """The templates that are no point of a scan."""
+        return _select(self.templates, [t.label for t in self.analysis.templates if not t.point])
+
+    @cached_property
     def estimates(self) -> tuple[xr.Dataset, xr.Dataset]:
         """`_estimates` of the templates outside scans."""
-        return self._estimates(self.calibrated)
+        return self._estimates(self.unscanned)
 
     def _estimates(self, templates: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         """The results of the data with the predicted errors, and the amplitudes in simulations."""
@@ -81,16 +90,10 @@ class Results:
         found = {table: estimate(beta, templates) for table, beta in self.beta.items()}
         blank = templates["alpha"].isel(template=0, drop=True)
         results = found["data"] if "data" in found else estimate(blank, templates).drop_vars(_FNL)
-        if self.lensing is not None:
-            # Both β and the response are by the sky fraction here, so their errors largely cancel.
-            bias = estimate(self.lensing, _select(self.templates, templates["template"].values))
-            for name in _FNL:
-                results[name.replace("fnl", "lensing_bias")] = bias[name]
-                if self.analysis.lensing_bias == "subtract" and name in results:
-                    results[name] = results[name] - bias[name]
         simulated = found["simulations"][_FNL] if "simulations" in found else xr.Dataset()
         if simulated.sizes.get("sim", 0) > 1:
-            results["scatter"] = simulated["fnl"].std("sim", ddof=1)
+            for name in _FNL:
+                results[name.replace("fnl", "scatter")] = simulated[name].std("sim", ddof=1)
         return results.assign_attrs(lensing_bias=self.analysis.lensing_bias), simulated
 
     @cached_property
@@ -98,7 +101,8 @@ class Results:
         """`gaussianity` by table, of all skies at once since it factorises τ."""
         beta = [own["beta"].rename({own["beta"].dims[0]: "sky"}) for own in self.beta.values()]
         whole = xr.concat([own.drop_vars("sky") for own in beta], "sky")
-        (tests,), found = active_cache().compute(gaussianity(whole, self.basis)), {}
+        tests = gaussianity(whole, self.basis, templates=self.templates).drop_vars("basis_id")
+        (tests,), found = active_cache().compute(tests), {}
         for table, own in zip(self.beta, beta, strict=True):
             dim, count = self.beta[table]["beta"].dims[0], own.sizes["sky"]
             found[table] = tests.head(sky=count).assign_coords(sky=own["sky"]).rename(sky=dim)
@@ -109,8 +113,8 @@ class Results:
         power = np.array([record["power"] for record in self.records["data"]])
         data = self.beta["data"].assign(self._tests["data"][["beta_whitened"]])
         data["power"] = variable("power", power, ["map"])
-        if self.lensing is not None:
-            data["beta_lensing"] = self.lensing
+        if "beta_lensing" in self.templates:
+            data["beta_lensing"] = self.templates["beta_lensing"]
         return described(data.assign_coords(field=self.basis["field"], ell=self.basis["ell"]))
 
     def _simulations(self) -> xr.Dataset:
@@ -132,7 +136,7 @@ class Results:
         labels = [own.label for own in self.analysis.templates if own.entry == entry]
         results, simulated = self._estimates(templates := _select(self.templates, labels))
         scan = results.drop_vars([name for name in results if "marginal" in str(name)])
-        scan["primordial_correlation"] = templates["primordial_correlation"]
+        scan["primordial_correlation"] = templates["primordial_correlation"].reset_coords(drop=True)
         if simulated:
             scan["fnl_simulated"] = simulated["fnl"]
         grid = scanned_parameters(self.analysis.keys.templates[entry])
@@ -155,22 +159,15 @@ def collect(
     bispectra: xr.Dataset,
     basis: xr.Dataset,
     templates: xr.Dataset,
-    calibrated: xr.Dataset,
-    lensing: xr.DataArray | None,
     beta: Mapping[str, xr.Dataset],
 ) -> Results:
     """Load all that is small of the stages' lazy values."""
     records = {table: records_of(own) for table, own in beta.items()}
-    values = active_cache().compute(templates, calibrated, lensing, beta, records)
+    values = active_cache().compute(templates, beta, records)
     faults = (str(record.get("fault", "")) for own in values[-1].values() for record in own)
     if analysis.keys.data.check_power and (fault := next(filter(None, faults), "")):
         raise InputError(fault)  # an earlier run without the check has let it through
     return Results(analysis, bispectra, basis, *values)
-
-
-def without_scans(templates: xr.Dataset, analysis: Analysis) -> xr.Dataset:
-    """The templates that are no point of a scan."""
-    return _select(templates, [entry.label for entry in analysis.templates if not entry.point])
 
 
 def _select(templates: xr.Dataset, labels: Any) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """A whole analysis, from its file to its store."""
 
 import os
+import warnings
 
 import xarray as xr
 
@@ -9,17 +10,18 @@ from xmodal.analysis.inputs import Analysis, find_inputs
 from xmodal.analysis.limits import memory_needs
 from xmodal.analysis.model import check_model
 from xmodal.engine.stored import open_cache
+from xmodal.errors import ResultWarning
 from xmodal.io.store import Store
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
-from xmodal.stages.calibrate import calibrate, lensing_beta
+from xmodal.stages.calibrate import calibrate
 from xmodal.stages.journal import Journal, open_journal
 from xmodal.stages.maps import check_first_skies, load_maps
 from xmodal.stages.measure import measure
 from xmodal.stages.notes import notes_and_warnings
 from xmodal.stages.project import project, require_correlation
 from xmodal.stages.record import Record
-from xmodal.stages.results import Results, collect, without_scans
+from xmodal.stages.results import Results, collect
 from xmodal.stages.spectra import load_spectra
 from xmodal.stages.survey import simulation_count, wants_linear_term
 
@@ -58,6 +60,11 @@ def run(
     InputError
         For bad input, with a message that names the cause.
 
+    Warns
+    -----
+    ResultWarning
+        For each of the store's `warnings`.
+
     Examples
     --------
     >>> forecast = {**analysis, "data": {}, "simulations": {}}
@@ -75,7 +82,10 @@ def run(
         with open_journal(found, record, cache, changed) as journal:
             results = run_stages(found, journal)
             journal.publish(results.groups(cache), **notes_and_warnings(results))
-            return target.open(load_below=_LOADED_BYTES)
+            tree = target.open(load_below=_LOADED_BYTES)
+    for text in tree.attrs["warnings"]:
+        warnings.warn(text, ResultWarning, stacklevel=3)
+    return tree
 
 
 def run_stages(analysis: Analysis, journal: Journal) -> Results:
@@ -97,11 +107,7 @@ def run_stages(analysis: Analysis, journal: Journal) -> Results:
         table: measure(alm, basis, simulations=linear, precision=keys.compute.precision)
         for table, alm in skies.items()
     }
-    calibrated = without_scans(templates, analysis)
-    if skies or keys.simulations.response_rounds:
-        calibrated = calibrate(calibrated, basis, analysis)
-    lensing = None if analysis.lensing_bias == "ignore" else lensing_beta(analysis, basis)
-    return collect(analysis, bispectra, basis, templates, calibrated, lensing, beta)
+    return collect(analysis, bispectra, basis, calibrate(templates, basis, analysis), beta)
 
 
 def open_store(store: str | os.PathLike[str]) -> xr.DataTree:

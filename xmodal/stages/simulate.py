@@ -13,7 +13,7 @@ from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.engine.cache import task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, in_order
-from xmodal.modal.injection import Inject, Injection, injected_amplitudes
+from xmodal.modal.injection import Inject, Injectable, Injection, injected_amplitudes
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
@@ -59,8 +59,8 @@ def simulate(
         )
     if count < 1 or seed < 0:
         raise InputError(f"count must be 1 or more and seed 0 or more, not {count} and {seed}")
-    injection = lazy_injection(basis, templates, inject) if inject else None
-    simulator = task(_simulator)(lazy_spectra(basis), injection, seed)
+    injections = [lazy_injection(basis, templates, inject)] if inject else []
+    simulator = task(_simulator)(lazy_spectra(basis), injections, seed)
     numbers, meta = da.arange(count, chunks=best_batch(lmax)), np.empty((0, 0, 0), complex)
     axes = {"f": len(fields), "l": alm_size(lmax)}
     data = da.blockwise(_draw, "sfl", numbers, "s", simulator, None, new_axes=axes, meta=meta)
@@ -74,7 +74,8 @@ def lazy_injection(basis: Labelled | None, templates: Labelled | None, inject: I
     basis, templates = as_dataset(basis), aligned_templates(as_dataset(templates))
     labels, names = ModeLabels.of(basis), list(map(str, templates["template"].values))
     sizes = injected_amplitudes(inject, names, labels.fields)
-    return task(Injection.from_alpha)(labels, lazy_basis(basis), alpha_of(templates, labels), sizes)
+    injectable = task(Injectable)(labels, lazy_basis(basis).filters, alpha_of(templates, labels))
+    return task(Injectable.injection)(injectable, sizes)
 
 
 def alpha_of(templates: xr.Dataset, labels: ModeLabels) -> Floats:
@@ -84,10 +85,10 @@ def alpha_of(templates: xr.Dataset, labels: ModeLabels) -> Floats:
     return alpha.transpose("template", "part", ...).data
 
 
-def _simulator(spectra: Spectra, injection: Injection | None, seed: int) -> Simulator:
+def _simulator(spectra: Spectra, injections: list[Injection], seed: int) -> Simulator:
     beam = np.ones_like(spectra.noise)
     model = SkyModel(spectra.fields, spectra.ranges, spectra.signal, beam, spectra.noise)
-    return Simulator(Instrument(model), injection, seed)
+    return Simulator(Instrument(model), injections, seed)
 
 
 def _draw(numbers: Ints, simulator: Simulator) -> Complexes:

@@ -35,7 +35,8 @@ def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
     spectra = model_spectra(model)
     _require_one_kind_for_b(analysis, spectra)
     is_masked = not summary["is_uniform"] and spectra.coverage.sky_fraction.min() < 1
-    return label_spectra(spectra).assign_attrs(masked=int(is_masked))
+    filtered = {"masked": 1, "sky": "uneven"} if analysis.keys.experiment.filter else {}
+    return label_spectra(spectra).assign_attrs({"masked": int(is_masked), **filtered})
 
 
 def label_spectra(spectra: Spectra) -> xr.Dataset:

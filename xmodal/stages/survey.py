@@ -48,7 +48,7 @@ def survey_of(analysis: Analysis) -> Survey:
 
 
 def is_uniform(analysis: Analysis) -> bool:
-    """Whether the sky is whole and the noise even. It takes reading the maps."""
+    """Whether the sky is whole, unfiltered and evenly noisy. It takes reading the maps."""
     return bool(active_cache().compute(survey_of(analysis).summary)[0]["is_uniform"])
 
 
@@ -80,13 +80,14 @@ def model_spectra(arrays: Arrays) -> Spectra:
 def _make_survey(analysis: Analysis) -> Survey:
     cache, keys = active_cache(), analysis.keys
     footprint, summary = None, call(dict, is_uniform=True, added="", notes=[])
-    if analysis.has_maps or any(analysis.pixels.values()):
+    if analysis.has_maps or analysis.acts_on_pixels:
         footprint, summary = _footprint(analysis)
     pixels = [analysis.nside, analysis.reach, analysis.stokes]
     settings = call(_settings, summary, known=analysis.settings, pixels=pixels)
     step = Step("model", "", settings, on_client=True)
     model = cache.once(step, call(_model, summary, analysis=analysis))
-    instrument = call(_instrument, model, footprint, nside=analysis.nside, stokes=analysis.stokes)
+    mapping = {"nside": analysis.nside, "stokes": analysis.stokes, "filter": keys.experiment.filter}
+    instrument = call(_instrument, model, footprint, **mapping)
     weighting = call(_weighting, model, footprint, fraction=keys.experiment.sky_fraction or 1.0)
     return Survey(model, instrument, weighting, settings, summary)
 
@@ -102,19 +103,21 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     options |= {"inpaint": keys.experiment.inpaint, "purify_b": keys.experiment.purify_b}
     footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
     step = Step("coverage", "Sky fractions", [analysis.settings, analysis.nside, sorted(gaps)])
-    return footprint, cache.once(step, call(_summary, footprint))
+    return footprint, cache.once(
+        step, call(_summary, footprint, is_filtered=bool(keys.experiment.filter))
+    )
 
 
 def _gaps(sky: SkyFile, names: tuple[str, ...]) -> Arrays:
     return find_gaps(sky.read_maps(names).components, names)
 
 
-def _summary(footprint: Footprint) -> Arrays:
+def _summary(footprint: Footprint, is_filtered: bool) -> Arrays:
     masking = footprint.masking
     return {
         **asdict(footprint.coverage()),
         "white_power": np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
-        "is_uniform": np.array(footprint.is_uniform),
+        "is_uniform": np.array(footprint.is_uniform and not is_filtered),
         "added": np.array(digest(masking.masks) if footprint.has_gaps else ""),
         "notes": np.array(footprint.notes, str),
     }
@@ -141,12 +144,14 @@ def _model(summary: Arrays, analysis: Analysis) -> Arrays:
 
 
 def _instrument(
-    arrays: Arrays, footprint: Footprint | None, nside: int | None, stokes: bool
+    arrays: Arrays, footprint: Footprint | None, nside: int | None, **mapping: Any
 ) -> Instrument:
     model, grid = SkyModel.from_arrays(arrays), healpix(nside) if nside else None
     if footprint is None:
         return Instrument(model, grid)
-    return Instrument(model, grid, footprint.noise_pattern, bool(footprint.masking.masks), stokes)
+    return Instrument(
+        model, grid, footprint.noise_pattern, bool(footprint.masking.masks), **mapping
+    )
 
 
 def _weighting(arrays: Arrays, footprint: Footprint | None, fraction: float) -> Weighting:

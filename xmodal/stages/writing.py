@@ -105,7 +105,7 @@ def _write(simulator: Simulator, urls: Mapping[int, str], kind: Kind, frame: str
         make_maps = partial(instrument.make_maps, alm, simulator.noise(number))
         if kind == "maps":
             write_map(urls[number], make_maps(), coordinates=frame)
-        elif grid and instrument.noise_pattern:
+        elif grid and (instrument.noise_pattern or instrument.filter):
             write_alm(urls[number], analyse(make_maps(), fields, grid, model.lmax), fields)
         else:
             write_alm(urls[number], resize_alm(alm[: len(fields)], model.lmax), fields)

@@ -114,6 +114,8 @@ def as_latex(table: Table) -> str:
         return "".join(_TEX_SYMBOLS.get(word) or tex_text(word) for word in words)
 
     def number(text: str) -> str:
+        if remark := re.fullmatch(r"(.+) \((.+, )(.+)\)", text):
+            return f"{number(remark[1])} ({remark[2]}{number(remark[3])})"
         powers = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", text)
         return "--" if text == "-" else "$" + powers.replace("±", r"\pm") + "$"
 

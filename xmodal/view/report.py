@@ -46,9 +46,10 @@ img { width: 100% }
 figcaption, .quiet { color: #57606a; font-size: .88rem }
 """
 _GUIDE = (
-    "sigma is the predicted error of a template fitted by itself, and scatter the standard "
-    "deviation of its fNL over the simulations. The correlation is that of the expansion with the "
-    "exact template."
+    "Quote sigma, the error of a template fitted by itself on this sky. The scatter is the "
+    "standard deviation of its fNL over the simulations; where that contradicts sigma, the number "
+    "is marked, and the scatter is the error to quote. The correlation is that of the expansion "
+    "with the exact template."
 )
 
 Picture = tuple[str, Callable[..., Any]]

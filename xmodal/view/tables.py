@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmodal.io.variables import ESTIMATORS
+from xmodal.modal.estimators import contradicts
+
 
 @dataclass(frozen=True)
 class Column:
@@ -21,6 +24,13 @@ class Column:
     spec: str = ""
     scale: str = ""
     error: str = ""
+
+    @property
+    def verdict(self) -> tuple[str, ...]:
+        """The keys of the scatter and of the error to quote, if the column shows a sigma."""
+        name = self.error or self.key
+        own = ("scatter", "quote") if name.removeprefix("sigma") in ESTIMATORS else ()
+        return tuple(name.replace("sigma", word) for word in own)
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,8 @@ def tables_of(tree: xr.DataTree) -> list[Table]:
     results = tree["results"].to_dataset()
     tables = []
     if "sigma" in results:
+        if "simulations" in tree.children:
+            results = _with_verdicts(results, tree["simulations"].to_dataset())
         tables.append(_errors(results, tree["basis"]))
         if "simulations" in tree.children:
             inject = tree.attrs["analysis"]["simulations"].get("inject", {})
@@ -87,6 +99,8 @@ def tables_of(tree: xr.DataTree) -> list[Table]:
         if results.sizes["triplet"] > 1:
             tables.append(_triplets(results))
     for label, scan in scans_of(tree).items():
+        if "fnl_simulated" in scan:
+            scan = _with_verdicts(scan, xr.Dataset({"fnl": scan["fnl_simulated"]}))
         tables += [_peaks(label, scan)] if "fnl" in scan else []
         tables.append(_scan(label, scan))
     if "chi2" in results:
@@ -100,16 +114,33 @@ def scans_of(tree: xr.DataTree) -> dict[str, xr.Dataset]:
     return {node.attrs["template"]: node.to_dataset() for node in nodes}
 
 
+def _with_verdicts(results: xr.Dataset, simulated: xr.Dataset) -> xr.Dataset:
+    """With `scatter` and `quote` for each estimator whose sigma the simulations contradict."""
+    count, results = simulated.sizes["sim"], results.copy()
+    for suffix in ESTIMATORS:
+        if count > 1 and f"fnl{suffix}" in simulated:
+            scatter = simulated[f"fnl{suffix}"].compute().std("sim", ddof=1)
+            if (
+                is_wrong := contradicts(scatter / results[f"sigma{suffix}"], count).compute()
+            ).any():
+                results[f"scatter{suffix}"] = scatter
+                results[f"quote{suffix}"] = xr.where(is_wrong, "scatter", "sigma")
+    return results
+
+
 def _cell(column: Column, row: Mapping[str, Any]) -> str:
+    """A number, followed by a remark in brackets if its error is not the one to quote."""
     value = row[column.key]
     if not math.isfinite(value):
         return "-"
     if column.spec:
         return format(value, column.spec)
     scale = row[column.scale or column.error or column.key]
-    if column.error:
-        return f"{rounded(value, scale)} ± {rounded(row[column.error], scale)}"
-    return rounded(value, scale)
+    text = rounded(value, scale)
+    text += f" ± {rounded(row[column.error], scale)}" if column.error else ""
+    if (keys := column.verdict) and row.get(keys[1]) == "scatter":
+        text += f" (quote the scatter, {rounded(row[keys[0]], row[keys[0]])})"
+    return text
 
 
 def _table(
@@ -125,6 +156,10 @@ def _table(
     labels = [label for label in labels if label in dataset.dims]
     columns = [column for column in columns if column.key in dataset]
     keys = [key for own in columns for key in (own.key, own.error, own.scale) if key]
+    keys += [key for own in columns if set(own.verdict) <= set(dataset) for key in own.verdict]
+    if any(column.verdict and column.error for column in columns):
+        is_flagged = any(key.startswith("quote") for key in keys)
+        title += " (quote sigma, except where marked)" if is_flagged else " (quote sigma)"
     sizes = {label: dataset.sizes[label] for label in labels}
     values = {
         key: dataset[key].variable.set_dims(sizes).values.ravel().tolist() for key in labels + keys

@@ -1,0 +1,57 @@
+"""The few bispectra whose responses give those of a template's triplets, or of a whole scan."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xmodal.core.types import Floats
+
+_LEFT_OUT = 1e-6  # of the information in a template or a part
+_LEFT_OUT_OF_SCANS = 0.02  # which is then given the typical response
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Orthonormal mixtures of the parts of some templates.
+
+    The first `wholes` span the templates, and the rest what is left of their parts. Each mixes all
+    templates at random, so that every round of simulation informs every point of a scan.
+
+    Parameters
+    ----------
+    sizes
+        The amplitude of each part in each probe, shape (probe, template, part).
+    coordinates
+        The amplitude of each probe in each part, shape (template, part, probe).
+    """
+
+    sizes: Floats
+    coordinates: Floats
+    wholes: int
+
+    @classmethod
+    def spanning(cls, fisher: Floats) -> Self:
+        """Those of templates with the `fisher` of Eq. (5.11), shape (template, part)²."""
+        count, parts = fisher.shape[:2]
+        gram, rng = fisher.reshape(count * parts, -1), np.random.default_rng(0)
+        left_out = _LEFT_OUT if count == 1 else _LEFT_OUT_OF_SCANS
+        sizes = np.zeros((0, len(gram)))
+        for vectors in (np.kron(np.eye(count), np.ones(parts)), np.eye(len(gram))):
+            norms = np.einsum("vi,vi->v", vectors @ gram, vectors)
+            vectors = vectors[norms > 0] / np.sqrt(norms[norms > 0])[:, None]
+            new = _leading(vectors - vectors @ (gram @ sizes.T) @ sizes, gram, left_out)
+            mixing = np.linalg.qr(rng.normal(size=(len(new),) * 2))[0]
+            wholes, sizes = len(sizes), np.vstack([sizes, mixing @ new])
+        coordinates = (gram @ sizes.T).reshape(count, parts, -1)
+        return cls(sizes.reshape(-1, count, parts), coordinates, wholes)
+
+
+def _leading(vectors: Floats, gram: Floats, left_out: float) -> Floats:
+    """The fewest principal components that leave so little of each vector's squared length."""
+    values, mixtures = np.linalg.eigh(vectors @ gram @ vectors.T)
+    count = np.count_nonzero(np.cumsum(mixtures**2 * values, axis=1).max(axis=0) > left_out)
+    values, mixtures = values[::-1][:count], mixtures[:, ::-1][:, :count]
+    # LAPACK may give either sign, and the same seed should give the same skies.
+    mixtures = mixtures * np.sign(np.sqrt(np.arange(1, len(vectors) + 1)) @ mixtures)
+    return (mixtures / np.sqrt(values)).T @ vectors

@@ -1,0 +1,168 @@
+"""Templates for simulations of a cut sky: true to their values, within and beyond the range.
+
+The basis of an analysis need only be good enough to estimate with. What it misses of a template is
+still in the sky, and a mask mixes that in. So each entry of [templates] gets a basis of its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from scipy import linalg
+
+from xmodal.analysis.file import plain
+from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.keys import Keys, TemplateTable
+from xmodal.analysis.widening import build_over, keys_of_point, widest_ranges
+from xmodal.core.basis import Basis
+from xmodal.core.digest import digest
+from xmodal.core.types import PARITIES, Arrays, Floats, Ranges
+from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
+from xmodal.modal.families import BasisChoice, make_dictionary
+from xmodal.modal.growth import find_basis
+from xmodal.modal.injection import Injectable, injected_amplitudes
+from xmodal.modal.layout import Layout
+from xmodal.modal.overlaps import Overlaps
+from xmodal.modal.probes import Probes
+from xmodal.modal.projection import Projection, fit_templates
+from xmodal.sky.model import SkyModel
+from xmodal.stages.basis import lazy_basis
+from xmodal.stages.bispectra import LazyTemplate
+from xmodal.stages.labels import ModeLabels
+from xmodal.stages.overlaps import overlap_tasks
+from xmodal.stages.project import keys_of
+from xmodal.stages.simulate import alpha_of
+from xmodal.stages.survey import survey_of
+from xmodal.theory.template import Template
+
+_CORRELATION = 0.9995
+_MORE_FUNCTIONS, _FEWEST_FUNCTIONS = 4, 10  # the most that it grows to, beside the analysis's basis
+
+
+@dataclass(frozen=True)
+class Source:
+    """One entry of [templates], or one template from elsewhere, ready to be injected.
+
+    `rows` are its places among the templates, and `key` follows its values. The tasks give an
+    `Injectable`, its `Probes`, and the correlation that each of its expansions reaches.
+    """
+
+    key: str
+    rows: Sequence[int]
+    injectable: Delayed
+    probes: Delayed
+    correlation: Delayed
+
+    @classmethod
+    def of(cls, key: str, rows: Sequence[int], arrays: Any, fields: tuple[str, ...]) -> "Source":
+        """From the task of `_arrays`."""
+        return cls(
+            key,
+            rows,
+            task(_injectable)(arrays, fields),
+            task(_probes)(arrays),
+            arrays["correlation"],
+        )
+
+
+def sources_of(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> list[Source]:
+    """Those of all `templates`. One that the analysis does not define is known by its expansion."""
+    keys, labels, known = analysis.keys, ModeLabels.of(basis), keys_of(templates)
+    entries = {own.label: own for own in analysis.templates}
+    groups: dict[str, dict[int, Keys]] = {}
+    sources = []
+    for row, (label, key) in enumerate(known.items()):
+        entry = entries.get(label)
+        own = entry and digest(entry.key, plain(keys.theory.cosmology))
+        if entry and key in (label, *(digest(own, way) for way in get_args(Projection))):
+            point = keys_of_point(keys, entry.entry, keys.templates[entry.entry], entry.point)
+            groups.setdefault(entry.entry, {})[row] = point
+            continue
+        one = templates.isel(template=[row]).sel(template2=[label])
+        fisher = one["fisher"].transpose("template", "part", "template2", "part2").data
+        arrays = task(_arrays)(labels, lazy_basis(basis), alpha_of(one, labels), fisher, np.ones(1))
+        sources.append(Source.of(key, [row], arrays, labels.fields))
+    names = list(known.values())
+    wanted = {digest([names[row] for row in own]): own for own in groups.values()}
+    return sources + _true_sources(wanted, labels, analysis)
+
+
+def lensing_source(basis: xr.Dataset, analysis: Analysis) -> Source:
+    """That of the bispectrum which lensing causes."""
+    point = keys_of_point(analysis.keys, "lensing", TemplateTable(), {})
+    return _true_sources({"lensing": {0: point}}, ModeLabels.of(basis), analysis)[0]
+
+
+def true_injections(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> list[Delayed]:
+    """The tasks of the `Injection` of each template that `simulations.inject` names."""
+    inject = analysis.keys.simulations.inject
+    chosen = templates.sel(template=list(inject))
+    sizes = injected_amplitudes(inject, list(inject), analysis.keys.names)
+    sources = sources_of(chosen, basis, analysis)
+    return [task(Injectable.injection)(own.injectable, sizes[list(own.rows)]) for own in sources]
+
+
+def _true_sources(
+    wanted: dict[str, dict[int, Keys]], layout: Layout, analysis: Analysis
+) -> list[Source]:
+    survey, keys, tasks = survey_of(analysis), analysis.keys, {}
+    largest = max(max(layout.sizes) + _MORE_FUNCTIONS, _FEWEST_FUNCTIONS)
+    choice = BasisChoice(correlation=_CORRELATION, largest=largest)
+    model = task(SkyModel.from_arrays)(survey.model)
+    for name, own in wanted.items():
+        points = list(own.values())
+        ranges = call(_ranges, model, points=[points[0], points[-1]])
+        built = [call(_build, ranges, keys=point) for point in points]
+        dictionary = task(make_dictionary)(task(fitting_covariance)(model, ranges), choice, built)
+        lazy = {t.key: LazyTemplate(t, t.key, keys.names, keys.ranges) for t in built}
+        overlaps = overlap_tasks(lazy, dictionary, continued_lmax(keys.lmax), "joint")
+        tasks[name] = task(_expand)(dictionary, list(overlaps.values()), choice)
+    step = Step("injection", "Templates beyond the range", [survey.settings, largest])
+    saved = active_cache().each(step, tasks)
+    return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted.items()]
+
+
+def _ranges(model: SkyModel, points: Sequence[Keys]) -> Ranges:
+    ranges = continued_ranges(model)
+    for point in points:
+        ranges = widest_ranges(point, ranges)
+    return ranges
+
+
+def _build(ranges: Ranges, keys: Keys) -> Template:
+    return build_over(keys, ranges)
+
+
+def _expand(dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice) -> Arrays:
+    overlaps = [Overlaps.from_arrays(arrays) for arrays in saved]
+    basis, sectors = find_basis(dictionary, choice, [""] * len(overlaps), overlaps)
+    layout = Layout(basis.covariance.fields, basis.sizes, sectors)
+    pairs = zip(basis.functions, dictionary.functions, strict=True)
+    rotation = linalg.block_diag(*(q @ entries.T for q, entries in pairs))
+    tau = {parity: basis.tau(modes) for parity, modes in layout.modes.items()}
+    fit = fit_templates(basis, layout.modes, tau, [own.rotate(rotation) for own in overlaps])
+    alpha = layout.pad({p: fit.amplitudes[p] / m.multiplicity for p, m in layout.modes.items()})
+    return _arrays(layout, basis, alpha, fit.fisher, fit.correlation)
+
+
+def _arrays(
+    layout: Layout, basis: Basis, alpha: Floats, fisher: Floats, correlation: Floats
+) -> Arrays:
+    sectors = np.array([(PARITIES.index(parity), *own) for parity, own in sorted(layout.sectors)])
+    probes = {f"probe {k}": np.asarray(v) for k, v in asdict(Probes.spanning(fisher)).items()}
+    modes = {"sizes": np.array(layout.sizes), "sectors": sectors, "filters": basis.filters}
+    return {**modes, **probes, "alpha": alpha, "correlation": correlation}
+
+
+def _injectable(arrays: Arrays, fields: tuple[str, ...]) -> Injectable:
+    sectors = frozenset((PARITIES[p], (x, y, z)) for p, x, y, z in arrays["sectors"].tolist())
+    layout = Layout(fields, tuple(arrays["sizes"].tolist()), sectors)
+    return Injectable(layout, arrays["filters"], arrays["alpha"])
+
+
+def _probes(arrays: Arrays) -> Probes:
+    return Probes(arrays["probe sizes"], arrays["probe coordinates"], int(arrays["probe wholes"]))
