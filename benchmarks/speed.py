@@ -23,7 +23,7 @@ from xmodal.core.covariance import square_root
 from xmodal.core.cubic import best_batch
 from xmodal.io.catalog import read_entry
 from xmodal.modal.beta import BetaIntegrals
-from xmodal.modal.injection import Injection
+from xmodal.modal.injection import Injectable
 from xmodal.modal.simulation import gaussian_alm
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels
@@ -56,8 +56,8 @@ def measure(lmax, store):
     )
     odd = replace(layout, sectors=frozenset(("odd", triplet) for _, triplet in layout.sectors))
     single, double = (BetaIntegrals(layout, basis, precision) for precision in ("single", "double"))
-    injection = Injection.from_alpha(
-        layout, basis, templates["alpha_by_triplet"].values, np.ones((3, 4))
+    injection = Injectable(layout, basis.filters, templates["alpha_by_triplet"].values).injection(
+        np.ones((3, 4))
     )
 
     def gaussian():
