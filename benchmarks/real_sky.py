@@ -10,7 +10,6 @@ import tempfile
 import warnings
 from pathlib import Path
 
-import camb
 import healpy as hp
 import numpy as np
 
@@ -76,19 +75,9 @@ def reconstruction(folder, _):
         yield cut, *row
 
 
-def planck_spectra(lmax):
-    """CAMB's own, in µK: TT, EE, BB and TE, and that of the lensing potential with T."""
-    parameters = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "ns": 0.9649}
-    results = camb.get_results(
-        camb.set_params(**parameters, As=2.1e-9, lmax=1500, lens_potential_accuracy=1)
-    )
-    spectra = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
-    return spectra["total"].T, spectra["lens_potential"][:, 1]
-
-
 def lensing(folder, _):
     yield "cut", "bias of local fNL", "the same by the sky fraction", "found in maps over the bias"
-    spectra, with_potential = planck_spectra(2 * BAND)
+    spectra, with_potential = quadratic.planck_spectra(2 * BAND)
     for cut, count in PAIRS.items():
         pairs = (quadratic.lensed_pair(spectra[0], with_potential, 64, s) for s in range(count))
         tree = run(
@@ -110,7 +99,7 @@ def lensing(folder, _):
 
 def errors(folder, hits_file, nside=64, count=500):
     yield "sky", *SHAPES, "χ² per mode"
-    spectra, noise = planck_spectra(3 * nside - 1)[0], {"T": 600.0, "E": 20.0}
+    spectra, noise = quadratic.planck_spectra(3 * nside - 1)[0], {"T": 600.0, "E": 20.0}
     cases = {"patch": {"mask": quadratic.cut("patch", nside)}}
     if hits_file:
         hits = hp.ud_grade(hp.read_map(hits_file), nside)

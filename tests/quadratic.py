@@ -3,6 +3,9 @@
 Each comes as a pair with opposite signs of the bispectrum, whose difference has no Gaussian noise.
 """
 
+from functools import cache
+
+import camb
 import healpy as hp
 import numpy as np
 
@@ -50,6 +53,17 @@ def pair(fields, band, nside, seed):
         return [hp.alm2map(own, nside)[None] for own in both]
     polarised = (hp.almxfl(own, transfer("E", ell) * (ell >= 2)) + extra for own in both)
     return [hp.alm2map([t, e, 0 * e], nside) for t, e in zip(both, polarised, strict=True)]
+
+
+@cache
+def planck_spectra(lmax):
+    """CAMB's own, in µK: TT, EE, BB and TE, and that of the lensing potential with T."""
+    parameters = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "ns": 0.9649}
+    results = camb.get_results(
+        camb.set_params(**parameters, As=2.1e-9, lmax=1500, lens_potential_accuracy=1)
+    )
+    spectra = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
+    return spectra["total"].T, spectra["lens_potential"][:, 1]
 
 
 def lensed_pair(power, with_potential, nside, seed):

@@ -156,16 +156,17 @@ class _Measurement:
         wanted, most = keys.simulations.response_rounds, most_rounds(keys.lmax)
         title = "Response to the mask" if counts else "Lensing bias on this sky"
         step = replace(self._step(kind, title, 8), counts=counts)
+        most_shares = min(wanted or _SHARES, _SHARES)
         results: list[Any] = [[] for _ in sources]
         for number in range(1 if wanted else _PASSES):
             items: list[dict[str, Any]] = []
             for source, aim, done in zip(sources, aims, results, strict=True):
                 to_do = task(Rounds.of)(source.probes, aim, done).to_do(wanted, most, pure=True)
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
-                shares = min(len(*cache.compute(to_do)), _SHARES) if cache.is_run else _SHARES
+                shares = min(len(*cache.compute(to_do)) if cache.is_run else most, most_shares)
                 inputs = source.injectable, source.probes
                 names = (f"{source.key}-{number}-{share}" for share in range(shares))
-                items.append({k: (*inputs, to_do[i::_SHARES]) for i, k in enumerate(names)})
+                items.append({k: (*inputs, to_do[i::most_shares]) for i, k in enumerate(names)})
             merged = {name: item for own in items for name, item in own.items()}
             found = cache.map(step, _rounds, merged, *self._inputs)
             results = [

@@ -64,7 +64,7 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
             stacklevel=2,
         )
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
-    matrices = chosen["response"], chosen["score_covariance"]
+    matrices = [chosen[name].reset_coords(drop=True) for name in ("response", "score_covariance")]
     results: dict[str, xr.DataArray] = {}
     lensing = (
         part_scores(templates["beta_lensing"], templates) if "beta_lensing" in templates else None

@@ -1,0 +1,178 @@
+"""Every amplitude and error on a cut or filtered sky, tested on skies that healpy makes."""
+
+import healpy as hp
+import numpy as np
+import pytest
+import xarray as xr
+
+import xmodal as xm
+from tests import quadratic, skies
+from xmodal.analysis.file import read_keys
+from xmodal.analysis.inputs import read_analysis
+from xmodal.analysis.widening import widest_ranges
+from xmodal.modal import response
+from xmodal.modal.simulation import generator
+from xmodal.stages.survey import survey_of
+
+NSIDE, LMAX, BAND = 16, 26, 46
+TEMPLATE = {"function": quadratic.bispectrum, "form": "reduced"}
+
+
+def analysis_of(folder, fields, cut, **tables):
+    return {
+        "fields": {field: {"lmax": LMAX} for field in fields},
+        "theory": {
+            "spectra": skies.write_spectra(folder / "cl.txt", quadratic.spectra(fields, BAND))
+        },
+        "basis": {"kind": "legendre", "size": 3},
+        "templates": {"one": TEMPLATE},
+        **tables,
+        "experiment": {"pixel_window": False, **cut_of(cut), **tables.get("experiment", {})},
+    }
+
+
+def cut_of(name):
+    return {"mask": quadratic.cut(name, NSIDE)} if name else {"nside": NSIDE}
+
+
+def calibrated(analysis):
+    """The basis and the templates of an analysis, as the stages give them."""
+    bispectra = xm.load_templates(analysis)
+    basis = xm.make_basis(xm.load_spectra(analysis), bispectra, analysis=analysis).compute()
+    return basis, xm.calibrate(xm.project(bispectra, basis).compute(), basis, analysis).compute()
+
+
+def mean_beta(analysis, basis, pairs):
+    """Half the difference in β of each pair of maps, over the dimension `pair`."""
+    weighting = survey_of(read_analysis({**analysis, "templates": {}})).weighting.compute()
+    alm = [weighting.apply(dict(zip("TQU", maps, strict=False))) for pair in pairs for maps in pair]
+    array = xr.DataArray(np.array(alm), {"field": basis["field"].values}, ("pair", "field", "lm"))
+    beta = xm.measure(array, basis)["beta"].compute()
+    return (beta[::2] - beta[1::2]) / 2
+
+
+def assert_recovered(values, tolerance=0.05):
+    assert (values.std("pair") / values.sizes["pair"] ** 0.5 < tolerance / 2).all()
+    np.testing.assert_allclose(values.mean("pair"), 1, atol=tolerance)
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    return [quadratic.pair("T", BAND, NSIDE, seed) for seed in range(2500)]
+
+
+@pytest.mark.parametrize("cut, filtered", [("galactic", 0), ("patch", 0), ("galactic", 1), ("", 1)])
+def test_a_template_and_a_scan_are_recovered_in_a_small_basis(tmp_path, pairs, cut, filtered):
+    templates = {"one": TEMPLATE, "scan": {**TEMPLATE, "parameters": {"tilt": [-1, 0, 1]}}}
+    analysis = analysis_of(tmp_path, "T", cut, templates=templates)
+    pairs = pairs if cut == "patch" else pairs[:500]
+    if filtered:
+        analysis["experiment"]["filter"] = quadratic.remove_low_m
+        pairs = [list(map(quadratic.remove_low_m, pair)) for pair in pairs]
+    basis, templates = calibrated(analysis)
+    found = xm.estimate(mean_beta(analysis, basis, pairs), templates)
+    assert_recovered(found["fnl"].sel(template=["one", "scan (tilt = 0.0)"]))
+    assert templates["mask_response_error"][0] < 0.02 * templates["mask_response"][0]
+    if filtered or cut == "patch":
+        assert templates["mask_response"][0] < 0.7
+
+
+def test_each_triplet_is_recovered_when_their_amplitudes_differ(tmp_path):
+    # E changes sign, which leaves T and E anticorrelated and turns TTE and EEE over.
+    matrix = quadratic.spectra("TE", BAND) * [[1, -1], [-1, 1]]
+    analysis = analysis_of(tmp_path, "TE", "galactic")
+    analysis["theory"]["spectra"] = skies.write_spectra(tmp_path / "flipped.txt", matrix)
+    flip = np.c_[[1, -1, -1]]
+    pairs = [[flip * m for m in quadratic.pair("TE", BAND, NSIDE, seed)] for seed in range(900)]
+    basis, templates = calibrated(analysis)
+    found = xm.estimate(mean_beta(analysis, basis, pairs), templates)["fnl_by_triplet"]
+    assert_recovered(found * xr.DataArray([1, -1, 1, -1], dims="triplet"))
+
+
+def test_a_run_calibrates_its_scans_as_the_stages_do(tmp_path, pairs):
+    scan = {"scan": {**TEMPLATE, "parameters": {"tilt": [0, 1]}}}
+    tables = {"data": {"maps": pairs[0], "units": "uK"}, "templates": scan}
+    analysis = analysis_of(tmp_path, "T", "patch", **tables)
+    analysis["simulations"] = {"count": 0, "response_rounds": 8}
+    tree = xm.run(analysis, tmp_path / "store", workers=1, progress=False)
+    expected = xm.estimate(tree["data"], calibrated(analysis)[1])
+    for name in ("fnl", "sigma"):
+        np.testing.assert_allclose(tree["scans/scan"][name], expected[name], rtol=1e-5)
+
+
+def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
+    tables = {"basis": {"correlation": 0.999}, "simulations": {"response_rounds": 2}}
+    analysis = analysis_of(
+        tmp_path, "T", "galactic", experiment={"filter": quadratic.remove_low_m}, **tables
+    )
+    basis, templates = calibrated(analysis)
+    beta = mean_beta(analysis, basis, [map(quadratic.remove_low_m, pair) for pair in pairs[:500]])
+    low, high = np.c_[4:10:2], np.arange(14, 22)
+
+    def recovered(**options):
+        found = xm.reconstruct(beta.mean("pair"), basis, form="reduced", **options).values[0]
+        return np.mean(found[low, high, high] / quadratic.bispectrum("TTT", low, high, high))
+
+    assert recovered(templates=templates) == pytest.approx(1, abs=0.15)
+    with pytest.warns(xm.ResultWarning, match="sky fraction alone.*calibrate"):
+        assert recovered() < 0.5
+
+
+@pytest.mark.parametrize("cut, count", [("galactic", 300), ("patch", 2500)])
+def test_the_lensing_bias_is_that_of_lensed_maps(cut, count):
+    spectra, with_potential = quadratic.planck_spectra(BAND)
+    analysis = {
+        "fields": {"T": {"lmax": LMAX}},
+        "theory": {"cosmology": "planck2018"},
+        "experiment": {"pixel_window": False, **cut_of(cut)},
+        "templates": {"one": TEMPLATE},
+    }
+    basis, templates = calibrated(analysis)
+    pairs = [quadratic.lensed_pair(spectra[0], with_potential, NSIDE, n) for n in range(count)]
+    found = xm.estimate(mean_beta(analysis, basis, pairs), templates)
+    assert_recovered(found["fnl"] / found["lensing_bias"], 0.1)
+
+
+def test_sigma_is_the_scatter_on_a_patch(tmp_path):
+    power = quadratic.potential(np.arange(BAND + 1))
+    maps = [hp.alm2map(quadratic.gaussian(power, seed), NSIDE) for seed in range(800)]
+    analysis = analysis_of(tmp_path, "T", "patch")
+    analysis["simulations"] = {"maps": maps, "units": "uK", "response_rounds": 24}
+    tree = xm.run(analysis, tmp_path / "store", workers=1, progress=False)
+    results, templates = tree["results"], tree["templates"].to_dataset()
+    assert (results["scatter"] / results["sigma"]).item() == pytest.approx(1, abs=0.1)
+    test = xm.gaussianity(tree["simulations"], tree["basis"]).mean("sim")
+    assert (test["chi2"] / test["chi2_dof"]).compute().item() == pytest.approx(1, abs=0.15)
+    predicted = xm.project(xm.load_templates(analysis), tree["basis"])["score_covariance"]
+    assert templates["score_covariance"].sum() < 0.7 * predicted.sum()
+    assert not [text for text in tree.attrs["warnings"] if "the simulations" in text]
+
+
+def test_few_rounds_do_not_understate_their_error(tmp_path, monkeypatch):
+    analysis = analysis_of(tmp_path, "T", "galactic", simulations={"response_rounds": 3})
+    basis, templates = calibrated(analysis)
+    found = []
+    for seed in range(30):
+        monkeypatch.setattr(response, "generator", lambda _, *key, seed=seed: generator(seed, *key))
+        own = xm.calibrate(templates, basis, analysis)[["mask_response", "mask_response_error"]]
+        found.append(own.compute().to_dataarray().values.ravel())
+    values, errors = np.transpose(found)
+    assert np.mean(abs(values - values.mean()) < 2 * errors) > 0.85
+    assert np.median(errors) < 3 * values.std()
+
+
+@pytest.mark.parametrize("source", ["function", "table", "padded table"])
+def test_a_template_is_continued_as_far_as_it_has_values(tmp_path, source):
+    ell = np.arange(36 if source == "table" else 60)
+    values = quadratic.bispectrum("TTT", *np.ix_(ell, ell, ell))
+    for axis in np.ix_(ell, ell, ell):
+        values = values * ((axis >= 4) & (axis <= 35))
+    table = skies.table(values[None, None, None], None, "T").assign_attrs(form="reduced")
+    template = {"file": skies.write_table(tmp_path / "b.zarr", table)}
+    if source == "function":
+        template = {
+            "function": lambda _, a, b, c: values[:36, :36, :36][a, b, c],
+            "form": "reduced",
+        }
+    keys = read_keys({"fields": {"T": {"lmin": 8, "lmax": LMAX}}, "templates": {"one": template}})
+    assert widest_ranges(keys, ((2, 50),)) == ((2 if source == "function" else 4, 35),)
