@@ -79,7 +79,11 @@ def test_uneven_noise_draws_a_warning_until_it_is_stated(tmp_path):
 
 
 def test_a_wrong_noise_level_is_measured(tmp_path):
-    analysis = analysis_of(tmp_path, [observed(0, HITS, 1.1 * NOISE)], hits=HITS)
+    hits, rng = hp.ud_grade(HITS, 64), np.random.default_rng(0)
+    deviation = 1.1 * NOISE / hp.nside2resol(64, arcmin=True) / np.sqrt(hits * np.mean(1 / hits))
+    sky = hp.alm2map(quadratic.gaussian(quadratic.potential(ELL), 0), 64)
+    analysis = analysis_of(tmp_path, [sky + rng.normal(0, deviation)], hits=hits)
+    analysis["fields"]["T"]["lmax"] = BAND
     (text,) = [own for own in run(analysis, tmp_path / "store")[1] if "stated level" in own]
     assert float(text.split(" is ")[1].split()[0]) == pytest.approx(1.1, abs=0.04)
     assert naming("noise", [text])

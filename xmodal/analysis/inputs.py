@@ -13,7 +13,6 @@ from xmodal.analysis.keys import Keys, Source
 from xmodal.analysis.skies import SkyFile, content_key, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
-from xmodal.core.grid import pixel_count
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
@@ -267,5 +266,5 @@ def _filter_identity(keys: Keys, nside: int | None) -> str:
     if nside is None:
         raise InputError("experiment.filter acts on maps; give experiment.nside")
     count = 3 if {"E", "B"} & set(keys.names) else 1
-    values = probe_filter(keys.experiment.filter, count, pixel_count(nside))
+    values = probe_filter(keys.experiment.filter, count, 12 * nside**2)
     return digest(nside, fingerprint_function(keys.experiment.filter), fingerprint_values(values))

@@ -38,6 +38,8 @@ _NEGLIGIBLE_BIAS = 0.002  # σ
 _NEGLIGIBLE_PART = 1e-4  # of a template's information
 _FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
 _MARGIN = 1.2  # on the rounds that an error calls for, so that they are seldom too few
+_EXPECTED_CHANGE = 0.5  # of the response by the sky fraction
+_HOPELESS = 30  # times the error aimed at, even after the most rounds
 _ROUNDS_PER_PROBE = 2**16  # which keeps the skies of two probes apart
 
 
@@ -164,11 +166,13 @@ class Rounds:
             wanted = np.maximum(np.ceil(first / family), 2 - (is_scan & ~is_whole))
         else:
             value, error = self.measured()
+            size = np.minimum(abs(value), 2 * abs(self.aim.full_sky))  # noise may have inflated it
             allowed = np.maximum(
-                self.aim.accuracy * abs(value).clip(1e-300), self.aim.floor * self.aim.sigma
+                self.aim.accuracy * size.clip(1e-300), self.aim.floor * self.aim.sigma
             )
             # The few worst points of a scan do not decide the cost of all.
             lag = np.quantile((error / allowed) ** 2, 0.9, axis=0)
+            lag[lag * counts.sum() > _HOPELESS**2 * most] = 0
             factor = np.where(is_whole, lag[0], lag[1:].max(initial=0))
             wanted = np.ceil(np.minimum(counts * factor * _MARGIN, most / family)) * (factor > 1)
             wanted = np.maximum(wanted, is_whole * wanted[-1])  # triplets need both kinds
@@ -206,15 +210,22 @@ def response_arrays(
     for rows, rounds in entries:
         excess = np.tensordot(weights @ rounds.excess.T, rounds.probes.coordinates, (2, 2))
         response[:, :, rows] = rounds.ratio * fisher[:, :, rows] + excess
-        value, error = rounds.measured()
-        errors[rows] = np.divide(error, abs(value), out=np.nan * error, where=value != 0)
-    ratio = np.einsum("titj->t", response) / np.einsum("titj,j->t", fisher, fraction)
+        errors[rows] = rounds.measured()[1]
+    # Where leakage swamps a score, its measured response is noise, and the sky fraction is better.
+    guess = fisher * fraction
+    noise = _over(errors[:, 1:], _EXPECTED_CHANGE * np.einsum("titi->ti", guess))
+    response = guess + (response - guess) / (1 + np.nan_to_num(noise[:, :, None, None]) ** 4)
+    whole = np.einsum("titj->t", guess)
     return {
         "response": response,
-        "mask_response": ratio,
-        "mask_response_error": abs(ratio) * errors[:, 0],
-        "response_accuracy": errors[:, 1:],
+        "mask_response": np.einsum("titj->t", response) / whole,
+        "mask_response_error": errors[:, 0] / whole,
+        "response_accuracy": _over(errors[:, 1:], abs(np.einsum("titi->ti", response))),
     }
+
+
+def _over(values: Floats, sizes: Floats) -> Floats:
+    return np.divide(values, sizes, out=np.nan * values, where=sizes > 0)
 
 
 def _with_whole(parts: Floats) -> Floats:

@@ -105,15 +105,17 @@ def _check_field(found: _Sample, wanted: _Sample, model: FieldModel) -> list[str
 
 
 def _ratio(
-    found: Floats, wanted: Floats, modes: Floats | float, chance: float
+    found: Floats, wanted: Floats, modes: Floats | float, chance: float, slack: float = 0.0
 ) -> tuple[Floats, ...]:
     """The ratio of two mean powers (sky, ...), and the least and most that it can truly be.
 
     It follows an F distribution. A sky has `modes` degrees of freedom, or fewer where the scatter
-    of `wanted` says so, as it does where a few large-scale modes leak through a mask.
+    of `wanted` says so, as it does where a few large-scale modes leak through a mask. A variance
+    up to `slack` times that which `modes` implies is taken at face value.
     """
     mean, count = wanted.mean(axis=0), len(wanted)
-    variance = _doubt(count, chance) * wanted.var(axis=0, ddof=1) / mean**2
+    variance = wanted.var(axis=0, ddof=1) / mean**2
+    variance = variance * np.where(variance > slack * 2 / modes, _doubt(count, chance), 1)
     modes = 2 / np.maximum(2 / modes, variance)
     ratio = found.mean(axis=0) / mean
     low, high = (fdtri(len(found) * modes, count * modes, p) for p in (chance, 1 - chance))
@@ -140,7 +142,7 @@ def _noise_level(found: _Sample, wanted: _Sample, model: FieldModel) -> float:
     ours, theirs = found.power[..., -1] / mean, wanted.power[..., -1] / mean
     weights = modes * share / (modes @ share)
     effective = wanted.sky_share() / (weights**2 @ (1 / modes))
-    ratio, least, most = _ratio(ours @ weights, theirs @ weights, effective, _CHANCE)
+    ratio, least, most = _ratio(ours @ weights, theirs @ weights, effective, _CHANCE, slack=2.0)
     response = weights @ share
     tolerance = _SIGNAL_TOLERANCE * (1 - response) + _NOISE_TOLERANCE * response
     if least < 1 + tolerance and most > 1 - tolerance:
