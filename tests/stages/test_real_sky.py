@@ -1,5 +1,7 @@
 """Every amplitude and error on a cut or filtered sky, tested on skies that healpy makes."""
 
+from functools import partial
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from xmodal.stages.survey import survey_of
 
 NSIDE, LMAX, BAND = 16, 26, 46
 TEMPLATE = {"function": quadratic.bispectrum, "form": "reduced"}
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 def analysis_of(folder, fields, cut, **tables):
@@ -61,7 +64,10 @@ def pairs():
     return [quadratic.pair("T", BAND, NSIDE, seed) for seed in range(2500)]
 
 
-@pytest.mark.parametrize("cut, filtered", [("galactic", 0), ("patch", 0), ("galactic", 1), ("", 1)])
+@pytest.mark.parametrize(
+    "cut, filtered",
+    [("galactic", 0), ("galactic", 1), slow("patch", 0), slow("patch", 1), slow("", 1)],
+)
 def test_a_template_and_a_scan_are_recovered_in_a_small_basis(tmp_path, pairs, cut, filtered):
     templates = {"one": TEMPLATE, "scan": {**TEMPLATE, "parameters": {"tilt": [-1, 0, 1]}}}
     analysis = analysis_of(tmp_path, "T", cut, templates=templates)
@@ -118,7 +124,7 @@ def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
         assert recovered() < 0.5
 
 
-@pytest.mark.parametrize("cut, count", [("galactic", 300), ("patch", 2500)])
+@pytest.mark.parametrize("cut, count", [("galactic", 300), slow("patch", 2500)])
 def test_the_lensing_bias_is_that_of_lensed_maps(cut, count):
     spectra, with_potential = quadratic.planck_spectra(BAND)
     analysis = {

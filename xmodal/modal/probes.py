@@ -7,8 +7,8 @@ import numpy as np
 
 from xmodal.core.types import Floats
 
-_LEFT_OUT = 1e-6  # of the information in a template or a part
-_LEFT_OUT_OF_SCANS = 0.02  # which is then given the typical response
+# Of the information in a template, and in a part. What is left out is given the typical response.
+_LEFT_OUT, _LEFT_OUT_OF_SCANS = (1e-6, 1e-6), (1e-3, 1e-2)
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,12 @@ class Probes:
         """Those of templates with the `fisher` of Eq. (5.11), shape (template, part)²."""
         count, parts = fisher.shape[:2]
         gram, rng = fisher.reshape(count * parts, -1), np.random.default_rng(0)
-        left_out = _LEFT_OUT if count == 1 else _LEFT_OUT_OF_SCANS
+        families = np.kron(np.eye(count), np.ones(parts)), np.eye(len(gram))
+        limits = _LEFT_OUT if count == 1 else _LEFT_OUT_OF_SCANS
         sizes = np.zeros((0, len(gram)))
-        for vectors in (np.kron(np.eye(count), np.ones(parts)), np.eye(len(gram))):
-            norms = np.einsum("vi,vi->v", vectors @ gram, vectors)
-            vectors = vectors[norms > 0] / np.sqrt(norms[norms > 0])[:, None]
+        for family, left_out in zip(families, limits, strict=True):
+            norms = np.einsum("vi,vi->v", family @ gram, family)
+            vectors = family[norms > 0] / np.sqrt(norms[norms > 0])[:, None]
             new = _leading(vectors - vectors @ (gram @ sizes.T) @ sizes, gram, left_out)
             mixing = np.linalg.qr(rng.normal(size=(len(new),) * 2))[0]
             wholes, sizes = len(sizes), np.vstack([sizes, mixing @ new])

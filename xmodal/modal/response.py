@@ -32,8 +32,8 @@ from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
 # The standard errors that rounds are run for, as shares of what is measured.
-_ACCURACY, _ACCURACY_OF_SCANS = (0.01, 0.015), (0.02, 0.04)  # of a template, and of a triplet
-_ACCURACY_OF_BIAS = 0.03
+_ACCURACY, _ACCURACY_OF_BIAS = 0.01, 0.03
+_ACCURACY_OF_TRIPLETS, _ACCURACY_OF_SCANNED_TRIPLETS = 0.015, 0.04
 _NEGLIGIBLE_BIAS = 0.002  # σ
 _NEGLIGIBLE_PART = 1e-4  # of a template's information
 _FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
@@ -95,9 +95,9 @@ class Aim:
         """Their response to themselves, from `weights` (template, part, β) and their `fisher`."""
         own = np.einsum("titj->tij", fisher)
         full_sky = np.c_[own.sum(axis=(1, 2)), own.diagonal(axis1=1, axis2=2)]
-        whole, part = _ACCURACY if len(own) == 1 else _ACCURACY_OF_SCANS
+        part = _ACCURACY_OF_TRIPLETS if len(own) == 1 else _ACCURACY_OF_SCANNED_TRIPLETS
         accuracy = np.where(full_sky > _NEGLIGIBLE_PART * full_sky[:, :1], part, np.inf)
-        accuracy[:, 0] = whole
+        accuracy[:, 0] = _ACCURACY
         arrays = _with_whole(weights), _with_whole(probes.coordinates)
         return cls(*arrays, full_sky, np.sqrt(full_sky.clip(0)), accuracy)
 
