@@ -10,7 +10,7 @@ import pytest
 import xmodal as xm
 
 FUNCTIONS = [
-    *(getattr(xm, name) for name in xm.__all__ if name not in ("InputError", "plot")),
+    *(getattr(xm, name) for name in xm.__all__ if name.islower() and name != "plot"),
     *(getattr(xm.plot, name) for name in xm.plot.__all__),
 ]
 

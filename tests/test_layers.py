@@ -92,15 +92,15 @@ RELEASED = {
     "simulate": "basis count seed templates inject",
     "measure": "alm basis simulations precision",
     "estimate": "beta templates",
-    "reconstruct": "beta basis form",
-    "gaussianity": "beta basis",
+    "reconstruct": "beta basis form templates",
+    "gaussianity": "beta basis templates",
     "summary": "tree",
 }
 
 
 def test_released_functions_keep_their_arguments():
     """Names may be added here, and never changed or taken away."""
-    assert set(xm.__all__) == {*RELEASED, "InputError", "plot"}
+    assert set(xm.__all__) == {*RELEASED, "InputError", "ResultWarning", "plot"}
     for name, arguments in RELEASED.items():
         found = list(inspect.signature(getattr(xm, name)).parameters)
         assert found[: len(arguments.split())] == arguments.split()

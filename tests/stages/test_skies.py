@@ -169,12 +169,13 @@ def test_low_multipoles_under_a_mask_are_calibrated(tmp_path):
         "experiment": {"mask": (abs(HEIGHT) > 0.45) * 1.0, "inpaint": False},
     }
     amplitude = 0.5 * float(run(tmp_path, **tables)["results"]["sigma"][0])
+    simulations = {"count": 500, "response_rounds": 48}
     plus, minus = (
-        run(tmp_path, f"{f}", simulations={"count": 200, "inject": {"low": f}}, **tables)
+        run(tmp_path, f"{f}", simulations={**simulations, "inject": {"low": f}}, **tables)
         for f in (amplitude, -amplitude)
     )
     response = (plus["simulations"]["fnl"] - minus["simulations"]["fnl"]) / (2 * amplitude)
-    error = np.hypot(response.std() / 200**0.5, plus["templates"]["mask_response_error"][0])
+    error = np.hypot(response.std() / 500**0.5, plus["templates"]["mask_response_error"][0])
     assert abs(plus["templates"]["mask_response"][0] - 1) > 5 * error
     assert abs(response.mean() - 1) < 3 * error
 

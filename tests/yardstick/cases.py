@@ -75,11 +75,19 @@ def scan(folder):
 CASES = {case.__name__: case for case in (masked, parities, scan)}
 
 
+def by_sky_fraction(analysis):
+    """Without what has since been corrected under a mask: its response, and injected skies."""
+    if "experiment" not in analysis:
+        return analysis
+    simulations = {**analysis["simulations"], "response_rounds": 0, "inject": {}}
+    return {**analysis, "simulations": simulations}
+
+
 def figures(tree):
     """The amplitudes, errors and tests of a store, by their paths."""
     groups = [node for node in tree.subtree if node.path.startswith(("/results", "/scans/"))]
     found = {f"{node.path}/{name}": node[name] for node in groups for name in node.data_vars}
-    for path in ("simulations/fnl", "templates/mask_response", "templates/fisher"):
+    for path in ("simulations/fnl", "templates/fisher"):
         if path.partition("/")[2] in tree[path.partition("/")[0]]:
             found[f"/{path}"] = tree[path]
     for group in ("data", "simulations"):
@@ -91,7 +99,8 @@ def figures(tree):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         trees = {
-            name: xm.run(case(Path(scratch)), f"{scratch}/{name}") for name, case in CASES.items()
+            name: xm.run(by_sky_fraction(case(Path(scratch))), f"{scratch}/{name}")
+            for name, case in CASES.items()
         }
         lines = [
             f"{json.dumps(name + path)}: {json.dumps(values)}"

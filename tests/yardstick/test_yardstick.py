@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 import xmodal as xm
-from tests.yardstick.cases import CASES, RECORD, figures
+from tests.yardstick.cases import CASES, RECORD, by_sky_fraction, figures
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_results_are_those_of_the_first_release(case, tmp_path):
-    found = figures(xm.run(CASES[case](tmp_path), tmp_path / "store", progress=False))
+    found = figures(
+        xm.run(by_sky_fraction(CASES[case](tmp_path)), tmp_path / "store", progress=False)
+    )
     released = json.loads(RECORD.read_text())
     expected = {p.removeprefix(case): own for p, own in released.items() if p.startswith(case)}
     assert len(expected) > 15

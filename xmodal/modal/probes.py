@@ -41,18 +41,17 @@ class Probes:
         for family, left_out in zip(families, limits, strict=True):
             norms = np.einsum("vi,vi->v", family @ gram, family)
             vectors = family[norms > 0] / np.sqrt(norms[norms > 0])[:, None]
-            new = _leading(vectors - vectors @ (gram @ sizes.T) @ sizes, gram, left_out)
-            mixing = np.linalg.qr(rng.normal(size=(len(new),) * 2))[0]
-            wholes, sizes = len(sizes), np.vstack([sizes, mixing @ new])
+            new = _leading(vectors - vectors @ (gram @ sizes.T) @ sizes, gram, left_out, rng)
+            wholes, sizes = len(sizes), np.vstack([sizes, new])
         coordinates = (gram @ sizes.T).reshape(count, parts, -1)
         return cls(sizes.reshape(-1, count, parts), coordinates, wholes)
 
 
-def _leading(vectors: Floats, gram: Floats, left_out: float) -> Floats:
-    """The fewest principal components that leave so little of each vector's squared length."""
+def _leading(vectors: Floats, gram: Floats, left_out: float, rng: np.random.Generator) -> Floats:
+    """Random mixtures of the fewest principal components that leave so little of each vector."""
     values, mixtures = np.linalg.eigh(vectors @ gram @ vectors.T)
     count = np.count_nonzero(np.cumsum(mixtures**2 * values, axis=1).max(axis=0) > left_out)
     values, mixtures = values[::-1][:count], mixtures[:, ::-1][:, :count]
-    # LAPACK may give either sign, and the same seed should give the same skies.
-    mixtures = mixtures * np.sign(np.sqrt(np.arange(1, len(vectors) + 1)) @ mixtures)
-    return (mixtures / np.sqrt(values)).T @ vectors
+    # A polar factor does not depend on which eigenvectors LAPACK picks, so a seed fixes the probes.
+    left, _, right = np.linalg.svd(rng.normal(size=(count, len(vectors))) @ mixtures)
+    return left @ right @ (mixtures / np.sqrt(values)).T @ vectors

@@ -30,7 +30,7 @@ _LEAST_LEG_RESPONSE = 0.05  # what a filter removes is not made up for beyond th
 
 def count_pools(lmax: int, rounds: int | None) -> int:
     """Enough for σ to about 2 %, unless few `rounds` of the response are asked for."""
-    return min(-(-rounds // 4), 12) if rounds else min(max(1024 // lmax, 3), 6)
+    return min(-(-rounds // 4), 12) if rounds else min(max(2048 // lmax, 3), 12)
 
 
 def count_leg_skies(lmax: int) -> int:

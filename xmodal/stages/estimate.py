@@ -105,10 +105,9 @@ def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
             f"templates: template2 lacks '{min(missing)}'; select and relabel it as template"
         )
     triplets = templates["triplet"].values.tolist()
-    return in_order(
-        templates, "templates", parity=dict.fromkeys(templates["parity"].values.tolist()),
-        triplet=dict.fromkeys(triplets), part=triplets, part2=triplets, mode=range(modes),
-    )  # fmt: skip
+    labels: dict[str, Any] = dict.fromkeys(["part", "part2"], triplets) | {"mode": range(modes)}
+    labels |= {dim: dict.fromkeys(templates[dim].values.tolist()) for dim in ("parity", "triplet")}
+    return in_order(templates, "templates", **labels)
 
 
 def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:

@@ -54,7 +54,7 @@ def load_maps(
     20
     """
     if not isinstance(analysis, Analysis):
-        check_model(analysis := read_analysis(analysis, templates=False))
+        check_model(analysis := read_analysis(analysis, templates=templates is not None))
     keys, survey = analysis.keys, survey_of(analysis)
     title, files = ("maps", analysis.maps) if table == "data" else (table, analysis.sims)
     if table not in ("data", "simulations") or not (
@@ -82,13 +82,15 @@ def lazy_simulator(
     analysis: Analysis, basis: Labelled | None, templates: Labelled | None
 ) -> tuple[Delayed, str]:
     """The `Simulator` of an analysis, and a key for its seed and for what it injects."""
-    table, injections, injected, variant = analysis.keys.simulations, [], {}, {}
+    table, injections, variant = analysis.keys.simulations, [], {}
+    injected: dict[str, Any] = {}
     if table.inject:
         injections = [lazy_injection(basis, templates, table.inject)]
         assert templates is not None and basis is not None
         templates, basis = aligned_templates(as_dataset(templates)), as_dataset(basis)
         keys = keys_of(templates)
-        injected = {keys[label]: amplitude for label, amplitude in table.inject.items()}
+        for label, amplitude in table.inject.items():  # two labels may name one shape
+            injected[keys[label] + label * (keys[label] in injected)] = amplitude
         if sky_of(basis) == "masked":
             injections, variant = true_injections(templates, basis, analysis), {"values": "true"}
     inputs = survey_of(analysis).instrument, injections, table.seed, analysis.keys.compute.precision
