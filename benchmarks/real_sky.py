@@ -65,11 +65,11 @@ def reconstruction(folder, _):
             folder, "T", cut, templates={"one": TEMPLATE}, basis={"correlation": 0.999}
         )
         beta = tree["data"]["beta"].load()
-        batches = (beta[::2] - beta[1::2].values).coarsen(map=PAIRS[cut] // 10, coord_func="first")
+        batches = (beta[::2].drop_vars("map") - beta[1::2].values).coarsen(map=PAIRS[cut] // 10)
         found = xm.reconstruct(batches.mean() / 2, tree["basis"], form="reduced").sel(triplet="TTT")
-        high, row = np.arange(24, 42), []
+        high, row, values = np.arange(24, 42), [], found.values
         for low in lows:
-            own = found.values[:, low, high, high + low % 2]
+            own = values[:, low, high, high + low % 2]
             ratio = (own / quadratic.bispectrum("TTT", low, high, high + low % 2)).mean(axis=1)
             row.append(f"{ratio.mean():.2f} ± {ratio.std(ddof=1) / ratio.size**0.5:.2f}")
         yield cut, *row
