@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import getitem
 from typing import Any
 
@@ -26,7 +26,8 @@ from xmodal.modal.injection import Injectable
 from xmodal.modal.layout import Layout
 from xmodal.modal.probes import Probes
 from xmodal.modal.projection import mean_beta
-from xmodal.modal.response import Aim, Rounds, most_rounds, response_arrays, response_round
+from xmodal.modal.response import response_round
+from xmodal.modal.rounds import Aim, Rounds, most_rounds, response_arrays
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
 from xmodal.sky.weighting import Weighting
@@ -36,7 +37,7 @@ from xmodal.stages.injection import Source, lensing_source, sources_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays
 from xmodal.stages.measure import lazy_integrals
 from xmodal.stages.project import keys_of
-from xmodal.stages.survey import is_uniform, simulation_count, survey_of
+from xmodal.stages.survey import Survey, is_uniform, simulation_count, survey_of
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.secondary import lensing_template
 
@@ -118,7 +119,7 @@ class _Measurement:
 
     def variance(self) -> dict[str, da.Array]:
         """Those of the scores and the modes, with the response of one leg."""
-        keys, cache, survey = self.analysis.keys, active_cache(), survey_of(self.analysis)
+        keys, cache, survey = self.analysis.keys, active_cache(), self._survey
         pools = range(variance.count_pools(keys.lmax, keys.simulations.response_rounds))
         step = replace(self._step("variance", "Errors on this sky", variance.POOL), rounded=True)
         items = {str(number): number for number in pools}
@@ -178,7 +179,7 @@ class _Measurement:
         ]
 
     def _step(self, kind: str, title: str, skies: int) -> Step:
-        keys, settings = self.analysis.keys, survey_of(self.analysis).settings
+        keys, settings = self.analysis.keys, self._survey.settings
         key = [self.labels.identity, settings, keys.simulations.response_rounds]
         need = partial(batch_memory, self.analysis, self.labels, skies, injects=skies == 8)
         return Step(kind, title, [*key, keys.compute.precision], memory=lambda *_: need())
@@ -189,19 +190,23 @@ class _Measurement:
             arrays, {k: tuple(sizes[dim] for dim in declared_dims(k)) for k in names}
         )
 
-    @property
+    @cached_property
+    def _survey(self) -> Survey:
+        return survey_of(self.analysis)
+
+    @cached_property
     def _inputs(self) -> tuple[Delayed, ...]:
-        survey, precision = survey_of(self.analysis), self.analysis.keys.compute.precision
+        survey, precision = self._survey, self.analysis.keys.compute.precision
         return lazy_integrals(self.basis, precision), survey.instrument, survey.weighting
 
-    @property
+    @cached_property
     def _weights(self) -> Any:
         """Of the scores, shape (template, part, β)."""
         weights = self.labels.check(score_weights(self.templates), "alpha")
         data = weights.transpose("template", "part", ...).data
         return task(np.reshape)(data, (*data.shape[:2], int(np.prod(self.labels.shape))))
 
-    @property
+    @cached_property
     def _fisher(self) -> Any:
         return task(np.asarray)(self.templates["fisher"].transpose(*declared_dims("fisher")).data)
 

@@ -1,0 +1,192 @@
+"""From rounds of simulation to a response, its error, and how many more rounds that calls for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from xmodal.core.types import Arrays, Floats, Ints
+from xmodal.modal.probes import Probes
+
+# The standard errors that rounds are run for, as shares of what is measured.
+_ACCURACY, _ACCURACY_OF_BIAS = 0.01, 0.03
+_ACCURACY_OF_TRIPLETS, _ACCURACY_OF_SCANNED_TRIPLETS = 0.015, 0.04
+_NEGLIGIBLE_BIAS = 0.002  # σ
+_NEGLIGIBLE_PART = 1e-4  # of a template's information
+_FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
+_MARGIN = 1.2  # on the rounds that an error calls for, so that they are seldom too few
+_EXPECTED_CHANGE = 0.5  # of the response by the sky fraction
+_HOPELESS = 30  # times the error aimed at, even after the most rounds
+
+
+def most_rounds(lmax: int) -> int:
+    """The limit on the rounds for templates as a whole, and on those for their triplets."""
+    return min(max(2**17 // lmax, 64), 512)
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Mean scores that rounds are to measure, over (template, item); item 0 is the whole template.
+
+    Parameters
+    ----------
+    weights
+        That give the scores from a flattened β, along a last axis.
+    coordinates
+        Of the bispectrum that each responds to, along a last axis of probes.
+    full_sky, sigma
+        Each score's mean on the full sky, and its standard deviation there.
+    accuracy, floor
+        The error may be the larger of `accuracy` times the mean and `floor` times `sigma`.
+    """
+
+    weights: Floats
+    coordinates: Floats
+    full_sky: Floats
+    sigma: Floats
+    accuracy: Floats
+    floor: float = 0.0
+
+    @classmethod
+    def of_templates(cls, probes: Probes, weights: Floats, fisher: Floats) -> Self:
+        """Their response to themselves, from `weights` (template, part, β) and their `fisher`."""
+        own = np.einsum("titj->tij", fisher)
+        full_sky = np.c_[own.sum(axis=(1, 2)), own.diagonal(axis1=1, axis2=2)]
+        part = _ACCURACY_OF_TRIPLETS if len(own) == 1 else _ACCURACY_OF_SCANNED_TRIPLETS
+        accuracy = np.where(full_sky > _NEGLIGIBLE_PART * full_sky[:, :1], part, np.inf)
+        accuracy[:, 0] = _ACCURACY
+        arrays = _with_whole(weights), _with_whole(probes.coordinates)
+        return cls(*arrays, full_sky, np.sqrt(full_sky.clip(0)), accuracy)
+
+    @classmethod
+    def of_bias(cls, probes: Probes, weights: Floats, fisher: Floats, beta: Floats) -> Self:
+        """Their response to a contaminant, whose mean on the full sky is `beta`."""
+        whole, sigma = weights.sum(axis=1)[:, None], np.einsum("titj->t", fisher)[:, None] ** 0.5
+        coordinates = probes.coordinates.sum(axis=1)[:, None]
+        accuracy = np.full(sigma.shape, _ACCURACY_OF_BIAS)
+        return cls(whole, coordinates, whole @ beta.ravel(), sigma, accuracy, _NEGLIGIBLE_BIAS)
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """The rounds that have been run for one `aim`: each one's `probe`, and its `beta` (2, β)."""
+
+    probes: Probes
+    aim: Aim
+    probe: Ints
+    beta: Floats
+
+    @classmethod
+    def of(cls, probes: Probes, aim: Aim, results: Sequence[Arrays] = ()) -> Self:
+        """From the arrays "probe" and "beta" of any number of batches."""
+        probe = np.concatenate([np.zeros(0, int), *(own["probe"] for own in results)])
+        beta = np.concatenate([np.zeros(0), *(own["beta"].ravel() for own in results)])
+        return cls(probes, aim, probe, beta.reshape(len(probe), 2, aim.weights.shape[-1]))
+
+    @cached_property
+    def ratio(self) -> float:
+        """The typical response over the full sky's: the factor on the control."""
+        scores = self.beta[self.probe < self.probes.wholes] @ self.aim.weights[:, 0].T
+        observed, control = np.moveaxis(scores / self.aim.sigma[:, 0], 1, 0)
+        return float(np.sum(observed * control) / max(np.sum(control**2), 1e-300))
+
+    @cached_property
+    def excess(self) -> Floats:
+        """What each probe's ⟨β⟩ has beyond `ratio` times the full sky's, shape (probe, β)."""
+        return self._mean @ self._samples
+
+    def measured(self) -> tuple[Floats, Floats]:
+        """The mean scores of the `aim`, and their standard errors.
+
+        An error is the upper end of what the scatter allows at 1 σ, so few rounds do not hide it.
+        """
+        aim, counts = self.aim, self._counts
+        scores = np.tensordot(self._samples, aim.weights, (1, 2))
+        mean = np.tensordot(self._mean, scores, 1)
+        spread = np.tensordot(self._mean, (scores - mean[self.probe]) ** 2, 1)
+        variance = spread.T * counts / np.maximum(counts - 1, 1)
+        variance[..., counts < 2] = variance[..., counts > 1].mean(axis=-1, keepdims=True)
+        shares = aim.coordinates**2 * variance.swapaxes(0, 1) / np.maximum(counts, 1)
+        total = shares.sum(axis=2)
+        squares = (shares**2 / np.maximum(counts - 1, 1)).sum(axis=2)
+        dof = np.divide(total**2, squares, out=np.ones_like(total), where=squares > 0)
+        value = self.ratio * aim.full_sky + (aim.coordinates * mean.transpose(1, 2, 0)).sum(axis=2)
+        return value, np.sqrt(total * dof / special.chdtri(dof, special.ndtr(1)))
+
+    def to_do(self, rounds: int | None, most: int) -> Ints:
+        """(probe, number) of each further round: `rounds` in all, or what the aim calls for."""
+        probes, counts, is_scan = self.probes, self._counts, len(self.probes.coordinates) > 1
+        is_whole = np.arange(len(counts)) < probes.wholes
+        family = np.where(is_whole, probes.wholes, len(counts) - probes.wholes)
+        if not self.probe.size:
+            first = rounds or (_FIRST_ROUNDS_OF_SCANS if is_scan else _FIRST_ROUNDS)
+            wanted = np.maximum(np.ceil(first / family), 2 - (is_scan & ~is_whole))
+        else:
+            value, error = self.measured()
+            size = np.minimum(abs(value), 2 * abs(self.aim.full_sky))  # noise may have inflated it
+            allowed = np.maximum(
+                self.aim.accuracy * size.clip(1e-300), self.aim.floor * self.aim.sigma
+            )
+            # The few worst points of a scan do not decide the cost of all.
+            lag = np.quantile((error / allowed) ** 2, 0.9, axis=0)
+            lag[lag * counts.sum() > _HOPELESS**2 * most] = 0
+            factor = np.where(is_whole, lag[0], lag[1:].max(initial=0))
+            wanted = np.ceil(np.minimum(counts * factor * _MARGIN, most / family)) * (factor > 1)
+            wanted = np.maximum(wanted, is_whole * wanted[-1])  # triplets need both kinds
+        wanted *= is_whole | (self.aim.weights.shape[1] > 1)
+        pairs = [(k, n) for k, done in enumerate(counts) for n in range(done, int(wanted[k]))]
+        return np.array(pairs, int).reshape(-1, 2)
+
+    @property
+    def _counts(self) -> Ints:
+        return np.bincount(self.probe, minlength=len(self.probes.sizes))
+
+    @property
+    def _mean(self) -> Floats:
+        """The matrix that averages the rounds of each probe."""
+        counts = self._counts[:, None]
+        return (np.arange(len(counts))[:, None] == self.probe) / np.maximum(counts, 1)
+
+    @cached_property
+    def _samples(self) -> Floats:
+        return self.beta[:, 0] - self.ratio * self.beta[:, 1]
+
+
+def response_arrays(
+    entries: Sequence[tuple[Sequence[int], Rounds]],
+    weights: Floats,
+    fisher: Floats,
+    fraction: Floats,
+) -> Arrays:
+    """The `response` of all scores, in place of F in Eq. (5.11), and how well it is known.
+
+    `entries` has the rows of some templates with their rounds, and `fraction` is the sky fraction
+    of each triplet.
+    """
+    response, errors = np.zeros_like(fisher), np.zeros((len(fisher), fisher.shape[1] + 1))
+    for rows, rounds in entries:
+        excess = np.tensordot(weights @ rounds.excess.T, rounds.probes.coordinates, (2, 2))
+        response[:, :, rows] = rounds.ratio * fisher[:, :, rows] + excess
+        errors[rows] = rounds.measured()[1]
+    # Where leakage swamps a score, its measured response is noise, and the sky fraction is better.
+    guess = fisher * fraction
+    noise = _over(errors[:, 1:], _EXPECTED_CHANGE * np.einsum("titi->ti", guess))
+    response = guess + (response - guess) / (1 + np.nan_to_num(noise[:, :, None, None]) ** 4)
+    whole = np.einsum("titj->t", guess)
+    return {
+        "response": response,
+        "mask_response": np.einsum("titj->t", response) / whole,
+        "mask_response_error": errors[:, 0] / whole,
+        "response_accuracy": _over(errors[:, 1:], abs(np.einsum("titi->ti", response))),
+    }
+
+
+def _over(values: Floats, sizes: Floats) -> Floats:
+    return np.divide(values, sizes, out=np.nan * values, where=sizes > 0)
+
+
+def _with_whole(parts: Floats) -> Floats:
+    return np.concatenate([parts.sum(axis=1, keepdims=True), parts], axis=1)
