@@ -106,6 +106,13 @@ def test_a_run_calibrates_its_scans_as_the_stages_do(tmp_path, pairs):
         np.testing.assert_allclose(tree["scans/scan"][name], expected[name], rtol=1e-5)
 
 
+def test_two_labels_of_one_shape_are_both_calibrated(tmp_path):
+    templates = {label: {"shape": "point-sources"} for label in "ab"}
+    tables = {"templates": templates, "simulations": {"response_rounds": 2}}
+    one, other = calibrated(analysis_of(tmp_path, "T", "galactic", **tables))[1]["mask_response"]
+    assert one.item() == pytest.approx(other.item()) == pytest.approx(1, abs=0.2)
+
+
 def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
     tables = {"basis": {"correlation": 0.999}, "simulations": {"response_rounds": 2}}
     analysis = analysis_of(

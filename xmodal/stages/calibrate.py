@@ -156,32 +156,30 @@ class _Measurement:
         cache, keys = active_cache(), self.analysis.keys
         wanted, most = keys.simulations.response_rounds, most_rounds(keys.lmax)
         title = "Response to the mask" if counts else "Lensing bias on this sky"
-        step = replace(self._step(kind, title, 8), counts=counts)
-        most_shares = min(wanted or _SHARES, _SHARES)
+        step = replace(self._step(kind, title, 4, injects=True), counts=counts)
+        count = min(wanted or _SHARES, _SHARES)
         results: list[Any] = [[] for _ in sources]
         for number in range(1 if wanted else _PASSES):
-            items: list[dict[str, Any]] = []
+            items, names = {}, []
             for source, aim, done in zip(sources, aims, results, strict=True):
                 to_do = task(Rounds.of)(source.probes, aim, done).to_do(wanted, most, pure=True)
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
-                shares = min(len(*cache.compute(to_do)) if cache.is_run else most, most_shares)
-                inputs = source.injectable, source.probes
-                names = (f"{source.key}-{number}-{share}" for share in range(shares))
-                items.append({k: (*inputs, to_do[i::most_shares]) for i, k in enumerate(names)})
-            merged = {name: item for own in items for name, item in own.items()}
-            found = cache.map(step, _rounds, merged, *self._inputs)
-            results = [
-                found.load(list(own)) + done if own else done
-                for own, done in zip(items, results, strict=True)
-            ]
+                filled = min(len(*cache.compute(to_do)), count) if cache.is_run else count
+                names.append([f"{source.key}-{number}-{share}" for share in range(filled)])
+                for share, name in enumerate(names[-1]):
+                    items[name] = source.injectable, source.probes, to_do[share::count]
+            found = cache.map(step, _run_rounds, items, *self._inputs)
+            pairs = zip(names, results, strict=True)
+            results = [found.load(own) + done if own else done for own, done in pairs]
         return [
             task(Rounds.of)(s.probes, *own) for s, *own in zip(sources, aims, results, strict=True)
         ]
 
-    def _step(self, kind: str, title: str, skies: int) -> Step:
+    def _step(self, kind: str, title: str, skies: int, *, injects: bool = False) -> Step:
+        """One whose tasks each hold so many `skies` at a time."""
         keys, settings = self.analysis.keys, self._survey.settings
         key = [self.labels.identity, settings, keys.simulations.response_rounds]
-        need = partial(batch_memory, self.analysis, self.labels, skies, injects=skies == 8)
+        need = partial(batch_memory, self.analysis, self.labels, skies, injects=injects)
         return Step(kind, title, [*key, keys.compute.precision], memory=lambda *_: need())
 
     def _lazy(self, arrays: Delayed, *names: str) -> dict[str, da.Array]:
@@ -229,7 +227,7 @@ def _observed(rounds: Rounds, full_sky: Floats) -> Floats:
     return rounds.ratio * full_sky + excess.reshape(full_sky.shape)
 
 
-def _rounds(
+def _run_rounds(
     items: Sequence[tuple[Injectable, Probes, Ints]],
     integrals: BetaIntegrals,
     instrument: Instrument,

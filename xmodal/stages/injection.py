@@ -87,14 +87,14 @@ def sources_of(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> 
         arrays = task(_arrays)(labels, lazy_basis(basis), alpha_of(one, labels), fisher, np.ones(1))
         sources.append(Source.of(key, [row], arrays, labels.fields))
     names = list(known.values())
-    wanted = {digest([names[row] for row in own]): own for own in groups.values()}
+    wanted = [(digest([names[row] for row in own]), own) for own in groups.values()]
     return sources + _true_sources(wanted, labels, analysis)
 
 
 def lensing_source(basis: xr.Dataset, analysis: Analysis) -> Source:
     """That of the bispectrum which lensing causes."""
     point = keys_of_point(analysis.keys, "lensing", TemplateTable(), {})
-    return _true_sources({"lensing": {0: point}}, ModeLabels.of(basis), analysis)[0]
+    return _true_sources([("lensing", {0: point})], ModeLabels.of(basis), analysis)[0]
 
 
 def true_injections(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> list[Delayed]:
@@ -107,13 +107,14 @@ def true_injections(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis
 
 
 def _true_sources(
-    wanted: dict[str, dict[int, Keys]], layout: Layout, analysis: Analysis
+    wanted: Sequence[tuple[str, dict[int, Keys]]], layout: Layout, analysis: Analysis
 ) -> list[Source]:
+    """Each of `wanted` is a key, which two entries may share, and the templates by their rows."""
     survey, keys, tasks = survey_of(analysis), analysis.keys, {}
     largest = max(max(layout.sizes) + _MORE_FUNCTIONS, _FEWEST_FUNCTIONS)
     choice = BasisChoice(correlation=_CORRELATION, largest=largest)
     model = task(SkyModel.from_arrays)(survey.model)
-    for name, own in wanted.items():
+    for name, own in wanted:
         points = list(own.values())
         ranges = call(_ranges, model, points=[points[0], points[-1]])
         built = [call(_build, ranges, keys=point) for point in points]
@@ -123,7 +124,7 @@ def _true_sources(
         tasks[name] = task(_expand)(dictionary, list(overlaps.values()), choice)
     step = Step("injection", "Templates beyond the range", [survey.settings, largest])
     saved = active_cache().each(step, tasks)
-    return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted.items()]
+    return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
 
 
 def _ranges(model: SkyModel, points: Sequence[Keys]) -> Ranges:
