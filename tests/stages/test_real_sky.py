@@ -113,6 +113,35 @@ def test_two_labels_of_one_shape_are_both_calibrated(tmp_path):
     assert one.item() == pytest.approx(other.item()) == pytest.approx(1, abs=0.2)
 
 
+def test_a_filter_acts_on_alms_before_they_are_cut(tmp_path, pairs):
+    weight = 1.0 * (hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0] > 0.5)
+    experiment, found = {"filter": lambda maps: maps * weight}, []
+    for data in ({"maps": [pairs[0][0]]}, {"alms": [hp.map2alm(pairs[0][0][0], LMAX)]}):
+        tables = {"data": {**data, "units": "uK"}, "simulations": {"response_rounds": 8}}
+        analysis = analysis_of(tmp_path, "T", "", experiment=experiment, **tables)
+        analysis["templates"] = {"point-sources": {}}
+        found.append(calibrated(analysis)[1]["mask_response"].item())
+    assert found[1] == pytest.approx(found[0], rel=0.02)
+
+
+def test_calibrate_knows_templates_by_their_values_and_checks_the_mask(tmp_path):
+    templates = {"one": TEMPLATE, "flat": {"shape": "point-sources"}}
+    tables = {"templates": templates, "simulations": {"response_rounds": 2}}
+    analysis = analysis_of(tmp_path, "T", "galactic", **tables) | {
+        "basis": {"kind": "legendre", "size": 1}
+    }
+    basis, templates = calibrated(analysis)
+    again = xm.calibrate(templates, basis, analysis)
+    np.testing.assert_allclose(again["alpha_whitened"], templates["alpha_whitened"])
+    swapped = templates.assign_coords(template=["flat", "one"], template2=["flat", "one"])
+    with pytest.warns(xm.ResultWarning, match="analysis does not define it"):
+        found = xm.calibrate(swapped, basis, analysis).compute()
+    np.testing.assert_allclose(found["injected_correlation"], templates["correlation"])
+    analysis["experiment"] |= cut_of("patch")
+    with pytest.raises(xm.InputError, match="made for a sky fraction of"):
+        xm.calibrate(templates, basis, analysis).compute()
+
+
 def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
     tables = {"basis": {"correlation": 0.999}, "simulations": {"response_rounds": 2}}
     analysis = analysis_of(
@@ -156,6 +185,8 @@ def test_sigma_is_the_scatter_on_a_patch(tmp_path):
     assert (results["scatter"] / results["sigma"]).item() == pytest.approx(1, abs=0.1)
     test = xm.gaussianity(tree["simulations"], tree["basis"]).mean("sim")
     assert (test["chi2"] / test["chi2_dof"]).compute().item() == pytest.approx(1, abs=0.15)
+    tail = xm.gaussianity(tree["simulations"], tree["basis"])["chi2_probability"].values < 0.01
+    assert tail.mean() < 0.05
     predicted = xm.project(xm.load_templates(analysis), tree["basis"])["score_covariance"]
     assert templates["score_covariance"].sum() < 0.7 * predicted.sum()
     assert not [text for text in tree.attrs["warnings"] if "the simulations" in text]
@@ -189,3 +220,24 @@ def test_a_template_is_continued_as_far_as_it_has_values(tmp_path, source):
         }
     keys = read_keys({"fields": {"T": {"lmin": 8, "lmax": LMAX}}, "templates": {"one": template}})
     assert widest_ranges(keys, ((2, 50),)) == ((2 if source == "function" else 4, 35),)
+
+
+@pytest.mark.parametrize(
+    "factor, expected",
+    [
+        (lambda field, ell: 1 / (ell - 30), ((2, 29), (2, 29))),
+        (lambda field, ell: ell <= LMAX, ((2, LMAX), (2, LMAX))),
+        (lambda field, ell: ell <= 40, ((2, 50), (2, 50))),
+        (lambda field, ell: (ell >= 8) | (field == "T"), ((2, 50), (8, 50))),
+    ],
+)
+def test_poles_and_padding_are_not_taken_for_values(factor, expected):
+    def function(triplet, a, b, c):
+        with np.errstate(all="ignore"):
+            x, y, z = map(factor, triplet, (a, b, c))
+            return 1.0 * x * y * z
+
+    fields = {field: {"lmin": 8, "lmax": LMAX} for field in "TE"}
+    template = {"function": function, "form": "reduced"}
+    keys = read_keys({"fields": fields, "templates": {"one": template}})
+    assert widest_ranges(keys, ((2, 50), (2, 50))) == expected

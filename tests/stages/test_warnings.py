@@ -164,7 +164,8 @@ def test_every_table_marks_a_sigma_that_the_simulations_contradict(tmp_path):
     analysis["templates"]["scan"] = {**analysis["templates"]["one"], "parameters": {"tilt": [0, 1]}}
     tree, messages = run(analysis, tmp_path / "loud")
     scatter, summary = tree["results"]["scatter"].item(), xm.summary(tree)
-    assert any(text.startswith("one: the simulations scatter by") for text in messages)
+    assert any(text.startswith("one") and "simulations scatter by" in text for text in messages)
+    assert any("the scan scan" in text for text in messages)
     assert f"(quote the scatter, {scatter:.3g}" in str(summary).replace(".0)", ")")
     for table in ("errors", "amplitudes", "scan:scan", "peak:scan"):
         assert "(quote the scatter, $" in summary.to_latex(table=table)
@@ -172,6 +173,14 @@ def test_every_table_marks_a_sigma_that_the_simulations_contradict(tmp_path):
     analysis["simulations"]["maps"] = [own / 3**0.5 for own in loud]
     text = str(xm.summary(run(analysis, tmp_path / "right")[0]))
     assert "Amplitudes (quote sigma)" in text and "quote the scatter" not in text
+
+
+def test_the_scatter_of_injected_skies_is_not_given_as_the_error(tmp_path):
+    analysis = analysis_of(tmp_path, [observed(0)])
+    analysis["simulations"] = {"count": 12, "inject": {"one": 1e5}}
+    tree, messages = run(analysis, tmp_path / "store")
+    assert any("strong injection" in text for text in messages)
+    assert "(quote the scatter" not in str(xm.summary(tree))
 
 
 def test_leakage_into_one_triplet_is_marked_beside_that_triplet(tmp_path):
@@ -207,8 +216,11 @@ def test_a_mixture_of_bases_is_refused(tmp_path, keep_attrs):
         np.testing.assert_allclose(
             xm.estimate(joined, templates)["fnl"].values.ravel(), [expected, 2 * expected]
         )
+        assert xm.estimate(joined.mean("map"), templates)["fnl"] == pytest.approx(1.5 * expected)
         mixed = xr.concat([ours, other], "map", coords="different", compat="equals")
-        for beta in (ours - other, mixed):
+        unchecked = xr.concat([ours, other], "map", coords="minimal", compat="override")
+        others = np.subtract(ours, other), ours.where(ours > 0, other), mixed.mean("map")
+        for beta in (ours - other, mixed, unchecked, *others):
             for stage, second in ((xm.estimate, templates), (xm.reconstruct, bases[0])):
                 with pytest.raises(xm.InputError, match="mixture of values from different bases"):
                     stage(beta, second)

@@ -1,7 +1,7 @@
 """An analysis with its files found and inspected: all that can be checked before any long work."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ class Analysis:
     def reach(self) -> int:
         """The band limit of simulated maps."""
         lmax = self.keys.lmax
-        if self.nside is None or self.masks_alms:
+        if self.nside is None or (self.masks_alms and not self.keys.experiment.filter):
             return lmax
         return min(3 * self.nside - 1, lmax + lmax // 2 + 32)
 
@@ -114,7 +114,9 @@ def read_analysis(source: AnalysisLike, *, templates: bool = True) -> Analysis:
     """The `Analysis` of a file, a name in the catalog or a dictionary."""
     if isinstance(source, Analysis):
         return source
-    return find_inputs(read_keys(source), Recalled(), templates=templates)
+    # The stages may inject templates that the analysis does not have, so that is not checked.
+    found = find_inputs(keys := read_keys(source), Recalled(), templates=False)
+    return replace(found, templates=list_templates(keys)) if templates else found
 
 
 def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> Analysis:

@@ -41,7 +41,9 @@ def make_model(analysis: Analysis, *, in_pixels: bool, notes: list[str]) -> SkyM
     beam, noise = np.transpose([curves[own] for own in partners.values()], (1, 2, 0))
     signal = _signal(keys, tuple(partners), reach, notes)
     model = SkyModel(tuple(partners), ranges, signal, beam, noise)
-    return model.cut_to_ranges() if in_pixels and analysis.masks_alms else model
+    # A filter has acted on the data before they were cut, so there the instrument does the cutting.
+    is_cut = in_pixels and analysis.masks_alms and not keys.experiment.filter
+    return model.cut_to_ranges() if is_cut else model
 
 
 def check_model(analysis: Analysis) -> None:

@@ -1,14 +1,17 @@
 """A template of the analysis beyond the ranges in use, as far as it has values."""
 
-import bisect
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from xmodal.analysis.keys import Keys, Range, TemplateTable
-from xmodal.analysis.templates import list_templates, shape_name
-from xmodal.core.types import Ranges
+from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
+from xmodal.core.types import Ints, Ranges
 from xmodal.errors import InputError
+from xmodal.theory.given import FunctionTemplate
 from xmodal.theory.template import Template
 
 
@@ -21,41 +24,61 @@ def keys_of_point(keys: Keys, label: str, table: TemplateTable, point: Mapping[s
 
 def widest_ranges(keys: Keys, limits: Ranges) -> Ranges:
     """Those within `limits` over which the one template of `keys` has values."""
-    if shape_name(*next(iter(keys.templates.items()))):
+    ((label, table),) = keys.templates.items()
+    if shape_name(label, table):
         return limits
-    ranges, outermost = np.array(keys.ranges), np.array(limits)
-    for end in (np.array([-1, 0]), np.array([0, 1])):
-
-        def widened(steps: int, start: np.ndarray = ranges, end: np.ndarray = end) -> np.ndarray:
-            return np.clip(start + steps * end, outermost[:, :1], outermost[:, 1:])
-
-        steps = int(((outermost - ranges) * end).max())
-        if not _has_values(keys, widened(steps)):
-            lacks = lambda own: not _has_values(keys, widened(own))  # noqa: E731
-            steps = bisect.bisect_left(range(1, steps), True, key=lacks)
-        ranges = widened(steps)
+    ranges = np.array(keys.ranges)
+    for field, end in np.ndindex(ranges.shape):
+        step, edge = 2 * end - 1, ranges[field, end]
+        beyond = range(edge + step, limits[field][end] + step, step)
+        lacks = partial(_lacks_values, keys, ranges, field, end)
+        is_short = beyond and lacks(beyond[-1])
+        ranges[field, end] += step * (
+            bisect_left(beyond, True, key=lacks) if is_short else len(beyond)
+        )
     return tuple(map(tuple, ranges.tolist()))
 
 
 def build_over(keys: Keys, ranges: Ranges) -> Template:
     """The one template of `keys`, over other ranges."""
-    fields = [Range.model_construct(lmin=low, lmax=high) for low, high in ranges]
+    return _entry_over(keys, ranges).build()
+
+
+def _entry_over(keys: Keys, ranges: Iterable[Any]) -> TemplateEntry:
+    fields = [Range.model_construct(lmin=int(low), lmax=int(high)) for low, high in ranges]
     keys = keys.model_copy(update={"fields": dict(zip(keys.names, fields, strict=True))})
-    return list_templates(keys)[0].build()
+    return list_templates(keys)[0]
 
 
-def _has_values(keys: Keys, ranges: np.ndarray) -> bool:
-    """A function has them if it can be evaluated. A table may also be padded with zeros."""
+def _lacks_values(keys: Keys, ranges: Ints, field: int, end: int, ell: int) -> bool:
+    """Whether one end of one field's range cannot be moved out to `ell`.
+
+    Zeros are padding in a table, and in a function if they begin just where the range in use ends.
+    """
+    wider, edge = ranges.copy(), ranges[field, end]
+    wider[field, end] = ell
     try:
-        template = build_over(keys, tuple(map(tuple, ranges.tolist())))
-        is_table = next(iter(keys.templates.values())).file is not None
-        for end in np.flatnonzero((ranges != keys.ranges).any(axis=0)):
-            blocks = []
-            for parity, triplet in template.support:
-                tops = [np.arange(max(high - 1, low), high + 1) for low, high in ranges[[*triplet]]]
-                blocks.append(template.block(triplet, parity, ranges[triplet[0], [end]], *tops[1:]))
-            if is_table and not any(block.any() for block in blocks):
-                return False
+        entry, (table,) = _entry_over(keys, wider), keys.templates.values()
+        if table.function and table.form in (None, "primordial"):
+            return False  # it has been tried at all the wavenumbers that it needs
+        template = entry.builder()
+        if isinstance(template, FunctionTemplate):
+            with np.errstate(all="ignore"):
+                if not all(np.isfinite(values).all() for values in template.samples()):
+                    return True
+            ell = edge + 2 * end - 1
+        return _is_zero(template, wider, field, ell) and not _is_zero(template, ranges, field, edge)
     except InputError:
-        return False
+        return True
+
+
+def _is_zero(template: Template, ranges: Ints, field: int, ell: int) -> bool:
+    """On some triangles with a leg of this field at `ell`, and the others as high as both go."""
+    for parity, triplet in template.support:
+        if field in triplet:
+            top = ranges[np.delete(triplet, triplet.index(field)), 1].min()
+            ells = [np.arange(top - 1, top + 1)] * 3
+            ells[triplet.index(field)] = np.array([ell])
+            if template.block(triplet, parity, *ells).any():
+                return False
     return True

@@ -2,7 +2,8 @@
 
 xarray keeps the first array's attributes when it joins several, and may drop them in arithmetic.
 It does compare coordinates: `basis_id` gains a dimension if two bases are joined, and is dropped if
-they are added. An attribute of the coordinate `mode` shows that it was there.
+they are added, which leaves `has_basis_id` behind. A copy along `map` or `sim` outlives a
+concatenation that is told not to compare.
 """
 
 import numpy as np
@@ -10,21 +11,27 @@ import xarray as xr
 
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
+from xmodal.io.variables import variable
 
 
 def with_basis_id(dataset: xr.Dataset, identity: str) -> xr.Dataset:
-    """`dataset` with the coordinate `basis_id`."""
-    attrs = {"long_name": "identity of the basis", "units": "1"}
-    mode = dataset["mode"].assign_attrs(belongs_to="basis_id").variable
-    return dataset.assign_coords(basis_id=((), _number(identity), attrs), mode=mode)
+    """`dataset` with those coordinates."""
+    number, sizes = _number(identity), dataset.sizes
+    coords = {
+        f"{dim}_basis_id": variable("basis_id", np.full(sizes[dim], number), [dim])
+        for dim in ("map", "sim")
+        if dim in sizes
+    }
+    coords["has_basis_id"] = variable("has_basis_id", np.ones(sizes["mode"], bool))
+    return dataset.assign_coords(coords | {"basis_id": variable("basis_id", number)})
 
 
 def is_of_basis(array: xr.DataArray, name: str, identity: str) -> bool:
     """Whether nothing says that `array` is of another basis; an `InputError` for a mixture."""
-    found = np.unique(array.coords["basis_id"]) if "basis_id" in array.coords else np.zeros(0)
-    is_marked = "padding" in array.coords and "belongs_to" in array["mode"].attrs
-    has_lost = not found.size and "basis" not in array.attrs
-    if found.size > 1 or (has_lost and (is_marked or "basis_shape" in array.attrs)):
+    ids = (array.coords.get(f"{dim}basis_id", ()) for dim in ("", "map_", "sim_"))
+    found = np.unique(np.concatenate([np.ravel(own) for own in ids]))
+    is_lost = "has_basis_id" in array.coords and "basis_id" not in array.coords
+    if found.size > 1 or is_lost or ("basis_shape" in array.attrs and "basis" not in array.attrs):
         raise InputError(
             f"{name} is a mixture of values from different bases, whose modes are not the same; "
             "measure all maps with the same basis, or estimate each with its own and join those"

@@ -29,8 +29,10 @@ _LEAST_LEG_RESPONSE = 0.05  # what a filter removes is not made up for beyond th
 
 
 def count_pools(lmax: int, rounds: int | None) -> int:
-    """Enough for σ to about 2 %, unless few `rounds` of the response are asked for."""
-    return min(-(-rounds // 4), 12) if rounds else min(max(2048 // lmax, 3), 12)
+    """Enough for σ to 2 or 3 %, or else in step with the `rounds` that are asked for."""
+    if rounds:
+        return max(min(-(-rounds // 4), 12), rounds // 16)
+    return min(max(2048 // lmax, 3), 12)
 
 
 def count_leg_skies(lmax: int) -> int:
@@ -74,10 +76,14 @@ def variance_arrays(
     without = np.array([[sky not in triple for triple in _TRIPLES] for sky in range(POOL)])
     means = (without / without.sum(axis=1, keepdims=True)) @ squares
     error = np.sqrt((POOL - 1) * means.var(axis=1).sum(axis=0)) / len(pools)
+    whitened = whiten_padded(layout, tau, beta) ** 2
+    variance = whitened.mean(axis=0)
+    chi2 = np.nansum(whitened / variance, axis=(1, 2, 3))
     return {
+        "chi2_spread": np.maximum(chi2.var() / (2 * chi2.mean()), 1.0),
         "score_covariance": np.tensordot(scores, scores, (0, 0)) / len(beta),
         "sigma_accuracy": error / squares.mean(axis=(0, 1)) / 2,
-        "mode_variance": np.nan_to_num(np.mean(whiten_padded(layout, tau, beta) ** 2, 0), nan=1),
+        "mode_variance": np.nan_to_num(variance, nan=1),
     }
 
 

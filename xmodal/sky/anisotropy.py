@@ -84,8 +84,8 @@ def _check_field(found: _Sample, wanted: _Sample, model: FieldModel) -> list[str
     fact = _power_fault(found, wanted, model, noise_factor)
     if fact := fact or _axis_fault(found, wanted, model, noise_factor):
         return [
-            f"{fact}, so fNL and its error will be mis-scaled; if the maps were filtered, give "
-            "that same filter as experiment.filter, and otherwise check the spectra and beam."
+            f"{fact}, so fNL and its error will be mis-scaled; experiment.filter must be just the "
+            "filter that the maps have been through, if any; else check the spectra and beam."
         ]
     warnings = []
     if rms:

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from xmodal.core.alm import alm_indices
 from xmodal.core.covariance import square_root
 from xmodal.core.grid import Grid
 from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.sky.filtering import Filter, filter_maps
-from xmodal.sky.maps import synthesise
+from xmodal.sky.maps import analyse, synthesise
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import anisotropic_noise
 
@@ -36,6 +37,8 @@ class Instrument:
         Whether E and B are mapped as Q and U, rather than as scalars.
     filter
         What the maps go through, noise and all.
+    gives_alms
+        Whether the filtered maps are then reduced to the multipoles in use, before any mask.
     """
 
     model: SkyModel
@@ -44,6 +47,7 @@ class Instrument:
     is_cut: bool = False
     stokes: bool = True
     filter: Filter | None = None
+    gives_alms: bool = False
 
     @property
     def mixes_multipoles(self) -> bool:
@@ -57,6 +61,11 @@ class Instrument:
 
         Where pixels would change nothing, the multipoles are the data.
         """
+        if self.filter and self.gives_alms and self.grid:
+            model, maps = self.model, self.make_maps(alm, rng, threads=threads)
+            alm = analyse(maps, model.used_fields, self.grid, model.lmax)
+            alm *= alm_indices(model.lmax)[0] <= np.array(model.ranges)[:, 1:]
+            return replace(self, filter=None).observe(alm, threads=threads)
         if self.mixes_multipoles or (rng and self.noise_pattern):
             return self.make_maps(alm, rng, threads=threads)
         return alm

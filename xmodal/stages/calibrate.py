@@ -75,7 +75,7 @@ def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> x
     calibrated = templates.assign({name: found[name].variable for name in arrays})
     if is_measured:
         whitened = templates["alpha_whitened"]
-        rescaled = whitened * _whitened_scale(calibrated) / _whitened_scale(templates)
+        rescaled = whitened * _whitened_scale(calibrated, basis) / _whitened_scale(templates, basis)
         calibrated["alpha_whitened"] = rescaled.assign_attrs(whitened.attrs)
     return calibrated.assign_attrs(lensing_bias=analysis.lensing_bias)
 
@@ -90,10 +90,13 @@ def _is_measured(analysis: Analysis, labels: ModeLabels) -> bool:
     return bool(keys.experiment.filter or (is_masked and (rounds or not is_forecast)))
 
 
-def _whitened_scale(templates: xr.Dataset) -> Any:
-    if "mode_variance" not in templates:
+def _whitened_scale(templates: xr.Dataset, basis: xr.Dataset) -> Any:
+    if "sigma_accuracy" not in templates:
         return 1.0
-    return templates["mask_response"] / templates["mode_variance"] ** 0.5
+    return (
+        templates["mask_response"]
+        / templates.get("mode_variance", basis.get("mode_variance", 1.0)) ** 0.5
+    )
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,8 @@ class _Measurement:
         aims = [task(_own_aim)(own.probes, weights, fisher, own.rows) for own in sources]
         rounds = self._rounds("response", "responses to the mask", sources, aims)
         entries = [(own.rows, done) for own, done in zip(sources, rounds, strict=True)]
-        found = task(response_arrays)(entries, weights, fisher, self.basis["sky_fraction"].data)
+        fraction = task(_same_fraction)(self.basis["sky_fraction"].data, self._survey.model)
+        found = task(response_arrays)(entries, weights, fisher, fraction)
         reached = task(_by_row)([own.rows for own in sources], [s.correlation for s in sources])
         names = "response", "mask_response", "mask_response_error", "response_accuracy"
         return self._lazy(found, *names) | self._lazy(reached, "injected_correlation")
@@ -132,7 +136,7 @@ class _Measurement:
         step = self._step("legs", "Response by multipole", 1)
         sums = cache.map(step, _leg_powers, shares, *self._inputs[1:]).load(list(shares))
         legs = task(variance.leg_response)(sums, count, task(SkyModel.from_arrays)(survey.model))
-        names = "score_covariance", "sigma_accuracy", "mode_variance"
+        names = "score_covariance", "sigma_accuracy", "mode_variance", "chi2_spread"
         return self._lazy(found, *names) | self._lazy(legs, "leg_response")
 
     def lensing(self, is_measured: bool) -> da.Array:
@@ -207,6 +211,15 @@ class _Measurement:
     @cached_property
     def _fisher(self) -> Any:
         return task(np.asarray)(self.templates["fisher"].transpose(*declared_dims("fisher")).data)
+
+
+def _same_fraction(fraction: Floats, model: Arrays) -> Floats:
+    if not np.allclose(fraction, model["sky_fraction"], 1e-4):
+        raise InputError(
+            f"the basis was made for a sky fraction of {fraction[0]:.4g}, but that of this "
+            f"analysis is {model['sky_fraction'][0]:.4g}; calibrate with the basis's own analysis"
+        )
+    return fraction
 
 
 def _own_aim(probes: Probes, weights: Floats, fisher: Floats, rows: Sequence[int]) -> Aim:

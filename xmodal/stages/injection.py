@@ -4,6 +4,7 @@ The basis of an analysis need only be good enough to estimate with. What it miss
 still in the sky, and a mask mixes that in. So each entry of [templates] gets a basis of its own.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, get_args
@@ -21,6 +22,7 @@ from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
 from xmodal.core.types import PARITIES, Arrays, Floats, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.errors import ResultWarning
 from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
 from xmodal.modal.families import BasisChoice, make_dictionary
 from xmodal.modal.growth import find_basis
@@ -39,7 +41,7 @@ from xmodal.stages.simulate import alpha_of
 from xmodal.stages.survey import survey_of
 from xmodal.theory.template import Template
 
-_CORRELATION = 0.9995
+_CORRELATION, _LEAST_CORRELATION = 0.9995, 0.99
 _MORE_FUNCTIONS, _FEWEST_FUNCTIONS = 4, 10  # the most that it grows to, beside the analysis's basis
 
 
@@ -78,13 +80,14 @@ def sources_of(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> 
     for row, (label, key) in enumerate(known.items()):
         entry = entries.get(label)
         own = entry and digest(entry.key, plain(keys.theory.cosmology))
-        if entry and key in (label, *(digest(own, way) for way in get_args(Projection))):
+        if entry and key in (digest(own, way) for way in get_args(Projection)):
             point = keys_of_point(keys, entry.entry, keys.templates[entry.entry], entry.point)
             groups.setdefault(entry.entry, {})[row] = point
             continue
         one = templates.isel(template=[row]).sel(template2=[label])
         fisher = one["fisher"].transpose("template", "part", "template2", "part2").data
-        arrays = task(_arrays)(labels, lazy_basis(basis), alpha_of(one, labels), fisher, np.ones(1))
+        reached = task(_with_warning)(one["correlation"].data, label)
+        arrays = task(_arrays)(labels, lazy_basis(basis), alpha_of(one, labels), fisher, reached)
         sources.append(Source.of(key, [row], arrays, labels.fields))
     names = list(known.values())
     wanted = [(digest([names[row] for row in own]), own) for own in groups.values()]
@@ -116,7 +119,7 @@ def _true_sources(
     model = task(SkyModel.from_arrays)(survey.model)
     for name, own in wanted:
         points = list(own.values())
-        ranges = call(_ranges, model, points=[points[0], points[-1]])
+        ranges = call(_ranges, model, points=points)
         built = [call(_build, ranges, keys=point) for point in points]
         dictionary = task(make_dictionary)(task(fitting_covariance)(model, ranges), choice, built)
         lazy = {t.key: LazyTemplate(t, t.key, keys.names, keys.ranges) for t in built}
@@ -125,6 +128,18 @@ def _true_sources(
     step = Step("injection", "Templates beyond the range", [survey.settings, largest])
     saved = active_cache().each(step, tasks)
     return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
+
+
+def _with_warning(correlation: Floats, label: str) -> Floats:
+    if correlation[0] < _LEAST_CORRELATION:
+        warnings.warn(
+            f"{label}: the analysis does not define it, so its response is simulated with an "
+            f"expansion of correlation {correlation[0]:.3f}, and may be off by several per cent; "
+            "add it to [templates], or use a larger basis",
+            ResultWarning,
+            stacklevel=1,
+        )
+    return correlation
 
 
 def _ranges(model: SkyModel, points: Sequence[Keys]) -> Ranges:

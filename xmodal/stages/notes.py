@@ -9,6 +9,7 @@ from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.beta import same_realisation
 from xmodal.modal.estimators import contradicts
 from xmodal.sky.leakage import leakage_ratio
+from xmodal.stages.estimate import part_scores
 from xmodal.stages.labels import sky_of
 from xmodal.stages.references import anisotropy_warnings
 from xmodal.stages.results import Results
@@ -73,13 +74,14 @@ def _result_notes(results: Results) -> Iterator[str]:
     for sky, count in zip(results.analysis.maps, _repeats(results, "data"), strict=False):
         if count:
             yield f"{sky.label} is one of the simulations, and is left out of its own linear term."
-    if "mask_response" in (templates := results.unscanned) and templates.sizes["template"]:
+    if "mask_response" not in (templates := results.unscanned):
+        if not results.beta and sky_of(results.basis) == "masked":
+            yield "The forecast is by the sky fraction; simulations.response_rounds simulates it."
+    elif templates.sizes["template"]:
         names = "template", "mask_response", "mask_response_error"
         rows = zip(*(templates[name].values for name in names), strict=True)
         listed = ", ".join(f"{label} {ratio:.3f} ± {error:.3f}" for label, ratio, error in rows)
         yield f"The mask's effect beyond the sky fraction is divided out ({listed})."
-    elif not results.beta and sky_of(results.basis) == "masked":
-        yield "The forecast is by the sky fraction; set simulations.response_rounds to simulate it."
     if "sigma_marginal" in (found := results.estimates[0]):
         for label in found["template"].values[found["sigma_marginal"].isnull().values]:
             yield f"{label}: it is a combination of other templates, so has no marginal amplitude."
@@ -117,19 +119,29 @@ def _statistical_warnings(results: Results) -> Iterator[str]:
 
 def _scatter_warnings(results: Results) -> Iterator[str]:
     """Where the simulations' scatter is further from sigma than their number can explain."""
-    found, count = results.estimates[0], len(results.records.get("simulations", ()))
-    if "scatter" not in found:
+    templates, count = results.templates, len(results.records.get("simulations", ()))
+    if count < 2 or not templates.sizes["template"]:
         return
     cause = (
         "a strong injection adds variance of its own, most of all at low multipoles"
         if results.analysis.injected.any()
         else "quote the scatter, and check that the spectra describe the simulations"
     )
-    for suffix in ("", "_alone") if found.sizes["triplet"] > 1 else ("",):
-        ratios = (found[f"scatter{suffix}"] / found[f"sigma{suffix}"]).to_series()
-        for label, ratio in ratios[contradicts(ratios, count)].items():
-            name = ", ".join(np.atleast_1d(label))
-            yield f"{name}: the simulations scatter by {ratio:.2f} sigma; {cause}."
+    scores = part_scores(results.beta["simulations"]["beta"], templates)
+    covariance = templates["score_covariance"].transpose("template", "part", "template2", "part2")
+    own = np.einsum("titj->tij", covariance.values)
+    whole = scores.sum("part").std("sim", ddof=1).values / np.sqrt(own.sum(axis=(1, 2)))
+    parts = scores.std("sim", ddof=1) / np.sqrt(np.where(own > 0, own, np.nan).diagonal(0, 1, 2))
+    worst: dict[str, float] = {}
+    for entry, ratio, row in zip(results.analysis.templates, whole, parts, strict=True):
+        named = {f"the scan {entry.entry}" if entry.point else entry.label: ratio}
+        if row.size > 1 and not entry.point:
+            named |= {f"{entry.label}, {part}": v for part, v in row.to_series().items()}
+        for name, value in named.items():
+            if contradicts(value, count) and abs(value - 1) > abs(worst.get(name, 1) - 1):
+                worst[name] = value
+    for name, ratio in worst.items():
+        yield f"{name}: the simulations scatter by {ratio:.2f} sigma; {cause}."
 
 
 def _accuracy_warnings(results: Results) -> Iterator[str]:
@@ -137,7 +149,10 @@ def _accuracy_warnings(results: Results) -> Iterator[str]:
     templates, asked = results.templates, results.analysis.keys.simulations.response_rounds
     if "mask_response" not in templates:
         if results.beta and sky_of(results.basis) == "masked":
-            yield "With response_rounds = 0 the mask is allowed for by the sky fraction alone."
+            yield (
+                "With simulations.response_rounds = 0, fNL and sigma allow for a mask by its sky "
+                "fraction alone, and for a filter not at all."
+            )
         return
     remedy = "raise or leave out" if asked else "set a higher"
     errors = {
@@ -145,6 +160,8 @@ def _accuracy_warnings(results: Results) -> Iterator[str]:
         "the normalisation of a triplet": templates["response_accuracy"].max("part"),
         "sigma": templates["sigma_accuracy"],
     }
+    if templates.sizes["part"] == 1:
+        del errors["the normalisation of a triplet"]
     for what, error in errors.items():
         for label, own in error[error > _POOR_ACCURACY].to_series().items():
             yield (

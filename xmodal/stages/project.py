@@ -1,6 +1,6 @@
 """Templates expanded in a basis, and how well it holds them."""
 
-from typing import get_args
+from typing import Any, get_args
 
 import dask
 import numpy as np
@@ -63,9 +63,9 @@ def project(
         "correlation_by_triplet": (count, len(triplets)),
     }
     variables = {name: variable(name, own) for name, own in lazy_arrays(expanded, shapes).items()}
-    coords = dict.fromkeys(["template", "template2"], np.array(names, str))
-    dataset = labels.dataset(variables, **coords, part=triplets, part2=triplets)
-    return dataset.assign_attrs(keys=[f"{k} {name}" for k, name in zip(keys, names, strict=True)])
+    coords: dict[str, Any] = dict.fromkeys(["template", "template2"], np.array(names, str))
+    coords["template_key"] = variable("template_key", np.array(keys, str))
+    return labels.dataset(variables, **coords, part=triplets, part2=triplets)
 
 
 def require_correlation(templates: xr.Dataset, analysis: Analysis) -> None:
@@ -109,5 +109,11 @@ def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArra
 
 def keys_of(templates: xr.Dataset) -> dict[str, str]:
     """By label, a key that follows the values of each expansion; the label where none is known."""
-    known = {entry[21:]: entry[:20] for entry in np.atleast_1d(templates.attrs.get("keys", []))}
-    return {label: known.get(label, label) for label in templates["template"].values.tolist()}
+    labels = templates["template"]
+    return dict(
+        zip(
+            labels.values.tolist(),
+            templates.coords.get("template_key", labels).values.tolist(),
+            strict=True,
+        )
+    )

@@ -1,6 +1,7 @@
 """What β says with no template: the bispectrum itself, and a blind test of Gaussianity."""
 
 import warnings
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -53,8 +54,9 @@ def reconstruct(
     layout, (fields, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
     beta = layout.check(beta_of(beta), "beta")
     plain, leading, tau = lazy_basis(basis), beta.shape[:-3], layout.unpad_matrix(basis["tau"])
-    if (legs := _calibration("leg_response", basis, templates, layout)) is not None:
-        tau = task(observed_gram)(layout, plain, legs.transpose("field", "ell").data)
+    if (measured := _calibration(basis, templates, layout)) is not None:
+        legs = measured["leg_response"].transpose("field", "ell").data
+        tau = task(observed_gram)(layout, plain, legs)
     amplitudes = task(mode_amplitudes)(layout, tau, beta.data, basis["sky_fraction"].data)
     sums = (task(resum)(layout, plain, amplitudes, index) for index in np.ndindex(leading))
     lazy = (LazyTemplate(own, own.key, fields, ranges) for own in sums)
@@ -74,7 +76,7 @@ def gaussianity(
 
     β is cubic in the map, so χ² follows the χ² law only where each function spans many multipoles.
     For a basis that singles out the lowest ones, compare with simulations instead. On a masked or
-    filtered sky each mode has its measured variance, from `templates` as in `reconstruct`.
+    filtered sky the modes and χ² have their measured variances; see `templates` in `reconstruct`.
 
     Returns
     -------
@@ -92,26 +94,30 @@ def gaussianity(
     beta = layout.check(beta_of(beta), "beta")
     tau = layout.unpad_matrix(basis["tau_observed"])
     values = da.from_delayed(task(whiten_padded)(layout, tau, beta.data), beta.shape, float)
-    if (variance := _calibration("mode_variance", basis, templates, layout)) is not None:
-        values = values / variance.transpose(*MODE_DIMS).data ** 0.5
+    spread: Any = 1.0
+    if (measured := _calibration(basis, templates, layout)) is not None:
+        values = values / measured["mode_variance"].transpose(*MODE_DIMS).data ** 0.5
+        spread = measured["chi2_spread"].variable
     whitened = beta.copy(data=values)
     chi2, dof = (whitened**2).sum(MODE_DIMS), whitened.notnull().sum(MODE_DIMS)
-    probability = xr.apply_ufunc(special.chdtrc, dof, chi2, dask="allowed")
+    probability = xr.apply_ufunc(special.chdtrc, dof / spread, chi2 / spread, dask="allowed")
     variables = {"chi2": chi2, "chi2_dof": dof, "chi2_probability": probability}
     return described(xr.Dataset({"beta_whitened": whitened, **variables}))
 
 
 def _calibration(
-    name: str, basis: xr.Dataset, templates: Labelled | None, layout: ModeLabels
-) -> xr.DataArray | None:
-    """A variable that `calibrate` has measured, with a warning if it is needed and missing."""
-    if templates is not None and name in templates:
+    basis: xr.Dataset, templates: Labelled | None, layout: ModeLabels
+) -> xr.Dataset | None:
+    """Whichever holds what `calibrate` has measured, with a warning if it is needed and missing."""
+    if templates is not None and "leg_response" in templates:
         layout.check((basis := as_dataset(templates))["alpha"], "the templates' alpha")
-    if name not in basis and layout.sky == "masked" and not active_cache().is_run:
+    if "leg_response" in basis:
+        return basis
+    if layout.sky == "masked" and not active_cache().is_run:
         warnings.warn(
             "the sky is masked or filtered, and this result allows for the sky fraction alone; "
             "pass templates=calibrate(templates, basis, analysis)",
             ResultWarning,
             stacklevel=3,
         )
-    return basis.get(name)
+    return None

@@ -24,7 +24,8 @@ from xmodal.stages.measure import records_of
 from xmodal.stages.reconstruct import gaussianity
 
 _FNL = [f"fnl{suffix}" for suffix in ESTIMATORS]
-_OF_THE_SKY = "leg_response", "mode_variance"  # a store keeps them with its basis
+_OF_THE_SKY = "leg_response", "mode_variance", "chi2_spread"  # a store keeps them with its basis
+_LABELS = ["sky", "map_basis_id", "sim_basis_id"]
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,14 @@ class Results:
     def _tests(self) -> dict[str, xr.Dataset]:
         """`gaussianity` by table, of all skies at once since it factorises τ."""
         beta = [own["beta"].rename({own["beta"].dims[0]: "sky"}) for own in self.beta.values()]
-        whole = xr.concat([own.drop_vars("sky") for own in beta], "sky")
+        whole = xr.concat([own.drop_vars(_LABELS, errors="ignore") for own in beta], "sky")
         tests = gaussianity(whole, self.basis, templates=self.templates).drop_vars("basis_id")
         (tests,), found = active_cache().compute(tests), {}
         for table, own in zip(self.beta, beta, strict=True):
             dim, count = self.beta[table]["beta"].dims[0], own.sizes["sky"]
-            found[table] = tests.head(sky=count).assign_coords(sky=own["sky"]).rename(sky=dim)
+            found[table] = (
+                tests.head(sky=count).assign_coords(sky=own["sky"].variable).rename(sky=dim)
+            )
             tests = tests.isel(sky=slice(count, None))
         return found
 

@@ -87,7 +87,7 @@ def _make_survey(analysis: Analysis) -> Survey:
     step = Step("model", "", settings, on_client=True)
     model = cache.once(step, call(_model, summary, analysis=analysis))
     mapping = {"nside": analysis.nside, "stokes": analysis.stokes, "filter": keys.experiment.filter}
-    instrument = call(_instrument, model, footprint, **mapping)
+    instrument = call(_instrument, model, footprint, **mapping, gives_alms=analysis.masks_alms)
     weighting = call(_weighting, model, footprint, fraction=keys.experiment.sky_fraction or 1.0)
     return Survey(model, instrument, weighting, settings, summary)
 

@@ -86,20 +86,21 @@ def rounded(value: float, error: float) -> str:
 def tables_of(tree: xr.DataTree) -> list[Table]:
     """Every table that a store has the numbers for."""
     results = tree["results"].to_dataset()
-    tables = []
+    tables, inject = [], tree.attrs["analysis"]["simulations"].get("inject", {})
+    # An injected signal has a variance of its own, so that scatter says nothing about sigma.
+    is_gaussian = not any(any(v.values()) if isinstance(v, Mapping) else v for v in inject.values())
     if "sigma" in results:
-        if "simulations" in tree.children:
+        if "simulations" in tree.children and is_gaussian:
             results = _with_verdicts(results, tree["simulations"].to_dataset())
         tables.append(_errors(results, tree["basis"]))
         if "simulations" in tree.children:
-            inject = tree.attrs["analysis"]["simulations"].get("inject", {})
             tables.append(_simulations(results, tree["simulations"]["fnl"], inject))
         if "fnl" in results:
             tables.append(_amplitudes(results))
         if results.sizes["triplet"] > 1:
             tables.append(_triplets(results))
     for label, scan in scans_of(tree).items():
-        if "fnl_simulated" in scan:
+        if "fnl_simulated" in scan and is_gaussian:
             scan = _with_verdicts(scan, xr.Dataset({"fnl": scan["fnl_simulated"]}))
         tables += [_peaks(label, scan)] if "fnl" in scan else []
         tables.append(_scan(label, scan))
