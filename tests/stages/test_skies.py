@@ -169,7 +169,7 @@ def test_low_multipoles_under_a_mask_are_calibrated(tmp_path):
         "experiment": {"mask": (abs(HEIGHT) > 0.45) * 1.0, "inpaint": False},
     }
     amplitude = 0.5 * float(run(tmp_path, **tables)["results"]["sigma"][0])
-    simulations = {"count": 500, "response_rounds": 48}
+    simulations = {"count": 500, "response_rounds": 200}
     plus, minus = (
         run(tmp_path, f"{f}", simulations={**simulations, "inject": {"low": f}}, **tables)
         for f in (amplitude, -amplitude)

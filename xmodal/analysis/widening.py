@@ -55,7 +55,7 @@ def _lacks_values(keys: Keys, ranges: Ints, field: int, end: int, ell: int) -> b
 
     Zeros are padding in a table, and in a function if they begin just where the range in use ends.
     """
-    wider, edge = ranges.copy(), ranges[field, end]
+    wider, in_use = ranges.copy(), np.array(keys.ranges)
     wider[field, end] = ell
     try:
         entry, (table,) = _entry_over(keys, wider), keys.templates.values()
@@ -66,8 +66,9 @@ def _lacks_values(keys: Keys, ranges: Ints, field: int, end: int, ell: int) -> b
             with np.errstate(all="ignore"):
                 if not all(np.isfinite(values).all() for values in template.samples()):
                     return True
-            ell = edge + 2 * end - 1
-        return _is_zero(template, wider, field, ell) and not _is_zero(template, ranges, field, edge)
+            wider, ell = in_use, in_use[field, end] + 2 * end - 1
+        is_empty = _is_zero(template, wider, field, ell)
+        return is_empty and not _is_zero(template, in_use, field, in_use[field, end])
     except InputError:
         return True
 

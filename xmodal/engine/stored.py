@@ -273,8 +273,8 @@ class _Saved(Results):
         return delayed(load)(dask_key_name=f"load-{digest(self.name, items)}")
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
-        held: Any = active_cache().hold({"items": np.array(items)})  # too many for the graph
-        return [call(_Stream, self.checkpoints, self.apart or self.name, held["items"])]
+        held = active_cache().share(np.array(items))  # too many for the graph
+        return [call(_Stream, self.checkpoints, self.apart or self.name, held)]
 
     def large(self, *items: str) -> Any:
         return _Stream(self.checkpoints, self.apart or self.name, items)

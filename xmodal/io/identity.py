@@ -3,7 +3,7 @@
 xarray keeps the first array's attributes when it joins several, and may drop them in arithmetic.
 It does compare coordinates: `basis_id` gains a dimension if two bases are joined, and is dropped if
 they are added, which leaves `has_basis_id` behind. A copy along `map` or `sim` outlives a
-concatenation that is told not to compare.
+concatenation that is told not to compare. All run along `mode`, so that no other array has them.
 """
 
 import numpy as np
@@ -16,13 +16,13 @@ from xmodal.io.variables import variable
 
 def with_basis_id(dataset: xr.Dataset, identity: str) -> xr.Dataset:
     """`dataset` with those coordinates."""
-    number, sizes = _number(identity), dataset.sizes
+    number, sizes = np.full(dataset.sizes["mode"], _number(identity)), dataset.sizes
     coords = {
-        f"{dim}_basis_id": variable("basis_id", np.full(sizes[dim], number), [dim])
+        f"{dim}_basis_id": variable("basis_id", np.tile(number, (sizes[dim], 1)), [dim])
         for dim in ("map", "sim")
         if dim in sizes
     }
-    coords["has_basis_id"] = variable("has_basis_id", np.ones(sizes["mode"], bool))
+    coords["has_basis_id"] = variable("has_basis_id", np.ones(number.size, bool))
     return dataset.assign_coords(coords | {"basis_id": variable("basis_id", number)})
 
 

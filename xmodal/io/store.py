@@ -293,7 +293,7 @@ def require_replaceable(url: str, mark: str, kind: str) -> None:
 def _unmarked_basis(node: xr.DataTree) -> str | None:
     """The first release gave the basis of β and α in their attributes alone."""
     named = (own.attrs.get("basis") for own in node.data_vars.values() if "mode" in own.dims)
-    return None if "basis_id" in node.coords else next(filter(None, named), None)
+    return None if "basis_id" in node.coords or "q" in node else next(filter(None, named), None)
 
 
 def _descriptions_and_rest(names: Collection[str]) -> tuple[set[str], set[str]]:

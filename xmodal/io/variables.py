@@ -38,7 +38,7 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "function2": (("triplet", "mode"), "function on the second leg; -1 for padding", "1"),
     "function3": (("triplet", "mode"), "function on the third leg; -1 for padding", "1"),
     "padding": (MODE_DIMS, "entries that are no measured mode, and hold zero", "1"),
-    "basis_id": ((), "identity of the basis", "1"),
+    "basis_id": (("mode",), "identity of the basis", "1"),
     "has_basis_id": (("mode",), "true; a mixture of bases keeps it, and loses basis_id", "1"),
     "alm": (("field", "lm"), "multipoles in healpy's order, beam deconvolved", "uK"),
     "bispectrum": (_ELLS, "bispectrum", "uK3"),

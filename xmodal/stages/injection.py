@@ -20,6 +20,7 @@ from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.analysis.widening import build_over, keys_of_point, widest_ranges
 from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
+from xmodal.core.gram import mode_gram
 from xmodal.core.types import PARITIES, Arrays, Floats, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import ResultWarning
@@ -30,7 +31,7 @@ from xmodal.modal.injection import Injectable, injected_amplitudes
 from xmodal.modal.layout import Layout
 from xmodal.modal.overlaps import Overlaps
 from xmodal.modal.probes import Probes
-from xmodal.modal.projection import Projection, fit_templates
+from xmodal.modal.projection import Projection, fisher_matrix, fit_templates
 from xmodal.sky.model import SkyModel
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate
@@ -41,6 +42,7 @@ from xmodal.stages.simulate import alpha_of
 from xmodal.stages.survey import survey_of
 from xmodal.theory.template import Template
 
+_SHARE_BEYOND = 0.03  # of the information beyond the range, about so much leaks in
 _CORRELATION, _LEAST_CORRELATION = 0.9995, 0.99
 _MORE_FUNCTIONS, _FEWEST_FUNCTIONS = 4, 10  # the most that it grows to, beside the analysis's basis
 
@@ -124,7 +126,7 @@ def _true_sources(
         dictionary = task(make_dictionary)(task(fitting_covariance)(model, ranges), choice, built)
         lazy = {t.key: LazyTemplate(t, t.key, keys.names, keys.ranges) for t in built}
         overlaps = overlap_tasks(lazy, dictionary, continued_lmax(keys.lmax), "joint")
-        tasks[name] = task(_expand)(dictionary, list(overlaps.values()), choice)
+        tasks[name] = task(_expand)(dictionary, list(overlaps.values()), choice, model)
     step = Step("injection", "Templates beyond the range", [survey.settings, largest])
     saved = active_cache().each(step, tasks)
     return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
@@ -153,7 +155,9 @@ def _build(ranges: Ranges, keys: Keys) -> Template:
     return build_over(keys, ranges)
 
 
-def _expand(dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice) -> Arrays:
+def _expand(
+    dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice, model: SkyModel
+) -> Arrays:
     overlaps = [Overlaps.from_arrays(arrays) for arrays in saved]
     basis, sectors = find_basis(dictionary, choice, [""] * len(overlaps), overlaps)
     layout = Layout(basis.covariance.fields, basis.sizes, sectors)
@@ -162,7 +166,12 @@ def _expand(dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice) -> 
     tau = {parity: basis.tau(modes) for parity, modes in layout.modes.items()}
     fit = fit_templates(basis, layout.modes, tau, [own.rotate(rotation) for own in overlaps])
     alpha = layout.pad({p: fit.amplitudes[p] / m.multiplicity for p, m in layout.modes.items()})
-    return _arrays(layout, basis, alpha, fit.fisher, fit.correlation)
+    # Parts of correlated fields nearly cancel, so probes must be orthonormal to the estimator.
+    fisher, weight = _SHARE_BEYOND * fit.fisher, model.spectra().covariance.inverse
+    for parity, modes in layout.modes.items():
+        seen = mode_gram(basis.filters[:, : len(weight)], weight, modes)
+        fisher += fisher_matrix(fit.amplitudes[parity], seen)
+    return _arrays(layout, basis, alpha, fisher, fit.correlation)
 
 
 def _arrays(

@@ -1,6 +1,6 @@
 """Templates expanded in a basis, and how well it holds them."""
 
-from typing import Any, get_args
+from typing import get_args
 
 import dask
 import numpy as np
@@ -63,8 +63,8 @@ def project(
         "correlation_by_triplet": (count, len(triplets)),
     }
     variables = {name: variable(name, own) for name, own in lazy_arrays(expanded, shapes).items()}
-    coords: dict[str, Any] = dict.fromkeys(["template", "template2"], np.array(names, str))
-    coords["template_key"] = variable("template_key", np.array(keys, str))
+    coords = dict.fromkeys(["template", "template2"], np.array(names, str))
+    variables["template_key"] = variable("template_key", np.array(keys, str))
     return labels.dataset(variables, **coords, part=triplets, part2=triplets)
 
 
@@ -113,7 +113,7 @@ def keys_of(templates: xr.Dataset) -> dict[str, str]:
     return dict(
         zip(
             labels.values.tolist(),
-            templates.coords.get("template_key", labels).values.tolist(),
+            templates.get("template_key", labels).values.tolist(),
             strict=True,
         )
     )

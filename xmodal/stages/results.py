@@ -102,7 +102,7 @@ class Results:
         """`gaussianity` by table, of all skies at once since it factorises τ."""
         beta = [own["beta"].rename({own["beta"].dims[0]: "sky"}) for own in self.beta.values()]
         whole = xr.concat([own.drop_vars(_LABELS, errors="ignore") for own in beta], "sky")
-        tests = gaussianity(whole, self.basis, templates=self.templates).drop_vars("basis_id")
+        tests = gaussianity(whole, self.basis, templates=self.templates)
         (tests,), found = active_cache().compute(tests), {}
         for table, own in zip(self.beta, beta, strict=True):
             dim, count = self.beta[table]["beta"].dims[0], own.sizes["sky"]
