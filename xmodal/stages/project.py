@@ -3,6 +3,7 @@
 from typing import get_args
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -64,7 +65,7 @@ def project(
     }
     variables = {name: variable(name, own) for name, own in lazy_arrays(expanded, shapes).items()}
     coords = dict.fromkeys(["template", "template2"], np.array(names, str))
-    variables["template_key"] = variable("template_key", np.array(keys, str))
+    variables["template_key"] = variable("template_key", da.from_array(np.array(keys, str), -1))
     return labels.dataset(variables, **coords, part=triplets, part2=triplets)
 
 
@@ -110,10 +111,5 @@ def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArra
 def keys_of(templates: xr.Dataset) -> dict[str, str]:
     """By label, a key that follows the values of each expansion; the label where none is known."""
     labels = templates["template"]
-    return dict(
-        zip(
-            labels.values.tolist(),
-            templates.get("template_key", labels).values.tolist(),
-            strict=True,
-        )
-    )
+    keys = templates.get("template_key", labels).compute(scheduler="synchronous")  # a constant
+    return dict(zip(labels.values.tolist(), keys.values.tolist(), strict=True))
