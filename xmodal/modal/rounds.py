@@ -17,14 +17,15 @@ _ACCURACY_OF_TRIPLETS, _ACCURACY_OF_SCANNED_TRIPLETS = 0.015, 0.04
 _NEGLIGIBLE_BIAS = 0.002  # σ
 _NEGLIGIBLE_PART = 1e-4  # of a template's information
 _FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
+_MOST_FOR_TRIPLETS = 512
 _MARGIN = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _EXPECTED_CHANGE = 0.5  # of the response by the sky fraction
 _HOPELESS = 30  # times the error aimed at, even after the most rounds
 
 
 def most_rounds(lmax: int) -> int:
-    """The limit on the rounds for templates as a whole, and on those for their triplets."""
-    return min(max(2**17 // lmax, 64), 512)
+    """The limit on the rounds for templates as a whole: higher where they are cheap."""
+    return min(max(2**17 // lmax, 64), 2048)
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,8 @@ class Rounds:
             lag = np.quantile((error / allowed) ** 2, 0.9, axis=0)
             lag[lag * counts.sum() > _HOPELESS**2 * most] = 0
             factor = np.where(is_whole, lag[0], lag[1:].max(initial=0))
-            wanted = np.ceil(np.minimum(counts * factor * _MARGIN, most / family)) * (factor > 1)
+            limit = np.where(is_whole, most, min(most, _MOST_FOR_TRIPLETS)) / family
+            wanted = np.ceil(np.minimum(counts * factor * _MARGIN, limit)) * (factor > 1)
             wanted = np.maximum(wanted, is_whole * wanted[-1])  # triplets need both kinds
         wanted *= is_whole | (self.aim.weights.shape[1] > 1)
         pairs = [(k, n) for k, done in enumerate(counts) for n in range(done, int(wanted[k]))]
