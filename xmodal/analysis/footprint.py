@@ -45,7 +45,7 @@ def read_footprint(
     fields: tuple[str, ...],
     lmax: int,
     nside: int,
-    **options: bool,
+    **options: Any,
 ) -> Footprint:
     """Read the maps, and extend the masks over the data's `gaps`."""
     notes: list[str] = []

@@ -36,29 +36,36 @@ def resize_alm(alm: Complexes, lmax: int) -> Complexes:
     if old == lmax:
         return alm
     resized = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
-    resized[..., alm_indices(lmax)[0] <= old] = alm[..., alm_indices(old)[0] <= lmax]
+    for m in range(shared := min(old, lmax) + 1):
+        source, target = (m * (2 * end + 3 - m) // 2 for end in (old, lmax))
+        resized[..., target : target + shared - m] = alm[..., source : source + shared - m]
     return resized
 
 
 def mix_fields(matrix: Floats, alm: Complexes) -> Complexes:
-    """Σ_Y matrix[ℓ, X, Y] a^Y_ℓm, for `alm` of shape (..., field, lm)."""
+    """Σ_Y matrix[ℓ, X, Y] a^Y_ℓm, for `alm` of shape (..., field, lm), in its precision."""
     lmax, skies = alm_lmax(alm.shape[-1]), alm.reshape(-1, *alm.shape[-2:])
     if len(matrix) <= lmax or matrix.shape[2] != alm.shape[-2]:
         raise ValueError(f"a matrix of shape {matrix.shape} cannot mix a_lm of shape {alm.shape}")
-    mixed = np.zeros((len(skies), matrix.shape[1], alm.shape[-1]), np.complex128)
+    dtype = np.result_type(alm, np.complex64)
+    mixed = np.zeros((len(skies), matrix.shape[1], alm.shape[-1]), dtype)
     by_pair = np.ascontiguousarray(matrix[: lmax + 1].transpose(1, 2, 0), float)
     for sky, out in zip(skies, mixed, strict=True):
-        _add_mixed(by_pair, np.require(sky, np.complex128, ["C", "W"]), out)
+        _add_mixed(by_pair, np.require(sky, dtype, ["C", "W"]), out)
     return mixed.reshape(*alm.shape[:-2], *mixed.shape[1:])
+
+
+def scale_fields(factors: Floats, alm: Complexes) -> Complexes:
+    """factors[ℓ, X] a^X_ℓm, for `alm` of shape (..., field, lm)."""
+    return mix_fields(factors[:, :, None] * np.eye(factors.shape[1]), alm)
 
 
 def cross_spectra(alm: Complexes) -> Floats:
     """Ĉ_ℓ^XY = Σ_m Re(a^X a^Y*) / (2ℓ+1), shape (ℓ, field, field), of `alm` (field, lm)."""
     lmax = alm_lmax(alm.shape[-1])
-    ell, m = alm_indices(lmax)
-    copies = np.where(m > 0, 2.0, 1.0)
-    sums = [[np.bincount(ell, copies * (x * y.conj()).real) for y in alm] for x in alm]
-    return np.moveaxis(np.array(sums) / (2 * np.arange(lmax + 1) + 1), -1, 0)
+    sums = np.zeros((len(alm), len(alm), lmax + 1))
+    _add_products(np.require(alm, np.complex128, ["C", "W"]), sums)
+    return np.moveaxis(sums / (2 * np.arange(lmax + 1) + 1), -1, 0)
 
 
 def band_edges(lmin: int, lmax: int) -> Ints:
@@ -93,6 +100,18 @@ def _add_mixed(matrix: Floats, alm: Complexes, mixed: Complexes) -> None:
             for column in range(len(alm)):
                 factors, source = matrix[row, column, m:], alm[column, start:stop]
                 target = mixed[row, start:stop]
-                for index in range(factors.size):
-                    target[index] += factors[index] * source[index]
+                for k in range(factors.size):
+                    target[k] += complex(factors[k] * source[k].real, factors[k] * source[k].imag)
         start = stop
+
+
+@kernel
+def _add_products(alm: Complexes, sums: Floats) -> None:
+    start, size = 0, sums.shape[2]
+    for m in range(size):
+        for row in range(len(alm)):
+            for column in range(len(alm)):
+                x, y, total = alm[row, start:], alm[column, start:], sums[row, column, m:]
+                for k in range(total.size):
+                    total[k] += (2 if m else 1) * (x[k].real * y[k].real + x[k].imag * y[k].imag)
+        start += size - m

@@ -64,7 +64,7 @@ def phases_to_maps(
                 store(z, (0, PARTS), (north + south + conjugate(north - south)) * 0.5)
         for m in range(orders, length - orders + 1):
             store(z, (m, PARTS), zeros(z, (PARTS,)))
-        _transform(z, plan)
+        fourier_transform(z, plan)
 
 
 @kernel
@@ -87,7 +87,7 @@ def maps_to_phases(
     for row, slot in enumerate(slots):
         for k in range(length):
             store(z, (point[k], PARTS), load(maps, (row, k, PARTS)) * weight)
-        _transform(z, plan)
+        fourier_transform(z, plan)
         for m in range(orders):
             ahead = load(z, (plan.position[-m], PARTS))
             behind = conjugate(load(z, (plan.position[m], PARTS)))
@@ -100,7 +100,7 @@ def maps_to_phases(
 
 
 @kernel
-def _transform(z: Floats, plan: FourierPlan) -> None:
+def fourier_transform(z: Floats, plan: FourierPlan) -> None:
     """Σ_m z_m e^{imφ}, by decimation in frequency, depth first so as to stay in the cache."""
     length = leaf = len(plan.roots)
     for radix in plan.radices:

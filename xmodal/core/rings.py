@@ -55,12 +55,12 @@ def ring_groups(lmax: int) -> tuple[Rings, ...]:
 
 def _ring_length(lmax: int, theta: float) -> int:
     """Points that resolve each map, and alias no product of three, to e⁻³⁰."""
-    needed = 1 + max(2 * _highest_order(lmax, theta, 30), 3 * _highest_order(lmax, theta, 10))
+    needed = 1 + max(2 * highest_order(lmax, theta, 30), 3 * highest_order(lmax, theta, 10))
     step = CHUNK // 2
     return step * ducc0.fft.good_size(math.ceil(needed / step), True)
 
 
-def _highest_order(lmax: int, theta: float, decay: float) -> int:
+def highest_order(lmax: int, theta: float, decay: float) -> int:
     """The m at which harmonics have fallen by e^−decay, from their Airy tail beyond lmax sin θ."""
     turn = lmax * math.sin(theta)
     tail = (9 / 8 * decay**2 * turn * math.cos(theta) ** 2) ** (1 / 3)

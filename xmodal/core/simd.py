@@ -271,6 +271,17 @@ def inner(_: Any, weights: Any, block: Any) -> Any:
 
 
 @_intrinsic
+def times(_: Any, z: Any, w: Any) -> Any:
+    """The complex product z w."""
+
+    def multiply(builder: Any, xs: Any, ys: Any) -> list[Any]:
+        rr, ri, ir, ii = (builder.fmul(x, y, flags=_FUSABLE) for x in xs for y in ys)
+        return [builder.fsub(rr, ii, flags=_FUSABLE), builder.fadd(ri, ir, flags=_FUSABLE)]
+
+    return z(z, w), _on_registers(multiply)
+
+
+@_intrinsic
 def times_i(_: Any, z: Any) -> Any:
     """i z."""
     return z(z), _on_registers(lambda builder, parts: [builder.fneg(parts[1]), parts[0]])

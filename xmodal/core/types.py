@@ -29,3 +29,4 @@ CMB_FIELDS = ("T", "E", "B")
 """Those of the CMB, all of which gravitational waves reach."""
 POLARISATION = ("E", "B")
 DTYPES: dict[Precision, type] = {"double": np.float64, "single": np.float32}
+COMPLEX_DTYPES: dict[Precision, type] = {"double": np.complex128, "single": np.complex64}

@@ -41,7 +41,7 @@ def response_round(
     g, h = (fixed_power_alm(square_root(sky.covariance), rng) for _ in range(2))
     plus, minus = sky.non_gaussian_part(injection, np.stack([g + h, g - h]), integrals.precision)
     legs = g, h, (plus - minus) / 4
-    observed = [weighting.apply(instrument.observe(alm)) for alm in legs]
+    observed = [weighting.observe(instrument, alm) for alm in legs]
     control = [weighting.modulate(g, 3), *map(weighting.apply, legs[1:])]
     return 6 * np.array([_trilinear(integrals, *own) for own in (observed, control)])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, cross_spectra, mix_fields, resize_alm, white_alm
+from xmodal.core.alm import cross_spectra, mix_fields, resize_alm, white_alm
 from xmodal.core.types import Arrays, Complexes, Floats, Precision
 from xmodal.errors import InputError
 from xmodal.modal.continuation import ContinuedSky
@@ -33,8 +33,8 @@ def fixed_power_alm(root: Floats, rng: np.random.Generator) -> Complexes:
     What is quadratic in the sky keeps its mean, and loses much of its scatter.
     """
     white = white_alm(rng, root.shape[1], len(root) - 1)
-    power = cross_spectra(white).diagonal(axis1=1, axis2=2).T
-    return mix_fields(root, white / np.sqrt(power)[:, alm_indices(len(root) - 1)[0]])
+    power = cross_spectra(white).diagonal(axis1=1, axis2=2)
+    return mix_fields(root / np.sqrt(power)[:, None], white)
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,7 @@ class Simulator:
     ) -> Iterator[Arrays]:
         """The `alm` (field, lm) of each realisation, observed and weighted like the data."""
         for number, alm in zip(numbers, self.draw(numbers, threads=threads), strict=True):
-            data = self.instrument.observe(alm, self.noise(number), threads=threads)
-            alm = weighting.apply(data, threads=threads)
-            del data  # else two skies' maps would be held at once
-            yield {"alm": alm}
+            yield {"alm": weighting.observe(self.instrument, alm, self.noise(number), threads=threads)}
 
     def noise(self, number: int) -> np.random.Generator:
         """The random numbers of a realisation's uneven noise."""

@@ -46,7 +46,7 @@ def pool_samples(
     """√6 T(a, b, c) of every three skies of one pool, shape (sample, parity, triplet, mode)."""
     rng, size = generator(0, number, VARIANCE), best_batch(integrals.basis.covariance.lmax)
     skies = [
-        weighting.apply(instrument.observe(fixed_power_alm(instrument.root, rng), rng))
+        weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
         for _ in range(POOL)
     ]
     groups = [own for count in (1, 2, 3) for own in itertools.combinations(range(POOL), count)]
@@ -97,7 +97,7 @@ def leg_power(numbers: Sequence[int], instrument: Instrument, weighting: Weighti
     total = np.zeros(weighting.inverse_beam.shape)
     for number in numbers:
         sky = fixed_power_alm(root, generator(0, number, LEGS))
-        observed = weighting.apply(instrument.observe(sky))
+        observed = weighting.observe(instrument, sky)
         spectra = cross_spectra(np.vstack([observed, weighting.modulate(sky, 2)]))
         total += spectra.diagonal(len(observed), 1, 2)
     return total.T

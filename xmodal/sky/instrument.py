@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.alm import alm_indices
 from xmodal.core.covariance import square_root
 from xmodal.core.grid import Grid
-from xmodal.core.types import POLARISATION, Complexes, Floats
+from xmodal.core.types import POLARISATION, Bools, Complexes, Floats, Precision
 from xmodal.sky.filtering import Filter, filter_maps
 from xmodal.sky.maps import analyse, synthesise
 from xmodal.sky.model import SkyModel
-from xmodal.sky.noise import anisotropic_noise
+from xmodal.sky.noise import add_noise
 
 Data = Complexes | Mapping[str, Floats]
 """Maps by name, or multipoles (field, lm) of the whole sky; in µK, with the beam."""
@@ -39,6 +40,10 @@ class Instrument:
         What the maps go through, noise and all.
     gives_alms
         Whether the filtered maps are then reduced to the multipoles in use, before any mask.
+    precision
+        Of the maps.
+    open_rings
+        The rings that the masks do not hide whole, or None for all.
     """
 
     model: SkyModel
@@ -48,6 +53,8 @@ class Instrument:
     stokes: bool = True
     filter: Filter | None = None
     gives_alms: bool = False
+    precision: Precision = "double"
+    open_rings: Bools | None = None
 
     @property
     def mixes_multipoles(self) -> bool:
@@ -63,27 +70,25 @@ class Instrument:
         """
         if self.filter and self.gives_alms and self.grid:
             model, maps = self.model, self.make_maps(alm, rng, threads=threads)
-            alm = analyse(maps, model.used_fields, self.grid, model.lmax)
+            alm = analyse(maps, model.used_fields, self.grid, model.lmax, precision=self.precision)
             alm *= alm_indices(model.lmax)[0] <= np.array(model.ranges)[:, 1:]
             return replace(self, filter=None).observe(alm, threads=threads)
         if self.mixes_multipoles or (rng and self.noise_pattern):
-            return self.make_maps(alm, rng, threads=threads)
+            rings = None if self.filter else self.open_rings
+            return self.make_maps(alm, rng, threads=threads, rings=rings)
         return alm
 
     def make_maps(
-        self, alm: Complexes, rng: np.random.Generator | None = None, *, threads: int = 1
+        self, alm: Complexes, rng: np.random.Generator | None = None, **options: Any
     ) -> dict[str, Floats]:
-        """`observe`, always as maps."""
+        """`observe`, always as maps; the `options` are those of `HarmonicTransform`."""
         assert self.grid is not None
-        fields, grid, stokes = self.model.fields[: len(alm)], self.grid, self.stokes
-        maps = synthesise(alm, fields, grid, stokes=stokes, threads=threads)
+        fields, grid = self.model.fields[: len(alm)], self.grid
+        options |= {"stokes": self.stokes, "precision": self.precision}
+        maps = synthesise(alm, fields, grid, **options)
         if rng and self.noise_pattern:
             power = dict(zip(fields, self.model.noise.T, strict=True))
-            noise = anisotropic_noise(
-                rng, fields, grid, power, self._patterns, stokes=stokes, threads=threads
-            )
-            for name, values in noise.items():
-                maps[name] += values
+            add_noise(maps, rng, fields, grid, power, self._patterns, **options)
         return filter_maps(self.filter, maps) if self.filter else maps
 
     @cached_property

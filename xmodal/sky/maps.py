@@ -5,48 +5,43 @@ field is a scalar map under its own name.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.alm import alm_lmax
 from xmodal.core.grid import Grid
 from xmodal.core.sht import HarmonicTransform
-from xmodal.core.types import POLARISATION, Complexes, Floats
+from xmodal.core.types import COMPLEX_DTYPES, POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
 
 
 def synthesise(
-    alm: Complexes, fields: Sequence[str], grid: Grid, *, stokes: bool = True, threads: int = 1
+    alm: Complexes, fields: Sequence[str], grid: Grid, *, stokes: bool = True, **options: Any
 ) -> dict[str, Floats]:
-    """Maps of `alm` (field, lm). E and B give Q and U, or scalar maps if `stokes` is false."""
-    lmax = alm_lmax(alm.shape[-1])
-    rows = dict(zip(fields, np.asarray(alm, np.complex128), strict=True))
-    scalar = HarmonicTransform(grid, lmax, 0, threads)
-    components = {
-        field: scalar.synthesis(row[None])[0]
-        for field, row in rows.items()
-        if not (stokes and field in POLARISATION)
-    }
-    if len(components) < len(rows):
-        e = rows.get("E", np.zeros(alm.shape[-1], np.complex128))
-        pair = np.stack([e, rows["B"]]) if "B" in rows else e[None]
-        spin2 = HarmonicTransform(grid, lmax, 2, threads, e_only="B" not in rows)
-        components["Q"], components["U"] = spin2.synthesis(pair)
-    return components
+    """Maps of `alm` (field, lm). E and B give Q and U, or scalar maps if `stokes` is false.
+
+    The `options` are those of `HarmonicTransform`.
+    """
+    rows = dict(zip(fields, alm, strict=True))
+    scalars = [field for field in fields if not (stokes and field in POLARISATION)]
+    spin = len(scalars) < len(fields)
+    transform = HarmonicTransform(grid, alm_lmax(alm.shape[-1]), spin, **options)
+    ordered = [rows.get(field, np.zeros_like(alm[0])) for field in [*POLARISATION * spin, *scalars]]
+    maps = transform.synthesis(np.stack(ordered, dtype=COMPLEX_DTYPES[transform.precision]))
+    by_name = dict(zip([*"QU" * spin, *scalars], maps, strict=True))
+    return {name: by_name[name] for name in [*scalars, *"QU" * spin]}
 
 
 def analyse(
-    components: Mapping[str, Floats], fields: Sequence[str], grid: Grid, lmax: int
+    components: Mapping[str, Floats], fields: Sequence[str], grid: Grid, lmax: int, **options: Any
 ) -> Complexes:
     """Coefficients (field, lm) of full-sky maps; exactly linear in the maps."""
-    rows = {}
-    for field in scalar_fields(components, fields):
-        values = np.asarray(components[field], np.float64)
-        rows[field] = HarmonicTransform(grid, lmax, 0).analysis(values[None])[0]
-    if len(rows) < len(fields):
-        pair = np.stack([components["Q"], components["U"]], dtype=np.float64)
-        e, b = HarmonicTransform(grid, lmax, 2).analysis(pair)
-        rows = {"E": e, "B": b} | rows
+    scalars = scalar_fields(components, fields)
+    spin = len(scalars) < len(fields)
+    maps = [components[name] for name in [*"QU" * spin, *scalars]]
+    alm = HarmonicTransform(grid, lmax, spin, **options).analysis(maps)
+    rows = dict(zip([*POLARISATION * spin, *scalars], alm, strict=True))
     return np.stack([rows[field] for field in fields])
 
 

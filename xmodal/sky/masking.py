@@ -1,17 +1,18 @@
 """From maps to the multipoles of a cut sky: dipoles, masks, inpainting and the purifying of B."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from xmodal.core.grid import Grid, regrade
 from xmodal.core.jit import kernel
 from xmodal.core.sht import HarmonicTransform, chebyshev_nodes, refine
-from xmodal.core.types import POLARISATION, Complexes, Floats
+from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
-from xmodal.sky.inpaint import Field, Inpainter, make_inpainter
+from xmodal.sky.dipole import remove_dipole
+from xmodal.sky.inpaint import Inpainter, make_inpainter
 from xmodal.sky.maps import scalar_fields
 
 _RINGING = 1e-3  # a smoothed mask may stray this far from [0, 1]
@@ -34,103 +35,112 @@ class Masking:
     masks: dict[str, Floats]
     inpainters: dict[str, Inpainter]
     purify_b: bool
+    precision: Precision = "double"
 
-    def analyse(self, components: Mapping[str, Floats], *, threads: int = 1) -> Complexes:
-        """Coefficients (field, lm) of the maps, cleaned of monopole and dipole and masked."""
-        rows = {
-            field: self._scalar_alm(components, field, threads)
-            for field in scalar_fields(components, self.fields)
-        }
-        if rest := [field for field in self.fields if field not in rows]:
-            rows |= self._stokes_alm(components, rest, threads)
+    def analyse(
+        self, components: Mapping[str, Floats], *, threads: int = 1, overwrite: bool = False
+    ) -> Complexes:
+        """Coefficients (field, lm) of the maps, cleaned of monopole and dipole and masked.
+
+        With `overwrite`, the work may be done in the maps themselves.
+        """
+        scalars = scalar_fields(components, self.fields)
+        stokes = [field for field in self.fields if field not in scalars]
+        rings = None if self.inpainters else self.open_rings
+        transform = HarmonicTransform(self.grid, self.lmax, True, self.precision, threads, rings)
+        rows, maps = {}, []
+        if self.purify_b and "B" in stokes and "B" in self.masks:
+            stokes.remove("B")
+            rows["B"] = self._pure_b(components, transform)
+        if stokes:
+            maps = [self._observed(components, name, stokes[0], overwrite) for name in "QU"]
+            self._hide(maps, stokes[0])
+        for field in scalars:
+            maps.append(self._observed(components, field, field, overwrite))
+            remove_dipole(maps[-1], self.masks.get(field), self.grid)
+            self._hide(maps[-1:], field)
+        if maps:
+            alm = replace(transform, is_polarised=bool(stokes)).analysis(maps)
+            rows = dict(zip([*POLARISATION * bool(stokes), *scalars], alm, strict=True)) | rows
         return np.stack([rows[field] for field in self.fields])
 
-    def _scalar_alm(self, components: Mapping[str, Floats], field: str, threads: int) -> Complexes:
-        values = np.zeros(self.grid.pixels)
-        self._copy_observed(components, field, field, values)
-        remove_dipole(values, self.masks.get(field), self.grid)
-        self._hide(values, field)
-        return HarmonicTransform(self.grid, self.lmax, 0, threads).analysis(values[None])[0]
+    @cached_property
+    def open_rings(self) -> Bools | None:
+        """The rings of which some mask leaves a pixel, or None for all."""
+        if len(self.masks) < len(self.fields):
+            return None
+        tops = [np.maximum.reduceat(mask, self.grid.start) for mask in self.masks.values()]
+        rings = np.max(tops, axis=0) > 0
+        return None if rings.all() else rings
 
-    def _stokes_alm(
-        self, components: Mapping[str, Floats], fields: Sequence[str], threads: int
-    ) -> dict[str, Complexes]:
-        pure = self.purify_b and "B" in fields and "B" in self.masks
-        plain = [field for field in fields if not (pure and field == "B")]
-        rows = {}
-        if plain:
-            alm = self._analyse_stokes(self._stokes(components, plain[0]), plain[0], threads)
-            rows = {field: alm[POLARISATION.index(field)] for field in plain}
-        if pure:
-            values = self._stokes(components, "B")
-            self._subtract_e_modes(values, threads)
-            rows["B"] = self._analyse_stokes(values, "B", threads)[1]
-        return rows
-
-    def _stokes(self, components: Mapping[str, Floats], field: str) -> Complexes:
-        """Q + iU, and zero where the mask of `field` is."""
-        values = np.zeros(self.grid.pixels, np.complex128)
-        self._copy_observed(components, "Q", field, values.real)
-        self._copy_observed(components, "U", field, values.imag)
-        return values
-
-    def _analyse_stokes(self, values: Complexes, field: str, threads: int) -> Complexes:
-        self._hide(values, field)
-        return HarmonicTransform(self.grid, self.lmax, 2, threads).analysis(_as_pair(values))
-
-    def _copy_observed(
-        self, components: Mapping[str, Floats], name: str, field: str, out: Floats
-    ) -> None:
-        if components[name].shape != out.shape:
+    def _observed(
+        self, components: Mapping[str, Floats], name: str, field: str, overwrite: bool
+    ) -> Floats:
+        """One map, with zeros where the mask of `field` is zero."""
+        if components[name].shape != (self.grid.pixels,):
             raise InputError(
-                f"the {name} map has {components[name].size} pixels, not the {out.size} of the "
-                "others; give all maps at one resolution"
+                f"the {name} map has {components[name].size} pixels, not the {self.grid.pixels} "
+                "of the others; give all maps at one resolution"
             )
-        np.copyto(
-            out, components[name], where=self.masks[field] > 0 if field in self.masks else True
-        )
-        if missing := np.count_nonzero(~np.isfinite(out)):
+        with np.errstate(over="ignore"):  # what does not fit is hidden, or is refused below
+            values: Floats = np.require(components[name], DTYPES[self.precision], ["C", "W", "E"])
+        if not overwrite and np.may_share_memory(values, components[name]):
+            values = values.copy()
+        if missing := _clear_hidden(values, self.masks.get(field)):
             raise InputError(
                 f"the {name} map has {missing} unobserved or non-finite pixels that the mask of "
                 f"{field} does not hide; give an experiment.mask that is zero there"
             )
+        return values
 
-    def _hide(self, values: Field, field: str) -> None:
-        """Turn `values` into m·values, plus (max m − m)·fill if there is inpainting."""
+    def _hide(self, maps: Sequence[Floats], field: str) -> None:
+        """Turn a scalar map, or Q and U, into m·map, plus (max m − m)·fill if there is inpainting."""
         if field not in self.masks:
             return
         mask = self.masks[field]
         if field not in self.inpainters:
-            values *= mask
+            for values in maps:
+                values *= mask
             return
-        inpainter = self.inpainters[field]
-        tapered = inpainter.holes & (mask > 0)
-        kept = values[tapered]
-        kept *= mask[tapered]
-        inpainter.fill(values)
-        values *= np.subtract(mask.max(), mask, out=mask.copy(), where=inpainter.holes)
-        values[tapered] = values[tapered] + kept
+        top, tapered = self._tapers[field]
+        kept = [values[tapered] * mask[tapered] for values in maps]
+        self.inpainters[field].fill(maps)
+        for values, own in zip(maps, kept, strict=True):
+            _blend(values, mask, top, _KNOWN * top)
+            values[tapered] += own
 
-    def _subtract_e_modes(self, values: Complexes, threads: int) -> None:
-        """Take from Q + iU the E modes that fit it best on the unmasked sky, before they leak."""
+    @cached_property
+    def _tapers(self) -> dict[str, tuple[np.floating, Ints]]:
+        """Each mask's maximum, and the pixels that are inpainted although it is not zero."""
+        tops = {field: self.masks[field].max() for field in self.inpainters}
+        masks = ((field, self.masks[field], top) for field, top in tops.items())
+        return {f: (top, np.flatnonzero((m > 0) & (m < _KNOWN * top))) for f, m, top in masks}
+
+    def _pure_b(self, components: Mapping[str, Floats], transform: HarmonicTransform) -> Complexes:
+        """B, from Q and U less the E modes that fit them best on the unmasked sky."""
         mask = self.masks["B"]
         resolved = 5 * self.grid.nside // 2 or len(self.grid.theta) - 1
         lmax = max(self.lmax, min(self.lmax + _PURIFICATION_MARGIN, resolved))
-        transform = HarmonicTransform(self.grid, lmax, 2, threads, e_only=True)
+        wider = replace(transform, lmax=lmax, rings=self.open_rings)
 
-        def masked_round_trip(alm: Complexes) -> Complexes:
-            maps = transform.synthesis(alm)
+        def masked_e_modes(maps: Floats) -> Complexes:
             maps *= mask
-            return transform.quadrature(maps)
+            alm = wider.quadrature(maps)
+            alm[1] = 0
+            return alm
 
         top = float(mask.max())
         first, *nodes = chebyshev_nodes(
-            _PURIFICATION_FLOOR * top, transform.eigenvalue_range()[1] * top, _PURIFICATION_STEPS
+            _PURIFICATION_FLOOR * top, wider.eigenvalue_range()[1] * top, _PURIFICATION_STEPS
         )
-        target = transform.quadrature(_as_pair(values * mask))
+        target = masked_e_modes(np.stack([self._observed(components, k, "B", False) for k in "QU"]))
         e_modes = target / first
-        refine(e_modes, target, masked_round_trip, nodes)
-        _as_pair(values)[:] -= transform.synthesis(e_modes)
+        refine(e_modes, target, lambda alm: masked_e_modes(wider.synthesis(alm)), nodes)
+        maps = wider.synthesis(e_modes)
+        for name, values in zip("QU", maps, strict=True):
+            np.subtract(self._observed(components, name, "B", False), values, out=values)
+        self._hide(list(maps), "B")
+        return transform.analysis(maps)[1]
 
 
 def make_masking(
@@ -141,6 +151,7 @@ def make_masking(
     *,
     inpaint: bool = False,
     purify_b: bool = False,
+    precision: Precision = "double",
 ) -> Masking:
     """Prepare to analyse maps on `grid` up to `lmax`.
 
@@ -163,7 +174,7 @@ def make_masking(
     distinct = {id(mask): mask for mask in prepared.values() if inpaint}
     built = {key: make_inpainter(m < _KNOWN * m.max(), grid) for key, m in distinct.items()}
     inpainters = {field: built[id(mask)] for field, mask in prepared.items() if inpaint}
-    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b)
+    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b, precision)
 
 
 def _prepare_mask(mask: Floats, nside: int, field: str) -> Floats:
@@ -186,55 +197,19 @@ def _prepare_mask(mask: Floats, nside: int, field: str) -> Floats:
     return regraded
 
 
-def _as_pair(values: Complexes) -> Floats:
-    """Q + iU seen as (component, pixel), without a copy."""
-    return values.view(np.float64).reshape(-1, 2).T
-
-
-def remove_dipole(values: Floats, weight: Floats | None, grid: Grid) -> None:
-    """Subtract, in place, the weighted least-squares fit of 1, x, y and z from finite `values`."""
-    uniform = np.broadcast_to(np.float32(1), values.shape)
-    normal = _normal_equations(values, uniform if weight is None else weight, grid)
-    _subtract(values, np.linalg.lstsq(normal[:, :4], normal[:, 4])[0], grid)
+@kernel
+def _clear_hidden(values: Floats, mask: Floats | None) -> int:
+    """Set `values` to zero where the mask is, and count the others that are not finite."""
+    missing = 0
+    for pixel in range(len(values)):
+        if mask is not None:
+            values[pixel] = values[pixel] if mask[pixel] > 0 else 0
+        missing += not np.isfinite(values[pixel])
+    return missing
 
 
 @kernel
-def _normal_equations(values: Floats, weight: Floats, grid: Grid) -> Floats:
-    """Σ area weight f_i g_j for f = (1, x, y, z) and g = (1, x, y, z, value)."""
-    normal = np.zeros((4, 5))
-    for ring in range(grid.size.size):
-        point, turn = _first_point(grid, ring)
-        w = wx = wy = wxx = wxy = wyy = v = vx = vy = 0.0
-        for pixel in range(grid.start[ring], grid.start[ring] + grid.size[ring]):
-            x, y, m, value = point.real, point.imag, weight[pixel], weight[pixel] * values[pixel]
-            w, wx, wy = w + m, wx + m * x, wy + m * y
-            wxx, wxy, wyy = wxx + m * x * x, wxy + m * x * y, wyy + m * y * y
-            v, vx, vy = v + value, vx + value * x, vy + value * y
-            point *= turn
-        z = math.cos(grid.theta[ring])
-        normal += grid.area[ring] * np.array(
-            (
-                (w, wx, wy, z * w, v),
-                (wx, wxx, wxy, z * wx, vx),
-                (wy, wxy, wyy, z * wy, vy),
-                (z * w, z * wx, z * wy, z * z * w, z * v),
-            )
-        )
-    return normal
-
-
-@kernel
-def _subtract(values: Floats, fit: Floats, grid: Grid) -> None:
-    for ring in range(grid.size.size):
-        point, turn = _first_point(grid, ring)
-        level = fit[0] + fit[3] * math.cos(grid.theta[ring])
-        for pixel in range(grid.start[ring], grid.start[ring] + grid.size[ring]):
-            values[pixel] -= level + fit[1] * point.real + fit[2] * point.imag
-            point *= turn
-
-
-@kernel
-def _first_point(grid: Grid, ring: int) -> tuple[complex, complex]:
-    """x + iy of a ring's first pixel, and the factor that leads from each pixel to the next."""
-    first = math.sin(grid.theta[ring]) * np.exp(1j * grid.phi0[ring])
-    return first, np.exp(2j * math.pi / grid.size[ring])
+def _blend(values: Floats, mask: Floats, top: np.floating, known: np.floating) -> None:
+    """Multiply the known pixels by the mask, and the inpainted ones by what it lacks."""
+    for pixel in range(len(values)):
+        values[pixel] *= top - mask[pixel] if mask[pixel] < known else mask[pixel]

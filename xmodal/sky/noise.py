@@ -1,16 +1,22 @@
 """Instrumental noise, which may vary over the sky."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, white_alm
+from xmodal.core.alm import scale_fields, white_alm
 from xmodal.core.grid import Grid, nside_of, pixel_area, regrade
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.sky.maps import synthesise
+
+NOISE_GENERATOR = 2
+"""Raise it whenever a seed gives other noise in pixels, so that no run mixes the two."""
+
+_CHUNK = 2**15  # pixels that stay in the cache; it decides which number goes where
 
 
 def white_noise_power(level_uK_arcmin: float) -> float:
@@ -50,7 +56,8 @@ def relative_variance(
     return variance.astype(np.float32), power
 
 
-def anisotropic_noise(
+def add_noise(
+    maps: Mapping[str, Floats],
     rng: np.random.Generator,
     fields: Sequence[str],
     grid: Grid,
@@ -58,22 +65,51 @@ def anisotropic_noise(
     relative: Mapping[str, Floats],
     *,
     stokes: bool = True,
-    threads: int = 1,
-) -> dict[str, Floats]:
-    """Noise maps for the fields in `relative`: isotropic noise times √relative.
+    **options: Any,
+) -> None:
+    """Add isotropic noise times √relative to the maps of the fields in `relative`.
 
     `power` is N_ℓ in the map, not deconvolved. White noise is drawn pixel by pixel, and coloured
-    noise up to the last ℓ given. If `fields` has only one of E and B, Q and U carry as much noise
-    in the other. With `stokes` false, E and B are scalar maps.
+    noise up to the last ℓ given, through `synthesise` with its `options`. If `fields` has only one
+    of E and B, Q and U carry as much noise in the other. With `stokes` false, they are scalars.
     """
-    components: dict[str, Floats] = {}
     for pattern, spectra in _sources(fields, power, relative, stokes):
-        maps = _isotropic_noise(rng, spectra, grid, stokes, threads)
-        amplitude = np.sqrt(pattern)
-        for name, values in maps.items():
-            values *= amplitude
-            components[name] = components[name] + values if name in components else values
-    return components
+        levels = np.array(list(spectra.values()))
+        polarised = stokes and not spectra.keys().isdisjoint(POLARISATION)
+        names = ("Q", "U") if polarised else tuple(spectra)
+        if len(names) == len(spectra) and np.allclose(levels[:, 2:], levels[0, -1], 1e-6, 0):
+            sigma = np.broadcast_to(np.sqrt(levels[0, -1] / grid.pixel_area), grid.pixels)
+            for name, chunk in itertools.product(names, _chunks(grid.pixels)):
+                noise = fast_normal(rng, len(pattern[chunk])) * np.sqrt(pattern[chunk])
+                maps[name][chunk] += noise * sigma[chunk]
+            continue
+        alm = scale_fields(np.sqrt(levels).T, white_alm(rng, len(spectra), levels.shape[1] - 1))
+        coloured = synthesise(alm, tuple(spectra), grid, stokes=stokes, **options)
+        for name, chunk in itertools.product(names, _chunks(grid.pixels)):
+            maps[name][chunk] += coloured[name][chunk] * np.sqrt(pattern[chunk])
+
+
+def fast_normal(rng: np.random.Generator, count: int) -> Floats:
+    """Standard normal numbers in single precision, by the transform of Box and Muller.
+
+    numpy vectorises it, which makes it several times as fast as `rng.normal`. It takes 32 bits for
+    each number, so that none exceeds 6.8.
+    """
+    half = (count + 1) // 2
+    bits = rng.bit_generator.random_raw(half).view(np.uint32)
+    radius, angle = uniform = bits.astype(np.float32).reshape(2, half)
+    radius += 0.5
+    radius *= 2.0**-32
+    angle *= 2 * math.pi * 2.0**-32
+    radius = np.sqrt(-2 * np.log(radius))
+    np.cos(angle, out=uniform[0])
+    np.sin(angle, out=uniform[1])
+    uniform *= radius
+    return uniform.ravel()[:count]
+
+
+def _chunks(pixels: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, pixels, _CHUNK)]
 
 
 def _sources(
@@ -88,18 +124,3 @@ def _sources(
     elif polarised and not set(POLARISATION) <= set(fields):
         sources[polarised[0]][1].update(dict.fromkeys(POLARISATION, power[polarised[0]]))
     return list(sources.values())
-
-
-def _isotropic_noise(
-    rng: np.random.Generator, spectra: dict[str, Floats], grid: Grid, stokes: bool, threads: int
-) -> dict[str, Floats]:
-    """Maps of one scalar field, of E or B, or of both."""
-    power = np.array(list(spectra.values()))
-    polarised = stokes and not spectra.keys().isdisjoint(POLARISATION)
-    names = ("Q", "U") if polarised else tuple(spectra)
-    if len(names) == len(spectra) and np.allclose(power[:, 2:], power[0, -1], rtol=1e-6, atol=0):
-        sigma = np.sqrt(power[0, -1] / grid.pixel_area)
-        return {name: rng.normal(0, sigma, grid.pixels) for name in names}
-    lmax = power.shape[1] - 1
-    alm = white_alm(rng, len(spectra), lmax) * np.sqrt(power)[:, alm_indices(lmax)[0]]
-    return synthesise(alm, tuple(spectra), grid, stokes=stokes, threads=threads)

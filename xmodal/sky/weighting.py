@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, alm_lmax, resize_alm
+from xmodal.core.alm import alm_lmax, resize_alm, scale_fields
 from xmodal.core.sht import HarmonicTransform
 from xmodal.core.types import Complexes, Floats
-from xmodal.sky.instrument import Data
+from xmodal.sky.instrument import Data, Instrument
 from xmodal.sky.masking import Masking
 
 
@@ -35,25 +35,51 @@ class Weighting:
     masking: Masking | None = None
     sky_fraction: float = 1.0
 
-    def apply(self, data: Data, *, threads: int = 1) -> Complexes:
-        """Beam-deconvolved multipoles (field, lm) in µK, of the fields in use in their ranges."""
+    def apply(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Complexes:
+        """Beam-deconvolved multipoles (field, lm) in µK, of the fields in use in their ranges.
+
+        With `overwrite`, maps may be used up.
+        """
         if isinstance(data, Mapping):
             assert self.masking is not None
-            data = self.masking.analyse(data, threads=threads)
+            data = self.masking.analyse(data, threads=threads, overwrite=overwrite)
         lmax, fields = len(self.inverse_beam) - 1, self.inverse_beam.shape[1]
-        return resize_alm(data[:fields], lmax) * self.inverse_beam.T[:, alm_indices(lmax)[0]]
+        return scale_fields(self.inverse_beam, np.asarray(resize_alm(data[:fields], lmax), complex))
+
+    def observe(
+        self,
+        instrument: Instrument,
+        alm: Complexes,
+        rng: np.random.Generator | None = None,
+        *,
+        threads: int = 1,
+    ) -> Complexes:
+        """`apply` to the data that an instrument makes of a sky."""
+        data = instrument.observe(alm, rng, threads=threads)
+        return self.apply(data, threads=threads, overwrite=True)
 
     def modulate(self, alm: Complexes, power: int) -> Complexes:
         """`apply` to a whole sky whose fields are multiplied, as scalars, by m^power / ⟨m³⟩."""
-        assert self.masking is not None
-        rows, grid = alm[: len(self.masking.fields)].copy(), self.masking.grid
-        transform = HarmonicTransform(grid, alm_lmax(alm.shape[1]), 0)
-        for field, mask in self.masking.masks.items():
-            row = rows[self.masking.fields.index(field)]
-            values = transform.synthesis(row[None])
-            values *= mask**power * (4 * np.pi / np.sum(mask**3 * grid.pixel_area, dtype=float))
-            row[:] = transform.quadrature(values)[0]
+        masking = self.masking
+        assert masking is not None
+        rows = alm[: len(masking.fields)].copy()
+        if masked := [masking.fields.index(field) for field in masking.masks]:
+            options: Any = {"precision": masking.precision, "rings": masking.open_rings}
+            transform = HarmonicTransform(masking.grid, alm_lmax(alm.shape[1]), **options)
+            maps = transform.synthesis(rows[masked])
+            for values, mask in zip(maps, masking.masks.values(), strict=True):
+                for _ in range(power):
+                    values *= mask
+            rows[masked] = transform.quadrature(maps) / self._mean_cubes[:, None]
         return self.apply(rows)
+
+    @cached_property
+    def _mean_cubes(self) -> Floats:
+        """⟨m³⟩ of each mask."""
+        assert self.masking is not None
+        grid, masks = self.masking.grid, self.masking.masks.values()
+        sums = [np.add.reduceat(mask * mask * mask, grid.start, dtype=float) for mask in masks]
+        return np.array(sums) @ grid.area / (4 * np.pi)
 
     @cached_property
     def mask_overlaps(self) -> Floats:

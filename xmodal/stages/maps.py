@@ -153,8 +153,8 @@ def _read(
     model = instrument.model
     if sky.kind == "alms" or weighting.masking is None:
         alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
-        data = replace(instrument, filter=None).observe(alm, threads=threads)  # it is filtered
-        return weighting.apply(data, threads=threads), notes, ""
+        unfiltered = replace(instrument, filter=None)  # the sky has been through it
+        return weighting.observe(unfiltered, alm, threads=threads), notes, ""
     maps, where = sky.read_maps(model.used_fields), f"{sky.table}.maps: {sky.name}"
     try:
         alm = weighting.apply(maps.components, threads=threads)

@@ -63,7 +63,7 @@ def anisotropy_warnings(analysis: Analysis, records: Mapping[str, Sequence[Array
 def _observed(number: int, instrument: Instrument, weighting: Weighting) -> Complexes:
     rng, root = generator(0, number, REFERENCE), instrument.root
     sky = mix_fields(root, white_alm(rng, root.shape[1], len(root) - 1))
-    return weighting.apply(instrument.observe(sky, rng))
+    return weighting.observe(instrument, sky, rng)
 
 
 def _references(

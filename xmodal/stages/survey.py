@@ -87,7 +87,8 @@ def _make_survey(analysis: Analysis) -> Survey:
     step = Step("model", "", settings, on_client=True)
     model = cache.once(step, call(_model, summary, analysis=analysis))
     mapping = {"nside": analysis.nside, "stokes": analysis.stokes, "filter": keys.experiment.filter}
-    instrument = call(_instrument, model, footprint, **mapping, gives_alms=analysis.masks_alms)
+    mapping |= {"precision": keys.compute.precision, "gives_alms": analysis.masks_alms}
+    instrument = call(_instrument, model, footprint, **mapping)
     weighting = call(_weighting, model, footprint, fraction=keys.experiment.sky_fraction or 1.0)
     return Survey(model, instrument, weighting, settings, summary)
 
@@ -101,6 +102,7 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     inputs = call(itself, value=sources) if in_files else cache.share(sources), *gaps.values()
     options = {"fields": keys.names, "lmax": keys.lmax, "nside": analysis.nside}
     options |= {"inpaint": keys.experiment.inpaint, "purify_b": keys.experiment.purify_b}
+    options |= {"precision": keys.compute.precision}
     footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
     step = Step("coverage", "Sky fractions", [analysis.settings, analysis.nside, sorted(gaps)])
     return footprint, cache.once(
@@ -149,9 +151,8 @@ def _instrument(
     model, grid = SkyModel.from_arrays(arrays), healpix(nside) if nside else None
     if footprint is None:
         return Instrument(model, grid)
-    return Instrument(
-        model, grid, footprint.noise_pattern, bool(footprint.masking.masks), **mapping
-    )
+    masking, pattern = footprint.masking, footprint.noise_pattern
+    return Instrument(model, grid, pattern, bool(masking.masks), open_rings=masking.open_rings, **mapping)
 
 
 def _weighting(arrays: Arrays, footprint: Footprint | None, fraction: float) -> Weighting:

@@ -1,0 +1,80 @@
+"""The rings of a grid, dealt into the lanes of vector registers.
+
+A *lane* holds a ring and its mirror image, or whichever of the two is wanted. A *block* is the few
+registers of lanes that one matrix product works on, and a *band* the blocks whose Fourier
+coefficients are in memory together. All run from the equator towards the poles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xmodal.core.grid import Grid
+from xmodal.core.rings import highest_order
+from xmodal.core.simd import REGISTERS
+from xmodal.core.types import Bools, Floats, Ints
+
+ROWS = 3
+"""Maps that are transformed together, such as Q, U and T."""
+WIDTH = REGISTERS // 8
+"""Registers in a block. With two parts for each row, their sums fill 3/4 of all registers."""
+
+_BLOCKS = 16  # in a band
+_DECAY = 34  # harmonics that have fallen by e⁻³⁴ are dropped
+_SPREAD = 250  # of lmax sin θ in a block, whose harmonics must fit one floating-point exponent
+
+
+class Band(NamedTuple):
+    """Arrays over (block, register, lane), and the number of `orders` m in each block.
+
+    `north` and `south` are the first pixels of the two rings, or −1 where there is none.
+    """
+
+    cos: Floats
+    sin: Floats
+    size: Ints
+    phi0: Floats
+    area: Floats
+    north: Ints
+    south: Ints
+    orders: Ints
+
+
+def plan_bands(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> list[Band]:
+    """The `wanted` rings of a grid, for harmonics up to `lmax` and registers of so many `lanes`."""
+    north, south = _pair_rings(grid, np.flatnonzero(wanted))
+    ring = np.where(north < 0, south, north)
+    theta = np.minimum(grid.theta[ring], np.pi - grid.theta[ring])
+    order = np.argsort(-theta)
+    blocks, is_real = _fill_blocks(lmax * np.sin(theta[order]), WIDTH * lanes)
+    lane, is_real = order[blocks].reshape(-1, WIDTH, lanes), is_real.reshape(-1, WIDTH, lanes)
+    theta, ring = theta[lane], ring[lane]
+    starts = (np.where(is_real & (own >= 0), grid.start[own], -1) for own in (north[lane], south[lane]))
+    orders = np.array([highest_order(lmax, own, _DECAY) + 1 for own in theta[:, 0, 0]], int)
+    geometry = np.cos(theta), np.sin(theta), grid.size[ring], grid.phi0[ring], grid.area[ring]
+    whole = *geometry, *starts, orders
+    return [Band(*(own[k : k + _BLOCKS] for own in whole)) for k in range(0, len(ring), _BLOCKS)]
+
+
+def _pair_rings(grid: Grid, rings: Ints) -> tuple[Ints, Ints]:
+    """The northern and the southern ring of each lane, or −1."""
+    theta = grid.theta[rings]
+    nearest = np.searchsorted(theta, np.pi - theta - 1e-14).clip(max=len(rings) - 1)
+    mirror = rings[nearest]
+    is_paired = (mirror != rings) & (abs(theta + theta[nearest] - np.pi) < 1e-14)
+    for own in (grid.size, grid.phi0, grid.area):
+        is_paired &= np.isclose(own[rings], own[mirror], rtol=1e-13, atol=0)
+    is_north = theta <= np.pi / 2
+    south = np.where(is_north, np.where(is_paired, mirror, -1), rings)
+    kept = is_north | ~is_paired
+    return np.where(is_north, rings, -1)[kept], south[kept]
+
+
+def _fill_blocks(turn: Floats, size: int) -> tuple[Ints, Bools]:
+    """Indices (block, lane) into a falling `turn`, and which are not there only to fill a block."""
+    edges = [0]
+    while (first := edges[-1]) < len(turn):
+        edges.append(first + int(np.sum(turn[first : first + size] > turn[first] - _SPREAD)))
+    starts, stops = np.array(edges[:-1], int)[:, None], np.array(edges[1:], int)[:, None]
+    index = starts + np.arange(size)
+    return np.minimum(index, stops - 1), index < stops

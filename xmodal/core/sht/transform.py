@@ -1,0 +1,127 @@
+"""Synthesis, quadrature and least-squares analysis of several maps at once."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xmodal.core.alm import alm_size
+from xmodal.core.grid import Grid
+from xmodal.core.sht.belt import Belt
+from xmodal.core.sht.caps import Caps, find_caps
+from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Bools, Complexes, Floats, Precision
+
+_POLAR_MMAX = 32  # the short rings round the poles spoil the quadrature only up to this order
+_TOLERATED = 4e-6  # rms error of the higher orders; it moves fNL by about as much, in units of σ
+
+Maps = Floats | Sequence[Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class HarmonicTransform:
+    """Between maps (row, pixel) and coefficients (row, lm), both in the `precision` given.
+
+    Rows are scalar fields, except that with `is_polarised` the first two are Q, U and E, B. Three
+    rows cost little more than one. Where `rings` is false, maps are taken to be zero.
+    """
+
+    grid: Grid
+    lmax: int
+    is_polarised: bool = False
+    precision: Precision = "double"
+    threads: int = 1
+    rings: Bools | None = None
+
+    def synthesis(self, alm: Complexes) -> Floats:
+        """Σ a_ℓm Y_ℓm at the pixel centres."""
+        alm = np.require(alm, COMPLEX_DTYPES[self.precision], ["C", "W"])
+        self._check(alm, alm_size(self.lmax))
+        maps: Floats = np.zeros((len(alm), self.grid.pixels), DTYPES[self.precision])
+        for part in self._parts:
+            part.synthesise(alm, maps)
+        return maps
+
+    def quadrature(self, maps: Maps) -> Complexes:
+        """Ω_pixel Σ map Y*_ℓm, which on HEALPix inverts `synthesis` only roughly."""
+        maps = [np.require(own, DTYPES[self.precision], ["C", "W"]) for own in maps]
+        self._check(maps, self.grid.pixels)
+        alm: Complexes = np.zeros((len(maps), alm_size(self.lmax)), COMPLEX_DTYPES[self.precision])
+        for part in self._parts:
+            part.add_quadrature(maps, alm)
+        return alm
+
+    def analysis(self, maps: Maps) -> Complexes:
+        """The least-squares coefficients, by steps that depend on the grid and lmax alone."""
+        rough, nside = self.quadrature(maps), self.grid.nside
+        if not nside:
+            return rough
+        alm, whole = rough.copy(), self if self.rings is None else replace(self, rings=None)
+        if nside >= 64 and self.lmax <= 2 * nside:
+            # Nearly all of the error is at low m, where a step costs a fraction of a transform.
+            low = np.s_[:, : alm_size(self.lmax) - alm_size(max(self.lmax - _POLAR_MMAX - 1, -1))]
+            polar_nodes = chebyshev_nodes(*self.eigenvalue_range(), 3)
+            refine(alm[low], rough[low], whole._polar_round_trip, polar_nodes)
+            rest = 0.03 * self.lmax**0.5 / nside**2  # measured rms error of the higher m
+            nodes = [1.0] * (rest > _TOLERATED)
+        else:
+            nodes = self._nodes()
+        refine(alm, rough, lambda guess: whole.quadrature(whole.synthesis(guess)), nodes)
+        return alm
+
+    def eigenvalue_range(self) -> tuple[float, float]:
+        """Measured bounds on the eigenvalues of quadrature ∘ synthesis."""
+        if not (nside := self.grid.nside):
+            return 1.0, 1.0
+        if self.lmax > 2.5 * nside:
+            return 0.0, 2.0  # m and its alias become indistinguishable
+        if nside < 16:
+            return 0.48, 1.35
+        return (0.86, 1.05) if self.lmax <= 2 * nside else (0.7, 1.3)
+
+    def _nodes(self) -> list[float]:
+        lowest, highest = self.eigenvalue_range()
+        if lowest == 0:  # converging on the degenerate modes would only amplify aliased power
+            return chebyshev_nodes(0.4, highest, 6)
+        return chebyshev_nodes(lowest, highest, 10 if self.grid.nside < 16 else 5)
+
+    def _polar_round_trip(self, alm: Complexes) -> Complexes:
+        """quadrature ∘ synthesis for the lowest m."""
+        alm, result = np.ascontiguousarray(alm), np.zeros(alm.shape, alm.dtype)
+        for part in self._parts:
+            part.add_round_trip(alm, min(_POLAR_MMAX, self.lmax), result)
+        return result
+
+    def _check(self, rows: Sequence[Floats] | Complexes, length: int) -> None:
+        """The kernels check no bounds."""
+        if len(rows) <= self.is_polarised or any(row.shape != (length,) for row in rows):
+            raise ValueError(f"this transform takes {1 + self.is_polarised} or more rows of {length}")
+
+    @cached_property
+    def _parts(self) -> tuple[Caps, Belt]:
+        grid, lmax, spin = self.grid, self.lmax, self.is_polarised
+        wanted, polar = True if self.rings is None else self.rings, find_caps(grid, _POLAR_MMAX + 1)
+        dtype = DTYPES[self.precision]
+        belt = Belt(grid, wanted & ~polar, lmax, dtype, self.threads, is_polarised=spin)
+        return Caps(grid, wanted & polar, lmax, is_polarised=spin), belt
+
+
+def chebyshev_nodes(lowest: float, highest: float, count: int) -> list[float]:
+    """Roots of the polynomial of degree `count` that is smallest between the two bounds."""
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    return ((highest + lowest + (highest - lowest) * np.cos(angles)) / 2).tolist()
+
+
+def refine(
+    guess: Complexes,
+    target: Complexes,
+    operator: Callable[[Complexes], Complexes],
+    nodes: Iterable[float],
+) -> None:
+    """Move `guess` towards operator(guess) = target, in place.
+
+    The error along an eigenvalue λ shrinks by Π (1 − λ/node). Unlike conjugate gradients, this is
+    linear in `target`.
+    """
+    for node in nodes:
+        guess += (target - operator(guess)) / node
