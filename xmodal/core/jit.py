@@ -9,9 +9,9 @@ from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SHARED_SOURCES = ("harmonics.py", "rings.py", "simd.py")
+_SHARED_SOURCES = ("harmonics.py", "rings.py", "simd.py", "simd_runs.py", "fourier.py", "sht/bands.py", "sht/series.py")
 """Files whose code or constants are compiled into the kernels of other files."""
-_STAMP = tuple(Path(__file__).with_name(name).stat().st_mtime for name in _SHARED_SOURCES)
+_STAMP = tuple((Path(__file__).parent / name).stat().st_mtime for name in _SHARED_SOURCES)
 
 
 class _Cache(FunctionCache):
@@ -26,9 +26,20 @@ def kernel(function: Function) -> Function:
 
     Sums may be reordered and fused, which lets them vectorise; NaN and infinity keep their meaning.
     """
-    compiler = numba.njit(
-        nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-    )
+    return _compile(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that creates no array, and so need not count references to any.
+
+    Counting them takes most of the time where arrays are sliced or passed on for a few numbers.
+    """
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    fastmath = {"reassoc", "contract", "nsz"}
+    compiler = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath, **options)
     compiled: Any = compiler(function)
     compiled._cache = _Cache(function)
     return cast(Function, compiled)

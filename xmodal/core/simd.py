@@ -36,7 +36,7 @@ PARTS = (0, 1)
 """Indexes both parts of a complex number."""
 
 _FUSABLE = ("contract",)
-_intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
 def count_lanes(dtype: DTypeLike) -> int:
@@ -60,6 +60,10 @@ class Block(types.Type):
         self.register = _vector(dtype, lanes)
         super().__init__(f"Block({dtype}, {lanes}, {count})")
 
+    @classmethod
+    def like(cls, array: Any, count: int) -> "Block":
+        return cls(array.dtype, _lanes(array), count)
+
     def resized(self, count: int) -> "Block":
         return Block(self.dtype, self.lanes, count)
 
@@ -82,15 +86,15 @@ def _count(index: Any) -> int:
     return math.prod(len(entry) for entry in index if isinstance(entry, types.BaseTuple))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(first, second, mask)
 
 
-def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+def broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return _shuffle(builder, first, empty, [0] * lanes)
+    return shuffle(builder, first, empty, [0] * lanes)
 
 
 def _convert(builder: Any, register: Any, source: Any, target: Any) -> Any:
@@ -137,7 +141,7 @@ def _loader(array: Any, index: Any, lanes: int) -> tuple[Block, Callable[..., An
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointers = _pointers(context, builder, signature, args, lanes)
         if len(index) == array.ndim:
-            registers = [_broadcast(builder, builder.load(at), lanes) for at in pointers]
+            registers = [broadcast(builder, builder.load(at), lanes) for at in pointers]
         else:
             registers = [_read(builder, at, block.register) for at in pointers]
         return cgutils.pack_array(builder, registers)
@@ -145,14 +149,14 @@ def _loader(array: Any, index: Any, lanes: int) -> tuple[Block, Callable[..., An
     return block, generate
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """`array[index]`; an index that reaches single numbers fills a register with each."""
     block, generate = _loader(array, index, _lanes(array))
     return block(array, index), generate
 
 
-@_intrinsic
+@intrinsic
 def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
     """`load`, with as many lanes as the array `like` has."""
     block, generate = _loader(array, index, _lanes(like))
@@ -170,19 +174,19 @@ def _storer(array: Any, index: Any, block: Block, *, add: bool) -> Any:
     return types.void(array, index, block), generate
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, array: Any, index: Any, block: Any) -> Any:
     """`array[index] = block`, in the array's precision."""
     return _storer(array, index, block, add=False)
 
 
-@_intrinsic
+@intrinsic
 def add_to(_: Any, array: Any, index: Any, block: Any) -> Any:
     """`array[index] += block`, in the array's precision."""
     return _storer(array, index, block, add=True)
 
 
-@_intrinsic
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring `array[index]` into the second-level cache."""
 
@@ -196,14 +200,14 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), generate
 
 
-@_intrinsic
+@intrinsic
 def zeros(_: Any, like: Any, shape: Any) -> Any:
     """The block that `load(like, shape)` would give if the array held zeros."""
-    block = Block(like.dtype, _lanes(like), _count(shape))
+    block = Block.like(like, _count(shape))
     return block(like, shape), lambda context, *_: context.get_constant_null(block)
 
 
-@_intrinsic
+@intrinsic
 def entries(_: Any, array: Any, index: Any) -> Any:
     """The single numbers `array[index]`, as a tuple."""
 
@@ -214,7 +218,7 @@ def entries(_: Any, array: Any, index: Any) -> Any:
     return types.UniTuple(array.dtype, _count(index))(array, index), generate
 
 
-@_intrinsic
+@intrinsic
 def span(_: Any, start: Any, like: Any) -> Any:
     """(start, start + 1, …), as long as the tuple `like`."""
 
@@ -225,7 +229,7 @@ def span(_: Any, start: Any, like: Any) -> Any:
     return types.UniTuple(types.intp, len(like))(types.intp, like), generate
 
 
-def _on_registers(function: Callable[..., list[Any]]) -> Callable[..., Any]:
+def on_registers(function: Callable[..., list[Any]]) -> Callable[..., Any]:
     """A code generator from a function of the builder and each argument's list of registers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -236,28 +240,28 @@ def _on_registers(function: Callable[..., list[Any]]) -> Callable[..., Any]:
                 operands.append(cgutils.unpack_tuple(builder, value, kind.count))
             else:
                 scalar = context.cast(builder, value, kind, block.dtype)
-                operands.append([_broadcast(builder, scalar, block.lanes)] * block.count)
+                operands.append([broadcast(builder, scalar, block.lanes)] * block.count)
         return cgutils.pack_array(builder, function(builder, *operands))
 
     return generate
 
 
-@_intrinsic
+@intrinsic
 def outer(_: Any, left: Any, right: Any) -> Any:
     """left[i] right[j] over (i, j)."""
 
-    def multiply(builder: Any, xs: Any, ys: Any) -> list[Any]:
+    def products(builder: Any, xs: Any, ys: Any) -> list[Any]:
         return [builder.fmul(x, y, flags=_FUSABLE) for x in xs for y in ys]
 
-    return left.resized(left.count * right.count)(left, right), _on_registers(multiply)
+    return left.resized(left.count * right.count)(left, right), on_registers(products)
 
 
-@_intrinsic
+@intrinsic
 def inner(_: Any, weights: Any, block: Any) -> Any:
     """Σ_i weights[i] block[i, j] over j."""
     count = block.count // weights.count
 
-    def multiply(builder: Any, xs: Any, ys: Any) -> list[Any]:
+    def products(builder: Any, xs: Any, ys: Any) -> list[Any]:
         terms = [builder.fmul(xs[k // count], y, flags=_FUSABLE) for k, y in enumerate(ys)]
         # Two chains for each sum hide the latency of the additions.
         for k in range(2 * count, len(terms)):
@@ -267,33 +271,44 @@ def inner(_: Any, weights: Any, block: Any) -> Any:
             for x, y in zip(terms[-2 * count : -count], terms[-count:], strict=True)
         ]
 
-    return block.resized(count)(weights, block), _on_registers(multiply)
+    return block.resized(count)(weights, block), on_registers(products)
 
 
-@_intrinsic
+def multiply(builder: Any, xs: Any, ys: Any, totals: Any = None) -> list[Any]:
+    """Generate `totals` + x y, for real numbers of one register each, or complex ones of two."""
+    sums = list(totals or [None] * len(xs))
+    for (i, x), (j, y) in itertools.product(enumerate(xs), enumerate(ys)):
+        product, earlier = builder.fmul(x, y, flags=_FUSABLE), sums[i ^ j]
+        combine = builder.fsub if i & j else builder.fadd
+        sums[i ^ j] = product if earlier is None else combine(earlier, product, flags=_FUSABLE)
+    return sums
+
+
+@intrinsic
 def times(_: Any, z: Any, w: Any) -> Any:
-    """The complex product z w."""
-
-    def multiply(builder: Any, xs: Any, ys: Any) -> list[Any]:
-        rr, ri, ir, ii = (builder.fmul(x, y, flags=_FUSABLE) for x in xs for y in ys)
-        return [builder.fsub(rr, ii, flags=_FUSABLE), builder.fadd(ri, ir, flags=_FUSABLE)]
-
-    return z(z, w), _on_registers(multiply)
+    """The product z w, of complex numbers or of real ones."""
+    return z(z, w), on_registers(multiply)
 
 
-@_intrinsic
+@intrinsic
+def add_product(_: Any, total: Any, z: Any, w: Any) -> Any:
+    """`total` + `times(z, w)`, in fused operations alone."""
+    return total(total, z, w), on_registers(lambda builder, t, x, y: multiply(builder, x, y, t))
+
+
+@intrinsic
 def times_i(_: Any, z: Any) -> Any:
     """i z."""
-    return z(z), _on_registers(lambda builder, parts: [builder.fneg(parts[1]), parts[0]])
+    return z(z), on_registers(lambda builder, parts: [builder.fneg(parts[1]), parts[0]])
 
 
-@_intrinsic
+@intrinsic
 def conjugate(_: Any, z: Any) -> Any:
     """z*."""
-    return z(z), _on_registers(lambda builder, parts: [parts[0], builder.fneg(parts[1])])
+    return z(z), on_registers(lambda builder, parts: [parts[0], *map(builder.fneg, parts[1:])])
 
 
-@_intrinsic
+@intrinsic
 def add_total(_: Any, array: Any, index: Any, z: Any) -> Any:
     """Add the sum of complex `z` over its lanes to `array[index]`, which has two parts."""
 
@@ -306,7 +321,7 @@ def add_total(_: Any, array: Any, index: Any, z: Any) -> Any:
         ]
         halves = [order, [k + group // 2 for k in order]]
         while len(halves[0]) >= 2:
-            low = high = builder.fadd(*(_shuffle(builder, low, high, half) for half in halves))
+            low = high = builder.fadd(*(shuffle(builder, low, high, half) for half in halves))
             size = len(halves[0])
             halves = [list(range(size // 2)), list(range(size // 2, size))]
         (at,) = _pointers(context, builder, signature, args, 2)
@@ -328,7 +343,7 @@ def _define_operator(operation: Callable[..., Any], instruction: str) -> None:
 
     type_callable(operation)(lambda _: result)
     for right in (Block, types.Number):
-        lower_builtin(operation, Block, right)(_on_registers(apply))
+        lower_builtin(operation, Block, right)(on_registers(apply))
 
 
 _define_operator(operator.add, "fadd")

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.core.grid import Grid
-from xmodal.core.sampling import Sampling, clear, find_runs, relax, resample, sample_rings, whole_rings
+from xmodal.core.relaxation import add_samples, clear, relax
+from xmodal.core.sampling import Sampling, find_runs, sample_rings, whole_rings
 from xmodal.core.types import Bools, Floats, Ints
 
 _SWEEPS = 4  # on the finest grid; each coarser one has a quarter of the pixels and 3 times as many
@@ -56,50 +57,48 @@ class Inpainter:
         clear(maps, grid, self.holes)
         if self.coarser is not None:
             half, averaging, interpolation, known = self.coarser
-            coarse = np.empty((len(maps), half.grid.pixels), maps[0].dtype)
-            resample(maps, averaging, list(coarse), half.grid, whole_rings(half.grid))
+            coarse = np.zeros((len(maps), half.grid.pixels), maps[0].dtype)
+            add_samples(maps, averaging, list(coarse), half.grid)
             coarse /= known
             half._fill(list(coarse), screening, min(3 * sweeps, _MOST_SWEEPS))
-            resample(list(coarse), interpolation, maps, grid, self.holes)
-        overshoot = min(math.exp(-4 / sweeps), 0.75)  # as much as dies out by the last sweep
-        gain = (1 + overshoot) / (self.across.weight.sum(axis=1) + 2 * self.along + screening)
-        across = self.across._replace(weight=gain[:, None] * self.across.weight)
-        relax(maps, grid, self.holes, across, gain * self.along, overshoot, sweeps)
+            add_samples(list(coarse), interpolation, maps, grid)
+        relax(maps, grid, self.holes, self.across, self.along, screening, sweeps)
 
 
 def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
     """Prepare to fill the pixels where `holes` is true."""
-    coarser = None
+    coarser, runs = None, find_runs(holes, grid)
     if len(grid.theta) > 3 and holes.any() and not holes.all():
         half = grid.coarser()
-        averaging, mean = _averaging(grid, half), np.empty(half.pixels, np.float32)
-        resample([(~holes).astype(np.float32)], averaging, [mean], half, whole_rings(half))
+        averaging, mean = _averaging(grid, half), np.zeros(half.pixels, np.float32)
+        add_samples([(~holes).astype(np.float32)], averaging, [mean], half)
         hidden = mean < 0.49
         mean[hidden] = 1
-        coarser = _Coarser(make_inpainter(hidden, half), averaging, _bracket(half, grid), mean)
-    return Inpainter(grid, find_runs(holes, grid), *_laplacian(grid), coarser)
+        coarser = _Coarser(make_inpainter(hidden, half), averaging, _bracket(half, grid, runs), mean)
+    return Inpainter(grid, runs, *_laplacian(grid, runs), coarser)
 
 
 def _averaging(source: Grid, target: Grid) -> Sampling:
     """The mean over each pixel of the coarser grid, from the three rings that cross it."""
     middle = np.rint(_ring_numbers(source, target)).astype(np.int64)
     crossing = np.clip(middle[:, None] + np.arange(-1, 2), 0, source.size.size - 1)
-    return sample_rings(source, target, crossing, np.tile([0.25, 0.5, 0.25], (middle.size, 1)))
+    weights = np.tile([0.25, 0.5, 0.25], (middle.size, 1))
+    return sample_rings(source, target, whole_rings(target), crossing, weights)
 
 
-def _bracket(source: Grid, target: Grid) -> Sampling:
+def _bracket(source: Grid, target: Grid, runs: Ints) -> Sampling:
     """Interpolation between the source rings on either side of each target ring."""
     position = _ring_numbers(source, target)
     above = np.minimum(position.astype(np.int64), source.size.size - 2)
     weights = np.stack([above + 1 - position, position - above], axis=1)
-    return sample_rings(source, target, above[:, None] + [0, 1], weights)
+    return sample_rings(source, target, runs, above[:, None] + [0, 1], weights)
 
 
 def _ring_numbers(source: Grid, target: Grid) -> Floats:
     return np.interp(target.theta, source.theta, np.arange(source.size.size))
 
 
-def _laplacian(grid: Grid) -> tuple[Sampling, Floats]:
+def _laplacian(grid: Grid, runs: Ints) -> tuple[Sampling, Floats]:
     """The weights in ∇² of the rings above and below, and of each neighbour in the ring."""
     theta, count = grid.theta, len(grid.theta)
     rings = np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
@@ -112,4 +111,4 @@ def _laplacian(grid: Grid) -> tuple[Sampling, Floats]:
     spread = np.where(grid.size[north] == grid.size[south], 1 / 8, 1 / 12)
     width = 2 * np.pi * np.sin(theta) / grid.size
     along = np.maximum(1 / width**2 - spread * across.sum(axis=1), 0)
-    return sample_rings(grid, grid, rings, across), along
+    return sample_rings(grid, grid, runs, rings, across), along

@@ -1,6 +1,5 @@
 """Instrumental noise, which may vary over the sky."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -9,14 +8,13 @@ import numpy as np
 
 from xmodal.core.alm import scale_fields, white_alm
 from xmodal.core.grid import Grid, nside_of, pixel_area, regrade
+from xmodal.core.normal import add_normal
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.sky.maps import synthesise
 
 NOISE_GENERATOR = 2
 """Raise it whenever a seed gives other noise in pixels, so that no run mixes the two."""
-
-_CHUNK = 2**15  # pixels that stay in the cache; it decides which number goes where
 
 
 def white_noise_power(level_uK_arcmin: float) -> float:
@@ -78,38 +76,14 @@ def add_noise(
         polarised = stokes and not spectra.keys().isdisjoint(POLARISATION)
         names = ("Q", "U") if polarised else tuple(spectra)
         if len(names) == len(spectra) and np.allclose(levels[:, 2:], levels[0, -1], 1e-6, 0):
-            sigma = np.broadcast_to(np.sqrt(levels[0, -1] / grid.pixel_area), grid.pixels)
-            for name, chunk in itertools.product(names, _chunks(grid.pixels)):
-                noise = fast_normal(rng, len(pattern[chunk])) * np.sqrt(pattern[chunk])
-                maps[name][chunk] += noise * sigma[chunk]
+            variance = pattern if np.ndim(grid.pixel_area) == 0 else pattern * grid.area[0] / grid.pixel_area
+            for name in names:
+                add_normal(rng, math.sqrt(levels[0, -1] / grid.area[0]), variance, maps[name])
             continue
         alm = scale_fields(np.sqrt(levels).T, white_alm(rng, len(spectra), levels.shape[1] - 1))
-        coloured = synthesise(alm, tuple(spectra), grid, stokes=stokes, **options)
-        for name, chunk in itertools.product(names, _chunks(grid.pixels)):
-            maps[name][chunk] += coloured[name][chunk] * np.sqrt(pattern[chunk])
-
-
-def fast_normal(rng: np.random.Generator, count: int) -> Floats:
-    """Standard normal numbers in single precision, by the transform of Box and Muller.
-
-    numpy vectorises it, which makes it several times as fast as `rng.normal`. It takes 32 bits for
-    each number, so that none exceeds 6.8.
-    """
-    half = (count + 1) // 2
-    bits = rng.bit_generator.random_raw(half).view(np.uint32)
-    radius, angle = uniform = bits.astype(np.float32).reshape(2, half)
-    radius += 0.5
-    radius *= 2.0**-32
-    angle *= 2 * math.pi * 2.0**-32
-    radius = np.sqrt(-2 * np.log(radius))
-    np.cos(angle, out=uniform[0])
-    np.sin(angle, out=uniform[1])
-    uniform *= radius
-    return uniform.ravel()[:count]
-
-
-def _chunks(pixels: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, pixels, _CHUNK)]
+        for name, values in synthesise(alm, tuple(spectra), grid, stokes=stokes, **options).items():
+            values *= np.sqrt(pattern)
+            np.add(maps[name], values, out=maps[name])
 
 
 def _sources(

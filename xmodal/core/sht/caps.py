@@ -10,13 +10,13 @@ from xmodal.core.grid import Grid
 from xmodal.core.rings import highest_order
 from xmodal.core.types import Bools, Complexes, Floats
 
-_SINE = 0.1  # beyond which 1 / sin²θ leaves the rounding of single precision at 2e-6 rms
+_SINE = 0.04  # beyond which 1 / sin²θ leaves the rounding of single precision below 1e-6 rms
 _DECAY = 34
 
 
-def find_caps(grid: Grid, orders: int) -> Bools:
-    """The rings near a pole, and those too short to tell so many `orders` m apart."""
-    return (np.sin(grid.theta) < _SINE) | (grid.size <= 2 * (orders - 1))
+def find_caps(grid: Grid, mmax: int) -> Bools:
+    """The rings near a pole, and those too short to tell the orders up to `mmax` apart."""
+    return (np.sin(grid.theta) < _SINE) | (grid.size <= 2 * mmax)
 
 
 class Caps:

@@ -12,7 +12,7 @@ import ducc0
 import numpy as np
 
 from xmodal.core.fourier import FourierPlan, fourier_transform
-from xmodal.core.jit import kernel
+from xmodal.core.jit import kernel, lean_kernel
 from xmodal.core.simd import PARTS, add_to, conjugate, load, load_like, span, store, times, times_i
 from xmodal.core.types import Floats, Ints
 
@@ -157,7 +157,7 @@ def _fill_turns(phi0: Floats, size: Ints, bend: int, turns: Floats) -> None:
             value, ratio = times(value, ratio), times(ratio, change)
 
 
-@kernel
+@lean_kernel
 def _move_tile(
     z: Floats, offset: int, lanes: Lanes, row: int, first: int, pixels: Floats, into_lanes: bool
 ) -> None:

@@ -77,7 +77,7 @@ def sum_multipoles(
 ) -> None:
     """Set `phases` from `alm` (row, lm) at the rising `orders` m, or add the adjoint to `alm`."""
     (negligible, _, state, level, table, totals), reached = work, 0
-    cos, steps, terms = band.cos, series.steps, series.terms
+    cos, steps, terms = band.cos, series.steps, series.parts
     for m in orders:
         blocks = np.sum(band.orders > m)
         _start_blocks(band, work, blocks, reached, m)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.jit import kernel
+from xmodal.core.jit import lean_kernel
 from xmodal.core.sht.bands import ROWS
 from xmodal.core.types import Complexes, Floats
 
@@ -30,15 +30,16 @@ REACH = 2
 class Series(NamedTuple):
     """One thread's work space. The arrays run over ℓ − m, and `spin_norm` over ℓ.
 
-    `steps` is a, `norm` is c, and `terms` (row, ℓ − m, 2) multiply the q. The other arrays start
-    with `REACH` zeros; `coupling` holds the five factors of λ_ℓ₋₂ … λ_ℓ₊₂ in W and X.
+    `steps` is a, `norm` is c, and `terms` multiply the q; `parts` views them as (row, ℓ − m, 2).
+    The other arrays start with `REACH` zeros; `coupling` holds the five factors of λ_ℓ₋₂ … λ_ℓ₊₂ in W and X.
     """
 
     lmax: int
     is_polarised: bool
     steps: Floats
     norm: Floats
-    terms: Floats
+    terms: Complexes
+    parts: Floats
     spin_norm: Floats
     epsilon: Floats
     coupling: Floats
@@ -53,12 +54,13 @@ def allocate_series(lmax: int, dtype: type, *, is_polarised: bool) -> Series:
     factorials = (ell - 1) * ell * (ell + 1) * (ell + 2)
     spin_norm = (factorials > 0) / np.sqrt(np.maximum(factorials, 1))
     steps, norm, epsilon = np.zeros((3, size))
-    terms, coupling = np.zeros((ROWS, size, 2), dtype), np.zeros((5, size))
+    terms, coupling = np.zeros((ROWS, size), np.result_type(dtype, np.complex64)), np.zeros((5, size))
+    parts = terms.view(dtype).reshape(ROWS, size, 2)
     rows = np.zeros((2, 2, size), complex)
-    return Series(lmax, is_polarised, steps, norm, terms, spin_norm, epsilon, coupling, *rows)
+    return Series(lmax, is_polarised, steps, norm, terms, parts, spin_norm, epsilon, coupling, *rows)
 
 
-@kernel
+@lean_kernel
 def start_order(series: Series, m: int) -> int:
     """Find the recurrence for one m, and give the length of its series, which is even."""
     length = (series.lmax + REACH + 2 - m) // 2 * 2
@@ -81,7 +83,7 @@ def start_order(series: Series, m: int) -> int:
     return length
 
 
-@kernel
+@lean_kernel
 def read_order(series: Series, alm: Complexes, m: int) -> None:
     """Set the `terms` from `alm` (row, lm)."""
     count, first = series.lmax + 1 - m, m * (2 * series.lmax + 3 - m) // 2
@@ -98,7 +100,7 @@ def read_order(series: Series, alm: Complexes, m: int) -> None:
         _put(alm[row, first:], series.norm, count, series.terms[row])
 
 
-@kernel
+@lean_kernel
 def write_order(series: Series, alm: Complexes, m: int) -> None:
     """Add the adjoint of `read_order` to `alm`."""
     count, first = series.lmax + 1 - m, m * (2 * series.lmax + 3 - m) // 2
@@ -115,21 +117,19 @@ def write_order(series: Series, alm: Complexes, m: int) -> None:
         _take(series.terms[row], series.norm, count, alm[row, first:])
 
 
-@kernel
-def _put(values: Complexes, norm: Floats, count: int, terms: Floats) -> None:
-    parts = terms.ravel()
+@lean_kernel
+def _put(values: Complexes, norm: Floats, count: int, terms: Complexes) -> None:
     for k in range(count):
-        parts[2 * k], parts[2 * k + 1] = values[k].real * norm[k], values[k].imag * norm[k]
+        terms[k] = complex(values[k].real * norm[k], values[k].imag * norm[k])
 
 
-@kernel
-def _take(terms: Floats, norm: Floats, count: int, values: Complexes) -> None:
-    parts = terms.ravel()
+@lean_kernel
+def _take(terms: Complexes, norm: Floats, count: int, values: Complexes) -> None:
     for k in range(count):
-        values[k] += complex(parts[2 * k] * norm[k], parts[2 * k + 1] * norm[k])
+        values[k] += complex(terms[k].real * norm[k], terms[k].imag * norm[k])
 
 
-@kernel
+@lean_kernel
 def _find_coupling(series: Series, m: int) -> None:
     count, spin_norm, epsilon = series.lmax + 1 - m, series.spin_norm[m:], series.epsilon
     before, own, after, last = epsilon[1:], epsilon[2:], epsilon[3:], epsilon[4:]
@@ -148,29 +148,17 @@ def _find_coupling(series: Series, m: int) -> None:
         factors[count : count + 2 * REACH] = 0
 
 
-@kernel
+@lean_kernel
 def _couple(series: Series, count: int, direction: int) -> None:
     """From `given` to `coupled`: E, B to Q, U with `direction` −1, and its adjoint with 1."""
-    w0, x1, w2, x3, w4 = (
-        _diagonal(series, -2, direction),
-        _diagonal(series, -1, direction),
-        _diagonal(series, 0, direction),
-        _diagonal(series, 1, direction),
-        _diagonal(series, 2, direction),
-    )
     for row in range(2):
-        own, other, out = series.given[row], series.given[1 - row], series.coupled[row]
-        sign, left, middle, right, last = 1.0 - 2 * row, other[1:], own[2:], other[3:], own[4:]
-        for k in range(count):
-            a, b, c, d, e = own[k], left[k], middle[k], right[k], last[k]
-            real = w0[k] * a.real + w2[k] * c.real + w4[k] * e.real
-            imaginary = w0[k] * a.imag + w2[k] * c.imag + w4[k] * e.imag
-            real -= sign * (x1[k] * b.imag + x3[k] * d.imag)
-            imaginary += sign * (x1[k] * b.real + x3[k] * d.real)
-            out[k] = complex(real, imaginary)
-
-
-@kernel
-def _diagonal(series: Series, shift: int, direction: int) -> Floats:
-    """The factors by which the `given` at ℓ + `shift` enter at ℓ."""
-    return series.coupling[REACH + direction * shift, REACH + shift * (direction < 0) :]
+        out, sign = series.coupled[row], 1.0 - 2 * row
+        out[:count] = 0
+        for shift in range(-REACH, REACH + 1):
+            w = series.coupling[REACH + direction * shift, REACH + shift * (direction < 0) :]
+            z = series.given[row ^ (shift & 1), REACH + shift :]
+            for k in range(count):
+                if shift & 1:
+                    out[k] += complex(-sign * w[k] * z[k].imag, sign * w[k] * z[k].real)
+                else:
+                    out[k] += complex(w[k] * z[k].real, w[k] * z[k].imag)

@@ -12,7 +12,6 @@ from xmodal.core.sht.belt import Belt
 from xmodal.core.sht.caps import Caps, find_caps
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Bools, Complexes, Floats, Precision
 
-_POLAR_MMAX = 32  # the short rings round the poles spoil the quadrature only up to this order
 _TOLERATED = 4e-6  # rms error of the higher orders; it moves fNL by about as much, in units of σ
 
 Maps = Floats | Sequence[Floats]
@@ -59,7 +58,7 @@ class HarmonicTransform:
         alm, whole = rough.copy(), self if self.rings is None else replace(self, rings=None)
         if nside >= 64 and self.lmax <= 2 * nside:
             # Nearly all of the error is at low m, where a step costs a fraction of a transform.
-            low = np.s_[:, : alm_size(self.lmax) - alm_size(max(self.lmax - _POLAR_MMAX - 1, -1))]
+            low = np.s_[:, : alm_size(self.lmax) - alm_size(self.lmax - self._polar_mmax - 1)]
             polar_nodes = chebyshev_nodes(*self.eigenvalue_range(), 3)
             refine(alm[low], rough[low], whole._polar_round_trip, polar_nodes)
             rest = 0.03 * self.lmax**0.5 / nside**2  # measured rms error of the higher m
@@ -89,7 +88,7 @@ class HarmonicTransform:
         """quadrature ∘ synthesis for the lowest m."""
         alm, result = np.ascontiguousarray(alm), np.zeros(alm.shape, alm.dtype)
         for part in self._parts:
-            part.add_round_trip(alm, min(_POLAR_MMAX, self.lmax), result)
+            part.add_round_trip(alm, self._polar_mmax, result)
         return result
 
     def _check(self, rows: Sequence[Floats] | Complexes, length: int) -> None:
@@ -97,10 +96,15 @@ class HarmonicTransform:
         if len(rows) <= self.is_polarised or any(row.shape != (length,) for row in rows):
             raise ValueError(f"this transform takes {1 + self.is_polarised} or more rows of {length}")
 
+    @property
+    def _polar_mmax(self) -> int:
+        """The short rings round HEALPix's poles spoil its quadrature only up to this order."""
+        return min(8 if self.lmax <= self.grid.nside else 32, self.lmax)
+
     @cached_property
     def _parts(self) -> tuple[Caps, Belt]:
         grid, lmax, spin = self.grid, self.lmax, self.is_polarised
-        wanted, polar = True if self.rings is None else self.rings, find_caps(grid, _POLAR_MMAX + 1)
+        wanted, polar = True if self.rings is None else self.rings, find_caps(grid, self._polar_mmax)
         dtype = DTYPES[self.precision]
         belt = Belt(grid, wanted & ~polar, lmax, dtype, self.threads, is_polarised=spin)
         return Caps(grid, wanted & polar, lmax, is_polarised=spin), belt

@@ -1,0 +1,136 @@
+"""What one more masked simulation, and the response to the mask, add to a run on one core.
+
+    python benchmarks/simulation.py simulation [--nside 2048 --lmax 2000] [--precision single]
+    python benchmarks/simulation.py response
+    python benchmarks/simulation.py precision
+
+The case is T+E with the three standard templates, a Galactic cut with 1000 holes, a hit count that
+varies 9-fold, inpainting and the linear term. Costs are CPU time, in the units of `kernels.py`.
+"""
+
+import argparse
+import contextlib
+import shutil
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from kernels import unit_seconds
+from leakage import cut_with_holes
+from threadpoolctl import threadpool_limits
+
+import xmodal as xm
+from xmodal.engine.stored import StoreCache
+
+
+def write_case(folder, nside, lmax, precision):
+    """The analysis, with its maps in `folder`. Polarisation has a somewhat wider cut."""
+    mask = cut_with_holes(nside).astype(np.float32)
+    wider = mask.copy()
+    wider[hp.query_disc(nside, [1, 0, 0], 0.45)] = 0
+    pole, hits = hp.ang2vec(96.4, 29.8, lonlat=True), np.empty_like(mask)
+    for pixels in np.array_split(np.arange(mask.size), 64):
+        hits[pixels] = 1 / (1.125 - (pole @ hp.pix2vec(nside, pixels)) ** 2)
+    files = {}
+    for name, values in {"T": mask, "E": wider, "hits": hits}.items():
+        files[name] = str(folder / f"{name}.fits")
+        hp.write_map(files[name], values, dtype=np.float32, overwrite=True)
+    instrument = {"beam": 5.0, "noise": {"T": 30.0, "E": 60.0}, "hits": files.pop("hits")}
+    return {
+        "fields": {name: {"lmax": lmax} for name in "TE"},
+        "theory": {"cosmology": "planck2018", "lensing_bias": "ignore"},
+        "experiment": {**instrument, "mask": files, "nside": nside, "inpaint": True},
+        "templates": {"local": {}, "equilateral": {}, "orthogonal": {}},
+        "compute": {"precision": precision},
+    }
+
+
+@contextlib.contextmanager
+def timed_steps():
+    """CPU seconds by the title of each step that is run meanwhile, and of "all"."""
+    seconds, run = Counter(), StoreCache.run
+
+    def timed(cache, title, *arguments, **claims):
+        start = time.process_time()
+        run(cache, title, *arguments, **claims)
+        seconds[title] += time.process_time() - start
+
+    StoreCache.run, start = timed, time.process_time()
+    try:
+        yield seconds
+    finally:
+        StoreCache.run, seconds["all"] = run, time.process_time() - start
+
+
+def extend(folder, analysis, **simulations):
+    """Run an analysis on a copy of its forecast. Gives the store and the seconds of each step."""
+    forecast, store = folder / "forecast.zarr", folder / "store.zarr"
+    if not forecast.exists():
+        xm.run(analysis, forecast, workers=1, progress=False)
+    shutil.rmtree(store, ignore_errors=True)
+    shutil.copytree(forecast, store)
+    with timed_steps() as seconds:
+        tree = xm.run({**analysis, "simulations": simulations}, store, workers=1, progress=False)
+    return tree, seconds
+
+
+def print_units(seconds, lmax):
+    unit = unit_seconds(lmax)
+    print(f"One unit is {unit:.4f} s.\n{'':32}{'seconds':>10}{'units':>10}")
+    for title, own in sorted(seconds.items(), key=lambda item: item[0] == "all"):
+        print(f"{title:32}{own:10.3f}{own / unit:10.1f}")
+
+
+def simulation(folder, options):
+    """The difference between runs of few and of many simulations, over that of their numbers."""
+    analysis = write_case(folder, options.nside, options.lmax, options.precision)
+    few, many = options.counts
+    _, before, after = (
+        extend(folder, analysis, count=count, response_rounds=0)[1] for count in (2, few, many)
+    )  # the first run loads the kernels
+    print_units({k: (after[k] - before[k]) / (many - few) for k in after}, options.lmax)
+
+
+def response(folder, options):
+    """All that a run spends on calibration, with the accuracy that it reaches."""
+    analysis = write_case(folder, options.nside, options.lmax, options.precision)
+    extend(folder, analysis, count=2, response_rounds=1)  # loads the kernels
+    tree, seconds = extend(folder, analysis, count=2)
+    print_units(seconds, options.lmax)
+    names = ["mask_response", "mask_response_error", "sigma_accuracy"]
+    print(tree["templates"].to_dataset()[names].to_pandas()[names].round(4))
+    print(tree["templates"]["response_accuracy"].to_pandas().round(4))
+
+
+def precision(folder, options):
+    """The largest difference in fNL between single and double precision, in units of σ."""
+    found = []
+    for name in ("single", "double"):
+        (own := folder / name).mkdir()
+        analysis = write_case(own, options.nside, options.lmax, name)
+        found.append(extend(own, analysis, count=options.counts[0])[0])
+    single, double = found
+    for kind in ("", "_by_triplet", "_marginal"):
+        shift = single["simulations"][f"fnl{kind}"] - double["simulations"][f"fnl{kind}"]
+        print(f"fnl{kind:12}{float(abs(shift / double['results'][f'sigma{kind}']).max()):10.1e}")
+
+
+def main():
+    commands = {own.__name__: own for own in (simulation, response, precision)}
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("command", choices=commands)
+    parser.add_argument("--nside", type=int, default=512)
+    parser.add_argument("--lmax", type=int, default=500)
+    parser.add_argument("--precision", choices=["double", "single"], default="single")
+    parser.add_argument("--counts", type=int, nargs=2, default=(16, 80), help="of simulations")
+    parser.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=options.scratch) as folder, threadpool_limits(1):
+        commands[options.command](Path(folder), options)
+
+
+if __name__ == "__main__":
+    main()
