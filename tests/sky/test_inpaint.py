@@ -16,7 +16,9 @@ def directions(nside):
 
 def filled(values, holes, nside):
     values = np.where(holes, np.nan, values)
-    make_inpainter(holes, healpix(nside)).fill(values)
+    parts = [values.real.copy(), values.imag.copy()][: 1 + np.iscomplexobj(values)]
+    make_inpainter(holes, healpix(nside)).fill(parts)
+    values = np.dot([1, 1j][: len(parts)], parts)
     return values
 
 

@@ -6,12 +6,19 @@ from xmodal.core.alm import cross_spectra
 from xmodal.core.grid import healpix
 from xmodal.errors import InputError
 from xmodal.sky.maps import analyse
-from xmodal.sky.noise import anisotropic_noise, relative_variance, white_noise_power
+from xmodal.sky.noise import add_noise, relative_variance, white_noise_power
 
 NSIDE, LMAX = 32, 64
 Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
 PATTERN = np.where(Z > 0, 1.6, 0.4).astype(np.float32)
 WHITE, RED = np.full(LMAX + 1, 2.0), 1 + 100 / (10 + np.arange(LMAX + 1))
+
+
+def anisotropic_noise(rng, fields, grid, power, relative, stokes=True):
+    names = {name for f in relative for name in ("QU" if stokes and f in ("E", "B") else [f])}
+    maps = {name: np.zeros(grid.pixels) for name in names}
+    add_noise(maps, rng, fields, grid, power, relative, stokes=stokes)
+    return maps
 
 
 def test_white_noise_power():

@@ -45,7 +45,7 @@ def read_footprint(
     fields: tuple[str, ...],
     lmax: int,
     nside: int,
-    **options: Any,
+    **options: bool,
 ) -> Footprint:
     """Read the maps, and extend the masks over the data's `gaps`."""
     notes: list[str] = []

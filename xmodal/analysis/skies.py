@@ -55,9 +55,11 @@ class SkyFile:
         """Whether it is an array, which should not travel in a task graph."""
         return self.name == "array"
 
-    def read_maps(self, fields: Sequence[str]) -> SkyMap:
+    def read_maps(self, fields: Sequence[str], dtype: type) -> SkyMap:
         """Its maps in µK, with NaN where unobserved, and notes on them."""
-        return read_sky(self._source(), fields, key=f"{self.table}.maps", **self.options)
+        return read_sky(
+            self._source(), fields, key=f"{self.table}.maps", dtype=dtype, **self.options
+        )
 
     def read_alm(
         self, fields: Sequence[str], lmax: Sequence[int]

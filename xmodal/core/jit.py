@@ -9,7 +9,15 @@ from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SHARED_SOURCES = ("harmonics.py", "rings.py", "simd.py", "simd_runs.py", "fourier.py", "sht/bands.py", "sht/series.py")
+_SHARED_SOURCES = (
+    "harmonics.py",
+    "rings.py",
+    "simd.py",
+    "simd_runs.py",
+    "fourier.py",
+    "sht/bands.py",
+    "sht/series.py",
+)
 """Files whose code or constants are compiled into the kernels of other files."""
 _STAMP = tuple((Path(__file__).parent / name).stat().st_mtime for name in _SHARED_SOURCES)
 
@@ -37,7 +45,7 @@ def lean_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: Any) -> Function:
     fastmath = {"reassoc", "contract", "nsz"}
     compiler = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath, **options)
     compiled: Any = compiler(function)

@@ -14,7 +14,15 @@ from xmodal.core.grid import Grid
 from xmodal.core.jit import lean_kernel
 from xmodal.core.sampling import Sampling
 from xmodal.core.simd import add_product, conjugate, count_lanes, entries, load, span, times, zeros
-from xmodal.core.simd_runs import each_twice, every_other, first_lane, last_lane, load_run, scan, store_run
+from xmodal.core.simd_runs import (
+    each_twice,
+    every_other,
+    first_lane,
+    last_lane,
+    load_run,
+    scan,
+    store_run,
+)
 from xmodal.core.types import Floats, Ints
 
 _Maps = tuple[Floats, ...]
@@ -27,7 +35,8 @@ _LANE, _FIRST, _FRACTION, _REAL, _IMAGINARY, _SERIES = range(6)
 class _Factors(NamedTuple):
     """In the maps' precision: of each link's western pixel, shape (link, 2), and some registers.
 
-    `registers` (kind, 2, lane) holds k, whether k = 0, the fraction of k `ratio`, 1, i, and the two series.
+    `registers` (kind, 2, lane) holds each lane's number k, whether it is the first, the fraction
+    of k `ratio`, the numbers 1 and i, and the terms of the two series.
     """
 
     west: Floats
@@ -72,7 +81,8 @@ def relax(
 
 def _find_factors(maps: Sequence[Floats], sampling: Sampling, weight: Floats) -> _Factors:
     dtype, west = maps[0].dtype, weight * np.exp(-0.5j * (len(maps) - 1) * sampling.turn)
-    lane, registers = np.arange(count_lanes(dtype)), np.zeros((_SERIES + _TERMS, 2, count_lanes(dtype)), dtype)
+    lane = np.arange(count_lanes(dtype))
+    registers = np.zeros((_SERIES + _TERMS, 2, len(lane)), dtype)
     registers[_LANE], registers[_FRACTION] = lane, lane * sampling.ratio % 1
     registers[_FIRST, :, 0] = registers[_REAL, 0] = registers[_IMAGINARY, 1] = 1
     for n in range(2 * _TERMS):
@@ -106,7 +116,7 @@ def _relax(
     sweeps: int,
     totals: _Maps,
 ) -> None:
-    """`steps` (ring, 2) weighs the eastern neighbour, and `totals` is a ring of zeros to work in."""
+    """`steps` (ring, 2) weighs the eastern neighbour, and `totals` is a ring of zeros."""
     parts, lanes = span(0, maps), factors.registers.shape[2]
     for _ in range(sweeps):
         sampled = -1
@@ -137,7 +147,8 @@ def _add_ring(
     registers, parts, ratio = factors.registers, span(0, maps), sampling.ratio
     lanes, sources = registers.shape[2], sampling.weight.shape[1]
     for source in range(sources):
-        link, drift, turn = ring * sources + source, sampling.drift[ring, source], sampling.turn[ring, source]
+        drift, turn = sampling.drift[ring, source], sampling.turn[ring, source]
+        link = ring * sources + source
         factor = load(factors.west, (link, parts))
         near = far = factor
         spread = load(registers, (_LANE, parts)) * drift + load(registers, (_FRACTION, parts))
@@ -151,10 +162,10 @@ def _add_ring(
                         rest = _rotation((beyond - 0.5) * -turn, abs(turn) / 2, registers, parts)
                         near, far = times(near, rest), times(far, rest)
                 count, shift, at = length - k, int(2 * ratio) * k // 2, start + first + k
-                total = load_run(out, at, count)
-                total = add_product(total, near, _load_spaced(maps, west + shift, count, ratio, lanes))
-                total = add_product(total, far, _load_spaced(maps, east + shift, count, ratio, lanes))
-                store_run(out, at, count, total)
+                western = _load_spaced(maps, west + shift, count, ratio, lanes)
+                eastern = _load_spaced(maps, east + shift, count, ratio, lanes)
+                total = add_product(load_run(out, at, count), near, western)
+                store_run(out, at, count, add_product(total, far, eastern))
 
 
 @lean_kernel

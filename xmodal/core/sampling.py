@@ -47,7 +47,7 @@ class Sampling(NamedTuple):
 
 
 def find_runs(flags: Bools, grid: Grid) -> Ints:
-    """The runs where `flags` is true. The last pixel of a ring has its own: it follows the first."""
+    """The runs where `flags` is true. A ring's last pixel, which borders its first, has its own."""
     changes = np.flatnonzero(np.diff(flags, prepend=False))
     edges = np.unique(np.hstack([changes, grid.start, grid.start + grid.size - 1, grid.pixels]))
     first, stop = (own[flags[edges[:-1]]] for own in (edges[:-1], edges[1:]))
@@ -91,8 +91,8 @@ def _cut_links(
                     if abs(beyond - 0.5) > 0.5 + _ROUNDING or max(west, east) + step >= size[link]:
                         break
                     count += 1
-                origin = float(start[link])
-                found.append((float(first), float(count), origin + west, origin + east, position - j))
+                left, right = float(start[link] + west), float(start[link] + east)
+                found.append((float(first), float(count), left, right, position - j))
                 first += count
         edges.append(len(found) - 1)
     return np.array(edges), np.array(found)[1:]

@@ -99,7 +99,7 @@ def last_lane(_: Any, block: Any) -> Any:
 
 @intrinsic
 def scan(_: Any, terms: Any, factor: Any) -> Any:
-    """y with y[k] = terms[k] + factor y[k − 1] along the lanes, for a factor that is the same in all."""
+    """y with y[k] = terms[k] + factor y[k − 1] along the lanes, which share one factor."""
 
     def accumulate(builder: Any, ys: Any, power: Any) -> list[Any]:
         zero, lanes = ir.Constant(terms.register, None), terms.lanes

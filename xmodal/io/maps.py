@@ -58,7 +58,9 @@ def inspect_sky(source: Any, fields: Sequence[str], *, key: str, **options: str)
     return _plan(source, fields, key, **options)[0]
 
 
-def read_sky(source: Any, fields: Sequence[str], *, key: str, **options: str) -> SkyMap:
+def read_sky(
+    source: Any, fields: Sequence[str], *, key: str, dtype: type = np.float64, **options: str
+) -> SkyMap:
     """The maps that `fields` need: T, Q and U for E or B, and other fields by their names.
 
     Parameters
@@ -72,7 +74,7 @@ def read_sky(source: Any, fields: Sequence[str], *, key: str, **options: str) ->
     info, parts = _plan(source, fields, key, **options)
     components: dict[str, Floats] = {}
     for part in parts:
-        maps = part.table.read(list(part.columns.values()), part.scales, np.float64)
+        maps = part.table.read(list(part.columns.values()), part.scales, dtype)
         for name, values in zip(part.columns, maps, strict=True):
             _check_coverage(name, values, part.table.origin)
             components[name] = values

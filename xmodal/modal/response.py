@@ -12,9 +12,11 @@ Most of the noise that is left is shared by a control, 6 T(wg, h, N(g, h)), in w
 of the mask over its mean. By isotropy, the control's mean is exactly that of the full sky.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from xmodal.core.alm import alm_indices
+from xmodal.core.alm import cross_spectra
 from xmodal.core.covariance import Covariance, square_root
 from xmodal.core.types import Complexes, Floats
 from xmodal.modal.beta import BetaIntegrals
@@ -25,37 +27,50 @@ from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
 _ROUNDS_PER_PROBE = 2**16  # which keeps the skies of two probes apart
+_CORNERS = np.array([(1, 1, 1), (1, 1, -1), (1, -1, 1), (-1, 1, 1)])
 
 
 def response_round(
     integrals: BetaIntegrals,
     instrument: Instrument,
     weighting: Weighting,
-    injection: Injection,
+    injections: Sequence[Injection],
     probe: int,
     number: int,
 ) -> Floats:
-    """One estimate of ⟨β⟩ on the observed sky, and its control; (2, parity, triplet, mode)."""
-    sky = ContinuedSky.of(instrument.model, instrument.mixes_multipoles, injection.ranges)
+    """One estimate of ⟨β⟩ on the observed sky for each injection, and its control.
+
+    The injections share the round's two skies. The shape is (injection, 2, parity, triplet, mode).
+    """
+    model, is_continued = instrument.model, instrument.mixes_multipoles
+    skies = [ContinuedSky.of(model, is_continued, own.ranges) for own in injections]
     rng = generator(0, probe * _ROUNDS_PER_PROBE + number, RESPONSE)
-    g, h = (fixed_power_alm(square_root(sky.covariance), rng) for _ in range(2))
-    plus, minus = sky.non_gaussian_part(injection, np.stack([g + h, g - h]), integrals.precision)
-    legs = g, h, (plus - minus) / 4
-    observed = [weighting.observe(instrument, alm) for alm in legs]
-    control = [weighting.modulate(g, 3), *map(weighting.apply, legs[1:])]
-    return 6 * np.array([_trilinear(integrals, *own) for own in (observed, control)])
+    g, h = (fixed_power_alm(square_root(skies[0].covariance), rng) for _ in range(2))
+    observed = [weighting.observe(instrument, alm) for alm in (g, h)]
+    control = [weighting.modulate(g, 3), weighting.apply(h)]
+    corners = np.stack([g + h, g - h])
+    del g, h
+    for sky, injection in zip(skies, injections, strict=True):
+        added = np.subtract(*sky.non_gaussian_part(injection, corners, integrals.precision)) / 4
+        observed.append(weighting.observe(instrument, added))
+        control.append(weighting.apply(added))
+    return 6 * np.stack([_trilinear(integrals, np.stack(own)) for own in (observed, control)], 1)
 
 
-def _trilinear(integrals: BetaIntegrals, a: Complexes, b: Complexes, c: Complexes) -> Floats:
-    """T(a, b, c), where T(x, x, x) = β(x), from β at four corners."""
-    covariance = integrals.basis.covariance
+def _trilinear(integrals: BetaIntegrals, alm: Complexes) -> Floats:
+    """T(a, b, c) for `alm` = (a, b, c, c′ …), where T(x, x, x) = β(x), from β at four corners."""
+    lengths = np.array([_length(integrals.basis.covariance, own) for own in alm]).clip(1e-300)
     # Three terms of one size keep the differences clear of rounding.
-    scale = _length(covariance, a) / max(_length(covariance, c), 1e-300)
-    c = c * scale
-    corners = integrals.cubic(np.stack([a + b + c, a + b - c, a - b + c, b - a + c]))
-    return (corners[0] - corners[1:].sum(axis=0)) / (24 * scale)
+    scales = lengths[0] / lengths[2:]
+    alm[2:] *= scales[:, None, None]
+    sums = np.zeros((len(scales), len(_CORNERS), len(alm)))
+    for index, own in enumerate(sums):
+        own[:, [0, 1, index + 2]] = _CORNERS
+    beta = integrals.cubic(alm, sums=sums.reshape(-1, len(alm)))
+    beta = beta.reshape(*sums.shape[:2], *beta.shape[1:])
+    return np.einsum("i,c,ic...->i...", 1 / (24 * scales), _CORNERS.prod(axis=1), beta)
 
 
 def _length(covariance: Covariance, alm: Complexes) -> float:
-    weight = covariance.diagonal_inverse.sum(axis=2).T[:, alm_indices(covariance.lmax)[0]]
-    return float(np.sqrt(np.sum(weight * (alm.real**2 + alm.imag**2))))
+    power = cross_spectra(alm).diagonal(axis1=1, axis2=2) * covariance.diagonal_inverse.sum(axis=2)
+    return float(np.sqrt((2 * np.arange(len(power)) + 1) @ power.sum(axis=1)))

@@ -17,10 +17,21 @@ _ACCURACY_OF_TRIPLETS, _ACCURACY_OF_SCANNED_TRIPLETS = 0.015, 0.04
 _NEGLIGIBLE_BIAS = 0.002  # σ
 _NEGLIGIBLE_PART = 1e-4  # of a template's information
 _FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
+_DEAR_LMAX = 256  # above it rounds take long and scatter little, so fewer are run at first
+_FIRST_DEAR_ROUNDS = 4, 1  # for a template, and for each probe of its triplets
+_BORROWED = 10  # times the scatter of the other probes is assumed for one that has a single round
 _MOST_FOR_TRIPLETS = 512
 _MARGIN = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _EXPECTED_CHANGE = 0.5  # of the response by the sky fraction
 _HOPELESS = 30  # times the error aimed at, even after the most rounds
+
+
+def count_passes(lmax: int) -> int:
+    """A first look, the rounds that its error calls for, and any that are still missing.
+
+    Where rounds are dear, the first look itself takes up to three passes.
+    """
+    return 5 if lmax > _DEAR_LMAX else 3
 
 
 def most_rounds(lmax: int) -> int:
@@ -109,7 +120,8 @@ class Rounds:
         mean = np.tensordot(self._mean, scores, 1)
         spread = np.tensordot(self._mean, (scores - mean[self.probe]) ** 2, 1)
         variance = spread.T * counts / np.maximum(counts - 1, 1)
-        variance[..., counts < 2] = variance[..., counts > 1].mean(axis=-1, keepdims=True)
+        borrowed = variance[..., counts > 1].mean(axis=-1, keepdims=True)
+        variance[..., counts < 2] = borrowed * (1 if self._is_scan else _BORROWED**2)
         shares = aim.coordinates**2 * variance.swapaxes(0, 1) / np.maximum(counts, 1)
         total = shares.sum(axis=2)
         squares = (shares**2 / np.maximum(counts - 1, 1)).sum(axis=2)
@@ -117,14 +129,16 @@ class Rounds:
         value = self.ratio * aim.full_sky + (aim.coordinates * mean.transpose(1, 2, 0)).sum(axis=2)
         return value, np.sqrt(total * dof / special.chdtri(dof, special.ndtr(1)))
 
-    def to_do(self, rounds: int | None, most: int) -> Ints:
+    def to_do(self, rounds: int | None, lmax: int) -> Ints:
         """(probe, number) of each further round: `rounds` in all, or what the aim calls for."""
-        probes, counts, is_scan = self.probes, self._counts, len(self.probes.coordinates) > 1
+        probes, counts, is_scan, most = self.probes, self._counts, self._is_scan, most_rounds(lmax)
         is_whole = np.arange(len(counts)) < probes.wholes
         family = np.where(is_whole, probes.wholes, len(counts) - probes.wholes)
         if not self.probe.size:
             first = rounds or (_FIRST_ROUNDS_OF_SCANS if is_scan else _FIRST_ROUNDS)
             wanted = np.maximum(np.ceil(first / family), 2 - (is_scan & ~is_whole))
+            if lmax > _DEAR_LMAX and not (rounds or is_scan):
+                wanted = np.where(is_whole, *_FIRST_DEAR_ROUNDS)
         else:
             value, error = self.measured()
             size = np.minimum(abs(value), 2 * abs(self.aim.full_sky))  # noise may have inflated it
@@ -133,14 +147,21 @@ class Rounds:
             )
             # The few worst points of a scan do not decide the cost of all.
             lag = np.quantile((error / allowed) ** 2, 0.9, axis=0)
-            lag[lag * counts.sum() > _HOPELESS**2 * most] = 0
+            is_rough = (counts < _FIRST_ROUNDS) & (lmax > _DEAR_LMAX and not is_scan)
+            lag[(lag * counts.sum() > _HOPELESS**2 * most) & ~is_rough.any()] = 0
             factor = np.where(is_whole, lag[0], lag[1:].max(initial=0))
             limit = np.where(is_whole, most, min(most, _MOST_FOR_TRIPLETS)) / family
             wanted = np.ceil(np.minimum(counts * factor * _MARGIN, limit)) * (factor > 1)
+            # An error from so few rounds is mostly an allowance for their being few.
+            wanted = np.where(is_rough, np.minimum(wanted, np.maximum(2 * counts, 4)), wanted)
             wanted = np.maximum(wanted, is_whole * wanted[-1])  # triplets need both kinds
         wanted *= is_whole | (self.aim.weights.shape[1] > 1)
         pairs = [(k, n) for k, done in enumerate(counts) for n in range(done, int(wanted[k]))]
         return np.array(pairs, int).reshape(-1, 2)
+
+    @property
+    def _is_scan(self) -> bool:
+        return len(self.probes.coordinates) > 1
 
     @property
     def _counts(self) -> Ints:

@@ -75,7 +75,8 @@ class Simulator:
     ) -> Iterator[Arrays]:
         """The `alm` (field, lm) of each realisation, observed and weighted like the data."""
         for number, alm in zip(numbers, self.draw(numbers, threads=threads), strict=True):
-            yield {"alm": weighting.observe(self.instrument, alm, self.noise(number), threads=threads)}
+            rng = self.noise(number)
+            yield {"alm": weighting.observe(self.instrument, alm, rng, threads=threads)}
 
     def noise(self, number: int) -> np.random.Generator:
         """The random numbers of a realisation's uneven noise."""

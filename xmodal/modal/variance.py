@@ -10,10 +10,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from xmodal.core.alm import cross_spectra
+from xmodal.core.alm import alm_size, cross_spectra
 from xmodal.core.covariance import square_root
-from xmodal.core.cubic import best_batch
-from xmodal.core.types import Arrays, Floats, Parity
+from xmodal.core.types import COMPLEX_DTYPES, Arrays, Complexes, Floats, Parity
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.modal.layout import Layout
 from xmodal.modal.reconstruction import whiten_padded
@@ -44,16 +43,14 @@ def pool_samples(
     number: int, integrals: BetaIntegrals, instrument: Instrument, weighting: Weighting
 ) -> Floats:
     """√6 T(a, b, c) of every three skies of one pool, shape (sample, parity, triplet, mode)."""
-    rng, size = generator(0, number, VARIANCE), best_batch(integrals.basis.covariance.lmax)
-    skies = [
-        weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
-        for _ in range(POOL)
-    ]
+    rng = generator(0, number, VARIANCE)
+    dtype, shape = COMPLEX_DTYPES[integrals.precision], weighting.inverse_beam.shape
+    skies: Complexes = np.empty((POOL, shape[1], alm_size(shape[0] - 1)), dtype)
+    for sky in skies:
+        sky[:] = weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
     groups = [own for count in (1, 2, 3) for own in itertools.combinations(range(POOL), count)]
-    beta: dict[tuple[int, ...], Floats] = {}
-    for batch in (groups[start : start + size] for start in range(0, len(groups), size)):
-        sums = np.stack([sum(skies[index] for index in group) for group in batch])
-        beta.update(zip(batch, integrals.cubic(sums), strict=True))
+    sums = np.array([[sky in group for sky in range(POOL)] for group in groups], float)
+    beta = dict(zip(groups, integrals.cubic(skies, sums=sums), strict=True))
     return np.array(
         [
             beta[a, b, c] - beta[a, b] - beta[a, c] - beta[b, c] + beta[a,] + beta[b,] + beta[c,]

@@ -41,7 +41,7 @@ def probe_filter(function: Filter, count: int, pixels: int) -> Floats:
 
 def _call(function: Filter, maps: Floats) -> Floats:
     try:
-        result = np.array(np.ma.filled(function(maps.copy()), np.nan), float, ndmin=2)
+        result = np.array(np.ma.filled(function(maps.astype(float)), np.nan), float, ndmin=2)
     except Exception as error:
         raise InputError(
             f"experiment.filter fails on maps of shape {maps.shape}: "

@@ -23,11 +23,12 @@ _POLARISATION_REACH = math.radians(0.5)  # or one pixel, if that is more
 
 
 class _Coarser(NamedTuple):
-    """The next grid, the ways there and back, and the known fraction of each of its open pixels."""
+    """The next grid, the ways there and back, and its open pixels that are only partly `known`."""
 
     inpainter: "Inpainter"
     averaging: Sampling
     interpolation: Sampling
+    rim: Ints
     known: Floats
 
 
@@ -56,10 +57,10 @@ class Inpainter:
         grid = self.grid
         clear(maps, grid, self.holes)
         if self.coarser is not None:
-            half, averaging, interpolation, known = self.coarser
+            half, averaging, interpolation, rim, known = self.coarser
             coarse = np.zeros((len(maps), half.grid.pixels), maps[0].dtype)
             add_samples(maps, averaging, list(coarse), half.grid)
-            coarse /= known
+            coarse[:, rim] /= known
             half._fill(list(coarse), screening, min(3 * sweeps, _MOST_SWEEPS))
             add_samples(list(coarse), interpolation, maps, grid)
         relax(maps, grid, self.holes, self.across, self.along, screening, sweeps)
@@ -73,8 +74,9 @@ def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
         averaging, mean = _averaging(grid, half), np.zeros(half.pixels, np.float32)
         add_samples([(~holes).astype(np.float32)], averaging, [mean], half)
         hidden = mean < 0.49
-        mean[hidden] = 1
-        coarser = _Coarser(make_inpainter(hidden, half), averaging, _bracket(half, grid, runs), mean)
+        rim = np.flatnonzero(~hidden & (mean < 1 - 1e-6))
+        ways = averaging, _bracket(half, grid, runs)
+        coarser = _Coarser(make_inpainter(hidden, half), *ways, rim, mean[rim])
     return Inpainter(grid, runs, *_laplacian(grid, runs), coarser)
 
 
@@ -101,7 +103,7 @@ def _ring_numbers(source: Grid, target: Grid) -> Floats:
 def _laplacian(grid: Grid, runs: Ints) -> tuple[Sampling, Floats]:
     """The weights in ∇² of the rings above and below, and of each neighbour in the ring."""
     theta, count = grid.theta, len(grid.theta)
-    rings = np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
+    rings: Ints = np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
     (above, below), (north, south) = theta[rings].T, rings.T
     band = (below - above) / (south - north) * np.sin(theta)
     gaps = abs(theta[rings] - theta[:, None]) * band[:, None]

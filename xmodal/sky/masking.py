@@ -26,7 +26,8 @@ _PURIFICATION_MARGIN = 500  # E modes beyond lmax leak too
 class Masking:
     """What is done to every map. Build it with `make_masking`.
 
-    `masks` holds float32 maps on `grid` for the masked fields; equal masks are one array.
+    `masks` holds maps on `grid` for the masked fields: uint8 if they are binary, or else float32.
+    Equal masks are one array.
     """
 
     fields: tuple[str, ...]
@@ -44,6 +45,7 @@ class Masking:
 
         With `overwrite`, the work may be done in the maps themselves.
         """
+        self.check_sizes(components)
         scalars = scalar_fields(components, self.fields)
         stokes = [field for field in self.fields if field not in scalars]
         rings = None if self.inpainters else self.open_rings
@@ -64,6 +66,15 @@ class Masking:
             rows = dict(zip([*POLARISATION * bool(stokes), *scalars], alm, strict=True)) | rows
         return np.stack([rows[field] for field in self.fields])
 
+    def check_sizes(self, components: Mapping[str, Floats]) -> None:
+        """Refuse maps that are not on the grid."""
+        for name, values in components.items():
+            if values.shape != (self.grid.pixels,):
+                raise InputError(
+                    f"the {name} map has {values.size} pixels, not the {self.grid.pixels} of the "
+                    "others; give all maps at one resolution"
+                )
+
     @cached_property
     def open_rings(self) -> Bools | None:
         """The rings of which some mask leaves a pixel, or None for all."""
@@ -77,11 +88,6 @@ class Masking:
         self, components: Mapping[str, Floats], name: str, field: str, overwrite: bool
     ) -> Floats:
         """One map, with zeros where the mask of `field` is zero."""
-        if components[name].shape != (self.grid.pixels,):
-            raise InputError(
-                f"the {name} map has {components[name].size} pixels, not the {self.grid.pixels} "
-                "of the others; give all maps at one resolution"
-            )
         with np.errstate(over="ignore"):  # what does not fit is hidden, or is refused below
             values: Floats = np.require(components[name], DTYPES[self.precision], ["C", "W", "E"])
         if not overwrite and np.may_share_memory(values, components[name]):
@@ -94,7 +100,7 @@ class Masking:
         return values
 
     def _hide(self, maps: Sequence[Floats], field: str) -> None:
-        """Turn a scalar map, or Q and U, into m·map, plus (max m − m)·fill if there is inpainting."""
+        """Turn a scalar map, or Q and U, into m·map, plus (max m − m)·fill if it is inpainted."""
         if field not in self.masks:
             return
         mask = self.masks[field]
@@ -102,6 +108,8 @@ class Masking:
             for values in maps:
                 values *= mask
             return
+        if mask.dtype == np.uint8:
+            return self.inpainters[field].fill(maps)
         top, tapered = self._tapers[field]
         kept = [values[tapered] * mask[tapered] for values in maps]
         self.inpainters[field].fill(maps)
@@ -112,7 +120,7 @@ class Masking:
     @cached_property
     def _tapers(self) -> dict[str, tuple[np.floating, Ints]]:
         """Each mask's maximum, and the pixels that are inpainted although it is not zero."""
-        tops = {field: self.masks[field].max() for field in self.inpainters}
+        tops = {field: mask.max() for field, mask in self.masks.items()}
         masks = ((field, self.masks[field], top) for field, top in tops.items())
         return {f: (top, np.flatnonzero((m > 0) & (m < _KNOWN * top))) for f, m, top in masks}
 
@@ -151,7 +159,6 @@ def make_masking(
     *,
     inpaint: bool = False,
     purify_b: bool = False,
-    precision: Precision = "double",
 ) -> Masking:
     """Prepare to analyse maps on `grid` up to `lmax`.
 
@@ -174,7 +181,7 @@ def make_masking(
     distinct = {id(mask): mask for mask in prepared.values() if inpaint}
     built = {key: make_inpainter(m < _KNOWN * m.max(), grid) for key, m in distinct.items()}
     inpainters = {field: built[id(mask)] for field, mask in prepared.items() if inpaint}
-    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b, precision)
+    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b)
 
 
 def _prepare_mask(mask: Floats, nside: int, field: str) -> Floats:
@@ -194,7 +201,7 @@ def _prepare_mask(mask: Floats, nside: int, field: str) -> Floats:
             f"experiment.mask: the mask of {field} hides the whole sky at nside {nside}; "
             "it must be 1 where the sky is used and 0 where it is not"
         )
-    return regraded
+    return regraded.astype(np.uint8) if ((regraded == 0) | (regraded == 1)).all() else regraded
 
 
 @kernel

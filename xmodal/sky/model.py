@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.spectra import Coverage, Spectra
-from xmodal.core.types import Floats, Ranges
+from xmodal.core.types import POLARISATION, Floats, Precision, Ranges
+
+_FAINTEST_IN_SINGLE = 1e-9  # of a map's largest C_ℓ; rounding then adds 1e-5 to its power at most
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,16 @@ class SkyModel:
         for index, (low, high) in enumerate(self.ranges):
             inverse[low : high + 1, index] = 1 / self.beam[low : high + 1, index]
         return inverse
+
+    def map_precision(self, asked: Precision) -> Precision:
+        """That `asked` for, unless single precision would lose the faintest multipoles in use."""
+        power = self.covariance.diagonal(axis1=1, axis2=2)
+        largest, is_polarised = power.max(axis=0), np.isin(self.fields, POLARISATION)
+        largest[is_polarised] = largest[is_polarised].max(initial=0)  # they share their maps
+        for index, (low, high) in enumerate(self.ranges):
+            if power[low : high + 1, index].min() < _FAINTEST_IN_SINGLE * largest[index]:
+                return "double"
+        return asked
 
     def spectra(self, coverage: Coverage | None = None) -> Spectra:
         """The beam-deconvolved spectra of the fields in use, by default on the full sky."""

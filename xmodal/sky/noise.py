@@ -76,7 +76,9 @@ def add_noise(
         polarised = stokes and not spectra.keys().isdisjoint(POLARISATION)
         names = ("Q", "U") if polarised else tuple(spectra)
         if len(names) == len(spectra) and np.allclose(levels[:, 2:], levels[0, -1], 1e-6, 0):
-            variance = pattern if np.ndim(grid.pixel_area) == 0 else pattern * grid.area[0] / grid.pixel_area
+            variance = pattern
+            if np.ptp(grid.area):
+                variance = pattern * grid.area[0] / grid.pixel_area
             for name in names:
                 add_normal(rng, math.sqrt(levels[0, -1] / grid.area[0]), variance, maps[name])
             continue

@@ -1,5 +1,6 @@
 """What a mask or a filter does to the mean and the variance of every score."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -27,9 +28,10 @@ from xmodal.modal.layout import Layout
 from xmodal.modal.probes import Probes
 from xmodal.modal.projection import mean_beta
 from xmodal.modal.response import response_round
-from xmodal.modal.rounds import Aim, Rounds, most_rounds, response_arrays
+from xmodal.modal.rounds import Aim, Rounds, count_passes, response_arrays
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
+from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.estimate import aligned_templates, score_weights
@@ -41,8 +43,8 @@ from xmodal.stages.survey import Survey, is_uniform, simulation_count, survey_of
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.secondary import lensing_template
 
-_PASSES = 3  # a first look, the rounds that its error calls for, and any that are still missing
 _SHARES = 4  # of each pass; each is a task and a checkpoint
+_TOGETHER = 3  # sources in a task
 
 
 def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> xr.Dataset:
@@ -158,21 +160,25 @@ class _Measurement:
     ) -> list[Delayed]:
         """The `Rounds` of each source, in passes that follow from the error of those before."""
         cache, keys = active_cache(), self.analysis.keys
-        wanted, most = keys.simulations.response_rounds, most_rounds(keys.lmax)
+        wanted, together = keys.simulations.response_rounds, min(len(sources), _TOGETHER)
         title = "Response to the mask" if counts else "Lensing bias on this sky"
-        step = replace(self._step(kind, title, 4, injects=True), counts=counts)
+        step = replace(self._step(kind, title, 2, injects=True), counts=counts, batch=together or 1)
         count = min(wanted or _SHARES, _SHARES)
         results: list[Any] = [[] for _ in sources]
-        for number in range(1 if wanted else _PASSES):
+        for number in range(1 if wanted else count_passes(keys.lmax)):
             items, names = {}, []
             for source, aim, done in zip(sources, aims, results, strict=True):
-                to_do = task(Rounds.of)(source.probes, aim, done).to_do(wanted, most, pure=True)
+                to_do = task(Rounds.of)(source.probes, aim, done).to_do(
+                    wanted, keys.lmax, pure=True
+                )
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
                 filled = min(len(*cache.compute(to_do)), count) if cache.is_run else count
                 names.append([f"{source.key}-{number}-{share}" for share in range(filled)])
                 for share, name in enumerate(names[-1]):
                     items[name] = source.injectable, source.probes, to_do[share::count]
-            found = cache.map(step, _run_rounds, items, *self._inputs)
+            # The same share of several sources has the same skies, which one task then shares.
+            by_share = dict(sorted(items.items(), key=lambda item: item[0].rpartition("-")[2]))
+            found = cache.map(step, _run_rounds, by_share, *self._inputs)
             pairs = zip(names, results, strict=True)
             results = [found.load(own) + done if own else done for own, done in pairs]
         return [
@@ -182,7 +188,7 @@ class _Measurement:
     def _step(self, kind: str, title: str, skies: int, *, injects: bool = False) -> Step:
         """One whose tasks each hold so many `skies` at a time."""
         keys, settings = self.analysis.keys, self._survey.settings
-        key = [self.labels.identity, settings, keys.simulations.response_rounds]
+        key = [self.labels.identity, settings, keys.simulations.response_rounds, NOISE_GENERATOR]
         need = partial(batch_memory, self.analysis, self.labels, skies, injects=injects)
         return Step(kind, title, [*key, keys.compute.precision], memory=lambda *_: need())
 
@@ -247,9 +253,15 @@ def _run_rounds(
     weighting: Weighting,
 ) -> Iterator[Arrays]:
     measure = partial(response_round, integrals, instrument, weighting)
-    for injectable, probes, to_do in items:
-        beta = [measure(injectable.injection(probes.sizes[k]), k, n) for k, n in to_do.tolist()]
-        yield {"probe": to_do[:, 0], "beta": np.array(beta)}
+    beta: list[dict[tuple[int, ...], Floats]] = [{} for _ in items]
+    wanted = [list(map(tuple, to_do.tolist())) for _, _, to_do in items]
+    for probe, number in dict.fromkeys(itertools.chain(*wanted)):
+        sharing = [index for index, own in enumerate(wanted) if (probe, number) in own]
+        injections = [items[k][0].injection(items[k][1].sizes[probe]) for k in sharing]
+        for index, found in zip(sharing, measure(injections, probe, number), strict=True):
+            beta[index][probe, number] = found
+    for (_, _, to_do), own, found in zip(items, wanted, beta, strict=True):
+        yield {"probe": to_do[:, 0], "beta": np.array([found[pair] for pair in own])}
 
 
 def _pools(numbers: Sequence[int], *inputs: Any) -> Iterator[Arrays]:

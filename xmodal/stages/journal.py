@@ -16,6 +16,10 @@ from xmodal.stages.record import Record, provenance
 from xmodal.stages.survey import simulation_count, survey_of
 
 _PACKAGES = ("xmodal", "numpy", "scipy", "numba", "ducc0", "camb", "xarray", "dask", "zarr")
+_REDRAWN = (
+    "The store's simulations were drawn by an earlier release and cannot be continued, so all are "
+    "recomputed. Results change within the simulations' noise."
+)
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Journal:
     lease: Lease
     changed: list[str]
     attrs: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def check_sky(self) -> None:
         """Refuse the changes that only reading the maps can show."""
@@ -58,12 +63,18 @@ class Journal:
     def publish(self, groups: Mapping[str, Group], **attrs: Any) -> None:
         """Write the results, and delete the checkpoints that are of no more use."""
         self.attrs["provenance"]["progress"] = self.cache.progress
+        attrs["notes"] = [*self.notes, *attrs["notes"]]
         self.record.store.publish(groups, self.attrs | attrs, self.lease.confirm)
         self.lease.confirm()
         self.cache.discard_unused()
 
     def _note_progress(self, progress: Mapping[str, Any]) -> None:
         record = self.attrs["provenance"]
+        old = record["progress"].get("simulations", {}).get("items")
+        new = progress.get("simulations", {}).get("items")
+        if old and new and set(old).isdisjoint(new) and not self.analysis.sims:
+            self.notes.append(_REDRAWN)
+            self.cache.reporter.say(_REDRAWN)
         record["progress"] = {**record["progress"], **progress}
         self.lease.confirm()
         self.record.store.update_attrs(**self.attrs, complete=False)

@@ -17,7 +17,7 @@ from xmodal.analysis.skies import SkyFile
 from xmodal.core.alm import alm_size, cross_spectra
 from xmodal.core.cubic import best_batch
 from xmodal.core.digest import digest
-from xmodal.core.types import Arrays, Complexes
+from xmodal.core.types import DTYPES, Arrays, Complexes
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError, ResultWarning
@@ -25,6 +25,7 @@ from xmodal.io.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.checks import compare_spectra, find_zeros, mean_power, undo_filter
 from xmodal.sky.instrument import Instrument
+from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.alm import Skies, label_alm
 from xmodal.stages.estimate import aligned_templates
@@ -81,7 +82,7 @@ def load_maps(
 def lazy_simulator(
     analysis: Analysis, basis: Labelled | None, templates: Labelled | None
 ) -> tuple[Delayed, str]:
-    """The `Simulator` of an analysis, and a key for its seed and for what it injects."""
+    """The `Simulator` of an analysis, and a key for its seed, its noise and what it injects."""
     table, injections, variant = analysis.keys.simulations, [], {}
     injected: dict[str, Any] = {}
     if table.inject:
@@ -93,6 +94,8 @@ def lazy_simulator(
             injected[keys[label] + label * (keys[label] in injected)] = amplitude
         if sky_of(basis) == "masked":
             injections, variant = true_injections(templates, basis, analysis), {"values": "true"}
+    if analysis.pixels["hits"] or analysis.pixels["variance"]:
+        variant["noise"] = str(NOISE_GENERATOR)
     inputs = survey_of(analysis).instrument, injections, table.seed, analysis.keys.compute.precision
     return task(Simulator)(*inputs), digest(table.seed, injected, variant)
 
@@ -155,12 +158,14 @@ def _read(
         alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
         unfiltered = replace(instrument, filter=None)  # the sky has been through it
         return weighting.observe(unfiltered, alm, threads=threads), notes, ""
-    maps, where = sky.read_maps(model.used_fields), f"{sky.table}.maps: {sky.name}"
+    maps = sky.read_maps(model.used_fields, DTYPES[weighting.masking.precision])
+    where = f"{sky.table}.maps: {sky.name}"
     try:
-        alm = weighting.apply(maps.components, threads=threads)
+        weighting.masking.check_sizes(maps.components)
+        fault = find_zeros(weighting.masking, maps.components)
+        alm = weighting.apply(maps.components, threads=threads, overwrite=True)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    fault = find_zeros(weighting.masking, maps.components)
     return alm, maps.notes, fault and f"{where}: {fault}"
 
 

@@ -1,7 +1,7 @@
 """The experiment of an analysis as lazy values: its model, its instrument and its weighting."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from xmodal.analysis.skies import SkyFile
 from xmodal.core.digest import digest
 from xmodal.core.grid import healpix
 from xmodal.core.spectra import Coverage, Spectra
-from xmodal.core.types import Arrays
+from xmodal.core.types import Arrays, Floats, Precision
 from xmodal.engine.cache import Step, active_cache, call, itself
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
@@ -87,9 +87,10 @@ def _make_survey(analysis: Analysis) -> Survey:
     step = Step("model", "", settings, on_client=True)
     model = cache.once(step, call(_model, summary, analysis=analysis))
     mapping = {"nside": analysis.nside, "stokes": analysis.stokes, "filter": keys.experiment.filter}
-    mapping |= {"precision": keys.compute.precision, "gives_alms": analysis.masks_alms}
-    instrument = call(_instrument, model, footprint, **mapping)
-    weighting = call(_weighting, model, footprint, fraction=keys.experiment.sky_fraction or 1.0)
+    mapping |= {"gives_alms": analysis.masks_alms}
+    fraction, precision = keys.experiment.sky_fraction or 1.0, keys.compute.precision
+    instrument = call(_instrument, model, footprint, precision=precision, **mapping)
+    weighting = call(_weighting, model, footprint, precision=precision, fraction=fraction)
     return Survey(model, instrument, weighting, settings, summary)
 
 
@@ -102,7 +103,6 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     inputs = call(itself, value=sources) if in_files else cache.share(sources), *gaps.values()
     options = {"fields": keys.names, "lmax": keys.lmax, "nside": analysis.nside}
     options |= {"inpaint": keys.experiment.inpaint, "purify_b": keys.experiment.purify_b}
-    options |= {"precision": keys.compute.precision}
     footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
     step = Step("coverage", "Sky fractions", [analysis.settings, analysis.nside, sorted(gaps)])
     return footprint, cache.once(
@@ -111,7 +111,7 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
 
 
 def _gaps(sky: SkyFile, names: tuple[str, ...]) -> Arrays:
-    return find_gaps(sky.read_maps(names).components, names)
+    return find_gaps(sky.read_maps(names, np.float32).components, names)
 
 
 def _summary(footprint: Footprint, is_filtered: bool) -> Arrays:
@@ -120,9 +120,13 @@ def _summary(footprint: Footprint, is_filtered: bool) -> Arrays:
         **asdict(footprint.coverage()),
         "white_power": np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
         "is_uniform": np.array(footprint.is_uniform and not is_filtered),
-        "added": np.array(digest(masking.masks) if footprint.has_gaps else ""),
+        "added": np.array(_digest_masks(masking.masks) if footprint.has_gaps else ""),
         "notes": np.array(footprint.notes, str),
     }
+
+
+def _digest_masks(masks: Mapping[str, Floats]) -> str:
+    return digest({field: np.asarray(mask, np.float32) for field, mask in masks.items()})
 
 
 def _settings(summary: Arrays, known: Mapping[str, Any], pixels: list[Any]) -> dict[str, Any]:
@@ -146,15 +150,24 @@ def _model(summary: Arrays, analysis: Analysis) -> Arrays:
 
 
 def _instrument(
-    arrays: Arrays, footprint: Footprint | None, nside: int | None, **mapping: Any
+    arrays: Arrays,
+    footprint: Footprint | None,
+    nside: int | None,
+    precision: Precision,
+    **mapping: Any,
 ) -> Instrument:
     model, grid = SkyModel.from_arrays(arrays), healpix(nside) if nside else None
+    plain = Instrument(model, grid, precision=model.map_precision(precision))
     if footprint is None:
-        return Instrument(model, grid)
-    masking, pattern = footprint.masking, footprint.noise_pattern
-    return Instrument(model, grid, pattern, bool(masking.masks), open_rings=masking.open_rings, **mapping)
+        return plain
+    mapping |= {"is_cut": bool(footprint.masking.masks), "open_rings": footprint.masking.open_rings}
+    return replace(plain, noise_pattern=footprint.noise_pattern, **mapping)
 
 
-def _weighting(arrays: Arrays, footprint: Footprint | None, fraction: float) -> Weighting:
-    masking = footprint.masking if footprint else None
-    return Weighting(SkyModel.from_arrays(arrays).inverse_beam, masking, fraction)
+def _weighting(
+    arrays: Arrays, footprint: Footprint | None, precision: Precision, fraction: float
+) -> Weighting:
+    model = SkyModel.from_arrays(arrays)
+    precision = model.map_precision(precision)
+    masking = replace(footprint.masking, precision=precision) if footprint else None
+    return Weighting(model.inverse_beam, masking, fraction)

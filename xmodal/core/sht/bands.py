@@ -5,7 +5,7 @@ registers of lanes that one matrix product works on, and a *band* the blocks who
 coefficients are in memory together. All run from the equator towards the poles.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,10 +49,12 @@ def plan_bands(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> list[Band]:
     blocks, is_real = _fill_blocks(lmax * np.sin(theta[order]), WIDTH * lanes)
     lane, is_real = order[blocks].reshape(-1, WIDTH, lanes), is_real.reshape(-1, WIDTH, lanes)
     theta, ring = theta[lane], ring[lane]
-    starts = (np.where(is_real & (own >= 0), grid.start[own], -1) for own in (north[lane], south[lane]))
+    starts = (
+        np.where(is_real & (own >= 0), grid.start[own], -1) for own in (north[lane], south[lane])
+    )
     orders = np.array([highest_order(lmax, own, _DECAY) + 1 for own in theta[:, 0, 0]], int)
     geometry = np.cos(theta), np.sin(theta), grid.size[ring], grid.phi0[ring], grid.area[ring]
-    whole = *geometry, *starts, orders
+    whole: tuple[Any, ...] = *geometry, *starts, orders
     return [Band(*(own[k : k + _BLOCKS] for own in whole)) for k in range(0, len(ring), _BLOCKS)]
 
 

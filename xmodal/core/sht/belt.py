@@ -1,5 +1,6 @@
 """The rings between the polar caps, through our own kernels: band by band, three rows at a time."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -88,15 +89,17 @@ class Belt:
         factor: Floats,
         thread: int,
     ) -> None:
-        registers = list(np.ndindex(band.cos.shape[:2]))[thread :: self._threads]
-        lengths = [transform_length(band.size[at], band.orders[at[0]]) for at in registers]
-        points = max([*lengths, band.orders[0]]) + 1
+        registers = list(itertools.product(range(len(phases)), range(WIDTH)))
+        registers, orders = registers[thread :: self._threads], band.orders.tolist()
+        lengths = [transform_length(band.size[at], orders[at[0]]) for at in registers]
+        points = max([*lengths, orders[0]]) + 1
         work = aligned_zeros((TABLES, points, 2, band.cos.shape[-1]), self._dtype)
         rows = tuple(maps[row % len(maps)] for row in range(ROWS))  # one type, so one compilation
-        for at, length in zip(registers, lengths, strict=True):
-            geometry = (own[at] for own in (band.size, band.phi0, band.north, band.south))
-            lanes = Lanes(at[1], int(band.orders[at[0]]), *geometry, factor[at].astype(self._dtype))
-            kernel(phases[at[0]], lanes, fourier_plan(length, self._dtype), work, rows)
+        for (block, register), length in zip(registers, lengths, strict=True):
+            at, plan = (block, register), fourier_plan(length, self._dtype)
+            rings = band.size[at], band.phi0[at], band.north[at], band.south[at]
+            lanes = Lanes(register, orders[block], *rings, factor[at].astype(self._dtype))
+            kernel(phases[block], lanes, plan, work, rows)
 
     def _share(self, task: Callable[[int], None]) -> None:
         if self._threads == 1:

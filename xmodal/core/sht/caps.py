@@ -24,9 +24,8 @@ class Caps:
 
     def __init__(self, grid: Grid, wanted: Bools, lmax: int, *, is_polarised: bool) -> None:
         self._lmax, self._is_polarised = lmax, is_polarised
-        self._theta, self._size, self._phi0, self._area = (
-            own[wanted] for own in (grid.theta, grid.size, grid.phi0, grid.area)
-        )
+        self._theta, self._size = grid.theta[wanted], grid.size[wanted]
+        self._phi0, self._area = grid.phi0[wanted], grid.area[wanted]
         widest = np.arcsin(np.sin(self._theta).max(initial=0))
         self._mmax = highest_order(lmax, widest, _DECAY)
         shift = grid.start[wanted] - (self._size.cumsum() - self._size)
@@ -63,7 +62,8 @@ class Caps:
     def _calls(self, count: int, mmax: int) -> Iterator[tuple[slice, dict[str, Any]]]:
         """The rows that ducc0 takes together, and its arguments for the sums over ℓ."""
         m, lmax = np.arange(mmax + 1, dtype=np.uint64), self._lmax
-        shared = {"lmax": lmax, "theta": self._theta, "mval": m, "mstart": m * (2 * lmax + 1 - m) // 2}
+        shared = {"lmax": lmax, "theta": self._theta, "mval": m}
+        shared["mstart"] = m * (2 * lmax + 1 - m) // 2
         if not self._size.size:
             return
         if self._is_polarised and lmax >= 2:

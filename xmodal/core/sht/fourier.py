@@ -111,7 +111,7 @@ def pixels_to_phases(
 
 @kernel
 def _prepare(lanes: Lanes, plan: FourierPlan, ahead: int, work: Floats) -> bool:
-    """Fill the tables, for a convolution with w*_t at t below `ahead`, and tell if one is needed."""
+    """Fill the tables, and tell whether to convolve: with w*_t at each t below `ahead`."""
     z, chirp, spectrum, length = work[0], work[3], work[4], len(plan.roots)
     _fill_turns(lanes.phi0, lanes.size, 0, work[2, : lanes.orders])
     if length == lanes.size[0]:

@@ -79,8 +79,8 @@ def sum_multipoles(
     (negligible, _, state, level, table, totals), reached = work, 0
     cos, steps, terms = band.cos, series.steps, series.parts
     for m in orders:
-        blocks = np.sum(band.orders > m)
-        _start_blocks(band, work, blocks, reached, m)
+        blocks = np.count_nonzero(band.orders > m)
+        _start_blocks(band, work, blocks, m - reached, m)
         length, reached = start_order(series, m), m
         if not is_adjoint:
             read_order(series, alm, m)
@@ -111,8 +111,8 @@ def sum_multipoles(
 
 
 @kernel
-def _start_blocks(band: Band, work: Recurrence, blocks: int, reached: int, m: int) -> None:
-    """Advance the seeds from the order `reached` to m, and set the states to ℓ = m."""
+def _start_blocks(band: Band, work: Recurrence, blocks: int, steps: int, m: int) -> None:
+    """Advance the seeds by so many `steps` to the order m, and set the states to ℓ = m."""
     log_norm = math.lgamma(m + 1.5) - math.lgamma(m + 1) - math.log(2 * math.pi**1.5)
     seed, sin, state, levels = work.seed, band.sin, work.state, work.level
     for block in range(blocks):
@@ -120,7 +120,7 @@ def _start_blocks(band: Band, work: Recurrence, blocks: int, reached: int, m: in
         levels[block] = level = max(int((math.log(_LARGEST) - log_size) / math.log(_LEVEL)), 0)
         size = math.exp(log_size + level * math.log(_LEVEL)) * (1 - 2 * (m & 1))
         for k in range(WIDTH):
-            for _ in range(reached, m):
+            for _ in range(steps):
                 for lane in range(seed.shape[2]):
                     value = seed[block, k, lane]
                     seed[block, k, lane] = value * sin[block, k, lane] * unit * (value > _VANISHING)

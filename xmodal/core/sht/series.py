@@ -30,8 +30,9 @@ REACH = 2
 class Series(NamedTuple):
     """One thread's work space. The arrays run over ℓ − m, and `spin_norm` over ℓ.
 
-    `steps` is a, `norm` is c, and `terms` multiply the q; `parts` views them as (row, ℓ − m, 2).
-    The other arrays start with `REACH` zeros; `coupling` holds the five factors of λ_ℓ₋₂ … λ_ℓ₊₂ in W and X.
+    `steps` is a, `norm` is c, and `terms` multiply the q; `parts` views those as (row, ℓ − m, 2).
+    `coupling` holds the factors of λ_ℓ₋₂ … λ_ℓ₊₂ in W and X, which take `given` to `coupled`.
+    It starts with `REACH` zeros, as do `epsilon` and `given`.
     """
 
     lmax: int
@@ -54,10 +55,13 @@ def allocate_series(lmax: int, dtype: type, *, is_polarised: bool) -> Series:
     factorials = (ell - 1) * ell * (ell + 1) * (ell + 2)
     spin_norm = (factorials > 0) / np.sqrt(np.maximum(factorials, 1))
     steps, norm, epsilon = np.zeros((3, size))
-    terms, coupling = np.zeros((ROWS, size), np.result_type(dtype, np.complex64)), np.zeros((5, size))
-    parts = terms.view(dtype).reshape(ROWS, size, 2)
+    parts: Floats = np.zeros((ROWS, size, 2), dtype)
+    terms = parts.reshape(ROWS, -1).view(np.result_type(dtype, np.complex64))
+    coupling = np.zeros((2 * REACH + 1, size))
     rows = np.zeros((2, 2, size), complex)
-    return Series(lmax, is_polarised, steps, norm, terms, parts, spin_norm, epsilon, coupling, *rows)
+    return Series(
+        lmax, is_polarised, steps, norm, terms, parts, spin_norm, epsilon, coupling, *rows
+    )
 
 
 @lean_kernel

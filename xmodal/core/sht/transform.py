@@ -94,7 +94,9 @@ class HarmonicTransform:
     def _check(self, rows: Sequence[Floats] | Complexes, length: int) -> None:
         """The kernels check no bounds."""
         if len(rows) <= self.is_polarised or any(row.shape != (length,) for row in rows):
-            raise ValueError(f"this transform takes {1 + self.is_polarised} or more rows of {length}")
+            raise ValueError(
+                f"this transform takes {1 + self.is_polarised} or more rows of {length}"
+            )
 
     @property
     def _polar_mmax(self) -> int:
@@ -104,7 +106,10 @@ class HarmonicTransform:
     @cached_property
     def _parts(self) -> tuple[Caps, Belt]:
         grid, lmax, spin = self.grid, self.lmax, self.is_polarised
-        wanted, polar = True if self.rings is None else self.rings, find_caps(grid, self._polar_mmax)
+        wanted, polar = (
+            True if self.rings is None else self.rings,
+            find_caps(grid, self._polar_mmax),
+        )
         dtype = DTYPES[self.precision]
         belt = Belt(grid, wanted & ~polar, lmax, dtype, self.threads, is_polarised=spin)
         return Caps(grid, wanted & polar, lmax, is_polarised=spin), belt

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from xmodal.core.normal import _box_muller, add_normal
+
+
+def normal(count, dtype=float, seed=0):
+    add_normal(np.random.default_rng(seed), 1.0, np.ones(count), values := np.zeros(count, dtype))
+    return values
+
+
+def test_the_polynomials_follow_the_functions_to_the_ends_of_their_range():
+    edges = [0, 1, 2, 2**31 - 1, 2**31, 2**32 - 2**9, 2**32 - 1]
+    radii, angles = np.c_[
+        [edges, edges[::-1]], np.random.default_rng(0).integers(2**32, size=(2, 999))
+    ]
+    _box_muller(np.r_[radii, angles].astype(np.uint32), found := np.empty(2 * len(radii), "f4"))
+    radius = np.sqrt(-2 * np.log((radii + 0.5).astype("f4").astype(float) / 2**32))
+    angle = np.pi * (angles.astype(np.uint32).view(np.int32) / 2**32 + angles % 2)
+    np.testing.assert_allclose(
+        found, np.r_[radius * np.cos(angle), radius * np.sin(angle)], atol=3e-6
+    )
+
+
+def test_the_numbers_are_normal():
+    values = normal(2_000_001)
+    assert stats.kstest(values, "norm").pvalue > 1e-3
+    assert values.var() == pytest.approx(1, abs=4 * np.sqrt(2 / values.size))
+    assert abs(stats.skew(values)) < 4 * np.sqrt(6 / values.size)
+    assert abs(stats.kurtosis(values)) < 4 * np.sqrt(24 / values.size)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_no_two_pixels_are_correlated_nor_their_squares(power):
+    values = stats.zscore(normal(2**20) ** power)
+    correlation = np.fft.irfft(abs(np.fft.rfft(values)) ** 2) / values.size
+    assert abs(correlation[1:]).max() < 6 / np.sqrt(values.size)
+
+
+def test_both_precisions_get_the_same_numbers_and_two_seeds_do_not():
+    np.testing.assert_array_equal(normal(20_001, np.float32), normal(20_001))
+    assert abs(np.corrcoef(normal(20_001), normal(20_001, seed=1))[0, 1]) < 0.03

@@ -1,0 +1,102 @@
+"""The transforms of whole maps, against literal sums and against ducc0."""
+
+import ducc0
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import sph_harm_y
+
+from xmodal.core.alm import alm_indices, white_alm
+from xmodal.core.grid import healpix, ring_grid
+from xmodal.core.sht import HarmonicTransform
+
+ROUNDING = {"single": 3e-6, "double": 3e-12}
+
+
+def by_ducc(function, grid, lmax, is_polarised, key, rows, **options):
+    options |= {"theta": grid.theta, "phi0": grid.phi0, "lmax": lmax}
+    options |= {"nphi": grid.size.astype(np.uint64), "ringstart": grid.start.astype(np.uint64)}
+    groups = [(2, rows[:2])] * is_polarised + [(0, row[None]) for row in rows[2 * is_polarised :]]
+    return np.vstack([function(spin=spin, **{key: own}, **options) for spin, own in groups])
+
+
+def assert_like_ducc(grid, lmax, is_polarised, count, precision, rings=None):
+    rng = np.random.default_rng(lmax)
+    transform = HarmonicTransform(grid, lmax, is_polarised, precision, rings=rings)
+    kept = 1 if rings is None else np.repeat(rings, grid.size)
+    alm, maps = white_alm(rng, count, lmax), rng.normal(size=(count, grid.pixels))
+    arguments = grid, lmax, is_polarised
+    expected = kept * by_ducc(ducc0.sht.synthesis, *arguments, "alm", alm)
+    assert (transform.synthesis(alm) - expected).std() <= ROUNDING[precision] * expected.std()
+    adjoint = ducc0.sht.adjoint_synthesis
+    expected = by_ducc(adjoint, *arguments, "map", kept * maps, ringfactor=grid.area)
+    assert (transform.quadrature(maps) - expected).std() <= ROUNDING[precision] * expected.std()
+
+
+def test_synthesis_is_the_literal_sum():
+    nside, lmax = 32, 9
+    ell, m = alm_indices(lmax)
+    alm = white_alm(np.random.default_rng(0), 1, lmax)
+    theta, phi = hp.pix2ang(nside, np.arange(12 * nside**2))
+    terms = np.where(m, 2, 1) * alm * sph_harm_y(ell, m, theta[:, None], phi[:, None])
+    found = HarmonicTransform(healpix(nside), lmax).synthesis(alm)[0]
+    np.testing.assert_allclose(
+        found, terms.sum(axis=1).real, rtol=0, atol=ROUNDING["double"] * found.std()
+    )
+
+
+@pytest.mark.parametrize("precision", ROUNDING)
+@pytest.mark.parametrize(
+    ("nside", "lmax", "is_polarised", "count"),
+    [(1, 2, True, 2), (21, 62, True, 3), (64, 191, True, 7), (64, 3, False, 1), (544, 40, True, 3)],
+)
+def test_healpix(nside, lmax, is_polarised, count, precision):
+    assert_like_ducc(healpix(nside), lmax, is_polarised, count, precision)
+
+
+@pytest.mark.parametrize("precision", ROUNDING)
+def test_harmonics_that_start_below_the_smallest_number(precision):
+    """sinᵐθ is 1e-470 at the worst, and the rings are so sparse that each block holds few."""
+    theta = np.linspace(0.2, 1.5, 9)
+    grid = ring_grid(theta, np.full(9, 6250), theta, np.ones(9))
+    assert_like_ducc(grid, 3000, True, 2, precision)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.integers(2, 90), st.integers(2, 4), st.booleans())
+def test_any_rings(seed, lmax, count, is_polarised):
+    """Some have a mirror image, some alias, some are on a pole, and some are not wanted."""
+    rng = np.random.default_rng(seed)
+    north = np.r_[0, rng.uniform(0, np.pi / 2, rng.integers(1, 80))]
+    is_mirrored = rng.random(len(north)) < 0.7
+    theta = np.r_[north, np.pi - north[is_mirrored], np.pi / 2, rng.uniform(1.6, 3, 3)]
+    choices = rng.integers(1, 200, 3) if seed % 2 else [rng.choice([75, 128, 131])]
+    size, phi0 = rng.choice(choices, len(north)), rng.uniform(-4, 4, len(north))
+    size, phi0 = (np.r_[own, own[is_mirrored], [own[0]] * 4] for own in (size, phi0))
+    order = np.argsort(theta)
+    grid = ring_grid(theta[order], size[order], phi0[order], 1 / size[order])
+    assert_like_ducc(grid, lmax, is_polarised, count, "double", rng.random(len(theta)) < 0.9)
+
+
+def test_threads_change_no_digit():
+    alm = white_alm(np.random.default_rng(0), 3, 100)
+    one, three = (HarmonicTransform(healpix(64), 100, True, threads=count) for count in (1, 3))
+    np.testing.assert_array_equal(maps := one.synthesis(alm), three.synthesis(alm))
+    np.testing.assert_array_equal(one.analysis(maps), three.analysis(maps))
+
+
+@pytest.mark.parametrize("precision", ROUNDING)
+def test_analysis_without_a_full_iteration_is_good_to_a_few_millionths(precision):
+    alm = white_alm(np.random.default_rng(0), 3, 300) * (alm_indices(300)[0] >= 2)
+    maps = hp.alm2map(alm[[2, 0, 1]], 384)[[1, 2, 0]]
+    found = HarmonicTransform(healpix(384), 300, True, precision).analysis(maps)
+    assert (found - alm).std() < 5e-6
+
+
+def test_arrays_of_the_wrong_size_are_refused():
+    transform = HarmonicTransform(healpix(32), 10, True)
+    for call, shape in [("synthesis", (2, 55)), ("synthesis", (1, 66)), ("quadrature", (2, 12))]:
+        with pytest.raises(ValueError, match="2 or more rows of"):
+            getattr(transform, call)(np.zeros(shape))
