@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 
 from tests import literal
 from tests.plain_cubic import plain_cubic_form
-from xmodal.core import linear
-from xmodal.core.alm import alm_indices, white_alm
+from xmodal.core import pairs
+from xmodal.core.alm import alm_indices, mix_fields, white_alm
 from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient, working_memory
-from xmodal.core.linear import count_bands, linear_form, pair_sums
+from xmodal.core.linear import linear_form, pair_alm, pair_phases
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.core.products import cubic_products
+from xmodal.core.pairs import Block, plan_pairs
+from xmodal.core.products import cubic_products, linear_products
 from xmodal.errors import InputError
 
 LMAX = 6
@@ -71,11 +72,27 @@ def dot(first, second, lmax):
     return np.sum(np.where(alm_indices(lmax)[1] > 0, 2, 1) * (first.conj() * second).real)
 
 
-def linear_term(sims, alm, filters, modes, precision="double"):
-    total = 0
-    for band in range(count_bands(filters.shape[1] - 1, modes)):
-        pairs = pair_sums(sims, filters, modes, band, precision=precision)
-        total += linear_form(pairs, alm, filters, modes, band, precision=precision)
+def pair_blocks(sims, filters, modes, *, weights=None, precision="double"):
+    """Each of `sims` is a share of the simulations, with phases of its own."""
+    plan = plan_pairs(filters.shape[1] - 1, modes)
+    phases = [
+        own
+        for share in sims
+        for own in zip(
+            plan.bands,
+            pair_phases(share, filters, modes, plan.bands, weights=weights, precision=precision),
+            strict=False,
+        )
+    ]
+    for block in plan.blocks:
+        bands, parts = zip(*((b, own[block]) for b, own in phases if block in own), strict=True)
+        yield block, pair_alm(bands, parts, plan.lmax, modes, block, precision=precision)
+
+
+def linear_term(sims, alm, filters, modes, precision="double", weights=None):
+    total = np.zeros((len(alm), len(modes)))
+    for block, own in pair_blocks(sims, filters, modes, weights=weights, precision=precision):
+        total += linear_form(own, alm, filters, modes, block, weights=weights)
     return total
 
 
@@ -185,35 +202,56 @@ def test_rotation_keeps_beta_and_inversion_gives_its_parity(parity, lmax, angles
 
 @both_parities
 @precisions
-@pytest.mark.parametrize("limit", [1, 200_000, 2_000_000])
-def test_bands_add_up_to_three_times_beta(monkeypatch, parity, precision, tolerance, limit):
-    monkeypatch.setattr(linear, "_BAND_BYTES", limit)
+@pytest.mark.parametrize(("band", "block"), [(1, 1), (30_000, 10_000), (10**7, 10**7)])
+def test_blocks_add_up_to_three_times_beta(monkeypatch, parity, precision, tolerance, band, block):
+    monkeypatch.setattr(pairs, "_BAND_SIZE", band)
+    monkeypatch.setattr(pairs, "_BLOCK_SIZE", block)
     alm, filters, modes = draw(parity, (2, 2), lmax=70, batch=1)
-    assert count_bands(70, modes) > 1 or limit > 1e6
-    total = 0
-    for band in range(count_bands(70, modes)):
-        pairs = pair_sums([alm.repeat(5, axis=0), alm], filters, modes, band, precision=precision)
-        assert pairs.nbytes <= limit or len(pairs) == 1
-        mean = (pairs / 6).astype(np.float32 if precision == "single" else float)
-        total += linear_form(mean, alm, filters, modes, band)
-    assert_close(total, 3 * cubic_form(alm, filters, modes), tolerance)
+    plan = plan_pairs(70, modes)
+    assert all(plan.band_size(own) <= band or band == 1 for own in plan.bands)
+    assert all(plan.phases_size(own) <= block or block == 1 for own in plan.blocks)
+    total = linear_term([alm.repeat(5, axis=0), alm], alm, filters, modes, precision)
+    assert_close(total / 6, 3 * cubic_form(alm, filters, modes), tolerance)
+
+
+@both_parities
+@all_bases
+def test_panels_hold_every_product_once(parity, sizes, triplets):
+    modes = draw(parity, sizes, triplets)[2]
+    panels, products = plan_pairs(LMAX, modes).panels, linear_products(modes)
+    assert sorted(np.concatenate([own.pairs for own in panels])) == list(range(products.shape[0]))
+    assert sum(own.matrix.nnz for own in panels) == products.matrix.nnz
+
+
+@both_parities
+@precisions
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_weights_act_as_if_applied_first(parity, precision, tolerance, dtype):
+    alm, filters, modes = draw(parity, (2, 1, 1), lmax=25)
+    alm, weights = alm.astype(dtype), 1e45 * np.random.default_rng(1).standard_normal((26, 3, 3))
+    mixed, filters = mix_fields(weights, alm.astype(complex)), 1e-45 * filters
+    beta = cubic_form(alm, filters, modes, weights=weights, precision=precision)
+    assert_close(beta, cubic_form(mixed, filters, modes), tolerance)
+    term = linear_term([alm[:1]], alm[1:], filters, modes, precision, weights)
+    assert_close(term[0], plain_change(*mixed, filters, modes), tolerance)
 
 
 def test_stored_pair_sums_keep_their_layout():
     """If this has to change, so does PAIR_LAYOUT."""
-    assert linear.PAIR_LAYOUT == 1
+    assert pairs.PAIR_LAYOUT == 2
+    planck = plan_pairs(2000, Modes("even", (9, 9), tuple(all_triplets(2))))
+    assert [len(own.pairs) for own in planck.panels] == [86, 85]
+    assert planck.edges[:3] == [0, 96, 193] and sum(planck.orders) == 127221
     alm, filters, modes = draw("even", (2,), lmax=19, batch=1)
+    (ell, m), grid = alm_indices(19), {"spin": 0, "lmax": 19, "geometry": "GL"}
     first, second = (
-        ducc0.sht.synthesis_2d(
-            alm=alm[0] * leg[alm_indices(19)[0]], spin=0, lmax=19, geometry="GL", ntheta=30, nphi=64
-        )[0]
-        for leg in filters
+        ducc0.sht.synthesis_2d(alm=alm[0] * leg[ell], ntheta=40, nphi=80, **grid) for leg in filters
     )
-    pairs = np.array([first * first, first * second, second * second])
-    digit_reversed = np.arange(64).reshape(4, 4, 4).T.ravel()
-    mirrored = np.stack([pairs[:, 14::-1], pairs[:, 15:]], axis=-1)[:, :, digit_reversed]
-    expected = mirrored.reshape(3, 15, 4, 32).transpose(2, 0, 3, 1)
-    assert_close(pair_sums([alm], filters, modes, 0)[..., :15], expected)
+    products = [first * first, first * second, second * second]
+    expected = np.array([ducc0.sht.analysis_2d(map=own, **grid)[0] for own in products])
+    ((block, found),) = pair_blocks([alm], filters, modes)
+    assert block == Block(0, 0, 20)
+    assert_close(found[:, 0] + 1j * found[:, 1], expected.T[np.lexsort((m, ell))])
 
 
 def test_only_the_needed_maps_are_made():
@@ -254,9 +292,11 @@ def test_arrays_that_do_not_fit_are_refused():
     ]:
         with pytest.raises(InputError, match="do not fit"):
             cubic_form(*bad, modes)
-    pairs = pair_sums([alm], filters, modes, 0)
-    with pytest.raises(InputError, match="band 0"):
-        linear_form(pairs[:, 1:], alm, filters, modes, 0)
+    with pytest.raises(InputError, match="do not fit"):
+        list(pair_blocks([alm[:, :1]], filters, modes))
+    ((block, own),) = pair_blocks([alm], filters, modes)
+    with pytest.raises(InputError, match="do not belong"):
+        linear_form(own[1:], alm, filters, modes, block)
 
 
 @both_parities

@@ -1,16 +1,21 @@
 """Estimates of the memory that tasks take, by which they are sized or refused."""
 
+import math
+from typing import NamedTuple
+
 from xmodal.analysis.basis import basis_choice
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic import working_memory
+from xmodal.core.linear import alm_memory, form_memory, phases_memory
+from xmodal.core.products import linear_products
+from xmodal.core.types import Precision
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.families import most_modes
 from xmodal.modal.layout import Layout
 
 _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
-_PAIR_BYTES = 700 * 2**20  # one band's pair sums, and their copy in single precision
 
 # Bytes per pixel.
 _MAP = 8
@@ -61,12 +66,31 @@ def batch_memory(
     return skies + injecting + max(kernel, map_memory(analysis))
 
 
-def linear_memory(analysis: Analysis, layout: Layout, batch: int) -> int:
-    """Bytes that a task takes to work on the linear term, `batch` skies at a time."""
-    lmax = analysis.keys.lmax
-    whole = 60 * (sum(layout.sizes) * lmax) ** 2 * 4 ** (len(layout.modes) - 1)
-    skies = _sky_memory(analysis, batch, lmax) + _kernel_memory(analysis, layout, batch, 1, lmax)
-    return footprint_memory(analysis) + skies + min(_PAIR_BYTES, whole)
+class LinearMemory(NamedTuple):
+    """Bytes that a task of each step of the linear term takes, apart from the footprint.
+
+    `phases` leaves out the bands, and `form` the skies, of which each takes `sky`.
+    """
+
+    phases: int
+    alm: int
+    form: int
+    sky: int
+
+
+def linear_memory(lmax: int, layout: Layout, precision: Precision) -> LinearMemory:
+    """Those of the parity that needs most."""
+    every = [modes for modes in layout.modes.values() if len(modes)]
+    alm = (8 if precision == "single" else 16) * len(layout.sizes) * alm_size(lmax)
+    # Generous for the lists of terms, the panels and the tables over ℓ.
+    plans = sum(400 * linear_products(modes).matrix.nnz for modes in every) + 8192 * lmax + 2**20
+    forms = [form_memory(lmax, modes) for modes in every]
+    return LinearMemory(
+        phases=plans + max(phases_memory(lmax, modes, precision) for modes in every),
+        alm=plans + max(alm_memory(lmax, modes, precision) for modes in every),
+        form=plans + max(3 * alm, *(fixed for fixed, _ in forms)),
+        sky=alm + max(each for _, each in forms) + 16 * math.prod(layout.shape),
+    )
 
 
 def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, int]:

@@ -19,7 +19,6 @@ from xmodal.core.simd import (
     count_lanes,
     entries,
     load,
-    load_like,
     outer,
     span,
     store,
@@ -35,8 +34,6 @@ _ROWS, _PIXELS = tuple(range(_GRADIENT_ROWS)), tuple(range(_STEP))
 
 Recipes = tuple[Ints, Floats]
 """The `factors` and `signs` of some `Products`."""
-Place = tuple[int, int]
-"""The first pixel in the maps, and the register in the pair sums."""
 
 
 class Integrator:
@@ -57,13 +54,6 @@ class Integrator:
     def add_cubic(self, maps: Floats, rings: Rings, integrals: Floats) -> None:
         """Add the integrals over `rings`, with pairs made from `maps` themselves."""
         _sum_cubic(maps, rings.chunks, self._recipes, self._tiles, self._pairs, self._sums)
-        _move_sums(self._sums, rings.area, integrals)
-
-    def add_linear(
-        self, maps: Floats, pairs: Floats, place: Place, rings: Rings, integrals: Floats
-    ) -> None:
-        """Add the integrals with `pairs[:, :, :, register]`, laid out as for `add_pairs`."""
-        _sum_linear(maps, pairs, place, self._tiles, self._pairs, self._sums)
         _move_sums(self._sums, rings.area, integrals)
 
     def combine(self, integrals: Floats) -> Floats:
@@ -92,20 +82,17 @@ class Gradient:
 
 
 @kernel
-def add_pairs(maps: Floats, recipes: Recipes, sums: Floats, place: Place) -> None:
-    """Add the pairs of several skies' `maps`, from pixel `start` on, to `sums[:, :, :, register]`.
-
-    `sums` has shape (chunk, pair, pixel, register, lane).
-    """
-    (factors, signs), (start, register) = recipes, place
+def add_pairs(maps: Floats, recipes: Recipes, sums: Floats) -> None:
+    """Add the pairs of several skies' `maps` to `sums` (chunk, pair, pixel, lane)."""
+    factors, signs = recipes
     for chunk in range(len(sums)):
         for pair in range(len(factors)):
             recipe = _read_recipe(factors, signs, pair)
             for k in range(0, CHUNK, _STEP):
                 total = zeros(maps, (_PIXELS,))
                 for sky in range(len(maps)):
-                    total += _multiply(maps[sky], recipe, start + chunk * CHUNK + k)
-                add_to(sums, (chunk, pair, span(k, _PIXELS), register), total)
+                    total += _multiply(maps[sky], recipe, chunk * CHUNK + k)
+                add_to(sums, (chunk, pair, span(k, _PIXELS)), total)
 
 
 @kernel
@@ -121,20 +108,6 @@ def _sum_cubic(
                 for k in range(0, CHUNK, _STEP):
                     store(pairs, (slot, span(k, _PIXELS)), _multiply(maps, recipe, start + k))
             _sum_group(pairs, maps, start, tiles, group, sums)
-
-
-@kernel
-def _sum_linear(
-    maps: Floats, given: Floats, place: Place, tiles: Tiles, pairs: Floats, sums: Floats
-) -> None:
-    """As `_sum_cubic`, with `pairs` copied from those `given`."""
-    start, register = place
-    for chunk in range(len(given)):
-        for group in range(len(tiles.groups)):
-            members = entries(tiles.groups, (group, _PAIRS))
-            for k in range(CHUNK):
-                store(pairs, (_PAIRS, k), load_like(given, (chunk, members, k, register), maps))
-            _sum_group(pairs, maps, start + chunk * CHUNK, tiles, group, sums)
 
 
 @kernel

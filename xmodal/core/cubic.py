@@ -31,6 +31,7 @@ def cubic_form(
     filters: Floats,
     modes: Modes,
     *,
+    weights: Floats | None = None,
     precision: Precision = "double",
     threads: int = 1,
 ) -> Floats:
@@ -39,9 +40,11 @@ def cubic_form(
     Parameters
     ----------
     alm
-        Shape (batch, field, lm), already weighted by the inverse covariance.
+        Shape (batch, field, lm).
     filters
         Shape (leg, ℓ), zero below ℓ = 2.
+    weights
+        The inverse covariance, shape (ℓ, field, field), unless `alm` is already weighted by it.
     precision
         "single" needs filtered maps with an rms between about 1e-9 and 1e9; `alm` and `filters`
         can have any scale.
@@ -52,7 +55,7 @@ def cubic_form(
     if not len(alm) or not len(modes):
         return np.zeros((len(alm), len(modes)))
     products = cubic_products(modes)
-    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
+    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
     return _sum_over_rings(partial(_integrate, alm, stacks, products), stacks, threads)
 
 
@@ -67,7 +70,7 @@ def cubic_gradient(
 ) -> Complexes:
     """g, shaped like `alm`, with δ Σ_n amplitudes_n β_n = Σ_{X, ℓ, m = −ℓ…ℓ} g* δa.
 
-    `amplitudes` has shape (mode,), and the other arguments are those of `cubic_form`. At
+    `amplitudes` has shape (mode,), and the other arguments are as for `cubic_form`. At
     `alm` = C⁻¹a, g / 18 does the work of the A of Eq. (3.27) or (4.20) in a simulation, but is
     shared evenly among the three legs, where Eq. (2.5) gives all cross terms to the second field.
     """

@@ -94,6 +94,13 @@ def fill_tables(harmonics: Harmonics, m: int) -> int:
 
 
 @kernel
+def skip_orders(harmonics: Harmonics, m: int) -> None:
+    """Advance the seed so that `fill_tables` can go on from `m`."""
+    for order in range(m):
+        _start_order(harmonics, order)
+
+
+@kernel
 def _start_order(harmonics: Harmonics, m: int) -> None:
     """Advance the seed (λ_mm, level), and set the state (λ_ℓ₋₁, λ_ℓ, level) to ℓ = m."""
     seed, state = harmonics.seed, harmonics.state

@@ -4,17 +4,28 @@ Each a_ℓm times its harmonic is formed once, and then added into one accumulat
 A *stack* is as many rows of one kind and field as the registers can accumulate together.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.harmonics import MIRROR_FLIP, Harmonics, fill_tables, table_factors
+from xmodal.core.harmonics import (
+    MIRROR_FLIP,
+    Harmonics,
+    allocate_harmonics,
+    fill_tables,
+    skip_orders,
+    table_factors,
+)
 from xmodal.core.jit import kernel
 from xmodal.core.products import KINDS, Products
+from xmodal.core.rings import GROUP, Rings, count_orders
 from xmodal.core.simd import (
     PARTS,
     REGISTERS,
     add_total,
+    aligned_zeros,
+    count_lanes,
     inner,
     load,
     outer,
@@ -35,9 +46,10 @@ class Stacks(NamedTuple):
     Parameters
     ----------
     filters
-        Shape (stack, ℓ, height), divided by `scale` and padded with zeros.
+        Shape (stack, ℓ, height), divided by the largest of their field, and padded with zeros.
     scale
-        Shape (field, ℓ). It goes into the a_ℓm, so that both fit single precision.
+        Shape (field, field, ℓ): those divisors times the weights. It goes into the a_ℓm, so that
+        both fit single precision.
     layout
         Each stack's field, kind, mirror flip, first ℓ and last ℓ + 1.
     slots
@@ -69,8 +81,10 @@ def stack_rows(products: Products) -> tuple[list[Ints], int]:
     return [run[k : k + height] for run in runs for k in range(0, len(run), height)], height
 
 
-def stack_filters(filters: Floats, products: Products, fields: int, dtype: type) -> Stacks:
-    """Arrange `filters`, shape (leg, ℓ), for the rows of `products`."""
+def stack_filters(
+    filters: Floats, products: Products, fields: int, dtype: type, weights: Floats | None = None
+) -> Stacks:
+    """Arrange `filters` (leg, ℓ) for the rows of `products`, after `weights` (ℓ, field, field)."""
     members, height = stack_rows(products)
     scale = np.zeros((fields, filters.shape[1]))
     np.maximum.at(scale, products.field, abs(filters[products.leg]))
@@ -85,19 +99,71 @@ def stack_filters(filters: Floats, products: Products, fields: int, dtype: type)
         start, stop = (used[0], used[-1] + 1) if used.size else (0, 0)
         layout.append((field, kind, MIRROR_FLIP[kind], start, stop))
         slots[rows] = stack * height + np.arange(len(rows))
+    mixing = np.eye(fields)[..., None] if weights is None else weights.transpose(1, 2, 0)
+    scale = np.ascontiguousarray(scale[:, None] * mixing)
     return Stacks(stacked, scale, np.array(layout), slots, (0,) * height)
+
+
+def sweep_tables(
+    lmax: int, groups: Sequence[Rings], kind: int, start: int, stop: int, dtype: type
+) -> Iterator[Floats]:
+    """For each m from `start` to `stop`, one kind's table over ℓ ≥ m and the rings that carry m.
+
+    `groups` run from the equator to the pole. A table lasts until the next is made.
+    """
+    harmonics, lanes = allocate_harmonics(lmax, dtype, spin=kind > 0), count_lanes(dtype)
+    places = np.concatenate([[own.cos, own.sin, 1 / own.sin] for own in groups], axis=1)
+    registers = np.ascontiguousarray(places.reshape(3, -1, lanes).swapaxes(0, 1))
+    seeds = np.empty((len(registers), 2, lanes))
+    for rings, seed in zip(registers, seeds, strict=True):
+        harmonics.rings[:] = rings
+        skip_orders(harmonics, start)
+        seed[:] = harmonics.seed
+    table = aligned_zeros((lmax + 1, len(registers), lanes), dtype)
+    orders = np.array([count_orders(lmax, own) for own in groups])
+    for m in range(start, min(stop, orders[0])):
+        used = GROUP * np.count_nonzero(orders > m)
+        _tabulate(harmonics, registers[: used // lanes], seeds, kind, m, table)
+        yield table.reshape(lmax + 1, -1)[m:, :used]
+
+
+@kernel
+def _tabulate(
+    harmonics: Harmonics, registers: Floats, seeds: Floats, kind: int, m: int, table: Floats
+) -> None:
+    """Fill `table` (ℓ, register, lane), and advance the seed of each register."""
+    for register in range(len(registers)):
+        for lane in range(table.shape[2]):
+            for row in range(3):
+                harmonics.rings[row, lane] = registers[register, row, lane]
+            for row in range(2):
+                harmonics.seed[row, lane] = seeds[register, row, lane]
+        fill_tables(harmonics, m)
+        for lane in range(table.shape[2]):
+            for row in range(2):
+                seeds[register, row, lane] = harmonics.seed[row, lane]
+        for ell in range(m, len(table)):
+            store(table, (ell, register), load(harmonics.tables, (kind, ell)))
 
 
 @kernel
 def scale_alm(alm: Complexes, scale: Floats, orders: int, scaled: Complexes) -> None:
-    """Set `scaled` to `alm` (field, lm) times `scale` (field, ℓ), for m below `orders`."""
-    end = scale.shape[1]
-    for field in range(len(scale)):
-        for m in range(orders):
-            first = m * (2 * end - 1 - m) // 2 + m
-            source, target, factor = alm[field, first:], scaled[field, first:], scale[field, m:]
+    """Set `scaled` to Σ_Y scale[X, Y, ℓ] alm[Y], summed in double precision, for m < `orders`."""
+    fields, _, end = scale.shape
+    sums = np.empty((fields, end), np.complex128)
+    for m in range(orders):
+        first = m * (2 * end - 1 - m) // 2 + m
+        for field in range(fields):
+            total = sums[field, : end - m]
+            total[:] = 0
+            for other in range(fields):
+                source, factor = alm[other, first:], scale[field, other, m:]
+                for k in range(end - m):
+                    total[k] += complex(source[k].real * factor[k], source[k].imag * factor[k])
+        for field in range(fields):
+            total, target = sums[field], scaled[field, first:]
             for k in range(end - m):
-                target[k] = complex(source[k].real * factor[k], source[k].imag * factor[k])
+                target[k] = total[k]
 
 
 @kernel

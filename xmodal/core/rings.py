@@ -39,6 +39,11 @@ class Rings(NamedTuple):
         return [Rings(self.cos[k], self.sin[k], self.area[k], self.length) for k in parts]
 
 
+def count_orders(lmax: int, rings: Rings) -> int:
+    """How many values of m some rings carry, to e⁻³⁰."""
+    return 1 + highest_order(lmax, math.atan2(rings.sin[0], rings.cos[0]), 30)
+
+
 @lru_cache(maxsize=8)
 def ring_groups(lmax: int) -> tuple[Rings, ...]:
     """All groups; the last is filled up with rings of no area."""
@@ -55,12 +60,12 @@ def ring_groups(lmax: int) -> tuple[Rings, ...]:
 
 def _ring_length(lmax: int, theta: float) -> int:
     """Points that resolve each map, and alias no product of three, to e⁻³⁰."""
-    needed = 1 + max(2 * _highest_order(lmax, theta, 30), 3 * _highest_order(lmax, theta, 10))
+    needed = 1 + max(2 * highest_order(lmax, theta, 30), 3 * highest_order(lmax, theta, 10))
     step = CHUNK // 2
     return step * ducc0.fft.good_size(math.ceil(needed / step), True)
 
 
-def _highest_order(lmax: int, theta: float, decay: float) -> int:
+def highest_order(lmax: int, theta: float, decay: float) -> int:
     """The m at which harmonics have fallen by e^−decay, from their Airy tail beyond lmax sin θ."""
     turn = lmax * math.sin(theta)
     tail = (9 / 8 * decay**2 * turn * math.cos(theta) ** 2) ** (1 / 3)

@@ -1,7 +1,8 @@
 """Filtered maps, Eqs. (3.17) and (4.15), on one register of rings at a time, and the adjoint."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -70,15 +71,18 @@ class Transform:
         self._scratch = aligned_zeros((longest.length, 2, lanes), dtype)
         self._skies, self._rings, self._orders = 0, longest, 0
 
-    def load_skies(self, alm: Complexes, longest: Rings) -> Iterator[range]:
+    def load_skies(self, alm: Iterable[Complexes], longest: Rings) -> Iterator[range]:
         """Take in a few skies of `alm` at a time, for rings no longer than `longest`."""
-        for start in range(0, len(alm), len(self._alm)):
-            skies = range(start, min(start + len(self._alm), len(alm)))
-            for sky, scaled in zip(skies, self._alm, strict=False):
-                source = np.ascontiguousarray(alm[sky], complex)
-                scale_alm(source, self._stacks.scale, self._count_orders(longest), scaled)
-            self._skies = len(skies)
-            yield skies
+        rest, orders = iter(alm), self._count_orders(longest)
+        for start in itertools.count(0, len(self._alm)):
+            self._skies = 0
+            for scaled, sky in zip(self._alm, rest, strict=False):
+                dtype = np.complex64 if sky.dtype == np.complex64 else complex
+                scale_alm(np.ascontiguousarray(sky, dtype), self._stacks.scale, orders, scaled)
+                self._skies += 1
+            if not self._skies:
+                return
+            yield range(start, start + self._skies)
 
     def sum_multipoles(self, rings: Rings) -> None:
         """Take the skies to phases on one register of `rings`."""

@@ -16,10 +16,16 @@ import dask
 from dask.delayed import Delayed, delayed
 
 from xmodal.core.types import Arrays
+from xmodal.engine.sweep import Sweep
 from xmodal.errors import InputError, StorageError
 
 ONLY = "all"
 """The item of a step that has just one."""
+
+Stream = Iterable[tuple[str, Callable[[str], Any]]]
+"""Items, each with a function that gives an array of its result by name, and reads it only then."""
+
+_SWEEP_BYTES = 2**30  # for the items of one task, where the workers are not known
 
 
 @lru_cache(maxsize=256)
@@ -66,10 +72,14 @@ class Step:
         The most items in one task; None deals them all out to a few tasks for each worker.
     memory
         The bytes that a task takes, given its numbers of items and of threads.
+    sweep
+        In place of `batch` and `memory`, if every task reads all of one large input.
     threaded
         Whether the function takes `threads`.
     apart
         The name of a large array in each result, which is kept apart from the others.
+    split
+        Whether each array of a result is saved by itself, so that a stream can read it alone.
     rounded
         Whether single precision is enough for saving the result.
     counts
@@ -85,8 +95,10 @@ class Step:
     key: Any = None
     batch: int | None = 1
     memory: Callable[[int, int], int] = lambda items, threads: 0
+    sweep: Sweep | None = None
     threaded: bool = False
     apart: str = ""
+    split: bool = False
     rounded: bool = False
     counts: str = ""
     temporary: bool = False
@@ -115,18 +127,23 @@ class Results:
         return task(reduce)(operator.add, picked, [])
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
-        """Sequences of (item, large result), which together hold all `items` in order."""
+        """`Stream`s of the large results, which together hold all `items` in order."""
         return [self.large(*run) for run in self.groups(items)]
 
     def large(self, *items: str) -> Any:
-        """One such sequence, of items that come at once, as an input of tasks."""
-        return task(_pairs)(self.tasks[items[0]], items)
+        """One such stream, of items that come at once, as an input of tasks."""
+        return task(_stream)(self.tasks[items[0]], items)
 
 
 class Cache:
     """Saves nothing and computes nothing, unless a value is asked for."""
 
     is_run = False
+
+    @property
+    def slots(self) -> int:
+        """How many tasks are known to run at once."""
+        return 1
 
     def map(
         self,
@@ -142,12 +159,22 @@ class Cache:
         """
         names, size = list(items), step.batch or 1
         tasks: dict[str, Delayed] = {}
-        for batch in (names[start : start + size] for start in range(0, len(names), size)):
+        batches: list[Sequence[str]] = [names[k : k + size] for k in range(0, len(names), size)]
+        if step.sweep and names:
+            batches = step.sweep.deal(names, self.slots, _SWEEP_BYTES)
+        for batch in batches:
             arguments = function, batch, [items[name] for name in batch], *inputs
             terms = [task(_by_item)(*arguments, own) for own in summed_over]
             total = reduce(task(_add), terms) if terms else task(_by_item)(*arguments)
             tasks |= dict.fromkeys(batch, total)
         return Results(tasks, step.apart)
+
+    def has(self, step: Step, items: Iterable[str]) -> bool:
+        """Whether the results of all these items are saved."""
+        return False
+
+    def discard(self, kind: str) -> None:
+        """Delete what any step of this kind has saved."""
 
     def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
         """The results of a step that has one task for each item."""
@@ -181,10 +208,6 @@ class Cache:
         """Lazy values, here and now."""
         return dask.compute(*values)
 
-    def batch_size(self, memory: Callable[[int], int], most: int) -> int:
-        """How many items at a time fit in a worker, given the bytes that so many take."""
-        return most
-
     def require_memory(self, needs: Mapping[str, int]) -> None:
         """Refuse work that cannot fit in a worker, if it is known where it will run."""
 
@@ -208,8 +231,8 @@ def _add(first: Mapping[str, Arrays], second: Mapping[str, Arrays]) -> dict[str,
     }
 
 
-def _pairs(results: Mapping[str, Arrays], items: Sequence[str]) -> list[tuple[str, Arrays]]:
-    return [(item, results[item]) for item in items]
+def _stream(results: Mapping[str, Arrays], items: Sequence[str]) -> Stream:
+    return [(item, partial(operator.getitem, results[item])) for item in items]
 
 
 def _pick(results: Mapping[str, Arrays], items: Sequence[str], but: str) -> list[Arrays]:

@@ -3,6 +3,7 @@
 A checkpoint is one file, `<stage>-<key>/<item>.xmodal.npz`. The key is a digest of all that the
 stage depends on, so a file never changes its meaning; it exists only once it is whole. Each item
 has its own, so the way that items are grouped into tasks can change from one run to the next.
+The arrays of a split result lie beside it, as `<item>+<name>.xmodal.npz`, and are written first.
 """
 
 import contextlib
@@ -28,6 +29,7 @@ from xmodal.engine.cache import ACTIVE, ONLY, Cache, Results, Step, active_cache
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import Executor
 from xmodal.engine.progress import Reporter
+from xmodal.engine.sweep import Sweep
 from xmodal.errors import InputError, StorageError
 from xmodal.io.folder import Folder, for_each
 
@@ -62,6 +64,14 @@ class Checkpoints:
         except ValueError:
             folder.remove(name)
             raise StorageError(f"the checkpoint {folder / name} was damaged") from None
+
+    def load_part(self, stage: str, item: str, name: str) -> NDArray[Any]:
+        """One array of a split result. Without it, the item is no longer finished."""
+        try:
+            return self.load(stage, f"{item}+{name}")[name]
+        except StorageError:
+            self._stage(stage).remove(item + _SUFFIX)
+            raise
 
     def finished(self, stage: str) -> set[str]:
         """The items of a stage that are saved."""
@@ -102,6 +112,10 @@ class StoreCache(Cache):
         self._small: dict[str, Delayed] = {}  # what `hold` has saved
         self._calls = lru_cache(None)(lambda function, argument: function(argument))
 
+    @property
+    def slots(self) -> int:
+        return self.executor.slots
+
     def map(
         self,
         step: Step,
@@ -116,16 +130,19 @@ class StoreCache(Cache):
             finished &= self.checkpoints.finished(apart)
             self._used[apart] = {*(self._used[apart] or ()), *items}
         if step.counts:
-            known = self.progress.get(step.counts, {}).get("items", [])
+            before = self.progress.get(step.counts, {})
+            known = before["items"] if before.get("stage") == name else []
             counted = list(dict.fromkeys([*known, *items]))
             self.progress[step.counts] = {"stage": name, "items": counted}
-        saved = _Saved({}, apart, self.checkpoints, name, step.rounded)
+        saved = _Saved({}, apart, self.checkpoints, name, step.rounded, step.split)
         if missing := [item for item in items if item not in finished]:
             if step.counts:
                 self.announce(self.progress)
-            batches = self._batches(step, missing)
-            size = max(map(len, batches))
-            need = partial(step.memory, size)
+            if step.sweep:
+                batches, need = self._sweeps(step.sweep, missing)
+            else:
+                batches = self._batches(step, missing)
+                need = partial(step.memory, max(map(len, batches)))
             threads = self.executor.choose_threads(need, len(batches)) if step.threaded else 1
             work = partial(function, threads=threads) if step.threaded else function
             tasks = [
@@ -138,6 +155,14 @@ class StoreCache(Cache):
                 sizes = list(map(len, batches))
                 self.run(step.title, tasks, sizes, memory=need(threads), threads=threads)
         return saved
+
+    def has(self, step: Step, items: Iterable[str]) -> bool:
+        return self.checkpoints.finished(self._name(step.kind, step)).issuperset(items)
+
+    def discard(self, kind: str) -> None:
+        for name in filter(_STAGE.fullmatch, self.checkpoints.folder.names()):
+            if name.startswith(f"{kind}-"):
+                self.checkpoints.discard(name)
 
     def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
         self.map(step, itself, tasks)
@@ -169,9 +194,6 @@ class StoreCache(Cache):
     def compute(self, *values: Any) -> tuple[Any, ...]:
         # All that is left to do is to load them.
         return dask.compute(*values, scheduler="synchronous", optimize_graph=False)
-
-    def batch_size(self, memory: Callable[[int], int], most: int) -> int:
-        return self.executor.choose_batch(memory, most)
 
     def require_memory(self, needs: Mapping[str, int]) -> None:
         self.executor.require_memory(needs)
@@ -205,10 +227,22 @@ class StoreCache(Cache):
         """Of nearly equal size, and enough of them to keep all workers busy to the end."""
         count, slots = self.count_shares(len(items)), self.executor.slots
         if step.batch:
-            size = self.batch_size(lambda batch: step.memory(batch, 1), step.batch)
+            size = self.executor.choose_batch(lambda batch: step.memory(batch, 1), step.batch)
             count = min(-(-len(items) // (size * slots)) * slots, len(items))
         edges = [len(items) * index // count for index in range(count + 1)]
         return [items[start:stop] for start, stop in itertools.pairwise(edges)]
+
+    def _sweeps(
+        self, sweep: Sweep, items: Sequence[str]
+    ) -> tuple[list[Sequence[str]], Callable[[int], int]]:
+        """As few batches as memory allows, and the bytes that each claims."""
+        share = self.executor.memory_per_slot()
+        room = share - sweep.resident // self.executor.cores
+        batches = sweep.deal(items, self.slots, room - sweep.overhead)
+        own = sweep.memory(batches)
+        # Tasks that all fit in a process at once share what is resident.
+        claim = min(own + sweep.resident, share) if own <= room else own + sweep.resident
+        return batches, lambda threads: claim
 
     def _bind(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """`tasks` with the values that `share` and `keep` have promised, which are made now."""
@@ -251,6 +285,7 @@ class _Saved(Results):
     checkpoints: Any = None
     name: str = ""
     rounded: bool = False
+    split: bool = False
 
     def save(self, *arguments: Any, work: Callable[..., Any], items: Sequence[str]) -> None:
         """Save each result as it comes. Its large part goes first: the rest marks it finished."""
@@ -259,9 +294,11 @@ class _Saved(Results):
         for item in items:
             arrays = dict(next(results))
             if self.rounded:
-                arrays = {name: own.astype(np.float32) for name, own in arrays.items()}
+                arrays = {name: own.astype(np.float32, copy=False) for name, own in arrays.items()}
             if large:
                 self.checkpoints.save(self.apart, item, {large: arrays.pop(large)})
+            for name in list(arrays) if self.split else ():
+                self.checkpoints.save(self.name, f"{item}+{name}", {name: arrays.pop(name)})
             self.checkpoints.save(self.name, item, arrays)
             del arrays
 
@@ -274,17 +311,24 @@ class _Saved(Results):
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
         held = active_cache().share(np.array(items))  # too many for the graph
-        return [call(_Stream, self.checkpoints, self.apart or self.name, held)]
+        return [call(_Stream, self.checkpoints, self.apart or self.name, held, split=self.split)]
 
     def large(self, *items: str) -> Any:
-        return _Stream(self.checkpoints, self.apart or self.name, items)
+        return _Stream(self.checkpoints, self.apart or self.name, items, split=self.split)
 
 
 class _Stream:
-    """Checkpoints that are read one at a time, as often as they are gone through."""
+    """Checkpoints that are read one at a time, as often as they are asked for."""
 
-    def __init__(self, checkpoints: Checkpoints, name: str, items: Sequence[str]) -> None:
-        self.checkpoints, self.name, self.items = checkpoints, name, items
+    def __init__(
+        self, checkpoints: Checkpoints, name: str, items: Sequence[str], *, split: bool
+    ) -> None:
+        self.checkpoints, self.name, self.items, self.split = checkpoints, name, items, split
 
-    def __iter__(self) -> Iterator[tuple[str, Arrays]]:
-        return ((item, self.checkpoints.load(self.name, item)) for item in self.items)
+    def __iter__(self) -> Iterator[tuple[str, Callable[[str], Any]]]:
+        return ((item, partial(self._read, item)) for item in self.items)
+
+    def _read(self, item: str, array: str) -> NDArray[Any]:
+        if self.split:
+            return self.checkpoints.load_part(self.name, item, array)
+        return self.checkpoints.load(self.name, item)[array]

@@ -1,19 +1,19 @@
-"""β of multipoles on plain arrays: the cubic term, and the linear term band by band.
+"""β of multipoles on plain arrays: the cubic term, and the three steps of the linear term.
 
 Both are Eq. (3.20) for even parity and Eq. (4.18) for odd, with the filtered maps M of Eq. (3.17).
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, mix_fields
+from xmodal.core.alm import alm_indices
 from xmodal.core.basis import Basis
 from xmodal.core.cubic import cubic_form
-from xmodal.core.linear import count_bands, linear_form, pair_sums
-from xmodal.core.modes import Modes
+from xmodal.core.linear import linear_form, pair_alm, pair_phases
+from xmodal.core.pairs import Band, Block, plan_pairs
 from xmodal.core.types import Complexes, Floats, Parity, Precision
 from xmodal.modal.layout import Layout
 
@@ -31,24 +31,37 @@ class BetaIntegrals:
 
     def cubic(self, alm: Complexes, *, threads: int = 1) -> Floats:
         """β_cubic = ∫ M M M, shape (map, parity, triplet, mode)."""
-        form = partial(cubic_form, self._weigh(alm), self.basis.filters, precision=self.precision)
+        form = partial(
+            cubic_form, alm, self.basis.filters, weights=self._weights, precision=self.precision
+        )
         return self.layout.pad({p: form(m, threads=threads) for p, m in self.layout.modes.items()})
 
-    def pair_sums(self, batches: Iterable[Complexes], name: str) -> Floats:
-        """Σ M_a M_b over simulations, on one of the `bands`."""
-        parity, band = bands(self.basis.covariance.lmax, self.layout.modes)[name]
-        weighted = (self._weigh(batch) for batch in batches)
-        modes = self.layout.modes[parity]
-        return pair_sums(weighted, self.basis.filters, modes, band, precision=self.precision)
+    def pair_phases(
+        self, skies: Iterable[Complexes], parity: Parity, bands: Sequence[Band]
+    ) -> Iterator[dict[Block, Floats]]:
+        """Σ M_a M_b over simulations on each of the `bands`, as phases for the blocks it meets."""
+        filters, modes = self.basis.filters, self.layout.modes[parity]
+        return pair_phases(
+            skies, filters, modes, bands, weights=self._weights, precision=self.precision
+        )
 
-    def linear(self, alm: Complexes, pairs: Iterable[tuple[str, Floats]]) -> Floats:
-        """∫ (pairs) M + 2 permutations over the given bands, shape (map, parity, triplet, mode)."""
-        weighted, filters, modes = self._weigh(alm), self.basis.filters, self.layout.modes
+    def pair_alm(
+        self, parity: Parity, block: Block, phases: Iterable[tuple[Band, Callable[[], Floats]]]
+    ) -> Floats:
+        """One block of those sums' multipoles. Only the `phases` that meet it are asked for."""
+        lmax, modes = self.basis.covariance.lmax, self.layout.modes[parity]
+        plan = plan_pairs(lmax, modes)
+        met = [(band, read) for band, read in phases if plan.meets(band, block)]
+        bands, arrays = [band for band, _ in met], (read() for _, read in met)
+        return pair_alm(bands, arrays, lmax, modes, block, precision=self.precision)
+
+    def linear(self, alm: Complexes, pairs: Iterable[tuple[Parity, Block, Floats]]) -> Floats:
+        """∫ (pairs) M + 2 permutations over some blocks, shape (map, parity, triplet, mode)."""
+        filters, modes = self.basis.filters, self.layout.modes
         sums: dict[Parity, Floats] = {p: np.zeros((len(alm), len(m))) for p, m in modes.items()}
-        for name, own in pairs:
-            parity, band = bands(self.basis.covariance.lmax, modes)[name]
+        for parity, block, own in pairs:
             sums[parity] += linear_form(
-                own, weighted, filters, modes[parity], band, precision=self.precision
+                own, alm, filters, modes[parity], block, weights=self._weights
             )
         return self.layout.pad(sums)
 
@@ -65,15 +78,10 @@ class BetaIntegrals:
         flat = np.ascontiguousarray(whitened, complex).view(float).reshape(len(alm), -1)
         return flat / np.linalg.norm(flat, axis=1, keepdims=True).clip(1e-300)
 
-    def _weigh(self, alm: Complexes) -> Complexes:
-        """C⁻¹a: Eq. (3.18) without its √C, which is in the filters."""
-        return mix_fields(self.basis.covariance.inverse, alm)
-
-
-def bands(lmax: int, modes: Mapping[Parity, Modes]) -> dict[str, tuple[Parity, int]]:
-    """Every parity and band of rings of the linear term, by name."""
-    counts = {parity: count_bands(lmax, own) for parity, own in modes.items()}
-    return {f"{p}-{band}": (p, band) for p, count in counts.items() for band in range(count)}
+    @property
+    def _weights(self) -> Floats:
+        """C⁻¹: Eq. (3.18) without its √C, which is in the filters."""
+        return self.basis.covariance.inverse
 
 
 def same_realisation(signatures: Floats, simulated: Floats) -> Floats:

@@ -1,9 +1,10 @@
-"""β of skies: the cubic term of each, then the linear term in two passes over their multipoles."""
+"""β of skies: the cubic term of each, then the linear term from their multipoles."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, get_args
 
 import dask.array as da
@@ -11,21 +12,22 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xmodal.analysis.limits import batch_memory, linear_memory
+from xmodal.analysis.limits import LinearMemory, batch_memory, footprint_memory, linear_memory
 from xmodal.core.cubic import best_batch
-from xmodal.core.linear import PAIR_LAYOUT
-from xmodal.core.types import Arrays, Complexes, Floats, Precision
-from xmodal.engine.cache import Results, Step, active_cache, task
+from xmodal.core.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
+from xmodal.core.types import DTYPES, Arrays, Complexes, Floats, Parity, Precision
+from xmodal.engine.cache import Results, Step, Stream, active_cache, task
+from xmodal.engine.sweep import Sweep
 from xmodal.io.variables import Labelled, as_dataset, variable
-from xmodal.modal.beta import BetaIntegrals, bands, linear_term, same_realisation
+from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
 from xmodal.stages.alm import Skies, skies_of
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels, origin_of, require_choice, with_origin
 from xmodal.stages.survey import survey_of, wants_linear_term
 
-Stream = Iterable[tuple[str, Arrays]]
-
-_LINEAR_BATCH = 16  # every batch reads all of the pair sums
+_READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
+_FEWEST_SKIES = 32  # that are worth a further copy of the pair sums, written or read
+_BANDS_BYTES = 2**31  # so that a large machine is not filled to save a little reading
 
 
 def measure(
@@ -90,7 +92,7 @@ def lazy_integrals(basis: xr.Dataset, precision: Precision) -> Delayed:
 
 @dataclass(frozen=True)
 class _Steps:
-    """The three passes. Only a run saves and sizes them, and it always has an `analysis`."""
+    """The steps of `measure`. Only a run saves them, and it always has an `analysis`."""
 
     labels: ModeLabels
     lmax: int
@@ -116,35 +118,84 @@ class _Steps:
         return cache.map(step, _cubic_terms, skies.sources, *inputs)
 
     def pairs(self, sims: Skies, measured: Results) -> Results:
-        """Σ M_a M_b over the simulations, on each band of rings."""
-        cache, need = active_cache(), partial(linear_memory, self.analysis, self.labels)
-        size = cache.batch_size(need, best_batch(self.lmax))
+        """The multipoles of Σ M_a M_b over the simulations, block by block."""
+        cache, blocks = active_cache(), {name: name for name in self._blocks}
         step = Step(
             "pairs",
-            "Pair averages",
+            "Multipoles of the pairs",
             [self._key, sims.keys, PAIR_LAYOUT],
-            batch=None,  # the bands grow in number as lmax²
-            memory=lambda *_: need(size),
+            batch=None,  # the blocks grow in number as lmax²
+            memory=lambda *_: self._memory.alm + self._resident,
             rounded=True,  # the sums are a Monte-Carlo estimate
-            counts="bands of the linear term",
+            counts="pair averages",
         )
-        names = {name: name for name in bands(self.lmax, self.labels.modes)}
-        streams = measured.streams(sims.keys)
-        return cache.map(step, _pair_sums, names, self.integrals, size, summed_over=streams)
+        phases = [] if cache.has(step, blocks) else self._phases(sims, measured)
+        results = cache.map(step, _pair_alm, blocks, self.integrals, summed_over=phases)
+        cache.discard("phases")
+        return results
 
     def linear(self, skies: Skies, measured: Results, sims: Skies, pairs: Results) -> Results:
-        """The contraction of each sky with the pair sums on all bands."""
-        step = Step(
-            "linear",
-            f"Linear terms of {skies.title}",
-            [self._key, sims.keys, PAIR_LAYOUT],
-            batch=_LINEAR_BATCH,
-            memory=lambda batch, _: linear_memory(self.analysis, self.labels, batch),
-            counts="linear terms",
+        """The contraction of each sky with all blocks of the pair sums."""
+        memory = self._memory
+        sweep = Sweep(
+            dict.fromkeys(skies.keys, memory.sky),
+            enough=max(sum(self._blocks.values()), _FEWEST_SKIES * memory.sky),
+            readers=max(_READERS, len(skies.keys) // _FEWEST_SKIES),
+            overhead=memory.form,
+            resident=self._resident,
         )
-        streams = pairs.streams(list(bands(self.lmax, self.labels.modes)))
+        key, title = [self._key, sims.keys, PAIR_LAYOUT], f"Linear terms of {skies.title}"
+        step = Step("linear", title, key, sweep=sweep, counts="linear terms")
+        streams = pairs.streams(list(self._blocks))
         alm = {key: measured.large(key) for key in skies.keys}
         return active_cache().map(step, _linear_sums, alm, self.integrals, summed_over=streams)
+
+    def _phases(self, sims: Skies, measured: Results) -> list[Delayed]:
+        """Streams of the sums' phases, for each share of the simulations and band of rings."""
+        cache, itemsize = active_cache(), np.dtype(DTYPES[self.precision]).itemsize
+        shares = max(1, min(-(-cache.slots // _READERS), len(sims.keys) // _FEWEST_SKIES))
+        sizes = {
+            _name(parity, share, *band): itemsize * plan.band_size(band)
+            for share in range(shares)
+            for parity, plan in self._plans.items()
+            for band in plan.bands
+        }
+        readers = _READERS * shares
+        enough = max(_BANDS_BYTES, sum(sizes.values()) // readers)
+        step = Step(
+            "phases",
+            "Pair averages",
+            [self._key, sims.keys, PAIR_LAYOUT, shares],
+            sweep=Sweep(sizes, enough, readers, self._memory.phases, self._resident),
+            split=True,
+            rounded=True,
+            counts="pair averages",
+            temporary=True,
+        )
+        bands, streams = {name: name for name in sizes}, measured.streams(sims.keys)
+        results = cache.map(step, _pair_phases, bands, self.integrals, shares, summed_over=streams)
+        return results.streams(list(bands))
+
+    @property
+    def _plans(self) -> dict[Parity, PairPlan]:
+        return {parity: plan_pairs(self.lmax, own) for parity, own in self.labels.modes.items()}
+
+    @cached_property
+    def _blocks(self) -> dict[str, int]:
+        """By name, the bytes that are saved of each block."""
+        return {
+            _name(parity, *block): 4 * math.prod(plan.block_shape(block))
+            for parity, plan in self._plans.items()
+            for block in plan.blocks
+        }
+
+    @cached_property
+    def _memory(self) -> LinearMemory:
+        return linear_memory(self.lmax, self.labels, self.precision)
+
+    @property
+    def _resident(self) -> int:
+        return footprint_memory(self.analysis) if active_cache().is_run else 0
 
     @property
     def _key(self) -> list[Any]:
@@ -162,7 +213,7 @@ def _cubic_terms(
 ) -> Iterator[Arrays]:
     records = [dict(arrays) for arrays in make(sources, *inputs, threads=threads)]
     # The linear term must see just the values that the cubic term does.
-    dtype = np.complex64 if keeps_alm and integrals.precision == "single" else complex
+    dtype = np.complex64 if integrals.precision == "single" else complex
     alm = np.stack([record.pop("alm") for record in records], dtype=dtype)
     beta, signatures = integrals.cubic(alm, threads=threads), integrals.signature(alm)
     for index, record in enumerate(records):
@@ -170,25 +221,50 @@ def _cubic_terms(
         yield record | {"alm": alm[index]} if keeps_alm else record
 
 
-def _pair_sums(
-    wanted: Sequence[str], integrals: BetaIntegrals, size: int, sims: Stream
+def _name(parity: Parity, *numbers: int) -> str:
+    """The item of a block, or of a share and a band."""
+    return "-".join(map(str, (parity, *numbers)))
+
+
+def _parse(name: str) -> tuple[Any, ...]:
+    parity, *numbers = name.split("-")
+    return parity, *map(int, numbers)
+
+
+def _pair_phases(
+    wanted: Sequence[str], integrals: BetaIntegrals, shares: int, sims: Stream
 ) -> Iterator[Arrays]:
-    for band in wanted:
-        yield {"pairs": integrals.pair_sums(_batches(sims, size), band)}
+    for (parity, share), run in itertools.groupby(map(_parse, wanted), lambda own: own[:2]):
+        skies = (read("alm") for _, read in itertools.islice(sims, share, None, shares))
+        for phases in integrals.pair_phases(skies, parity, [Band(*own[2:]) for own in run]):
+            yield {_name(parity, *block): phases.pop(block) for block in list(phases)}
 
 
-def _batches(skies: Stream, size: int) -> Iterator[Complexes]:
-    rest = (arrays for _, arrays in skies)
-    while batch := list(itertools.islice(rest, size)):
-        yield _stack(batch, "alm")
+def _pair_alm(wanted: Sequence[str], integrals: BetaIntegrals, phases: Stream) -> Iterator[Arrays]:
+    bands = [(_parse(name), read) for name, read in phases]
+    for name in wanted:
+        parity, *block = _parse(name)
+        parts = [(Band(*own[2:]), partial(read, name)) for own, read in bands if own[0] == parity]
+        yield {"pairs": integrals.pair_alm(parity, Block(*block), parts)}
 
 
 def _linear_sums(
     skies: Sequence[Stream], integrals: BetaIntegrals, pairs: Stream
 ) -> Iterator[Arrays]:
-    by_band = ((name, arrays["pairs"]) for name, arrays in pairs)
-    alm = np.stack([arrays["alm"] for _, arrays in itertools.chain(*skies)])
-    return ({"beta": summed} for summed in integrals.linear(alm, by_band))
+    named = ((_parse(name), read) for name, read in pairs)
+    blocks = ((own[0], Block(*own[1:]), read("pairs")) for own, read in named)
+    alm = _gather([read for _, read in itertools.chain(*skies)])
+    return ({"beta": summed} for summed in integrals.linear(alm, blocks))
+
+
+def _gather(readers: Sequence[Callable[[str], Complexes]]) -> Complexes:
+    """The multipoles of some skies as one array, without holding them twice."""
+    first = readers[0]("alm")
+    alm = np.empty((len(readers), *first.shape), first.dtype)
+    alm[0] = first
+    for index, read in enumerate(readers[1:], 1):
+        alm[index] = read("alm")
+    return alm
 
 
 def _linear_terms(sums: list[Arrays], skies: list[Arrays], sims: list[Arrays]) -> Floats:

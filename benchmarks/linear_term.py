@@ -1,0 +1,112 @@
+"""Cost of each step of β for T+E in a run on one core: time, traffic and memory (Linux only).
+
+    python benchmarks/linear_term.py --lmax 500 --counts 8 72
+    python benchmarks/linear_term.py --lmax 2000 --counts 4 12 --precision double
+
+The skies are full and the linear term is asked for, so that no time goes on maps. Two runs with
+different numbers of simulations tell the cost of one more from that which is paid once. Units are
+those of `kernels.py`; the first step includes drawing the skies.
+"""
+
+import argparse
+import re
+import tempfile
+import time
+import warnings
+from collections import Counter, defaultdict
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from kernels import unit_seconds
+
+import xmodal as xm
+from xmodal.engine.stored import StoreCache
+from xmodal.io.folder import Folder
+
+STEPS = (
+    "Measuring simulations",
+    "Pair averages",
+    "Multipoles of the pairs",
+    "Linear terms of simulations",
+)
+
+
+def write_analysis(folder, lmax, count, options):
+    ell = np.arange(2 * lmax + 33)
+    tt = 1e4 / (ell + 3.0) ** 2 * (ell >= 2)
+    spectra = [tt, 0.01 * tt, 0 * tt, 0.05 * tt * np.cos(ell / 50)]
+    np.savetxt(folder / "spectra.txt", np.transpose([ell, *spectra]), header="ell TT EE BB TE")
+    return {
+        "fields": {"T": {"lmax": lmax}, "E": {"lmax": lmax}},
+        "theory": {"spectra": {"file": str(folder / "spectra.txt"), "form": "Cl", "units": "uK"}},
+        "basis": {"kind": "legendre", "size": options.size, "parity": options.parity},
+        "simulations": {"count": count, "linear_term": True},
+        "compute": {"precision": options.precision},
+    }
+
+
+def resident(key):
+    """Bytes of this process: now for VmRSS, and at their peak for VmHWM."""
+    return int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+
+
+def measure(lmax, count, options):
+    """By step, the CPU seconds, the tasks, and the bytes read, written, claimed and taken."""
+    steps, traffic = defaultdict(dict), Counter()
+    run, read, write = StoreCache.run, Folder.read, Folder.write
+
+    def counted_read(folder, name):
+        content = read(folder, name)
+        traffic["read"] += len(content or b"")
+        return content
+
+    def counted_write(folder, name, content):
+        traffic["written"] += len(content)
+        write(folder, name, content)
+
+    def timed(cache, title, tasks, *arguments, **claims):
+        Path("/proc/self/clear_refs").write_text("5")
+        traffic.clear()
+        start, before = time.process_time(), resident("VmRSS")
+        run(cache, title, tasks, *arguments, **claims)
+        steps[title] = Counter(traffic, seconds=time.process_time() - start, tasks=len(tasks))
+        steps[title].update(claimed=claims.get("memory", 0), taken=resident("VmHWM") - before)
+
+    with (
+        tempfile.TemporaryDirectory(dir=options.scratch) as folder,
+        mock.patch.object(StoreCache, "run", timed),
+        mock.patch.multiple(Folder, read=counted_read, write=counted_write),
+        mock.patch("xmodal.engine.local.machine_memory", lambda: int(1e9 * options.memory)),
+    ):
+        analysis = write_analysis(Path(folder), lmax, count, options)
+        xm.run(analysis, f"{folder}/store.zarr", workers=1, progress=False)
+    return steps
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--lmax", type=int, default=500)
+    parser.add_argument("--size", type=int, default=9, help="functions per field")
+    parser.add_argument("--parity", choices=["even", "odd", "both"], default="even")
+    parser.add_argument("--precision", choices=["single", "double"], default="single")
+    parser.add_argument("--counts", type=int, nargs=2, default=[8, 72], help="of simulations")
+    parser.add_argument("--memory", type=float, default=3, help="GB, without room for masks")
+    parser.add_argument("--scratch", help="where the stores go, to be deleted at the end")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", xm.ResultWarning)  # of the few simulations
+    measure(16, 2, options)  # compiles
+    few, many = (measure(options.lmax, count, options) for count in options.counts)
+    unit, (low, high) = unit_seconds(options.lmax), options.counts
+    print(f"One unit is {unit:.4f} s. Tasks and MB are those of {high} simulations.")
+    sizes = "read", "written", "claimed", "taken"
+    print(f"{'':28}" + "".join(f"{name:>11}" for name in ("units each", "once", "tasks", *sizes)))
+    for title in filter(many.get, STEPS):
+        each = (many[title]["seconds"] - few[title]["seconds"]) / unit / (high - low)
+        once = few[title]["seconds"] / unit - low * each
+        line = f"{title:28}{each:11.2f}{once:11.0f}{many[title]['tasks']:11}"
+        print(line + "".join(f"{many[title][name] / 1e6:11.0f}" for name in sizes))
+
+
+if __name__ == "__main__":
+    main()
