@@ -20,6 +20,7 @@ from xmodal.core.simd import (
     entries,
     load,
     outer,
+    prefetch,
     span,
     store,
     zeros,
@@ -31,6 +32,7 @@ _GRADIENT_ROWS, _STEP = 4, REGISTERS // 8
 # Constant tuples, as indices, unroll a tile into registers.
 _PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
 _ROWS, _PIXELS = tuple(range(_GRADIENT_ROWS)), tuple(range(_STEP))
+_RUN = tuple(range(REGISTERS // 4))
 
 Recipes = tuple[Ints, Floats]
 """The `factors` and `signs` of some `Products`."""
@@ -87,12 +89,23 @@ def add_pairs(maps: Floats, recipes: Recipes, sums: Floats) -> None:
     factors, signs = recipes
     for chunk in range(len(sums)):
         for pair in range(len(factors)):
-            recipe = _read_recipe(factors, signs, pair)
-            for k in range(0, CHUNK, _STEP):
-                total = zeros(maps, (_PIXELS,))
-                for sky in range(len(maps)):
-                    total += _multiply(maps[sky], recipe, chunk * CHUNK + k)
-                add_to(sums, (chunk, pair, span(k, _PIXELS)), total)
+            (a, b, c, d), (sign, other_sign) = _read_recipe(factors, signs, pair)
+            for k in range(0, CHUNK, len(_RUN)):
+                pixels = span(chunk * CHUNK + k, _RUN)
+                prefetch(sums, (chunk, min(pair + 2, len(factors) - 1), span(k, _RUN)))
+                total = _sum_skies(maps, a, b, pixels) * sign
+                if other_sign:
+                    total += _sum_skies(maps, c, d, pixels) * other_sign
+                add_to(sums, (chunk, pair, span(k, _RUN)), total)
+
+
+@kernel
+def _sum_skies(maps: Floats, first: int, second: int, pixels: tuple[int, ...]) -> Any:
+    """The product of two rows on a few pixels, summed over the skies."""
+    total = zeros(maps, (pixels,))
+    for sky in range(len(maps)):
+        total += load(maps, (sky, first, pixels)) * load(maps, (sky, second, pixels))
+    return total
 
 
 @kernel

@@ -18,6 +18,7 @@ from xmodal.core.alm import alm_size
 from xmodal.core.contraction import add_pairs
 from xmodal.core.fourier import fourier_plan, maps_to_phases
 from xmodal.core.harmonics import MIRROR_FLIP, table_factors
+from xmodal.core.jit import kernel
 from xmodal.core.legendre import stack_filters, sweep_tables
 from xmodal.core.modes import Modes
 from xmodal.core.pairs import Band, Block, Panel, plan_pairs
@@ -78,7 +79,7 @@ def pair_alm(
     count, pairs = block.stop - block.start, alm.shape[-1]
     whole: Floats = np.zeros((count, 2, 2, pairs, len(groups), GROUP), dtype)
     for band, own in zip(bands, phases, strict=True):
-        whole[: own.shape[1], ..., groups.index(band.group), :] += own.transpose(1, 2, 3, 0, 4)
+        _add_band(np.ascontiguousarray(own), groups.index(band.group), whole)
     whole, offsets = whole.reshape(count, 2, 2 * pairs, -1), block.offsets(lmax)
     rings = [ring_groups(lmax)[group] for group in groups]
     for step, table in enumerate(sweep_tables(lmax, rings, kind, block.start, block.stop, dtype)):
@@ -199,17 +200,28 @@ def _checked(skies: Iterable[Complexes], filters: Floats, modes: Modes) -> Itera
 def _to_phases(sums: list[Floats], group: Rings, orders: int, kind: int, dtype: type) -> Floats:
     """The phases of a band, shape (pair, m, 2, 2, ring), from its registers."""
     _, pairs, _, lanes = sums[0].shape
-    phases = np.zeros((pairs, orders, 2, 2, GROUP), dtype)
+    phases: Floats = np.zeros((pairs, orders, 2, 2, GROUP), dtype)
     scratch, row = (aligned_zeros((group.length, 2, lanes), dtype) for _ in range(2))
     result = aligned_zeros((1, orders, 2, 2, lanes), dtype)
     options = orders, np.array([0]), np.array([KINDS[kind][1]]), fourier_plan(group.length, dtype)
     for register, (rings, own) in enumerate(zip(group.split(lanes), sums, strict=True)):
-        area = rings.area.astype(dtype)[None]
+        area: Floats = rings.area.astype(dtype)[None]
         for pair in range(pairs):
             row.reshape(-1, CHUNK, lanes)[:] = own[:, pair]
             maps_to_phases(area, scratch, result, *options, row[None])
             phases[pair, ..., register * lanes : (register + 1) * lanes] = result[0]
     return phases
+
+
+@kernel
+def _add_band(phases: Floats, group: int, whole: Floats) -> None:
+    """Add `phases` (pair, m, 2, 2, ring) to `whole` (m, 2, 2, pair, group, ring)."""
+    for m in range(phases.shape[1]):
+        for side in range(2):
+            for part in range(2):
+                for pair in range(len(phases)):
+                    for ring in range(GROUP):
+                        whole[m, side, part, pair, group, ring] += phases[pair, m, side, part, ring]
 
 
 def _row_factors(filters: Floats, modes: Modes, panel: Panel, weights: Floats | None) -> Floats:
