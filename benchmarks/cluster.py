@@ -27,7 +27,12 @@ from distributed import Client, LocalCluster
 import xmodal as xm
 from xmodal.engine.stored import StoreCache
 
-PER_SIMULATION = ("Measuring simulations", "Pair averages", "Linear terms of simulations")
+PER_SIMULATION = (
+    "Measuring simulations",
+    "Pair averages",
+    "Multipoles of the pairs",
+    "Linear terms of simulations",
+)
 
 
 @dataclass
@@ -142,7 +147,7 @@ def speed(folder, options):
         with workers(count, folder, options) as client:
             stages, whole, _ = measure(client, analysis, options.count, folder / f"{count}.zarr")
         own = {title: stages[title].seconds for title in PER_SIMULATION}
-        seconds.append(own | {"These three": sum(own.values()), "The whole run": whole})
+        seconds.append(own | {"These four": sum(own.values()), "The whole run": whole})
     print(f"{'':24}{'1 worker, s':>14}{'2 workers, s':>14}{'ratio':>8}")
     for title, one in seconds[0].items():
         print(f"{title:24}{one:14.1f}{seconds[1][title]:14.1f}{one / seconds[1][title]:8.2f}")

@@ -37,7 +37,7 @@ def test_raising_count_from_100_to_200(analysis, tmp_path, store, writes, monkey
         )
         second = run(counts[1], store)
     assert len(measured) == len(items_of(writes, "cubic") - old) == 100
-    assert checkpoints(writes) == {"alm", "cubic", "pairs", "linear"}
+    assert checkpoints(writes) == {"alm", "cubic", "phases", "pairs", "linear"}
     assert first["simulations/beta"].sizes["sim"] == 100  # what was returned has not changed
     assert len(list(store.glob("_checkpoints/pairs-*"))) == 1
     assert_same(second, run(counts[1], tmp_path / "whole.zarr"))

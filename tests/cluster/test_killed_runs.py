@@ -19,8 +19,8 @@ from xmodal.cli import main
 from xmodal.stages.record import status
 
 CHECKPOINTS = (
-    "lease gaps coverage model dictionary overlaps basis tau alpha alm cubic pairs linear "
-    "injection response variance legs references"
+    "lease gaps coverage model dictionary overlaps basis tau alpha alm cubic phases pairs "
+    "linear injection response variance legs references"
 )
 GROUPS = ["basis", "templates", "data", "simulations", "results"]
 STAGES = [*(f"{kind} checkpoint" for kind in CHECKPOINTS.split()), ".zattrs", *GROUPS, ".zmetadata"]

@@ -20,7 +20,7 @@ from tests.cluster.campaign import run
 from tests.cluster.servers import Cluster
 from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.limits import memory_needs
-from xmodal.core import cubic, linear
+from xmodal.core import cubic, pairs
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget
 from xmodal.engine.stored import StoreCache
@@ -45,7 +45,7 @@ def test_the_graph_does_not_grow_with_lmax(tmp_path, monkeypatch):
         return compute(executor, tasks, *arguments)
 
     monkeypatch.setattr(Executor, "_compute", measure)
-    monkeypatch.setattr(linear, "_BAND_BYTES", 1)
+    monkeypatch.setattr(pairs, "_BAND_SIZE", 1)
     monkeypatch.setattr("xmodal.engine.stored._SHARES_PER_SLOT", 2)
     monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 24)
     saved = {"squeezed": {"function": skies.squeezed, "form": "reduced", "save": True}}
@@ -182,6 +182,7 @@ def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):
     others = (
         "Measuring maps",
         "Pair averages",
+        "Multipoles of the pairs",
         "Linear terms of maps",
         "Linear terms of simulations",
     )

@@ -10,7 +10,7 @@ import xmodal as xm
 from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import KEY, SECRET, Cluster
-from xmodal.core import linear
+from xmodal.core import pairs
 from xmodal.stages import run as running
 
 
@@ -90,7 +90,8 @@ def test_single_precision_and_threads_within_a_task(analysis, tmp_path):
 
 
 def test_many_bands_in_few_tasks(analysis, store, reference, monkeypatch, writes):
-    monkeypatch.setattr(linear, "_BAND_BYTES", 1)
+    monkeypatch.setattr(pairs, "_BAND_SIZE", 1)
+    monkeypatch.setattr(pairs, "_BLOCK_SIZE", 500)
     assert_same(run(analysis, store), reference)
     assert len(campaign.items_of(writes, "pairs")) > 1
 

@@ -18,7 +18,6 @@ from xmodal.core.alm import alm_size
 from xmodal.core.contraction import add_pairs
 from xmodal.core.fourier import fourier_plan, maps_to_phases
 from xmodal.core.harmonics import MIRROR_FLIP, table_factors
-from xmodal.core.jit import kernel
 from xmodal.core.legendre import stack_filters, sweep_tables
 from xmodal.core.modes import Modes
 from xmodal.core.pairs import Band, Block, Panel, plan_pairs
@@ -44,8 +43,8 @@ def pair_phases(
 ) -> Iterator[dict[Block, Floats]]:
     """∫ e^{−imφ} Σ M_a M_b on each of the `bands`, in one pass over `skies`, each (field, lm).
 
-    A band's phases come cut by the blocks that it meets. They have shape (pair, m, 2, 2, ring), as
-    in `core/fourier.py`, and end at the last m that the rings carry.
+    A band's phases come cut by the blocks that it meets, and end at the last m that its rings
+    carry. They are those of `core/fourier.py`, with shape (m, symmetry, ring, part, pair).
     """
     plan, dtype = plan_pairs(filters.shape[1] - 1, modes), DTYPES[precision]
     sums = _sum_pairs(skies, filters, modes, bands, weights, dtype)
@@ -53,7 +52,7 @@ def pair_phases(
         group, kind = ring_groups(plan.lmax)[band.group], plan.panels[band.panel].kind
         phases = _to_phases(sums.pop(band), group, plan.orders[band.group], kind, dtype)
         met = [block for block in plan.blocks if plan.meets(band, block)]
-        yield {block: phases[:, block.start : block.stop] for block in met}
+        yield {block: phases[block.start : block.stop] for block in met}
         del phases
 
 
@@ -77,16 +76,16 @@ def pair_alm(
     if not bands:
         return alm
     count, pairs = block.stop - block.start, alm.shape[-1]
-    whole: Floats = np.zeros((count, 2, 2, pairs, len(groups), GROUP), dtype)
+    whole: Floats = np.zeros((count, 2, len(groups), GROUP, 2, pairs), dtype)
     for band, own in zip(bands, phases, strict=True):
-        _add_band(np.ascontiguousarray(own), groups.index(band.group), whole)
-    whole, offsets = whole.reshape(count, 2, 2 * pairs, -1), block.offsets(lmax)
+        whole[: len(own), :, groups.index(band.group)] += own
+    whole, offsets = whole.reshape(count, 2, -1, 2 * pairs), block.offsets(lmax)
     rings = [ring_groups(lmax)[group] for group in groups]
     for step, table in enumerate(sweep_tables(lmax, rings, kind, block.start, block.stop, dtype)):
         for first in range(2):
-            side = whole[step, (first + MIRROR_FLIP[kind]) % 2, :, : table.shape[1]]
+            side = whole[step, (first + MIRROR_FLIP[kind]) % 2, : table.shape[1]]
             places = offsets[step + first : -1 : 2] + step
-            alm.reshape(len(alm), -1)[places] = table[first::2] @ side.T
+            alm.reshape(len(alm), -1)[places] = table[first::2] @ side
     return alm
 
 
@@ -138,7 +137,7 @@ def phases_memory(lmax: int, modes: Modes, precision: Precision) -> int:
     # A sky that is being read is there twice, beside the one before it.
     alm = (skies + 3) * 2 * size * len(modes.sizes) * alm_size(lmax)
     band = max(map(plan.band_size, plan.bands))
-    return max(alm + transform_bytes(lmax, products, skies), (size + 4) * band)
+    return max(alm + transform_bytes(lmax, products, skies), 2 * size * band)
 
 
 def alm_memory(lmax: int, modes: Modes, precision: Precision) -> int:
@@ -198,7 +197,7 @@ def _checked(skies: Iterable[Complexes], filters: Floats, modes: Modes) -> Itera
 
 
 def _to_phases(sums: list[Floats], group: Rings, orders: int, kind: int, dtype: type) -> Floats:
-    """The phases of a band, shape (pair, m, 2, 2, ring), from its registers."""
+    """The phases of a band, from the sums on its registers."""
     _, pairs, _, lanes = sums[0].shape
     phases: Floats = np.zeros((pairs, orders, 2, 2, GROUP), dtype)
     scratch, row = (aligned_zeros((group.length, 2, lanes), dtype) for _ in range(2))
@@ -210,18 +209,7 @@ def _to_phases(sums: list[Floats], group: Rings, orders: int, kind: int, dtype: 
             row.reshape(-1, CHUNK, lanes)[:] = own[:, pair]
             maps_to_phases(area, scratch, result, *options, row[None])
             phases[pair, ..., register * lanes : (register + 1) * lanes] = result[0]
-    return phases
-
-
-@kernel
-def _add_band(phases: Floats, group: int, whole: Floats) -> None:
-    """Add `phases` (pair, m, 2, 2, ring) to `whole` (m, 2, 2, pair, group, ring)."""
-    for m in range(phases.shape[1]):
-        for side in range(2):
-            for part in range(2):
-                for pair in range(len(phases)):
-                    for ring in range(GROUP):
-                        whole[m, side, part, pair, group, ring] += phases[pair, m, side, part, ring]
+    return np.ascontiguousarray(phases.transpose(1, 2, 4, 3, 0))
 
 
 def _row_factors(filters: Floats, modes: Modes, panel: Panel, weights: Floats | None) -> Floats:

@@ -63,6 +63,7 @@ class BetaIntegrals:
             sums[parity] += linear_form(
                 own, alm, filters, modes[parity], block, weights=self._weights
             )
+            del own  # before the next is read
         return self.layout.pad(sums)
 
     def signature(self, alm: Complexes) -> Floats:
