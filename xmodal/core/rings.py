@@ -39,6 +39,11 @@ class Rings(NamedTuple):
         return [Rings(self.cos[k], self.sin[k], self.area[k], self.length) for k in parts]
 
 
+def count_orders(lmax: int, rings: Rings) -> int:
+    """How many values of m some rings carry, to e⁻³⁰."""
+    return 1 + highest_order(lmax, math.atan2(rings.sin[0], rings.cos[0]), 30)
+
+
 @lru_cache(maxsize=8)
 def ring_groups(lmax: int) -> tuple[Rings, ...]:
     """All groups; the last is filled up with rings of no area."""
