@@ -8,9 +8,10 @@ import pytest
 from scipy.special import spherical_jn
 
 from tests.primordial import distance, fisher_matrix, power
+from xmodal.core.linalg import triple_sum
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology, cmb_spectra
-from xmodal.theory.radial import radial_integral, radial_transform, radii
+from xmodal.theory.radial import radial_transform, radii
 from xmodal.theory.scalar import radial_functions, shape_template
 from xmodal.theory.separable import separable_template
 from xmodal.theory.shapes import SHAPES
@@ -39,7 +40,7 @@ def test_sachs_wolfe_limit_has_its_closed_forms(planck2018):
     grid = radii(transfers, Resolution(), 0)
     radial = radial_transform(transfers, "T", transfers.power_legs, grid)[0]
     local, constant = (
-        radial_integral(SHAPES[name].separate(transfers).core, grid.weight, [radial] * 3)
+        triple_sum(SHAPES[name].separate(transfers).core, grid.weight, [radial], (0, 0, 0))
         for name in ("local", "constant")
     )
     ells = np.array(np.meshgrid(*[real.ell] * 3, indexing="ij"))

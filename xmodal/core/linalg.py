@@ -1,11 +1,11 @@
 """Linear algebra for matrices that are singular by construction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import linalg
 
-from xmodal.core.types import Floats, Ints
+from xmodal.core.types import Floats, Ints, Triplet
 
 # Quadrature leaves errors near 1e-13 of the largest entry; smaller pivots would be noise.
 _PIVOT_TOLERANCE = 1e-11
@@ -14,6 +14,8 @@ _TYPICAL_ENTRY = 1e-3
 # Templates are accurate to about 1e-3 of their norm, so an eigenvalue of their correlation matrix
 # that should vanish can come near the square of that.
 _DEPENDENT = 3e-6
+_COLUMNS_AT_ONCE = 16  # fewer would leave out more of a symmetric sum, but in slower products
+_DEPTH = 192  # of a matrix product, at which adding up its results costs little
 
 
 class GramSolver:
@@ -78,6 +80,44 @@ def transform_axes(core: Floats, matrices: Sequence[Floats]) -> Floats:
     for matrix in matrices:
         core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*core.shape[1:], -1)
     return core
+
+
+def triple_sum(
+    core: Floats, weight: Floats, matrices: Sequence[Floats] | Mapping[int, Floats], which: Triplet
+) -> Floats:
+    """Σ_n weight_n Σ_ijk core_ijk X_nia Y_njb Z_nkc, shape (a, b, c).
+
+    `which` gives the places of X, Y and Z among `matrices`, in increasing order. Where it repeats
+    one, `core` must be symmetric. So is the result then, and only part of it is computed.
+    """
+    order = (2, 0, 1) if which[0] == which[1] != which[2] else (0, 1, 2)  # a repeated one goes last
+    first, second, third = (matrices[which[axis]] for axis in order)
+    first, repeats = first * weight[:, None, None], 3 - len(set(which))
+    core = core.transpose(order)
+    total = np.zeros((first.shape[2], second.shape[2], third.shape[2]))
+    blocks = -(-third.shape[2] // _COLUMNS_AT_ONCE) if total.size and core.size else 0
+    for index in range(blocks):
+        c = slice(third.shape[2] * index // blocks, third.shape[2] * (index + 1) // blocks)
+        a, b = (slice(c.start if repeats > least else 0, None) for least in (1, 0))
+        total[a, b, c] = slab = _slab(core, first[..., a], second[..., b], third[..., c])
+        if repeats > 0:
+            total[a, c, b] = slab.mT
+        if repeats > 1:
+            total[c, a, b] = slab.transpose(2, 0, 1)
+    return np.ascontiguousarray(total.transpose(np.argsort(order)))
+
+
+def _slab(core: Floats, first: Floats, second: Floats, third: Floats) -> Floats:
+    matrix = np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(-1, core.shape[2])
+    total = np.zeros((first.shape[2], third.shape[2] * second.shape[2]))
+    step = -(-_DEPTH // len(core))
+    for start in range(0, len(first), step):
+        nodes = slice(start, start + step)
+        once = (matrix @ third[nodes]).reshape(-1, core.shape[1], len(core) * third.shape[2])
+        twice = once.mT @ second[nodes]  # over n, (i, c) and b
+        rows = first[nodes].reshape(-1, len(total))
+        total += rows.T @ twice.reshape(len(rows), -1)
+    return total.reshape(len(total), third.shape[2], -1).mT
 
 
 def estimable_inverse(response: Floats) -> Floats:

@@ -81,13 +81,12 @@ def principal_factors(factors: Factors) -> tuple[Factors, list[Floats]]:
     """
     rotations, values = [], []
     for field in range(len(factors.functions)):
-        unfolded = [
-            np.moveaxis(core, axis, 0).reshape(core.shape[axis], -1) / np.linalg.norm(core)
+        gram = sum(  # a core is symmetric in a repeated field, so one of its axes stands for all
+            triplet.count(field) * _unit_gram(core, triplet.index(field))
             for triplet, core in factors.cores.items()
-            for axis in range(3)
-            if triplet[axis] == field
-        ]
-        eigenvalues, vectors = np.linalg.eigh(sum(part @ part.T for part in unfolded))
+            if field in triplet
+        )
+        eigenvalues, vectors = np.linalg.eigh(gram)
         rotations.append(vectors[:, ::-1].T)
         values.append(np.sqrt(np.abs(eigenvalues[::-1]) / eigenvalues[-1]))
     functions = tuple(turn @ f for turn, f in zip(rotations, factors.functions, strict=True))
@@ -96,6 +95,12 @@ def principal_factors(factors: Factors) -> tuple[Factors, list[Floats]]:
         for triplet, core in factors.cores.items()
     }
     return Factors(functions, cores), values
+
+
+def _unit_gram(core: Floats, axis: int) -> Floats:
+    unfolded = np.moveaxis(core, axis, 0).reshape(core.shape[axis], -1)
+    gram = unfolded @ unfolded.T
+    return gram / gram.trace()
 
 
 def truncate(factors: Factors, ranks: Sequence[int]) -> Factors:

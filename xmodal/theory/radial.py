@@ -1,6 +1,7 @@
-"""Radial functions, and the integral over r that turns them into a bispectrum."""
+"""Radial functions, and the grid in r over which they are integrated into a bispectrum."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import erfc
 
 from xmodal.core.bessel import bessel_matrices
+from xmodal.core.digest import digest
 from xmodal.core.types import Floats, Ints
+from xmodal.theory.cache import cached
 from xmodal.theory.transfer import Resolution, Transfers
 
+_REVISION = 1
 _SHELL = 400.0  # Mpc: acoustic waves spread the signal this far from last scattering
 _LATE_STEP = 100.0  # Mpc: resolves reionisation and the integrated Sachs–Wolfe effect
-_CHUNK = 1 << 22  # elements of an intermediate array
 
 
 class Radii(NamedTuple):
@@ -66,19 +69,15 @@ def radial_transform(
     return result
 
 
-def radial_integral(core: Floats, weight: Floats, radial: Sequence[Floats]) -> Floats:
-    """Σ_r weight(r) Σ_abc core_abc R_ai(r) R′_bj(r) R″_ck(r), from three R of shape (r, leg, i)."""
-    first, second, third = radial
-    legs, sizes = len(core), [part.shape[-1] for part in radial]
-    result = np.zeros((sizes[0], sizes[1] * sizes[2]))
-    chunk = max(1, _CHUNK // (legs * max(legs, *sizes) ** 2))
-    for start in range(0, weight.size, chunk):
-        rows = slice(start, start + chunk)
-        last = (core.reshape(-1, legs) @ third[rows]).reshape(-1, legs, legs, sizes[2])
-        pairs = second[rows].swapaxes(1, 2)[:, None] @ last
-        weighted = (weight[rows, None, None] * first[rows]).reshape(-1, sizes[0])
-        result += weighted.T @ pairs.reshape(len(weighted), -1)
-    return result.reshape(sizes)
+def shared_radial_transform(
+    transfers: Transfers, fields: Sequence[str], legs: Floats, grid: Radii
+) -> Floats:
+    """`radial_transform`, cached on disk for the legs that the standard shapes have in common."""
+    compute = partial(radial_transform, transfers, fields, legs, grid)
+    if not np.array_equal(legs, transfers.power_legs):
+        return compute()
+    key = {"inputs": digest(vars(transfers), list(fields), grid), "revision": _REVISION}
+    return cached("radial", key, lambda: {"radial": compute()})["radial"]
 
 
 def every_multipole(values: Floats, ell: Ints, lmax: int) -> Floats:

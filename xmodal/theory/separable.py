@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from xmodal.core.linalg import triple_sum
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.compression import FisherMetric, compress, truncate
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.radial import Radii, every_multipole, radial_integral, radial_transform, radii
+from xmodal.theory.radial import Radii, every_multipole, radii, shared_radial_transform
 from xmodal.theory.template import Factors, SeparableTemplate
 from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers, scalar_transfers
 
@@ -97,11 +98,11 @@ def _integrate(
     width = np.diff(ell, prepend=1)
     nodal, coefficients = [], []
     for name, radial in zip(
-        fields, radial_transform(transfers, fields, shape.legs, grid), strict=True
+        fields, shared_radial_transform(transfers, fields, shape.legs, grid), strict=True
     ):
         # One leg's share of the signal to noise, with the width of its node in ℓ.
         scale = (2 * ell + 1) ** (1 / 6) * np.sqrt(width / transfers.spectrum(name))
-        radial *= scale
+        radial = radial * scale
         span = _span(radial, grid.weight)
         nodal.append(span / scale)
         coefficients.append(radial @ span.T)
@@ -110,7 +111,7 @@ def _integrate(
     half: dict[Triplet, Floats] = {}
     for triplet in all_triplets(len(fields)):
         even, odd = (
-            radial_integral(shape.core, grid.weight[rows], [coefficients[x][rows] for x in triplet])
+            triple_sum(shape.core, grid.weight[rows], [own[rows] for own in coefficients], triplet)
             for rows in (slice(0, None, 2), slice(1, None, 2))
         )
         whole[triplet], half[triplet] = even + odd, 2 * even

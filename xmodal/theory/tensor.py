@@ -17,13 +17,14 @@ import numpy as np
 from ducc0.misc import wigner3j_int
 
 from xmodal.core.bessel import bessel_matrices
+from xmodal.core.linalg import triple_sum
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import CMB_FIELDS, PARITIES, Arrays, Complexes, Floats, Ints, Parity, Spins
 from xmodal.errors import InputError
 from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.coupling import coupling_grid
-from xmodal.theory.radial import every_multipole, radial_integral
+from xmodal.theory.radial import every_multipole
 from xmodal.theory.shapes import SHAPES
 from xmodal.theory.template import Factors, SeparableTemplate
 from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers, tensor_transfers
@@ -97,7 +98,7 @@ def tensor_bispectrum(
         core = np.kron(shape.core, _complex_product(spins, parity))
         for bispectrum, triplet in zip(bispectra, triplets, strict=True):
             legs = [radial[x, abs(spin)] for x, spin in zip(triplet, spins, strict=True)]
-            bispectrum += coupling * radial_integral(core, r**2 * step, legs)
+            bispectrum += coupling * triple_sum(core, r**2 * step, legs, (0, 1, 2))
     return result
 
 
