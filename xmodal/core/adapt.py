@@ -8,6 +8,7 @@ The paper has no such step: it chooses the q of Eq. (3.4) beforehand.
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from scipy import linalg
 from xmodal.core.basis import Basis
 from xmodal.core.gram import Correlations, spin_correlations
 from xmodal.core.modes import PERMUTATIONS, Modes
-from xmodal.core.quadrature import parity_filter, triangle_rule, wigner_kernel
+from xmodal.core.quadrature import kernel_sums, parity_filter
+from xmodal.core.threads import map_in_threads
 from xmodal.core.types import Floats, Spins
 
 _DAMPING = 1e-7  # holds still the functions that no template uses
@@ -35,7 +37,12 @@ class Target(NamedTuple):
 
 
 def best_first_legs(
-    dictionary: Basis, basis: Basis, rotation: Floats, targets: Sequence[Target]
+    dictionary: Basis,
+    basis: Basis,
+    rotation: Floats,
+    targets: Sequence[Target],
+    *,
+    threads: int = 1,
 ) -> Floats:
     """The functions that fit best on one leg while the other two legs keep those of `basis`.
 
@@ -49,17 +56,16 @@ def best_first_legs(
     for target in targets:
         tensors = target.modes.symmetric_tensors(target.amplitudes)
         for spins, tensor in tensors.items():
-            partial = rotation @ _oriented(target.overlaps, spins) @ rotation.T
-            gradient += np.tensordot(tensor, partial, ((1, 2), (1, 2)))
-        _add_integrands(integrands, tensors, target.modes, correlations)
+            rotated = rotation @ _oriented(target.overlaps, spins) @ rotation.T
+            gradient += np.tensordot(tensor, rotated, ((1, 2), (1, 2)))
+        _add_integrands(integrands, tensors, target.modes, correlations, threads)
 
-    node_weight = triangle_rule(lmax)[1]
-    curvature = sum(  # shape (ℓ, leg, leg)
-        np.tensordot(wigner_kernel(lmax, *spins) * node_weight, integrand, 1)
+    curvature = sum(
+        kernel_sums(lmax, *spins).to_multipoles(integrand.reshape(len(integrand), -1))
         for spins, integrand in integrands.items()
     )
     free = basis.leg_field[:, None] == dictionary.leg_field
-    normal = _normal_matrix(np.asarray(curvature), dictionary, basis)
+    normal = _normal_matrix(np.reshape(curvature, (lmax + 1, len(rotation), -1)), dictionary, basis)
     damping = _DAMPING * normal.diagonal().mean()
     normal[np.diag_indices_from(normal)] += damping
     best = np.zeros_like(rotation)
@@ -82,10 +88,9 @@ def _add_integrands(
     tensors: Mapping[Spins, Floats],
     modes: Modes,
     correlations: Correlations,
+    threads: int,
 ) -> None:
     """Add N_aa'(µ) = T_abc T_a'b'c' Z_bb' Z_cc', shape (node, leg, leg), by first legs' spins."""
-    count = len(modes.leg_field)
-    step = max(1, 2**17 // count**3)  # keeps the intermediates in cache
     for (spins, left), (base, right) in itertools.product(tensors.items(), repeat=2):
         if spins[1] < spins[2]:
             continue  # the mirror image of another term, which is counted twice instead
@@ -93,25 +98,37 @@ def _add_integrands(
             second = correlations(spins[1], other[1]).transpose(2, 0, 1)
             third = correlations(spins[2], other[2]).transpose(2, 0, 1)
             total = integrands.setdefault((spins[0], other[0]), np.zeros(second.shape))
-            scaled = left.reshape(-1, count) * share * (2 if spins[1] > spins[2] else 1)
-            turned = right.transpose(0, 2, 1).reshape(-1, count)
-            for start in range(0, len(total), step):
-                nodes = slice(start, start + step)
-                ours = (scaled @ third[nodes].copy()).reshape(-1, count, count**2)
-                theirs = (turned @ second[nodes].mT.copy()).reshape(-1, count, count, count)
-                total[nodes] += ours @ theirs.mT.reshape(-1, count, count**2).mT
+            scaled = left * share * (2 if spins[1] > spins[2] else 1)
+            shares = zip(*(np.array_split(own, threads) for own in (second, third)), strict=True)
+            total += np.vstack(
+                [*map_in_threads(partial(_integrand, scaled, right), shares, threads)]
+            )
+
+
+def _integrand(left: Floats, right: Floats, correlations: tuple[Floats, Floats]) -> Floats:
+    (second, third), count = correlations, len(left)
+    step = max(1, 2**16 // count**3)  # keeps the intermediates in cache
+    left, right = left.reshape(-1, count), right.transpose(0, 2, 1).reshape(-1, count)
+    total = np.empty(second.shape)
+    for start in range(0, len(total), step):
+        nodes = slice(start, start + step)
+        ours = (left @ third[nodes].copy()).reshape(-1, count, count**2)
+        theirs = (right @ second[nodes].mT.copy()).reshape(-1, count, count, count)
+        total[nodes] = ours @ theirs.mT.reshape(-1, count, count**2).mT
+    return total
 
 
 def _normal_matrix(curvature: Floats, dictionary: Basis, basis: Basis) -> Floats:
     """Σ_ℓ curvature_aa' d_A W d_A' over the pairs (leg a, entry A) of the same field."""
     weight, fields = basis.covariance.inverse, range(len(basis.sizes))
-    blocks = []
-    for x, y in itertools.product(fields, repeat=2):
-        ours, theirs = (dictionary.filters[dictionary.leg_field == f].T for f in (x, y))
-        products = (ours * weight[:, x, y, None])[:, :, None] * theirs[:, None, :]
-        own = curvature[:, basis.leg_field == x][:, :, basis.leg_field == y]
-        block = np.tensordot(own, products, (0, 0)).transpose(0, 2, 1, 3)
-        blocks.append(
-            block.reshape(block.shape[0] * block.shape[1], block.shape[2] * block.shape[3])
-        )
-    return np.block([blocks[x * len(fields) : (x + 1) * len(fields)] for x in fields])
+    lengths = np.multiply(basis.sizes, dictionary.sizes)
+    blocks = [[np.zeros((rows, columns)) for columns in lengths] for rows in lengths]
+    for x, y in itertools.combinations_with_replacement(fields, 2):
+        if weight[:, x, y].any():
+            ours, theirs = (dictionary.filters[dictionary.leg_field == f].T for f in (x, y))
+            products = (ours * weight[:, x, y, None])[:, :, None] * theirs[:, None, :]
+            own = curvature[:, basis.leg_field == x][:, :, basis.leg_field == y]
+            block = np.tensordot(own, products, (0, 0)).transpose(0, 2, 1, 3)
+            blocks[x][y] = block.reshape(lengths[x], lengths[y])
+            blocks[y][x] = blocks[x][y].T
+    return np.block(blocks)

@@ -37,9 +37,9 @@ class Basis:
         """
         return np.concatenate(self.functions) * self.covariance.scale[self.leg_field]
 
-    def tau(self, modes: Modes) -> Floats:
+    def tau(self, modes: Modes, *, threads: int = 1) -> Floats:
         """τ = ⟨β βᵀ⟩ / 6 on the full sky, Eq. (3.24) or (4.19); shape (mode, mode)."""
-        return mode_gram(self.filters, self.covariance.inverse, modes)
+        return mode_gram(self.filters, self.covariance.inverse, modes, threads=threads)
 
     def gamma(self, parity: Parity, triplet: Triplet) -> Floats:
         """γ of one triplet, Eq. (3.8) or (4.9); shape (mode, mode)."""

@@ -5,8 +5,8 @@ all orderings of fields and multipoles. Their Fisher product is a sixth of it, E
 """
 
 import itertools
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from scipy import sparse
 
 from xmodal.core.jit import kernel
 from xmodal.core.modes import Modes, Terms
-from xmodal.core.quadrature import leg_correlations, parity_filter, triangle_rule, wigner_kernel
-from xmodal.core.types import Floats, Ints, Spins
+from xmodal.core.quadrature import kernel_sums, parity_filter, triangle_rule
+from xmodal.core.threads import map_in_threads
+from xmodal.core.types import Bools, Floats, Ints, Spins
 
 Correlations = Callable[[int, int], Floats]
 
@@ -34,17 +35,25 @@ class _Columns(NamedTuple):
 
 
 def spin_correlations(functions: Floats, leg_field: Ints, weight: Floats) -> Correlations:
-    """Z_ab^{ss'}(µ), shape (leg, leg, node), as a function of the two spins that remembers."""
+    """Z_ab^{ss'}(µ), shape (leg, leg, node), as a function of the two spins that remembers.
+
+    It is the Z of u_a W^{X_a X_b} u_b. For filters and C⁻¹ that is Eq. (3.26), or Eq. (4.16) over
+    all ℓ; for 1 / C^XX, ζ of Eq. (3.14).
+    """
+    a, b = np.nonzero(np.triu(_coupled(weight, leg_field)))
+    products = functions[a] * functions[b] * weight.transpose(1, 2, 0)[leg_field[a], leg_field[b]]
 
     @cache
     def correlations(spin: int, other: int) -> Floats:
-        table = wigner_kernel(len(weight) - 1, spin, other)
-        return leg_correlations(functions, leg_field, functions, leg_field, weight, table)
+        sums = kernel_sums(len(weight) - 1, spin, other)
+        result = np.zeros((len(functions), len(functions), sums.weight.size))
+        result[a, b] = result[b, a] = sums.to_nodes(products)
+        return result
 
     return correlations
 
 
-def mode_gram(functions: Floats, weight: Floats, modes: Modes) -> Floats:
+def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int = 1) -> Floats:
     """τ_np = ⟨Q_n, Q_p⟩, where Q is a mode averaged over the six orderings of its legs.
 
     This is Eq. (3.24) or (4.19), averaged over the orderings of the fields of each mode.
@@ -54,7 +63,7 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes) -> Floats:
     functions
         Each leg's function, shape (leg, ℓ).
     weight
-        W, shape (ℓ, field, field).
+        W, symmetric, shape (ℓ, field, field).
 
     Returns
     -------
@@ -63,39 +72,66 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes) -> Floats:
     """
     correlations = spin_correlations(functions, modes.leg_field, weight)
     node_weight = triangle_rule(len(weight) - 1)[1]
-    count = len(functions)
+    coupled = _coupled(weight, modes.leg_field)
     columns = list(_columns(modes))
     tau = np.zeros((len(modes), len(modes)))
     for terms in modes.terms:
-        for rows in _rows_by_pair(terms, count):
-            first, second = terms.legs[rows[0], :2]
-            # τ is symmetric, so only columns whose lowest leg is no lower than the row's are made.
-            lowest = terms.legs[rows].min()
-            for spins, pairs, collect in columns:
-                x, y, z = terms.spins
-                start = np.searchsorted(pairs.min(axis=1), lowest)
-                straight = correlations(x, spins[0])[first], correlations(y, spins[1])[second]
-                crossed = correlations(x, spins[1])[first], correlations(y, spins[0])[second]
-                products = _pair_products(straight, crossed, pairs[start:], node_weight)
-                thirds = correlations(z, spins[2])[terms.legs[rows, 2], lowest:]
-                integrals = np.zeros((len(pairs), count, rows.size))
-                integrals[start:, lowest:] = (
-                    (products @ thirds.reshape(-1, node_weight.size).T)
-                    .reshape(len(products), rows.size, count - lowest)
-                    .transpose(0, 2, 1)
-                )
-                block = collect @ integrals.reshape(-1, rows.size)
-                for row, values in zip(rows, block.T, strict=True):  # a mode may come twice
-                    tau[terms.mode[row]] += terms.weight[row] * values
+        # They are made before the threads start, each of which would otherwise make its own.
+        tables = {(s, t): correlations(s, t) for s, t in _spin_pairs(terms, columns)}
+        integrate = partial(_rows, terms, columns, tables, coupled, node_weight)
+        groups = _rows_by_pair(terms, coupled)
+        for rows, block in zip(groups, map_in_threads(integrate, groups, threads), strict=True):
+            for row, values in zip(rows, block.T, strict=True):  # a mode may come twice
+                tau[terms.mode[row]] += terms.weight[row] * values
     _symmetrise(tau, np.ascontiguousarray(modes.legs[:, 0]))
     return tau
 
 
-def _rows_by_pair(terms: Terms, legs: int) -> list[Ints]:
-    """Indices of terms, in groups that share their first two legs."""
-    pair = terms.legs[:, 0] * legs + terms.legs[:, 1]
-    order = np.argsort(pair, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(pair[order])) + 1)
+def _rows(
+    terms: Terms,
+    columns: Sequence[_Columns],
+    tables: Mapping[tuple[int, int], Floats],
+    coupled: Bools,
+    node_weight: Floats,
+    rows: Ints,
+) -> Floats:
+    """The products of all modes with a group of `_rows_by_pair`, shape (mode, row)."""
+    (x, y, z), (first, second, third) = terms.spins, terms.legs[rows[0]]
+    # τ is symmetric, so only columns whose lowest leg is no lower than the row's are made.
+    met = coupled & (np.arange(len(coupled)) >= terms.legs[rows].min())
+    others = np.flatnonzero(met[third])
+    block = np.zeros((columns[0].collect.shape[0], rows.size))
+    for spins, pairs, collect in columns:
+        a, b = pairs.T
+        kept = np.flatnonzero(met[first, a] & met[second, b] | met[first, b] & met[second, a])
+        straight = tables[x, spins[0]][first], tables[y, spins[1]][second]
+        crossed = tables[x, spins[1]][first], tables[y, spins[0]][second]
+        products = _pair_products(straight, crossed, pairs[kept], node_weight)
+        thirds = tables[z, spins[2]][terms.legs[rows, 2], others[:, None]]
+        found = products @ thirds.reshape(-1, node_weight.size).T
+        integrals = np.zeros((len(pairs), len(coupled), rows.size))
+        integrals[kept[:, None], others] = found.reshape(kept.size, others.size, rows.size)
+        block += collect @ integrals.reshape(-1, rows.size)
+    return block
+
+
+def _coupled(weight: Floats, leg_field: Ints) -> Bools:
+    """Whether W joins the fields of two legs at any ℓ, shape (leg, leg)."""
+    return np.asarray(weight.any(axis=0))[np.ix_(leg_field, leg_field)]
+
+
+def _spin_pairs(terms: Terms, columns: Sequence[_Columns]) -> set[tuple[int, int]]:
+    axes = (0, 0), (1, 1), (0, 1), (1, 0), (2, 2)
+    return {(terms.spins[i], own.spins[j]) for own in columns for i, j in axes}
+
+
+def _rows_by_pair(terms: Terms, coupled: Bools) -> list[Ints]:
+    """Indices of terms, in groups that share their first two legs and what their third meets."""
+    kind = np.unique(coupled, axis=0, return_inverse=True)[1]
+    first, second, third = terms.legs.T
+    key = (first * len(coupled) + second) * len(coupled) + kind[third]
+    order = np.argsort(key, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
 
 
 def _columns(modes: Modes) -> Iterator[_Columns]:
@@ -109,12 +145,11 @@ def _columns(modes: Modes) -> Iterator[_Columns]:
             groups.setdefault(spins, []).append(entry)
     for spins, entries in groups.items():
         mode, triples, weight = (np.concatenate(part) for part in zip(*entries, strict=True))
-        keyed = np.column_stack([triples[:, :2].min(axis=1), triples[:, :2]])
-        pairs, pair = np.unique(keyed, axis=0, return_inverse=True)
+        pairs, pair = np.unique(triples[:, 0] * legs + triples[:, 1], return_inverse=True)
         collect = sparse.csr_array(
             (weight, (mode, pair * legs + triples[:, 2])), shape=(len(modes), len(pairs) * legs)
         )
-        yield _Columns(spins, np.ascontiguousarray(pairs[:, 1:]), collect)
+        yield _Columns(spins, np.column_stack(np.divmod(pairs, legs)), collect)
 
 
 @kernel

@@ -18,8 +18,13 @@ from xmodal.core.types import Floats, Ints, Parity, Spins
 @lru_cache(maxsize=4)
 def triangle_rule(lmax: int) -> tuple[Floats, Floats]:
     """The nodes µ, and the weights of 8π² ∫ dµ, that are exact for three legs up to `lmax`."""
-    count = 3 * lmax // 2 + 1
-    return np.cos(ducc0.misc.GL_thetas(count)), 4 * np.pi * ducc0.misc.GL_weights(count, 1)
+    angles = _angles(lmax)
+    return np.cos(angles), 4 * np.pi * ducc0.misc.GL_weights(angles.size, 1)
+
+
+@lru_cache(maxsize=4)
+def _angles(lmax: int) -> Floats:
+    return np.asarray(ducc0.misc.GL_thetas(3 * lmax // 2 + 1))
 
 
 def wigner_kernel(lmax: int, spin: int, other: int) -> Floats:
@@ -37,15 +42,53 @@ def wigner_kernel(lmax: int, spin: int, other: int) -> Floats:
     return table
 
 
-def leg_correlations(
-    left: Floats, left_field: Ints, right: Floats, right_field: Ints, weight: Floats, table: Floats
-) -> Floats:
-    """Z of left_a(ℓ) weight[ℓ, X_a, X_b] right_b(ℓ), shape (a, b, node), from a `wigner_kernel`.
+class WignerSums:
+    """Sums of (2ℓ+1)/4π d^ℓ_{spin, other}(µ) over ℓ, or over the nodes of `triangle_rule`."""
 
-    For filters and C⁻¹ it is Eq. (3.26), or Eq. (4.16) over all ℓ; for 1 / C^XX, ζ of Eq. (3.14).
+    def __init__(self, lmax: int, spin: int, other: int) -> None:
+        self.table, self.weight = wigner_kernel(lmax, spin, other), triangle_rule(lmax)[1]
+
+    def to_nodes(self, values: Floats) -> Floats:
+        """Z of `values` (any, ℓ), shape (any, node)."""
+        return values @ self.table
+
+    def to_multipoles(self, values: Floats) -> Floats:
+        """8π² ∫ dµ of the kernel times `values` (node, any), shape (ℓ, any)."""
+        return self.table @ (self.weight[:, None] * values)
+
+
+class LegendreSums:
+    """`WignerSums` of spin 0, at half the cost, as P_ℓ(−µ) = (−1)^ℓ P_ℓ(µ).
+
+    `nodes` picks among those with µ ≥ 0. Their mirror images follow, in reverse order.
     """
-    products = left[:, None] * right * weight.transpose(1, 2, 0)[np.ix_(left_field, right_field)]
-    return (products.reshape(-1, len(table)) @ table).reshape(len(left), len(right), table.shape[1])
+
+    def __init__(self, lmax: int, nodes: slice | Ints = slice(None)) -> None:
+        weight = triangle_rule(lmax)[1]
+        index = np.arange((weight.size + 1) // 2)[nodes]
+        self._mirrored = np.count_nonzero(index < weight.size // 2)  # all but µ = 0
+        self.weight = np.r_[weight[index], weight[index[: self._mirrored]][::-1]]
+        self.table = np.empty((lmax + 1, index.size))
+        _legendre_table(self.table, 2 * np.sin(_angles(lmax)[index] / 2) ** 2)
+
+    def to_nodes(self, values: Floats) -> Floats:
+        """Z of `values` (any, ℓ), shape (any, node)."""
+        even, odd = (np.ascontiguousarray(values[:, i::2]) @ self.table[i::2] for i in (0, 1))
+        return np.hstack([even + odd, (even - odd)[:, : self._mirrored][:, ::-1]])
+
+    def to_multipoles(self, values: Floats) -> Floats:
+        """8π² ∫ dµ of the kernel times `values` (node, any), shape (ℓ, any)."""
+        north, south = np.split(self.weight[:, None] * values, [self.table.shape[1]])
+        south = np.pad(south[::-1], ((0, len(north) - len(south)), (0, 0)))
+        result = np.empty((len(self.table), values.shape[1]))
+        result[::2] = self.table[::2] @ (north + south)
+        result[1::2] = self.table[1::2] @ (north - south)
+        return result
+
+
+def kernel_sums(lmax: int, spin: int, other: int) -> WignerSums | LegendreSums:
+    """The quicker of the two for these spins."""
+    return WignerSums(lmax, spin, other) if spin or other else LegendreSums(lmax)
 
 
 def parity_filter(parity: Parity, spins: Spins) -> list[tuple[float, Spins]]:
@@ -70,3 +113,18 @@ def _recur_upwards(table: Floats, mu: Floats, first: int, spin: int, other: int)
             step = (2 * ell + 1) * (mu[node] - shift) * table[ell, node]
             table[ell + 1, node] = (step - below * previous[node]) / above
         below = above
+
+
+@kernel
+def _legendre_table(table: Floats, gap: Floats) -> None:
+    """(2ℓ+1)/4π P_ℓ(1 − gap), by its differences in ℓ.
+
+    Near the pole, rounding µ itself would cost a factor ℓ² in accuracy.
+    """
+    value, step = np.ones(gap.size), np.zeros(gap.size)
+    for ell in range(len(table)):
+        kept, gained = ell / (ell + 1), (2 * ell + 1) / (ell + 1)
+        for node in range(gap.size):
+            table[ell, node] = (2 * ell + 1) / (4 * np.pi) * value[node]
+            step[node] = kept * step[node] - gained * gap[node] * value[node]
+            value[node] += step[node]

@@ -33,20 +33,28 @@ def dictionary_arrays(spectra: Spectra, *templates: Template, choice: BasisChoic
 
 
 def search_arrays(
-    dictionary: Basis, saved: Sequence[Sequence[Arrays]], choice: BasisChoice, labels: Sequence[str]
+    dictionary: Basis,
+    saved: Sequence[Sequence[Arrays]],
+    choice: BasisChoice,
+    labels: Sequence[str],
+    threads: int = 1,
 ) -> Arrays:
     """The basis "q" and its "sectors", from the templates' overlaps with the dictionary."""
     overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
-    basis, sectors = find_basis(dictionary, choice, labels, *overlaps)
+    basis, sectors = find_basis(dictionary, choice, labels, *overlaps, threads=threads)
     table = np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
     return {"q": pad_functions(basis), "sectors": table}
 
 
 def rotated_overlaps(saved: Arrays, dictionary: Arrays, basis: Arrays) -> Arrays:
     """A template's overlaps with a basis, from those with the dictionary that spans it."""
-    pairs = zip(_functions(basis), _functions(dictionary), strict=True)
-    rotation = linalg.block_diag(*(q @ entries.T for q, entries in pairs))
+    rotation = rotation_between(_functions(dictionary), _functions(basis))
     return {**saved, **Overlaps.from_arrays(saved).rotate(rotation).to_arrays()}
+
+
+def rotation_between(dictionary: Sequence[Floats], functions: Sequence[Floats]) -> Floats:
+    """Each field's `functions` in terms of its orthonormal `dictionary`, shape (leg, entry)."""
+    return linalg.block_diag(*(q @ own.T for q, own in zip(functions, dictionary, strict=True)))
 
 
 def gamma_arrays(layout: Layout, basis: Basis) -> Arrays:

@@ -35,6 +35,8 @@ def find_basis(
     labels: Sequence[str],
     overlaps: Sequence[Overlaps],
     diagonal_overlaps: Sequence[Overlaps] | None = None,
+    *,
+    threads: int = 1,
 ) -> tuple[Basis, Support]:
     """The basis that `choice` asks for, and the parities and triplets to measure.
 
@@ -46,7 +48,7 @@ def find_basis(
     sectors = choice.sectors(len(dictionary.sizes)) | needed
     if choice.is_fixed:
         return dictionary, sectors
-    search = _Search(dictionary, needed, labels, overlaps, diagonal_overlaps)
+    search = _Search(dictionary, needed, labels, overlaps, diagonal_overlaps, threads)
     return search.find(choice), sectors
 
 
@@ -63,7 +65,8 @@ class _Search:
     sectors: Support
     labels: Sequence[str]
     overlaps: Sequence[Overlaps]
-    diagonal_overlaps: Sequence[Overlaps] | None = None
+    diagonal_overlaps: Sequence[Overlaps] | None
+    threads: int
 
     def find(self, choice: BasisChoice) -> Basis:
         """The basis that `choice` asks for; an `InputError` if none reaches its correlation."""
@@ -115,7 +118,7 @@ class _Search:
         fit = fit_templates(
             basis,
             modes,
-            {parity: basis.tau(own) for parity, own in modes.items()},
+            {parity: basis.tau(own, threads=self.threads) for parity, own in modes.items()},
             [own.rotate(joined) for own in self.overlaps],
             diagonal and [own.rotate(joined) for own in diagonal],
         )
@@ -193,7 +196,7 @@ class _Search:
                     if amplitudes[index].any():
                         targets.append(Target(modes[parity], mixture @ amplitudes[index], tensors))
         joined = linalg.block_diag(*trial.rotation)
-        best = best_first_legs(self.dictionary, trial.basis, joined, targets)
+        best = best_first_legs(self.dictionary, trial.basis, joined, targets, threads=self.threads)
         mixed = joined + _MIXING * (best - joined)
         legs, entries = trial.basis.leg_field, self.dictionary.leg_field
         return [mixed[np.ix_(legs == x, entries == x)] for x in range(len(trial.rotation))]

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xmodal.core.basis import Basis
+from xmodal.core.factored import gross_norms, leg_overlaps, part_products
 from xmodal.core.geometry import spin_ratio
 from xmodal.core.linalg import transform_axes
 from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, orderings, sort_triplet
-from xmodal.core.quadrature import leg_correlations, triangle_rule, wigner_kernel
 from xmodal.core.triangles import Tile, block_products, lattices, sorted_measure, tiles
 from xmodal.core.types import PARITIES, Floats, Parity, Spins, Support, Triplet
 from xmodal.errors import InputError
@@ -24,6 +24,7 @@ from xmodal.theory.template import Factors, Template
 
 _ROWS_AT_ONCE = 64  # values of ℓ₁
 _NEGLIGIBLE = 1e-24  # of the squared norm: a part this small is rounding noise
+_MOST_CANCELLATION = 1e8  # a norm by quadrature errs by about 1e-17 of its gross value
 
 Tensors = dict[tuple[Spins, Triplet], Floats]
 
@@ -120,6 +121,7 @@ def overlaps_by_blocks(
     *,
     share: tuple[int, int] = (0, 1),
     skip_factors: bool = False,
+    parities: Sequence[Parity] = PARITIES,
 ) -> Overlaps:
     """Sum over triangles, at a cost of O(lmax³) for each basis function.
 
@@ -131,7 +133,11 @@ def overlaps_by_blocks(
         (i, n): visit only the i-th of n shares of the triangles. The shares add up to the whole.
     skip_factors
         Of a part that has separable factors take the norm alone, for `overlaps_by_quadrature`.
+    parities
+        Those to visit.
     """
+    if not any(parity in parities for parity, _ in template.support):
+        return Overlaps.zero(len(basis.sizes))
     covariance = basis.covariance
     template = template.for_spectra(covariance)
     lmin = min(low for low, _ in covariance.ranges)
@@ -143,7 +149,7 @@ def overlaps_by_blocks(
         "even": [] if skip_factors and template.factors() else [(0, 0, 0)],
         "odd": [(1, 1, -2), (0, 1, -1)] if distinct else [(1, 1, -2)],
     }
-    summer = _BlockSummer(basis, weight, spins)
+    summer = _BlockSummer(basis, weight, {parity: spins[parity] for parity in parities})
     for _, rows in itertools.groupby(mine, key=lambda tile: tile[0][0] // _ROWS_AT_ONCE):
         summer.add_tiles(template, rows)
     return summer.result()
@@ -165,7 +171,7 @@ class _BlockSummer:
         pairs: defaultdict[Any, Any] = defaultdict(lambda: defaultdict(float))
         for tile in cells:
             loaded = template.load(tile)
-            for parity in PARITIES:
+            for parity in self.spins:
                 parts = sorted(part for p, part in template.support if p == parity)
                 for ells in lattices(tile, parity) if parts else ():
                     self._add_lattice(loaded, parity, parts, ells, pairs)
@@ -214,31 +220,45 @@ class _BlockSummer:
         return Overlaps(self.norms, tensors)
 
 
-def overlaps_by_quadrature(factors: Factors, basis: Basis, weight: Floats) -> Overlaps:
-    """Those of a separable even bispectrum by Eq. (3.15): no sum over triangles, so no norms."""
-    lmax, legs = basis.covariance.lmax, len(basis.filters)
-    table, node_weight = wigner_kernel(lmax, 0, 0), triangle_rule(lmax)[1]
-    correlations = [  # of each field's factors with every leg, shape (node, leg, factor)
-        leg_correlations(
-            basis.filters, basis.leg_field, own[:, : lmax + 1], np.full(len(own), x), weight, table
-        )
-        .transpose(2, 0, 1)
-        .copy()
-        for x, own in enumerate(factors.functions)
-    ]
-    tensors: Tensors = {}
-    for part, core in factors.cores.items():
-        total = np.zeros((legs, legs, legs))
-        step = max(1, 2**20 // (legs * max(legs, core.shape[1]) * core.shape[2]))
-        for start in range(0, node_weight.size, step):
-            first, second, third = (correlations[x][start : start + step] for x in part)
-            first = first * node_weight[start : start + step, None, None]
-            once = first.reshape(-1, len(core)) @ core.reshape(len(core), -1)
-            twice = second[:, None] @ once.reshape(len(first), legs, *core.shape[1:])
-            total += np.tensordot(twice, third, ((0, 3), (0, 2)))
-        symmetric = np.mean([total.transpose(order) for order in PERMUTATIONS], axis=0)
-        tensors[(0, 0, 0), part] = len(orderings(part)) * symmetric
-    return Overlaps(Overlaps.zero(len(basis.sizes)).norms, tensors)
+def overlaps_by_quadrature(
+    factors: Factors, basis: Basis, weight: Floats, share: tuple[int, int] = (0, 1)
+) -> Overlaps:
+    """Those of a separable even bispectrum by Eq. (3.15), from a share of the nodes; no norms."""
+    legs = basis.filters, basis.leg_field
+    tensors = leg_overlaps(factors.functions, factors.cores, *legs, weight, share)
+    by_spins: Tensors = {((0, 0, 0), part): own for part, own in tensors.items()}
+    return Overlaps(Overlaps.zero(len(basis.sizes)).norms, by_spins)
+
+
+def norms_by_quadrature(
+    factors: Factors, weight: Floats, share: tuple[int, int] = (0, 1)
+) -> Overlaps:
+    """The norms that `overlaps_by_quadrature` lacks. Check their sum by `has_accurate_norms`."""
+    result = Overlaps.zero(len(factors.functions))
+    parts = list(map(result.triplets.index, factors.cores))
+    products = part_products(factors.functions, factors.cores, weight, share)
+    result.norms[PARITIES.index("even")][np.ix_(parts, parts)] = products
+    return result
+
+
+def suits_quadrature(factors: Factors, weight: Floats) -> bool:
+    """Whether norms are quicker so, in O(lmax rank⁴), than by blocks, in O(lmax³ rank)."""
+    ranks, lmax = np.array(list(map(len, factors.functions)), float), len(weight) - 1
+    met = weight.any(axis=0) @ ranks
+    by_nodes = by_blocks = 0.0  # floating-point operations, with overheads as measured
+    for part in factors.cores:
+        rank, legs = ranks[list(part)].mean(), met[list(part)].mean()
+        by_nodes += 1.5 * lmax * legs * rank * (2 * rank**2 + 1.3 * legs * rank + legs**2)
+        by_blocks += len(orderings(part)) * (lmax + 250) ** 3 * (rank / 6 + 4)
+    return by_nodes < by_blocks and not factors.swells
+
+
+def has_accurate_norms(overlaps: Overlaps, factors: Factors, weight: Floats) -> bool:
+    """Whether the even norms stand well above the rounding errors of `norms_by_quadrature`."""
+    parts = list(map(overlaps.triplets.index, factors.cores))
+    norms = overlaps.norms[PARITIES.index("even"), parts, parts]
+    gross = gross_norms(factors.functions, factors.cores, weight)
+    return bool((gross / _MOST_CANCELLATION < norms).all())
 
 
 def require_signal(labels: Sequence[str], overlaps: Sequence[Overlaps]) -> None:

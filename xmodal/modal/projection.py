@@ -1,7 +1,7 @@
 """The expansion of templates in a basis, Eq. (3.7): from their overlaps to α and F."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,15 +10,17 @@ from xmodal.core.basis import Basis
 from xmodal.core.linalg import GramSolver, whiten
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import Arrays, Floats, Parity
+from xmodal.core.types import PARITIES, Arrays, Floats, Parity
 from xmodal.modal.layout import Layout
 from xmodal.modal.overlaps import (
     Overlaps,
+    has_accurate_norms,
+    norms_by_quadrature,
     overlaps_by_blocks,
     overlaps_by_quadrature,
     require_signal,
+    suits_quadrature,
 )
-from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.template import Template
 
 Projection = Literal["joint", "triplet"]
@@ -118,11 +120,12 @@ def _cosine(product: Floats, first: Floats, second: Floats) -> Floats:
 
 def mean_beta(template: Template, layout: Layout, basis: Basis, sky_fraction: Floats) -> Floats:
     """⟨β⟩ (parity, triplet, mode) of a sky with this bispectrum, such as a known contaminant."""
-    overlaps = overlap_share(template, basis, False)
+    factors, weight = template.factors(), basis.covariance.inverse
     # The norm is not wanted, so triangles are visited only for what quadrature cannot do.
-    summed = [p for p in layout.modes if p == "odd" or template.factors() is None]
-    rest = SelectedTemplate(template, frozenset(s for s in template.support if s[0] in summed))
-    overlaps += overlap_share(rest, basis, False, (0, 1))
+    summed = [parity for parity in layout.modes if parity == "odd" or not factors]
+    overlaps = overlaps_by_blocks(template, basis, weight, parities=summed)
+    if factors:
+        overlaps += overlaps_by_quadrature(factors, basis, weight)
     return layout.pad({p: sky_fraction @ overlaps.with_modes(m) for p, m in layout.modes.items()})
 
 
@@ -185,16 +188,40 @@ def _orthonormal(basis: Basis, modes: Modes, alpha: Floats) -> Floats:
     return np.nan_to_num(rotated)
 
 
-def overlap_share(
-    template: Template, basis: Basis, diagonal: bool, share: tuple[int, int] | None = None
+def node_share(
+    template: Template, basis: Basis, diagonal: bool, share: tuple[int, int]
 ) -> Overlaps:
-    """The `Overlaps` that quadrature gives, under the weight C⁻¹, or 1/C^XX if `diagonal`.
-
-    With a `share` of the triangles: the rest of them, and the exact norm, from that share.
-    """
-    weight = basis.covariance.diagonal_inverse if diagonal else basis.covariance.inverse
-    if share:
-        return overlaps_by_blocks(template, basis, weight, share=share, skip_factors=True)
+    """What a share of the nodes gives by quadrature, under C⁻¹, or 1/C^XX if `diagonal`."""
     if (factors := template.factors()) is None:
         return Overlaps.zero(len(basis.sizes))
-    return overlaps_by_quadrature(factors, basis, weight)
+    found = overlaps_by_quadrature(factors, basis, weight := _weight(basis, diagonal), share)
+    if suits_quadrature(factors, weight):
+        return found + norms_by_quadrature(factors, weight, share)
+    return found
+
+
+def checked_norms(template: Template, basis: Basis, diagonal: bool, total: Overlaps) -> Overlaps:
+    """The `total` of all `node_share`, without its norms unless they are accurate."""
+    factors = template.factors()
+    if factors and has_accurate_norms(total, factors, _weight(basis, diagonal)):
+        return total
+    return replace(total, norms=np.zeros_like(total.norms))
+
+
+def parities_left(checked: Overlaps) -> list[Parity]:
+    """Those whose norms `checked_norms` lacks."""
+    return [p for p, own in zip(PARITIES, checked.norms, strict=True) if not own.any()]
+
+
+def triangle_share(
+    template: Template, basis: Basis, diagonal: bool, left: Sequence[Parity], share: tuple[int, int]
+) -> Overlaps:
+    """What a share of the triangles adds to `checked_norms`, given its `parities_left`."""
+    weight = _weight(basis, diagonal)
+    return overlaps_by_blocks(
+        template, basis, weight, share=share, skip_factors=True, parities=left
+    )
+
+
+def _weight(basis: Basis, diagonal: bool) -> Floats:
+    return basis.covariance.diagonal_inverse if diagonal else basis.covariance.inverse

@@ -1,7 +1,9 @@
 """The basis with labels: q, γ and τ, beside the spectra that they are made for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from operator import getitem
 from typing import Any, get_args
 
 import dask.array as da
@@ -16,7 +18,7 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.limits import memory_needs, tau_memory
 from xmodal.core.digest import digest
 from xmodal.core.types import PARITIES, Arrays
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import ONLY, Step, active_cache, call, task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, described, variable
 from xmodal.modal.basis import (
@@ -145,8 +147,9 @@ def _find_basis(
         tasks = overlap_tasks(templates, dictionary, spectra.sizes["ell"] - 1, projection)
         overlaps = cache.each(replace(overlaps_step(key), temporary=True), tasks)
         rows = by_weight(overlaps, templates, projection)
-        best = call(search_arrays, dictionary, rows, choice=choice, labels=list(templates))
-        best = cache.once(replace(step, title="Finding the basis", key=[key]), best)
+        step = replace(step, title="Finding the basis", key=[key], threaded=True)
+        work = partial(_search, choice=choice, labels=list(templates))
+        best = task(getitem)(cache.map(step, work, {ONLY: None}, dictionary, rows).load([ONLY]), 0)
         (found,) = cache.compute(best)
         # The overlaps with the basis follow by a rotation, which spares `project` another pass.
         rotated = {k: task(rotated_overlaps)(own, functions, best) for k, own in overlaps.items()}
@@ -154,6 +157,10 @@ def _find_basis(
         return found
 
     return cache.remember(Step("basis", "", key), search)
+
+
+def _search(_: Sequence[None], *inputs: Any, **options: Any) -> Iterator[Arrays]:
+    yield search_arrays(*inputs, **options)
 
 
 def _with_covariances(basis: xr.Dataset, labels: ModeLabels) -> xr.Dataset:

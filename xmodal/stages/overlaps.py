@@ -1,5 +1,6 @@
 """The tasks that sum a template against every product of three basis functions."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,12 +10,19 @@ from dask.delayed import Delayed
 from xmodal.core.types import Arrays
 from xmodal.engine.cache import Step, task
 from xmodal.modal.overlaps import Overlaps
-from xmodal.modal.projection import Projection, overlap_share
+from xmodal.modal.projection import (
+    Projection,
+    checked_norms,
+    node_share,
+    parities_left,
+    triangle_share,
+)
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.theory.template import Template
 
 _MAX_SHARES = 32
 _TRIANGLES_PER_SHARE = 300**3
+_MULTIPOLES_PER_SHARE = 400  # for the quadrature, whose nodes grow in number as lmax
 _IS_DIAGONAL = {"joint": [False], "triplet": [False, True]}  # each weight that a projection needs
 
 
@@ -45,13 +53,25 @@ def by_weight(
 
 
 def _overlaps(template: Delayed, basis: Delayed, lmax: int, diagonal: bool) -> Delayed:
-    """The triangles are spread over a bounded number of tasks, and added up in a fixed order."""
-    count = min(-(-(lmax**3) // _TRIANGLES_PER_SHARE), _MAX_SHARES)
-    shares = [None, *((index, count) for index in range(count))]
-    tasks = [task(overlap_share)(template, basis, diagonal, share) for share in shares]
-    while len(tasks) > 4:
+    """Nodes, and then triangles, are spread over a bounded number of tasks."""
+    inputs = template, basis, diagonal
+    nodes = [task(node_share)(*inputs, own) for own in _shares(lmax / _MULTIPOLES_PER_SHARE)]
+    checked = task(checked_norms)(*inputs, _total(nodes))
+    left, shares = task(parities_left)(checked), _shares(lmax**3 / _TRIANGLES_PER_SHARE)
+    triangles = [task(triangle_share)(*inputs, left, own) for own in shares]
+    return task(_to_arrays)(template, checked, _total(triangles))
+
+
+def _shares(wanted: float) -> list[tuple[int, int]]:
+    count = min(math.ceil(wanted), _MAX_SHARES)
+    return [(index, count) for index in range(count)]
+
+
+def _total(tasks: list[Delayed]) -> Delayed:
+    """The sum, in a fixed order."""
+    while len(tasks) > 1:
         tasks = [task(_add)(*tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
-    return task(_to_arrays)(template, *tasks)
+    return tasks[0]
 
 
 def _add(first: Overlaps, *rest: Overlaps) -> Overlaps:

@@ -126,7 +126,7 @@ class SelectedTemplate(Template):
     def factors(self) -> Factors | None:
         factors = self.whole.factors()
         cores = factors and {t: c for t, c in factors.cores.items() if ("even", t) in self.sectors}
-        return Factors(factors.functions, cores) if factors and cores else None
+        return replace(factors, cores=cores) if factors and cores else None
 
     def directions(self, covariance: Covariance, index: int) -> Floats | None:
         return self.whole.directions(covariance, index)

@@ -49,6 +49,7 @@ class _LensingTemplate(SeparableTemplate):
         return Factors(
             tuple((bands[:, None] * own).reshape(-1, ell.size) for own in part.functions),
             {triplet: np.kron(kept, core) for triplet, core in part.cores.items()},
+            swells=True,
         )
 
 

@@ -23,10 +23,13 @@ class Factors:
     cores
         K of each sorted triplet, symmetric (antisymmetric, for odd parity) in repeated fields.
         Triplets left out are zero.
+    swells
+        Whether b is known to be so much larger off the triangles that quadrature loses its norm.
     """
 
     functions: tuple[Floats, ...]
     cores: Mapping[Triplet, Floats]
+    swells: bool = False
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
         """b on the grid ell1 × ell2 × ell3, for fields in any order."""
