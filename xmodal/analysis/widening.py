@@ -39,7 +39,7 @@ def widest_ranges(keys: Keys, limits: Ranges) -> Ranges:
     return tuple(map(tuple, ranges.tolist()))
 
 
-def build_over(keys: Keys, ranges: Ranges) -> Template:
+def build_over(ranges: Ranges, keys: Keys) -> Template:
     """The one template of `keys`, over other ranges."""
     return _entry_over(keys, ranges).build()
 

@@ -50,7 +50,7 @@ def best_first_legs(
     result. An entry of one field never enters a function of another.
     """
     weight, lmax = basis.covariance.inverse, basis.covariance.lmax
-    correlations = spin_correlations(basis.filters, basis.leg_field, weight)
+    correlations = spin_correlations(basis.filters, basis.leg_field, weight, threads)
     gradient = np.zeros_like(rotation)
     integrands: dict[tuple[int, int], Floats] = {}
     for target in targets:
@@ -61,7 +61,7 @@ def best_first_legs(
         _add_integrands(integrands, tensors, target.modes, correlations, threads)
 
     curvature = sum(
-        kernel_sums(lmax, *spins).to_multipoles(integrand.reshape(len(integrand), -1))
+        kernel_sums(lmax, *spins, threads).to_multipoles(integrand.reshape(len(integrand), -1))
         for spins, integrand in integrands.items()
     )
     free = basis.leg_field[:, None] == dictionary.leg_field

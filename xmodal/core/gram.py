@@ -34,7 +34,9 @@ class _Columns(NamedTuple):
     collect: sparse.csr_array
 
 
-def spin_correlations(functions: Floats, leg_field: Ints, weight: Floats) -> Correlations:
+def spin_correlations(
+    functions: Floats, leg_field: Ints, weight: Floats, threads: int
+) -> Correlations:
     """Z_ab^{ss'}(µ), shape (leg, leg, node), as a function of the two spins that remembers.
 
     It is the Z of u_a W^{X_a X_b} u_b. For filters and C⁻¹ that is Eq. (3.26), or Eq. (4.16) over
@@ -45,7 +47,7 @@ def spin_correlations(functions: Floats, leg_field: Ints, weight: Floats) -> Cor
 
     @cache
     def correlations(spin: int, other: int) -> Floats:
-        sums = kernel_sums(len(weight) - 1, spin, other)
+        sums = kernel_sums(len(weight) - 1, spin, other, threads)
         result = np.zeros((len(functions), len(functions), sums.weight.size))
         result[a, b] = result[b, a] = sums.to_nodes(products)
         return result
@@ -70,7 +72,7 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int =
     tau
         Symmetric, shape (mode, mode). For filters `functions` and W = C⁻¹, ⟨β_n β_p⟩ = 6 τ_np.
     """
-    correlations = spin_correlations(functions, modes.leg_field, weight)
+    correlations = spin_correlations(functions, modes.leg_field, weight, threads)
     node_weight = triangle_rule(len(weight) - 1)[1]
     coupled = _coupled(weight, modes.leg_field)
     columns = list(_columns(modes))

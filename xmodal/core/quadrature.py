@@ -6,12 +6,14 @@ The identity is Eq. (3.15), or with spins Eq. (4.11), written with Wigner's d in
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import ducc0
 import numpy as np
 
 from xmodal.core.jit import kernel
+from xmodal.core.threads import map_in_threads
 from xmodal.core.types import Floats, Ints, Parity, Spins
 
 
@@ -63,8 +65,8 @@ class LegendreSums:
     `nodes` picks among those with µ ≥ 0. Their mirror images follow, in reverse order.
     """
 
-    def __init__(self, lmax: int, nodes: slice | Ints = slice(None)) -> None:
-        weight = triangle_rule(lmax)[1]
+    def __init__(self, lmax: int, nodes: slice | Ints = slice(None), *, threads: int = 1) -> None:
+        weight, self._threads = triangle_rule(lmax)[1], threads
         index = np.arange((weight.size + 1) // 2)[nodes]
         self._mirrored = np.count_nonzero(index < weight.size // 2)  # all but µ = 0
         self.weight = np.r_[weight[index], weight[index[: self._mirrored]][::-1]]
@@ -73,7 +75,7 @@ class LegendreSums:
 
     def to_nodes(self, values: Floats) -> Floats:
         """Z of `values` (any, ℓ), shape (any, node)."""
-        even, odd = (np.ascontiguousarray(values[:, i::2]) @ self.table[i::2] for i in (0, 1))
+        even, odd = self._by_parity(lambda i: values[:, i::2].copy() @ self.table[i::2])
         return np.hstack([even + odd, (even - odd)[:, : self._mirrored][:, ::-1]])
 
     def to_multipoles(self, values: Floats) -> Floats:
@@ -81,14 +83,18 @@ class LegendreSums:
         north, south = np.split(self.weight[:, None] * values, [self.table.shape[1]])
         south = np.pad(south[::-1], ((0, len(north) - len(south)), (0, 0)))
         result = np.empty((len(self.table), values.shape[1]))
-        result[::2] = self.table[::2] @ (north + south)
-        result[1::2] = self.table[1::2] @ (north - south)
+        result[::2], result[1::2] = self._by_parity(
+            lambda i: self.table[i::2] @ (north - south if i else north + south)
+        )
         return result
 
+    def _by_parity(self, function: Callable[[int], Floats]) -> list[Floats]:
+        return list(map_in_threads(function, (0, 1), self._threads))
 
-def kernel_sums(lmax: int, spin: int, other: int) -> WignerSums | LegendreSums:
+
+def kernel_sums(lmax: int, spin: int, other: int, threads: int) -> WignerSums | LegendreSums:
     """The quicker of the two for these spins."""
-    return WignerSums(lmax, spin, other) if spin or other else LegendreSums(lmax)
+    return WignerSums(lmax, spin, other) if spin or other else LegendreSums(lmax, threads=threads)
 
 
 def parity_filter(parity: Parity, spins: Spins) -> list[tuple[float, Spins]]:

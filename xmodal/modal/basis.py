@@ -8,7 +8,7 @@ from scipy import linalg
 from xmodal.core.basis import Basis
 from xmodal.core.modes import all_triplets
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import PARITIES, Arrays, Floats, Parity
+from xmodal.core.types import PARITIES, Arrays, Floats, Ints, Parity, Support
 from xmodal.modal.families import BasisChoice, make_dictionary
 from xmodal.modal.growth import find_basis
 from xmodal.modal.layout import Layout
@@ -42,8 +42,17 @@ def search_arrays(
     """The basis "q" and its "sectors", from the templates' overlaps with the dictionary."""
     overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
     basis, sectors = find_basis(dictionary, choice, labels, *overlaps, threads=threads)
-    table = np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
-    return {"q": pad_functions(basis), "sectors": table}
+    return {"q": pad_functions(basis), "sectors": sectors_table(sectors)}
+
+
+def sectors_table(sectors: Support) -> Ints:
+    """A row for each, with the index of its parity and its three fields."""
+    return np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
+
+
+def sectors_in(table: Ints) -> Support:
+    """The inverse of `sectors_table`."""
+    return frozenset((PARITIES[parity], (x, y, z)) for parity, x, y, z in table.tolist())
 
 
 def rotated_overlaps(saved: Arrays, dictionary: Arrays, basis: Arrays) -> Arrays:

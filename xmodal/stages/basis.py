@@ -28,6 +28,7 @@ from xmodal.modal.basis import (
     pad_functions,
     rotated_overlaps,
     search_arrays,
+    sectors_in,
     tau_by_parity,
     unpad_functions,
 )
@@ -108,7 +109,7 @@ def make_basis(
         found = _find_basis(spectra, templates, choice, analysis)
         q, identity = found["q"], _identity(spectra, found)
         sizes = tuple(q.any(axis=2).sum(axis=1).tolist())
-        sectors = frozenset((PARITIES[p], (x, y, z)) for p, x, y, z in found["sectors"].tolist())
+        sectors = sectors_in(found["sectors"])
     require_room(sizes, sectors)
     labels = ModeLabels(fields, sizes, sectors, identity, sky_of(spectra))
     if analysis is not None:

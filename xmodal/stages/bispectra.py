@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from xmodal.analysis.file import plain, read_keys
 from xmodal.analysis.inputs import Analysis, AnalysisLike
-from xmodal.analysis.templates import list_templates
+from xmodal.analysis.keys import Keys
+from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
 from xmodal.core.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import all_triplets, sectors_of, triplet_labels
@@ -67,10 +68,14 @@ def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> 
     variables, (coords, axes) = {}, _grid(keys.names, keys.lmax)
     for entry in analysis.templates if isinstance(analysis, Analysis) else list_templates(keys):
         built = active_cache().keep("Building templates", call(entry.build))
-        key = digest(entry.key, plain(keys.theory.cosmology))
-        template = LazyTemplate(built, key, keys.names, keys.ranges, form)
+        template = LazyTemplate(built, template_key(entry, keys), keys.names, keys.ranges, form)
         variables[entry.label] = _variable(template, entry.may_be_odd, axes)
     return xr.Dataset(variables, coords if variables else None)
+
+
+def template_key(entry: TemplateEntry, keys: Keys) -> str:
+    """A key that follows the values of one of an analysis's templates."""
+    return digest(entry.key, plain(keys.theory.cosmology))
 
 
 def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.DataArray:

@@ -6,43 +6,33 @@ still in the sky, and a mask mixes that in. So each entry of [templates] gets a 
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, get_args
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
-from scipy import linalg
 
-from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.analysis.widening import build_over, keys_of_point, widest_ranges
-from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
-from xmodal.core.gram import mode_gram
-from xmodal.core.types import PARITIES, Arrays, Floats, Ranges
+from xmodal.core.types import Floats, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import ResultWarning
 from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
 from xmodal.modal.families import BasisChoice, make_dictionary
-from xmodal.modal.growth import find_basis
 from xmodal.modal.injection import Injectable, injected_amplitudes
 from xmodal.modal.layout import Layout
-from xmodal.modal.overlaps import Overlaps
-from xmodal.modal.probes import Probes
-from xmodal.modal.projection import Projection, fisher_matrix, fit_templates
+from xmodal.modal.sources import fit_source, injectable_in, probes_in, source_arrays
 from xmodal.sky.model import SkyModel
 from xmodal.stages.basis import lazy_basis
-from xmodal.stages.bispectra import LazyTemplate
+from xmodal.stages.bispectra import LazyTemplate, template_key
 from xmodal.stages.labels import ModeLabels
 from xmodal.stages.overlaps import overlap_tasks
-from xmodal.stages.project import keys_of
+from xmodal.stages.project import expansion_keys, keys_of
 from xmodal.stages.simulate import alpha_of
 from xmodal.stages.survey import survey_of
-from xmodal.theory.template import Template
 
-_SHARE_BEYOND = 0.03  # of the information beyond the range, about so much leaks in
 _CORRELATION, _LEAST_CORRELATION = 0.9995, 0.99
 _MORE_FUNCTIONS, _FEWEST_FUNCTIONS = 4, 10  # the most that it grows to, beside the analysis's basis
 
@@ -63,12 +53,12 @@ class Source:
 
     @classmethod
     def of(cls, key: str, rows: Sequence[int], arrays: Any, fields: tuple[str, ...]) -> "Source":
-        """From the task of `_arrays`."""
+        """From the task of `source_arrays`."""
         return cls(
             key,
             rows,
-            task(_injectable)(arrays, fields),
-            task(_probes)(arrays),
+            task(injectable_in)(arrays, fields),
+            task(probes_in)(arrays),
             arrays["correlation"],
         )
 
@@ -81,15 +71,15 @@ def sources_of(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> 
     sources = []
     for row, (label, key) in enumerate(known.items()):
         entry = entries.get(label)
-        own = entry and digest(entry.key, plain(keys.theory.cosmology))
-        if entry and key in (digest(own, way) for way in get_args(Projection)):
+        if entry and key in expansion_keys(template_key(entry, keys)).values():
             point = keys_of_point(keys, entry.entry, keys.templates[entry.entry], entry.point)
             groups.setdefault(entry.entry, {})[row] = point
             continue
         one = templates.isel(template=[row]).sel(template2=[label])
         fisher = one["fisher"].transpose("template", "part", "template2", "part2").data
         reached = task(_with_warning)(one["correlation"].data, label)
-        arrays = task(_arrays)(labels, lazy_basis(basis), alpha_of(one, labels), fisher, reached)
+        expansion = lazy_basis(basis), alpha_of(one, labels)
+        arrays = task(source_arrays)(labels, *expansion, fisher, reached)
         sources.append(Source.of(key, [row], arrays, labels.fields))
     names = list(known.values())
     wanted = [(digest([names[row] for row in own]), own) for own in groups.values()]
@@ -122,11 +112,11 @@ def _true_sources(
     for name, own in wanted:
         points = list(own.values())
         ranges = call(_ranges, model, points=points)
-        built = [call(_build, ranges, keys=point) for point in points]
+        built = [call(build_over, ranges, keys=point) for point in points]
         dictionary = task(make_dictionary)(task(fitting_covariance)(model, ranges), choice, built)
         lazy = {t.key: LazyTemplate(t, t.key, keys.names, keys.ranges) for t in built}
         overlaps = overlap_tasks(lazy, dictionary, continued_lmax(keys.lmax), "joint")
-        tasks[name] = task(_expand)(dictionary, list(overlaps.values()), choice, model)
+        tasks[name] = task(fit_source)(dictionary, list(overlaps.values()), choice, model)
     step = Step("injection", "Templates beyond the range", [survey.settings, largest])
     saved = active_cache().each(step, tasks)
     return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
@@ -149,45 +139,3 @@ def _ranges(model: SkyModel, points: Sequence[Keys]) -> Ranges:
     for point in points:
         ranges = widest_ranges(point, ranges)
     return ranges
-
-
-def _build(ranges: Ranges, keys: Keys) -> Template:
-    return build_over(keys, ranges)
-
-
-def _expand(
-    dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice, model: SkyModel
-) -> Arrays:
-    overlaps = [Overlaps.from_arrays(arrays) for arrays in saved]
-    basis, sectors = find_basis(dictionary, choice, [""] * len(overlaps), overlaps)
-    layout = Layout(basis.covariance.fields, basis.sizes, sectors)
-    pairs = zip(basis.functions, dictionary.functions, strict=True)
-    rotation = linalg.block_diag(*(q @ entries.T for q, entries in pairs))
-    tau = {parity: basis.tau(modes) for parity, modes in layout.modes.items()}
-    fit = fit_templates(basis, layout.modes, tau, [own.rotate(rotation) for own in overlaps])
-    alpha = layout.pad({p: fit.amplitudes[p] / m.multiplicity for p, m in layout.modes.items()})
-    # Parts of correlated fields nearly cancel, so probes must be orthonormal to the estimator.
-    fisher, weight = _SHARE_BEYOND * fit.fisher, model.spectra().covariance.inverse
-    for parity, modes in layout.modes.items():
-        seen = mode_gram(basis.filters[:, : len(weight)], weight, modes)
-        fisher += fisher_matrix(fit.amplitudes[parity], seen)
-    return _arrays(layout, basis, alpha, fisher, fit.correlation)
-
-
-def _arrays(
-    layout: Layout, basis: Basis, alpha: Floats, fisher: Floats, correlation: Floats
-) -> Arrays:
-    sectors = np.array([(PARITIES.index(parity), *own) for parity, own in sorted(layout.sectors)])
-    probes = {f"probe {k}": np.asarray(v) for k, v in asdict(Probes.spanning(fisher)).items()}
-    modes = {"sizes": np.array(layout.sizes), "sectors": sectors, "filters": basis.filters}
-    return {**modes, **probes, "alpha": alpha, "correlation": correlation}
-
-
-def _injectable(arrays: Arrays, fields: tuple[str, ...]) -> Injectable:
-    sectors = frozenset((PARITIES[p], (x, y, z)) for p, x, y, z in arrays["sectors"].tolist())
-    layout = Layout(fields, tuple(arrays["sizes"].tolist()), sectors)
-    return Injectable(layout, arrays["filters"], arrays["alpha"])
-
-
-def _probes(arrays: Arrays) -> Probes:
-    return Probes(arrays["probe sizes"], arrays["probe coordinates"], int(arrays["probe wholes"]))

@@ -51,7 +51,8 @@ def project(
     tasks = overlap_tasks(templates, plain, basis.sizes["ell"] - 1, projection)
     overlaps = by_weight(cache.each(overlaps_step(labels.identity), tasks), templates, projection)
     taus = [labels.unpad_matrix(basis[name]) for name in ("tau", "tau_observed")]
-    names, keys = list(templates), [digest(own.key, projection) for own in templates.values()]
+    names = list(templates)
+    keys = [expansion_keys(own.key)[projection] for own in templates.values()]
     work = task(template_arrays)(labels, plain, lazy_spectra(basis), taus, overlaps, names)
     expanded = cache.once(Step("alpha", "Expanding templates", [labels.identity, keys]), work)
 
@@ -106,6 +107,11 @@ def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArra
     share = np.divide(captured.clip(0), whole, out=np.zeros_like(captured), where=whole > 0)
     values = templates["correlation"].values[:, None] * np.sqrt(share)
     return xr.DataArray(values, {"template": templates["template"].values, "size": sizes})
+
+
+def expansion_keys(template_key: str) -> dict[Projection, str]:
+    """What `keys_of` gives for a template, under each projection."""
+    return {projection: digest(template_key, projection) for projection in get_args(Projection)}
 
 
 def keys_of(templates: xr.Dataset) -> dict[str, str]:
