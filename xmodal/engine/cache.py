@@ -185,6 +185,10 @@ class Cache:
         """How many items at a time fit in a worker, given the bytes that so many take."""
         return most
 
+    def spare_threads(self, tasks: int) -> int:
+        """Threads for each of so many tasks, if nothing else is running."""
+        return 1
+
     def require_memory(self, needs: Mapping[str, int]) -> None:
         """Refuse work that cannot fit in a worker, if it is known where it will run."""
 

@@ -173,6 +173,9 @@ class StoreCache(Cache):
     def batch_size(self, memory: Callable[[int], int], most: int) -> int:
         return self.executor.choose_batch(memory, most)
 
+    def spare_threads(self, tasks: int) -> int:
+        return self.executor.choose_threads(lambda threads: 0, max(tasks, 1))
+
     def require_memory(self, needs: Mapping[str, int]) -> None:
         self.executor.require_memory(needs)
 
