@@ -32,7 +32,7 @@ def main():
     tree, analysis = xm.run(tables, options.store), read_keys(tables)
     covariance = lazy_spectra(tree["basis"].to_dataset()).compute().covariance
     templates = [entry.build() for entry in list_templates(analysis)]
-    # The exact norms take a sum over all triangles, which the run has done once for all bases.
+    # The exact norms are the same for all bases, and the run has found them.
     fisher = tree["templates"]["fisher"].values
     norms = [
         [6 * fisher[t, :, t] / float(tree["results"]["correlation"][t]) ** 2, 0 * fisher[t, :, t]]

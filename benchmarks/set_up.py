@@ -69,9 +69,8 @@ def main(options, scratch):
     os.environ |= {"XMODAL_CACHE": str(folder / "camb"), "NUMBA_CACHE_DIR": str(folder / "numba")}
     print("| step | seconds | CPU seconds |\n|---|---|---|")
     with timed("all, with imports"):
-        q, correlation, injected = set_up(
-            options.lmax, options.workers, scratch / "store", options.lensing
-        )
+        store = scratch / "store"
+        q, correlation, injected = set_up(options.lmax, options.workers, store, options.lensing)
     print(f"\n{q.shape[1]} functions per field; correlations {correlation}")
     print(f"correlations of the injected templates {np.hstack(injected)}")
 

@@ -2,8 +2,17 @@ import numpy as np
 import pytest
 
 from tests import literal, toy
-from xmodal.core.linalg import GramSolver, estimable_inverse, marginal_inverse, whiten
-from xmodal.core.modes import Modes, all_triplets, count_modes
+from xmodal.core.gram import mode_gram
+from xmodal.core.linalg import (
+    GramSolver,
+    estimable_inverse,
+    marginal_inverse,
+    solve_in_blocks,
+    triple_sum,
+    whiten,
+)
+from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, count_modes
+from xmodal.core.quadrature import LegendreSums, WignerSums
 
 SIZES = [(4,), (3, 2), (2, 3, 2)]
 
@@ -37,6 +46,57 @@ def test_gamma_is_the_papers(sizes, parity):
         weight = (literal.mode_weight(7, parity, triplet) / np.einsum("i,j,k", v, v, v)) ** 2
         expected = np.einsum("nijk,pijk,ijk->np", products, products, weight)
         np.testing.assert_allclose(basis.gamma(parity, triplet), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("parity", ["even", "odd"])
+@pytest.mark.parametrize("groups", [(0, 1, 2), (0, 0, 1), (0, 1, 0)])
+def test_tau_with_unrelated_fields_is_the_literal_sum_on_any_number_of_threads(groups, parity):
+    cov, sizes = toy.covariance(3), SIZES[2]
+    basis, weight = toy.basis(cov, sizes), cov.inverse * np.equal.outer(groups, groups)
+    modes = Modes(parity, sizes, tuple(all_triplets(3)))
+    dense = literal.mode_bispectra(parity, modes.legs, modes.leg_field, basis.filters)
+    expected, tau = toy.inner(dense, dense, weight), mode_gram(basis.filters, weight, modes)
+    np.testing.assert_allclose(tau, expected, atol=1e-12 * expected.max())
+    np.testing.assert_array_equal(mode_gram(basis.filters, weight, modes, threads=3), tau)
+
+
+@pytest.mark.parametrize("lmax", [8, 9])  # with a node at µ = 0, and without
+def test_mirrored_legendre_sums_are_the_plain_ones(lmax):
+    mirrored, plain, rng = LegendreSums(lmax), WignerSums(lmax, 0, 0), np.random.default_rng(0)
+    by_ell, by_node = rng.normal(size=(3, lmax + 1)), rng.normal(size=(plain.weight.size, 3))
+    np.testing.assert_allclose(mirrored.to_nodes(by_ell), plain.to_nodes(by_ell), atol=1e-12)
+    found, expected = mirrored.to_multipoles(by_node), plain.to_multipoles(by_node)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_legendre_sums_keep_their_accuracy_at_the_poles():
+    """∫ dµ Z = 0 without ℓ = 0, though Z grows to lmax² / 4π at µ = 1."""
+    sums = LegendreSums(2000)
+    terms = sums.to_nodes(1.0 * (np.arange(2001) > 0)[None])[0] * sums.weight
+    assert abs(terms.sum()) < 1e-14 * np.abs(terms).sum()
+
+
+@pytest.mark.parametrize("which", [(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 2)])
+def test_a_triple_sum_fills_in_what_symmetry_lets_it_skip(which):
+    rng = np.random.default_rng(0)
+    core, weight = rng.normal(size=(3, 3, 3)), rng.normal(size=70)
+    core = sum(core.transpose(o) for o in PERMUTATIONS if tuple(which[i] for i in o) == which)
+    matrices = [rng.normal(size=(70, 3, size)) for size in (35, 18, 5)]
+    chosen = [matrices[x] for x in which]
+    expected = np.einsum("ijk,n,nia,njb,nkc->abc", core, weight, *chosen, optimize=("greedy", 1e8))
+    np.testing.assert_allclose(triple_sum(core, weight, matrices, which), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("coupling", [0.0, 1.0])
+def test_solving_in_blocks_leaves_out_the_same_modes_as_solving_at_once(coupling):
+    rng = np.random.default_rng(0)
+    vectors = np.zeros((9, 7))
+    vectors[:4, :3], vectors[4:7, 3:5] = rng.normal(size=(4, 3)), rng.normal(size=(3, 2))
+    vectors[7:, 5:] = 1e-6 * np.eye(2)  # below the rounding errors of the others
+    vectors[0, 3] = coupling
+    gram, overlaps = vectors @ vectors.T, rng.normal(size=(2, 7)) @ vectors.T
+    found = solve_in_blocks(gram, overlaps, [slice(0, 4), slice(4, 7), slice(7, 9)])
+    np.testing.assert_allclose(found, GramSolver(gram).solve(overlaps), atol=1e-10)
 
 
 def test_rank_of_a_complete_basis_is_the_number_of_triangles():

@@ -5,8 +5,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 import xmodal as xm
-from tests import skies
+from tests import skies, toy
 from xmodal.core import functions
+from xmodal.modal.families import BasisChoice
+from xmodal.modal.growth import find_basis
+from xmodal.modal.overlaps import overlaps_by_blocks
 
 RANGES = ((2, 60), (5, 50))
 
@@ -55,6 +58,17 @@ def test_each_kind_grows_to_the_correlation_and_the_adapted_one_is_smallest(inpu
         assert (xm.project(bispectra, basis)["correlation"] >= 0.98).all()
         sizes[kind] = basis.sizes["function"]
     assert sizes["adapted"] == min(sizes.values()) < sizes["bins"]
+
+
+def test_the_search_finds_the_same_basis_on_any_number_of_threads():
+    cov = toy.covariance(2, ((2, 20), (4, 16)))
+    dictionary = toy.basis(cov, (7, 6))
+    overlaps = [overlaps_by_blocks(toy.template(cov), dictionary, cov.inverse)]
+    one, three = (
+        find_basis(dictionary, BasisChoice(size=2), ["toy"], overlaps, threads=count)[0].filters
+        for count in (1, 3)
+    )
+    np.testing.assert_array_equal(one, three)
 
 
 def test_an_adapted_basis_finds_the_two_functions_of_a_hidden_separable_shape(inputs):

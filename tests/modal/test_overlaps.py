@@ -1,4 +1,4 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
@@ -9,8 +9,17 @@ from hypothesis import strategies as st
 
 from tests import literal, toy
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.modal.overlaps import overlaps_by_blocks, overlaps_by_quadrature
-from xmodal.theory.template import SeparableTemplate
+from xmodal.engine.cache import call, itself
+from xmodal.modal.overlaps import (
+    Overlaps,
+    overlaps_by_blocks,
+    overlaps_by_quadrature,
+    suits_quadrature,
+)
+from xmodal.modal.projection import checked_norms, node_share, parities_left
+from xmodal.stages.bispectra import LazyTemplate
+from xmodal.stages.overlaps import overlap_tasks
+from xmodal.theory.template import Factors, SeparableTemplate
 
 
 @pytest.mark.parametrize("sizes", [(4,), (3, 2), (2, 3, 2)])
@@ -36,6 +45,63 @@ def test_quadrature_agrees_with_the_sum_over_triangles():
     assert summed.keys() == integrated.keys()
     for key, tensor in summed.items():
         np.testing.assert_allclose(integrated[key], tensor, atol=1e-11 * np.abs(tensor).max())
+
+
+def by_nodes(template, basis, diagonal=False, shares=3):
+    pieces = [node_share(template, basis, diagonal, (i, shares)) for i in range(shares)]
+    return checked_norms(template, basis, diagonal, reduce(add, pieces))
+
+
+def assert_same(found, expected):
+    sizes = expected.norms.diagonal(axis1=1, axis2=2) ** 0.5
+    assert (abs(found.norms - expected.norms) <= 1e-11 * sizes[:, None] * sizes[:, :, None]).all()
+    assert found.tensors.keys() == expected.tensors.keys()
+    for key, tensor in expected.tensors.items():
+        np.testing.assert_allclose(found.tensors[key], tensor, atol=1e-11 * np.abs(tensor).max())
+
+
+def as_a_run_would(template, basis):
+    lazy = {"": LazyTemplate(call(itself, value=template), "", (), ())}
+    (task,) = overlap_tasks(lazy, call(itself, value=basis), 900, "joint").values()  # in shares
+    return Overlaps.from_arrays(task.compute(scheduler="synchronous"))
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("triplets", [None, [(0, 0, 2), (0, 1, 2)]])
+def test_shares_of_the_nodes_add_up_to_the_norms_and_overlaps(triplets, diagonal):
+    cov = toy.covariance(3, ((2, 30), (11, 40), (5, 25)))
+    basis, template = toy.basis(cov, (3, 4, 2)), toy.template(cov, ["even"], triplets=triplets)
+    weight = cov.diagonal_inverse if diagonal else cov.inverse
+    assert_same(by_nodes(template, basis, diagonal), overlaps_by_blocks(template, basis, weight))
+
+
+def test_triangles_add_the_odd_part_and_do_not_count_the_even_one_again():
+    cov = toy.covariance(2)
+    basis, template = toy.basis(cov, (3, 2)), toy.template(cov)
+    assert parities_left(by_nodes(template, basis)) == ["odd"]
+    assert_same(as_a_run_would(template, basis), overlaps_by_blocks(template, basis, cov.inverse))
+
+
+def test_a_norm_that_quadrature_would_lose_is_summed_over_triangles():
+    """A huge term with two short sides and a long one is on no triangle, so it adds nothing."""
+    cov, ell = toy.covariance(1, ((2, 40),)), np.arange(41)
+    functions, core = np.array([ell >= 0, ell < 6, ell > 20], float), np.zeros((3, 3, 3))
+    core[0, 0, 0] = 1.0
+    plain = SeparableTemplate({"even": Factors((functions,), {(0, 0, 0): core.copy()})})
+    core[1, 1, 2] = core[1, 2, 1] = core[2, 1, 1] = 1e8
+    swollen = SeparableTemplate({"even": Factors((functions,), {(0, 0, 0): core})})
+    basis = toy.basis(cov, (2,))
+    expected = overlaps_by_blocks(plain, basis, cov.inverse).norms
+    assert node_share(swollen, basis, False, (0, 1)).norms != pytest.approx(expected, rel=1e-6)
+    np.testing.assert_allclose(as_a_run_would(swollen, basis).norms, expected, rtol=1e-12)
+
+
+def test_quadrature_is_not_tried_for_norms_of_a_high_rank_or_known_to_cancel():
+    cov = toy.covariance(1, ((2, 500),))
+    low, high = (toy.template(cov, ["even"], rank).factors() for rank in (10, 100))
+    assert suits_quadrature(low, cov.inverse)
+    assert not suits_quadrature(high, cov.inverse)
+    assert not suits_quadrature(replace(low, swells=True), cov.inverse)
 
 
 @dataclass(frozen=True)

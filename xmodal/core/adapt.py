@@ -19,7 +19,7 @@ from xmodal.core.gram import Correlations, spin_correlations
 from xmodal.core.modes import PERMUTATIONS, Modes
 from xmodal.core.quadrature import kernel_sums, parity_filter
 from xmodal.core.threads import map_in_threads
-from xmodal.core.types import Floats, Spins
+from xmodal.core.types import Floats, Parity, Spins
 
 _DAMPING = 1e-7  # holds still the functions that no template uses
 
@@ -98,23 +98,25 @@ def _add_integrands(
             second = correlations(spins[1], other[1]).transpose(2, 0, 1)
             third = correlations(spins[2], other[2]).transpose(2, 0, 1)
             total = integrands.setdefault((spins[0], other[0]), np.zeros(second.shape))
-            scaled = left * share * (2 if spins[1] > spins[2] else 1)
             shares = zip(*(np.array_split(own, threads) for own in (second, third)), strict=True)
-            total += np.vstack(
-                [*map_in_threads(partial(_integrand, scaled, right), shares, threads)]
-            )
+            found = map_in_threads(partial(_integrand, left, right, modes.parity), shares, threads)
+            total += share * (2 if spins[1] > spins[2] else 1) * np.vstack(list(found))
 
 
-def _integrand(left: Floats, right: Floats, correlations: tuple[Floats, Floats]) -> Floats:
+def _integrand(
+    left: Floats, right: Floats, parity: Parity, correlations: tuple[Floats, Floats]
+) -> Floats:
     (second, third), count = correlations, len(left)
     step = max(1, 2**16 // count**3)  # keeps the intermediates in cache
     left, right = left.reshape(-1, count), right.transpose(0, 2, 1).reshape(-1, count)
     total = np.empty(second.shape)
     for start in range(0, len(total), step):
         nodes = slice(start, start + step)
-        ours = (left @ third[nodes].copy()).reshape(-1, count, count**2)
-        theirs = (right @ second[nodes].mT.copy()).reshape(-1, count, count, count)
-        total[nodes] = ours @ theirs.mT.reshape(-1, count, count**2).mT
+        ours = left @ third[nodes].copy()
+        # Without spins there is one tensor, which is symmetric, and one Z.
+        theirs = ours if parity == "even" else right @ second[nodes].mT.copy()
+        turned = theirs.reshape(-1, count, count, count).mT.reshape(-1, count, count**2)
+        total[nodes] = ours.reshape(turned.shape) @ turned.mT
     return total
 
 

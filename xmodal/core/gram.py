@@ -5,8 +5,8 @@ all orderings of fields and multipoles. Their Fisher product is a sixth of it, E
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,14 +73,11 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int =
         Symmetric, shape (mode, mode). For filters `functions` and W = C⁻¹, ⟨β_n β_p⟩ = 6 τ_np.
     """
     correlations = spin_correlations(functions, modes.leg_field, weight, threads)
-    node_weight = triangle_rule(len(weight) - 1)[1]
     coupled = _coupled(weight, modes.leg_field)
     columns = list(_columns(modes))
     tau = np.zeros((len(modes), len(modes)))
     for terms in modes.terms:
-        # They are made before the threads start, each of which would otherwise make its own.
-        tables = {(s, t): correlations(s, t) for s, t in _spin_pairs(terms, columns)}
-        integrate = partial(_rows, terms, columns, tables, coupled, node_weight)
+        integrate = _Rows(terms, columns, correlations, coupled, len(weight) - 1).integrate
         groups = _rows_by_pair(terms, coupled)
         for rows, block in zip(groups, map_in_threads(integrate, groups, threads), strict=True):
             for row, values in zip(rows, block.T, strict=True):  # a mode may come twice
@@ -89,42 +86,53 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int =
     return tau
 
 
-def _rows(
-    terms: Terms,
-    columns: Sequence[_Columns],
-    tables: Mapping[tuple[int, int], Floats],
-    coupled: Bools,
-    node_weight: Floats,
-    rows: Ints,
-) -> Floats:
-    """The products of all modes with a group of `_rows_by_pair`, shape (mode, row)."""
-    (x, y, z), (first, second, third) = terms.spins, terms.legs[rows[0]]
-    # τ is symmetric, so only columns whose lowest leg is no lower than the row's are made.
-    met = coupled & (np.arange(len(coupled)) >= terms.legs[rows].min())
-    others = np.flatnonzero(met[third])
-    block = np.zeros((columns[0].collect.shape[0], rows.size))
-    for spins, pairs, collect in columns:
-        a, b = pairs.T
-        kept = np.flatnonzero(met[first, a] & met[second, b] | met[first, b] & met[second, a])
-        straight = tables[x, spins[0]][first], tables[y, spins[1]][second]
-        crossed = tables[x, spins[1]][first], tables[y, spins[0]][second]
-        products = _pair_products(straight, crossed, pairs[kept], node_weight)
-        thirds = tables[z, spins[2]][terms.legs[rows, 2], others[:, None]]
-        found = products @ thirds.reshape(-1, node_weight.size).T
-        integrals = np.zeros((len(pairs), len(coupled), rows.size))
-        integrals[kept[:, None], others] = found.reshape(kept.size, others.size, rows.size)
-        block += collect @ integrals.reshape(-1, rows.size)
-    return block
+class _Rows:
+    """Integrals of some terms with all modes. Its tables are made at once, for threads to share."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        columns: Sequence[_Columns],
+        correlations: Correlations,
+        coupled: Bools,
+        lmax: int,
+    ) -> None:
+        self.terms, self.columns, self.coupled = terms, columns, coupled
+        self.weight, (x, y, z) = triangle_rule(lmax)[1], terms.spins
+        # Z is symmetric. Listed by their lower leg, the pairs that a group needs lie together.
+        pairs = np.nonzero(np.triu(coupled))
+        self.place = np.zeros(coupled.shape, int)
+        self.place[pairs] = self.place[pairs[::-1]] = np.arange(len(pairs[0]))
+        self.thirds = {s: correlations(z, s)[pairs] for s in {own.spins[2] for own in columns}}
+        others = {spin for own in columns for spin in own.spins[:2]}
+        self.firsts, self.seconds = ({s: correlations(own, s) for s in others} for own in (x, y))
+
+    def integrate(self, rows: Ints) -> Floats:
+        """Those of a group of `_rows_by_pair`, shape (mode, row)."""
+        legs, count = self.terms.legs[rows], len(self.coupled)
+        first, second, third = legs[0]
+        # τ is symmetric, so only columns whose lowest leg is no lower than the row's are made.
+        met = self.coupled & (np.arange(count) >= legs.min())
+        others = np.flatnonzero(met[third])
+        places = self.place[others[:, None], legs[:, 2]]
+        start, stop = places.min(initial=count**2), places.max(initial=0) + 1
+        block = np.zeros((self.columns[0].collect.shape[0], rows.size))
+        for (x, y, z), pairs, collect in self.columns:
+            a, b = pairs.T
+            kept = np.flatnonzero(met[first, a] & met[second, b] | met[first, b] & met[second, a])
+            straight = self.firsts[x][first], self.seconds[y][second]
+            crossed = self.firsts[y][first], self.seconds[x][second]
+            products = _pair_products(straight, crossed, pairs[kept], self.weight)
+            found = products @ self.thirds[z][start:stop].T
+            integrals = np.zeros((len(pairs), count, rows.size))
+            integrals[kept[:, None], others] = found[:, places - start]
+            block += collect @ integrals.reshape(-1, rows.size)
+        return block
 
 
 def _coupled(weight: Floats, leg_field: Ints) -> Bools:
     """Whether W joins the fields of two legs at any ℓ, shape (leg, leg)."""
     return np.asarray(weight.any(axis=0))[np.ix_(leg_field, leg_field)]
-
-
-def _spin_pairs(terms: Terms, columns: Sequence[_Columns]) -> set[tuple[int, int]]:
-    axes = (0, 0), (1, 1), (0, 1), (1, 0), (2, 2)
-    return {(terms.spins[i], own.spins[j]) for own in columns for i, j in axes}
 
 
 def _rows_by_pair(terms: Terms, coupled: Bools) -> list[Ints]:

@@ -1,6 +1,6 @@
 """Linear algebra for matrices that are singular by construction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -22,13 +22,14 @@ class GramSolver:
     """A rank-revealing Cholesky factorisation of the Gram matrix of some modes.
 
     The triangle and parity rules make modes of a rich basis linearly dependent. Such modes are left
-    out: `kept` lists the others, and gram[kept][:, kept] = L Lᵀ with L = `factor`.
+    out: `kept` lists the others, and gram[kept][:, kept] = L Lᵀ with L = `factor`. Pivots are
+    judged against the largest entry, or against `scale` if the matrix is part of a larger one.
     """
 
-    def __init__(self, gram: Floats) -> None:
+    def __init__(self, gram: Floats, scale: float = 0.0) -> None:
         self.size = len(gram)
         largest = gram.diagonal().max(initial=0.0)
-        tolerance = _PIVOT_TOLERANCE * max(largest, _TYPICAL_ENTRY)
+        tolerance = _PIVOT_TOLERANCE * max(largest, scale, _TYPICAL_ENTRY)
         self.kept: Ints = np.empty(0, int)
         self.factor: Floats = np.empty((0, 0))
         if largest > tolerance:
@@ -45,6 +46,16 @@ class GramSolver:
                 (self.factor, True), right, check_finite=False
             ).T
         return solution.reshape(overlaps.shape)
+
+
+def solve_in_blocks(gram: Floats, overlaps: Floats, blocks: Collection[slice]) -> Floats:
+    """`GramSolver.solve`, block by block if `gram` is zero outside these on its diagonal."""
+    if any(gram[own, own.stop :].any() for own in blocks):
+        return GramSolver(gram).solve(overlaps)
+    solution, scale = np.zeros(overlaps.shape), gram.diagonal().max(initial=0.0)
+    for own in blocks:
+        solution[..., own] = GramSolver(gram[own, own], scale).solve(overlaps[..., own])
+    return solution
 
 
 def whiten(gram: Floats, overlaps: Floats, rank: Floats | Ints) -> Floats:

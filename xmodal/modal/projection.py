@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from xmodal.core.basis import Basis
-from xmodal.core.linalg import GramSolver, whiten
+from xmodal.core.linalg import GramSolver, solve_in_blocks, whiten
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import PARITIES, Arrays, Floats, Parity
@@ -72,7 +72,7 @@ def fit_templates(
     for parity, own in modes.items():
         exact = _stack(overlaps, own, shape)
         if diagonal_overlaps is None:
-            found = GramSolver(tau[parity]).solve(exact)
+            found = solve_in_blocks(tau[parity], exact, own.slices.values())
         else:
             found = _fit_by_triplet(basis, own, _stack(diagonal_overlaps, own, shape))
         amplitudes[parity] = found

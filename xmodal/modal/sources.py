@@ -22,20 +22,20 @@ _SHARE_BEYOND = 0.03  # of the information beyond the range, about so much leaks
 
 
 def fit_source(
-    dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice, model: SkyModel
+    dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice, model: SkyModel, threads: int
 ) -> Arrays:
     """The `source_arrays` of templates in a basis of their own, given their `saved` overlaps."""
     overlaps = [Overlaps.from_arrays(arrays) for arrays in saved]
-    basis, sectors = find_basis(dictionary, choice, [""] * len(overlaps), overlaps)
+    basis, sectors = find_basis(dictionary, choice, [""] * len(overlaps), overlaps, threads=threads)
     layout = Layout(basis.covariance.fields, basis.sizes, sectors)
     rotation = rotation_between(dictionary.functions, basis.functions)
-    tau = {parity: basis.tau(modes) for parity, modes in layout.modes.items()}
+    tau = {parity: basis.tau(modes, threads=threads) for parity, modes in layout.modes.items()}
     fit = fit_templates(basis, layout.modes, tau, [own.rotate(rotation) for own in overlaps])
     alpha = layout.pad({p: fit.amplitudes[p] / m.multiplicity for p, m in layout.modes.items()})
     # Parts of correlated fields nearly cancel, so probes must be orthonormal to the estimator.
     fisher, weight = _SHARE_BEYOND * fit.fisher, model.spectra().covariance.inverse
     for parity, modes in layout.modes.items():
-        seen = mode_gram(basis.filters[:, : len(weight)], weight, modes)
+        seen = mode_gram(basis.filters[:, : len(weight)], weight, modes, threads=threads)
         fisher += fisher_matrix(fit.amplitudes[parity], seen)
     return source_arrays(layout, basis, alpha, fisher, fit.correlation)
 

@@ -109,6 +109,8 @@ def _true_sources(
     largest = max(max(layout.sizes) + _MORE_FUNCTIONS, _FEWEST_FUNCTIONS)
     choice = BasisChoice(correlation=_CORRELATION, largest=largest)
     model = task(SkyModel.from_arrays)(survey.model)
+    # A `threaded` step would also hold back the many small tasks that come before each fit.
+    threads = active_cache().spare_threads(len(wanted))
     for name, own in wanted:
         points = list(own.values())
         ranges = call(_ranges, model, points=points)
@@ -116,7 +118,7 @@ def _true_sources(
         dictionary = task(make_dictionary)(task(fitting_covariance)(model, ranges), choice, built)
         lazy = {t.key: LazyTemplate(t, t.key, keys.names, keys.ranges) for t in built}
         overlaps = overlap_tasks(lazy, dictionary, continued_lmax(keys.lmax), "joint")
-        tasks[name] = task(fit_source)(dictionary, list(overlaps.values()), choice, model)
+        tasks[name] = task(fit_source)(dictionary, list(overlaps.values()), choice, model, threads)
     step = Step("injection", "Templates beyond the range", [survey.settings, largest])
     saved = active_cache().each(step, tasks)
     return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
