@@ -174,7 +174,7 @@ class StoreCache(Cache):
         return self.executor.choose_batch(memory, most)
 
     def spare_threads(self, tasks: int) -> int:
-        return self.executor.choose_threads(lambda threads: 0, max(tasks, 1))
+        return max(min(self.executor.slots // max(tasks, 1), self.executor.cores), 1)
 
     def require_memory(self, needs: Mapping[str, int]) -> None:
         self.executor.require_memory(needs)
