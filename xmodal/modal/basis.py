@@ -8,7 +8,7 @@ from scipy import linalg
 from xmodal.core.basis import Basis
 from xmodal.core.modes import all_triplets
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import PARITIES, Arrays, Floats, Parity
+from xmodal.core.types import PARITIES, Arrays, Floats, Ints, Parity, Support
 from xmodal.modal.families import BasisChoice, make_dictionary
 from xmodal.modal.growth import find_basis
 from xmodal.modal.layout import Layout
@@ -33,20 +33,37 @@ def dictionary_arrays(spectra: Spectra, *templates: Template, choice: BasisChoic
 
 
 def search_arrays(
-    dictionary: Basis, saved: Sequence[Sequence[Arrays]], choice: BasisChoice, labels: Sequence[str]
+    dictionary: Basis,
+    saved: Sequence[Sequence[Arrays]],
+    choice: BasisChoice,
+    labels: Sequence[str],
+    threads: int = 1,
 ) -> Arrays:
     """The basis "q" and its "sectors", from the templates' overlaps with the dictionary."""
     overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
-    basis, sectors = find_basis(dictionary, choice, labels, *overlaps)
-    table = np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
-    return {"q": pad_functions(basis), "sectors": table}
+    basis, sectors = find_basis(dictionary, choice, labels, *overlaps, threads=threads)
+    return {"q": pad_functions(basis), "sectors": sectors_table(sectors)}
+
+
+def sectors_table(sectors: Support) -> Ints:
+    """A row for each, with the index of its parity and its three fields."""
+    return np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
+
+
+def sectors_in(table: Ints) -> Support:
+    """The inverse of `sectors_table`."""
+    return frozenset((PARITIES[parity], (x, y, z)) for parity, x, y, z in table.tolist())
 
 
 def rotated_overlaps(saved: Arrays, dictionary: Arrays, basis: Arrays) -> Arrays:
     """A template's overlaps with a basis, from those with the dictionary that spans it."""
-    pairs = zip(_functions(basis), _functions(dictionary), strict=True)
-    rotation = linalg.block_diag(*(q @ entries.T for q, entries in pairs))
+    rotation = rotation_between(_functions(dictionary), _functions(basis))
     return {**saved, **Overlaps.from_arrays(saved).rotate(rotation).to_arrays()}
+
+
+def rotation_between(dictionary: Sequence[Floats], functions: Sequence[Floats]) -> Floats:
+    """Each field's `functions` in terms of its orthonormal `dictionary`, shape (leg, entry)."""
+    return linalg.block_diag(*(q @ own.T for q, own in zip(functions, dictionary, strict=True)))
 
 
 def gamma_arrays(layout: Layout, basis: Basis) -> Arrays:
