@@ -254,6 +254,19 @@ def test_stored_pair_sums_keep_their_layout():
     assert_close(found[:, 0] + 1j * found[:, 1], expected.T[np.lexsort((m, ell))])
 
 
+@pytest.mark.parametrize("parity", ["even", "odd"])
+@pytest.mark.parametrize("room", [0, 10**9], ids=["of multipoles", "of maps"])
+def test_sums_of_skies_are_measured_like_any_sky(monkeypatch, parity, room):
+    monkeypatch.setattr("xmodal.core.cubic._MOST_SUMS_BYTES", room)
+    rng, modes = np.random.default_rng(0), Modes(parity, (3, 2), tuple(all_triplets(2)))
+    alm = np.stack([white_alm(rng, 2, 70) for _ in range(6)])
+    filters = rng.normal(size=(5, 71)) * (np.arange(71) >= 2)
+    sums = rng.normal(size=(9, 6)) * (rng.random((9, 6)) < 0.6)
+    expected = cubic_form(np.tensordot(sums, alm, 1), filters, modes)
+    found = cubic_form(alm, filters, modes, sums=sums, threads=2)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max())
+
+
 def test_only_the_needed_maps_are_made():
     products = cubic_products(Modes("odd", (3, 4, 2), ((0, 0, 2),)))
     expected = [(kind, leg) for kind in (1, 2) for leg in (0, 1, 2)]

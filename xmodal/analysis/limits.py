@@ -6,9 +6,10 @@ from typing import NamedTuple
 from xmodal.analysis.basis import basis_choice
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic import working_memory
+from xmodal.core.cubic import sums_memory, working_memory
 from xmodal.core.linear import alm_memory, form_memory, phases_memory
 from xmodal.core.products import linear_products
+from xmodal.core.sht.bands import band_bytes
 from xmodal.core.types import Precision
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.families import most_modes
@@ -18,10 +19,9 @@ _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
 
 # Bytes per pixel.
-_MAP = 8
-_MASK = 7  # with its holes and their coarser grids
+_MASK = 3  # a binary one takes 1 and an apodised one 4, and the lists of its holes less than 1
 _PATTERN = 4
-_SCRATCH = 10  # for inpainting; the transforms' own are counted by ring and order
+_READING = 3  # for the checks of a map from a file
 
 
 def footprint_memory(analysis: Analysis) -> int:
@@ -31,21 +31,24 @@ def footprint_memory(analysis: Analysis) -> int:
     return 12 * (analysis.nside or 0) ** 2 * (_MASK * masks + _PATTERN * patterns)
 
 
-def map_memory(analysis: Analysis) -> int:
-    """Bytes that reading or simulating one sky and turning it into multipoles take."""
+def map_memory(analysis: Analysis, reach: int | None = None) -> int:
+    """Bytes that reading or simulating one sky up to `reach`, and weighting it, take."""
     fields, in_pixels = analysis.keys.names, analysis.acts_on_pixels
     polarised = bool({"E", "B"} & set(fields))
     components = len(set(fields) - {"E", "B"}) + 2 * polarised
-    reach = analysis.reach if in_pixels else analysis.keys.lmax
-    harmonic = 3 * 16 * components * alm_size(reach)
+    reach = reach or (analysis.reach if in_pixels else analysis.keys.lmax)
+    sky = 16 * components * alm_size(reach)
     if analysis.nside is None:
-        return harmonic
-    at_once = 1 + polarised  # components in one transform
-    iterates = analysis.nside < 1024 or analysis.keys.lmax > 2 * analysis.nside  # on further maps
-    working = 3 if analysis.keys.experiment.purify_b else 1 + iterates
-    pixels = 12 * analysis.nside**2 * (_MAP * (components + working * at_once) + _SCRATCH)
-    legendre = 16 * at_once * 4 * analysis.nside * reach
-    return footprint_memory(analysis) + pixels + max(harmonic, legendre)
+        return 3 * sky
+    experiment, number = analysis.keys.experiment, _number_bytes(analysis)
+    iterates = analysis.nside < 512 or analysis.keys.lmax > 2 * analysis.nside  # on further maps
+    copies = 1 + max(iterates, experiment.purify_b, _draws_coloured_noise(analysis))
+    maps = number * components * copies + 3 * 8 * components * bool(experiment.filter)
+    # Never at once: the coarser grids of inpainting, the checks, and a transform's work space.
+    scratch = max(number * (1 + polarised) // 3 * experiment.inpaint, _READING * analysis.has_maps)
+    transform = band_bytes(reach) + number * components * alm_size(reach)
+    pixels = 12 * analysis.nside**2
+    return footprint_memory(analysis) + sky + pixels * maps + max(pixels * scratch, transform)
 
 
 def tau_memory(layout: Layout) -> int:
@@ -53,17 +56,30 @@ def tau_memory(layout: Layout) -> int:
     return _TAU_COPIES * 8 * len(layout.modes) * most_modes(layout.sizes, layout.sectors) ** 2
 
 
-def batch_memory(
-    analysis: Analysis, layout: Layout, batch: int, threads: int = 1, *, injects: bool = False
-) -> int:
+def batch_memory(analysis: Analysis, layout: Layout, batch: int, threads: int = 1) -> int:
     """Bytes that a task takes to measure `batch` skies, and to make them non-Gaussian."""
     lmax, injecting = analysis.keys.lmax, 0
-    skies = _sky_memory(analysis, batch, lmax)
-    if injects or analysis.keys.simulations.inject:
+    skies = _sky_memory(analysis, batch, lmax) * _number_bytes(analysis) // 8
+    if analysis.keys.simulations.inject:
         lmax = min(continued_lmax(lmax), analysis.reach)
         injecting = 4 * _sky_memory(analysis, batch, lmax)
     kernel = footprint_memory(analysis) + _kernel_memory(analysis, layout, batch, threads, lmax)
-    return skies + injecting + max(kernel, map_memory(analysis))
+    return injecting + max(kernel, skies + map_memory(analysis))
+
+
+def round_memory(analysis: Analysis, layout: Layout, injections: int) -> int:
+    """Bytes that a round of the response takes for so many `injections`."""
+    lmax, legs = continued_lmax(analysis.keys.lmax), 2 + injections
+    wide, used = (_sky_memory(analysis, legs, own) for own in (lmax, analysis.keys.lmax))
+    gradient = _sky_memory(analysis, 4, lmax) + _kernel_memory(analysis, layout, 2, 1, lmax)
+    kernels = max(gradient, used + _sums_memory(analysis, layout, legs) + used)
+    return wide + max(footprint_memory(analysis) + kernels, used + map_memory(analysis, lmax))
+
+
+def pool_memory(analysis: Analysis, layout: Layout, skies: int) -> int:
+    """Bytes that observing so many `skies`, and measuring their sums, take."""
+    kernel = footprint_memory(analysis) + _sums_memory(analysis, layout, skies)
+    return _sky_memory(analysis, skies, analysis.keys.lmax) // 2 + max(kernel, map_memory(analysis))
 
 
 class LinearMemory(NamedTuple):
@@ -106,6 +122,24 @@ def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, 
     if analysis.maps or analysis.sims or keys.simulations.count or analysis.acts_on_pixels:
         needs["one map; lower lmax or nside"] = batch_memory(analysis, layout, 1)
     return needs
+
+
+def _number_bytes(analysis: Analysis) -> int:
+    return 4 if analysis.keys.compute.precision == "single" else 8
+
+
+def _draws_coloured_noise(analysis: Analysis) -> bool:
+    is_uneven = analysis.pixels["hits"] or analysis.pixels["variance"]
+    return bool(is_uneven) and any(
+        own.file is not None for own in analysis.keys.experiment.noise.values()
+    )
+
+
+def _sums_memory(analysis: Analysis, layout: Layout, skies: int) -> int:
+    keys = analysis.keys
+    return max(
+        sums_memory(keys.lmax, own, skies, keys.compute.precision) for own in layout.modes.values()
+    )
 
 
 def _sky_memory(analysis: Analysis, batch: int, lmax: int) -> int:

@@ -9,9 +9,10 @@ from xmodal.core.jit import kernel
 from xmodal.core.types import Complexes, Floats, Ints
 
 
-def alm_size(lmax: int) -> int:
-    """Number of coefficients with 0 ≤ m ≤ ℓ ≤ lmax."""
-    return (lmax + 1) * (lmax + 2) // 2
+def alm_size(lmax: int, mmax: int | None = None) -> int:
+    """Number of coefficients with 0 ≤ m ≤ ℓ ≤ lmax, or of the first ones, up to `mmax`."""
+    mmax = lmax if mmax is None else mmax
+    return (mmax + 1) * (2 * lmax + 2 - mmax) // 2
 
 
 def alm_lmax(size: int) -> int:

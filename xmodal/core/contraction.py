@@ -33,6 +33,7 @@ _GRADIENT_ROWS, _STEP = 4, REGISTERS // 8
 _PAIRS, _PARTNERS = tuple(range(_TILE_PAIRS)), tuple(range(_TILE_ROWS))
 _ROWS, _PIXELS = tuple(range(_GRADIENT_ROWS)), tuple(range(_STEP))
 _RUN = tuple(range(REGISTERS // 4))
+_STRETCH = 7  # chunks of a few skies that stay in the second-level cache; odd, to spread the rows
 
 Recipes = tuple[Ints, Floats]
 """The `factors` and `signs` of some `Products`."""
@@ -57,6 +58,14 @@ class Integrator:
         """Add the integrals over `rings`, with pairs made from `maps` themselves."""
         _sum_cubic(maps, rings.chunks, self._recipes, self._tiles, self._pairs, self._sums)
         _move_sums(self._sums, rings.area, integrals)
+
+    def add_cubic_of_sums(
+        self, maps: Floats, sums: Floats, rings: Rings, integrals: Floats
+    ) -> None:
+        """`add_cubic` for each of the `sums` (sum, sky) of `maps` (sky, row, pixel, lane)."""
+        summed = aligned_zeros((maps.shape[1], _STRETCH * CHUNK, maps.shape[3]), maps.dtype)
+        work = self._recipes, self._tiles, self._pairs, self._sums
+        _sum_each_cubic(maps, rings.chunks, sums, summed, *work, rings.area, integrals)
 
     def combine(self, integrals: Floats) -> Floats:
         """The modes, shape (sky, mode)."""
@@ -121,6 +130,34 @@ def _sum_cubic(
                 for k in range(0, CHUNK, _STEP):
                     store(pairs, (slot, span(k, _PIXELS)), _multiply(maps, recipe, start + k))
             _sum_group(pairs, maps, start, tiles, group, sums)
+
+
+@kernel
+def _sum_each_cubic(
+    maps: Floats,
+    chunks: int,
+    weights: Floats,
+    summed: Floats,
+    recipes: Recipes,
+    tiles: Tiles,
+    pairs: Floats,
+    sums: Floats,
+    area: Floats,
+    integrals: Floats,
+) -> None:
+    """Form each weighted sum of the skies on a stretch of pixels, and add its integrals."""
+    for first in range(0, chunks, _STRETCH):
+        count = min(_STRETCH, chunks - first)
+        for index in range(len(weights)):
+            skies = np.flatnonzero(weights[index])
+            for row in range(len(summed)):
+                for k in range(0, count * CHUNK, len(_RUN)):
+                    total, pixels = zeros(maps, (_RUN,)), span(first * CHUNK + k, _RUN)
+                    for sky in skies:
+                        total += load(maps, (sky, row, pixels)) * weights[index, sky]
+                    store(summed, (row, span(k, _RUN)), total)
+            _sum_cubic(summed, count, recipes, tiles, pairs, sums)
+            _move_sums(sums, area, integrals[index])
 
 
 @kernel

@@ -23,7 +23,9 @@ from xmodal.core.products import Products, cubic_products, linear_products
 from xmodal.core.rings import Rings, ring_groups
 from xmodal.core.simd import count_lanes
 from xmodal.core.transform import MOST_SKIES, Transform, check_shapes, count_skies, transform_bytes
-from xmodal.core.types import DTYPES, Complexes, Floats, Precision
+from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Complexes, Floats, Precision
+
+_MOST_SUMS_BYTES = 450_000_000  # beyond it, as for a large basis, sums are formed from the a_ℓm
 
 
 def cubic_form(
@@ -32,6 +34,7 @@ def cubic_form(
     modes: Modes,
     *,
     weights: Floats | None = None,
+    sums: Floats | None = None,
     precision: Precision = "double",
     threads: int = 1,
 ) -> Floats:
@@ -45,6 +48,9 @@ def cubic_form(
         Shape (leg, ℓ), zero below ℓ = 2.
     weights
         The inverse covariance, shape (ℓ, field, field), unless `alm` is already weighted by it.
+    sums
+        Shape (sum, batch). If given, the result is that of these weighted sums of the skies, which
+        need no transforms of their own.
     precision
         "single" needs filtered maps with an rms between about 1e-9 and 1e9; `alm` and `filters`
         can have any scale.
@@ -53,10 +59,14 @@ def cubic_form(
     """
     check_shapes(alm, filters, modes)
     if not len(alm) or not len(modes):
-        return np.zeros((len(alm), len(modes)))
+        return np.zeros((len(alm if sums is None else sums), len(modes)))
     products = cubic_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
-    return _sum_over_rings(partial(_integrate, alm, stacks, products), stacks, threads)
+    if sums is not None and _sums_bytes(stacks.lmax, products, *sums.shape) <= _MOST_SUMS_BYTES:
+        return _sum_over_rings(
+            partial(_integrate_sums, alm, sums, stacks, products), stacks, threads
+        )
+    return _sum_over_rings(partial(_integrate, alm, sums, stacks, products), stacks, threads)
 
 
 def cubic_gradient(
@@ -103,6 +113,17 @@ def working_memory(
     return (batch + 1) * sky + threads * thread
 
 
+def sums_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> int:
+    """The peak bytes of `cubic_form` for the sums of up to three of so many `skies`, less those."""
+    if not len(modes):
+        return 0
+    shared = _sums_bytes(lmax, cubic_products(modes), skies**3 // 4 + 4, skies)
+    scaled = (
+        skies * np.dtype(COMPLEX_DTYPES[precision]).itemsize * len(modes.sizes) * alm_size(lmax)
+    )
+    return max(scaled + min(shared, _MOST_SUMS_BYTES), working_memory(lmax, modes, 2, precision))
+
+
 def best_batch(lmax: int) -> int:
     """How many maps per call give nearly the best speed within about 2.5 GB for T+E."""
     batch, sky = 2 * MOST_SKIES, 2 * 16 * alm_size(lmax)
@@ -129,12 +150,16 @@ def _sum_over_rings(task: Callable[[list[Rings]], Any], stacks: Stacks, threads:
     return total
 
 
-def _integrate(alm: Complexes, stacks: Stacks, products: Products, share: list[Rings]) -> Floats:
+def _integrate(
+    alm: Complexes, sums: Floats | None, stacks: Stacks, products: Products, share: list[Rings]
+) -> Floats:
     """The part of β that comes from some of the rings."""
-    transform = Transform(stacks, products, len(alm))
+    count = len(alm if sums is None else sums)
+    transform = Transform(stacks, products, min(count, count_skies(stacks.lmax, products)))
     integrator = Integrator(products, stacks.dtype)
-    beta = np.zeros((len(alm), products.matrix.shape[0]))
-    for skies in transform.load_skies(alm, share[0]):
+    beta = np.zeros((count, products.matrix.shape[0]))
+    given = alm if sums is None else (_weighted_sum(own, alm) for own in sums)
+    for skies in transform.load_skies(given, share[0]):
         integrals = integrator.zeros(len(skies))
         for rings in share:
             transform.sum_multipoles(rings)
@@ -144,11 +169,35 @@ def _integrate(alm: Complexes, stacks: Stacks, products: Products, share: list[R
     return beta
 
 
+def _integrate_sums(
+    alm: Complexes, sums: Floats, stacks: Stacks, products: Products, share: list[Rings]
+) -> Floats:
+    """The same, with the sums formed from the maps of all skies."""
+    transform = Transform(stacks, products, len(alm), every_sky=True)
+    integrator = Integrator(products, stacks.dtype)
+    integrals, sums = integrator.zeros(len(sums)), np.ascontiguousarray(sums, float)
+    next(transform.load_skies(alm, share[0]))
+    for rings in share:
+        transform.sum_multipoles(rings)
+        integrator.add_cubic_of_sums(transform.make_all_maps(), sums, rings, integrals)
+    return integrator.combine(integrals)
+
+
+def _weighted_sum(weights: Floats, alm: Complexes) -> Complexes:
+    return sum(
+        (weights[k] * alm[k] for k in np.flatnonzero(weights)), np.zeros(alm.shape[1:], complex)
+    )
+
+
+def _sums_bytes(lmax: int, products: Products, sums: int, skies: int) -> int:
+    return skies * transform_bytes(lmax, products, 1) + 24 * sums * products.matrix.nnz
+
+
 def _differentiate(
     alm: Complexes, stacks: Stacks, products: Products, amplitudes: Floats, share: list[Rings]
 ) -> Complexes:
     """The part of the gradient that comes from some of the rings, over `stacks.scale`."""
-    transform = Transform(stacks, products, len(alm))
+    transform = Transform(stacks, products, min(len(alm), count_skies(stacks.lmax, products)))
     in_pixels = Gradient(products, amplitudes, stacks.dtype)
     gradient = np.zeros(alm.shape, complex)
     for skies in transform.load_skies(alm, share[0]):

@@ -178,7 +178,8 @@ def _sum_pairs(
         shape = groups[band.group].chunks, len(plan.panels[band.panel].pairs), CHUNK, lanes
         sums[band] = [aligned_zeros(shape, dtype) for _ in groups[band.group].split(lanes)]
     stacks = stack_filters(filters, products, len(modes.sizes), dtype, weights)
-    transform, longest = Transform(stacks, products), groups[min(band.group for band in bands)]
+    transform = Transform(stacks, products, count_skies(stacks.lmax, products), every_sky=True)
+    longest = groups[min(band.group for band in bands)]
     for _ in transform.load_skies(_checked(skies, filters, modes), longest):
         for group, run in itertools.groupby(bands, lambda band: band.group):
             together = list(run)

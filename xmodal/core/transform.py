@@ -48,16 +48,17 @@ def count_skies(lmax: int, products: Products) -> int:
 
 
 class Transform:
-    """One thread's work space, for a `batch` of skies or any number of them.
+    """One thread's work space for so many `skies`, and for the maps of one or of `every_sky`.
 
     `load_skies` chooses the skies and `sum_multipoles` the rings that later calls work on. Maps
     have shape (row, pixel, lane), end in spare pixels, and last until the next are made.
     """
 
-    def __init__(self, stacks: Stacks, products: Products, batch: int | None = None) -> None:
+    def __init__(
+        self, stacks: Stacks, products: Products, skies: int, *, every_sky: bool = False
+    ) -> None:
         lmax, dtype = stacks.lmax, stacks.dtype
         lanes, longest = count_lanes(dtype), ring_groups(lmax)[0]
-        skies = min(batch or MOST_SKIES, count_skies(lmax, products))
         slots = len(stacks.filters) * len(stacks.height)
         self._stacks, self._imaginary = stacks, np.array(KINDS)[products.kind, 1]
         self._harmonics = allocate_harmonics(lmax, dtype, spin=bool(products.kind.any()))
@@ -66,7 +67,7 @@ class Transform:
         )
         self._phases = aligned_zeros((skies, slots, (lmax + 1) | 1, 2, 2, lanes), dtype)
         self._maps = aligned_zeros(
-            (1 if batch else skies, len(stacks.slots), _row_length(longest), lanes), dtype
+            (skies if every_sky else 1, len(stacks.slots), _row_length(longest), lanes), dtype
         )
         self._scratch = aligned_zeros((longest.length, 2, lanes), dtype)
         self._skies, self._rings, self._orders = 0, longest, 0
@@ -98,7 +99,7 @@ class Transform:
         return maps
 
     def make_all_maps(self) -> Floats:
-        """The rows of every sky, along a first axis; only without a `batch`."""
+        """The rows of every sky, along a first axis; only with `every_sky`."""
         skies = self._shaped_maps(self._skies)
         for sky, maps in enumerate(skies):
             phases_to_maps(*self._fourier_arguments(sky, maps))

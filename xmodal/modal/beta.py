@@ -6,6 +6,7 @@ Both are Eq. (3.20) for even parity and Eq. (4.18) for odd, with the filtered ma
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,12 +30,11 @@ class BetaIntegrals:
     basis: Basis
     precision: Precision = "double"
 
-    def cubic(self, alm: Complexes, *, threads: int = 1) -> Floats:
-        """β_cubic = ∫ M M M, shape (map, parity, triplet, mode)."""
-        form = partial(
-            cubic_form, alm, self.basis.filters, weights=self._weights, precision=self.precision
-        )
-        return self.layout.pad({p: form(m, threads=threads) for p, m in self.layout.modes.items()})
+    def cubic(self, alm: Complexes, *, sums: Floats | None = None, threads: int = 1) -> Floats:
+        """β_cubic = ∫ M M M, shape (map, parity, triplet, mode), or that of `sums` (sum, map)."""
+        form = partial(cubic_form, alm, self.basis.filters, weights=self._weights, sums=sums)
+        options: Any = {"precision": self.precision, "threads": threads}
+        return self.layout.pad({p: form(m, **options) for p, m in self.layout.modes.items()})
 
     def pair_phases(
         self, skies: Iterable[Complexes], parity: Parity, bands: Sequence[Band]

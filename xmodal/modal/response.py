@@ -46,19 +46,22 @@ def response_round(
     skies = [ContinuedSky.of(model, is_continued, own.ranges) for own in injections]
     rng = generator(0, probe * _ROUNDS_PER_PROBE + number, RESPONSE)
     g, h = (fixed_power_alm(square_root(skies[0].covariance), rng) for _ in range(2))
-    observed = [weighting.observe(instrument, alm) for alm in (g, h)]
-    control = [weighting.modulate(g, 3), weighting.apply(h)]
-    corners = np.stack([g + h, g - h])
-    del g, h
+    corners, added = np.stack([g + h, g - h]), []
     for sky, injection in zip(skies, injections, strict=True):
-        added = np.subtract(*sky.non_gaussian_part(injection, corners, integrals.precision)) / 4
-        observed.append(weighting.observe(instrument, added))
-        control.append(weighting.apply(added))
-    return 6 * np.stack([_trilinear(integrals, np.stack(own)) for own in (observed, control)], 1)
+        added.append(
+            np.subtract(*sky.non_gaussian_part(injection, corners, integrals.precision)) / 4
+        )
+    del corners
+    control = [weighting.modulate(g, 3), *map(weighting.apply, [h, *added])]
+    expected = _trilinear(integrals, control)
+    del control
+    observed = [weighting.observe(instrument, alm) for alm in (g, h, *added)]
+    return 6 * np.stack([_trilinear(integrals, observed), expected], axis=1)
 
 
-def _trilinear(integrals: BetaIntegrals, alm: Complexes) -> Floats:
-    """T(a, b, c) for `alm` = (a, b, c, c′ …), where T(x, x, x) = β(x), from β at four corners."""
+def _trilinear(integrals: BetaIntegrals, legs: Sequence[Complexes]) -> Floats:
+    """T(a, b, c) for `legs` = (a, b, c, c′ …), where T(x, x, x) = β(x), from β at four corners."""
+    alm = np.stack(legs)
     lengths = np.array([_length(integrals.basis.covariance, own) for own in alm]).clip(1e-300)
     # Three terms of one size keep the differences clear of rounding.
     scales = lengths[0] / lengths[2:]

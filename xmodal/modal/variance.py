@@ -12,7 +12,7 @@ import numpy as np
 
 from xmodal.core.alm import alm_size, cross_spectra
 from xmodal.core.covariance import square_root
-from xmodal.core.types import COMPLEX_DTYPES, Arrays, Complexes, Floats, Parity
+from xmodal.core.types import Arrays, Floats, Parity
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.modal.layout import Layout
 from xmodal.modal.reconstruction import whiten_padded
@@ -44,8 +44,9 @@ def pool_samples(
 ) -> Floats:
     """√6 T(a, b, c) of every three skies of one pool, shape (sample, parity, triplet, mode)."""
     rng = generator(0, number, VARIANCE)
-    dtype, shape = COMPLEX_DTYPES[integrals.precision], weighting.inverse_beam.shape
-    skies: Complexes = np.empty((POOL, shape[1], alm_size(shape[0] - 1)), dtype)
+    ells, fields = weighting.inverse_beam.shape
+    # A sky that is rounded is as good a sample, and takes half the memory.
+    skies = np.empty((POOL, fields, alm_size(ells - 1)), np.complex64)
     for sky in skies:
         sky[:] = weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
     groups = [own for count in (1, 2, 3) for own in itertools.combinations(range(POOL), count)]

@@ -12,7 +12,7 @@ import numpy as np
 from xmodal.core.alm import alm_lmax
 from xmodal.core.grid import Grid
 from xmodal.core.sht import HarmonicTransform
-from xmodal.core.types import COMPLEX_DTYPES, POLARISATION, Complexes, Floats
+from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
 
 
@@ -27,8 +27,9 @@ def synthesise(
     scalars = [field for field in fields if not (stokes and field in POLARISATION)]
     spin = len(scalars) < len(fields)
     transform = HarmonicTransform(grid, alm_lmax(alm.shape[-1]), spin, **options)
-    ordered = [rows.get(field, np.zeros_like(alm[0])) for field in [*POLARISATION * spin, *scalars]]
-    maps = transform.synthesis(np.stack(ordered, dtype=COMPLEX_DTYPES[transform.precision]))
+    zeros = np.zeros(alm.shape[1:], alm.dtype)
+    ordered = [rows.get(field, zeros) for field in [*POLARISATION * spin, *scalars]]
+    maps = transform.synthesis(ordered)
     by_name = dict(zip([*"QU" * spin, *scalars], maps, strict=True))
     return {name: by_name[name] for name in [*scalars, *"QU" * spin]}
 

@@ -1,7 +1,7 @@
 """What a mask or a filter does to the mean and the variance of every score."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import getitem
@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
-from xmodal.analysis.limits import batch_memory
+from xmodal.analysis.limits import batch_memory, pool_memory, round_memory
 from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats, Ints
@@ -127,7 +127,8 @@ class _Measurement:
         """Those of the scores and the modes, with the response of one leg."""
         keys, cache, survey = self.analysis.keys, active_cache(), self._survey
         pools = range(variance.count_pools(keys.lmax, keys.simulations.response_rounds))
-        step = replace(self._step("variance", "Errors on this sky", variance.POOL), rounded=True)
+        need = pool_memory(self.analysis, self.labels, variance.POOL)
+        step = self._step("variance", "Errors on this sky", lambda _: need, rounded=True)
         items = {str(number): number for number in pools}
         samples = cache.map(step, _pools, items, *self._inputs).load(list(items))
         tau = self.labels.unpad_matrix(self.basis["tau_observed"])
@@ -135,7 +136,9 @@ class _Measurement:
 
         count = variance.count_leg_skies(keys.lmax)
         shares = {str(share): range(share, count, _SHARES) for share in range(_SHARES)}
-        step = self._step("legs", "Response by multipole", 1)
+        step = self._step(
+            "legs", "Response by multipole", partial(batch_memory, self.analysis, self.labels)
+        )
         sums = cache.map(step, _leg_powers, shares, *self._inputs[1:]).load(list(shares))
         legs = task(variance.leg_response)(sums, count, task(SkyModel.from_arrays)(survey.model))
         names = "score_covariance", "sigma_accuracy", "mode_variance", "chi2_spread"
@@ -162,7 +165,8 @@ class _Measurement:
         cache, keys = active_cache(), self.analysis.keys
         wanted, together = keys.simulations.response_rounds, min(len(sources), _TOGETHER)
         title = "Response to the mask" if counts else "Lensing bias on this sky"
-        step = replace(self._step(kind, title, 2, injects=True), counts=counts, batch=together or 1)
+        need = partial(round_memory, self.analysis, self.labels)
+        step = self._step(kind, title, need, counts=counts, batch=together or 1)
         count = min(wanted or _SHARES, _SHARES)
         results: list[Any] = [[] for _ in sources]
         for number in range(1 if wanted else count_passes(keys.lmax)):
@@ -185,12 +189,12 @@ class _Measurement:
             task(Rounds.of)(s.probes, *own) for s, *own in zip(sources, aims, results, strict=True)
         ]
 
-    def _step(self, kind: str, title: str, skies: int, *, injects: bool = False) -> Step:
-        """One whose tasks each hold so many `skies` at a time."""
+    def _step(self, kind: str, title: str, need: Callable[[int], int], **options: Any) -> Step:
+        """One whose tasks `need` so many bytes for a number of items."""
         keys, settings = self.analysis.keys, self._survey.settings
         key = [self.labels.identity, settings, keys.simulations.response_rounds, NOISE_GENERATOR]
-        need = partial(batch_memory, self.analysis, self.labels, skies, injects=injects)
-        return Step(kind, title, [*key, keys.compute.precision], memory=lambda *_: need())
+        key += [keys.compute.precision]
+        return Step(kind, title, key, memory=lambda batch, _: need(batch), **options)
 
     def _lazy(self, arrays: Delayed, *names: str) -> dict[str, da.Array]:
         sizes = {**self.basis.sizes, **self.templates.sizes}

@@ -13,9 +13,10 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.limits import LinearMemory, batch_memory, footprint_memory, linear_memory
+from xmodal.core.alm import alm_size
 from xmodal.core.cubic import best_batch
 from xmodal.core.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
-from xmodal.core.types import DTYPES, Arrays, Complexes, Floats, Parity, Precision
+from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Arrays, Complexes, Floats, Parity, Precision
 from xmodal.engine.cache import Results, Step, Stream, active_cache, task
 from xmodal.engine.sweep import Sweep
 from xmodal.io.variables import Labelled, as_dataset, variable
@@ -211,10 +212,13 @@ def _cubic_terms(
     *inputs: Any,
     threads: int = 1,
 ) -> Iterator[Arrays]:
-    records = [dict(arrays) for arrays in make(sources, *inputs, threads=threads)]
     # The linear term must see just the values that the cubic term does.
-    dtype = np.complex64 if integrals.precision == "single" else complex
-    alm = np.stack([record.pop("alm") for record in records], dtype=dtype)
+    shape = len(integrals.layout.fields), alm_size(integrals.basis.covariance.lmax)
+    alm: Complexes = np.empty((len(sources), *shape), COMPLEX_DTYPES[integrals.precision])
+    records = []
+    for own, arrays in zip(alm, make(sources, *inputs, threads=threads), strict=True):
+        own[:] = arrays["alm"]
+        records.append({name: values for name, values in arrays.items() if name != "alm"})
     beta, signatures = integrals.cubic(alm, threads=threads), integrals.signature(alm)
     for index, record in enumerate(records):
         record |= {"beta": beta[index], "signature": signatures[index].astype(np.float32)}

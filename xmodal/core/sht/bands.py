@@ -11,7 +11,7 @@ import numpy as np
 
 from xmodal.core.grid import Grid
 from xmodal.core.rings import highest_order
-from xmodal.core.simd import REGISTERS
+from xmodal.core.simd import REGISTER_BYTES, REGISTERS
 from xmodal.core.types import Bools, Floats, Ints
 
 ROWS = 3
@@ -19,7 +19,7 @@ ROWS = 3
 WIDTH = REGISTERS // 8
 """Registers in a block. With two parts for each row, their sums fill 3/4 of all registers."""
 
-_BLOCKS = 16  # in a band
+_MOST_BLOCKS, _BAND_ORDERS = 16, 24_000  # in a band, and summed over its blocks
 _DECAY = 34  # harmonics that have fallen by e⁻³⁴ are dropped
 _SPREAD = 250  # of lmax sin θ in a block, whose harmonics must fit one floating-point exponent
 
@@ -55,7 +55,19 @@ def plan_bands(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> list[Band]:
     orders = np.array([highest_order(lmax, own, _DECAY) + 1 for own in theta[:, 0, 0]], int)
     geometry = np.cos(theta), np.sin(theta), grid.size[ring], grid.phi0[ring], grid.area[ring]
     whole: tuple[Any, ...] = *geometry, *starts, orders
-    return [Band(*(own[k : k + _BLOCKS] for own in whole)) for k in range(0, len(ring), _BLOCKS)]
+    size = min(max(_BAND_ORDERS // (lmax + 1), 1), _MOST_BLOCKS)
+    return [Band(*(own[k : k + size] for own in whole)) for k in range(0, len(ring), size)]
+
+
+def band_bytes(lmax: int) -> int:
+    """The most that the phases of a band take."""
+    return (
+        min(_MOST_BLOCKS * (lmax + 3), max(_BAND_ORDERS, lmax + 3))
+        * 4
+        * WIDTH
+        * ROWS
+        * REGISTER_BYTES
+    )
 
 
 def _pair_rings(grid: Grid, rings: Ints) -> tuple[Ints, Ints]:

@@ -38,7 +38,7 @@ class Belt:
         bands = plan_bands(grid, wanted, lmax + REACH, count_lanes(dtype))
         self._bands = [band._replace(orders=band.orders.clip(max=lmax + 1)) for band in bands]
 
-    def synthesise(self, alm: Complexes, maps: Floats) -> None:
+    def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
         """Set these rings of `maps`."""
         for rows, spin, band, phases in self._passes(len(alm), self._lmax + 1):
             self._share(partial(self._legendre, alm[rows], phases, band, spin, False))
@@ -73,12 +73,12 @@ class Belt:
                 yield rows, spin, band, phases[: len(band.cos)]
 
     def _legendre(
-        self, alm: Complexes, phases: Floats, band: Band, spin: bool, is_adjoint: bool, thread: int
+        self, alm: Any, phases: Floats, band: Band, spin: bool, is_adjoint: bool, thread: int
     ) -> None:
-        series = allocate_series(self._lmax, self._dtype, is_polarised=spin)
+        series = allocate_series(self._lmax, len(alm), self._dtype, is_polarised=spin)
         orders = np.arange(thread, min(band.orders[0], phases.shape[1]), self._threads)
         work = allocate_recurrence(band, self._dtype)
-        sum_multipoles(alm, phases, band, series, work, orders, is_adjoint)
+        sum_multipoles(_fill_rows(alm), phases, band, series, work, orders, is_adjoint)
 
     def _fourier(
         self,
@@ -94,18 +94,22 @@ class Belt:
         lengths = [transform_length(band.size[at], orders[at[0]]) for at in registers]
         points = max([*lengths, orders[0]]) + 1
         work = aligned_zeros((TABLES, points, 2, band.cos.shape[-1]), self._dtype)
-        rows = tuple(maps[row % len(maps)] for row in range(ROWS))  # one type, so one compilation
         for (block, register), length in zip(registers, lengths, strict=True):
             at, plan = (block, register), fourier_plan(length, self._dtype)
             rings = band.size[at], band.phi0[at], band.north[at], band.south[at]
             lanes = Lanes(register, orders[block], *rings, factor[at].astype(self._dtype))
-            kernel(phases[block], lanes, plan, work, rows)
+            kernel(phases[block], lanes, plan, work, _fill_rows(maps))
 
     def _share(self, task: Callable[[int], None]) -> None:
         if self._threads == 1:
             return task(0)
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(task, range(self._threads)))
+
+
+def _fill_rows(rows: Any) -> tuple[Any, ...]:
+    """Always `ROWS` of them, so that the kernels are compiled once."""
+    return tuple(rows[row % len(rows)] for row in range(ROWS))
 
 
 def _undo_sines(band: Band, spin: bool) -> Floats:

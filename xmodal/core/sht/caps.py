@@ -6,6 +6,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
+from xmodal.core.alm import alm_size
 from xmodal.core.grid import Grid
 from xmodal.core.rings import highest_order
 from xmodal.core.types import Bools, Complexes, Floats
@@ -31,10 +32,11 @@ class Caps:
         shift = grid.start[wanted] - (self._size.cumsum() - self._size)
         self._pixels = np.arange(self._size.sum()) + np.repeat(shift, self._size)
 
-    def synthesise(self, alm: Complexes, maps: Floats) -> None:
+    def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
         """Set these rings of `maps`."""
         for rows, legendre in self._calls(len(alm), self._mmax):
-            phases = ducc0.sht.alm2leg(alm=alm[rows], **legendre)
+            low = np.stack([own[: alm_size(self._lmax, self._mmax)] for own in alm[rows]])
+            phases = ducc0.sht.alm2leg(alm=low, **legendre)
             maps[rows, self._pixels] = ducc0.sht.leg2map(leg=phases, **self._fourier(np.s_[:]))
 
     def add_quadrature(self, maps: Sequence[Floats], alm: Complexes) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from xmodal.core.jit import kernel
 from xmodal.core.sht.bands import ROWS, WIDTH, Band
-from xmodal.core.sht.series import Series, read_order, start_order, write_order
+from xmodal.core.sht.series import Rows, Series, read_order, start_order, write_order
 from xmodal.core.simd import (
     PARTS,
     add_to,
@@ -28,7 +28,7 @@ from xmodal.core.simd import (
     store,
     zeros,
 )
-from xmodal.core.types import Complexes, Floats, Ints
+from xmodal.core.types import Floats, Ints
 
 _STEPS = 64
 """Multipoles in a table, which stays in the first-level cache; they grow by less than 2³⁰⁰."""
@@ -67,7 +67,7 @@ def allocate_recurrence(band: Band, dtype: type) -> Recurrence:
 
 @kernel
 def sum_multipoles(
-    alm: Complexes,
+    alm: Rows,
     phases: Floats,
     band: Band,
     series: Series,
@@ -75,11 +75,11 @@ def sum_multipoles(
     orders: Ints,
     is_adjoint: bool,
 ) -> None:
-    """Set `phases` from `alm` (row, lm) at the rising `orders` m, or add the adjoint to `alm`."""
+    """Set `phases` from `alm` at the rising `orders` m, or add the adjoint to `alm`."""
     (negligible, _, state, level, table, totals), reached = work, 0
     cos, steps, terms = band.cos, series.steps, series.parts
     for m in orders:
-        blocks = np.count_nonzero(band.orders > m)
+        blocks = int(np.count_nonzero(band.orders > m))
         _start_blocks(band, work, blocks, m - reached, m)
         length, reached = start_order(series, m), m
         if not is_adjoint:

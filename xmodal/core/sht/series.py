@@ -25,6 +25,8 @@ from xmodal.core.types import Complexes, Floats
 
 REACH = 2
 """How far beyond lmax a series goes."""
+Rows = tuple[Complexes, ...]
+"""The a_ℓm of `ROWS` fields, of which a series may use fewer."""
 
 
 class Series(NamedTuple):
@@ -36,6 +38,7 @@ class Series(NamedTuple):
     """
 
     lmax: int
+    rows: int
     is_polarised: bool
     steps: Floats
     norm: Floats
@@ -48,7 +51,7 @@ class Series(NamedTuple):
     coupled: Complexes
 
 
-def allocate_series(lmax: int, dtype: type, *, is_polarised: bool) -> Series:
+def allocate_series(lmax: int, rows: int, dtype: type, *, is_polarised: bool) -> Series:
     """With `is_polarised`, the first two rows are E and B."""
     size = lmax + 4 * REACH + 2
     ell = np.arange(size + 0.0)
@@ -58,10 +61,9 @@ def allocate_series(lmax: int, dtype: type, *, is_polarised: bool) -> Series:
     parts: Floats = np.zeros((ROWS, size, 2), dtype)
     terms = parts.reshape(ROWS, -1).view(np.result_type(dtype, np.complex64))
     coupling = np.zeros((2 * REACH + 1, size))
-    rows = np.zeros((2, 2, size), complex)
-    return Series(
-        lmax, is_polarised, steps, norm, terms, parts, spin_norm, epsilon, coupling, *rows
-    )
+    pairs = np.zeros((2, 2, size), complex)
+    recurrence = steps, norm, terms, parts
+    return Series(lmax, rows, is_polarised, *recurrence, spin_norm, epsilon, coupling, *pairs)
 
 
 @lean_kernel
@@ -88,24 +90,24 @@ def start_order(series: Series, m: int) -> int:
 
 
 @lean_kernel
-def read_order(series: Series, alm: Complexes, m: int) -> None:
-    """Set the `terms` from `alm` (row, lm)."""
+def read_order(series: Series, alm: Rows, m: int) -> None:
+    """Set the `terms` from `alm`."""
     count, first = series.lmax + 1 - m, m * (2 * series.lmax + 3 - m) // 2
     if series.is_polarised:
         for row in range(2):
-            source, target = alm[row, first:], series.given[row, REACH:]
+            source, target = alm[row][first:], series.given[row, REACH:]
             for k in range(count):
                 target[k] = source[k]
             target[count : count + 2 * REACH] = 0
         _couple(series, count + REACH, -1)
         for row in range(2):
             _put(series.coupled[row], series.norm, count + REACH, series.terms[row])
-    for row in range(2 * series.is_polarised, len(alm)):
-        _put(alm[row, first:], series.norm, count, series.terms[row])
+    for row in range(2 * series.is_polarised, series.rows):
+        _put(alm[row][first:], series.norm, count, series.terms[row])
 
 
 @lean_kernel
-def write_order(series: Series, alm: Complexes, m: int) -> None:
+def write_order(series: Series, alm: Rows, m: int) -> None:
     """Add the adjoint of `read_order` to `alm`."""
     count, first = series.lmax + 1 - m, m * (2 * series.lmax + 3 - m) // 2
     if series.is_polarised:
@@ -114,11 +116,11 @@ def write_order(series: Series, alm: Complexes, m: int) -> None:
             _take(series.terms[row], series.norm, count + REACH, series.given[row, REACH:])
         _couple(series, count, 1)
         for row in range(2):
-            source, target = series.coupled[row], alm[row, first:]
+            source, target = series.coupled[row], alm[row][first:]
             for k in range(count):
                 target[k] += source[k]
-    for row in range(2 * series.is_polarised, len(alm)):
-        _take(series.terms[row], series.norm, count, alm[row, first:])
+    for row in range(2 * series.is_polarised, series.rows):
+        _take(series.terms[row], series.norm, count, alm[row][first:])
 
 
 @lean_kernel

@@ -32,9 +32,9 @@ class HarmonicTransform:
     threads: int = 1
     rings: Bools | None = None
 
-    def synthesis(self, alm: Complexes) -> Floats:
+    def synthesis(self, alm: Complexes | Sequence[Complexes]) -> Floats:
         """Σ a_ℓm Y_ℓm at the pixel centres."""
-        alm = np.require(alm, COMPLEX_DTYPES[self.precision], ["C", "W"])
+        alm = [np.require(own, COMPLEX_DTYPES[self.precision], ["C", "W"]) for own in alm]
         self._check(alm, alm_size(self.lmax))
         maps: Floats = np.zeros((len(alm), self.grid.pixels), DTYPES[self.precision])
         for part in self._parts:
@@ -58,7 +58,7 @@ class HarmonicTransform:
         alm, whole = rough.copy(), self if self.rings is None else replace(self, rings=None)
         if nside >= 64 and self.lmax <= 2 * nside:
             # Nearly all of the error is at low m, where a step costs a fraction of a transform.
-            low = np.s_[:, : alm_size(self.lmax) - alm_size(self.lmax - self._polar_mmax - 1)]
+            low = np.s_[:, : alm_size(self.lmax, self._polar_mmax)]
             polar_nodes = chebyshev_nodes(*self.eigenvalue_range(), 3)
             refine(alm[low], rough[low], whole._polar_round_trip, polar_nodes)
             rest = 0.03 * self.lmax**0.5 / nside**2  # measured rms error of the higher m
@@ -91,7 +91,7 @@ class HarmonicTransform:
             part.add_round_trip(alm, self._polar_mmax, result)
         return result
 
-    def _check(self, rows: Sequence[Floats] | Complexes, length: int) -> None:
+    def _check(self, rows: Sequence[Floats | Complexes], length: int) -> None:
         """The kernels check no bounds."""
         if len(rows) <= self.is_polarised or any(row.shape != (length,) for row in rows):
             raise ValueError(
