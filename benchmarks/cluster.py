@@ -2,10 +2,9 @@
 
     python benchmarks/cluster.py speed     two workers against one
     python benchmarks/cluster.py memory    peak memory against the number of simulations
-    python benchmarks/cluster.py planck    nside 2048 and lmax 2000 on workers of 6 GB
+    python benchmarks/cluster.py planck    nside 2048 and lmax 2000 on two workers of 4 GB
 
-Each analysis is of T and E, under two masks, with the linear term. It has no template, since the
-cost of a sky depends on the size of the basis alone.
+The analysis is that of `simulation.py`. Only `planck` has a map, and measures the response.
 """
 
 import argparse
@@ -15,14 +14,17 @@ import os
 import re
 import tempfile
 import time
-from collections import Counter
-from dataclasses import dataclass
+import tomllib
+from collections import Counter, defaultdict
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
-import cloudpickle
+import camb
 import healpy as hp
 import numpy as np
 from distributed import Client, LocalCluster
+from leakage import COSMOLOGY
+from simulation import write_case
 
 import xmodal as xm
 from xmodal.engine.stored import StoreCache
@@ -37,49 +39,49 @@ PER_SIMULATION = (
 
 @dataclass
 class Stage:
-    """Wall and workers' CPU seconds, bytes claimed and at a worker's peak, and the graph's size."""
+    """Wall and workers' CPU seconds, their bytes read and written, and bytes claimed and at peak."""
 
-    seconds: float
-    cpu: float
-    claimed: int
-    peak: int
-    tasks: int
-    graph: int
+    seconds: float = 0
+    cpu: float = 0
+    read: int = 0
+    written: int = 0
+    claimed: int = 0
+    peak: int = 0
 
 
 def usage():
-    """This process's id, its CPU seconds, and its peak resident bytes since the last call."""
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+    """This process's id, CPU seconds, bytes read and written, and peak since the last call."""
+    status, traffic = (Path("/proc/self", name).read_text() for name in ("status", "io"))
+    peak = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024
     Path("/proc/self/clear_refs").write_text("5")
-    return os.getpid(), time.process_time(), peak
+    read, written = map(int, re.findall(r"[rw]char: (\d+)", traffic))
+    return os.getpid(), time.process_time(), read, written, peak
 
 
-def write_analysis(folder, options, *, with_map=False):
-    lmax, nside = options.lmax, options.nside
-    ell = np.arange(2 * lmax + 33)
-    tt = 1e4 / (ell + 3.0) ** 2 * (ell >= 2)
-    spectra = [tt, 0.01 * tt, 0 * tt, 0.05 * tt * np.cos(ell / 50)]
-    np.savetxt(folder / "spectra.txt", np.transpose([ell, *spectra]), header="ell TT EE BB TE")
-    masks = {}
-    for seed, field in enumerate("TE"):
-        mask = np.ones(hp.nside2npix(nside), np.float32)
-        mask[hp.query_strip(nside, np.pi / 2 - 0.2 - 0.02 * seed, np.pi / 2 + 0.2)] = 0
-        for direction in np.random.default_rng(seed).normal(size=(nside, 3)):
-            mask[hp.query_disc(nside, direction, 4 * hp.nside2resol(nside))] = 0
-        hp.write_map(path := folder / f"mask_{field}.fits", mask, dtype=np.float32)
-        masks[field] = str(path)
-    analysis = {
-        "fields": {"T": {"lmax": lmax}, "E": {"lmax": lmax}},
-        "theory": {"spectra": {"file": str(folder / "spectra.txt"), "form": "Cl", "units": "uK"}},
-        "experiment": {"mask": masks, "nside": nside, "pixel_window": False},
-        "basis": {"kind": "legendre", "size": options.size, "parity": "even"},
-        "compute": {"precision": options.precision},
+def write_analysis(folder, options):
+    analysis = write_case(folder, options.nside, options.lmax, options.precision)
+    return analysis | {"simulations": {"response_rounds": 0}}
+
+
+def write_map(folder, analysis):
+    """A sky of that analysis with local fNL = 0, made by healpy."""
+    nside, experiment = analysis["experiment"]["nside"], analysis["experiment"]
+    lmax = min(3 * analysis["fields"]["T"]["lmax"] // 2, 3 * nside - 1)
+    parameters = camb.set_params(**tomllib.loads(COSMOLOGY.read_text()), lmax=lmax + 200)
+    spectra = camb.get_results(parameters).get_lensed_scalar_cls(lmax, "muK", raw_cl=True).T
+    np.random.seed(0)  # noqa: NPY002, as healpy draws from it
+    sky = hp.synfast(spectra, nside, lmax, new=True, fwhm=np.radians(experiment["beam"] / 60))
+    deviation, rng = hp.read_map(experiment["hits"]) ** -0.5, np.random.default_rng(0)
+    for values, field in zip(sky, "TEE", strict=True):
+        mean = np.average(deviation**2, weights=hp.read_map(experiment["mask"][field])) ** 0.5
+        level = experiment["noise"][field] / hp.nside2resol(nside, arcmin=True) / mean
+        values += level * deviation * rng.standard_normal(values.size)
+    hp.write_map(folder / "map.fits", sky, dtype=np.float32, column_units="uK")
+    return {
+        **analysis,
+        "experiment": {**experiment, "pixel_window": False},
+        "data": {"maps": [str(folder / "map.fits")]},
     }
-    if with_map:
-        sky = hp.synfast(spectra, nside, lmax=lmax, new=True)
-        hp.write_map(folder / "map.fits", sky, dtype=np.float32)
-        analysis["data"] = {"maps": [str(folder / "map.fits")], "units": "uK", "check_power": False}
-    return analysis
 
 
 @contextlib.contextmanager
@@ -94,36 +96,40 @@ def workers(count, folder, options):
 
 
 def warm_up(client, folder, options):
-    small = argparse.Namespace(**vars(options) | {"lmax": 16, "nside": 16})
+    small = argparse.Namespace(**vars(options) | {"lmax": 32, "nside": 32})
     analysis = write_analysis(own := Path(tempfile.mkdtemp(dir=folder)), small)
     for address in client.nthreads():  # one at a time, so that each does every kind of task
         client.run(run_alone, analysis, own / address.rpartition(":")[2], workers=[address])
 
 
 async def run_alone(analysis, store):
-    analysis = {**analysis, "simulations": {"count": 2}}
+    analysis = {**analysis, "simulations": {"count": 2, "response_rounds": 1}}
     await asyncio.to_thread(xm.run, analysis, store, workers=1, progress=False)
 
 
 def measure(client, analysis, count, store, *, progress=False):
     """Run an analysis. Returns its stages by title, its seconds, and this process's peak bytes."""
-    stages, methods = {}, {name: getattr(StoreCache, name) for name in ("run", "_make")}
+    stages = defaultdict(Stage)
+    methods = {name: getattr(StoreCache, name) for name in ("run", "_make")}
 
     def recorded(method):
         def stage(work, title, tasks, *arguments, **claims):
             if not title:
                 return method(work, title, tasks, *arguments, **claims)
-            graph = {key: value for task in tasks for key, value in task.dask.items()}
-            size = len(cloudpickle.dumps(graph))
             before, start = client.run(usage), time.perf_counter()
             result = method(work, title, tasks, *arguments, **claims)
             seconds, after = time.perf_counter() - start, client.run(usage)
             if {own[0] for own in after.values()} != {own[0] for own in before.values()}:
                 raise SystemExit(f"a worker died during: {title}")
             if tasks:
-                cpu = sum(after[address][1] - before[address][1] for address in after)
-                peak = max(own[2] for own in after.values())
-                stages[title] = Stage(seconds, cpu, claims.get("memory", 0), peak, len(graph), size)
+                cpu, read, written = np.sum([np.subtract(after[k], before[k]) for k in after], 0)[
+                    1:4
+                ]
+                own = stages[title]
+                own.seconds, own.cpu = own.seconds + seconds, own.cpu + cpu
+                own.read, own.written = own.read + read, own.written + written
+                own.claimed = max(own.claimed, claims.get("memory", 0))
+                own.peak = max(own.peak, *(values[-1] for values in after.values()))
             return result
 
         return stage
@@ -133,8 +139,9 @@ def measure(client, analysis, count, store, *, progress=False):
     try:
         usage()
         start = time.perf_counter()
-        xm.run({**analysis, "simulations": {"count": count}}, store, progress=progress)
-        return stages, time.perf_counter() - start, usage()[2]
+        simulations = {**analysis["simulations"], "count": count}
+        xm.run({**analysis, "simulations": simulations}, store, progress=progress)
+        return stages, time.perf_counter() - start, usage()[-1]
     finally:
         for name, method in methods.items():
             setattr(StoreCache, name, method)
@@ -168,18 +175,17 @@ def memory(folder, options):
 
 
 def planck(folder, options):
-    """One map and a few simulations at full size, stage by stage."""
-    analysis, store = write_analysis(folder, options, with_map=True), folder / "store.zarr"
+    """One map, its simulations and the response at full size, stage by stage."""
+    analysis = write_map(folder, write_analysis(folder, options)) | {"simulations": {}}
+    store = folder / "store.zarr"
     with workers(2, folder, options) as client:
         stages, whole, here = measure(client, analysis, options.count, store, progress=True)
-        limit = min(own["memory_limit"] for own in client.scheduler_info()["workers"].values())
-    columns = "wall, s", "CPU, s", "claim, GB", "peak, GB", "of limit", "tasks", "graph, kB"
-    print(f"{'':24}" + "".join(f"{name:>11}" for name in columns))
+    print(xm.open_store(store)["results"].to_dataset()[["fnl", "sigma"]].to_dataframe())
+    columns = "wall, s", "CPU, s", "read, GB", "written, GB", "claim, GB", "peak, GB"
+    print(f"{'':30}" + "".join(f"{name:>13}" for name in columns))
     for title, own in stages.items():
-        print(
-            f"{title:24}{own.seconds:11.1f}{own.cpu:11.1f}{own.claimed / 1e9:11.2f}"
-            f"{own.peak / 1e9:11.2f}{own.peak / limit:11.2f}{own.tasks:11}{own.graph / 1e3:11.1f}"
-        )
+        sizes = "".join(f"{size / 1e9:13.2f}" for size in astuple(own)[2:])
+        print(f"{title:30}{own.seconds:13.1f}{own.cpu:13.1f}{sizes}")
     print(
         f"The whole run took {whole:.0f} s; the client and scheduler at most {here / 1e9:.2f} GB."
     )
@@ -197,19 +203,18 @@ def planck(folder, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     commands = parser.add_subparsers(required=True)
-    for command, lmax, nside, size, count in (
-        (speed, 500, 256, 6, 160),
-        (memory, 200, 128, 5, 100),
-        (planck, 2000, 2048, 9, 3),
+    for command, lmax, nside, count in (
+        (speed, 500, 512, 400),
+        (memory, 200, 128, 100),
+        (planck, 2000, 2048, 20),
     ):
         own = commands.add_parser(command.__name__, help=command.__doc__)
         own.set_defaults(command=command)
         own.add_argument("--lmax", type=int, default=lmax)
         own.add_argument("--nside", type=int, default=nside)
-        own.add_argument("--size", type=int, default=size, help="functions per field")
         own.add_argument("--count", type=int, default=count, help="simulations")
-        own.add_argument("--precision", choices=["double", "single"], default="double")
-        own.add_argument("--limit", default="6GB", help="each worker's memory")
+        own.add_argument("--precision", choices=["double", "single"], default="single")
+        own.add_argument("--limit", default="4GB", help="each worker's memory")
         own.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:

@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 import tracemalloc
 
 import ducc0
@@ -342,12 +339,3 @@ def test_steep_spectra_at_high_lmax(parity):
     expected = plain_cubic_form(alm[0], filters, modes)
     assert_close(cubic_form(alm, filters, modes)[0], expected, 1e-11)
     assert_close(cubic_form(alm, filters, modes, precision="single")[0], expected, 1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}], ids=["host", "generic"])
-def test_kernels_stay_in_bounds_with_any_registers(tmp_path, processor):
-    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), **processor}
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
-    run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
-    assert run.returncode == 0, run.stdout

@@ -44,17 +44,22 @@ def test_format_1(tmp_path):
     assert again["fnl"].item() == pytest.approx(results["fnl"].item(), rel=1e-10)
 
 
-def test_a_store_of_the_first_release_extends_without_its_map(tmp_path):
-    with zipfile.ZipFile(extensible.ARCHIVE) as archive:
+@pytest.mark.parametrize(("name", "is_redrawn"), [("masked", False), ("uneven", True)])
+def test_a_store_of_the_first_release_extends_without_its_map(tmp_path, name, is_redrawn):
+    """Noise in pixels now comes from another generator, so those simulations are not continued."""
+    with zipfile.ZipFile(extensible.ARCHIVES / f"{name}.zip") as archive:
         archive.extractall(store := tmp_path / "old")
     released = xm.open_store(store).load()
-    analysis = extensible.analysis()
+    analysis = extensible.analysis(name)
     again = campaign.run(campaign.changed(analysis, data=None), store)
-    np.testing.assert_allclose(again["data/beta"], released["data/beta"], rtol=1e-6)
+    np.testing.assert_allclose(again["data/beta_cubic"], released["data/beta_cubic"], rtol=1e-6)
+    assert np.allclose(again["data/beta"], released["data/beta"], 1e-6, 0) != is_redrawn
+    assert any("recomputed" in note for note in again.attrs["notes"]) == is_redrawn
 
     more = campaign.changed(analysis, simulations={"count": 6}, data={"maps": [extensible.sky(1)]})
     extended = campaign.run(more, store)
     whole = campaign.changed(more, data={"maps": [extensible.sky(1), extensible.sky(0)]})
     expected = campaign.run(whole, tmp_path / "new")
-    for name in ("results/fnl", "results/sigma", "simulations/fnl"):
-        np.testing.assert_allclose(extended[name], expected[name], rtol=1e-5)
+    assert not any("recomputed" in note for note in extended.attrs["notes"])
+    for path in ("results/fnl", "results/sigma", "simulations/fnl"):
+        np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
