@@ -16,6 +16,7 @@ from xmodal.modal.layout import Layout
 
 _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
+_SLACK = 2**26  # freed memory that the allocator keeps, where a task is sized to fill a worker
 
 # Bytes per pixel.
 _MAP = 8
@@ -83,7 +84,7 @@ def linear_memory(lmax: int, layout: Layout, precision: Precision) -> LinearMemo
     every = [modes for modes in layout.modes.values() if len(modes)]
     alm = (8 if precision == "single" else 16) * len(layout.sizes) * alm_size(lmax)
     # Generous for the lists of terms, the panels and the tables over ℓ.
-    plans = sum(400 * linear_products(modes).matrix.nnz for modes in every) + 8192 * lmax + 2**20
+    plans = sum(400 * linear_products(modes).matrix.nnz for modes in every) + 8192 * lmax + _SLACK
     forms = [form_memory(lmax, modes) for modes in every]
     return LinearMemory(
         phases=plans + max(phases_memory(lmax, modes, precision) for modes in every),
