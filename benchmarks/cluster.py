@@ -39,7 +39,7 @@ PER_SIMULATION = (
 
 @dataclass
 class Stage:
-    """Wall and workers' CPU seconds, their bytes read and written, and bytes claimed and at peak."""
+    """Wall and CPU seconds, bytes read and written, and bytes claimed and at a worker's peak."""
 
     seconds: float = 0
     cpu: float = 0

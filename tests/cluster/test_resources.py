@@ -21,6 +21,7 @@ from tests.cluster.servers import Cluster
 from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.limits import memory_needs
 from xmodal.core import cubic, pairs
+from xmodal.core.sht.belt import Belt
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget
 from xmodal.engine.stored import StoreCache
@@ -66,28 +67,28 @@ def test_a_layout_travels_without_its_lists_of_modes():
 
 @pytest.mark.parametrize(("workers", "threads"), [(1, 1), (2, 1), (6, 3)])
 def test_threads_are_shared_out_among_tasks(workers, threads, tmp_path, store, monkeypatch):
-    seen, deal, synthesis = set(), cubic._sum_over_rings, ducc0.sht.synthesis
+    seen, deal, share = set(), cubic._sum_over_rings, Belt._share
 
     def kernel(task, stacks, count):
         blas = {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
         seen.add(("kernel", count, *blas))
         return deal(task, stacks, count)
 
-    def transform(**options):
-        seen.add(("ducc0", min(options["nthreads"], ducc0.misc.thread_pool_size())))
-        return synthesis(**options)
+    def transform(belt, task):
+        used = set()
+        share(belt, lambda thread: used.add(thread) or task(thread))
+        seen.add(("transform", len(used)))
 
-    ducc0.misc.resize_thread_pool(1)
     monkeypatch.setattr(cubic, "_sum_over_rings", kernel)
-    monkeypatch.setattr(ducc0.sht, "synthesis", transform)
+    monkeypatch.setattr(Belt, "_share", transform)
     simulations = {
         "count": 2,
         "inject": {"squeezed": 0.01},
         "linear_term": False,
         "response_rounds": 0,
     }
-    run(sized(tmp_path, 16, 8, simulations=simulations), store, workers=workers)
-    assert seen == {("kernel", threads, 1), ("ducc0", threads)}
+    run(sized(tmp_path, 16, 16, simulations=simulations), store, workers=workers)
+    assert seen == {("kernel", threads, 1), ("transform", threads)}
 
 
 def most_at_once(executor, **claims):
@@ -150,13 +151,13 @@ def test_batches_and_threads_fit_the_memory():
     assert small.choose_threads(lambda threads: 3_500_000_000, 100) == 4
 
 
-def test_a_planck_size_analysis_fits_6_gb_but_not_3(tmp_path):
+def test_a_planck_size_analysis_fits_4_gb_but_not_2(tmp_path):
     analysis = sized(tmp_path, 2000, 8, basis={"kind": "legendre", "size": 9})
     analysis["templates"], analysis["experiment"]["nside"] = {}, 2048
     needs = memory_needs(read_analysis(analysis))
-    machine(6, 1).require_memory(needs)
+    machine(4, 1).require_memory(needs)
     with pytest.raises(xm.InputError, match="needed for one map; lower lmax or nside"):
-        machine(3, 1).require_memory(needs)
+        machine(2, 1).require_memory(needs)
 
 
 def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):

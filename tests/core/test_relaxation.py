@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xmodal.core.grid import healpix
-from xmodal.core.relaxation import add_samples, relax
+from xmodal.core.relaxation import relax, resample
 from xmodal.core.sampling import find_runs, sample_rings
 
 QUICK = settings(max_examples=12, deadline=None, derandomize=True)
@@ -55,7 +55,7 @@ def test_samples(seed, parts, dtype, nsides):
     rings = np.c_[below - 1, below]
     weights = np.broadcast_to([0.3, 0.6], rings.shape).copy()
     sampling = sample_rings(source, target, find_runs(holes, target), rings, weights)
-    add_samples(maps, sampling, found := list(np.zeros((parts, target.pixels), dtype)), target)
+    resample(maps, sampling, found := list(np.zeros((parts, target.pixels), dtype)), target)
     expected = np.zeros(target.pixels, complex)
     for pixel, ring, phi in hidden_pixels(target, holes):
         samples = [sample(values, source, own, phi, 2 * (parts - 1)) for own in rings[ring]]
@@ -71,9 +71,7 @@ def test_sweeps(seed, parts, dtype, nside):
     own = np.arange(len(grid.theta))[:, None]
     rings = (own + np.array([-1, 1])).clip(0, own.max())
     weights, along, runs = 0.7 * (rings != own), 1 + grid.theta, find_runs(holes, grid)
-    relax(
-        maps, grid, runs, sample_rings(grid, grid, runs, rings, weights), along, screening, sweeps
-    )
+    relax(maps, grid, sample_rings(grid, grid, runs, rings, weights), along, screening, sweeps)
     for pixel, ring, phi in list(hidden_pixels(grid, holes)) * sweeps:
         total = weights[ring] @ [sample(values, grid, k, phi, spin) for k in rings[ring]]
         for step in (-1, 1):

@@ -73,7 +73,7 @@ def test_equal_masks_are_shared():
     )
     assert built.masks["T"] is built.masks["E"] is not built.masks["mu"]
     assert built.inpainters["T"] is built.inpainters["E"]
-    assert built.masks["T"].dtype == np.float32
+    assert built.masks["T"].dtype == np.uint8
 
 
 def test_the_ringing_of_a_smoothed_mask_is_clipped():

@@ -1,6 +1,7 @@
 """Analyses whose results by the first release (commit adeb5fb) are kept in `released.json`.
 
-`python -m tests.yardstick.cases` writes that file with whatever xmodal is installed.
+`python -m tests.yardstick.cases` writes that file with whatever xmodal is installed. The record
+is from that release without the `astype(np.float32)` of its pair sums in `pipeline/linear.py`.
 """
 
 import json

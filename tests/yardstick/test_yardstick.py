@@ -1,4 +1,8 @@
-"""Results stay what the first release found, to rounding."""
+"""Results stay what the first release found, to rounding.
+
+The test draws noise as that release did. Neither side rounds the linear term's sums to single
+precision, since the two store different sums.
+"""
 
 import json
 
@@ -7,6 +11,7 @@ import pytest
 
 import xmodal as xm
 from tests.yardstick.cases import CASES, RECORD, by_sky_fraction, figures
+from xmodal.engine.cache import Step
 
 
 def released_noise(rng, scale, variance, out):
@@ -16,6 +21,9 @@ def released_noise(rng, scale, variance, out):
 @pytest.mark.parametrize("case", CASES)
 def test_results_are_those_of_the_first_release(case, tmp_path, monkeypatch):
     monkeypatch.setattr("xmodal.sky.noise.add_normal", released_noise)
+    monkeypatch.setattr(
+        "xmodal.stages.measure.Step", lambda *a, **k: Step(*a, **k | {"rounded": False})
+    )
     found = figures(
         xm.run(by_sky_fraction(CASES[case](tmp_path)), tmp_path / "store", progress=False)
     )

@@ -30,7 +30,7 @@ def lean_kernel(function: Function) -> Function:
 
     Counting them takes most of the time where arrays are sliced or passed on for a few numbers.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def _compile(function: Function, **options: Any) -> Function:

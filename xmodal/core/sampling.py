@@ -3,8 +3,7 @@
 *Runs* have shape (run, 3): a ring, and the first and last + 1 pixel within it.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,31 +17,30 @@ _ROUNDING = 1e-9  # of a position along a ring, in pixels
 class Sampling(NamedTuple):
     """Weighted samples of a map, each between a western and an eastern pixel of a source ring.
 
-    A *link* joins a target ring to one of its source rings. It is cut into *pieces*, along which
-    the two neighbours of the k-th target pixel lie ⌊k `ratio`⌋ beyond those of the first.
+    The target's runs are cut into *pieces*. Along one, the two neighbours of the k-th pixel lie
+    ⌊(k + lag) `ratio`⌋ beyond those of the first.
 
     Parameters
     ----------
     ratio
         Source pixels to a target pixel, roughly: 1/2, 1 or 2.
     weight, drift, turn
-        Of each link, shape (target ring, source): its weight, the true ratio less `ratio`, and the
-        angle by which Q + iU turns in one source pixel to the west.
-    edges
-        The first piece of each link, in C order, and then their number.
+        Shape (target ring, source): the weight, the true ratio less `ratio`, and the angle by which
+        Q + iU turns in one source pixel to the west.
     pieces
-        The first target pixel within its ring, the number of them, and the first one's two
-        neighbours within the source map.
+        As runs.
+    neighbours
+        Of each piece's first pixel, shape (piece, source, 3): west and east, and the lag.
     beyond
-        How far the first target pixel of each piece is from its western neighbour.
+        How far that pixel is from its western neighbour, shape (piece, source).
     """
 
     ratio: float
     weight: Floats
     drift: Floats
     turn: Floats
-    edges: Ints
     pieces: Ints
+    neighbours: Ints
     beyond: Floats
 
 
@@ -66,33 +64,38 @@ def sample_rings(source: Grid, target: Grid, runs: Ints, rings: Ints, weights: F
     spacing, stride = 2 * np.pi / size, size / target.size[:, None]
     ratio = 2.0 ** np.sign(len(source.size) - len(target.size))
     offset = (target.phi0[:, None] - source.phi0[rings]) / spacing
-    by_ring = np.searchsorted(runs[:, 0], np.arange(len(rings) + 1))
-    edges, found = _cut_links(runs, by_ring, source.start[rings], size, offset, stride, ratio)
+    pieces = _cut_runs(runs, size, offset, stride, ratio)
+    ring, first, _ = pieces.T
+    west, beyond, lag = _locate(offset[ring] + first[:, None] * stride[ring], stride[ring], ratio)
+    pixels = [source.start[rings[ring]] + (west + side) % size[ring] for side in range(2)]
+    neighbours = np.stack([*pixels, lag], axis=2).astype(np.int64)
     turn = 2 * spacing * np.cos(source.theta[rings])
-    pieces, beyond = found[:, :4].astype(np.int64), found[:, 4].copy()
-    return Sampling(float(ratio), weights, stride - ratio, turn, edges, pieces, beyond)
+    return Sampling(float(ratio), weights, stride - ratio, turn, pieces, neighbours, beyond)
 
 
 @kernel
-def _cut_links(
-    runs: Ints, by_ring: Ints, start: Ints, size: Ints, offset: Floats, stride: Floats, ratio: float
-) -> tuple[Ints, Floats]:
-    """The `edges`, and the pieces with `beyond` as a fifth column."""
-    edges, found = [0], [(0.0, 0.0, 0.0, 0.0, 0.0)]
-    for link in np.ndindex(size.shape):
-        for _, first, stop in runs[by_ring[link[0]] : by_ring[link[0] + 1]]:
-            while first < stop:
-                position = offset[link] + first * stride[link]
-                j = math.floor(position + _ROUNDING)
-                west, east, count = j % size[link], (j + 1) % size[link], 1
-                while first + count < stop:
-                    step = int(count * ratio)
-                    beyond = position + count * stride[link] - j - step
-                    if abs(beyond - 0.5) > 0.5 + _ROUNDING or max(west, east) + step >= size[link]:
+def _cut_runs(runs: Ints, size: Ints, offset: Floats, stride: Floats, ratio: float) -> Ints:
+    """The longest pieces along which no source's neighbours slip, or pass the end of its ring."""
+    pieces = [(0, 0, 0)]
+    for ring, first, stop in runs:
+        while first < stop:
+            most = stop - first
+            for source in range(size.shape[1]):
+                step, length = stride[ring, source], size[ring, source]
+                west, beyond, lag = _locate(offset[ring, source] + first * step, step, ratio)
+                room = length - max(west % length, (west + 1) % length)
+                for k in range(1, most):
+                    shift = int((k + lag) * ratio)
+                    if abs(beyond + k * step - shift - 0.5) > 0.5 + 2 * _ROUNDING or shift >= room:
+                        most = k
                         break
-                    count += 1
-                left, right = float(start[link] + west), float(start[link] + east)
-                found.append((float(first), float(count), left, right, position - j))
-                first += count
-        edges.append(len(found) - 1)
-    return np.array(edges), np.array(found)[1:]
+            pieces.append((ring, first, first + most))
+            first += most
+    return np.array(pieces)[1:]
+
+
+@kernel
+def _locate(position: Any, stride: Any, ratio: float) -> tuple[Any, Any, Any]:
+    """The western neighbour, the distance from it, and the lag."""
+    west = np.floor(position + _ROUNDING)
+    return west, position - west, (ratio < 1) * (position - west + stride > 1 - _ROUNDING)

@@ -86,6 +86,12 @@ def each_twice(_: Any, block: Any) -> Any:
 
 
 @intrinsic
+def each_twice_lagging(_: Any, block: Any) -> Any:
+    """The lanes 0, 1, 1, 2, 2 …"""
+    return _rearranged([block], lambda lane: (lane + 1) // 2)
+
+
+@intrinsic
 def first_lane(_: Any, block: Any) -> Any:
     """The first lane, in every lane."""
     return _rearranged([block], lambda _: 0)

@@ -67,7 +67,7 @@ class Simulator:
             sky = ContinuedSky.of(model, self.instrument.mixes_multipoles, injection.ranges)
             added = sky.non_gaussian_part(injection, gaussian, self.precision, threads=threads)
             for alm, extra in zip(drawn, added, strict=True):
-                alm[:used] += resize_alm(extra, len(model.beam) - 1)
+                alm[:used] += resize_alm(extra, len(self.instrument.root) - 1)
         yield from drawn
 
     def observe(

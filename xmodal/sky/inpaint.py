@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.core.grid import Grid
-from xmodal.core.relaxation import add_samples, clear, relax
+from xmodal.core.relaxation import clear, relax, resample
 from xmodal.core.sampling import Sampling, find_runs, sample_rings, whole_rings
 from xmodal.core.types import Bools, Floats, Ints
 
@@ -34,10 +34,9 @@ class _Coarser(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inpainter:
-    """The `holes` of one grid as runs of pixels, and its ∇²: across the rings, and along each."""
+    """∇² in the holes of one grid: `across` the rings, and `along` each."""
 
     grid: Grid
-    holes: Ints
     across: Sampling
     along: Floats
     coarser: _Coarser | None
@@ -55,15 +54,15 @@ class Inpainter:
     def _fill(self, maps: Sequence[Floats], screening: float, sweeps: int) -> None:
         """`screening` is 1 / reach²."""
         grid = self.grid
-        clear(maps, grid, self.holes)
+        clear(maps, grid, self.across.pieces)
         if self.coarser is not None:
             half, averaging, interpolation, rim, known = self.coarser
-            coarse = np.zeros((len(maps), half.grid.pixels), maps[0].dtype)
-            add_samples(maps, averaging, list(coarse), half.grid)
+            coarse = np.empty((len(maps), half.grid.pixels), maps[0].dtype)
+            resample(maps, averaging, list(coarse), half.grid)
             coarse[:, rim] /= known
             half._fill(list(coarse), screening, min(3 * sweeps, _MOST_SWEEPS))
-            add_samples(list(coarse), interpolation, maps, grid)
-        relax(maps, grid, self.holes, self.across, self.along, screening, sweeps)
+            resample(list(coarse), interpolation, maps, grid)
+        relax(maps, grid, self.across, self.along, screening, sweeps)
 
 
 def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
@@ -71,13 +70,13 @@ def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
     coarser, runs = None, find_runs(holes, grid)
     if len(grid.theta) > 3 and holes.any() and not holes.all():
         half = grid.coarser()
-        averaging, mean = _averaging(grid, half), np.zeros(half.pixels, np.float32)
-        add_samples([(~holes).astype(np.float32)], averaging, [mean], half)
+        averaging, mean = _averaging(grid, half), np.empty(half.pixels, np.float32)
+        resample([(~holes).astype(np.float32)], averaging, [mean], half)
         hidden = mean < 0.49
         rim = np.flatnonzero(~hidden & (mean < 1 - 1e-6))
         ways = averaging, _bracket(half, grid, runs)
         coarser = _Coarser(make_inpainter(hidden, half), *ways, rim, mean[rim])
-    return Inpainter(grid, runs, *_laplacian(grid, runs), coarser)
+    return Inpainter(grid, *_laplacian(grid, runs), coarser)
 
 
 def _averaging(source: Grid, target: Grid) -> Sampling:

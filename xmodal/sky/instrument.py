@@ -19,6 +19,8 @@ from xmodal.sky.noise import add_noise
 Data = Complexes | Mapping[str, Floats]
 """Maps by name, or multipoles (field, lm) of the whole sky; in µK, with the beam."""
 
+_LEAST_MARGIN = 128  # multipoles beyond lmax
+
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
@@ -99,8 +101,14 @@ class Instrument:
 
     @cached_property
     def root(self) -> Floats:
-        """The square root of the covariance that skies are drawn with, (ℓ, field, field)."""
-        return square_root(self.even_model.covariance)
+        """The square root of the covariance that skies are drawn with, (ℓ, field, field).
+
+        A signal far beyond lmax hardly leaks below it. Noise does, so all of it is drawn.
+        """
+        model, lmax = self.even_model, self.model.lmax
+        is_signal = self.noise_pattern and not model.noise.any()
+        end = lmax + max(32 + lmax // 8, _LEAST_MARGIN) + 1 if is_signal else None
+        return square_root(model.covariance[:end])
 
     @cached_property
     def _patterns(self) -> dict[str, Floats]:

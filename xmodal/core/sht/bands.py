@@ -19,7 +19,7 @@ ROWS = 3
 WIDTH = REGISTERS // 8
 """Registers in a block. With two parts for each row, their sums fill 3/4 of all registers."""
 
-_MOST_BLOCKS, _BAND_ORDERS = 16, 24_000  # in a band, and summed over its blocks
+_BLOCKS = 8  # in a band; more would save little work on the series, and miss the cache
 _DECAY = 34  # harmonics that have fallen by e⁻³⁴ are dropped
 _SPREAD = 250  # of lmax sin θ in a block, whose harmonics must fit one floating-point exponent
 
@@ -55,19 +55,12 @@ def plan_bands(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> list[Band]:
     orders = np.array([highest_order(lmax, own, _DECAY) + 1 for own in theta[:, 0, 0]], int)
     geometry = np.cos(theta), np.sin(theta), grid.size[ring], grid.phi0[ring], grid.area[ring]
     whole: tuple[Any, ...] = *geometry, *starts, orders
-    size = min(max(_BAND_ORDERS // (lmax + 1), 1), _MOST_BLOCKS)
-    return [Band(*(own[k : k + size] for own in whole)) for k in range(0, len(ring), size)]
+    return [Band(*(own[k : k + _BLOCKS] for own in whole)) for k in range(0, len(ring), _BLOCKS)]
 
 
 def band_bytes(lmax: int) -> int:
     """The most that the phases of a band take."""
-    return (
-        min(_MOST_BLOCKS * (lmax + 3), max(_BAND_ORDERS, lmax + 3))
-        * 4
-        * WIDTH
-        * ROWS
-        * REGISTER_BYTES
-    )
+    return _BLOCKS * (lmax + 1) * 4 * WIDTH * ROWS * REGISTER_BYTES
 
 
 def _pair_rings(grid: Grid, rings: Ints) -> tuple[Ints, Ints]:
