@@ -1,7 +1,8 @@
 """Analyses whose results by the first release (commit adeb5fb) are kept in `released.json`.
 
 `python -m tests.yardstick.cases` writes that file with whatever xmodal is installed. The record
-is from that release without the `astype(np.float32)` of its pair sums in `pipeline/linear.py`.
+is from that release with two of its roundings taken out: the `astype(np.float32)` of the pair sums
+in `pipeline/linear.py`, and the short series for a rotation in `sky/inpaint.py`.
 """
 
 import json

@@ -18,12 +18,14 @@ def released_noise(rng, scale, variance, out):
     out += rng.normal(0, scale, len(out)) * np.sqrt(variance)
 
 
+def unrounded_step(*arguments, **options):
+    return Step(*arguments, **options | {"rounded": False})
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_results_are_those_of_the_first_release(case, tmp_path, monkeypatch):
     monkeypatch.setattr("xmodal.sky.noise.add_normal", released_noise)
-    monkeypatch.setattr(
-        "xmodal.stages.measure.Step", lambda *a, **k: Step(*a, **k | {"rounded": False})
-    )
+    monkeypatch.setattr("xmodal.stages.measure.Step", unrounded_step)
     found = figures(
         xm.run(by_sky_fraction(CASES[case](tmp_path)), tmp_path / "store", progress=False)
     )
