@@ -103,7 +103,7 @@ def warm_up(client, folder, options):
 
 
 async def run_alone(analysis, store):
-    analysis = {**analysis, "simulations": {"count": 2, "response_rounds": 1}}
+    analysis = {**analysis, "simulations": {"count": 2, "response_rounds": 2}}
     await asyncio.to_thread(xm.run, analysis, store, workers=1, progress=False)
 
 

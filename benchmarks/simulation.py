@@ -13,6 +13,7 @@ import contextlib
 import shutil
 import tempfile
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -77,6 +78,12 @@ def extend(folder, analysis, **simulations):
     return tree, seconds
 
 
+def load_kernels(folder, options):
+    """By a small run, so that no timed one compiles them."""
+    (own := folder / "small").mkdir()
+    extend(own, write_case(own, 64, 64, options.precision), count=2, response_rounds=2)
+
+
 def print_units(seconds, lmax):
     unit = unit_seconds(lmax)
     print(f"One unit is {unit:.4f} s.\n{'':32}{'seconds':>10}{'units':>10}")
@@ -88,16 +95,13 @@ def simulation(folder, options):
     """The difference between runs of few and of many simulations, over that of their numbers."""
     analysis = write_case(folder, options.nside, options.lmax, options.precision)
     few, many = options.counts
-    _, before, after = (
-        extend(folder, analysis, count=count, response_rounds=0)[1] for count in (2, few, many)
-    )  # the first run loads the kernels
+    before, after = (extend(folder, analysis, count=n, response_rounds=0)[1] for n in (few, many))
     print_units({k: (after[k] - before[k]) / (many - few) for k in after}, options.lmax)
 
 
 def response(folder, options):
     """All that a run spends on calibration, with the accuracy that it reaches."""
     analysis = write_case(folder, options.nside, options.lmax, options.precision)
-    extend(folder, analysis, count=2, response_rounds=1)  # loads the kernels
     tree, seconds = extend(folder, analysis, count=2)
     print_units(seconds, options.lmax)
     names = ["mask_response", "mask_response_error", "sigma_accuracy"]
@@ -129,6 +133,8 @@ def main():
     parser.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder, threadpool_limits(1):
+        warnings.simplefilter("ignore", xm.ResultWarning)  # of few simulations
+        load_kernels(Path(folder), options)
         commands[options.command](Path(folder), options)
 
 

@@ -57,8 +57,15 @@ def store_run(_: Any, maps: Any, start: Any, count: Any, block: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         registers = cgutils.unpack_tuple(builder, args[3], block.count)
-        for at, own in zip(_places(context, builder, maps, *args[:3]), registers, strict=True):
-            _call(builder, "store", block, ir.VoidType(), own, *at)
+        pairs = list(zip(_places(context, builder, maps, *args[:3]), registers, strict=True))
+        is_whole = builder.icmp_signed(">=", args[2], args[2].type(block.lanes))
+        with builder.if_else(is_whole) as (whole, part):  # masked stores are slow on older AMDs
+            with whole:
+                for (address, *_), own in pairs:
+                    builder.store(own, builder.bitcast(address, own.type.as_pointer()), align=4)
+            with part:
+                for at, own in pairs:
+                    _call(builder, "store", block, ir.VoidType(), own, *at)
 
     return types.void(maps, types.intp, types.intp, block), generate
 

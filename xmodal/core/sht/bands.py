@@ -19,7 +19,8 @@ ROWS = 3
 WIDTH = REGISTERS // 8
 """Registers in a block. With two parts for each row, their sums fill 3/4 of all registers."""
 
-_BLOCKS = 8  # in a band; more would save little work on the series, and miss the cache
+# In a band. More rings would save little work on the series, and miss the cache.
+_BLOCKS = 2048 // (WIDTH * REGISTER_BYTES)
 _DECAY = 34  # harmonics that have fallen by e⁻³⁴ are dropped
 _SPREAD = 250  # of lmax sin θ in a block, whose harmonics must fit one floating-point exponent
 
