@@ -1,7 +1,7 @@
 """The maps that [experiment] names, read into a `Footprint`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from xmodal.core.grid import healpix
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError
 from xmodal.io.weights import read_weights
-from xmodal.sky.footprint import Footprint, cover_gaps
+from xmodal.sky.footprint import Footprint, cover_gaps, hide
 from xmodal.sky.masking import make_masking
-from xmodal.sky.noise import relative_variance
+from xmodal.sky.noise import pixel_variance, relative_variance
 
 PixelSources = Mapping[str, Mapping[str, Source]]
 """By key of [experiment] and then by field."""
+
+_PATTERNS: tuple[Literal["hits", "variance"], ...] = ("hits", "variance")
 
 
 def pixel_sources(keys: Keys) -> PixelSources:
@@ -45,9 +47,13 @@ def read_footprint(
     fields: tuple[str, ...],
     lmax: int,
     nside: int,
+    hides_unhit: bool = False,
     **options: bool,
 ) -> Footprint:
-    """Read the maps, and extend the masks over the data's `gaps`."""
+    """Read the maps, and extend the masks over the data's `gaps`.
+
+    With `hides_unhit`, they also hide the pixels that have no hits, or no finite variance.
+    """
     notes: list[str] = []
 
     def read(key: Any, field: str) -> Floats:
@@ -63,11 +69,16 @@ def read_footprint(
     notes += [
         f"{n} unobserved pixels of the data are added to the mask of {f}." for f, n in added.items()
     ]
+    for key in _PATTERNS if hides_unhit else ():
+        for field in sources[key]:
+            unknown = np.isnan(pixel_variance(read(key, field), nside, kind=key))
+            if count := hide(masks, field, unknown):
+                notes.append(f"{count} pixels without {key} are added to the mask of {field}.")
     masks = {field: mask for field, mask in masks.items() if mask.min() < 1}
     masking = make_masking(fields, lmax, grid, masks, **options)
     patterns: dict[str, Floats] = {}
     white_power = {}
-    for key in ("hits", "variance"):
+    for key in _PATTERNS:
         for field in sources[key]:
             pattern, power = relative_variance(read(key, field), nside, masks.get(field), kind=key)
             equal = (own for own in patterns.values() if np.array_equal(own, pattern))

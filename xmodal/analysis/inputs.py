@@ -22,6 +22,8 @@ from xmodal.modal.injection import injected_amplitudes
 from xmodal.sky.filtering import probe_filter
 from xmodal.theory.cosmology import check_cosmology
 
+_MARGIN_OF_B = 500  # multipoles; optimal weights keep out of B only the E that they know of
+
 
 @dataclass(frozen=True)
 class Recalled:
@@ -73,6 +75,11 @@ class Analysis:
         return bool(any(self.pixels.values()) or self.keys.experiment.filter)
 
     @property
+    def is_optimal(self) -> bool:
+        """Whether optimal weighting is asked for, and there is a mask or a pattern for it."""
+        return self.keys.experiment.weighting == "optimal" and any(self.pixels.values())
+
+    @property
     def masks_alms(self) -> bool:
         """Whether the data are a_ℓm, so that simulations must hold no more than is read of them.
 
@@ -86,7 +93,8 @@ class Analysis:
         lmax = self.keys.lmax
         if self.nside is None or (self.masks_alms and not self.keys.experiment.filter):
             return lmax
-        return min(3 * self.nside - 1, lmax + lmax // 2 + 32)
+        margin = _MARGIN_OF_B * (self.is_optimal and "B" in self.keys.names)
+        return min(3 * self.nside - 1, lmax + max(lmax // 2 + 32, margin))
 
     @property
     def stokes(self) -> bool:
@@ -136,7 +144,10 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
             "window by default; say whether all of them have one"
         )
     pixels = pixel_sources(keys)
-    if pixels["mask"] and len({sky.stokes for sky in maps + sims}) > 1:
+    is_optimal = keys.experiment.weighting == "optimal"
+    if (pixels["mask"] or (is_optimal and any(pixels.values()))) and len(
+        {sky.stokes for sky in maps + sims}
+    ) > 1:
         raise InputError(
             "data: some skies are maps of Q and U, and others scalar maps of E or B; a mask acts "
             "differently on the two, so give all in one form"
@@ -219,6 +230,11 @@ def _check_sky_fraction(keys: Keys, pixels: PixelSources, has_maps: bool) -> Non
     by_default = simulations.count is None and (simulations.inject or simulations.linear_term)
     simulates = (simulations.count or by_default) and not (simulations.maps or simulations.alms)
     in_pixels = any(pixels.values()) or keys.experiment.filter
+    if (keys.experiment.sky_fraction or 1) < 1 and keys.experiment.weighting == "optimal":
+        raise InputError(
+            'experiment.weighting = "optimal" needs to know where the sky is observed; give '
+            "experiment.mask in place of sky_fraction"
+        )
     if (keys.experiment.sky_fraction or 1) < 1 and (in_pixels or has_maps or simulates):
         raise InputError(
             "experiment.sky_fraction is for forecasts, and for alms that are already masked; with "
@@ -261,6 +277,7 @@ def _settings(
         "experiment.purify_b": experiment.purify_b,
         "experiment.sky_fraction": experiment.sky_fraction,
         **({"experiment.filter": _filter_identity(keys, nside)} if experiment.filter else {}),
+        **({"experiment.weighting": "optimal"} if experiment.weighting == "optimal" else {}),
     }
 
 

@@ -184,6 +184,7 @@ class Experiment(Table):
     hits: ByField = {}
     variance: ByField = {}
     filter: Any = None
+    weighting: Literal["isotropic", "optimal"] = "isotropic"
     inpaint: bool = True
     purify_b: bool = False
     nside: Integer | None = Field(default=None, ge=1, le=8192)

@@ -18,6 +18,8 @@ from xmodal.modal.layout import Layout
 _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
 _SLACK = 2**26  # freed memory that the allocator keeps, where a task is sized to fill a worker
+_VECTORS = 9  # sets of multipoles that a solve holds
+_DENSE = 2**27  # the preconditioner's matrix
 
 # Bytes per pixel.
 _MASK = 3  # a binary one takes 1 and an apodised one 4, and the lists of its holes less than 1
@@ -29,14 +31,16 @@ def footprint_memory(analysis: Analysis) -> int:
     """Bytes that a process holds for masks and patterns of noise; at most two of each differ."""
     masks = min(len(analysis.pixels["mask"]), 2) or bool(analysis.has_maps)
     patterns = min(len(analysis.pixels["hits"]) + len(analysis.pixels["variance"]), 2)
-    return 12 * (analysis.nside or 0) ** 2 * (_MASK * masks + _PATTERN * patterns)
+    resident = 12 * (analysis.nside or 0) ** 2 * (_MASK * masks + _PATTERN * patterns)
+    return resident + (_weights_memory(analysis) if analysis.is_optimal else 0)
 
 
 def map_memory(analysis: Analysis, reach: int | None = None) -> int:
     """Bytes that reading or simulating one sky up to `reach`, and weighting it, take."""
+    if analysis.is_optimal:
+        return solver_memory(analysis)
     fields, in_pixels = analysis.keys.names, analysis.acts_on_pixels
-    polarised = bool({"E", "B"} & set(fields))
-    components = len(set(fields) - {"E", "B"}) + 2 * polarised
+    polarised, components = bool({"E", "B"} & set(fields)), _count_maps(analysis)
     reach = reach or (analysis.reach if in_pixels else analysis.keys.lmax)
     sky = 16 * components * alm_size(reach)
     if analysis.nside is None:
@@ -50,6 +54,16 @@ def map_memory(analysis: Analysis, reach: int | None = None) -> int:
     transform = band_bytes(reach) + number * components * alm_size(reach)
     pixels = 12 * analysis.nside**2
     return footprint_memory(analysis) + sky + pixels * maps + max(pixels * scratch, transform)
+
+
+def solver_memory(analysis: Analysis) -> int:
+    """`map_memory` with optimal weighting."""
+    components, number = _count_maps(analysis), _number_bytes(analysis)
+    is_coloured, reach = _draws_coloured_noise(analysis), analysis.reach
+    copies = number * (2 + is_coloured) + 3 * 8 * bool(analysis.keys.experiment.filter)
+    maps = 12 * (analysis.nside or 0) ** 2 * components * copies
+    vectors = (16 + _VECTORS * 2 * number * (1 + is_coloured)) * components * alm_size(reach)
+    return footprint_memory(analysis) + maps + vectors + band_bytes(reach)
 
 
 def tau_memory(layout: Layout) -> int:
@@ -123,6 +137,19 @@ def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, 
     if analysis.maps or analysis.sims or keys.simulations.count or analysis.acts_on_pixels:
         needs["one map; lower lmax or nside"] = batch_memory(analysis, layout, 1)
     return needs
+
+
+def _count_maps(analysis: Analysis) -> int:
+    scalars = set(analysis.keys.names) - {"E", "B"}
+    return len(scalars) + 2 * (len(scalars) < len(analysis.keys.names))
+
+
+def _weights_memory(analysis: Analysis) -> int:
+    """Of the maps of inverse noise, and of the preconditioner."""
+    number, copies = _number_bytes(analysis), 1 + _draws_coloured_noise(analysis)
+    maps = min(_count_maps(analysis), len(analysis.keys.names)) * 12 * (analysis.nside or 0) ** 2
+    levels = _count_maps(analysis) * 3 * analysis.reach**2
+    return number * copies * (maps + levels) + _DENSE
 
 
 def _number_bytes(analysis: Analysis) -> int:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from xmodal.core.jit import kernel
-from xmodal.core.types import Complexes, Floats, Ints
+from xmodal.core.types import Bools, Complexes, Floats, Ints
 
 
 def alm_size(lmax: int, mmax: int | None = None) -> int:
@@ -43,6 +43,39 @@ def resize_alm(alm: Complexes, lmax: int) -> Complexes:
     return resized
 
 
+def low_places(lmax: int, limit: int) -> Ints:
+    """Where the coefficients up to the band `limit` lie among those up to `lmax`."""
+    ell, m = np.array(np.triu_indices(limit + 1)[::-1])
+    return m * (2 * lmax + 1 - m) // 2 + ell
+
+
+def to_real(alm: Complexes) -> Floats:
+    """The (lmax + 1)² amplitudes of real orthonormal modes, along the last axis."""
+    zonal, rest = np.split(alm, [alm_lmax(alm.shape[-1]) + 1], axis=-1)
+    return np.concatenate([zonal.real, 2**0.5 * rest.real, 2**0.5 * rest.imag], -1, dtype=float)
+
+
+def from_real(values: Floats) -> Complexes:
+    """The inverse of `to_real`."""
+    zonal, rest = np.split(values, [math.isqrt(values.shape[-1])], axis=-1)
+    real, imaginary = np.split(rest / 2**0.5, 2, axis=-1)
+    return np.concatenate([zonal, real + 1j * imaginary], axis=-1)
+
+
+def real_ells(lmax: int) -> Ints:
+    """ℓ of each amplitude of `to_real`."""
+    ell = alm_indices(lmax)[0]
+    return np.r_[ell, ell[lmax + 1 :]]
+
+
+def alm_dot(first: Complexes, second: Complexes) -> float:
+    """The integral of the product of two skies (field, lm), summed over the fields."""
+    zonal = np.s_[:, : alm_lmax(first.shape[-1]) + 1]
+    x, y = (own.view(own.real.dtype) for own in (first, second))
+    whole = np.einsum("ij,ij->", x, y, dtype=float)
+    return float(2 * whole - np.sum(first[zonal].real * second[zonal].real, dtype=float))
+
+
 def mix_fields(matrix: Floats, alm: Complexes) -> Complexes:
     """Σ_Y matrix[ℓ, X, Y] a^Y_ℓm, for `alm` of shape (..., field, lm), in its precision."""
     lmax, skies = alm_lmax(alm.shape[-1]), alm.reshape(-1, *alm.shape[-2:])
@@ -51,8 +84,9 @@ def mix_fields(matrix: Floats, alm: Complexes) -> Complexes:
     dtype = np.result_type(alm, np.complex64)
     mixed = np.zeros((len(skies), matrix.shape[1], alm.shape[-1]), dtype)
     by_pair = np.ascontiguousarray(matrix[: lmax + 1].transpose(1, 2, 0), float)
+    is_zero = np.count_nonzero(by_pair, axis=2) == 0
     for sky, out in zip(skies, mixed, strict=True):
-        _add_mixed(by_pair, np.require(sky, dtype, ["C", "W"]), out)
+        _add_mixed(by_pair, is_zero, np.require(sky, dtype, ["C", "W"]), out)
     return mixed.reshape(*alm.shape[:-2], *mixed.shape[1:])
 
 
@@ -93,12 +127,14 @@ def white_alm(rng: np.random.Generator, fields: int, lmax: int) -> Complexes:
 
 
 @kernel
-def _add_mixed(matrix: Floats, alm: Complexes, mixed: Complexes) -> None:
+def _add_mixed(matrix: Floats, is_zero: Bools, alm: Complexes, mixed: Complexes) -> None:
     start, size = 0, matrix.shape[2]
     for m in range(size):
         stop = start + size - m
         for row in range(len(mixed)):
             for column in range(len(alm)):
+                if is_zero[row, column]:
+                    continue
                 factors, source = matrix[row, column, m:], alm[column, start:stop]
                 target = mixed[row, start:stop]
                 for k in range(factors.size):

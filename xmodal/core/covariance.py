@@ -103,6 +103,20 @@ def square_root(matrix: Floats) -> Floats:
     return deviation[:, :, None] * ((vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.mT)
 
 
+def triangular_root(matrix: Floats) -> Floats:
+    """R with R Rᵀ = `matrix` (ℓ, field, field), in which the last field depends on no other.
+
+    Where `matrix` is not positive, the least variance that makes it so is added to earlier fields.
+    """
+    root, left = np.zeros_like(matrix), matrix.copy()
+    for k in reversed(range(matrix.shape[1])):
+        is_positive = left[:, k, k] > _SMALLEST_EIGENVALUE * abs(matrix[:, k, k])
+        pivot = np.sqrt(np.where(is_positive, left[:, k, k], np.inf))
+        root[:, : k + 1, k] = left[:, : k + 1, k] / pivot[:, None]
+        left -= _outer(root[:, :, k])
+    return root
+
+
 def pseudo_inverse(matrix: Floats) -> Floats:
     """W with C W C = C, for positive semi-definite C of shape (ℓ, field, field) in any units."""
     deviation, correlation = _standardise(matrix)

@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+import ducc0
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
@@ -57,6 +58,13 @@ def healpix(nside: int) -> Grid:
     info = Healpix_Base(nside, "RING").sht_info()
     area = np.full(4 * nside - 1, pixel_area(nside))
     return ring_grid(info["theta"], info["nphi"], info["phi0"], area)._replace(nside=nside)
+
+
+def gauss_legendre(lmax: int) -> Grid:
+    """Equal rings that integrate a product of two maps of band limit `lmax` exactly."""
+    count, size = lmax + 1, ducc0.fft.good_size(2 * lmax + 1, True)
+    theta, area = ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, size)
+    return ring_grid(theta, np.full(count, size), np.zeros(count), area)
 
 
 def pixel_area(nside: int) -> float:

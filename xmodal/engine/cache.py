@@ -208,6 +208,9 @@ class Cache:
         """Lazy values, here and now."""
         return dask.compute(*values)
 
+    def say(self, text: str) -> None:
+        """Add a line to the progress of a run."""
+
     def spare_threads(self, tasks: int) -> int:
         """Threads for each of so many tasks, if nothing else is running."""
         return 1

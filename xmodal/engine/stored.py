@@ -195,6 +195,9 @@ class StoreCache(Cache):
         # All that is left to do is to load them.
         return dask.compute(*values, scheduler="synchronous", optimize_graph=False)
 
+    def say(self, text: str) -> None:
+        self.reporter.say(text)
+
     def spare_threads(self, tasks: int) -> int:
         return max(min(self.executor.slots // max(tasks, 1), self.executor.cores), 1)
 

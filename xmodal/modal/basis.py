@@ -82,7 +82,7 @@ def covariance_arrays(layout: Layout, basis: Basis, spectra: Spectra) -> Arrays:
     arrays = {}
     for parity, modes in layout.modes.items():
         tau = arrays[f"tau {parity}"] = basis.tau(modes)
-        observed = spectra.coverage.observed_tau(basis, spectra.noise, modes, tau)
+        observed = spectra.coverage.observed_tau(basis, spectra, modes, tau)
         arrays[f"tau_observed {parity}"] = observed
     return arrays
 

@@ -147,12 +147,16 @@ def template_arrays(
         layout.require_sectors(label, own.support)
     (tau, tau_observed), sky_fraction = taus, spectra.coverage.sky_fraction
     fit = fit_templates(basis, layout.modes, tau, *overlaps)
+    observed = [fisher_matrix(fit.amplitudes[p], tau_observed[p]) for p in layout.modes]
+    covariance, is_optimal = np.sum(observed, axis=0), spectra.coverage.is_optimal
     alpha, orthonormal, whitened = {}, {}, {}
     for parity, modes in layout.modes.items():
         amplitudes = fit.amplitudes[parity]
         alpha[parity] = amplitudes / modes.multiplicity
         orthonormal[parity] = _orthonormal(basis, modes, alpha[parity].sum(axis=1))
         mean = sky_fraction @ amplitudes @ tau[parity]
+        if is_optimal:
+            mean = amplitudes.sum(axis=1) @ tau_observed[parity]
         whitened[parity] = whiten_beta(modes, tau_observed[parity], mean)
     return {
         "alpha": layout.pad(alpha).sum(axis=1),
@@ -160,10 +164,8 @@ def template_arrays(
         "alpha_orthonormal": layout.pad(orthonormal),
         "alpha_whitened": np.nan_to_num(layout.pad(whitened)),
         "fisher": fit.fisher,
-        "response": fit.fisher * sky_fraction,
-        "score_covariance": np.sum(
-            [fisher_matrix(fit.amplitudes[p], tau_observed[p]) for p in layout.modes], axis=0
-        ),
+        "response": covariance if is_optimal else fit.fisher * sky_fraction,
+        "score_covariance": covariance,
         "correlation": fit.correlation,
         "correlation_by_triplet": fit.part_correlation,
         "primordial_correlation": np.array([own["accuracy"] for own in saved[0]]),

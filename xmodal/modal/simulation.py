@@ -73,10 +73,12 @@ class Simulator:
     def observe(
         self, weighting: Weighting, numbers: Sequence[int], *, threads: int = 1
     ) -> Iterator[Arrays]:
-        """The `alm` (field, lm) of each realisation, observed and weighted like the data."""
+        """What `Weighting.weigh` gives for each realisation, observed like the data."""
         for number, alm in zip(numbers, self.draw(numbers, threads=threads), strict=True):
-            rng = self.noise(number)
-            yield {"alm": weighting.observe(self.instrument, alm, rng, threads=threads)}
+            data = self.instrument.observe(alm, self.noise(number), threads=threads)
+            found = weighting.weigh(data, threads=threads, overwrite=True)
+            del data
+            yield found
 
     def noise(self, number: int) -> np.random.Generator:
         """The random numbers of a realisation's uneven noise."""

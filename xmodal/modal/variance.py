@@ -27,11 +27,14 @@ _TRIPLES = list(itertools.combinations(range(POOL), 3))
 _LEAST_LEG_RESPONSE = 0.05  # what a filter removes is not made up for beyond this
 
 
-def count_pools(lmax: int, rounds: int | None) -> int:
-    """Enough for σ to 2 or 3 %, or else in step with the `rounds` that are asked for."""
+def count_pools(lmax: int, rounds: int | None, *, is_optimal: bool = False) -> int:
+    """Enough for σ to 2 or 3 %, or else in step with the `rounds` that are asked for.
+
+    Optimal weighting leans on the few modes of the deepest sky, so it needs more at low lmax.
+    """
     if rounds:
         return max(min(-(-rounds // 4), 12), rounds // 16)
-    return min(max(2048 // lmax, 3), 12)
+    return min(max(2048 // lmax, 3), 64 if is_optimal else 12)
 
 
 def count_leg_skies(lmax: int) -> int:

@@ -13,6 +13,7 @@ from xmodal.sky.power import check_correlations, check_pixel_window, check_power
 
 _MOST_ZEROS = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
 _LEAST_TRANSFER = 0.4
+_MOST_MISFIT = 3  # χ² per pixel
 
 
 def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
@@ -28,6 +29,17 @@ def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
                 "data.check_power = false to go on regardless"
             )
     return ""
+
+
+def check_misfit(misfit: float, simulated: float, label: str) -> list[str]:
+    """A warning if optimal weighting has left far more χ² per pixel than the model allows."""
+    if misfit <= _MOST_MISFIT * max(simulated, 1):
+        return []
+    return [
+        f"{label}: it has {misfit:.2g} times the small-scale power that the model allows. Optimal "
+        "weighting takes that for signal at the edges of the mask, so sigma may be too small; give "
+        "the real noise, beam and spectra beyond lmax, or your own simulations."
+    ]
 
 
 def mean_power(spectra: Floats, mask_overlaps: Floats) -> Floats:

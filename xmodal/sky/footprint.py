@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ import numpy as np
 from xmodal.core.modes import all_triplets
 from xmodal.core.spectra import Coverage
 from xmodal.core.types import Arrays, Bools, Floats
+from xmodal.sky.depth import depth_patches, typical_noise
 from xmodal.sky.masking import Masking
 from xmodal.sky.patches import patches, sky_fractions
+
+_EVEN = 1e-5  # a pattern that varies by less is constant but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +37,45 @@ class Footprint:
         """Whether the sky is whole and the noise even, so that nothing need be done in pixels."""
         return not self.masking.masks and not self.noise_pattern
 
+    @cached_property
+    def uneven_fields(self) -> set[str]:
+        """Those whose noise really varies over the observed sky."""
+        return {
+            field
+            for field, pattern in self.noise_pattern.items()
+            if np.ptp(pattern) > _EVEN  # it is 1 where it is hidden
+        }
+
+    @property
+    def varies(self) -> bool:
+        """Whether some part of the sky is observed less well than another."""
+        return bool(self.masking.masks or self.uneven_fields)
+
+    def depth(self, field: str) -> Floats:
+        """A map of the mask over the relative variance of the noise."""
+        depth = np.ones(self.masking.grid.pixels, np.float32)
+        depth *= self.masking.masks.get(field, 1)
+        with np.errstate(divide="ignore"):
+            return np.divide(depth, self.noise_pattern.get(field, 1), out=depth)
+
     def coverage(self) -> Coverage:
         """The sky fractions, and patches that stand for the whole."""
-        fields = self.masking.fields
         if self.is_uniform:
-            return Coverage.uniform(len(fields))
-        masks = [self.masking.masks.get(field) for field in fields]
-        fractions = sky_fractions(masks)[tuple(np.transpose(all_triplets(len(fields))))]
-        return Coverage(fractions, *patches(masks, [self.noise_pattern.get(f) for f in fields]))
+            return Coverage.uniform(len(self.masking.fields))
+        patterns = [self.noise_pattern.get(field) for field in self.masking.fields]
+        return Coverage(self._sky_fractions(), *patches(self._masks, patterns))
+
+    def optimal_coverage(self, limit: int = 8) -> Coverage:
+        """The same for optimal weighting, with at most `limit` patches."""
+        found = depth_patches(map(self.depth, self.masking.fields), limit)
+        return Coverage(self._sky_fractions(), *found, typical_noise(*found))
+
+    @property
+    def _masks(self) -> list[Floats | None]:
+        return [self.masking.masks.get(field) for field in self.masking.fields]
+
+    def _sky_fractions(self) -> Floats:
+        return sky_fractions(self._masks)[tuple(np.transpose(all_triplets(len(self._masks))))]
 
 
 def find_gaps(maps: Mapping[str, Floats], fields: Sequence[str]) -> Arrays:
@@ -60,11 +95,17 @@ def cover_gaps(
     for runs, field in itertools.product(gaps, fields):
         if not (changes := runs[f"{field} unobserved"]).size:
             continue
-        mask = masks.get(field, np.float32(1))
-        if (lost := (mask > 0) & _from_runs(changes, size)).any():
-            added[field] = added.get(field, 0) + int(lost.sum())
-            masks[field] = np.where(lost, np.float32(0), mask)
+        if count := hide(masks, field, _from_runs(changes, size)):
+            added[field] = added.get(field, 0) + count
     return added
+
+
+def hide(masks: dict[str, Floats], field: str, pixels: Bools) -> int:
+    """Add some pixels to the mask of a field, and count those that it left open."""
+    mask = masks.get(field, np.float32(1))
+    if count := np.count_nonzero(lost := (mask > 0) & pixels):
+        masks[field] = np.where(lost, np.float32(0), mask)
+    return int(count)
 
 
 def _to_runs(flags: Bools) -> Any:

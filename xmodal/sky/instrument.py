@@ -35,7 +35,7 @@ class Instrument:
     noise_pattern
         For each field whose noise is uneven, its variance over the mean.
     is_cut
-        Whether a part of the sky is masked.
+        Whether a part of the sky is masked, or is given less weight than another.
     stokes
         Whether E and B are mapped as Q and U, rather than as scalars.
     filter

@@ -66,6 +66,17 @@ class Masking:
             rows = dict(zip([*POLARISATION * bool(stokes), *scalars], alm, strict=True)) | rows
         return np.stack([rows[field] for field in self.fields])
 
+    def observed_maps(
+        self, components: Mapping[str, Floats], *, overwrite: bool = False
+    ) -> dict[str, Floats]:
+        """The maps that the fields need, with zeros where they are hidden."""
+        self.check_sizes(components)
+        scalars = scalar_fields(components, self.fields)
+        fields = {
+            k: field for field in self.fields for k in ([field] if field in scalars else "QU")
+        }
+        return {k: self._observed(components, k, field, overwrite) for k, field in fields.items()}
+
     def check_sizes(self, components: Mapping[str, Floats]) -> None:
         """Refuse maps that are not on the grid."""
         for name, values in components.items():

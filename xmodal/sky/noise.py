@@ -22,6 +22,16 @@ def white_noise_power(level_uK_arcmin: float) -> float:
     return math.radians(level_uK_arcmin / 60) ** 2
 
 
+def pixel_variance(values: Floats, nside: int, *, kind: Literal["hits", "variance"]) -> Floats:
+    """1 / hits, or the variance, at `nside`; NaN where it is not known."""
+    variance: Floats = np.array(values, np.float64)
+    valid = np.isfinite(variance) & (variance > 0 if kind == "hits" else variance >= 0)
+    variance[~valid] = np.nan
+    if kind == "hits":
+        np.reciprocal(variance, out=variance)
+    return regrade(variance, nside)
+
+
 def relative_variance(
     values: Floats, nside: int, mask: Floats | None, *, kind: Literal["hits", "variance"]
 ) -> tuple[Floats, float | None]:
@@ -30,12 +40,7 @@ def relative_variance(
     Returns a float32 map at `nside` whose mean with weight mask² is 1, and which is 1 where the
     mask is zero; and for variances their mean N_ℓ in µK² sr.
     """
-    variance: Floats = np.array(values, np.float64)
-    valid = np.isfinite(variance) & (variance > 0 if kind == "hits" else variance >= 0)
-    variance[~valid] = np.nan
-    if kind == "hits":
-        np.reciprocal(variance, out=variance)
-    variance = regrade(variance, nside)
+    variance = pixel_variance(values, nside, kind=kind)
     weight = np.ones(variance.size, np.float32) if mask is None else regrade(mask, nside) ** 2
     hidden = weight == 0
     variance[hidden] = 0

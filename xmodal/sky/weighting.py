@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_lmax, resize_alm, scale_fields
+from xmodal.core.grid import Grid
 from xmodal.core.sht import HarmonicTransform
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.sky.instrument import Data, Instrument
 from xmodal.sky.masking import Masking
+from xmodal.sky.optimal.weights import OptimalWeights
 
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """Masks the data and divides out the beam, which gives the a of ā = C⁻¹a in Eq. (3.18).
+    """Gives the a of ā = C⁻¹a in Eq. (3.18), where C is that of the full sky, Eq. (5.7).
 
-    C⁻¹ is that of the full sky, Eq. (5.7), and is applied with the basis. Any other weighting
-    would return C times its own ā, and need no other change.
+    Isotropic weighting masks the data and divides out the beam. Optimal weighting returns C times
+    its own ā, so that nothing after it need differ.
 
     Parameters
     ----------
@@ -29,22 +31,35 @@ class Weighting:
         What is done to maps, if there are any.
     sky_fraction
         That of multipoles which the user has masked beforehand.
+    optimal
+        What weighs maps, if not the `masking`.
     """
 
     inverse_beam: Floats
     masking: Masking | None = None
     sky_fraction: float = 1.0
+    optimal: OptimalWeights | None = None
 
     def apply(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Complexes:
         """Beam-deconvolved multipoles (field, lm) in µK, of the fields in use in their ranges.
 
         With `overwrite`, maps may be used up.
         """
+        alm: Complexes = self.weigh(data, threads=threads, overwrite=overwrite)["alm"]
+        return alm
+
+    def weigh(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Arrays:
+        """`apply` as "alm", with the "residual" and the "misfit" of any solve."""
         if isinstance(data, Mapping):
             assert self.masking is not None
+            if self.optimal:
+                maps = self.masking.observed_maps(data, overwrite=overwrite)
+                found = self.optimal.solve(maps, threads=threads)
+                return {name: np.asarray(own) for name, own in found._asdict().items()}
             data = self.masking.analyse(data, threads=threads, overwrite=overwrite)
         lmax, fields = len(self.inverse_beam) - 1, self.inverse_beam.shape[1]
-        return scale_fields(self.inverse_beam, np.asarray(resize_alm(data[:fields], lmax), complex))
+        alm = np.asarray(resize_alm(data[:fields], lmax), complex)
+        return {"alm": scale_fields(self.inverse_beam, alm)}
 
     def observe(
         self,
@@ -59,27 +74,29 @@ class Weighting:
         return self.apply(data, threads=threads, overwrite=True)
 
     def modulate(self, alm: Complexes, power: int) -> Complexes:
-        """`apply` to a whole sky whose fields are multiplied, as scalars, by m^power / ⟨m³⟩."""
+        """`apply` to a whole sky whose fields are multiplied, as scalars, by m^power / ⟨m³⟩.
+
+        With optimal weighting m is the local weight, scaled to the ⟨m³⟩ of the mask.
+        """
         masking = self.masking
         assert masking is not None
-        rows = alm[: len(masking.fields)].copy()
-        if masked := [masking.fields.index(field) for field in masking.masks]:
+        rows, grid = alm[: len(masking.fields)].copy(), masking.grid
+        fields = masking.fields if self.optimal else list(masking.masks)
+        if chosen := [masking.fields.index(field) for field in fields]:
             options: Any = {"precision": masking.precision, "rings": masking.open_rings}
-            transform = HarmonicTransform(masking.grid, alm_lmax(alm.shape[1]), **options)
-            maps = transform.synthesis(rows[masked])
-            for values, mask in zip(maps, masking.masks.values(), strict=True):
+            transform = HarmonicTransform(grid, alm_lmax(alm.shape[1]), **options)
+            maps = transform.synthesis(rows[chosen])
+            for values, field, index in zip(maps, fields, chosen, strict=True):
+                mask = masking.masks.get(field)
+                fraction = 1.0 if mask is None else _mean_cube(mask, grid)
+                if self.optimal:
+                    mask = self.optimal.gain(field, np.flatnonzero(self.inverse_beam[:, index])[-1])
+                    mask *= (fraction / _mean_cube(mask, grid)) ** (1 / 3)
                 for _ in range(power):
                     values *= mask
-            rows[masked] = transform.quadrature(maps) / self._mean_cubes[:, None]
+                values /= fraction
+            rows[chosen] = transform.quadrature(maps)
         return self.apply(rows)
-
-    @cached_property
-    def _mean_cubes(self) -> Floats:
-        """⟨m³⟩ of each mask."""
-        assert self.masking is not None
-        grid, masks = self.masking.grid, self.masking.masks.values()
-        sums = [np.add.reduceat(mask * mask * mask, grid.start, dtype=float) for mask in masks]
-        return np.array(sums) @ grid.area / (4 * np.pi)
 
     @cached_property
     def mask_overlaps(self) -> Floats:
@@ -89,3 +106,8 @@ class Weighting:
             masks = [self.masking.masks.get(name, masks[0]) for name in self.masking.fields]
         overlaps = [[(x * y).mean(dtype=float) for y in masks] for x in masks]
         return self.sky_fraction * np.array(overlaps)
+
+
+def _mean_cube(mask: Floats, grid: Grid) -> float:
+    sums = np.add.reduceat(mask * mask * mask, grid.start, dtype=float)
+    return float(sums @ grid.area / (4 * np.pi))

@@ -36,7 +36,7 @@ from xmodal.modal.families import BasisChoice, Kind, fixed_basis, require_room
 from xmodal.stages.bispectra import Bispectra, LazyTemplate, templates_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice, sky_of
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
-from xmodal.stages.spectra import VARIABLES, arrays_of, lazy_spectra
+from xmodal.stages.spectra import arrays_of, lazy_spectra
 from xmodal.theory.tabulated import may_be_odd
 
 
@@ -114,7 +114,7 @@ def make_basis(
     labels = ModeLabels(fields, sizes, sectors, identity, sky_of(spectra))
     if analysis is not None:
         active_cache().require_memory(memory_needs(analysis, labels))
-    return _with_covariances(spectra[VARIABLES].assign(q=variable("q", q)), labels)
+    return _with_covariances(spectra[list(arrays_of(spectra))].assign(q=variable("q", q)), labels)
 
 
 def lazy_basis(basis: xr.Dataset) -> Delayed:

@@ -66,6 +66,8 @@ def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> x
     labels.check(templates["alpha"], "the templates' alpha")
     if fields_and_ranges(basis) != (analysis.keys.names, analysis.keys.ranges):
         raise InputError("the basis was made for other [fields] than those of this analysis")
+    if ("typical_noise" in basis) != (survey_of(analysis).plan is not None):
+        raise InputError("the basis was made for another experiment.weighting than this analysis's")
     measurement, arrays = _Measurement(templates, basis, labels, analysis), {}
     if is_measured := _is_measured(analysis, labels):
         if not (analysis.has_maps or analysis.acts_on_pixels):
@@ -89,7 +91,8 @@ def _is_measured(analysis: Analysis, labels: ModeLabels) -> bool:
         return False
     is_forecast = active_cache().is_run and not (analysis.maps or simulation_count(analysis))
     is_masked = labels.sky == "masked" or (analysis.pixels["mask"] and not is_uniform(analysis))
-    return bool(keys.experiment.filter or (is_masked and (rounds or not is_forecast)))
+    is_asked = rounds or analysis.is_optimal or not is_forecast
+    return bool(keys.experiment.filter or (is_masked and is_asked))
 
 
 def _whitened_scale(templates: xr.Dataset, basis: xr.Dataset) -> Any:
@@ -126,7 +129,8 @@ class _Measurement:
     def variance(self) -> dict[str, da.Array]:
         """Those of the scores and the modes, with the response of one leg."""
         keys, cache, survey = self.analysis.keys, active_cache(), self._survey
-        pools = range(variance.count_pools(keys.lmax, keys.simulations.response_rounds))
+        rounds, is_optimal = keys.simulations.response_rounds, survey.plan is not None
+        pools = range(variance.count_pools(keys.lmax, rounds, is_optimal=is_optimal))
         need = pool_memory(self.analysis, self.labels, variance.POOL)
         step = self._step("variance", "Errors on this sky", lambda _: need, rounded=True)
         items = {str(number): number for number in pools}

@@ -31,7 +31,7 @@ from xmodal.stages.labels import ModeLabels
 from xmodal.stages.overlaps import overlap_tasks
 from xmodal.stages.project import expansion_keys, keys_of
 from xmodal.stages.simulate import alpha_of
-from xmodal.stages.survey import survey_of
+from xmodal.stages.survey import estimator_model, survey_of
 
 _CORRELATION, _LEAST_CORRELATION = 0.9995, 0.99
 _MORE_FUNCTIONS, _FEWEST_FUNCTIONS = 4, 10  # the most that it grows to, beside the analysis's basis
@@ -108,7 +108,7 @@ def _true_sources(
     survey, keys, tasks = survey_of(analysis), analysis.keys, {}
     largest = max(max(layout.sizes) + _MORE_FUNCTIONS, _FEWEST_FUNCTIONS)
     choice = BasisChoice(correlation=_CORRELATION, largest=largest)
-    model = task(SkyModel.from_arrays)(survey.model)
+    model = task(estimator_model)(survey.model)
     # A `threaded` step would also hold back the many small tasks that come before each fit.
     threads = active_cache().spare_threads(len(wanted))
     for name, own in wanted:

@@ -74,7 +74,7 @@ class Journal:
         new = progress.get("simulations", {}).get("items")
         if old and new and set(old).isdisjoint(new) and not self.analysis.sims:
             self.notes.append(_REDRAWN)
-            self.cache.reporter.say(_REDRAWN)
+            self.cache.say(_REDRAWN)
         record["progress"] = {**record["progress"], **progress}
         self.lease.confirm()
         self.record.store.update_attrs(**self.attrs, complete=False)

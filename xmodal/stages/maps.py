@@ -1,5 +1,6 @@
 """The data and the simulations of an analysis, on their way to weighted multipoles."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -23,8 +24,8 @@ from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
-from xmodal.sky.checks import compare_spectra, find_zeros, mean_power, undo_filter
-from xmodal.sky.instrument import Instrument
+from xmodal.sky.checks import check_misfit, compare_spectra, find_zeros, mean_power, undo_filter
+from xmodal.sky.instrument import Data, Instrument
 from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.alm import Skies, label_alm
@@ -107,7 +108,7 @@ def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled)
     """
     known, survey = {sky.key for own in recalled.skies.values() for sky in own}, survey_of(analysis)
     new = ([sky for sky in own if sky.key not in known] for own in (analysis.maps, analysis.sims))
-    inputs = survey.instrument, survey.weighting, filter_transfer(analysis), True, False
+    inputs = survey.instrument, survey.isotropic, filter_transfer(analysis), True, False
     tasks = [call(_stack, [as_input(own[0])], *inputs, make=read_skies) for own in new if own]
     if tasks and analysis.keys.data.check_power:
         cache.run("Checking power", [task(len)(t) for t in tasks], memory=map_memory(analysis))
@@ -128,9 +129,13 @@ def read_skies(
     Otherwise it is recorded, for a later run that turns the check on. A run does not `warn` here:
     it records the warnings, and the binned power for further checks.
     """
+    isotropic = replace(weighting, optimal=None)
     for sky in files:
-        alm, notes, fault = _read(sky, instrument, weighting, threads)
-        spectra, overlaps, found = cross_spectra(alm), weighting.mask_overlaps, []
+        data, notes, fault = _read(sky, instrument, weighting, threads)
+        with _naming(sky):
+            alm = isotropic.apply(data, threads=threads, overwrite=not weighting.optimal)
+        data = data if weighting.optimal else {}  # which frees the maps
+        spectra, overlaps, found = cross_spectra(alm), isotropic.mask_overlaps, []
         model, power = instrument.model, mean_power(spectra, overlaps)
         if filtered:
             expected = model.spectra().covariance.matrix * overlaps
@@ -142,31 +147,41 @@ def read_skies(
             fault = " Note, ".join([f"{error}.", *sky.notes])  # an assumption is often the cause
         if check and fault:
             raise InputError(fault)
+        records = {"alm": alm, **({} if warn or fault else binned(alm, model, isotropic, threads))}
+        if weighting.optimal:
+            with _naming(sky):
+                records |= weighting.weigh(data, threads=threads, overwrite=True)
+            found += check_misfit(
+                float(records["misfit"]), weighting.optimal.plan.misfit, sky.label
+            )
+        del data
         for text in found if check and warn else ():
             warnings.warn(text, ResultWarning, stacklevel=1)
         texts = {"notes": notes, "warnings": found, "fault": fault}
-        records = {name: np.array(own, str) for name, own in texts.items()}
-        records |= {} if warn or fault else binned(alm, model, weighting, threads)
-        yield {"alm": alm, "power": power, **records}
+        yield {"power": power, **records, **{k: np.array(own, str) for k, own in texts.items()}}
 
 
 def _read(
     sky: SkyFile, instrument: Instrument, weighting: Weighting, threads: int
-) -> tuple[Complexes, Sequence[str], str]:
+) -> tuple[Data, Sequence[str], str]:
     model = instrument.model
     if sky.kind == "alms" or weighting.masking is None:
         alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
         unfiltered = replace(instrument, filter=None)  # the sky has been through it
-        return weighting.observe(unfiltered, alm, threads=threads), notes, ""
+        return unfiltered.observe(alm, threads=threads), notes, ""
     maps = sky.read_maps(model.used_fields, DTYPES[weighting.masking.precision])
-    where = f"{sky.table}.maps: {sky.name}"
-    try:
+    with _naming(sky) as where:
         weighting.masking.check_sizes(maps.components)
-        fault = find_zeros(weighting.masking, maps.components)
-        alm = weighting.apply(maps.components, threads=threads, overwrite=True)
+    fault = find_zeros(weighting.masking, maps.components)
+    return maps.components, maps.notes, fault and f"{where}: {fault}"
+
+
+@contextlib.contextmanager
+def _naming(sky: SkyFile) -> Iterator[str]:
+    try:
+        yield (where := f"{sky.table}.{sky.kind}: {sky.name}")
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return alm, maps.notes, fault and f"{where}: {fault}"
 
 
 def _simulate(

@@ -9,6 +9,8 @@ from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.beta import same_realisation
 from xmodal.modal.estimators import contradicts
 from xmodal.sky.leakage import leakage_ratio
+from xmodal.sky.optimal.solver import Plan
+from xmodal.stages.advice import weighting_advice
 from xmodal.stages.estimate import part_scores
 from xmodal.stages.labels import sky_of
 from xmodal.stages.references import anisotropy_warnings
@@ -29,6 +31,7 @@ def notes_and_warnings(results: Results) -> dict[str, list[str]]:
     notes, warnings = _leakage(analysis)
     records = [record for own in results.records.values() for record in own]
     notes += [*_input_notes(analysis), *_result_notes(results)]
+    notes += weighting_advice(analysis, results.basis, results.templates)
     notes += [str(note) for record in records for note in record.get("notes", ())]
     if analysis.keys.data.check_power:
         warnings += [str(text) for record in records for text in record.get("warnings", ())]
@@ -40,9 +43,9 @@ def notes_and_warnings(results: Results) -> dict[str, list[str]]:
 def _leakage(analysis: Analysis) -> tuple[list[str], list[str]]:
     """A note or a warning on how much the mask leaks from E into B."""
     keys, cache, survey = analysis.keys, active_cache(), survey_of(analysis)
-    if "B" not in keys.names or is_uniform(analysis):
+    if "B" not in keys.names or is_uniform(analysis) or analysis.is_optimal:
         return [], []
-    work = call(leakage_ratio, survey.instrument, survey.weighting)
+    work = call(leakage_ratio, survey.instrument, survey.isotropic)
     (found,) = cache.compute(cache.once(Step("leakage", "E to B leakage", [survey.settings]), work))
     ratio, low = found["ratio"], keys.fields["B"].lmin
     text = (
@@ -52,13 +55,22 @@ def _leakage(analysis: Analysis) -> tuple[list[str], list[str]]:
     if ratio.max() < _NOTABLE_LEAKAGE:
         return [f"{text}."], []
     remedy = "apodise the mask" if keys.experiment.purify_b else "set experiment.purify_b = true"
-    return [], [f"{text}; {remedy} or raise lmin of B, and take errors from the simulations."]
+    return [], [
+        f"{text}; {remedy} or raise lmin of B, and take errors from the simulations. Or else set "
+        'experiment.weighting = "optimal".'
+    ]
 
 
 def _input_notes(analysis: Analysis) -> Iterator[str]:
     survey = survey_of(analysis)
     for arrays in active_cache().compute(survey.model, survey.summary):
         yield from map(str, arrays["notes"])
+    if survey.plan is not None:
+        plan, model = active_cache().compute(survey.plan, survey.model)
+        yield f"The optimal weights take {Plan.from_arrays(plan)}."
+        for field, noise in zip(analysis.keys.names, model["noise"].T, strict=False):
+            if not noise.any():
+                yield f"{field}: it has no noise, so the weights take its finest signal for noise."
     yield from (note for entry in analysis.templates for note in entry.notes)
     yield from (note for sky in (*analysis.maps, *analysis.sims) for note in sky.notes)
     for sky in analysis.maps:
@@ -77,6 +89,12 @@ def _result_notes(results: Results) -> Iterator[str]:
     if "mask_response" not in (templates := results.unscanned):
         if not results.beta and sky_of(results.basis) == "masked":
             yield "The forecast is by the sky fraction; simulations.response_rounds simulates it."
+    elif templates.sizes["template"] and "typical_noise" in results.basis:
+        response = templates["mask_response_error"] / templates["mask_response"]
+        accuracy = np.hypot(templates["sigma_accuracy"].values, response.values)
+        pairs = zip(templates["template"].values, accuracy, strict=True)
+        listed = ", ".join(f"{own:.1%} for {label}" for label, own in pairs)
+        yield f"sigma is simulated for these weights, with a standard error of {listed}."
     elif templates.sizes["template"]:
         names = "template", "mask_response", "mask_response_error"
         rows = zip(*(templates[name].values for name in names), strict=True)

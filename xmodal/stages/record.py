@@ -17,6 +17,7 @@ from xmodal.errors import InputError
 from xmodal.io.store import Store
 
 _FILE_OPTIONS = ("units", "polarisation", "ordering")
+_UNSTATED = {"experiment.filter": None, "experiment.weighting": "isotropic"}  # by earlier releases
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Record:
 
     def changed_settings(self, settings: Mapping[str, Any]) -> list[str]:
         """Those of these keys that the store has another value for."""
-        old = {"experiment.filter": None, **self.data["settings"]} if self.data else {}
+        old = {**_UNSTATED, **self.data["settings"]} if self.data else {}
         return [key for key, value in _as_json(settings).items() if old.get(key, value) != value]
 
     def refuse(self, changed: list[str]) -> None:
@@ -160,7 +161,7 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
 
 def _settings(analysis: Analysis) -> dict[str, Any]:
     return {
-        "experiment.filter": None,
+        **_UNSTATED,
         **analysis.settings,
         **basis_settings(analysis),
         "theory.lensing_bias": analysis.lensing_bias == "subtract",

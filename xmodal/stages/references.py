@@ -30,7 +30,7 @@ def filter_transfer(analysis: Analysis) -> Delayed | None:
         return None
     survey = survey_of(analysis)
     step = Step("transfer", "Filter", [survey.settings], memory=lambda *_: map_memory(analysis))
-    return active_cache().once(step, call(_transfer, survey.instrument, survey.weighting))
+    return active_cache().once(step, call(_transfer, survey.instrument, survey.isotropic))
 
 
 def binned(alm: Complexes, model: SkyModel, weighting: Weighting, threads: int = 1) -> Arrays:
@@ -49,7 +49,7 @@ def anisotropy_warnings(analysis: Analysis, records: Mapping[str, Sequence[Array
     step = Step("references", "Checking the sky", [survey.settings], batch=4)
     step = replace(step, memory=lambda *_: map_memory(analysis))
     items = {str(number): number for number in range(REFERENCE_SKIES)}
-    saved = cache.map(step, _references, items, survey.instrument, survey.weighting)
+    saved = cache.map(step, _references, items, survey.instrument, survey.isotropic)
     references, model = cache.compute(saved.load(list(items)), survey.model)
     models = field_models(SkyModel.from_arrays(model), references[0]["mask_overlaps"])
     found = [check_anisotropy(own, references, models, label=k) for k, own in groups.items()]

@@ -116,6 +116,7 @@ class Results:
         power = np.array([record["power"] for record in self.records["data"]])
         data = self.beta["data"].assign(self._tests["data"][["beta_whitened"]])
         data["power"] = variable("power", power, ["map"])
+        data = data.assign(self._residuals("data", "map"))
         if "beta_lensing" in self.templates:
             data["beta_lensing"] = self.templates["beta_lensing"]
         return described(data.assign_coords(field=self.basis["field"], ell=self.basis["ell"]))
@@ -124,7 +125,13 @@ class Results:
         dataset = self.beta["simulations"].assign(chi2=self._tests["simulations"]["chi2"])
         if files := self.analysis.sims:
             dataset = dataset.assign_coords(file=("sim", [sky.label for sky in files]))
-        return described(dataset.assign(self.estimates[1]))
+        return described(
+            dataset.assign(self.estimates[1]).assign(self._residuals("simulations", "sim"))
+        )
+
+    def _residuals(self, table: str, dim: str) -> dict[str, xr.Variable]:
+        found = [record["residual"] for record in self.records[table] if "residual" in record]
+        return {"solver_residual": variable("solver_residual", found, [dim])} if found else {}
 
     def _results(self) -> xr.Dataset:
         results = self.estimates[0]

@@ -1,6 +1,6 @@
 """The spectra and the sky coverage of an analysis, with labels."""
 
-from dataclasses import asdict
+from dataclasses import fields as declared
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,9 @@ from xmodal.engine.cache import active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges
-from xmodal.stages.survey import COVERAGE, model_spectra, survey_of
+from xmodal.stages.survey import model_spectra, survey_of
 
-VARIABLES = ["signal", "noise", *COVERAGE]
+_VARIABLES = ["signal", "noise", *(own.name for own in declared(Coverage))]
 
 
 def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
@@ -35,13 +35,14 @@ def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
     spectra = model_spectra(model)
     _require_one_kind_for_b(analysis, spectra)
     is_masked = not summary["is_uniform"] and spectra.coverage.sky_fraction.min() < 1
+    is_masked |= spectra.coverage.is_optimal
     filtered = {"masked": 1, "sky": "uneven"} if analysis.keys.experiment.filter else {}
     return label_spectra(spectra).assign_attrs({"masked": int(is_masked), **filtered})
 
 
 def label_spectra(spectra: Spectra) -> xr.Dataset:
     """The labelled form."""
-    arrays = {"signal": spectra.signal, "noise": spectra.noise, **asdict(spectra.coverage)}
+    arrays = {"signal": spectra.signal, "noise": spectra.noise, **spectra.coverage.to_arrays()}
     variables = {name: variable(name, array) for name, array in arrays.items()}
     names = list(spectra.fields)
     coords = {"ell": np.arange(len(spectra.signal)), "field": names, "field2": names}
@@ -58,12 +59,13 @@ def lazy_spectra(dataset: xr.Dataset) -> Delayed:
 
 def arrays_of(dataset: xr.Dataset) -> Arrays:
     """The arrays of labelled spectra."""
-    return {name: dataset[name].transpose(*declared_dims(name)).data for name in VARIABLES}
+    names = filter(dataset.__contains__, _VARIABLES)
+    return {name: dataset[name].transpose(*declared_dims(name)).data for name in names}
 
 
 def _spectra(fields: tuple[str, ...], ranges: Ranges, arrays: Arrays) -> Spectra:
-    signal, noise, *coverage = (np.asarray(arrays[name]) for name in VARIABLES)
-    return Spectra(fields, ranges, signal, noise, Coverage(*coverage))
+    signal, noise = np.asarray(arrays["signal"]), np.asarray(arrays["noise"])
+    return Spectra(fields, ranges, signal, noise, Coverage.from_arrays(arrays))
 
 
 def _require_one_kind_for_b(analysis: Analysis, spectra: Spectra) -> None:

@@ -1,7 +1,9 @@
 """The experiment of an analysis as lazy values: its model, its instrument and its weighting."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -9,20 +11,22 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.footprint import read_footprint
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.limits import map_memory
+from xmodal.analysis.limits import map_memory, solver_memory
 from xmodal.analysis.model import make_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.digest import digest
 from xmodal.core.grid import healpix
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Floats, Precision
-from xmodal.engine.cache import Step, active_cache, call, itself
+from xmodal.engine.cache import ONLY, Step, active_cache, call, itself, task
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
+from xmodal.sky.optimal.preconditioner import make_preconditioner
+from xmodal.sky.optimal.solver import SOLVER, Plan, Solver
+from xmodal.sky.optimal.system import make_system
+from xmodal.sky.optimal.weights import OptimalWeights, find_plan
 from xmodal.sky.weighting import Weighting
-
-COVERAGE = [field.name for field in fields(Coverage)]
 
 _DEFAULT_COUNT = 100  # the noise of the linear term then adds 1.5 % to the error
 
@@ -32,14 +36,44 @@ class Survey:
     """Tasks for the arrays of the `SkyModel` and its `Coverage`, and for the two linear maps.
 
     `settings` extends the analysis's with what only reading the maps can show, and `summary` is
-    what is known of the footprint without its maps.
+    what is known of the `footprint` without its maps. Checks of a sky always use the `isotropic`
+    weighting.
     """
 
+    analysis: Analysis
     model: Delayed
     instrument: Delayed
-    weighting: Delayed
+    isotropic: Delayed
+    footprint: Delayed | None
     settings: Delayed
     summary: Delayed
+
+    @cached_property
+    def weighting(self) -> Delayed:
+        """That of the estimator."""
+        if self.plan is None:
+            return self.isotropic
+        return call(_with_optimal, self.isotropic, self._solver, self.plan, self.model)
+
+    @cached_property
+    def plan(self) -> Delayed | None:
+        """The arrays of the solver's `Plan`, if there is one. A run finds it now."""
+        analysis, cache = self.analysis, active_cache()
+        if not (analysis.is_optimal and "typical_noise" in cache.compute(self.summary)[0]):
+            return None
+        key = [self.settings, analysis.keys.compute.precision]
+        step = Step("plan", "Tuning the weights", key, threaded=True)
+        step = replace(step, memory=lambda *_: solver_memory(analysis))
+        saved = cache.map(step, _plans, {ONLY: None}, self._solver, self.instrument)
+        plan = task(getitem)(saved.load([ONLY]), 0)
+        if cache.is_run:
+            cache.say(f"Optimal weights take {Plan.from_arrays(*cache.compute(plan))}.")
+        return plan
+
+    @cached_property
+    def _solver(self) -> Delayed:
+        work = call(_make_solver, self.instrument, self.footprint)
+        return active_cache().keep("Preparing the weights", work)
 
 
 def survey_of(analysis: Analysis) -> Survey:
@@ -72,9 +106,17 @@ def as_input(sky: SkyFile) -> Delayed:
     return active_cache().share(sky) if sky.in_memory else call(itself, value=sky)
 
 
+def estimator_model(arrays: Arrays) -> SkyModel:
+    """That of a survey's `model`, with the noise that the estimator's C_ℓ holds."""
+    model = SkyModel.from_arrays(arrays)
+    noise = model.noise.copy()
+    noise[:, : len(model.ranges)] *= arrays.get("typical_noise", 1)
+    return replace(model, noise=noise)
+
+
 def model_spectra(arrays: Arrays) -> Spectra:
     """The `Spectra` of a survey's `model`."""
-    return SkyModel.from_arrays(arrays).spectra(Coverage(*(arrays[name] for name in COVERAGE)))
+    return SkyModel.from_arrays(arrays).spectra(Coverage.from_arrays(arrays))
 
 
 def _make_survey(analysis: Analysis) -> Survey:
@@ -91,7 +133,7 @@ def _make_survey(analysis: Analysis) -> Survey:
     fraction, precision = keys.experiment.sky_fraction or 1.0, keys.compute.precision
     instrument = call(_instrument, model, footprint, precision=precision, **mapping)
     weighting = call(_weighting, model, footprint, precision=precision, fraction=fraction)
-    return Survey(model, instrument, weighting, settings, summary)
+    return Survey(analysis, model, instrument, weighting, footprint, settings, summary)
 
 
 def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
@@ -103,21 +145,23 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     inputs = call(itself, value=sources) if in_files else cache.share(sources), *gaps.values()
     options = {"fields": keys.names, "lmax": keys.lmax, "nside": analysis.nside}
     options |= {"inpaint": keys.experiment.inpaint, "purify_b": keys.experiment.purify_b}
+    options |= {"hides_unhit": analysis.is_optimal}
     footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
     step = Step("coverage", "Sky fractions", [analysis.settings, analysis.nside, sorted(gaps)])
-    return footprint, cache.once(
-        step, call(_summary, footprint, is_filtered=bool(keys.experiment.filter))
-    )
+    facts = {"is_filtered": bool(keys.experiment.filter), "is_optimal": analysis.is_optimal}
+    return footprint, cache.once(step, call(_summary, footprint, **facts))
 
 
 def _gaps(sky: SkyFile, names: tuple[str, ...]) -> Arrays:
     return find_gaps(sky.read_maps(names, np.float32).components, names)
 
 
-def _summary(footprint: Footprint, is_filtered: bool) -> Arrays:
+def _summary(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Arrays:
     masking = footprint.masking
+    # On a whole sky with even noise the two weightings are one.
+    solves = is_optimal and footprint.varies
     return {
-        **asdict(footprint.coverage()),
+        **(footprint.optimal_coverage() if solves else footprint.coverage()).to_arrays(),
         "white_power": np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
         "is_uniform": np.array(footprint.is_uniform and not is_filtered),
         "added": np.array(_digest_masks(masking.masks) if footprint.has_gaps else ""),
@@ -134,6 +178,7 @@ def _settings(summary: Arrays, known: Mapping[str, Any], pixels: list[Any]) -> d
         **known,
         "data.maps (their unobserved pixels)": str(summary["added"]),
         "data (maps or alms)": None if summary["is_uniform"] else pixels,
+        **({"experiment.weighting (its solver)": SOLVER} if "typical_noise" in summary else {}),
     }
 
 
@@ -141,12 +186,12 @@ def _model(summary: Arrays, analysis: Analysis) -> Arrays:
     notes: list[str] = []
     model = make_model(analysis, in_pixels=not summary["is_uniform"], notes=notes)
     fraction = analysis.keys.experiment.sky_fraction or 1.0
-    coverage = vars(Coverage.uniform(len(model.ranges), fraction))
+    coverage = Coverage.uniform(len(model.ranges), fraction)
     if not summary["is_uniform"]:
         model = model.with_white_noise(summary["white_power"])
-        coverage = {name: summary[name] for name in COVERAGE}
+        coverage = Coverage.from_arrays(summary)
     _ = model.spectra().covariance  # refuses one that is not positive definite
-    return {**model.to_arrays(), **coverage, "notes": np.array(notes, str)}
+    return {**model.to_arrays(), **coverage.to_arrays(), "notes": np.array(notes, str)}
 
 
 def _instrument(
@@ -160,7 +205,8 @@ def _instrument(
     plain = Instrument(model, grid, precision=model.map_precision(precision))
     if footprint is None:
         return plain
-    mapping |= {"is_cut": bool(footprint.masking.masks), "open_rings": footprint.masking.open_rings}
+    is_cut = bool(footprint.masking.masks) or Coverage.from_arrays(arrays).is_optimal
+    mapping |= {"is_cut": is_cut, "open_rings": footprint.masking.open_rings}
     return replace(plain, noise_pattern=footprint.noise_pattern, **mapping)
 
 
@@ -171,3 +217,19 @@ def _weighting(
     precision = model.map_precision(precision)
     masking = replace(footprint.masking, precision=precision) if footprint else None
     return Weighting(model.inverse_beam, masking, fraction)
+
+
+def _make_solver(instrument: Instrument, footprint: Footprint) -> Solver:
+    system = make_system(
+        instrument.model, footprint, instrument.precision, stokes=instrument.stokes
+    )
+    return Solver(system, make_preconditioner(system))
+
+
+def _plans(_: Any, solver: Solver, instrument: Instrument, threads: int = 1) -> Iterator[Arrays]:
+    yield find_plan(solver, instrument, threads=threads).to_arrays()
+
+
+def _with_optimal(weighting: Weighting, solver: Solver, plan: Arrays, model: Arrays) -> Weighting:
+    inputs = Plan.from_arrays(plan), SkyModel.from_arrays(model), model_spectra(model)
+    return replace(weighting, optimal=OptimalWeights.of(solver, *inputs))

@@ -1,0 +1,57 @@
+"""How deeply the sky is observed, as a few uniform patches.
+
+The *depth* of a pixel is its mask over its relative noise variance. With optimal weighting each
+patch informs about as much as a whole sky of its depth would, times its area.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xmodal.core.types import Floats
+
+_SAMPLES = 2**16
+_SPREAD = 1e-3  # the variance of √(depth / the greatest) that needs no more patches
+_POWER = 1.5  # information goes as depth to a power from 0 to 3
+
+
+def depth_patches(depths: Iterable[Floats], limit: int) -> tuple[Floats, Floats, Floats]:
+    """Areas (patch,), whether a field is seen (patch, field), and its relative noise there.
+
+    `depths` has a map for each field. The patch that varies most is halved until there are `limit`.
+    """
+    samples = np.array([_sample(own) for own in depths])
+    top = np.quantile(samples, 0.999, axis=1, keepdims=True, method="higher")
+    top = np.where(top > 0, top, samples.max(axis=1, keepdims=True).clip(1e-300))
+    features = np.where(samples > 0, np.sqrt(samples / top).clip(max=2), -1)
+    observed = np.flatnonzero(samples.any(axis=0))
+    patches = [observed]
+    while True:
+        spreads = np.array([len(own) * features[:, own].var(axis=1) for own in patches])
+        if len(patches) == limit or spreads.sum() <= _SPREAD * len(observed):
+            break
+        patch, field = np.unravel_index(spreads.argmax(), spreads.shape)
+        own = patches.pop(patch)
+        values = features[field, own]
+        is_low = values < (0 if values.min() < 0 else values.mean())
+        patches += [own[is_low], own[~is_low]]
+    depth = np.array([np.mean(samples[:, own] ** _POWER, axis=1) for own in patches]) ** (
+        1 / _POWER
+    )
+    area = np.array([len(own) for own in patches]) / samples.shape[1]
+    return area, 1.0 * (depth > 0), 1 / np.where(depth > 0, depth, 1)
+
+
+def typical_noise(area: Floats, seen: Floats, noise: Floats) -> Floats:
+    """The relative noise of each field where most of the information is, were all of it noise."""
+    weight = area[:, None] * seen / noise.clip(1e-30) ** 3
+    total = weight.sum(axis=0)
+    return np.divide((weight * noise).sum(axis=0), total, out=np.ones_like(total), where=total > 0)
+
+
+def _sample(depth: Floats) -> Floats:
+    """Pixels at no regular spacing. One without noise counts as very deep."""
+    if depth.size > _SAMPLES:
+        jitter = np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1
+        depth = depth[((np.arange(_SAMPLES) + jitter) * (depth.size / _SAMPLES)).astype(int)]
+    return np.minimum(depth, 1e12, dtype=float)

@@ -1,0 +1,1 @@
+"""Weighting by the inverse covariance of a cut sky with uneven noise."""
