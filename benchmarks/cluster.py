@@ -15,6 +15,7 @@ import re
 import tempfile
 import time
 import tomllib
+import warnings
 from collections import Counter, defaultdict
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -104,6 +105,7 @@ def warm_up(client, folder, options):
 
 async def run_alone(analysis, store):
     analysis = {**analysis, "simulations": {"count": 2, "response_rounds": 2}}
+    warnings.simplefilter("ignore", xm.ResultWarning)  # of so few simulations
     await asyncio.to_thread(xm.run, analysis, store, workers=1, progress=False)
 
 

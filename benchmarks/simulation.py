@@ -1,6 +1,7 @@
 """What one more masked simulation, and the response to the mask, add to a run on one core.
 
     python benchmarks/simulation.py simulation [--nside 2048 --lmax 2000] [--precision single]
+    python benchmarks/simulation.py simulation --weighting optimal
     python benchmarks/simulation.py response
     python benchmarks/simulation.py precision
 
@@ -27,7 +28,7 @@ import xmodal as xm
 from xmodal.engine.stored import StoreCache
 
 
-def write_case(folder, nside, lmax, precision):
+def write_case(folder, nside, lmax, precision, weighting="isotropic"):
     """The analysis, with its maps in `folder`. Polarisation has a somewhat wider cut."""
     mask = cut_with_holes(nside).astype(np.float32)
     wider = mask.copy()
@@ -40,6 +41,7 @@ def write_case(folder, nside, lmax, precision):
         files[name] = str(folder / f"{name}.fits")
         hp.write_map(files[name], values, dtype=np.float32, overwrite=True)
     instrument = {"beam": 5.0, "noise": {"T": 30.0, "E": 60.0}, "hits": files.pop("hits")}
+    instrument["weighting"] = weighting
     return {
         "fields": {name: {"lmax": lmax} for name in "TE"},
         "theory": {"cosmology": "planck2018", "lensing_bias": "ignore"},
@@ -70,7 +72,8 @@ def extend(folder, analysis, **simulations):
     """Run an analysis on a copy of its forecast. Gives the store and the seconds of each step."""
     forecast, store = folder / "forecast.zarr", folder / "store.zarr"
     if not forecast.exists():
-        xm.run(analysis, forecast, workers=1, progress=False)
+        quick = {**analysis, "simulations": {"response_rounds": 0}}
+        xm.run(quick, forecast, workers=1, progress=False)
     shutil.rmtree(store, ignore_errors=True)
     shutil.copytree(forecast, store)
     with timed_steps() as seconds:
@@ -81,7 +84,12 @@ def extend(folder, analysis, **simulations):
 def load_kernels(folder, options):
     """By a small run, so that no timed one compiles them."""
     (own := folder / "small").mkdir()
-    extend(own, write_case(own, 64, 64, options.precision), count=2, response_rounds=2)
+    extend(
+        own,
+        write_case(own, 64, 64, options.precision, options.weighting),
+        count=2,
+        response_rounds=2,
+    )
 
 
 def print_units(seconds, lmax):
@@ -93,7 +101,7 @@ def print_units(seconds, lmax):
 
 def simulation(folder, options):
     """The difference between runs of few and of many simulations, over that of their numbers."""
-    analysis = write_case(folder, options.nside, options.lmax, options.precision)
+    analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
     few, many = options.counts
     before, after = (extend(folder, analysis, count=n, response_rounds=0)[1] for n in (few, many))
     print_units({k: (after[k] - before[k]) / (many - few) for k in after}, options.lmax)
@@ -101,7 +109,7 @@ def simulation(folder, options):
 
 def response(folder, options):
     """All that a run spends on calibration, with the accuracy that it reaches."""
-    analysis = write_case(folder, options.nside, options.lmax, options.precision)
+    analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
     tree, seconds = extend(folder, analysis, count=2)
     print_units(seconds, options.lmax)
     names = ["mask_response", "mask_response_error", "sigma_accuracy"]
@@ -114,7 +122,7 @@ def precision(folder, options):
     found = []
     for name in ("single", "double"):
         (own := folder / name).mkdir()
-        analysis = write_case(own, options.nside, options.lmax, name)
+        analysis = write_case(own, options.nside, options.lmax, name, options.weighting)
         found.append(extend(own, analysis, count=options.counts[0])[0])
     single, double = found
     for kind in ("", "_by_triplet", "_marginal"):
@@ -129,6 +137,7 @@ def main():
     parser.add_argument("--nside", type=int, default=512)
     parser.add_argument("--lmax", type=int, default=500)
     parser.add_argument("--precision", choices=["double", "single"], default="single")
+    parser.add_argument("--weighting", choices=["isotropic", "optimal"], default="isotropic")
     parser.add_argument("--counts", type=int, nargs=2, default=(16, 80), help="of simulations")
     parser.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
     options = parser.parse_args()
