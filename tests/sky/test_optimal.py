@@ -109,6 +109,13 @@ def test_it_is_the_inverse_covariance_of_the_pixels(tmp_path, monkeypatch, name)
     assert errors(*case(tmp_path, **CASES[name])).max() < 1e-4
 
 
+def test_a_small_problem_takes_one_step_in_single_precision(tmp_path):
+    analysis, sky, exact = case(tmp_path, ("T", "mu"))
+    analysis["compute"] = {"precision": "single"}
+    assert weighting_of(analysis).optimal.plan.iterations == 1
+    assert errors(analysis, sky, exact).max() < 1e-3
+
+
 def test_iterations_reach_the_same(tmp_path, monkeypatch):
     as_if_large(monkeypatch)
     monkeypatch.setattr(solver, "TOLERANCE", 1e-4)
@@ -196,12 +203,14 @@ def test_a_band_limited_sky_without_noise_is_weighted(tmp_path):
 
 def test_a_covariance_without_an_inverse_is_refused(tmp_path):
     signal = skies.smooth_covariance(BAND, 1) * (ELL != 5)[:, None, None]
+    np.savetxt(tmp_path / "noise.txt", np.c_[ELL, 1.0 * (ELL != 7)])
+    noise = {"file": str(tmp_path / "noise.txt"), "form": "Cl", "units": "uK"}
     analysis = {
         "fields": {"T": {"lmax": LMAX}},
         "theory": {"spectra": skies.write_spectra(tmp_path / "cl.txt", signal)},
-        "experiment": {"weighting": "optimal", "variance": {"file": 1.0 * (Z > 0), "units": "uK"}},
+        "experiment": {"weighting": "optimal", "hits": HITS["T"], "noise": noise},
     }
-    with pytest.raises(xm.InputError, match=r"T has pixels without noise.*variance above zero"):
+    with pytest.raises(xm.InputError, match=r"T has pixels without noise.*noise above zero"):
         weighting_of(analysis)
 
 
@@ -223,3 +232,8 @@ def test_patches_hold_the_moments_of_the_depth():
         expected = np.mean(np.prod(np.power(depths, np.c_[list(powers)]), axis=0))
         assert area @ np.prod((seen / noise) ** powers, axis=1) == pytest.approx(expected, rel=0.35)
     assert area @ seen == pytest.approx([np.mean(own > 0) for own in depths])
+
+
+def test_a_pixel_without_noise_does_not_decide_the_depth():
+    area, _, noise = depth_patches([np.r_[np.inf, np.ones(767)]], 8)
+    assert area @ noise[:, 0] ** -3 == pytest.approx(1, rel=0.1)

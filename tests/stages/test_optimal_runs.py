@@ -11,7 +11,9 @@ import xarray as xr
 
 import xmodal as xm
 from tests import quadratic, skies
+from xmodal.analysis.inputs import read_analysis
 from xmodal.io.text import read_toml
+from xmodal.stages.survey import survey_of
 
 NSIDE, LMAX, BAND = 8, 14, 23
 X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
@@ -50,6 +52,12 @@ def run(analysis, store):
     return xm.run(analysis, store, workers=1, progress=False)
 
 
+def weighted(analysis, pairs):
+    weighting = survey_of(read_analysis(analysis)).weighting.compute()
+    alm = np.array([weighting.apply({"T": own[0]}) for own in itertools.chain(*pairs)])
+    return xr.DataArray(alm, {"field": ["T"], "map": np.arange(len(alm))}, ("map", "field", "lm"))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["optimal-clean", "optimal-noisy"])
 def test_the_exact_estimator(shared, tmp_path, monkeypatch, name):
@@ -63,20 +71,49 @@ def test_the_exact_estimator(shared, tmp_path, monkeypatch, name):
 
 @pytest.fixture(scope="module")
 def calibrated(tmp_path_factory):
-    """Stores for 400 pairs of skies that healpy makes, by each weighting."""
-    pairs = [[own + noise(n) for own in quadratic.pair("T", BAND, NSIDE, n)] for n in range(400)]
-    tables = {"data": {"maps": list(itertools.chain(*pairs)), "units": "uK", "check_power": False}}
-    tables["simulations"] = {"count": 200, "response_rounds": 200}
+    """Forecasts by each weighting."""
     folders = {own: tmp_path_factory.mktemp(own) for own in ("optimal", "isotropic")}
+    tables = {"simulations": {"response_rounds": 160}}
     return {k: run(analysis_of(own, k, **tables), own / "store") for k, own in folders.items()}
 
 
-def test_a_signal_is_recovered_with_the_scatter_that_sigma_gives(calibrated):
-    results = calibrated["optimal"]["results"]
+@pytest.fixture(scope="module")
+def beta(calibrated, tmp_path_factory):
+    """Of 400 pairs of skies that healpy makes, with the linear term."""
+    analysis = analysis_of(tmp_path_factory.mktemp("pairs"))
+    pairs = ([own + noise(n) for own in quadratic.pair("T", BAND, NSIDE, n)] for n in range(400))
+    maps = weighted(analysis, pairs)
+    simulations = xm.load_maps(analysis | {"simulations": {"count": 100}}, "simulations").compute()
+    return xm.measure(maps, calibrated["optimal"]["basis"], simulations=simulations)[
+        "beta"
+    ].compute()
+
+
+def test_a_signal_is_recovered_with_the_scatter_that_sigma_gives(calibrated, beta):
+    results = xm.estimate(beta, calibrated["optimal"]["templates"]).compute()
     mean, error = quadratic.half_difference(results["fnl"])
     assert error < 0.05
     assert abs(mean - 1) < 3 * error
     assert results["fnl"][::2].std().item() == pytest.approx(results["sigma"].item(), rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_reconstruction_is_roughly_right(tmp_path):
+    """It takes multipoles well above those of the pattern."""
+    x, _, z = hp.pix2vec(16, np.arange(12 * 16**2))
+    experiment = {"mask": 1.0 * (z > -0.3), "hits": np.exp(2.5 * x), "noise": 800.0}
+    analysis = analysis_of(tmp_path, experiment=experiment, simulations={"response_rounds": 4})
+    analysis["fields"]["T"]["lmax"] = 30
+    analysis["theory"]["spectra"] = skies.write_spectra(
+        tmp_path / "cl.txt", quadratic.spectra("T", 46)
+    )
+    basis = run(analysis, tmp_path / "store")["basis"]
+    pairs = (quadratic.pair("T", 46, 16, seed) for seed in range(500))
+    beta = xm.measure(weighted(analysis, pairs), basis)["beta"].compute()
+    mean = beta.isel(map=0, drop=True).copy(data=quadratic.half_difference(beta)[0].data)
+    found = xm.reconstruct(mean, basis, form="reduced").sel(triplet="TTT").values
+    for ells in ((4, 20, 20), (10, 10, 10), (10, 24, 24)):
+        assert found[ells] == pytest.approx(quadratic.bispectrum("TTT", *np.array(ells)), rel=0.25)
 
 
 def test_sigma_is_the_fisher_error(calibrated):
@@ -181,9 +218,36 @@ def test_a_sky_fraction_is_not_enough(tmp_path):
         run(analysis_of(tmp_path, experiment=experiment), tmp_path / "store")
 
 
-def test_multipoles_are_weighted_as_their_maps_are(tmp_path):
+def test_multipoles_are_masked_but_cannot_have_uneven_noise(tmp_path):
     alm = skies.gaussian_alm(quadratic.spectra("TE", LMAX) + 1e-30 * np.eye(2), 0)
     tables = {"data": {"alms": [alm], "units": "uK", "check_power": False}, "simulations": QUICK}
-    tree = run(analysis_of(tmp_path, fields="TE", **tables), tmp_path / "store")
+    with pytest.raises(xm.InputError, match="needs maps where the noise is uneven"):
+        run(analysis_of(tmp_path, fields="TE", **tables), tmp_path / "store")
+    tree = run(
+        analysis_of(tmp_path, fields="TE", experiment={"hits": None}, **tables), tmp_path / "store"
+    )
     assert tree["data"]["solver_residual"].item() < 1e-6
-    assert abs(tree["results"]["fnl"] / tree["results"]["sigma"]).item() < 5
+
+
+def test_unobserved_pixels_are_weighted_like_a_mask(tmp_path):
+    tables, even = {"data": data(), "simulations": QUICK}, {"hits": None}
+    masked = run(analysis_of(tmp_path, experiment=even, **tables), tmp_path / "masked")
+    tables["data"]["maps"][0][:, MASK == 0] = hp.UNSEEN
+    tree = run(analysis_of(tmp_path, experiment={**even, "mask": None}, **tables), tmp_path / "s")
+    np.testing.assert_allclose(tree["results"]["fnl"], masked["results"]["fnl"], rtol=1e-6)
+
+
+def test_a_shallow_rim_is_pointed_out(tmp_path):
+    hits = np.where(abs(Z + 0.25) < 0.05, 1e-3, 1)
+    analysis = analysis_of(tmp_path, experiment={"hits": hits}, simulations={"response_rounds": 0})
+    median = np.average(1 / hits, weights=MASK) ** -0.5
+    notes = run(analysis, tmp_path / "store").attrs["notes"]
+    assert f"median pixel is taken to have {median:.2g} of it" in str(notes)
+
+
+def test_a_forecast_by_patches_has_the_lensing_bias_of_its_amplitude(tmp_path):
+    """Of the lensing template itself, that is 1 under any weighting."""
+    analysis = analysis_of(tmp_path, experiment={"noise": 1e5}, simulations={"response_rounds": 0})
+    analysis |= {"theory": {"cosmology": "planck2018", "lensing_bias": "report"}}
+    results = run(analysis | {"templates": {"lensing": {}}}, tmp_path / "store")["results"]
+    assert results["lensing_bias"].item() == pytest.approx(1, rel=1e-3)

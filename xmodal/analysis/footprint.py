@@ -19,6 +19,8 @@ PixelSources = Mapping[str, Mapping[str, Source]]
 """By key of [experiment] and then by field."""
 
 _PATTERNS: tuple[Literal["hits", "variance"], ...] = ("hits", "variance")
+_SAMPLES = 2**16
+_FAR_BELOW_MEAN = 0.3
 
 
 def pixel_sources(keys: Keys) -> PixelSources:
@@ -52,7 +54,7 @@ def read_footprint(
 ) -> Footprint:
     """Read the maps, and extend the masks over the data's `gaps`.
 
-    With `hides_unhit`, they also hide the pixels that have no hits, or no finite variance.
+    With `hides_unhit`, they also hide the pixels that have no hits, or no variance above zero.
     """
     notes: list[str] = []
 
@@ -71,7 +73,7 @@ def read_footprint(
     ]
     for key in _PATTERNS if hides_unhit else ():
         for field in sources[key]:
-            unknown = np.isnan(pixel_variance(read(key, field), nside, kind=key))
+            unknown = ~(pixel_variance(read(key, field), nside, kind=key) > 0)
             if count := hide(masks, field, unknown):
                 notes.append(f"{count} pixels without {key} are added to the mask of {field}.")
     masks = {field: mask for field, mask in masks.items() if mask.min() < 1}
@@ -83,4 +85,19 @@ def read_footprint(
             pattern, power = relative_variance(read(key, field), nside, masks.get(field), kind=key)
             equal = (own for own in patterns.values() if np.array_equal(own, pattern))
             patterns[field], white_power[field] = next(equal, pattern), power or 0.0
+            if key == "hits":
+                notes += _note_shallow_rim(pattern, masks.get(field), field)
     return Footprint(masking, patterns, white_power, bool(added), tuple(dict.fromkeys(notes)))
+
+
+def _note_shallow_rim(pattern: Floats, mask: Floats | None, field: str) -> list[str]:
+    """Surveys quote the depth of their centre, which a few shallow pixels leave far behind."""
+    step = max(pattern.size // _SAMPLES, 1) | 1
+    seen = pattern[::step] if mask is None else pattern[::step][mask[::step] > 0]
+    if not seen.size or (median := np.median(seen)) > _FAR_BELOW_MEAN:
+        return []
+    return [
+        f"{field}: experiment.noise is the rms over all unmasked pixels, shallow ones too. The "
+        f"median pixel is taken to have {median**0.5:.2g} of it, and the deepest "
+        f"{seen.min() ** 0.5:.2g}."
+    ]

@@ -76,8 +76,9 @@ class Analysis:
 
     @property
     def is_optimal(self) -> bool:
-        """Whether optimal weighting is asked for, and there is a mask or a pattern for it."""
-        return self.keys.experiment.weighting == "optimal" and any(self.pixels.values())
+        """Whether optimal weighting is asked for, and there are pixels that it could weigh."""
+        has_pixels = self.has_maps or any(self.pixels.values())
+        return self.keys.experiment.weighting == "optimal" and has_pixels
 
     @property
     def masks_alms(self) -> bool:
@@ -145,9 +146,14 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
         )
     pixels = pixel_sources(keys)
     is_optimal = keys.experiment.weighting == "optimal"
-    if (pixels["mask"] or (is_optimal and any(pixels.values()))) and len(
-        {sky.stokes for sky in maps + sims}
-    ) > 1:
+    has_pattern = pixels["hits"] or pixels["variance"]
+    if is_optimal and has_pattern and any(sky.kind == "alms" for sky in maps + sims):
+        raise InputError(
+            'experiment.weighting = "optimal" needs maps where the noise is uneven: cut off at '
+            "lmax, the noise of shallow parts spreads into deep ones. Give the maps that the alms "
+            "were taken from"
+        )
+    if (pixels["mask"] or is_optimal) and len({sky.stokes for sky in maps + sims}) > 1:
         raise InputError(
             "data: some skies are maps of Q and U, and others scalar maps of E or B; a mask acts "
             "differently on the two, so give all in one form"

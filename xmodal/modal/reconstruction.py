@@ -46,6 +46,14 @@ def whiten_padded(layout: Layout, tau: Mapping[Parity, Floats], beta: Floats) ->
     return np.where(layout.padding, np.nan, layout.pad(whitened))
 
 
+def optimal_mean(
+    layout: Layout, tau: Mapping[Parity, Floats], observed: Mapping[Parity, Floats], beta: Floats
+) -> Floats:
+    """⟨β⟩ with optimal weighting, by its τ on the `observed` sky, from that on the full sky."""
+    solved = layout.unpad(beta)
+    return layout.pad({p: GramSolver(tau[p]).solve(own) @ observed[p] for p, own in solved.items()})
+
+
 def mode_amplitudes(
     layout: Layout, tau: Mapping[Parity, Floats], beta: Floats, sky_fraction: Floats
 ) -> Floats:

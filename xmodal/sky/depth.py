@@ -12,6 +12,7 @@ from xmodal.core.types import Floats
 
 _SAMPLES = 2**16
 _SPREAD = 1e-3  # the variance of √(depth / the greatest) that needs no more patches
+_DEEPEST = 4  # times the depth that all but a thousandth of the observed pixels stay below
 _POWER = 1.5  # information goes as depth to a power from 0 to 3
 
 
@@ -21,9 +22,9 @@ def depth_patches(depths: Iterable[Floats], limit: int) -> tuple[Floats, Floats,
     `depths` has a map for each field. The patch that varies most is halved until there are `limit`.
     """
     samples = np.array([_sample(own) for own in depths])
-    top = np.quantile(samples, 0.999, axis=1, keepdims=True, method="higher")
-    top = np.where(top > 0, top, samples.max(axis=1, keepdims=True).clip(1e-300))
-    features = np.where(samples > 0, np.sqrt(samples / top).clip(max=2), -1)
+    top = np.c_[[_greatest(own) for own in samples]]
+    samples = np.minimum(samples, _DEEPEST * top)
+    features = np.where(samples > 0, np.sqrt(samples / top), -1)
     observed = np.flatnonzero(samples.any(axis=0))
     patches = [observed]
     while True:
@@ -49,9 +50,14 @@ def typical_noise(area: Floats, seen: Floats, noise: Floats) -> Floats:
     return np.divide((weight * noise).sum(axis=0), total, out=np.ones_like(total), where=total > 0)
 
 
+def _greatest(depth: Floats) -> float:
+    known = depth[(depth > 0) & np.isfinite(depth)]
+    return float(np.quantile(known, 0.999)) if known.size else 1.0
+
+
 def _sample(depth: Floats) -> Floats:
-    """Pixels at no regular spacing. One without noise counts as very deep."""
+    """Pixels at no regular spacing."""
     if depth.size > _SAMPLES:
         jitter = np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1
         depth = depth[((np.arange(_SAMPLES) + jitter) * (depth.size / _SAMPLES)).astype(int)]
-    return np.minimum(depth, 1e12, dtype=float)
+    return depth.astype(float)

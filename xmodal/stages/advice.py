@@ -17,7 +17,7 @@ from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels
 from xmodal.stages.project import keys_of
 from xmodal.stages.spectra import lazy_spectra
-from xmodal.stages.survey import survey_of
+from xmodal.stages.survey import is_uniform, survey_of
 
 _NOTABLE_GAIN = 0.1
 _PATCHES = 4  # each costs as much as τ
@@ -27,7 +27,7 @@ _MOST_NAMED = 3
 def weighting_advice(analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset) -> Iterator[str]:
     """A note, if optimal weighting would cut the σ of some template notably."""
     experiment, cache, survey = analysis.keys.experiment, active_cache(), survey_of(analysis)
-    if analysis.is_optimal or not any(analysis.pixels.values()) or not templates.sizes["template"]:
+    if analysis.is_optimal or is_uniform(analysis) or not templates.sizes["template"]:
         return
     if experiment.filter:  # what that removes is lost to any weighting, and is not known here
         return

@@ -27,6 +27,7 @@ from xmodal.modal.injection import Injectable
 from xmodal.modal.layout import Layout
 from xmodal.modal.probes import Probes
 from xmodal.modal.projection import mean_beta
+from xmodal.modal.reconstruction import optimal_mean
 from xmodal.modal.response import response_round
 from xmodal.modal.rounds import Aim, Rounds, count_passes, response_arrays
 from xmodal.sky.instrument import Instrument
@@ -155,8 +156,12 @@ class _Measurement:
         key = [self.labels.identity, plain(self.analysis.keys.theory.cosmology), "by part"]
         parts = task(getitem)(active_cache().once(Step("lensing", "Lensing", key), work), "beta")
         beta = task(np.tensordot)(self.basis["sky_fraction"].data, parts, 1)
+        full = task(np.sum)(parts, 0)
+        if "typical_noise" in self.basis:
+            taus = (self.labels.unpad_matrix(self.basis[name]) for name in ("tau", "tau_observed"))
+            beta = task(optimal_mean)(self.labels, *taus, full)
         if is_measured and (keys := keys_of(self.templates)):
-            source, full = lensing_source(self.basis, self.analysis), task(np.sum)(parts, 0)
+            source = lensing_source(self.basis, self.analysis)
             aim = task(Aim.of_bias)(source.probes, self._weights, self._fisher, full)
             source = replace(source, key=digest(list(keys.values())))  # they decide the rounds
             beta = task(_observed)(*self._rounds("bias", "", [source], [aim]), full)

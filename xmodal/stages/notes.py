@@ -68,6 +68,8 @@ def _input_notes(analysis: Analysis) -> Iterator[str]:
     if survey.plan is not None:
         plan, model = active_cache().compute(survey.plan, survey.model)
         yield f"The optimal weights take {Plan.from_arrays(plan)}."
+        if analysis.keys.experiment.filter:
+            yield "The weights ignore the filter, so fNL is unbiased but not quite optimal."
         for field, noise in zip(analysis.keys.names, model["noise"].T, strict=False):
             if not noise.any():
                 yield f"{field}: it has no noise, so the weights take its finest signal for noise."
@@ -88,7 +90,10 @@ def _result_notes(results: Results) -> Iterator[str]:
             yield f"{sky.label} is one of the simulations, and is left out of its own linear term."
     if "mask_response" not in (templates := results.unscanned):
         if not results.beta and sky_of(results.basis) == "masked":
-            yield "The forecast is by the sky fraction; simulations.response_rounds simulates it."
+            way = (
+                "patches of even depth" if "typical_noise" in results.basis else "the sky fraction"
+            )
+            yield f"The forecast is by {way}; simulations.response_rounds simulates it."
     elif templates.sizes["template"] and "typical_noise" in results.basis:
         response = templates["mask_response_error"] / templates["mask_response"]
         accuracy = np.hypot(templates["sigma_accuracy"].values, response.values)

@@ -54,10 +54,13 @@ def reconstruct(
     layout, (fields, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
     beta = layout.check(beta_of(beta), "beta")
     plain, leading, tau = lazy_basis(basis), beta.shape[:-3], layout.unpad_matrix(basis["tau"])
+    fraction = basis["sky_fraction"].data
     if (measured := _calibration(basis, templates, layout)) is not None:
         legs = measured["leg_response"].transpose("field", "ell").data
         tau = task(observed_gram)(layout, plain, legs)
-    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, basis["sky_fraction"].data)
+    elif "typical_noise" in basis:
+        tau, fraction = layout.unpad_matrix(basis["tau_observed"]), np.ones(fraction.shape)
+    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, fraction)
     sums = (task(resum)(layout, plain, amplitudes, index) for index in np.ndindex(leading))
     lazy = (LazyTemplate(own, own.key, fields, ranges) for own in sums)
     arrays = [bispectrum_array(own, odd="odd" in layout.modes, form=form) for own in lazy]

@@ -143,8 +143,10 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     gaps = cache.each(step, {s.key: call(_gaps, as_input(s), names=keys.names) for s in maps})
     in_files = all(isinstance(own.file, str) for t in sources.values() for own in t.values())
     inputs = call(itself, value=sources) if in_files else cache.share(sources), *gaps.values()
+    # Optimal weights need none, and in the checks it would spread the noise of a shallow rim.
+    inpaint = keys.experiment.inpaint and not analysis.is_optimal
     options = {"fields": keys.names, "lmax": keys.lmax, "nside": analysis.nside}
-    options |= {"inpaint": keys.experiment.inpaint, "purify_b": keys.experiment.purify_b}
+    options |= {"inpaint": inpaint, "purify_b": keys.experiment.purify_b}
     options |= {"hides_unhit": analysis.is_optimal}
     footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
     step = Step("coverage", "Sky fractions", [analysis.settings, analysis.nside, sorted(gaps)])

@@ -29,6 +29,7 @@ TOLERANCE = 0.04
 MOST_ITERATIONS = 1000
 
 _MARGIN = 0.1  # on the eigenvalues
+_EXACT = 1e-8  # a step that lowers the residual's square so much leaves only rounding
 _STRAY = 10  # times the residual that is expected; a sky beyond that has not converged
 
 Maps = Mapping[str, Floats]
@@ -135,7 +136,7 @@ class Solver:
             lengths.append(state.move(step))
             ratios.append(state.size / before)
             step = state.correction + ratios[-1] * step
-            is_solved = state.size < (1e-6 * TOLERANCE) ** 2 * state.first_size
+            is_solved = ratios[-1] < _EXACT or state.size < _EXACT**2 * state.first_size
             if count == next_look or is_solved:
                 found = state.weighted_alm()
                 if is_solved or _largest_error(earlier, found, scale) < TOLERANCE / 3:

@@ -74,7 +74,8 @@ def split_spectra(
     lmax = min(model.lmax + 32 + model.lmax // 8, last)
     tails = np.maximum.accumulate(np.pad(power[1:], ((0, 1), (0, 0)))[::-1])[::-1]
     unknowns = (len(rows) + np.count_nonzero(excess.any(axis=0) & is_uneven)) * (lmax + 1) ** 2
-    edge = power[lmax] / _MOST_CONTRAST[int(unknowns <= FEW_UNKNOWNS)] - white * least_noise
+    last_power = np.array([np.r_[0, own[own > 0]][-1] for own in power[: lmax + 1].T])
+    edge = last_power / _MOST_CONTRAST[int(unknowns <= FEW_UNKNOWNS)] - white * least_noise
     floor = _find_floor(signal, used, channels, np.maximum(tails[lmax], edge))
     is_small = tails[lmax:] <= _MOST_TAIL * (floor + white * least_noise)
     lmax += int(is_small.all(axis=1).argmax())

@@ -179,8 +179,7 @@ def _inverse_noise(field: str, depth: Floats, white: float, floor: float) -> Flo
     if not np.isfinite(inverse).all():
         raise InputError(
             f'experiment.weighting = "optimal": {field} has pixels without noise, and multipoles '
-            "without signal, so its covariance has no inverse; give experiment.noise, or a "
-            "variance above zero"
+            "without signal, so its covariance has no inverse; give experiment.noise above zero"
         )
     return inverse
 
