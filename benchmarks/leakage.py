@@ -12,6 +12,7 @@ import numpy as np
 
 from xmodal.core.alm import alm_indices, band_means, cross_spectra, white_alm
 from xmodal.core.grid import healpix
+from xmodal.core.pixels import Healpix
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.leakage import leakage
 from xmodal.sky.maps import synthesise
@@ -83,7 +84,9 @@ def power_table(spectra, *, nside=256, lmax=500, skies=12):
 def leakage_tables(spectra, *, nside=128, lmax=200, fwhm=30):
     """Leaked power over the lensing BB, and the response to B over the mean of the mask."""
     finest, edges = 3 * nside - 1, np.array([2, 10, 30, 70, 130, 201])
-    beam = gaussian_beam(fwhm, finest, polarised=True) * pixel_window(nside, finest, polarised=True)
+    beam = gaussian_beam(fwhm, finest, polarised=True) * pixel_window(
+        Healpix(nside), finest, polarised=True
+    )
     ee, bb = (spectra[field, field][: finest + 1] * beam**2 for field in "EB")
     masks = {
         "cut": galactic_cut(nside),

@@ -45,14 +45,21 @@ def gaussian(power, seed):
 
 def pair(fields, band, nside, seed):
     """Maps (1 or 3, pixel) with +STRENGTH and with −STRENGTH."""
+    return [
+        np.atleast_2d(hp.alm2map(np.squeeze(own), nside)) for own in alm_pair(fields, band, seed)
+    ]
+
+
+def alm_pair(fields, band, seed):
+    """Their multipoles: T, or T, E and B."""
     ell, fine = np.arange(band + 1), 2 ** int(np.log2(band) + 1)
     phi, extra = (gaussian(potential(ell), [seed, stream]) for stream in range(2))
     square = hp.map2alm(hp.alm2map(phi, fine) ** 2, lmax=band, iter=0)
     both = [phi + sign * STRENGTH * square for sign in (1, -1)]
     if fields == "T":
-        return [hp.alm2map(own, nside)[None] for own in both]
+        return [[own] for own in both]
     polarised = (hp.almxfl(own, transfer("E", ell) * (ell >= 2)) + extra for own in both)
-    return [hp.alm2map([t, e, 0 * e], nside) for t, e in zip(both, polarised, strict=True)]
+    return [[t, e, 0 * e] for t, e in zip(both, polarised, strict=True)]
 
 
 @cache

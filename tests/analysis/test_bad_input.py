@@ -118,11 +118,11 @@ CASES = {
     ),
     "coarse map": (
         lambda f: {"data": {"maps": [write_map(f / "m.fits", 8)]}},
-        "lmax = 24 is beyond .*m.fits.* nside 8",
+        "lmax = 24 of T is beyond .*m.fits.* nside 8",
     ),
     "two resolutions": (
         lambda f: {"data": {"maps": [write_map(f / "a.fits"), write_map(f / "b.fits", 32)]}},
-        "nside of .*fits is (16|32), but",
+        "a.fits is nside 16, but that of .*b.fits is nside 32",
     ),
     "two frames": (
         lambda f: {

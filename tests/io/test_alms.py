@@ -37,7 +37,7 @@ def test_any_row_order_mmax_and_lmax(tmp_path, mmax, lmax, seed):
     expected = 1e3 * ALM * (mmax >= M) * (np.array(lmax)[:, None] >= ELL)
     np.testing.assert_array_equal(alm, expected[:, max(lmax) >= ELL])
     assert any("mmax" in note for note in notes) == (mmax < max(lmax))
-    assert set(inspect_alm(url, "TEB", lmax, units="mK", key="k")) <= set(notes)
+    assert set(inspect_alm(url, "TEB", lmax, units="mK", key="k")[1]) <= set(notes)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import fsspec
 import numpy as np
 import pytest
 
+from xmodal.core.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io import files
 from xmodal.io.files import Origin, expand, fingerprint, open_binary, redact, resolve, write_bytes
@@ -112,7 +113,7 @@ def test_an_unknown_protocol_is_reported_without_credentials():
 
 def test_a_web_server_that_cannot_serve_ranges(tmp_path):
     values = np.random.default_rng(0).normal(size=12 * 128**2)
-    write_map(f"{tmp_path}/a.fits", {"T": values})
+    write_map(f"{tmp_path}/a.fits", {"T": values}, Healpix(128))
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -149,7 +150,7 @@ def test_object_storage_is_never_stale(bucket, monkeypatch):
     name, client = bucket
     monkeypatch.setattr(files, "LARGE_BYTES", 1)
     url = f"s3://{name}/sim_1.fits.gz"
-    write_map(url, {"T": np.arange(48.0)})
+    write_map(url, {"T": np.arange(48.0)}, Healpix(2))
     assert expand(f"s3://{name}/sim_*") == [url]
     assert read_sky(url, ["T"], key="data.maps").components["T"][47] == 47
     first = fingerprint(url)

@@ -9,9 +9,11 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from xmodal.core.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
-from xmodal.io.maps import inspect_sky, map_info, read_sky, write_map
+from xmodal.io.maps import inspect_sky, read_sky, write_map
+from xmodal.io.pixels import open_pixels
 from xmodal.io.weights import read_weights
 
 KEY = "data.maps"
@@ -52,7 +54,8 @@ def test_one_sky_in_every_form(
     url = save(tmp_path / f"a{suffix}", stored, unit=unit[0], header=header, **options)
     sky = read_sky(url, ["T", "B"], units="mK", key=KEY)
     np.testing.assert_allclose(stokes(sky), expected, rtol=2 * np.finfo(dtype).eps)
-    assert (sky.nside, sky.coordinates, stokes(sky).dtype) == (16, "equatorial", np.float64)
+    assert (sky.coordinates, stokes(sky).dtype) == ("equatorial", np.float64)
+    assert sky.pixelisations == {"T": Healpix(16), "B": Healpix(16)}
     assert set(inspect_sky(url, ["T", "B"], units="mK", key=KEY).notes) < set(sky.notes)
 
 
@@ -66,6 +69,7 @@ def test_one_file_per_field_and_arrays(tmp_path):
         {"T": SKY[0], "P": SKY[1:]},
         SKY.astype(">f8"),
         list(SKY),
+        SKY.T,
     ):
         sky = read_sky(source, ["T", "E"], units="uK", key=KEY)
         np.testing.assert_array_equal(stokes(sky), SKY)
@@ -112,15 +116,14 @@ def test_sources_that_do_not_make_a_sky(tmp_path):
     u = save(tmp_path / "u.fits", SKY[2], names=["U_STOKES"])
     for source, message in (
         ({"T": g, "P": e}, "ecliptic but.*galactic"),
-        ({"T": np.ones(48), "P": e}, "nside"),
+        ({"T": e, "Q": np.ones(48), "U": e}, "nside"),
         ({"T": g, "Q": g}, "add U"),
         ({"T": g, "Q": u, "U": u}, "no single column for Q"),
         ({"T": g, "E": g}, "no single column for E"),
         ({"T": g, "P": g, "E": g}, "twice"),
         (SKY[:, :100], "12 nside"),
-        (SKY.T, "12 nside"),
         (SKY[:2], "no single column for T"),
-        (SKY * 1j, "real array"),
+        (SKY * 1j, "list it under alms"),
         (SKY * np.nan, "no pixel"),
     ):
         with pytest.raises(InputError, match=message):
@@ -130,7 +133,7 @@ def test_sources_that_do_not_make_a_sky(tmp_path):
 def test_ordering_must_be_stated(tmp_path):
     url = save(tmp_path / "a.fits", hp.reorder(SKY[0], r2n=True))
     fits.delval(url, "ORDERING", ext=1)
-    assert map_info(url).nside == 16
+    assert open_pixels(url, key=KEY, need_ordering=False).pixelisation == Healpix(16)
     with pytest.raises(InputError, match=r"data\.ordering"):
         read_sky(url, ["T"], key=KEY)
     np.testing.assert_array_equal(
@@ -145,7 +148,7 @@ def test_truncated_files_are_found_without_reading_pixels(tmp_path, pack, kept):
     content = pack((tmp_path / "a.fits").read_bytes())
     (tmp_path / "b").write_bytes(content[: int(kept * len(content))])
     with pytest.raises(InputError, match="cut short"):
-        map_info(f"{tmp_path}/b")
+        open_pixels(f"{tmp_path}/b", key=KEY)
 
 
 @settings(max_examples=200)
@@ -174,7 +177,7 @@ def test_memory_stays_near_the_size_of_the_output(tmp_path, monkeypatch):
 def test_healpy_reads_what_is_written(tmp_path, name):
     url, values = str(tmp_path / name), np.where(SKY > 2, np.nan, SKY)
     components = {"μ1": SKY[0], "U": values[2], "Q": values[1], "T": values[0]}
-    write_map(url, components, coordinates="ecliptic")
+    write_map(url, components, Healpix(16), coordinates="ecliptic")
     maps, header = hp.read_map(url, field=(0, 1, 2), h=True)
     np.testing.assert_array_equal(maps, np.where(SKY > 2, hp.UNSEEN, SKY))
     assert {("POLCCONV", "COSMO"), ("TUNIT3", "uK_CMB"), ("COORDSYS", "E")} <= set(header)
@@ -211,7 +214,7 @@ def test_weights(tmp_path, names, unit, field, options, expected):
         (SKY[0], {}, "hits", "negative"),
         (LEVELS[0], {"unit": None}, "variance", r"k\.units"),
         (LEVELS[0], {"unit": "uK"}, "variance", "rms"),
-        (LEVELS[0], {"unit": "uK^-2"}, "variance", "inverse"),
+        (LEVELS[0], {"unit": "uK^-2", "names": ["RMS"]}, "variance", "inverse"),
         (LEVELS[0], {"names": ["II_COV"]}, "variance", r"k\.column"),
         (LEVELS[0], {"names": ["HITS"]}, "variance", r"k\.column"),
     ],

@@ -3,11 +3,16 @@
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
+from pixell import enmap
 
-from xmodal.errors import InputError
+from tests import images
+from xmodal.errors import InputError, split_remarks
 from xmodal.io.alms import read_alm
-from xmodal.io.curves import read_beam, read_noise
-from xmodal.io.maps import map_info, read_sky
+from xmodal.io.curves import read_beam
+from xmodal.io.maps import read_sky
+from xmodal.io.noise import read_noise
+from xmodal.io.pixels import open_pixels
 from xmodal.io.spectra import read_spectra
 from xmodal.io.weights import read_weights
 
@@ -33,7 +38,9 @@ def real(shared):
     ],
 )
 def test_spectra_need_no_options(real, name, first, last, expected):
-    values = np.array(list(read_spectra(real(name), ["T", "E"], key="k").values.values()))
+    spectra = read_spectra(real(name), ["T", "E"], key="k")
+    values = np.array(list(spectra.values.values()))
+    assert not split_remarks(spectra.notes)[1]
     np.testing.assert_allclose(values[:, 100], expected, rtol=5e-6)
     np.testing.assert_array_equal(np.flatnonzero(np.isfinite(values[0])), range(first, last + 1))
 
@@ -43,7 +50,8 @@ def test_spectra_need_no_options(real, name, first, last, expected):
 )
 def test_noise_with_four_variants_needs_a_column(real, name, field, expected):
     for column in (2, "Deproj-0"):
-        assert read_noise(real(name), field, column=column, key="k").values[100] == expected
+        noise = read_noise(real(name), field, column=column, key="k")
+        assert (noise.values[100], split_remarks(noise.notes)[1]) == (expected, [])
     with pytest.raises(InputError, match=r"k\.column.*2 Deproj-0"):
         read_noise(real(name), field, key="k")
     with pytest.raises(InputError, match=r"k\.columns"):
@@ -73,6 +81,9 @@ def test_pixel_windows(real, nside):
         ("noise_SA*", "TE"),
         ("float_map_nest.fits", "T"),
         ("cmbWMAP.fits", "T"),
+        ("CMB_I_SMICA*", "T"),
+        ("map_smica*", "T"),
+        ("map_nilc*", "T"),
     ],
 )
 def test_maps_agree_with_healpy(real, name, fields):
@@ -99,7 +110,7 @@ def test_mask(real, field):
 )
 def test_what_is_not_a_whole_map(real, name, message):
     with pytest.raises(InputError, match=message):
-        map_info(real(name))
+        open_pixels(real(name), key="k")
 
 
 def test_alms(real):
@@ -108,3 +119,26 @@ def test_alms(real):
     assert hp.alm2cl(alm[0])[90] == pytest.approx(1.755, abs=5e-4)
     alm, _ = read_alm(real("alm.fits"), "T", [6], units="uK", key="k")
     np.testing.assert_allclose(alm[0], hp.read_alm(real("alm.fits")), atol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("com_mask*", "mask"), ("norm_nHits*", "hits")])
+def test_weights_agree_with_healpy(real, name, kind):
+    found = read_weights(real(name), "E", kind=kind, key="k")
+    np.testing.assert_allclose(found.values, hp.read_map(real(name)), rtol=1e-7)
+    assert not split_remarks(found.notes)[1]
+
+
+@pytest.mark.parametrize("name", ["MM_lensed*", "mps_car*", "msk_car*"])
+def test_images_agree_with_pixell(real, name):
+    if name == "msk_car*":
+        mask = read_weights(real(name), "T", kind="mask", key="k")
+        car, maps = mask.pixelisation, [mask.values]
+    else:
+        sky = read_sky(real(name), "TE", units="uK", key="k")
+        car, maps = sky.pixelisations["T"], list(sky.components.values())
+    hdus = range(len(fits.info(real(name), output=False)))
+    parts = [images.load(real(name), hdu) for hdu in hdus]
+    image = enmap.enmap(np.reshape(parts, (-1, 181, 360)), parts[0].wcs)
+    dec, ra = image.posmap().reshape(2, -1)
+    found = np.array(maps)[:, car.locate(np.pi / 2 - dec, ra)]
+    np.testing.assert_allclose(found, image.reshape(len(maps), -1), rtol=1e-7, atol=1e-30)

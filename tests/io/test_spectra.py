@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xmodal.errors import InputError
-from xmodal.io.curves import read_beam, read_noise
+from xmodal.io.curves import read_beam
+from xmodal.io.noise import read_noise
 from xmodal.io.spectra import read_spectra
 
 ELL = np.arange(251)
@@ -196,7 +197,7 @@ def test_noise(tmp_path, header, field, options, expected):
         (read_noise, [FLAT], "", {"column": 1}, "no single column"),
         (read_noise, [FLAT * 1e-16], "", {}, r"k\.units"),
         (read_noise, [-FLAT], "", {}, "negative"),
-        (read_noise, [FLAT], "ell noise[uK-arcmin]", {}, "noise level"),
+        (read_noise, [FLAT], "ell noise[Jy-arcmin]", {}, "noise level"),
         (read_beam, [FLAT * 1e-7], "", {}, "normalised"),
         (read_beam, [FLAT], "ell b_l^2", {}, "squared"),
     ],

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from xmodal.errors import InputError
-from xmodal.io.curves import read_beam, read_noise
+from xmodal.io.curves import read_beam
+from xmodal.io.noise import read_noise
 from xmodal.io.spectra import read_spectra
 from xmodal.io.tables import read_table
 

@@ -8,6 +8,7 @@ import pytest
 
 from xmodal.core.alm import band_edges
 from xmodal.core.grid import healpix
+from xmodal.core.pixels import Healpix
 from xmodal.sky.anisotropy import REFERENCE_SKIES, check_anisotropy
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.binned_power import AXIS_LMAX, FieldModel, summarise
@@ -234,7 +235,9 @@ def test_the_wmap_sky_draws_no_warning(shared):
     data, rng = shared / "data", np.random.default_rng(0)
     ell, dl = np.loadtxt(data / "FFP10_wdipole_lensedCls.dat", usecols=(0, 1))[1:95].T
     signal = np.pad(2 * np.pi * dl / (ell * (ell + 1)), (2, 0))
-    beam = hp.gauss_beam(np.radians(21 / 60), 95) * pixel_window(NSIDE, 95, polarised=False)
+    beam = hp.gauss_beam(np.radians(21 / 60), 95) * pixel_window(
+        Healpix(NSIDE), 95, polarised=False
+    )
     noise = np.radians(250 / 60) ** 2
     mask = hp.read_map(data / "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits")
     maps = [1e3 * hp.read_map(data / "wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits")] + [

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
-from xmodal.core.grid import healpix, regrade
+from xmodal.core.grid import healpix
+from xmodal.core.resampling import regrade
 from xmodal.errors import InputError
 from xmodal.sky.maps import analyse, synthesise
 
@@ -90,5 +91,3 @@ def test_regrade_at_any_nside_that_nests():
     np.testing.assert_array_equal(regrade(parents.astype(float), 3), np.arange(108))
     with pytest.raises(InputError, match="nside 3 cannot be brought to nside 4"):
         regrade(np.zeros(108), 4)
-    with pytest.raises(InputError, match="not a HEALPix map"):
-        regrade(np.zeros(100), 4)

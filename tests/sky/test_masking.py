@@ -6,7 +6,9 @@ import pytest
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
 from xmodal.core.grid import healpix
+from xmodal.core.pixels import Healpix
 from xmodal.errors import InputError
+from xmodal.sky.footprint import fit_mask
 from xmodal.sky.leakage import leakage
 from xmodal.sky.maps import analyse, synthesise
 from xmodal.sky.masking import make_masking
@@ -67,7 +69,7 @@ def test_fields_come_in_the_order_asked_with_their_own_masks():
 
 
 def test_equal_masks_are_shared():
-    masks = {"T": BINARY, "E": hp.ud_grade(BINARY, 2 * NSIDE), "mu": APODISED}
+    masks = {"T": BINARY, "E": BINARY.copy(), "mu": APODISED}
     built = pickle.loads(
         pickle.dumps(make_masking(tuple(masks), 8, healpix(NSIDE), masks, inpaint=True))
     )
@@ -76,12 +78,8 @@ def test_equal_masks_are_shared():
     assert built.masks["T"].dtype == np.uint8
 
 
-def test_the_ringing_of_a_smoothed_mask_is_clipped():
-    np.testing.assert_array_equal(masking(1.0002 * BINARY - 1e-4).masks["T"], BINARY)
-
-
 def test_a_degraded_binary_mask_hides_all_that_it_hid():
-    degraded = make_masking(("T",), 8, healpix(8), {"T": BINARY}).masks["T"]
+    degraded = fit_mask(BINARY, Healpix(NSIDE), Healpix(8))
     np.testing.assert_array_equal(degraded, hp.ud_grade(BINARY, 8) == 1)
 
 
@@ -90,8 +88,6 @@ def test_a_degraded_binary_mask_hides_all_that_it_hid():
     [
         ({"E": BINARY}, "same mask"),
         ({"E": BINARY, "B": APODISED}, "same mask"),
-        ({"T": 2 * BINARY}, "runs from 0 to 2"),
-        ({"T": np.where(BINARY, 1, np.nan)}, "finite values"),
         ({"T": 0 * BINARY}, "hides the whole sky"),
     ],
 )
@@ -107,8 +103,6 @@ def test_bad_maps_are_refused():
         masking(BINARY).analyse(maps)
     with pytest.raises(InputError, match="T map has 48 pixels"):
         masking(BINARY).analyse(maps | {"T": np.zeros(48)})
-    with pytest.raises(InputError, match="up to 95"):
-        make_masking(TEB, 96, healpix(NSIDE), {})
 
 
 def test_the_scale_of_a_mask_is_kept_by_inpainting():

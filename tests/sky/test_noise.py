@@ -4,9 +4,10 @@ import pytest
 
 from xmodal.core.alm import cross_spectra
 from xmodal.core.grid import healpix
+from xmodal.core.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.sky.maps import analyse
-from xmodal.sky.noise import add_noise, relative_variance, white_noise_power
+from xmodal.sky.noise import add_noise, local_power, relative_variance, white_noise_power
 
 NSIDE, LMAX = 32, 64
 Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
@@ -21,6 +22,11 @@ def anisotropic_noise(rng, fields, grid, power, relative, stokes=True):
     return maps
 
 
+def pattern_of(values, mask, kind):
+    power = local_power(values, Healpix(hp.get_nside(values)), Healpix(NSIDE), kind=kind)
+    return relative_variance(power, healpix(NSIDE), mask, kind=kind)
+
+
 def test_white_noise_power():
     assert white_noise_power(10) == pytest.approx(8.4616e-6, rel=1e-4)
 
@@ -30,7 +36,7 @@ def test_the_level_of_a_variance_map_is_that_of_its_own_pixels(own):
     z = hp.pix2vec(own, np.arange(12 * own**2))[2]
     variance = (3 + z) * white_noise_power(10) / hp.nside2pixarea(own)
     mask = np.clip(Z, 0, 1)
-    relative, power = relative_variance(variance, NSIDE, mask, kind="variance")
+    relative, power = pattern_of(variance, mask, kind="variance")
     assert power == pytest.approx(3.75 * white_noise_power(10), rel=1e-3)
     np.testing.assert_allclose(relative, np.where(mask > 0, (3 + Z) / 3.75, 1), rtol=0.01)
     assert relative.dtype == np.float32
@@ -38,7 +44,7 @@ def test_the_level_of_a_variance_map_is_that_of_its_own_pixels(own):
 
 def test_hits_are_inverse_variances():
     hits = np.random.default_rng(0).integers(1, 50, 12 * 64**2)
-    relative, power = relative_variance(hits, NSIDE, None, kind="hits")
+    relative, power = pattern_of(hits, None, kind="hits")
     np.testing.assert_allclose(relative, hp.ud_grade(1 / hits, NSIDE) / np.mean(1 / hits), 1e-6)
     assert power is None
 
@@ -48,9 +54,9 @@ def test_hits_are_inverse_variances():
 )
 def test_bad_pixels_matter_only_on_the_unmasked_sky(kind, value):
     values = np.where(Z > 0.9, value, 1.0)
-    assert (relative_variance(values, NSIDE, 1.0 * (Z < 0.9), kind=kind)[0] == 1).all()
+    assert (pattern_of(values, 1.0 * (Z < 0.9), kind=kind)[0] == 1).all()
     with pytest.raises(InputError, match="that the mask does not hide"):
-        relative_variance(values, NSIDE, None, kind=kind)
+        pattern_of(values, None, kind=kind)
 
 
 @pytest.mark.parametrize("stokes", [True, False])

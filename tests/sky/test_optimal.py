@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import xmodal as xm
 from tests import dense, skies
 from xmodal.analysis.inputs import read_analysis
+from xmodal.core.grid import healpix
 from xmodal.core.krylov import chebyshev_error, chebyshev_steps
 from xmodal.sky.depth import depth_patches
 from xmodal.sky.optimal import preconditioner, solver
@@ -227,7 +228,7 @@ def test_chebyshev_steps_reach_their_bound(lowest, count):
 
 def test_patches_hold_the_moments_of_the_depth():
     depths = [MASKS[k] * HITS[k] for k in "TP"]
-    area, seen, noise = depth_patches(depths, 8)
+    area, seen, noise = depth_patches(depths, healpix(NSIDE), 8)
     for powers in ((3, 0), (1, 2), (1, 0)):
         expected = np.mean(np.prod(np.power(depths, np.c_[list(powers)]), axis=0))
         assert area @ np.prod((seen / noise) ** powers, axis=1) == pytest.approx(expected, rel=0.35)
@@ -235,5 +236,5 @@ def test_patches_hold_the_moments_of_the_depth():
 
 
 def test_a_pixel_without_noise_does_not_decide_the_depth():
-    area, _, noise = depth_patches([np.r_[np.inf, np.ones(767)]], 8)
+    area, _, noise = depth_patches([np.r_[np.inf, np.ones(767)]], healpix(8), 8)
     assert area @ noise[:, 0] ** -3 == pytest.approx(1, rel=0.1)

@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from xmodal.core.grid import healpix
 from xmodal.sky.patches import patches, sky_fractions
 
 
@@ -25,7 +26,7 @@ def worst_error(mask_names, noise_names, nside=16):
     """Largest error, and number of patches, for products of three covariances of masked fields."""
     masks, levels = skies(nside)
     masks, levels = [masks[name] for name in mask_names], [levels[name] for name in noise_names]
-    area, mask, noise = patches(masks, levels)
+    area, mask, noise = patches(masks, levels, healpix(nside))
     m, r = ([np.ones(12 * nside**2) if v is None else v for v in vs] for vs in (masks, levels))
 
     def factors(m, r):
@@ -66,5 +67,5 @@ def test_sky_fractions():
     chosen = [masks["taper"], None, masks["cap"], masks["taper"].copy()]
     full = [np.ones(12 * 128**2) if mask is None else mask for mask in chosen]
     expected = np.einsum("ap,bp,cp->abc", full, full, full) / full[0].size
-    np.testing.assert_allclose(sky_fractions(chosen), expected, rtol=1e-10)
-    assert sky_fractions([None]) == 1
+    np.testing.assert_allclose(sky_fractions(chosen, healpix(128)), expected, rtol=1e-10)
+    assert sky_fractions([None], healpix(2)) == 1

@@ -6,6 +6,7 @@ import pytest
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
 from xmodal.core.grid import healpix
+from xmodal.core.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.maps import synthesise
@@ -100,7 +101,9 @@ def test_missing_noise_is_measured(cl):
 
 def test_a_mild_mismatch_is_a_warning(cl):
     assert check_spectrum(cl[0], cl[0]) == []
-    (warning,) = check_spectrum(cl[0] * pixel_window(256, 500, polarised=False) ** 4, cl[0])
+    (warning,) = check_spectrum(
+        cl[0] * pixel_window(Healpix(256), 500, polarised=False) ** 4, cl[0]
+    )
     assert "pixel_window" in warning
 
 
@@ -134,7 +137,7 @@ def test_wmap_passes_only_with_its_mask(shared, cl, band):
 
     maps = {"T": 1e3 * read(f"band_iqumap_r9_7yr_{band}")}
     masks = {"T": read("temperature_analysis_mask_r9_7yr")}
-    beam = gaussian_beam(21, 64, polarised=False) * pixel_window(32, 64, polarised=False)
+    beam = gaussian_beam(21, 64, polarised=False) * pixel_window(Healpix(32), 64, polarised=False)
     expected = cl[:, :65] + white_noise_power(250) / beam**2
     assert check_maps(make_masking(("T",), 64, healpix(32), masks), maps, expected, beam) == []
     with pytest.raises(InputError, match="foregrounds"):

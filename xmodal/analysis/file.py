@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from xmodal.analysis.entries import Listed
 from xmodal.analysis.functions import load_function
 from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.errors import InputError
@@ -36,8 +37,9 @@ def read_keys(source: KeysLike) -> Keys:
         else:
             content = read_toml(url)
             base, trusted = url.partition("?")[0].rpartition("/")[0] or "/", "://" not in url
+    fields = content["fields"] if isinstance(content.get("fields"), Mapping) else ()
     try:
-        keys = Keys.model_validate(content, context={"base": base})
+        keys = Keys.model_validate(content, context={"base": base, "fields": fields})
     except ValidationError as error:
         raise InputError(redact(_explain(error))) from None
     _check_field_tables(keys)
@@ -59,6 +61,8 @@ def require_cosmology(keys: Keys, user: str) -> Cosmology:
 
 def plain(value: Any) -> Any:
     """Any part of an analysis as JSON-like values, without credentials, for the store."""
+    if isinstance(value, Listed):
+        return plain(value.as_written())
     if isinstance(value, Source):
         given = {key: getattr(value, key) for key in value.model_fields_set}
         return plain(next(iter(given.values())) if len(given) == 1 else dict(sorted(given.items())))

@@ -1,24 +1,30 @@
 """The maps that [experiment] names, read into a `Footprint`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
 
 from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys, Source
-from xmodal.core.grid import healpix
+from xmodal.core.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
-from xmodal.errors import InputError
-from xmodal.io.weights import read_weights
-from xmodal.sky.footprint import Footprint, cover_gaps, hide
+from xmodal.errors import InputError, as_warning
+from xmodal.io.weights import Weights, read_weights
+from xmodal.sky.footprint import Footprint, cover_gaps, fit_mask, hide
 from xmodal.sky.masking import make_masking
-from xmodal.sky.noise import pixel_variance, relative_variance
+from xmodal.sky.noise import local_power, relative_variance
 
 PixelSources = Mapping[str, Mapping[str, Source]]
 """By key of [experiment] and then by field."""
 
 _PATTERNS: tuple[Literal["hits", "variance"], ...] = ("hits", "variance")
+_OPTIONS = ("column", "hdu", "form", "units", "ordering")
+_UNSTATED_FRAME = (
+    "experiment.{key}: it states no coordinate system, and is taken to be {frame} like the CAR "
+    "maps. Rotate it if it is not; COORDSYS in its header settles this."
+)
 _SAMPLES = 2**16
 _FAR_BELOW_MEAN = 0.3
 
@@ -46,47 +52,77 @@ def pixel_sources(keys: Keys) -> PixelSources:
 def read_footprint(
     sources: PixelSources,
     *gaps: Arrays,
-    fields: tuple[str, ...],
-    lmax: int,
-    nside: int,
+    limits: Mapping[str, int],
+    mapped_on: Pixels,
+    frame: str | None = None,
+    beside_nested: bool = False,
     hides_unhit: bool = False,
     **options: bool,
 ) -> Footprint:
-    """Read the maps, and extend the masks over the data's `gaps`.
+    """Read the maps, and extend the masks over the data's `gaps` and all beyond an image.
 
-    With `hides_unhit`, they also hide the pixels that have no hits, or no variance above zero.
+    `limits` has each field's lmax. With `hides_unhit`, and on an image, the masks also hide the
+    pixels that have no hits, or no variance above zero.
     """
     notes: list[str] = []
+    fields, finest = tuple(limits), mapped_on.finest
+    grids, is_image = {f: mapped_on.of(f).grid for f in fields}, isinstance(finest, Car)
 
-    def read(key: Any, field: str) -> Floats:
-        source = sources[key][field]
-        how: Any = {"column": source.column, "units": source.units, "ordering": source.ordering}
-        pixels = read_weights(source.file, field, kind=key, key=f"experiment.{key}", **how)
-        notes.extend(pixels.notes)
-        return pixels.values
+    def read(key: Any, field: str) -> Iterator[Weights]:
+        for part in sources[key][field].parts:
+            how: Any = {name: getattr(part, name) for name in _OPTIONS} | {
+                "beside_nested": beside_nested
+            }
+            found = read_weights(
+                part.file, field, kind=key, key=f"experiment.{key}", onto=finest, **how
+            )
+            notes.extend(found.notes)
+            if is_image and not found.coordinates:
+                notes.append(as_warning(_UNSTATED_FRAME.format(key=key, frame=frame)))
+            yield found
 
-    grid, given = healpix(nside), {field: read("mask", field) for field in sources["mask"]}
-    masks = make_masking(fields, lmax, grid, given).masks
-    added = cover_gaps(masks, fields, grid.pixels, gaps)
+    def mask_of(field: str) -> Floats:
+        target = mapped_on.of(field)
+        factors = (fit_mask(own.values, own.pixelisation, target) for own in read("mask", field))
+        return reduce(np.multiply, factors)
+
+    def power_of(key: Any, field: str) -> Floats:
+        (found,) = read(key, field)
+        return local_power(found.values, found.pixelisation, mapped_on.of(field), kind=key)
+
+    masks = {field: mask_of(field) for field in sources["mask"]}
+    if isinstance(finest, Car) and not finest.is_whole:
+        beyond = finest.from_image(np.ones((finest.rows, finest.columns), np.float32)) == 0
+        for field in fields:
+            hide(masks, field, beyond)
+    for key in _PATTERNS if hides_unhit or is_image else ():
+        for field in sources[key]:
+            if count := hide(masks, field, ~(power_of(key, field) > 0)):
+                notes.append(f"{count} pixels without {key} are added to the mask of {field}.")
+    added = cover_gaps(masks, {field: grid.pixels for field, grid in grids.items()}, gaps)
     notes += [
         f"{n} unobserved pixels of the data are added to the mask of {f}." for f, n in added.items()
     ]
-    for key in _PATTERNS if hides_unhit else ():
-        for field in sources[key]:
-            unknown = ~(pixel_variance(read(key, field), nside, kind=key) > 0)
-            if count := hide(masks, field, unknown):
-                notes.append(f"{count} pixels without {key} are added to the mask of {field}.")
     masks = {field: mask for field, mask in masks.items() if mask.min() < 1}
-    masking = make_masking(fields, lmax, grid, masks, **options)
+    coarser = {
+        field: (grids[field], max(limits[f] for f in fields if mapped_on.of(f) == own))
+        for field, own in mapped_on.coarser.items()
+    }
+    masking = make_masking(
+        fields, max(limits.values()), finest.grid, masks, coarser=coarser, **options
+    )
     patterns: dict[str, Floats] = {}
     white_power = {}
     for key in _PATTERNS:
         for field in sources[key]:
-            pattern, power = relative_variance(read(key, field), nside, masks.get(field), kind=key)
+            mask = masks.get(field)
+            pattern, power = relative_variance(power_of(key, field), grids[field], mask, kind=key)
             equal = (own for own in patterns.values() if np.array_equal(own, pattern))
             patterns[field], white_power[field] = next(equal, pattern), power or 0.0
             if key == "hits":
-                notes += _note_shallow_rim(pattern, masks.get(field), field)
+                notes += _note_shallow_rim(pattern, mask, field)
+    if (level := white_power.get("T")) and level in map(white_power.get, POLARISATION):
+        notes.append("Q and U have the same variance as T; most experiments give them twice that.")
     return Footprint(masking, patterns, white_power, bool(added), tuple(dict.fromkeys(notes)))
 
 

@@ -4,22 +4,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
+from xmodal.analysis.entries import content_key
 from xmodal.analysis.file import KeysLike, for_field, plain, read_keys, require_cosmology
 from xmodal.analysis.footprint import PixelSources, pixel_sources
 from xmodal.analysis.functions import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, Source
-from xmodal.analysis.skies import SkyFile, content_key, find_skies, with_labels
+from xmodal.analysis.pixels import cropped, find_pixels
+from xmodal.analysis.skies import SkyFile, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
 from xmodal.core.modes import all_triplets
+from xmodal.core.pixels import Pixels
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.io.files import redact
-from xmodal.io.maps import map_info
 from xmodal.modal.injection import injected_amplitudes
-from xmodal.sky.filtering import probe_filter
+from xmodal.sky.filtering import Filter, probe_filter
 from xmodal.theory.cosmology import check_cosmology
 
 _MARGIN_OF_B = 500  # multipoles; optimal weights keep out of B only the E that they know of
@@ -46,8 +45,8 @@ class Analysis:
     ----------
     maps, sims
         The data, and the simulations that are read from files.
-    nside, coordinates
-        The resolution and the frame of all maps; None if there are none, or if they do not say.
+    mapped_on, coordinates
+        The pixels and the frame of all maps; None if there are none, or if they do not say.
     settings
         By key of the analysis file, all that the spectra and the treatment of maps depend on.
     default_basis
@@ -59,7 +58,7 @@ class Analysis:
     sims: Sequence[SkyFile]
     templates: Sequence[TemplateEntry]
     pixels: PixelSources
-    nside: int | None
+    mapped_on: Pixels | None
     coordinates: str | None
     settings: Mapping[str, Any]
     default_basis: str | None = None
@@ -71,8 +70,20 @@ class Analysis:
 
     @property
     def acts_on_pixels(self) -> bool:
-        """Whether [experiment] has a mask, a pattern of noise or a filter."""
-        return bool(any(self.pixels.values()) or self.keys.experiment.filter)
+        """Whether there is a mask, a pattern of noise, a filter, or an image of part of the sky."""
+        is_patch = self.mapped_on and self.mapped_on.is_patch
+        return bool(any(self.pixels.values()) or self.keys.experiment.filter or is_patch)
+
+    @property
+    def map_size(self) -> int:
+        """The pixels of the finest map; 0 if there is none."""
+        return self.mapped_on.finest.grid.pixels if self.mapped_on else 0
+
+    @property
+    def filter(self) -> Filter | None:
+        """That of [experiment]."""
+        function = self.keys.experiment.filter
+        return Filter(function, self.mapped_on.finest) if function and self.mapped_on else None
 
     @property
     def is_optimal(self) -> bool:
@@ -92,10 +103,10 @@ class Analysis:
     def reach(self) -> int:
         """The band limit of simulated maps."""
         lmax = self.keys.lmax
-        if self.nside is None or (self.masks_alms and not self.keys.experiment.filter):
+        if self.mapped_on is None or (self.masks_alms and not self.keys.experiment.filter):
             return lmax
         margin = _MARGIN_OF_B * (self.is_optimal and "B" in self.keys.names)
-        return min(3 * self.nside - 1, lmax + max(lmax // 2 + 32, margin))
+        return min(self.mapped_on.finest.grid.highest_ell, lmax + max(lmax // 2 + 32, margin))
 
     @property
     def stokes(self) -> bool:
@@ -158,15 +169,16 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
             "data: some skies are maps of Q and U, and others scalar maps of E or B; a mask acts "
             "differently on the two, so give all in one form"
         )
-    nside, coordinates = _pixelisation(keys, maps + sims, pixels)
+    mapped_on, coordinates = find_pixels(keys, maps + sims, pixels)
     has_maps = any(sky.kind == "maps" for sky in maps + sims)
     if maps + sims and not (has_maps or keys.experiment.nside):
         _require_no_default_window(keys)
     _check_sky_fraction(keys, pixels, has_maps)
     entries = list_templates(keys) if templates else []
-    skies = with_labels(maps), with_labels(sims)
-    settings, kind = _settings(keys, pixels, nside, has_maps), recalled.basis_kind
-    found = Analysis(keys, *skies, entries, pixels, nside, coordinates, settings, kind)
+    image = mapped_on.finest if mapped_on else None
+    maps, sims = (with_labels([cropped(sky, image) for sky in own]) for own in (maps, sims))
+    settings, kind = _settings(keys, pixels, mapped_on, has_maps), recalled.basis_kind
+    found = Analysis(keys, maps, sims, entries, pixels, mapped_on, coordinates, settings, kind)
     if templates:
         _check_injection(found)
     return found
@@ -178,47 +190,6 @@ def _check_injection(analysis: Analysis) -> None:
         present = [any(own == triplet for _, own in entry.sectors) for triplet in triplets]
         if amplitudes.any() and not amplitudes[present].any():
             raise InputError(f"simulations.inject.{entry.label}: it is zero in those triplets")
-
-
-def _pixelisation(
-    keys: Keys, skies: Sequence[SkyFile], pixels: PixelSources
-) -> tuple[int | None, str | None]:
-    """The resolution and the frame of all maps, which must agree."""
-    sizes = {sky.nside: sky.name for sky in reversed(skies) if sky.nside}
-    frames = {sky.coordinates: sky.name for sky in reversed(skies) if sky.coordinates}
-    if given := keys.experiment.nside:
-        sizes.setdefault(given, "experiment.nside")
-    finest = 0
-    for key, sources in pixels.items():
-        for source in sources.values():
-            if not isinstance(source.file, str):
-                finest = max(finest, int(np.sqrt(source.file.shape[-1] / 12)))
-                continue
-            try:
-                info = map_info(source.file)
-            except InputError as error:
-                raise InputError(f"experiment.{key}: {error}") from None
-            finest = max(finest, info.nside)
-            if info.coordinates:
-                frames.setdefault(info.coordinates, f"the {key} {redact(source.file)}")
-    for found, what in ((sizes, "nside"), (frames, "coordinate system")):
-        if len(found) > 1:
-            (first, one), (second, other) = list(found.items())[:2]
-            raise InputError(
-                f"the {what} of {one} is {first}, but that of {other} is {second}; they must agree"
-            )
-    nside = next(iter(sizes), None)
-    if nside is None and finest:
-        # With no data to follow, simulate at the least resolution at which transforms are exact.
-        nside = finest
-        while 2 * nside < keys.lmax:
-            nside *= 2
-    if nside and keys.lmax >= 3 * nside:
-        raise InputError(
-            f"lmax = {keys.lmax} is beyond what {sizes[nside]} resolves: nside {nside} holds "
-            f"multipoles up to {3 * nside - 1}; lower lmax in [fields], or use finer maps"
-        )
-    return nside, next(iter(frames), None)
 
 
 def _require_no_default_window(keys: Keys) -> None:
@@ -249,9 +220,11 @@ def _check_sky_fraction(keys: Keys, pixels: PixelSources, has_maps: bool) -> Non
 
 
 def _settings(
-    keys: Keys, pixels: PixelSources, nside: int | None, has_maps: bool
+    keys: Keys, pixels: PixelSources, mapped_on: Pixels | None, has_maps: bool
 ) -> dict[str, Any]:
     def identity(key: str, source: Source | None) -> Any:
+        if source and source.factors:
+            return [identity(key, own) for own in source.factors]
         if source is None or source.file is None:
             return source and source.value
         try:
@@ -278,18 +251,19 @@ def _settings(
             f"experiment.{key}": {f: identity(f"experiment.{key}", own) for f, own in table.items()}
             for key, table in tables.items()
         },
-        "experiment.nside": nside if uses_pixels else None,
+        "experiment.nside": mapped_on.identity if mapped_on and uses_pixels else None,
         "experiment.inpaint": experiment.inpaint,
         "experiment.purify_b": experiment.purify_b,
         "experiment.sky_fraction": experiment.sky_fraction,
-        **({"experiment.filter": _filter_identity(keys, nside)} if experiment.filter else {}),
+        **({"experiment.filter": _filter_identity(keys, mapped_on)} if experiment.filter else {}),
         **({"experiment.weighting": "optimal"} if experiment.weighting == "optimal" else {}),
     }
 
 
-def _filter_identity(keys: Keys, nside: int | None) -> str:
-    if nside is None:
+def _filter_identity(keys: Keys, mapped_on: Pixels | None) -> str:
+    if mapped_on is None:
         raise InputError("experiment.filter acts on maps; give experiment.nside")
     count = 3 if {"E", "B"} & set(keys.names) else 1
-    values = probe_filter(keys.experiment.filter, count, 12 * nside**2)
-    return digest(nside, fingerprint_function(keys.experiment.filter), fingerprint_values(values))
+    function = keys.experiment.filter
+    values = probe_filter(Filter(function, mapped_on.finest), count)
+    return digest(mapped_on.identity, fingerprint_function(function), fingerprint_values(values))

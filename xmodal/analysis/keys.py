@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -16,14 +17,20 @@ from pydantic import (
     model_validator,
 )
 
+from xmodal.analysis.entries import Listed
 from xmodal.core.types import Ranges
+from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
+from xmodal.io.conventions import FORMS
 from xmodal.io.files import resolve
 from xmodal.io.variables import is_in_scans
 
 MAX_LMAX = 5000
 MAX_FIELDS = 8
 ANY_FIELD = "*"
+
+_SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
+"""No field has such a name, so they tell a table for one file from a table by field."""
 
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
 _LABEL = re.compile(r"[^\x00-\x1f]+")
@@ -37,9 +44,17 @@ def _located(value: Any, info: ValidationInfo) -> Any:
         return resolve(value, (info.context or {})["base"])
     if isinstance(value, list | tuple) and value and all(isinstance(v, np.ndarray) for v in value):
         return np.ma.stack(value) if any(map(np.ma.isMaskedArray, value)) else np.stack(value)
+    if hasattr(value, "columns") and hasattr(value, "to_records"):  # a DataFrame of pandas
+        return value.to_records()
+    if hasattr(value, "to_numpy"):
+        return value.to_numpy()
     if not isinstance(value, np.ndarray):
-        raise ValueError(f"expected a file name, not {value!r}")
+        raise ValueError(f"expected a file name or an array, not {value!r:.80}")
     return value
+
+
+def _sky(value: Any, info: ValidationInfo) -> Listed:
+    return Listed.parse(value, partial(_located, info=info), (info.context or {}).get("fields", ()))
 
 
 def _not_boolean(value: Any) -> Any:
@@ -53,18 +68,37 @@ def _listed(value: Any) -> Any:
 
 
 def _by_field(value: Any) -> Any:
-    is_table = isinstance(value, Mapping) and not set(value) & set(Source.model_fields)
+    is_table = isinstance(value, Mapping) and not set(value) & _SOURCE_KEYS
     return value if is_table else {ANY_FIELD: value}
 
 
-def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> Callable[[Any], Any]:
-    """Let a table be a catalog's name, or start from one with `name` and change some keys."""
+def _products(value: Any) -> Any:
+    """A list of masks as the `factors` of one. Equal arrays, as for I, Q and U, count once."""
 
-    def expand(value: Any) -> Any:
-        table: Any = {"name": value} if isinstance(value, str) else value
+    def product(masks: Any) -> Any:
+        if not isinstance(masks, list | tuple):
+            return masks
+        if not masks:
+            raise ValueError("the list of masks is empty")
+        is_repeated = all(isinstance(m, np.ndarray) and np.array_equal(m, masks[0]) for m in masks)
+        return masks if is_repeated else masks[0] if len(masks) == 1 else {"factors": masks}
+
+    return {field: product(own) for field, own in _by_field(value).items()}
+
+
+def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> Callable[..., Any]:
+    """Let a table be a catalog's name, or start from one with `name` and change some keys.
+
+    The name of a cosmology may also be that of a parameter file of CAMB.
+    """
+
+    def expand(value: Any, info: ValidationInfo) -> Any:
+        table: Any = {"name": value} if isinstance(value, str | os.PathLike) else value
         if not isinstance(table, Mapping) or "name" not in table:
             return table
         changes = {name: item for name, item in table.items() if name != "name"}
+        if section == "cosmologies" and re.search(r"/|\.[a-zA-Z]+$", str(table["name"])):
+            return read_camb_ini(_located(table["name"], info), key=key) | changes
         entry = read_entry(section, str(table["name"]), key=key)
         for name in set(entry) & set(changes):
             if isinstance(changes[name], Mapping) and ANY_FIELD not in _by_field(changes[name]):
@@ -80,8 +114,8 @@ def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> C
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Location = Annotated[Any, BeforeValidator(_located)]
-Locations = Annotated[list[Location] | None, BeforeValidator(_listed)]
-Units = Literal["K", "mK", "uK"]
+SkyList = Annotated[list[Annotated[Any, BeforeValidator(_sky)]] | None, BeforeValidator(_listed)]
+Units = Literal["K", "mK", "uK", "dimensionless"]
 
 
 class Table(BaseModel):
@@ -120,10 +154,12 @@ class Source(Table):
 
     value: bool | float | None = None
     file: Location = None
+    factors: list["Source"] | None = None
     column: int | str | None = None
     columns: list[str] | None = None
-    form: Literal["Cl", "Dl"] | None = None
-    units: Literal["K", "mK", "uK", "dimensionless"] | None = None
+    hdu: Integer | str | None = None
+    form: Literal["Cl", "Dl", "variance", "inverse", "rms"] | None = None
+    units: Units | None = None
     ordering: Literal["ring", "nested"] | None = None
     deconvolved: bool | None = None
 
@@ -136,20 +172,27 @@ class Source(Table):
             raise ValueError(f"expected a finite number, not {value}")
         return {"value" if isinstance(value, int | float | np.number) else "file": value}
 
-    def allow(self, kind: type | None, *options: str) -> None:
+    @property
+    def parts(self) -> list["Source"]:
+        """The masks that it is the product of; or else itself."""
+        return self.factors or [self]
+
+    def allow(self, kind: type | None, *options: str, forms: Sequence[str] = ()) -> None:
         """Refuse a value that is not of this `kind`, and any option for a file but these."""
         if self.file is None and (kind is None or type(self.value) is not kind):
             wanted = "a number or " if kind is float else "true, false or " if kind else ""
             raise ValueError(f"expected {wanted}a file")
         if isinstance(self.value, float) and self.value < 0:
             raise ValueError("cannot be negative")
-        allowed = {"value"} if self.file is None else {"file", *options}
-        if extra := sorted(self.model_fields_set - allowed):
+        allowed = {"value"} if self.file is None else {"file", "hdu", *options}
+        if extra := sorted(self.model_fields_set - allowed - ({"form"} if forms else set())):
             raise ValueError(f"'{extra[0]}' has no meaning here")
-        if isinstance(self.file, Mapping) or (
-            self.file is not None and "ordering" not in options and not isinstance(self.file, str)
+        if self.form and (self.file is None or self.form not in forms):
+            raise ValueError(f"form goes with a file, and is one of {', '.join(forms)}")
+        if isinstance(self.file, Mapping) and (
+            "ordering" in options or not all(isinstance(v, np.ndarray) for v in self.file.values())
         ):
-            raise ValueError("expected a file name")
+            raise ValueError("expected a file name or an array")
 
 
 ByField = Annotated[dict[str, Source], BeforeValidator(_by_field)]
@@ -169,8 +212,10 @@ class Theory(Table):
     def _name_or_file(cls, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, str) and value in ("lensed", "unlensed"):
             return value
+        if isinstance(value, Mapping) and any(isinstance(v, np.ndarray) for v in value.values()):
+            value = value if "file" in value else {"file": value}  # spectra by name
         source = Source.model_validate(value, context=info.context)
-        source.allow(None, "form", "units", "columns")
+        source.allow(None, "units", "columns", forms=FORMS)
         return source
 
 
@@ -180,7 +225,7 @@ class Experiment(Table):
     beam: ByField = {}
     noise: ByField = {}
     pixel_window: ByField = {}
-    mask: ByField = {}
+    mask: Annotated[ByField, BeforeValidator(_products)] = {}
     hits: ByField = {}
     variance: ByField = {}
     filter: Any = None
@@ -195,12 +240,15 @@ class Experiment(Table):
     def _of_the_right_kind(cls, sources: dict[str, Source], info: ValidationInfo) -> Any:
         rules: dict[str | None, tuple[Any, ...]] = {
             "beam": (float, "column"),
-            "noise": (float, "column", "form", "units", "deconvolved"),
+            "noise": (float, "column", "units", "deconvolved"),
             "pixel_window": (bool, "column"),
             "variance": (None, "column", "ordering", "units"),
         }
+        forms: dict[str | None, Any] = {"noise": FORMS, "variance": ("variance", "inverse", "rms")}
+        rule = rules.get(info.field_name, (None, "column", "ordering"))
         for source in sources.values():
-            source.allow(*rules.get(info.field_name, (None, "column", "ordering")))
+            for part in source.parts if info.field_name == "mask" else [source]:
+                part.allow(*rule, forms=forms.get(info.field_name, ()))
         return sources
 
 
@@ -284,8 +332,8 @@ class TemplateTable(Table):
 class Skies(Table):
     """The keys that name maps or multipoles."""
 
-    maps: Locations = None
-    alms: Locations = None
+    maps: SkyList = None
+    alms: SkyList = None
     units: Units | None = None
     polarisation: Literal["cosmo", "iau"] | None = None
     ordering: Literal["ring", "nested"] | None = None
@@ -347,7 +395,7 @@ class Keys(Table):
     @model_validator(mode="after")
     def _well_named(self) -> Self:
         for name in self.fields:
-            if not _FIELD_NAME.fullmatch(name) or name in ("Q", "U", "P", *Source.model_fields):
+            if not _FIELD_NAME.fullmatch(name) or name in ("Q", "U", "P", *_SOURCE_KEYS):
                 raise ValueError(
                     f"fields: '{name}' cannot name a field; use letters, digits and _, and for "
                     "polarisation E and B"

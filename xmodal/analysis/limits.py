@@ -31,7 +31,7 @@ def footprint_memory(analysis: Analysis) -> int:
     """Bytes that a process holds for masks and patterns of noise; at most two of each differ."""
     masks = min(len(analysis.pixels["mask"]), 2) or bool(analysis.has_maps)
     patterns = min(len(analysis.pixels["hits"]) + len(analysis.pixels["variance"]), 2)
-    resident = 12 * (analysis.nside or 0) ** 2 * (_MASK * masks + _PATTERN * patterns)
+    resident = analysis.map_size * (_MASK * masks + _PATTERN * patterns)
     return resident + (_weights_memory(analysis) if analysis.is_optimal else 0)
 
 
@@ -43,16 +43,17 @@ def map_memory(analysis: Analysis, reach: int | None = None) -> int:
     polarised, components = bool({"E", "B"} & set(fields)), _count_maps(analysis)
     reach = reach or (analysis.reach if in_pixels else analysis.keys.lmax)
     sky = 16 * components * alm_size(reach)
-    if analysis.nside is None:
+    if analysis.mapped_on is None:
         return 3 * sky
     experiment, number = analysis.keys.experiment, _number_bytes(analysis)
-    iterates = analysis.nside < 512 or analysis.keys.lmax > 2 * analysis.nside  # on further maps
+    grid = analysis.mapped_on.finest.grid
+    iterates = not grid.is_partial and (grid.nside < 512 or analysis.keys.lmax > 2 * grid.nside)
     copies = 1 + max(iterates, experiment.purify_b, _draws_coloured_noise(analysis))
     maps = number * components * copies + 3 * 8 * components * bool(experiment.filter)
     # Never at once: the coarser grids of inpainting, the checks, and a transform's work space.
     scratch = max(number * (1 + polarised) // 3 * experiment.inpaint, _READING * analysis.has_maps)
     transform = band_bytes(reach) + number * components * alm_size(reach)
-    pixels = 12 * analysis.nside**2
+    pixels = grid.pixels
     return footprint_memory(analysis) + sky + pixels * maps + max(pixels * scratch, transform)
 
 
@@ -61,7 +62,7 @@ def solver_memory(analysis: Analysis) -> int:
     components, number = _count_maps(analysis), _number_bytes(analysis)
     is_coloured, reach = _draws_coloured_noise(analysis), analysis.reach
     copies = number * (2 + is_coloured) + 3 * 8 * bool(analysis.keys.experiment.filter)
-    maps = 12 * (analysis.nside or 0) ** 2 * components * copies
+    maps = analysis.map_size * components * copies
     vectors = (16 + _VECTORS * 2 * number * (1 + is_coloured)) * components * alm_size(reach)
     return footprint_memory(analysis) + maps + vectors + band_bytes(reach)
 
@@ -147,7 +148,7 @@ def _count_maps(analysis: Analysis) -> int:
 def _weights_memory(analysis: Analysis) -> int:
     """Of the maps of inverse noise, and of the preconditioner."""
     number, copies = _number_bytes(analysis), 1 + _draws_coloured_noise(analysis)
-    maps = min(_count_maps(analysis), len(analysis.keys.names)) * 12 * (analysis.nside or 0) ** 2
+    maps = min(_count_maps(analysis), len(analysis.keys.names)) * analysis.map_size
     levels = _count_maps(analysis) * 3 * analysis.reach**2
     return number * copies * (maps + levels) + _DENSE
 

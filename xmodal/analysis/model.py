@@ -2,18 +2,20 @@
 
 import itertools
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from xmodal.analysis.doubts import doubt_keys, doubt_noise, doubt_signal
 from xmodal.analysis.file import for_field, require_cosmology
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.core.types import POLARISATION, Floats
-from xmodal.errors import InputError
-from xmodal.io.curves import read_beam, read_noise
-from xmodal.io.files import redact
+from xmodal.errors import InputError, as_warning
+from xmodal.io.arrays import origin_of
+from xmodal.io.curves import read_beam
+from xmodal.io.files import Noted
+from xmodal.io.noise import read_noise
 from xmodal.io.spectra import read_spectra
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.model import SkyModel
@@ -24,22 +26,30 @@ _SMALLEST_BEAM = 1e-100  # its square divides the noise
 _SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be taken for signal
 
 
-def make_model(analysis: Analysis, *, in_pixels: bool, notes: list[str]) -> SkyModel:
+def make_model(
+    analysis: Analysis, *, in_pixels: bool, notes: list[str], seen: Floats | None = None
+) -> SkyModel:
     """Read or compute the model, and add what was assumed to `notes`.
 
     If skies are simulated `in_pixels`, it goes on above lmax, from where masks couple in power.
+    `seen` is the area (field, ring) that the window of CAR pixels is averaged over.
     """
     keys, fields, ranges = analysis.keys, analysis.keys.names, analysis.keys.ranges
+    notes += map(as_warning, doubt_keys(keys))
     partners = {name: name for name in fields}
     if len(polarised := set(POLARISATION) & set(fields)) == 1 and in_pixels:
         partners[next(name for name in POLARISATION if name not in fields)] = polarised.pop()
     reach = analysis.reach if in_pixels else keys.lmax
     curves = {
-        name: _beam_and_noise(analysis, name, own, reach, notes)
-        for name, own in zip(fields, ranges, strict=True)
+        name: _beam_and_noise(analysis, name, reach, None if seen is None else seen[n], notes)
+        for n, name in enumerate(fields)
     }
     beam, noise = np.transpose([curves[own] for own in partners.values()], (1, 2, 0))
     signal = _signal(keys, tuple(partners), reach, notes)
+    if mapped_on := analysis.mapped_on:
+        for n, name in enumerate(partners):
+            unresolved = signal[mapped_on.of(name).grid.highest_ell + 1 :]
+            unresolved[:, n] = unresolved[:, :, n] = 0
     model = SkyModel(tuple(partners), ranges, signal, beam, noise)
     # A filter has acted on the data before they were cut, so there the instrument does the cutting.
     is_cut = in_pixels and analysis.masks_alms and not keys.experiment.filter
@@ -79,7 +89,7 @@ def _signal_from_file(
 ) -> Mapping[tuple[str, str], Floats]:
     def read(names: tuple[str, ...]) -> Mapping[tuple[str, str], Floats]:
         options: Any = {"form": source.form, "units": source.units, "columns": source.columns}
-        spectra = read_spectra(source.file, names, key="theory.spectra", **options)
+        spectra = read_spectra(source.file, names, hdu=source.hdu, key="theory.spectra", **options)
         notes.extend(spectra.notes if names == keys.names else ())
         return spectra.values
 
@@ -87,9 +97,10 @@ def _signal_from_file(
     for (first, second), own in values.items():
         lows, highs = zip(ranges[first], ranges[second], strict=True)
         name = f"the {first}{'' if len(first + second) == 2 else '-'}{second} spectrum"
-        _require_range(
-            own, (max(lows), min(highs)), f"theory.spectra: {redact(source.file)}: {name}"
-        )
+        _require_range(own, (max(lows), min(highs)), source, "theory.spectra", name)
+        if first == second:
+            is_cmb = keys.theory.cosmology is not None
+            notes += map(as_warning, doubt_signal(first, ranges[first], own, is_cmb=is_cmb))
     if fields == keys.names:
         return values
     try:
@@ -100,45 +111,47 @@ def _signal_from_file(
 
 
 def _beam_and_noise(
-    analysis: Analysis, field: str, used: tuple[int, int], reach: int, notes: list[str]
+    analysis: Analysis, field: str, reach: int, seen: Floats | None, notes: list[str]
 ) -> tuple[Floats, Floats]:
     experiment, polarised = analysis.keys.experiment, field in POLARISATION
-    sources = {key: for_field(getattr(experiment, key), field) for key in ("beam", "noise")}
-    for key, source in sources.items():
-        if source is None and getattr(experiment, key):
-            notes.append(f"experiment.{key} does not name {field}, which is taken to have none.")
+    used = analysis.keys.ranges[analysis.keys.names.index(field)]
     window = for_field(experiment.pixel_window, field) or Source(value=analysis.has_maps)
 
-    def from_file(key: str, source: Source) -> Floats:
+    def from_file(key: str, source: Source, reader: Any, **options: Any) -> tuple[Floats, Any]:
         table = getattr(experiment, key)
         where = ".".join(
             ["experiment", key, *(n for n in table if n != ANY_FIELD and table[n] is source)]
         )
-        reader: Any = read_beam
-        if key == "noise":
-            reader = partial(read_noise, form=source.form, units=source.units)
-        curve = reader(source.file, field, column=source.column, key=where)
+        options |= {"column": source.column, "hdu": source.hdu, "key": where}
+        curve: Noted[Floats] = reader(source.file, field, **options)
         notes.extend(curve.notes)
-        _require_range(curve.values, used, f"{where}: {redact(source.file)}: the curve of {field}")
+        _require_range(curve.values, used, source, where, f"the curve of {field}")
         known = np.flatnonzero(np.isfinite(curve.values))
         # Outside the range in use, simulations continue a curve at its nearest value.
-        return np.interp(np.arange(reach + 1), known, curve.values[known])
+        return np.interp(np.arange(reach + 1), known, curve.values[known]), curve
 
     beam: Floats = np.ones(reach + 1)
     noise: Floats = np.zeros(reach + 1)
-    if (source := sources["beam"]) and source.file:
-        beam = from_file("beam", source)
+    if (source := for_field(experiment.beam, field)) and source.file is not None:
+        beam, _ = from_file("beam", source, read_beam, has_window=window.value is not False)
     elif source and source.value:
         beam = gaussian_beam(source.value, reach, polarised=polarised)
-    if window.file:
-        beam = beam * from_file("pixel_window", window)
+    if window.file is not None:
+        beam = beam * from_file("pixel_window", window, read_beam)[0]
     elif window.value:
-        if analysis.nside is None:
+        if analysis.mapped_on is None:
             raise InputError("experiment.pixel_window needs maps, or else experiment.nside")
-        beam = beam * pixel_window(analysis.nside, reach, polarised=polarised)
-    if (source := sources["noise"]) and source.file:
-        noise = from_file("noise", source) * (beam**2 if source.deconvolved else 1)
-        if source.deconvolved is None and (beam != 1).any():
+        beam = beam * pixel_window(
+            analysis.mapped_on.of(field), reach, polarised=polarised, seen=seen
+        )
+    if (source := for_field(experiment.noise, field)) and source.file is not None:
+        options = {name: getattr(source, name) for name in ("form", "units", "deconvolved")}
+        noise, curve = from_file("noise", source, read_noise, **options)
+        is_stated = curve.is_deconvolved is not None
+        notes += map(as_warning, doubt_noise(field, used, noise, beam, is_stated=is_stated))
+        if curve.is_deconvolved:
+            noise = noise * beam**2
+        elif not is_stated and (beam != 1).any():
             notes.append(
                 f"The noise of {field} is taken as that of the maps, before the beam is divided "
                 "out; set experiment.noise.deconvolved = true if it is not."
@@ -152,7 +165,9 @@ def _beam_and_noise(
     return beam, noise.clip(0)
 
 
-def _require_range(values: Floats, used: tuple[int, int], what: str) -> None:
+def _require_range(
+    values: Floats, used: tuple[int, int], source: Source, key: str, what: str
+) -> None:
     known = np.flatnonzero(np.isfinite(values))
     missing = np.setdiff1d(np.arange(used[0], used[1] + 1), known)
     if not missing.size:
@@ -162,7 +177,8 @@ def _require_range(values: Floats, used: tuple[int, int], what: str) -> None:
         fault = f"is too short: it ends at ell = {known[-1]}, below lmax = {used[1]}"
     elif known.size and known[0] > used[0]:
         fault = f"starts at ell = {known[0]}, above lmin = {used[0]}"
-    raise InputError(f"{what} {fault}; give another file, or change the range in [fields]")
+    remedy = "give another file, or change the range in [fields]"
+    raise origin_of(source.file, key).error(f"{what} {fault}; {remedy}")
 
 
 def _require_signal(
@@ -170,9 +186,12 @@ def _require_signal(
 ) -> None:
     ell = np.arange(used[0], used[1] + 1)
     if (lost := ell[beam[ell] < smallest]).size:
+        remedy = f"lower its lmax = {used[1]}" + ", or give its noise" * bool(beam[lost[0]] > 0)
+        if lost[0] == used[0] and lost.size < ell.size:
+            remedy = f"raise its lmin to {np.setdiff1d(ell, lost)[0]}"
         raise InputError(
             f"experiment.beam: the beam of {field} is {beam[lost[0]]:.2g} at ell = {lost[0]}, too "
-            f"small to divide by; lower its lmax = {used[1]}, or give its noise"
+            f"small to divide by; {remedy}"
         )
     if (negative := ell[noise[ell] < 0]).size:
         raise InputError(

@@ -9,15 +9,14 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from xmodal.core.types import Floats, Ints
-from xmodal.errors import InputError
 
 
 class Grid(NamedTuple):
     """Rings of evenly spaced pixels, from north to south. A map lists them ring by ring.
 
     Each ring has a colatitude `theta`, `size` pixels of `area` steradians, and a first pixel at
-    longitude `phi0` and index `start`. The areas are the weights of an exact quadrature, except on
-    HEALPix, for which `nside` is set.
+    longitude `phi0` and index `start`. The areas are the weights of a quadrature. On HEALPix
+    `nside` is set. A grid `is_partial` if its rings stop short of a pole.
     """
 
     theta: Floats
@@ -26,6 +25,7 @@ class Grid(NamedTuple):
     start: Ints
     area: Floats
     nside: int = 0
+    is_partial: bool = False
 
     @property
     def pixels(self) -> int:
@@ -36,6 +36,30 @@ class Grid(NamedTuple):
     def pixel_area(self) -> Floats:
         """Of each pixel, or one number if they are all alike."""
         return np.repeat(self.area, self.size) if np.ptp(self.area) else self.area[0]
+
+    @property
+    def highest_ell(self) -> int:
+        """The last multipole that it resolves."""
+        if self.nside:
+            return 3 * self.nside - 1
+        widest = np.sin(self.theta).max() if self.is_partial else 1
+        across = np.pi / np.diff(self.theta).max() - 1
+        return int(min(across, (self.size.max() - 1) // 2 / widest) + 1e-6)
+
+    @property
+    def sphere(self) -> float:
+        """The area of the sphere, in units of the largest pixel."""
+        top = self.area.max()
+        return float(4 * np.pi / top if self.is_partial else self.size @ (self.area / top))
+
+    def relative_area(self, pixels: Ints) -> Floats:
+        """Of these pixels, in the same units."""
+        return (self.area / self.area.max())[np.searchsorted(self.start, pixels, "right") - 1]
+
+    def mean(self, values: Floats) -> float:
+        """Of a map over the sphere, if it is zero beyond the grid."""
+        sums = np.add.reduceat(values, self.start, dtype=float)
+        return float(sums @ (self.area / self.area.max()) / self.sphere)
 
     def coarser(self) -> "Grid":
         """A grid about half as fine."""
@@ -72,43 +96,10 @@ def pixel_area(nside: int) -> float:
     return 4 * math.pi / (12 * nside**2)
 
 
-def nside_of(values: Floats) -> int:
-    """The resolution of a map."""
-    nside = math.isqrt(values.size // 12)
-    if nside == 0 or values.shape != (12 * nside**2,):
-        raise InputError(
-            f"an array of shape {values.shape} is not a HEALPix map; give 12 nside² values"
-        )
-    return nside
-
-
-def regrade(values: Floats, nside: int) -> Floats:
-    """The map at another resolution: the mean of finer pixels, or a copy of the coarser one.
-
-    One nside must be a multiple of the other. NaN spreads to every pixel that it touches.
-    """
-    old = nside_of(values)
-    if old == nside:
-        return values
-    coarse, fine = sorted((old, nside))
-    if coarse < 1 or fine % coarse:
-        raise InputError(
-            f"a map of nside {old} cannot be brought to nside {nside}, because their pixels do "
-            "not nest; give it at an nside that is a multiple or a divisor of the other"
-        )
-    regraded = np.empty(12 * nside**2, np.result_type(values, np.float32))
-    blocks = (coarse, fine // coarse) * 2
-    for face in range(12):
-        parents, children = _face_pixels(coarse, face), _face_pixels(fine, face).reshape(blocks)
-        if nside == coarse:
-            regraded[parents] = values[children].mean(axis=(1, 3), dtype=np.float64)
-        else:
-            regraded[children] = values[parents][:, None, :, None]
-    return regraded
-
-
-def _face_pixels(nside: int, face: int) -> Ints:
-    """RING indices of one of the twelve base pixels, shape (nside, nside)."""
-    xyf = np.full((nside, nside, 3), face)
-    xyf[..., 0], xyf[..., 1] = np.ogrid[:nside, :nside]
-    return Healpix_Base(nside, "RING").xyf2pix(xyf)
+def equiangular_rule(theta: Floats) -> str | None:
+    """ducc0's name for evenly spaced rings from pole to pole, if these are such."""
+    if len(theta) < 2 or np.ptp(steps := np.diff(theta)) > 1e-9:
+        return None
+    gaps = (round(float(own / steps[0]), 4) for own in (theta[0], np.pi - theta[-1]))
+    rules = {(0, 0): "CC", (0.5, 0.5): "F1", (0.5, 0): "MW", (0, 0.5): "MWflip"}
+    return rules.get((next(gaps), next(gaps)))

@@ -1,4 +1,4 @@
-"""Reading what `numpy.savez` wrote, safely from any thread.
+"""Reading what `numpy.save` and `numpy.savez` wrote, safely from any thread.
 
 `numpy.load` gives each array's header to Python's parser. Before Python 3.11.8 the parser keeps one
 depth counter for all threads, and fails at random when two use it (CPython issue 106905).
@@ -13,9 +13,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+_TYPE = r"'([<>|][biufcSU]\d+)'"
+_MEMBER = re.compile(rf"\('([^'\\]*)', {_TYPE}\)")
 _HEADER = re.compile(
-    rb"\{'descr': '(?P<dtype>[<>|][biufcSU]\d+)', 'fortran_order': (?P<fortran>True|False), "
-    rb"'shape': \((?P<shape>[\d, ]*)\), \} *\n"
+    rf"\{{'descr': (?P<type>{_TYPE}|\[(?:{_MEMBER.pattern}(?:, )?)+\]), "
+    r"'fortran_order': (?P<fortran>True|False), 'shape': \((?P<shape>[\dL, ]*)\), \} *\n"
 )
 _PIECE = 2**20  # bytes read at once, so that no array is held twice
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TypeError)
@@ -33,21 +35,33 @@ def read_npz(stream: IO[bytes]) -> dict[str, NDArray[Any]]:
         raise ValueError(f"not an archive of arrays: {error}") from error
 
 
+def read_npy(stream: IO[bytes], size: int) -> NDArray[Any]:
+    """The array in a file of `size` bytes, with the same errors."""
+    dtype, shape, is_fortran = read_npy_header(stream)
+    if math.prod(shape) * dtype.itemsize != size - stream.tell():
+        raise ValueError("it is cut short, or not as long as its header says")
+    array = np.empty(shape, dtype, order="F" if is_fortran else "C")
+    content = array.ravel("K").view(np.uint8)
+    for start in range(0, content.size, _PIECE):
+        content.data[start : start + _PIECE] = stream.read(_PIECE)
+    return array
+
+
+def read_npy_header(stream: IO[bytes]) -> tuple[np.dtype[Any], list[int], bool]:
+    """The type and the shape of an array, and whether it is in Fortran's order."""
+    major, _ = np.lib.format.read_magic(stream)
+    length = int.from_bytes(stream.read(2 if major == 1 else 4), "little")
+    if not (header := _HEADER.fullmatch(stream.read(length).decode(errors="replace"))):
+        raise ValueError("it is no array of numbers or text")
+    try:
+        dtype = np.dtype(_MEMBER.findall(header["type"]) or header["type"].strip("'"))
+    except TypeError as error:
+        raise ValueError(f"its header is damaged ({error})") from None
+    return dtype, [int(n) for n in re.findall(r"\d+", header["shape"])], header["fortran"] == "True"
+
+
 def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any]:
     if entry.comment:  # numpy writes none; a damaged length takes the later entries for one
         raise ValueError(f"the list of entries is damaged at {entry.filename}")
-    with archive.open(entry) as stream:
-        major, _ = np.lib.format.read_magic(stream)
-        length = int.from_bytes(stream.read(2 if major == 1 else 4), "little")
-        if not (header := _HEADER.fullmatch(stream.read(length))):
-            raise ValueError(f"{entry.filename} is no array of numbers or text")
-        dtype = np.dtype(header["dtype"].decode())
-        shape = [int(size) for size in re.findall(rb"\d+", header["shape"])]
-        # An entry's checksum is compared when its last byte is read.
-        if math.prod(shape) * dtype.itemsize != entry.file_size - stream.tell():
-            raise ValueError(f"{entry.filename} is not as long as its header says")
-        array = np.empty(shape, dtype, order="F" if header["fortran"] == b"True" else "C")
-        content = array.ravel("K").view(np.uint8)
-        for start in range(0, content.size, _PIECE):
-            content.data[start : start + _PIECE] = stream.read(_PIECE)
-    return array
+    with archive.open(entry) as stream:  # its checksum is compared when its last byte is read
+        return read_npy(stream, entry.file_size)

@@ -1,6 +1,5 @@
-"""Harmonic coefficients in HEALPix FITS files or in memory."""
+"""Harmonic coefficients in HEALPix FITS files or in arrays."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +9,13 @@ import numpy as np
 
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.types import CMB_FIELDS, Complexes, Floats, Ints
+from xmodal.io.arrays import Entry, array_rows, is_file, load_array, origin_of, peek_array
 from xmodal.io.files import Origin
 from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
-from xmodal.io.healpix import array_rows
-from xmodal.io.units import amplitude_scale
+from xmodal.io.pixel_table import FRAME_CODES, shared_unit, stated_frame
+from xmodal.io.units import amplitude_scale, is_stated
 
+_MOST_SETS = 5  # of an array (lm, field); lmax = 2 has more coefficients
 _HEALPIX_NAMES = {"T": "TEMPERATURE", "E": "GRAD|ELECTRIC", "B": "CURL|MAGNETIC"}
 
 
@@ -31,16 +32,19 @@ class _Part:
 
 def inspect_alm(
     source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
-) -> tuple[str, ...]:
-    """Check the fields, units and band limits as `read_alm` does, without reading all of a file."""
-    parts = _plan(source, fields, lmax, units, key)
+) -> tuple[str | None, tuple[str, ...]]:
+    """The frame and notes, after the checks of `read_alm` that do not take all of a file."""
+    parts = _plan(source, fields, lmax, units, key, only_shapes=True)
     for part in parts:
         if isinstance(part.data, Hdu):
             with open_fits(part.origin) as file:
                 # In both usual orders the last row has the highest ℓ.
                 if _highest_ell(file, part.data, first_row=part.data.rows - 1) < part.lmax:
                     _require_lmax(_highest_ell(file, part.data, first_row=0), part)
-    return tuple(parts[0].origin.notes)
+    frames = {stated_frame(own.data, own.origin) for own in parts if isinstance(own.data, Hdu)}
+    if len(stated := sorted(filter(None, frames))) > 1:
+        raise parts[0].origin.error(f"its fields are in {' and '.join(stated)} coordinates")
+    return next(iter(stated), None), tuple(parts[0].origin.notes)
 
 
 def read_alm(
@@ -49,7 +53,7 @@ def read_alm(
     """a_ℓm in µK, shape (field, lm) in healpy's layout up to max(`lmax`), and notes.
 
     Each field is zero above its own entry of `lmax`. `source` is a URL with one HDU per field, an
-    array of shape (field, lm) with mmax = lmax, or a mapping from field to URL or array.
+    array of shape (field, lm) with mmax = lmax, an `Entry`, or a mapping from field to such.
     """
     parts = _plan(source, fields, lmax, units, key)
     alm = np.zeros((len(fields), alm_size(max(lmax))), np.complex128)
@@ -72,18 +76,25 @@ def read_alm(
 
 
 def _plan(
-    source: Any, fields: Sequence[str], lmax: Sequence[int], units: str | None, key: str
+    source: Any,
+    fields: Sequence[str],
+    lmax: Sequence[int],
+    units: str | None,
+    key: str,
+    *,
+    only_shapes: bool = False,
 ) -> list[_Part]:
     whole = Origin("the table of a_ℓm", key)  # the origins of all parts share its notes
     if isinstance(source, Mapping):
         if missing := [field for field in fields if field not in source]:
             raise whole.error(f"it has no {missing[0]}; add that key")
-        found = [item for field in fields for item in _locate(source[field], [field], whole)]
+        found = [own for f in fields for own in _locate(source[f], [f], whole, only_shapes)]
     else:
-        found = _locate(source, fields, whole)
+        found = _locate(source, fields, whole, only_shapes)
     parts = []
     for field, limit, (origin, data) in zip(fields, lmax, found, strict=True):
-        stated = data.columns[1].unit if isinstance(data, Hdu) else ""
+        labels = (data.columns[1].unit, shared_unit(data)) if isinstance(data, Hdu) else ()
+        stated = next(filter(is_stated, labels), "")
         scale = amplitude_scale(stated, units, is_cmb=field in CMB_FIELDS, origin=origin)
         parts.append(_Part(origin, field, data, limit, scale))
         if not isinstance(data, Hdu):
@@ -92,18 +103,31 @@ def _plan(
 
 
 def _locate(
-    source: Any, fields: Sequence[str], whole: Origin
+    source: Any, fields: Sequence[str], whole: Origin, only_shapes: bool
 ) -> list[tuple[Origin, Hdu | Complexes]]:
     """The HDU or the array of each field."""
-    if not isinstance(source, str | os.PathLike):
-        origin = replace(whole, url="the array in memory")
-        rows = _arrays(source, origin)
+    entry = Entry.of(source)
+    origin = replace(whole, url=origin_of(entry.file, "").url)
+    array = peek_array(origin) if is_file(entry.file) else entry.file
+    if entry.columns or (array is not None and entry.hdu is not None):
+        raise origin.error("a_ℓm are chosen by hdu, and only from a FITS file")
+    if array is not None:
+        rows = _arrays(
+            load_array(origin) if is_file(entry.file) and not only_shapes else array, origin
+        )
         return [(origin, rows[n]) for n in _by_position(len(rows), fields, origin)]
-    origin = replace(whole, url=os.fspath(source))
     with open_fits(origin) as file:
-        hdus = [hdu for hdu in file.hdus() if hdu.is_table]
-    if not hdus or not all(map(_is_alm, hdus)):
+        hdus = list(filter(_is_alm, file.chosen(entry.hdu)))
+    if not hdus:
         raise origin.error("it is not a table of index, real and imag; maps belong under maps")
+    if entry.hdu is not None:
+        if len(fields) > 1:
+            raise origin.error(
+                "one hdu is one field; give { T = { file = ..., hdu = 1 }, E = ... }"
+            )
+        if (name := _field_name(hdus[0], fields)) not in (None, fields[0]):
+            origin.warn(f"HDU {entry.hdu} is read as {fields[0]}, but is named {name}.")
+        return [(origin, hdus[0])]
     names = [_field_name(hdu, fields) for hdu in hdus]
     if not any(names):
         return [(origin, hdus[n]) for n in _by_position(len(hdus), fields, origin)]
@@ -115,7 +139,8 @@ def _locate(
 
 
 def _arrays(source: Any, origin: Origin) -> list[Complexes]:
-    rows = array_rows(source)
+    is_by_row = getattr(source, "ndim", 0) == 2 and source.shape[1] <= _MOST_SETS < len(source)
+    rows = array_rows(source.T if is_by_row else source)
     for row in rows:
         if row.ndim != 1 or row.dtype.kind != "c":
             raise origin.error("a_ℓm must be complex, of shape (lm,) or (field, lm)")
@@ -127,7 +152,11 @@ def _arrays(source: Any, origin: Origin) -> list[Complexes]:
 
 
 def _is_alm(hdu: Hdu) -> bool:
-    if len(hdu.columns) < 3 or len({column.repeat for column in hdu.columns[:3]}) > 1:
+    if (
+        not hdu.is_table
+        or len(hdu.columns) < 3
+        or len({column.repeat for column in hdu.columns[:3]}) > 1
+    ):
         return False
     index, real, imaginary = (column.name.lower() for column in hdu.columns[:3])
     return index.startswith("ind") and real.startswith("re") and imaginary.startswith("im")
@@ -150,7 +179,7 @@ def _by_position(count: int, fields: Sequence[str], origin: Origin) -> list[int]
     """The places of `fields` among unnamed sets: their own order, or else healpy's T, E, B."""
     if count == len(fields):
         order = tuple(fields)
-    elif (count == 3 and set(fields) <= set(CMB_FIELDS)) or (count, *fields) == (2, "T"):
+    elif (count >= 3 and set(fields) <= set(CMB_FIELDS)) or (count, *fields) == (2, "T"):
         order = CMB_FIELDS[:count]
     else:
         raise origin.error(
@@ -158,7 +187,8 @@ def _by_position(count: int, fields: Sequence[str], origin: Origin) -> list[int]
             "HDU per field, or name each HDU's field in EXTNAME, or give one file per field"
         )
     if count > 1:
-        origin.note(f"its unnamed a_ℓm are read as {', '.join(order)}, in that order.")
+        rest = ", and the rest are left out" * (count > len(order))
+        origin.note(f"its unnamed a_ℓm are read as {', '.join(order)}, in that order{rest}.")
     return [order.index(field) for field in fields]
 
 
@@ -212,7 +242,9 @@ def _read_hdu(part: _Part, hdu: Hdu) -> Complexes:
     return values
 
 
-def write_alm(url: str, alm: Complexes, fields: Sequence[str]) -> None:
+def write_alm(
+    url: str, alm: Complexes, fields: Sequence[str], *, coordinates: str | None = None
+) -> None:
     """Write a_ℓm in µK, shape (field, lm), one named HDU per field, for `healpy.read_alm`."""
     lmax = alm_lmax(alm.shape[-1])
     ell, m = alm_indices(lmax)
@@ -223,5 +255,6 @@ def write_alm(url: str, alm: Complexes, fields: Sequence[str]) -> None:
         columns = {"index": index, "real": (values.real, unit), "imag": (values.imag, unit)}
         name = escape(field)
         keywords = {"EXTNAME": name, "XMFIELD": name, "MAX-LPOL": lmax, "MAX-MPOL": lmax}
-        tables.append((columns, keywords))
+        frame = {"COORDSYS": FRAME_CODES[coordinates]} if coordinates else {}
+        tables.append((columns, keywords | frame))
     write_tables(url, tables)

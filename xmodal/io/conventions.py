@@ -9,6 +9,13 @@ import numpy as np
 
 from xmodal.core.types import Floats
 from xmodal.io.files import Origin
+from xmodal.io.headings import (
+    ELL_FACTOR,
+    label_of,
+    other_function,
+    other_function_in_comments,
+)
+from xmodal.io.multipoles import MultipoleTable
 from xmodal.io.tables import Table
 from xmodal.io.units import (
     MICROKELVIN,
@@ -27,7 +34,6 @@ _CMB_BANDS: dict[str, dict[tuple[int, int], float]] = {
     "EE": {(60, 80): 0.33, (90, 110): 0.78, (130, 150): 1.1, (370, 420): 21},
 }
 _ELL = r"_?\{?\\?(?:ell|l|ℓ)"
-_ELL_FACTOR = r"(?:ell|l|ℓ)\s*\*?\s*\(\s*\\?(?:ell|l|ℓ)\s*\+\s*1\s*\)"
 _NEGATION = r"\b(?:no|not|without|raw|multiply|divided?|convert|removed?)\b"
 _UNIT = re.compile(
     r"(?<![a-zµμ])(?:\\?mu[ _]?|micro[ -]?|milli|[uµμm])?k(?:elvin)?(?:_?\{?cmb\}?)?[\])]?"
@@ -63,39 +69,56 @@ def to_raw(values: Floats, form: str, units: str) -> Floats:
 
 def recognise(values: Floats, spectrum: str) -> tuple[str, str] | None:
     """The form and units in which `values` are the CMB's `spectrum` (TT or EE), if any."""
-    ell = np.arange(len(values))
-    bands = {
-        (first, last): level
-        for (first, last), level in _CMB_BANDS[spectrum].items()
-        if last < len(values) and (np.abs(values[first : last + 1]) < 1e30).all()
-    }
-    if len(bands) < 2:
-        return None
     for form, units in product(FORMS, MICROKELVIN):
-        raw = to_raw(values, form, units)
-        ratios = [
-            np.mean(raw[a : b + 1] * (ell * (ell + 1))[a : b + 1]) / (2 * np.pi * level)
-            for (a, b), level in bands.items()
-        ]
-        if all(0.5 < ratio < 2 for ratio in ratios):
+        ratios = cmb_ratios(to_raw(values, form, units), spectrum)
+        if ratios and all(0.5 < ratio < 2 for ratio in ratios):
             return form, units
     return None
+
+
+def cmb_ratios(raw: Floats, spectrum: str) -> list[float]:
+    """Of a C_ℓ in µK² to the CMB's TT or EE, in two or more bands; or else nothing."""
+    ell = np.arange(len(raw))
+    ratios = [
+        float(np.mean(raw[a : b + 1] * (ell * (ell + 1))[a : b + 1]) / (2 * np.pi * level))
+        for (a, b), level in _CMB_BANDS[spectrum].items()
+        if b < len(raw) and (np.abs(raw[a : b + 1]) < 1e100).all()
+    ]
+    return ratios if len(ratios) > 1 else []
+
+
+def refuse_other_function(
+    table: MultipoleTable, columns: Sequence[int], form: str | None, *, also: str
+) -> None:
+    """Stop at a column that is called neither C_ℓ nor D_ℓ, or whose name matches `also`.
+
+    If the user has given the `form`, or only a comment says so, it is a warning.
+    """
+    origin, option = table.origin, table.origin.option("form")
+    for label in (label_of(table.table, n).strip() for n in columns):
+        if other_function(label) or re.search(also, label, re.I):
+            fact = f"{label} is neither a power spectrum C_ℓ nor ℓ(ℓ+1) C_ℓ / 2π by its name"
+            if form is None:
+                raise origin.error(f"{fact}; convert it, or set {option} if it is one")
+            return origin.warn(f"{fact}, but {option} is followed.")
+    if words := other_function_in_comments(table.table):
+        origin.warn(f"its header speaks of {words}, a factor or a function that is not undone.")
 
 
 def stated_form(table: Table, columns: Sequence[int]) -> Statement | None:
     """What the names of `columns`, or else the comments, say of the form."""
     names = " ".join(table.names[n] for n in columns) if table.names else ""
-    if re.search(rf"(?<![a-z])d(?:{_ELL}|_[a-z]{{2}}\b)|{_ELL_FACTOR}", names, re.I):
+    if re.search(rf"(?<![a-z])d(?:{_ELL}|_[a-z]{{2}}\b)|{ELL_FACTOR}", names, re.I):
         return Statement("Dl", True)
     if re.search(r"\[l\(l\+1\)/2pi\] C_l", table.comments):  # CLASS
         return Statement("Dl", True)
     if re.search(rf"(?<![a-z])[cn]{_ELL}", names, re.I) and not re.search(
-        _ELL_FACTOR, table.comments
+        ELL_FACTOR, table.comments
     ):
         return Statement("Cl", False)
-    scaled = rf"(?<![a-z])d{_ELL}s?(?![a-z])|{_ELL_FACTOR}"
+    scaled = rf"(?<![a-z])d{_ELL}s?(?![a-z])|{ELL_FACTOR}"
     if mentions := [line for line in table.comments.split("\n") if re.search(scaled, line, re.I)]:
-        if any(re.search(rf"{_NEGATION}|/\s*[(\[]?\s*{_ELL_FACTOR}", x, re.I) for x in mentions):
+        if any(re.search(rf"{_NEGATION}|/\s*[(\[]?\s*{ELL_FACTOR}", x, re.I) for x in mentions):
             return Statement("unclear", False)
         return Statement("Dl", False)
     if match := re.search(rf"(raw )?(?<![a-z])[cn]{_ELL}(?![a-z])", table.comments, re.I):
@@ -156,9 +179,9 @@ def settle(
                 f'{option} is "{given}" but the header says {stated.value}; correct one of them'
             )
         if seen not in (None, given):
-            origin.note(f'{option} is "{given}", but the values look like {seen}.')
+            origin.warn(f'{option} is "{given}", but the values look like {seen}.')
         elif seen is None and stated and stated.value not in (given, "unclear"):
-            origin.note(f'{option} is "{given}", though the header suggests {stated.value}.')
+            origin.warn(f'{option} is "{given}", though the header suggests {stated.value}.')
         return given
     if stated and stated.value != "unclear":
         if seen in (None, stated.value):

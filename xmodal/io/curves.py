@@ -1,13 +1,14 @@
-"""Noise spectra, beams and pixel windows of one field: by ℓ from 0, NaN where a file has none."""
+"""The column of one field in a table by multipole; and beams and pixel windows."""
 
 import re
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.types import CMB_FIELDS, Floats
-from xmodal.io.conventions import Statement, settle, stated_form, stated_units, to_raw
-from xmodal.io.files import Noted, Origin
-from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
+from xmodal.io.files import Noted
+from xmodal.io.headings import label_of, says
+from xmodal.io.multipoles import MultipoleTable, bare_name, read_multipole_table
 
 _POLARISATION = ("p", "pp", "pol", "polarization", "polarisation")
 _ALIASES = {
@@ -15,51 +16,43 @@ _ALIASES = {
     "E": ("e", "ee", "gradient", "grad"),
     "B": ("b", "bb", "curl"),
 }
-_QUIETEST = 1e-10
-"""N_ℓ in µK² of 0.03 µK arcmin: anything quieter is probably in other units."""
+_FUNCTION = r"^(?:1\s*/\s*|inv(?:erse)?_?|ninv_|(?:sigma|delta|level)_)|_inv$|(?:\^|\*\*)-1$"
+_SQUARED_BEAM = (
+    r"(?<![a-z])b_?\{?\\?(?:ell|l|ℓ)\}?\|?\s*(?:(?:\^\{?|\*\*)2|²)|"
+    r"beam squared|squared? (?:of the )?beam"
+)
+_WITH_WINDOW = r"(?:includ\w+|with|times) (?:the )?(?:healpix )?pix(?:el)?[ -]?win\w*"
 
 
-def read_noise(
-    url: str,
+def read_beam(
+    source: Any,
     field: str,
     *,
     column: str | int | None = None,
-    form: str | None = None,
-    units: str | None = None,
+    hdu: str | int | None = None,
+    has_window: bool = False,
     key: str,
 ) -> Noted[Floats]:
-    """N_ℓ of `field` in µK². `column` is a name, or a number that counts ℓ's column as 1."""
-    origin = Origin(url, key)
-    table = read_multipole_table(origin)
-    n = _choose(table, field, column, is_beam=False)
-    if "arcmin" in table.name(n).lower():
-        raise origin.error(f"{table.name(n)} is a noise level; give N_ℓ, its square in radians")
-    said_form, said_units = stated_form(table.table, [n]), stated_units(table.table, [n], origin)
-    if field not in CMB_FIELDS and said_units and said_units.value == "dimensionless":
-        said_units = Statement("unclear", False)
-    lowest = table.columns[n].min(initial=np.inf, where=table.columns[n] > 0)
-    if field in CMB_FIELDS and said_units is None and lowest < _QUIETEST:
-        said_units = Statement("unclear", False)
-    form = settle("form", given=form, stated=said_form, default="Cl", origin=origin)
-    units = settle("units", given=units, stated=said_units, default="uK", origin=origin)
-    pairs = [named_pairs(table.name(own), tuple(CMB_FIELDS)) for own in table.value_columns]
-    if any(first != second for first, second in set().union(*pairs)):
-        origin.note("its cross spectra are left out: noise is taken as uncorrelated.")
-    values = to_raw(table.columns[n], form, units)
-    if (values < 0).any():
-        raise origin.error(
-            f"the noise is negative at ℓ = {np.argmax(values < 0)}; check {origin.option('column')}"
-        )
-    return Noted(values, tuple(origin.notes))
+    """b_ℓ of `field` from ℓ = 0, NaN where a file or an array has none.
 
-
-def read_beam(url: str, field: str, *, column: str | int | None = None, key: str) -> Noted[Floats]:
-    """b_ℓ of `field`, from a beam or pixel-window file. `column` is as in `read_noise`."""
-    origin = Origin(url, key)
-    table = read_multipole_table(origin)
-    n = _choose(table, field, column, is_beam=True)
-    if re.search(r"(?:\^\{?|\*\*)2|²|squared|_2_", table.name(n), re.I):
+    `column` is a name, or a number that counts ℓ's column as 1. `has_window` tells whether the
+    caller multiplies it by a pixel window.
+    """
+    table = read_multipole_table(source, hdu=hdu, key=key)
+    origin, n = table.origin, choose_column(table, field, column, is_beam=True)
+    if re.search(r"(?:\^\{?|\*\*)2|²|squared|_2_|^bl?_?(?:2|sq)$", table.name(n), re.I):
         raise origin.error(f"{table.name(n)} is a squared beam; give b_ℓ, its square root")
+    if re.search(r"^\W*(?:1\s*/|inv|log|ln)|\bdB\b", label_of(table.table, n), re.I):
+        raise origin.error(f"{table.name(n)} is an inverse or a logarithm; give the beam b_ℓ")
+    text = table.table.comments
+    others = " ".join(table.name(own) for own in table.value_columns if own != n)
+    if (words := says(_SQUARED_BEAM, text)) and not says(_SQUARED_BEAM, others):
+        origin.warn(f"its header speaks of {words}, but it is read as b_ℓ, not as its square.")
+    if has_window and (words := says(_WITH_WINDOW, text)):
+        origin.warn(
+            f'its header says "{words}", and the pixel window is applied once more; if so, set '
+            "experiment.pixel_window = false."
+        )
     values = np.where(np.isfinite(table.columns[n]), table.columns[n], np.nan)
     peak = np.nanmax(values)
     if not 0.1 < peak < 2:
@@ -67,18 +60,32 @@ def read_beam(url: str, field: str, *, column: str | int | None = None, key: str
             f"its values peak at {peak:.3g}, where a beam is near 1; give b_ℓ normalised to 1, "
             f"or check {origin.option('column')}"
         )
-    if table.ell_column is None and not table.table.is_fits and 0 < values[0] < 0.999 * peak:
+    if table.ell_column is None and table.table.kind == "text" and 0 < values[0] < 0.999 * peak:
         raise origin.error(
             f"it has no column of ℓ, and {values[0]:.4g} is not b_0; add that column"
         )
     if re.fullmatch(r"w_?\{?\\?(?:l|ell|ℓ)\}?", table.name(n), re.I):
-        origin.note(f"{table.name(n)} is taken as the beam b_ℓ, not as its square.")
+        remark = origin.note if "window" in key else origin.warn
+        remark(f"{table.name(n)} is taken as the beam b_ℓ, not as its square.")
     if abs(peak - 1) > 0.02:
-        origin.note(f"the beam peaks at {peak:.3g}, not 1, and is used as it is.")
+        remark = origin.warn if abs(peak - 1) > 0.1 else origin.note
+        remark(f"the beam peaks at {peak:.3g}, not 1, and is used as it is.")
+    if table.is_guessed and _starts_late(values[np.isfinite(values)]):
+        table.doubt_first_row("its curve is that of a beam from a higher ell")
     return Noted(values, tuple(origin.notes))
 
 
-def _choose(table: MultipoleTable, field: str, column: str | int | None, *, is_beam: bool) -> int:
+def _starts_late(beam: Floats) -> bool:
+    """Any beam begins as exp(−ℓ(ℓ+1) σ²/2), so its first two steps are as ℓ + 1 to ℓ + 2."""
+    if len(beam) < 3 or beam[:3].min() <= 0:
+        return False
+    first, second = -np.diff(np.log(beam[:3]))
+    return bool(first > 2e-5 and 0.6 < first / max(second, first) < 0.9)
+
+
+def choose_column(
+    table: MultipoleTable, field: str, column: str | int | None, *, is_beam: bool
+) -> int:
     """The index of the column to use."""
     origin = table.origin
     if column is not None:
@@ -115,11 +122,14 @@ def _requested(table: MultipoleTable, column: str | int) -> list[int]:
 
 def _candidates(table: MultipoleTable, field: str, *, is_beam: bool) -> list[int]:
     """The columns that are named for `field`, or else all that are named for no other field."""
-    is_image = table.table.is_fits and not table.table.names and table.ell_column is None
+    is_image = table.table.kind != "text" and not table.table.names and table.ell_column is None
     if is_beam and is_image and len(table.columns) in (3, 4):  # HEALPix's T, E, B and TE
         return [CMB_FIELDS.index(field) if field in CMB_FIELDS else 0]
+    if is_beam and is_image and len(table.columns) == 2:  # healpy's pixel windows of T and P
+        return [int(field in ("E", "B"))]
     columns = [n for n in table.value_columns if np.isfinite(table.columns[n]).any()]
-    names = {n: bare_name(table.name(n)).casefold() for n in table.value_columns}
+    plain = {n: re.sub(_FUNCTION, "", table.name(n), flags=re.I) for n in table.value_columns}
+    names = {n: re.sub(_FUNCTION, "", bare_name(own)).casefold() for n, own in plain.items()}
     own = field.casefold()
     choices = [_ALIASES.get(field, (own, own * 2, f"{own}-{own}", f"{own}x{own}", f"{own}_{own}"))]
     if field in ("E", "B"):

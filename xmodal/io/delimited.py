@@ -12,7 +12,9 @@ from xmodal.core.types import Floats
 from xmodal.io.files import Origin
 
 MULTIPOLE_NAME = re.compile(
-    r"[$\\]*(?:l|ell?|ℓ|multipole)s?\$?(?:[ _]*(?:\(.*\)|\[.*\]|l|ell))?", re.I
+    r"[$\\]*(?:l|ell?|ℓ|multipole)s?\$?"
+    r"(?:[ _]*(?:\([^+]*\)|\[.*\]|l|ell|val(?:ue)?s?|arr(?:ay)?|moments?|eff|cent(?:er|re)s?))?",
+    re.I,
 )
 
 _DELIMITERS = (",", ";", "|", "\t", " ")

@@ -21,7 +21,7 @@ import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from xmodal.errors import InputError
+from xmodal.errors import CONVERTED, InputError, as_warning
 from xmodal.theory.cache import cached, write_atomically
 
 Values = TypeVar("Values")
@@ -61,9 +61,15 @@ class Origin:
 
     def note(self, fact: str) -> None:
         """Add a sentence to `notes`, naming the file, unless it is there already."""
-        sentence = f"{posixpath.basename(redact(self.url))}: {redact(fact)}"
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+        self._add(self._sentence(fact))
+
+    def warn(self, fact: str) -> None:
+        """The same, marked as a warning."""
+        self._add(as_warning(self._sentence(fact)))
+
+    def convert(self, fact: str, *, is_sure: bool = True) -> None:
+        """Say why the values are not used as they are written."""
+        (self.note if is_sure else self.warn)(f"{fact} {CONVERTED}")
 
     def option(self, name: str) -> str:
         """The full key of one of this input's options.
@@ -72,6 +78,13 @@ class Origin:
         """
         table = re.sub(r"\.(?:maps|alms)(?:\[\d+\])?$", "", self.key)
         return f"{table}.{name}" if table else name
+
+    def _sentence(self, fact: str) -> str:
+        return f"{posixpath.basename(redact(self.url))}: {redact(fact)}"
+
+    def _add(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from xmodal.io.files import GZIP_MAGIC, Origin, open_binary, write_bytes
 FITS_MAGIC = b"SIMPLE  ="
 
 _RECORD = 2880
+_OWN_KEYWORDS = ("EXTNAME", "DESCR")  # which an extension does not take from the primary header
 _BLOCK_BYTES = 2**22
 _CARD = re.compile(r"(?:HIERARCH )?([\w -]+?)\s*=\s*(?:'((?:[^']|'')*)'|([^/]*))")
 _NUMERIC = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
@@ -54,6 +55,8 @@ class Hdu:
     rows: int
     row_bytes: int
     start: int
+    number: int
+    """Its place in the file, where the primary HDU is 0."""
 
     def keyword(self, *names: str) -> str:
         """The value of the first of these keywords that is set, or an empty string."""
@@ -78,31 +81,49 @@ class FitsFile:
 
     def hdus(self) -> Iterator[Hdu]:
         """The HDUs that hold data, each with the primary header's keywords as defaults."""
-        position = 0
+        position = count = 0
         primary: dict[str, str] = {}
         while cards := self._cards(position):
             start = position + _padded(80 * len(cards))
             own = dict(_keywords(cards))
             comments = "\n".join(card[8:] for card in cards if card.startswith("COMMENT"))
             try:
-                hdu, size = _describe({**primary, **own}, comments, start)
+                hdu, size = _describe({**primary, **own}, comments, start, count)
             except (KeyError, ValueError) as error:
                 raise self.origin.error(f"its FITS header is damaged ({error})") from None
             if position == 0:
-                primary = {name: value for name, value in own.items() if name != "EXTNAME"}
+                primary = {name: value for name, value in own.items() if name not in _OWN_KEYWORDS}
             if size:
                 self._require(start + size)
                 yield hdu
-            position = start + _padded(size)
+            position, count = start + _padded(size), count + 1
+
+    def chosen(self, choice: str | int | None) -> list[Hdu]:
+        """The HDU of this number or EXTNAME; for None, all that hold data."""
+        hdus = list(self.hdus())
+        if choice is None:
+            return hdus
+        names = {own.number: own.keyword("EXTNAME") for own in hdus}
+        wanted = str(choice).casefold()
+        found = [own for own in hdus if wanted in (str(own.number), names[own.number].casefold())]
+        if len(found) != 1:
+            listed = ", ".join(f"{number} {name}".strip() for number, name in names.items())
+            raise self.origin.error(
+                f"hdu = {choice!r} is not one of its HDUs with data, which are: {listed or 'none'}"
+            )
+        return found
 
     def blocks(
-        self, hdu: Hdu, columns: Sequence[Column], *, first_row: int = 0
+        self, hdu: Hdu, columns: Sequence[Column], *, first_row: int = 0, count: int = 0
     ) -> Iterator[list[Floats]]:
-        """The values of `columns`, a few megabytes at a time, as flat native float64 arrays."""
+        """The values of `columns`, a few megabytes at a time, as flat native float64 arrays.
+
+        They are those of `count` rows, or else of all from the `first_row` on.
+        """
         step = max(1, _BLOCK_BYTES // hdu.row_bytes)
         self._file.seek(hdu.start + first_row * hdu.row_bytes)
-        for row in range(first_row, hdu.rows, step):
-            count = min(step, hdu.rows - row)
+        for row in range(first_row, end := first_row + count if count else hdu.rows, step):
+            count = min(step, end - row)
             content = self._file.read(count * hdu.row_bytes)
             if len(content) < count * hdu.row_bytes:
                 raise self._cut_short()
@@ -191,7 +212,7 @@ def _unescape(text: str) -> str:
     return re.sub(r"_x([0-9a-f]{2,5})_", lambda code: chr(int(code[1], 16)), text)
 
 
-def _describe(header: dict[str, str], comments: str, start: int) -> tuple[Hdu, int]:
+def _describe(header: dict[str, str], comments: str, start: int, place: int) -> tuple[Hdu, int]:
     """The HDU with this header, and the bytes that its data take."""
     shape = [int(header[f"NAXIS{axis + 1}"]) for axis in range(int(header["NAXIS"]))] or [0]
     bits, heap = int(header["BITPIX"]), int(header.get("PCOUNT", 0))
@@ -205,7 +226,8 @@ def _describe(header: dict[str, str], comments: str, start: int) -> tuple[Hdu, i
         scaling = _scaling(header, "BSCALE", "BZERO", "BLANK")
         columns = (Column("", header.get("BUNIT", ""), _PIXELS[bits], shape[0], 0, *scaling),)
     size = rows * row_bytes
-    return Hdu(header, comments, is_table, columns, rows, row_bytes, start), size and size + heap
+    hdu = Hdu(header, comments, is_table, columns, rows, row_bytes, start, place)
+    return hdu, size and size + heap
 
 
 def _columns(header: dict[str, str], row_bytes: int) -> Iterator[Column]:
@@ -250,6 +272,21 @@ def write_tables(url: str, tables: Sequence[tuple[TableColumns, Mapping[str, Any
         hdu.header.update({f"TUNIT{n}": unit for n, (_, unit) in enumerate(columns.values(), 1)})
         hdu.header.update(keywords)
         hdus.append(hdu)
+    _write(url, hdus)
+
+
+def write_images(url: str, images: Sequence[tuple[NDArray[Any], Mapping[str, Any]]]) -> None:
+    """The same for images, of which the first is the primary HDU."""
+    from astropy.io import fits
+
+    hdus = fits.HDUList()
+    for values, keywords in images:
+        hdus.append((fits.ImageHDU if hdus else fits.PrimaryHDU)(values))
+        hdus[-1].header.update(keywords)
+    _write(url, hdus)
+
+
+def _write(url: str, hdus: Any) -> None:
     content = io.BytesIO()
     hdus.writeto(content)
     write_bytes(url, content.getbuffer())

@@ -1,32 +1,35 @@
-"""Sky maps in HEALPix FITS files or in memory."""
+"""Sky maps: which column of which file is each component, and in what units."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.pixels import Car, Pixelisation
+from xmodal.core.types import POLARISATION, Floats
+from xmodal.io.arrays import Entry
+from xmodal.io.car import write_car
 from xmodal.io.files import Origin
-from xmodal.io.fits import write_tables
-from xmodal.io.healpix import PixelTable, open_pixels
+from xmodal.io.healpix import write_healpix
+from xmodal.io.pixel_table import FRAME_CODES, PixelTable
+from xmodal.io.pixels import open_pixels
 from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
 from xmodal.io.weights import WEIGHT_NAMES
 
 _STOKES = ("T", "Q", "U")
 _CMB_COMPONENTS = (*_STOKES, "E", "B")
-_COLUMN_NAMES = {"T": "I_STOKES", "Q": "Q_STOKES", "U": "U_STOKES"}
-_FRAME_CODES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 
 @dataclass(frozen=True)
 class SkyInfo:
-    """The resolution and frame of a sky, and what was inferred about its files.
+    """The pixels of each field and the frame of a sky, and what was inferred about its files.
 
     `stokes` is false where E or B is given as a scalar map rather than as Q and U.
     """
 
-    nside: int
+    pixelisations: Mapping[str, Pixelisation]
     coordinates: str | None
     notes: tuple[str, ...]
     stokes: bool
@@ -34,7 +37,7 @@ class SkyInfo:
 
 @dataclass(frozen=True)
 class SkyMap(SkyInfo):
-    """A sky as float64 RING maps in µK, with HEALPix's sign of U and NaN where unobserved."""
+    """A sky as maps on grids, in µK, with HEALPix's sign of U and NaN where unobserved."""
 
     components: dict[str, Floats]
 
@@ -48,66 +51,69 @@ class _Part:
     scales: list[float]
 
 
-def map_info(url: str) -> PixelTable:
-    """Describe a map from its header, and check that the file is as long as that says."""
-    return open_pixels(url, ordering=None, key="", need_ordering=False)
-
-
-def inspect_sky(source: Any, fields: Sequence[str], *, key: str, **options: str) -> SkyInfo:
+def inspect_sky(source: Any, fields: Sequence[str], *, key: str, **options: Any) -> SkyInfo:
     """Make every check of `read_sky` that needs only the headers."""
     return _plan(source, fields, key, **options)[0]
 
 
 def read_sky(
-    source: Any, fields: Sequence[str], *, key: str, dtype: type = np.float64, **options: str
+    source: Any, fields: Sequence[str], *, key: str, dtype: type = np.float64, **options: Any
 ) -> SkyMap:
     """The maps that `fields` need: T, Q and U for E or B, and other fields by their names.
 
     Parameters
     ----------
     source
-        A URL or an array of I or IQU; or a mapping to URLs or arrays from "T", "Q", "U", "P"
+        A URL, an array or an `Entry` of I or IQU; or a mapping to such from "T", "Q", "U", "P"
         (QU or IQU), "E" and "B" (scalar maps) or the names of other fields.
     units, polarisation, ordering
-        "K", "mK" or "uK"; "cosmo" or "iau"; "ring" or "nested"; where a header does not say.
+        As in the analysis file; where a header does not say.
+    onto
+        Images of the same pixels are cropped or padded to this one, or else to the first.
     """
     info, parts = _plan(source, fields, key, **options)
     components: dict[str, Floats] = {}
     for part in parts:
         maps = part.table.read(list(part.columns.values()), part.scales, dtype)
         for name, values in zip(part.columns, maps, strict=True):
-            _check_coverage(name, values, part.table.origin)
+            _check_coverage(name, part.table.pixelisation.to_image(values), part.table.origin)
             components[name] = values
     notes = tuple(dict.fromkeys([*info.notes, *_notes(parts)]))
-    return SkyMap(info.nside, info.coordinates, notes, info.stokes, components)
+    return SkyMap(info.pixelisations, info.coordinates, notes, info.stokes, components)
 
 
 def _plan(
     source: Any,
     fields: Sequence[str],
     key: str,
+    *,
     units: str | None = None,
     polarisation: str | None = None,
     ordering: str | None = None,
+    onto: Pixelisation | None = None,
 ) -> tuple[SkyInfo, list[_Part]]:
+    groups: list[tuple[Any, list[str] | None]] = [(source, None)]
     if isinstance(source, Mapping):
-        groups = [
-            (open_pixels(source[entry], ordering=ordering, key=key), components)
-            for entry, components in _entries(source, fields, Origin("the table of maps", key))
-        ]
-    else:
-        table = open_pixels(source, ordering=ordering, key=key)
-        scalar = all(table.named(field) for field in fields if field in ("E", "B"))
-        groups = [(table, _components(fields, scalar=scalar))]
-    parts = []
-    for table, components in groups:
-        columns = {name: _column(table, name, components) for name in components}
+        entries = _entries(source, fields, Origin("the table of maps", key))
+        groups = [(source[name], components) for name, components in entries]
+    parts: list[_Part] = []
+    for own, listed in groups:
+        entry = Entry.of(own)
+        table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
+        table = table.onto(onto or (parts[0].table.pixelisation if parts else None))
+        scalar = all(table.named(field) for field in fields if field in POLARISATION)
+        components = listed or _components(fields, scalar=scalar)
+        columns = _chosen_columns(table, entry.columns, components)
+        columns = columns or {name: _column(table, name, components) for name in components}
         scales = [_scale(table, c, n, units, polarisation) for c, n in columns.items()]
         parts.append(_Part(table, columns, scales))
-    tables = [part.table for part in parts]
-    nside, coordinates = _common(tables, "nside"), _common(tables, "coordinates")
-    stokes = not any(name in part.columns for part in parts for name in ("E", "B"))
-    return SkyInfo(nside, coordinates, _notes(parts), stokes), parts
+    tables = {name: part.table for part in parts for name in part.columns}
+    _common([tables[name] for name in ("Q", "U", *POLARISATION) if name in tables], "pixelisation")
+    if any(isinstance(table.pixelisation, Car) for table in tables.values()):
+        _common(list(tables.values()), "pixelisation")
+    pixelisations = {field: (tables.get(field) or tables["Q"]).pixelisation for field in fields}
+    stokes, frame = not set(POLARISATION) & set(tables), _common([*tables.values()], "coordinates")
+    return SkyInfo(pixelisations, frame, _notes(parts), stokes), parts
 
 
 def _notes(parts: Sequence[_Part]) -> tuple[str, ...]:
@@ -138,6 +144,31 @@ def _entries(
     return list(entries.items())
 
 
+def _chosen_columns(
+    table: PixelTable, chosen: Sequence[str | int], wanted: Sequence[str]
+) -> dict[str, int]:
+    """Those that the user names: one for each component, or for I, Q and U, or for I alone."""
+    if not chosen:
+        return {}
+    columns, is_stokes = list(map(table.requested, chosen)), set(wanted) <= set(_STOKES)
+    if len(columns) == 1 < len(wanted) and is_stokes:  # I_STOKES_INP stands for Q_STOKES_INP too
+        names = [re.sub(r"(?<![A-Z])[IT](?![A-Z])", n, table.names[columns[0]]) for n in "QU"]
+        columns += [table.names.index(name) for name in names if name in table.names]
+    order = _STOKES if len(columns) == 3 and is_stokes else sorted(wanted, key=_stokes_first)
+    if len(set(columns)) != len(order):
+        listed = ", ".join(order)
+        raise table.ask_for_column(f"column must list one column for each of {listed}")
+    for name, column in zip(order, columns, strict=True):
+        is_other = any(column in table.named(other) for other in {"Q", "U"} - {name})
+        if is_other or any(column in table.matching(own) for own in WEIGHT_NAMES.values()):
+            table.origin.warn(f"column {table.names[column]} is read as {name}, despite its name.")
+    return {name: columns[order.index(name)] for name in wanted}
+
+
+def _stokes_first(name: str) -> int:
+    return (*_STOKES, name).index(name)
+
+
 def _column(table: PixelTable, name: str, wanted: Sequence[str]) -> int:
     """The column of the component `name`, one of those `wanted` from this table."""
     origin, count = table.origin, len(table.names)
@@ -159,7 +190,8 @@ def _column(table: PixelTable, name: str, wanted: Sequence[str]) -> int:
     need = " (E and B need Q and U)" if name in ("Q", "U") else ""
     raise origin.error(
         f"it has no single column for {name}{need}; its columns are {table.listing()}. "
-        f'Name the column {name}, or give one file per field, as in {{ {name} = "file.fits" }}'
+        f'Choose one, as in {{ file = "x.fits", column = 1 }}, or give one file per field, as in '
+        f'{{ {name} = "x.fits" }}'
     )
 
 
@@ -203,50 +235,37 @@ def _common(tables: Sequence[PixelTable], attribute: str) -> Any:
     for table, value in stated:
         if value != stated[0][1]:
             raise table.origin.error(
-                f"it has {attribute} {value} but {stated[0][0].origin.url} has {stated[0][1]}; "
-                f"give the maps of one sky the same {attribute}"
+                f"it has {value} but {stated[0][0].origin.url} has {stated[0][1]}; "
+                f"give the two the same {attribute}"
             )
     return stated[0][1] if stated else None
 
 
 def _check_coverage(name: str, values: Floats, origin: Origin) -> None:
     unobserved, zeros = np.count_nonzero(np.isnan(values)), np.count_nonzero(values == 0)
-    if unobserved == len(values):
+    if unobserved == values.size:
         raise origin.error(f"no pixel of {name} is observed: all are UNSEEN or NaN; check the file")
     if unobserved:
-        origin.note(f"{unobserved} of {len(values)} pixels are unobserved.")
-    if zeros > 1 + len(values) / 100:
-        fact = f"{zeros} of {len(values)} pixels are exactly 0; mask them if they are unobserved."
+        origin.note(f"{unobserved} of {values.size} pixels are unobserved.")
+    if zeros > 1 + values.size / 100:
+        fact = f"{zeros} of {values.size} pixels are exactly 0; mask them if they are unobserved."
         origin.note(fact)
 
 
 def write_map(
-    url: str, components: Mapping[str, Floats], *, coordinates: str | None = None
+    url: str,
+    components: Mapping[str, Floats],
+    pixelisation: Pixelisation,
+    *,
+    coordinates: str | None = None,
 ) -> None:
-    """Write RING maps in µK, keyed as in `SkyMap.components`, with NaN as UNSEEN."""
-    origin, unseen = Origin(url), -1.6375e30
-    check_choice(coordinates, _FRAME_CODES, "coordinates", origin)
-    nside = open_pixels(list(components.values()), ordering=None, key="").nside
-    names = [name for name in _STOKES if name in components]
-    names += [name for name in components if name not in _STOKES]
-    columns = {
-        _COLUMN_NAMES.get(name, name): (
-            np.where(np.isfinite(components[name]), components[name], unseen),
-            "uK_CMB" if name in _CMB_COMPONENTS else "uK",
-        )
-        for name in names
+    """Write maps in µK, keyed as in `SkyMap.components`."""
+    check_choice(coordinates, FRAME_CODES, "coordinates", Origin(url))
+    maps = {
+        name: (components[name], "uK_CMB" if name in _CMB_COMPONENTS else "uK")
+        for name in sorted(components, key=_stokes_first)
     }
-    keywords = {
-        "PIXTYPE": "HEALPIX",
-        "ORDERING": "RING",
-        "NSIDE": nside,
-        "FIRSTPIX": 0,
-        "LASTPIX": 12 * nside**2 - 1,
-        "INDXSCHM": "IMPLICIT",
-        "OBJECT": "FULLSKY",
-        "POLCCONV": "COSMO",
-        "BAD_DATA": unseen,
-    }
-    if coordinates:
-        keywords["COORDSYS"] = _FRAME_CODES[coordinates]
-    write_tables(url, [(columns, keywords)])
+    if isinstance(pixelisation, Car):
+        write_car(url, pixelisation, maps, coordinates)
+    else:
+        write_healpix(url, pixelisation.nside, maps, coordinates)

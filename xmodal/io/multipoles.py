@@ -3,17 +3,21 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.types import Floats, Ints
+from xmodal.io.arrays import origin_of
 from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Origin
 from xmodal.io.tables import Table, read_table
 
 _LARGEST_MULTIPOLE = 10**6
 _HEALPIX_LEGS = {"temperature": "T", "gradient": "E", "grad": "E", "curl": "B"}
-_HEALPIX_LEGS |= {"t": "T", "g": "E", "c": "B"}
+_HEALPIX_LEGS |= {"temp": "T", "t": "T", "g": "E", "c": "B"}
+_INDEX_NAME = re.compile(r"|unnamed.*|ind(?:ex)?|idx?|rows?|no\.?|i|level_0", re.I)
+_OTHER_AXIS = re.compile(r"(?:theta|θ|angle|radius|freq(?:uency)?|nu|k)(?![a-z]).*", re.I)
 _SYMBOL = r"(?:[cdnbw]_?(?:ells?|ls?|ℓ)|noise|beam|window)"
 
 
@@ -26,10 +30,32 @@ class MultipoleTable:
     """None if the rows are taken to count from ℓ = 0."""
     table: Table
     origin: Origin
+    index_column: int | None = None
+    """One that only numbers the rows, as pandas writes it."""
 
     @property
     def value_columns(self) -> list[int]:
-        return [n for n in range(len(self.columns)) if n != self.ell_column]
+        return [
+            n for n in range(len(self.columns)) if n not in (self.ell_column, self.index_column)
+        ]
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether the multipoles are only the numbers of the rows."""
+        return self.ell_column in (None, self.index_column)
+
+    def doubt_first_row(self, evidence: str) -> None:
+        """Warn that the table may have slid."""
+        first = int(np.argmax(np.isfinite(self.columns).any(axis=0)))
+        cause = (
+            "it has no column of ℓ"
+            if self.ell_column is None
+            else "its first column may be an index of rows"
+        )
+        self.origin.warn(
+            f"{cause}, so its first row is taken as the multipole ell = {first}, but {evidence}. "
+            "If it starts at ell = 2, add a column named ell, or two rows before the first."
+        )
 
     def name(self, column: int) -> str:
         return self.table.names[column] if self.table.names else ""
@@ -40,9 +66,11 @@ class MultipoleTable:
         return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
 
 
-def read_multipole_table(origin: Origin, *, columns: Sequence[str] | None = None) -> MultipoleTable:
-    """The table at `origin` by multipole; `columns`, if given, say which column is ℓ."""
-    table = read_table(origin.url, key=origin.key)
+def read_multipole_table(
+    source: Any, *, columns: Sequence[str] | None = None, hdu: str | int | None = None, key: str
+) -> MultipoleTable:
+    """A file or an array by multipole; `columns`, if given, say which column is ℓ."""
+    origin, table = origin_of(source, key), read_table(source, hdu=hdu, key=key)
     origin.notes.extend(table.notes)
     count, width = table.rows.shape
     if width > 12 and count <= 8 and table.names is None:
@@ -57,7 +85,7 @@ def read_multipole_table(origin: Origin, *, columns: Sequence[str] | None = None
     finite = np.isfinite(table.rows)
     if (finite.any(axis=0) & ~finite.all(axis=0)).any():
         origin.note("some cells are empty or not finite, and count as absent.")
-    ell_column = _ell_column(table, columns or ())
+    ell_column, index_column = _axis_columns(table, columns or (), origin)
     if ell_column is None:
         origin.note("it has no column of ℓ; the first row is taken as ℓ = 0.")
         return MultipoleTable(table.rows.T.copy(), None, table, origin)
@@ -66,15 +94,34 @@ def read_multipole_table(origin: Origin, *, columns: Sequence[str] | None = None
     ell = _multipoles(table.rows[:, ell_column], origin)
     values = np.full((width, ell.max() + 1), np.nan)
     values[:, ell] = table.rows.T
-    return MultipoleTable(values, ell_column, table, origin)
+    return MultipoleTable(values, ell_column, table, origin, index_column)
 
 
-def _ell_column(table: Table, columns: Sequence[str]) -> int | None:
+def _axis_columns(
+    table: Table, columns: Sequence[str], origin: Origin
+) -> tuple[int | None, int | None]:
+    """The column of ℓ and that of the rows' numbers; they are one if there is no better."""
+    rows, width = table.rows, table.rows.shape[1]
+    is_numbered = width > 1 and _counts(rows[:, 0])
+    may_be_index = is_numbered and (not table.names or _INDEX_NAME.fullmatch(table.names[0]))
     for names in (columns, table.names or ()):
         for n, name in enumerate(names):
-            if MULTIPOLE_NAME.fullmatch(name) and (len(names) > 1 or _counts(table.rows[:, n])):
-                return n
-    return 0 if _counts(table.rows[:, 0], loosely=table.rows.shape[1] > 1) else None
+            if MULTIPOLE_NAME.fullmatch(name) and (len(names) > 1 or _counts(rows[:, n])):
+                return n, 0 if n and may_be_index else None
+    if table.names and width > 1 and _OTHER_AXIS.fullmatch(table.names[0]):
+        raise origin.error(f"it runs over {table.names[0]}, not ℓ; give a table by multipole")
+    others = [n for n in range(1, width) if _counts(rows[:, n]) and width > 2]
+    if others and (may_be_index or not is_numbered):
+        if may_be_index:
+            origin.convert(
+                f"its first column is an index of rows, and column {others[0] + 1} is ℓ."
+            )
+        return others[0], 0 if may_be_index else None
+    if may_be_index and table.names and rows[0, 0] in (0, 1):
+        return 0, 0
+    # An array is mostly all values, and a D_ℓ rises by more than 1 from row to row.
+    is_loose = width > 1 and (table.kind != "array" or np.all(rows[:, 0] % 1 == 0))
+    return 0 if _counts(rows[:, 0], loosely=bool(is_loose and rows[:, 0].any())) else None, None
 
 
 def _counts(column: Floats, *, loosely: bool = False) -> bool:
@@ -142,8 +189,8 @@ def named_pairs(label: str, fields: Sequence[str]) -> set[tuple[str, str]]:
 
 
 def _healpix_name(label: str) -> str:
-    """TT for TEMPERATURE and ET for G-T; empty if `label` is not one of HEALPix's names."""
-    legs = label.lower().split("-")
+    """TT for TEMPERATURE and ET for G-T or GT; empty if `label` is not one of HEALPix's names."""
+    legs = re.split(r"[-_x]|(?<=^[tgc])(?=[tgc]$)", label.lower())
     if len(label) > 1 and len(legs) <= 2 and all(leg in _HEALPIX_LEGS for leg in legs):
         return _HEALPIX_LEGS[legs[0]] + _HEALPIX_LEGS[legs[-1]]
     return ""

@@ -1,14 +1,25 @@
 """Power spectra from CAMB's, CLASS's, Planck's, HEALPix's and users' own tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.types import CMB_FIELDS, Floats
-from xmodal.io.conventions import Statement, recognise, settle, stated_form, stated_units, to_raw
+from xmodal.io.conventions import (
+    Statement,
+    recognise,
+    refuse_other_function,
+    settle,
+    stated_form,
+    stated_units,
+    to_raw,
+)
 from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Noted, Origin
+from xmodal.io.headings import lacks_two_pi
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
 
 Pair = tuple[str, str]
@@ -21,15 +32,16 @@ _TT, _EE, _BB, _TE = ("T", "T"), ("E", "E"), ("B", "B"), ("T", "E")
 
 
 def read_spectra(
-    url: str,
+    source: Any,
     fields: Sequence[str],
     *,
     form: str | None = None,
     units: str | None = None,
     columns: Sequence[str] | None = None,
+    hdu: str | int | None = None,
     key: str,
 ) -> Noted[dict[Pair, Floats]]:
-    """The auto and cross spectra of `fields` in a text or FITS table.
+    """The auto and cross spectra of `fields` in a file or an array.
 
     They are raw C_ℓ in µK² by pair of fields, from ℓ = 0 and NaN where the file has no value.
 
@@ -42,8 +54,8 @@ def read_spectra(
     columns
         A name for each column of the file, such as "ell" or "TE"; "" or "-" skips one.
     """
-    origin = Origin(url, key)
-    table = read_multipole_table(origin, columns=columns)
+    table = read_multipole_table(source, columns=columns, hdu=hdu, key=key)
+    origin, table = table.origin, _with_two_pi(table, form)
     known = [*CMB_FIELDS, *(field for field in fields if field not in CMB_FIELDS)]
     if columns is None:
         layout = _layout(table.table.names or (), known, table)
@@ -51,15 +63,56 @@ def read_spectra(
     else:
         layout = _given_layout(columns, known, table)
     wanted = _select(layout, fields, table, chosen=columns is not None)
-    used = list(wanted.values())
-    if table.ell_column is None and not table.table.is_fits and table.columns[used, 0].any():
-        raise origin.error("it has no column of ℓ, and may start at ℓ = 0 or 2; add that column")
+    refuse_other_function(table, list(wanted.values()), form, also=r"^\W*(?:1/|inv|err|sigma)")
+    _check_first_row(table, wanted, form, units)
     form, units = _conventions(table, layout, wanted, form, units)
     if columns is None:
         _refuse_misleading_names(table, wanted, form)
     values = {pair: to_raw(table.columns[n], form, units) for pair, n in wanted.items()}
     _check_physical(values, origin)
     return Noted(values, tuple(origin.notes))
+
+
+def _with_two_pi(table: MultipoleTable, form: str | None) -> MultipoleTable:
+    """The table as D_ℓ if it holds ℓ(ℓ+1) C_ℓ. Headers often omit a 2π that is there."""
+    origin, columns = table.origin, table.value_columns
+    divided = table.columns.copy()
+    divided[columns] /= 2 * np.pi
+
+    def is_cmb(values: Floats) -> bool:
+        looks = (recognise(values[n], name) for n in columns for name in ("TT", "EE"))
+        return any(look and look[0] == "Dl" for look in looks)
+
+    said = stated_form(table.table, columns)
+    is_said = said and said.value == "Dl" and lacks_two_pi(table.table, "")
+    is_said = is_said or lacks_two_pi(replace(table.table, comments=""), table.listing())
+    if not (is_said or "Dl" in (form, said and said.value)):
+        return table
+    with_factor, without = is_cmb(table.columns), is_cmb(divided)
+    if is_said and form is None and (without or not with_factor):
+        origin.convert("its header says ℓ(ℓ+1) C_ℓ, with no factor 1/2π.", is_sure=without)
+        return replace(table, columns=divided)
+    if not with_factor and (without or is_said):
+        cause = "by its values" if without else "by its header"
+        origin.warn(f"it is read as D_ℓ = ℓ(ℓ+1) C_ℓ / 2π, but {cause} it lacks the factor 1/2π.")
+    return table
+
+
+def _check_first_row(
+    table: MultipoleTable, wanted: Layout, form: str | None, units: str | None
+) -> None:
+    """The rows of ℓ = 0 and 1 are empty, or nearly so, in a table that does start there."""
+    for (a, b), n in wanted.items():
+        values = table.columns[n]
+        if table.ell_column is None and table.table.kind == "text" and values[0]:
+            raise table.origin.error(
+                "it has no column of ℓ, and its first row may be ℓ = 0 or 2; add that column"
+            )
+        look = recognise(values, a + b) if a == b and a in ("T", "E") else None
+        is_cmb = look and look == (form or look[0], units or look[1])
+        rows = 2 if table.is_guessed else 1 if is_cmb else 0
+        if a == b and len(values) > 2 and (values[:rows] > 0.01 * values[2]).any():
+            return table.doubt_first_row(f"{_label((a, b))} has power below ell = 2")
 
 
 def _layout(names: Sequence[str], known: Sequence[str], table: MultipoleTable) -> Layout:
@@ -174,8 +227,8 @@ def _conventions(
         )
     used = list(wanted.values())
     said_form, said_units = stated_form(table.table, used), stated_units(table.table, used, origin)
-    if said_form is None and table.table.is_fits and table.ell_column is None:
-        said_form = Statement("Cl", False)  # HEALPix's layout
+    if said_form is None and table.table.kind != "text" and table.ell_column is None:
+        said_form = Statement("Cl", False)  # as healpy has it
     if (seen_form, seen_units) == ("Dl", "K") and said_units is None:
         seen_units = None  # a dimensionless ℓ(ℓ+1) C_ℓ without the 2π is within 20 % of it
     others = [a for a, b in wanted if a == b and a not in CMB_FIELDS]

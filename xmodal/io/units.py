@@ -7,9 +7,12 @@ from xmodal.io.files import Origin
 
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "dimensionless": 2.7255e6}
 """One of each unit, in µK. Dimensionless is ΔT/T."""
-TEMPERATURES = ("K", "mK", "uK")
 
 _KELVIN = re.compile(r"(u|µ|μ|mu|micro|m|milli|)k(?:elvin)?(?:cmb|thermo(?:dynamic)?|th|t)?")
+_OTHER_SCALES = {
+    r"(?:n|nano)k(?:elvin)?(?:cmb)?": 1e-3,
+    r"dimensionless|unitless|(?:d|delta|δ)t/t(?:0|cmb)?|tcmb": MICROKELVIN["dimensionless"],
+}
 _NOT_THERMODYNAMIC = re.compile(r"rj|rayleigh|antenna|k_?ant|jy|brightness|w/m|/sr", re.I)
 
 
@@ -19,11 +22,13 @@ def is_stated(unit: str) -> bool:
 
 
 def temperature_unit(spelling: str) -> str | None:
-    """The name in `TEMPERATURES` of a spelling such as K_CMB or muK; None for anything else."""
-    match = _KELVIN.fullmatch(
-        re.sub(r"\\(?:rm|mathrm|text)|[\s_,(){}\[\]$\\-]", "", spelling.lower())
-    )
+    """The name in `MICROKELVIN` of a spelling such as K_CMB or muK; None for anything else."""
+    match = _KELVIN.fullmatch(_bare(spelling))
     return {"": "K", "m": "mK", "milli": "mK"}.get(match[1], "uK") if match else None
+
+
+def _bare(spelling: str) -> str:
+    return re.sub(r"\\(?:rm|mathrm|text)|[\s_,(){}\[\]$\\-]", "", spelling.lower())
 
 
 def squared_unit(spelling: str) -> str | None:
@@ -53,7 +58,7 @@ def amplitude_scale(stated: str, units: str | None, *, is_cmb: bool, origin: Ori
 
     A field other than the CMB's needs no temperature unit, and is then left as written.
     """
-    check_choice(units, TEMPERATURES, "units", origin)
+    check_choice(units, MICROKELVIN, "units", origin)
     option = origin.option("units")
     if unit := temperature_unit(stated):
         overridden = f", not {option} = {units}" if units not in (None, unit) else ""
@@ -61,10 +66,16 @@ def amplitude_scale(stated: str, units: str | None, *, is_cmb: bool, origin: Ori
         return MICROKELVIN[unit]
     if is_cmb:
         require_thermodynamic(stated, origin)
+        for spellings, scale in _OTHER_SCALES.items():
+            if re.fullmatch(spellings, _bare(stated)):
+                is_sure = units is None or MICROKELVIN[units] == scale
+                origin.convert(f"its unit is {stated}, by the header.", is_sure=is_sure)
+                return scale
     if units is None and is_cmb:
         cause = f"its unit {stated!r} is not known" if is_stated(stated) else "it states no units"
-        raise origin.error(f'{cause}; set {option} to "K", "mK" or "uK"')
+        raise origin.error(f'{cause}; set {option} to "K", "mK", "uK" or "dimensionless"')
     if is_stated(stated):
         taken = f"{option} = {units} is used" if units else "values are read as written"
-        origin.note(f"its unit {stated!r} is not a known temperature; {taken}.")
+        say = origin.warn if is_cmb else origin.note
+        say(f"its unit {stated!r} is not a known temperature; {taken}.")
     return MICROKELVIN[units or "uK"]

@@ -1,138 +1,157 @@
 """Masks, hit counts and noise variances by pixel."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
+from xmodal.core.pixels import Healpix, Pixelisation
 from xmodal.core.types import CMB_FIELDS, Floats
 from xmodal.io.files import Noted
-from xmodal.io.healpix import PixelTable, open_pixels
-from xmodal.io.units import amplitude_scale, is_stated, squared_unit, temperature_unit
+from xmodal.io.ordering import fits_ordering
+from xmodal.io.pixel_table import PixelTable
+from xmodal.io.pixels import open_pixels
+from xmodal.io.weight_forms import FORM_NAMES, Form, find_form
 
 Kind = Literal["mask", "hits", "variance"]
 
-WEIGHT_NAMES = {
-    "mask": r".*MASK.*",
-    "hits": r"N?(?:OBS|HITS?)(?:COUNTS?|MAP)?",
-    "variance": r"(?:COV|VAR)?[IQU]{2}(?:COV|VAR)?|.*VAR(?:IANCE)?",
-}
-"""Patterns of the column names of each kind, as `PixelTable.matching` takes them."""
+WEIGHT_NAMES = {"mask": r".*MASK.*", **FORM_NAMES}
+"""Patterns of the names of columns that hold no sky."""
 
+_NOISE = r"(?:COV|VAR|NINV|IVAR|RMS|SIG(?:MA)?|STD|W(?:EIGH|G)?TS?)"
 _TEMPERATURE = {
     "mask": r"(?:T|I|INT|TEMP)MASK|MASK(?:T|I|INT|TEMP)",
-    "variance": r"(?:COV|VAR)?(?:II|TT)(?:COV|VAR)?",
+    "variance": rf"II|TT|{_NOISE}(?:II?|TT?)|(?:II|TT?){_NOISE}|I(?:RMS|SIG(?:MA)?|STD)",
 }
 _POLARISATION = {
     "mask": r"(?:P|POL)MASK|MASK(?:P|POL)",
-    "variance": r"(?:COV|VAR)?(?:QQ|UU)(?:COV|VAR)?",
+    "variance": rf"QQ|UU|{_NOISE}(?:QQ?|UU?|P)|(?:QQ?|UU?|P){_NOISE}",
 }
-_ROUNDING = 1e-5
+_ROUNDING, _NOTABLE_RINGING, _MOST_RINGING = 1e-5, 0.02, 0.2
+
+
+@dataclass(frozen=True)
+class Weights(Noted[Floats]):
+    """A float32 map on the grid of its `pixelisation`, in the frame `coordinates` if stated."""
+
+    pixelisation: Pixelisation
+    coordinates: str | None
 
 
 def read_weights(
     url: Any,
     field: str,
     *,
-    column: str | int | None = None,
     kind: Kind,
-    units: str | None = None,
-    ordering: str | None = None,
     key: str,
-) -> Noted[Floats]:
+    column: str | int | None = None,
+    form: str | None = None,
+    units: str | None = None,
+    onto: Pixelisation | None = None,
+    beside_nested: bool = False,
+    **opening: Any,
+) -> Weights:
     """The mask, the hit count or the variance in µK² of `field`, from a file or an array.
 
-    It is a float32 RING map. Unobserved pixels are 0 in masks and hits, and NaN in variances.
-    The variance of E and B is the mean of those of Q and U. `column` is a name or a number from 1;
-    `units` is the temperature unit whose square a variance is in, where the header does not say.
+    Unobserved pixels are 0 in masks and hits, and NaN in variances. The variance of E and B is the
+    mean of those of Q and U.
+
+    Parameters
+    ----------
+    column
+        A name, or a number from 1.
+    form, units
+        What a map of the noise holds and in which temperature unit, where the header does not say.
+    onto
+        An image is cropped or padded to this one, if their pixels are the same.
+    beside_nested
+        Whether the user has said that the sky maps are NESTED.
+    opening
+        The `hdu` and the `ordering`.
     """
-    table = open_pixels(url, ordering=ordering, key=key)
+    table = open_pixels(url, key=key, **opening).onto(onto)
     origin = table.origin
-    columns = _choose(table, field, kind) if column is None else _requested(table, column)
+    columns = _choose(table, field, kind) if column is None else [table.requested(column)]
     if column is None and len(table.names) > 1:
         names = " and ".join(table.names[n] or str(n + 1) for n in columns)
         used = f"the mean of {names}" if len(columns) > 1 else f"column {names}"
         origin.note(f"{used} is the {kind} of {field}.")
-    scales = [_variance_scale(table, n, field, units) if kind == "variance" else 1 for n in columns]
-    values, *others = table.read(columns, scales, np.float32)
+    forms = [
+        Form(1, 1) if kind == "mask" else find_form(table, n, field, kind, form, units)
+        for n in columns
+    ]
+    maps = table.read(columns, [own.scale for own in forms], np.float32)
+    for values in maps:
+        _check_range(values, kind, table)
+    _check_ordering(maps[0], table, beside_nested)
+    values, *others = (own.convert(m, table) for own, m in zip(forms, maps, strict=True))
     if others:
         values = (values + others[0]) / 2
     if kind != "variance":
         values[np.isnan(values)] = 0
-    _check_range(values, kind, table)
-    return Noted(values, tuple(origin.notes))
-
-
-def _requested(table: PixelTable, column: str | int) -> list[int]:
-    found = table.named(column) if isinstance(column, str) else []
-    found = found or [n for n in range(len(table.names)) if str(n + 1) == str(column)]
-    if len(found) != 1:
-        raise _ask_for_column(table, f"it has no single column {column!r}")
-    return found
+    return Weights(values, tuple(origin.notes), table.pixelisation, table.coordinates)
 
 
 def _choose(table: PixelTable, field: str, kind: Kind) -> list[int]:
-    """One column, or the two variances of Q and U."""
-    polarised = field in ("E", "B")
-    of_kind = table.matching(WEIGHT_NAMES[kind])
-    labelled = {n for pattern in WEIGHT_NAMES.values() for n in table.matching(pattern)}
-    pattern = (_POLARISATION if polarised else _TEMPERATURE).get(kind)
-    if field in CMB_FIELDS and pattern and (own := table.matching(pattern)):
-        found = own
-    elif of_kind:
-        found = of_kind
-    else:  # healpy names the columns of any file as if they were Stokes parameters
+    """One column, or the two of Q and U."""
+    polarised, group = field in ("E", "B"), "mask" if kind == "mask" else "variance"
+    own, other = (_POLARISATION, _TEMPERATURE)[:: 1 if polarised else -1]
+    by_kind = {name: table.matching(pattern) for name, pattern in WEIGHT_NAMES.items()}
+    found = table.matching(own[group]) if field in CMB_FIELDS else []
+    if kind == "hits" and by_kind["hits"]:
+        found = by_kind["hits"]
+    found = found or by_kind[kind]
+    if not found and kind != "mask":
+        found = by_kind["inverse"] or by_kind["variance"] or by_kind["rms"]
+    is_pair = polarised and set(found) <= set(table.matching(own[group]))
+    if not found:  # healpy names the columns of any file as if they were Stokes parameters
         stokes = table.named("Q") + table.named("U") if polarised else []
-        found = table.named(field) or stokes
+        found, is_pair = table.named(field) or stokes, not table.named(field) and bool(stokes)
+        labelled = {n for name in ("mask", "hits", "variance", "rms") for n in by_kind[name]}
         found = found or [n for n in range(len(table.names)) if n not in labelled]
-        if kind == "variance" and found == stokes and len(found) == 2:
-            return found
-    if kind == "variance":
-        if polarised and len(found) == 2 and found == table.matching(_POLARISATION[kind]):
-            return found
-        if set(found) & set(table.matching((_TEMPERATURE if polarised else _POLARISATION)[kind])):
-            found = []
+    if kind != "mask" and is_pair and len(found) == 2:
+        return found
+    if kind == "variance" and set(found) & set(table.matching(other[group])):
+        found = []
     if not found or not _identical(table, found):
-        raise _ask_for_column(table, f"which column is the {kind} of {field} cannot be told")
+        raise table.ask_for_column(f"which column is the {kind} of {field} cannot be told")
     return found[:1]
 
 
 def _identical(table: PixelTable, columns: list[int]) -> bool:
-    return len(columns) == 1 or all(
-        np.array_equal(first, other, equal_nan=True)
-        for _, (first, *others) in table.blocks(columns)
-        for other in others
-    )
-
-
-def _ask_for_column(table: PixelTable, cause: str) -> Exception:
-    option = table.origin.option("column")
-    return table.origin.error(f"{cause}; set {option} to a number or name among: {table.listing()}")
-
-
-def _variance_scale(table: PixelTable, column: int, field: str, units: str | None) -> float:
-    stated, origin = table.units[column], table.origin
-    inverse = is_stated(stated) and any(sign in stated for sign in ("-2", "1/", "⁻"))
-    if inverse or column in table.matching(r"I(?:NV(?:ERSE)?)?VAR(?:IANCE)?|WEIGHTS?"):
-        raise origin.error("it holds an inverse variance; give it as hits, or invert it")
-    if temperature_unit(stated):
-        raise origin.error(
-            f"its unit is {stated!r}, not a square, so it may be an rms; give a variance map"
-        )
-    unit = squared_unit(stated) or stated
-    return amplitude_scale(unit, units, is_cmb=field in CMB_FIELDS, origin=origin) ** 2
+    pairs = (table.read([columns[0], other], [1, 1], np.float32) for other in columns[1:])
+    return all(np.array_equal(first, other, equal_nan=True) for first, other in pairs)
 
 
 def _check_range(values: Floats, kind: Kind, table: PixelTable) -> None:
-    """Refuse values that this kind cannot have, and clip a mask's rounding errors."""
+    """Refuse values that this kind cannot have, and clip a mask that rings."""
     low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
-    remedy = f"check the file and {table.origin.option('column')}"
+    origin, remedy = table.origin, f"check the file and {table.origin.option('column')}"
     if kind == "mask":
-        if low < -_ROUNDING or high > 1 + _ROUNDING:
-            raise table.origin.error(
-                f"a mask must lie in [0, 1], but this runs from {low:.6g} to {high:.6g}; {remedy}"
-            )
+        span, excess = f"runs from {low:.6g} to {high:.6g}", max(-low, high - 1)
+        if excess > _MOST_RINGING:
+            raise origin.error(f"a mask must lie in [0, 1], but this {span}; {remedy}")
+        if excess > _ROUNDING:
+            say = origin.warn if excess > _NOTABLE_RINGING else origin.note
+            say(f"the mask {span}, as a smoothed one does, and is clipped to [0, 1].")
         np.clip(values, 0, 1, out=values)
     elif low < 0:
-        raise table.origin.error(f"{kind} cannot be negative, but reach {low:.3g}; {remedy}")
+        raise origin.error(f"{kind} cannot be negative, but reach {low:.3g}; {remedy}")
     if high <= 0:
-        raise table.origin.error(f"no pixel of this {kind} map is above 0; {remedy}")
+        raise origin.error(f"no pixel of this {kind} map is above 0 where the maps are; {remedy}")
+
+
+def _check_ordering(values: Floats, table: PixelTable, beside_nested: bool) -> None:
+    if not isinstance(table.pixelisation, Healpix):
+        return
+    origin, read_as = table.origin, table.ordering or "ring"
+    fits = fits_ordering(values, table.pixelisation.nside, read_as=read_as)
+    other = "nested" if read_as == "ring" else "ring"
+    fact = f"it is read as {read_as.upper()}, but its values are smooth only as {other.upper()}"
+    remedy = f'give {origin.key} as {{ file = ..., ordering = "{other}" }}, or as "{read_as}"'
+    if fits is False and not table.ordering:
+        raise origin.error(f"{fact}; {remedy}")
+    if fits is False:
+        origin.warn(f"{fact}; check its ordering.")
+    elif fits is None and beside_nested and not table.ordering and np.ptp(values) != 0:
+        origin.warn(f"it is read as RING, though the maps are NESTED; {remedy}.")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from xmodal.core.pixels import Pixelisation
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.binned_power import FieldModel
@@ -67,18 +68,25 @@ def field_models(model: SkyModel, mask_overlaps: Floats) -> list[FieldModel]:
 
 
 def compare_spectra(
-    spectra: Floats, model: SkyModel, mask_overlaps: Floats, label: str, nside: int | None
+    spectra: Floats,
+    model: SkyModel,
+    mask_overlaps: Floats,
+    label: str,
+    pixelisation: Pixelisation | None,
 ) -> list[str]:
-    """Warnings on Ĉ_ℓ that departs from the model's; an `InputError` if it does so grossly."""
+    """Warnings on Ĉ_ℓ that departs from the model's; an `InputError` if it does so grossly.
+
+    The `pixelisation` is that of the first field's map, if it has one.
+    """
     fields, fractions = model.used_fields, mask_overlaps.diagonal().tolist()
     covariance, power = model.spectra().covariance, mean_power(spectra, mask_overlaps)
     expected = covariance.matrix.diagonal(axis1=1, axis2=2).T
     beam = model.beam[: model.lmax + 1, : len(fields)].T
     warnings = []
-    if nside:
+    if pixelisation:
         low, high = model.ranges[0]
         ell = np.arange(low, high + 1)
-        window = pixel_window(nside, high, polarised=fields[0] in POLARISATION)
+        window = pixel_window(pixelisation, high, polarised=fields[0] in POLARISATION)
         curves = power[0, ell], expected[0, ell], model.signal[ell, 0, 0], window[ell]
         warnings += check_pixel_window(
             *curves, ell=ell, beam=beam[0, ell], sky_fraction=fractions[0], label=label

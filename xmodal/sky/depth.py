@@ -8,7 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.grid import Grid
+from xmodal.core.types import Floats, Ints
 
 _SAMPLES = 2**16
 _SPREAD = 1e-3  # the variance of √(depth / the greatest) that needs no more patches
@@ -16,12 +17,15 @@ _DEEPEST = 4  # times the depth that all but a thousandth of the observed pixels
 _POWER = 1.5  # information goes as depth to a power from 0 to 3
 
 
-def depth_patches(depths: Iterable[Floats], limit: int) -> tuple[Floats, Floats, Floats]:
+def depth_patches(
+    depths: Iterable[Floats], grid: Grid, limit: int
+) -> tuple[Floats, Floats, Floats]:
     """Areas (patch,), whether a field is seen (patch, field), and its relative noise there.
 
     `depths` has a map for each field. The patch that varies most is halved until there are `limit`.
     """
-    samples = np.array([_sample(own) for own in depths])
+    pixels, share = _sample(grid)
+    samples = np.array([own[pixels] for own in depths], float)
     top = np.c_[[_greatest(own) for own in samples]]
     samples = np.minimum(samples, _DEEPEST * top)
     features = np.where(samples > 0, np.sqrt(samples / top), -1)
@@ -39,7 +43,7 @@ def depth_patches(depths: Iterable[Floats], limit: int) -> tuple[Floats, Floats,
     depth = np.array([np.mean(samples[:, own] ** _POWER, axis=1) for own in patches]) ** (
         1 / _POWER
     )
-    area = np.array([len(own) for own in patches]) / samples.shape[1]
+    area = np.array([len(own) for own in patches]) * share
     return area, 1.0 * (depth > 0), 1 / np.where(depth > 0, depth, 1)
 
 
@@ -55,9 +59,12 @@ def _greatest(depth: Floats) -> float:
     return float(np.quantile(known, 0.999)) if known.size else 1.0
 
 
-def _sample(depth: Floats) -> Floats:
-    """Pixels at no regular spacing."""
-    if depth.size > _SAMPLES:
-        jitter = np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1
-        depth = depth[((np.arange(_SAMPLES) + jitter) * (depth.size / _SAMPLES)).astype(int)]
-    return depth.astype(float)
+def _sample(grid: Grid) -> tuple[Ints, float]:
+    """Pixels at no regular spacing, and the share of the sphere that each stands for."""
+    if grid.nside and grid.pixels <= _SAMPLES:
+        return np.arange(grid.pixels), 1 / grid.pixels
+    edges = np.r_[0, np.cumsum(grid.size * (grid.area / grid.area.max()))]
+    jitter = np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1
+    places = (np.arange(_SAMPLES) + jitter) * (edges[-1] / _SAMPLES)
+    pixels = np.interp(places, edges, np.r_[grid.start, grid.pixels]).astype(int)
+    return pixels, edges[-1] / grid.sphere / _SAMPLES

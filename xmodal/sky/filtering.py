@@ -1,34 +1,49 @@
 """The user's filter of maps, such as one that a ground-based survey's map-making applies."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from xmodal.core.pixels import Pixelisation
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-
-Filter = Callable[[Floats], Any]
-"""Linear, from maps (1 or 3, pixel) in µK and RING order to the same."""
 
 _STOKES = ("T", "Q", "U")
 _NONLINEARITY = 1e-3  # well above the rounding of single precision
 
 
+@dataclass(frozen=True)
+class Filter:
+    """A linear `function` from maps in µK to the same.
+
+    It takes HEALPix maps as (1 or 3, pixel) in RING order, and CAR maps as (1 or 3, row, column).
+    """
+
+    function: Callable[[Floats], Any]
+    pixelisation: Pixelisation
+
+    def __call__(self, maps: Floats) -> Floats:
+        """Filter maps (1 or 3, pixel) on the grid."""
+        return self.pixelisation.from_image(_call(self.function, self.pixelisation.to_image(maps)))
+
+
 def filter_maps(function: Filter, maps: Mapping[str, Floats]) -> dict[str, Floats]:
     """The filtered maps. T, Q and U go through it together, and any other map by itself."""
     together = _STOKES if "Q" in maps else ()
-    filtered = {k: _call(function, own[None])[0] for k, own in maps.items() if k not in together}
+    filtered = {k: function(own[None])[0] for k, own in maps.items() if k not in together}
     if together:
         stacked = np.stack([maps.get(name, 0 * maps["Q"]) for name in together])
-        filtered |= zip(together, _call(function, stacked), strict=True)
+        filtered |= zip(together, function(stacked), strict=True)
     return {name: filtered[name] for name in maps}
 
 
-def probe_filter(function: Filter, count: int, pixels: int) -> Floats:
+def probe_filter(function: Filter, count: int) -> Floats:
     """Some sums of what a filter makes of `count` fixed maps, once it is found to be linear."""
+    pixels = function.pixelisation.grid.pixels
     first, second = np.random.default_rng(0).normal(0, 100, (2, count, pixels))
-    one, other, both = (_call(function, own) for own in (first, second, first - 2 * second))
+    one, other, both = map(function, (first, second, first - 2 * second))
     if not one.any():
         raise InputError("experiment.filter: it returns zeros for any map")
     if (flaw := np.std(both - one + 2 * other) / np.std(one)) > _NONLINEARITY:
@@ -39,9 +54,11 @@ def probe_filter(function: Filter, count: int, pixels: int) -> Floats:
     return np.sum(one * (one + first), axis=1)
 
 
-def _call(function: Filter, maps: Floats) -> Floats:
+def _call(function: Callable[[Floats], Any], maps: Floats) -> Floats:
     try:
-        result = np.array(np.ma.filled(function(maps.astype(float)), np.nan), float, ndmin=2)
+        result = np.array(
+            np.ma.filled(function(maps.astype(float)), np.nan), float, ndmin=maps.ndim
+        )
     except Exception as error:
         raise InputError(
             f"experiment.filter fails on maps of shape {maps.shape}: "

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.modes import all_triplets
+from xmodal.core.pixels import Pixelisation
+from xmodal.core.resampling import resample
 from xmodal.core.spectra import Coverage
 from xmodal.core.types import Arrays, Bools, Floats
 from xmodal.sky.depth import depth_patches, typical_noise
@@ -53,7 +55,7 @@ class Footprint:
 
     def depth(self, field: str) -> Floats:
         """A map of the mask over the relative variance of the noise."""
-        depth = np.ones(self.masking.grid.pixels, np.float32)
+        depth = np.ones(self.masking.parts[field].grid.pixels, np.float32)
         depth *= self.masking.masks.get(field, 1)
         with np.errstate(divide="ignore"):
             return np.divide(depth, self.noise_pattern.get(field, 1), out=depth)
@@ -62,20 +64,38 @@ class Footprint:
         """The sky fractions, and patches that stand for the whole."""
         if self.is_uniform:
             return Coverage.uniform(len(self.masking.fields))
-        patterns = [self.noise_pattern.get(field) for field in self.masking.fields]
-        return Coverage(self._sky_fractions(), *patches(self._masks, patterns))
+        masks, patterns = map(self._on_finest, (self.masking.masks, self.noise_pattern))
+        return Coverage(self._sky_fractions(), *patches(masks, patterns, self.masking.grid))
 
     def optimal_coverage(self, limit: int = 8) -> Coverage:
         """The same for optimal weighting, with at most `limit` patches."""
-        found = depth_patches(map(self.depth, self.masking.fields), limit)
+        depths = (self.masking.on_finest(self.depth(field)) for field in self.masking.fields)
+        found = depth_patches(depths, self.masking.grid, limit)
         return Coverage(self._sky_fractions(), *found, typical_noise(*found))
 
-    @property
-    def _masks(self) -> list[Floats | None]:
-        return [self.masking.masks.get(field) for field in self.masking.fields]
+    def seen_by_ring(self) -> Floats:
+        """The area (field, ring) that is observed, with the weight m³ that it has in fNL."""
+        grid, masks = self.masking.grid, self._on_finest(self.masking.masks)
+        sums = (
+            grid.size if own is None else np.add.reduceat(own**3, grid.start, dtype=float)
+            for own in masks
+        )
+        return grid.area * np.array(list(sums))
+
+    def _on_finest(self, maps: Mapping[str, Floats]) -> list[Floats | None]:
+        masking = self.masking
+        return [masking.on_finest(maps[f]) if f in maps else None for f in masking.fields]
 
     def _sky_fractions(self) -> Floats:
-        return sky_fractions(self._masks)[tuple(np.transpose(all_triplets(len(self._masks))))]
+        masks = self._on_finest(self.masking.masks)
+        triplets = tuple(np.transpose(all_triplets(len(masks))))
+        return sky_fractions(masks, self.masking.grid)[triplets]
+
+
+def fit_mask(mask: Floats, source: Pixelisation, target: Pixelisation) -> Floats:
+    """A mask on the `target`'s grid. A binary one keeps only the pixels that it leaves whole."""
+    fitted = resample(mask, source, target, outside=0)
+    return np.floor(fitted) if fitted is not mask and ((mask == 0) | (mask == 1)).all() else fitted
 
 
 def find_gaps(maps: Mapping[str, Floats], fields: Sequence[str]) -> Arrays:
@@ -88,11 +108,14 @@ def find_gaps(maps: Mapping[str, Floats], fields: Sequence[str]) -> Arrays:
 
 
 def cover_gaps(
-    masks: dict[str, Floats], fields: Sequence[str], size: int, gaps: Iterable[Arrays]
+    masks: dict[str, Floats], sizes: Mapping[str, int], gaps: Iterable[Arrays]
 ) -> dict[str, int]:
-    """Extend `masks` over the gaps, and count the pixels that this adds to each."""
+    """Extend `masks` over the gaps, and count the pixels that this adds to each.
+
+    `sizes` are the numbers of pixels of all fields.
+    """
     added: dict[str, int] = {}
-    for runs, field in itertools.product(gaps, fields):
+    for runs, (field, size) in itertools.product(gaps, sizes.items()):
         if not (changes := runs[f"{field} unobserved"]).size:
             continue
         if count := hide(masks, field, _from_runs(changes, size)):

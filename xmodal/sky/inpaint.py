@@ -5,6 +5,7 @@ grid half as fine, in the same way, so that a fixed few passes on each grid are 
 visits only the holes, which are listed once.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,12 +35,16 @@ class _Coarser(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inpainter:
-    """∇² in the holes of one grid: `across` the rings, and `along` each."""
+    """∇² in the holes of one grid: `across` the rings, and `along` each.
+
+    Where the grid ends short of a pole, the fill is multiplied by a `fade` for each ring.
+    """
 
     grid: Grid
     across: Sampling
     along: Floats
     coarser: _Coarser | None
+    fade: Floats
 
     def fill(self, maps: Sequence[Floats]) -> None:
         """Overwrite the holes of one scalar map, or of Q and U, linearly in the other pixels.
@@ -50,6 +55,8 @@ class Inpainter:
         sweeps = _SWEEPS if len(self.grid.theta) > 64 else _MOST_SWEEPS
         screening = 1 / max(_POLARISATION_REACH**2, self.grid.area.max()) if len(maps) == 2 else 0.0
         self._fill(maps, screening, sweeps)
+        for ring, values in itertools.product(np.flatnonzero(self.fade < 1), maps):
+            values[self.grid.start[ring] :][: self.grid.size[ring]] *= self.fade[ring]
 
     def _fill(self, maps: Sequence[Floats], screening: float, sweeps: int) -> None:
         """`screening` is 1 / reach²."""
@@ -76,7 +83,18 @@ def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
         rim = np.flatnonzero(~hidden & (mean < 1 - 1e-6))
         ways = averaging, _bracket(half, grid, runs)
         coarser = _Coarser(make_inpainter(hidden, half), *ways, rim, mean[rim])
-    return Inpainter(grid, *_laplacian(grid, runs), coarser)
+    return Inpainter(grid, *_laplacian(grid, runs), coarser, _fade(holes, grid))
+
+
+def _fade(holes: Bools, grid: Grid) -> Floats:
+    """It rises from 0 to 1 over the hidden rings at an end, which would else be a sharp edge."""
+    fade = np.ones(len(grid.theta))
+    if grid.is_partial:
+        is_hidden, step = np.logical_and.reduceat(holes, grid.start), grid.theta[1] - grid.theta[0]
+        for way, gap in ((1, grid.theta[0]), (-1, np.pi - grid.theta[-1])):
+            count = int(is_hidden[::way].argmin()) * (gap > step)
+            fade[::way][:count] = np.sin(np.pi / 2 * np.arange(1, count + 1) / (count + 1)) ** 2
+    return fade
 
 
 def _averaging(source: Grid, target: Grid) -> Sampling:
@@ -101,7 +119,8 @@ def _ring_numbers(source: Grid, target: Grid) -> Floats:
 
 def _laplacian(grid: Grid, runs: Ints) -> tuple[Sampling, Floats]:
     """The weights in ∇² of the rings above and below, and of each neighbour in the ring."""
-    theta, count = grid.theta, len(grid.theta)
+    count, nearest = len(grid.theta), np.diff(grid.theta).min(initial=1) / 4
+    theta = grid.theta.clip(nearest, np.pi - nearest)  # a ring on a pole has no width
     rings: Ints = np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
     (above, below), (north, south) = theta[rings].T, rings.T
     band = (below - above) / (south - north) * np.sin(theta)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices
+from xmodal.core.alm import alm_indices, alm_lmax, resize_alm
 from xmodal.core.covariance import square_root
 from xmodal.core.grid import Grid
 from xmodal.core.types import POLARISATION, Bools, Complexes, Floats, Precision
@@ -46,6 +46,8 @@ class Instrument:
         Of the maps.
     open_rings
         The rings that the masks do not hide whole, or None for all.
+    coarser
+        The grids of the fields that are not on `grid`.
     """
 
     model: SkyModel
@@ -57,6 +59,7 @@ class Instrument:
     gives_alms: bool = False
     precision: Precision = "double"
     open_rings: Bools | None = None
+    coarser: Mapping[str, Grid] = field(default_factory=dict)
 
     @property
     def mixes_multipoles(self) -> bool:
@@ -84,14 +87,26 @@ class Instrument:
         self, alm: Complexes, rng: np.random.Generator | None = None, **options: Any
     ) -> dict[str, Floats]:
         """`observe`, always as maps; the `options` are those of `HarmonicTransform`."""
-        assert self.grid is not None
-        fields, grid = self.model.fields[: len(alm)], self.grid
         options |= {"stokes": self.stokes, "precision": self.precision}
-        maps = synthesise(alm, fields, grid, **options)
-        if rng and self.noise_pattern:
-            power = dict(zip(fields, self.model.noise.T, strict=True))
-            add_noise(maps, rng, fields, grid, power, self._patterns, **options)
+        maps: dict[str, Floats] = {}
+        for grid, rows in self.groups(len(alm)):
+            fields, end = [self.model.fields[row] for row in rows], grid.highest_ell
+            own = alm if len(rows) == len(alm) else alm[rows]
+            own = resize_alm(own, end) if end < alm_lmax(own.shape[1]) else own
+            maps |= synthesise(own, fields, grid, **options)
+            if rng and self.noise_pattern:
+                power = dict(zip(fields, self.model.noise[: end + 1, rows].T, strict=True))
+                add_noise(maps, rng, fields, grid, power, self._patterns, **options)
         return filter_maps(self.filter, maps) if self.filter else maps
+
+    def groups(self, count: int) -> list[tuple[Grid, list[int]]]:
+        """Each grid, and which of the first `count` fields of the model are on it."""
+        assert self.grid is not None
+        grids = [self.coarser.get(name, self.grid) for name in self.model.fields[:count]]
+        return [
+            (grid, [row for row, own in enumerate(grids) if own.pixels == pixels])
+            for pixels, grid in {own.pixels: own for own in grids}.items()
+        ]
 
     @cached_property
     def even_model(self) -> SkyModel:

@@ -20,7 +20,9 @@ def leakage_ratio(instrument: Instrument, weighting: Weighting) -> Arrays:
     leaked: Floats = np.zeros(model.lmax + 1)
     if masking and "B" in masking.masks and "E" in model.fields:
         e = model.fields.index("E")
-        leaked = leakage(masking, model.signal[:, e, e] * model.beam[:, e] ** 2)
+        own = masking.parts["B"]
+        ee = model.signal[:, e, e] * model.beam[:, e] ** 2
+        leaked = leakage(own, ee[: own.grid.highest_ell + 1])
     used = slice(model.ranges[b][0], model.ranges[b][1] + 1)
     return {"ratio": leaked[used] / model.covariance[used, b, b]}
 
@@ -43,7 +45,7 @@ def leakage(masking: Masking, ee: Floats, *, seed: int = 0) -> Floats:
         stokes = synthesise(amplitude * white_alm(rng, 1, ee.size - 1), ("E",), masking.grid)
         power += cross_spectra(b_alone.analyse(stokes))[:, 0, 0] / count
     if masks:
-        power /= np.square(masks["B"]).mean(dtype=np.float64)
+        power /= masking.grid.mean(np.square(masks["B"]))
     edges = band_edges(2, masking.lmax)
     power[2:] = np.repeat(band_means(power, edges), np.diff(edges))
     return power

@@ -1,6 +1,6 @@
 """Between the fields of an analysis and the maps that carry them.
 
-Maps are a dictionary of arrays on one grid: "Q" and "U" carry the fields E and B, and any other
+Maps are a dictionary of arrays: "Q" and "U" carry the fields E and B, and any other
 field is a scalar map under its own name.
 """
 
@@ -44,6 +44,12 @@ def analyse(
     alm = HarmonicTransform(grid, lmax, spin, **options).analysis(maps)
     rows = dict(zip([*POLARISATION * spin, *scalars], alm, strict=True))
     return np.stack([rows[field] for field in fields])
+
+
+def field_of(component: str, fields: Sequence[str]) -> str:
+    """One of the `fields` that a map of this name carries."""
+    polarised = (field for field in fields if field in POLARISATION and component in ("Q", "U"))
+    return next(polarised, component)
 
 
 def scalar_fields(components: Collection[str], fields: Sequence[str]) -> list[str]:

@@ -1,21 +1,23 @@
 """From maps to the multipoles of a cut sky: dipoles, masks, inpainting and the purifying of B."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from xmodal.core.grid import Grid, regrade
+from xmodal.core.alm import resize_alm
+from xmodal.core.grid import Grid
 from xmodal.core.jit import kernel
+from xmodal.core.resampling import regrade
 from xmodal.core.sht import HarmonicTransform, chebyshev_nodes, refine
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 from xmodal.sky.dipole import remove_dipole
 from xmodal.sky.inpaint import Inpainter, make_inpainter
-from xmodal.sky.maps import scalar_fields
+from xmodal.sky.maps import field_of, scalar_fields
 
-_RINGING = 1e-3  # a smoothed mask may stray this far from [0, 1]
 _KNOWN = 0.99  # inpainting trusts the pixels where the mask is this close to its maximum
 _PURIFICATION_STEPS = 6
 _PURIFICATION_FLOOR = 0.15  # E modes that the mask hides all but this share of are fitted in part
@@ -26,8 +28,9 @@ _PURIFICATION_MARGIN = 500  # E modes beyond lmax leak too
 class Masking:
     """What is done to every map. Build it with `make_masking`.
 
-    `masks` holds maps on `grid` for the masked fields: uint8 if they are binary, or else float32.
-    Equal masks are one array.
+    `masks` holds maps for the masked fields: uint8 if they are binary, or else float32. Equal
+    masks are one array. All maps are on `grid`, but for the fields that have a `coarser` one, and
+    with it an lmax of their own.
     """
 
     fields: tuple[str, ...]
@@ -37,6 +40,7 @@ class Masking:
     inpainters: dict[str, Inpainter]
     purify_b: bool
     precision: Precision = "double"
+    coarser: Mapping[str, tuple[Grid, int]] = dataclasses.field(default_factory=dict)
 
     def analyse(
         self, components: Mapping[str, Floats], *, threads: int = 1, overwrite: bool = False
@@ -46,6 +50,33 @@ class Masking:
         With `overwrite`, the work may be done in the maps themselves.
         """
         self.check_sizes(components)
+        rows: dict[str, Complexes] = {}
+        for part in dict.fromkeys(self.parts.values()):
+            rows |= part._analyse(components, threads, overwrite)
+        return np.stack([resize_alm(rows[field], self.lmax) for field in self.fields])
+
+    @cached_property
+    def parts(self) -> dict[str, "Masking"]:
+        """By field, the masking of all that share its grid."""
+        if not self.coarser:
+            return dict.fromkeys(self.fields, self)
+        homes = {field: self.coarser.get(field, (self.grid, self.lmax)) for field in self.fields}
+        parts: dict[str, Masking] = {}
+        for grid, lmax in {own[0].pixels: own for own in homes.values()}.values():
+            fields = tuple(field for field, own in homes.items() if own[0].pixels == grid.pixels)
+            masks = {field: self.masks[field] for field in fields if field in self.masks}
+            inpainters = {field: own for field, own in self.inpainters.items() if field in fields}
+            part = Masking(fields, lmax, grid, masks, inpainters, self.purify_b, self.precision)
+            parts |= dict.fromkeys(fields, part)
+        return parts
+
+    def on_finest(self, values: Floats) -> Floats:
+        """A map of any field on `grid`, so that it can be multiplied by that of another."""
+        return regrade(values, self.grid.nside) if self.coarser else values
+
+    def _analyse(
+        self, components: Mapping[str, Floats], threads: int, overwrite: bool
+    ) -> dict[str, Complexes]:
         scalars = scalar_fields(components, self.fields)
         stokes = [field for field in self.fields if field not in scalars]
         rings = None if self.inpainters else self.open_rings
@@ -64,7 +95,7 @@ class Masking:
         if maps:
             alm = replace(transform, is_polarised=bool(stokes)).analysis(maps)
             rows = dict(zip([*POLARISATION * bool(stokes), *scalars], alm, strict=True)) | rows
-        return np.stack([rows[field] for field in self.fields])
+        return rows
 
     def observed_maps(
         self, components: Mapping[str, Floats], *, overwrite: bool = False
@@ -80,16 +111,17 @@ class Masking:
     def check_sizes(self, components: Mapping[str, Floats]) -> None:
         """Refuse maps that are not on the grid."""
         for name, values in components.items():
-            if values.shape != (self.grid.pixels,):
+            pixels = self.parts.get(field_of(name, self.fields), self).grid.pixels
+            if values.shape != (pixels,):
                 raise InputError(
-                    f"the {name} map has {values.size} pixels, not the {self.grid.pixels} of the "
-                    "others; give all maps at one resolution"
+                    f"the {name} map has {values.size} pixels, not the {pixels} of the other "
+                    f"{name} maps; give them all at one resolution"
                 )
 
     @cached_property
     def open_rings(self) -> Bools | None:
         """The rings of which some mask leaves a pixel, or None for all."""
-        if len(self.masks) < len(self.fields):
+        if self.coarser or len(self.masks) < len(self.fields):
             return None
         tops = [np.maximum.reduceat(mask, self.grid.start) for mask in self.masks.values()]
         rings = np.max(tops, axis=0) > 0
@@ -138,7 +170,7 @@ class Masking:
     def _pure_b(self, components: Mapping[str, Floats], transform: HarmonicTransform) -> Complexes:
         """B, from Q and U less the E modes that fit them best on the unmasked sky."""
         mask = self.masks["B"]
-        resolved = 5 * self.grid.nside // 2 or len(self.grid.theta) - 1
+        resolved = 5 * (self.grid.highest_ell + 1) // 6
         lmax = max(self.lmax, min(self.lmax + _PURIFICATION_MARGIN, resolved))
         wider = replace(transform, lmax=lmax, rings=self.open_rings)
 
@@ -170,49 +202,37 @@ def make_masking(
     *,
     inpaint: bool = False,
     purify_b: bool = False,
+    coarser: Mapping[str, tuple[Grid, int]] | None = None,
 ) -> Masking:
-    """Prepare to analyse maps on `grid` up to `lmax`.
+    """Prepare to analyse maps on `grid` up to `lmax`, or on a `coarser` one up to its own.
 
-    `masks` holds maps in [0, 1], on HEALPix at any nside, for the fields that are masked; E and
-    B must have the same one. `inpaint` fills what they hide, and `purify_b` keeps E modes out of B.
+    `masks` holds maps in [0, 1] for the fields that are masked; E and B must have the same one.
+    `inpaint` fills what they hide, and `purify_b` keeps E modes out of B.
     """
-    if (nside := grid.nside) and lmax >= 3 * nside:
-        raise InputError(
-            f"maps of nside {nside} resolve multipoles up to {3 * nside - 1}, not lmax = {lmax}; "
-            "lower lmax or use finer maps"
-        )
     prepared: dict[str, Floats] = {}
+    inpainters: dict[str, Inpainter] = {}
     for field in filter(masks.__contains__, fields):
-        mask = _prepare_mask(masks[field], nside, field)
-        prepared[field] = next((m for m in prepared.values() if np.array_equal(m, mask)), mask)
+        mask, own = _compact(masks[field], field), (coarser or {}).get(field, (grid,))[0]
+        twin = next((other for other, m in prepared.items() if np.array_equal(m, mask)), field)
+        prepared[field] = prepared.get(twin, mask)
+        if inpaint:
+            holes = mask < _KNOWN * mask.max()
+            inpainters[field] = inpainters.get(twin) or make_inpainter(holes, own)
     if "E" in fields and "B" in fields and prepared.get("E") is not prepared.get("B"):
         raise InputError(
             "experiment.mask: E and B come from the same Q and U maps; give both the same mask"
         )
-    distinct = {id(mask): mask for mask in prepared.values() if inpaint}
-    built = {key: make_inpainter(m < _KNOWN * m.max(), grid) for key, m in distinct.items()}
-    inpainters = {field: built[id(mask)] for field, mask in prepared.items() if inpaint}
-    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b)
+    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b, coarser=coarser or {})
 
 
-def _prepare_mask(mask: Floats, nside: int, field: str) -> Floats:
-    """The mask at `nside`. A binary one keeps only the pixels that it leaves wholly open."""
+def _compact(mask: Floats, field: str) -> Floats:
     mask = np.asarray(mask, np.float32)
-    if not (mask.min() >= -_RINGING and mask.max() <= 1 + _RINGING):
+    if not mask.any():
         raise InputError(
-            f"experiment.mask: the mask of {field} runs from {mask.min():g} to {mask.max():g}; "
-            "give finite values between 0 and 1"
+            f"experiment.mask: the mask of {field} hides the whole sky at the resolution of the "
+            "maps; it must be 1 where the sky is used and 0 where it is not"
         )
-    mask = mask.clip(0, 1)
-    regraded = regrade(mask, nside) if nside else mask
-    if regraded.size < mask.size and ((mask == 0) | (mask == 1)).all():
-        regraded = np.floor(regraded)
-    if not regraded.any():
-        raise InputError(
-            f"experiment.mask: the mask of {field} hides the whole sky at nside {nside}; "
-            "it must be 1 where the sky is used and 0 where it is not"
-        )
-    return regraded.astype(np.uint8) if ((regraded == 0) | (regraded == 1)).all() else regraded
+    return mask.astype(np.uint8) if ((mask == 0) | (mask == 1)).all() else mask
 
 
 @kernel

@@ -7,8 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from xmodal.core.alm import scale_fields, white_alm
-from xmodal.core.grid import Grid, nside_of, pixel_area, regrade
+from xmodal.core.grid import Grid
 from xmodal.core.normal import add_normal
+from xmodal.core.pixels import Pixelisation
+from xmodal.core.resampling import resample
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.sky.maps import synthesise
@@ -22,41 +24,45 @@ def white_noise_power(level_uK_arcmin: float) -> float:
     return math.radians(level_uK_arcmin / 60) ** 2
 
 
-def pixel_variance(values: Floats, nside: int, *, kind: Literal["hits", "variance"]) -> Floats:
-    """1 / hits, or the variance, at `nside`; NaN where it is not known."""
-    variance: Floats = np.array(values, np.float64)
-    valid = np.isfinite(variance) & (variance > 0 if kind == "hits" else variance >= 0)
-    variance[~valid] = np.nan
+def local_power(
+    values: Floats, source: Pixelisation, target: Pixelisation, *, kind: Literal["hits", "variance"]
+) -> Floats:
+    """The variance, or 1 / hits, times the area of a pixel: the N_ℓ of a sky that is all so noisy.
+
+    It is a map on the `target`'s grid, with NaN where it is not known.
+    """
+    power: Floats = np.array(values, np.float64)
+    valid = np.isfinite(power) & (power > 0 if kind == "hits" else power >= 0)
+    power[~valid] = np.nan
     if kind == "hits":
-        np.reciprocal(variance, out=variance)
-    return regrade(variance, nside)
+        np.reciprocal(power, out=power)
+    power *= source.grid.pixel_area
+    return resample(power, source, target, outside=np.nan)
 
 
 def relative_variance(
-    values: Floats, nside: int, mask: Floats | None, *, kind: Literal["hits", "variance"]
+    power: Floats, grid: Grid, mask: Floats | None, *, kind: Literal["hits", "variance"]
 ) -> tuple[Floats, float | None]:
-    """The pattern of the noise variance, from a map of hits or of variances in µK², at any nside.
+    """The pattern of the noise, from its `local_power`, which is used up.
 
-    Returns a float32 map at `nside` whose mean with weight mask² is 1, and which is 1 where the
-    mask is zero; and for variances their mean N_ℓ in µK² sr.
+    Returns a float32 map whose mean with weight mask² is 1, and which is 1 where the mask is zero;
+    and for variances the mean N_ℓ in µK² sr.
     """
-    variance = pixel_variance(values, nside, kind=kind)
-    weight = np.ones(variance.size, np.float32) if mask is None else regrade(mask, nside) ** 2
+    weight = np.ones(power.size, np.float32) if mask is None else mask**2
     hidden = weight == 0
-    variance[hidden] = 0
-    if bad := np.count_nonzero(np.isnan(variance)):
+    power[hidden] = 0
+    if bad := np.count_nonzero(np.isnan(power)):
         fault = "zero, negative" if kind == "hits" else "negative"
         raise InputError(
             f"the map of noise {kind} is {fault} or not finite in {bad} pixels that the mask does "
             "not hide; give an experiment.mask that is zero there"
         )
-    mean = float(np.einsum("i,i", weight, variance) / weight.sum(dtype=np.float64))
+    mean = grid.mean(weight * power) / grid.mean(weight)
     if mean == 0:
         raise InputError("the map of noise variance is zero on all of the unmasked sky; check it")
-    variance /= mean
-    variance[hidden] = 1
-    power = mean * pixel_area(nside_of(values)) if kind == "variance" else None
-    return variance.astype(np.float32), power
+    power /= mean
+    power[hidden] = 1
+    return power.astype(np.float32), mean if kind == "variance" else None
 
 
 def add_noise(
@@ -83,7 +89,9 @@ def add_noise(
         if len(names) == len(spectra) and np.allclose(levels[:, 2:], levels[0, -1], 1e-6, 0):
             variance = pattern
             if np.ptp(grid.area):
-                variance = pattern * grid.area[0] / grid.pixel_area
+                variance = pattern * np.repeat(
+                    (grid.area[0] / grid.area).astype(np.float32), grid.size
+                )
             for name in names:
                 add_normal(rng, math.sqrt(levels[0, -1] / grid.area[0]), variance, maps[name])
             continue

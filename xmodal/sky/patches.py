@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
+from xmodal.core.grid import Grid
 from xmodal.core.types import Floats, Ints
 
 _CHUNK = 2**16
@@ -16,19 +17,23 @@ _MONOMIALS = 40
 _TOLERANCE = 0.01
 
 
-def sky_fractions(masks: Sequence[Floats | None]) -> Floats:
+def sky_fractions(masks: Sequence[Floats | None], grid: Grid) -> Floats:
     """⟨m_X m_Y m_Z⟩, shape (field, field, field). None stands for the full sky."""
     maps, index = _distinct(masks)
     total = np.zeros((len(maps),) * 3)
-    size = _size(maps)
-    for start in range(0, size, _CHUNK):
-        m = _gather(maps, size, np.s_[start : start + _CHUNK])
-        total += (m[:, None] * m) @ m.T
-    return total[np.ix_(index, index, index)] / size
+    for area, m in _chunks(maps, grid):
+        total += (m[:, None] * m) @ (m * area).T
+    total /= grid.sphere
+    total[np.ix_(*[[own is None for own in maps]] * 3)] = 1  # without rounding
+    return total[np.ix_(index, index, index)]
 
 
 def patches(
-    masks: Sequence[Floats | None], relative: Sequence[Floats | None], *, limit: int = 12
+    masks: Sequence[Floats | None],
+    relative: Sequence[Floats | None],
+    grid: Grid,
+    *,
+    limit: int = 12,
 ) -> tuple[Floats, Floats, Floats]:
     """Areas (patch,), mask values (patch, field) and relative noise variances (patch, field).
 
@@ -40,11 +45,11 @@ def patches(
     mask_maps, mask_index = _distinct(masks)
     noise_maps, noise_index = _distinct(relative)
     varying = [values for values in noise_maps if values is not None]
-    exact = None if varying else _exact_patches(mask_maps)
+    exact = None if varying else _exact_patches(mask_maps, grid)
     if exact is not None and exact[0].size <= limit:
         area, mask = exact
         return area, mask[mask_index].T, np.ones((area.size, len(relative)))
-    area, points = _fit(*_sample(mask_maps, varying), len(mask_maps), limit)
+    area, points = _fit(*_sample(mask_maps, varying, grid), len(mask_maps), limit)
     fitted = iter(points[len(mask_maps) :])
     noise = np.array([np.ones(area.size) if each is None else next(fitted) for each in noise_maps])
     return area, points[mask_index].T, noise[noise_index].T
@@ -61,47 +66,42 @@ def _distinct(maps: Sequence[Floats | None]) -> tuple[list[Floats | None], Ints]
     return [maps[i] for i in kept], index
 
 
-def _size(maps: Sequence[Floats | None]) -> int:
-    sizes = {values.size for values in maps if values is not None} or {1}
-    if len(sizes) > 1:
-        raise ValueError("masks and noise patterns must have the same resolution")
-    return sizes.pop()
+def _chunks(maps: Sequence[Floats | None], grid: Grid) -> Iterator[tuple[Floats, Floats]]:
+    """The relative areas of some pixels, and the values (map, pixel) there in double precision."""
+    ones = np.broadcast_to(1.0, grid.pixels)
+    for start in range(0, grid.pixels, _CHUNK):
+        values = [(ones if own is None else own)[start : start + _CHUNK] for own in maps]
+        pixels = np.arange(start, start + len(values[0]))
+        area = ones[: len(pixels)] if grid.nside else grid.relative_area(pixels)
+        yield area, np.array(values, np.float64)
 
 
-def _gather(maps: Sequence[Floats | None], size: int, pixels: slice) -> Floats:
-    """Values (map, pixel) in double precision."""
-    ones = np.broadcast_to(1.0, size)
-    return np.array([(ones if each is None else each)[pixels] for each in maps], np.float64)
-
-
-def _exact_patches(masks: Sequence[Floats | None]) -> tuple[Floats, Floats] | None:
+def _exact_patches(masks: Sequence[Floats | None], grid: Grid) -> tuple[Floats, Floats] | None:
     """Areas and masks (mask, patch), if in each pixel the masks that are not zero are equal."""
-    size = _size(masks)
     bits = 1 << np.arange(len(masks))
     area = np.zeros(2 ** len(masks))
-    for start in range(0, size, _CHUNK):
-        m = _gather(masks, size, np.s_[start : start + _CHUNK])
+    for own, m in _chunks(masks, grid):
         top, seen = m.max(axis=0), m > 0
         if (seen & (m != top)).any():
             return None
-        area += np.bincount(bits @ seen, np.square(top * top * top), area.size)
+        area += np.bincount(bits @ seen, own * np.square(top * top * top), area.size)
     (codes,) = np.nonzero(area)
-    return area[codes] / size, np.sign(codes & bits[:, None]).astype(np.float64)
+    return area[codes] / grid.sphere, np.sign(codes & bits[:, None]).astype(np.float64)
 
 
-def _sample(masks: Sequence[Floats | None], noise: Sequence[Floats]) -> tuple[Floats, Floats]:
+def _sample(
+    masks: Sequence[Floats | None], noise: Sequence[Floats], grid: Grid
+) -> tuple[Floats, Floats]:
     """Areas and values (map, sample) of representative pixels, their largest mask scaled to 1.
 
     Pixels are picked in proportion to what they add to the highest moment, so that a few very
     noisy ones are not missed.
     """
-    maps = [*masks, *noise]
-    size = _size(maps)
+    size, sphere = grid.pixels, grid.sphere
     areas, points = [], []
-    for start in range(0, size, _CHUNK):
-        values = _gather(maps, size, np.s_[start : start + _CHUNK])
+    for own, values in _chunks([*masks, *noise], grid):
         top, levels = values[: len(masks)].max(axis=0), values[len(masks) :]
-        area = np.square(top * top * top) / size
+        area = own * np.square(top * top * top) / sphere
         importance = area * (1 + (levels * levels * levels).sum(axis=0))
         if not importance.any():
             continue
@@ -112,9 +112,9 @@ def _sample(masks: Sequence[Floats | None], noise: Sequence[Floats]) -> tuple[Fl
             count = math.ceil(_SAMPLES * max(area.size, _CHUNK // 64) / size)
             picked = _stratified(importance, count)
             areas.append(area[picked] / importance[picked] * importance.sum() / count)
-        values = values[:, picked]
-        values[: len(masks)] /= top[picked]
-        points.append(values)
+        chosen = values[:, picked]
+        chosen[: len(masks)] /= top[picked]
+        points.append(chosen)
     return np.concatenate(areas), np.concatenate(points, axis=1)
 
 

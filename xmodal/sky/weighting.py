@@ -1,5 +1,6 @@
 """The weighting: the linear map from data to the multipoles that the estimator takes."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_lmax, resize_alm, scale_fields
-from xmodal.core.grid import Grid
 from xmodal.core.sht import HarmonicTransform
 from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.sky.instrument import Data, Instrument
@@ -87,11 +87,12 @@ class Weighting:
             transform = HarmonicTransform(grid, alm_lmax(alm.shape[1]), **options)
             maps = transform.synthesis(rows[chosen])
             for values, field, index in zip(maps, fields, chosen, strict=True):
-                mask = masking.masks.get(field)
-                fraction = 1.0 if mask is None else _mean_cube(mask, grid)
+                mask = self._masks[index]
+                fraction = grid.mean(mask * mask * mask) if field in masking.masks else 1.0
                 if self.optimal:
-                    mask = self.optimal.gain(field, np.flatnonzero(self.inverse_beam[:, index])[-1])
-                    mask *= (fraction / _mean_cube(mask, grid)) ** (1 / 3)
+                    last = np.flatnonzero(self.inverse_beam[:, index])[-1]
+                    mask = masking.on_finest(self.optimal.gain(field, last))
+                    mask *= (fraction / grid.mean(mask * mask * mask)) ** (1 / 3)
                 for _ in range(power):
                     values *= mask
                 values /= fraction
@@ -101,13 +102,18 @@ class Weighting:
     @cached_property
     def mask_overlaps(self) -> Floats:
         """⟨m_X m_Y⟩, by which the masks reduce each spectrum; shape (field, field)."""
-        masks: list[Any] = [np.float32(1)] * self.inverse_beam.shape[1]
+        overlaps = np.ones((self.inverse_beam.shape[1],) * 2)
         if self.masking:
-            masks = [self.masking.masks.get(name, masks[0]) for name in self.masking.fields]
-        overlaps = [[(x * y).mean(dtype=float) for y in masks] for x in masks]
-        return self.sky_fraction * np.array(overlaps)
+            for (row, x), (column, y) in itertools.product(enumerate(self._masks), repeat=2):
+                if np.ndim(x) or np.ndim(y):
+                    overlaps[row, column] = self.masking.grid.mean(x * y)
+        return self.sky_fraction * overlaps
 
-
-def _mean_cube(mask: Floats, grid: Grid) -> float:
-    sums = np.add.reduceat(mask * mask * mask, grid.start, dtype=float)
-    return float(sums @ grid.area / (4 * np.pi))
+    @cached_property
+    def _masks(self) -> list[Any]:
+        """Of each field, on one grid; 1 where there is none."""
+        assert self.masking is not None
+        masks, one = self.masking.masks, np.float32(1)
+        return [
+            self.masking.on_finest(masks[f]) if f in masks else one for f in self.masking.fields
+        ]

@@ -91,7 +91,8 @@ def _is_measured(analysis: Analysis, labels: ModeLabels) -> bool:
     if (rounds := keys.simulations.response_rounds) == 0:
         return False
     is_forecast = active_cache().is_run and not (analysis.maps or simulation_count(analysis))
-    is_masked = labels.sky == "masked" or (analysis.pixels["mask"] and not is_uniform(analysis))
+    has_mask = analysis.pixels["mask"] or (analysis.mapped_on and analysis.mapped_on.is_patch)
+    is_masked = labels.sky == "masked" or (has_mask and not is_uniform(analysis))
     is_asked = rounds or analysis.is_optimal or not is_forecast
     return bool(keys.experiment.filter or (is_masked and is_asked))
 

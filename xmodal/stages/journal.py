@@ -10,12 +10,13 @@ from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis
 from xmodal.engine.lease import Lease
 from xmodal.engine.stored import StoreCache
-from xmodal.errors import InputError, StorageError
+from xmodal.errors import CONVERTED, InputError, StorageError, split_remarks
 from xmodal.io.store import Group
 from xmodal.stages.record import Record, provenance
 from xmodal.stages.survey import simulation_count, survey_of
 
 _PACKAGES = ("xmodal", "numpy", "scipy", "numba", "ducc0", "camb", "xarray", "dask", "zarr")
+_MOST_EARLY = 5
 _REDRAWN = (
     "The store's simulations were drawn by an earlier release and cannot be continued, so all are "
     "recomputed. Results change within the simulations' noise."
@@ -36,10 +37,17 @@ class Journal:
 
     def check_sky(self) -> None:
         """Refuse the changes that only reading the maps can show."""
-        (settings,) = self.cache.compute(survey_of(self.analysis).settings)
+        survey = survey_of(self.analysis)
+        (settings,) = self.cache.compute(survey.settings)
+        notes, doubts = split_remarks(survey.remarks())
+        for text in doubts[:_MOST_EARLY]:  # in time to stop a long run
+            self.cache.say(f"Warning: {text}")
         count = simulation_count(self.analysis)
         changed = self.record.changed_settings(settings)
         changed += ["simulations.count"] * (count < self.record.count)
+        if self.record.has_first_readers:
+            files = (text.partition(": ")[0] for text in notes + doubts if text.endswith(CONVERTED))
+            changed += [f"how {name} is read" for name in dict.fromkeys(files)]
         self.record.refuse(changed)
         self.changed += changed
         self.attrs["provenance"] = provenance(self.analysis, settings, count)

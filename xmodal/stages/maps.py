@@ -1,6 +1,7 @@
 """The data and the simulations of an analysis, on their way to weighted multipoles."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -21,7 +22,7 @@ from xmodal.core.digest import digest
 from xmodal.core.types import DTYPES, Arrays, Complexes
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
-from xmodal.errors import InputError, ResultWarning
+from xmodal.errors import InputError, ResultWarning, issue_warnings, split_remarks
 from xmodal.io.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.checks import check_misfit, compare_spectra, find_zeros, mean_power, undo_filter
@@ -142,9 +143,11 @@ def read_skies(
             spectra = undo_filter(spectra, filtered["transfer"], expected)
         try:
             if not fault:
-                found = compare_spectra(spectra, model, overlaps, sky.label, sky.nside)
-        except InputError as error:
-            fault = " Note, ".join([f"{error}.", *sky.notes])  # an assumption is often the cause
+                pixelisation = sky.coarser.get(model.fields[0], sky.pixelisation)
+                found = compare_spectra(spectra, model, overlaps, sky.label, pixelisation)
+        except InputError as error:  # an assumption is often the cause
+            said = itertools.chain(*split_remarks(sky.notes))
+            fault = " Note, ".join([f"{error}.", *said])
         if check and fault:
             raise InputError(fault)
         records = {"alm": alm, **({} if warn or fault else binned(alm, model, isotropic, threads))}
@@ -157,6 +160,7 @@ def read_skies(
         del data
         for text in found if check and warn else ():
             warnings.warn(text, ResultWarning, stacklevel=1)
+        issue_warnings(notes if warn else ())
         texts = {"notes": notes, "warnings": found, "fault": fault}
         yield {"power": power, **records, **{k: np.array(own, str) for k, own in texts.items()}}
 
@@ -169,11 +173,11 @@ def _read(
         alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
         unfiltered = replace(instrument, filter=None)  # the sky has been through it
         return unfiltered.observe(alm, threads=threads), notes, ""
-    maps = sky.read_maps(model.used_fields, DTYPES[weighting.masking.precision])
+    maps, notes = sky.read_maps(model.used_fields, DTYPES[weighting.masking.precision])
     with _naming(sky) as where:
-        weighting.masking.check_sizes(maps.components)
-    fault = find_zeros(weighting.masking, maps.components)
-    return maps.components, maps.notes, fault and f"{where}: {fault}"
+        weighting.masking.check_sizes(maps)
+    fault = find_zeros(weighting.masking, maps)
+    return maps, notes, fault and f"{where}: {fault}"
 
 
 @contextlib.contextmanager

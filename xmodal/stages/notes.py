@@ -6,6 +6,7 @@ import numpy as np
 
 from xmodal.analysis.inputs import Analysis
 from xmodal.engine.cache import Step, active_cache, call
+from xmodal.errors import split_remarks
 from xmodal.modal.beta import same_realisation
 from xmodal.modal.estimators import contradicts
 from xmodal.sky.leakage import leakage_ratio
@@ -37,7 +38,8 @@ def notes_and_warnings(results: Results) -> dict[str, list[str]]:
         warnings += [str(text) for record in records for text in record.get("warnings", ())]
     warnings += [*_statistical_warnings(results), *_scatter_warnings(results)]
     warnings += [*_accuracy_warnings(results), *anisotropy_warnings(analysis, results.records)]
-    return {"notes": _condense(notes), "warnings": _condense(warnings)}
+    notes, doubts = split_remarks(notes)
+    return {"notes": _condense(notes), "warnings": _condense([*doubts, *warnings])}
 
 
 def _leakage(analysis: Analysis) -> tuple[list[str], list[str]]:
@@ -63,8 +65,7 @@ def _leakage(analysis: Analysis) -> tuple[list[str], list[str]]:
 
 def _input_notes(analysis: Analysis) -> Iterator[str]:
     survey = survey_of(analysis)
-    for arrays in active_cache().compute(survey.model, survey.summary):
-        yield from map(str, arrays["notes"])
+    yield from survey.remarks()
     if survey.plan is not None:
         plan, model = active_cache().compute(survey.plan, survey.model)
         yield f"The optimal weights take {Plan.from_arrays(plan)}."
@@ -74,7 +75,6 @@ def _input_notes(analysis: Analysis) -> Iterator[str]:
             if not noise.any():
                 yield f"{field}: it has no noise, so the weights take its finest signal for noise."
     yield from (note for entry in analysis.templates for note in entry.notes)
-    yield from (note for sky in (*analysis.maps, *analysis.sims) for note in sky.notes)
     for sky in analysis.maps:
         if sky.source is None:
             yield f"{sky.label} is kept from an earlier run."
@@ -121,11 +121,13 @@ def _repeats(results: Results, table: str) -> Iterable[int]:
 def _statistical_warnings(results: Results) -> Iterator[str]:
     analysis, count = results.analysis, len(results.records.get("simulations", ()))
     has_linear = count and wants_linear_term(analysis)
-    if analysis.has_maps and analysis.nside and analysis.keys.lmax > 2 * analysis.nside:
-        yield (
-            f"Maps of nside {analysis.nside} give multipoles above {2 * analysis.nside} only "
-            "roughly, which can move fNL by a few tenths of sigma; use finer maps or a lower lmax."
-        )
+    for field, own in analysis.keys.fields.items():
+        nside = analysis.mapped_on.of(field).grid.nside if analysis.mapped_on else 0
+        if analysis.has_maps and own.lmax > 2 * nside > 0:
+            yield (
+                f"Maps of nside {nside} give multipoles above {2 * nside} only roughly, which can "
+                "move fNL by a few tenths of sigma; use finer maps or a lower lmax."
+            )
     if results.basis.attrs["sky"] != "full" and results.beta and not has_linear:
         yield "There is no linear term, so on this sky the scatter may be well above sigma."
     if sum(_repeats(results, "simulations")) > count:

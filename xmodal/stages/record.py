@@ -36,6 +36,11 @@ class Record:
         """What `provenance` returned."""
         return self.attrs.get("provenance", {})
 
+    @property
+    def has_first_readers(self) -> bool:
+        """Whether its files were read by the first release, which overlooked some headers."""
+        return bool(self.data) and "readers" not in self.data
+
     @cached_property
     def count(self) -> int:
         """How many simulations a run needs in order to keep all that were measured."""
@@ -130,6 +135,7 @@ def provenance(analysis: Analysis, sky_settings: Mapping[str, Any], count: int) 
             "data": [sky.to_record() for sky in analysis.maps],
             "simulations": [sky.to_record() for sky in analysis.sims],
             "count": count,
+            "readers": 2,
         }
     )
 

@@ -11,7 +11,7 @@ from xmodal.core.modes import all_triplets, triplet_labels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Ranges
 from xmodal.engine.cache import active_cache, task
-from xmodal.errors import InputError
+from xmodal.errors import InputError, issue_warnings
 from xmodal.io.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.survey import model_spectra, survey_of
@@ -32,6 +32,8 @@ def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
     analysis = read_analysis(analysis, templates=False)
     survey = survey_of(analysis)
     model, summary = active_cache().compute(survey.model, survey.summary)
+    if not active_cache().is_run:  # a run gives them with its results
+        issue_warnings([*model["notes"], *summary["notes"]])
     spectra = model_spectra(model)
     _require_one_kind_for_b(analysis, spectra)
     is_masked = not summary["is_uniform"] and spectra.coverage.sky_fraction.min() < 1

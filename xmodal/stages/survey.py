@@ -15,7 +15,7 @@ from xmodal.analysis.limits import map_memory, solver_memory
 from xmodal.analysis.model import make_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.digest import digest
-from xmodal.core.grid import healpix
+from xmodal.core.pixels import Car, Pixels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Floats, Precision
 from xmodal.engine.cache import ONLY, Step, active_cache, call, itself, task
@@ -47,6 +47,12 @@ class Survey:
     footprint: Delayed | None
     settings: Delayed
     summary: Delayed
+
+    def remarks(self) -> list[str]:
+        """The notes and the warnings on the files and the keys, as `split_remarks` takes them."""
+        skies = *self.analysis.maps, *self.analysis.sims
+        found = [own["notes"] for own in active_cache().compute(self.model, self.summary)]
+        return [str(text) for own in (*found, *(sky.notes for sky in skies)) for text in own]
 
     @cached_property
     def weighting(self) -> Delayed:
@@ -124,11 +130,15 @@ def _make_survey(analysis: Analysis) -> Survey:
     footprint, summary = None, call(dict, is_uniform=True, added="", notes=[])
     if analysis.has_maps or analysis.acts_on_pixels:
         footprint, summary = _footprint(analysis)
-    pixels = [analysis.nside, analysis.reach, analysis.stokes]
+    pixels = [_identity(analysis), analysis.reach, analysis.stokes]
     settings = call(_settings, summary, known=analysis.settings, pixels=pixels)
     step = Step("model", "", settings, on_client=True)
     model = cache.once(step, call(_model, summary, analysis=analysis))
-    mapping = {"nside": analysis.nside, "stokes": analysis.stokes, "filter": keys.experiment.filter}
+    mapping = {
+        "mapped_on": analysis.mapped_on,
+        "stokes": analysis.stokes,
+        "filter": analysis.filter,
+    }
     mapping |= {"gives_alms": analysis.masks_alms}
     fraction, precision = keys.experiment.sky_fraction or 1.0, keys.compute.precision
     instrument = call(_instrument, model, footprint, precision=precision, **mapping)
@@ -139,23 +149,32 @@ def _make_survey(analysis: Analysis) -> Survey:
 def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     cache, keys, sources = active_cache(), analysis.keys, analysis.pixels
     maps = [sky for sky in analysis.maps if sky.kind == "maps"]
-    step = Step("gaps", "Reading maps", keys.names, memory=lambda *_: map_memory(analysis))
+    is_cropped = analysis.mapped_on and isinstance(analysis.mapped_on.finest, Car)
+    key = [keys.names, _identity(analysis)] if is_cropped else keys.names
+    step = Step("gaps", "Reading maps", key, memory=lambda *_: map_memory(analysis))
     gaps = cache.each(step, {s.key: call(_gaps, as_input(s), names=keys.names) for s in maps})
-    in_files = all(isinstance(own.file, str) for t in sources.values() for own in t.values())
+    parts = (part for table in sources.values() for own in table.values() for part in own.parts)
+    in_files = all(isinstance(part.file, str) for part in parts)
     inputs = call(itself, value=sources) if in_files else cache.share(sources), *gaps.values()
     # Optimal weights need none, and in the checks it would spread the noise of a shallow rim.
     inpaint = keys.experiment.inpaint and not analysis.is_optimal
-    options = {"fields": keys.names, "lmax": keys.lmax, "nside": analysis.nside}
+    options: dict[str, Any] = {"limits": {name: own.lmax for name, own in keys.fields.items()}}
+    options |= {"mapped_on": analysis.mapped_on, "frame": analysis.coordinates}
+    options |= {"beside_nested": "nested" in (keys.data.ordering, keys.simulations.ordering)}
     options |= {"inpaint": inpaint, "purify_b": keys.experiment.purify_b}
     options |= {"hides_unhit": analysis.is_optimal}
     footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
-    step = Step("coverage", "Sky fractions", [analysis.settings, analysis.nside, sorted(gaps)])
+    step = Step("coverage", "Sky fractions", [analysis.settings, _identity(analysis), sorted(gaps)])
     facts = {"is_filtered": bool(keys.experiment.filter), "is_optimal": analysis.is_optimal}
     return footprint, cache.once(step, call(_summary, footprint, **facts))
 
 
+def _identity(analysis: Analysis) -> Any:
+    return analysis.mapped_on and analysis.mapped_on.identity
+
+
 def _gaps(sky: SkyFile, names: tuple[str, ...]) -> Arrays:
-    return find_gaps(sky.read_maps(names, np.float32).components, names)
+    return find_gaps(sky.read_maps(names, np.float32)[0], names)
 
 
 def _summary(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Arrays:
@@ -164,6 +183,7 @@ def _summary(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Array
     solves = is_optimal and footprint.varies
     return {
         **(footprint.optimal_coverage() if solves else footprint.coverage()).to_arrays(),
+        **({} if masking.grid.nside or not masking.masks else {"seen": footprint.seen_by_ring()}),
         "white_power": np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
         "is_uniform": np.array(footprint.is_uniform and not is_filtered),
         "added": np.array(_digest_masks(masking.masks) if footprint.has_gaps else ""),
@@ -186,7 +206,8 @@ def _settings(summary: Arrays, known: Mapping[str, Any], pixels: list[Any]) -> d
 
 def _model(summary: Arrays, analysis: Analysis) -> Arrays:
     notes: list[str] = []
-    model = make_model(analysis, in_pixels=not summary["is_uniform"], notes=notes)
+    in_pixels, seen = not summary["is_uniform"], summary.get("seen")
+    model = make_model(analysis, in_pixels=in_pixels, notes=notes, seen=seen)
     fraction = analysis.keys.experiment.sky_fraction or 1.0
     coverage = Coverage.uniform(len(model.ranges), fraction)
     if not summary["is_uniform"]:
@@ -199,12 +220,15 @@ def _model(summary: Arrays, analysis: Analysis) -> Arrays:
 def _instrument(
     arrays: Arrays,
     footprint: Footprint | None,
-    nside: int | None,
+    mapped_on: Pixels | None,
     precision: Precision,
     **mapping: Any,
 ) -> Instrument:
-    model, grid = SkyModel.from_arrays(arrays), healpix(nside) if nside else None
-    plain = Instrument(model, grid, precision=model.map_precision(precision))
+    model = SkyModel.from_arrays(arrays)
+    plain = Instrument(model, precision=model.map_precision(precision))
+    if mapped_on:
+        coarser = {name: mapped_on.of(name).grid for name in model.fields if mapped_on.coarser}
+        plain = replace(plain, grid=mapped_on.finest.grid, coarser=coarser)
     if footprint is None:
         return plain
     is_cut = bool(footprint.masking.masks) or Coverage.from_arrays(arrays).is_optimal

@@ -26,6 +26,8 @@ _STEP = 1500
 # Wide enough for any model that CAMB can integrate; they catch a wrong unit or a logarithm.
 _RANGES = {
     "H0": (10.0, 200.0),
+    "cosmomc_theta": (0.003, 0.03),  # θ itself, where papers give 100 θ
+    "thetastar": (0.003, 0.03),
     "ombh2": (0.001, 0.5),
     "omch2": (0.0, 3.0),
     "omk": (-0.5, 0.5),

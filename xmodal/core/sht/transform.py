@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import ducc0
 import numpy as np
 
 from xmodal.core.alm import alm_size
-from xmodal.core.grid import Grid
+from xmodal.core.grid import Grid, equiangular_rule
 from xmodal.core.sht.belt import Belt
 from xmodal.core.sht.caps import Caps, find_caps
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Bools, Complexes, Floats, Precision
@@ -52,8 +53,12 @@ class HarmonicTransform:
 
     def analysis(self, maps: Maps) -> Complexes:
         """The least-squares coefficients, by steps that depend on the grid and lmax alone."""
-        rough, nside = self.quadrature(maps), self.grid.nside
-        if not nside:
+        grid, nside = self.grid, self.grid.nside
+        is_whole_image = self.rings is None and _is_whole_image(grid)
+        if is_whole_image and (rule := equiangular_rule(grid.theta)):
+            return self._equiangular_analysis(maps, rule)
+        rough = self.quadrature(maps)
+        if not (nside or is_whole_image):
             return rough
         alm, whole = rough.copy(), self if self.rings is None else replace(self, rings=None)
         if nside >= 64 and self.lmax <= 2 * nside:
@@ -71,7 +76,7 @@ class HarmonicTransform:
     def eigenvalue_range(self) -> tuple[float, float]:
         """Measured bounds on the eigenvalues of quadrature ∘ synthesis."""
         if not (nside := self.grid.nside):
-            return 1.0, 1.0
+            return (0.4, 1.2) if _is_whole_image(self.grid) else (1.0, 1.0)
         if self.lmax > 2.5 * nside:
             return 0.0, 2.0  # m and its alias become indistinguishable
         if nside < 16:
@@ -83,6 +88,19 @@ class HarmonicTransform:
         if lowest == 0:  # converging on the degenerate modes would only amplify aliased power
             return chebyshev_nodes(0.4, highest, 6)
         return chebyshev_nodes(lowest, highest, 10 if self.grid.nside < 16 else 5)
+
+    def _equiangular_analysis(self, maps: Maps, rule: str) -> Complexes:
+        """Exact for any band limit that the rings resolve; their quadrature is for half of it."""
+        shape, spin = (len(self.grid.theta), -1), 2 * self.is_polarised
+        options = {"lmax": self.lmax, "geometry": rule, "phi0": self.grid.phi0[0]}
+        rows = [np.require(own, DTYPES[self.precision]).reshape(1, *shape) for own in maps]
+        images = [(2, np.vstack(rows[:2]))] if spin else []
+        return np.vstack(
+            [
+                ducc0.sht.analysis_2d(map=image, spin=own, nthreads=self.threads, **options)
+                for own, image in [*images, *((0, row) for row in rows[spin:])]
+            ]
+        )
 
     def _polar_round_trip(self, alm: Complexes) -> Complexes:
         """quadrature ∘ synthesis for the lowest m."""
@@ -113,6 +131,12 @@ class HarmonicTransform:
         dtype = DTYPES[self.precision]
         belt = Belt(grid, wanted & ~polar, lmax, dtype, self.threads, is_polarised=spin)
         return Caps(grid, wanted & polar, lmax, is_polarised=spin), belt
+
+
+def _is_whole_image(grid: Grid) -> bool:
+    """Whether evenly spaced rings of one size cover the sphere, as in a CAR map."""
+    is_regular = len(grid.theta) > 3 and np.ptp(np.diff(grid.theta)) < 1e-9
+    return bool(is_regular and not (grid.nside or grid.is_partial or np.ptp(grid.size)))
 
 
 def chebyshev_nodes(lowest: float, highest: float, count: int) -> list[float]:

@@ -110,8 +110,8 @@ def make_preconditioner(system: System) -> Preconditioner:
 
 
 def _find_weights(system: System) -> Iterator[_Weight]:
-    transform = HarmonicTransform(system.grid, 2 * system.lmax, rings=system.rings)
     for own in system.channels:
+        transform = HarmonicTransform(own.grid, 2 * system.lmax, rings=own.rings)
         pairs = itertools.combinations_with_replacement(filter(None, (own.rows, own.noise_rows)), 2)
         for power, (left, right) in enumerate(pairs):
             values = own.inverse_noise * own.modulation**power if power else own.inverse_noise

@@ -5,6 +5,7 @@ N⁻¹ (d − P R y) is C⁻¹ d, for the covariance C = P R Rᵀ Pᵀ + N of th
 Coloured noise times a pattern has unknowns of its own, which P multiplies by that pattern's root.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,17 +23,21 @@ from xmodal.sky.footprint import Footprint
 from xmodal.sky.model import SkyModel
 from xmodal.sky.optimal.spectra import split_spectra
 
+Transforms = Mapping[str, HarmonicTransform]
+
 
 class Channel(NamedTuple):
     """One scalar map, or Q and U: the `rows` of a transform that share their `inverse_noise`.
 
-    That is a map of 1 / N_ℓ, in 1 / (µK² sr). For coloured noise, `noise_rows` are its unknowns
-    and `modulation` is the root of its pattern.
+    That is a map of 1 / N_ℓ, in 1 / (µK² sr), on a `grid` whose `rings` hold the observed pixels.
+    For coloured noise, `noise_rows` are its unknowns and `modulation` is the root of its pattern.
     """
 
     field: str
     rows: slice
     inverse_noise: Floats
+    grid: Grid
+    rings: Bools | None
     noise_rows: slice | None = None
     modulation: Floats | float = 1.0
 
@@ -52,15 +57,11 @@ class System:
         Of the rows of the sky, which begin with E and B if there are Q and U.
     root
         R, shape (ℓ, unknown, unknown). The unknowns begin with those rows.
-    rings
-        Those that hold an observed pixel, or None for all.
     """
 
     fields: tuple[str, ...]
     channels: tuple[Channel, ...]
     root: Floats
-    grid: Grid
-    rings: Bools | None
     precision: Precision
 
     @property
@@ -80,54 +81,63 @@ class System:
             for name in "QU" if channel.is_polarised else [channel.field]:
                 maps.append(values := components[name])
                 if not channel.is_polarised:  # so that no offset, however large, is left to solve
-                    remove_dipole(values, channel.inverse_noise, self.grid)
+                    remove_dipole(values, channel.inverse_noise, channel.grid)
                 values *= channel.inverse_noise
         return maps
 
-    def transforms(self, threads: int) -> dict[int, HarmonicTransform]:
-        """For scalars alone, and for rows that begin with polarisation."""
-        options = self.precision, threads, self.rings
+    def transforms(self, threads: int) -> dict[str, HarmonicTransform]:
+        """By each channel's field, for rows that begin with that channel."""
         return {
-            own: HarmonicTransform(self.grid, self.lmax, own, *options) for own in (False, True)
+            own.field: HarmonicTransform(
+                own.grid, self.lmax, own.is_polarised, self.precision, threads, own.rings
+            )
+            for own in self.channels
         }
 
-    def predict(self, unknowns: Complexes, transforms: Mapping[int, HarmonicTransform]) -> Floats:
-        """P R y, shape (row, pixel)."""
+    def predict(self, unknowns: Complexes, transforms: Transforms) -> list[Floats]:
+        """The maps of P R y, by row."""
         alm = mix_fields(self.root, unknowns)
-        maps = transforms[self.channels[0].is_polarised].synthesis(alm[: len(self.fields)])
+        maps = [m for field, rows in self._runs() for m in transforms[field].synthesis(alm[rows])]
         for own in self._coloured():
-            noise = transforms[own.is_polarised].synthesis(alm[own.noise_rows])
+            noise = transforms[own.field].synthesis(alm[own.noise_rows])
             noise *= own.modulation
-            maps[own.rows] += noise
+            for values, added in zip(maps[own.rows], noise, strict=True):
+                np.add(values, added, out=values)
         return maps
 
-    def adjoint(
-        self, maps: Sequence[Floats], transforms: Mapping[int, HarmonicTransform]
-    ) -> Complexes:
+    def adjoint(self, maps: Sequence[Floats], transforms: Transforms) -> Complexes:
         """Pᵀ of maps by row, shape (unknown, lm)."""
-        parts = [transforms[self.channels[0].is_polarised].quadrature(maps)]
+        parts = [transforms[field].quadrature(maps[rows]) for field, rows in self._runs()]
         for own in self._coloured():
             modulated = [values * own.modulation for values in maps[own.rows]]
-            parts.append(transforms[own.is_polarised].quadrature(modulated))
+            parts.append(transforms[own.field].quadrature(modulated))
         return np.vstack(parts) if len(parts) > 1 else parts[0]
 
-    def subtract_weighted(self, weighted: Sequence[Floats], maps: Floats, factor: float) -> None:
+    def subtract_weighted(
+        self, weighted: Sequence[Floats], maps: Sequence[Floats], factor: float
+    ) -> None:
         """`weighted` −= `factor` N⁻¹ `maps`."""
         for own in self.channels:
             for target, values in zip(weighted[own.rows], maps[own.rows], strict=True):
                 _subtract_product(target, values, own.inverse_noise, values.dtype.type(factor))
 
-    def chi2(self, maps: Floats | Sequence[Floats], *, is_weighted: bool = False) -> Floats:
+    def chi2(self, maps: Sequence[Floats], *, is_weighted: bool = False) -> Floats:
         """dᵀ N⁻¹ d of each channel, from d, or from N⁻¹ d if that `is_weighted`."""
         return np.array(
             [
                 sum(
-                    _sum_squares(m, own.inverse_noise, self.grid, is_weighted)
+                    _sum_squares(m, own.inverse_noise, own.grid, is_weighted)
                     for m in maps[own.rows]
                 )
                 for own in self.channels
             ]
         )
+
+    def _runs(self) -> Iterator[tuple[str, slice]]:
+        """The rows that are transformed together, each with the field of its first channel."""
+        for _, run in itertools.groupby(self.channels, lambda own: own.grid.pixels):
+            channels = list(run)
+            yield channels[0].field, slice(channels[0].rows.start, channels[-1].rows.stop)
 
     def _coloured(self) -> Iterator[Channel]:
         return (own for own in self.channels if own.noise_rows)
@@ -159,7 +169,8 @@ def make_system(
     for name, rows, pattern in zip(names, slices, patterns, strict=True):
         depth: Floats = footprint.depth(name).astype(DTYPES[precision], copy=False)
         white, floor = float(spectra.white[rows.start]), float(spectra.floor[rows.start])
-        channel = Channel(name, rows, _inverse_noise(name, depth, white, floor))
+        part, inverse = masking.parts[name], _inverse_noise(name, depth, white, floor)
+        channel = Channel(name, rows, inverse, part.grid, part.open_rings)
         if pattern is not None and spectra.coloured[:, rows].any():
             first = len(fields) + len(coloured)
             coloured += list(np.sqrt(spectra.coloured[:, rows]).T)
@@ -169,7 +180,7 @@ def make_system(
     root = np.pad(spectra.root, ((0, 0), (0, len(coloured)), (0, len(coloured))))
     for row, values in enumerate(coloured, len(fields)):
         root[:, row, row] = values
-    return System(fields, tuple(channels), root, masking.grid, masking.open_rings, precision)
+    return System(fields, tuple(channels), root, precision)
 
 
 def _inverse_noise(field: str, depth: Floats, white: float, floor: float) -> Floats:

@@ -1,0 +1,89 @@
+"""The pixels and the frame that all maps of an analysis are brought to."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from xmodal.analysis.footprint import PixelSources
+from xmodal.analysis.keys import Keys
+from xmodal.analysis.skies import SkyFile
+from xmodal.core.pixels import Car, Healpix, Pixelisation, Pixels
+from xmodal.errors import InputError
+from xmodal.io.files import redact
+from xmodal.io.pixel_table import PixelTable
+from xmodal.io.pixels import open_pixels
+
+
+def find_pixels(
+    keys: Keys, skies: Sequence[SkyFile], sources: PixelSources
+) -> tuple[Pixels | None, str | None]:
+    """Those of the maps, or else of `experiment.nside`, or else of the masks; and the frame."""
+    tables = list(_tables(sources))
+    frames = [(sky.coordinates, sky.name) for sky in skies]
+    frames += [(table.coordinates, name) for table, name in tables]
+    frame, _ = _agreed(frames, "coordinate system")
+    first = next((sky.pixelisation for sky in skies if sky.pixelisation), None)
+    stated = [
+        (Pixels(own.pixelisation, own.coarser), own.name)
+        for own in (cropped(sky, first) for sky in skies)
+        if own.pixelisation
+    ]
+    if given := keys.experiment.nside:
+        stated.append(
+            (Pixels(Healpix(given), stated[0][0].coarser if stated else {}), "experiment.nside")
+        )
+    pixels, name = _agreed(stated, "pixelisation")
+    if pixels is None and tables:
+        pixels, name = _of_masks(tables, keys.lmax)
+    for field, own in keys.fields.items() if pixels else ():
+        if own.lmax > (highest := pixels.of(field).grid.highest_ell):
+            raise InputError(
+                f"lmax = {own.lmax} of {field} is beyond what {name} resolves: {pixels.of(field)} "
+                f"holds multipoles up to {highest}; lower lmax in [fields], or use finer maps"
+            )
+    if pixels and pixels.coarser and keys.experiment.filter:
+        raise InputError(f"experiment.filter takes all maps together, but they have {pixels}")
+    return pixels, frame
+
+
+def cropped(sky: SkyFile, target: Pixelisation | None) -> SkyFile:
+    """A sky that is read as the `target` image, if it is a larger or smaller one of its pixels."""
+    if not (isinstance(target, Car) and target.shares_lattice(sky.pixelisation)):
+        return sky
+    note = f"{sky.name.rpartition('/')[2]}: it is cropped or padded to the image of the first map."
+    return replace(
+        sky, pixelisation=target, notes=sky.notes + (note,) * (sky.pixelisation != target)
+    )
+
+
+def _tables(sources: PixelSources) -> Iterator[tuple[PixelTable, str]]:
+    for key, table in sources.items():
+        for part in (part for source in table.values() for part in source.parts):
+            found = open_pixels(
+                part.file, hdu=part.hdu, key=f"experiment.{key}", need_ordering=False
+            )
+            yield found, f"the {key} {redact(found.origin.url)}"
+
+
+def _agreed(stated: Sequence[tuple[Any, str]], what: str) -> tuple[Any, str]:
+    """The first value that is stated, and the name of what states it."""
+    stated = [own for own in stated if own[0]]
+    for value, name in stated:
+        if value != stated[0][0]:
+            raise InputError(
+                f"the {what} of {stated[0][1]} is {stated[0][0]}, but that of {name} is {value}; "
+                "they must agree"
+            )
+    return stated[0] if stated else (None, "")
+
+
+def _of_masks(tables: Sequence[tuple[PixelTable, str]], lmax: int) -> tuple[Pixels, str]:
+    """The first image; or else the least resolution at which HEALPix's transforms are exact."""
+    nside = 0
+    for table, name in tables:
+        if isinstance(table.pixelisation, Car):
+            return Pixels(table.pixelisation, {}), name
+        nside = max(nside, table.pixelisation.nside)
+    while 2 * nside < lmax:
+        nside *= 2
+    return Pixels(Healpix(nside), {}), ""
