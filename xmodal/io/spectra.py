@@ -110,7 +110,7 @@ def _check_first_row(
             )
         look = recognise(values, a + b) if a == b and a in ("T", "E") else None
         is_cmb = look and look == (form or look[0], units or look[1])
-        rows = 2 if table.is_guessed else 1 if is_cmb else 0
+        rows = 2 if table.is_guessed else 1 if is_cmb and not table.table.names else 0
         if a == b and len(values) > 2 and (values[:rows] > 0.01 * values[2]).any():
             return table.doubt_first_row(f"{_label((a, b))} has power below ell = 2")
 
