@@ -33,6 +33,12 @@ def shared():
     return folder
 
 
+@pytest.fixture
+def impatient(monkeypatch):
+    """Requests are repeated as often as ever, but with hardly a wait."""
+    monkeypatch.setattr("xmodal.io.remote._FIRST_WAIT", 1e-3)
+
+
 def catalog_cosmology(name):
     return Cosmology(tomllib.loads((ROOT / f"catalogs/cosmologies/{name}.toml").read_text()))
 

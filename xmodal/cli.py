@@ -16,7 +16,7 @@ BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return the exit status."""
     arguments = _parser().parse_args(argv)
-    if (workers := getattr(arguments, "workers", None)) and workers > 0:
+    if (workers := getattr(arguments, "workers", None)) and 0 < workers <= 2**10:
         os.environ["OMP_NUM_THREADS"] = str(workers)  # CAMB reads it as it is loaded
     try:
         arguments.command(arguments)
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    from xmodal.io.files import redact
+    from xmodal.io.urls import redact
 
     print(f"xmodal: error: {redact(message)}", file=sys.stderr)
     return status
@@ -98,7 +98,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _demo(arguments: argparse.Namespace) -> None:
     """Simulate a non-Gaussian sky in temperature and polarisation, and recover its fNL."""
-    from xmodal.io.files import redact
+    from xmodal.io.urls import redact
     from xmodal.stages.demo import INJECTED, run_demo
     from xmodal.view.report import report_url, write_report
     from xmodal.view.summary import print_results
@@ -113,7 +113,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 def _simulate(arguments: argparse.Namespace) -> None:
     """Write an analysis's simulations as FITS maps or multipoles."""
-    from xmodal.io.files import redact
+    from xmodal.io.urls import redact
     from xmodal.stages.writing import write_simulations
 
     options = {
@@ -136,8 +136,8 @@ def _status(arguments: argparse.Namespace) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     """Write a store's tables, plots, assumptions and warnings as one HTML page."""
-    from xmodal.io.files import redact
     from xmodal.io.store import Store
+    from xmodal.io.urls import redact
     from xmodal.view.report import report_url, write_report
 
     tree, url = Store(arguments.store).open(), report_url(arguments.store, arguments.output)

@@ -1,10 +1,14 @@
 """A dask cluster of real processes and an S3 server, all on this machine's loopback interface."""
 
+import contextlib
+import http.client
+import http.server
 import json
 import logging
 import os
 import subprocess
 import sys
+import threading
 import time
 
 import psutil
@@ -111,3 +115,57 @@ class S3Server:
         if (server := self._server) is not None:
             self._server = None
             server.stop()
+
+
+@contextlib.contextmanager
+def serving(handler):
+    """The URL of a web server."""
+    quiet = type("Quiet", (handler,), {"log_message": lambda *_: None})
+    with http.server.ThreadingHTTPServer((LOOPBACK, 0), quiet) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield f"http://{LOOPBACK}:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def relay(port, decide):
+    """A handler that passes requests on to the server at this loopback `port`.
+
+    `decide(method, path)` may give a status to answer with instead, "drop" to hang up at once, or
+    "lose" to hang up once the request has taken effect.
+    """
+
+    class Relay(http.server.BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def handle(self):
+            with contextlib.suppress(ConnectionError):  # of a client that is killed
+                super().handle()
+
+        def pass_on(self):
+            size = int(self.headers.get("Content-Length", 0))
+            body, fate = self.rfile.read(size), decide(self.command, self.path)
+            status, headers, content = fate, {"Content-Length": "0"}, b""
+            if fate in (None, "lose") and len(body) == size:
+                with contextlib.closing(http.client.HTTPConnection(LOOPBACK, port)) as server:
+                    kept = {k: v for k, v in self.headers.items() if k.lower() != "expect"}
+                    server.request(self.command, self.path, body, kept)
+                    answer = server.getresponse()
+                    status, headers, content = (
+                        answer.status,
+                        dict(answer.getheaders()),
+                        answer.read(),
+                    )
+            if fate in ("drop", "lose") or len(body) < size:
+                self.close_connection = True
+                return
+            self.send_response_only(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(content)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = pass_on
+
+    return Relay

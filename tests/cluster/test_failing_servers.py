@@ -66,7 +66,9 @@ def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkey
             killer = threading.Timer(0.2, cluster.kill, [cluster.processes[-1]])
             killer.start()
             with pytest.raises(ConnectionError, match="worker has died with an array"):
-                executor.run([delayed(time.sleep)(-executor.share(-600))], print)
+                executor.run(
+                    [delayed(lambda _: time.sleep(600))(executor.share(bytes(2**24)))], print
+                )
             killer.join()
 
 
@@ -87,6 +89,7 @@ def test_workers_that_do_not_see_the_store(analysis, cluster):
         run(analysis, "memory://unshared.zarr", scheduler=cluster.address)
 
 
+@pytest.mark.usefixtures("impatient")
 def test_s3_stops_and_comes_back(
     analysis, tmp_path, bucket, s3_server, reference, writes, capsys, monkeypatch
 ):

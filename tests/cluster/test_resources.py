@@ -130,7 +130,8 @@ def test_claims_limit_the_tasks_on_a_worker(tmp_path):
             with open_executor(None, None, print) as executor:
                 assert (executor.slots, executor.memory()) == (4, 3 * 10**9)
                 assert_claims_hold(executor)
-            assert list(client.run(threads).values()) == [({1}, 4, "4")]
+                assert list(client.run(threads).values()) == [({1}, 4, "4")]
+            assert list(client.run(threads).values()) == [({2}, 4, "1")]
             with open_executor(None, 1, print) as executor:  # `workers` goes before the client
                 assert type(executor) is Executor
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from xmodal.core import jit
+from xmodal.core import cubic, jit, known_answers
+from xmodal.core.sht.belt import Belt
 
 KERNEL = """
 from xmodal.core.jit import kernel
@@ -42,9 +43,9 @@ def core(tmp_path):
     return folder
 
 
-def run(core: Path) -> str:
+def run(core: Path, **settings) -> str:
     """The kernel's two results, and how many specialisations had to be compiled."""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(core / "compiled")}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(core / "compiled"), **settings}
     options = {"cwd": core.parents[1], "env": environment, "text": True}
     return subprocess.check_output([sys.executable, "-B", "-c", RUN], **options).strip()
 
@@ -65,3 +66,37 @@ def test_each_specialisation_is_a_file_by_itself_and_damage_only_costs_time(core
     first, _ = (core / "compiled").rglob("*.nb?")
     first.write_bytes(first.read_bytes()[:100])
     assert run(core) == "2 1.0 1"
+    content = bytearray(first.read_bytes())
+    content[len(content) // 2] ^= 1
+    first.write_bytes(content)
+    assert run(core) == "2 1.0 1"
+
+
+def test_each_kind_of_processor_has_a_folder_of_its_own(core):
+    assert [run(core), run(core, NUMBA_CPU_NAME="generic")] == ["2 1.0 2"] * 2
+    folders = list((core / "compiled").iterdir())
+    assert [len(list(own.rglob("*.nbc"))) for own in folders] == [2, 2]
+
+
+def test_kernels_run_where_nothing_can_be_written(core):
+    for folder in (core, core.parent):
+        (folder / "__pycache__").touch()  # a file in a folder's place stops even root
+    nowhere = dict.fromkeys(
+        ["NUMBA_CACHE_DIR", "XMODAL_CACHE", "HOME", "XDG_CACHE_HOME"], os.devnull
+    )
+    assert run(core, **nowhere) == "2 1.0 2"
+    elsewhere = nowhere | {"XMODAL_CACHE": str(core / "cache")}
+    assert [run(core, **elsewhere) for _ in range(2)] == ["2 1.0 2", "2 1.0 0"]
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_a_kernel_that_gives_a_wrong_answer_is_caught(monkeypatch, precision):
+    checks = known_answers.check_cubic_form.__wrapped__, known_answers.check_transforms.__wrapped__
+    for check in checks:
+        check(precision)
+    right = cubic._sum_over_rings
+    monkeypatch.setattr(cubic, "_sum_over_rings", lambda *own: 1.001 * right(*own))
+    monkeypatch.setattr(Belt, "add_quadrature", lambda *_: None)
+    for check in checks:
+        with pytest.raises(OSError, match="wrong answer on this machine"):
+            check(precision)

@@ -12,10 +12,12 @@ import pytest
 
 from xmodal.core.pixels import Healpix
 from xmodal.errors import InputError
-from xmodal.io import files
-from xmodal.io.files import Origin, expand, fingerprint, open_binary, redact, resolve, write_bytes
+from xmodal.io import fingerprints
+from xmodal.io.files import Origin, expand, open_binary, write_bytes
+from xmodal.io.fingerprints import fingerprint
 from xmodal.io.maps import read_sky, write_map
 from xmodal.io.text import read_text, read_toml
+from xmodal.io.urls import redact, resolve
 
 
 @pytest.mark.parametrize(
@@ -60,8 +62,8 @@ def test_brackets_in_existing_names_are_not_globs(tmp_path):
 def test_fingerprint_follows_content_alone(tmp_path, monkeypatch, remembered):
     monkeypatch.setenv("XMODAL_CACHE", str(tmp_path / "cache"))
     if remembered:
-        monkeypatch.setattr(files, "LARGE_BYTES", 1)
-        monkeypatch.setattr(files, "_SETTLED_NS", -(10**9))
+        monkeypatch.setattr(fingerprints, "LARGE_BYTES", 1)
+        monkeypatch.setattr(fingerprints, "_SETTLED_NS", -(10**9))
     path = tmp_path / "a"
     path.write_bytes(b"abc")
     first = fingerprint(str(path))
@@ -97,11 +99,17 @@ def test_fingerprint_of_a_folder(tmp_path):
         ("s3://bucket/sim_?.fits", "s3://bucket/sim_?.fits"),
         ("http://host:8000/a@b.fits", "http://host:8000/a@b.fits"),
         ("key wJal/rXUt+nFEMI7 and hunter22 in eu-west", "key *** and *** in eu-west"),
+        ("bad key c2VjcmV0S2V5+/w== for me", "bad key *** for me"),
+        ("DefaultEndpointsProtocol=https;AccountName=me;AccountKey=c2VjcmV0S2V5+/w==", "***"),
+        ("refused sv=2024&sig=Zm9v%2BYmFy%3D&se=1", "refused sv=2024&sig=***&se=1"),
+        ("/maps/sig=100000.fits", "/maps/sig=100000.fits"),
     ],
 )
 def test_redact(text, expected, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wJal/rXUt+nFEMI7")
     monkeypatch.setenv("FSSPEC_FTP", '{"password": "hunter22", "region": "eu-west"}')
+    connection = "DefaultEndpointsProtocol=https;AccountName=me;AccountKey=c2VjcmV0S2V5+/w=="
+    monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection)
     assert redact(text) == expected
 
 
@@ -148,7 +156,7 @@ def bucket(monkeypatch):
 
 def test_object_storage_is_never_stale(bucket, monkeypatch):
     name, client = bucket
-    monkeypatch.setattr(files, "LARGE_BYTES", 1)
+    monkeypatch.setattr(fingerprints, "LARGE_BYTES", 1)
     url = f"s3://{name}/sim_1.fits.gz"
     write_map(url, {"T": np.arange(48.0)}, Healpix(2))
     assert expand(f"s3://{name}/sim_*") == [url]

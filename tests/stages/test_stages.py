@@ -261,7 +261,7 @@ def test_a_sky_is_the_same_realisation_as_itself_and_no_other(ranges):
     cov = skies.smooth(ranges)
     integrals = BetaIntegrals(None, toy.basis(cov, [1] * len(ranges)))
     signatures = integrals.signature(xm.simulate(skies.labelled_spectra(cov), 12).values)
-    np.testing.assert_array_equal(same_realisation(signatures, signatures), np.eye(12))
+    np.testing.assert_array_equal(same_realisation(signatures, signatures).toarray(), np.eye(12))
 
 
 def test_a_fixed_basis_measures_the_parities_of_its_bispectra():

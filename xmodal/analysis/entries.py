@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from xmodal.analysis.bounds import MAX_FACTORS
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
 from xmodal.io.arrays import Entry
 from xmodal.io.car import wcs_header
 from xmodal.io.catalog import suggestion
-from xmodal.io.files import expand, fingerprint, redact
+from xmodal.io.files import expand
+from xmodal.io.fingerprints import fingerprint
+from xmodal.io.urls import redact
 
 IN_MEMORY = "array"
 
@@ -46,6 +49,8 @@ class Listed:
             raise ValueError(
                 "give a sum as { sum = [first, second] }, with weights and a name at most"
             )
+        if len(terms) > MAX_FACTORS:
+            raise ValueError(f"a sum has at most {MAX_FACTORS} terms")
         weights = [1.0] * len(terms) if weights is None else weights
         is_listed = isinstance(weights, list | tuple | np.ndarray) and len(weights) == len(terms)
         if not (is_listed and all(map(_is_number, weights)) and any(weights)):

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from xmodal.analysis.bounds import check_nesting
 from xmodal.analysis.entries import Listed
 from xmodal.analysis.functions import load_function
 from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.errors import InputError
 from xmodal.io import catalog
-from xmodal.io.files import redact, resolve
 from xmodal.io.text import read_toml
+from xmodal.io.urls import redact, resolve
 from xmodal.theory.cosmology import Cosmology
 
 KeysLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -37,6 +38,7 @@ def read_keys(source: KeysLike) -> Keys:
         else:
             content = read_toml(url)
             base, trusted = url.partition("?")[0].rpartition("/")[0] or "/", "://" not in url
+    check_nesting(content)
     fields = content["fields"] if isinstance(content.get("fields"), Mapping) else ()
     try:
         keys = Keys.model_validate(content, context={"base": base, "fields": fields})

@@ -1,5 +1,6 @@
 """The keys of an analysis file."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -17,16 +18,15 @@ from pydantic import (
     model_validator,
 )
 
+from xmodal.analysis import bounds
 from xmodal.analysis.entries import Listed
 from xmodal.core.types import Ranges
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.conventions import FORMS
-from xmodal.io.files import resolve
+from xmodal.io.urls import resolve
 from xmodal.io.variables import is_in_scans
 
-MAX_LMAX = 5000
-MAX_FIELDS = 8
 ANY_FIELD = "*"
 
 _SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
@@ -80,6 +80,8 @@ def _products(value: Any) -> Any:
             return masks
         if not masks:
             raise ValueError("the list of masks is empty")
+        if len(masks) > bounds.MAX_FACTORS:
+            raise ValueError(f"list at most {bounds.MAX_FACTORS} masks, or give an array")
         is_repeated = all(isinstance(m, np.ndarray) and np.array_equal(m, masks[0]) for m in masks)
         return masks if is_repeated else masks[0] if len(masks) == 1 else {"factors": masks}
 
@@ -140,7 +142,7 @@ class Range(Table):
     """The multipoles of one field."""
 
     lmin: Integer = Field(default=2, ge=2)
-    lmax: Integer = Field(le=MAX_LMAX)
+    lmax: Integer = Field(le=bounds.MAX_LMAX)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -232,8 +234,8 @@ class Experiment(Table):
     weighting: Literal["isotropic", "optimal"] = "isotropic"
     inpaint: bool = True
     purify_b: bool = False
-    nside: Integer | None = Field(default=None, ge=1, le=8192)
-    sky_fraction: Number | None = Field(default=None, gt=0, le=1)
+    nside: Integer | None = Field(default=None, ge=1, le=bounds.MAX_NSIDE)
+    sky_fraction: Number | None = Field(default=None, ge=1e-8, le=1)
 
     @field_validator("beam", "noise", "pixel_window", "mask", "hits", "variance")
     @classmethod
@@ -249,6 +251,8 @@ class Experiment(Table):
         for source in sources.values():
             for part in source.parts if info.field_name == "mask" else [source]:
                 part.allow(*rule, forms=forms.get(info.field_name, ()))
+            if info.field_name == "beam" and (source.value or 0) > bounds.MAX_FWHM:
+                raise ValueError(f"a FWHM is at most {bounds.MAX_FWHM} arcmin")
         return sources
 
 
@@ -257,9 +261,9 @@ class BasisTable(Table):
 
     kind: Literal["adapted", "legendre", "fourier", "bins", "custom"] | None = None
     correlation: Number | None = Field(default=None, gt=0, le=1)
-    size: Integer | None = Field(default=None, ge=1)
+    size: Integer | None = Field(default=None, ge=1, le=bounds.MAX_LMAX + 1)
     projection: Literal["joint", "triplet"] = "joint"
-    edges: list[Integer] | None = None
+    edges: list[Annotated[Integer, Field(ge=-(10**6), le=10**6)]] | None = None
     function: Any = None
     file: Location = None
     radial: bool | None = None
@@ -282,7 +286,7 @@ class Steps(Table):
 
     start: Number
     stop: Number
-    num: Integer = Field(ge=2)
+    num: Integer = Field(ge=2, le=bounds.MAX_TEMPLATES)
 
 
 class TemplateTable(Table):
@@ -357,11 +361,11 @@ class Data(Skies):
 class Simulations(Skies):
     """[simulations]"""
 
-    count: Integer | None = Field(default=None, ge=0)
+    count: Integer | None = Field(default=None, ge=0, le=bounds.MAX_SKIES)
     seed: Integer = Field(default=0, ge=0)
     inject: dict[str, Number | dict[str, Number]] = {}
     linear_term: bool | None = None
-    response_rounds: Integer | None = Field(default=None, ge=0)
+    response_rounds: Integer | None = Field(default=None, ge=0, le=bounds.MAX_ROUNDS)
 
     @model_validator(mode="after")
     def _made_or_read(self) -> Self:
@@ -381,7 +385,7 @@ class Compute(Table):
 class Keys(Table):
     """A whole analysis file, as it is written."""
 
-    fields: dict[str, Range] = Field(min_length=1, max_length=MAX_FIELDS)
+    fields: dict[str, Range] = Field(min_length=1, max_length=bounds.MAX_FIELDS)
     theory: Theory = Theory()
     experiment: Annotated[
         Experiment, BeforeValidator(_from_catalog("experiments", "experiment"))
@@ -402,6 +406,15 @@ class Keys(Table):
                 )
         if bad := [label for label in self.templates if not _LABEL.fullmatch(label)]:
             raise ValueError(f"templates: {bad[0]!r} is empty or holds a control character")
+        points = {
+            label: math.prod(len(v) for v in own.parameters.values() if isinstance(v, list))
+            for label, own in self.templates.items()
+        }
+        if sum(points.values()) > bounds.MAX_TEMPLATES:
+            raise ValueError(
+                f"templates.{max(points, key=points.__getitem__)}: with all scans there are "
+                f"{sum(points.values())} templates, and the limit is {bounds.MAX_TEMPLATES}"
+            )
         if self.data.units and not (self.data.maps or self.data.alms):
             raise ValueError("data: give maps or alms, or leave the table out for a forecast")
         return self

@@ -135,6 +135,8 @@ def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, 
         sectors = choice.sectors(count).union(*(entry.sectors for entry in analysis.templates))
         layout = Layout(keys.names, sizes, sectors)
     needs = {"the covariance of the modes; lower basis.size": tau_memory(layout)}
+    parts = len(analysis.templates) * layout.shape[1]
+    needs["the covariance of the templates; scan fewer points"] = _TAU_COPIES * 8 * parts**2
     if analysis.maps or analysis.sims or keys.simulations.count or analysis.acts_on_pixels:
         needs["one map; lower lmax or nside"] = batch_memory(analysis, layout, 1)
     return needs

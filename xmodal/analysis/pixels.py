@@ -9,9 +9,9 @@ from xmodal.analysis.keys import Keys
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.pixels import Car, Healpix, Pixelisation, Pixels
 from xmodal.errors import InputError
-from xmodal.io.files import redact
 from xmodal.io.pixel_table import PixelTable
 from xmodal.io.pixels import open_pixels
+from xmodal.io.urls import redact
 
 
 def find_pixels(

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from xmodal.analysis.bounds import MAX_SKIES
 from xmodal.analysis.entries import IN_MEMORY, Listed
 from xmodal.analysis.file import plain
 from xmodal.analysis.keys import Keys, Skies
@@ -129,6 +130,10 @@ def find_skies(keys: Keys, table: str, recalled: Sequence[SkyFile] = ()) -> list
         if count > len(found):
             raise InputError(f"simulations.count = {count}, but only {len(found)} files are named")
         found = found[:count]
+    if len(found) > MAX_SKIES:
+        raise InputError(
+            f"{table}.{kind}: it names {len(found)} skies, and at most {MAX_SKIES} are read"
+        )
     with ThreadPoolExecutor(4) as pool:
         return list(pool.map(lambda sky: sky if sky.key else _inspect(sky, keys), found))
 

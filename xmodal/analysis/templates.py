@@ -18,8 +18,9 @@ from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_trip
 from xmodal.core.types import PARITIES, Ranges, Support
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.io.files import expand, fingerprint
-from xmodal.io.store import open_bispectrum
+from xmodal.io.files import expand
+from xmodal.io.store import fingerprint_bispectrum, open_bispectrum
+from xmodal.io.urls import is_http
 from xmodal.theory.given import FunctionTemplate, SelectedTemplate
 from xmodal.theory.inspector import Inspector
 from xmodal.theory.scalar import primordial_template, shape_template
@@ -100,9 +101,10 @@ def _entry(keys: Keys, label: str, table: TemplateTable, point: dict[str, float]
     if name := shape_name(label, table):
         builder, identity, possible = _built_in(keys, name, parameters)
     elif table.file:
-        (url,) = expand(table.file)[:1]
+        url = table.file if is_http(table.file) else expand(table.file)[0]
         builder = reader = _Table(url, label, fields, keys.ranges)
-        identity, possible = fingerprint(url), (tabulated := reader()).support
+        identity = fingerprint_bispectrum(url, key=f"templates.{label}")
+        possible = (tabulated := reader()).support
         if unused := ", ".join(tabulated.unused):
             notes = (
                 f"templates.{label}: {unused} left out, for having fields that are not in use.",

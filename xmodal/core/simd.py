@@ -15,23 +15,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, config, types
+from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
+from xmodal.core.jit import processor_features
 from xmodal.core.types import Floats
 
-
-def _has_avx512() -> bool:
-    features = vars(config)["CPU_FEATURES"]  # set where numba is told to compile for another CPU
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return "+avx512f" in features
-
-
-REGISTER_BYTES, REGISTERS = (64, 32) if _has_avx512() else (32, 16)
+REGISTER_BYTES, REGISTERS = (64, 32) if "+avx512f" in processor_features() else (32, 16)
 PARTS = (0, 1)
 """Indexes both parts of a complex number."""
 

@@ -1,33 +1,31 @@
-"""Running dask tasks on the workers of a `distributed` cluster, and setting those up."""
+"""Running dask tasks on the workers of a `distributed` cluster."""
 
 import contextlib
-import ctypes
 import logging
-import os
+import pickle
 import queue
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from importlib.metadata import version
 from typing import Any
 
-import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
+import cloudpickle
 from dask.delayed import Delayed, delayed
-from distributed import Client, KilledWorker, WorkerPlugin
-from distributed.system import MEMORY_LIMIT
-from threadpoolctl import threadpool_limits
+from distributed import Client, KilledWorker
 
-from xmodal.core.threads import reserve_threads
 from xmodal.engine.lease import Lease, is_held
-from xmodal.engine.local import Executor, Finished, machine_memory, task_budget
+from xmodal.engine.local import Executor, Finished, task_budget
+from xmodal.engine.memory import machine_memory
+from xmodal.engine.plugins import BYTES, THREADS, Cleanup, WorkerSetup, leave
 from xmodal.errors import InputError, StorageError
-from xmodal.io.files import redact
 from xmodal.io.folder import Folder
+from xmodal.io.urls import redact
 
 _CONNECTION_TIMEOUT = 15  # seconds
 _QUIET = 10  # seconds without a finished task, after which the workers are counted
-
-BYTES, THREADS = "xmodal-bytes", "xmodal-threads"
-"""The resources that every worker offers, and that large tasks claim."""
+_GROWN_SLOTS = 16  # that work is divided up for, at the least, on a cluster that may grow
+_SMALL_BYTES = 2**23  # of a value that the scheduler keeps, so that no worker's death can lose it
 
 
 @contextlib.contextmanager
@@ -55,17 +53,28 @@ class ClusterExecutor(Executor):
 
     def __init__(self, client: Client, say: Callable[[str], None]) -> None:
         self.client, self.say = client, say
-        self._count_workers()
-        try:
-            client.register_plugin(WorkerSetup())
-        except ImportError as error:
-            raise InputError(
-                f"install xmodal where the scheduler and the workers run ({error})"
-            ) from None
+        self._name, self._is_set_up = f"xmodal-{uuid.uuid4().hex}", False
+        self._limits: dict[str, int] = {}  # by address, the memory that each process may use
+        self._may_grow, self.sizes = False, []
+        with _reporting():
+            self._count_workers()
+
+    def close(self) -> None:
+        """Leave the cluster as it was found."""
+        if self._is_set_up and self.client.status == "running":
+            with contextlib.suppress(Exception):  # the scheduler may be gone
+                self.client.run_on_scheduler(leave, self._name)
+
+    @property
+    def planned_slots(self) -> int:
+        asked = len(getattr(self.client.cluster, "plan", ()))
+        may_grow = self._may_grow or asked > len(self.sizes)
+        return max(self.slots, asked * self.cores, _GROWN_SLOTS) if may_grow else self.slots
 
     def require_store(self, lease: Lease) -> None:
         arguments = version("xmodal"), lease.folder, str(lease.number), lease.token
         with _reporting():
+            self._count_workers()
             faults = self.client.run(find_fault, *arguments, on_error="ignore")
         for address, fault in faults.items():
             if fault:
@@ -73,6 +82,8 @@ class ClusterExecutor(Executor):
 
     def share(self, value: Any) -> Delayed:
         with _reporting():
+            if (packed := _packed(value)) is not None:
+                return delayed(self.client.submit(pickle.loads, packed, pure=False))
             self._count_workers()
             (future,) = self.client.scatter([value], hash=False, direct=False)
         return delayed(future)
@@ -102,6 +113,7 @@ class ClusterExecutor(Executor):
         self, tasks: Sequence[Delayed], resources: dict[str, int] | None = None
     ) -> Iterator[list[Any]]:
         with _reporting():
+            self._set_up()
             futures = self.client.compute(list(tasks), optimize_graph=False, resources=resources)
             try:
                 yield futures
@@ -109,7 +121,13 @@ class ClusterExecutor(Executor):
                 with contextlib.suppress(Exception):  # the scheduler may be gone
                     self.client.cancel(futures)
                 raise
-            self.sizes = self._sizes_now() or self.sizes
+            self._note(self._sizes_now())
+
+    def _set_up(self) -> None:
+        if not self._is_set_up:
+            self._is_set_up = True
+            self.client.register_plugin(Cleanup(self._name, self.client.id))
+            self.client.register_plugin(WorkerSetup(self._name))
 
     def _as_finished(self, futures: Sequence[Any]) -> Iterator[int]:
         done: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -131,14 +149,36 @@ class ClusterExecutor(Executor):
         """Note each worker's threads and memory limit, waiting for one if there is none."""
         while not (sizes := self._sizes_now()):
             self.say("Waiting for a worker to join the cluster")
-            self.client.wait_for_workers(1)
-        self.sizes = sizes
+            self._may_grow = True
+            # An adaptive cluster starts a worker only once there is a task for it.
+            self.client.submit(abs, 0, pure=False).result()
+        self._note(sizes)
+
+    def _note(self, sizes: list[tuple[int, int]]) -> None:
+        self._may_grow |= len(sizes) > len(self.sizes) > 0
+        self.sizes = sizes or self.sizes
 
     def _sizes_now(self) -> list[tuple[int, int]]:
         if self.client.status != "running":
             raise ConnectionError("the connection to the dask scheduler is lost")
-        workers, here = self.client.scheduler_info(n_workers=-1)["workers"], machine_memory()
-        return [(own["nthreads"], own["memory_limit"] or here) for own in workers.values()]
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        if new := [address for address in workers if address not in self._limits]:
+            # dask's own limit misses that of a batch job. A worker may leave before it answers.
+            with contextlib.suppress(OSError, KeyError):
+                self._limits |= self.client.run(machine_memory, workers=new)
+        return [
+            (own["nthreads"], min(filter(None, [own["memory_limit"], self._limits[address]])))
+            for address, own in workers.items()
+            if address in self._limits
+        ]
+
+
+def _packed(value: Any) -> bytes | None:
+    """`value` as a pickle, if that is small."""
+    buffers: list[pickle.PickleBuffer] = []
+    size = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+    size += sum(memoryview(own).nbytes for own in buffers)
+    return bytes(cloudpickle.dumps(value)) if size <= _SMALL_BYTES else None
 
 
 @contextlib.contextmanager
@@ -146,6 +186,10 @@ def _reporting() -> Iterator[None]:
     """Turn the ways in which a cluster fails into errors that say what happened."""
     try:
         yield
+    except ImportError as error:
+        raise InputError(
+            f"install xmodal where the scheduler and the workers run ({error})"
+        ) from None
     except KilledWorker:
         raise ConnectionError(
             "workers died repeatedly on one task; they may be short of memory or of time"
@@ -154,38 +198,6 @@ def _reporting() -> Iterator[None]:
         raise ConnectionError(
             "the dask scheduler is gone, or a worker has died with an array that it was sent"
         ) from None
-
-
-class WorkerSetup(WorkerPlugin):
-    """Gives each library its share of threads, and offers the worker's memory and threads.
-
-    It reaches workers that join later too, and stays with the cluster, since
-    other runs may be using it.
-    """
-
-    name = "xmodal"
-    idempotent = True
-
-    async def setup(self, worker: Any) -> None:
-        threads = worker.state.nthreads
-        threadpool_limits(1, user_api="blas")
-        reserve_threads(threads)
-        _reuse_freed_memory()
-        os.environ["OMP_NUM_THREADS"] = str(threads)  # CAMB reads it as it is loaded
-        budget = task_budget(worker.memory_manager.memory_limit or MEMORY_LIMIT)
-        await worker.set_resources(**{BYTES: budget, THREADS: threads})
-
-
-def _reuse_freed_memory() -> None:
-    """Let glibc keep a little freed memory, as it does by default.
-
-    dask's nanny has it return every array to the system, and each new one then costs page faults.
-    """
-    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
-    with contextlib.suppress(OSError, AttributeError):  # another C library
-        library = ctypes.CDLL("libc.so.6")
-        library.mallopt(mmap_threshold, 32 * 2**20)
-        library.mallopt(trim_threshold, 128 * 2**20)
 
 
 def find_fault(release: str, leases: Folder, name: str, token: str) -> str | None:

@@ -112,7 +112,7 @@ class Lease:
 
 def is_held(folder: Folder, name: str, token: str) -> bool:
     """Whether the lease file `name`, as this machine sees it, belongs to the run with `token`."""
-    return folder.read_json(name).get("token") == token
+    return bool(folder.read_awaited(name)) and folder.read_json(name).get("token") == token
 
 
 def current_holder(folder: Folder) -> str | None:

@@ -1,19 +1,17 @@
 """Running dask tasks on this machine's cores."""
 
-import contextlib
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import dask
-import psutil
 from dask.delayed import Delayed, delayed
 from threadpoolctl import ThreadpoolController
 
 from xmodal.engine.lease import Lease
+from xmodal.engine.memory import machine_memory
 from xmodal.errors import InputError
 
 PROCESS_BYTES = 500 * 2**20
@@ -28,15 +26,6 @@ Finished = Callable[[int], None]
 def task_budget(limit: int) -> int:
     """Bytes that the tasks of a process with this memory limit may take together."""
     return max(int(_USABLE * limit) - PROCESS_BYTES, 1)
-
-
-def machine_memory() -> int:
-    """The limit in bytes of this process."""
-    limit = psutil.virtual_memory().total
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
-    return int(limit)
 
 
 class Executor:
@@ -54,6 +43,11 @@ class Executor:
     def slots(self) -> int:
         """How many threads there are in all."""
         return sum(threads for threads, _ in self.sizes)
+
+    @property
+    def planned_slots(self) -> int:
+        """How many threads to divide work up for, with any that may yet join."""
+        return self.slots
 
     @property
     def cores(self) -> int:

@@ -57,7 +57,7 @@ class Checkpoints:
     def load(self, stage: str, item: str) -> dict[str, NDArray[Any]]:
         """What `save` kept. A file that has been damaged since is discarded."""
         folder, name = self._stage(stage), item + _SUFFIX
-        if (content := folder.read(name)) is None:
+        if (content := folder.read_awaited(name)) is None:
             raise StorageError(f"the checkpoint {folder / name} is gone, or cannot be seen here")
         try:
             return read_npz(io.BytesIO(content))
@@ -114,7 +114,7 @@ class StoreCache(Cache):
 
     @property
     def slots(self) -> int:
-        return self.executor.slots
+        return self.executor.planned_slots
 
     def map(
         self,
@@ -206,7 +206,7 @@ class StoreCache(Cache):
 
     def count_shares(self, pieces: int) -> int:
         """How many tasks to deal these pieces of work out to, so that the graph stays small."""
-        return min(pieces, _SHARES_PER_SLOT * self.executor.slots)
+        return min(pieces, _SHARES_PER_SLOT * self.slots)
 
     def run(
         self, title: str, tasks: Sequence[Delayed], sizes: Sequence[int] = (), **claims: int
@@ -231,7 +231,7 @@ class StoreCache(Cache):
 
     def _batches(self, step: Step, items: Sequence[str]) -> list[Sequence[str]]:
         """Of nearly equal size, and enough of them to keep all workers busy to the end."""
-        count, slots = self.count_shares(len(items)), self.executor.slots
+        count, slots = self.count_shares(len(items)), self.slots
         if step.batch:
             size = self.executor.choose_batch(lambda batch: step.memory(batch, 1), step.batch)
             count = min(-(-len(items) // (size * slots)) * slots, len(items))

@@ -227,7 +227,7 @@ def _read_hdu(part: _Part, hdu: Hdu) -> Complexes:
             place = (m * (2 * part.lmax + 1 - m) // 2 + ell)[used]
             values.real[place], values.imag[place], listed[place] = real[used], imag[used], True
             count += len(place)
-        file.verify()
+        file.verify(hdu)
     _require_lmax(highest, part)
     if listed.sum() != count:
         raise part.origin.error(f"it lists an (ℓ, m) of {part.field} twice; give one row for each")

@@ -117,7 +117,7 @@ def _file_blocks(
             yield from _placed(
                 column, images, read_wcs(hdu.header, (rows, width), origin)[0], target
             )
-        file.verify()
+        file.verify(*(places[column][0] for column in columns))
 
 
 def _placed(

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from xmodal.errors import InputError
-from xmodal.io.files import resolve
 from xmodal.io.text import read_toml
+from xmodal.io.urls import resolve
 
 Section = Literal["cosmologies", "experiments", "analyses"]
 

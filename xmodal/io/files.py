@@ -1,46 +1,35 @@
-"""Local paths and fsspec URLs: finding, opening and fingerprinting them without leaking secrets."""
+"""Finding, reading and writing files at local paths and fsspec URLs, with errors that name them."""
 
 import contextlib
 import glob
 import gzip
-import hashlib
-import json
+import io
 import os
 import posixpath
 import re
 import shutil
 import tempfile
-import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Generic, TypeVar
+from typing import Any, BinaryIO, Generic, TypeVar, cast
 
-import fsspec
-import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from xmodal.errors import CONVERTED, InputError, as_warning
-from xmodal.theory.cache import cached, write_atomically
+from xmodal.errors import CONVERTED, InputError, StorageError, as_warning
+from xmodal.io.remote import PatientFile, describe, is_missing, is_refusal, patiently
+from xmodal.io.urls import HTTP, is_url, locate, redact
+from xmodal.theory.cache import write_atomically
 
 Values = TypeVar("Values")
 
 GZIP_MAGIC = b"\x1f\x8b"
-LARGE_BYTES = 2**24
-"""Above this size a file's hash is remembered, or the server's checksum stands in for it."""
+MAX_TABLE_BYTES = 2**28
+"""Of a file that is read whole, as tables and analyses are."""
 
 _READ_AHEAD = 2**20
-_SETTLED_NS = 2 * 10**9
-_CHECKSUMS = ("ETag", "etag", "md5Hash", "crc32c", "Content-MD5", "Digest")
-_HTTP = ("http://", "https://")
-_URL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://")
-# Outside HTTP, a question mark with no = after it is a glob.
-_QUERY = re.compile(
-    r"""(https?://[^\s?]*|://[^\s?]*(?=\?\S*=))\?[^\s'"]+?(?=[:,.)]?(?:[\s'"]|$))"""
-)
-_SECRET_NAME = re.compile(r"SECRET|TOKEN|PASSW|CREDENTIAL|AUTH|(?:^|_)KEY(?:_ID)?$", re.I)
-_STORAGE_VARIABLE = re.compile(r"AWS_|FSSPEC_|AZURE_|GOOGLE_|GCS|S3_|HF_")
 
 
 @dataclass(frozen=True)
@@ -95,61 +84,28 @@ class Noted(Generic[Values]):
     notes: tuple[str, ...]
 
 
-def redact(text: str) -> str:
-    """`text` without URLs' user names, passwords and queries, or secrets from the environment."""
-    for secret in sorted(_secrets(), key=len, reverse=True):
-        edge = r"\b" if len(secret) < 12 and secret.isalnum() else ""  # may be part of a word
-        text = re.sub(edge + re.escape(secret) + edge, "***", text)
-    for login in re.findall(r"(?<=://)(?:[^\s/@:]+:(?!\d+/)[^\s]*|[^\s/]+)@", text):
-        # A library's message may repeat a password outside its URL.
-        text = text.replace(login, "") if ":" in login else text.replace(f"://{login}", "://")
-    return _QUERY.sub(r"\1", text)
-
-
-def _secrets() -> Iterator[str]:
-    def search(name: str, value: Any) -> Iterator[str]:
-        if isinstance(value, dict):
-            for inner, item in value.items():
-                yield from search(inner, item)
-        elif isinstance(value, str) and len(value) >= 4 and _SECRET_NAME.search(name):
-            yield value
-
-    for name, value in dict(os.environ).items():
-        if _STORAGE_VARIABLE.match(name):
-            yield from search(name, value)
-            with contextlib.suppress(ValueError):
-                yield from search(name, json.loads(value))
-
-
-def resolve(path: str | os.PathLike[str], base: str | os.PathLike[str]) -> str:
-    """The absolute path or URL of `path`, taken relative to the folder or URL `base`."""
-    path, base = os.fspath(path), os.fspath(base)
-    if _URL.match(path):
-        return path
-    path = os.path.expanduser(path)  # noqa: PTH111 (pathlib raises for an unknown user)
-    if (protocol := _URL.match(base)) and not Path(path).is_absolute():
-        return protocol[0] + posixpath.normpath(posixpath.join(base[protocol.end() :], path))
-    joined = (Path(base).expanduser() / path).absolute()
-    # ".." after a symbolic link leads out of the link's target, so it cannot just be cancelled.
-    return str(joined.parent.resolve() / joined.name if ".." in joined.parts else joined)
-
-
 def expand(pattern: str) -> list[str]:
     """The files that a glob matches, with sim_2 before sim_10; a file's own name gives itself."""
-    with _reporting(Origin(pattern)):
-        system, path = _locate(pattern)
-        if system.exists(path):
+    with reporting(Origin(pattern)):
+        system, path = locate(pattern)
+        try:
+            patiently(partial(system.info, path))
+        except OSError as error:
+            # Credentials for a prefix may be refused a name that does not exist.
+            if not glob.has_magic(redact(pattern)) or not (is_missing(error) or is_refusal(error)):
+                raise
+        else:
             return [pattern]
-        if not glob.has_magic(redact(pattern)):
-            raise FileNotFoundError(pattern)
         if isinstance(system, LocalFileSystem):
             folder = next(parent for parent in Path(path).parents if parent.is_dir())
             rest = str(Path(path).relative_to(folder))
             found = glob.glob(rest, root_dir=folder, recursive=True)  # noqa: PTH207 (skips dot files)
-            protocol = "file://" if _URL.match(pattern) else ""
+            protocol = "file://" if is_url(pattern) else ""
             matches = [f"{protocol}{folder / name}" for name in found]
         else:
-            matches = [_with_path(pattern, path, match) for match in system.glob(path)]
+            matches = [
+                _with_path(pattern, path, match) for match in patiently(partial(system.glob, path))
+            ]
     if not matches:
         raise Origin(pattern).error("no file matches this pattern; check the folder and the name")
     return sorted(matches, key=_natural_order)
@@ -159,7 +115,7 @@ def _with_path(url: str, path: str, other: str) -> str:
     """`url` with `other` in place of its `path`, so that protocol, host and login are kept."""
     before, found, after = url.rpartition(path.lstrip("/"))
     if not found:
-        return other if _URL.match(other) else f"{url.partition('://')[0]}://{other}"
+        return other if is_url(other) else f"{url.partition('://')[0]}://{other}"
     return before + other.lstrip("/") + after
 
 
@@ -171,16 +127,23 @@ def _natural_order(name: str) -> tuple[list[str | int], str]:
 @contextlib.contextmanager
 def open_binary(origin: Origin) -> Iterator[BinaryIO]:
     """The file, open for reading; a failure to open or read it becomes an `InputError`."""
-    with _reporting(origin):
-        system, path = _locate(origin.url)
-        with system.open(path, "rb", block_size=_READ_AHEAD) as file:
-            if not path.startswith(_HTTP) or _serves_ranges(file):
-                yield file
+    with reporting(origin):
+        system, path = locate(origin.url)
+        opener = partial(system.open, path, "rb", block_size=_READ_AHEAD)
+        with opener() if isinstance(system, LocalFileSystem) else PatientFile(opener) as file:
+            if not path.startswith(HTTP) or _serves_ranges(file):
+                yield cast(BinaryIO, file)
                 return
-        with tempfile.TemporaryFile() as copy, system.open(path, "rb", block_size=0) as stream:
-            shutil.copyfileobj(stream, copy)
-            copy.seek(0)
+        with tempfile.TemporaryFile() as copy:
+            patiently(partial(_download, system, path, copy))
             yield copy
+
+
+def _download(system: Any, path: str, copy: BinaryIO) -> None:
+    copy.seek(0)
+    with system.open(path, "rb", block_size=0) as stream:
+        shutil.copyfileobj(stream, copy)
+    copy.seek(0)
 
 
 def _serves_ranges(file: Any) -> bool:
@@ -194,87 +157,73 @@ def _serves_ranges(file: Any) -> bool:
     return True
 
 
-def read_unzipped(origin: Origin) -> bytes:
-    """All of a file, decompressed if it is gzipped."""
-    with _reporting(origin):
-        system, path = _locate(origin.url)
-        content = bytes(system.cat_file(path))
-        return gzip.decompress(content) if content.startswith(GZIP_MAGIC) else content
+def read_unzipped(origin: Origin, most: int = MAX_TABLE_BYTES) -> bytes:
+    """All of a file of at `most` so many bytes, decompressed if it is gzipped."""
+
+    def read() -> bytes:
+        with system.open(
+            path, "rb", **({"block_size": 0} if path.startswith(HTTP) else {})
+        ) as file:
+            return _read_up_to(file, most)
+
+    with reporting(origin):
+        system, path = locate(origin.url)
+        content = patiently(read)
+        if content.startswith(GZIP_MAGIC) and len(content) <= most:
+            content = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(content)), most)
+    if len(content) > most:
+        raise origin.error(f"it is larger than {most // 2**20} MiB, so it is not what belongs here")
+    return content
+
+
+def _read_up_to(file: Any, most: int) -> bytes:
+    """Or somewhat more, if there is more."""
+    content = bytearray()
+    while len(content) <= most and (block := file.read(_READ_AHEAD)):
+        content += block
+    return bytes(content)
 
 
 def write_bytes(url: str, content: bytes | memoryview) -> None:
     """Write a file so that a reader sees all of it or none; a name in .gz is gzipped."""
     if url.endswith(".gz"):
         content = gzip.compress(content, compresslevel=1, mtime=0)
-    with _reporting(Origin(url), action="written"):
-        system, path = _locate(url)
+    with reporting(Origin(url), action="written"):
+        system, path = locate(url)
         if isinstance(system, LocalFileSystem):
             with write_atomically(Path(path)) as file:
                 file.write(content)
         else:  # an object store shows an object only once it is whole
-            system.pipe_file(path, bytes(content))
+            upload(system, path, bytes(content))
 
 
-def fingerprint(url: str) -> str:
-    """A digest that follows the content of a file or folder, not its name or its dates."""
-    with _reporting(Origin(url)):
-        system, path = _locate(url)
-        if isinstance(system, LocalFileSystem):
-            path = str(Path(path).resolve())
-        info = system.info(path)
-        if info["type"] != "directory":
-            return _file_digest(system, path, info)
-        members = sorted(system.find(path, detail=True).items())
-        digests = [
-            (name.removeprefix(path).lstrip("/"), _file_digest(system, name, details))
-            for name, details in members
-        ]
-        return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
-
-
-def _file_digest(system: Any, path: str, info: dict[str, Any]) -> str:
-    def digest() -> str:
-        content = hashlib.sha256()
-        streamed = {"block_size": 0} if path.startswith(_HTTP) else {}
-        with system.open(path, "rb", **streamed) as file:
-            while block := file.read(2**22):
-                content.update(block)
-        return content.hexdigest()
-
-    if isinstance(system, LocalFileSystem):
-        stat = Path(path).stat()
-        # A second change within one tick of the file system's clock would go unseen.
-        if stat.st_size < LARGE_BYTES or time.time_ns() - stat.st_ctime_ns < _SETTLED_NS:
-            return digest()
-        state = {"file": [path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino]}
-        return str(cached("fingerprint", state, lambda: {"digest": np.array(digest())})["digest"])
-    checksum = next((info[name] for name in _CHECKSUMS if info.get(name)), None)
-    if checksum is None or (info.get("size") or 0) < LARGE_BYTES:
-        return digest()
-    return hashlib.sha256(f"{info['size']} {checksum}".encode()).hexdigest()
-
-
-def _locate(url: str) -> tuple[Any, str]:
-    if _URL.match(url):
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
-    return fsspec.filesystem("file"), str(Path(url).expanduser().absolute())
+def upload(system: Any, path: str, content: bytes, **options: Any) -> None:
+    """Write to remote storage. The folder or the bucket is made only if it is missing."""
+    if "s3" in system.protocol:  # in one request, since a killed upload in parts leaves them behind
+        options["chunksize"] = max(min(len(content), 2**32), 2**26)
+    send = partial(system.pipe_file, path, content, **options)
+    try:
+        patiently(send)
+    except FileNotFoundError:
+        patiently(partial(system.makedirs, posixpath.dirname(path), exist_ok=True))
+        patiently(send)
 
 
 @contextlib.contextmanager
-def _reporting(origin: Origin, *, action: str = "read") -> Iterator[None]:
+def reporting(origin: Origin, *, action: str = "read") -> Iterator[None]:
     """Turn failures of storage into messages. They are not chained: they may hold credentials."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, StorageError, MemoryError):
         raise
-    except FileNotFoundError:
-        raise origin.error("there is no such file; check the path") from None
     except IsADirectoryError:
         raise origin.error("this is a folder; name a file") from None
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise origin.error("the gzipped file is cut short or damaged; copy it again") from None
     except Exception as error:
+        if is_missing(error):
+            raise origin.error("there is no such file; check the path") from None
         # Every remote file system has exceptions of its own, with no common base.
-        if not isinstance(error, OSError) and not _URL.match(origin.url):
+        if not isinstance(error, OSError) and not is_url(origin.url):
             raise
-        raise origin.error(f"cannot be {action} ({type(error).__name__}: {error})") from None
+        raise origin.error(f"cannot be {action}: {describe(error)}") from None

@@ -17,12 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xmodal.core.types import Floats
+from xmodal.io.checksums import MODULUS, word_sum
 from xmodal.io.files import GZIP_MAGIC, Origin, open_binary, write_bytes
 
 FITS_MAGIC = b"SIMPLE  ="
 
 _RECORD = 2880
-_OWN_KEYWORDS = ("EXTNAME", "DESCR")  # which an extension does not take from the primary header
+_OWN_KEYWORDS = ("EXTNAME", "DESCR", "DATASUM", "CHECKSUM")  # an extension does not inherit them
 _BLOCK_BYTES = 2**22
 _CARD = re.compile(r"(?:HIERARCH )?([\w -]+?)\s*=\s*(?:'((?:[^']|'')*)'|([^/]*))")
 _NUMERIC = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
@@ -57,6 +58,8 @@ class Hdu:
     start: int
     number: int
     """Its place in the file, where the primary HDU is 0."""
+    header_start: int
+    end: int
 
     def keyword(self, *names: str) -> str:
         """The value of the first of these keywords that is set, or an empty string."""
@@ -68,6 +71,7 @@ class FitsFile:
 
     def __init__(self, file: Any, origin: Origin) -> None:
         self.origin = origin
+        self._sums: dict[int, tuple[int, int]] = {}  # by HDU: how far it is summed, and the sum
         self._size = file.seek(0, io.SEEK_END)
         file.seek(0)
         self._zipped = file.read(2) == GZIP_MAGIC
@@ -88,7 +92,7 @@ class FitsFile:
             own = dict(_keywords(cards))
             comments = "\n".join(card[8:] for card in cards if card.startswith("COMMENT"))
             try:
-                hdu, size = _describe({**primary, **own}, comments, start, count)
+                hdu, size = _describe({**primary, **own}, comments, position, start, count)
             except (KeyError, ValueError) as error:
                 raise self.origin.error(f"its FITS header is damaged ({error})") from None
             if position == 0:
@@ -127,12 +131,41 @@ class FitsFile:
             content = self._file.read(count * hdu.row_bytes)
             if len(content) < count * hdu.row_bytes:
                 raise self._cut_short()
+            self._add_to_sum(hdu, hdu.start + row * hdu.row_bytes, content)
             yield [self._values(content, count, hdu, column) for column in columns]
 
-    def verify(self) -> None:
-        """Read a gzipped file to its end, where its checksum is tested."""
+    def verify(self, *hdus: Hdu) -> None:
+        """Test the checksums that these HDUs have, and that of a gzipped file."""
+        for hdu in {own.number: own for own in hdus if own.keyword("DATASUM", "CHECKSUM")}.values():
+            self._verify_sums(hdu)
         if self._zipped:
             self._file.seek(0, io.SEEK_END)
+
+    def _add_to_sum(self, hdu: Hdu, position: int, content: bytes) -> None:
+        """As the data go by, so that they need not be read twice."""
+        reached, total = self._sums.get(hdu.number, (hdu.start, 0))
+        if position == reached and hdu.keyword("DATASUM", "CHECKSUM"):
+            self._sums[hdu.number] = reached + len(content), total + word_sum(content, position)
+
+    def _verify_sums(self, hdu: Hdu) -> None:
+        self._file.seek(position := self._sums.setdefault(hdu.number, (hdu.start, 0))[0])
+        while content := self._file.read(min(hdu.end - position, _BLOCK_BYTES)):
+            self._add_to_sum(hdu, position, content)
+            position += len(content)
+        data, stated = self._sums[hdu.number][1], hdu.keyword("DATASUM")
+        self._file.seek(hdu.header_start)
+        header = word_sum(self._file.read(hdu.start - hdu.header_start))
+        is_whole = not hdu.keyword("CHECKSUM").strip("0") or (header + data) % MODULUS == 0
+        if (int(stated) - data) % MODULUS if stated.isdecimal() else not is_whole:
+            keyword = "DATASUM" if stated.isdecimal() else "CHECKSUM"
+            raise self.origin.error(
+                f"HDU {hdu.number} does not match its checksum ({keyword}), so it is damaged; copy "
+                "or download it again. If you have changed it, renew or remove that keyword"
+            )
+        if not is_whole:
+            self.origin.warn(
+                f"the header of HDU {hdu.number} has changed since its CHECKSUM was made."
+            )
 
     def _values(self, content: bytes, rows: int, hdu: Hdu, column: Column) -> Floats:
         dtype = np.dtype(column.dtype)
@@ -212,7 +245,9 @@ def _unescape(text: str) -> str:
     return re.sub(r"_x([0-9a-f]{2,5})_", lambda code: chr(int(code[1], 16)), text)
 
 
-def _describe(header: dict[str, str], comments: str, start: int, place: int) -> tuple[Hdu, int]:
+def _describe(
+    header: dict[str, str], comments: str, position: int, start: int, place: int
+) -> tuple[Hdu, int]:
     """The HDU with this header, and the bytes that its data take."""
     shape = [int(header[f"NAXIS{axis + 1}"]) for axis in range(int(header["NAXIS"]))] or [0]
     bits, heap = int(header["BITPIX"]), int(header.get("PCOUNT", 0))
@@ -226,8 +261,9 @@ def _describe(header: dict[str, str], comments: str, start: int, place: int) -> 
         scaling = _scaling(header, "BSCALE", "BZERO", "BLANK")
         columns = (Column("", header.get("BUNIT", ""), _PIXELS[bits], shape[0], 0, *scaling),)
     size = rows * row_bytes
-    hdu = Hdu(header, comments, is_table, columns, rows, row_bytes, start, place)
-    return hdu, size and size + heap
+    size += heap * bool(size)
+    extent = start, place, position, start + _padded(size)
+    return Hdu(header, comments, is_table, columns, rows, row_bytes, *extent), size
 
 
 def _columns(header: dict[str, str], row_bytes: int) -> Iterator[Column]:

@@ -172,4 +172,4 @@ def _file_blocks(
                 yield column, pixels, values
         if is_indexed and listed.sum() != start:
             raise origin.error("it lists a pixel more than once; give one row per pixel")
-        file.verify()
+        file.verify(hdu)

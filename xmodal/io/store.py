@@ -4,6 +4,7 @@ Groups are written so that a reader sees each one whole or not at all: its `.zgr
 first and written last, and the consolidated metadata of the hierarchy likewise.
 """
 
+import contextlib
 import json
 import os
 import posixpath
@@ -21,9 +22,12 @@ from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
 from xmodal.errors import InputError, StorageError
-from xmodal.io.files import Origin, redact, resolve
+from xmodal.io.files import Origin
+from xmodal.io.fingerprints import fingerprint, fingerprint_members
 from xmodal.io.folder import Folder, for_each
 from xmodal.io.identity import with_basis_id
+from xmodal.io.urls import is_http, redact, resolve
+from xmodal.io.zarr_reader import member_names, zarr_source
 
 FORMAT_VERSION = 1
 
@@ -32,6 +36,7 @@ _ZGROUP = {"zarr_format": 2}  # version 2 has strings and consolidated metadata 
 _METADATA = (".zarray", ".zattrs")
 _ARRAY_FILE = re.compile(r"\.zarray|\.zattrs|\d+(\.\d+)*")
 
+_STREAMED_BYTES = 2**25
 _OPENING = 512  # bytes, within which a file says what made it
 
 _new_array = partial(
@@ -56,8 +61,13 @@ class Group:
 def encode(dataset: xr.Dataset) -> dict[str, bytes]:
     """The files of a group, by their paths within it; made in memory, for a `Folder` to write."""
     files: dict[str, Any] = {}
-    loaded = dataset.drop_encoding().compute(scheduler="synchronous")
-    loaded.to_zarr(MemoryStore(files), mode="w", zarr_format=2, consolidated=False)
+    dataset = dataset.drop_encoding()
+    # A large array, such as τ with its padding, is only ever whole once it is compressed.
+    large = [name for name, own in dataset.items() if own.chunks and own.nbytes > _STREAMED_BYTES]
+    small = dataset.drop_vars(large).compute(scheduler="synchronous")
+    whole = small.assign({name: dataset[name].variable for name in large})
+    options: Any = {"mode": "w", "zarr_format": 2, "consolidated": False, "compute": False}
+    whole.to_zarr(MemoryStore(files), **options).compute(scheduler="synchronous")
     return {name: files.pop(name).to_bytes() for name in list(files)}
 
 
@@ -107,8 +117,9 @@ class Store:
     def attrs(self) -> dict[str, Any]:
         """The root's attributes; none if nothing is there. Refuses what is not a usable store."""
         try:
-            names = self.folder.names()
-            attrs = self.folder.read_json(".zattrs") if names else {}
+            is_listed = not is_http(self.folder.url)
+            names = self.folder.names() if is_listed else set()
+            attrs = self.folder.read_json(".zattrs") if names or not is_listed else {}
         except StorageError as error:
             raise InputError(str(error)) from None
         found = attrs.get("format_version")
@@ -207,7 +218,7 @@ class Store:
             raise InputError(f"{self.folder} holds no finished results; run the analysis again")
         with self.folder.reporting():
             tree = xr.open_datatree(
-                self.folder.url, engine="zarr", consolidated=True, zarr_format=2
+                zarr_source(self.folder.url), engine="zarr", consolidated=True, zarr_format=2
             )
             for node in tree.subtree:
                 for variable in node.variables.values():
@@ -250,7 +261,7 @@ class Store:
 def open_bispectrum(url: str, *, key: str) -> xr.DataArray:
     """A tabulated template, of which only the labels are read."""
     try:
-        raw = xr.open_zarr(url, chunks=None, consolidated=False, decode_cf=False)
+        raw = _open_group(url)
         for variable in raw.variables.values():
             # zarr fills with zero by default, which xarray would take to mark missing values.
             if not variable.attrs.get("_FillValue", True):
@@ -269,9 +280,31 @@ def open_bispectrum(url: str, *, key: str) -> xr.DataArray:
     return array.assign_attrs(form=next(iter(forms), None))
 
 
+def fingerprint_bispectrum(url: str, *, key: str) -> str:
+    """Of a tabulated template. A web server may not list its chunks, but zarr names them."""
+    if not is_http(url):
+        return fingerprint(url)
+    arrays = ["bispectrum", *map(str, open_bispectrum(url, key=key).coords)]
+    return fingerprint_members(url, member_names(url, arrays))
+
+
+def _open_group(url: str) -> xr.Dataset:
+    """Consolidated metadata may be out of date, so they are used only where nothing is listed."""
+    opened = partial(xr.open_zarr, zarr_source(url), chunks=None, decode_cf=False)
+    if not is_http(url):
+        return opened(consolidated=False)
+    with contextlib.suppress(StorageError):
+        if "bispectrum" in (dataset := opened(consolidated=False)):
+            return dataset
+    return opened(consolidated=True)
+
+
 def store_name(url: str) -> str:
     """The last part of a store's URL, without `.zarr`."""
-    return posixpath.basename(redact(url).rstrip("/")).removesuffix(".zarr") or "store"
+    return (
+        posixpath.basename(redact(url).rstrip("/")).removesuffix(".zip").removesuffix(".zarr")
+        or "store"
+    )
 
 
 def require_replaceable(url: str, mark: str, kind: str) -> None:

@@ -81,16 +81,18 @@ def _fits_table(file: FitsFile, choice: str | int | None) -> Table:
         raise file.origin.error(f"it holds {len(hdus)} tables; set {option} to one of: {listed}")
     hdu = hdus[0]
     values = [np.concatenate(parts) for parts in zip(*file.blocks(hdu, hdu.columns), strict=True)]
+    file.verify(hdu)
+    notes = tuple(file.origin.notes)
     said = (f"deconvolved = {value}" for name, value in hdu.header.items() if "DECONV" in name)
     comments = "\n".join([hdu.comments, *said, f"CREATOR {hdu.keyword('CREATOR')}"])
     if not hdu.is_table:
         image = values[0].reshape(hdu.rows, -1)
         image = image.T if image.shape[0] < image.shape[1] else image
-        return Table(image, None, comments, (hdu.columns[0].unit,) * image.shape[1], kind="fits")
+        return Table(image, None, comments, (hdu.columns[0].unit,) * image.shape[1], notes, "fits")
     if len({len(column) for column in values}) > 1:
         raise file.origin.error("its columns differ in length; give a plain table")
     names, units = zip(*((column.name, column.unit) for column in hdu.columns), strict=True)
-    return Table(np.column_stack(values), names, comments, units, kind="fits")
+    return Table(np.column_stack(values), names, comments, units, notes, "fits")
 
 
 def _is_map(hdu: Hdu) -> bool:

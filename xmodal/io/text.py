@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from collections import Counter
 from typing import Any
 
 from xmodal.io.files import Origin, read_unzipped
@@ -14,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MOST_BYTES = 2**24  # of an analysis or a parameter file
+_DEEP = re.compile(r"^[ \t\[]*+(?:[\w\"'-]++\s*+\.\s*+){64}", re.MULTILINE)
 _TOML_HINTS = (
     (r"[“”‘’„]", "use straight quotes"),
     (r"=\s*[-+]?\d+,\d", "write decimals with a point"),
@@ -26,7 +29,7 @@ _TOML_HINTS = (
 def read_text(url: str, *, key: str = "") -> str:
     """A text file in UTF-8, UTF-16, UTF-32 or a Western code page, with lines ending in \\n."""
     origin = Origin(url, key)
-    return decode(read_unzipped(origin), origin)
+    return decode(read_unzipped(origin, _MOST_BYTES), origin)
 
 
 def decode(content: bytes, origin: Origin) -> str:
@@ -62,14 +65,31 @@ def _wide_encoding(content: bytes) -> str | None:
 def read_toml(url: str) -> dict[str, Any]:
     """The tables of a TOML file; a syntax error is reported with its line."""
     text = read_text(url)
+    if deep := _DEEP.search(text):  # which would take the parser a time that grows as its square
+        raise Origin(url).error(f"the key {deep[0].strip():.40}... is nested too deep")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise Origin(url).error(f"not valid TOML: {error}{_quote_line(text, error)}") from None
+    except (RecursionError, ValueError) as error:
+        fault = "nested too deep" if isinstance(error, RecursionError) else "too long a number"
+        raise Origin(url).error(f"{_longest_key(text)} is {fault}") from None
+
+
+def _longest_key(text: str) -> str:
+    """The key, with its table, that has the longest value."""
+    lengths, table, key = Counter[str](), "", "a value"
+    for line in text.split("\n"):
+        if heading := re.fullmatch(r"\s*\[([\w.-]{1,80})\]\s*", line):
+            table = f"{heading[1]}."
+        elif assigned := re.match(r"\s*([\w.-]{1,80})\s*=", line):
+            key = table + assigned[1]
+        lengths[key] += len(line)
+    return lengths.most_common(1)[0][0]
 
 
 def _quote_line(text: str, error: Exception) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]).strip()
     hint = next((f"; {hint}" for sign, hint in _TOML_HINTS if re.search(sign, line)), "")
-    return f": `{line}`{hint}"
+    return f": `{line:.200}`{hint}"

@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from xmodal.core.alm import alm_indices
 from xmodal.core.basis import Basis
 from xmodal.core.cubic import cubic_form
+from xmodal.core.known_answers import check_cubic_form
 from xmodal.core.linear import linear_form, pair_alm, pair_phases
 from xmodal.core.pairs import Band, Block, plan_pairs
 from xmodal.core.types import Complexes, Floats, Parity, Precision
@@ -20,6 +22,7 @@ from xmodal.modal.layout import Layout
 
 _SIGNATURE_LENGTH = 1024
 _SAME_CORRELATION = 0.9
+_SAMPLE, _ROWS = 128, 256
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class BetaIntegrals:
 
     def cubic(self, alm: Complexes, *, sums: Floats | None = None, threads: int = 1) -> Floats:
         """β_cubic = ∫ M M M, shape (map, parity, triplet, mode), or that of `sums` (sum, map)."""
+        check_cubic_form(self.precision)
         form = partial(cubic_form, alm, self.basis.filters, weights=self._weights, sums=sums)
         options: Any = {"precision": self.precision, "threads": threads}
         return self.layout.pad({p: form(m, **options) for p, m in self.layout.modes.items()})
@@ -85,14 +89,28 @@ class BetaIntegrals:
         return self.basis.covariance.inverse
 
 
-def same_realisation(signatures: Floats, simulated: Floats) -> Floats:
-    """1 where a map and a simulation are the same realisation, else 0; shape (map, sim)."""
+def same_realisation(signatures: Sequence[Floats], simulated: Sequence[Floats]) -> Any:
+    """1 where a map and a simulation are the same realisation; a sparse array (map, sim)."""
+    length = len(signatures[0])
     # Few numbers can correlate by chance, so there only an exact copy counts.
-    least = _SAME_CORRELATION if signatures.shape[1] > 100 else 1 - 1e-5
-    return (signatures @ simulated.T > least).astype(float)
+    least = _SAME_CORRELATION if length > 100 else 1 - 1e-5
+    # All pairs are compared on a sample of the entries, and only the few alike ones on all.
+    step, pairs = max(length // _SAMPLE, 1) | 1, []
+    maps, sims = (_unit([own[::step] for own in group]) for group in (signatures, simulated))
+    for start in range(0, len(maps), _ROWS):
+        alike = maps[start : start + _ROWS] @ sims.T > (least if step == 1 else least / 2)
+        found = np.argwhere(alike) + [start, 0]  # noqa: RUF005
+        pairs += [(m, s) for m, s in found if signatures[m] @ simulated[s] > least]
+    places = np.reshape(pairs, (-1, 2)).astype(int).T
+    return sparse.csr_array((np.ones(len(pairs)), tuple(places)), (len(maps), len(sims)))
 
 
-def linear_term(summed: Floats, cubic: Floats, simulated_cubic: Floats, same: Floats) -> Floats:
+def _unit(rows: Sequence[Floats]) -> Floats:
+    stacked: Floats = np.array(rows)
+    return stacked / np.linalg.norm(stacked, axis=1, keepdims=True).clip(1e-30)
+
+
+def linear_term(summed: Floats, cubic: Floats, simulated_cubic: Floats, same: Any) -> Floats:
     """β_linear, averaged over the simulations that are not a map's own realisation.
 
     `summed` (map, ...) is `BetaIntegrals.linear` with the pair sums of all simulations. Such a
@@ -100,6 +118,7 @@ def linear_term(summed: Floats, cubic: Floats, simulated_cubic: Floats, same: Fl
     are equal, and to first order in their difference otherwise.
     """
     count = same.sum(axis=1).reshape(-1, *[1] * (summed.ndim - 1))
-    own = 2 * np.tensordot(same, simulated_cubic, 1) + count * cubic
+    own = 2 * (same @ simulated_cubic.reshape(len(simulated_cubic), -1)).reshape(cubic.shape)
+    own += count * cubic
     others = len(simulated_cubic) - count
     return np.divide(summed - own, others, out=np.zeros_like(summed), where=others > 0)

@@ -16,6 +16,8 @@ from xmodal.sky.weighting import Weighting
 NOISE, RESPONSE, VARIANCE, LEGS, REFERENCE = range(1, 6)
 """Streams of random numbers apart from that of the skies."""
 
+_STRONGEST = 1e6
+
 
 def generator(seed: int, number: int, stream: int = 0) -> np.random.Generator:
     """The random numbers of realisation `number`, which depend on nothing else but the seed."""
@@ -66,6 +68,11 @@ class Simulator:
         for injection in self.injections:
             sky = ContinuedSky.of(model, self.instrument.mixes_multipoles, injection.ranges)
             added = sky.non_gaussian_part(injection, gaussian, self.precision, threads=threads)
+            if not np.abs(added).max() < _STRONGEST * np.abs(gaussian).max():
+                raise InputError(
+                    f"simulations.inject: it adds over {_STRONGEST:g} times the Gaussian sky, "
+                    "which is no longer a weak non-Gaussianity; lower the amplitude"
+                )
             for alm, extra in zip(drawn, added, strict=True):
                 alm[:used] += resize_alm(extra, len(self.instrument.root) - 1)
         yield from drawn

@@ -10,6 +10,7 @@ import numpy as np
 from xmodal.core.alm import resize_alm
 from xmodal.core.grid import Grid
 from xmodal.core.jit import kernel
+from xmodal.core.known_answers import check_transforms
 from xmodal.core.resampling import regrade
 from xmodal.core.sht import HarmonicTransform, chebyshev_nodes, refine
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Ints, Precision
@@ -50,6 +51,7 @@ class Masking:
         With `overwrite`, the work may be done in the maps themselves.
         """
         self.check_sizes(components)
+        check_transforms(self.precision)
         rows: dict[str, Complexes] = {}
         for part in dict.fromkeys(self.parts.values()):
             rows |= part._analyse(components, threads, overwrite)
@@ -102,6 +104,7 @@ class Masking:
     ) -> dict[str, Floats]:
         """The maps that the fields need, with zeros where they are hidden."""
         self.check_sizes(components)
+        check_transforms(self.precision)
         scalars = scalar_fields(components, self.fields)
         fields = {
             k: field for field in self.fields for k in ([field] if field in scalars else "QU")

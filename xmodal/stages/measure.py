@@ -272,7 +272,7 @@ def _gather(readers: Sequence[Callable[[str], Complexes]]) -> Complexes:
 
 
 def _linear_terms(sums: list[Arrays], skies: list[Arrays], sims: list[Arrays]) -> Floats:
-    same = same_realisation(_stack(skies, "signature"), _stack(sims, "signature"))
+    same = same_realisation(*([own["signature"] for own in group] for group in (skies, sims)))
     return linear_term(_stack(sums, "beta"), _stack(skies, "beta"), _stack(sims, "beta"), same)
 
 

@@ -115,7 +115,7 @@ def _repeats(results: Results, table: str) -> Iterable[int]:
     if not ({table, "simulations"} <= set(results.records) and wants_linear_term(results.analysis)):
         return []
     skies, sims = ([own["signature"] for own in results.records[t]] for t in (table, "simulations"))
-    return same_realisation(np.array(skies), np.array(sims)).sum(axis=1)
+    return list(same_realisation(skies, sims).sum(axis=1))
 
 
 def _statistical_warnings(results: Results) -> Iterator[str]:

@@ -72,6 +72,7 @@ def run(
     ('template',)
     """
     target, keys = Store(store), read_keys(analysis)
+    target.folder.require_writable()
     record = Record(target, target.attrs(), overwrite)
     found = find_inputs(keys, record.recalled())
     record.refuse(changed := record.changes(found))

@@ -9,6 +9,7 @@ from typing import Literal
 
 from dask.system import CPU_COUNT
 
+from xmodal.analysis.bounds import MAX_NSIDE, MAX_SKIES
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
 from xmodal.analysis.keys import ANY_FIELD, Keys, Source
@@ -22,9 +23,9 @@ from xmodal.engine.cache import call
 from xmodal.engine.stored import open_cache
 from xmodal.errors import InputError
 from xmodal.io.alms import write_alm
-from xmodal.io.files import resolve
 from xmodal.io.folder import Folder
 from xmodal.io.maps import write_map
+from xmodal.io.urls import resolve
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.maps import analyse, field_of
 from xmodal.stages.basis import make_basis
@@ -54,8 +55,9 @@ def write_simulations(
     """
     keys = _own_simulations(read_keys(analysis), nside)
     count = count if count is not None else keys.simulations.count or 1
-    if count < 1 or (nside is not None and nside < 1):
-        raise InputError("the count and the nside must be 1 or more")
+    for name, value, most in (("count", count, MAX_SKIES), ("nside", nside, MAX_NSIDE)):
+        if value is not None and not 1 <= value <= most:
+            raise InputError(f"the {name} must be 1 or more, and at most {most}")
     found = find_inputs(keys, Recalled())
     kind = kind or ("maps" if found.mapped_on else "alms")
     if kind == "maps" and found.mapped_on is None:
@@ -72,6 +74,7 @@ def write_simulations(
     experiment = keys.experiment.model_copy(update={"pixel_window": windows})
     found = replace(found, keys=keys.model_copy(update={"experiment": experiment}))
     folder = Folder(resolve(output, Path.cwd()))
+    folder.require_writable()
     endings = _endings(found) if kind == "maps" else [""]
     names = [[f"{kind[:-1]}_{n:04d}{ending}.fits" for ending in endings] for n in range(count)]
     if not overwrite and (present := sorted(folder.names() & set(chain(*names)))):

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import os
 import threading
 import uuid
 from collections import defaultdict
@@ -13,17 +12,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from xmodal.core.jit import user_cache
 from xmodal.core.npz import read_npz
 from xmodal.core.types import Arrays
 
 _LOCKS: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
-
-
-def cache_directory() -> Path:
-    """`$XMODAL_CACHE`, or `xmodal` in the user's cache folder."""
-    if chosen := os.environ.get("XMODAL_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "xmodal"
 
 
 def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> Arrays:
@@ -33,7 +26,7 @@ def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> 
     that is damaged or cannot be written only costs time.
     """
     digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:24]
-    path = cache_directory() / f"{name}-{digest}.npz"
+    path = user_cache() / f"{name}-{digest}.npz"
     with _LOCKS[path.name]:
         with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
             return read_npz(file)

@@ -1,11 +1,14 @@
 """A cosmological model, the one door to CAMB, and the spectra of the CMB and its lensing."""
 
+import hashlib
 import math
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.metadata import version
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +25,7 @@ _REVISION = 1
 _PAIRS = (("T", "T"), ("E", "E"), ("B", "B"), ("T", "E"))  # CAMB's columns
 _LENSING_MARGIN = 1000  # lensing brings power down from this many multipoles higher
 _STEP = 1500
+_LARGEST = 1e7  # of any other number
 
 # Wide enough for any model that CAMB can integrate; they catch a wrong unit or a logarithm.
 _RANGES = {
@@ -42,6 +46,19 @@ _RANGES = {
     "Alens": (0.0, 100.0),
     "pivot_scalar": (1e-6, 100.0),
     "pivot_tensor": (1e-6, 100.0),
+    "w": (-10.0, 1.0),
+    "wa": (-10.0, 10.0),
+    "zrei": (0.0, 100.0),
+    "nrun": (-2.0, 2.0),
+    "nrunrun": (-2.0, 2.0),
+    "num_massive_neutrinos": (0, 10),
+    # Those of accuracy would only make CAMB take for ever.
+    "lmax": (2, 100_000),
+    "kmax": (0.0, 10_000.0),
+    "AccuracyBoost": (0.1, 20.0),
+    "lAccuracyBoost": (0.1, 20.0),
+    "lSampleBoost": (0.1, 100.0),
+    "lens_potential_accuracy": (0, 100),
 }
 
 
@@ -54,7 +71,7 @@ class Cosmology:
     @property
     def key(self) -> dict[str, Any]:
         """What identifies this model's results in a cache."""
-        return {"camb": version("camb"), "parameters": dict(self.parameters)}
+        return {"camb": _camb_digest(), "parameters": dict(self.parameters)}
 
     @contextmanager
     def camb(self) -> Iterator[tuple[Any, Any]]:
@@ -94,12 +111,23 @@ def check_cosmology(cosmology: Cosmology) -> None:
         raise InputError(f"theory.cosmology: CAMB cannot use a value: {error}") from None
 
 
+@cache
+def _camb_digest() -> str:
+    """Of its code and its tables: a modified CAMB keeps its version number."""
+    found, content = find_spec("camb"), hashlib.sha256()
+    assert found is not None and found.origin is not None
+    for path in sorted(Path(found.origin).parent.iterdir()):
+        if path.suffix in (".py", ".so", ".dll", ".dylib", ".dat"):
+            content.update(path.read_bytes())
+    return content.hexdigest()
+
+
 def _check_parameter(name: str, value: Any) -> None:
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if is_number and not math.isfinite(value):
         raise InputError(f"theory.cosmology.{name} is {value}; give a finite number")
-    if name in _RANGES:
-        low, high = _RANGES[name]
+    if (own := name.rpartition(".")[2]) in _RANGES or is_number:
+        low, high = _RANGES.get(own, (-_LARGEST, _LARGEST))
         if not (is_number and low <= value <= high):
             raise InputError(
                 f"theory.cosmology.{name} is {value!r}; give a number from {low:g} to {high:g}"
