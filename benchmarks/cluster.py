@@ -1,7 +1,7 @@
 """What analyses cost on single-threaded dask workers on this machine (Linux only).
 
     python benchmarks/cluster.py speed     two workers against one
-    python benchmarks/cluster.py memory    peak memory against the number of simulations
+    python benchmarks/cluster.py memory    time and peak memory against the number of simulations
     python benchmarks/cluster.py planck    nside 2048 and lmax 2000 on two workers of 4 GB
 
 The analysis is that of `simulation.py`. Only `planck` has a map, and measures the response.
@@ -163,17 +163,17 @@ def speed(folder, options):
 
 
 def memory(folder, options):
-    """Peak memory for `count` simulations, and for ten times as many."""
+    """Time and peak memory for `count` simulations, and for ten times as many."""
     analysis, peaks = write_analysis(folder, options), {}
     for count in (options.count, 10 * options.count):
         with workers(2, folder, options) as client:
-            stages, _, here = measure(client, analysis, count, folder / f"{count}.zarr")
-        peaks[count] = np.array([max(stage.peak for stage in stages.values()), here]) / 1e6
-    print(f"{'simulations':>12}{'worker, MB':>12}{'client and scheduler, MB':>26}")
-    for count, (worker, here) in peaks.items():
-        print(f"{count:12}{worker:12.0f}{here:26.0f}")
-    worker, here = peaks[10 * options.count] / peaks[options.count]
-    print(f"{'ratio':>12}{worker:12.2f}{here:26.2f}")
+            stages, whole, here = measure(client, analysis, count, folder / f"{count}.zarr")
+        worker = max(stage.peak for stage in stages.values())
+        peaks[count] = np.array([whole, worker / 1e6, here / 1e6])
+    print(f"{'simulations':>12}{'seconds':>12}{'worker, MB':>12}{'client and scheduler, MB':>26}")
+    rows = peaks | {"ratio": peaks[10 * options.count] / peaks[options.count]}
+    for name, (whole, worker, here) in rows.items():
+        print(f"{name:>12}{whole:12.4g}{worker:12.4g}{here:26.4g}")
 
 
 def planck(folder, options):
@@ -207,7 +207,7 @@ def main():
     commands = parser.add_subparsers(required=True)
     for command, lmax, nside, count in (
         (speed, 500, 512, 400),
-        (memory, 200, 128, 100),
+        (memory, 64, 32, 1000),
         (planck, 2000, 2048, 20),
     ):
         own = commands.add_parser(command.__name__, help=command.__doc__)

@@ -78,7 +78,7 @@ def test_only_the_etag_of_an_upload_in_one_part_is_a_hash(bucket, monkeypatch):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.filterwarnings("ignore:.*(?:format 3|V3)")
+@pytest.mark.filterwarnings("ignore:.*(format 3|V3)")
 def test_a_change_to_a_table_on_the_web_is_seen(site, tmp_path, version):
     table, url = skies.table(np.ones((1, 1, 1, 6, 6, 6)), None, "T"), f"{site.url}/b.zarr"
 

@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, Generic, TypeVar, cast
 from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import CONVERTED, InputError, StorageError, as_warning
-from xmodal.io.remote import PatientFile, describe, is_missing, is_refusal, patiently
+from xmodal.io.remote import PatientFile, describe, is_missing, is_refusal, patiently, status_of
 from xmodal.io.urls import HTTP, is_url, locate, redact
 from xmodal.theory.cache import write_atomically
 
@@ -204,8 +204,11 @@ def upload(system: Any, path: str, content: bytes, **options: Any) -> None:
     send = partial(system.pipe_file, path, content, **options)
     try:
         patiently(send)
-    except FileNotFoundError:
-        patiently(partial(system.makedirs, posixpath.dirname(path), exist_ok=True))
+    except Exception as error:
+        if not (is_missing(error) or status_of(error) == 404):
+            raise
+        with contextlib.suppress(FileExistsError):
+            patiently(partial(system.mkdir, posixpath.dirname(path), create_parents=True))
         patiently(send)
 
 

@@ -1,6 +1,7 @@
 """Requests to storage that may fail in passing, and what a failure means."""
 
 import io
+import itertools
 import random
 import re
 import time
@@ -71,11 +72,13 @@ def describe(error: BaseException) -> str:
 
 def status_of(error: BaseException) -> int | None:
     """The HTTP status behind an error, if there is one."""
+    if "Payload" in _kinds(error):  # aiohttp gives 400 to an answer that is cut short
+        return None
     for own in _causes(error):
         response = getattr(own, "response", None)
         answer = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
         given = (getattr(own, name, None) for name in ("status", "status_code", "code"))
-        for status in (answer.get("HTTPStatusCode"), *given):
+        for status in itertools.chain([answer.get("HTTPStatusCode")], given):
             if isinstance(status, int) and 100 <= status < 600:
                 return status
     return None
