@@ -2,11 +2,12 @@
 
     python benchmarks/simulation.py simulation [--nside 2048 --lmax 2000] [--precision single]
     python benchmarks/simulation.py simulation --weighting optimal
-    python benchmarks/simulation.py response
+    python benchmarks/simulation.py response [--rounds 8]
     python benchmarks/simulation.py precision
 
 The case is T+E with the three standard templates, a Galactic cut with 1000 holes, a hit count that
 varies 9-fold, inpainting and the linear term. Costs are CPU time, in the units of `kernels.py`.
+A shared machine's speed drifts, so the unit is the median of its times after each long step.
 """
 
 import argparse
@@ -26,6 +27,8 @@ from threadpoolctl import threadpool_limits
 
 import xmodal as xm
 from xmodal.engine.stored import StoreCache
+
+UNITS = []  # seconds
 
 
 def write_case(folder, nside, lmax, precision, weighting="isotropic"):
@@ -52,20 +55,24 @@ def write_case(folder, nside, lmax, precision, weighting="isotropic"):
 
 
 @contextlib.contextmanager
-def timed_steps():
+def timed_steps(lmax):
     """CPU seconds by the title of each step that is run meanwhile, and of "all"."""
     seconds, run = Counter(), StoreCache.run
 
     def timed(cache, title, *arguments, **claims):
         start = time.process_time()
         run(cache, title, *arguments, **claims)
-        seconds[title] += time.process_time() - start
+        seconds[title] += (end := time.process_time()) - start
+        if end - start > lmax / 500:
+            UNITS.append(unit_seconds.__wrapped__(lmax))
+            seconds["all"] -= time.process_time() - end
 
     StoreCache.run, start = timed, time.process_time()
     try:
         yield seconds
     finally:
-        StoreCache.run, seconds["all"] = run, time.process_time() - start
+        StoreCache.run = run
+        seconds["all"] += time.process_time() - start
 
 
 def extend(folder, analysis, **simulations):
@@ -76,7 +83,7 @@ def extend(folder, analysis, **simulations):
         xm.run(quick, forecast, workers=1, progress=False)
     shutil.rmtree(store, ignore_errors=True)
     shutil.copytree(forecast, store)
-    with timed_steps() as seconds:
+    with timed_steps(analysis["fields"]["T"]["lmax"]) as seconds:
         tree = xm.run({**analysis, "simulations": simulations}, store, workers=1, progress=False)
     return tree, seconds
 
@@ -90,11 +97,13 @@ def load_kernels(folder, options):
         count=2,
         response_rounds=2,
     )
+    UNITS.clear()
 
 
 def print_units(seconds, lmax):
-    unit = unit_seconds(lmax)
-    print(f"One unit is {unit:.4f} s.\n{'':32}{'seconds':>10}{'units':>10}")
+    unit = np.median(units := UNITS or [unit_seconds(lmax)])
+    print(f"One unit is {unit:.4f} s, and was from {min(units):.4f} to {max(units):.4f} s.")
+    print(f"{'':32}{'seconds':>10}{'units':>10}")
     for title, own in sorted(seconds.items(), key=lambda item: item[0] == "all"):
         print(f"{title:32}{own:10.3f}{own / unit:10.1f}")
 
@@ -110,7 +119,7 @@ def simulation(folder, options):
 def response(folder, options):
     """All that a run spends on calibration, with the accuracy that it reaches."""
     analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
-    tree, seconds = extend(folder, analysis, count=2)
+    tree, seconds = extend(folder, analysis, count=2, response_rounds=options.rounds)
     print_units(seconds, options.lmax)
     names = ["mask_response", "mask_response_error", "sigma_accuracy"]
     print(tree["templates"].to_dataset()[names].to_pandas()[names].round(4))
@@ -139,6 +148,7 @@ def main():
     parser.add_argument("--precision", choices=["double", "single"], default="single")
     parser.add_argument("--weighting", choices=["isotropic", "optimal"], default="isotropic")
     parser.add_argument("--counts", type=int, nargs=2, default=(16, 80), help="of simulations")
+    parser.add_argument("--rounds", type=int, help="of the response; default: as in a run")
     parser.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder, threadpool_limits(1):

@@ -140,6 +140,7 @@ def test_alms_and_a_mask_in_different_frames(base, tmp_path):
         ({"mask": {"T": 1.0 * (Z > 0)}}, "mask does not name E"),
         ({"beam": 30.0}, "a beam but no noise"),
         ({"noise": 30.0, "beam": np.radians(0.5)}, "If it is in radians, give 30"),
+        ({"noise": {"T": 30.0, "E": np.zeros(24)}}, "noise of E is zero at 11 multipoles"),
         ({"noise": 3e-5}, "below that of any survey"),
         ({"noise": 1e-4 * (ELL > 5)}, "zero at 4 multipoles from ell = 2 to 5"),
         ({"noise": 1e-4 / hp.gauss_beam(0.2, 23) ** 2, "beam": 690.0}, "already beam-deconvolved"),
@@ -164,5 +165,9 @@ def test_a_cosmology_by_theta_that_leaves_out_parameters(base):
     cosmology = {"cosmomc_theta": 0.0104092, "ombh2": 0.02237, "omch2": 0.12, "ns": 0.9649}
     with pytest.warns(xm.ResultWarning, match="CAMB takes As = 2e-9, tau = 0"):
         xm.load_spectra(base | {"theory": base["theory"] | {"cosmology": cosmology}})
+    by_name = {"name": "planck2018", "cosmomc_theta": 0.0104}
+    assert (
+        "H0" not in read_analysis(base | {"theory": {"cosmology": by_name}}).keys.theory.cosmology
+    )
     with pytest.raises(xm.InputError, match=r"cosmomc_theta"):
         read_analysis(base | {"theory": {"cosmology": cosmology | {"cosmomc_theta": 1.04092}}})

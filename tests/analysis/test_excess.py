@@ -41,6 +41,8 @@ EXCESSES = {
     "data.maps is nested": "[data]\nmaps = " + "[" * 5000 + "]" * 5000,
     "data.maps: it is nested": "[data]\nmaps = " + "[" * 100 + "]" * 100,
     "the key a.a.a": "a." * 100_000 + "a = 1",
+    "the key b.b.b": "x = {" + "b." * 100_000 + "b = 1}",
+    "basis.edges: list": f"[basis]\nedges = {list(range(6000))}",
     "basis.size": "[basis]\nsize = 1000000000",
     "basis.edges": "[basis]\nedges = [2, 100000000000000000000]",
     "experiment.beam": "[experiment]\nbeam = 1e9",

@@ -18,10 +18,12 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import LOOPBACK, relay, serving
 from xmodal.io import fingerprints
+from xmodal.io.files import expand
 from xmodal.io.fingerprints import fingerprint
 from xmodal.io.folder import Folder
 from xmodal.io.maps import read_sky
 from xmodal.io.store import fingerprint_bispectrum, open_bispectrum
+from xmodal.stages.record import status
 
 pytestmark = pytest.mark.usefixtures("impatient")
 
@@ -63,8 +65,8 @@ def test_an_etag_stands_for_a_file_only_at_its_own_url(site, tmp_path, monkeypat
     monkeypatch.setattr(fingerprints, "LARGE_BYTES", 1)
     for name in "ab":
         (tmp_path / name).write_text(name)
-    urls = [f"{site.url}/{own}" for own in ("a", "b", "get?id=a", "get?id=b")]
-    assert len(set(map(fingerprint, urls))) == 4
+    urls = [f"{site.url}/{own}" for own in ("a", "b", "get?id=a", "get?id=b", "a?sky=1", "a?sky=2")]
+    assert len(set(map(fingerprint, urls))) == 6
     assert fingerprint(f"{urls[2]}&sig=today") == fingerprint(f"{urls[2]}&sig=tomorrow")
 
 
@@ -93,21 +95,22 @@ def test_a_change_to_a_table_on_the_web_is_seen(site, tmp_path, version):
     xr.testing.assert_equal(open_bispectrum(url, key="k"), table)
 
 
-def test_passing_faults_are_waited_out_and_others_named(site, tmp_path):
+@pytest.mark.parametrize("cache", ["", "simplecache::"])
+def test_passing_faults_are_waited_out_and_others_named(site, tmp_path, cache):
     campaign.write_map(tmp_path / "a.fits", sky := campaign.sky(0))
 
     def read(name="a.fits"):
-        assert fingerprint(f"{site.url}/{name}") == fingerprint(f"{tmp_path}/{name}")
-        return read_sky(f"{site.url}/{name}", "T", units="uK", key="k").components["T"]
+        assert fingerprint(f"{cache}{site.url}/{name}") == fingerprint(f"{tmp_path}/{name}")
+        return read_sky(f"{cache}{site.url}/{name}", "T", units="uK", key="k").components["T"]
 
     site.faults = iter(np.random.default_rng(0).choice([None] * 6 + [503, 429, "cut"], 1000))
     np.testing.assert_array_equal(read(), sky[0])
-    for status, message in (
+    for code, message in (
         (503, "status 503, 7 times"),
         (403, "access is refused"),
         (None, "no such file"),
     ):
-        site.faults = itertools.repeat(status)
+        site.faults = itertools.repeat(code)
         with pytest.raises(xm.InputError, match=message):
             read("b.fits")
 
@@ -116,7 +119,6 @@ def test_a_finished_store_opens_from_anywhere(site, finished, reference, tmp_pat
     flat = shutil.make_archive(tmp_path / "flat", "zip", finished)
     nested = shutil.make_archive(tmp_path / "nested", "zip", tmp_path, finished.name)
     web = f"{site.url}/{finished.name}"
-    site.faults = itertools.cycle([None] * 9 + [503])
     for url in (
         f"zip://::{flat}",
         f"zip::{flat}",
@@ -127,13 +129,30 @@ def test_a_finished_store_opens_from_anywhere(site, finished, reference, tmp_pat
         web,
         f"{web}?sig=abcdefgh",
     ):
-        if "zip://::http" in url:
-            site.faults = iter(())
+        site.faults = itertools.cycle([None] * 9 + [503] * ("zip" not in url))
         tree = xm.open_store(url)
         assert_same(tree, reference)
         xr.testing.assert_equal(pickle.loads(pickle.dumps(tree["basis/q"])), reference["basis/q"])
-        with pytest.raises(xm.InputError, match="can only be read"):
-            run(analysis, url)
+        assert status(url)["state"] == "complete"
+        if "file://" not in url:
+            with pytest.raises(xm.InputError, match="can only be read"):
+                run(analysis, url)
+
+
+def test_a_glob_on_the_web_loses_no_folder(tmp_path):
+    for number in range(3):
+        Folder(str(tmp_path)).write(f"sims/{number}/map.fits", b"x")
+
+    class Flaky(http.server.SimpleHTTPRequestHandler):
+        faults = iter(range(3))
+
+        def do_GET(self):
+            self.directory = str(tmp_path)
+            if self.path != "/sims/1/" or next(self.faults, None) is None:
+                super().do_GET()
+
+    with serving(Flaky) as url:
+        assert expand(f"{url}/sims/*/map.fits") == [f"{url}/sims/{n}/map.fits" for n in range(3)]
 
 
 def test_credentials_for_a_prefix(analysis, reference, bucket, s3_server, monkeypatch):
@@ -158,6 +177,8 @@ def test_credentials_for_a_prefix(analysis, reference, bucket, s3_server, monkey
         np.testing.assert_allclose(tree["basis/q"], reference["basis/q"], atol=1e-10)
         with pytest.raises(xm.InputError, match="access is refused"):
             run(forecast, f"{bucket}/elsewhere.zarr")
+        assert Folder(f"{bucket}/team/nothing").files() == set()
+        assert fingerprint(*expand(f"{bucket}/team/run.zarr/basis"))
         Folder(f"{bucket}/team").write("large", bytes(101 * 2**20))
     assert not seen["PUT", True] + seen["POST", False]
     left = system.call_s3("list_multipart_uploads", Bucket=name)["Uploads"]

@@ -22,7 +22,7 @@ from fsspec.implementations.local import LocalFileSystem
 import xmodal as xm
 from tests import skies
 from tests.cluster.campaign import assert_same, changed, run
-from tests.cluster.servers import LOOPBACK, relay, serving, wait_until
+from tests.cluster.servers import LOOPBACK, Cluster, relay, serving, wait_until
 from xmodal.engine import memory
 from xmodal.engine.connect import open_executor
 from xmodal.engine.stored import Checkpoints
@@ -70,6 +70,34 @@ def test_a_cluster_is_left_as_it_was_found(analysis, store, cluster):
             assert killed.returncode == -signal.SIGKILL
             wait_until(lambda: traces(client) == during != before, 20)
         assert traces(client) == before
+
+
+def test_workers_outlive_an_interrupt_and_smaller_ones_take_over(tmp_path, monkeypatch):
+    monkeypatch.setattr("xmodal.engine.cluster._QUIET", 0.2)
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with Cluster(tmp_path) as cluster:
+        (large,) = cluster.add_workers(1, threads=4)
+        tasks = [delayed(time.sleep)(seconds) for seconds in (0.3, 1.0)]
+        with pytest.raises(KeyboardInterrupt), open_executor(cluster.address, None, print) as first:
+            first.run(tasks, interrupt, threads=2)
+        time.sleep(1.5)
+        assert large.poll() is None and "KeyError" not in cluster.logs()
+        done = []
+
+        def replace_worker(index):
+            if not done:
+                cluster.kill(large)
+                cluster.add_workers(1, threads=2)
+            done.append(index)
+
+        with open_executor(cluster.address, None, print) as second:
+            second.run(
+                [delayed(time.sleep)(0.2 + n / 99) for n in range(3)], replace_worker, threads=4
+            )
+        assert sorted(done) == [0, 1, 2]
 
 
 def test_an_adaptive_cluster_starts_from_nothing_and_grows_within_a_stage():

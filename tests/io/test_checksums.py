@@ -64,3 +64,11 @@ def test_a_changed_header_gets_a_warning(tmp_path):
     path.write_bytes(path.read_bytes().replace(b"DATASUM =", b"OTHERSUM="))
     with pytest.raises(InputError, match=r"checksum \(CHECKSUM\)"):
         read(str(path))
+
+
+def test_a_map_that_has_taken_over_anothers_header_gets_a_warning(tmp_path):
+    (hdu, read), path = hdu_and_reader("map"), tmp_path / "a.fits"
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(path, checksum=True)
+    values, header = hp.read_map(path, h=True)
+    hp.write_map(tmp_path / "b.fits", 2 * values, extra_header=header)
+    assert "and so have its data" in split_remarks(read(f"{tmp_path}/b.fits"))[1][0]

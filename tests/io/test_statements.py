@@ -5,6 +5,7 @@ import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from tests.io.test_maps import save as save_map
 from tests.io.test_spectra import CL, ELL, TO_DL, assert_cmb, save
 from xmodal.errors import InputError, split_remarks
 from xmodal.io.alms import inspect_alm, read_alm
+from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.curves import read_beam
 from xmodal.io.maps import read_sky
@@ -39,6 +41,14 @@ def warned(found):
         ("white noise levels in µK arcmin\nell TT", LEVEL),
         ("ell noise[mK.deg]", LEVEL / 6e4),
         ("ell N[(uK-arcmin)^2]", LEVEL**2),
+        ("ell noise[uK']", LEVEL),
+        ("ell noise[arcmin.uK]", LEVEL),
+        ("white noise level (uK-arcmin): 30\nell N_l", NOISE),
+        ("N_l in uK^2 rad^2, times exp(l(l+1) sigma^2)\nell N_l", NOISE),
+        ("made from the ivar map, with 1/Nsims\nell N_l", NOISE),
+        ("ell sigma^2", NOISE),
+        ("ell NTT", NOISE),
+        ("ell l(l+1)N_l/6.283", NOISE * TO_DL),
         ("ell 1/N_l", 1 / NOISE),
         ("ell Ninv_TT", 1 / NOISE),
         ("inverse noise, in K^-2\nell TT", 1e12 / NOISE),
@@ -51,7 +61,8 @@ def warned(found):
 def test_noise_is_read_as_its_header_says(tmp_path, header, values):
     noise = read_noise(save(tmp_path, [values], header, first=2), "T", key="k")
     np.testing.assert_allclose(noise.values[2:], NOISE[2:], rtol=1e-12)
-    assert bool(warned(noise)) == header.endswith("l(l+1)N_l")
+    is_converted_by_comment = "\n" in header and values is not NOISE
+    assert bool(warned(noise)) == (is_converted_by_comment or header.endswith("l(l+1)N_l"))
 
 
 @pytest.mark.parametrize("values", [LEVEL, 1 / NOISE])
@@ -66,6 +77,13 @@ def test_noise_that_no_survey_has_is_doubted(tmp_path, values):
         ("N_l / b_l^2\nell TT", True),
         ("noise, not deconvolved\nell TT", False),
         ("ell TT", None),
+        ("ell N_l/B_l^2", True),
+        ("noise without foregrounds (beam deconvolved)\nell TT", True),
+        ("N_l of the map; beam deconvolution not applied\nell TT", False),
+        ("deconvolve_beam = False\nell TT", False),
+        ("beam deconvolved? no\nell TT", False),
+        ("mask deconvolved with NaMaster\nell TT", None),
+        ("must be divided by the beam before use\nell TT", None),
     ],
 )
 def test_noise_says_whether_it_is_deconvolved(tmp_path, header, expected):
@@ -85,7 +103,9 @@ def test_a_factor_of_two_pi(tmp_path, header, factor):
     assert_cmb(read_spectra(url, "T", key="k"))
 
 
-@pytest.mark.parametrize("name", ["l^2C_l^TT", "(2l+1)C_l", "log(TT)", "sqrt(TT)"])
+@pytest.mark.parametrize(
+    "name", ["l^2C_l^TT", "l(l+1)C_l^TT/pi", "1e3*TT", "(2l+1)C_l", "log(TT)", "sqrt(TT)"]
+)
 def test_other_functions_of_a_spectrum_are_refused(tmp_path, name):
     with pytest.raises(InputError):
         read_spectra(save(tmp_path, [CL["TT"]], f"ell {name}"), "T", key="k")
@@ -126,6 +146,24 @@ def test_spectra_as_healpix_and_numpy_save_them(tmp_path):
         assert_cmb(read_spectra(source, "TE", key="k"))
 
 
+def test_short_spectra_by_their_order_or_by_long_names(tmp_path):
+    spectra = np.array([CL[name][:65] for name in ("TT", "EE", "BB", "TE")])
+    np.testing.assert_allclose(read_spectra(spectra, "TE", key="k").values["T", "E"], spectra[3])
+    with pytest.raises(InputError, match="no column is known to be"):
+        read_spectra(spectra[[0, 1, 3, 2]], "TE", key="k")
+    header = "n multipole_number " + " ".join(f"l(l+1)C_l^{name}" for name in CL)
+    columns = [ELL, *(2 * np.pi * TO_DL * own for own in CL.values())]
+    assert_cmb(read_spectra(save(tmp_path, columns, header, first=2, ell=ELL - 2), "TE", key="k"))
+
+
+def test_labelled_arrays_keep_their_multipoles():
+    series = pd.Series(NOISE[2:], ELL[2:])
+    for labelled in (series, xr.DataArray(NOISE[2:], {"ell": ELL[2:]}), series.to_frame("N")):
+        np.testing.assert_array_equal(
+            read_noise(unlabelled(labelled), "T", key="k").values[2:], NOISE[2:]
+        )
+
+
 def test_no_python_object_is_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array([CL], object), allow_pickle=True)
     for reader in (read_spectra, read_sky):
@@ -148,6 +186,13 @@ def test_no_python_object_is_loaded(tmp_path):
         ("II_COV", "uK^2", VARIANCE),
         ("II_COV", "", VARIANCE),
         ("I_VAR", "", VARIANCE),
+        ("COV_TT", "(mK_CMB)^2", 1e-6 * VARIANCE),
+        ("I_STOKES_RMS", "", VARIANCE**0.5),
+        ("IVAR_150", "", 1 / VARIANCE),
+        ("INV_SIGMA2", "", 1 / VARIANCE),
+        ("INV_RMS", "1/uK", VARIANCE**-0.5),
+        ("T", "1/(uK arcmin)^2", 1 / VARIANCE / hp.nside2resol(16, arcmin=True) ** 2),
+        ("T", "uK^-2 sr^-1", 1 / VARIANCE / hp.nside2pixarea(16)),
         ("I_IVAR", "", 1 / VARIANCE),
     ],
 )

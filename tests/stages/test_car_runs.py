@@ -102,6 +102,13 @@ def test_sky_averages_go_by_area(tmp_path):
     )
 
 
+def test_the_image_of_one_fields_mask_does_not_crop_another(tmp_path):
+    masks = {"T": enmap.ones(*PATCH), "P": enmap.ones(*images.whole_sky(4))}
+    fractions = xm.load_spectra(analysis_of(tmp_path, experiment={"mask": masks}))["sky_fraction"]
+    expected = [enmap.area(*PATCH) / (4 * np.pi)] * 3 + [1]
+    np.testing.assert_allclose(fractions, expected, rtol=1e-3)
+
+
 def test_the_default_pixel_window_is_that_of_averaging_over_pixels(tmp_path):
     power = quadratic.potential(np.arange(BAND + 1))
     fine, ratios = images.whole_sky(1), []

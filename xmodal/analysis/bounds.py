@@ -32,9 +32,14 @@ def check_nesting(content: Mapping[str, Any]) -> None:
             if (count := count + len(value)) > MAX_VALUES:
                 raise InputError(f"{key:.80}: the analysis holds more than {MAX_VALUES:,} values")
             if isinstance(value, Mapping):
-                waiting += [(f"{key}.{name}", own, depth + 1) for name, own in value.items()]
+                waiting += [
+                    (f"{key:.80}.{name!s:.80}", own, depth + 1) for name, own in value.items()
+                ]
             else:
                 waiting += [(key, own, depth + 1) for own in value]
+        elif key.endswith(".num") and isinstance(value, int) and 0 < value <= MAX_TEMPLATES:
+            if (count := count + value) > MAX_VALUES:
+                raise InputError(f"{key:.80}: the scans have more than {MAX_TEMPLATES} points")
         elif isinstance(value, int | float) and MAX_NUMBER < abs(value) != float("inf"):
             is_seed = key == "simulations.seed" and value < 2**256  # numpy suggests 128 bits
             if not is_seed:

@@ -11,6 +11,7 @@ from xmodal.io.conventions import cmb_ratios
 
 _NARROWEST_BEAM = 0.2  # arcmin; in radians it would be 11°
 _LOWEST_NOISE = 0.1  # µK arcmin
+_NO_NOISE = 1e-18  # µK², with which some tables are padded
 _CAMB_DEFAULTS = {
     "ombh2": ("0.022",),
     "omch2": ("0.12",),
@@ -51,7 +52,7 @@ def doubt_noise(
     field: str, used: tuple[int, int], noise: Floats, beam: Floats, *, is_stated: bool
 ) -> Iterator[str]:
     """Of an N_ℓ from a file. `is_stated` tells whether it is known to be deconvolved or not."""
-    if gap := _zeros(noise, used):
+    if gap := _zeros(noise * (noise > _NO_NOISE * (field in CMB_FIELDS)), used):
         yield (
             f"experiment.noise: the noise of {field} is zero {gap}, as in a table that is padded. "
             f"Those multipoles count as noiseless; if they are not measured, leave them out by "
@@ -89,10 +90,10 @@ def doubt_signal(
 
 
 def _zeros(values: Floats, used: tuple[int, int]) -> str:
-    """Where a curve is zero in a part of its range, in words."""
+    """Where a curve is zero in its range, in words."""
     ell = np.arange(used[0], used[1] + 1)
     zero = ell[values[ell] == 0]
-    if zero.size in (0, ell.size):
+    if not zero.size:
         return ""
     return f"at {zero.size} multipole{'s' * (zero.size > 1)} from ell = {zero[0]} to {zero[-1]}"
 

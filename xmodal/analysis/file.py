@@ -99,7 +99,7 @@ def _explain(error: ValidationError) -> str:
     elif fault["type"] in ("model_type", "dict_type"):
         message = f"expected a table, as in {{ key = value }}, not {fault['input']!r}"
     elif fault["type"] != "value_error":
-        message = f"{message[0].lower()}{message[1:]}, not {plain(fault['input'])!r}"
+        message = f"{message[0].lower()}{message[1:]}, not {plain(fault['input'])!r:.200}"
     return f"{'.'.join(path)}: {message}" if path else message
 
 

@@ -22,8 +22,8 @@ PixelSources = Mapping[str, Mapping[str, Source]]
 _PATTERNS: tuple[Literal["hits", "variance"], ...] = ("hits", "variance")
 _OPTIONS = ("column", "hdu", "form", "units", "ordering")
 _UNSTATED_FRAME = (
-    "experiment.{key}: it states no coordinate system, and is taken to be {frame} like the CAR "
-    "maps. Rotate it if it is not; COORDSYS in its header settles this."
+    "experiment.{key}: HEALPix and CAR are mixed, and the HEALPix input states no coordinate "
+    "system. It is taken to be that of the image; COORDSYS in its header settles this."
 )
 _SAMPLES = 2**16
 _FAR_BELOW_MEAN = 0.3
@@ -54,7 +54,7 @@ def read_footprint(
     *gaps: Arrays,
     limits: Mapping[str, int],
     mapped_on: Pixels,
-    frame: str | None = None,
+    skies_have_frame: bool = True,
     beside_nested: bool = False,
     hides_unhit: bool = False,
     **options: bool,
@@ -77,8 +77,9 @@ def read_footprint(
                 part.file, field, kind=key, key=f"experiment.{key}", onto=finest, **how
             )
             notes.extend(found.notes)
-            if is_image and not found.coordinates:
-                notes.append(as_warning(_UNSTATED_FRAME.format(key=key, frame=frame)))
+            is_mixed = is_image != isinstance(found.pixelisation, Car)
+            if is_mixed and not (found.coordinates and skies_have_frame):
+                notes.append(as_warning(_UNSTATED_FRAME.format(key=key)))
             yield found
 
     def mask_of(field: str) -> Floats:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import psutil
+
 from xmodal.analysis.entries import content_key
 from xmodal.analysis.file import KeysLike, for_field, plain, read_keys, require_cosmology
 from xmodal.analysis.footprint import PixelSources, pixel_sources
@@ -21,6 +23,7 @@ from xmodal.modal.injection import injected_amplitudes
 from xmodal.sky.filtering import Filter, probe_filter
 from xmodal.theory.cosmology import check_cosmology
 
+_PROBE_COPIES = 7  # of its maps
 _MARGIN_OF_B = 500  # multipoles; optimal weights keep out of B only the E that they know of
 
 
@@ -265,5 +268,14 @@ def _filter_identity(keys: Keys, mapped_on: Pixels | None) -> str:
         raise InputError("experiment.filter acts on maps; give experiment.nside")
     count = 3 if {"E", "B"} & set(keys.names) else 1
     function = keys.experiment.filter
-    values = probe_filter(Filter(function, mapped_on.finest), count)
+    need = _PROBE_COPIES * 8 * count * mapped_on.finest.grid.pixels
+    try:
+        if need > psutil.virtual_memory().total:
+            raise MemoryError
+        values = probe_filter(Filter(function, mapped_on.finest), count)
+    except MemoryError:
+        raise InputError(
+            f"experiment.filter: checking it takes about {need / 1e9:.2g} GB with {mapped_on}, "
+            "which this machine lacks; lower experiment.nside or use coarser maps"
+        ) from None
     return digest(mapped_on.identity, fingerprint_function(function), fingerprint_values(values))

@@ -21,6 +21,7 @@ from pydantic import (
 from xmodal.analysis import bounds
 from xmodal.analysis.entries import Listed
 from xmodal.core.types import Ranges
+from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.conventions import FORMS
@@ -32,6 +33,7 @@ ANY_FIELD = "*"
 _SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
 """No field has such a name, so they tell a table for one file from a table by field."""
 
+_IN_PLACE_OF = {"H0": ("cosmomc_theta", "thetastar"), "tau": ("zrei",), "zrei": ("tau",)}
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
 _LABEL = re.compile(r"[^\x00-\x1f]+")
 
@@ -43,11 +45,10 @@ def _located(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str | os.PathLike):
         return resolve(value, (info.context or {})["base"])
     if isinstance(value, list | tuple) and value and all(isinstance(v, np.ndarray) for v in value):
+        if hasattr(first := value[0], "wcs"):  # pixell's
+            return type(first)(np.stack(value), first.wcs)
         return np.ma.stack(value) if any(map(np.ma.isMaskedArray, value)) else np.stack(value)
-    if hasattr(value, "columns") and hasattr(value, "to_records"):  # a DataFrame of pandas
-        return value.to_records()
-    if hasattr(value, "to_numpy"):
-        return value.to_numpy()
+    value = unlabelled(value)
     if not isinstance(value, np.ndarray):
         raise ValueError(f"expected a file name or an array, not {value!r:.80}")
     return value
@@ -100,8 +101,12 @@ def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> C
             return table
         changes = {name: item for name, item in table.items() if name != "name"}
         if section == "cosmologies" and re.search(r"/|\.[a-zA-Z]+$", str(table["name"])):
-            return read_camb_ini(_located(table["name"], info), key=key) | changes
-        entry = read_entry(section, str(table["name"]), key=key)
+            entry = read_camb_ini(_located(table["name"], info), key=key)
+        else:
+            entry = read_entry(section, str(table["name"]), key=key)
+        entry = {
+            k: v for k, v in entry.items() if changes.keys().isdisjoint(_IN_PLACE_OF.get(k, ()))
+        }
         for name in set(entry) & set(changes):
             if isinstance(changes[name], Mapping) and ANY_FIELD not in _by_field(changes[name]):
                 # Fields that a table by field leaves out keep the catalog's values.
@@ -214,7 +219,7 @@ class Theory(Table):
     def _name_or_file(cls, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, str) and value in ("lensed", "unlensed"):
             return value
-        if isinstance(value, Mapping) and any(isinstance(v, np.ndarray) for v in value.values()):
+        if isinstance(value, Mapping) and any(hasattr(v, "shape") for v in value.values()):
             value = value if "file" in value else {"file": value}  # spectra by name
         source = Source.model_validate(value, context=info.context)
         source.allow(None, "units", "columns", forms=FORMS)
@@ -263,7 +268,9 @@ class BasisTable(Table):
     correlation: Number | None = Field(default=None, gt=0, le=1)
     size: Integer | None = Field(default=None, ge=1, le=bounds.MAX_LMAX + 1)
     projection: Literal["joint", "triplet"] = "joint"
-    edges: list[Annotated[Integer, Field(ge=-(10**6), le=10**6)]] | None = None
+    edges: list[Annotated[Integer, Field(ge=-(10**6), le=10**6)]] | None = Field(
+        default=None, max_length=bounds.MAX_LMAX + 2
+    )
     function: Any = None
     file: Location = None
     radial: bool | None = None

@@ -147,11 +147,11 @@ def _beam_and_noise(
     if (source := for_field(experiment.noise, field)) and source.file is not None:
         options = {name: getattr(source, name) for name in ("form", "units", "deconvolved")}
         noise, curve = from_file("noise", source, read_noise, **options)
-        is_stated = curve.is_deconvolved is not None
+        is_stated = source.deconvolved is not None or bool(curve.is_deconvolved)
         notes += map(as_warning, doubt_noise(field, used, noise, beam, is_stated=is_stated))
         if curve.is_deconvolved:
             noise = noise * beam**2
-        elif not is_stated and (beam != 1).any():
+        elif curve.is_deconvolved is None and (beam != 1).any():
             notes.append(
                 f"The noise of {field} is taken as that of the maps, before the beam is divided "
                 "out; set experiment.noise.deconvolved = true if it is not."

@@ -20,7 +20,7 @@ def find_pixels(
     """Those of the maps, or else of `experiment.nside`, or else of the masks; and the frame."""
     tables = list(_tables(sources))
     frames = [(sky.coordinates, sky.name) for sky in skies]
-    frames += [(table.coordinates, name) for table, name in tables]
+    frames += [(table.coordinates, name) for table, name, _ in tables]
     frame, _ = _agreed(frames, "coordinate system")
     first = next((sky.pixelisation for sky in skies if sky.pixelisation), None)
     stated = [
@@ -34,7 +34,7 @@ def find_pixels(
         )
     pixels, name = _agreed(stated, "pixelisation")
     if pixels is None and tables:
-        pixels, name = _of_masks(tables, keys.lmax)
+        pixels, name = _of_masks(tables, keys)
     for field, own in keys.fields.items() if pixels else ():
         if own.lmax > (highest := pixels.of(field).grid.highest_ell):
             raise InputError(
@@ -56,13 +56,14 @@ def cropped(sky: SkyFile, target: Pixelisation | None) -> SkyFile:
     )
 
 
-def _tables(sources: PixelSources) -> Iterator[tuple[PixelTable, str]]:
+def _tables(sources: PixelSources) -> Iterator[tuple[PixelTable, str, str]]:
+    """Each with its name for messages, and its field."""
     for key, table in sources.items():
-        for part in (part for source in table.values() for part in source.parts):
+        for field, part in ((f, part) for f, source in table.items() for part in source.parts):
             found = open_pixels(
                 part.file, hdu=part.hdu, key=f"experiment.{key}", need_ordering=False
             )
-            yield found, f"the {key} {redact(found.origin.url)}"
+            yield found, f"the {key} {redact(found.origin.url)}", field
 
 
 def _agreed(stated: Sequence[tuple[Any, str]], what: str) -> tuple[Any, str]:
@@ -77,13 +78,16 @@ def _agreed(stated: Sequence[tuple[Any, str]], what: str) -> tuple[Any, str]:
     return stated[0] if stated else (None, "")
 
 
-def _of_masks(tables: Sequence[tuple[PixelTable, str]], lmax: int) -> tuple[Pixels, str]:
-    """The first image; or else the least resolution at which HEALPix's transforms are exact."""
-    nside = 0
-    for table, name in tables:
-        if isinstance(table.pixelisation, Car):
-            return Pixels(table.pixelisation, {}), name
-        nside = max(nside, table.pixelisation.nside)
-    while 2 * nside < lmax:
+def _of_masks(tables: Sequence[tuple[PixelTable, str, str]], keys: Keys) -> tuple[Pixels, str]:
+    """An image that holds all that any field sees; or else HEALPix, fine enough to be exact."""
+    found = [(table.pixelisation, name, field) for table, name, field in tables]
+    images = [(own, name) for own, name, _ in found if isinstance(own, Car)]
+    for image, name in images:
+        if {field for own, _, field in found if own == image} == set(keys.names):
+            return Pixels(image, {}), name
+    if images:
+        return Pixels(images[0][0].extended(), {}), images[0][1]
+    nside = max(own.grid.nside for own, *_ in found)
+    while 2 * nside < keys.lmax:
         nside *= 2
     return Pixels(Healpix(nside), {}), ""

@@ -126,14 +126,12 @@ def find_skies(keys: Keys, table: str, recalled: Sequence[SkyFile] = ()) -> list
         else:
             named = {"label": entry.label, "is_named": bool(entry.label)}
             found += [SkyFile(table, kind, own, options, own.name, **named) for own in sources]
+        if len(found) > MAX_SKIES:
+            raise InputError(f"{table}.{kind}: it names more than {MAX_SKIES} skies")
     if table == "simulations" and (count := keys.simulations.count) is not None and found:
         if count > len(found):
             raise InputError(f"simulations.count = {count}, but only {len(found)} files are named")
         found = found[:count]
-    if len(found) > MAX_SKIES:
-        raise InputError(
-            f"{table}.{kind}: it names {len(found)} skies, and at most {MAX_SKIES} are read"
-        )
     with ThreadPoolExecutor(4) as pool:
         return list(pool.map(lambda sky: sky if sky.key else _inspect(sky, keys), found))
 

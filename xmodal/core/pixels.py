@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -118,6 +118,14 @@ class Car:
     def longitudes(self) -> Floats:
         """Of the image's columns, in degrees from 0 to 360."""
         return (self._places + self.offset) * (360 / self.size)
+
+    def extended(self) -> "Car":
+        """The image of the whole sphere in the same pixels."""
+        north, south = self._gaps
+        rows, roll = int(north) + self.rows + int(south), self.first + self.roll
+        return replace(
+            self, north=round(north % 1, 4), rows=rows, first=0, columns=self.size, roll=roll
+        )
 
     def shares_lattice(self, other: object) -> bool:
         """Whether `other` is an image of the same pixels, or of more or fewer of them."""

@@ -5,6 +5,7 @@ import logging
 import pickle
 import queue
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from importlib.metadata import version
@@ -16,7 +17,7 @@ from distributed import Client, KilledWorker
 
 from xmodal.engine.lease import Lease, is_held
 from xmodal.engine.local import Executor, Finished, task_budget
-from xmodal.engine.memory import machine_memory
+from xmodal.engine.memory import machine_memory, memory_and_job
 from xmodal.engine.plugins import BYTES, THREADS, Cleanup, WorkerSetup, leave
 from xmodal.errors import InputError, StorageError
 from xmodal.io.folder import Folder
@@ -54,7 +55,8 @@ class ClusterExecutor(Executor):
     def __init__(self, client: Client, say: Callable[[str], None]) -> None:
         self.client, self.say = client, say
         self._name, self._is_set_up = f"xmodal-{uuid.uuid4().hex}", False
-        self._limits: dict[str, int] = {}  # by address, the memory that each process may use
+        self._limits: dict[str, tuple[int, str]] = {}  # `memory_and_job` by address
+        self._lease: Lease | None = None
         self._may_grow, self.sizes = False, []
         with _reporting():
             self._count_workers()
@@ -72,13 +74,9 @@ class ClusterExecutor(Executor):
         return max(self.slots, asked * self.cores, _GROWN_SLOTS) if may_grow else self.slots
 
     def require_store(self, lease: Lease) -> None:
-        arguments = version("xmodal"), lease.folder, str(lease.number), lease.token
+        self._lease, self._limits = lease, {}  # so that all workers count as new
         with _reporting():
             self._count_workers()
-            faults = self.client.run(find_fault, *arguments, on_error="ignore")
-        for address, fault in faults.items():
-            if fault:
-                raise InputError(f"the worker at {address} {fault}")
 
     def share(self, value: Any) -> Delayed:
         with _reporting():
@@ -97,10 +95,17 @@ class ClusterExecutor(Executor):
     def run(
         self, tasks: Sequence[Delayed], finished: Finished, *, memory: int = 0, threads: int = 1
     ) -> None:
-        with self._submitted(tasks, self._resources(memory, threads)) as futures:
-            for index in self._as_finished(futures):
-                futures[index].release()  # else it would be done again if its worker died
-                finished(index)
+        left = dict(enumerate(tasks))
+        while left:  # again, with smaller claims, if smaller workers replace all that there were
+            numbers, claims = list(left), self._resources(memory, min(threads, self.cores))
+            with (
+                contextlib.suppress(_OutgrownError),
+                self._submitted([*left.values()], claims) as futures,
+            ):
+                for index in self._as_finished(futures, claims):
+                    futures[index].release()  # else it would be done again if its worker died
+                    del left[numbers[index]]
+                    finished(numbers[index])
 
     def _resources(self, memory: int, threads: int) -> dict[str, int] | None:
         """What each task claims; nothing if all threads can be busy, for dask then queues tasks."""
@@ -129,21 +134,28 @@ class ClusterExecutor(Executor):
             self.client.register_plugin(Cleanup(self._name, self.client.id))
             self.client.register_plugin(WorkerSetup(self._name))
 
-    def _as_finished(self, futures: Sequence[Any]) -> Iterator[int]:
+    def _as_finished(
+        self, futures: Sequence[Any], claims: dict[str, int] | None = None
+    ) -> Iterator[int]:
         done: queue.SimpleQueue[int] = queue.SimpleQueue()
         for index, future in enumerate(futures):
             future.add_done_callback(lambda _, index=index: done.put(index))
         for _ in futures:
-            index = self._next(done)
+            index = self._next(done, claims)
             if futures[index].status in ("error", "cancelled"):
                 futures[index].result()
             yield index
 
-    def _next(self, done: queue.SimpleQueue[int]) -> int:
+    def _next(self, done: queue.SimpleQueue[int], claims: dict[str, int] | None) -> int:
         while True:
             with contextlib.suppress(queue.Empty):
                 return done.get(timeout=_QUIET)
             self._count_workers()
+            if claims and not any(
+                threads >= claims[THREADS] and task_budget(limit) >= claims[BYTES]
+                for threads, limit in self.sizes
+            ):
+                raise _OutgrownError
 
     def _count_workers(self) -> None:
         """Note each worker's threads and memory limit, waiting for one if there is none."""
@@ -163,14 +175,40 @@ class ClusterExecutor(Executor):
             raise ConnectionError("the connection to the dask scheduler is lost")
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
         if new := [address for address in workers if address not in self._limits]:
-            # dask's own limit misses that of a batch job. A worker may leave before it answers.
-            with contextlib.suppress(OSError, KeyError):
-                self._limits |= self.client.run(machine_memory, workers=new)
+            self._meet(new)
+        own = {address: self._limits[address] for address in workers}
+        sharers = Counter(job for _, job in own.values() if job)
         return [
-            (own["nthreads"], min(filter(None, [own["memory_limit"], self._limits[address]])))
-            for address, own in workers.items()
-            if address in self._limits
+            (
+                workers[address]["nthreads"],
+                min(workers[address]["memory_limit"] or limit, limit // (sharers[job] or 1)),
+            )
+            for address, (limit, job) in own.items()
         ]
+
+    def _meet(self, addresses: list[str]) -> None:
+        """Ask new workers for the limits that dask misses, and check that they can work for us."""
+        answers = self._ask(addresses, memory_and_job)
+        self._limits |= {own: answers.get(own, (machine_memory(), "")) for own in addresses}
+        if lease := self._lease:
+            arguments = version("xmodal"), lease.folder, str(lease.number), lease.token
+            for address, fault in self._ask(list(answers), find_fault, *arguments).items():
+                if fault:
+                    raise InputError(f"the worker at {address} {fault}")
+
+    def _ask(
+        self, addresses: list[str], function: Callable[..., Any], *arguments: Any
+    ) -> dict[str, Any]:
+        """The answers of those that give one; a worker may leave at any time."""
+        answers = self.client.run(function, *arguments, workers=addresses, on_error="return")
+        for answer in answers.values():
+            if isinstance(answer, ImportError):
+                raise answer
+        return {address: own for address, own in answers.items() if not isinstance(own, Exception)}
+
+
+class _OutgrownError(Exception):
+    """No worker that is left offers what the tasks claim."""
 
 
 def _packed(value: Any) -> bytes | None:

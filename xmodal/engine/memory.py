@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import socket
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,13 @@ def machine_memory() -> int:
     """The least limit in bytes that the machine, a container, a batch system or `ulimit` sets."""
     limits = psutil.virtual_memory().total, *_cgroup_limits(), *_resource_limits(), _slurm_limit()
     return int(min(limit for limit in limits if limit > 0))
+
+
+def memory_and_job() -> tuple[int, str]:
+    """That limit, and a name for all processes that share it if it is a batch job's."""
+    job = os.environ.get("SLURM_JOB_ID", "")
+    is_shared = job and machine_memory() in (*_cgroup_limits(), _slurm_limit())
+    return machine_memory(), f"{socket.gethostname()} {job}" if is_shared else ""
 
 
 def _cgroup_limits() -> Iterator[int]:

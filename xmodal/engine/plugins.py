@@ -41,15 +41,17 @@ class WorkerSetup(WorkerPlugin):
             _prepare_process(threads)
         if is_new:
             limit = min(worker.memory_manager.memory_limit or float("inf"), machine_memory())
-            await worker.set_resources(**{BYTES: task_budget(int(limit)), THREADS: threads})
+            offered = {BYTES: task_budget(int(limit)), THREADS: threads}
+            for name, quantity in offered.items():
+                worker.state.total_resources[name] = quantity
+                worker.state.available_resources[name] = quantity - sum(_claims(worker, name))
+            await worker.set_resources(**offered)
 
     def teardown(self, worker: Any) -> None:
         (runs := _RUNS.get(worker.id, set())).discard(self.name)
         for name in () if runs else (BYTES, THREADS):
-            # A cancelled task that is still running will give back what it has claimed.
-            if worker.state.total_resources.pop(name, None) == worker.state.available_resources.get(
-                name
-            ):
+            worker.state.total_resources.pop(name, None)
+            if not any(name in own.resource_restrictions for own in worker.state.tasks.values()):
                 worker.state.available_resources.pop(name, None)
         if not any(_RUNS.values()):
             _UNDO.close()
@@ -79,6 +81,11 @@ async def leave(name: str, dask_scheduler: Any) -> None:
                 worker.resources.pop(resource, None)
                 if not worker.used_resources.get(resource):
                     worker.used_resources.pop(resource, None)
+
+
+def _claims(worker: Any, name: str) -> list[float]:
+    """Those of an earlier run's tasks that were cancelled, but give them back only as they end."""
+    return [own.resource_restrictions.get(name, 0) for own in worker.state.all_running_tasks]
 
 
 def _prepare_process(threads: int) -> None:

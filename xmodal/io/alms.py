@@ -16,7 +16,11 @@ from xmodal.io.pixel_table import FRAME_CODES, shared_unit, stated_frame
 from xmodal.io.units import amplitude_scale, is_stated
 
 _MOST_SETS = 5  # of an array (lm, field); lmax = 2 has more coefficients
-_HEALPIX_NAMES = {"T": "TEMPERATURE", "E": "GRAD|ELECTRIC", "B": "CURL|MAGNETIC"}
+_HEALPIX_NAMES = {
+    "T": "TEMP|^T_?(?:LM|MODES?)$",
+    "E": "GRAD|ELECTRIC|^E_?(?:LM|MODES?)$",
+    "B": "CURL|MAGNETIC|^B_?(?:LM|MODES?)$",
+}
 
 
 @dataclass(frozen=True)
@@ -130,6 +134,15 @@ def _locate(
         return [(origin, hdus[0])]
     names = [_field_name(hdu, fields) for hdu in hdus]
     if not any(names):
+        if (
+            len(
+                written := dict.fromkeys(
+                    hdu.keyword("EXTNAME").rstrip("0123456789") for hdu in hdus
+                )
+            )
+            > 1
+        ):
+            origin.warn(f"its HDUs {', '.join(written)} name no field, and are read by position.")
         return [(origin, hdus[n]) for n in _by_position(len(hdus), fields, origin)]
     for field in fields:
         if names.count(field) != 1:

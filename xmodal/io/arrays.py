@@ -13,6 +13,8 @@ from xmodal.io.files import GZIP_MAGIC, Origin, open_binary
 
 NPY_MAGIC = b"\x93NUMPY"
 
+_MULTIPOLES = ("ell", "l", "L", "multipole")
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -42,6 +44,19 @@ def array_rows(source: Any) -> list[Any]:
     """The rows of an array or of a list of arrays; anything else is one row."""
     is_list = isinstance(source, list | tuple) and len(source) > 0 and np.ndim(source[0]) == 1
     return [np.asanyarray(row) for row in (source if is_list or np.ndim(source) == 2 else [source])]
+
+
+def unlabelled(value: Any) -> Any:
+    """A table of pandas, xarray or astropy as an array, with named columns and any multipoles."""
+    along = [name for name in _MULTIPOLES if name in getattr(value, "indexes", ())]
+    if along and getattr(value, "ndim", 3) <= 2:
+        value = value.transpose(*along, ...).to_pandas()
+    if hasattr(value, "to_frame") and len(value) and value.index[0] != 0:
+        value = value.to_frame(str(value.name or "values")).rename_axis("ell")
+    for method in ("to_records", "as_array", "to_numpy"):
+        if hasattr(value, method):
+            return getattr(value, method)()
+    return value
 
 
 def peek_array(origin: Origin) -> NDArray[Any] | None:

@@ -18,9 +18,10 @@ _ALIASES = {
 }
 _FUNCTION = r"^(?:1\s*/\s*|inv(?:erse)?_?|ninv_|(?:sigma|delta|level)_)|_inv$|(?:\^|\*\*)-1$"
 _SQUARED_BEAM = (
-    r"(?<![a-z])b_?\{?\\?(?:ell|l|ℓ)\}?\|?\s*(?:(?:\^\{?|\*\*)2|²)|"
-    r"beam squared|squared? (?:of the )?beam"
+    r"(?<![a-z])b_?[{(]?\\?(?:ell|l|ℓ)[})]?\|?\s*(?:(?:\^\{?|\*\*)2|²)|"
+    r"beam[\w ,]{0,24} squared|squared? (?:of the )?beam"
 )
+_SQUARED_NAME = r"^(?:beam_?(?:2|sq)|b2_?l|bl\*bl|wl_\w+)$"
 _WITH_WINDOW = r"(?:includ\w+|with|times) (?:the )?(?:healpix )?pix(?:el)?[ -]?win\w*"
 
 
@@ -42,11 +43,15 @@ def read_beam(
     origin, n = table.origin, choose_column(table, field, column, is_beam=True)
     if re.search(r"(?:\^\{?|\*\*)2|²|squared|_2_|^bl?_?(?:2|sq)$", table.name(n), re.I):
         raise origin.error(f"{table.name(n)} is a squared beam; give b_ℓ, its square root")
-    if re.search(r"^\W*(?:1\s*/|inv|log|ln)|\bdB\b", label_of(table.table, n), re.I):
+    if re.search(
+        r"^\W*(?:1\s*/|(?:inv(?:erse)?|log|ln)(?:b|[^a-z]))|\bdB\b", label_of(table.table, n), re.I
+    ):
         raise origin.error(f"{table.name(n)} is an inverse or a logarithm; give the beam b_ℓ")
     text = table.table.comments
     others = " ".join(table.name(own) for own in table.value_columns if own != n)
-    if (words := says(_SQUARED_BEAM, text)) and not says(_SQUARED_BEAM, others):
+    is_plain = re.fullmatch(r"b_?(?:l|ell)", table.name(n), re.I) or says(_SQUARED_BEAM, others)
+    words = says(_SQUARED_NAME, table.name(n)) or (not is_plain and says(_SQUARED_BEAM, text))
+    if words:
         origin.warn(f"its header speaks of {words}, but it is read as b_ℓ, not as its square.")
     if has_window and (words := says(_WITH_WINDOW, text)):
         origin.warn(
@@ -70,7 +75,7 @@ def read_beam(
     if abs(peak - 1) > 0.02:
         remark = origin.warn if abs(peak - 1) > 0.1 else origin.note
         remark(f"the beam peaks at {peak:.3g}, not 1, and is used as it is.")
-    if table.is_guessed and _starts_late(values[np.isfinite(values)]):
+    if not table.names_ell and np.isfinite(values[0]) and _starts_late(values):
         table.doubt_first_row("its curve is that of a beam from a higher ell")
     return Noted(values, tuple(origin.notes))
 
@@ -123,9 +128,10 @@ def _requested(table: MultipoleTable, column: str | int) -> list[int]:
 def _candidates(table: MultipoleTable, field: str, *, is_beam: bool) -> list[int]:
     """The columns that are named for `field`, or else all that are named for no other field."""
     is_image = table.table.kind != "text" and not table.table.names and table.ell_column is None
-    if is_beam and is_image and len(table.columns) in (3, 4):  # HEALPix's T, E, B and TE
+    is_image &= is_beam or table.table.kind == "array"
+    if is_image and len(table.columns) in (3, 4):  # HEALPix's T, E, B and TE
         return [CMB_FIELDS.index(field) if field in CMB_FIELDS else 0]
-    if is_beam and is_image and len(table.columns) == 2:  # healpy's pixel windows of T and P
+    if is_image and len(table.columns) == 2:  # healpy's pixel windows of T and P
         return [int(field in ("E", "B"))]
     columns = [n for n in table.value_columns if np.isfinite(table.columns[n]).any()]
     plain = {n: re.sub(_FUNCTION, "", table.name(n), flags=re.I) for n in table.value_columns}

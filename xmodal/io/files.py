@@ -1,6 +1,7 @@
 """Finding, reading and writing files at local paths and fsspec URLs, with errors that name them."""
 
 import contextlib
+import fnmatch
 import glob
 import gzip
 import io
@@ -89,7 +90,7 @@ def expand(pattern: str) -> list[str]:
     with reporting(Origin(pattern)):
         system, path = locate(pattern)
         try:
-            patiently(partial(system.info, path))
+            path_info(system, path)
         except OSError as error:
             # Credentials for a prefix may be refused a name that does not exist.
             if not glob.has_magic(redact(pattern)) or not (is_missing(error) or is_refusal(error)):
@@ -103,12 +104,37 @@ def expand(pattern: str) -> list[str]:
             protocol = "file://" if is_url(pattern) else ""
             matches = [f"{protocol}{folder / name}" for name in found]
         else:
-            matches = [
-                _with_path(pattern, path, match) for match in patiently(partial(system.glob, path))
-            ]
+            matches = [_with_path(pattern, path, match) for match in _remote_glob(system, path)]
     if not matches:
         raise Origin(pattern).error("no file matches this pattern; check the folder and the name")
     return sorted(matches, key=_natural_order)
+
+
+def path_info(system: Any, path: str) -> dict[str, Any]:
+    """fsspec's. S3 refuses to tell credentials for a prefix about a folder, but lists it."""
+    try:
+        return dict(patiently(partial(system.info, path)))
+    except PermissionError:
+        with contextlib.suppress(OSError):
+            if "s3" in system.protocol and patiently(partial(system.ls, path)):
+                return {"type": "directory"}
+        raise
+
+
+def _remote_glob(system: Any, path: str) -> list[str]:
+    """On the web it goes folder by folder, since fsspec skips one that fails to answer."""
+    if not path.startswith(HTTP) or "**" in path:
+        return list(patiently(partial(system.glob, path)))
+    parts = path.split("/")
+    first = next(n for n, part in enumerate(parts) if glob.has_magic(part))
+    found = ["/".join(parts[:first])]
+    for depth, part in enumerate(parts[first:], first + 1):
+        listed = (
+            own for url in found for own in patiently(partial(system.ls, f"{url}/", detail=False))
+        )
+        kept = {own.rstrip("/") for own in listed if depth == len(parts) or own.endswith("/")}
+        found = [own for own in kept if fnmatch.fnmatchcase(own.rpartition("/")[2], part)]
+    return found
 
 
 def _with_path(url: str, path: str, other: str) -> str:

@@ -8,11 +8,12 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from xmodal.io.files import Origin, reporting
+from xmodal.io.files import Origin, path_info, reporting
 from xmodal.io.folder import for_each
 from xmodal.io.remote import is_missing, patiently
 from xmodal.io.urls import HTTP, join, locate, redact
@@ -25,10 +26,24 @@ _SETTLED_NS = 2 * 10**9
 _OF_CONTENT = ("md5Hash", "Content-MD5", "Digest")
 _OF_VERSION = ("ETag", "etag", "crc32c", "generation", "Last-Modified", "LastModified")
 _SIGNING = re.compile(
-    r"x-amz-.*|x-goog-.*|.*signature|.*token|expires|awsaccesskeyid|key-pair-id|policy|"
-    r"sig|s[eptvr]|spr|sip|sk[a-z]+",
-    re.I,
+    r"x-amz-.*|x-goog-.*|signature|expires|awsaccesskeyid|key-pair-id|policy", re.I
 )
+_OF_AZURE = {
+    "sig",
+    "se",
+    "sp",
+    "st",
+    "sv",
+    "sr",
+    "spr",
+    "sip",
+    "skoid",
+    "sktid",
+    "skt",
+    "ske",
+    "sks",
+    "skv",
+}
 
 
 def fingerprint(url: str) -> str:
@@ -41,7 +56,7 @@ def fingerprint(url: str) -> str:
         system, path = locate(url)
         if isinstance(system, LocalFileSystem):
             path = str(Path(path).resolve())
-        info = patiently(partial(system.info, path))
+        info = path_info(system, path)
         if info["type"] != "directory":
             return _file_digest(system, path, info)
         members = patiently(partial(system.find, path, detail=True))
@@ -103,9 +118,7 @@ def _servers_word(system: Any, path: str, info: dict[str, Any]) -> str:
     if tag.startswith("W/") or not versions.keys() - {"Last-Modified", "LastModified"}:
         return ""
     # A query may choose the file, but its signature changes from one day to the next.
-    query = [
-        own
-        for own in path.partition("?")[2].split("&")
-        if not _SIGNING.fullmatch(own.partition("=")[0])
-    ]
-    return json.dumps([redact(path), sorted(query), versions])
+    pairs = parse_qsl(urlsplit(path).query, keep_blank_values=True)
+    signing = _OF_AZURE if "sig" in dict(pairs) else ()
+    query = [own for own in pairs if not (own[0] in signing or _SIGNING.fullmatch(own[0]))]
+    return json.dumps([redact(path), urlsplit(path).username, sorted(query), versions])

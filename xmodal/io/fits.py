@@ -87,16 +87,21 @@ class FitsFile:
         """The HDUs that hold data, each with the primary header's keywords as defaults."""
         position = count = 0
         primary: dict[str, str] = {}
+        preface = ""
         while cards := self._cards(position):
             start = position + _padded(80 * len(cards))
             own = dict(_keywords(cards))
             comments = "\n".join(card[8:] for card in cards if card.startswith("COMMENT"))
             try:
-                hdu, size = _describe({**primary, **own}, comments, position, start, count)
+                hdu, size = _describe(
+                    {**primary, **own}, preface + comments, position, start, count
+                )
             except (KeyError, ValueError) as error:
                 raise self.origin.error(f"its FITS header is damaged ({error})") from None
             if position == 0:
-                primary = {name: value for name, value in own.items() if name not in _OWN_KEYWORDS}
+                unshared = *_OWN_KEYWORDS, *(("BUNIT", "BTYPE", "BSCALE", "BZERO") if size else ())
+                primary = {name: value for name, value in own.items() if name not in unshared}
+                preface = "" if size else f"{comments}\n"
             if size:
                 self._require(start + size)
                 yield hdu
@@ -155,16 +160,21 @@ class FitsFile:
         data, stated = self._sums[hdu.number][1], hdu.keyword("DATASUM")
         self._file.seek(hdu.header_start)
         header = word_sum(self._file.read(hdu.start - hdu.header_start))
-        is_whole = not hdu.keyword("CHECKSUM").strip("0") or (header + data) % MODULUS == 0
-        if (int(stated) - data) % MODULUS if stated.isdecimal() else not is_whole:
-            keyword = "DATASUM" if stated.isdecimal() else "CHECKSUM"
+        keyword, has_checksum = (
+            "DATASUM" if stated.isdecimal() else "CHECKSUM",
+            hdu.keyword("CHECKSUM").strip("0"),
+        )
+        expected = int(stated) if stated.isdecimal() else -header if has_checksum else data
+        if has_checksum and (header + expected) % MODULUS:
+            # As when healpy is given the header of one map for another.
+            self.origin.warn(
+                f"the header of HDU {hdu.number} has changed since its CHECKSUM was made"
+                + (", and so have its data." if (expected - data) % MODULUS else ".")
+            )
+        elif (expected - data) % MODULUS:
             raise self.origin.error(
                 f"HDU {hdu.number} does not match its checksum ({keyword}), so it is damaged; copy "
                 "or download it again. If you have changed it, renew or remove that keyword"
-            )
-        if not is_whole:
-            self.origin.warn(
-                f"the header of HDU {hdu.number} has changed since its CHECKSUM was made."
             )
 
     def _values(self, content: bytes, rows: int, hdu: Hdu, column: Column) -> Floats:

@@ -19,12 +19,13 @@ from fsspec.implementations.local import LocalFileSystem
 from xmodal.errors import InputError, StorageError
 from xmodal.io.files import Values, upload
 from xmodal.io.remote import describe, is_missing, is_refusal, patiently
-from xmodal.io.urls import is_archive, is_http, join, locate, redact
+from xmodal.io.urls import is_archive, is_http, join, locate, redact, uncached
 from xmodal.theory.cache import write_atomically
 
 _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # what `write_atomically` has not finished
 _REQUESTS = 8  # at once, to hide the latency of object storage
 _READ_ONLY = re.compile(r"\w+(?:://.*)?::|(?:https?|zip|tar|reference|github|git|gist|data)://")
+_PROBED = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 _SHARED_DISK = re.compile(r"nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|fuse|afs")
 _CACHED_MISS = 3, 65  # seconds that a disk may go on denying a file: any disk, and NFS by default
 
@@ -50,12 +51,15 @@ class Folder:
         with self._at(name) as (system, path):
             try:
                 return bytes(patiently(partial(system.cat_file, path, **span)))
-            except (OSError, KeyError) as error:
+            except Exception as error:
                 if is_missing(error) or isinstance(error, KeyError):
                     return None
                 # S3 does not tell credentials for a prefix that a file is missing, but lists it.
                 folder, _, own = name.rpartition("/")
                 if "s3" in system.protocol and is_refusal(error) and own not in self.names(folder):
+                    return None
+                # A bucket behind a web server refuses what it lacks, and zarr tries both formats.
+                if is_http(self.url) and is_refusal(error) and own in _PROBED:
                     return None
                 raise
 
@@ -122,6 +126,8 @@ class Folder:
 
     def files(self) -> set[str]:
         """Every file at any depth."""
+        if not self.names():  # S3 would be asked whether it is a file, which it may refuse to say
+            return set()
         with self._at("") as (system, path), _unless_missing():
             return {
                 entry.removeprefix(f"{path}/") for entry in patiently(partial(system.find, path))
@@ -152,10 +158,10 @@ class Folder:
 
     def require_writable(self) -> None:
         """Refuse at once a kind of URL at which files cannot be written one by one."""
-        if _READ_ONLY.match(self.url):
+        if _READ_ONLY.match(uncached(self.url)):
             raise InputError(
-                f"{self} can only be read: xmodal does not write to archives, web servers or "
-                "chained URLs. Give a folder on a disk, or in object storage such as s3://"
+                f"{self} can only be read: xmodal does not write to archives or web servers. "
+                "Give a folder on a disk, or in object storage such as s3://"
             )
 
     def prepare(self) -> None:
@@ -191,7 +197,7 @@ class Folder:
     @cached_property
     def _archive(self) -> tuple[Any, str]:
         """Kept, since opening it reads its whole list of files."""
-        return patiently(partial(locate, self.url))
+        return locate(self.url)
 
 
 def for_each(request: Callable[[str], Values], names: Iterable[str]) -> list[Values]:

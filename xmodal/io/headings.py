@@ -8,9 +8,10 @@ from xmodal.io.tables import Table
 from xmodal.io.units import temperature_unit
 
 ELL_FACTOR = r"(?:ell|l|ℓ)\s*\*?\s*\(\s*\\?(?:ell|l|ℓ)\s*\+\s*1\s*\)"
+ELL_FACTOR += r"(?!\s*\*?\s*(?:\\?sigma|\\?theta|σ|θ|fwhm))"  # which is that of a beam
 
 _L = r"\\?(?:ell|l|ℓ)"
-_TWO_PI = r"(?:2\.?0?|two)\s*[*/]?\s*(?:\\|np\.|math\.)?(?:pi|π)"
+_TWO_PI = r"(?:2\.?0?|two)\s*[*/]?\s*(?:\\|np\.|math\.)?(?:pi|π)|6\.28"
 _NOT = r"(?:\b(?:no|not|non|never|without|before|prior to|lacks?)\b[^\n,;.]{0,30}|\bun-?|n't )"
 _OTHER_FUNCTION = (
     rf"(?<![a-z]){_L}\s*(?:\^|\*\*)\{{?[2-9]|{_L}[²³⁴]|\(\s*2\s*\*?\s*{_L}\s*\+\s*1|"
@@ -28,14 +29,21 @@ _ANGLES = {
 }
 _INVERSE_UNIT = rf"1\s*/\s*\(?{_KELVIN}|{_KELVIN}\)?(?:(?:\^|\*\*)?[({{]?-\s*2|⁻²)"
 _INVERSE_NAME = (
-    r"(?<![\w.])1\s*/\s*\(?\s*N|(?<![a-z])(?:inv(?:erse)?[ _-]*(?:N(?![a-km-z])|noise|var)|ivar)|"
+    r"(?<![\w.])1\s*/\s*\(?\s*N(?!sim|_i\b|\s*=)|"
+    r"(?<![a-z])(?:inv(?:erse)?(?: of the)?[ _-]*(?:N(?![a-km-z])|noise|var)|ivar)|"
     r"(?<![a-z])N\w*inv|(?<![a-z])N[\w\\{}]*\s*(?:(?:\^|\*\*)[({]?-\s*1|⁻¹)"
 )
-_AS_WEIGHT = r"[\w -]{0,12}(?:weight|comb|co-?add|sum|averag|filter)"
+_AS_WEIGHT = r"[\w -]{0,12}(?:weight|comb|co-?add|sum|averag|filter|map)"
+_OVER_BEAM = rf"/\s*\(?b_?\{{?{_L}\}}?(?:\^2|\*\*2|²)?"
 _DECONVOLVED = (
-    rf"de-?convol|de-?beam|/\s*\(?b_?\{{?{_L}|divided (?:out )?by (?:the )?(?:beam|b_?{_L})|"
+    rf"de-?conv|de-?beam|{_OVER_BEAM}|divided (?:out )?by (?:the )?(?:beam|b_?{_L})|"
     r"beam[ _-](?:corrected|removed|divided)|corrected for (?:the )?beam"
 )
+_NOT_DECONVOLVED = (
+    rf"(?:\b(?:no|not|non|never|without|before|prior to)\b|\bun|n't)[ _-]*(?:(?:been|yet|the|any|"
+    rf"beam)[ _-]+)*(?:{_DECONVOLVED})|(?:{_DECONVOLVED})[\w ]*(?:[=:?]\s*(?:f|no|off|0)|\bnot\b)"
+)
+_NOT_OF_THIS = r"\b(?:must|should|needs?|to de-?conv)|^(?!.*beam).*(?:mask|mode|master|window|pix)"
 
 
 class Level(NamedTuple):
@@ -57,13 +65,16 @@ def lacks_two_pi(table: Table, labels: str) -> bool:
     text = f"{labels}\n{table.comments}"
     if not re.search(ELL_FACTOR, text, re.I):
         return False
-    denied = re.search(_NOT + _TWO_PI, text, re.I)
+    denied = re.search(f"{_NOT}(?:{_TWO_PI})", text, re.I)
     return bool(denied or not re.search(_TWO_PI, text, re.I))
 
 
 def other_function(label: str) -> str:
     """The words by which a name such as ℓ²C_ℓ or log C_ℓ is neither a C_ℓ nor a D_ℓ, if any."""
-    found = re.search(_OTHER_FUNCTION, label, re.I)
+    scaled = r"(?<![2\s.0])\s*/\s*\\?(?:pi|π)|(?<![a-z\d])(?:1e|10\^)[-+{]*\d"
+    found = re.search(
+        f"{_OTHER_FUNCTION}|{scaled}", re.sub(_OVER_BEAM, "", label, flags=re.I), re.I
+    )
     return found[0] if found else ""
 
 
@@ -76,12 +87,13 @@ def other_function_in_comments(table: Table) -> str:
 
 
 def noise_level(text: str) -> Level | None:
-    """The unit of a noise level. One that follows a number only describes the experiment."""
+    """The unit of a noise level. One that stands beside a number only describes the experiment."""
     for spelling, angle in _ANGLES.items():
         pattern = rf"([\d.]\s*\$?)?{_KELVIN}({_SQUARED})?[\s.*·×_-]*"
         pattern += rf"(?:{spelling})(\){_SQUARED})?(?![a-z])"
         for match in re.finditer(pattern, text, re.I):
-            if not match[1] and (temperature := temperature_unit(match[2])):
+            has_number = match[1] or re.match(r"[\])\s]*[:=]\s*[\d.]", text[match.end() :])
+            if not has_number and (temperature := temperature_unit(match[2])):
                 return Level(match[0], temperature, angle, bool(match[3] or match[4]))
     return None
 
@@ -100,9 +112,10 @@ def inverse_unit(text: str) -> str | None:
 
 def says_deconvolved(text: str) -> bool | None:
     """Whether noise is said to be divided by the beam's square, or not to be; else None."""
-    if re.search(rf"{_NOT}(?:{_DECONVOLVED})|deconvolved\s*[=:]\s*(?:f|no|0)", text, re.I):
-        return False
-    return True if re.search(_DECONVOLVED, text, re.I) else None
+    for clause in re.split(r"[\n,;]|\. |\s\((?=\w+ )", text):
+        if re.search(_DECONVOLVED, clause, re.I) and not re.search(_NOT_OF_THIS, clause, re.I):
+            return not re.search(_NOT_DECONVOLVED, clause, re.I)
+    return None
 
 
 def says(pattern: str, text: str) -> str:

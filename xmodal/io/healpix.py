@@ -52,6 +52,8 @@ def describe_array(
 
 def describe_table(hdu: Hdu, origin: Origin, ordering: str | None) -> PixelTable:
     """A FITS table of the whole sky, or of the pixels that its first column lists."""
+    if hdu.keyword("ZIMAGE"):
+        raise origin.error("it is a tile-compressed image; unpack it with funpack")
     if not (columns := hdu.columns[_is_indexed(hdu) :]):
         raise origin.error("its table has no column of numbers")
     if [column.name.lower() for column in columns[-2:]] == ["real", "imag"]:

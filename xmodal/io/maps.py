@@ -16,7 +16,7 @@ from xmodal.io.healpix import write_healpix
 from xmodal.io.pixel_table import FRAME_CODES, PixelTable
 from xmodal.io.pixels import open_pixels
 from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
-from xmodal.io.weights import WEIGHT_NAMES
+from xmodal.io.weight_forms import kind_of
 
 _STOKES = ("T", "Q", "U")
 _CMB_COMPONENTS = (*_STOKES, "E", "B")
@@ -100,7 +100,11 @@ def _plan(
     for own, listed in groups:
         entry = Entry.of(own)
         table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
-        table = table.onto(onto or (parts[0].table.pixelisation if parts else None))
+        whole, table = table, table.onto(onto or (parts[0].table.pixelisation if parts else None))
+        if not onto and whole.pixelisation != table.pixelisation:
+            table.origin.warn(
+                f"it is cropped or padded to the image of {', '.join(parts[0].columns)}."
+            )
         scalar = all(table.named(field) for field in fields if field in POLARISATION)
         components = listed or _components(fields, scalar=scalar)
         columns = _chosen_columns(table, entry.columns, components)
@@ -153,14 +157,16 @@ def _chosen_columns(
     columns, is_stokes = list(map(table.requested, chosen)), set(wanted) <= set(_STOKES)
     if len(columns) == 1 < len(wanted) and is_stokes:  # I_STOKES_INP stands for Q_STOKES_INP too
         names = [re.sub(r"(?<![A-Z])[IT](?![A-Z])", n, table.names[columns[0]]) for n in "QU"]
-        columns += [table.names.index(name) for name in names if name in table.names]
+        alike = [table.names.index(name) for name in names if name in table.names]
+        is_plain = columns == table.named("T")
+        columns += table.named("Q") + table.named("U") if is_plain else alike
     order = _STOKES if len(columns) == 3 and is_stokes else sorted(wanted, key=_stokes_first)
     if len(set(columns)) != len(order):
         listed = ", ".join(order)
         raise table.ask_for_column(f"column must list one column for each of {listed}")
     for name, column in zip(order, columns, strict=True):
         is_other = any(column in table.named(other) for other in {"Q", "U"} - {name})
-        if is_other or any(column in table.matching(own) for own in WEIGHT_NAMES.values()):
+        if is_other or kind_of(table.names[column]):
             table.origin.warn(f"column {table.names[column]} is read as {name}, despite its name.")
     return {name: columns[order.index(name)] for name in wanted}
 
@@ -174,8 +180,11 @@ def _column(table: PixelTable, name: str, wanted: Sequence[str]) -> int:
     origin, count = table.origin, len(table.names)
     if len(found := table.named(name)) == 1:
         return found[0]
-    weights = {n for pattern in WEIGHT_NAMES.values() for n in table.matching(pattern)}
-    signals = [n for n in range(count) if n not in weights]
+    kinds = list(map(kind_of, table.names))
+    signals = [n for n in range(count) if not kinds[n]]
+    if count == 1 and kinds[0] and not table.matching(r".*MASK.*|N?(?:OBS|HITS?)|.*VAR(?:IANCE)?"):
+        origin.warn(f"column {table.names[0]} is read as a sky, despite its name.")
+        signals = [0]
     if len(signals) == len(wanted) == 1:
         # healpy calls a lone column TEMPERATURE or T whatever it holds: that is no evidence.
         others = {n for other in _CMB_COMPONENTS[1:] for n in table.named(other)}
@@ -223,7 +232,12 @@ def _is_iau(table: PixelTable, polarisation: str | None) -> bool:
             raise origin.error(
                 f'POLCCONV = {stated} is not known; set {option} to "cosmo" or "iau"'
             )
-        origin.note(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.')
+        # pixell takes an image with a Stokes axis to be in the IAU's convention.
+        hints = (
+            f"{table.keyword('CTYPE3')} {table.keyword('POLAR')} {table.hdu and table.hdu.comments}"
+        )
+        say = origin.warn if re.search(r"^STOKES|\bIAU\b", hints) else origin.note
+        say(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.')
     if convention == "iau":
         origin.note("POLCCONV is IAU, so the sign of U is flipped.")
     return (convention or polarisation) == "iau"

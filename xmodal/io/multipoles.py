@@ -11,6 +11,7 @@ from xmodal.core.types import Floats, Ints
 from xmodal.io.arrays import origin_of
 from xmodal.io.delimited import MULTIPOLE_NAME
 from xmodal.io.files import Origin
+from xmodal.io.headings import ELL_FACTOR
 from xmodal.io.tables import Table, read_table
 
 _LARGEST_MULTIPOLE = 10**6
@@ -43,6 +44,11 @@ class MultipoleTable:
     def is_guessed(self) -> bool:
         """Whether the multipoles are only the numbers of the rows."""
         return self.ell_column in (None, self.index_column)
+
+    @property
+    def names_ell(self) -> bool:
+        """Whether the header calls a column ℓ."""
+        return any(map(MULTIPOLE_NAME.fullmatch, self.table.names or ()))
 
     def doubt_first_row(self, evidence: str) -> None:
         """Warn that the table may have slid."""
@@ -111,6 +117,7 @@ def _axis_columns(
     if table.names and width > 1 and _OTHER_AXIS.fullmatch(table.names[0]):
         raise origin.error(f"it runs over {table.names[0]}, not ℓ; give a table by multipole")
     others = [n for n in range(1, width) if _counts(rows[:, n]) and width > 2]
+    may_be_index = may_be_index or (is_numbered and others and rows[0, 0] in (0, 1))
     if others and (may_be_index or not is_numbered):
         if may_be_index:
             origin.convert(
@@ -163,6 +170,8 @@ def _multipoles(column: Floats, origin: Origin) -> Ints:
 def bare_name(label: str) -> str:
     """A column's name without unit, markup or symbol: TT for `$C_\\ell^{TT}$ [uK^2]`."""
     label = re.sub(r"\\(?:rm|mathrm)|[$\\{}]", "", label)
+    label = re.sub(rf"^{ELL_FACTOR}\*?|/\(?2[*/]?(?:pi|π)\)?", "", label, flags=re.I)
+    label = re.sub(r"^[CDN](?=[TEB]{2}$)|^N(?=[TP]$)", "", label)
     label = re.sub(r"\[.*\]$|\([^()]*(?:k|less)[^()]*\)(?:\^?2)?$", "", label, flags=re.I).strip()
     label = re.sub(r"[ _](?:[uµμm]|mu)?K\^?[2²]$", "", label)
     label = re.sub(rf"^(?:{_SYMBOL}[ _^(-]*|[cdnbw][_^])|[ _]+{_SYMBOL}$", "", label, flags=re.I)

@@ -19,12 +19,13 @@ from xmodal.io.conventions import (
 from xmodal.io.curves import choose_column
 from xmodal.io.files import Noted
 from xmodal.io.multipoles import MultipoleTable, named_pairs, read_multipole_table
-from xmodal.io.units import MICROKELVIN
+from xmodal.io.units import MICROKELVIN, noise_unit
 
 _QUIETEST = 1e-10
 """N_ℓ in µK² of 0.03 µK arcmin: anything quieter is probably in other units."""
 _LOUDEST = 0.5
 """N_ℓ in µK² of 2400 µK arcmin. Levels and inverses lie above it, and the N_ℓ of surveys below."""
+_LEVEL_NAME = r"(?<![a-z])(?:rms|sigma|std|delta|depth|level)|σ"
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,14 @@ def read_noise(
     if any(first != second for first, second in set().union(*pairs)):
         origin.note("its cross spectra are left out: noise is taken as uncorrelated.")
     first = values[np.isfinite(values)][:8]
-    if table.is_guessed and table.table.kind == "text" and np.ptp(first) > 0.01 * first[0] > 0:
+    is_text, steps = table.table.kind == "text", np.diff(first[:3])
+    varies = np.ptp(first) > 0.01 * first[0] > 0 and (is_text or (steps < 0).all())
+    if table.is_guessed and varies and (is_text or np.isfinite(values[0])):
         table.doubt_first_row("its noise varies from the first row on")
+    text = f"{table.name(n)} {table.table.comments}"
+    is_lone = len(table.value_columns) == 1 and not re.search("polari|EE", text)
+    if field in ("E", "B") and is_lone and re.search("temperature", text, re.I):
+        origin.warn(f"it speaks of temperature, but is also taken as the noise of {field}.")
     return Noise(power, *_with_deconvolution(table, n, deconvolved))
 
 
@@ -69,15 +76,15 @@ def _from_level(
 ) -> Floats | None:
     """N_ℓ if the header gives the column in a unit such as µK arcmin."""
     origin, label, values = table.origin, headings.label_of(table.table, n), table.columns[n]
-    level = headings.noise_level(label)
-    if level is None and re.search(r"arc-?min", label, re.I):
+    level = headings.noise_level(label) or _in_brackets(table, n)
+    if level is None and re.search(r"(?<!\d)arc-?min", label, re.I):
         raise origin.error(f"{label} is a noise level in no known unit; give N_ℓ in µK²")
+    is_sure = level is not None
     if level is None and (level := headings.noise_level(table.table.comments)):
-        said = stated_units(table.table, [n], origin)
-        if said and said.value != "unclear" and re.search(r"[2²]", label):
+        text = f"{label} {table.table.comments}"
+        if (level.is_squared and level.angle == 1) or (_is_power(text) and not level.is_squared):
             return None
-        is_loud = _lowest(values) * MICROKELVIN[level.temperature] > _LOUDEST / 10
-        if form or not is_loud:
+        if form or not _lowest(values) * MICROKELVIN[level.temperature] > _LOUDEST:
             origin.warn(f"its header speaks of {level.text}, but its values are read as N_ℓ.")
             return None
     if level is None:
@@ -85,9 +92,24 @@ def _from_level(
     if form == "Dl" or units not in (None, level.temperature):
         option = origin.option("form" if form == "Dl" else "units")
         raise origin.error(f"its header says {level.text}, which {option} contradicts; remove that")
-    origin.convert(f"its header gives the noise in {level.text}.")
+    origin.convert(f"its header gives the noise in {level.text}.", is_sure=is_sure)
     power = values if level.is_squared else values**2
     return to_raw(power * level.angle**2, "Cl", level.temperature)
+
+
+def _in_brackets(table: MultipoleTable, n: int) -> headings.Level | None:
+    """A level in a column's own unit, in any spelling that astropy knows."""
+    given = re.findall(r"\[(.*)\]", table.name(n)) or [
+        table.table.units[n] if table.table.units else ""
+    ]
+    if (unit := noise_unit(given[0])) and unit.is_depth and unit.power > 0:
+        return headings.Level(given[0], "uK", unit.microkelvin, unit.power == 2)
+    return None
+
+
+def _is_power(text: str) -> bool:
+    """Whether it names the square of a temperature."""
+    return bool(re.search(r"K(?:_?CMB)?[)$]*(?:\^\{?|\*\*)?[2²](?![\d.])", text))
 
 
 def _from_inverse(
@@ -96,19 +118,19 @@ def _from_inverse(
     """N_ℓ if the header calls the column 1 / N_ℓ."""
     origin, label, values = table.origin, headings.label_of(table.table, n), table.columns[n]
     text = f"{label}\n{table.table.comments}"
-    words = headings.inverse_noise(label)
-    if not words and (words := headings.inverse_noise(table.table.comments)):
+    if not (words := headings.inverse_noise(label)):
         if any(headings.inverse_noise(table.name(other)) for other in table.value_columns):
             return None
-        if form or not np.nanmax(values) > 1 / _LOUDEST:
-            origin.warn(f"its header speaks of an inverse ({words}), but it is read as N_ℓ.")
+        if not (words := headings.inverse_noise(table.table.comments)):
             return None
-    if not words:
+    is_sure = words in label and not re.search(r"N_?l.*ivar", label, re.I)
+    if not is_sure and (form or not np.nanmax(values) > 1 / _LOUDEST):
+        origin.warn(f"its header speaks of an inverse ({words}), but it is read as N_ℓ.")
         return None
     unit = headings.inverse_unit(text)
     said = Statement(unit, True) if unit else None
     units = settle("units", given=units, stated=said, default="uK", origin=origin)
-    origin.convert(f"its header says that it holds the inverse of the noise, 1/N_ℓ ({words}).")
+    origin.convert(f"its header says that it holds the inverse 1/N_ℓ ({words}).", is_sure=is_sure)
     with np.errstate(divide="ignore"):
         return to_raw(1 / values, form or "Cl", units)
 
@@ -117,13 +139,19 @@ def _from_power(
     table: MultipoleTable, n: int, field: str, form: str | None, units: str | None
 ) -> Floats:
     origin, values, lowest = table.origin, table.columns[n], _lowest(table.columns[n])
-    refuse_other_function(table, [n], form, also=r"(?<![a-z])(?:rms|sigma|std|delta|depth|level)|σ")
+    label = headings.label_of(table.table, n)
+    refuse_other_function(table, [n], form, also=_LEVEL_NAME if lowest > _LOUDEST else "(?!)")
+    is_root = re.search(rf"{_LEVEL_NAME}|[\[( ][uµμm]?K[\])]?$", label, re.I)
+    if is_root and not (form or re.search("[2²]", label)):
+        origin.warn(f"{label.strip()} is read as a power spectrum N_ℓ, not as its root.")
     said_form, said_units = stated_form(table.table, [n]), stated_units(table.table, [n], origin)
     if field not in CMB_FIELDS and said_units and said_units.value == "dimensionless":
         said_units = Statement("unclear", False)
     if field in CMB_FIELDS and said_units is None and lowest < _QUIETEST:
         said_units = Statement("unclear", False)
-    is_assumed = not (form or units or said_units)
+    is_assumed = not (form or units or _is_power(f"{label} {table.table.comments}"))
+    if not form and said_form and said_form.value == "Dl" and re.fullmatch("N_?(?:l|ell)", label):
+        origin.warn(f"its column is called {label}, but is read as a D_ℓ by its comments.")
     if said_form and said_form.value == "Dl" and headings.lacks_two_pi(table.table, table.name(n)):
         if form:
             origin.warn(f"its header has no factor 1/2π, but {origin.option('form')} is followed.")
@@ -132,13 +160,14 @@ def _from_power(
             origin.convert("its header says ℓ(ℓ+1) N_ℓ, with no factor 1/2π.", is_sure=False)
     form = settle("form", given=form, stated=said_form, default="Cl", origin=origin)
     units = settle("units", given=units, stated=said_units, default="uK", origin=origin)
-    if is_assumed and form == "Cl" and field in CMB_FIELDS and _LOUDEST < lowest < np.inf:
+    lowest = _lowest(power := to_raw(values, form, units))
+    if is_assumed and field in CMB_FIELDS and _LOUDEST < lowest < np.inf:
         origin.warn(
-            f"it is read as N_ℓ in µK², which makes the noise {lowest**0.5 * 10800 / np.pi:.0f} µK "
+            f"it is read in {units}², which makes the noise {lowest**0.5 * 10800 / np.pi:.0f} µK "
             "arcmin or more. If it holds levels in µK arcmin or the inverse 1/N_ℓ, say so in its "
             f'header; if not, set {origin.option("units")} = "uK".'
         )
-    return to_raw(values, form, units)
+    return power
 
 
 def _with_deconvolution(

@@ -22,7 +22,7 @@ _SENTINEL = 1e20
 """Larger values are UNSEEN (−1.6375e30), also after rounding or a change of units or sign."""
 _FRAMES = {
     "galactic": r"G|GAL.*",
-    "equatorial": r"C|Q|CEL.*|EQU.*|ICRS|FK5|J2000",
+    "equatorial": r"C|Q|CEL.*|EQU.*|ICRS|FK5|J2000|RA.?DEC",
     "ecliptic": r"E|ECL.*",
 }
 _STOKES = {
@@ -112,9 +112,10 @@ class PixelTable:
 def stated_frame(hdu: Hdu, origin: Origin) -> str | None:
     """The coordinate system that a header names, if any."""
     frame = hdu.keyword("COORDSYS", "SKYCOORD", "COORD").upper()
-    coordinates = next((name for name, p in _FRAMES.items() if re.fullmatch(p, frame)), None)
+    hint = frame or (hdu.keyword("FRAME", "COORDS", "RADESYS").upper() if hdu.is_table else "")
+    coordinates = next((name for name, p in _FRAMES.items() if re.fullmatch(p, hint)), None)
     if coordinates is None and is_stated(frame):
-        raise origin.error(f"COORDSYS = {frame!r} is not known; set it to G, C or E")
+        origin.warn(f"COORDSYS = {frame!r} is not G, C or E, so it is not checked against others.")
     return coordinates
 
 

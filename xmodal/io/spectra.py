@@ -110,7 +110,7 @@ def _check_first_row(
             )
         look = recognise(values, a + b) if a == b and a in ("T", "E") else None
         is_cmb = look and look == (form or look[0], units or look[1])
-        rows = 2 if table.is_guessed else 1 if is_cmb and not table.table.names else 0
+        rows = 2 if table.is_guessed else 1 if is_cmb and not table.names_ell else 0
         if a == b and len(values) > 2 and (values[:rows] > 0.01 * values[2]).any():
             return table.doubt_first_row(f"{_label((a, b))} has power below ell = 2")
 
@@ -162,11 +162,23 @@ def _guess_layout(table: MultipoleTable, fields: Sequence[str]) -> Layout:
             layout |= _proven_polarisation(table, trial, convention)
     elif len(columns) == len(fields) == 1 and not bare_name(table.name(columns[0])).isupper():
         layout = {(fields[0], fields[0]): columns[0]}
+    if _TE not in layout and table.table.kind == "array" and _is_in_healpys_order(table):
+        layout, convention = dict(zip((_TT, _EE, _BB, _TE), columns, strict=False)), None
     if layout:
         found = ", ".join(f"{n + 1} as {_label(pair)}" for pair, n in layout.items())
         basis = ", from their values" if convention else ""
         origin.note(f"the header names no spectra; columns read: {found}{basis}.")
     return layout
+
+
+def _is_in_healpys_order(table: MultipoleTable) -> bool:
+    """Whether unnamed columns can be TT, EE, BB and TE."""
+    if table.table.names or len(table.value_columns) not in (4, 6):
+        return False
+    tt, ee, bb = np.nan_to_num(table.columns[table.value_columns[:3], 2:])
+    return bool(
+        min(ee.min(initial=0), bb.min(initial=0)) >= 0 and np.mean((bb <= ee) & (ee <= tt)) > 0.9
+    )
 
 
 def _proven_polarisation(table: MultipoleTable, trial: Layout, convention: Pair) -> Layout:

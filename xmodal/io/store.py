@@ -67,6 +67,7 @@ def encode(dataset: xr.Dataset) -> dict[str, bytes]:
     small = dataset.drop_vars(large).compute(scheduler="synchronous")
     whole = small.assign({name: dataset[name].variable for name in large})
     options: Any = {"mode": "w", "zarr_format": 2, "consolidated": False, "compute": False}
+    options["write_empty_chunks"] = True  # some web servers cannot say that a chunk is missing
     whole.to_zarr(MemoryStore(files), **options).compute(scheduler="synchronous")
     return {name: files.pop(name).to_bytes() for name in list(files)}
 

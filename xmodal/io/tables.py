@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,9 +12,9 @@ import numpy as np
 from xmodal.core.npz import read_npy, read_npz
 from xmodal.core.types import Floats
 from xmodal.io.arrays import NPY_MAGIC, is_file, origin_of, unreadable
-from xmodal.io.delimited import parse_table
+from xmodal.io.delimited import MULTIPOLE_NAME, parse_table
 from xmodal.io.files import Origin, read_unzipped
-from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu
+from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu, number
 from xmodal.io.text import decode
 
 
@@ -55,7 +56,7 @@ def _array_table(source: Any, origin: Origin) -> Table:
     """The longer axis of an array runs over the rows. Columns may also come by name."""
     if not isinstance(source, Mapping) and source.dtype.names:
         source = {name: source[name] for name in source.dtype.names}
-    names = tuple(source) if isinstance(source, Mapping) else None
+    names = tuple(map(_column_name, source)) if isinstance(source, Mapping) else None
     if names is None and source.ndim == 2:
         columns = list(source if len(source) <= source.shape[1] else source.T)
     else:
@@ -68,6 +69,10 @@ def _array_table(source: Any, origin: Origin) -> Table:
     units = tuple(str(getattr(own, "unit", "")) for own in columns)  # astropy quantities
     plain = (np.ma.filled(getattr(own, "value", own).astype(float), np.nan) for own in columns)
     return Table(np.column_stack(list(plain)), names, "", units, kind="array")
+
+
+def _column_name(key: Any) -> str:
+    return "-".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def _fits_table(file: FitsFile, choice: str | int | None) -> Table:
@@ -83,8 +88,14 @@ def _fits_table(file: FitsFile, choice: str | int | None) -> Table:
     values = [np.concatenate(parts) for parts in zip(*file.blocks(hdu, hdu.columns), strict=True)]
     file.verify(hdu)
     notes = tuple(file.origin.notes)
-    said = (f"deconvolved = {value}" for name, value in hdu.header.items() if "DECONV" in name)
-    comments = "\n".join([hdu.comments, *said, f"CREATOR {hdu.keyword('CREATOR')}"])
+    said = (
+        f"deconvolved = {value}"
+        for name, value in hdu.header.items()
+        if re.search("DECONV|DEBEAM", name)
+    )
+    comments = "\n".join(
+        [hdu.comments, *said, hdu.keyword("EXTNAME"), f"CREATOR {hdu.keyword('CREATOR')}"]
+    )
     if not hdu.is_table:
         image = values[0].reshape(hdu.rows, -1)
         image = image.T if image.shape[0] < image.shape[1] else image
@@ -92,6 +103,10 @@ def _fits_table(file: FitsFile, choice: str | int | None) -> Table:
     if len({len(column) for column in values}) > 1:
         raise file.origin.error("its columns differ in length; give a plain table")
     names, units = zip(*((column.name, column.unit) for column in hdu.columns), strict=True)
+    first = number(hdu.keyword("LMIN"), 0)
+    if first > 0 and not any(map(MULTIPOLE_NAME.fullmatch, names)):
+        values = [first + np.arange(len(values[0])), *values]
+        names, units = ("ell", *names), ("", *units)
     return Table(np.column_stack(values), names, comments, units, notes, "fits")
 
 

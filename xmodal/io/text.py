@@ -16,7 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MOST_BYTES = 2**24  # of an analysis or a parameter file
-_DEEP = re.compile(r"^[ \t\[]*+(?:[\w\"'-]++\s*+\.\s*+){64}", re.MULTILINE)
+_DEEP = re.compile(r"""(?<![\w-])(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""")
 _TOML_HINTS = (
     (r"[“”‘’„]", "use straight quotes"),
     (r"=\s*[-+]?\d+,\d", "write decimals with a point"),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from typing import Any, NamedTuple
 
 from xmodal.io.files import Origin
 
@@ -14,6 +15,48 @@ _OTHER_SCALES = {
     r"dimensionless|unitless|(?:d|delta|δ)t/t(?:0|cmb)?|tcmb": MICROKELVIN["dimensionless"],
 }
 _NOT_THERMODYNAMIC = re.compile(r"rj|rayleigh|antenna|k_?ant|jy|brightness|w/m|/sr", re.I)
+_RESPELLINGS: tuple[tuple[str, Any], ...] = (  # into what astropy reads
+    (r"\\(?:rm|mathrm|text)|[$\\\[\]{}]|(?:(?<=k)|(?<=kelvin))[_ ,]?(?:cmb|thermo[a-z]*)", ""),
+    (
+        r"(?<![a-z])(?:mu |micro |)[a-zµμ]*k(?:elvin)?",
+        lambda own: temperature_unit(own[0]) or own[0],
+    ),
+    (r"arc[ -]?min(?:utes?)?|amin|['′]", " arcmin"),
+    (r"(?<=[K\d)])[_·×-](?= ?[a-z])", " "),
+    ("⁻²", "^-2"),
+    ("²", "^2"),
+)
+
+
+class NoiseUnit(NamedTuple):
+    """A `power` of so many `microkelvin`; or if it `is_depth`, of so many µK radians."""
+
+    power: int
+    microkelvin: float
+    is_depth: bool
+
+
+def noise_unit(spelling: str) -> NoiseUnit | None:
+    """Of a unit such as (K_CMB)^2, uK-arcmin or uK^-2 sr^-1; None for anything else."""
+    if "k" not in spelling.lower() or len(spelling) > 80 or spelling.count("/") > 1:
+        return None
+    from astropy import units
+
+    text = spelling
+    for pattern, standard in _RESPELLINGS:
+        text = re.sub(pattern, standard, text, flags=re.I)
+    if group := re.fullmatch(r"(1\s*/)?\s*\(([^()]*)\)(?:\^|\*\*)?\(?(-?[12])\)?", text.strip()):
+        inner, times = noise_unit(group[2]), int(group[3]) * (-1 if group[1] else 1)
+        return inner._replace(power=times) if inner and inner.power == 1 else None
+    try:
+        unit = units.Unit(text).decompose()
+    except (ValueError, ArithmeticError, TypeError):
+        return None
+    powers = dict(zip(map(str, unit.bases), unit.powers, strict=True))
+    power, angle = powers.pop("K", 0), powers.pop("rad", 0)
+    if powers or abs(power) not in (1, 2) or angle not in (0, power) or not unit.scale > 0:
+        return None
+    return NoiseUnit(int(power), 1e6 * float(unit.scale) ** (1 / power), bool(angle))
 
 
 def is_stated(unit: str) -> bool:

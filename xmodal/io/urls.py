@@ -11,9 +11,13 @@ from typing import Any
 
 import fsspec
 
+from xmodal.io.remote import patiently
+
 HTTP = ("http://", "https://")
 
-_URL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://|(?:\w+::)+")
+_URL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://|(?:simplecache|filecache|blockcache|zip|tar)::")
+# These take a busy server for a missing file, and a download that broke off for a whole one.
+_CACHE = re.compile(r"(?:^|(?<=::))(?:simple|file|block)cache(?:://)?::")
 _ARCHIVE = re.compile(r"(zip|tar|libarchive)(?:://([^:]*))?(::.*)")
 # Outside HTTP, a question mark with no = after it is a glob.
 _QUERY = re.compile(
@@ -25,7 +29,9 @@ _SECRET_NAME = re.compile(
 _STORAGE_VARIABLE = re.compile(r"AWS_|FSSPEC_|AZURE_|GOOGLE_|GCS|S3_|HF_")
 # A file may be called sig=100000.fits, so a value that an extension follows is no secret.
 _SECRET_PAIR = re.compile(
-    r"(?<![\w-])((?:sig|[\w-]*(?:signature|accountkey|accesskey))(?:=|%3D))([\w%+/=-]{6,}+)(?!\.\w)",
+    r"(?:(?<![\w-])|(?<=%26)|(?<=%3F))"
+    r"((?:sig|[\w-]*(?:signature|accountkey|accesskey|security-token))(?:=|%3D|': '))"
+    r"([\w%+/=-]{6,}+)(?!\.(?:fits?|gz|np[yz]|txt|dat|csv|zarr)\b)",
     re.I,
 )
 
@@ -35,26 +41,31 @@ def is_url(text: str) -> bool:
     return bool(_URL.match(text))
 
 
+def uncached(url: str) -> str:
+    """The URL without fsspec's caches, which are never used."""
+    return _CACHE.sub("", url)
+
+
 def is_archive(url: str) -> bool:
     """Whether it leads into a zip or tar file."""
-    return bool(_ARCHIVE.fullmatch(url))
+    return bool(_ARCHIVE.fullmatch(uncached(url)))
 
 
 def is_http(url: str) -> bool:
-    """Whether its files come from a web server, perhaps through a cache."""
-    return not is_archive(url) and url.rpartition("::")[2].startswith(HTTP)
+    """Whether its files come straight from a web server."""
+    return uncached(url).startswith(HTTP)
 
 
 def locate(url: str) -> tuple[Any, str]:
     """Its file system, and its path there."""
-    if is_url(url):
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
+    if is_url(url := uncached(url)):
+        return patiently(lambda: fsspec.core.url_to_fs(url, use_listings_cache=False))
     return fsspec.filesystem("file"), str(Path(url).expanduser().absolute())
 
 
 def join(url: str, name: str) -> str:
     """The URL of `name` in a folder, which may lie in an archive or have a signed query."""
-    if archive := _ARCHIVE.fullmatch(url):
+    if archive := _ARCHIVE.fullmatch(uncached(url)):
         return f"{archive[1]}://{posixpath.join(archive[2] or '', name)}{archive[3]}"
     folder, mark, query = url.partition("?") if is_http(url) else (url, "", "")
     return f"{folder.rstrip('/')}/{name}{mark}{query}"

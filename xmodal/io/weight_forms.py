@@ -1,4 +1,4 @@
-"""What a map of the noise holds, by its name and unit: hits, or some power of a variance."""
+"""What a map of the noise holds, by its name and unit: some power of the rms of a pixel."""
 
 import posixpath
 import re
@@ -7,40 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.core.types import CMB_FIELDS, Floats
-from xmodal.io.headings import inverse_unit, noise_level
 from xmodal.io.pixel_table import PixelTable
-from xmodal.io.units import amplitude_scale, squared_unit, temperature_unit
+from xmodal.io.units import amplitude_scale, noise_unit
 
-_PAIR = r"(?:[IQUT]{1,2}|P|POL|TEMP|NOISE|MAP|PIX(?:EL)?)?"
-FORM_NAMES = {
-    "hits": r"N?(?:OBS|HITS?)(?:COUNTS?|MAP)?",
-    "inverse": rf"{_PAIR}(?:I(?:NV(?:ERSE)?)?(?:NOISE)?(?:VAR(?:IANCE)?|COV)|NINV|INVN(?:OISE)?|"
-    rf"W(?:EIGH|G)?TS?|PRECISION){_PAIR}",
-    "variance": r"(?:COV|VAR)?[IQU]{2}(?:COV|VAR)?|.*VAR(?:IANCE)?|SIGMA(?:2|SQ)",
-    "rms": rf"{_PAIR}(?:RMS|SIG(?:MA)?|STD(?:DEV)?|ERR(?:OR)?|UNC(?:ERTAINTY)?){_PAIR}",
-}
-"""Patterns of column names, as `PixelTable.matching` takes them. The first that fits counts."""
-
-_WORDS = {
-    "hits": "a count of hits",
-    "inverse": "an inverse variance",
-    "variance": "a variance",
-    "rms": "an rms",
-}
-_FILE_NAMES = {
-    "inverse": r"ivar|inv(?:erse)?_?var|ninv|div|weights?",
-    "rms": r"rms|sigma|std",
-    "variance": r"var|variance|cov",
-    "hits": r"n?hits?|nobs",
-}
-_POWERS = {"hits": -1, "inverse": -1, "variance": 1, "rms": 2}
+_POWERS = {"variance": 2, "rms": 1, "inverse": -2, "inverse rms": -1, "hits": -2}
+_WORDS = {2: "a variance", 1: "an rms", -2: "an inverse variance", -1: "an inverse rms"}
+_HITS = r"(?<![A-Z])N?_?(?:OBS|HITS?)(?:_?(?:COUNTS?|MAP))?(?![A-Z])"
+_INVERSE = (
+    r"N?INV(?:ERSE)?|^1 */|(?:(?<![A-Z])|(?<=^[QUT]))I(?:VAR(?:IANCE)?|COV)|WEIGHTS?|PRECISION|"
+    r"(?<![A-Z])(?:WG?TS?|DIV)(?![A-Z])"
+)
+_SQUARED = r"VAR(?:IANCE)?|COV(?!ER)(?:ARIANCE)?|SIG(?:MA)?[\W_]*(?:2(?!\d)|SQ)"
+_ROOT = (
+    r"RMS|SIG(?!N)(?:MA)?|STD(?:D?EV)?|(?<![A-Z])(?:ERR(?:OR)?|UNC(?:ERTAINTY)?)(?![A-Z])|DEPTH|"
+    r"SENSITIVITY"
+)
+_IN_FILE_NAMES = rf"(?:{_INVERSE}|{_SQUARED}|RMS|SIGMA|STD|{_HITS})+"
 
 
 class Form(NamedTuple):
-    """Values times `scale`, to this `power`, are what is wanted. A `depth` is per unit of area."""
+    """Values times `scale`, to this `power`, over the pixels' area to the power `depth`."""
 
-    scale: float
-    power: int
+    scale: float = 1
+    power: float = 1
     depth: int = 0
 
     def convert(self, values: Floats, table: PixelTable) -> Floats:
@@ -54,66 +43,84 @@ class Form(NamedTuple):
         return values
 
 
+def kind_of(name: str) -> str | None:
+    """What a column of this name holds, unless it is a sky: "mask", "hits", or a form of noise."""
+    name = name.upper()
+    is_root = re.search(_ROOT, name) and not re.search(_SQUARED, name)
+    if "MASK" in name:
+        return "mask"
+    if re.search(_INVERSE, name):
+        return "inverse rms" if is_root else "inverse"
+    if is_root:
+        return "rms"
+    if re.search(rf"{_SQUARED}|^[IQU]{{2}}$", name):
+        return "variance"
+    return "hits" if re.search(_HITS, name) else None
+
+
+def is_of_polarisation(name: str) -> bool | None:
+    """Whether a column of a mask or of the noise is for Q or U; None if it is not for T either."""
+    words = rf"{_INVERSE}|{_SQUARED}|{_ROOT}|{_HITS}|MASK|STOKES|NOISE|MAP"
+    rest = re.sub(r"[\W_]", "", re.sub(words, "", name.upper()))
+    if kind_of(name) is None or not re.fullmatch(r"II?|TT?|INT|TEMP|QQ?|UU?|P|POL", rest):
+        return None
+    return rest[0] in "QUP"
+
+
 def find_form(
     table: PixelTable, column: int, field: str, kind: str, form: str | None, units: str | None
 ) -> Form:
     """How to take a column to the `kind` "hits" or "variance", given any `form` and `units`."""
-    origin, unit, option = table.origin, table.units[column], table.origin.option("form")
-    # II is the variance of I, unless the unit says otherwise.
-    is_pair = column in table.matching("[IQU]{2}")
-    named = next((own for own, p in FORM_NAMES.items() if column in table.matching(p)), None)
-    by_unit, temperature, angle = _read_unit(unit)
-    if re.fullmatch(r"(?:II[\W_]?|I[\W_])(?:COV|VAR\w*)", table.names[column], re.I):
-        named = "variance"  # that I is Stokes's, and not for "inverse"
-    named = None if is_pair and (by_unit or form or kind == "hits") else named
-    said = f"its {'column' if named else 'unit'} {table.names[column] if named else unit}"
+    origin, text, option = table.origin, table.units[column], table.origin.option("form")
+    # II may be that of a covariance or of its inverse.
+    names = [] if column in table.matching("[IQU]{2}") else [table.names[column]]
+    names += [table.keyword("BTYPE"), table.keyword("EXTNAME")]
+    name = next((own for own in names if kind_of(own) in _POWERS), "")
+    named, unit = _POWERS.get(kind_of(name) or ""), noise_unit(text)
+    by_unit = unit and unit.power
+    # healpy gives every column of a file one unit, so a plain temperature is weak evidence.
+    is_plain = bool(unit and by_unit == 1 and not unit.is_depth)
     if kind == "hits":
-        # healpy gives every column of a file one unit, so that alone does not make hits an rms.
-        held = named or (by_unit if angle or by_unit != "rms" else None) or "hits"
+        held = named or (None if is_plain else by_unit) or _POWERS[kind]
     elif form:
-        held = form
-        if {named, by_unit} - {None, form}:
+        held = _POWERS[form]
+        if {named, by_unit} - {None, held}:
             origin.warn(f'{option} = "{form}" is followed, though its name or unit says otherwise.')
-    elif named == "hits":
-        raise origin.error(f"{said} is a count of hits; give it as hits, with experiment.noise")
-    elif (named and by_unit and named != by_unit) or (by_unit == "rms" and not (named or angle)):
+    elif kind_of(name) == "hits":
+        raise origin.error(f"its {name} is a count of hits; give it as hits, with experiment.noise")
+    elif by_unit and (by_unit != named if named else is_plain):
         raise origin.error(
-            f"its unit is {unit!r}, so it may be {_WORDS[by_unit or '']}; "
+            f"its unit is {text!r}, so it may be {_WORDS[by_unit]}; "
             f'set {option} to "variance", "inverse" or "rms"'
         )
     else:
-        held = named or by_unit or "variance"
+        held = named or by_unit or _POWERS[kind]
     if not (form or named or by_unit):
-        _doubt_file_name(table, kind)
-    sign = -1 if kind == "hits" else 1
-    if not form and (angle or sign * _POWERS[held] != 1):
-        origin.convert(f"{said} is that of {_WORDS[held]}.", is_sure=bool(named or sign > 0))
-    scale = angle or 1.0
-    if kind == "variance":
-        stated, is_cmb = temperature or unit, field in CMB_FIELDS
-        scale *= amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin)
-    return Form(scale ** (2 / _POWERS[held]), sign * _POWERS[held], sign * bool(angle))
+        _doubt_description(table, kind)
+    is_depth, wanted = bool(unit and unit.is_depth), _POWERS[kind]
+    if not form and (is_depth or held != wanted):
+        said = f"name {name}" if named else f"unit {text}"
+        origin.convert(f"its {said} is that of {_WORDS[held]}.", is_sure=bool(named or wanted > 0))
+    rms = unit.microkelvin if unit else 1.0
+    if kind == "variance" and not unit:
+        rms = amplitude_scale(text, units, is_cmb=field in CMB_FIELDS, origin=origin)
+    return Form(rms**held, wanted / held, wanted // 2 * is_depth)
 
 
-def _read_unit(unit: str) -> tuple[str | None, str | None, float]:
-    """The form that a unit implies, its temperature, and its angle in radians if it is a depth."""
-    if level := noise_level(unit):
-        return "variance" if level.is_squared else "rms", level.temperature, level.angle
-    for form, read in (("inverse", inverse_unit), ("variance", squared_unit)):
-        if temperature := read(unit):
-            return form, temperature, 0
-    temperature = temperature_unit(unit)
-    return temperature and "rms", temperature, 0
-
-
-def _doubt_file_name(table: PixelTable, kind: str) -> None:
-    name = posixpath.basename(table.origin.url.partition("?")[0]).lower()
-    for held, words in _FILE_NAMES.items():
-        if re.search(rf"(?<![a-z])(?:{words})(?![a-z])", name):
-            if _POWERS[held] != _POWERS[kind]:
-                remedy = "give it as hits" if held == "hits" else f'give variance form = "{held}"'
-                table.origin.warn(
-                    f"it is read as {_WORDS[kind]}, but its name suggests {_WORDS[held]}; if it is "
-                    f"that, {remedy}."
-                )
-            return
+def _doubt_description(table: PixelTable, kind: str) -> None:
+    """Warn where the name of the file, or a comment, calls the values something else."""
+    name = posixpath.basename(table.origin.url.partition("?")[0]).rpartition(".")[0]
+    comments = re.findall(
+        r"inverse (?:noise )?variance|\brms\b|standard deviation",
+        table.hdu.comments if table.hdu else "",
+        re.I,
+    )
+    words = [own for own in re.split(r"[^A-Z]+", name.upper()) if re.fullmatch(_IN_FILE_NAMES, own)]
+    for text in filter(None, ["_".join(words), *comments[:1]]):
+        held = kind_of(text) or "rms"
+        if _POWERS[held] != _POWERS[kind]:
+            remedy = "give it as hits" if held == "hits" else "give it as variance, with its form"
+            table.origin.warn(
+                f"it is read as {_WORDS[_POWERS[kind]]}, but '{text}' suggests "
+                f"{_WORDS[_POWERS[held]]}; if it is that, {remedy}."
+            )

@@ -1,5 +1,6 @@
 """Masks, hit counts and noise variances by pixel."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,22 +12,10 @@ from xmodal.io.files import Noted
 from xmodal.io.ordering import fits_ordering
 from xmodal.io.pixel_table import PixelTable
 from xmodal.io.pixels import open_pixels
-from xmodal.io.weight_forms import FORM_NAMES, Form, find_form
+from xmodal.io.weight_forms import Form, find_form, is_of_polarisation, kind_of
 
 Kind = Literal["mask", "hits", "variance"]
 
-WEIGHT_NAMES = {"mask": r".*MASK.*", **FORM_NAMES}
-"""Patterns of the names of columns that hold no sky."""
-
-_NOISE = r"(?:COV|VAR|NINV|IVAR|RMS|SIG(?:MA)?|STD|W(?:EIGH|G)?TS?)"
-_TEMPERATURE = {
-    "mask": r"(?:T|I|INT|TEMP)MASK|MASK(?:T|I|INT|TEMP)",
-    "variance": rf"II|TT|{_NOISE}(?:II?|TT?)|(?:II|TT?){_NOISE}|I(?:RMS|SIG(?:MA)?|STD)",
-}
-_POLARISATION = {
-    "mask": r"(?:P|POL)MASK|MASK(?:P|POL)",
-    "variance": rf"QQ|UU|{_NOISE}(?:QQ?|UU?|P)|(?:QQ?|UU?|P){_NOISE}",
-}
 _ROUNDING, _NOTABLE_RINGING, _MOST_RINGING = 1e-5, 0.02, 0.2
 
 
@@ -77,8 +66,7 @@ def read_weights(
         used = f"the mean of {names}" if len(columns) > 1 else f"column {names}"
         origin.note(f"{used} is the {kind} of {field}.")
     forms = [
-        Form(1, 1) if kind == "mask" else find_form(table, n, field, kind, form, units)
-        for n in columns
+        Form() if kind == "mask" else find_form(table, n, field, kind, form, units) for n in columns
     ]
     maps = table.read(columns, [own.scale for own in forms], np.float32)
     for values in maps:
@@ -94,25 +82,24 @@ def read_weights(
 
 def _choose(table: PixelTable, field: str, kind: Kind) -> list[int]:
     """One column, or the two of Q and U."""
-    polarised, group = field in ("E", "B"), "mask" if kind == "mask" else "variance"
-    own, other = (_POLARISATION, _TEMPERATURE)[:: 1 if polarised else -1]
-    by_kind = {name: table.matching(pattern) for name, pattern in WEIGHT_NAMES.items()}
-    found = table.matching(own[group]) if field in CMB_FIELDS else []
-    if kind == "hits" and by_kind["hits"]:
-        found = by_kind["hits"]
-    found = found or by_kind[kind]
-    if not found and kind != "mask":
-        found = by_kind["inverse"] or by_kind["variance"] or by_kind["rms"]
-    is_pair = polarised and set(found) <= set(table.matching(own[group]))
-    if not found:  # healpy names the columns of any file as if they were Stokes parameters
+    polarised, kinds = field in ("E", "B"), list(map(kind_of, table.names))
+    noises = ["variance", "inverse", "rms", "inverse rms"]
+    choices = {"mask": ["mask"], "hits": ["hits", *noises], "variance": noises}[kind]
+    held = next((own for own in choices if own in kinds), "")
+    found = [n for n, own in enumerate(kinds) if own == held]
+    is_pair = False
+    if own := [n for n in found if is_of_polarisation(table.names[n]) is polarised]:
+        found, is_pair = (own, polarised) if field in CMB_FIELDS else (found, False)
+    elif kind == "variance" and any(is_of_polarisation(table.names[n]) is not None for n in found):
+        found = []
+    elif not found:  # healpy names the columns of any file as if they were Stokes parameters
         stokes = table.named("Q") + table.named("U") if polarised else []
         found, is_pair = table.named(field) or stokes, not table.named(field) and bool(stokes)
-        labelled = {n for name in ("mask", "hits", "variance", "rms") for n in by_kind[name]}
-        found = found or [n for n in range(len(table.names)) if n not in labelled]
+        found = found or [
+            n for n, own in enumerate(kinds) if own not in ("mask", "hits", "variance")
+        ]
     if kind != "mask" and is_pair and len(found) == 2:
         return found
-    if kind == "variance" and set(found) & set(table.matching(other[group])):
-        found = []
     if not found or not _identical(table, found):
         raise table.ask_for_column(f"which column is the {kind} of {field} cannot be told")
     return found[:1]
@@ -135,6 +122,8 @@ def _check_range(values: Floats, kind: Kind, table: PixelTable) -> None:
             say = origin.warn if excess > _NOTABLE_RINGING else origin.note
             say(f"the mask {span}, as a smoothed one does, and is clipped to [0, 1].")
         np.clip(values, 0, 1, out=values)
+        if table.hdu and re.search(r"\b1\W+(?:is |means )?(?:masked|bad|excl)", table.hdu.comments):
+            origin.warn("its header says that 1 is masked, but the sky is used where it is 1.")
     elif low < 0:
         raise origin.error(f"{kind} cannot be negative, but reach {low:.3g}; {remedy}")
     if high <= 0:

@@ -13,7 +13,7 @@ from zarr.storage import MemoryStore
 from xmodal.io.folder import Folder
 from xmodal.io.urls import is_url
 
-_METADATA = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
+_METADATA = {2: (".zarray", ".zattrs"), 3: ("zarr.json",)}
 
 
 def zarr_source(url: str) -> Any:
@@ -22,8 +22,8 @@ def zarr_source(url: str) -> Any:
 
 
 def member_names(url: str, arrays: list[str]) -> list[str]:
-    """All files that a group's metadata and these of its arrays can lie in."""
-    names = list(_METADATA)
+    """All files that the attributes of a group and these of its arrays can lie in."""
+    names: list[str] = []
     for name in arrays:
         array = zarr.open_array(zarr_source(url), path=name, mode="r")
         counts = (
@@ -31,8 +31,9 @@ def member_names(url: str, arrays: list[str]) -> list[str]:
             for size, own in zip(array.shape, array.shards or array.chunks, strict=True)
         )
         chunks = map(array.metadata.encode_chunk_key, itertools.product(*map(range, counts)))
-        names += [f"{name}/{own}" for own in (*_METADATA, *chunks)]
-    return names
+        metadata = _METADATA[array.metadata.zarr_format]
+        names += [metadata[-1], *(f"{name}/{own}" for own in (*metadata, *chunks))]
+    return list(dict.fromkeys(names))
 
 
 class FolderReader(MemoryStore):
@@ -70,4 +71,5 @@ class FolderReader(MemoryStore):
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for name in sorted(await asyncio.to_thread(self.folder.names, prefix)):
-            yield name
+            if "?" not in name:  # a web server's link that sorts its list
+                yield name

@@ -15,6 +15,7 @@ from xmodal.engine.lease import current_holder
 from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError
 from xmodal.io.store import Store
+from xmodal.io.urls import is_http
 
 _FILE_OPTIONS = ("units", "polarisation", "ordering")
 _UNSTATED = {"experiment.filter": None, "experiment.weighting": "isotropic"}  # by earlier releases
@@ -146,7 +147,8 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
     record = Record(store, attrs := store.attrs())
     if not attrs:
         raise InputError(f"there is no xmodal store at {store.folder}")
-    holder, complete = current_holder(store.lease_folder), store.is_complete()
+    is_listed, complete = not is_http(store.folder.url), store.is_complete()
+    holder = current_holder(store.lease_folder) if is_listed else None
     state = "running" if holder else "unfinished; run the analysis again to go on"
     if complete:
         state = "complete"
@@ -159,7 +161,7 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
         return lines | {"basis and templates": "not finished"}
     lines["basis and templates"] = "finished"
     for name, stage in record.data["progress"].items():
-        finished = record.finished(name)
+        finished = set() if complete else record.finished(name)
         done = sum(complete or item in finished for item in stage["items"])
         lines[name] = f"{done} of {len(stage['items'])}"
     return lines

@@ -159,7 +159,10 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     # Optimal weights need none, and in the checks it would spread the noise of a shallow rim.
     inpaint = keys.experiment.inpaint and not analysis.is_optimal
     options: dict[str, Any] = {"limits": {name: own.lmax for name, own in keys.fields.items()}}
-    options |= {"mapped_on": analysis.mapped_on, "frame": analysis.coordinates}
+    options |= {
+        "mapped_on": analysis.mapped_on,
+        "skies_have_frame": all(sky.coordinates for sky in analysis.maps),
+    }
     options |= {"beside_nested": "nested" in (keys.data.ordering, keys.simulations.ordering)}
     options |= {"inpaint": inpaint, "purify_b": keys.experiment.purify_b}
     options |= {"hides_unhit": analysis.is_optimal}

@@ -55,8 +55,9 @@ _RANGES = {
     # Those of accuracy would only make CAMB take for ever.
     "lmax": (2, 100_000),
     "kmax": (0.0, 10_000.0),
-    "AccuracyBoost": (0.1, 20.0),
-    "lAccuracyBoost": (0.1, 20.0),
+    "k_per_logint": (0, 1000),
+    "max_eta_k": (0.0, 1e6),
+    "Boost": (0.01, 20.0),
     "lSampleBoost": (0.1, 100.0),
     "lens_potential_accuracy": (0, 100),
 }
@@ -126,7 +127,9 @@ def _check_parameter(name: str, value: Any) -> None:
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if is_number and not math.isfinite(value):
         raise InputError(f"theory.cosmology.{name} is {value}; give a finite number")
-    if (own := name.rpartition(".")[2]) in _RANGES or is_number:
+    own = name.rpartition(".")[2]
+    own = "Boost" if own.endswith("Boost") and own not in _RANGES else own
+    if value is not None and (own in _RANGES or is_number):
         low, high = _RANGES.get(own, (-_LARGEST, _LARGEST))
         if not (is_number and low <= value <= high):
             raise InputError(
