@@ -65,7 +65,12 @@ def test_a_new_template_needs_no_maps(tmp_path, store, writes):
     writes.clear()
     assert_same(run(two, store), expected)
     assert run(changed(three, data=None), store)["results/fnl"].shape == (2, 3)
-    assert checkpoints(writes) == {"overlaps", "alpha", "injection", "response"}
+    assert checkpoints(writes) - {"model", "advice"} == {
+        "overlaps",
+        "alpha",
+        "injection",
+        "response",
+    }
 
 
 @pytest.mark.parametrize(

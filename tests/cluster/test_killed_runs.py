@@ -20,7 +20,7 @@ from xmodal.stages.record import status
 
 CHECKPOINTS = (
     "lease gaps coverage model dictionary overlaps basis tau alpha alm cubic phases pairs "
-    "linear injection response variance legs references"
+    "linear injection response variance legs advice references"
 )
 GROUPS = ["basis", "templates", "data", "simulations", "results"]
 STAGES = [*(f"{kind} checkpoint" for kind in CHECKPOINTS.split()), ".zattrs", *GROUPS, ".zmetadata"]

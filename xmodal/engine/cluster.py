@@ -14,6 +14,7 @@ from typing import Any
 import cloudpickle
 from dask.delayed import Delayed, delayed
 from distributed import Client, KilledWorker
+from distributed.comm import CommClosedError
 
 from xmodal.engine.lease import Lease, is_held
 from xmodal.engine.local import Executor, Finished, task_budget
@@ -232,7 +233,7 @@ def _reporting() -> Iterator[None]:
         raise ConnectionError(
             "workers died repeatedly on one task; they may be short of memory or of time"
         ) from None
-    except CancelledError:
+    except (CancelledError, CommClosedError):
         raise ConnectionError(
             "the dask scheduler is gone, or a worker has died with an array that it was sent"
         ) from None

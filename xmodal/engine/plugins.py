@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
@@ -42,16 +43,18 @@ class WorkerSetup(WorkerPlugin):
         if is_new:
             limit = min(worker.memory_manager.memory_limit or float("inf"), machine_memory())
             offered = {BYTES: task_budget(int(limit)), THREADS: threads}
+            # Tasks of a run that was interrupted give back their claims only as they end.
+            running = worker.state.all_running_tasks
             for name, quantity in offered.items():
                 worker.state.total_resources[name] = quantity
-                worker.state.available_resources[name] = quantity - sum(_claims(worker, name))
+                worker.state.available_resources[name] = quantity - sum(_claims(running, name))
             await worker.set_resources(**offered)
 
     def teardown(self, worker: Any) -> None:
         (runs := _RUNS.get(worker.id, set())).discard(self.name)
         for name in () if runs else (BYTES, THREADS):
             worker.state.total_resources.pop(name, None)
-            if not any(name in own.resource_restrictions for own in worker.state.tasks.values()):
+            if not _claims(worker.state.tasks.values(), name):
                 worker.state.available_resources.pop(name, None)
         if not any(_RUNS.values()):
             _UNDO.close()
@@ -83,9 +86,9 @@ async def leave(name: str, dask_scheduler: Any) -> None:
                     worker.used_resources.pop(resource, None)
 
 
-def _claims(worker: Any, name: str) -> list[float]:
-    """Those of an earlier run's tasks that were cancelled, but give them back only as they end."""
-    return [own.resource_restrictions.get(name, 0) for own in worker.state.all_running_tasks]
+def _claims(tasks: Iterable[Any], name: str) -> list[float]:
+    claims = (own.resource_restrictions or {} for own in tasks)
+    return [own[name] for own in claims if name in own]
 
 
 def _prepare_process(threads: int) -> None:

@@ -10,7 +10,7 @@ from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis
 from xmodal.engine.lease import Lease
 from xmodal.engine.stored import StoreCache
-from xmodal.errors import CONVERTED, InputError, split_remarks
+from xmodal.errors import CONVERTED, InputError, StorageError, split_remarks
 from xmodal.io.store import Group
 from xmodal.stages.record import Record, provenance
 from xmodal.stages.survey import simulation_count, survey_of
@@ -94,8 +94,11 @@ def open_journal(
 ) -> Iterator[Journal]:
     """Take the store for this run, once it is known that all workers can reach it."""
     store, versions = record.store, {name: version(name) for name in _PACKAGES}
-    store.folder.prepare()
-    with Lease(store.lease_folder, cache.reporter.say) as lease:
+    with contextlib.ExitStack() as stack:
+        try:
+            lease = stack.enter_context(Lease(store.lease_folder, cache.reporter.say))
+        except StorageError as error:  # the first write shows that the place is wrong
+            raise InputError(str(error)) from None
         if (attrs := store.attrs()).get("provenance", {}) != record.data:
             raise InputError("another run has just changed the store; run again")
         cache.executor.require_store(lease)
