@@ -17,7 +17,15 @@ LAYERS = ["core", "theory", "io", "sky", "modal", "engine", "analysis", "stages"
 APART = {"sky": {"io"}, "modal": {"io"}, "analysis": {"engine"}}  # though they come earlier
 PLAIN = {"xarray", "dask", "distributed", "zarr", "fsspec", "healpy", "astropy"}
 FOREIGN = {"core": PLAIN | {"camb"}, "sky": PLAIN, "modal": PLAIN}
-WITHOUT_PHYSICS = {"errors", "io.files", "io.folder", "core.digest", "core.npz", "core.threads"}
+WITHOUT_PHYSICS = {
+    "errors",
+    "io.urls",
+    "io.files",
+    "io.folder",
+    "core.digest",
+    "core.npz",
+    "core.threads",
+}
 WITHOUT_PHYSICS |= {"core.types"}  # for `Arrays`
 
 

@@ -55,7 +55,10 @@ def test_the_kills_cover_every_stage(doomed):
     assert set(doomed.steps) - {".zgroup"} == set(STAGES) and len(STAGES) >= 20
 
 
-@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.parametrize(
+    "stage",
+    [pytest.param(own, marks=[pytest.mark.slow] * (n % 4 > 0)) for n, own in enumerate(STAGES)],
+)
 def test_sigkill_at_a_random_moment(stage, doomed, analysis, store, reference):
     rng = random.Random(stage)
     step, delay = rng.randrange(doomed.steps[stage]), rng.choice([None, rng.uniform(0, 0.005)])

@@ -219,6 +219,7 @@ def test_masks_and_simulations_at_two_resolutions(tmp_path, weighting):
         np.testing.assert_allclose(read, found, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_field_may_go_beyond_what_another_resolves(tmp_path):
     alm = quadratic.alm_pair("TE", 60, 0)[0]
     low = [hp.resize_alm(own, 60, 60, LMAX, LMAX) for own in alm]

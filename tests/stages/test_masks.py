@@ -50,6 +50,7 @@ def mask():
     return (abs(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]) > 0.25) * 1.0
 
 
+@pytest.mark.slow
 def test_a_real_sky_is_recovered_under_a_mask(tmp_path, pairs, mask):
     tables = {
         "data": {"maps": pairs, "units": "uK", "check_power": False},

@@ -95,6 +95,7 @@ def test_an_opaque_oscillation_agrees_with_its_separable_form(shared, tmp_path, 
     assert (abs(results["fnl"].diff("template")) < 0.02 * sigma[0]).all()
 
 
+@pytest.mark.slow
 def test_wmap(shared, tmp_path):
     """The real sky has no detectable fNL at this resolution, and its two bands share one CMB."""
     results = xm.run(shared / "reference/wmap/analysis.toml", tmp_path / "store")["results"]
@@ -104,6 +105,7 @@ def test_wmap(shared, tmp_path):
     np.testing.assert_allclose(results["scatter"], results["sigma"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_planck_smica(shared, tmp_path):
     """Against a KSW sum written apart from xmodal: 0.7 ± 40.7, and 77 without the linear term."""
     mask, sky = "com_mask_cutoff_0.9_nside_128.fits", "CMB_I_SMICA_128_R2.00.fits"

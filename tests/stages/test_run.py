@@ -31,7 +31,7 @@ def assert_repeats(found, results):
             np.testing.assert_allclose(found[name] / sigma, results[name] / sigma, 0, 1e-5)
 
 
-@pytest.mark.parametrize("case", ["masked", "parities"])
+@pytest.mark.parametrize("case", ["masked", pytest.param("parities", marks=pytest.mark.slow)])
 def test_the_stages_repeat_a_run(case, tmp_path):
     analysis = cases.CASES[case](tmp_path)
     tree = xm.run(analysis, tmp_path / "store", progress=False)
@@ -41,6 +41,7 @@ def test_the_stages_repeat_a_run(case, tmp_path):
         assert_repeats(by_hand(analysis, basis).compute(), tree["results"])
 
 
+@pytest.mark.slow
 def test_the_stages_take_a_runs_default_simulations_and_precision(tmp_path):
     analysis = cases.masked(tmp_path) | {
         "simulations": {"response_rounds": 2},
@@ -134,6 +135,7 @@ def test_lazy_inputs_can_be_pickled_or_persisted(tmp_path):
         np.testing.assert_allclose(score(*changed), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_stages_repeat_a_run_on_a_cluster(tmp_path):
     analysis = cases.masked(tmp_path)
     tree = xm.run(analysis, tmp_path / "store", progress=False)
@@ -144,6 +146,7 @@ def test_the_stages_repeat_a_run_on_a_cluster(tmp_path):
         assert_repeats(by_hand(analysis, basis).compute(), tree["results"])
 
 
+@pytest.mark.slow
 def test_runs_in_several_threads_keep_to_their_own_stores(tmp_path):
     analyses = {name: cases.CASES[name](tmp_path) for name in ("masked", "scan")}
 

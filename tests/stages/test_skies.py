@@ -136,6 +136,7 @@ def test_the_sky_fraction_scales_the_error_of_a_forecast(tmp_path):
     np.testing.assert_allclose(np.ravel(others) / float(full[0]), factors, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_different_masks_and_uneven_noise_leave_no_bias_and_the_predicted_scatter(tmp_path):
     """E is seen on half as much sky as T, so that one sky fraction for all would be far off."""
     tables = {
@@ -160,6 +161,7 @@ def test_different_masks_and_uneven_noise_leave_no_bias_and_the_predicted_scatte
     np.testing.assert_allclose(response.mean("sim"), 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_low_multipoles_under_a_mask_are_calibrated(tmp_path):
     """The sky fraction alone is far off for a template that lives on the quadrupole."""
     tables = {

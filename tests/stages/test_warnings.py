@@ -183,6 +183,7 @@ def test_the_scatter_of_injected_skies_is_not_given_as_the_error(tmp_path):
     assert "(quote the scatter" not in str(xm.summary(tree))
 
 
+@pytest.mark.slow
 def test_leakage_into_one_triplet_is_marked_beside_that_triplet(tmp_path):
     matrix = quadratic.potential(ELL)[:, None, None] * np.diag([1, 1e-3])
     analysis = {
