@@ -86,6 +86,8 @@ def survey(folder, options):
     yield "weighting", "local", "TTB", "BBB"
     for name, experiment in ways.items():
         analysis = ground_based(hits, "TEB", **experiment)
+        for field in "EB":  # lower multipoles do not fit in the patch, whatever the weights
+            analysis["fields"][field]["lmin"] = 30
         analysis["templates"] = {"local": {}, "tensor": {"triplets": ["TTB", "BBB"]}}
         analysis["basis"] = {"correlation": 0.95}
         analysis["simulations"] = {"response_rounds": options.rounds * ("patches" not in name)}

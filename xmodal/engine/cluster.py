@@ -26,7 +26,7 @@ from xmodal.io.urls import redact
 
 _CONNECTION_TIMEOUT = 15  # seconds
 _QUIET = 10  # seconds without a finished task, after which the workers are counted
-_GROWN_SLOTS = 16  # that work is divided up for, at the least, on a cluster that may grow
+_GROWN_SLOTS = 8  # that work is divided up for, at the least, on a cluster that may grow
 _SMALL_BYTES = 2**23  # of a value that the scheduler keeps, so that no worker's death can lose it
 
 

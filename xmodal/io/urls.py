@@ -11,6 +11,7 @@ from typing import Any
 
 import fsspec
 
+from xmodal.errors import InputError
 from xmodal.io.remote import patiently
 
 HTTP = ("http://", "https://")
@@ -74,6 +75,8 @@ def join(url: str, name: str) -> str:
 def resolve(path: str | os.PathLike[str], base: str | os.PathLike[str]) -> str:
     """The absolute path or URL of `path`, taken relative to the folder or URL `base`."""
     path, base = os.fspath(path), os.fspath(base)
+    if "\0" in path:
+        raise InputError(f"{path!r} cannot name a file, as it holds a null character")
     if is_url(path):
         return path
     path = os.path.expanduser(path)  # noqa: PTH111 (pathlib raises for an unknown user)
