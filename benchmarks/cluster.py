@@ -207,7 +207,7 @@ def main():
     commands = parser.add_subparsers(required=True)
     for command, lmax, nside, count in (
         (speed, 500, 512, 400),
-        (memory, 64, 32, 1000),
+        (memory, 24, 16, 1000),
         (planck, 2000, 2048, 20),
     ):
         own = commands.add_parser(command.__name__, help=command.__doc__)

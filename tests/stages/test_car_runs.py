@@ -76,7 +76,7 @@ def test_a_signal_on_a_patch_is_recovered(tmp_path, weighting, fields):
     experiment = {"noise": 300.0, "hits": hits, "weighting": weighting}
     analysis = analysis_of(tmp_path, fields, experiment=experiment)
     tree = run(analysis | {"simulations": {"response_rounds": 200}}, tmp_path / "store")
-    maps = [own for seed in range(1200) for own in observed(seed)]
+    maps = [own for seed in range(1300) for own in observed(seed)]
     analysis |= {"data": data(*maps) | {"check_power": False}, "simulations": {"count": 100}}
     alm, simulations = (
         xm.load_maps(analysis, own).compute(scheduler="sync") for own in ("data", "simulations")
