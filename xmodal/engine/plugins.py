@@ -82,7 +82,7 @@ async def leave(name: str, dask_scheduler: Any) -> None:
             dask_scheduler.resources.pop(resource, None)
             for worker in dask_scheduler.workers.values():
                 worker.resources.pop(resource, None)
-                if not worker.used_resources.get(resource):
+                if not _claims(worker.processing, resource):
                     worker.used_resources.pop(resource, None)
 
 
