@@ -165,9 +165,14 @@ def open_binary(origin: Origin) -> Iterator[BinaryIO]:
             yield copy
 
 
+def open_stream(system: Any, path: str) -> Any:
+    """A file to read once from start to end, which a web server need not serve in ranges."""
+    return system.open(path, "rb", **({"block_size": 0} if path.startswith(HTTP) else {}))
+
+
 def _download(system: Any, path: str, copy: BinaryIO) -> None:
     copy.seek(0)
-    with system.open(path, "rb", block_size=0) as stream:
+    with open_stream(system, path) as stream:
         shutil.copyfileobj(stream, copy)
     copy.seek(0)
 
@@ -187,9 +192,7 @@ def read_unzipped(origin: Origin, most: int = MAX_TABLE_BYTES) -> bytes:
     """All of a file of at `most` so many bytes, decompressed if it is gzipped."""
 
     def read() -> bytes:
-        with system.open(
-            path, "rb", **({"block_size": 0} if path.startswith(HTTP) else {})
-        ) as file:
+        with open_stream(system, path) as file:
             return _read_up_to(file, most)
 
     with reporting(origin):

@@ -13,10 +13,10 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from xmodal.io.files import Origin, path_info, reporting
+from xmodal.io.files import Origin, open_stream, path_info, reporting
 from xmodal.io.folder import for_each
 from xmodal.io.remote import is_missing, patiently
-from xmodal.io.urls import HTTP, join, locate, redact
+from xmodal.io.urls import join, locate, redact
 from xmodal.theory.cache import cached
 
 LARGE_BYTES = 2**24
@@ -89,8 +89,7 @@ def _combined(names: Iterable[str], digests: Iterable[str]) -> str:
 def _file_digest(system: Any, path: str, info: dict[str, Any]) -> str:
     def digest() -> str:
         content = hashlib.sha256()
-        streamed = {"block_size": 0} if path.startswith(HTTP) else {}
-        with system.open(path, "rb", **streamed) as file:
+        with open_stream(system, path) as file:
             while block := file.read(2**22):
                 content.update(block)
         return content.hexdigest()
