@@ -20,7 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from xmodal.core.alm import white_alm
 from xmodal.core.contraction import Gradient, Integrator
-from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient
+from xmodal.core.cubic import best_batch, cubic_form
+from xmodal.core.gradient import cubic_gradient
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.products import cubic_products, linear_products
 from xmodal.core.rings import ring_groups

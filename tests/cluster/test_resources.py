@@ -67,7 +67,7 @@ def test_a_layout_travels_without_its_lists_of_modes():
 
 @pytest.mark.parametrize(("workers", "threads"), [(1, 1), (2, 1), (6, 3)])
 def test_threads_are_shared_out_among_tasks(workers, threads, tmp_path, store, monkeypatch):
-    seen, deal, share = set(), cubic._sum_over_rings, Belt._share
+    seen, deal, share = set(), cubic.sum_over_rings, Belt._share
 
     def kernel(task, stacks, count):
         blas = {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
@@ -79,7 +79,7 @@ def test_threads_are_shared_out_among_tasks(workers, threads, tmp_path, store, m
         share(belt, lambda thread: used.add(thread) or task(thread))
         seen.add(("transform", len(used)))
 
-    monkeypatch.setattr(cubic, "_sum_over_rings", kernel)
+    monkeypatch.setattr(cubic, "sum_over_rings", kernel)
     monkeypatch.setattr(Belt, "_share", transform)
     simulations = {
         "count": 2,

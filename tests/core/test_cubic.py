@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 
 import ducc0
@@ -10,7 +11,8 @@ from tests import literal
 from tests.plain_cubic import plain_cubic_form
 from xmodal.core import pairs
 from xmodal.core.alm import alm_indices, mix_fields, white_alm
-from xmodal.core.cubic import best_batch, cubic_form, cubic_gradient, working_memory
+from xmodal.core.cubic import best_batch, cubic_form, trilinear_form, working_memory
+from xmodal.core.gradient import bilinear_gradients, cubic_gradient
 from xmodal.core.linear import linear_form, pair_alm, pair_phases
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.pairs import Block, plan_pairs
@@ -117,6 +119,43 @@ def test_gradient_gives_the_literal_first_order_change(parity, sizes, triplets):
         expected = amplitudes @ literal_pairings(sky, step, filters, modes)
         assert_close(dot(slope, step, LMAX), expected, 1e-11)
     assert not gradient[..., : LMAX + 1].imag.any()
+
+
+@both_parities
+@all_bases
+def test_the_trilinear_form_is_the_literal_sum(parity, sizes, triplets):
+    alm, filters, modes = draw(parity, sizes, triplets, batch=4)
+    orders = [itertools.permutations([*alm[:2], third]) for third in alm[2:]]
+    expected = [sum(literal_form(*order, filters, modes) for order in own) / 6 for own in orders]
+    assert_close(trilinear_form(alm, filters, modes), expected)
+
+
+@both_parities
+@precisions
+def test_the_trilinear_form_of_one_sky_is_beta_at_any_scale(parity, precision, tolerance):
+    (sky,), filters, modes = draw(parity, (2, 1), lmax=75, batch=1)
+    found = trilinear_form([sky, 10 * sky, 1e-6 * sky], filters, modes, precision=precision)
+    assert_close(1e5 * found[0], plain_cubic_form(sky, filters, modes), tolerance)
+
+
+@both_parities
+@all_bases
+@pytest.mark.parametrize("rows", [1, 3])
+def test_bilinear_gradients_give_the_literal_trilinear_form(parity, sizes, triplets, rows):
+    alm, filters, modes = draw(parity, sizes, triplets, batch=3)
+    amplitudes = np.random.default_rng(1).standard_normal((rows, len(modes)))
+    literal_sum = sum(literal_form(*own, filters, modes) for own in itertools.permutations(alm))
+    gradients = bilinear_gradients(alm[:2], filters, modes, amplitudes)
+    assert_close([dot(own, alm[2], LMAX) for own in gradients], amplitudes @ literal_sum / 2, 1e-11)
+
+
+@both_parities
+@precisions
+def test_bilinear_gradients_of_a_sky_with_itself_are_its_gradients(parity, precision, tolerance):
+    alm, filters, modes = draw(parity, (2, 1), lmax=75, batch=1)
+    amplitudes = np.random.default_rng(1).standard_normal((4, len(modes)))
+    found = bilinear_gradients(alm[[0, 0]], filters, modes, amplitudes, precision=precision)
+    assert_close(found, [cubic_gradient(alm, filters, modes, a)[0] for a in amplitudes], tolerance)
 
 
 @both_parities

@@ -94,8 +94,8 @@ def test_a_kernel_that_gives_a_wrong_answer_is_caught(monkeypatch, precision):
     checks = known_answers.check_cubic_form.__wrapped__, known_answers.check_transforms.__wrapped__
     for check in checks:
         check(precision)
-    right = cubic._sum_over_rings
-    monkeypatch.setattr(cubic, "_sum_over_rings", lambda *own: 1.001 * right(*own))
+    right = cubic.sum_over_rings
+    monkeypatch.setattr(cubic, "sum_over_rings", lambda *own: 1.001 * right(*own))
     monkeypatch.setattr(Belt, "add_quadrature", lambda *_: None)
     for check in checks:
         with pytest.raises(OSError, match="wrong answer on this machine"):

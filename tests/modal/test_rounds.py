@@ -6,31 +6,61 @@ import pytest
 from xmodal.modal.probes import Probes
 from xmodal.modal.rounds import Aim, Rounds, count_passes
 
-PARTS, RATIO, LMAX = 4, 0.75, 500
-FISHER = np.eye(PARTS)[None, :, None]
+RATIO, LMAX = 0.75, 500
 
 
-def finished_rounds(scatter, seed):
-    """β is the four scores themselves. `scatter` is that of the whole template, and of the rest."""
-    rng, probes, results = np.random.default_rng(seed), Probes.spanning(FISHER), []
-    aim = Aim.of_templates(probes, np.eye(PARTS)[None], FISHER)
-    for _ in range(count_passes(LMAX)):
-        probe = Rounds.of(probes, aim, results).to_do(None, LMAX)[:, 0]
+def finished_rounds(scatter, seed, *, parts=4, shared=0.0, rounds=None):
+    """β is the scores themselves. `scatter` is that of the whole template, and of the rest.
+
+    All rounds on one pair of skies are also too high or too low by a factor of scatter `shared`.
+    """
+    rng, fisher, results = np.random.default_rng(seed), np.eye(parts)[None, :, None], []
+    probes, factors = Probes.spanning(fisher), 1 + shared * rng.normal(size=2048)
+    aim = Aim.of_templates(probes, np.eye(parts)[None], fisher)
+    for _ in range(1 if rounds else count_passes(LMAX)):
+        probe, pair = Rounds.of(probes, aim, results).to_do(rounds, LMAX).T
         control = probes.sizes[probe, 0]
         noise = np.where(probe < probes.wholes, *scatter)[:, None] * rng.normal(size=control.shape)
-        results.append({"probe": probe, "beta": np.stack([RATIO * (control + noise), control], 1)})
+        observed = RATIO * (factors[pair, None] * control + noise)
+        results.append({"probe": probe, "pair": pair, "beta": np.stack([observed, control], 1)})
     return Rounds.of(probes, aim, results)
 
 
-def test_quiet_rounds_are_few():
-    assert len(finished_rounds((3e-4, 1e-3), 0).probe) == 7
-
-
-@pytest.mark.parametrize("scatter", [(3e-4, 2e-3), (0.01, 0.015), (0.04, 0.05)])
-def test_the_aim_is_met_and_the_errors_are_honest(scatter):
-    found = [finished_rounds(scatter, seed) for seed in range(60)]
+def deviations_and_errors(found):
     values, errors = np.array([own.measured() for own in found])[:, :, 0].swapaxes(0, 1)
     truth = RATIO * found[0].aim.full_sky[0]
-    rms = np.sqrt(np.mean((values - truth) ** 2, axis=0))
-    assert (rms < found[0].aim.accuracy[0] * truth).all()
+    return values / truth - 1, errors / truth
+
+
+@pytest.mark.parametrize(("parts", "rounds", "pairs"), [(4, 8, 2), (1, 4, 4)])
+def test_quiet_rounds_are_few_and_share_their_skies(parts, rounds, pairs):
+    found = finished_rounds((1e-4, 3e-4), 0, parts=parts)
+    assert (len(found.probe), len(set(found.pair))) == (rounds, pairs)
+
+
+@pytest.mark.parametrize("parts", [1, 4])
+@pytest.mark.parametrize(
+    ("scatter", "shared"),
+    [((3e-4, 2e-3), 0), ((0.01, 0.015), 0), ((0.04, 0.05), 0), ((3e-3, 3e-3), 0.03)],
+)
+def test_the_aim_is_met_and_the_errors_are_honest(scatter, shared, parts):
+    found = [finished_rounds(scatter, seed, parts=parts, shared=shared) for seed in range(200)]
+    deviations, errors = deviations_and_errors(found)
+    rms = np.sqrt(np.mean(deviations**2, axis=0))
+    assert (rms < found[0].aim.accuracy[0]).all()
     assert (rms < 1.2 * np.median(errors, axis=0)).all()
+
+
+def test_errors_allow_for_what_the_probes_of_a_pair_share():
+    """Taken as independent, the rounds would give some triplets two thirds of their error."""
+    found = [finished_rounds((0, 0), seed, shared=0.05, rounds=300) for seed in range(200)]
+    deviations, errors = deviations_and_errors(found)
+    np.testing.assert_allclose(deviations.std(axis=0) / errors.mean(axis=0), 0.95, atol=0.13)
+
+
+def test_the_probes_of_a_scan_have_skies_of_their_own():
+    fisher = np.eye(6).reshape(3, 2, 3, 2)
+    probes = Probes.spanning(fisher)
+    aim = Aim.of_templates(probes, np.eye(6).reshape(3, 2, 6), fisher)
+    pair = Rounds.of(probes, aim).to_do(None, LMAX)[:, 1]
+    assert len(set(pair)) == len(pair) > 60

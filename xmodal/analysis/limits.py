@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xmodal.analysis.basis import basis_choice, guide_templates
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic import sums_memory, working_memory
+from xmodal.core.cubic import across_memory, sums_memory, working_memory
 from xmodal.core.linear import alm_memory, form_memory, phases_memory
 from xmodal.core.products import linear_products
 from xmodal.core.sht.bands import band_bytes
@@ -14,6 +14,7 @@ from xmodal.core.types import Precision
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.families import most_modes
 from xmodal.modal.layout import Layout
+from xmodal.modal.response import MOST_AT_ONCE
 
 _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
@@ -90,13 +91,14 @@ def batch_memory(analysis: Analysis, layout: Layout, batch: int, threads: int = 
     return injecting + max(kernel, skies + map_memory(analysis))
 
 
-def round_memory(analysis: Analysis, layout: Layout, injections: int) -> int:
-    """Bytes that a round of the response takes for so many `injections`."""
-    lmax, legs = continued_lmax(analysis.keys.lmax), 2 + injections
-    wide, used = (_sky_memory(analysis, legs, own) for own in (lmax, analysis.keys.lmax))
-    gradient = _sky_memory(analysis, 4, lmax) + _kernel_memory(analysis, layout, 2, 1, lmax)
-    kernels = max(gradient, used + _sums_memory(analysis, layout, legs) + used)
-    return wide + max(footprint_memory(analysis) + kernels, used + map_memory(analysis, lmax))
+def round_memory(analysis: Analysis, layout: Layout) -> int:
+    """Bytes that the rounds of the response take, on one pair of skies at a time."""
+    lmax, wide, skies = analysis.keys.lmax, continued_lmax(analysis.keys.lmax), 2 + MOST_AT_ONCE
+    # The pair and what is added to it; the pair observed and as a control, and the rest as either.
+    held = _sky_memory(analysis, skies, wide) + _sky_memory(analysis, 4 + MOST_AT_ONCE, lmax)
+    precision = analysis.keys.compute.precision
+    kernel = max(across_memory(wide, own, skies, precision) for own in layout.modes.values())
+    return held + max(footprint_memory(analysis) + kernel, map_memory(analysis, wide))
 
 
 def pool_memory(analysis: Analysis, layout: Layout, skies: int) -> int:

@@ -40,15 +40,15 @@ Recipes = tuple[Ints, Floats]
 
 
 class Integrator:
-    """One thread's work space for the integrals of pairs times rows."""
+    """One thread's work space for the integrals of pairs times rows, of so many `thirds`."""
 
-    def __init__(self, products: Products, dtype: type) -> None:
+    def __init__(self, products: Products, dtype: type, thirds: int = 1) -> None:
         self._recipes = products.factors, products.signs
         self._tiles, self._matrix = integral_tiles(products, _TILE_PAIRS, _TILE_ROWS)
         lanes, tiles = count_lanes(dtype), len(self._tiles.partners)
         # The spare pixel spreads the pairs over the sets of the cache.
         self._pairs = aligned_zeros((_TILE_PAIRS, CHUNK + 1, lanes), dtype)
-        self._sums = aligned_zeros((tiles, _TILE_PAIRS, _TILE_ROWS, lanes), dtype)
+        self._sums = aligned_zeros((thirds, tiles, _TILE_PAIRS, _TILE_ROWS, lanes), dtype)
 
     def zeros(self, skies: int) -> Floats:
         """Integrals to add to, shape (sky, integral)."""
@@ -56,15 +56,21 @@ class Integrator:
 
     def add_cubic(self, maps: Floats, rings: Rings, integrals: Floats) -> None:
         """Add the integrals over `rings`, with pairs made from `maps` themselves."""
-        _sum_cubic(maps, rings.chunks, self._recipes, self._tiles, self._pairs, self._sums)
-        _move_sums(self._sums, rings.area, integrals)
+        _sum_cubic(maps, rings.chunks, self._recipes, self._tiles, self._pairs, self._sums[0])
+        _move_sums(self._sums[0], rings.area, integrals)
+
+    def add_trilinear(self, maps: Floats, rings: Rings, integrals: Floats) -> None:
+        """The same with pairs made across the first two `maps`, and the rows of each other."""
+        _sum_trilinear(maps, rings.chunks, self._recipes, self._tiles, self._pairs, self._sums)
+        for sums, total in zip(self._sums, integrals, strict=True):
+            _move_sums(sums, rings.area, total)
 
     def add_cubic_of_sums(
         self, maps: Floats, sums: Floats, rings: Rings, integrals: Floats
     ) -> None:
         """`add_cubic` for each of the `sums` (sum, sky) of `maps` (sky, row, pixel, lane)."""
         summed = aligned_zeros((maps.shape[1], _STRETCH * CHUNK, maps.shape[3]), maps.dtype)
-        work = self._recipes, self._tiles, self._pairs, self._sums
+        work = self._recipes, self._tiles, self._pairs, self._sums[0]
         _sum_each_cubic(maps, rings.chunks, sums, summed, *work, rings.area, integrals)
 
     def combine(self, integrals: Floats) -> Floats:
@@ -89,7 +95,12 @@ class Gradient:
 
     def replace(self, maps: Floats, rings: Rings) -> None:
         """Overwrite each row of `maps` with the derivative by it."""
-        _find_gradient(maps, rings.chunks, self._recipes, self._tiles, self._coupling, self._pairs)
+        self.fill(maps, maps, None, rings)
+
+    def fill(self, result: Floats, maps: Floats, other: Floats | None, rings: Rings) -> None:
+        """Set `result` to the derivative at `maps`, or to its change along `other`."""
+        work = self._recipes, self._tiles, self._coupling, self._pairs
+        _find_gradient(result, maps, other, rings.chunks, *work)
 
 
 @kernel
@@ -128,8 +139,26 @@ def _sum_cubic(
             for slot in range(_TILE_PAIRS):
                 recipe = _read_recipe(factors, signs, tiles.groups[group, slot])
                 for k in range(0, CHUNK, _STEP):
-                    store(pairs, (slot, span(k, _PIXELS)), _multiply(maps, recipe, start + k))
+                    store(pairs, (slot, span(k, _PIXELS)), _multiply(maps, maps, recipe, start + k))
             _sum_group(pairs, maps, start, tiles, group, sums)
+
+
+@kernel
+def _sum_trilinear(
+    maps: Floats, chunks: int, recipes: Recipes, tiles: Tiles, pairs: Floats, sums: Floats
+) -> None:
+    """`_sum_cubic` for `maps` (sky, row, pixel, lane), with `sums` for all but the first two."""
+    (factors, signs), first, second = recipes, maps[0], maps[1]
+    for start in range(0, chunks * CHUNK, CHUNK):
+        for group in range(len(tiles.groups)):
+            for slot in range(_TILE_PAIRS):
+                recipe = _read_recipe(factors, signs, tiles.groups[group, slot])
+                for k in range(0, CHUNK, _STEP):
+                    product = _multiply(first, second, recipe, start + k)
+                    product += _multiply(second, first, recipe, start + k)
+                    store(pairs, (slot, span(k, _PIXELS)), product)
+            for third in range(len(sums)):
+                _sum_group(pairs, maps[2 + third], start, tiles, group, sums[third])
 
 
 @kernel
@@ -187,21 +216,31 @@ def _move_sums(sums: Floats, area: Floats, integrals: Floats) -> None:
 
 @kernel
 def _find_gradient(
-    maps: Floats, chunks: int, recipes: Recipes, tiles: Tiles, coupling: Floats, pairs: Floats
+    result: Floats,
+    maps: Floats,
+    other: Floats | None,
+    chunks: int,
+    recipes: Recipes,
+    tiles: Tiles,
+    coupling: Floats,
+    pairs: Floats,
 ) -> None:
-    """Make all `pairs` on a few pixels, and replace each row there by Σ coupling × pair."""
+    """Make all `pairs` on a few pixels, and set each row of `result` there to Σ coupling × pair."""
     factors, signs = recipes
     for start in range(0, chunks * CHUNK, _STEP):
         for pair in range(len(pairs)):
             recipe = _read_recipe(factors, signs, pair)
-            store(pairs, (pair, _PIXELS), _multiply(maps, recipe, start))
+            product = _multiply(maps, maps if other is None else other, recipe, start)
+            if other is not None:
+                product += _multiply(other, maps, recipe, start)
+            store(pairs, (pair, _PIXELS), product)
         for group in range(len(tiles.groups)):
             gradient = zeros(maps, (_ROWS, _PIXELS))
             for tile in range(tiles.edges[group], tiles.edges[group + 1]):
                 pair = tiles.partners[tile, 0]
                 gradient += outer(load(coupling, (tile, _ROWS)), load(pairs, (pair, _PIXELS)))
             rows = entries(tiles.groups, (group, _ROWS))
-            store(maps, (rows, span(start, _PIXELS)), gradient)
+            store(result, (rows, span(start, _PIXELS)), gradient)
 
 
 @kernel
@@ -211,11 +250,11 @@ def _read_recipe(factors: Ints, signs: Floats, pair: int) -> tuple[Any, Any]:
 
 
 @kernel
-def _multiply(maps: Floats, recipe: tuple[Any, Any], start: int) -> Any:
-    """One pair on a few pixels."""
+def _multiply(left: Floats, right: Floats, recipe: tuple[Any, Any], start: int) -> Any:
+    """One pair on a few pixels, with its first factor from `left` and its second from `right`."""
     (a, b, c, d), (sign, other_sign) = recipe
     pixels = span(start, _PIXELS)
-    product = load(maps, (a, pixels)) * load(maps, (b, pixels))
+    product = load(left, (a, pixels)) * load(right, (b, pixels))
     if sign == 1 and other_sign == 0:
         return product
-    return product * sign + load(maps, (c, pixels)) * load(maps, (d, pixels)) * other_sign
+    return product * sign + load(left, (c, pixels)) * load(right, (d, pixels)) * other_sign

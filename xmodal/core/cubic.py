@@ -1,4 +1,4 @@
-"""The cubic form: β is its value, and the non-Gaussian part of a simulation its gradient.
+"""The cubic form, whose value is β.
 
 For mode n, with filters f and the legs (a, b, c), spins and weight of each of its terms,
 
@@ -8,7 +8,7 @@ where Part is the real part for even parity and the imaginary part for odd. The 
 Eq. (3.16) or (4.14), turns the sums into an integral of three filtered maps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_size
-from xmodal.core.contraction import Gradient, Integrator
-from xmodal.core.legendre import Stacks, scale_alm, stack_filters
+from xmodal.core.contraction import Integrator
+from xmodal.core.legendre import Stacks, stack_filters
 from xmodal.core.modes import Modes
 from xmodal.core.products import Products, cubic_products, linear_products
 from xmodal.core.rings import Rings, ring_groups
@@ -63,37 +63,31 @@ def cubic_form(
     products = cubic_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
     if sums is not None and _sums_bytes(stacks.lmax, products, *sums.shape) <= _MOST_SUMS_BYTES:
-        return _sum_over_rings(
+        return sum_over_rings(
             partial(_integrate_sums, alm, sums, stacks, products), stacks, threads
         )
-    return _sum_over_rings(partial(_integrate, alm, sums, stacks, products), stacks, threads)
+    return sum_over_rings(partial(_integrate, alm, sums, stacks, products), stacks, threads)
 
 
-def cubic_gradient(
-    alm: Complexes,
+def trilinear_form(
+    alm: Sequence[Complexes],
     filters: Floats,
     modes: Modes,
-    amplitudes: Floats,
     *,
+    weights: Floats | None = None,
     precision: Precision = "double",
-    threads: int = 1,
-) -> Complexes:
-    """g, shaped like `alm`, with δ Σ_n amplitudes_n β_n = Σ_{X, ℓ, m = −ℓ…ℓ} g* δa.
+) -> Floats:
+    """T(a, b, c) for the skies `alm` = (a, b, c, c′ …); shape (c, mode).
 
-    `amplitudes` has shape (mode,), and the other arguments are as for `cubic_form`. At
-    `alm` = C⁻¹a, g / 18 does the work of the A of Eq. (3.27) or (4.20) in a simulation, but is
-    shared evenly among the three legs, where Eq. (2.5) gives all cross terms to the second field.
+    T is symmetric and linear in each sky, and T(a, a, a) is `cubic_form`.
     """
-    check_shapes(alm, filters, modes)
-    if not len(alm) or not np.any(amplitudes):
-        return np.zeros(alm.shape, complex)
-    products, largest = linear_products(modes), np.max(np.abs(amplitudes))
-    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
-    task = partial(_differentiate, alm, stacks, products, amplitudes / largest)
-    gradient = _sum_over_rings(task, stacks, threads)
-    for sky in gradient:
-        scale_alm(sky, largest * stacks.scale, stacks.lmax + 1, sky)
-    return gradient
+    for sky in alm:
+        check_shapes(sky[None], filters, modes)
+    if len(alm) < 3 or not len(modes):
+        return np.zeros((len(alm[2:]), len(modes)))
+    products = linear_products(modes)
+    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
+    return sum_over_rings(partial(_integrate_across, alm, stacks, products), stacks, 1) / 6
 
 
 def working_memory(
@@ -106,10 +100,8 @@ def working_memory(
     products = linear_products(modes)
     skies = min(batch, count_skies(lmax, products))
     scaled = skies * sky * np.dtype(DTYPES[precision]).itemsize // 8
-    # Generous for the tiles, their sums, and the tables over ℓ.
-    plans = 400 * products.matrix.nnz + 24 * products.matrix.shape[1] + 8192 * lmax + 2**20
     results = batch * (sky + 8 * len(modes))
-    thread = results + scaled + transform_bytes(lmax, products, skies) + plans
+    thread = results + scaled + transform_bytes(lmax, products, skies) + _plan_bytes(lmax, products)
     return (batch + 1) * sky + threads * thread
 
 
@@ -124,6 +116,15 @@ def sums_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> in
     return max(scaled + min(shared, _MOST_SUMS_BYTES), working_memory(lmax, modes, 2, precision))
 
 
+def across_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> int:
+    """The peak bytes of `trilinear_form` or `bilinear_gradients`, less their `skies`."""
+    if not len(modes):
+        return 0
+    products, number = linear_products(modes), np.dtype(COMPLEX_DTYPES[precision]).itemsize
+    each = number * len(modes.sizes) * alm_size(lmax) + transform_bytes(lmax, products, 1)
+    return skies * (each + 100 * products.matrix.shape[1]) + _plan_bytes(lmax, products)
+
+
 def best_batch(lmax: int) -> int:
     """How many maps per call give nearly the best speed within about 2.5 GB for T+E."""
     batch, sky = 2 * MOST_SKIES, 2 * 16 * alm_size(lmax)
@@ -133,7 +134,7 @@ def best_batch(lmax: int) -> int:
     return batch
 
 
-def _sum_over_rings(task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int) -> Any:
+def sum_over_rings(task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int) -> Any:
     """Deal the rings out to threads, and add up their results in a fixed order."""
     lanes = count_lanes(stacks.dtype)
     registers = [rings for group in ring_groups(stacks.lmax) for rings in group.split(lanes)]
@@ -183,6 +184,20 @@ def _integrate_sums(
     return integrator.combine(integrals)
 
 
+def _integrate_across(
+    alm: Sequence[Complexes], stacks: Stacks, products: Products, share: list[Rings]
+) -> Floats:
+    """Six times the part of `trilinear_form` that comes from some of the rings."""
+    transform = Transform(stacks, products, len(alm), every_sky=True)
+    integrator = Integrator(products, stacks.dtype, len(alm) - 2)
+    integrals = integrator.zeros(len(alm) - 2)
+    next(transform.load_skies(alm, share[0]))
+    for rings in share:
+        transform.sum_multipoles(rings)
+        integrator.add_trilinear(transform.make_all_maps(), rings, integrals)
+    return integrator.combine(integrals)
+
+
 def _weighted_sum(weights: Floats, alm: Complexes) -> Complexes:
     return sum(
         (weights[k] * alm[k] for k in np.flatnonzero(weights)), np.zeros(alm.shape[1:], complex)
@@ -193,19 +208,6 @@ def _sums_bytes(lmax: int, products: Products, sums: int, skies: int) -> int:
     return skies * transform_bytes(lmax, products, 1) + 24 * sums * products.matrix.nnz
 
 
-def _differentiate(
-    alm: Complexes, stacks: Stacks, products: Products, amplitudes: Floats, share: list[Rings]
-) -> Complexes:
-    """The part of the gradient that comes from some of the rings, over `stacks.scale`."""
-    transform = Transform(stacks, products, min(len(alm), count_skies(stacks.lmax, products)))
-    in_pixels = Gradient(products, amplitudes, stacks.dtype)
-    gradient = np.zeros(alm.shape, complex)
-    for skies in transform.load_skies(alm, share[0]):
-        for rings in share:
-            transform.sum_multipoles(rings)
-            for sky in range(len(skies)):
-                maps = transform.make_maps(sky)
-                in_pixels.replace(maps, rings)
-                transform.return_maps(sky, maps)
-            transform.add_multipoles(gradient[skies.start : skies.stop])
-    return gradient
+def _plan_bytes(lmax: int, products: Products) -> int:
+    """Generous for the tiles, their sums, and the tables over ℓ."""
+    return 400 * products.matrix.nnz + 24 * products.matrix.shape[1] + 8192 * lmax + 2**20

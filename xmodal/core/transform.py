@@ -51,11 +51,18 @@ class Transform:
     """One thread's work space for so many `skies`, and for the maps of one or of `every_sky`.
 
     `load_skies` chooses the skies and `sum_multipoles` the rings that later calls work on. Maps
-    have shape (row, pixel, lane), end in spare pixels, and last until the next are made.
+    have shape (row, pixel, lane), end in spare pixels, and last until the next are made. There
+    is room to return the maps of as many skies, or of more `results`.
     """
 
     def __init__(
-        self, stacks: Stacks, products: Products, skies: int, *, every_sky: bool = False
+        self,
+        stacks: Stacks,
+        products: Products,
+        skies: int,
+        *,
+        every_sky: bool = False,
+        results: int = 0,
     ) -> None:
         lmax, dtype = stacks.lmax, stacks.dtype
         lanes, longest = count_lanes(dtype), ring_groups(lmax)[0]
@@ -65,10 +72,11 @@ class Transform:
         self._alm = np.empty(
             (skies, len(stacks.scale), alm_size(lmax)), np.result_type(dtype, np.complex64)
         )
-        self._phases = aligned_zeros((skies, slots, (lmax + 1) | 1, 2, 2, lanes), dtype)
-        self._maps = aligned_zeros(
-            (skies if every_sky else 1, len(stacks.slots), _row_length(longest), lanes), dtype
+        self._phases = aligned_zeros(
+            (max(skies, results), slots, (lmax + 1) | 1, 2, 2, lanes), dtype
         )
+        held = (skies if every_sky else 1) + bool(results)
+        self._maps = aligned_zeros((held, len(stacks.slots), _row_length(longest), lanes), dtype)
         self._scratch = aligned_zeros((longest.length, 2, lanes), dtype)
         self._skies, self._rings, self._orders = 0, longest, 0
 
@@ -104,6 +112,10 @@ class Transform:
         for sky, maps in enumerate(skies):
             phases_to_maps(*self._fourier_arguments(sky, maps))
         return skies
+
+    def spare_maps(self) -> Floats:
+        """Room for the rows of one result, apart from those of the skies; only with `results`."""
+        return self._shaped_maps(len(self._maps))[-1]
 
     def return_maps(self, sky: int, maps: Floats) -> None:
         """Replace a sky's phases by the integrals of `maps` times e^{−imφ} over the rings."""

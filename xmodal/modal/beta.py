@@ -13,7 +13,7 @@ from scipy import sparse
 
 from xmodal.core.alm import alm_indices, resize_alm
 from xmodal.core.basis import Basis
-from xmodal.core.cubic import cubic_form
+from xmodal.core.cubic import cubic_form, trilinear_form
 from xmodal.core.known_answers import check_cubic_form
 from xmodal.core.linear import linear_form, pair_alm, pair_phases
 from xmodal.core.pairs import Band, Block, plan_pairs
@@ -50,6 +50,13 @@ class BetaIntegrals:
         check_cubic_form(self.precision)
         form = partial(cubic_form, alm, self.basis.filters, weights=self._weights, sums=sums)
         options: Any = {"precision": self.precision, "threads": threads}
+        return self.layout.pad({p: form(m, **options) for p, m in self.layout.modes.items()})
+
+    def trilinear(self, skies: Sequence[Complexes]) -> Floats:
+        """T(a, b, c) of `skies` = (a, b, c, c′ …), where T(a, a, a) is `cubic`; shape (c, …)."""
+        check_cubic_form(self.precision)
+        form = partial(trilinear_form, list(map(self.select, skies)), self.basis.filters)
+        options: Any = {"weights": self._weights, "precision": self.precision}
         return self.layout.pad({p: form(m, **options) for p, m in self.layout.modes.items()})
 
     def pair_phases(

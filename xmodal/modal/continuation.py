@@ -88,12 +88,20 @@ class ContinuedSky:
         self, injection: Injection, alm: Complexes, precision: Precision, *, threads: int = 1
     ) -> Complexes:
         """What `injection` adds to `alm` (map, field, lm), with the beam, up to `lmax`."""
-        field = np.repeat(np.arange(len(self.ranges)), injection.layout.sizes)
-        filters = np.take_along_axis(injection.filters, self._nearest.T[field], axis=1)
-        continued = replace(injection, filters=filters * (self._envelope * self.beam).T[field])
-        return continued.non_gaussian_part(
+        return self._continued(injection).non_gaussian_part(
             resize_alm(alm, self.lmax), self._inverse, precision, threads=threads
         )
+
+    def bilinear_parts(
+        self, injection: Injection, pair: Complexes, precision: Precision
+    ) -> Complexes:
+        """The same for `Injection.bilinear_parts`, of a `pair` of skies up to `lmax`."""
+        return self._continued(injection).bilinear_parts(pair, self._inverse, precision)
+
+    def _continued(self, injection: Injection) -> Injection:
+        field = np.repeat(np.arange(len(self.ranges)), injection.layout.sizes)
+        filters = np.take_along_axis(injection.filters, self._nearest.T[field], axis=1)
+        return replace(injection, filters=filters * (self._envelope * self.beam).T[field])
 
     @cached_property
     def _nearest(self) -> Ints:

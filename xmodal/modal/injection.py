@@ -1,12 +1,14 @@
 """The bispectrum that is added to a Gaussian sky."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from xmodal.core.alm import mix_fields
-from xmodal.core.cubic import cubic_gradient
+from xmodal.core.gradient import bilinear_gradients, cubic_gradient
 from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet, triplet_labels
 from xmodal.core.types import Complexes, Floats, Parity, Precision, Ranges
 from xmodal.errors import InputError
@@ -19,7 +21,8 @@ Inject = Mapping[str, float | Mapping[str, float]]
 class Injection:
     """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`.
 
-    `filters` are the legs of those modes, shape (leg, ℓ).
+    `filters` are the legs of those modes, shape (leg, ℓ). For `bilinear_parts` the amplitudes have
+    a first axis, of several bispectra.
     """
 
     layout: Layout
@@ -48,6 +51,15 @@ class Injection:
             added += cubic_gradient(weighted, *form, precision=precision, threads=threads)
         return added
 
+    def bilinear_parts(self, pair: Complexes, inverse: Floats, precision: Precision) -> Complexes:
+        """N(g, h) for a `pair` of skies, where N(a, a) is `non_gaussian_part`; (bispectrum, …)."""
+        weighted, modes = mix_fields(inverse, pair), self.layout.modes
+        parts = (
+            bilinear_gradients(weighted, self.filters, modes[parity], own / 18, precision=precision)
+            for parity, own in self.amplitudes.items()
+        )
+        return reduce(operator.iadd, parts)
+
 
 @dataclass(frozen=True)
 class Injectable:
@@ -61,7 +73,7 @@ class Injectable:
     alpha: Floats
 
     def injection(self, sizes: Floats) -> Injection:
-        """The sum of the parts with these amplitudes, shape (template, part)."""
+        """The sum of the parts with these amplitudes, shape (..., template, part)."""
         flat, modes = self.layout.unpad(np.tensordot(sizes, self.alpha, 2)), self.layout.modes
         amplitudes = {p: own * modes[p].multiplicity for p, own in flat.items() if own.any()}
         return Injection(self.layout, self.filters, amplitudes)

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.types import Floats, Ints
 
 # Of the information in a template, and in a part. What is left out is given the typical response.
 _LEFT_OUT, _LEFT_OUT_OF_SCANS = (1e-6, 1e-6), (1e-3, 1e-2)
+_ROUNDS_PER_PROBE = 2**16  # which keeps the skies of two probes apart
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,18 @@ class Probes:
             wholes, sizes = len(sizes), np.vstack([sizes, new])
         coordinates = (gram @ sizes.T).reshape(count, parts, -1)
         return cls(sizes.reshape(-1, count, parts), coordinates, wholes)
+
+    @property
+    def is_scan(self) -> bool:
+        """Whether there are several templates."""
+        return len(self.coordinates) > 1
+
+    def pairs(self, probe: Ints, number: Ints) -> Ints:
+        """The pair of skies on which each of these rounds of these probes is run.
+
+        The probes of one template share theirs. A scan has few rounds of each, so they do not.
+        """
+        return probe * _ROUNDS_PER_PROBE * self.is_scan + number
 
 
 def _leading(vectors: Floats, gram: Floats, left_out: float, rng: np.random.Generator) -> Floats:

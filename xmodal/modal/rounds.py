@@ -18,8 +18,7 @@ _NEGLIGIBLE_BIAS = 0.002  # σ
 _NEGLIGIBLE_PART = 1e-4  # of a template's information
 _FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
 _DEAR_LMAX = 256  # above it rounds take long and scatter little, so fewer are run at first
-_FIRST_DEAR_ROUNDS = 4, 1  # for a template, and for each probe of its triplets
-_BORROWED = 10  # times the scatter of the other probes is assumed for one that has a single round
+_FEWEST_DEAR_ROUNDS = 4  # over all the probes of a template, each of which has at least two
 _MOST_FOR_TRIPLETS = 512
 _MARGIN = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _EXPECTED_CHANGE = 0.5  # of the response by the sky fraction
@@ -99,25 +98,30 @@ class Aim:
 
 @dataclass(frozen=True)
 class Rounds:
-    """The rounds that have been run for one `aim`: each one's `probe`, and its `beta` (2, β)."""
+    """The rounds that have been run for one `aim`: each one's `probe`, `pair` and `beta` (2, β)."""
 
     probes: Probes
     aim: Aim
     probe: Ints
+    pair: Ints
     beta: Floats
 
     @classmethod
     def of(
         cls, probes: Probes, aim: Aim, results: Sequence[Arrays] = (), name: str = "beta"
     ) -> Self:
-        """From the arrays "probe" and "beta" of any number of batches.
+        """From the arrays "probe", "pair" and "beta" of any number of batches.
 
         That of a cut has another `name`, and only the rounds of the probes that span the templates.
         """
-        probe = np.concatenate([np.zeros(0, int), *(own["probe"] for own in results)])
-        probe = probe if name == "beta" else probe[probe < probes.wholes]
+        probe, pair = (
+            np.concatenate([np.zeros(0, int), *(own[k] for own in results)])
+            for k in ("probe", "pair")
+        )
+        if name != "beta":
+            probe, pair = probe[probe < probes.wholes], pair[probe < probes.wholes]
         beta = np.concatenate([np.zeros(0), *(own[name].ravel() for own in results)])
-        return cls(probes, aim, probe, beta.reshape(len(probe), 2, aim.weights.shape[-1]))
+        return cls(probes, aim, probe, pair, beta.reshape(len(probe), 2, aim.weights.shape[-1]))
 
     @cached_property
     def ratio(self) -> float:
@@ -141,53 +145,77 @@ class Rounds:
 
         An error is the upper end of what the scatter allows at 1 σ, so few rounds do not hide it.
         """
-        aim, counts = self.aim, self._counts
-        scores = np.tensordot(self._samples, aim.weights, (1, 2))
-        mean = np.tensordot(self._mean, scores, 1)
-        spread = np.tensordot(self._mean, (scores - mean[self.probe]) ** 2, 1)
-        variance = spread.T * counts / np.maximum(counts - 1, 1)
-        borrowed = variance[..., counts > 1].mean(axis=-1, keepdims=True)
-        variance[..., counts < 2] = borrowed * (1 if self._is_scan else _BORROWED**2)
-        shares = aim.coordinates**2 * variance.swapaxes(0, 1) / np.maximum(counts, 1)
-        total = shares.sum(axis=2)
-        squares = (shares**2 / np.maximum(counts - 1, 1)).sum(axis=2)
-        dof = np.divide(total**2, squares, out=np.ones_like(total), where=squares > 0)
-        value = self.ratio * aim.full_sky + (aim.coordinates * mean.transpose(1, 2, 0)).sum(axis=2)
-        return value, np.sqrt(total * dof / special.chdtri(dof, special.ndtr(1)))
+        value, variance, dof = self._statistics
+        return value, np.sqrt(variance * _allowance(dof))
 
     def to_do(self, rounds: int | None, lmax: int) -> Ints:
-        """(probe, number) of each further round: `rounds` in all, or what the aim calls for."""
-        probes, counts, is_scan, most = self.probes, self._counts, self._is_scan, most_rounds(lmax)
-        is_whole = np.arange(len(counts)) < probes.wholes
-        family = np.where(is_whole, probes.wholes, len(counts) - probes.wholes)
-        if not self.probe.size:
-            first = rounds or (_FIRST_ROUNDS_OF_SCANS if is_scan else _FIRST_ROUNDS)
-            wanted = np.maximum(np.ceil(first / family), 2 - (is_scan & ~is_whole))
-            if lmax > _DEAR_LMAX and not (rounds or is_scan):
-                wanted = np.where(is_whole, *_FIRST_DEAR_ROUNDS)
-        else:
-            value, error = self.measured()
-            size = np.minimum(abs(value), 2 * abs(self.aim.full_sky))  # noise may have inflated it
-            allowed = np.maximum(
-                self.aim.accuracy * size.clip(1e-300), self.aim.floor * self.aim.sigma
-            )
-            # The few worst points of a scan do not decide the cost of all.
-            lag = np.quantile((error / allowed) ** 2, 0.9, axis=0)
-            is_rough = (counts < _FIRST_ROUNDS) & (lmax > _DEAR_LMAX and not is_scan)
-            lag[(lag * counts.sum() > _HOPELESS**2 * most) & ~is_rough.any()] = 0
-            factor = np.where(is_whole, lag[0], lag[1:].max(initial=0))
-            limit = np.where(is_whole, most, min(most, _MOST_FOR_TRIPLETS)) / family
-            wanted = np.ceil(np.minimum(counts * factor * _MARGIN, limit)) * (factor > 1)
-            # An error from so few rounds is mostly an allowance for their being few.
-            wanted = np.where(is_rough, np.minimum(wanted, np.maximum(2 * counts, 4)), wanted)
-            wanted = np.maximum(wanted, is_whole * wanted[-1])  # triplets need both kinds
-        wanted *= is_whole | (self.aim.weights.shape[1] > 1)
-        pairs = [(k, n) for k, done in enumerate(counts) for n in range(done, int(wanted[k]))]
-        return np.array(pairs, int).reshape(-1, 2)
+        """(probe, pair) of each further round: `rounds` in all, or what the aim calls for."""
+        counts, wholes = self._counts, self.probes.wholes
+        # The probes are of two kinds: for the templates as a whole, and for their triplets.
+        kinds = np.array([wholes, (len(counts) - wholes) * (self.aim.weights.shape[1] > 1)])
+        if not kinds[0]:
+            return np.zeros((0, 2), int)
+        each = self._further(kinds, lmax) if self.probe.size else self._first(kinds, rounds, lmax)
+        wanted = np.repeat(each, kinds)
+        pairs = [(k, n) for k, total in enumerate(wanted) for n in range(counts[k], int(total))]
+        probe, number = np.array(pairs, int).reshape(-1, 2).T
+        return np.c_[probe, self.probes.pairs(probe, number)]
 
-    @property
-    def _is_scan(self) -> bool:
-        return len(self.probes.coordinates) > 1
+    def _first(self, kinds: Ints, rounds: int | None, lmax: int) -> Floats:
+        """The rounds of a first look, for each probe of the two kinds."""
+        is_scan = self.probes.is_scan
+        if lmax > _DEAR_LMAX and not (rounds or is_scan):
+            return np.full(2, max(np.ceil(_FEWEST_DEAR_ROUNDS / kinds.sum()), 2))
+        first = rounds or (_FIRST_ROUNDS_OF_SCANS if is_scan else _FIRST_ROUNDS)
+        return np.maximum(np.ceil(first / kinds.clip(1)), [2, 2 - is_scan])
+
+    def _further(self, kinds: Ints, lmax: int) -> Floats:
+        """The same, as far as the errors so far call for, and with those that are done."""
+        (value, error), dof, most = self.measured(), self._statistics[2], most_rounds(lmax)
+        size = np.minimum(abs(value), 2 * abs(self.aim.full_sky))  # noise may have inflated it
+        allowed = np.maximum(self.aim.accuracy * size.clip(1e-300), self.aim.floor * self.aim.sigma)
+        # The few worst points of a scan do not decide the cost of all.
+        lag = np.quantile((error / allowed) ** 2, 0.9, axis=0)
+        done = self._counts[[0, kinds.sum() - 1]]
+        is_rough = (done < _FIRST_ROUNDS) & (lmax > _DEAR_LMAX and not self.probes.is_scan)
+        lag[(lag * len(self.probe) > _HOPELESS**2 * most) & ~is_rough.any()] = 0
+        limits = np.ceil([most, min(most, _MOST_FOR_TRIPLETS)] / kinds.clip(1))
+        # An error from so few rounds is too uncertain to spend much on.
+        limits = np.where(is_rough, np.minimum(limits, 2 * done), limits)
+        whole = _enough(done[0], lag[0], dof[:, 0], limits[0])
+        if not kinds[1] and len(lag) == 1:
+            return np.array([whole, 0])
+        triplets = _enough(done[1], lag[1:].max(), dof[:, 1:], limits[1])
+        return np.array([max(whole, triplets), triplets])  # triplets need both kinds
+
+    @cached_property
+    def _statistics(self) -> tuple[Floats, Floats, Floats]:
+        """The mean scores, their variances, and the degrees of freedom of those."""
+        aim = self.aim
+        scores = np.tensordot(self._samples, aim.weights, (1, 2))
+        mean = np.tensordot(self._mean, scores, 1)
+        value = self.ratio * aim.full_sky + (aim.coordinates * mean.transpose(1, 2, 0)).sum(axis=2)
+        variance = self._variance_apart if self.probes.is_scan else self._variance_by_pair
+        return value, *variance(scores - mean[self.probe])
+
+    def _variance_by_pair(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Where probes share their skies, so that only different pairs are independent."""
+        counts = self._counts[self.probe]
+        parts = residuals * self.aim.coordinates.transpose(2, 0, 1)[self.probe]
+        by_pair = (np.unique(self.pair)[:, None] == self.pair) / np.sqrt(counts * (counts - 1))
+        variance = np.sum(np.tensordot(by_pair, parts, 1) ** 2, axis=0)
+        dof = np.full(variance.shape, counts.min() - 1.0)
+        dof[:, 0] = self._counts[0] - 1
+        return variance, dof
+
+    def _variance_apart(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Where each round has its own skies. A probe with one round has the others' scatter."""
+        counts = self._counts
+        variance = np.tensordot(self._mean, residuals**2, 1).T * counts / np.maximum(counts - 1, 1)
+        variance[..., counts < 2] = variance[..., counts > 1].mean(axis=-1, keepdims=True)
+        shares = self.aim.coordinates**2 * variance.swapaxes(0, 1) / np.maximum(counts, 1)
+        total, squares = shares.sum(axis=2), (shares**2 / np.maximum(counts - 1, 1)).sum(axis=2)
+        return total, np.divide(total**2, squares, out=np.ones_like(total), where=squares > 0)
 
     @property
     def _counts(self) -> Ints:
@@ -239,6 +267,20 @@ def whole_responses(entries: Sequence[tuple[Sequence[int], Rounds]], guess: Floa
         measured[rows], error[rows] = (own[:, 0] for own in rounds.measured())
     response = _unless_swamped(measured, guess, _over(error, guess))
     return {"response": response, "response_error": error / abs(response)}
+
+
+def _allowance(dof: Floats) -> Floats:
+    """The upper end at 1 σ of a variance, over its estimate with so many degrees of freedom."""
+    return dof / special.chdtri(dof, special.ndtr(1))
+
+
+def _enough(done: int, lag: float, dof: Floats, limit: float) -> int:
+    """The rounds that bring down an error whose square, after those `done`, is `lag` too large."""
+    if not lag > 1 or done >= limit:
+        return done
+    rounds = np.arange(done, int(limit) + 1)
+    variance = _allowance(np.median(dof) * np.maximum(rounds - 1, 1) / max(done - 1, 1)) / rounds
+    return int(rounds[min(np.sum(_MARGIN * lag * variance > variance[0]), len(rounds) - 1)])
 
 
 def _unless_swamped(response: Floats, guess: Floats, noise: Floats) -> Floats:

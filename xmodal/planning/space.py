@@ -43,8 +43,7 @@ def memory_bytes(job: Job, machine: Machine, executor: Executor) -> int:
         sweep = limits.footprint_memory(analysis) + max(linear.phases + bands, linear.form + skies)
         needs.append(min(sweep, executor.memory_per_slot()))
     if job.is_calibrated:
-        rounds = partial(limits.round_memory, analysis, layout)
-        needs.append(rounds(executor.choose_batch(rounds, min(len(keys.templates), 3) or 1)))
+        needs.append(limits.round_memory(analysis, layout))
         needs.append(limits.pool_memory(analysis, layout, variance.POOL))
     is_compiled = machine.has_beta_kernels and (machine.has_map_kernels or job.is_uniform)
     compiles = (job.skies or job.is_calibrated) and not is_compiled

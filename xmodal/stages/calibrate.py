@@ -1,6 +1,5 @@
 """What a mask or a filter does to the mean and the variance of every score."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,18 +21,14 @@ from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import InputError
 from xmodal.io.variables import Labelled, as_dataset, declared_dims, variable
 from xmodal.modal import variance
-from xmodal.modal.beta import BetaIntegrals
-from xmodal.modal.injection import Injectable
 from xmodal.modal.layout import Layout
 from xmodal.modal.probes import Probes
 from xmodal.modal.projection import mean_beta
 from xmodal.modal.reconstruction import optimal_mean
-from xmodal.modal.response import response_round
+from xmodal.modal.response import Batch, run_rounds
 from xmodal.modal.rounds import Aim, Rounds, count_passes, response_arrays
-from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import NOISE_GENERATOR
-from xmodal.sky.weighting import Weighting
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.estimate import aligned_templates, score_weights
 from xmodal.stages.injection import Source, named_sources, sources_of
@@ -246,25 +241,26 @@ class Calibration:
     ) -> list[Any]:
         """The results for each source, in passes that follow from the error of those before."""
         cache, keys = active_cache(), self.analysis.keys
-        wanted, together = keys.simulations.response_rounds, min(len(sources), _TOGETHER)
-        need = partial(round_memory, self.analysis.whole or self.analysis, self.labels)
-        step = self._with_cuts(self._step(kind, title, need, counts=counts, batch=together or 1))
-        count = min(wanted or _SHARES, _SHARES)
+        wanted = keys.simulations.response_rounds
+        need = round_memory(self.analysis.whole or self.analysis, self.labels)
+        step = self._step(kind, title, lambda _: need, counts=counts, batch=_TOGETHER)
+        step = self._with_cuts(replace(step, key=[*step.key, "by pair"]))
         results: list[Any] = [[] for _ in sources]
         for number in range(1 if wanted else count_passes(keys.lmax)):
-            items, names = {}, []
-            for source, aim, done in zip(sources, aims, results, strict=True):
+            items, names = {}, [list[str]() for _ in sources]
+            for source, aim, done, own in zip(sources, aims, results, names, strict=True):
                 to_do = task(Rounds.of)(source.probes, aim, done).to_do(
                     wanted, keys.lmax, pure=True
                 )
+                shares = [task(_share)(to_do, share) for share in range(_SHARES)]
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
-                filled = min(len(*cache.compute(to_do)), count) if cache.is_run else count
-                names.append([f"{source.key}-{number}-{share}" for share in range(filled)])
-                for share, name in enumerate(names[-1]):
-                    items[name] = source.injectable, source.probes, to_do[share::count]
+                sizes = map(len, cache.compute(*shares)) if cache.is_run else [1] * _SHARES
+                for share in np.flatnonzero(list(sizes)):
+                    own.append(name := f"{source.key}-{number}-{share}")
+                    items[name] = task(Batch)(source.injectable, source.probes, shares[share])
             # The same share of several sources has the same skies, which one task then shares.
             by_share = dict(sorted(items.items(), key=lambda item: item[0].rpartition("-")[2]))
-            found = cache.map(step, _run_rounds, by_share, *self._inputs)
+            found = cache.map(step, _rounds, by_share, *self._inputs)
             pairs = zip(names, results, strict=True)
             results = [found.load(own) + done if own else done for own, done in pairs]
         return results
@@ -333,26 +329,14 @@ def _listed(*values: Any) -> list[Any]:
     return list(values)
 
 
-def _run_rounds(
-    items: Sequence[tuple[Injectable, Probes, Ints]],
-    integrals: Sequence[BetaIntegrals],
-    instrument: Instrument,
-    weighting: Weighting,
-) -> Iterator[Arrays]:
-    beta: list[dict[tuple[int, ...], Sequence[Floats]]] = [{} for _ in items]
-    wanted = [list(map(tuple, to_do.tolist())) for _, _, to_do in items]
-    for probe, number in dict.fromkeys(itertools.chain(*wanted)):
-        sharing = [index for index, own in enumerate(wanted) if (probe, number) in own]
-        injections = [items[k][0].injection(items[k][1].sizes[probe]) for k in sharing]
-        # Cuts have no amplitudes by triplet.
-        used = integrals if any(probe < items[k][1].wholes for k in sharing) else integrals[:1]
-        found = response_round(used, instrument, weighting, injections, probe, number)
-        for index, *own in zip(sharing, *found, strict=True):
-            beta[index][probe, number] = own
-    for (_, probes, to_do), pairs, done in zip(items, wanted, beta, strict=True):
-        wholes = [done[pair] for pair in pairs if pair[0] < probes.wholes]
-        cuts = [np.array([own[k] for own in wholes]) for k in range(1, len(integrals))]
-        yield {"probe": to_do[:, 0], **_by_name(np.array([done[p][0] for p in pairs]), *cuts)}
+def _share(to_do: Ints, share: int) -> Ints:
+    """Those of the rounds (probe, pair) that have every so many of the pairs."""
+    return to_do[np.unique(to_do[:, 1], return_inverse=True)[1] % _SHARES == share]
+
+
+def _rounds(items: Sequence[Batch], *inputs: Any) -> Iterator[Arrays]:
+    for batch, beta in zip(items, run_rounds(items, *inputs), strict=True):
+        yield {"probe": batch.to_do[:, 0], "pair": batch.to_do[:, 1], **_by_name(*beta)}
 
 
 def _pools(numbers: Sequence[int], *inputs: Any) -> Iterator[Arrays]:

@@ -1,0 +1,102 @@
+"""The gradient of the cubic form, which is the non-Gaussian part of a simulation."""
+
+from functools import partial
+
+import numpy as np
+
+from xmodal.core.contraction import Gradient
+from xmodal.core.cubic import sum_over_rings
+from xmodal.core.legendre import Stacks, scale_alm, stack_filters
+from xmodal.core.modes import Modes
+from xmodal.core.products import Products, linear_products
+from xmodal.core.rings import Rings
+from xmodal.core.transform import Transform, check_shapes, count_skies
+from xmodal.core.types import DTYPES, Complexes, Floats, Precision
+
+
+def cubic_gradient(
+    alm: Complexes,
+    filters: Floats,
+    modes: Modes,
+    amplitudes: Floats,
+    *,
+    precision: Precision = "double",
+    threads: int = 1,
+) -> Complexes:
+    """g, shaped like `alm`, with δ Σ_n amplitudes_n β_n = Σ_{X, ℓ, m = −ℓ…ℓ} g* δa.
+
+    `amplitudes` has shape (mode,), and the other arguments are as for `cubic_form`. At
+    `alm` = C⁻¹a, g / 18 does the work of the A of Eq. (3.27) or (4.20) in a simulation, but is
+    shared evenly among the three legs, where Eq. (2.5) gives all cross terms to the second field.
+    """
+    check_shapes(alm, filters, modes)
+    if not len(alm) or not np.any(amplitudes):
+        return np.zeros(alm.shape, complex)
+    products, largest = linear_products(modes), np.max(np.abs(amplitudes))
+    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
+    task = partial(_differentiate, alm, stacks, products, amplitudes / largest)
+    return _rescale(sum_over_rings(task, stacks, threads), largest, stacks)
+
+
+def bilinear_gradients(
+    pair: Complexes,
+    filters: Floats,
+    modes: Modes,
+    amplitudes: Floats,
+    *,
+    precision: Precision = "double",
+) -> Complexes:
+    """[g(a + b) − g(a − b)] / 4, where g is `cubic_gradient`, for the `pair` of skies (a, b).
+
+    There is one for each row of `amplitudes` (row, mode), and all share the filtered maps of the
+    pair. The shape is (row, field, lm).
+    """
+    check_shapes(pair, filters, modes)
+    if not np.any(amplitudes):
+        return np.zeros((len(amplitudes), *pair.shape[1:]), complex)
+    products, largest = linear_products(modes), np.max(np.abs(amplitudes))
+    stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
+    task = partial(_differentiate_across, pair, stacks, products, amplitudes / largest)
+    return _rescale(sum_over_rings(task, stacks, 1), largest / 2, stacks)
+
+
+def _rescale(gradients: Complexes, factor: float, stacks: Stacks) -> Complexes:
+    for sky in gradients:
+        scale_alm(sky, factor * stacks.scale, stacks.lmax + 1, sky)
+    return gradients
+
+
+def _differentiate(
+    alm: Complexes, stacks: Stacks, products: Products, amplitudes: Floats, share: list[Rings]
+) -> Complexes:
+    """The part of the gradient that comes from some of the rings, over `stacks.scale`."""
+    transform = Transform(stacks, products, min(len(alm), count_skies(stacks.lmax, products)))
+    in_pixels = Gradient(products, amplitudes, stacks.dtype)
+    gradient = np.zeros(alm.shape, complex)
+    for skies in transform.load_skies(alm, share[0]):
+        for rings in share:
+            transform.sum_multipoles(rings)
+            for sky in range(len(skies)):
+                maps = transform.make_maps(sky)
+                in_pixels.replace(maps, rings)
+                transform.return_maps(sky, maps)
+            transform.add_multipoles(gradient[skies.start : skies.stop])
+    return gradient
+
+
+def _differentiate_across(
+    pair: Complexes, stacks: Stacks, products: Products, amplitudes: Floats, share: list[Rings]
+) -> Complexes:
+    """The same, from products with one factor of each sky."""
+    transform = Transform(stacks, products, 2, every_sky=True, results=len(amplitudes))
+    in_pixels = [Gradient(products, own, stacks.dtype) for own in amplitudes]
+    gradients = np.zeros((len(amplitudes), *pair.shape[1:]), complex)
+    next(transform.load_skies(pair, share[0]))
+    for rings in share:
+        transform.sum_multipoles(rings)
+        (first, second), maps = transform.make_all_maps(), transform.spare_maps()
+        for row, own in enumerate(in_pixels):
+            own.fill(maps, first, second, rings)
+            transform.return_maps(row, maps)
+        transform.add_multipoles(gradients)
+    return gradients
