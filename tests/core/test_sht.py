@@ -11,6 +11,8 @@ from scipy.special import sph_harm_y
 from xmodal.core.alm import alm_indices, white_alm
 from xmodal.core.grid import healpix, ring_grid
 from xmodal.core.sht import HarmonicTransform
+from xmodal.core.sht.nodes import choose_nodes
+from xmodal.core.types import DTYPES
 
 ROUNDING = {"single": 3e-6, "double": 3e-12}
 
@@ -57,6 +59,28 @@ def test_healpix(nside, lmax, is_polarised, count, precision):
 
 
 @pytest.mark.parametrize("precision", ROUNDING)
+@pytest.mark.parametrize("north", [(0, 90), (0, 50), (30, 60), (55, 90)])
+def test_rings_that_are_interpolated_from_nodes(north, precision):
+    """With or without the pole and the equator, at which the nodes are reflected."""
+    lmax, rng = 400, np.random.default_rng(0)
+    theta = np.sort(np.radians(rng.uniform(*north, 1000)))
+    assert choose_nodes(theta, lmax, DTYPES[precision]) is not None
+    theta = np.r_[theta, np.pi - theta[::-2]]
+    grid = ring_grid(theta, np.full(len(theta), 70), theta, np.sin(theta))
+    assert_like_ducc(grid, lmax, True, 4, precision, rng.random(len(theta)) < 0.9)
+
+
+@pytest.mark.parametrize("precision", ROUNDING)
+def test_interpolation_holds_at_the_band_limit(precision):
+    """It is hardest there, and white spectra would dilute its error."""
+    ell, grid = alm_indices(300)[0], healpix(384)
+    alm = white_alm(np.random.default_rng(0), 3, 300) * (ell == 300)
+    expected = by_ducc(ducc0.sht.synthesis, grid, 300, True, "alm", alm)
+    found = HarmonicTransform(grid, 300, True, precision).synthesis(alm)
+    assert (found - expected).std() <= ROUNDING[precision] * expected.std()
+
+
+@pytest.mark.parametrize("precision", ROUNDING)
 def test_harmonics_that_start_below_the_smallest_number(precision):
     """sinᵐθ is 1e-470 at the worst, and the rings are so sparse that each block holds few."""
     theta = np.linspace(0.2, 1.5, 9)
@@ -80,9 +104,10 @@ def test_any_rings(seed, lmax, count, is_polarised):
     assert_like_ducc(grid, lmax, is_polarised, count, "double", rng.random(len(theta)) < 0.9)
 
 
-def test_threads_change_no_digit():
-    alm = white_alm(np.random.default_rng(0), 3, 100)
-    one, three = (HarmonicTransform(healpix(64), 100, True, threads=count) for count in (1, 3))
+@pytest.mark.parametrize(("nside", "lmax"), [(64, 100), (256, 250)])
+def test_threads_change_no_digit(nside, lmax):
+    alm = white_alm(np.random.default_rng(0), 3, lmax)
+    one, three = (HarmonicTransform(healpix(nside), lmax, True, threads=count) for count in (1, 3))
     np.testing.assert_array_equal(maps := one.synthesis(alm), three.synthesis(alm))
     np.testing.assert_array_equal(one.analysis(maps), three.analysis(maps))
 

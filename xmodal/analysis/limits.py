@@ -9,8 +9,8 @@ from xmodal.core.alm import alm_size
 from xmodal.core.cubic import across_memory, sums_memory, working_memory
 from xmodal.core.linear import alm_memory, form_memory, phases_memory
 from xmodal.core.products import linear_products
-from xmodal.core.sht.bands import band_bytes
-from xmodal.core.types import Precision
+from xmodal.core.sht.nodes import phase_bytes
+from xmodal.core.types import DTYPES, Precision
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.families import most_modes
 from xmodal.modal.layout import Layout
@@ -54,7 +54,7 @@ def map_memory(analysis: Analysis, reach: int | None = None) -> int:
     maps = number * components * copies + 3 * 8 * components * bool(experiment.filter)
     # Never at once: the coarser grids of inpainting, the checks, and a transform's work space.
     scratch = max(number * (1 + polarised) // 3 * experiment.inpaint, _READING * analysis.has_maps)
-    transform = band_bytes(reach) + number * components * alm_size(reach)
+    transform = _phase_memory(analysis, reach) + number * components * alm_size(reach)
     pixels = grid.pixels
     return footprint_memory(analysis) + sky + pixels * maps + max(pixels * scratch, transform)
 
@@ -66,7 +66,7 @@ def solver_memory(analysis: Analysis) -> int:
     copies = number * (2 + is_coloured) + 3 * 8 * bool(analysis.keys.experiment.filter)
     maps = analysis.map_size * components * copies
     vectors = (16 + _VECTORS * 2 * number * (1 + is_coloured)) * components * alm_size(reach)
-    return footprint_memory(analysis) + maps + vectors + band_bytes(reach)
+    return footprint_memory(analysis) + maps + vectors + _phase_memory(analysis, reach)
 
 
 def tau_memory(layout: Layout) -> int:
@@ -165,6 +165,11 @@ def _weights_memory(analysis: Analysis) -> int:
     maps = min(_count_maps(analysis), len(analysis.keys.names)) * analysis.map_size
     levels = _count_maps(analysis) * 3 * analysis.reach**2
     return number * copies * (maps + levels) + _DENSE
+
+
+def _phase_memory(analysis: Analysis, lmax: int) -> int:
+    on, dtype = analysis.mapped_on, DTYPES[analysis.keys.compute.precision]
+    return phase_bytes(on.finest.grid, lmax, dtype) if on else 0
 
 
 def _number_bytes(analysis: Analysis) -> int:

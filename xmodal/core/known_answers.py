@@ -7,7 +7,7 @@ import numpy as np
 
 from xmodal.core.alm import white_alm
 from xmodal.core.cubic import cubic_form
-from xmodal.core.grid import gauss_legendre
+from xmodal.core.grid import gauss_legendre, ring_grid
 from xmodal.core.jit import cache_folder
 from xmodal.core.modes import Modes
 from xmodal.core.sht import HarmonicTransform
@@ -36,8 +36,22 @@ def check_transforms(precision: Precision) -> None:
     errors = (
         np.abs(maps - values).max() / values.std(),
         np.abs(transform.quadrature(maps) - alm).max(),
+        _error_of_interpolation(precision),
     )
     _require(float(np.max(errors)), precision)
+
+
+def _error_of_interpolation(precision: Precision) -> float:
+    """On rings that are so dense that their phases come from nodes."""
+    lmax, count, size = 160, 1200, 72
+    alm, ones = white_alm(np.random.default_rng(0), 1, lmax), np.ones(count)
+    grid = ring_grid(np.linspace(0, np.pi, count), np.full(count, size), 0 * ones, ones)
+    rings = {"nphi": grid.size.astype(np.uint64), "ringstart": grid.start.astype(np.uint64)}
+    values = ducc0.sht.synthesis(
+        alm=alm, spin=0, lmax=lmax, theta=grid.theta, phi0=grid.phi0, **rings
+    )
+    maps = HarmonicTransform(grid, lmax, precision=precision).synthesis(alm)
+    return float(np.abs(maps - values).max() / values.std())
 
 
 def _known_sky() -> tuple[Complexes, Floats]:

@@ -156,6 +156,19 @@ def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
     return block(array, index, like), generate
 
 
+@intrinsic
+def load_lane(_: Any, array: Any, index: Any, lane: Any) -> Any:
+    """`load`, with each register filled by its number in one `lane`."""
+    block = Block.like(array, _count(index))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = _pointers(context, builder, signature, args, block.lanes)
+        numbers = (builder.load(builder.gep(at, [args[2]], inbounds=True)) for at in pointers)
+        return cgutils.pack_array(builder, [broadcast(builder, x, block.lanes) for x in numbers])
+
+    return block(array, index, types.intp), generate
+
+
 def _storer(array: Any, index: Any, block: Block, *, add: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointers = _pointers(context, builder, signature, args, block.lanes)

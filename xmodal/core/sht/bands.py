@@ -5,7 +5,7 @@ registers of lanes that one matrix product works on, and a *band* the blocks who
 coefficients are in memory together. All run from the equator towards the poles.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,9 +18,11 @@ ROWS = 3
 """Maps that are transformed together, such as Q, U and T."""
 WIDTH = REGISTERS // 8
 """Registers in a block. With two parts for each row, their sums fill 3/4 of all registers."""
+BLOCKS = 2048 // (WIDTH * REGISTER_BYTES)
+"""In a band that is summed over ℓ. More would save little work, and miss the cache."""
+FEW_BLOCKS = BLOCKS // 4
+"""In a band that is interpolated, which has no series to share."""
 
-# In a band. More rings would save little work on the series, and miss the cache.
-_BLOCKS = 2048 // (WIDTH * REGISTER_BYTES)
 _DECAY = 34  # harmonics that have fallen by e⁻³⁴ are dropped
 _SPREAD = 250  # of lmax sin θ in a block, whose harmonics must fit one floating-point exponent
 
@@ -40,8 +42,23 @@ class Band(NamedTuple):
     south: Ints
     orders: Ints
 
+    @property
+    def theta(self) -> Floats:
+        """The colatitudes in the north."""
+        return np.arctan2(self.sin, self.cos)
 
-def plan_bands(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> list[Band]:
+    @property
+    def is_real(self) -> Bools:
+        """Which lanes are not there only to fill a block."""
+        return (self.north >= 0) | (self.south >= 0)
+
+    def split(self, blocks: int) -> list[tuple[slice, "Band"]]:
+        """Bands of so many `blocks`, each with its place in this one."""
+        places = (np.s_[first : first + blocks] for first in range(0, len(self.cos), blocks))
+        return [(place, Band(*(cast(Any, own)[place] for own in self))) for place in places]
+
+
+def plan_band(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> Band:
     """The `wanted` rings of a grid, for harmonics up to `lmax` and registers of so many `lanes`."""
     north, south = _pair_rings(grid, np.flatnonzero(wanted))
     ring = np.where(north < 0, south, north)
@@ -56,12 +73,7 @@ def plan_bands(grid: Grid, wanted: Bools, lmax: int, lanes: int) -> list[Band]:
     orders = np.array([highest_order(lmax, own, _DECAY) + 1 for own in theta[:, 0, 0]], int)
     geometry = np.cos(theta), np.sin(theta), grid.size[ring], grid.phi0[ring], grid.area[ring]
     whole: tuple[Any, ...] = *geometry, *starts, orders
-    return [Band(*(own[k : k + _BLOCKS] for own in whole)) for k in range(0, len(ring), _BLOCKS)]
-
-
-def band_bytes(lmax: int) -> int:
-    """The most that the phases of a band take."""
-    return _BLOCKS * (lmax + 1) * 4 * WIDTH * ROWS * REGISTER_BYTES
+    return Band(*whole)
 
 
 def _pair_rings(grid: Grid, rings: Ints) -> tuple[Ints, Ints]:

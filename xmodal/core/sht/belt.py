@@ -3,14 +3,15 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmodal.core.fourier import fourier_plan
-from xmodal.core.grid import Grid
-from xmodal.core.sht.bands import ROWS, WIDTH, Band, plan_bands
+from xmodal.core.grid import Grid, ring_grid
+from xmodal.core.sht.bands import BLOCKS, FEW_BLOCKS, ROWS, WIDTH, Band, plan_band
 from xmodal.core.sht.fourier import (
     TABLES,
     Lanes,
@@ -19,6 +20,7 @@ from xmodal.core.sht.fourier import (
     transform_length,
 )
 from xmodal.core.sht.legendre import allocate_recurrence, sum_multipoles
+from xmodal.core.sht.nodes import Stencil, choose_nodes, interpolate, plan_stencil
 from xmodal.core.sht.series import REACH, allocate_series
 from xmodal.core.simd import aligned_zeros, count_lanes
 from xmodal.core.types import Bools, Complexes, Floats
@@ -35,42 +37,77 @@ class Belt:
     ) -> None:
         self._lmax, self._dtype, self._threads = lmax, dtype, threads
         self._is_polarised = is_polarised
-        bands = plan_bands(grid, wanted, lmax + REACH, count_lanes(dtype))
-        self._bands = [band._replace(orders=band.orders.clip(max=lmax + 1)) for band in bands]
+        arrays = tuple(own.tobytes() for own in (*grid[:5], wanted))
+        self._plan = _plan_belt(_Rings(arrays, grid, wanted), lmax, dtype)
 
     def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
         """Set these rings of `maps`."""
-        for rows, spin, band, phases in self._passes(len(alm), self._lmax + 1):
-            self._share(partial(self._legendre, alm[rows], phases, band, spin, False))
-            factor = _undo_sines(band, spin)[:, :, : len(alm[rows])]
-            self._share(partial(self._fourier, phases_to_pixels, maps[rows], phases, band, factor))
+        for rows, spin in self._passes(len(alm)):
+            for band, phases in self._sweep(alm[rows], None, spin, self._lmax + 1):
+                factor = _undo_sines(band, spin)[:, :, : len(alm[rows])]
+                self._share(
+                    partial(self._fourier, phases_to_pixels, maps[rows], phases, band, factor)
+                )
 
     def add_quadrature(self, maps: Sequence[Floats], alm: Complexes) -> None:
         """Add the integrals over these rings to `alm`."""
-        for rows, spin, band, phases in self._passes(len(alm), self._lmax + 1):
-            factor = (_undo_sines(band, spin) * band.area[:, :, None])[:, :, : len(alm[rows])]
-            self._share(partial(self._fourier, pixels_to_phases, maps[rows], phases, band, factor))
-            self._share(partial(self._legendre, alm[rows], phases, band, spin, True))
+        for rows, spin in self._passes(len(alm)):
+            for band, phases in self._sweep(None, alm[rows], spin, self._lmax + 1):
+                factor = (_undo_sines(band, spin) * band.area[:, :, None])[:, :, : len(alm[rows])]
+                self._share(
+                    partial(self._fourier, pixels_to_phases, maps[rows], phases, band, factor)
+                )
 
     def add_round_trip(self, alm: Complexes, mmax: int, result: Complexes) -> None:
         """Add quadrature ∘ synthesis up to `mmax`, on symmetric rings that do not alias it."""
-        for rows, spin, band, phases in self._passes(len(alm), mmax + 1):
-            self._share(partial(self._legendre, alm[rows], phases, band, spin, False))
-            area = band.area * band.size * (1.0 * (band.north >= 0) + (band.south >= 0))
-            factor = np.repeat(_undo_sines(band, spin) ** 2 * area[:, :, None], 2, axis=2)
-            phases *= factor[:, None, None].astype(self._dtype)
-            self._share(partial(self._legendre, result[rows], phases, band, spin, True))
+        for rows, spin in self._passes(len(alm)):
+            for band, phases in self._sweep(alm[rows], result[rows], spin, mmax + 1):
+                area = band.area * band.size * (1.0 * (band.north >= 0) + (band.south >= 0))
+                factor = np.repeat(_undo_sines(band, spin) ** 2 * area[:, :, None], 2, axis=2)
+                phases *= factor[:, None, None].astype(self._dtype)
 
-    def _passes(self, count: int, orders: int) -> Iterator[tuple[slice, bool, Band, Floats]]:
-        """Some rows, whether they begin with polarisation, a band, and room for its phases."""
-        if not self._bands:
+    def _passes(self, count: int) -> Iterator[tuple[slice, bool]]:
+        """The rows that go together, and whether they begin with polarisation."""
+        for first in range(0, count if self._plan.bands else 0, ROWS):
+            yield np.s_[first : first + ROWS], self._is_polarised and not first
+
+    def _sweep(
+        self, alm: Any, result: Any, spin: bool, orders: int
+    ) -> Iterator[tuple[Band, Floats]]:
+        """Each band, with the phases of `alm`; what the caller leaves there is added to `result`.
+
+        Either may be None.
+        """
+        bands, nodes, stencils = self._plan
+        room = self._allocate(bands[0], orders)
+        if nodes is None:
+            for band in bands:
+                self._sum_multipoles(alm, phases := room[: len(band.cos)], band, spin, False)
+                yield band, phases
+                self._sum_multipoles(result, phases, band, spin, True)
             return
-        blocks, _, lanes = self._bands[0].cos.shape
-        phases = aligned_zeros((blocks, orders, 2, WIDTH, 2 * ROWS, lanes), self._dtype)
-        for first in range(0, count, ROWS):
-            for band in self._bands:
-                rows, spin = np.s_[first : first + ROWS], self._is_polarised and not first
-                yield rows, spin, band, phases[: len(band.cos)]
+        given, found = (self._allocate(nodes, orders * (own is not None)) for own in (alm, result))
+        self._sum_multipoles(alm, given, nodes, spin, False)
+        for band, (from_nodes, to_nodes) in zip(bands, stencils, strict=True):
+            self._interpolate(given, phases := room[: len(band.cos)], from_nodes, False)
+            yield band, phases
+            self._interpolate(phases, found, to_nodes, True)
+        self._sum_multipoles(result, found, nodes, spin, True)
+
+    def _allocate(self, band: Band, orders: int) -> Floats:
+        blocks, _, lanes = band.cos.shape
+        return aligned_zeros((blocks, orders, 2, WIDTH, 2 * ROWS, lanes), self._dtype)
+
+    def _interpolate(self, source: Floats, target: Floats, stencil: Stencil, adds: bool) -> None:
+        if orders := min(source.shape[1], target.shape[1]):
+            task = partial(interpolate, source, target, stencil, adds)
+            self._share(lambda thread: task(np.arange(thread, orders, self._threads)))
+
+    def _sum_multipoles(
+        self, alm: Any, phases: Floats, band: Band, spin: bool, is_adjoint: bool
+    ) -> None:
+        for place, own in band.split(BLOCKS) if alm is not None else ():
+            self._share(partial(self._legendre, alm, phases[place], own, spin, is_adjoint))
 
     def _legendre(
         self, alm: Any, phases: Floats, band: Band, spin: bool, is_adjoint: bool, thread: int
@@ -105,6 +142,41 @@ class Belt:
             return task(0)
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(task, range(self._threads)))
+
+
+@dataclass(frozen=True)
+class _Rings:
+    """The `wanted` rings of a grid, as a key to their plan."""
+
+    content: tuple[bytes, ...]
+    grid: Grid = field(compare=False)
+    wanted: Bools = field(compare=False)
+
+
+class _Plan(NamedTuple):
+    """Where there are `nodes`, each band has a stencil from them and one back to them."""
+
+    bands: list[Band]
+    nodes: Band | None
+    stencils: list[tuple[Stencil, Stencil]]
+
+
+@lru_cache(maxsize=8)
+def _plan_belt(rings: _Rings, lmax: int, dtype: type) -> _Plan:
+    def in_lanes(grid: Grid, wanted: Bools) -> Band:
+        band = plan_band(grid, wanted, lmax + REACH, count_lanes(dtype))
+        return band._replace(orders=band.orders.clip(max=lmax + 1))
+
+    whole = in_lanes(rings.grid, rings.wanted)
+    if not (rings.wanted.any() and (nodes := choose_nodes(whole.theta, lmax + REACH, dtype))):
+        return _Plan([band for _, band in whole.split(BLOCKS)], None, [])
+    ones = np.ones(len(nodes.theta))
+    on_nodes = in_lanes(ring_grid(nodes.theta, ones.astype(int), ones, ones), ones > 0)
+    bands = [band for _, band in whole.split(FEW_BLOCKS)]
+    between = partial(plan_stencil, nodes, dtype=dtype)
+    return _Plan(
+        bands, on_nodes, [(between(on_nodes, own), between(own, on_nodes)) for own in bands]
+    )
 
 
 def _fill_rows(rows: Any) -> tuple[Any, ...]:
