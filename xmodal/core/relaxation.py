@@ -20,11 +20,10 @@ from xmodal.core.simd import (
     conjugate,
     count_lanes,
     entries,
+    lanes_of,
     load,
     span,
-    store,
     times,
-    zeros,
 )
 from xmodal.core.simd_runs import (
     each_twice,
@@ -56,13 +55,10 @@ class _Factors(NamedTuple):
     registers
         Shape (kind, 2, lane): each lane's number k, whether it is the first, k `ratio` less the
         shift of its neighbours, the numbers 1 and i, and the terms of the two series.
-    current
-        Room for the weights of a register's neighbours, shape (source, side, 2, lane).
     """
 
     west: Floats
     registers: Floats
-    current: Floats
 
 
 def clear(maps: Sequence[Floats], grid: Grid, runs: Ints) -> None:
@@ -103,9 +99,8 @@ def relax(
 
 def _find_factors(maps: Sequence[Floats], sampling: Sampling, weight: Floats) -> _Factors:
     dtype, west = maps[0].dtype, weight * np.exp(-0.5j * (len(maps) - 1) * sampling.turn)
-    current = aligned_zeros((weight.shape[1], 2, 2, count_lanes(dtype)), dtype)
     parts = np.stack([west.real, west.imag], axis=2).astype(dtype)
-    return _Factors(parts, _registers(sampling.ratio, dtype), current)
+    return _Factors(parts, _registers(sampling.ratio, dtype))
 
 
 @cache
@@ -129,12 +124,21 @@ def _clear(values: Floats, ranges: Ints) -> None:
 
 @lean_kernel
 def _resample(maps: _Maps, sampling: Sampling, factors: _Factors, out: _Maps, start: Ints) -> None:
+    """From two source rings, or from three."""
+    registers, ratio, last = factors.registers, sampling.ratio, sampling.weight.shape[1] - 1
     for piece in range(len(sampling.pieces)):
         ring, first, stop = entries(sampling.pieces, (piece, _THREE))
-        for k in range(0, stop - first, factors.registers.shape[2]):
+        above = _find_source(maps, sampling, factors, piece, ring, 0)
+        middle = _find_source(maps, sampling, factors, piece, ring, 1) if last > 1 else above
+        below = _find_source(maps, sampling, factors, piece, ring, last)
+        pixel = start[ring] + first
+        for k in range(0, stop - first, lanes_of(registers)):
             count = stop - first - k
-            total = _sum_samples(maps, sampling, factors, piece, k, count)
-            store_run(out, start[ring] + first + k, count, total)
+            total = _sample(maps, above, k, count, ratio, registers)
+            total += _sample(maps, below, k, count, ratio, registers)
+            if last > 1:
+                total += _sample(maps, middle, k, count, ratio, registers)
+            store_run(out, pixel + k, count, total)
 
 
 @lean_kernel
@@ -147,52 +151,69 @@ def _relax(
     overshoot: float,
     turns: Ints,
 ) -> None:
-    """`steps` (ring, 2) weighs the eastern neighbour, and `turns` has ranges of pieces in order."""
-    parts, lanes = span(0, maps), factors.registers.shape[2]
+    """`steps` (ring, 2) weighs the eastern neighbour, and `turns` has the pieces of one ring each."""
+    parts, registers = span(0, maps), factors.registers
     for turn in range(len(turns)):
+        if turns[turn, 0] == turns[turn, 1]:
+            continue
+        ring = across.pieces[turns[turn, 0], 0]
+        start, size, east = grid.start[ring], grid.size[ring], load(steps, (ring, parts))
+        # Each pixel waits for its western neighbour, so a register is solved for as a whole.
+        west = conjugate(east)
+        powers = scan(load(registers, (_FIRST, parts)) * west, west)
         for piece in range(turns[turn, 0], turns[turn, 1]):
-            ring, first, stop = entries(across.pieces, (piece, _THREE))
-            start, size, east = grid.start[ring], grid.size[ring], load(steps, (ring, parts))
-            west = conjugate(east)
-            # Each pixel waits for its western neighbour, so a register is solved for as a whole.
+            _, first, stop = entries(across.pieces, (piece, _THREE))
+            above = _find_source(maps, across, factors, piece, ring, 0)
+            below = _find_source(maps, across, factors, piece, ring, 1)
             values = first_lane(load_run(maps, start + (first if first else size) - 1, 1))
-            powers = scan(load(factors.registers, (_FIRST, parts)) * west, west)
-            for k in range(first, stop, lanes):
-                count, ahead = stop - k, start + (k + 1 if k + 1 < size else 0)
-                terms = _sum_samples(maps, across, factors, piece, k - first, count)
-                terms = terms - load_run(maps, start + k, count) * overshoot
-                terms = add_product(terms, east, load_run(maps, ahead, count))
+            pixel, ahead = start + first, start + (first + 1 if first + 1 < size else 0)
+            for k in range(0, stop - first, lanes_of(registers)):
+                count = stop - first - k
+                terms = _sample(maps, above, k, count, 1.0, registers)
+                terms += _sample(maps, below, k, count, 1.0, registers)
+                terms = terms - load_run(maps, pixel + k, count) * overshoot
+                terms = add_product(terms, east, load_run(maps, ahead + k, count))
                 values = add_product(scan(terms, west), powers, last_lane(values))
-                store_run(maps, start + k, count, values)
+                store_run(maps, pixel + k, count, values)
 
 
 @lean_kernel
-def _sum_samples(
-    maps: _Maps, sampling: Sampling, factors: _Factors, piece: int, k: int, count: int
+def _find_source(
+    maps: _Maps, sampling: Sampling, factors: _Factors, piece: int, ring: int, source: int
 ) -> Any:
-    """For the register of pixels from the k-th of a piece on; those before it come first."""
-    (weights, registers, current), ring = factors, sampling.pieces[piece, 0]
-    parts, ratio, lanes = span(0, maps), sampling.ratio, registers.shape[2]
-    total, shift = zeros(registers, (parts,)), int(2 * ratio) * k // 2
-    for source in range(len(current)):
-        west, east, lag = entries(sampling.neighbours, (piece, source, _THREE))
-        drift, turn = sampling.drift[ring, source], sampling.turn[ring, source]
-        if k == 0 or drift:
-            beyond = load(registers, (_LANE, parts)) * drift + load(
-                registers, (_FRACTION + lag, parts)
-            )
-            beyond = beyond + (sampling.beyond[piece, source] + k * drift)
-            factor = load(weights, (ring, source, parts))
-            near, far = factor - factor * beyond, conjugate(factor) * beyond
-            if len(maps) > 1:  # both neighbours have been carried half way
-                rest = _rotation((beyond - 0.5) * -turn, abs(turn) / 2, registers, parts)
-                near, far = times(near, rest), times(far, rest)
-            store(current, (source, 0, parts), near)
-            store(current, (source, 1, parts), far)
-        for side, pixel in enumerate((west, east)):
-            values = _load_spaced(maps, pixel + shift, count, ratio, lag, lanes)
-            total = add_product(total, load(current, (source, side, parts)), values)
-    return total
+    """All that `_sample` needs of one source ring, found once for a piece."""
+    parts, registers = span(0, maps), factors.registers
+    west, east, lag = entries(sampling.neighbours, (piece, source, _THREE))
+    (drift,), (turn,) = (
+        entries(sampling.drift, (ring, source)),
+        entries(sampling.turn, (ring, source)),
+    )
+    beyond = load(registers, (_LANE, parts)) * drift + load(registers, (_FRACTION + lag, parts))
+    beyond = beyond + entries(sampling.beyond, (piece, source))[0]
+    factor = load(factors.west, (ring, source, parts))
+    first = _weigh(factor, beyond, turn, registers, parts)
+    return (west, east, lag), (drift, turn), (factor, beyond), first
+
+
+@lean_kernel
+def _sample(maps: _Maps, source: Any, k: int, count: int, ratio: float, registers: Floats) -> Any:
+    """The weighted samples of a `source`, for the register of pixels from the k-th of a piece on."""
+    (west, east, lag), (drift, turn), (factor, beyond), (near, far) = source
+    if k and drift:
+        near, far = _weigh(factor, beyond + k * drift, turn, registers, span(0, maps))
+    shift, lanes = (int(2 * ratio) * k) >> 1, lanes_of(registers)
+    total = times(near, _load_spaced(maps, west + shift, count, ratio, lag, lanes))
+    return add_product(total, far, _load_spaced(maps, east + shift, count, ratio, lag, lanes))
+
+
+@lean_kernel
+def _weigh(factor: Any, beyond: Any, turn: float, registers: Floats, parts: tuple[int, ...]) -> Any:
+    """The weights of the western and the eastern neighbour of points so far `beyond` the first."""
+    near, far = factor - factor * beyond, conjugate(factor) * beyond
+    if len(parts) > 1:  # both neighbours have been carried half way
+        rest = _rotation((beyond - 0.5) * -turn, abs(turn) / 2, registers, parts)
+        near, far = times(near, rest), times(far, rest)
+    return near, far
 
 
 @lean_kernel

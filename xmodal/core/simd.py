@@ -214,6 +214,12 @@ def zeros(_: Any, like: Any, shape: Any) -> Any:
 
 
 @intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """`count_lanes` for the numbers of an array, as a constant that the compiler can use."""
+    return types.intp(array), lambda *_: cgutils.intp_t(_lanes(array))
+
+
+@intrinsic
 def entries(_: Any, array: Any, index: Any) -> Any:
     """The single numbers `array[index]`, as a tuple."""
 

@@ -122,3 +122,29 @@ def scan(_: Any, terms: Any, factor: Any) -> Any:
         return list(ys)
 
     return terms(terms, factor), on_registers(accumulate)
+
+
+@intrinsic
+def each_lane(_: Any, array: Any) -> Any:
+    """(0, 1, …), with an entry for each lane of a register of the array's numbers."""
+    lanes = Block.like(array, 1).lanes
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        return cgutils.pack_array(builder, [cgutils.intp_t(lane) for lane in range(lanes)])
+
+    return types.UniTuple(types.intp, lanes)(array), generate
+
+
+@intrinsic
+def transposed(_: Any, block: Any) -> Any:
+    """A square block, with its registers and its lanes swapped."""
+    lanes, half = block.lanes, block.lanes // 2
+    orders = [[start + k // 2 + k % 2 * lanes for k in range(lanes)] for start in (0, half)]
+
+    def interleave(builder: Any, rows: Any) -> list[Any]:
+        for _ in range(lanes.bit_length() - 1):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [shuffle(builder, *pair, order) for pair in pairs for order in orders]
+        return list(rows)
+
+    return block(block), on_registers(interleave)

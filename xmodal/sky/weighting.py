@@ -97,16 +97,14 @@ class Weighting:
             transform = HarmonicTransform(grid, alm_lmax(alm.shape[1]), **options)
             maps = transform.synthesis(rows[chosen])
             for values, field, index in zip(maps, fields, chosen, strict=True):
-                mask = self._masks[index]
-                fraction = grid.mean(mask * mask * mask) if field in masking.masks else 1.0
+                mask, fraction = self._masks[index], self._fractions[index]
                 if self.optimal:
                     last = np.flatnonzero(self.inverse_beam[:, index])[-1]
                     mask = masking.on_finest(self.optimal.gain(field, last))
                     mask *= (fraction / grid.mean(mask * mask * mask)) ** (1 / 3)
-                for _ in range(power):
+                for _ in range(1 if mask.dtype == np.uint8 else power):  # which is binary
                     values *= mask
-                values /= fraction
-            rows[chosen] = transform.quadrature(maps)
+            rows[chosen] = transform.quadrature(maps) / self._fractions[chosen, None]
         return self.apply(rows)
 
     @cached_property
@@ -131,3 +129,10 @@ class Weighting:
         return [
             self.masking.on_finest(masks[f]) if f in masks else one for f in self.masking.fields
         ]
+
+    @cached_property
+    def _fractions(self) -> Floats:
+        """⟨m³⟩ of each field."""
+        assert self.masking is not None
+        grid = self.masking.grid
+        return np.array([grid.mean(m * m * m) if np.ndim(m) else 1.0 for m in self._masks])

@@ -14,6 +14,7 @@ from xmodal.core.grid import Grid, ring_grid
 from xmodal.core.sht.bands import BLOCKS, FEW_BLOCKS, ROWS, WIDTH, Band, plan_band
 from xmodal.core.sht.fourier import (
     TABLES,
+    TILE,
     Lanes,
     phases_to_pixels,
     pixels_to_phases,
@@ -129,7 +130,7 @@ class Belt:
         registers = list(itertools.product(range(len(phases)), range(WIDTH)))
         registers, orders = registers[thread :: self._threads], band.orders.tolist()
         lengths = [transform_length(band.size[at], orders[at[0]]) for at in registers]
-        points = max([*lengths, orders[0]]) + 1
+        points = max([*lengths, orders[0]]) + TILE + 1
         work = aligned_zeros((TABLES, points, 2, band.cos.shape[-1]), self._dtype)
         for (block, register), length in zip(registers, lengths, strict=True):
             at, plan = (block, register), fourier_plan(length, self._dtype)

@@ -13,14 +13,29 @@ import numpy as np
 
 from xmodal.core.fourier import FourierPlan, fourier_transform
 from xmodal.core.jit import kernel, lean_kernel
-from xmodal.core.simd import PARTS, add_to, conjugate, load, load_like, span, store, times, times_i
+from xmodal.core.simd import (
+    PARTS,
+    add_to,
+    conjugate,
+    lanes_of,
+    load,
+    load_like,
+    prefetch,
+    span,
+    store,
+    times,
+    times_i,
+    zeros,
+)
+from xmodal.core.simd_runs import each_lane, load_run, store_run, transposed
 from xmodal.core.types import Floats, Ints
 
-TABLES = 5
-"""Arrays (point, 2, lane) in the work space: two transforms, e^{imφ₀}, the chirp, its spectrum."""
+TABLES = 6
+"""Work arrays (point, 2, lane): two transforms, e^{imφ₀}, the chirp, its spectrum, and a tile."""
+TILE = 64
+"""Pixels that move between lanes and rings at a time; the arrays have so many spare points."""
 
 _EXACT_EVERY = 128  # points, between which rounding grows to 5e-13 in a chirp
-_TILE = 64  # pixels that move between lanes and rings at a time
 
 
 class Lanes(NamedTuple):
@@ -48,7 +63,7 @@ def phases_to_pixels(
     phases: Floats, lanes: Lanes, plan: FourierPlan, work: Floats, maps: tuple[Floats, ...]
 ) -> None:
     """Set the rings of `maps` from one block's `phases`."""
-    z, other, twist, chirp = work[0], work[1], work[2], work[3]
+    z, other, twist, chirp, tile = work[0], work[1], work[2], work[3], _tile(work)
     length, longest = len(plan.roots), lanes.size.max()
     is_chirped = _prepare(lanes, plan, longest + lanes.orders - 1, work)
     for row in range(len(lanes.factor)):
@@ -67,14 +82,14 @@ def phases_to_pixels(
             add_to(z, (point, PARTS), ahead)
             add_to(z, (length - point if point else 0, PARTS), behind)
         _sum_points(plan, is_chirped, work)
-        for first in range(0, longest, _TILE):
-            for k in range(first, min(first + _TILE, longest)):
+        for first in range(0, longest, TILE):
+            for k in range(first, min(first + TILE, longest)):
                 if is_chirped:
                     value = times(load(other, (plan.position[-k], PARTS)), load(chirp, (k, PARTS)))
                     store(z, (k - first, PARTS), value)
                 else:
                     store(other, (k - first, PARTS), load(z, (plan.position[k], PARTS)))
-            _move_tile(z if is_chirped else other, 0, lanes, row, first, maps[row], False)
+            _write_tile(z if is_chirped else other, lanes, row, first, maps[row], tile)
 
 
 @kernel
@@ -82,16 +97,15 @@ def pixels_to_phases(
     phases: Floats, lanes: Lanes, plan: FourierPlan, work: Floats, maps: tuple[Floats, ...]
 ) -> None:
     """The adjoint of `phases_to_pixels`."""
-    z, other, twist, chirp = work[0], work[1], work[2], work[3]
+    z, other, twist, chirp, tile = work[0], work[1], work[2], work[3], _tile(work)
     length, longest = len(plan.roots), lanes.size.max()
     is_chirped = _prepare(lanes, plan, lanes.orders, work)
     for row in range(len(lanes.factor)):
         columns = span(2 * row, PARTS)
         z[longest:length] = 0
-        for first in range(0, longest, _TILE):
-            stop = min(first + _TILE, longest)
-            z[first:stop] = 0
-            _move_tile(z, first, lanes, row, first, maps[row], True)
+        for first in range(0, longest, TILE):
+            stop = min(first + TILE, longest)
+            _read_tile(z, lanes, row, first, maps[row], tile)
             for k in range(first, stop if is_chirped else first):
                 store(z, (k, PARTS), times(load(z, (k, PARTS)), load(chirp, (k, PARTS))))
         _sum_points(plan, is_chirped, work)
@@ -157,20 +171,45 @@ def _fill_turns(phi0: Floats, size: Ints, bend: int, turns: Floats) -> None:
             value, ratio = times(value, ratio), times(ratio, change)
 
 
+@kernel
+def _tile(work: Floats) -> Floats:
+    """Room for a tile as square blocks, shape (block, ring, lane)."""
+    width = work.shape[-1]
+    return work[5, : TILE // 2].reshape(TILE // width, width, width)
+
+
 @lean_kernel
-def _move_tile(
-    z: Floats, offset: int, lanes: Lanes, row: int, first: int, pixels: Floats, into_lanes: bool
+def _write_tile(
+    z: Floats, lanes: Lanes, row: int, first: int, pixels: Floats, tile: Floats
 ) -> None:
-    """Copy the pixels from `first` on of each ring from or to `z`, at `offset`."""
-    for lane in range(z.shape[2]):
-        count, factor = min(_TILE, lanes.size[lane] - first), lanes.factor[row, lane]
-        for part, start in enumerate((lanes.north[lane], lanes.south[lane])):
-            if start < 0:
-                continue
-            point, pixel = np.uint64(offset), np.uint64(start + first)
-            if into_lanes:
-                for k in range(np.uint64(max(count, 0))):
-                    z[point + k, part, lane] = pixels[pixel + k] * factor
-            else:
-                for k in range(np.uint64(max(count, 0))):
-                    pixels[pixel + k] = z[point + k, part, lane] * factor
+    """Set the pixels from `first` on of each ring to the first points of `z`."""
+    every, width = each_lane(z), lanes_of(z)
+    for part, starts in enumerate((lanes.north, lanes.south)):
+        for k in range(TILE // width):
+            store(tile, (k, every), transposed(load(z, (span(k * width, every), part))))
+        for lane in range(width):
+            start, factor = starts[lane] + first, lanes.factor[row, lane]
+            count = lanes.size[lane] - first if start >= first else 0
+            for k in range(TILE // width):
+                if count > k * width:
+                    prefetch(pixels, (min(start + k * width + 2 * TILE, len(pixels) - 1),))
+                    values = load(tile, (k, lane)) * factor
+                    store_run((pixels,), start + k * width, count - k * width, values)
+
+
+@lean_kernel
+def _read_tile(z: Floats, lanes: Lanes, row: int, first: int, pixels: Floats, tile: Floats) -> None:
+    """Set the points of `z` from `first` on to those pixels of each ring, or zero beyond its end."""
+    every, width = each_lane(z), lanes_of(z)
+    for part, starts in enumerate((lanes.north, lanes.south)):
+        for lane in range(width):
+            start, factor = starts[lane] + first, lanes.factor[row, lane]
+            count = lanes.size[lane] - first if start >= first else 0
+            for k in range(TILE // width):
+                values = zeros(tile, (0,))
+                if count > k * width:
+                    prefetch(pixels, (min(start + k * width + 2 * TILE, len(pixels) - 1),))
+                    values = load_run((pixels,), start + k * width, count - k * width)
+                store(tile, (k, lane), values * factor)
+        for k in range(TILE // width):
+            store(z, (span(first + k * width, every), part), transposed(load(tile, (k, every))))
