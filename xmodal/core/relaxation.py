@@ -151,7 +151,7 @@ def _relax(
     overshoot: float,
     turns: Ints,
 ) -> None:
-    """`steps` (ring, 2) weighs the eastern neighbour, and `turns` has the pieces of one ring each."""
+    """`steps` (ring, 2) weighs the eastern neighbour, and each of `turns` is a ring's pieces."""
     parts, registers = span(0, maps), factors.registers
     for turn in range(len(turns)):
         if turns[turn, 0] == turns[turn, 1]:
@@ -197,7 +197,7 @@ def _find_source(
 
 @lean_kernel
 def _sample(maps: _Maps, source: Any, k: int, count: int, ratio: float, registers: Floats) -> Any:
-    """The weighted samples of a `source`, for the register of pixels from the k-th of a piece on."""
+    """The weighted samples of a `source`, at a register of pixels from the k-th of a piece on."""
     (west, east, lag), (drift, turn), (factor, beyond), (near, far) = source
     if k and drift:
         near, far = _weigh(factor, beyond + k * drift, turn, registers, span(0, maps))

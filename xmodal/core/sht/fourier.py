@@ -199,7 +199,7 @@ def _write_tile(
 
 @lean_kernel
 def _read_tile(z: Floats, lanes: Lanes, row: int, first: int, pixels: Floats, tile: Floats) -> None:
-    """Set the points of `z` from `first` on to those pixels of each ring, or zero beyond its end."""
+    """Set the points of `z` from `first` on to those pixels of each ring, or else to zero."""
     every, width = each_lane(z), lanes_of(z)
     for part, starts in enumerate((lanes.north, lanes.south)):
         for lane in range(width):
