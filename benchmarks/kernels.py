@@ -50,12 +50,15 @@ def least_time(
 @cache
 def unit_seconds(lmax: int) -> float:
     """CPU seconds of one unit."""
+    return least_time(unit_task(lmax), 2 + 4000 // lmax)
+
+
+def unit_task(lmax: int) -> Callable[[], object]:
+    """The transform that takes one unit."""
     alm = white_alm(np.random.default_rng(0), 1, lmax).astype(np.complex64)
     grid = np.empty((1, 3 * lmax // 2 + 1, ducc0.fft.good_size(3 * lmax + 1, True)), np.float32)
     options = {"spin": 0, "lmax": lmax, "geometry": "GL", "nthreads": 1}
-    return least_time(
-        lambda: ducc0.sht.synthesis_2d(alm=alm, map=grid, **options), 2 + 4000 // lmax
-    )
+    return lambda: ducc0.sht.synthesis_2d(alm=alm, map=grid, **options)
 
 
 @cache

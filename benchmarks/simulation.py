@@ -8,7 +8,8 @@
 
 The case is T+E with the three standard templates, a Galactic cut with 1000 holes, a hit count that
 varies 9-fold, inpainting and the linear term. Costs are CPU time, in the units of `kernels.py`.
-A shared machine's speed drifts, so the unit is the median of its times after each long step.
+A shared machine's speed drifts within seconds, so the unit is timed again and again during a run,
+and each stretch of work is counted in the unit of its own time.
 """
 
 import argparse
@@ -17,19 +18,38 @@ import shutil
 import tempfile
 import time
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
+from unittest import mock
 
 import healpy as hp
 import numpy as np
-from kernels import unit_seconds
+from kernels import least_time, unit_task
 from leakage import cut_with_holes
 from threadpoolctl import threadpool_limits
 
 import xmodal as xm
+from xmodal.core.sht import HarmonicTransform
 from xmodal.engine.stored import StoreCache
 
-UNITS = []  # seconds
+
+class Clock:
+    """CPU time in seconds and in units, less what it takes to time the unit."""
+
+    def __init__(self, lmax):
+        self.unit, self.total, self.stretch = unit_task(lmax), np.zeros(2), 0
+        self.units = [least_time(self.unit, 2)]
+        self.last = time.process_time()
+
+    def read(self):
+        seconds = time.process_time() - self.last
+        self.stretch += seconds
+        if self.stretch > 25 * self.units[-1]:
+            self.units.append(least_time(self.unit, 2))
+            self.stretch = 0
+        self.total = self.total + seconds / np.array([1, np.mean(self.units[-2:])])
+        self.last = time.process_time()
+        return self.total
 
 
 def write_case(folder, nside, lmax, precision, weighting="isotropic"):
@@ -57,56 +77,53 @@ def write_case(folder, nside, lmax, precision, weighting="isotropic"):
 
 @contextlib.contextmanager
 def timed_steps(lmax):
-    """CPU seconds by the title of each step that is run meanwhile, and of "all"."""
-    seconds, run = Counter(), StoreCache.run
+    """CPU (seconds, units) by the title of each step that is run meanwhile, and of "all"."""
+    clock, costs = Clock(lmax), defaultdict(lambda: np.zeros(2))
+    run, synthesis = StoreCache.run, HarmonicTransform.synthesis
 
     def timed(cache, title, *arguments, **claims):
-        start = time.process_time()
+        start = clock.read()
         run(cache, title, *arguments, **claims)
-        seconds[title] += (end := time.process_time()) - start
-        if end - start > lmax / 500:
-            UNITS.append(unit_seconds.__wrapped__(lmax))
-            seconds["all"] -= time.process_time() - end
+        costs[title] += clock.read() - start
 
-    StoreCache.run, start = timed, time.process_time()
-    try:
-        yield seconds
-    finally:
-        StoreCache.run = run
-        seconds["all"] += time.process_time() - start
+    def interrupted(transform, alm):
+        clock.read()
+        return synthesis(transform, alm)
+
+    with (
+        mock.patch.object(StoreCache, "run", timed),
+        mock.patch.object(HarmonicTransform, "synthesis", interrupted),
+    ):
+        yield costs
+    costs["all"] = clock.read()
+    print(f"One unit took from {min(clock.units):.4f} to {max(clock.units):.4f} s.")
 
 
 def extend(folder, analysis, **simulations):
-    """Run an analysis on a copy of its forecast. Gives the store and the seconds of each step."""
+    """Run an analysis on a copy of its forecast. Gives the store and the cost of each step."""
     forecast, store = folder / "forecast.zarr", folder / "store.zarr"
     if not forecast.exists():
         quick = {**analysis, "simulations": {"response_rounds": 0}}
         xm.run(quick, forecast, workers=1, progress=False)
     shutil.rmtree(store, ignore_errors=True)
     shutil.copytree(forecast, store)
-    with timed_steps(analysis["fields"]["T"]["lmax"]) as seconds:
+    with timed_steps(analysis["fields"]["T"]["lmax"]) as costs:
         tree = xm.run({**analysis, "simulations": simulations}, store, workers=1, progress=False)
-    return tree, seconds
+    return tree, costs
 
 
 def load_kernels(folder, options):
     """By a small run, so that no timed one compiles them."""
     (own := folder / "small").mkdir()
-    extend(
-        own,
-        write_case(own, 64, 64, options.precision, options.weighting),
-        count=2,
-        response_rounds=2,
-    )
-    UNITS.clear()
+    analysis = write_case(own, 64, 64, options.precision, options.weighting)
+    analysis["simulations"] = {"count": 2, "response_rounds": 2}
+    xm.run(analysis, own / "store.zarr", workers=1, progress=False)
 
 
-def print_units(seconds, lmax):
-    unit = np.median(units := UNITS or [unit_seconds(lmax)])
-    print(f"One unit is {unit:.4f} s, and was from {min(units):.4f} to {max(units):.4f} s.")
+def print_costs(costs):
     print(f"{'':32}{'seconds':>10}{'units':>10}")
-    for title, own in sorted(seconds.items(), key=lambda item: item[0] == "all"):
-        print(f"{title:32}{own:10.3f}{own / unit:10.1f}")
+    for title, (seconds, units) in sorted(costs.items(), key=lambda item: item[0] == "all"):
+        print(f"{title:32}{seconds:10.3f}{units:10.1f}")
 
 
 def simulation(folder, options):
@@ -114,14 +131,14 @@ def simulation(folder, options):
     analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
     few, many = options.counts
     before, after = (extend(folder, analysis, count=n, response_rounds=0)[1] for n in (few, many))
-    print_units({k: (after[k] - before[k]) / (many - few) for k in after}, options.lmax)
+    print_costs({k: (after[k] - before[k]) / (many - few) for k in after})
 
 
 def response(folder, options):
     """All that a run spends on calibration, with the accuracy that it reaches."""
     analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
-    tree, seconds = extend(folder, analysis, count=2, response_rounds=options.rounds)
-    print_units(seconds, options.lmax)
+    tree, costs = extend(folder, analysis, count=2, response_rounds=options.rounds)
+    print_costs(costs)
     names = ["mask_response", "mask_response_error", "sigma_accuracy"]
     print(tree["templates"].to_dataset()[names].to_pandas()[names].round(4))
     print(tree["templates"]["response_accuracy"].to_pandas().round(4))
@@ -131,18 +148,18 @@ def cuts(folder, options):
     """A whole run with 100 simulations, without cuts and with five; templates are cached."""
     analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
     five = {"lmax": [options.lmax // 2, 3 * options.lmax // 4], "lmin": [30], "fields": ["T", "E"]}
-    analysis["simulations"], seconds = {"count": 100}, []
+    analysis["simulations"], units = {"count": 100}, []
     xm.run(analysis | {"cuts": five, "simulations": {}}, folder / "warm", workers=1, progress=False)
     for name, own in (("whole", {}), ("cuts", five)):
         with timed_steps(options.lmax) as steps:
             tree = xm.run(analysis | {"cuts": own}, folder / name, workers=1, progress=False)
-        seconds.append(Counter())
-        for title, spent in steps.items():
-            seconds[-1][title.partition(",")[0]] += spent
-    print(f"{'':32}{'no cuts, s':>12}{'five cuts, s':>14}")
-    for title in sorted(seconds[1], key=lambda title: title == "all"):
-        print(f"{title:32}{seconds[0][title]:12.1f}{seconds[1][title]:14.1f}")
-    print(f"The cuts add {seconds[1]['all'] / seconds[0]['all'] - 1:.0%}.")
+        units.append(Counter())
+        for title, (_, spent) in steps.items():
+            units[-1][title.partition(",")[0]] += spent
+    print(f"{'units':32}{'no cuts':>12}{'five cuts':>14}")
+    for title in sorted(units[1], key=lambda title: title == "all"):
+        print(f"{title:32}{units[0][title]:12.0f}{units[1][title]:14.0f}")
+    print(f"The cuts add {units[1]['all'] / units[0]['all'] - 1:.0%}.")
     names = ["sigma", "scatter", "sigma_shift", "scatter_shift", "response_error"]
     print(tree["cuts"].to_dataset()[names].to_dataframe().round(3).to_string())
 

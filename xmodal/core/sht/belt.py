@@ -187,4 +187,5 @@ def _fill_rows(rows: Any) -> tuple[Any, ...]:
 
 def _undo_sines(band: Band, spin: bool) -> Floats:
     """What takes each row's series to its map, shape (block, register, row, lane)."""
-    return band.sin[:, :, None] ** np.where(spin & (np.arange(ROWS) < 2), -2.0, 0.0)[:, None]
+    is_stokes = spin & (np.arange(ROWS) < 2)
+    return np.where(is_stokes[:, None], 1 / np.square(band.sin[:, :, None]), 1.0)
