@@ -55,11 +55,12 @@ def test_a_store_of_the_first_release_extends_without_its_map(tmp_path, name, is
     np.testing.assert_allclose(again["data/beta_cubic"], released["data/beta_cubic"], rtol=1e-6)
     assert np.allclose(again["data/beta"], released["data/beta"], 1e-6, 0) != is_redrawn
     assert any("recomputed" in note for note in again.attrs["notes"]) == is_redrawn
+    assert sum("measured again" in note for note in again.attrs["notes"]) == 1
 
     more = campaign.changed(analysis, simulations={"count": 6}, data={"maps": [extensible.sky(1)]})
     extended = campaign.run(more, store)
     whole = campaign.changed(more, data={"maps": [extensible.sky(1), extensible.sky(0)]})
     expected = campaign.run(whole, tmp_path / "new")
-    assert not any("recomputed" in note for note in extended.attrs["notes"])
+    assert not any("earlier release" in note for note in extended.attrs["notes"])
     for path in ("results/fnl", "results/sigma", "simulations/fnl"):
         np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)

@@ -79,7 +79,8 @@ def trilinear_form(
 ) -> Floats:
     """T(a, b, c) for the skies `alm` = (a, b, c, c′ …); shape (c, mode).
 
-    T is symmetric and linear in each sky, and T(a, a, a) is `cubic_form`.
+    T is symmetric and linear in each sky, and T(a, a, a) is `cubic_form`. It is for averaging over
+    skies, so above lmax 128 it takes the coarser of the `ring_groups`.
     """
     for sky in alm:
         check_shapes(sky[None], filters, modes)
@@ -87,7 +88,8 @@ def trilinear_form(
         return np.zeros((len(alm[2:]), len(modes)))
     products = linear_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
-    return sum_over_rings(partial(_integrate_across, alm, stacks, products), stacks, 1) / 6
+    task = partial(_integrate_across, alm, stacks, products)
+    return sum_over_rings(task, stacks, 1, for_means=True) / 6
 
 
 def working_memory(
@@ -134,10 +136,12 @@ def best_batch(lmax: int) -> int:
     return batch
 
 
-def sum_over_rings(task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int) -> Any:
+def sum_over_rings(
+    task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int, *, for_means: bool = False
+) -> Any:
     """Deal the rings out to threads, and add up their results in a fixed order."""
-    lanes = count_lanes(stacks.dtype)
-    registers = [rings for group in ring_groups(stacks.lmax) for rings in group.split(lanes)]
+    lanes, groups = count_lanes(stacks.dtype), ring_groups(stacks.lmax, for_means=for_means)
+    registers = [rings for group in groups for rings in group.split(lanes)]
     threads = min(threads, len(registers))
     if threads <= 1:
         return task(registers)

@@ -49,7 +49,7 @@ def bilinear_gradients(
     """[g(a + b) − g(a − b)] / 4, where g is `cubic_gradient`, for the `pair` of skies (a, b).
 
     There is one for each row of `amplitudes` (row, mode), and all share the filtered maps of the
-    pair. The shape is (row, field, lm).
+    pair. The shape is (row, field, lm). The grid is that of `trilinear_form`.
     """
     check_shapes(pair, filters, modes)
     if not np.any(amplitudes):
@@ -57,7 +57,7 @@ def bilinear_gradients(
     products, largest = linear_products(modes), np.max(np.abs(amplitudes))
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
     task = partial(_differentiate_across, pair, stacks, products, amplitudes / largest)
-    return _rescale(sum_over_rings(task, stacks, 1), largest / 2, stacks)
+    return _rescale(sum_over_rings(task, stacks, 1, for_means=True), largest / 2, stacks)
 
 
 def _rescale(gradients: Complexes, factor: float, stacks: Stacks) -> Complexes:

@@ -19,6 +19,8 @@ GROUP = 16
 CHUNK = 32
 """The pixels of a ring and its mirror image come in chunks of this many."""
 
+_MARGIN_OF_MEANS = 128
+
 
 class Rings(NamedTuple):
     """Northern rings of `length` points, nearest the equator first, with the area of a pixel."""
@@ -44,23 +46,28 @@ def count_orders(lmax: int, rings: Rings) -> int:
     return 1 + highest_order(lmax, math.atan2(rings.sin[0], rings.cos[0]), 30)
 
 
-@lru_cache(maxsize=8)
-def ring_groups(lmax: int) -> tuple[Rings, ...]:
-    """All groups; the last is filled up with rings of no area."""
-    count = 3 * lmax // 4 + 1
+@lru_cache(maxsize=16)
+def ring_groups(lmax: int, *, for_means: bool = False) -> tuple[Rings, ...]:
+    """All groups; the last is filled up with rings of no area.
+
+    A grid `for_means` over skies is exact only up to ℓ₁ + ℓ₂ + ℓ₃ = 2 lmax + 128. The mean of a
+    product is as smooth as the mask, so what aliases beyond that is a little noise, and no bias.
+    """
+    degree = min(2 * lmax + _MARGIN_OF_MEANS, 3 * lmax) if for_means else 3 * lmax
+    count, factors = degree // 4 + 1, degree / lmax if degree < 3 * lmax else 3
     padding = (0, -count % GROUP)
     thetas = np.pad(ducc0.misc.GL_thetas(2 * count)[count - 1 :: -1], padding, mode="edge")
     areas = np.pad(ducc0.misc.GL_weights(2 * count, 1)[count - 1 :: -1], padding)
     groups = []
     for theta, area in zip(thetas.reshape(-1, GROUP), areas.reshape(-1, GROUP), strict=True):
-        length = _ring_length(lmax, theta[0])
+        length = _ring_length(lmax, theta[0], factors)
         groups.append(Rings(np.cos(theta), np.sin(theta), area / length, length))
     return tuple(groups)
 
 
-def _ring_length(lmax: int, theta: float) -> int:
-    """Points that resolve each map, and alias no product of three, to e⁻³⁰."""
-    needed = 1 + max(2 * highest_order(lmax, theta, 30), 3 * highest_order(lmax, theta, 10))
+def _ring_length(lmax: int, theta: float, factors: float) -> int:
+    """Points that resolve each map, and alias no product of so many `factors`, to e⁻³⁰."""
+    needed = 1 + max(2 * highest_order(lmax, theta, 30), factors * highest_order(lmax, theta, 10))
     step = CHUNK // 2
     return step * ducc0.fft.good_size(math.ceil(needed / step), True)
 

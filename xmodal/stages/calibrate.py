@@ -256,7 +256,7 @@ class Calibration:
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
                 sizes = map(len, cache.compute(*shares)) if cache.is_run else [1] * _SHARES
                 for share in np.flatnonzero(list(sizes)):
-                    own.append(name := f"{source.key}-{number}-{share}")
+                    own.append(name := f"{source.key}-pass{number}-{share}")
                     items[name] = task(Batch)(source.injectable, source.probes, shares[share])
             # The same share of several sources has the same skies, which one task then shares.
             by_share = dict(sorted(items.items(), key=lambda item: item[0].rpartition("-")[2]))

@@ -17,10 +17,12 @@ from xmodal.stages.survey import simulation_count, survey_of
 
 _PACKAGES = ("xmodal", "numpy", "scipy", "numba", "ducc0", "camb", "xarray", "dask", "zarr")
 _MOST_EARLY = 5
-_REDRAWN = (
-    "The store's simulations were drawn by an earlier release and cannot be continued, so all are "
-    "recomputed. Results change within the simulations' noise."
-)
+_REDRAWN = {
+    "simulations": "The store's simulations were drawn by an earlier release and cannot be "
+    "continued, so all are recomputed. Results change within the simulations' noise.",
+    "responses to the mask": "The store's response to the mask is from an earlier release, and is "
+    "measured again. Results change within its error.",
+}
 
 
 @dataclass
@@ -78,11 +80,12 @@ class Journal:
 
     def _note_progress(self, progress: Mapping[str, Any]) -> None:
         record = self.attrs["provenance"]
-        old = record["progress"].get("simulations", {}).get("items")
-        new = progress.get("simulations", {}).get("items")
-        if old and new and set(old).isdisjoint(new) and not self.analysis.sims:
-            self.notes.append(_REDRAWN)
-            self.cache.say(_REDRAWN)
+        for name, text in _REDRAWN.items():
+            old, new = (own.get(name, {}).get("items") for own in (record["progress"], progress))
+            is_drawn = name != "simulations" or not self.analysis.sims
+            if old and new and set(old).isdisjoint(new) and is_drawn:
+                self.notes.append(text)
+                self.cache.say(text)
         record["progress"] = {**record["progress"], **progress}
         self.lease.confirm()
         self.record.store.update_attrs(**self.attrs, complete=False)
