@@ -45,7 +45,8 @@ def through_pixels(job: Job) -> float:
     # Coarse pixels take several passes to be exact, and purifying B takes six more.
     passes = 2.2 if grid.nside and (grid.nside < 512 or lmax > 2 * grid.nside) else 1
     passes += 4 * (analysis.keys.experiment.purify_b and "B" in names)
-    each = 3.8e-8 * grid.pixels + 7e-11 * len(grid.theta) * lmax**2
+    rings = min(len(grid.theta), 1.5 * lmax + 150)  # the rest are interpolated
+    each = 2.8e-8 * grid.pixels + 7e-11 * rings * lmax**2
     return 0.015 + _precision(job) ** 0.75 * maps * passes * each
 
 

@@ -106,6 +106,11 @@ class Job:
             return whole + (parts > 1) * max(whole, 2 * (parts - 1))
         return whole + (parts > 1) * min(1.6 * whole, 512)
 
+    def pairs(self, label: str) -> float:
+        """Of skies for those rounds. The probes of one template share theirs; a scan's do not."""
+        is_scan = sum(own.entry == label for own in self.analysis.templates) > 1
+        return self.rounds(label) if is_scan else self.whole_rounds()
+
     def whole_rounds(self, *, is_scan: bool = False) -> float:
         """Of the response of a template as a whole."""
         keys = self.analysis.keys

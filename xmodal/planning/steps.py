@@ -16,6 +16,7 @@ from xmodal.sky.anisotropy import REFERENCE_SKIES
 _EFFICIENCY = 0.85  # of each further worker
 _SUMS_OF_POOL, _SUMS_OF_CUT = 469, 175  # of one, two and three skies out of 14, and out of 10
 _GRADIENT = 2.2  # times the cost of β
+_TRILINEAR = 2.6  # times the products of β
 _SHARES = 4  # of the rounds of each source, and of the skies for the response by multipole
 
 
@@ -123,8 +124,10 @@ def _calibrating(job: Job) -> Iterator[Work]:
     )
     yield Work("Templates beyond the range", sum(each), len(analysis.templates))
     sources = len(keys.templates)
-    rounds = sum(map(job.rounds, keys.templates))
-    yield Work("Response to the mask", rounds * _round(job, sources), _SHARES * sources)
+    rounds, pairs = (sum(map(count, keys.templates)) for count in (job.rounds, job.pairs))
+    yield Work(
+        "Response to the mask", _rounds(job, rounds, pairs, sources), min(pairs, _SHARES * sources)
+    )
 
     pools = variance.count_pools(lmax, keys.simulations.response_rounds, is_optimal=job.solves)
     pool = variance.POOL * observing + _kernels(job, variance.POOL, _SUMS_OF_POOL)
@@ -134,7 +137,7 @@ def _calibrating(job: Job) -> Iterator[Work]:
     yield Work("Response by multipole", variance.count_leg_skies(lmax) * leg, _SHARES)
     if analysis.lensing_bias != "ignore" and sources:
         rounds = keys.simulations.response_rounds or (4 if lmax > 256 else 8)
-        yield Work("Lensing bias on this sky", rounds * _round(job, 1), _SHARES)
+        yield Work("Lensing bias on this sky", _rounds(job, rounds, rounds, 1), _SHARES)
 
 
 def _finishing(job: Job) -> Iterator[Work]:
@@ -144,7 +147,7 @@ def _finishing(job: Job) -> Iterator[Work]:
     if job.is_primordial:
         yield Work("Primordial shapes", 5 + 0.02 * keys.lmax * len(keys.names) / 2)
         rounds = job.is_calibrated * (3 + (not keys.templates)) * job.whole_rounds()
-        yield Work("Response of shapes", rounds * _round(job, 3), 3 * _SHARES)
+        yield Work("Response of shapes", _rounds(job, rounds, rounds, 3), 3 * _SHARES)
     if analysis.maps or analysis.sims:
         one = rates.reading(job) + (not job.is_uniform) * rates.through_pixels(job)
         yield Work("Checking the sky", REFERENCE_SKIES * one, 4)
@@ -154,15 +157,17 @@ def _finishing(job: Job) -> Iterator[Work]:
     yield Work("Writing the results", blind_test, interpreter=1.3 + 5e-4 * job.skies)
 
 
-def _round(job: Job, sources: int) -> float:
-    """Of one source. Up to three of them share a round's two Gaussian skies."""
-    skies = 1 + 2 / min(max(sources, 1), 3)
-    mapping = skies * rates.observing(job) + 0.3 * (skies - 1) * rates.through_pixels(job)
-    measuring = 2 * _kernels(job, skies, 4) + sum(_kernels(cut, skies, 4) for cut in job.cuts)
-    return mapping + measuring + 2 * _GRADIENT * _wide_cubic(job)
+def _rounds(job: Job, rounds: float, pairs: float, sources: int) -> float:
+    """So many on so many `pairs` of skies, each summed over sources. Up to three share a pair."""
+    drawn, skies = pairs / min(max(sources, 1), 3), rounds + 2 * pairs
+    mapping = (rounds + 2 * drawn) * rates.observing(job) + 0.6 * drawn * rates.through_pixels(job)
+    in_cuts = sum(_kernels(cut, 3 * pairs, _TRILINEAR * pairs) for cut in job.cuts)
+    measuring = 2 * (_kernels(job, skies, _TRILINEAR * rounds) + in_cuts)
+    coarser = min(2 / 3 + 128 / 3 / job.analysis.keys.lmax, 1) ** 1.5  # the grid for means
+    return mapping + coarser * (measuring + 0.85 * skies * _wide_cubic(job))
 
 
-def _kernels(job: Job, skies: float, sums: int) -> float:
+def _kernels(job: Job, skies: float, sums: float) -> float:
     """β of so many sums of so many skies."""
     sizes = job, job.layout, job.analysis.keys.lmax
     return skies * rates.leg_transforms(*sizes) + sums * rates.products(*sizes)

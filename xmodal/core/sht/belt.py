@@ -3,15 +3,14 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from xmodal.core.fourier import fourier_plan
-from xmodal.core.grid import Grid, ring_grid
-from xmodal.core.sht.bands import BLOCKS, FEW_BLOCKS, ROWS, WIDTH, Band, plan_band
+from xmodal.core.grid import Grid
+from xmodal.core.sht.bands import BLOCKS, ROWS, WIDTH, Band
 from xmodal.core.sht.fourier import (
     TABLES,
     TILE,
@@ -21,9 +20,10 @@ from xmodal.core.sht.fourier import (
     transform_length,
 )
 from xmodal.core.sht.legendre import allocate_recurrence, sum_multipoles
-from xmodal.core.sht.nodes import Stencil, choose_nodes, interpolate, plan_stencil
-from xmodal.core.sht.series import REACH, allocate_series
-from xmodal.core.simd import aligned_zeros, count_lanes
+from xmodal.core.sht.nodes import Stencil, interpolate
+from xmodal.core.sht.plan import plan_belt
+from xmodal.core.sht.series import allocate_series
+from xmodal.core.simd import aligned_zeros
 from xmodal.core.types import Bools, Complexes, Floats
 
 
@@ -38,8 +38,7 @@ class Belt:
     ) -> None:
         self._lmax, self._dtype, self._threads = lmax, dtype, threads
         self._is_polarised = is_polarised
-        arrays = tuple(own.tobytes() for own in (*grid[:5], wanted))
-        self._plan = _plan_belt(_Rings(arrays, grid, wanted), lmax, dtype)
+        self._plan = plan_belt(grid, wanted, lmax, dtype)
 
     def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
         """Set these rings of `maps`."""
@@ -143,41 +142,6 @@ class Belt:
             return task(0)
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(task, range(self._threads)))
-
-
-@dataclass(frozen=True)
-class _Rings:
-    """The `wanted` rings of a grid, as a key to their plan."""
-
-    content: tuple[bytes, ...]
-    grid: Grid = field(compare=False)
-    wanted: Bools = field(compare=False)
-
-
-class _Plan(NamedTuple):
-    """Where there are `nodes`, each band has a stencil from them and one back to them."""
-
-    bands: list[Band]
-    nodes: Band | None
-    stencils: list[tuple[Stencil, Stencil]]
-
-
-@lru_cache(maxsize=8)
-def _plan_belt(rings: _Rings, lmax: int, dtype: type) -> _Plan:
-    def in_lanes(grid: Grid, wanted: Bools) -> Band:
-        band = plan_band(grid, wanted, lmax + REACH, count_lanes(dtype))
-        return band._replace(orders=band.orders.clip(max=lmax + 1))
-
-    whole = in_lanes(rings.grid, rings.wanted)
-    if not (rings.wanted.any() and (nodes := choose_nodes(whole.theta, lmax + REACH, dtype))):
-        return _Plan([band for _, band in whole.split(BLOCKS)], None, [])
-    ones = np.ones(len(nodes.theta))
-    on_nodes = in_lanes(ring_grid(nodes.theta, ones.astype(int), ones, ones), ones > 0)
-    bands = [band for _, band in whole.split(FEW_BLOCKS)]
-    between = partial(plan_stencil, nodes, dtype=dtype)
-    return _Plan(
-        bands, on_nodes, [(between(on_nodes, own), between(own, on_nodes)) for own in bands]
-    )
 
 
 def _fill_rows(rows: Any) -> tuple[Any, ...]:
