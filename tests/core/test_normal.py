@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xmodal.core.normal import _box_muller, add_normal
+from xmodal.core.normal import _box_muller, _draw_words, add_normal
 
 
 def normal(count, dtype=float, seed=0):
@@ -21,6 +21,14 @@ def test_the_polynomials_follow_the_functions_to_the_ends_of_their_range():
     np.testing.assert_allclose(
         found, np.r_[radius * np.cos(angle), radius * np.sin(angle)], atol=3e-6
     )
+
+
+def test_the_bits_are_numpys():
+    source, words = np.random.SFC64(5), np.empty((3, 333), np.uint64)
+    state = source.state["state"]["state"]
+    for own in words:
+        _draw_words(state, own)
+    np.testing.assert_array_equal(words.ravel(), source.random_raw(words.size))
 
 
 def test_the_numbers_are_normal():

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmodal.core.jit import kernel
-from xmodal.core.simd import PARTS, conjugate, load, store, times_i, zeros
+from xmodal.core.jit import kernel, lean_kernel
+from xmodal.core.simd import PARTS, conjugate, load, store, times, times_i, zeros
 from xmodal.core.types import Floats, Ints
 
 _CACHED_POINTS = 192
@@ -115,7 +115,7 @@ def fourier_transform(z: Floats, plan: FourierPlan) -> None:
             size //= radix
 
 
-@kernel
+@lean_kernel
 def _butterflies(z: Floats, roots: Floats, start: int, stop: int, size: int, radix: int) -> None:
     """Split each transform of `size` points from `start` to `stop` into `radix` smaller ones."""
     gap, stride = size // radix, len(roots) // size
@@ -152,7 +152,7 @@ def _butterflies(z: Floats, roots: Floats, start: int, stop: int, size: int, rad
                 _put(z, k + 3 * gap, mean - skew, roots, 3 * turn)
 
 
-@kernel
+@lean_kernel
 def _put(z: Floats, point: int, value: Any, roots: Floats, turn: int) -> None:
     """Store `value` times a root of unity."""
-    store(z, (point, PARTS), value * roots[turn, 0] + times_i(value) * roots[turn, 1])
+    store(z, (point, PARTS), times(value, load(roots, (turn, PARTS))))

@@ -181,6 +181,7 @@ def alm_to_phases(
         if lowest == end:
             return m
         origin = m * (2 * end - 1 - m) // 2
+        next_origin = origin + end - 1 - m
         for sky in range(len(alm)):
             for stack in range(len(filters)):
                 field, kind, flip, start, stop = stacks.layout[stack]
@@ -190,6 +191,7 @@ def alm_to_phases(
                 for first in range(start, start + 2):
                     sums = zeros(tables, (height, PARTS))
                     for ell in range(first, stop, 2):
+                        prefetch(alm, (sky, field, next_origin + ell, 0))
                         coefficient = load(alm, (sky, field, origin + ell, PARTS))
                         term = outer(coefficient, load(tables, (kind, ell)))
                         sums += outer(load(filters, (stack, ell, span(0, height))), term)
@@ -207,6 +209,7 @@ def add_phases_to_alm(
     for m in range(orders):
         lowest = fill_tables(harmonics, m)
         origin = m * (2 * end - 1 - m) // 2
+        next_origin = origin + end - 1 - m
         for sky in range(len(alm)):
             for stack in range(len(filters)):
                 field, kind, flip, start, stop = stacks.layout[stack]
@@ -216,6 +219,7 @@ def add_phases_to_alm(
                 for first in range(start, start + 2):
                     rows = load(phases, (sky, slots, m, (first + m + flip) & 1, PARTS))
                     for ell in range(first, stop, 2):
+                        prefetch(alm, (sky, field, next_origin + ell, 0))
                         term = inner(load(filters, (stack, ell, span(0, height))), rows)
                         term = outer(term, load(tables, (kind, ell)))
                         add_total(alm, (sky, field, origin + ell), term)

@@ -1,8 +1,8 @@
 """Standard normal numbers for whole maps, some ten times as fast as numpy's.
 
-numpy's SFC64 gives the random bits, 32 for each number. The transform of Box and Muller is done
-here, in single precision and by polynomials that vectorise. So the numbers are the same in maps of
-either precision, and none exceeds 6.8.
+The random bits, 32 for each number, are those of numpy's SFC64, whose own loop takes longer than
+all the rest. The transform of Box and Muller is done in single precision, by polynomials that
+vectorise. So the numbers are the same in maps of either precision, and none exceeds 6.8.
 """
 
 import math
@@ -13,7 +13,7 @@ from xmodal.core.jit import kernel
 from xmodal.core.types import Floats, Ints
 
 _CHUNK = 2**14  # pixels whose bits stay in the cache; it decides which number goes where
-_F = np.float32
+_F, _U = np.float32, np.uint64
 _ROOT_HALF_BITS = 0x3F3504F3  # of the float32 √½
 _LOG = tuple(_F(2 / n) for n in (9, 7, 5, 3, 1))
 _SINE = tuple(_F((-1) ** (n // 2) / math.factorial(n)) for n in (11, 9, 7, 5, 3, 1))
@@ -22,12 +22,24 @@ _COSINE = tuple(_F((-1) ** (n // 2) / math.factorial(n)) for n in (12, 10, 8, 6,
 
 def add_normal(rng: np.random.Generator, scale: float, variance: Floats, out: Floats) -> None:
     """Add to each pixel of `out` a normal number with standard deviation `scale` √`variance`."""
-    source, normal = np.random.SFC64(rng.integers(2**63, size=4)), np.empty((2, _CHUNK // 2), _F)
+    state = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]
+    words, normal = np.empty(_CHUNK // 2, np.uint64), np.empty(_CHUNK, _F)
     for start in range(0, len(out), _CHUNK):
         own = np.s_[start : start + _CHUNK]
-        half = (len(out[own]) + 1) // 2
-        _box_muller(source.random_raw(half).view(np.uint32), normal.ravel())
-        _add_scaled(normal.ravel(), scale, variance[own], out[own])
+        _draw_words(state, used := words[: (len(out[own]) + 1) // 2])
+        _box_muller(used.view(np.uint32), normal)
+        _add_scaled(normal, scale, variance[own], out[own])
+
+
+@kernel
+def _draw_words(state: Ints, words: Ints) -> None:
+    """Fill `words` by Doty-Humphrey's SFC64, and advance its `state`."""
+    a, b, c, counter = state[0], state[1], state[2], state[3]
+    for k in range(len(words)):
+        words[k] = word = a + b + counter
+        a, b, c = b ^ (b >> _U(11)), c * _U(9), (c << _U(24) | c >> _U(40)) + word
+        counter += _U(1)
+    state[0], state[1], state[2], state[3] = a, b, c, counter
 
 
 @kernel

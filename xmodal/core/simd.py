@@ -269,6 +269,20 @@ def outer(_: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def add_outer(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """`total` + `outer(left, right)`, j by j, so that only `left` need stay in the registers."""
+
+    def products(builder: Any, sums: Any, xs: Any, ys: Any) -> list[Any]:
+        sums = list(sums)
+        for (j, y), (i, x) in itertools.product(enumerate(ys), enumerate(xs)):
+            at = i * len(ys) + j
+            (sums[at],) = multiply(builder, [x], [y], [sums[at]])
+        return sums
+
+    return total(total, left, right), on_registers(products)
+
+
+@intrinsic
 def inner(_: Any, weights: Any, block: Any) -> Any:
     """Σ_i weights[i] block[i, j] over j."""
     count = block.count // weights.count

@@ -17,13 +17,14 @@ from xmodal.core.sht.bands import ROWS, WIDTH, Band
 from xmodal.core.sht.series import Rows, Series, read_order, start_order, write_order
 from xmodal.core.simd import (
     PARTS,
+    add_outer,
     add_to,
     add_total,
     aligned_zeros,
+    entries,
     inner,
     load,
     load_like,
-    outer,
     span,
     store,
     zeros,
@@ -100,7 +101,7 @@ def sum_multipoles(
                         continue
                     for k in range(parity, count, 2):
                         factors = load(terms, (_ROWS, first + k, PARTS))
-                        sums += outer(load(table, (k, _REGISTERS)), factors)
+                        sums = add_outer(sums, load(table, (k, _REGISTERS)), factors)
                     store(phases, (block, m, parity, _REGISTERS, _COLUMNS), sums)
             for k in range(count if is_adjoint else 0):
                 for row in range(ROWS):
@@ -138,9 +139,9 @@ def _tabulate(
     even = load_like(state, (block, 1, _REGISTERS), table)
     for k in range(0, count, 2):
         store(table, (k, _REGISTERS), even)
-        odd = x * steps[first + k] * even - odd
+        odd = x * entries(steps, (first + k,))[0] * even - odd
         store(table, (k + 1, _REGISTERS), odd)
-        even = x * steps[first + k + 1] * odd - even
+        even = x * entries(steps, (first + k + 1,))[0] * odd - even
     store(state, (block, 0, _REGISTERS), odd)
     store(state, (block, 1, _REGISTERS), even)
 

@@ -20,6 +20,7 @@ from xmodal.core.simd import (
     add_to,
     aligned_zeros,
     count_lanes,
+    lanes_of,
     load,
     load_lane,
     outer,
@@ -111,7 +112,7 @@ def interpolate(source: Floats, target: Floats, stencil: Stencil, adds: bool, or
     Beyond the equator the antisymmetric part changes sign, and beyond the pole that of an odd m.
     """
     spans, weights, source_orders, target_orders = stencil
-    lanes = source.shape[-1]
+    lanes = lanes_of(source)
     for block in range(len(spans)):
         valid = len(source_orders)
         for m in orders:
