@@ -81,26 +81,25 @@ class Integrator:
 class Gradient:
     """One thread's work space for the derivative of Σ amplitudes × modes by each row.
 
-    `products` must hold all three pairings of each term.
+    `products` must hold all three pairings of each term. `amplitudes` (result, mode) are those of
+    several such sums, which share the pairs.
     """
 
     def __init__(self, products: Products, amplitudes: Floats, dtype: type) -> None:
         self._recipes = products.factors, products.signs
         self._tiles = tiles = gradient_tiles(products, _GRADIENT_ROWS)
-        coupling = (products.matrix.T @ amplitudes).reshape(products.shape)
-        self._coupling: Floats = np.ascontiguousarray(
-            coupling[tiles.partners, tiles.members], dtype
-        )
+        couplings = ((products.matrix.T @ own).reshape(products.shape) for own in amplitudes)
+        self._coupling = np.array([own[tiles.partners, tiles.members] for own in couplings], dtype)
         self._pairs = aligned_zeros((products.shape[0], _STEP, count_lanes(dtype)), dtype)
 
     def replace(self, maps: Floats, rings: Rings) -> None:
         """Overwrite each row of `maps` with the derivative by it."""
-        self.fill(maps, maps, None, rings)
+        self.fill(maps[None], maps, None, rings)
 
-    def fill(self, result: Floats, maps: Floats, other: Floats | None, rings: Rings) -> None:
-        """Set `result` to the derivative at `maps`, or to its change along `other`."""
+    def fill(self, results: Floats, maps: Floats, other: Floats | None, rings: Rings) -> None:
+        """Set `results` to the derivatives at `maps`, or to their change along `other`."""
         work = self._recipes, self._tiles, self._coupling, self._pairs
-        _find_gradient(result, maps, other, rings.chunks, *work)
+        _find_gradient(results, maps, other, rings.chunks, *work)
 
 
 @kernel
@@ -216,7 +215,7 @@ def _move_sums(sums: Floats, area: Floats, integrals: Floats) -> None:
 
 @kernel
 def _find_gradient(
-    result: Floats,
+    results: Floats,
     maps: Floats,
     other: Floats | None,
     chunks: int,
@@ -225,7 +224,7 @@ def _find_gradient(
     coupling: Floats,
     pairs: Floats,
 ) -> None:
-    """Make all `pairs` on a few pixels, and set each row of `result` there to Σ coupling × pair."""
+    """Make all `pairs` on a few pixels, and set each row of `results` to Σ coupling × pair."""
     factors, signs = recipes
     for start in range(0, chunks * CHUNK, _STEP):
         for pair in range(len(pairs)):
@@ -234,13 +233,15 @@ def _find_gradient(
             if other is not None:
                 product += _multiply(other, maps, recipe, start)
             store(pairs, (pair, _PIXELS), product)
-        for group in range(len(tiles.groups)):
-            gradient = zeros(maps, (_ROWS, _PIXELS))
-            for tile in range(tiles.edges[group], tiles.edges[group + 1]):
-                pair = tiles.partners[tile, 0]
-                gradient += outer(load(coupling, (tile, _ROWS)), load(pairs, (pair, _PIXELS)))
-            rows = entries(tiles.groups, (group, _ROWS))
-            store(result, (rows, span(start, _PIXELS)), gradient)
+        for result in range(len(results)):
+            for group in range(len(tiles.groups)):
+                gradient = zeros(maps, (_ROWS, _PIXELS))
+                for tile in range(tiles.edges[group], tiles.edges[group + 1]):
+                    (pair,) = entries(tiles.partners, (tile, 0))
+                    weights = load(coupling, (result, tile, _ROWS))
+                    gradient += outer(weights, load(pairs, (pair, _PIXELS)))
+                rows = entries(tiles.groups, (group, _ROWS))
+                store(results, (result, rows, span(start, _PIXELS)), gradient)
 
 
 @kernel

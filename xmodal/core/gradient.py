@@ -71,7 +71,7 @@ def _differentiate(
 ) -> Complexes:
     """The part of the gradient that comes from some of the rings, over `stacks.scale`."""
     transform = Transform(stacks, products, min(len(alm), count_skies(stacks.lmax, products)))
-    in_pixels = Gradient(products, amplitudes, stacks.dtype)
+    in_pixels = Gradient(products, amplitudes[None], stacks.dtype)
     gradient = np.zeros(alm.shape, complex)
     for skies in transform.load_skies(alm, share[0]):
         for rings in share:
@@ -89,14 +89,14 @@ def _differentiate_across(
 ) -> Complexes:
     """The same, from products with one factor of each sky."""
     transform = Transform(stacks, products, 2, every_sky=True, results=len(amplitudes))
-    in_pixels = [Gradient(products, own, stacks.dtype) for own in amplitudes]
+    in_pixels = Gradient(products, amplitudes, stacks.dtype)
     gradients = np.zeros((len(amplitudes), *pair.shape[1:]), complex)
     next(transform.load_skies(pair, share[0]))
     for rings in share:
         transform.sum_multipoles(rings)
-        (first, second), maps = transform.make_all_maps(), transform.spare_maps()
-        for row, own in enumerate(in_pixels):
-            own.fill(maps, first, second, rings)
+        (first, second), results = transform.make_all_maps(), transform.spare_maps()
+        in_pixels.fill(results, first, second, rings)
+        for row, maps in enumerate(results):
             transform.return_maps(row, maps)
         transform.add_multipoles(gradients)
     return gradients

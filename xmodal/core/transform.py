@@ -75,7 +75,7 @@ class Transform:
         self._phases = aligned_zeros(
             (max(skies, results), slots, (lmax + 1) | 1, 2, 2, lanes), dtype
         )
-        held = (skies if every_sky else 1) + bool(results)
+        held = (skies if every_sky else 1) + results
         self._maps = aligned_zeros((held, len(stacks.slots), _row_length(longest), lanes), dtype)
         self._scratch = aligned_zeros((longest.length, 2, lanes), dtype)
         self._skies, self._rings, self._orders = 0, longest, 0
@@ -114,8 +114,8 @@ class Transform:
         return skies
 
     def spare_maps(self) -> Floats:
-        """Room for the rows of one result, apart from those of the skies; only with `results`."""
-        return self._shaped_maps(len(self._maps))[-1]
+        """Room for the rows of the `results`, apart from those of the skies."""
+        return self._shaped_maps(len(self._maps))[self._skies :]
 
     def return_maps(self, sky: int, maps: Floats) -> None:
         """Replace a sky's phases by the integrals of `maps` times e^{−imφ} over the rings."""
