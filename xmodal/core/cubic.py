@@ -20,7 +20,7 @@ from xmodal.core.contraction import Integrator
 from xmodal.core.legendre import Stacks, stack_filters
 from xmodal.core.modes import Modes
 from xmodal.core.products import Products, cubic_products, linear_products
-from xmodal.core.rings import Rings, ring_groups
+from xmodal.core.rings import Rings, degree_for_means, ring_groups
 from xmodal.core.simd import count_lanes
 from xmodal.core.transform import MOST_SKIES, Transform, check_shapes, count_skies, transform_bytes
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Complexes, Floats, Precision
@@ -80,7 +80,7 @@ def trilinear_form(
     """T(a, b, c) for the skies `alm` = (a, b, c, c′ …); shape (c, mode).
 
     T is symmetric and linear in each sky, and T(a, a, a) is `cubic_form`. It is for averaging over
-    skies, so above lmax 128 it takes the coarser of the `ring_groups`.
+    skies, so above lmax 128 it is exact only up to the `degree_for_means`.
     """
     for sky in alm:
         check_shapes(sky[None], filters, modes)
@@ -89,7 +89,7 @@ def trilinear_form(
     products = linear_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
     task = partial(_integrate_across, alm, stacks, products)
-    return sum_over_rings(task, stacks, 1, for_means=True) / 6
+    return sum_over_rings(task, stacks, 1, degree_for_means(stacks.lmax)) / 6
 
 
 def working_memory(
@@ -137,10 +137,10 @@ def best_batch(lmax: int) -> int:
 
 
 def sum_over_rings(
-    task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int, *, for_means: bool = False
+    task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int, degree: int | None = None
 ) -> Any:
     """Deal the rings out to threads, and add up their results in a fixed order."""
-    lanes, groups = count_lanes(stacks.dtype), ring_groups(stacks.lmax, for_means=for_means)
+    lanes, groups = count_lanes(stacks.dtype), ring_groups(stacks.lmax, degree)
     registers = [rings for group in groups for rings in group.split(lanes)]
     threads = min(threads, len(registers))
     if threads <= 1:

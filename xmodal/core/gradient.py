@@ -9,7 +9,7 @@ from xmodal.core.cubic import sum_over_rings
 from xmodal.core.legendre import Stacks, scale_alm, stack_filters
 from xmodal.core.modes import Modes
 from xmodal.core.products import Products, linear_products
-from xmodal.core.rings import Rings
+from xmodal.core.rings import Rings, degree_for_means
 from xmodal.core.transform import Transform, check_shapes, count_skies
 from xmodal.core.types import DTYPES, Complexes, Floats, Precision
 
@@ -44,12 +44,16 @@ def bilinear_gradients(
     modes: Modes,
     amplitudes: Floats,
     *,
+    seen: int | None = None,
     precision: Precision = "double",
 ) -> Complexes:
     """[g(a + b) − g(a − b)] / 4, where g is `cubic_gradient`, for the `pair` of skies (a, b).
 
     There is one for each row of `amplitudes` (row, mode), and all share the filtered maps of the
-    pair. The shape is (row, field, lm). The grid is that of `trilinear_form`.
+    pair. The shape is (row, field, lm).
+
+    If a `trilinear_form` is to measure them only up to the band limit `seen`, the grid need be
+    exact only for its triangles. With less, the two would share aliases, and bias the mean.
     """
     check_shapes(pair, filters, modes)
     if not np.any(amplitudes):
@@ -57,7 +61,8 @@ def bilinear_gradients(
     products, largest = linear_products(modes), np.max(np.abs(amplitudes))
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision])
     task = partial(_differentiate_across, pair, stacks, products, amplitudes / largest)
-    return _rescale(sum_over_rings(task, stacks, 1, for_means=True), largest / 2, stacks)
+    degree = max(3 * (seen or stacks.lmax), degree_for_means(stacks.lmax))
+    return _rescale(sum_over_rings(task, stacks, 1, degree), largest / 2, stacks)
 
 
 def _rescale(gradients: Complexes, factor: float, stacks: Stacks) -> Complexes:

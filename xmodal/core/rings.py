@@ -46,14 +46,22 @@ def count_orders(lmax: int, rings: Rings) -> int:
     return 1 + highest_order(lmax, math.atan2(rings.sin[0], rings.cos[0]), 30)
 
 
+def degree_for_means(lmax: int) -> int:
+    """The ℓ₁ + ℓ₂ + ℓ₃ up to which a grid must be exact, for an integral's mean over skies.
+
+    The mean of a product is as smooth as the mask, so what aliases is a little noise, and no bias.
+    That holds only if the skies were not themselves made with such aliases.
+    """
+    return min(2 * lmax + _MARGIN_OF_MEANS, 3 * lmax)
+
+
 @lru_cache(maxsize=16)
-def ring_groups(lmax: int, *, for_means: bool = False) -> tuple[Rings, ...]:
+def ring_groups(lmax: int, degree: int | None = None) -> tuple[Rings, ...]:
     """All groups; the last is filled up with rings of no area.
 
-    A grid `for_means` over skies is exact only up to ℓ₁ + ℓ₂ + ℓ₃ = 2 lmax + 128. The mean of a
-    product is as smooth as the mask, so what aliases beyond that is a little noise, and no bias.
+    A coarser grid is exact only up to ℓ₁ + ℓ₂ + ℓ₃ = `degree`, which is at least 2 lmax.
     """
-    degree = min(2 * lmax + _MARGIN_OF_MEANS, 3 * lmax) if for_means else 3 * lmax
+    degree = min(degree or 3 * lmax, 3 * lmax)
     count, factors = degree // 4 + 1, degree / lmax if degree < 3 * lmax else 3
     padding = (0, -count % GROUP)
     thetas = np.pad(ducc0.misc.GL_thetas(2 * count)[count - 1 :: -1], padding, mode="edge")

@@ -8,6 +8,7 @@ every mode is continued from its value at the nearer end.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -92,11 +93,9 @@ class ContinuedSky:
             resize_alm(alm, self.lmax), self._inverse, precision, threads=threads
         )
 
-    def bilinear_parts(
-        self, injection: Injection, pair: Complexes, precision: Precision
-    ) -> Complexes:
+    def bilinear_parts(self, injection: Injection, pair: Complexes, **options: Any) -> Complexes:
         """The same for `Injection.bilinear_parts`, of a `pair` of skies up to `lmax`."""
-        return self._continued(injection).bilinear_parts(pair, self._inverse, precision)
+        return self._continued(injection).bilinear_parts(pair, self._inverse, **options)
 
     def _continued(self, injection: Injection) -> Injection:
         field = np.repeat(np.arange(len(self.ranges)), injection.layout.sizes)

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -51,11 +52,14 @@ class Injection:
             added += cubic_gradient(weighted, *form, precision=precision, threads=threads)
         return added
 
-    def bilinear_parts(self, pair: Complexes, inverse: Floats, precision: Precision) -> Complexes:
-        """N(g, h) for a `pair` of skies, where N(a, a) is `non_gaussian_part`; (bispectrum, …)."""
+    def bilinear_parts(self, pair: Complexes, inverse: Floats, **options: Any) -> Complexes:
+        """N(g, h) for a `pair` of skies, where N(a, a) is `non_gaussian_part`; (bispectrum, …).
+
+        The `options` are those of `bilinear_gradients`.
+        """
         weighted, modes = mix_fields(inverse, pair), self.layout.modes
         parts = (
-            bilinear_gradients(weighted, self.filters, modes[parity], own / 18, precision=precision)
+            bilinear_gradients(weighted, self.filters, modes[parity], own / 18, **options)
             for parity, own in self.amplitudes.items()
         )
         return reduce(operator.iadd, parts)

@@ -100,7 +100,8 @@ class _Pair:
         """The rounds of the bispectra of `injection`, of which cuts have the first `in_cuts`."""
         instrument, weighting = self.instrument, self.weighting
         sky = ContinuedSky.of(instrument.model, instrument.mixes_multipoles, injection.ranges)
-        added = sky.bilinear_parts(injection, self.skies, integrals[0].precision)
+        seen, precision = instrument.model.lmax, integrals[0].precision
+        added = sky.bilinear_parts(injection, self.skies, seen=seen, precision=precision)
 
         def mean_beta(pair: Sequence[Complexes], thirds: Sequence[Complexes]) -> list[Floats]:
             cuts = (own.trilinear([*pair, *thirds[:in_cuts]]) for own in integrals[1:])

@@ -164,7 +164,7 @@ def _rounds(job: Job, rounds: float, pairs: float, sources: int) -> float:
     in_cuts = sum(_kernels(cut, 3 * pairs, _TRILINEAR * pairs) for cut in job.cuts)
     measuring = 2 * (_kernels(job, skies, _TRILINEAR * rounds) + in_cuts)
     coarser = min(2 / 3 + 128 / 3 / job.analysis.keys.lmax, 1) ** 1.5  # the grid for means
-    return mapping + coarser * (measuring + 0.85 * skies * _wide_cubic(job))
+    return mapping + coarser * measuring + 0.65 * skies * _wide_cubic(job)
 
 
 def _kernels(job: Job, skies: float, sums: float) -> float:
