@@ -32,6 +32,11 @@ import xmodal as xm
 from xmodal.core.sht import HarmonicTransform
 from xmodal.engine.stored import StoreCache
 
+CALIBRATION = {
+    "The response": ("Templates beyond the range", "Response to the mask"),
+    "Sigma and the response by multipole": ("Errors on this sky", "Response by multipole"),
+}
+
 
 class Clock:
     """CPU time in seconds and in units, less what it takes to time the unit."""
@@ -139,6 +144,8 @@ def response(folder, options):
     analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
     tree, costs = extend(folder, analysis, count=2, response_rounds=options.rounds)
     print_costs(costs)
+    for what, titles in CALIBRATION.items():
+        print(f"{what} took {sum(costs[title][1] for title in titles):.0f} units.")
     names = ["mask_response", "mask_response_error", "sigma_accuracy"]
     print(tree["templates"].to_dataset()[names].to_pandas()[names].round(4))
     print(tree["templates"]["response_accuracy"].to_pandas().round(4))
