@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import xmodal as xm
+from tests import quadratic
 from tests.cluster import campaign
 from tests.stores import extensible
 from xmodal.io.store import FORMAT_VERSION
@@ -64,3 +65,12 @@ def test_a_store_of_the_first_release_extends_without_its_map(tmp_path, name, is
     assert not any("earlier release" in note for note in extended.attrs["notes"])
     for path in ("results/fnl", "results/sigma", "simulations/fnl"):
         np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
+
+
+def test_a_longer_scan_is_not_taken_for_another_release(tmp_path):
+    analysis = extensible.analysis("masked")
+    for tilts in ([0, 1], [0, 1, 2]):
+        scan = {"function": quadratic.bispectrum, "form": "reduced", "parameters": {"tilt": tilts}}
+        tree = campaign.run(analysis | {"templates": {"scan": scan}}, tmp_path)
+    assert tree["scans/scan"].sizes["tilt"] == 3
+    assert not any("earlier release" in note for note in tree.attrs["notes"])

@@ -89,7 +89,8 @@ class Gradient:
         self._recipes = products.factors, products.signs
         self._tiles = tiles = gradient_tiles(products, _GRADIENT_ROWS)
         couplings = ((products.matrix.T @ own).reshape(products.shape) for own in amplitudes)
-        self._coupling = np.array([own[tiles.partners, tiles.members] for own in couplings], dtype)
+        by_tile = [own[tiles.partners, tiles.members] for own in couplings]
+        self._coupling: Floats = np.array(by_tile, dtype)
         self._pairs = aligned_zeros((products.shape[0], _STEP, count_lanes(dtype)), dtype)
 
     def replace(self, maps: Floats, rings: Rings) -> None:

@@ -39,6 +39,9 @@ from xmodal.stages.survey import Survey, is_uniform, simulation_count, survey_of
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.secondary import lensing_template
 
+RESPONSES, PASS = "responses to the mask", "-pass"
+"""What a store's progress counts the rounds as, and a mark that their names once lacked."""
+
 _SHARES = 4  # of each pass; each is a task and a checkpoint
 _TOGETHER = 3  # sources in a task
 
@@ -149,8 +152,8 @@ class Calibration:
     def response_rounds(self) -> tuple[list[Source], list[Any]]:
         """The source of each entry of [templates], and the results of its rounds."""
         sources = sources_of(self.templates, self.basis, self.analysis)
-        title, counts = "Response to the mask", "responses to the mask"
-        return sources, self.rounds("response", title, sources, self._aims(sources), counts)
+        title, aims = "Response to the mask", self._aims(sources)
+        return sources, self.rounds("response", title, sources, aims, RESPONSES)
 
     @cached_property
     def pools(self) -> Delayed:
@@ -256,7 +259,7 @@ class Calibration:
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
                 sizes = map(len, cache.compute(*shares)) if cache.is_run else [1] * _SHARES
                 for share in np.flatnonzero(list(sizes)):
-                    own.append(name := f"{source.key}-pass{number}-{share}")
+                    own.append(name := f"{source.key}{PASS}{number}-{share}")
                     items[name] = task(Batch)(source.injectable, source.probes, shares[share])
             # The same share of several sources has the same skies, which one task then shares.
             by_share = dict(sorted(items.items(), key=lambda item: item[0].rpartition("-")[2]))

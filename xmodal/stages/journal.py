@@ -12,17 +12,20 @@ from xmodal.engine.lease import Lease
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import CONVERTED, InputError, StorageError, split_remarks
 from xmodal.io.store import Group
+from xmodal.stages.calibrate import PASS, RESPONSES
 from xmodal.stages.record import Record, provenance
 from xmodal.stages.survey import simulation_count, survey_of
 
 _PACKAGES = ("xmodal", "numpy", "scipy", "numba", "ducc0", "camb", "xarray", "dask", "zarr")
 _MOST_EARLY = 5
-_REDRAWN = {
-    "simulations": "The store's simulations were drawn by an earlier release and cannot be "
-    "continued, so all are recomputed. Results change within the simulations' noise.",
-    "responses to the mask": "The store's response to the mask is from an earlier release, and is "
-    "measured again. Results change within its error.",
-}
+_REDRAWN = (
+    "The store's simulations were drawn by an earlier release and cannot be continued, so all are "
+    "recomputed. Results change within the simulations' noise."
+)
+_REMEASURED = (
+    "The store's response to the mask is from an earlier release, and is measured again. Results "
+    "change within its error."
+)
 
 
 @dataclass
@@ -80,15 +83,21 @@ class Journal:
 
     def _note_progress(self, progress: Mapping[str, Any]) -> None:
         record = self.attrs["provenance"]
-        for name, text in _REDRAWN.items():
-            old, new = (own.get(name, {}).get("items") for own in (record["progress"], progress))
-            is_drawn = name != "simulations" or not self.analysis.sims
-            if old and new and set(old).isdisjoint(new) and is_drawn:
-                self.notes.append(text)
-                self.cache.say(text)
+        for text in self._repeated_work(record["progress"], progress):
+            self.notes.append(text)
+            self.cache.say(text)
         record["progress"] = {**record["progress"], **progress}
         self.lease.confirm()
         self.record.store.update_attrs(**self.attrs, complete=False)
+
+    def _repeated_work(self, *progress: Mapping[str, Any]) -> Iterator[str]:
+        """What the old `progress` has from an earlier release, and the new one does again."""
+        old, new = (own.get("simulations", {}).get("items") for own in progress)
+        if old and new and set(old).isdisjoint(new) and not self.analysis.sims:
+            yield _REDRAWN
+        old, new = (own.get(RESPONSES, {}).get("items") for own in progress)
+        if old and new and PASS not in old[0]:
+            yield _REMEASURED
 
 
 @contextlib.contextmanager
