@@ -23,12 +23,18 @@ _COSINE = tuple(_F((-1) ** (n // 2) / math.factorial(n)) for n in (12, 10, 8, 6,
 def add_normal(rng: np.random.Generator, scale: float, variance: Floats, out: Floats) -> None:
     """Add to each pixel of `out` a normal number with standard deviation `scale` √`variance`."""
     state = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]
-    words, normal = np.empty(_CHUNK // 2, np.uint64), np.empty(_CHUNK, _F)
+    _add_chunks(state, scale, variance, out)
+
+
+@kernel
+def _add_chunks(state: Ints, scale: float, variance: Floats, out: Floats) -> None:
+    words, normal = np.empty(_CHUNK // 2, _U), np.empty(_CHUNK, _F)
     for start in range(0, len(out), _CHUNK):
-        own = np.s_[start : start + _CHUNK]
-        _draw_words(state, used := words[: (len(out[own]) + 1) // 2])
+        own = out[start : start + _CHUNK]
+        used = words[: (len(own) + 1) // 2]
+        _draw_words(state, used)
         _box_muller(used.view(np.uint32), normal)
-        _add_scaled(normal, scale, variance[own], out[own])
+        _add_scaled(normal, scale, variance[start:], own)
 
 
 @kernel
