@@ -46,7 +46,7 @@ def set_up(lmax, workers, store, lensing=False):
     from xmodal.analysis.model import check_model
     from xmodal.engine.stored import open_cache
     from xmodal.io.store import Store
-    from xmodal.stages.injection import lensing_source, sources_of
+    from xmodal.stages.injection import named_sources, sources_of
 
     found = read_analysis(analysis(lmax))
     with open_cache(Store(store).checkpoint_folder, None, workers, progress=False) as cache:
@@ -58,7 +58,7 @@ def set_up(lmax, workers, store, lensing=False):
         templates = xm.project(bispectra, basis)
         sources = sources_of(templates, basis, found)
         if lensing:
-            sources.append(lensing_source(basis, found))
+            sources += named_sources(["lensing"], basis, found)
         injected = [own.correlation for own in sources]
         return cache.compute(basis["q"].data, templates["correlation"].data, injected)
 
