@@ -1,7 +1,7 @@
 """What one more masked simulation, and the response to the mask, add to a run on one core.
 
     python benchmarks/simulation.py simulation [--nside 2048 --lmax 2000] [--precision single]
-    python benchmarks/simulation.py simulation --weighting optimal
+    python benchmarks/simulation.py simulation [--weighting optimal] [--ksw]
     python benchmarks/simulation.py response [--rounds 8]
     python benchmarks/simulation.py cuts
     python benchmarks/simulation.py precision
@@ -26,6 +26,7 @@ import healpy as hp
 import numpy as np
 from kernels import least_time, unit_task
 from leakage import cut_with_holes
+from peers import ksw_seconds
 from threadpoolctl import threadpool_limits
 
 import xmodal as xm
@@ -137,6 +138,12 @@ def simulation(folder, options):
     few, many = options.counts
     before, after = (extend(folder, analysis, count=n, response_rounds=0)[1] for n in (few, many))
     print_costs({k: (after[k] - before[k]) / (many - few) for k in after})
+    if options.ksw:
+        first = least_time(unit_task(options.lmax), 10)
+        if (seconds := ksw_seconds(options.lmax)) is None:
+            raise SystemExit("ksw cannot be imported")
+        unit = (first + least_time(unit_task(options.lmax), 10)) / 2
+        print(f"{'ksw, the cubic terms alone':32}{seconds:10.3f}{seconds / unit:10.1f}")
 
 
 def response(folder, options):
@@ -194,6 +201,7 @@ def main():
     parser.add_argument("--weighting", choices=["isotropic", "optimal"], default="isotropic")
     parser.add_argument("--counts", type=int, nargs=2, default=(16, 80), help="of simulations")
     parser.add_argument("--rounds", type=int, help="of the response; default: as in a run")
+    parser.add_argument("--ksw", action="store_true", help="time that code too, if it is installed")
     parser.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder, threadpool_limits(1):
