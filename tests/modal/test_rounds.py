@@ -32,7 +32,7 @@ def deviations_and_errors(found):
     return values / truth - 1, errors / truth
 
 
-@pytest.mark.parametrize(("parts", "rounds", "pairs"), [(4, 8, 2), (1, 4, 4)])
+@pytest.mark.parametrize(("parts", "rounds", "pairs"), [(4, 10, 4), (1, 4, 4)])
 def test_quiet_rounds_are_few_and_share_their_skies(parts, rounds, pairs):
     found = finished_rounds((1e-4, 3e-4), 0, parts=parts)
     assert (len(found.probe), len(set(found.pair))) == (rounds, pairs)
@@ -49,6 +49,14 @@ def test_the_aim_is_met_and_the_errors_are_honest(scatter, shared, parts):
     rms = np.sqrt(np.mean(deviations**2, axis=0))
     assert (rms < found[0].aim.accuracy[0]).all()
     assert (rms < 1.2 * np.median(errors, axis=0)).all()
+
+
+def test_two_lucky_pairs_do_not_end_the_rounds():
+    """If they could, one run in 25 would be off by over three times its error."""
+    found = [finished_rounds((2e-3, 2e-3), seed, shared=0.03) for seed in range(600)]
+    deviations, errors = deviations_and_errors(found)
+    assert min(np.sum(own.probe == 0) for own in found) >= 4
+    assert np.mean(abs(deviations[:, 0]) > 3 * errors[:, 0]) < 0.025
 
 
 def test_errors_allow_for_what_the_probes_of_a_pair_share():

@@ -2,7 +2,7 @@
 
 Gauss–Legendre rings are taken with their mirror images, in *groups* of 16 from the equator to the
 pole. A ring at colatitude θ carries no m much above lmax sin θ, so groups get shorter on the way.
-The grid depends on lmax alone.
+The grid is the same on every machine.
 """
 
 import math

@@ -18,7 +18,7 @@ _NEGLIGIBLE_BIAS = 0.002  # σ
 _NEGLIGIBLE_PART = 1e-4  # of a template's information
 _FIRST_ROUNDS, _FIRST_ROUNDS_OF_SCANS = 8, 32
 _DEAR_LMAX = 256  # above it rounds take long and scatter little, so fewer are run at first
-_FEWEST_DEAR_ROUNDS = 4  # over all the probes of a template, each of which has at least two
+_FEWEST_DEAR_ROUNDS = 4  # of a template as a whole; two can agree by luck, and cuts have no others
 _MOST_FOR_TRIPLETS = 512
 _MARGIN = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _EXPECTED_CHANGE = 0.5  # of the response by the sky fraction
@@ -28,9 +28,9 @@ _HOPELESS = 30  # times the error aimed at, even after the most rounds
 def count_passes(lmax: int) -> int:
     """A first look, the rounds that its error calls for, and any that are still missing.
 
-    Where rounds are dear, the first look itself takes up to three passes.
+    Where rounds are dear, the first look itself takes up to four passes.
     """
-    return 5 if lmax > _DEAR_LMAX else 3
+    return 6 if lmax > _DEAR_LMAX else 3
 
 
 def most_rounds(lmax: int) -> int:
@@ -165,7 +165,7 @@ class Rounds:
         """The rounds of a first look, for each probe of the two kinds."""
         is_scan = self.probes.is_scan
         if lmax > _DEAR_LMAX and not (rounds or is_scan):
-            return np.full(2, max(np.ceil(_FEWEST_DEAR_ROUNDS / kinds.sum()), 2))
+            return np.full(2, 2 if kinds[1] else _FEWEST_DEAR_ROUNDS)
         first = rounds or (_FIRST_ROUNDS_OF_SCANS if is_scan else _FIRST_ROUNDS)
         return np.maximum(np.ceil(first / kinds.clip(1)), [2, 2 - is_scan])
 
@@ -183,6 +183,8 @@ class Rounds:
         # An error from so few rounds is too uncertain to spend much on.
         limits = np.where(is_rough, np.minimum(limits, 2 * done), limits)
         whole = _enough(done[0], lag[0], dof[:, 0], limits[0])
+        # These come second, so that they share their skies with any more that triplets need.
+        whole = max(whole, _FEWEST_DEAR_ROUNDS * is_rough[0])
         if not kinds[1] and len(lag) == 1:
             return np.array([whole, 0])
         triplets = _enough(done[1], lag[1:].max(), dof[:, 1:], limits[1])

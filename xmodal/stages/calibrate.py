@@ -148,6 +148,11 @@ class Calibration:
         rounds, precision = keys.simulations.response_rounds, keys.compute.precision
         return [self.labels.identity, settings, rounds, NOISE_GENERATOR, precision]
 
+    @property
+    def rounds_key(self) -> list[Any]:
+        """The same for its rounds, which earlier releases ran on other skies."""
+        return [*self.key, "by pair"]
+
     @cached_property
     def response_rounds(self) -> tuple[list[Source], list[Any]]:
         """The source of each entry of [templates], and the results of its rounds."""
@@ -247,7 +252,7 @@ class Calibration:
         wanted = keys.simulations.response_rounds
         need = round_memory(self.analysis.whole or self.analysis, self.labels)
         step = self._step(kind, title, lambda _: need, counts=counts, batch=_TOGETHER)
-        step = self._with_cuts(replace(step, key=[*step.key, "by pair"]))
+        step = self._with_cuts(replace(step, key=self.rounds_key))
         results: list[Any] = [[] for _ in sources]
         for number in range(1 if wanted else count_passes(keys.lmax)):
             items, names = {}, [list[str]() for _ in sources]

@@ -60,7 +60,7 @@ def likelihood_group(
         "shape_response": task(shape_response)(shapes, labels, _even(gram), fraction, means),
         "shape_covariance": task(shape_covariance)(shapes, labels, observed, pools),
     }
-    key += calibration.key * is_measured
+    key += calibration.rounds_key * is_measured
     step = replace(step, kind="forms", title="Likelihood", key=key)
     shapes, forms, lensing, beta = cache.compute(
         shapes, cache.once(step, task(dict)(forms)), lensing, beta
