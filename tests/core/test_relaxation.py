@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xmodal.core.grid import healpix
-from xmodal.core.relaxation import relax, resample
+from xmodal.core.relaxation import plan_sweeps, relax, resample
 from xmodal.core.sampling import find_runs, sample_rings
 
 QUICK = settings(max_examples=12, deadline=None, derandomize=True)
@@ -71,7 +71,8 @@ def test_sweeps(seed, parts, dtype, nside):
     own = np.arange(len(grid.theta))[:, None]
     rings = (own + np.array([-1, 1])).clip(0, own.max())
     weights, along, runs = 0.7 * (rings != own), 1 + grid.theta, find_runs(holes, grid)
-    relax(maps, grid, sample_rings(grid, grid, runs, rings, weights), along, screening, sweeps)
+    across = sample_rings(grid, grid, runs, rings, weights)
+    relax(maps, grid, across, plan_sweeps(maps, grid, across, along, screening, sweeps))
     for pixel, ring, phi in list(hidden_pixels(grid, holes)) * sweeps:
         total = weights[ring] @ [sample(values, grid, k, phi, spin) for k in rings[ring]]
         for step in (-1, 1):

@@ -61,6 +61,15 @@ class _Factors(NamedTuple):
     registers: Floats
 
 
+class Sweeps(NamedTuple):
+    """`steps` (ring, 2) weighs the eastern neighbour, and each of `turns` is a ring's pieces."""
+
+    factors: _Factors
+    steps: Floats
+    overshoot: float
+    turns: Ints
+
+
 def clear(maps: Sequence[Floats], grid: Grid, runs: Ints) -> None:
     """Set the `runs` to zero."""
     for values in maps:
@@ -73,15 +82,15 @@ def resample(maps: Sequence[Floats], sampling: Sampling, out: Sequence[Floats], 
     _resample(tuple(maps), sampling, factors, tuple(out), grid.start)
 
 
-def relax(
+def plan_sweeps(
     maps: Sequence[Floats],
     grid: Grid,
     across: Sampling,
     along: Floats,
     screening: float,
     sweeps: int,
-) -> None:
-    """Sweep some runs towards ∇²f = `screening` f, by successive over-relaxation.
+) -> Sweeps:
+    """Towards ∇²f = `screening` f, for any maps of the number and the precision of these.
 
     ∇² weighs their samples `across` the rings, and by `along` (ring) the two neighbours in a ring.
     """
@@ -94,7 +103,12 @@ def relax(
     rings = (np.arange(len(along) + sweeps)[:, None] - np.arange(sweeps)).ravel()
     edges = np.searchsorted(across.pieces[:, 0], np.arange(len(along) + 1))
     turns = edges.take(rings[:, None] + np.arange(2), mode="clip")
-    _relax(tuple(maps), grid, across, factors, steps, overshoot, turns)
+    return Sweeps(factors, steps, overshoot, turns)
+
+
+def relax(maps: Sequence[Floats], grid: Grid, across: Sampling, sweeps: Sweeps) -> None:
+    """Sweep the runs of `across`, by successive over-relaxation."""
+    _relax(tuple(maps), grid, across, sweeps)
 
 
 def _find_factors(maps: Sequence[Floats], sampling: Sampling, weight: Floats) -> _Factors:
@@ -142,16 +156,8 @@ def _resample(maps: _Maps, sampling: Sampling, factors: _Factors, out: _Maps, st
 
 
 @lean_kernel
-def _relax(
-    maps: _Maps,
-    grid: Grid,
-    across: Sampling,
-    factors: _Factors,
-    steps: Floats,
-    overshoot: float,
-    turns: Ints,
-) -> None:
-    """`steps` (ring, 2) weighs the eastern neighbour, and each of `turns` is a ring's pieces."""
+def _relax(maps: _Maps, grid: Grid, across: Sampling, sweeps: Sweeps) -> None:
+    factors, steps, overshoot, turns = sweeps
     parts, registers = span(0, maps), factors.registers
     for turn in range(len(turns)):
         if turns[turn, 0] == turns[turn, 1]:
@@ -167,14 +173,27 @@ def _relax(
             below = _find_source(maps, across, factors, piece, ring, 1)
             values = first_lane(load_run(maps, start + (first if first else size) - 1, 1))
             pixel, ahead = start + first, start + (first + 1 if first + 1 < size else 0)
-            for k in range(0, stop - first, lanes_of(registers)):
-                count = stop - first - k
-                terms = _sample(maps, above, k, count, 1.0, registers)
-                terms += _sample(maps, below, k, count, 1.0, registers)
-                terms = terms - load_run(maps, pixel + k, count) * overshoot
-                terms = add_product(terms, east, load_run(maps, ahead + k, count))
+            stencil, lanes = (above, below, pixel, ahead, east, overshoot), lanes_of(registers)
+            later = _known_terms(maps, stencil, 0, stop - first, registers)
+            for k in range(0, stop - first, lanes):
+                # The next terms are begun early, and with no mask where they fill a register.
+                terms, count = later, stop - first - k
+                if count >= 2 * lanes:
+                    later = _known_terms(maps, stencil, k + lanes, lanes, registers)
+                elif count > lanes:
+                    later = _known_terms(maps, stencil, k + lanes, count - lanes, registers)
                 values = add_product(scan(terms, west), powers, last_lane(values))
                 store_run(maps, pixel + k, count, values)
+
+
+@lean_kernel
+def _known_terms(maps: _Maps, stencil: Any, k: int, count: int, registers: Floats) -> Any:
+    """The new values from the k-th of a piece on, but for those of their western neighbours."""
+    above, below, pixel, ahead, east, overshoot = stencil
+    along = times(east, load_run(maps, ahead + k, count))
+    along = along - load_run(maps, pixel + k, count) * overshoot
+    terms = _sample(maps, above, k, count, 1.0, registers)
+    return terms + _sample(maps, below, k, count, 1.0, registers) + along
 
 
 @lean_kernel

@@ -8,13 +8,13 @@ visits only the holes, which are listed once.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmodal.core.grid import Grid
-from xmodal.core.relaxation import clear, relax, resample
+from xmodal.core.relaxation import Sweeps, clear, plan_sweeps, relax, resample
 from xmodal.core.sampling import Sampling, find_runs, sample_rings, whole_rings
 from xmodal.core.types import Bools, Floats, Ints
 
@@ -45,6 +45,7 @@ class Inpainter:
     along: Floats
     coarser: _Coarser | None
     fade: Floats
+    _sweeps: dict[Any, Sweeps] = field(default_factory=dict)  # by the kind of maps
 
     def fill(self, maps: Sequence[Floats]) -> None:
         """Overwrite the holes of one scalar map, or of Q and U, linearly in the other pixels.
@@ -69,7 +70,9 @@ class Inpainter:
             coarse[:, rim] /= known
             half._fill(list(coarse), screening, min(3 * sweeps, _MOST_SWEEPS))
             resample(list(coarse), interpolation, maps, grid)
-        relax(maps, grid, self.across, self.along, screening, sweeps)
+        if (kind := (len(maps), maps[0].dtype, screening, sweeps)) not in self._sweeps:
+            self._sweeps[kind] = plan_sweeps(maps, grid, self.across, self.along, screening, sweeps)
+        relax(maps, grid, self.across, self._sweeps[kind])
 
 
 def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
