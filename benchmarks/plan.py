@@ -23,7 +23,7 @@ from xmodal.core.jit import user_cache
 from xmodal.starter.text import inline
 
 SHAPES = {"local": {}, "equilateral": {}, "orthogonal": {}}
-PLANCK = {"cpu_seconds": 95 * 60, "memory_bytes": 3.1e9, "store_bytes": 2.7e9 + 21 * 32e6 + 60e6}
+PLANCK = {"cpu_seconds": 54 * 60, "memory_bytes": 3.2e9, "store_bytes": 2.7e9 + 21 * 32e6 + 60e6}
 
 
 def analysis(fields, lmax, **tables):
