@@ -50,11 +50,12 @@ def no_slurm(monkeypatch):
     """One worker in this process stands in for all the jobs."""
     loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as cluster:
-        monkeypatch.setattr(cluster, "scale", lambda jobs: None)
+        cluster.scale = lambda jobs: None
         monkeypatch.setattr(Client, "wait_for_workers", lambda *_, **__: None)
         jobqueue = types.SimpleNamespace(SLURMCluster=lambda **_: cluster)
         monkeypatch.setitem(sys.modules, "dask_jobqueue", jobqueue)
         yield
+        del cluster.scale  # closing needs it, to stop the worker before the scheduler
 
 
 def test_the_script_for_slurm_runs(no_slurm, tmp_path, monkeypatch):
