@@ -9,7 +9,7 @@ import pytest
 import xmodal as xm
 from tests import quadratic
 from tests.cluster import campaign
-from tests.stores import extensible
+from tests.stores import extensible, second_release
 from xmodal.io.store import FORMAT_VERSION
 from xmodal.stages.record import status
 
@@ -74,3 +74,25 @@ def test_a_longer_scan_is_not_taken_for_another_release(tmp_path):
         tree = campaign.run(analysis | {"templates": {"scan": scan}}, tmp_path)
     assert tree["scans/scan"].sizes["tilt"] == 3
     assert not any("earlier release" in note for note in tree.attrs["notes"])
+
+
+@pytest.mark.parametrize("weighting", second_release.WEIGHTINGS)
+def test_a_store_of_b4500df_opens_and_extends_without_its_map(tmp_path, weighting):
+    with zipfile.ZipFile(second_release.ARCHIVES / f"{weighting}.zip") as archive:
+        archive.extractall(store := tmp_path / "old")
+    released = xm.open_store(store).load()
+    assert set(released.children) >= {"basis", "templates", "data", "cuts", "results"}
+    assert status(store)["simulations"] == "4 of 4" and "responses to the mask" in status(store)
+
+    analysis = second_release.analysis(weighting)
+    again = campaign.run(campaign.changed(analysis, data=None), store)
+    assert not any("earlier release" in note for note in again.attrs["notes"])
+    for path in ("results/fnl", "results/sigma", "cuts/fnl", "cuts/sigma_shift"):
+        np.testing.assert_allclose(again[path], released[path], rtol=1e-5)
+
+    more = campaign.changed(analysis, simulations={"count": 6}, data={"maps": [extensible.sky(1)]})
+    extended = campaign.run(more, store)
+    whole = campaign.changed(more, data={"maps": [extensible.sky(1), extensible.sky(0)]})
+    expected = campaign.run(whole, tmp_path / "new")
+    for path in ("results/fnl", "results/sigma", "simulations/fnl", "cuts/fnl"):
+        np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
