@@ -19,13 +19,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from xmodal.core.alm import white_alm
-from xmodal.core.contraction import Gradient, Integrator
-from xmodal.core.cubic import best_batch, cubic_form
-from xmodal.core.gradient import cubic_gradient
+from xmodal.core.cubic.contraction import Gradient, Integrator
+from xmodal.core.cubic.filtered_maps import Transform
+from xmodal.core.cubic.form import best_batch, cubic_form
+from xmodal.core.cubic.gradient import cubic_gradient
+from xmodal.core.cubic.products import cubic_products, linear_products
+from xmodal.core.grids.gauss_legendre import ring_groups
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.core.products import cubic_products, linear_products
-from xmodal.core.rings import ring_groups
-from xmodal.core.transform import Transform
 from xmodal.core.types import DTYPES, Parity, Precision
 
 STAGES = {

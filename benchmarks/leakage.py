@@ -11,8 +11,8 @@ import healpy as hp
 import numpy as np
 
 from xmodal.core.alm import alm_indices, band_means, cross_spectra, white_alm
-from xmodal.core.grid import healpix
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.grid import healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.leakage import leakage
 from xmodal.sky.maps import synthesise

@@ -22,7 +22,7 @@ from kernels import unit_seconds
 
 import xmodal as xm
 from xmodal.engine.stored import StoreCache
-from xmodal.io.folder import Folder
+from xmodal.storage.folder import Folder
 
 STEPS = (
     "Measuring simulations",

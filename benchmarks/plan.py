@@ -19,7 +19,7 @@ import healpy as hp
 import numpy as np
 from leakage import cut_with_holes
 
-from xmodal.core.jit import user_cache
+from xmodal.core.compiled.jit import user_cache
 from xmodal.starter.text import inline
 
 SHAPES = {"local": {}, "equilateral": {}, "orthogonal": {}}

@@ -30,7 +30,7 @@ from peers import ksw_seconds
 from threadpoolctl import threadpool_limits
 
 import xmodal as xm
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.engine.stored import StoreCache
 
 CALIBRATION = {

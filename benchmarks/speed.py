@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import xmodal as xm
 from xmodal.core.covariance import square_root
-from xmodal.core.cubic import best_batch
+from xmodal.core.cubic.form import best_batch
 from xmodal.io.catalog import read_entry
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.modal.injection import Injectable

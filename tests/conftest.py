@@ -36,7 +36,7 @@ def shared():
 @pytest.fixture
 def impatient(monkeypatch):
     """Requests are repeated as often as ever, but with hardly a wait."""
-    monkeypatch.setattr("xmodal.io.remote._FIRST_WAIT", 1e-3)
+    monkeypatch.setattr("xmodal.storage.remote._FIRST_WAIT", 1e-3)
 
 
 def catalog_cosmology(name):

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.theory.cosmology import cmb_spectra
 
 

@@ -11,7 +11,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import sph_legendre_p
 
 from tests.primordial import power
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.core.types import PARITIES
 from xmodal.theory import anisotropic, isocurvature, resonant, separable, transfer
 from xmodal.theory.shapes import shape_function

@@ -11,7 +11,7 @@ from pixell import curvedsky, enmap
 
 import xmodal as xm
 from xmodal.cli import main
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.sky.beam import pixel_window
 from xmodal.theory.cosmology import cmb_spectra
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.cluster import campaign
 from tests.cluster.servers import LOOPBACK, Cluster, S3Server
-from xmodal.io.folder import Folder
+from xmodal.storage.folder import Folder
 
 
 @pytest.fixture(scope="session")

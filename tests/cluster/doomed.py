@@ -14,7 +14,7 @@ from pathlib import Path
 
 from tests.cluster.campaign import stage_of
 from xmodal.cli import main
-from xmodal.io.folder import Folder
+from xmodal.storage.folder import Folder
 
 
 def die(*_):

@@ -22,10 +22,10 @@ from xmodal.engine.cluster import ClusterExecutor
 from xmodal.engine.connect import open_executor
 from xmodal.engine.lease import Lease
 from xmodal.engine.stored import Checkpoints
-from xmodal.io.folder import Folder
 from xmodal.modal.simulation import Simulator
 from xmodal.stages import run as running
 from xmodal.stages.record import status
+from xmodal.storage.folder import Folder
 
 
 def hold_second_batch(marker):

@@ -7,11 +7,11 @@ import pytest
 
 from tests import skies
 from tests.cluster.campaign import assert_same, items_of, run, stage_of
-from xmodal.core import pairs
 from xmodal.core.alm import alm_size
-from xmodal.io.folder import Folder
+from xmodal.core.cubic import pairs
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.stages.record import status
+from xmodal.storage.folder import Folder
 
 LMAX, SIZE = 48, 3
 

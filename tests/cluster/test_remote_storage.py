@@ -19,14 +19,14 @@ from tests import skies
 from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import LOOPBACK, relay, serving
-from xmodal.io import fingerprints
-from xmodal.io.files import expand
-from xmodal.io.fingerprints import fingerprint
-from xmodal.io.folder import Folder
 from xmodal.io.maps import read_sky
 from xmodal.io.store import fingerprint_bispectrum, open_bispectrum
-from xmodal.io.urls import locate
 from xmodal.stages.record import status
+from xmodal.storage import fingerprints
+from xmodal.storage.files import expand
+from xmodal.storage.fingerprints import fingerprint
+from xmodal.storage.folder import Folder
+from xmodal.storage.urls import locate
 
 pytestmark = pytest.mark.usefixtures("impatient")
 

@@ -20,7 +20,8 @@ from tests.cluster.campaign import run
 from tests.cluster.servers import Cluster
 from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.limits import memory_needs
-from xmodal.core import cubic, pairs
+from xmodal.core.cubic import form as cubic
+from xmodal.core.cubic import pairs
 from xmodal.core.sht.belt import Belt
 from xmodal.engine.connect import open_executor
 from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget

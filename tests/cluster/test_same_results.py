@@ -10,7 +10,7 @@ import xmodal as xm
 from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import KEY, SECRET, Cluster
-from xmodal.core import pairs
+from xmodal.core.cubic import pairs
 from xmodal.stages import run as running
 
 

@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from tests import literal
 from tests.plain_cubic import plain_cubic_form
-from xmodal.core import pairs
 from xmodal.core.alm import alm_indices, mix_fields, white_alm
-from xmodal.core.cubic import best_batch, cubic_form, trilinear_form, working_memory
-from xmodal.core.gradient import bilinear_gradients, cubic_gradient
-from xmodal.core.linear import linear_form, pair_alm, pair_phases
+from xmodal.core.cubic import pairs
+from xmodal.core.cubic.form import best_batch, cubic_form, trilinear_form, working_memory
+from xmodal.core.cubic.gradient import bilinear_gradients, cubic_gradient
+from xmodal.core.cubic.linear_term import linear_form, pair_alm, pair_phases
+from xmodal.core.cubic.pairs import Block, plan_pairs
+from xmodal.core.cubic.products import cubic_products, linear_products
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.core.pairs import Block, plan_pairs
-from xmodal.core.products import cubic_products, linear_products
 from xmodal.errors import InputError
 
 LMAX = 6
@@ -293,7 +293,7 @@ def test_stored_pair_sums_keep_their_layout():
 @pytest.mark.parametrize("parity", ["even", "odd"])
 @pytest.mark.parametrize("room", [0, 10**9], ids=["of multipoles", "of maps"])
 def test_sums_of_skies_are_measured_like_any_sky(monkeypatch, parity, room):
-    monkeypatch.setattr("xmodal.core.cubic._MOST_SUMS_BYTES", room)
+    monkeypatch.setattr("xmodal.core.cubic.form._MOST_SUMS_BYTES", room)
     rng, modes = np.random.default_rng(0), Modes(parity, (3, 2), tuple(all_triplets(2)))
     alm = np.stack([white_alm(rng, 2, 70) for _ in range(6)])
     filters = rng.normal(size=(5, 71)) * (np.arange(71) >= 2)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests import literal
-from xmodal.core.geometry import geometric_weight, is_triangle, spin_ratio
+from xmodal.core.expansion.geometry import geometric_weight, is_triangle, spin_ratio
 
 ODD_SPINS = sorted({*itertools.permutations((0, 1, -1)), *itertools.permutations((1, 1, -2))})
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from tests import literal, toy
-from xmodal.core.gram import mode_gram
+from xmodal.core.expansion.gram import mode_gram
+from xmodal.core.expansion.quadrature import LegendreSums, WignerSums
 from xmodal.core.linalg import (
     GramSolver,
     estimable_inverse,
@@ -12,7 +13,6 @@ from xmodal.core.linalg import (
     whiten,
 )
 from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, count_modes
-from xmodal.core.quadrature import LegendreSums, WignerSums
 
 SIZES = [(4,), (3, 2), (2, 3, 2)]
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from xmodal.core.alm import alm_lmax, resize_alm, white_alm
-from xmodal.core.cubic import cubic_form, trilinear_form
-from xmodal.core.gradient import bilinear_gradients, cubic_gradient
-from xmodal.core.grid import gauss_legendre
+from xmodal.core.cubic.form import cubic_form, trilinear_form
+from xmodal.core.cubic.gradient import bilinear_gradients, cubic_gradient
+from xmodal.core.grids.grid import gauss_legendre
 from xmodal.core.modes import Modes
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.sht.transform import HarmonicTransform
 
 LMAX = 256
 NOISE = 0.01 / 3  # in one round, which would add 5 % to the error that a response may have

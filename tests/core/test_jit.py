@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from xmodal.core import cubic, jit, known_answers
+from xmodal.core.compiled import jit
+from xmodal.core.cubic import form as cubic
+from xmodal.core.cubic import known_answers
 from xmodal.core.sht.belt import Belt
 
 KERNEL = """
-from xmodal.core.jit import kernel
+from xmodal.core.compiled.jit import kernel
 from xmodal.core import (
     middle,
 )

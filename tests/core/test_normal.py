@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xmodal.core.normal import _box_muller, _draw_words, add_normal
+from xmodal.core.compiled.random_normal import _box_muller, _draw_words, add_normal
 
 
 def normal(count, dtype=float, seed=0):

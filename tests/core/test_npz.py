@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from xmodal.core.npz import read_npz
 from xmodal.engine.stored import Checkpoints
-from xmodal.io.folder import Folder
-from xmodal.theory.cache import cached
+from xmodal.storage.folder import Folder
+from xmodal.storage.local_cache import cached
+from xmodal.storage.npz import read_npz
 
 DTYPES = st.one_of(
     hnp.boolean_dtypes(),

@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xmodal.core.grid import healpix
-from xmodal.core.relaxation import plan_sweeps, relax, resample
-from xmodal.core.sampling import find_runs, sample_rings
+from xmodal.core.grids.grid import healpix
+from xmodal.core.grids.interpolation import find_runs, sample_rings
+from xmodal.core.grids.relaxation import plan_sweeps, relax, resample
 
 QUICK = settings(max_examples=12, deadline=None, derandomize=True)
 KINDS = st.integers(0, 2**32), st.integers(1, 2), st.sampled_from([np.float32, np.float64])

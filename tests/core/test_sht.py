@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.special import sph_harm_y
 
 from xmodal.core.alm import alm_indices, white_alm
-from xmodal.core.grid import healpix, ring_grid
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.grids.grid import healpix, ring_grid
 from xmodal.core.sht.nodes import choose_nodes
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import DTYPES
 
 ROUNDING = {"single": 3e-6, "double": 3e-12}

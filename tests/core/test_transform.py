@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 from xmodal.core.alm import alm_indices, white_alm
-from xmodal.core.fourier import fourier_plan
-from xmodal.core.legendre import stack_filters
+from xmodal.core.compiled.fft import fourier_plan
+from xmodal.core.compiled.simd import count_lanes
+from xmodal.core.cubic.filter_sums import stack_filters
+from xmodal.core.cubic.filtered_maps import Transform
+from xmodal.core.cubic.products import KINDS, cubic_products
+from xmodal.core.grids.gauss_legendre import ring_groups
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.core.products import KINDS, cubic_products
-from xmodal.core.rings import ring_groups
-from xmodal.core.simd import count_lanes
-from xmodal.core.transform import Transform
 
 
 def ducc_rows(alm, lmax, spin, rings):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xmodal.core.geometry import geometric_weight
-from xmodal.core.triangle_sample import sample_triangles
+from xmodal.core.expansion.geometry import geometric_weight
+from xmodal.core.expansion.triangle_sample import sample_triangles
 
 
 def sums(lmin, lmax, count, function):

@@ -13,7 +13,7 @@ import pytest
 from xmodal.engine import lease
 from xmodal.engine.lease import Lease, current_holder
 from xmodal.errors import InputError, StorageError
-from xmodal.io.folder import Folder
+from xmodal.storage.folder import Folder
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pixell import enmap, wcsutils
 
 from tests import images, skies
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
 from xmodal.io.maps import read_sky, write_map

@@ -10,14 +10,14 @@ import fsspec
 import numpy as np
 import pytest
 
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
-from xmodal.io import fingerprints
-from xmodal.io.files import Origin, expand, open_binary, write_bytes
-from xmodal.io.fingerprints import fingerprint
 from xmodal.io.maps import read_sky, write_map
 from xmodal.io.text import read_text, read_toml
-from xmodal.io.urls import redact, resolve
+from xmodal.storage import fingerprints
+from xmodal.storage.files import Origin, expand, open_binary, write_bytes
+from xmodal.storage.fingerprints import fingerprint
+from xmodal.storage.urls import redact, resolve
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
 from xmodal.io.maps import inspect_sky, read_sky, write_map

@@ -12,8 +12,8 @@ import xarray as xr
 from xmodal.core.digest import digest
 from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError, StorageError
-from xmodal.io.folder import Folder
 from xmodal.io.store import Group, LargeArray, Store
+from xmodal.storage.folder import Folder
 
 STAGE = f"test-{digest()}"
 

@@ -6,7 +6,7 @@ from scipy import special
 
 import xmodal as xm
 from tests import skies, toy
-from xmodal.core import functions
+from xmodal.core.expansion import function_families as functions
 from xmodal.modal.families import BasisChoice
 from xmodal.modal.growth import find_basis
 from xmodal.modal.overlaps import overlaps_by_blocks

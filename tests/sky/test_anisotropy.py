@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from xmodal.core.alm import band_edges
-from xmodal.core.grid import healpix
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.grid import healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.sky.anisotropy import REFERENCE_SKIES, check_anisotropy
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.binned_power import AXIS_LMAX, FieldModel, summarise

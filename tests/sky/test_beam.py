@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 from scipy.special import sph_harm_y
 
-from xmodal.core.pixels import Car, Healpix
+from xmodal.core.grids.pixels import Car, Healpix
 from xmodal.sky.beam import gaussian_beam, pixel_window
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import i0
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
-from xmodal.core.grid import healpix
+from xmodal.core.grids.grid import healpix
 from xmodal.sky.inpaint import make_inpainter
 from xmodal.sky.maps import synthesise
 from xmodal.sky.masking import make_masking

@@ -6,7 +6,7 @@ import pytest
 
 from tests import skies
 from xmodal.core.alm import alm_indices, cross_spectra
-from xmodal.core.grid import healpix, ring_grid
+from xmodal.core.grids.grid import healpix, ring_grid
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.masking import make_masking
 from xmodal.sky.model import SkyModel

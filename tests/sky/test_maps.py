@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
-from xmodal.core.grid import healpix
-from xmodal.core.resampling import regrade
+from xmodal.core.grids.grid import healpix
+from xmodal.core.grids.resampling import regrade
 from xmodal.errors import InputError
 from xmodal.sky.maps import analyse, synthesise
 

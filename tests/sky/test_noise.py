@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from xmodal.core.alm import cross_spectra
-from xmodal.core.grid import healpix
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.grid import healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.sky.maps import analyse
 from xmodal.sky.noise import add_noise, local_power, relative_variance, white_noise_power

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import xmodal as xm
 from tests import dense, skies
 from xmodal.analysis.inputs import read_analysis
-from xmodal.core.grid import healpix
+from xmodal.core.grids.grid import healpix
 from xmodal.core.krylov import chebyshev_error, chebyshev_steps
 from xmodal.sky.depth import depth_patches
 from xmodal.sky.optimal import preconditioner, solver

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from xmodal.core.grid import healpix
+from xmodal.core.grids.grid import healpix
 from xmodal.sky.patches import patches, sky_fractions
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from xmodal.core.alm import alm_indices, cross_spectra, white_alm
-from xmodal.core.grid import healpix
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.grid import healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.maps import synthesise

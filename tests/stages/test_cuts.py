@@ -8,7 +8,7 @@ import xarray as xr
 import xmodal as xm
 from tests import quadratic, skies, toy
 from xmodal.analysis.skies import SkyFile
-from xmodal.core.gram import cross_gram
+from xmodal.core.expansion.gram import cross_gram
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.modal.reconstruction import Expansion
 

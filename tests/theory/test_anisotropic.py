@@ -12,7 +12,7 @@ from tests.literal import symbols
 from tests.triangle_sums import fisher_errors
 from tests.wavevectors import DampedSky, angle_averaged, worst_miss
 from xmodal.analysis.inputs import read_analysis
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.errors import InputError
 from xmodal.theory.anisotropic import legendre_template, scalar_tensor_template
 from xmodal.theory.cosmology import cmb_spectra

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.literal import coupling
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.core.types import PARITIES
 from xmodal.theory.coupling import coupling_grid
 

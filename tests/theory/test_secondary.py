@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.literal import multiplet, symbols
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
+from xmodal.core.expansion.quadrature import triangle_rule, wigner_kernel
 from xmodal.core.modes import sort_triplet
-from xmodal.core.quadrature import triangle_rule, wigner_kernel
 from xmodal.core.types import PARITIES
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import cmb_spectra, potential_spectra

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 from tests.literal import symbols
 from tests.triangle_sums import fisher_errors, whitened_parts
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import PARITIES
 from xmodal.errors import InputError

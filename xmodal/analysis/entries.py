@@ -14,9 +14,9 @@ from xmodal.errors import InputError
 from xmodal.io.arrays import Entry
 from xmodal.io.car import wcs_header
 from xmodal.io.catalog import suggestion
-from xmodal.io.files import expand
-from xmodal.io.fingerprints import fingerprint
-from xmodal.io.urls import redact
+from xmodal.storage.files import expand
+from xmodal.storage.fingerprints import fingerprint
+from xmodal.storage.urls import redact
 
 IN_MEMORY = "array"
 

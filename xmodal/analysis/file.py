@@ -15,7 +15,7 @@ from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.errors import InputError
 from xmodal.io import catalog
 from xmodal.io.text import read_toml
-from xmodal.io.urls import redact, resolve
+from xmodal.storage.urls import redact, resolve
 from xmodal.theory.cosmology import Cosmology
 
 KeysLike = str | os.PathLike[str] | Mapping[str, Any]

@@ -8,7 +8,7 @@ import numpy as np
 
 from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys, Source
-from xmodal.core.pixels import Car, Pixels
+from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError, as_warning
 from xmodal.io.weights import Weights, read_weights

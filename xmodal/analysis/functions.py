@@ -20,7 +20,7 @@ import numpy as np
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
 from xmodal.io.text import read_text
-from xmodal.io.urls import resolve
+from xmodal.storage.urls import resolve
 
 _IMPORTING = threading.RLock()
 _LOADED: set[str] = set()  # the loads for which this process has run the file

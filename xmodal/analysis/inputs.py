@@ -17,8 +17,8 @@ from xmodal.analysis.pixels import cropped, find_pixels
 from xmodal.analysis.skies import SkyFile, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
+from xmodal.core.grids.pixels import Pixels
 from xmodal.core.modes import all_triplets
-from xmodal.core.pixels import Pixels
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.modal.injection import injected_amplitudes

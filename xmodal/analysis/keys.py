@@ -25,8 +25,8 @@ from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.conventions import FORMS
-from xmodal.io.urls import resolve
 from xmodal.io.variables import is_in_scans
+from xmodal.storage.urls import resolve
 
 ANY_FIELD = "*"
 

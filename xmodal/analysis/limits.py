@@ -6,9 +6,9 @@ from typing import NamedTuple
 from xmodal.analysis.basis import basis_choice, guide_templates
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic import across_memory, sums_memory, working_memory
-from xmodal.core.linear import alm_memory, form_memory, phases_memory
-from xmodal.core.products import linear_products
+from xmodal.core.cubic.form import across_memory, sums_memory, working_memory
+from xmodal.core.cubic.linear_term import alm_memory, form_memory, phases_memory
+from xmodal.core.cubic.products import linear_products
 from xmodal.core.sht.nodes import phase_bytes
 from xmodal.core.types import DTYPES, Precision
 from xmodal.modal.continuation import continued_lmax

@@ -14,12 +14,12 @@ from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError, as_warning
 from xmodal.io.arrays import origin_of
 from xmodal.io.curves import read_beam
-from xmodal.io.files import Noted
 from xmodal.io.noise import read_noise
 from xmodal.io.spectra import read_spectra
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import white_noise_power
+from xmodal.storage.files import Noted
 from xmodal.theory.cosmology import cmb_spectra
 
 _SMALLEST_BEAM = 1e-100  # its square divides the noise

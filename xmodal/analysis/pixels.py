@@ -7,11 +7,11 @@ from typing import Any
 from xmodal.analysis.footprint import PixelSources
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.skies import SkyFile
-from xmodal.core.pixels import Car, Healpix, Pixelisation, Pixels
+from xmodal.core.grids.pixels import Car, Healpix, Pixelisation, Pixels
 from xmodal.errors import InputError
 from xmodal.io.pixel_table import PixelTable
 from xmodal.io.pixels import open_pixels
-from xmodal.io.urls import redact
+from xmodal.storage.urls import redact
 
 
 def find_pixels(

@@ -14,7 +14,7 @@ from xmodal.analysis.entries import IN_MEMORY, Listed
 from xmodal.analysis.file import plain
 from xmodal.analysis.keys import Keys, Skies
 from xmodal.core.digest import digest
-from xmodal.core.pixels import Pixelisation, from_record, to_record
+from xmodal.core.grids.pixels import Pixelisation, from_record, to_record
 from xmodal.core.types import Complexes, Floats
 from xmodal.errors import InputError
 from xmodal.io.alms import inspect_alm, read_alm

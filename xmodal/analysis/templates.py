@@ -18,9 +18,9 @@ from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_trip
 from xmodal.core.types import PARITIES, Ranges, Support
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.io.files import expand
 from xmodal.io.store import fingerprint_bispectrum, open_bispectrum
-from xmodal.io.urls import is_http
+from xmodal.storage.files import expand
+from xmodal.storage.urls import is_http
 from xmodal.theory.anisotropic import scalar_tensor_template
 from xmodal.theory.given import FunctionTemplate, SelectedTemplate
 from xmodal.theory.inspector import Inspector

@@ -52,7 +52,7 @@ def _execute(arguments: argparse.Namespace) -> None:
 
 
 def _fail(message: str, status: int) -> int:
-    from xmodal.io.urls import redact
+    from xmodal.storage.urls import redact
 
     print(f"xmodal: error: {redact(message)}", file=sys.stderr)
     return status

@@ -18,9 +18,9 @@ def init(arguments: Namespace) -> Outcome:
     """Write a first analysis of a map, with its unit, beam, noise and lmax guessed."""
     from threadpoolctl import threadpool_limits
 
-    from xmodal.io.urls import redact
     from xmodal.starter.text import inline
     from xmodal.starter.write import write_starter
+    from xmodal.storage.urls import redact
 
     with threadpool_limits(1, user_api="blas"):  # its matrices are tiny
         found = write_starter(arguments.map, arguments.mask, arguments.output)
@@ -73,7 +73,7 @@ def status(arguments: Namespace) -> Outcome:
 def report(arguments: Namespace) -> Outcome:
     """Write a store's tables, plots, assumptions and warnings as one HTML page."""
     from xmodal.io.store import Store
-    from xmodal.io.urls import redact
+    from xmodal.storage.urls import redact
     from xmodal.view.report import report_url, write_report
 
     tree, url = Store(arguments.store).open(), report_url(arguments.store, arguments.output)
@@ -99,8 +99,8 @@ def compare(arguments: Namespace) -> Outcome:
 
 def simulate(arguments: Namespace) -> Outcome:
     """Write an analysis's simulations as FITS maps or multipoles."""
-    from xmodal.io.urls import redact
     from xmodal.stages.writing import write_simulations
+    from xmodal.storage.urls import redact
 
     options = _options(arguments, "count", "nside", "overwrite", "workers")
     urls = write_simulations(arguments.analysis, arguments.output, kind=arguments.format, **options)
@@ -111,8 +111,8 @@ def simulate(arguments: Namespace) -> Outcome:
 def demo(arguments: Namespace) -> Outcome:
     """Simulate a non-Gaussian sky in temperature and polarisation, and recover its fNL."""
     from xmodal.cli.documents import results_document
-    from xmodal.io.urls import redact
     from xmodal.stages.demo import INJECTED, run_demo
+    from xmodal.storage.urls import redact
     from xmodal.view.report import report_url, write_report
     from xmodal.view.summary import print_results
 

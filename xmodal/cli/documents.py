@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xmodal.engine.log import LOGGER
-from xmodal.io.urls import redact
+from xmodal.storage.urls import redact
 from xmodal.view.tables import Table, tables_of
 
 

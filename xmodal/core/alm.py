@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from xmodal.core.jit import kernel
+from xmodal.core.compiled.jit import kernel
 from xmodal.core.types import Bools, Complexes, Floats, Ints
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xmodal.core.covariance import Covariance
-from xmodal.core.gram import mode_gram
+from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.modes import Modes
 from xmodal.core.types import PARITIES, Floats, Ints, Parity, Triplet
 

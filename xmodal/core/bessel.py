@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from xmodal.core.jit import kernel
+from xmodal.core.compiled.jit import kernel
 from xmodal.core.types import Floats
 
 _STEP = 0.125  # of the table in x; cubic Hermite interpolation errs by step⁴/384

@@ -14,7 +14,7 @@ import numpy as np
 
 from xmodal.core.basis import Basis
 from xmodal.core.covariance import Covariance, pseudo_inverse
-from xmodal.core.gram import mode_gram
+from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.types import Arrays, Floats, Ranges
 

@@ -23,8 +23,8 @@ from xmodal.engine.local import Executor, Finished, task_budget
 from xmodal.engine.memory import machine_memory, memory_and_job
 from xmodal.engine.plugins import BYTES, THREADS, Cleanup, WorkerSetup, leave
 from xmodal.errors import InputError, StorageError
-from xmodal.io.folder import Folder
-from xmodal.io.urls import redact
+from xmodal.storage.folder import Folder
+from xmodal.storage.urls import redact
 
 _CONNECTION_TIMEOUT = 15  # seconds
 _QUIET = 10  # seconds without a finished task, after which the workers are counted

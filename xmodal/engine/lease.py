@@ -18,7 +18,7 @@ from typing import Any, Self
 import psutil
 
 from xmodal.errors import InputError, StorageError
-from xmodal.io.folder import Folder
+from xmodal.storage.folder import Folder
 
 HEARTBEAT = 10.0  # seconds
 PATIENCE = 6  # heartbeats that a holder on another machine may miss

@@ -23,7 +23,6 @@ from dask.task_spec import Alias
 from numpy.typing import NDArray
 
 from xmodal.core.digest import digest
-from xmodal.core.npz import read_npz, write_npz
 from xmodal.core.types import Arrays
 from xmodal.engine.cache import (
     ACTIVE,
@@ -41,7 +40,8 @@ from xmodal.engine.local import Executor
 from xmodal.engine.progress import Reporter
 from xmodal.engine.sweep import Sweep
 from xmodal.errors import InputError, StorageError
-from xmodal.io.folder import Folder, for_each
+from xmodal.storage.folder import Folder, for_each
+from xmodal.storage.npz import read_npz, write_npz
 
 REVISION = 2
 """Of the numerics. Raise it with any change to what a checkpoint holds, so that none is reused."""

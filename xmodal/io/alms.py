@@ -10,10 +10,10 @@ import numpy as np
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.types import CMB_FIELDS, Complexes, Floats, Ints
 from xmodal.io.arrays import Entry, array_rows, is_file, load_array, origin_of, peek_array
-from xmodal.io.files import Origin
 from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
 from xmodal.io.pixel_table import FRAME_CODES, shared_unit, stated_frame
 from xmodal.io.units import amplitude_scale, is_stated
+from xmodal.storage.files import Origin
 
 _MOST_SETS = 5  # of an array (lm, field); lmax = 2 has more coefficients
 _HEALPIX_NAMES = {

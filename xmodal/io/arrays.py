@@ -8,8 +8,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xmodal.core.npz import read_npy, read_npy_header
-from xmodal.io.files import GZIP_MAGIC, Origin, open_binary
+from xmodal.storage.files import GZIP_MAGIC, Origin, open_binary
+from xmodal.storage.npz import read_npy, read_npy_header
 
 NPY_MAGIC = b"\x93NUMPY"
 

@@ -7,9 +7,9 @@ import posixpath
 import re
 from typing import Any
 
-from xmodal.io.files import Origin
 from xmodal.io.text import read_text
-from xmodal.io.urls import resolve
+from xmodal.storage.files import Origin
+from xmodal.storage.urls import resolve
 
 _NUMBERS = {
     "hubble": "H0",

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.pixels import Car, Pixelisation
+from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats
-from xmodal.io.files import Origin
 from xmodal.io.fits import Hdu, escape, number, open_fits, write_images
 from xmodal.io.pixel_table import Blocks, PixelTable, shared_unit, stated_frame
 from xmodal.io.wcs import read_wcs, wcs_cards
+from xmodal.storage.files import Origin
 
 _BLOCK = 2**19
 _PLANES = {

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from xmodal.errors import InputError
 from xmodal.io.text import read_toml
-from xmodal.io.urls import resolve
+from xmodal.storage.urls import resolve
 
 Section = Literal["cosmologies", "experiments", "analyses"]
 

@@ -8,7 +8,6 @@ from itertools import product
 import numpy as np
 
 from xmodal.core.types import Floats
-from xmodal.io.files import Origin
 from xmodal.io.headings import (
     ELL_FACTOR,
     label_of,
@@ -25,6 +24,7 @@ from xmodal.io.units import (
     squared_unit,
     temperature_unit,
 )
+from xmodal.storage.files import Origin
 
 FORMS = ("Cl", "Dl")
 

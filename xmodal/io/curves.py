@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.types import CMB_FIELDS, Floats
-from xmodal.io.files import Noted
 from xmodal.io.headings import label_of, says
 from xmodal.io.multipoles import MultipoleTable, bare_name, read_multipole_table
+from xmodal.storage.files import Noted
 
 _POLARISATION = ("p", "pp", "pol", "polarization", "polarisation")
 _ALIASES = {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmodal.core.types import Floats
-from xmodal.io.files import Origin
+from xmodal.storage.files import Origin
 
 MULTIPOLE_NAME = re.compile(
     r"[$\\]*(?:l|ell?|ℓ|multipole)s?\$?"

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmodal.core.npz import read_npz, write_npz
-from xmodal.io.files import Origin, open_binary, write_bytes
 from xmodal.io.store import require_replaceable
-from xmodal.io.urls import resolve
 from xmodal.io.variables import declared_dims
+from xmodal.storage.files import Origin, open_binary, write_bytes
+from xmodal.storage.npz import read_npz, write_npz
+from xmodal.storage.urls import resolve
 
 _MARK, _VERSION = "xmodal_likelihood", 1
 _ATTRS = "horizon", "knee", "lensing_bias"

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from xmodal.core.types import Floats
 from xmodal.io.checksums import MODULUS, word_sum
-from xmodal.io.files import GZIP_MAGIC, Origin, open_binary, write_bytes
+from xmodal.storage.files import GZIP_MAGIC, Origin, open_binary, write_bytes
 
 FITS_MAGIC = b"SIMPLE  ="
 

@@ -8,13 +8,13 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from xmodal.core.pixels import Healpix, Pixelisation
+from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Floats, Ints
 from xmodal.io.arrays import array_rows, load_array
-from xmodal.io.files import Origin
 from xmodal.io.fits import Hdu, number, open_fits, write_tables
 from xmodal.io.pixel_table import FRAME_CODES, Blocks, PixelTable, shared_unit, stated_frame
 from xmodal.io.units import is_stated
+from xmodal.storage.files import Origin
 
 _BLOCK = 2**19
 _UNSEEN = -1.6375e30

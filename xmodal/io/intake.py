@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from xmodal.errors import InputError
-from xmodal.io.files import write_bytes
 from xmodal.io.store import Store, require_replaceable, store_name
-from xmodal.io.urls import redact, resolve
+from xmodal.storage.files import write_bytes
+from xmodal.storage.urls import redact, resolve
 
 _MARK = "# Written by xmodal catalog intake"
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.pixels import Car, Pixelisation
+from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.io.arrays import Entry
 from xmodal.io.car import write_car
-from xmodal.io.files import Origin
 from xmodal.io.healpix import write_healpix
 from xmodal.io.pixel_table import FRAME_CODES, PixelTable
 from xmodal.io.pixels import open_pixels
 from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
 from xmodal.io.weight_forms import kind_of
+from xmodal.storage.files import Origin
 
 _STOKES = ("T", "Q", "U")
 _CMB_COMPONENTS = (*_STOKES, "E", "B")

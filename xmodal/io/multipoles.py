@@ -10,9 +10,9 @@ import numpy as np
 from xmodal.core.types import Floats, Ints
 from xmodal.io.arrays import origin_of
 from xmodal.io.delimited import MULTIPOLE_NAME
-from xmodal.io.files import Origin
 from xmodal.io.headings import ELL_FACTOR
 from xmodal.io.tables import Table, read_table
+from xmodal.storage.files import Origin
 
 _LARGEST_MULTIPOLE = 10**6
 _HEALPIX_LEGS = {"temperature": "T", "gradient": "E", "grad": "E", "curl": "B"}

@@ -17,9 +17,9 @@ from xmodal.io.conventions import (
     to_raw,
 )
 from xmodal.io.curves import choose_column
-from xmodal.io.files import Noted
 from xmodal.io.multipoles import MultipoleTable, named_pairs, read_multipole_table
 from xmodal.io.units import MICROKELVIN, noise_unit
+from xmodal.storage.files import Noted
 
 _QUIETEST = 1e-10
 """N_ℓ in µK² of 0.03 µK arcmin: anything quieter is probably in other units."""

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xmodal.core.pixels import Car, Pixelisation
+from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats, Ints
-from xmodal.io.files import Origin
 from xmodal.io.fits import Hdu, number
 from xmodal.io.units import is_stated
+from xmodal.storage.files import Origin
 
 Blocks = Iterator[tuple[int, Ints | slice, Floats]]
 """A column, some pixels of the grid, and its values there."""

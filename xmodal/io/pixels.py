@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from xmodal.core.pixels import Healpix
+from xmodal.core.grids.pixels import Healpix
 from xmodal.io.arrays import is_file, origin_of, peek_array
 from xmodal.io.car import describe_enmap, describe_images
 from xmodal.io.fits import open_fits

@@ -18,9 +18,9 @@ from xmodal.io.conventions import (
     to_raw,
 )
 from xmodal.io.delimited import MULTIPOLE_NAME
-from xmodal.io.files import Noted, Origin
 from xmodal.io.headings import lacks_two_pi
 from xmodal.io.multipoles import MultipoleTable, bare_name, named_pairs, read_multipole_table
+from xmodal.storage.files import Noted, Origin
 
 Pair = tuple[str, str]
 Layout = dict[Pair, int]

@@ -22,12 +22,12 @@ from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
 from xmodal.errors import InputError, StorageError
-from xmodal.io.files import Origin
-from xmodal.io.fingerprints import fingerprint, fingerprint_members
-from xmodal.io.folder import Folder, for_each
 from xmodal.io.identity import with_basis_id
-from xmodal.io.urls import is_http, redact, resolve
-from xmodal.io.zarr_reader import member_names, zarr_source
+from xmodal.storage.files import Origin
+from xmodal.storage.fingerprints import fingerprint, fingerprint_members
+from xmodal.storage.folder import Folder, for_each
+from xmodal.storage.urls import is_http, redact, resolve
+from xmodal.storage.zarr_reader import member_names, zarr_source
 
 FORMAT_VERSION = 1
 

@@ -9,13 +9,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xmodal.core.npz import read_npy, read_npz
 from xmodal.core.types import Floats
 from xmodal.io.arrays import NPY_MAGIC, is_file, origin_of, unreadable
 from xmodal.io.delimited import MULTIPOLE_NAME, parse_table
-from xmodal.io.files import Origin, read_unzipped
 from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu, number
 from xmodal.io.text import decode
+from xmodal.storage.files import Origin, read_unzipped
+from xmodal.storage.npz import read_npy, read_npz
 
 
 @dataclass(frozen=True)

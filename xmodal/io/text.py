@@ -6,7 +6,7 @@ import tomllib
 from collections import Counter
 from typing import Any
 
-from xmodal.io.files import Origin, read_unzipped
+from xmodal.storage.files import Origin, read_unzipped
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (

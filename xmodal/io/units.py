@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from xmodal.io.files import Origin
+from xmodal.storage.files import Origin
 
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "dimensionless": 2.7255e6}
 """One of each unit, in µK. Dimensionless is ΔT/T."""

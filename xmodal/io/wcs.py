@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xmodal.core.pixels import Car
-from xmodal.io.files import Origin
+from xmodal.core.grids.pixels import Car
 from xmodal.io.fits import number
+from xmodal.storage.files import Origin
 
 _AXES = {
     ("RA", "DEC"): "equatorial",

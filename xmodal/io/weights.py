@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xmodal.core.pixels import Healpix, Pixelisation
+from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import CMB_FIELDS, Floats
-from xmodal.io.files import Noted
 from xmodal.io.ordering import fits_ordering
 from xmodal.io.pixel_table import PixelTable
 from xmodal.io.pixels import open_pixels
 from xmodal.io.weight_forms import Form, find_form, is_of_polarisation, kind_of
+from xmodal.storage.files import Noted
 
 Kind = Literal["mask", "hits", "variance"]
 

@@ -13,10 +13,10 @@ from scipy import sparse
 
 from xmodal.core.alm import alm_indices, resize_alm
 from xmodal.core.basis import Basis
-from xmodal.core.cubic import cubic_form, trilinear_form
-from xmodal.core.known_answers import check_cubic_form
-from xmodal.core.linear import linear_form, pair_alm, pair_phases
-from xmodal.core.pairs import Band, Block, plan_pairs
+from xmodal.core.cubic.form import cubic_form, trilinear_form
+from xmodal.core.cubic.known_answers import check_cubic_form
+from xmodal.core.cubic.linear_term import linear_form, pair_alm, pair_phases
+from xmodal.core.cubic.pairs import Band, Block, plan_pairs
 from xmodal.core.types import Complexes, Floats, Parity, Precision
 from xmodal.modal.layout import Layout
 

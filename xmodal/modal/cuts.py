@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.core.basis import Basis
-from xmodal.core.gram import cross_gram
+from xmodal.core.expansion.gram import cross_gram
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Floats
 from xmodal.modal.layout import Layout

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from xmodal.core import functions
 from xmodal.core.basis import Basis
 from xmodal.core.covariance import Covariance
+from xmodal.core.expansion import function_families as functions
 from xmodal.core.linalg import orthonormal_rows
 from xmodal.core.modes import all_triplets, count_modes, sectors_of
 from xmodal.core.types import PARITIES, Floats, Support

@@ -8,7 +8,7 @@ import numpy as np
 
 from xmodal.core.basis import Basis
 from xmodal.core.covariance import Covariance
-from xmodal.core.factored import leg_overlaps
+from xmodal.core.expansion.factored import leg_overlaps
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import orderings
 from xmodal.core.types import Arrays, Floats

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from xmodal.core.adapt import Target, best_first_legs
 from xmodal.core.basis import Basis, modes_by_parity
+from xmodal.core.expansion.adapt import Target, best_first_legs
 from xmodal.core.linalg import orthonormal_rows
 from xmodal.core.types import Floats, Support
 from xmodal.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import mix_fields
-from xmodal.core.gradient import bilinear_gradients, cubic_gradient
+from xmodal.core.cubic.gradient import bilinear_gradients, cubic_gradient
 from xmodal.core.modes import all_triplets, parse_triplet, sort_triplet, triplet_labels
 from xmodal.core.types import Complexes, Floats, Parity, Precision, Ranges
 from xmodal.errors import InputError

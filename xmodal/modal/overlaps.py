@@ -13,11 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xmodal.core.basis import Basis
-from xmodal.core.factored import gross_norms, leg_overlaps, part_products
-from xmodal.core.geometry import spin_ratio
+from xmodal.core.expansion.factored import gross_norms, leg_overlaps, part_products
+from xmodal.core.expansion.geometry import spin_ratio
+from xmodal.core.expansion.triangle_sums import (
+    Tile,
+    add_profile,
+    block_products,
+    lattices,
+    sorted_measure,
+    tiles,
+)
 from xmodal.core.linalg import transform_axes
 from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, orderings, sort_triplet
-from xmodal.core.triangles import Tile, add_profile, block_products, lattices, sorted_measure, tiles
 from xmodal.core.types import PARITIES, Floats, Parity, Spins, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.theory.template import Factors, Template

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from xmodal.core.basis import Basis
-from xmodal.core.gram import mode_gram
+from xmodal.core.expansion.gram import mode_gram
+from xmodal.core.expansion.triangle_sample import sample_triangles
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import PERMUTATIONS, Modes, sort_triplet
-from xmodal.core.triangle_sample import sample_triangles
 from xmodal.core.types import Arrays, Floats, Ints, Triplet
 from xmodal.modal.layout import Layout
 from xmodal.theory.cosmology import Cosmology

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmodal.core.basis import Basis
-from xmodal.core.geometry import spin_ratio
-from xmodal.core.gram import mode_gram
+from xmodal.core.expansion.geometry import spin_ratio
+from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import Modes, sort_triplet
 from xmodal.core.types import Floats, Ints, Parity, Spins, Support, Triplet

@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from xmodal.core.basis import Basis
-from xmodal.core.gram import mode_gram
+from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.types import Arrays, Floats
 from xmodal.modal.basis import rotation_between, sectors_in, sectors_table
 from xmodal.modal.families import BasisChoice

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from xmodal.core.basis import Basis
-from xmodal.core.gram import cross_gram
+from xmodal.core.expansion.gram import cross_gram
 from xmodal.core.modes import Modes
 from xmodal.core.types import Bools, Floats, Ints, Parity, Triplet
 from xmodal.modal.layout import Layout

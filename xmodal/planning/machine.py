@@ -9,10 +9,10 @@ import ducc0
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from xmodal.core import contraction
 from xmodal.core.alm import alm_size
-from xmodal.core.jit import cache_folder, user_cache
-from xmodal.core.sht import fourier
+from xmodal.core.compiled.jit import cache_folder, user_cache
+from xmodal.core.cubic import contraction
+from xmodal.core.sht import ring_fourier as fourier
 from xmodal.core.types import Precision
 
 # Seconds of each probe on the machine that `planning.rates` describes: one core of a Zen 3.

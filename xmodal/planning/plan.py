@@ -9,7 +9,7 @@ from dask.system import CPU_COUNT
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
 from xmodal.analysis.limits import memory_needs
-from xmodal.core.pixels import Car, Pixelisation
+from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats
 from xmodal.engine.connect import MAX_WORKERS
 from xmodal.engine.local import Executor

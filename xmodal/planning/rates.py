@@ -7,7 +7,7 @@ The powers of lmax follow from the algorithms. The factors are fitted to timed r
 from xmodal.analysis.keys import TemplateTable
 from xmodal.analysis.templates import TemplateEntry, shape_name
 from xmodal.core.alm import alm_size
-from xmodal.core.products import linear_products
+from xmodal.core.cubic.products import linear_products
 from xmodal.modal.layout import Layout
 from xmodal.planning.sizes import Job
 

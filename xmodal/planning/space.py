@@ -5,7 +5,7 @@ from functools import partial
 
 from xmodal.analysis import limits
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic import best_batch
+from xmodal.core.cubic.form import best_batch
 from xmodal.engine.local import Executor
 from xmodal.modal import variance
 from xmodal.planning import rates

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from xmodal.core.pixels import Car, Pixelisation
+from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats, Ints
 
 SIGMA_PER_FWHM = math.radians(1 / 60) / math.sqrt(8 * math.log(2))

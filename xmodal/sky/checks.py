@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xmodal.core.pixels import Pixelisation
+from xmodal.core.grids.pixels import Pixelisation
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.binned_power import FieldModel

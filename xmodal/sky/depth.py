@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xmodal.core.grid import Grid
+from xmodal.core.grids.grid import Grid
 from xmodal.core.types import Floats, Ints
 
 _SAMPLES = 2**16

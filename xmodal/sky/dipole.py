@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from xmodal.core.grid import Grid
-from xmodal.core.jit import kernel
+from xmodal.core.compiled.jit import kernel
+from xmodal.core.grids.grid import Grid
 from xmodal.core.types import Floats
 
 

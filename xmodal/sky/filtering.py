@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.pixels import Pixelisation
+from xmodal.core.grids.pixels import Pixelisation
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 

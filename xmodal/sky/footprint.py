@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from xmodal.core.grids.pixels import Pixelisation
+from xmodal.core.grids.resampling import resample
 from xmodal.core.modes import all_triplets
-from xmodal.core.pixels import Pixelisation
-from xmodal.core.resampling import resample
 from xmodal.core.spectra import Coverage
 from xmodal.core.types import Arrays, Bools, Floats
 from xmodal.sky.depth import depth_patches, typical_noise

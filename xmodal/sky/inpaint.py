@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmodal.core.grid import Grid
-from xmodal.core.relaxation import Sweeps, clear, plan_sweeps, relax, resample
-from xmodal.core.sampling import Sampling, find_runs, sample_rings, whole_rings
+from xmodal.core.grids.grid import Grid
+from xmodal.core.grids.interpolation import Sampling, find_runs, sample_rings, whole_rings
+from xmodal.core.grids.relaxation import Sweeps, clear, plan_sweeps, relax, resample
 from xmodal.core.types import Bools, Floats, Ints
 
 _SWEEPS = 4  # on the finest grid; each coarser one has a quarter of the pixels and 3 times as many

@@ -9,7 +9,7 @@ import numpy as np
 
 from xmodal.core.alm import alm_indices, alm_lmax, resize_alm
 from xmodal.core.covariance import square_root
-from xmodal.core.grid import Grid
+from xmodal.core.grids.grid import Grid
 from xmodal.core.types import POLARISATION, Bools, Complexes, Floats, Precision
 from xmodal.sky.filtering import Filter, filter_maps
 from xmodal.sky.maps import analyse, synthesise

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_lmax
-from xmodal.core.grid import Grid
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.grids.grid import Grid
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
 

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from xmodal.core.alm import resize_alm
-from xmodal.core.grid import Grid
-from xmodal.core.jit import kernel
-from xmodal.core.known_answers import check_transforms
-from xmodal.core.resampling import regrade
-from xmodal.core.sht import HarmonicTransform, chebyshev_nodes, refine
+from xmodal.core.compiled.jit import kernel
+from xmodal.core.cubic.known_answers import check_transforms
+from xmodal.core.grids.grid import Grid
+from xmodal.core.grids.resampling import regrade
+from xmodal.core.sht.transform import HarmonicTransform, chebyshev_nodes, refine
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 from xmodal.sky.dipole import remove_dipole

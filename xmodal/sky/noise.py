@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from xmodal.core.alm import scale_fields, white_alm
-from xmodal.core.grid import Grid
-from xmodal.core.normal import add_normal
-from xmodal.core.pixels import Pixelisation
-from xmodal.core.resampling import resample
+from xmodal.core.compiled.random_normal import add_normal
+from xmodal.core.grids.grid import Grid
+from xmodal.core.grids.pixels import Pixelisation
+from xmodal.core.grids.resampling import resample
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.sky.maps import synthesise

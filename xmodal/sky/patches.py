@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
-from xmodal.core.grid import Grid
+from xmodal.core.grids.grid import Grid
 from xmodal.core.types import Floats, Ints
 
 _CHUNK = 2**16

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.alm import alm_lmax, resize_alm, scale_fields
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.sky.instrument import Data, Instrument
 from xmodal.sky.masking import Masking

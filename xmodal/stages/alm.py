@@ -11,7 +11,7 @@ import xarray as xr
 
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
-from xmodal.core.cubic import best_batch
+from xmodal.core.cubic.form import best_batch
 from xmodal.core.types import Arrays, Complexes, Ints
 from xmodal.engine.cache import Results, task
 from xmodal.errors import InputError

@@ -20,18 +20,18 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
-from xmodal.core.geometry import geometric_weight, is_triangle
+from xmodal.core.expansion.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import all_triplets, sectors_of, triplet_labels
 from xmodal.core.types import PARITIES, Form, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError
-from xmodal.io.folder import Folder
 from xmodal.io.store import LargeArray
 from xmodal.io.variables import described, variable
 from xmodal.modal.fisher import combine, orthogonal_amplitudes
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
+from xmodal.storage.folder import Folder
 from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template

@@ -17,7 +17,7 @@ from xmodal.analysis.limits import map_memory
 from xmodal.analysis.model import check_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.alm import alm_size, cross_spectra
-from xmodal.core.cubic import best_batch
+from xmodal.core.cubic.form import best_batch
 from xmodal.core.digest import digest
 from xmodal.core.types import DTYPES, Arrays, Complexes
 from xmodal.engine.cache import active_cache, call, task

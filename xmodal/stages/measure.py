@@ -14,8 +14,8 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.limits import LinearMemory, batch_memory, footprint_memory, linear_memory
-from xmodal.core.cubic import best_batch
-from xmodal.core.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
+from xmodal.core.cubic.form import best_batch
+from xmodal.core.cubic.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Arrays, Complexes, Floats, Parity, Precision
 from xmodal.engine.cache import Results, Step, Stream, active_cache, task
 from xmodal.engine.sweep import Sweep

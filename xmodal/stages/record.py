@@ -15,7 +15,7 @@ from xmodal.engine.lease import current_holder
 from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError
 from xmodal.io.store import Store
-from xmodal.io.urls import is_http
+from xmodal.storage.urls import is_http
 
 _FILE_OPTIONS = ("units", "polarisation", "ordering")
 # What earlier releases did not state.

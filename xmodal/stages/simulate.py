@@ -6,7 +6,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic import best_batch
+from xmodal.core.cubic.form import best_batch
 from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Complexes, Floats, Ints

@@ -15,7 +15,7 @@ from xmodal.analysis.limits import map_memory, solver_memory
 from xmodal.analysis.model import make_model, narrow_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.digest import digest
-from xmodal.core.pixels import Car, Pixels
+from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Floats, Precision
 from xmodal.engine.cache import ONLY, Step, active_cache, call, itself, task

@@ -16,16 +16,14 @@ from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.analysis.limits import map_memory, memory_needs
 from xmodal.analysis.model import check_model
 from xmodal.core.alm import resize_alm
-from xmodal.core.cubic import best_batch
-from xmodal.core.pixels import Pixelisation, Pixels
+from xmodal.core.cubic.form import best_batch
+from xmodal.core.grids.pixels import Pixelisation, Pixels
 from xmodal.core.types import POLARISATION
 from xmodal.engine.cache import call
 from xmodal.engine.stored import open_cache
 from xmodal.errors import InputError
 from xmodal.io.alms import write_alm
-from xmodal.io.folder import Folder
 from xmodal.io.maps import write_map
-from xmodal.io.urls import resolve
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.maps import analyse, field_of
 from xmodal.stages.basis import make_basis
@@ -33,6 +31,8 @@ from xmodal.stages.bispectra import load_templates
 from xmodal.stages.maps import lazy_simulator
 from xmodal.stages.project import project
 from xmodal.stages.spectra import load_spectra
+from xmodal.storage.folder import Folder
+from xmodal.storage.urls import resolve
 
 Kind = Literal["maps", "alms"]
 

@@ -9,7 +9,7 @@ import numpy as np
 from xmodal.analysis.file import read_keys, require_cosmology
 from xmodal.analysis.footprint import read_footprint
 from xmodal.analysis.inputs import Recalled, find_inputs
-from xmodal.core.pixels import Pixels
+from xmodal.core.grids.pixels import Pixels
 from xmodal.core.types import DTYPES, Bools, Complexes, Floats, Precision
 from xmodal.errors import InputError, split_remarks
 from xmodal.io.units import MICROKELVIN

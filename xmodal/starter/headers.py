@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmodal.core.pixels import Healpix, Pixelisation
+from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.io.curves import read_beam

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmodal.core.pixels import Car
+from xmodal.core.grids.pixels import Car
 from xmodal.core.types import Bools
 from xmodal.errors import InputError
 from xmodal.io.car import write_car
 from xmodal.io.healpix import write_healpix
-from xmodal.io.urls import is_url, redact, resolve
 from xmodal.starter.guesses import guess
 from xmodal.starter.headers import Header, guess_ordering, read_header
 from xmodal.starter.text import Line, as_toml, lines_of
+from xmodal.storage.urls import is_url, redact, resolve
 
 
 class Starter(NamedTuple):

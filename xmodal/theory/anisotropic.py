@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.types import CMB_FIELDS, Arrays, Floats, Ints, Parity, Spins
-from xmodal.theory.cache import cached
+from xmodal.storage.local_cache import cached
 from xmodal.theory.cosmology import Cosmology, cmb_spectra
 from xmodal.theory.coupled import CoupledMetric, CoupledTemplate, Couplings, Leg, Radial, Term
 from xmodal.theory.coupling import coupling_polynomial, wigner3j

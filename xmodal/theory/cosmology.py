@@ -15,7 +15,7 @@ import numpy as np
 
 from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
-from xmodal.theory.cache import cached
+from xmodal.storage.local_cache import cached
 
 _CAMB_LOCK = threading.RLock()  # CAMB keeps state in Fortran globals
 

@@ -1,6 +1,6 @@
 """Couplings of legs with spins up to 2, as polynomials in Λ = ℓ(ℓ+1).
 
-With the weight G of `core.geometry`, and N_s = √((ℓ+|s|)! / (ℓ−|s|)!), Eq. (4.2) is
+With the weight G of `core.expansion.geometry`, and N_s = √((ℓ+|s|)! / (ℓ−|s|)!), Eq. (4.2) is
 
     h^{s₁s₂s₃} = G P(Λ₁, Λ₂, Λ₃) / (N_{s₁}(ℓ₁) N_{s₂}(ℓ₂) N_{s₃}(ℓ₃)),
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xmodal.core.covariance import Covariance
-from xmodal.core.geometry import geometric_weight, is_triangle
+from xmodal.core.expansion.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import triplet_label
 from xmodal.core.types import Bools, Floats, Form, Ints, Parity, Ranges, Triplet
 from xmodal.errors import InputError

@@ -11,7 +11,7 @@ from scipy.special import erfc
 from xmodal.core.bessel import bessel_matrices
 from xmodal.core.digest import digest
 from xmodal.core.types import Complexes, Floats, Ints
-from xmodal.theory.cache import cached
+from xmodal.storage.local_cache import cached
 from xmodal.theory.coupling import wigner3j
 from xmodal.theory.transfer import Resolution, Transfers
 

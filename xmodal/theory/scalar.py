@@ -12,8 +12,8 @@ import numpy as np
 
 from xmodal.core.modes import all_triplets, sort_triplet
 from xmodal.core.types import Arrays, Floats
+from xmodal.storage.local_cache import cached
 from xmodal.theory.anisotropic import legendre_template
-from xmodal.theory.cache import cached
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.expansion import Bispectrum, expand
 from xmodal.theory.isocurvature import mixed_template

@@ -19,7 +19,7 @@ from xmodal.core.linalg import triple_sum
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import CMB_FIELDS, PARITIES, Arrays, Floats, Ints, Parity, Spins
 from xmodal.errors import InputError
-from xmodal.theory.cache import cached
+from xmodal.storage.local_cache import cached
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.coupling import coupling_grid, wigner3j
 from xmodal.theory.radial import Radii, every_multipole, spin_transform

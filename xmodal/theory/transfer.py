@@ -10,7 +10,7 @@ from scipy.special import erfc, expit
 
 from xmodal.core.types import CMB_FIELDS, Arrays, Floats, Ints
 from xmodal.errors import InputError
-from xmodal.theory.cache import cached
+from xmodal.storage.local_cache import cached
 from xmodal.theory.cosmology import Cosmology, check_cosmology
 from xmodal.theory.coupling import spin_norm
 

@@ -15,9 +15,9 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from xmodal.errors import InputError
-from xmodal.io.files import write_bytes
 from xmodal.io.store import require_replaceable, store_name
-from xmodal.io.urls import redact, resolve
+from xmodal.storage.files import write_bytes
+from xmodal.storage.urls import redact, resolve
 from xmodal.view import plot
 from xmodal.view.formats import as_html, printable
 from xmodal.view.tables import scans_of, tables_of

@@ -12,8 +12,8 @@ from rich.console import Console
 
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.io.files import write_bytes
-from xmodal.io.urls import resolve
+from xmodal.storage.files import write_bytes
+from xmodal.storage.urls import resolve
 from xmodal.view.formats import as_csv, as_html, as_latex, as_text, printable
 from xmodal.view.tables import Table, tables_of
 

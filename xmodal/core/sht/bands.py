@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from xmodal.core.grid import Grid
-from xmodal.core.rings import highest_order
-from xmodal.core.simd import REGISTER_BYTES, REGISTERS
+from xmodal.core.compiled.simd import REGISTER_BYTES, REGISTERS
+from xmodal.core.grids.gauss_legendre import highest_order
+from xmodal.core.grids.grid import Grid
 from xmodal.core.types import Bools, Floats, Ints
 
 ROWS = 3

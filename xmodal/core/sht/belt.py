@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from xmodal.core.fourier import fourier_plan
-from xmodal.core.grid import Grid
+from xmodal.core.compiled.fft import fourier_plan
+from xmodal.core.compiled.simd import aligned_zeros
+from xmodal.core.grids.grid import Grid
 from xmodal.core.sht.bands import BLOCKS, ROWS, WIDTH, Band
-from xmodal.core.sht.fourier import (
+from xmodal.core.sht.legendre_sums import allocate_recurrence, sum_multipoles
+from xmodal.core.sht.nodes import Stencil, interpolate
+from xmodal.core.sht.plan import plan_belt
+from xmodal.core.sht.ring_fourier import (
     TABLES,
     TILE,
     Lanes,
@@ -19,11 +23,7 @@ from xmodal.core.sht.fourier import (
     pixels_to_phases,
     transform_length,
 )
-from xmodal.core.sht.legendre import allocate_recurrence, sum_multipoles
-from xmodal.core.sht.nodes import Stencil, interpolate
-from xmodal.core.sht.plan import plan_belt
 from xmodal.core.sht.series import allocate_series
-from xmodal.core.simd import aligned_zeros
 from xmodal.core.types import Bools, Complexes, Floats
 
 

@@ -7,8 +7,8 @@ import ducc0
 import numpy as np
 
 from xmodal.core.alm import alm_size
-from xmodal.core.grid import Grid
-from xmodal.core.rings import highest_order
+from xmodal.core.grids.gauss_legendre import highest_order
+from xmodal.core.grids.grid import Grid
 from xmodal.core.types import Bools, Complexes, Floats
 
 _SINE = 0.04  # beyond which 1 / sin²θ leaves the rounding of single precision below 1e-6 rms

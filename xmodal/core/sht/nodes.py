@@ -12,10 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.grid import Grid
-from xmodal.core.jit import kernel
-from xmodal.core.sht.bands import BLOCKS, FEW_BLOCKS, ROWS, WIDTH, Band
-from xmodal.core.simd import (
+from xmodal.core.compiled.jit import kernel
+from xmodal.core.compiled.simd import (
     PARTS,
     add_to,
     aligned_zeros,
@@ -27,6 +25,8 @@ from xmodal.core.simd import (
     store,
     zeros,
 )
+from xmodal.core.grids.grid import Grid
+from xmodal.core.sht.bands import BLOCKS, FEW_BLOCKS, ROWS, WIDTH, Band
 from xmodal.core.types import Floats, Ints
 
 _BETA: dict[type, float] = {np.float32: 15.0, np.float64: 32.0}

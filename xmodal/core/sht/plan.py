@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.grid import Grid, ring_grid
+from xmodal.core.compiled.simd import count_lanes
+from xmodal.core.grids.grid import Grid, ring_grid
 from xmodal.core.sht.bands import BLOCKS, FEW_BLOCKS, Band, plan_band
 from xmodal.core.sht.nodes import Stencil, choose_nodes, plan_stencil
 from xmodal.core.sht.series import REACH
-from xmodal.core.simd import count_lanes
 from xmodal.core.types import Bools
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.jit import lean_kernel
+from xmodal.core.compiled.jit import lean_kernel
 from xmodal.core.sht.bands import ROWS
 from xmodal.core.types import Complexes, Floats
 

@@ -8,7 +8,7 @@ import ducc0
 import numpy as np
 
 from xmodal.core.alm import alm_size
-from xmodal.core.grid import Grid, equiangular_rule
+from xmodal.core.grids.grid import Grid, equiangular_rule
 from xmodal.core.sht.belt import Belt
 from xmodal.core.sht.caps import Caps, find_caps
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Bools, Complexes, Floats, Precision

@@ -27,10 +27,10 @@ from xmodal.core.alm import (
     to_real,
 )
 from xmodal.core.covariance import pseudo_inverse
-from xmodal.core.grid import gauss_legendre
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.grids.grid import gauss_legendre
+from xmodal.core.grids.weighted_integrals import energy_window, weighted_gram
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import Complexes, Floats, Ints
-from xmodal.core.weighted import energy_window, weighted_gram
 from xmodal.sky.optimal.spectra import FEW_UNKNOWNS
 from xmodal.sky.optimal.system import System
 

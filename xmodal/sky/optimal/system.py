@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.core.alm import mix_fields
-from xmodal.core.grid import Grid
-from xmodal.core.jit import kernel
-from xmodal.core.sht import HarmonicTransform
+from xmodal.core.compiled.jit import kernel
+from xmodal.core.grids.grid import Grid
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Precision
 from xmodal.errors import InputError
 from xmodal.sky.dipole import remove_dipole

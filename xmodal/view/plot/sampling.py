@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmodal.core.geometry import geometric_weight
+from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.core.modes import parse_triplet
 from xmodal.core.types import Floats, Ints, Parity
 from xmodal.errors import InputError

@@ -1,0 +1,1 @@
+"""The cubic form: filtered maps, β, its gradient and the linear term."""

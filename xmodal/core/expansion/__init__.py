@@ -1,0 +1,1 @@
+"""Gram matrices, quadrature, and sums over triangles of multipoles."""
