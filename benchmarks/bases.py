@@ -12,8 +12,8 @@ from xmodal.analysis.file import read_keys, require_cosmology
 from xmodal.analysis.templates import list_templates
 from xmodal.core.basis import modes_by_parity
 from xmodal.io.catalog import read_entry
-from xmodal.modal.families import BasisChoice, fixed_basis, make_dictionary
-from xmodal.modal.growth import find_basis
+from xmodal.modal.basis.families import BasisChoice, fixed_basis, make_dictionary
+from xmodal.modal.basis.growth import find_basis
 from xmodal.modal.overlaps import Overlaps, overlaps_by_quadrature
 from xmodal.modal.projection import fit_templates
 from xmodal.stages.spectra import lazy_spectra

@@ -18,8 +18,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.separable import fisher_metric, separable_template
-from xmodal.theory.shapes import SHAPES, check_parameters
+from xmodal.theory.primordial.separable import fisher_metric, separable_template
+from xmodal.theory.primordial.shapes import SHAPES, check_parameters
 from xmodal.theory.transfer import Resolution, scalar_transfers
 
 COSMOLOGIES = Path(__file__).parent.parent / "catalogs" / "cosmologies"

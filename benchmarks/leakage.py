@@ -14,7 +14,7 @@ from xmodal.core.alm import alm_indices, band_means, cross_spectra, white_alm
 from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.pixels import Healpix
 from xmodal.sky.beam import gaussian_beam, pixel_window
-from xmodal.sky.leakage import leakage
+from xmodal.sky.checks.leakage import leakage
 from xmodal.sky.maps import synthesise
 from xmodal.sky.masking import make_masking
 from xmodal.theory.cosmology import Cosmology, cmb_spectra

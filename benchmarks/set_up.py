@@ -45,7 +45,7 @@ def set_up(lmax, workers, store, lensing=False):
     from xmodal.analysis.inputs import read_analysis
     from xmodal.analysis.model import check_model
     from xmodal.engine.stored import open_cache
-    from xmodal.io.store import Store
+    from xmodal.io.store.hierarchy import Store
     from xmodal.stages.injection import named_sources, sources_of
 
     found = read_analysis(analysis(lmax))

@@ -12,7 +12,7 @@ from xmodal.analysis.file import for_field, read_keys
 from xmodal.analysis.inputs import read_analysis
 from xmodal.cli import main
 from xmodal.io import catalog
-from xmodal.io.intake import _public_url
+from xmodal.io.store.intake import _public_url
 
 SECTIONS = ("analyses", "experiments", "cosmologies")
 FIELDS = "[fields]\nT = { lmax = 10 }\nE = { lmax = 10 }\nB = { lmax = 10 }\n"

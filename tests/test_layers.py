@@ -15,6 +15,7 @@ import xmodal as xm
 PACKAGE = Path(xm.__file__).parent
 LAYERS = [
     "core",
+    "storage",
     "theory",
     "io",
     "sky",
@@ -24,19 +25,23 @@ LAYERS = [
     "starter",
     "planning",
     "stages",
+    "pipeline",
     "view",
     "cli",
 ]
-APART = {"sky": {"io"}, "modal": {"io"}, "analysis": {"engine"}}  # though they come earlier
+SHARED = {"errors", "remarks", "user_cache"}  # modules that any layer may import
+# What a layer may not import, though it comes earlier.
+APART = {"sky": {"io", "storage"}, "modal": {"io", "storage"}, "analysis": {"engine"}}
 PLAIN = {"xarray", "dask", "distributed", "zarr", "fsspec", "healpy", "astropy"}
 FOREIGN = {"core": PLAIN | {"camb"}, "sky": PLAIN, "modal": PLAIN}
 WITHOUT_PHYSICS = {
     "errors",
-    "io.urls",
-    "io.files",
-    "io.folder",
+    "remarks",
+    "storage.urls",
+    "storage.files",
+    "storage.folder",
     "core.digest",
-    "core.npz",
+    "storage.npz",
     "core.threads",
 }
 WITHOUT_PHYSICS |= {"core.types"}  # for `Arrays`
@@ -73,7 +78,7 @@ def test_every_layer_is_listed():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_downwards(layer):
-    allowed = {"errors", *LAYERS[: LAYERS.index(layer) + 1]} - APART.get(layer, set())
+    allowed = {*SHARED, *LAYERS[: LAYERS.index(layer) + 1]} - APART.get(layer, set())
     for module in modules_of(layer):
         own, others = imports(module)
         assert {name.partition(".")[0] for name in own} <= allowed, module

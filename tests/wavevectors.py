@@ -13,8 +13,9 @@ from scipy.special import sph_legendre_p
 from tests.primordial import power
 from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.core.types import PARITIES
-from xmodal.theory import anisotropic, isocurvature, resonant, separable, transfer
-from xmodal.theory.shapes import shape_function
+from xmodal.theory import transfer
+from xmodal.theory.primordial import anisotropic, isocurvature, resonant, separable
+from xmodal.theory.primordial.shapes import shape_function
 
 
 class DampedSky:
@@ -27,8 +28,12 @@ class DampedSky:
         monkeypatch.setattr(anisotropic, "tensor_transfers", self.tensor_transfers)
         # Damped templates must not enter the cache.
         monkeypatch.setattr(anisotropic, "cached", lambda name, key, compute: compute())
-        monkeypatch.setattr("xmodal.theory.scalar.cached", lambda name, key, compute: compute())
-        monkeypatch.setattr("xmodal.theory.radial.cached", lambda name, key, compute: compute())
+        monkeypatch.setattr(
+            "xmodal.theory.primordial.scalar.cached", lambda name, key, compute: compute()
+        )
+        monkeypatch.setattr(
+            "xmodal.theory.primordial.radial.cached", lambda name, key, compute: compute()
+        )
 
     def scalar_transfers(self, *arguments, **options):
         return self._damped(transfer.scalar_transfers(*arguments, **options))

@@ -7,7 +7,7 @@ from typing import ParamSpec
 
 import xarray as xr
 
-from xmodal.stages import run as stages
+from xmodal.pipeline import run as stages
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import calibrate

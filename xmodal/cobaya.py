@@ -9,7 +9,7 @@ from cobaya.likelihood import Likelihood
 from xmodal.analysis.functions import load_function
 from xmodal.errors import InputError
 from xmodal.stages.likelihood import likelihood
-from xmodal.theory.shapes import SHAPES, check_parameters
+from xmodal.theory.primordial.shapes import SHAPES, check_parameters
 
 __all__ = ["Bispectrum"]
 

@@ -207,7 +207,7 @@ def test_bad_input(tmp_path, capsys, monkeypatch, case):
     def refuse(*args, **options):
         raise AssertionError("the long computation has started")
 
-    monkeypatch.setattr("xmodal.stages.run.make_basis", refuse)
+    monkeypatch.setattr("xmodal.pipeline.run.make_basis", refuse)
     change, message = CASES[case]
     path = skies.write_analysis(
         tmp_path / "analysis.toml", skies.analysis(tmp_path, **change(tmp_path))

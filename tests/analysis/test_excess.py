@@ -17,15 +17,15 @@ import xmodal as xm
 from tests import images, skies
 from tests.cluster import campaign
 from xmodal.analysis.inputs import read_analysis
-from xmodal.analysis.limits import memory_needs
+from xmodal.analysis.memory import memory_needs
 from xmodal.analysis.model import check_model
 from xmodal.cli import main
-from xmodal.io.alms import read_alm
-from xmodal.io.curves import read_beam
-from xmodal.io.maps import read_sky
-from xmodal.io.noise import read_noise
-from xmodal.io.spectra import read_spectra
-from xmodal.io.weights import read_weights
+from xmodal.io.maps.alms import read_alm
+from xmodal.io.maps.masks import read_weights
+from xmodal.io.maps.skies import read_sky
+from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.noise import read_noise
+from xmodal.io.tables.spectra import read_spectra
 from xmodal.theory import cosmology
 
 BASE = '[fields]\nT = { lmax = 16 }\n[theory]\ncosmology = "planck2018"\n[templates]\nlocal = {}\n'

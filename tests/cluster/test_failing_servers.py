@@ -23,8 +23,8 @@ from xmodal.engine.connect import open_executor
 from xmodal.engine.lease import Lease
 from xmodal.engine.stored import Checkpoints
 from xmodal.modal.simulation import Simulator
-from xmodal.stages import run as running
-from xmodal.stages.record import status
+from xmodal.pipeline import run as running
+from xmodal.pipeline.record import status
 from xmodal.storage.folder import Folder
 
 

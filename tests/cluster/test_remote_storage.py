@@ -19,9 +19,9 @@ from tests import skies
 from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import LOOPBACK, relay, serving
-from xmodal.io.maps import read_sky
-from xmodal.io.store import fingerprint_bispectrum, open_bispectrum
-from xmodal.stages.record import status
+from xmodal.io.maps.skies import read_sky
+from xmodal.io.store.hierarchy import fingerprint_bispectrum, open_bispectrum
+from xmodal.pipeline.record import status
 from xmodal.storage import fingerprints
 from xmodal.storage.files import expand
 from xmodal.storage.fingerprints import fingerprint

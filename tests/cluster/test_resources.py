@@ -19,7 +19,7 @@ from tests.cluster import campaign
 from tests.cluster.campaign import run
 from tests.cluster.servers import Cluster
 from xmodal.analysis.inputs import read_analysis
-from xmodal.analysis.limits import memory_needs
+from xmodal.analysis.memory import memory_needs
 from xmodal.core.cubic import form as cubic
 from xmodal.core.cubic import pairs
 from xmodal.core.sht.belt import Belt

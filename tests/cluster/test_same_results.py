@@ -11,7 +11,7 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import KEY, SECRET, Cluster
 from xmodal.core.cubic import pairs
-from xmodal.stages import run as running
+from xmodal.pipeline import run as running
 
 
 def assert_plainly_readable(url, reference):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from xmodal.core.alm import white_alm
 from xmodal.errors import InputError
-from xmodal.io.alms import inspect_alm, read_alm, write_alm
+from xmodal.io.maps.alms import inspect_alm, read_alm, write_alm
 
 LMAX = 8
 ALM = white_alm(np.random.default_rng(0), 3, LMAX)

@@ -16,8 +16,8 @@ from tests import images, skies
 from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
-from xmodal.io.maps import read_sky, write_map
-from xmodal.io.weights import read_weights
+from xmodal.io.maps.masks import read_weights
+from xmodal.io.maps.skies import read_sky, write_map
 from xmodal.sky.footprint import fit_mask
 from xmodal.sky.maps import analyse, synthesise
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from tests import images
 from xmodal.errors import InputError, split_remarks
 from xmodal.io import fits as fits_reader
-from xmodal.io.alms import read_alm
-from xmodal.io.curves import read_beam
-from xmodal.io.maps import read_sky
+from xmodal.io.maps.alms import read_alm
+from xmodal.io.maps.skies import read_sky
+from xmodal.io.tables.curves import read_beam
 
 RNG = np.random.default_rng(0)
 

@@ -12,7 +12,7 @@ import pytest
 
 from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
-from xmodal.io.maps import read_sky, write_map
+from xmodal.io.maps.skies import read_sky, write_map
 from xmodal.io.text import read_text, read_toml
 from xmodal.storage import fingerprints
 from xmodal.storage.files import Origin, expand, open_binary, write_bytes

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
-from xmodal.io.maps import inspect_sky, read_sky, write_map
-from xmodal.io.pixels import open_pixels
-from xmodal.io.weights import read_weights
+from xmodal.io.maps.masks import read_weights
+from xmodal.io.maps.pixels import open_pixels
+from xmodal.io.maps.skies import inspect_sky, read_sky, write_map
 
 KEY = "data.maps"
 SKY = np.random.default_rng(0).normal(size=(3, 12 * 16**2))

@@ -8,13 +8,13 @@ from pixell import enmap
 
 from tests import images
 from xmodal.errors import InputError, split_remarks
-from xmodal.io.alms import read_alm
-from xmodal.io.curves import read_beam
-from xmodal.io.maps import read_sky
-from xmodal.io.noise import read_noise
-from xmodal.io.pixels import open_pixels
-from xmodal.io.spectra import read_spectra
-from xmodal.io.weights import read_weights
+from xmodal.io.maps.alms import read_alm
+from xmodal.io.maps.masks import read_weights
+from xmodal.io.maps.pixels import open_pixels
+from xmodal.io.maps.skies import read_sky
+from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.noise import read_noise
+from xmodal.io.tables.spectra import read_spectra
 
 
 @pytest.fixture

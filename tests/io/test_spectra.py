@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xmodal.errors import InputError
-from xmodal.io.curves import read_beam
-from xmodal.io.noise import read_noise
-from xmodal.io.spectra import read_spectra
+from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.noise import read_noise
+from xmodal.io.tables.spectra import read_spectra
 
 ELL = np.arange(251)
 TO_DL = ELL * (ELL + 1) / (2 * np.pi)

@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 from tests.io.test_maps import save as save_map
 from tests.io.test_spectra import CL, ELL, TO_DL, assert_cmb, save
 from xmodal.errors import InputError, split_remarks
-from xmodal.io.alms import inspect_alm, read_alm
 from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
-from xmodal.io.curves import read_beam
-from xmodal.io.maps import read_sky
-from xmodal.io.noise import read_noise
-from xmodal.io.spectra import read_spectra
-from xmodal.io.weights import read_weights
+from xmodal.io.maps.alms import inspect_alm, read_alm
+from xmodal.io.maps.masks import read_weights
+from xmodal.io.maps.skies import read_sky
+from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.noise import read_noise
+from xmodal.io.tables.spectra import read_spectra
 
 LEVEL = 20 + 100 / (ELL + 5.0)  # µK arcmin
 NOISE = np.radians(LEVEL / 60) ** 2

@@ -12,7 +12,7 @@ import xarray as xr
 from xmodal.core.digest import digest
 from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError, StorageError
-from xmodal.io.store import Group, LargeArray, Store
+from xmodal.io.store.hierarchy import Group, LargeArray, Store
 from xmodal.storage.folder import Folder
 
 STAGE = f"test-{digest()}"

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from xmodal.errors import InputError
-from xmodal.io.curves import read_beam
-from xmodal.io.noise import read_noise
-from xmodal.io.spectra import read_spectra
-from xmodal.io.tables import read_table
+from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.noise import read_noise
+from xmodal.io.tables.spectra import read_spectra
+from xmodal.io.tables.table import read_table
 
 
 def read(tmp_path, text, encoding="utf-8"):

@@ -7,7 +7,7 @@ import pytest
 
 import xmodal as xm
 from tests import skies
-from xmodal.modal import basis as steps
+from xmodal.modal.basis import steps
 
 FIELDS = {"T": {"lmax": 120}}
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from xmodal.modal.probes import Probes
-from xmodal.modal.rounds import Aim, Rounds, count_passes
+from xmodal.modal.calibration.probes import Probes
+from xmodal.modal.calibration.rounds import Aim, Rounds, count_passes
 
 RATIO, LMAX = 0.75, 500
 

@@ -9,9 +9,9 @@ import pytest
 from xmodal.core.alm import band_edges
 from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.pixels import Healpix
-from xmodal.sky.anisotropy import REFERENCE_SKIES, check_anisotropy
 from xmodal.sky.beam import pixel_window
-from xmodal.sky.binned_power import AXIS_LMAX, FieldModel, summarise
+from xmodal.sky.checks.anisotropy import REFERENCE_SKIES, check_anisotropy
+from xmodal.sky.checks.binned_power import AXIS_LMAX, FieldModel, summarise
 from xmodal.sky.masking import make_masking
 
 NSIDE, TOP = 32, 80

@@ -4,7 +4,7 @@ import pytest
 
 import xmodal as xm
 from tests import skies
-from xmodal.sky.power import check_pixel_window
+from xmodal.sky.checks.power import check_pixel_window
 
 NSIDE, LMAX = 64, 128
 ALM = skies.gaussian_alm(skies.smooth_covariance(LMAX, 3), 0)

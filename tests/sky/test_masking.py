@@ -8,8 +8,8 @@ from xmodal.core.alm import alm_indices, cross_spectra, white_alm
 from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
+from xmodal.sky.checks.leakage import leakage
 from xmodal.sky.footprint import fit_mask
-from xmodal.sky.leakage import leakage
 from xmodal.sky.maps import analyse, synthesise
 from xmodal.sky.masking import make_masking
 

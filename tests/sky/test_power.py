@@ -9,10 +9,10 @@ from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.sky.beam import gaussian_beam, pixel_window
+from xmodal.sky.checks.power import check_power
 from xmodal.sky.maps import synthesise
 from xmodal.sky.masking import make_masking
 from xmodal.sky.noise import white_noise_power
-from xmodal.sky.power import check_power
 from xmodal.theory.cosmology import cmb_spectra
 
 TEB = ("T", "E", "B")

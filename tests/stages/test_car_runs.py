@@ -8,9 +8,9 @@ from pixell import enmap
 import xmodal as xm
 from tests import images, quadratic, skies
 from xmodal.analysis.inputs import read_analysis
-from xmodal.analysis.limits import map_memory
+from xmodal.analysis.memory import map_memory
+from xmodal.pipeline.writing import write_simulations
 from xmodal.stages.survey import survey_of
-from xmodal.stages.writing import write_simulations
 
 LMAX, BAND = 16, 24
 PATCH = images.patch(4, np.s_[6:27], np.s_[5:60])

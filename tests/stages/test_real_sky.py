@@ -12,7 +12,7 @@ from tests import quadratic, skies
 from xmodal.analysis.file import read_keys
 from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.widening import widest_ranges
-from xmodal.modal import response
+from xmodal.modal.calibration import response
 from xmodal.modal.simulation import generator
 from xmodal.stages.survey import survey_of
 

@@ -7,7 +7,7 @@ from scipy import stats
 import xmodal as xm
 from tests import skies
 from xmodal.cli import main
-from xmodal.stages.demo import INJECTED
+from xmodal.pipeline.demo import INJECTED
 
 
 def ripple(triplet, ell1, ell2, ell3, *, frequency, phase=0.0):

@@ -12,7 +12,7 @@ import fsspec
 import xmodal as xm
 from tests import skies
 from tests.cluster import campaign
-from xmodal.io.store import FORMAT_VERSION
+from xmodal.io.store.hierarchy import FORMAT_VERSION
 
 
 def make(folder):

@@ -10,8 +10,8 @@ import xmodal as xm
 from tests import quadratic
 from tests.cluster import campaign
 from tests.stores import extensible, second_release
-from xmodal.io.store import FORMAT_VERSION
-from xmodal.stages.record import status
+from xmodal.io.store.hierarchy import FORMAT_VERSION
+from xmodal.pipeline.record import status
 
 HERE = Path(__file__).parent
 

@@ -14,10 +14,10 @@ from tests.wavevectors import DampedSky, angle_averaged, worst_miss
 from xmodal.analysis.inputs import read_analysis
 from xmodal.core.expansion.geometry import geometric_weight
 from xmodal.errors import InputError
-from xmodal.theory.anisotropic import legendre_template, scalar_tensor_template
 from xmodal.theory.cosmology import cmb_spectra
-from xmodal.theory.scalar import shape_template
-from xmodal.theory.shapes import shape_function
+from xmodal.theory.primordial.anisotropic import legendre_template, scalar_tensor_template
+from xmodal.theory.primordial.scalar import shape_template
+from xmodal.theory.primordial.shapes import shape_function
 from xmodal.theory.transfer import Resolution
 
 LMAX = 14

@@ -6,7 +6,7 @@ from numpy.polynomial.legendre import Legendre
 from scipy.special import yv
 
 from tests.primordial import constant, local, power
-from xmodal.theory.shapes import shape_function
+from xmodal.theory.primordial.shapes import shape_function
 
 
 def triangles(count=200):

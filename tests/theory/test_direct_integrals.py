@@ -5,8 +5,8 @@ import pytest
 
 from tests.primordial import constant, distance
 from tests.wavevectors import DampedSky, angle_averaged, worst_miss
-from xmodal.theory.resonant import delays, resonant_template, wave
-from xmodal.theory.scalar import shape_template
+from xmodal.theory.primordial.resonant import delays, resonant_template, wave
+from xmodal.theory.primordial.scalar import shape_template
 from xmodal.theory.transfer import scalar_transfers
 
 CASES = [("TTT", (2, 12, 14)), ("TET", (5, 6, 7)), ("EET", (9, 3, 8))]

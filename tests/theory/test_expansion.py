@@ -6,10 +6,10 @@ import pytest
 from tests import primordial
 from tests.primordial import constant, distance, local, power
 from xmodal.errors import InputError
-from xmodal.theory import expansion
-from xmodal.theory.scalar import primordial_template, shape_template
-from xmodal.theory.separable import SeparableShape, separable_template
-from xmodal.theory.shapes import SHAPES
+from xmodal.theory.primordial import expansion
+from xmodal.theory.primordial.scalar import primordial_template, shape_template
+from xmodal.theory.primordial.separable import SeparableShape, separable_template
+from xmodal.theory.primordial.shapes import SHAPES
 from xmodal.theory.transfer import scalar_transfers
 
 LMAX = 60

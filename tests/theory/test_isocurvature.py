@@ -10,8 +10,8 @@ from xmodal.analysis.file import read_keys
 from xmodal.analysis.templates import list_templates
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.isocurvature import ISOCURVATURE_SHAPES
-from xmodal.theory.scalar import isocurvature_template, shape_template
+from xmodal.theory.primordial.isocurvature import ISOCURVATURE_SHAPES
+from xmodal.theory.primordial.scalar import isocurvature_template, shape_template
 from xmodal.theory.transfer import scalar_transfers
 
 

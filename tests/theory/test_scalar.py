@@ -11,10 +11,10 @@ from tests.primordial import distance, fisher_matrix, power
 from xmodal.core.linalg import triple_sum
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology, cmb_spectra
-from xmodal.theory.radial import radial_transform, radii
-from xmodal.theory.scalar import radial_functions, shape_template
-from xmodal.theory.separable import separable_template
-from xmodal.theory.shapes import SHAPES
+from xmodal.theory.primordial.radial import radial_transform, radii
+from xmodal.theory.primordial.scalar import radial_functions, shape_template
+from xmodal.theory.primordial.separable import separable_template
+from xmodal.theory.primordial.shapes import SHAPES
 from xmodal.theory.transfer import Resolution, scalar_transfers
 
 STANDARD = ("local", "equilateral", "orthogonal")

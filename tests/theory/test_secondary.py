@@ -15,7 +15,11 @@ from xmodal.core.modes import sort_triplet
 from xmodal.core.types import PARITIES
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import cmb_spectra, potential_spectra
-from xmodal.theory.secondary import lensing_from_spectra, lensing_template, point_source_template
+from xmodal.theory.secondary.lensing import (
+    lensing_from_spectra,
+    lensing_template,
+    point_source_template,
+)
 
 LMAX = 6
 

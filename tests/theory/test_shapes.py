@@ -7,8 +7,15 @@ from hypothesis import strategies as st
 
 from tests.primordial import constant, equilateral, local, orthogonal, power
 from xmodal.errors import InputError
-from xmodal.theory.scalar import shape_template
-from xmodal.theory.shapes import SHAPES, check_parameters, dbi, eft1, eft2, shape_function
+from xmodal.theory.primordial.scalar import shape_template
+from xmodal.theory.primordial.shapes import (
+    SHAPES,
+    check_parameters,
+    dbi,
+    eft1,
+    eft2,
+    shape_function,
+)
 from xmodal.theory.transfer import scalar_transfers
 
 gaps = st.tuples(*[st.floats(0.01, 1)] * 3)

@@ -12,7 +12,7 @@ from xmodal.core.modes import all_triplets
 from xmodal.core.types import PARITIES
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import cmb_spectra
-from xmodal.theory.tensor import tensor_bispectrum, tensor_template
+from xmodal.theory.primordial.tensor import tensor_bispectrum, tensor_template
 from xmodal.theory.transfer import Resolution, Transfers
 
 TOY_SHAPES = {"T": (1.0, 0.3), "E": (1.3, -0.8), "B": (0.8, 1.1)}

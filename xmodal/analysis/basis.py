@@ -12,8 +12,8 @@ from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
 from xmodal.core.digest import digest
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.io.tables import read_table
-from xmodal.modal.families import BasisChoice, require_room
+from xmodal.io.tables.table import read_table
+from xmodal.modal.basis.families import BasisChoice, require_room
 
 # A basis that holds these holds other smooth shapes nearly as well.
 _GUIDES = {

@@ -7,7 +7,7 @@ import numpy as np
 from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys
 from xmodal.core.types import CMB_FIELDS, POLARISATION, Floats
-from xmodal.io.conventions import cmb_ratios
+from xmodal.io.tables.conventions import cmb_ratios
 
 _NARROWEST_BEAM = 0.2  # arcmin; in radians it would be 11°
 _LOWEST_NOISE = 0.1  # µK arcmin

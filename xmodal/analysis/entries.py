@@ -12,8 +12,8 @@ from xmodal.analysis.bounds import MAX_FACTORS
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
 from xmodal.io.arrays import Entry
-from xmodal.io.car import wcs_header
 from xmodal.io.catalog import suggestion
+from xmodal.io.maps.car import wcs_header
 from xmodal.storage.files import expand
 from xmodal.storage.fingerprints import fingerprint
 from xmodal.storage.urls import redact

@@ -11,7 +11,7 @@ from xmodal.analysis.keys import Keys, Source
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError, as_warning
-from xmodal.io.weights import Weights, read_weights
+from xmodal.io.maps.masks import Weights, read_weights
 from xmodal.sky.footprint import Footprint, cover_gaps, fit_mask, hide
 from xmodal.sky.masking import make_masking
 from xmodal.sky.noise import local_power, relative_variance

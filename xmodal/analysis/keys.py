@@ -24,8 +24,8 @@ from xmodal.core.types import Ranges
 from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
-from xmodal.io.conventions import FORMS
-from xmodal.io.variables import is_in_scans
+from xmodal.io.store.variables import is_in_scans
+from xmodal.io.tables.conventions import FORMS
 from xmodal.storage.urls import resolve
 
 ANY_FIELD = "*"

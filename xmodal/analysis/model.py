@@ -13,9 +13,9 @@ from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError, as_warning
 from xmodal.io.arrays import origin_of
-from xmodal.io.curves import read_beam
-from xmodal.io.noise import read_noise
-from xmodal.io.spectra import read_spectra
+from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.noise import read_noise
+from xmodal.io.tables.spectra import read_spectra
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import white_noise_power

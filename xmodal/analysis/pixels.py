@@ -9,8 +9,8 @@ from xmodal.analysis.keys import Keys
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.grids.pixels import Car, Healpix, Pixelisation, Pixels
 from xmodal.errors import InputError
-from xmodal.io.pixel_table import PixelTable
-from xmodal.io.pixels import open_pixels
+from xmodal.io.maps.pixel_table import PixelTable
+from xmodal.io.maps.pixels import open_pixels
 from xmodal.storage.urls import redact
 
 

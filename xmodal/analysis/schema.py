@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from xmodal.analysis import bounds, keys
 from xmodal.io.catalog import Section, entries
-from xmodal.theory.shapes import SHAPES
+from xmodal.theory.primordial.shapes import SHAPES
 
 Schema = dict[str, Any]
 

@@ -17,8 +17,8 @@ from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Pixelisation, from_record, to_record
 from xmodal.core.types import Complexes, Floats
 from xmodal.errors import InputError
-from xmodal.io.alms import inspect_alm, read_alm
-from xmodal.io.maps import SkyInfo, inspect_sky, read_sky
+from xmodal.io.maps.alms import inspect_alm, read_alm
+from xmodal.io.maps.skies import SkyInfo, inspect_sky, read_sky
 
 
 @dataclass(frozen=True, repr=False)

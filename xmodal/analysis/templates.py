@@ -18,20 +18,24 @@ from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_trip
 from xmodal.core.types import PARITIES, Ranges, Support
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.io.store import fingerprint_bispectrum, open_bispectrum
+from xmodal.io.store.hierarchy import fingerprint_bispectrum, open_bispectrum
 from xmodal.storage.files import expand
 from xmodal.storage.urls import is_http
-from xmodal.theory.anisotropic import scalar_tensor_template
-from xmodal.theory.given import FunctionTemplate, SelectedTemplate
-from xmodal.theory.inspector import Inspector
-from xmodal.theory.isocurvature import ISOCURVATURE_SHAPES
-from xmodal.theory.scalar import isocurvature_template, primordial_template, shape_template
-from xmodal.theory.secondary import lensing_template, point_source_template
-from xmodal.theory.shapes import OTHER_SHAPES, SHAPES, SST_SHAPES, check_parameters
-from xmodal.theory.tabulated import TabulatedTemplate
+from xmodal.theory.primordial.anisotropic import scalar_tensor_template
+from xmodal.theory.primordial.isocurvature import ISOCURVATURE_SHAPES
+from xmodal.theory.primordial.scalar import (
+    isocurvature_template,
+    primordial_template,
+    shape_template,
+)
+from xmodal.theory.primordial.shapes import OTHER_SHAPES, SHAPES, SST_SHAPES, check_parameters
+from xmodal.theory.primordial.tensor import tensor_template
+from xmodal.theory.secondary.lensing import lensing_template, point_source_template
 from xmodal.theory.template import Template
-from xmodal.theory.tensor import tensor_template
 from xmodal.theory.transfer import largest_wavenumber
+from xmodal.theory.user.functions import FunctionTemplate, SelectedTemplate
+from xmodal.theory.user.inspector import Inspector
+from xmodal.theory.user.tabulated import TabulatedTemplate
 
 Builder = Callable[[], Template]
 

@@ -11,8 +11,8 @@ from xmodal.analysis.keys import Keys, Range, TemplateTable
 from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
 from xmodal.core.types import Ints, Ranges
 from xmodal.errors import InputError
-from xmodal.theory.given import FunctionTemplate
 from xmodal.theory.template import Template
+from xmodal.theory.user.functions import FunctionTemplate
 
 
 def keys_of_point(keys: Keys, label: str, table: TemplateTable, point: Mapping[str, float]) -> Keys:

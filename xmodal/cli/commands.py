@@ -52,7 +52,7 @@ def plan(arguments: Namespace) -> Outcome:
 def run(arguments: Namespace) -> Outcome:
     """Do an analysis, or what is left of it, and print its results."""
     from xmodal.cli.documents import results_document
-    from xmodal.stages.run import run
+    from xmodal.pipeline.run import run
     from xmodal.view.summary import print_results
 
     options = _options(arguments, "overwrite", "scheduler", "workers")
@@ -63,7 +63,7 @@ def run(arguments: Namespace) -> Outcome:
 
 def status(arguments: Namespace) -> Outcome:
     """Show what a store has finished."""
-    from xmodal.stages.record import status
+    from xmodal.pipeline.record import status
 
     lines = status(arguments.store)
     width = max(map(len, lines))
@@ -72,7 +72,7 @@ def status(arguments: Namespace) -> Outcome:
 
 def report(arguments: Namespace) -> Outcome:
     """Write a store's tables, plots, assumptions and warnings as one HTML page."""
-    from xmodal.io.store import Store
+    from xmodal.io.store.hierarchy import Store
     from xmodal.storage.urls import redact
     from xmodal.view.report import report_url, write_report
 
@@ -84,7 +84,7 @@ def report(arguments: Namespace) -> Outcome:
 def compare(arguments: Namespace) -> Outcome:
     """Set the differences of two stores' amplitudes against those in their simulations."""
     from xmodal.cli.documents import tables_document
-    from xmodal.io.store import Store
+    from xmodal.io.store.hierarchy import Store
     from xmodal.stages.compare import compare
     from xmodal.view.formats import as_text, printable
     from xmodal.view.tables import comparison_table
@@ -99,7 +99,7 @@ def compare(arguments: Namespace) -> Outcome:
 
 def simulate(arguments: Namespace) -> Outcome:
     """Write an analysis's simulations as FITS maps or multipoles."""
-    from xmodal.stages.writing import write_simulations
+    from xmodal.pipeline.writing import write_simulations
     from xmodal.storage.urls import redact
 
     options = _options(arguments, "count", "nside", "overwrite", "workers")
@@ -111,7 +111,7 @@ def simulate(arguments: Namespace) -> Outcome:
 def demo(arguments: Namespace) -> Outcome:
     """Simulate a non-Gaussian sky in temperature and polarisation, and recover its fNL."""
     from xmodal.cli.documents import results_document
-    from xmodal.stages.demo import INJECTED, run_demo
+    from xmodal.pipeline.demo import INJECTED, run_demo
     from xmodal.storage.urls import redact
     from xmodal.view.report import report_url, write_report
     from xmodal.view.summary import print_results
@@ -149,7 +149,7 @@ def copy(arguments: Namespace) -> Outcome:
 
 def intake(arguments: Namespace) -> Outcome:
     """Write an Intake catalog with an entry for each group of some stores."""
-    from xmodal.io.intake import write_intake
+    from xmodal.io.store.intake import write_intake
 
     names = write_intake(arguments.stores, arguments.output)
     return Outcome("\n".join(names), lambda: {"entries": list(names)})

@@ -10,8 +10,8 @@ import numpy as np
 
 from xmodal.core.types import Arrays, Floats
 from xmodal.modal.layout import Layout
-from xmodal.theory.shape_basis import ShapeBasis
-from xmodal.theory.shapes import shape_function
+from xmodal.theory.primordial.shape_basis import ShapeBasis
+from xmodal.theory.primordial.shapes import shape_function
 
 STANDARD_SHAPES = "local", "equilateral", "orthogonal"
 """Those whose response to a mask is simulated."""

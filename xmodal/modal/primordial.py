@@ -21,10 +21,10 @@ from xmodal.core.modes import PERMUTATIONS, Modes, sort_triplet
 from xmodal.core.types import Arrays, Floats, Ints, Triplet
 from xmodal.modal.layout import Layout
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.radial import every_multipole, radial_transform, radii
-from xmodal.theory.shape_basis import ShapeBasis
+from xmodal.theory.primordial.radial import every_multipole, radial_transform, radii
+from xmodal.theory.primordial.shape_basis import ShapeBasis
+from xmodal.theory.primordial.tetrapyd import sorted_triples
 from xmodal.theory.transfer import DEFAULT_RESOLUTION, SCALAR_FIELDS, Transfers, scalar_transfers
-from xmodal.theory.triangles import sorted_triples
 
 _TRIANGLES_PER_MODE, _FEWEST_TRIANGLES = 12, 4000
 _AT_ONCE = 256  # triangles

@@ -8,13 +8,13 @@ from dask.system import CPU_COUNT
 
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
-from xmodal.analysis.limits import memory_needs
+from xmodal.analysis.memory import memory_needs
 from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats
 from xmodal.engine.connect import MAX_WORKERS
 from xmodal.engine.local import Executor
 from xmodal.errors import InputError
-from xmodal.io.weights import read_weights
+from xmodal.io.maps.masks import read_weights
 from xmodal.planning.machine import Machine, inspect_machine
 from xmodal.planning.sizes import Job
 from xmodal.planning.space import memory_bytes, scratch_bytes, store_bytes

@@ -11,9 +11,9 @@ from xmodal.analysis.file import for_field
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.templates import shape_name
 from xmodal.core.modes import all_triplets, sectors_of
-from xmodal.modal.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
+from xmodal.modal.basis.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
+from xmodal.modal.calibration.rounds import most_rounds
 from xmodal.modal.layout import Layout
-from xmodal.modal.rounds import most_rounds
 from xmodal.sky.beam import gaussian_beam
 from xmodal.sky.noise import white_noise_power
 

@@ -3,11 +3,11 @@
 import math
 from functools import partial
 
-from xmodal.analysis import limits
+from xmodal.analysis import memory as limits
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
 from xmodal.engine.local import Executor
-from xmodal.modal import variance
+from xmodal.modal.calibration import variance
 from xmodal.planning import rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import Job

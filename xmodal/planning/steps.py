@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from xmodal.modal import variance
+from xmodal.modal.calibration import variance
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.layout import Layout
 from xmodal.planning import rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import Job
-from xmodal.sky.anisotropy import REFERENCE_SKIES
+from xmodal.sky.checks.anisotropy import REFERENCE_SKIES
 
 _EFFICIENCY = 0.85  # of each further worker
 _SUMS_OF_POOL, _SUMS_OF_CUT = 469, 175  # of one, two and three skies out of 14, and out of 10

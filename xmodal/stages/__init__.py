@@ -1,1 +1,1 @@
-"""The public stages, labelled and lazy, and `run`, which calls them in order."""
+"""The public stages, as lazy functions between labelled arrays."""

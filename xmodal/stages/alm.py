@@ -15,7 +15,7 @@ from xmodal.core.cubic.form import best_batch
 from xmodal.core.types import Arrays, Complexes, Ints
 from xmodal.engine.cache import Results, task
 from xmodal.errors import InputError
-from xmodal.io.variables import described, variable
+from xmodal.io.store.variables import described, variable
 from xmodal.stages.labels import origin_of
 
 

@@ -15,13 +15,14 @@ from dask.delayed import Delayed
 from xmodal.analysis.basis import basis_choice, basis_settings, guide_templates
 from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
-from xmodal.analysis.limits import memory_needs, tau_memory
+from xmodal.analysis.memory import memory_needs, tau_memory
 from xmodal.core.digest import digest
 from xmodal.core.types import PARITIES, Arrays
 from xmodal.engine.cache import ONLY, Step, active_cache, call, task
 from xmodal.errors import InputError
-from xmodal.io.variables import Labelled, as_dataset, described, variable
-from xmodal.modal.basis import (
+from xmodal.io.store.variables import Labelled, as_dataset, described, variable
+from xmodal.modal.basis.families import BasisChoice, Kind, fixed_basis, require_room
+from xmodal.modal.basis.steps import (
     covariance_arrays,
     dictionary_arrays,
     gamma_arrays,
@@ -33,12 +34,11 @@ from xmodal.modal.basis import (
     tau_by_parity,
     unpad_functions,
 )
-from xmodal.modal.families import BasisChoice, Kind, fixed_basis, require_room
 from xmodal.stages.bispectra import Bispectra, LazyTemplate, label_templates, templates_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice, sky_of
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
 from xmodal.stages.spectra import arrays_of, lazy_spectra
-from xmodal.theory.tabulated import may_be_odd
+from xmodal.theory.user.tabulated import may_be_odd
 
 _SHARP_CORRELATION = 0.9995  # pieces are smooth, so that it takes few more functions
 

@@ -26,15 +26,15 @@ from xmodal.core.types import PARITIES, Form, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError
-from xmodal.io.store import LargeArray
-from xmodal.io.variables import described, variable
+from xmodal.io.store.hierarchy import LargeArray
+from xmodal.io.store.variables import described, variable
 from xmodal.modal.fisher import combine, orthogonal_amplitudes
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
-from xmodal.theory.given import SelectedTemplate
-from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
+from xmodal.theory.user.functions import SelectedTemplate
+from xmodal.theory.user.tabulated import DIMS, TabulatedTemplate
 
 CHUNK = 128
 

@@ -13,20 +13,20 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
-from xmodal.analysis.limits import batch_memory, pool_memory, round_memory
+from xmodal.analysis.memory import batch_memory, pool_memory, round_memory
 from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import InputError
-from xmodal.io.variables import Labelled, as_dataset, declared_dims, variable
-from xmodal.modal import variance
+from xmodal.io.store.variables import Labelled, as_dataset, declared_dims, variable
+from xmodal.modal.calibration import variance
+from xmodal.modal.calibration.probes import Probes
+from xmodal.modal.calibration.response import Batch, run_rounds
+from xmodal.modal.calibration.rounds import Aim, Rounds, count_passes, response_arrays
 from xmodal.modal.layout import Layout
-from xmodal.modal.probes import Probes
 from xmodal.modal.projection import mean_beta
 from xmodal.modal.reconstruction import optimal_mean
-from xmodal.modal.response import Batch, run_rounds
-from xmodal.modal.rounds import Aim, Rounds, count_passes, response_arrays
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.stages.basis import lazy_basis
@@ -37,7 +37,7 @@ from xmodal.stages.measure import lazy_integrals
 from xmodal.stages.project import keys_of
 from xmodal.stages.survey import Survey, is_uniform, simulation_count, survey_of
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.secondary import lensing_template
+from xmodal.theory.secondary.lensing import lensing_template
 
 RESPONSES, PASS = "responses to the mask", "-pass"
 """What a store's progress counts the rounds as, and a mark that their names once lacked."""

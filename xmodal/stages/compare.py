@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xmodal.errors import InputError, ResultWarning
-from xmodal.io.variables import described
+from xmodal.io.store.variables import described
 from xmodal.stages.estimate import tail_probability
 
 _FEWEST_PAIRS = 2

@@ -9,8 +9,8 @@ from scipy import special
 
 from xmodal.engine.cache import active_cache
 from xmodal.errors import InputError, ResultWarning
-from xmodal.io.identity import is_of_basis
-from xmodal.io.variables import (
+from xmodal.io.store.identity import is_of_basis
+from xmodal.io.store.variables import (
     ESTIMATORS,
     MODE_DIMS,
     Labelled,

@@ -20,12 +20,12 @@ from xmodal.core.digest import digest
 from xmodal.core.types import Floats, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import ResultWarning
+from xmodal.modal.basis.edges import sharp_functions
+from xmodal.modal.basis.families import BasisChoice, make_dictionary
+from xmodal.modal.calibration.sources import fit_source, injectable_in, probes_in, source_arrays
 from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
-from xmodal.modal.edges import sharp_functions
-from xmodal.modal.families import BasisChoice, make_dictionary
 from xmodal.modal.fisher import combine
 from xmodal.modal.injection import Injectable, injected_amplitudes
-from xmodal.modal.sources import fit_source, injectable_in, probes_in, source_arrays
 from xmodal.sky.model import SkyModel
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, lazy_amplitudes, lazy_builds, template_key

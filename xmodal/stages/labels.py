@@ -14,8 +14,8 @@ from xmodal.core.modes import all_triplets, triplet_label, triplet_labels
 from xmodal.core.types import Floats, Parity, Ranges
 from xmodal.engine.cache import task
 from xmodal.errors import InputError
-from xmodal.io.identity import is_of_basis, with_basis_id
-from xmodal.io.variables import MODE_DIMS, described, in_order, require_order, variable
+from xmodal.io.store.identity import is_of_basis, with_basis_id
+from xmodal.io.store.variables import MODE_DIMS, described, in_order, require_order, variable
 from xmodal.modal.layout import Layout
 
 

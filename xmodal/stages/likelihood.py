@@ -15,12 +15,12 @@ from xmodal.core.linalg import GramSolver, marginal_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.catalog import suggestion
-from xmodal.io.exported import read_exported, write_exported
-from xmodal.io.store import Store
-from xmodal.io.variables import described
-from xmodal.theory.expansion import Bispectrum
-from xmodal.theory.shape_basis import ShapeBasis
-from xmodal.theory.shapes import shape_function
+from xmodal.io.store.exported import read_exported, write_exported
+from xmodal.io.store.hierarchy import Store
+from xmodal.io.store.variables import described
+from xmodal.theory.primordial.expansion import Bispectrum
+from xmodal.theory.primordial.shape_basis import ShapeBasis
+from xmodal.theory.primordial.shapes import shape_function
 
 Shape = Callable[..., Any] | str
 

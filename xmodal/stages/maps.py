@@ -13,7 +13,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis, AnalysisLike, Recalled, read_analysis
-from xmodal.analysis.limits import map_memory
+from xmodal.analysis.memory import map_memory
 from xmodal.analysis.model import check_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.alm import alm_size, cross_spectra
@@ -23,9 +23,9 @@ from xmodal.core.types import DTYPES, Arrays, Complexes
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError, ResultWarning, issue_warnings, split_remarks
-from xmodal.io.variables import Labelled, as_dataset
+from xmodal.io.store.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
-from xmodal.sky.checks import (
+from xmodal.sky.checks.comparison import (
     check_misfit,
     compare_spectra,
     find_zeros,

@@ -13,13 +13,13 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.limits import LinearMemory, batch_memory, footprint_memory, linear_memory
+from xmodal.analysis.memory import LinearMemory, batch_memory, footprint_memory, linear_memory
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.cubic.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Arrays, Complexes, Floats, Parity, Precision
 from xmodal.engine.cache import Results, Step, Stream, active_cache, task
 from xmodal.engine.sweep import Sweep
-from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, variable
+from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, variable
 from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
 from xmodal.stages.alm import Skies, skies_of
 from xmodal.stages.basis import lazy_basis

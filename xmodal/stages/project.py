@@ -14,7 +14,7 @@ from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import triplet_labels
 from xmodal.engine.cache import Step, active_cache, task
 from xmodal.errors import InputError
-from xmodal.io.variables import Labelled, as_dataset, variable
+from xmodal.io.store.variables import Labelled, as_dataset, variable
 from xmodal.modal.projection import Projection, template_arrays
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import Bispectra, templates_of

@@ -13,7 +13,7 @@ from xmodal.core.modes import all_triplets
 from xmodal.core.types import Form, Parity
 from xmodal.engine.cache import active_cache, task
 from xmodal.errors import InputError, ResultWarning
-from xmodal.io.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
+from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
 from xmodal.modal.projection import optimal_response
 from xmodal.modal.reconstruction import (
     Deviation,

@@ -7,14 +7,14 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.limits import map_memory
+from xmodal.analysis.memory import map_memory
 from xmodal.core.alm import cross_spectra, mix_fields, white_alm
 from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.simulation import REFERENCE, generator
-from xmodal.sky.anisotropy import REFERENCE_SKIES, check_anisotropy
-from xmodal.sky.binned_power import summarise
-from xmodal.sky.checks import field_models
+from xmodal.sky.checks.anisotropy import REFERENCE_SKIES, check_anisotropy
+from xmodal.sky.checks.binned_power import summarise
+from xmodal.sky.checks.comparison import field_models
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
 from xmodal.sky.weighting import Weighting

@@ -12,7 +12,7 @@ from xmodal.core.spectra import Spectra
 from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.engine.cache import task
 from xmodal.errors import InputError
-from xmodal.io.variables import Labelled, as_dataset, in_order
+from xmodal.io.store.variables import Labelled, as_dataset, in_order
 from xmodal.modal.injection import Inject, Injectable, Injection, injected_amplitudes
 from xmodal.modal.simulation import Simulator
 from xmodal.sky.instrument import Instrument

@@ -12,7 +12,7 @@ from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Ranges
 from xmodal.engine.cache import active_cache, task
 from xmodal.errors import InputError, issue_warnings
-from xmodal.io.variables import declared_dims, described, variable
+from xmodal.io.store.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.survey import model_spectra, survey_of
 

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.footprint import read_footprint
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.limits import map_memory, solver_memory
+from xmodal.analysis.memory import map_memory, solver_memory
 from xmodal.analysis.model import make_model, narrow_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.digest import digest

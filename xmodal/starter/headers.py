@@ -10,13 +10,13 @@ import numpy as np
 from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
-from xmodal.io.curves import read_beam
 from xmodal.io.fits import number, open_fits
-from xmodal.io.maps import inspect_sky
-from xmodal.io.ordering import fits_ordering
-from xmodal.io.pixel_table import PixelTable
-from xmodal.io.pixels import open_pixels
-from xmodal.io.weight_forms import kind_of
+from xmodal.io.maps.ordering import fits_ordering
+from xmodal.io.maps.pixel_table import PixelTable
+from xmodal.io.maps.pixels import open_pixels
+from xmodal.io.maps.skies import inspect_sky
+from xmodal.io.maps.weight_forms import kind_of
+from xmodal.io.tables.curves import read_beam
 from xmodal.sky.beam import gaussian_beam
 
 # Each with the arcminutes in its usual unit, and in one that is also met with.

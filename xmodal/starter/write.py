@@ -9,8 +9,8 @@ import numpy as np
 from xmodal.core.grids.pixels import Car
 from xmodal.core.types import Bools
 from xmodal.errors import InputError
-from xmodal.io.car import write_car
-from xmodal.io.healpix import write_healpix
+from xmodal.io.maps.car import write_car
+from xmodal.io.maps.healpix import write_healpix
 from xmodal.starter.guesses import guess
 from xmodal.starter.headers import Header, guess_ordering, read_header
 from xmodal.starter.text import Line, as_toml, lines_of

@@ -9,8 +9,8 @@ import numpy as np
 from xmodal.core.covariance import Covariance
 from xmodal.core.modes import sort_triplet
 from xmodal.core.types import Floats, Ints, Parity, Support, Triplet
-from xmodal.theory.given import SelectedTemplate
 from xmodal.theory.template import Factors, SeparableTemplate, Template
+from xmodal.theory.user.functions import SelectedTemplate
 
 
 @dataclass(frozen=True)

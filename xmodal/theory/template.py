@@ -97,7 +97,8 @@ def permutation_sign(order: Ints | Triplet) -> int:
 class Template(ABC):
     """A bispectrum at unit amplitude, ⟨a a a⟩ = B (ℓ₁ ℓ₂ ℓ₃; m₁ m₂ m₃) as in Eq. (2.1), in µK³.
 
-    B = G b on even triangles, Eq. (3.2), and i G b on odd ones, with the G of `core.expansion.geometry`. The
+    B = G b on even triangles, Eq. (3.2), and i G b on odd ones, with the G of
+    `core.expansion.geometry`. The
     reduced bispectrum b is real. Exchanging two legs (field and multipole together) leaves it
     unchanged on even triangles and reverses its sign on odd ones, unlike the imaginary and
     symmetric b of Eq. (4.3). Templates can be pickled.

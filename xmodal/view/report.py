@@ -15,7 +15,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from xmodal.errors import InputError
-from xmodal.io.store import require_replaceable, store_name
+from xmodal.io.store.hierarchy import require_replaceable, store_name
 from xmodal.storage.files import write_bytes
 from xmodal.storage.urls import redact, resolve
 from xmodal.view import plot

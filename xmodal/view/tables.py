@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmodal.io.variables import ESTIMATORS
+from xmodal.io.store.variables import ESTIMATORS
 from xmodal.modal.estimators import contradicts
 
 

@@ -4,7 +4,7 @@
 
 M_c has no multipole above lmax, so no other part of a pair ⟨M_a M_b⟩ matters. `pair_phases` sums
 the pairs over simulations and transforms them along the rings, `pair_alm` takes those phases to
-multipoles, and `linear_form` gets β_linear from their cross spectra with a sky. `core/cubic/pairs.py`
+multipoles, and `linear_form` gets β_linear from their cross spectra with a sky. `pairs.py`
 cuts up the work. The `weights` (ℓ, field, field) are those of `cubic_form`.
 """
 

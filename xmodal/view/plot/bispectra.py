@@ -14,7 +14,7 @@ from xmodal.core.types import PARITIES, Floats, Form, Parity
 from xmodal.errors import InputError
 from xmodal.stages.reconstruct import reconstruct
 from xmodal.stages.reconstruct import significance as smoothed
-from xmodal.theory.tabulated import DIMS
+from xmodal.theory.user.tabulated import DIMS
 from xmodal.view.plot.common import Choice, axes, choose, group, literal, select, set_title
 from xmodal.view.plot.sampling import Sector, multipoles
 

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from xmodal.errors import InputError
-from xmodal.io.variables import MODE_DIMS
+from xmodal.io.store.variables import MODE_DIMS
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.project import correlation_by_size
 from xmodal.view.plot.common import FNL, Choice, axes, group, literal, select, set_title

@@ -12,9 +12,9 @@ from xmodal.core.types import Floats, Ints, Parity
 from xmodal.errors import InputError
 from xmodal.stages.bispectra import template_of
 from xmodal.stages.labels import fields_and_ranges
-from xmodal.theory.given import SelectedTemplate
-from xmodal.theory.tabulated import DIMS, TabulatedTemplate
 from xmodal.theory.template import Template
+from xmodal.theory.user.functions import SelectedTemplate
+from xmodal.theory.user.tabulated import DIMS, TabulatedTemplate
 
 
 @dataclass(frozen=True)

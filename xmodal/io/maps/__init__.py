@@ -1,0 +1,1 @@
+"""Readers of maps, masks and a_ℓm."""

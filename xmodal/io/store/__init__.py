@@ -1,0 +1,1 @@
+"""The zarr format of a store, and what is exported from one."""

@@ -1,0 +1,1 @@
+"""Readers of spectra, beams and noise curves."""

@@ -1,0 +1,1 @@
+"""What only a run does: its journal, results and notes, and all code for earlier releases."""

@@ -1,0 +1,133 @@
+"""A whole analysis, from its file to its store."""
+
+import os
+import warnings
+from functools import partial
+
+import xarray as xr
+
+from xmodal.analysis.file import KeysLike, read_keys
+from xmodal.analysis.inputs import Analysis, find_inputs
+from xmodal.analysis.memory import memory_needs
+from xmodal.analysis.model import check_model
+from xmodal.engine.stored import open_cache
+from xmodal.errors import ResultWarning
+from xmodal.io.store.hierarchy import Store
+from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
+from xmodal.pipeline.journal import Journal, open_journal
+from xmodal.pipeline.notes import notes_and_warnings
+from xmodal.pipeline.primordial import likelihood_group
+from xmodal.pipeline.record import Record
+from xmodal.pipeline.results import Results, collect
+from xmodal.planning.sizes import Job
+from xmodal.planning.steps import expected_seconds
+from xmodal.stages.basis import make_basis
+from xmodal.stages.bispectra import load_templates
+from xmodal.stages.calibrate import Calibration
+from xmodal.stages.maps import check_first_skies, load_maps
+from xmodal.stages.measure import measure
+from xmodal.stages.project import project, require_correlation
+from xmodal.stages.spectra import load_spectra
+from xmodal.stages.survey import is_uniform, simulation_count, wants_linear_term
+
+_LOADED_BYTES = 2**25  # variables below this size are loaded, so that a later run cannot alter them
+
+
+def run(
+    analysis: KeysLike,
+    store: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Do an analysis, or what is left of it, and return its store.
+
+    Parameters
+    ----------
+    analysis
+        A TOML file, a name in the catalog, or a dictionary with the same keys. In a dictionary,
+        maps and masks may be arrays, and functions may be given as they are.
+    store
+        A path or an fsspec URL. Work that it holds is reused, and more maps, simulations or
+        templates extend it.
+    overwrite
+        Replace stored results that this analysis would invalidate, rather than refuse it.
+    scheduler, workers
+        The address of a dask scheduler, or a number of this machine's cores. By default, the active
+        dask client if there is one, or else all cores.
+    progress
+        Show what is being done.
+
+    Raises
+    ------
+    InputError
+        For bad input, with a message that names the cause.
+
+    Warns
+    -----
+    ResultWarning
+        For each of the store's `warnings`.
+
+    Examples
+    --------
+    >>> forecast = {**analysis, "data": {}, "simulations": {}}
+    >>> xm.run(forecast, "forecast.zarr", progress=False)["results"]["sigma"].dims
+    ('template',)
+    """
+    target, keys = Store(store), read_keys(analysis)
+    target.folder.require_writable()
+    record = Record(target, target.attrs(), overwrite)
+    found = find_inputs(keys, record.recalled())
+    record.refuse(changed := record.changes(found))
+    with open_cache(target.checkpoint_folder, scheduler, workers, progress) as cache:
+        cache.require_memory(memory_needs(found))
+        if changed or not record.data:
+            check_model(found)
+        with open_journal(found, record, cache, changed) as journal:
+            results = run_stages(found, journal)
+            journal.publish(results.groups(cache), **notes_and_warnings(results))
+            tree = target.open(load_below=_LOADED_BYTES)
+    for text in tree.attrs["warnings"]:
+        warnings.warn(text, ResultWarning, stacklevel=3)
+    return tree
+
+
+def run_stages(analysis: Analysis, journal: Journal) -> Results:
+    """The public stages in order. The active cache saves their work, and skips what it has."""
+    keys = analysis.keys
+    spectra, bispectra = load_spectra(analysis), load_templates(analysis)
+    journal.check_sky()
+    if not journal.record.data:  # else some of the steps are done already
+        job = Job(analysis, float(spectra["sky_fraction"].min()), is_uniform(analysis))
+        journal.cache.reporter.expect(partial(expected_seconds, job, journal.cache.slots))
+    check_first_skies(analysis, journal.cache, journal.record.recalled())
+    basis = make_basis(spectra, bispectra, analysis=analysis)
+    templates = project(bispectra, basis, projection=keys.basis.projection)
+    require_correlation(templates, analysis)
+    calibration = Calibration.of(templates, basis, analysis, prepare_cuts(analysis))
+    journal.begin()
+
+    skies = {"data": load_maps(analysis)} if analysis.maps else {}
+    if simulation_count(analysis):
+        skies["simulations"] = load_maps(analysis, "simulations", basis=basis, templates=templates)
+    linear = skies.get("simulations") if wants_linear_term(analysis) else None
+    beta = {
+        table: measure(alm, basis, simulations=linear, precision=keys.compute.precision)
+        for table, alm in skies.items()
+    }
+    templates = calibration.calibrated()
+    cuts, shapes = (own(calibration, templates, beta) for own in (measure_cuts, likelihood_group))
+    return collect(analysis, bispectra, basis, templates, beta, cuts, shapes)
+
+
+def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
+    """The results in a store of this or any earlier release.
+
+    Examples
+    --------
+    >>> sorted(xm.open_store(store)["results"].sizes)
+    ['map', 'template', 'triplet']
+    """
+    return Store(store).open()

@@ -1,0 +1,1 @@
+"""Diagnostics that compare a sky with the model. They change no result."""

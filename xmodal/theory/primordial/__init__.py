@@ -1,0 +1,1 @@
+"""Scalar, tensor and isocurvature shapes, and their radial integrals."""

@@ -1,0 +1,1 @@
+"""Bispectra that arise after last scattering: lensing and foregrounds."""

@@ -1,0 +1,1 @@
+"""Bispectra that users give as functions or tables."""
