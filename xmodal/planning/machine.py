@@ -10,10 +10,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from xmodal.core.alm import alm_size
-from xmodal.core.compiled.jit import cache_folder, user_cache
+from xmodal.core.compiled.jit import cache_folder
 from xmodal.core.cubic import contraction
 from xmodal.core.sht import ring_fourier as fourier
 from xmodal.core.types import Precision
+from xmodal.user_cache import user_cache
 
 # Seconds of each probe on the machine that `planning.rates` describes: one core of a Zen 3.
 _TRANSFORM, _PRODUCT, _STREAM, _LOOP = 0.0125, 0.0035, 0.0055, 0.0046

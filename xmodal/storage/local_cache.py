@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from xmodal.core.compiled.jit import user_cache
 from xmodal.core.types import Arrays
 from xmodal.storage.npz import read_npz, write_npz
+from xmodal.user_cache import user_cache
 
 _LOCKS: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 

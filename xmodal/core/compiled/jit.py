@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import pickle
 import re
 import tempfile
@@ -15,6 +14,8 @@ import numba
 from llvmlite import binding
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from xmodal.user_cache import user_cache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parents[3]
@@ -25,13 +26,6 @@ def processor_features() -> str:
     """Of the processor that numba compiles for, which its settings may make another than this."""
     chosen = vars(numba.config)["CPU_FEATURES"]
     return str(binding.get_host_cpu_features().flatten() if chosen is None else chosen)
-
-
-def user_cache() -> Path:
-    """`$XMODAL_CACHE`, or `xmodal` in the user's cache folder."""
-    home = os.path.expanduser("~/.cache")  # noqa: PTH111 (pathlib raises if there is no home)
-    shared = os.environ.get("XDG_CACHE_HOME") or home
-    return Path(os.environ.get("XMODAL_CACHE") or Path(shared, "xmodal"))
 
 
 @cache
