@@ -19,8 +19,8 @@ import healpy as hp
 import numpy as np
 from leakage import cut_with_holes
 
-from xmodal.core.compiled.jit import user_cache
 from xmodal.starter.text import inline
+from xmodal.user_cache import user_cache
 
 SHAPES = {"local": {}, "equilateral": {}, "orthogonal": {}}
 PLANCK = {"cpu_seconds": 54 * 60, "memory_bytes": 3.2e9, "store_bytes": 2.7e9 + 21 * 32e6 + 60e6}
@@ -113,7 +113,7 @@ def planck():
         found = read_analysis(analysis("TE", 2000, experiment=experiment, **tables))
     executor = Executor(2)
     executor.sizes = [(1, 4 * 10**9)] * 2
-    job = Job(found, float(cut_with_holes(256).mean()), is_uniform=False)
+    job = Job(found, float(cut_with_holes(256).mean()), is_uniform=False, has_wiener_filter=False)
     return asdict(plan_job(job, Machine(), executor)), np.nan, PLANCK
 
 

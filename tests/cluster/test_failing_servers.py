@@ -24,7 +24,7 @@ from xmodal.engine.lease import Lease
 from xmodal.engine.stored import Checkpoints
 from xmodal.modal.simulation import Simulator
 from xmodal.pipeline import run as running
-from xmodal.pipeline.record import status
+from xmodal.pipeline.status import status
 from xmodal.storage.folder import Folder
 
 

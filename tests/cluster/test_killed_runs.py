@@ -16,7 +16,7 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, assert_same_group, changed, run, snapshot
 from tests.conftest import ROOT
 from xmodal.cli import main
-from xmodal.pipeline.record import status
+from xmodal.pipeline.status import status
 
 CHECKPOINTS = (
     "lease gaps coverage model dictionary overlaps basis tau alpha alm cubic phases pairs "

@@ -10,7 +10,7 @@ from tests.cluster.campaign import assert_same, items_of, run, stage_of
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic import pairs
 from xmodal.modal.beta import BetaIntegrals
-from xmodal.pipeline.record import status
+from xmodal.pipeline.status import status
 from xmodal.storage.folder import Folder
 
 LMAX, SIZE = 48, 3

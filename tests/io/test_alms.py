@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from xmodal.core.alm import white_alm
 from xmodal.errors import InputError
 from xmodal.io.maps.alms import inspect_alm, read_alm, write_alm
+from xmodal.remarks import texts
 
 LMAX = 8
 ALM = white_alm(np.random.default_rng(0), 3, LMAX)
@@ -36,7 +37,7 @@ def test_any_row_order_mmax_and_lmax(tmp_path, mmax, lmax, seed):
     alm, notes = read_alm(url, "TEB", lmax, units="mK", key="k")
     expected = 1e3 * ALM * (mmax >= M) * (np.array(lmax)[:, None] >= ELL)
     np.testing.assert_array_equal(alm, expected[:, max(lmax) >= ELL])
-    assert any("mmax" in note for note in notes) == (mmax < max(lmax))
+    assert any("mmax" in note for note in texts(notes)) == (mmax < max(lmax))
     assert set(inspect_alm(url, "TEB", lmax, units="mK", key="k")[1]) <= set(notes)
 
 

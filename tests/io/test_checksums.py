@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import images
-from xmodal.errors import InputError, split_remarks
+from xmodal.errors import InputError
 from xmodal.io import fits as fits_reader
 from xmodal.io.maps.alms import read_alm
 from xmodal.io.maps.skies import read_sky
 from xmodal.io.tables.curves import read_beam
+from xmodal.remarks import Level, texts
 
 RNG = np.random.default_rng(0)
 
@@ -48,7 +49,7 @@ def test_one_changed_bit_is_found(tmp_path, monkeypatch, kind, block, sums, at):
     monkeypatch.setattr(fits_reader, "_BLOCK_BYTES", block)
     (hdu, read), path = hdu_and_reader(kind), tmp_path / "a.fits"
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(path, checksum=sums, overwrite=True)
-    assert not split_remarks(read(str(path)))[1]
+    assert not texts(read(str(path)), Level.WARNING)
     content = bytearray(path.read_bytes())
     content[2 * 2880 + 24 * at + 23] ^= 1
     path.write_bytes(content)
@@ -60,7 +61,7 @@ def test_a_changed_header_gets_a_warning(tmp_path):
     (hdu, read), path = hdu_and_reader("map"), tmp_path / "a.fits"
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(path, checksum=True)
     path.write_bytes(path.read_bytes().replace(b"'RING    '", b"'NESTED  '"))
-    assert "has changed since its CHECKSUM" in split_remarks(read(str(path)))[1][0]
+    assert "has changed since its CHECKSUM" in texts(read(str(path)), Level.WARNING)[0]
     path.write_bytes(path.read_bytes().replace(b"DATASUM =", b"OTHERSUM="))
     with pytest.raises(InputError, match=r"checksum \(CHECKSUM\)"):
         read(str(path))
@@ -71,4 +72,4 @@ def test_a_map_that_has_taken_over_anothers_header_gets_a_warning(tmp_path):
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(path, checksum=True)
     values, header = hp.read_map(path, h=True)
     hp.write_map(tmp_path / "b.fits", 2 * values, extra_header=header)
-    assert "and so have its data" in split_remarks(read(f"{tmp_path}/b.fits"))[1][0]
+    assert "and so have its data" in texts(read(f"{tmp_path}/b.fits"), Level.WARNING)[0]

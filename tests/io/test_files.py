@@ -14,6 +14,7 @@ from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io.maps.skies import read_sky, write_map
 from xmodal.io.text import read_text, read_toml
+from xmodal.remarks import texts
 from xmodal.storage import fingerprints
 from xmodal.storage.files import Origin, expand, open_binary, write_bytes
 from xmodal.storage.fingerprints import fingerprint
@@ -133,7 +134,7 @@ def test_a_web_server_that_cannot_serve_ranges(tmp_path):
         finally:
             server.shutdown()
     np.testing.assert_array_equal(sky.components["T"], values)
-    assert "hunter22" not in " ".join(sky.notes)
+    assert "hunter22" not in " ".join(texts(sky.notes))
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from astropy.io import fits
 from pixell import enmap
 
 from tests import images
-from xmodal.errors import InputError, split_remarks
+from xmodal.errors import InputError
 from xmodal.io.maps.alms import read_alm
 from xmodal.io.maps.masks import read_weights
 from xmodal.io.maps.pixels import open_pixels
@@ -15,6 +15,7 @@ from xmodal.io.maps.skies import read_sky
 from xmodal.io.tables.curves import read_beam
 from xmodal.io.tables.noise import read_noise
 from xmodal.io.tables.spectra import read_spectra
+from xmodal.remarks import Level, texts
 
 
 @pytest.fixture
@@ -40,7 +41,7 @@ def real(shared):
 def test_spectra_need_no_options(real, name, first, last, expected):
     spectra = read_spectra(real(name), ["T", "E"], key="k")
     values = np.array(list(spectra.values.values()))
-    assert not split_remarks(spectra.notes)[1]
+    assert not texts(spectra.notes, Level.WARNING)
     np.testing.assert_allclose(values[:, 100], expected, rtol=5e-6)
     np.testing.assert_array_equal(np.flatnonzero(np.isfinite(values[0])), range(first, last + 1))
 
@@ -51,7 +52,7 @@ def test_spectra_need_no_options(real, name, first, last, expected):
 def test_noise_with_four_variants_needs_a_column(real, name, field, expected):
     for column in (2, "Deproj-0"):
         noise = read_noise(real(name), field, column=column, key="k")
-        assert (noise.values[100], split_remarks(noise.notes)[1]) == (expected, [])
+        assert (noise.values[100](noise.notes)[1]) == (expected, [])
     with pytest.raises(InputError, match=r"k\.column.*2 Deproj-0"):
         read_noise(real(name), field, key="k")
     with pytest.raises(InputError, match=r"k\.columns"):
@@ -93,7 +94,7 @@ def test_maps_agree_with_healpy(real, name, fields):
     expected = np.atleast_2d(hp.read_map(real(name), field=None, dtype=np.float64))
     expected = np.where(hp.mask_bad(expected), np.nan, 1e3 * expected)
     np.testing.assert_array_equal(list(sky.components.values()), expected)
-    notes = " ".join(sky.notes)
+    notes = " ".join(texts(sky.notes))
     assert ("4686 of 12288 pixels are unobserved" in notes) == ("masked" in name)
     assert ("1893 of 3072 pixels are exactly 0" in notes) == ("noise" in name)
 
@@ -125,7 +126,7 @@ def test_alms(real):
 def test_weights_agree_with_healpy(real, name, kind):
     found = read_weights(real(name), "E", kind=kind, key="k")
     np.testing.assert_allclose(found.values, hp.read_map(real(name)), rtol=1e-7)
-    assert not split_remarks(found.notes)[1]
+    assert not texts(found.notes, Level.WARNING)
 
 
 @pytest.mark.parametrize("name", ["MM_lensed*", "mps_car*", "msk_car*"])

@@ -9,6 +9,7 @@ from xmodal.errors import InputError
 from xmodal.io.tables.curves import read_beam
 from xmodal.io.tables.noise import read_noise
 from xmodal.io.tables.spectra import read_spectra
+from xmodal.remarks import texts
 
 ELL = np.arange(251)
 TO_DL = ELL * (ELL + 1) / (2 * np.pi)
@@ -54,7 +55,7 @@ def test_named_columns_in_any_order_form_and_units(tmp_path, order, convention, 
     assert list(spectra.values) == [("E", "E"), ("E", "T"), ("T", "T"), ("B", "B")]
     assert_cmb(spectra, max(first, 2))
     assert np.isnan(spectra.values["T", "T"][:first]).all()
-    assert "no EB, TB" in " ".join(spectra.notes)
+    assert "no EB, TB" in " ".join(texts(spectra.notes))
 
 
 @pytest.mark.parametrize("order", ["TT EE BB TE", "TT EE TE BB", "TT TE EE BB"])
@@ -148,8 +149,8 @@ def test_a_padded_or_negative_tail_is_reported(tmp_path):
     url = save(tmp_path, [CL["TT"] * (ELL < 245), np.where(ELL < 248, CL["BB"], -1)], "l TT BB")
     spectra = read_spectra(url, ["T", "B"], key=KEY)
     assert np.isnan(spectra.values["B", "B"][248:]).all()
-    assert "a.txt: TT is zero from ℓ = 245 on." in spectra.notes
-    assert "a.txt: negative BB, first at ℓ = 248, is left out." in spectra.notes
+    assert "a.txt: TT is zero from ℓ = 245 on." in texts(spectra.notes)
+    assert "a.txt: negative BB, first at ℓ = 248, is left out." in texts(spectra.notes)
 
 
 def test_rows_reversed_or_transposed(tmp_path):

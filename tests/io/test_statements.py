@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from tests.io.test_maps import save as save_map
 from tests.io.test_spectra import CL, ELL, TO_DL, assert_cmb, save
-from xmodal.errors import InputError, split_remarks
+from xmodal.errors import InputError
 from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.maps.alms import inspect_alm, read_alm
@@ -21,6 +21,7 @@ from xmodal.io.maps.skies import read_sky
 from xmodal.io.tables.curves import read_beam
 from xmodal.io.tables.noise import read_noise
 from xmodal.io.tables.spectra import read_spectra
+from xmodal.remarks import Level, texts
 
 LEVEL = 20 + 100 / (ELL + 5.0)  # µK arcmin
 NOISE = np.radians(LEVEL / 60) ** 2
@@ -30,7 +31,7 @@ VARIANCE = 2 + X
 
 
 def warned(found):
-    return " ".join(split_remarks(found.notes)[1])
+    return " ".join(texts(found.notes, Level.WARNING))
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 from xmodal.core.alm import band_edges
 from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.pixels import Healpix
+from xmodal.remarks import texts
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.checks.anisotropy import REFERENCE_SKIES, check_anisotropy
 from xmodal.sky.checks.binned_power import AXIS_LMAX, FieldModel, summarise
@@ -109,7 +110,7 @@ def summaries(stated, true, count, seed):
 
 def compare(stated, skies):
     references = summaries(stated, stated, REFERENCE_SKIES, 0)
-    return check_anisotropy(skies, references, stated.models(), label="sky")
+    return texts(check_anisotropy(skies, references, stated.models(), label="sky"))
 
 
 def check(stated, count=1, **truth):

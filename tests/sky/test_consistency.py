@@ -4,6 +4,7 @@ import pytest
 
 import xmodal as xm
 from tests import skies
+from xmodal.remarks import texts
 from xmodal.sky.checks.power import check_pixel_window
 
 NSIDE, LMAX = 64, 128
@@ -61,5 +62,7 @@ def test_what_a_mask_brings_in_beyond_the_beam_is_not_taken_for_a_window():
     measured = np.where(ell > 70, window**-2, 1)
     for width, count in ((1000, 1), (45, 0)):
         curves, beam = (measured, power, power, window), np.exp(-((ell / width) ** 2))
-        found = check_pixel_window(*curves, ell=ell, beam=beam, sky_fraction=0.7, label="map")
+        found = texts(
+            check_pixel_window(*curves, ell=ell, beam=beam, sky_fraction=0.7, label="map")
+        )
         assert len(found) == count

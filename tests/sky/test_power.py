@@ -8,6 +8,7 @@ from xmodal.core.alm import alm_indices, cross_spectra, white_alm
 from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
+from xmodal.remarks import texts
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.checks.power import check_power
 from xmodal.sky.maps import synthesise
@@ -35,7 +36,7 @@ def check_spectrum(true, expected, *, beam=1.0, sky_fraction=0.75):
         "beam": beam * np.ones((1, 501)),
         "label": "sky.fits",
     }
-    return check_power(measured[None], expected[None], ("T",), [(2, 500)], **options)
+    return texts(check_power(measured[None], expected[None], ("T",), [(2, 500)], **options))
 
 
 def check_maps(masking, maps, expected, beam):
@@ -43,14 +44,16 @@ def check_maps(masking, maps, expected, beam):
     fractions = np.array([np.mean(masking.masks.get(field, 1.0) ** 2) for field in fields])
     beams = np.tile(beam[:size], (len(fields), 1))
     measured = np.einsum("lii->il", cross_spectra(masking.analyse(maps)))
-    return check_power(
-        measured / fractions[:, None] / beams**2,
-        expected[: len(fields), :size],
-        fields,
-        [(2, masking.lmax)] * len(fields),
-        sky_fraction=fractions,
-        beam=beams,
-        label="sky.fits",
+    return texts(
+        check_power(
+            measured / fractions[:, None] / beams**2,
+            expected[: len(fields), :size],
+            fields,
+            [(2, masking.lmax)] * len(fields),
+            sky_fraction=fractions,
+            beam=beams,
+            label="sky.fits",
+        )
     )
 
 

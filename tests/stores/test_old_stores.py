@@ -11,7 +11,7 @@ from tests import quadratic
 from tests.cluster import campaign
 from tests.stores import extensible, second_release
 from xmodal.io.store.hierarchy import FORMAT_VERSION
-from xmodal.pipeline.record import status
+from xmodal.pipeline.status import status
 
 HERE = Path(__file__).parent
 

@@ -8,6 +8,7 @@ from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys
 from xmodal.core.types import CMB_FIELDS, POLARISATION, Floats
 from xmodal.io.tables.conventions import cmb_ratios
+from xmodal.remarks import Remark, warning
 
 _NARROWEST_BEAM = 0.2  # arcmin; in radians it would be 11°
 _LOWEST_NOISE = 0.1  # µK arcmin
@@ -27,7 +28,7 @@ _WITHOUT = {
 }
 
 
-def doubt_keys(keys: Keys) -> Iterator[str]:
+def doubt_keys(keys: Keys) -> Iterator[Remark]:
     """Those that the keys alone give cause for."""
     yield from _missing_parameters(keys)
     yield from _fields_left_out(keys)
@@ -36,27 +37,30 @@ def doubt_keys(keys: Keys) -> Iterator[str]:
             for_field(own, field) for own in (keys.experiment.beam, keys.experiment.noise)
         )
         if beam and beam.value and beam.value < _NARROWEST_BEAM:
-            yield (
+            yield warning(
+                "narrow-beam",
                 f"experiment.beam = {beam.value:g} is read as a FWHM in arcmin. If it is in "
                 f"radians, give {np.degrees(beam.value) * 60:.4g}, or if in degrees, "
-                f"{beam.value * 60:.4g}."
+                f"{beam.value * 60:.4g}.",
             )
         if field in CMB_FIELDS and noise and noise.value and noise.value < _LOWEST_NOISE:
-            yield (
+            yield warning(
+                "low-noise",
                 f"experiment.noise = {noise.value:g} is read in µK arcmin, and is below that of "
-                "any survey. If it is in K, in µK radians or an N_ℓ, convert it to that unit."
+                "any survey. If it is in K, in µK radians or an N_ℓ, convert it to that unit.",
             )
 
 
 def doubt_noise(
     field: str, used: tuple[int, int], noise: Floats, beam: Floats, *, is_stated: bool
-) -> Iterator[str]:
+) -> Iterator[Remark]:
     """Of an N_ℓ from a file. `is_stated` tells whether it is known to be deconvolved or not."""
     if gap := _zeros(noise * (noise > _NO_NOISE * (field in CMB_FIELDS)), used):
-        yield (
+        yield warning(
+            "noise-is-zero",
             f"experiment.noise: the noise of {field} is zero {gap}, as in a table that is padded. "
             f"Those multipoles count as noiseless; if they are not measured, leave them out by "
-            f"lmin or lmax in fields.{field}."
+            f"lmin or lmax in fields.{field}.",
         )
     middle, high = (used[0] + used[1]) // 2, used[1]
     if not is_stated and min(noise[middle], beam[high]) > 0:
@@ -65,27 +69,30 @@ def doubt_noise(
             2 * np.log(beam[middle] / beam[high]),
         )
         if fall > 0.05 and rise > 0.5 * fall:
-            yield (
+            yield warning(
+                "noise-looks-deconvolved",
                 f"experiment.noise: the noise of {field} rises with ℓ as if it were already "
                 "beam-deconvolved, but is divided by the beam again. Set experiment.noise"
-                ".deconvolved to true, or to false if it is that of the maps."
+                ".deconvolved to true, or to false if it is that of the maps.",
             )
 
 
 def doubt_signal(
     field: str, used: tuple[int, int], power: Floats, *, is_cmb: bool
-) -> Iterator[str]:
+) -> Iterator[Remark]:
     """Of a C_ℓ from a file. With `is_cmb`, the templates come from a cosmology."""
     if field in ("T", "E") and (gap := _zeros(power, used)):
-        yield (
+        yield warning(
+            "spectrum-is-zero",
             f"theory.spectra: {field * 2} is zero {gap}, as in a table that is padded; give a "
-            f"longer one, or change lmin or lmax in fields.{field}."
+            f"longer one, or change lmin or lmax in fields.{field}.",
         )
     ratios = cmb_ratios(power, field * 2) if is_cmb and field in ("T", "E") else []
     if ratios and not 0.5 < (ratio := float(np.median(ratios))) < 2:
-        yield (
+        yield warning(
+            "spectrum-unlike-cmb",
             f"theory.spectra: {field * 2} is about {ratio:.2g} times that of the CMB, but the "
-            "templates are the CMB's; check its form, its units and its factor of ℓ and 2π."
+            "templates are the CMB's; check its form, its units and its factor of ℓ and 2π.",
         )
 
 
@@ -98,7 +105,7 @@ def _zeros(values: Floats, used: tuple[int, int]) -> str:
     return f"at {zero.size} multipole{'s' * (zero.size > 1)} from ell = {zero[0]} to {zero[-1]}"
 
 
-def _missing_parameters(keys: Keys) -> Iterator[str]:
+def _missing_parameters(keys: Keys) -> Iterator[Remark]:
     if keys.theory.cosmology is None:
         return
     given = {name.rpartition(".")[2] for name in keys.theory.cosmology}
@@ -108,13 +115,14 @@ def _missing_parameters(keys: Keys) -> Iterator[str]:
         if given.isdisjoint([name, *others])
     ]
     if missing:
-        yield (
+        yield warning(
+            "cosmology-incomplete",
             f"theory.cosmology leaves out parameters, so CAMB takes {', '.join(missing)}. Give "
-            'them, or start from the catalog with name = "planck2018".'
+            'them, or start from the catalog with name = "planck2018".',
         )
 
 
-def _fields_left_out(keys: Keys) -> Iterator[str]:
+def _fields_left_out(keys: Keys) -> Iterator[Remark]:
     experiment = keys.experiment
 
     def has(key: str, field: str) -> bool:
@@ -130,13 +138,15 @@ def _fields_left_out(keys: Keys) -> Iterator[str]:
         if key == "hits":  # a field without noise needs no pattern of it
             left = [f for f in left if (own := for_field(experiment.noise, f)) and own.value != 0]
         if left and (getattr(experiment, key) or (named and key == "noise")):
-            yield (
+            yield warning(
+                "field-left-out",
                 f"experiment.{key} does not name {' or '.join(left)}, which is taken to have "
-                f"{default}; give {explicit} if that is meant."
+                f"{default}; give {explicit} if that is meant.",
             )
     is_forecast = not any(own.maps or own.alms for own in (keys.data, keys.simulations))
     if is_forecast and experiment.beam and not (experiment.noise or experiment.variance):
-        yield (
+        yield warning(
+            "beam-without-noise",
             "experiment has a beam but no noise, so the beam costs nothing and the forecast is "
-            "that of an ideal sky; give experiment.noise, or 0 if that is meant."
+            "that of an ideal sky; give experiment.noise, or 0 if that is meant.",
         )

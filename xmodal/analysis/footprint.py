@@ -10,8 +10,9 @@ from xmodal.analysis.file import for_field
 from xmodal.analysis.keys import Keys, Source
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
-from xmodal.errors import InputError, as_warning
+from xmodal.errors import InputError
 from xmodal.io.maps.masks import Weights, read_weights
+from xmodal.remarks import Remark, note, warning
 from xmodal.sky.footprint import Footprint, cover_gaps, fit_mask, hide
 from xmodal.sky.masking import make_masking
 from xmodal.sky.noise import local_power, relative_variance
@@ -64,7 +65,7 @@ def read_footprint(
     `limits` has each field's lmax. With `hides_unhit`, and on an image, the masks also hide the
     pixels that have no hits, or no variance above zero.
     """
-    notes: list[str] = []
+    notes: list[Remark] = []
     fields, finest = tuple(limits), mapped_on.finest
     grids, is_image = {f: mapped_on.of(f).grid for f in fields}, isinstance(finest, Car)
 
@@ -79,7 +80,7 @@ def read_footprint(
             notes.extend(found.notes)
             is_mixed = is_image != isinstance(found.pixelisation, Car)
             if is_mixed and not (found.coordinates and skies_have_frame):
-                notes.append(as_warning(_UNSTATED_FRAME.format(key=key)))
+                notes.append(warning("frame-not-stated", _UNSTATED_FRAME.format(key=key)))
             yield found
 
     def mask_of(field: str) -> Floats:
@@ -99,10 +100,19 @@ def read_footprint(
     for key in _PATTERNS if hides_unhit or is_image else ():
         for field in sources[key]:
             if count := hide(masks, field, ~(power_of(key, field) > 0)):
-                notes.append(f"{count} pixels without {key} are added to the mask of {field}.")
+                notes.append(
+                    note(
+                        "unhit-pixels-masked",
+                        f"{count} pixels without {key} are added to the mask of {field}.",
+                    )
+                )
     added = cover_gaps(masks, {field: grid.pixels for field, grid in grids.items()}, gaps)
     notes += [
-        f"{n} unobserved pixels of the data are added to the mask of {f}." for f, n in added.items()
+        note(
+            "unobserved-pixels-masked",
+            f"{n} unobserved pixels of the data are added to the mask of {f}.",
+        )
+        for f, n in added.items()
     ]
     masks = {field: mask for field, mask in masks.items() if mask.min() < 1}
     coarser = {
@@ -123,18 +133,27 @@ def read_footprint(
             if key == "hits":
                 notes += _note_shallow_rim(pattern, mask, field)
     if (level := white_power.get("T")) and level in map(white_power.get, POLARISATION):
-        notes.append("Q and U have the same variance as T; most experiments give them twice that.")
+        notes.append(
+            note(
+                "polarisation-variance-like-t",
+                "Q and U have the same variance as T; most experiments give them twice that.",
+            )
+        )
     return Footprint(masking, patterns, white_power, bool(added), tuple(dict.fromkeys(notes)))
 
 
-def _note_shallow_rim(pattern: Floats, mask: Floats | None, field: str) -> list[str]:
+def _note_shallow_rim(pattern: Floats, mask: Floats | None, field: str) -> list[Remark]:
     """Surveys quote the depth of their centre, which a few shallow pixels leave far behind."""
     step = max(pattern.size // _SAMPLES, 1) | 1
     seen = pattern[::step] if mask is None else pattern[::step][mask[::step] > 0]
     if not seen.size or (median := np.median(seen)) > _FAR_BELOW_MEAN:
         return []
     return [
-        f"{field}: experiment.noise is the rms over all unmasked pixels, shallow ones too. The "
-        f"median pixel is taken to have {median**0.5:.2g} of it, and the deepest "
-        f"{seen.min() ** 0.5:.2g}."
+        note(
+            "shallow-rim",
+            "experiment.noise is the rms over all unmasked pixels, shallow ones too. The "
+            f"median pixel is taken to have {median**0.5:.2g} of it, and the deepest "
+            f"{seen.min() ** 0.5:.2g}.",
+            field,
+        )
     ]

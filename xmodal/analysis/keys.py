@@ -38,10 +38,10 @@ _FIELD_NAME = re.compile(r"[^\W\d]\w*")
 _LABEL = re.compile(r"[^\x00-\x1f]+")
 
 
-def _located(value: Any, info: ValidationInfo) -> Any:
+def locate(value: Any, info: ValidationInfo) -> Any:
     """Paths made absolute, in any nesting of tables; arrays as they are."""
     if isinstance(value, Mapping):
-        return {key: _located(item, info) for key, item in value.items()}
+        return {key: locate(item, info) for key, item in value.items()}
     if isinstance(value, str | os.PathLike):
         return resolve(value, (info.context or {})["base"])
     if isinstance(value, list | tuple) and value and all(isinstance(v, np.ndarray) for v in value):
@@ -55,7 +55,7 @@ def _located(value: Any, info: ValidationInfo) -> Any:
 
 
 def _sky(value: Any, info: ValidationInfo) -> Listed:
-    return Listed.parse(value, partial(_located, info=info), (info.context or {}).get("fields", ()))
+    return Listed.parse(value, partial(locate, info=info), (info.context or {}).get("fields", ()))
 
 
 def _not_boolean(value: Any) -> Any:
@@ -101,7 +101,7 @@ def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> C
             return table
         changes = {name: item for name, item in table.items() if name != "name"}
         if section == "cosmologies" and re.search(r"/|\.[a-zA-Z]+$", str(table["name"])):
-            entry = read_camb_ini(_located(table["name"], info), key=key)
+            entry = read_camb_ini(locate(table["name"], info), key=key)
         else:
             entry = read_entry(section, str(table["name"]), key=key)
         entry = {
@@ -120,7 +120,7 @@ def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> C
 
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
-Location = Annotated[Any, BeforeValidator(_located)]
+Location = Annotated[Any, BeforeValidator(locate)]
 SkyList = Annotated[list[Annotated[Any, BeforeValidator(_sky)]] | None, BeforeValidator(as_list)]
 Units = Literal["K", "mK", "uK", "dimensionless"]
 

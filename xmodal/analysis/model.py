@@ -11,11 +11,12 @@ from xmodal.analysis.file import for_field, require_cosmology
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import ANY_FIELD, Keys, Source
 from xmodal.core.types import POLARISATION, Floats
-from xmodal.errors import InputError, as_warning
+from xmodal.errors import InputError
 from xmodal.io.arrays import origin_of
 from xmodal.io.tables.curves import read_beam
 from xmodal.io.tables.noise import read_noise
 from xmodal.io.tables.spectra import read_spectra
+from xmodal.remarks import Remark, note
 from xmodal.sky.beam import gaussian_beam, pixel_window
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import white_noise_power
@@ -27,7 +28,7 @@ _SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be t
 
 
 def make_model(
-    analysis: Analysis, *, in_pixels: bool, notes: list[str], seen: Floats | None = None
+    analysis: Analysis, *, in_pixels: bool, notes: list[Remark], seen: Floats | None = None
 ) -> SkyModel:
     """Read or compute the model, and add what was assumed to `notes`.
 
@@ -35,7 +36,7 @@ def make_model(
     `seen` is the area (field, ring) that the window of CAR pixels is averaged over.
     """
     keys, fields, ranges = analysis.keys, analysis.keys.names, analysis.keys.ranges
-    notes += map(as_warning, doubt_keys(keys))
+    notes += doubt_keys(keys)
     partners = {name: name for name in fields}
     if len(polarised := set(POLARISATION) & set(fields)) == 1 and in_pixels:
         partners[next(name for name in POLARISATION if name not in fields)] = polarised.pop()
@@ -75,7 +76,7 @@ def check_model(analysis: Analysis) -> None:
         _ = model.spectra().covariance
 
 
-def _signal(keys: Keys, fields: tuple[str, ...], reach: int, notes: list[str]) -> Floats:
+def _signal(keys: Keys, fields: tuple[str, ...], reach: int, notes: list[Remark]) -> Floats:
     choice = keys.theory.spectra
     if isinstance(choice, Source):
         values = _signal_from_file(keys, choice, fields, notes)
@@ -87,7 +88,12 @@ def _signal(keys: Keys, fields: tuple[str, ...], reach: int, notes: list[str]) -
         cosmology = require_cosmology(keys, f'theory.spectra = "{choice}"')
         values = cmb_spectra(cosmology, reach, lensed=choice == "lensed")
     if (end := min(len(own) for own in values.values()) - 1) < reach and reach > keys.lmax:
-        notes.append(f"The spectra end at ell = {end}, so simulated maps have no signal above it.")
+        notes.append(
+            note(
+                "spectra-end-early",
+                f"The spectra end at ell = {end}, so simulated maps have no signal above it.",
+            )
+        )
     signal = np.zeros((reach + 1, len(fields), len(fields)))
     for (x, first), (y, second) in itertools.product(enumerate(fields), repeat=2):
         if (own := values.get((first, second), values.get((second, first)))) is not None:
@@ -97,7 +103,7 @@ def _signal(keys: Keys, fields: tuple[str, ...], reach: int, notes: list[str]) -
 
 
 def _signal_from_file(
-    keys: Keys, source: Source, fields: tuple[str, ...], notes: list[str]
+    keys: Keys, source: Source, fields: tuple[str, ...], notes: list[Remark]
 ) -> Mapping[tuple[str, str], Floats]:
     def read(names: tuple[str, ...]) -> Mapping[tuple[str, str], Floats]:
         options: Any = {"form": source.form, "units": source.units, "columns": source.columns}
@@ -112,18 +118,23 @@ def _signal_from_file(
         _require_range(own, (max(lows), min(highs)), source, "theory.spectra", name)
         if first == second:
             is_cmb = keys.theory.cosmology is not None
-            notes += map(as_warning, doubt_signal(first, ranges[first], own, is_cmb=is_cmb))
+            notes += doubt_signal(first, ranges[first], own, is_cmb=is_cmb)
     if fields == keys.names:
         return values
     try:
         return read(fields)
     except InputError:
-        notes.append(f"The spectra have no {fields[-1]}, so simulated maps have no signal in it.")
+        notes.append(
+            note(
+                "spectrum-missing",
+                f"The spectra have no {fields[-1]}, so simulated maps have no signal in it.",
+            )
+        )
         return values
 
 
 def _beam_and_noise(
-    analysis: Analysis, field: str, reach: int, seen: Floats | None, notes: list[str]
+    analysis: Analysis, field: str, reach: int, seen: Floats | None, notes: list[Remark]
 ) -> tuple[Floats, Floats]:
     experiment, polarised = analysis.keys.experiment, field in POLARISATION
     used = analysis.keys.ranges[analysis.keys.names.index(field)]
@@ -160,13 +171,16 @@ def _beam_and_noise(
         options = {name: getattr(source, name) for name in ("form", "units", "deconvolved")}
         noise, curve = from_file("noise", source, read_noise, **options)
         is_stated = source.deconvolved is not None or bool(curve.is_deconvolved)
-        notes += map(as_warning, doubt_noise(field, used, noise, beam, is_stated=is_stated))
+        notes += doubt_noise(field, used, noise, beam, is_stated=is_stated)
         if curve.is_deconvolved:
             noise = noise * beam**2
         elif curve.is_deconvolved is None and (beam != 1).any():
             notes.append(
-                f"The noise of {field} is taken as that of the maps, before the beam is divided "
-                "out; set experiment.noise.deconvolved = true if it is not."
+                note(
+                    "noise-not-deconvolved",
+                    f"The noise of {field} is taken as that of the maps, before the beam is divided "
+                    "out; set experiment.noise.deconvolved = true if it is not.",
+                )
             )
     elif source:
         noise += white_noise_power(float(source.value or 0))

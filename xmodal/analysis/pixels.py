@@ -11,6 +11,7 @@ from xmodal.core.grids.pixels import Car, Healpix, Pixelisation, Pixels
 from xmodal.errors import InputError
 from xmodal.io.maps.pixel_table import PixelTable
 from xmodal.io.maps.pixels import open_pixels
+from xmodal.remarks import note
 from xmodal.storage.urls import redact
 
 
@@ -50,10 +51,11 @@ def cropped(sky: SkyFile, target: Pixelisation | None) -> SkyFile:
     """A sky that is read as the `target` image, if it is a larger or smaller one of its pixels."""
     if not (isinstance(target, Car) and target.shares_lattice(sky.pixelisation)):
         return sky
-    note = f"{sky.name.rpartition('/')[2]}: it is cropped or padded to the image of the first map."
-    return replace(
-        sky, pixelisation=target, notes=sky.notes + (note,) * (sky.pixelisation != target)
-    )
+    if sky.pixelisation == target:
+        return sky
+    fact = "it is cropped or padded to the image of the first map."
+    remark = note("map-cropped", fact, sky.name.rpartition("/")[2])
+    return replace(sky, pixelisation=target, notes=(*sky.notes, remark))
 
 
 def _tables(sources: PixelSources) -> Iterator[tuple[PixelTable, str, str]]:

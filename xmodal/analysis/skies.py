@@ -19,6 +19,7 @@ from xmodal.core.types import Complexes, Floats
 from xmodal.errors import InputError
 from xmodal.io.maps.alms import inspect_alm, read_alm
 from xmodal.io.maps.skies import SkyInfo, inspect_sky, read_sky
+from xmodal.remarks import Remark
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +51,7 @@ class SkyFile:
     coarser: Mapping[str, Pixelisation] = field(default_factory=dict)
     coordinates: str | None = None
     stokes: bool = True
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     is_named: bool = False
 
     def __repr__(self) -> str:
@@ -61,11 +62,13 @@ class SkyFile:
         """Whether it is an array, which should not travel in a task graph."""
         return self.source.in_memory if self.source else self.name == IN_MEMORY
 
-    def read_maps(self, fields: Sequence[str], dtype: type) -> tuple[dict[str, Floats], list[str]]:
+    def read_maps(
+        self, fields: Sequence[str], dtype: type
+    ) -> tuple[dict[str, Floats], list[Remark]]:
         """Its maps in µK, with NaN where unobserved, and notes on them."""
         options: Any = {"key": f"{self.table}.maps", "onto": self.pixelisation, **self.options}
         maps: dict[str, Floats] = {}
-        notes: list[str] = []
+        notes: list[Remark] = []
         for term, weight in self._terms():
             sky = read_sky(term, fields, dtype=dtype, **options)
             notes += sky.notes
@@ -75,10 +78,12 @@ class SkyFile:
                 maps[name] = values + maps[name] if name in maps else values
         return maps, notes
 
-    def read_alm(self, fields: Sequence[str], lmax: Sequence[int]) -> tuple[Complexes, list[str]]:
+    def read_alm(
+        self, fields: Sequence[str], lmax: Sequence[int]
+    ) -> tuple[Complexes, list[Remark]]:
         """Its multipoles in µK, shape (field, lm), and notes on what was assumed."""
         total: Any = 0
-        notes: list[str] = []
+        notes: list[Remark] = []
         for term, weight in self._terms():
             alm, own = read_alm(term, fields, lmax, key=f"{self.table}.alms", **self.options)
             total, notes = total + weight * alm, [*notes, *own]
@@ -86,8 +91,9 @@ class SkyFile:
 
     def to_record(self) -> dict[str, Any]:
         """What the store keeps, so that the file is not needed once it is measured."""
-        kept = ("kind", "options", "name", "key", "coordinates", "stokes", "notes")
+        kept = ("kind", "options", "name", "key", "coordinates", "stokes")
         record = {name: plain(getattr(self, name)) for name in kept}
+        record["remarks"] = [remark.to_record() for remark in self.notes]
         record["nside"] = to_record(self.pixelisation)
         coarser = {name: to_record(own) for name, own in self.coarser.items()}
         extras = {"coarser": coarser, "label": self.is_named and self.label}
@@ -96,7 +102,8 @@ class SkyFile:
     @classmethod
     def from_record(cls, table: str, record: Mapping[str, Any]) -> "SkyFile":
         """The inverse of `to_record`."""
-        known = {**record, "notes": tuple(record["notes"]), "is_named": "label" in record}
+        known = {**record, "is_named": "label" in record}
+        known["notes"] = tuple(map(Remark.from_record, known.pop("remarks")))
         known["pixelisation"] = from_record(known.pop("nside"))
         known["coarser"] = {f: from_record(own) for f, own in record.get("coarser", {}).items()}
         return cls(table, source=None, **known)
@@ -182,5 +189,5 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
         coarser={name: own for name, own in first.pixelisations.items() if own != finest},
         coordinates=next(iter(frames), None),
         stokes=first.stokes,
-        notes=tuple(dict.fromkeys(note for own in terms for note in own.notes)),
+        notes=tuple(dict.fromkeys(remark for own in terms for remark in own.notes)),
     )

@@ -19,6 +19,7 @@ from xmodal.core.types import PARITIES, Ranges, Support
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.io.store.hierarchy import fingerprint_bispectrum, open_bispectrum
+from xmodal.remarks import Remark, note
 from xmodal.storage.files import expand
 from xmodal.storage.urls import is_http
 from xmodal.theory.primordial.anisotropic import scalar_tensor_template
@@ -53,7 +54,7 @@ class TemplateEntry:
     builder: Builder
     sectors: Support
     point: Mapping[str, float] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     others: tuple["TemplateEntry", ...] = ()
 
     @property
@@ -120,7 +121,7 @@ def _entry(keys: Keys, label: str, table: TemplateTable, point: dict[str, float]
     sectors = sectors_of(parities, _chosen_triplets(table, fields))
     builder: Builder
     identity: Any
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     if name := shape_name(label, table):
         builder, identity, possible = _built_in(keys, name, parameters)
     elif table.file:
@@ -130,7 +131,11 @@ def _entry(keys: Keys, label: str, table: TemplateTable, point: dict[str, float]
         possible = (tabulated := reader()).support
         if unused := ", ".join(tabulated.unused):
             notes = (
-                f"templates.{label}: {unused} left out, for having fields that are not in use.",
+                note(
+                    "unused-triplets",
+                    f"{unused} left out, for having fields that are not in use.",
+                    f"templates.{label}",
+                ),
             )
     elif table.form is None or table.form == "primordial":
         cosmology = require_cosmology(keys, f"templates.{label}")

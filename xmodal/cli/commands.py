@@ -63,7 +63,7 @@ def run(arguments: Namespace) -> Outcome:
 
 def status(arguments: Namespace) -> Outcome:
     """Show what a store has finished."""
-    from xmodal.pipeline.record import status
+    from xmodal.pipeline.status import status
 
     lines = status(arguments.store)
     width = max(map(len, lines))
@@ -72,11 +72,11 @@ def status(arguments: Namespace) -> Outcome:
 
 def report(arguments: Namespace) -> Outcome:
     """Write a store's tables, plots, assumptions and warnings as one HTML page."""
-    from xmodal.io.store.hierarchy import Store
+    from xmodal.pipeline.run import open_store
     from xmodal.storage.urls import redact
     from xmodal.view.report import report_url, write_report
 
-    tree, url = Store(arguments.store).open(), report_url(arguments.store, arguments.output)
+    tree, url = open_store(arguments.store), report_url(arguments.store, arguments.output)
     write_report(tree, arguments.store, url)
     return Outcome(redact(url), lambda: {"report": redact(url)})
 
@@ -84,13 +84,13 @@ def report(arguments: Namespace) -> Outcome:
 def compare(arguments: Namespace) -> Outcome:
     """Set the differences of two stores' amplitudes against those in their simulations."""
     from xmodal.cli.documents import tables_document
-    from xmodal.io.store.hierarchy import Store
+    from xmodal.pipeline.run import open_store
     from xmodal.stages.compare import compare
     from xmodal.view.formats import as_text, printable
     from xmodal.view.tables import comparison_table
 
     with warnings.catch_warnings(action="ignore", category=ResultWarning):  # they are printed
-        found = compare(Store(arguments.store).open(), Store(arguments.other).open())
+        found = compare(open_store(arguments.store), open_store(arguments.other))
     table, doubts = comparison_table(found), found.attrs["warnings"]
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else _LOG_WIDTH
     lines = [table.title, as_text(table, width), *(f"warning: {printable(own)}" for own in doubts)]

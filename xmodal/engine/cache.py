@@ -18,8 +18,10 @@ import dask
 from dask.delayed import Delayed, delayed
 
 from xmodal.core.types import Arrays
+from xmodal.engine.activity import Activity
 from xmodal.engine.sweep import Sweep
 from xmodal.errors import InputError, StorageError
+from xmodal.remarks import Remark, issue_warnings
 
 ONLY = "all"
 """The item of a step that has just one."""
@@ -71,8 +73,10 @@ class Step:
 
     Parameters
     ----------
-    kind, title
-        The first word in the name of its checkpoints, and what the user sees as it runs.
+    kind
+        The first word in the name of its checkpoints.
+    activity
+        What the user sees as it runs; None for a step that is too quick to mention.
     key
         All that an item's result depends on, apart from the item's name. It may hold tasks.
     batch
@@ -98,7 +102,7 @@ class Step:
     """
 
     kind: str
-    title: str
+    activity: Activity | None
     key: Any = None
     batch: int | None = 1
     memory: Callable[[int, int], int] = lambda items, threads: 0
@@ -113,7 +117,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Results:
+class StepResults:
     """The lazy results of a step. `tasks` has the task that gives each item, among others."""
 
     tasks: Mapping[str, Delayed]
@@ -145,7 +149,10 @@ class Results:
 class Cache:
     """Saves nothing and computes nothing, unless a value is asked for."""
 
-    is_run = False
+    saves_steps = False
+    """Whether each step is computed and saved as it is handed over. No result may depend on it."""
+    collects_remarks = False
+    """Whether warnings are left for the end of a run, rather than issued where they arise."""
 
     @property
     def slots(self) -> int:
@@ -159,7 +166,7 @@ class Cache:
         items: Mapping[str, Any],
         *inputs: Any,
         summed_over: Sequence[Any] = (),
-    ) -> Results:
+    ) -> StepResults:
         """`function(values, *inputs)` yields the result of each of a batch of `items`' values.
 
         With `summed_over`, it is called with each of those as a last input, and the results add.
@@ -174,10 +181,10 @@ class Cache:
             terms = [task(_by_item)(*arguments, own) for own in summed_over]
             total = reduce(task(_add), terms) if terms else task(_by_item)(*arguments)
             tasks |= dict.fromkeys(batch, total)
-        return Results(tasks, step.apart)
+        return StepResults(tasks, step.apart)
 
     @contextlib.contextmanager
-    def within(self, label: str) -> Iterator[None]:
+    def side_analysis(self, label: str) -> Iterator[None]:
         """Steps of a side analysis, which are kept apart from the run's own of the same kind."""
         yield
 
@@ -188,27 +195,27 @@ class Cache:
     def discard(self, kind: str) -> None:
         """Delete what any step of this kind has saved."""
 
-    def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
+    def checkpoint_each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
         """The results of a step that has one task for each item."""
         return dict(tasks)
 
-    def once(self, step: Step, work: Delayed) -> Delayed:
+    def checkpoint(self, step: Step, work: Delayed) -> Delayed:
         """The result of a step that is one task."""
-        return self.each(step, {ONLY: work})[ONLY]
+        return self.checkpoint_each(step, {ONLY: work})[ONLY]
 
-    def remember(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
+    def checkpoint_now(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
         """The result, here and now, of a step that takes steps of its own."""
         return compute()
 
-    def hold(self, arrays: Arrays) -> Delayed:
+    def checkpoint_small(self, arrays: Arrays) -> Delayed:
         """Small arrays as an input of tasks."""
         return task(dict)(arrays)
 
-    def share(self, value: Any) -> Delayed:
+    def scatter(self, value: Any) -> Delayed:
         """Any value of the client's, however large, as an input of tasks."""
         return call(itself, value=value)
 
-    def keep(self, title: str, work: Delayed) -> Delayed:
+    def persist_on_workers(self, activity: Activity | None, work: Delayed) -> Delayed:
         """A task whose result several steps use, but which is not saved."""
         return work
 
@@ -226,6 +233,11 @@ class Cache:
 
     def say(self, text: str) -> None:
         """Add a line to the progress of a run."""
+
+    def warn(self, remarks: Iterable[Remark], stacklevel: int = 2) -> None:
+        """Issue the warnings among `remarks`, unless a run is to give its own with its results."""
+        if not self.collects_remarks:
+            issue_warnings(remarks, stacklevel + 1)
 
     def spare_threads(self, tasks: int) -> int:
         """Threads for each of so many tasks, if nothing else is running."""

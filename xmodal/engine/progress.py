@@ -15,9 +15,9 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+from xmodal.engine.activity import Activity
 from xmodal.engine.log import LOGGER, in_notebook
 from xmodal.engine.outlook import Outlook
-from xmodal.errors import split_remarks
 
 _LOG_INTERVAL, _WORTH_SAYING = 60.0, 30.0  # seconds
 
@@ -29,7 +29,7 @@ class Reporter:
         self.quiet = quiet
         self.outlook: Outlook | None = None
 
-    def expect(self, seconds: Callable[[], Mapping[str, float]]) -> None:
+    def expect(self, seconds: Callable[[], Mapping[Activity, float]]) -> None:
         """Take the `outlook` from a function that gives the seconds of the steps, in order."""
         try:
             self.outlook = None if self.quiet else Outlook(seconds())
@@ -39,10 +39,15 @@ class Reporter:
     def say(self, text: str) -> None:
         """One line."""
         if not self.quiet:
-            LOGGER.log(logging.WARNING if split_remarks([text])[1] else logging.INFO, "%s", text)
+            LOGGER.info("%s", text)
+
+    def warn(self, text: str) -> None:
+        """Log one warning."""
+        if not self.quiet:
+            LOGGER.warning("Warning: %s", text)
 
     @contextlib.contextmanager
-    def progress(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
+    def progress(self, title: Activity | None, total: int) -> Iterator[Callable[[int], None]]:
         """A stage of `total` items; yields the function that counts finished ones."""
         if not title:  # too quick to mention
             yield lambda count: None
@@ -51,7 +56,7 @@ class Reporter:
         is_shown = not self.quiet and LOGGER.isEnabledFor(logging.INFO)
         live = is_shown and bar.console.file.isatty() and not in_notebook()
         start = logged = monotonic()
-        task, done = bar.add_task(title, total=total, left=self._left(title, 0, 0)), 0
+        task, done = bar.add_task(str(title), total=total, left=self._left(title, 0, 0)), 0
 
         def advance(count: int) -> None:
             nonlocal done, logged
@@ -72,7 +77,7 @@ class Reporter:
         left = f"; about {duration(later)} for the later steps" * (later > _WORTH_SAYING)
         self.say(f"{title}{f' ({total})' if total > 1 else ''}: {seconds:.1f} s{left}")
 
-    def _left(self, title: str, share: float, seconds: float) -> str:
+    def _left(self, title: Activity, share: float, seconds: float) -> str:
         """Of a step that has done this `share` of its items in so many `seconds`."""
         own = seconds * (1 - share) / share if share else 0.0
         if not self.outlook:

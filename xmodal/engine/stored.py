@@ -24,12 +24,13 @@ from numpy.typing import NDArray
 
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays
+from xmodal.engine.activity import Activity
 from xmodal.engine.cache import (
     ACTIVE,
     ONLY,
     Cache,
-    Results,
     Step,
+    StepResults,
     active_cache,
     call,
     itself,
@@ -54,9 +55,10 @@ _SUFFIX = ".xmodal.npz"  # tells them from any file that a user puts here
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """The checkpoints in one folder."""
+    """The checkpoints in one folder. `upgrade` brings what is loaded into its present form."""
 
     folder: Folder
+    upgrade: Callable[[Arrays], Arrays] = itself
 
     def save(self, stage: str, item: str, arrays: Arrays) -> None:
         """Keep the result of one item of a stage."""
@@ -70,10 +72,11 @@ class Checkpoints:
         if (content := folder.read_awaited(name)) is None:
             raise StorageError(f"the checkpoint {folder / name} is gone, or cannot be seen here")
         try:
-            return read_npz(io.BytesIO(content))
+            arrays = read_npz(io.BytesIO(content))
         except ValueError:
             folder.remove(name)
             raise StorageError(f"the checkpoint {folder / name} was damaged") from None
+        return dict(self.upgrade(arrays))
 
     def load_part(self, stage: str, item: str, name: str) -> NDArray[Any]:
         """One array of a split result. Without it, the item is no longer finished."""
@@ -105,27 +108,44 @@ class StoreCache(Cache):
     """Where a run's tasks are computed, and where their results are kept.
 
     `inherited` gives, by kind, the checkpoints of an earlier run that stand in for this run's.
+    `common_key`, unless it is empty, is added to the key of every step.
     `announce` is called with `progress` before a step that is counted there does any work.
     """
 
-    is_run = True
+    saves_steps = True
+    collects_remarks = True
 
     def __init__(self, checkpoints: Checkpoints, executor: Executor, reporter: Reporter) -> None:
         self.checkpoints, self.executor, self.reporter = checkpoints, executor, reporter
         self.inherited: Mapping[str, str] = {}
+        self.common_key: Mapping[str, Any] = {}
+        self._former_key: Callable[[Any], Any] = itself
+        self._earlier_stages: set[str] = set()
         self.announce: Callable[[Mapping[str, Any]], None] = lambda progress: None
         self.names: dict[str, str] = {}  # of the last step of each kind
         self.progress: dict[str, dict[str, Any]] = {}
         self._used: dict[str, set[str] | None] = {}  # the items to keep, or None for all
-        self._waiting: dict[str, tuple[str, Any]] = {}
+        self._waiting: dict[str, tuple[Activity | None, Any]] = {}
         self._held: dict[str, Delayed] = {}
-        self._small: dict[str, Delayed] = {}  # what `hold` has saved
-        self._side = ""  # the label of `within`
+        self._small: dict[str, Delayed] = {}  # what `checkpoint_small` has saved
+        self._side = ""  # the label of `side_analysis`
         self._calls = lru_cache(None)(lambda function, argument: function(argument))
 
     @property
     def slots(self) -> int:
         return self.executor.planned_slots
+
+    def accept_earlier_checkpoints(
+        self, former_key: Callable[[Any], Any], upgrade: Callable[[Arrays], Arrays]
+    ) -> None:
+        """Reuse the checkpoints of earlier releases that are in the folder now.
+
+        `former_key` turns the key of a step into the one that they were saved under, and `upgrade`
+        turns their arrays into those that the step gives today.
+        """
+        self._former_key = former_key
+        self._earlier_stages = set(self.checkpoints.folder.names())
+        self.checkpoints = replace(self.checkpoints, upgrade=upgrade)
 
     def map(
         self,
@@ -134,9 +154,11 @@ class StoreCache(Cache):
         items: Mapping[str, Any],
         *inputs: Any,
         summed_over: Sequence[Any] = (),
-    ) -> Results:
+    ) -> StepResults:
         if self._side:
-            step = replace(step, title=step.title and f"{step.title}, {self._side}", counts="")
+            step = replace(
+                step, activity=step.activity and step.activity.within(self._side), counts=""
+            )
         name, apart = self._name(step.kind, step), step.apart and self._name(step.apart, step)
         finished = self.checkpoints.finished(name)
         if apart:
@@ -158,7 +180,7 @@ class StoreCache(Cache):
                 need = partial(step.memory, max(map(len, batches)))
             threads = self.executor.choose_threads(need, len(batches)) if step.threaded else 1
             work = partial(function, threads=threads) if step.threaded else function
-            save = partial(named_call, step.title or step.kind, saved.save, work=work)
+            save = partial(named_call, str(step.activity or step.kind), saved.save, work=work)
             tasks = [
                 save(*map(items.get, own), *inputs, *summed_over, items=own) for own in batches
             ]
@@ -166,11 +188,11 @@ class StoreCache(Cache):
                 self.compute(*tasks)
             else:
                 sizes = list(map(len, batches))
-                self.run(step.title, tasks, sizes, memory=need(threads), threads=threads)
+                self.run(step.activity, tasks, sizes, memory=need(threads), threads=threads)
         return saved
 
     @contextlib.contextmanager
-    def within(self, label: str) -> Iterator[None]:
+    def side_analysis(self, label: str) -> Iterator[None]:
         outer, self._side = self._side, label
         try:
             yield
@@ -185,28 +207,28 @@ class StoreCache(Cache):
             if name.startswith(f"{self._kind(kind)}-"):
                 self.checkpoints.discard(name)
 
-    def each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
+    def checkpoint_each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
         self.map(step, itself, tasks)
         stage = self.names[self._kind(step.kind)]
         return {item: call(self.checkpoints.load, stage=stage, item=item) for item in tasks}
 
-    def remember(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
+    def checkpoint_now(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
         if not self.checkpoints.finished(name := self._name(step.kind, step)):
             self.checkpoints.save(name, ONLY, compute())
         return self.checkpoints.load(name, ONLY)
 
-    def hold(self, arrays: Arrays) -> Delayed:
+    def checkpoint_small(self, arrays: Arrays) -> Delayed:
         if (key := digest(*self.compute(dict(arrays)))) not in self._small:
-            step = Step("model", "", key, on_client=True)
-            self._small[key] = self.once(step, call(itself, value=arrays))
+            step = Step("model", None, key, on_client=True)
+            self._small[key] = self.checkpoint(step, call(itself, value=arrays))
         return self._small[key]
 
-    def share(self, value: Any) -> Delayed:
-        return self.keep("", value)
+    def scatter(self, value: Any) -> Delayed:
+        return self.persist_on_workers(None, value)
 
-    def keep(self, title: str, work: Delayed) -> Delayed:
+    def persist_on_workers(self, activity: Activity | None, work: Delayed) -> Delayed:
         # A stand-in, which `_bind` replaces once a step that needs it has work to do.
-        self._waiting[key := f"kept-{uuid.uuid4().hex}"] = title, work
+        self._waiting[key := f"kept-{uuid.uuid4().hex}"] = activity, work
         return Delayed(key, {key: None})
 
     def persist(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
@@ -233,11 +255,15 @@ class StoreCache(Cache):
         return min(pieces, _SHARES_PER_SLOT * self.slots)
 
     def run(
-        self, title: str, tasks: Sequence[Delayed], sizes: Sequence[int] = (), **claims: int
+        self,
+        activity: Activity | None,
+        tasks: Sequence[Delayed],
+        sizes: Sequence[int] = (),
+        **claims: int,
     ) -> None:
         """Compute tasks under a progress bar, in which each counts for its entry of `sizes`."""
         sizes, tasks = sizes or [1] * len(tasks), self._bind(tasks)
-        with self.reporter.progress(title, sum(sizes)) as advance:
+        with self.reporter.progress(activity, sum(sizes)) as advance:
             self.executor.run(tasks, lambda index: advance(sizes[index]), **claims)
 
     def discard_unused(self) -> None:
@@ -251,11 +277,21 @@ class StoreCache(Cache):
 
     def _name(self, kind: str, step: Step) -> str:
         kind = self._kind(kind)
-        name = self.inherited.get(kind) or f"{kind}-{digest(REVISION, *self.compute(step.key))}"
+        name = self.inherited.get(kind) or self._name_by_key(kind, step)
         self.names[kind] = name
         if not step.temporary:
             self._used.setdefault(name, None)
         return name
+
+    def _name_by_key(self, kind: str, step: Step) -> str:
+        """Return the name of a step's checkpoints, which is a digest of all that they depend on."""
+        (key,) = self.compute(step.key)
+        if self.common_key:
+            return f"{kind}-{digest(REVISION, key, self.common_key)}"
+        former_name = f"{kind}-{digest(REVISION, self._former_key(key))}"
+        if former_name in self._earlier_stages:
+            return former_name
+        return f"{kind}-{digest(REVISION, key)}"
 
     def _batches(self, step: Step, items: Sequence[str]) -> list[Sequence[str]]:
         """Of nearly equal size, and enough of them to keep all workers busy to the end."""
@@ -279,7 +315,7 @@ class StoreCache(Cache):
         return batches, lambda threads: claim
 
     def _bind(self, tasks: Sequence[Delayed]) -> list[Delayed]:
-        """`tasks` with the values that `share` and `keep` have promised, which are made now."""
+        """`tasks` with the values that `scatter` and the like have promised, made now."""
         graphs = [dict(own.dask) for own in tasks]
         # Title by title, since making one may take another that is wanted here too.
         while wanted := {k: self._waiting[k][0] for g in graphs for k in g if k in self._waiting}:
@@ -291,7 +327,7 @@ class StoreCache(Cache):
                 graph |= {**self._held[key].dask, key: Alias(key, self._held[key].key)}
         return [Delayed(own.key, graph) for own, graph in zip(tasks, graphs, strict=True)]
 
-    def _make(self, title: str, work: Sequence[Any]) -> list[Delayed]:
+    def _make(self, title: Activity | None, work: Sequence[Any]) -> list[Delayed]:
         if not title:
             return list(map(self.executor.share, work))
         tasks = self._bind(work)
@@ -314,7 +350,7 @@ def open_cache(
 
 
 @dataclass(frozen=True)
-class _Saved(Results):
+class _Saved(StepResults):
     """Results that are saved where they are made and loaded where needed, never in the graph."""
 
     checkpoints: Any = None
@@ -345,7 +381,7 @@ class _Saved(Results):
         return delayed(load)(dask_key_name=f"load-{digest(self.name, items)}")
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
-        held = active_cache().share(np.array(items))  # too many for the graph
+        held = active_cache().scatter(np.array(items))  # too many for the graph
         return [call(_Stream, self.checkpoints, self.apart or self.name, held, split=self.split)]
 
     def large(self, *items: str) -> Any:

@@ -12,32 +12,38 @@ from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Floats
 from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.layout import Layout
+from xmodal.planning import activities
+from xmodal.remarks import Remark, note
 from xmodal.sky.footprint import Footprint
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels
 from xmodal.stages.project import keys_of
 from xmodal.stages.spectra import lazy_spectra
-from xmodal.stages.survey import is_uniform, survey_of
+from xmodal.stages.survey import survey_of, workload_of
 
 _NOTABLE_GAIN = 0.1
 _PATCHES = 4  # each costs as much as τ
 _MOST_NAMED = 3
 
 
-def weighting_advice(analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset) -> Iterator[str]:
+def weighting_advice(
+    analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset
+) -> Iterator[Remark]:
     """A note, if optimal weighting would cut the σ of some template notably."""
     experiment, cache, survey = analysis.keys.experiment, active_cache(), survey_of(analysis)
-    is_moot = analysis.is_optimal or analysis.keys.data.null or is_uniform(analysis)
+    is_moot = analysis.is_optimal or analysis.keys.data.null or workload_of(analysis).is_uniform
     if is_moot or not templates.sizes["template"]:
         return
     if experiment.filter:  # what that removes is lost to any weighting, and is not known here
         return
     labels = ModeLabels.of(basis)
     key = [labels.identity, list(keys_of(templates).values()), survey.settings]
-    step = Step("advice", "Gain from optimal weights", key, memory=lambda *_: tau_memory(labels))
+    step = Step("advice", activities.WEIGHTING_GAIN, key, memory=lambda *_: tau_memory(labels))
     inputs = survey.footprint, lazy_basis(basis), lazy_spectra(basis)
-    alpha = cache.hold({"alpha": labels.check(templates["alpha"], "alpha").values})
-    (found,) = cache.compute(cache.once(step, call(_best_fisher, *inputs, alpha, layout=labels)))
+    alpha = cache.checkpoint_small({"alpha": labels.check(templates["alpha"], "alpha").values})
+    (found,) = cache.compute(
+        cache.checkpoint(step, call(_best_fisher, *inputs, alpha, layout=labels))
+    )
 
     response, variance = (
         np.einsum("titj->t", templates[name].values) for name in ("response", "score_covariance")
@@ -49,7 +55,10 @@ def weighting_advice(analysis: Analysis, basis: xr.Dataset, templates: xr.Datase
     if worst:
         names = templates["template"].values
         listed = ", ".join(f"{1 - ratio[k]:.0%} for {names[k]}" for k in worst)
-        yield f'With experiment.weighting = "optimal", sigma would fall by roughly {listed}.'
+        yield note(
+            "optimal-weighting-would-gain",
+            f'With experiment.weighting = "optimal", sigma would fall by roughly {listed}.',
+        )
 
 
 def _best_fisher(

@@ -21,6 +21,7 @@ from xmodal.modal.calibration.cuts import (
 )
 from xmodal.modal.calibration.rounds import Aim, Rounds, whole_responses
 from xmodal.modal.fisher import information
+from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis, make_basis
 from xmodal.stages.bispectra import load_templates, templates_of
 from xmodal.stages.calibrate import Calibration
@@ -29,7 +30,7 @@ from xmodal.stages.injection import Source, orthogonal_sources
 from xmodal.stages.measure import measure_again
 from xmodal.stages.project import keys_of, project
 from xmodal.stages.spectra import lazy_spectra, load_spectra
-from xmodal.stages.survey import survey_of, wants_linear_term
+from xmodal.stages.survey import survey_of, workload_of
 
 
 def prepare_cuts(analysis: Analysis) -> list[Calibration]:
@@ -38,7 +39,7 @@ def prepare_cuts(analysis: Analysis) -> list[Calibration]:
     for own in analysis.narrowed:
         assert own.cut is not None
         try:
-            with active_cache().within(own.cut.label):
+            with active_cache().side_analysis(own.cut.label):
                 prepared.append(_prepare(own))
         except InputError as error:
             raise InputError(f"cuts: with {own.cut.label}: {error}") from None
@@ -64,7 +65,9 @@ def _empty_templates(spectra: xr.Dataset, bispectra: xr.Dataset, cut: Analysis) 
     tasks = {
         t.key: task(dict)(fisher=task(information)(t.task, covariance)) for t in templates.values()
     }
-    (found,) = cache.compute(cache.each(Step("norms", "", survey_of(cut).settings), tasks))
+    (found,) = cache.compute(
+        cache.checkpoint_each(Step("norms", None, survey_of(cut).settings), tasks)
+    )
     return [label for label, own in templates.items() if not found[own.key]["fisher"]]
 
 
@@ -108,9 +111,9 @@ class _Cut:
         """Its amplitudes and errors."""
         cache, own, analysis = active_cache(), self.own, self.whole.analysis
         assert own.analysis.cut is not None
-        linear = whole_beta.get("simulations") if wants_linear_term(analysis) else None
+        linear = whole_beta.get("simulations") if workload_of(analysis).has_linear_term else None
         templates = own.templates[["alpha_by_triplet", "correlation"]]
-        with cache.within(own.analysis.cut.label):
+        with cache.side_analysis(own.analysis.cut.label):
             beta = {
                 table: measure_again(skies, own.basis, own.analysis, simulations=linear)
                 for table, skies in whole_beta.items()
@@ -146,7 +149,7 @@ class _Cut:
         # What is orthogonal to other templates is another shape here, and needs rounds of its own.
         sources = orthogonal_sources(labels, own.analysis, whole.basis)
         aims = [aim(source, dict(enumerate(source.rows))) for source in sources]
-        results = own.rounds("response", "Response to the mask", sources, aims) if sources else []
+        results = own.rounds("response", activities.RESPONSE, sources, aims) if sources else []
         for source, *inputs in zip(sources, aims, results, strict=True):
             found.append((list(source.rows), task(Rounds.of)(source.probes, *inputs)))
         apart = {row for source in sources for row in source.rows}
@@ -172,7 +175,7 @@ class _Cut:
         assert own.analysis.cut is not None
         work = task(_named)(task(predicted_covariance)(*sides, list(own.analysis.cut.rows)))
         key = [[side.key, keys_of(side.templates)] for side in (whole, own)]
-        saved = active_cache().once(Step("shift", "Error of the shift", key), work)
+        saved = active_cache().checkpoint(Step("shift", activities.SHIFT_ERROR, key), work)
         return task(getitem)(saved, "covariance")
 
     def _lensing(self) -> Delayed:

@@ -21,6 +21,7 @@ from xmodal.modal.likelihood import (
     shape_scores,
 )
 from xmodal.modal.primordial import shape_arrays
+from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.injection import named_sources
@@ -43,8 +44,10 @@ def likelihood_group(
     basis, cosmology = calibration.basis, require_cosmology(analysis.keys, "a primordial basis")
     tau, observed = (_even(labels.unpad_matrix(basis[name])) for name in ("tau", "tau_observed"))
     key = [labels.identity, plain(analysis.keys.theory.cosmology)]
-    step = Step("shapes", "Primordial shapes", key, memory=lambda *_: shapes_memory(labels))
-    shapes = cache.once(
+    step = Step(
+        "shapes", activities.PRIMORDIAL_SHAPES, key, memory=lambda *_: shapes_memory(labels)
+    )
+    shapes = cache.checkpoint(
         step, call(shape_arrays, labels, lazy_basis(basis), tau, cosmology=cosmology)
     )
 
@@ -52,18 +55,21 @@ def likelihood_group(
     pools, means, is_measured = [], [], calibration.is_measured
     if is_measured:
         (standard,) = cache.compute(task(as_templates)(shapes, labels, tau))
-        pools, means = calibration.pools, _standard_means(calibration, cache.hold(standard))
+        pools, means = (
+            calibration.pools,
+            _standard_means(calibration, cache.checkpoint_small(standard)),
+        )
         if lensing is not None and not analysis.templates:
-            lensing = _lensing(calibration, cache.hold(standard))
+            lensing = _lensing(calibration, cache.checkpoint_small(standard))
     gram, fraction = response_gram(basis, calibrated if is_measured else None)
     forms = {
         "shape_response": task(shape_response)(shapes, labels, _even(gram), fraction, means),
         "shape_covariance": task(shape_covariance)(shapes, labels, observed, pools),
     }
     key += calibration.rounds_key * is_measured
-    step = replace(step, kind="forms", title="Likelihood", key=key)
+    step = replace(step, kind="forms", activity=activities.LIKELIHOOD, key=key)
     shapes, forms, lensing, beta = cache.compute(
-        shapes, cache.once(step, task(dict)(forms)), lensing, beta
+        shapes, cache.checkpoint(step, task(dict)(forms)), lensing, beta
     )
 
     arrays = {name: shapes[own] for name, own in _KEPT.items()} | forms
@@ -86,7 +92,9 @@ def _standard_means(calibration: Calibration, standard: Any) -> list[Delayed]:
     sources = named_sources(STANDARD_SHAPES, calibration.basis, calibration.analysis)
     inputs = standard["weights"], standard["fisher"]
     aims = [task(Aim.of_wholes)(own.probes, *inputs, {0: row}) for row, own in enumerate(sources)]
-    results = replace(calibration, cuts=()).rounds("standard", "Response of shapes", sources, aims)
+    results = replace(calibration, cuts=()).rounds(
+        "standard", activities.RESPONSE_OF_SHAPES, sources, aims
+    )
     rounds = map(task(Rounds.of), (own.probes for own in sources), aims, results)
     return [task(Rounds.mean_beta)(own, standard["beta"][row]) for row, own in enumerate(rounds)]
 
@@ -96,7 +104,7 @@ def _lensing(calibration: Calibration, standard: Any) -> Delayed:
     (source,) = named_sources(["lensing"], calibration.basis, calibration.analysis)
     full = calibration.lensing_by_fraction[1]
     aim = task(Aim.of_bias)(source.probes, standard["weights"], standard["fisher"], full)
-    (results,) = calibration.rounds("bias", "Lensing bias on this sky", [source], [aim])
+    (results,) = calibration.rounds("bias", activities.SIMULATED_LENSING_BIAS, [source], [aim])
     return task(Rounds.mean_beta)(task(Rounds.of)(source.probes, aim, results), full)
 
 

@@ -1,8 +1,11 @@
-"""What a store's results were made from, what it has finished, and what would invalidate it."""
+"""What a store's results were made from, what it has finished, and what would invalidate it.
+
+A run keeps all this in the attribute `provenance` of the store's root, which `make_provenance`
+builds and `Record` reads back.
+"""
 
 import json
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,178 +14,208 @@ from xmodal.analysis.basis import basis_settings
 from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis, Recalled
 from xmodal.analysis.skies import SkyFile
-from xmodal.engine.lease import current_holder
+from xmodal.analysis.unlisted import unlisted_settings
 from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import Store
-from xmodal.storage.urls import is_http
+from xmodal.pipeline.earlier_releases import checkpoints_of_first_release, upgrade_provenance
+from xmodal.planning.activities import Counted
 
+_READERS_REVISION = 2
 _FILE_OPTIONS = ("units", "polarisation", "ordering")
-# What earlier releases did not state.
-_UNSTATED = {"experiment.filter": None, "experiment.weighting": "isotropic", "data.null": False}
-_UNSTATED |= {"cuts (with simulations.inject)": False}
+_MOST_CHANGES_NAMED = 5
+
+# Settings that follow from several keys, or from the maps, and how a refusal names them.
+_WORDING_OF_DERIVED = {
+    "derived.unobserved_pixels": "data.maps (their unobserved pixels)",
+    "derived.simulated_maps": "data (maps or alms)",
+    "derived.solver": "experiment.weighting (its solver)",
+    "derived.injects_exact_templates": "cuts (with simulations.inject)",
+}
 
 
 @dataclass(frozen=True)
 class Record:
-    """The root's `attrs` as the last run on a store left them; empty for a new one.
+    """What the last run on a store recorded, and whether a new analysis is compatible with that.
 
-    `overwrite` says whether the next run may invalidate its results.
+    Attributes
+    ----------
+    attrs
+        The attributes of the store's root; empty for a new store.
+    overwrite
+        True if the next run may invalidate the stored results.
     """
 
     store: Store
     attrs: Mapping[str, Any]
     overwrite: bool = False
 
-    @property
-    def data(self) -> Mapping[str, Any]:
-        """What `provenance` returned."""
-        return self.attrs.get("provenance", {})
-
-    @property
-    def has_first_readers(self) -> bool:
-        """Whether its files were read by the first release, which overlooked some headers."""
-        return bool(self.data) and "readers" not in self.data
+    @cached_property
+    def provenance(self) -> Mapping[str, Any]:
+        """The result of `make_provenance` in the last run; empty until a run has its basis."""
+        return upgrade_provenance(self.attrs.get("provenance", {}))
 
     @cached_property
-    def count(self) -> int:
-        """How many simulations a run needs in order to keep all that were measured."""
-        if self.attrs.get("complete") or not self.data.get("count"):
-            return int(self.data.get("count", 0))
-        if self.data["simulations"]:
-            return len(self.skies("simulations"))
-        items = self.data["progress"].get("simulations", {}).get("items", [])
-        finished = self.finished("simulations")
-        return max((n + 1 for n, item in enumerate(items) if item in finished), default=0)
+    def simulation_count(self) -> int:
+        """The number of simulations that a run needs in order to keep all that were measured."""
+        planned = int(self.provenance.get("count", 0))
+        if self.attrs.get("complete") or not planned:
+            return planned
+        if self.provenance["simulations"]:
+            return len(self.measured_skies("simulations"))
+        items = self.provenance["progress"].get(Counted.SIMULATIONS, {}).get("items", [])
+        finished = self.finished_items(Counted.SIMULATIONS)
+        return max((index + 1 for index, item in enumerate(items) if item in finished), default=0)
 
-    def finished(self, counted: str) -> set[str]:
-        """The items that are saved of a step that the status counts."""
-        step = self.data["progress"].get(counted)
-        return Checkpoints(self.store.checkpoint_folder).finished(step["stage"]) if step else set()
+    def finished_items(self, counted: str) -> set[str]:
+        """Return the items of one `Counted` kind whose checkpoints exist."""
+        step = self.provenance["progress"].get(counted)
+        return self._checkpoints.finished(step["stage"]) if step else set()
 
-    def skies(self, table: str) -> list[SkyFile]:
-        """The files of `data` or `simulations` that were measured."""
-        records = self.data.get(table, [])
+    def measured_skies(self, table: str) -> list[SkyFile]:
+        """Return the user's skies that were measured, of the table `data` or `simulations`."""
+        records = self.provenance.get(table, [])
         if records and not self.attrs.get("complete"):
-            finished = self.finished("maps" if table == "data" else table)
+            finished = self.finished_items(Counted.MAPS if table == "data" else Counted.SIMULATIONS)
             records = [record for record in records if record["key"] in finished]
         return [SkyFile.from_record(table, record) for record in records]
 
     def recalled(self) -> Recalled:
-        """What the store adds to the next analysis."""
-        skies = {table: self.skies(table) for table in ("data", "simulations")}
-        if self.overwrite or not self.data:
+        """Return what the store adds to the next analysis: its skies, and its default basis."""
+        skies = {table: self.measured_skies(table) for table in ("data", "simulations")}
+        if self.overwrite or not self.provenance:
             return Recalled(skies)
-        is_named = self.attrs["analysis"].get("basis", {}).get("kind")
-        kind = None if is_named else self.data["settings"]["basis.kind"]
-        return Recalled(skies, skies["data"], kind)
+        was_kind_given = self.attrs["analysis"].get("basis", {}).get("kind")
+        default_kind = None if was_kind_given else self.provenance["settings"]["basis.kind"]
+        return Recalled(skies, skies["data"], default_kind)
 
-    def inherited(self) -> dict[str, str]:
-        """By kind, the checkpoints that the next run takes over, whatever their names.
+    def inherited_checkpoints(self) -> dict[str, str]:
+        """Return, by kind, the checkpoints that the next run takes over whatever their keys.
 
-        The basis stays when templates are added. The first release named its measured skies in
-        another way, and their maps may be gone.
+        The basis is one of them, so that adding a template does not repeat the measurements.
         """
-        basis = self.data.get("basis_stage")
-        is_kept = basis and Checkpoints(self.store.checkpoint_folder).finished(basis)
-        if self.overwrite or not is_kept:
+        basis = self.provenance.get("basis_stage")
+        if not (basis and self._checkpoints.finished(basis)) or self.overwrite:
             return {}
-        if cubic := self.data.get("cubic_stage"):
-            return {"basis": str(basis), "cubic": cubic, "alm": cubic.replace("cubic", "alm")}
-        return {"basis": str(basis)}
+        return {"basis": str(basis), **checkpoints_of_first_release(self.provenance)}
 
     def changes(self, analysis: Analysis) -> list[str]:
-        """The keys whose new values would invalidate stored results."""
-        changed = self.changed_settings(_settings(analysis))
-        if not self.data:
+        """Return the keys whose values in `analysis` would invalidate the stored results."""
+        changed = self.changed_settings(_analysis_settings(analysis))
+        if not self.provenance:
             return changed
-        if self.data["count"]:
-            changed += self.changed_settings(_simulation_settings(analysis))
-            count = len(analysis.sims) or analysis.keys.simulations.count
-            if count is not None and count < self.count:
-                changed.append("simulations.count")
-        new = {entry.label: entry.key for entry in analysis.templates}
-        changed += [f"templates.{k}" for k, v in self.data["templates"].items() if new.get(k) != v]
-        for table, skies in (("data", analysis.maps), ("simulations", analysis.sims)):
-            keys, by_name = {sky.key for sky in skies}, {sky.name: sky for sky in skies}
-            for old in self.skies(table):
-                if old.key not in keys:
-                    options = by_name.get(old.name, old).options
-                    differing = [k for k in _FILE_OPTIONS if options.get(k) != old.options.get(k)]
-                    changed.append(
-                        f"{table}.{differing[0] if differing else f'{old.kind} ({old.name})'}"
-                    )
+        changed += self._changed_unlisted_keys(analysis)
+        if self.provenance["count"]:
+            changed += self._changed_simulations(analysis)
+        changed += self._changed_templates(analysis)
+        changed += self._changed_skies("data", analysis.maps)
+        changed += self._changed_skies("simulations", analysis.sims)
         return list(dict.fromkeys(changed))
 
     def changed_settings(self, settings: Mapping[str, Any]) -> list[str]:
-        """Those of these keys that the store has another value for."""
-        old = {**_UNSTATED, **self.data["settings"]} if self.data else {}
-        return [key for key, value in _as_json(settings).items() if old.get(key, value) != value]
+        """Return the names of the `settings` that the store has another value for, or lacks."""
+        if not self.provenance:
+            return []
+        stored = self.provenance["settings"]
+        return [
+            _WORDING_OF_DERIVED.get(name, name)
+            for name, value in _as_json(settings).items()
+            if stored.get(name) != value
+        ]
 
-    def refuse(self, changed: list[str]) -> None:
-        """Stop if there are such changes, unless the results may be overwritten."""
-        more = f" and {len(changed) - 5} more" if len(changed) > 5 else ""
-        if changed and not self.overwrite:
-            raise InputError(
-                f"{self.store.folder} holds results that this change to {', '.join(changed[:5])}"
-                f"{more} would invalidate; use another store, or pass --overwrite to replace them"
-            )
+    def refuse(self, changed: Sequence[str]) -> None:
+        """Raise an `InputError` if any keys have `changed`, unless overwriting is allowed."""
+        if not changed or self.overwrite:
+            return
+        named = ", ".join(changed[:_MOST_CHANGES_NAMED])
+        if len(changed) > _MOST_CHANGES_NAMED:
+            named += f" and {len(changed) - _MOST_CHANGES_NAMED} more"
+        raise InputError(
+            f"{self.store.folder} holds results that this change to {named} would invalidate; "
+            "use another store, or pass --overwrite to replace them"
+        )
+
+    @property
+    def _checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.store.checkpoint_folder)
+
+    def _changed_unlisted_keys(self, analysis: Analysis) -> list[str]:
+        """Return the unlisted keys that differ. One that is absent is at its default."""
+        stored = self.provenance["unlisted"]
+        given = _as_json(unlisted_settings(analysis.keys))
+        added_or_removed = stored.keys() ^ given.keys()
+        altered = {path for path in stored.keys() & given.keys() if stored[path] != given[path]}
+        return sorted(added_or_removed | altered)
+
+    def _changed_simulations(self, analysis: Analysis) -> list[str]:
+        changed = self.changed_settings(_simulation_settings(analysis))
+        count = len(analysis.sims) or analysis.keys.simulations.count
+        if count is not None and count < self.simulation_count:
+            changed.append("simulations.count")
+        return changed
+
+    def _changed_templates(self, analysis: Analysis) -> list[str]:
+        """Return the stored templates that `analysis` lacks, or defines in another way."""
+        given = {entry.label: entry.key for entry in analysis.templates}
+        stored = self.provenance["templates"]
+        return [f"templates.{label}" for label, key in stored.items() if given.get(label) != key]
+
+    def _changed_skies(self, table: str, skies: Sequence[SkyFile]) -> Iterator[str]:
+        """For each measured sky that is not among `skies`, yield the option or file to blame."""
+        given_keys = {sky.key for sky in skies}
+        by_name = {sky.name: sky for sky in skies}
+        for measured in self.measured_skies(table):
+            if measured.key in given_keys:
+                continue
+            options = by_name.get(measured.name, measured).options
+            differing = [
+                name for name in _FILE_OPTIONS if options.get(name) != measured.options.get(name)
+            ]
+            culprit = differing[0] if differing else f"{measured.kind} ({measured.name})"
+            yield f"{table}.{culprit}"
 
 
-def provenance(analysis: Analysis, sky_settings: Mapping[str, Any], count: int) -> dict[str, Any]:
-    """The record of an analysis with so many simulations, apart from its checkpoints."""
+def make_provenance(
+    analysis: Analysis, survey_settings: Mapping[str, Any], simulation_count: int
+) -> dict[str, Any]:
+    """Return the record of an analysis, as JSON-like values. The journal adds the checkpoints.
+
+    `survey_settings` are the settings of its `Survey`, which include what only the maps can show.
+    """
+    settings = {**survey_settings, **_analysis_settings(analysis), **_simulation_settings(analysis)}
     return _as_json(
         {
-            "settings": {**sky_settings, **_settings(analysis), **_simulation_settings(analysis)},
+            "settings": settings,
+            "unlisted": unlisted_settings(analysis.keys),
             "templates": {entry.label: entry.key for entry in analysis.templates},
             "data": [sky.to_record() for sky in analysis.maps],
             "simulations": [sky.to_record() for sky in analysis.sims],
-            "count": count,
-            "readers": 2,
+            "count": simulation_count,
+            "readers": _READERS_REVISION,
         }
     )
 
 
-def status(url: str | os.PathLike[str]) -> dict[str, str]:
-    """Lines of a report, by subject. Only names of files are read, so a run may be under way."""
-    store = Store(url)
-    record = Record(store, attrs := store.attrs())
-    if not attrs:
-        raise InputError(f"there is no xmodal store at {store.folder}")
-    is_listed, complete = not is_http(store.folder.url), store.is_complete()
-    holder = current_holder(store.lease_folder) if is_listed else None
-    state = "running" if holder else "unfinished; run the analysis again to go on"
-    if complete:
-        state = "complete"
-    elif store.folder.read(".zmetadata") is not None:
-        state += " (the results of an earlier run can be read)"
-    lines = {"store": str(store.folder), "format": str(attrs["format_version"]), "state": state}
-    if holder:
-        lines["in use by"] = holder
-    if not record.data:
-        return lines | {"basis and templates": "not finished"}
-    lines["basis and templates"] = "finished"
-    for name, stage in record.data["progress"].items():
-        finished = set() if complete else record.finished(name)
-        done = sum(complete or item in finished for item in stage["items"])
-        lines[name] = f"{done} of {len(stage['items'])}"
-    return lines
-
-
-def _settings(analysis: Analysis) -> dict[str, Any]:
+def _analysis_settings(analysis: Analysis) -> dict[str, Any]:
+    """Return the settings that all results depend on, as far as they are known without the maps."""
+    keys = analysis.keys
+    # A cut makes even a uniform sky's simulations contain the exact templates.
+    injects_exactly = keys.simulations.inject and analysis.narrowed and not analysis.acts_on_pixels
     return {
-        **_UNSTATED,
+        # `analysis.settings` has these three only if they are not at their defaults.
+        "experiment.filter": None,
+        "experiment.weighting": "isotropic",
+        "data.null": False,
         **analysis.settings,
         **basis_settings(analysis),
-        "cuts (with simulations.inject)": bool(
-            analysis.keys.simulations.inject and analysis.narrowed and not analysis.acts_on_pixels
-        ),
+        "derived.injects_exact_templates": bool(injects_exactly),
         "theory.lensing_bias": analysis.lensing_bias == "subtract",
-        "compute.precision": analysis.keys.compute.precision,
+        "compute.precision": keys.compute.precision,
     }
 
 
 def _simulation_settings(analysis: Analysis) -> dict[str, Any]:
+    """Return the settings that matter only once a store has simulations."""
     simulations = analysis.keys.simulations
     return {
         "simulations.seed": simulations.seed,
@@ -193,5 +226,6 @@ def _simulation_settings(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _as_json(value: Mapping[str, Any]) -> dict[str, Any]:
-    return dict(json.loads(json.dumps(value)))
+def _as_json(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `table` as it reads back from JSON, with lists for tuples, so that it compares."""
+    return dict(json.loads(json.dumps(table)))

@@ -1,5 +1,6 @@
 """From the values of the stages to the groups of a store."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import Group
 from xmodal.io.store.variables import ESTIMATORS, described, variable
+from xmodal.remarks import Level, remarks_from_array, texts
 from xmodal.stages.bispectra import write_bispectra
 from xmodal.stages.estimate import estimate, look_elsewhere, tail_probability
 from xmodal.stages.measure import records_of
@@ -202,9 +204,10 @@ def collect(
     """Load all that is small of the stages' lazy values."""
     records = {table: records_of(own) for table, own in beta.items()}
     values = active_cache().compute(templates, beta, records)
-    faults = (str(record.get("fault", "")) for own in values[-1].values() for record in own)
-    if analysis.keys.data.check_power and (fault := next(filter(None, faults), "")):
-        raise InputError(fault)  # an earlier run without the check has let it through
+    if analysis.keys.data.check_power:  # an earlier run without the check may have let one through
+        for record in itertools.chain(*values[-1].values()):
+            for fault in texts(remarks_from_array(record.get("check_remarks", ())), Level.ERROR):
+                raise InputError(fault)
     templates, beta, found = values
     return Results(analysis, bispectra, basis, templates, beta, found, cuts, likelihood)
 

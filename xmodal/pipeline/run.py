@@ -14,8 +14,9 @@ from xmodal.engine.stored import open_cache
 from xmodal.errors import ResultWarning
 from xmodal.io.store.hierarchy import Store
 from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
+from xmodal.pipeline.earlier_releases import upgrade_tree
 from xmodal.pipeline.journal import Journal, open_journal
-from xmodal.pipeline.notes import notes_and_warnings
+from xmodal.pipeline.notes import remarks_on
 from xmodal.pipeline.primordial import likelihood_group
 from xmodal.pipeline.record import Record
 from xmodal.pipeline.results import Results, collect
@@ -28,7 +29,7 @@ from xmodal.stages.maps import check_first_skies, load_maps
 from xmodal.stages.measure import measure
 from xmodal.stages.project import project, require_correlation
 from xmodal.stages.spectra import load_spectra
-from xmodal.stages.survey import is_uniform, simulation_count, wants_linear_term
+from xmodal.stages.survey import workload_of
 
 _LOADED_BYTES = 2**25  # variables below this size are loaded, so that a later run cannot alter them
 
@@ -83,11 +84,11 @@ def run(
     record.refuse(changed := record.changes(found))
     with open_cache(target.checkpoint_folder, scheduler, workers, progress) as cache:
         cache.require_memory(memory_needs(found))
-        if changed or not record.data:
+        if changed or not record.provenance:
             check_model(found)
         with open_journal(found, record, cache, changed) as journal:
             results = run_stages(found, journal)
-            journal.publish(results.groups(cache), **notes_and_warnings(results))
+            journal.publish(results.groups(cache), remarks_on(results))
             tree = target.open(load_below=_LOADED_BYTES)
     for text in tree.attrs["warnings"]:
         warnings.warn(text, ResultWarning, stacklevel=3)
@@ -98,21 +99,25 @@ def run_stages(analysis: Analysis, journal: Journal) -> Results:
     """The public stages in order. The active cache saves their work, and skips what it has."""
     keys = analysis.keys
     spectra, bispectra = load_spectra(analysis), load_templates(analysis)
-    journal.check_sky()
-    if not journal.record.data:  # else some of the steps are done already
-        job = Job(analysis, float(spectra["sky_fraction"].min()), is_uniform(analysis))
-        journal.cache.reporter.expect(partial(expected_seconds, job, journal.cache.slots))
+    journal.check_survey()
+    workload = workload_of(analysis)
+    if not journal.record.provenance:  # else some of the steps are done already
+        journal.cache.reporter.expect(
+            partial(expected_seconds, Job.of(workload), journal.cache.slots)
+        )
     check_first_skies(analysis, journal.cache, journal.record.recalled())
     basis = make_basis(spectra, bispectra, analysis=analysis)
     templates = project(bispectra, basis, projection=keys.basis.projection)
     require_correlation(templates, analysis)
-    calibration = Calibration.of(templates, basis, analysis, prepare_cuts(analysis))
+    calibration = Calibration.of(
+        templates, basis, analysis, prepare_cuts(analysis), simulates=workload.runs_monte_carlo
+    )
     journal.begin()
 
     skies = {"data": load_maps(analysis)} if analysis.maps else {}
-    if simulation_count(analysis):
+    if workload.simulation_count:
         skies["simulations"] = load_maps(analysis, "simulations", basis=basis, templates=templates)
-    linear = skies.get("simulations") if wants_linear_term(analysis) else None
+    linear = skies.get("simulations") if workload.has_linear_term else None
     beta = {
         table: measure(alm, basis, simulations=linear, precision=keys.compute.precision)
         for table, alm in skies.items()
@@ -130,4 +135,4 @@ def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
     >>> sorted(xm.open_store(store)["results"].sizes)
     ['map', 'template', 'triplet']
     """
-    return Store(store).open()
+    return upgrade_tree(Store(store).open())

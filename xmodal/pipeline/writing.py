@@ -25,6 +25,7 @@ from xmodal.errors import InputError
 from xmodal.io.maps.alms import write_alm
 from xmodal.io.maps.skies import write_map
 from xmodal.modal.simulation import Simulator
+from xmodal.planning import activities
 from xmodal.sky.maps import analyse, field_of
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
@@ -100,7 +101,9 @@ def write_simulations(
             "frame": found.coordinates,
         }
         tasks = [call(_write, simulator, urls=batch, **options) for batch in batches]
-        cache.run("Writing simulations", tasks, list(map(len, batches)), memory=map_memory(found))
+        cache.run(
+            activities.WRITING_SIMULATIONS, tasks, list(map(len, batches)), memory=map_memory(found)
+        )
     return list(chain(*urls))
 
 

@@ -45,7 +45,12 @@ def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
     has_pattern = analysis.pixels["hits"] or analysis.pixels["variance"]
     is_uniform = fraction == 1 and not (has_pattern or analysis.keys.experiment.filter)
     job, machine = (
-        Job(analysis, fraction, is_uniform),
+        Job(
+            analysis,
+            fraction,
+            is_uniform,
+            analysis.is_optimal and bool(fraction < 1 or has_pattern),
+        ),
         inspect_machine(analysis.keys.compute.precision),
     )
     return plan_job(job, machine, Executor(workers or CPU_COUNT))
@@ -54,7 +59,7 @@ def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
 def plan_job(job: Job, machine: Machine, executor: Executor) -> Plan:
     """For the workers of an executor, each as fast as one core of the `machine`."""
     work, store = list_work(job, machine), store_bytes(job)
-    stages = {own.title: own.seconds(machine, executor.slots) for own in work}
+    stages = {str(own.activity): own.seconds(machine, executor.slots) for own in work}
     return Plan(
         seconds=sum(stages.values()),
         memory_bytes=memory_bytes(job, machine, executor),
@@ -100,10 +105,10 @@ def _notes(job: Job, executor: Executor) -> Iterator[str]:
             f"The basis is taken to grow to {max(job.layout.sizes)} functions per field. The size "
             "of a forecast's store goes as the sixth power of that number."
         )
-    if job.is_calibrated and keys.templates and not keys.simulations.response_rounds:
+    if job.runs_monte_carlo and keys.templates and not keys.simulations.response_rounds:
         rounds = sum(map(job.rounds, keys.templates))
         yield f"The response is taken to need {rounds:.0f} rounds of simulation."
-    if job.solves:
+    if job.has_wiener_filter:
         yield f"Optimal weighting is taken to need {job.iterations:.0f} iterations for each sky."
     if keys.experiment.filter or any(own.function for own in keys.templates.values()):
         yield "Your own functions are not timed, and are taken to be simple ones."

@@ -56,7 +56,7 @@ def observing(job: Job) -> float:
     drawing = 0.002 + 1e-7 * len(keys.names) * alm_size(keys.lmax)
     if job.is_uniform:
         return drawing
-    return drawing + through_pixels(job) * (1 + job.solves * 0.7 * job.iterations)
+    return drawing + through_pixels(job) * (1 + job.has_wiener_filter * 0.7 * job.iterations)
 
 
 def reading(job: Job) -> float:

@@ -1,15 +1,15 @@
 """How much a run has to do, where that is known only once it has done it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from xmodal.analysis.basis import basis_choice
 from xmodal.analysis.file import for_field
-from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.templates import shape_name
+from xmodal.analysis.workload import Workload
 from xmodal.core.modes import all_triplets, sectors_of
 from xmodal.modal.basis.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
 from xmodal.modal.calibration.rounds import most_rounds
@@ -17,55 +17,28 @@ from xmodal.modal.layout import Layout
 from xmodal.sky.beam import gaussian_beam
 from xmodal.sky.noise import white_noise_power
 
-_DEFAULT_COUNT = 100
 _OVER_ADAPTED = {"legendre": 2.0, "fourier": 4.0, "bins": 4.0}  # functions for one correlation
 _DISTANCE = 14_000  # Mpc, to last scattering
 
 
 @dataclass(frozen=True)
-class Job:
-    """An analysis, or a cut of one, with what only its maps can show."""
+class Job(Workload):
+    """A `Workload`, with estimates of the sizes that a run finds out only as it goes."""
 
-    analysis: Analysis
-    sky_fraction: float
-    is_uniform: bool
+    @classmethod
+    def of(cls, workload: Workload) -> "Job":
+        """Return the job of a run's own workload."""
+        return cls(
+            workload.analysis,
+            workload.sky_fraction,
+            workload.is_uniform,
+            workload.has_wiener_filter,
+        )
 
     @property
     def cuts(self) -> list["Job"]:
-        """Those that leave something out."""
-        return [Job(own, self.sky_fraction, self.is_uniform) for own in self.analysis.narrowed]
-
-    @property
-    def has_linear_term(self) -> bool:
-        """Whether one is wanted, if there are simulations for it."""
-        chosen = self.analysis.keys.simulations.linear_term
-        return (bool(self.analysis.sims) or not self.is_uniform) if chosen is None else chosen
-
-    @property
-    def simulations(self) -> int:
-        """How many are made or read."""
-        analysis, table = self.analysis, self.analysis.keys.simulations
-        if analysis.sims or table.count is not None:
-            return len(analysis.sims) or table.count or 0
-        return _DEFAULT_COUNT * bool(table.inject or (analysis.maps and self.has_linear_term))
-
-    @property
-    def skies(self) -> int:
-        """Data and simulations."""
-        return len(self.analysis.maps) + self.simulations
-
-    @property
-    def solves(self) -> bool:
-        """Whether each sky takes the solver of optimal weighting."""
-        return self.analysis.is_optimal and not self.is_uniform
-
-    @property
-    def is_calibrated(self) -> bool:
-        """Whether the response and the errors are simulated."""
-        keys = self.analysis.keys
-        rounds, is_masked = keys.simulations.response_rounds, self.sky_fraction < 1 or self.solves
-        is_asked = rounds or self.solves or self.skies
-        return rounds != 0 and bool(keys.experiment.filter or (is_masked and is_asked))
+        """The jobs of the cuts that leave something out."""
+        return [replace(self, analysis=cut) for cut in self.analysis.narrowed]
 
     @property
     def is_primordial(self) -> bool:

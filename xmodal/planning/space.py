@@ -33,36 +33,36 @@ def memory_bytes(job: Job, machine: Machine, executor: Executor) -> int:
     needs.append(20 * analysis.map_size * min(len(keys.names), 2))  # as the masks are prepared
     if job.is_primordial:
         needs.append(limits.shapes_memory(layout))
-    if job.skies:
+    if job.sky_count:
         batch = partial(limits.batch_memory, analysis, layout)
-        needs.append(batch(executor.choose_batch(batch, min(best_batch(keys.lmax), job.skies))))
-    if job.simulations and job.has_linear_term:
+        needs.append(batch(executor.choose_batch(batch, min(best_batch(keys.lmax), job.sky_count))))
+    if job.simulation_count and job.has_linear_term:
         linear = limits.linear_memory(keys.lmax, layout, keys.compute.precision)
         bands = min(2 * rates.pair_bytes(job), _BANDS)
-        skies = min(job.skies * linear.sky, max(rates.pair_bytes(job), 32 * linear.sky))
+        skies = min(job.sky_count * linear.sky, max(rates.pair_bytes(job), 32 * linear.sky))
         sweep = limits.footprint_memory(analysis) + max(linear.phases + bands, linear.form + skies)
         needs.append(min(sweep, executor.memory_per_slot()))
-    if job.is_calibrated:
+    if job.runs_monte_carlo:
         needs.append(limits.round_memory(analysis, layout))
         needs.append(limits.pool_memory(analysis, layout, variance.POOL))
     is_compiled = machine.has_beta_kernels and (machine.has_map_kernels or job.is_uniform)
-    compiles = (job.skies or job.is_calibrated) and not is_compiled
+    compiles = (job.sky_count or job.runs_monte_carlo) and not is_compiled
     return int(max(_PROCESS + max(needs), _COMPILER * bool(compiles)))
 
 
 def store_bytes(job: Job) -> dict[str, int]:
     """Of the finished store, by what they hold."""
     analysis, keys = job.analysis, job.analysis.keys
-    is_linear = bool(job.simulations and job.has_linear_term)
+    is_linear = bool(job.simulation_count and job.has_linear_term)
     number = 8 if keys.compute.precision == "single" else 16
     kept = (job.has_linear_term or bool(job.cuts)) * number * len(keys.names) * alm_size(keys.lmax)
     every = [job, *job.cuts]
     sizes = {
         "basis and templates": 1.2e5 + _set_up(job, 1.9) + sum(_set_up(c, 1) for c in job.cuts),
-        "β and results of each sky": job.skies * sum(map(_of_each_sky, every)),
-        "multipoles of each sky": job.skies * kept,
+        "β and results of each sky": job.sky_count * sum(map(_of_each_sky, every)),
+        "multipoles of each sky": job.sky_count * kept,
         "pair averages": is_linear * sum(map(rates.pair_bytes, every)),
-        "response and errors": _calibration(job) if job.is_calibrated else 0,
+        "response and errors": _calibration(job) if job.runs_monte_carlo else 0,
     }
     sizes["the likelihood"] = job.is_primordial * (41e6 + 6500 * math.prod(job.layout.shape))
     saved = [own for own in analysis.templates if keys.templates[own.entry].save]
@@ -73,7 +73,7 @@ def store_bytes(job: Job) -> dict[str, int]:
 
 def scratch_bytes(job: Job) -> int:
     """What the linear term adds to the store until its pair averages are whole."""
-    return 2 * rates.pair_bytes(job) * bool(job.simulations and job.has_linear_term)
+    return 2 * rates.pair_bytes(job) * bool(job.simulation_count and job.has_linear_term)
 
 
 def _set_up(job: Job, copies: float) -> float:
@@ -94,6 +94,8 @@ def _of_each_sky(job: Job) -> float:
 
 def _calibration(job: Job) -> float:
     keys, padded = job.analysis.keys, math.prod(job.layout.shape)
-    pools = variance.count_pools(keys.lmax, keys.simulations.response_rounds, is_optimal=job.solves)
+    pools = variance.count_pools(
+        keys.lmax, keys.simulations.response_rounds, is_optimal=job.has_wiener_filter
+    )
     samples = math.comb(variance.POOL, 3) * pools
     return padded * (4 * samples + 16 * sum(map(job.rounds, keys.templates)))

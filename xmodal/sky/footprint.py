@@ -13,6 +13,7 @@ from xmodal.core.grids.resampling import resample
 from xmodal.core.modes import all_triplets
 from xmodal.core.spectra import Coverage
 from xmodal.core.types import Arrays, Bools, Floats
+from xmodal.remarks import Remark
 from xmodal.sky.depth import depth_patches, typical_noise
 from xmodal.sky.masking import Masking
 from xmodal.sky.patches import patches, sky_fractions
@@ -32,7 +33,7 @@ class Footprint:
     noise_pattern: dict[str, Floats]
     white_power: dict[str, float]
     has_gaps: bool
-    notes: tuple[str, ...]
+    notes: tuple[Remark, ...]
 
     @property
     def is_uniform(self) -> bool:

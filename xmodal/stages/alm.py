@@ -13,9 +13,10 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.types import Arrays, Complexes, Ints
-from xmodal.engine.cache import Results, task
+from xmodal.engine.cache import StepResults, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import described, variable
+from xmodal.planning.activities import Counted
 from xmodal.stages.labels import origin_of
 
 
@@ -43,9 +44,9 @@ class Skies:
     sources: Mapping[str, Any]
     make: Callable[..., Iterable[Arrays]]
     inputs: tuple[Any, ...]
-    title: str = "maps"
+    title: Counted = Counted.MAPS
     analysis: Analysis | None = None
-    kept: Results | None = None
+    kept: StepResults | None = None
 
 
 def label_alm(data: da.Array, fields: Sequence[str], dim: str, labels: Any) -> xr.DataArray:

@@ -34,6 +34,7 @@ from xmodal.modal.basis.steps import (
     tau_by_parity,
     unpad_functions,
 )
+from xmodal.planning import activities
 from xmodal.stages.bispectra import Bispectra, LazyTemplate, label_templates, templates_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice, sky_of
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
@@ -129,7 +130,7 @@ def make_basis(
 def lazy_basis(basis: xr.Dataset) -> Delayed:
     """The plain `Basis` of a labelled one, as a task."""
     q = basis["q"].transpose("field", "function", "ell").data
-    return task(unpad_functions)(lazy_spectra(basis), active_cache().hold({"q": q}))
+    return task(unpad_functions)(lazy_spectra(basis), active_cache().checkpoint_small({"q": q}))
 
 
 def _identity(spectra: xr.Dataset, found: Arrays) -> str:
@@ -153,32 +154,36 @@ def _find_basis(
         dictionary = task(unpad_functions)(plain_spectra, functions)
         tasks = overlap_tasks(templates, dictionary, spectra.sizes["ell"] - 1, projection)
         return dictionary, cache.persist(
-            cache.each(replace(overlaps_step(name), temporary=True), tasks)
+            cache.checkpoint_each(replace(overlaps_step(name), temporary=True), tasks)
         )
 
     def search() -> Arrays:
         guides = [own.task for own in templates.values() if choice.kind == "adapted"]
-        step = Step("dictionary", "Candidate functions", key, temporary=True)
-        functions = cache.once(step, call(dictionary_arrays, plain_spectra, *guides, choice=choice))
+        step = Step("dictionary", activities.CANDIDATE_FUNCTIONS, key, temporary=True)
+        functions = cache.checkpoint(
+            step, call(dictionary_arrays, plain_spectra, *guides, choice=choice)
+        )
         dictionary, overlaps, wanted = *project_on(functions, key), choice
         if guides:
             inputs = plain_spectra, by_weight(overlaps, templates, projection)[0], *guides
             work = call(sharpened_arrays, *inputs, choice=choice)
-            sharpened = cache.once(replace(step, title="", key=[key, "edges"]), work)
+            sharpened = cache.checkpoint(replace(step, activity=None, key=[key, "edges"]), work)
             if cache.compute(sharpened)[0]:
                 functions, wanted = sharpened, replace(choice, hope=_SHARP_CORRELATION)
                 dictionary, overlaps = project_on(functions, [key, "edges"])
         rows = by_weight(overlaps, templates, projection)
-        step = replace(step, title="Finding the basis", key=[key], threaded=True)
+        step = replace(step, activity=activities.FINDING_BASIS, key=[key], threaded=True)
         find = partial(_search, choice=wanted, labels=list(templates))
         best = task(getitem)(cache.map(step, find, {ONLY: None}, dictionary, rows).load([ONLY]), 0)
         (found,) = cache.compute(best)
         # The overlaps with the basis follow by a rotation, which spares `project` another pass.
         rotated = {k: task(rotated_overlaps)(own, functions, best) for k, own in overlaps.items()}
-        cache.each(replace(overlaps_step(_identity(spectra, found)), title="", batch=None), rotated)
+        cache.checkpoint_each(
+            replace(overlaps_step(_identity(spectra, found)), activity=None, batch=None), rotated
+        )
         return found
 
-    return cache.remember(Step("basis", "", key), search)
+    return cache.checkpoint_now(Step("basis", None, key), search)
 
 
 def _search(_: Sequence[None], *inputs: Any, **options: Any) -> Iterator[Arrays]:
@@ -187,12 +192,14 @@ def _search(_: Sequence[None], *inputs: Any, **options: Any) -> Iterator[Arrays]
 
 def _with_covariances(basis: xr.Dataset, labels: ModeLabels) -> xr.Dataset:
     inputs = labels, lazy_basis(basis)
-    step = Step("tau", "Mode covariance", labels.identity, memory=lambda *_: tau_memory(labels))
+    step = Step(
+        "tau", activities.MODE_COVARIANCE, labels.identity, memory=lambda *_: tau_memory(labels)
+    )
     tasks = {
         "gamma": task(gamma_arrays)(*inputs),
         "tau": task(covariance_arrays)(*inputs, lazy_spectra(basis)),
     }
-    saved = active_cache().each(step, tasks)
+    saved = active_cache().checkpoint_each(step, tasks)
     gamma = lazy_arrays(saved["gamma"], {"gamma": (*labels.shape, labels.shape[2])})["gamma"]
     arrays: dict[str, Any] = {"gamma": gamma.rechunk({0: 1, 1: 1, 2: "auto"})}
     for name in ("tau", "tau_observed"):

@@ -29,6 +29,7 @@ from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import LargeArray
 from xmodal.io.store.variables import described, variable
 from xmodal.modal.fisher import combine, orthogonal_amplitudes
+from xmodal.planning import activities
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
@@ -95,7 +96,8 @@ def lazy_builds(entries: Sequence[TemplateEntry]) -> dict[str, Delayed]:
     """By key, the tasks that build some entries, and those that they are orthogonal to."""
     every = {own.key: own for entry in entries for own in (*entry.others, entry)}
     return {
-        k: active_cache().keep("Building templates", call(own.build)) for k, own in every.items()
+        k: active_cache().persist_on_workers(activities.BUILDING_TEMPLATES, call(own.build))
+        for k, own in every.items()
     }
 
 
@@ -108,8 +110,8 @@ def lazy_amplitudes(
     work = task(orthogonal_amplitudes)(
         task(model_spectra)(survey.model).covariance, entry.label, *terms
     )
-    step = Step("orthogonal", "Making templates orthogonal", survey.settings)
-    return active_cache().each(step, {key: work})[key]
+    step = Step("orthogonal", activities.ORTHOGONALISING, survey.settings)
+    return active_cache().checkpoint_each(step, {key: work})[key]
 
 
 def template_key(entry: TemplateEntry, keys: Keys) -> str:
@@ -227,7 +229,7 @@ def write_bispectra(
         tasks.append(
             call(_write_share, template.task, target=target, ranges=template.ranges, **place)
         )
-    cache.run("Writing bispectra", tasks, memory=_CHUNK_COPIES * 16 * math.prod(chunks))
+    cache.run(activities.WRITING_BISPECTRA, tasks, memory=_CHUNK_COPIES * 16 * math.prod(chunks))
     target.describe()
 
 

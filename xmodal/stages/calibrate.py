@@ -17,16 +17,24 @@ from xmodal.analysis.memory import batch_memory, pool_memory, round_memory
 from xmodal.core.basis import Basis
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats, Ints
+from xmodal.engine.activity import Activity
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, declared_dims, variable
 from xmodal.modal.calibration import variance
 from xmodal.modal.calibration.probes import Probes
 from xmodal.modal.calibration.response import Batch, run_rounds
-from xmodal.modal.calibration.rounds import Aim, Rounds, count_passes, response_arrays
+from xmodal.modal.calibration.rounds import (
+    TASKS_PER_PASS,
+    Aim,
+    Rounds,
+    count_passes,
+    response_arrays,
+)
 from xmodal.modal.layout import Layout
 from xmodal.modal.projection import mean_beta
 from xmodal.modal.reconstruction import optimal_mean
+from xmodal.planning import activities
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.stages.basis import lazy_basis
@@ -35,14 +43,14 @@ from xmodal.stages.injection import Source, named_sources, sources_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays
 from xmodal.stages.measure import lazy_integrals
 from xmodal.stages.project import keys_of
-from xmodal.stages.survey import Survey, is_uniform, simulation_count, survey_of
+from xmodal.stages.survey import Survey, survey_of, workload_of
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.secondary.lensing import lensing_template
 
-RESPONSES, PASS = "responses to the mask", "-pass"
-"""What a store's progress counts the rounds as, and a mark that their names once lacked."""
+# Raise one of these when the checkpoints of its step change their meaning.
+_ROUNDS_REVISION = {"rounds_revision": 2}
+_LENSING_REVISION = {"lensing_revision": 2}
 
-_SHARES = 4  # of each pass; each is a task and a checkpoint
 _TOGETHER = 3  # sources in a task
 
 
@@ -62,18 +70,6 @@ def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> x
     return Calibration.of(templates, basis, analysis).calibrated()
 
 
-def _is_measured(analysis: Analysis, labels: ModeLabels) -> bool:
-    """A run with no skies is a forecast, which is by the sky fraction unless it asks for more."""
-    keys = analysis.keys
-    if (rounds := keys.simulations.response_rounds) == 0:
-        return False
-    is_forecast = active_cache().is_run and not (analysis.maps or simulation_count(analysis))
-    has_mask = analysis.pixels["mask"] or (analysis.mapped_on and analysis.mapped_on.is_patch)
-    is_masked = labels.sky == "masked" or (has_mask and not is_uniform(analysis))
-    is_asked = rounds or analysis.is_optimal or not is_forecast
-    return bool(keys.experiment.filter or (is_masked and is_asked))
-
-
 def _whitened_scale(templates: xr.Dataset, basis: xr.Dataset) -> Any:
     if "sigma_accuracy" not in templates:
         return 1.0
@@ -85,13 +81,17 @@ def _whitened_scale(templates: xr.Dataset, basis: xr.Dataset) -> Any:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The simulations that `calibrate` makes. Its `cuts` measure the same skies."""
+    """The simulations that `calibrate` makes. Its `cuts` measure the same skies.
+
+    With `simulates` off, a mask is allowed for by its sky fraction alone.
+    """
 
     templates: xr.Dataset
     basis: xr.Dataset
     labels: ModeLabels
     analysis: Analysis
     cuts: Sequence["Calibration"] = ()
+    simulates: bool = True
 
     @classmethod
     def of(
@@ -100,6 +100,8 @@ class Calibration:
         basis: Labelled,
         analysis: AnalysisLike,
         cuts: Sequence["Calibration"] = (),
+        *,
+        simulates: bool = True,
     ) -> Self:
         """From the arguments of `calibrate`, which must belong together."""
         templates, basis = aligned_templates(as_dataset(templates)), as_dataset(basis)
@@ -112,7 +114,7 @@ class Calibration:
             raise InputError("the basis was made for another experiment.weighting than this")
         if ("signal_level" in basis) != analysis.keys.data.null:
             raise InputError("the basis was made for another data.null than this analysis's")
-        return cls(templates, basis, labels, analysis, cuts)
+        return cls(templates, basis, labels, analysis, cuts, simulates)
 
     def calibrated(self) -> xr.Dataset:
         """The result of `calibrate`."""
@@ -139,7 +141,9 @@ class Calibration:
     @cached_property
     def is_measured(self) -> bool:
         """Whether anything is simulated."""
-        return _is_measured(self.analysis, self.labels)
+        workload = workload_of(self.analysis)
+        has_masked_basis = self.labels.sky == "masked" and workload.allows_monte_carlo
+        return self.simulates and (workload.needs_monte_carlo or has_masked_basis)
 
     @property
     def key(self) -> list[Any]:
@@ -150,15 +154,15 @@ class Calibration:
 
     @property
     def rounds_key(self) -> list[Any]:
-        """The same for its rounds, which earlier releases ran on other skies."""
-        return [*self.key, "by pair"]
+        """All that its rounds depend on, but the templates and the cuts."""
+        return [*self.key, _ROUNDS_REVISION]
 
     @cached_property
     def response_rounds(self) -> tuple[list[Source], list[Any]]:
         """The source of each entry of [templates], and the results of its rounds."""
         sources = sources_of(self.templates, self.basis, self.analysis)
-        title, aims = "Response to the mask", self._aims(sources)
-        return sources, self.rounds("response", title, sources, aims, RESPONSES)
+        title, aims = activities.RESPONSE, self._aims(sources)
+        return sources, self.rounds("response", title, sources, aims, activities.Counted.RESPONSES)
 
     @cached_property
     def pools(self) -> Delayed:
@@ -167,7 +171,7 @@ class Calibration:
         rounds, is_optimal = keys.simulations.response_rounds, survey.plan is not None
         pools = range(variance.count_pools(keys.lmax, rounds, is_optimal=is_optimal))
         need = pool_memory(self.analysis, self.labels, variance.POOL)
-        step = self._step("variance", "Errors on this sky", lambda _: need, rounded=True)
+        step = self._step("variance", activities.VARIANCE, lambda _: need, rounded=True)
         items = {str(number): number for number in pools}
         return (
             active_cache()
@@ -180,8 +184,10 @@ class Calibration:
         """The mean β that lensing causes by the sky fraction, and on the full sky."""
         cosmology = require_cosmology(self.analysis.keys, "theory.lensing_bias")
         work = call(_lensing, lazy_basis(self.basis), layout=self.labels, cosmology=cosmology)
-        key = [self.labels.identity, plain(self.analysis.keys.theory.cosmology), "by part"]
-        parts = task(getitem)(active_cache().once(Step("lensing", "Lensing", key), work), "beta")
+        key = [self.labels.identity, plain(self.analysis.keys.theory.cosmology), _LENSING_REVISION]
+        parts = task(getitem)(
+            active_cache().checkpoint(Step("lensing", activities.LENSING_BIAS, key), work), "beta"
+        )
         beta = task(np.tensordot)(self.basis["sky_fraction"].data, parts, 1)
         full = task(np.sum)(parts, 0)
         if "typical_noise" in self.basis:
@@ -195,7 +201,7 @@ class Calibration:
         (source,) = named_sources(["lensing"], self.basis, self.analysis)
         key = digest(list(keys_of(self.templates).values()))  # they decide the rounds
         source, aims = replace(source, key=key), [self._lensing_aim(source)]
-        return source, self.rounds("bias", "Lensing bias on this sky", [source], aims)[0]
+        return source, self.rounds("bias", activities.SIMULATED_LENSING_BIAS, [source], aims)[0]
 
     def _lensing(self) -> Delayed:
         beta, full = self.lensing_by_fraction
@@ -230,9 +236,13 @@ class Calibration:
         found = task(variance.variance_arrays)(samples, self.labels, tau, self.weights)
 
         count = variance.count_leg_skies(keys.lmax)
-        shares = {str(share): range(share, count, _SHARES) for share in range(_SHARES)}
+        shares = {
+            str(share): range(share, count, TASKS_PER_PASS) for share in range(TASKS_PER_PASS)
+        }
         step = self._step(
-            "legs", "Response by multipole", partial(batch_memory, self.analysis, self.labels)
+            "legs",
+            activities.RESPONSE_BY_MULTIPOLE,
+            partial(batch_memory, self.analysis, self.labels),
         )
         sums = cache.map(step, _leg_powers, shares, *self._inputs[1:]).load(list(shares))
         legs = task(variance.leg_response)(sums, count, task(SkyModel.from_arrays)(survey.model))
@@ -242,7 +252,7 @@ class Calibration:
     def rounds(
         self,
         kind: str,
-        title: str,
+        title: Activity,
         sources: Sequence[Source],
         aims: Sequence[Delayed],
         counts: str = "",
@@ -260,11 +270,13 @@ class Calibration:
                 to_do = task(Rounds.of)(source.probes, aim, done).to_do(
                     wanted, keys.lmax, pure=True
                 )
-                shares = [task(_share)(to_do, share) for share in range(_SHARES)]
+                shares = [task(_share)(to_do, share) for share in range(TASKS_PER_PASS)]
                 # Outside a run nothing is computed yet, so some shares may turn out to be empty.
-                sizes = map(len, cache.compute(*shares)) if cache.is_run else [1] * _SHARES
+                sizes = (
+                    map(len, cache.compute(*shares)) if cache.saves_steps else [1] * TASKS_PER_PASS
+                )
                 for share in np.flatnonzero(list(sizes)):
-                    own.append(name := f"{source.key}{PASS}{number}-{share}")
+                    own.append(name := f"{source.key}-pass{number}-{share}")
                     items[name] = task(Batch)(source.injectable, source.probes, shares[share])
             # The same share of several sources has the same skies, which one task then shares.
             by_share = dict(sorted(items.items(), key=lambda item: item[0].rpartition("-")[2]))
@@ -277,7 +289,7 @@ class Calibration:
         bases = [[own.labels.identity, survey_of(own.analysis).rows] for own in self.cuts]
         return replace(step, key=[*step.key, *bases])
 
-    def _step(self, kind: str, title: str, need: Callable[[int], int], **options: Any) -> Step:
+    def _step(self, kind: str, title: Activity, need: Callable[[int], int], **options: Any) -> Step:
         """One whose tasks `need` so many bytes for a number of items."""
         return Step(kind, title, self.key, memory=lambda batch, _: need(batch), **options)
 
@@ -339,7 +351,7 @@ def _listed(*values: Any) -> list[Any]:
 
 def _share(to_do: Ints, share: int) -> Ints:
     """Those of the rounds (probe, pair) that have every so many of the pairs."""
-    return to_do[np.unique(to_do[:, 1], return_inverse=True)[1] % _SHARES == share]
+    return to_do[np.unique(to_do[:, 1], return_inverse=True)[1] % TASKS_PER_PASS == share]
 
 
 def _rounds(items: Sequence[Batch], *inputs: Any) -> Iterator[Arrays]:

@@ -1,6 +1,5 @@
 """From β and α to amplitudes."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import xarray as xr
 from scipy import special
 
 from xmodal.engine.cache import active_cache
-from xmodal.errors import InputError, ResultWarning
+from xmodal.errors import InputError
 from xmodal.io.store.identity import is_of_basis
 from xmodal.io.store.variables import (
     ESTIMATORS,
@@ -20,6 +19,7 @@ from xmodal.io.store.variables import (
     in_order,
 )
 from xmodal.modal.estimators import amplitudes, errors
+from xmodal.remarks import warning
 
 _PARTS = ["template", "part", "template2", "part2"]
 
@@ -56,13 +56,13 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     beta, templates = beta_of(beta), aligned_templates(as_dataset(templates))
     scores = part_scores(beta, templates)
     is_masked = "masked" in (beta.attrs.get("sky"), templates["alpha_by_triplet"].attrs.get("sky"))
-    if is_masked and "mask_response" not in templates and not active_cache().is_run:
-        warnings.warn(
+    if is_masked and "mask_response" not in templates:
+        remark = warning(
+            "uncalibrated-templates",
             "the sky is masked or filtered, but these templates allow for the sky fraction alone, "
             "which can put fNL off by tens of per cent; use calibrate(templates, basis, analysis)",
-            ResultWarning,
-            stacklevel=2,
         )
+        active_cache().warn([remark], stacklevel=2)
     chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
     matrices = [chosen[name].reset_coords(drop=True) for name in ("response", "score_covariance")]
     results: dict[str, xr.DataArray] = {}

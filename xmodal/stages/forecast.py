@@ -16,8 +16,9 @@ from xmodal.analysis.keys import Cuts, Data, Keys, Simulations
 from xmodal.analysis.model import make_model
 from xmodal.core.covariance import Covariance
 from xmodal.engine.cache import call, task
-from xmodal.errors import InputError, issue_warnings
+from xmodal.errors import InputError
 from xmodal.modal.fisher import combine, information, orthogonal_amplitudes
+from xmodal.remarks import Remark, issue_warnings
 
 Axis = Sequence[float] | Mapping[str, Sequence[float]]
 
@@ -138,7 +139,7 @@ def _covariance(analysis: Analysis, **changes: Any) -> Covariance:
             kept = {field: own for field, own in kept.items() if field not in replaced}
             update[name] = kept | getattr(checked.experiment, name)
     keys = keys.model_copy(update={"experiment": keys.experiment.model_copy(update=update)})
-    notes: list[str] = []
+    notes: list[Remark] = []
     model = make_model(replace(analysis, keys=keys), in_pixels=False, notes=notes)
     issue_warnings(notes)
     return model.spectra().covariance

@@ -26,6 +26,7 @@ from xmodal.modal.calibration.sources import fit_source, injectable_in, probes_i
 from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
 from xmodal.modal.fisher import combine
 from xmodal.modal.injection import Injectable, injected_amplitudes
+from xmodal.planning import activities
 from xmodal.sky.model import SkyModel
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, lazy_amplitudes, lazy_builds, template_key
@@ -149,7 +150,9 @@ def _true_sources(
         overlaps = overlap_tasks(lazy, dictionary, continued_lmax(keys.lmax), "joint")
         tasks[name] = task(fit_source)(dictionary, list(overlaps.values()), choice, model, threads)
     key = [survey.settings, largest, labels.identity]
-    saved = active_cache().each(Step("injection", "Templates beyond the range", key), tasks)
+    saved = active_cache().checkpoint_each(
+        Step("injection", activities.EXTENDING_TEMPLATES, key), tasks
+    )
     return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
 
 

@@ -75,7 +75,7 @@ def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
 
 
 def sky_of(spectra: xr.Dataset) -> str:
-    """Whether it is "masked" or "whole". A basis of the first release shows it by its values."""
+    """Whether it is "masked" or "whole". Without the attribute `masked`, its values tell."""
     if "masked" in spectra.attrs or spectra["sky_fraction"].chunks:
         return "masked" if spectra.attrs.get("masked") else "whole"
     return "masked" if spectra["sky_fraction"].min() < 1 else "whole"

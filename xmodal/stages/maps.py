@@ -1,8 +1,6 @@
 """The data and the simulations of an analysis, on their way to weighted multipoles."""
 
 import contextlib
-import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -22,9 +20,12 @@ from xmodal.core.digest import digest
 from xmodal.core.types import DTYPES, Arrays, Complexes
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
-from xmodal.errors import InputError, ResultWarning, issue_warnings, split_remarks
+from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
+from xmodal.planning import activities
+from xmodal.planning.activities import Counted
+from xmodal.remarks import Level, Remark, issue_warnings, remarks_to_array, texts
 from xmodal.sky.checks.comparison import (
     check_misfit,
     compare_spectra,
@@ -43,7 +44,7 @@ from xmodal.stages.labels import sky_of, with_origin
 from xmodal.stages.project import keys_of
 from xmodal.stages.references import binned, filter_transfer
 from xmodal.stages.simulate import lazy_injection
-from xmodal.stages.survey import as_input, simulation_count, survey_of
+from xmodal.stages.survey import as_input, survey_of, workload_of
 
 
 def load_maps(
@@ -66,20 +67,22 @@ def load_maps(
     if not isinstance(analysis, Analysis):
         check_model(analysis := read_analysis(analysis, templates=templates is not None))
     keys, survey = analysis.keys, survey_of(analysis)
-    title, files = ("maps", analysis.maps) if table == "data" else (table, analysis.sims)
+    title, files = (
+        (Counted.MAPS, analysis.maps) if table == "data" else (Counted.SIMULATIONS, analysis.sims)
+    )
     if table not in ("data", "simulations") or not (
-        files or (table == "simulations" and simulation_count(analysis))
+        files or (table == "simulations" and workload_of(analysis).simulation_count)
     ):
         raise InputError(f"the analysis has no {table}")
     if files:
         names, sources = [sky.key for sky in files], {sky.key: as_input(sky) for sky in files}
-        policy = keys.data.check_power, not active_cache().is_run
+        policy = keys.data.check_power, not active_cache().collects_remarks
         inputs: tuple[Any, ...] = survey.instrument, survey.weighting, filter_transfer(analysis)
         inputs += policy
         skies = Skies(names, sources, read_skies, inputs, title, analysis)
     else:
         simulator, identity = lazy_simulator(analysis, basis, templates)
-        numbers = {f"sim-{identity}-{n}": n for n in range(simulation_count(analysis))}
+        numbers = {f"sim-{identity}-{n}": n for n in range(workload_of(analysis).simulation_count)}
         inputs = simulator, survey.weighting
         skies = Skies(list(numbers), numbers, _simulate, inputs, title, analysis)
     data = with_origin(_lazy_alm(skies, analysis), skies)
@@ -120,7 +123,9 @@ def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled)
     inputs = survey.instrument, survey.isotropic, filter_transfer(analysis), True, False
     tasks = [call(_stack, [as_input(own[0])], *inputs, make=read_skies) for own in new if own]
     if tasks and analysis.keys.data.check_power:
-        cache.run("Checking power", [task(len)(t) for t in tasks], memory=map_memory(analysis))
+        cache.run(
+            activities.CHECKING_POWER, [task(len)(t) for t in tasks], memory=map_memory(analysis)
+        )
 
 
 def read_skies(
@@ -132,7 +137,7 @@ def read_skies(
     warn: bool,
     threads: int,
 ) -> Iterator[Arrays]:
-    """Each sky's weighted "alm", its "power", and the "notes", "warnings" and "fault" on it.
+    """Each sky's weighted "alm", its "power", and the "remarks" and "check_remarks" on it.
 
     A fault is a gross mismatch with the model, and is an `InputError` if there is a `check`.
     Otherwise it is recorded, for a later run that turns the check on. A run does not `warn` here:
@@ -154,7 +159,7 @@ def read_skies(
                 pixelisation = sky.coarser.get(model.fields[0], sky.pixelisation)
                 found = compare_spectra(spectra, model, overlaps, sky.label, pixelisation)
         except InputError as error:  # an assumption is often the cause
-            said = itertools.chain(*split_remarks(sky.notes))
+            said = texts(sky.notes, Level.NOTE) + texts(sky.notes, Level.WARNING)
             fault = " Note, ".join([f"{error}.", *said])
             fault = null_fault(power, instrument, sky.label) or fault
         if check and fault:
@@ -167,16 +172,17 @@ def read_skies(
                 float(records["misfit"]), weighting.optimal.plan.misfit, sky.label
             )
         del data
-        for text in found if check and warn else ():
-            warnings.warn(text, ResultWarning, stacklevel=1)
-        issue_warnings(notes if warn else ())
-        texts = {"notes": notes, "warnings": found, "fault": fault}
-        yield {"power": power, **records, **{k: np.array(own, str) for k, own in texts.items()}}
+        if warn:
+            issue_warnings([*found, *notes] if check else notes, stacklevel=1)
+        if fault:
+            found.append(Remark(Level.ERROR, "gross-mismatch", fault))
+        encoded = {"remarks": remarks_to_array(notes), "check_remarks": remarks_to_array(found)}
+        yield {"power": power, **records, **encoded}
 
 
 def _read(
     sky: SkyFile, instrument: Instrument, weighting: Weighting, threads: int
-) -> tuple[Data, Sequence[str], str]:
+) -> tuple[Data, Sequence[Remark], str]:
     model = instrument.model
     if sky.kind == "alms" or weighting.masking is None:
         alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])

@@ -17,18 +17,29 @@ from xmodal.analysis.memory import LinearMemory, batch_memory, footprint_memory,
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.cubic.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Arrays, Complexes, Floats, Parity, Precision
-from xmodal.engine.cache import Results, Step, Stream, active_cache, task
+from xmodal.engine.cache import Step, StepResults, Stream, active_cache, task
 from xmodal.engine.sweep import Sweep
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, variable
 from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
+from xmodal.planning import activities
+from xmodal.planning.activities import Counted
 from xmodal.stages.alm import Skies, skies_of
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels, origin_of, require_choice, with_origin
-from xmodal.stages.survey import survey_of, wants_linear_term
+from xmodal.stages.survey import survey_of, workload_of
 
 _READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
 _FEWEST_SKIES = 32  # that are worth a further copy of the pair sums, written or read
 _BANDS_BYTES = 2**31  # so that a large machine is not filled to save a little reading
+
+_MEASURING = {
+    Counted.MAPS: activities.MEASURING_MAPS,
+    Counted.SIMULATIONS: activities.MEASURING_SIMULATIONS,
+}
+_LINEAR_TERMS = {
+    Counted.MAPS: activities.LINEAR_TERMS_OF_MAPS,
+    Counted.SIMULATIONS: activities.LINEAR_TERMS_OF_SIMULATIONS,
+}
 
 
 def measure(
@@ -133,17 +144,21 @@ class _Steps:
             {dim: like[dim].variable for dim in leading if dim in like.coords}
         )
 
-    def cubic(self, skies: Skies) -> Results:
+    def cubic(self, skies: Skies) -> StepResults:
         """The cubic term of each sky, with its multipoles if a linear term or a cut may follow."""
         cache, sources, keeps_alm = active_cache(), skies.sources, False
         if skies.kept:
             sources = {key: skies.kept.large(key) for key in skies.keys}
         else:
             analysis = self.analysis
-            keeps_alm = not cache.is_run or wants_linear_term(analysis) or bool(analysis.narrowed)
+            keeps_alm = (
+                not cache.saves_steps
+                or workload_of(analysis).has_linear_term
+                or bool(analysis.narrowed)
+            )
         step = Step(
             "cubic",
-            f"Measuring {skies.title}",
+            _MEASURING[skies.title],
             self._key,
             batch=best_batch(self.lmax),
             memory=partial(batch_memory, self.analysis, self.labels),
@@ -154,24 +169,26 @@ class _Steps:
         inputs = self.integrals, keeps_alm, skies.make, *skies.inputs
         return cache.map(step, _cubic_terms, sources, *inputs)
 
-    def pairs(self, sims: Skies, measured: Results) -> Results:
+    def pairs(self, sims: Skies, measured: StepResults) -> StepResults:
         """The multipoles of Σ M_a M_b over the simulations, block by block."""
         cache, blocks = active_cache(), {name: name for name in self._blocks}
         step = Step(
             "pairs",
-            "Multipoles of the pairs",
+            activities.PAIR_TRANSFORMS,
             [self._key, sims.keys, PAIR_LAYOUT],
             batch=None,  # the blocks grow in number as lmax²
             memory=lambda *_: self._memory.alm + self._resident,
             rounded=True,  # the sums are a Monte-Carlo estimate
-            counts="pair averages",
+            counts=Counted.PAIR_AVERAGES,
         )
         phases = [] if cache.has(step, blocks) else self._phases(sims, measured)
         results = cache.map(step, _pair_alm, blocks, self.integrals, summed_over=phases)
         cache.discard("phases")
         return results
 
-    def linear(self, skies: Skies, measured: Results, sims: Skies, pairs: Results) -> Results:
+    def linear(
+        self, skies: Skies, measured: StepResults, sims: Skies, pairs: StepResults
+    ) -> StepResults:
         """The contraction of each sky with all blocks of the pair sums."""
         memory = self._memory
         sweep = Sweep(
@@ -181,13 +198,13 @@ class _Steps:
             overhead=memory.form,
             resident=self._resident,
         )
-        key, title = [self._key, sims.keys, PAIR_LAYOUT], f"Linear terms of {skies.title}"
-        step = Step("linear", title, key, sweep=sweep, counts="linear terms")
+        key, title = [self._key, sims.keys, PAIR_LAYOUT], _LINEAR_TERMS[skies.title]
+        step = Step("linear", title, key, sweep=sweep, counts=Counted.LINEAR_TERMS)
         streams = pairs.streams(list(self._blocks))
         alm = {key: measured.large(key) for key in skies.keys}
         return active_cache().map(step, _linear_sums, alm, self.integrals, summed_over=streams)
 
-    def _phases(self, sims: Skies, measured: Results) -> list[Delayed]:
+    def _phases(self, sims: Skies, measured: StepResults) -> list[Delayed]:
         """Streams of the sums' phases, for each share of the simulations and band of rings."""
         cache, itemsize = active_cache(), np.dtype(DTYPES[self.precision]).itemsize
         shares = max(1, min(-(-cache.slots // _READERS), len(sims.keys) // _FEWEST_SKIES))
@@ -201,12 +218,12 @@ class _Steps:
         enough = max(_BANDS_BYTES, sum(sizes.values()) // readers)
         step = Step(
             "phases",
-            "Pair averages",
+            activities.PAIR_AVERAGES,
             [self._key, sims.keys, PAIR_LAYOUT, shares],
             sweep=Sweep(sizes, enough, readers, self._memory.phases, self._resident),
             split=True,
             rounded=True,
-            counts="pair averages",
+            counts=Counted.PAIR_AVERAGES,
             temporary=True,
         )
         bands, streams = {name: name for name in sizes}, measured.streams(sims.keys)
@@ -232,11 +249,11 @@ class _Steps:
 
     @property
     def _resident(self) -> int:
-        return footprint_memory(self.analysis) if active_cache().is_run else 0
+        return footprint_memory(self.analysis) if active_cache().saves_steps else 0
 
     @property
     def _key(self) -> list[Any]:
-        if not active_cache().is_run:
+        if not active_cache().saves_steps:
             return [self.labels.identity, self.precision, None]
         survey = survey_of(self.analysis)
         return [self.labels.identity, self.precision, survey.settings, *survey.subsets_key]

@@ -17,6 +17,7 @@ from xmodal.modal.projection import (
     parities_left,
     triangle_share,
 )
+from xmodal.planning import activities
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.theory.template import Template
 
@@ -28,7 +29,7 @@ _IS_DIAGONAL = {"joint": [False], "triplet": [False, True]}  # each weight that 
 
 def overlaps_step(functions: Any) -> Step:
     """The step of `overlap_tasks`, with a key that tells which `functions` they are for."""
-    return Step("overlaps", "Projecting templates", functions)
+    return Step("overlaps", activities.PROJECTING_TEMPLATES, functions)
 
 
 def overlap_tasks(

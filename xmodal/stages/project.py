@@ -16,6 +16,7 @@ from xmodal.engine.cache import Step, active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, variable
 from xmodal.modal.projection import Projection, template_arrays
+from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import Bispectra, templates_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice
@@ -50,12 +51,16 @@ def project(
     labels, plain = ModeLabels.of(basis), lazy_basis(basis)
     templates = templates_of(bispectra, *fields_and_ranges(basis))
     tasks = overlap_tasks(templates, plain, basis.sizes["ell"] - 1, projection)
-    overlaps = by_weight(cache.each(overlaps_step(labels.identity), tasks), templates, projection)
+    overlaps = by_weight(
+        cache.checkpoint_each(overlaps_step(labels.identity), tasks), templates, projection
+    )
     taus = [labels.unpad_matrix(basis[name]) for name in ("tau", "tau_observed")]
     names = list(templates)
     keys = [expansion_keys(own.key)[projection] for own in templates.values()]
     work = task(template_arrays)(labels, plain, lazy_spectra(basis), taus, overlaps, names)
-    expanded = cache.once(Step("alpha", "Expanding templates", [labels.identity, keys]), work)
+    expanded = cache.checkpoint(
+        Step("alpha", activities.EXPANDING_TEMPLATES, [labels.identity, keys]), work
+    )
 
     count, triplets = len(names), triplet_labels(labels.fields)
     shapes = {

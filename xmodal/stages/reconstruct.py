@@ -1,6 +1,5 @@
 """What β says with no template: the bispectrum itself, and a blind test of Gaussianity."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -12,7 +11,7 @@ from scipy import special
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Form, Parity
 from xmodal.engine.cache import active_cache, task
-from xmodal.errors import InputError, ResultWarning
+from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
 from xmodal.modal.projection import optimal_response
 from xmodal.modal.reconstruction import (
@@ -24,6 +23,7 @@ from xmodal.modal.reconstruction import (
     whiten_padded,
 )
 from xmodal.modal.windows import smoothed_significance, window_centres
+from xmodal.remarks import warning
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
@@ -238,11 +238,11 @@ def _calibration(
         layout.check((basis := as_dataset(templates))["alpha"], "the templates' alpha")
     if "leg_response" in basis:
         return basis
-    if layout.sky == "masked" and not active_cache().is_run:
-        warnings.warn(
+    if layout.sky == "masked":
+        remark = warning(
+            "uncalibrated-basis",
             "the sky is masked or filtered, and this result allows for the sky fraction alone; "
             "pass templates=calibrate(templates, basis, analysis)",
-            ResultWarning,
-            stacklevel=3,
         )
+        active_cache().warn([remark], stacklevel=3)
     return None

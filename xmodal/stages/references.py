@@ -12,6 +12,8 @@ from xmodal.core.alm import cross_spectra, mix_fields, white_alm
 from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.engine.cache import Step, active_cache, call
 from xmodal.modal.simulation import REFERENCE, generator
+from xmodal.planning import activities
+from xmodal.remarks import Remark, warning
 from xmodal.sky.checks.anisotropy import REFERENCE_SKIES, check_anisotropy
 from xmodal.sky.checks.binned_power import summarise
 from xmodal.sky.checks.comparison import field_models
@@ -29,8 +31,13 @@ def filter_transfer(analysis: Analysis) -> Delayed | None:
     if not analysis.keys.experiment.filter:
         return None
     survey = survey_of(analysis)
-    step = Step("transfer", "Filter", [survey.settings], memory=lambda *_: map_memory(analysis))
-    return active_cache().once(step, call(_transfer, survey.instrument, survey.isotropic))
+    step = Step(
+        "transfer",
+        activities.FILTER_TRANSFER,
+        [survey.settings],
+        memory=lambda *_: map_memory(analysis),
+    )
+    return active_cache().checkpoint(step, call(_transfer, survey.instrument, survey.isotropic))
 
 
 def binned(alm: Complexes, model: SkyModel, weighting: Weighting, threads: int = 1) -> Arrays:
@@ -38,7 +45,9 @@ def binned(alm: Complexes, model: SkyModel, weighting: Weighting, threads: int =
     return summarise(alm, field_models(model, weighting.mask_overlaps), threads=threads)
 
 
-def anisotropy_warnings(analysis: Analysis, records: Mapping[str, Sequence[Arrays]]) -> list[str]:
+def anisotropy_warnings(
+    analysis: Analysis, records: Mapping[str, Sequence[Arrays]]
+) -> list[Remark]:
     """Where a map, or the mean of the user's simulations, shows a filter or noise not stated."""
     cache, survey, key = active_cache(), survey_of(analysis), f"{analysis.keys.names[0]}_moments"
     maps = zip(analysis.maps, records.get("data", ()), strict=True)
@@ -46,7 +55,7 @@ def anisotropy_warnings(analysis: Analysis, records: Mapping[str, Sequence[Array
     sims = [record for record in records.get("simulations", ()) if key in record]
     if not (groups or sims) or (analysis.keys.experiment.sky_fraction or 1) < 1:
         return []  # multipoles that come masked cannot be simulated
-    step = Step("references", "Checking the sky", [survey.settings], batch=4)
+    step = Step("references", activities.CHECKING_ISOTROPY, [survey.settings], batch=4)
     step = replace(step, memory=lambda *_: map_memory(analysis))
     items = {str(number): number for number in range(REFERENCE_SKIES)}
     saved = cache.map(step, _references, items, survey.instrument, survey.isotropic)
@@ -59,7 +68,12 @@ def anisotropy_warnings(analysis: Analysis, records: Mapping[str, Sequence[Array
     faulty = list(filter(None, found))
     warnings = [text for own in faulty[:_MOST_NAMED] for text in own]
     if more := len(faulty[_MOST_NAMED:]):
-        warnings.append(f"{more} more of the maps depart from the model in such ways.")
+        warnings.append(
+            warning(
+                "more-anisotropic-maps",
+                f"{more} more of the maps depart from the model in such ways.",
+            )
+        )
     return warnings + check_anisotropy(sims, references, models, label="the simulations")
 
 

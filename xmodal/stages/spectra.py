@@ -11,7 +11,7 @@ from xmodal.core.modes import all_triplets, triplet_labels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Ranges
 from xmodal.engine.cache import active_cache, task
-from xmodal.errors import InputError, issue_warnings
+from xmodal.errors import InputError
 from xmodal.io.store.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.survey import model_spectra, survey_of
@@ -32,8 +32,7 @@ def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
     analysis = read_analysis(analysis, templates=False)
     survey = survey_of(analysis)
     model, summary = active_cache().compute(survey.model, survey.summary)
-    if not active_cache().is_run:  # a run gives them with its results
-        issue_warnings([*model["notes"], *summary["notes"]])
+    active_cache().warn(survey.experiment_remarks())
     spectra = model_spectra(model)
     _require_one_kind_for_b(analysis, spectra)
     is_masked = not summary["is_uniform"] and spectra.coverage.sky_fraction.min() < 1
@@ -56,7 +55,9 @@ def label_spectra(spectra: Spectra) -> xr.Dataset:
 
 def lazy_spectra(dataset: xr.Dataset) -> Delayed:
     """The plain `Spectra` of labelled ones, or of a basis, as a task."""
-    return task(_spectra)(*fields_and_ranges(dataset), active_cache().hold(arrays_of(dataset)))
+    return task(_spectra)(
+        *fields_and_ranges(dataset), active_cache().checkpoint_small(arrays_of(dataset))
+    )
 
 
 def arrays_of(dataset: xr.Dataset) -> Arrays:

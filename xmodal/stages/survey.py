@@ -14,12 +14,15 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import map_memory, solver_memory
 from xmodal.analysis.model import make_model, narrow_model
 from xmodal.analysis.skies import SkyFile
+from xmodal.analysis.workload import Workload
 from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Floats, Precision
 from xmodal.engine.cache import ONLY, Step, active_cache, call, itself, task
 from xmodal.errors import InputError
+from xmodal.planning import activities
+from xmodal.remarks import Remark, remarks_from_array, remarks_to_array
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
@@ -28,8 +31,6 @@ from xmodal.sky.optimal.solver import SOLVER, Plan, Solver
 from xmodal.sky.optimal.system import make_system
 from xmodal.sky.optimal.weights import OptimalWeights, find_plan
 from xmodal.sky.weighting import Weighting
-
-_DEFAULT_COUNT = 100  # the noise of the linear term then adds 1.5 % to the error
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,28 @@ class Survey:
     settings: Delayed
     summary: Delayed
 
-    def remarks(self) -> list[str]:
-        """The notes and the warnings on the files and the keys, as `split_remarks` takes them."""
-        skies = *self.analysis.maps, *self.analysis.sims
-        found = [own["notes"] for own in active_cache().compute(self.model, self.summary)]
-        return [str(text) for own in (*found, *(sky.notes for sky in skies)) for text in own]
+    def remarks(self) -> list[Remark]:
+        """Return the notes and the warnings on the analysis's keys and files."""
+        remarks = self.experiment_remarks()
+        for sky in (*self.analysis.maps, *self.analysis.sims):
+            remarks += sky.notes
+        return remarks
+
+    def experiment_remarks(self) -> list[Remark]:
+        """Return the notes and the warnings on the spectra, the beam, the noise and the masks."""
+        model, summary = active_cache().compute(self.model, self.summary)
+        return remarks_from_array([*model["remarks"], *summary["remarks"]])
+
+    @cached_property
+    def workload(self) -> Workload:
+        """The decisions that follow from the analysis and its maps, which are read for this."""
+        (summary,) = active_cache().compute(self.summary)
+        return Workload(
+            self.analysis,
+            sky_fraction=float(np.min(summary.get("sky_fraction", 1.0))),
+            is_uniform=bool(summary["is_uniform"]),
+            has_wiener_filter="typical_noise" in summary,
+        )
 
     @cached_property
     def weighting(self) -> Delayed:
@@ -67,7 +85,7 @@ class Survey:
     @cached_property
     def subsets(self) -> list[Analysis]:
         """The cuts that need optimal weights of their own, as those mix the fields."""
-        if not active_cache().is_run or not self.is_solved:
+        if not self.is_solved:
             return []
         return [own for own in self.analysis.narrowed if own.cut and own.cut.drops_fields]
 
@@ -89,12 +107,10 @@ class Survey:
         """What the `subsets` add to the key of a step that weighs skies."""
         return [own.keys.names for own in self.subsets]
 
-    @cached_property
+    @property
     def is_solved(self) -> bool:
         """Whether optimal weights are asked for, and differ from isotropic ones."""
-        return (
-            self.analysis.is_optimal and "typical_noise" in active_cache().compute(self.summary)[0]
-        )
+        return self.analysis.is_optimal and self.workload.has_wiener_filter
 
     @cached_property
     def plan(self) -> Delayed | None:
@@ -103,23 +119,23 @@ class Survey:
         if not self.is_solved:
             return None
         key = [self.settings, analysis.keys.compute.precision]
-        step = Step("plan", "Tuning the weights", key, threaded=True)
+        step = Step("plan", activities.TUNING_WIENER_FILTER, key, threaded=True)
         step = replace(step, memory=lambda *_: solver_memory(analysis))
         saved = cache.map(step, _plans, {ONLY: None}, self._solver, self.instrument)
         plan = task(getitem)(saved.load([ONLY]), 0)
-        if cache.is_run:
+        if cache.saves_steps:
             cache.say(f"Optimal weights take {Plan.from_arrays(*cache.compute(plan))}.")
         return plan
 
     @cached_property
     def _optimal(self) -> Delayed:
-        with active_cache().within(self.analysis.cut.label if self.analysis.cut else ""):
+        with active_cache().side_analysis(self.analysis.cut.label if self.analysis.cut else ""):
             return call(_optimal_weights, self._solver, self.plan, self.model)
 
     @cached_property
     def _solver(self) -> Delayed:
         work = call(_make_solver, self.instrument, self.footprint)
-        return active_cache().keep("Preparing the weights", work)
+        return active_cache().persist_on_workers(activities.PREPARING_WIENER_FILTER, work)
 
 
 def survey_of(analysis: Analysis) -> Survey:
@@ -127,29 +143,14 @@ def survey_of(analysis: Analysis) -> Survey:
     return active_cache().once_per_run(_make_survey, analysis)
 
 
-def is_uniform(analysis: Analysis) -> bool:
-    """Whether the sky is whole, unfiltered and evenly noisy. It takes reading the maps."""
-    return bool(active_cache().compute(survey_of(analysis).summary)[0]["is_uniform"])
-
-
-def wants_linear_term(analysis: Analysis) -> bool:
-    """On a whole, even sky the linear term is zero, and estimating it would only add noise."""
-    chosen = analysis.keys.simulations.linear_term
-    return (bool(analysis.sims) or not is_uniform(analysis)) if chosen is None else chosen
-
-
-def simulation_count(analysis: Analysis) -> int:
-    """How many simulations an analysis has: as many as it asks for, or what it needs."""
-    table = analysis.keys.simulations
-    if analysis.sims or table.count is not None:
-        return len(analysis.sims) or table.count or 0
-    is_needed = table.inject or (analysis.maps and wants_linear_term(analysis))
-    return _DEFAULT_COUNT if is_needed else 0
+def workload_of(analysis: Analysis) -> Workload:
+    """Return the decisions on an analysis's work. This reads its masks and maps."""
+    return survey_of(analysis).workload
 
 
 def as_input(sky: SkyFile) -> Delayed:
     """A sky as an input of tasks; one that is held in memory is sent apart from the graph."""
-    return active_cache().share(sky) if sky.in_memory else call(itself, value=sky)
+    return active_cache().scatter(sky) if sky.in_memory else call(itself, value=sky)
 
 
 def estimator_model(arrays: Arrays) -> SkyModel:
@@ -173,14 +174,14 @@ def _make_survey(analysis: Analysis) -> Survey:
         settings = call(_settings_of_cut, whole.settings, fields=[keys.names, keys.ranges])
         work = call(_model_of_cut, whole.model, analysis=analysis)
     else:
-        footprint, summary = None, call(dict, is_uniform=True, added="", notes=[])
+        footprint, summary = None, call(dict, is_uniform=True, added="", remarks=[])
         if analysis.has_maps or analysis.acts_on_pixels:
             footprint, summary = _footprint(analysis)
         pixels = [_identity(analysis), analysis.reach, analysis.stokes]
         settings = call(_settings, summary, known=analysis.settings, pixels=pixels)
         work = call(_model, summary, analysis=analysis)
-    with cache.within(analysis.cut.label if analysis.cut else ""):
-        model = cache.once(Step("model", "", settings, on_client=True), work)
+    with cache.side_analysis(analysis.cut.label if analysis.cut else ""):
+        model = cache.checkpoint(Step("model", None, settings, on_client=True), work)
     mapping = {
         "mapped_on": analysis.mapped_on,
         "stokes": analysis.stokes,
@@ -198,11 +199,13 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     maps = [sky for sky in analysis.maps if sky.kind == "maps"]
     is_cropped = analysis.mapped_on and isinstance(analysis.mapped_on.finest, Car)
     key = [keys.names, _identity(analysis)] if is_cropped else keys.names
-    step = Step("gaps", "Reading maps", key, memory=lambda *_: map_memory(analysis))
-    gaps = cache.each(step, {s.key: call(_gaps, as_input(s), names=keys.names) for s in maps})
+    step = Step("gaps", activities.READING_MAPS, key, memory=lambda *_: map_memory(analysis))
+    gaps = cache.checkpoint_each(
+        step, {s.key: call(_gaps, as_input(s), names=keys.names) for s in maps}
+    )
     parts = (part for table in sources.values() for own in table.values() for part in own.parts)
     in_files = all(isinstance(part.file, str) for part in parts)
-    inputs = call(itself, value=sources) if in_files else cache.share(sources), *gaps.values()
+    inputs = call(itself, value=sources) if in_files else cache.scatter(sources), *gaps.values()
     # Optimal weights need none, and in the checks it would spread the noise of a shallow rim.
     inpaint = keys.experiment.inpaint and not analysis.is_optimal
     options: dict[str, Any] = {"limits": {name: own.lmax for name, own in keys.fields.items()}}
@@ -213,10 +216,14 @@ def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
     options |= {"beside_nested": "nested" in (keys.data.ordering, keys.simulations.ordering)}
     options |= {"inpaint": inpaint, "purify_b": keys.experiment.purify_b}
     options |= {"hides_unhit": analysis.is_optimal}
-    footprint = cache.keep("Preparing masks", call(read_footprint, *inputs, **options))
-    step = Step("coverage", "Sky fractions", [analysis.settings, _identity(analysis), sorted(gaps)])
+    footprint = cache.persist_on_workers(
+        activities.PREPARING_MASKS, call(read_footprint, *inputs, **options)
+    )
+    step = Step(
+        "coverage", activities.SKY_FRACTIONS, [analysis.settings, _identity(analysis), sorted(gaps)]
+    )
     facts = {"is_filtered": bool(keys.experiment.filter), "is_optimal": analysis.is_optimal}
-    return footprint, cache.once(step, call(_summary, footprint, **facts))
+    return footprint, cache.checkpoint(step, call(_summary, footprint, **facts))
 
 
 def _identity(analysis: Analysis) -> Any:
@@ -237,7 +244,7 @@ def _summary(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Array
         "white_power": np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
         "is_uniform": np.array(footprint.is_uniform and not is_filtered),
         "added": np.array(_digest_masks(masking.masks) if footprint.has_gaps else ""),
-        "notes": np.array(footprint.notes, str),
+        "remarks": remarks_to_array(footprint.notes),
     }
 
 
@@ -248,14 +255,14 @@ def _digest_masks(masks: Mapping[str, Floats]) -> str:
 def _settings(summary: Arrays, known: Mapping[str, Any], pixels: list[Any]) -> dict[str, Any]:
     return {
         **known,
-        "data.maps (their unobserved pixels)": str(summary["added"]),
-        "data (maps or alms)": None if summary["is_uniform"] else pixels,
-        **({"experiment.weighting (its solver)": SOLVER} if "typical_noise" in summary else {}),
+        "derived.unobserved_pixels": str(summary["added"]),
+        "derived.simulated_maps": None if summary["is_uniform"] else pixels,
+        **({"derived.solver": SOLVER} if "typical_noise" in summary else {}),
     }
 
 
 def _model(summary: Arrays, analysis: Analysis) -> Arrays:
-    notes: list[str] = []
+    notes: list[Remark] = []
     in_pixels, seen = not summary["is_uniform"], summary.get("seen")
     model = make_model(analysis, in_pixels=in_pixels, notes=notes, seen=seen)
     fraction = analysis.keys.experiment.sky_fraction or 1.0
@@ -267,7 +274,7 @@ def _model(summary: Arrays, analysis: Analysis) -> Arrays:
     if analysis.keys.data.null:
         _require_noise(model)
         coverage = replace(coverage, signal_level=np.zeros(()))
-    return {**model.to_arrays(), **coverage.to_arrays(), "notes": np.array(notes, str)}
+    return {**model.to_arrays(), **coverage.to_arrays(), "remarks": remarks_to_array(notes)}
 
 
 def _require_noise(model: SkyModel) -> None:
@@ -287,7 +294,7 @@ def _model_of_cut(arrays: Arrays, analysis: Analysis) -> Arrays:
     assert analysis.cut is not None
     model = narrow_model(SkyModel.from_arrays(arrays), analysis.keys)
     coverage = Coverage.from_arrays(arrays).of_fields(analysis.cut.rows)
-    return {**model.to_arrays(), **coverage.to_arrays(), "notes": arrays["notes"]}
+    return {**model.to_arrays(), **coverage.to_arrays(), "remarks": arrays["remarks"]}
 
 
 def _instrument(

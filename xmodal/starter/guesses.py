@@ -11,8 +11,9 @@ from xmodal.analysis.footprint import read_footprint
 from xmodal.analysis.inputs import Recalled, find_inputs
 from xmodal.core.grids.pixels import Pixels
 from xmodal.core.types import DTYPES, Bools, Complexes, Floats, Precision
-from xmodal.errors import InputError, split_remarks
+from xmodal.errors import InputError
 from xmodal.io.units import MICROKELVIN
+from xmodal.remarks import Level, texts
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.footprint import find_gaps
 from xmodal.starter.fit import Choices, Fit, agreeing_bands, fit_power, informative_bands
@@ -90,7 +91,7 @@ def guess(header: Header, experiment: Mapping[str, Any]) -> Guesses:
     spectra = cmb_spectra(require_cosmology(keys, ""), bands["T"].reach, lensed=True)
     alm = bands["T"].analyse(maps)
     temperature = _temperature(header, bands["T"], alm, spectra)
-    found = Guesses({"T": temperature}, precision, observed, split_remarks(notes)[1])
+    found = Guesses({"T": temperature}, precision, observed, texts(notes, Level.WARNING))
     return _with_e(found, header, bands["E"], maps, alm, spectra) if "E" in bands else found
 
 

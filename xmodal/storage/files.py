@@ -19,7 +19,8 @@ from typing import Any, BinaryIO, Generic, TypeVar, cast
 
 from fsspec.implementations.local import LocalFileSystem
 
-from xmodal.errors import CONVERTED, InputError, StorageError, as_warning
+from xmodal.errors import InputError, StorageError
+from xmodal.remarks import INPUT_CONVERTED, Level, Remark
 from xmodal.storage.local_cache import write_atomically
 from xmodal.storage.remote import (
     PatientFile,
@@ -49,24 +50,25 @@ class Origin:
 
     url: str
     key: str = ""
-    notes: list[str] = field(default_factory=list, compare=False)
+    notes: list[Remark] = field(default_factory=list, compare=False)
 
     def error(self, cause: str) -> InputError:
         """The error to raise, naming the key and the file."""
         prefix = f"{self.key}: " if self.key else ""
         return InputError(redact(f"{prefix}{self.url}: {cause}"))
 
-    def note(self, fact: str) -> None:
-        """Add a sentence to `notes`, naming the file, unless it is there already."""
-        self._add(self._sentence(fact))
+    def note(self, fact: str, *, code: str = "input") -> None:
+        """Record what was inferred or assumed about the file. `code` is that of the `Remark`."""
+        self._add(Level.NOTE, code, fact)
 
-    def warn(self, fact: str) -> None:
-        """The same, marked as a warning."""
-        self._add(as_warning(self._sentence(fact)))
+    def warn(self, fact: str, *, code: str = "input") -> None:
+        """Record why the file may be misread. `code` is that of the `Remark`."""
+        self._add(Level.WARNING, code, fact)
 
     def convert(self, fact: str, *, is_sure: bool = True) -> None:
-        """Say why the values are not used as they are written."""
-        (self.note if is_sure else self.warn)(f"{fact} {CONVERTED}")
+        """Record why the values are not used as they are written; as a warning, if in doubt."""
+        level = Level.NOTE if is_sure else Level.WARNING
+        self._add(level, INPUT_CONVERTED, f"{fact} It is converted accordingly.")
 
     def option(self, name: str) -> str:
         """The full key of one of this input's options.
@@ -76,12 +78,10 @@ class Origin:
         table = re.sub(r"\.(?:maps|alms)(?:\[\d+\])?$", "", self.key)
         return f"{table}.{name}" if table else name
 
-    def _sentence(self, fact: str) -> str:
-        return f"{posixpath.basename(redact(self.url))}: {redact(fact)}"
-
-    def _add(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+    def _add(self, level: Level, code: str, fact: str) -> None:
+        remark = Remark(level, code, redact(fact), posixpath.basename(redact(self.url)))
+        if remark not in self.notes:
+            self.notes.append(remark)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Noted(Generic[Values]):
     """What a reader has found, with the `notes` of its `Origin`."""
 
     values: Values
-    notes: tuple[str, ...]
+    notes: tuple[Remark, ...]
 
 
 def expand(pattern: str) -> list[str]:

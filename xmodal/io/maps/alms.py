@@ -13,6 +13,7 @@ from xmodal.io.arrays import Entry, array_rows, is_file, load_array, origin_of, 
 from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
 from xmodal.io.maps.pixel_table import FRAME_CODES, shared_unit, stated_frame
 from xmodal.io.units import amplitude_scale, is_stated
+from xmodal.remarks import Remark
 from xmodal.storage.files import Origin
 
 _MOST_SETS = 5  # of an array (lm, field); lmax = 2 has more coefficients
@@ -36,7 +37,7 @@ class _Part:
 
 def inspect_alm(
     source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
-) -> tuple[str | None, tuple[str, ...]]:
+) -> tuple[str | None, tuple[Remark, ...]]:
     """The frame and notes, after the checks of `read_alm` that do not take all of a file."""
     parts = _plan(source, fields, lmax, units, key, only_shapes=True)
     for part in parts:
@@ -53,7 +54,7 @@ def inspect_alm(
 
 def read_alm(
     source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
-) -> tuple[Complexes, tuple[str, ...]]:
+) -> tuple[Complexes, tuple[Remark, ...]]:
     """a_ℓm in µK, shape (field, lm) in healpy's layout up to max(`lmax`), and notes.
 
     Each field is zero above its own entry of `lmax`. `source` is a URL with one HDU per field, an

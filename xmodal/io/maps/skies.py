@@ -16,6 +16,7 @@ from xmodal.io.maps.pixel_table import FRAME_CODES, PixelTable
 from xmodal.io.maps.pixels import open_pixels
 from xmodal.io.maps.weight_forms import kind_of
 from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
+from xmodal.remarks import Remark
 from xmodal.storage.files import Origin
 
 _STOKES = ("T", "Q", "U")
@@ -31,7 +32,7 @@ class SkyInfo:
 
     pixelisations: Mapping[str, Pixelisation]
     coordinates: str | None
-    notes: tuple[str, ...]
+    notes: tuple[Remark, ...]
     stokes: bool
 
 
@@ -120,8 +121,8 @@ def _plan(
     return SkyInfo(pixelisations, frame, _notes(parts), stokes), parts
 
 
-def _notes(parts: Sequence[_Part]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(note for part in parts for note in part.table.origin.notes))
+def _notes(parts: Sequence[_Part]) -> tuple[Remark, ...]:
+    return tuple(dict.fromkeys(remark for part in parts for remark in part.table.origin.notes))
 
 
 def _components(fields: Sequence[str], *, scalar: bool) -> list[str]:

@@ -21,8 +21,8 @@ import zarr
 from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
+from xmodal.core.digest import digest
 from xmodal.errors import InputError, StorageError
-from xmodal.io.store.identity import with_basis_id
 from xmodal.storage.files import Origin
 from xmodal.storage.fingerprints import fingerprint, fingerprint_members
 from xmodal.storage.folder import Folder, for_each
@@ -46,7 +46,10 @@ _new_array = partial(
 
 @dataclass(frozen=True)
 class Group:
-    """A group to publish, which `make` builds unless the store has it under the same `key`.
+    """A group to publish. `make` builds it, and `key` is a digest of all that its values depend on.
+
+    It is written unless the store has it under the same key and with the same variables, so a new
+    variable reaches an existing store by itself.
 
     `fill` writes the arrays named in `large`, too large to pass through this machine, into the
     group's folder. Any chunks that it finds there were written under the same key.
@@ -160,22 +163,28 @@ class Store:
         listed = old.get("contents", {})
         stale = [n for n in listed if n not in groups or listed[n]["key"] != groups[n].key]
         contents = {name: entry for name, entry in listed.items() if name not in stale}
-        fresh = {
-            name: encode(group.make())
-            for name, group in groups.items()
-            if name not in contents
-            or not {".zgroup", *contents[name]["arrays"]} <= self.folder.names(name)
-        }
+        outdated: list[str] = []  # their values stand, but their variables have changed
+        fresh: dict[str, dict[str, bytes]] = {}
+        layouts: dict[str, str] = {}
+        for name, group in groups.items():
+            dataset = group.make()
+            layouts[name] = _describe_layout(name, dataset)
+            if name in contents and contents[name].get("layout") != layouts[name]:
+                outdated.append(name)
+            elif name in contents and self._has_all_arrays(name, contents[name]["arrays"]):
+                continue
+            fresh[name] = encode(dataset)
         if not stale and not fresh and old == {**old, **attrs} and self.is_complete():
             return
         confirm()
-        self.withdraw(stale)
+        self.withdraw([*stale, *outdated], keep={name: groups[name].large for name in outdated})
         self.folder.remove(".zmetadata")
         # Listed before they are written, so that a later run can clear away a half-written group.
         for name, files in fresh.items():
             arrays = {path.partition("/")[0] for path in files if "/" in path}
             contents[name] = {
                 "key": groups[name].key,
+                "layout": layouts[name],
                 "arrays": sorted({*arrays, *groups[name].large}),
             }
         self.update_attrs(**attrs, contents=contents, complete=False)
@@ -185,8 +194,12 @@ class Store:
         self.update_attrs(complete=True)
         self._consolidate(contents, fresh)
 
-    def withdraw(self, names: list[str]) -> None:
-        """Delete groups that xmodal wrote, and nothing else that their folders may hold."""
+    def withdraw(self, names: list[str], *, keep: Mapping[str, Collection[str]] = {}) -> None:
+        """Delete groups that xmodal wrote, and nothing else that their folders may hold.
+
+        `keep` names, by group, large arrays whose chunks are still valid. Such a group stays in
+        the list of contents with just those, so that a later run knows the key of the chunks.
+        """
         if not names:
             return
         contents = self.folder.read_json(".zattrs")["contents"]
@@ -197,6 +210,7 @@ class Store:
             self.folder.remove(f"{name}/.zgroup")
         for name in order:
             folder, arrays = self.folder / name, list(map(_safe, contents[name]["arrays"]))
+            arrays = [array for array in arrays if array not in keep.get(name, ())]
             paths = map(posixpath.split, folder.files())
             own = [
                 f"{a}/{file}" for a, file in paths if a in arrays and _ARRAY_FILE.fullmatch(file)
@@ -205,7 +219,11 @@ class Store:
                 for_each(folder.remove, part)
             for array in [*arrays, ""]:
                 folder.remove_if_empty(array)
-        self.update_attrs(contents={n: entry for n, entry in contents.items() if n not in names})
+        remaining = {name: entry for name, entry in contents.items() if name not in names}
+        for name, large in keep.items():
+            if large:
+                remaining[name] = {"key": contents[name]["key"], "arrays": sorted(large)}
+        self.update_attrs(contents=remaining)
 
     def open(self, *, load_below: int = 0) -> xr.DataTree:
         """The last finished results.
@@ -225,9 +243,11 @@ class Store:
                 for variable in node.variables.values():
                     if node.path == "/results" or variable.nbytes < load_below:
                         variable.load()
-                if (identity := _unmarked_basis(node)) is not None:
-                    node.dataset = with_basis_id(node.to_dataset(inherit=False), identity)
         return tree
+
+    def _has_all_arrays(self, group: str, arrays: Collection[str]) -> bool:
+        """Tell whether a group was written to its end, and none of its arrays deleted since."""
+        return {".zgroup", *arrays} <= self.folder.names(group)
 
     def _write_json(self, name: str, value: Any) -> None:
         self.folder.write(name, json.dumps(value, indent=1, allow_nan=False).encode())
@@ -327,10 +347,14 @@ def require_replaceable(url: str, mark: str, kind: str) -> None:
         )
 
 
-def _unmarked_basis(node: xr.DataTree) -> str | None:
-    """The first release gave the basis of β and α in their attributes alone."""
-    named = (own.attrs.get("basis") for own in node.data_vars.values() if "mode" in own.dims)
-    return None if "basis_id" in node.coords or "q" in node else next(filter(None, named), None)
+def _describe_layout(group: str, dataset: xr.Dataset) -> str:
+    """Return a digest of a group's variables, apart from their values. All must be described."""
+    layout = {}
+    for name, variable in dataset.variables.items():
+        if not {"long_name", "units"} <= variable.attrs.keys():
+            raise LookupError(f"declare {group}/{name} in xmodal/io/store/variables.py")
+        layout[str(name)] = [variable.dims, variable.attrs["long_name"], variable.attrs["units"]]
+    return digest(layout, sorted(map(str, dataset.attrs)))
 
 
 def _descriptions_and_rest(names: Collection[str]) -> tuple[set[str], set[str]]:

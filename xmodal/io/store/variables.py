@@ -124,6 +124,7 @@ _COORDINATES = {
     "cut": "how the analysis is narrowed",
     "map": "name of the map",
     "sim": "number of the simulation",
+    "file": "name of the simulation's file",
     "m": "azimuthal order",
 }
 
@@ -190,12 +191,20 @@ def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
 
 
 def described(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with a `long_name` and `units` on every variable and coordinate."""
+    """Return `dataset` with the declared `long_name` and `units` on its variables.
+
+    A data variable that is not declared here is a mistake in the code, and a `LookupError`. A
+    coordinate that is not declared is the user's own, and is left as it is.
+    """
     dataset = dataset.copy()
-    for name, item in dataset.variables.items():
+    for key, item in dataset.variables.items():
+        name = str(key)
+        axis = name.rstrip("123")  # `ell1` and `field2` mean what `ell` and `field` do
         if name in _VARIABLES:
-            item.attrs.update(zip(("long_name", "units"), _VARIABLES[str(name)][1:], strict=True))
-        else:
-            long_name = _COORDINATES.get(str(name).rstrip("123"), str(name))
-            item.attrs = {"long_name": long_name, "units": "1", **item.attrs}
+            _, long_name, units = _VARIABLES[name]
+            item.attrs.update(long_name=long_name, units=units)
+        elif key in dataset.data_vars:
+            raise LookupError(f"declare the variable '{name}' in xmodal/io/store/variables.py")
+        elif axis in _COORDINATES:
+            item.attrs = {"long_name": _COORDINATES[axis], "units": "1", **item.attrs}
     return dataset

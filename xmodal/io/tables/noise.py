@@ -19,6 +19,7 @@ from xmodal.io.tables.conventions import (
 from xmodal.io.tables.curves import choose_column
 from xmodal.io.tables.multipoles import MultipoleTable, named_pairs, read_multipole_table
 from xmodal.io.units import MICROKELVIN, noise_unit
+from xmodal.remarks import Remark
 from xmodal.storage.files import Noted
 
 _QUIETEST = 1e-10
@@ -172,7 +173,7 @@ def _from_power(
 
 def _with_deconvolution(
     table: MultipoleTable, n: int, given: bool | None
-) -> tuple[tuple[str, ...], bool | None]:
+) -> tuple[tuple[Remark, ...], bool | None]:
     """The notes, and the user's word on deconvolution, or else the header's."""
     origin, option = table.origin, table.origin.option("deconvolved")
     said = headings.says_deconvolved(headings.label_of(table.table, n))

@@ -14,6 +14,7 @@ from xmodal.io.arrays import NPY_MAGIC, is_file, origin_of, unreadable
 from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu, number
 from xmodal.io.tables.delimited import MULTIPOLE_NAME, parse_table
 from xmodal.io.text import decode
+from xmodal.remarks import Remark
 from xmodal.storage.files import Origin, read_unzipped
 from xmodal.storage.npz import read_npy, read_npz
 
@@ -28,7 +29,7 @@ class Table:
     """Titles, comments and header lines."""
     units: tuple[str, ...] | None = None
     """Each column's unit in a FITS file; None for text."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     kind: Literal["text", "fits", "array"] = "text"
 
 

@@ -11,6 +11,9 @@ from scipy import special
 from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.modal.calibration.probes import Probes
 
+TASKS_PER_PASS = 4
+"""The tasks, each with a checkpoint, that one pass of a Monte Carlo step is dealt out to."""
+
 # The standard errors that rounds are run for, as shares of what is measured.
 _ACCURACY, _ACCURACY_OF_BIAS = 0.01, 0.03
 _ACCURACY_OF_TRIPLETS, _ACCURACY_OF_SCANNED_TRIPLETS = 0.015, 0.04

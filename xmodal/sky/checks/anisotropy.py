@@ -12,6 +12,7 @@ from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
 from xmodal.core.alm import band_edges
 from xmodal.core.types import Bools, Floats
+from xmodal.remarks import Remark, warning
 from xmodal.sky.checks.binned_power import AXIS_LMAX, FieldModel, count_orders, sum_bands
 
 REFERENCE_SKIES = 16
@@ -53,7 +54,7 @@ def check_anisotropy(
     models: Sequence[FieldModel],
     *,
     label: str,
-) -> list[str]:
+) -> list[Remark]:
     """Warn if the mean power of `skies`, by ℓ and m or across the sky, is not that of the model.
 
     Both `skies` and `references` hold results of `summarise` for these `models`. `skies` is one
@@ -66,7 +67,7 @@ def check_anisotropy(
         if not skies or model.modes * model.sky_fraction < _FEWEST_MODES:
             continue
         found, wanted = (_stack(group, model.name) for group in (skies, references))
-        warnings += [f"{label}: {text}" for text in _check_field(found, wanted, model)]
+        warnings += _check_field(found, wanted, model, label)
     return warnings
 
 
@@ -75,7 +76,7 @@ def _stack(summaries: Sequence[Mapping[str, Floats]], field: str) -> _Sample:
     return _Sample(*(np.array([summary[key] for summary in summaries], float) for key in keys))
 
 
-def _check_field(found: _Sample, wanted: _Sample, model: FieldModel) -> list[str]:
+def _check_field(found: _Sample, wanted: _Sample, model: FieldModel, label: str) -> list[Remark]:
     """Each fault also disturbs the tests of the others, so name only the likeliest."""
     level = _noise_level(found, wanted, model)
     # Where the noise has a pattern, a wrong level changes its contrast as well.
@@ -84,23 +85,35 @@ def _check_field(found: _Sample, wanted: _Sample, model: FieldModel) -> list[str
     fact = _power_fault(found, wanted, model, noise_factor)
     if fact := fact or _axis_fault(found, wanted, model, noise_factor):
         return [
-            f"{fact}, so fNL and its error will be mis-scaled; experiment.filter must be just the "
-            "filter that the maps have been through, if any; else check the spectra and beam, "
-            "and the mask, since the Galaxy adds power at low |m|."
+            warning(
+                "unstated-filter",
+                f"{fact}, so fNL and its error will be mis-scaled; experiment.filter must be just the "
+                "filter that the maps have been through, if any; else check the spectra and beam, "
+                "and the mask, since the Galaxy adds power at low |m|.",
+                label,
+            )
         ]
     warnings = []
     if rms:
         other = "" if len(found.power) == 1 else ", or experiment.filter if the maps were filtered"
         warnings.append(
-            f"the small-scale variance of {model.name} departs from the model's by {rms:.0%} rms "
-            "across the sky, so local fNL can be off by several σ; if the noise is uneven, set or "
-            f"correct experiment.hits or experiment.variance{other}."
+            warning(
+                "unstated-noise-pattern",
+                f"the small-scale variance of {model.name} departs from the model's by {rms:.0%} rms "
+                "across the sky, so local fNL can be off by several σ; if the noise is uneven, set or "
+                f"correct experiment.hits or experiment.variance{other}.",
+                label,
+            )
         )
     if level != 1:
         warnings.append(
-            f"the noise of {model.name} is {level**0.5:.2f} times the stated level in amplitude, "
-            "which mis-scales the errors and, with uneven noise, shifts fNL; correct "
-            "experiment.noise, or experiment.variance if that sets the level."
+            warning(
+                "wrong-noise-level",
+                f"the noise of {model.name} is {level**0.5:.2f} times the stated level in amplitude, "
+                "which mis-scales the errors and, with uneven noise, shifts fNL; correct "
+                "experiment.noise, or experiment.variance if that sets the level.",
+                label,
+            )
         )
     return warnings
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from xmodal.core.grids.pixels import Pixelisation
 from xmodal.core.types import POLARISATION, Floats
+from xmodal.remarks import Remark, warning
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.checks.binned_power import FieldModel
 from xmodal.sky.checks.power import check_correlations, check_pixel_window, check_power
@@ -34,14 +35,18 @@ def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
     return ""
 
 
-def check_misfit(misfit: float, simulated: float, label: str) -> list[str]:
+def check_misfit(misfit: float, simulated: float, label: str) -> list[Remark]:
     """A warning if optimal weighting has left far more χ² per pixel than the model allows."""
     if misfit <= _MOST_MISFIT * max(simulated, 1):
         return []
     return [
-        f"{label}: it has {misfit:.2g} times the small-scale power that the model allows. Optimal "
-        "weighting takes that for signal at the edges of the mask, so sigma may be too small; give "
-        "the real noise, beam and spectra beyond lmax, or your own simulations."
+        warning(
+            "excess-small-scale-power",
+            f"it has {misfit:.2g} times the small-scale power that the model allows. Optimal "
+            "weighting takes that for signal at the edges of the mask, so sigma may be too small; give "
+            "the real noise, beam and spectra beyond lmax, or your own simulations.",
+            label,
+        )
     ]
 
 
@@ -88,7 +93,7 @@ def compare_spectra(
     mask_overlaps: Floats,
     label: str,
     pixelisation: Pixelisation | None,
-) -> list[str]:
+) -> list[Remark]:
     """Warnings on Ĉ_ℓ that departs from the model's; an `InputError` if it does so grossly.
 
     The `pixelisation` is that of the first field's map, if it has one.

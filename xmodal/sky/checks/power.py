@@ -10,6 +10,7 @@ from scipy.special import gammainccinv, gammaincinv
 from xmodal.core.alm import band_edges, band_means
 from xmodal.core.types import POLARISATION, Bools, Floats, Ints
 from xmodal.errors import InputError
+from xmodal.remarks import Remark, warning
 from xmodal.sky.checks.diagnosis import Comparison, likely_cause, ordering, spectrum_form
 
 _GROSS = 3.0
@@ -32,7 +33,7 @@ def check_power(
     sky_fraction: Sequence[float],
     beam: Floats,
     label: str,
-) -> list[str]:
+) -> list[Remark]:
     """Raise InputError if a map's power is grossly off; return warnings if it is mildly so.
 
     Parameters
@@ -63,8 +64,12 @@ def check_power(
             )
         if (mild > 1).any():
             warnings.append(
-                f"{label}: {_describe(comparison, mild)}, so the predicted errors will be off; "
-                f"{likely_cause(comparison)}"
+                warning(
+                    "power-mismatch",
+                    f"{_describe(comparison, mild)}, so the predicted errors will be off; "
+                    f"{likely_cause(comparison)}",
+                    label,
+                )
             )
     return warnings
 
@@ -77,7 +82,7 @@ def check_correlations(
     *,
     sky_fraction: float,
     label: str,
-) -> list[str]:
+) -> list[Remark]:
     """Stop if a cross spectrum has the wrong sign, and warn if it is missing.
 
     `measured` and `expected` have shape (ℓ, field, field), and `used` (ℓ, field). One amplitude is
@@ -94,16 +99,20 @@ def check_correlations(
         if (information := modes @ wanted**2) < _SIGNIFICANCE**2:
             continue
         amplitude, error = modes @ (wanted * found) / information, information**-0.5
-        fact = f"{label}: the correlation of {fields[x]} and {fields[y]} is "
+        fact = f"the correlation of {fields[x]} and {fields[y]} is "
         fact += f"{amplitude:.2f} ± {error:.2f} of the spectra's"
         if amplitude < -max(0.3, 3 * error):
             raise InputError(
-                f"{fact}; the map or the spectra have another sign convention than HEALPix's. If "
+                f"{label}: {fact}; the map or the spectra have another sign convention than HEALPix's. If "
                 "the map is as it should be, set data.check_power = false to go on regardless"
             )
         if amplitude < min(0.5, 1 - _SIGNIFICANCE * error):
             warnings.append(
-                f"{fact}; check the sign of U (data.polarisation), and that both are of one sky."
+                warning(
+                    "correlation-missing",
+                    f"{fact}; check the sign of U (data.polarisation), and that both are of one sky.",
+                    label,
+                )
             )
     return warnings
 
@@ -118,7 +127,7 @@ def check_pixel_window(
     beam: Floats,
     sky_fraction: float,
     label: str,
-) -> list[str]:
+) -> list[Remark]:
     """Warn if one field's power at `ell` departs from `expected` as by one pixel `window`.
 
     `signal` is the part of `expected` that the window acts on. An overall factor is left free.
@@ -143,7 +152,7 @@ def check_pixel_window(
         information = float(modes @ shape**2)
         amplitude = modes @ (shape * measured / expected) / max(information, 1e-300)
         if 0.7 < amplitude < 1.3 and amplitude * information**0.5 > _SIGNIFICANCE:
-            return [f"{label}: its power is as if it {cause}."]
+            return [warning("pixel-window-mismatch", f"its power is as if it {cause}.", label)]
     return []
 
 

@@ -1,0 +1,98 @@
+"""The decisions on what work an analysis calls for. `xmodal plan` and the run share them."""
+
+from dataclasses import dataclass
+
+from xmodal.analysis.inputs import Analysis
+
+DEFAULT_SIMULATION_COUNT = 100  # the noise of the linear term then adds 1.5 % to the error
+
+
+@dataclass(frozen=True)
+class Workload:
+    """An analysis together with the few facts that only its masks and maps can show.
+
+    A run finds those facts by reading all maps, and a plan estimates them from the masks and one
+    map. Everything that follows from them is decided here.
+
+    Attributes
+    ----------
+    sky_fraction
+        The smallest share of the sky that the masks leave to any field or triplet of fields.
+    is_uniform
+        True if there is no mask, no pattern of noise and no filter.
+    has_wiener_filter
+        True if optimal weighting is asked for and differs from isotropic weighting, as it does
+        where some part of the sky is masked or is noisier than another.
+    """
+
+    analysis: Analysis
+    sky_fraction: float
+    is_uniform: bool
+    has_wiener_filter: bool
+
+    @property
+    def has_linear_term(self) -> bool:
+        """Whether the linear term is subtracted, provided that there are simulations for it.
+
+        On a uniform sky it is zero, and estimating it would only add noise. The user's own
+        simulations may contain what the analysis does not state, so they always give one.
+        """
+        chosen = self.analysis.keys.simulations.linear_term
+        if chosen is not None:
+            return chosen
+        return bool(self.analysis.sims) or not self.is_uniform
+
+    @property
+    def simulation_count(self) -> int:
+        """The number of simulations: as many as the analysis asks for, or else as it needs."""
+        table = self.analysis.keys.simulations
+        if self.analysis.sims:
+            return len(self.analysis.sims)
+        if table.count is not None:
+            return table.count
+        is_needed = table.inject or (self.analysis.maps and self.has_linear_term)
+        return DEFAULT_SIMULATION_COUNT if is_needed else 0
+
+    @property
+    def sky_count(self) -> int:
+        """The number of skies to measure, data and simulations together."""
+        return len(self.analysis.maps) + self.simulation_count
+
+    @property
+    def is_masked(self) -> bool:
+        """Whether a mask or the Wiener filter couples multipoles, so that the response changes."""
+        if self.is_uniform:
+            return False
+        mapped_on = self.analysis.mapped_on
+        is_patch = mapped_on is not None and mapped_on.is_patch
+        names_a_mask = bool(self.analysis.pixels["mask"])
+        return names_a_mask or is_patch or self.sky_fraction < 1 or self.has_wiener_filter
+
+    @property
+    def allows_monte_carlo(self) -> bool:
+        """Whether the analysis leaves the Monte Carlo calibration switched on."""
+        return self.analysis.keys.simulations.response_rounds != 0
+
+    @property
+    def needs_monte_carlo(self) -> bool:
+        """Whether the response and the variance have to be simulated to normalise an amplitude."""
+        is_filtered = bool(self.analysis.keys.experiment.filter)
+        return self.allows_monte_carlo and (self.is_masked or is_filtered)
+
+    @property
+    def is_simple_forecast(self) -> bool:
+        """Whether there is no sky to measure, and the sky fraction is good enough for σ.
+
+        A run of such an analysis leaves out the Monte Carlo calibration, which it would otherwise
+        spend nearly all its time on. `simulations.response_rounds` asks for it.
+        """
+        keys = self.analysis.keys
+        asks_for_more = (
+            keys.simulations.response_rounds or keys.experiment.filter or self.analysis.is_optimal
+        )
+        return not self.sky_count and not asks_for_more
+
+    @property
+    def runs_monte_carlo(self) -> bool:
+        """Whether a run of the analysis includes the Monte Carlo calibration."""
+        return self.needs_monte_carlo and not self.is_simple_forecast

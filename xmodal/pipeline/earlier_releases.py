@@ -1,0 +1,188 @@
+"""All code that exists only so that the stores of earlier releases still open and extend.
+
+The rest of the package knows the present forms alone. What an earlier release wrote is brought
+into them here, as it is read, and no file is rewritten for that purpose:
+
+| what is read                | function             |
+|-----------------------------|----------------------|
+| the tree of results         | `upgrade_tree`       |
+| the record of the analysis  | `upgrade_provenance` |
+| the name of a checkpoint    | `former_key`         |
+| the content of a checkpoint | `upgrade_checkpoint` |
+
+Two releases called themselves 0.1.0, and are known here by their commits: adeb5fb, the first, and
+b4500df. The sentences below are what they wrote, so they must never be reworded.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import xarray as xr
+
+from xmodal.analysis.inputs import Analysis
+from xmodal.core.types import Arrays
+from xmodal.io.store.identity import with_basis_id
+from xmodal.planning.activities import Counted
+from xmodal.remarks import INPUT_CONVERTED, Level, Remark, note, remarks_to_array
+
+_FORMER_SETTING_NAMES = {
+    "derived.unobserved_pixels": "data.maps (their unobserved pixels)",
+    "derived.simulated_maps": "data (maps or alms)",
+    "derived.solver": "experiment.weighting (its solver)",
+    "derived.injects_exact_templates": "cuts (with simulations.inject)",
+}
+_FORMER_REVISION_MARKS = {("rounds_revision", 2): "by pair", ("lensing_revision", 2): "by part"}
+_PRESENT_COUNTER_NAMES = {
+    "pair averages": Counted.PAIR_AVERAGES,
+    "linear terms": Counted.LINEAR_TERMS,
+    "responses to the mask": Counted.RESPONSES,
+}
+_FORMER_WARNING_PREFIX = "Warning: "
+_FORMER_CONVERSION_SUFFIX = "It is converted accordingly."
+_CODE_OF_SENTENCES = "from-earlier-release"
+
+# adeb5fb had none of these keys, and behaved as if they had these values.
+_SETTINGS_THAT_ADEB5FB_LACKS = {
+    "experiment.filter": None,
+    "experiment.weighting": "isotropic",
+    "data.null": False,
+    "derived.injects_exact_templates": False,
+}
+_MARK_OF_ROUNDS_IN_PASSES = "-pass"  # which the names of adeb5fb's rounds lack
+
+
+def upgrade_tree(tree: xr.DataTree) -> xr.DataTree:
+    """Bring an opened store into the present layout, in place, and return it.
+
+    adeb5fb named the basis of β and α in their attributes alone, so `basis_id` is added.
+    """
+    for node in tree.subtree:
+        if "basis_id" in node.coords or "q" in node:
+            continue
+        over_modes = (array for array in node.data_vars.values() if "mode" in array.dims)
+        identities = [array.attrs["basis"] for array in over_modes if array.attrs.get("basis")]
+        if identities:
+            node.dataset = with_basis_id(node.to_dataset(inherit=False), identities[0])
+    return tree
+
+
+def upgrade_provenance(provenance: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a store's attribute `provenance` in the form that this release writes."""
+    if not provenance:
+        return {}
+    upgraded = {"unlisted": {}, **provenance}
+
+    present_names = {former: name for name, former in _FORMER_SETTING_NAMES.items()}
+    settings = _rename(provenance["settings"], present_names)
+    upgraded["settings"] = {**_SETTINGS_THAT_ADEB5FB_LACKS, **settings}
+    upgraded["progress"] = _rename(provenance.get("progress", {}), _PRESENT_COUNTER_NAMES)
+
+    for table in ("data", "simulations"):
+        upgraded[table] = [_upgrade_sky(record) for record in provenance.get(table, [])]
+    return upgraded
+
+
+def former_key(key: Any) -> Any:
+    """Return the key of a step as 0.1.0 spelt it, under which its checkpoints may still lie."""
+    if isinstance(key, Mapping):
+        for (name, revision), mark in _FORMER_REVISION_MARKS.items():
+            if key.keys() == {name} and key[name] == revision:
+                return mark
+        parts = {name: former_key(part) for name, part in key.items()}
+        return _rename(parts, _FORMER_SETTING_NAMES)
+    if isinstance(key, list | tuple):
+        return [former_key(part) for part in key]
+    return key
+
+
+def upgrade_checkpoint(arrays: Arrays) -> Arrays:
+    """Return the arrays of a checkpoint with any sentences of 0.1.0 turned into remarks."""
+    if "notes" not in arrays:
+        return arrays
+    upgraded = dict(arrays)
+    upgraded["remarks"] = remarks_to_array(map(_parse_sentence, upgraded.pop("notes")))
+    if "warnings" in upgraded:  # as a sky of the user's has
+        from_checks = [_parse_sentence(text, Level.WARNING) for text in upgraded.pop("warnings")]
+        if fault := str(upgraded.pop("fault", "")):
+            from_checks.append(Remark(Level.ERROR, _CODE_OF_SENTENCES, fault))
+        upgraded["check_remarks"] = remarks_to_array(from_checks)
+    return upgraded
+
+
+def checkpoints_of_first_release(provenance: Mapping[str, Any]) -> dict[str, str]:
+    """Return, by kind, the checkpoints of the skies that adeb5fb measured; none for a later store.
+
+    Their names cannot be worked out again, and their maps may be gone, so a run takes them over.
+    """
+    cubic = provenance.get("cubic_stage")
+    return {"cubic": cubic, "alm": cubic.replace("cubic", "alm")} if cubic else {}
+
+
+def pointer_to_first_release(inherited: Mapping[str, str]) -> dict[str, str]:
+    """Return the entry of `provenance` by which later runs find those same checkpoints."""
+    return {"cubic_stage": inherited["cubic"]} if "cubic" in inherited else {}
+
+
+def misread_files(provenance: Mapping[str, Any], remarks: Iterable[Remark]) -> list[str]:
+    """Return the files whose stored results are wrong because adeb5fb overlooked their headers.
+
+    They are those that this release converts, as its `remarks` on the analysis say.
+    """
+    if not provenance or "readers" in provenance:
+        return []
+    converted = (remark.subject for remark in remarks if remark.code == INPUT_CONVERTED)
+    return list(dict.fromkeys(converted))
+
+
+def repeated_work(
+    analysis: Analysis, stored: Mapping[str, Any], starting: Mapping[str, Any]
+) -> Iterator[Remark]:
+    """Yield a note on each piece of adeb5fb's work that a run is about to do again.
+
+    `stored` is the progress in the store's record, and `starting` that of the run.
+    """
+
+    def items(progress: Mapping[str, Any], counted: Counted) -> list[str]:
+        return list(progress.get(counted, {}).get("items", []))
+
+    stored_skies = items(stored, Counted.SIMULATIONS)
+    new_skies = items(starting, Counted.SIMULATIONS)
+    if stored_skies and new_skies and set(stored_skies).isdisjoint(new_skies) and not analysis.sims:
+        yield note(
+            "simulations-redrawn",
+            "The store's simulations were drawn by an earlier release and cannot be continued, so "
+            "all are recomputed. Results change within the simulations' noise.",
+        )
+
+    stored_rounds = items(stored, Counted.RESPONSES)
+    is_from_first_release = stored_rounds and _MARK_OF_ROUNDS_IN_PASSES not in stored_rounds[0]
+    if is_from_first_release and items(starting, Counted.RESPONSES):
+        yield note(
+            "response-remeasured",
+            "The store's response to the mask is from an earlier release, and is measured again. "
+            "Results change within its error.",
+        )
+
+
+def _upgrade_sky(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the record of one of the user's skies with remarks in place of sentences."""
+    upgraded = dict(record)
+    if "notes" in upgraded:
+        sentences = upgraded.pop("notes")
+        upgraded["remarks"] = [_parse_sentence(text).to_record() for text in sentences]
+    return upgraded
+
+
+def _parse_sentence(sentence: str, level: Level = Level.NOTE) -> Remark:
+    """Turn a sentence of 0.1.0 into a remark. Its wording was all that told its kind."""
+    text = str(sentence)
+    if text.startswith(_FORMER_WARNING_PREFIX):
+        level = Level.WARNING
+        text = text.removeprefix(_FORMER_WARNING_PREFIX)
+    code = INPUT_CONVERTED if text.endswith(_FORMER_CONVERSION_SUFFIX) else _CODE_OF_SENTENCES
+    subject, colon, fact = text.partition(": ")
+    return Remark(level, code, fact, subject) if colon else Remark(level, code, text)
+
+
+def _rename(table: Mapping[str, Any], new_names: Mapping[str, str]) -> dict[str, Any]:
+    return {new_names.get(name, name): value for name, value in table.items()}
