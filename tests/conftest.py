@@ -1,7 +1,10 @@
 import os
+import shutil
 import tomllib
 from pathlib import Path
 
+import healpy as hp
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -26,10 +29,21 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of reference results and real files that lies beside a full checkout."""
+    """The folder of real maps and other large files that lies beside a full checkout."""
     folder = ROOT.parent / "shared"
     if not (folder / "reference").is_dir():
         pytest.skip("the reference material is not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def outside_values(tmp_path_factory):
+    """A copy of `tests/reference`, with ksw's a_ℓm unpacked into FITS files."""
+    folder = shutil.copytree(ROOT / "tests/reference", tmp_path_factory.mktemp("values") / "all")
+    for path in folder.glob("ksw/alm_*.npy"):
+        with path.open("rb") as file:
+            real, imaginary = np.lib.format.read_array(file).astype(float)
+        hp.write_alm(path.with_suffix(".fits"), list(real + 1j * imaginary))
     return folder
 
 

@@ -170,8 +170,8 @@ def tilted(k1, k2, k3, tilt=0.0, pivot=0.05):
 
 
 @pytest.mark.slow
-def test_ksw(shared, tmp_path):
-    folder = shared / "reference/ksw"
+def test_ksw(outside_values, tmp_path):
+    folder = outside_values / "ksw"
     expected = json.loads((folder / "expected.json").read_text())
     analysis = {
         "fields": {name: {"lmax": 300} for name in "TE"},

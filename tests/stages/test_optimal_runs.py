@@ -60,8 +60,8 @@ def weighted(analysis, pairs):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["optimal-clean", "optimal-noisy"])
-def test_the_exact_estimator(shared, tmp_path, monkeypatch, name):
-    monkeypatch.chdir(shared / "reference" / name)
+def test_the_exact_estimator(outside_values, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(outside_values / name)
     expected = json.loads(Path("expected.json").read_text())
     results = run(read_toml("analysis.toml"), tmp_path / "store")["results"]
     assert results["sigma"].item() == pytest.approx(expected["sigma"], rel=0.04)

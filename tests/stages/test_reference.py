@@ -15,15 +15,15 @@ def power(k):
     return 2 * np.pi**2 * 2.1e-9 * (k / 0.05) ** (0.9649 - 1) / k**3
 
 
-def reference(shared, name):
-    folder = shared / "reference" / name
+def reference(outside_values, name):
+    folder = outside_values / name
     return folder, json.loads((folder / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("projection", ["joint", "triplet"])
 @pytest.mark.parametrize("name", ["literal-even", "literal-teb"])
-def test_literal_sums(shared, tmp_path, monkeypatch, name, projection):
-    folder, expected = reference(shared, name)
+def test_literal_sums(outside_values, tmp_path, monkeypatch, name, projection):
+    folder, expected = reference(outside_values, name)
     monkeypatch.chdir(folder)
     analysis = read_toml("analysis.toml")
     analysis["basis"]["projection"] = projection
@@ -36,8 +36,8 @@ def test_literal_sums(shared, tmp_path, monkeypatch, name, projection):
 
 
 @pytest.mark.parametrize("fields", ["T", "TE"])
-def test_ksw(shared, tmp_path, monkeypatch, fields):
-    folder, expected = reference(shared, "ksw")
+def test_ksw(outside_values, tmp_path, monkeypatch, fields):
+    folder, expected = reference(outside_values, "ksw")
     monkeypatch.chdir(folder)
     analysis = read_toml("analysis.toml")
     analysis["fields"] = {name: analysis["fields"][name] for name in fields}
@@ -50,7 +50,7 @@ def test_ksw(shared, tmp_path, monkeypatch, fields):
         np.testing.assert_allclose(found, expected["fnl"][fields][shape], atol=0.15 * sigma)
 
 
-def test_opaque_shapes_agree_with_ksw(shared, tmp_path, monkeypatch):
+def test_opaque_shapes_agree_with_ksw(outside_values, tmp_path, monkeypatch):
     def shape(pairs, equal, mixed):
         def function(k1, k2, k3):
             a, b, c = (power(k) ** (1 / 3) for k in (k1, k2, k3))
@@ -63,7 +63,7 @@ def test_opaque_shapes_agree_with_ksw(shared, tmp_path, monkeypatch):
 
         return {"function": function}
 
-    folder, expected = reference(shared, "ksw")
+    folder, expected = reference(outside_values, "ksw")
     monkeypatch.chdir(folder)
     analysis = read_toml("analysis.toml")
     weights = [(1.2, 0, 0), (-3.6, -7.2, 3.6), (-10.8, -28.8, 10.8)]
@@ -79,11 +79,13 @@ def test_opaque_shapes_agree_with_ksw(shared, tmp_path, monkeypatch):
         np.testing.assert_allclose(results["fnl"], expected["fnl"]["TE"][name], atol=0.15 * sigma)
 
 
-def test_an_opaque_oscillation_agrees_with_its_separable_form(shared, tmp_path, monkeypatch):
+def test_an_opaque_oscillation_agrees_with_its_separable_form(
+    outside_values, tmp_path, monkeypatch
+):
     def ripple(k1, k2, k3):
         return 3.6 * (power(k1) * power(k2) * power(k3)) ** (2 / 3) * np.sin(200 * (k1 + k2 + k3))
 
-    monkeypatch.chdir(shared / "reference/ksw")
+    monkeypatch.chdir(outside_values / "ksw")
     exact = {"shape": "linear-oscillation", "parameters": {"frequency": 200}}
     analysis = {
         **read_toml("analysis.toml"),
