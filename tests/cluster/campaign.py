@@ -90,7 +90,7 @@ def assert_same_group(found, reference, name):
             np.testing.assert_array_equal(found[key].values, own.values)
             continue
         scale = np.nanmax(abs(own.values), initial=0) or 1.0
-        if key.startswith("fnl"):
+        if key.startswith("fnl") and name != "cuts":
             scale = reference["results"][key.replace("fnl", "sigma")].variable
         np.testing.assert_allclose(
             (found[key].variable / scale).values,

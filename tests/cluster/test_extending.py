@@ -3,6 +3,8 @@
 import json
 import re
 import shutil
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,8 @@ from tests import skies
 from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, items_of, run, snapshot, stage_of
 from xmodal.cli import main
+from xmodal.io.store.hierarchy import Store
+from xmodal.io.store.variables import described
 from xmodal.modal.beta import BetaIntegrals
 
 
@@ -53,6 +57,21 @@ def test_one_more_map_leaves_the_pair_averages_alone(
     assert checkpoints(writes) == {"gaps", "coverage", "alm", "cubic", "linear"}
     assert [len(items_of(writes, kind)) for kind in ("alm", "cubic", "linear")] == [1, 1, 1]
     assert_same(tree, run(more, tmp_path / "whole.zarr"))
+
+
+def test_a_new_result_reaches_a_store_without_new_work(analysis, finished, writes, monkeypatch):
+    """As when a later release, which stores one more variable, runs on a finished store."""
+    publish = Store.publish
+
+    def publish_more(self, groups, *arguments):
+        results = groups["results"].make()
+        extended = results.assign(significance=results["fnl"] / results["sigma"])
+        group = replace(groups["results"], make=partial(described, extended))
+        publish(self, groups | {"results": group}, *arguments)
+
+    monkeypatch.setattr(Store, "publish", publish_more)
+    assert "significance" in run(analysis, finished)["results"]
+    assert not checkpoints(writes) and "simulations" not in map(stage_of, writes)
 
 
 def test_a_new_template_needs_no_maps(tmp_path, store, writes):

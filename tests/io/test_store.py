@@ -13,13 +13,17 @@ from xmodal.core.digest import digest
 from xmodal.engine.stored import Checkpoints
 from xmodal.errors import InputError, StorageError
 from xmodal.io.store.hierarchy import Group, LargeArray, Store
+from xmodal.io.store.variables import described
 from xmodal.storage.folder import Folder
 
 STAGE = f"test-{digest()}"
 
 
+ATTRS = {"long_name": "a number", "units": "1"}
+
+
 def dataset(value):
-    return xr.Dataset({"x": ("n", np.full(value, float(value)))})
+    return xr.Dataset({"x": ("n", np.full(value, float(value)), ATTRS)})
 
 
 def publish(path, value, names=("data", "results")):
@@ -74,6 +78,31 @@ def test_an_array_that_was_deleted_is_written_again(tmp_path):
     publish(tmp_path, 2)
     shutil.rmtree(tmp_path / "data/x")
     publish(tmp_path, 2)
+    assert readable(tmp_path) == {"data": 2, "results": 2}
+
+
+def test_a_new_variable_reaches_a_store_under_the_same_key(tmp_path):
+    store = publish(tmp_path, 2)
+    extended = dataset(2).assign(y=("n", [5.0, 6.0], ATTRS))
+    store.publish({"data": Group("2", extended.copy)}, {}, list)
+    xr.testing.assert_identical(store.open()["data"].to_dataset(), extended)
+
+    extended["y"].attrs["units"] = "uK"
+    store.publish({"data": Group("2", extended.copy)}, {}, list)
+    assert store.open()["data/y"].units == "uK"
+
+    store.publish({"data": Group("2", partial(dataset, 2))}, {}, list)
+    assert readable(tmp_path) == {"data": 2} and not (tmp_path / "data/y").exists()
+
+
+def test_an_undeclared_variable_gets_no_invented_units(tmp_path):
+    undeclared = xr.Dataset({"skewness": ("map", [0.1])})
+    with pytest.raises(LookupError, match="skewness"):
+        described(undeclared)
+
+    store = publish(tmp_path, 2)
+    with pytest.raises(LookupError, match="skewness"):
+        store.publish({"data": Group("3", undeclared.copy)}, {}, list)
     assert readable(tmp_path) == {"data": 2, "results": 2}
 
 
