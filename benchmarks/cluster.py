@@ -33,7 +33,7 @@ from xmodal.engine.stored import StoreCache
 PER_SIMULATION = (
     "Measuring simulations",
     "Pair averages",
-    "Multipoles of the pairs",
+    "Harmonic transforms of the pair averages",
     "Linear terms of simulations",
 )
 

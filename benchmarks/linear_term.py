@@ -27,7 +27,7 @@ from xmodal.storage.folder import Folder
 STEPS = (
     "Measuring simulations",
     "Pair averages",
-    "Multipoles of the pairs",
+    "Harmonic transforms of the pair averages",
     "Linear terms of simulations",
 )
 

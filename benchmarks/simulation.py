@@ -34,8 +34,8 @@ from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.engine.stored import StoreCache
 
 CALIBRATION = {
-    "The response": ("Templates beyond the range", "Response to the mask"),
-    "Sigma and the response by multipole": ("Errors on this sky", "Response by multipole"),
+    "The response": ("Extending templates beyond lmax", "Response to the mask"),
+    "Sigma and the response by multipole": ("Monte Carlo variance", "Response by multipole"),
 }
 
 

@@ -79,7 +79,7 @@ def test_the_steps_and_the_store_are_those_of_a_run(tables, tmp_path, monkeypatc
     unlogged = ("Starting", "Compiling", "Writing the results")
     assert {title for title in plan.stages if not title.startswith(unlogged)} <= done
     assert ("Pair averages" in plan.stages) == ("Pair averages" in done)
-    assert ("Errors on this sky" in plan.stages) == ("Errors on this sky" in done)
+    assert ("Monte Carlo variance" in plan.stages) == ("Monte Carlo variance" in done)
     assert "for the later steps" in caplog.text
     assert "measuring-simulations" in names and "save" not in names  # on dask's dashboard
 

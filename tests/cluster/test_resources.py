@@ -173,10 +173,10 @@ def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):
         "check_power": False,
     }
 
-    def traced(work, title, tasks, *arguments, memory=0, **options):
+    def traced(work, activity, tasks, *arguments, memory=0, **options):
         tracemalloc.start()
-        original(work, title, tasks, *arguments, memory=memory, **options)
-        taken[title] = tracemalloc.get_traced_memory()[1] / max(memory, 1)
+        original(work, activity, tasks, *arguments, memory=memory, **options)
+        taken[str(activity)] = tracemalloc.get_traced_memory()[1] / max(memory, 1)
         tracemalloc.stop()
 
     monkeypatch.setattr(StoreCache, "run", traced)
@@ -185,7 +185,7 @@ def test_tasks_take_no_more_than_they_claim(tmp_path, store, monkeypatch):
     others = (
         "Measuring maps",
         "Pair averages",
-        "Multipoles of the pairs",
+        "Harmonic transforms of the pair averages",
         "Linear terms of maps",
         "Linear terms of simulations",
     )

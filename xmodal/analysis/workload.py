@@ -1,6 +1,8 @@
 """The decisions on what work an analysis calls for. `xmodal plan` and the run share them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from xmodal.analysis.inputs import Analysis
 
@@ -8,11 +10,8 @@ DEFAULT_SIMULATION_COUNT = 100  # the noise of the linear term then adds 1.5 % t
 
 
 @dataclass(frozen=True)
-class Workload:
-    """An analysis together with the few facts that only its masks and maps can show.
-
-    A run finds those facts by reading all maps, and a plan estimates them from the masks and one
-    map. Everything that follows from them is decided here.
+class MapFacts:
+    """The few facts on an analysis that only its masks and maps can show.
 
     Attributes
     ----------
@@ -25,10 +24,43 @@ class Workload:
         where some part of the sky is masked or is noisier than another.
     """
 
-    analysis: Analysis
     sky_fraction: float
     is_uniform: bool
     has_wiener_filter: bool
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Every decision on the work of an analysis.
+
+    Attributes
+    ----------
+    find_facts
+        A run finds the `MapFacts` by reading all maps, and a plan estimates them from the masks and
+        one map. It is called only if a decision needs them, so that the stages stay lazy.
+    """
+
+    analysis: Analysis
+    find_facts: Callable[[], MapFacts]
+
+    @cached_property
+    def _facts(self) -> MapFacts:
+        return self.find_facts()
+
+    @property
+    def sky_fraction(self) -> float:
+        """The smallest share of the sky that the masks leave to any field or triplet of fields."""
+        return self._facts.sky_fraction
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether there is no mask, no pattern of noise and no filter."""
+        return self._facts.is_uniform
+
+    @property
+    def has_wiener_filter(self) -> bool:
+        """Whether optimal weighting is asked for, and differs from isotropic weighting."""
+        return self.analysis.is_optimal and self._facts.has_wiener_filter
 
     @property
     def has_linear_term(self) -> bool:

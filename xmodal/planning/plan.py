@@ -9,6 +9,7 @@ from dask.system import CPU_COUNT
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
 from xmodal.analysis.memory import memory_needs
+from xmodal.analysis.workload import MapFacts
 from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats
 from xmodal.engine.connect import MAX_WORKERS
@@ -41,19 +42,22 @@ def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
     if workers is not None and not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"workers must be 1 or more and at most {MAX_WORKERS}")
     analysis = find_inputs(read_keys(source), Recalled())
+    facts = _estimate_facts(analysis)
+    job = Job(analysis, lambda: facts)
+    machine = inspect_machine(analysis.keys.compute.precision)
+    return plan_job(job, machine, Executor(workers or CPU_COUNT))
+
+
+def _estimate_facts(analysis: Analysis) -> MapFacts:
+    """Estimate from the masks and one map what a run finds out by reading all maps."""
     fraction = _sky_fraction(analysis)
     has_pattern = analysis.pixels["hits"] or analysis.pixels["variance"]
-    is_uniform = fraction == 1 and not (has_pattern or analysis.keys.experiment.filter)
-    job, machine = (
-        Job(
-            analysis,
-            fraction,
-            is_uniform,
-            analysis.is_optimal and bool(fraction < 1 or has_pattern),
-        ),
-        inspect_machine(analysis.keys.compute.precision),
+    is_anisotropic = bool(fraction < 1 or has_pattern)
+    return MapFacts(
+        sky_fraction=fraction,
+        is_uniform=not (is_anisotropic or analysis.keys.experiment.filter),
+        has_wiener_filter=analysis.is_optimal and is_anisotropic,
     )
-    return plan_job(job, machine, Executor(workers or CPU_COUNT))
 
 
 def plan_job(job: Job, machine: Machine, executor: Executor) -> Plan:

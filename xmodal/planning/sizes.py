@@ -28,12 +28,7 @@ class Job(Workload):
     @classmethod
     def of(cls, workload: Workload) -> "Job":
         """Return the job of a run's own workload."""
-        return cls(
-            workload.analysis,
-            workload.sky_fraction,
-            workload.is_uniform,
-            workload.has_wiener_filter,
-        )
+        return cls(workload.analysis, workload.find_facts)
 
     @property
     def cuts(self) -> list["Job"]:

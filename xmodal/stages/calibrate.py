@@ -143,7 +143,7 @@ class Calibration:
         """Whether anything is simulated."""
         workload = workload_of(self.analysis)
         has_masked_basis = self.labels.sky == "masked" and workload.allows_monte_carlo
-        return self.simulates and (workload.needs_monte_carlo or has_masked_basis)
+        return self.simulates and (has_masked_basis or workload.needs_monte_carlo)
 
     @property
     def key(self) -> list[Any]:

@@ -14,7 +14,7 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import map_memory, solver_memory
 from xmodal.analysis.model import make_model, narrow_model
 from xmodal.analysis.skies import SkyFile
-from xmodal.analysis.workload import Workload
+from xmodal.analysis.workload import MapFacts, Workload
 from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.spectra import Coverage, Spectra
@@ -64,10 +64,12 @@ class Survey:
 
     @cached_property
     def workload(self) -> Workload:
-        """The decisions that follow from the analysis and its maps, which are read for this."""
+        """The decisions that follow from the analysis and its maps."""
+        return Workload(self.analysis, self._read_facts)
+
+    def _read_facts(self) -> MapFacts:
         (summary,) = active_cache().compute(self.summary)
-        return Workload(
-            self.analysis,
+        return MapFacts(
             sky_fraction=float(np.min(summary.get("sky_fraction", 1.0))),
             is_uniform=bool(summary["is_uniform"]),
             has_wiener_filter="typical_noise" in summary,
@@ -110,7 +112,7 @@ class Survey:
     @property
     def is_solved(self) -> bool:
         """Whether optimal weights are asked for, and differ from isotropic ones."""
-        return self.analysis.is_optimal and self.workload.has_wiener_filter
+        return self.workload.has_wiener_filter
 
     @cached_property
     def plan(self) -> Delayed | None:
@@ -144,7 +146,7 @@ def survey_of(analysis: Analysis) -> Survey:
 
 
 def workload_of(analysis: Analysis) -> Workload:
-    """Return the decisions on an analysis's work. This reads its masks and maps."""
+    """Return the decisions on an analysis's work. Some of them read its masks and maps."""
     return survey_of(analysis).workload
 
 

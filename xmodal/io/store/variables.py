@@ -91,6 +91,7 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "shape_loss": (_PRODUCTS, "Fisher matrix of what those expansions miss", "1"),
     "shape_response": (_PRODUCTS, "mean score per unit amplitude on the observed sky", "1"),
     "shape_covariance": (_PRODUCTS, "covariance of the scores on the observed sky", "1"),
+    "covariance": (("bin", "bin2"), "covariance of the amplitudes of the bins", "1"),
     "k": (("k",), "wavenumber", "Mpc-1"),
     "fnl_other": (("template",), "amplitude in the second store", "1"),
     "difference": (("template",), "amplitude in the first store less that in the second", "1"),
