@@ -40,3 +40,9 @@ def test_a_strict_type_checker_sees_every_public_name(tmp_path):
     types = re.findall(r'Revealed type is "(.*)"', found.stdout)
     assert len(types) == len(xm.__all__) and "Any" not in types, found.stdout
     assert re.findall(r"error: (.*)", found.stdout)[0].startswith('Module has no attribute "rnu"')
+
+
+def test_the_citation_names_this_release():
+    release = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {release}\n" in (ROOT / "CITATION.cff").read_text()
+    assert Version(release) > Version("0.1.0")  # which two earlier releases share
