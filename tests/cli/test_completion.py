@@ -53,6 +53,7 @@ def test_scripts(shell, tmp_path):
     program.chmod(0o755)
     environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "HOME": str(tmp_path)}
     for word, expected in ("--j", "--json"), ("my", "my store"):
-        script = "compdef() {}" * (shell == "zsh") + SCRIPTS[shell] + ASKING[shell].format(word)
+        preamble = "compdef() {}" if shell == "zsh" else ""
+        script = preamble + SCRIPTS[shell] + ASKING[shell].format(word)
         options = {"env": environment, "cwd": tmp_path, "text": True}
         assert subprocess.check_output([shell, "-c", script], **options).strip() == expected

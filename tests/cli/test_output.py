@@ -45,7 +45,8 @@ def command(tmp_path, monkeypatch):
 def test_json_is_all_that_is_printed(command, capfd, caplog):
     assert main([*command, "--json"]) == 0
     out, err = capfd.readouterr()
-    document, tree = json.loads(out), xm.open_store("a.zarr")
+    document = json.loads(out)
+    tree = xm.open_store("a.zarr")
     (row,) = document["tables"]["errors"]["rows"]
     assert (row["template"], row["sigma"]) == ("shot", tree["results"]["sigma"].values[0])
     assert document["warnings"] == tree.attrs["warnings"] and "radians" in document["warnings"][0]

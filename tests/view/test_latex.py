@@ -8,7 +8,8 @@ import pytest
 
 import xmodal as xm
 from xmodal.view.formats import as_latex
-from xmodal.view.tables import Column, Table, tables_of
+from xmodal.view.result_table import Column, ResultTable
+from xmodal.view.tables import tables_of
 
 pytestmark = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 
@@ -16,6 +17,7 @@ GREEK = "αβγδεζηθικλμνξοπρςστυφχψω"
 
 
 def compile_tables(folder, tables):
+    """Assert that pdflatex typesets each table on a page, with no character missing."""
     body = "\n\\clearpage\n".join(tables)
     text = f"\\documentclass{{article}}\n\\begin{{document}}\n{body}\n\\end{{document}}\n"
     (folder / "tables.tex").write_text(text, encoding="utf-8")
@@ -30,11 +32,11 @@ def compile_tables(folder, tables):
 def test_every_table_of_a_store_compiles(store, request, tmp_path):
     tree = request.getfixturevalue(store)
     summary = xm.summary(tree)
-    compile_tables(tmp_path, [summary.to_latex(table=own.name) for own in tables_of(tree)])
+    compile_tables(tmp_path, [summary.to_latex(table=table.name) for table in tables_of(tree)])
 
 
 def test_labels_with_punctuation_accents_and_greek_compile(tmp_path):
     labels = [*string.punctuation, GREEK, GREEK.upper(), "T-T-µ", "ℓ < 500, 5′ − 1 × 2°", "Ångé"]
     values = {"map": labels, "x": [1.0] * len(labels)}
-    table = Table("t", "title", ("map",), (Column("x", "fNL"),), values)
+    table = ResultTable("t", "title", ("map",), (Column("x", "fNL"),), values)
     compile_tables(tmp_path, [as_latex(table)])

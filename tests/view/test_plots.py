@@ -1,3 +1,5 @@
+"""The plots show the store's numbers, and refuse a store that lacks them."""
+
 import dask.array as da
 import matplotlib
 import numpy as np
@@ -11,12 +13,12 @@ from tests import skies
 from tests.view.labels import AWKWARD
 from xmodal.stages import bispectra as bispectrum
 from xmodal.stages.project import correlation_by_size
-from xmodal.view.plot.common import literal
+from xmodal.view.plot.common import escape_label
 
 
 def line(ax, start):
-    (found,) = [own for own in ax.lines if own.get_label().startswith(start)]
-    return np.array(found.get_data(), float)
+    (match,) = [curve for curve in ax.lines if curve.get_label().startswith(start)]
+    return np.array(match.get_data(), float)
 
 
 def image(ax):
@@ -73,18 +75,20 @@ def test_contours_enclose_their_probability(measured, ax):
 
 def test_the_template_s_modes_are_the_best_fit_to_the_map_s(measured, ax):
     xm.plot.modes(measured, map=1, ax=ax)
-    data, model = line(ax, "map")[1], line(ax, "$f")[1]
+    data = line(ax, "map")[1]
+    model = line(ax, "$f")[1]
     assert np.nansum(data**2) == pytest.approx(float(measured["results"]["chi2"][1]))
     assert np.nansum(data * model) == pytest.approx(model @ model)
 
 
 def test_convergence_equals_projection_on_smaller_bases(forecast, tmp_path, ax):
     analysis = skies.analysis(tmp_path)
-    spectra, bispectra = xm.load_spectra(analysis), xm.load_templates(analysis)
+    spectra = xm.load_spectra(analysis)
+    bispectra = xm.load_templates(analysis)
     bases = [xm.make_basis(spectra, kind="legendre", size=size) for size in (1, 2, 3)]
     expected = [xm.project(bispectra, basis)["correlation"].values[0] for basis in bases]
-    found = correlation_by_size(forecast["templates"].dataset, forecast["basis"].to_dataset())
-    np.testing.assert_allclose(found[0, :3], expected, rtol=1e-8)
+    by_size = correlation_by_size(forecast["templates"].dataset, forecast["basis"].to_dataset())
+    np.testing.assert_allclose(by_size[0, :3], expected, rtol=1e-8)
     xm.plot.convergence(forecast, ax=ax)
     np.testing.assert_allclose(line(ax, "squeezed")[1, :3], 1 - np.array(expected), rtol=1e-4)
 
@@ -92,7 +96,8 @@ def test_convergence_equals_projection_on_smaller_bases(forecast, tmp_path, ax):
 def test_power(measured, ax):
     xm.plot.power(measured, map=1, ax=ax)
     ell = np.arange(4, 21)
-    factor, matrix = ell * (ell + 1) / (2 * np.pi), skies.smooth_covariance(24)
+    factor = ell * (ell + 1) / (2 * np.pi)
+    matrix = skies.smooth_covariance(24)
     np.testing.assert_allclose(line(ax, "E"), [ell, factor * matrix[ell, 1, 1]])
     power = measured["data"]["power"].values[1, 1, ell]
     np.testing.assert_allclose(ax.lines[3].get_ydata(), factor * power)
@@ -114,8 +119,8 @@ def test_a_slice_is_the_signal_to_noise_by_every_route(blind, parity, triplet):
     dense = lazy.isel(map=0).compute()
     for source in (blind, lazy, dense):
         options = {"triplet": triplet, "parity": parity, "spectra": basis, "ax": new_axes()}
-        *ells, found = image(xm.plot.bispectrum_slice(source, ell3=11, **options))
-        ell1, ell2 = np.meshgrid(*(own.round().astype(int) for own in ells))
+        *ells, drawn = image(xm.plot.bispectrum_slice(source, ell3=11, **options))
+        ell1, ell2 = np.meshgrid(*(ell.round().astype(int) for ell in ells))
         x, y, z = ("TE".index(field) for field in triplet)
         cl = skies.smooth_covariance(24)
         values = dense.sel(triplet=triplet).values[ell1, ell2, 11]
@@ -125,7 +130,7 @@ def test_a_slice_is_the_signal_to_noise_by_every_route(blind, parity, triplet):
         expected = values / np.sqrt(cl[ell1, x, x] * cl[ell2, y, y] * cl[11, z, z])
         closes = (abs(ell1 - ell2) <= 11) & (ell1 + ell2 >= 11)
         assert (total % 2 == (parity == "odd")).all()
-        np.testing.assert_allclose(found, np.where(closes, expected, np.nan), atol=1e-10)
+        np.testing.assert_allclose(drawn, np.where(closes, expected, np.nan), atol=1e-10)
 
 
 def test_a_template_at_lmax_2000_is_drawn_without_any_chunk(monkeypatch):
@@ -141,7 +146,8 @@ def test_a_table_is_read_only_where_it_has_ordered_triangles():
         read.append(block_id[1:])
         return np.ones((1, 16, 16, 16))
 
-    read, coords = [], {"triplet": ["TTT"], **dict.fromkeys(["ell1", "ell2", "ell3"], range(64))}
+    read = []
+    coords = {"triplet": ["TTT"], **dict.fromkeys(["ell1", "ell2", "ell3"], range(64))}
     data = da.map_blocks(chunk, chunks=((1,), *[(16,) * 4] * 3), meta=np.empty((0,) * 4))
     array = xr.DataArray(data, coords, attrs={"form": "reduced"})
     xm.plot.bispectrum_3d(array, ax=new_axes(projection="3d"))
@@ -151,17 +157,17 @@ def test_a_table_is_read_only_where_it_has_ordered_triangles():
 
 @pytest.mark.parametrize("label", [AWKWARD, "$", r"\$a$", "_hidden", r"$\frac$"])
 def test_labels_are_not_read_as_mathtext(label, ax):
-    ax.plot([0], label=literal(label))
+    ax.plot([0], label=escape_label(label))
     (text,) = ax.legend().get_texts()
     shown, is_math = text._preprocess_math(text.get_text())
     assert (shown.strip(), is_math) == (label, False)
-    ax.set_xlabel(f"$f$, {literal(label)}")
+    ax.set_xlabel(f"$f$, {escape_label(label)}")
     ax.figure.draw_without_rendering()
 
 
 def test_labels_are_escaped_for_tex():
     with matplotlib.rc_context({"text.usetex": True}):
-        assert literal(r"a_1 \b") == r"a\_1 \textbackslash{}b"
+        assert escape_label(r"a_1 \b") == r"a\_1 \textbackslash{}b"
 
 
 @pytest.mark.parametrize(

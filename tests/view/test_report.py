@@ -1,3 +1,5 @@
+"""The HTML report, in a browser and from the command line."""
+
 import html
 import json
 import os
@@ -10,19 +12,19 @@ import pytest
 from tests.view.labels import AWKWARD
 from xmodal.cli import main
 from xmodal.view import report
-from xmodal.view.tables import rounded
+from xmodal.view.result_table import round_to_error
 
 # Loads the page as it is in a frame, and writes down what the browser made of it.
 PROBE = """<!doctype html><meta charset="utf-8">
 <iframe width="400" height="800" srcdoc="{page}" onload="
   const page = this.contentDocument;
-  const found = {{
+  const observed = {{
     widths: [...page.images].map(image => image.naturalWidth),
     cells: [...page.querySelectorAll('td, li')].map(cell => cell.textContent),
     foreign: page.querySelectorAll('i, script, link, a').length,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   }};
-  document.body.textContent = JSON.stringify(found);
+  document.body.textContent = JSON.stringify(observed);
 "></iframe>"""
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -40,21 +42,23 @@ def test_the_page_in_a_browser(measured, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "_MOST_MAPS", 1)
     tree = measured.copy()
     tree.attrs = {**tree.attrs, "warnings": ["<script>beware</script>"]}
-    page = report.report(tree, AWKWARD)
+    page = report.render_report(tree, AWKWARD)
     (tmp_path / "probe.html").write_text(PROBE.format(page=html.escape(page)), encoding="utf-8")
-    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     command = [browser, *FLAGS.split(), *as_root, f"--user-data-dir={tmp_path / 'profile'}"]
     command.append((tmp_path / "probe.html").as_uri())
     dom = subprocess.run(command, capture_output=True, check=True, timeout=180).stdout.decode()
-    found = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.S)[1]))
+    observed = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.S)[1]))
 
-    assert len(found["widths"]) == 15
-    assert min(found["widths"]) > 500
-    assert (found["foreign"], found["overflow"]) == (0, 0)
-    own = measured["results"].isel(map=0, template=0)
-    fnl, sigma = (rounded(float(own[name]), float(own["sigma"])) for name in ("fnl", "sigma"))
+    assert len(observed["widths"]) == 15
+    assert min(observed["widths"]) > 500
+    assert (observed["foreign"], observed["overflow"]) == (0, 0)
+    result = measured["results"].isel(map=0, template=0)
+    fnl, sigma = (
+        round_to_error(float(result[name]), float(result["sigma"])) for name in ("fnl", "sigma")
+    )
     expected = {AWKWARD, f"{fnl} ± {sigma}", "lmin = 4, lmax = 20", "<script>beware</script>"}
-    assert expected | set(tree.attrs["notes"]) <= set(found["cells"])
+    assert expected | set(tree.attrs["notes"]) <= set(observed["cells"])
     assert "maps after the first 1" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
@@ -81,14 +85,14 @@ def test_the_command_on_other_stores(request, folder, capsys, store, count, capt
 
 @pytest.mark.usefixtures("blind")
 def test_bad_places_are_refused(folder, tmp_path, capsys):
-    own = tmp_path / "thesis.html"
-    own.write_text("mine")
+    users_file = tmp_path / "thesis.html"
+    users_file.write_text("mine")
     store = str(folder / "blind.zarr")
     for arguments, message in (
-        ([store, "--output", str(own)], "not replaced"),
+        ([store, "--output", str(users_file)], "not replaced"),
         ([store, "--output", str(tmp_path)], "cannot be written"),
         ([str(tmp_path / "none.zarr")], "no xmodal store"),
     ):
         assert main(["report", *arguments]) == 2
         assert message in capsys.readouterr().err
-    assert own.read_text() == "mine"
+    assert users_file.read_text() == "mine"

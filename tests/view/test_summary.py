@@ -1,3 +1,5 @@
+"""The tables of a summary, in every format."""
+
 import csv
 import io
 import pickle
@@ -13,9 +15,10 @@ from rich.cells import cell_len
 
 import xmodal as xm
 from tests.view.labels import AWKWARD
-from xmodal.view.formats import as_csv, as_html, as_latex, as_text, printable
+from xmodal.view.escaping import escape_controls
+from xmodal.view.formats import as_csv, as_html, as_latex, as_text
+from xmodal.view.result_table import Column, ResultTable, round_to_error
 from xmodal.view.summary import print_results
-from xmodal.view.tables import Column, Table, rounded
 
 
 def rows(text):
@@ -23,7 +26,7 @@ def rows(text):
 
 
 def one_label(label):
-    return Table("t", label, ("map",), (Column("x", "x"),), {"map": [label], "x": [1.0]})
+    return ResultTable("t", label, ("map",), (Column("x", "x"),), {"map": [label], "x": [1.0]})
 
 
 @pytest.mark.parametrize(
@@ -39,31 +42,33 @@ def one_label(label):
     ],
 )
 def test_rounding_follows_the_error(value, error, text):
-    assert rounded(value, error) == text
+    assert round_to_error(value, error) == text
 
 
 def test_csv_holds_every_digit_of_the_store(measured, tmp_path):
-    results, summary = measured["results"].to_dataset(), xm.summary(measured)
+    results = measured["results"].to_dataset()
+    summary = xm.summary(measured)
     text = summary.to_csv(tmp_path / "fnl.csv")
     assert (tmp_path / "fnl.csv").read_text() == text
     for name, count in (("amplitudes", 4), ("errors", 2), ("triplets", 16), ("gaussianity", 2)):
-        found = rows(summary.to_csv(table=name))
-        assert len(found) == count
-        for row in found:
+        exported = rows(summary.to_csv(table=name))
+        assert len(exported) == count
+        for row in exported:
             place = {d: row.pop(d).lstrip("'") for d in ("map", "template", "triplet") if d in row}
             assert row
             assert all(float(row[key]) == results.sel(place)[key] for key in row)
 
 
 def test_simulations_and_peaks(measured):
-    summary, fnl = xm.summary(measured), measured["simulations"]["fnl"].values[:, 0]
+    summary = xm.summary(measured)
+    fnl = measured["simulations"]["fnl"].values[:, 0]
     row = rows(summary.to_csv(table="simulations"))[0]
     assert float(row["mean"]) == pytest.approx(fnl.mean())
     assert float(row["mean_error"]) == pytest.approx(fnl.std(ddof=1) / np.sqrt(30))
     scan = rows(summary.to_csv(table="scan:ripple"))
     for peak in rows(summary.to_csv(table="peak:ripple")):
-        own = [row for row in scan if row["map"] == peak["map"]]
-        best = max(own, key=lambda row: abs(float(row["fnl"]) / float(row["sigma"])))
+        of_map = [row for row in scan if row["map"] == peak["map"]]
+        best = max(of_map, key=lambda row: abs(float(row["fnl"]) / float(row["sigma"])))
         assert (peak["frequency"], peak["fnl"]) == (best["frequency"], best["fnl"])
 
 
@@ -85,7 +90,9 @@ def test_the_default_table(forecast, blind):
 
 def test_every_format_shows_the_same_numbers(measured, capsys):
     results = measured["results"].isel(map=1, template=1)
-    fnl, sigma = (rounded(float(results[k]), float(results["sigma"])) for k in ("fnl", "sigma"))
+    fnl, sigma = (
+        round_to_error(float(results[k]), float(results["sigma"])) for k in ("fnl", "sigma")
+    )
     summary = xm.summary(measured)
     print_results(measured)
     for text in (repr(summary), summary._repr_html_(), capsys.readouterr().out):
@@ -96,12 +103,12 @@ def test_every_format_shows_the_same_numbers(measured, capsys):
 @given(st.integers(30, 120), st.integers(1, 28), st.integers(1, 8), st.integers(-12, 12))
 def test_text_fits_and_cuts_nothing(width, length, count, exponent):
     columns = tuple(Column(f"x{i}", f"x{i}", error="error") for i in range(count))
-    values = {own.key: [-(i + 1.5) * 10.0**exponent] * 2 for i, own in enumerate(columns)}
+    values = {column.key: [-(i + 1.5) * 10.0**exponent] * 2 for i, column in enumerate(columns)}
     values |= {"map": ["a" * length, "天" * (length // 2)], "error": [10.0**exponent] * 2}
-    table = Table("t", "title", ("map",), columns, values)
+    table = ResultTable("t", "title", ("map",), columns, values)
     text = as_text(table, width)
     assert max(map(cell_len, text.splitlines())) <= width
-    for labels, numbers in table.rows():
+    for labels, numbers in table.formatted_rows():
         assert labels[0] in text
         assert all(text.count(number) == 2 for number in numbers)
 
@@ -115,10 +122,11 @@ def test_labels_stay_text_in_html_and_terminals(label):
         def handle_data(self, data):
             texts.append(data)
 
-    tags, texts = set(), []
+    tags = set()
+    texts = []
     Reader().feed(as_html(one_label(label)))
     assert tags == {"table", "caption", "thead", "tbody", "tr", "th", "td"}
-    assert texts.count(printable(label)) >= 2
+    assert texts.count(escape_controls(label)) >= 2
     assert not re.search("[\x00-\x09\x0b-\x1f\x7f-\x9f]", as_text(one_label(label), 80))
 
 
@@ -129,7 +137,7 @@ def test_csv_holds_no_formula(label):
 
 def test_latex_of_awkward_labels_and_numbers():
     values = {"map": ["[a]_1 & $\\b{}%\n", "x--y"], "x": [2.5e-9, np.nan], "e": [1e-10, np.nan]}
-    table = Table("t", "one\ntwo", ("map",), (Column("x", "fNL", error="e"),), values)
+    table = ResultTable("t", "one\ntwo", ("map",), (Column("x", "fNL", error="e"),), values)
     assert as_latex(table).splitlines() == [
         r"% one\ntwo",
         r"\begin{tabular}{lr}",

@@ -1,17 +1,18 @@
-"""One function for each command. Each imports what it needs, so that `--help` answers at once."""
+"""One function for each command of the command line.
+
+A function's name is the command's name, and its whole docstring is the command's help. Each imports
+what it needs when it is called, so that `--help` answers at once.
+"""
 
 import shutil
 import sys
 import warnings
 from argparse import Namespace
 from functools import partial
-from typing import Any
 
 from xmodal.cli.completion import SCRIPTS
 from xmodal.cli.output import Outcome, as_json, show
 from xmodal.errors import ResultWarning
-
-_LOG_WIDTH = 1000  # in a log, each row keeps to one line
 
 
 def init(arguments: Namespace) -> Outcome:
@@ -22,20 +23,25 @@ def init(arguments: Namespace) -> Outcome:
     from xmodal.starter.write import write_starter
     from xmodal.storage.urls import redact
 
-    with threadpool_limits(1, user_api="blas"):  # its matrices are tiny
-        found = write_starter(arguments.map, arguments.mask, arguments.output)
-    guessed = {f"{own.table}.{own.key}": own for own in found.lines if own.is_guess}
-    text = [f"Wrote {' and '.join(map(str, found.files))}. Check these guesses in it:"]
-    for key, own in guessed.items():
-        text.append(f"  {own.comment if own.value is None else f'{key} = {inline(own.value)}'}")
+    with threadpool_limits(1, user_api="blas"):  # the matrices of its fits are tiny
+        starter = write_starter(arguments.map, arguments.mask, arguments.output)
+    files = [str(path) for path in starter.files]
+    guesses = {f"{line.table}.{line.key}": line for line in starter.lines if line.is_guess}
+
+    text = [f"Wrote {' and '.join(files)}. Check these guesses in it:"]
+    for key, guess in guesses.items():
+        if guess.value is None:
+            text.append(f"  {guess.comment}")
+        else:
+            text.append(f"  {key} = {inline(guess.value)}")
+    text += [f"warning: {warning}" for warning in starter.warnings]
+
     document = {
-        "files": list(map(str, found.files)),
-        "guesses": {key: own.value for key, own in guessed.items()},
-        "warnings": found.warnings,
+        "files": files,
+        "guesses": {key: guess.value for key, guess in guesses.items()},
+        "warnings": starter.warnings,
     }
-    return Outcome(
-        redact("\n".join([*text, *map("warning: {}".format, found.warnings)])), document.copy
-    )
+    return Outcome(redact("\n".join(text)), lambda: document)
 
 
 def plan(arguments: Namespace) -> Outcome:
@@ -45,29 +51,36 @@ def plan(arguments: Namespace) -> Outcome:
     from xmodal.cli.plan_text import plan_text
     from xmodal.planning.plan import make_plan
 
-    found = make_plan(arguments.analysis, arguments.workers)
-    return Outcome(plan_text(found), partial(asdict, found))
+    estimate = make_plan(arguments.analysis, arguments.workers)
+    return Outcome(plan_text(estimate), partial(asdict, estimate))
 
 
 def run(arguments: Namespace) -> Outcome:
     """Do an analysis, or what is left of it, and print its results."""
     from xmodal.cli.documents import results_document
-    from xmodal.pipeline.run import run
+    from xmodal.pipeline.run import run as run_analysis
     from xmodal.view.summary import print_results
 
-    options = _options(arguments, "overwrite", "scheduler", "workers")
-    with warnings.catch_warnings(action="ignore", category=ResultWarning):  # they are printed
-        tree = run(arguments.analysis, arguments.store, **options)
+    # The warnings are printed with the results instead.
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        tree = run_analysis(
+            arguments.analysis,
+            arguments.store,
+            overwrite=arguments.overwrite,
+            scheduler=arguments.scheduler,
+            workers=arguments.workers,
+        )
     return Outcome(partial(print_results, tree), partial(results_document, tree, arguments.store))
 
 
 def status(arguments: Namespace) -> Outcome:
     """Show what a store has finished."""
-    from xmodal.pipeline.status import status
+    from xmodal.pipeline.status import status as store_status
 
-    lines = status(arguments.store)
-    width = max(map(len, lines))
-    return Outcome("\n".join(f"{key:{width}}  {text}" for key, text in lines.items()), lines.copy)
+    status_by_topic = store_status(arguments.store)
+    width = max(len(topic) for topic in status_by_topic)
+    lines = [f"{topic:{width}}  {text}" for topic, text in status_by_topic.items()]
+    return Outcome("\n".join(lines), lambda: status_by_topic)
 
 
 def report(arguments: Namespace) -> Outcome:
@@ -76,7 +89,8 @@ def report(arguments: Namespace) -> Outcome:
     from xmodal.storage.urls import redact
     from xmodal.view.report import report_url, write_report
 
-    tree, url = open_store(arguments.store), report_url(arguments.store, arguments.output)
+    tree = open_store(arguments.store)
+    url = report_url(arguments.store, arguments.output)
     write_report(tree, arguments.store, url)
     return Outcome(redact(url), lambda: {"report": redact(url)})
 
@@ -85,26 +99,38 @@ def compare(arguments: Namespace) -> Outcome:
     """Set the differences of two stores' amplitudes against those in their simulations."""
     from xmodal.cli.documents import tables_document
     from xmodal.pipeline.run import open_store
-    from xmodal.stages.compare import compare
-    from xmodal.view.formats import as_text, printable
+    from xmodal.stages.compare import compare as compare_stores
+    from xmodal.view.escaping import escape_controls
+    from xmodal.view.formats import LOG_WIDTH, as_text
     from xmodal.view.tables import comparison_table
 
-    with warnings.catch_warnings(action="ignore", category=ResultWarning):  # they are printed
-        found = compare(open_store(arguments.store), open_store(arguments.other))
-    table, doubts = comparison_table(found), found.attrs["warnings"]
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else _LOG_WIDTH
-    lines = [table.title, as_text(table, width), *(f"warning: {printable(own)}" for own in doubts)]
-    return Outcome("\n".join(lines), partial(tables_document, [table], doubts))
+    # The warnings are printed below the table instead.
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        comparison = compare_stores(open_store(arguments.store), open_store(arguments.other))
+    table = comparison_table(comparison)
+    warning_texts = comparison.attrs["warnings"]
+
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else LOG_WIDTH
+    lines = [table.title, as_text(table, width)]
+    lines += [f"warning: {escape_controls(text)}" for text in warning_texts]
+    return Outcome("\n".join(lines), partial(tables_document, [table], warning_texts))
 
 
 def simulate(arguments: Namespace) -> Outcome:
-    """Write an analysis's simulations as FITS maps or multipoles."""
+    """Write an analysis's simulations as FITS maps or harmonic coefficients."""
     from xmodal.pipeline.writing import write_simulations
     from xmodal.storage.urls import redact
 
-    options = _options(arguments, "count", "nside", "overwrite", "workers")
-    urls = write_simulations(arguments.analysis, arguments.output, kind=arguments.format, **options)
-    files = list(map(redact, urls))
+    urls = write_simulations(
+        arguments.analysis,
+        arguments.output,
+        kind=arguments.format,
+        count=arguments.count,
+        nside=arguments.nside,
+        overwrite=arguments.overwrite,
+        workers=arguments.workers,
+    )
+    files = [redact(url) for url in urls]
     return Outcome("\n".join(files), lambda: {"files": files})
 
 
@@ -116,17 +142,18 @@ def demo(arguments: Namespace) -> Outcome:
     from xmodal.view.report import report_url, write_report
     from xmodal.view.summary import print_results
 
-    store, url = arguments.store, report_url(arguments.store)
-    tree = run_demo(store, **_options(arguments, "overwrite", "workers"))
+    store = arguments.store
+    url = report_url(store)  # before the run, since it may refuse to replace a file
+    tree = run_demo(store, overwrite=arguments.overwrite, workers=arguments.workers)
     write_report(tree, store, url)
 
-    def text() -> None:
+    def print_text() -> None:
         print_results(tree)
         show(f"The sky was made with local fNL = {INJECTED}. The store is {redact(store)}.")
         show(f"The report is {redact(url)}")
 
-    extras = {"injected": {"local": INJECTED}, "report": redact(url)}
-    return Outcome(text, lambda: results_document(tree, store) | extras)
+    extra_entries = {"injected": {"local": INJECTED}, "report": redact(url)}
+    return Outcome(print_text, lambda: results_document(tree, store) | extra_entries)
 
 
 def catalog(_: Namespace) -> Outcome:
@@ -135,8 +162,8 @@ def catalog(_: Namespace) -> Outcome:
 
     from xmodal.io.catalog import Section, entries, listing
 
-    names = {section: list(entries(section)) for section in get_args(Section)}
-    return Outcome(listing(shutil.get_terminal_size().columns), names.copy)
+    names_by_section = {section: list(entries(section)) for section in get_args(Section)}
+    return Outcome(listing(shutil.get_terminal_size().columns), lambda: names_by_section)
 
 
 def copy(arguments: Namespace) -> Outcome:
@@ -165,7 +192,3 @@ def schema(_: Namespace) -> Outcome:
 def completion(arguments: Namespace) -> Outcome:
     """Print the script with which a shell completes commands, flags and names."""
     return Outcome(SCRIPTS[arguments.shell].strip())
-
-
-def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names}

@@ -1,14 +1,18 @@
-"""Completion in a shell. Its script asks xmodal for the candidates, so it is never out of date."""
+"""Tab completion in a shell.
+
+The shell's script asks xmodal for the candidates, so it is never out of date. They come from the
+parser's private `_actions`, since argparse has no public list of a parser's arguments.
+"""
 
 import argparse
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
-REQUEST = "__complete"
-"""In place of a command; the words that follow are those to complete."""
+COMPLETION_REQUEST = "__complete"
+"""The hidden command that the scripts call, followed by the words on the command line so far."""
 
-_FILES = ":files"  # among the candidates, it stands for the shell's own names of files
-_PATHS = {"ANALYSIS", "FILE", "FOLDER", "MAP", "OTHER", "STORE", "URL"}
+_FILE_NAMES = ":files"  # a candidate that tells the script to add the shell's own file names
+_METAVARS_OF_PATHS = {"ANALYSIS", "FILE", "FOLDER", "MAP", "OTHER", "STORE", "URL"}
 
 SCRIPTS = {
     "bash": r"""
@@ -51,38 +55,94 @@ complete -c xmodal -f -a '(__xmodal_complete)'
 }
 
 
+class _ParseState(NamedTuple):
+    """How far the finished words of a command line have got.
+
+    Attributes
+    ----------
+    parser
+        The parser of the innermost command that they name.
+    positional_count
+        The number of positional arguments that this command has been given.
+    pending_flag
+        The flag that is still waiting for its value, if there is one.
+    """
+
+    parser: argparse.ArgumentParser
+    positional_count: int
+    pending_flag: argparse.Action | None
+
+
 def candidates(parser: argparse.ArgumentParser, words: Sequence[str]) -> list[str]:
-    """What the last of the `words` after `xmodal` could become."""
-    *earlier, last = words or [""]
-    waiting, position = None, 0  # a flag that lacks its value, and the arguments so far
-    for word in earlier:
-        argument = _positional(parser, position)
-        if waiting:
-            waiting = waiting if word == "=" else None  # bash splits --flag=value in three
+    """Return the completions of the last of `words`, which are what follows `xmodal` on the line.
+
+    If that word may be a path, the list ends with ":files", for which the shell offers file names.
+    """
+    *finished_words, prefix = words or [""]
+    state = _parse_finished_words(parser, finished_words)
+    argument = state.pending_flag
+    if argument is None and not prefix.startswith("-"):
+        argument = _positional_at(state.parser, state.positional_count)
+
+    options = _long_flags(state.parser) if argument is None else _known_values(argument)
+    matches = [option for option in options if option.startswith(prefix)]
+    if argument is not None and argument.metavar in _METAVARS_OF_PATHS:
+        matches.append(_FILE_NAMES)
+    return matches
+
+
+def _parse_finished_words(parser: argparse.ArgumentParser, words: Sequence[str]) -> _ParseState:
+    """Follow `words` through the commands, flags and arguments of `parser`, without checking."""
+    positional_count = 0
+    pending_flag = None
+    for word in words:
+        positional = _positional_at(parser, positional_count)
+        if pending_flag is not None:
+            if word != "=":  # bash splits --flag=value into three words
+                pending_flag = None
         elif word.startswith("-"):
-            waiting = next((a for a in parser._actions if word in a.option_strings), None)
-            waiting = waiting if waiting and waiting.nargs != 0 else None
-        elif isinstance(argument, argparse._SubParsersAction) and word in argument.choices:
-            parser, position = argument.choices[word], 0
+            pending_flag = _flag_with_value(parser, word)
+        elif isinstance(positional, argparse._SubParsersAction) and word in positional.choices:
+            parser = positional.choices[word]
+            positional_count = 0
         else:
-            position += 1
-    action = waiting or (None if last.startswith("-") else _positional(parser, position))
-    flags = [own for a in parser._actions for own in a.option_strings if own.startswith("--")]
-    found = [own for own in (_values(action) if action else flags) if own.startswith(last)]
-    return found + [_FILES] * bool(action and action.metavar in _PATHS)
+            positional_count += 1
+    return _ParseState(parser, positional_count, pending_flag)
 
 
-def _positional(parser: argparse.ArgumentParser, position: int) -> Any:
-    actions = [own for own in parser._actions if not own.option_strings]
-    if position < len(actions):
-        return actions[position]
-    return actions[-1] if actions and actions[-1].nargs == "+" else None
+def _flag_with_value(parser: argparse.ArgumentParser, word: str) -> argparse.Action | None:
+    """Return the flag of `parser` that `word` names, or None if it is unknown or takes no value."""
+    for action in parser._actions:
+        if word in action.option_strings and action.nargs != 0:
+            return action
+    return None
 
 
-def _values(action: argparse.Action) -> list[str]:
-    if action.dest not in ("analysis", "name"):
-        return list(action.choices or ())
+def _positional_at(parser: argparse.ArgumentParser, position: int) -> argparse.Action | None:
+    """Return the positional argument of `parser` that takes the word at `position`, if any does."""
+    positionals = [action for action in parser._actions if not action.option_strings]
+    if position < len(positionals):
+        return positionals[position]
+    if positionals and positionals[-1].nargs == "+":  # it takes all further words
+        return positionals[-1]
+    return None
+
+
+def _long_flags(parser: argparse.ArgumentParser) -> list[str]:
+    """Return the flags of `parser` that begin with two hyphens."""
+    flags = []
+    for action in parser._actions:
+        flags += [flag for flag in action.option_strings if flag.startswith("--")]
+    return flags
+
+
+def _known_values(argument: argparse.Action) -> list[str]:
+    """Return the values to offer for `argument`: names in the catalog, or its fixed choices."""
+    if argument.dest not in ("analysis", "name"):
+        return list(argument.choices or ())
     from xmodal.io.catalog import entries
 
-    others = [*entries("experiments"), *entries("cosmologies")] * (action.dest == "name")
-    return [*entries("analyses"), *others]
+    names = list(entries("analyses"))
+    if argument.dest == "name":  # `catalog copy` takes an entry of any section
+        names += [*entries("experiments"), *entries("cosmologies")]
+    return names

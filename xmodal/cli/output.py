@@ -1,4 +1,4 @@
-"""Standard output, which holds the outcome of a command: as text, or as one JSON document."""
+"""Standard output, which carries only the outcome of a command: text, or one JSON document."""
 
 import contextlib
 import json
@@ -10,18 +10,33 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 Text = str | Callable[[], None]
-"""Lines, or a function that prints them."""
+"""Lines of text, or a function that prints them."""
+
+_STDOUT_DESCRIPTOR = 1
+_STDERR_DESCRIPTOR = 2
 
 
 class Outcome(NamedTuple):
-    """What a command has to show: `text` to a person, or its `document` to a program."""
+    """What a command has to show, in the forms for a person and for a program.
+
+    Attributes
+    ----------
+    text
+        What is printed by default.
+    make_document
+        Returns what `--json` prints instead. It is called only if that flag is given.
+    """
 
     text: Text
-    document: Callable[[], Mapping[str, Any]] = dict
+    make_document: Callable[[], Mapping[str, Any]] = dict
 
 
 def show(text: Text) -> None:
-    """Print it, whatever the encoding, and even if the reader has gone, as `head` does."""
+    """Print `text` to standard output, or call it if it is a function that prints.
+
+    Characters that the output's encoding lacks are spelt out. It is no error if the reader has
+    closed the pipe, as `head` does.
+    """
     try:
         if callable(text):
             text()
@@ -30,39 +45,49 @@ def show(text: Text) -> None:
             print(text.encode(encoding, "backslashreplace").decode(encoding))
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+        # Python flushes standard output again at exit, which must not fail.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def as_json(document: Mapping[str, Any]) -> str:
-    """Strict JSON, with null for NaN and infinity."""
-    return json.dumps(_finite(document), indent=2, allow_nan=False)
+    """Return `document` as strict JSON, with null for NaN and infinity."""
+    return json.dumps(_replace_non_finite(document), indent=2, allow_nan=False)
 
 
-def _finite(value: Any) -> Any:
+def _replace_non_finite(value: object) -> object:
+    """Return `value` with None for each NaN or infinity, at any depth of its mappings and lists."""
     if isinstance(value, Mapping):
-        return {key: _finite(own) for key, own in value.items()}
+        return {key: _replace_non_finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_replace_non_finite(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 @contextlib.contextmanager
 def standard_output_reserved() -> Iterator[None]:
-    """Send to standard error what a user's function or a compiled library prints."""
-    os.environ.setdefault("GFORTRAN_UNBUFFERED_PRECONNECTED", "y")  # else CAMB's comes at exit
-    _flush()
-    original = os.dup(1)
-    os.dup2(2, 1)
+    """Divert standard output to standard error within the context, to keep it clean for JSON.
+
+    This covers what a user's function prints in Python, and what a compiled library writes to the
+    file descriptor.
+    """
+    # Fortran would otherwise keep CAMB's output in a buffer until exit, after the diversion.
+    os.environ.setdefault("GFORTRAN_UNBUFFERED_PRECONNECTED", "y")
+    _flush_python_and_c()
+    saved_descriptor = os.dup(_STDOUT_DESCRIPTOR)
+    os.dup2(_STDERR_DESCRIPTOR, _STDOUT_DESCRIPTOR)
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
-        _flush()
-        os.dup2(original, 1)
-        os.close(original)
+        _flush_python_and_c()
+        os.dup2(saved_descriptor, _STDOUT_DESCRIPTOR)
+        os.close(saved_descriptor)
 
 
-def _flush() -> None:
+def _flush_python_and_c() -> None:
+    """Flush Python's standard output and, on POSIX, all output streams of the C library."""
     import ctypes
 
     sys.stdout.flush()
@@ -71,12 +96,12 @@ def _flush() -> None:
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """No progress is shown. Warnings are not lost, since they are part of the outcome."""
+def progress_silenced() -> Iterator[None]:
+    """Log only errors within the context. Warnings are not lost, being part of the outcome."""
     logger = logging.getLogger("xmodal")
-    level = logger.level
+    previous_level = logger.level
     logger.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        logger.setLevel(previous_level)

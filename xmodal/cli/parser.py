@@ -2,23 +2,27 @@
 
 import argparse
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from xmodal.cli import commands
 from xmodal.cli.completion import SCRIPTS
+from xmodal.cli.output import Outcome
 
-_ANALYSIS = "a TOML file, or a name in the catalog"
-_STORE = "a zarr store: a path or a URL"
-_SHARED: dict[str, dict[str, Any]] = {
-    "workers": {"type": int, "metavar": "N", "help": "cores to use; default: all"},
-    "overwrite": {"action": "store_true", "help": "replace what xmodal wrote before"},
-    "json": {"action": "store_true", "help": "print one JSON document and nothing else"},
-    "quiet": {"action": "store_true", "help": "show no progress; the outcome is still printed"},
+_Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+_ANALYSIS_HELP = "a TOML file, or a name in the catalog"
+_STORE_HELP = "a zarr store: a path or a URL"
+# The flags that several commands have, with their arguments to `add_argument`.
+_COMMON_FLAGS: dict[str, dict[str, Any]] = {
+    "--workers": {"type": int, "metavar": "N", "help": "cores to use; default: all"},
+    "--overwrite": {"action": "store_true", "help": "replace what xmodal wrote before"},
+    "--json": {"action": "store_true", "help": "print one JSON document and nothing else"},
+    "--quiet": {"action": "store_true", "help": "show no progress; the outcome is still printed"},
 }
 
 
-class _Version(argparse.Action):
-    """Looks the version up only when it is asked for, since that is slow."""
+class _PrintVersion(argparse.Action):
+    """The action of `--version`. It looks the version up only when asked, since that is slow."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from importlib.metadata import version
@@ -28,47 +32,66 @@ class _Version(argparse.Action):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """The parser of all commands. Each sets `command` to its function."""
+    """Return the parser of all commands. It stores the chosen command's function as `command`."""
     parser = argparse.ArgumentParser(
         prog="xmodal",
         description="Measure bispectra and fNL of fields on the sphere.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    among = parser.add_subparsers(required=True, metavar="COMMAND")
+    parser.add_argument(
+        "--version", action=_PrintVersion, nargs=0, help="show the version and exit"
+    )
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    _add_analysis_commands(subparsers)
+    _add_store_commands(subparsers)
+    _add_simulation_commands(subparsers)
+    _add_catalog_commands(subparsers)
+    _add_command(subparsers, commands.schema)
+    completion = _add_command(subparsers, commands.completion)
+    completion.add_argument("shell", choices=list(SCRIPTS), help="the shell that you use")
+    return parser
 
-    init = _add(among, commands.init)
+
+def _add_analysis_commands(subparsers: _Subparsers) -> None:
+    """Add `init`, `plan` and `run`, which write an analysis, estimate its cost and do it."""
+    init = _add_command(subparsers, commands.init)
     init.add_argument("map", metavar="MAP", help="a HEALPix or CAR map of I or IQU")
     init.add_argument("--mask", metavar="FILE", help="default: the mask in the map's file, if any")
     init.add_argument("--output", required=True, metavar="ANALYSIS", help="a new TOML file")
-    _share(init, "json")
+    _add_common_flags(init, "--json")
 
-    plan = _add(among, commands.plan)
-    plan.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS)
-    _share(plan, "workers", "json")
+    plan = _add_command(subparsers, commands.plan)
+    plan.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS_HELP)
+    _add_common_flags(plan, "--workers", "--json")
 
-    run = _add(among, commands.run)
-    run.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS)
-    run.add_argument("--store", required=True, metavar="URL", help=_STORE)
+    run = _add_command(subparsers, commands.run)
+    run.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS_HELP)
+    run.add_argument("--store", required=True, metavar="URL", help=_STORE_HELP)
     run.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster to run on")
-    _share(run, *_SHARED)
+    _add_common_flags(run, *_COMMON_FLAGS)
 
-    status = _add(among, commands.status)
-    status.add_argument("store", metavar="STORE", help=_STORE)
-    _share(status, "json")
 
-    report = _add(among, commands.report)
-    report.add_argument("store", metavar="STORE", help=_STORE)
+def _add_store_commands(subparsers: _Subparsers) -> None:
+    """Add `status`, `report` and `compare`, which read existing stores."""
+    status = _add_command(subparsers, commands.status)
+    status.add_argument("store", metavar="STORE", help=_STORE_HELP)
+    _add_common_flags(status, "--json")
+
+    report = _add_command(subparsers, commands.report)
+    report.add_argument("store", metavar="STORE", help=_STORE_HELP)
     report.add_argument("--output", metavar="FILE", help="default: the store's name, with .html")
-    _share(report, "json")
+    _add_common_flags(report, "--json")
 
-    compare = _add(among, commands.compare)
-    compare.add_argument("store", metavar="STORE", help=_STORE)
+    compare = _add_command(subparsers, commands.compare)
+    compare.add_argument("store", metavar="STORE", help=_STORE_HELP)
     compare.add_argument("other", metavar="OTHER", help="another, with the same simulated skies")
-    _share(compare, "json", "quiet")
+    _add_common_flags(compare, "--json", "--quiet")
 
-    simulate = _add(among, commands.simulate)
-    simulate.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS)
+
+def _add_simulation_commands(subparsers: _Subparsers) -> None:
+    """Add `simulate`, which writes simulated skies, and `demo`, which analyses one."""
+    simulate = _add_command(subparsers, commands.simulate)
+    simulate.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS_HELP)
     simulate.add_argument("--output", required=True, metavar="FOLDER", help="a path or a URL")
     simulate.add_argument(
         "--format", choices=["maps", "alms"], help="default: maps if nside is known"
@@ -77,39 +100,40 @@ def make_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--nside", type=int, metavar="N", help="default: that of the data or the mask"
     )
-    _share(simulate, *_SHARED)
+    _add_common_flags(simulate, *_COMMON_FLAGS)
 
-    demo = _add(among, commands.demo)
+    demo = _add_command(subparsers, commands.demo)
     demo.add_argument("--store", default="demo.zarr", metavar="URL", help="default: demo.zarr")
-    _share(demo, *_SHARED)
-
-    _add_catalog(among)
-    _add(among, commands.schema)
-    completion = _add(among, commands.completion)
-    completion.add_argument("shell", choices=list(SCRIPTS), help="the shell that you use")
-    return parser
+    _add_common_flags(demo, *_COMMON_FLAGS)
 
 
-def _add_catalog(among: Any) -> None:
-    catalog = _add(among, commands.catalog)
-    _share(catalog, "json")
+def _add_catalog_commands(subparsers: _Subparsers) -> None:
+    """Add `catalog`, and below it `catalog copy` and `catalog intake`."""
+    catalog = _add_command(subparsers, commands.catalog)
+    _add_common_flags(catalog, "--json")
     actions = catalog.add_subparsers(metavar="[ACTION]")
-    copy, intake = _add(actions, commands.copy), _add(actions, commands.intake)
+
+    copy = _add_command(actions, commands.copy)
     copy.add_argument("name", metavar="NAME", help="an analysis, an experiment or a cosmology")
     copy.add_argument("file", nargs="?", metavar="FILE", help="default: NAME.toml")
-    intake.add_argument("stores", nargs="+", metavar="STORE", help=_STORE)
+
+    intake = _add_command(actions, commands.intake)
+    intake.add_argument("stores", nargs="+", metavar="STORE", help=_STORE_HELP)
     intake.add_argument("--output", required=True, metavar="FILE", help="a .yaml file")
 
 
-def _add(among: Any, function: Callable[..., Any]) -> argparse.ArgumentParser:
-    summary = function.__doc__
-    own: argparse.ArgumentParser = among.add_parser(
-        function.__name__, help=summary, description=summary, allow_abbrev=False
+def _add_command(
+    subparsers: _Subparsers, function: Callable[[argparse.Namespace], Outcome]
+) -> argparse.ArgumentParser:
+    """Add a command that calls `function` and takes its name and docstring. Return its parser."""
+    parser = subparsers.add_parser(
+        function.__name__, help=function.__doc__, description=function.__doc__, allow_abbrev=False
     )
-    own.set_defaults(command=function)
-    return own
+    parser.set_defaults(command=function)
+    return parser
 
 
-def _share(parser: argparse.ArgumentParser, *flags: str) -> None:
+def _add_common_flags(parser: argparse.ArgumentParser, *flags: str) -> None:
+    """Give a command's `parser` some of the `flags` that several commands have."""
     for flag in flags:
-        parser.add_argument(f"--{flag}", **_SHARED[flag])
+        parser.add_argument(flag, **_COMMON_FLAGS[flag])

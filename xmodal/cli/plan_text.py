@@ -1,38 +1,60 @@
-"""A plan for a person to read."""
+"""The text that `xmodal plan` prints."""
 
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 
 from xmodal.engine.progress import duration
 from xmodal.planning.plan import Plan
 
-_SMALLEST_SHARE = 0.02  # of the whole, for a line of its own
+_SMALLEST_SHARE = 0.02  # of the total, for a part to get a line of its own
+_BYTES_PER_UNIT = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
 
 
 def plan_text(plan: Plan) -> str:
-    """The three totals, what they are made of, and what they assume."""
-    workers = f"{plan.workers} worker{'s' * (plan.workers > 1)}"
-    cpu = f" ({duration(plan.cpu_seconds)} of CPU)" * (plan.workers > 1)
-    scratch = f", and for a while {_bytes(plan.scratch_bytes)} more" * bool(plan.scratch_bytes)
-    lines = [f"Time: about {duration(plan.seconds)} on {workers}{cpu}"]
-    lines += [f"  {name:36}{duration(own):>9}" for name, own in _largest(plan.stages).items()]
-    lines.append(f"Memory: about {_bytes(plan.memory_bytes)} for each worker")
-    lines.append(f"Store: about {_bytes(plan.store_bytes)}{scratch}")
-    lines += [f"  {name:36}{_bytes(own):>9}" for name, own in _largest(dict(plan.store)).items()]
-    return "\n".join([*lines, *(f"note: {text}" for text in plan.notes)])
+    """Return the time, memory and disk of `plan` as text, with their main parts and its notes."""
+    time = f"Time: about {duration(plan.seconds)} on {plan.workers} worker"
+    if plan.workers > 1:
+        time += f"s ({duration(plan.cpu_seconds)} of CPU)"
+    store = f"Store: about {_format_bytes(plan.store_bytes)}"
+    if plan.scratch_bytes:
+        store += f", and for a while {_format_bytes(plan.scratch_bytes)} more"
+    lines = [
+        time,
+        *_breakdown_lines(plan.stages, duration),
+        f"Memory: about {_format_bytes(plan.memory_bytes)} for each worker",
+        store,
+        *_breakdown_lines(plan.store, _format_bytes),
+        *(f"note: {text}" for text in plan.notes),
+    ]
+    return "\n".join(lines)
 
 
-def _largest(parts: dict[str, float]) -> dict[str, float]:
-    """With all steps of a cut as one, and all small parts as one."""
+def _breakdown_lines(parts: Mapping[str, float], formatter: Callable[[float], str]) -> list[str]:
+    """Return an indented line for each of the main `parts` of a total: its name and its size."""
+    return [f"  {name:36}{formatter(size):>9}" for name, size in _main_parts(parts).items()]
+
+
+def _main_parts(parts: Mapping[str, float]) -> dict[str, float]:
+    """Merge the named `parts` of a total: all steps of a cut into one, then all small parts."""
     merged: dict[str, float] = defaultdict(float)
     for name, size in parts.items():
-        merged[f"The cut {name.partition(', ')[2]}" if "=" in name else name] += size
-    least = _SMALLEST_SHARE * sum(parts.values())
-    rest = sum(size for size in merged.values() if size < least)
-    large = {name: size for name, size in merged.items() if size >= least}
-    return large | ({"all else": rest} if rest else {})
+        if "=" in name:  # a step of a cut is named "title, key=value"
+            cut_label = name.partition(", ")[2]
+            merged[f"The cut {cut_label}"] += size
+        else:
+            merged[name] += size
+
+    threshold = _SMALLEST_SHARE * sum(parts.values())
+    main_parts = {name: size for name, size in merged.items() if size >= threshold}
+    remainder = sum(size for size in merged.values() if size < threshold)
+    if remainder:
+        main_parts["all else"] = remainder
+    return main_parts
 
 
-def _bytes(count: float) -> str:
-    units = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
-    unit = next((name for name, size in units.items() if count >= size), "kB")
-    return f"{float(f'{count / units[unit]:.2g}'):g} {unit}"
+def _format_bytes(count: float) -> str:
+    """Format a number of bytes to two significant digits, in the largest unit that it fills."""
+    unit = next((name for name, size in _BYTES_PER_UNIT.items() if count >= size), "kB")
+    # Going back through a float gives "120" in place of "1.2e+02".
+    rounded = float(f"{count / _BYTES_PER_UNIT[unit]:.2g}")
+    return f"{rounded:g} {unit}"

@@ -1,1 +1,1 @@
-"""Tables, plots and the report."""
+"""Presentation of a store's results: tables, plots and the HTML report."""

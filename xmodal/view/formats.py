@@ -1,142 +1,221 @@
-"""A table as text, HTML, LaTeX or CSV. In each of them a user's label is only ever text."""
+"""A table of results as plain text, HTML, LaTeX or CSV.
+
+Each format escapes the user's labels, so that they are never read as markup or as commands.
+"""
 
 import csv
+import html
 import io
 import math
 import re
-import unicodedata
-from html import escape
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from rich.cells import cell_len
 
-from xmodal.view.tables import Table
+from xmodal.view.escaping import escape_controls, escape_tex
+from xmodal.view.result_table import NO_VALUE, ResultTable
 
-_GAP = "   "
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
-# pdflatex knows these by name alone, and the Greek letters that look Latin not at all.
-_TEX_MATHS = {
-    **{letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδζηθικμνξπρστυχψω"},
-    **{letter: unicodedata.name(letter).split()[-1].title() for letter in "ΓΔΘΞΠΣΥΦΨΩ"},
-    **{"ε": "varepsilon", "λ": "lambda", "ς": "varsigma", "φ": "varphi", "ϕ": "phi", "Λ": "Lambda"},
-    **{"ℓ": "ell", "≤": "leq", "≥": "geq", "≈": "approx"},
+LOG_WIDTH = 1000
+"""The width of text that goes to a log and not to a terminal, so that no line is broken."""
+
+_INDENT = "  "
+_COLUMN_GAP = "   "
+
+_HTML_LABEL_STYLE = "text-align:left"
+_HTML_NUMBER_STYLE = "text-align:right;white-space:nowrap"
+_HTML_CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:bold"
+
+_TEX_HEADING_SYMBOLS = {
+    "fNL": r"$f_\mathrm{NL}$",
+    "sigma": r"$\sigma$",
+    "chi2": r"$\chi^2$",
+    "±": r"$\pm$",
 }
-_TEX_ESCAPES = str.maketrans(
-    {
-        **{character: f"$\\{name}$" for character, name in _TEX_MATHS.items()},
-        **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
-        "′": "$'$",
-        "−": "$-$",
-        **{character: f"\\{character}" for character in "#$%&_{}"},
-        # After a row's \\, these two would be read as its options.
-        **{character: f"{{{character}}}" for character in "[*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-    }
-)
-_TEX_SYMBOLS = {"fNL": r"$f_\mathrm{NL}$", "sigma": r"$\sigma$", "chi2": r"$\chi^2$", "±": r"$\pm$"}
+# A cell such as "1.0 ± 2.0 (quote the scatter, 3.0)".
+_CELL_WITH_REMARK = re.compile(r"(?P<value>.+) \((?P<remark>.+, )(?P<scatter>.+)\)")
+
+# A spreadsheet takes a cell that starts like this for a formula.
+_FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 
 
-def printable(text: str) -> str:
-    """`text` with its control characters spelt out, so that they move no cursor."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+def as_text(table: ResultTable, width: int) -> str:
+    """Return `table` as aligned columns that fit in `width` characters, if any arrangement does.
 
-
-def tex_text(text: str) -> str:
-    """LaTeX that prints `text` as it is."""
-    return re.sub("-(?=-)", "-{}", printable(text).translate(_TEX_ESCAPES))
-
-
-def as_text(table: Table, width: int) -> str:
-    """Aligned columns that fit in `width`, if any arrangement does. No cell is ever cut.
-
-    Leading labels move to lines of their own, and then columns move to further blocks.
+    No cell is ever shortened. If the table is too wide, its leading labels move to lines of their
+    own above the rows that share them. If it is still too wide, its columns of numbers are split
+    into blocks, one below another.
     """
-    headings, count = [printable(own) for own in table.headings], len(table.labels)
-    rows = [[*map(printable, labels), *numbers] for labels, numbers in table.rows()]
-    widths = [max(map(cell_len, column)) for column in zip(headings, *rows, strict=True)]
-
-    def fits(columns: Any) -> bool:
-        return sum(widths[index] + len(_GAP) for index in columns) <= width + 1
-
-    def line(cells: list[str], columns: list[int]) -> str:
-        padded = [(" " * (widths[i] - cell_len(cells[i])), cells[i], i < count) for i in columns]
-        return "  " + _GAP.join(own + pad if left else pad + own for pad, own, left in padded)
-
-    lifted = next((n for n in range(count) if fits(range(n, len(widths)))), count)
-    blocks: list[list[int]] = [[]]
-    for index in range(count, len(widths)):
-        if blocks[-1] and not fits([*range(lifted, count), *blocks[-1], index]):
-            blocks.append([])
-        blocks[-1].append(index)
-    lines = []
-    for block in blocks:
-        columns = [*range(lifted, count), *block]
-        above: list[str] = []
-        header = line(headings, columns)
-        lines += [header, "  " + "-" * (cell_len(header) - 2)]
-        for row in rows:
-            if row[:lifted] != above:
-                above = row[:lifted]
-                lines.append(f"{', '.join(above)}:")
-            lines.append(line(row, columns))
+    grid = _TextGrid.from_table(table)
+    lifted_count = grid.count_labels_to_lift(width)
+    lines: list[str] = []
+    for columns in grid.split_into_blocks(lifted_count, width):
+        lines += grid.block_lines(columns, lifted_count)
     return "\n".join(lines)
 
 
-def as_html(table: Table) -> str:
-    """A `<table>` with its caption. Its few styles are inline, for notebooks."""
+@dataclass(frozen=True)
+class _TextGrid:
+    """The cells of a table as text for a terminal. Methods refer to columns by their indices.
 
-    def row(tag: str, cells: list[str]) -> str:
-        label, number = "text-align:left", "text-align:right;white-space:nowrap"
-        styles = [label] * len(table.labels) + [number] * len(table.columns)
-        pairs = zip(styles, map(escape, map(printable, cells)), strict=True)
-        return f"<tr>{''.join(f'<{tag} style={s!r}>{text}</{tag}>' for s, text in pairs)}</tr>"
+    A label is "lifted" if it is shown on a line of its own, and not as a column.
 
-    body = "\n".join(row("td", labels + numbers) for labels, numbers in table.rows())
-    style = "caption-side:top;text-align:left;font-weight:bold"
+    Attributes
+    ----------
+    widths
+        The width of each column in the cells of a terminal, of which some characters take two.
+    label_count
+        The number of leading columns that contain labels. The others contain numbers.
+    """
+
+    headings: list[str]
+    rows: list[list[str]]
+    widths: list[int]
+    label_count: int
+
+    @classmethod
+    def from_table(cls, table: ResultTable) -> "_TextGrid":
+        """Format the cells of `table`, and measure its columns."""
+        headings = [escape_controls(heading) for heading in table.headings]
+        rows = [[*map(escape_controls, row.labels), *row.numbers] for row in table.formatted_rows()]
+        widths = [max(map(cell_len, column)) for column in zip(headings, *rows, strict=True)]
+        return cls(headings, rows, widths, label_count=len(table.label_keys))
+
+    def line_width(self, columns: Sequence[int]) -> int:
+        """Return the width of a line that shows `columns`, with its indent and gaps."""
+        gaps = len(_COLUMN_GAP) * (len(columns) - 1)
+        return len(_INDENT) + sum(self.widths[column] for column in columns) + gaps
+
+    def count_labels_to_lift(self, width: int) -> int:
+        """Return how many leading labels must leave the rows for the rest to fit in `width`.
+
+        If no number is enough, all labels are lifted.
+        """
+        for count in range(self.label_count):
+            if self.line_width(range(count, len(self.widths))) <= width:
+                return count
+        return self.label_count
+
+    def split_into_blocks(self, lifted_count: int, width: int) -> list[list[int]]:
+        """Group the columns of numbers into blocks that fit in `width`, with at least one in each.
+
+        Every block begins with the columns of the labels after the first `lifted_count`.
+        """
+        labels = list(range(lifted_count, self.label_count))
+        blocks: list[list[int]] = [[]]
+        for column in range(self.label_count, len(self.widths)):
+            if blocks[-1] and self.line_width([*labels, *blocks[-1], column]) > width:
+                blocks.append([])
+            blocks[-1].append(column)
+        return [labels + numbers for numbers in blocks]
+
+    def block_lines(self, columns: Sequence[int], lifted_count: int) -> Iterator[str]:
+        """Yield the header, the rule and the rows of a block that shows `columns`.
+
+        The first `lifted_count` labels of the rows get a line of their own whenever they change.
+        """
+        header = self.aligned_line(self.headings, columns)
+        yield header
+        yield _INDENT + "-" * (cell_len(header) - len(_INDENT))
+        lifted_labels: list[str] = []
+        for row in self.rows:
+            if row[:lifted_count] != lifted_labels:
+                lifted_labels = row[:lifted_count]
+                yield ", ".join(lifted_labels) + ":"
+            yield self.aligned_line(row, columns)
+
+    def aligned_line(self, cells: Sequence[str], columns: Sequence[int]) -> str:
+        """Join the `cells` of `columns` into a line, with labels flush left and numbers right."""
+        padded = []
+        for column in columns:
+            cell = cells[column]
+            padding = " " * (self.widths[column] - cell_len(cell))
+            padded.append(cell + padding if column < self.label_count else padding + cell)
+        return _INDENT + _COLUMN_GAP.join(padded)
+
+
+def as_html(table: ResultTable) -> str:
+    """Return `table` as an HTML `<table>` with a caption. Its styles are inline, for notebooks."""
+    styles = [_HTML_LABEL_STYLE] * len(table.label_keys) + [_HTML_NUMBER_STYLE] * len(table.columns)
+    caption = html.escape(escape_controls(table.title))
+    header = _html_row("th", table.headings, styles)
+    body = "\n".join(
+        _html_row("td", row.labels + row.numbers, styles) for row in table.formatted_rows()
+    )
     return (
-        f'<table><caption style="{style}">{escape(printable(table.title))}</caption>\n'
-        f"<thead>{row('th', table.headings)}</thead>\n<tbody>\n{body}\n</tbody></table>"
+        f'<table><caption style="{_HTML_CAPTION_STYLE}">{caption}</caption>\n'
+        f"<thead>{header}</thead>\n<tbody>\n{body}\n</tbody></table>"
     )
 
 
-def as_latex(table: Table) -> str:
-    """A `tabular` that needs no package."""
-
-    def heading(text: str) -> str:
-        words = re.split("([ ,])", text)
-        return "".join(_TEX_SYMBOLS.get(word) or tex_text(word) for word in words)
-
-    def number(text: str) -> str:
-        if remark := re.fullmatch(r"(.+) \((.+, )(.+)\)", text):
-            return f"{number(remark[1])} ({remark[2]}{number(remark[3])})"
-        powers = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", text)
-        return "--" if text == "-" else "$" + powers.replace("±", r"\pm") + "$"
-
-    rows = [[*map(tex_text, labels), *map(number, numbers)] for labels, numbers in table.rows()]
-    header, *body = [" & ".join(row) + r" \\" for row in [[*map(heading, table.headings)], *rows]]
-    opening = rf"\begin{{tabular}}{{{'l' * len(table.labels)}{'r' * len(table.columns)}}}"
-    lines = [f"% {printable(table.title)}", opening, r"\hline", header, r"\hline", *body]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+def _html_row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:
+    """Return a `<tr>` with each cell escaped, in an element `tag` that has its inline style."""
+    elements = [
+        f"<{tag} style='{style}'>{html.escape(escape_controls(cell))}</{tag}>"
+        for cell, style in zip(cells, styles, strict=True)
+    ]
+    return f"<tr>{''.join(elements)}</tr>"
 
 
-def as_csv(table: Table) -> str:
-    """All digits, under the names of the store's variables. NaN is an empty cell."""
+def as_latex(table: ResultTable) -> str:
+    """Return `table` as a LaTeX `tabular` that needs no package, with its title as a comment."""
+    alignments = "l" * len(table.label_keys) + "r" * len(table.columns)
+    lines = [
+        f"% {escape_controls(table.title)}",
+        rf"\begin{{tabular}}{{{alignments}}}",
+        r"\hline",
+        _tex_row(map(_tex_heading, table.headings)),
+        r"\hline",
+    ]
+    for row in table.formatted_rows():
+        lines.append(_tex_row([*map(escape_tex, row.labels), *map(_tex_number, row.numbers)]))
+    lines += [r"\hline", r"\end{tabular}"]
+    return "\n".join(lines) + "\n"
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):  # the apostrophe stops a spreadsheet from running a formula
-            return f"'{value}" if _FORMULA.match(value) else value
-        return "" if math.isnan(value) else value
 
+def _tex_row(cells: Iterable[str]) -> str:
+    """Join `cells`, which are LaTeX already, into one row of a `tabular`."""
+    return " & ".join(cells) + r" \\"
+
+
+def _tex_heading(heading: str) -> str:
+    """Return a column's heading as LaTeX, with symbols for words such as "fNL" and "sigma"."""
+    words_and_separators = re.split("([ ,])", heading)
+    return "".join(
+        _TEX_HEADING_SYMBOLS.get(word) or escape_tex(word) for word in words_and_separators
+    )
+
+
+def _tex_number(cell: str) -> str:
+    """Return a formatted cell, such as "2.50e-09 ± 1.0e-10", as LaTeX in maths mode.
+
+    The words of a remark in brackets stay outside maths mode, and an undefined value is a dash.
+    """
+    if cell == NO_VALUE:
+        return "--"
+    if parts := _CELL_WITH_REMARK.fullmatch(cell):
+        return f"{_tex_number(parts['value'])} ({parts['remark']}{_tex_number(parts['scatter'])})"
+    maths = re.sub(r"e([+-]\d+)", lambda exponent: rf" \times 10^{{{int(exponent[1])}}}", cell)
+    maths = maths.replace("±", r"\pm")
+    return f"${maths}$"
+
+
+def as_csv(table: ResultTable) -> str:
+    """Return `table` as CSV in full precision, headed by the names of the store's variables."""
     file = io.StringIO()
-    # Quoted, a label stays in one cell whichever separator a spreadsheet expects.
+    # A quoted label stays in one cell, whichever separator a spreadsheet expects.
     writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    rows = [table.values, *zip(*table.values.values(), strict=True)]
-    writer.writerows(map(cell, row) for row in rows)
+    writer.writerow([_csv_cell(key) for key in table.values])
+    for row in table.raw_rows():
+        writer.writerow([_csv_cell(value) for value in row.values()])
     return file.getvalue()
+
+
+def _csv_cell(value: str | float) -> str | float:
+    """Return `value` as it is written to CSV, where NaN is an empty cell.
+
+    Text that a spreadsheet would run as a formula gains a leading apostrophe, which prevents that.
+    """
+    if isinstance(value, str):
+        return f"'{value}" if _FORMULA_START.match(value) else value
+    return "" if math.isnan(value) else value

@@ -1,17 +1,18 @@
-"""One self-contained HTML page on a store."""
+"""The report on a store: one self-contained HTML page of tables, plots and assumptions."""
 
 import base64
+import html
 import io
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xmodal.errors import InputError
@@ -19,13 +20,23 @@ from xmodal.io.store.hierarchy import require_replaceable, store_name
 from xmodal.storage.files import write_bytes
 from xmodal.storage.urls import redact, resolve
 from xmodal.view import plot
-from xmodal.view.formats import as_html, printable
-from xmodal.view.tables import scans_of, tables_of
+from xmodal.view.escaping import escape_controls
+from xmodal.view.formats import as_html
+from xmodal.view.summary import NO_TABLES_MESSAGE
+from xmodal.view.tables import scans_by_label, tables_of
 
-_MARK = '<meta name="generator" content="xmodal report">'
-_MOST_MAPS, _MOST_TEMPLATES, _MOST_IN_CONTOURS, _MOST_ROWS = 2, 6, 3, 2000
-_MOST_MODES = 6000  # beyond this, factorising τ takes minutes and gigabytes
-_SIZE, _DPI = (5.2, 3.9), 170
+# An existing file is replaced only if it has this tag, which shows it to be an earlier report.
+_GENERATOR_TAG = '<meta name="generator" content="xmodal report">'
+_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+_MOST_ROWS = 2000  # of one table
+_MOST_MAPS = 2  # that are plotted
+_MOST_TEMPLATES = 6  # that are plotted
+_MOST_TEMPLATES_IN_CONTOURS = 3  # each pair of them gets a plot
+_MOST_MODES = 6000  # beyond this, factorising the mode covariance τ takes minutes and gigabytes
+
+_FIGURE_INCHES = (5.2, 3.9)
+_FIGURE_DPI = 170
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
@@ -46,163 +57,265 @@ figure { margin: 0; break-inside: avoid }
 img { width: 100% }
 figcaption, .quiet { color: #57606a; font-size: .88rem }
 """
-_GUIDE = (
+_READING_GUIDE = (
     "Quote sigma, the error of a template fitted by itself on this sky. The scatter is the "
     "standard deviation of its fNL over the simulations; where that contradicts sigma, the number "
     "is marked, and the scatter is the error to quote. The correlation is that of the expansion "
     "with the exact template."
 )
 
-Picture = tuple[str, Callable[..., Any]]
+
+class _Picture(NamedTuple):
+    """One plot of the report, before it is drawn.
+
+    Attributes
+    ----------
+    draw
+        A function of `xmodal.plot` with its choices bound. It still takes the store and `ax`.
+    projection
+        The matplotlib projection of the axes that `draw` needs: "3d", or None for flat ones.
+    """
+
+    caption: str
+    draw: Callable[..., Axes]
+    projection: str | None = None
 
 
 def report_url(store: str, output: str | None = None) -> str:
-    """Where a store's report goes: `output`, or beside a local store, or else in this folder."""
-    url = resolve(store, Path.cwd())
-    folder = Path.cwd() if "://" in url else Path(url).parent
-    target = resolve(output, Path.cwd()) if output else str(folder / f"{store_name(url)}.html")
-    require_replaceable(target, _MARK, "report")
+    """Return the path or URL to write the report on `store` to.
+
+    It is `output` if that is given. Otherwise the report takes the store's name, and goes beside a
+    local store, or in the working directory for a remote one. An `InputError` is raised if a file
+    is there that is not an earlier report.
+    """
+    store_url = resolve(store, Path.cwd())
+    if output:
+        target = resolve(output, Path.cwd())
+    else:
+        is_remote = "://" in store_url
+        folder = Path.cwd() if is_remote else Path(store_url).parent
+        target = str(folder / f"{store_name(store_url)}.html")
+    require_replaceable(target, _GENERATOR_TAG, "report")
     return target
 
 
 def write_report(tree: xr.DataTree, store: str, url: str) -> None:
-    """Write the page on `tree`, which was read from `store`."""
-    write_bytes(url, report(tree, store_name(resolve(store, Path.cwd()))).encode())
+    """Write the report on `tree` to `url`, titled with the name of the `store` it was read from."""
+    title = store_name(resolve(store, Path.cwd()))
+    write_bytes(url, render_report(tree, title).encode())
 
 
-def report(tree: xr.DataTree, title: str) -> str:
-    """The tables, plots, assumptions and warnings of a store, with no script and no link."""
-    attrs = tree.attrs
-    fields = attrs["analysis"]["fields"].items()
-    ranges = "; ".join(f"{name}: ℓ = {own['lmin']}–{own['lmax']}" for name, own in fields)
-    kind = "Analysis" if "data" in tree.children else "Forecast"
-    body = [_tag("h1", title), _tag("p", f"{kind} by xmodal. {ranges}.", "quiet")]
-    if attrs.get("warnings"):
-        body += [_tag("h2", "Warnings"), _list(attrs["warnings"], "warnings")]
-    body += [_tag("h2", "Results"), *_results(tree), _tag("h2", "Plots"), *_plots(tree)]
-    body += [_tag("h2", "Assumptions"), _list(attrs.get("notes", ()), "notes")]
-    body += [_settings(attrs["analysis"]), _tag("h2", "Versions")]
-    body.append(_tag("p", ", ".join(f"{k} {v}" for k, v in attrs["versions"].items()), "quiet"))
-    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-    head = [
+def render_report(tree: xr.DataTree, title: str) -> str:
+    """Return an HTML page of a store's results and assumptions, with no script and no link."""
+    lines = [
+        "<!doctype html>",
+        '<html lang="en"><head>',
         '<meta charset="utf-8">',
-        _MARK,
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+        _GENERATOR_TAG,
+        f'<meta http-equiv="Content-Security-Policy" content="{_SECURITY_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        _tag("title", f"{title}: xmodal report"),
+        _element("title", f"{title}: xmodal report"),
         f"<style>{_CSS}</style>",
+        "</head><body>",
+        *_page_body(tree, title),
+        "</body></html>",
     ]
-    lines = ['<!doctype html>\n<html lang="en"><head>', *head, "</head><body>", *body]
-    return "\n".join([*lines, "</body></html>\n"])
+    return "\n".join(lines) + "\n"
 
 
-def _text(text: Any) -> str:
-    return escape(printable(redact(str(text))))
+def _page_body(tree: xr.DataTree, title: str) -> Iterator[str]:
+    """Yield the HTML of the report's heading and of each of its sections, in order."""
+    attrs = tree.attrs
+    kind = "Analysis" if "data" in tree.children else "Forecast"
+    ell_ranges = "; ".join(
+        f"{field}: ℓ = {limits['lmin']}–{limits['lmax']}"
+        for field, limits in attrs["analysis"]["fields"].items()
+    )
+    yield _element("h1", title)
+    yield _small_print(f"{kind} by xmodal. {ell_ranges}.")
+
+    if attrs.get("warnings"):
+        yield _element("h2", "Warnings")
+        yield _bullet_list(attrs["warnings"], css_class="warnings")
+
+    yield _element("h2", "Results")
+    yield from _results_section(tree)
+
+    yield _element("h2", "Plots")
+    yield from _plots_section(tree)
+
+    yield _element("h2", "Assumptions")
+    yield _bullet_list(attrs.get("notes", ()), css_class="notes")
+    yield _settings_table(attrs["analysis"])
+
+    yield _element("h2", "Versions")
+    versions = [f"{package} {version}" for package, version in attrs["versions"].items()]
+    yield _small_print(", ".join(versions))
 
 
-def _tag(name: str, text: Any, kind: str = "") -> str:
-    return f"<{name}{f' class={kind}' * bool(kind)}>{_text(text)}</{name}>"
+def _escape(text: str) -> str:
+    """Return `text` as HTML, with control characters spelt out and secrets in URLs removed."""
+    return html.escape(escape_controls(redact(str(text))))
 
 
-def _list(items: Iterable[str], kind: str) -> str:
-    return f"<ul class={kind}>{''.join(_tag('li', item) for item in items)}</ul>" if items else ""
+def _element(tag: str, text: str, *, css_class: str = "") -> str:
+    """Return the HTML element `tag` that contains `text`, escaped."""
+    attribute = f" class={css_class}" if css_class else ""
+    return f"<{tag}{attribute}>{_escape(text)}</{tag}>"
 
 
-def _results(tree: xr.DataTree) -> Iterator[str]:
+def _small_print(text: str) -> str:
+    """Return `text` as an HTML paragraph in small grey type."""
+    return _element("p", text, css_class="quiet")
+
+
+def _bullet_list(items: Sequence[str], *, css_class: str) -> str:
+    """Return the texts `items` as an HTML list, or an empty string if there are none."""
+    if not items:
+        return ""
+    bullets = "".join(_element("li", item) for item in items)
+    return f"<ul class={css_class}>{bullets}</ul>"
+
+
+def _results_section(tree: xr.DataTree) -> Iterator[str]:
+    """Yield the HTML of a store's tables: the amplitudes first, the detailed ones last, folded."""
     tables = tables_of(tree)
     if not tables:
-        yield _tag("p", "The store holds a basis, but no templates and no data.")
-    for table in sorted(tables, key=lambda own: (own.detailed, own.name != "amplitudes")):
-        html = f"<div class=table>{as_html(table.head(_MOST_ROWS))}</div>"
-        yield f"<details>{_tag('summary', table.title)}{html}</details>" if table.detailed else html
+        yield _element("p", NO_TABLES_MESSAGE)
+    for table in sorted(tables, key=lambda table: (table.is_detailed, table.name != "amplitudes")):
+        block = f"<div class=table>{as_html(table.head(_MOST_ROWS))}</div>"
+        if table.is_detailed:
+            block = f"<details>{_element('summary', table.title)}{block}</details>"
+        yield block
     if any("sigma" in table.values for table in tables):
-        yield _tag("p", _GUIDE, "quiet")
+        yield _small_print(_READING_GUIDE)
 
 
-def _settings(analysis: Mapping[str, Any]) -> str:
-    def inline(value: Any) -> str:
-        if isinstance(value, Mapping):
-            pairs = (
-                (k, f"{{{inline(v)}}}" if isinstance(v, Mapping) else inline(v))
-                for k, v in value.items()
-            )
-            return ", ".join(f"{key} = {text}" for key, text in pairs)
-        if isinstance(value, list):
-            return f"[{', '.join(map(inline, value))}]"
-        return str(value).lower() if isinstance(value, bool) else str(value)
-
-    rows = [
-        f"<tr>{_tag('th', f'{name}.{key}')}{_tag('td', inline(value))}</tr>"
-        for name, table in analysis.items()
-        for key, value in table.items()
-    ]
+def _settings_table(analysis: Mapping[str, Mapping[str, Any]]) -> str:
+    """Return an HTML table of every key of `analysis` and its value."""
+    rows = []
+    for table_name, table in analysis.items():
+        for key, value in table.items():
+            name_cell = _element("th", f"{table_name}.{key}")
+            value_cell = _element("td", _format_setting(value))
+            rows.append(f"<tr>{name_cell}{value_cell}</tr>")
     return f"<div class=table><table class=settings>{''.join(rows)}</table></div>"
 
 
-def _plots(tree: xr.DataTree) -> Iterator[str]:
+def _format_setting(value: object) -> str:
+    """Return the value of an analysis key on one line, like TOML without quotes or outer braces."""
+    if isinstance(value, Mapping):
+        entries = []
+        for key, inner in value.items():
+            text = _format_setting(inner)
+            if isinstance(inner, Mapping):
+                text = "{" + text + "}"
+            entries.append(f"{key} = {text}")
+        return ", ".join(entries)
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_format_setting, value)) + "]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
+
+
+def _plots_section(tree: xr.DataTree) -> Iterator[str]:
+    """Yield the HTML of the plots of the first maps and of the basis, and say what is left out."""
     results = tree["results"].to_dataset()
-    labels = {dim: list(map(str, own.values)) for dim, own in results.indexes.items()}
-    maps, templates = labels.get("map", []), labels.get("template", [])
-    small = int((~tree["basis"]["padding"]).sum()) <= _MOST_MODES
-    for index in range(min(len(maps), _MOST_MAPS) or 1):
-        yield _tag("h3", maps[index]) if maps else ""
-        pictures = [*_of_amplitudes(tree, templates[:_MOST_TEMPLATES]), *_of_sky(tree, small)]
-        yield _figures(tree, [(text, partial(draw, map=index)) for text, draw in pictures])
-    if templates and small and tree.attrs["analysis"]["basis"]["projection"] == "joint":
-        yield _tag("h3", "The basis")
-        yield _figures(tree, [("What the first functions of the basis miss.", plot.convergence)])
-    left_out = {
-        f"maps after the first {_MOST_MAPS}": len(maps) > _MOST_MAPS,
-        f"templates after the first {_MOST_TEMPLATES}": len(templates) > _MOST_TEMPLATES,
-        "convergence and reconstruction, which are slow for so large a basis": not small,
-    }
-    if missing := [text for text, applies in left_out.items() if applies]:
-        yield _tag("p", f"Not plotted here: {'; '.join(missing)}. Use xmodal.plot.", "quiet")
+    maps = [str(label) for label in results.indexes.get("map", ())]
+    templates = [str(label) for label in results.indexes.get("template", ())]
+    mode_count = int((~tree["basis"]["padding"]).sum())
+    is_basis_small = mode_count <= _MOST_MODES
+
+    headings = [_element("h3", name) for name in maps[:_MOST_MAPS]]
+    # A forecast has no maps, and gets one set of plots without a heading.
+    for map_index, heading in enumerate(headings or [""]):
+        pictures = [
+            *_amplitude_pictures(tree, templates[:_MOST_TEMPLATES], map_index),
+            _Picture("Power spectra, beam deconvolved.", partial(plot.power, map=map_index)),
+        ]
+        if "data" in tree.children and is_basis_small:
+            pictures += _reconstruction_pictures(map_index)
+        yield heading
+        yield _figure_grid(tree, pictures)
+
+    if templates and is_basis_small and tree.attrs["analysis"]["basis"]["projection"] == "joint":
+        convergence = _Picture("What the first functions of the basis miss.", plot.convergence)
+        yield _element("h3", "The basis")
+        yield _figure_grid(tree, [convergence])
+
+    left_out = []
+    if len(maps) > _MOST_MAPS:
+        left_out.append(f"maps after the first {_MOST_MAPS}")
+    if len(templates) > _MOST_TEMPLATES:
+        left_out.append(f"templates after the first {_MOST_TEMPLATES}")
+    if not is_basis_small:
+        left_out.append("convergence and reconstruction, which are slow for so large a basis")
+    if left_out:
+        yield _small_print(f"Not plotted here: {'; '.join(left_out)}. Use xmodal.plot.")
 
 
-def _of_amplitudes(tree: xr.DataTree, templates: list[str]) -> Iterator[Picture]:
-    kinds: list[tuple[str, Any, bool]] = [
-        ("fNL in the simulations", plot.distribution, "simulations" in tree.children),
-        ("With each cut", plot.cuts, "cuts" in tree.children),
-        ("Triplet by triplet", plot.triplets, tree["basis"].sizes["triplet"] > 1),
-        ("Whitened mode amplitudes", plot.modes, True),
-    ]
-    for (text, draw, applies), label in itertools.product(kinds, templates):
-        if applies:
-            yield f"{text}: {label}.", partial(draw, template=label)
-    for pair in itertools.combinations(templates[:_MOST_IN_CONTOURS], 2):
-        text = f"All templates fitted together: {' and '.join(pair)}."
-        yield text, partial(plot.contours, templates=pair)
-    for label in scans_of(tree):
-        yield f"The scan of {label}.", partial(plot.scan, template=label)
+def _amplitude_pictures(
+    tree: xr.DataTree, templates: Sequence[str], map_index: int
+) -> Iterator[_Picture]:
+    """Yield the plots of one map's amplitudes: of `templates`, of their pairs, and of all scans."""
+    per_template = []
+    if "simulations" in tree.children:
+        per_template.append(_Picture("fNL in the simulations", plot.distribution))
+    if "cuts" in tree.children:
+        per_template.append(_Picture("With each cut", plot.cuts))
+    if tree["basis"].sizes["triplet"] > 1:
+        per_template.append(_Picture("Triplet by triplet", plot.triplets))
+    per_template.append(_Picture("Whitened mode amplitudes", plot.modes))
+    for picture, label in itertools.product(per_template, templates):
+        draw = partial(picture.draw, template=label, map=map_index)
+        yield _Picture(f"{picture.caption}: {label}.", draw)
+
+    for pair in itertools.combinations(templates[:_MOST_TEMPLATES_IN_CONTOURS], 2):
+        caption = f"All templates fitted together: {' and '.join(pair)}."
+        yield _Picture(caption, partial(plot.contours, templates=pair, map=map_index))
+    for label in scans_by_label(tree):
+        yield _Picture(f"The scan of {label}.", partial(plot.scan, template=label, map=map_index))
     if "data" in tree.children and not templates:
-        yield "Whitened mode amplitudes.", plot.modes
+        yield _Picture("Whitened mode amplitudes.", partial(plot.modes, map=map_index))
 
 
-def _of_sky(tree: xr.DataTree, small: bool) -> Iterator[Picture]:
-    yield "Power spectra, beam deconvolved.", plot.power
-    if "data" in tree.children and small:
-        yield "The reconstructed bispectrum, smoothed, over its error.", plot.significance
-        text = "The reconstructed bispectrum, noise included, as signal to noise of one triangle"
-        yield f"{text}: a slice.", plot.bispectrum_slice
-        yield f"{text}: the whole domain.", plot.bispectrum_3d
+def _reconstruction_pictures(map_index: int) -> list[_Picture]:
+    """Return the three plots of the bispectrum that is reconstructed from one map."""
+    smoothed = "The reconstructed bispectrum, smoothed, over its error."
+    unsmoothed = "The reconstructed bispectrum, noise included, as signal to noise of one triangle"
+    return [
+        _Picture(smoothed, partial(plot.significance, map=map_index)),
+        _Picture(f"{unsmoothed}: a slice.", partial(plot.bispectrum_slice, map=map_index)),
+        _Picture(
+            f"{unsmoothed}: the whole domain.",
+            partial(plot.bispectrum_3d, map=map_index),
+            projection="3d",
+        ),
+    ]
 
 
-def _figures(tree: xr.DataTree, pictures: list[Picture]) -> str:
-    return f"<div class=figures>{''.join(_figure(tree, *own) for own in pictures)}</div>"
+def _figure_grid(tree: xr.DataTree, pictures: Sequence[_Picture]) -> str:
+    """Draw `pictures` of the store `tree`, and return them as an HTML grid of figures."""
+    figures = "".join(_render_figure(tree, picture) for picture in pictures)
+    return f"<div class=figures>{figures}</div>"
 
 
-def _figure(tree: xr.DataTree, caption: str, draw: Callable[..., Any]) -> str:
-    file, solid = io.BytesIO(), getattr(draw, "func", draw) is plot.bispectrum_3d
+def _render_figure(tree: xr.DataTree, picture: _Picture) -> str:
+    """Draw one `picture` of the store `tree`, and return it as a `<figure>` with an embedded PNG.
+
+    If the plot refuses the store, the result is a paragraph that gives its reason.
+    """
+    png = io.BytesIO()
     with style.context("default"), warnings.catch_warnings():
-        # A label that the font cannot draw is still whole in the caption.
+        # A label that the font cannot draw is still complete in the caption.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(_SIZE, layout="constrained")
+        figure = Figure(_FIGURE_INCHES, layout="constrained")
         try:
-            draw(tree, ax=figure.add_subplot(projection="3d" if solid else None))
+            picture.draw(tree, ax=figure.add_subplot(projection=picture.projection))
         except InputError as error:
-            return _tag("p", f"{caption} Not drawn: {error}.", "quiet")
-        figure.savefig(file, format="png", dpi=_DPI, metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
-    image = f'<img src="{source}" alt="{_text(caption)}">'
-    return f"<figure>{image}{_tag('figcaption', caption)}</figure>"
+            return _small_print(f"{picture.caption} Not drawn: {error}.")
+        figure.savefig(png, format="png", dpi=_FIGURE_DPI, metadata={"Software": None})
+    encoded = base64.b64encode(png.getvalue()).decode()
+    image = f'<img src="data:image/png;base64,{encoded}" alt="{_escape(picture.caption)}">'
+    return f"<figure>{image}{_element('figcaption', picture.caption)}</figure>"

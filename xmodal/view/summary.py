@@ -1,11 +1,12 @@
-"""The results of a store, to read or to export."""
+"""The summary of a store's results, for a terminal, a notebook or an export."""
 
+import html
 import os
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
-from html import escape
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import xarray as xr
 from rich.console import Console
@@ -14,27 +15,40 @@ from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.storage.files import write_bytes
 from xmodal.storage.urls import resolve
-from xmodal.view.formats import as_csv, as_html, as_latex, as_text, printable
-from xmodal.view.tables import Table, tables_of
-
-_MOST_ROWS = 36
+from xmodal.view.escaping import escape_controls
+from xmodal.view.formats import LOG_WIDTH, as_csv, as_html, as_latex, as_text
+from xmodal.view.result_table import ResultTable
+from xmodal.view.tables import tables_of
 
 FileName = str | os.PathLike[str]
 
-_STYLES = {"title": "bold", "note": "dim", "warning": "yellow"}
-_LOG_WIDTH = 1000  # in a log, each row and each remark keeps to one line
+NO_TABLES_MESSAGE = "The store holds a basis, but no templates and no data."
+
+_MOST_ROWS = 36  # that are displayed of one table; exports have them all
+_REPR_WIDTH = 80
+_TERMINAL_STYLES = {"title": "bold", "note": "dim", "warning": "yellow"}
+
+
+class _Paragraph(NamedTuple):
+    """A piece of a summary's text, and its kind, which sets its style in a terminal."""
+
+    kind: Literal["title", "table", "note", "warning"]
+    text: str
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What `summary` returns. Only `to_csv` and `to_latex` are public."""
+    """The tables, notes and warnings of a store, as `summary` returns them.
 
-    _tables: tuple[Table, ...]
+    Only `to_csv` and `to_latex` are public.
+    """
+
+    _tables: tuple[ResultTable, ...]
     _notes: tuple[str, ...]
     _warnings: tuple[str, ...]
 
     def to_csv(self, path: FileName | None = None, *, table: str | None = None) -> str:
-        """One table as CSV, in full precision; also written to `path` if that is given.
+        """Return one table as CSV in full precision, and write it to `path` if that is given.
 
         `table` is `"amplitudes"`, `"errors"`, `"simulations"`, `"triplets"`, `"cuts"`,
         `"gaussianity"`, `"scan:LABEL"` or `"peak:LABEL"`. The default is the amplitudes, or a
@@ -43,84 +57,102 @@ class Summary:
         return self._export(as_csv, path, table)
 
     def to_latex(self, path: FileName | None = None, *, table: str | None = None) -> str:
-        """One table as a LaTeX `tabular`, rounded. The arguments are those of `to_csv`."""
+        """Return one table as a LaTeX `tabular`, rounded, and write it to `path` if that is given.
+
+        `table` takes the same names as in `to_csv`, and has the same default.
+        """
         return self._export(as_latex, path, table)
 
     def __repr__(self) -> str:
-        return "\n".join(text for text, _ in paragraphs(self, 80)).rstrip()
+        return "\n".join(paragraph.text for paragraph in self._paragraphs(_REPR_WIDTH)).rstrip()
 
     def _repr_html_(self) -> str:
-        tables = [as_html(table) for table in _short_tables(self)]
-        remarks = [f"<div><b>{kind}:</b> {escape(text)}</div>" for kind, text in _remarks(self)]
+        """Return the summary as HTML, which is how a notebook shows it."""
+        elements = [as_html(table) for table in self._displayed_tables()]
+        for remark in self._remarks():
+            elements.append(f"<div><b>{remark.kind}:</b> {html.escape(remark.text)}</div>")
         # These classes keep MathJax from reading dollar signs in labels.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(tables + remarks)}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(elements)}</div>'
+
+    def _paragraphs(self, width: int) -> list[_Paragraph]:
+        """Lay the summary out as plain text for `width` characters: tables, notes and warnings."""
+        paragraphs = []
+        for table in self._displayed_tables():
+            paragraphs.append(_Paragraph("title", escape_controls(table.title)))
+            paragraphs.append(_Paragraph("table", as_text(table, width) + "\n"))
+        if not self._tables:
+            paragraphs.append(_Paragraph("table", NO_TABLES_MESSAGE))
+
+        wrapper = textwrap.TextWrapper(
+            width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+        for remark in self._remarks():
+            wrapped = wrapper.fill(f"{remark.kind}: {remark.text}")
+            paragraphs.append(_Paragraph(remark.kind, wrapped))
+        return paragraphs
+
+    def _displayed_tables(self) -> list[ResultTable]:
+        """Return the first rows of every table but the detailed ones, which are for export."""
+        return [table.head(_MOST_ROWS) for table in self._tables if not table.is_detailed]
+
+    def _remarks(self) -> list[_Paragraph]:
+        """Return the run's notes and then its warnings, with control characters spelt out."""
+        notes = [_Paragraph("note", escape_controls(text)) for text in self._notes]
+        warnings = [_Paragraph("warning", escape_controls(text)) for text in self._warnings]
+        return notes + warnings
 
     def _export(
-        self, write: Callable[[Table], str], path: FileName | None, name: str | None
+        self, formatter: Callable[[ResultTable], str], path: FileName | None, name: str | None
     ) -> str:
-        tables = {table.name: table for table in self._tables}
-        if not tables:
-            raise InputError(
-                "the store has no table to export; give its analysis templates or data"
-            )
-        name = name or ("amplitudes" if "amplitudes" in tables else self._tables[0].name)
-        if name not in tables:
-            raise InputError(f"the store has no table '{name}'{suggestion(name, list(tables))}")
-        text = write(tables[name])
+        """Return the table `name` as `formatter` renders it, and write that to `path`, if any."""
+        text = formatter(self._find_table(name))
         if path is not None:
             write_bytes(resolve(path, Path.cwd()), text.encode())
         return text
 
+    def _find_table(self, name: str | None) -> ResultTable:
+        """Return the table called `name`. The default is the amplitudes, or else the first."""
+        if not self._tables:
+            raise InputError(
+                "the store has no table to export; give its analysis templates or data"
+            )
+        by_name = {table.name: table for table in self._tables}
+        if not name:
+            name = "amplitudes" if "amplitudes" in by_name else self._tables[0].name
+        if name not in by_name:
+            raise InputError(f"the store has no table '{name}'{suggestion(name, list(by_name))}")
+        return by_name[name]
+
 
 def summary(tree: xr.DataTree) -> Summary:
-    """The tables, notes and warnings of what `run` or `open_store` returns.
+    """Return the tables, notes and warnings of a store, as `run` or `open_store` gives it.
 
-    It shows as text or HTML, and exports with `to_csv` and `to_latex`.
+    The summary shows as text or HTML, and exports with `to_csv` and `to_latex`.
 
     Examples
     --------
     >>> table = xm.summary(tree).to_latex("amplitudes.tex")
     """
     require_store(tree)
-    notes, warnings = (tuple(tree.attrs.get(kind, ())) for kind in ("notes", "warnings"))
+    notes = tuple(tree.attrs.get("notes", ()))
+    warnings = tuple(tree.attrs.get("warnings", ()))
     return Summary(tuple(tables_of(tree)), notes, warnings)
 
 
 def print_results(tree: xr.DataTree) -> None:
-    """Print the amplitudes, the scans, the blind test, and the run's notes and warnings."""
+    """Print the summary of a store to standard output, styled and fitted to a terminal if any."""
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-    width = console.width if console.is_terminal else _LOG_WIDTH
-    for text, kind in paragraphs(summary(tree), width):
-        encodable = text.encode(console.encoding, "backslashreplace").decode(console.encoding)
-        console.print(encodable, style=_STYLES.get(kind))
+    width = console.width if console.is_terminal else LOG_WIDTH
+    for paragraph in summary(tree)._paragraphs(width):
+        # Characters that the output's encoding lacks are spelt out.
+        encoded = paragraph.text.encode(console.encoding, "backslashreplace")
+        console.print(encoded.decode(console.encoding), style=_TERMINAL_STYLES.get(paragraph.kind))
 
 
 def require_store(tree: xr.DataTree) -> None:
-    """Refuse anything but a whole store."""
+    """Raise an `InputError` unless `tree` is a whole store, and not one group or a dataset."""
     if not isinstance(tree, xr.DataTree) or not {"basis", "results"} <= set(tree.children):
         raise InputError(
             f"expected the whole DataTree that run or open_store returns, not this "
             f"{type(tree).__name__}"
         )
-
-
-def paragraphs(own: Summary, width: int) -> list[tuple[str, str]]:
-    """A summary as pieces of text, each with its kind: title, table, note or warning."""
-    pieces = []
-    for table in _short_tables(own):
-        pieces += [(printable(table.title), "title"), (f"{as_text(table, width)}\n", "table")]
-    if not own._tables:
-        pieces.append(("The store holds a basis, but no templates and no data.", "table"))
-    wrapper = textwrap.TextWrapper(
-        width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
-    return pieces + [(wrapper.fill(f"{kind}: {text}"), kind) for kind, text in _remarks(own)]
-
-
-def _short_tables(own: Summary) -> list[Table]:
-    return [table.head(_MOST_ROWS) for table in own._tables if not table.detailed]
-
-
-def _remarks(own: Summary) -> list[tuple[str, str]]:
-    kinds = {"note": own._notes, "warning": own._warnings}
-    return [(kind, printable(text)) for kind, texts in kinds.items() for text in texts]

@@ -1,294 +1,313 @@
-"""The results of a store as tables: the one source of rows for every format."""
+"""The tables that are made from a store. The summary, the report and the JSON output share them."""
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from xmodal.io.store.variables import ESTIMATORS
 from xmodal.modal.estimators import contradicts
+from xmodal.view.result_table import Column, ResultTable, VerdictKeys
+
+Injection = Mapping[str, float | Mapping[str, float]]
+"""The key `simulations.inject`: for each template, one amplitude or one for each triplet."""
+
+_FNL_WITH_SIGMA = Column("fnl", "fNL ± sigma", error="sigma")
 
 
-@dataclass(frozen=True)
-class Column:
-    """The variable `key` of a table. Numbers follow `spec`, or are rounded like the error `scale`.
-
-    With an `error`, which names another variable, each cell is "value ± error".
-    """
-
-    key: str
-    heading: str
-    spec: str = ""
-    scale: str = ""
-    error: str = ""
-
-    @property
-    def verdict(self) -> tuple[str, ...]:
-        """The keys of the scatter and of the error to quote, if the column shows a sigma."""
-        name = self.error or self.key
-        own = ("scatter", "quote") if name.removeprefix("sigma") in ESTIMATORS else ()
-        return tuple(name.replace("sigma", word) for word in own)
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows that `labels` tell apart. A `detailed` table is left out of short displays."""
-
-    name: str
-    title: str
-    labels: tuple[str, ...]
-    columns: tuple[Column, ...]
-    values: Mapping[str, list[Any]]
-    detailed: bool = False
-
-    def __len__(self) -> int:
-        return len(self.values[self.labels[0]])
-
-    @property
-    def headings(self) -> list[str]:
-        """Of the labels and the columns."""
-        return [*self.labels, *(column.heading for column in self.columns)]
-
-    def head(self, count: int) -> "Table":
-        """At most so many rows, with a title that says if there are more."""
-        if len(self) <= count:
-            return self
-        values = {key: own[:count] for key, own in self.values.items()}
-        return replace(
-            self, values=values, title=f"{self.title}: first {count} of {len(self)} rows"
-        )
-
-    def rows(self) -> Iterator[tuple[list[str], list[str]]]:
-        """The labels and the rounded numbers of each row."""
-        for own in zip(*self.values.values(), strict=True):
-            row = dict(zip(self.values, own, strict=True))
-            labels = [row[key] for key in self.labels]
-            yield (
-                [label if isinstance(label, str) else f"{label:.10g}" for label in labels],
-                [_cell(column, row) for column in self.columns],
-            )
-
-
-def rounded(value: float, error: float) -> str:
-    """`value` to the place of the third significant digit of `error`."""
-    if not math.isfinite(value) or not 0 < error < math.inf:
-        return "-"
-    place = math.floor(math.log10(error)) - 2
-    if -7 < place < 4:
-        return f"{value:z.{max(-place, 0)}f}"
-    digits = math.floor(math.log10(abs(value) or error)) - place
-    return f"{value:z.{max(digits, 0)}e}"
-
-
-def tables_of(tree: xr.DataTree) -> list[Table]:
-    """Every table that a store has the numbers for."""
+def tables_of(tree: xr.DataTree) -> list[ResultTable]:
+    """Return every table that the store `tree` has the numbers for, in the order of display."""
     results = tree["results"].to_dataset()
-    tables, inject = [], tree.attrs["analysis"]["simulations"].get("inject", {})
-    # An injected signal has a variance of its own, so that scatter says nothing about sigma.
-    is_gaussian = not any(any(v.values()) if isinstance(v, Mapping) else v for v in inject.values())
+    injection = tree.attrs["analysis"]["simulations"].get("inject", {})
+    # An injected signal has a variance of its own, so the scatter then says nothing about σ.
+    can_check_sigma = not _has_signal(injection)
+
+    tables = []
     if "sigma" in results:
-        if "simulations" in tree.children and is_gaussian:
+        if "simulations" in tree.children and can_check_sigma:
             results = _with_verdicts(results, tree["simulations"].to_dataset())
-        tables.append(_errors(results, tree["basis"]))
-        if "simulations" in tree.children:
-            tables.append(_simulations(results, tree["simulations"]["fnl"], inject))
-        if "fnl" in results:
-            tables.append(_amplitudes(results))
-        if results.sizes["triplet"] > 1:
-            tables.append(_triplets(results))
-        if "cuts" in tree.children:
-            tables.append(_cuts(results, tree["cuts"].to_dataset()))
-    for label, scan in scans_of(tree).items():
-        if "fnl_simulated" in scan and is_gaussian:
+        tables += _template_tables(tree, results, injection)
+    for label, scan in scans_by_label(tree).items():
+        if "fnl_simulated" in scan and can_check_sigma:
             scan = _with_verdicts(scan, xr.Dataset({"fnl": scan["fnl_simulated"]}))
-        tables += [_peaks(label, scan)] if "fnl" in scan else []
-        tables.append(_scan(label, scan))
+        if "fnl" in scan:
+            tables.append(_peak_table(label, scan))
+        tables.append(_scan_table(label, scan))
     if "chi2" in results:
-        tables.append(_blind_test(results))
+        tables.append(_gaussianity_table(results))
     return tables
 
 
-def comparison_table(comparison: xr.Dataset) -> Table:
-    """That of what `compare` returns."""
+def comparison_table(comparison: xr.Dataset) -> ResultTable:
+    """Tabulate the differences in fNL between two stores, as `xmodal.compare` returns them."""
     columns = [
-        Column("fnl", "first", scale="scatter"),
-        Column("fnl_other", "second", scale="scatter"),
-        Column("difference", "difference", scale="scatter"),
-        Column("mean_difference", "expected", scale="scatter"),
+        Column("fnl", "first", round_to="scatter"),
+        Column("fnl_other", "second", round_to="scatter"),
+        Column("difference", "difference", round_to="scatter"),
+        Column("mean_difference", "expected", round_to="scatter"),
         Column("scatter", "scatter"),
         Column("significance", "significance", ".2f"),
         Column("probability", "probability", ".3g"),
     ]
-    if not (comparison["scatter"] > 0).all():  # nothing to round by
-        columns = [replace(own, spec=own.spec or ".4g", scale="") for own in columns]
-    title = (
-        f"fNL in the first store less the second ({comparison.sizes['sim']} pairs of simulations)"
-    )
-    return _table("comparison", title, comparison, ["map", "template"], columns)
+    if not (comparison["scatter"] > 0).all():  # there is no error to round to
+        columns = [
+            replace(column, format_spec=column.format_spec or ".4g", round_to="")
+            for column in columns
+        ]
+    pair_count = comparison.sizes["sim"]
+    title = f"fNL in the first store less the second ({pair_count} pairs of simulations)"
+    return _tabulate("comparison", title, comparison, ["map", "template"], columns)
 
 
-def scans_of(tree: xr.DataTree) -> dict[str, xr.Dataset]:
-    """The scans of a store, by the label of their template."""
-    nodes = tree["scans"].children.values() if "scans" in tree.children else ()
-    return {node.attrs["template"]: node.to_dataset() for node in nodes}
+def scans_by_label(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Return the parameter scans of a store, by the label of the scanned template."""
+    if "scans" not in tree.children:
+        return {}
+    return {node.attrs["template"]: node.to_dataset() for node in tree["scans"].children.values()}
+
+
+def _has_signal(injection: Injection) -> bool:
+    """Return whether any amplitude that is injected into the simulations differs from zero."""
+    for amplitude in injection.values():
+        amplitudes = amplitude.values() if isinstance(amplitude, Mapping) else [amplitude]
+        if any(amplitudes):
+            return True
+    return False
 
 
 def _with_verdicts(results: xr.Dataset, simulated: xr.Dataset) -> xr.Dataset:
-    """With `scatter` and `quote` for each estimator whose sigma the simulations contradict."""
-    count, results = simulated.sizes["sim"], results.copy()
+    """Return a copy of `results` that says where the simulations contradict the predicted σ.
+
+    `simulated` has the fNL of Gaussian simulations. Each estimator whose σ is contradicted anywhere
+    gains the two variables of `VerdictKeys`: its scatter, and which error to quote.
+    """
+    simulation_count = simulated.sizes["sim"]
+    results = results.copy()
     for suffix in ESTIMATORS:
-        if count > 1 and f"fnl{suffix}" in simulated:
-            scatter = simulated[f"fnl{suffix}"].compute().std("sim", ddof=1)
-            if (
-                is_wrong := contradicts(scatter / results[f"sigma{suffix}"], count).compute()
-            ).any():
-                results[f"scatter{suffix}"] = scatter
-                results[f"quote{suffix}"] = xr.where(is_wrong, "scatter", "sigma")
+        if simulation_count < 2 or f"fnl{suffix}" not in simulated:
+            continue
+        scatter = simulated[f"fnl{suffix}"].compute().std("sim", ddof=1)
+        ratio = scatter / results[f"sigma{suffix}"]
+        is_contradicted = contradicts(ratio, simulation_count).compute()
+        if is_contradicted.any():
+            keys = VerdictKeys.for_estimator(suffix)
+            results[keys.scatter] = scatter
+            results[keys.quote] = xr.where(is_contradicted, "scatter", "sigma")
     return results
 
 
-def _cell(column: Column, row: Mapping[str, Any]) -> str:
-    """A number, followed by a remark in brackets if its error is not the one to quote."""
-    value = row[column.key]
-    if not math.isfinite(value):
-        return "-"
-    if column.spec:
-        return format(value, column.spec)
-    scale = row[column.scale or column.error or column.key]
-    text = rounded(value, scale)
-    text += f" ± {rounded(row[column.error], scale)}" if column.error else ""
-    if (keys := column.verdict) and row.get(keys[1]) == "scatter":
-        text += f" (quote the scatter, {rounded(row[keys[0]], row[keys[0]])})"
-    return text
-
-
-def _table(
+def _tabulate(
     name: str,
     title: str,
     dataset: xr.Dataset,
-    labels: list[str],
-    columns: list[Column],
+    dims: Sequence[str],
+    columns: Sequence[Column],
     *,
-    detailed: bool = False,
-) -> Table:
-    """One row for each point of those `labels`, and those `columns`, that `dataset` has."""
-    labels = [label for label in labels if label in dataset.dims]
+    is_detailed: bool = False,
+) -> ResultTable:
+    """Flatten `dataset` into a table with one row for each point of the dimensions `dims`.
+
+    Dimensions and columns that the dataset lacks are left out, as "map" and fNL are in a forecast.
+    If a column reads "value ± σ", the title gains advice on which error to quote.
+    """
+    dims = [dim for dim in dims if dim in dataset.dims]
     columns = [column for column in columns if column.key in dataset]
-    keys = [key for own in columns for key in (own.key, own.error, own.scale) if key]
-    keys += [key for own in columns if set(own.verdict) <= set(dataset) for key in own.verdict]
-    if any(column.verdict and column.error for column in columns):
-        is_flagged = any(key.startswith("quote") for key in keys)
-        title += " (quote sigma, except where marked)" if is_flagged else " (quote sigma)"
-    sizes = {label: dataset.sizes[label] for label in labels}
-    values = {
-        key: dataset[key].variable.set_dims(sizes).values.ravel().tolist() for key in labels + keys
-    }
-    return Table(name, title, tuple(labels), tuple(columns), values, detailed)
+    keys = _needed_variables(columns, dataset)
+
+    if any(column.error and column.verdict_keys for column in columns):
+        has_marked_cells = any(key.startswith("quote") for key in keys)
+        title += " (quote sigma, except where marked)" if has_marked_cells else " (quote sigma)"
+
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    values = {}
+    for key in [*dims, *keys]:
+        broadcast = dataset[key].variable.set_dims(sizes)
+        values[key] = broadcast.values.ravel().tolist()
+    return ResultTable(name, title, tuple(dims), tuple(columns), values, is_detailed)
 
 
-def _errors(results: xr.Dataset, basis: Any) -> Table:
-    together = [Column("sigma_marginal", "fitted together")] * (results.sizes["template"] > 1)
-    columns = [
-        Column("correlation", "correlation", ".4f"),
-        Column("sigma", "sigma"),
-        *together,
-        Column("lensing_bias", "lensing bias", scale="sigma"),
-    ]
+def _needed_variables(columns: Sequence[Column], dataset: xr.Dataset) -> list[str]:
+    """Return the names of the variables that `columns` show or round to, with repeats.
+
+    Any verdicts on their σ that `dataset` contains come last. Exports keep this order.
+    """
+    keys = []
+    for column in columns:
+        keys += [key for key in (column.key, column.error, column.round_to) if key]
+    for column in columns:
+        verdict = column.verdict_keys
+        if verdict is not None and all(key in dataset.data_vars for key in verdict):
+            keys += [verdict.scatter, verdict.quote]
+    return keys
+
+
+def _template_tables(
+    tree: xr.DataTree, results: xr.Dataset, injection: Injection
+) -> list[ResultTable]:
+    """Return the tables of the templates that are not scanned.
+
+    `results` is the group of that name in the store `tree`, with any verdicts on σ added.
+    """
+    tables = [_error_table(results, tree["basis"].to_dataset())]
+    if "simulations" in tree.children:
+        simulated_fnl = tree["simulations"].dataset["fnl"]
+        tables.append(_simulation_table(results, simulated_fnl, injection))
+    if "fnl" in results:
+        tables.append(_amplitude_table(results))
+    if results.sizes["triplet"] > 1:
+        tables.append(_triplet_table(results))
+    if "cuts" in tree.children:
+        tables.append(_cut_table(results, tree["cuts"].to_dataset()))
+    return tables
+
+
+def _error_table(results: xr.Dataset, basis: xr.Dataset) -> ResultTable:
+    """Tabulate each template's correlation with its modal expansion, its σ and its lensing bias."""
+    columns = [Column("correlation", "correlation", ".4f"), Column("sigma", "sigma")]
+    if results.sizes["template"] > 1:
+        columns.append(Column("sigma_marginal", "fitted together"))
+    columns.append(Column("lensing_bias", "lensing bias", round_to="sigma"))
+
     sizes = zip(basis["field"].values, np.atleast_1d(basis.attrs["sizes"]), strict=True)
-    title = f"Predicted errors (basis functions: {', '.join(f'{f} {n}' for f, n in sizes)})"
-    return _table("errors", title, results, ["template"], columns)
+    function_counts = ", ".join(f"{field} {size}" for field, size in sizes)
+    title = f"Predicted errors (basis functions: {function_counts})"
+    return _tabulate("errors", title, results, ["template"], columns)
 
 
-def _simulations(results: xr.Dataset, fnl: Any, inject: Mapping[str, Any]) -> Table:
-    count, spread = fnl.sizes["sim"], results.get("scatter", results["sigma"])
-    results = results.assign(mean=fnl.mean("sim"), mean_error=spread / count**0.5)
+def _simulation_table(
+    results: xr.Dataset, simulated_fnl: xr.DataArray, injection: Injection
+) -> ResultTable:
+    """Tabulate the mean and the scatter of each template's fNL over the simulations.
+
+    The error of the mean comes from the scatter, or from the predicted σ if there is no scatter.
+    """
+    simulation_count = simulated_fnl.sizes["sim"]
+    spread = results.get("scatter", results["sigma"])
+    results = results.assign(
+        mean=simulated_fnl.mean("sim"), mean_error=spread / simulation_count**0.5
+    )
     if "scatter" in results:
         results["scatter_over_sigma"] = spread / results["sigma"]
     columns = [
-        Column("mean", "mean fNL", scale="sigma", error="mean_error"),
-        Column("scatter", "scatter", scale="sigma"),
+        Column("mean", "mean fNL", round_to="sigma", error="mean_error"),
+        Column("scatter", "scatter", round_to="sigma"),
         Column("scatter_over_sigma", "scatter / sigma", ".3f"),
     ]
-    injected = [
-        f"{label} {triplet}".rstrip() + f" = {size:g}"
-        for label, own in inject.items()
-        for triplet, size in (own.items() if isinstance(own, Mapping) else [("", own)])
-    ]
-    title = f"Simulations ({count}{', with ' * bool(injected)}{', '.join(injected)})"
-    return _table("simulations", title, results, ["template"], columns)
+
+    injected = _describe_injection(injection)
+    with_signal = f", with {injected}" if injected else ""
+    title = f"Simulations ({simulation_count}{with_signal})"
+    return _tabulate("simulations", title, results, ["template"], columns)
 
 
-def _amplitudes(results: xr.Dataset) -> Table:
-    columns = [Column("fnl", "fNL ± sigma", error="sigma"), Column("scatter", "scatter")]
+def _describe_injection(injection: Injection) -> str:
+    """Return the injected amplitudes as text, such as "local = 50, equilateral TTE = 100"."""
+    terms = []
+    for label, amplitude in injection.items():
+        by_triplet = amplitude if isinstance(amplitude, Mapping) else {"": amplitude}
+        for triplet, value in by_triplet.items():
+            name = f"{label} {triplet}".rstrip()
+            terms.append(f"{name} = {value:g}")
+    return ", ".join(terms)
+
+
+def _amplitude_table(results: xr.Dataset) -> ResultTable:
+    """Tabulate the fNL of each map and template, fitted by itself and with the other templates."""
+    columns = [_FNL_WITH_SIGMA, Column("scatter", "scatter")]
     if results.sizes["template"] > 1:
         columns.append(Column("fnl_marginal", "fitted together", error="sigma_marginal"))
-    title = f"Amplitudes{_debiased(results)}"
-    return _table("amplitudes", title, results, ["map", "template"], columns)
+    title = f"Amplitudes{_lensing_clause(results)}"
+    return _tabulate("amplitudes", title, results, ["map", "template"], columns)
 
 
-def _triplets(results: xr.Dataset) -> Table:
-    columns = [
-        Column(f"fnl_{suffix}", f"fNL, {heading}", error=f"sigma_{suffix}")
-        if "fnl" in results
-        else Column(f"sigma_{suffix}", f"sigma, {heading}")
-        for suffix, heading in (("by_triplet", "all free"), ("alone", "alone"))
-    ]
-    title, labels = f"By triplet{_debiased(results)}", ["map", "template", "triplet"]
-    return _table("triplets", title, results, labels, columns, detailed=True)
+def _triplet_table(results: xr.Dataset) -> ResultTable:
+    """Tabulate fNL in each triplet of fields, or only its σ in a forecast.
+
+    One column leaves the amplitudes of all triplets free. The other takes the rest to be zero.
+    """
+    columns = []
+    for suffix, heading in (("by_triplet", "all free"), ("alone", "alone")):
+        if "fnl" in results:
+            columns.append(Column(f"fnl_{suffix}", f"fNL, {heading}", error=f"sigma_{suffix}"))
+        else:
+            columns.append(Column(f"sigma_{suffix}", f"sigma, {heading}"))
+    title = f"By triplet{_lensing_clause(results)}"
+    dims = ["map", "template", "triplet"]
+    return _tabulate("triplets", title, results, dims, columns, is_detailed=True)
 
 
-def _cuts(results: xr.Dataset, cuts: xr.Dataset) -> Table:
-    columns = [Column("sigma", "sigma"), Column("sigma_shift", "error of the shift", scale="sigma")]
+def _cut_table(results: xr.Dataset, cuts: xr.Dataset) -> ResultTable:
+    """Tabulate fNL with each entry of [cuts], and its shift from the whole analysis's `results`.
+
+    A forecast has only the errors of the two.
+    """
     if "fnl" in cuts:
         cuts = cuts.assign(shift=cuts["fnl"] - results["fnl"])
         columns = [
-            Column("fnl", "fNL ± sigma", error="sigma"),
-            Column("shift", "shift from the whole", scale="sigma", error="sigma_shift"),
+            _FNL_WITH_SIGMA,
+            Column("shift", "shift from the whole", round_to="sigma", error="sigma_shift"),
         ]
-    columns.append(Column("scatter_shift", "scatter of the shift", scale="sigma"))
-    return _table("cuts", f"Cuts{_debiased(cuts)}", cuts, ["map", "template", "cut"], columns)
+    else:
+        columns = [
+            Column("sigma", "sigma"),
+            Column("sigma_shift", "error of the shift", round_to="sigma"),
+        ]
+    columns.append(Column("scatter_shift", "scatter of the shift", round_to="sigma"))
+    title = f"Cuts{_lensing_clause(cuts)}"
+    return _tabulate("cuts", title, cuts, ["map", "template", "cut"], columns)
 
 
-def _scan(label: str, scan: xr.Dataset) -> Table:
-    measured = "fnl" in scan
+def _scan_table(label: str, scan: xr.Dataset) -> ResultTable:
+    """Tabulate fNL, or σ in a forecast, at every point of the scan of the template `label`."""
+    is_measured = "fnl" in scan
     columns = [
         Column("correlation", "correlation", ".4f"),
-        Column("fnl", "fNL ± sigma", error="sigma") if measured else Column("sigma", "sigma"),
+        _FNL_WITH_SIGMA if is_measured else Column("sigma", "sigma"),
         Column("scatter", "scatter"),
     ]
-    title, labels = f"Scan of {label}{_debiased(scan)}", ["map", *map(str, scan["sigma"].dims)]
-    return _table(f"scan:{label}", title, scan, labels, columns, detailed=measured)
+    title = f"Scan of {label}{_lensing_clause(scan)}"
+    parameters = [str(dim) for dim in scan["sigma"].dims]
+    dims = ["map", *parameters]
+    # Short displays show the table of a measured scan's peak instead.
+    return _tabulate(f"scan:{label}", title, scan, dims, columns, is_detailed=is_measured)
 
 
-def _peaks(label: str, scan: xr.Dataset) -> Table:
+def _peak_table(label: str, scan: xr.Dataset) -> ResultTable:
+    """Tabulate, for each map, the point with the largest |fNL| / σ in the scan of `label`."""
     parameters = scan["sigma"].dims
-    peak = scan.isel(abs(scan["fnl"] / scan["sigma"]).fillna(0).argmax(parameters))  # type: ignore[arg-type]
-    columns = [
-        *(Column(str(name), str(name), "g") for name in parameters),
-        Column("fnl", "fNL ± sigma", error="sigma"),
+    significance = abs(scan["fnl"] / scan["sigma"]).fillna(0)
+    peak = scan.isel(significance.argmax(parameters))  # type: ignore[arg-type]
+    columns = [Column(str(name), str(name), "g") for name in parameters]
+    columns += [
+        _FNL_WITH_SIGMA,
         Column("peak_significance", "significance", ".2f"),
         Column("corrected_significance", "after look-elsewhere", ".2f"),
     ]
-    title = f"Peak of the scan of {label}{_debiased(scan)}"
-    if "peak_probability" in scan and (scan["peak_probability"] * scan.sizes["sim"] < 1).any():
-        highest = float(scan["corrected_significance"].max())
-        title += f" ({scan.sizes['sim']} simulations can show no more than {highest:.2f})"
-    return _table(f"peak:{label}", title, peak, ["map"], columns)
+
+    title = f"Peak of the scan of {label}{_lensing_clause(scan)}"
+    if "peak_probability" in scan:
+        simulation_count = scan.sizes["sim"]
+        exceeds_all_simulations = scan["peak_probability"] * simulation_count < 1
+        if exceeds_all_simulations.any():  # the corrected significance is then a lower limit
+            limit = float(scan["corrected_significance"].max())
+            title += f" ({simulation_count} simulations can show no more than {limit:.2f})"
+    return _tabulate(f"peak:{label}", title, peak, ["map"], columns)
 
 
-def _blind_test(results: xr.Dataset) -> Table:
+def _gaussianity_table(results: xr.Dataset) -> ResultTable:
+    """Tabulate the test that needs no template: the χ² of each map's whitened mode amplitudes."""
     columns = [
         Column("chi2", "chi2", ".1f"),
         Column("chi2_dof", "modes", "d"),
         Column("chi2_probability", "probability", ".3g"),
         Column("chi2_probability_simulated", "by simulations", ".3g"),
     ]
-    return _table("gaussianity", "Blind test of Gaussianity", results, ["map"], columns)
+    return _tabulate("gaussianity", "Blind test of Gaussianity", results, ["map"], columns)
 
 
-def _debiased(results: xr.Dataset) -> str:
-    subtracted = "fnl" in results and results.attrs.get("lensing_bias") == "subtract"
-    return ", less the lensing bias" * subtracted
+def _lensing_clause(results: xr.Dataset) -> str:
+    """Return the end of a title that says the lensing bias was subtracted from fNL, if it was."""
+    if "fnl" in results and results.attrs.get("lensing_bias") == "subtract":
+        return ", less the lensing bias"
+    return ""

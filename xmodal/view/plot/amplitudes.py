@@ -1,142 +1,214 @@
-"""Plots of the amplitudes of templates, and of scans over their parameters."""
+"""Plots of the amplitudes fNL of templates that are not scanned."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.patches import Polygon
 
 from xmodal.core.linalg import marginal_inverse
+from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.view.plot.common import (
     FNL,
+    UNSCANNED_TEMPLATES,
+    ZERO_LINE_STYLE,
     Choice,
-    axes,
-    choose,
-    group,
-    literal,
-    scale_for,
+    axes_or_new,
+    choose_label,
+    choose_y_scale,
+    escape_label,
+    require_group,
     select,
     set_title,
 )
-from xmodal.view.summary import require_store
-from xmodal.view.tables import rounded, scans_of
+from xmodal.view.result_table import round_to_error
 
-_TEMPLATES = "templates that are not scanned"
+_MOST_BINS = 40
+_ELLIPSE_POINTS = 200
+_OPACITY_BY_PERCENT = {95: 0.25, 68: 0.55}  # of the confidence regions, in the order of drawing
 
-_FEWEST_SIMULATIONS = 20  # to have a 95th percentile
+
+class _TripletSeries(NamedTuple):
+    """How the plot of triplets draws one estimator.
+
+    Attributes
+    ----------
+    suffix
+        The ending of the estimator's variables in the store.
+    offset
+        The horizontal shift of its points from the ticks, so that the two series do not overlap.
+    """
+
+    suffix: str
+    legend: str
+    offset: float
+    marker: str
+    colour: str
+
+
+_TRIPLET_SERIES = (
+    _TripletSeries("_by_triplet", "all triplets free", offset=-0.1, marker="o", colour="C0"),
+    _TripletSeries("_alone", "triplet alone", offset=0.1, marker="s", colour="C1"),
+)
 
 
 def distribution(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """A map's fNL against the simulations, and a Gaussian of the predicted σ about their mean.
+    """Plot a map's fNL against the histogram of fNL in the simulations.
+
+    The curve is a Gaussian of the predicted σ about the mean of the simulations.
 
     Examples
     --------
     >>> ax = xm.plot.distribution(tree)
     >>> ax = xm.plot.distribution(tree, template="equilateral")
     """
-    own = select(group(tree, "results", "sigma", _TEMPLATES), template=template, map=map)
-    label, sigma = own["template"].item(), float(own["sigma"])
-    simulated = group(tree, "simulations", "fnl", "simulations")["fnl"].sel(template=label).values
+    result = select(_template_results(tree), template=template, map=map)
+    label = result["template"].item()
+    sigma = float(result["sigma"])
+    simulations = require_group(tree, "simulations", "fnl", needs="simulations")
+    simulated_fnl = simulations["fnl"].sel(template=label).values
     if not np.isfinite(sigma):
         raise InputError(f"the store holds no information on the template '{label}'")
-    ax, mean = axes(ax), simulated.mean()
-    bins = int(np.clip(simulated.size**0.5 * 1.3, 1, 40))
-    span = min(simulated.min(), mean - 2 * sigma), max(simulated.max(), mean + 2 * sigma)
-    _, edges, _ = ax.hist(
-        simulated, bins, range=span, color="C0", alpha=0.45, label=f"simulations ({simulated.size})"
-    )
-    offset = np.linspace(-4, 4, 161)
-    height = simulated.size * (edges[1] - edges[0]) / (sigma * np.sqrt(2 * np.pi))
-    predicted = rf"predicted, $\sigma$ = {rounded(sigma, sigma)}"
-    ax.plot(mean + sigma * offset, height * np.exp(-(offset**2) / 2), color="C0", label=predicted)
-    if "fnl" in own:
-        fnl = float(own["fnl"])
-        ax.axvline(fnl, color="C3", label=f"map, {FNL} = {rounded(fnl, sigma)}")
+
+    ax = axes_or_new(ax)
+    _draw_histogram_and_gaussian(ax, simulated_fnl, sigma)
+    if "fnl" in result:
+        fnl = float(result["fnl"])
+        ax.axvline(fnl, color="C3", label=f"map, {FNL} = {round_to_error(fnl, sigma)}")
     ax.margins(y=0.3)
-    ax.set(xlabel=f"{FNL}, {literal(label)}", ylabel="number of simulations")
+    ax.set(xlabel=f"{FNL}, {escape_label(label)}", ylabel="number of simulations")
     ax.legend(fontsize="small")
-    set_title(ax, own)
+    set_title(ax, result)
     return ax
+
+
+def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, sigma: float) -> None:
+    """Draw the histogram of `simulated_fnl`, and a Gaussian of equal mean and area and width σ."""
+    count = simulated_fnl.size
+    mean = simulated_fnl.mean()
+    bin_count = int(np.clip(count**0.5 * 1.3, 1, _MOST_BINS))
+    low = min(simulated_fnl.min(), mean - 2 * sigma)
+    high = max(simulated_fnl.max(), mean + 2 * sigma)
+    _, edges, _ = ax.hist(
+        simulated_fnl,
+        bin_count,
+        range=(low, high),
+        color="C0",
+        alpha=0.45,
+        label=f"simulations ({count})",
+    )
+
+    deviation = np.linspace(-4, 4, 161)  # from the mean, in units of σ
+    bin_width = edges[1] - edges[0]
+    peak_height = count * bin_width / (sigma * np.sqrt(2 * np.pi))
+    gaussian = peak_height * np.exp(-(deviation**2) / 2)
+    legend = rf"predicted, $\sigma$ = {round_to_error(sigma, sigma)}"
+    ax.plot(mean + sigma * deviation, gaussian, color="C0", label=legend)
 
 
 def triplets(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """The amplitude in each triplet, with all free and alone, beside the joint one; or their σ.
+    """Plot a template's amplitude in each triplet of fields, beside the one amplitude for all.
+
+    Each triplet has two points: with the amplitudes of all triplets free, and alone, with the
+    others taken as zero. A forecast shows their σ.
 
     Examples
     --------
     >>> ax = xm.plot.triplets(tree)
     >>> ax = xm.plot.triplets(tree, template="equilateral")
     """
-    own = select(group(tree, "results", "sigma", _TEMPLATES), template=template, map=map)
-    own = own.isel(triplet=np.isfinite(own["sigma_alone"].values))
-    ax, place, sigma = axes(ax), np.arange(own.sizes["triplet"]), float(own["sigma"])
-    for suffix, name, shift, marker, colour in (
-        ("by_triplet", "all triplets free", -0.1, "o", "C0"),
-        ("alone", "triplet alone", 0.1, "s", "C1"),
-    ):
-        error = own[f"sigma_{suffix}"].values
-        shown = (own[f"fnl_{suffix}"].values, error) if "fnl" in own else (error, None)
-        ax.errorbar(place + shift, *shown, fmt=marker, color=colour, capsize=3, label=name)
-    label = literal(own["template"].item())
-    if "fnl" in own:
-        fnl = float(own["fnl"])
+    result = select(_template_results(tree), template=template, map=map)
+    result = result.isel(triplet=np.isfinite(result["sigma_alone"].values))
+    is_measured = "fnl" in result
+    sigma = float(result["sigma"])
+    label = escape_label(result["template"].item())
+    ticks = np.arange(result.sizes["triplet"])
+
+    ax = axes_or_new(ax)
+    for series in _TRIPLET_SERIES:
+        errors = result[f"sigma{series.suffix}"].values
+        heights = result[f"fnl{series.suffix}"].values if is_measured else errors
+        ax.errorbar(
+            ticks + series.offset,
+            heights,
+            errors if is_measured else None,
+            fmt=series.marker,
+            color=series.colour,
+            capsize=3,
+            label=series.legend,
+        )
+    if is_measured:
+        fnl = float(result["fnl"])
         ax.axhspan(fnl - sigma, fnl + sigma, color="0.5", alpha=0.25, lw=0, label="one amplitude")
-        ax.axhline(0, color="0.5", lw=0.8, ls=":")
+        ax.axhline(0, **ZERO_LINE_STYLE)
         ax.set_ylabel(f"{FNL}, {label}")
     else:
         ax.axhline(sigma, color="0.5", label="one amplitude")
-        ax.set(yscale=scale_for(ax), ylabel=rf"$\sigma$({FNL}), {label}")
-    ax.set_xticks(place, [literal(triplet) for triplet in own["triplet"].values])
-    ax.set(xlim=(-0.5, max(place.size, 1) - 0.5), xlabel="triplet")
-    ax.margins(y=0.18)
-    ax.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=0.8)
-    set_title(ax, own)
+        ax.set(yscale=choose_y_scale(ax), ylabel=rf"$\sigma$({FNL}), {label}")
+
+    ax.set_xticks(ticks, [escape_label(triplet) for triplet in result["triplet"].values])
+    ax.set(xlim=(-0.5, max(ticks.size, 1) - 0.5), xlabel="triplet")
+    _add_legend_on_top(ax)
+    set_title(ax, result)
     return ax
 
 
 def cuts(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """The amplitude with each of the analysis's [cuts], against that of the whole; or their σ.
+    """Plot a template's amplitude with each of the analysis's [cuts], against that of the whole.
 
     The thin bar is the cut's own σ. The thick one is the error of its shift, and should reach the
-    whole analysis's line two times out of three.
+    whole analysis's line two times out of three. A forecast shows σ in place of the amplitude.
 
     Examples
     --------
     >>> ax = xm.plot.cuts(tree)
     >>> ax = xm.plot.cuts(tree, template="equilateral")
     """
-    own = select(group(tree, "cuts", "sigma", "[cuts]"), template=template, map=map)
+    by_cut = require_group(tree, "cuts", "sigma", needs="[cuts]")
+    by_cut = select(by_cut, template=template, map=map)
     whole = select(tree["results"].to_dataset(), template=template, map=map)
-    ax, place, sigma = axes(ax), np.arange(own.sizes["cut"]), float(whole["sigma"])
-    label = literal(own["template"].item())
-    if "fnl" in own:
+    sigma = float(whole["sigma"])
+    label = escape_label(by_cut["template"].item())
+    ticks = np.arange(by_cut.sizes["cut"])
+
+    ax = axes_or_new(ax)
+    if "fnl" in by_cut:
         fnl = float(whole["fnl"])
         ax.axhspan(fnl - sigma, fnl + sigma, color="0.5", alpha=0.2, lw=0)
         ax.axhline(fnl, color="0.35", lw=1, label="whole analysis")
-        ax.errorbar(place, own["fnl"], own["sigma"], fmt="none", lw=1, capsize=3, label=r"$\sigma$")
-        style: Any = {"fmt": "o", "color": "C0", "elinewidth": 4, "mfc": "w"}
-        ax.errorbar(place, own["fnl"], own["sigma_shift"], label="error of the shift", **style)
+        ax.errorbar(
+            ticks, by_cut["fnl"], by_cut["sigma"], fmt="none", lw=1, capsize=3, label=r"$\sigma$"
+        )
+        ax.errorbar(
+            ticks,
+            by_cut["fnl"],
+            by_cut["sigma_shift"],
+            fmt="o",
+            color="C0",
+            elinewidth=4,
+            mfc="w",
+            label="error of the shift",
+        )
         ax.set_ylabel(f"{FNL}, {label}")
     else:
-        ax.plot(place, own["sigma"], "o", color="C0", label="cut")
+        ax.plot(ticks, by_cut["sigma"], "o", color="C0", label="cut")
         ax.axhline(sigma, color="0.5", label="whole analysis")
-        ax.set(yscale=scale_for(ax), ylabel=rf"$\sigma$({FNL}), {label}")
-    names = [literal(cut) for cut in own["cut"].values]
-    ax.set_xticks(place, names, rotation=30, ha="right", rotation_mode="anchor")
-    ax.set_xlim(-0.5, place.size - 0.5)
-    ax.margins(y=0.18)
-    ax.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=0.8)
-    set_title(ax, own)
+        ax.set(yscale=choose_y_scale(ax), ylabel=rf"$\sigma$({FNL}), {label}")
+
+    cut_names = [escape_label(cut) for cut in by_cut["cut"].values]
+    ax.set_xticks(ticks, cut_names, rotation=30, ha="right", rotation_mode="anchor")
+    ax.set_xlim(-0.5, ticks.size - 0.5)
+    _add_legend_on_top(ax)
+    set_title(ax, by_cut)
     return ax
 
 
@@ -147,108 +219,102 @@ def contours(
     map: Choice = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The 68 % and 95 % regions of two amplitudes, with all the store's templates fitted together.
+    """Plot the 68 % and 95 % regions of two amplitudes, with all templates fitted together.
 
-    They lie about the map's values, or about zero for a forecast. Points are the simulations.
+    The regions lie about the map's values, or about zero for a forecast. Points are the
+    simulations.
 
     Examples
     --------
     >>> ax = xm.plot.contours(tree, templates=["local", "equilateral"])
     >>> line = ax.axvline(5.0, color="k")
     """
-    own = select(group(tree, "results", "sigma", _TEMPLATES), map=map)
-    labels = own["template"].values.tolist()
+    result = select(_template_results(tree), map=map)
+    labels = result["template"].values.tolist()
+    pair = _choose_pair(labels, templates)
+    covariance = _joint_fit_covariance(tree["templates"].to_dataset(), labels, pair)
+    is_measured = "fnl" in result
+    centre = result["fnl_marginal"].sel(template=pair).values if is_measured else np.zeros(2)
+
+    ax = axes_or_new(ax)
+    _draw_confidence_regions(ax, centre, covariance)
+    if "simulations" in tree.children:
+        points = tree["simulations"].dataset["fnl_marginal"].sel(template=pair).values
+        ax.plot(*points.T, ".", color="0.35", ms=3, alpha=0.6, label="simulations")
+    if is_measured:
+        ax.plot(*centre, "+", color="C3", ms=10, mew=1.5, label="map")
+    ax.axhline(0, **ZERO_LINE_STYLE)
+    ax.axvline(0, **ZERO_LINE_STYLE)
+    ax.autoscale_view()
+    ax.set(xlabel=f"{FNL}, {escape_label(pair[0])}", ylabel=f"{FNL}, {escape_label(pair[1])}")
+    ax.legend(fontsize="small", title="fitted together", title_fontsize="small")
+    set_title(ax, result)
+    return ax
+
+
+def _choose_pair(labels: Sequence[str], choices: Sequence[Choice]) -> list[str]:
+    """Return the two different template `labels` that `choices` names, or raise an `InputError`."""
     if len(labels) < 2:
         raise InputError("contours need two templates, but the store has one; add another")
-    pair = [] if isinstance(templates, str) else [choose("template", labels, t) for t in templates]
-    if len(pair) != 2 or pair[0] == pair[1]:
-        raise InputError(f"templates must name two different templates, not {templates!r}")
-    if set(tree["templates"].dataset["template2"].values) != set(labels):
+    if not isinstance(choices, str):
+        pair = [choose_label("template", labels, choice) for choice in choices]
+        if len(pair) == 2 and pair[0] != pair[1]:
+            return pair
+    raise InputError(f"templates must name two different templates, not {choices!r}")
+
+
+def _joint_fit_covariance(templates: xr.Dataset, labels: list[str], pair: list[str]) -> Floats:
+    """Return the 2 × 2 covariance of the amplitudes of `pair`, when all templates are fitted.
+
+    It is a block of R⁻¹ S R⁻ᵀ, where R is the response of the templates' scores to their amplitudes
+    and S is the covariance of the scores. `templates` is the store's group of that name, and
+    `labels` must name all its templates.
+    """
+    if set(templates["template2"].values) != set(labels):
         raise InputError(
             "contours need the store with all its templates, as they are fitted together"
         )
-    response, scores = (
-        tree["templates"]
-        .dataset[name]
-        .sel(template=labels, template2=labels)
-        .sum(["part", "part2"])
-        .transpose("template", "template2")
-        .values
-        for name in ("response", "score_covariance")
-    )
-    estimator = marginal_inverse(response, scores)[[labels.index(label) for label in pair]]
+    response = _template_matrix(templates["response"], labels)
+    score_covariance = _template_matrix(templates["score_covariance"], labels)
+    rows = [labels.index(label) for label in pair]
+    estimator = marginal_inverse(response, score_covariance)[rows]
     if not np.isfinite(estimator).all():
         raise InputError(
             f"'{pair[0]}' and '{pair[1]}' have no joint fit: one is a combination of the store's "
             "other templates"
         )
-    variances, directions = np.linalg.eigh(estimator @ scores @ estimator.T)
-    angle = np.linspace(0, 2 * np.pi, 200, endpoint=False)
-    outline = np.c_[np.cos(angle), np.sin(angle)] * np.sqrt(variances.clip(0)) @ directions.T
-    centre = own["fnl_marginal"].sel(template=pair).values if "fnl" in own else np.zeros(2)
-    ax = axes(ax)
-    for percent, alpha in ((95, 0.25), (68, 0.55)):
-        radius, name = np.sqrt(-2 * np.log(1 - percent / 100)), literal(f"{percent} %")
-        ax.add_patch(Polygon(centre + radius * outline, color="C0", alpha=alpha, lw=0, label=name))
-    if "simulations" in tree.children:
-        points = tree["simulations"].dataset["fnl_marginal"].sel(template=pair).values
-        ax.plot(*points.T, ".", color="0.35", ms=3, alpha=0.6, label="simulations")
-    if "fnl" in own:
-        ax.plot(*centre, "+", color="C3", ms=10, mew=1.5, label="map")
-    for line in (ax.axhline, ax.axvline):
-        line(0, color="0.5", lw=0.8, ls=":")
-    ax.autoscale_view()
-    ax.set(xlabel=f"{FNL}, {literal(pair[0])}", ylabel=f"{FNL}, {literal(pair[1])}")
-    ax.legend(fontsize="small", title="fitted together", title_fontsize="small")
-    set_title(ax, own)
-    return ax
+    return estimator @ score_covariance @ estimator.T
 
 
-def scan(
-    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
-) -> Axes:
-    """fNL / σ over the scanned parameters, or σ for a forecast: a curve, or an image for two.
+def _template_matrix(by_part: xr.DataArray, labels: list[str]) -> Floats:
+    """Sum a matrix between the templates' parts, one per triplet, into one between templates.
 
-    Further parameters are fixed at the peak, or at the smallest σ. The band about a curve holds
-    the whole scans of 95 % of the Gaussian simulations.
-
-    Examples
-    --------
-    >>> ax = xm.plot.scan(tree, template="wave")
-    >>> line = ax.axhline(3.0, color="k")
+    The rows and the columns of the result follow the order of `labels`.
     """
-    require_store(tree)
-    if not (scans := scans_of(tree)):
-        raise InputError("the store has no scan; give a list of values for a template's parameter")
-    label = choose("scanned template", scans, template)
-    own = select(scans[label], map=map)
-    measured, dims = "fnl" in own, sorted(own["sigma"].dims, key=lambda dim: own.sizes[dim] == 1)
-    values = (own["fnl"] / own["sigma"] if measured else own["sigma"]).sortby(dims)
-    shown = dims[: 2 if len(dims) > 1 and own.sizes[dims[1]] > 1 else 1]
-    merit = (abs(values) if measured else 1 / values).fillna(0)
-    fixed = {dim: int(index) for dim, index in merit.argmax(...).items() if dim not in shown}  # type: ignore[union-attr]
-    values = values.isel(fixed).transpose(*reversed(shown))
-    quantity = rf"{FNL} / $\sigma$" if measured else rf"$\sigma$({FNL})"
-    ax, name = axes(ax), f"{quantity}, {literal(label)}"
-    if len(shown) == 2:
-        style = {"cmap": "RdBu_r", "norm": CenteredNorm()} if measured else {"norm": LogNorm()}
-        mesh = ax.pcolormesh(*(values[dim] for dim in shown), values, rasterized=True, **style)
-        ax.figure.colorbar(mesh, ax=ax, label=name)
-        ax.set_ylabel(literal(shown[1]))
-    else:
-        ax.plot(values[shown[0]], values, "o-", ms=3, color="C0")
-        ax.set(ylabel=name, yscale="linear" if measured else scale_for(ax))
-        if measured:
-            _null_band(ax, own)
-    ax.set_xlabel(literal(shown[0]))
-    set_title(ax, own, *(literal(f"{dim} = {values[dim].item():g}") for dim in fixed))
-    return ax
+    ordered = by_part.sel(template=labels, template2=labels)
+    return ordered.sum(["part", "part2"]).transpose("template", "template2").values
 
 
-def _null_band(ax: Axes, own: xr.Dataset) -> None:
-    ax.axhline(0, color="0.5", lw=0.8, ls=":")
-    if "corrected_significance" in own and own.sizes["sim"] >= _FEWEST_SIMULATIONS:
-        peaks = abs(own["fnl_simulated"] / own["sigma"]).max(own["sigma"].dims)
-        level, name = float(peaks.quantile(0.95)), literal("whole scans of 95 % of simulations")
-        ax.axhspan(-level, level, color="0.5", alpha=0.15, lw=0, label=name)
-        ax.legend(fontsize="small")
+def _draw_confidence_regions(ax: Axes, centre: Floats, covariance: Floats) -> None:
+    """Fill the 95 % and 68 % ellipses of a two-dimensional Gaussian with this mean `centre`."""
+    variances, principal_axes = np.linalg.eigh(covariance)
+    angle = np.linspace(0, 2 * np.pi, _ELLIPSE_POINTS, endpoint=False)
+    circle = np.column_stack([np.cos(angle), np.sin(angle)])
+    unit_ellipse = (circle * np.sqrt(variances.clip(0))) @ principal_axes.T  # on which χ² = 1
+    for percent, opacity in _OPACITY_BY_PERCENT.items():
+        # In two dimensions, the probability of χ² < r² is 1 − exp(−r² / 2).
+        radius = np.sqrt(-2 * np.log(1 - percent / 100))
+        outline = centre + radius * unit_ellipse
+        legend = escape_label(f"{percent} %")
+        ax.add_patch(Polygon(outline, color="C0", alpha=opacity, lw=0, label=legend))
+
+
+def _template_results(tree: xr.DataTree) -> xr.Dataset:
+    """Return a store's group `results`, or raise an `InputError` if it has no templates."""
+    return require_group(tree, "results", "sigma", needs=UNSCANNED_TEMPLATES)
+
+
+def _add_legend_on_top(ax: Axes) -> None:
+    """Put a compact legend along the top of `ax`, and widen the margins to make room for it."""
+    ax.margins(y=0.18)
+    ax.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=0.8)

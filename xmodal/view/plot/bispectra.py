@@ -1,7 +1,7 @@
-"""Pictures of a bispectrum over the triangle domain."""
+"""Plots of a bispectrum over the domain of triangles (ℓ₁, ℓ₂, ℓ₃)."""
 
 import itertools
-from typing import Any, cast, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, cast, get_args
 
 import numpy as np
 import xarray as xr
@@ -10,16 +10,50 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import ScalarFormatter
 
-from xmodal.core.types import PARITIES, Floats, Form, Parity
+from xmodal.core.types import PARITIES, Floats, Form, Ints, Parity
 from xmodal.errors import InputError
 from xmodal.stages.reconstruct import reconstruct
-from xmodal.stages.reconstruct import significance as smoothed
+from xmodal.stages.reconstruct import significance as smoothed_significance
 from xmodal.theory.user.tabulated import DIMS
-from xmodal.view.plot.common import Choice, axes, choose, group, literal, select, set_title
-from xmodal.view.plot.sampling import Sector, multipoles
+from xmodal.view.plot.common import (
+    DIVERGING_COLOURS,
+    Choice,
+    axes_or_new,
+    choose_label,
+    escape_label,
+    require_group,
+    select,
+    set_title,
+)
+from xmodal.view.plot.sampling import Sector, spaced_multipoles
 
-_SLICE_POINTS, _VOLUME_POINTS = 256, 36  # along each axis, at most
-_LEAST_RANGE = 4.0  # σ, so that noise looks pale
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+
+# The most multipoles that are sampled along each axis.
+_SLICE_POINTS = 256
+_VOLUME_POINTS = 36
+
+# The colours saturate at this quantile, or a few squeezed triangles would take the whole scale.
+_SATURATION_QUANTILE = 0.98
+_FAINTEST_POINT = 0.15  # that is drawn in three dimensions, as a share of the saturating value
+_LEAST_SIGNIFICANCE_RANGE = 4.0  # in σ, so that noise looks pale
+_BACKGROUND_GREY = "0.8"  # which shows where there are no triangles
+
+
+class _Selection(NamedTuple):
+    """What the arguments of a plot select.
+
+    Attributes
+    ----------
+    sector
+        The triplet and parity of the bispectrum to draw.
+    dataset
+        The source at the chosen map: a store's group `data`, or the user's array as a dataset.
+    """
+
+    sector: Sector
+    dataset: xr.Dataset
 
 
 def bispectrum_slice(
@@ -32,7 +66,7 @@ def bispectrum_slice(
     map: Choice = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A bispectrum over (ℓ₁, ℓ₂) at one ℓ₃, by default the middle of its range.
+    """Plot a bispectrum over (ℓ₁, ℓ₂) at one ℓ₃, by default the middle of its range.
 
     Parameters
     ----------
@@ -50,19 +84,26 @@ def bispectrum_slice(
     >>> ax = xm.plot.bispectrum_slice(tree)
     >>> ax = xm.plot.bispectrum_slice(tree, triplet="TTE", ell3=10)
     """
-    sector, chosen = _sector(source, triplet, parity, spectra, map)
-    *ranges, (low, high) = sector.ranges()
-    ell3 = (low + high) // 2 if ell3 is None else ell3
-    if ell3 not in range(low, high + 1):
-        raise InputError(f"ell3 must be a whole number from {low} to {high}, not {ell3!r}")
-    ell1 = multipoles(ranges[0], _SLICE_POINTS, 0)
-    ell2 = multipoles(ranges[1], _SLICE_POINTS, int(ell3) + PARITIES.index(sector.parity))
-    values = sector.weighted([ell1, ell2, np.array([ell3], int)])[:, :, 0]
-    colours, ax = _colours(sector, values), axes(ax)
-    ax.pcolormesh(ell1, ell2, values.T, cmap=colours.cmap, norm=colours.norm, rasterized=True)
-    ax.set(facecolor="0.8", xlabel=_leg(sector, 0), ylabel=_leg(sector, 1))
-    _colour_bar(ax, sector, colours)
-    set_title(ax, chosen, f"{_name(sector)}, $\\ell_3 = {int(ell3)}$")
+    sector, dataset = _select_sector(source, triplet, parity, spectra, map)
+    range1, range2, (lmin3, lmax3) = sector.ell_ranges()
+    if ell3 is None:
+        ell3 = (lmin3 + lmax3) // 2
+    if ell3 not in range(lmin3, lmax3 + 1):
+        raise InputError(f"ell3 must be a whole number from {lmin3} to {lmax3}, not {ell3!r}")
+    ell3 = int(ell3)
+
+    # ℓ₁ is even, and ℓ₂ gives ℓ₁ + ℓ₂ + ℓ₃ the parity of the sector.
+    ell1 = spaced_multipoles(range1, _SLICE_POINTS, remainder=0)
+    ell2 = spaced_multipoles(range2, _SLICE_POINTS, remainder=ell3 + PARITIES.index(sector.parity))
+    values = sector.sample_weighted([ell1, ell2, np.array([ell3], int)])[:, :, 0]
+    colours = _colour_scale(sector, values)
+
+    ax = axes_or_new(ax)
+    norm = cast(CenteredNorm, colours.norm)
+    ax.pcolormesh(ell1, ell2, values.T, cmap=colours.cmap, norm=norm, rasterized=True)
+    _style_slice_axes(ax, sector)
+    _add_colour_bar(ax, sector, colours)
+    set_title(ax, dataset, _sector_name(sector), rf"$\ell_3 = {ell3}$")
     return ax
 
 
@@ -75,7 +116,7 @@ def bispectrum_3d(
     map: Choice = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A bispectrum as a cloud over the triangle domain, transparent where it is small.
+    """Plot a bispectrum as a cloud over the triangle domain, transparent where it is small.
 
     The arguments are those of `bispectrum_slice`; `ax` must have `projection="3d"`.
 
@@ -86,31 +127,24 @@ def bispectrum_3d(
     """
     if ax is not None and ax.name != "3d":
         raise InputError('ax must be three-dimensional: make it with projection="3d"')
-    sector, chosen = _sector(source, triplet, parity, spectra, map)
-    ranges, remainders = sector.ranges(), (0, 0, PARITIES.index(sector.parity))
-    ells = [multipoles(r, _VOLUME_POINTS, own) for r, own in zip(ranges, remainders, strict=True)]
-    values = sector.weighted(ells)
-    colours, space = _colours(sector, values), axes(ax, projection="3d")
-    strength = (abs(np.nan_to_num(values)) / colours.norm.vmax).clip(max=1)
-    visible = np.nonzero(strength > 0.15)
-    points = [ell[index] for ell, index in zip(ells, visible, strict=True)]
-    rgba = colours.to_rgba(values[visible], alpha=0.8 * strength[visible] ** 2)
-    space.scatter(*points, c=rgba, s=22, lw=0, depthshade=False, rasterized=True)
-    top = max(high for _, high in ranges)
-    corners = top * np.array([[0, 0, 0], [1, 1, 0], [1, 0, 1], [0, 1, 1], [1, 1, 1]])
-    for first, second in itertools.combinations(range(5), 2):
-        if (first, second) != (0, 4):
-            space.plot(*corners[[first, second]].T, color="0.3", lw=0.6)
-    space.set(xlabel=_leg(sector, 0), ylabel=_leg(sector, 1), zlabel=_leg(sector, 2))
-    space.set_box_aspect((1, 1, 1), zoom=0.9)
-    space.view_init(elev=15, azim=-60)
-    space.locator_params(nbins=4)
-    space.tick_params(labelsize="small")
-    space.zaxis.labelpad = 8
-    space.grid(False)
-    _colour_bar(space, sector, colours, shrink=0.7, pad=0.1)
-    set_title(space, chosen, _name(sector))
-    return space
+    sector, dataset = _select_sector(source, triplet, parity, spectra, map)
+    ranges = sector.ell_ranges()
+    # ℓ₁ and ℓ₂ are even, so ℓ₃ has the parity of the sector.
+    ells = [
+        spaced_multipoles(ranges[0], _VOLUME_POINTS, remainder=0),
+        spaced_multipoles(ranges[1], _VOLUME_POINTS, remainder=0),
+        spaced_multipoles(ranges[2], _VOLUME_POINTS, remainder=PARITIES.index(sector.parity)),
+    ]
+    values = sector.sample_weighted(ells)
+    colours = _colour_scale(sector, values)
+
+    ax3d = cast("Axes3D", axes_or_new(ax, projection="3d"))
+    _draw_cloud(ax3d, ells, values, colours)
+    _draw_domain_edges(ax3d, max(lmax for _, lmax in ranges))
+    _style_volume_axes(ax3d, sector)
+    _add_colour_bar(ax3d, sector, colours, shrink=0.7, pad=0.1)
+    set_title(ax3d, dataset, _sector_name(sector))
+    return ax3d
 
 
 def significance(
@@ -123,60 +157,104 @@ def significance(
     map: Choice = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map's smoothed reconstruction in units of its error, over (ℓ₁, ℓ₂) at one ℓ₃.
+    """Plot a map's smoothed reconstruction in units of its error, over (ℓ₁, ℓ₂) at one ℓ₃.
 
     By default ℓ₃ is that of the highest peak. `width` is as in `xmodal.significance`, and the
-    rest as in `bispectrum_slice`.
+    other arguments are as in `bispectrum_slice`.
 
     Examples
     --------
     >>> ax = xm.plot.significance(tree)
     >>> ax = xm.plot.significance(tree, triplet="TTE", ell3=10, width=3)
     """
-    group(tree, "data", "beta", "data")
-    sector, chosen = _sector(tree, triplet, parity, None, map)
-    basis = tree["basis"].to_dataset().chunk(parity=1, triplet=1, triplet2=1)
-    found = smoothed(chosen["beta"], basis, width=width)
-    values = found.sel(parity=sector.parity, triplet=sector.triplet).compute()
-    low, high = sector.ranges()[2]
+    require_group(tree, "data", "beta", needs="data")  # an array is not enough for this plot
+    sector, data = _select_sector(tree, triplet, parity, spectra=None, map=map)
+    basis = _chunk_by_sector(tree["basis"].to_dataset())
+    smoothed = smoothed_significance(data["beta"], basis, width=width)
+    values = smoothed.sel(parity=sector.parity, triplet=sector.triplet).compute()
+
+    lmin3, lmax3 = sector.ell_ranges()[2]
     if ell3 is None:
-        ell3 = int(abs(values).fillna(0).max(["ell1", "ell2"]).idxmax())
-    elif not low <= ell3 <= high:
-        raise InputError(f"ell3 must be from {low} to {high}, not {ell3!r}")
-    shown, ax = values.sel(ell3=ell3, method="nearest"), axes(ax)
-    colours = CenteredNorm(halfrange=max(float(abs(shown).fillna(0).max()), _LEAST_RANGE))
-    cells = shown["ell1"], shown["ell2"], shown.values.T
-    mesh = ax.pcolormesh(*cells, cmap="RdBu_r", norm=colours, rasterized=True)
-    ax.set(facecolor="0.8", xlabel=_leg(sector, 0), ylabel=_leg(sector, 1))
-    ax.figure.colorbar(mesh, ax=ax, label=f"signal to noise in windows of ± {found.width:.3g}")
-    set_title(ax, chosen, f"{_name(sector)}, $\\ell_3 \\approx {int(shown['ell3'])}$")
+        peak_by_ell3 = abs(values).fillna(0).max(["ell1", "ell2"])
+        ell3 = int(peak_by_ell3.idxmax())
+    elif not lmin3 <= ell3 <= lmax3:
+        raise InputError(f"ell3 must be from {lmin3} to {lmax3}, not {ell3!r}")
+    plane = values.sel(ell3=ell3, method="nearest")
+    peak = float(abs(plane).fillna(0).max())
+
+    ax = axes_or_new(ax)
+    mesh = ax.pcolormesh(
+        plane["ell1"],
+        plane["ell2"],
+        plane.values.T,
+        cmap=DIVERGING_COLOURS,
+        norm=CenteredNorm(halfrange=max(peak, _LEAST_SIGNIFICANCE_RANGE)),
+        rasterized=True,
+    )
+    _style_slice_axes(ax, sector)
+    ax.figure.colorbar(mesh, ax=ax, label=f"signal to noise in windows of ± {smoothed.width:.3g}")
+    set_title(ax, data, _sector_name(sector), rf"$\ell_3 \approx {int(plane['ell3'])}$")
     return ax
 
 
-def _sector(
-    source: Any, triplet: Choice | None, parity: Parity | None, spectra: Any, map: Choice
-) -> tuple[Sector, xr.Dataset]:
-    """What to show, and the coordinates that were chosen."""
+def _select_sector(
+    source: xr.DataTree | xr.DataArray,
+    triplet: Choice | None,
+    parity: Parity | None,
+    spectra: xr.Dataset | xr.DataTree | None,
+    map: Choice,
+) -> _Selection:
+    """Check the arguments of `bispectrum_slice`, and return what they select from `source`."""
     if parity not in (None, *PARITIES):
         raise InputError(f'parity must be "even" or "odd", not {parity!r}')
-    spectra = spectra.to_dataset() if isinstance(spectra, xr.DataTree) else spectra
+    if isinstance(spectra, xr.DataTree):
+        spectra = spectra.to_dataset()
     if isinstance(source, xr.DataTree):
-        chosen = select(group(source, "data", "beta", "data"), map=map)
-        basis = source["basis"].to_dataset()
-        array = reconstruct(chosen["beta"], basis.chunk(parity=1, triplet=1, triplet2=1))
-        name = None if triplet is None else choose("triplet", array["triplet"].values, triplet)
-        sectors = [entry.split(" ") for entry in basis.attrs["measured"]]
-        if not (fitting := [s for s in sectors if parity in (None, s[0]) and name in (None, s[1])]):
-            raise InputError(f"the store has measured only {', '.join(basis.attrs['measured'])}")
-        spectra = basis if spectra is None else spectra
-        return Sector(array, fitting[0][1], fitting[0][0], spectra), chosen
-    if not isinstance(source, xr.DataArray):
-        raise InputError(
-            "expected a store or one bispectrum, such as load_templates(analysis)['local'], not a "
-            f"{type(source).__name__}"
-        )
-    chosen = select(source.to_dataset(name="bispectrum"), map=map)
-    array = chosen["bispectrum"]
+        return _select_from_store(source, triplet, parity, spectra, map)
+    if isinstance(source, xr.DataArray):
+        return _select_from_array(source, triplet, parity, spectra, map)
+    raise InputError(
+        "expected a store or one bispectrum, such as load_templates(analysis)['local'], not a "
+        f"{type(source).__name__}"
+    )
+
+
+def _select_from_store(
+    tree: xr.DataTree,
+    triplet: Choice | None,
+    parity: Parity | None,
+    spectra: xr.Dataset | None,
+    map: Choice,
+) -> _Selection:
+    """Reconstruct one map's bispectrum lazily, and select the first measured sector that matches.
+
+    A `triplet` or `parity` of None matches any. The default `spectra` are those of the basis.
+    """
+    data = select(require_group(tree, "data", "beta", needs="data"), map=map)
+    basis = tree["basis"].to_dataset()
+    array = reconstruct(data["beta"], _chunk_by_sector(basis))
+    if triplet is not None:
+        triplet = choose_label("triplet", array["triplet"].values, triplet)
+    if spectra is None:
+        spectra = basis
+
+    for entry in basis.attrs["measured"]:  # such as "even TTE"
+        measured_parity, measured_triplet = entry.split(" ")[:2]
+        if parity in (None, measured_parity) and triplet in (None, measured_triplet):
+            return _Selection(Sector(array, measured_triplet, measured_parity, spectra), data)
+    raise InputError(f"the store has measured only {', '.join(basis.attrs['measured'])}")
+
+
+def _select_from_array(
+    bispectrum: xr.DataArray,
+    triplet: Choice | None,
+    parity: Parity | None,
+    spectra: xr.Dataset | None,
+    map: Choice,
+) -> _Selection:
+    """Check a user's `bispectrum`, and select a sector: by default its first triplet, even."""
+    dataset = select(bispectrum.to_dataset(name="bispectrum"), map=map)
+    array = dataset["bispectrum"]
     if set(array.dims) != set(DIMS) or not set(DIMS) <= set(array.coords):
         raise InputError(
             f"a bispectrum needs just the dimensions {DIMS}, with their coordinates, but this one "
@@ -186,37 +264,89 @@ def _sector(
         raise InputError('a bispectrum needs the attribute form: "angle-averaged" or "reduced"')
     if parity == "odd" and array.dtype.kind != "c":
         raise InputError("this bispectrum is real, so it has no odd part")
-    name = choose("triplet", array["triplet"].values, triplet or 0)
-    return Sector(array, name, cast(Parity, parity or "even"), spectra), chosen
+    label = choose_label("triplet", array["triplet"].values, triplet or 0)
+    return _Selection(Sector(array, label, parity or "even", spectra), dataset)
 
 
-def _colours(sector: Sector, values: Floats) -> Any:
-    sizes = abs(values[np.isfinite(values)])
-    if not sizes.size:
+def _chunk_by_sector(basis: xr.Dataset) -> xr.Dataset:
+    """Return `basis` as lazy arrays, with one chunk for each parity and triplet."""
+    return basis.chunk(parity=1, triplet=1, triplet2=1)
+
+
+def _colour_scale(sector: Sector, values: Floats) -> ScalarMappable:
+    """Return a colour scale for the sampled `values` of `sector`, centred on zero.
+
+    Raise an `InputError` if there is nothing to show, because all values are NaN or zero.
+    """
+    magnitudes = abs(values[np.isfinite(values)])
+    if not magnitudes.size:
         raise InputError(f"{sector.triplet} has no {sector.parity} triangles to show there")
-    if not sizes.any():
+    if not magnitudes.any():
         raise InputError(
             f"the {sector.parity} part of {sector.triplet} is zero there; choose another triplet "
             "or parity"
         )
-    # A few squeezed triangles would otherwise take the whole scale.
-    limit = float(np.quantile(sizes[sizes > 0], 0.98))
-    return ScalarMappable(CenteredNorm(halfrange=limit), "RdBu_r")
+    limit = float(np.quantile(magnitudes[magnitudes > 0], _SATURATION_QUANTILE))
+    return ScalarMappable(CenteredNorm(halfrange=limit), DIVERGING_COLOURS)
 
 
-def _colour_bar(ax: Any, sector: Sector, colours: Any, **placing: float) -> None:
-    part = "B" if sector.parity == "even" else r"\mathrm{Im}\,B"
-    scaled = rf"${part}\,\prod\sqrt{{\ell(\ell+1)}}$ [$\mu$K$^3$]"
-    label = scaled if sector.spectra is None else rf"${part} / \sqrt{{C_1 C_2 C_3}}$"
-    numbers = ScalarFormatter(useMathText=True)
-    numbers.set_powerlimits((-2, 4))
-    bar = ax.figure.colorbar(colours, ax=ax, label=label, extend="both", format=numbers, **placing)
+def _add_colour_bar(ax: Axes, sector: Sector, colours: ScalarMappable, **placement: Any) -> None:
+    """Add a colour bar for the weighted bispectrum of `sector`. `placement` goes to matplotlib."""
+    symbol = "B" if sector.parity == "even" else r"\mathrm{Im}\,B"
+    if sector.spectra is None:
+        label = rf"${symbol}\,\prod\sqrt{{\ell(\ell+1)}}$ [$\mu$K$^3$]"
+    else:
+        label = rf"${symbol} / \sqrt{{C_1 C_2 C_3}}$"
+    formatter = ScalarFormatter(useMathText=True)
+    formatter.set_powerlimits((-2, 4))
+    bar = ax.figure.colorbar(
+        colours, ax=ax, label=label, extend="both", format=formatter, **placement
+    )
     bar.ax.yaxis.set_offset_position("left")
 
 
-def _leg(sector: Sector, index: int) -> str:
-    return rf"$\ell_{index + 1}$, {literal(sector.legs[index])}"
+def _draw_cloud(ax: "Axes3D", ells: list[Ints], values: Floats, colours: ScalarMappable) -> None:
+    """Draw `values` on the grid with the axes `ells` as points, the more opaque the larger."""
+    saturation = cast(float, colours.norm.vmax)
+    strength = (abs(np.nan_to_num(values)) / saturation).clip(max=1)
+    visible = np.nonzero(strength > _FAINTEST_POINT)
+    coordinates = [ell[index] for ell, index in zip(ells, visible, strict=True)]
+    opacity: Any = 0.8 * strength[visible] ** 2  # matplotlib's type hints allow only a scalar
+    rgba = colours.to_rgba(values[visible], alpha=opacity)
+    ax.scatter(*coordinates, c=rgba, s=22, lw=0, depthshade=False, rasterized=True)
 
 
-def _name(sector: Sector) -> str:
-    return f"{literal(sector.triplet)} {sector.parity}"
+def _draw_domain_edges(ax: "Axes3D", lmax: int) -> None:
+    """Outline the region in which (ℓ₁, ℓ₂, ℓ₃) form a triangle and none exceeds `lmax`."""
+    origin = (0, 0, 0)
+    far_corner = (lmax, lmax, lmax)
+    corners = [origin, (lmax, lmax, 0), (lmax, 0, lmax), (0, lmax, lmax), far_corner]
+    for edge in itertools.combinations(corners, 2):
+        if edge != (origin, far_corner):  # this diagonal runs through the inside
+            ax.plot(*np.transpose(edge), color="0.3", lw=0.6)
+
+
+def _style_slice_axes(ax: Axes, sector: Sector) -> None:
+    """Label the axes ℓ₁ and ℓ₂ of a slice through `sector`, and make the background grey."""
+    ax.set(facecolor=_BACKGROUND_GREY, xlabel=_leg_label(sector, 0), ylabel=_leg_label(sector, 1))
+
+
+def _style_volume_axes(ax: "Axes3D", sector: Sector) -> None:
+    """Label the axes ℓ₁, ℓ₂ and ℓ₃ of `sector`, and set the viewpoint and the ticks."""
+    ax.set(xlabel=_leg_label(sector, 0), ylabel=_leg_label(sector, 1), zlabel=_leg_label(sector, 2))
+    ax.set_box_aspect((1, 1, 1), zoom=0.9)
+    ax.view_init(elev=15, azim=-60)
+    ax.locator_params(nbins=4)
+    ax.tick_params(labelsize="small")
+    ax.zaxis.labelpad = 8
+    ax.grid(False)
+
+
+def _leg_label(sector: Sector, leg: int) -> str:
+    """Return the axis label of a leg, counted from 0: its multipole and its field, as "ℓ₁, T"."""
+    return rf"$\ell_{leg + 1}$, {escape_label(sector.leg_fields[leg])}"
+
+
+def _sector_name(sector: Sector) -> str:
+    """Return the triplet and the parity of `sector` for a title, such as "TTE even"."""
+    return f"{escape_label(sector.triplet)} {sector.parity}"

@@ -1,4 +1,4 @@
-"""What the plots share: choosing from a store, axes, and labels that stay text."""
+"""What the plots share: selection from a store, axes, titles and the escaping of labels."""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -10,28 +10,42 @@ from matplotlib.axes import Axes
 
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.view.formats import printable, tex_text
+from xmodal.view.escaping import escape_controls, escape_tex
 from xmodal.view.summary import require_store
 
 Choice = str | int
+"""A label, or its position among all labels of its kind."""
 
 FNL = r"$f_\mathrm{NL}$"
-_LONGEST_LABEL = 48
+ZERO_LINE_STYLE: dict[str, Any] = {"color": "0.5", "lw": 0.8, "ls": ":"}
+DIVERGING_COLOURS = "RdBu_r"
+"""The colour map of signed values: red above zero, and blue below."""
+UNSCANNED_TEMPLATES = "templates that are not scanned"
+"""What most plots need of an analysis, in the words of an error message."""
+
+_LONGEST_LABEL = 48  # characters
 
 
-def group(tree: xr.DataTree, name: str, variable: str, needed: str) -> xr.Dataset:
-    """A group of the store, which holds `variable` only if the analysis has what is `needed`."""
+def require_group(tree: xr.DataTree, name: str, variable: str, *, needs: str) -> xr.Dataset:
+    """Return the group `name` of a store, which must contain a `variable` that is not empty.
+
+    Otherwise raise an `InputError` that tells the user what the plot `needs` of the analysis, such
+    as "simulations".
+    """
     require_store(tree)
     if name not in tree.children or variable not in tree[name] or not tree[name][variable].size:
         raise InputError(
-            f"this plot needs {needed}, but the store has no {name}/{variable}; add them to the "
+            f"this plot needs {needs}, but the store has no {name}/{variable}; add them to the "
             "analysis and run it again"
         )
     return tree.children[name].to_dataset()
 
 
-def choose(kind: str, labels: Iterable[Any], choice: Choice) -> str:
-    """The one of `labels` that `choice` names, or whose position it is."""
+def choose_label(kind: str, labels: Iterable[object], choice: Choice) -> str:
+    """Return the one of `labels` that `choice` names, or whose position it is.
+
+    If there is none, raise an `InputError` that calls the labels by their `kind`, such as "map".
+    """
     known = [str(label) for label in labels]
     if isinstance(choice, Integral) and -len(known) <= choice < len(known):
         return known[choice]
@@ -41,41 +55,53 @@ def choose(kind: str, labels: Iterable[Any], choice: Choice) -> str:
 
 
 def select(dataset: xr.Dataset, **choices: Choice) -> xr.Dataset:
-    """`dataset` at the chosen labels. A forecast has no maps, so the default map is let pass."""
+    """Return `dataset` at one label, given by name or position, of each dimension in `choices`.
+
+    The default choice, 0, is ignored for a dimension that the dataset lacks, since a forecast has
+    no maps.
+    """
     for dim, choice in choices.items():
         if dim in dataset.dims:
-            dataset = dataset.sel({dim: choose(dim, dataset[dim].values, choice)})
+            label = choose_label(dim, dataset[dim].values, choice)
+            dataset = dataset.sel({dim: label})
         elif choice != 0:
             raise InputError(f"there is no {dim} {choice!r}: the store has none")
     return dataset
 
 
-def axes(ax: Axes | None, **options: Any) -> Any:
-    """`ax`, or the axes of a new figure."""
+def axes_or_new(ax: Axes | None, *, projection: str | None = None) -> Axes:
+    """Return `ax`, or if that is None the axes of a new pyplot figure, with this `projection`."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.figure(layout="constrained").add_subplot(**options)
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
-def scale_for(ax: Axes) -> str:
-    """The vertical scale for the positive values on `ax`: logarithmic if they span a decade."""
+def choose_y_scale(ax: Axes) -> str:
+    """Return "log" if the positive values drawn on `ax` span over a decade, and else "linear"."""
     return "log" if ax.dataLim.ymax > 10 * ax.dataLim.ymin else "linear"
 
 
-def literal(label: Any) -> str:
-    """A user's label as matplotlib must be given it to show it as it is, shortened if long."""
-    text, half = printable(str(label)), _LONGEST_LABEL // 2
+def escape_label(label: object) -> str:
+    """Escape a user's label so that matplotlib shows it as it is. A long one loses its middle."""
+    text = escape_controls(str(label))
     if len(text) > _LONGEST_LABEL:
-        text = f"{text[: half - 1]}...{text[2 - half :]}"
+        half = _LONGEST_LABEL // 2
+        # The two ends give up three characters to the dots.
+        text = text[: half - 1] + "..." + text[-(half - 2) :]
     if matplotlib.rcParams["text.usetex"]:
-        return tex_text(text)
-    text = text.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else text
-    return f" {text}" if text.startswith("_") else text  # or a legend would leave it out
+        return escape_tex(text)
+    if matplotlib.rcParams["text.parse_math"]:
+        text = text.replace("$", r"\$")
+    if text.startswith("_"):  # a legend would leave it out
+        text = f" {text}"
+    return text
 
 
-def set_title(ax: Axes, chosen: xr.Dataset, *more: str) -> None:
-    """Name the map that is shown, if there is one."""
-    names = [literal(chosen["map"].item())] if "map" in chosen.coords else []
-    ax.set_title(", ".join([*names, *more]), fontsize="medium")
+def set_title(ax: Axes, selection: xr.Dataset, *details: str) -> None:
+    """Title `ax` with the name of the map in `selection`, if it has one, and then any `details`."""
+    parts = list(details)
+    if "map" in selection.coords:
+        parts.insert(0, escape_label(selection["map"].item()))
+    ax.set_title(", ".join(parts), fontsize="medium")

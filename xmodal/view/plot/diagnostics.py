@@ -1,25 +1,47 @@
 """Plots of what an amplitude rests on: the modes, the basis and the power spectra."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.project import correlation_by_size
-from xmodal.view.plot.common import FNL, Choice, axes, group, literal, select, set_title
+from xmodal.view.plot.common import (
+    FNL,
+    UNSCANNED_TEMPLATES,
+    Choice,
+    axes_or_new,
+    escape_label,
+    require_group,
+    select,
+    set_title,
+)
+from xmodal.view.result_table import round_to_error
 from xmodal.view.summary import require_store
-from xmodal.view.tables import rounded
 
-_NEAREST = 1e-6  # of a correlation to 1 that is told apart from it
+_SMALLEST_DEFICIT = 1e-6  # the least 1 − correlation that is told apart from zero
+_MOST_HORIZONTAL_LABELS = 5  # more labels of triplets than this are turned upright
+_LMAX_OF_SMALL_MARKERS = 300  # from here on, the points of a power spectrum are drawn smaller
+
+
+class _ModeIndices(NamedTuple):
+    """The positions of some modes in an array over (parity, triplet, mode), which it can index."""
+
+    parity: Ints
+    triplet: Ints
+    mode: Ints
 
 
 def modes(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """A map's whitened mode amplitudes, and what the template predicts at the fitted fNL.
+    """Plot a map's whitened mode amplitudes, and what the template predicts at the fitted fNL.
 
     For a Gaussian sky they are uncorrelated, with unit variance. A forecast shows the template
     at fNL = σ, and a store without templates the map alone.
@@ -30,61 +52,91 @@ def modes(
     >>> ax = xm.plot.modes(tree, template="equilateral")
     """
     require_store(tree)
-    own = select(tree["results"].to_dataset(), template=template, map=map)
-    if "sigma" not in own and "chi2" not in own:
+    result = select(tree["results"].to_dataset(), template=template, map=map)
+    has_map = "chi2" in result
+    has_template = "sigma" in result
+    if not has_map and not has_template:
         raise InputError("this plot needs data, or templates that are not scanned; add either")
     basis = tree["basis"].to_dataset()
-    ModeLabels.of(basis)  # refuses a store whose modes were cut or reordered
-    parity, triplet, mode = np.nonzero(~basis["padding"].transpose(*MODE_DIMS).values)
-    degree = np.sum([basis[f"function{leg}"].values[triplet, mode] for leg in "123"], axis=0)
-    order = np.lexsort((degree, triplet, parity))  # that in which they were whitened
-    index, ax = (parity[order], triplet[order], mode[order]), axes(ax)
-    if "chi2" in own:
-        beta = tree["data"].dataset["beta_whitened"].sel(map=own["map"].item()).values[index]
-        ax.axhspan(-1, 1, color="0.5", alpha=0.15, lw=0, label=r"$\pm 1 \sigma$")
-        ax.plot(beta, ".", color="C0", ms=np.clip(80 / len(beta) ** 0.5, 1.5, 7), label="map")
-    if "sigma" in own:
-        label, fnl = own["template"].item(), float(own["fnl" if "fnl" in own else "sigma"])
-        alpha = tree["templates"].dataset["alpha_whitened"].sel(template=label).values[index]
-        name = f"{FNL} = {rounded(fnl, float(own['sigma']))}, {literal(label)}"
-        ax.plot(fnl * alpha, color="C3", lw=1, label=name)
+    ModeLabels.of(basis)  # refuses a store whose modes were sliced or reordered
+    indices = _modes_in_whitening_order(basis)
 
-    starts = np.flatnonzero(mode == 0)
-    for start in starts[1:]:
-        ax.axvline(start - 0.5, color="0.7", lw=0.6)
-    names = [literal(name) for name in basis["triplet"].values[triplet[starts]]]
-    if basis["parity"].values.tolist() != ["even"]:
-        names = [
-            f"{a} {b}" for a, b in zip(names, basis["parity"].values[parity[starts]], strict=True)
-        ]
-    middles = (starts + np.append(starts[1:], len(mode)) - 1) / 2
-    ax.set_xticks(middles, names, rotation=90 if len(names) > 5 else 0)
-    ax.tick_params(axis="x", length=0)
+    ax = axes_or_new(ax)
+    if has_map:
+        beta = tree["data"].dataset["beta_whitened"].sel(map=result["map"].item()).values[indices]
+        marker_size = np.clip(80 / len(beta) ** 0.5, 1.5, 7)
+        ax.axhspan(-1, 1, color="0.5", alpha=0.15, lw=0, label=r"$\pm 1 \sigma$")
+        ax.plot(beta, ".", color="C0", ms=marker_size, label="map")
+    if has_template:
+        label = result["template"].item()
+        sigma = float(result["sigma"])
+        fnl = float(result["fnl"]) if "fnl" in result else sigma
+        alpha = tree["templates"].dataset["alpha_whitened"].sel(template=label).values[indices]
+        legend = f"{FNL} = {round_to_error(fnl, sigma)}, {escape_label(label)}"
+        ax.plot(fnl * alpha, color="C3", lw=1, label=legend)
+
+    _mark_triplets(ax, basis, indices)
     ax.margins(x=0.01, y=0.15)
-    ax.set(xlabel=f"mode ({len(mode)} in all)", ylabel="whitened amplitude")
+    ax.set(xlabel=f"mode ({len(indices.mode)} in all)", ylabel="whitened amplitude")
     ax.legend(fontsize="small", ncols=3, loc="upper center")
-    set_title(ax, own)
+    set_title(ax, result)
     return ax
 
 
-def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
-    """1 − correlation of each template with its expansion in the first n functions of each field.
+def _modes_in_whitening_order(basis: xr.Dataset) -> _ModeIndices:
+    """Return the measured modes of `basis`, without padding, in the order they were whitened in.
 
-    An adapted basis is tuned as a whole, so one adapted at size n does better than its first n.
+    That is by parity, then by triplet, then by degree: the sum of the indices of the mode's three
+    basis functions.
+    """
+    is_measured = ~basis["padding"].transpose(*MODE_DIMS).values
+    parity, triplet, mode = np.nonzero(is_measured)
+    degree = np.sum([basis[f"function{leg}"].values[triplet, mode] for leg in (1, 2, 3)], axis=0)
+    order = np.lexsort((degree, triplet, parity))
+    return _ModeIndices(parity[order], triplet[order], mode[order])
+
+
+def _mark_triplets(ax: Axes, basis: xr.Dataset, indices: _ModeIndices) -> None:
+    """Divide the horizontal axis, which runs over the modes `indices`, into labelled triplets.
+
+    The labels name the parity too, unless the basis has only even parity.
+    """
+    starts = np.flatnonzero(indices.mode == 0)
+    stops = np.append(starts[1:], len(indices.mode))
+    for start in starts[1:]:
+        ax.axvline(start - 0.5, color="0.7", lw=0.6)
+
+    names = [escape_label(name) for name in basis["triplet"].values[indices.triplet[starts]]]
+    if basis["parity"].values.tolist() != ["even"]:
+        parities = basis["parity"].values[indices.parity[starts]]
+        names = [f"{name} {parity}" for name, parity in zip(names, parities, strict=True)]
+    middles = (starts + stops - 1) / 2
+    ax.set_xticks(middles, names, rotation=90 if len(names) > _MOST_HORIZONTAL_LABELS else 0)
+    ax.tick_params(axis="x", length=0)
+
+
+def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
+    """Plot how the modal expansion of each template converges as the basis grows.
+
+    The curves are 1 − the correlation of a template with its expansion in the first n functions of
+    each field. An adapted basis is tuned as a whole, so one that is adapted at size n does better
+    than the first n functions of a larger one.
 
     Examples
     --------
     >>> ax = xm.plot.convergence(tree)
     >>> line = ax.axhline(0.01, color="k")  # a correlation of 0.99
     """
-    templates = group(tree, "templates", "alpha", "templates that are not scanned")
+    templates = require_group(tree, "templates", "alpha", needs=UNSCANNED_TEMPLATES)
     if tree.attrs["analysis"]["basis"]["projection"] != "joint":
         raise InputError('this plot needs basis.projection = "joint"; run the analysis with that')
-    correlation = correlation_by_size(templates, tree["basis"].to_dataset())
-    ax = axes(ax)
-    for own in correlation:
-        deficit = (1 - own).clip(_NEAREST)
-        ax.plot(own["size"], deficit, "o-", ms=4, label=literal(own["template"].item()))
+    correlations = correlation_by_size(templates, tree["basis"].to_dataset())
+
+    ax = axes_or_new(ax)
+    for correlation in correlations:
+        deficit = (1 - correlation).clip(_SMALLEST_DEFICIT)
+        label = escape_label(correlation["template"].item())
+        ax.plot(correlation["size"], deficit, "o-", ms=4, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="basis functions per field", ylabel="$1 -$ correlation", yscale="log")
     ax.legend(fontsize="small")
@@ -92,7 +144,7 @@ def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
 
 
 def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes:
-    """Each field's power in a map, beam deconvolved, against the signal plus noise in use.
+    """Plot each field's power in a map, beam deconvolved, against the signal plus noise in use.
 
     Examples
     --------
@@ -101,28 +153,56 @@ def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes
     """
     require_store(tree)
     basis = tree["basis"].to_dataset()
-    data = select(tree["data"].to_dataset() if "data" in tree.children else xr.Dataset(), map=map)
-    ax, shown = axes(ax), np.empty(0)
-    for index, (field, (low, high)) in enumerate(zip(*fields_and_ranges(basis), strict=True)):
-        ell, colour = np.arange(low, high + 1), f"C{index}"
-        own, factor = basis.sel(field=field, field2=field, ell=ell), ell * (ell + 1) / (2 * np.pi)
-        total = own["signal"] * own.get("signal_level", 1) + own["noise"]
-        noise, model = factor * own["noise"].values, factor * total.values
-        ax.plot(ell, model, color=colour, lw=1, label=literal(field), zorder=3)
-        if noise.any():
-            ax.plot(ell, noise, ":", color=colour, lw=1)
-        if "power" in data:
-            measured = factor * data["power"].sel(field=field, ell=ell).values
-            ax.plot(ell, measured, ".", color=colour, ms=5 if high < 300 else 3, alpha=0.6, mew=0)
-            shown = np.append(shown, measured[measured > 0])
-        shown = np.append(shown, model)
-    if "power" in data:
-        ax.plot([], ".", color="0.4", label="map")
-    ax.plot([], color="0.4", lw=1, label="noise" if "signal_level" in basis else "signal + noise")
-    if basis["noise"].values.any() and "signal_level" not in basis:
-        ax.plot([], ":", color="0.4", lw=1, label="noise")
+    data = tree["data"].to_dataset() if "data" in tree.children else xr.Dataset()
+    data = select(data, map=map)
+    fields, ranges = fields_and_ranges(basis)
+
+    ax = axes_or_new(ax)
+    visible_power = np.empty(0)
+    for index, (field, (lmin, lmax)) in enumerate(zip(fields, ranges, strict=True)):
+        ell = np.arange(lmin, lmax + 1)
+        drawn = _draw_field_power(ax, basis, data, field, ell, colour=f"C{index}")
+        visible_power = np.append(visible_power, drawn)
+
+    _add_power_legend(ax, basis, has_map="power" in data)
     ax.set(xlabel=r"$\ell$", ylabel=r"$\ell(\ell+1) C_\ell / 2\pi$ [$\mu$K$^2$]", yscale="log")
-    ax.set_ylim(shown.min() / 2, shown.max() * 2)  # the noise may lie far below
-    ax.legend(fontsize="small", ncols=2)
+    ax.set_ylim(visible_power.min() / 2, visible_power.max() * 2)
     set_title(ax, data)
     return ax
+
+
+def _draw_field_power(
+    ax: Axes, basis: xr.Dataset, data: xr.Dataset, field: str, ell: Ints, *, colour: str
+) -> Floats:
+    """Draw ℓ(ℓ+1) C_ℓ / 2π of one field: the model and the noise in `basis`, and a map's `data`.
+
+    Return the values that the vertical axis must cover. The noise is not among them, as it may lie
+    far below the rest.
+    """
+    spectra = basis.sel(field=field, field2=field, ell=ell)
+    d_ell_factor = ell * (ell + 1) / (2 * np.pi)
+    # `signal_level` exists only in a null test, whose maps lack the signal that the weights assume.
+    total = spectra["signal"] * spectra.get("signal_level", 1) + spectra["noise"]
+    model = d_ell_factor * total.values
+    noise = d_ell_factor * spectra["noise"].values
+    ax.plot(ell, model, color=colour, lw=1, label=escape_label(field), zorder=3)
+    if noise.any():
+        ax.plot(ell, noise, ":", color=colour, lw=1)
+    if "power" not in data:
+        return model
+
+    measured = d_ell_factor * data["power"].sel(field=field, ell=ell).values
+    marker_size = 5 if ell[-1] < _LMAX_OF_SMALL_MARKERS else 3
+    ax.plot(ell, measured, ".", color=colour, ms=marker_size, alpha=0.6, mew=0)
+    return np.append(measured[measured > 0], model)
+
+
+def _add_power_legend(ax: Axes, basis: xr.Dataset, *, has_map: bool) -> None:
+    """Add the legend of the power spectra, with empty grey curves that explain the line styles."""
+    is_null_test = "signal_level" in basis
+    if has_map:
+        ax.plot([], ".", color="0.4", label="map")
+    ax.plot([], color="0.4", lw=1, label="noise" if is_null_test else "signal + noise")
+    if basis["noise"].values.any() and not is_null_test:
+        ax.plot([], ":", color="0.4", lw=1, label="noise")
+    ax.legend(fontsize="small", ncols=2)

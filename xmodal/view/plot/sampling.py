@@ -1,7 +1,8 @@
-"""A bispectrum on a coarse grid of triangles, found without building its cube."""
+"""Sampling of a bispectrum on a coarse grid of triangles, without building its whole array."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,10 +17,28 @@ from xmodal.theory.template import Template
 from xmodal.theory.user.functions import SelectedTemplate
 from xmodal.theory.user.tabulated import DIMS, TabulatedTemplate
 
+EllRange = tuple[int, int]
+"""(lmin, lmax), both included."""
+
+_ELL_DIMS = DIMS[1:]
+_LOWEST_ELL = 2
+
 
 @dataclass(frozen=True)
 class Sector:
-    """One triplet and parity of a labelled bispectrum, with the spectra that weigh it, if any."""
+    """The part of a labelled bispectrum that has one triplet of fields and one parity.
+
+    Attributes
+    ----------
+    array
+        The whole bispectrum, over (triplet, ell1, ell2, ell3). It may be lazy.
+    triplet
+        The label of the triplet, such as "TTE", or three names of fields joined by hyphens.
+    parity
+        The parity of ℓ₁ + ℓ₂ + ℓ₃.
+    spectra
+        The signal and noise power spectra that weight the bispectrum, if there are any.
+    """
 
     array: xr.DataArray
     triplet: str
@@ -27,94 +46,152 @@ class Sector:
     spectra: xr.Dataset | None
 
     @property
-    def legs(self) -> list[str]:
-        """The three fields."""
+    def leg_fields(self) -> list[str]:
+        """The names of the fields on the three legs of the triangle."""
         return self.triplet.split("-") if "-" in self.triplet else list(self.triplet)
 
-    def ranges(self) -> list[tuple[int, int]]:
-        """(lmin, lmax) of each leg: where the array has values and the spectra are in use."""
-        tables = [dict(zip(*own, strict=True))] if (own := self._own_ranges()) else []
-        if self.spectra is not None:
-            tables.append(dict(zip(*fields_and_ranges(self.spectra), strict=True)))
-            if missing := set(self.legs) - set(tables[-1]):
-                raise InputError(f"the spectra lack the field {min(missing)} of {self.triplet}")
+    def ell_ranges(self) -> list[EllRange]:
+        """Return each leg's (lmin, lmax): where the array has values and the spectra are in use."""
+        declared = self._declared_ranges()
+        in_use = self._ranges_of_spectra()
         ranges = []
-        for dim, field in zip(DIMS[1:], self.legs, strict=True):
+        for dim, field in zip(_ELL_DIMS, self.leg_fields, strict=True):
             ell = self.array[dim].values
             if not ell.size or (np.diff(ell) != 1).any():
                 raise InputError(
                     f"{dim} must hold consecutive multipoles; the plot thins them itself"
                 )
-            lows, highs = zip((ell[0], ell[-1]), *(t[field] for t in tables), strict=True)
-            ranges.append((int(max(2, *lows)), int(min(highs))))
+            limits = [(ell[0], ell[-1])]
+            limits += [by_field[field] for by_field in (declared, in_use) if by_field]
+            lmins, lmaxes = zip(*limits, strict=True)
+            ranges.append((int(max(_LOWEST_ELL, *lmins)), int(min(lmaxes))))
         return ranges
 
-    def weighted(self, ells: list[Ints]) -> Floats:
-        """B / √(C₁C₂C₃) on a grid, NaN off the triangles, without the 3j symbol's alternating sign.
+    def sample_weighted(self, ells: Sequence[Ints]) -> Floats:
+        """Return B / √(C₁C₂C₃) on the grid ℓ₁ × ℓ₂ × ℓ₃ whose three axes are `ells`.
 
-        C is signal plus noise, or 1 / ℓ(ℓ+1) without spectra. B is divided by i on odd triangles.
+        B is the angle-averaged bispectrum without the alternating sign of the 3j symbol, and is
+        divided by i on odd triangles. C is signal plus noise, or 1 / ℓ(ℓ+1) without spectra. Points
+        that are not triangles of the sector's parity are NaN.
         """
         geometry = geometric_weight(self.parity, *ells)
-        template = self._template()
-        reduced = self._read(ells, geometry) if template is None else self._evaluate(template, ells)
-        first, second, third = np.ix_(*map(self._power, self.legs, ells))
-        values = reduced * abs(geometry) / np.sqrt(first * second * third)
+        template = self._source_template()
+        if template is None:
+            reduced = self._read_reduced(ells, geometry)
+        else:
+            reduced = self._evaluate_reduced(template, ells)
+        power1, power2, power3 = np.ix_(*map(self._total_power, self.leg_fields, ells))
+        values = reduced * abs(geometry) / np.sqrt(power1 * power2 * power3)
         return np.where(geometry != 0, values, np.nan)
 
-    def _power(self, field: str, ell: Ints) -> Floats:
+    def _total_power(self, field: str, ell: Ints) -> Floats:
+        """Return the signal plus noise C_ℓ of `field`, or 1 / ℓ(ℓ+1) if there are no spectra."""
         if self.spectra is None:
             return 1 / (ell * (ell + 1.0))
-        own = self.spectra[["signal", "noise"]].sel(field=field, field2=field, ell=ell)
-        return (own["signal"] + own["noise"]).values
+        spectra = self.spectra[["signal", "noise"]].sel(field=field, field2=field, ell=ell)
+        return (spectra["signal"] + spectra["noise"]).values
 
-    def _own_ranges(self) -> tuple[tuple[str, ...], Any] | None:
+    def _declared_ranges(self) -> dict[str, EllRange]:
+        """Return each field's range by the array's attributes; empty unless they cover all legs."""
         attrs = self.array.attrs
         if not {"fields", "lmin", "lmax"} <= set(attrs):
-            return None
-        fields, lmin, lmax = (np.atleast_1d(attrs[k]).tolist() for k in ("fields", "lmin", "lmax"))
-        known = set(self.legs) <= set(fields)
-        return (tuple(fields), tuple(zip(lmin, lmax, strict=True))) if known else None
+            return {}
+        fields = np.atleast_1d(attrs["fields"]).tolist()
+        if not set(self.leg_fields) <= set(fields):
+            return {}
+        lmins = np.atleast_1d(attrs["lmin"]).tolist()
+        lmaxes = np.atleast_1d(attrs["lmax"]).tolist()
+        ranges = zip(lmins, lmaxes, strict=True)
+        return dict(zip(fields, ranges, strict=True))
 
-    def _template(self) -> Template | None:
-        """What an untouched array is computed from, unless that is itself a table."""
-        own = self._own_ranges()
-        if not (own and self.array.chunks and self.array.data.name.startswith("bispectrum-")):
-            return None
-        template = template_of(self.array, "bispectrum", *own).task.compute()
-        whole = template.whole if isinstance(template, SelectedTemplate) else template
-        return None if isinstance(whole, TabulatedTemplate) else template
+    def _ranges_of_spectra(self) -> dict[str, EllRange]:
+        """Return each field's range in the spectra, which must cover all legs; empty if none."""
+        if self.spectra is None:
+            return {}
+        fields, ranges = fields_and_ranges(self.spectra)
+        missing = set(self.leg_fields) - set(fields)
+        if missing:
+            raise InputError(f"the spectra lack the field {min(missing)} of {self.triplet}")
+        return dict(zip(fields, ranges, strict=True))
 
-    def _evaluate(self, template: Template, ells: list[Ints]) -> Floats:
-        triplet: Any = parse_triplet(self.array.attrs["fields"], self.triplet)
-        if (self.parity, triplet) not in template.support:
+    def _source_template(self) -> Template | None:
+        """Return the template that the lazy array is computed from, to sample without any chunk.
+
+        The result is None if the array has been modified or was not made by xmodal, or if the
+        template is itself a table of values.
+        """
+        declared = self._declared_ranges()
+        if not declared or not self.array.chunks:
+            return None
+        if not self.array.data.name.startswith("bispectrum-"):  # dask renames a modified array
+            return None
+        fields = tuple(declared)
+        ranges = tuple(declared.values())
+        template = template_of(self.array, "bispectrum", fields, ranges).task.compute()
+        underlying = template.whole if isinstance(template, SelectedTemplate) else template
+        return None if isinstance(underlying, TabulatedTemplate) else template
+
+    def _evaluate_reduced(self, template: Template, ells: Sequence[Ints]) -> Floats:
+        """Evaluate B over the geometric weight from `template`, on the grid with the axes `ells`.
+
+        The result is a scalar zero if the template vanishes in this triplet and parity.
+        """
+        triplet = parse_triplet(self.array.attrs["fields"], self.triplet)
+        if triplet is None or (self.parity, triplet) not in template.support:
             return np.zeros(())
         return template.block(triplet, self.parity, *ells)
 
-    def _read(self, ells: list[Ints], geometry: Floats) -> Floats:
-        """B over the geometric weight, from those chunks alone that hold an ordered triangle."""
-        inside = np.nonzero(geometry)
-        points = np.array([ell[own] for ell, own in zip(ells, inside, strict=True)])
-        sign = np.ones(points.shape[1])
-        for pair in ([0, 1], [1, 2], [0, 1]):
-            first, second = (self.array[DIMS[1 + leg]].values for leg in pair)
-            if self.legs[pair[0]] == self.legs[pair[1]] and np.array_equal(first, second):
-                sign = np.where(points[pair[0]] > points[pair[1]], -sign, sign)
-                points[pair] = np.sort(points[pair], axis=0)
-        where = {dim: xr.Variable("point", own) for dim, own in zip(DIMS[1:], points, strict=True)}
-        values = self.array.sel(triplet=self.triplet).sel(where).values
+    def _read_reduced(self, ells: Sequence[Ints], geometry: Floats) -> Floats:
+        """Read B over the geometric weight from the array, on the grid with the axes `ells`.
+
+        `geometry` is that weight on the grid, and is zero off the triangles, as is the result. Only
+        chunks that contain an ordered triangle are read; the other triangles follow by symmetry.
+        """
+        on_triangles = np.nonzero(geometry)
+        triangles = np.array([ell[index] for ell, index in zip(ells, on_triangles, strict=True)])
+        permutation_sign = self._sort_identical_legs(triangles)
+        points = {
+            dim: xr.Variable("point", ell) for dim, ell in zip(_ELL_DIMS, triangles, strict=True)
+        }
+        values = self.array.sel(triplet=self.triplet).sel(points).values
         if not np.isfinite(values).all():
             raise InputError(
                 "the bispectrum holds NaN; a store has only templates with save = true"
             )
+
         reduced = np.zeros(geometry.shape)
-        reduced[inside] = values.real if self.parity == "even" else values.imag * sign
+        if self.parity == "even":
+            reduced[on_triangles] = values.real
+        else:  # the odd part is imaginary, and changes sign when two legs are exchanged
+            reduced[on_triangles] = values.imag * permutation_sign
         if self.array.attrs["form"] != "reduced":
-            reduced[inside] /= geometry[inside]
+            reduced[on_triangles] /= geometry[on_triangles]
         return reduced
 
+    def _sort_identical_legs(self, triangles: Ints) -> Floats:
+        """Sort the multipoles of `triangles`, shape (3, n), in place among interchangeable legs.
 
-def multipoles(limits: tuple[int, int], count: int, remainder: int) -> Ints:
-    """At most `count` evenly spaced multipoles within `limits`, all even or all odd."""
-    low, high = limits
-    first = low + (low - remainder) % 2
-    return np.arange(first, high + 1, 2 * max(-(-(high + 1 - first) // (2 * count)), 1))
+        Two neighbouring legs are interchangeable if they have the same field and the same ℓ
+        coordinate in the array. Return the sign of the permutation of each triangle, shape (n,).
+        """
+        sign = np.ones(triangles.shape[1])
+        for left, right in ((0, 1), (1, 2), (0, 1)):  # a bubble sort of three items
+            have_same_field = self.leg_fields[left] == self.leg_fields[right]
+            have_same_axis = np.array_equal(
+                self.array[_ELL_DIMS[left]].values, self.array[_ELL_DIMS[right]].values
+            )
+            if have_same_field and have_same_axis:
+                sign = np.where(triangles[left] > triangles[right], -sign, sign)
+                triangles[[left, right]] = np.sort(triangles[[left, right]], axis=0)
+        return sign
+
+
+def spaced_multipoles(ell_range: EllRange, max_count: int, *, remainder: int) -> Ints:
+    """Return up to `max_count` equally spaced multipoles in `ell_range`, all even or all odd.
+
+    They equal `remainder` modulo 2, so that every point of a grid of them has the same parity.
+    """
+    lmin, lmax = ell_range
+    first = lmin + (lmin - remainder) % 2
+    half_step = max(math.ceil((lmax + 1 - first) / (2 * max_count)), 1)
+    return np.arange(first, lmax + 1, 2 * half_step)

@@ -1,0 +1,121 @@
+"""The plot of a scan over a template's parameters."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, LogNorm
+
+from xmodal.errors import InputError
+from xmodal.view.plot.common import (
+    DIVERGING_COLOURS,
+    FNL,
+    ZERO_LINE_STYLE,
+    Choice,
+    axes_or_new,
+    choose_label,
+    choose_y_scale,
+    escape_label,
+    select,
+    set_title,
+)
+from xmodal.view.summary import require_store
+from xmodal.view.tables import scans_by_label
+
+_FEWEST_SIMULATIONS_FOR_BAND = 20  # to have a 95th percentile
+
+
+def scan(
+    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
+) -> Axes:
+    """Plot fNL / σ over a template's scanned parameters, or σ for a forecast.
+
+    One parameter gives a curve, and two give an image. Further parameters are fixed at the peak, or
+    at the smallest σ. The band about a curve contains the whole scans of 95 % of the Gaussian
+    simulations.
+
+    Examples
+    --------
+    >>> ax = xm.plot.scan(tree, template="wave")
+    >>> line = ax.axhline(3.0, color="k")
+    """
+    require_store(tree)
+    scans = scans_by_label(tree)
+    if not scans:
+        raise InputError("the store has no scan; give a list of values for a template's parameter")
+    label = choose_label("scanned template", scans, template)
+    result = select(scans[label], map=map)
+    is_measured = "fnl" in result
+
+    # Parameters with a single value go last, so that the axes show those that vary.
+    parameters = [str(dim) for dim in result["sigma"].dims]
+    parameters.sort(key=lambda name: result.sizes[name] == 1)
+    is_image = len(parameters) > 1 and result.sizes[parameters[1]] > 1
+    shown = parameters[:2] if is_image else parameters[:1]
+
+    if is_measured:
+        quantity = rf"{FNL} / $\sigma$, {escape_label(label)}"
+        values = (result["fnl"] / result["sigma"]).sortby(parameters)
+        fixed = _indices_at_maximum(abs(values), except_for=shown)
+    else:
+        quantity = rf"$\sigma$({FNL}), {escape_label(label)}"
+        values = result["sigma"].sortby(parameters)
+        fixed = _indices_at_maximum(1 / values, except_for=shown)
+    values = values.isel(fixed).transpose(*reversed(shown))
+
+    ax = axes_or_new(ax)
+    if is_image:
+        _draw_image(ax, values, quantity, is_signed=is_measured)
+    else:
+        ax.plot(values[shown[0]], values, "o-", ms=3, color="C0")
+        ax.set(ylabel=quantity, yscale="linear" if is_measured else choose_y_scale(ax))
+        if is_measured:
+            ax.axhline(0, **ZERO_LINE_STYLE)
+            _draw_gaussian_band(ax, result)
+    ax.set_xlabel(escape_label(shown[0]))
+    fixed_values = [escape_label(f"{name} = {values[name].item():g}") for name in fixed]
+    set_title(ax, result, *fixed_values)
+    return ax
+
+
+def _indices_at_maximum(values: xr.DataArray, *, except_for: Sequence[str]) -> dict[str, int]:
+    """Return where `values` is largest, as an index along each dimension not in `except_for`.
+
+    NaN counts as zero.
+    """
+    indices = values.fillna(0).argmax(...)
+    assert isinstance(indices, dict)
+    return {str(dim): int(index) for dim, index in indices.items() if dim not in except_for}
+
+
+def _draw_image(ax: Axes, values: xr.DataArray, quantity: str, *, is_signed: bool) -> None:
+    """Draw `values`, with dimensions (y, x), as an image whose colour bar is labelled `quantity`.
+
+    The colours are centred on zero for signed values, and logarithmic for positive ones.
+    """
+    y_dim, x_dim = values.dims
+    mesh = ax.pcolormesh(
+        values[x_dim],
+        values[y_dim],
+        values,
+        cmap=DIVERGING_COLOURS if is_signed else None,
+        norm=CenteredNorm() if is_signed else LogNorm(),
+        rasterized=True,
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=quantity)
+    ax.set_ylabel(escape_label(y_dim))
+
+
+def _draw_gaussian_band(ax: Axes, result: xr.Dataset) -> None:
+    """Shade the range of fNL / σ that 95 % of Gaussian simulations keep to over the whole scan.
+
+    Nothing is drawn if the scan's `result` has too few such simulations.
+    """
+    if "corrected_significance" not in result or result.sizes["sim"] < _FEWEST_SIMULATIONS_FOR_BAND:
+        return
+    parameters = result["sigma"].dims
+    peaks = abs(result["fnl_simulated"] / result["sigma"]).max(parameters)
+    level = float(peaks.quantile(0.95))
+    legend = escape_label("whole scans of 95 % of simulations")
+    ax.axhspan(-level, level, color="0.5", alpha=0.15, lw=0, label=legend)
+    ax.legend(fontsize="small")
