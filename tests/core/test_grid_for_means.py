@@ -18,11 +18,14 @@ widths = pytest.mark.parametrize("wide", [LMAX, 9 * LMAX // 8, 9 * LMAX // 8 + 3
 
 
 def filters(lmax):
-    """These lean on the highest multipoles, which alias most."""
-    return np.tile(np.arange(lmax + 1.0) * (np.arange(lmax + 1) > 1), (3, 1)) / LMAX
+    """Return three filters that emphasise the highest multipoles, which alias most."""
+    ramp = np.arange(lmax + 1.0)
+    ramp[:2] = 0
+    return np.tile(ramp, (3, 1)) / LMAX
 
 
 def exact_trilinear(skies, filters, modes):
+    """Return the trilinear form of three skies on the exact grid, from four cubic forms."""
     signs = np.array([(1, b, c) for b in (1, -1) for c in (1, -1)])
     sizes = skies.std(axis=(1, 2))
     beta = cubic_form(np.tensordot(signs / sizes, skies, 1), filters, modes)
@@ -30,25 +33,33 @@ def exact_trilinear(skies, filters, modes):
 
 
 def masked_and_whole(trilinear, skies, modes):
-    """The form under a sharp cut and on the full sky, of a pair of skies and its bilinear part."""
+    """Return the `trilinear` form of three `skies` under a sharp mask, and on the full sky."""
     wide = alm_lmax(skies[0].shape[-1])
-    transform = HarmonicTransform(grid := gauss_legendre(2 * wide), wide)
+    grid = gauss_legendre(2 * wide)
+    transform = HarmonicTransform(grid, wide)
     mask = np.repeat(abs(np.cos(grid.theta) - 0.1) > 0.3, grid.size)
     masked = [transform.quadrature(mask * transform.synthesis(sky)) for sky in skies]
-    cut, whole = (resize_alm(np.array(own), LMAX) for own in (masked, skies))
-    return np.ravel([trilinear(own, filters(LMAX), modes) for own in (cut, whole)])
+    masked_alm = resize_alm(np.array(masked), LMAX)
+    whole_alm = resize_alm(np.array(skies), LMAX)
+    return np.ravel([trilinear(alm, filters(LMAX), modes) for alm in (masked_alm, whole_alm)])
 
 
 def coarse_over_exact(parity, wide, pairs):
-    """The response on each pair of skies, and the form on the full sky; both less one."""
-    rng, modes, shifts = np.random.default_rng(0), Modes(parity, (1, 1, 1), ((0, 1, 2),)), []
+    """Return the coarse grid's relative errors for some `pairs` of skies, shape (2, pair).
+
+    The first row is for the response to a mask, and the second for the form on the full sky.
+    """
+    rng = np.random.default_rng(0)
+    modes = Modes(parity, (1, 1, 1), ((0, 1, 2),))
+    shifts = []
     for _ in range(pairs):
-        g, h = pair = np.array([white_alm(rng, 3, wide) for _ in range(2)])
+        pair = np.array([white_alm(rng, 3, wide) for _ in range(2)])
+        g, h = pair
         plus, minus = cubic_gradient(np.array([g + h, g - h]), filters(wide), modes, np.ones(1))
         exact = masked_and_whole(exact_trilinear, [g, h, (plus - minus) / 4], modes)
         (added,) = bilinear_gradients(pair, filters(wide), modes, np.ones((1, 1)), seen=LMAX)
-        cut, whole = masked_and_whole(trilinear_form, [g, h, added], modes) / exact
-        shifts.append([cut / whole - 1, whole - 1])
+        masked, whole = masked_and_whole(trilinear_form, [g, h, added], modes) / exact
+        shifts.append([masked / whole - 1, whole - 1])
     return np.transpose(shifts)
 
 

@@ -1,3 +1,5 @@
+"""The fast normal numbers, against numpy and against their distribution."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,28 +8,31 @@ from xmodal.core.compiled.random_normal import _box_muller, _draw_words, add_nor
 
 
 def normal(count, dtype=float, seed=0):
-    add_normal(np.random.default_rng(seed), 1.0, np.ones(count), values := np.zeros(count, dtype))
+    """Return `count` standard normal numbers from `add_normal`."""
+    values = np.zeros(count, dtype)
+    add_normal(np.random.default_rng(seed), 1.0, np.ones(count), values)
     return values
 
 
 def test_the_polynomials_follow_the_functions_to_the_ends_of_their_range():
     edges = [0, 1, 2, 2**31 - 1, 2**31, 2**32 - 2**9, 2**32 - 1]
-    radii, angles = np.c_[
-        [edges, edges[::-1]], np.random.default_rng(0).integers(2**32, size=(2, 999))
-    ]
-    _box_muller(np.r_[radii, angles].astype(np.uint32), found := np.empty(2 * len(radii), "f4"))
+    random_bits = np.random.default_rng(0).integers(2**32, size=(2, 999))
+    radii, angles = np.c_[[edges, edges[::-1]], random_bits]
+    values = np.empty(2 * len(radii), "f4")
+    _box_muller(np.r_[radii, angles].astype(np.uint32), values)
     radius = np.sqrt(-2 * np.log((radii + 0.5).astype("f4").astype(float) / 2**32))
     angle = np.pi * (angles.astype(np.uint32).view(np.int32) / 2**32 + angles % 2)
     np.testing.assert_allclose(
-        found, np.r_[radius * np.cos(angle), radius * np.sin(angle)], atol=3e-6
+        values, np.r_[radius * np.cos(angle), radius * np.sin(angle)], atol=3e-6
     )
 
 
 def test_the_bits_are_numpys():
-    source, words = np.random.SFC64(5), np.empty((3, 333), np.uint64)
+    source = np.random.SFC64(5)
+    words = np.empty((3, 333), np.uint64)
     state = source.state["state"]["state"]
-    for own in words:
-        _draw_words(state, own)
+    for chunk in words:
+        _draw_words(state, chunk)
     np.testing.assert_array_equal(words.ravel(), source.random_raw(words.size))
 
 

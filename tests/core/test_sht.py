@@ -17,18 +17,25 @@ from xmodal.core.types import DTYPES
 ROUNDING = {"single": 3e-6, "double": 3e-12}
 
 
-def by_ducc(function, grid, lmax, is_polarised, key, rows, **options):
+def by_ducc(function, grid, lmax, is_polarised, keyword, rows, **options):
+    """Apply a ducc0 transform, whose input has the name `keyword`, to each spin among `rows`."""
     options |= {"theta": grid.theta, "phi0": grid.phi0, "lmax": lmax}
     options |= {"nphi": grid.size.astype(np.uint64), "ringstart": grid.start.astype(np.uint64)}
-    groups = [(2, rows[:2])] * is_polarised + [(0, row[None]) for row in rows[2 * is_polarised :]]
-    return np.vstack([function(spin=spin, **{key: own}, **options) for spin, own in groups])
+    results = []
+    if is_polarised:
+        results.append(function(spin=2, **{keyword: rows[:2]}, **options))
+        rows = rows[2:]
+    results += [function(spin=0, **{keyword: row[None]}, **options) for row in rows]
+    return np.vstack(results)
 
 
 def assert_like_ducc(grid, lmax, is_polarised, count, precision, rings=None):
+    """Check the synthesis and the quadrature of `count` random rows against ducc0."""
     rng = np.random.default_rng(lmax)
     transform = HarmonicTransform(grid, lmax, is_polarised, precision, rings=rings)
     kept = 1 if rings is None else np.repeat(rings, grid.size)
-    alm, maps = white_alm(rng, count, lmax), rng.normal(size=(count, grid.pixels))
+    alm = white_alm(rng, count, lmax)
+    maps = rng.normal(size=(count, grid.pixels))
     arguments = grid, lmax, is_polarised
     expected = kept * by_ducc(ducc0.sht.synthesis, *arguments, "alm", alm)
     assert (transform.synthesis(alm) - expected).std() <= ROUNDING[precision] * expected.std()
@@ -38,14 +45,15 @@ def assert_like_ducc(grid, lmax, is_polarised, count, precision, rings=None):
 
 
 def test_synthesis_is_the_literal_sum():
-    nside, lmax = 32, 9
+    nside = 32
+    lmax = 9
     ell, m = alm_indices(lmax)
     alm = white_alm(np.random.default_rng(0), 1, lmax)
     theta, phi = hp.pix2ang(nside, np.arange(12 * nside**2))
     terms = np.where(m, 2, 1) * alm * sph_harm_y(ell, m, theta[:, None], phi[:, None])
-    found = HarmonicTransform(healpix(nside), lmax).synthesis(alm)[0]
+    values = HarmonicTransform(healpix(nside), lmax).synthesis(alm)[0]
     np.testing.assert_allclose(
-        found, terms.sum(axis=1).real, rtol=0, atol=ROUNDING["double"] * found.std()
+        values, terms.sum(axis=1).real, rtol=0, atol=ROUNDING["double"] * values.std()
     )
 
 
@@ -61,8 +69,9 @@ def test_healpix(nside, lmax, is_polarised, count, precision):
 @pytest.mark.parametrize("precision", ROUNDING)
 @pytest.mark.parametrize("north", [(0, 90), (0, 50), (30, 60), (55, 90)])
 def test_rings_that_are_interpolated_from_nodes(north, precision):
-    """With or without the pole and the equator, at which the nodes are reflected."""
-    lmax, rng = 400, np.random.default_rng(0)
+    """The rings may or may not reach the pole and the equator, where the nodes are reflected."""
+    lmax = 400
+    rng = np.random.default_rng(0)
     theta = np.sort(np.radians(rng.uniform(*north, 1000)))
     assert choose_nodes(theta, lmax, DTYPES[precision]) is not None
     theta = np.r_[theta, np.pi - theta[::-2]]
@@ -72,17 +81,18 @@ def test_rings_that_are_interpolated_from_nodes(north, precision):
 
 @pytest.mark.parametrize("precision", ROUNDING)
 def test_interpolation_holds_at_the_band_limit(precision):
-    """It is hardest there, and white spectra would dilute its error."""
-    ell, grid = alm_indices(300)[0], healpix(384)
+    """Interpolation is hardest at ℓ = lmax, and a white spectrum would dilute its error."""
+    ell = alm_indices(300)[0]
+    grid = healpix(384)
     alm = white_alm(np.random.default_rng(0), 3, 300) * (ell == 300)
     expected = by_ducc(ducc0.sht.synthesis, grid, 300, True, "alm", alm)
-    found = HarmonicTransform(grid, 300, True, precision).synthesis(alm)
-    assert (found - expected).std() <= ROUNDING[precision] * expected.std()
+    maps = HarmonicTransform(grid, 300, True, precision).synthesis(alm)
+    assert (maps - expected).std() <= ROUNDING[precision] * expected.std()
 
 
 @pytest.mark.parametrize("precision", ROUNDING)
 def test_harmonics_that_start_below_the_smallest_number(precision):
-    """sinᵐθ is 1e-470 at the worst, and the rings are so sparse that each block holds few."""
+    """sinᵐθ is 1e-470 at the worst, and the rings are so sparse that each block has few."""
     theta = np.linspace(0.2, 1.5, 9)
     grid = ring_grid(theta, np.full(9, 6250), theta, np.ones(9))
     assert_like_ducc(grid, 3000, True, 2, precision)
@@ -91,14 +101,18 @@ def test_harmonics_that_start_below_the_smallest_number(precision):
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.integers(2, 90), st.integers(2, 4), st.booleans())
 def test_any_rings(seed, lmax, count, is_polarised):
-    """Some have a mirror image, some alias, some are on a pole, and some are not wanted."""
+    """Some rings have a mirror image, some alias, some are on a pole, and some are not wanted."""
     rng = np.random.default_rng(seed)
     north = np.r_[0, rng.uniform(0, np.pi / 2, rng.integers(1, 80))]
     is_mirrored = rng.random(len(north)) < 0.7
     theta = np.r_[north, np.pi - north[is_mirrored], np.pi / 2, rng.uniform(1.6, 3, 3)]
     choices = rng.integers(1, 200, 3) if seed % 2 else [rng.choice([75, 128, 131])]
-    size, phi0 = rng.choice(choices, len(north)), rng.uniform(-4, 4, len(north))
-    size, phi0 = (np.r_[own, own[is_mirrored], [own[0]] * 4] for own in (size, phi0))
+
+    def on_all_rings(northern):
+        return np.r_[northern, northern[is_mirrored], [northern[0]] * 4]
+
+    size = on_all_rings(rng.choice(choices, len(north)))
+    phi0 = on_all_rings(rng.uniform(-4, 4, len(north)))
     order = np.argsort(theta)
     grid = ring_grid(theta[order], size[order], phi0[order], 1 / size[order])
     assert_like_ducc(grid, lmax, is_polarised, count, "double", rng.random(len(theta)) < 0.9)
@@ -108,7 +122,8 @@ def test_any_rings(seed, lmax, count, is_polarised):
 def test_threads_change_no_digit(nside, lmax):
     alm = white_alm(np.random.default_rng(0), 3, lmax)
     one, three = (HarmonicTransform(healpix(nside), lmax, True, threads=count) for count in (1, 3))
-    np.testing.assert_array_equal(maps := one.synthesis(alm), three.synthesis(alm))
+    maps = one.synthesis(alm)
+    np.testing.assert_array_equal(maps, three.synthesis(alm))
     np.testing.assert_array_equal(one.analysis(maps), three.analysis(maps))
 
 
@@ -116,8 +131,8 @@ def test_threads_change_no_digit(nside, lmax):
 def test_analysis_without_a_full_iteration_is_good_to_a_few_millionths(precision):
     alm = white_alm(np.random.default_rng(0), 3, 300) * (alm_indices(300)[0] >= 2)
     maps = hp.alm2map(alm[[2, 0, 1]], 384)[[1, 2, 0]]
-    found = HarmonicTransform(healpix(384), 300, True, precision).analysis(maps)
-    assert (found - alm).std() < 5e-6
+    recovered = HarmonicTransform(healpix(384), 300, True, precision).analysis(maps)
+    assert (recovered - alm).std() < 5e-6
 
 
 def test_arrays_of_the_wrong_size_are_refused():

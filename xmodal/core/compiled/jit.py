@@ -1,9 +1,8 @@
-"""Compiler options for every numba kernel, and the cache that keeps compiled code between runs."""
+"""Compiler options for every numba kernel, and the folder that keeps compiled code between runs."""
 
 import contextlib
 import hashlib
-import pickle
-import re
+import logging
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -12,33 +11,47 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from xmodal.core.compiled.source_stamp import PACKAGE_FOLDER
 from xmodal.user_cache import user_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ROOT = Path(__file__).parents[3]
-_IMPORT = re.compile(rb"^from (xmodal[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_logger = logging.getLogger(__name__)
 
 
 def processor_features() -> str:
-    """Of the processor that numba compiles for, which its settings may make another than this."""
-    chosen = vars(numba.config)["CPU_FEATURES"]
-    return str(binding.get_host_cpu_features().flatten() if chosen is None else chosen)
+    """Return the features of the processor that numba compiles for, such as "+avx2,+fma".
+
+    That processor is the host, unless numba's settings name other features.
+    """
+    configured = vars(numba.config)["CPU_FEATURES"]
+    if configured is not None:
+        return str(configured)
+    return str(binding.get_host_cpu_features().flatten())
 
 
 @cache
 def cache_folder() -> Path | None:
-    """Where this kind of processor keeps its compiled code; None if no folder can be written."""
+    """Create and return the folder of compiled code for this kind of processor.
+
+    It lies in the first of these that can be written: `NUMBA_CACHE_DIR`, the package's
+    `__pycache__` and the user's cache folder. If none can, the result is None. Code with bounds
+    checks has a separate folder.
+    """
     settings = vars(numba.config)
-    name = settings["CPU_NAME"] or binding.get_host_cpu_name()
+    processor = settings["CPU_NAME"] or binding.get_host_cpu_name()
     digest = hashlib.sha256(f"{processor_features()} {settings['BOUNDSCHECK']}".encode())
-    for parent in filter(None, [settings["CACHE_DIR"], _ROOT / "xmodal/__pycache__", user_cache()]):
+    name = f"kernels-{processor}-{digest.hexdigest()[:12]}"
+
+    parents = [PACKAGE_FOLDER / "__pycache__", user_cache()]
+    if settings["CACHE_DIR"]:
+        parents.insert(0, Path(settings["CACHE_DIR"]))
+    for parent in parents:
+        folder = parent / name
         with contextlib.suppress(OSError):
-            folder = Path(parent, f"kernels-{name}-{digest.hexdigest()[:12]}")
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            tempfile.TemporaryFile(dir=folder).close()  # an existing folder may be read-only
             return folder
     return None
 
@@ -52,75 +65,35 @@ def kernel(function: Function) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A `kernel` that creates no array, and so need not count references to any.
+    """Compile `function` like `kernel`, but inlined and without reference counting.
 
-    Counting them takes most of the time where arrays are sliced or passed on for a few numbers.
+    The function must create no array. Counting references takes most of the time where arrays are
+    sliced or passed on for the sake of a few numbers.
     """
     return _compile(function, _nrt=False, forceinline=True)
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    compiled: Any = numba.njit(**options)(function)
-    if folder := cache_folder():
-        settings = vars(numba.config)
-        # numba reads this setting as a cache is made, so the user's own kernels are not moved.
-        usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
-        try:
-            compiled._cache = _Cache(function)
-        finally:
-            settings["CACHE_DIR"] = usual
-    return cast(Function, compiled)
+def _compile(function: Function, **extra_options: Any) -> Function:
+    """Wrap `function` in a numba dispatcher, which compiles it when it is first called."""
+    compiler = numba.njit(
+        nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}, **extra_options
+    )
+    dispatcher = compiler(function)
+    folder = cache_folder()
+    if folder is not None:
+        _try_to_attach_cache(dispatcher, function, folder)
+    return cast(Function, dispatcher)
 
 
-@cache
-def _stamp(path: Path) -> bytes:
-    """A digest of a file's content, and of all that it takes from xmodal by `from … import`.
+def _try_to_attach_cache(dispatcher: Any, function: Callable[..., Any], folder: Path) -> None:
+    """Make the numba `dispatcher` of `function` keep its compiled code in `folder`, if possible.
 
-    numba watches only a kernel's own file, but compiles in the code and constants of others.
+    The cache builds on private classes of numba, which any release may change or remove. In that
+    case the dispatcher is left without a cache, and every process compiles for itself.
     """
-    source = path.read_bytes()
-    digest = hashlib.sha256(source)
-    for package, names in _IMPORT.findall(source):
-        place = _ROOT.joinpath(*package.decode().split("."))
-        for module in (place, *(place / name for name in re.findall(r"\w+", names.decode()))):
-            if (file := module.with_suffix(".py")).is_file():
-                digest.update(_stamp(file))
-    return digest.digest()
+    try:
+        from xmodal.core.compiled.kernel_cache import make_cache  # the import itself may fail
 
-
-class _Cache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = _stamp(Path(function.__code__.co_filename))
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
-
-
-class _Files(IndexDataCacheFile):
-    """One whole file for each specialisation.
-
-    numba's own index is rewritten without a lock. Workers that compile at the same time would lose
-    each other's entries, or file two specialisations under one name.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        entry = self._dump((key, data))
-        with contextlib.suppress(OSError):  # a full disk only costs time
-            self._save_data(self._name(key), (self._stamp_of(entry), entry))
-
-    def load(self, key: Any) -> Any:
-        try:
-            stamp, entry = self._load_data(self._name(key))
-        except Exception:  # a damaged pickle can raise anything
-            return None
-        if stamp != self._stamp_of(entry):
-            return None
-        saved, data = pickle.loads(entry)
-        return data if saved == key else None
-
-    def _stamp_of(self, entry: bytes) -> bytes:
-        return hashlib.sha256(self._source_stamp + entry).digest()
-
-    def _name(self, key: Any) -> str:
-        digest = hashlib.sha256(repr((self._version, key)).encode()).hexdigest()
-        return str(self._data_name(int(digest[:15], 16)))
+        dispatcher._cache = make_cache(function, folder)
+    except Exception:  # a changed private interface can raise anything
+        _logger.debug("%s will be compiled without a cache", function.__name__, exc_info=True)

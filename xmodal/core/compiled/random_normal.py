@@ -1,80 +1,112 @@
 """Standard normal numbers for whole maps, some ten times as fast as numpy's.
 
-The random bits, 32 for each number, are those of numpy's SFC64, whose own loop takes longer than
-all the rest. The transform of Box and Muller is done in single precision, by polynomials that
-vectorise. So the numbers are the same in maps of either precision, and none exceeds 6.8.
+The random bits, 32 for each number, are those of numpy's SFC64 generator. It is written out here
+because numpy's loop takes longer than all the rest. The Box–Muller transform is done in single
+precision, by polynomials that vectorise. So the numbers are the same in maps of either precision,
+and none exceeds 6.8.
+
+Constants in the kernels are wrapped in `float32` or `uint64`, or numba would promote to float64.
 """
 
 import math
 
 import numpy as np
+from numpy import float32, uint64
 
 from xmodal.core.compiled.jit import kernel
 from xmodal.core.types import Floats, Ints
 
-_CHUNK = 2**14  # pixels whose bits stay in the cache; it decides which number goes where
-_F, _U = np.float32, np.uint64
-_ROOT_HALF_BITS = 0x3F3504F3  # of the float32 √½
-_LOG = tuple(_F(2 / n) for n in (9, 7, 5, 3, 1))
-_SINE = tuple(_F((-1) ** (n // 2) / math.factorial(n)) for n in (11, 9, 7, 5, 3, 1))
-_COSINE = tuple(_F((-1) ** (n // 2) / math.factorial(n)) for n in (12, 10, 8, 6, 4, 2, 0))
+_CHUNK_PIXELS = 2**14
+"""The pixels whose random bits stay in the cache. Changing it changes which number goes where."""
+_ROOT_HALF_BITS = 0x3F3504F3  # the bit pattern of √½ as a float32
+_MANTISSA_BITS = 23  # of a float32
+
+# Taylor coefficients in x², highest power first, of ln((1 + x)/(1 − x)) / x, sin x / x and cos x.
+_LOG_SERIES = tuple(float32(2 / n) for n in (9, 7, 5, 3, 1))
+_SINE_SERIES = tuple(float32((-1) ** (n // 2) / math.factorial(n)) for n in range(11, 0, -2))
+_COSINE_SERIES = tuple(float32((-1) ** (n // 2) / math.factorial(n)) for n in range(12, -1, -2))
 
 
 def add_normal(rng: np.random.Generator, scale: float, variance: Floats, out: Floats) -> None:
-    """Add to each pixel of `out` a normal number with standard deviation `scale` √`variance`."""
-    state = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]
-    _add_chunks(state, scale, variance, out)
+    """Add to each pixel of `out` a normal number with standard deviation `scale` √`variance`.
+
+    `variance` and `out` are flat maps of one length. `rng` only seeds the generator of the bits.
+    """
+    bit_generator = np.random.SFC64(rng.integers(2**63, size=4))
+    _add_in_chunks(bit_generator.state["state"]["state"], scale, variance, out)
 
 
 @kernel
-def _add_chunks(state: Ints, scale: float, variance: Floats, out: Floats) -> None:
-    words, normal = np.empty(_CHUNK // 2, _U), np.empty(_CHUNK, _F)
-    for start in range(0, len(out), _CHUNK):
-        own = out[start : start + _CHUNK]
-        used = words[: (len(own) + 1) // 2]
-        _draw_words(state, used)
-        _box_muller(used.view(np.uint32), normal)
-        _add_scaled(normal, scale, variance[start:], own)
+def _add_in_chunks(state: Ints, scale: float, variance: Floats, out: Floats) -> None:
+    """Add noise of standard deviation `scale` √`variance` to `out`, from an SFC64 `state`."""
+    words = np.empty(_CHUNK_PIXELS // 2, uint64)  # one 64-bit word serves two pixels
+    normal = np.empty(_CHUNK_PIXELS, float32)
+    for start in range(0, len(out), _CHUNK_PIXELS):
+        chunk = out[start : start + _CHUNK_PIXELS]
+        chunk_words = words[: (len(chunk) + 1) // 2]
+        _draw_words(state, chunk_words)
+        _box_muller(chunk_words.view(np.uint32), normal)
+        _add_scaled(normal, scale, variance[start:], chunk)
 
 
 @kernel
 def _draw_words(state: Ints, words: Ints) -> None:
-    """Fill `words` by Doty-Humphrey's SFC64, and advance its `state`."""
-    a, b, c, counter = state[0], state[1], state[2], state[3]
+    """Fill `words` with 64 random bits each by Doty-Humphrey's SFC64, and advance its `state`."""
+    a = state[0]
+    b = state[1]
+    c = state[2]
+    counter = state[3]
     for k in range(len(words)):
-        words[k] = word = a + b + counter
-        a, b, c = b ^ (b >> _U(11)), c * _U(9), (c << _U(24) | c >> _U(40)) + word
-        counter += _U(1)
-    state[0], state[1], state[2], state[3] = a, b, c, counter
+        word = a + b + counter
+        words[k] = word
+        a = b ^ (b >> uint64(11))
+        b = c * uint64(9)
+        c = (c << uint64(24) | c >> uint64(40)) + word  # a rotation to the left by 24 bits
+        counter += uint64(1)
+    state[0] = a
+    state[1] = b
+    state[2] = c
+    state[3] = counter
 
 
 @kernel
 def _box_muller(bits: Ints, normal: Floats) -> None:
-    """The first half of the `bits` gives the radii, and the second the angles."""
+    """Turn 2n random 32-bit integers into the first 2n entries of `normal`.
+
+    The first half of `bits` gives the radii r = √(−2 ln u), with u uniform, and the second half the
+    angles α. The first half of the result is r cos α, and the second half is r sin α.
+    """
     half = len(bits) // 2
-    angles, sines = bits[half:], normal[half:]
+    angle_bits = bits[half:]
+    second_half = normal[half:]
     for k in range(half):
-        radius = np.sqrt(_F(-2) * min(_log((_F(bits[k]) + _F(0.5)) * _F(2.0**-32)), _F(0)))
-        # One bit chooses the half of the circle, and the others the angle within it.
-        angle = _F(np.int32(angles[k])) * _F(math.pi * 2.0**-32)
-        radius = -radius if angles[k] & 1 else radius
-        normal[k] = radius * _polynomial(_COSINE, angle * angle)
-        sines[k] = radius * angle * _polynomial(_SINE, angle * angle)
+        uniform = (float32(bits[k]) + float32(0.5)) * float32(2.0**-32)
+        radius = np.sqrt(float32(-2) * min(_log(uniform), float32(0)))
+        # The angle is within ±π/2, and its lowest bit chooses the half of the circle.
+        angle = float32(np.int32(angle_bits[k])) * float32(math.pi * 2.0**-32)
+        if angle_bits[k] & 1:
+            radius = -radius
+        normal[k] = radius * _polynomial(_COSINE_SERIES, angle * angle)
+        second_half[k] = radius * angle * _polynomial(_SINE_SERIES, angle * angle)
 
 
 @kernel
-def _log(x: np.float32) -> np.float32:
-    """From x = 2ⁿ (1 + s) / (1 − s), with |s| < 0.18."""
-    bits = _F(x).view(np.int32)
-    n = (bits - _ROOT_HALF_BITS) >> 23
-    mantissa = np.int32(bits - (n << 23)).view(np.float32)
-    s = (mantissa - _F(1)) / (mantissa + _F(1))
-    return _F(np.int32(n)) * _F(math.log(2)) + s * _polynomial(_LOG, s * s)
+def _log(x: float32) -> float32:
+    """Return ln x for a positive x, in arithmetic that vectorises.
+
+    With x = 2ⁿ (1 + s) / (1 − s) and |s| < 0.18, ln x is n ln 2 plus a short series in s.
+    """
+    bits = float32(x).view(np.int32)
+    n = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = np.int32(bits - (n << _MANTISSA_BITS)).view(np.float32)  # between √½ and √2
+    s = (mantissa - float32(1)) / (mantissa + float32(1))
+    return float32(np.int32(n)) * float32(math.log(2)) + s * _polynomial(_LOG_SERIES, s * s)
 
 
 @kernel
-def _polynomial(coefficients: tuple[np.float32, ...], x: np.float32) -> np.float32:
-    total = _F(0)
+def _polynomial(coefficients: tuple[float32, ...], x: float32) -> float32:
+    """Evaluate a polynomial by Horner's rule. The coefficient of the highest power comes first."""
+    total = float32(0)
     for coefficient in coefficients:
         total = total * x + coefficient
     return total
@@ -82,6 +114,7 @@ def _polynomial(coefficients: tuple[np.float32, ...], x: np.float32) -> np.float
 
 @kernel
 def _add_scaled(normal: Floats, scale: float, variance: Floats, out: Floats) -> None:
+    """Add `scale` √`variance` `normal` to `out`. The other arrays may be longer than `out`."""
     factor = out.dtype.type(scale)
     for k in range(len(out)):
         out[k] += factor * (np.sqrt(variance[k]) * normal[k])

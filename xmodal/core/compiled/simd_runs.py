@@ -1,150 +1,221 @@
-"""Blocks of `simd` for runs of pixels, which start anywhere in a map and may end within a register.
+"""Vector operations on runs of pixels, which start anywhere in a map and may end within a register.
 
-`maps` is a tuple of flat arrays, and a block has one register for each: a real number, or the two
-parts of a complex one. Only the first `count` lanes touch memory; the others read as zero.
+`maps` is a tuple of flat arrays, and a block (see `simd`) has one register for each: a real number,
+or the two parts of a complex one. Only the first `count` lanes touch memory; the others read as
+zero. The other operations here move numbers between the lanes of a register.
+
+The public functions are numba intrinsics (see `simd_codegen`). They can be called only from
+kernels, and without their first argument.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from xmodal.core.compiled.simd import Block, broadcast, intrinsic, multiply, on_registers, shuffle
+from xmodal.core.compiled.simd_codegen import (
+    ALIGNMENT,
+    INT32,
+    Block,
+    Builder,
+    Context,
+    Definition,
+    NumbaType,
+    Signature,
+    Value,
+    Values,
+    broadcast,
+    intrinsic,
+    lanes_for,
+    multiply,
+    on_registers,
+    shuffle,
+    write_register,
+)
 
-_INDEX = ir.IntType(32)
+
+class _MaskedAccess(NamedTuple):
+    """The arguments that LLVM's masked loads and stores share, in LLVM's order."""
+
+    address: Value
+    alignment: Value
+    mask: Value
 
 
-def _block_for(maps: Any) -> Block:
+def _block_for(maps: NumbaType) -> Block:
+    """Return the type of a block with one register for each of the `maps`."""
     return Block.like(maps[0], len(maps))
 
 
-def _places(
-    context: Any, builder: Any, maps_type: Any, maps: Any, start: Any, count: Any
-) -> Iterator[tuple[Any, Any, Any]]:
-    """For each map, the arguments of a masked load or store: address, alignment and mask."""
-    block = _block_for(maps_type)
-    lanes = ir.Constant(ir.VectorType(_INDEX, block.lanes), list(range(block.lanes)))
-    limit = broadcast(builder, builder.trunc(count, _INDEX), block.lanes)
-    mask = builder.icmp_signed("<", lanes, limit)
-    for own in cgutils.unpack_tuple(builder, maps):
-        array = context.make_array(maps_type[0])(context, builder, own)
-        yield builder.gep(array.data, [start]), _INDEX(4), mask
+def _masked_accesses(
+    context: Context, builder: Builder, maps_type: NumbaType, args: Values
+) -> Iterator[_MaskedAccess]:
+    """Emit the access to each map, for a call whose `args` begin with maps, start and count."""
+    maps, start, count = args[:3]
+    lanes = _block_for(maps_type).lanes
+    lane_numbers = ir.Constant(ir.VectorType(INT32, lanes), list(range(lanes)))
+    limit = broadcast(builder, builder.trunc(count, INT32), lanes)
+    mask = builder.icmp_signed("<", lane_numbers, limit)
+    for one_map in cgutils.unpack_tuple(builder, maps):
+        array = context.make_array(maps_type[0])(context, builder, one_map)
+        yield _MaskedAccess(builder.gep(array.data, [start]), INT32(ALIGNMENT), mask)
 
 
-def _call(builder: Any, name: str, block: Block, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    name = f"llvm.masked.{name}.v{block.lanes}f{block.dtype.bitwidth}.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+def _call_masked(
+    builder: Builder, operation: str, block: Block, result_type: ir.Type, *arguments: Value
+) -> Value:
+    """Emit a call of LLVM's masked `operation`, "load" or "store", for one register of `block`."""
+    prototype = ir.FunctionType(result_type, [argument.type for argument in arguments])
+    name = f"llvm.masked.{operation}.v{block.lanes}f{block.dtype.bitwidth}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
 @intrinsic
-def load_run(_: Any, maps: Any, start: Any, count: Any) -> Any:
-    """`map[start : start + count]` of each map."""
+def load_run(_: Context, maps: NumbaType, start: NumbaType, count: NumbaType) -> Definition:
+    """Return a block with `map[start : start + count]` of each map, as far as a register reaches.
+
+    The lanes from `count` on are zero.
+    """
     block = _block_for(maps)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero, places = ir.Constant(block.register, None), _places(context, builder, maps, *args)
-        loaded = [_call(builder, "load", block, block.register, *at, zero) for at in places]
-        return cgutils.pack_array(builder, loaded)
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> Value:
+        """Emit a masked load for each map."""
+        zero = ir.Constant(block.register, None)
+        registers = [
+            _call_masked(builder, "load", block, block.register, *access, zero)
+            for access in _masked_accesses(context, builder, maps, args)
+        ]
+        return cgutils.pack_array(builder, registers)
 
     return block(maps, types.intp, types.intp), generate
 
 
 @intrinsic
-def store_run(_: Any, maps: Any, start: Any, count: Any, block: Any) -> Any:
-    """`map[start : start + count] = register` for each map."""
+def store_run(
+    _: Context, maps: NumbaType, start: NumbaType, count: NumbaType, block: Block
+) -> Definition:
+    """Write the first `count` lanes of each register of `block` to its map, from `start` on."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
+        """Emit a plain or a masked store for each map."""
+        pixel_count = args[2]
         registers = cgutils.unpack_tuple(builder, args[3], block.count)
-        pairs = list(zip(_places(context, builder, maps, *args[:3]), registers, strict=True))
-        is_whole = builder.icmp_signed(">=", args[2], args[2].type(block.lanes))
-        with builder.if_else(is_whole) as (whole, part):  # masked stores are slow on older AMDs
-            with whole:
-                for (address, *_), own in pairs:
-                    builder.store(own, builder.bitcast(address, own.type.as_pointer()), align=4)
-            with part:
-                for at, own in pairs:
-                    _call(builder, "store", block, ir.VoidType(), own, *at)
+        accesses = list(_masked_accesses(context, builder, maps, args))
+        fills_register = builder.icmp_signed(">=", pixel_count, pixel_count.type(block.lanes))
+        # Masked stores are slow on older AMD processors, so a full register avoids them.
+        with builder.if_else(fills_register) as (if_full, if_partial):
+            with if_full:
+                for access, register in zip(accesses, registers, strict=True):
+                    write_register(builder, access.address, register, add=False)
+            with if_partial:
+                for access, register in zip(accesses, registers, strict=True):
+                    _call_masked(builder, "store", block, ir.VoidType(), register, *access)
 
     return types.void(maps, types.intp, types.intp, block), generate
 
 
-def _rearranged(blocks: list[Block], source: Callable[[int], int]) -> Any:
-    """Each lane k of the result is lane `source(k)` of one or two blocks laid end to end."""
-    order = [source(lane) for lane in range(blocks[0].lanes)]
+def _define_rearrangement(blocks: list[Block], source_lane: Callable[[int], int]) -> Definition:
+    """Define an intrinsic that rearranges the lanes of one or two `blocks`.
 
-    def rearrange(builder: Any, *registers: Any) -> list[Any]:
-        return [shuffle(builder, own[0], own[-1], order) for own in zip(*registers, strict=True)]
+    In each register, lane k of the result is lane `source_lane(k)` of the blocks laid end to end.
+    """
+    result = blocks[0]
+    order = [source_lane(lane) for lane in range(result.lanes)]
 
-    return blocks[0](*blocks), on_registers(rearrange)
+    def emit(builder: Builder, *operands: Values) -> list[Value]:
+        pairs = zip(operands[0], operands[-1], strict=True)
+        return [shuffle(builder, first, second, order) for first, second in pairs]
 
-
-@intrinsic
-def every_other(_: Any, first: Any, second: Any) -> Any:
-    """The even lanes of two blocks."""
-    return _rearranged([first, second], lambda lane: 2 * lane)
-
-
-@intrinsic
-def each_twice(_: Any, block: Any) -> Any:
-    """The lanes 0, 0, 1, 1 …"""
-    return _rearranged([block], lambda lane: lane // 2)
+    return result(*blocks), on_registers(emit)
 
 
 @intrinsic
-def each_twice_lagging(_: Any, block: Any) -> Any:
-    """The lanes 0, 1, 1, 2, 2 …"""
-    return _rearranged([block], lambda lane: (lane + 1) // 2)
+def every_other(_: Context, first: Block, second: Block) -> Definition:
+    """Return the lanes 0, 2, 4 … of two blocks laid end to end."""
+    return _define_rearrangement([first, second], lambda lane: 2 * lane)
 
 
 @intrinsic
-def first_lane(_: Any, block: Any) -> Any:
-    """The first lane, in every lane."""
-    return _rearranged([block], lambda _: 0)
+def each_twice(_: Context, block: Block) -> Definition:
+    """Return the lanes 0, 0, 1, 1 … of a block."""
+    return _define_rearrangement([block], lambda lane: lane // 2)
 
 
 @intrinsic
-def last_lane(_: Any, block: Any) -> Any:
-    """The last lane, in every lane."""
-    return _rearranged([block], lambda _: block.lanes - 1)
+def each_twice_lagging(_: Context, block: Block) -> Definition:
+    """Return the lanes 0, 1, 1, 2, 2 … of a block."""
+    return _define_rearrangement([block], lambda lane: (lane + 1) // 2)
 
 
 @intrinsic
-def scan(_: Any, terms: Any, factor: Any) -> Any:
-    """y with y[k] = terms[k] + factor y[k − 1] along the lanes, which share one factor."""
-
-    def accumulate(builder: Any, ys: Any, power: Any) -> list[Any]:
-        zero, lanes = ir.Constant(terms.register, None), terms.lanes
-        for gap in (2**n for n in range(lanes.bit_length() - 1)):
-            earlier = [shuffle(builder, zero, y, range(lanes - gap, 2 * lanes - gap)) for y in ys]
-            ys, power = multiply(builder, power, earlier, ys), multiply(builder, power, power)
-        return list(ys)
-
-    return terms(terms, factor), on_registers(accumulate)
+def first_lane(_: Context, block: Block) -> Definition:
+    """Return a block with the first lane of each register copied to all its lanes."""
+    return _define_rearrangement([block], lambda lane: 0)
 
 
 @intrinsic
-def each_lane(_: Any, array: Any) -> Any:
-    """(0, 1, …), with an entry for each lane of a register of the array's numbers."""
-    lanes = Block.like(array, 1).lanes
+def last_lane(_: Context, block: Block) -> Definition:
+    """Return a block with the last lane of each register copied to all its lanes."""
+    return _define_rearrangement([block], lambda lane: block.lanes - 1)
 
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
+
+@intrinsic
+def solve_recurrence(_: Context, terms: Block, factor: Block) -> Definition:
+    """Return y with y[k] = terms[k] + factor y[k − 1] along the lanes k, from y[−1] = 0.
+
+    The blocks are real or complex, and `factor` is the same in all lanes. This is a parallel
+    prefix sum: each of log₂(lanes) steps doubles the number of terms that a lane has gathered.
+    """
+    lanes = terms.lanes
+
+    def emit(builder: Builder, sums: Values, power: Values) -> list[Value]:
+        """Emit the steps of the prefix sum."""
+        zero = ir.Constant(terms.register, None)
+        gap = 1
+        while gap < lanes:  # `power` is factor ** gap
+            shift = range(lanes - gap, 2 * lanes - gap)
+            earlier_sums = [shuffle(builder, zero, part, shift) for part in sums]
+            sums = multiply(builder, power, earlier_sums, sums)
+            power = multiply(builder, power, power)
+            gap *= 2
+        return list(sums)
+
+    return terms(terms, factor), on_registers(emit)
+
+
+@intrinsic
+def lane_indices(_: Context, array: NumbaType) -> Definition:
+    """Return the tuple (0, 1, …), with an entry for each lane of a register of `array`'s type."""
+    lanes = lanes_for(array)
+
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> Value:
         return cgutils.pack_array(builder, [cgutils.intp_t(lane) for lane in range(lanes)])
 
     return types.UniTuple(types.intp, lanes)(array), generate
 
 
 @intrinsic
-def transposed(_: Any, block: Any) -> Any:
-    """A square block, with its registers and its lanes swapped."""
-    lanes, half = block.lanes, block.lanes // 2
-    orders = [[start + k // 2 + k % 2 * lanes for k in range(lanes)] for start in (0, half)]
+def transposed(_: Context, block: Block) -> Definition:
+    """Return the transpose of a square block, which has as many registers as lanes.
 
-    def interleave(builder: Any, rows: Any) -> list[Any]:
-        for _ in range(lanes.bit_length() - 1):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [shuffle(builder, *pair, order) for pair in pairs for order in orders]
+    Each of log₂(lanes) rounds interleaves the first half of the registers with the second half.
+    """
+    lanes = block.lanes
+    half = lanes // 2
+    interleave_lower = []
+    for lane in range(half):
+        interleave_lower += [lane, lane + lanes]
+    interleave_upper = [lane + half for lane in interleave_lower]
+
+    def emit(builder: Builder, rows: Values) -> list[Value]:
+        """Emit the rounds of shuffles."""
+        for _round in range(lanes.bit_length() - 1):
+            interleaved = []
+            for first, second in zip(rows[:half], rows[half:], strict=True):
+                interleaved.append(shuffle(builder, first, second, interleave_lower))
+                interleaved.append(shuffle(builder, first, second, interleave_upper))
+            rows = interleaved
         return list(rows)
 
-    return block(block), on_registers(interleave)
+    return block(block), on_registers(emit)

@@ -1,4 +1,8 @@
-"""The pixelisations that maps come in. Each is a small value that gives its `Grid` of rings."""
+"""The pixelisations that maps come in. Each is a small value that gives its `Grid` of rings.
+
+A *map* is a flat array over the pixels of the grid. An *image* is the same data as a user has it:
+flat for HEALPix, and with rows and columns for CAR.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,12 +16,13 @@ import numpy as np
 from xmodal.core.grids.grid import Grid, equiangular_rule, healpix, ring_grid
 from xmodal.core.types import POLARISATION, Floats, Ints
 
-_LEAST_MARGIN = 8  # rings
+_LEAST_MARGIN_RINGS = 8
+_POSITION_DECIMALS = 4  # to which a colatitude in units of the ring spacing is rounded
 
 
 @dataclass(frozen=True)
 class Healpix:
-    """HEALPix, in RING order."""
+    """The HEALPix pixelisation, in RING order."""
 
     nside: int
 
@@ -26,45 +31,55 @@ class Healpix:
 
     @property
     def grid(self) -> Grid:
-        """Its rings."""
+        """The rings of this pixelisation."""
         return healpix(self.nside)
 
     @property
     def identity(self) -> int:
-        """What a store compares."""
+        """The value by which a store tells pixelisations apart."""
         return self.nside
 
     def to_image(self, maps: Floats) -> Floats:
-        """Maps (..., pixel) as a user holds them."""
+        """Return `maps` (..., pixel) unchanged, since users keep HEALPix maps flat too."""
         return maps
 
     def from_image(self, image: Floats) -> Floats:
-        """The inverse of `to_image`."""
+        """Return a user's `image` (..., pixel) unchanged, since it is already a flat map."""
         return image
 
     def locate(self, theta: Floats, phi: Floats) -> Ints:
-        """The pixels that hold these points."""
+        """Return the pixels that contain the points at colatitude θ and longitude φ, in radians."""
         angles = np.stack([theta, phi % (2 * np.pi)], axis=-1)
         return ducc0.healpix.Healpix_Base(self.nside, "RING").ang2pix(angles)
 
 
 @dataclass(frozen=True)
 class Car:
-    """An image in the plate carrée projection: `rows` by `columns` pixels of a lattice of rings.
+    """An image in the plate carrée (CAR) projection: a rectangle cut out of a lattice of rings.
 
-    Its grid has the whole rings that the image touches, and a margin of more on either side, into
-    which inpainting can fade.
+    Its grid has the whole rings that the image touches, and a margin of more rings on either side,
+    into which inpainting can fade. Two images are equal if they have the same pixels, in whatever
+    order.
 
-    Parameters
+    Attributes
     ----------
-    step, north
-        The rings' spacing in degrees, and the northernmost row's colatitude in steps.
-    size, offset
-        The pixels in a whole ring, and the longitude of its first as a fraction of one.
-    first
-        Where in its ring the westernmost column lies. If the image has whole rings that is `roll`.
-    runs_north, runs_west, reference
-        The direction of the image's axes, and the longitude in degrees that its header refers to.
+    step
+        The spacing of the rings, in degrees.
+    north
+        The colatitude of the northernmost row, in units of `step`.
+    rows, columns
+        The shape of the image.
+    size
+        The number of pixels in a whole ring.
+    offset
+        The longitude of a ring's first pixel, as a fraction of a pixel.
+    first, roll
+        The westernmost column is pixel `first` + `roll` of its ring. An image of whole rings uses
+        `roll`, which does not count in comparisons, and any other uses `first`.
+    runs_north, runs_west
+        The directions in which the row and the column index increase.
+    reference
+        The longitude in degrees that the image's FITS header refers to.
     """
 
     step: float
@@ -88,94 +103,126 @@ class Car:
 
     @property
     def grid(self) -> Grid:
-        """Its rings."""
+        """The whole rings that the image touches, with the margins."""
         return _car_grid(self)
 
     @property
     def identity(self) -> list[float]:
-        """What a store compares."""
+        """The value by which a store tells pixelisations apart."""
         return [self.step, self.north, self.rows, self.size, self.offset, self.first, self.columns]
 
     @property
     def is_whole(self) -> bool:
         """Whether the image covers the sphere, with or without rings on the poles."""
-        return self.columns == self.size and max(self._gaps) <= 1
+        return self.columns == self.size and max(self._polar_gaps) <= 1
 
     @property
     def margins(self) -> tuple[int, int]:
-        """The rings that the grid adds in the north and in the south."""
-        wanted = max(_LEAST_MARGIN, self.rows // 4)
-        north, south = (int(gap) if gap < wanted + 2 else wanted for gap in self._gaps)
-        return (0, 0) if self.is_whole else (north, south)
+        """The numbers of rings that the grid adds to the north and to the south of the image.
+
+        A margin is a quarter of the image's height, and at least `_LEAST_MARGIN_RINGS`. One that
+        would come within two rings of its pole, or pass it, goes exactly as far as the lattice.
+        """
+        if self.is_whole:
+            return 0, 0
+        wanted = max(_LEAST_MARGIN_RINGS, self.rows // 4)
+        north, south = (int(gap) if gap < wanted + 2 else wanted for gap in self._polar_gaps)
+        return north, south
 
     @property
     def latitudes(self) -> Floats:
-        """Of the image's rows, in degrees."""
-        rows = np.arange(self.rows)[:: -1 if self.runs_north else 1]
-        return 90 - (self.north + rows) * self.step
+        """The latitude of each of the image's rows, in degrees."""
+        steps_from_north = np.arange(self.rows)
+        if self.runs_north:
+            steps_from_north = steps_from_north[::-1]
+        return 90 - (self.north + steps_from_north) * self.step
 
     @property
     def longitudes(self) -> Floats:
-        """Of the image's columns, in degrees from 0 to 360."""
-        return (self._places + self.offset) * (360 / self.size)
+        """The longitude of each of the image's columns, in degrees from 0 to 360."""
+        return (self._column_pixels + self.offset) * (360 / self.size)
 
     def extended(self) -> "Car":
-        """The image of the whole sphere in the same pixels."""
-        north, south = self._gaps
-        rows, roll = int(north) + self.rows + int(south), self.first + self.roll
+        """Return the image of the whole sphere on the same lattice of pixels."""
+        north_gap, south_gap = self._polar_gaps
         return replace(
-            self, north=round(north % 1, 4), rows=rows, first=0, columns=self.size, roll=roll
+            self,
+            north=round(north_gap % 1, _POSITION_DECIMALS),
+            rows=int(north_gap) + self.rows + int(south_gap),
+            first=0,
+            columns=self.size,
+            roll=self.first + self.roll,
         )
 
     def shares_lattice(self, other: object) -> bool:
-        """Whether `other` is an image of the same pixels, or of more or fewer of them."""
-        return (
-            isinstance(other, Car)
-            and (self.step, self.size, self.offset) == (other.step, other.size, other.offset)
-            and abs((self.north - other.north + 0.5) % 1 - 0.5) < 1e-3
-        )
+        """Return whether `other` is a CAR image on the same lattice of pixels, of any extent."""
+        if not isinstance(other, Car):
+            return False
+        if (self.step, self.size, self.offset) != (other.step, other.size, other.offset):
+            return False
+        row_misalignment = abs((self.north - other.north + 0.5) % 1 - 0.5)  # in steps
+        return row_misalignment < 1e-3
 
     def indices(self, image: "Car") -> tuple[Ints, Ints]:
-        """Where the rows of an `image` on this lattice start in a map, and its columns in a ring.
+        """Locate the rows and columns of an `image` on the same lattice in a map on this grid.
 
-        A row that is not on the grid starts at −1.
+        Returns
+        -------
+        row_starts
+            The index in the map at which each row's ring starts, or −1 if it is not on the grid.
+        column_pixels
+            The index of each column within a ring.
         """
-        rings = np.rint((90 - image.latitudes) / self.step - self.north).astype(np.int64)
-        rings += self.margins[0]
-        is_inside = (rings >= 0) & (rings < len(self.grid.theta))
-        return np.where(is_inside, rings * self.size, -1), image._places
+        rings = self._nearest_rings(90 - image.latitudes)
+        is_on_grid = (rings >= 0) & (rings < len(self.grid.theta))
+        return np.where(is_on_grid, rings * self.size, -1), image._column_pixels
 
     def to_image(self, maps: Floats) -> Floats:
-        """Maps (..., pixel) as a user holds them: (..., row, column)."""
-        starts, places = self.indices(self)
-        rings = maps.reshape(*maps.shape[:-1], -1, self.size)
-        return rings[..., (starts // self.size)[:, None], places]
+        """Cut the user's image (..., row, column) out of `maps` (..., pixel) on the grid."""
+        row_starts, column_pixels = self.indices(self)
+        row_rings = row_starts // self.size
+        by_ring = maps.reshape(*maps.shape[:-1], -1, self.size)
+        return by_ring[..., row_rings[:, None], column_pixels]
 
     def from_image(self, image: Floats) -> Floats:
-        """The inverse of `to_image`, with zeros beyond the image."""
-        starts, places = self.indices(self)
-        rings = np.zeros((*image.shape[:-2], len(self.grid.theta), self.size), image.dtype)
-        rings[..., (starts // self.size)[:, None], places] = image
-        return rings.reshape(*image.shape[:-2], -1)
+        """Return the maps (..., pixel) that contain `image` (..., row, column), and zero beyond."""
+        row_starts, column_pixels = self.indices(self)
+        row_rings = row_starts // self.size
+        leading_shape = image.shape[:-2]
+        by_ring = np.zeros((*leading_shape, len(self.grid.theta), self.size), image.dtype)
+        by_ring[..., row_rings[:, None], column_pixels] = image
+        return by_ring.reshape(*leading_shape, -1)
 
     def locate(self, theta: Floats, phi: Floats) -> Ints:
-        """The pixels that hold these points; −1 beyond the grid."""
-        count = len(self.grid.theta)
-        ring = np.rint(np.degrees(theta) / self.step - self.north).astype(np.int64)
-        ring += self.margins[0]
-        ring = ring if self.grid.is_partial else ring.clip(0, count - 1)
-        place = np.rint(phi * (self.size / (2 * np.pi)) - self.offset).astype(np.int64) % self.size
-        return np.where((ring >= 0) & (ring < count), ring * self.size + place, -1)
+        """Return the pixels that contain the points at colatitude θ and longitude φ, in radians.
+
+        The result indexes a map on the grid, and is −1 for a point beyond the grid.
+        """
+        ring_count = len(self.grid.theta)
+        ring = self._nearest_rings(np.degrees(theta))
+        if not self.grid.is_partial:
+            ring = ring.clip(0, ring_count - 1)  # the end rings reach to the poles
+        pixel = np.rint(phi * (self.size / (2 * np.pi)) - self.offset).astype(np.int64) % self.size
+        return np.where((ring >= 0) & (ring < ring_count), ring * self.size + pixel, -1)
+
+    def _nearest_rings(self, colatitudes: Floats) -> Ints:
+        """Return the grid's nearest ring to `colatitudes` in degrees, as if it had no ends."""
+        rings = np.rint(colatitudes / self.step - self.north).astype(np.int64)
+        north_margin, _ = self.margins
+        rings += north_margin
+        return rings
 
     @property
-    def _places(self) -> Ints:
-        places = (self.first + self.roll + np.arange(self.columns)) % self.size
-        return places[::-1] if self.runs_west else places
+    def _column_pixels(self) -> Ints:
+        """The index within a ring of each of the image's columns."""
+        west_to_east = (self.first + self.roll + np.arange(self.columns)) % self.size
+        return west_to_east[::-1] if self.runs_west else west_to_east
 
     @property
-    def _gaps(self) -> tuple[float, float]:
-        """From each pole to the nearest row, in steps."""
-        return self.north, round(180 / self.step - (self.north + self.rows - 1), 4)
+    def _polar_gaps(self) -> tuple[float, float]:
+        """The distances from the north and the south pole to the nearest row, in steps."""
+        last_row = self.north + self.rows - 1
+        return self.north, round(180 / self.step - last_row, _POSITION_DECIMALS)
 
 
 Pixelisation = Healpix | Car
@@ -183,57 +230,94 @@ Pixelisation = Healpix | Car
 
 @dataclass(frozen=True)
 class Pixels:
-    """The `finest` pixelisation, and those of the fields that have a `coarser` one."""
+    """The pixelisations of all the fields of an analysis.
+
+    Attributes
+    ----------
+    finest
+        The pixelisation of every field that is not in `coarser`.
+    coarser
+        The pixelisation, by name, of each field that has a coarser one.
+    """
 
     finest: Pixelisation
     coarser: Mapping[str, Pixelisation]
 
     def __str__(self) -> str:
-        return ", ".join([str(self.finest), *(f"{f} at {own}" for f, own in self.coarser.items())])
+        exceptions = [f"{name} at {pixelisation}" for name, pixelisation in self.coarser.items()]
+        return ", ".join([str(self.finest), *exceptions])
 
     def of(self, field: str) -> Pixelisation:
-        """That of a field. E and B share theirs, even if only one is in use."""
+        """Return the pixelisation of a field. E and B share theirs, even if only one is in use."""
         names = POLARISATION if field in POLARISATION else (field,)
-        return next((self.coarser[name] for name in names if name in self.coarser), self.finest)
+        for name in names:
+            if name in self.coarser:
+                return self.coarser[name]
+        return self.finest
 
     @property
     def is_patch(self) -> bool:
-        """Whether the maps are images of a part of the sky."""
+        """Whether the maps are CAR images of only a part of the sky."""
         return isinstance(self.finest, Car) and not self.finest.is_whole
 
     @property
     def identity(self) -> Any:
-        """What a store compares."""
-        others = {field: own.identity for field, own in self.coarser.items()}
-        return [self.finest.identity, others] if others else self.finest.identity
+        """The JSON-like value by which a store tells sets of pixelisations apart."""
+        if not self.coarser:
+            return self.finest.identity
+        coarser = {name: pixelisation.identity for name, pixelisation in self.coarser.items()}
+        return [self.finest.identity, coarser]
 
 
-def to_record(pixelisation: Pixelisation | None) -> Any:
-    """As a store keeps it."""
-    return (
-        asdict(pixelisation)
-        if isinstance(pixelisation, Car)
-        else pixelisation and pixelisation.nside
-    )
+def to_record(pixelisation: Pixelisation | None) -> dict[str, Any] | int | None:
+    """Return a pixelisation as a store keeps it: the fields of a `Car`, or HEALPix's nside."""
+    if pixelisation is None:
+        return None
+    if isinstance(pixelisation, Car):
+        return asdict(pixelisation)
+    return pixelisation.nside
 
 
-def from_record(record: Any) -> Pixelisation | None:
-    """The inverse of `to_record`."""
-    return Car(**record) if isinstance(record, Mapping) else record and Healpix(record)
+def from_record(record: Mapping[str, Any] | int | None) -> Pixelisation | None:
+    """Return the pixelisation that a store keeps as `record`. This undoes `to_record`."""
+    if isinstance(record, Mapping):
+        return Car(**record)
+    return Healpix(record) if record else None
 
 
 @lru_cache(maxsize=8)
 def _car_grid(car: Car) -> Grid:
-    step, (above, below), (north, south) = math.radians(car.step), car.margins, car._gaps
-    lattice = (north % 1 + np.arange(int(north) + car.rows + int(south))) * step
-    lattice = lattice.clip(0, np.pi)
-    if (rule := equiangular_rule(lattice)) in ("CC", "F1"):
-        bands = ducc0.sht.get_gridweights(rule, len(lattice))
-    else:
-        edges = np.r_[0, lattice[1:] - step / 2, np.pi]
-        bands = -2 * np.pi * np.diff(np.cos(edges))
-    kept = np.s_[int(north) - above : int(north) + car.rows + below]
-    count, phi0 = car.rows + above + below, 2 * np.pi * car.offset / car.size
-    sizes, area = np.full(count, car.size), bands[kept] / car.size
-    grid = ring_grid(lattice[kept], sizes, np.full(count, phi0), area)
-    return grid._replace(is_partial=max(north - above, south - below) > 1)
+    """Return the grid of the whole rings that a CAR image touches, and of its margins."""
+    step = math.radians(car.step)
+    north_gap, south_gap = car._polar_gaps
+    north_margin, south_margin = car.margins
+
+    # The areas come from the lattice from pole to pole, of which the grid keeps a part.
+    first_row = int(north_gap)
+    lattice_count = first_row + car.rows + int(south_gap)
+    lattice_theta = ((north_gap % 1 + np.arange(lattice_count)) * step).clip(0, np.pi)
+    ring_areas = _ring_areas(lattice_theta, step)
+
+    kept = slice(first_row - north_margin, first_row + car.rows + south_margin)
+    ring_count = north_margin + car.rows + south_margin
+    grid = ring_grid(
+        theta=lattice_theta[kept],
+        size=np.full(ring_count, car.size),
+        phi0=np.full(ring_count, 2 * np.pi * car.offset / car.size),
+        area=ring_areas[kept] / car.size,
+    )
+    widest_gap = max(north_gap - north_margin, south_gap - south_margin)
+    return grid._replace(is_partial=widest_gap > 1)
+
+
+def _ring_areas(theta: Floats, step: float) -> Floats:
+    """Return the quadrature weights of whole rings that are `step` radians apart, pole to pole.
+
+    They are those of the Clenshaw–Curtis rule or of Fejér's first rule, if the colatitudes `theta`
+    fit one. Otherwise they are the areas of the strips round the rings.
+    """
+    rule = equiangular_rule(theta)
+    if rule in ("CC", "F1"):
+        return ducc0.sht.get_gridweights(rule, len(theta))
+    edges = np.r_[0, theta[1:] - step / 2, np.pi]
+    return -2 * np.pi * np.diff(np.cos(edges))

@@ -1,7 +1,9 @@
-"""Resampling and relaxing the runs of a map, a register of pixels at a time.
+"""The kernels of inpainting: resampling and relaxing runs of a map, a register of pixels at a time.
 
-The maps are one scalar, or Q and U. Those are the parts of a complex number, which is turned as it
-is carried along a ring; a scalar takes the real parts of the same factors, for no turn.
+The maps are one scalar, or Q and U. The latter are the parts of the complex number Q + iU, which
+rotates as it is parallel-transported along a ring. A scalar takes the real parts of the same
+factors, with no rotation. So a block has one register for each map, and `parts` indexes those.
+See `interpolation` for runs, pieces and samples.
 """
 
 import math
@@ -13,6 +15,7 @@ import numpy as np
 
 from xmodal.core.compiled.jit import lean_kernel
 from xmodal.core.compiled.simd import (
+    BlockValue,
     add_product,
     aligned_zeros,
     conjugate,
@@ -30,7 +33,7 @@ from xmodal.core.compiled.simd_runs import (
     first_lane,
     last_lane,
     load_run,
-    scan,
+    solve_recurrence,
     store_run,
 )
 from xmodal.core.grids.grid import Grid
@@ -39,47 +42,119 @@ from xmodal.core.types import Floats, Ints
 
 _Maps = tuple[Floats, ...]
 
-_THREE = (0, 1, 2)
-_TERMS = 6  # of the series for cos x and sin x / x; x is at most π/2
-_SMALL_ANGLE = 0.03  # for which two terms are good to 3e-8
-_LANE, _FIRST, _FRACTION, _LAGGING_FRACTION, _REAL, _IMAGINARY, _SERIES = range(7)
+_THREE_COLUMNS = (0, 1, 2)
+_SERIES_TERMS = 6  # of the Taylor series for cos x and sin x / x, where x is at most π/2
+_SMALL_ANGLE = 0.03  # below which two terms are good to 3e-8
+_MOST_OVERSHOOT = 0.75
+
+# The rows of the table of `_constant_registers`. Each is a pair of registers.
+_LANE_NUMBER = 0  # the number k of each lane
+_ONE_IN_FIRST_LANE = 1
+_FRACTION = 2  # k ratio − ⌊(k + lag) ratio⌋, in two rows for the lags 0 and 1
+_REAL_UNIT = 4
+_IMAGINARY_UNIT = 5
+_SERIES = 6  # the first of the rows of Taylor coefficients, of cos x and of sin x / x in x²
 
 
 class _Factors(NamedTuple):
-    """What the kernels multiply by, in the maps' precision.
+    """The numbers that the kernels multiply by, in the precision of the maps.
 
-    Parameters
+    Attributes
     ----------
     west
-        The weight of a western neighbour that is carried half a pixel; (target ring, source, 2).
-    registers
-        Shape (kind, 2, lane): each lane's number k, whether it is the first, k `ratio` less the
-        shift of its neighbours, the numbers 1 and i, and the terms of the two series.
+        The complex weight of a western neighbour that is transported by half a pixel, shape
+        (target ring, source, 2). That of an eastern neighbour is its conjugate.
+    constants
+        The table of `_constant_registers`.
     """
 
     west: Floats
-    registers: Floats
+    constants: Floats
 
 
 class Sweeps(NamedTuple):
-    """`steps` (ring, 2) weighs the eastern neighbour, and each of `turns` is a ring's pieces."""
+    """The plan of some sweeps of successive over-relaxation.
+
+    Attributes
+    ----------
+    factors
+        The factors for the samples of the rings above and below a pixel.
+    east
+        The complex weight of a pixel's eastern neighbour in its ring, shape (ring, 2). That of the
+        western neighbour is its conjugate.
+    overshoot
+        The relaxation factor minus one.
+    schedule
+        The first and the last + 1 piece of each visit to a ring, in order; shape (visit, 2).
+    """
 
     factors: _Factors
-    steps: Floats
+    east: Floats
     overshoot: float
-    turns: Ints
+    schedule: Ints
+
+
+class _SourceRing(NamedTuple):
+    """All that a kernel needs to sample one source ring along one piece.
+
+    Attributes
+    ----------
+    west, east, lag, drift, rotation
+        The entries of the `Sampling` for this piece and ring.
+    factor
+        The entry of `_Factors.west`, in every lane.
+    distance
+        How far each of the piece's first register of pixels is from its western neighbour.
+    west_weight, east_weight
+        The weights of the two neighbours of each of those pixels.
+    """
+
+    west: int
+    east: int
+    lag: int
+    drift: float
+    rotation: float
+    factor: BlockValue
+    distance: BlockValue
+    west_weight: BlockValue
+    east_weight: BlockValue
+
+
+class _Neighbourhood(NamedTuple):
+    """All that a kernel needs to relax one piece, apart from each pixel's western neighbour.
+
+    Attributes
+    ----------
+    above, below
+        The rings on either side.
+    pixel, east_pixel
+        The index in a map of the piece's first pixel, and of its eastern neighbour.
+    east_weight, overshoot
+        The weight of an eastern neighbour, and minus the weight of a pixel's old value.
+    """
+
+    above: _SourceRing
+    below: _SourceRing
+    pixel: int
+    east_pixel: int
+    east_weight: BlockValue
+    overshoot: float
 
 
 def clear(maps: Sequence[Floats], grid: Grid, runs: Ints) -> None:
-    """Set the `runs` to zero."""
+    """Set the pixels of the `runs`, rows of (ring, first, stop), to zero in each of the `maps`."""
+    pixel_ranges = grid.start[runs[:, :1]] + runs[:, 1:]
     for values in maps:
-        _clear(values, grid.start[runs[:, :1]] + runs[:, 1:])
+        _clear_ranges(values, pixel_ranges)
 
 
 def resample(maps: Sequence[Floats], sampling: Sampling, out: Sequence[Floats], grid: Grid) -> None:
-    """Set the runs of `out`, which is on the target `grid`, to the samples of `maps`."""
-    factors = _find_factors(maps, sampling, sampling.weight)
-    _resample(tuple(maps), sampling, factors, tuple(out), grid.start)
+    """Interpolate `maps`, one scalar or Q and U, to the pixels that `sampling` was planned for.
+
+    The results go to the maps `out` on the target `grid`, whose other pixels stay as they are.
+    """
+    factors = _make_factors(maps, sampling, sampling.weight)
+    _resample_pieces(tuple(maps), sampling, factors, tuple(out), grid.start)
 
 
 def plan_sweeps(
@@ -90,168 +165,279 @@ def plan_sweeps(
     screening: float,
     sweeps: int,
 ) -> Sweeps:
-    """Towards ∇²f = `screening` f, for any maps of the number and the precision of these.
+    """Plan `sweeps` sweeps of successive over-relaxation towards ∇²f = `screening` f.
 
-    ∇² weighs their samples `across` the rings, and by `along` (ring) the two neighbours in a ring.
+    A visit replaces f by (1 + overshoot) f̄ − overshoot f, where f̄ solves the equation at that
+    pixel, given its neighbours.
+
+    Parameters
+    ----------
+    maps
+        Only their number and precision matter. The plan serves any maps like them.
+    across
+        The samples of the rings above and below the pixels to relax, with their weights in ∇².
+    along
+        The weight in ∇² of each of a pixel's two neighbours in its ring, shape (ring,).
     """
-    overshoot = min(math.exp(-4 / sweeps), 0.75)  # as much as dies out by the last sweep
+    overshoot = min(math.exp(-4 / sweeps), _MOST_OVERSHOOT)  # as much as dies out by the last sweep
     gain = (1 + overshoot) / (across.weight.sum(axis=1) + 2 * along + screening)
-    east = gain * along * np.exp(4j * np.pi * (len(maps) - 1) / grid.size * np.cos(grid.theta))
-    dtype, factors = maps[0].dtype, _find_factors(maps, across, gain[:, None] * across.weight)
-    steps = np.c_[east.real, east.imag].astype(dtype)
-    # Each sweep follows one ring behind the one before, while that ring is still in the cache.
-    rings = (np.arange(len(along) + sweeps)[:, None] - np.arange(sweeps)).ravel()
-    edges = np.searchsorted(across.pieces[:, 0], np.arange(len(along) + 1))
-    turns = edges.take(rings[:, None] + np.arange(2), mode="clip")
-    return Sweeps(factors, steps, overshoot, turns)
+    half_spin = len(maps) - 1
+    east = gain * along * np.exp(4j * np.pi * half_spin / grid.size * np.cos(grid.theta))
+    return Sweeps(
+        factors=_make_factors(maps, across, gain[:, None] * across.weight),
+        east=np.c_[east.real, east.imag].astype(maps[0].dtype),
+        overshoot=overshoot,
+        schedule=_schedule_visits(across.pieces, len(along), sweeps),
+    )
 
 
 def relax(maps: Sequence[Floats], grid: Grid, across: Sampling, sweeps: Sweeps) -> None:
-    """Sweep the runs of `across`, by successive over-relaxation."""
-    _relax(tuple(maps), grid, across, sweeps)
+    """Do the planned `sweeps` of over-relaxation on the pixels of `across`, in place in `maps`."""
+    _relax_pieces(tuple(maps), grid, across, sweeps)
 
 
-def _find_factors(maps: Sequence[Floats], sampling: Sampling, weight: Floats) -> _Factors:
-    dtype, west = maps[0].dtype, weight * np.exp(-0.5j * (len(maps) - 1) * sampling.turn)
-    parts = np.stack([west.real, west.imag], axis=2).astype(dtype)
-    return _Factors(parts, _registers(sampling.ratio, dtype))
+def _schedule_visits(pieces: Ints, ring_count: int, sweeps: int) -> Ints:
+    """Return the range of `pieces` for each visit of a sweep to a ring, shape (visit, 2).
+
+    Each sweep follows one ring behind the one before, while that ring is still in the cache.
+    Visits before the first ring or after the last have empty ranges.
+    """
+    leading_ring = np.arange(ring_count + sweeps)
+    visited_rings = (leading_ring[:, None] - np.arange(sweeps)).ravel()
+    first_piece = np.searchsorted(pieces[:, 0], np.arange(ring_count + 1))
+    return first_piece.take(visited_rings[:, None] + np.arange(2), mode="clip")
+
+
+def _make_factors(maps: Sequence[Floats], sampling: Sampling, weight: Floats) -> _Factors:
+    """Return the factors for sampling `maps`, with a `weight` of shape (target ring, source)."""
+    dtype = maps[0].dtype
+    half_spin = len(maps) - 1
+    west = weight * np.exp(-0.5j * half_spin * sampling.rotation)
+    west_parts = np.stack([west.real, west.imag], axis=2).astype(dtype)
+    return _Factors(west_parts, _constant_registers(sampling.ratio, dtype))
 
 
 @cache
-def _registers(ratio: float, dtype: np.dtype[Any]) -> Floats:
+def _constant_registers(ratio: float, dtype: np.dtype[Any]) -> Floats:
+    """Return the constants that the kernels load, for `ratio` source pixels to a target pixel.
+
+    The shape is (row, 2, lane), with the rows named from `_LANE_NUMBER` to `_SERIES`. The rows up
+    to the fractions are real numbers, repeated in both registers so as to scale Q and U alike.
+    """
     lane = np.arange(count_lanes(dtype))
-    registers = aligned_zeros((_SERIES + _TERMS, 2, len(lane)), dtype)
-    registers[_LANE] = lane
+    constants = aligned_zeros((_SERIES + _SERIES_TERMS, 2, len(lane)), dtype)
+    constants[_LANE_NUMBER] = lane
+    constants[_ONE_IN_FIRST_LANE, :, 0] = 1
     for lag in range(2):
-        registers[_FRACTION + lag] = lane * ratio - np.floor((lane + lag) * ratio)
-    registers[_FIRST, :, 0] = registers[_REAL, 0] = registers[_IMAGINARY, 1] = 1
-    for n in range(2 * _TERMS):
-        registers[_SERIES + n // 2, n % 2] = (-1) ** (n // 2) / math.factorial(n)
-    return registers
+        constants[_FRACTION + lag] = lane * ratio - np.floor((lane + lag) * ratio)
+    constants[_REAL_UNIT, 0] = 1
+    constants[_IMAGINARY_UNIT, 1] = 1
+    for term in range(_SERIES_TERMS):
+        constants[_SERIES + term, 0] = (-1) ** term / math.factorial(2 * term)
+        constants[_SERIES + term, 1] = (-1) ** term / math.factorial(2 * term + 1)
+    return constants
 
 
 @lean_kernel
-def _clear(values: Floats, ranges: Ints) -> None:
+def _clear_ranges(values: Floats, ranges: Ints) -> None:
+    """Set `values[first:stop]` to zero for each row (first, stop) of `ranges`."""
     for first, stop in ranges:
         values[first:stop] = 0
 
 
 @lean_kernel
-def _resample(maps: _Maps, sampling: Sampling, factors: _Factors, out: _Maps, start: Ints) -> None:
-    """From two source rings, or from three."""
-    registers, ratio, last = factors.registers, sampling.ratio, sampling.weight.shape[1] - 1
+def _resample_pieces(
+    maps: _Maps, sampling: Sampling, factors: _Factors, out: _Maps, ring_starts: Ints
+) -> None:
+    """Set each piece of `out` to the sum of its weighted samples of two or three rings of `maps`.
+
+    `ring_starts` is the index in `out` of the first pixel of each target ring.
+    """
+    constants = factors.constants
+    ratio = sampling.ratio
+    last_source = sampling.weight.shape[1] - 1
+    has_middle = last_source > 1
     for piece in range(len(sampling.pieces)):
-        ring, first, stop = entries(sampling.pieces, (piece, _THREE))
-        above = _find_source(maps, sampling, factors, piece, ring, 0)
-        middle = _find_source(maps, sampling, factors, piece, ring, 1) if last > 1 else above
-        below = _find_source(maps, sampling, factors, piece, ring, last)
-        pixel = start[ring] + first
-        for k in range(0, stop - first, lanes_of(registers)):
-            count = stop - first - k
-            total = _sample(maps, above, k, count, ratio, registers)
-            total += _sample(maps, below, k, count, ratio, registers)
-            if last > 1:
-                total += _sample(maps, middle, k, count, ratio, registers)
-            store_run(out, pixel + k, count, total)
+        ring, first, stop = entries(sampling.pieces, (piece, _THREE_COLUMNS))
+        above = _prepare_source(maps, sampling, factors, piece, ring, 0)
+        middle = _prepare_source(maps, sampling, factors, piece, ring, 1) if has_middle else above
+        below = _prepare_source(maps, sampling, factors, piece, ring, last_source)
+        pixel = ring_starts[ring] + first
+        for k in range(0, stop - first, lanes_of(constants)):
+            remaining = stop - first - k
+            total = _sample(maps, above, k, remaining, ratio, constants)
+            total += _sample(maps, below, k, remaining, ratio, constants)
+            if has_middle:
+                total += _sample(maps, middle, k, remaining, ratio, constants)
+            store_run(out, pixel + k, remaining, total)
 
 
 @lean_kernel
-def _relax(maps: _Maps, grid: Grid, across: Sampling, sweeps: Sweeps) -> None:
-    factors, steps, overshoot, turns = sweeps
-    parts, registers = span(0, maps), factors.registers
-    for turn in range(len(turns)):
-        if turns[turn, 0] == turns[turn, 1]:
+def _relax_pieces(maps: _Maps, grid: Grid, across: Sampling, sweeps: Sweeps) -> None:
+    """Over-relax the pieces of `across` in `maps`, from west to east, in the order of `sweeps`.
+
+    Each pixel needs the new value of its western neighbour: f[k] = terms[k] + west_weight f[k − 1].
+    That recurrence is solved for a whole register at once. The last pixel of the register before
+    then adds to lane k with the weight west_weight^(k + 1).
+    """
+    factors, east_weights, overshoot, schedule = sweeps
+    parts = span(0, maps)
+    constants = factors.constants
+    lanes = lanes_of(constants)
+    for visit in range(len(schedule)):
+        if schedule[visit, 0] == schedule[visit, 1]:
             continue
-        ring = across.pieces[turns[turn, 0], 0]
-        start, size, east = grid.start[ring], grid.size[ring], load(steps, (ring, parts))
-        # Each pixel waits for its western neighbour, so a register is solved for as a whole.
-        west = conjugate(east)
-        powers = scan(load(registers, (_FIRST, parts)) * west, west)
-        for piece in range(turns[turn, 0], turns[turn, 1]):
-            _, first, stop = entries(across.pieces, (piece, _THREE))
-            above = _find_source(maps, across, factors, piece, ring, 0)
-            below = _find_source(maps, across, factors, piece, ring, 1)
-            values = first_lane(load_run(maps, start + (first if first else size) - 1, 1))
-            pixel, ahead = start + first, start + (first + 1 if first + 1 < size else 0)
-            stencil, lanes = (above, below, pixel, ahead, east, overshoot), lanes_of(registers)
-            later = _known_terms(maps, stencil, 0, stop - first, registers)
+        ring = across.pieces[schedule[visit, 0], 0]
+        start = grid.start[ring]
+        size = grid.size[ring]
+        east_weight = load(east_weights, (ring, parts))
+        west_weight = conjugate(east_weight)
+        impulse = load(constants, (_ONE_IN_FIRST_LANE, parts)) * west_weight
+        west_powers = solve_recurrence(impulse, west_weight)
+
+        for piece in range(schedule[visit, 0], schedule[visit, 1]):
+            _, first, stop = entries(across.pieces, (piece, _THREE_COLUMNS))
+            above = _prepare_source(maps, across, factors, piece, ring, 0)
+            below = _prepare_source(maps, across, factors, piece, ring, 1)
+            # The neighbours wrap round at the ends of the ring.
+            west_pixel = start + (first if first else size) - 1
+            values = first_lane(load_run(maps, west_pixel, 1))
+            pixel = start + first
+            east_pixel = start + (first + 1 if first + 1 < size else 0)
+            nearby = _Neighbourhood(above, below, pixel, east_pixel, east_weight, overshoot)
+
+            next_terms = _known_terms(maps, nearby, 0, stop - first, constants)
             for k in range(0, stop - first, lanes):
+                terms = next_terms
+                remaining = stop - first - k
                 # The next terms are begun early, and with no mask where they fill a register.
-                terms, count = later, stop - first - k
-                if count >= 2 * lanes:
-                    later = _known_terms(maps, stencil, k + lanes, lanes, registers)
-                elif count > lanes:
-                    later = _known_terms(maps, stencil, k + lanes, count - lanes, registers)
-                values = add_product(scan(terms, west), powers, last_lane(values))
-                store_run(maps, pixel + k, count, values)
+                if remaining >= 2 * lanes:
+                    next_terms = _known_terms(maps, nearby, k + lanes, lanes, constants)
+                elif remaining > lanes:
+                    next_terms = _known_terms(maps, nearby, k + lanes, remaining - lanes, constants)
+                within_register = solve_recurrence(terms, west_weight)
+                values = add_product(within_register, west_powers, last_lane(values))
+                store_run(maps, pixel + k, remaining, values)
 
 
 @lean_kernel
-def _known_terms(maps: _Maps, stencil: Any, k: int, count: int, registers: Floats) -> Any:
-    """The new values from the k-th of a piece on, but for those of their western neighbours."""
-    above, below, pixel, ahead, east, overshoot = stencil
-    along = times(east, load_run(maps, ahead + k, count))
-    along = along - load_run(maps, pixel + k, count) * overshoot
-    terms = _sample(maps, above, k, count, 1.0, registers)
-    return terms + _sample(maps, below, k, count, 1.0, registers) + along
+def _known_terms(
+    maps: _Maps, nearby: _Neighbourhood, k: int, count: int, constants: Floats
+) -> BlockValue:
+    """Return the relaxed values of a register of pixels, without their western neighbours' part.
+
+    The register has up to `count` pixels, from the k-th of the piece on. The terms are the samples
+    of the rings above and below, the eastern neighbour, and −overshoot times the old value.
+    """
+    from_ring = times(nearby.east_weight, load_run(maps, nearby.east_pixel + k, count))
+    from_ring = from_ring - load_run(maps, nearby.pixel + k, count) * nearby.overshoot
+    from_above = _sample(maps, nearby.above, k, count, 1.0, constants)
+    from_below = _sample(maps, nearby.below, k, count, 1.0, constants)
+    return from_above + from_below + from_ring
 
 
 @lean_kernel
-def _find_source(
+def _prepare_source(
     maps: _Maps, sampling: Sampling, factors: _Factors, piece: int, ring: int, source: int
-) -> Any:
-    """All that `_sample` needs of one source ring, found once for a piece."""
-    parts, registers = span(0, maps), factors.registers
-    west, east, lag = entries(sampling.neighbours, (piece, source, _THREE))
-    (drift,), (turn,) = (
-        entries(sampling.drift, (ring, source)),
-        entries(sampling.turn, (ring, source)),
-    )
-    beyond = load(registers, (_LANE, parts)) * drift + load(registers, (_FRACTION + lag, parts))
-    beyond = beyond + entries(sampling.beyond, (piece, source))[0]
+) -> _SourceRing:
+    """Gather what `_sample` needs of one source ring, once for a `piece` of the target `ring`.
+
+    `source` counts among the two or three rings that the target ring draws on.
+    """
+    parts = span(0, maps)
+    constants = factors.constants
+    west, east, lag = entries(sampling.neighbours, (piece, source, _THREE_COLUMNS))
+    drift = entries(sampling.drift, (ring, source))[0]
+    rotation = entries(sampling.rotation, (ring, source))[0]
+    drifted = load(constants, (_LANE_NUMBER, parts)) * drift
+    distance = drifted + load(constants, (_FRACTION + lag, parts))
+    distance = distance + entries(sampling.distance, (piece, source))[0]
     factor = load(factors.west, (ring, source, parts))
-    first = _weigh(factor, beyond, turn, registers, parts)
-    return (west, east, lag), (drift, turn), (factor, beyond), first
+    west_weight, east_weight = _neighbour_weights(factor, distance, rotation, constants, parts)
+    return _SourceRing(west, east, lag, drift, rotation, factor, distance, west_weight, east_weight)
 
 
 @lean_kernel
-def _sample(maps: _Maps, source: Any, k: int, count: int, ratio: float, registers: Floats) -> Any:
-    """The weighted samples of a `source`, at a register of pixels from the k-th of a piece on."""
-    (west, east, lag), (drift, turn), (factor, beyond), (near, far) = source
-    if k and drift:
-        near, far = _weigh(factor, beyond + k * drift, turn, registers, span(0, maps))
-    shift, lanes = (int(2 * ratio) * k) >> 1, lanes_of(registers)
-    total = times(near, _load_spaced(maps, west + shift, count, ratio, lag, lanes))
-    return add_product(total, far, _load_spaced(maps, east + shift, count, ratio, lag, lanes))
+def _sample(
+    maps: _Maps, source: _SourceRing, k: int, count: int, ratio: float, constants: Floats
+) -> BlockValue:
+    """Return the weighted samples of a `source` ring of `maps` at a register of target pixels.
+
+    The register has up to `count` pixels, from the k-th of the piece on. `ratio` is the nominal
+    number of source pixels to a target pixel. If it is exact, all registers have the same weights.
+    """
+    west_weight = source.west_weight
+    east_weight = source.east_weight
+    if k and source.drift:
+        distance = source.distance + k * source.drift
+        west_weight, east_weight = _neighbour_weights(
+            source.factor, distance, source.rotation, constants, span(0, maps)
+        )
+    shift = (int(2 * ratio) * k) >> 1  # k ratio, in integer arithmetic
+    lanes = lanes_of(constants)
+    west_values = _load_spaced(maps, source.west + shift, count, ratio, source.lag, lanes)
+    from_west = times(west_weight, west_values)
+    east_values = _load_spaced(maps, source.east + shift, count, ratio, source.lag, lanes)
+    return add_product(from_west, east_weight, east_values)
 
 
 @lean_kernel
-def _weigh(factor: Any, beyond: Any, turn: float, registers: Floats, parts: tuple[int, ...]) -> Any:
-    """The weights of the western and the eastern neighbour of points so far `beyond` the first."""
-    near, far = factor - factor * beyond, conjugate(factor) * beyond
-    if len(parts) > 1:  # both neighbours have been carried half way
-        rest = _rotation((beyond - 0.5) * -turn, abs(turn) / 2, registers, parts)
-        near, far = times(near, rest), times(far, rest)
-    return near, far
+def _neighbour_weights(
+    factor: BlockValue,
+    distance: BlockValue,
+    rotation: float,
+    constants: Floats,
+    parts: tuple[int, ...],
+) -> tuple[BlockValue, BlockValue]:
+    """Return the weights of the western and the eastern neighbour in a linear interpolation.
+
+    The points lie `distance` pixels east of their western neighbours. `factor` is the ring's weight
+    times the transport of a western neighbour to the midpoint. Q + iU is then transported from
+    there to each point, and turns by `rotation` for each pixel to the west.
+    """
+    west_weight = factor - factor * distance
+    east_weight = conjugate(factor) * distance
+    if len(parts) > 1:
+        angle = (distance - 0.5) * -rotation
+        from_midpoint = _exp_i(angle, abs(rotation) / 2, constants, parts)
+        west_weight = times(west_weight, from_midpoint)
+        east_weight = times(east_weight, from_midpoint)
+    return west_weight, east_weight
 
 
 @lean_kernel
-def _load_spaced(maps: _Maps, start: int, count: int, ratio: float, lag: int, lanes: int) -> Any:
-    """The pixels `start` + ⌊(k + `lag`) `ratio`⌋, for k below `count`."""
+def _load_spaced(
+    maps: _Maps, start: int, count: int, ratio: float, lag: int, lanes: int
+) -> BlockValue:
+    """Return a block with the pixel `start` + ⌊(k + `lag`) `ratio`⌋ in each lane k below `count`.
+
+    `ratio` is 1/2, 1 or 2, and only with 1/2 can `lag` be 1. A register has `lanes` lanes.
+    """
     if ratio == 1:
         return load_run(maps, start, count)
     if ratio < 1:
         values = load_run(maps, start, (count + lag + 1) // 2)
         return each_twice_lagging(values) if lag else each_twice(values)
-    reach = 2 * count - 1
-    return every_other(load_run(maps, start, reach), load_run(maps, start + lanes, reach - lanes))
+    extent = 2 * count - 1
+    return every_other(load_run(maps, start, extent), load_run(maps, start + lanes, extent - lanes))
 
 
 @lean_kernel
-def _rotation(angle: Any, most: float, registers: Floats, parts: tuple[int, ...]) -> Any:
-    """exp(i angle), for an angle that is in both registers of a block, and at `most` so large."""
-    last = _SERIES + (1 if most < _SMALL_ANGLE else _TERMS - 1)
-    series, square = load(registers, (last, parts)), angle * angle
-    for term in range(last - 1, _SERIES - 1, -1):
-        series = series * square + load(registers, (term, parts))
-    return series * (load(registers, (_REAL, parts)) + load(registers, (_IMAGINARY, parts)) * angle)
+def _exp_i(
+    angle: BlockValue, largest_angle: float, constants: Floats, parts: tuple[int, ...]
+) -> BlockValue:
+    """Return exp(i `angle`) by Taylor series, for an angle that is in both registers of a block.
+
+    Horner's rule gives cos x in one register and sin x / x in the other. Two terms are enough if
+    `largest_angle`, a bound on the size of the angle, is small.
+    """
+    term_count = 2 if largest_angle < _SMALL_ANGLE else _SERIES_TERMS
+    last_row = _SERIES + term_count - 1
+    series = load(constants, (last_row, parts))
+    square = angle * angle
+    for row in range(last_row - 1, _SERIES - 1, -1):
+        series = series * square + load(constants, (row, parts))
+    one_and_angle = (
+        load(constants, (_REAL_UNIT, parts)) + load(constants, (_IMAGINARY_UNIT, parts)) * angle
+    )
+    return series * one_and_angle

@@ -1,4 +1,4 @@
-"""Masks and maps of noise, brought from one pixelisation to another."""
+"""Resampling of masks and noise maps from one pixelisation to another."""
 
 import math
 
@@ -10,41 +10,53 @@ from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
 
+_HEALPIX_FACES = 12
+_POINTS_PER_SOURCE_PIXEL = 1.5  # along each axis, before rounding
+
 
 def resample(values: Floats, source: Pixelisation, target: Pixelisation, outside: float) -> Floats:
-    """The map on the `target`'s grid: the mean of finer pixels, or a copy of the coarser one.
+    """Bring the map `values` from the grid of `source` to the grid of `target`.
 
-    It is `outside` where the `source` has no pixel. NaN spreads to every pixel that it touches.
+    A target pixel gets the mean of the finer pixels in it, or a copy of the coarser one that it
+    lies in. The value `outside` is used where the source has no pixel. NaN spreads to every pixel
+    that it touches. If the pixelisations are equal, `values` itself is returned.
     """
     if source == target:
         return values
     if isinstance(source, Healpix) and isinstance(target, Healpix):
         return regrade(values, target.nside)
-    grid, fine = target.grid, math.sqrt(source.grid.area.max())
+
+    grid = target.grid
+    source_pixel_side = math.sqrt(source.grid.area.max())
     resampled = np.empty(grid.pixels, np.result_type(values, np.float32))
     for ring, (start, size) in enumerate(zip(grid.start, grid.size, strict=True)):
-        pixels = source.locate(*_points(grid, ring, fine))
-        found = np.where(pixels < 0, outside, values[pixels])
-        resampled[start : start + size] = found.reshape(size, -1).mean(axis=1, dtype=float)
+        source_pixels = source.locate(*_sample_points(grid, ring, source_pixel_side))
+        samples = np.where(source_pixels < 0, outside, values[source_pixels])
+        resampled[start : start + size] = samples.reshape(size, -1).mean(axis=1, dtype=float)
     return resampled
 
 
 def regrade(values: Floats, nside: int) -> Floats:
-    """`resample` within HEALPix, where one nside must be a multiple of the other."""
-    old = math.isqrt(values.size // 12)
-    if old == nside:
+    """Bring a HEALPix map in RING order to another `nside`, by averaging or copying pixels.
+
+    One nside must be a multiple of the other. If they are equal, `values` itself is returned.
+    """
+    old_nside = math.isqrt(values.size // _HEALPIX_FACES)
+    if old_nside == nside:
         return values
-    coarse, fine = sorted((old, nside))
-    if coarse < 1 or fine % coarse:
+    coarse_nside, fine_nside = sorted((old_nside, nside))
+    if coarse_nside < 1 or fine_nside % coarse_nside:
         raise InputError(
-            f"a map of nside {old} cannot be brought to nside {nside}, because their pixels do "
-            "not nest; give it at an nside that is a multiple or a divisor of the other"
+            f"a map of nside {old_nside} cannot be brought to nside {nside}, because their pixels "
+            "do not nest; give it at an nside that is a multiple or a divisor of the other"
         )
-    regraded = np.empty(12 * nside**2, np.result_type(values, np.float32))
-    blocks = (coarse, fine // coarse) * 2
-    for face in range(12):
-        parents, children = _face_pixels(coarse, face), _face_pixels(fine, face).reshape(blocks)
-        if nside == coarse:
+
+    regraded = np.empty(_HEALPIX_FACES * nside**2, np.result_type(values, np.float32))
+    ratio = fine_nside // coarse_nside
+    for face in range(_HEALPIX_FACES):
+        parents = _face_pixels(coarse_nside, face)
+        children = _face_pixels(fine_nside, face).reshape(coarse_nside, ratio, coarse_nside, ratio)
+        if nside == coarse_nside:
             regraded[parents] = values[children].mean(axis=(1, 3), dtype=np.float64)
         else:
             regraded[children] = values[parents][:, None, :, None]
@@ -52,21 +64,35 @@ def regrade(values: Floats, nside: int) -> Floats:
 
 
 def _face_pixels(nside: int, face: int) -> Ints:
-    """RING indices of one of the twelve base pixels, shape (nside, nside)."""
-    xyf = np.full((nside, nside, 3), face)
-    xyf[..., 0], xyf[..., 1] = np.ogrid[:nside, :nside]
-    return Healpix_Base(nside, "RING").xyf2pix(xyf)
+    """Return the RING indices of the pixels in one of HEALPix's 12 faces, shape (nside, nside)."""
+    x_y_face = np.full((nside, nside, 3), face)
+    x_y_face[..., 0] = np.arange(nside)[:, None]
+    x_y_face[..., 1] = np.arange(nside)
+    return Healpix_Base(nside, "RING").xyf2pix(x_y_face)
 
 
-def _points(grid: Grid, ring: int, spacing: float) -> tuple[Floats, Floats]:
-    """θ and φ (pixel × point) all over the pixels of a ring, closer than `spacing`."""
-    theta, size = grid.theta[ring], grid.size[ring]
-    height, width = np.gradient(grid.theta[max(ring - 1, 0) : ring + 2]).mean(), 2 * np.pi / size
-    down, across = (
-        ((np.arange(count) + 0.5) / count - 0.5) * extent
-        for extent, length in ((height, height), (width, width * math.sin(theta)))
-        for count in [max(math.ceil(1.5 * length / spacing - 0.5), 1)]
-    )
-    phi = grid.phi0[ring] + width * np.arange(size)[:, None, None] + across
-    thetas, phis = np.broadcast_arrays((theta + down[:, None]).clip(0, np.pi), phi)
-    return thetas.ravel(), phis.ravel()
+def _sample_points(grid: Grid, ring: int, spacing: float) -> tuple[Floats, Floats]:
+    """Return θ and φ of points all over the pixels of a `ring`, closer together than `spacing`.
+
+    The arrays are flat. They list the points pixel by pixel, with equally many in each pixel.
+    """
+    theta = grid.theta[ring]
+    size = grid.size[ring]
+    height = np.gradient(grid.theta[max(ring - 1, 0) : ring + 2]).mean()
+    width = 2 * np.pi / size  # in longitude
+    theta_offsets = _centred_fractions(height, spacing) * height
+    phi_offsets = _centred_fractions(width * math.sin(theta), spacing) * width
+
+    point_theta = (theta + theta_offsets[:, None]).clip(0, np.pi)
+    point_phi = grid.phi0[ring] + width * np.arange(size)[:, None, None] + phi_offsets
+    point_theta, point_phi = np.broadcast_arrays(point_theta, point_phi)
+    return point_theta.ravel(), point_phi.ravel()
+
+
+def _centred_fractions(length: float, spacing: float) -> Floats:
+    """Return the midpoints of equal parts of [−1/2, 1/2], for sampling a pixel's side.
+
+    The side is `length` radians long, and there are enough points to be closer than `spacing`.
+    """
+    count = max(math.ceil(_POINTS_PER_SOURCE_PIXEL * length / spacing - 0.5), 1)
+    return (np.arange(count) + 0.5) / count - 0.5

@@ -1,9 +1,13 @@
-"""The rings between the polar caps, through our own kernels: band by band, three rows at a time."""
+"""Transforms of the rings between the polar caps, by xmodal's compiled kernels.
+
+A synthesis goes from the a_ℓm to *phases*, the Fourier coefficients of each ring, by sums over ℓ,
+and from phases to pixels by sums over m. A quadrature takes the adjoint steps in reverse order.
+Both work on one band of rings and three rows at a time. See `legendre_sums` for the phases' layout.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +15,13 @@ import numpy as np
 from xmodal.core.compiled.fft import fourier_plan
 from xmodal.core.compiled.simd import aligned_zeros
 from xmodal.core.grids.grid import Grid
-from xmodal.core.sht.bands import BLOCKS, ROWS, WIDTH, Band
+from xmodal.core.sht.bands import BLOCK_REGISTERS, COLUMNS, ROWS, SUMMED_BAND_BLOCKS, LatitudeBand
 from xmodal.core.sht.legendre_sums import allocate_recurrence, sum_multipoles
 from xmodal.core.sht.nodes import Stencil, interpolate
 from xmodal.core.sht.plan import plan_belt
 from xmodal.core.sht.ring_fourier import (
-    TABLES,
-    TILE,
-    Lanes,
+    RegisterRings,
+    allocate_work,
     phases_to_pixels,
     pixels_to_phases,
     transform_length,
@@ -26,130 +29,222 @@ from xmodal.core.sht.ring_fourier import (
 from xmodal.core.sht.series import allocate_series
 from xmodal.core.types import Bools, Complexes, Floats
 
+_AlmRows = Complexes | Sequence[Complexes]
+_MapRows = Floats | Sequence[Floats]
+
 
 class Belt:
-    """Transforms on the `wanted` rings of a grid, for rows as `HarmonicTransform` takes them.
+    """Spherical harmonic transforms on the `wanted` rings of a grid, none of them near a pole.
 
-    Threads share out the orders m and then the rings, so their number changes no digit.
+    Rows are scalar fields, except that with `is_polarised` the first two are Q, U and E, B. The
+    threads divide the orders m and then the rings, so their number changes no digit of a result.
     """
 
     def __init__(
         self, grid: Grid, wanted: Bools, lmax: int, dtype: type, threads: int, *, is_polarised: bool
     ) -> None:
-        self._lmax, self._dtype, self._threads = lmax, dtype, threads
+        self._lmax = lmax
+        self._dtype = dtype
+        self._threads = threads
         self._is_polarised = is_polarised
         self._plan = plan_belt(grid, wanted, lmax, dtype)
 
     def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
-        """Set these rings of `maps`."""
-        for rows, spin in self._passes(len(alm)):
-            for band, phases in self._sweep(alm[rows], None, spin, self._lmax + 1):
-                factor = _undo_sines(band, spin)[:, :, : len(alm[rows])]
-                self._share(
-                    partial(self._fourier, phases_to_pixels, maps[rows], phases, band, factor)
-                )
+        """Set the belt's pixels of `maps` (row, pixel) to Σ a_ℓm Y_ℓm."""
+        for rows, has_spin in self._row_groups(len(alm)):
+            row_count = len(alm[rows])
+            for band, phases in self._sweep(alm[rows], None, self._lmax + 1, has_spin):
+                factor = _series_to_map_factor(band, has_spin)[:, :, :row_count]
+                self._transform_rings(phases_to_pixels, maps[rows], phases, band, factor)
 
     def add_quadrature(self, maps: Sequence[Floats], alm: Complexes) -> None:
-        """Add the integrals over these rings to `alm`."""
-        for rows, spin in self._passes(len(alm)):
-            for band, phases in self._sweep(None, alm[rows], spin, self._lmax + 1):
-                factor = (_undo_sines(band, spin) * band.area[:, :, None])[:, :, : len(alm[rows])]
-                self._share(
-                    partial(self._fourier, pixels_to_phases, maps[rows], phases, band, factor)
-                )
+        """Add to `alm` (row, lm) the sum of area × map × Y*_ℓm over the belt's pixels."""
+        for rows, has_spin in self._row_groups(len(alm)):
+            row_count = len(alm[rows])
+            for band, phases in self._sweep(None, alm[rows], self._lmax + 1, has_spin):
+                factor = _series_to_map_factor(band, has_spin) * band.area[:, :, None]
+                factor = factor[:, :, :row_count]
+                self._transform_rings(pixels_to_phases, maps[rows], phases, band, factor)
 
     def add_round_trip(self, alm: Complexes, mmax: int, result: Complexes) -> None:
-        """Add quadrature ∘ synthesis up to `mmax`, on symmetric rings that do not alias it."""
-        for rows, spin in self._passes(len(alm)):
-            for band, phases in self._sweep(alm[rows], result[rows], spin, mmax + 1):
-                area = band.area * band.size * (1.0 * (band.north >= 0) + (band.south >= 0))
-                factor = np.repeat(_undo_sines(band, spin) ** 2 * area[:, :, None], 2, axis=2)
-                phases *= factor[:, None, None].astype(self._dtype)
+        """Add to `result` the quadrature of the synthesis of `alm`, for the orders up to `mmax`.
 
-    def _passes(self, count: int) -> Iterator[tuple[slice, bool]]:
-        """The rows that go together, and whether they begin with polarisation."""
-        for first in range(0, count if self._plan.bands else 0, ROWS):
-            yield np.s_[first : first + ROWS], self._is_polarised and not first
+        The rings must be symmetric about the equator, and long enough not to alias these orders.
+        The two Fourier transforms then reduce to a factor for each ring, and no map is made.
+        """
+        for rows, has_spin in self._row_groups(len(alm)):
+            for band, phases in self._sweep(alm[rows], result[rows], mmax + 1, has_spin):
+                rings_in_lane = (band.north >= 0).astype(float) + (band.south >= 0)
+                lane_area = band.area * band.size * rings_in_lane
+                row_factor = _series_to_map_factor(band, has_spin) ** 2 * lane_area[:, :, None]
+                column_factor = np.repeat(row_factor, 2, axis=2)
+                phases *= column_factor[:, None, None].astype(self._dtype)
+
+    def _row_groups(self, row_count: int) -> Iterator[tuple[slice, bool]]:
+        """Yield each group of rows that is transformed together, and whether it starts with Q, U.
+
+        A belt without rings yields nothing.
+        """
+        if not self._plan.bands:
+            return
+        for first in range(0, row_count, ROWS):
+            yield slice(first, first + ROWS), self._is_polarised and first == 0
 
     def _sweep(
-        self, alm: Any, result: Any, spin: bool, orders: int
-    ) -> Iterator[tuple[Band, Floats]]:
-        """Each band, with the phases of `alm`; what the caller leaves there is added to `result`.
+        self, alm: _AlmRows | None, result: Complexes | None, orders: int, has_spin: bool
+    ) -> Iterator[tuple[LatitudeBand, Floats]]:
+        """Yield each band with an array of its phases, for the caller to read or overwrite.
 
-        Either may be None.
+        Parameters
+        ----------
+        alm
+            If given, the phases are those of these coefficients. Otherwise the caller sets them.
+        result
+            If given, the adjoint sum of what the caller leaves in the phases is added to it. It is
+            complete only when the iterator is exhausted.
+        orders
+            The number of orders m, from m = 0.
+        has_spin
+            Whether the first two rows are polarisation.
         """
-        bands, nodes, stencils = self._plan
-        room = self._allocate(bands[0], orders)
+        nodes = self._plan.nodes
         if nodes is None:
-            for band in bands:
-                self._sum_multipoles(alm, phases := room[: len(band.cos)], band, spin, False)
-                yield band, phases
-                self._sum_multipoles(result, phases, band, spin, True)
-            return
-        given, found = (self._allocate(nodes, orders * (own is not None)) for own in (alm, result))
-        self._sum_multipoles(alm, given, nodes, spin, False)
-        for band, (from_nodes, to_nodes) in zip(bands, stencils, strict=True):
-            self._interpolate(given, phases := room[: len(band.cos)], from_nodes, False)
+            return self._sweep_directly(alm, result, orders, has_spin)
+        return self._sweep_through_nodes(nodes, alm, result, orders, has_spin)
+
+    def _sweep_directly(
+        self, alm: _AlmRows | None, result: Complexes | None, orders: int, has_spin: bool
+    ) -> Iterator[tuple[LatitudeBand, Floats]]:
+        """Yield each band and its phases as `_sweep` does, with sums over ℓ on every ring."""
+        buffer = self._allocate_phases(self._plan.bands[0], orders)
+        for band in self._plan.bands:
+            phases = buffer[: band.block_count]
+            if alm is not None:
+                self._sum_over_ell(alm, phases, band, has_spin, is_adjoint=False)
             yield band, phases
-            self._interpolate(phases, found, to_nodes, True)
-        self._sum_multipoles(result, found, nodes, spin, True)
+            if result is not None:
+                self._sum_over_ell(result, phases, band, has_spin, is_adjoint=True)
 
-    def _allocate(self, band: Band, orders: int) -> Floats:
-        blocks, _, lanes = band.cos.shape
-        return aligned_zeros((blocks, orders, 2, WIDTH, 2 * ROWS, lanes), self._dtype)
+    def _sweep_through_nodes(
+        self,
+        nodes: LatitudeBand,
+        alm: _AlmRows | None,
+        result: Complexes | None,
+        orders: int,
+        has_spin: bool,
+    ) -> Iterator[tuple[LatitudeBand, Floats]]:
+        """Yield each band and its phases as `_sweep` does, with sums over ℓ on the `nodes` only."""
+        buffer = self._allocate_phases(self._plan.bands[0], orders)
+        if alm is not None:
+            node_phases = self._allocate_phases(nodes, orders)
+            self._sum_over_ell(alm, node_phases, nodes, has_spin, is_adjoint=False)
+        if result is not None:
+            node_totals = self._allocate_phases(nodes, orders)
 
-    def _interpolate(self, source: Floats, target: Floats, stencil: Stencil, adds: bool) -> None:
-        if orders := min(source.shape[1], target.shape[1]):
-            task = partial(interpolate, source, target, stencil, adds)
-            self._share(lambda thread: task(np.arange(thread, orders, self._threads)))
+        for band, stencils in zip(self._plan.bands, self._plan.stencils, strict=True):
+            phases = buffer[: band.block_count]
+            if alm is not None:
+                self._interpolate(node_phases, phases, stencils.from_nodes, add=False)
+            yield band, phases
+            if result is not None:
+                self._interpolate(phases, node_totals, stencils.to_nodes, add=True)
 
-    def _sum_multipoles(
-        self, alm: Any, phases: Floats, band: Band, spin: bool, is_adjoint: bool
+        if result is not None:
+            self._sum_over_ell(result, node_totals, nodes, has_spin, is_adjoint=True)
+
+    def _allocate_phases(self, band: LatitudeBand, orders: int) -> Floats:
+        """Return zero phases for a band, shape (block, m, symmetry, register, column, lane)."""
+        blocks, registers, lanes = band.cos.shape
+        return aligned_zeros((blocks, orders, 2, registers, COLUMNS, lanes), self._dtype)
+
+    def _interpolate(self, source: Floats, target: Floats, stencil: Stencil, *, add: bool) -> None:
+        """Apply a `stencil` to the phases `source`, and write or `add` the result to `target`."""
+
+        def interpolate_share(thread: int) -> None:
+            orders = np.arange(thread, source.shape[1], self._threads)
+            interpolate(source, target, stencil, add, orders)
+
+        self._share(interpolate_share)
+
+    def _sum_over_ell(
+        self, alm: _AlmRows, phases: Floats, band: LatitudeBand, has_spin: bool, *, is_adjoint: bool
     ) -> None:
-        for place, own in band.split(BLOCKS) if alm is not None else ():
-            self._share(partial(self._legendre, alm, phases[place], own, spin, is_adjoint))
+        """Set the `phases` of a band from `alm`, or with `is_adjoint` add their adjoint to `alm`.
 
-    def _legendre(
-        self, alm: Any, phases: Floats, band: Band, spin: bool, is_adjoint: bool, thread: int
+        A wide band, such as that of the nodes, is done in parts that fit the cache.
+        """
+        for blocks in band.block_slices(SUMMED_BAND_BLOCKS):
+            self._sum_part_over_ell(alm, phases[blocks], band.select(blocks), has_spin, is_adjoint)
+
+    def _sum_part_over_ell(
+        self, alm: _AlmRows, phases: Floats, band: LatitudeBand, has_spin: bool, is_adjoint: bool
     ) -> None:
-        series = allocate_series(self._lmax, len(alm), self._dtype, is_polarised=spin)
-        orders = np.arange(thread, min(band.orders[0], phases.shape[1]), self._threads)
-        work = allocate_recurrence(band, self._dtype)
-        sum_multipoles(_fill_rows(alm), phases, band, series, work, orders, is_adjoint)
+        """Run `sum_multipoles` on a narrow band, with its orders m split over the threads."""
+        order_count = min(band.orders[0], phases.shape[1])
 
-    def _fourier(
+        def sum_share(thread: int) -> None:
+            series = allocate_series(self._lmax, len(alm), self._dtype, is_polarised=has_spin)
+            recurrence = allocate_recurrence(band, self._dtype)
+            orders = np.arange(thread, order_count, self._threads)
+            sum_multipoles(_pad_rows(alm), phases, band, series, recurrence, orders, is_adjoint)
+
+        self._share(sum_share)
+
+    def _transform_rings(
         self,
         kernel: Callable[..., None],
-        maps: Any,
+        maps: _MapRows,
         phases: Floats,
-        band: Band,
+        band: LatitudeBand,
         factor: Floats,
-        thread: int,
     ) -> None:
-        registers = list(itertools.product(range(len(phases)), range(WIDTH)))
-        registers, orders = registers[thread :: self._threads], band.orders.tolist()
-        lengths = [transform_length(band.size[at], orders[at[0]]) for at in registers]
-        points = max([*lengths, orders[0]]) + TILE + 1
-        work = aligned_zeros((TABLES, points, 2, band.cos.shape[-1]), self._dtype)
-        for (block, register), length in zip(registers, lengths, strict=True):
-            at, plan = (block, register), fourier_plan(length, self._dtype)
-            rings = band.size[at], band.phi0[at], band.north[at], band.south[at]
-            lanes = Lanes(register, orders[block], *rings, factor[at].astype(self._dtype))
-            kernel(phases[block], lanes, plan, work, _fill_rows(maps))
+        """Run `phases_to_pixels` or `pixels_to_phases` on a band, its registers split over threads.
+
+        The pixels are multiplied by `factor`, shape (block, register, row, lane).
+        """
+        all_places = list(itertools.product(range(band.block_count), range(BLOCK_REGISTERS)))
+        orders = band.orders.tolist()
+
+        def transform_share(thread: int) -> None:
+            places = all_places[thread :: self._threads]
+            lengths = [
+                transform_length(band.size[block, register], orders[block])
+                for block, register in places
+            ]
+            work = allocate_work(max([*lengths, orders[0]]), self._dtype)
+            for (block, register), length in zip(places, lengths, strict=True):
+                rings = RegisterRings(
+                    register=register,
+                    orders=orders[block],
+                    size=band.size[block, register],
+                    phi0=band.phi0[block, register],
+                    north=band.north[block, register],
+                    south=band.south[block, register],
+                    factor=factor[block, register].astype(self._dtype),
+                )
+                plan = fourier_plan(length, self._dtype)
+                kernel(phases[block], rings, plan, work, _pad_rows(maps))
+
+        self._share(transform_share)
 
     def _share(self, task: Callable[[int], None]) -> None:
+        """Call `task` with the number of each thread, in parallel, and wait for all the calls."""
         if self._threads == 1:
-            return task(0)
+            task(0)
+            return
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(task, range(self._threads)))
 
 
-def _fill_rows(rows: Any) -> tuple[Any, ...]:
-    """Always `ROWS` of them, so that the kernels are compiled once."""
+def _pad_rows(rows: _AlmRows | _MapRows) -> tuple[Any, ...]:
+    """Repeat the `rows` to make a tuple of exactly `ROWS`, so that a kernel is compiled once."""
     return tuple(rows[row % len(rows)] for row in range(ROWS))
 
 
-def _undo_sines(band: Band, spin: bool) -> Floats:
-    """What takes each row's series to its map, shape (block, register, row, lane)."""
-    is_stokes = spin & (np.arange(ROWS) < 2)
+def _series_to_map_factor(band: LatitudeBand, has_spin: bool) -> Floats:
+    """Return the factor that turns each row's series into its map, (block, register, row, lane).
+
+    It is 1 / sin²θ for Q and U, whose series are those of Q sin²θ and U sin²θ, and otherwise 1.
+    """
+    is_stokes = has_spin & (np.arange(ROWS) < 2)
     return np.where(is_stokes[:, None], 1 / np.square(band.sin[:, :, None]), 1.0)

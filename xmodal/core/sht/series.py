@@ -12,6 +12,9 @@ Polarisation is Q = −Σ (E W + i B X) and U = −Σ (B W − i E X). Times √
 
 So Q sin²θ and U sin²θ are two scalar maps up to lmax + 2, at half the cost of a spin-2 transform.
 Dividing by sin²θ magnifies their rounding, which is why the polar caps are left to ducc0.
+
+The loops index shifted views, such as `epsilon[1:]`, rather than shift their indices. numba then
+need not allow for a negative index, which would stop them from vectorising.
 """
 
 import math
@@ -23,18 +26,33 @@ from xmodal.core.compiled.jit import lean_kernel
 from xmodal.core.sht.bands import ROWS
 from xmodal.core.types import Complexes, Floats
 
-REACH = 2
-"""How far beyond lmax a series goes."""
-Rows = tuple[Complexes, ...]
+MAX_SHIFT = 2
+"""The largest shift in ℓ within W and X, and so how far beyond lmax a series goes."""
+AlmRows = tuple[Complexes, ...]
 """The a_ℓm of `ROWS` fields, of which a series may use fewer."""
 
 
 class Series(NamedTuple):
-    """One thread's work space. The arrays run over ℓ − m, and `spin_norm` over ℓ.
+    """One thread's work space for the series of one order m. Most arrays run over ℓ − m.
 
-    `steps` is a, `norm` is c, and `terms` multiply the q; `parts` views those as (row, ℓ − m, 2).
-    `coupling` holds the factors of λ_ℓ₋₂ … λ_ℓ₊₂ in W and X, which take `given` to `coupled`.
-    It starts with `REACH` zeros, as do `epsilon` and `given`.
+    Attributes
+    ----------
+    rows, is_polarised
+        The number of rows in use, and whether the first two are polarisation.
+    steps, norm
+        The a_ℓ of the recurrence, and the c_ℓ of λ_ℓ = c_ℓ q_ℓ.
+    terms
+        The coefficients of the q_ℓ, shape (row, ℓ − m).
+    term_parts
+        A view of `terms` as real numbers, shape (row, ℓ − m, 2).
+    spin_norm
+        √((ℓ−2)!/(ℓ+2)!), or zero for ℓ < 2. It runs over ℓ.
+    epsilon
+        The ε_ℓ, after `MAX_SHIFT` zeros.
+    coupling
+        The factors of λ_ℓ₋₂ … λ_ℓ₊₂ in −W and −X, one row for each, after `MAX_SHIFT` zeros.
+    uncoupled, coupled
+        The two rows of input and of output of `_couple`. The input follows `MAX_SHIFT` zeros.
     """
 
     lmax: int
@@ -43,128 +61,195 @@ class Series(NamedTuple):
     steps: Floats
     norm: Floats
     terms: Complexes
-    parts: Floats
+    term_parts: Floats
     spin_norm: Floats
     epsilon: Floats
     coupling: Floats
-    given: Complexes
+    uncoupled: Complexes
     coupled: Complexes
 
 
 def allocate_series(lmax: int, rows: int, dtype: type, *, is_polarised: bool) -> Series:
-    """With `is_polarised`, the first two rows are E and B."""
-    size = lmax + 4 * REACH + 2
-    ell = np.arange(size + 0.0)
-    factorials = (ell - 1) * ell * (ell + 1) * (ell + 2)
-    spin_norm = (factorials > 0) / np.sqrt(np.maximum(factorials, 1))
+    """Return the work space for `rows` fields up to `lmax`, with terms in the precision `dtype`.
+
+    With `is_polarised`, the first two rows are E and B.
+    """
+    size = lmax + 4 * MAX_SHIFT + 2  # with room for the padding at both ends
+    ell = np.arange(size, dtype=float)
+    factorial_ratio = (ell - 1) * ell * (ell + 1) * (ell + 2)
+    spin_norm = np.zeros(size)
+    spin_norm[2:] = 1 / np.sqrt(factorial_ratio[2:])
     steps, norm, epsilon = np.zeros((3, size))
-    parts: Floats = np.zeros((ROWS, size, 2), dtype)
-    terms = parts.reshape(ROWS, -1).view(np.result_type(dtype, np.complex64))
-    coupling = np.zeros((2 * REACH + 1, size))
-    pairs = np.zeros((2, 2, size), complex)
-    recurrence = steps, norm, terms, parts
-    return Series(lmax, rows, is_polarised, *recurrence, spin_norm, epsilon, coupling, *pairs)
+    uncoupled, coupled = np.zeros((2, 2, size), complex)
+    term_parts: Floats = np.zeros((ROWS, size, 2), dtype)
+    return Series(
+        lmax=lmax,
+        rows=rows,
+        is_polarised=is_polarised,
+        steps=steps,
+        norm=norm,
+        terms=term_parts.reshape(ROWS, -1).view(np.result_type(dtype, np.complex64)),
+        term_parts=term_parts,
+        spin_norm=spin_norm,
+        epsilon=epsilon,
+        coupling=np.zeros((2 * MAX_SHIFT + 1, size)),
+        uncoupled=uncoupled,
+        coupled=coupled,
+    )
 
 
 @lean_kernel
 def start_order(series: Series, m: int) -> int:
-    """Find the recurrence for one m, and give the length of its series, which is even."""
-    length = (series.lmax + REACH + 2 - m) // 2 * 2
-    steps, norm, epsilon = series.steps, series.norm, series.epsilon[REACH:]
-    for k in range(length + 1):
+    """Prepare `series` for the order m, with zero terms, and return its length, which is even.
+
+    The recurrence has c_m = c_m₊₁ = 1, c_ℓ₊₂ = c_ℓ ε_ℓ₊₁ / ε_ℓ₊₂ and a_ℓ = c_ℓ / (ε_ℓ₊₁ c_ℓ₊₁).
+    """
+    length = (series.lmax + MAX_SHIFT + 2 - m) // 2 * 2
+    steps = series.steps
+    norm = series.norm
+    epsilon = series.epsilon[MAX_SHIFT:]
+    for k in range(length + 1):  # k is ℓ − m
         epsilon[k] = math.sqrt(k * (k + 2.0 * m) / abs(4.0 * (m + k) ** 2 - 1))
-    lower, upper, later = epsilon[1:], epsilon[2:], norm[2:]
+
+    # Store the ratios c_ℓ₊₂ / c_ℓ, and then turn them into running products over even and odd k.
+    epsilon_plus_1 = epsilon[1:]
+    epsilon_plus_2 = epsilon[2:]
+    norm_plus_2 = norm[2:]
     for k in range(length - 1):
-        later[k] = lower[k] / upper[k]
-    even = odd = norm[0] = norm[1] = 1.0
+        norm_plus_2[k] = epsilon_plus_1[k] / epsilon_plus_2[k]
+    even_product = norm[0] = 1.0
+    odd_product = norm[1] = 1.0
     for k in range(0, length, 2):
-        even, odd = even * later[k], odd * later[k + 1]
-        later[k], later[k + 1] = even, odd
-    later = norm[1:]
+        even_product *= norm_plus_2[k]
+        odd_product *= norm_plus_2[k + 1]
+        norm_plus_2[k] = even_product
+        norm_plus_2[k + 1] = odd_product
+
+    norm_plus_1 = norm[1:]
     for k in range(length):
-        steps[k] = norm[k] / (lower[k] * later[k])
+        steps[k] = norm[k] / (epsilon_plus_1[k] * norm_plus_1[k])
     if series.is_polarised:
-        _find_coupling(series, m)
+        _fill_coupling(series, m)
     series.terms[:, :length] = 0
     return length
 
 
 @lean_kernel
-def read_order(series: Series, alm: Rows, m: int) -> None:
-    """Set the `terms` from `alm`."""
-    count, first = series.lmax + 1 - m, m * (2 * series.lmax + 3 - m) // 2
+def set_terms(series: Series, alm: AlmRows, m: int) -> None:
+    """Set `series.terms` from the a_ℓm of order m, after `start_order`.
+
+    A scalar row's terms are c_ℓ a_ℓm. E and B first become the coefficients of Q sin²θ and U sin²θ.
+    """
+    count = series.lmax + 1 - m
+    first = m * (2 * series.lmax + 3 - m) // 2  # the index of ℓ = m
     if series.is_polarised:
         for row in range(2):
-            source, target = alm[row][first:], series.given[row, REACH:]
+            source = alm[row][first:]
+            target = series.uncoupled[row, MAX_SHIFT:]
             for k in range(count):
                 target[k] = source[k]
-            target[count : count + 2 * REACH] = 0
-        _couple(series, count + REACH, -1)
+            target[count : count + 2 * MAX_SHIFT] = 0
+        _couple(series, count + MAX_SHIFT, is_adjoint=False)
         for row in range(2):
-            _put(series.coupled[row], series.norm, count + REACH, series.terms[row])
-    for row in range(2 * series.is_polarised, series.rows):
-        _put(alm[row][first:], series.norm, count, series.terms[row])
+            _set_scaled(series.coupled[row], series.norm, count + MAX_SHIFT, series.terms[row])
+    first_scalar_row = 2 if series.is_polarised else 0
+    for row in range(first_scalar_row, series.rows):
+        _set_scaled(alm[row][first:], series.norm, count, series.terms[row])
 
 
 @lean_kernel
-def write_order(series: Series, alm: Rows, m: int) -> None:
-    """Add the adjoint of `read_order` to `alm`."""
-    count, first = series.lmax + 1 - m, m * (2 * series.lmax + 3 - m) // 2
+def add_terms_to_alm(series: Series, alm: AlmRows, m: int) -> None:
+    """Add `series.terms` to the a_ℓm of order m, by the adjoint of `set_terms`.
+
+    A scalar row gains c_ℓ times its terms. The terms of Q and U are also coupled into E and B.
+    """
+    count = series.lmax + 1 - m
+    first = m * (2 * series.lmax + 3 - m) // 2  # the index of ℓ = m
     if series.is_polarised:
         for row in range(2):
-            series.given[row, REACH : count + 2 * REACH] = 0
-            _take(series.terms[row], series.norm, count + REACH, series.given[row, REACH:])
-        _couple(series, count, 1)
+            series.uncoupled[row, MAX_SHIFT : count + 2 * MAX_SHIFT] = 0
+            uncoupled = series.uncoupled[row, MAX_SHIFT:]
+            _add_scaled(series.terms[row], series.norm, count + MAX_SHIFT, uncoupled)
+        _couple(series, count, is_adjoint=True)
         for row in range(2):
-            source, target = series.coupled[row], alm[row][first:]
+            source = series.coupled[row]
+            target = alm[row][first:]
             for k in range(count):
                 target[k] += source[k]
-    for row in range(2 * series.is_polarised, series.rows):
-        _take(series.terms[row], series.norm, count, alm[row][first:])
+    first_scalar_row = 2 if series.is_polarised else 0
+    for row in range(first_scalar_row, series.rows):
+        _add_scaled(series.terms[row], series.norm, count, alm[row][first:])
 
 
 @lean_kernel
-def _put(values: Complexes, norm: Floats, count: int, terms: Complexes) -> None:
+def _set_scaled(values: Complexes, factors: Floats, count: int, out: Complexes) -> None:
+    """Set the first `count` entries of `out` to complex `values` times real `factors`."""
     for k in range(count):
-        terms[k] = complex(values[k].real * norm[k], values[k].imag * norm[k])
+        out[k] = complex(values[k].real * factors[k], values[k].imag * factors[k])
 
 
 @lean_kernel
-def _take(terms: Complexes, norm: Floats, count: int, values: Complexes) -> None:
+def _add_scaled(values: Complexes, factors: Floats, count: int, out: Complexes) -> None:
+    """Add complex `values` times real `factors` to the first `count` entries of `out`."""
     for k in range(count):
-        values[k] += complex(terms[k].real * norm[k], terms[k].imag * norm[k])
+        out[k] += complex(values[k].real * factors[k], values[k].imag * factors[k])
 
 
 @lean_kernel
-def _find_coupling(series: Series, m: int) -> None:
-    count, spin_norm, epsilon = series.lmax + 1 - m, series.spin_norm[m:], series.epsilon
-    before, own, after, last = epsilon[1:], epsilon[2:], epsilon[3:], epsilon[4:]
-    for shift in range(-REACH, REACH + 1):
-        factors = series.coupling[REACH + shift, REACH:]
+def _fill_coupling(series: Series, m: int) -> None:
+    """Fill `series.coupling` with the factors of λ_{ℓ+shift} in −W_ℓ sin²θ and −X_ℓ sin²θ.
+
+    W and X are the spin-2 harmonics of order m, whose formulae are in the module's docstring. The
+    even shifts belong to W, and the odd ones to X.
+    """
+    count = series.lmax + 1 - m
+    spin_norm = series.spin_norm[m:]
+    epsilon_minus_1 = series.epsilon[MAX_SHIFT - 1 :]
+    epsilon = series.epsilon[MAX_SHIFT:]
+    epsilon_plus_1 = series.epsilon[MAX_SHIFT + 1 :]
+    epsilon_plus_2 = series.epsilon[MAX_SHIFT + 2 :]
+    for shift in range(-MAX_SHIFT, MAX_SHIFT + 1):
+        factors = series.coupling[MAX_SHIFT + shift, MAX_SHIFT:]
         for k in range(count):
             ell = float(m + k)
-            down, up = (ell + 2) * own[k], (ell - 1) * after[k]
+            down = (ell + 2) * epsilon[k]
+            up = (ell - 1) * epsilon_plus_1[k]
             if shift == 0:
-                factor = 2.0 * m * m + (ell + 1) * (down * own[k] - ell) + ell * up * after[k]
+                factor = (
+                    2.0 * m * m
+                    + (ell + 1) * (down * epsilon[k] - ell)
+                    + ell * up * epsilon_plus_1[k]
+                )
             elif shift < 0:
-                factor = down * (2.0 * m if shift == -1 else (ell + 1) * before[k])
+                factor = down * (2.0 * m if shift == -1 else (ell + 1) * epsilon_minus_1[k])
             else:
-                factor = up * (-2.0 * m if shift == 1 else ell * last[k])
+                factor = up * (-2.0 * m if shift == 1 else ell * epsilon_plus_2[k])
             factors[k] = -factor * spin_norm[k]
-        factors[count : count + 2 * REACH] = 0
+        factors[count : count + 2 * MAX_SHIFT] = 0
 
 
 @lean_kernel
-def _couple(series: Series, count: int, direction: int) -> None:
-    """From `given` to `coupled`: E, B to Q, U with `direction` −1, and its adjoint with 1."""
+def _couple(series: Series, count: int, is_adjoint: bool) -> None:
+    """Turn E and B into the scalar coefficients of Q sin²θ and U sin²θ, or apply the adjoint.
+
+    The input is `series.uncoupled`, and the output the first `count` entries of `series.coupled`.
+    Even shifts in ℓ, from W, stay within a row. Odd ones, from X, take the other row times ±i.
+    """
     for row in range(2):
-        out, sign = series.coupled[row], 1.0 - 2 * row
+        out = series.coupled[row]
+        sign = 1.0 - 2 * row  # +i for the first row, and −i for the second
         out[:count] = 0
-        for shift in range(-REACH, REACH + 1):
-            w = series.coupling[REACH + direction * shift, REACH + shift * (direction < 0) :]
-            z = series.given[row ^ (shift & 1), REACH + shift :]
+        for shift in range(-MAX_SHIFT, MAX_SHIFT + 1):
+            # The input is at ℓ + shift. The factors are indexed by the ℓ of E and B.
+            if is_adjoint:
+                w = series.coupling[MAX_SHIFT + shift, MAX_SHIFT:]
+            else:
+                w = series.coupling[MAX_SHIFT - shift, MAX_SHIFT + shift :]
+            is_odd_shift = shift & 1
+            input_row = 1 - row if is_odd_shift else row
+            z = series.uncoupled[input_row, MAX_SHIFT + shift :]
             for k in range(count):
-                if shift & 1:
+                if is_odd_shift:
                     out[k] += complex(-sign * w[k] * z[k].imag, sign * w[k] * z[k].real)
                 else:
                     out[k] += complex(w[k] * z[k].real, w[k] * z[k].imag)
