@@ -9,7 +9,8 @@ from xmodal.core.alm import alm_indices, cross_spectra, mix_fields, resize_alm, 
 @given(st.integers(0, 12), st.integers(0, 12))
 def test_layout_and_operations_are_healpys(lmax, other):
     rng = np.random.default_rng(lmax)
-    alm, matrix = white_alm(rng, 2, lmax), rng.normal(size=(13, 3, 2))
+    alm = white_alm(rng, 2, lmax)
+    matrix = rng.normal(size=(13, 3, 2))
     np.testing.assert_array_equal(alm_indices(lmax), hp.Alm.getlm(lmax))
     np.testing.assert_array_equal(
         resize_alm(alm, other)[0], hp.resize_alm(alm[0], lmax, lmax, other, other)
@@ -19,7 +20,7 @@ def test_layout_and_operations_are_healpys(lmax, other):
     np.testing.assert_allclose(mix_fields(matrix, alm[None])[0], expected, atol=1e-13)
 
 
-def test_white_multipoles_have_unit_power_at_every_m():
+def test_white_alm_have_unit_power_at_every_m():
     alm = white_alm(np.random.default_rng(0), 4000, 2)
     np.testing.assert_allclose(np.mean(abs(alm) ** 2, axis=0), 1, atol=0.1)
     assert not alm[:, :3].imag.any()

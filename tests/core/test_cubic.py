@@ -14,7 +14,7 @@ from xmodal.core.cubic import pairs
 from xmodal.core.cubic.form import best_batch, cubic_form, trilinear_form, working_memory
 from xmodal.core.cubic.gradient import bilinear_gradients, cubic_gradient
 from xmodal.core.cubic.linear_term import linear_form, pair_alm, pair_phases
-from xmodal.core.cubic.pairs import Block, plan_pairs
+from xmodal.core.cubic.pairs import PairBlock, plan_pairs
 from xmodal.core.cubic.products import cubic_products, linear_products
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.errors import InputError
@@ -36,6 +36,7 @@ all_bases = pytest.mark.parametrize(("sizes", "triplets"), BASES)
 
 
 def draw(parity, sizes, triplets=None, *, lmax=LMAX, batch=2):
+    """Return random skies, random filters, and the modes."""
     rng = np.random.default_rng(0)
     modes = Modes(parity, sizes, triplets or tuple(all_triplets(len(sizes))))
     filters = rng.standard_normal((sum(sizes), lmax + 1))
@@ -44,6 +45,7 @@ def draw(parity, sizes, triplets=None, *, lmax=LMAX, batch=2):
 
 
 def literal_form(first, second, third, filters, modes):
+    """Return β with one sky on each leg, by the explicit sum over ℓ and m."""
     observed = literal.observed_bispectrum(LMAX, first, second, third)
     observed = observed.real if modes.parity == "even" else observed.imag
     beta = []
@@ -55,12 +57,13 @@ def literal_form(first, second, third, filters, modes):
 
 
 def literal_pairings(twice, once, filters, modes):
+    """Sum `literal_form` over the three legs that the sky `once` can take."""
     orders = [(once, twice, twice), (twice, once, twice), (twice, twice, once)]
     return sum(literal_form(*order, filters, modes) for order in orders)
 
 
 def plain_change(sky, step, filters, modes):
-    """The part of β(sky + step) that is linear in step, which is exact for a cubic."""
+    """Return the part of β(sky + step) that is linear in step, which is exact for a cubic."""
     ahead, behind, cube = (
         plain_cubic_form(x, filters, modes) for x in (sky + step, sky - step, step)
     )
@@ -68,30 +71,30 @@ def plain_change(sky, step, filters, modes):
 
 
 def dot(first, second, lmax):
+    """Return Σ Re(first* second) over both signs of m."""
     return np.sum(np.where(alm_indices(lmax)[1] > 0, 2, 1) * (first.conj() * second).real)
 
 
 def pair_blocks(sims, filters, modes, *, weights=None, precision="double"):
-    """Each of `sims` is a share of the simulations, with phases of its own."""
+    """Yield each block with its pair sums. Each of `sims` is a share, summed separately."""
     plan = plan_pairs(filters.shape[1] - 1, modes)
-    phases = [
-        own
-        for share in sims
-        for own in zip(
-            plan.bands,
-            pair_phases(share, filters, modes, plan.bands, weights=weights, precision=precision),
-            strict=False,
+    phases = []
+    for share in sims:
+        by_band = pair_phases(
+            share, filters, modes, plan.bands, weights=weights, precision=precision
         )
-    ]
+        phases += zip(plan.bands, by_band, strict=False)
     for block in plan.blocks:
-        bands, parts = zip(*((b, own[block]) for b, own in phases if block in own), strict=True)
+        bands = [band for band, by_block in phases if block in by_block]
+        parts = [by_block[block] for _, by_block in phases if block in by_block]
         yield block, pair_alm(bands, parts, plan.lmax, modes, block, precision=precision)
 
 
 def linear_term(sims, alm, filters, modes, precision="double", weights=None):
+    """Return the linear term of the skies `alm`, summed over all blocks and simulations."""
     total = np.zeros((len(alm), len(modes)))
-    for block, own in pair_blocks(sims, filters, modes, weights=weights, precision=precision):
-        total += linear_form(own, alm, filters, modes, block, weights=weights)
+    for block, pair_sums in pair_blocks(sims, filters, modes, weights=weights, precision=precision):
+        total += linear_form(pair_sums, alm, filters, modes, block, weights=weights)
     return total
 
 
@@ -125,8 +128,10 @@ def test_gradient_gives_the_literal_first_order_change(parity, sizes, triplets):
 @all_bases
 def test_the_trilinear_form_is_the_literal_sum(parity, sizes, triplets):
     alm, filters, modes = draw(parity, sizes, triplets, batch=4)
-    orders = [itertools.permutations([*alm[:2], third]) for third in alm[2:]]
-    expected = [sum(literal_form(*order, filters, modes) for order in own) / 6 for own in orders]
+    expected = []
+    for third in alm[2:]:
+        orders = itertools.permutations([*alm[:2], third])
+        expected.append(sum(literal_form(*order, filters, modes) for order in orders) / 6)
     assert_close(trilinear_form(alm, filters, modes), expected)
 
 
@@ -134,8 +139,8 @@ def test_the_trilinear_form_is_the_literal_sum(parity, sizes, triplets):
 @precisions
 def test_the_trilinear_form_of_one_sky_is_beta_at_any_scale(parity, precision, tolerance):
     (sky,), filters, modes = draw(parity, (2, 1), lmax=75, batch=1)
-    found = trilinear_form([sky, 10 * sky, 1e-6 * sky], filters, modes, precision=precision)
-    assert_close(1e5 * found[0], plain_cubic_form(sky, filters, modes), tolerance)
+    actual = trilinear_form([sky, 10 * sky, 1e-6 * sky], filters, modes, precision=precision)
+    assert_close(1e5 * actual[0], plain_cubic_form(sky, filters, modes), tolerance)
 
 
 @both_parities
@@ -144,9 +149,10 @@ def test_the_trilinear_form_of_one_sky_is_beta_at_any_scale(parity, precision, t
 def test_bilinear_gradients_give_the_literal_trilinear_form(parity, sizes, triplets, rows):
     alm, filters, modes = draw(parity, sizes, triplets, batch=3)
     amplitudes = np.random.default_rng(1).standard_normal((rows, len(modes)))
-    literal_sum = sum(literal_form(*own, filters, modes) for own in itertools.permutations(alm))
+    literal_sum = sum(literal_form(*order, filters, modes) for order in itertools.permutations(alm))
     gradients = bilinear_gradients(alm[:2], filters, modes, amplitudes)
-    assert_close([dot(own, alm[2], LMAX) for own in gradients], amplitudes @ literal_sum / 2, 1e-11)
+    changes = [dot(gradient, alm[2], LMAX) for gradient in gradients]
+    assert_close(changes, amplitudes @ literal_sum / 2, 1e-11)
 
 
 @both_parities
@@ -154,8 +160,8 @@ def test_bilinear_gradients_give_the_literal_trilinear_form(parity, sizes, tripl
 def test_bilinear_gradients_of_a_sky_with_itself_are_its_gradients(parity, precision, tolerance):
     alm, filters, modes = draw(parity, (2, 1), lmax=75, batch=1)
     amplitudes = np.random.default_rng(1).standard_normal((4, len(modes)))
-    found = bilinear_gradients(alm[[0, 0]], filters, modes, amplitudes, precision=precision)
-    assert_close(found, [cubic_gradient(alm, filters, modes, a)[0] for a in amplitudes], tolerance)
+    actual = bilinear_gradients(alm[[0, 0]], filters, modes, amplitudes, precision=precision)
+    assert_close(actual, [cubic_gradient(alm, filters, modes, a)[0] for a in amplitudes], tolerance)
 
 
 @both_parities
@@ -199,7 +205,8 @@ def test_scales_of_fields_filters_and_amplitudes_do_not_matter(parity, precision
     gradient = cubic_gradient(alm, filters, modes, ones)
     beta = plain_cubic_form(alm[0], filters, modes)
     scale = np.array([[1e-60], [1e45]]) * np.arange(1.0, 32) ** 30
-    filters, by_alm = filters / scale[modes.leg_field], scale[:, alm_indices(30)[0]]
+    filters = filters / scale[modes.leg_field]
+    by_alm = scale[:, alm_indices(30)[0]]
     assert_close(cubic_form(alm * by_alm, filters, modes, precision=precision)[0], beta, tolerance)
     scaled = cubic_gradient(alm * by_alm, filters, modes, 1e-50 * ones, precision=precision)
     assert_close(1e50 * by_alm * scaled, gradient, tolerance)
@@ -244,19 +251,21 @@ def test_blocks_add_up_to_three_times_beta(monkeypatch, parity, precision, toler
     monkeypatch.setattr(pairs, "_BLOCK_SIZE", block)
     alm, filters, modes = draw(parity, (2, 2), lmax=70, batch=1)
     plan = plan_pairs(70, modes)
-    assert all(plan.band_size(own) <= band or band == 1 for own in plan.bands)
-    assert all(plan.phases_size(own) <= block or block == 1 for own in plan.blocks)
+    assert all(plan.band_size(piece) <= band or band == 1 for piece in plan.bands)
+    assert all(plan.phases_size(piece) <= block or block == 1 for piece in plan.blocks)
     total = linear_term([alm.repeat(5, axis=0), alm], alm, filters, modes, precision)
     assert_close(total / 6, 3 * cubic_form(alm, filters, modes), tolerance)
 
 
 @both_parities
 @all_bases
-def test_panels_hold_every_product_once(parity, sizes, triplets):
+def test_panels_contain_every_product_once(parity, sizes, triplets):
     modes = draw(parity, sizes, triplets)[2]
-    panels, products = plan_pairs(LMAX, modes).panels, linear_products(modes)
-    assert sorted(np.concatenate([own.pairs for own in panels])) == list(range(products.shape[0]))
-    assert sum(own.matrix.nnz for own in panels) == products.matrix.nnz
+    panels = plan_pairs(LMAX, modes).panels
+    products = linear_products(modes)
+    listed_pairs = np.concatenate([panel.pairs for panel in panels])
+    assert sorted(listed_pairs) == list(range(products.shape[0]))
+    assert sum(panel.matrix.nnz for panel in panels) == products.matrix.nnz
 
 
 @both_parities
@@ -264,8 +273,10 @@ def test_panels_hold_every_product_once(parity, sizes, triplets):
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_weights_act_as_if_applied_first(parity, precision, tolerance, dtype):
     alm, filters, modes = draw(parity, (2, 1, 1), lmax=25)
-    alm, weights = alm.astype(dtype), 1e45 * np.random.default_rng(1).standard_normal((26, 3, 3))
-    mixed, filters = mix_fields(weights, alm.astype(complex)), 1e-45 * filters
+    alm = alm.astype(dtype)
+    weights = 1e45 * np.random.default_rng(1).standard_normal((26, 3, 3))
+    mixed = mix_fields(weights, alm.astype(complex))
+    filters = 1e-45 * filters
     beta = cubic_form(alm, filters, modes, weights=weights, precision=precision)
     assert_close(beta, cubic_form(mixed, filters, modes), tolerance)
     term = linear_term([alm[:1]], alm[1:], filters, modes, precision, weights)
@@ -276,31 +287,34 @@ def test_stored_pair_sums_keep_their_layout():
     """If this has to change, so does PAIR_LAYOUT."""
     assert pairs.PAIR_LAYOUT == 2
     planck = plan_pairs(2000, Modes("even", (9, 9), tuple(all_triplets(2))))
-    assert [len(own.pairs) for own in planck.panels] == [86, 85]
-    assert planck.edges[:3] == [0, 96, 193] and sum(planck.orders) == 127221
+    assert [len(panel.pairs) for panel in planck.panels] == [86, 85]
+    assert planck.block_edges[:3] == [0, 96, 193] and sum(planck.order_counts) == 127221
     alm, filters, modes = draw("even", (2,), lmax=19, batch=1)
-    (ell, m), grid = alm_indices(19), {"spin": 0, "lmax": 19, "geometry": "GL"}
+    (ell, m) = alm_indices(19)
+    grid = {"spin": 0, "lmax": 19, "geometry": "GL"}
     first, second = (
         ducc0.sht.synthesis_2d(alm=alm[0] * leg[ell], ntheta=40, nphi=80, **grid) for leg in filters
     )
     products = [first * first, first * second, second * second]
-    expected = np.array([ducc0.sht.analysis_2d(map=own, **grid)[0] for own in products])
-    ((block, found),) = pair_blocks([alm], filters, modes)
-    assert block == Block(0, 0, 20)
-    assert_close(found[:, 0] + 1j * found[:, 1], expected.T[np.lexsort((m, ell))])
+    expected = np.array([ducc0.sht.analysis_2d(map=product, **grid)[0] for product in products])
+    ((block, actual),) = pair_blocks([alm], filters, modes)
+    assert block == PairBlock(0, 0, 20)
+    assert_close(actual[:, 0] + 1j * actual[:, 1], expected.T[np.lexsort((m, ell))])
 
 
 @pytest.mark.parametrize("parity", ["even", "odd"])
-@pytest.mark.parametrize("room", [0, 10**9], ids=["of multipoles", "of maps"])
+@pytest.mark.parametrize("room", [0, 10**9], ids=["of alm", "of maps"])
 def test_sums_of_skies_are_measured_like_any_sky(monkeypatch, parity, room):
     monkeypatch.setattr("xmodal.core.cubic.form._MOST_SUMS_BYTES", room)
-    rng, modes = np.random.default_rng(0), Modes(parity, (3, 2), tuple(all_triplets(2)))
+    rng = np.random.default_rng(0)
+    modes = Modes(parity, (3, 2), tuple(all_triplets(2)))
     alm = np.stack([white_alm(rng, 2, 70) for _ in range(6)])
-    filters = rng.normal(size=(5, 71)) * (np.arange(71) >= 2)
+    filters = rng.normal(size=(5, 71))
+    filters[:, :2] = 0
     sums = rng.normal(size=(9, 6)) * (rng.random((9, 6)) < 0.6)
     expected = cubic_form(np.tensordot(sums, alm, 1), filters, modes)
-    found = cubic_form(alm, filters, modes, sums=sums, threads=2)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max())
+    actual = cubic_form(alm, filters, modes, sums=sums, threads=2)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-12 * abs(expected).max())
 
 
 def test_only_the_needed_maps_are_made():
@@ -343,9 +357,9 @@ def test_arrays_that_do_not_fit_are_refused():
             cubic_form(*bad, modes)
     with pytest.raises(InputError, match="do not fit"):
         list(pair_blocks([alm[:, :1]], filters, modes))
-    ((block, own),) = pair_blocks([alm], filters, modes)
+    ((block, pair_sums),) = pair_blocks([alm], filters, modes)
     with pytest.raises(InputError, match="do not belong"):
-        linear_form(own[1:], alm, filters, modes, block)
+        linear_form(pair_sums[1:], alm, filters, modes, block)
 
 
 @both_parities

@@ -14,8 +14,8 @@ ODD_SPINS = sorted({*itertools.permutations((0, 1, -1)), *itertools.permutations
 def test_weights_match_racah(spins):
     parity = "odd" if any(spins) else "even"
     ell = np.arange(2, 12)
-    found = geometric_weight(parity, ell, ell, ell) * spin_ratio(spins, *np.ix_(ell, ell, ell))
-    np.testing.assert_allclose(found, literal.coupling(11, spins, parity)[2:, 2:, 2:], atol=1e-13)
+    actual = geometric_weight(parity, ell, ell, ell) * spin_ratio(spins, *np.ix_(ell, ell, ell))
+    np.testing.assert_allclose(actual, literal.coupling(11, spins, parity)[2:, 2:, 2:], atol=1e-13)
 
 
 @pytest.mark.parametrize("spins", [(0, 0, 0), (-2, 1, 1), (0, 1, -1)])
@@ -25,5 +25,5 @@ def test_weights_match_recursion_at_high_multipoles(spins):
     ells = np.arange(first, first + symbols.size), np.array([3001]), np.array([2400])
     expected = symbols * np.sqrt((2 * ells[0] + 1) * 6003 * 4801 / (4 * np.pi))
     expected *= is_triangle(parity, *ells)
-    found = geometric_weight(parity, *ells).ravel() * spin_ratio(spins, *ells)
-    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+    actual = geometric_weight(parity, *ells).ravel() * spin_ratio(spins, *ells)
+    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)

@@ -51,22 +51,29 @@ def test_gamma_is_the_papers(sizes, parity):
 @pytest.mark.parametrize("parity", ["even", "odd"])
 @pytest.mark.parametrize("groups", [(0, 1, 2), (0, 0, 1), (0, 1, 0)])
 def test_tau_with_unrelated_fields_is_the_literal_sum_on_any_number_of_threads(groups, parity):
-    cov, sizes = toy.covariance(3), SIZES[2]
-    basis, weight = toy.basis(cov, sizes), cov.inverse * np.equal.outer(groups, groups)
+    cov = toy.covariance(3)
+    sizes = SIZES[2]
+    basis = toy.basis(cov, sizes)
+    weight = cov.inverse * np.equal.outer(groups, groups)
     modes = Modes(parity, sizes, tuple(all_triplets(3)))
     dense = literal.mode_bispectra(parity, modes.legs, modes.leg_field, basis.filters)
-    expected, tau = toy.inner(dense, dense, weight), mode_gram(basis.filters, weight, modes)
+    expected = toy.inner(dense, dense, weight)
+    tau = mode_gram(basis.filters, weight, modes)
     np.testing.assert_allclose(tau, expected, atol=1e-12 * expected.max())
     np.testing.assert_array_equal(mode_gram(basis.filters, weight, modes, threads=3), tau)
 
 
 @pytest.mark.parametrize("lmax", [8, 9])  # with a node at µ = 0, and without
 def test_mirrored_legendre_sums_are_the_plain_ones(lmax):
-    mirrored, plain, rng = LegendreSums(lmax), WignerSums(lmax, 0, 0), np.random.default_rng(0)
-    by_ell, by_node = rng.normal(size=(3, lmax + 1)), rng.normal(size=(plain.weight.size, 3))
+    mirrored = LegendreSums(lmax)
+    plain = WignerSums(lmax, 0, 0)
+    rng = np.random.default_rng(0)
+    by_ell = rng.normal(size=(3, lmax + 1))
+    by_node = rng.normal(size=(plain.weight.size, 3))
     np.testing.assert_allclose(mirrored.to_nodes(by_ell), plain.to_nodes(by_ell), atol=1e-12)
-    found, expected = mirrored.to_multipoles(by_node), plain.to_multipoles(by_node)
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    actual = mirrored.to_multipoles(by_node)
+    expected = plain.to_multipoles(by_node)
+    np.testing.assert_allclose(actual, expected, atol=1e-12)
 
 
 def test_legendre_sums_keep_their_accuracy_at_the_poles():
@@ -79,7 +86,8 @@ def test_legendre_sums_keep_their_accuracy_at_the_poles():
 @pytest.mark.parametrize("which", [(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 2)])
 def test_a_triple_sum_fills_in_what_symmetry_lets_it_skip(which):
     rng = np.random.default_rng(0)
-    core, weight = rng.normal(size=(3, 3, 3)), rng.normal(size=70)
+    core = rng.normal(size=(3, 3, 3))
+    weight = rng.normal(size=70)
     core = sum(core.transpose(o) for o in PERMUTATIONS if tuple(which[i] for i in o) == which)
     matrices = [rng.normal(size=(70, 3, size)) for size in (35, 18, 5)]
     chosen = [matrices[x] for x in which]
@@ -91,12 +99,14 @@ def test_a_triple_sum_fills_in_what_symmetry_lets_it_skip(which):
 def test_solving_in_blocks_leaves_out_the_same_modes_as_solving_at_once(coupling):
     rng = np.random.default_rng(0)
     vectors = np.zeros((9, 7))
-    vectors[:4, :3], vectors[4:7, 3:5] = rng.normal(size=(4, 3)), rng.normal(size=(3, 2))
+    vectors[:4, :3] = rng.normal(size=(4, 3))
+    vectors[4:7, 3:5] = rng.normal(size=(3, 2))
     vectors[7:, 5:] = 1e-6 * np.eye(2)  # below the rounding errors of the others
     vectors[0, 3] = coupling
-    gram, overlaps = vectors @ vectors.T, rng.normal(size=(2, 7)) @ vectors.T
-    found = solve_in_blocks(gram, overlaps, [slice(0, 4), slice(4, 7), slice(7, 9)])
-    np.testing.assert_allclose(found, GramSolver(gram).solve(overlaps), atol=1e-10)
+    gram = vectors @ vectors.T
+    overlaps = rng.normal(size=(2, 7)) @ vectors.T
+    actual = solve_in_blocks(gram, overlaps, [slice(0, 4), slice(4, 7), slice(7, 9)])
+    np.testing.assert_allclose(actual, GramSolver(gram).solve(overlaps), atol=1e-10)
 
 
 def test_rank_of_a_complete_basis_is_the_number_of_triangles():
@@ -132,7 +142,8 @@ def test_templates_that_are_dependent_to_within_their_errors():
     rng = np.random.default_rng(0)
     a, b, c, d, error = np.linalg.qr(rng.normal(size=(9, 5)))[0].T
     templates = np.array([a, 50 * b, a + b + 1e-3 * (error + d), a + 0.03 * c, 0 * a, b + d])
-    fisher, independent = templates @ templates.T, templates[[0, 1, 3, 5]]
+    fisher = templates @ templates.T
+    independent = templates[[0, 1, 3, 5]]
     estimator = marginal_inverse(fisher, fisher) @ templates
     assert np.isnan(estimator[[0, 1, 2, 4]]).all()
     expected = np.linalg.pinv(independent).T[2:]

@@ -7,13 +7,13 @@ from xmodal.core.compiled.fft import fourier_plan
 from xmodal.core.compiled.simd import count_lanes
 from xmodal.core.cubic.filter_sums import stack_filters
 from xmodal.core.cubic.filtered_maps import Transform
-from xmodal.core.cubic.products import KINDS, cubic_products
+from xmodal.core.cubic.products import ROW_KINDS, cubic_products
 from xmodal.core.grids.gauss_legendre import ring_groups
 from xmodal.core.modes import Modes, all_triplets
 
 
 def ducc_rows(alm, lmax, spin, rings):
-    """The parts of M_s, shape (part, point, hemisphere, ring)."""
+    """Return ducc0's real and imaginary parts of M_s, shape (part, point, hemisphere, ring)."""
     north = np.arctan2(rings.sin, rings.cos)
     theta = np.concatenate([north, np.pi - north])
     maps = ducc0.sht.synthesis(
@@ -31,16 +31,16 @@ def ducc_rows(alm, lmax, spin, rings):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-5)])
 @pytest.mark.parametrize(
-    ("lmax", "spins"),
+    ("lmax", "parity"),
     [
         (300, "odd"),
         (2400, "even"),  # sinᵐθ underflows from about 1900 on
         pytest.param(6000, "odd", marks=pytest.mark.slow),
     ],
 )
-def test_rows_are_the_maps_of_ducc(lmax, spins, dtype, tolerance):
-    fields = 3 if spins == "odd" else 1
-    products = cubic_products(Modes(spins, (1,) * fields, tuple(all_triplets(fields))))
+def test_rows_are_the_maps_of_ducc(lmax, parity, dtype, tolerance):
+    fields = 3 if parity == "odd" else 1
+    products = cubic_products(Modes(parity, (1,) * fields, tuple(all_triplets(fields))))
     alm = white_alm(np.random.default_rng(0), 1, lmax)[0] * (alm_indices(lmax)[0] > 1)
     filters = np.full((fields, lmax + 1), 1 / lmax)
     transform = Transform(stack_filters(filters, products, fields, dtype), products, 1)
@@ -54,7 +54,7 @@ def test_rows_are_the_maps_of_ducc(lmax, spins, dtype, tolerance):
         maps = maps[:, fourier_plan(rings.length, dtype).position]
         # Rounding cos θ moves a ring by ε / sin θ, where its area is smaller in proportion.
         for kind, row in dict(zip(products.kind, maps, strict=True)).items():
-            spin, part = KINDS[kind]
+            spin, part = ROW_KINDS[kind]
             error = row - ducc_rows(alm, lmax, spin, rings)[part] / lmax
             assert abs(error * (rings.sin if dtype is np.float64 else 1)).max() < tolerance
 

@@ -1,5 +1,6 @@
-"""Linear algebra for matrices that are singular by construction."""
+"""Linear algebra for Gram matrices, which are singular by construction, and for 3-index tensors."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -11,160 +12,242 @@ from xmodal.core.types import Floats, Ints, Triplet
 _PIVOT_TOLERANCE = 1e-11
 # Orthonormal functions give entries near this, so a matrix of pure rounding noise has rank zero.
 _TYPICAL_ENTRY = 1e-3
+# A row is dependent if Gram–Schmidt leaves less than this fraction of its length.
+_DEPENDENT_ROW_LENGTH = 1e-9
 # Templates are accurate to about 1e-3 of their norm, so an eigenvalue of their correlation matrix
 # that should vanish can come near the square of that.
-_DEPENDENT = 3e-6
-_COLUMNS_AT_ONCE = 16  # fewer would leave out more of a symmetric sum, but in slower products
-_DEPTH = 192  # of a matrix product, at which adding up its results costs little
+_DEPENDENT_EIGENVALUE = 3e-6
+# A template with this much of its squared norm in vanishing combinations is never estimable.
+_LARGEST_NULL_SHARE = 1e-3
+# Singular values of a normalised response below this fraction of the largest count as zero.
+_RESPONSE_RCOND = 1e-10
+# An amplitude is estimable if its estimator responds to it with 1, to within this.
+_UNIT_RESPONSE_TOLERANCE = 1e-5
+# Narrower slabs would skip more of a symmetric sum, but in slower matrix products.
+_SLAB_WIDTH = 16
+# The summed length of a matrix product at which adding up its results costs little.
+_PRODUCT_DEPTH = 192
 
 
 class GramSolver:
     """A rank-revealing Cholesky factorisation of the Gram matrix of some modes.
 
-    The triangle and parity rules make modes of a rich basis linearly dependent. Such modes are left
-    out: `kept` lists the others, and gram[kept][:, kept] = L Lᵀ with L = `factor`. Pivots are
-    judged against the largest entry, or against `scale` if the matrix is part of a larger one.
+    The triangle and parity rules make the modes of a rich basis linearly dependent. Dependent modes
+    are left out of the factorisation.
+
+    Parameters
+    ----------
+    gram
+        Symmetric and positive semi-definite, shape (mode, mode).
+    scale
+        If `gram` is part of a larger matrix, the largest entry of that. Pivots are judged against
+        it, or else against the largest entry of `gram`.
+
+    Attributes
+    ----------
+    size
+        The number of modes.
+    kept
+        The indices of the independent modes, in the order of the pivots.
+    factor
+        Its lower triangle is L, with gram[kept][:, kept] = L Lᵀ.
     """
 
     def __init__(self, gram: Floats, scale: float = 0.0) -> None:
         self.size = len(gram)
-        largest = gram.diagonal().max(initial=0.0)
-        tolerance = _PIVOT_TOLERANCE * max(largest, scale, _TYPICAL_ENTRY)
         self.kept: Ints = np.empty(0, int)
         self.factor: Floats = np.empty((0, 0))
+        largest = gram.diagonal().max(initial=0.0)
+        tolerance = _PIVOT_TOLERANCE * max(largest, scale, _TYPICAL_ENTRY)
         if largest > tolerance:
             factor, pivots, rank, _ = linalg.lapack.dpstrf(gram.T, tol=tolerance, lower=True)
-            self.kept, self.factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
+            self.kept = pivots[:rank] - 1  # LAPACK counts from 1
+            self.factor = np.asfortranarray(factor[:rank, :rank])
 
     def solve(self, overlaps: Floats) -> Floats:
-        """x with gram · x = `overlaps`, both (..., mode), for the γ⁻¹ of Eq. (3.10) or (4.8)."""
-        flat = overlaps.reshape(-1, self.size)
-        solution = np.zeros(flat.shape)
+        """Solve gram · x = `overlaps`, which applies the γ⁻¹ of Eq. (3.10) or (4.8).
+
+        `overlaps` and x have shape (..., mode). x is zero for the modes that are left out.
+        """
+        rows = overlaps.reshape(-1, self.size)
+        solution = np.zeros(rows.shape)
         if self.kept.size:
-            right = flat[:, self.kept].T
-            solution[:, self.kept] = linalg.cho_solve(
-                (self.factor, True), right, check_finite=False
-            ).T
+            right_sides = rows[:, self.kept].T
+            solved = linalg.cho_solve((self.factor, True), right_sides, check_finite=False)
+            solution[:, self.kept] = solved.T
         return solution.reshape(overlaps.shape)
 
 
 def solve_in_blocks(gram: Floats, overlaps: Floats, blocks: Collection[slice]) -> Floats:
-    """`GramSolver.solve`, block by block if `gram` is zero outside these on its diagonal."""
-    if any(gram[own, own.stop :].any() for own in blocks):
+    """Solve gram · x = `overlaps` as `GramSolver.solve` does, but block by block where possible.
+
+    `blocks` partition the modes. If `gram` couples any two of them, it is factorised whole.
+    """
+    is_coupled = any(gram[block, block.stop :].any() for block in blocks)
+    if is_coupled:
         return GramSolver(gram).solve(overlaps)
-    solution, scale = np.zeros(overlaps.shape), gram.diagonal().max(initial=0.0)
-    for own in blocks:
-        solution[..., own] = GramSolver(gram[own, own], scale).solve(overlaps[..., own])
+    solution = np.zeros(overlaps.shape)
+    largest = gram.diagonal().max(initial=0.0)
+    for block in blocks:
+        solution[..., block] = GramSolver(gram[block, block], largest).solve(overlaps[..., block])
     return solution
 
 
 def whiten(gram: Floats, overlaps: Floats, rank: Floats | Ints) -> Floats:
-    """λ · overlaps, where R = λ Q is the orthonormal basis of Eqs. (3.11) and (3.12).
+    """Convert overlaps with the modes Q to overlaps with the orthonormal modes R = λ Q.
 
-    Gram–Schmidt takes the modes in increasing order of `rank`. `overlaps` has shape (..., mode), as
-    has the result, which is NaN for modes that add nothing to the others.
+    R is the basis of Eqs. (3.11) and (3.12), and the result is λ · overlaps.
+
+    Parameters
+    ----------
+    gram
+        The inner products of the Q, shape (mode, mode).
+    overlaps
+        Shape (..., mode).
+    rank
+        A sort key, shape (mode,). Gram–Schmidt takes the modes in its increasing order.
+
+    Returns
+    -------
+    whitened
+        Shape (..., mode), with NaN for the modes that depend linearly on the others.
     """
     kept, factor = ordered_factor(gram, rank)
-    flat = overlaps.reshape(-1, len(gram))
-    whitened = np.full(flat.shape, np.nan)
+    rows = overlaps.reshape(-1, len(gram))
+    whitened = np.full(rows.shape, np.nan)
     if kept.size:
-        whitened[:, kept] = linalg.solve_triangular(factor, flat[:, kept].T, lower=True).T
+        whitened[:, kept] = linalg.solve_triangular(factor, rows[:, kept].T, lower=True).T
     return whitened.reshape(overlaps.shape)
 
 
 def ordered_factor(gram: Floats, rank: Floats | Ints) -> tuple[Ints, Floats]:
-    """The independent modes in increasing order of `rank`, and the Cholesky factor among them."""
+    """Return the independent modes, sorted by the key `rank`, and their lower Cholesky factor."""
     kept = np.sort(GramSolver(gram).kept)
     kept = kept[np.argsort(rank[kept], kind="stable")]
-    return kept, linalg.cholesky(gram[np.ix_(kept, kept)], lower=True, overwrite_a=True)
+    factor = linalg.cholesky(gram[np.ix_(kept, kept)], lower=True, overwrite_a=True)
+    return kept, factor
 
 
 def orthonormal_rows(rows: Floats) -> Floats:
-    """Gram–Schmidt in order, leaving out each row that lies in the span of those before it."""
-    found = np.empty((0, rows.shape[1]))
+    """Orthonormalise `rows` by Gram–Schmidt, dropping each that lies in the span of those above."""
+    basis = np.empty((0, rows.shape[1]))
     for row in rows:
-        rest = row - (found @ row) @ found
-        rest -= (found @ rest) @ found  # twice is enough to reach rounding
-        length = np.linalg.norm(rest)
-        if length > 1e-9 * np.linalg.norm(row):
-            found = np.vstack([found, rest / length])
-    return found
+        residual = row - (basis @ row) @ basis
+        residual -= (basis @ residual) @ basis  # projecting twice is enough to reach rounding error
+        length = np.linalg.norm(residual)
+        if length > _DEPENDENT_ROW_LENGTH * np.linalg.norm(row):
+            basis = np.vstack([basis, residual / length])
+    return basis
 
 
 def transform_axes(core: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Σ_abc A_ia B_jb C_kc core_abc."""
+    """Apply one of `matrices` (A, B, C) to each axis of a tensor: Σ_abc A_ia B_jb C_kc core_abc."""
     for matrix in matrices:
-        core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*core.shape[1:], -1)
+        # Each pass sums over the first axis and appends the new one, so the order is restored.
+        other_axes = core.shape[1:]
+        core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*other_axes, -1)
     return core
 
 
 def triple_sum(
     core: Floats, weight: Floats, matrices: Sequence[Floats] | Mapping[int, Floats], which: Triplet
 ) -> Floats:
-    """Σ_n weight_n Σ_ijk core_ijk X_nia Y_njb Z_nkc, shape (a, b, c).
+    """Return Σ_n weight_n Σ_ijk core_ijk X_nia Y_njb Z_nkc, with shape (a, b, c).
 
-    `which` gives the places of X, Y and Z among `matrices`, in increasing order. Where it repeats
-    one, `core` must be symmetric. So is the result then, and only part of it is computed.
+    Parameters
+    ----------
+    core
+        Shape (i, j, k).
+    weight
+        The weights of the quadrature nodes, shape (n,).
+    matrices
+        Arrays of shape (n, index of `core`, index of the result).
+    which
+        The indices of X, Y and Z in `matrices`, in increasing order. Where an index is repeated,
+        `core` must be symmetric in those axes. The result is then symmetric too, and only part of
+        it is computed.
     """
-    order = (2, 0, 1) if which[0] == which[1] != which[2] else (0, 1, 2)  # a repeated one goes last
+    # Reorder the axes so that a matrix that occurs twice is on the last two.
+    order = (2, 0, 1) if which[0] == which[1] != which[2] else (0, 1, 2)
     first, second, third = (matrices[which[axis]] for axis in order)
-    first, repeats = first * weight[:, None, None], 3 - len(set(which))
+    first = first * weight[:, None, None]
     core = core.transpose(order)
-    total = np.zeros((first.shape[2], second.shape[2], third.shape[2]))
-    blocks = -(-third.shape[2] // _COLUMNS_AT_ONCE) if total.size and core.size else 0
-    for index in range(blocks):
-        c = slice(third.shape[2] * index // blocks, third.shape[2] * (index + 1) // blocks)
-        a, b = (slice(c.start if repeats > least else 0, None) for least in (1, 0))
-        total[a, b, c] = slab = _slab(core, first[..., a], second[..., b], third[..., c])
-        if repeats > 0:
+    last_two_equal = len(set(which)) <= 2
+    all_equal = len(set(which)) == 1
+
+    width = third.shape[2]
+    total = np.zeros((first.shape[2], second.shape[2], width))
+    slab_count = math.ceil(width / _SLAB_WIDTH) if total.size and core.size else 0
+    for index in range(slab_count):
+        c = slice(width * index // slab_count, width * (index + 1) // slab_count)
+        # On an axis that is symmetric with c, earlier slabs have filled in the lower indices.
+        a = slice(c.start if all_equal else 0, None)
+        b = slice(c.start if last_two_equal else 0, None)
+        slab = _triple_sum_slab(core, first[..., a], second[..., b], third[..., c])
+        total[a, b, c] = slab
+        if last_two_equal:
             total[a, c, b] = slab.mT
-        if repeats > 1:
+        if all_equal:
             total[c, a, b] = slab.transpose(2, 0, 1)
     return np.ascontiguousarray(total.transpose(np.argsort(order)))
 
 
-def _slab(core: Floats, first: Floats, second: Floats, third: Floats) -> Floats:
-    matrix = np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(-1, core.shape[2])
-    total = np.zeros((first.shape[2], third.shape[2] * second.shape[2]))
-    step = -(-_DEPTH // len(core))
-    for start in range(0, len(first), step):
-        nodes = slice(start, start + step)
-        once = (matrix @ third[nodes]).reshape(-1, core.shape[1], len(core) * third.shape[2])
-        twice = once.mT @ second[nodes]  # over n, (i, c) and b
-        rows = first[nodes].reshape(-1, len(total))
-        total += rows.T @ twice.reshape(len(rows), -1)
-    return total.reshape(len(total), third.shape[2], -1).mT
+def _triple_sum_slab(core: Floats, first: Floats, second: Floats, third: Floats) -> Floats:
+    """Return Σ_n Σ_ijk core_ijk first_nia second_njb third_nkc, by three matrix products."""
+    i_count, j_count, k_count = core.shape
+    a_count = first.shape[2]
+    b_count = second.shape[2]
+    c_count = third.shape[2]
+    core_matrix = np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(-1, k_count)  # (j i, k)
+    total = np.zeros((a_count, c_count * b_count))
+    nodes_at_once = math.ceil(_PRODUCT_DEPTH / i_count)
+    for start in range(0, len(first), nodes_at_once):
+        nodes = slice(start, start + nodes_at_once)
+        over_k = (core_matrix @ third[nodes]).reshape(-1, j_count, i_count * c_count)  # (n, j, i c)
+        over_jk = over_k.mT @ second[nodes]  # (n, i c, b)
+        first_rows = first[nodes].reshape(-1, a_count)  # (n i, a)
+        total += first_rows.T @ over_jk.reshape(len(first_rows), -1)
+    return total.reshape(a_count, c_count, -1).mT
 
 
 def estimable_inverse(response: Floats) -> Floats:
-    """The inverse of a small response matrix, with NaN rows for amplitudes that it cannot fix.
+    """Invert a small response matrix, with rows of NaN for amplitudes that it does not determine.
 
-    An amplitude is not fixed if its template is zero, or is a combination of the others.
+    An amplitude is not determined if its template is zero, or is a combination of the others. The
+    other rows are those of the pseudo-inverse, taken after scaling the diagonal to ±1.
     """
-    size = np.sqrt(np.abs(response.diagonal()))
-    scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
-    scaled = response * np.outer(scale, scale)
-    inverse = np.linalg.pinv(scaled, rcond=1e-10)
-    fixed = np.abs((inverse @ scaled).diagonal() - 1) < 1e-5
-    return np.where(fixed[:, None], inverse * np.outer(scale, scale), np.nan)
+    scale = _reciprocal_or_zero(np.sqrt(np.abs(response.diagonal())))
+    normalised = response * np.outer(scale, scale)
+    inverse = np.linalg.pinv(normalised, rcond=_RESPONSE_RCOND)
+    is_estimable = np.abs((inverse @ normalised).diagonal() - 1) < _UNIT_RESPONSE_TOLERANCE
+    return np.where(is_estimable[:, None], inverse * np.outer(scale, scale), np.nan)
 
 
 def marginal_inverse(response: Floats, covariance: Floats) -> Floats:
-    """`estimable_inverse` for templates, which are dependent only to within their accuracy.
+    """Invert the response of templates that may be linearly dependent to within their accuracy.
 
-    That is judged by the `covariance` of their scores, as a measured response is noisy.
+    As in `estimable_inverse`, the rows of amplitudes that are not determined are NaN. A measured
+    `response` is noisy, so dependence is judged by the `covariance` of the templates' scores. Both
+    have shape (template, template).
     """
-    size = np.sqrt(covariance.diagonal().clip(0))
-    scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
-    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-    kept = values > _DEPENDENT
-    if kept.sum() == np.count_nonzero(size):
+    deviation = np.sqrt(covariance.diagonal().clip(0))
+    scale = _reciprocal_or_zero(deviation)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    kept = eigenvalues > _DEPENDENT_EIGENVALUE
+    if kept.sum() == np.count_nonzero(deviation):  # all non-zero templates are independent
         return estimable_inverse(response)
-    span = vectors[:, kept] * scale[:, None]
+
+    # Invert within the span of the combinations that do not vanish.
+    span = eigenvectors[:, kept] * scale[:, None]
     inverse = span @ estimable_inverse(span.T @ response @ span) @ span.T
-    # The errors of the templates give one that is independent a share in a vanishing combination
-    # too: up to their square times the variance of its amplitude.
-    share = (vectors[:, ~kept] ** 2).sum(axis=1)
-    variance = vectors[:, kept] ** 2 @ (1 / values[kept])
-    fixed = share < np.minimum(_DEPENDENT * variance, 1e-3)
-    return np.where(fixed[:, None], inverse, np.nan)
+    # The errors of the templates give even an independent one a share in a vanishing combination:
+    # up to their square times the variance of its amplitude.
+    null_share = (eigenvectors[:, ~kept] ** 2).sum(axis=1)
+    variance = eigenvectors[:, kept] ** 2 @ (1 / eigenvalues[kept])
+    is_estimable = null_share < np.minimum(_DEPENDENT_EIGENVALUE * variance, _LARGEST_NULL_SHARE)
+    return np.where(is_estimable[:, None], inverse, np.nan)
+
+
+def _reciprocal_or_zero(values: Floats) -> Floats:
+    """Return 1 / `values` where they are positive, and zero elsewhere."""
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)

@@ -1,4 +1,4 @@
-"""Threads within one task: the pool that ducc0 shares among its calls, and those of loops."""
+"""Threads within one task: the pool that ducc0 shares among its calls, and a threaded `map`."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +14,10 @@ _POOL_LOCK = threading.Lock()
 
 
 def reserve_threads(count: int) -> None:
-    """Let ducc0 use this many threads: dask's OMP_NUM_THREADS=1 caps it, whatever nthreads says."""
+    """Grow ducc0's thread pool to at least `count` threads.
+
+    dask sets OMP_NUM_THREADS=1, which otherwise caps the pool whatever `nthreads` a call asks for.
+    """
     with _POOL_LOCK:
         if count > ducc0.misc.thread_pool_size():
             ducc0.misc.resize_thread_pool(count)
@@ -23,7 +26,11 @@ def reserve_threads(count: int) -> None:
 def map_in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """`map`. Results come in order, so that their sum does not depend on the number of threads."""
+    """Yield `function` of each item, computed on so many `threads`.
+
+    The results come in the order of the items, so that their sum does not depend on the number of
+    threads.
+    """
     if threads == 1:
         yield from map(function, items)
         return

@@ -1,29 +1,29 @@
-"""The cubic form, whose value is β.
+"""The cubic form of the a_ℓm, whose value is the cubic term of β, and the memory that it needs.
 
 For mode n, with filters f and the legs (a, b, c), spins and weight of each of its terms,
 
     β_n = Σ_terms weight Σ_ℓ h^{spins} f_a f_b f_c Part Σ_m (ℓ₁ ℓ₂ ℓ₃; m₁ m₂ m₃) a a a,
 
 where Part is the real part for even parity and the imaginary part for odd. The Gaunt integral,
-Eq. (3.16) or (4.14), turns the sums into an integral of three filtered maps.
+Eq. (3.16) or (4.14), turns the sums into an integral of three filtered maps over the sphere.
 """
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from xmodal.core.alm import alm_size
 from xmodal.core.compiled.simd import count_lanes
 from xmodal.core.cubic.contraction import Integrator
-from xmodal.core.cubic.filter_sums import Stacks, stack_filters
+from xmodal.core.cubic.filter_sums import FilterStacks, stack_filters
 from xmodal.core.cubic.filtered_maps import (
-    MOST_SKIES,
+    MOST_SKIES_AT_ONCE,
     Transform,
     check_shapes,
-    count_skies,
+    skies_at_once,
     transform_bytes,
 )
 from xmodal.core.cubic.products import Products, cubic_products, linear_products
@@ -31,7 +31,13 @@ from xmodal.core.grids.gauss_legendre import Rings, degree_for_means, ring_group
 from xmodal.core.modes import Modes
 from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Complexes, Floats, Precision
 
-_MOST_SUMS_BYTES = 450_000_000  # beyond it, as for a large basis, sums are formed from the a_ℓm
+Summand = TypeVar("Summand", Floats, Complexes)
+
+# Weighted sums of skies are formed from their maps if that fits in so many bytes. Otherwise, as
+# for a large basis, they are formed from the a_ℓm.
+_MOST_SUMS_BYTES = 450_000_000
+# The a_ℓm of a batch may take so many bytes. The rest of about 2.5 GB is left to the transforms.
+_MOST_BATCH_BYTES = 1.5e9
 
 
 def cubic_form(
@@ -44,35 +50,45 @@ def cubic_form(
     precision: Precision = "double",
     threads: int = 1,
 ) -> Floats:
-    """The cubic part of β, Eq. (3.20) or (4.18), of each sky; shape (batch, mode).
+    """Return the cubic term of β for each sky: ∫ M_a M_b M_c of Eq. (3.20) or (4.18).
+
+    M_a is the sky, weighted by its inverse covariance and filtered by the function of leg a.
 
     Parameters
     ----------
     alm
-        Shape (batch, field, lm).
+        The skies, shape (batch, field, lm).
     filters
         Shape (leg, ℓ), zero below ℓ = 2.
+    modes
+        The triples of legs (a, b, c) to compute, and their parity.
     weights
-        The inverse covariance, shape (ℓ, field, field), unless `alm` is already weighted by it.
+        The inverse covariance, shape (ℓ, field, field). Omit it if `alm` is already weighted.
     sums
-        Shape (sum, batch). If given, the result is that of these weighted sums of the skies, which
-        need no transforms of their own.
+        Coefficients of shape (sum, batch). If given, β is computed for these weighted sums of the
+        skies instead. Where memory allows, the sums need no transforms of their own.
     precision
         "single" needs filtered maps with an rms between about 1e-9 and 1e9; `alm` and `filters`
         can have any scale.
     threads
-        Number of threads that share the rings.
+        The number of threads that share the rings.
+
+    Returns
+    -------
+    beta
+        Shape (batch, mode), or (sum, mode) if `sums` is given.
     """
     check_shapes(alm, filters, modes)
     if not len(alm) or not len(modes):
-        return np.zeros((len(alm if sums is None else sums), len(modes)))
+        result_count = len(alm) if sums is None else len(sums)
+        return np.zeros((result_count, len(modes)))
     products = cubic_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
     if sums is not None and _sums_bytes(stacks.lmax, products, *sums.shape) <= _MOST_SUMS_BYTES:
-        return sum_over_rings(
-            partial(_integrate_sums, alm, sums, stacks, products), stacks, threads
-        )
-    return sum_over_rings(partial(_integrate, alm, sums, stacks, products), stacks, threads)
+        task = partial(_integrate_sums_of_maps, alm, sums, stacks, products)
+    else:
+        task = partial(_integrate_skies, alm, sums, stacks, products)
+    return sum_over_rings(task, stacks, threads)
 
 
 def trilinear_form(
@@ -83,10 +99,23 @@ def trilinear_form(
     weights: Floats | None = None,
     precision: Precision = "double",
 ) -> Floats:
-    """T(a, b, c) for the skies `alm` = (a, b, c, c′ …); shape (c, mode).
+    """Return T(a, b, c), the generalisation of `cubic_form` to three different skies.
 
-    T is symmetric and linear in each sky, and T(a, a, a) is `cubic_form`. It is for averaging over
-    skies, so above lmax 128 it is exact only up to the `degree_for_means`.
+    T is symmetric and linear in each sky, and T(a, a, a) is the cubic form of a. It is meant for
+    averaging over skies, so above lmax 128 it uses a coarser grid, which is exact only for
+    ℓ₁ + ℓ₂ + ℓ₃ up to `degree_for_means`.
+
+    Parameters
+    ----------
+    alm
+        The skies (a, b, c, c′, …), each of shape (field, lm). All third skies share a and b.
+    filters, modes, weights, precision
+        See `cubic_form`.
+
+    Returns
+    -------
+    values
+        T(a, b, c), T(a, b, c′), …, with shape (third sky, mode).
     """
     for sky in alm:
         check_shapes(sky[None], filters, modes)
@@ -94,130 +123,198 @@ def trilinear_form(
         return np.zeros((len(alm[2:]), len(modes)))
     products = linear_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
-    task = partial(_integrate_across, alm, stacks, products)
-    return sum_over_rings(task, stacks, 1, degree_for_means(stacks.lmax)) / 6
+    task = partial(_integrate_trilinear, alm, stacks, products)
+    sum_over_orderings = sum_over_rings(task, stacks, 1, degree_for_means(stacks.lmax))
+    return sum_over_orderings / 6
+
+
+def sum_over_rings(
+    task: Callable[[list[Rings]], Summand],
+    stacks: FilterStacks,
+    threads: int,
+    degree: int | None = None,
+) -> Summand:
+    """Deal the rings of the grid out to threads, and add up their results in a fixed order.
+
+    Parameters
+    ----------
+    task
+        Returns the contribution of one thread's share: a list of registers of rings, of which the
+        first is the longest.
+    stacks
+        They give the band limit and the precision.
+    threads
+        The largest number of threads to use.
+    degree
+        The ℓ₁ + ℓ₂ + ℓ₃ up to which the grid is exact; 3 lmax by default.
+    """
+    lanes = count_lanes(stacks.dtype)
+    registers = []
+    for group in ring_groups(stacks.lmax, degree):
+        registers += group.split(lanes)
+    threads = min(threads, len(registers))
+    if threads <= 1:
+        return task(registers)
+    # Rings get cheaper towards the pole, so dealing back and forth balances the work.
+    lap = 2 * threads
+    shares = [registers[k::lap] + registers[lap - 1 - k :: lap] for k in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        total, *others = pool.map(task, shares)
+    for contribution in others:
+        total += contribution
+    return total
+
+
+def _integrate_skies(
+    alm: Complexes,
+    sums: Floats | None,
+    stacks: FilterStacks,
+    products: Products,
+    share: list[Rings],
+) -> Floats:
+    """Return the contribution of the rings in `share` to β of each sky, with shape (sky, mode).
+
+    If `sums` (sum, sky) is given, those weighted sums of `alm` take the place of the skies. Each is
+    formed from the a_ℓm, and is transformed like any other sky.
+    """
+    if sums is None:
+        sky_count = len(alm)
+        skies = iter(alm)
+    else:
+        sky_count = len(sums)
+        skies = (_weighted_sum(coefficients, alm) for coefficients in sums)
+    transform = Transform(stacks, products, min(sky_count, skies_at_once(stacks.lmax, products)))
+    integrator = Integrator(products, stacks.dtype)
+    beta = np.zeros((sky_count, products.matrix.shape[0]))
+    for batch in transform.load_skies(skies, share[0]):
+        integrals = integrator.zero_integrals(len(batch))
+        for rings in share:
+            transform.sum_multipoles(rings)
+            for sky, sky_integrals in enumerate(integrals):
+                integrator.add_cubic(transform.make_maps(sky), rings, sky_integrals)
+        beta[batch] = integrator.to_modes(integrals)
+    return beta
+
+
+def _integrate_sums_of_maps(
+    alm: Complexes, sums: Floats, stacks: FilterStacks, products: Products, share: list[Rings]
+) -> Floats:
+    """Return the contribution of the rings in `share` to β of weighted sums of skies; (sum, mode).
+
+    Each sky of `alm` is transformed once, and the `sums` (sum, sky) are formed from their maps.
+    """
+    transform = Transform(stacks, products, len(alm), keep_all_maps=True)
+    integrator = Integrator(products, stacks.dtype)
+    integrals = integrator.zero_integrals(len(sums))
+    coefficients = np.ascontiguousarray(sums, float)
+    next(transform.load_skies(alm, share[0]))  # all skies fit in one batch
+    for rings in share:
+        transform.sum_multipoles(rings)
+        integrator.add_cubic_of_sums(transform.make_all_maps(), coefficients, rings, integrals)
+    return integrator.to_modes(integrals)
+
+
+def _integrate_trilinear(
+    alm: Sequence[Complexes], stacks: FilterStacks, products: Products, share: list[Rings]
+) -> Floats:
+    """Return the contribution of the rings in `share` to 6 T(a, b, c); shape (third sky, mode).
+
+    T is the `trilinear_form` of the skies `alm` = (a, b, c, c′, …). The factor 6 comes from summing
+    over the three pairings of each term, and over both orders of a and b.
+    """
+    third_count = len(alm) - 2
+    transform = Transform(stacks, products, len(alm), keep_all_maps=True)
+    integrator = Integrator(products, stacks.dtype, third_count)
+    integrals = integrator.zero_integrals(third_count)
+    next(transform.load_skies(alm, share[0]))  # all skies fit in one batch
+    for rings in share:
+        transform.sum_multipoles(rings)
+        integrator.add_trilinear(transform.make_all_maps(), rings, integrals)
+    return integrator.to_modes(integrals)
+
+
+def _weighted_sum(coefficients: Floats, alm: Complexes) -> Complexes:
+    """Return Σ_k coefficients[k] alm[k] in double precision, skipping coefficients of zero."""
+    total = np.zeros(alm.shape[1:], complex)
+    for k in np.flatnonzero(coefficients):
+        total += coefficients[k] * alm[k]
+    return total
 
 
 def working_memory(
     lmax: int, modes: Modes, batch: int, precision: Precision, *, threads: int = 1
 ) -> int:
-    """A safe estimate of the peak bytes of `cubic_form` or `cubic_gradient`, inputs included."""
-    sky = 16 * len(modes.sizes) * alm_size(lmax)
+    """Return a safe estimate of the peak bytes of `cubic_form` or `cubic_gradient`.
+
+    It includes the input, a `batch` of skies in double precision.
+    """
+    field_count = len(modes.sizes)
+    sky = sky_bytes(lmax, field_count, "double")
     if not len(modes):
         return 2 * batch * sky
     products = linear_products(modes)
-    skies = min(batch, count_skies(lmax, products))
-    scaled = skies * sky * np.dtype(DTYPES[precision]).itemsize // 8
-    results = batch * (sky + 8 * len(modes))
-    thread = results + scaled + transform_bytes(lmax, products, skies) + _plan_bytes(lmax, products)
-    return (batch + 1) * sky + threads * thread
+    loaded_count = min(batch, skies_at_once(lmax, products))
+    loaded_alm = loaded_count * sky_bytes(lmax, field_count, precision)
+    results = batch * (sky + 8 * len(modes))  # a gradient and a β for each sky
+    transform = transform_bytes(lmax, products, loaded_count)
+    per_thread = results + loaded_alm + transform + _plan_bytes(lmax, products)
+    return (batch + 1) * sky + threads * per_thread
 
 
 def sums_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> int:
-    """The peak bytes of `cubic_form` for the sums of up to three of so many `skies`, less those."""
+    """Return the peak bytes of `cubic_form` with `sums` that each combine up to three skies.
+
+    `skies` is the number of input skies, whose own bytes are not counted. The estimate covers both
+    ways of forming the sums: from the maps, and from the a_ℓm.
+    """
     if not len(modes):
         return 0
-    shared = _sums_bytes(lmax, cubic_products(modes), skies**3 // 4 + 4, skies)
-    scaled = (
-        skies * np.dtype(COMPLEX_DTYPES[precision]).itemsize * len(modes.sizes) * alm_size(lmax)
-    )
-    return max(scaled + min(shared, _MOST_SUMS_BYTES), working_memory(lmax, modes, 2, precision))
+    most_sums = skies**3 // 4 + 4
+    maps_and_integrals = _sums_bytes(lmax, cubic_products(modes), most_sums, skies)
+    loaded_alm = skies * sky_bytes(lmax, len(modes.sizes), precision)
+    from_maps = loaded_alm + min(maps_and_integrals, _MOST_SUMS_BYTES)
+    from_alm = working_memory(lmax, modes, 2, precision)
+    return max(from_maps, from_alm)
 
 
 def across_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> int:
-    """The peak bytes of `trilinear_form` or `bilinear_gradients`, less their `skies`."""
+    """Return the peak bytes of `trilinear_form` or `bilinear_gradients` for a number of `skies`.
+
+    The bytes of the input skies themselves are not counted.
+    """
     if not len(modes):
         return 0
-    products, number = linear_products(modes), np.dtype(COMPLEX_DTYPES[precision]).itemsize
-    each = number * len(modes.sizes) * alm_size(lmax) + transform_bytes(lmax, products, 1)
-    return skies * (each + 100 * products.matrix.shape[1]) + _plan_bytes(lmax, products)
+    products = linear_products(modes)
+    loaded_alm = sky_bytes(lmax, len(modes.sizes), precision)
+    integrals = 100 * products.matrix.shape[1]  # for each product of a pair and a row
+    per_sky = loaded_alm + transform_bytes(lmax, products, 1) + integrals
+    return skies * per_sky + _plan_bytes(lmax, products)
 
 
 def best_batch(lmax: int) -> int:
-    """How many maps per call give nearly the best speed within about 2.5 GB for T+E."""
-    batch, sky = 2 * MOST_SKIES, 2 * 16 * alm_size(lmax)
-    # Input, gradient and one copy of the caller's; the rest is left to the transforms.
-    while batch > 1 and 3 * batch * sky > 1.5e9:
+    """Return the skies per call that give nearly the best speed within about 2.5 GB, for T+E."""
+    # A sky is there three times: as the input, as its gradient, and in one copy of the caller's.
+    bytes_per_sky = 3 * sky_bytes(lmax, 2, "double")
+    batch = 2 * MOST_SKIES_AT_ONCE
+    while batch > 1 and batch * bytes_per_sky > _MOST_BATCH_BYTES:
         batch //= 2
     return batch
 
 
-def sum_over_rings(
-    task: Callable[[list[Rings]], Any], stacks: Stacks, threads: int, degree: int | None = None
-) -> Any:
-    """Deal the rings out to threads, and add up their results in a fixed order."""
-    lanes, groups = count_lanes(stacks.dtype), ring_groups(stacks.lmax, degree)
-    registers = [rings for group in groups for rings in group.split(lanes)]
-    threads = min(threads, len(registers))
-    if threads <= 1:
-        return task(registers)
-    # Rings get cheaper towards the pole, so dealing back and forth evens out the work.
-    lap = 2 * threads
-    shares = [registers[k::lap] + registers[lap - 1 - k :: lap] for k in range(threads)]
-    with ThreadPoolExecutor(threads) as pool:
-        total, *others = pool.map(task, shares)
-    for other in others:
-        total += other
-    return total
+def sky_bytes(lmax: int, field_count: int, precision: Precision) -> int:
+    """Return the bytes of the a_ℓm of one sky."""
+    return np.dtype(COMPLEX_DTYPES[precision]).itemsize * field_count * alm_size(lmax)
 
 
-def _integrate(
-    alm: Complexes, sums: Floats | None, stacks: Stacks, products: Products, share: list[Rings]
-) -> Floats:
-    """The part of β that comes from some of the rings."""
-    count = len(alm if sums is None else sums)
-    transform = Transform(stacks, products, min(count, count_skies(stacks.lmax, products)))
-    integrator = Integrator(products, stacks.dtype)
-    beta = np.zeros((count, products.matrix.shape[0]))
-    given = alm if sums is None else (_weighted_sum(own, alm) for own in sums)
-    for skies in transform.load_skies(given, share[0]):
-        integrals = integrator.zeros(len(skies))
-        for rings in share:
-            transform.sum_multipoles(rings)
-            for sky, total in enumerate(integrals):
-                integrator.add_cubic(transform.make_maps(sky), rings, total)
-        beta[skies] = integrator.combine(integrals)
-    return beta
-
-
-def _integrate_sums(
-    alm: Complexes, sums: Floats, stacks: Stacks, products: Products, share: list[Rings]
-) -> Floats:
-    """The same, with the sums formed from the maps of all skies."""
-    transform = Transform(stacks, products, len(alm), every_sky=True)
-    integrator = Integrator(products, stacks.dtype)
-    integrals, sums = integrator.zeros(len(sums)), np.ascontiguousarray(sums, float)
-    next(transform.load_skies(alm, share[0]))
-    for rings in share:
-        transform.sum_multipoles(rings)
-        integrator.add_cubic_of_sums(transform.make_all_maps(), sums, rings, integrals)
-    return integrator.combine(integrals)
-
-
-def _integrate_across(
-    alm: Sequence[Complexes], stacks: Stacks, products: Products, share: list[Rings]
-) -> Floats:
-    """Six times the part of `trilinear_form` that comes from some of the rings."""
-    transform = Transform(stacks, products, len(alm), every_sky=True)
-    integrator = Integrator(products, stacks.dtype, len(alm) - 2)
-    integrals = integrator.zeros(len(alm) - 2)
-    next(transform.load_skies(alm, share[0]))
-    for rings in share:
-        transform.sum_multipoles(rings)
-        integrator.add_trilinear(transform.make_all_maps(), rings, integrals)
-    return integrator.combine(integrals)
-
-
-def _weighted_sum(weights: Floats, alm: Complexes) -> Complexes:
-    return sum(
-        (weights[k] * alm[k] for k in np.flatnonzero(weights)), np.zeros(alm.shape[1:], complex)
-    )
-
-
-def _sums_bytes(lmax: int, products: Products, sums: int, skies: int) -> int:
-    return skies * transform_bytes(lmax, products, 1) + 24 * sums * products.matrix.nnz
+def _sums_bytes(lmax: int, products: Products, sum_count: int, sky_count: int) -> int:
+    """Return the bytes for the maps of all skies at once, and for the integrals of their sums."""
+    maps = sky_count * transform_bytes(lmax, products, 1)
+    integrals = 24 * sum_count * products.matrix.nnz
+    return maps + integrals
 
 
 def _plan_bytes(lmax: int, products: Products) -> int:
-    """Generous for the tiles, their sums, and the tables over ℓ."""
-    return 400 * products.matrix.nnz + 24 * products.matrix.shape[1] + 8192 * lmax + 2**20
+    """Return a generous allowance of bytes for the tiles, their sums, and the tables over ℓ."""
+    tiles_and_sums = 400 * products.matrix.nnz + 24 * products.matrix.shape[1]
+    tables = 8192 * lmax
+    return tiles_and_sums + tables + 2**20

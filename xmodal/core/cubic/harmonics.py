@@ -1,6 +1,8 @@
 """Tables of spherical harmonics at one m, over ℓ and a register of rings.
 
-With Y_ℓm = λ e^{imφ} and Λ = ℓ(ℓ+1), each kind of row is Σ a_ℓm e^{imφ} times its table:
+Write Y_ℓm = λ(θ) e^{imφ}, λ′ = dλ/dθ and Λ = ℓ(ℓ+1). Each kind of row (the real or imaginary part
+of a filtered map M_s of spin s) is Σ f_ℓ a_ℓm e^{imφ} times its table and a factor that the table
+leaves out. The *mirror sign* is the sign that the table takes under θ → π − θ.
 
 ====== ================================ ================= ===========
 row    table                            factor left out   mirror sign
@@ -12,8 +14,9 @@ Re M₂  (2m²/sin²θ − Λ) λ − 2 λ′ cot θ   1 / √(Λ(Λ−2))     t
 Im M₂  2m (λ′ − λ cot θ) / sin θ        i / √(Λ(Λ−2))     opposite
 ====== ================================ ================= ===========
 
-The recurrence in ℓ always runs in double precision. It starts from sinᵐθ, which can underflow, so
-a lane holds λ × 2^(500 level), kept negligibly small until its level has come down to zero.
+The recurrence in ℓ always runs in double precision. It starts from λ_mm ∝ sinᵐθ, which can
+underflow. So each lane has an integer *level*, and stores λ × 2^(500 level). That value is kept
+negligibly small until the level has come down to zero.
 """
 
 import math
@@ -23,141 +26,222 @@ import numpy as np
 
 from xmodal.core.compiled.jit import kernel
 from xmodal.core.compiled.simd import aligned_zeros, count_lanes, load_like, store
+from xmodal.core.cubic.products import ROW_KINDS
+from xmodal.core.grids.gauss_legendre import Rings
 from xmodal.core.types import Floats
 
 MIRROR_FLIP = (0, 1, 0, 0, 1)
-"""For each kind of row, whether its mirror sign is opposite to that of λ."""
+"""For each kind of row, 1 if its mirror sign is opposite to that of λ, and otherwise 0."""
 
-_LEVEL, _SMALLEST, _LARGEST = 2.0**500, 2.0**-900, 2.0**-400
-_STEPS = 32
-"""Steps between changes of level, over which λ grows by less than 2³⁰⁰."""
-_FLOOR = 2.0**-70
-"""Added to λ to keep it off the subnormal numbers, which are slow."""
+_LEVEL_FACTOR = 2.0**500
+_RAISE_LEVEL_BELOW = 2.0**-900
+_LOWER_LEVEL_ABOVE = 2.0**-400
+_STEPS_PER_LEVEL_CHECK = 32  # over so many multipoles λ grows by less than 2³⁰⁰
+_FLOOR = 2.0**-70  # added to λ to keep it off the subnormal numbers, which are slow
+_NEGLIGIBLE_IN_SINGLE = 3e-8
+_NEGLIGIBLE_IN_DOUBLE = 1e-14
+
+# Indices along the first axis of the arrays of `Harmonics`.
+_SPIN0, _SPIN1_REAL, _SPIN1_IMAGINARY, _SPIN2_REAL, _SPIN2_IMAGINARY = range(5)  # tables
+_EPSILON, _INVERSE_EPSILON = range(2)  # coefficients
+_COS, _SIN, _CSC = range(3)  # angles
+_SEED_VALUE, _SEED_LEVEL = range(2)  # seed
+_PREVIOUS, _CURRENT, _LEVEL = range(3)  # state
 
 
 class Harmonics(NamedTuple):
-    """The tables (kind, ℓ, lane), the size below which λ is dropped, and the work space.
+    """The tables of harmonics at one m on a register of rings, and the work space that fills them.
 
-    `rings` holds cos θ, sin θ and 1 / sin θ of the rings that `fill_tables` works on.
+    Attributes
+    ----------
+    tables
+        Shape (kind, ℓ, lane), in the precision of the maps. Without spin there is only one kind.
+    negligible
+        The size below which λ is dropped.
+    roots
+        The four rows √n, 1 / √n, √|4n² − 1| and 1 / √|4n² − 1|, for n = 0, 1, 2 …
+    coefficients
+        The recurrence's ε_ℓ and 1 / ε_ℓ at the present m, shape (2, ℓ − m).
+    angles
+        The `ring_angles` of the rings to work on, shape (3, lane). The caller sets them.
+    seed
+        λ_mm at the present m, and its level; shape (2, lane).
+    state
+        λ_ℓ₋₁, λ_ℓ and their level, where the recurrence has got to; shape (3, lane).
     """
 
     tables: Floats
     negligible: float
     roots: Floats
-    steps: Floats
-    rings: Floats
+    coefficients: Floats
+    angles: Floats
     seed: Floats
     state: Floats
 
 
 def allocate_harmonics(lmax: int, dtype: type, *, spin: bool) -> Harmonics:
-    """Room for the table of λ, and with `spin` for all five."""
+    """Allocate the table of λ, or with `spin` the tables of all five kinds of row."""
     lanes = count_lanes(dtype)
     n = np.arange(2 * lmax + 3.0)
-    root, norm = np.sqrt(n), np.sqrt(abs(4 * n**2 - 1))
+    root = np.sqrt(n)
+    norm = np.sqrt(abs(4 * n**2 - 1))
+    kind_count = len(ROW_KINDS) if spin else 1
     return Harmonics(
-        tables=aligned_zeros((5 if spin else 1, lmax + 1, lanes), dtype),
-        negligible=3e-8 if dtype is np.float32 else 1e-14,
+        tables=aligned_zeros((kind_count, lmax + 1, lanes), dtype),
+        negligible=_NEGLIGIBLE_IN_SINGLE if dtype is np.float32 else _NEGLIGIBLE_IN_DOUBLE,
         roots=np.array([root, 1 / np.maximum(root, 1), norm, 1 / norm]),
-        steps=np.zeros((2, lmax + 2)),
-        rings=aligned_zeros((3, lanes), float),
+        coefficients=np.zeros((2, lmax + 2)),
+        angles=aligned_zeros((3, lanes), float),
         seed=aligned_zeros((2, lanes), float),
         state=aligned_zeros((3, lanes), float),
     )
 
 
+def ring_angles(rings: Rings) -> Floats:
+    """Return cos θ, sin θ and 1 / sin θ of some rings, with shape (3, ring)."""
+    return np.array([rings.cos, rings.sin, 1 / rings.sin])
+
+
 def table_factors(lmax: int) -> Floats:
-    """The real factor that the tables leave out, shape (spin, ℓ); zero below ℓ = spin."""
+    """Return the real factor that the tables of harmonics leave out, with shape (spin, ℓ).
+
+    For spin s = 0, 1, 2 it is √((ℓ − s)! / (ℓ + s)!), and zero for ℓ < s.
+    """
     ell = np.arange(lmax + 1.0)
-    squares = np.cumprod([np.ones_like(ell), ell * (ell + 1), (ell - 1) * (ell + 2)], axis=0)
-    return (squares > 0) / np.sqrt(np.maximum(squares, 1))
+    ratios = np.cumprod([np.ones_like(ell), ell * (ell + 1), (ell - 1) * (ell + 2)], axis=0)
+    return np.where(ratios > 0, 1 / np.sqrt(np.maximum(ratios, 1)), 0.0)
 
 
 @kernel
 def fill_tables(harmonics: Harmonics, m: int) -> int:
-    """Fill the tables for m = 0, 1, 2 … in turn, and give the first ℓ that is not negligible."""
-    tables, state = harmonics.tables, harmonics.state
-    end = tables.shape[1]
+    """Fill `harmonics.tables` for ℓ ≥ m, and return the first ℓ at which they are not negligible.
+
+    The result is lmax + 1 if they are negligible at every ℓ. Each m builds on the seed of the one
+    before, so calls must take m = 0, 1, 2 … in turn, or start after `skip_orders`.
+    """
+    tables = harmonics.tables
+    state = harmonics.state
+    ell_count = tables.shape[1]
     _start_order(harmonics, m)
-    _find_steps(harmonics.roots, m, end, harmonics.steps)
+    _fill_coefficients(harmonics.roots, m, ell_count, harmonics.coefficients)
     ell = m
-    while ell < end:
-        stop = min(ell + _STEPS, end) if _lower_levels(state) else end
-        _recur(harmonics, m, ell, stop)
+    while ell < ell_count:
+        is_any_scaled = _lower_levels(state)
+        stop = min(ell + _STEPS_PER_LEVEL_CHECK, ell_count) if is_any_scaled else ell_count
+        _tabulate_multipoles(harmonics, m, ell, stop)
         ell = stop
-    # λ is largest in the first lane, and spin raises it by up to 1 / sin²θ.
-    negligible = harmonics.negligible * (harmonics.rings[1, 0] ** 2 if len(tables) > 1 else 1.0)
+
+    # λ is largest in the first lane, which is nearest the equator. Spin raises the other tables
+    # above λ by up to 1 / sin²θ.
+    spin_margin = harmonics.angles[_SIN, 0] ** 2 if len(tables) > 1 else 1.0
+    negligible = harmonics.negligible * spin_margin
     ell = m
-    while ell < end and abs(tables[0, ell, 0]) < negligible:
+    while ell < ell_count and abs(tables[_SPIN0, ell, 0]) < negligible:
         ell += 1
     return ell
 
 
 @kernel
 def skip_orders(harmonics: Harmonics, m: int) -> None:
-    """Advance the seed so that `fill_tables` can go on from `m`."""
+    """Advance the seed λ_mm through the orders below `m`, so that `fill_tables` can start there."""
     for order in range(m):
         _start_order(harmonics, order)
 
 
 @kernel
 def _start_order(harmonics: Harmonics, m: int) -> None:
-    """Advance the seed (λ_mm, level), and set the state (λ_ℓ₋₁, λ_ℓ, level) to ℓ = m."""
-    seed, state = harmonics.seed, harmonics.state
+    """Advance the seed from order m − 1 to `m`, and start the recurrence in ℓ from it, at ℓ = m.
+
+    The seed is λ_00 = 1 / √(4π), and then λ_mm = −√(1 + 1/(2m)) sin θ λ_m₋₁,m₋₁. A lane in which
+    it comes near underflow is scaled up by one level.
+    """
+    seed = harmonics.seed
+    state = harmonics.state
     growth = -math.sqrt(1 + 0.5 / max(m, 1))
     for lane in range(seed.shape[1]):
-        value, level = 1 / math.sqrt(4 * math.pi), 0.0
-        if m:
-            value, level = seed[0, lane] * growth * harmonics.rings[1, lane], seed[1, lane]
-        if abs(value) < _SMALLEST:
-            value, level = value * _LEVEL, level + 1
-        seed[0, lane], seed[1, lane] = value, level
-        state[0, lane], state[1, lane], state[2, lane] = 0.0, value, level
+        if m == 0:
+            value = 1 / math.sqrt(4 * math.pi)
+            level = 0.0
+        else:
+            value = seed[_SEED_VALUE, lane] * growth * harmonics.angles[_SIN, lane]
+            level = seed[_SEED_LEVEL, lane]
+        if abs(value) < _RAISE_LEVEL_BELOW:
+            value *= _LEVEL_FACTOR
+            level += 1
+        seed[_SEED_VALUE, lane] = value
+        seed[_SEED_LEVEL, lane] = level
+        state[_PREVIOUS, lane] = 0.0
+        state[_CURRENT, lane] = value
+        state[_LEVEL, lane] = level
 
 
 @kernel
-def _find_steps(roots: Floats, m: int, end: int, steps: Floats) -> None:
-    """ε_ℓ = √((ℓ² − m²) / (4ℓ² − 1)) and its inverse, over ℓ − m."""
+def _fill_coefficients(roots: Floats, m: int, ell_count: int, coefficients: Floats) -> None:
+    """Set the two rows of `coefficients` to ε_ℓ = √((ℓ² − m²) / (4ℓ² − 1)) and to 1 / ε_ℓ.
+
+    They are indexed by k = ℓ − m, up to ℓ = `ell_count`. The `roots` are √n, 1 / √n, √|4n² − 1| and
+    1 / √|4n² − 1|, so ε takes rows 0, 0 and 3 of them, and its inverse rows 1, 1 and 2.
+    """
     for row in range(2):
-        lower, upper, norm = roots[row], roots[row, 2 * m :], roots[3 - row, m:]
-        for k in range(end + 1 - m):
-            steps[row, k] = lower[k] * upper[k] * norm[k]
+        at_ell_minus_m = roots[row]
+        at_ell_plus_m = roots[row, 2 * m :]
+        norm = roots[3 - row, m:]
+        for k in range(ell_count + 1 - m):
+            coefficients[row, k] = at_ell_minus_m[k] * at_ell_plus_m[k] * norm[k]
 
 
 @kernel
 def _lower_levels(state: Floats) -> bool:
-    """Lower the level of lanes that have grown, and tell whether any is still above zero."""
-    raised = False
+    """Undo one level of scaling in the lanes where λ has grown enough not to underflow.
+
+    Return True if any lane of the recurrence's `state` is still scaled.
+    """
+    is_any_scaled = False
     for lane in range(state.shape[1]):
-        if state[2, lane] > 0 and abs(state[1, lane]) > _LARGEST:
-            state[0, lane] /= _LEVEL
-            state[1, lane] /= _LEVEL
-            state[2, lane] -= 1
-        raised |= state[2, lane] > 0
-    return raised
+        if state[_LEVEL, lane] > 0 and abs(state[_CURRENT, lane]) > _LOWER_LEVEL_ABOVE:
+            state[_PREVIOUS, lane] /= _LEVEL_FACTOR
+            state[_CURRENT, lane] /= _LEVEL_FACTOR
+            state[_LEVEL, lane] -= 1
+        is_any_scaled |= state[_LEVEL, lane] > 0
+    return is_any_scaled
 
 
 @kernel
-def _recur(harmonics: Harmonics, m: int, start: int, stop: int) -> None:
-    """Tabulate from `start` to `stop`, by ε_ℓ₊₁ λ_ℓ₊₁ = λ_ℓ cos θ − ε_ℓ λ_ℓ₋₁."""
-    tables, steps, state = harmonics.tables, harmonics.steps, harmonics.state
-    cos, csc = load_like(harmonics.rings, (0,), tables), load_like(harmonics.rings, (2,), tables)
-    cot, twist = cos * csc, csc * -m
-    previous, current = load_like(state, (0,), tables), load_like(state, (1,), tables)
+def _tabulate_multipoles(harmonics: Harmonics, m: int, start: int, stop: int) -> None:
+    """Fill the tables for `start` ≤ ℓ < `stop`, and advance the state from `start` to `stop`.
+
+    All lanes are computed at once. The recurrence for λ and the formula for its derivative are
+
+        ε_ℓ₊₁ λ_ℓ₊₁ = λ_ℓ cos θ − ε_ℓ λ_ℓ₋₁,    −λ′_ℓ = (2ℓ+1) ε_ℓ λ_ℓ₋₁ / sin θ − ℓ λ_ℓ cot θ.
+
+    The tables of spin 1 are −λ′ and −m λ / sin θ, and those of spin 2 follow from them.
+    """
+    tables = harmonics.tables
+    coefficients = harmonics.coefficients
+    state = harmonics.state
+    cos = load_like(harmonics.angles, (_COS,), tables)
+    csc = load_like(harmonics.angles, (_CSC,), tables)
+    cot = cos * csc
+    minus_m_csc = csc * -m
+    previous = load_like(state, (_PREVIOUS,), tables)
+    current = load_like(state, (_CURRENT,), tables)
     for ell in range(start, stop):
-        lower = previous * load_like(steps, (0, ell - m), tables)
-        value = current + _FLOOR
-        store(tables, (0, ell), value)
+        lower_term = previous * load_like(coefficients, (_EPSILON, ell - m), tables)
+        spin0 = current + _FLOOR
+        store(tables, (_SPIN0, ell), spin0)
         if len(tables) > 1:
-            real = (lower + _FLOOR) * csc * (2 * ell + 1) - value * cot * ell
-            imaginary = value * twist
-            store(tables, (1, ell), real)
-            store(tables, (2, ell), imaginary)
-            store(
-                tables, (3, ell), value * (twist * twist * 2 - ell * (ell + 1)) + real * (cot * 2)
-            )
-            store(tables, (4, ell), real * (twist * 2) + imaginary * (cot * 2))
-        rise = load_like(steps, (1, ell + 1 - m), tables)
-        previous, current = current, (current * cos - lower) * rise
-    store(state, (0,), previous)
-    store(state, (1,), current)
+            spin1_real = (lower_term + _FLOOR) * csc * (2 * ell + 1) - spin0 * cot * ell
+            spin1_imaginary = spin0 * minus_m_csc
+            store(tables, (_SPIN1_REAL, ell), spin1_real)
+            store(tables, (_SPIN1_IMAGINARY, ell), spin1_imaginary)
+            spin0_factor = minus_m_csc * minus_m_csc * 2 - ell * (ell + 1)
+            spin2_real = spin0 * spin0_factor + spin1_real * (cot * 2)
+            store(tables, (_SPIN2_REAL, ell), spin2_real)
+            spin2_imaginary = spin1_real * (minus_m_csc * 2) + spin1_imaginary * (cot * 2)
+            store(tables, (_SPIN2_IMAGINARY, ell), spin2_imaginary)
+        inverse_epsilon = load_like(coefficients, (_INVERSE_EPSILON, ell + 1 - m), tables)
+        following = (current * cos - lower_term) * inverse_epsilon
+        previous = current
+        current = following
+    store(state, (_PREVIOUS,), previous)
+    store(state, (_CURRENT,), current)

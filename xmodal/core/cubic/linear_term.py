@@ -1,91 +1,134 @@
-"""The linear term, at a cost of O(simulations + maps).
+"""The linear term of β, at a cost of O(simulations + maps).
 
     β_linear = ∫ ⟨M_a M_b⟩ M_c + ⟨M_a M_c⟩ M_b + ⟨M_b M_c⟩ M_a,    Eq. (3.20) or (4.18).
 
-M_c has no multipole above lmax, so no other part of a pair ⟨M_a M_b⟩ matters. `pair_phases` sums
-the pairs over simulations and transforms them along the rings, `pair_alm` takes those phases to
-multipoles, and `linear_form` gets β_linear from their cross spectra with a sky. `pairs.py`
-cuts up the work. The `weights` (ℓ, field, field) are those of `cubic_form`.
+M_c has no multipole above lmax, so no other part of a pair ⟨M_a M_b⟩ matters. The steps are:
+
+1. `pair_phases` sums the pairs over simulations, and Fourier transforms them along the rings.
+2. `pair_alm` takes those phases to harmonic coefficients.
+3. `linear_form` gets β_linear from the cross spectra of those coefficients with a sky.
+
+`xmodal.core.cubic.pairs` divides the work into panels, bands and blocks.
 """
 
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.alm import alm_size
 from xmodal.core.compiled.fft import fourier_plan, maps_to_phases
 from xmodal.core.compiled.simd import aligned_zeros, count_lanes
 from xmodal.core.cubic.contraction import add_pairs
-from xmodal.core.cubic.filter_sums import stack_filters, sweep_tables
-from xmodal.core.cubic.filtered_maps import Transform, check_shapes, count_skies, transform_bytes
+from xmodal.core.cubic.filter_sums import stack_filters, tables_by_order
+from xmodal.core.cubic.filtered_maps import Transform, check_shapes, skies_at_once, transform_bytes
+from xmodal.core.cubic.form import sky_bytes
 from xmodal.core.cubic.harmonics import MIRROR_FLIP, table_factors
-from xmodal.core.cubic.pairs import Band, Block, Panel, plan_pairs
-from xmodal.core.cubic.products import KINDS, linear_products
+from xmodal.core.cubic.pairs import PairBand, PairBlock, Panel, plan_pairs
+from xmodal.core.cubic.products import ROW_KINDS, linear_products
 from xmodal.core.grids.gauss_legendre import CHUNK, GROUP, Rings, ring_groups
 from xmodal.core.modes import Modes
-from xmodal.core.types import DTYPES, Complexes, Floats, Precision
+from xmodal.core.types import DTYPES, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 
-_SLAB = 32
-"""Multipoles whose cross spectra are held at once."""
+_ELLS_AT_ONCE = 32  # multipoles whose cross spectra are in memory together
 
 
 def pair_phases(
     skies: Iterable[Complexes],
     filters: Floats,
     modes: Modes,
-    bands: Sequence[Band],
+    bands: Sequence[PairBand],
     *,
     weights: Floats | None = None,
     precision: Precision = "double",
-) -> Iterator[dict[Block, Floats]]:
-    """∫ e^{−imφ} Σ M_a M_b on each of the `bands`, in one pass over `skies`, each (field, lm).
+) -> Iterator[dict[PairBlock, Floats]]:
+    """Sum the pairs M_a M_b over `skies`, and yield their phases ∫ e^{−imφ} Σ M_a M_b by band.
 
-    A band's phases come cut by the blocks that it meets, and end at the last m that its rings
-    carry. They are those of `core/compiled/fft.py`, with shape (m, symmetry, ring, part, pair).
+    Parameters
+    ----------
+    skies
+        The simulations, each of shape (field, lm). They are read once, for all bands.
+    bands
+        The panels of pairs and groups of rings to compute.
+    filters, modes, weights, precision
+        See `cubic_form`.
+
+    Yields
+    ------
+    phases
+        For each of the `bands` in turn, its phases, split by the blocks that it contributes to.
+        Each array has shape (m, symmetry, ring, part, pair), with symmetry and part as in
+        `xmodal.core.compiled.fft`. It ends early if the band's rings carry no higher m.
     """
-    plan, dtype = plan_pairs(filters.shape[1] - 1, modes), DTYPES[precision]
-    sums = _sum_pairs(skies, filters, modes, bands, weights, dtype)
+    plan = plan_pairs(filters.shape[1] - 1, modes)
+    dtype = DTYPES[precision]
+    sums = _sum_pairs_over_skies(skies, filters, modes, bands, weights, dtype)
     for band in bands:
-        group, kind = ring_groups(plan.lmax)[band.group], plan.panels[band.panel].kind
-        phases = _to_phases(sums.pop(band), group, plan.orders[band.group], kind, dtype)
-        met = [block for block in plan.blocks if plan.meets(band, block)]
-        yield {block: phases[block.start : block.stop] for block in met}
-        del phases
+        group = ring_groups(plan.lmax)[band.group]
+        order_count = plan.order_counts[band.group]
+        kind = plan.panels[band.panel].kind
+        phases = _band_phases(sums.pop(band), group, order_count, kind, dtype)
+        blocks = [block for block in plan.blocks if plan.meets(band, block)]
+        yield {block: phases[block.start : block.stop] for block in blocks}
+        del phases  # before the next band's are made
 
 
 def pair_alm(
-    bands: Sequence[Band],
+    bands: Sequence[PairBand],
     phases: Iterable[Floats],
     lmax: int,
     modes: Modes,
-    block: Block,
+    block: PairBlock,
     *,
     precision: Precision = "double",
 ) -> Floats:
-    """What the `phases` of these `bands` add to a block of multipoles; a band may come repeatedly.
+    """Return what the phases of some bands contribute to one block of the pairs' a_ℓm.
 
-    The result has the plan's `block_shape`. It is the sum over rings of the phases times the table
-    in `core/cubic/harmonics.py` of the rows that the pairs multiply.
+    The result is the sum over rings of the phases times the table of harmonics, from
+    `xmodal.core.cubic.harmonics`, of the kind of row that the pairs multiply.
+
+    Parameters
+    ----------
+    bands
+        The band of each array of `phases`. One may occur several times, with the phases of
+        different simulations, which are then added.
+    phases
+        The arrays that `pair_phases` gave for this `block`.
+
+    Returns
+    -------
+    alm
+        Shape (lm, real or imaginary part, pair), with lm in the block's order.
     """
-    plan, dtype = plan_pairs(lmax, modes), DTYPES[precision]
-    kind, groups = plan.panels[block.panel].kind, sorted({band.group for band in bands})
+    plan = plan_pairs(lmax, modes)
+    dtype = DTYPES[precision]
     alm: Floats = np.zeros(plan.block_shape(block), dtype)
     if not bands:
         return alm
-    count, pairs = block.stop - block.start, alm.shape[-1]
-    whole: Floats = np.zeros((count, 2, len(groups), GROUP, 2, pairs), dtype)
-    for band, own in zip(bands, phases, strict=True):
-        whole[: len(own), :, groups.index(band.group)] += own
-    whole, offsets = whole.reshape(count, 2, -1, 2 * pairs), block.offsets(lmax)
+
+    # Collect the phases of all rings in one array, (m, symmetry, ring, part and pair).
+    groups = sorted({band.group for band in bands})
+    order_count = block.stop - block.start
+    pair_count = alm.shape[-1]
+    collected: Floats = np.zeros((order_count, 2, len(groups), GROUP, 2, pair_count), dtype)
+    for band, band_phases in zip(bands, phases, strict=True):
+        collected[: len(band_phases), :, groups.index(band.group)] += band_phases
+    collected = collected.reshape(order_count, 2, -1, 2 * pair_count)
+
+    kind = plan.panels[block.panel].kind
     rings = [ring_groups(lmax)[group] for group in groups]
-    for step, table in enumerate(sweep_tables(lmax, rings, kind, block.start, block.stop, dtype)):
-        for first in range(2):
-            side = whole[step, (first + MIRROR_FLIP[kind]) % 2, : table.shape[1]]
-            places = offsets[step + first : -1 : 2] + step
-            alm.reshape(len(alm), -1)[places] = table[first::2] @ side
+    tables = tables_by_order(lmax, rings, kind, block.start, block.stop, dtype)
+    offsets = block.offsets(lmax)
+    flat_alm = alm.reshape(len(alm), -1)
+    for m_index, table in enumerate(tables):
+        ring_count = table.shape[1]
+        # The harmonics of even and of odd ℓ − m have opposite symmetries about the equator.
+        for ell_parity in range(2):
+            symmetry = (ell_parity + MIRROR_FLIP[kind]) % 2
+            lm = offsets[m_index + ell_parity : -1 : 2] + m_index
+            flat_alm[lm] = table[ell_parity::2] @ collected[m_index, symmetry, :ring_count]
     return alm
 
 
@@ -94,128 +137,235 @@ def linear_form(
     alm: Complexes,
     filters: Floats,
     modes: Modes,
-    block: Block,
+    block: PairBlock,
     *,
     weights: Floats | None = None,
 ) -> Floats:
-    """One block's share of β_linear, shape (batch, mode), for `pairs` as given by `pair_alm`.
+    """Return one block's contribution to the linear term of each sky, with shape (batch, mode).
 
-    ∫ P M_c = Σ_ℓ f_c Σ_m P*_ℓm a_ℓm. It is cheap, and so always done in double precision.
+    The integral of a pair P times a filtered map is ∫ P M_c = Σ_ℓ f_c Σ_m P*_ℓm a_ℓm, so no map is
+    made. This is cheap, and is always done in double precision. The result is proportional to
+    `pairs`, so it is a sum over the simulations if they are.
+
+    Parameters
+    ----------
+    pairs
+        The P_ℓm of this `block`, as given by `pair_alm`; shape (lm, part, pair).
+    alm
+        The skies, shape (batch, field, lm).
+    filters, modes, weights
+        See `cubic_form`.
     """
     check_shapes(alm, filters, modes)
-    plan = plan_pairs(filters.shape[1] - 1, modes)
+    lmax = filters.shape[1] - 1
+    plan = plan_pairs(lmax, modes)
     if pairs.shape != plan.block_shape(block):
         raise InputError(
             f"pair sums of shape {pairs.shape} do not belong to {block} of these modes, "
             f"which has shape {plan.block_shape(block)}; compute them again"
         )
-    panel, offsets = plan.panels[block.panel], block.offsets(plan.lmax)
-    factors = _row_factors(filters, modes, panel, weights)
-    (batch, fields, _), count = alm.shape, len(panel.pairs)
+    panel = plan.panels[block.panel]
+    row_filters = _row_filters(filters, modes, panel, weights)
+    offsets = block.offsets(lmax)
     m = np.arange(block.start, block.stop)
-    origins = m * (2 * plan.lmax + 1 - m) // 2
-    spectra = np.empty((_SLAB, fields * batch, count))
-    integrals = np.zeros((batch * count, len(panel.rows)))
-    for first in range(block.start, plan.lmax + 1, _SLAB):
-        ells = range(first, min(first + _SLAB, plan.lmax + 1))
+    origins = m * (2 * lmax + 1 - m) // 2  # a sky's a_ℓm lies at origin + ℓ
+
+    batch, field_count, _ = alm.shape
+    pair_count = len(panel.pairs)
+    spectra = np.empty((_ELLS_AT_ONCE, field_count * batch, pair_count))
+    integrals = np.zeros((batch * pair_count, len(panel.rows)))
+    for first_ell in range(block.start, lmax + 1, _ELLS_AT_ONCE):
+        ells = range(first_ell, min(first_ell + _ELLS_AT_ONCE, lmax + 1))
         for ell, spectrum in zip(ells, spectra, strict=False):
-            own = pairs[offsets[ell - block.start] : offsets[ell + 1 - block.start]]
-            skies = alm.take(origins[: len(own)] + ell, axis=2).swapaxes(0, 1).astype(complex, "C")
-            if not block.start:
-                skies[..., 0] /= 2  # the others stand for −m as well
-            parts = skies.view(float).reshape(fields * batch, 2 * len(own))
-            np.matmul(parts, own.reshape(-1, count).astype(float), out=spectrum)
-        by_ell = spectra[: len(ells)].reshape(len(ells) * fields, batch * count)
-        integrals += by_ell.T @ factors[first : ells.stop].reshape(len(by_ell), -1)
-    return 2 * (panel.matrix @ integrals.reshape(batch, panel.matrix.shape[1]).T).T
+            pairs_at_ell = pairs[offsets[ell - block.start] : offsets[ell + 1 - block.start]]
+            lm = origins[: len(pairs_at_ell)] + ell
+            _cross_spectra_at_ell(pairs_at_ell, alm, lm, spectrum, starts_at_m0=block.start == 0)
+        # Sum these multipoles, and the fields, with the filter of each row.
+        by_ell_and_field = spectra[: len(ells)].reshape(len(ells) * field_count, batch * pair_count)
+        filters_at_ells = row_filters[first_ell : ells.stop].reshape(len(by_ell_and_field), -1)
+        integrals += by_ell_and_field.T @ filters_at_ells
+
+    by_sky = integrals.reshape(batch, panel.matrix.shape[1])
+    return 2 * (panel.matrix @ by_sky.T).T  # each m > 0 also stands for −m
 
 
-def phases_memory(lmax: int, modes: Modes, precision: Precision) -> int:
-    """Bytes that `pair_phases` takes, with a copy of one band's result, apart from the bands."""
-    plan, products = plan_pairs(lmax, modes), linear_products(modes)
-    size, skies = np.dtype(DTYPES[precision]).itemsize, count_skies(lmax, products)
-    # A sky that is being read is there twice, beside the one before it.
-    alm = (skies + 3) * 2 * size * len(modes.sizes) * alm_size(lmax)
-    band = max(map(plan.band_size, plan.bands))
-    return max(alm + transform_bytes(lmax, products, skies), 2 * size * band)
+def _cross_spectra_at_ell(
+    pairs: Floats, alm: Complexes, lm: Ints, out: Floats, *, starts_at_m0: bool
+) -> None:
+    """Set `out` (field × sky, pair) to Σ_m Re(P*_ℓm a_ℓm), over some m ≥ 0 of one ℓ.
+
+    `pairs` has the P_ℓm, with shape (m, part, pair), and `lm` indexes the same coefficients in the
+    skies `alm` (sky, field, lm). If the first is m = 0, it gets half weight, so that twice the
+    result counts both signs of m.
+    """
+    coefficients = alm.take(lm, axis=2).swapaxes(0, 1).astype(complex, "C")  # (field, sky, m)
+    if starts_at_m0:
+        coefficients[..., 0] /= 2
+    real_parts = coefficients.view(float).reshape(len(out), 2 * len(lm))
+    np.matmul(real_parts, pairs.reshape(-1, pairs.shape[-1]).astype(float), out=out)
 
 
-def alm_memory(lmax: int, modes: Modes, precision: Precision) -> int:
-    """Bytes that `pair_alm` takes, and that two copies of its result take after it."""
-    plan, size = plan_pairs(lmax, modes), np.dtype(DTYPES[precision]).itemsize
-    table = (lmax + 1) * (GROUP * len(plan.orders) + max(len(own.pairs) for own in plan.panels))
-    needs = []
-    for block in plan.blocks:
-        alm, phases = math.prod(plan.block_shape(block)), plan.phases_size(block)
-        one_band = phases // sum(block.start < orders for orders in plan.orders)
-        needs.append(size * (alm + table) + max(size * phases + 12 * one_band, 9 * alm))
-    return max(needs)
+def _row_filters(filters: Floats, modes: Modes, panel: Panel, weights: Floats | None) -> Floats:
+    """Return the factor of each field's a_ℓm in each row of a panel, with shape (ℓ, field, row).
+
+    It is the product of the row's filter, the factor that its table of harmonics leaves out, and
+    the inverse covariance `weights` between the field and the row's field.
+    """
+    products = linear_products(modes)
+    spin_factor = table_factors(filters.shape[1] - 1)[ROW_KINDS[panel.kind].spin]
+    by_row = filters[products.leg[panel.rows]] * spin_factor
+    mixing = np.eye(len(modes.sizes))[None] if weights is None else weights
+    return np.ascontiguousarray(by_row.T[:, None] * mixing[:, products.field[panel.rows]].mT)
 
 
-def form_memory(lmax: int, modes: Modes) -> tuple[int, int]:
-    """Bytes that `linear_form` takes while blocks are read, and for each sky besides its a_ℓm."""
-    plan, fields, legs = plan_pairs(lmax, modes), len(modes.sizes), sum(modes.sizes)
-    block = max(math.prod(plan.block_shape(block)) for block in plan.blocks)
-    pairs = max(len(panel.pairs) for panel in plan.panels)
-    each = pairs * (_SLAB * fields + 2 * legs) + 6 * fields * (lmax + 1) + 3 * len(modes)
-    return 12 * block + 8 * (lmax + 1) * (2 * pairs + 3 * fields * legs), 8 * each
-
-
-def _sum_pairs(
+def _sum_pairs_over_skies(
     skies: Iterable[Complexes],
     filters: Floats,
     modes: Modes,
-    bands: Sequence[Band],
+    bands: Sequence[PairBand],
     weights: Floats | None,
     dtype: type,
-) -> dict[Band, list[Floats]]:
-    """By band, the sums on each register of its rings, shape (chunk, pair, pixel, lane)."""
-    plan, products = plan_pairs(filters.shape[1] - 1, modes), linear_products(modes)
-    groups, lanes = ring_groups(plan.lmax), count_lanes(dtype)
-    recipes = [(products.factors[own.pairs], products.signs[own.pairs]) for own in plan.panels]
+) -> dict[PairBand, list[Floats]]:
+    """Return Σ M_a M_b over `skies` in pixel space, for each of the `bands`.
+
+    A band's sums are a list with an array (chunk, pair, pixel, lane) for each register of its
+    rings. Consecutive bands on the same group of rings share their filtered maps.
+    """
+    lmax = filters.shape[1] - 1
+    plan = plan_pairs(lmax, modes)
+    products = linear_products(modes)
+    groups = ring_groups(lmax)
+    lanes = count_lanes(dtype)
+    recipes_by_panel = [products.recipes.select(panel.pairs) for panel in plan.panels]
     sums = {}
     for band in bands:
-        shape = groups[band.group].chunks, len(plan.panels[band.panel].pairs), CHUNK, lanes
-        sums[band] = [aligned_zeros(shape, dtype) for _ in groups[band.group].split(lanes)]
+        group = groups[band.group]
+        shape = (group.chunks, len(plan.panels[band.panel].pairs), CHUNK, lanes)
+        sums[band] = [aligned_zeros(shape, dtype) for _ in group.split(lanes)]
+
     stacks = stack_filters(filters, products, len(modes.sizes), dtype, weights)
-    transform = Transform(stacks, products, count_skies(stacks.lmax, products), every_sky=True)
-    longest = groups[min(band.group for band in bands)]
-    for _ in transform.load_skies(_checked(skies, filters, modes), longest):
-        for group, run in itertools.groupby(bands, lambda band: band.group):
-            together = list(run)
-            for register, rings in enumerate(groups[group].split(lanes)):
+    transform = Transform(stacks, products, skies_at_once(lmax, products), keep_all_maps=True)
+    longest_rings = groups[min(band.group for band in bands)]
+    for _batch in transform.load_skies(_with_checked_shapes(skies, filters, modes), longest_rings):
+        for group_index, run in itertools.groupby(bands, lambda band: band.group):
+            bands_of_group = list(run)
+            for register, rings in enumerate(groups[group_index].split(lanes)):
                 transform.sum_multipoles(rings)
                 maps = transform.make_all_maps()
-                for band in together:
-                    add_pairs(maps, recipes[band.panel], sums[band][register])
+                for band in bands_of_group:
+                    add_pairs(maps, recipes_by_panel[band.panel], sums[band][register])
     return sums
 
 
-def _checked(skies: Iterable[Complexes], filters: Floats, modes: Modes) -> Iterator[Complexes]:
+def _with_checked_shapes(
+    skies: Iterable[Complexes], filters: Floats, modes: Modes
+) -> Iterator[Complexes]:
+    """Yield the `skies`, but raise an `InputError` at one whose shape does not fit the rest."""
     for sky in skies:
         check_shapes(sky[None], filters, modes)
         yield sky
 
 
-def _to_phases(sums: list[Floats], group: Rings, orders: int, kind: int, dtype: type) -> Floats:
-    """The phases of a band, from the sums on its registers."""
-    _, pairs, _, lanes = sums[0].shape
-    phases: Floats = np.zeros((pairs, orders, 2, 2, GROUP), dtype)
-    scratch, row = (aligned_zeros((group.length, 2, lanes), dtype) for _ in range(2))
-    result = aligned_zeros((1, orders, 2, 2, lanes), dtype)
-    options = orders, np.array([0]), np.array([KINDS[kind][1]]), fourier_plan(group.length, dtype)
-    for register, (rings, own) in enumerate(zip(group.split(lanes), sums, strict=True)):
+def _band_phases(
+    sums: list[Floats], group: Rings, order_count: int, kind: int, dtype: type
+) -> Floats:
+    """Fourier transform a band's pair sums along its rings, weighted by the area of the pixels.
+
+    Parameters
+    ----------
+    sums
+        An array (chunk, pair, pixel, lane) for each register of the `group` of rings.
+    order_count
+        The number of values of m to keep.
+    kind
+        The kind of row that the pairs multiply. For an imaginary part, the phases take on the
+        conjugate of the factor i that its table of harmonics leaves out.
+
+    Returns
+    -------
+    phases
+        Shape (m, symmetry, ring, part, pair).
+    """
+    _, pair_count, _, lanes = sums[0].shape
+    phases: Floats = np.zeros((pair_count, order_count, 2, 2, GROUP), dtype)
+    # The transform is given one pair at a time, as a single row with a single slot.
+    row = aligned_zeros((1, group.length, 2, lanes), dtype)
+    row_phases = aligned_zeros((1, order_count, 2, 2, lanes), dtype)
+    scratch = aligned_zeros((group.length, 2, lanes), dtype)
+    slots = np.array([0])
+    is_imaginary = np.array([ROW_KINDS[kind].part])
+    plan = fourier_plan(group.length, dtype)
+    for register, (rings, register_sums) in enumerate(zip(group.split(lanes), sums, strict=True)):
         area: Floats = rings.area.astype(dtype)[None]
-        for pair in range(pairs):
-            row.reshape(-1, CHUNK, lanes)[:] = own[:, pair]
-            maps_to_phases(area, scratch, result, *options, row[None])
-            phases[pair, ..., register * lanes : (register + 1) * lanes] = result[0]
+        for pair in range(pair_count):
+            row.reshape(-1, CHUNK, lanes)[:] = register_sums[:, pair]
+            maps_to_phases(area, scratch, row_phases, order_count, slots, is_imaginary, plan, row)
+            phases[pair, ..., register * lanes : (register + 1) * lanes] = row_phases[0]
     return np.ascontiguousarray(phases.transpose(1, 2, 4, 3, 0))
 
 
-def _row_factors(filters: Floats, modes: Modes, panel: Panel, weights: Floats | None) -> Floats:
-    """What multiplies a sky's a_ℓm and the table in each row of a panel; (ℓ, field, row)."""
-    products, end = linear_products(modes), filters.shape[1]
-    own = filters[products.leg[panel.rows]] * table_factors(end - 1)[KINDS[panel.kind][0]]
-    mixing = np.eye(len(modes.sizes))[None] if weights is None else weights
-    return np.ascontiguousarray(own.T[:, None] * mixing[:, products.field[panel.rows]].mT)
+def phases_memory(lmax: int, modes: Modes, precision: Precision) -> int:
+    """Return the peak bytes of `pair_phases`, apart from the sums of its bands.
+
+    That is the larger of what it needs to transform the skies, and of one band's phases and a copy.
+    """
+    plan = plan_pairs(lmax, modes)
+    products = linear_products(modes)
+    loaded_count = skies_at_once(lmax, products)
+    # Besides the loaded skies, one that is being read is there twice, and the one before it once.
+    alm = (loaded_count + 3) * sky_bytes(lmax, len(modes.sizes), precision)
+    transforming = alm + transform_bytes(lmax, products, loaded_count)
+    largest_band = np.dtype(DTYPES[precision]).itemsize * max(map(plan.band_size, plan.bands))
+    return max(transforming, 2 * largest_band)
+
+
+def alm_memory(lmax: int, modes: Modes, precision: Precision) -> int:
+    """Return the peak bytes of `pair_alm` for any block, allowing for two copies of its result."""
+    plan = plan_pairs(lmax, modes)
+    itemsize = np.dtype(DTYPES[precision]).itemsize
+    ring_count = GROUP * len(plan.order_counts)
+    most_pairs = max(len(panel.pairs) for panel in plan.panels)
+    table_size = (lmax + 1) * (ring_count + most_pairs)  # the harmonics at one m, and their product
+    peaks = []
+    for block in plan.blocks:
+        alm_size = math.prod(plan.block_shape(block))
+        phases_size = plan.phases_size(block)
+        one_band_size = phases_size // plan.band_count(block)
+        while_summing = itemsize * phases_size + 12 * one_band_size
+        while_copying = 9 * alm_size
+        peaks.append(itemsize * (alm_size + table_size) + max(while_summing, while_copying))
+    return max(peaks)
+
+
+class FormMemory(NamedTuple):
+    """The bytes that `linear_form` needs.
+
+    Attributes
+    ----------
+    overhead
+        For the blocks as they are read, and the filters, however many skies there are.
+    per_sky
+        For each sky, besides its a_ℓm.
+    """
+
+    overhead: int
+    per_sky: int
+
+
+def form_memory(lmax: int, modes: Modes) -> FormMemory:
+    """Estimate the bytes that `linear_form` needs for the largest block of `modes`."""
+    plan = plan_pairs(lmax, modes)
+    field_count = len(modes.sizes)
+    leg_count = sum(modes.sizes)
+    largest_block = max(math.prod(plan.block_shape(block)) for block in plan.blocks)
+    most_pairs = max(len(panel.pairs) for panel in plan.panels)
+
+    # These count numbers in double precision.
+    pairs_and_filters = (lmax + 1) * (2 * most_pairs + 3 * field_count * leg_count)
+    spectra_and_integrals = most_pairs * (_ELLS_AT_ONCE * field_count + 2 * leg_count)
+    coefficients_at_ell = 6 * field_count * (lmax + 1)
+    results = 3 * len(modes)
+    return FormMemory(
+        overhead=12 * largest_block + 8 * pairs_and_filters,
+        per_sky=8 * (spectra_and_integrals + coefficients_at_ell + results),
+    )

@@ -1,8 +1,10 @@
 """One round of adapting basis functions to templates, by alternating least squares.
 
 With the amplitudes fixed, an expansion is linear in the functions of its first leg. Their best
-values solve a small system, whose matrix comes from the same quadrature as τ. The functions are
-sought within the span of a larger *dictionary*, on which the templates were projected once.
+values solve a small system of normal equations, whose matrix comes from the same quadrature as τ.
+The functions are sought within the span of a larger basis, the *dictionary*, on which the templates
+were projected once. An *entry* is one leg of the dictionary.
+
 The paper has no such step: it chooses the q of Eq. (3.4) beforehand.
 """
 
@@ -21,14 +23,22 @@ from xmodal.core.modes import PERMUTATIONS, Modes
 from xmodal.core.threads import map_in_threads
 from xmodal.core.types import Floats, Parity, Spins
 
-_DAMPING = 1e-7  # holds still the functions that no template uses
+_DAMPING = 1e-7  # relative to the mean diagonal; keeps functions that no template uses unchanged
+_CACHED_NUMBERS = 2**16  # intermediates of this size stay in the processor's cache
 
 
 class Target(NamedTuple):
     """One parity of a bispectrum to be fitted, scaled by its importance.
 
-    `amplitudes` (mode,) is its present best fit, and `overlaps` holds, by spins, its overlaps with
-    the products of the dictionary, shape (entry, entry, entry).
+    Attributes
+    ----------
+    modes
+        The modes of the basis that is being adapted.
+    amplitudes
+        The best fit with the present functions, shape (mode,).
+    overlaps
+        For each set of spins, the overlaps of the bispectrum with the products of three entries of
+        the dictionary, shape (entry, entry, entry). One ordering of each set is enough.
     """
 
     modes: Modes
@@ -44,43 +54,63 @@ def best_first_legs(
     *,
     threads: int = 1,
 ) -> Floats:
-    """The functions that fit best on one leg while the other two legs keep those of `basis`.
+    """Find the functions that fit `targets` best on one leg, while the other two keep `basis`.
 
-    `rotation` (leg, entry) gives the functions of `basis` in terms of the dictionary, as does the
-    result. An entry of one field never enters a function of another.
+    Parameters
+    ----------
+    dictionary
+        The larger basis within whose span the functions are sought.
+    basis
+        The present functions.
+    rotation
+        The functions of `basis` as combinations of the dictionary's, shape (leg, entry).
+    targets
+        The bispectra whose summed squared error is minimised.
+
+    Returns
+    -------
+    rotation
+        The best functions, shape (leg, entry). An entry of one field never enters a function of
+        another.
     """
-    weight, lmax = basis.covariance.inverse, basis.covariance.lmax
+    lmax = basis.covariance.lmax
+    weight = basis.covariance.inverse
     correlations = spin_correlations(basis.filters, basis.leg_field, weight, threads)
-    gradient = np.zeros_like(rotation)
+
+    right_side = np.zeros_like(rotation)
     integrands: dict[tuple[int, int], Floats] = {}
     for target in targets:
         tensors = target.modes.symmetric_tensors(target.amplitudes)
         for spins, tensor in tensors.items():
-            rotated = rotation @ _oriented(target.overlaps, spins) @ rotation.T
-            gradient += np.tensordot(tensor, rotated, ((1, 2), (1, 2)))
+            # Take the last two axes from the dictionary to the basis: shape (entry, leg, leg).
+            rotated = rotation @ _overlaps_for_spins(target.overlaps, spins) @ rotation.T
+            right_side += np.tensordot(tensor, rotated, ((1, 2), (1, 2)))
         _add_integrands(integrands, tensors, target.modes, correlations, threads)
 
     curvature = sum(
         kernel_sums(lmax, *spins, threads).to_multipoles(integrand.reshape(len(integrand), -1))
         for spins, integrand in integrands.items()
     )
-    free = basis.leg_field[:, None] == dictionary.leg_field
-    normal = _normal_matrix(np.reshape(curvature, (lmax + 1, len(rotation), -1)), dictionary, basis)
-    damping = _DAMPING * normal.diagonal().mean()
-    normal[np.diag_indices_from(normal)] += damping
+    curvature_by_legs = np.reshape(curvature, (lmax + 1, len(rotation), -1))
+    normal_matrix = _normal_matrix(curvature_by_legs, dictionary, basis)
+
+    # Damp towards the present functions, and solve for the entries of each leg's own field.
+    damping = _DAMPING * normal_matrix.diagonal().mean()
+    normal_matrix[np.diag_indices_from(normal_matrix)] += damping
+    factor = linalg.cho_factor(normal_matrix, overwrite_a=True)
+    is_same_field = basis.leg_field[:, None] == dictionary.leg_field
     best = np.zeros_like(rotation)
-    factor = linalg.cho_factor(normal, overwrite_a=True)
-    best[free] = linalg.cho_solve(factor, (gradient + damping * rotation)[free])
+    best[is_same_field] = linalg.cho_solve(factor, (right_side + damping * rotation)[is_same_field])
     return best
 
 
-def _oriented(overlaps: Mapping[Spins, Floats], spins: Spins) -> Floats:
-    """The overlaps for any permutation of the spins that they are kept under."""
-    return next(
-        tensor.transpose(order)
-        for (kept, tensor), order in itertools.product(overlaps.items(), PERMUTATIONS)
-        if tuple(kept[axis] for axis in order) == spins
-    )
+def _overlaps_for_spins(overlaps: Mapping[Spins, Floats], spins: Spins) -> Floats:
+    """Find the overlaps that are stored under a permutation of `spins`, and reorder their axes."""
+    for stored_spins, tensor in overlaps.items():
+        for order in PERMUTATIONS:
+            if tuple(stored_spins[axis] for axis in order) == spins:
+                return tensor.transpose(order)
+    raise KeyError(spins)
 
 
 def _add_integrands(
@@ -90,47 +120,69 @@ def _add_integrands(
     correlations: Correlations,
     threads: int,
 ) -> None:
-    """Add N_aa'(µ) = T_abc T_a'b'c' Z_bb' Z_cc', shape (node, leg, leg), by first legs' spins."""
-    for (spins, left), (base, right) in itertools.product(tensors.items(), repeat=2):
-        if spins[1] < spins[2]:
-            continue  # the mirror image of another term, which is counted twice instead
-        for share, other in parity_filter(modes.parity, base):
-            second = correlations(spins[1], other[1]).transpose(2, 0, 1)
-            third = correlations(spins[2], other[2]).transpose(2, 0, 1)
-            total = integrands.setdefault((spins[0], other[0]), np.zeros(second.shape))
-            shares = zip(*(np.array_split(own, threads) for own in (second, third)), strict=True)
-            found = map_in_threads(partial(_integrand, left, right, modes.parity), shares, threads)
-            total += share * (2 if spins[1] > spins[2] else 1) * np.vstack(list(found))
+    """Add one target's N_aa'(µ) = Σ T_abc T_a'b'c' Z_bb'(µ) Z_cc'(µ) to `integrands`.
+
+    The T are `tensors`, and Z comes from `correlations`. `integrands` maps the spins of the legs a
+    and a' to N, which has shape (node, leg, leg).
+    """
+    for (left_spins, left), (right_spins, right) in itertools.product(tensors.items(), repeat=2):
+        # Swapping the last two legs gives an equal term, so one of the two is counted twice.
+        if left_spins[1] < left_spins[2]:
+            continue
+        copies = 2 if left_spins[1] > left_spins[2] else 1
+        integrand_on_nodes = partial(_integrand, left, right, modes.parity)
+        for coefficient, signed_spins in parity_filter(modes.parity, right_spins):
+            second = correlations(left_spins[1], signed_spins[1]).transpose(2, 0, 1)
+            third = correlations(left_spins[2], signed_spins[2]).transpose(2, 0, 1)
+            total = integrands.setdefault((left_spins[0], signed_spins[0]), np.zeros(second.shape))
+            by_thread = zip(
+                np.array_split(second, threads), np.array_split(third, threads), strict=True
+            )
+            pieces = map_in_threads(integrand_on_nodes, by_thread, threads)
+            total += coefficient * copies * np.vstack(list(pieces))
 
 
 def _integrand(
     left: Floats, right: Floats, parity: Parity, correlations: tuple[Floats, Floats]
 ) -> Floats:
-    (second, third), count = correlations, len(left)
-    step = max(1, 2**16 // count**3)  # keeps the intermediates in cache
-    left, right = left.reshape(-1, count), right.transpose(0, 2, 1).reshape(-1, count)
+    """Return Σ left_abc right_a'b'c' Z_bb' Z_cc' on some nodes, with shape (node, a, a').
+
+    `correlations` are the Z of the second and of the third leg, each of shape (node, leg, leg).
+    """
+    second, third = correlations
+    legs = len(left)
+    nodes_at_once = max(1, _CACHED_NUMBERS // legs**3)
+    left = left.reshape(-1, legs)  # (a b, c)
+    right = right.transpose(0, 2, 1).reshape(-1, legs)  # (a' c', b')
     total = np.empty(second.shape)
-    for start in range(0, len(total), step):
-        nodes = slice(start, start + step)
-        ours = left @ third[nodes].copy()
-        # Without spins there is one tensor, which is symmetric, and one Z.
-        theirs = ours if parity == "even" else right @ second[nodes].mT.copy()
-        turned = theirs.reshape(-1, count, count, count).mT.reshape(-1, count, count**2)
-        total[nodes] = ours.reshape(turned.shape) @ turned.mT
+    for start in range(0, len(total), nodes_at_once):
+        nodes = slice(start, start + nodes_at_once)
+        left_half = left @ third[nodes].copy()  # (node, a b, c')
+        # With even parity there is one tensor, which is symmetric, and one Z, so the halves agree.
+        right_half = left_half if parity == "even" else right @ second[nodes].mT.copy()
+        # From (node, a' c', b) to (node, a', b c').
+        aligned = right_half.reshape(-1, legs, legs, legs).mT.reshape(-1, legs, legs**2)
+        total[nodes] = left_half.reshape(aligned.shape) @ aligned.mT
     return total
 
 
 def _normal_matrix(curvature: Floats, dictionary: Basis, basis: Basis) -> Floats:
-    """Σ_ℓ curvature_aa' d_A W d_A' over the pairs (leg a, entry A) of the same field."""
-    weight, fields = basis.covariance.inverse, range(len(basis.sizes))
-    lengths = np.multiply(basis.sizes, dictionary.sizes)
-    blocks = [[np.zeros((rows, columns)) for columns in lengths] for rows in lengths]
-    for x, y in itertools.combinations_with_replacement(fields, 2):
-        if weight[:, x, y].any():
-            ours, theirs = (dictionary.filters[dictionary.leg_field == f].T for f in (x, y))
-            products = (ours * weight[:, x, y, None])[:, :, None] * theirs[:, None, :]
-            own = curvature[:, basis.leg_field == x][:, :, basis.leg_field == y]
-            block = np.tensordot(own, products, (0, 0)).transpose(0, 2, 1, 3)
-            blocks[x][y] = block.reshape(lengths[x], lengths[y])
-            blocks[y][x] = blocks[x][y].T
+    """Return the matrix of the normal equations, Σ_ℓ curvature_aa'(ℓ) d_A(ℓ) W(ℓ) d_A'(ℓ).
+
+    d are the filters of the dictionary, W is the inverse covariance, and `curvature` has shape
+    (ℓ, leg, leg). A row or column is a pair (leg a, entry A) of one field.
+    """
+    weight = basis.covariance.inverse
+    unknowns = np.multiply(basis.sizes, dictionary.sizes)  # of each field
+    blocks = [[np.zeros((rows, columns)) for columns in unknowns] for rows in unknowns]
+    for x, y in itertools.combinations_with_replacement(range(len(basis.sizes)), 2):
+        if not weight[:, x, y].any():
+            continue
+        x_entries = dictionary.filters[dictionary.leg_field == x].T
+        y_entries = dictionary.filters[dictionary.leg_field == y].T
+        products = (x_entries * weight[:, x, y, None])[:, :, None] * y_entries[:, None, :]
+        xy_curvature = curvature[:, basis.leg_field == x][:, :, basis.leg_field == y]
+        block = np.tensordot(xy_curvature, products, (0, 0)).transpose(0, 2, 1, 3)  # (a, A, a', A')
+        blocks[x][y] = block.reshape(unknowns[x], unknowns[y])
+        blocks[y][x] = blocks[x][y].T
     return np.block(blocks)

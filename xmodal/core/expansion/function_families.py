@@ -1,4 +1,8 @@
-"""Families of the q of Eq. (3.4) on one field's multipoles, shape (function, ℓ in range)."""
+"""Families of basis functions, the q of Eq. (3.4), on the multipoles of one field.
+
+Each family is returned as orthonormal rows, shape (function, ℓ), with ℓ from lmin to lmax. It never
+has more functions than there are multipoles.
+"""
 
 from collections.abc import Sequence
 
@@ -8,50 +12,73 @@ from scipy.interpolate import BSpline
 from xmodal.core.linalg import orthonormal_rows
 from xmodal.core.types import Floats
 
+# Graded edges are evenly spaced in a coordinate that is part ln ℓ and part ℓ, with these weights.
+_LOGARITHMIC_WEIGHT = 0.3
+_LINEAR_WEIGHT = 0.7
+_COORDINATE_SAMPLES = 2000
+_SPLINE_DEGREE = 3
+
 
 def legendre(lmin: int, lmax: int, size: int) -> Floats:
-    """Polynomials of degree below `size`, orthonormal on the integers of the range."""
+    """Return the polynomials of degree below `size` that are orthonormal on ℓ = lmin … lmax."""
     x = np.linspace(-1, 1, lmax - lmin + 1)
     rows = np.full((1, x.size), x.size**-0.5)
     # Arnoldi's recurrence stays accurate up to a complete basis; P_n(x) itself does not.
-    for _ in range(1, min(size, x.size)):
+    for _degree in range(1, min(size, x.size)):
         row = x * rows[-1]
-        for _ in range(2):
+        for _ in range(2):  # projecting twice is enough to reach rounding error
             row -= (rows @ row) @ rows
         rows = np.vstack([rows, row / np.linalg.norm(row)])
     return rows
 
 
 def fourier(lmin: int, lmax: int, size: int) -> Floats:
-    """cos(π n x) with x from 0 to 1 across the range: a Fourier series with no jump at the ends."""
-    count = lmax - lmin + 1
-    x = (np.arange(count) + 0.5) / count
-    return orthonormal_rows(np.cos(np.pi * np.arange(min(size, count))[:, None] * x))
+    """Return the normalised cos(π n x) for n < `size`, where x runs from 0 to 1 across the range.
+
+    Unlike a periodic Fourier series, a cosine series has no jump at the ends.
+    """
+    ell_count = lmax - lmin + 1
+    x = (np.arange(ell_count) + 0.5) / ell_count
+    n = np.arange(min(size, ell_count))[:, None]
+    return orthonormal_rows(np.cos(np.pi * n * x))
 
 
 def bins(lmin: int, lmax: int, edges: Sequence[int]) -> Floats:
-    """Top hats on edges[i] ≤ ℓ < edges[i+1], the last including its upper edge; none is empty."""
+    """Return normalised top hats on edges[i] ≤ ℓ < edges[i+1].
+
+    The last bin includes its upper edge. Bins without a multipole in the range are left out.
+    """
     ell = np.arange(lmin, lmax + 1)
-    index = np.searchsorted(edges[:-1], ell, side="right") - 1
-    hats = (index == np.arange(len(edges) - 1)[:, None]) & (ell <= edges[-1])
-    return orthonormal_rows(hats.astype(float))
+    bin_of_ell = np.searchsorted(edges[:-1], ell, side="right") - 1
+    is_in_bin = (bin_of_ell == np.arange(len(edges) - 1)[:, None]) & (ell <= edges[-1])
+    return orthonormal_rows(is_in_bin.astype(float))
 
 
 def graded_edges(lmin: int, lmax: int, count: int) -> list[int]:
-    """Edges of `count` bins, or one per multipole: logarithmic at low ℓ, linear at high ℓ."""
+    """Return the edges of `count` bins that are logarithmic at low ℓ and linear at high ℓ.
+
+    The edges run from lmin to lmax + 1. There is at most one bin for each multipole.
+    """
     count = min(count, lmax - lmin + 1)
-    # They are evenly spaced in a coordinate that is part ln ℓ and part ℓ.
-    ell = np.geomspace(lmin, lmax + 1, 2000)
-    stretched = 0.3 * np.linspace(0, 1, ell.size) + 0.7 * (ell - lmin) / (lmax + 1 - lmin)
-    edges = np.rint(np.interp(np.linspace(0, 1, count + 1), stretched, ell)).astype(int)
-    steps = np.arange(count + 1)
-    return [int(edge) for edge in np.maximum.accumulate(edges - steps) + steps]
+    ell = np.geomspace(lmin, lmax + 1, _COORDINATE_SAMPLES)
+    logarithmic_part = _LOGARITHMIC_WEIGHT * np.linspace(0, 1, ell.size)
+    linear_part = _LINEAR_WEIGHT * (ell - lmin) / (lmax + 1 - lmin)
+    coordinate = logarithmic_part + linear_part
+    edges = np.rint(np.interp(np.linspace(0, 1, count + 1), coordinate, ell)).astype(int)
+    # Push coinciding edges upwards, so that each exceeds the one before by at least 1.
+    index = np.arange(count + 1)
+    distinct_edges = np.maximum.accumulate(edges - index) + index
+    return [int(edge) for edge in distinct_edges]
 
 
 def splines(lmin: int, lmax: int, size: int) -> Floats:
-    """Cubic B-splines on graded knots, or every multipole by itself where `size` allows."""
+    """Return `size` orthonormalised cubic B-splines, with knots at the `graded_edges`.
+
+    If `size` allows a function for every multipole, the result is the identity matrix.
+    """
     ell = np.arange(lmin, lmax + 1.0)
     if size >= ell.size:
         return np.eye(ell.size)
-    knots = np.pad(np.array(graded_edges(lmin, lmax, size - 3)) - 0.5, 3, mode="edge")
-    return orthonormal_rows(BSpline.design_matrix(ell, knots, 3).toarray().T)
+    breakpoints = np.array(graded_edges(lmin, lmax, size - _SPLINE_DEGREE)) - 0.5
+    knots = np.pad(breakpoints, _SPLINE_DEGREE, mode="edge")
+    return orthonormal_rows(BSpline.design_matrix(ell, knots, _SPLINE_DEGREE).toarray().T)
