@@ -66,7 +66,7 @@ def test_legendre_grids_are_converged_on_squeezed_triangles(planck2018, order):
     short, long = np.array([2, 3, 4]), np.arange(300, lmax + 1)
     weight = geometric_weight("even", short, long, long)
     one, other = (
-        weight * own.block((0, 0, 0), "even", short, long, long) for own in (usual, exact)
+        weight * template.block((0, 0, 0), "even", short, long, long) for template in (usual, exact)
     )
     assert np.linalg.norm(one - other) < 1e-2 * np.linalg.norm(other)
 
@@ -130,9 +130,10 @@ def test_ttb_has_the_amplitude_of_the_formula_with_9j_symbols(monkeypatch, planc
             * (symbols(a, b, c)[a + spin, b, c - spin])
         )
 
-    def radial(own, field, ell, order):
-        weighted = 2 / np.pi * own.dk * own.delta[field][ell - 2] * [own.k**2, 1 / own.k]
-        return weighted @ spherical_jn(order, np.outer(own.k, r))
+    def radial(transfers, field, ell, order):
+        k = transfers.k
+        weighted = 2 / np.pi * transfers.dk * transfers.delta[field][ell - 2] * [k**2, 1 / k]
+        return weighted @ spherical_jn(order, np.outer(k, r))
 
     total = 0
     for orders in itertools.product(*([ell - 1, ell + 1] for ell in ells)):
@@ -154,8 +155,11 @@ def test_ttb_has_the_amplitude_of_the_formula_with_9j_symbols(monkeypatch, planc
 @pytest.mark.slow
 @pytest.mark.parametrize("lmax", [2, 7])
 def test_a_low_lmax_gives_the_same_scalar_tensor_bispectrum(planck2018, lmax):
-    low, high = (scalar_tensor_template("local", planck2018, "TB", own) for own in (lmax, LMAX))
-    for triplet, ells in [((0, 0, 0), (2, 2, 2)), ((0, 0, 1), (6, 7, 2))][: 1 + (lmax > 2)]:
+    low, high = (scalar_tensor_template("local", planck2018, "TB", limit) for limit in (lmax, LMAX))
+    cases = [((0, 0, 0), (2, 2, 2))]
+    if lmax > 2:
+        cases.append(((0, 0, 1), (6, 7, 2)))
+    for triplet, ells in cases:
         expected = angle_averaged(high, triplet, ells)
         assert angle_averaged(low, triplet, ells) == pytest.approx(expected, rel=1e-2, abs=0)
 

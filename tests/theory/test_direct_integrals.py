@@ -5,7 +5,7 @@ import pytest
 
 from tests.primordial import constant, distance
 from tests.wavevectors import DampedSky, angle_averaged, worst_miss
-from xmodal.theory.primordial.resonant import delays, resonant_template, wave
+from xmodal.theory.primordial.resonant import delay_quadrature, faded_wave, resonant_template
 from xmodal.theory.primordial.scalar import shape_template
 from xmodal.theory.transfer import scalar_transfers
 
@@ -48,10 +48,10 @@ def test_shapes_are_their_integrals(monkeypatch, planck2018, name, parameters):
 
 @pytest.mark.parametrize("frequency", [25, 100])
 def test_delays_add_up_to_a_power_of_the_perimeter(frequency):
-    tau, weight = delays(frequency, k_max=0.3, horizon=14_000)
+    tau, weight = delay_quadrature(frequency, k_max=0.3, horizon=14_000)
     perimeter = np.geomspace(2 * frequency / 14_000, 0.4, 300)
     sides = perimeter * (1 - np.random.default_rng(0).dirichlet([0.3] * 3, 300).T) / 2
-    total = weight @ np.prod([wave(frequency, np.outer(tau, k)) for k in sides], axis=0)
+    total = weight @ np.prod([faded_wave(frequency, np.outer(tau, k)) for k in sides], axis=0)
     np.testing.assert_allclose(total, perimeter ** (1j * frequency), rtol=2e-3)
 
 
@@ -79,7 +79,7 @@ def test_graded_multipoles_reach_the_end_of_cambs_table(planck2018):
 
 
 @pytest.mark.slow
-def test_the_two_roads_to_a_log_oscillation_meet(planck2018):
+def test_the_two_methods_for_a_log_oscillation_agree(planck2018):
     fitted = shape_template("log-oscillation", {"frequency": 30, "phase": 1}, planck2018, "T", 100)
     summed = resonant_template(30, 1, planck2018, "T", 100)
     assert distance(fitted, summed, planck2018, 100, lmin=(2,)) < 3e-2

@@ -1,4 +1,4 @@
-"""A cosmological model, the one door to CAMB, and the spectra of the CMB and its lensing."""
+"""A cosmological model, all access to CAMB, and the power spectra of the CMB and its lensing."""
 
 import hashlib
 import math
@@ -17,15 +17,19 @@ from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
 from xmodal.storage.local_cache import cached
 
-_CAMB_LOCK = threading.RLock()  # CAMB keeps state in Fortran globals
-
 Spectra = dict[tuple[str, str], Floats]
+"""C_ℓ for ℓ = 0 … lmax, by pair of field names."""
 
-_REVISION = 1
-_PAIRS = (("T", "T"), ("E", "E"), ("B", "B"), ("T", "E"))  # CAMB's columns
+_CAMB_LOCK = threading.RLock()  # CAMB keeps state in Fortran globals
+_CAMB_FILE_SUFFIXES = (".py", ".so", ".dll", ".dylib", ".dat")
+_CAMB_COLUMNS = (("T", "T"), ("E", "E"), ("B", "B"), ("T", "E"))
+
+_REVISION = 1  # part of the cache key: raise it when the spectra change
 _LENSING_MARGIN = 1000  # lensing brings power down from this many multipoles higher
-_STEP = 1500
-_LARGEST = 1e7  # of any other number
+_LMAX_ROUNDING = 1500  # CAMB runs to a multiple of this, so that nearby lmax share a run
+
+# CAMB needs one of these to fix the expansion rate.
+_EXPANSION_PARAMETERS = {"H0", "cosmomc_theta", "thetastar"}
 
 # Wide enough for any model that CAMB can integrate; they catch a wrong unit or a logarithm.
 _RANGES = {
@@ -52,31 +56,41 @@ _RANGES = {
     "nrun": (-2.0, 2.0),
     "nrunrun": (-2.0, 2.0),
     "num_massive_neutrinos": (0, 10),
-    # Those of accuracy would only make CAMB take for ever.
+    # Accuracy settings: beyond these limits CAMB would practically never finish.
     "lmax": (2, 100_000),
     "kmax": (0.0, 10_000.0),
     "k_per_logint": (0, 1000),
     "max_eta_k": (0.0, 1e6),
-    "Boost": (0.01, 20.0),
+    "Boost": (0.01, 20.0),  # stands for every other name that ends in "Boost"
     "lSampleBoost": (0.1, 100.0),
     "lens_potential_accuracy": (0, 100),
 }
+_DEFAULT_RANGE = (-1e7, 1e7)  # for a number that is not listed above
 
 
 @dataclass(frozen=True)
 class Cosmology:
-    """Keyword arguments of `camb.set_params`, such as H0, ombh2, omch2, tau, As and ns."""
+    """A cosmological model, in CAMB's terms.
+
+    Attributes
+    ----------
+    parameters
+        Keyword arguments of `camb.set_params`, such as H0, ombh2, omch2, tau, As and ns.
+    """
 
     parameters: Mapping[str, Any]
 
     @property
     def key(self) -> dict[str, Any]:
-        """What identifies this model's results in a cache."""
+        """The cache key of this model's results: its parameters, and a hash of CAMB itself."""
         return {"camb": _camb_digest(), "parameters": dict(self.parameters)}
 
     @contextmanager
     def camb(self) -> Iterator[tuple[Any, Any]]:
-        """Hold CAMB, and give its module and a fresh `CAMBparams` of this model."""
+        """Lock CAMB for this thread, and yield its module and a fresh `CAMBparams` of this model.
+
+        CAMB's own exceptions, from within the `with` block too, are raised as `InputError`.
+        """
         import camb
 
         with _CAMB_LOCK:
@@ -87,21 +101,31 @@ class Cosmology:
 
 
 def cmb_spectra(cosmology: Cosmology, lmax: int, *, lensed: bool) -> Spectra:
-    """Raw C_ℓ in µK² of TT, EE, BB and TE, each of shape (lmax + 1,), with tensors if r > 0."""
+    """Return C_ℓ in µK² for TT, EE, BB and TE, each of shape (lmax + 1,).
+
+    The spectra have no factor ℓ(ℓ+1)/2π. They include tensor modes if the model has r > 0.
+    """
     table = _camb_spectra(cosmology, lmax)["lensed" if lensed else "unlensed"]
-    return dict(zip(_PAIRS, table[:, : lmax + 1], strict=True))
+    return dict(zip(_CAMB_COLUMNS, table[:, : lmax + 1], strict=True))
 
 
 def potential_spectra(cosmology: Cosmology, lmax: int) -> dict[str, Floats]:
-    """Raw C_ℓ^{Xφ} in µK of the lensing potential φ with X = T and E, each of shape (lmax + 1,)."""
-    return dict(zip("TE", _camb_spectra(cosmology, lmax)["potential"][:, : lmax + 1], strict=True))
+    """Return the cross-spectra C_ℓ^{Xφ} in µK of the lensing potential φ with X = "T" and "E".
+
+    Each has shape (lmax + 1,), and no factor of ℓ.
+    """
+    table = _camb_spectra(cosmology, lmax)["potential"]
+    return dict(zip(("T", "E"), table[:, : lmax + 1], strict=True))
 
 
 def check_cosmology(cosmology: Cosmology) -> None:
-    """Refuse unknown or unphysical parameters, without integrating any perturbation."""
+    """Raise an `InputError` if a parameter is unknown, missing or unphysical.
+
+    This is quick, since CAMB computes only the background and integrates no perturbation.
+    """
     for name, value in cosmology.parameters.items():
         _check_parameter(name, value)
-    if not {"H0", "cosmomc_theta", "thetastar"} & set(cosmology.parameters):
+    if _EXPANSION_PARAMETERS.isdisjoint(cosmology.parameters):
         raise InputError("theory.cosmology: H0 is missing; give H0, cosmomc_theta or thetastar")
     try:
         with cosmology.camb() as (camb, parameters):
@@ -112,51 +136,69 @@ def check_cosmology(cosmology: Cosmology) -> None:
         raise InputError(f"theory.cosmology: CAMB cannot use a value: {error}") from None
 
 
-@cache
-def _camb_digest() -> str:
-    """Of its code and its tables: a modified CAMB keeps its version number."""
-    found, content = find_spec("camb"), hashlib.sha256()
-    assert found is not None and found.origin is not None
-    for path in sorted(Path(found.origin).parent.iterdir()):
-        if path.suffix in (".py", ".so", ".dll", ".dylib", ".dat"):
-            content.update(path.read_bytes())
-    return content.hexdigest()
-
-
 def _check_parameter(name: str, value: Any) -> None:
+    """Raise an `InputError` if one CAMB parameter is not finite, or is outside its range.
+
+    A parameter that has a range in `_RANGES` must be a number or None. For other parameters, values
+    that are not numbers are left for CAMB to judge.
+    """
+    if value is None:
+        return
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if is_number and not math.isfinite(value):
         raise InputError(f"theory.cosmology.{name} is {value}; give a finite number")
-    own = name.rpartition(".")[2]
-    own = "Boost" if own.endswith("Boost") and own not in _RANGES else own
-    if value is not None and (own in _RANGES or is_number):
-        low, high = _RANGES.get(own, (-_LARGEST, _LARGEST))
-        if not (is_number and low <= value <= high):
-            raise InputError(
-                f"theory.cosmology.{name} is {value!r}; give a number from {low:g} to {high:g}"
-            )
+
+    short_name = name.rpartition(".")[2]  # a name may be a path, such as "InitPower.ns"
+    if short_name.endswith("Boost") and short_name not in _RANGES:
+        short_name = "Boost"
+    if not is_number and short_name not in _RANGES:
+        return
+    low, high = _RANGES.get(short_name, _DEFAULT_RANGE)
+    if not (is_number and low <= value <= high):
+        raise InputError(
+            f"theory.cosmology.{name} is {value!r}; give a number from {low:g} to {high:g}"
+        )
+
+
+@cache
+def _camb_digest() -> str:
+    """Hash CAMB's code and data files, since a modified CAMB keeps its version number."""
+    spec = find_spec("camb")
+    assert spec is not None and spec.origin is not None
+    checksum = hashlib.sha256()
+    for path in sorted(Path(spec.origin).parent.iterdir()):
+        if path.suffix in _CAMB_FILE_SUFFIXES:
+            checksum.update(path.read_bytes())
+    return checksum.hexdigest()
 
 
 def _camb_spectra(cosmology: Cosmology, lmax: int) -> Arrays:
-    """Tables of shape (pair, ℓ) that are accurate to at least lmax."""
-    reach = _STEP * max(2, math.ceil((lmax + _LENSING_MARGIN) / _STEP))
-    key = {"cosmology": cosmology.key, "reach": reach, "revision": _REVISION}
-    return cached("spectra", key, lambda: _run_camb(cosmology, reach))
+    """Return the tables of `_compute_spectra`, accurate to at least `lmax` and cached on disk."""
+    multiple = max(2, math.ceil((lmax + _LENSING_MARGIN) / _LMAX_ROUNDING))
+    camb_lmax = _LMAX_ROUNDING * multiple
+    key = {"cosmology": cosmology.key, "reach": camb_lmax, "revision": _REVISION}
+    return cached("spectra", key, lambda: _compute_spectra(cosmology, camb_lmax))
 
 
-def _run_camb(cosmology: Cosmology, reach: int) -> Arrays:
+def _compute_spectra(cosmology: Cosmology, lmax: int) -> Arrays:
+    """Run CAMB, and return its power spectra as tables of shape (pair of fields, lmax + 1).
+
+    The tables "lensed" and "unlensed" have the rows TT, EE, BB and TE, in µK². The table
+    "potential" has the rows φT and φE, in µK.
+    """
     check_cosmology(cosmology)
     with cosmology.camb() as (camb, parameters):
         parameters.DoLensing = True
-        parameters.set_for_lmax(reach)
-        parameters.max_l_tensor, parameters.max_eta_k_tensor = reach, 2.5 * reach
+        parameters.set_for_lmax(lmax)
+        parameters.max_l_tensor = lmax
+        parameters.max_eta_k_tensor = 2.5 * lmax
         spectra = camb.get_results(parameters).get_cmb_power_spectra(
-            lmax=reach, CMB_unit="muK", raw_cl=True
+            lmax=lmax, CMB_unit="muK", raw_cl=True
         )
     tables = {
         "lensed": spectra["total"].T,
         "unlensed": spectra["unlensed_total"].T,
-        "potential": spectra["lens_potential"].T[1:],
+        "potential": spectra["lens_potential"].T[1:],  # the first row is φφ
     }
     if not all(np.isfinite(table).all() for table in tables.values()):
         raise InputError("theory.cosmology: CAMB's spectra are not finite; check the parameters")

@@ -1,8 +1,9 @@
-"""CAMB's scalar and tensor transfer functions, on wavenumbers that can be integrated over."""
+"""CAMB's scalar and tensor transfer functions, on quadrature grids in the wavenumber k."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -15,19 +16,40 @@ from xmodal.theory.cosmology import Cosmology, check_cosmology
 from xmodal.theory.coupling import spin_norm
 
 SCALAR_FIELDS = ("T", "E")
-"""The fields that scalar perturbations reach."""
+"""The fields in which scalar perturbations leave a signal."""
 
-_REVISION = 2
-_ELL_STEP = 50 / 3
-_USUAL_HORIZON = 14_500.0  # Mpc; a little above Planck's
-_DENSE = 60  # every multipole up to here is kept
-_SMALLEST_K = 0.1  # in units of 1/horizon: where CAMB starts
-_SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
+SPARE_NODES = 3
+"""The number of nodes in ℓ beyond lmax, which keep the end of a spline away from it."""
+
+_REVISION = 2  # part of the cache key: raise it when CAMB's tables change
+_ELL_STEP = 50 / 3  # between nodes at high ℓ, at the default resolution
+_DENSE_LMAX = 60  # every multipole up to here is a node
+_TYPICAL_HORIZON = 14_500.0  # Mpc; a little above Planck's
+_MIN_ETA_K = 0.1  # the k × horizon at which CAMB starts
+_LARGEST_FLAT_OMK = 5e-7
+
+# CAMB's setting lSampleBoost has nothing between steps of 7 and every multipole.
+_LARGEST_SPARSE_BOOST = 7
+_BOOST_FOR_EVERY_ELL = 50
+
+# Where the weights in k are tapered, and over what width, as fractions of the largest k.
+_TAPER_CENTRE = 0.8
+_TAPER_WIDTH = 0.06
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """Factors by which each grid is finer, or longer, than the one that xmodal chooses."""
+    """Factors by which each grid is finer, or longer, than xmodal's default.
+
+    Attributes
+    ----------
+    ell, k, r
+        The density of nodes in multipole, wavenumber and radius.
+    k_max, r_max
+        The largest wavenumber and the largest radius.
+    camb
+        CAMB's AccuracyBoost.
+    """
 
     ell: float = 1.0
     k: float = 1.0
@@ -38,7 +60,7 @@ class Resolution:
 
     @property
     def horizons(self) -> float:
-        """The largest radius, in units of the horizon."""
+        """The largest radius, in units of the comoving horizon."""
         return 4 * self.r_max
 
 
@@ -47,18 +69,22 @@ DEFAULT_RESOLUTION = Resolution()
 
 @dataclass(frozen=True)
 class Transfers:
-    """Δ_ℓ(k) in µK per unit ζ, with C_ℓ = (2/π) ∫ k² dk P(k) Δ_ℓ².
+    """Transfer functions Δ_ℓ(k) in µK per unit ζ, with C_ℓ = (2/π) ∫ k² dk P(k) Δ_ℓ².
 
-    Parameters
+    The names of the attributes enter the cache key of `radial.shared_radial_transform`.
+
+    Attributes
     ----------
+    lmax
+        The highest multipole that the transfer functions are meant for.
     ell
         The multipoles at which Δ is known: all low ones, then fewer, to at least `lmax`.
     k, dk
-        Nodes and weights in 1/Mpc. The weights fall smoothly to zero towards the largest k.
+        Quadrature nodes and weights in 1/Mpc. The weights fall smoothly to zero at the largest k.
     delta
-        Δ of T and of E, each of shape (ell, k).
+        Δ by field name, each of shape (ell, k).
     power
-        P(k) of ζ, in Mpc³.
+        The power spectrum P(k) of ζ, in Mpc³.
     horizon, distance
         The comoving horizon and the distance to last scattering, in Mpc.
     """
@@ -74,18 +100,56 @@ class Transfers:
 
     @property
     def power_legs(self) -> Floats:
-        """k² P^p for p = 0, 1/3, 2/3 and 1, shape (4, k): the legs of the standard shapes."""
-        return self.k**2 * self.power ** (np.arange(4)[:, None] / 3)
+        """The legs of the standard shapes, k² P^p for p = 0, 1/3, 2/3 and 1; shape (4, k)."""
+        exponents = np.arange(4)[:, None] / 3
+        return self.k**2 * self.power**exponents
 
     def below(self, k: float) -> "Transfers":
-        """The same on wavenumbers up to `k` alone, for legs that have ended there."""
+        """Return the transfer functions at wavenumbers below `k`, for legs that vanish above it."""
         kept = slice(np.searchsorted(self.k, k))
         delta = {field: values[:, kept] for field, values in self.delta.items()}
         return replace(self, k=self.k[kept], dk=self.dk[kept], delta=delta, power=self.power[kept])
 
     def spectrum(self, field: str) -> Floats:
-        """The unlensed C_ℓ in µK² at `ell`."""
-        return self.delta[field] ** 2 @ (2 / np.pi * self.k**2 * self.dk * self.power)
+        """Return the unlensed C_ℓ of one field in µK², at the multipoles `ell`."""
+        measure = 2 / np.pi * self.k**2 * self.dk * self.power
+        return self.delta[field] ** 2 @ measure
+
+
+def scalar_fields(fields: Sequence[str]) -> list[str]:
+    """Return whichever of "T" and "E" are among `fields`, in that order.
+
+    Raises an `InputError` if neither is, since a scalar shape then has no signal.
+    """
+    present = [field for field in SCALAR_FIELDS if field in fields]
+    if not present:
+        raise InputError(
+            f"a primordial scalar shape has signal only in T and E, and the fields are "
+            f"{', '.join(fields)}. Add T or E to [fields], or give the bispectrum as a table."
+        )
+    return present
+
+
+def require_flat(omk: float, who_needs: str) -> None:
+    """Refuse a curved universe, in which the radial functions are not Bessel functions.
+
+    `who_needs` is the subject and verb of the error message, such as "the tensor template needs".
+    """
+    if abs(omk) > _LARGEST_FLAT_OMK:
+        raise InputError(
+            f"theory.cosmology: {who_needs} a flat universe, and omk is {omk:g}. "
+            "Set omk = 0, or give the bispectrum as a table."
+        )
+
+
+def largest_wavenumber(lmax: int) -> float:
+    """Estimate the k in 1/Mpc at which the scalar transfer functions end, without running CAMB."""
+    return _max_eta_k(lmax, DEFAULT_RESOLUTION) / _TYPICAL_HORIZON
+
+
+def has_every_multipole(ell: Ints) -> bool:
+    """Return whether the increasing multipoles `ell`, which start at 2, have no gaps."""
+    return bool(ell[-1] == ell.size + 1)
 
 
 def scalar_transfers(
@@ -96,7 +160,10 @@ def scalar_transfers(
     isocurvature: bool = False,
     log_step: float | None = None,
 ) -> Transfers:
-    """The transfer functions of a flat model, for bispectra up to `lmax`.
+    """Return the transfer functions of T and E in a flat model, for bispectra up to `lmax`.
+
+    CAMB's table is cached on disk, and is interpolated here to a grid in k that is fine enough for
+    integrals with Bessel functions.
 
     Parameters
     ----------
@@ -105,113 +172,138 @@ def scalar_transfers(
     log_step
         The largest step in ln ℓ, for a shape that oscillates in ln k.
     """
-    step = _ELL_STEP / resolution.ell
+    ell_step = _ELL_STEP / resolution.ell
     if log_step is None:
-        raw = _camb_table(cosmology, lmax, resolution, isocurvature)
-        rows = _multipole_rows(raw["ell"], lmax, step)
+        table = _camb_table(cosmology, lmax, resolution, isocurvature)
+        rows = _multipole_rows(table["ell"], lmax, ell_step)
     else:
-        raw = _camb_table(cosmology, lmax, replace(resolution, ell=_ELL_STEP), isocurvature)
-        rows = _graded_rows(raw["ell"], lmax, step, log_step / resolution.ell)
-    reach = float(raw["reach"])
-    horizon = float(raw["horizon"])
-    # Δ(k) j(kr) oscillates at up to horizon + r, which the step must not alias to zero.
-    step = 2 * np.pi / (resolution.horizons + 2) / resolution.k
-    k, dk = (part / horizon for part in _wavenumbers(reach, step))
-    delta = make_interp_spline(raw["k"], raw["delta"][:, rows], k=7, axis=-1)(k)
+        with_every_ell = replace(resolution, ell=_ELL_STEP)
+        table = _camb_table(cosmology, lmax, with_every_ell, isocurvature)
+        rows = _graded_multipole_rows(table["ell"], lmax, ell_step, log_step / resolution.ell)
+
+    # Δ(k) j(kr) oscillates at a frequency of up to horizon + r, which must not be aliased to zero.
+    eta_k_step = 2 * np.pi / (resolution.horizons + 2) / resolution.k
+    eta_k, eta_k_weight = _wavenumber_quadrature(float(table["reach"]), eta_k_step)
+    horizon = float(table["horizon"])
+    k = eta_k / horizon
+
+    delta = make_interp_spline(table["k"], table["delta"][:, rows], k=7, axis=-1)(k)
+    dimensionless_power = make_interp_spline(table["k"], table["power"])(k)
     return Transfers(
         lmax=lmax,
-        ell=raw["ell"][rows],
+        ell=table["ell"][rows],
         k=k,
-        dk=dk,
+        dk=eta_k_weight / horizon,
         delta=dict(zip(SCALAR_FIELDS, np.ascontiguousarray(delta), strict=True)),
-        power=make_interp_spline(raw["k"], raw["power"])(k) * 2 * np.pi**2 / k**3,
+        power=dimensionless_power * 2 * np.pi**2 / k**3,
         horizon=horizon,
-        distance=float(raw["distance"]),
+        distance=float(table["distance"]),
     )
-
-
-def scalar_fields(fields: Sequence[str]) -> list[str]:
-    """Those of T and E that are among `fields`; InputError if neither is."""
-    if seen := [field for field in SCALAR_FIELDS if field in fields]:
-        return seen
-    raise InputError(
-        f"a primordial scalar shape has signal only in T and E, and the fields are "
-        f"{', '.join(fields)}. Add T or E to [fields], or give the bispectrum as a table."
-    )
-
-
-def require_flat(omk: float, who_needs: str) -> None:
-    """Refuse a curved universe, in which the radial functions are not Bessel functions."""
-    if abs(omk) > 5e-7:
-        raise InputError(
-            f"theory.cosmology: {who_needs} a flat universe, and omk is {omk:g}. "
-            "Set omk = 0, or give the bispectrum as a table."
-        )
-
-
-def largest_wavenumber(lmax: int) -> float:
-    """About where the transfer functions end, in 1/Mpc, known without running CAMB."""
-    return _max_eta_k(lmax, DEFAULT_RESOLUTION) / _USUAL_HORIZON
-
-
-def _max_eta_k(lmax: int, resolution: Resolution) -> int:
-    """The largest k × horizon."""
-    needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)
-    return 1000 * math.ceil(resolution.k_max * needed / 1000)
-
-
-def _camb_table(
-    cosmology: Cosmology, lmax: int, resolution: Resolution, isocurvature: bool
-) -> Arrays:
-    """CAMB's own table, with settings rounded so that nearby lmax share it."""
-    reach = _max_eta_k(lmax, resolution)
-    # CAMB's steps in k × horizon are fine only up to 3000 or twice max_l; a coarse tail follows.
-    max_l, ell_boost = reach // 2, 50 * resolution.ell / _ELL_STEP
-    if ell_boost > 7:  # CAMB has nothing between steps of 7 and every multipole
-        ell_boost = 50
-        max_l = max_l if reach > 3000 else 500 * math.ceil(lmax / 500) + 50
-    settings = reach, max_l, ell_boost, resolution.camb
-    key = {**cosmology.key, "settings": settings, "revision": _REVISION}
-    name = "isocurvature-transfers" if isocurvature else "transfers"
-    return cached(name, key, lambda: _run_camb(cosmology, *settings, isocurvature))
 
 
 def _multipole_rows(ell: Ints, lmax: int, step: float) -> Ints:
-    """Which of CAMB's multipoles to keep: up to lmax or a little beyond, about `step` apart."""
+    """Return the indices of those of CAMB's multipoles `ell` that serve as nodes up to `lmax`.
+
+    A table that has every multipole is thinned to steps of about `step`, except at low ℓ. A few
+    nodes beyond `lmax` are included, unless no interpolation is needed.
+    """
     rows = np.arange(ell.size)
-    if ell[-1] == ell.size + 1:
-        rows = rows[(ell <= _DENSE) | (ell % max(1, int(step)) == 0)]
+    if has_every_multipole(ell):
+        stride = max(1, int(step))
+        rows = rows[(ell <= _DENSE_LMAX) | (ell % stride == 0)]
     count = np.searchsorted(ell[rows], lmax) + 1
-    return rows[: count if count == lmax - 1 else count + _SPARE_NODES]
+    if count == lmax - 1:  # every multipole from 2 to lmax is a node
+        return rows[:count]
+    return rows[: count + SPARE_NODES]
 
 
-def _graded_rows(ell: Ints, lmax: int, step: float, log_step: float) -> Ints:
-    """Likewise among consecutive multipoles, with steps that grow with ℓ up to `step`."""
+def _graded_multipole_rows(ell: Ints, lmax: int, step: float, log_step: float) -> Ints:
+    """Return the indices of nodes among consecutive multipoles `ell`, with steps that grow with ℓ.
+
+    Every low multipole is a node. Above those the step is `log_step` × ℓ, but at most `step`. The
+    nodes go a little beyond `lmax`, as far as `ell` allows.
+    """
     rows = [0]
-    while len(rows) <= _SPARE_NODES or ell[rows[-1 - _SPARE_NODES]] < lmax:
-        now = ell[rows[-1]]
-        stride = max(1, int(min(step, log_step * now))) if now >= _DENSE else 1
+    while len(rows) <= SPARE_NODES or ell[rows[-1 - SPARE_NODES]] < lmax:
+        last_ell = ell[rows[-1]]
+        stride = 1 if last_ell < _DENSE_LMAX else max(1, int(min(step, log_step * last_ell)))
         if rows[-1] + stride >= ell.size:  # CAMB's table has no room for more spare nodes
             break
         rows.append(rows[-1] + stride)
     return np.array(rows)
 
 
-def _wavenumbers(reach: float, step: float) -> tuple[Floats, Floats]:
-    """Nodes and tapered weights in k × horizon: logarithmic at first, then evenly spaced.
+def _wavenumber_quadrature(max_eta_k: float, step: float) -> tuple[Floats, Floats]:
+    """Return nodes and tapered weights in k × horizon: logarithmic at first, then `step` apart.
 
-    The trapezoid rule converges exponentially because the step changes smoothly and the integrand
-    ends smoothly. A sharp end would ring in r, far from last scattering.
+    The nodes are knee × ln(1 + eᵘ), for uniformly spaced u. The trapezoid rule in u converges
+    exponentially, because the step changes smoothly and the integrand ends smoothly.
     """
     knee = 8 * step
-    index = np.arange(math.log(_SMALLEST_K / knee) + step / knee, reach / knee, step / knee)
-    nodes = knee * np.logaddexp(0, index)
-    return nodes, step * expit(index) * erfc((nodes / reach - 0.8) / 0.06) / 2
+    u_step = step / knee
+    u = np.arange(math.log(_MIN_ETA_K / knee) + u_step, max_eta_k / knee, u_step)
+    nodes = knee * np.logaddexp(0, u)
+    return nodes, step * expit(u) * _taper(nodes / max_eta_k)
 
 
-def _run_camb(
-    cosmology: Cosmology, reach: int, max_l: int, ell_boost: float, boost: float, isocurvature: bool
+def _taper(fraction: Floats) -> Floats:
+    """Return a window that falls smoothly from 1 to 0 as `fraction` = k / k_max approaches 1.
+
+    A sharp end in k would ring in r, far from last scattering.
+    """
+    return erfc((fraction - _TAPER_CENTRE) / _TAPER_WIDTH) / 2
+
+
+def _max_eta_k(lmax: int, resolution: Resolution) -> int:
+    """Return the largest k × horizon that bispectra up to `lmax` need, in whole thousands."""
+    needed = max(3000, 2000 + 1.5 * lmax, 1000 + 2 * lmax)
+    return 1000 * math.ceil(resolution.k_max * needed / 1000)
+
+
+class _CambSettings(NamedTuple):
+    """The accuracy settings of a scalar run of CAMB. They enter its cache key, in this order."""
+
+    max_eta_k: int
+    max_l: int
+    l_sample_boost: float
+    accuracy_boost: float
+
+
+def _camb_settings(lmax: int, resolution: Resolution) -> _CambSettings:
+    """Return CAMB's settings for bispectra up to `lmax`, rounded so that nearby lmax share them."""
+    max_eta_k = _max_eta_k(lmax, resolution)
+    # CAMB's steps in k × horizon are fine only up to 3000 or twice max_l; a coarse tail follows.
+    max_l = max_eta_k // 2
+    l_sample_boost = _BOOST_FOR_EVERY_ELL * resolution.ell / _ELL_STEP
+    if l_sample_boost > _LARGEST_SPARSE_BOOST:
+        l_sample_boost = _BOOST_FOR_EVERY_ELL
+        if max_eta_k <= 3000:  # the steps in k are fine whatever max_l, so it can be smaller
+            max_l = 500 * math.ceil(lmax / 500) + 50
+    return _CambSettings(max_eta_k, max_l, l_sample_boost, resolution.camb)
+
+
+def _camb_table(
+    cosmology: Cosmology, lmax: int, resolution: Resolution, isocurvature: bool
 ) -> Arrays:
+    """Return the result of `_compute_camb_table` for bispectra up to `lmax`, cached on disk."""
+    settings = _camb_settings(lmax, resolution)
+    key = {**cosmology.key, "settings": settings, "revision": _REVISION}
+    name = "isocurvature-transfers" if isocurvature else "transfers"
+    return cached(name, key, lambda: _compute_camb_table(cosmology, settings, isocurvature))
+
+
+def _compute_camb_table(
+    cosmology: Cosmology, settings: _CambSettings, isocurvature: bool
+) -> Arrays:
+    """Run CAMB, and return its scalar transfer functions on its own grids.
+
+    Returns
+    -------
+    table
+        "ell" and "k" (1/Mpc) are the grids, and "reach" is the limit of k × horizon. "delta" is Δ
+        of T and E in µK, shape (2, ell, k). "power" is the dimensionless k³ P(k) / 2π². "horizon"
+        and "distance" (to last scattering) are in Mpc.
+    """
     check_cosmology(cosmology)
     with cosmology.camb() as (camb, parameters):
         require_flat(parameters.omk, "primordial templates need")
@@ -221,27 +313,32 @@ def _run_camb(
             parameters.scalar_initial_condition = "initial_iso_CDM"
         parameters.WantCls = parameters.WantScalars = parameters.Want_CMB = True
         parameters.WantTensors = parameters.WantTransfer = False
-        # Without lensing CAMB cuts the late sources off sharply in k, which rings in r.
+        # Without lensing CAMB truncates the late sources sharply in k, which rings in r.
         parameters.DoLensing = parameters.Want_CMB_lensing = True
         parameters.NonLinear = "NonLinear_none"
-        parameters.min_l, parameters.max_l, parameters.max_eta_k = 2, max_l, reach
+        parameters.min_l = 2
+        parameters.max_l = settings.max_l
+        parameters.max_eta_k = settings.max_eta_k
         accuracy = parameters.Accuracy
-        accuracy.AccuracyBoost *= boost
-        accuracy.lSampleBoost = ell_boost
+        accuracy.AccuracyBoost *= settings.accuracy_boost
+        accuracy.lSampleBoost = settings.l_sample_boost
         accuracy.IntkAccuracyBoost = 1.5
-        accuracy.BessIntBoost = reach / 100  # else Δ_ℓ drops abruptly to zero at k × horizon = 80ℓ
+        # Otherwise Δ_ℓ drops abruptly to zero at k × horizon = 80ℓ.
+        accuracy.BessIntBoost = settings.max_eta_k / 100
+
         results = camb.get_transfer_functions(parameters)
         data = results.get_cmb_transfer_data()
-        kept = data.q * results.tau0 <= reach * (1 + 1e-9)
+        in_range = data.q * results.tau0 <= settings.max_eta_k * (1 + 1e-9)
         ell = data.L.astype(np.int64)
-        delta = 1e6 * parameters.TCMB * data.delta_p_l_k[:2, :, kept]
+        delta = 1e6 * parameters.TCMB * data.delta_p_l_k[:2, :, in_range]
+        # CAMB's E lacks the factor √((ℓ+2)! / (ℓ−2)!).
         delta[1] *= np.sqrt((ell - 1.0) * ell * (ell + 1) * (ell + 2))[:, None]
         return {
-            "reach": np.array(reach),
+            "reach": np.array(settings.max_eta_k),
             "ell": ell,
-            "k": data.q[kept],
+            "k": data.q[in_range],
             "delta": delta,
-            "power": parameters.scalar_power(data.q[kept]),
+            "power": parameters.scalar_power(data.q[in_range]),
             "horizon": np.array(results.tau0),
             "distance": np.array(results.tau0 - results.tau_maxvis),
         }
@@ -250,36 +347,41 @@ def _run_camb(
 def tensor_transfers(
     cosmology: Cosmology, ell: Ints, resolution: Resolution = DEFAULT_RESOLUTION
 ) -> Transfers:
-    """The response T_ℓ(k) in µK of T, E and B to a gravitational wave, at increasing `ell`.
+    """Run CAMB, and return the response T_ℓ(k) in µK of T, E and B to a gravitational wave.
 
     In the metric δ_ij − h_ij, the wave h_ij = (x̂ + iŷ)_i (x̂ + iŷ)_j exp(−ikz) / √2 gives healpy's
     a_{ℓ,m=2} = (−i)^ℓ √(4π(2ℓ+1)) T_ℓ(k), in T, E and B alike. C_ℓ = 2π ∫ dln k 𝒫_T T_ℓ².
-    The result's `power` is that of ζ without its tilt.
+
+    The multipoles `ell` must increase. The result's `power` is that of ζ without its tilt.
     """
     check_cosmology(cosmology)
-    reach = resolution.k_max * (600 + 2.5 * ell[-1])  # of k × horizon
+    max_eta_k = resolution.k_max * (600 + 2.5 * ell[-1])
     with cosmology.camb() as (camb, parameters):
         require_flat(parameters.omk, "the tensor template needs")
         parameters.WantCls = parameters.WantTensors = True
         parameters.WantScalars = parameters.WantTransfer = parameters.DoLensing = False
         parameters.NonLinear = "NonLinear_none"
         parameters.min_l = 2
-        parameters.max_l_tensor, parameters.max_eta_k_tensor = max(int(ell[-1]), 100), reach
+        parameters.max_l_tensor = max(int(ell[-1]), 100)
+        parameters.max_eta_k_tensor = max_eta_k
         accuracy = parameters.Accuracy
         accuracy.AccuracyBoost = 2 * resolution.camb  # the odd EEE is a small remainder
-        accuracy.lSampleBoost = 50  # every multipole
+        accuracy.lSampleBoost = _BOOST_FOR_EVERY_ELL
         accuracy.IntkAccuracyBoost = resolution.k
-        accuracy.BessIntBoost = reach / 100  # else T_ℓ drops abruptly to zero at k × horizon = 80ℓ
+        # Otherwise T_ℓ drops abruptly to zero at k × horizon = 80ℓ.
+        accuracy.BessIntBoost = max_eta_k / 100
+
         results = camb.get_transfer_functions(parameters)
         data = results.get_cmb_transfer_data("tensor")
         k = data.q.copy()
         delta = data.delta_p_l_k[:, ell - 2] * 1e6 * parameters.TCMB / math.sqrt(8)
+        # CAMB's T lacks the factor √((ℓ+2)! / (ℓ−2)!).
         delta[0] *= spin_norm(2, ell)[:, None]
         return Transfers(
             lmax=int(ell[-1]),
             ell=ell,
             k=k,
-            dk=np.gradient(k) * erfc((k / k[-1] - 0.8) / 0.06) / 2,
+            dk=np.gradient(k) * _taper(k / k[-1]),
             delta=dict(zip(CMB_FIELDS, delta, strict=True)),
             power=2 * np.pi**2 * parameters.InitPower.As / k**3,
             horizon=results.tau0,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -10,24 +10,47 @@ from scipy.interpolate import CubicSpline
 
 from xmodal.core.types import Arrays, Floats, Ints
 from xmodal.theory.primordial.expansion import Bispectrum, check_shape, shape_values
-from xmodal.theory.primordial.tetrapyd import DirectFit, Quadrature, Tetrapyd
+from xmodal.theory.primordial.tetrapyd import DirectFit, Quadrature, RandomTriangles, Tetrapyd
 from xmodal.theory.transfer import Transfers
 
-_SIZE = 16
+_DEFAULT_SIZE = 16
 _RIDGE = 1e-8
-_CHECKS, _SYMMETRY_CHECKS = 2048, 128  # triangles
+_TEST_TRIANGLES = 2048
+_SYMMETRY_TEST_TRIANGLES = 128
+
+
+class ShapeExpansion(NamedTuple):
+    """A primordial shape, expanded in a `ShapeBasis`.
+
+    Attributes
+    ----------
+    coefficients
+        The coefficients c_abc, in the order of `tetrapyd.sorted_triples`.
+    correlation
+        The correlation of the expansion with the shape, on triangles that the fit did not use.
+    """
+
+    coefficients: Floats
+    correlation: float
 
 
 @dataclass(frozen=True)
 class ShapeBasis:
-    """(k₁k₂k₃)² B_ζ = Σ c_abc [q_a(k₁) q_b(k₂) q_c(k₃) + 5 permutations], over a ≤ b ≤ c.
+    """A fixed basis of functions q(k) for primordial shapes.
 
-    Parameters
+    A shape is written (k₁k₂k₃)² B_ζ = Σ c_abc [q_a(k₁) q_b(k₂) q_c(k₃) + 5 permutations], where the
+    sum is over a ≤ b ≤ c.
+
+    Attributes
     ----------
-    legs, spectrum
-        q, shape (leg, k), and the P(k) of ζ in Mpc³, at the wavenumbers of the `domain`.
+    domain
+        The wavenumbers, and the weights of their triangles.
+    legs
+        The functions q at those wavenumbers, shape (leg, k).
+    spectrum
+        The power spectrum P(k) of ζ in Mpc³ at those wavenumbers.
     fineness
-        How much finer than the legs need the triangles are, on which a shape is fitted.
+        Shapes are fitted on enough triangles for this many times as many functions as there are.
     """
 
     domain: Tetrapyd
@@ -36,63 +59,100 @@ class ShapeBasis:
     fineness: int = 1
 
     @classmethod
-    def of(cls, transfers: Transfers, size: int = _SIZE) -> Self:
-        """The standard shapes' powers of k, two between those, and polynomials in about ln k."""
-        knee = (transfers.lmax + 50) / transfers.distance
-        domain, powers = Tetrapyd(transfers.k, transfers.horizon, knee), transfers.power_legs
-        between = np.sqrt(powers[1:3] * powers[2:])
-        polynomials = chebvander(domain.coordinate, size - len(powers) - len(between) - 1).T
-        legs, _ = domain.orthonormal(np.vstack([powers, between, polynomials]), 1)
+    def of(cls, transfers: Transfers, size: int = _DEFAULT_SIZE) -> Self:
+        """Return a basis of `size` orthonormal functions on the wavenumbers of `transfers`.
+
+        It spans the four legs k² P^p of the standard shapes, two more with p = 1/2 and 5/6, and
+        polynomials in a variable like ln k.
+        """
+        domain = Tetrapyd.from_transfers(transfers)
+        powers = transfers.power_legs
+        intermediate_powers = np.sqrt(powers[1:3] * powers[2:])
+        polynomial_count = size - len(powers) - len(intermediate_powers)
+        polynomials = chebvander(domain.coordinate, polynomial_count - 1).T
+        functions = np.vstack([powers, intermediate_powers, polynomials])
+        legs = domain.orthonormalise(functions, domain.measure(1))
         return cls(domain, legs, transfers.power)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        """The inverse of `to_arrays`; there may be others among them."""
+        """Rebuild a basis from the result of `to_arrays`. Other entries are ignored."""
         domain = Tetrapyd(arrays["k"], float(arrays["horizon"]), float(arrays["knee"]))
         return cls(domain, arrays["k_functions"], arrays["primordial_power"])
 
     def to_arrays(self) -> Arrays:
-        """A flat form for saving."""
-        domain = {name: np.asarray(getattr(self.domain, name)) for name in ("k", "horizon", "knee")}
-        return {**domain, "k_functions": self.legs, "primordial_power": self.spectrum}
+        """Return the basis as named arrays, for saving. The `fineness` is not included."""
+        return {
+            "k": np.asarray(self.domain.k),
+            "horizon": np.asarray(self.domain.horizon),
+            "knee": np.asarray(self.domain.knee),
+            "k_functions": self.legs,
+            "primordial_power": self.spectrum,
+        }
 
     def power(self, k: Floats) -> Floats:
-        """P(k) of ζ in Mpc³."""
+        """Return the power spectrum P(k) of ζ in Mpc³, interpolated to any `k` in 1/Mpc."""
         return np.exp(self._log_power(np.log(k)))
 
     def is_zero(self, function: Bispectrum) -> bool:
-        """Whether a bispectrum vanishes on all triangles that are checked."""
-        return not shape_values(function, self.domain.k[self._checks[0]]).any()
+        """Return whether a primordial bispectrum vanishes on all the random test triangles."""
+        return not shape_values(function, self.domain.k[self._test_triangles.sides]).any()
 
-    def expand(self, function: Bispectrum) -> tuple[Floats, float]:
-        """Its coefficients c, and their correlation with it on triangles that the fit never saw."""
-        (triangles, weight), k, (grid, sides) = self._checks, self.domain.k, self._grid
-        exact = np.sqrt(weight) * shape_values(function, k[triangles])
-        largest = np.argsort(-abs(exact))[:: _CHECKS // _SYMMETRY_CHECKS]
-        check_shape(function, k[triangles[:, largest]], weight[largest])
-        values = np.zeros_like(grid.weight)
-        values[grid.weight != 0] = shape_values(function, sides)
+    def expand(self, function: Bispectrum) -> ShapeExpansion:
+        """Fit the primordial bispectrum `function` in this basis, by least squares.
+
+        Raises an `InputError` if the function fails, or is zero, not finite or not symmetric.
+        """
+        sides, weight = self._test_triangles
+        exact = np.sqrt(weight) * shape_values(function, self.domain.k[sides])
+
+        # Symmetry is tested on a subset, spread from the most important triangle to the least.
+        by_importance = np.argsort(-abs(exact))
+        subset = by_importance[:: _TEST_TRIANGLES // _SYMMETRY_TEST_TRIANGLES]
+        check_shape(function, self.domain.k[sides[:, subset]], weight[subset])
+
+        values = self._quadrature.spread(shape_values(function, self._quadrature_sides))
         coefficients = self._fit.solve(values)
-        first, second, third = (self.legs[:, side] for side in triangles)
-        slabs = np.tensordot(self._fit.core(coefficients), third, 1)
-        fitted = np.sqrt(weight) * np.sum(first * np.einsum("abt,bt->at", slabs, second), axis=0)
-        fitted, exact = (own / (abs(own).max() or 1) for own in (fitted, exact))
-        size = np.linalg.norm(fitted) * np.linalg.norm(exact)
-        return coefficients, float(np.clip(fitted @ exact / (size or 1), 0, 1))
+        fitted = np.sqrt(weight) * self._evaluate(coefficients, sides)
+        return ShapeExpansion(coefficients, _correlation(fitted, exact))
+
+    def _evaluate(self, coefficients: Floats, sides: Ints) -> Floats:
+        """Return the shape with these `coefficients`, at indices (3, triangle) of wavenumbers."""
+        first, second, third = (self.legs[:, side] for side in sides)
+        summed_over_c = np.tensordot(self._fit.core(coefficients), third, 1)
+        summed_over_bc = np.einsum("abt,bt->at", summed_over_c, second)
+        return np.sum(first * summed_over_bc, axis=0)
 
     @cached_property
     def _log_power(self) -> CubicSpline:
+        """A spline of ln P against ln k."""
         return CubicSpline(np.log(self.domain.k), np.log(self.spectrum))
 
     @cached_property
-    def _checks(self) -> tuple[Ints, Floats]:
-        return self.domain.random_triangles(_CHECKS)
+    def _test_triangles(self) -> RandomTriangles:
+        """The random triangles on which fits are judged."""
+        return self.domain.random_triangles(_TEST_TRIANGLES)
 
     @cached_property
-    def _grid(self) -> tuple[Quadrature, Floats]:
-        grid = self.domain.quadrature(self.fineness * len(self.legs))
-        return grid, self.domain.k[grid.sides()]
+    def _quadrature(self) -> Quadrature:
+        """The triangles on which shapes are fitted."""
+        return self.domain.quadrature(self.fineness * len(self.legs))
+
+    @cached_property
+    def _quadrature_sides(self) -> Floats:
+        """The wavenumbers of the triangles on which shapes are fitted, shape (3, triangle)."""
+        return self.domain.k[self._quadrature.sides()]
 
     @cached_property
     def _fit(self) -> DirectFit:
-        return DirectFit(self.legs, self._grid[0], _RIDGE)
+        """The factorised normal equations, which all shapes share."""
+        return DirectFit(self.legs, self._quadrature, _RIDGE)
+
+
+def _correlation(fitted: Floats, exact: Floats) -> float:
+    """Return the cosine between two vectors, clipped to [0, 1]; it is 0 if either vanishes."""
+    # Scaling first keeps the squares from overflowing or underflowing.
+    fitted = fitted / (abs(fitted).max() or 1)
+    exact = exact / (abs(exact).max() or 1)
+    norms = np.linalg.norm(fitted) * np.linalg.norm(exact)
+    return float(np.clip(fitted @ exact / (norms or 1), 0, 1))

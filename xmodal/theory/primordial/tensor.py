@@ -11,7 +11,6 @@ multipoles: the values there are the cores, and the interpolating splines are th
 import itertools
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
@@ -25,18 +24,27 @@ from xmodal.theory.coupling import coupling_grid, wigner3j
 from xmodal.theory.primordial.radial import Radii, every_multipole, spin_transform
 from xmodal.theory.primordial.shapes import SHAPES
 from xmodal.theory.template import Factors, SeparableTemplate
-from xmodal.theory.transfer import DEFAULT_RESOLUTION, Resolution, Transfers, tensor_transfers
+from xmodal.theory.transfer import (
+    DEFAULT_RESOLUTION,
+    SPARE_NODES,
+    Resolution,
+    Transfers,
+    tensor_transfers,
+)
 
-_REVISION = 2
-_FADE_START, _FADE_END = 500, 600
-_SPARE_NODES = 3  # beyond lmax, to keep the end of the spline away from it
+_REVISION = 2  # part of the cache key: raise it when the template changes
 _AMPLITUDE = -64 / 27 * math.sqrt(35 / 12)
+_LARGEST_ELL_STEP = 20
+
+# A tensor leg fades out between these multipoles.
+_FADE_START = 500
+_FADE_END = 600
 
 # Reversing all spins conjugates the radial integral, so half of the combinations are enough.
-_SPINS = [
-    cast(Spins, spins)
-    for spins in itertools.product(range(-2, 3), repeat=3)
-    if sum(spins) == 0 and spins >= (0, 0, 0)
+_SPIN_COMBINATIONS: list[Spins] = [
+    (s1, s2, s3)
+    for s1, s2, s3 in itertools.product(range(-2, 3), repeat=3)
+    if s1 + s2 + s3 == 0 and (s1, s2, s3) >= (0, 0, 0)
 ]
 
 
@@ -47,16 +55,40 @@ def tensor_template(
     *,
     resolution: Resolution = DEFAULT_RESOLUTION,
 ) -> SeparableTemplate:
-    """The tensor template at fNL = 1, with both parities. It fades out from ℓ = 500 to 600."""
-    names = [field for field in fields if field in CMB_FIELDS]
-    if not names:
+    """Return the CMB template of the equilateral tensor bispectrum at fNL = 1, cached on disk.
+
+    It has both parities, and fades out from ℓ = 500 to 600. Any of the analysis's `fields` other
+    than T, E and B has no functions, and its triplets are left out.
+    """
+    cmb_fields = [field for field in fields if field in CMB_FIELDS]
+    if not cmb_fields:
         raise InputError(
             f"the tensor template needs the field T, E or B, but [fields] has {', '.join(fields)}"
         )
     nodes = tensor_nodes(lmax, resolution)
+    cores = _cached_bispectrum(cosmology, cmb_fields, nodes, resolution)
+
+    splines = tensor_splines(nodes, lmax)
+    no_functions = splines[:0]
+    functions = tuple(splines if field in cmb_fields else no_functions for field in fields)
+    positions = [fields.index(field) for field in cmb_fields]
+    triplets = [
+        (positions[x], positions[y], positions[z]) for x, y, z in all_triplets(len(cmb_fields))
+    ]
+    parts = {
+        parity: Factors(functions, dict(zip(triplets, cores_of_parity, strict=True)))
+        for parity, cores_of_parity in zip(PARITIES, cores, strict=True)
+    }
+    return SeparableTemplate(parts)
+
+
+def _cached_bispectrum(
+    cosmology: Cosmology, fields: list[str], nodes: Ints, resolution: Resolution
+) -> Floats:
+    """Return the result of `tensor_bispectrum` at the multipoles `nodes`, cached on disk."""
     key = {
         **cosmology.key,
-        "fields": names,
+        "fields": fields,
         "nodes": nodes.tolist(),
         "resolution": vars(resolution),
         "revision": _REVISION,
@@ -64,71 +96,93 @@ def tensor_template(
 
     def compute() -> Arrays:
         transfers = tensor_transfers(cosmology, nodes, resolution)
-        return {"cores": tensor_bispectrum(transfers, names, resolution)}
+        return {"cores": tensor_bispectrum(transfers, fields, resolution)}
 
-    cores = cached("tensor", key, compute)["cores"]
-    splines = tensor_splines(nodes, lmax)
-    functions = tuple(splines if field in names else splines[:0] for field in fields)
-    index = [fields.index(name) for name in names]
-    triplets = [(index[x], index[y], index[z]) for x, y, z in all_triplets(len(names))]
-    return SeparableTemplate(
-        {
-            parity: Factors(functions, dict(zip(triplets, part, strict=True)))
-            for parity, part in zip(PARITIES, cores, strict=True)
-        }
-    )
+    return cached("tensor", key, compute)["cores"]
 
 
 def tensor_bispectrum(
     transfers: Transfers, fields: Sequence[str], resolution: Resolution = DEFAULT_RESOLUTION
 ) -> Floats:
-    """b in µK³ at the multipoles of `transfers`, shape (parity, sorted triplet, ell, ell, ell)."""
-    # A product of three radial functions holds no wavenumber above 3 k_max, which makes the
-    # trapezoid rule with this step exact.
+    """Return the reduced tensor bispectrum b in µK³, at the multipoles of tensor `transfers`.
+
+    It is a sum over the spins of the three legs, of an angular coupling times a radial integral;
+    the module's docstring has the formula. The shape is (parity, sorted triplet, ell, ell, ell).
+    """
+    grid = _uniform_radii(transfers, resolution)
+    shape = SHAPES["equilateral"].separate(transfers)
+    complex_radial = spin_transform(transfers, fields, shape.legs, grid, rank=2, helicity=2)
+    # Each leg of the shape becomes two real legs, Re R and Im R: (field, |s|, r, 2 × leg, ell).
+    radial = np.stack([complex_radial.real, complex_radial.imag], axis=-2)
+    radial = radial.reshape(*complex_radial.shape[:3], -1, transfers.ell.size)
+
+    triplets = all_triplets(len(fields))
+    node_count = transfers.ell.size
+    bispectra = np.zeros((len(PARITIES), len(triplets), node_count, node_count, node_count))
+    for spins in _SPIN_COMBINATIONS:
+        for parity, bispectra_of_parity in zip(PARITIES, bispectra, strict=True):
+            coupling = _angular_coupling(spins, parity, transfers.ell)
+            core = np.kron(shape.core, _complex_product_core(spins, parity))
+            for triplet, bispectrum in zip(triplets, bispectra_of_parity, strict=True):
+                legs = [radial[triplet[leg], abs(spins[leg])] for leg in range(3)]
+                bispectrum += coupling * triple_sum(core, grid.weight, legs, (0, 1, 2))
+    return bispectra
+
+
+def _uniform_radii(transfers: Transfers, resolution: Resolution) -> Radii:
+    """Return a uniform grid in r, which by default reaches 1.5 horizons.
+
+    A product of three radial functions contains no wavenumber above 3 k_max, which makes the
+    trapezoid rule exact with a step of 2π / (3 k_max).
+    """
     step = 2 * np.pi / (3 * transfers.k[-1]) / resolution.r
     r = np.arange(step / 2, 1.5 * transfers.horizon * resolution.r_max, step)
-    shape = SHAPES["equilateral"].separate(transfers)
-    grid = Radii(r, r**2 * step, clearance=np.zeros(r.size))
-    waves = spin_transform(transfers, fields, shape.legs, grid, rank=2, helicity=2)
-    # Each leg of the shape gives two: Re R and Im R.
-    radial = np.stack([waves.real, waves.imag], axis=-2).reshape(
-        *waves.shape[:3], -1, waves.shape[-1]
-    )
-    triplets = all_triplets(len(fields))
-    result = np.zeros((len(PARITIES), len(triplets), *(transfers.ell.size,) * 3))
-    for spins, (parity, bispectra) in itertools.product(_SPINS, zip(PARITIES, result, strict=True)):
-        coupling = _coupling(spins, parity, transfers.ell)
-        core = np.kron(shape.core, _complex_product(spins, parity))
-        for bispectrum, triplet in zip(bispectra, triplets, strict=True):
-            legs = [radial[x, abs(spin)] for x, spin in zip(triplet, spins, strict=True)]
-            bispectrum += coupling * triple_sum(core, grid.weight, legs, (0, 1, 2))
-    return result
+    return Radii(r, r**2 * step, clearance=np.zeros(r.size))
 
 
-def _coupling(spins: Spins, parity: Parity, ell: Ints) -> Floats:
-    """All factors of b in front of the radial integral, for `spins` and their reverse together."""
-    copies = 2 if any(spins) else 1
-    return copies * _AMPLITUDE * wigner3j(2, 2, 2, *spins[1:]) * coupling_grid(spins, parity, ell)
+def _angular_coupling(spins: Spins, parity: Parity, ell: Ints) -> Floats:
+    """Return all factors of the tensor b in front of the radial integral, on ell × ell × ell.
+
+    The result stands for `spins` and their reverse together.
+    """
+    multiplicity = 2 if any(spins) else 1
+    symbol = wigner3j(2, 2, 2, spins[1], spins[2])
+    return multiplicity * _AMPLITUDE * symbol * coupling_grid(spins, parity, ell)
 
 
-def _complex_product(spins: Spins, parity: Parity) -> Floats:
-    """The real (even) or imaginary (odd) part of Π (x + i sign(s) y), as a core over (x, y)."""
-    units = np.einsum("i,j,k", *([1, 1j * np.sign(spin)] for spin in spins))
-    return units.real if parity == "even" else units.imag
+def _complex_product_core(spins: Spins, parity: Parity) -> Floats:
+    """Return the core (2, 2, 2) that multiplies three complex legs, given as (real, imaginary).
+
+    The product is Π (x + i sign(s) y), since a negative spin s conjugates its leg. The core gives
+    its real part for even parity, and its imaginary part for odd.
+    """
+    units = [[1, 1j * np.sign(spin)] for spin in spins]
+    product = np.einsum("i,j,k", *units)
+    return product.real if parity == "even" else product.imag
 
 
 def tensor_nodes(lmax: int, resolution: Resolution) -> Ints:
-    """Every multipole at first, then steps that resolve reionisation and the acoustic peaks."""
+    """Return the multipoles at which a tensor leg is computed, to just beyond min(lmax, 600).
+
+    Every low multipole is a node. The steps then grow with ℓ, but still resolve reionisation and
+    the acoustic peaks.
+    """
+    highest_ell = min(lmax, _FADE_END)
     nodes = [2]
-    while len(nodes) <= _SPARE_NODES or nodes[-1 - _SPARE_NODES] < min(lmax, _FADE_END):
-        nodes.append(nodes[-1] + max(1, int(min(nodes[-1] / 12, 20) / resolution.ell)))
+    while len(nodes) <= SPARE_NODES or nodes[-1 - SPARE_NODES] < highest_ell:
+        step = min(nodes[-1] / 12, _LARGEST_ELL_STEP) / resolution.ell
+        nodes.append(nodes[-1] + max(1, int(step)))
     return np.array(nodes)
 
 
 def tensor_splines(nodes: Ints, lmax: int) -> Floats:
-    """For each node the spline that is 1 there and 0 at the others, faded out; shape (node, ℓ)."""
+    """Return the matrix (node, lmax + 1) that interpolates a tensor leg from `nodes` to every ℓ.
+
+    Each row is the spline that is 1 at its node and 0 at the others, faded out from ℓ = 500 to 600.
+    """
     ell = np.arange(min(lmax, _FADE_END) + 1)
-    fade = np.cos(np.interp(ell, [_FADE_START, _FADE_END], [0, np.pi / 2])) ** 2
+    fade_angle = np.interp(ell, [_FADE_START, _FADE_END], [0, np.pi / 2])
+    fade = np.cos(fade_angle) ** 2
     splines = np.zeros((nodes.size, lmax + 1))
     splines[:, ell] = fade * every_multipole(np.eye(nodes.size), nodes, ell[-1])
     return splines
