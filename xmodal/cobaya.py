@@ -1,6 +1,7 @@
 """A likelihood for the sampler Cobaya, which is installed with the extra `cobaya`."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ from cobaya.likelihood import Likelihood
 from xmodal.analysis.functions import load_function
 from xmodal.errors import InputError
 from xmodal.stages.likelihood import likelihood
-from xmodal.theory.primordial.shapes import SHAPES, check_parameters
+from xmodal.theory.primordial.shapes import find_shape
 
 __all__ = ["Bispectrum"]
+
+_RESERVED_NAMES = ("fnl", "map", "orthogonal_to")  # the other keywords of `Likelihood.loglike`
 
 
 class Bispectrum(Likelihood):
@@ -27,7 +30,7 @@ class Bispectrum(Likelihood):
     map
         The label or the position of the map.
     orthogonal_to
-        Shapes whose best-fitting combination is subtracted from it.
+        Shapes whose best-fitting combination is subtracted from `shape`.
     """
 
     type = "CMB"
@@ -40,39 +43,51 @@ class Bispectrum(Likelihood):
     orthogonal_to: Any = ()
 
     def initialize(self) -> None:
-        """Read the likelihood, and find the shape's parameters."""
+        """Read the likelihood and the shapes, and find the parameters of `shape`."""
         if self.source is None or self.shape is None:
             raise InputError("xmodal.cobaya.Bispectrum needs the options source and shape")
-        self._likelihood, self._shape = likelihood(self.source), self._load(self.shape)
-        listed = [self.orthogonal_to] if isinstance(self.orthogonal_to, str) else self.orthogonal_to
-        self._others = [self._load(own) for own in listed]
-        if isinstance(self._shape, str):
-            if self._shape not in SHAPES:
-                check_parameters(self._shape, {})  # which suggests a name
-            self._is_needed = {k: own is None for k, own in SHAPES[self._shape].parameters.items()}
-        else:
-            arguments = list(inspect.signature(self._shape).parameters.values())[3:]
-            named = (
-                own for own in arguments if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
-            )
-            self._is_needed = {own.name: own.default is own.empty for own in named}
-        for name in self._is_needed.keys() & {"fnl", "map", "orthogonal_to"}:
-            raise InputError(f"a shape cannot have a parameter '{name}'; give it at fNL = 1")
+        self._likelihood = likelihood(self.source)
+        self._shape = _load_shape(self.shape)
+        others = [self.orthogonal_to] if isinstance(self.orthogonal_to, str) else self.orthogonal_to
+        self._other_shapes = [_load_shape(other) for other in others]
+
+        self._is_required = _parameters_of(self._shape)
+        for name in _RESERVED_NAMES:
+            if name in self._is_required:
+                raise InputError(f"a shape cannot have a parameter '{name}'; give it at fNL = 1")
 
     def get_requirements(self) -> list[str]:
-        """`fnl`, and the shape's parameters that have no default."""
-        return ["fnl", *(name for name, is_needed in self._is_needed.items() if is_needed)]
+        """Return the parameters that Cobaya must give: `fnl`, and those without a default."""
+        return ["fnl", *(name for name, is_required in self._is_required.items() if is_required)]
 
     def get_can_support_params(self) -> list[str]:
-        """`fnl`, and all the shape's parameters."""
-        return ["fnl", *self._is_needed]
+        """Return the parameters that Cobaya may give: `fnl`, and all those of the shape."""
+        return ["fnl", *self._is_required]
 
     def logp(self, _derived: Any = None, **parameters: float) -> float:
-        """ln L, less that of a Gaussian sky."""
-        options: Any = {"map": self.map, "orthogonal_to": self._others, **parameters}
-        return self._likelihood.loglike(self._shape, **options)
+        """Return ln L at these values of the parameters, minus ln L of a Gaussian sky."""
+        options: dict[str, Any] = {"map": self.map, "orthogonal_to": self._other_shapes}
+        return self._likelihood.loglike(self._shape, **(options | parameters))
 
-    @staticmethod
-    def _load(shape: Any) -> Any:
-        is_file = isinstance(shape, str) and ":" in shape
-        return load_function(shape, str(Path.cwd()), key="shape") if is_file else shape
+
+def _load_shape(shape: str | Callable[..., Any]) -> str | Callable[..., Any]:
+    """Return the function that `"file.py:name"` names, or any other `shape` as it is."""
+    if isinstance(shape, str) and ":" in shape:
+        return load_function(shape, str(Path.cwd()), key="shape")
+    return shape
+
+
+def _parameters_of(shape: str | Callable[..., Any]) -> dict[str, bool]:
+    """Return, for each parameter of a built-in shape or a function, whether it lacks a default.
+
+    The parameters of a function are its named arguments after the three wavenumbers.
+    """
+    if isinstance(shape, str):
+        declared = find_shape(shape).parameters
+        return {name: parameter.default is None for name, parameter in declared.items()}
+    arguments = list(inspect.signature(shape).parameters.values())[3:]
+    return {
+        argument.name: argument.default is argument.empty
+        for argument in arguments
+        if argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+    }

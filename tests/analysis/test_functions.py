@@ -96,7 +96,7 @@ def test_a_worker_that_outlives_a_run_reads_the_data_again(tmp_path, monkeypatch
     old = load(write(tmp_path, HOLDERS["array"]))
     kept = old.module()
     with monkeypatch.context() as client:  # a process that shares nothing with the worker
-        client.setattr("xmodal.analysis.functions._LOADED", set())
+        client.setattr("xmodal.analysis.functions._EXECUTED_LOADS", set())
         client.delitem(sys.modules, kept.__name__)
         sent = pickle.dumps(load(write(tmp_path, HOLDERS["array"], 50)))
     assert sys.modules[kept.__name__] is kept and old(50) == 1

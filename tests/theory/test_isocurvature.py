@@ -10,9 +10,10 @@ from xmodal.analysis.file import read_keys
 from xmodal.analysis.templates import list_templates
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology
-from xmodal.theory.primordial.isocurvature import ISOCURVATURE_SHAPES
 from xmodal.theory.primordial.scalar import isocurvature_template, shape_template
 from xmodal.theory.transfer import scalar_transfers
+
+NAMES = [f"isocurvature-{first}-{pair}" for first in "ai" for pair in ("aa", "ai", "ii")]
 
 
 @pytest.mark.slow
@@ -36,10 +37,7 @@ def test_on_large_scales_the_modes_have_one_sign_and_the_sachs_wolfe_ratio(planc
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[] if name.endswith("a-ai") else pytest.mark.slow)
-        for name in ISOCURVATURE_SHAPES
-    ],
+    [pytest.param(name, marks=[] if name.endswith("a-ai") else pytest.mark.slow) for name in NAMES],
 )
 def test_each_amplitude_is_its_integral(monkeypatch, planck2018, name):
     sky, fields, ells = DampedSky(monkeypatch, reach=20), "TET", (3, 6, 7)

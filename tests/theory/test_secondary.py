@@ -15,11 +15,8 @@ from xmodal.core.modes import sort_triplet
 from xmodal.core.types import PARITIES
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import cmb_spectra, potential_spectra
-from xmodal.theory.secondary.lensing import (
-    lensing_from_spectra,
-    lensing_template,
-    point_source_template,
-)
+from xmodal.theory.secondary.lensing import lensing_from_spectra, lensing_template
+from xmodal.theory.secondary.point_sources import point_source_template
 
 LMAX = 6
 

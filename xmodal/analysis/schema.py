@@ -5,24 +5,32 @@ Pydantic's own would describe the keys once they are read. This describes them a
 
 import types
 import typing
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic.fields import FieldInfo
 
 from xmodal.analysis import bounds, keys
 from xmodal.io.catalog import Section, entries
-from xmodal.theory.primordial.shapes import SHAPES
+from xmodal.theory.registry import TEMPLATES
 
 Schema = dict[str, Any]
 
-_TYPES = {bool: "boolean", int: "integer", float: "number", str: "string"}
-_LIMITS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum"}
-_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
-_FUNCTION = {"type": "string", "pattern": "^.+:[^:/]+$"}
+_JSON_TYPES = {bool: "boolean", int: "integer", float: "number", str: "string"}
+
+# JSON Schema's keyword for each attribute of pydantic's constraints.
+_LIMITS_OF_NUMBERS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum"}
+_LIMITS_OF_LISTS = {"max_length": "maxItems"}
+_LIMITS_OF_TABLES = {"min_length": "minProperties", "max_length": "maxProperties"}
+
+_TEXT = {"type": "string"}
+_NUMBER = {"type": "number"}
+_FUNCTION_REFERENCE = {"type": "string", "pattern": "^.+:[^:/]+$"}  # "file.py:name"
+_FILE_NAME = {"type": "string", "pattern": r"/|\.[a-zA-Z]+$"}  # with a folder or an extension
 
 
 def json_schema() -> dict[str, Any]:
-    """The schema, in draft 7 and without references.
+    """Return the schema of the analysis file, in draft 7 and without references.
 
     It checks each key by itself. What depends on several keys or on files is checked by a run.
     """
@@ -30,147 +38,227 @@ def json_schema() -> dict[str, Any]:
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "xmodal analysis",
         "description": "An analysis file of xmodal. Paths are relative to it, or fsspec URLs.",
-    } | _table(keys.Keys)
-
-
-def _table(model: type[keys.Table], *names: str) -> Schema:
-    """A table with all keys of `model`, or with only these."""
-    fields = {name: model.model_fields[name] for name in names or model.model_fields}
-    properties = {name: _key(model, name, field) for name, field in fields.items()}
-    return _closed(properties, *(name for name, field in fields.items() if field.is_required()))
-
-
-def _closed(properties: dict[str, Schema], *required: str) -> Schema:
-    table = {"type": "object", "properties": properties, "additionalProperties": False}
-    return table | ({"required": list(required)} if required else {})
-
-
-def _key(model: type[keys.Table], name: str, field: FieldInfo) -> Schema:
-    schema = _shorthand(model, name) or _of_type(field.annotation, field.metadata)
-    default = {"default": field.default} if type(field.default) in _TYPES else {}
-    return {"description": " ".join((field.description or "").split())} | schema | default
-
-
-def _of_type(annotation: Any, constraints: typing.Sequence[Any] = ()) -> Schema:
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin is Annotated:
-        inner = [c for own in arguments[1:] for c in getattr(own, "metadata", [own])]
-        return _of_type(arguments[0], [*inner, *constraints])
-    if origin in (typing.Union, types.UnionType):  # TOML has no None
-        return _any_of(*(_of_type(own, constraints) for own in arguments if own is not type(None)))
-    if origin is Literal:
-        return {"type": "string", "enum": list(arguments)}
-    if origin is list:
-        item = _of_type(arguments[0])
-        listed = {"type": "array", "items": item} | _limits(constraints, max_length="maxItems")
-        may_be_one = any(getattr(own, "func", None) is keys.as_list for own in constraints)
-        return _any_of(listed, item) if may_be_one else listed
-    if origin is dict:
-        sizes = _limits(constraints, min_length="minProperties", max_length="maxProperties")
-        return {"type": "object", "additionalProperties": _of_type(arguments[1])} | sizes
-    if annotation in _TYPES:
-        return {"type": _TYPES[annotation]} | _limits(constraints, **_LIMITS)
-    return _table(annotation)
-
-
-def _limits(constraints: typing.Sequence[Any], **names: str) -> Schema:
-    return {
-        new: getattr(c, old) for c in constraints for old, new in names.items() if hasattr(c, old)
+        **_table_schema(keys.Keys),
     }
 
 
-def _any_of(*choices: Schema) -> Schema:
-    flat = [own for choice in choices for own in choice.get("anyOf", [choice])]
-    return flat[0] if len(flat) == 1 else {"anyOf": flat}
+# Schemas that follow from the declarations in `keys`.
 
 
-def _list_of(item: Schema, most: int | None = None) -> Schema:
-    return {"type": "array", "items": item, "minItems": 1} | ({"maxItems": most} if most else {})
+def _table_schema(model: type[keys.Table], names: Sequence[str] = ()) -> Schema:
+    """Return the schema of a table with the keys `names` of `model`, or by default with all."""
+    fields = {name: model.model_fields[name] for name in names or model.model_fields}
+    properties = {name: _key_schema(model, name, field) for name, field in fields.items()}
+    required = [name for name, field in fields.items() if field.is_required()]
+    return _closed_table(properties, required=required)
 
 
-def _shorthand(model: type[keys.Table], name: str) -> Schema | None:
-    """The keys that are written otherwise than they are held."""
+def _key_schema(model: type[keys.Table], name: str, field: FieldInfo) -> Schema:
+    """Return the schema of the key `name` of `model`, with its description and a simple default."""
+    description = " ".join((field.description or "").split())
+    allowed = _shorthand_schema(model, name) or _type_schema(field.annotation, field.metadata)
+    schema = _described(description, allowed)
+    if type(field.default) in _JSON_TYPES:
+        schema["default"] = field.default
+    return schema
+
+
+def _type_schema(annotation: Any, constraints: Sequence[Any] = ()) -> Schema:
+    """Return the schema of a type annotation, with the limits among pydantic's `constraints`."""
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
+    if origin is Annotated:
+        inner_type, *extras = arguments
+        inner_constraints = []
+        for extra in extras:  # a `Field` has a list of constraints; anything else is one itself
+            inner_constraints += getattr(extra, "metadata", [extra])
+        return _type_schema(inner_type, [*inner_constraints, *constraints])
+    if origin in (typing.Union, types.UnionType):
+        members = [member for member in arguments if member is not type(None)]  # TOML has no None
+        return _any_of(*(_type_schema(member, constraints) for member in members))
+    if origin is Literal:
+        return _one_of_strings(arguments)
+    if origin is list:
+        return _list_schema(_type_schema(arguments[0]), constraints)
+    if origin is dict:
+        limits = _limits(constraints, _LIMITS_OF_TABLES)
+        return {"type": "object", "additionalProperties": _type_schema(arguments[1]), **limits}
+    if annotation in _JSON_TYPES:
+        return {"type": _JSON_TYPES[annotation], **_limits(constraints, _LIMITS_OF_NUMBERS)}
+    return _table_schema(annotation)
+
+
+def _list_schema(item: Schema, constraints: Sequence[Any]) -> Schema:
+    """Return the schema of a list, or also of a lone `item` if the key wraps one in a list."""
+    schema = {"type": "array", "items": item, **_limits(constraints, _LIMITS_OF_LISTS)}
+    validators = [getattr(constraint, "func", None) for constraint in constraints]
+    return _any_of(schema, item) if keys.as_list in validators else schema
+
+
+def _limits(constraints: Sequence[Any], keywords: dict[str, str]) -> Schema:
+    """Translate pydantic's `constraints`, given the JSON Schema keyword for each attribute."""
+    limits = {}
+    for constraint in constraints:
+        for attribute, keyword in keywords.items():
+            if hasattr(constraint, attribute):
+                limits[keyword] = getattr(constraint, attribute)
+    return limits
+
+
+# Schemas of keys that are written in another form than they have once they are read.
+
+
+def _shorthand_schema(model: type[keys.Table], name: str) -> Schema | None:
+    """Return the schema of a key whose written form is not its declared type, or else None."""
     match name:
         case "file":
             return _TEXT
         case "function" | "filter":
-            return _FUNCTION
+            return _FUNCTION_REFERENCE
         case "shape":
-            return {"type": "string", "examples": list(SHAPES)}
+            return {"type": "string", "examples": list(TEMPLATES)}
         case "parameters":
-            value = _any_of(_NUMBER, _list_of(_NUMBER), _table(keys.Steps))
+            value = _any_of(_NUMBER, _nonempty_list(_NUMBER), _table_schema(keys.Steps))
             return {"type": "object", "additionalProperties": value}
         case "maps" | "alms":
-            return _any_of(_list_of(_sky()), _sky())
+            return _any_of(_nonempty_list(_sky_schema()), _sky_schema())
         case "spectra":
-            return _any_of({"type": "string", "enum": ["lensed", "unlensed"]}, _source(name))
+            return _any_of(_one_of_strings(["lensed", "unlensed"]), _source_schema(name))
         case "cosmology":
-            file = {"type": "string", "pattern": r"/|\.[a-zA-Z]+$"}
-            start = _any_of(_catalog("cosmologies"), file)
-            about = {"description": "A catalog entry or a parameter file of CAMB to start from."}
-            return _any_of(start, {"type": "object", "properties": {"name": about | start}})
+            return _cosmology_schema()
         case "experiment":
-            table, start = _table(keys.Experiment), _catalog("experiments")
-            about = {"description": "An experiment of the catalog, which the other keys change."}
-            table["properties"]["name"] = about | start
-            return _any_of(table, start)
-    return _by_field(name) if model is keys.Experiment and name in keys.RULES else None
+            return _experiment_schema()
+    if model is keys.Experiment and name in keys.RULES:
+        return _experiment_key_schema(name)
+    return None
 
 
-def _catalog(section: Section) -> Schema:
-    return {"type": "string", "enum": list(entries(section))}
+def _cosmology_schema() -> Schema:
+    """Return the schema of theory.cosmology: a name, or a table of CAMB's parameters."""
+    name = _any_of(_catalog_names("cosmologies"), _FILE_NAME)
+    described_name = _described("A catalog entry or a parameter file of CAMB to start from.", name)
+    return _any_of(name, {"type": "object", "properties": {"name": described_name}})
 
 
-def _source(name: str) -> Schema:
-    """A value, the name of a file, or a file with the options that this key allows."""
-    kind, options, forms = keys.RULES[name]
-    table = _table(keys.Source, "file", "hdu", *options, *["form"] * bool(forms))
+def _experiment_schema() -> Schema:
+    """Return the schema of [experiment]: a table, or a name from the catalog."""
+    name = _catalog_names("experiments")
+    table = _table_schema(keys.Experiment)
+    table["properties"]["name"] = _described(
+        "An experiment of the catalog, which the other keys change.", name
+    )
+    return _any_of(table, name)
+
+
+def _catalog_names(section: Section) -> Schema:
+    """Return the schema of the name of an entry in one section of the catalog."""
+    return _one_of_strings(list(entries(section)))
+
+
+def _source_schema(name: str) -> Schema:
+    """Return the schema of a key in `keys.RULES`: a value, a file name, or a file with options."""
+    value_type, options, forms = keys.RULES[name]
+    allowed_keys = ["file", "hdu", *options]
+    if forms:
+        allowed_keys.append("form")
+    table = _table_schema(keys.Source, allowed_keys)
     if forms:
         table["properties"]["form"]["enum"] = list(forms)
-    value: list[Schema] = [{"type": _TYPES[kind]}] if kind else []
-    if kind is float:
-        value[0] |= {"minimum": 0} | ({"maximum": bounds.MAX_FWHM} if name == "beam" else {})
-    return _any_of(*value, _TEXT, table | {"required": ["file"]})
+    table["required"] = ["file"]
+    if not value_type:
+        return _any_of(_TEXT, table)
+
+    value: Schema = {"type": _JSON_TYPES[value_type]}
+    if value_type is float:
+        value["minimum"] = 0
+        if name == "beam":
+            value["maximum"] = bounds.MAX_FWHM
+    return _any_of(value, _TEXT, table)
 
 
-def _by_field(name: str) -> Schema:
-    one = _source(name)
+def _experiment_key_schema(name: str) -> Schema:
+    """Return the schema of a key of [experiment] that is given for all fields or for each."""
+    source = _source_schema(name)
     if name == "mask":
-        one = _any_of(one, _list_of(one, bounds.MAX_FACTORS))
-    return _any_of(one, _each_field(one, sorted(keys.SOURCE_KEYS)))
+        source = _any_of(source, _nonempty_list(source, longest=bounds.MAX_FACTORS))
+    return _any_of(source, _table_by_field(source, reserved=sorted(keys.SOURCE_KEYS)))
 
 
-def _each_field(value: Schema, reserved: list[str]) -> Schema:
+def _sky_schema() -> Schema:
+    """Return the schema of one entry of `maps` or `alms`, as `Listed.parse` reads it.
+
+    It is a file name, a file with options, a weighted sum of skies, or a file for each field.
+    """
+    column = _type_schema(int | str)
+    file_keys = _table_schema(keys.Source, ["file", "hdu"])["properties"]
+    file_keys["column"] = _described(
+        "The column, by its name or its number from 1, or a list for I, Q and U. "
+        "By default the columns are found by their names.",
+        _any_of(column, _nonempty_list(column)),
+    )
+    file = _any_of(_TEXT, _closed_table(file_keys, required=["file"]))
+    file_by_field = _table_by_field(file, reserved=["file", "column", "sum"])
+
+    sum_keys = {
+        "sum": _described(
+            "The skies to add up. The files of globs are paired in sorted order.",
+            _nonempty_list(_any_of(file, file_by_field), longest=bounds.MAX_FACTORS),
+        ),
+        "weights": _described(
+            "A factor for each term of the sum. By default all are 1.", _nonempty_list(_NUMBER)
+        ),
+    }
+    name_key = {"name": _described("The label of this sky in the results.", _TEXT)}
+    return _any_of(
+        _TEXT,
+        _closed_table(file_keys | name_key, required=["file"]),
+        _closed_table(sum_keys | name_key, required=["sum"]),
+        file_by_field | {"properties": name_key},
+    )
+
+
+# Building blocks.
+
+
+def _described(description: str, schema: Schema) -> Schema:
+    """Return a copy of `schema` with a description."""
+    return {"description": description, **schema}
+
+
+def _one_of_strings(choices: Sequence[str]) -> Schema:
+    """Return the schema of a string that is one of `choices`."""
+    return {"type": "string", "enum": list(choices)}
+
+
+def _any_of(*choices: Schema) -> Schema:
+    """Return the schema that allows any of `choices`, with nested alternatives flattened."""
+    alternatives = []
+    for choice in choices:
+        alternatives += choice.get("anyOf", [choice])
+    return alternatives[0] if len(alternatives) == 1 else {"anyOf": alternatives}
+
+
+def _nonempty_list(item: Schema, *, longest: int | None = None) -> Schema:
+    """Return the schema of a list of at least one `item`, and at most `longest`."""
+    schema = {"type": "array", "items": item, "minItems": 1}
+    if longest:
+        schema["maxItems"] = longest
+    return schema
+
+
+def _closed_table(properties: dict[str, Schema], *, required: Sequence[str]) -> Schema:
+    """Return the schema of a table that may have no other keys than these `properties`."""
+    schema = {"type": "object", "properties": properties, "additionalProperties": False}
+    if required:
+        schema["required"] = list(required)
+    return schema
+
+
+def _table_by_field(value: Schema, *, reserved: list[str]) -> Schema:
+    """Return the schema of a table with a `value` for each field, whose name is not `reserved`."""
     return {
         "title": "a table by field",
         "type": "object",
         "propertyNames": {"not": {"enum": reserved}},
         "additionalProperties": value,
     }
-
-
-def _sky() -> Schema:
-    """An entry of `maps` or `alms`, as `Listed.parse` reads it."""
-    part = _table(keys.Source, "file", "hdu")["properties"]
-    column = _of_type(int | str)
-    part["column"] = {
-        "description": "The column, by its name or its number from 1, or a list for I, Q and U. "
-        "By default the columns are found by their names."
-    } | _any_of(column, _list_of(column))
-    components = _each_field(_any_of(_TEXT, _closed(part, "file")), ["file", "column", "sum"])
-    term = _any_of(_TEXT, _closed(part, "file"), components)
-    name = {"name": {"description": "The label of this sky in the results."} | _TEXT}
-    summed = {
-        "sum": {
-            "description": "The skies to add up. The files of globs are paired in sorted order."
-        }
-        | _list_of(term, bounds.MAX_FACTORS),
-        "weights": {"description": "A factor for each term of the sum. By default all are 1."}
-        | _list_of(_NUMBER),
-    }
-    return _any_of(
-        _TEXT,
-        _closed(part | name, "file"),
-        _closed(summed | name, "sum"),
-        components | {"properties": name},
-    )

@@ -1,9 +1,9 @@
-"""From the entries of [templates] to templates that any worker can build."""
+"""Turn the entries of [templates] into templates that any worker can build."""
 
 import contextlib
 import copy
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,23 +15,16 @@ from xmodal.analysis.functions import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.core.digest import digest
 from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_triplet, triplet_labels
-from xmodal.core.types import PARITIES, Ranges, Support
+from xmodal.core.types import PARITIES, Form, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.io.store.hierarchy import fingerprint_bispectrum, open_bispectrum
 from xmodal.remarks import Remark, note
 from xmodal.storage.files import expand
 from xmodal.storage.urls import is_http
-from xmodal.theory.primordial.anisotropic import scalar_tensor_template
-from xmodal.theory.primordial.isocurvature import ISOCURVATURE_SHAPES
-from xmodal.theory.primordial.scalar import (
-    isocurvature_template,
-    primordial_template,
-    shape_template,
-)
-from xmodal.theory.primordial.shapes import OTHER_SHAPES, SHAPES, SST_SHAPES, check_parameters
-from xmodal.theory.primordial.tensor import tensor_template
-from xmodal.theory.secondary.lensing import lensing_template, point_source_template
+from xmodal.theory.parameters import resolve_parameters
+from xmodal.theory.primordial.scalar import primordial_template
+from xmodal.theory.registry import SCALAR_SIGNAL, TEMPLATES, template_identity
 from xmodal.theory.template import Template
 from xmodal.theory.transfer import largest_wavenumber
 from xmodal.theory.user.functions import FunctionTemplate, SelectedTemplate
@@ -40,13 +33,34 @@ from xmodal.theory.user.tabulated import TabulatedTemplate
 
 Builder = Callable[[], Template]
 
+# The wavenumbers in 1/Mpc at which a user's primordial shape is sampled for its key: spaced
+# logarithmically at first, and then by less than one multipole.
+_SMALLEST_K = 1e-5
+_END_OF_LOGARITHMIC_K = 5e-3
+_LOGARITHMIC_K_COUNT = 512
+_LINEAR_K_STEP = 5e-5
+
 
 @dataclass(frozen=True, repr=False)
 class TemplateEntry:
-    """One template: an entry of [templates], or one point of its scan.
+    """One template of an analysis: an entry of [templates], or one point of its scan.
 
-    `key` is a digest of all that defines it. `point` holds the values of the scanned parameters.
-    `build` leaves it to the caller to make the template orthogonal to the `others`.
+    Attributes
+    ----------
+    entry
+        The label of the entry in [templates], which all points of a scan share.
+    key
+        A digest of all that defines the template, apart from the cosmology.
+    builder
+        Builds the template, before it is restricted to `sectors`. It can be sent to a worker.
+    sectors
+        The pairs (parity, sorted triplet) that the entry asks for and that may have signal.
+    point
+        The values of the scanned parameters; empty unless the entry is a scan.
+    notes
+        Remarks on the template for the user.
+    others
+        The templates that it is to be made orthogonal to. `build` leaves that to the caller.
     """
 
     entry: str
@@ -59,165 +73,197 @@ class TemplateEntry:
 
     @property
     def label(self) -> str:
-        """The entry's label, with the point of a scan."""
-        where = ", ".join(f"{name} = {value!r}" for name, value in self.point.items())
-        return f"{self.entry} ({where})" if where else self.entry
+        """The entry's label, with the point of a scan, as in "wave (frequency = 2.0)"."""
+        point = ", ".join(f"{name} = {value!r}" for name, value in self.point.items())
+        return f"{self.entry} ({point})" if point else self.entry
 
     @property
     def may_be_odd(self) -> bool:
-        """Whether it can have a part of odd parity."""
-        return any(parity == "odd" for own in (self, *self.others) for parity, _ in own.sectors)
+        """Whether the template, or one that it is made orthogonal to, can have an odd part."""
+        sectors = self.sectors.union(*(other.sectors for other in self.others))
+        return any(parity == "odd" for parity, _ in sectors)
 
     def build(self) -> Template:
-        """The template, cut down to the parities and triplets that the entry asks for."""
-        with _naming(f"templates.{self.label}"):
+        """Return the template, restricted to the parities and triplets that the entry asks for."""
+        with _errors_naming(f"templates.{self.label}"):
             template = self.builder()
-        is_whole = template.support <= self.sectors
-        return template if is_whole else SelectedTemplate(template, self.sectors)
+        if template.support <= self.sectors:
+            return template
+        return SelectedTemplate(template, self.sectors)
+
+
+@dataclass(frozen=True, repr=False)
+class _Definition:
+    """What a built-in shape, a file or a function contributes to a `TemplateEntry`.
+
+    Attributes
+    ----------
+    identity
+        A JSON-like value that follows the template's values. Stores contain its digest.
+    signal
+        The pairs (parity, sorted triplet) in which the template may be non-zero.
+    """
+
+    builder: Builder
+    identity: Any
+    signal: Support
+    notes: tuple[Remark, ...] = ()
 
 
 def list_templates(keys: Keys) -> list[TemplateEntry]:
-    """Every template of an analysis, after all the checks that take no long computation."""
+    """Return every template of an analysis, after all the checks that take no long computation.
+
+    A scan gives one template for each combination of the values of its scanned parameters.
+    """
     entries = []
     for label, table in keys.templates.items():
-        with _naming(f"templates.{label}"):
+        with _errors_naming(f"templates.{label}"):
             scanned = scanned_parameters(table)
             for values in itertools.product(*scanned.values()):
                 point = dict(zip(scanned, values, strict=True))
-                entries.append(_entry(keys, label, table, point))
-    fixed = {own.entry: own for own in entries if not own.point}
-    return [_with_others(own, keys, fixed) for own in entries]
+                entries.append(_make_entry(keys, label, table, point))
+    unscanned = {entry.entry: entry for entry in entries if not entry.point}
+    return [_with_orthogonal_to(entry, keys, unscanned) for entry in entries]
 
 
 def scanned_parameters(table: TemplateTable) -> dict[str, list[float]]:
-    """The parameters of an entry that are given as lists."""
+    """Return the parameters of an entry of [templates] that are given as lists of values."""
     return {name: value for name, value in table.parameters.items() if isinstance(value, list)}
 
 
 def shape_name(label: str, table: TemplateTable) -> str | None:
-    """The built-in shape that an entry names, if it names one."""
-    return None if table.file or table.function else table.shape or label
+    """Return the built-in template that an entry names, or None if it gives a file or function."""
+    if table.file or table.function:
+        return None
+    return table.shape or label
 
 
-def _with_others(
-    entry: TemplateEntry, keys: Keys, fixed: Mapping[str, TemplateEntry]
+def _with_orthogonal_to(
+    entry: TemplateEntry, keys: Keys, unscanned: Mapping[str, TemplateEntry]
 ) -> TemplateEntry:
-    """The entry with the templates that its `orthogonal_to` names."""
-    if not (names := keys.templates[entry.entry].orthogonal_to):
+    """Return `entry` with the templates that its `orthogonal_to` names, and a key that has theirs.
+
+    `unscanned` are all entries of the analysis that are not scans, by label.
+    """
+    labels = keys.templates[entry.entry].orthogonal_to
+    if not labels:
         return entry
-    known = [name for name in fixed if not keys.templates[name].orthogonal_to]
-    for name in set(names) - set(known):
-        raise InputError(
-            f"templates.{entry.entry}.orthogonal_to: '{name}' must be another entry of [templates] "
-            f"that is no scan and has no orthogonal_to of its own{suggestion(name, known)}"
-        )
-    others = tuple(fixed[name] for name in dict.fromkeys(names))
-    return replace(entry, others=others, key=digest(entry.key, [own.key for own in others]))
-
-
-def _entry(keys: Keys, label: str, table: TemplateTable, point: dict[str, float]) -> TemplateEntry:
-    parameters, fields = {**table.parameters, **point}, keys.names
-    parities = [parity for parity in PARITIES if table.parity in (parity, "both")]
-    sectors = sectors_of(parities, _chosen_triplets(table, fields))
-    builder: Builder
-    identity: Any
-    notes: tuple[Remark, ...] = ()
-    if name := shape_name(label, table):
-        builder, identity, possible = _built_in(keys, name, parameters)
-    elif table.file:
-        url = table.file if is_http(table.file) else expand(table.file)[0]
-        builder = reader = _Table(url, label, fields, keys.ranges)
-        identity = fingerprint_bispectrum(url, key=f"templates.{label}")
-        possible = (tabulated := reader()).support
-        if unused := ", ".join(tabulated.unused):
-            notes = (
-                note(
-                    "unused-triplets",
-                    f"{unused} left out, for having fields that are not in use.",
-                    f"templates.{label}",
-                ),
+    allowed = [label for label in unscanned if not keys.templates[label].orthogonal_to]
+    for label in labels:
+        if label not in allowed:
+            raise InputError(
+                f"templates.{entry.entry}.orthogonal_to: '{label}' must be another entry of "
+                "[templates] that is no scan and has no orthogonal_to of its own"
+                f"{suggestion(label, allowed)}"
             )
+    others = tuple(unscanned[label] for label in dict.fromkeys(labels))
+    return replace(entry, others=others, key=digest(entry.key, [other.key for other in others]))
+
+
+def _make_entry(
+    keys: Keys, label: str, table: TemplateTable, point: dict[str, float]
+) -> TemplateEntry:
+    """Return the template of the entry `table` of [templates], at one `point` if it is a scan."""
+    parameters = {**table.parameters, **point}
+    parities = [parity for parity in PARITIES if table.parity in (parity, "both")]
+    requested = sectors_of(parities, _requested_triplets(table, keys.names))
+
+    if name := shape_name(label, table):
+        definition = _define_built_in(keys, name, parameters)
+    elif table.file:
+        definition = _define_from_file(keys, label, table.file)
     elif table.form is None or table.form == "primordial":
-        cosmology = require_cosmology(keys, f"templates.{label}")
         function = partial(table.function, **parameters)
-        builder = partial(primordial_template, function, cosmology, fields, keys.lmax)
-        identity = [
-            label,
-            fingerprint_function(function),
-            _probe_primordial(function, keys.lmax),
-        ]
-        possible = _cmb_sectors(fields, ["even"], "TE")
+        definition = _define_from_function_of_k(keys, label, function)
     else:
-        possible = sectors_of(PARITIES[: 1 + (table.form != "reduced")], all_triplets(len(fields)))
-        inspector = Inspector(label, table.form, fields, keys.ranges)
         function = partial(table.function, **parameters)
-        template = FunctionTemplate(function, inspector, sectors & possible).probed()
-        builder = partial(copy.copy, template)
-        samples = [fingerprint_values(values) for values in template.samples()]
-        identity = [label, fingerprint_function(function), table.form, samples]
-    if not sectors & possible:
+        definition = _define_from_function_of_ell(keys, label, function, table.form, requested)
+
+    sectors = requested & definition.signal
+    if not sectors:
         raise InputError(
-            f"it has no signal in {', '.join(fields)} with this parity and these triplets"
+            f"it has no signal in {', '.join(keys.names)} with this parity and these triplets"
         )
-    return TemplateEntry(
-        label, digest(identity, sorted(sectors)), builder, sectors & possible, point, notes
+    key = digest(definition.identity, sorted(requested))
+    return TemplateEntry(label, key, definition.builder, sectors, point, definition.notes)
+
+
+def _requested_triplets(table: TemplateTable, fields: tuple[str, ...]) -> list[Triplet]:
+    """Return the sorted triplets that an entry's key `triplets` names, which by default is all."""
+    if table.triplets is None:
+        return all_triplets(len(fields))
+    triplets = []
+    for name in table.triplets:
+        triplet = parse_triplet(fields, name)
+        if triplet is None:
+            raise InputError(f"'{name}' is not a triplet{suggestion(name, triplet_labels(fields))}")
+        triplets.append(sort_triplet(triplet))
+    return triplets
+
+
+def _define_built_in(keys: Keys, name: str, parameters: Mapping[str, float]) -> _Definition:
+    """Define the template `name` of the registry, after checking the `parameters` given for it."""
+    if name not in TEMPLATES:
+        raise InputError(
+            f"there is no shape '{name}', and no file or function is given"
+            f"{suggestion(name, list(TEMPLATES))}"
+        )
+    declared = TEMPLATES[name]
+    cosmology = require_cosmology(keys, f"the shape '{name}'") if declared.needs_cosmology else None
+    values = resolve_parameters(name, declared.parameters, parameters)
+    return _Definition(
+        builder=declared.bind(cosmology, keys.names, keys.lmax, values),
+        identity=template_identity(name, values),
+        signal=declared.signal.sectors(keys.names),
     )
 
 
-def _built_in(keys: Keys, name: str, parameters: dict[str, float]) -> tuple[Builder, Any, Support]:
-    fields, lmax = keys.names, keys.lmax
-    if name not in (*SHAPES, *OTHER_SHAPES):
-        raise InputError(
-            f"there is no shape '{name}', and no file or function is given"
-            f"{suggestion(name, [*SHAPES, *OTHER_SHAPES])}"
-        )
-    if name in OTHER_SHAPES and parameters:
-        raise InputError(f"the shape '{name}' has no parameters")
-    if name == "point-sources":
-        return (
-            partial(point_source_template, fields, lmax),
-            name,
-            _cmb_sectors(fields, ["even"], "T"),
-        )
-    cosmology = require_cosmology(keys, f"the shape '{name}'")
-    scalar = _cmb_sectors(fields, ["even"], "TE")
-    if name in ISOCURVATURE_SHAPES:
-        modes = ISOCURVATURE_SHAPES[name]
-        return partial(isocurvature_template, modes, cosmology, fields, lmax), name, scalar
-    if name in SST_SHAPES:
-        odd = _cmb_sectors(fields, ["odd"], "TEB")
-        one_b = {own for own in odd if [fields[x] for x in own[1]].count("B") == 1}
-        sst = partial(scalar_tensor_template, SST_SHAPES[name], cosmology, fields, lmax)
-        return sst, name, scalar | one_b
-    if name in OTHER_SHAPES:
-        every = _cmb_sectors(fields, PARITIES, "TEB")
-        if name == "tensor":
-            return partial(tensor_template, cosmology, fields, lmax), name, every
-        lensed = every - _cmb_sectors(fields, PARITIES, "B")
-        return partial(lensing_template, cosmology, fields, lmax), name, lensed
-    parameters = check_parameters(name, parameters)
-    builder = partial(shape_template, name, parameters, cosmology, fields, lmax)
-    return builder, [name, parameters], scalar
+def _define_from_file(keys: Keys, label: str, file: str) -> _Definition:
+    """Define a template by a tabulated bispectrum, after checking the labels of its table."""
+    url = file if is_http(file) else expand(file)[0]
+    identity = fingerprint_bispectrum(url, key=f"templates.{label}")
+    open_table = _TableOpener(url, label, keys.names, keys.ranges)
+    template = open_table()
+    notes: tuple[Remark, ...] = ()
+    if unused := ", ".join(template.unused_triplets):
+        text = f"{unused} left out, for having fields that are not in use."
+        notes = (note("unused-triplets", text, f"templates.{label}"),)
+    return _Definition(open_table, identity, template.support, notes)
 
 
-def _cmb_sectors(fields: tuple[str, ...], parities: Any, legs: str) -> Support:
-    triplets = [t for t in all_triplets(len(fields)) if {fields[x] for x in t} <= set(legs)]
-    return sectors_of(parities, triplets)
+def _define_from_function_of_k(keys: Keys, label: str, function: Callable[..., Any]) -> _Definition:
+    """Define a template by a user's primordial bispectrum B_ζ = `function(k1, k2, k3)`."""
+    cosmology = require_cosmology(keys, f"templates.{label}")
+    return _Definition(
+        builder=partial(primordial_template, function, cosmology, keys.names, keys.lmax),
+        identity=[label, fingerprint_function(function), _fingerprint_shape(function, keys.lmax)],
+        signal=SCALAR_SIGNAL.sectors(keys.names),
+    )
 
 
-def _chosen_triplets(table: TemplateTable, fields: tuple[str, ...]) -> list[Any]:
-    if table.triplets is None:
-        return all_triplets(len(fields))
-    chosen = []
-    for name in table.triplets:
-        if (triplet := parse_triplet(fields, name)) is None:
-            raise InputError(f"'{name}' is not a triplet{suggestion(name, triplet_labels(fields))}")
-        chosen.append(sort_triplet(triplet))
-    return chosen
+def _define_from_function_of_ell(
+    keys: Keys, label: str, function: Callable[..., Any], form: Form, requested: Support
+) -> _Definition:
+    """Define a template by a user's `function(triplet, ell1, ell2, ell3)`, and check it coarsely.
+
+    The function is called only for the `requested` pairs (parity, sorted triplet).
+    """
+    parities: tuple[Parity, ...] = ("even",) if form == "reduced" else PARITIES
+    signal = sectors_of(parities, all_triplets(len(keys.names)))
+    inspector = Inspector(label, form, keys.names, keys.ranges)
+    template = FunctionTemplate(function, inspector, requested & signal).checked()
+    samples = [fingerprint_values(values) for values in template.identifying_values()]
+    return _Definition(
+        builder=partial(copy.copy, template),
+        identity=[label, fingerprint_function(function), form, samples],
+        signal=signal,
+    )
 
 
 @dataclass(frozen=True, repr=False)
-class _Table:
+class _TableOpener:
+    """The builder of a tabulated template: each worker that calls it opens the file for itself."""
+
     url: str
     label: str
     fields: tuple[str, ...]
@@ -228,22 +274,28 @@ class _Table:
         return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
 
 
-def _probe_primordial(function: Callable[..., Any], lmax: int) -> str:
-    """A digest of the shape on triangles whose sides are less than a multipole apart."""
-    top = largest_wavenumber(lmax)
-    low, high = np.geomspace(1e-5, 5e-3, 512, endpoint=False), np.arange(5e-3, top, 5e-5)
-    # Each side is the longest of an equilateral and a flat triangle, and the shortest of another.
-    side = np.concatenate([low, high])[:, None]
-    longer = np.sqrt(side * top)
-    half = (0.6 * side).clip(1e-5)
-    k1, k2, k3 = (
-        np.hstack(own).ravel()
-        for own in ([side, side, longer], [side, half, longer], [side, half, side])
-    )
+def _fingerprint_shape(function: Callable[..., Any], lmax: int) -> str:
+    """Return a digest of a user's B_ζ(k₁, k₂, k₃) on wavenumbers less than a multipole apart.
+
+    It is sampled up to the largest wavenumber that matters at `lmax`. Each wavenumber is the
+    longest side of an equilateral and of a flattened triangle, and the shortest of a squeezed one.
+    """
+    largest_k = largest_wavenumber(lmax)
+    low_k = np.geomspace(_SMALLEST_K, _END_OF_LOGARITHMIC_K, _LOGARITHMIC_K_COUNT, endpoint=False)
+    high_k = np.arange(_END_OF_LOGARITHMIC_K, largest_k, _LINEAR_K_STEP)
+    k = np.concatenate([low_k, high_k])
+    shorter = (0.6 * k).clip(_SMALLEST_K)
+    longer = np.sqrt(k * largest_k)
+
+    # The columns are the equilateral, the flattened and the squeezed triangle.
+    k1 = np.column_stack([k, k, longer]).ravel()
+    k2 = np.column_stack([k, shorter, longer]).ravel()
+    k3 = np.column_stack([k, shorter, k]).ravel()
     try:
         with np.errstate(all="ignore"):
-            values = function(k1.copy(), k2.copy(), k3.copy()) * (k1 * k2 * k3) ** 2
-            return fingerprint_values(np.reshape(values, (-1, 3)))
+            # The function gets copies, since it may change its arguments.
+            shape = function(k1.copy(), k2.copy(), k3.copy()) * (k1 * k2 * k3) ** 2
+            return fingerprint_values(np.reshape(shape, (-1, 3)))
     except Exception as error:
         raise InputError(
             f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "
@@ -252,11 +304,12 @@ def _probe_primordial(function: Callable[..., Any], lmax: int) -> str:
 
 
 @contextlib.contextmanager
-def _naming(key: str) -> Any:
-    """Make sure that a message on a template names it."""
+def _errors_naming(key: str) -> Iterator[None]:
+    """Put a template's `key` before the message of any `InputError` that does not yet name it."""
     try:
         yield
     except InputError as error:
-        if key.partition(" (")[0] in str(error):
+        key_without_point = key.partition(" (")[0]
+        if key_without_point in str(error):
             raise
         raise InputError(f"{key}: {error}") from error.__cause__

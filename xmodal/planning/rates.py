@@ -1,127 +1,214 @@
 """The CPU seconds of each kind of work, on one core of an AMD EPYC (Zen 3).
 
-The powers of lmax follow from the algorithms. The factors are fitted to timed runs, which
+The powers of lmax follow from the algorithms. The numerical factors are fitted to timed runs, which
 `benchmarks/plan.py` repeats.
 """
+
+from typing import NamedTuple
 
 from xmodal.analysis.keys import TemplateTable
 from xmodal.analysis.templates import TemplateEntry, shape_name
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic.products import linear_products
+from xmodal.core.types import Parity
 from xmodal.modal.layout import Layout
 from xmodal.planning.sizes import Job
+from xmodal.theory.registry import SCALAR_COST, TEMPLATES, BuildWork, Cost
 
 GUIDES = 7
-"""The shapes that a primordial basis is adapted to."""
+"""The number of guide shapes, which a primordial basis is adapted to."""
 
-_ODD = 3.4  # times the cost of even parity, for its transforms with spin
-_BY_RANK = {"local": 0.3, "equilateral": 1.35, "orthogonal": 1.35, "flattened": 1.35}
+# Odd parity is more expensive, since its transforms have spin.
+_COST_OF_PARITY: dict[Parity, float] = {"even": 1, "odd": 3.4}
+
+_TENSOR_LMAX = 600  # where the templates of gravitational waves end
+_TRIPLETS_OF_TEB = 10
+
+# Relative to the radial integrals of a standard shape.
+_GENERAL_INTEGRALS = 2.5
+_INTEGRALS_OF_GUIDES = 13
+
+# The `Cost.projection_factor` of templates that declare none.
+_TYPICAL_PROJECTION_FACTOR = 0.6
+_PROJECTION_FACTOR_IN_SCANS = 0.25
+
+_COST_OF_TABLES = Cost(BuildWork.NEGLIGIBLE, is_separable=False)
+
+
+class GuideSeconds(NamedTuple):
+    """The seconds to build all guide shapes of a primordial basis, and to project them."""
+
+    building: float
+    projecting: float
 
 
 def leg_transforms(job: Job, layout: Layout, lmax: int) -> float:
-    """From one sky's multipoles to a map for each leg."""
-    parities = sum(_ODD if p == "odd" else 1 for p, own in layout.modes.items() if len(own))
-    return _precision(job) * parities * sum(layout.sizes) * lmax**2 * (2.4e-11 * lmax + 5.5e-9)
+    """Return the seconds to turn one sky's a_ℓm into a filtered map for each basis function."""
+    parities = sum(_COST_OF_PARITY[parity] for parity, modes in layout.modes.items() if len(modes))
+    legs = sum(layout.sizes)
+    return _precision_factor(job) * parities * legs * lmax**2 * (2.4e-11 * lmax + 5.5e-9)
 
 
 def products(job: Job, layout: Layout, lmax: int) -> float:
-    """The integrals of all products of three such maps, which may first be summed over skies."""
-    modes = sum(len(own) * (_ODD if p == "odd" else 1) for p, own in layout.modes.items())
-    return _precision(job) * lmax**2 * (1.7e-10 * modes + 2e-9 * sum(layout.sizes))
+    """Return the seconds to integrate the product of three filtered maps for every mode.
+
+    The maps may be those of one sky, or sums over several skies.
+    """
+    weighted_modes = sum(
+        len(modes) * _COST_OF_PARITY[parity] for parity, modes in layout.modes.items()
+    )
+    legs = sum(layout.sizes)
+    return _precision_factor(job) * lmax**2 * (1.7e-10 * weighted_modes + 2e-9 * legs)
 
 
 def cubic(job: Job, layout: Layout, lmax: int) -> float:
-    """β of one sky."""
+    """Return the seconds to compute the cubic term of β from the a_ℓm of one sky."""
     return leg_transforms(job, layout, lmax) + products(job, layout, lmax)
 
 
 def through_pixels(job: Job) -> float:
-    """Making the maps of one sky, masking them and taking their multipoles."""
-    analysis, names = job.analysis, set(job.analysis.keys.names)
+    """Return the seconds to make the maps of one sky, mask them, and transform back to a_ℓm."""
+    analysis = job.analysis
     if analysis.mapped_on is None:
         return 0.0
-    grid, lmax = analysis.mapped_on.finest.grid, analysis.keys.lmax
-    maps = 1.3 * len(names - {"E", "B"}) + 1.7 * bool(names & {"E", "B"})
-    # Coarse pixels take several passes to be exact, and purifying B takes six more.
-    passes = 2.2 if grid.nside and (grid.nside < 512 or lmax > 2 * grid.nside) else 1
-    passes += 4 * (analysis.keys.experiment.purify_b and "B" in names)
+    grid = analysis.mapped_on.finest.grid
+    fields = set(analysis.keys.names)
+    lmax = analysis.keys.lmax
+
+    maps = 1.3 * len(fields - {"E", "B"})
+    if fields & {"E", "B"}:
+        maps += 1.7  # Q and U are transformed together
+
+    # Coarse HEALPix pixels take several passes to be exact, and purifying B takes more.
+    has_coarse_pixels = grid.nside and (grid.nside < 512 or lmax > 2 * grid.nside)
+    passes = 2.2 if has_coarse_pixels else 1
+    if analysis.keys.experiment.purify_b and "B" in fields:
+        passes += 4
+
     rings = min(len(grid.theta), 1.5 * lmax + 150)  # the rest are interpolated
-    each = 2.8e-8 * grid.pixels + 7e-11 * rings * lmax**2
-    return 0.015 + _precision(job) ** 0.75 * maps * passes * each
+    seconds_per_pass = 2.8e-8 * grid.pixels + 7e-11 * rings * lmax**2
+    return 0.015 + _precision_factor(job) ** 0.75 * maps * passes * seconds_per_pass
 
 
 def observing(job: Job) -> float:
-    """From a drawn sky to its weighted multipoles."""
+    """Return the seconds to draw one simulated sky, observe it, and weight its a_ℓm."""
     keys = job.analysis.keys
     drawing = 0.002 + 1e-7 * len(keys.names) * alm_size(keys.lmax)
     if job.is_uniform:
         return drawing
-    return drawing + through_pixels(job) * (1 + job.has_wiener_filter * 0.7 * job.iterations)
+    round_trips = 1.0
+    if job.has_wiener_filter:
+        round_trips += 0.7 * job.iterations
+    return drawing + through_pixels(job) * round_trips
 
 
 def reading(job: Job) -> float:
-    """One of the user's skies, with the checks of its power."""
-    analysis, lmax = job.analysis, job.analysis.keys.lmax
-    checks = 0.02 + len(analysis.keys.names) * lmax**2 * (1e-10 * lmax + 3e-7)
-    return checks + 2e-8 * analysis.map_size * len(analysis.keys.names)
+    """Return the seconds to read one of the user's skies and check its power spectra."""
+    field_count = len(job.analysis.keys.names)
+    lmax = job.analysis.keys.lmax
+    checks = 0.02 + field_count * lmax**2 * (1e-10 * lmax + 3e-7)
+    return checks + 2e-8 * job.analysis.map_size * field_count
 
 
 def building(job: Job, entry: TemplateEntry, lmax: int) -> float:
-    """The radial integrals of a template that is not cached."""
-    table = job.analysis.keys.templates[entry.entry]
-    shape, fields = shape_name(entry.entry, table), min(len(job.analysis.keys.names), 2)
-    if is_tabulated(table) or shape in ("lensing", "point-sources"):
+    """Return the seconds of the radial integrals of a template that is not cached.
+
+    They are zero, at any `lmax`, just for the templates that need no transfer functions.
+    """
+    work = _cost_of(job, entry).building
+    if work is BuildWork.NEGLIGIBLE:
         return 0.0
-    if entry.may_be_odd or shape == "tensor":
-        return 10 + 0.1 * min(lmax, 600)
-    return fields * (0.15 + 7e-4 * lmax) * (1 if shape in _BY_RANK or entry.point else 2.5)
+    if work is BuildWork.TENSOR_INTEGRALS or entry.may_be_odd:
+        return 10 + 0.1 * min(lmax, _TENSOR_LMAX)
+    standard = _scalar_field_count(job) * _standard_integrals(lmax)
+    if work is BuildWork.STANDARD_INTEGRALS or entry.point:
+        return standard
+    return standard * _GENERAL_INTEGRALS
 
 
 def projecting(job: Job, entry: TemplateEntry, lmax: int) -> float:
-    """The overlaps of a template with the candidates for a basis."""
-    table, fields = job.analysis.keys.templates[entry.entry], len(job.analysis.keys.names)
-    triplets = len({triplet for _, triplet in entry.sectors})
-    by_triangle = len(entry.sectors) / 4 * (8e-3 * lmax + 2.6e-8 * lmax**3)
-    if is_tabulated(table):
-        return by_triangle
+    """Return the seconds to find the overlaps of a template with the candidate basis functions."""
+    cost = _cost_of(job, entry)
+    sum_over_triangles = len(entry.sectors) / 4 * (8e-3 * lmax + 2.6e-8 * lmax**3)
+    if not cost.is_separable:
+        return sum_over_triangles
     if entry.may_be_odd:
-        return 0.09 * min(lmax, 600) * (triplets / 10) ** 1.5 + by_triangle / 4
-    rank = _BY_RANK.get(shape_name(entry.entry, table) or "", 0.25 if entry.point else 0.6)
-    return 2.2e-3 * rank * lmax * (min(fields, 2) / 2) ** 3.3
+        triplet_count = len({triplet for _, triplet in entry.sectors})
+        share_of_triplets = triplet_count / _TRIPLETS_OF_TEB
+        return 0.09 * min(lmax, _TENSOR_LMAX) * share_of_triplets**1.5 + sum_over_triangles / 4
+
+    factor = cost.projection_factor
+    if factor is None:
+        factor = _PROJECTION_FACTOR_IN_SCANS if entry.point else _TYPICAL_PROJECTION_FACTOR
+    return 2.2e-3 * factor * lmax * (_scalar_field_count(job) / 2) ** 3.3
 
 
-def guides(job: Job) -> tuple[float, float]:
-    """`building` and `projecting` of the shapes that a primordial basis is adapted to."""
-    fields, lmax = min(len(job.analysis.keys.names), 2) * job.is_primordial, job.analysis.keys.lmax
-    return 13 * fields * (0.15 + 7e-4 * lmax), 0.014 * lmax * (fields / 2) ** 3.3
+def guides(job: Job) -> GuideSeconds:
+    """Return the seconds spent on the shapes that a primordial basis is adapted to, if any."""
+    if not job.is_primordial:
+        return GuideSeconds(building=0.0, projecting=0.0)
+    field_count = _scalar_field_count(job)
+    lmax = job.analysis.keys.lmax
+    return GuideSeconds(
+        building=_INTEGRALS_OF_GUIDES * field_count * _standard_integrals(lmax),
+        projecting=0.014 * lmax * (field_count / 2) ** 3.3,
+    )
 
 
 def searching(job: Job) -> float:
-    """For the best basis among those candidates."""
-    keys, templates = job.analysis.keys, job.analysis.templates
-    if job.knows_basis and keys.basis.kind not in (None, "adapted", "primordial"):
+    """Return the seconds to search the candidate functions for the best basis."""
+    keys = job.analysis.keys
+    templates = job.analysis.templates
+    is_basis_fixed = job.knows_basis and keys.basis.kind not in (None, "adapted", "primordial")
+    if is_basis_fixed or not (templates or job.is_primordial):
         return 0.0
-    triplets = job.layout.shape[1]
-    odd = 12 * (triplets / 10) ** 1.5 * any(own.may_be_odd for own in templates)
-    modes = sum(map(len, job.layout.modes.values()))
-    return bool(templates or job.is_primordial) * (0.1 + 5e-4 * keys.lmax + 2e-6 * modes**2 + odd)
+    mode_count = sum(len(modes) for modes in job.layout.modes.values())
+    seconds = 0.1 + 5e-4 * keys.lmax + 2e-6 * mode_count**2
+    if any(entry.may_be_odd for entry in templates):
+        triplet_count = job.layout.shape[1]
+        seconds += 12 * (triplet_count / _TRIPLETS_OF_TEB) ** 1.5
+    return seconds
 
 
 def factorising(layout: Layout) -> float:
-    """Building τ, and solving with it."""
-    return sum(8e-7 * len(own) ** 2 + 1e-10 * len(own) ** 3 for own in layout.modes.values())
+    """Return the seconds to build τ, the covariance of the modes, and to solve with it."""
+    return sum(8e-7 * len(modes) ** 2 + 1e-10 * len(modes) ** 3 for modes in layout.modes.values())
 
 
 def pair_bytes(job: Job) -> int:
-    """Of the multipoles of the simulations' mean products, which the linear term takes."""
-    pairs = sum(linear_products(own).shape[0] for own in job.layout.modes.values() if len(own))
-    return 8 * pairs * alm_size(job.analysis.keys.lmax)
+    """Return the bytes of the a_ℓm of the simulations' mean products of two filtered maps.
+
+    The linear term is computed from those means.
+    """
+    pair_count = sum(
+        linear_products(modes).shape[0] for modes in job.layout.modes.values() if len(modes)
+    )
+    return 8 * pair_count * alm_size(job.analysis.keys.lmax)
 
 
 def is_tabulated(table: TemplateTable) -> bool:
-    """Whether a template has to be summed triangle by triangle."""
+    """Return whether an entry is a user's table or function of ℓ, which is summed by triangle."""
     return bool(table.file or table.form in ("reduced", "angle-averaged"))
 
 
-def _precision(job: Job) -> float:
+def _cost_of(job: Job, entry: TemplateEntry) -> Cost:
+    """Return the cost that a built-in template declares, or that of a user's kind of template."""
+    table = job.analysis.keys.templates[entry.entry]
+    if name := shape_name(entry.entry, table):
+        return TEMPLATES[name].cost
+    return _COST_OF_TABLES if is_tabulated(table) else SCALAR_COST
+
+
+def _standard_integrals(lmax: int) -> float:
+    """Return the seconds of the radial integrals of a standard primordial shape, for one field."""
+    return 0.15 + 7e-4 * lmax
+
+
+def _scalar_field_count(job: Job) -> int:
+    """Return how many fields a scalar template is taken to have: at most two, T and E."""
+    return min(len(job.analysis.keys.names), 2)
+
+
+def _precision_factor(job: Job) -> float:
+    """Return the time of the kernels at the analysis's precision, over that in single precision."""
     return 2.0 if job.analysis.keys.compute.precision == "double" else 1.0

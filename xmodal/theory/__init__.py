@@ -1,4 +1,5 @@
 """What a model predicts: spectra, transfer functions and bispectrum templates.
 
-Equation numbers are those of arXiv:1904.02599.
+`template` defines what a template is, and `registry` lists the built-in ones. Equation numbers are
+those of arXiv:1904.02599.
 """

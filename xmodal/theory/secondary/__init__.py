@@ -1,1 +1,1 @@
-"""Bispectra that arise after last scattering: lensing and foregrounds."""
+"""Bispectra that arise after last scattering, one to a file. `theory.registry` names them."""

@@ -1,4 +1,8 @@
-"""Bispectra that arise after last scattering: lensing and point sources."""
+"""The lensing bispectrum, which comes from the correlation of the lensing potential with T and E.
+
+Its couplings are polynomials in Λ = ℓ(ℓ+1), as `theory.coupling` explains. So it is a sum of
+monomials, each a product of one function for each leg, and is exactly separable.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,11 +18,21 @@ from xmodal.theory.coupling import coupling_polynomial, spin_norm, times_gradien
 from xmodal.theory.template import Factors, SeparableTemplate, permutation_sign
 
 _SPINS = {"T": 0, "E": 2, "B": 2}
+_POTENTIAL = "phi"
+_NO_PARTNER = ""
 
-# Lensing turns a source field into an observed one: (observed, source, sign), in healpy's signs.
+
+class _Conversion(NamedTuple):
+    """Lensing turns the field `source` into the field `observed`, with healpy's `sign`."""
+
+    observed: str
+    source: str
+    sign: int
+
+
 _CONVERSIONS = {
-    "even": (("T", "T", 1), ("E", "E", 1), ("B", "B", 1)),
-    "odd": (("B", "E", 1), ("E", "B", -1)),
+    "even": (_Conversion("T", "T", 1), _Conversion("E", "E", 1), _Conversion("B", "B", 1)),
+    "odd": (_Conversion("B", "E", 1), _Conversion("E", "B", -1)),
 }
 
 
@@ -31,43 +45,48 @@ class _Leg(NamedTuple):
     power: int
 
 
+class _Monomial(NamedTuple):
+    """One term of b: a coefficient times the functions of three legs.
+
+    The first leg is the lensed one, the second traces the lensing potential, and the third traces
+    the field that is lensed.
+    """
+
+    coefficient: float
+    legs: tuple[_Leg, _Leg, _Leg]
+
+
 class _LensingTemplate(SeparableTemplate):
-    """A template whose polynomials grow by many orders of magnitude off the triangles."""
+    """The lensing template, whose polynomials grow by orders of magnitude off the triangles."""
 
     def factors(self) -> Factors:
-        """The even part, without two short sides beside a long one.
+        """Return the even part, set to zero where two short sides meet a long one.
 
-        Quadrature cancels such false triangles only to rounding error, which at lmax 5000 would
-        exceed the signal. Splitting each function into three bands of ℓ lets the cores drop them.
+        Such sides close no triangle. Quadrature cancels them only to rounding error, which at lmax
+        5000 would exceed the signal. Splitting each function into three bands of ℓ (short, middle
+        and long) lets the cores drop them.
         """
-        part = self.parts["even"]
-        ell = np.arange(part.functions[0].shape[1])
-        short = ell[-1] // 10
-        bands = np.eye(3)[:, np.searchsorted([short, 2 * short], ell)]
-        kept = np.ones((3, 3, 3))
-        kept[0, 0, 2] = kept[0, 2, 0] = kept[2, 0, 0] = 0.0
-        return Factors(
-            tuple((bands[:, None] * own).reshape(-1, ell.size) for own in part.functions),
-            {triplet: np.kron(kept, core) for triplet, core in part.cores.items()},
-            swells=True,
+        even = self.parts["even"]
+        ell = np.arange(even.functions[0].shape[1])
+        longest_short = ell[-1] // 10
+        band_of_ell = np.searchsorted([longest_short, 2 * longest_short], ell)
+        in_band = np.eye(3)[:, band_of_ell]  # (band, ℓ)
+        functions = tuple(
+            (in_band[:, None] * rows).reshape(-1, ell.size) for rows in even.functions
         )
 
-
-def point_source_template(fields: Sequence[str], lmax: int) -> SeparableTemplate:
-    """Unresolved Poisson sources: b^TTT = 1 µK³.
-
-    An amplitude A is the dimensionless b_ps = A / (2.7255 × 10⁶)³ = 4.939 × 10⁻²⁰ A.
-    """
-    if "T" not in fields:
-        raise InputError(f"point sources need the field T, but [fields] has {', '.join(fields)}")
-    functions = tuple(np.ones((int(field == "T"), lmax + 1)) for field in fields)
-    index = fields.index("T")
-    return SeparableTemplate({"even": Factors(functions, {(index,) * 3: np.ones((1, 1, 1))})})
+        short = 0
+        long = 2
+        kept_bands = np.ones((3, 3, 3))
+        for bands in itertools.permutations([short, short, long]):
+            kept_bands[bands] = 0.0
+        cores = {triplet: np.kron(kept_bands, core) for triplet, core in even.cores.items()}
+        return Factors(functions, cores, swells=True)
 
 
 def lensing_template(cosmology: Cosmology, fields: Sequence[str], lmax: int) -> SeparableTemplate:
-    """The bispectrum from the correlation of the lensing potential with T and E."""
-    _check_lensing_fields(fields)
+    """Return the lensing bispectrum of a cosmology, for an analysis of `fields` up to `lmax`."""
+    _require_t_or_e(fields)
     spectra = cmb_spectra(cosmology, lmax, lensed=True)
     return lensing_from_spectra(spectra, potential_spectra(cosmology, lmax), fields)
 
@@ -75,13 +94,14 @@ def lensing_template(cosmology: Cosmology, fields: Sequence[str], lmax: int) -> 
 def lensing_from_spectra(
     spectra: Spectra, potential: Mapping[str, Floats], fields: Sequence[str]
 ) -> SeparableTemplate:
-    """The lensing bispectrum for given spectra, all of shape (lmax + 1,).
+    """Return the lensing bispectrum for given spectra, all of shape (lmax + 1,).
 
     It is the sum over the six orderings of the legs of
 
         B^{XYZ} = ½ (Λ₂ + Λ₃ − Λ₁) h^{s,0,−s} C^{Yφ}_{ℓ₂} C^{X'Z}_{ℓ₃},
 
-    with s the spin of X. On even triangles X' = X; on odd ones X' = iE for B and −iB for E.
+    with Λ = ℓ(ℓ+1), and s the spin of X. On even triangles X' = X; on odd ones X' = iE for B and
+    −iB for E.
 
     Parameters
     ----------
@@ -92,67 +112,95 @@ def lensing_from_spectra(
     fields
         The analysis's fields; only T, E and B have legs.
     """
-    _check_lensing_fields(fields)
-    pairs = {
-        **spectra,
-        **{(y, x): spectrum for (x, y), spectrum in spectra.items()},
-        **{("phi", x): spectrum for x, spectrum in potential.items()},
-        **{("", x): np.ones_like(potential["T"]) for x in _SPINS},
-    }
-    terms = {parity: list(_lensing_terms(pairs, fields, parity)) for parity in PARITIES}
-    return _LensingTemplate(
-        {parity: _factors(part, pairs, fields, parity) for parity, part in terms.items() if part}
-    )
+    _require_t_or_e(fields)
+    leg_spectra = _spectra_of_legs(spectra, potential)
+    parts = {}
+    for parity in PARITIES:
+        monomials = list(_monomials(leg_spectra, fields, parity))
+        if monomials:
+            parts[parity] = _symmetrised_factors(monomials, leg_spectra, fields, parity)
+    return _LensingTemplate(parts)
 
 
-def _check_lensing_fields(fields: Sequence[str]) -> None:
+def _require_t_or_e(fields: Sequence[str]) -> None:
+    """Raise an `InputError` if no field is correlated with the lensing potential."""
     if "T" not in fields and "E" not in fields:
         raise InputError(f"lensing needs the field T or E, but [fields] has {', '.join(fields)}")
 
 
-def _lensing_terms(
-    pairs: Spectra, fields: Sequence[str], parity: Parity
-) -> Iterator[tuple[float, tuple[_Leg, _Leg, _Leg]]]:
-    """Monomials of b, with the lensed leg first and the one that traces the potential second."""
-    for (x, source, sign), y, z in itertools.product(_CONVERSIONS[parity], fields, fields):
-        if x in fields and ("phi", y) in pairs and (source, z) in pairs:
-            spin = _SPINS[x]
-            polynomial = sign * times_gradients(coupling_polynomial((spin, 0, -spin), parity), 0)
-            for a, b, c in np.argwhere(polynomial).tolist():
-                legs = _Leg(x, "", spin, a), _Leg(y, "phi", 0, b), _Leg(z, source, spin, c)
-                yield polynomial[a, b, c], legs
+def _spectra_of_legs(spectra: Spectra, potential: Mapping[str, Floats]) -> Spectra:
+    """Return every C_ℓ that a `_Leg` can have, by (partner, field). Absent pairs are zero."""
+    leg_spectra = dict(spectra)
+    for (first, second), spectrum in spectra.items():
+        leg_spectra[second, first] = spectrum
+    for field, spectrum in potential.items():
+        leg_spectra[_POTENTIAL, field] = spectrum
+    for field in _SPINS:
+        leg_spectra[_NO_PARTNER, field] = np.ones_like(potential["T"])
+    return leg_spectra
 
 
-def _factors(
-    terms: Sequence[tuple[float, tuple[_Leg, _Leg, _Leg]]],
-    pairs: Spectra,
-    fields: Sequence[str],
-    parity: Parity,
-) -> Factors:
-    """Sum `terms` over the orderings of their legs.
+def _monomials(leg_spectra: Spectra, fields: Sequence[str], parity: Parity) -> Iterator[_Monomial]:
+    """Yield the terms of the lensing b of one parity, for the ordering with the lensed leg first.
 
-    The monomials cancel on squeezed triangles. They are not orthogonalised, so that each value
-    keeps its full relative precision.
+    They are the monomials in (Λ₁, Λ₂, Λ₃) of ½ (Λ₂ + Λ₃ − Λ₁) h^{s,0,−s} / G, for each field that
+    is lensed and each pair of fields that are correlated with the potential and with its source.
     """
-    used = sorted({leg for _, legs in terms for leg in legs}, key=lambda leg: (leg.power, leg))
-    by_field = {field: [leg for leg in used if leg.field == field] for field in fields}
+    choices = itertools.product(_CONVERSIONS[parity], fields, fields)
+    for (observed, source, sign), potential_tracer, source_tracer in choices:
+        has_signal = (
+            observed in fields
+            and (_POTENTIAL, potential_tracer) in leg_spectra
+            and (source, source_tracer) in leg_spectra
+        )
+        if not has_signal:
+            continue
+        spin = _SPINS[observed]
+        coupling = coupling_polynomial((spin, 0, -spin), parity)
+        polynomial = sign * times_gradients(coupling, 0)
+        for power1, power2, power3 in np.argwhere(polynomial).tolist():
+            legs = (
+                _Leg(observed, _NO_PARTNER, spin, power1),
+                _Leg(potential_tracer, _POTENTIAL, 0, power2),
+                _Leg(source_tracer, source, spin, power3),
+            )
+            yield _Monomial(polynomial[power1, power2, power3], legs)
+
+
+def _symmetrised_factors(
+    monomials: Sequence[_Monomial], leg_spectra: Spectra, fields: Sequence[str], parity: Parity
+) -> Factors:
+    """Return the factors of the sum of `monomials` over the six orderings of their legs.
+
+    For odd parity each ordering has the sign of its permutation. The monomials cancel on squeezed
+    triangles. They are not orthogonalised, so that each value keeps its full relative precision.
+    """
+    distinct_legs = {leg for monomial in monomials for leg in monomial.legs}
+    sorted_legs = sorted(distinct_legs, key=lambda leg: (leg.power, leg))
+    legs_of = {field: [leg for leg in sorted_legs if leg.field == field] for field in fields}
+
     cores: dict[Triplet, Floats] = {}
-    for (weight, legs), order in itertools.product(terms, itertools.permutations(range(3))):
-        ordered = [legs[position] for position in order]
-        triplet = tuple(fields.index(leg.field) for leg in ordered)
-        if triplet == sort_triplet(triplet):
-            shape = [len(by_field[leg.field]) for leg in ordered]
-            core = cores.setdefault(sort_triplet(triplet), np.zeros(shape))
-            sign = permutation_sign(np.array(order)) if parity == "odd" else 1
-            core[tuple(by_field[leg.field].index(leg) for leg in ordered)] += sign * weight
-    return Factors(tuple(_tabulate(by_field[field], pairs) for field in fields), cores)
+    for monomial, order in itertools.product(monomials, itertools.permutations(range(3))):
+        legs = [monomial.legs[position] for position in order]
+        leg_fields = tuple(fields.index(leg.field) for leg in legs)
+        triplet = sort_triplet(leg_fields)
+        if leg_fields != triplet:
+            continue  # only sorted triplets have a core
+        if triplet not in cores:
+            cores[triplet] = np.zeros([len(legs_of[leg.field]) for leg in legs])
+        position_in_core = tuple(legs_of[leg.field].index(leg) for leg in legs)
+        sign = permutation_sign(order) if parity == "odd" else 1
+        cores[triplet][position_in_core] += sign * monomial.coefficient
+
+    functions = tuple(_tabulate_legs(legs_of[field], leg_spectra) for field in fields)
+    return Factors(functions, cores)
 
 
-def _tabulate(legs: Sequence[_Leg], pairs: Spectra) -> Floats:
-    """The functions of `legs`, shape (leg, lmax + 1); zero below ℓ = 2."""
-    table = np.zeros((len(legs), len(pairs["T", "T"])))
+def _tabulate_legs(legs: Sequence[_Leg], leg_spectra: Spectra) -> Floats:
+    """Return C_ℓ Λ^power / N_spin for each of `legs`, shape (leg, lmax + 1); zero below ℓ = 2."""
+    table = np.zeros((len(legs), len(leg_spectra["T", "T"])))
     ell = np.arange(2, table.shape[1])
     for row, leg in zip(table, legs, strict=True):
-        spectrum = pairs[leg.partner, leg.field][2:]
+        spectrum = leg_spectra[leg.partner, leg.field][2:]
         row[2:] = spectrum * (ell * (ell + 1.0)) ** leg.power / spin_norm(leg.spin, ell)
     return table

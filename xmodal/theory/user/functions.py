@@ -1,9 +1,9 @@
 """Bispectra that users give as functions of ℓ, and selections from any template."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,18 +11,34 @@ from xmodal.core.covariance import Covariance
 from xmodal.core.modes import sort_triplet, triplet_label
 from xmodal.core.types import Floats, Ints, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
-from xmodal.theory.template import Factors, Template, permutation_sign
-from xmodal.theory.user.inspector import Grid, Inspector, Values
+from xmodal.theory.template import Factors, Template, Tile, permutation_sign
+from xmodal.theory.user.inspector import Grid, Inspector, Sample, Values
 
-_SPOT_CHECK_STRIDE = 5
+_SPOT_CHECK_STRIDE = 5  # the symmetry of a block is checked at every fifth multipole
+_COARSE_POINTS = 12  # along each axis of the grid on which a function is first checked
+_EXCHANGES = ((1, 0, 2), (0, 2, 1))  # of neighbouring legs; they generate all permutations
+
+
+class _ScanLine(NamedTuple):
+    """A grid `ells` with consecutive multipoles along `axis`, and only a few along the others."""
+
+    axis: int
+    ells: Grid
 
 
 @dataclass(frozen=True)
 class FunctionTemplate(Template):
-    """A bispectrum computed by `function(triplet, ell1, ell2, ell3)`.
+    """A bispectrum computed by a user's `function(triplet, ell1, ell2, ell3)`.
 
-    The function is given a triplet's label, with its fields in the analysis's order, and three
-    integer arrays that broadcast together. What it returns off the triangles is ignored.
+    Attributes
+    ----------
+    function
+        Is given a triplet's label, with its fields in the analysis's order, and three integer
+        arrays that broadcast together. What it returns off the triangles is ignored.
+    inspector
+        Checks its values, and knows their form.
+    sectors
+        The pairs (parity, sorted triplet) for which it is called.
     """
 
     function: Callable[..., Any]
@@ -31,68 +47,104 @@ class FunctionTemplate(Template):
 
     @property
     def support(self) -> Support:
+        """The pairs (parity, sorted triplet) for which the function is called."""
         return self.sectors
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
+        """Return b on the grid ell1 × ell2 × ell3, after a spot check of its symmetry.
+
+        The function is called with the fields sorted, and its result is permuted back.
+        """
         order = np.argsort(triplet, kind="stable")
-        fields, ells = sort_triplet(triplet), [(ell1, ell2, ell3)[axis] for axis in order]
-        values = self._evaluate(fields, ells)
-        # Nothing below changes a finite real b, and these passes would cost more than the function.
-        if self.inspector.form != "reduced" or values.dtype.kind != "f" or not _finite(values):
-            values = self.inspector.reduce(parity, ells, self.inspector.clean(fields, ells, values))
-        self._check_symmetry(fields, [ell[::_SPOT_CHECK_STRIDE] for ell in ells])
+        sorted_triplet = sort_triplet(triplet)
+        ells = [(ell1, ell2, ell3)[axis] for axis in order]
+        values = self._evaluate(sorted_triplet, ells)
+
+        # A finite real b needs no cleaning, which would cost more than the function itself.
+        is_ready = (
+            self.inspector.form == "reduced" and values.dtype.kind == "f" and _all_finite(values)
+        )
+        if not is_ready:
+            values = self.inspector.to_reduced(
+                parity, ells, self.inspector.clean(sorted_triplet, ells, values)
+            )
+        self._check_symmetry(sorted_triplet, [ell[::_SPOT_CHECK_STRIDE] for ell in ells])
+
         block = values.transpose(np.argsort(order))
         return block * permutation_sign(order) if parity == "odd" else block
 
     def for_spectra(self, covariance: Covariance) -> Template:
-        return replace(self, inspector=self.inspector.for_spectra(covariance)).probed()
+        """Return the template with its values checked in terms of signal to noise."""
+        return replace(self, inspector=self.inspector.for_spectra(covariance)).checked()
 
-    def probed(self) -> "FunctionTemplate":
-        """Check the function on a coarse grid; the template returned is aware of its size."""
-        grids = self._coarse_grids()
-        cubes = ((triplet, ells, self._evaluate(triplet, ells)) for triplet, ells in grids.items())
-        probed = replace(self, inspector=self.inspector.sized(cubes))
-        for triplet, ells in grids.items():
-            probed._check_symmetry(triplet, ells)
-        return probed
+    def checked(self) -> "FunctionTemplate":
+        """Check the function on a coarse grid, and return a template that knows its largest values.
 
-    def samples(self) -> Iterator[Values]:
-        """Values that tell it from other functions, in arrays with one row for each multipole.
-
-        They hold the coarse grid, and triangles through every multipole of every leg.
+        Later checks need those values to tell rounding noise from a fault.
         """
-        for triplet, coarse in self._coarse_grids().items():
-            ranges = tuple(self.inspector.ranges[x] for x in triplet)
-            for axis, ells in [(0, coarse), *_lines(ranges)]:
-                used = self.inspector.used(triplet, ells)
-                values = np.where(used, self._evaluate(triplet, ells), 0)
+        grids = self._coarse_grids()
+        samples = (
+            Sample(triplet, ells, self._evaluate(triplet, ells)) for triplet, ells in grids.items()
+        )
+        template = replace(self, inspector=self.inspector.with_scale_of(samples))
+        for triplet, ells in grids.items():
+            template._check_symmetry(triplet, ells)
+        return template
+
+    def identifying_values(self) -> Iterator[Values]:
+        """Yield values that tell this function from others, with one row for each multipole.
+
+        For each triplet they cover the coarse grid, and triangles through every multipole of every
+        leg. Values that the analysis does not use are set to zero.
+        """
+        for triplet, coarse_grid in self._coarse_grids().items():
+            leg_ranges = tuple(self.inspector.ranges[field] for field in triplet)
+            for axis, ells in [(0, coarse_grid), *_scan_lines(leg_ranges)]:
+                in_use = self.inspector.in_use(triplet, ells)
+                values = np.where(in_use, self._evaluate(triplet, ells), 0)
                 yield np.moveaxis(values, axis, 0).reshape(len(ells[axis]), -1)
 
     def _coarse_grids(self) -> dict[Triplet, Grid]:
-        """For each triplet, pairs of neighbouring multipoles that span the ranges."""
-        axes = [_in_pairs(np.geomspace(*own, 12) + 1, *own) for own in self.inspector.ranges]
-        return {triplet: [axes[x] for x in triplet] for _, triplet in sorted(self.sectors)}
+        """Return for each triplet a grid of pairs of neighbouring multipoles, spaced in log ℓ."""
+        ells_by_field = [
+            _neighbouring_pairs(np.geomspace(lmin, lmax, _COARSE_POINTS) + 1, lmin, lmax)
+            for lmin, lmax in self.inspector.ranges
+        ]
+        grids: dict[Triplet, Grid] = {}
+        for _, triplet in sorted(self.sectors):
+            grids[triplet] = [ells_by_field[field] for field in triplet]
+        return grids
 
     def _check_symmetry(self, triplet: Triplet, ells: Grid) -> None:
-        """Check, on the grid `ells`, every exchange of two legs of one field."""
-        orders = [(1, 0, 2), (0, 2, 1)]
-        orders = [order for order in orders if tuple(triplet[axis] for axis in order) == triplet]
+        """Check on the grid `ells` that the function is symmetric in legs of the same field."""
         values = self.inspector.clean(triplet, ells, self._evaluate(triplet, ells))
-        for order in orders:
-            turned = [ells[axis] for axis in order]
-            swapped = self.inspector.clean(triplet, turned, self._evaluate(triplet, turned))
+        for order in _EXCHANGES:
+            if tuple(triplet[axis] for axis in order) != triplet:
+                continue  # the two legs have different fields
+            swapped_ells = [ells[axis] for axis in order]
+            swapped = self.inspector.clean(
+                triplet, swapped_ells, self._evaluate(triplet, swapped_ells)
+            )
             self.inspector.check_symmetry(triplet, ells, values, swapped.transpose(order), order)
 
     def _evaluate(self, triplet: Triplet, ells: Grid) -> Values:
-        label, shape = triplet_label(self.inspector.fields, triplet), tuple(map(len, ells))
+        """Call the function on the grid `ells`, and return its unchecked float or complex values.
+
+        Any exception that it raises becomes an `InputError` that names the template.
+        """
+        label = triplet_label(self.inspector.fields, triplet)
+        shape = tuple(len(ell) for ell in ells)
         # Beyond a field's range the values carry no weight, and the function may not reach there.
-        clipped = (
-            ell.clip(*self.inspector.ranges[x]) for x, ell in zip(triplet, ells, strict=True)
-        )
+        clipped = [
+            ell.clip(*self.inspector.ranges[field])
+            for field, ell in zip(triplet, ells, strict=True)
+        ]
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(label, *np.ix_(*clipped)))
-            return np.broadcast_to(values + 0.0 if values.dtype.kind != "f" else values, shape)
+            if values.dtype.kind != "f":
+                values = values + 0.0  # integers and booleans become floats
+            return np.broadcast_to(values, shape)
         except Exception as error:
             raise InputError(
                 f"templates.{self.inspector.label}: function('{label}', ell1, ell2, ell3) fails on "
@@ -102,69 +154,91 @@ class FunctionTemplate(Template):
 
 @dataclass(frozen=True)
 class SelectedTemplate(Template):
-    """A template cut down to some of its parities and triplets."""
+    """The template `whole`, restricted to the pairs (parity, sorted triplet) in `sectors`."""
 
     whole: Template
     sectors: Support
 
     @property
     def support(self) -> Support:
+        """The selected pairs (parity, sorted triplet) in which the whole template has signal."""
         return self.whole.support & self.sectors
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
+        """Return the whole template's b on the grid ell1 × ell2 × ell3."""
         return self.whole.block(triplet, parity, ell1, ell2, ell3)
 
     def tile_shape(self, lmax: int) -> tuple[int, int, int]:
+        """Return the shape of the tiles in which the whole template is best visited."""
         return self.whole.tile_shape(lmax)
 
     def for_spectra(self, covariance: Covariance) -> Template:
+        """Return the selection with its values checked in terms of signal to noise."""
         return replace(self, whole=self.whole.for_spectra(covariance))
 
-    def load(self, tile: tuple[range, range, range]) -> Template:
+    def load(self, tile: Tile) -> Template:
+        """Return the whole template, without the selection, ready to give blocks within `tile`."""
         return self.whole.load(tile)
 
     def factors(self) -> Factors | None:
+        """Return the factors of the selected even triplets, or None if there are none."""
         factors = self.whole.factors()
-        cores = factors and {t: c for t, c in factors.cores.items() if ("even", t) in self.sectors}
-        return replace(factors, cores=cores) if factors and cores else None
+        if factors is None:
+            return None
+        cores = {
+            triplet: core
+            for triplet, core in factors.cores.items()
+            if ("even", triplet) in self.sectors
+        }
+        return replace(factors, cores=cores) if cores else None
 
     def directions(self, covariance: Covariance, index: int) -> Floats | None:
+        """Return functions that span the whole template's legs of the field `index`, if known."""
         return self.whole.directions(covariance, index)
 
     @property
     def accuracy(self) -> Mapping[str, float]:
+        """The figures of merit of the whole template."""
         return self.whole.accuracy
 
 
-def _in_pairs(points: Floats, low: int, high: int) -> Ints:
-    """The multipoles at and just below `points`, which give triangles of both parities."""
+def _neighbouring_pairs(points: Floats, lmin: int, lmax: int) -> Ints:
+    """Return the multipoles at and just below `points`, which give triangles of both parities."""
     ell = points.astype(int)
-    return np.unique(np.clip([ell - 1, ell], low, high))
+    return np.unique(np.clip([ell - 1, ell], lmin, lmax))
 
 
 @lru_cache(maxsize=64)  # for the many points of a scan
-def _lines(ranges: Ranges) -> list[tuple[int, Grid]]:
-    return [(axis, ells) for axis in range(3) for ells in _through_all(ranges, axis)]
+def _scan_lines(leg_ranges: Ranges) -> list[_ScanLine]:
+    """Return thin grids that together have triangles through every multipole of all three legs."""
+    return [_ScanLine(axis, ells) for axis in range(3) for ells in _grids_along(leg_ranges, axis)]
 
 
-def _through_all(ranges: Sequence[tuple[int, int]], axis: int) -> Iterator[Grid]:
-    """Thin grids with triangles through each multipole of one leg that has any."""
-    (ell, last), others = ranges[axis], [own for leg, own in enumerate(ranges) if leg != axis]
-    (low1, high1), (low2, high2) = others
-    ell, last = max(ell, low1 - high2, low2 - high1), min(last, high1 + high2)
-    while ell <= last:
-        # The longest other sides that close a triangle with this multipole also serve the next.
-        tops = min(high1, high2 + ell), min(high2, high1 + ell)
-        end = min(sum(tops), last) + 1
+def _grids_along(leg_ranges: Ranges, axis: int) -> Iterator[Grid]:
+    """Yield thin grids with triangles through each multipole of the leg `axis` that has any.
+
+    `leg_ranges` are the (lmin, lmax) of the three legs. Each grid has a run of consecutive
+    multipoles along `axis`, and up to three pairs of neighbours along each other leg.
+    """
+    lmin, lmax = leg_ranges[axis]
+    (lmin1, lmax1), (lmin2, lmax2) = (leg_ranges[leg] for leg in range(3) if leg != axis)
+    start = max(lmin, lmin1 - lmax2, lmin2 - lmax1)
+    last = min(lmax, lmax1 + lmax2)
+    while start <= last:
+        # The longest other sides that close a triangle with `start` also do so up to their sum.
+        longest1 = min(lmax1, lmax2 + start)
+        longest2 = min(lmax2, lmax1 + start)
+        stop = min(longest1 + longest2, last) + 1
         grid = [
-            _in_pairs(np.linspace(low + 1, top, 3), low, top)
-            for (low, _), top in zip(others, tops, strict=True)
+            _neighbouring_pairs(np.linspace(lmin1 + 1, longest1, 3), lmin1, longest1),
+            _neighbouring_pairs(np.linspace(lmin2 + 1, longest2, 3), lmin2, longest2),
         ]
-        grid.insert(axis, np.arange(ell, end))
+        grid.insert(axis, np.arange(start, stop))
         yield grid
-        ell = end
+        start = stop
 
 
-def _finite(values: Values) -> bool:
+def _all_finite(values: Values) -> bool:
+    """Return whether the sum of `values` is finite: a quick proof that each of them is."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite(values.sum()))

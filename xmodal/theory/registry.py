@@ -1,0 +1,266 @@
+"""The registry of built-in templates: all that the rest of xmodal knows about each of them.
+
+To add a secondary template, write its formula in a new file of `secondary/`, as in
+`secondary/point_sources.py`, and give it an entry in `TEMPLATES`. To add a primordial shape, add it
+to `primordial.shapes.SHAPES`, from which it enters `TEMPLATES`.
+
+After a change to the values of a template, raise its `revision`.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import partial
+from typing import Any
+
+from xmodal.core.modes import parse_triplet, sectors_of, sort_triplet
+from xmodal.core.types import Support, Triplet
+from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.parameters import Parameter
+from xmodal.theory.primordial.anisotropic import scalar_tensor_template
+from xmodal.theory.primordial.scalar import isocurvature_template, shape_template
+from xmodal.theory.primordial.shapes import SHAPES
+from xmodal.theory.primordial.tensor import tensor_template
+from xmodal.theory.secondary.lensing import lensing_template
+from xmodal.theory.secondary.point_sources import point_source_template
+from xmodal.theory.template import Template
+
+_FIRST_REVISION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal:
+    """The triplets of fields in which a template may be non-zero, for each parity of ℓ₁ + ℓ₂ + ℓ₃.
+
+    A triplet is named as in an analysis file, "TTE" or "T-T-mu", with its fields in any order.
+    """
+
+    even: Sequence[str] = ()
+    odd: Sequence[str] = ()
+
+    def sectors(self, fields: Sequence[str]) -> Support:
+        """Return the pairs (parity, sorted triplet) with signal in an analysis of `fields`."""
+        even = sectors_of(["even"], _triplets_in_analysis(self.even, fields))
+        odd = sectors_of(["odd"], _triplets_in_analysis(self.odd, fields))
+        return even | odd
+
+
+class BuildWork(Enum):
+    """The kind of computation that builds a template. `planning.rates` has the time of each."""
+
+    NEGLIGIBLE = auto()
+    """A formula in ℓ, which needs no transfer functions."""
+    STANDARD_INTEGRALS = auto()
+    """The radial integrals of the four legs that the standard primordial shapes share."""
+    GENERAL_INTEGRALS = auto()
+    """The radial integrals of any other scalar shape."""
+    TENSOR_INTEGRALS = auto()
+    """Radial integrals with spin, over the transfer functions of gravitational waves."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What `xmodal plan` needs in order to estimate a template's time. It changes no result.
+
+    Attributes
+    ----------
+    building
+        The kind of computation that builds the template.
+    is_separable
+        False if the template has no `factors`, and so is projected triangle by triangle.
+    projection_factor
+        The relative time to project a separable template of even parity, which grows with the rank
+        of its factors. None stands for a typical template.
+    """
+
+    building: BuildWork
+    is_separable: bool = True
+    projection_factor: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltInTemplate:
+    """The declaration of one built-in template.
+
+    Attributes
+    ----------
+    builder
+        Returns the `Template` at unit amplitude, as `builder(cosmology, fields, lmax, **values)`,
+        or as `builder(fields, lmax, **values)` if it needs no cosmology. `fields` are the names of
+        all the analysis's fields, and `values` are those of the `parameters`. It is sent to
+        workers, so it must be picklable. Under a mask it is called with an lmax beyond that of the
+        analysis. If it caches on disk, the key of the cache must include `cosmology.key`, which
+        carries the revision.
+    signal
+        Where the template may be non-zero. This must cover the `support` of what is built, since
+        the rest is left out of the analysis.
+    cost
+        How long the template takes to build and to project.
+    needs_cosmology
+        True if the builder takes a `Cosmology`, so that an analysis must have theory.cosmology.
+    parameters
+        The template's parameters by name. An analysis may set or scan any of them.
+    revision
+        Raise it whenever the template's values change. Stores with the earlier template then refuse
+        to be extended, and disk caches of it are no longer used.
+    """
+
+    builder: Callable[..., Template]
+    signal: Signal
+    cost: Cost
+    needs_cosmology: bool
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    revision: int = _FIRST_REVISION
+
+    def bind(
+        self,
+        cosmology: Cosmology | None,
+        fields: Sequence[str],
+        lmax: int,
+        values: Mapping[str, float],
+    ) -> Callable[[], Template]:
+        """Return a picklable function without arguments that builds the template.
+
+        `values` are those of all its parameters. `cosmology` may be None if it needs none.
+        """
+        if not self.needs_cosmology:
+            return partial(self.builder, fields, lmax, **values)
+        assert cosmology is not None
+        if self.revision != _FIRST_REVISION:
+            cosmology = _CosmologyOfRevision(cosmology.parameters, self.revision)
+        return partial(self.builder, cosmology, fields, lmax, **values)
+
+
+@dataclass(frozen=True)
+class _CosmologyOfRevision(Cosmology):
+    """A cosmology whose results are cached separately for one revision of a template.
+
+    Every disk cache on the way to a template is keyed by its cosmology. So a revised template is
+    computed afresh whichever caches its builder uses, at the price of one more run of CAMB.
+    """
+
+    template_revision: int
+
+    @property
+    def key(self) -> dict[str, Any]:
+        """What identifies this model's results in a cache, with the revision of the template."""
+        return {**super().key, "template_revision": self.template_revision}
+
+
+def template_identity(name: str, values: Mapping[str, float]) -> Any:
+    """Return the JSON-like value that identifies a built-in template in the keys of a store.
+
+    It follows the name, the `values` of the parameters and the revision. Released stores contain
+    digests of it, so its form at the first revision must not change.
+    """
+    identity = [name, values] if values or name in SHAPES else name
+    revision = TEMPLATES[name].revision
+    if revision == _FIRST_REVISION:
+        return identity
+    return {"template": identity, "revision": revision}
+
+
+def triplets_of(*fields: str) -> tuple[str, ...]:
+    """Return the names of all triplets that can be made of `fields`, for a `Signal`."""
+    return tuple(map("-".join, itertools.combinations_with_replacement(fields, 3)))
+
+
+def _triplets_in_analysis(names: Sequence[str], fields: Sequence[str]) -> list[Triplet]:
+    """Return the named triplets as sorted indices into `fields`, leaving out any that it lacks."""
+    triplets = (parse_triplet(fields, name) for name in names)
+    return [sort_triplet(triplet) for triplet in triplets if triplet is not None]
+
+
+SCALAR_SIGNAL = Signal(even=triplets_of("T", "E"))
+"""The signal of any scalar perturbation: even parity, in T and E."""
+
+SCALAR_COST = Cost(BuildWork.GENERAL_INTEGRALS)
+"""The cost of a typical scalar shape, built in or given by the user."""
+
+_CMB_TRIPLETS = triplets_of("T", "E", "B")
+_TRIPLETS_WITH_T_OR_E = tuple(name for name in _CMB_TRIPLETS if name not in triplets_of("B"))
+
+_COSTS_OF_STANDARD_SHAPES = {
+    "local": Cost(BuildWork.STANDARD_INTEGRALS, projection_factor=0.3),
+    "equilateral": Cost(BuildWork.STANDARD_INTEGRALS, projection_factor=1.35),
+    "orthogonal": Cost(BuildWork.STANDARD_INTEGRALS, projection_factor=1.35),
+    "flattened": Cost(BuildWork.STANDARD_INTEGRALS, projection_factor=1.35),
+}
+
+
+def _build_shape(
+    name: str, cosmology: Cosmology, fields: Sequence[str], lmax: int, /, **values: float
+) -> Template:
+    """Build the template of the primordial shape `name`, given its parameters by keyword."""
+    return shape_template(name, values, cosmology, fields, lmax)
+
+
+def _primordial_shape(name: str) -> BuiltInTemplate:
+    """Declare the template of a shape in `SHAPES`, which has its parameters and its revision."""
+    shape = SHAPES[name]
+    return BuiltInTemplate(
+        builder=partial(_build_shape, name),
+        signal=SCALAR_SIGNAL,
+        cost=_COSTS_OF_STANDARD_SHAPES.get(name, SCALAR_COST),
+        needs_cosmology=True,
+        parameters=shape.parameters,
+        revision=shape.revision,
+    )
+
+
+def _scalar_scalar_tensor(shape: str, *, revision: int = _FIRST_REVISION) -> BuiltInTemplate:
+    """Declare the scalar–scalar–tensor template that is made from the standard `shape`."""
+    return BuiltInTemplate(
+        builder=partial(scalar_tensor_template, shape),
+        signal=Signal(even=triplets_of("T", "E"), odd=("TTB", "TEB", "EEB")),
+        cost=SCALAR_COST,
+        needs_cosmology=True,
+        revision=revision,
+    )
+
+
+def _isocurvature(modes: str, *, revision: int = _FIRST_REVISION) -> BuiltInTemplate:
+    """Declare the template of f^{I,JK} for `modes` IJK: "a" is adiabatic, and "i" isocurvature."""
+    return BuiltInTemplate(
+        builder=partial(isocurvature_template, modes),
+        signal=SCALAR_SIGNAL,
+        cost=SCALAR_COST,
+        needs_cosmology=True,
+        revision=revision,
+    )
+
+
+TEMPLATES: dict[str, BuiltInTemplate] = {
+    **{name: _primordial_shape(name) for name in SHAPES},
+    "tensor": BuiltInTemplate(
+        builder=tensor_template,
+        signal=Signal(even=_CMB_TRIPLETS, odd=_CMB_TRIPLETS),
+        cost=Cost(BuildWork.TENSOR_INTEGRALS),
+        needs_cosmology=True,
+    ),
+    "lensing": BuiltInTemplate(
+        builder=lensing_template,
+        # Wider than the support, whose odd part is the triplets with exactly one B. The signal
+        # decides which modes are measured, so to narrow it would change existing analyses.
+        signal=Signal(even=_TRIPLETS_WITH_T_OR_E, odd=_TRIPLETS_WITH_T_OR_E),
+        cost=Cost(BuildWork.NEGLIGIBLE),
+        needs_cosmology=True,
+    ),
+    "point-sources": BuiltInTemplate(
+        builder=point_source_template,
+        signal=Signal(even=["TTT"]),
+        cost=Cost(BuildWork.NEGLIGIBLE),
+        needs_cosmology=False,
+    ),
+    "sst-local": _scalar_scalar_tensor("local"),
+    "sst-equilateral": _scalar_scalar_tensor("equilateral"),
+    "sst-orthogonal": _scalar_scalar_tensor("orthogonal"),
+    "isocurvature-a-aa": _isocurvature("aaa"),
+    "isocurvature-a-ai": _isocurvature("aai"),
+    "isocurvature-a-ii": _isocurvature("aii"),
+    "isocurvature-i-aa": _isocurvature("iaa"),
+    "isocurvature-i-ai": _isocurvature("iai"),
+    "isocurvature-i-ii": _isocurvature("iii"),
+}
+"""Every built-in template, by the name that an entry of [templates] gives as its shape."""
