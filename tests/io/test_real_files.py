@@ -52,7 +52,7 @@ def test_spectra_need_no_options(real, name, first, last, expected):
 def test_noise_with_four_variants_needs_a_column(real, name, field, expected):
     for column in (2, "Deproj-0"):
         noise = read_noise(real(name), field, column=column, key="k")
-        assert (noise.values[100](noise.notes)[1]) == (expected, [])
+        assert (noise.values[100], texts(noise.notes, Level.WARNING)) == (expected, [])
     with pytest.raises(InputError, match=r"k\.column.*2 Deproj-0"):
         read_noise(real(name), field, key="k")
     with pytest.raises(InputError, match=r"k\.columns"):

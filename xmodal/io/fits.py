@@ -1,7 +1,10 @@
-"""FITS headers, and tables read a block at a time.
+"""A reader of FITS headers, and of tables and images a block at a time.
 
-astropy writes our files but does not read them: it holds a gzipped or remote table in memory
+astropy writes our files but does not read them: it keeps a gzipped or remote table in memory
 whole, and reports a truncated one through a warning, which threads cannot catch safely.
+
+A FITS file is a sequence of header-and-data units (HDUs). A header is a list of cards of 80
+characters. Both the header and the data are padded to whole records of 2880 bytes.
 """
 
 import contextlib
@@ -11,43 +14,82 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xmodal.core.types import Floats
 from xmodal.io.checksums import MODULUS, word_sum
-from xmodal.storage.files import GZIP_MAGIC, Origin, open_binary, write_bytes
+from xmodal.storage.files import GZIP_MAGIC, Origin, open_binary
 
 FITS_MAGIC = b"SIMPLE  ="
 
-_RECORD = 2880
-_OWN_KEYWORDS = ("EXTNAME", "DESCR", "DATASUM", "CHECKSUM")  # an extension does not inherit them
-_BLOCK_BYTES = 2**22
+_RECORD_BYTES = 2880
+_CARD_BYTES = 80
+_KEYWORD_BYTES = 8
+_BLOCK_BYTES = 2**22  # read at a time
+
+# Keywords of the primary header that an extension does not inherit: the first group never, and
+# the second not if the primary HDU has data of its own for them to describe.
+_IDENTITY_KEYWORDS = ("EXTNAME", "DESCR", "DATASUM", "CHECKSUM")
+_DATA_KEYWORDS = ("BUNIT", "BTYPE", "BSCALE", "BZERO")
+
+# The groups are the keyword, and then either a quoted value or a bare one up to its comment.
 _CARD = re.compile(r"(?:HIERARCH )?([\w -]+?)\s*=\s*(?:'((?:[^']|'')*)'|([^/]*))")
-_NUMERIC = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-_WIDTHS = dict(zip("LBAIJEKDCPMQ", (1, 1, 1, 2, 4, 4, 8, 8, 8, 8, 16, 16), strict=True), X=1 / 8)
-_PIXELS = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+# By the letter of a binary table's TFORM. Logical values (L) are the characters T and F.
+_TFORM_DTYPES = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_TFORM_BYTES = {
+    "X": 1 / 8,
+    **dict.fromkeys("LBA", 1),
+    "I": 2,
+    **dict.fromkeys("JE", 4),
+    **dict.fromkeys("KDCP", 8),
+    **dict.fromkeys("MQ", 16),
+}
+_BITPIX_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
-@dataclass(frozen=True)
-class Column:
-    """A numeric column: `repeat` values of type `dtype` from byte `offset` of every row."""
+class Scaling(NamedTuple):
+    """How stored numbers become values: stored × `scale` + `zero`, or NaN where they are `null`."""
 
-    name: str
-    unit: str
-    dtype: str
-    repeat: int
-    offset: int
     scale: float
     zero: float
     null: float
 
 
 @dataclass(frozen=True)
+class Column:
+    """A numeric column: `repeat` values of type `dtype`, from byte `offset` of every row."""
+
+    name: str
+    unit: str
+    dtype: str
+    repeat: int
+    offset: int
+    scaling: Scaling
+
+
+@dataclass(frozen=True)
 class Hdu:
-    """A header, and where its data lie. An image counts as a table with one column."""
+    """The header of one HDU, and where its data lie. An image counts as a table with one column.
+
+    Attributes
+    ----------
+    header
+        The values as text, by keyword, including those inherited from the primary header.
+    comments
+        The text of the COMMENT cards, one to a line.
+    columns
+        The numeric columns. Others are left out.
+    number
+        The position in the file, where the primary HDU is 0.
+    header_start, data_start
+        Offsets in bytes into the file, after any decompression.
+    data_bytes
+        The size of the data, with any heap but without the padding.
+    """
 
     header: Mapping[str, str]
     comments: str
@@ -55,284 +97,370 @@ class Hdu:
     columns: tuple[Column, ...]
     rows: int
     row_bytes: int
-    start: int
     number: int
-    """Its place in the file, where the primary HDU is 0."""
     header_start: int
-    end: int
+    data_start: int
+    data_bytes: int
+
+    @property
+    def end(self) -> int:
+        """The offset at which the padded data end, and any next HDU begins."""
+        return self.data_start + _padded_size(self.data_bytes)
+
+    @property
+    def has_checksum(self) -> bool:
+        """Whether the header has a DATASUM or a CHECKSUM."""
+        return bool(self.keyword("DATASUM", "CHECKSUM"))
 
     def keyword(self, *names: str) -> str:
-        """The value of the first of these keywords that is set, or an empty string."""
+        """Return the value of the first of these keywords that is set, or an empty string."""
         return next((self.header[name] for name in names if self.header.get(name)), "")
 
 
+class _PartialSum(NamedTuple):
+    """The checksum `total` of an HDU's data, up to the offset `end` in the file."""
+
+    end: int
+    total: int
+
+
 class FitsFile:
-    """An open FITS file, gzipped or not."""
+    """An open FITS file, gzipped or not.
+
+    Parameters
+    ----------
+    file
+        A binary file that can seek.
+    origin
+        Names the file in errors, and collects warnings.
+    """
 
     def __init__(self, file: Any, origin: Origin) -> None:
         self.origin = origin
-        self._sums: dict[int, tuple[int, int]] = {}  # by HDU: how far it is summed, and the sum
+        self._partial_sums: dict[int, _PartialSum] = {}  # by the number of the HDU
         self._size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        self._zipped = file.read(2) == GZIP_MAGIC
-        if self._zipped:  # a gzip stream ends with its unpacked size, modulo 2^32
+        self._is_gzipped = file.read(len(GZIP_MAGIC)) == GZIP_MAGIC
+        if self._is_gzipped:
+            # The last four bytes of a gzip stream are its unpacked size, modulo 2³².
             file.seek(max(self._size - 4, 0))
             self._size = int.from_bytes(file.read(4), "little")
         file.seek(0)
-        self._file = gzip.GzipFile(fileobj=file, mode="rb") if self._zipped else file
+        self._file = gzip.GzipFile(fileobj=file, mode="rb") if self._is_gzipped else file
         if self._file.read(len(FITS_MAGIC)) != FITS_MAGIC:
             raise origin.error("this is not a FITS file; check the path and the download")
 
     def hdus(self) -> Iterator[Hdu]:
-        """The HDUs that hold data, each with the primary header's keywords as defaults."""
-        position = count = 0
-        primary: dict[str, str] = {}
-        preface = ""
-        while cards := self._cards(position):
-            start = position + _padded(80 * len(cards))
-            own = dict(_keywords(cards))
-            comments = "\n".join(card[8:] for card in cards if card.startswith("COMMENT"))
+        """Yield the HDUs that contain data, and refuse a file that is too short for them.
+
+        Extensions have the keywords of the primary header as defaults. If the primary HDU has no
+        data, its comments precede theirs.
+        """
+        position = 0
+        hdu_number = 0
+        inherited: dict[str, str] = {}
+        inherited_comments = ""
+        while cards := self._read_cards(position):
+            keywords = _parse_keywords(cards)
+            comments = _join_comments(cards)
             try:
-                hdu, size = _describe(
-                    {**primary, **own}, preface + comments, position, start, count
+                hdu = _describe_hdu(
+                    inherited | keywords,
+                    inherited_comments + comments,
+                    hdu_number=hdu_number,
+                    header_start=position,
+                    data_start=position + _padded_size(_CARD_BYTES * len(cards)),
                 )
             except (KeyError, ValueError) as error:
                 raise self.origin.error(f"its FITS header is damaged ({error})") from None
-            if position == 0:
-                unshared = *_OWN_KEYWORDS, *(("BUNIT", "BTYPE", "BSCALE", "BZERO") if size else ())
-                primary = {name: value for name, value in own.items() if name not in unshared}
-                preface = "" if size else f"{comments}\n"
-            if size:
-                self._require(start + size)
+            has_data = hdu.data_bytes > 0
+            if hdu_number == 0:
+                inherited = _inherited_keywords(keywords, primary_has_data=has_data)
+                inherited_comments = "" if has_data else f"{comments}\n"
+            if has_data:
+                self._require_size(hdu.data_start + hdu.data_bytes)
                 yield hdu
-            position, count = start + _padded(size), count + 1
+            position = hdu.end
+            hdu_number += 1
 
     def chosen(self, choice: str | int | None) -> list[Hdu]:
-        """The HDU of this number or EXTNAME; for None, all that hold data."""
+        """Return the one HDU whose number or EXTNAME is `choice`; for None, all with data."""
         hdus = list(self.hdus())
         if choice is None:
             return hdus
-        names = {own.number: own.keyword("EXTNAME") for own in hdus}
         wanted = str(choice).casefold()
-        found = [own for own in hdus if wanted in (str(own.number), names[own.number].casefold())]
-        if len(found) != 1:
-            listed = ", ".join(f"{number} {name}".strip() for number, name in names.items())
+        matches = [
+            hdu for hdu in hdus if wanted in (str(hdu.number), hdu.keyword("EXTNAME").casefold())
+        ]
+        if len(matches) != 1:
+            listed = ", ".join(f"{hdu.number} {hdu.keyword('EXTNAME')}".strip() for hdu in hdus)
             raise self.origin.error(
                 f"hdu = {choice!r} is not one of its HDUs with data, which are: {listed or 'none'}"
             )
-        return found
+        return matches
 
     def blocks(
-        self, hdu: Hdu, columns: Sequence[Column], *, first_row: int = 0, count: int = 0
+        self,
+        hdu: Hdu,
+        columns: Sequence[Column],
+        *,
+        first_row: int = 0,
+        row_count: int | None = None,
     ) -> Iterator[list[Floats]]:
-        """The values of `columns`, a few megabytes at a time, as flat native float64 arrays.
+        """Yield the values of `columns`, a few megabytes at a time, as a flat float64 array each.
 
-        They are those of `count` rows, or else of all from the `first_row` on.
+        It reads `row_count` rows from `first_row` on, or by default all the remaining rows.
         """
-        step = max(1, _BLOCK_BYTES // hdu.row_bytes)
-        self._file.seek(hdu.start + first_row * hdu.row_bytes)
-        for row in range(first_row, end := first_row + count if count else hdu.rows, step):
-            count = min(step, end - row)
-            content = self._file.read(count * hdu.row_bytes)
-            if len(content) < count * hdu.row_bytes:
-                raise self._cut_short()
-            self._add_to_sum(hdu, hdu.start + row * hdu.row_bytes, content)
-            yield [self._values(content, count, hdu, column) for column in columns]
+        end_row = hdu.rows if row_count is None else first_row + row_count
+        rows_per_block = max(1, _BLOCK_BYTES // hdu.row_bytes)
+        self._file.seek(hdu.data_start + first_row * hdu.row_bytes)
+        for row in range(first_row, end_row, rows_per_block):
+            block_bytes = min(rows_per_block, end_row - row) * hdu.row_bytes
+            content = self._file.read(block_bytes)
+            if len(content) < block_bytes:
+                raise self._truncation_error()
+            self._add_to_checksum(hdu, hdu.data_start + row * hdu.row_bytes, content)
+            yield [self._decode_column(content, hdu, column) for column in columns]
 
     def verify(self, *hdus: Hdu) -> None:
-        """Test the checksums that these HDUs have, and that of a gzipped file."""
-        for hdu in {own.number: own for own in hdus if own.keyword("DATASUM", "CHECKSUM")}.values():
-            self._verify_sums(hdu)
-        if self._zipped:
-            self._file.seek(0, io.SEEK_END)
+        """Test the checksums of those `hdus` that have any, and that of a gzipped file."""
+        distinct = {hdu.number: hdu for hdu in hdus if hdu.has_checksum}
+        for hdu in distinct.values():
+            self._verify_checksums(hdu)
+        if self._is_gzipped:
+            self._file.seek(0, io.SEEK_END)  # gzip tests its CRC when it reaches the end
 
-    def _add_to_sum(self, hdu: Hdu, position: int, content: bytes) -> None:
-        """As the data go by, so that they need not be read twice."""
-        reached, total = self._sums.get(hdu.number, (hdu.start, 0))
-        if position == reached and hdu.keyword("DATASUM", "CHECKSUM"):
-            self._sums[hdu.number] = reached + len(content), total + word_sum(content, position)
+    def _partial_sum(self, hdu: Hdu) -> _PartialSum:
+        return self._partial_sums.get(hdu.number, _PartialSum(hdu.data_start, 0))
 
-    def _verify_sums(self, hdu: Hdu) -> None:
-        self._file.seek(position := self._sums.setdefault(hdu.number, (hdu.start, 0))[0])
+    def _add_to_checksum(self, hdu: Hdu, position: int, content: bytes) -> None:
+        """Add `content`, read at `position`, to the HDU's checksum if it continues the sum so far.
+
+        Summing the data as they go by saves reading them twice.
+        """
+        so_far = self._partial_sum(hdu)
+        if position == so_far.end and hdu.has_checksum:
+            total = so_far.total + word_sum(content, position)
+            self._partial_sums[hdu.number] = _PartialSum(position + len(content), total)
+
+    def _sum_data(self, hdu: Hdu) -> int:
+        """Return the checksum of an HDU's data, reading only what has not been summed yet."""
+        position = self._partial_sum(hdu).end
+        self._file.seek(position)
         while content := self._file.read(min(hdu.end - position, _BLOCK_BYTES)):
-            self._add_to_sum(hdu, position, content)
+            self._add_to_checksum(hdu, position, content)
             position += len(content)
-        data, stated = self._sums[hdu.number][1], hdu.keyword("DATASUM")
+        return self._partial_sum(hdu).total
+
+    def _verify_checksums(self, hdu: Hdu) -> None:
+        """Refuse an HDU whose data contradict its checksums, or warn if they are out of date.
+
+        DATASUM is the sum of the data. CHECKSUM makes the sum of the header and the data zero, so
+        with both keywords a change to the header can be told from damage to the data.
+        """
+        data_sum = self._sum_data(hdu)
         self._file.seek(hdu.header_start)
-        header = word_sum(self._file.read(hdu.start - hdu.header_start))
-        keyword, has_checksum = (
-            "DATASUM" if stated.isdecimal() else "CHECKSUM",
-            hdu.keyword("CHECKSUM").strip("0"),
-        )
-        expected = int(stated) if stated.isdecimal() else -header if has_checksum else data
-        if has_checksum and (header + expected) % MODULUS:
-            # As when healpy is given the header of one map for another.
+        header_sum = word_sum(self._file.read(hdu.data_start - hdu.header_start))
+        is_header_summed = bool(hdu.keyword("CHECKSUM").strip("0"))
+        if hdu.keyword("DATASUM").isdecimal():
+            keyword = "DATASUM"
+            expected_data_sum = int(hdu.keyword("DATASUM"))
+        elif is_header_summed:
+            keyword = "CHECKSUM"
+            expected_data_sum = -header_sum
+        else:
+            return
+        data_changed = (expected_data_sum - data_sum) % MODULUS != 0
+        header_changed = is_header_summed and (header_sum + expected_data_sum) % MODULUS != 0
+        if header_changed:
+            # This happens when healpy is given the header of one map to write another.
+            ending = ", and so have its data." if data_changed else "."
             self.origin.warn(
-                f"the header of HDU {hdu.number} has changed since its CHECKSUM was made"
-                + (", and so have its data." if (expected - data) % MODULUS else ".")
+                f"the header of HDU {hdu.number} has changed since its CHECKSUM was made{ending}",
+                code="checksum-out-of-date",
             )
-        elif (expected - data) % MODULUS:
+        elif data_changed:
             raise self.origin.error(
                 f"HDU {hdu.number} does not match its checksum ({keyword}), so it is damaged; copy "
                 "or download it again. If you have changed it, renew or remove that keyword"
             )
 
-    def _values(self, content: bytes, rows: int, hdu: Hdu, column: Column) -> Floats:
+    def _decode_column(self, content: bytes, hdu: Hdu, column: Column) -> Floats:
+        """Return one column of the whole rows in `content`, scaled, as a flat float64 array."""
         dtype = np.dtype(column.dtype)
-        stored: NDArray[Any] = np.ndarray(
-            (rows, column.repeat), dtype, content, column.offset, (hdu.row_bytes, dtype.itemsize)
-        )
+        shape = (len(content) // hdu.row_bytes, column.repeat)
+        strides = (hdu.row_bytes, dtype.itemsize)
+        stored: NDArray[Any] = np.ndarray(shape, dtype, content, column.offset, strides)
         if dtype.kind == "S":
-            is_ascii = hdu.keyword("XTENSION") == "TABLE"
-            stored = np.char.replace(stored, b"D", b"E") if is_ascii else stored == b"T"
+            if hdu.keyword("XTENSION") == "TABLE":  # an ASCII table, with Fortran's exponents
+                stored = np.char.replace(stored, b"D", b"E")
+            else:  # a logical column
+                stored = stored == b"T"
         try:
             with np.errstate(invalid="ignore"):  # signalling NaNs
                 values = stored.astype(np.float64).ravel()
         except ValueError:
-            raise self.origin.error(f"column {column.name} holds text, not numbers") from None
-        if not math.isnan(column.null):
-            values[values == column.null] = np.nan
-        if (column.scale, column.zero) != (1, 0):
-            values = values * column.scale + column.zero
+            raise self.origin.error(f"column {column.name} contains text, not numbers") from None
+        scale, zero, null = column.scaling
+        if not math.isnan(null):
+            values[values == null] = np.nan
+        if scale != 1 or zero != 0:
+            values = values * scale + zero
         return values
 
-    def _cards(self, position: int) -> list[str]:
-        """The cards of the header at `position`, with END; none at the end of the file."""
+    def _read_cards(self, position: int) -> list[str]:
+        """Return the cards of the header at `position`, including END; none if no HDU is there."""
         self._file.seek(position)
-        cards: list[str] = []
-        while True:
-            record = self._file.read(_RECORD).decode("latin-1")
-            if position and not cards and not (record and "XTENSION".startswith(record[:8])):
-                return []
-            if len(record) < _RECORD:
-                raise self._cut_short()
-            for start in range(0, _RECORD, 80):
-                cards.append(record[start : start + 80])
-                if cards[-1][:8] == "END     ":
+        record = self._read_record()
+        # Part of the word is enough, so that a file that ends within it is reported as truncated.
+        starts_extension = bool(record) and "XTENSION".startswith(record[:_KEYWORD_BYTES])
+        if position > 0 and not starts_extension:
+            return []
+        cards = []
+        while len(record) == _RECORD_BYTES:
+            for start in range(0, _RECORD_BYTES, _CARD_BYTES):
+                card = record[start : start + _CARD_BYTES]
+                cards.append(card)
+                if card[:_KEYWORD_BYTES] == "END     ":
                     return cards
+            record = self._read_record()
+        raise self._truncation_error()
 
-    def _require(self, size: int) -> None:
-        if self._zipped and (self._size < size or self._size % _RECORD):
+    def _read_record(self) -> str:
+        return str(self._file.read(_RECORD_BYTES), "latin-1")
+
+    def _require_size(self, size: int) -> None:
+        """Refuse a file that has fewer than `size` bytes, after any decompression."""
+        # The size that a gzip stream states is wrong if it is truncated or unpacks to over 4 GiB.
+        if self._is_gzipped and (self._size < size or self._size % _RECORD_BYTES):
             self._size = self._file.seek(0, io.SEEK_END)
         if self._size < size:
-            raise self._cut_short()
+            raise self._truncation_error()
 
-    def _cut_short(self) -> Exception:
+    def _truncation_error(self) -> Exception:
         return self.origin.error("the file is cut short (truncated); copy or download it again")
 
 
 @contextlib.contextmanager
 def open_fits(origin: Origin) -> Iterator[FitsFile]:
-    """The FITS file at `origin`."""
+    """Open the FITS file at `origin` for reading."""
     with open_binary(origin) as file:
         yield FitsFile(file, origin)
 
 
-def _padded(size: int) -> int:
-    return -(-size // _RECORD) * _RECORD
-
-
-def _keywords(cards: list[str]) -> Iterator[tuple[str, str]]:
-    for card in cards:
-        if not card.startswith(("COMMENT", "HISTORY")) and (match := _CARD.match(card)):
-            yield match[1].upper(), _unescape((match[2] or match[3] or "").strip())
-
-
 def number(text: str, default: float) -> float:
-    """A keyword's value as a number, or `default` if it is not one."""
+    """Return a keyword's value as a number, or `default` if it is not one. 1D3 means 1E3."""
     try:
         return float(text.upper().replace("D", "E"))
     except ValueError:
         return default
 
 
-def escape(name: str) -> str:
-    """A name in the characters that FITS allows: μ becomes _x3bc_. Reading undoes this."""
-    return re.sub(r"\W", lambda sign: f"_x{ord(sign[0]):x}_", name, flags=re.A)
+def _padded_size(size: int) -> int:
+    """Round a size in bytes up to whole FITS records."""
+    return size + -size % _RECORD_BYTES
+
+
+def _parse_keywords(cards: Sequence[str]) -> dict[str, str]:
+    """Return the values of a header's cards as unquoted text, by keyword in capitals."""
+    keywords = {}
+    for card in cards:
+        match = _CARD.match(card)
+        if match and not card.startswith(("COMMENT", "HISTORY")):
+            name, quoted, bare = match.groups()
+            keywords[name.upper()] = _unescape((quoted or bare or "").strip())
+    return keywords
+
+
+def _join_comments(cards: Sequence[str]) -> str:
+    """Return the text of a header's COMMENT cards, one to a line."""
+    return "\n".join(card[_KEYWORD_BYTES:] for card in cards if card.startswith("COMMENT"))
 
 
 def _unescape(text: str) -> str:
-    return re.sub(r"_x([0-9a-f]{2,5})_", lambda code: chr(int(code[1], 16)), text)
+    """Restore the characters that `fits_writing.escape_name` replaced: _x3bc_ becomes μ."""
+    return re.sub(r"_x([0-9a-f]{2,5})_", lambda match: chr(int(match[1], 16)), text)
 
 
-def _describe(
-    header: dict[str, str], comments: str, position: int, start: int, place: int
-) -> tuple[Hdu, int]:
-    """The HDU with this header, and the bytes that its data take."""
-    shape = [int(header[f"NAXIS{axis + 1}"]) for axis in range(int(header["NAXIS"]))] or [0]
-    bits, heap = int(header["BITPIX"]), int(header.get("PCOUNT", 0))
-    if min(*shape, heap) < 0:
+def _inherited_keywords(primary: Mapping[str, str], *, primary_has_data: bool) -> dict[str, str]:
+    """Return the keywords of the `primary` header that serve as defaults in extensions."""
+    excluded = set(_IDENTITY_KEYWORDS)
+    if primary_has_data:
+        excluded.update(_DATA_KEYWORDS)
+    return {name: value for name, value in primary.items() if name not in excluded}
+
+
+def _describe_hdu(
+    header: Mapping[str, str], comments: str, *, hdu_number: int, header_start: int, data_start: int
+) -> Hdu:
+    """Work out the layout of an HDU's data. A damaged `header` raises KeyError or ValueError."""
+    axis_count = int(header["NAXIS"])
+    lengths = [int(header[f"NAXIS{axis}"]) for axis in range(1, axis_count + 1)] or [0]
+    bitpix = int(header["BITPIX"])
+    heap_bytes = int(header.get("PCOUNT", 0))
+    if min(*lengths, heap_bytes) < 0:
         raise ValueError("a negative size")
-    row_bytes, rows = shape[0] * abs(bits) // 8, math.prod(shape[1:])
+    row_bytes = lengths[0] * abs(bitpix) // 8
+    rows = math.prod(lengths[1:])
+    data_bytes = rows * row_bytes
+    if data_bytes:
+        data_bytes += heap_bytes
+
     is_table = header.get("XTENSION", "").endswith("TABLE")
     if is_table:
-        columns = tuple(_columns(header, row_bytes))
+        columns = tuple(_table_columns(header, row_bytes))
     else:
-        scaling = _scaling(header, "BSCALE", "BZERO", "BLANK")
-        columns = (Column("", header.get("BUNIT", ""), _PIXELS[bits], shape[0], 0, *scaling),)
-    size = rows * row_bytes
-    size += heap * bool(size)
-    extent = start, place, position, start + _padded(size)
-    return Hdu(header, comments, is_table, columns, rows, row_bytes, *extent), size
+        scaling = _read_scaling(header, "BSCALE", "BZERO", "BLANK")
+        unit = header.get("BUNIT", "")
+        columns = (Column("", unit, _BITPIX_DTYPES[bitpix], lengths[0], 0, scaling),)
+    return Hdu(
+        header=header,
+        comments=comments,
+        is_table=is_table,
+        columns=columns,
+        rows=rows,
+        row_bytes=row_bytes,
+        number=hdu_number,
+        header_start=header_start,
+        data_start=data_start,
+        data_bytes=data_bytes,
+    )
 
 
-def _columns(header: dict[str, str], row_bytes: int) -> Iterator[Column]:
+def _table_columns(header: Mapping[str, str], row_bytes: int) -> Iterator[Column]:
+    """Yield the numeric columns of a binary or ASCII table, and skip those of other types."""
     offset = 0
     for n in range(1, int(header["TFIELDS"]) + 1):
-        form = re.match(r"(\d*)([A-Z])(\d*)", header[f"TFORM{n}"].upper())
-        if form is None:
+        # A binary format is like 1024E, with a repeat count. An ASCII one is like E15.7.
+        tform = re.match(r"(\d*)([A-Z])(\d*)", header[f"TFORM{n}"].upper())
+        if tform is None:
             raise ValueError(f"TFORM{n}")
+        repeat_digits, letter, width_digits = tform.groups()
         if header["XTENSION"] == "TABLE":
-            offset, repeat, width = int(header[f"TBCOL{n}"]) - 1, 1, int(form[3])
-            dtype = None if form[2] == "A" else f"S{width}"
+            offset = int(header[f"TBCOL{n}"]) - 1
+            repeat = 1
+            width = int(width_digits)
+            dtype = None if letter == "A" else f"S{width}"
         else:
-            repeat = int(form[1] or 1)
-            dtype, width = _NUMERIC.get(form[2]), math.ceil(repeat * _WIDTHS[form[2]])
+            repeat = int(repeat_digits or 1)
+            width = math.ceil(repeat * _TFORM_BYTES[letter])
+            dtype = _TFORM_DTYPES.get(letter)
         if offset < 0 or offset + width > row_bytes:
             raise ValueError(f"column {n} lies outside the row")
         if dtype and width:
-            name, unit = header.get(f"TTYPE{n}", ""), header.get(f"TUNIT{n}", "")
-            scaling = _scaling(header, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
-            yield Column(name, unit, dtype, repeat, offset, *scaling)
+            name = header.get(f"TTYPE{n}", "")
+            unit = header.get(f"TUNIT{n}", "")
+            scaling = _read_scaling(header, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
+            yield Column(name, unit, dtype, repeat, offset, scaling)
         offset += width
 
 
-def _scaling(header: dict[str, str], *names: str) -> tuple[float, float, float]:
-    scale, zero, null = (header.get(name, "") for name in names)
-    return number(scale, 1), number(zero, 0), number(null, math.nan)
-
-
-TableColumns = Mapping[str, tuple[NDArray[Any], str]]
-"""Values and unit, by column name."""
-
-
-def write_tables(url: str, tables: Sequence[tuple[TableColumns, Mapping[str, Any]]]) -> None:
-    """Write binary tables, each given as columns and keywords, in one atomic step."""
-    from astropy.io import fits
-
-    hdus = fits.HDUList([fits.PrimaryHDU()])
-    for columns, keywords in tables:
-        arrays = [values for values, _ in columns.values()]
-        dtype = [(escape(name), values.dtype) for name, (values, _) in columns.items()]
-        hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, dtype))
-        hdu.header.update({f"TUNIT{n}": unit for n, (_, unit) in enumerate(columns.values(), 1)})
-        hdu.header.update(keywords)
-        hdus.append(hdu)
-    _write(url, hdus)
-
-
-def write_images(url: str, images: Sequence[tuple[NDArray[Any], Mapping[str, Any]]]) -> None:
-    """The same for images, of which the first is the primary HDU."""
-    from astropy.io import fits
-
-    hdus = fits.HDUList()
-    for values, keywords in images:
-        hdus.append((fits.ImageHDU if hdus else fits.PrimaryHDU)(values))
-        hdus[-1].header.update(keywords)
-    _write(url, hdus)
-
-
-def _write(url: str, hdus: Any) -> None:
-    content = io.BytesIO()
-    hdus.writeto(content)
-    write_bytes(url, content.getbuffer())
+def _read_scaling(
+    header: Mapping[str, str], scale_keyword: str, zero_keyword: str, null_keyword: str
+) -> Scaling:
+    """Return the scaling that three keywords state. One that is absent changes no value."""
+    return Scaling(
+        scale=number(header.get(scale_keyword, ""), 1),
+        zero=number(header.get(zero_keyword, ""), 0),
+        null=number(header.get(null_keyword, ""), math.nan),
+    )

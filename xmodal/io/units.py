@@ -1,35 +1,43 @@
-"""Temperature units, as headers and analysis files spell them."""
+"""Units of temperature and of noise, as headers and analysis files spell them."""
 
 import re
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from xmodal.storage.files import Origin
 
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "dimensionless": 2.7255e6}
-"""One of each unit, in µK. Dimensionless is ΔT/T."""
+"""The size in µK of each unit that an analysis file may name. Dimensionless is ΔT/T."""
 
+# These two match a spelling after `_simplified`. The group is the SI prefix.
 _KELVIN = re.compile(r"(u|µ|μ|mu|micro|m|milli|)k(?:elvin)?(?:cmb|thermo(?:dynamic)?|th|t)?")
-_OTHER_SCALES = {
+_MICROKELVIN_OF_RARE_UNITS = {
     r"(?:n|nano)k(?:elvin)?(?:cmb)?": 1e-3,
     r"dimensionless|unitless|(?:d|delta|δ)t/t(?:0|cmb)?|tcmb": MICROKELVIN["dimensionless"],
 }
 _NOT_THERMODYNAMIC = re.compile(r"rj|rayleigh|antenna|k_?ant|jy|brightness|w/m|/sr", re.I)
-_RESPELLINGS: tuple[tuple[str, Any], ...] = (  # into what astropy reads
-    (r"\\(?:rm|mathrm|text)|[$\\\[\]{}]|(?:(?<=k)|(?<=kelvin))[_ ,]?(?:cmb|thermo[a-z]*)", ""),
-    (
-        r"(?<![a-z])(?:mu |micro |)[a-zµμ]*k(?:elvin)?",
-        lambda own: temperature_unit(own[0]) or own[0],
-    ),
-    (r"arc[ -]?min(?:utes?)?|amin|['′]", " arcmin"),
-    (r"(?<=[K\d)])[_·×-](?= ?[a-z])", " "),
-    ("⁻²", "^-2"),
-    ("²", "^2"),
+
+_LONGEST_NOISE_UNIT = 80  # characters
+_LATEX_AND_CMB_SUFFIX = re.compile(
+    r"\\(?:rm|mathrm|text)|[$\\\[\]{}]|(?:(?<=k)|(?<=kelvin))[_ ,]?(?:cmb|thermo[a-z]*)", re.I
 )
+_PREFIXED_KELVIN = re.compile(r"(?<![a-z])(?:mu |micro |)[a-zµμ]*k(?:elvin)?", re.I)
+_ARCMINUTE = re.compile(r"arc[ -]?min(?:utes?)?|amin|['′]", re.I)
+_PRODUCT_SIGN = re.compile(r"(?<=[K\d)])[_·×-](?= ?[a-z])", re.I)
+# As in 1/(uK arcmin)^2. The groups are any "1/", the unit in the brackets, and the exponent.
+_BRACKETED_POWER = re.compile(r"(1\s*/)?\s*\(([^()]*)\)(?:\^|\*\*)?\(?(-?[12])\)?")
 
 
 class NoiseUnit(NamedTuple):
-    """A `power` of so many `microkelvin`; or if it `is_depth`, of so many µK radians."""
+    """A unit of noise: (`microkelvin` µK)^`power`, or (`microkelvin` µK rad)^`power`.
+
+    Attributes
+    ----------
+    power
+        1 for an rms, 2 for a variance, and −1 or −2 for their inverses.
+    is_depth
+        True for the second form, a temperature times an angle, such as µK arcmin.
+    """
 
     power: int
     microkelvin: float
@@ -37,58 +45,86 @@ class NoiseUnit(NamedTuple):
 
 
 def noise_unit(spelling: str) -> NoiseUnit | None:
-    """Of a unit such as (K_CMB)^2, uK-arcmin or uK^-2 sr^-1; None for anything else."""
-    if "k" not in spelling.lower() or len(spelling) > 80 or spelling.count("/") > 1:
+    """Parse a unit such as (K_CMB)^2, uK-arcmin or uK^-2 sr^-1. Return None for anything else."""
+    if "k" not in spelling.lower() or len(spelling) > _LONGEST_NOISE_UNIT:
         return None
+    if spelling.count("/") > 1:
+        return None
+    text = _respell_for_astropy(spelling)
+    bracketed = _BRACKETED_POWER.fullmatch(text.strip())
+    if bracketed is None:
+        return _parse_with_astropy(text)
+    reciprocal, inner_spelling, exponent = bracketed.groups()
+    inner = noise_unit(inner_spelling)
+    if inner is None or inner.power != 1:
+        return None
+    return inner._replace(power=-int(exponent) if reciprocal else int(exponent))
+
+
+def _respell_for_astropy(spelling: str) -> str:
+    """Rewrite a unit in the notation that astropy parses: muK_CMB-amin becomes uK arcmin."""
+    text = _LATEX_AND_CMB_SUFFIX.sub("", spelling)
+    text = _PREFIXED_KELVIN.sub(lambda match: temperature_unit(match[0]) or match[0], text)
+    text = _ARCMINUTE.sub(" arcmin", text)
+    text = _PRODUCT_SIGN.sub(" ", text)
+    return text.replace("⁻²", "^-2").replace("²", "^2")
+
+
+def _parse_with_astropy(text: str) -> NoiseUnit | None:
+    """Return the noise unit that `text` gives in astropy's notation, or None if it is not one."""
     from astropy import units
 
-    text = spelling
-    for pattern, standard in _RESPELLINGS:
-        text = re.sub(pattern, standard, text, flags=re.I)
-    if group := re.fullmatch(r"(1\s*/)?\s*\(([^()]*)\)(?:\^|\*\*)?\(?(-?[12])\)?", text.strip()):
-        inner, times = noise_unit(group[2]), int(group[3]) * (-1 if group[1] else 1)
-        return inner._replace(power=times) if inner and inner.power == 1 else None
     try:
         unit = units.Unit(text).decompose()
     except (ValueError, ArithmeticError, TypeError):
         return None
     powers = dict(zip(map(str, unit.bases), unit.powers, strict=True))
-    power, angle = powers.pop("K", 0), powers.pop("rad", 0)
-    if powers or abs(power) not in (1, 2) or angle not in (0, power) or not unit.scale > 0:
+    kelvin_power = powers.pop("K", 0)
+    radian_power = powers.pop("rad", 0)
+    if powers or abs(kelvin_power) not in (1, 2):
         return None
-    return NoiseUnit(int(power), 1e6 * float(unit.scale) ** (1 / power), bool(angle))
+    if radian_power not in (0, kelvin_power) or not unit.scale > 0:
+        return None
+    microkelvin = MICROKELVIN["K"] * float(unit.scale) ** (1 / kelvin_power)
+    return NoiseUnit(int(kelvin_power), microkelvin, is_depth=bool(radian_power))
 
 
 def is_stated(unit: str) -> bool:
-    """Whether a header's unit says anything."""
+    """Return whether a header's value says anything, unlike a blank, "unknown" or "n/a"."""
     return unit.strip().lower() not in ("", "unknown", "none", "n/a", "na", "-", "?")
 
 
 def temperature_unit(spelling: str) -> str | None:
-    """The name in `MICROKELVIN` of a spelling such as K_CMB or muK; None for anything else."""
-    match = _KELVIN.fullmatch(_bare(spelling))
-    return {"": "K", "m": "mK", "milli": "mK"}.get(match[1], "uK") if match else None
+    """Return "K", "mK" or "uK" for a spelling such as K_CMB or muK; None for anything else."""
+    match = _KELVIN.fullmatch(_simplified(spelling))
+    if match is None:
+        return None
+    prefix = match[1]
+    if not prefix:
+        return "K"
+    return "mK" if prefix in ("m", "milli") else "uK"
 
 
-def _bare(spelling: str) -> str:
+def _simplified(spelling: str) -> str:
+    """Return a unit in lower case, without LaTeX, spaces, brackets or separators."""
     return re.sub(r"\\(?:rm|mathrm|text)|[\s_,(){}\[\]$\\-]", "", spelling.lower())
 
 
 def squared_unit(spelling: str) -> str | None:
-    """The temperature unit whose square this is, as K for (K_CMB)^2; None for anything else."""
-    root, powers = re.subn(r"(?:\^|\*\*)?\{?(?<!-)[2²]\}?", "", spelling)
-    return temperature_unit(root) if powers == 1 else None
+    """Return the temperature unit whose square `spelling` is, as "K" for (K_CMB)^2, or None."""
+    root, exponent_count = re.subn(r"(?:\^|\*\*)?\{?(?<!-)[2²]\}?", "", spelling)
+    return temperature_unit(root) if exponent_count == 1 else None
 
 
 def check_choice(value: str | None, choices: Collection[str], name: str, origin: Origin) -> None:
-    """Refuse an option that is set to none of `choices`."""
+    """Refuse the `value` of an input's option `name`, unless it is None or one of `choices`."""
     if value is not None and value not in choices:
         listed = ", ".join(f'"{choice}"' for choice in choices)
         raise origin.error(f"{origin.option(name)} is {value!r}; it must be one of {listed}")
 
 
 def require_thermodynamic(unit: str, origin: Origin) -> None:
-    """Refuse units whose conversion to CMB temperature depends on the band."""
+    """Refuse a unit, such as K_RJ, whose conversion to CMB temperature depends on the band."""
     if _NOT_THERMODYNAMIC.search(unit):
         raise origin.error(
             f"its unit is {unit!r}, whose conversion to CMB temperature depends on the band; "
@@ -96,29 +132,44 @@ def require_thermodynamic(unit: str, origin: Origin) -> None:
         )
 
 
-def amplitude_scale(stated: str, units: str | None, *, is_cmb: bool, origin: Origin) -> float:
-    """The factor to µK for a map or a_ℓm whose header says `stated`; `units` fills a gap.
+def amplitude_scale(header_unit: str, units: str | None, *, is_cmb: bool, origin: Origin) -> float:
+    """Return the factor that converts a map or a_ℓm to µK, and note how it was chosen.
 
-    A field other than the CMB's needs no temperature unit, and is then left as written.
+    Parameters
+    ----------
+    header_unit
+        The unit as the file spells it, which may be empty. It takes precedence if it is known.
+    units
+        The option of that name in the analysis file: a key of `MICROKELVIN`, or None.
+    is_cmb
+        A CMB field must have a unit from one of the two. Any other field is left as it is
+        written if it has none.
     """
     check_choice(units, MICROKELVIN, "units", origin)
     option = origin.option("units")
-    if unit := temperature_unit(stated):
+    if unit := temperature_unit(header_unit):
         overridden = f", not {option} = {units}" if units not in (None, unit) else ""
-        origin.note(f"units are {unit}, from the header{overridden}.")
+        origin.note(f"units are {unit}, from the header{overridden}.", code="units-from-header")
         return MICROKELVIN[unit]
+
     if is_cmb:
-        require_thermodynamic(stated, origin)
-        for spellings, scale in _OTHER_SCALES.items():
-            if re.fullmatch(spellings, _bare(stated)):
+        require_thermodynamic(header_unit, origin)
+        for pattern, scale in _MICROKELVIN_OF_RARE_UNITS.items():
+            if re.fullmatch(pattern, _simplified(header_unit)):
                 is_sure = units is None or MICROKELVIN[units] == scale
-                origin.convert(f"its unit is {stated}, by the header.", is_sure=is_sure)
+                origin.convert(f"its unit is {header_unit}, by the header.", is_sure=is_sure)
                 return scale
-    if units is None and is_cmb:
-        cause = f"its unit {stated!r} is not known" if is_stated(stated) else "it states no units"
-        raise origin.error(f'{cause}; set {option} to "K", "mK", "uK" or "dimensionless"')
-    if is_stated(stated):
-        taken = f"{option} = {units} is used" if units else "values are read as written"
-        say = origin.warn if is_cmb else origin.note
-        say(f"its unit {stated!r} is not a known temperature; {taken}.")
+        if units is None:
+            cause = "it states no units"
+            if is_stated(header_unit):
+                cause = f"its unit {header_unit!r} is not known"
+            raise origin.error(f'{cause}; set {option} to "K", "mK", "uK" or "dimensionless"')
+
+    if is_stated(header_unit):
+        outcome = f"{option} = {units} is used" if units else "values are read as written"
+        report = origin.warn if is_cmb else origin.note
+        report(
+            f"its unit {header_unit!r} is not a known temperature; {outcome}.",
+            code="unit-not-a-temperature",
+        )
     return MICROKELVIN[units or "uK"]

@@ -1,1 +1,1 @@
-"""A first analysis of a map, from its header and its power: what `xmodal init` writes."""
+"""The work of `xmodal init`: a first analysis of a map, inferred from its header and its power."""

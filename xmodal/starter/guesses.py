@@ -1,4 +1,4 @@
-"""From a map and its masks to a fit, and a range of multipoles, for each field."""
+"""A model of the power and a range of multipoles for each field, guessed from a masked map."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,181 +8,302 @@ import numpy as np
 
 from xmodal.analysis.file import read_keys, require_cosmology
 from xmodal.analysis.footprint import read_footprint
-from xmodal.analysis.inputs import Recalled, find_inputs
+from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
 from xmodal.core.grids.pixels import Pixels
 from xmodal.core.types import DTYPES, Bools, Complexes, Floats, Precision
 from xmodal.errors import InputError
 from xmodal.io.units import MICROKELVIN
-from xmodal.remarks import Level, texts
+from xmodal.remarks import Level, Remark, texts
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.footprint import find_gaps
-from xmodal.starter.fit import Choices, Fit, agreeing_bands, fit_power, informative_bands
+from xmodal.starter.fit import Choices, Fit, agreeing_bands, count_informative_bands, fit_power
 from xmodal.starter.headers import Header, StatedBeam
 from xmodal.starter.power import Bands
 from xmodal.theory.cosmology import Spectra, cmb_spectra
 
 COSMOLOGY = "planck2018"
 
-_FITTED_LMAX, _USED_LMAX = 3000, 2000  # beyond these, foregrounds are seldom negligible
+# Foregrounds are seldom negligible beyond these multipoles.
+_HIGHEST_FITTED_ELL = 3000
+_HIGHEST_SUGGESTED_ELL = 2000
+
 _FEWEST_MULTIPOLES = 16
-_LARGE_MAP = 10**7  # pixels
-_MOST_ZEROS = 0.01  # of the unmasked pixels
-_SURE = 3.0  # σ
+_SINGLE_PRECISION_PIXELS = 10**7  # a larger map is analysed in single precision
+_LARGEST_ZERO_FRACTION = 0.01  # of the unmasked pixels
+_DECISIVE_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
-class Field:
-    """The model of one field, its range, and what ends that range."""
+class FieldGuess:
+    """The model of one field's power, the multipoles to use, and in words why they end at lmax."""
 
     fit: Fit
     lmin: int
     lmax: int
-    limit: str
+    lmax_reason: str
 
 
 @dataclass(frozen=True)
 class Guesses:
-    """`observed` is false where the map is exactly zero, if that needs a mask of its own.
+    """All that is inferred from the values of a map.
 
-    `without_e` says why the map's polarisation is left out, if it is.
+    Attributes
+    ----------
+    fields
+        T, and E if it is usable.
+    observed
+        A mask that is false where the map is exactly zero; None if no such mask is needed.
+    warnings
+        The warnings from reading the map and its masks.
+    is_iau
+        Whether the correlation of E with T shows that U has the IAU's sign.
+    reason_without_e
+        Why the map's polarisation is left out, if it is.
     """
 
-    fields: Mapping[str, Field]
+    fields: Mapping[str, FieldGuess]
     precision: Precision
     observed: Bools | None
     warnings: list[str]
     is_iau: bool = False
-    without_e: str = ""
+    reason_without_e: str = ""
 
 
-def guess(header: Header, experiment: Mapping[str, Any]) -> Guesses:
-    """Fit the power of a map under the masks of an `experiment`. Refuse one unlike the CMB."""
+def guess_from_power(header: Header, experiment: Mapping[str, Any]) -> Guesses:
+    """Fit the power of the map that `header` describes, and refuse one that is unlike the CMB.
+
+    `experiment` is that table of an analysis file, with the masks if there are any.
+    """
     grid = header.pixelisation.grid
-    if (top := min(2 * (grid.highest_ell + 1) // 3, _FITTED_LMAX)) < _FEWEST_MULTIPOLES:
+    lmax = min(2 * (grid.highest_ell + 1) // 3, _HIGHEST_FITTED_ELL)
+    if lmax < _FEWEST_MULTIPOLES:
         raise InputError(f"the map has {header.pixelisation}, too coarse to tell its beam or noise")
-    data = {"maps": header.url, "units": "uK", "ordering": header.ordering}
-    tables = {"theory": {"cosmology": COSMOLOGY}, "experiment": experiment, "data": data}
-    keys = read_keys({"fields": {name: {"lmax": top} for name in header.fields}, **tables})
-    analysis = find_inputs(keys, Recalled())
-    precision: Precision = "single" if grid.pixels > _LARGE_MAP else "double"
-    maps, notes = analysis.maps[0].read_maps(keys.names, DTYPES[precision])
-    if "Q" in maps and not (np.nan_to_num(maps["Q"]).any() or np.nan_to_num(maps["U"]).any()):
-        found = guess(replace(header, fields=("T",)), experiment)
-        return replace(found, without_e="Q and U are zero")
+    precision: Precision = "single" if grid.pixels > _SINGLE_PRECISION_PIXELS else "double"
+    analysis = _provisional_analysis(header, experiment, lmax)
+    fields = analysis.keys.names
+    maps, remarks = analysis.maps[0].read_maps(fields, DTYPES[precision])
+    if "Q" in maps and _is_blank(maps["Q"]) and _is_blank(maps["U"]):
+        guesses = guess_from_power(replace(header, fields=("T",)), experiment)
+        return replace(guesses, reason_without_e="Q and U are zero")
 
-    def bands_of(field: str) -> Bands:
-        sources = {
-            key: {f: s for f, s in own.items() if f == field}
-            for key, own in analysis.pixels.items()
+    def bands_by_field() -> dict[str, Bands]:
+        """Return the bands of each field, given the unobserved pixels that the maps have now."""
+        return {
+            field: _masked_bands(header, analysis, maps, field, lmax, precision, remarks)
+            for field in fields
         }
-        options: Any = {"mapped_on": Pixels(header.pixelisation, {}), "inpaint": True}
-        options["skies_have_frame"] = bool(header.coordinates)
-        footprint = read_footprint(
-            sources, find_gaps(maps, [field]), limits={field: top}, **options
-        )
-        notes.extend(footprint.notes)
-        return Bands(replace(footprint.masking, precision=precision))
 
-    bands = {field: bands_of(field) for field in keys.names}
-    if (observed := _without_zeros(maps, bands)) is not None:
+    bands = bands_by_field()
+    observed = _mask_of_zeros(maps, bands)
+    if observed is not None:
         for values in maps.values():
             values[~observed] = np.nan
-        bands = {field: bands_of(field) for field in keys.names}
-    spectra = cmb_spectra(require_cosmology(keys, ""), bands["T"].reach, lensed=True)
-    alm = bands["T"].analyse(maps)
-    temperature = _temperature(header, bands["T"], alm, spectra)
-    found = Guesses({"T": temperature}, precision, observed, texts(notes, Level.WARNING))
-    return _with_e(found, header, bands["E"], maps, alm, spectra) if "E" in bands else found
+        bands = bands_by_field()
+
+    cosmology = require_cosmology(analysis.keys, "")
+    spectra = cmb_spectra(cosmology, bands["T"].theory_lmax, lensed=True)
+    temperature_alm = bands["T"].analyse(maps)
+    temperature = _guess_temperature(header, bands["T"], temperature_alm, spectra)
+    guesses = Guesses({"T": temperature}, precision, observed, texts(remarks, Level.WARNING))
+    if "E" not in bands:
+        return guesses
+    return _add_polarisation(guesses, header, bands["E"], maps, temperature_alm, spectra)
 
 
-def _without_zeros(maps: Mapping[str, Floats], bands: Mapping[str, Bands]) -> Bools | None:
-    """No observed sky is exactly zero in many pixels: it has been masked already."""
-    zeros, are_many = [], False
-    for field, own in bands.items():
-        zeros.append(maps["T"] == 0 if field == "T" else (maps["Q"] == 0) & (maps["U"] == 0))
-        mask = own.masking.masks.get(field)
-        share = (zeros[-1] if mask is None else zeros[-1][mask > 0]).mean()
-        if share == 1:
+def _provisional_analysis(header: Header, experiment: Mapping[str, Any], lmax: int) -> Analysis:
+    """Return an analysis that reads the map and its masks as a run would.
+
+    A map that states no unit is read as µK, which leaves its values as they are written.
+    """
+    tables = {
+        "fields": {field: {"lmax": lmax} for field in header.fields},
+        "theory": {"cosmology": COSMOLOGY},
+        "experiment": experiment,
+        "data": {"maps": header.url, "units": "uK", "ordering": header.guessed_ordering},
+    }
+    return find_inputs(read_keys(tables), Recalled())
+
+
+def _is_blank(values: Floats) -> bool:
+    """Return whether every pixel of a map is zero or unobserved."""
+    return not np.nan_to_num(values).any()
+
+
+def _masked_bands(
+    header: Header,
+    analysis: Analysis,
+    maps: Mapping[str, Floats],
+    field: str,
+    lmax: int,
+    precision: Precision,
+    remarks: list[Remark],
+) -> Bands:
+    """Return the bands of `field` under its masks, which also cover the NaN pixels of `maps`.
+
+    What is remarked on reading the masks is appended to `remarks`.
+    """
+    sources_of_field = {}
+    for key, sources in analysis.pixels.items():
+        sources_of_field[key] = {name: source for name, source in sources.items() if name == field}
+    footprint = read_footprint(
+        sources_of_field,
+        find_gaps(maps, [field]),
+        limits={field: lmax},
+        mapped_on=Pixels(header.pixelisation, {}),
+        skies_have_frame=bool(header.coordinates),
+        inpaint=True,
+    )
+    remarks.extend(footprint.notes)
+    return Bands(replace(footprint.masking, precision=precision))
+
+
+def _mask_of_zeros(maps: Mapping[str, Floats], bands: Mapping[str, Bands]) -> Bools | None:
+    """Return a mask that is false where any field is exactly zero; None if few unmasked pixels are.
+
+    No observed sky is exactly zero in many pixels, so such a map has been masked already.
+    """
+    zeros_of_fields = []
+    needs_mask = False
+    for field, field_bands in bands.items():
+        is_zero = maps["T"] == 0 if field == "T" else (maps["Q"] == 0) & (maps["U"] == 0)
+        mask = field_bands.masking.masks.get(field)
+        zero_fraction = is_zero.mean() if mask is None else is_zero[mask > 0].mean()
+        if zero_fraction == 1:
             raise InputError(f"the map of {field} is zero wherever it is unmasked; check the files")
-        are_many |= share > _MOST_ZEROS
-    return ~np.logical_or.reduce(zeros) if are_many else None
+        if zero_fraction > _LARGEST_ZERO_FRACTION:
+            needs_mask = True
+        zeros_of_fields.append(is_zero)
+    return ~np.logical_or.reduce(zeros_of_fields) if needs_mask else None
 
 
-def _temperature(header: Header, bands: Bands, alm: Complexes, spectra: Spectra) -> Field:
+def _guess_temperature(
+    header: Header, bands: Bands, alm: Complexes, spectra: Spectra
+) -> FieldGuess:
+    """Fit the unit, beam and noise to the temperature's `alm`. Refuse a map that no model fits."""
     choices = Choices(
-        {"uK": 1.0} if header.has_units else MICROKELVIN,
-        [beam.curve(header.url, "T", bands.reach) for beam in header.beams],
-        pixel_window(header.pixelisation, bands.reach, polarised=False),
+        scales={"uK": 1.0} if header.has_units else MICROKELVIN,  # reading converts a stated unit
+        beams=[beam.transfer(header.url, "T", bands.theory_lmax) for beam in header.beams],
+        window=pixel_window(header.pixelisation, bands.theory_lmax, polarised=False),
     )
     fit = fit_power(bands, bands.power(alm), spectra["T", "T"][None], choices)
-    count = informative_bands(bands, fit)
-    if (fit.signal > fit.noise).any() and (field := _in_range(bands, fit, count)):
-        return field
+    if (fit.signal > fit.noise).any():
+        temperature = _choose_multipoles(bands, fit, count_informative_bands(bands, fit))
+        if temperature is not None:
+            return temperature
     unit = "the header's unit" if header.has_units else "any unit"
     mask = "a mask that hides more" if bands.masking.masks else "a mask with --mask"
     raise InputError(
         f"the map's power is not that of the CMB in {unit}, with any beam and white noise. If it "
-        f"holds foregrounds, give {mask}. If it holds noise alone, is filtered or is another "
+        f"contains foregrounds, give {mask}. If it contains noise alone, is filtered or is another "
         "field, start from `xmodal catalog copy demo` instead"
     )
 
 
-def _with_e(
-    found: Guesses,
+def _add_polarisation(
+    guesses: Guesses,
     header: Header,
     bands: Bands,
-    maps: dict[str, Floats],
-    temperature: Complexes,
+    maps: Mapping[str, Floats],
+    temperature_alm: Complexes,
     spectra: Spectra,
 ) -> Guesses:
-    """E has the unit and the beam of T, and a noise of its own."""
-    known = found.fields["T"].fit
-    scale = MICROKELVIN[known.unit]
-    window = pixel_window(header.pixelisation, bands.reach, polarised=True) ** known.has_window
-    beam = StatedBeam("", known.fwhm) if known.stated is None else header.beams[known.stated]
-    curve = beam.curve(header.url, "E", bands.reach)
-    wanted = bands.mean(spectra["T", "E"] * known.transfer * curve * window) / scale**2
+    """Return the `guesses` for T with E added, or else with the reason for leaving E out.
 
-    def correlation(alm: Complexes) -> float:
-        """With T, in σ, of the form that the theory predicts."""
-        weights = bands.modes * wanted / (bands.power(alm) * bands.power(temperature))
-        return float(weights @ bands.power(alm, temperature) / np.sqrt(weights @ wanted))
+    E has the unit, the beam and the window of T, so only its noise is fitted. If the file does not
+    state the sign of U, the correlation of E with T decides it. `bands` are those of E.
+    """
+    temperature = guesses.fields["T"]
+    choices = _choices_for_e(header, temperature.fit, bands.theory_lmax)
+    smoothed_te = spectra["T", "E"] * temperature.fit.transfer * choices.beams[0] * choices.window
+    expected_te = bands.average(smoothed_te) / MICROKELVIN[temperature.fit.unit] ** 2
 
-    alm, is_iau = bands.analyse(maps), False
+    alm = bands.analyse(maps)
+    correlation = _te_significance(bands, temperature_alm, alm, expected_te)
+    is_iau = False
     if not header.has_convention:
-        flipped = bands.analyse({"Q": maps["Q"], "U": -maps["U"]})
-        if is_iau := correlation(flipped) > max(correlation(alm), 0) + _SURE:
-            alm = flipped
-    if correlation(alm) < -_SURE:
-        return replace(found, without_e="its correlation with T has the wrong sign")
-    choices = Choices({known.unit: scale}, [curve], window, fits_beam=False)
-    both = np.stack([spectra["E", "E"], spectra["B", "B"]])
-    fit = fit_power(bands, bands.power(alm), both, choices)
-    most = int(np.searchsorted(bands.edges[:-1], found.fields["T"].lmax))
-    count = min(informative_bands(bands, fit), most)
-    if bands.edges[count] < bands.edges[0] + _FEWEST_MULTIPOLES:
-        # Far below its noise E tells little, so it is not worth any doubt about that noise.
-        count = most * (len(agreeing_bands(bands, fit, most)) == most)
-    if field := _in_range(bands, fit, count):
-        if field.lmax >= found.fields["T"].lmax:
-            field = replace(field, lmax=found.fields["T"].lmax, limit="T ends there")
-        return replace(found, fields={**found.fields, "E": field}, is_iau=is_iau)
-    return replace(found, without_e="its power is not that of the CMB with white noise")
+        flipped_alm = bands.analyse({"Q": maps["Q"], "U": -maps["U"]})
+        flipped_correlation = _te_significance(bands, temperature_alm, flipped_alm, expected_te)
+        is_iau = flipped_correlation > max(correlation, 0) + _DECISIVE_SIGMAS
+        if is_iau:
+            alm = flipped_alm
+            correlation = flipped_correlation
+    if correlation < -_DECISIVE_SIGMAS:
+        return replace(guesses, reason_without_e="its correlation with T has the wrong sign")
+
+    polarisation_spectra = np.stack([spectra["E", "E"], spectra["B", "B"]])
+    fit = fit_power(bands, bands.power(alm), polarisation_spectra, choices)
+    polarisation = _choose_multipoles_of_e(bands, fit, temperature.lmax)
+    if polarisation is None:
+        reason = "its power is not that of the CMB with white noise"
+        return replace(guesses, reason_without_e=reason)
+    return replace(guesses, fields={**guesses.fields, "E": polarisation}, is_iau=is_iau)
 
 
-def _in_range(bands: Bands, fit: Fit, count: int) -> Field | None:
-    """Within the first `count` bands; None if the fit fails in half of them."""
-    count = min(count, int(np.searchsorted(bands.edges[:-1], _USED_LMAX)))
-    run = agreeing_bands(bands, fit, count)
-    if len(run) <= max(count / 2, 1):
-        return None
-    lmin, lmax = int(bands.edges[run.start]), int(bands.edges[run.stop]) - 1
-    if run.stop < count:
-        limit = "above it the map's power departs from the model"
-    elif lmax >= _USED_LMAX:
-        lmax, limit = _USED_LMAX, "above it foregrounds are seldom negligible"
-    elif lmax == bands.masking.lmax:
-        limit = "the pixels resolve no more with accuracy"
+def _choices_for_e(header: Header, temperature_fit: Fit, lmax: int) -> Choices:
+    """Return choices that fix the unit, beam and window of E, up to `lmax`, to those of T."""
+    window = pixel_window(header.pixelisation, lmax, polarised=True)
+    if not temperature_fit.has_window:
+        window = np.ones_like(window)
+    if temperature_fit.stated_beam is None:
+        beam = StatedBeam("", temperature_fit.fwhm)
     else:
-        limit = "above it little of the CMB is left by the beam, the noise and the mask"
-    return Field(fit, lmin, lmax - lmax % 10 if lmax > lmin + 100 else lmax, limit)
+        beam = header.beams[temperature_fit.stated_beam]
+    return Choices(
+        scales={temperature_fit.unit: MICROKELVIN[temperature_fit.unit]},
+        beams=[beam.transfer(header.url, "E", lmax)],
+        window=window,
+        fits_beam=False,
+    )
+
+
+def _te_significance(
+    bands: Bands, temperature_alm: Complexes, e_alm: Complexes, expected_te: Floats
+) -> float:
+    """Return the significance, in σ, with which T and E correlate as the theory predicts.
+
+    This is the matched filter Σ w Ĉ^TE / √(Σ w C^TE) over bands, with w = n C^TE / (Ĉ^TT Ĉ^EE) for
+    a band of n modes. C^TE is `expected_te`, in the square of the map's unit.
+    """
+    auto_powers = bands.power(e_alm) * bands.power(temperature_alm)
+    weights = bands.mode_counts * expected_te / auto_powers
+    return float(weights @ bands.power(e_alm, temperature_alm) / np.sqrt(weights @ expected_te))
+
+
+def _choose_multipoles_of_e(bands: Bands, fit: Fit, temperature_lmax: int) -> FieldGuess | None:
+    """Choose the multipoles of E, up to at most those of T. Return None if E is not usable."""
+    available_count = bands.count_below(temperature_lmax)
+    band_count = min(count_informative_bands(bands, fit), available_count)
+    if bands.edges[band_count] < bands.edges[0] + _FEWEST_MULTIPOLES:
+        # Far below its noise E tells little, so it is not worth any doubt about that noise.
+        if len(agreeing_bands(bands, fit, available_count)) < available_count:
+            return None
+        band_count = available_count
+    polarisation = _choose_multipoles(bands, fit, band_count)
+    if polarisation is not None and polarisation.lmax >= temperature_lmax:
+        return replace(polarisation, lmax=temperature_lmax, lmax_reason="T ends there")
+    return polarisation
+
+
+def _choose_multipoles(bands: Bands, fit: Fit, band_count: int) -> FieldGuess | None:
+    """Choose a field's multipoles: the longest run of its first `band_count` bands that fit.
+
+    Return None unless that run has more than half of those bands, and at least two.
+    """
+    band_count = min(band_count, bands.count_below(_HIGHEST_SUGGESTED_ELL))
+    run = agreeing_bands(bands, fit, band_count)
+    if len(run) <= max(band_count / 2, 1):
+        return None
+    lmin = int(bands.edges[run.start])
+    lmax = int(bands.edges[run.stop]) - 1
+    if run.stop < band_count:
+        reason = "above it the map's power departs from the model"
+    elif lmax >= _HIGHEST_SUGGESTED_ELL:
+        lmax = _HIGHEST_SUGGESTED_ELL
+        reason = "above it foregrounds are seldom negligible"
+    elif lmax == bands.masking.lmax:
+        reason = "the pixels resolve no more with accuracy"
+    else:
+        reason = "above it little of the CMB is left by the beam, the noise and the mask"
+    if lmax > lmin + 100:
+        lmax -= lmax % 10  # a round number
+    return FieldGuess(fit, lmin, lmax, reason)

@@ -1,32 +1,60 @@
-"""Harmonic coefficients in HEALPix FITS files or in arrays."""
+"""Harmonic coefficients a_ℓm, in HEALPix FITS files or in arrays.
+
+A FITS file has one table for each field, with the columns index = ℓ² + ℓ + m + 1, real and imag.
+An array is in healpy's layout, with mmax = lmax.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
-from xmodal.core.types import CMB_FIELDS, Complexes, Floats, Ints
+from xmodal.core.types import CMB_FIELDS, Bools, Complexes, Floats, Ints
 from xmodal.io.arrays import Entry, array_rows, is_file, load_array, origin_of, peek_array
-from xmodal.io.fits import FitsFile, Hdu, escape, open_fits, write_tables
-from xmodal.io.maps.pixel_table import FRAME_CODES, shared_unit, stated_frame
+from xmodal.io.fits import FitsFile, Hdu, open_fits
+from xmodal.io.fits_writing import TableHdu, ValuesWithUnit, escape_name, write_tables
+from xmodal.io.maps.pixel_table import FRAME_CODES, UNSEEN_THRESHOLD, shared_unit, stated_frame
 from xmodal.io.units import amplitude_scale, is_stated
 from xmodal.remarks import Remark
 from xmodal.storage.files import Origin
 
-_MOST_SETS = 5  # of an array (lm, field); lmax = 2 has more coefficients
-_HEALPIX_NAMES = {
+_MOST_FIELDS = 5  # in an array (lm, field); even lmax = 2 has more coefficients than this
+_INDEX_LIMIT = 2**50
+_NEGLIGIBLE_IMAGINARY_PART = 1e-5  # at m = 0, relative to the largest real part there
+_EXTNAME_PATTERNS = {
     "T": "TEMP|^T_?(?:LM|MODES?)$",
     "E": "GRAD|ELECTRIC|^E_?(?:LM|MODES?)$",
     "B": "CURL|MAGNETIC|^B_?(?:LM|MODES?)$",
 }
 
 
+class AlmInfo(NamedTuple):
+    """The coordinate system of a set of a_ℓm, if it is stated, and the remarks on its files."""
+
+    coordinates: str | None
+    notes: tuple[Remark, ...]
+
+
+class SkyAlm(NamedTuple):
+    """A sky's a_ℓm in µK, shape (field, lm), and the remarks on its files."""
+
+    values: Complexes
+    notes: tuple[Remark, ...]
+
+
+class _Location(NamedTuple):
+    """The file or array that provides one field, and the HDU or the row of it that does."""
+
+    origin: Origin
+    data: Hdu | Complexes
+
+
 @dataclass(frozen=True)
-class _Part:
-    """Where one field's coefficients are, and the factor that takes them to µK."""
+class _FieldSource:
+    """Where one field's a_ℓm are, the `lmax` to read them to, and the `scale` to µK."""
 
     origin: Origin
     field: str
@@ -37,124 +65,177 @@ class _Part:
 
 def inspect_alm(
     source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
-) -> tuple[str | None, tuple[Remark, ...]]:
-    """The frame and notes, after the checks of `read_alm` that do not take all of a file."""
-    parts = _plan(source, fields, lmax, units, key, only_shapes=True)
-    for part in parts:
-        if isinstance(part.data, Hdu):
-            with open_fits(part.origin) as file:
-                # In both usual orders the last row has the highest ℓ.
-                if _highest_ell(file, part.data, first_row=part.data.rows - 1) < part.lmax:
-                    _require_lmax(_highest_ell(file, part.data, first_row=0), part)
-    frames = {stated_frame(own.data, own.origin) for own in parts if isinstance(own.data, Hdu)}
-    if len(stated := sorted(filter(None, frames))) > 1:
-        raise parts[0].origin.error(f"its fields are in {' and '.join(stated)} coordinates")
-    return next(iter(stated), None), tuple(parts[0].origin.notes)
+) -> AlmInfo:
+    """Make those checks of `read_alm` that need little of a file, and find its coordinate system.
+
+    The parameters are those of `read_alm`.
+    """
+    field_sources = _find_sources(source, fields, lmax, units, key, load_arrays=False)
+    tables = [(entry, entry.data) for entry in field_sources if isinstance(entry.data, Hdu)]
+    for field_source, hdu in tables:
+        _require_lmax_in_table(field_source, hdu)
+
+    frames = {stated_frame(hdu, field_source.origin) for field_source, hdu in tables}
+    stated = sorted(frame for frame in frames if frame)
+    origin = field_sources[0].origin
+    if len(stated) > 1:
+        raise origin.error(f"its fields are in {' and '.join(stated)} coordinates")
+    return AlmInfo(stated[0] if stated else None, tuple(origin.notes))
 
 
 def read_alm(
     source: Any, fields: Sequence[str], lmax: Sequence[int], *, units: str | None = None, key: str
-) -> tuple[Complexes, tuple[Remark, ...]]:
-    """a_ℓm in µK, shape (field, lm) in healpy's layout up to max(`lmax`), and notes.
+) -> SkyAlm:
+    """Read the a_ℓm of `fields` in µK, shape (field, lm), in healpy's layout up to max(`lmax`).
 
-    Each field is zero above its own entry of `lmax`. `source` is a URL with one HDU per field, an
-    array of shape (field, lm) with mmax = lmax, an `Entry`, or a mapping from field to such.
+    Parameters
+    ----------
+    source
+        A URL with one HDU per field, an array of shape (field, lm) with mmax = lmax, an `Entry`,
+        or a mapping from each field to one of those.
+    lmax
+        One for each field. The source must reach it, and the result is zero above it.
+    units
+        The temperature unit, where a header states none.
+    key
+        The key of the analysis file that names the source, for messages.
     """
-    parts = _plan(source, fields, lmax, units, key)
+    field_sources = _find_sources(source, fields, lmax, units, key, load_arrays=True)
     alm = np.zeros((len(fields), alm_size(max(lmax))), np.complex128)
-    for row, part in zip(alm, parts, strict=True):
-        if isinstance(part.data, Hdu):
-            values = _read_hdu(part, part.data)
-        else:
-            values = resize_alm(part.data, part.lmax).astype(np.complex128)
-        if not (np.abs(values) < 1e20).all():
-            raise part.origin.error(
-                f"the a_ℓm of {part.field} hold NaN, infinite or UNSEEN values; "
-                "set unobserved pixels to 0 before the transform"
-            )
-        zonal = values[: part.lmax + 1]
-        if np.abs(zonal.imag).max() > 1e-5 * np.abs(zonal.real).max():
-            part.origin.note("imaginary parts at m = 0 are dropped: fields are real.")
-        zonal.imag = 0
-        row[:] = resize_alm(values * part.scale, max(lmax))
-    return alm, tuple(parts[0].origin.notes)
+    for row, field_source in zip(alm, field_sources, strict=True):
+        values = _read_field(field_source)
+        row[:] = resize_alm(values * field_source.scale, max(lmax))
+    return SkyAlm(alm, tuple(field_sources[0].origin.notes))
 
 
-def _plan(
+def write_alm(
+    url: str, alm: Complexes, fields: Sequence[str], *, coordinates: str | None = None
+) -> None:
+    """Write a_ℓm in µK, shape (field, lm), with one named HDU per field, for `healpy.read_alm`."""
+    lmax = alm_lmax(alm.shape[-1])
+    ell, m = alm_indices(lmax)
+    index = ValuesWithUnit(ell * (ell + 1) + m + 1, "l*l+l+m+1")
+    tables = []
+    for field, values in zip(fields, np.atleast_2d(alm), strict=True):
+        unit = "uK_CMB" if field in CMB_FIELDS else "uK"
+        columns = {
+            "index": index,
+            "real": ValuesWithUnit(values.real, unit),
+            "imag": ValuesWithUnit(values.imag, unit),
+        }
+        name = escape_name(field)
+        keywords = {"EXTNAME": name, "XMFIELD": name, "MAX-LPOL": lmax, "MAX-MPOL": lmax}
+        if coordinates:
+            keywords["COORDSYS"] = FRAME_CODES[coordinates]
+        tables.append(TableHdu(columns, keywords))
+    write_tables(url, tables)
+
+
+def _find_sources(
     source: Any,
     fields: Sequence[str],
     lmax: Sequence[int],
     units: str | None,
     key: str,
     *,
-    only_shapes: bool = False,
-) -> list[_Part]:
-    whole = Origin("the table of a_ℓm", key)  # the origins of all parts share its notes
+    load_arrays: bool,
+) -> list[_FieldSource]:
+    """Return where each field's a_ℓm are and their scale to µK, given the arguments of `read_alm`.
+
+    The origins of all fields share one list of notes. Without `load_arrays`, a .npy file gives
+    zeros of its shape.
+    """
+    parent = Origin("the table of a_ℓm", key)
     if isinstance(source, Mapping):
-        if missing := [field for field in fields if field not in source]:
-            raise whole.error(f"it has no {missing[0]}; add that key")
-        found = [own for f in fields for own in _locate(source[f], [f], whole, only_shapes)]
+        missing = [field for field in fields if field not in source]
+        if missing:
+            raise parent.error(f"it has no {missing[0]}; add that key")
+        locations = []
+        for field in fields:
+            locations += _locate_fields(source[field], [field], parent, load_arrays=load_arrays)
     else:
-        found = _locate(source, fields, whole, only_shapes)
-    parts = []
-    for field, limit, (origin, data) in zip(fields, lmax, found, strict=True):
-        labels = (data.columns[1].unit, shared_unit(data)) if isinstance(data, Hdu) else ()
-        stated = next(filter(is_stated, labels), "")
-        scale = amplitude_scale(stated, units, is_cmb=field in CMB_FIELDS, origin=origin)
-        parts.append(_Part(origin, field, data, limit, scale))
+        locations = _locate_fields(source, fields, parent, load_arrays=load_arrays)
+
+    field_sources = []
+    for field, field_lmax, (origin, data) in zip(fields, lmax, locations, strict=True):
+        header_unit = _header_unit(data) if isinstance(data, Hdu) else ""
+        scale = amplitude_scale(header_unit, units, is_cmb=field in CMB_FIELDS, origin=origin)
+        field_source = _FieldSource(origin, field, data, field_lmax, scale)
         if not isinstance(data, Hdu):
-            _require_lmax(alm_lmax(len(data)), parts[-1])
-    return parts
+            _require_lmax(alm_lmax(len(data)), field_source)
+        field_sources.append(field_source)
+    return field_sources
 
 
-def _locate(
-    source: Any, fields: Sequence[str], whole: Origin, only_shapes: bool
-) -> list[tuple[Origin, Hdu | Complexes]]:
-    """The HDU or the array of each field."""
+def _header_unit(hdu: Hdu) -> str:
+    """Return the unit of a table's real parts, or else of the whole HDU, or an empty string."""
+    candidates = (hdu.columns[1].unit, shared_unit(hdu))
+    return next(filter(is_stated, candidates), "")
+
+
+def _locate_fields(
+    source: Any, fields: Sequence[str], parent: Origin, *, load_arrays: bool
+) -> list[_Location]:
+    """Return the HDU or the row of each of `fields` within one file or array.
+
+    Remarks go to the notes of `parent`. Without `load_arrays`, a .npy file gives zeros.
+    """
     entry = Entry.of(source)
-    origin = replace(whole, url=origin_of(entry.file, "").url)
+    origin = replace(parent, url=origin_of(entry.file, "").url)
     array = peek_array(origin) if is_file(entry.file) else entry.file
     if entry.columns or (array is not None and entry.hdu is not None):
         raise origin.error("a_ℓm are chosen by hdu, and only from a FITS file")
-    if array is not None:
-        rows = _arrays(
-            load_array(origin) if is_file(entry.file) and not only_shapes else array, origin
-        )
-        return [(origin, rows[n]) for n in _by_position(len(rows), fields, origin)]
+    if array is None:
+        return [_Location(origin, hdu) for hdu in _hdus_of_fields(origin, entry.hdu, fields)]
+    if load_arrays and is_file(entry.file):
+        array = load_array(origin)
+    rows = _split_fields(array, origin)
+    return [_Location(origin, rows[n]) for n in _positions_of_fields(len(rows), fields, origin)]
+
+
+def _hdus_of_fields(
+    origin: Origin, hdu_choice: int | str | None, fields: Sequence[str]
+) -> list[Hdu]:
+    """Return the HDU of each field: the user's choice, or else by name, or else by position."""
     with open_fits(origin) as file:
-        hdus = list(filter(_is_alm, file.chosen(entry.hdu)))
+        hdus = [hdu for hdu in file.chosen(hdu_choice) if _is_alm_table(hdu)]
     if not hdus:
         raise origin.error("it is not a table of index, real and imag; maps belong under maps")
-    if entry.hdu is not None:
+    names = [_field_name(hdu, fields) for hdu in hdus]
+
+    if hdu_choice is not None:
         if len(fields) > 1:
             raise origin.error(
                 "one hdu is one field; give { T = { file = ..., hdu = 1 }, E = ... }"
             )
-        if (name := _field_name(hdus[0], fields)) not in (None, fields[0]):
-            origin.warn(f"HDU {entry.hdu} is read as {fields[0]}, but is named {name}.")
-        return [(origin, hdus[0])]
-    names = [_field_name(hdu, fields) for hdu in hdus]
-    if not any(names):
-        if (
-            len(
-                written := dict.fromkeys(
-                    hdu.keyword("EXTNAME").rstrip("0123456789") for hdu in hdus
-                )
+        if names[0] not in (None, fields[0]):
+            origin.warn(
+                f"HDU {hdu_choice} is read as {fields[0]}, but is named {names[0]}.",
+                code="hdu-name-mismatch",
             )
-            > 1
-        ):
-            origin.warn(f"its HDUs {', '.join(written)} name no field, and are read by position.")
-        return [(origin, hdus[n]) for n in _by_position(len(hdus), fields, origin)]
+        return [hdus[0]]
+
+    if not any(names):
+        # Names that differ by more than a number mean something, which is being ignored.
+        stems = dict.fromkeys(hdu.keyword("EXTNAME").rstrip("0123456789") for hdu in hdus)
+        if len(stems) > 1:
+            origin.warn(
+                f"its HDUs {', '.join(stems)} name no field, and are read by position.",
+                code="hdu-names-ignored",
+            )
+        return [hdus[n] for n in _positions_of_fields(len(hdus), fields, origin)]
+
     for field in fields:
         if names.count(field) != 1:
             listed = ", ".join(name or "unnamed" for name in names)
             raise origin.error(f"its HDUs are {listed}; exactly one must have EXTNAME = {field}")
-    return [(origin, hdus[names.index(field)]) for field in fields]
+    return [hdus[names.index(field)] for field in fields]
 
 
-def _arrays(source: Any, origin: Origin) -> list[Complexes]:
-    is_by_row = getattr(source, "ndim", 0) == 2 and source.shape[1] <= _MOST_SETS < len(source)
-    rows = array_rows(source.T if is_by_row else source)
+def _split_fields(array: Any, origin: Origin) -> list[Complexes]:
+    """Split an array (lm,), (field, lm) or (lm, field) into rows of a_ℓm, with NaN where masked."""
+    is_transposed = getattr(array, "ndim", 0) == 2 and array.shape[1] <= _MOST_FIELDS < len(array)
+    rows = array_rows(array.T if is_transposed else array)
     for row in rows:
         if row.ndim != 1 or row.dtype.kind != "c":
             raise origin.error("a_ℓm must be complex, of shape (lm,) or (field, lm)")
@@ -165,50 +246,62 @@ def _arrays(source: Any, origin: Origin) -> list[Complexes]:
     return [np.ma.filled(row, np.nan) for row in rows]
 
 
-def _is_alm(hdu: Hdu) -> bool:
-    if (
-        not hdu.is_table
-        or len(hdu.columns) < 3
-        or len({column.repeat for column in hdu.columns[:3]}) > 1
-    ):
+def _is_alm_table(hdu: Hdu) -> bool:
+    """Return whether an HDU is a table that begins with the columns index, real and imag."""
+    columns = hdu.columns[:3]
+    if not hdu.is_table or len(columns) < 3:
         return False
-    index, real, imaginary = (column.name.lower() for column in hdu.columns[:3])
+    if len({column.repeat for column in columns}) > 1:
+        return False
+    index, real, imaginary = (column.name.lower() for column in columns)
     return index.startswith("ind") and real.startswith("re") and imaginary.startswith("im")
 
 
 def _field_name(hdu: Hdu, fields: Sequence[str]) -> str | None:
-    """The field that an HDU's header names, which need not be one of `fields`."""
-    if written := hdu.keyword("XMFIELD"):  # unlike an EXTNAME, this is surely a field
+    """Return the field that an HDU's header names, if any. It need not be one of `fields`."""
+    if written := hdu.keyword("XMFIELD"):  # from `write_alm`; unlike an EXTNAME, surely a field
         return written
-    name = hdu.keyword("EXTNAME")
-    bare = re.sub(r"^a_?lms?[ _-]*|[ _-]*a_?lms?$", "", name, flags=re.I)
-    for fold in (str, str.casefold):
+    extname = hdu.keyword("EXTNAME")
+    without_alm = re.sub(r"^a_?lms?[ _-]*|[ _-]*a_?lms?$", "", extname, flags=re.I)
+    for normalise in (str, str.casefold):  # an exact match comes before one in another case
         for field in (*fields, *CMB_FIELDS):
-            if fold(field) in (fold(name), fold(bare)):
+            if normalise(field) in (normalise(extname), normalise(without_alm)):
                 return field
-    return next((f for f, words in _HEALPIX_NAMES.items() if re.search(words, name, re.I)), None)
+    for field, pattern in _EXTNAME_PATTERNS.items():
+        if re.search(pattern, extname, re.I):
+            return field
+    return None
 
 
-def _by_position(count: int, fields: Sequence[str], origin: Origin) -> list[int]:
-    """The places of `fields` among unnamed sets: their own order, or else healpy's T, E, B."""
-    if count == len(fields):
+def _positions_of_fields(set_count: int, fields: Sequence[str], origin: Origin) -> list[int]:
+    """Return the position of each field among `set_count` unnamed sets of a_ℓm.
+
+    With one set for each field, the sets are in the order of `fields`. Otherwise they are in
+    healpy's order T, E, B, and are refused if that leaves any doubt.
+    """
+    is_from_teb = set_count >= 3 and set(fields) <= set(CMB_FIELDS)
+    is_t_from_pair = set_count == 2 and tuple(fields) == ("T",)
+    if set_count == len(fields):
         order = tuple(fields)
-    elif (count >= 3 and set(fields) <= set(CMB_FIELDS)) or (count, *fields) == (2, "T"):
-        order = CMB_FIELDS[:count]
+    elif is_from_teb or is_t_from_pair:
+        order = CMB_FIELDS[:set_count]
     else:
         raise origin.error(
-            f"it has {count} unnamed set(s) of a_ℓm for the fields {', '.join(fields)}; give one "
-            "HDU per field, or name each HDU's field in EXTNAME, or give one file per field"
+            f"it has {set_count} unnamed set(s) of a_ℓm for the fields {', '.join(fields)}; give "
+            "one HDU per field, or name each HDU's field in EXTNAME, or give one file per field"
         )
-    if count > 1:
-        rest = ", and the rest are left out" * (count > len(order))
-        origin.note(f"its unnamed a_ℓm are read as {', '.join(order)}, in that order{rest}.")
+    if set_count > 1:
+        rest = ", and the rest are left out" if set_count > len(order) else ""
+        origin.note(
+            f"its unnamed a_ℓm are read as {', '.join(order)}, in that order{rest}.",
+            code="alm-order-assumed",
+        )
     return [order.index(field) for field in fields]
 
 
 def _ell_and_m(index: Floats, origin: Origin) -> tuple[Ints, Ints]:
-    """Invert index = ℓ² + ℓ + m + 1."""
-    if ((index >= 1) & (index < 2**50) & (index == np.round(index))).all():
+    """Return ℓ and m from a table's index = ℓ² + ℓ + m + 1. Refuse any other index, and m < 0."""
+    if ((index >= 1) & (index < _INDEX_LIMIT) & (index == np.round(index))).all():
         ell = np.sqrt(index - 1).astype(np.int64)
         m = index.astype(np.int64) - 1 - ell * (ell + 1)
         if (m >= 0).all():
@@ -217,58 +310,90 @@ def _ell_and_m(index: Floats, origin: Origin) -> tuple[Ints, Ints]:
 
 
 def _highest_ell(file: FitsFile, hdu: Hdu, *, first_row: int) -> int:
-    blocks = file.blocks(hdu, hdu.columns[:1], first_row=first_row)
-    return max(int(_ell_and_m(index, file.origin)[0].max()) for (index,) in blocks)
+    """Return the highest ℓ that a table of a_ℓm lists from `first_row` on."""
+    highest = 0
+    for (index,) in file.blocks(hdu, hdu.columns[:1], first_row=first_row):
+        ell, _ = _ell_and_m(index, file.origin)
+        highest = max(highest, int(ell.max()))
+    return highest
 
 
-def _require_lmax(available: int, part: _Part) -> None:
-    if available < part.lmax:
-        raise part.origin.error(
-            f"the a_ℓm of {part.field} stop at ℓ = {available}, below its lmax of {part.lmax}; "
-            f"lower fields.{part.field}.lmax"
+def _require_lmax_in_table(source: _FieldSource, hdu: Hdu) -> None:
+    """Refuse a table that stops below the field's lmax, reading only its last row if possible."""
+    with open_fits(source.origin) as file:
+        # Whether it is sorted by ℓ or by m, the last row has the highest ℓ.
+        if _highest_ell(file, hdu, first_row=hdu.rows - 1) < source.lmax:
+            _require_lmax(_highest_ell(file, hdu, first_row=0), source)
+
+
+def _require_lmax(available_lmax: int, source: _FieldSource) -> None:
+    """Refuse a_ℓm that stop at `available_lmax`, if that is below the field's lmax."""
+    if available_lmax < source.lmax:
+        raise source.origin.error(
+            f"the a_ℓm of {source.field} stop at ℓ = {available_lmax}, below its lmax of "
+            f"{source.lmax}; lower fields.{source.field}.lmax"
         )
 
 
-def _read_hdu(part: _Part, hdu: Hdu) -> Complexes:
-    values = np.zeros(alm_size(part.lmax), np.complex128)
-    listed = np.zeros(len(values), bool)
-    highest = mmax = count = 0
-    with open_fits(part.origin) as file:
-        for index, real, imag in file.blocks(hdu, hdu.columns[:3]):
-            ell, m = _ell_and_m(index, part.origin)
-            highest, mmax = max(highest, int(ell.max())), max(mmax, int(m.max()))
-            used = ell <= part.lmax
-            place = (m * (2 * part.lmax + 1 - m) // 2 + ell)[used]
-            values.real[place], values.imag[place], listed[place] = real[used], imag[used], True
-            count += len(place)
-        file.verify(hdu)
-    _require_lmax(highest, part)
-    if listed.sum() != count:
-        raise part.origin.error(f"it lists an (ℓ, m) of {part.field} twice; give one row for each")
-    ell, m = alm_indices(part.lmax)
-    if (gaps := np.flatnonzero(~listed & (ell >= 2) & (m <= mmax))).size:
-        raise part.origin.error(
-            f"{part.field} has no row for ℓ = {ell[gaps[0]]}, m = {m[gaps[0]]}, so the table is "
-            "cut short or sparse; write every coefficient, zeros too"
+def _read_field(source: _FieldSource) -> Complexes:
+    """Return one field's a_ℓm up to its lmax, unscaled. They are finite, and real at m = 0."""
+    if isinstance(source.data, Hdu):
+        values = _read_table(source, source.data)
+    else:
+        values = resize_alm(source.data, source.lmax).astype(np.complex128)
+    if not (np.abs(values) < UNSEEN_THRESHOLD).all():
+        raise source.origin.error(
+            f"the a_ℓm of {source.field} contain NaN, infinite or UNSEEN values; "
+            "set unobserved pixels to 0 before the transform"
         )
-    if mmax < part.lmax:
-        part.origin.note(f"mmax is {mmax}; higher m are taken as zero.")
+    at_m_zero = values[: source.lmax + 1]
+    if np.abs(at_m_zero.imag).max() > _NEGLIGIBLE_IMAGINARY_PART * np.abs(at_m_zero.real).max():
+        source.origin.note(
+            "imaginary parts at m = 0 are dropped: fields are real.", code="imaginary-parts-dropped"
+        )
+    at_m_zero.imag = 0
     return values
 
 
-def write_alm(
-    url: str, alm: Complexes, fields: Sequence[str], *, coordinates: str | None = None
-) -> None:
-    """Write a_ℓm in µK, shape (field, lm), one named HDU per field, for `healpy.read_alm`."""
-    lmax = alm_lmax(alm.shape[-1])
-    ell, m = alm_indices(lmax)
-    index = (ell * (ell + 1) + m + 1, "l*l+l+m+1")
-    tables = []
-    for field, values in zip(fields, np.atleast_2d(alm), strict=True):
-        unit = "uK_CMB" if field in CMB_FIELDS else "uK"
-        columns = {"index": index, "real": (values.real, unit), "imag": (values.imag, unit)}
-        name = escape(field)
-        keywords = {"EXTNAME": name, "XMFIELD": name, "MAX-LPOL": lmax, "MAX-MPOL": lmax}
-        frame = {"COORDSYS": FRAME_CODES[coordinates]} if coordinates else {}
-        tables.append((columns, keywords | frame))
-    write_tables(url, tables)
+def _read_table(source: _FieldSource, hdu: Hdu) -> Complexes:
+    """Read a table of a_ℓm, whose rows may be in any order, into healpy's layout up to lmax."""
+    lmax = source.lmax
+    values = np.zeros(alm_size(lmax), np.complex128)
+    is_listed = np.zeros(len(values), bool)
+    table_lmax = 0
+    table_mmax = 0
+    used_row_count = 0
+    with open_fits(source.origin) as file:
+        for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
+            ell, m = _ell_and_m(index, source.origin)
+            table_lmax = max(table_lmax, int(ell.max()))
+            table_mmax = max(table_mmax, int(m.max()))
+            is_used = ell <= lmax
+            positions = (m * (2 * lmax + 1 - m) // 2 + ell)[is_used]
+            values.real[positions] = real[is_used]
+            values.imag[positions] = imaginary[is_used]
+            is_listed[positions] = True
+            used_row_count += len(positions)
+        file.verify(hdu)
+    _require_lmax(table_lmax, source)
+    if is_listed.sum() != used_row_count:
+        raise source.origin.error(
+            f"it lists an (ℓ, m) of {source.field} twice; give one row for each"
+        )
+    _require_all_rows(is_listed, table_mmax, source)
+    if table_mmax < lmax:
+        source.origin.note(
+            f"mmax is {table_mmax}; higher m are taken as zero.", code="mmax-below-lmax"
+        )
+    return values
+
+
+def _require_all_rows(is_listed: Bools, mmax: int, source: _FieldSource) -> None:
+    """Refuse a table that lacks any a_ℓm with ℓ ≥ 2 and m ≤ `mmax`. `is_listed` has shape (lm,)."""
+    ell, m = alm_indices(source.lmax)
+    missing = np.flatnonzero(~is_listed & (ell >= 2) & (m <= mmax))
+    if missing.size:
+        raise source.origin.error(
+            f"{source.field} has no row for ℓ = {ell[missing[0]]}, m = {m[missing[0]]}, so the "
+            "table is cut short or sparse; write every coefficient, zeros too"
+        )

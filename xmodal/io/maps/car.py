@@ -1,131 +1,192 @@
-"""CAR maps in FITS images or in memory."""
+"""Maps in the plate carrée (CAR) projection, in FITS images or in pixell's arrays."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats
-from xmodal.io.fits import Hdu, escape, number, open_fits, write_images
-from xmodal.io.maps.pixel_table import Blocks, PixelTable, shared_unit, stated_frame
+from xmodal.io.fits import Hdu, number, open_fits
+from xmodal.io.fits_writing import ImageHdu, ValuesWithUnit, escape_name, write_images
+from xmodal.io.maps.pixel_table import Block, PixelTable, shared_unit, stated_frame
 from xmodal.io.maps.wcs import read_wcs, wcs_cards
 from xmodal.storage.files import Origin
 
-_BLOCK = 2**19
-_PLANES = {
+_BLOCK_PIXELS = 2**19  # of an array, converted at a time
+# What the planes of an image are taken for, by the lengths of the axes that stack them.
+_USUAL_PLANE_NAMES: dict[tuple[int, ...], tuple[str, ...]] = {
     (2,): ("Q", "U"),
     (3,): ("I", "Q", "U"),
-    (3, 3): tuple(map("".join, itertools.product("IQU", repeat=2))),
+    (3, 3): ("II", "IQ", "IU", "QI", "QQ", "QU", "UI", "UQ", "UU"),
 }
-_STOKES_CODES: dict[float, str] = {1: "I", 2: "Q", 3: "U", 4: "V"}
+_STOKES_CODES: dict[float, str] = {1: "I", 2: "Q", 3: "U", 4: "V"}  # on a FITS axis STOKES
+
+
+class _Plane(NamedTuple):
+    """One two-dimensional image in a file: its HDU, and its place among that HDU's planes."""
+
+    hdu: Hdu
+    place: int
 
 
 def describe_images(hdus: Sequence[Hdu], origin: Origin) -> PixelTable:
-    """The planes of the first HDU; or, if it has only one, all HDUs of the same pixels."""
-    first, shape = hdus[0], _shape(hdus[0])
-    car, frame = read_wcs(first.header, shape, origin)
-    names, places = _plane_names(first, shape), [(first, n) for n in range(math.prod(shape[:-2]))]
-    if len(places) == 1:
-        alike = [own for own in hdus if _shape(own) == shape]
-        alike = [own for own in alike if read_wcs(own.header, shape, origin) == (car, frame)]
-        places = [(own, 0) for own in alike]
-        names = tuple(own.keyword("EXTNAME", "DESCR") for own in alike)
-        names = tuple("" if name.upper() == "PRIMARY" else name for name in names)
-    elif names in _PLANES.values():
-        origin.note(f"its planes are read as {', '.join(names)}.")
-    units = tuple(shared_unit(own) for own, _ in places)
-    blocks = partial(_file_blocks, origin, places)
+    """Describe the CAR images of a FITS file as columns of pixels.
+
+    The columns are the planes of the first HDU. If that has only one plane, they are instead all
+    the HDUs that have the same shape, pixels and frame.
+    """
+    first = hdus[0]
+    shape = _image_shape(first)
+    geometry = read_wcs(first.header, shape, origin)
+    plane_count = math.prod(shape[:-2])
+    if plane_count == 1:
+        planes = [
+            _Plane(hdu, 0)
+            for hdu in hdus
+            if _image_shape(hdu) == shape and read_wcs(hdu.header, shape, origin) == geometry
+        ]
+        names = tuple(_hdu_name(plane.hdu) for plane in planes)
+    else:
+        planes = [_Plane(first, place) for place in range(plane_count)]
+        names = _plane_names(first, shape)
+        if names in _USUAL_PLANE_NAMES.values():
+            origin.note(f"its planes are read as {', '.join(names)}.", code="planes-assumed")
     return PixelTable(
-        origin, car, names, units, blocks, first, stated_frame(first, origin) or frame
+        origin,
+        geometry.car,
+        names,
+        units=tuple(shared_unit(plane.hdu) for plane in planes),
+        blocks=partial(_read_image_blocks, origin, planes),
+        hdu=first,
+        coordinates=stated_frame(first, origin) or geometry.frame,
     )
 
 
 def describe_enmap(image: Any, origin: Origin) -> PixelTable:
-    """An array (..., row, column) with an astropy WCS as its attribute `wcs`."""
+    """Describe an array (..., row, column) that has an astropy WCS as its attribute `wcs`."""
     if image.ndim < 2 or image.dtype.kind not in "fiub":
         raise origin.error("a CAR map must be a real array of shape (..., row, column)")
     car, frame = read_wcs(wcs_header(image), image.shape, origin)
-    planes, leading = np.asarray(image).reshape(-1, *image.shape[-2:]), _leading(image.shape)
+    planes = np.asarray(image).reshape(-1, *image.shape[-2:])
 
-    def blocks(columns: Sequence[int], target: Pixelisation) -> Blocks:
-        step = max(_BLOCK // planes.shape[2], 1)
+    def read_blocks(columns: Sequence[int], target: Pixelisation) -> Iterator[Block]:
+        """Yield float64 copies of a few rows at a time, from the planes numbered `columns`."""
+        strip_rows = max(_BLOCK_PIXELS // planes.shape[2], 1)
         for column in columns:
-            parts = (planes[column, n : n + step].astype(float) for n in range(0, car.rows, step))
-            yield from _placed(column, parts, car, target)
+            strips = (
+                planes[column, row : row + strip_rows].astype(float)
+                for row in range(0, car.rows, strip_rows)
+            )
+            yield from _place_on_grid(column, strips, car, target)
 
-    names = _PLANES.get(leading, ("",) * len(planes))
-    return PixelTable(origin, car, names, ("",) * len(planes), blocks, coordinates=frame)
+    blanks = ("",) * len(planes)
+    names = _USUAL_PLANE_NAMES.get(_stacking_shape(image.shape), blanks)
+    return PixelTable(origin, car, names, units=blanks, blocks=read_blocks, coordinates=frame)
 
 
 def wcs_header(image: Any) -> dict[str, str]:
-    """The keywords of an array's `wcs`."""
+    """Return the FITS keywords of an array's attribute `wcs`, with their values as text."""
     return {key: str(value) for key, value in image.wcs.to_header().items()}
 
 
-def write_car(
-    url: str, car: Car, maps: Mapping[str, tuple[Floats, str]], frame: str | None
-) -> None:
-    """Write maps with their units: T, QU or TQU as one image, and others as an HDU each."""
+def write_car(url: str, car: Car, maps: Mapping[str, ValuesWithUnit], frame: str | None) -> None:
+    """Write maps of shape (pixel,), given by name, as FITS images.
+
+    Exactly Q and U, or T, Q and U, become the planes of one image. Otherwise each map has an HDU.
+    """
     keywords = wcs_cards(car, frame) | {"POLCCONV": "COSMO"}
     images = [
-        (car.to_image(values), keywords | {"BUNIT": unit, "EXTNAME": escape(name)})
+        ImageHdu(car.to_image(values), keywords | {"BUNIT": unit, "EXTNAME": escape_name(name)})
         for name, (values, unit) in maps.items()
     ]
     if "".join(maps) in ("QU", "TQU"):
-        images = [(np.stack([own for own, _ in images]), keywords | {"BUNIT": maps["Q"][1]})]
+        stacked = np.stack([image.values for image in images])
+        images = [ImageHdu(stacked, keywords | {"BUNIT": maps["Q"].unit})]
     write_images(url, images)
 
 
-def _shape(hdu: Hdu) -> tuple[int, ...]:
-    count = int(hdu.header["NAXIS"])
-    return (1, *(int(hdu.header[f"NAXIS{axis}"]) for axis in range(count, 0, -1)))
+def _image_shape(hdu: Hdu) -> tuple[int, ...]:
+    """Return an image's shape in numpy's order, after a 1 so that it has at least two axes."""
+    axis_count = int(hdu.header["NAXIS"])
+    lengths = [int(hdu.header[f"NAXIS{axis}"]) for axis in range(axis_count, 0, -1)]
+    return (1, *lengths)
 
 
-def _leading(shape: Sequence[int]) -> tuple[int, ...]:
-    return tuple(size for size in shape[:-2] if size > 1)
+def _stacking_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the lengths of the axes before (row, column), leaving out those of length 1."""
+    return tuple(length for length in shape[:-2] if length > 1)
+
+
+def _hdu_name(hdu: Hdu) -> str:
+    """Return the name of an HDU, or an empty string if it has none but PRIMARY."""
+    name = hdu.keyword("EXTNAME", "DESCR")
+    return "" if name.upper() == "PRIMARY" else name
 
 
 def _plane_names(hdu: Hdu, shape: Sequence[int]) -> tuple[str, ...]:
-    """By a Stokes axis, or by their number. Those of any other axis are named for it."""
-    leading, unnamed = _leading(shape), ("",) * math.prod(shape[:-2])
-    axes = [n for n, size in enumerate(shape[::-1], 1) if n > 2 and size > 1]
-    kinds = {hdu.keyword(f"CTYPE{n}").upper() for n in axes}
-    if kinds == {"STOKES"} and len(axes) == 1 and hdu.keyword(f"CRVAL{axes[0]}"):
-        start, pixel, step = (
-            number(hdu.keyword(f"{key}{axes[0]}"), 1) for key in ("CRVAL", "CRPIX", "CDELT")
-        )
-        codes = (start + (n + 1 - pixel) * step for n in range(leading[0]))
-        return tuple(_STOKES_CODES.get(code, f"Stokes {code:g}") for code in codes)
-    if others := sorted(kinds - {"", "STOKES"}):
-        return tuple(f"{others[0]}{n + 1}" for n in range(len(unnamed)))
-    return _PLANES.get(leading, unnamed)
+    """Name the planes of an image by the axes that stack them.
+
+    A Stokes axis with coordinates gives I, Q, U or V. An axis of another type, such as FREQ, gives
+    FREQ1, FREQ2 and so on. Otherwise the names follow from the number of planes, or are empty.
+    """
+    plane_count = math.prod(shape[:-2])
+    # FITS numbers the axes from 1, beginning with numpy's last.
+    axes = [axis for axis, length in enumerate(shape[::-1], 1) if axis > 2 and length > 1]
+    axis_types = {hdu.keyword(f"CTYPE{axis}").upper() for axis in axes}
+    if axis_types == {"STOKES"} and len(axes) == 1 and hdu.keyword(f"CRVAL{axes[0]}"):
+        return _stokes_axis_names(hdu, axes[0], plane_count)
+    if other_types := axis_types - {"", "STOKES"}:
+        return tuple(f"{min(other_types)}{n}" for n in range(1, plane_count + 1))
+    return _USUAL_PLANE_NAMES.get(_stacking_shape(shape), ("",) * plane_count)
 
 
-def _file_blocks(
-    origin: Origin, places: Sequence[tuple[Hdu, int]], columns: Sequence[int], target: Pixelisation
-) -> Blocks:
+def _stokes_axis_names(hdu: Hdu, axis: int, plane_count: int) -> tuple[str, ...]:
+    """Return the Stokes parameter of each plane, from the coordinates along that FITS `axis`."""
+    reference_code = number(hdu.keyword(f"CRVAL{axis}"), 1)
+    reference_plane = number(hdu.keyword(f"CRPIX{axis}"), 1)
+    step = number(hdu.keyword(f"CDELT{axis}"), 1)
+    codes = [reference_code + (n - reference_plane) * step for n in range(1, plane_count + 1)]
+    return tuple(_STOKES_CODES.get(code, f"Stokes {code:g}") for code in codes)
+
+
+def _read_image_blocks(
+    origin: Origin, planes: Sequence[_Plane], columns: Sequence[int], target: Pixelisation
+) -> Iterator[Block]:
+    """Yield the `planes` numbered `columns` in blocks on the `target` grid; then test checksums."""
     with open_fits(origin) as file:
         for column in sorted(columns):
-            hdu, plane = places[column]
-            rows, width = _shape(hdu)[-2:]
-            parts = file.blocks(hdu, hdu.columns, first_row=plane * rows, count=rows)
-            images = (values.reshape(-1, width) for (values,) in parts)
-            yield from _placed(
-                column, images, read_wcs(hdu.header, (rows, width), origin)[0], target
-            )
-        file.verify(*(places[column][0] for column in columns))
+            hdu, place = planes[column]
+            rows, width = _image_shape(hdu)[-2:]
+            car = read_wcs(hdu.header, (rows, width), origin).car
+            flat_strips = file.blocks(hdu, hdu.columns, first_row=place * rows, row_count=rows)
+            strips = (values.reshape(-1, width) for (values,) in flat_strips)
+            yield from _place_on_grid(column, strips, car, target)
+        file.verify(*(planes[column].hdu for column in columns))
 
 
-def _placed(
-    column: int, parts: Iterable[Floats], car: Car, target: Pixelisation
-) -> Iterator[tuple[int, Any, Floats]]:
-    """Consecutive `parts` (row, column) of an image, at their pixels on the `target`'s grid."""
+def _place_on_grid(
+    column: int, strips: Iterable[Floats], car: Car, target: Pixelisation
+) -> Iterator[Block]:
+    """Yield the strips of one image as blocks, at their pixels on the grid of `target`.
+
+    Parameters
+    ----------
+    column
+        The column of the `PixelTable` that the image is.
+    strips
+        Consecutive groups of the image's rows. Rows that lie beyond the grid are dropped.
+    car, target
+        The pixelisation of the image, and another on the same lattice.
+    """
     assert isinstance(target, Car)
-    starts, places = target.indices(car)
-    for values in parts:
-        own, starts = starts[: len(values)], starts[len(values) :]
-        yield column, own[own >= 0, None] + places, values[own >= 0, : car.columns]
+    row_starts, places_in_ring = target.indices(car)
+    first_row = 0
+    for strip in strips:
+        starts = row_starts[first_row : first_row + len(strip)]
+        first_row += len(strip)
+        on_grid = starts >= 0
+        # `car.columns` leaves out a last column that repeats the first.
+        yield Block(column, starts[on_grid, None] + places_in_ring, strip[on_grid, : car.columns])

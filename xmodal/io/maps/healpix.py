@@ -1,9 +1,9 @@
 """HEALPix maps in FITS tables or in arrays."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import ducc0
 import numpy as np
@@ -11,68 +11,106 @@ import numpy as np
 from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Floats, Ints
 from xmodal.io.arrays import array_rows, load_array
-from xmodal.io.fits import Hdu, number, open_fits, write_tables
-from xmodal.io.maps.pixel_table import FRAME_CODES, Blocks, PixelTable, shared_unit, stated_frame
+from xmodal.io.fits import Column, Hdu, number, open_fits
+from xmodal.io.fits_writing import TableHdu, ValuesWithUnit, write_tables
+from xmodal.io.maps.pixel_table import FRAME_CODES, Block, PixelTable, shared_unit, stated_frame
 from xmodal.io.units import is_stated
 from xmodal.storage.files import Origin
 
-_BLOCK = 2**19
-_UNSEEN = -1.6375e30
-_COLUMN_NAMES = {"T": "I_STOKES", "Q": "Q_STOKES", "U": "U_STOKES"}
-_MOST_COLUMNS = 11  # of an array (pixel, column); nside 1 has more pixels
+_BLOCK_PIXELS = 2**19  # of an array, converted at a time
+_UNSEEN = -1.6375e30  # HEALPix's mark of an unobserved pixel
+_HIGHEST_NSIDE = 2**14
+_STOKES_COLUMN_NAMES = {"T": "I_STOKES", "Q": "Q_STOKES", "U": "U_STOKES"}
+_ORDERING_OF_KEYWORD = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
+_MOST_COLUMNS = 11  # in an array (pixel, column); even nside 1 has more pixels than this
+
+
+class _ArrayColumns(NamedTuple):
+    """The names of an array's columns, which may be empty, and one array for each."""
+
+    names: tuple[str, ...]
+    arrays: list[Any]
 
 
 def describe_array(
-    source: Any, origin: Origin, ordering: str | None, *, is_saved: bool
+    source: Any, origin: Origin, ordering: str | None, *, is_npy_file: bool
 ) -> PixelTable:
-    """An array (pixel,), (column, pixel) or (pixel, column). If it `is_saved`, only its shape."""
-    names, rows = _columns_of(source)
-    kinds = {row.dtype.kind for row in rows}
+    """Describe the HEALPix maps in an array.
+
+    Parameters
+    ----------
+    source
+        A real array of shape (pixel,), (column, pixel) or (pixel, column), a structured array,
+        or a list of maps. Masked arrays and astropy quantities are understood.
+    ordering
+        "nested", or else the array is RING.
+    is_npy_file
+        If true, `source` has only the shape and type of the file at `origin`, whose values are
+        loaded when they are read.
+    """
+    names, arrays = _split_columns(source)
+    kinds = {array.dtype.kind for array in arrays}
     if kinds == {"c"}:
         raise origin.error("it is complex, as a_ℓm are; list it under alms")
-    if len({row.shape for row in rows}) != 1 or rows[0].ndim != 1 or not kinds <= set("fiub"):
+    shapes = {array.shape for array in arrays}
+    if len(shapes) != 1 or arrays[0].ndim != 1 or not kinds <= set("fiub"):
         raise origin.error(
             "a map must be a real array of shape (pixel,) or (component, pixel); a CAR map needs "
             "its WCS, so give it as a FITS image or as pixell's enmap"
         )
-    nside = _nside_of(len(rows[0]), origin)
-    units = tuple(str(getattr(row, "unit", "")) for row in rows)  # astropy quantities
+    pixel_count = len(arrays[0])
+    nside = _nside_of_size(pixel_count, origin)
+    units = tuple(str(getattr(array, "unit", "")) for array in arrays)  # astropy quantities
 
-    def blocks(columns: Sequence[int], _: Pixelisation) -> Blocks:
-        stored = _columns_of(load_array(origin))[1] if is_saved else rows
-        for start in range(0, len(rows[0]), _BLOCK):
-            block = slice(start, min(start + _BLOCK, len(rows[0])))
-            pixels = _in_rings(block, nside, ordering)
+    def read_blocks(columns: Sequence[int], _target: Pixelisation) -> Iterator[Block]:
+        """Yield float64 copies of parts of `columns`, with NaN where they are masked."""
+        stored = _split_columns(load_array(origin)).arrays if is_npy_file else arrays
+        for start in range(0, pixel_count, _BLOCK_PIXELS):
+            span = slice(start, min(start + _BLOCK_PIXELS, pixel_count))
+            pixels = _ring_indices(span, nside, ordering)
             for column in columns:
-                values = getattr(stored[column], "value", stored[column])[block]
-                yield column, pixels, np.ma.filled(values.astype(np.float64), np.nan)
+                values = getattr(stored[column], "value", stored[column])[span]  # without a unit
+                yield Block(column, pixels, np.ma.filled(values.astype(np.float64), np.nan))
 
-    return PixelTable(origin, Healpix(nside), names, units, blocks, ordering=ordering)
+    return PixelTable(origin, Healpix(nside), names, units, read_blocks, ordering=ordering)
 
 
 def describe_table(hdu: Hdu, origin: Origin, ordering: str | None) -> PixelTable:
-    """A FITS table of the whole sky, or of the pixels that its first column lists."""
+    """Describe a HEALPix FITS table: of the whole sky, or of the pixels in its first column.
+
+    `ordering` is the user's. It is needed if the header states none, and must not contradict it.
+    """
     if hdu.keyword("ZIMAGE"):
         raise origin.error("it is a tile-compressed image; unpack it with funpack")
-    if not (columns := hdu.columns[_is_indexed(hdu) :]):
+    columns = _value_columns(hdu)
+    if not columns:
         raise origin.error("its table has no column of numbers")
-    if [column.name.lower() for column in columns[-2:]] == ["real", "imag"]:
-        raise origin.error("it holds a_ℓm, not a map; list it under alms")
-    nside, ordering = _checked_nside(hdu, origin), _ordering(hdu, ordering, origin)
-    units = tuple(own.unit if is_stated(own.unit) else shared_unit(hdu) for own in columns)
-    names, frame = tuple(column.name for column in columns), stated_frame(hdu, origin)
-    blocks = partial(_file_blocks, origin, hdu, nside, ordering)
-    return PixelTable(origin, Healpix(nside), names, units, blocks, hdu, frame, ordering)
+    names = tuple(column.name for column in columns)
+    if [name.lower() for name in names[-2:]] == ["real", "imag"]:
+        raise origin.error("it contains a_ℓm, not a map; list it under alms")
+    nside = _nside_of_table(hdu, origin)
+    ordering = _ordering_of_table(hdu, ordering, origin)
+    units = tuple(column.unit if is_stated(column.unit) else shared_unit(hdu) for column in columns)
+    return PixelTable(
+        origin,
+        Healpix(nside),
+        names,
+        units,
+        blocks=partial(_read_table_blocks, origin, hdu, nside, ordering),
+        hdu=hdu,
+        coordinates=stated_frame(hdu, origin),
+        ordering=ordering,
+    )
 
 
 def write_healpix(
-    url: str, nside: int, maps: Mapping[str, tuple[Floats, str]], frame: str | None
+    url: str, nside: int, maps: Mapping[str, ValuesWithUnit], frame: str | None
 ) -> None:
-    """Write RING maps with their units, with NaN as UNSEEN."""
-    columns = {
-        _COLUMN_NAMES.get(name, name): (np.where(np.isfinite(values), values, _UNSEEN), unit)
-        for name, (values, unit) in maps.items()
-    }
+    """Write RING maps, given by name, as the columns of one FITS table. NaN becomes UNSEEN."""
+    columns = {}
+    for name, (values, unit) in maps.items():
+        column_name = _STOKES_COLUMN_NAMES.get(name, name)
+        columns[column_name] = ValuesWithUnit(np.where(np.isfinite(values), values, _UNSEEN), unit)
     keywords = {
         "PIXTYPE": "HEALPIX",
         "ORDERING": "RING",
@@ -84,94 +122,128 @@ def write_healpix(
         "POLCCONV": "COSMO",
         "BAD_DATA": _UNSEEN,
     }
-    write_tables(url, [(columns, keywords | ({"COORDSYS": FRAME_CODES[frame]} if frame else {}))])
+    if frame:
+        keywords["COORDSYS"] = FRAME_CODES[frame]
+    write_tables(url, [TableHdu(columns, keywords)])
 
 
-def _columns_of(source: Any) -> tuple[tuple[str, ...], list[Any]]:
-    """The names and the values of an array's columns."""
+def _split_columns(source: Any) -> _ArrayColumns:
+    """Split an array or a list of maps into its columns. Only a structured array names them."""
     if isinstance(source, np.ndarray):
         if names := source.dtype.names:
-            return names, [source[name].reshape(-1) for name in names]
+            return _ArrayColumns(names, [source[name].reshape(-1) for name in names])
         if source.ndim == 2 and source.shape[1] <= _MOST_COLUMNS < len(source):
             source = source.T
-    rows = array_rows(source)
-    return ("",) * len(rows), rows
+    arrays = array_rows(source)
+    return _ArrayColumns(("",) * len(arrays), arrays)
 
 
-def _in_rings(pixels: Ints | slice, nside: int, ordering: str | None) -> Ints | slice:
+def _ring_indices(pixels: Ints | slice, nside: int, ordering: str | None) -> Ints | slice:
+    """Convert `pixels` from the given `ordering` to RING. An ordering of None means RING."""
     if ordering != "nested":
         return pixels
-    index = np.arange(pixels.start, pixels.stop) if isinstance(pixels, slice) else pixels
-    return ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(index, nthreads=1)
+    indices = np.arange(pixels.start, pixels.stop) if isinstance(pixels, slice) else pixels
+    return ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(indices, nthreads=1)
 
 
-def _nside_of(size: int, origin: Origin) -> int:
-    nside = math.isqrt(size // 12)
-    if nside == 0 or 12 * nside**2 != size:
-        raise origin.error(f"{size} pixels is not 12 nside²; give a whole HEALPix map")
+def _nside_of_size(pixel_count: int, origin: Origin) -> int:
+    """Return the nside of a whole map with so many pixels, or refuse the map if there is none."""
+    nside = math.isqrt(pixel_count // 12)
+    if nside == 0 or 12 * nside**2 != pixel_count:
+        raise origin.error(f"{pixel_count} pixels is not 12 nside²; give a whole HEALPix map")
     return nside
 
 
-def _is_indexed(hdu: Hdu) -> bool:
-    """Whether the first column lists the pixels of a partial sky."""
-    first = hdu.columns[0].name.upper() if hdu.columns else ""
-    return hdu.keyword("INDXSCHM").upper() == "EXPLICIT" or first in ("PIXEL", "PIXELS", "PIX")
+def _has_index_column(hdu: Hdu) -> bool:
+    """Return whether the first column of a table lists the pixels of a partial sky."""
+    first_name = hdu.columns[0].name.upper() if hdu.columns else ""
+    return hdu.keyword("INDXSCHM").upper() == "EXPLICIT" or first_name in ("PIXEL", "PIXELS", "PIX")
 
 
-def _checked_nside(hdu: Hdu, origin: Origin) -> int:
+def _value_columns(hdu: Hdu) -> tuple[Column, ...]:
+    """Return the numeric columns of a table, without any that lists its pixels."""
+    return hdu.columns[1:] if _has_index_column(hdu) else hdu.columns
+
+
+def _nside_of_table(hdu: Hdu, origin: Origin) -> int:
+    """Return a table's nside, from NSIDE or else from its length. Refuse it if the two disagree."""
     if len({column.repeat for column in hdu.columns}) > 1:
         raise origin.error("its columns differ in length; save it again as a HEALPix map")
-    size = hdu.rows * hdu.columns[0].repeat
-    if not hdu.keyword("NSIDE") and not _is_indexed(hdu):
-        return _nside_of(size, origin)
-    nside = number(hdu.keyword("NSIDE"), 0)
-    if not 1 <= nside <= 2**14 or nside % 1:
-        raise origin.error(f"NSIDE = {hdu.keyword('NSIDE')!r} is not from 1 to 16384; correct it")
-    expected = 12 * int(nside) ** 2
-    if size != expected and not _is_indexed(hdu):
-        cause = "the file is cut short" if size < expected else "the header is wrong"
+    pixel_count = hdu.rows * hdu.columns[0].repeat
+    is_whole_sky = not _has_index_column(hdu)
+    stated = hdu.keyword("NSIDE")
+    if not stated and is_whole_sky:
+        return _nside_of_size(pixel_count, origin)
+
+    stated_value = number(stated, 0)
+    if not 1 <= stated_value <= _HIGHEST_NSIDE or stated_value % 1:
+        raise origin.error(f"NSIDE = {stated!r} is not from 1 to {_HIGHEST_NSIDE}; correct it")
+    nside = int(stated_value)
+    expected = 12 * nside**2
+    if is_whole_sky and pixel_count != expected:
+        cause = "the file is cut short" if pixel_count < expected else "the header is wrong"
         raise origin.error(
-            f"it has {size} pixels where NSIDE = {nside:.0f} needs {expected}, so {cause}; "
+            f"it has {pixel_count} pixels where NSIDE = {nside} needs {expected}, so {cause}; "
             "give the whole map, or a partial one with a PIXEL column"
         )
-    return int(nside)
+    return nside
 
 
-def _ordering(hdu: Hdu, ordering: str | None, origin: Origin) -> str | None:
-    written, option = hdu.keyword("ORDERING").upper(), origin.option("ordering")
-    stated = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}.get(written)
-    if stated is None and is_stated(written):
+def _ordering_of_table(hdu: Hdu, user_ordering: str | None, origin: Origin) -> str | None:
+    """Return the ordering that the header or else the user states. Refuse a contradiction."""
+    written = hdu.keyword("ORDERING").upper()
+    header_ordering = _ORDERING_OF_KEYWORD.get(written)
+    if header_ordering is None and is_stated(written):
         raise origin.error(f"ORDERING = {written} is not read; save the map as RING or NESTED")
-    if stated and ordering and stated != ordering:
+    if header_ordering and user_ordering and header_ordering != user_ordering:
+        option = origin.option("ordering")
         raise origin.error(
-            f'{option} is "{ordering}" but the header says {written}; remove the key'
+            f'{option} is "{user_ordering}" but the header says {written}; remove the key'
         )
-    return stated or ordering
+    return header_ordering or user_ordering
 
 
-def _file_blocks(
+def _read_table_blocks(
     origin: Origin,
     hdu: Hdu,
     nside: int,
     ordering: str | None,
     columns: Sequence[int],
-    _: Pixelisation,
-) -> Blocks:
-    is_indexed, size, start = _is_indexed(hdu), 12 * nside**2, 0
-    listed = np.zeros(size * is_indexed, bool)
-    stored = [hdu.columns[n + is_indexed] for n in (*columns, *[-1] * is_indexed)]
+    _target: Pixelisation,
+) -> Iterator[Block]:
+    """Yield `columns` of a HEALPix table in blocks at RING pixels, and then test its checksums.
+
+    `columns` index `_value_columns(hdu)`. A partial sky must list each pixel at most once.
+    """
+    is_partial = _has_index_column(hdu)
+    pixel_count = 12 * nside**2
+    value_columns = _value_columns(hdu)
+    columns_to_read = [value_columns[column] for column in columns]
+    if is_partial:
+        columns_to_read.append(hdu.columns[0])
+        is_listed = np.zeros(pixel_count, bool)
+
+    read_count = 0
     with open_fits(origin) as file:
-        for block in file.blocks(hdu, stored):
-            pixels: Ints | slice = slice(start, start := start + len(block[0]))
-            if is_indexed:
-                index = block.pop()
-                if not ((index >= 0) & (index < size) & (index == np.round(index))).all():
-                    raise origin.error("its first column is not pixel numbers at this NSIDE")
-                pixels = index.astype(np.int64)
-                listed[pixels] = True
-            pixels = _in_rings(pixels, nside, ordering)
-            for column, values in zip(columns, block, strict=True):
-                yield column, pixels, values
-        if is_indexed and listed.sum() != start:
+        for arrays in file.blocks(hdu, columns_to_read):
+            block_length = len(arrays[0])
+            pixels: Ints | slice
+            if is_partial:
+                pixels = _as_pixel_numbers(arrays.pop(), pixel_count, origin)
+                is_listed[pixels] = True
+            else:
+                pixels = slice(read_count, read_count + block_length)
+            read_count += block_length
+            pixels = _ring_indices(pixels, nside, ordering)
+            for column, values in zip(columns, arrays, strict=True):
+                yield Block(column, pixels, values)
+        if is_partial and is_listed.sum() != read_count:
             raise origin.error("it lists a pixel more than once; give one row per pixel")
         file.verify(hdu)
+
+
+def _as_pixel_numbers(index: Floats, pixel_count: int, origin: Origin) -> Ints:
+    """Return the index column of a partial sky as integers, if all are pixels of the map."""
+    if not ((index >= 0) & (index < pixel_count) & (index == np.round(index))).all():
+        raise origin.error("its first column is not pixel numbers at this NSIDE")
+    return index.astype(np.int64)

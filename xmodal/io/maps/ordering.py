@@ -1,34 +1,71 @@
-"""Whether a HEALPix mask or map of hits is in the ordering that it is read in, by its values."""
+"""A test of whether a HEALPix map is RING or NESTED, from the smoothness of its values."""
+
+from enum import Enum, auto
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
-from xmodal.core.types import Floats
+from xmodal.core.types import Floats, Ints
 
-_SAMPLES = 2**16
-_ROUGHER = 2  # times as rough in the wrong ordering; more at any nside above 8
+_SAMPLE_COUNT = 2**16
+_LOWEST_NSIDE = 4
+# A map is at least this many times as rough in the wrong ordering; more at any nside above 8.
+_DECISIVE_RATIO = 2
 
 
-def fits_ordering(values: Floats, nside: int, *, read_as: str) -> bool | None:
-    """True if a RING map is far smoother than had it been `read_as` the other ordering.
+class OrderingVerdict(Enum):
+    """What a map's values say of the ordering in which it was read."""
 
-    False if it is far rougher, and None where the values do not tell.
+    RIGHT = auto()
+    WRONG = auto()
+    UNDECIDED = auto()
+
+
+def is_power_of_two(nside: int) -> bool:
+    """Return whether a positive `nside` is a power of 2, as the NESTED ordering requires."""
+    return nside.bit_count() == 1
+
+
+def judge_ordering(values: Floats, nside: int, *, read_as: str) -> OrderingVerdict:
+    """Decide whether a map was read in the right ordering, in which it would be far smoother.
+
+    The differences between neighbouring pixels are compared with what they would be had the file
+    been read in the other ordering.
+
+    Parameters
+    ----------
+    values
+        The map after reading, and so in RING order, shape (pixel,).
+    read_as
+        "ring" or "nested": the ordering that its file was taken to have.
     """
-    if nside < 4 or nside & (nside - 1):
-        return None
-    base, size = Healpix_Base(nside, "RING"), values.size
-    pixels = np.unique((np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1 * size).astype(np.int64))
-    around = base.neighbors(pixels)
-    around = np.where(around < 0, pixels[:, None], around)
-    other = base.ring2nest if read_as == "ring" else base.nest2ring
+    if nside < _LOWEST_NSIDE or not is_power_of_two(nside):
+        return OrderingVerdict.UNDECIDED
+    base = Healpix_Base(nside, "RING")
+    pixels = _sample_pixels(values.size)
+    neighbours = base.neighbors(pixels)
+    neighbours = np.where(neighbours < 0, pixels[:, None], neighbours)  # a few have only seven
+    reorder = base.ring2nest if read_as == "ring" else base.nest2ring
 
-    def roughness(first: Floats, second: Floats) -> float:
-        return float(np.abs(np.nan_to_num(first) - np.nan_to_num(second)).mean())
-
-    own = roughness(values[pixels, None], values[around])
-    others = roughness(values[other(pixels), None], values[other(around)])
+    roughness = _mean_difference(values[pixels, None], values[neighbours])
+    other_roughness = _mean_difference(values[reorder(pixels), None], values[reorder(neighbours)])
     # A band of whole rings is a long run of pixels, which is also compact if it is read as NESTED.
-    is_zonal = roughness(values[pixels], values[pixels - 1]) < others / 2
-    if own > _ROUGHER * others and not is_zonal:
-        return False
-    return True if others > _ROUGHER * own else None
+    roughness_along_rings = _mean_difference(values[pixels], values[pixels - 1])
+    is_zonal = roughness_along_rings < other_roughness / 2
+
+    if roughness > _DECISIVE_RATIO * other_roughness and not is_zonal:
+        return OrderingVerdict.WRONG
+    if other_roughness > _DECISIVE_RATIO * roughness:
+        return OrderingVerdict.RIGHT
+    return OrderingVerdict.UNDECIDED
+
+
+def _sample_pixels(pixel_count: int) -> Ints:
+    """Return distinct pixels that are spread uniformly over a map, by steps of the golden ratio."""
+    fractions = np.arange(_SAMPLE_COUNT) * (5**0.5 - 1) / 2 % 1
+    return np.unique((fractions * pixel_count).astype(np.int64))
+
+
+def _mean_difference(first: Floats, second: Floats) -> float:
+    """Return the mean of |first − second|, with NaN counted as zero."""
+    return float(np.abs(np.nan_to_num(first) - np.nan_to_num(second)).mean())

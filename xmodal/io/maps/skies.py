@@ -1,33 +1,45 @@
-"""Sky maps: which column of which file is each component, and in what units."""
+"""The reader and the writer of sky maps, which may be spread over several files or arrays."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.io.arrays import Entry
+from xmodal.io.fits_writing import ValuesWithUnit
 from xmodal.io.maps.car import write_car
+from xmodal.io.maps.components import (
+    CMB_COMPONENTS,
+    columns_from_user,
+    component_scale,
+    in_stokes_order,
+    infer_column,
+)
 from xmodal.io.maps.healpix import write_healpix
 from xmodal.io.maps.pixel_table import FRAME_CODES, PixelTable
 from xmodal.io.maps.pixels import open_pixels
-from xmodal.io.maps.weight_forms import kind_of
-from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
+from xmodal.io.units import check_choice
 from xmodal.remarks import Remark
 from xmodal.storage.files import Origin
-
-_STOKES = ("T", "Q", "U")
-_CMB_COMPONENTS = (*_STOKES, "E", "B")
 
 
 @dataclass(frozen=True)
 class SkyInfo:
-    """The pixels of each field and the frame of a sky, and what was inferred about its files.
+    """What the headers of a sky's files say about it.
 
-    `stokes` is false where E or B is given as a scalar map rather than as Q and U.
+    Attributes
+    ----------
+    pixelisations
+        The pixelisation of each field.
+    coordinates
+        The coordinate system, if any file states one.
+    notes
+        What was inferred or assumed about the files.
+    stokes
+        False if E or B is given as a scalar map, rather than as Q and U.
     """
 
     pixelisations: Mapping[str, Pixelisation]
@@ -38,233 +50,85 @@ class SkyInfo:
 
 @dataclass(frozen=True)
 class SkyMap(SkyInfo):
-    """A sky as maps on grids, in µK, with HEALPix's sign of U and NaN where unobserved."""
+    """A sky with its maps, by component, each of shape (pixel,) on its grid.
+
+    They are in µK, with HEALPix's sign of U, and NaN where unobserved.
+    """
 
     components: dict[str, Floats]
 
 
+class _Input(NamedTuple):
+    """One file or array of a sky, and the components to take from it: None means all."""
+
+    entry: Any
+    components: list[str] | None
+
+
 @dataclass(frozen=True)
-class _Part:
-    """The column and the scale of each component that one file or array provides."""
+class _Selection:
+    """The column of each component that one `table` provides, and their scales in that order."""
 
     table: PixelTable
     columns: dict[str, int]
     scales: list[float]
 
 
-def inspect_sky(source: Any, fields: Sequence[str], *, key: str, **options: Any) -> SkyInfo:
-    """Make every check of `read_sky` that needs only the headers."""
-    return _plan(source, fields, key, **options)[0]
+def inspect_sky(
+    source: Any,
+    fields: Sequence[str],
+    *,
+    key: str,
+    units: str | None = None,
+    polarisation: str | None = None,
+    ordering: str | None = None,
+    onto: Pixelisation | None = None,
+) -> SkyInfo:
+    """Describe a sky, and make every check of `read_sky` that needs only the headers.
+
+    The parameters are those of `read_sky`.
+    """
+    selections = _select_columns(source, fields, key, units, polarisation, ordering, onto)
+    return _describe_sky(selections, fields)
 
 
 def read_sky(
-    source: Any, fields: Sequence[str], *, key: str, dtype: type = np.float64, **options: Any
+    source: Any,
+    fields: Sequence[str],
+    *,
+    key: str,
+    dtype: type = np.float64,
+    units: str | None = None,
+    polarisation: str | None = None,
+    ordering: str | None = None,
+    onto: Pixelisation | None = None,
 ) -> SkyMap:
-    """The maps that `fields` need: T, Q and U for E or B, and other fields by their names.
+    """Read the maps that `fields` need: T, Q and U for E or B, and other fields by their names.
 
     Parameters
     ----------
     source
         A URL, an array or an `Entry` of I or IQU; or a mapping to such from "T", "Q", "U", "P"
         (QU or IQU), "E" and "B" (scalar maps) or the names of other fields.
+    key
+        The key of the analysis file that names the source, for messages.
     units, polarisation, ordering
-        As in the analysis file; where a header does not say.
+        The options of the analysis file, for a header that does not state them.
     onto
         Images of the same pixels are cropped or padded to this one, or else to the first.
     """
-    info, parts = _plan(source, fields, key, **options)
+    selections = _select_columns(source, fields, key, units, polarisation, ordering, onto)
+    info = _describe_sky(selections, fields)
     components: dict[str, Floats] = {}
-    for part in parts:
-        maps = part.table.read(list(part.columns.values()), part.scales, dtype)
-        for name, values in zip(part.columns, maps, strict=True):
-            _check_coverage(name, part.table.pixelisation.to_image(values), part.table.origin)
+    for selection in selections:
+        table = selection.table
+        maps = table.read(list(selection.columns.values()), selection.scales, dtype)
+        for name, values in zip(selection.columns, maps, strict=True):
+            _check_coverage(name, table.pixelisation.to_image(values), table.origin)
             components[name] = values
-    notes = tuple(dict.fromkeys([*info.notes, *_notes(parts)]))
+    # The remarks on the headers come first, and then those that reading has added.
+    notes = tuple(dict.fromkeys([*info.notes, *_collect_notes(selections)]))
     return SkyMap(info.pixelisations, info.coordinates, notes, info.stokes, components)
-
-
-def _plan(
-    source: Any,
-    fields: Sequence[str],
-    key: str,
-    *,
-    units: str | None = None,
-    polarisation: str | None = None,
-    ordering: str | None = None,
-    onto: Pixelisation | None = None,
-) -> tuple[SkyInfo, list[_Part]]:
-    groups: list[tuple[Any, list[str] | None]] = [(source, None)]
-    if isinstance(source, Mapping):
-        entries = _entries(source, fields, Origin("the table of maps", key))
-        groups = [(source[name], components) for name, components in entries]
-    parts: list[_Part] = []
-    for own, listed in groups:
-        entry = Entry.of(own)
-        table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
-        whole, table = table, table.onto(onto or (parts[0].table.pixelisation if parts else None))
-        if not onto and whole.pixelisation != table.pixelisation:
-            table.origin.warn(
-                f"it is cropped or padded to the image of {', '.join(parts[0].columns)}."
-            )
-        scalar = all(table.named(field) for field in fields if field in POLARISATION)
-        components = listed or _components(fields, scalar=scalar)
-        columns = _chosen_columns(table, entry.columns, components)
-        columns = columns or {name: _column(table, name, components) for name in components}
-        scales = [_scale(table, c, n, units, polarisation) for c, n in columns.items()]
-        parts.append(_Part(table, columns, scales))
-    tables = {name: part.table for part in parts for name in part.columns}
-    _common([tables[name] for name in ("Q", "U", *POLARISATION) if name in tables], "pixelisation")
-    if any(isinstance(table.pixelisation, Car) for table in tables.values()):
-        _common(list(tables.values()), "pixelisation")
-    pixelisations = {field: (tables.get(field) or tables["Q"]).pixelisation for field in fields}
-    stokes, frame = not set(POLARISATION) & set(tables), _common([*tables.values()], "coordinates")
-    return SkyInfo(pixelisations, frame, _notes(parts), stokes), parts
-
-
-def _notes(parts: Sequence[_Part]) -> tuple[Remark, ...]:
-    return tuple(dict.fromkeys(remark for part in parts for remark in part.table.origin.notes))
-
-
-def _components(fields: Sequence[str], *, scalar: bool) -> list[str]:
-    parts = (("Q", "U") if field in ("E", "B") and not scalar else (field,) for field in fields)
-    return list(dict.fromkeys(name for part in parts for name in part))
-
-
-def _entries(
-    source: Mapping[str, Any], fields: Sequence[str], origin: Origin
-) -> list[tuple[str, list[str]]]:
-    """The keys of `source` to read, each with the components that it provides."""
-    scalar = any(field in source for field in fields if field in ("E", "B"))
-    paired = "P" in source and "P" not in fields
-    ways = [scalar, paired, any(name in source and name not in fields for name in "QU")]
-    if sum(ways) > 1 and {"E", "B"} & set(fields):
-        raise origin.error("it gives polarisation twice; keep P, or Q and U, or E and B")
-    entries: dict[str, list[str]] = {}
-    for name in _components(fields, scalar=scalar):
-        entry = "P" if paired and name in ("Q", "U") else name
-        if entry not in source:
-            other = " (or P, for a QU or IQU file)" if name in ("Q", "U") else ""
-            raise origin.error(f"it has {', '.join(source) or 'no keys'}; add {name}{other}")
-        entries.setdefault(entry, []).append(name)
-    return list(entries.items())
-
-
-def _chosen_columns(
-    table: PixelTable, chosen: Sequence[str | int], wanted: Sequence[str]
-) -> dict[str, int]:
-    """Those that the user names: one for each component, or for I, Q and U, or for I alone."""
-    if not chosen:
-        return {}
-    columns, is_stokes = list(map(table.requested, chosen)), set(wanted) <= set(_STOKES)
-    if len(columns) == 1 < len(wanted) and is_stokes:  # I_STOKES_INP stands for Q_STOKES_INP too
-        names = [re.sub(r"(?<![A-Z])[IT](?![A-Z])", n, table.names[columns[0]]) for n in "QU"]
-        alike = [table.names.index(name) for name in names if name in table.names]
-        is_plain = columns == table.named("T")
-        columns += table.named("Q") + table.named("U") if is_plain else alike
-    order = _STOKES if len(columns) == 3 and is_stokes else sorted(wanted, key=_stokes_first)
-    if len(set(columns)) != len(order):
-        listed = ", ".join(order)
-        raise table.ask_for_column(f"column must list one column for each of {listed}")
-    for name, column in zip(order, columns, strict=True):
-        is_other = any(column in table.named(other) for other in {"Q", "U"} - {name})
-        if is_other or kind_of(table.names[column]):
-            table.origin.warn(f"column {table.names[column]} is read as {name}, despite its name.")
-    return {name: columns[order.index(name)] for name in wanted}
-
-
-def _stokes_first(name: str) -> int:
-    return (*_STOKES, name).index(name)
-
-
-def _column(table: PixelTable, name: str, wanted: Sequence[str]) -> int:
-    """The column of the component `name`, one of those `wanted` from this table."""
-    origin, count = table.origin, len(table.names)
-    if len(found := table.named(name)) == 1:
-        return found[0]
-    kinds = list(map(kind_of, table.names))
-    signals = [n for n in range(count) if not kinds[n]]
-    if count == 1 and kinds[0] and not table.matching(r".*MASK.*|N?(?:OBS|HITS?)|.*VAR(?:IANCE)?"):
-        origin.warn(f"column {table.names[0]} is read as a sky, despite its name.")
-        signals = [0]
-    if len(signals) == len(wanted) == 1:
-        # healpy calls a lone column TEMPERATURE or T whatever it holds: that is no evidence.
-        others = {n for other in _CMB_COMPONENTS[1:] for n in table.named(other)}
-        if signals[0] not in others and (name == "T" or not table.matching("ISTOKES")):
-            if table.names[signals[0]]:
-                origin.note(f"column {table.names[signals[0]]} is read as {name}.")
-            return signals[0]
-    order = _STOKES[-count:]
-    if table.is_unnamed and count in (2, 3) and set(wanted) <= set(order):
-        origin.note(f"its unnamed columns are read as {', '.join(order)}.")
-        return order.index(name)
-    need = " (E and B need Q and U)" if name in ("Q", "U") else ""
-    raise origin.error(
-        f"it has no single column for {name}{need}; its columns are {table.listing()}. "
-        f'Choose one, as in {{ file = "x.fits", column = 1 }}, or give one file per field, as in '
-        f'{{ {name} = "x.fits" }}'
-    )
-
-
-def _scale(
-    table: PixelTable, name: str, column: int, units: str | None, polarisation: str | None
-) -> float:
-    """The factor that takes a column to µK and to HEALPix's sign."""
-    origin, stated, is_cmb = table.origin, table.units[column], name in _CMB_COMPONENTS
-    check_choice(polarisation, ("cosmo", "iau"), "polarisation", origin)
-    if is_cmb:
-        require_thermodynamic(table.keyword("TEMPTYPE"), origin)
-    if name in _STOKES and not is_stated(stated):  # some files give a unit for I alone
-        siblings = (table.units[n] for other in _STOKES for n in table.named(other))
-        stated = next(filter(is_stated, siblings), "")
-    scale = amplitude_scale(stated, units, is_cmb=is_cmb, origin=origin)
-    return -scale if name == "U" and _is_iau(table, polarisation) else scale
-
-
-def _is_iau(table: PixelTable, polarisation: str | None) -> bool:
-    origin, option = table.origin, table.origin.option("polarisation")
-    stated = table.keyword("POLCCONV", "POLCONV", "POL_CONV")
-    convention = {"IAU": "iau", "COSMO": "cosmo", "HEALPIX": "cosmo"}.get(stated)
-    if convention and polarisation not in (None, convention):
-        raise origin.error(
-            f'{option} is "{polarisation}" but the header says POLCCONV = {stated}; remove the key'
-        )
-    if not convention and not polarisation:
-        if is_stated(stated):
-            raise origin.error(
-                f'POLCCONV = {stated} is not known; set {option} to "cosmo" or "iau"'
-            )
-        # pixell takes an image with a Stokes axis to be in the IAU's convention.
-        hints = (
-            f"{table.keyword('CTYPE3')} {table.keyword('POLAR')} {table.hdu and table.hdu.comments}"
-        )
-        say = origin.warn if re.search(r"^STOKES|\bIAU\b", hints) else origin.note
-        say(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.')
-    if convention == "iau":
-        origin.note("POLCCONV is IAU, so the sign of U is flipped.")
-    return (convention or polarisation) == "iau"
-
-
-def _common(tables: Sequence[PixelTable], attribute: str) -> Any:
-    """The value of `attribute` on which all tables that have one agree."""
-    stated = [(table, value) for table in tables if (value := getattr(table, attribute))]
-    for table, value in stated:
-        if value != stated[0][1]:
-            raise table.origin.error(
-                f"it has {value} but {stated[0][0].origin.url} has {stated[0][1]}; "
-                f"give the two the same {attribute}"
-            )
-    return stated[0][1] if stated else None
-
-
-def _check_coverage(name: str, values: Floats, origin: Origin) -> None:
-    unobserved, zeros = np.count_nonzero(np.isnan(values)), np.count_nonzero(values == 0)
-    if unobserved == values.size:
-        raise origin.error(f"no pixel of {name} is observed: all are UNSEEN or NaN; check the file")
-    if unobserved:
-        origin.note(f"{unobserved} of {values.size} pixels are unobserved.")
-    if zeros > 1 + values.size / 100:
-        fact = f"{zeros} of {values.size} pixels are exactly 0; mask them if they are unobserved."
-        origin.note(fact)
 
 
 def write_map(
@@ -274,13 +138,166 @@ def write_map(
     *,
     coordinates: str | None = None,
 ) -> None:
-    """Write maps in µK, keyed as in `SkyMap.components`."""
+    """Write maps in µK, given as in `SkyMap.components`, as a HEALPix table or as CAR images."""
     check_choice(coordinates, FRAME_CODES, "coordinates", Origin(url))
     maps = {
-        name: (components[name], "uK_CMB" if name in _CMB_COMPONENTS else "uK")
-        for name in sorted(components, key=_stokes_first)
+        name: ValuesWithUnit(components[name], "uK_CMB" if name in CMB_COMPONENTS else "uK")
+        for name in in_stokes_order(components)
     }
     if isinstance(pixelisation, Car):
         write_car(url, pixelisation, maps, coordinates)
     else:
         write_healpix(url, pixelisation.nside, maps, coordinates)
+
+
+def _select_columns(
+    source: Any,
+    fields: Sequence[str],
+    key: str,
+    units: str | None,
+    polarisation: str | None,
+    ordering: str | None,
+    onto: Pixelisation | None,
+) -> list[_Selection]:
+    """Open each file or array of a sky, and find the column and the scale of each component.
+
+    No pixels are read. The parameters are those of `read_sky`.
+    """
+    if isinstance(source, Mapping):
+        inputs = _inputs_of_mapping(source, fields, Origin("the table of maps", key))
+    else:
+        inputs = [_Input(source, None)]
+
+    selections: list[_Selection] = []
+    for given, components in inputs:
+        entry = Entry.of(given)
+        table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
+        if onto:
+            table = table.onto(onto)
+        elif selections:
+            table = _fit_to_first_image(table, selections[0])
+        if components is None:
+            has_scalar_maps = all(table.named(field) for field in fields if field in POLARISATION)
+            components = _components_of_fields(fields, scalar_polarisation=has_scalar_maps)
+        if entry.columns:
+            columns = columns_from_user(table, entry.columns, components)
+        else:
+            columns = {name: infer_column(table, name, components) for name in components}
+        scales = [
+            component_scale(table, name, column, units=units, polarisation=polarisation)
+            for name, column in columns.items()
+        ]
+        selections.append(_Selection(table, columns, scales))
+    return selections
+
+
+def _fit_to_first_image(table: PixelTable, first: _Selection) -> PixelTable:
+    """Crop or pad an image to the `first` of its sky, if they share a lattice, with a warning."""
+    fitted = table.onto(first.table.pixelisation)
+    if fitted.pixelisation != table.pixelisation:
+        table.origin.warn(
+            f"it is cropped or padded to the image of {', '.join(first.columns)}.",
+            code="component-cropped",
+        )
+    return fitted
+
+
+def _components_of_fields(fields: Sequence[str], *, scalar_polarisation: bool) -> list[str]:
+    """Return the maps that `fields` need. E and B need Q and U, unless they are scalar maps."""
+    components = []
+    for field in fields:
+        if field in POLARISATION and not scalar_polarisation:
+            components += ["Q", "U"]
+        else:
+            components.append(field)
+    return list(dict.fromkeys(components))
+
+
+def _inputs_of_mapping(
+    source: Mapping[str, Any], fields: Sequence[str], origin: Origin
+) -> list[_Input]:
+    """Return the values of `source` that `fields` need, each with the components that it provides.
+
+    Polarisation may be given in one of three ways: as P, as Q and U, or as scalar maps of E and B.
+    A key P, Q or U that is itself one of `fields` is not polarisation.
+    """
+    polarised_fields = [field for field in fields if field in POLARISATION]
+    has_scalar_maps = any(field in source for field in polarised_fields)
+    has_pair = "P" in source and "P" not in fields
+    has_q_or_u = any(name in source and name not in fields for name in ("Q", "U"))
+    if polarised_fields and [has_scalar_maps, has_pair, has_q_or_u].count(True) > 1:
+        raise origin.error("it gives polarisation twice; keep P, or Q and U, or E and B")
+
+    components_by_key: dict[str, list[str]] = {}
+    for component in _components_of_fields(fields, scalar_polarisation=has_scalar_maps):
+        is_q_or_u = component in ("Q", "U")
+        source_key = "P" if has_pair and is_q_or_u else component
+        if source_key not in source:
+            present = ", ".join(source) or "no keys"
+            alternative = " (or P, for a QU or IQU file)" if is_q_or_u else ""
+            raise origin.error(f"it has {present}; add {component}{alternative}")
+        components_by_key.setdefault(source_key, []).append(component)
+    return [_Input(source[name], components) for name, components in components_by_key.items()]
+
+
+def _describe_sky(selections: Sequence[_Selection], fields: Sequence[str]) -> SkyInfo:
+    """Combine what the files of a sky say, and refuse files that do not fit together.
+
+    All must have one coordinate system. HEALPix fields may differ in nside, except that the maps
+    of the polarisation must agree. If any map is a CAR image, all must have the same pixels.
+    """
+    tables = {name: selection.table for selection in selections for name in selection.columns}
+    polarisation_tables = [tables[name] for name in ("Q", "U", *POLARISATION) if name in tables]
+    _require_agreement(polarisation_tables, "pixelisation")
+    if any(isinstance(table.pixelisation, Car) for table in tables.values()):
+        _require_agreement(tables.values(), "pixelisation")
+    _require_agreement(tables.values(), "coordinates")
+
+    pixelisations = {}
+    for field in fields:
+        component = field if field in tables else "Q"
+        pixelisations[field] = tables[component].pixelisation
+    frame = next((table.coordinates for table in tables.values() if table.coordinates), None)
+    has_scalar_maps = any(field in tables for field in POLARISATION)
+    return SkyInfo(pixelisations, frame, _collect_notes(selections), stokes=not has_scalar_maps)
+
+
+def _require_agreement(
+    tables: Iterable[PixelTable], attribute: Literal["pixelisation", "coordinates"]
+) -> None:
+    """Refuse tables that differ in `attribute`. Those in which it is None are left out."""
+    stating = [table for table in tables if getattr(table, attribute)]
+    for table in stating[1:]:
+        value = getattr(table, attribute)
+        expected = getattr(stating[0], attribute)
+        if value != expected:
+            raise table.origin.error(
+                f"it has {value} but {stating[0].origin.url} has {expected}; "
+                f"give the two the same {attribute}"
+            )
+
+
+def _collect_notes(selections: Sequence[_Selection]) -> tuple[Remark, ...]:
+    """Return the remarks so far on all the files of a sky, without repeats."""
+    remarks = [remark for selection in selections for remark in selection.table.origin.notes]
+    return tuple(dict.fromkeys(remarks))
+
+
+def _check_coverage(component: str, values: Floats, origin: Origin) -> None:
+    """Refuse a map with no observed pixel. Note any unobserved pixels, and over 1 % of zeros."""
+    unobserved_count = np.count_nonzero(np.isnan(values))
+    zero_count = np.count_nonzero(values == 0)
+    if unobserved_count == values.size:
+        raise origin.error(
+            f"no pixel of {component} is observed: all are UNSEEN or NaN; check the file"
+        )
+    if unobserved_count:
+        origin.note(
+            f"{unobserved_count} of {values.size} pixels are unobserved.", code="unobserved-pixels"
+        )
+    if zero_count > 1 + values.size / 100:
+        origin.note(
+            f"{zero_count} of {values.size} pixels are exactly 0; "
+            "mask them if they are unobserved.",
+            code="zero-pixels",
+        )

@@ -1,126 +1,265 @@
-"""What a map of the noise holds, by its name and unit: some power of the rms of a pixel."""
+"""The forms of a map of the noise, which are told apart by its name and its unit.
+
+Every such map is some power of the noise rms in a pixel: 2 for a variance, 1 for an rms, and −2 for
+an inverse variance or, up to a factor, a count of hits. A depth, in a unit such as µK arcmin, is
+the rms times the square root of the pixel's area.
+"""
 
 import posixpath
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from xmodal.core.grids.pixels import Pixelisation
 from xmodal.core.types import CMB_FIELDS, Floats
 from xmodal.io.maps.pixel_table import PixelTable
-from xmodal.io.units import amplitude_scale, noise_unit
+from xmodal.io.units import NoiseUnit, amplitude_scale, noise_unit
+from xmodal.storage.files import Origin
 
-_POWERS = {"variance": 2, "rms": 1, "inverse": -2, "inverse rms": -1, "hits": -2}
-_WORDS = {2: "a variance", 1: "an rms", -2: "an inverse variance", -1: "an inverse rms"}
-_HITS = r"(?<![A-Z])N?_?(?:OBS|HITS?)(?:_?(?:COUNTS?|MAP))?(?![A-Z])"
-_INVERSE = (
+ColumnKind = Literal["mask", "hits", "variance", "inverse", "rms", "inverse rms"]
+"""What a column that is not a sky may contain. "inverse" is an inverse variance."""
+
+_POWER_OF_RMS = {"variance": 2, "rms": 1, "inverse": -2, "inverse rms": -1, "hits": -2}
+_WORDING_OF_POWER = {2: "a variance", 1: "an rms", -2: "an inverse variance", -1: "an inverse rms"}
+
+# Patterns for the words in a name, in capitals.
+_HITS_WORDS = r"(?<![A-Z])N?_?(?:OBS|HITS?)(?:_?(?:COUNTS?|MAP))?(?![A-Z])"
+_INVERSE_WORDS = (
     r"N?INV(?:ERSE)?|^1 */|(?:(?<![A-Z])|(?<=^[QUT]))I(?:VAR(?:IANCE)?|COV)|WEIGHTS?|PRECISION|"
     r"(?<![A-Z])(?:WG?TS?|DIV)(?![A-Z])"
 )
-_SQUARED = r"VAR(?:IANCE)?|COV(?!ER)(?:ARIANCE)?|SIG(?:MA)?[\W_]*(?:2(?!\d)|SQ)"
-_ROOT = (
+_VARIANCE_WORDS = r"VAR(?:IANCE)?|COV(?!ER)(?:ARIANCE)?|SIG(?:MA)?[\W_]*(?:2(?!\d)|SQ)"
+_RMS_WORDS = (
     r"RMS|SIG(?!N)(?:MA)?|STD(?:D?EV)?|(?<![A-Z])(?:ERR(?:OR)?|UNC(?:ERTAINTY)?)(?![A-Z])|DEPTH|"
     r"SENSITIVITY"
 )
-_IN_FILE_NAMES = rf"(?:{_INVERSE}|{_SQUARED}|RMS|SIGMA|STD|{_HITS})+"
+_ALL_KIND_WORDS = (
+    rf"{_INVERSE_WORDS}|{_VARIANCE_WORDS}|{_RMS_WORDS}|{_HITS_WORDS}|MASK|STOKES|NOISE|MAP"
+)
+_FILE_NAME_WORDS = rf"(?:{_INVERSE_WORDS}|{_VARIANCE_WORDS}|RMS|SIGMA|STD|{_HITS_WORDS})+"
+_COMMENT_WORDS = re.compile(r"inverse (?:noise )?variance|\brms\b|standard deviation", re.I)
 
 
-class Form(NamedTuple):
-    """Values times `scale`, to this `power`, over the pixels' area to the power `depth`."""
+class Conversion(NamedTuple):
+    """How stored values become hits or a variance: (values × `scale`)^`power` / area^`area_power`.
+
+    The area is that of a pixel. The defaults change nothing.
+    """
 
     scale: float = 1
     power: float = 1
-    depth: int = 0
+    area_power: int = 0
 
-    def convert(self, values: Floats, table: PixelTable) -> Floats:
-        """The scaled `values` as hits or variance, in place; NaN where that is infinite."""
+    def apply_to_scaled(self, values: Floats, pixelisation: Pixelisation) -> Floats:
+        """Convert, in place, `values` that are already multiplied by `scale`.
+
+        Where the power is infinite, as for an inverse variance of zero, the result is NaN.
+        """
         if self.power != 1:
             with np.errstate(divide="ignore", over="ignore"):
                 values **= self.power
             values[np.isinf(values)] = np.nan
-        if self.depth:
-            values *= table.pixelisation.grid.pixel_area ** float(-self.depth)
+        if self.area_power:
+            values *= pixelisation.grid.pixel_area ** float(-self.area_power)
         return values
 
 
-def kind_of(name: str) -> str | None:
-    """What a column of this name holds, unless it is a sky: "mask", "hits", or a form of noise."""
+class _Labels(NamedTuple):
+    """What a header says of one column of a map of the noise.
+
+    Attributes
+    ----------
+    name
+        The name of the column, or else of its HDU, that tells what it contains; or empty.
+    unit_text, unit
+        The unit as it is written, and as it is parsed if it is a unit of noise.
+    """
+
+    name: str
+    unit_text: str
+    unit: NoiseUnit | None
+
+    @property
+    def power_by_name(self) -> int | None:
+        """The power of the rms that the name implies, if it implies any."""
+        return _POWER_OF_RMS.get(column_kind(self.name) or "")
+
+    @property
+    def power_by_unit(self) -> int | None:
+        """The power of the rms that the unit implies, if it implies any."""
+        return self.unit.power if self.unit else None
+
+    @property
+    def is_depth(self) -> bool:
+        """Whether the unit is a power of a temperature times an angle."""
+        return self.unit is not None and self.unit.is_depth
+
+    @property
+    def is_plain_temperature(self) -> bool:
+        """Whether the unit is just a temperature.
+
+        That is weak evidence of an rms, since healpy gives all columns of a file one unit.
+        """
+        return self.power_by_unit == 1 and not self.is_depth
+
+
+def column_kind(name: str) -> ColumnKind | None:
+    """Return what a column of this name contains, or None if it may be a sky."""
     name = name.upper()
-    is_root = re.search(_ROOT, name) and not re.search(_SQUARED, name)
+    is_rms = re.search(_RMS_WORDS, name) and not re.search(_VARIANCE_WORDS, name)
     if "MASK" in name:
         return "mask"
-    if re.search(_INVERSE, name):
-        return "inverse rms" if is_root else "inverse"
-    if is_root:
+    if re.search(_INVERSE_WORDS, name):
+        return "inverse rms" if is_rms else "inverse"
+    if is_rms:
         return "rms"
-    if re.search(rf"{_SQUARED}|^[IQU]{{2}}$", name):
+    if re.search(rf"{_VARIANCE_WORDS}|^[IQU]{{2}}$", name):
         return "variance"
-    return "hits" if re.search(_HITS, name) else None
+    if re.search(_HITS_WORDS, name):
+        return "hits"
+    return None
 
 
-def is_of_polarisation(name: str) -> bool | None:
-    """Whether a column of a mask or of the noise is for Q or U; None if it is not for T either."""
-    words = rf"{_INVERSE}|{_SQUARED}|{_ROOT}|{_HITS}|MASK|STOKES|NOISE|MAP"
-    rest = re.sub(r"[\W_]", "", re.sub(words, "", name.upper()))
-    if kind_of(name) is None or not re.fullmatch(r"II?|TT?|INT|TEMP|QQ?|UU?|P|POL", rest):
+def applies_to(name: str) -> Literal["temperature", "polarisation"] | None:
+    """Return what a column of a mask or of the noise is for, if its name says.
+
+    TMASK and II_COV are for the temperature, PMASK and QQ_COV for the polarisation, and N_OBS and
+    IQ_COV for neither.
+    """
+    if column_kind(name) is None:
         return None
-    return rest[0] in "QUP"
+    without_kind = re.sub(_ALL_KIND_WORDS, "", name.upper())
+    component = re.sub(r"[\W_]", "", without_kind)
+    if re.fullmatch(r"II?|TT?|INT|TEMP", component):
+        return "temperature"
+    if re.fullmatch(r"QQ?|UU?|P|POL", component):
+        return "polarisation"
+    return None
 
 
-def find_form(
-    table: PixelTable, column: int, field: str, kind: str, form: str | None, units: str | None
-) -> Form:
-    """How to take a column to the `kind` "hits" or "variance", given any `form` and `units`."""
-    origin, text, option = table.origin, table.units[column], table.origin.option("form")
-    # II may be that of a covariance or of its inverse.
-    names = [] if column in table.matching("[IQU]{2}") else [table.names[column]]
-    names += [table.keyword("BTYPE"), table.keyword("EXTNAME")]
-    name = next((own for own in names if kind_of(own) in _POWERS), "")
-    named, unit = _POWERS.get(kind_of(name) or ""), noise_unit(text)
-    by_unit = unit and unit.power
-    # healpy gives every column of a file one unit, so a plain temperature is weak evidence.
-    is_plain = bool(unit and by_unit == 1 and not unit.is_depth)
+def find_conversion(
+    table: PixelTable, column: int, field: str, *, kind: str, form: str | None, units: str | None
+) -> Conversion:
+    """Work out how to convert a column of a map of the noise, and remark on any doubt.
+
+    Parameters
+    ----------
+    field
+        The field whose noise it is. The variance of a CMB field must have a unit.
+    kind
+        What is wanted: "hits", or the "variance" in µK².
+    form
+        What the user says that a map given as a variance contains: "variance", "inverse" or "rms".
+    units
+        The user's temperature unit, for a header that states none.
+    """
+    origin = table.origin
+    labels = _read_labels(table, column)
+    wanted_power = _POWER_OF_RMS[kind]
     if kind == "hits":
-        held = named or (None if is_plain else by_unit) or _POWERS[kind]
-    elif form:
-        held = _POWERS[form]
-        if {named, by_unit} - {None, held}:
-            origin.warn(f'{option} = "{form}" is followed, though its name or unit says otherwise.')
-    elif kind_of(name) == "hits":
-        raise origin.error(f"its {name} is a count of hits; give it as hits, with experiment.noise")
-    elif by_unit and (by_unit != named if named else is_plain):
+        stored_power = _stored_power_of_hits(labels)
+    else:
+        stored_power = _stored_power_of_variance(labels, form, origin)
+
+    if not (form or labels.power_by_name or labels.power_by_unit):
+        _warn_if_described_otherwise(table, wanted_power)
+    if not form and (labels.is_depth or stored_power != wanted_power):
+        evidence = f"name {labels.name}" if labels.power_by_name else f"unit {labels.unit_text}"
+        origin.convert(
+            f"its {evidence} is that of {_WORDING_OF_POWER[stored_power]}.",
+            is_sure=bool(labels.power_by_name) or kind == "variance",
+        )
+
+    if labels.unit:
+        microkelvin = labels.unit.microkelvin
+    elif kind == "variance":
+        is_cmb = field in CMB_FIELDS
+        microkelvin = amplitude_scale(labels.unit_text, units, is_cmb=is_cmb, origin=origin)
+    else:
+        microkelvin = 1.0
+    return Conversion(
+        scale=microkelvin**stored_power,
+        power=wanted_power / stored_power,
+        area_power=wanted_power // 2 if labels.is_depth else 0,
+    )
+
+
+def _read_labels(table: PixelTable, column: int) -> _Labels:
+    """Return a column's unit, and the first of its name, BTYPE and EXTNAME that describes noise."""
+    names = [table.keyword("BTYPE"), table.keyword("EXTNAME")]
+    # A bare II or QU may be an element of a covariance or of its inverse, so it tells nothing.
+    if column not in table.matching("[IQU]{2}"):
+        names.insert(0, table.names[column])
+    telling_name = next((name for name in names if column_kind(name) in _POWER_OF_RMS), "")
+    unit_text = table.units[column]
+    return _Labels(telling_name, unit_text, noise_unit(unit_text))
+
+
+def _stored_power_of_hits(labels: _Labels) -> int:
+    """Return the power of the rms in a map given as hits: by its name, or its unit, or else −2."""
+    if labels.power_by_name:
+        return labels.power_by_name
+    if labels.power_by_unit and not labels.is_plain_temperature:
+        return labels.power_by_unit
+    return _POWER_OF_RMS["hits"]
+
+
+def _stored_power_of_variance(labels: _Labels, form: str | None, origin: Origin) -> int:
+    """Return the power of the rms in a map given as a variance.
+
+    The user's `form` decides, or else the name, or else the unit; the default is 2. Without a
+    `form`, a count of hits is refused, and so is a unit that leaves the power in doubt.
+    """
+    option = origin.option("form")
+    by_name = labels.power_by_name
+    by_unit = labels.power_by_unit
+    if form:
+        power = _POWER_OF_RMS[form]
+        if by_name not in (None, power) or by_unit not in (None, power):
+            origin.warn(
+                f'{option} = "{form}" is followed, though its name or unit says otherwise.',
+                code="noise-map-form-mismatch",
+            )
+        return power
+
+    if column_kind(labels.name) == "hits":
         raise origin.error(
-            f"its unit is {text!r}, so it may be {_WORDS[by_unit]}; "
+            f"its {labels.name} is a count of hits; give it as hits, with experiment.noise"
+        )
+    is_in_doubt = by_unit != by_name if by_name else labels.is_plain_temperature
+    if by_unit and is_in_doubt:
+        raise origin.error(
+            f"its unit is {labels.unit_text!r}, so it may be {_WORDING_OF_POWER[by_unit]}; "
             f'set {option} to "variance", "inverse" or "rms"'
         )
-    else:
-        held = named or by_unit or _POWERS[kind]
-    if not (form or named or by_unit):
-        _doubt_description(table, kind)
-    is_depth, wanted = bool(unit and unit.is_depth), _POWERS[kind]
-    if not form and (is_depth or held != wanted):
-        said = f"name {name}" if named else f"unit {text}"
-        origin.convert(f"its {said} is that of {_WORDS[held]}.", is_sure=bool(named or wanted > 0))
-    rms = unit.microkelvin if unit else 1.0
-    if kind == "variance" and not unit:
-        rms = amplitude_scale(text, units, is_cmb=field in CMB_FIELDS, origin=origin)
-    return Form(rms**held, wanted / held, wanted // 2 * is_depth)
+    return by_name or by_unit or _POWER_OF_RMS["variance"]
 
 
-def _doubt_description(table: PixelTable, kind: str) -> None:
-    """Warn where the name of the file, or a comment, calls the values something else."""
-    name = posixpath.basename(table.origin.url.partition("?")[0]).rpartition(".")[0]
-    comments = re.findall(
-        r"inverse (?:noise )?variance|\brms\b|standard deviation",
-        table.hdu.comments if table.hdu else "",
-        re.I,
-    )
-    words = [own for own in re.split(r"[^A-Z]+", name.upper()) if re.fullmatch(_IN_FILE_NAMES, own)]
-    for text in filter(None, ["_".join(words), *comments[:1]]):
-        held = kind_of(text) or "rms"
-        if _POWERS[held] != _POWERS[kind]:
-            remedy = "give it as hits" if held == "hits" else "give it as variance, with its form"
-            table.origin.warn(
-                f"it is read as {_WORDS[_POWERS[kind]]}, but '{text}' suggests "
-                f"{_WORDS[_POWERS[held]]}; if it is that, {remedy}."
-            )
+def _warn_if_described_otherwise(table: PixelTable, assumed_power: int) -> None:
+    """Warn if the file's name or comments suggest another power of the rms than is assumed."""
+    for description in _informal_descriptions(table):
+        suggested_kind = column_kind(description) or "rms"  # for "standard deviation"
+        suggested_power = _POWER_OF_RMS[suggested_kind]
+        if suggested_power == assumed_power:
+            continue
+        remedy = "as hits" if suggested_kind == "hits" else "as variance, with its form"
+        table.origin.warn(
+            f"it is read as {_WORDING_OF_POWER[assumed_power]}, but '{description}' suggests "
+            f"{_WORDING_OF_POWER[suggested_power]}; if it is that, give it {remedy}.",
+            code="noise-map-form-doubtful",
+        )
+
+
+def _informal_descriptions(table: PixelTable) -> list[str]:
+    """Return the words for noise in the file's name, and the first such phrase in its comments."""
+    path = table.origin.url.partition("?")[0]
+    stem = posixpath.basename(path).rpartition(".")[0]
+    words = re.split(r"[^A-Z]+", stem.upper())
+    noise_words = [word for word in words if re.fullmatch(_FILE_NAME_WORDS, word)]
+    descriptions = []
+    if noise_words:
+        descriptions.append("_".join(noise_words))
+    if phrase := _COMMENT_WORDS.search(table.comments):
+        descriptions.append(phrase[0])
+    return descriptions

@@ -1,0 +1,179 @@
+"""The choice of the column, the unit and the sign of each component of a sky.
+
+A component is a map that is read: T, the Stokes parameters Q and U, or a scalar map of E, of B or
+of another field.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from xmodal.io.maps.pixel_table import PixelTable
+from xmodal.io.maps.weight_forms import column_kind
+from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
+
+STOKES = ("T", "Q", "U")
+CMB_COMPONENTS = (*STOKES, "E", "B")
+
+_CONVENTION_OF_KEYWORD = {"IAU": "iau", "COSMO": "cosmo", "HEALPIX": "cosmo"}
+_SURELY_NOT_A_SKY = r".*MASK.*|N?(?:OBS|HITS?)|.*VAR(?:IANCE)?"  # for `PixelTable.matching`
+_LONE_I_OR_T = r"(?<![A-Z])[IT](?![A-Z])"
+
+
+def in_stokes_order(components: Iterable[str]) -> list[str]:
+    """Sort components so that T, Q and U come first, followed by the others in their order."""
+    return sorted(components, key=lambda name: (*STOKES, name).index(name))
+
+
+def columns_from_user(
+    table: PixelTable, choices: Sequence[str | int], components: Sequence[str]
+) -> dict[str, int]:
+    """Return the column of each of `components`, given the names or numbers that the user chose.
+
+    There is one choice for each component, in the order of `in_stokes_order`. If only Stokes
+    parameters are wanted, the `choices` may instead be for I, Q and U, or for I alone.
+    """
+    columns = [table.find_column(choice) for choice in choices]
+    are_stokes = set(components) <= set(STOKES)
+    if are_stokes and len(columns) == 1 and len(components) > 1:
+        columns += _q_and_u_beside(table, columns[0])
+    order = STOKES if are_stokes and len(columns) == 3 else in_stokes_order(components)
+    if len(set(columns)) != len(order):
+        raise table.column_error(f"column must list one column for each of {', '.join(order)}")
+
+    for component, column in zip(order, columns, strict=True):
+        name = table.names[column]
+        is_other_stokes = any(column in table.named(other) for other in {"Q", "U"} - {component})
+        if is_other_stokes or column_kind(name):
+            table.origin.warn(
+                f"column {name} is read as {component}, despite its name.",
+                code="column-name-mismatch",
+            )
+    return {component: columns[order.index(component)] for component in components}
+
+
+def _q_and_u_beside(table: PixelTable, intensity_column: int) -> list[int]:
+    """Return the columns of Q and U that go with a column of I: Q_STOKES_INP for I_STOKES_INP."""
+    if table.named("T") == [intensity_column]:
+        return table.named("Q") + table.named("U")
+    names = [re.sub(_LONE_I_OR_T, stokes, table.names[intensity_column]) for stokes in "QU"]
+    return [table.names.index(name) for name in names if name in table.names]
+
+
+def infer_column(table: PixelTable, component: str, components: Sequence[str]) -> int:
+    """Return the column of `component`, which is one of the `components` wanted from `table`.
+
+    It is the column of that name; or else the only one that can be a sky; or else the one at the
+    usual position among two or three unnamed columns, which are Q, U or I, Q, U.
+    """
+    origin = table.origin
+    named = table.named(component)
+    if len(named) == 1:
+        return named[0]
+
+    skies = _sky_columns(table)
+    if len(skies) == len(components) == 1 and _may_provide(table, skies[0], component):
+        if name := table.names[skies[0]]:
+            origin.note(f"column {name} is read as {component}.", code="sky-column-chosen")
+        return skies[0]
+
+    column_count = len(table.names)
+    order = STOKES[-column_count:]
+    if table.is_unnamed and column_count in (2, 3) and set(components) <= set(order):
+        origin.note(
+            f"its unnamed columns are read as {', '.join(order)}.", code="stokes-order-assumed"
+        )
+        return order.index(component)
+
+    reason = " (E and B need Q and U)" if component in ("Q", "U") else ""
+    raise origin.error(
+        f"it has no single column for {component}{reason}; its columns are "
+        f'{table.list_columns()}. Choose one, as in {{ file = "x.fits", column = 1 }}, or give one '
+        f'file per field, as in {{ {component} = "x.fits" }}'
+    )
+
+
+def _sky_columns(table: PixelTable) -> list[int]:
+    """Return the columns that are not named as a mask, hits or noise.
+
+    The only column of a table is accepted with a warning even if it is named so, unless the name
+    leaves no doubt.
+    """
+    columns = [column for column, name in enumerate(table.names) if not column_kind(name)]
+    if len(table.names) == 1 and not columns and not table.matching(_SURELY_NOT_A_SKY):
+        table.origin.warn(
+            f"column {table.names[0]} is read as a sky, despite its name.",
+            code="column-name-mismatch",
+        )
+        return [0]
+    return columns
+
+
+def _may_provide(table: PixelTable, column: int, component: str) -> bool:
+    """Return whether the only sky `column` of a table may be read as `component`.
+
+    It may not if it is named for Q, U, E or B, and I_STOKES can only be T. But healpy calls a lone
+    column TEMPERATURE or T whatever it contains, so those names are no evidence.
+    """
+    if any(column in table.named(other) for other in ("Q", "U", "E", "B")):
+        return False
+    return component == "T" or not table.matching("ISTOKES")
+
+
+def component_scale(
+    table: PixelTable, component: str, column: int, *, units: str | None, polarisation: str | None
+) -> float:
+    """Return the factor that converts a `column` to µK, and for U to HEALPix's sign.
+
+    `units` and `polarisation` are the user's options, for a header that does not state them.
+    """
+    origin = table.origin
+    check_choice(polarisation, ("cosmo", "iau"), "polarisation", origin)
+    is_cmb = component in CMB_COMPONENTS
+    if is_cmb:
+        require_thermodynamic(table.keyword("TEMPTYPE"), origin)
+    header_unit = table.units[column]
+    if component in STOKES and not is_stated(header_unit):
+        header_unit = _unit_of_any_stokes(table)  # some files give a unit for I alone
+    scale = amplitude_scale(header_unit, units, is_cmb=is_cmb, origin=origin)
+    if component == "U" and _has_iau_convention(table, polarisation):
+        return -scale
+    return scale
+
+
+def _unit_of_any_stokes(table: PixelTable) -> str:
+    """Return the first unit that a column of I, Q or U states, or an empty string."""
+    for component in STOKES:
+        for column in table.named(component):
+            if is_stated(table.units[column]):
+                return table.units[column]
+    return ""
+
+
+def _has_iau_convention(table: PixelTable, polarisation: str | None) -> bool:
+    """Return whether U has the IAU's sign, which is the opposite of HEALPix's ("cosmo").
+
+    The header or the user's option `polarisation` may say, and must not contradict each other.
+    If neither does, HEALPix's sign is assumed, with a remark.
+    """
+    origin = table.origin
+    option = origin.option("polarisation")
+    written = table.polarisation_convention
+    if convention := _CONVENTION_OF_KEYWORD.get(written):
+        if polarisation not in (None, convention):
+            raise origin.error(
+                f'{option} is "{polarisation}" but the header says POLCCONV = {written}; '
+                "remove the key"
+            )
+        if convention == "iau":
+            origin.note("POLCCONV is IAU, so the sign of U is flipped.", code="u-sign-flipped")
+        return convention == "iau"
+    if polarisation:
+        return polarisation == "iau"
+    if is_stated(written):
+        raise origin.error(f'POLCCONV = {written} is not known; set {option} to "cosmo" or "iau"')
+
+    # pixell takes an image with a Stokes axis to be in the IAU's convention.
+    hints = f"{table.keyword('CTYPE3')} {table.keyword('POLAR')} {table.comments}"
+    report = origin.warn if re.search(r"^STOKES|\bIAU\b", hints) else origin.note
+    report(f'HEALPix\'s sign of U assumed; {option} = "iau" flips it.', code="u-sign-assumed")
+    return False
