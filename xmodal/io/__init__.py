@@ -1,1 +1,1 @@
-"""Users' files, the store and the catalogs."""
+"""Readers and writers of users' files, of the store and of the catalogs."""

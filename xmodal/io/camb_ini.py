@@ -1,17 +1,20 @@
-"""A parameter file of CAMB, as the arguments of `camb.set_params`.
+"""A reader that translates a CAMB parameter file into the arguments of `camb.set_params`.
 
 CAMB's own reader takes only local files, and stops the whole process at a missing key.
 """
 
 import posixpath
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from xmodal.io.text import read_text
 from xmodal.storage.files import Origin
 from xmodal.storage.urls import resolve
 
-_NUMBERS = {
+# The argument of `camb.set_params` for each numerical setting of a parameter file.
+_SCALAR_ARGUMENTS = {
     "hubble": "H0",
     "ombh2": "ombh2",
     "omch2": "omch2",
@@ -30,83 +33,159 @@ _NUMBERS = {
     "scalar_nrunrun": "nrunrun",
     "re_delta_redshift": "deltazrei",
 }
-_TENSORS = {"initial_ratio": "r", "tensor_spectral_index": "nt", "tensor_nrun": "ntrun"}
-_USUAL = {  # another value would change the spectra in a way that is not carried over
-    "use_physical": "t",
-    "use_tabulated_w": "f",
-    "get_vector_cls": "f",
-    "initial_condition": "1",
-    "initial_power_num": "1",
-    "tensor_parameterization": "1|2",
-    "re_ionization_frac": "-1",
-    "dark_energy_model": "fluid|ppf",
-    "reionization_model": "tanh",
-    "recombination_model": "recfast",
+_TENSOR_ARGUMENTS = {"initial_ratio": "r", "tensor_spectral_index": "nt", "tensor_nrun": "ntrun"}
+
+# Any other value of these settings would change the spectra in a way that is not translated.
+_SUPPORTED_VALUES = {
+    "use_physical": ("t",),
+    "use_tabulated_w": ("f",),
+    "get_vector_cls": ("f",),
+    "initial_condition": ("1",),
+    "initial_power_num": ("1",),
+    "tensor_parameterization": ("1", "2"),
+    "re_ionization_frac": ("-1",),
+    "dark_energy_model": ("fluid", "ppf"),
+    "reionization_model": ("tanh",),
+    "recombination_model": ("recfast",),
 }
-_EV_PER_OMEGA = 93.04  # Σ m_ν / (Ω_ν h²) as CAMB has it, at T = 2.7255 K
-_DEEPEST = 8  # files that include one another
+
+_STANDARD_CMB_KELVIN = 2.7255
+_NEUTRINO_EV_PER_OMEGA_H2 = 93.04  # Σ m_ν / (Ω_ν h²) as CAMB has it, at the standard temperature
+_MAX_INCLUDE_DEPTH = 8
+
+_COMMENT_SIGN = re.compile(r"[#!]")
+_INCLUDE_LINE = re.compile(
+    r"(?: DEFAULT | INCLUDE ) \( (?P<file> .* ) \)  # DEFAULT(base.ini)", re.VERBOSE
+)
+_SETTING_LINE = re.compile(
+    r"""
+    (?P<name> \w+ ) (?: \(1\) )?    # hubble, scalar_amp(1)
+    \s* = \s*
+    (?P<value> \S .* )              # 67.4
+    """,
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class _ParameterFile:
+    """The `settings` of a CAMB parameter file, as text by lower-case name."""
+
+    settings: Mapping[str, str]
+    origin: Origin
+
+    def number(self, name: str) -> float:
+        """Return a setting as a number, which may have a Fortran exponent, as in 2.1d-9.
+
+        A list is summed, since the numbers of neutrinos are listed by mass state.
+        """
+        words = self.settings[name].lower().replace("d", "e").split()
+        try:
+            return sum(float(word) for word in words)
+        except ValueError:
+            raise self.origin.error(f"{name} = {self.settings[name]} is not a number") from None
+
+    def is_true(self, name: str, *, default: bool) -> bool:
+        """Return a logical setting, for which T, .true., 1 and yes all mean true."""
+        if name not in self.settings:
+            return default
+        initial = self.settings[name].lstrip(".")[:1].upper()
+        return initial in "T1Y"
 
 
 def read_camb_ini(url: str, *, key: str) -> dict[str, Any]:
-    """The physical parameters. Those of accuracy and output are left out, as xmodal sets them."""
+    """Return the physical parameters in a CAMB parameter file, as arguments of `camb.set_params`.
+
+    Settings of accuracy and output are left out, as xmodal makes its own. `key` is the analysis
+    key that names the file, for messages.
+    """
     origin = Origin(url, key)
-    settings = _read_settings(origin, _DEEPEST)
-    if "hubble" not in settings:
-        raise origin.error(
+    file = _ParameterFile(_read_settings(origin, _MAX_INCLUDE_DEPTH), origin)
+    _require_supported_model(file)
+
+    arguments: dict[str, Any] = {}
+    argument_names = dict(_SCALAR_ARGUMENTS)
+    if file.is_true("get_tensor_cls", default=False):
+        argument_names |= _TENSOR_ARGUMENTS
+    if not file.is_true("reionization", default=True):
+        arguments["Reionization"] = False
+    elif file.is_true("re_use_optical_depth", default=True):
+        argument_names["re_optical_depth"] = "tau"
+    else:
+        argument_names["re_redshift"] = "zrei"
+    for setting, argument in argument_names.items():
+        if setting in file.settings:
+            arguments[argument] = file.number(setting)
+
+    if "r" in arguments:
+        is_at_pivot = file.settings.get("tensor_parameterization") == "2"
+        arguments["parameterization"] = f"tensor_param_{'rpivot' if is_at_pivot else 'indeptilt'}"
+    if "dark_energy_model" in file.settings:
+        arguments["dark_energy_model"] = file.settings["dark_energy_model"].lower()
+    return arguments | _neutrino_arguments(file, arguments.get("TCMB", _STANDARD_CMB_KELVIN))
+
+
+def _require_supported_model(file: _ParameterFile) -> None:
+    """Raise an `InputError` unless the file is CAMB's, and has a model that can be translated."""
+    if "hubble" not in file.settings:
+        raise file.origin.error(
             "it has no `hubble`, so it is not a parameter file of CAMB; give CAMB's parameters as "
             "a table, as in { H0 = 67.4, ombh2 = 0.0224, ... }"
         )
-    for name, usual in _USUAL.items():
-        value = settings.get(name, "")
-        if value and not re.fullmatch(rf"\.?(?:{usual})(?:rue|alse)?\.?0*", value, re.I):
-            raise origin.error(
+    for name, choices in _SUPPORTED_VALUES.items():
+        spellings = rf"""
+            \.? (?: {"|".join(choices)} )
+            (?: rue | alse )?               # T and F may be written .true. and .false.
+            \.? 0*                          # and -1 may be written -1.00
+        """
+        value = file.settings.get(name, "")
+        if value and not re.fullmatch(spellings, value, re.VERBOSE | re.IGNORECASE):
+            raise file.origin.error(
                 f"{name} = {value} is not read; give that model as a table of the arguments of "
                 "camb.set_params"
             )
 
-    def number(name: str) -> float:
-        try:  # the numbers of neutrinos are listed by mass state
-            return sum(float(own) for own in settings[name].lower().replace("d", "e").split())
-        except ValueError:
-            raise origin.error(f"{name} = {settings[name]} is not a number") from None
 
-    def is_set(name: str, default: str) -> bool:
-        return settings.get(name, default).lstrip(".")[:1].upper() in "T1Y"
+def _neutrino_arguments(file: _ParameterFile, cmb_kelvin: float) -> dict[str, float]:
+    """Return N_eff (`nnu`), the sum of masses in eV (`mnu`) and the number of massive neutrinos.
 
-    names = _NUMBERS | (_TENSORS if is_set("get_tensor_cls", "F") else {})
-    if not is_set("reionization", "T"):
-        found: dict[str, Any] = {"Reionization": False}
-    else:
-        found, by_depth = {}, is_set("re_use_optical_depth", "T")
-        names |= {"re_optical_depth": "tau"} if by_depth else {"re_redshift": "zrei"}
-    found |= {own: number(name) for name, own in names.items() if name in settings}
-    if "r" in found:
-        is_at_pivot = settings.get("tensor_parameterization") == "2"
-        found["parameterization"] = f"tensor_param_{'rpivot' if is_at_pivot else 'indeptilt'}"
-    if "dark_energy_model" in settings:
-        found["dark_energy_model"] = settings["dark_energy_model"].lower()
-    massive = round(number("massive_neutrinos")) if "massive_neutrinos" in settings else 1
-    if "massless_neutrinos" in settings:
-        is_listed = "nu_mass_degeneracies" in settings and not is_set("share_delta_neff", "T")
-        heavy = number("nu_mass_degeneracies") if is_listed else massive
-        found["nnu"] = number("massless_neutrinos") + heavy
-    if "omnuh2" in settings:
-        mass = number("omnuh2") * _EV_PER_OMEGA * (2.7255 / found.get("TCMB", 2.7255)) ** 3
-        found |= {"mnu": mass, "num_massive_neutrinos": massive if mass else 0}
-    return found
+    An argument is left out if the file lacks the setting that it follows from.
+    """
+    arguments: dict[str, float] = {}
+    massive_count = 1
+    if "massive_neutrinos" in file.settings:
+        massive_count = round(file.number("massive_neutrinos"))
+
+    if "massless_neutrinos" in file.settings:
+        effective_massive_count: float = massive_count
+        shares_delta_neff = file.is_true("share_delta_neff", default=True)
+        if "nu_mass_degeneracies" in file.settings and not shares_delta_neff:
+            effective_massive_count = file.number("nu_mass_degeneracies")
+        arguments["nnu"] = file.number("massless_neutrinos") + effective_massive_count
+
+    if "omnuh2" in file.settings:
+        standard_mass = file.number("omnuh2") * _NEUTRINO_EV_PER_OMEGA_H2
+        mass = standard_mass * (_STANDARD_CMB_KELVIN / cmb_kelvin) ** 3  # number density ∝ T³
+        arguments["mnu"] = mass
+        arguments["num_massive_neutrinos"] = massive_count if mass else 0
+    return arguments
 
 
-def _read_settings(origin: Origin, depth: int) -> dict[str, str]:
-    """By name, in lower case and without an index (1). A file's own override those it includes."""
-    if depth == 0:
+def _read_settings(origin: Origin, levels_left: int) -> dict[str, str]:
+    """Return the settings of a parameter file and of the files that it includes, as text by name.
+
+    Names are in lower case and lose the index `(1)`. A file's settings override those that it
+    includes, and an earlier include overrides a later one. `levels_left` limits the nesting.
+    """
+    if levels_left == 0:
         raise origin.error("its DEFAULT(...) or INCLUDE(...) lines go in a circle")
     included: dict[str, str] = {}
-    own = {}
+    settings: dict[str, str] = {}
     for line in read_text(origin.url, key=origin.key).split("\n"):
-        line = re.split(r"[#!]", line)[0].strip()
-        if other := re.fullmatch(r"(?:DEFAULT|INCLUDE)\((.*)\)", line):
-            url = resolve(other[1].strip(), posixpath.dirname(origin.url))
-            included = _read_settings(Origin(url, origin.key), depth - 1) | included
-        elif (entry := re.fullmatch(r"(\w+)(?:\(1\))?\s*=\s*(\S.*)", line)) is not None:
-            own[entry[1].lower()] = entry[2]
-    return included | own
+        statement = _COMMENT_SIGN.split(line)[0].strip()
+        if include := _INCLUDE_LINE.fullmatch(statement):
+            url = resolve(include["file"].strip(), posixpath.dirname(origin.url))
+            included = _read_settings(Origin(url, origin.key), levels_left - 1) | included
+        elif setting := _SETTING_LINE.fullmatch(statement):
+            settings[setting["name"].lower()] = setting["value"]
+    return included | settings

@@ -1,1 +1,1 @@
-"""Bytes, with no physics: URLs, retries, folders, fingerprints and the local cache."""
+"""Access to files, with no physics: URLs, retries, folders, fingerprints and the local cache."""

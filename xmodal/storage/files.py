@@ -14,38 +14,54 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, BinaryIO, Generic, TypeVar, cast
 
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import InputError, StorageError
 from xmodal.remarks import INPUT_CONVERTED, Level, Remark
 from xmodal.storage.local_cache import write_atomically
 from xmodal.storage.remote import (
-    PatientFile,
-    describe,
+    RetryingFile,
+    describe_failure,
+    http_status,
+    is_access_denied,
     is_missing,
-    is_refusal,
-    patiently,
-    status_of,
+    with_retries,
 )
-from xmodal.storage.urls import HTTP, is_url, locate, redact
+from xmodal.storage.urls import HTTP_PREFIXES, is_url, locate, redact
 
 Values = TypeVar("Values")
 
 GZIP_MAGIC = b"\x1f\x8b"
 MAX_TABLE_BYTES = 2**28
-"""Of a file that is read whole, as tables and analyses are."""
+"""The default limit on the size of a file that is read whole, as a table is."""
 
-_READ_AHEAD = 2**20
+_BLOCK_BYTES = 2**20
+_SMALLEST_S3_PART_BYTES = 2**26
+_LARGEST_S3_PART_BYTES = 2**32
+
+# The end of a key that names sky files: .maps, .alms or .maps[3].
+_SKY_FILES_SUFFIX = re.compile(r"\. (?: maps | alms ) (?: \[ \d+ \] )? $", re.VERBOSE)
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where an input came from, for messages: its URL and its key in the analysis file.
+    """Where an input came from, with which its reader builds errors and collects remarks.
 
-    `notes` collects what is inferred or assumed while it is read.
+    Credentials are removed from every message.
+
+    Attributes
+    ----------
+    url
+        The path or URL of the file.
+    key
+        The key of the analysis file that names it, such as `"data.maps"`; empty if there is none.
+    notes
+        The notes and warnings that have been recorded while reading it, without repeats.
     """
 
     url: str
@@ -53,7 +69,7 @@ class Origin:
     notes: list[Remark] = field(default_factory=list, compare=False)
 
     def error(self, cause: str) -> InputError:
-        """The error to raise, naming the key and the file."""
+        """Return an error for the caller to raise, which reads "key: url: cause"."""
         prefix = f"{self.key}: " if self.key else ""
         return InputError(redact(f"{prefix}{self.url}: {cause}"))
 
@@ -66,126 +82,163 @@ class Origin:
         self._add(Level.WARNING, code, fact)
 
     def convert(self, fact: str, *, is_sure: bool = True) -> None:
-        """Record why the values are not used as they are written; as a warning, if in doubt."""
+        """Record why the values are not used as written: in a note if sure, or else a warning."""
         level = Level.NOTE if is_sure else Level.WARNING
         self._add(level, INPUT_CONVERTED, f"{fact} It is converted accordingly.")
 
     def option(self, name: str) -> str:
-        """The full key of one of this input's options.
+        """Return the full key of this input's option `name`, such as `theory.spectra.units`.
 
-        Those of maps and a_ℓm sit beside the list of files: `data.units` for `data.maps`.
+        The options of maps and a_ℓm are beside the list of files: `data.units` for `data.maps`.
         """
-        table = re.sub(r"\.(?:maps|alms)(?:\[\d+\])?$", "", self.key)
+        table = _SKY_FILES_SUFFIX.sub("", self.key)
         return f"{table}.{name}" if table else name
 
     def _add(self, level: Level, code: str, fact: str) -> None:
-        remark = Remark(level, code, redact(fact), posixpath.basename(redact(self.url)))
+        """Record a remark whose subject is the file's name, unless it is recorded already."""
+        file_name = posixpath.basename(redact(self.url))
+        remark = Remark(level, code, redact(fact), file_name)
         if remark not in self.notes:
             self.notes.append(remark)
 
 
 @dataclass(frozen=True)
 class Noted(Generic[Values]):
-    """What a reader has found, with the `notes` of its `Origin`."""
+    """The `values` that a reader returns, with the `notes` and warnings that it made on them."""
 
     values: Values
     notes: tuple[Remark, ...]
 
 
 def expand(pattern: str) -> list[str]:
-    """The files that a glob matches, with sim_2 before sim_10; a file's own name gives itself."""
-    with reporting(Origin(pattern)):
+    """Return the paths or URLs that a glob matches, in natural order: sim_2 before sim_10.
+
+    The name of an existing file matches only itself, even if it contains brackets. Raises an
+    `InputError` if nothing matches.
+    """
+    with as_input_errors(Origin(pattern)):
         system, path = locate(pattern)
         try:
             path_info(system, path)
         except OSError as error:
-            # Credentials for a prefix may be refused a name that does not exist.
-            if not glob.has_magic(redact(pattern)) or not (is_missing(error) or is_refusal(error)):
+            is_glob = glob.has_magic(redact(pattern))  # the ? of a query does not count
+            # Credentials for a prefix may be denied access to a name that does not exist.
+            may_be_absent = is_missing(error) or is_access_denied(error)
+            if not (is_glob and may_be_absent):
                 raise
         else:
             return [pattern]
         if isinstance(system, LocalFileSystem):
-            folder = next(parent for parent in Path(path).parents if parent.is_dir())
-            rest = str(Path(path).relative_to(folder))
-            found = glob.glob(rest, root_dir=folder, recursive=True)  # noqa: PTH207 (skips dot files)
             protocol = "file://" if is_url(pattern) else ""
-            matches = [f"{protocol}{folder / name}" for name in found]
+            matches = [f"{protocol}{match}" for match in _local_glob(Path(path))]
         else:
-            matches = [_with_path(pattern, path, match) for match in _remote_glob(system, path)]
+            matches = [_replace_path(pattern, path, match) for match in _remote_glob(system, path)]
     if not matches:
         raise Origin(pattern).error("no file matches this pattern; check the folder and the name")
-    return sorted(matches, key=_natural_order)
+    return sorted(matches, key=_natural_sort_key)
 
 
-def path_info(system: Any, path: str) -> dict[str, Any]:
-    """fsspec's. S3 refuses to tell credentials for a prefix about a folder, but lists it."""
+def path_info(system: AbstractFileSystem, path: str) -> dict[str, Any]:
+    """Return fsspec's metadata of a file or folder, which include its `"type"`.
+
+    With credentials for a prefix only, S3 refuses to describe a folder, but allows it to be listed.
+    """
     try:
-        return dict(patiently(partial(system.info, path)))
+        return dict(with_retries(partial(system.info, path)))
     except PermissionError:
         with contextlib.suppress(OSError):
-            if "s3" in system.protocol and patiently(partial(system.ls, path)):
+            if "s3" in system.protocol and with_retries(partial(system.ls, path)):
                 return {"type": "directory"}
         raise
 
 
-def _remote_glob(system: Any, path: str) -> list[str]:
-    """On the web it goes folder by folder, since fsspec skips one that fails to answer."""
-    if not path.startswith(HTTP) or "**" in path:
-        return list(patiently(partial(system.glob, path)))
-    parts = path.split("/")
-    first = next(n for n, part in enumerate(parts) if glob.has_magic(part))
-    found = ["/".join(parts[:first])]
-    for depth, part in enumerate(parts[first:], first + 1):
-        listed = (
-            own for url in found for own in patiently(partial(system.ls, f"{url}/", detail=False))
-        )
-        kept = {own.rstrip("/") for own in listed if depth == len(parts) or own.endswith("/")}
-        found = [own for own in kept if fnmatch.fnmatchcase(own.rpartition("/")[2], part)]
-    return found
+def _local_glob(pattern: Path) -> list[Path]:
+    """Return the local paths that match `pattern`, whose existing folders are taken literally."""
+    folder = next(parent for parent in pattern.parents if parent.is_dir())
+    relative_pattern = str(pattern.relative_to(folder))
+    # Unlike pathlib, the glob module skips hidden files.
+    names = glob.glob(relative_pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+    return [folder / name for name in names]
 
 
-def _with_path(url: str, path: str, other: str) -> str:
-    """`url` with `other` in place of its `path`, so that protocol, host and login are kept."""
-    before, found, after = url.rpartition(path.lstrip("/"))
-    if not found:
-        return other if is_url(other) else f"{url.partition('://')[0]}://{other}"
-    return before + other.lstrip("/") + after
+def _remote_glob(system: AbstractFileSystem, pattern: str) -> list[str]:
+    """Return the paths in a remote file system that match `pattern`."""
+    if pattern.startswith(HTTP_PREFIXES) and "**" not in pattern:
+        return _http_glob(system, pattern)
+    return list(with_retries(partial(system.glob, pattern)))
 
 
-def _natural_order(name: str) -> tuple[list[str | int], str]:
-    parts = re.split(r"(\d+)", name)
+def _http_glob(system: AbstractFileSystem, pattern: str) -> list[str]:
+    """Return the URLs on a web server that match `pattern`, by listing one level at a time.
+
+    fsspec's own glob would silently skip a folder that fails to answer.
+    """
+    parts = pattern.split("/")
+    first_wildcard = next(n for n, part in enumerate(parts) if glob.has_magic(part))
+    matches = ["/".join(parts[:first_wildcard])]
+    for level in range(first_wildcard, len(parts)):
+        links = []
+        for folder in matches:
+            links += with_retries(partial(system.ls, f"{folder}/", detail=False))
+        if level < len(parts) - 1:  # only a folder can match before the last part
+            links = [link for link in links if link.endswith("/")]
+        urls = {link.rstrip("/") for link in links}
+        matches = [url for url in urls if fnmatch.fnmatchcase(url.rpartition("/")[2], parts[level])]
+    return matches
+
+
+def _replace_path(url: str, old_path: str, new_path: str) -> str:
+    """Return `url` with `new_path` in place of `old_path`, keeping its protocol, host and login."""
+    before, matched, after = url.rpartition(old_path.lstrip("/"))
+    if matched:
+        return before + new_path.lstrip("/") + after
+    if is_url(new_path):
+        return new_path
+    protocol = url.partition("://")[0]
+    return f"{protocol}://{new_path}"
+
+
+def _natural_sort_key(name: str) -> tuple[list[str | int], str]:
+    """Return a sort key that compares runs of digits as numbers, so that 2 comes before 10."""
+    parts = re.split(r"(\d+)", name)  # text and digits alternate, beginning with text
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
 @contextlib.contextmanager
 def open_binary(origin: Origin) -> Iterator[BinaryIO]:
-    """The file, open for reading; a failure to open or read it becomes an `InputError`."""
-    with reporting(origin):
+    """Open a file for reading and seeking. A failure to open or read it becomes an `InputError`.
+
+    If a web server cannot serve byte ranges, the file is first downloaded to a temporary copy.
+    """
+    with as_input_errors(origin):
         system, path = locate(origin.url)
-        opener = partial(system.open, path, "rb", block_size=_READ_AHEAD)
-        with opener() if isinstance(system, LocalFileSystem) else PatientFile(opener) as file:
-            if not path.startswith(HTTP) or _serves_ranges(file):
+        opener = partial(system.open, path, "rb", block_size=_BLOCK_BYTES)
+        with opener() if isinstance(system, LocalFileSystem) else RetryingFile(opener) as file:
+            if not path.startswith(HTTP_PREFIXES) or _can_seek(file):
                 yield cast(BinaryIO, file)
                 return
         with tempfile.TemporaryFile() as copy:
-            patiently(partial(_download, system, path, copy))
+            with_retries(partial(_download, system, path, copy))
             yield copy
 
 
-def open_stream(system: Any, path: str) -> Any:
-    """A file to read once from start to end, which a web server need not serve in ranges."""
-    return system.open(path, "rb", **({"block_size": 0} if path.startswith(HTTP) else {}))
+def open_stream(system: AbstractFileSystem, path: str) -> BinaryIO:
+    """Open a file to be read once from start to end, for which a web server needs no ranges."""
+    if path.startswith(HTTP_PREFIXES):
+        return system.open(path, "rb", block_size=0)
+    return system.open(path, "rb")
 
 
-def _download(system: Any, path: str, copy: BinaryIO) -> None:
+def _download(system: AbstractFileSystem, path: str, copy: BinaryIO) -> None:
+    """Write a whole remote file into `copy`, over any earlier attempt, and rewind `copy`."""
     copy.seek(0)
     with open_stream(system, path) as stream:
         shutil.copyfileobj(stream, copy)
     copy.seek(0)
 
 
-def _serves_ranges(file: Any) -> bool:
-    """Whether an HTTP server lets a reader seek."""
+def _can_seek(file: RetryingFile) -> bool:
+    """Return whether the web server of `file` serves byte ranges, by reading its last byte."""
     try:
         file.seek(-1, os.SEEK_END)
         file.read(1)
@@ -195,36 +248,44 @@ def _serves_ranges(file: Any) -> bool:
     return True
 
 
-def read_unzipped(origin: Origin, most: int = MAX_TABLE_BYTES) -> bytes:
-    """All of a file of at `most` so many bytes, decompressed if it is gzipped."""
+def read_unzipped(origin: Origin, max_bytes: int = MAX_TABLE_BYTES) -> bytes:
+    """Return the whole content of a file, decompressed if it is gzipped.
 
-    def read() -> bytes:
-        with open_stream(system, path) as file:
-            return _read_up_to(file, most)
-
-    with reporting(origin):
+    Raises an `InputError` if it has more than `max_bytes`, before or after decompression.
+    """
+    with as_input_errors(origin):
         system, path = locate(origin.url)
-        content = patiently(read)
-        if content.startswith(GZIP_MAGIC) and len(content) <= most:
-            content = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(content)), most)
-    if len(content) > most:
-        raise origin.error(f"it is larger than {most // 2**20} MiB, so it is not what belongs here")
+
+        def read() -> bytes:
+            with open_stream(system, path) as file:
+                return _read_until_limit(file, max_bytes)
+
+        content = with_retries(read)
+        if content.startswith(GZIP_MAGIC) and len(content) <= max_bytes:
+            content = _read_until_limit(gzip.GzipFile(fileobj=io.BytesIO(content)), max_bytes)
+    if len(content) > max_bytes:
+        raise origin.error(
+            f"it is larger than {max_bytes // 2**20} MiB, so it is not what belongs here"
+        )
     return content
 
 
-def _read_up_to(file: Any, most: int) -> bytes:
-    """Or somewhat more, if there is more."""
+def _read_until_limit(file: BinaryIO | gzip.GzipFile, max_bytes: int) -> bytes:
+    """Read `file` in blocks until it ends, or until more than `max_bytes` have been read."""
     content = bytearray()
-    while len(content) <= most and (block := file.read(_READ_AHEAD)):
+    while len(content) <= max_bytes:
+        block = file.read(_BLOCK_BYTES)
+        if not block:
+            break
         content += block
     return bytes(content)
 
 
 def write_bytes(url: str, content: bytes | memoryview) -> None:
-    """Write a file so that a reader sees all of it or none; a name in .gz is gzipped."""
+    """Write a file so that a reader sees all of it or none. A name that ends in .gz is gzipped."""
     if url.endswith(".gz"):
         content = gzip.compress(content, compresslevel=1, mtime=0)
-    with reporting(Origin(url), action="written"):
+    with as_input_errors(Origin(url), action="written"):
         system, path = locate(url)
         if isinstance(system, LocalFileSystem):
             with write_atomically(Path(path)) as file:
@@ -233,24 +294,33 @@ def write_bytes(url: str, content: bytes | memoryview) -> None:
             upload(system, path, bytes(content))
 
 
-def upload(system: Any, path: str, content: bytes, **options: Any) -> None:
-    """Write to remote storage. The folder or the bucket is made only if it is missing."""
-    if "s3" in system.protocol:  # in one request, since a killed upload in parts leaves them behind
-        options["chunksize"] = max(min(len(content), 2**32), 2**26)
+def upload(system: AbstractFileSystem, path: str, content: bytes, **options: Any) -> None:
+    """Write a file to remote storage, making its folder or bucket only if that is missing.
+
+    The `options` go to fsspec's `pipe_file`.
+    """
+    if "s3" in system.protocol:
+        # Send it in one request, since a multipart upload that is killed leaves its parts behind.
+        part_bytes = min(len(content), _LARGEST_S3_PART_BYTES)
+        options["chunksize"] = max(part_bytes, _SMALLEST_S3_PART_BYTES)
     send = partial(system.pipe_file, path, content, **options)
     try:
-        patiently(send)
+        with_retries(send)
     except Exception as error:
-        if not (is_missing(error) or status_of(error) == 404):
+        if not (is_missing(error) or http_status(error) == HTTPStatus.NOT_FOUND):
             raise
         with contextlib.suppress(FileExistsError):
-            patiently(partial(system.mkdir, posixpath.dirname(path), create_parents=True))
-        patiently(send)
+            with_retries(partial(system.mkdir, posixpath.dirname(path), create_parents=True))
+        with_retries(send)
 
 
 @contextlib.contextmanager
-def reporting(origin: Origin, *, action: str = "read") -> Iterator[None]:
-    """Turn failures of storage into messages. They are not chained: they may hold credentials."""
+def as_input_errors(origin: Origin, *, action: str = "read") -> Iterator[None]:
+    """Turn a failure of storage within the block into an `InputError` that names the file.
+
+    `action` completes the message "cannot be ...". The original exception is not chained, since it
+    may contain credentials.
+    """
     try:
         yield
     except (InputError, StorageError, MemoryError):
@@ -263,6 +333,6 @@ def reporting(origin: Origin, *, action: str = "read") -> Iterator[None]:
         if is_missing(error):
             raise origin.error("there is no such file; check the path") from None
         # Every remote file system has exceptions of its own, with no common base.
-        if not isinstance(error, OSError) and not is_url(origin.url):
-            raise
-        raise origin.error(f"cannot be {action}: {describe(error)}") from None
+        if isinstance(error, OSError) or is_url(origin.url):
+            raise origin.error(f"cannot be {action}: {describe_failure(error)}") from None
+        raise

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import time
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -14,25 +13,48 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from xmodal.errors import InputError, StorageError
-from xmodal.storage.files import Values, upload
-from xmodal.storage.local_cache import write_atomically
-from xmodal.storage.remote import describe, is_missing, is_refusal, patiently
-from xmodal.storage.urls import is_archive, is_http, join, locate, redact, uncached
+from xmodal.storage.files import upload
+from xmodal.storage.local_cache import unfinished_file_name, write_atomically
+from xmodal.storage.remote import (
+    Result,
+    describe_failure,
+    is_access_denied,
+    is_missing,
+    with_retries,
+)
+from xmodal.storage.urls import Location, is_archive, is_http, join, locate, redact, without_caches
 
-_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # what `write_atomically` has not finished
-_REQUESTS = 8  # at once, to hide the latency of object storage
-_READ_ONLY = re.compile(r"\w+(?:://.*)?::|(?:https?|zip|tar|reference|github|git|gist|data)://")
-_PROBED = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
-_SHARED_DISK = re.compile(r"nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|fuse|afs")
-_CACHED_MISS = 3, 65  # seconds that a disk may go on denying a file: any disk, and NFS by default
+_UNFINISHED_FILE = re.compile(r"\.[0-9a-f]{32}\.partial")  # a result of `unfinished_file_name`
+_READ_ONLY_URL = re.compile(
+    r"""
+      \w+ (?: :// .* )? ::                                  # any chain: zip://a::s3://bucket/b.zip
+    | (?: https? | zip | tar | reference | github | git | gist | data ) ://
+    """,
+    re.VERBOSE,
+)
+_SHARED_DISK_TYPE = re.compile(r"nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|fuse|afs")
+
+_CONCURRENT_REQUESTS = 8  # to hide the latency of object storage
+_ZARR_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
+
+# How long a disk may go on denying that a new file exists.
+_STALE_SECONDS_ON_ANY_DISK = 3
+_STALE_SECONDS_ON_SHARED_DISK = 65  # as NFS may, by default
+_FIRST_POLL_SECONDS = 0.04
+_LONGEST_POLL_SECONDS = 1
 
 
 @dataclass(frozen=True, repr=False)
 class Folder:
-    """Files under `url`, named by paths relative to it. Only the URL travels to workers."""
+    """The files under `url`, named by paths relative to it.
+
+    Transient failures of remote storage are retried, and any other failure is raised as a
+    `StorageError`. Only the URL is pickled when a folder is sent to a worker.
+    """
 
     url: str
 
@@ -46,52 +68,53 @@ class Folder:
         return Folder, (self.url,)
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
-        """A file's content or a slice of it, or None if there is no such file."""
-        span = {} if start is None else {"start": start, "end": end}
-        with self._at(name) as (system, path):
+        """Return a file's content, or None if there is no such file.
+
+        If `start` is given, only the slice `[start:end]` of the content is read.
+        """
+        byte_range = {} if start is None else {"start": start, "end": end}
+        with self._access(name) as (system, path):
             try:
-                return bytes(patiently(partial(system.cat_file, path, **span)))
+                return bytes(with_retries(partial(system.cat_file, path, **byte_range)))
             except Exception as error:
-                if is_missing(error) or isinstance(error, KeyError):
-                    return None
-                # S3 does not tell credentials for a prefix that a file is missing, but lists it.
-                folder, _, own = name.rpartition("/")
-                if "s3" in system.protocol and is_refusal(error) and own not in self.names(folder):
-                    return None
-                # A bucket behind a web server refuses what it lacks, and zarr tries both formats.
-                if is_http(self.url) and is_refusal(error) and own in _PROBED:
+                if self._means_missing(error, system, name):
                     return None
                 raise
 
     def read_awaited(self, name: str) -> bytes | None:
-        """`read` of a file that another machine has just written.
+        """Return the content of a file that another machine has just written, waiting if need be.
 
-        NFS remembers that a name was missing, until it sees that its folder has changed.
+        NFS remembers that a name was missing until it sees that the folder has changed. So on a
+        disk the read is repeated, for as long as that memory can last, before None is returned.
         """
-        if (content := self.read(name)) is not None:
+        content = self.read(name)
+        if content is not None:
             return content
-        with self._at(name) as (system, path):
+        with self._access(name) as (system, path):
             if not isinstance(system, LocalFileSystem):
                 return None
-        end, wait = time.monotonic() + _CACHED_MISS[_is_shared(Path(path))], 0.02
-        while content is None and time.monotonic() < end:
-            with contextlib.suppress(OSError):
-                nearest = next(own for own in Path(path).parents if own.is_dir())
-                (probe := nearest / _partial_name()).touch()
-                probe.unlink()
-            time.sleep(wait := min(2 * wait, 1))
+
+        is_shared = _is_on_shared_disk(Path(path))
+        timeout = _STALE_SECONDS_ON_SHARED_DISK if is_shared else _STALE_SECONDS_ON_ANY_DISK
+        deadline = time.monotonic() + timeout
+        wait = _FIRST_POLL_SECONDS
+        while content is None and time.monotonic() < deadline:
+            _refresh_parent_folder(Path(path))
+            time.sleep(wait)
+            wait = min(2 * wait, _LONGEST_POLL_SECONDS)
             content = self.read(name)
         return content
 
     def read_json(self, name: str) -> dict[str, Any]:
-        """A file's table; empty if the file is missing or damaged."""
-        with contextlib.suppress(ValueError, TypeError):
+        """Return the table in a JSON file; it is empty if the file is missing or damaged."""
+        try:
             return dict(json.loads(self.read(name) or b""))
-        return {}
+        except (ValueError, TypeError):
+            return {}
 
     def write(self, name: str, content: bytes | memoryview) -> None:
-        """Write a file, replacing any of that name."""
-        with self._at(name) as (system, path):
+        """Write a file atomically, replacing any of that name."""
+        with self._access(name) as (system, path):
             if isinstance(system, LocalFileSystem):
                 with write_atomically(Path(path)) as file:
                     file.write(content)
@@ -101,113 +124,141 @@ class Folder:
                 upload(system, path, bytes(content))
 
     def create(self, name: str, content: bytes) -> bool:
-        """Write a file unless it exists. Of several writers at once, exactly one succeeds."""
-        with self._at(name) as (system, path), contextlib.suppress(FileExistsError):
-            if isinstance(system, LocalFileSystem):
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                with Path(path).open("xb") as file:
-                    file.write(content)
-            else:
-                upload(system, path, content, mode="create")
-            return True
-        return False
+        """Write a file unless it exists, and return whether it was written.
+
+        Of several writers at once, exactly one succeeds.
+        """
+        with self._access(name) as (system, path):
+            try:
+                if isinstance(system, LocalFileSystem):
+                    Path(path).parent.mkdir(parents=True, exist_ok=True)
+                    with Path(path).open("xb") as file:
+                        file.write(content)
+                else:
+                    upload(system, path, content, mode="create")
+            except FileExistsError:
+                return False
+        return True
 
     def names(self, name: str = "") -> set[str]:
-        """What a sub-folder holds, unfinished files aside; nothing if it does not exist."""
-        with self._at(name) as (system, path), _unless_missing():
-            found = {
-                entry.rstrip("/") for entry in patiently(partial(system.ls, path, detail=False))
-            }
-            if found == {path} and system.isfile(path):
+        """Return the names of the files and folders directly within the sub-folder `name`.
+
+        Unfinished files are left out. A sub-folder that does not exist counts as empty.
+        """
+        with self._access(name) as (system, path), _suppress_if_missing():
+            listing = with_retries(partial(system.ls, path, detail=False))
+            paths = {entry.rstrip("/") for entry in listing}
+            if paths == {path} and system.isfile(path):
                 raise NotADirectoryError("this is a file, not a folder")
-            names = (entry.rpartition("/")[2] for entry in found - {path})
-            return {own for own in names if not _PARTIAL.fullmatch(own)}
+            children = (entry.rpartition("/")[2] for entry in paths - {path})
+            return {child for child in children if not _UNFINISHED_FILE.fullmatch(child)}
         return set()
 
     def files(self) -> set[str]:
-        """Every file at any depth."""
+        """Return the relative paths of all files in the folder, at any depth."""
         if not self.names():  # S3 would be asked whether it is a file, which it may refuse to say
             return set()
-        with self._at("") as (system, path), _unless_missing():
-            return {
-                entry.removeprefix(f"{path}/") for entry in patiently(partial(system.find, path))
-            }
+        with self._access("") as (system, root), _suppress_if_missing():
+            paths = with_retries(partial(system.find, root))
+            return {path.removeprefix(f"{root}/") for path in paths}
         return set()
 
     def remove(self, name: str) -> None:
-        """Delete a file if it exists. Nothing here deletes a folder with what it holds."""
-        with self._at(name) as (system, path), _unless_missing():
-            patiently(partial(system.rm_file, path))
+        """Delete a file if it exists. No method of a folder deletes recursively."""
+        with self._access(name) as (system, path), _suppress_if_missing():
+            with_retries(partial(system.rm_file, path))
 
     def remove_if_empty(self, name: str) -> None:
-        """Delete an empty sub-folder; in object storage there are none."""
-        with self._at(name) as (system, path), contextlib.suppress(OSError):
+        """Delete a sub-folder if it is empty. Object storage has no empty folders."""
+        with self._access(name) as (system, path), contextlib.suppress(OSError):
             if isinstance(system, LocalFileSystem):
                 os.rmdir(path)  # noqa: PTH106
 
     def remove_unfinished(self) -> None:
-        """Delete what writers that were killed have left."""
-        with self._at("") as (system, path):
+        """Delete the temporary files and the partial uploads that killed writers have left."""
+        with self._access("") as (system, path):
             if isinstance(system, LocalFileSystem):
                 for file in Path(path).rglob(".*.partial"):
-                    if _PARTIAL.fullmatch(file.name):
+                    if _UNFINISHED_FILE.fullmatch(file.name):
                         file.unlink(missing_ok=True)
             elif "s3" in system.protocol:
                 with contextlib.suppress(Exception):  # it takes permissions of its own
-                    _abort_uploads(system, path)
+                    _abort_multipart_uploads(system, path)
 
     def require_writable(self) -> None:
-        """Refuse at once a kind of URL at which files cannot be written one by one."""
-        if _READ_ONLY.match(uncached(self.url)):
+        """Raise an `InputError` if files cannot be written one by one at this kind of URL."""
+        if _READ_ONLY_URL.match(without_caches(self.url)):
             raise InputError(
                 f"{self} can only be read: xmodal does not write to archives or web servers. "
                 "Give a folder on a disk, or in object storage such as s3://"
             )
 
     def prepare(self) -> None:
-        """Make sure that files can be written. The folder or the bucket is made if need be."""
+        """Make the folder or the bucket if need be, and check that a file can be written there.
+
+        Raises an `InputError` if it cannot.
+        """
         self.require_writable()
+        probe = unfinished_file_name()
         try:
-            self.write(probe := _partial_name(), b"")
+            self.write(probe, b"")
             self.remove(probe)
         except StorageError as error:
             raise InputError(str(error)) from None
 
     @contextlib.contextmanager
     def reporting(self) -> Iterator[None]:
-        """Turn any failure into a `StorageError`."""
+        """Turn any failure but a `MemoryError` into a `StorageError` that names this folder."""
         try:
             yield
         except (MemoryError, StorageError):
             raise
         except Exception as error:
-            # Remote file systems have no common exception, and theirs may hold credentials.
-            cause = describe(error)
+            # Remote file systems have no common exception, and theirs may contain credentials.
+            cause = describe_failure(error)
             raise StorageError(redact(f"cannot use the store {self.url}: {cause}")) from None
 
     @contextlib.contextmanager
-    def _at(self, name: str) -> Iterator[tuple[Any, str]]:
+    def _access(self, name: str) -> Iterator[Location]:
+        """Yield the location of `name`, and turn failures in the block into `StorageError`."""
         with self.reporting():
-            system, root = self._archive if is_archive(self.url) else locate(self.url)
+            system, root = self._archive_location if is_archive(self.url) else locate(self.url)
             if is_http(self.url):
-                yield system, join(root, name) if name else root
-            else:
-                yield system, f"{root.rstrip('/')}/{name}".rstrip("/").lstrip("/" * (not root))
+                path = join(root, name) if name else root
+            elif root:
+                path = f"{root.rstrip('/')}/{name}".rstrip("/")
+            else:  # as at the top of an archive
+                path = name.strip("/")
+            yield Location(system, path)
 
     @cached_property
-    def _archive(self) -> tuple[Any, str]:
-        """Kept, since opening it reads its whole list of files."""
+    def _archive_location(self) -> Location:
+        """The folder's location in an archive; cached, since opening one reads its whole index."""
         return locate(self.url)
 
+    def _means_missing(self, error: Exception, system: AbstractFileSystem, name: str) -> bool:
+        """Return whether the `error` from reading the file `name` means that it does not exist."""
+        if is_missing(error) or isinstance(error, KeyError):
+            return True
+        if not is_access_denied(error):
+            return False
+        sub_folder, _, file_name = name.rpartition("/")
+        # With credentials for a prefix only, S3 denies access to a missing file, but allows a list.
+        if "s3" in system.protocol and file_name not in self.names(sub_folder):
+            return True
+        # So does a bucket behind a web server, and zarr asks for the metadata of both its formats.
+        return is_http(self.url) and file_name in _ZARR_METADATA_FILES
 
-def for_each(request: Callable[[str], Values], names: Iterable[str]) -> list[Values]:
-    """The results of a request for each of many small files, made several at a time."""
-    with ThreadPoolExecutor(_REQUESTS) as pool:
+
+def for_each(request: Callable[[str], Result], names: Iterable[str]) -> list[Result]:
+    """Return `request(name)` for each of many small files, making several requests at a time."""
+    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
         return list(pool.map(request, names))
 
 
 @contextlib.contextmanager
-def _unless_missing() -> Iterator[None]:
+def _suppress_if_missing() -> Iterator[None]:
+    """Suppress a `FileNotFoundError`, unless it disguises another failure of remote storage."""
     try:
         yield
     except FileNotFoundError as error:
@@ -215,27 +266,38 @@ def _unless_missing() -> Iterator[None]:
             raise
 
 
-def _partial_name() -> str:
-    return f".{uuid.uuid4().hex}.partial"
+def _refresh_parent_folder(path: Path) -> None:
+    """Make NFS forget that `path` was missing, by changing the nearest folder that exists."""
+    with contextlib.suppress(OSError):
+        nearest_folder = next(parent for parent in path.parents if parent.is_dir())
+        probe = nearest_folder / unfinished_file_name()
+        probe.touch()
+        probe.unlink()
 
 
-def _is_shared(path: Path) -> bool:
-    """Whether it lies on a disk that other machines have mounted too."""
-    mounts = [
-        own for own in psutil.disk_partitions(True) if path.resolve().is_relative_to(own.mountpoint)
+def _is_on_shared_disk(path: Path) -> bool:
+    """Return whether `path` is on a network file system, which other machines may mount too."""
+    enclosing_mounts = [
+        mount
+        for mount in psutil.disk_partitions(True)
+        if path.resolve().is_relative_to(mount.mountpoint)
     ]
-    return bool(
-        mounts and _SHARED_DISK.search(max(mounts, key=lambda own: len(own.mountpoint)).fstype)
-    )
+    if not enclosing_mounts:
+        return False
+    innermost = max(enclosing_mounts, key=lambda mount: len(mount.mountpoint))
+    return bool(_SHARED_DISK_TYPE.search(innermost.fstype))
 
 
-def _abort_uploads(system: Any, path: str) -> None:
-    """Those in parts under a prefix of S3, which are paid for but do not show as files."""
+def _abort_multipart_uploads(system: AbstractFileSystem, path: str) -> None:
+    """Abort the unfinished uploads under an S3 prefix, which cost money but are not listed."""
     bucket, prefix, _ = system.split_path(path)
-    listed = system.call_s3(
+    response = system.call_s3(
         "list_multipart_uploads", Bucket=bucket, Prefix=f"{prefix}/".lstrip("/")
     )
-    for own in listed.get("Uploads", ()):
+    for unfinished in response.get("Uploads", ()):
         system.call_s3(
-            "abort_multipart_upload", Bucket=bucket, Key=own["Key"], UploadId=own["UploadId"]
+            "abort_multipart_upload",
+            Bucket=bucket,
+            Key=unfinished["Key"],
+            UploadId=unfinished["UploadId"],
         )

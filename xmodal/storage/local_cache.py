@@ -14,14 +14,22 @@ from xmodal.core.types import Arrays
 from xmodal.storage.npz import read_npz, write_npz
 from xmodal.user_cache import user_cache
 
+# One lock for each cache file, so that two threads do not compute the same arrays at once.
 _LOCKS: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 
 
 def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> Arrays:
-    """The arrays that `compute` returns, computed once for each `name` and JSON-like `key`.
+    """Return the result of `compute()`, from the disk if it was computed before under this key.
 
-    The key must hold all that the result depends on, the revision of the code included. A cache
-    that is damaged or cannot be written only costs time.
+    A cache that is damaged or cannot be written only costs time.
+
+    Parameters
+    ----------
+    name
+        The kind of result, with which the name of the cache file begins.
+    key
+        JSON-like values that cover all that the result depends on, including the revision of the
+        code.
     """
     digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:24]
     path = user_cache() / f"{name}-{digest}.npz"
@@ -36,12 +44,17 @@ def cached(name: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> 
 
 @contextlib.contextmanager
 def write_atomically(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is whole, and is deleted on failure."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    """Open a temporary file that replaces `path` once it is whole, and is deleted on failure."""
+    unfinished = path.with_name(unfinished_file_name())
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with partial.open("wb") as file:
+        with unfinished.open("wb") as file:
             yield file
-        partial.replace(path)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
+
+
+def unfinished_file_name() -> str:
+    """Return a unique, hidden name for a file that is still being written."""
+    return f".{uuid.uuid4().hex}.partial"

@@ -1,43 +1,68 @@
-"""Reading zarr from wherever a `Folder` can be: archives, caches and web servers too."""
+"""Reading zarr from wherever a `Folder` can be, including archives and web servers."""
 
 import asyncio
 import itertools
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import NamedTuple
 
 import zarr
-from zarr.abc.store import OffsetByteRequest, RangeByteRequest
-from zarr.core.buffer import default_buffer_prototype
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from xmodal.storage.folder import Folder
 from xmodal.storage.urls import is_url
 
-_METADATA = {2: (".zarray", ".zattrs"), 3: ("zarr.json",)}
+
+class _MetadataFiles(NamedTuple):
+    """The files in which a zarr format keeps a group's attributes, and an array's metadata."""
+
+    of_group: str
+    of_array: tuple[str, ...]
 
 
-def zarr_source(url: str) -> Any:
-    """What xarray is to open."""
+_METADATA_BY_FORMAT = {
+    2: _MetadataFiles(".zattrs", (".zarray", ".zattrs")),
+    3: _MetadataFiles("zarr.json", ("zarr.json",)),
+}
+
+
+def zarr_source(url: str) -> "FolderReader | str":
+    """Return what zarr or xarray should open: a `FolderReader` for a URL, or else the path."""
     return FolderReader(Folder(url)) if is_url(url) else url
 
 
 def member_names(url: str, arrays: list[str]) -> list[str]:
-    """All files that the attributes of a group and these of its arrays can lie in."""
+    """Return all the files that can contain a zarr group's attributes and the named `arrays`.
+
+    The names are relative to the group at `url`. They follow from the arrays' metadata, so the
+    folder need not be listed, and some of the files may not exist.
+    """
     names: list[str] = []
-    for name in arrays:
-        array = zarr.open_array(zarr_source(url), path=name, mode="r")
-        counts = (
-            -(-size // own)
-            for size, own in zip(array.shape, array.shards or array.chunks, strict=True)
-        )
-        chunks = map(array.metadata.encode_chunk_key, itertools.product(*map(range, counts)))
-        metadata = _METADATA[array.metadata.zarr_format]
-        names += [metadata[-1], *(f"{name}/{own}" for own in (*metadata, *chunks))]
+    for array_name in arrays:
+        array = zarr.open_array(zarr_source(url), path=array_name, mode="r")
+        metadata_files = _METADATA_BY_FORMAT[array.metadata.zarr_format]
+        names.append(metadata_files.of_group)
+        for file in (*metadata_files.of_array, *_chunk_files(array)):
+            names.append(f"{array_name}/{file}")
     return list(dict.fromkeys(names))
 
 
+def _chunk_files(array: zarr.Array) -> list[str]:
+    """Return the file name of each chunk of a zarr array, or of each shard if it has shards."""
+    shape_per_file = array.shards or array.chunks
+    indices_by_axis = []
+    for length, length_per_file in zip(array.shape, shape_per_file, strict=True):
+        file_count = (length + length_per_file - 1) // length_per_file
+        indices_by_axis.append(range(file_count))
+    return [array.metadata.encode_chunk_key(index) for index in itertools.product(*indices_by_axis)]
+
+
 class FolderReader(MemoryStore):
-    """A read-only zarr store whose requests are repeated, and never mistake a fault for a gap."""
+    """A read-only zarr store that retries requests, and never takes a failure for a missing chunk.
+
+    zarr would silently replace a missing chunk by the array's fill value.
+    """
 
     def __init__(self, folder: Folder) -> None:
         super().__init__(read_only=True)
@@ -53,23 +78,39 @@ class FolderReader(MemoryStore):
         return str(self.folder)
 
     def with_read_only(self, read_only: bool = False) -> "FolderReader":
+        """Return this store, which stays read-only whatever zarr asks for."""
         return self
 
-    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
-        span: tuple[int | None, int | None] = None, None
-        if isinstance(byte_range, RangeByteRequest):
-            span = byte_range.start, byte_range.end
-        elif byte_range is not None:
-            is_offset = isinstance(byte_range, OffsetByteRequest)
-            span = byte_range.offset if is_offset else -byte_range.suffix, None
-        content = await asyncio.to_thread(self.folder.read, key, *span)
-        buffer = (prototype or default_buffer_prototype()).buffer
-        return None if content is None else buffer.from_bytes(content)
+    async def get(
+        self,
+        key: str,
+        prototype: BufferPrototype | None = None,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
+        """Return the content of the file `key`, or a `byte_range` of it; None if it is missing."""
+        start, end = _slice_bounds(byte_range)
+        content = await asyncio.to_thread(self.folder.read, key, start, end)
+        if content is None:
+            return None
+        return (prototype or default_buffer_prototype()).buffer.from_bytes(content)
 
     async def exists(self, key: str) -> bool:
+        """Return whether the file `key` exists, by reading it."""
         return await self.get(key) is not None
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        """Yield the names in the sub-folder `prefix`, in sorted order."""
         for name in sorted(await asyncio.to_thread(self.folder.names, prefix)):
-            if "?" not in name:  # a web server's link that sorts its list
+            if "?" not in name:  # a web server's listing has links such as ?C=N, which sort it
                 yield name
+
+
+def _slice_bounds(byte_range: ByteRequest | None) -> tuple[int | None, int | None]:
+    """Return the start and the end of a zarr byte range, as they would be written in a slice."""
+    if byte_range is None:
+        return None, None
+    if isinstance(byte_range, RangeByteRequest):
+        return byte_range.start, byte_range.end
+    if isinstance(byte_range, OffsetByteRequest):
+        return byte_range.offset, None
+    return -byte_range.suffix, None

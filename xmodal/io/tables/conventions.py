@@ -1,21 +1,17 @@
-"""The form (C_ℓ or D_ℓ) and units of a spectrum, from what its file says and what it holds."""
+"""The form (C_ℓ or D_ℓ) and the units of a spectrum, from the user, its header and its values."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from xmodal.core.types import Floats
-from xmodal.io.tables.headings import (
-    ELL_FACTOR,
-    label_of,
-    other_function,
-    other_function_in_comments,
-)
+from xmodal.io.tables.headings import other_function_in_comments, other_function_in_label
 from xmodal.io.tables.multipoles import MultipoleTable
-from xmodal.io.tables.table import Table
+from xmodal.io.tables.patterns import ELL_FACTOR, SUBSCRIPT_ELL, any_case, exact_case
 from xmodal.io.units import (
     MICROKELVIN,
     check_choice,
@@ -27,174 +23,303 @@ from xmodal.io.units import (
 from xmodal.storage.files import Origin
 
 FORMS = ("Cl", "Dl")
+"""The forms of a spectrum: the raw C_ℓ, and D_ℓ = ℓ(ℓ+1) C_ℓ / 2π."""
 
-# Rough mean D_ℓ in µK² over (first ℓ, last ℓ). They recognise a CMB spectrum, to a factor of 2.
+# The CMB's rough mean D_ℓ in µK², by (first ℓ, last ℓ). They identify it to a factor of 2.
 _CMB_BANDS: dict[str, dict[tuple[int, int], float]] = {
     "TT": {(4, 9): 950, (15, 30): 950, (40, 60): 1450, (90, 110): 2700, (200, 240): 5700},
     "EE": {(60, 80): 0.33, (90, 110): 0.78, (130, 150): 1.1, (370, 420): 21},
 }
-_ELL = r"_?\{?\\?(?:ell|l|ℓ)"
-_NEGATION = r"\b(?:no|not|without|raw|multiply|divided?|convert|removed?)\b"
-_UNIT = re.compile(
-    r"(?<![a-zµμ])(?:\\?mu[ _]?|micro[ -]?|milli|[uµμm])?k(?:elvin)?(?:_?\{?cmb\}?)?[\])]?"
-    r"(?:\^\{?|\*\*)?[2²](?!\d)",
-    re.I,
+
+_DL_IN_NAME = any_case(
+    rf"""
+      (?<! [a-z] ) d (?: {SUBSCRIPT_ELL} | _ [a-z]{{2}} \b )    # Dl_TT, D_\ell, D_TT
+    | {ELL_FACTOR}
+    """
 )
-_PLAIN_UNIT = re.compile(
-    r"(?:\bunits?\b\s*(?:[:=]|of|are)?|\bin\b|[\[(])\s*([\wµμ]+)\b"
-    r"(?![\w. *-]*arcmin|[\])]?\s*[=:])",
-    re.I,
+_CL_IN_NAME = any_case(rf"(?<! [a-z] ) [cn] {SUBSCRIPT_ELL}  # ClTT, N_ell")
+_DL_IN_COMMENT = any_case(
+    rf"""
+      (?<! [a-z] ) d {SUBSCRIPT_ELL} s? (?! [a-z] )             # D_l or Dls, as a word
+    | {ELL_FACTOR}
+    """
 )
+_CL_IN_COMMENT = any_case(
+    rf"(?P<raw> raw[ ] )? (?<! [a-z] ) [cn] {SUBSCRIPT_ELL} (?! [a-z] )  # C_l, raw Cl"
+)
+_DOUBT_OF_DL = any_case(
+    rf"""
+      \b (?: no | not | without | raw | multiply | divided? | convert | removed? ) \b
+    | / \s* [(\[]? \s* {ELL_FACTOR}                             # D_l / (l(l+1))
+    """
+)
+_ELL_FACTOR_IN_LOWER_CASE = exact_case(ELL_FACTOR)
+_TITLE_OF_CLASS = "[l(l+1)/2pi] C_l"
+_UNITS_OF_CLASS = "dimensionless total"
+
+_SQUARED_UNIT = any_case(
+    r"""
+    (?<! [a-zµμ] )
+    (?: \\?mu [ _]? | micro [ -]? | milli | [uµμm] )? k (?: elvin )?    # uK, \mu K, millikelvin
+    (?: _? \{? cmb \}? )? [\])]?                                        # _CMB
+    (?: \^ \{? | \*\* )? [2²] (?! \d )                                  # ^2, **2, 2
+    """
+)
+_WORD_IN_PLACE_OF_UNIT = any_case(
+    r"""
+    (?: \b units? \b \s* (?: [:=] | of | are )? | \b in \b | [\[(] )    # units: K, in uK, [mK]
+    \s* ( [\wµμ]+ ) \b
+    (?! [\w. *-]* arcmin                                                # but not [uK-arcmin]
+      | [\])]? \s* [=:]                                                 # nor T_cmb (K) = 2.7255
+    )
+    """
+)
+_DIMENSIONLESS = any_case(r"dimensionless | unitless")
+_POSSIBLE_UNIT_IN_LABEL = exact_case(
+    r"""
+      [\[(] .*                          # all that follows a bracket: [K_RJ^2]
+    | .* (?: K_?RJ | Jy ) .*            # or a whole label such as TT_KRJ
+    """
+)
+_BRIGHTNESS_UNIT = exact_case(r"K _? \{? RJ | Jy \S* /sr  # K_RJ, MJy^2/sr")
+
+
+class Convention(NamedTuple):
+    """How a spectrum is written: its `form`, from `FORMS`, and its `units`, from `MICROKELVIN`."""
+
+    form: str
+    units: str
 
 
 @dataclass(frozen=True)
 class Statement:
-    """What a header says. Loose wording, such as "C_l" in a title, is not `firm`."""
+    """What a header says about the form or about the units.
 
-    value: str
-    firm: bool
+    Attributes
+    ----------
+    value
+        A form or a unit; None if the header mentions the matter but leaves it unclear.
+    is_firm
+        False for loose wording, such as "C_l" in a title, which other evidence may overrule.
+    """
+
+    value: str | None
+    is_firm: bool
 
 
-def to_raw(values: Floats, form: str, units: str) -> Floats:
-    """C_ℓ in µK² from `values` by ℓ from 0, where D_ℓ = ℓ(ℓ+1) C_ℓ / 2π. D_0 gives C_0 = 0."""
+UNCLEAR = Statement(None, is_firm=False)
+"""A statement that decides nothing, but forbids falling back on a default."""
+
+
+def to_raw_cl(values: Floats, form: str, units: str) -> Floats:
+    """Convert a spectrum in `form` and in `units` squared, indexed by ℓ from 0, to C_ℓ in µK².
+
+    For the form "Dl", C_ℓ = 2π D_ℓ / ℓ(ℓ+1) and C_0 = 0. Results that are not finite become NaN.
+    """
     ell = np.arange(len(values), dtype=float)
     factor = np.full(len(values), MICROKELVIN[units] ** 2)
     if form == "Dl":
         factor[0] = 0
         factor[1:] *= 2 * np.pi / (ell[1:] * (ell[1:] + 1))
     with np.errstate(over="ignore", invalid="ignore"):
-        raw = values * factor
-    return np.where(np.isfinite(raw), raw, np.nan)
+        raw_cl = values * factor
+    return np.where(np.isfinite(raw_cl), raw_cl, np.nan)
 
 
-def recognise(values: Floats, spectrum: str) -> tuple[str, str] | None:
-    """The form and units in which `values` are the CMB's `spectrum` (TT or EE), if any."""
+def recognise_cmb(values: Floats, spectrum: str) -> Convention | None:
+    """Return the convention in which `values`, by ℓ from 0, are the CMB's `spectrum`; or None.
+
+    `spectrum` is "TT" or "EE". The values must agree with it to a factor of 2 in every band.
+    """
     for form, units in product(FORMS, MICROKELVIN):
-        ratios = cmb_ratios(to_raw(values, form, units), spectrum)
+        ratios = cmb_ratios(to_raw_cl(values, form, units), spectrum)
         if ratios and all(0.5 < ratio < 2 for ratio in ratios):
-            return form, units
+            return Convention(form, units)
     return None
 
 
-def cmb_ratios(raw: Floats, spectrum: str) -> list[float]:
-    """Of a C_ℓ in µK² to the CMB's TT or EE, in two or more bands; or else nothing."""
-    ell = np.arange(len(raw))
-    ratios = [
-        float(np.mean(raw[a : b + 1] * (ell * (ell + 1))[a : b + 1]) / (2 * np.pi * level))
-        for (a, b), level in _CMB_BANDS[spectrum].items()
-        if b < len(raw) and (np.abs(raw[a : b + 1]) < 1e100).all()
-    ]
+def cmb_ratios(raw_cl: Floats, spectrum: str) -> list[float]:
+    """Return the ratio of a C_ℓ in µK² to the CMB's `spectrum`, "TT" or "EE", in a few bands of ℓ.
+
+    Bands that `raw_cl` does not cover are left out. The list is empty unless two or more remain.
+    """
+    ratios = []
+    for (first_ell, last_ell), cmb_dl in _CMB_BANDS[spectrum].items():
+        band = raw_cl[first_ell : last_ell + 1]
+        # The bound excludes NaN, and values whose mean could overflow.
+        if last_ell < len(raw_cl) and (np.abs(band) < 1e100).all():
+            ell = np.arange(first_ell, last_ell + 1)
+            ratios.append(float(np.mean(band * (ell * (ell + 1))) / (2 * np.pi * cmb_dl)))
     return ratios if len(ratios) > 1 else []
 
 
 def refuse_other_function(
-    table: MultipoleTable, columns: Sequence[int], form: str | None, *, also: str
+    table: MultipoleTable,
+    columns: Sequence[int],
+    given_form: str | None,
+    *,
+    suspect_names: re.Pattern[str] | None,
 ) -> None:
-    """Stop at a column that is called neither C_ℓ nor D_ℓ, or whose name matches `also`.
+    """Raise an `InputError` if one of `columns` is labelled as neither C_ℓ nor D_ℓ.
 
-    If the user has given the `form`, or only a comment says so, it is a warning.
+    That is so for a label such as `log(TT)`, and for one that matches `suspect_names`. It is only a
+    warning if the user has given the form, or if only the comments have such a formula.
     """
-    origin, option = table.origin, table.origin.option("form")
-    for label in (label_of(table.table, n).strip() for n in columns):
-        if other_function(label) or re.search(also, label, re.I):
+    origin = table.origin
+    option = origin.option("form")
+    for column in columns:
+        label = table.label(column).strip()
+        is_suspect = suspect_names is not None and suspect_names.search(label)
+        if is_suspect or other_function_in_label(label):
             fact = f"{label} is neither a power spectrum C_ℓ nor ℓ(ℓ+1) C_ℓ / 2π by its name"
-            if form is None:
+            if given_form is None:
                 raise origin.error(f"{fact}; convert it, or set {option} if it is one")
-            return origin.warn(f"{fact}, but {option} is followed.")
-    if words := other_function_in_comments(table.table):
-        origin.warn(f"its header speaks of {words}, a factor or a function that is not undone.")
+            origin.warn(f"{fact}, but {option} is followed.", code="other-function-in-name")
+            return
+    if formula := other_function_in_comments(table.comments):
+        origin.warn(
+            f"its header speaks of {formula}, a factor or a function that is not undone.",
+            code="other-function-in-comments",
+        )
 
 
-def stated_form(table: Table, columns: Sequence[int]) -> Statement | None:
-    """What the names of `columns`, or else the comments, say of the form."""
-    names = " ".join(table.names[n] for n in columns) if table.names else ""
-    if re.search(rf"(?<![a-z])d(?:{_ELL}|_[a-z]{{2}}\b)|{ELL_FACTOR}", names, re.I):
-        return Statement("Dl", True)
-    if re.search(r"\[l\(l\+1\)/2pi\] C_l", table.comments):  # CLASS
-        return Statement("Dl", True)
-    if re.search(rf"(?<![a-z])[cn]{_ELL}", names, re.I) and not re.search(
-        ELL_FACTOR, table.comments
-    ):
-        return Statement("Cl", False)
-    scaled = rf"(?<![a-z])d{_ELL}s?(?![a-z])|{ELL_FACTOR}"
-    if mentions := [line for line in table.comments.split("\n") if re.search(scaled, line, re.I)]:
-        if any(re.search(rf"{_NEGATION}|/\s*[(\[]?\s*{ELL_FACTOR}", x, re.I) for x in mentions):
-            return Statement("unclear", False)
-        return Statement("Dl", False)
-    if match := re.search(rf"(raw )?(?<![a-z])[cn]{_ELL}(?![a-z])", table.comments, re.I):
-        return Statement("Cl", bool(match[1]))
+def stated_form(table: MultipoleTable, columns: Sequence[int]) -> Statement | None:
+    """Return what the names of `columns`, or else the comments, say of the form; None if nothing.
+
+    A mere "C_l" is not firm, since it is often written for any power spectrum.
+    """
+    names = " ".join(table.name(column) for column in columns)
+    if _DL_IN_NAME.search(names) or _TITLE_OF_CLASS in table.comments:
+        return Statement("Dl", is_firm=True)
+    if _CL_IN_NAME.search(names) and not _ELL_FACTOR_IN_LOWER_CASE.search(table.comments):
+        return Statement("Cl", is_firm=False)
+
+    lines_on_dl = [line for line in table.comments.split("\n") if _DL_IN_COMMENT.search(line)]
+    if any(map(_DOUBT_OF_DL.search, lines_on_dl)):  # such as "no l(l+1)/2pi factor"
+        return UNCLEAR
+    if lines_on_dl:
+        return Statement("Dl", is_firm=False)
+    if mention := _CL_IN_COMMENT.search(table.comments):
+        return Statement("Cl", is_firm=bool(mention["raw"]))
     return None
 
 
-def stated_units(table: Table, columns: Sequence[int], origin: Origin) -> Statement | None:
-    """What the units or names of `columns`, or else the comments, say of the units."""
-    own = [table.units[n] for n in columns if is_stated(table.units[n])] if table.units else []
-    own = [f"[{unit}]" for unit in own]
-    own += [table.names[n] for n in columns] if table.names else []
-    for label in own:
-        for unit in re.findall(r"[\[(].*|.*(?:K_?RJ|Jy).*", label):
-            require_thermodynamic(unit, origin)
-    found = {unit for label in own for unit in _units_in(label)}
-    if len(found) > 1:
-        raise origin.error(f"its columns mix {' and '.join(sorted(found))}; convert them to one")
-    if found:
-        return Statement(found.pop(), True)
-    if unit := re.search(r"K_?\{?RJ|Jy\S*/sr", table.comments):
-        require_thermodynamic(unit[0], origin)
-    found = _units_in(table.comments)
-    if len(found) != 1:
-        return Statement("unclear", False) if found else None
-    name = found.pop()
-    return Statement(name, name != "dimensionless" or "dimensionless total" in table.comments)
+def stated_units(table: MultipoleTable, columns: Sequence[int]) -> Statement | None:
+    """Return what the labels of `columns`, or else the comments, say of the units; None if nothing.
+
+    Raises an `InputError` if the columns have different units, or one that is not thermodynamic.
+    """
+    origin = table.origin
+    labels = [f"[{unit}]" for unit in map(table.unit, columns) if is_stated(unit)]
+    labels += [table.name(column) for column in columns]
+    for label in labels:
+        for spelling in _POSSIBLE_UNIT_IN_LABEL.findall(label):
+            require_thermodynamic(spelling, origin)
+    column_units = {unit for label in labels for unit in _units_mentioned(label)}
+    if len(column_units) > 1:
+        mixture = " and ".join(sorted(column_units))
+        raise origin.error(f"its columns mix {mixture}; convert them to one")
+    if column_units:
+        return Statement(column_units.pop(), is_firm=True)
+
+    if brightness_unit := _BRIGHTNESS_UNIT.search(table.comments):
+        require_thermodynamic(brightness_unit[0], origin)
+    comment_units = _units_mentioned(table.comments)
+    if not comment_units:
+        return None
+    if len(comment_units) > 1:
+        return UNCLEAR
+    [unit] = comment_units
+    return Statement(unit, is_firm=unit != "dimensionless" or _UNITS_OF_CLASS in table.comments)
 
 
-def _units_in(text: str) -> set[str]:
-    found = {squared_unit(match[0]) for match in _UNIT.finditer(text)}
-    found |= {temperature_unit(word) for word in _PLAIN_UNIT.findall(text) if word != "k"}
-    if re.search(r"dimensionless|unitless", text, re.I):
-        found.add("dimensionless")
-    return {unit for unit in found if unit}
+def _units_mentioned(text: str) -> set[str]:
+    """Return the names in `MICROKELVIN` of the units that `text` mentions, squared or not."""
+    units = {squared_unit(match[0]) for match in _SQUARED_UNIT.finditer(text)}
+    for word in _WORD_IN_PLACE_OF_UNIT.findall(text):
+        if word != "k":  # a wavenumber, as in P(k)
+            units.add(temperature_unit(word))
+    if _DIMENSIONLESS.search(text):
+        units.add("dimensionless")
+    return {unit for unit in units if unit}
 
 
-def settle(
-    name: str,
+def decide_option(
+    name: Literal["form", "units"],
     *,
     given: str | None,
     stated: Statement | None,
-    seen: str | None = None,
+    recognised: str | None = None,
     default: str | None = None,
     origin: Origin,
 ) -> str:
-    """The value of the option `name` ("form" or "units").
+    """Return the form or the units of a spectrum, and record the evidence for it in `origin`.
 
-    It weighs what the user has `given`, what the header has `stated` and what is `seen` in the
-    values. The `default` serves only where the header says nothing.
+    Raises an `InputError` if a firm statement is contradicted, or if nothing decides.
+
+    Parameters
+    ----------
+    name
+        The option to decide.
+    given
+        The user's value, which comes first.
+    stated
+        What the header says, which comes next; but a loose statement yields to the values.
+    recognised
+        The value for which the numbers look like the CMB.
+    default
+        The last resort, which serves only if the header says nothing at all.
     """
-    option, allowed = origin.option(name), FORMS if name == "form" else MICROKELVIN
-    check_choice(given, allowed, name, origin)
-    choices = " or ".join(f'"{choice}"' for choice in allowed)
+    option = origin.option(name)
+    choices = FORMS if name == "form" else MICROKELVIN
+    check_choice(given, choices, name, origin)
     if given is not None:
-        if stated and stated.firm and given not in (stated.value, seen):
-            raise origin.error(
-                f'{option} is "{given}" but the header says {stated.value}; correct one of them'
-            )
-        if seen not in (None, given):
-            origin.warn(f'{option} is "{given}", but the values look like {seen}.')
-        elif seen is None and stated and stated.value not in (given, "unclear"):
-            origin.warn(f'{option} is "{given}", though the header suggests {stated.value}.')
+        _check_given_value(option, given, stated, recognised, origin)
         return given
-    if stated and stated.value != "unclear":
-        if seen in (None, stated.value):
-            origin.note(f"{name} {stated.value}, from the header.")
+
+    if stated and stated.value is not None:
+        if recognised in (None, stated.value):
+            origin.note(f"{name} {stated.value}, from the header.", code="convention-from-header")
             return stated.value
-        if stated.firm:
+        if stated.is_firm:
             raise origin.error(
-                f"the header says {stated.value} but the values look like {seen}; set {option}"
+                f"the header says {stated.value} but the values look like {recognised}; "
+                f"set {option}"
             )
-    if seen is not None:
-        origin.note(f"{name} {seen}, from the level and shape of the CMB spectrum.")
-        return seen
+    if recognised is not None:
+        origin.note(
+            f"{name} {recognised}, from the level and shape of the CMB spectrum.",
+            code="convention-from-values",
+        )
+        return recognised
     if default is not None and stated is None:
-        origin.note(f"{name} {default} assumed; {option} changes that.")
+        origin.note(f"{name} {default} assumed; {option} changes that.", code="convention-assumed")
         return default
-    raise origin.error(f"its {name} cannot be told from the file; set {option} to {choices}")
+    listed = " or ".join(f'"{choice}"' for choice in choices)
+    raise origin.error(f"its {name} cannot be told from the file; set {option} to {listed}")
+
+
+def _check_given_value(
+    option: str, given: str, stated: Statement | None, recognised: str | None, origin: Origin
+) -> None:
+    """Compare the user's value of `option` with the header's and with that `recognised` as the CMB.
+
+    A firm header that disagrees is an `InputError`, unless the numbers bear the user out. Other
+    disagreements are warnings.
+    """
+    if given == recognised:
+        return
+    if stated and stated.is_firm and stated.value != given:
+        raise origin.error(
+            f'{option} is "{given}" but the header says {stated.value}; correct one of them'
+        )
+    if recognised is not None:
+        origin.warn(
+            f'{option} is "{given}", but the values look like {recognised}.',
+            code="convention-contradicts-values",
+        )
+    elif stated and stated.value not in (None, given):
+        origin.warn(
+            f'{option} is "{given}", though the header suggests {stated.value}.',
+            code="convention-contradicts-header",
+        )

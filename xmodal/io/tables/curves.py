@@ -1,28 +1,54 @@
-"""The column of one field in a table by multipole; and beams and pixel windows."""
+"""The reader of beams and pixel windows, b_ℓ."""
 
-import re
 from typing import Any
 
 import numpy as np
 
-from xmodal.core.types import CMB_FIELDS, Floats
-from xmodal.io.tables.headings import label_of, says
-from xmodal.io.tables.multipoles import MultipoleTable, bare_name, read_multipole_table
-from xmodal.storage.files import Noted
+from xmodal.core.types import Floats
+from xmodal.io.tables.field_column import choose_column
+from xmodal.io.tables.headings import undenied_match
+from xmodal.io.tables.multipoles import MultipoleTable, read_multipole_table
+from xmodal.io.tables.patterns import ELL, any_case
+from xmodal.storage.files import Noted, Origin
 
-_POLARISATION = ("p", "pp", "pol", "polarization", "polarisation")
-_ALIASES = {
-    "T": ("t", "tt", "i", "int", "temp", "temperature", "intensity"),
-    "E": ("e", "ee", "gradient", "grad"),
-    "B": ("b", "bb", "curl"),
-}
-_FUNCTION = r"^(?:1\s*/\s*|inv(?:erse)?_?|ninv_|(?:sigma|delta|level)_)|_inv$|(?:\^|\*\*)-1$"
-_SQUARED_BEAM = (
-    r"(?<![a-z])b_?[{(]?\\?(?:ell|l|ℓ)[})]?\|?\s*(?:(?:\^\{?|\*\*)2|²)|"
-    r"beam[\w ,]{0,24} squared|squared? (?:of the )?beam"
+# How far the peak of a beam may be from 1 without a note, and without a warning.
+_PEAK_OFFSET_TO_NOTE = 0.02
+_PEAK_OFFSET_TO_WARN = 0.1
+
+_SQUARED_NAME = any_case(
+    r"""
+      (?: \^ \{? | \*\* ) 2 | ²         # b_l^2
+    | squared | _2_                     # beam_squared, TT_2_TT
+    | ^ b l? _? (?: 2 | sq ) $          # bl2, b_sq
+    """
 )
-_SQUARED_NAME = r"^(?:beam_?(?:2|sq)|b2_?l|bl\*bl|wl_\w+)$"
-_WITH_WINDOW = r"(?:includ\w+|with|times) (?:the )?(?:healpix )?pix(?:el)?[ -]?win\w*"
+_POSSIBLY_SQUARED_NAME = any_case(
+    r"^ (?: beam _? (?: 2 | sq ) | b2 _? l | bl \* bl | wl_ \w+ ) $  # beam2, b2_l, bl*bl, Wl_TT"
+)
+_INVERSE_OR_LOGARITHM = any_case(
+    r"""
+      ^ \W* (?: 1 \s* /                                             # 1/b_l
+              | (?: inv (?: erse )? | log | ln ) (?: b | [^a-z] )   # inv_beam, lnb, log(b)
+            )
+    | \b dB \b                                                      # decibels
+    """
+)
+_PLAIN_BEAM_NAME = any_case(r"b _? (?: l | ell )  # bl, B_ell")
+_WINDOW_NAME = any_case(r"w _? \{? \\? (?: l | ell | ℓ ) \}?  # Wl, W_ell")
+_SQUARED_BEAM_PHRASE = any_case(
+    rf"""
+      (?<! [a-z] ) b _? [{{(]? {ELL} [}})]? \|? \s*     # b_l^2, |B(l)|**2
+      (?: (?: \^ \{{? | \*\* ) 2 | ² )
+    | beam [\w ,]{{0,24}} [ ]squared                    # beam transfer function, squared
+    | squared? [ ] (?: of[ ]the[ ] )? beam              # square of the beam
+    """
+)
+_WITH_PIXEL_WINDOW_PHRASE = any_case(
+    r"""
+    (?: includ\w+ | with | times ) [ ] (?: the[ ] )? (?: healpix[ ] )?
+    pix (?: el )? [ -]? win \w*                         # includes the pixel window, times pixwin
+    """
+)
 
 
 def read_beam(
@@ -34,118 +60,119 @@ def read_beam(
     has_window: bool = False,
     key: str,
 ) -> Noted[Floats]:
-    """b_ℓ of `field` from ℓ = 0, NaN where a file or an array has none.
+    """Return the beam or pixel window b_ℓ of `field`, from ℓ = 0, with NaN where there is none.
 
-    `column` is a name, or a number that counts ℓ's column as 1. `has_window` tells whether the
-    caller multiplies it by a pixel window.
+    Parameters
+    ----------
+    source
+        A path or URL, an array, or a mapping from column names to arrays.
+    column
+        The name of the column, or its number, counting from 1 and including the column of ℓ.
+    hdu
+        The number or name of a FITS extension.
+    has_window
+        True if the caller multiplies the result by a pixel window, so that a file which says that
+        it includes one gets a warning.
+    key
+        The analysis key that names the source. If it contains "window", a column W_ℓ is expected.
     """
     table = read_multipole_table(source, hdu=hdu, key=key)
-    origin, n = table.origin, choose_column(table, field, column, is_beam=True)
-    if re.search(r"(?:\^\{?|\*\*)2|²|squared|_2_|^bl?_?(?:2|sq)$", table.name(n), re.I):
-        raise origin.error(f"{table.name(n)} is a squared beam; give b_ℓ, its square root")
-    if re.search(
-        r"^\W*(?:1\s*/|(?:inv(?:erse)?|log|ln)(?:b|[^a-z]))|\bdB\b", label_of(table.table, n), re.I
-    ):
-        raise origin.error(f"{table.name(n)} is an inverse or a logarithm; give the beam b_ℓ")
-    text = table.table.comments
-    others = " ".join(table.name(own) for own in table.value_columns if own != n)
-    is_plain = re.fullmatch(r"b_?(?:l|ell)", table.name(n), re.I) or says(_SQUARED_BEAM, others)
-    words = says(_SQUARED_NAME, table.name(n)) or (not is_plain and says(_SQUARED_BEAM, text))
-    if words:
-        origin.warn(f"its header speaks of {words}, but it is read as b_ℓ, not as its square.")
-    if has_window and (words := says(_WITH_WINDOW, text)):
-        origin.warn(
-            f'its header says "{words}", and the pixel window is applied once more; if so, set '
-            "experiment.pixel_window = false."
+    origin = table.origin
+    chosen = choose_column(table, field, column, is_beam=True)
+    _refuse_function_of_beam(table, chosen)
+    _warn_if_possibly_squared(table, chosen)
+    if has_window:
+        _warn_if_window_is_included(table)
+
+    beam = np.where(np.isfinite(table.columns[chosen]), table.columns[chosen], np.nan)
+    peak = np.nanmax(beam)
+    _refuse_implausible_values(table, beam[0], peak)
+    if _WINDOW_NAME.fullmatch(table.name(chosen)):  # W_ℓ often denotes b_ℓ²
+        remark = origin.note if "window" in key else origin.warn
+        remark(
+            f"{table.name(chosen)} is taken as the beam b_ℓ, not as its square.",
+            code="window-taken-as-beam",
         )
-    values = np.where(np.isfinite(table.columns[n]), table.columns[n], np.nan)
-    peak = np.nanmax(values)
+    _remark_on_normalisation(peak, origin)
+    if not table.is_ell_named and np.isfinite(beam[0]) and _starts_above_ell_zero(beam):
+        table.warn_of_shifted_rows("its curve is that of a beam from a higher ell")
+    return Noted(beam, tuple(origin.notes))
+
+
+def _refuse_function_of_beam(table: MultipoleTable, column: int) -> None:
+    """Raise an `InputError` if a column is labelled as the square, inverse or logarithm of b_ℓ."""
+    name = table.name(column)
+    if _SQUARED_NAME.search(name):
+        raise table.origin.error(f"{name} is a squared beam; give b_ℓ, its square root")
+    if _INVERSE_OR_LOGARITHM.search(table.label(column)):
+        raise table.origin.error(f"{name} is an inverse or a logarithm; give the beam b_ℓ")
+
+
+def _warn_if_possibly_squared(table: MultipoleTable, column: int) -> None:
+    """Warn if a column's name, or the comments, suggest that it contains b_ℓ² and not b_ℓ.
+
+    The comments do not count if the column is plainly called b_ℓ, or if another is the square.
+    """
+    name = table.name(column)
+    other_names = " ".join(table.name(other) for other in table.value_columns if other != column)
+    is_plain = _PLAIN_BEAM_NAME.fullmatch(name) or undenied_match(_SQUARED_BEAM_PHRASE, other_names)
+    words = undenied_match(_POSSIBLY_SQUARED_NAME, name)
+    if not words and not is_plain:
+        words = undenied_match(_SQUARED_BEAM_PHRASE, table.comments)
+    if words:
+        table.origin.warn(
+            f"its header speaks of {words}, but it is read as b_ℓ, not as its square.",
+            code="beam-may-be-squared",
+        )
+
+
+def _warn_if_window_is_included(table: MultipoleTable) -> None:
+    """Warn if the comments say that the beam includes a pixel window, which would apply twice."""
+    if words := undenied_match(_WITH_PIXEL_WINDOW_PHRASE, table.comments):
+        table.origin.warn(
+            f'its header says "{words}", and the pixel window is applied once more; if so, set '
+            "experiment.pixel_window = false.",
+            code="pixel-window-applied-twice",
+        )
+
+
+def _refuse_implausible_values(table: MultipoleTable, first_value: float, peak: float) -> None:
+    """Raise an `InputError` if a beam's peak is far from 1, or if its first row cannot be ℓ = 0.
+
+    The first row matters only in a text file without a column of ℓ. There it must be the peak, or
+    else not be positive.
+    """
+    origin = table.origin
     if not 0.1 < peak < 2:
         raise origin.error(
             f"its values peak at {peak:.3g}, where a beam is near 1; give b_ℓ normalised to 1, "
             f"or check {origin.option('column')}"
         )
-    if table.ell_column is None and table.table.kind == "text" and 0 < values[0] < 0.999 * peak:
+    if table.ell_column is None and table.is_text and 0 < first_value < 0.999 * peak:
         raise origin.error(
-            f"it has no column of ℓ, and {values[0]:.4g} is not b_0; add that column"
+            f"it has no column of ℓ, and {first_value:.4g} is not b_0; add that column"
         )
-    if re.fullmatch(r"w_?\{?\\?(?:l|ell|ℓ)\}?", table.name(n), re.I):
-        remark = origin.note if "window" in key else origin.warn
-        remark(f"{table.name(n)} is taken as the beam b_ℓ, not as its square.")
-    if abs(peak - 1) > 0.02:
-        remark = origin.warn if abs(peak - 1) > 0.1 else origin.note
-        remark(f"the beam peaks at {peak:.3g}, not 1, and is used as it is.")
-    if not table.names_ell and np.isfinite(values[0]) and _starts_late(values):
-        table.doubt_first_row("its curve is that of a beam from a higher ell")
-    return Noted(values, tuple(origin.notes))
 
 
-def _starts_late(beam: Floats) -> bool:
-    """Any beam begins as exp(−ℓ(ℓ+1) σ²/2), so its first two steps are as ℓ + 1 to ℓ + 2."""
+def _remark_on_normalisation(peak: float, origin: Origin) -> None:
+    """Record a note if a beam's `peak` differs a little from 1, or a warning if it differs more."""
+    offset = abs(peak - 1)
+    if offset > _PEAK_OFFSET_TO_NOTE:
+        remark = origin.warn if offset > _PEAK_OFFSET_TO_WARN else origin.note
+        remark(
+            f"the beam peaks at {peak:.3g}, not 1, and is used as it is.",
+            code="beam-not-normalised",
+        )
+
+
+def _starts_above_ell_zero(beam: Floats) -> bool:
+    """Return whether the first three values of `beam` look like those from a small ℓ above 0.
+
+    Any beam begins as exp(−ℓ(ℓ+1) σ²/2), so from ℓ its logarithm falls by (ℓ+1) σ² and then by
+    (ℓ+2) σ². The ratio of these steps is 1/2 from ℓ = 0, 2/3 from ℓ = 1 and 3/4 from ℓ = 2.
+    """
     if len(beam) < 3 or beam[:3].min() <= 0:
         return False
-    first, second = -np.diff(np.log(beam[:3]))
-    return bool(first > 2e-5 and 0.6 < first / max(second, first) < 0.9)
-
-
-def choose_column(
-    table: MultipoleTable, field: str, column: str | int | None, *, is_beam: bool
-) -> int:
-    """The index of the column to use."""
-    origin = table.origin
-    if column is not None:
-        candidates = _requested(table, column)
-        cause = f"it has no single column of values {column!r}"
-    else:
-        candidates = _candidates(table, field, is_beam=is_beam)
-        cause = f"which column belongs to {field} cannot be told"
-    if not candidates or not all(
-        np.array_equal(table.columns[candidates[0]], table.columns[n], equal_nan=True)
-        for n in candidates
-    ):
-        raise origin.error(
-            f"{cause}; set {origin.option('column')} to a number or name among: {table.listing()}"
-        )
-    n = candidates[0]
-    if not np.isfinite(table.columns[n]).any():
-        raise origin.error(f"column {n + 1} is empty; check {origin.option('column')}")
-    if column is None and len(table.value_columns) > 1:
-        origin.note(f"column {table.name(n) or n + 1} is used for {field}.")
-    return n
-
-
-def _requested(table: MultipoleTable, column: str | int) -> list[int]:
-    if not isinstance(column, str):
-        return [n for n in table.value_columns if n + 1 == column]
-    for fold in (str, str.casefold, lambda name: bare_name(name).casefold()):
-        if fold(column) and (
-            found := [n for n in table.value_columns if fold(table.name(n)) == fold(column)]
-        ):
-            return found
-    return _requested(table, int(column)) if column.isdecimal() else []
-
-
-def _candidates(table: MultipoleTable, field: str, *, is_beam: bool) -> list[int]:
-    """The columns that are named for `field`, or else all that are named for no other field."""
-    is_image = table.table.kind != "text" and not table.table.names and table.ell_column is None
-    is_image &= is_beam or table.table.kind == "array"
-    if is_image and len(table.columns) in (3, 4):  # HEALPix's T, E, B and TE
-        return [CMB_FIELDS.index(field) if field in CMB_FIELDS else 0]
-    if is_image and len(table.columns) == 2:  # healpy's pixel windows of T and P
-        return [int(field in ("E", "B"))]
-    columns = [n for n in table.value_columns if np.isfinite(table.columns[n]).any()]
-    plain = {n: re.sub(_FUNCTION, "", table.name(n), flags=re.I) for n in table.value_columns}
-    names = {n: re.sub(_FUNCTION, "", bare_name(own)).casefold() for n, own in plain.items()}
-    own = field.casefold()
-    choices = [_ALIASES.get(field, (own, own * 2, f"{own}-{own}", f"{own}x{own}", f"{own}_{own}"))]
-    if field in ("E", "B"):
-        choices.append(_POLARISATION)
-    if is_beam and field != "E":
-        choices.append(_ALIASES["E" if field == "B" else "T"])
-    for aliases in choices:
-        if found := [n for n, name in names.items() if name in aliases]:
-            return found
-    if len(columns) == 1 and (is_beam or table.name(columns[0]) == "TEMPERATURE"):
-        return columns  # one beam serves all fields, and healpy calls any lone column TEMPERATURE
-    others = {*_POLARISATION, *(alias for aliases in _ALIASES.values() for alias in aliases)}
-    return [] if others & set(names.values()) else columns
+    first_step, second_step = -np.diff(np.log(beam[:3]))
+    is_measurable = first_step > 2e-5
+    return bool(is_measurable and 0.6 < first_step / max(second_step, first_step) < 0.9)

@@ -1,4 +1,4 @@
-"""The noise spectrum of one field: by ℓ from 0, NaN where a file has none."""
+"""The reader of noise spectra N_ℓ, which a file may also give as levels or as inverses."""
 
 import re
 from dataclasses import dataclass
@@ -8,30 +8,61 @@ import numpy as np
 
 from xmodal.core.types import CMB_FIELDS, Floats
 from xmodal.io.tables import headings
+from xmodal.io.tables.column_names import named_pairs
 from xmodal.io.tables.conventions import (
+    UNCLEAR,
     Statement,
+    decide_option,
     refuse_other_function,
-    settle,
     stated_form,
     stated_units,
-    to_raw,
+    to_raw_cl,
 )
-from xmodal.io.tables.curves import choose_column
-from xmodal.io.tables.multipoles import MultipoleTable, named_pairs, read_multipole_table
+from xmodal.io.tables.field_column import choose_column
+from xmodal.io.tables.headings import LevelUnit
+from xmodal.io.tables.multipoles import MultipoleTable, read_multipole_table
+from xmodal.io.tables.patterns import any_case, exact_case
 from xmodal.io.units import MICROKELVIN, noise_unit
-from xmodal.remarks import Remark
 from xmodal.storage.files import Noted
 
-_QUIETEST = 1e-10
+_QUIETEST_NOISE = 1e-10
 """N_ℓ in µK² of 0.03 µK arcmin: anything quieter is probably in other units."""
-_LOUDEST = 0.5
+_LOUDEST_NOISE = 0.5
 """N_ℓ in µK² of 2400 µK arcmin. Levels and inverses lie above it, and the N_ℓ of surveys below."""
-_LEVEL_NAME = r"(?<![a-z])(?:rms|sigma|std|delta|depth|level)|σ"
+_ARCMIN_PER_HALF_TURN = 10800
+
+_LEVEL_NAME = any_case(
+    r"""
+    (?<! [a-z] ) (?: rms | sigma | std | delta | depth | level ) | σ    # sigma_T, noise_rms
+    """
+)
+_ENDS_IN_UNSQUARED_UNIT = any_case(r"[\[( ] [uµμm]? K [\])]? $  # noise [uK]")
+_SQUARED_TEMPERATURE = exact_case(
+    r"K (?: _? CMB )? [)$]* (?: \^ \{? | \*\* )? [2²] (?! [\d.] )  # uK^2, (K_CMB)**2, K2"
+)
+_ARCMIN = any_case(r"(?<! \d ) arc -? min  # noise[Jy-arcmin], but not noise_5arcmin")
+_NOISE_WITH_IVAR = any_case(r"N _? l .* ivar  # Nl_ivar, which may be an N_l weighted by ivar")
+_RAW_NOISE_NAME = exact_case(r"N _? (?: l | ell )  # Nl, N_ell")
+_POLARISATION = exact_case(r"polari | EE")
+_TEMPERATURE = any_case(r"temperature")
+_WITH_BEAM_PHRASE = any_case(
+    r"""
+      (?: includ\w+ | with ) [ ] (?: the[ ] )? beam     # including the beam
+      (?! [ ] (?: of | fwhm | \d ) )                    # but not: with beam of 5 arcmin
+    | beam [ ] (?: is[ ] )? included
+    """
+)
 
 
 @dataclass(frozen=True)
 class Noise(Noted[Floats]):
-    """N_ℓ in µK², and whether it is divided by the beam's square; None if nothing says."""
+    """A noise spectrum, whose `values` are N_ℓ in µK² from ℓ = 0, with NaN where there is none.
+
+    Attributes
+    ----------
+    is_deconvolved
+        Whether it is divided by the square of the beam; None if neither user nor header says.
+    """
 
     is_deconvolved: bool | None
 
@@ -47,155 +78,325 @@ def read_noise(
     deconvolved: bool | None = None,
     key: str,
 ) -> Noise:
-    """From a file or an array. `column` is a name, or a number that counts ℓ's column as 1."""
+    """Return the noise spectrum of `field` in a file or an array, as N_ℓ in µK².
+
+    If the header says so, the values are converted from levels (in µK arcmin, say) or from 1/N_ℓ.
+
+    Parameters
+    ----------
+    source
+        A path or URL, an array, or a mapping from column names to arrays.
+    column
+        The name of the column, or its number, counting from 1 and including the column of ℓ.
+    hdu
+        The number or name of a FITS extension.
+    form, units, deconvolved
+        The user's word on the form ("Cl" or "Dl"), on the temperature unit, and on whether the
+        noise is divided by the square of the beam. None leaves it to the header.
+    key
+        The analysis key that names the source, for messages.
+    """
     table = read_multipole_table(source, hdu=hdu, key=key)
-    origin, n = table.origin, choose_column(table, field, column, is_beam=False)
-    if (values := table.columns[n]).min(initial=0, where=np.isfinite(values)) < 0:
+    origin = table.origin
+    chosen = choose_column(table, field, column, is_beam=False)
+    values = table.columns[chosen]
+    if (values[np.isfinite(values)] < 0).any():
         raise origin.error(
             f"the noise is negative at ℓ = {np.argmax(values < 0)}; check {origin.option('column')}"
         )
-    power = _from_level(table, n, form, units)
-    power = _from_inverse(table, n, form, units) if power is None else power
-    power = _from_power(table, n, field, form, units) if power is None else power
-    pairs = [named_pairs(table.name(own), tuple(CMB_FIELDS)) for own in table.value_columns]
-    if any(first != second for first, second in set().union(*pairs)):
-        origin.note("its cross spectra are left out: noise is taken as uncorrelated.")
-    first = values[np.isfinite(values)][:8]
-    is_text, steps = table.table.kind == "text", np.diff(first[:3])
-    varies = np.ptp(first) > 0.01 * first[0] > 0 and (is_text or (steps < 0).all())
-    if table.is_guessed and varies and (is_text or np.isfinite(values[0])):
-        table.doubt_first_row("its noise varies from the first row on")
-    text = f"{table.name(n)} {table.table.comments}"
-    is_lone = len(table.value_columns) == 1 and not re.search("polari|EE", text)
-    if field in ("E", "B") and is_lone and re.search("temperature", text, re.I):
-        origin.warn(f"it speaks of temperature, but is also taken as the noise of {field}.")
-    return Noise(power, *_with_deconvolution(table, n, deconvolved))
+
+    noise = _convert_if_level(table, chosen, form, units)
+    if noise is None:
+        noise = _convert_if_inverse(table, chosen, form, units)
+    if noise is None:
+        noise = _convert_power(table, chosen, field, form, units)
+
+    _note_unused_cross_spectra(table)
+    _check_first_rows(table, chosen)
+    if field in ("E", "B"):
+        _warn_if_meant_for_temperature(table, chosen, field)
+    is_deconvolved = _decide_deconvolution(table, chosen, deconvolved)
+    return Noise(noise, tuple(origin.notes), is_deconvolved)
 
 
-def _from_level(
-    table: MultipoleTable, n: int, form: str | None, units: str | None
+def _convert_if_level(
+    table: MultipoleTable, column: int, given_form: str | None, given_units: str | None
 ) -> Floats | None:
-    """N_ℓ if the header gives the column in a unit such as µK arcmin."""
-    origin, label, values = table.origin, headings.label_of(table.table, n), table.columns[n]
-    level = headings.noise_level(label) or _in_brackets(table, n)
-    if level is None and re.search(r"(?<!\d)arc-?min", label, re.I):
-        raise origin.error(f"{label} is a noise level in no known unit; give N_ℓ in µK²")
-    is_sure = level is not None
-    if level is None and (level := headings.noise_level(table.table.comments)):
-        text = f"{label} {table.table.comments}"
-        if (level.is_squared and level.angle == 1) or (_is_power(text) and not level.is_squared):
-            return None
-        if form or not _lowest(values) * MICROKELVIN[level.temperature] > _LOUDEST:
-            origin.warn(f"its header speaks of {level.text}, but its values are read as N_ℓ.")
-            return None
-    if level is None:
+    """Return N_ℓ in µK² if the header gives a column in a unit such as µK arcmin; or else None.
+
+    N_ℓ is the square of the level in µK radians.
+    """
+    origin = table.origin
+    unit_in_label = _level_unit_in_label(table, column)
+    unit = unit_in_label or _level_unit_in_comments(table, column, given_form)
+    if unit is None:
         return None
-    if form == "Dl" or units not in (None, level.temperature):
-        option = origin.option("form" if form == "Dl" else "units")
-        raise origin.error(f"its header says {level.text}, which {option} contradicts; remove that")
-    origin.convert(f"its header gives the noise in {level.text}.", is_sure=is_sure)
-    power = values if level.is_squared else values**2
-    return to_raw(power * level.angle**2, "Cl", level.temperature)
+    if given_form == "Dl" or given_units not in (None, unit.temperature):
+        option = origin.option("form" if given_form == "Dl" else "units")
+        raise origin.error(f"its header says {unit.text}, which {option} contradicts; remove that")
+    origin.convert(f"its header gives the noise in {unit.text}.", is_sure=unit_in_label is not None)
+    values = table.columns[column]
+    squared_level = values if unit.is_squared else values**2
+    return to_raw_cl(squared_level * unit.scale**2, "Cl", unit.temperature)
 
 
-def _in_brackets(table: MultipoleTable, n: int) -> headings.Level | None:
-    """A level in a column's own unit, in any spelling that astropy knows."""
-    given = re.findall(r"\[(.*)\]", table.name(n)) or [
-        table.table.units[n] if table.table.units else ""
-    ]
-    if (unit := noise_unit(given[0])) and unit.is_depth and unit.power > 0:
-        return headings.Level(given[0], "uK", unit.microkelvin, unit.power == 2)
+def _level_unit_in_label(table: MultipoleTable, column: int) -> LevelUnit | None:
+    """Return the unit of a noise level in a column's own name or unit, or None if it has none.
+
+    Raises an `InputError` if the label has arcminutes, but in no unit that can be converted.
+    """
+    label = table.label(column)
+    if level_unit := headings.noise_level_unit(label):
+        return level_unit
+
+    # What stands in brackets, or as the FITS unit, may have any spelling that astropy knows.
+    in_brackets = re.search(r"\[(.*)\]", table.name(column))
+    spelling = in_brackets[1] if in_brackets else table.unit(column)
+    unit = noise_unit(spelling)
+    if unit and unit.is_depth and unit.power > 0:
+        return LevelUnit(spelling, "uK", scale=unit.microkelvin, is_squared=unit.power == 2)
+
+    if _ARCMIN.search(label):
+        raise table.origin.error(f"{label} is a noise level in no known unit; give N_ℓ in µK²")
     return None
 
 
-def _is_power(text: str) -> bool:
-    """Whether it names the square of a temperature."""
-    return bool(re.search(r"K(?:_?CMB)?[)$]*(?:\^\{?|\*\*)?[2²](?![\d.])", text))
+def _level_unit_in_comments(
+    table: MultipoleTable, column: int, given_form: str | None
+) -> LevelUnit | None:
+    """Return the unit of a noise level in the comments, if it plausibly applies to `column`.
 
-
-def _from_inverse(
-    table: MultipoleTable, n: int, form: str | None, units: str | None
-) -> Floats | None:
-    """N_ℓ if the header calls the column 1 / N_ℓ."""
-    origin, label, values = table.origin, headings.label_of(table.table, n), table.columns[n]
-    text = f"{label}\n{table.table.comments}"
-    if not (words := headings.inverse_noise(label)):
-        if any(headings.inverse_noise(table.name(other)) for other in table.value_columns):
-            return None
-        if not (words := headings.inverse_noise(table.table.comments)):
-            return None
-    is_sure = words in label and not re.search(r"N_?l.*ivar", label, re.I)
-    if not is_sure and (form or not np.nanmax(values) > 1 / _LOUDEST):
-        origin.warn(f"its header speaks of an inverse ({words}), but it is read as N_ℓ.")
+    It does not, and a warning says so, if the user has given a form or if the values are small
+    enough to be an N_ℓ.
+    """
+    unit = headings.noise_level_unit(table.comments)
+    if unit is None:
         return None
-    unit = headings.inverse_unit(text)
-    said = Statement(unit, True) if unit else None
-    units = settle("units", given=units, stated=said, default="uK", origin=origin)
+    if unit.is_squared and unit.scale == 1:  # µK² rad² is the unit of an ordinary N_ℓ
+        return None
+    if not unit.is_squared and _mentions_squared_temperature(table, column):
+        return None
+    smallest = _smallest_positive(table.columns[column]) * MICROKELVIN[unit.temperature]
+    if given_form or smallest <= _LOUDEST_NOISE:
+        table.origin.warn(
+            f"its header speaks of {unit.text}, but its values are read as N_ℓ.",
+            code="noise-level-unit-ignored",
+        )
+        return None
+    return unit
+
+
+def _convert_if_inverse(
+    table: MultipoleTable, column: int, given_form: str | None, given_units: str | None
+) -> Floats | None:
+    """Return N_ℓ in µK² if the header says that a column contains 1/N_ℓ; or else None.
+
+    Unless the column's own label is clear, the values must also be large enough for an inverse,
+    and the user must not have given a form.
+    """
+    origin = table.origin
+    label = table.label(column)
+    values = table.columns[column]
+    words = _words_for_inverse(table, column)
+    if not words:
+        return None
+    is_sure = words in label and not _NOISE_WITH_IVAR.search(label)
+    if not is_sure and (given_form or np.nanmax(values) <= 1 / _LOUDEST_NOISE):
+        origin.warn(
+            f"its header speaks of an inverse ({words}), but it is read as N_ℓ.",
+            code="inverse-noise-ignored",
+        )
+        return None
+
+    header_units = headings.inverse_noise_unit(f"{label}\n{table.comments}")
+    stated = Statement(header_units, is_firm=True) if header_units else None
+    units = decide_option("units", given=given_units, stated=stated, default="uK", origin=origin)
     origin.convert(f"its header says that it holds the inverse 1/N_ℓ ({words}).", is_sure=is_sure)
     with np.errstate(divide="ignore"):
-        return to_raw(1 / values, form or "Cl", units)
+        return to_raw_cl(1 / values, given_form or "Cl", units)
 
 
-def _from_power(
-    table: MultipoleTable, n: int, field: str, form: str | None, units: str | None
+def _words_for_inverse(table: MultipoleTable, column: int) -> str:
+    """Return the words by which a column's label, or else the comments, call it 1/N_ℓ; or "".
+
+    If another column is named as an inverse, the comments are taken to refer to that one.
+    """
+    if words := headings.inverse_noise_words(table.label(column)):
+        return words
+    if any(headings.inverse_noise_words(table.name(other)) for other in table.value_columns):
+        return ""
+    return headings.inverse_noise_words(table.comments)
+
+
+def _convert_power(
+    table: MultipoleTable, column: int, field: str, given_form: str | None, given_units: str | None
 ) -> Floats:
-    origin, values, lowest = table.origin, table.columns[n], _lowest(table.columns[n])
-    label = headings.label_of(table.table, n)
-    refuse_other_function(table, [n], form, also=_LEVEL_NAME if lowest > _LOUDEST else "(?!)")
-    is_root = re.search(rf"{_LEVEL_NAME}|[\[( ][uµμm]?K[\])]?$", label, re.I)
-    if is_root and not (form or re.search("[2²]", label)):
-        origin.warn(f"{label.strip()} is read as a power spectrum N_ℓ, not as its root.")
-    said_form, said_units = stated_form(table.table, [n]), stated_units(table.table, [n], origin)
-    if field not in CMB_FIELDS and said_units and said_units.value == "dimensionless":
-        said_units = Statement("unclear", False)
-    if field in CMB_FIELDS and said_units is None and lowest < _QUIETEST:
-        said_units = Statement("unclear", False)
-    is_assumed = not (form or units or _is_power(f"{label} {table.table.comments}"))
-    if not form and said_form and said_form.value == "Dl" and re.fullmatch("N_?(?:l|ell)", label):
-        origin.warn(f"its column is called {label}, but is read as a D_ℓ by its comments.")
-    if said_form and said_form.value == "Dl" and headings.lacks_two_pi(table.table, table.name(n)):
-        if form:
-            origin.warn(f"its header has no factor 1/2π, but {origin.option('form')} is followed.")
-        else:
-            values = values / (2 * np.pi)
-            origin.convert("its header says ℓ(ℓ+1) N_ℓ, with no factor 1/2π.", is_sure=False)
-    form = settle("form", given=form, stated=said_form, default="Cl", origin=origin)
-    units = settle("units", given=units, stated=said_units, default="uK", origin=origin)
-    lowest = _lowest(power := to_raw(values, form, units))
-    if is_assumed and field in CMB_FIELDS and _LOUDEST < lowest < np.inf:
+    """Return N_ℓ in µK² from a column that contains a power spectrum, in any form and units.
+
+    Where neither the user nor the header says otherwise, it is a raw N_ℓ in µK².
+    """
+    origin = table.origin
+    values = table.columns[column]
+    _check_name_of_power(table, column, given_form)
+    header_form = stated_form(table, [column])
+    header_units = _stated_noise_units(table, column, field)
+    if header_form and header_form.value == "Dl":
+        values = _values_as_dl(table, column, given_form)
+    form = decide_option("form", given=given_form, stated=header_form, default="Cl", origin=origin)
+    units = decide_option(
+        "units", given=given_units, stated=header_units, default="uK", origin=origin
+    )
+    noise = to_raw_cl(values, form, units)
+
+    is_known_to_be_power = given_form or given_units or _mentions_squared_temperature(table, column)
+    smallest = _smallest_positive(noise)
+    if not is_known_to_be_power and field in CMB_FIELDS and _LOUDEST_NOISE < smallest < np.inf:
+        level = smallest**0.5 * _ARCMIN_PER_HALF_TURN / np.pi
         origin.warn(
-            f"it is read in {units}², which makes the noise {lowest**0.5 * 10800 / np.pi:.0f} µK "
-            "arcmin or more. If it holds levels in µK arcmin or the inverse 1/N_ℓ, say so in its "
-            f'header; if not, set {origin.option("units")} = "uK".'
+            f"it is read in {units}², which makes the noise {level:.0f} µK arcmin or more. If it "
+            "holds levels in µK arcmin or the inverse 1/N_ℓ, say so in its header; if not, set "
+            f'{origin.option("units")} = "uK".',
+            code="noise-implausibly-high",
         )
-    return power
+    return noise
 
 
-def _with_deconvolution(
-    table: MultipoleTable, n: int, given: bool | None
-) -> tuple[tuple[Remark, ...], bool | None]:
-    """The notes, and the user's word on deconvolution, or else the header's."""
-    origin, option = table.origin, table.origin.option("deconvolved")
-    said = headings.says_deconvolved(headings.label_of(table.table, n))
-    if said is None and not any(
-        headings.says_deconvolved(name) for name in table.table.names or ()
-    ):
-        said = headings.says_deconvolved(table.table.comments)
-    with_beam = r"(?:includ\w+|with) (?:the )?beam(?! (?:of|fwhm|\d))|beam (?:is )?included"
-    if None not in (given, said) and given != said:
-        origin.warn(
-            f"its header says that the noise is {'not ' * bool(given)}beam-deconvolved, but "
-            f"{option} is followed."
+def _check_name_of_power(table: MultipoleTable, column: int, given_form: str | None) -> None:
+    """Refuse, or warn of, a column that is to be read as a power spectrum but is named otherwise.
+
+    A name such as `sigma` is refused only if the values are also too large for an N_ℓ.
+    """
+    is_too_large = _smallest_positive(table.columns[column]) > _LOUDEST_NOISE
+    suspect_names = _LEVEL_NAME if is_too_large else None
+    refuse_other_function(table, [column], given_form, suspect_names=suspect_names)
+
+    label = table.label(column)
+    suggests_root = _LEVEL_NAME.search(label) or _ENDS_IN_UNSQUARED_UNIT.search(label)
+    has_square = "2" in label or "²" in label
+    if suggests_root and not has_square and not given_form:
+        table.origin.warn(
+            f"{label.strip()} is read as a power spectrum N_ℓ, not as its root.",
+            code="noise-may-be-root",
         )
-    elif given is None and said:
+
+
+def _stated_noise_units(table: MultipoleTable, column: int, field: str) -> Statement | None:
+    """Return what the header says of a noise column's units, or `UNCLEAR` if the user must say."""
+    stated = stated_units(table, [column])
+    if field in CMB_FIELDS:
+        if stated is None and _smallest_positive(table.columns[column]) < _QUIETEST_NOISE:
+            return UNCLEAR
+    elif stated and stated.value == "dimensionless":
+        return UNCLEAR  # only the user knows whether T_CMB should scale this field
+    return stated
+
+
+def _values_as_dl(table: MultipoleTable, column: int, given_form: str | None) -> Floats:
+    """Return a column that the header calls a D_ℓ, divided by 2π if the header omits that factor.
+
+    If the user has given the form, the values stay as they are.
+    """
+    origin = table.origin
+    values = table.columns[column]
+    label = table.label(column)
+    if not given_form and _RAW_NOISE_NAME.fullmatch(label):
+        origin.warn(
+            f"its column is called {label}, but is read as a D_ℓ by its comments.",
+            code="noise-form-from-comments",
+        )
+    if not headings.lacks_two_pi(f"{table.name(column)}\n{table.comments}"):
+        return values
+    if given_form:
+        origin.warn(
+            f"its header has no factor 1/2π, but {origin.option('form')} is followed.",
+            code="two-pi-may-be-missing",
+        )
+        return values
+    origin.convert("its header says ℓ(ℓ+1) N_ℓ, with no factor 1/2π.", is_sure=False)
+    return values / (2 * np.pi)
+
+
+def _note_unused_cross_spectra(table: MultipoleTable) -> None:
+    """Record a note if a noise table has a column such as TE, which is not used."""
+    names = (table.name(column) for column in table.value_columns)
+    pairs = [pair for name in names for pair in named_pairs(name, tuple(CMB_FIELDS))]
+    if any(first != second for first, second in pairs):
+        table.origin.note(
+            "its cross spectra are left out: noise is taken as uncorrelated.",
+            code="noise-cross-spectra-ignored",
+        )
+
+
+def _check_first_rows(table: MultipoleTable, column: int) -> None:
+    """Warn if ℓ is only guessed from the row numbers, and the noise varies from the first row on.
+
+    Such a table may start at ℓ = 2. An array or a FITS file is doubted only if it has a value at
+    ℓ = 0 and falls from there.
+    """
+    values = table.columns[column]
+    leading = values[np.isfinite(values)][:8]
+    one_per_cent = 0.01 * leading[0]
+    varies = one_per_cent > 0 and np.ptp(leading) > one_per_cent
+    falls_from_ell_zero = np.isfinite(values[0]) and (np.diff(leading[:3]) < 0).all()
+    if table.is_ell_guessed and varies and (table.is_text or falls_from_ell_zero):
+        table.warn_of_shifted_rows("its noise varies from the first row on")
+
+
+def _warn_if_meant_for_temperature(table: MultipoleTable, column: int, field: str) -> None:
+    """Warn if a lone column, to be used for E or B, is described only as temperature noise."""
+    text = f"{table.name(column)} {table.comments}"
+    is_lone = len(table.value_columns) == 1
+    if is_lone and _TEMPERATURE.search(text) and not _POLARISATION.search(text):
+        table.origin.warn(
+            f"it speaks of temperature, but is also taken as the noise of {field}.",
+            code="temperature-noise-for-polarisation",
+        )
+
+
+def _decide_deconvolution(table: MultipoleTable, column: int, given: bool | None) -> bool | None:
+    """Return whether the noise is beam-deconvolved: as the user has `given`, or the header says.
+
+    The result is None if both are silent.
+    """
+    origin = table.origin
+    option = origin.option("deconvolved")
+    stated = _stated_deconvolution(table, column)
+    if given is not None:
+        if stated is not None and stated != given:
+            claim = "not beam-deconvolved" if given else "beam-deconvolved"
+            origin.warn(
+                f"its header says that the noise is {claim}, but {option} is followed.",
+                code="deconvolution-contradicts-header",
+            )
+        return given
+    if stated:
         origin.convert("its header says that the noise is beam-deconvolved.")
-    elif given is said is None and (words := headings.says(with_beam, table.table.comments)):
+    elif stated is None and (words := headings.undenied_match(_WITH_BEAM_PHRASE, table.comments)):
         origin.warn(
             f'its header says "{words}". If the noise is divided by the beam, set {option} = true; '
-            "if not, false."
+            "if not, false.",
+            code="deconvolution-unclear",
         )
-    return tuple(origin.notes), said if given is None else given
+    return stated
 
 
-def _lowest(values: Floats) -> float:
+def _stated_deconvolution(table: MultipoleTable, column: int) -> bool | None:
+    """Return whether a column's label, or else the comments, call it beam-deconvolved.
+
+    The result is None if they are silent. If another column is named as deconvolved, the comments
+    are taken to refer to that one.
+    """
+    stated = headings.says_deconvolved(table.label(column))
+    if stated is not None or any(map(headings.says_deconvolved, table.names)):
+        return stated
+    return headings.says_deconvolved(table.comments)
+
+
+def _mentions_squared_temperature(table: MultipoleTable, column: int) -> bool:
+    """Return whether a column's label or the comments have a unit of power, such as µK²."""
+    return bool(_SQUARED_TEMPERATURE.search(f"{table.label(column)} {table.comments}"))
+
+
+def _smallest_positive(values: Floats) -> float:
+    """Return the smallest value above zero, or infinity if there is none."""
     return float(values.min(initial=np.inf, where=values > 0))

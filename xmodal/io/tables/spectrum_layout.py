@@ -1,0 +1,221 @@
+"""Which column of a table contains which spectrum: by the user's names, the header's, or values."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from xmodal.core.types import CMB_FIELDS
+from xmodal.io.tables.column_names import Pair, bare_name, named_pairs, pair_label
+from xmodal.io.tables.conventions import Convention, recognise_cmb, to_raw_cl
+from xmodal.io.tables.multipoles import MultipoleTable
+
+Layout = dict[Pair, int]
+"""The column of each spectrum, counted from 0."""
+
+TT = ("T", "T")
+EE = ("E", "E")
+BB = ("B", "B")
+TE = ("T", "E")
+
+_KNOWN_ORDERS = (
+    (TT, EE, BB, TE),  # CAMB's lensed tables
+    (TT, EE, TE, BB),  # CLASS's tables, and CAMB's scalar ones
+    (TT, TE, EE, BB),  # Planck's tables
+)
+_HEALPY_ORDER = (TT, EE, BB, TE)
+
+# The multipoles around ℓ = 100, where the CMB's T and E are clearly anticorrelated.
+_ANTICORRELATED_BAND = slice(80, 111)
+
+
+def find_layout(
+    table: MultipoleTable, fields: Sequence[str], given_names: Sequence[str] | None
+) -> Layout:
+    """Return the column of every spectrum that can be identified, of the CMB and of `fields`.
+
+    The user's `given_names`, one for each column, come first. Without them the header's names
+    decide, and if these name no spectrum, the values do.
+    """
+    known_fields = [*CMB_FIELDS, *(field for field in fields if field not in CMB_FIELDS)]
+    if given_names is not None:
+        return _layout_from_user(table, given_names, known_fields)
+    return _layout_from_names(table, table.names, known_fields) or _guess_layout(table, fields)
+
+
+def select_spectra(
+    table: MultipoleTable, layout: Layout, fields: Sequence[str], *, is_named_by_user: bool
+) -> Layout:
+    """Return the part of `layout` with the spectra of `fields`, each pair in their order.
+
+    A missing auto spectrum is an `InputError`, and so is a missing TE unless the user has named
+    the columns. Other missing cross spectra get a note that they are taken as zero.
+    """
+    origin = table.origin
+    selected: Layout = {}
+    absent = []
+    for first, second in combinations_with_replacement(fields, 2):
+        pair = (first, second)
+        column = layout.get(pair, layout.get((second, first)))
+        is_required = first == second or (set(pair) == set(TE) and not is_named_by_user)
+        if column is not None:
+            selected[pair] = column
+        elif is_required:
+            has_names = table.is_ell_named or layout or is_named_by_user
+            cause = "" if has_names else "no header line has one name per column, so "
+            raise origin.error(
+                f"{cause}no column is known to be {pair_label(pair)} "
+                f"(columns: {table.list_value_columns()}); "
+                f'name each in {origin.option("columns")}, as in ["ell", "TT", "EE", "-", "TE"]'
+            )
+        else:
+            absent.append(pair_label(pair))
+    if absent:
+        origin.note(f"it has no {', '.join(absent)}; taken as zero.", code="cross-spectra-absent")
+    return selected
+
+
+def has_unreliable_healpy_name(table: MultipoleTable, column: int) -> bool:
+    """Return whether a column is one that healpy calls C-T or C-G, whatever it contains.
+
+    healpy labels its columns 5 and 6 as TB and EB, while its `anafast` returns EB and TB.
+    """
+    return table.name(column) in ("C-T", "C-G") and "CREATOR healpy" in table.comments
+
+
+def _layout_from_names(
+    table: MultipoleTable, names: Sequence[str], known_fields: Sequence[str]
+) -> Layout:
+    """Return the columns whose `names` are spectra of `known_fields`; none if `names` is empty.
+
+    Raises an `InputError` for an ambiguous name, and for two different columns of one spectrum.
+    """
+    if not names:
+        return {}
+    origin = table.origin
+    remedy = f"name the columns in {origin.option('columns')}, as in T-E"
+    layout: Layout = {}
+    for column in table.value_columns:
+        pairs = named_pairs(names[column], known_fields)
+        if not pairs:
+            continue
+        if len(pairs) > 1:
+            meanings = " or ".join(sorted("-".join(pair) for pair in pairs))
+            raise origin.error(f"the column name {names[column]!r} may mean {meanings}; {remedy}")
+        [pair] = pairs
+        if pair not in layout:
+            layout[pair] = column
+        elif not table.are_equal(layout[pair], column):
+            raise origin.error(
+                f"columns {layout[pair] + 1} and {column + 1} are both {pair_label(pair)} but "
+                f'differ; {remedy}, with "-" for the one to skip'
+            )
+    return layout
+
+
+def _layout_from_user(
+    table: MultipoleTable, given_names: Sequence[str], known_fields: Sequence[str]
+) -> Layout:
+    """Return the columns that the user's `given_names` call spectra of `known_fields`.
+
+    They may add to the header's names. To move one of those to a column that the header calls
+    another spectrum is an `InputError`, and so is to call the column of ℓ a spectrum.
+    """
+    origin = table.origin
+    option = origin.option("columns")
+    if table.ell_column is not None and named_pairs(given_names[table.ell_column], known_fields):
+        raise origin.error(f'column {table.ell_column + 1} holds ℓ; call it "ell" in {option}')
+    layout = _layout_from_names(table, given_names, known_fields)
+    if not table.names:
+        return layout
+
+    header_pairs = [named_pairs(name, known_fields) for name in table.names]
+    for pair, column in layout.items():
+        if has_unreliable_healpy_name(table, column):
+            continue
+        is_renamed = bool(header_pairs[column]) and pair not in header_pairs[column]
+        if is_renamed and any(pair in pairs for pairs in header_pairs):
+            raise origin.error(
+                f"{option} calls column {column + 1} {given_names[column]} but the header calls it "
+                f"{table.name(column)}; correct one of them"
+            )
+    return layout
+
+
+def _guess_layout(table: MultipoleTable, fields: Sequence[str]) -> Layout:
+    """Return the columns of a table whose header names no spectra, as far as they can be inferred.
+
+    Three cases are recognised: the CMB in the order of a known code, a lone column for a lone
+    field, and an array in healpy's order.
+    """
+    columns = table.value_columns
+    layout = _layout_of_recognised_cmb(table)
+    evidence = ", from their values" if layout else ""
+    if not layout and len(columns) == 1 and len(fields) == 1:
+        # A name in capitals, such as PP, is probably that of another spectrum.
+        is_other_spectrum = bare_name(table.name(columns[0])).isupper()
+        if not is_other_spectrum:
+            layout = {(fields[0], fields[0]): columns[0]}
+    if TE not in layout and table.is_array and _may_be_in_healpy_order(table):
+        layout = dict(zip(_HEALPY_ORDER, columns, strict=False))
+        evidence = ""
+    if layout:
+        listed = ", ".join(f"{n + 1} as {pair_label(pair)}" for pair, n in layout.items())
+        table.origin.note(
+            f"the header names no spectra; columns read: {listed}{evidence}.",
+            code="spectrum-columns-inferred",
+        )
+    return layout
+
+
+def _layout_of_recognised_cmb(table: MultipoleTable) -> Layout:
+    """Return the columns whose values are the CMB's, in a known order; none unless TT is first."""
+    columns = table.value_columns
+    convention = recognise_cmb(table.columns[columns[0]], "TT")
+    if convention is None:
+        return {}
+    layout = {TT: columns[0]}
+    for order in _KNOWN_ORDERS:
+        trial = dict(zip(order, columns, strict=False))
+        layout |= _confirmed_by_polarisation(table, trial, convention)
+    return layout
+
+
+def _confirmed_by_polarisation(
+    table: MultipoleTable, trial: Layout, convention: Convention
+) -> Layout:
+    """Return a `trial` layout if its EE and TE are the CMB's in TT's `convention`; else nothing.
+
+    Its BB is kept only if that is plausible too.
+    """
+    if EE not in trial or TE not in trial:
+        return {}
+    if recognise_cmb(table.columns[trial[EE]], "EE") != convention:
+        return {}
+    band_power = {
+        pair: to_raw_cl(table.columns[column], *convention)[_ANTICORRELATED_BAND].sum()
+        for pair, column in trial.items()
+    }
+    correlation = band_power[TE] / np.sqrt(band_power[TT] * band_power[EE])
+    if not -0.9 < correlation < -0.2:
+        return {}
+    confirmed = dict(trial)
+    if BB in trial:
+        bb_over_ee = band_power[BB] / band_power[EE]
+        is_plausible = bb_over_ee == 0 or 1e-5 < bb_over_ee < 0.5
+        if not is_plausible:  # as for a lensing potential in that column
+            del confirmed[BB]
+    return confirmed
+
+
+def _may_be_in_healpy_order(table: MultipoleTable) -> bool:
+    """Return whether four or six unnamed columns can begin with TT, EE, BB and TE.
+
+    From ℓ = 2, EE and BB must never be negative, and BB ≤ EE ≤ TT must hold at over 90 % of the ℓ.
+    """
+    if table.names or len(table.value_columns) not in (4, 6):
+        return False
+    tt, ee, bb = np.nan_to_num(table.columns[table.value_columns[:3], 2:])
+    if (ee < 0).any() or (bb < 0).any():
+        return False
+    return bool(np.mean((bb <= ee) & (ee <= tt)) > 0.9)
