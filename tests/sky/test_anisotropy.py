@@ -23,7 +23,7 @@ SIGNAL = {"T": 6000 * RED, "E": 2 * RED, "B": 0.2 * RED}
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 ECLIPTIC = 0.866 * Z - 0.5 * Y
 HITS = {
-    "even": np.ones(Z.size),
+    "homogeneous": np.ones(Z.size),
     "dipole": 1.5 + ECLIPTIC,
     "quadrupole": 1 + 4 * ECLIPTIC**2,
     "poles": (1.01 - ECLIPTIC**2) ** -0.75,
@@ -39,7 +39,7 @@ MASKS = {
 
 
 def observe(skies, fields, lmax, mask, inpaint):
-    """The multipoles (field, lm) of each sky's masked maps."""
+    """Return the a_ℓm (field, lm) of each sky's masked maps."""
     nside = hp.npix2nside(skies[0]["T"].size)
     masks = {} if mask is None else dict.fromkeys(fields, mask)
     masking = make_masking(list(fields), lmax, healpix(nside), masks, inpaint=inpaint)
@@ -62,7 +62,7 @@ class Survey:
     mask: str = "full"
     inpaint: bool = False
     noise: float = 10.0
-    hits: str = "even"
+    hits: str = "homogeneous"
     gain: float = 1.0
     quadratic: float = 0.0
     lowest_m: int = 0
@@ -179,7 +179,7 @@ def test_a_strong_local_signal_is_not_taken_for_noise():
 
 @pytest.mark.parametrize("count", [1, 8])
 @pytest.mark.parametrize("hits", ["dipole", "quadrupole", "poles", "axial"])
-def test_undeclared_uneven_noise(hits, count):
+def test_undeclared_inhomogeneous_noise(hits, count):
     (warning,) = check(CUT, count, hits=hits)
     assert re.match(r"sky: the small-scale variance of T departs .* by \d\d% rms", warning)
     assert "experiment.hits or experiment.variance" in warning

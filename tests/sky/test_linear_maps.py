@@ -41,7 +41,7 @@ def test_the_weighting_undoes_the_instrument_on_the_whole_sky(grid):
 
 
 @pytest.mark.parametrize("options", [{}, {"inpaint": True, "purify_b": True}])
-def test_a_cut_sky_is_the_same_on_two_grids(options):
+def test_a_masked_sky_is_the_same_on_two_grids(options):
     alm = skies.gaussian_alm(MODEL.signal, 1)
     first, second = (
         observe(g, alm, smooth_mask(g), **options) for g in (healpix(32), GAUSS_LEGENDRE)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from xmodal.core.grids.grid import healpix
-from xmodal.sky.patches import patches, sky_fractions
+from xmodal.sky.patches import representative_patches, sky_fractions
 
 
 def skies(nside):
@@ -26,7 +26,7 @@ def worst_error(mask_names, noise_names, nside=16):
     """Largest error, and number of patches, for products of three covariances of masked fields."""
     masks, levels = skies(nside)
     masks, levels = [masks[name] for name in mask_names], [levels[name] for name in noise_names]
-    area, mask, noise = patches(masks, levels, healpix(nside))
+    area, mask, noise = representative_patches(masks, levels, healpix(nside))
     m, r = ([np.ones(12 * nside**2) if v is None else v for v in vs] for vs in (masks, levels))
 
     def factors(m, r):

@@ -1,1 +1,1 @@
-"""What an instrument does to the sky, and how its maps are turned into multipoles."""
+"""What an instrument does to the sky, and how its maps are turned into weighted a_ℓm."""

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,113 +12,171 @@ from xmodal.core.types import Floats, Ints
 SIGMA_PER_FWHM = math.radians(1 / 60) / math.sqrt(8 * math.log(2))
 """A Gaussian's σ in radians for each arcminute of its FWHM."""
 
-_SERIES_TERMS = 24
-_LAST_ELL = 4  # over the pixels' width in radians; the series is good up to there
+_SERIES_TERMS = 24  # of the hypergeometric series for the pixel window
+_SERIES_LIMIT = 4  # the series is accurate up to this value of ℓ × (pixel width in radians)
+_RING_GROUPS = 48  # neighbouring rings have pixels of nearly one shape, so they are grouped
+_MOST_PIXELS_PER_GROUP = 32  # representative pixels across a quadrant of HEALPix's polar cap
+_NODES_PER_SIDE = 6  # of the quadrature over a pixel
+_NODES_PER_SIDE_OF_LARGE_PIXELS = 16  # for nside ≤ 4
+
+
+class _UnitVectors(NamedTuple):
+    """The Cartesian components of points on the sphere, each of shape (pixel, point)."""
+
+    x: Floats
+    y: Floats
+    z: Floats
+
+
+class _SquareQuadrature(NamedTuple):
+    """Points (u, v) with coordinates from −1/2 to 1/2, and the `weights` of a mean over them."""
+
+    u: Floats
+    v: Floats
+    weights: Floats
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int, *, polarised: bool) -> Floats:
-    """b_ℓ = exp(−[ℓ(ℓ+1) − s²] σ²/2) for spin s = 0 or 2, shape (lmax + 1,)."""
+    """Return the transfer function of a Gaussian beam, shape (lmax + 1,).
+
+    It is b_ℓ = exp(−[ℓ(ℓ+1) − s²] σ²/2), with spin s = 2 for polarisation and 0 otherwise.
+    """
     ell = np.arange(lmax + 1)
-    return np.exp(-0.5 * (ell * (ell + 1) - 4 * polarised) * (fwhm_arcmin * SIGMA_PER_FWHM) ** 2)
+    spin = 2 if polarised else 0
+    sigma = fwhm_arcmin * SIGMA_PER_FWHM
+    return np.exp(-0.5 * (ell * (ell + 1) - spin**2) * sigma**2)
 
 
 def pixel_window(
     pixelisation: Pixelisation, lmax: int, *, polarised: bool, seen: Floats | None = None
 ) -> Floats:
-    """The rms response w_ℓ of an average over a pixel, shape (lmax + 1,).
+    """Return the pixel window w_ℓ, the rms response of an average over a pixel; shape (lmax + 1,).
 
-    w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points, a distance γ apart, in the same pixel. With
-    x = sin²(γ/2), d^ℓ_ss = (1 − x)^s ₂F₁(s − ℓ, s + ℓ + 1; 1; x), so the moments of x are enough.
-    Below the spin s the window is 1, and far beyond what the pixels resolve it is constant.
+    w_ℓ² is the mean of the Wigner function d^ℓ_ss(γ) over pairs of points, an angle γ apart, in the
+    same pixel. With x = sin²(γ/2), d^ℓ_ss = (1 − x)^s ₂F₁(s − ℓ, s + ℓ + 1; 1; x), so the moments
+    of x are enough. Below the spin s the window is 1, and far beyond what the pixels resolve it is
+    constant.
 
-    CAR pixels narrow towards the poles. Their mean is over the area that is `seen` of each ring, or
-    else over the image.
+    Parameters
+    ----------
+    seen
+        The observed area of each ring. CAR pixels narrow towards the poles, so their window is
+        averaged over this area, or by default over the image. HEALPix ignores it.
     """
-    spin = 2 * polarised
+    spin = 2 if polarised else 0
     if isinstance(pixelisation, Car):
-        scale = 1 / math.radians(max(pixelisation.step, _widest(pixelisation)))
-        moments = _car_moments(pixelisation, seen, scale, spin)
+        pixel_width = max(pixelisation.step, _greatest_pixel_width(pixelisation))
+        inverse_width = 1 / math.radians(pixel_width)
+        moments = _car_moments(pixelisation, seen, inverse_width, spin)
     else:
-        scale, moments = pixelisation.nside, _healpix_moments(pixelisation.nside, spin)
-    ell = np.arange(lmax + 1.0).clip(max=_LAST_ELL * scale)
-    power, coefficient = np.zeros(lmax + 1), np.ones(lmax + 1)
+        inverse_width = pixelisation.nside
+        moments = _healpix_moments(pixelisation.nside, spin)
+
+    ell = np.arange(lmax + 1.0).clip(max=_SERIES_LIMIT * inverse_width)
+    window_squared = np.zeros(lmax + 1)
+    coefficient = np.ones(lmax + 1)
     for k, moment in enumerate(moments):
-        power += coefficient * moment
-        coefficient *= (k + spin - ell) * (k + spin + ell + 1) / ((k + 1) * scale) ** 2
-    power[:spin] = 1
-    return np.sqrt(power)
+        window_squared += coefficient * moment
+        coefficient *= (k + spin - ell) * (k + spin + ell + 1) / ((k + 1) * inverse_width) ** 2
+    window_squared[:spin] = 1
+    return np.sqrt(window_squared)
 
 
-def _widest(car: Car) -> float:
-    """The greatest width of a pixel, in degrees."""
+def _greatest_pixel_width(car: Car) -> float:
+    """Return the east–west width, in degrees, of the pixels that are nearest to the equator."""
     return float(360 / car.size * np.sin(car.grid.theta).max())
 
 
-def _car_moments(car: Car, seen: Floats | None, scale: float, spin: int) -> tuple[float, ...]:
+def _car_moments(
+    car: Car, observed_area: Floats | None, inverse_width: float, spin: int
+) -> tuple[float, ...]:
+    """Return the `_separation_moments` of CAR pixels, weighting each ring by its observed area."""
     grid = car.grid
-    if seen is None:
-        seen = grid.area * np.isin(grid.start, car.indices(car)[0])
-    groups = [own for own in _groups(np.arange(len(seen))) if seen[own].any()]
-    share = np.c_[[seen[own].sum() for own in groups]]
-    centre = np.c_[[np.average(grid.theta[own], weights=seen[own]) for own in groups]]
-    a, b, weights = _points_in_square(6)
-    theta, phi = centre + a * math.radians(car.step), b * 2 * np.pi / car.size
-    points = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
-    return _separation_moments(points, share, weights, scale, spin)
+    if observed_area is None:
+        is_in_image = np.isin(grid.start, car.indices(car)[0])
+        observed_area = np.where(is_in_image, grid.area, 0.0)
+    all_groups = _group_rings(np.arange(len(observed_area)))
+    groups = [rings for rings in all_groups if observed_area[rings].any()]
+    group_area = np.array([observed_area[rings].sum() for rings in groups])
+    group_theta = np.array(
+        [np.average(grid.theta[rings], weights=observed_area[rings]) for rings in groups]
+    )
+
+    square = _square_quadrature(_NODES_PER_SIDE)
+    theta = group_theta[:, None] + square.u * math.radians(car.step)
+    phi = square.v * 2 * np.pi / car.size
+    points = _UnitVectors(np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta))
+    return _separation_moments(points, group_area[:, None], square.weights, inverse_width, spin)
 
 
 @lru_cache(maxsize=16)
 def _healpix_moments(nside: int, spin: int) -> tuple[float, ...]:
-    ring, offset, share = _typical_pixels(nside).T[..., None]
-    a, b, weights = _points_in_square(6 if nside > 4 else 16)
-    points = _position(nside, ring + a + b, offset + (a - b) / 2)
-    return _separation_moments(points, share, weights, nside, spin)
+    """Return the `_separation_moments` of HEALPix pixels, averaged over the sphere."""
+    ring, offset, pixel_count = _representative_pixels(nside).T[..., None]
+    square = _square_quadrature(_NODES_PER_SIDE if nside > 4 else _NODES_PER_SIDE_OF_LARGE_PIXELS)
+    # A pixel is a diamond in ring number and offset.
+    points = _healpix_points(nside, ring + square.u + square.v, offset + (square.u - square.v) / 2)
+    return _separation_moments(points, pixel_count, square.weights, nside, spin)
 
 
-def _points_in_square(count: int) -> tuple[Floats, Floats, Floats]:
-    """Coordinates from −1/2 to 1/2, and the weights of a mean over them."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    a, b = (grid.ravel() / 2 for grid in np.meshgrid(nodes, nodes))
-    return a, b, np.outer(weights, weights).ravel() / 4
+def _square_quadrature(nodes_per_side: int) -> _SquareQuadrature:
+    """Return the Gauss–Legendre product rule for a mean over the unit square."""
+    nodes, weights = np.polynomial.legendre.leggauss(nodes_per_side)
+    u, v = np.meshgrid(nodes, nodes)
+    return _SquareQuadrature(u.ravel() / 2, v.ravel() / 2, np.outer(weights, weights).ravel() / 4)
 
 
 def _separation_moments(
-    points: tuple[Floats, Floats, Floats], share: Floats, weights: Floats, scale: float, spin: int
+    points: _UnitVectors,
+    pixel_weights: Floats,
+    point_weights: Floats,
+    inverse_width: float,
+    spin: int,
 ) -> tuple[float, ...]:
-    """⟨(1 − x)^spin (scale² x)^k⟩ over pairs of `points` (pixel, point), and over pixels."""
-    x = sum((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in points) / 4
-    term = share[..., None] * np.outer(weights, weights) * (1 - x) ** spin
-    x *= scale**2
+    """Return ⟨(1 − x)^spin (inverse_width² x)^k⟩ for each term k of the pixel window's series.
+
+    Here x = sin²(γ/2) for two points an angle γ apart. The mean is over pairs of points in one
+    pixel, with `point_weights` (point,), and then over pixels, with `pixel_weights` (pixel, 1).
+    """
+    chord_squared = sum((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in points)
+    x = chord_squared / 4
+    term = pixel_weights[..., None] * np.outer(point_weights, point_weights) * (1 - x) ** spin
+    x *= inverse_width**2
     moments = []
     for _ in range(_SERIES_TERMS):
-        moments.append(float(term.sum() / share.sum()))
+        moments.append(float(term.sum() / pixel_weights.sum()))
         term *= x
     return tuple(moments)
 
 
-def _typical_pixels(nside: int) -> Floats:
-    """Rows of (ring, offset from the middle of its quadrant, number of pixels that it stands for).
+def _representative_pixels(nside: int) -> Floats:
+    """Return a few HEALPix pixels that stand for one northern quadrant, shape (pixel, 3).
 
-    The shape of a pixel varies smoothly in the polar cap and in the belt, so at high resolution
-    one pixel stands for a patch of its neighbours.
+    The columns are the ring number, the offset from the middle of the quadrant, and the number of
+    pixels that the row stands for. The shape of a pixel varies smoothly in the polar cap and in the
+    equatorial belt, so at high resolution one pixel stands for a patch of its neighbours.
     """
     rows = [(2.0 * nside, 0.0, nside / 2)]  # half of the equator belongs to the south
-    for group in [*_groups(np.arange(1, nside)), np.array([nside])]:
-        ring = np.average(group, weights=group)
-        across = min(round(ring), 32)
-        offsets = ring * ((np.arange(across) + 0.5) / across - 0.5)
-        rows += [(ring, offset, group.sum() / across) for offset in offsets]
-    rows += [(g.mean(), 0.0, nside * g.size) for g in _groups(np.arange(nside + 1, 2 * nside))]
+    cap_groups = [*_group_rings(np.arange(1, nside)), np.array([nside])]
+    for rings in cap_groups:
+        # In the cap, ring n has n pixels in each quadrant.
+        mean_ring = np.average(rings, weights=rings)
+        count = min(round(mean_ring), _MOST_PIXELS_PER_GROUP)
+        offsets = mean_ring * ((np.arange(count) + 0.5) / count - 0.5)
+        rows += [(mean_ring, offset, rings.sum() / count) for offset in offsets]
+    belt_groups = _group_rings(np.arange(nside + 1, 2 * nside))
+    rows += [(rings.mean(), 0.0, nside * rings.size) for rings in belt_groups]
     return np.array(rows)
 
 
-def _groups(ring_numbers: Ints) -> list[Ints]:
-    return [group for group in np.array_split(ring_numbers, 48) if group.size]
+def _group_rings(ring_numbers: Ints) -> list[Ints]:
+    """Split consecutive rings into at most `_RING_GROUPS` groups, none of them empty."""
+    return [rings for rings in np.array_split(ring_numbers, _RING_GROUPS) if rings.size]
 
 
-def _position(nside: int, ring: Floats, offset: Floats) -> tuple[Floats, Floats, Floats]:
-    """Unit vectors at fractional ring numbers and offsets along the ring, in the north."""
-    depth = np.where(ring < nside, ring**2 / nside, 2 * ring - nside) / (3 * nside)  # 1 − cos θ
+def _healpix_points(nside: int, ring: Floats, offset: Floats) -> _UnitVectors:
+    """Return the northern points at fractional ring numbers and offsets along the ring."""
+    one_minus_cos = np.where(ring < nside, ring**2 / nside, 2 * ring - nside) / (3 * nside)
     phi = np.pi / 2 * offset / np.minimum(ring, nside)
-    radius = np.sqrt(depth * (2 - depth))
-    return radius * np.cos(phi), radius * np.sin(phi), 1 - depth
+    sin_theta = np.sqrt(one_minus_cos * (2 - one_minus_cos))
+    return _UnitVectors(sin_theta * np.cos(phi), sin_theta * np.sin(phi), 1 - one_minus_cos)

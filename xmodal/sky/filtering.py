@@ -11,54 +11,80 @@ from xmodal.core.types import Floats
 from xmodal.errors import InputError
 
 _STOKES = ("T", "Q", "U")
-_NONLINEARITY = 1e-3  # well above the rounding of single precision
+_TOLERATED_NONLINEARITY = 1e-3  # well above the rounding of single precision
+_PROBE_RMS = 100  # µK, of the white noise with which a filter is tested
+_LARGEST_VALUE = 1e29  # HEALPix's UNSEEN is −1.6375e30
 
 
 @dataclass(frozen=True)
 class Filter:
-    """A linear `function` from maps in µK to the same.
+    """The user's linear filter, adapted to maps that are stored ring by ring.
 
-    It takes HEALPix maps as (1 or 3, pixel) in RING order, and CAR maps as (1 or 3, row, column).
+    Attributes
+    ----------
+    function
+        Takes maps in µK and returns maps of the same shape and units. HEALPix maps have shape
+        (1 or 3, pixel) in RING order, and CAR maps (1 or 3, row, column).
     """
 
     function: Callable[[Floats], Any]
     pixelisation: Pixelisation
 
     def __call__(self, maps: Floats) -> Floats:
-        """Filter maps (1 or 3, pixel) on the grid."""
-        return self.pixelisation.from_image(_call(self.function, self.pixelisation.to_image(maps)))
+        """Filter maps of shape (1 or 3, pixel) on the pixelisation's grid."""
+        filtered = _call_checked(self.function, self.pixelisation.to_image(maps))
+        return self.pixelisation.from_image(filtered)
 
 
-def filter_maps(function: Filter, maps: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The filtered maps. T, Q and U go through it together, and any other map by itself."""
-    together = _STOKES if "Q" in maps else ()
-    filtered = {k: function(own[None])[0] for k, own in maps.items() if k not in together}
-    if together:
-        stacked = np.stack([maps.get(name, 0 * maps["Q"]) for name in together])
-        filtered |= zip(together, function(stacked), strict=True)
+def filter_maps(map_filter: Filter, maps: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Return the filtered `maps`, under the same names.
+
+    If there are Q and U, they go through the filter together with T, which is zero if it is
+    missing. Any other map goes through by itself.
+    """
+    joint_names = _STOKES if "Q" in maps else ()
+    filtered = {
+        name: map_filter(values[None])[0]
+        for name, values in maps.items()
+        if name not in joint_names
+    }
+    if joint_names:
+        stokes = np.stack([maps.get(name, 0 * maps["Q"]) for name in joint_names])
+        filtered |= zip(joint_names, map_filter(stokes), strict=True)
     return {name: filtered[name] for name in maps}
 
 
-def probe_filter(function: Filter, count: int) -> Floats:
-    """Some sums of what a filter makes of `count` fixed maps, once it is found to be linear."""
-    pixels = function.pixelisation.grid.pixels
-    first, second = np.random.default_rng(0).normal(0, 100, (2, count, pixels))
-    one, other, both = map(function, (first, second, first - 2 * second))
-    if not one.any():
+def probe_filter(map_filter: Filter, count: int) -> Floats:
+    """Check that a filter is linear, and return a fingerprint of what it does; shape (count,).
+
+    The filter is applied to `count` maps at a time, of white noise from a fixed seed. One that
+    returns zeros, is not linear or varies between calls raises an `InputError`.
+    """
+    pixels = map_filter.pixelisation.grid.pixels
+    first, second = np.random.default_rng(0).normal(0, _PROBE_RMS, (2, count, pixels))
+    filtered_first, filtered_second, filtered_combination = map(
+        map_filter, (first, second, first - 2 * second)
+    )
+    if not filtered_first.any():
         raise InputError("experiment.filter: it returns zeros for any map")
-    if (flaw := np.std(both - one + 2 * other) / np.std(one)) > _NONLINEARITY:
+    departure = np.std(filtered_combination - filtered_first + 2 * filtered_second)
+    nonlinearity = departure / np.std(filtered_first)
+    if nonlinearity > _TOLERATED_NONLINEARITY:
         raise InputError(
-            f"experiment.filter: it must be linear and the same in every call, but filter(a - 2b) "
-            f"differs from filter(a) - 2 filter(b) by {flaw:.2g} of its size"
+            "experiment.filter: it must be linear and the same in every call, but filter(a - 2b) "
+            f"differs from filter(a) - 2 filter(b) by {nonlinearity:.2g} of its size"
         )
-    return np.sum(one * (one + first), axis=1)
+    return np.sum(filtered_first * (filtered_first + first), axis=1)
 
 
-def _call(function: Callable[[Floats], Any], maps: Floats) -> Floats:
+def _call_checked(function: Callable[[Floats], Any], maps: Floats) -> Floats:
+    """Call the user's filter on a double-precision copy of `maps`, and validate its result.
+
+    An exception, a change of shape or an invalid pixel becomes an `InputError`.
+    """
     try:
-        result = np.array(
-            np.ma.filled(function(maps.astype(float)), np.nan), float, ndmin=maps.ndim
-        )
+        result = np.ma.filled(function(maps.astype(float)), np.nan)
+        result = np.array(result, float, ndmin=maps.ndim)
     except Exception as error:
         raise InputError(
             f"experiment.filter fails on maps of shape {maps.shape}: "
@@ -69,6 +95,6 @@ def _call(function: Callable[[Floats], Any], maps: Floats) -> Floats:
             f"experiment.filter: given maps of shape {maps.shape}, it must return the same shape, "
             f"not {result.shape}"
         )
-    if not (abs(result) < 1e29).all():
+    if not (abs(result) < _LARGEST_VALUE).all():
         raise InputError("experiment.filter: it returns NaN or UNSEEN; give such pixels as zero")
     return result

@@ -1,15 +1,15 @@
-"""Diffusive inpainting: each hidden pixel becomes the mean of its neighbours.
+"""Diffusive inpainting: each masked pixel becomes the mean of its neighbours.
 
-Sweeping one grid until that holds takes thousands of passes. Here the holes are first filled on a
-grid half as fine, in the same way, so that a fixed few passes on each grid are enough. A pass
-visits only the holes, which are listed once.
+Relaxing on one grid until that is true takes thousands of sweeps. This is a multigrid method: the
+holes are first filled on a grid half as fine, in the same way, so that a fixed few sweeps on each
+grid are enough. A sweep visits only the holes, which are listed once.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,120 +18,199 @@ from xmodal.core.grids.interpolation import Sampling, find_runs, sample_rings, w
 from xmodal.core.grids.relaxation import Sweeps, clear, plan_sweeps, relax, resample
 from xmodal.core.types import Bools, Floats, Ints
 
-_SWEEPS = 4  # on the finest grid; each coarser one has a quarter of the pixels and 3 times as many
+_FINEST_SWEEPS = 4
+_SWEEP_GROWTH = 3  # from one grid to the next coarser, which has a quarter of the pixels
 _MOST_SWEEPS = 64
-_POLARISATION_REACH = math.radians(0.5)  # or one pixel, if that is more
+_FEW_RINGS = 64  # a grid with no more rings gets the most sweeps from the start
+_COARSEST_RINGS = 3  # a grid with no more rings has no coarser one
+_LEAST_KNOWN_FRACTION = 0.49  # a coarse pixel with less of its area known is a hole
+_POLARISATION_DECAY_LENGTH = math.radians(0.5)  # or one pixel, if that is more
 
 
-class _Coarser(NamedTuple):
-    """The next grid, the ways there and back, and its open pixels that are only partly `known`."""
+class _CoarserLevel(NamedTuple):
+    """The next coarser grid of the multigrid hierarchy, and the operators to and from it.
+
+    Attributes
+    ----------
+    restriction
+        Averages a fine map over each coarse pixel.
+    prolongation
+        Interpolates a coarse map into the fine holes.
+    rim
+        The coarse pixels that are not holes, but overlap some.
+    rim_known_fraction
+        The fraction of each `rim` pixel that lies outside the fine holes.
+    """
 
     inpainter: "Inpainter"
-    averaging: Sampling
-    interpolation: Sampling
+    restriction: Sampling
+    prolongation: Sampling
     rim: Ints
-    known: Floats
+    rim_known_fraction: Floats
+
+
+class _SweepSettings(NamedTuple):
+    """All that the planned sweeps of one grid depend on."""
+
+    map_count: int
+    dtype: np.dtype[np.floating]
+    screening: float
+    sweep_count: int
 
 
 @dataclass(frozen=True, eq=False)
 class Inpainter:
-    """∇² in the holes of one grid: `across` the rings, and `along` each.
+    """The discrete Laplacian in the holes of one grid. Build it with `make_inpainter`.
 
-    Where the grid ends short of a pole, the fill is multiplied by a `fade` for each ring.
+    Attributes
+    ----------
+    across_rings
+        Samples the rings north and south of each masked pixel, with their weights in ∇².
+    along_ring
+        The weight in ∇² of each of a pixel's two neighbours in its ring, shape (ring,).
+    coarser
+        The next level of the multigrid hierarchy, if there is one.
+    fade
+        The factor on the result in each ring. It is below 1 only in masked rings at an end of a
+        grid that stops short of a pole.
     """
 
     grid: Grid
-    across: Sampling
-    along: Floats
-    coarser: _Coarser | None
+    across_rings: Sampling
+    along_ring: Floats
+    coarser: _CoarserLevel | None
     fade: Floats
-    _sweeps: dict[Any, Sweeps] = field(default_factory=dict)  # by the kind of maps
+    _planned_sweeps: dict[_SweepSettings, Sweeps] = field(default_factory=dict)
 
     def fill(self, maps: Sequence[Floats]) -> None:
         """Overwrite the holes of one scalar map, or of Q and U, linearly in the other pixels.
 
-        A scalar map solves ∇²f = 0. Polarisation solves ∇²f = f / reach², so that it fades within
-        a wide cut: carried across, the small scales at the rim would swamp the faint large ones.
+        A scalar map solves ∇²f = 0. Polarisation solves ∇²f = f / L², so that it decays over a
+        length L within a wide mask: carried across, the small scales at the rim would swamp the
+        faint large ones.
         """
-        sweeps = _SWEEPS if len(self.grid.theta) > 64 else _MOST_SWEEPS
-        screening = 1 / max(_POLARISATION_REACH**2, self.grid.area.max()) if len(maps) == 2 else 0.0
-        self._fill(maps, screening, sweeps)
-        for ring, values in itertools.product(np.flatnonzero(self.fade < 1), maps):
-            values[self.grid.start[ring] :][: self.grid.size[ring]] *= self.fade[ring]
-
-    def _fill(self, maps: Sequence[Floats], screening: float, sweeps: int) -> None:
-        """`screening` is 1 / reach²."""
         grid = self.grid
-        clear(maps, grid, self.across.pieces)
+        sweep_count = _FINEST_SWEEPS if len(grid.theta) > _FEW_RINGS else _MOST_SWEEPS
+        is_polarised = len(maps) == 2
+        screening = 1 / max(_POLARISATION_DECAY_LENGTH**2, grid.area.max()) if is_polarised else 0.0
+        self._solve(maps, screening, sweep_count)
+        for ring, values in itertools.product(np.flatnonzero(self.fade < 1), maps):
+            start = grid.start[ring]
+            values[start : start + grid.size[ring]] *= self.fade[ring]
+
+    def _solve(self, maps: Sequence[Floats], screening: float, sweep_count: int) -> None:
+        """Relax the holes of `maps` towards ∇²f = screening × f, from the coarser grid's result."""
+        grid = self.grid
+        clear(maps, grid, self.across_rings.pieces)
         if self.coarser is not None:
-            half, averaging, interpolation, rim, known = self.coarser
-            coarse = np.empty((len(maps), half.grid.pixels), maps[0].dtype)
-            resample(maps, averaging, list(coarse), half.grid)
-            coarse[:, rim] /= known
-            half._fill(list(coarse), screening, min(3 * sweeps, _MOST_SWEEPS))
-            resample(list(coarse), interpolation, maps, grid)
-        if (kind := (len(maps), maps[0].dtype, screening, sweeps)) not in self._sweeps:
-            self._sweeps[kind] = plan_sweeps(maps, grid, self.across, self.along, screening, sweeps)
-        relax(maps, grid, self.across, self._sweeps[kind])
+            level = self.coarser
+            coarse_grid = level.inpainter.grid
+            coarse_maps = np.empty((len(maps), coarse_grid.pixels), maps[0].dtype)
+            resample(maps, level.restriction, list(coarse_maps), coarse_grid)
+            coarse_maps[:, level.rim] /= level.rim_known_fraction  # the holes counted as zeros
+            coarse_sweep_count = min(_SWEEP_GROWTH * sweep_count, _MOST_SWEEPS)
+            level.inpainter._solve(list(coarse_maps), screening, coarse_sweep_count)
+            resample(list(coarse_maps), level.prolongation, maps, grid)
+
+        settings = _SweepSettings(len(maps), maps[0].dtype, screening, sweep_count)
+        if settings not in self._planned_sweeps:
+            self._planned_sweeps[settings] = plan_sweeps(
+                maps, grid, self.across_rings, self.along_ring, screening, sweep_count
+            )
+        relax(maps, grid, self.across_rings, self._planned_sweeps[settings])
 
 
 def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
-    """Prepare to fill the pixels where `holes` is true."""
-    coarser, runs = None, find_runs(holes, grid)
-    if len(grid.theta) > 3 and holes.any() and not holes.all():
-        half = grid.coarser()
-        averaging, mean = _averaging(grid, half), np.empty(half.pixels, np.float32)
-        resample([(~holes).astype(np.float32)], averaging, [mean], half)
-        hidden = mean < 0.49
-        rim = np.flatnonzero(~hidden & (mean < 1 - 1e-6))
-        ways = averaging, _bracket(half, grid, runs)
-        coarser = _Coarser(make_inpainter(hidden, half), *ways, rim, mean[rim])
-    return Inpainter(grid, *_laplacian(grid, runs), coarser, _fade(holes, grid))
+    """Return an `Inpainter` that fills the pixels of `grid` where `holes` is true."""
+    hole_runs = find_runs(holes, grid)
+    coarser = None
+    if len(grid.theta) > _COARSEST_RINGS and holes.any() and not holes.all():
+        coarser = _make_coarser_level(holes, hole_runs, grid)
+    across_rings, along_ring = _laplacian(grid, hole_runs)
+    return Inpainter(grid, across_rings, along_ring, coarser, _edge_fade(holes, grid))
 
 
-def _fade(holes: Bools, grid: Grid) -> Floats:
-    """It rises from 0 to 1 over the hidden rings at an end, which would else be a sharp edge."""
+def _make_coarser_level(holes: Bools, hole_runs: Ints, grid: Grid) -> _CoarserLevel:
+    """Return the multigrid level below `grid`, whose holes are the mostly masked coarse pixels."""
+    coarse_grid = grid.coarser()
+    restriction = _restriction(grid, coarse_grid)
+    known_fraction = np.empty(coarse_grid.pixels, np.float32)
+    resample([(~holes).astype(np.float32)], restriction, [known_fraction], coarse_grid)
+    coarse_holes = known_fraction < _LEAST_KNOWN_FRACTION
+    rim = np.flatnonzero(~coarse_holes & (known_fraction < 1 - 1e-6))
+    prolongation = _prolongation(coarse_grid, grid, hole_runs)
+    inpainter = make_inpainter(coarse_holes, coarse_grid)
+    return _CoarserLevel(inpainter, restriction, prolongation, rim, known_fraction[rim])
+
+
+def _edge_fade(holes: Bools, grid: Grid) -> Floats:
+    """Return a factor for each ring that takes the inpainted values to zero where the grid ends.
+
+    It rises from 0 to 1 as sin² over the wholly masked rings at an end that stops short of a pole,
+    which would otherwise be a sharp edge. Elsewhere it is 1.
+    """
     fade = np.ones(len(grid.theta))
-    if grid.is_partial:
-        is_hidden, step = np.logical_and.reduceat(holes, grid.start), grid.theta[1] - grid.theta[0]
-        for way, gap in ((1, grid.theta[0]), (-1, np.pi - grid.theta[-1])):
-            count = int(is_hidden[::way].argmin()) * (gap > step)
-            fade[::way][:count] = np.sin(np.pi / 2 * np.arange(1, count + 1) / (count + 1)) ** 2
+    if not grid.is_partial:
+        return fade
+    is_masked_ring = np.logical_and.reduceat(holes, grid.start)
+    ring_spacing = grid.theta[1] - grid.theta[0]
+    for direction, distance_to_pole in ((1, grid.theta[0]), (-1, np.pi - grid.theta[-1])):
+        if distance_to_pole > ring_spacing:
+            count = int(is_masked_ring[::direction].argmin())  # masked rings at this end
+            ramp = np.sin(np.pi / 2 * np.arange(1, count + 1) / (count + 1)) ** 2
+            fade[::direction][:count] = ramp
     return fade
 
 
-def _averaging(source: Grid, target: Grid) -> Sampling:
-    """The mean over each pixel of the coarser grid, from the three rings that cross it."""
-    middle = np.rint(_ring_numbers(source, target)).astype(np.int64)
-    crossing = np.clip(middle[:, None] + np.arange(-1, 2), 0, source.size.size - 1)
-    weights = np.tile([0.25, 0.5, 0.25], (middle.size, 1))
-    return sample_rings(source, target, whole_rings(target), crossing, weights)
+def _restriction(fine: Grid, coarse: Grid) -> Sampling:
+    """Return the operator that averages over each coarse pixel the three fine rings crossing it."""
+    middle_ring = np.rint(_fractional_rings(fine, coarse)).astype(np.int64)
+    rings = np.clip(middle_ring[:, None] + np.arange(-1, 2), 0, fine.size.size - 1)
+    weights = np.tile([0.25, 0.5, 0.25], (middle_ring.size, 1))
+    return sample_rings(fine, coarse, whole_rings(coarse), rings, weights)
 
 
-def _bracket(source: Grid, target: Grid, runs: Ints) -> Sampling:
-    """Interpolation between the source rings on either side of each target ring."""
-    position = _ring_numbers(source, target)
-    above = np.minimum(position.astype(np.int64), source.size.size - 2)
-    weights = np.stack([above + 1 - position, position - above], axis=1)
-    return sample_rings(source, target, runs, above[:, None] + [0, 1], weights)
+def _prolongation(coarse: Grid, fine: Grid, hole_runs: Ints) -> Sampling:
+    """Return the operator that interpolates the fine holes from the coarse rings on either side."""
+    position = _fractional_rings(coarse, fine)
+    north = np.minimum(position.astype(np.int64), coarse.size.size - 2)
+    weights = np.stack([north + 1 - position, position - north], axis=1)
+    return sample_rings(coarse, fine, hole_runs, north[:, None] + [0, 1], weights)
 
 
-def _ring_numbers(source: Grid, target: Grid) -> Floats:
+def _fractional_rings(source: Grid, target: Grid) -> Floats:
+    """Return the position of each `target` ring as a fractional index among the `source` rings."""
     return np.interp(target.theta, source.theta, np.arange(source.size.size))
 
 
-def _laplacian(grid: Grid, runs: Ints) -> tuple[Sampling, Floats]:
-    """The weights in ∇² of the rings above and below, and of each neighbour in the ring."""
-    count, nearest = len(grid.theta), np.diff(grid.theta).min(initial=1) / 4
-    theta = grid.theta.clip(nearest, np.pi - nearest)  # a ring on a pole has no width
-    rings: Ints = np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
-    (above, below), (north, south) = theta[rings].T, rings.T
-    band = (below - above) / (south - north) * np.sin(theta)
-    gaps = abs(theta[rings] - theta[:, None]) * band[:, None]
-    rims = np.sin((theta[rings] + theta[:, None]) / 2)
-    across = np.divide(rims, gaps, out=np.zeros_like(rims), where=gaps > 0)
+def _laplacian(grid: Grid, hole_runs: Ints) -> tuple[Sampling, Floats]:
+    """Return the finite-difference stencil of ∇² on the sphere, for the pixels in `hole_runs`.
+
+    Returns
+    -------
+    across_rings
+        The weighted samples of the rings to the north and south, for (1/sin θ) ∂_θ sin θ ∂_θ.
+    along_ring
+        The weight of each neighbour in the same ring, for ∂²_φ / sin²θ; shape (ring,).
+    """
+    ring_count = len(grid.theta)
+    least_theta = np.diff(grid.theta).min(initial=1) / 4
+    theta = grid.theta.clip(least_theta, np.pi - least_theta)  # a ring on a pole has no width
+    neighbours: Ints = np.clip(np.arange(ring_count)[:, None] + [-1, 1], 0, ring_count - 1)
+    north, south = neighbours.T
+
+    band_area = (theta[south] - theta[north]) / (south - north) * np.sin(theta)  # sin θ Δθ
+    distance_times_area = abs(theta[neighbours] - theta[:, None]) * band_area[:, None]
+    boundary_length = np.sin((theta[neighbours] + theta[:, None]) / 2)
+    across = np.divide(
+        boundary_length,
+        distance_times_area,
+        out=np.zeros_like(boundary_length),
+        where=distance_times_area > 0,  # the first and the last ring have one neighbour
+    )
+
     # Interpolating in the other two rings already diffuses along this one.
-    spread = np.where(grid.size[north] == grid.size[south], 1 / 8, 1 / 12)
-    width = 2 * np.pi * np.sin(theta) / grid.size
-    along = np.maximum(1 / width**2 - spread * across.sum(axis=1), 0)
-    return sample_rings(grid, grid, runs, rings, across), along
+    interpolation_diffusion = np.where(grid.size[north] == grid.size[south], 1 / 8, 1 / 12)
+    pixel_width = 2 * np.pi * np.sin(theta) / grid.size
+    along = np.maximum(1 / pixel_width**2 - interpolation_diffusion * across.sum(axis=1), 0)
+    return sample_rings(grid, grid, hole_runs, neighbours, across), along

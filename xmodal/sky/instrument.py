@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,45 +11,54 @@ from xmodal.core.alm import alm_indices, alm_lmax, resize_alm
 from xmodal.core.covariance import square_root
 from xmodal.core.grids.grid import Grid
 from xmodal.core.types import POLARISATION, Bools, Complexes, Floats, Precision
+from xmodal.sky.band_limit import coupling_margin
 from xmodal.sky.filtering import Filter, filter_maps
 from xmodal.sky.maps import analyse, synthesise
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import add_noise
 
 Data = Complexes | Mapping[str, Floats]
-"""Maps by name, or multipoles (field, lm) of the whole sky; in µK, with the beam."""
+"""Maps by name, or full-sky a_ℓm of shape (field, lm); in µK, with the beam."""
 
-_LEAST_MARGIN = 128  # multipoles beyond lmax
+_LEAST_SIGNAL_MARGIN = 128  # the signal is drawn to at least so many multipoles beyond lmax
+
+
+class FieldGroup(NamedTuple):
+    """A grid, and the indices in the sky model of the fields that are mapped on it."""
+
+    grid: Grid
+    rows: list[int]
 
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """What turns a sky into data.
+    """The operations that turn a simulated sky into data: pixels, inhomogeneous noise and a filter.
 
-    The beam and any even noise are diagonal in ℓ, so skies are drawn with them from the start.
+    The beam and any homogeneous noise are diagonal in ℓ, so skies are drawn with them from the
+    start.
 
-    Parameters
+    Attributes
     ----------
     grid
-        Of the maps, if there are any.
+        The finest grid of the maps, if there are any.
     noise_pattern
-        For each field whose noise is uneven, its variance over the mean.
+        For each field with inhomogeneous noise, a map of its variance over the mean.
     is_cut
-        Whether a part of the sky is masked, or is given less weight than another.
+        True if a part of the sky is masked, or is given less weight than another.
     stokes
-        Whether E and B are mapped as Q and U, rather than as scalars.
+        True if E and B are mapped as Q and U, and false if as scalars.
     filter
-        What the maps go through, noise and all.
+        The user's filter, which acts on signal and noise alike.
     gives_alms
-        Whether the filtered maps are then reduced to the multipoles in use, before any mask.
+        True if the filtered maps are then reduced to a_ℓm in the ranges in use, before any mask.
     precision
-        Of the maps.
+        The precision of the maps.
     open_rings
-        The rings that the masks do not hide whole, or None for all.
+        True for the rings that are not wholly masked, or None if that is all of them.
     coarser
         The grids of the fields that are not on `grid`.
     is_null
-        Whether skies are drawn without signal.
+        True if skies are drawn without signal, for a null test.
     """
 
     model: SkyModel
@@ -66,8 +75,28 @@ class Instrument:
 
     @cached_property
     def sky_model(self) -> SkyModel:
-        """The model of what the data hold."""
+        """The model of what the data contain: `model`, but without signal in a null test."""
         return replace(self.model, signal=0 * self.model.signal) if self.is_null else self.model
+
+    @cached_property
+    def even_model(self) -> SkyModel:
+        """The sky model without the inhomogeneous noise, which is added in pixel space."""
+        is_homogeneous = [name not in self._simulated_patterns for name in self.model.fields]
+        return replace(self.sky_model, noise=self.model.noise * is_homogeneous)
+
+    @cached_property
+    def root(self) -> Floats:
+        """The square root of the covariance that a_ℓm are drawn with, shape (ℓ, field, field).
+
+        Signal far beyond lmax hardly leaks below it, so the band limit is lowered if all noise is
+        added in pixel space. Noise does leak, so a model with homogeneous noise is drawn in full.
+        """
+        model = self.even_model
+        covariance = model.covariance
+        if self.noise_pattern and not model.noise.any():
+            band_limit = model.lmax + max(coupling_margin(model.lmax), _LEAST_SIGNAL_MARGIN)
+            covariance = covariance[: band_limit + 1]
+        return square_root(covariance)
 
     @property
     def mixes_multipoles(self) -> bool:
@@ -77,65 +106,66 @@ class Instrument:
     def observe(
         self, alm: Complexes, rng: np.random.Generator | None = None, *, threads: int = 1
     ) -> Data:
-        """The data of a sky (field, lm), with uneven noise from `rng` if that is given.
+        """Return the data that the instrument makes of a sky's `alm`, shape (field, lm).
 
-        Where pixels would change nothing, the multipoles are the data.
+        The data are maps, with inhomogeneous noise from `rng` if that is given. Where going through
+        pixels would change nothing, the a_ℓm themselves are the data.
         """
         if self.filter and self.gives_alms and self.grid:
-            model, maps = self.model, self.make_maps(alm, rng, threads=threads)
-            alm = analyse(maps, model.used_fields, self.grid, model.lmax, precision=self.precision)
-            alm *= alm_indices(model.lmax)[0] <= np.array(model.ranges)[:, 1:]
+            alm = self._filtered_alm(alm, rng, self.grid, threads)
             return replace(self, filter=None).observe(alm, threads=threads)
         if self.mixes_multipoles or (rng and self.noise_pattern):
-            rings = None if self.filter else self.open_rings
+            rings = None if self.filter else self.open_rings  # a filter also sees masked rings
             return self.make_maps(alm, rng, threads=threads, rings=rings)
         return alm
 
     def make_maps(
         self, alm: Complexes, rng: np.random.Generator | None = None, **options: Any
     ) -> dict[str, Floats]:
-        """`observe`, always as maps; the `options` are those of `HarmonicTransform`."""
+        """Synthesise a sky's maps, add inhomogeneous noise if there is an `rng`, and filter them.
+
+        `alm` has shape (field, lm). The `options` are those of `HarmonicTransform`.
+        """
         options |= {"stokes": self.stokes, "precision": self.precision}
         maps: dict[str, Floats] = {}
         for grid, rows in self.groups(len(alm)):
-            fields, end = [self.model.fields[row] for row in rows], grid.highest_ell
-            own = alm if len(rows) == len(alm) else alm[rows]
-            own = resize_alm(own, end) if end < alm_lmax(own.shape[1]) else own
-            maps |= synthesise(own, fields, grid, **options)
+            fields = [self.model.fields[row] for row in rows]
+            band_limit = grid.highest_ell
+            group_alm = alm if len(rows) == len(alm) else alm[rows]
+            if band_limit < alm_lmax(group_alm.shape[1]):
+                group_alm = resize_alm(group_alm, band_limit)
+            maps |= synthesise(group_alm, fields, grid, **options)
             if rng and self.noise_pattern:
-                power = dict(zip(fields, self.model.noise[: end + 1, rows].T, strict=True))
-                add_noise(maps, rng, fields, grid, power, self._patterns, **options)
+                power = dict(zip(fields, self.model.noise[: band_limit + 1, rows].T, strict=True))
+                add_noise(maps, rng, fields, grid, power, self._simulated_patterns, **options)
         return filter_maps(self.filter, maps) if self.filter else maps
 
-    def groups(self, count: int) -> list[tuple[Grid, list[int]]]:
-        """Each grid, and which of the first `count` fields of the model are on it."""
+    def groups(self, count: int) -> list[FieldGroup]:
+        """Group the first `count` fields of the model by the grid that they are mapped on."""
         assert self.grid is not None
-        grids = [self.coarser.get(name, self.grid) for name in self.model.fields[:count]]
-        return [
-            (grid, [row for row, own in enumerate(grids) if own.pixels == pixels])
-            for pixels, grid in {own.pixels: own for own in grids}.items()
-        ]
+        groups: dict[int, FieldGroup] = {}  # by the number of pixels
+        for row, name in enumerate(self.model.fields[:count]):
+            grid = self.coarser.get(name, self.grid)
+            groups.setdefault(grid.pixels, FieldGroup(grid, [])).rows.append(row)
+        return list(groups.values())
+
+    def _filtered_alm(
+        self, alm: Complexes, rng: np.random.Generator | None, grid: Grid, threads: int
+    ) -> Complexes:
+        """Return the a_ℓm of a sky's filtered maps, for the fields in use, each up to its lmax."""
+        model = self.model
+        maps = self.make_maps(alm, rng, threads=threads)
+        filtered = analyse(maps, model.used_fields, grid, model.lmax, precision=self.precision)
+        ell = alm_indices(model.lmax)[0]
+        field_lmax = np.array([lmax for _, lmax in model.ranges])
+        filtered *= ell <= field_lmax[:, None]
+        return filtered
 
     @cached_property
-    def even_model(self) -> SkyModel:
-        """That, without the noise that is drawn in pixels."""
-        is_even = [name not in self._patterns for name in self.model.fields]
-        return replace(self.sky_model, noise=self.model.noise * is_even)
-
-    @cached_property
-    def root(self) -> Floats:
-        """The square root of the covariance that skies are drawn with, (ℓ, field, field).
-
-        A signal far beyond lmax hardly leaks below it. Noise does, so all of it is drawn.
-        """
-        model, lmax = self.even_model, self.model.lmax
-        is_signal = self.noise_pattern and not model.noise.any()
-        end = lmax + max(32 + lmax // 8, _LEAST_MARGIN) + 1 if is_signal else None
-        return square_root(model.covariance[:end])
-
-    @cached_property
-    def _patterns(self) -> dict[str, Floats]:
-        """`noise_pattern` of each field that is simulated: E and B share theirs."""
-        own = dict(self.noise_pattern)
-        shared = own.get("E", own.get("B"))
-        return own if shared is None else dict.fromkeys(POLARISATION, shared) | own
+    def _simulated_patterns(self) -> dict[str, Floats]:
+        """The noise pattern of each simulated field: if only E or B has one, the other shares it."""
+        patterns = dict(self.noise_pattern)
+        polarised = patterns.get("E", patterns.get("B"))
+        if polarised is None:
+            return patterns
+        return dict.fromkeys(POLARISATION, polarised) | patterns

@@ -1,4 +1,4 @@
-"""Between the fields of an analysis and the maps that carry them.
+"""Conversion between the a_ℓm of an analysis's fields and the maps that carry them.
 
 Maps are a dictionary of arrays: "Q" and "U" carry the fields E and B, and any other
 field is a scalar map under its own name.
@@ -15,45 +15,64 @@ from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
 
+POLARISATION_MAPS = ("Q", "U")
+"""The names of the maps that carry E and B."""
+
 
 def synthesise(
     alm: Complexes, fields: Sequence[str], grid: Grid, *, stokes: bool = True, **options: Any
 ) -> dict[str, Floats]:
-    """Maps of `alm` (field, lm). E and B give Q and U, or scalar maps if `stokes` is false.
+    """Return the maps of `alm`, shape (field, lm), by name: scalar maps first, then any Q and U.
 
-    The `options` are those of `HarmonicTransform`.
+    E and B give Q and U, with zeros for the one that is missing, or scalar maps if `stokes` is
+    false. The `options` are those of `HarmonicTransform`.
     """
-    rows = dict(zip(fields, alm, strict=True))
+    alm_by_field = dict(zip(fields, alm, strict=True))
     scalars = [field for field in fields if not (stokes and field in POLARISATION)]
-    spin = len(scalars) < len(fields)
-    transform = HarmonicTransform(grid, alm_lmax(alm.shape[-1]), spin, **options)
+    is_polarised = len(scalars) < len(fields)
+    spin_fields = POLARISATION if is_polarised else ()
+    spin_maps = POLARISATION_MAPS if is_polarised else ()
+
+    transform = HarmonicTransform(grid, alm_lmax(alm.shape[-1]), is_polarised, **options)
     zeros = np.zeros(alm.shape[1:], alm.dtype)
-    ordered = [rows.get(field, zeros) for field in [*POLARISATION * spin, *scalars]]
-    maps = transform.synthesis(ordered)
-    by_name = dict(zip([*"QU" * spin, *scalars], maps, strict=True))
-    return {name: by_name[name] for name in [*scalars, *"QU" * spin]}
+    rows = [alm_by_field.get(field, zeros) for field in [*spin_fields, *scalars]]
+    maps = dict(zip([*spin_maps, *scalars], transform.synthesis(rows), strict=True))
+    return {name: maps[name] for name in [*scalars, *spin_maps]}
 
 
 def analyse(
     components: Mapping[str, Floats], fields: Sequence[str], grid: Grid, lmax: int, **options: Any
 ) -> Complexes:
-    """Coefficients (field, lm) of full-sky maps; exactly linear in the maps."""
+    """Return the a_ℓm of full-sky maps, shape (field, lm). They are exactly linear in the maps.
+
+    `components` are the maps by name. The `options` are those of `HarmonicTransform`.
+    """
     scalars = scalar_fields(components, fields)
-    spin = len(scalars) < len(fields)
-    maps = [components[name] for name in [*"QU" * spin, *scalars]]
-    alm = HarmonicTransform(grid, lmax, spin, **options).analysis(maps)
-    rows = dict(zip([*POLARISATION * spin, *scalars], alm, strict=True))
-    return np.stack([rows[field] for field in fields])
+    is_polarised = len(scalars) < len(fields)
+    spin_fields = POLARISATION if is_polarised else ()
+    spin_maps = POLARISATION_MAPS if is_polarised else ()
+
+    maps = [components[name] for name in [*spin_maps, *scalars]]
+    alm = HarmonicTransform(grid, lmax, is_polarised, **options).analysis(maps)
+    alm_by_field = dict(zip([*spin_fields, *scalars], alm, strict=True))
+    return np.stack([alm_by_field[field] for field in fields])
 
 
 def field_of(component: str, fields: Sequence[str]) -> str:
-    """One of the `fields` that a map of this name carries."""
-    polarised = (field for field in fields if field in POLARISATION and component in ("Q", "U"))
-    return next(polarised, component)
+    """Return a field that the map named `component` carries.
+
+    For Q and U that is the first of E and B among `fields`. Otherwise it is the map's own name.
+    """
+    if component not in POLARISATION_MAPS:
+        return component
+    return next((field for field in fields if field in POLARISATION), component)
 
 
 def scalar_fields(components: Collection[str], fields: Sequence[str]) -> list[str]:
-    """The fields that have a map of their own; the others are checked to come from Q and U."""
+    """Return the `fields` that have a scalar map among the names in `components`.
+
+    Any other field must be E or B, with both Q and U present, or an `InputError` is raised.
+    """
     for field in fields:
         from_stokes = field in POLARISATION and "Q" in components and "U" in components
         if field not in components and not from_stokes:

@@ -1,9 +1,10 @@
-"""From maps to the multipoles of a cut sky: dipoles, masks, inpainting and the purifying of B."""
+"""From maps to the a_ℓm of a masked sky: dipole removal, masks, inpainting and B purification."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +13,41 @@ from xmodal.core.compiled.jit import kernel
 from xmodal.core.cubic.known_answers import check_transforms
 from xmodal.core.grids.grid import Grid
 from xmodal.core.grids.resampling import regrade
-from xmodal.core.sht.transform import HarmonicTransform, chebyshev_nodes, refine
+from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 from xmodal.sky.dipole import remove_dipole
 from xmodal.sky.inpaint import Inpainter, make_inpainter
-from xmodal.sky.maps import field_of, scalar_fields
+from xmodal.sky.maps import POLARISATION_MAPS, field_of, scalar_fields
+from xmodal.sky.purification import subtract_e_modes
 
-_KNOWN = 0.99  # inpainting trusts the pixels where the mask is this close to its maximum
-_PURIFICATION_STEPS = 6
-_PURIFICATION_FLOOR = 0.15  # E modes that the mask hides all but this share of are fitted in part
-_PURIFICATION_MARGIN = 500  # E modes beyond lmax leak too
+_TRUSTED_FRACTION = 0.99  # pixels where the mask is below this much of its peak are inpainted
+
+
+class _Apodisation(NamedTuple):
+    """A mask's `peak` value, and the `pixels` that are inpainted although it is not zero there."""
+
+    peak: np.floating
+    pixels: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Masking:
-    """What is done to every map. Build it with `make_masking`.
+    """The masks of an analysis, with all that is done to each map. Build it with `make_masking`.
 
-    `masks` holds maps for the masked fields: uint8 if they are binary, or else float32. Equal
-    masks are one array. All maps are on `grid`, but for the fields that have a `coarser` one, and
-    with it an lmax of their own.
+    Attributes
+    ----------
+    grid
+        The grid of all maps, but for the fields in `coarser`.
+    masks
+        The mask of each masked field: uint8 if it is binary, or else float32. Equal masks are one
+        array.
+    inpainters
+        For each field that is inpainted, the object that fills its holes.
+    purify_b
+        True if the best-fitting E modes are subtracted from Q and U before B is computed.
+    coarser
+        The grid and the lmax of each field that is not on `grid`.
     """
 
     fields: tuple[str, ...]
@@ -46,73 +62,40 @@ class Masking:
     def analyse(
         self, components: Mapping[str, Floats], *, threads: int = 1, overwrite: bool = False
     ) -> Complexes:
-        """Coefficients (field, lm) of the maps, cleaned of monopole and dipole and masked.
+        """Return the a_ℓm of the masked maps, shape (field, lm).
 
-        With `overwrite`, the work may be done in the maps themselves.
+        `components` are the maps by name. Scalar maps lose their monopole and dipole first. With
+        `overwrite`, the work may be done in the maps themselves.
         """
         self.check_sizes(components)
         check_transforms(self.precision)
-        rows: dict[str, Complexes] = {}
+        alm_by_field: dict[str, Complexes] = {}
         for part in dict.fromkeys(self.parts.values()):
-            rows |= part._analyse(components, threads, overwrite)
-        return np.stack([resize_alm(rows[field], self.lmax) for field in self.fields])
-
-    @cached_property
-    def parts(self) -> dict[str, "Masking"]:
-        """By field, the masking of all that share its grid."""
-        if not self.coarser:
-            return dict.fromkeys(self.fields, self)
-        homes = {field: self.coarser.get(field, (self.grid, self.lmax)) for field in self.fields}
-        parts: dict[str, Masking] = {}
-        for grid, lmax in {own[0].pixels: own for own in homes.values()}.values():
-            fields = tuple(field for field, own in homes.items() if own[0].pixels == grid.pixels)
-            masks = {field: self.masks[field] for field in fields if field in self.masks}
-            inpainters = {field: own for field, own in self.inpainters.items() if field in fields}
-            part = Masking(fields, lmax, grid, masks, inpainters, self.purify_b, self.precision)
-            parts |= dict.fromkeys(fields, part)
-        return parts
-
-    def on_finest(self, values: Floats) -> Floats:
-        """A map of any field on `grid`, so that it can be multiplied by that of another."""
-        return regrade(values, self.grid.nside) if self.coarser else values
-
-    def _analyse(
-        self, components: Mapping[str, Floats], threads: int, overwrite: bool
-    ) -> dict[str, Complexes]:
-        scalars = scalar_fields(components, self.fields)
-        stokes = [field for field in self.fields if field not in scalars]
-        rings = None if self.inpainters else self.open_rings
-        transform = HarmonicTransform(self.grid, self.lmax, True, self.precision, threads, rings)
-        rows, maps = {}, []
-        if self.purify_b and "B" in stokes and "B" in self.masks:
-            stokes.remove("B")
-            rows["B"] = self._pure_b(components, transform)
-        if stokes:
-            maps = [self._observed(components, name, stokes[0], overwrite) for name in "QU"]
-            self._hide(maps, stokes[0])
-        for field in scalars:
-            maps.append(self._observed(components, field, field, overwrite))
-            remove_dipole(maps[-1], self.masks.get(field), self.grid)
-            self._hide(maps[-1:], field)
-        if maps:
-            alm = replace(transform, is_polarised=bool(stokes)).analysis(maps)
-            rows = dict(zip([*POLARISATION * bool(stokes), *scalars], alm, strict=True)) | rows
-        return rows
+            alm_by_field |= part._analyse_one_grid(components, threads, overwrite)
+        return np.stack([resize_alm(alm_by_field[field], self.lmax) for field in self.fields])
 
     def observed_maps(
         self, components: Mapping[str, Floats], *, overwrite: bool = False
     ) -> dict[str, Floats]:
-        """The maps that the fields need, with zeros where they are hidden."""
+        """Return the maps that the fields need, by name, with zeros where the mask is zero.
+
+        Other pixels are not multiplied by the mask. With `overwrite`, the results may share memory
+        with `components`.
+        """
         self.check_sizes(components)
         check_transforms(self.precision)
         scalars = scalar_fields(components, self.fields)
-        fields = {
-            k: field for field in self.fields for k in ([field] if field in scalars else "QU")
+        field_by_map: dict[str, str] = {}
+        for field in self.fields:
+            names = (field,) if field in scalars else POLARISATION_MAPS
+            field_by_map |= dict.fromkeys(names, field)
+        return {
+            name: self._observed_map(components, name, field, overwrite=overwrite)
+            for name, field in field_by_map.items()
         }
-        return {k: self._observed(components, k, field, overwrite) for k, field in fields.items()}
 
     def check_sizes(self, components: Mapping[str, Floats]) -> None:
-        """Refuse maps that are not on the grid."""
+        """Raise an `InputError` if a map does not have the number of pixels of its field's grid."""
         for name, values in components.items():
             pixels = self.parts.get(field_of(name, self.fields), self).grid.pixels
             if values.shape != (pixels,):
@@ -121,32 +104,120 @@ class Masking:
                     f"{name} maps; give them all at one resolution"
                 )
 
+    def on_finest(self, values: Floats) -> Floats:
+        """Return any field's map on the finest grid, so that it can multiply another field's."""
+        return regrade(values, self.grid.nside) if self.coarser else values
+
+    @cached_property
+    def parts(self) -> dict[str, "Masking"]:
+        """For each field, the masking of just those fields that share its grid."""
+        if not self.coarser:
+            return dict.fromkeys(self.fields, self)
+        fields_by_size: dict[int, list[str]] = {}
+        for field in self.fields:
+            grid, _ = self._grid_and_lmax(field)
+            fields_by_size.setdefault(grid.pixels, []).append(field)
+        parts: dict[str, Masking] = {}
+        for fields in fields_by_size.values():
+            parts |= dict.fromkeys(fields, self._restricted_to(fields))
+        return parts
+
     @cached_property
     def open_rings(self) -> Bools | None:
-        """The rings of which some mask leaves a pixel, or None for all."""
+        """Whether each ring has an unmasked pixel in some field, so that transforms need it.
+
+        It is None if all rings are needed, or if the fields are on several grids.
+        """
         if self.coarser or len(self.masks) < len(self.fields):
             return None
-        tops = [np.maximum.reduceat(mask, self.grid.start) for mask in self.masks.values()]
-        rings = np.max(tops, axis=0) > 0
-        return None if rings.all() else rings
+        ring_peaks = [np.maximum.reduceat(mask, self.grid.start) for mask in self.masks.values()]
+        is_open = np.max(ring_peaks, axis=0) > 0
+        return None if is_open.all() else is_open
 
-    def _observed(
-        self, components: Mapping[str, Floats], name: str, field: str, overwrite: bool
+    def _grid_and_lmax(self, field: str) -> tuple[Grid, int]:
+        return self.coarser.get(field, (self.grid, self.lmax))
+
+    def _restricted_to(self, fields: Sequence[str]) -> "Masking":
+        """Return the masking of some `fields` alone, which must share one grid."""
+        grid, lmax = self._grid_and_lmax(fields[-1])
+        masks = {field: self.masks[field] for field in fields if field in self.masks}
+        inpainters = {field: self.inpainters[field] for field in fields if field in self.inpainters}
+        return Masking(tuple(fields), lmax, grid, masks, inpainters, self.purify_b, self.precision)
+
+    def _analyse_one_grid(
+        self, components: Mapping[str, Floats], threads: int, overwrite: bool
+    ) -> dict[str, Complexes]:
+        """Return the a_ℓm of the masked maps by field, for a masking whose fields share one grid.
+
+        All maps go through one transform, except that purified B needs its own.
+        """
+        scalars = scalar_fields(components, self.fields)
+        polarised = [field for field in self.fields if field not in scalars]
+        rings = None if self.inpainters else self.open_rings  # inpainting fills masked rings
+        transform = HarmonicTransform(self.grid, self.lmax, True, self.precision, threads, rings)
+
+        purified = {}
+        if self.purify_b and "B" in polarised and "B" in self.masks:
+            polarised.remove("B")
+            purified["B"] = self._purified_b(components, transform)
+
+        maps = []
+        if polarised:
+            maps = [
+                self._observed_map(components, name, polarised[0], overwrite=overwrite)
+                for name in POLARISATION_MAPS
+            ]
+            self._apply_mask(maps, polarised[0])
+        for field in scalars:
+            values = self._observed_map(components, field, field, overwrite=overwrite)
+            remove_dipole(values, self.masks.get(field), self.grid)
+            self._apply_mask([values], field)
+            maps.append(values)
+        if not maps:
+            return purified
+
+        alm = replace(transform, is_polarised=bool(polarised)).analysis(maps)
+        row_fields = [*POLARISATION, *scalars] if polarised else scalars
+        return dict(zip(row_fields, alm, strict=True)) | purified
+
+    def _purified_b(
+        self, components: Mapping[str, Floats], transform: HarmonicTransform
+    ) -> Complexes:
+        """Return the a_ℓm of B, from masked Q and U less the E modes that fit them best."""
+
+        def copy_of_map(name: str) -> Floats:
+            return self._observed_map(components, name, "B", overwrite=False)
+
+        maps = subtract_e_modes(copy_of_map, self.masks["B"], transform, self.open_rings)
+        self._apply_mask(list(maps), "B")
+        return transform.analysis(maps)[1]
+
+    def _observed_map(
+        self, components: Mapping[str, Floats], name: str, field: str, *, overwrite: bool
     ) -> Floats:
-        """One map, with zeros where the mask of `field` is zero."""
-        with np.errstate(over="ignore"):  # what does not fit is hidden, or is refused below
+        """Return the map `name` in the working precision, with zeros where `field` is masked.
+
+        It is a copy unless `overwrite` is set. An unmasked pixel that is not finite raises an
+        `InputError`.
+        """
+        with np.errstate(over="ignore"):  # a value that overflows is masked, or is refused below
             values: Floats = np.require(components[name], DTYPES[self.precision], ["C", "W", "E"])
         if not overwrite and np.may_share_memory(values, components[name]):
             values = values.copy()
-        if missing := _clear_hidden(values, self.masks.get(field)):
+        invalid_count = _zero_masked_pixels(values, self.masks.get(field))
+        if invalid_count:
             raise InputError(
-                f"the {name} map has {missing} unobserved or non-finite pixels that the mask of "
-                f"{field} does not hide; give an experiment.mask that is zero there"
+                f"the {name} map has {invalid_count} unobserved or non-finite pixels that the mask "
+                f"of {field} does not hide; give an experiment.mask that is zero there"
             )
         return values
 
-    def _hide(self, maps: Sequence[Floats], field: str) -> None:
-        """Turn a scalar map, or Q and U, into m·map, plus (max m − m)·fill if it is inpainted."""
+    def _apply_mask(self, maps: Sequence[Floats], field: str) -> None:
+        """Apply a field's mask m, in place, to one scalar map or to Q and U.
+
+        The maps must already be zero where m is. Each becomes m × map, plus (max m − m) × the
+        inpainted values if the field is inpainted.
+        """
         if field not in self.masks:
             return
         mask = self.masks[field]
@@ -154,47 +225,25 @@ class Masking:
             for values in maps:
                 values *= mask
             return
-        if mask.dtype == np.uint8:
-            return self.inpainters[field].fill(maps)
-        top, tapered = self._tapers[field]
-        kept = [values[tapered] * mask[tapered] for values in maps]
+        if mask.dtype == np.uint8:  # binary, so there is nothing to blend
+            self.inpainters[field].fill(maps)
+            return
+        peak, apodised = self._apodisations[field]
+        data_terms = [values[apodised] * mask[apodised] for values in maps]
         self.inpainters[field].fill(maps)
-        for values, own in zip(maps, kept, strict=True):
-            _blend(values, mask, top, _KNOWN * top)
-            values[tapered] += own
+        for values, data_term in zip(maps, data_terms, strict=True):
+            _weight_inpainted_map(values, mask, peak, _TRUSTED_FRACTION * peak)
+            values[apodised] += data_term
 
     @cached_property
-    def _tapers(self) -> dict[str, tuple[np.floating, Ints]]:
-        """Each mask's maximum, and the pixels that are inpainted although it is not zero."""
-        tops = {field: mask.max() for field, mask in self.masks.items()}
-        masks = ((field, self.masks[field], top) for field, top in tops.items())
-        return {f: (top, np.flatnonzero((m > 0) & (m < _KNOWN * top))) for f, m, top in masks}
-
-    def _pure_b(self, components: Mapping[str, Floats], transform: HarmonicTransform) -> Complexes:
-        """B, from Q and U less the E modes that fit them best on the unmasked sky."""
-        mask = self.masks["B"]
-        resolved = 5 * (self.grid.highest_ell + 1) // 6
-        lmax = max(self.lmax, min(self.lmax + _PURIFICATION_MARGIN, resolved))
-        wider = replace(transform, lmax=lmax, rings=self.open_rings)
-
-        def masked_e_modes(maps: Floats) -> Complexes:
-            maps *= mask
-            alm = wider.quadrature(maps)
-            alm[1] = 0
-            return alm
-
-        top = float(mask.max())
-        first, *nodes = chebyshev_nodes(
-            _PURIFICATION_FLOOR * top, wider.eigenvalue_range()[1] * top, _PURIFICATION_STEPS
-        )
-        target = masked_e_modes(np.stack([self._observed(components, k, "B", False) for k in "QU"]))
-        e_modes = target / first
-        refine(e_modes, target, lambda alm: masked_e_modes(wider.synthesis(alm)), nodes)
-        maps = wider.synthesis(e_modes)
-        for name, values in zip("QU", maps, strict=True):
-            np.subtract(self._observed(components, name, "B", False), values, out=values)
-        self._hide(list(maps), "B")
-        return transform.analysis(maps)[1]
+    def _apodisations(self) -> dict[str, _Apodisation]:
+        """The peak of each field's mask, and the pixels in which data and inpainting are blended."""
+        apodisations = {}
+        for field, mask in self.masks.items():
+            peak = mask.max()
+            pixels = np.flatnonzero((mask > 0) & (mask < _TRUSTED_FRACTION * peak))
+            apodisations[field] = _Apodisation(peak, pixels)
+        return apodisations
 
 
 def make_masking(
@@ -207,50 +256,76 @@ def make_masking(
     purify_b: bool = False,
     coarser: Mapping[str, tuple[Grid, int]] | None = None,
 ) -> Masking:
-    """Prepare to analyse maps on `grid` up to `lmax`, or on a `coarser` one up to its own.
+    """Return the `Masking` that analyses maps of these `fields` on `grid`, up to `lmax`.
 
-    `masks` holds maps in [0, 1] for the fields that are masked; E and B must have the same one.
-    `inpaint` fills what they hide, and `purify_b` keeps E modes out of B.
+    Parameters
+    ----------
+    masks
+        A map with values in [0, 1] for each masked field. E and B must have the same one.
+    inpaint
+        Whether to fill the masked pixels by diffusive inpainting.
+    purify_b
+        Whether to keep E modes from leaking into B.
+    coarser
+        The grid and the lmax of each field that is not on `grid`.
     """
-    prepared: dict[str, Floats] = {}
+    coarser = coarser or {}
+    compact_masks: dict[str, Floats] = {}
     inpainters: dict[str, Inpainter] = {}
-    for field in filter(masks.__contains__, fields):
-        mask, own = _compact(masks[field], field), (coarser or {}).get(field, (grid,))[0]
-        twin = next((other for other, m in prepared.items() if np.array_equal(m, mask)), field)
-        prepared[field] = prepared.get(twin, mask)
-        if inpaint:
-            holes = mask < _KNOWN * mask.max()
-            inpainters[field] = inpainters.get(twin) or make_inpainter(holes, own)
-    if "E" in fields and "B" in fields and prepared.get("E") is not prepared.get("B"):
+    for field in fields:
+        if field not in masks:
+            continue
+        mask = _compact_mask(masks[field], field)
+        twin = _field_with_equal_mask(mask, compact_masks)
+        compact_masks[field] = mask if twin is None else compact_masks[twin]
+        if inpaint and twin is not None:
+            inpainters[field] = inpainters[twin]
+        elif inpaint:
+            field_grid = coarser[field][0] if field in coarser else grid
+            inpainters[field] = make_inpainter(mask < _TRUSTED_FRACTION * mask.max(), field_grid)
+    if "E" in fields and "B" in fields and compact_masks.get("E") is not compact_masks.get("B"):
         raise InputError(
             "experiment.mask: E and B come from the same Q and U maps; give both the same mask"
         )
-    return Masking(tuple(fields), lmax, grid, prepared, inpainters, purify_b, coarser=coarser or {})
+    return Masking(tuple(fields), lmax, grid, compact_masks, inpainters, purify_b, coarser=coarser)
 
 
-def _compact(mask: Floats, field: str) -> Floats:
+def is_binary(mask: Floats) -> bool:
+    """Return whether a mask takes no values but 0 and 1."""
+    return bool(((mask == 0) | (mask == 1)).all())
+
+
+def _field_with_equal_mask(mask: Floats, masks: Mapping[str, Floats]) -> str | None:
+    """Return the first field whose entry in `masks` equals `mask`, or None."""
+    return next((field for field, other in masks.items() if np.array_equal(other, mask)), None)
+
+
+def _compact_mask(mask: Floats, field: str) -> Floats:
+    """Return a mask as uint8 if it is binary, or else as float32. Refuse one that is all zero."""
     mask = np.asarray(mask, np.float32)
     if not mask.any():
         raise InputError(
             f"experiment.mask: the mask of {field} hides the whole sky at the resolution of the "
             "maps; it must be 1 where the sky is used and 0 where it is not"
         )
-    return mask.astype(np.uint8) if ((mask == 0) | (mask == 1)).all() else mask
+    return mask.astype(np.uint8) if is_binary(mask) else mask
 
 
 @kernel
-def _clear_hidden(values: Floats, mask: Floats | None) -> int:
-    """Set `values` to zero where the mask is, and count the others that are not finite."""
-    missing = 0
+def _zero_masked_pixels(values: Floats, mask: Floats | None) -> int:
+    """Set `values` to zero where the mask is zero, and return how many others are not finite."""
+    invalid_count = 0
     for pixel in range(len(values)):
         if mask is not None:
             values[pixel] = values[pixel] if mask[pixel] > 0 else 0
-        missing += not np.isfinite(values[pixel])
-    return missing
+        invalid_count += not np.isfinite(values[pixel])
+    return invalid_count
 
 
 @kernel
-def _blend(values: Floats, mask: Floats, top: np.floating, known: np.floating) -> None:
-    """Multiply the known pixels by the mask, and the inpainted ones by what it lacks."""
+def _weight_inpainted_map(
+    values: Floats, mask: Floats, peak: np.floating, threshold: np.floating
+) -> None:
+    """Multiply inpainted pixels, where mask < `threshold`, by peak − mask, and others by mask."""
     for pixel in range(len(values)):
-        values[pixel] *= top - mask[pixel] if mask[pixel] < known else mask[pixel]
+        values[pixel] *= peak - mask[pixel] if mask[pixel] < threshold else mask[pixel]

@@ -1,8 +1,8 @@
-"""Instrumental noise, which may vary over the sky."""
+"""Instrumental noise: its level, its pattern on the sky, and inhomogeneous realisations of it."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,27 +13,42 @@ from xmodal.core.grids.pixels import Pixelisation
 from xmodal.core.grids.resampling import resample
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
-from xmodal.sky.maps import synthesise
+from xmodal.sky.maps import POLARISATION_MAPS, synthesise
 
 NOISE_GENERATOR = 2
-"""Raise it whenever a seed gives other noise in pixels, so that no run mixes the two."""
+"""The revision of the noise that is drawn in pixels.
+
+Raise it whenever a seed comes to give other noise, so that no run mixes the two.
+"""
+
+_WHITE_TOLERANCE = 1e-6  # a spectrum whose relative variation is less counts as white
+
+NoiseMapKind = Literal["hits", "variance"]
+
+
+class _NoiseSource(NamedTuple):
+    """One independent draw of noise: a map of its relative variance, and N_ℓ of its fields."""
+
+    pattern: Floats
+    spectra: dict[str, Floats]
 
 
 def white_noise_power(level_uK_arcmin: float) -> float:
-    """N_ℓ in µK² sr of white noise."""
+    """Return the N_ℓ, in µK² sr, of white noise with this level in µK arcmin."""
     return math.radians(level_uK_arcmin / 60) ** 2
 
 
 def local_power(
-    values: Floats, source: Pixelisation, target: Pixelisation, *, kind: Literal["hits", "variance"]
+    values: Floats, source: Pixelisation, target: Pixelisation, *, kind: NoiseMapKind
 ) -> Floats:
-    """The variance, or 1 / hits, times the area of a pixel: the N_ℓ of a sky that is all so noisy.
+    """Convert a map of hits or of noise variance to the local noise power, on the `target`'s grid.
 
-    It is a map on the `target`'s grid, with NaN where it is not known.
+    The local power is the variance, or 1 / hits, times the area of a `source` pixel: the N_ℓ of a
+    sky that is everywhere as noisy as that pixel. It is NaN where it is not known.
     """
     power: Floats = np.array(values, np.float64)
-    valid = np.isfinite(power) & (power > 0 if kind == "hits" else power >= 0)
-    power[~valid] = np.nan
+    is_valid = np.isfinite(power) & (power > 0 if kind == "hits" else power >= 0)
+    power[~is_valid] = np.nan
     if kind == "hits":
         np.reciprocal(power, out=power)
     power *= source.grid.pixel_area
@@ -41,27 +56,32 @@ def local_power(
 
 
 def relative_variance(
-    power: Floats, grid: Grid, mask: Floats | None, *, kind: Literal["hits", "variance"]
+    power: Floats, grid: Grid, mask: Floats | None, *, kind: NoiseMapKind
 ) -> tuple[Floats, float | None]:
-    """The pattern of the noise, from its `local_power`, which is used up.
+    """Separate a map of the local noise `power`, which is overwritten, into pattern and mean.
 
-    Returns a float32 map whose mean with weight mask² is 1, and which is 1 where the mask is zero;
-    and for variances the mean N_ℓ in µK² sr.
+    Returns
+    -------
+    pattern
+        A float32 map whose mean with weight mask² is 1, and which is 1 where the mask is zero.
+    mean
+        The mean N_ℓ in µK² sr for a map of the variance. Hits give no level, so it is then None.
     """
     weight = np.ones(power.size, np.float32) if mask is None else mask**2
-    hidden = weight == 0
-    power[hidden] = 0
-    if bad := np.count_nonzero(np.isnan(power)):
+    is_masked = weight == 0
+    power[is_masked] = 0
+    invalid_count = np.count_nonzero(np.isnan(power))
+    if invalid_count:
         fault = "zero, negative" if kind == "hits" else "negative"
         raise InputError(
-            f"the map of noise {kind} is {fault} or not finite in {bad} pixels that the mask does "
-            "not hide; give an experiment.mask that is zero there"
+            f"the map of noise {kind} is {fault} or not finite in {invalid_count} pixels that the "
+            "mask does not hide; give an experiment.mask that is zero there"
         )
     mean = grid.mean(weight * power) / grid.mean(weight)
     if mean == 0:
         raise InputError("the map of noise variance is zero on all of the unmasked sky; check it")
     power /= mean
-    power[hidden] = 1
+    power[is_masked] = 1
     return power.astype(np.float32), mean if kind == "variance" else None
 
 
@@ -71,45 +91,74 @@ def add_noise(
     fields: Sequence[str],
     grid: Grid,
     power: Mapping[str, Floats],
-    relative: Mapping[str, Floats],
+    patterns: Mapping[str, Floats],
     *,
     stokes: bool = True,
     **options: Any,
 ) -> None:
-    """Add isotropic noise times √relative to the maps of the fields in `relative`.
+    """Add inhomogeneous noise, which is isotropic noise times √pattern, to `maps` in place.
 
-    `power` is N_ℓ in the map, not deconvolved. White noise is drawn pixel by pixel, and coloured
-    noise up to the last ℓ given, through `synthesise` with its `options`. If `fields` has only one
-    of E and B, Q and U carry as much noise in the other. With `stokes` false, they are scalars.
+    White noise is drawn pixel by pixel. Coloured noise is drawn as a_ℓm, up to the last ℓ of its
+    spectrum. If `fields` has only one of E and B, Q and U carry as much noise in the other.
+
+    Parameters
+    ----------
+    power
+        By field, N_ℓ in the map, not deconvolved.
+    patterns
+        By field, a map of the noise variance over its mean. A field without one gets no noise.
+    stokes
+        True if E and B are mapped as Q and U, and false if as scalars.
+    options
+        Passed to `HarmonicTransform`, for coloured noise.
     """
-    for pattern, spectra in _sources(fields, power, relative, stokes):
-        levels = np.array(list(spectra.values()))
-        polarised = stokes and not spectra.keys().isdisjoint(POLARISATION)
-        names = ("Q", "U") if polarised else tuple(spectra)
-        if len(names) == len(spectra) and np.allclose(levels[:, 2:], levels[0, -1], 1e-6, 0):
-            variance = pattern
-            if np.ptp(grid.area):
-                variance = pattern * np.repeat(
-                    (grid.area[0] / grid.area).astype(np.float32), grid.size
-                )
-            for name in names:
-                add_normal(rng, math.sqrt(levels[0, -1] / grid.area[0]), variance, maps[name])
+    for pattern, spectra in _noise_sources(fields, power, patterns, stokes):
+        levels = np.array(list(spectra.values()))  # (field, ℓ)
+        is_polarised = stokes and any(field in POLARISATION for field in spectra)
+        names = POLARISATION_MAPS if is_polarised else tuple(spectra)
+        white_level = levels[0, -1]
+        is_white = np.allclose(levels[:, 2:], white_level, rtol=_WHITE_TOLERANCE, atol=0)
+        # Noise in E or B alone is correlated between pixels, even if its spectrum is white.
+        if is_white and len(names) == len(spectra):
+            _add_white_noise([maps[name] for name in names], rng, grid, white_level, pattern)
             continue
-        alm = scale_fields(np.sqrt(levels).T, white_alm(rng, len(spectra), levels.shape[1] - 1))
+        lmax = levels.shape[1] - 1
+        alm = scale_fields(np.sqrt(levels).T, white_alm(rng, len(spectra), lmax))
         for name, values in synthesise(alm, tuple(spectra), grid, stokes=stokes, **options).items():
             values *= np.sqrt(pattern)
             np.add(maps[name], values, out=maps[name])
 
 
-def _sources(
-    fields: Sequence[str], power: Mapping[str, Floats], relative: Mapping[str, Floats], stokes: bool
-) -> list[tuple[Floats, dict[str, Floats]]]:
-    """The independent draws, each as its pattern and the spectra of its fields."""
-    noisy = [field for field in fields if field in relative]
-    polarised = [field for field in noisy if stokes and field in POLARISATION]
-    sources = {field: (relative[field], {field: power[field]}) for field in noisy}
-    if len(polarised) == 2 and np.array_equal(relative["E"], relative["B"]):
-        sources["E"][1].update(sources.pop("B")[1])
+def _add_white_noise(
+    maps: Sequence[Floats], rng: np.random.Generator, grid: Grid, power: float, pattern: Floats
+) -> None:
+    """Add to each map independent Gaussian noise of variance power × pattern / pixel area."""
+    reference_area = grid.area[0]
+    variance = pattern
+    if np.ptp(grid.area):
+        area_ratio = (reference_area / grid.area).astype(np.float32)
+        variance = pattern * np.repeat(area_ratio, grid.size)
+    for values in maps:
+        add_normal(rng, math.sqrt(power / reference_area), variance, values)
+
+
+def _noise_sources(
+    fields: Sequence[str], power: Mapping[str, Floats], patterns: Mapping[str, Floats], stokes: bool
+) -> list[_NoiseSource]:
+    """Return the independent draws of noise: one for each of the `fields` that has a pattern.
+
+    With Q and U maps, E and B are one draw if their patterns are equal. If `fields` has only one
+    of the two, its draw includes the other, with the same spectrum.
+    """
+    sources = {
+        field: _NoiseSource(patterns[field], {field: power[field]})
+        for field in fields
+        if field in patterns
+    }
+    polarised = [field for field in sources if stokes and field in POLARISATION]
+    if len(polarised) == 2 and np.array_equal(patterns["E"], patterns["B"]):
+        sources["E"].spectra.update(sources.pop("B").spectra)
     elif polarised and not set(POLARISATION) <= set(fields):
-        sources[polarised[0]][1].update(dict.fromkeys(POLARISATION, power[polarised[0]]))
+        field = polarised[0]
+        sources[field].spectra.update(dict.fromkeys(POLARISATION, power[field]))
     return list(sources.values())

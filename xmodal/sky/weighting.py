@@ -1,4 +1,4 @@
-"""The weighting: the linear map from data to the multipoles that the estimator takes."""
+"""The weighting: the linear map from data to the a_ℓm that the estimator takes."""
 
 import itertools
 from collections.abc import Mapping
@@ -18,21 +18,22 @@ from xmodal.sky.optimal.weights import OptimalWeights
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """Gives the a of ā = C⁻¹a in Eq. (3.18), where C is that of the full sky, Eq. (5.7).
+    """The linear map from data to the a_ℓm that the estimator then weights by C_ℓ⁻¹.
 
-    Isotropic weighting masks the data and divides out the beam. Optimal weighting returns C times
-    its own ā, so that nothing after it need differ.
+    It gives the a of ā = C⁻¹a in Eq. (3.18), where C is the full-sky covariance, Eq. (5.7).
+    Isotropic weighting masks the data and divides out the beam. Optimal weighting computes its own
+    ā with a Wiener filter and returns C times that, so that nothing after it need differ.
 
-    Parameters
+    Attributes
     ----------
     inverse_beam
-        Zero outside each field's range, shape (ℓ, field).
+        1 / b_ℓ, and zero outside each field's range; shape (ℓ, field).
     masking
-        What is done to maps, if there are any.
+        The masks and the treatment of maps, if there are any maps.
     sky_fraction
-        That of multipoles which the user has masked beforehand.
+        The sky fraction of a_ℓm that the user has masked beforehand.
     optimal
-        What weighs maps, if not the `masking`.
+        The optimal weights, which treat maps in place of the `masking`; None for isotropic ones.
     """
 
     inverse_beam: Floats
@@ -41,35 +42,42 @@ class Weighting:
     optimal: OptimalWeights | None = None
 
     def apply(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Complexes:
-        """Beam-deconvolved multipoles (field, lm) in µK, of the fields in use in their ranges.
+        """Return the weighted, beam-deconvolved a_ℓm of `data` in µK, shape (row, lm).
 
-        With `overwrite`, maps may be used up.
+        The rows are the fields in use, each zero outside its range of ℓ, and then the fields of
+        any subsets that have optimal weights of their own. With `overwrite`, maps may be destroyed.
         """
         alm: Complexes = self.weigh(data, threads=threads, overwrite=overwrite)["alm"]
         return alm
 
     def weigh(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Arrays:
-        """`apply` as "alm", with the "residual" and the "misfit" of any solve."""
+        """Weight `data`, and return the a_ℓm with any diagnostics, as arrays for a checkpoint.
+
+        "alm" is the result of `apply`. If the Wiener filter was solved for, there are also its
+        relative "residual" and its "misfit", which is the largest χ² per pixel of any map.
+        """
         if isinstance(data, Mapping):
             assert self.masking is not None
             if self.optimal:
                 maps = self.masking.observed_maps(data, overwrite=overwrite)
-                found = self.optimal.solve(maps, threads=threads)
-                return {name: np.asarray(own) for name, own in found._asdict().items()}
+                return self.optimal.solve(maps, threads=threads).to_arrays()
             data = self.masking.analyse(data, threads=threads, overwrite=overwrite)
-        lmax, fields = len(self.inverse_beam) - 1, self.inverse_beam.shape[1]
-        alm = np.asarray(resize_alm(data[:fields], lmax), complex)
+        lmax = len(self.inverse_beam) - 1
+        alm = np.asarray(resize_alm(data[: self._field_count], lmax), complex)
         alm = scale_fields(self.inverse_beam, alm)
-        return {"alm": np.vstack([alm, alm[self._repeated]]) if self._repeated else alm}
+        if self._subset_rows:
+            alm = np.vstack([alm, alm[self._subset_rows]])
+        return {"alm": alm}
 
     @property
     def rows(self) -> int:
-        """How many `apply` gives: the fields in use, then any that are also weighed apart."""
-        return self.inverse_beam.shape[1] + len(self._repeated)
+        """The number of rows that `apply` returns: the fields in use, then those of any subsets."""
+        return self._field_count + len(self._subset_rows)
 
     def without_subsets(self) -> "Weighting":
-        """The weighting that gives the fields in use, and no more."""
-        return replace(self, optimal=self.optimal and replace(self.optimal, subsets=()))
+        """Return the weighting that gives the fields in use, and no rows for subsets of them."""
+        optimal = replace(self.optimal, subsets=()) if self.optimal else None
+        return replace(self, optimal=optimal)
 
     def observe(
         self,
@@ -79,60 +87,92 @@ class Weighting:
         *,
         threads: int = 1,
     ) -> Complexes:
-        """`apply` to the data that an instrument makes of a sky."""
+        """Pass a sky's `alm` through an instrument, and return the weighted a_ℓm of its data.
+
+        Inhomogeneous noise is added if `rng` is given.
+        """
         data = instrument.observe(alm, rng, threads=threads)
         return self.apply(data, threads=threads, overwrite=True)
 
     def modulate(self, alm: Complexes, power: int) -> Complexes:
-        """`apply` to a whole sky whose fields are multiplied, as scalars, by m^power / ⟨m³⟩.
+        """Multiply a full sky's fields by m^power / ⟨m³⟩ in pixel space, and weight the result.
 
-        With optimal weighting m is the local weight, scaled to the ⟨m³⟩ of the mask.
+        Here m is each field's mask, and E and B are multiplied as scalars. With optimal weighting
+        m is the local weight of the Wiener filter instead, scaled to the ⟨m³⟩ of the mask.
+        `alm` has shape (field, lm), and the result is as from `apply`.
         """
         masking = self.masking
         assert masking is not None
-        rows, grid = alm[: len(masking.fields)].copy(), masking.grid
+        modulated = alm[: len(masking.fields)].copy()
         fields = masking.fields if self.optimal else list(masking.masks)
-        if chosen := [masking.fields.index(field) for field in fields]:
-            options: Any = {"precision": masking.precision, "rings": masking.open_rings}
-            transform = HarmonicTransform(grid, alm_lmax(alm.shape[1]), **options)
-            maps = transform.synthesis(rows[chosen])
-            for values, field, index in zip(maps, fields, chosen, strict=True):
-                mask, fraction = self._masks[index], self._fractions[index]
-                if self.optimal:
-                    last = np.flatnonzero(self.inverse_beam[:, index])[-1]
-                    mask = masking.on_finest(self.optimal.gain(field, last))
-                    mask *= (fraction / grid.mean(mask * mask * mask)) ** (1 / 3)
-                for _ in range(1 if mask.dtype == np.uint8 else power):  # which is binary
-                    values *= mask
-            rows[chosen] = transform.quadrature(maps) / self._fractions[chosen, None]
-        return self.apply(rows)
+        rows = [masking.fields.index(field) for field in fields]
+        if rows:
+            transform = HarmonicTransform(
+                masking.grid,
+                alm_lmax(alm.shape[1]),
+                precision=masking.precision,
+                rings=masking.open_rings,
+            )
+            maps = transform.synthesis(modulated[rows])
+            for values, row in zip(maps, rows, strict=True):
+                weight = self._local_weight(row)
+                is_binary = weight.dtype == np.uint8  # and so equal to all its powers
+                for _ in range(1 if is_binary else power):
+                    values *= weight
+            modulated[rows] = transform.quadrature(maps) / self._mean_cubed_masks[rows, None]
+        return self.apply(modulated)
 
     @cached_property
     def mask_overlaps(self) -> Floats:
-        """⟨m_X m_Y⟩, by which the masks reduce each spectrum; shape (field, field)."""
-        overlaps = np.ones((self.inverse_beam.shape[1],) * 2)
+        """⟨m_X m_Y⟩, the factor by which the masks reduce each spectrum; shape (field, field)."""
+        overlaps = np.ones((self._field_count, self._field_count))
         if self.masking:
-            for (row, x), (column, y) in itertools.product(enumerate(self._masks), repeat=2):
-                if np.ndim(x) or np.ndim(y):
-                    overlaps[row, column] = self.masking.grid.mean(x * y)
+            for (i, first), (j, second) in itertools.product(enumerate(self._masks), repeat=2):
+                if np.ndim(first) or np.ndim(second):
+                    overlaps[i, j] = self.masking.grid.mean(first * second)
         return self.sky_fraction * overlaps
 
+    def _local_weight(self, row: int) -> Floats:
+        """Return a map, on the finest grid, of the weight that the field in this `row` is given.
+
+        It is the mask, or with optimal weighting the local weight scaled to the mask's ⟨m³⟩.
+        """
+        masking = self.masking
+        assert masking is not None
+        if not self.optimal:
+            return self._masks[row]
+        target = self._mean_cubed_masks[row]
+        lmax = np.flatnonzero(self.inverse_beam[:, row])[-1]
+        weight = masking.on_finest(self.optimal.local_weight(masking.fields[row], lmax))
+        weight *= (target / masking.grid.mean(weight * weight * weight)) ** (1 / 3)
+        return weight
+
     @property
-    def _repeated(self) -> list[int]:
-        return [row for rows, _ in self.optimal.subsets for row in rows] if self.optimal else []
+    def _field_count(self) -> int:
+        return self.inverse_beam.shape[1]
+
+    @property
+    def _subset_rows(self) -> list[int]:
+        """The index, among the fields in use, of each row that the subsets add to the result."""
+        if not self.optimal:
+            return []
+        return [row for rows, _ in self.optimal.subsets for row in rows]
 
     @cached_property
     def _masks(self) -> list[Any]:
-        """Of each field, on one grid; 1 where there is none."""
-        assert self.masking is not None
-        masks, one = self.masking.masks, np.float32(1)
+        """The mask of each field on the finest grid, or the scalar 1 for an unmasked field."""
+        masking = self.masking
+        assert masking is not None
         return [
-            self.masking.on_finest(masks[f]) if f in masks else one for f in self.masking.fields
+            masking.on_finest(masking.masks[field]) if field in masking.masks else np.float32(1)
+            for field in masking.fields
         ]
 
     @cached_property
-    def _fractions(self) -> Floats:
-        """⟨m³⟩ of each field."""
+    def _mean_cubed_masks(self) -> Floats:
+        """The sky average ⟨m³⟩ of each field's mask, shape (field,)."""
         assert self.masking is not None
         grid = self.masking.grid
-        return np.array([grid.mean(m * m * m) if np.ndim(m) else 1.0 for m in self._masks])
+        return np.array(
+            [grid.mean(mask * mask * mask) if np.ndim(mask) else 1.0 for mask in self._masks]
+        )

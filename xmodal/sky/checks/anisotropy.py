@@ -1,51 +1,60 @@
-"""Checks for a filter, uneven noise or a noise level that the analysis does not state.
+"""Checks for a filter, inhomogeneous noise or a noise level that the analysis does not state.
 
-Skies are compared with reference skies: Gaussian ones of the stated model, which have been through
-the same mask, inpainting and filter, so that nothing those do needs a formula.
+Skies are compared with reference skies: Gaussian realisations of the stated model, which have been
+through the same mask, inpainting and filter, so that nothing those do needs a formula.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
 from xmodal.core.alm import band_edges
-from xmodal.core.types import Bools, Floats
+from xmodal.core.types import Floats, Ints
 from xmodal.remarks import Remark, warning
 from xmodal.sky.checks.binned_power import AXIS_LMAX, FieldModel, count_orders, sum_bands
+from xmodal.sky.checks.ensemble import FALSE_ALARM_PROBABILITY, Ensemble, power_ratio
+from xmodal.sky.checks.local_variance import unexplained_modulation
+from xmodal.sky.checks.power import NON_GAUSSIAN_ELL
 
 REFERENCE_SKIES = 16
 FEWEST_REFERENCE_SKIES = 8
 
-_CHANCE = 3e-6  # of a false alarm from one test
-_CHANCE_PER_BIN = 1e-7  # there are some hundreds of bins in ℓ and m
-_FEWEST_MODES = 50
-_FLOOR = 0.01  # of the power; what a stated filter removes is zero but for rounding
+_FALSE_ALARM_PER_BIN = 1e-7  # there are some hundreds of bins in ℓ and m
+_FEWEST_MODES = 50  # on the observed sky; a field with fewer is not checked
+_POWER_FLOOR = (
+    0.01  # added to whitened power; what a stated filter removes is zero but for rounding
+)
+_BANDS_PER_STEP = 3  # the ranges of ℓ that are tested begin and end at every third band
+
+# The relative departures that draw no warning.
 _POWER_TOLERANCE = 0.04
 _POWER_TOLERANCE_OF_ONE_MAP = 0.15
-_SIGNAL_TOLERANCE = 0.025  # cosmology, beam and calibration
+_SIGNAL_TOLERANCE = 0.025  # for cosmology, beam and calibration
 _NOISE_TOLERANCE = 0.03  # in power
-_PATTERN_TOLERANCE = 0.02  # rms; lensing, our motion and uneven beams give up to about half of it
-_VISIBLE_NOISE = 0.1  # share of the small-scale power
-_FAINTEST_CELL = 0.02  # of an open cell's power; low, since a mask may weight by the hits
-_MOST_LEAKAGE = 2.0  # with so many times the power, the variance is that of the mask's edges
-_LOCAL_SIGNAL = 7.0  # σ; typical, so that stronger ones pass too
-_NON_GAUSSIAN_ELL = 30  # a strong bispectrum adds power that falls as 1/ℓ² from about here
+_PATTERN_TOLERANCE = 0.02  # rms; lensing, our motion and asymmetric beams give up to about half
+
+_LEAST_NOISE_FRACTION = 0.1  # of some band's power, for the level of the noise to be tested
+_SIGNAL_PREFERENCE = 9  # the Δχ² (3σ) by which a rescaled signal must fit better than noise
+_FAULTY_NOISE_FACTOR = (
+    5.0  # by which noise may be off anywhere, once its model is known to be wrong
+)
 
 
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """One field's summaries, stacked as (sky, ...)."""
+class _BandRanges(NamedTuple):
+    """Ranges of consecutive bands of ℓ, over which the power is averaged.
 
-    power: Floats
-    axes: Floats
-    moments: Floats
+    Attributes
+    ----------
+    lmin, lmax
+        The first and the last multipole, shape (range,).
+    averaging
+        Takes sums over each band's ℓ to the mean over each range's ℓ, shape (range, band).
+    """
 
-    def sky_share(self) -> float:
-        """⟨v⟩² / ⟨v²⟩ of the local variance v: the share of modes that mask and noise leave."""
-        second, fourth = self.moments.mean(axis=0).sum(axis=1)
-        return min(3 * second**2 / fourth, 1.0)
+    lmin: Ints
+    lmax: Ints
+    averaging: Floats
 
 
 def check_anisotropy(
@@ -57,228 +66,218 @@ def check_anisotropy(
 ) -> list[Remark]:
     """Warn if the mean power of `skies`, by ℓ and m or across the sky, is not that of the model.
 
-    Both `skies` and `references` hold results of `summarise` for these `models`. `skies` is one
+    Both `skies` and `references` contain results of `summarise` for these `models`. `skies` is one
     map, or independent simulations; `label` names them in the messages.
     """
     if len(references) < FEWEST_REFERENCE_SKIES:
         raise ValueError(f"{len(references)} reference skies are too few to know their scatter")
     warnings = []
     for model in models:
-        if not skies or model.modes * model.sky_fraction < _FEWEST_MODES:
+        if not skies or model.effective_modes * model.sky_fraction < _FEWEST_MODES:
             continue
-        found, wanted = (_stack(group, model.name) for group in (skies, references))
-        warnings += _check_field(found, wanted, model, label)
+        observed = Ensemble.from_summaries(skies, model.name)
+        reference = Ensemble.from_summaries(references, model.name)
+        warnings += _check_field(observed, reference, model, label)
     return warnings
 
 
-def _stack(summaries: Sequence[Mapping[str, Floats]], field: str) -> _Sample:
-    keys = f"{field}_power", f"{field}_axes", f"{field}_moments"
-    return _Sample(*(np.array([summary[key] for summary in summaries], float) for key in keys))
+def _check_field(
+    observed: Ensemble, reference: Ensemble, model: FieldModel, label: str
+) -> list[Remark]:
+    """Return the warnings on one field's filter, or else on its noise pattern and noise level.
 
-
-def _check_field(found: _Sample, wanted: _Sample, model: FieldModel, label: str) -> list[Remark]:
-    """Each fault also disturbs the tests of the others, so name only the likeliest."""
-    level = _noise_level(found, wanted, model)
+    Each fault also disturbs the tests of the others, so only the likeliest is named.
+    """
+    noise_ratio = _noise_power_ratio(observed, reference, model)
+    has_wrong_level = noise_ratio != 1
     # Where the noise has a pattern, a wrong level changes its contrast as well.
-    rms = _pattern(found, wanted, model, _PATTERN_TOLERANCE + min(abs(np.log(level)) / 4, 0.2))
-    noise_factor = 5.0 if rms or level != 1 else 1.0
-    fact = _power_fault(found, wanted, model, noise_factor)
-    if fact := fact or _axis_fault(found, wanted, model, noise_factor):
-        return [
-            warning(
-                "unstated-filter",
-                f"{fact}, so fNL and its error will be mis-scaled; experiment.filter must be just the "
-                "filter that the maps have been through, if any; else check the spectra and beam, "
-                "and the mask, since the Galaxy adds power at low |m|.",
-                label,
-            )
-        ]
+    pattern_tolerance = _PATTERN_TOLERANCE + min(abs(np.log(noise_ratio)) / 4, 0.2)
+    pattern_rms = unexplained_modulation(observed, reference, model, pattern_tolerance)
+    has_wrong_pattern = pattern_rms != 0
+
+    noise_factor = _FAULTY_NOISE_FACTOR if has_wrong_pattern or has_wrong_level else 1.0
+    for describe_fault in (_describe_power_fault, _describe_axis_fault):
+        if finding := describe_fault(observed, reference, model, noise_factor):
+            return [_filter_warning(finding, label)]
+
     warnings = []
-    if rms:
-        other = "" if len(found.power) == 1 else ", or experiment.filter if the maps were filtered"
-        warnings.append(
-            warning(
-                "unstated-noise-pattern",
-                f"the small-scale variance of {model.name} departs from the model's by {rms:.0%} rms "
-                "across the sky, so local fNL can be off by several σ; if the noise is uneven, set or "
-                f"correct experiment.hits or experiment.variance{other}.",
-                label,
-            )
-        )
-    if level != 1:
-        warnings.append(
-            warning(
-                "wrong-noise-level",
-                f"the noise of {model.name} is {level**0.5:.2f} times the stated level in amplitude, "
-                "which mis-scales the errors and, with uneven noise, shifts fNL; correct "
-                "experiment.noise, or experiment.variance if that sets the level.",
-                label,
-            )
-        )
+    if has_wrong_pattern:
+        warnings.append(_noise_pattern_warning(model.name, pattern_rms, observed.sky_count, label))
+    if has_wrong_level:
+        warnings.append(_noise_level_warning(model.name, noise_ratio, label))
     return warnings
 
 
-def _ratio(
-    found: Floats, wanted: Floats, modes: Floats | float, chance: float, slack: float = 0.0
-) -> tuple[Floats, ...]:
-    """The ratio of two mean powers (sky, ...), and the least and most that it can truly be.
-
-    It follows an F distribution. A sky has `modes` degrees of freedom, or fewer where the scatter
-    of `wanted` says so, as it does where a few large-scale modes leak through a mask. A variance
-    up to `slack` times that which `modes` implies is taken at face value.
-    """
-    mean, count = wanted.mean(axis=0), len(wanted)
-    variance = wanted.var(axis=0, ddof=1) / mean**2
-    variance = variance * np.where(variance > slack * 2 / modes, _doubt(count, chance), 1)
-    modes = 2 / np.maximum(2 / modes, variance)
-    ratio = found.mean(axis=0) / mean
-    low, high = (fdtri(len(found) * modes, count * modes, p) for p in (chance, 1 - chance))
-    return ratio, ratio / high, ratio / np.maximum(low, 1e-100)
-
-
-def _doubt(count: int, chance: float) -> float:
-    """The factor on a variance from `count` skies that widens a Gaussian limit to Student's."""
-    return float(stdtrit(count - 1, _CHANCE) / ndtri(chance)) ** 2
-
-
-def _noise_share(wanted: _Sample, model: FieldModel) -> Floats:
-    """The noise's share of each band's power, of which some may have leaked through the mask."""
-    widths = np.diff(band_edges(model.lmin, model.lmax))
-    return sum_bands(model.noise_share, model) / np.maximum(wanted.power[..., -1].mean(0), widths)
-
-
-def _noise_level(found: _Sample, wanted: _Sample, model: FieldModel) -> float:
-    """The noise power over the stated one, or exactly 1 if the skies do not contradict that."""
-    share, modes = _noise_share(wanted, model), sum_bands(2.0 * model.ell + 1, model)
-    if share.max() < _VISIBLE_NOISE:
-        return 1.0
-    mean = np.maximum(wanted.power[..., -1].mean(axis=0), 1e-30)
-    ours, theirs = found.power[..., -1] / mean, wanted.power[..., -1] / mean
-    weights = modes * share / (modes @ share)
-    effective = wanted.sky_share() / (weights**2 @ (1 / modes))
-    ratio, least, most = _ratio(ours @ weights, theirs @ weights, effective, _CHANCE, slack=2.0)
-    response = weights @ share
-    tolerance = _SIGNAL_TOLERANCE * (1 - response) + _NOISE_TOLERANCE * response
-    if least < 1 + tolerance and most > 1 - tolerance:
-        return 1.0
-    # The χ² that is gained by rescaling the noise, and by rescaling the signal instead.
-    precision = modes * wanted.sky_share() / 2 / (1 / len(ours) + 1 / len(theirs))
-    as_noise, as_signal = (
-        (precision * part @ (ours.mean(axis=0) - 1)) ** 2 / (precision @ part**2 + 1e-30)
-        for part in (share, 1 - share)
+def _filter_warning(finding: str, label: str) -> Remark:
+    """Return the warning that power is missing or added at some ℓ and m, as `finding` states."""
+    fact = (
+        f"{finding}, so fNL and its error will be wrongly normalised. If the maps were filtered, "
+        "experiment.filter must apply exactly that filter; if not, it must be left out. Otherwise "
+        "check the spectra, the beam and the mask, since the Galaxy adds power at low |m|."
     )
-    return 1.0 if as_signal > as_noise + 9 else max(float(1 + (ratio - 1) / response), 1e-6)
+    return warning("unstated-filter", fact, label)
 
 
-def _power_fault(found: _Sample, wanted: _Sample, model: FieldModel, noise_factor: float) -> str:
-    """Describe the range of ℓ and m whose power is furthest off, if any is.
+def _noise_pattern_warning(field: str, rms: float, sky_count: int, label: str) -> Remark:
+    """Return the warning that the local variance departs from the model's by this relative rms."""
+    other_remedy = "" if sky_count == 1 else ", or experiment.filter if the maps were filtered"
+    fact = (
+        f"the small-scale variance of {field} departs from the assumed noise pattern by {rms:.0%} "
+        "rms across the sky, so local fNL can be off by several σ; if the noise is inhomogeneous, "
+        f"set or correct experiment.hits or experiment.variance{other_remedy}."
+    )
+    return warning("unstated-noise-pattern", fact, label)
 
-    The noise may be off by `noise_factor` either way.
+
+def _noise_level_warning(field: str, noise_ratio: float, label: str) -> Remark:
+    """Return the warning that the noise has `noise_ratio` times the stated power."""
+    fact = (
+        f"the noise of {field} is {noise_ratio**0.5:.2f} times the stated level in amplitude, "
+        "which makes the predicted errors wrong and, with inhomogeneous noise, shifts fNL; correct "
+        "experiment.noise, or experiment.variance if that sets the level."
+    )
+    return warning("wrong-noise-level", fact, label)
+
+
+def _band_noise_fraction(reference: Ensemble, model: FieldModel) -> Floats:
+    """Return the fraction of each band's power that is noise, shape (band,).
+
+    The total includes any power that leaks in through the mask, as the reference skies show it.
     """
+    band_widths = np.diff(band_edges(model.lmin, model.lmax))
+    total_power = np.maximum(reference.band_power.mean(axis=0), band_widths)
+    return sum_bands(model.noise_fraction, model) / total_power
+
+
+def _noise_power_ratio(observed: Ensemble, reference: Ensemble, model: FieldModel) -> float:
+    """Return the observed noise power over the stated one, or exactly 1 if that is consistent.
+
+    It is also 1 if the noise is too faint to measure, or if a rescaled signal explains the observed
+    power clearly better than rescaled noise does.
+    """
+    noise_fraction = _band_noise_fraction(reference, model)
+    if noise_fraction.max() < _LEAST_NOISE_FRACTION:
+        return 1.0
+    band_modes = sum_bands(2.0 * model.ell + 1, model)
+    sky_fraction = reference.effective_sky_fraction()
+    mean_power = np.maximum(reference.band_power.mean(axis=0), 1e-30)
+    observed_power = observed.band_power / mean_power
+    reference_power = reference.band_power / mean_power
+
+    # Average the bands with the weights that are most sensitive to the noise.
+    weights = band_modes * noise_fraction / (band_modes @ noise_fraction)
+    effective_modes = sky_fraction / (weights**2 @ (1 / band_modes))
+    ratio = power_ratio(
+        observed_power @ weights,
+        reference_power @ weights,
+        effective_modes,
+        FALSE_ALARM_PROBABILITY,
+        slack=2.0,
+    )
+    response = weights @ noise_fraction  # of that average to a relative change in the noise
+    tolerance = _SIGNAL_TOLERANCE * (1 - response) + _NOISE_TOLERANCE * response
+    if ratio.lower < 1 + tolerance and ratio.upper > 1 - tolerance:
+        return 1.0
+
+    departure = observed_power.mean(axis=0) - 1
+    sampling_factor = 1 / observed.sky_count + 1 / reference.sky_count
+    inverse_variance = band_modes * sky_fraction / 2 / sampling_factor
+    gain_from_noise = _chi2_gain(departure, noise_fraction, inverse_variance)
+    gain_from_signal = _chi2_gain(departure, 1 - noise_fraction, inverse_variance)
+    if gain_from_signal > gain_from_noise + _SIGNAL_PREFERENCE:
+        return 1.0
+    return max(float(1 + (ratio.value - 1) / response), 1e-6)
+
+
+def _chi2_gain(departure: Floats, template: Floats, inverse_variance: Floats) -> float:
+    """Return the drop in χ² from fitting the amplitude of a `template` to a `departure`."""
+    overlap = inverse_variance * template @ departure
+    return float(overlap**2 / (inverse_variance @ template**2 + 1e-30))
+
+
+def _band_ranges(model: FieldModel) -> _BandRanges:
+    """Return all ranges of ℓ that begin and end at lmin or at every third band edge from the top."""
     edges = band_edges(model.lmin, model.lmax)
-    widths = np.diff(edges)
-    steps = np.unique([0, *range(widths.size, 0, -3)])
-    first, stop = steps[np.array(np.triu_indices(steps.size, 1))]
-    bands = np.arange(widths.size)
-    ranges = ((first[:, None] <= bands) & (bands < stop[:, None])) * 1.0
-    ranges /= (ranges @ widths)[:, None]
+    band_widths = np.diff(edges)
+    boundaries = np.unique([0, *range(band_widths.size, 0, -_BANDS_PER_STEP)])
+    lower, upper = np.triu_indices(boundaries.size, 1)
+    first_band = boundaries[lower]
+    stop_band = boundaries[upper]
+    bands = np.arange(band_widths.size)
+    averaging = ((first_band[:, None] <= bands) & (bands < stop_band[:, None])).astype(float)
+    averaging /= (averaging @ band_widths)[:, None]
+    return _BandRanges(edges[first_band], edges[stop_band] - 1, averaging)
 
-    variance = ranges**2 @ sum_bands(1 / count_orders(model), model)
+
+def _describe_power_fault(
+    observed: Ensemble, reference: Ensemble, model: FieldModel, noise_factor: float
+) -> str:
+    """Return a clause on the range of ℓ and m whose power is furthest off, or "" if none is.
+
+    The power may differ from the reference skies' by chance, by a tolerance, by what a strong
+    bispectrum adds, and by noise that is off by `noise_factor` either way.
+    """
+    ranges = _band_ranges(model)
+    averaging = ranges.averaging
+
+    inverse_modes = averaging**2 @ sum_bands(1 / count_orders(model), model)  # (range, m limit)
     # A mask ties few m to their neighbours outside the bin, which costs fewer modes.
-    kept = wanted.sky_share() ** np.where(model.m_limits > model.lmax, 1, 0.5)
-    ours, theirs = ranges @ found.power + _FLOOR, ranges @ wanted.power + _FLOOR
-    ratio, least, most = _ratio(ours, theirs, kept / variance, _CHANCE_PER_BIN)
+    includes_all_m = model.m_limits > model.lmax
+    mode_fraction = reference.effective_sky_fraction() ** np.where(includes_all_m, 1, 0.5)
+    ratio = power_ratio(
+        averaging @ observed.power + _POWER_FLOOR,
+        averaging @ reference.power + _POWER_FLOOR,
+        mode_fraction / inverse_modes,
+        _FALSE_ALARM_PER_BIN,
+    )
 
-    tolerance = _POWER_TOLERANCE if len(ours) > 1 else _POWER_TOLERANCE_OF_ONE_MAP
-    noise = ranges @ (widths * _noise_share(wanted, model))
-    added = ranges @ sum_bands((_NON_GAUSSIAN_ELL / (model.ell + 0.5)) ** 2, model)
-    lowest = (1 - tolerance) * (1 - noise * (1 - 1 / noise_factor))
-    highest = (1 + tolerance) * (1 + noise * (noise_factor - 1)) + added
-    excess = np.maximum(lowest[:, None] / most, least / highest[:, None])
+    tolerance = _POWER_TOLERANCE if observed.sky_count > 1 else _POWER_TOLERANCE_OF_ONE_MAP
+    band_widths = np.diff(band_edges(model.lmin, model.lmax))
+    noise_fraction = averaging @ (band_widths * _band_noise_fraction(reference, model))
+    non_gaussian = averaging @ sum_bands((NON_GAUSSIAN_ELL / (model.ell + 0.5)) ** 2, model)
+    lowest = (1 - tolerance) * (1 - noise_fraction * (1 - 1 / noise_factor))
+    highest = (1 + tolerance) * (1 + noise_fraction * (noise_factor - 1)) + non_gaussian
+    excess = np.maximum(lowest[:, None] / ratio.upper, ratio.lower / highest[:, None])
     if excess.max() <= 1:
         return ""
-    i, j = np.unravel_index(excess.argmax(), excess.shape)
-    low, high, limit = edges[first[i]], edges[stop[i]] - 1, model.m_limits[j]
-    where = f"ℓ = {low}–{high}" + (f" and |m| < {limit}" if limit <= high else "")
-    return f"the power of {model.name} at {where} is {ratio[i, j]:.2f} times the model's"
 
-
-def _axis_fault(found: _Sample, wanted: _Sample, model: FieldModel, noise_factor: float) -> str:
-    """Describe a lack of |m| < 2 about some axis, as a filter in another frame leaves it."""
-    noise = model.noise_share[model.ell <= AXIS_LMAX]
-    if noise.size < 3:
-        return ""
-    modes = 3 * noise.size * wanted.sky_share()
-    ours, theirs = found.axes / noise.size + _FLOOR, wanted.axes / noise.size + _FLOOR
-    ratio, _, most = _ratio(ours, theirs, modes, _CHANCE_PER_BIN)
-    if most.min() >= (1 - _POWER_TOLERANCE) * (1 - noise.mean() * (1 - 1 / noise_factor)):
-        return ""
+    worst_range, worst_limit = np.unravel_index(excess.argmax(), excess.shape)
+    lmax = ranges.lmax[worst_range]
+    m_limit = model.m_limits[worst_limit]
+    where = f"ℓ = {ranges.lmin[worst_range]}–{lmax}"
+    if m_limit <= lmax:
+        where += f" and |m| < {m_limit}"
     return (
-        f"the power of {model.name} at ℓ = {model.lmin}–{model.lmin + noise.size - 1} and |m| < 2 "
-        f"about one axis is {ratio[most.argmin()]:.2f} times the model's"
+        f"the power of {model.name} at {where} is {ratio.value[worst_range, worst_limit]:.2f} "
+        "times that in simulations of the stated experiment"
     )
 
 
-def _pattern(found: _Sample, wanted: _Sample, model: FieldModel, tolerance: float) -> float:
-    """The rms by which the local variance departs from the model's, or 0 if it may not.
+def _describe_axis_fault(
+    observed: Ensemble, reference: Ensemble, model: FieldModel, noise_factor: float
+) -> str:
+    """Return a clause on a lack of power at |m| < 2 about some axis, or "" if there is none.
 
-    The departure is expanded in the eigenmodes of the modulation that a local signal would cause,
-    which are also those that move local fNL most. χ² is summed over the first few, and over more.
+    A filter that acts in another coordinate frame leaves such a lack. The noise may be lower than
+    stated by `noise_factor`.
     """
-    second, fourth = wanted.moments.mean(axis=0)
-    seen = second > _FAINTEST_CELL * second.sum() / (second.size * model.sky_fraction)
-    count, reference_count = len(found.moments), len(wanted.moments)
-    ours = found.moments[:, 0, seen].mean(axis=0) / second[seen]
-    theirs = wanted.moments[:, 0, seen] / second[seen]
-    if seen.sum() < 3 or second.sum() > _MOST_LEAKAGE or not ours.any():
-        return 0.0
-    variance = np.maximum(
-        2 * fourth[seen] / (3 * model.modes * second[seen] ** 2),
-        theirs.var(axis=0, ddof=1) / 1.5,  # less than that may be chance
+    noise_fraction = model.noise_fraction[model.ell <= AXIS_LMAX]
+    ell_count = noise_fraction.size
+    if ell_count < 3:
+        return ""
+    modes = 3 * ell_count * reference.effective_sky_fraction()  # m = −1, 0 and 1 at each ℓ
+    ratio = power_ratio(
+        observed.axes / ell_count + _POWER_FLOOR,
+        reference.axes / ell_count + _POWER_FLOOR,
+        modes,
+        _FALSE_ALARM_PER_BIN,
     )
-    # Cube roots of powers are nearly Gaussian (Wilson and Hilferty).
-    ours = 3 * np.cbrt(ours / np.average(ours, weights=1 / variance))
-    ours += variance / 3 * (1 / count - 1 / reference_count)
-    signal, modes = _local_modes(model, seen, variance)
-    ours, theirs, weight = ours @ modes, theirs @ modes, (1 / variance).sum()
-    # What a few skies cannot show does not move the fNL of one, so more do not sharpen the test.
-    share = 1 / min(count, 3) + 1 / reference_count
-    for size in sorted({min(n, ours.size) for n in (3, 8, 24, 72, ours.size)}):
-        part = ours[:size]
-        noise = _scatter(theirs, part) * share
-        is_real = (part**2 / (noise + signal[:size] / count)).sum() > chdtri(size, _CHANCE)
-        excess = part @ part - size * noise
-        if is_real and excess > (tolerance * weight**0.5 - ndtri(_CHANCE) * noise**0.5) ** 2:
-            return float(np.sqrt(max(ours @ ours - ours.size * noise, excess) / weight))
-    return 0.0
-
-
-def _scatter(values: Floats, direction: Floats) -> float:
-    """The variance of `values` (sky, mode), which is 1 unless a mask's leakage adds to it.
-
-    Leakage moves many cells together, so the variance along `direction`, in the first few modes,
-    counts too.
-    """
-    along = (values[:, : direction.size] @ direction).var(ddof=1) / (direction @ direction + 1e-30)
-    mean = values[:, : max(direction.size, 8)].var(axis=0, ddof=1).mean()
-    added = max(mean - 1.1, along - 1.7, 0)  # beyond what chance often gives
-    return 1 + _doubt(len(values), _CHANCE) * added
-
-
-def _local_modes(model: FieldModel, seen: Bools, variance: Floats) -> tuple[Floats, Floats]:
-    """The variances (mode) and weights (cell, mode) of the modulation by a strong local signal.
-
-    The modes ignore a constant and have unit noise, given each cell's `variance`. The signal's
-    power is modulated with C_L = 2π A / L(L+1), which gives (S/N)² = A ln(L_max / L_min) modes / 2.
-    """
-    modes, share = 2 * model.ell + 1, 1 - model.noise_share
-    span = max(np.log(model.lmax / 2 / max(model.lmin, 2 / model.sky_fraction**0.5)), 0.5)
-    amplitude = 2 * _LOCAL_SIGNAL**2 / (span * model.sky_fraction * modes @ share**2 + 1e-30)
-    amplitude *= (modes * share @ model.weights) ** 2
-    directions = model.cells.pix2vec(np.flatnonzero(seen))
-    # Σ (2L+1) P_L / 2L(L+1) = −ln sin(θ/2) − 1/2, softened on the scale of a cell.
-    kernel = -np.log((1 - directions @ directions.T) / 2 + 0.2 / seen.size) / 2
-    root = variance**-0.5
-    basis = root[:, None] * np.linalg.qr(root[:, None], mode="complete")[0][:, 1:]
-    values, vectors = np.linalg.eigh(basis.T @ kernel @ basis)
-    return amplitude * values[::-1], basis @ vectors[:, ::-1]
+    lowest = (1 - _POWER_TOLERANCE) * (1 - noise_fraction.mean() * (1 - 1 / noise_factor))
+    if ratio.upper.min() >= lowest:
+        return ""
+    worst_axis = ratio.upper.argmin()
+    return (
+        f"the power of {model.name} at ℓ = {model.lmin}–{model.lmin + ell_count - 1} and |m| < 2 "
+        f"about one axis is {ratio.value[worst_axis]:.2f} times that in simulations of the stated "
+        "experiment"
+    )

@@ -1,4 +1,4 @@
-"""A sky of the user's, compared with the model that the analysis assumes."""
+"""The checks of one of the user's skies against the model that the analysis assumes."""
 
 from collections.abc import Mapping
 
@@ -14,76 +14,101 @@ from xmodal.sky.instrument import Instrument
 from xmodal.sky.masking import Masking
 from xmodal.sky.model import SkyModel
 
-_MOST_ZEROS = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
-_LEAST_TRANSFER = 0.4
-_TELLING = 10  # signal over noise, at which a sky with signal cannot be taken for one without
-_MOST_MISFIT = 3  # χ² per pixel
+_MOST_ZERO_FRACTION = 0.02  # of the unmasked pixels; no observed sky is exactly zero in so many
+_LEAST_TRANSFER = 0.4  # where a filter leaves less of the power, it is not checked
+_DECISIVE_SIGNAL_TO_NOISE = 10  # in power; a sky with signal is then not taken for one without
+_NULL_TOLERANCE = 3  # the factor within which the power must match, to blame data.null
+_MOST_MISFIT = 3  # χ² per pixel, over that of a simulated sky
 
 
 def find_zeros(masking: Masking, maps: Mapping[str, Floats]) -> str:
-    """What is wrong with maps that are empty or already masked; nothing for any others."""
+    """Return an error message if many unmasked pixels are exactly zero, or else an empty string.
+
+    Such maps are empty, or have been masked already.
+    """
     for field in masking.fields:
-        zero = maps[field] == 0 if field in maps else (maps["Q"] == 0) & (maps["U"] == 0)
+        is_zero = maps[field] == 0 if field in maps else (maps["Q"] == 0) & (maps["U"] == 0)
         if field in masking.masks:
-            zero = zero[masking.masks[field] > 0]
-        if (share := np.count_nonzero(zero) / zero.size) > _MOST_ZEROS:
+            is_zero = is_zero[masking.masks[field] > 0]
+        zero_fraction = np.count_nonzero(is_zero) / is_zero.size
+        if zero_fraction > _MOST_ZERO_FRACTION:
             return (
-                f"{share:.0%} of the unmasked pixels of {field} are exactly zero, as in a map that "
-                "is empty or already masked; give that mask as experiment.mask, or set "
+                f"{zero_fraction:.0%} of the unmasked pixels of {field} are exactly zero, as in a "
+                "map that is empty or already masked; give that mask as experiment.mask, or set "
                 "data.check_power = false to go on regardless"
             )
     return ""
 
 
-def check_misfit(misfit: float, simulated: float, label: str) -> list[Remark]:
-    """A warning if optimal weighting has left far more χ² per pixel than the model allows."""
-    if misfit <= _MOST_MISFIT * max(simulated, 1):
+def check_misfit(misfit: float, simulated_misfit: float, label: str) -> list[Remark]:
+    """Warn if the Wiener filter fits the map `label` far worse than it fits a simulated sky.
+
+    Both misfits are the χ² per pixel of the data less the Wiener-filtered sky.
+    """
+    if misfit <= _MOST_MISFIT * max(simulated_misfit, 1):
         return []
-    return [
-        warning(
-            "excess-small-scale-power",
-            f"it has {misfit:.2g} times the small-scale power that the model allows. Optimal "
-            "weighting takes that for signal at the edges of the mask, so sigma may be too small; give "
-            "the real noise, beam and spectra beyond lmax, or your own simulations.",
-            label,
-        )
-    ]
+    fact = (
+        f"it has {misfit:.2g} times the small-scale power that the assumed signal and noise allow. "
+        "The Wiener filter of optimal weighting takes the excess for signal at the edges of the "
+        "mask, so sigma may be too small; give the real noise, beam and spectra beyond lmax, or "
+        "your own simulations."
+    )
+    return [warning("excess-small-scale-power", fact, label)]
 
 
 def mean_power(spectra: Floats, mask_overlaps: Floats) -> Floats:
-    """Ĉ_ℓ / ⟨m²⟩, shape (field, ℓ), from the `spectra` (ℓ, field, field) of a masked sky."""
-    return spectra.diagonal(axis1=1, axis2=2).T / np.c_[mask_overlaps.diagonal()]
+    """Return each field's power corrected for the sky fraction, Ĉ_ℓ / ⟨m²⟩; shape (field, ℓ).
+
+    `spectra` (ℓ, field, field) are those of a masked sky, and `mask_overlaps` is ⟨m_X m_Y⟩.
+    """
+    return spectra.diagonal(axis1=1, axis2=2).T / mask_overlaps.diagonal()[:, None]
 
 
 def null_fault(power: Floats, instrument: Instrument, label: str) -> str:
-    """What is wrong with a sky of this `power` (field, ℓ), if `data.null` would explain it."""
+    """Return an error message if the opposite `data.null` would explain a sky's power.
+
+    That is so if a null test is given a sky with signal, or an ordinary analysis one without.
+    Otherwise the string is empty. `power` is deconvolved and has shape (field, ℓ).
+    """
     spectra = instrument.model.spectra()
-    signal, noise = spectra.signal.diagonal(axis1=1, axis2=2).T, spectra.noise.T
-    telling = spectra.covariance.used.T & (signal > _TELLING * noise) & (noise > 0)
-    expected = signal + noise if instrument.is_null else noise
-    if not telling.any() or not 1 / 3 < np.median(power[telling] / expected[telling]) < 3:
+    signal = spectra.signal.diagonal(axis1=1, axis2=2).T
+    noise = spectra.noise.T
+    is_decisive = (
+        spectra.covariance.used.T & (signal > _DECISIVE_SIGNAL_TO_NOISE * noise) & (noise > 0)
+    )
+    if not is_decisive.any():
+        return ""
+    power_if_opposite = signal + noise if instrument.is_null else noise
+    ratio = np.median(power[is_decisive] / power_if_opposite[is_decisive])
+    if not 1 / _NULL_TOLERANCE < ratio < _NULL_TOLERANCE:
         return ""
     if instrument.is_null:
-        return f"{label}: it holds the signal, but data.null says that it holds noise alone"
+        return f"{label}: it holds the signal, but data.null says that it contains only noise"
     return f"{label}: it has the power of the noise alone; for a null test, set data.null = true"
 
 
 def undo_filter(spectra: Floats, transfer: Floats, expected: Floats) -> Floats:
-    """Ĉ_ℓ as it would be unfiltered, given the share of power (ℓ, field) that a filter leaves.
+    """Return a filtered sky's `spectra` (ℓ, field, field) as they would be without the filter.
 
-    Where little is left there is nothing to check, so the `expected` spectra stand in.
+    `transfer` (ℓ, field) is the fraction of the power that the filter leaves. Where little is left
+    there is nothing to check, so the `expected` spectra stand in.
     """
-    root = np.sqrt(np.where(transfer > _LEAST_TRANSFER, transfer, np.nan))
-    undone = spectra / (root[:, :, None] * root[:, None, :])
-    return np.where(np.isnan(undone), expected, undone)
+    amplitude = np.sqrt(np.where(transfer > _LEAST_TRANSFER, transfer, np.nan))
+    unfiltered = spectra / (amplitude[:, :, None] * amplitude[:, None, :])
+    return np.where(np.isnan(unfiltered), expected, unfiltered)
 
 
 def field_models(model: SkyModel, mask_overlaps: Floats) -> list[FieldModel]:
-    """What the checks of anisotropy take of each field in use."""
+    """Return the spectra, range and sky fraction of each field in use, for the anisotropy checks.
+
+    `mask_overlaps` is ⟨m_X m_Y⟩, shape (field, field).
+    """
     spectra = model.spectra()
     return [
-        FieldModel(name, spectra.signal[:, x, x], spectra.noise[:, x], *own, mask_overlaps[x, x])
-        for x, (name, own) in enumerate(zip(spectra.fields, spectra.ranges, strict=True))
+        FieldModel(
+            name, spectra.signal[:, i, i], spectra.noise[:, i], lmin, lmax, mask_overlaps[i, i]
+        )
+        for i, (name, (lmin, lmax)) in enumerate(zip(spectra.fields, spectra.ranges, strict=True))
     ]
 
 
@@ -94,27 +119,49 @@ def compare_spectra(
     label: str,
     pixelisation: Pixelisation | None,
 ) -> list[Remark]:
-    """Warnings on Ĉ_ℓ that departs from the model's; an `InputError` if it does so grossly.
+    """Check a sky's pixel window, power and cross-correlations against the model.
 
-    The `pixelisation` is that of the first field's map, if it has one.
+    Return warnings on mild departures, and raise an `InputError` on a gross one.
+
+    Parameters
+    ----------
+    spectra
+        Ĉ_ℓ of the masked, beam-deconvolved sky, shape (ℓ, field, field).
+    mask_overlaps
+        ⟨m_X m_Y⟩, shape (field, field).
+    label
+        The name of the sky, for the messages.
+    pixelisation
+        The pixels of the first field's map, or None if the sky was given as a_ℓm.
     """
-    fields, fractions = model.used_fields, mask_overlaps.diagonal().tolist()
-    covariance, power = model.spectra().covariance, mean_power(spectra, mask_overlaps)
+    fields = model.used_fields
+    fractions = mask_overlaps.diagonal().tolist()
+    covariance = model.spectra().covariance
+    measured = mean_power(spectra, mask_overlaps)
     expected = covariance.matrix.diagonal(axis1=1, axis2=2).T
     beam = model.beam[: model.lmax + 1, : len(fields)].T
+
     warnings = []
     if pixelisation:
-        low, high = model.ranges[0]
-        ell = np.arange(low, high + 1)
-        window = pixel_window(pixelisation, high, polarised=fields[0] in POLARISATION)
-        curves = power[0, ell], expected[0, ell], model.signal[ell, 0, 0], window[ell]
+        lmin, lmax = model.ranges[0]
+        ell = np.arange(lmin, lmax + 1)
+        window = pixel_window(pixelisation, lmax, polarised=fields[0] in POLARISATION)
         warnings += check_pixel_window(
-            *curves, ell=ell, beam=beam[0, ell], sky_fraction=fractions[0], label=label
+            measured[0, ell],
+            expected[0, ell],
+            model.signal[ell, 0, 0],
+            window[ell],
+            ell=ell,
+            beam=beam[0, ell],
+            sky_fraction=fractions[0],
+            label=label,
         )
     warnings += check_power(
-        power, expected, fields, model.ranges, sky_fraction=fractions, label=label, beam=beam
+        measured, expected, fields, model.ranges, sky_fraction=fractions, label=label, beam=beam
     )
-    shared = covariance.matrix * mask_overlaps  # two fields are correlated where both are seen
-    return warnings + check_correlations(
-        spectra, shared, covariance.used, fields, sky_fraction=min(fractions), label=label
+    # Two fields are correlated only where both are observed.
+    expected_masked = covariance.matrix * mask_overlaps
+    warnings += check_correlations(
+        spectra, expected_masked, covariance.used, fields, sky_fraction=min(fractions), label=label
     )
+    return warnings

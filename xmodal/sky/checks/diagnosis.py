@@ -1,4 +1,8 @@
-"""From the way in which a map's power departs from the spectra in use, to the likely mistake."""
+"""From the way in which a map's power departs from the assumed spectra, to the likely mistake.
+
+Each `explain` function recognises one mistake by the shape of measured over expected power. It
+returns a clause for the user that names the mistake and what to check, or None.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,17 +14,33 @@ from xmodal.core.alm import band_means
 from xmodal.core.types import Floats, Ints
 from xmodal.sky.beam import SIGMA_PER_FWHM
 
-_UNIT_SLIPS = {
+# By log₁₀ of measured over expected power.
+_UNIT_MISTAKES = {
     -12: "the map is in K but was read as µK",
     -6: "the map is in mK but was read as µK, or in K but read as mK",
     6: "the map is in µK but was read as mK, or in mK but read as K",
     12: "the map is in µK but was read as K, or the spectra are in K² or dimensionless",
 }
+_UNIT_TOLERANCE = 1.3  # decades between the median ratio and that of a mistake in units
+_MOST_UNIT_SPREAD = 4  # decades between the bands, for such a mistake
+_EMPTY_RATIO = 1e-16  # a map with less of the expected power contains only rounding
+_SHAPE_TOLERANCE = 0.2  # in the logarithm of a band's ratio, beyond twice its cosmic variance
+_LEAST_MATCHING_FRACTION = 0.75  # of the bands, for the ratio to follow a shape
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
-    """One field's deconvolved power, measured and expected, from ℓ = 0; its beam and its bands."""
+class PowerComparison:
+    """One field's measured and expected power spectra, to be compared in bands of ℓ.
+
+    Attributes
+    ----------
+    measured, expected
+        The beam-deconvolved power in µK², from ℓ = 0.
+    beam
+        The transfer function that was divided out, pixel window included, from ℓ = 0.
+    edges
+        The first ℓ of each band, and then lmax + 1.
+    """
 
     field: str
     measured: Floats
@@ -41,25 +61,32 @@ class Comparison:
     @cached_property
     def scatter(self) -> Floats:
         """The relative cosmic variance of each band on the full sky, as a standard deviation."""
-        return np.sqrt(2 / np.diff(self.edges**2))
+        mode_counts = np.diff(self.edges**2)
+        return np.sqrt(2 / mode_counts)
 
     def relative(self, power: Floats) -> Floats:
-        """`power` over the expected one within the bands, and zero outside."""
-        used = np.s_[self.edges[0] : self.edges[-1]]
+        """Return `power` over the expected power for each ℓ up to lmax, with zeros below lmin."""
+        used = slice(self.edges[0], self.edges[-1])
         ratio = np.zeros(self.edges[-1])
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratio[used] = power[used] / self.expected[used]
         return ratio
 
 
-def likely_cause(comparison: Comparison) -> str:
-    """The commonest mistake that would give this mismatch, and what to check."""
+def likely_cause(comparison: PowerComparison) -> str:
+    """Return a clause on the commonest mistake that would give this mismatch, and what to check."""
     ratio = comparison.ratio
     if not np.isfinite(ratio).all():
-        return "the map is not finite, or the beam or the spectra in use vanish there"
-    if ratio.max() < 1e-16 or ratio.min() <= 0:
+        return "the map is not finite, or the assumed beam or spectra vanish there"
+    if ratio.max() < _EMPTY_RATIO or ratio.min() <= 0:
         return "the map is empty or constant on the unmasked sky: check the file and its columns"
-    for explain in (spectrum_form, _units, _calibration, ordering, _beam_or_noise):
+    for explain in (
+        explain_spectrum_form,
+        _explain_units,
+        _explain_calibration,
+        explain_ordering,
+        _explain_beam_or_noise,
+    ):
         if cause := explain(comparison):
             return cause
     if np.median(ratio) > 1:
@@ -69,51 +96,62 @@ def likely_cause(comparison: Comparison) -> str:
         )
     return (
         "probably the map was filtered, its pixels are NESTED but were read as RING, or the "
-        "spectra or noise in use are not its own"
+        "assumed spectra or noise do not describe this map"
     )
 
 
-def spectrum_form(comparison: Comparison) -> str | None:
-    """A ratio that follows ℓ(ℓ+1)/2π, or its inverse."""
-    to_dl = comparison.ell * (comparison.ell + 1) / (2 * np.pi)
-    # Noise that was given rightly hides the mistake at high ℓ, so the lower bands decide.
-    lower = np.s_[: max(2 * to_dl.size // 3, 2)]
-    if _follows(comparison, 1 / to_dl, lower):
+def explain_spectrum_form(comparison: PowerComparison) -> str | None:
+    """Blame a mix-up of D_ℓ and C_ℓ if the power ratio follows ℓ(ℓ+1)/2π or its inverse."""
+    dl_over_cl = comparison.ell * (comparison.ell + 1) / (2 * np.pi)
+    # Noise that was given correctly hides the mistake at high ℓ, so the lower bands decide.
+    lower_bands = slice(max(2 * dl_over_cl.size // 3, 2))
+    if _ratio_follows(comparison, 1 / dl_over_cl, lower_bands):
         mistake = "D_ℓ but were read as C_ℓ"
-    elif _follows(comparison, to_dl, lower):
+    elif _ratio_follows(comparison, dl_over_cl, lower_bands):
         mistake = "C_ℓ but were read as D_ℓ"
     else:
         return None
-    return f"probably the spectra hold {mistake}: check the form of theory.spectra"
+    return f"probably the spectra contain {mistake}: check the form of theory.spectra"
 
 
-def ordering(comparison: Comparison) -> str | None:
-    """Scrambled pixels move power from large scales to small ones."""
+def explain_ordering(comparison: PowerComparison) -> str | None:
+    """Blame a mix-up of NESTED and RING if power has moved from large scales to small ones.
+
+    That takes six bands or more, with at most half the expected power in the lower two thirds, and
+    at least all of it in the last band.
+    """
     ratio = comparison.ratio
     if ratio.size < 6 or np.median(ratio[: 2 * ratio.size // 3]) > 0.5 or ratio[-1] < 1:
         return None
     return "probably the pixels are NESTED but were read as RING, or the reverse: check ORDERING"
 
 
-def _follows(comparison: Comparison, model: Floats | float, bands: slice = np.s_[:]) -> bool:
-    """Whether the ratio is about `model` in nearly all of `bands`."""
+def _ratio_follows(
+    comparison: PowerComparison, shape: Floats | float, bands: slice = np.s_[:]
+) -> bool:
+    """Return whether measured over expected power is about `shape` in nearly all of the `bands`."""
     with np.errstate(divide="ignore"):
-        misfit = np.abs(np.log(comparison.ratio / model))
-    return bool(np.mean((misfit < 0.2 + 2 * comparison.scatter)[bands]) >= 0.75)
+        log_departure = np.abs(np.log(comparison.ratio / shape))
+    matches = log_departure < _SHAPE_TOLERANCE + 2 * comparison.scatter
+    return bool(np.mean(matches[bands]) >= _LEAST_MATCHING_FRACTION)
 
 
-def _units(comparison: Comparison) -> str | None:
-    level = np.log10(comparison.ratio)
-    for slip, mistake in _UNIT_SLIPS.items():
-        if abs(np.median(level) - slip) < 1.3 and np.ptp(level) < 4:
+def _explain_units(comparison: PowerComparison) -> str | None:
+    """Blame a mix-up of K, mK and µK if the power ratio is near 10^±6 or 10^±12 in all bands."""
+    decades = np.log10(comparison.ratio)
+    for exponent, mistake in _UNIT_MISTAKES.items():
+        is_near = abs(np.median(decades) - exponent) < _UNIT_TOLERANCE
+        if is_near and np.ptp(decades) < _MOST_UNIT_SPREAD:
             return f"probably {mistake}: check data.units and the units of theory.spectra"
     return None
 
 
-def _calibration(comparison: Comparison) -> str | None:
-    level = float(np.median(comparison.ratio[comparison.ratio.size // 2 :]))
-    off_at_the_end = abs(math.log(comparison.ratio[-1] / level))
-    if off_at_the_end > abs(math.log(level)) / 3 or not _follows(comparison, level):
+def _explain_calibration(comparison: PowerComparison) -> str | None:
+    """Blame the calibration if the power ratio is one constant, up to and in the last band."""
+    ratio = comparison.ratio
+    level = float(np.median(ratio[ratio.size // 2 :]))
+    drift_in_last_band = abs(math.log(ratio[-1] / level))
+    if drift_in_last_band > abs(math.log(level)) / 3 or not _ratio_follows(comparison, level):
         return None
     return (
         f"the map has about {math.sqrt(level):.3g} times the expected amplitude on all scales: "
@@ -121,43 +159,54 @@ def _calibration(comparison: Comparison) -> str | None:
     )
 
 
-def _beam_or_noise(comparison: Comparison) -> str | None:
-    """Large scales that agree, and small ones that depart more and more."""
-    departure, ell = np.log(comparison.ratio), comparison.ell
-    last = departure[-1]
-    if ell.size < 3 or abs(last) < 2 * np.median(np.abs(departure[: ell.size // 2])):
+def _explain_beam_or_noise(comparison: PowerComparison) -> str | None:
+    """Blame the beam or the noise if large scales agree, and small ones depart more and more.
+
+    The clause gives the Gaussian beam that would explain the ratio, or the missing white noise, or
+    both.
+    """
+    log_ratio = np.log(comparison.ratio)
+    ell = comparison.ell
+    last_log_ratio = log_ratio[-1]
+    if ell.size < 3 or abs(last_log_ratio) < 2 * np.median(np.abs(log_ratio[: ell.size // 2])):
         return None
-    departs = np.sign(last) * departure > np.maximum(
-        min(abs(last) / 3, 0.3), 4 * comparison.scatter
-    )
-    # The first bands to depart give the width best: further out, noise takes over.
-    bands = np.flatnonzero(np.logical_and.accumulate(departs[::-1])[::-1])[:3]
+    threshold = np.maximum(min(abs(last_log_ratio) / 3, 0.3), 4 * comparison.scatter)
+    departs = np.sign(last_log_ratio) * log_ratio > threshold
+    departs_up_to_lmax = np.logical_and.accumulate(departs[::-1])[::-1]
+    # The first bands to depart give the beam's width best: further out, noise takes over.
+    bands = np.flatnonzero(departs_up_to_lmax)[:3]
     if bands.size == 0:
         return None
 
-    at = round(ell[bands[0]])
-    in_use = -2 * math.log(abs(comparison.beam[at])) / (at * (at + 1))
-    needed = in_use - float(np.median((departure / (ell * (ell + 1)))[bands]))
-    beam = (
-        f"a Gaussian of FWHM {_fwhm(needed):.3g}′ would explain it, where the beam and pixel "
-        f"window in use amount to {_fwhm(in_use):.3g}′ (experiment.beam, experiment.pixel_window)"
+    # A Gaussian beam of variance σ² multiplies the power by exp(−ℓ(ℓ+1) σ²).
+    pivot = round(ell[bands[0]])
+    assumed_variance = -2 * math.log(abs(comparison.beam[pivot])) / (pivot * (pivot + 1))
+    fitted_variance = assumed_variance - float(np.median((log_ratio / (ell * (ell + 1)))[bands]))
+    beam_clause = (
+        f"a Gaussian of FWHM {_fwhm_arcmin(fitted_variance):.3g}′ would explain it, whereas the "
+        f"assumed beam and pixel window amount to {_fwhm_arcmin(assumed_variance):.3g}′ "
+        "(experiment.beam, experiment.pixel_window)"
     )
-    if last < 0:
-        return f"probably the noise is overstated, or the beam is missing or too narrow: {beam}"
-    noise = (
-        f"probably noise is missing, about {_surplus_noise(comparison):.3g} µK arcmin more than "
-        "is in use (experiment.noise), or point sources are left unmasked"
+    if last_log_ratio < 0:
+        return (
+            f"probably the noise is overstated, or the beam is missing or too narrow: {beam_clause}"
+        )
+    noise_clause = (
+        f"probably noise is missing, about {_missing_noise_level(comparison):.3g} µK arcmin more "
+        "than is assumed (experiment.noise), or point sources are left unmasked"
     )
-    return noise if needed < -0.2 * in_use else f"{noise}, or the beam in use is too wide: {beam}"
+    if fitted_variance < -0.2 * assumed_variance:  # no beam, however narrow, leaves so much power
+        return noise_clause
+    return f"{noise_clause}, or the assumed beam is too wide: {beam_clause}"
 
 
-def _fwhm(variance: float) -> float:
-    """In arcminutes, of a Gaussian with this σ² in steradians."""
+def _fwhm_arcmin(variance: float) -> float:
+    """Return the FWHM in arcminutes of a Gaussian with this σ² in steradians; 0 if negative."""
     return math.sqrt(max(0, variance)) / SIGMA_PER_FWHM
 
 
-def _surplus_noise(comparison: Comparison) -> float:
-    """The white noise in µK arcmin that would make up the excess of the last band."""
-    band = np.s_[comparison.edges[-2] : comparison.edges[-1]]
-    surplus = (comparison.measured[band] - comparison.expected[band]) * comparison.beam[band] ** 2
-    return 60 * math.degrees(math.sqrt(max(0, surplus.mean())))
+def _missing_noise_level(comparison: PowerComparison) -> float:
+    """Return the white noise in µK arcmin that would make up the excess power of the last band."""
+    band = slice(comparison.edges[-2], comparison.edges[-1])
+    excess = (comparison.measured[band] - comparison.expected[band]) * comparison.beam[band] ** 2
+    return 60 * math.degrees(math.sqrt(max(0, excess.mean())))

@@ -1,16 +1,19 @@
-"""An approximate inverse of A = 1 + Rᵀ Pᵀ N⁻¹ P R, as a sum of three positive parts.
+"""The Wiener filter's preconditioner: an approximate inverse of A = 1 + Rᵀ Pᵀ N⁻¹ P R.
 
-1. The lowest multipoles are solved for exactly, by a dense matrix.
-2. The others are taken to be observed everywhere as deeply as in the deepest part of the sky.
-3. Where that is far from true, under the mask or in shallow parts, *levels* add what is missing.
-   Each holds smooth bumps of one size, twice that of the level before, and divides each bump by its
-   own A. This is the multilevel scaling of Bramble, Pasciak and Xu (1990), and keeps the number of
-   iterations nearly independent of the resolution.
+The notation is that of `system`. The preconditioner is a sum of three positive parts.
+
+1. *Dense*: the lowest multipoles are solved for exactly, by a dense matrix.
+2. *Diagonal*: the others are taken to be observed everywhere as deeply as in the deepest part of
+   the sky, which makes A diagonal in ℓ.
+3. *Multilevel*: where that is far from true, under the mask or in shallow parts, levels add what is
+   missing. Each contains smooth bumps of one size, twice that of the level before, and divides each
+   bump by its own diagonal element of A. This is the multilevel scaling of Bramble, Pasciak and Xu
+   (1990), and keeps the number of iterations nearly independent of the resolution.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,174 +37,306 @@ from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.sky.optimal.spectra import FEW_UNKNOWNS
 from xmodal.sky.optimal.system import System
 
-_DENSE_UNKNOWNS = 2000, FEW_UNKNOWNS  # of the lowest multipoles, and of a whole problem
-_TAPER = 5  # the power of a bump's window; more would widen it, and less would lengthen its tail
-_CORE = 10  # a bump's radius in radians, times its band limit
-_LEAST_SHARE = 0.05  # of the missing part, for which a level is worth its transforms
+# The most real unknowns in the dense part: if it covers the lowest multipoles, and if it covers all.
+_DENSE_UNKNOWNS = 2000, FEW_UNKNOWNS
+_TAPER_EXPONENT = 5  # of a bump's window; more would widen it, and less would lengthen its tail
+_BUMP_RADIUS = 10  # in radians, times the bump's band limit
+_LEAST_CONTRIBUTION = 0.05  # to the missing part, for which a level is worth its transforms
 _LEAST_POWER = 1e-3  # of a level's typical signal; below it a multipole is left out of its bumps
 
 
-class _Weight(NamedTuple):
-    """The multipoles of what P and Pᵀ put between the rows `left` and `right` of two skies."""
+class _NoiseBlock(NamedTuple):
+    """One block of Pᵀ N⁻¹ P, which multiplies by a weight map in pixel space.
+
+    Attributes
+    ----------
+    left, right
+        The rows of unknowns that it couples: a channel's sky or its coloured noise.
+    alm
+        The harmonic coefficients of the weight map, up to twice the system's band limit.
+    is_polarised
+        True if it acts on Q and U.
+    """
 
     left: slice
     right: slice
     alm: Complexes
     is_polarised: bool
 
+    @property
+    def width(self) -> int:
+        """The number of rows on each side."""
+        return 2 if self.is_polarised else 1
+
 
 class _Level(NamedTuple):
-    """The `window` (ℓ, unknown, kind) of each kind of bump, and their `gain` (kind, pixel)."""
+    """The bumps of one size: one of each kind at every pixel of a Gauss–Legendre grid.
+
+    Attributes
+    ----------
+    window
+        The harmonic profile of each kind of bump, shape (ℓ, unknown, kind).
+    gain
+        The factor on each bump, about 1 / its diagonal element of A; shape (kind, pixel).
+    indices
+        The positions, among all a_ℓm of the system, of those up to the level's band limit.
+    transform
+        The transform between those a_ℓm and the level's grid.
+    """
 
     window: Floats
     gain: Floats
-    places: Ints
+    indices: Ints
     transform: HarmonicTransform
 
 
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
-    """Build it with `make_preconditioner`.
+    """An approximate inverse of the Wiener filter's matrix A. Build it with `make_preconditioner`.
 
-    Parameters
+    Attributes
     ----------
-    dense
-        A⁻¹ of the real modes up to `dense_lmax`.
-    deep
-        The second part, shape (ℓ, unknown, unknown).
-    finish
-        Takes a residual to what one more step would change in Pᵀ C⁻¹ d, were the sky deep all over.
+    dense_inverse
+        The inverse of A restricted to the real modes up to `dense_lmax`.
+    diagonal_inverse
+        A⁻¹ of a sky that is everywhere as deep as its deepest part, and zero up to `dense_lmax`;
+        shape (ℓ, unknown, unknown).
+    levels
+        The multilevel corrections for the masked and the shallow sky.
+    final_correction
+        Takes a residual to the change in Pᵀ C⁻¹ d that one more step would make on such a deep sky;
+        shape (ℓ, row of the sky, unknown).
     """
 
-    dense: Floats
+    dense_inverse: Floats
     dense_lmax: int
-    deep: Floats
+    diagonal_inverse: Floats
     levels: Sequence[_Level]
-    finish: Floats
+    final_correction: Floats
 
     def apply(self, residual: Complexes) -> Complexes:
-        """To `residual`, shape (unknown, lm)."""
-        found = mix_fields(self.deep, residual)
-        low = low_places(len(self.deep) - 1, self.dense_lmax)
-        solved = self.dense @ to_real(residual[:, low]).ravel()
-        found[:, low] += from_real(solved.reshape(len(found), -1))
-        for window, gain, places, transform in self.levels:
-            maps = transform.synthesis(mix_fields(window.mT, residual.take(places, axis=1)))
-            maps *= gain
-            for row, own in zip(found, mix_fields(window, transform.quadrature(maps)), strict=True):
-                row[places] += own
-        return found
+        """Return the approximation to A⁻¹ `residual`. Both have shape (unknown, lm)."""
+        result = mix_fields(self.diagonal_inverse, residual)
+
+        lmax = len(self.diagonal_inverse) - 1
+        dense_indices = low_places(lmax, self.dense_lmax)
+        dense_solution = self.dense_inverse @ to_real(residual[:, dense_indices]).ravel()
+        result[:, dense_indices] += from_real(dense_solution.reshape(len(result), -1))
+
+        for window, gain, indices, transform in self.levels:
+            bumps = transform.synthesis(mix_fields(window.mT, residual.take(indices, axis=1)))
+            bumps *= gain
+            correction = mix_fields(window, transform.quadrature(bumps))
+            for row in range(len(result)):
+                result[row][indices] += correction[row]
+            del correction  # before the next level's transforms
+        return result
 
 
 def make_preconditioner(system: System) -> Preconditioner:
-    """That of a system."""
-    root, lmax, weights = system.root, system.lmax, list(_find_weights(system))
-    count, sky = root.shape[1], len(system.fields)
-    part, whole = (math.isqrt(own // count) - 1 for own in _DENSE_UNKNOWNS)
-    dense_lmax = lmax if lmax <= whole else part
-    deepest = _deepest(weights, count, lmax)
-    seen = deepest @ root
-    finish = -(seen @ np.linalg.inv(np.eye(count) + root.mT @ seen))[:, :sky]
-    # The ratio of sky to coloured noise varies over the sky, so the two are kept apart.
-    deep = np.linalg.inv(np.eye(count) + root.mT @ (deepest.diagonal()[:, None] * root))
-    deep[: dense_lmax + 1] = 0
-    levels = list(_make_levels(system, weights, deep, dense_lmax)) if dense_lmax < lmax else []
-    return Preconditioner(_dense(root[: dense_lmax + 1], weights), dense_lmax, deep, levels, finish)
+    """Return the preconditioner of a Wiener filter's linear system."""
+    root = system.prior_root
+    unknown_count = root.shape[1]
+    identity = np.eye(unknown_count)
+    blocks = list(_noise_blocks(system))
+    dense_lmax = _dense_lmax(system.lmax, unknown_count)
+
+    # On a uniformly deep sky Pᵀ N⁻¹ P is a constant matrix W, and a step A⁻¹ r changes Pᵀ C⁻¹ d by
+    # −W R A⁻¹ r.
+    deepest = _deepest_inverse_noise(blocks, unknown_count, system.lmax)
+    weighted_root = deepest @ root
+    response = weighted_root @ np.linalg.inv(identity + root.mT @ weighted_root)
+    final_correction = -response[:, : len(system.fields)]
+
+    # The ratio of sky to coloured noise varies over the sky, so their coupling in W is left out.
+    diagonal_inverse = np.linalg.inv(identity + root.mT @ (deepest.diagonal()[:, None] * root))
+    diagonal_inverse[: dense_lmax + 1] = 0
+
+    levels = []
+    if dense_lmax < system.lmax:
+        levels = list(_make_levels(system, blocks, diagonal_inverse, dense_lmax))
+    dense_inverse = _dense_inverse(root[: dense_lmax + 1], blocks)
+    return Preconditioner(dense_inverse, dense_lmax, diagonal_inverse, levels, final_correction)
 
 
-def _find_weights(system: System) -> Iterator[_Weight]:
-    for own in system.channels:
-        transform = HarmonicTransform(own.grid, 2 * system.lmax, rings=own.rings)
-        pairs = itertools.combinations_with_replacement(filter(None, (own.rows, own.noise_rows)), 2)
-        for power, (left, right) in enumerate(pairs):
-            values = own.inverse_noise * own.modulation**power if power else own.inverse_noise
-            yield _Weight(left, right, transform.quadrature([values])[0], own.is_polarised)
+def _dense_lmax(lmax: int, unknown_count: int) -> int:
+    """Return the highest multipole of the dense part, which is `lmax` for a small system.
+
+    Each of the `unknown_count` rows has (ℓ + 1)² real modes up to ℓ.
+    """
+    most_for_part, most_for_whole = _DENSE_UNKNOWNS
+    if lmax <= math.isqrt(most_for_whole // unknown_count) - 1:
+        return lmax
+    return math.isqrt(most_for_part // unknown_count) - 1
 
 
-def _deepest(weights: Sequence[_Weight], count: int, lmax: int) -> Floats:
-    """Pᵀ N⁻¹ P where it is largest, on the smallest scale in use; shape (unknown, unknown)."""
-    transform, matrix = HarmonicTransform(gauss_legendre(lmax), lmax), np.zeros((count, count))
-    for left, right, alm, is_polarised in weights:
-        smooth = resize_alm(alm, lmax) * _taper(lmax)[alm_indices(lmax)[0]]
-        (values,) = transform.synthesis([smooth])
-        if left == right and not matrix[left].any():  # the first weight of a channel
-            pixel = values.argmax()
-        matrix[left, right] = matrix[right, left] = np.eye(1 + is_polarised) * values[pixel]
+def _noise_blocks(system: System) -> Iterator[_NoiseBlock]:
+    """Yield the distinct blocks of Pᵀ N⁻¹ P, channel by channel.
+
+    A channel has a sky–sky block. With coloured noise it also has a sky–noise and a noise–noise
+    block, whose weights contain its modulation once and twice.
+    """
+    for channel in system.channels:
+        transform = HarmonicTransform(channel.grid, 2 * system.lmax, rings=channel.rings)
+        row_groups = [rows for rows in (channel.rows, channel.noise_rows) if rows is not None]
+        pairs = itertools.combinations_with_replacement(row_groups, 2)
+        for exponent, (left, right) in enumerate(pairs):
+            weight = channel.inverse_noise
+            if exponent:
+                weight = weight * channel.modulation**exponent
+            yield _NoiseBlock(left, right, transform.quadrature([weight])[0], channel.is_polarised)
+
+
+def _deepest_inverse_noise(blocks: Sequence[_NoiseBlock], unknown_count: int, lmax: int) -> Floats:
+    """Return Pᵀ N⁻¹ P at the deepest point of each channel, shape (unknown, unknown).
+
+    The weight maps are first smoothed to the smallest scale that the band limit `lmax` resolves.
+    """
+    transform = HarmonicTransform(gauss_legendre(lmax), lmax)
+    matrix = np.zeros((unknown_count, unknown_count))
+    for block in blocks:
+        smoothed_alm = resize_alm(block.alm, lmax) * _taper(lmax)[alm_indices(lmax)[0]]
+        (weight,) = transform.synthesis([smoothed_alm])
+        is_first_of_channel = block.left == block.right and not matrix[block.left].any()
+        if is_first_of_channel:
+            deepest_pixel = weight.argmax()
+        entries = np.eye(block.width) * weight[deepest_pixel]
+        matrix[block.left, block.right] = entries
+        matrix[block.right, block.left] = entries
     return matrix
 
 
-def _dense(root: Floats, weights: Sequence[_Weight]) -> Floats:
-    lmax, count, modes = len(root) - 1, root.shape[1], len(root) ** 2
-    gram = np.zeros((count, modes, count, modes))
-    for left, right, alm, is_polarised in weights:
-        block = weighted_gram(alm, lmax, is_polarised=is_polarised)
-        gram[left, :, right] = gram[right, :, left] = block.reshape((1 + is_polarised, modes) * 2)
-    by_mode = root[real_ells(lmax)]
-    gram = np.einsum("ambn,nbj->amjn", gram, by_mode)
-    gram = np.einsum("mai,ambn->imbn", by_mode, gram).reshape(count * modes, -1)
-    gram[np.diag_indices_from(gram)] += 1
-    factor = linalg.cho_factor(gram.T, overwrite_a=True)
-    return np.asarray(linalg.cho_solve(factor, np.eye(len(gram), order="F"), overwrite_b=True))
+def _dense_inverse(root: Floats, blocks: Sequence[_NoiseBlock]) -> Floats:
+    """Build A = 1 + Rᵀ Pᵀ N⁻¹ P R as a dense matrix, and return its inverse.
+
+    `root` is R, shape (ℓ, unknown, unknown), up to the highest multipole to include. The rows and
+    columns run over the unknowns and, within each, over the real modes of `to_real`.
+    """
+    lmax = len(root) - 1
+    unknown_count = root.shape[1]
+    mode_count = (lmax + 1) ** 2
+    matrix = np.zeros((unknown_count, mode_count, unknown_count, mode_count))
+    for block in blocks:
+        gram = weighted_gram(block.alm, lmax, is_polarised=block.is_polarised)
+        gram = gram.reshape(block.width, mode_count, block.width, mode_count)
+        matrix[block.left, :, block.right] = gram
+        matrix[block.right, :, block.left] = gram
+
+    root_by_mode = root[real_ells(lmax)]
+    matrix = np.einsum("ambn,nbj->amjn", matrix, root_by_mode)
+    matrix = np.einsum("mai,ambn->imbn", root_by_mode, matrix)
+    matrix = matrix.reshape(unknown_count * mode_count, -1)
+    matrix[np.diag_indices_from(matrix)] += 1
+    # In Fortran order, LAPACK works in place.
+    cholesky = linalg.cho_factor(matrix.T, overwrite_a=True)
+    return np.asarray(linalg.cho_solve(cholesky, np.eye(len(matrix), order="F"), overwrite_b=True))
 
 
 def _make_levels(
-    system: System, weights: Sequence[_Weight], deep: Floats, dense_lmax: int
+    system: System, blocks: Sequence[_NoiseBlock], diagonal_inverse: Floats, dense_lmax: int
 ) -> Iterator[_Level]:
-    root, lmax = system.root, system.lmax
-    by_row = {r: w for w in weights if w.left == w.right for r in range(w.left.start, w.left.stop)}
-    limits = [lmax >> k for k in range(lmax.bit_length()) if lmax >> k > dense_lmax]
-    ell = np.arange(dense_lmax + 1, lmax + 1)
-    windows: dict[int, list[Floats]] = {end: [] for end in limits}
-    for row, weight in by_row.items():
-        bumps = np.array([_bump(root, row, end, weight.is_polarised) for end in limits])
-        # Under the mask A is 1, and so should the sum of all parts be.
-        squares, missing = (bumps[:, ell] ** 2).sum(axis=2).T, 1 - deep[ell, row, row]
-        shares = optimize.nnls(squares / np.sqrt(ell)[:, None], missing / np.sqrt(ell))[0]
-        for end, bump, share, top in zip(limits, bumps, shares, squares.max(axis=0), strict=True):
-            if share * top > _LEAST_SHARE:
-                windows[end].append(np.sqrt(share) * bump[: end + 1])
-    for end, own in windows.items():
-        if own:
-            gain: Floats = np.array([_gain(w, root, by_row) for w in own], system.dtype)
-            transform = HarmonicTransform(gauss_legendre(end), end, precision=system.precision)
-            yield _Level(np.stack(own, axis=2), gain, low_places(lmax, end), transform)
+    """Yield the multilevel part's levels, with band limits lmax, lmax / 2, … above `dense_lmax`.
 
-
-def _bump(root: Floats, row: int, lmax: int, is_polarised: bool) -> Floats:
-    """The unknowns (ℓ, unknown) that make a compact bump of band limit `lmax` in one row alone.
-
-    A bump in E or B is compact in Q and U if it is the second derivative of a scalar one.
+    A level has one kind of bump for each row of unknowns that gains enough from it, and is left
+    out if no row does.
     """
-    ell, window, root = np.arange(lmax + 1.0), np.zeros(root.shape[:2]), root[: lmax + 1]
-    shape, signal = _taper(lmax), root @ root.mT
+    root = system.prior_root
+    lmax = system.lmax
+    block_by_row: dict[int, _NoiseBlock] = {}
+    for block in blocks:
+        if block.left == block.right:
+            block_by_row |= dict.fromkeys(range(block.left.start, block.left.stop), block)
+    halvings = [lmax >> k for k in range(lmax.bit_length())]
+    band_limits = [limit for limit in halvings if limit > dense_lmax]
+
+    ell = np.arange(dense_lmax + 1, lmax + 1)
+    windows_by_limit: dict[int, list[Floats]] = {limit: [] for limit in band_limits}
+    for row, block in block_by_row.items():
+        bumps = np.array(
+            [_bump_window(root, row, limit, block.is_polarised) for limit in band_limits]
+        )
+        # Under the mask A is 1, so the levels should make up what the diagonal part lacks of 1.
+        missing = 1 - diagonal_inverse[ell, row, row]
+        bump_power = (bumps[:, ell] ** 2).sum(axis=2).T  # (ℓ, level)
+        amplitudes = optimize.nnls(bump_power / np.sqrt(ell)[:, None], missing / np.sqrt(ell))[0]
+        contributions = amplitudes * bump_power.max(axis=0)
+        for level, limit in enumerate(band_limits):
+            if contributions[level] > _LEAST_CONTRIBUTION:
+                window = np.sqrt(amplitudes[level]) * bumps[level, : limit + 1]
+                windows_by_limit[limit].append(window)
+
+    for limit, windows in windows_by_limit.items():
+        if not windows:
+            continue
+        gain: Floats = np.array(
+            [_bump_gain(window, root, block_by_row) for window in windows], system.dtype
+        )
+        transform = HarmonicTransform(gauss_legendre(limit), limit, precision=system.precision)
+        yield _Level(np.stack(windows, axis=2), gain, low_places(lmax, limit), transform)
+
+
+def _bump_window(root: Floats, row: int, band_limit: int, is_polarised: bool) -> Floats:
+    """Return the unknowns y for which R y is a compact bump in one `row`, and zero in the others.
+
+    `root` is R, shape (ℓ, unknown, unknown). The result has shape (ℓ, unknown), is zero beyond
+    `band_limit`, and is scaled to a largest value of 1. A bump in E or B is compact in Q and U if
+    it is the second derivative of a scalar one.
+    """
+    window = np.zeros(root.shape[:2])
+    root = root[: band_limit + 1]
+    profile = _taper(band_limit)
     if is_polarised:
-        shape *= np.sqrt(((ell - 1) * ell * (ell + 1) * (ell + 2)).clip(0))
-    least = _LEAST_POWER * np.median(signal.diagonal(axis1=1, axis2=2)[2 : lmax // 2 + 2], axis=0)
-    inverse = root.mT @ pseudo_inverse(signal + np.diag(least))
-    window[: lmax + 1] = shape[:, None] * inverse[:, :, row]
+        ell = np.arange(band_limit + 1.0)
+        profile *= np.sqrt(((ell - 1) * ell * (ell + 1) * (ell + 2)).clip(0))
+
+    # R is inverted with a ridge, which leaves out the multipoles that have almost no signal.
+    signal = root @ root.mT
+    power = signal.diagonal(axis1=1, axis2=2)
+    ridge = _LEAST_POWER * np.median(power[2 : band_limit // 2 + 2], axis=0)
+    inverse_root = root.mT @ pseudo_inverse(signal + np.diag(ridge))
+    window[: band_limit + 1] = profile[:, None] * inverse_root[:, :, row]
     return window / max(abs(window).max(), 1e-300)
 
 
-def _gain(window: Floats, root: Floats, weights: dict[int, _Weight]) -> Floats:
-    """1 / A of a bump at each pixel, less the share that the deep part already gives."""
+def _bump_gain(window: Floats, root: Floats, block_by_row: Mapping[int, _NoiseBlock]) -> Floats:
+    """Return the factor on a bump at each pixel of its level's Gauss–Legendre grid.
+
+    A normalised bump's diagonal element of A is 1 + s, where s is its squared signal-to-noise
+    ratio at that place. The factor is 1 / (1 + s) times 1 − s / max s, since the diagonal part of
+    the preconditioner already covers the deepest sky.
+
+    Parameters
+    ----------
+    window
+        The bump's harmonic profile, shape (ℓ, unknown).
+    root
+        R, shape (ℓ, unknown, unknown).
+    block_by_row
+        The diagonal block of Pᵀ N⁻¹ P for each row of unknowns.
+    """
     lmax = len(window) - 1
     ell = alm_indices(2 * lmax)[0]
-    energy = np.zeros(len(ell), complex)
 
-    def emphasis(theta: Floats) -> Floats:
-        """The tails of many bumps meet in the same few modes at the edge of the mask."""
-        return 1 + (2 * np.sin(theta / 2) * lmax / _CORE) ** 4
+    def tail_emphasis(theta: Floats) -> Floats:
+        """Weight a bump's tail up: those of many bumps meet in a few modes at the mask's edge."""
+        return 1 + (2 * np.sin(theta / 2) * lmax / _BUMP_RADIUS) ** 4
 
-    for row, beam in enumerate(np.einsum("lab,lb->al", root[: lmax + 1], window)):
-        if beam.any():
-            *_, alm, is_polarised = weights[row]
-            smoothing = energy_window(beam, emphasis, is_polarised=is_polarised)
-            energy += smoothing[ell] * resize_alm(alm, 2 * lmax)
-    (seen,) = HarmonicTransform(gauss_legendre(lmax), 2 * lmax).synthesis([energy])
-    seen = seen.clip(0) / np.sum((2 * np.arange(lmax + 1) + 1) @ window**2 / (4 * np.pi))
-    return (1 - seen / seen.max()) / (1 + seen)
+    # The χ² of a bump, as a function of its position, is a smoothed map of the inverse noise.
+    chi2_alm = np.zeros(len(ell), complex)
+    profiles = np.einsum("lab,lb->al", root[: lmax + 1], window)  # R y, shape (row, ℓ)
+    for row, profile in enumerate(profiles):
+        if profile.any():
+            block = block_by_row[row]
+            smoothing = energy_window(profile, tail_emphasis, is_polarised=block.is_polarised)
+            chi2_alm += smoothing[ell] * resize_alm(block.alm, 2 * lmax)
+    (chi2,) = HarmonicTransform(gauss_legendre(lmax), 2 * lmax).synthesis([chi2_alm])
+
+    squared_norm = np.sum((2 * np.arange(lmax + 1) + 1) @ window**2 / (4 * np.pi))
+    signal_to_noise = chi2.clip(0) / squared_norm
+    return (1 - signal_to_noise / signal_to_noise.max()) / (1 + signal_to_noise)
 
 
 def _taper(lmax: int) -> Floats:
+    """Return a window that falls smoothly from 1 at ℓ = 0 to 0 at lmax + 1; shape (lmax + 1,)."""
     ell = np.arange(lmax + 1)
-    return (1 - ell * (ell + 1) / ((lmax + 1) * (lmax + 2))) ** _TAPER
+    return (1 - ell * (ell + 1) / ((lmax + 1) * (lmax + 2))) ** _TAPER_EXPONENT

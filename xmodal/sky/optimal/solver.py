@@ -1,8 +1,11 @@
-"""ā = Pᵀ C⁻¹ d by a fixed number of fixed steps, which are chosen once on a simulated sky.
+"""The Wiener filter's solver: Pᵀ C⁻¹ d by fixed iterations that are chosen on a simulated sky.
 
-Conjugate gradients that are stopped early are not linear in the data. So they only find that one
-sky's exact answer and the range of eigenvalues. Every sky then takes the same Chebyshev steps, as
-few as reproduce that answer. The error that is left costs variance, at second order, and no bias.
+It solves A y = Rᵀ Pᵀ N⁻¹ d with A = 1 + Rᵀ Pᵀ N⁻¹ P R, in the notation of `system`.
+
+The conjugate gradient method is not linear in the data if it is stopped early. So it is used only
+to find one trial sky's exact answer, and the range of eigenvalues of the preconditioned A. Every
+sky then takes the same Chebyshev iterations, as few as reproduce that answer. The error that is
+left costs variance, at second order, and causes no bias.
 """
 
 import itertools
@@ -21,24 +24,35 @@ from xmodal.sky.optimal.preconditioner import Preconditioner
 from xmodal.sky.optimal.system import System
 
 SOLVER = 1
-"""Raise it with any change to the linear map, so that no run mixes the two."""
+"""The revision of the solver. Raise it with any change to the linear map, so no run mixes two."""
 
 TOLERANCE = 0.04
 """The rms error of ā in any field and octave of ℓ. It adds at most 0.5 % to fNL's variance."""
 
 MOST_ITERATIONS = 1000
 
-_MARGIN = 0.1  # on the eigenvalues
-_EXACT = 1e-8  # a step that lowers the residual's square so much leaves only rounding
-_STRAY = 10  # times the residual that is expected; a sky beyond that has not converged
+_EIGENVALUE_MARGIN = 0.1  # the measured range is widened by this fraction at each end
+_EIGENVALUES_PER_OCTAVE = 16  # the grid to which its ends are rounded
+_EXACT_REDUCTION = 1e-8  # a step that lowers the squared residual so much leaves only rounding
+_MOST_EXCESS_RESIDUAL = 10  # times the expected residual; a sky with more has not converged
+_LEAST_STEPS_BETWEEN_CHECKS = 4  # of the conjugate gradient's convergence
 
 Maps = Mapping[str, Floats]
 
 
 class Plan(NamedTuple):
-    """So many Chebyshev `iterations` for the eigenvalues from `lowest` to `highest`.
+    """The Chebyshev iterations that every sky takes, and how well they did on the trial sky.
 
-    They left the trial sky with this `error`, `residual` and `misfit`.
+    Attributes
+    ----------
+    lowest, highest
+        The range of eigenvalues of the preconditioned system that the iterations are tuned to.
+    iterations
+        The number of iterations.
+    error
+        The trial sky's relative rms error in ā, in the worst field and octave of ℓ.
+    residual, misfit
+        The trial sky's relative residual, and its largest χ² per pixel.
     """
 
     lowest: float
@@ -49,158 +63,267 @@ class Plan(NamedTuple):
     misfit: float
 
     def __str__(self) -> str:
+        noun = "iterations" if self.iterations > 1 else "iteration"
         return (
-            f"{self.iterations} iteration{'s' * (self.iterations > 1)} for each sky, which leaves "
+            f"{self.iterations} {noun} for each sky, which leaves "
             f"a residual of {self.residual:.1g} and an error of {self.error:.1%} or less"
         )
 
     def to_arrays(self) -> Arrays:
-        """A flat form for saving."""
+        """Return the plan as named arrays, which a checkpoint can save."""
         return {name: np.array(value) for name, value in self._asdict().items()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Plan":
-        """The inverse of `to_arrays`."""
+        """Rebuild a plan from the result of `to_arrays`."""
         return cls(*(arrays[name].item() for name in cls._fields))
 
 
 class Solution(NamedTuple):
-    """Pᵀ C⁻¹ d (row, lm), the relative `residual`, and the largest χ² per pixel of any map."""
+    """The inverse-covariance weighted a_ℓm of one sky, with the diagnostics of their solve.
+
+    Attributes
+    ----------
+    alm
+        Pᵀ C⁻¹ d, shape (row, lm).
+    residual
+        The preconditioned norm of the residual, over its value before the first iteration.
+    misfit
+        The largest χ² per observed pixel, among the channels, of the data less the fitted sky.
+    """
 
     alm: Complexes
     residual: float
     misfit: float
 
+    def to_arrays(self) -> Arrays:
+        """Return the solution as named arrays, which a checkpoint can save."""
+        return {name: np.asarray(value) for name, value in self._asdict().items()}
+
+
+class _ConvergedSolution(NamedTuple):
+    """A sky's converged Pᵀ C⁻¹ d, and the extreme eigenvalues that were met on the way to it."""
+
+    alm: Complexes
+    lowest: float
+    highest: float
+
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """Its methods use up the maps that they are given."""
+    """The iterative solver of a Wiener filter. Its methods overwrite the maps they are given."""
 
     system: System
     preconditioner: Preconditioner
 
     def solve(self, maps: Maps, plan: Plan, *, threads: int = 1) -> Solution:
-        """By the steps of the `plan`."""
-        steps = self._chebyshev(maps, plan.lowest, plan.highest, threads)
-        found = next(itertools.islice(steps, plan.iterations - 1, None)).solution()
-        expected = max(plan.residual, chebyshev_error(plan.lowest, plan.highest, plan.iterations))
-        if not found.residual <= min(_STRAY * expected, 1):
-            raise InputError(
-                f"the optimal weighting did not converge: its residual is {found.residual:.2g} on "
-                f"this sky, but {plan.residual:.2g} on a simulated one. Check that the spectra, "
-                'beam, noise and mask describe the map, or use weighting = "isotropic"'
-            )
-        return found
+        """Return Pᵀ C⁻¹ d of the `maps` d, by the Chebyshev iterations of the `plan`.
 
-    def plan(self, draw: Callable[[], Maps], scale: Floats, *, threads: int = 1) -> Plan:
-        """The quickest that reaches the `TOLERANCE` on the sky that `draw` gives each time.
-
-        `scale` (ℓ, row) is the weight of an error's power, and zero where it does not matter.
+        Raise an `InputError` if the residual is far above what the plan leads one to expect.
         """
-        exact, lowest, highest = self._converge(draw(), scale, threads)
-        # On a coarse scale, so that rounding seldom gives two machines different plans.
-        lowest, highest = (2 ** (round(16 * math.log2(own)) / 16) for own in (lowest, highest))
-        lowest, highest = (1 - _MARGIN) * lowest, (1 + _MARGIN) * highest
+        iterates = self._chebyshev_iterates(maps, plan.lowest, plan.highest, threads)
+        last_iterate = next(itertools.islice(iterates, plan.iterations - 1, None))
+        solution = last_iterate.solution()
+        error_bound = chebyshev_error(plan.lowest, plan.highest, plan.iterations)
+        expected_residual = max(plan.residual, error_bound)
+        has_converged = solution.residual <= min(_MOST_EXCESS_RESIDUAL * expected_residual, 1)
+        if not has_converged:
+            raise InputError(
+                "the optimal weighting did not converge: its residual is "
+                f"{solution.residual:.2g} on this sky, but {plan.residual:.2g} on a simulated one. "
+                "Check that the spectra, beam, noise and mask describe the map, or use "
+                'weighting = "isotropic"'
+            )
+        return solution
 
-        def attempt(lowest: float, most: int) -> Plan | None:
-            steps = self._chebyshev(draw(), lowest, highest, threads)
-            for count, state in zip(range(1, most + 1), steps, strict=False):
-                if (error := _largest_error(state.weighted_alm(), exact, scale)) <= TOLERANCE:
-                    return Plan(lowest, highest, count, error, *state.solution()[1:])
+    def make_plan(
+        self, draw_maps: Callable[[], Maps], error_weight: Floats, *, threads: int = 1
+    ) -> Plan:
+        """Return the plan with the fewest iterations that reaches `TOLERANCE` on a trial sky.
+
+        Parameters
+        ----------
+        draw_maps
+            Returns fresh maps of the same trial sky in every call.
+        error_weight
+            The weight of an error's power, and zero where it does not matter; shape (ℓ, row).
+        """
+        exact = self._conjugate_gradient(draw_maps(), error_weight, threads)
+        lowest = (1 - _EIGENVALUE_MARGIN) * _round_eigenvalue(exact.lowest)
+        highest = (1 + _EIGENVALUE_MARGIN) * _round_eigenvalue(exact.highest)
+
+        def try_range(lowest: float, most_iterations: int) -> Plan | None:
+            """Return the plan for eigenvalues from `lowest` up, unless it takes too many steps."""
+            iterates = self._chebyshev_iterates(draw_maps(), lowest, highest, threads)
+            for count, iterate in enumerate(itertools.islice(iterates, most_iterations), start=1):
+                error = _largest_error(iterate.weighted_alm(), exact.alm, error_weight)
+                if error <= TOLERANCE:
+                    solution = iterate.solution()
+                    return Plan(lowest, highest, count, error, solution.residual, solution.misfit)
             return None
 
-        if not (best := attempt(lowest, MOST_ITERATIONS)):
-            raise _too_slow()
-        # A few modes that hardly matter have the lowest eigenvalues, and are better left behind.
-        while 2 * best.lowest < highest and (own := attempt(2 * best.lowest, best.iterations - 1)):
-            best = own
+        best = try_range(lowest, MOST_ITERATIONS)
+        if best is None:
+            raise _too_slow_error()
+        # The lowest eigenvalues belong to a few modes that hardly matter, so a narrower range that
+        # leaves those unconverged may be quicker.
+        while 2 * best.lowest < highest:
+            quicker = try_range(2 * best.lowest, best.iterations - 1)
+            if quicker is None:
+                break
+            best = quicker
         return best
 
-    def _chebyshev(
+    def _chebyshev_iterates(
         self, maps: Maps, lowest: float, highest: float, threads: int
-    ) -> Iterator["_State"]:
-        state = _State(self, maps, threads)
-        step = np.zeros_like(state.unknowns)
-        for kept, taken in chebyshev_steps(lowest, highest):
-            step *= kept
-            step += taken * state.correction
-            state.move(step, 1.0)
-            yield state
+    ) -> Iterator["_Iterate"]:
+        """Yield the state after each Chebyshev iteration for this eigenvalue range, without end.
 
-    def _converge(self, maps: Maps, scale: Floats, threads: int) -> tuple[Complexes, float, float]:
-        """Conjugate gradients, until a quarter more steps change nothing; and the eigenvalues."""
-        state, lengths, ratios = _State(self, maps, threads), [], []
-        step, earlier, next_look = state.correction, state.weighted_alm(), 4
+        It is the same object every time, updated in place.
+        """
+        iterate = _Iterate(self, maps, threads)
+        step = np.zeros_like(iterate.unknowns)
+        for momentum, gain in chebyshev_steps(lowest, highest):
+            step *= momentum
+            step += gain * iterate.preconditioned_residual
+            iterate.advance(step, 1.0)
+            yield iterate
+
+    def _conjugate_gradient(
+        self, maps: Maps, error_weight: Floats, threads: int
+    ) -> _ConvergedSolution:
+        """Solve for one sky by preconditioned conjugate gradients, and estimate the eigenvalues.
+
+        The iteration stops when only rounding is left, or when a quarter more steps have changed
+        the result by under a third of `TOLERANCE`, as measured with `error_weight` (ℓ, row).
+        """
+        iterate = _Iterate(self, maps, threads)
+        step_lengths = []  # the α of the textbook method
+        residual_ratios = []  # its β
+        direction = iterate.preconditioned_residual
+        previous_alm = iterate.weighted_alm()
+        next_check = _LEAST_STEPS_BETWEEN_CHECKS
         for count in range(1, 2 * MOST_ITERATIONS):
-            before = state.size
-            lengths.append(state.move(step))
-            ratios.append(state.size / before)
-            step = state.correction + ratios[-1] * step
-            is_solved = ratios[-1] < _EXACT or state.size < _EXACT**2 * state.first_size
-            if count == next_look or is_solved:
-                found = state.weighted_alm()
-                if is_solved or _largest_error(earlier, found, scale) < TOLERANCE / 3:
-                    return found, *ritz_range(lengths, ratios)
-                earlier, next_look = found, count + max(count // 4, 4)
-        raise _too_slow()
+            previous_residual = iterate.squared_residual
+            step_lengths.append(iterate.advance(direction))
+            ratio = iterate.squared_residual / previous_residual
+            residual_ratios.append(ratio)
+            direction = iterate.preconditioned_residual + ratio * direction
+            is_exact = (
+                ratio < _EXACT_REDUCTION
+                or iterate.squared_residual < _EXACT_REDUCTION**2 * iterate.initial_squared_residual
+            )
+            if count == next_check or is_exact:
+                alm = iterate.weighted_alm()
+                if is_exact or _largest_error(previous_alm, alm, error_weight) < TOLERANCE / 3:
+                    return _ConvergedSolution(alm, *ritz_range(step_lengths, residual_ratios))
+                previous_alm = alm
+                next_check = count + max(count // 4, _LEAST_STEPS_BETWEEN_CHECKS)
+        raise _too_slow_error()
 
 
-class _State:
-    """The `unknowns` y so far, with N⁻¹ (d − P R y), and the preconditioned residual."""
+class _Iterate:
+    """The state of one sky's solve of A y = Rᵀ Pᵀ N⁻¹ d, which starts from y = 0.
+
+    The memory of the maps d is reused for N⁻¹ (d − P R y).
+
+    Attributes
+    ----------
+    unknowns
+        The current y, shape (unknown, lm).
+    preconditioned_residual
+        M r, for the residual r = Rᵀ Pᵀ N⁻¹ d − A y and the preconditioner M.
+    squared_residual, initial_squared_residual
+        rᵀ M r, now and at the start.
+    """
 
     def __init__(self, solver: Solver, maps: Maps, threads: int) -> None:
-        self._system, self._preconditioner = solver.system, solver.preconditioner
-        self._transforms = solver.system.transforms(threads)
-        self._weighted = solver.system.weigh(maps)
-        self._pulled = solver.system.adjoint(self._weighted, self._transforms)
-        self.unknowns = np.zeros_like(self._pulled)
-        self._find_residual()
-        self.first_size = self.size
+        self._system = solver.system
+        self._preconditioner = solver.preconditioner
+        self._transforms = self._system.transforms(threads)
+        self._misfit_maps = self._system.weight_by_inverse_noise(maps)  # N⁻¹ (d − P R y)
+        self._misfit_alm = self._system.adjoint(self._misfit_maps, self._transforms)  # Pᵀ of them
+        self.unknowns = np.zeros_like(self._misfit_alm)
+        self._update_residual()
+        self.initial_squared_residual = self.squared_residual
 
-    def move(self, step: Complexes, length: float | None = None) -> float:
-        """Add `length` times `step` to the unknowns; by default, the best length."""
-        system, maps = self._system, self._system.predict(step, self._transforms)
-        length = length or self.size / (alm_dot(step, step) + float(system.chi2(maps).sum()))
-        system.subtract_weighted(self._weighted, maps, length)
-        del maps
-        self.unknowns += length * step
-        self._pulled = system.adjoint(self._weighted, self._transforms)
-        self._find_residual()
+    def advance(self, direction: Complexes, length: float | None = None) -> float:
+        """Add length × direction to the unknowns, update the residual, and return the length.
+
+        The default length is that of a conjugate gradient step, rᵀ M r / pᵀ A p for direction p.
+        """
+        system = self._system
+        maps = system.predict(direction, self._transforms)
+        if length is None:
+            curvature = alm_dot(direction, direction) + float(system.chi2(maps).sum())
+            length = self.squared_residual / curvature
+        system.subtract_weighted(self._misfit_maps, maps, length)
+        del maps  # before the next transform takes its memory
+        self.unknowns += length * direction
+        self._misfit_alm = system.adjoint(self._misfit_maps, self._transforms)
+        self._update_residual()
         return length
 
     def weighted_alm(self) -> Complexes:
-        """Pᵀ C⁻¹ d. Its plain form would magnify the error that is left by signal over noise."""
-        change = mix_fields(self._preconditioner.finish, self._residual)
-        return self._pulled[: len(change)] + change
+        """Return the current estimate of Pᵀ C⁻¹ d, shape (row, lm).
+
+        The plain estimate, Pᵀ N⁻¹ (d − P R y), would magnify the remaining error in y by the ratio
+        of signal to noise. So it is corrected by what one more step would change on a deep sky.
+        """
+        correction = mix_fields(self._preconditioner.final_correction, self._residual)
+        return self._misfit_alm[: len(correction)] + correction
 
     def solution(self) -> Solution:
-        """As it stands."""
-        channels, chi2 = self._system.channels, self._system.chi2(self._weighted, is_weighted=True)
-        pixels = [np.count_nonzero(own.inverse_noise) * (1 + own.is_polarised) for own in channels]
-        residual = math.sqrt(abs(self.size) / self.first_size) if self.first_size else 0.0
-        return Solution(self.weighted_alm(), residual, float(max(chi2 / pixels)))
+        """Return the current estimate of Pᵀ C⁻¹ d, with its residual and its χ² per pixel."""
+        chi2 = self._system.chi2(self._misfit_maps, is_weighted=True)
+        pixel_counts = [
+            np.count_nonzero(channel.inverse_noise) * len(channel.map_names)
+            for channel in self._system.channels
+        ]
+        residual = 0.0
+        if self.initial_squared_residual:
+            residual = math.sqrt(abs(self.squared_residual) / self.initial_squared_residual)
+        return Solution(self.weighted_alm(), residual, float(max(chi2 / pixel_counts)))
 
-    def _find_residual(self) -> None:
-        self._residual = mix_fields(self._system.root.mT, self._pulled)
+    def _update_residual(self) -> None:
+        """Compute the residual r = Rᵀ Pᵀ N⁻¹ (d − P R y) − y, and from it M r and rᵀ M r."""
+        self._residual = mix_fields(self._system.prior_root.mT, self._misfit_alm)
         self._residual -= self.unknowns
-        self.correction = self._preconditioner.apply(self._residual)
-        self.size = alm_dot(self._residual, self.correction)
+        self.preconditioned_residual = self._preconditioner.apply(self._residual)
+        self.squared_residual = alm_dot(self._residual, self.preconditioned_residual)
 
 
-def _largest_error(found: Complexes, exact: Complexes, scale: Floats) -> float:
-    """The relative rms difference in the worst row and octave."""
-    edges = [0, *2 ** np.arange(3, math.log2(len(scale)))]
-    weight = scale * (2 * np.arange(len(scale)) + 1)[:, None]
-    error, power = (
-        np.add.reduceat(weight * cross_spectra(own).diagonal(0, 1, 2), np.array(edges, int))
-        for own in (found - exact, exact)
-    )
-    return float(np.sqrt(np.max(error[power > 0] / power[power > 0])))
+def _round_eigenvalue(eigenvalue: float) -> float:
+    """Round to a coarse logarithmic grid, so that two machines seldom get different plans."""
+    steps = round(_EIGENVALUES_PER_OCTAVE * math.log2(eigenvalue))
+    return 2 ** (steps / _EIGENVALUES_PER_OCTAVE)
 
 
-def _too_slow() -> InputError:
+def _largest_error(alm: Complexes, exact_alm: Complexes, error_weight: Floats) -> float:
+    """Return the relative rms difference of `alm` from `exact_alm`, in the worst row and octave.
+
+    Both have shape (row, lm), and their power is weighted by `error_weight` (ℓ, row). All
+    multipoles below 8 count as one octave.
+    """
+    ell_count = len(error_weight)
+    octave_starts = np.array([0, *2 ** np.arange(3, math.log2(ell_count))], int)
+    weight = error_weight * (2 * np.arange(ell_count) + 1)[:, None]
+
+    def power_by_octave(values: Complexes) -> Floats:
+        power = cross_spectra(values).diagonal(axis1=1, axis2=2)
+        return np.add.reduceat(weight * power, octave_starts)
+
+    error_power = power_by_octave(alm - exact_alm)
+    exact_power = power_by_octave(exact_alm)
+    has_power = exact_power > 0
+    return float(np.sqrt(np.max(error_power[has_power] / exact_power[has_power])))
+
+
+def _too_slow_error() -> InputError:
+    """Return the error for a Wiener filter that needs more than `MOST_ITERATIONS`."""
     return InputError(
         f"the optimal weighting does not converge in {MOST_ITERATIONS} iterations, as the "
-        "contrast between the deep and the hidden sky is too great. State the noise that the maps "
-        'really have, give spectra that go on beyond lmax, or use weighting = "isotropic"'
+        "signal-to-noise ratio of the deepest pixels is too high for a masked sky. State the noise "
+        "that the maps really have, give spectra that go on beyond lmax, or use "
+        'weighting = "isotropic"'
     )

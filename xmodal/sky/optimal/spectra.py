@@ -2,7 +2,10 @@
 
 Signal beyond the solver's band limit acts as noise. So some white power, the *floor*, is moved from
 the signal to the noise. That changes nothing below the band limit, stands in for what lies beyond
-it, and lowers the contrast between observed and hidden sky, which sets the cost of a solve.
+it, and lowers the contrast between observed and masked sky, which sets the cost of a solve.
+
+A *row* is a field in the solver's order, and a *channel* is the slice of rows that share their
+maps: E and B together, or one scalar field.
 """
 
 from collections.abc import Sequence
@@ -12,32 +15,39 @@ import numpy as np
 
 from xmodal.core.covariance import pseudo_inverse, triangular_root
 from xmodal.core.types import Bools, Floats
+from xmodal.sky.band_limit import coupling_margin
 from xmodal.sky.model import SkyModel
 
 FEW_UNKNOWNS = 4000
-"""A problem with no more is solved by a dense matrix."""
+"""The largest number of real unknowns for which the whole system is solved by a dense matrix."""
 
-# Signal over noise where the spectra end, for many unknowns and for few. Clear data could be
-# continued far into the mask from such an edge, but only slowly, and no real sky has one.
-_MOST_CONTRAST = 30, 1e6
+# The largest ratio of signal to noise where the spectra end. Nearly noiseless data could be
+# continued far into the mask from such a sharp band limit, but only in many iterations, and no real
+# sky has one.
+_MOST_CONTRAST = 30
+_MOST_CONTRAST_IF_DENSE = 1e6
+
 _MOST_FLOOR = 0.8  # of the power that the other fields do not explain
-_MOST_TAIL = 10  # times the noise of the deepest pixels may go unmodelled; little of it leaks
-_LEAST_COLOUR = 0.02  # of the white noise
-_OFFSETS = 1e4  # the prior of monopole and dipole, over the largest power
+_MOST_TAIL = 10  # unmodelled signal over the noise of the deepest pixels; little of it leaks
+_LEAST_COLOURED_NOISE = 0.02  # over the white noise; less gets no unknowns of its own
+_OFFSET_PRIOR = 1e4  # the prior variance of monopole and dipole, over the largest power
 
 
 @dataclass(frozen=True)
 class SplitSpectra:
-    """In µK², with the beam, for the fields that the solver knows as *rows*.
+    """The parts of the maps' covariance, in µK² and with the beam, for the solver's rows.
 
-    Parameters
+    Attributes
     ----------
     root
-        The `triangular_root` of all that is isotropic less the floor; shape (ℓ, row, row).
-    white, floor
-        The mean white noise and the floor, shape (row,).
+        The `triangular_root` of signal plus homogeneous coloured noise, less the floor; shape
+        (ℓ, row, row). Its last ℓ is the solver's band limit.
+    white
+        The mean power of the white noise, shape (row,).
+    floor
+        The white power that is moved from the signal to the noise, shape (row,).
     coloured
-        What noise has beyond its white part, where it is uneven; shape (ℓ, row).
+        The power of inhomogeneous noise beyond its white part, shape (ℓ, row).
     """
 
     root: Floats
@@ -48,52 +58,125 @@ class SplitSpectra:
 
 def split_spectra(
     model: SkyModel,
-    rows: Sequence[str],
+    fields: Sequence[str],
     channels: Sequence[slice],
-    is_uneven: Bools,
-    least_noise: Floats,
+    is_inhomogeneous: Bools,
+    least_variance: Floats,
 ) -> SplitSpectra:
-    """`channels` are the rows that share their maps. `least_noise` is relative to the mean."""
-    chosen = np.array([[row == field for field in model.fields] for row in rows], float)
-    ell = np.arange(len(model.beam))
-    in_range = [(low <= ell) & (ell <= high) for low, high in model.ranges]
-    used = np.transpose(in_range) @ chosen[:, : len(in_range)].T > 0
-    noise, beam = model.noise @ chosen.T, model.beam @ chosen.T
-    signal = chosen @ model.signal @ chosen.T * beam[:, :, None] * beam[:, None]
-    # Outside its range a field tells nothing of the others.
-    signal *= used[:, :, None] & used[:, None] | np.eye(len(rows), dtype=bool)
-    white = np.zeros(len(rows))
-    for own in channels:
-        white[own] = noise[:, own][used[:, own]].min()
-    excess = (noise - white).clip(0) * (ell >= 2)[:, None]
-    excess *= (excess > _LEAST_COLOUR * white).any(axis=0) | ~is_uneven
-    signal += np.eye(len(rows)) * (excess * ~is_uneven)[:, None]
+    """Split a model's covariance into an isotropic prior and noise, and choose the band limit.
+
+    Parameters
+    ----------
+    fields
+        The field of each of the solver's rows.
+    channels
+        The slices of rows that share their maps.
+    is_inhomogeneous
+        Whether the noise varies over the sky, shape (row,).
+    least_variance
+        The noise variance of the deepest pixel over the mean, shape (row,).
+    """
+    selection = np.array([[field == name for name in model.fields] for field in fields], float)
+    is_used = _multipoles_in_use(model, selection)
+    signal = _observed_signal(model, selection, is_used)
+    white, coloured = _split_noise(model.noise @ selection.T, is_used, channels, is_inhomogeneous)
+    # Homogeneous coloured noise is diagonal in ℓ, so the solver treats it as signal.
+    signal += np.eye(len(fields)) * (coloured * ~is_inhomogeneous)[:, None]
 
     power = signal.diagonal(axis1=1, axis2=2)
-    last = max(model.lmax, *np.flatnonzero((power + excess).any(axis=1)))
-    lmax = min(model.lmax + 32 + model.lmax // 8, last)
-    tails = np.maximum.accumulate(np.pad(power[1:], ((0, 1), (0, 0)))[::-1])[::-1]
-    unknowns = (len(rows) + np.count_nonzero(excess.any(axis=0) & is_uneven)) * (lmax + 1) ** 2
-    last_power = np.array([np.r_[0, own[own > 0]][-1] for own in power[: lmax + 1].T])
-    edge = last_power / _MOST_CONTRAST[int(unknowns <= FEW_UNKNOWNS)] - white * least_noise
-    floor = _find_floor(signal, used, channels, np.maximum(tails[lmax], edge))
-    is_small = tails[lmax:] <= _MOST_TAIL * (floor + white * least_noise)
-    lmax += int(is_small.all(axis=1).argmax())
+    last_ell_with_power = max(model.lmax, *np.flatnonzero((power + coloured).any(axis=1)))
+    lmax = min(model.lmax + coupling_margin(model.lmax), last_ell_with_power)
+    coloured_row_count = np.count_nonzero(coloured.any(axis=0) & is_inhomogeneous)
+    unknown_count = (len(fields) + coloured_row_count) * (lmax + 1) ** 2
 
-    isotropic = signal[: lmax + 1] - np.diag(floor)
-    isotropic[:2] = 0
-    for own in channels:
-        if own.stop == own.start + 1:
-            isotropic[:2, own, own] = _OFFSETS * (power[:, own].max() + white[own])
-    return SplitSpectra(triangular_root(isotropic), white, floor, excess[: lmax + 1] * is_uneven)
+    deepest_noise = white * least_variance
+    tail_power = _largest_power_beyond(power)
+    contrast = _MOST_CONTRAST_IF_DENSE if unknown_count <= FEW_UNKNOWNS else _MOST_CONTRAST
+    floor_for_contrast = _last_positive_power(power[: lmax + 1]) / contrast - deepest_noise
+    wanted_floor = np.maximum(tail_power[lmax], floor_for_contrast)
+    floor = _largest_floor(signal, is_used, channels, wanted_floor)
+
+    # Where the floor cannot cover the tail, as for E beside a faint B, the band limit is raised.
+    is_negligible = tail_power[lmax:] <= _MOST_TAIL * (floor + deepest_noise)
+    lmax += int(is_negligible.all(axis=1).argmax())
+
+    prior = signal[: lmax + 1] - np.diag(floor)
+    prior[:2] = 0
+    for rows in channels:
+        is_scalar = rows.stop == rows.start + 1
+        if is_scalar:  # a wide prior marginalises its monopole and dipole
+            prior[:2, rows, rows] = _OFFSET_PRIOR * (power[:, rows].max() + white[rows])
+    inhomogeneous_coloured = coloured[: lmax + 1] * is_inhomogeneous
+    return SplitSpectra(triangular_root(prior), white, floor, inhomogeneous_coloured)
 
 
-def _find_floor(signal: Floats, used: Bools, channels: Sequence[slice], tail: Floats) -> Floats:
-    """As near to the `tail` as leaves the signal positive wherever it is used."""
-    floor, left = np.zeros(len(tail)), signal * used[:, :, None] * used[:, None]
-    for own in reversed(channels):  # scalars first: temperature has most to gain
-        inverse = pseudo_inverse(left).diagonal(axis1=1, axis2=2)[:, own]
-        if (inverse[used[:, own]] > 0).all():
-            floor[own] = min(tail[own].max(), _MOST_FLOOR / inverse.sum(axis=1).max())
-            left[:, own, own] -= np.eye(len(floor[own])) * (floor[own] * used[:, own])[:, None]
+def _multipoles_in_use(model: SkyModel, selection: Floats) -> Bools:
+    """Return whether the estimator uses each multipole of each row, shape (ℓ, row).
+
+    `selection` (row, field of the model) is 1 where the two are the same field.
+    """
+    ell = np.arange(len(model.beam))
+    in_range = [(lmin <= ell) & (ell <= lmax) for lmin, lmax in model.ranges]
+    return np.transpose(in_range) @ selection[:, : len(in_range)].T > 0
+
+
+def _observed_signal(model: SkyModel, selection: Floats, is_used: Bools) -> Floats:
+    """Return the signal's covariance with the beam, b C b, shape (ℓ, row, row).
+
+    `selection` (row, field of the model) picks the rows. Cross spectra are kept only where both
+    fields are in use, so that a field outside its range tells nothing of the others.
+    """
+    beam = model.beam @ selection.T
+    signal = selection @ model.signal @ selection.T * beam[:, :, None] * beam[:, None]
+    are_both_used = is_used[:, :, None] & is_used[:, None]
+    signal *= are_both_used | np.eye(len(selection), dtype=bool)
+    return signal
+
+
+def _split_noise(
+    noise: Floats, is_used: Bools, channels: Sequence[slice], is_inhomogeneous: Bools
+) -> tuple[Floats, Floats]:
+    """Split N_ℓ (ℓ, row) into a white level (row,) and the coloured excess over it (ℓ, row).
+
+    The white level is a channel's lowest N_ℓ at the multipoles in use. A slight excess is dropped
+    where the noise is inhomogeneous, since it would need unknowns of its own.
+    """
+    white = np.zeros(noise.shape[1])
+    for rows in channels:
+        white[rows] = noise[:, rows][is_used[:, rows]].min()
+    coloured = (noise - white).clip(0)
+    coloured[:2] = 0
+    is_notable = (coloured > _LEAST_COLOURED_NOISE * white).any(axis=0)
+    coloured[:, is_inhomogeneous & ~is_notable] = 0
+    return white, coloured
+
+
+def _largest_power_beyond(power: Floats) -> Floats:
+    """Return, for each ℓ, the largest `power` (ℓ, row) at any higher multipole, or else zero."""
+    at_next_ell = np.pad(power[1:], ((0, 1), (0, 0)))
+    return np.maximum.accumulate(at_next_ell[::-1])[::-1]
+
+
+def _last_positive_power(power: Floats) -> Floats:
+    """Return the last positive value of each spectrum in `power` (ℓ, row), or else zero."""
+    return np.array([np.r_[0, spectrum[spectrum > 0]][-1] for spectrum in power.T])
+
+
+def _largest_floor(
+    signal: Floats, is_used: Bools, channels: Sequence[slice], wanted: Floats
+) -> Floats:
+    """Return the floor (row,) nearest to `wanted` that leaves the signal positive definite.
+
+    Only the multipoles in use count. `signal` has shape (ℓ, row, row), and the rows of a channel
+    get one floor. A channel without signal at some multipole in use gets none.
+    """
+    floor = np.zeros(len(wanted))
+    remaining = signal * is_used[:, :, None] * is_used[:, None]
+    for rows in reversed(channels):  # scalars first: temperature has most to gain
+        # 1 / (C⁻¹)_XX is the power of X that the other fields do not explain.
+        precision = pseudo_inverse(remaining).diagonal(axis1=1, axis2=2)[:, rows]
+        if (precision[is_used[:, rows]] > 0).all():
+            floor[rows] = min(wanted[rows].max(), _MOST_FLOOR / precision.sum(axis=1).max())
+            identity = np.eye(rows.stop - rows.start)
+            remaining[:, rows, rows] -= identity * (floor[rows] * is_used[:, rows])[:, None]
     return floor

@@ -1,8 +1,12 @@
-"""The data as a linear function of white unknowns, plus noise that is independent between pixels.
+"""The linear system of the Wiener filter: the data as a function of white unknowns, plus noise.
 
-With d = P R y + n, the solver minimises |y|² + (d − P R y)ᵀ N⁻¹ (d − P R y). There
+The data are d = P R y + n. The unknowns y are a_ℓm of unit variance, R gives them the spectra of
+the sky with the beam, P synthesises maps, and the noise n is independent between pixels, with
+covariance N. The Wiener filter minimises |y|² + (d − P R y)ᵀ N⁻¹ (d − P R y). At the minimum,
 N⁻¹ (d − P R y) is C⁻¹ d, for the covariance C = P R Rᵀ Pᵀ + N of the observed pixels.
-Coloured noise times a pattern has unknowns of its own, which P multiplies by that pattern's root.
+
+Inhomogeneous coloured noise has unknowns of its own, whose maps P multiplies by the square root of
+the noise pattern.
 """
 
 import itertools
@@ -20,17 +24,31 @@ from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Pr
 from xmodal.errors import InputError
 from xmodal.sky.dipole import remove_dipole
 from xmodal.sky.footprint import Footprint
+from xmodal.sky.maps import POLARISATION_MAPS
 from xmodal.sky.model import SkyModel
-from xmodal.sky.optimal.spectra import split_spectra
+from xmodal.sky.optimal.spectra import SplitSpectra, split_spectra
 
 Transforms = Mapping[str, HarmonicTransform]
+"""The harmonic transform of each channel, by the channel's field."""
 
 
 class Channel(NamedTuple):
-    """One scalar map, or Q and U: the `rows` of a transform that share their `inverse_noise`.
+    """One scalar map, or Q and U: the rows of the system that share their noise.
 
-    That is a map of 1 / N_ℓ, in 1 / (µK² sr), on a `grid` whose `rings` hold the observed pixels.
-    For coloured noise, `noise_rows` are its unknowns and `modulation` is the root of its pattern.
+    Attributes
+    ----------
+    field
+        The scalar field, or the first of E and B that is in use.
+    rows
+        The channel's place among the maps, and among the unknowns of the sky.
+    inverse_noise
+        A map of 1 / the local white N_ℓ, in 1 / (µK² sr). It is zero in masked pixels.
+    rings
+        True for the rings of `grid` that contain observed pixels, or None for all.
+    noise_rows
+        The unknowns of its inhomogeneous coloured noise, if it has any.
+    modulation
+        The square root of the noise pattern, which multiplies the maps of the `noise_rows`.
     """
 
     field: str
@@ -46,145 +64,200 @@ class Channel(NamedTuple):
         """Whether the maps are Q and U."""
         return self.rows.stop - self.rows.start == 2
 
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        """The names of the channel's maps, one for each of its rows."""
+        return POLARISATION_MAPS if self.is_polarised else (self.field,)
+
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """P, R and N. Build it with `make_system`.
+    """The operators P, R and N of the data model d = P R y + n. Build it with `make_system`.
 
-    Parameters
+    Attributes
     ----------
     fields
-        Of the rows of the sky, which begin with E and B if there are Q and U.
-    root
-        R, shape (ℓ, unknown, unknown). The unknowns begin with those rows.
+        The field of each row of the sky. They begin with E and B if there are Q and U maps.
+    channels
+        The maps, with their noise N.
+    prior_root
+        R, the square root of the prior covariance; shape (ℓ, unknown, unknown). The unknowns are
+        the rows of the sky, and then those of any inhomogeneous coloured noise.
     """
 
     fields: tuple[str, ...]
     channels: tuple[Channel, ...]
-    root: Floats
+    prior_root: Floats
     precision: Precision
 
     @property
     def lmax(self) -> int:
         """The band limit of the unknowns."""
-        return len(self.root) - 1
+        return len(self.prior_root) - 1
 
     @property
     def dtype(self) -> type:
-        """Of the maps."""
+        """The data type of the maps."""
         return DTYPES[self.precision]
 
-    def weigh(self, components: Mapping[str, Floats]) -> list[Floats]:
-        """N⁻¹ d by row, in the memory of the maps, which must be finite."""
-        maps = []
+    def weight_by_inverse_noise(self, maps: Mapping[str, Floats]) -> list[Floats]:
+        """Return N⁻¹ d for each row, computed in the memory of the `maps`, which must be finite.
+
+        Scalar maps lose their monopole and dipole first, so that no offset, however large, is left
+        for the iterations to fit.
+        """
+        weighted = []
         for channel in self.channels:
-            for name in "QU" if channel.is_polarised else [channel.field]:
-                maps.append(values := components[name])
-                if not channel.is_polarised:  # so that no offset, however large, is left to solve
+            for name in channel.map_names:
+                values = maps[name]
+                if not channel.is_polarised:
                     remove_dipole(values, channel.inverse_noise, channel.grid)
                 values *= channel.inverse_noise
-        return maps
+                weighted.append(values)
+        return weighted
 
     def transforms(self, threads: int) -> dict[str, HarmonicTransform]:
-        """By each channel's field, for rows that begin with that channel."""
+        """Return, by each channel's field, the transform for rows that begin with that channel."""
         return {
-            own.field: HarmonicTransform(
-                own.grid, self.lmax, own.is_polarised, self.precision, threads, own.rings
+            channel.field: HarmonicTransform(
+                channel.grid,
+                self.lmax,
+                channel.is_polarised,
+                self.precision,
+                threads,
+                channel.rings,
             )
-            for own in self.channels
+            for channel in self.channels
         }
 
     def predict(self, unknowns: Complexes, transforms: Transforms) -> list[Floats]:
-        """The maps of P R y, by row."""
-        alm = mix_fields(self.root, unknowns)
-        maps = [m for field, rows in self._runs() for m in transforms[field].synthesis(alm[rows])]
-        for own in self._coloured():
-            noise = transforms[own.field].synthesis(alm[own.noise_rows])
-            noise *= own.modulation
-            for values, added in zip(maps[own.rows], noise, strict=True):
-                np.add(values, added, out=values)
+        """Return the maps P R y, one for each row, of the `unknowns` y of shape (unknown, lm)."""
+        alm = mix_fields(self.prior_root, unknowns)
+        maps: list[Floats] = []
+        for field, rows in self._transform_batches():
+            maps.extend(transforms[field].synthesis(alm[rows]))
+        for channel in self._channels_with_coloured_noise():
+            noise_maps = transforms[channel.field].synthesis(alm[channel.noise_rows])
+            noise_maps *= channel.modulation
+            for values, noise in zip(maps[channel.rows], noise_maps, strict=True):
+                np.add(values, noise, out=values)
         return maps
 
     def adjoint(self, maps: Sequence[Floats], transforms: Transforms) -> Complexes:
-        """Pᵀ of maps by row, shape (unknown, lm)."""
-        parts = [transforms[field].quadrature(maps[rows]) for field, rows in self._runs()]
-        for own in self._coloured():
-            modulated = [values * own.modulation for values in maps[own.rows]]
-            parts.append(transforms[own.field].quadrature(modulated))
+        """Apply Pᵀ, the adjoint of the synthesis, to one map for each row; shape (unknown, lm)."""
+        parts = [
+            transforms[field].quadrature(maps[rows]) for field, rows in self._transform_batches()
+        ]
+        for channel in self._channels_with_coloured_noise():
+            modulated = [values * channel.modulation for values in maps[channel.rows]]
+            parts.append(transforms[channel.field].quadrature(modulated))
         return np.vstack(parts) if len(parts) > 1 else parts[0]
 
     def subtract_weighted(
-        self, weighted: Sequence[Floats], maps: Sequence[Floats], factor: float
+        self, targets: Sequence[Floats], maps: Sequence[Floats], factor: float
     ) -> None:
-        """`weighted` −= `factor` N⁻¹ `maps`."""
-        for own in self.channels:
-            for target, values in zip(weighted[own.rows], maps[own.rows], strict=True):
-                _subtract_product(target, values, own.inverse_noise, values.dtype.type(factor))
+        """Subtract factor × N⁻¹ × `maps` from `targets` in place. Both have a map for each row."""
+        for channel in self.channels:
+            for target, values in zip(targets[channel.rows], maps[channel.rows], strict=True):
+                _subtract_product(target, values, channel.inverse_noise, values.dtype.type(factor))
 
     def chi2(self, maps: Sequence[Floats], *, is_weighted: bool = False) -> Floats:
-        """dᵀ N⁻¹ d of each channel, from d, or from N⁻¹ d if that `is_weighted`."""
-        return np.array(
-            [
-                sum(
-                    _sum_squares(m, own.inverse_noise, own.grid, is_weighted)
-                    for m in maps[own.rows]
-                )
-                for own in self.channels
-            ]
-        )
+        """Return χ² = dᵀ N⁻¹ d of each channel, shape (channel,).
 
-    def _runs(self) -> Iterator[tuple[str, slice]]:
-        """The rows that are transformed together, each with the field of its first channel."""
-        for _, run in itertools.groupby(self.channels, lambda own: own.grid.pixels):
-            channels = list(run)
+        `maps` has a map for each row: d itself, or N⁻¹ d if it `is_weighted`.
+        """
+
+        def channel_chi2(channel: Channel) -> float:
+            return sum(
+                _map_chi2(values, channel.inverse_noise, channel.grid, is_weighted)
+                for values in maps[channel.rows]
+            )
+
+        return np.array([channel_chi2(channel) for channel in self.channels])
+
+    def _transform_batches(self) -> Iterator[tuple[str, slice]]:
+        """Yield the consecutive rows that share a grid, each with the field of its first channel.
+
+        Such rows are transformed together, which costs little more than one of them.
+        """
+        for _, group in itertools.groupby(self.channels, lambda channel: channel.grid.pixels):
+            channels = list(group)
             yield channels[0].field, slice(channels[0].rows.start, channels[-1].rows.stop)
 
-    def _coloured(self) -> Iterator[Channel]:
-        return (own for own in self.channels if own.noise_rows)
+    def _channels_with_coloured_noise(self) -> list[Channel]:
+        return [channel for channel in self.channels if channel.noise_rows is not None]
 
 
 def make_system(
     model: SkyModel, footprint: Footprint, precision: Precision, *, stokes: bool
 ) -> System:
-    """That of an experiment. A mask between 0 and 1 divides the variance of the noise."""
-    masking, used = footprint.masking, model.used_fields
-    scalars = [field for field in used if not (stokes and field in POLARISATION)]
-    polarised = [field for field in used if field not in scalars]
-    if len({id(footprint.noise_pattern.get(field)) for field in polarised}) > 1:
+    """Return the Wiener filter's linear system for an experiment.
+
+    A mask between 0 and 1 divides the variance of the noise. `stokes` is true if E and B are
+    mapped as Q and U, and false if as scalars.
+    """
+    scalars = [field for field in model.used_fields if not (stokes and field in POLARISATION)]
+    polarised = [field for field in model.used_fields if field not in scalars]
+    patterns = footprint.noise_pattern
+    if len(polarised) == 2 and patterns.get("E") is not patterns.get("B"):
         raise InputError(
             'experiment.weighting = "optimal": E and B come from the same Q and U maps; give both '
             "the same hits or variance"
         )
-    names, start = [*polarised[:1], *scalars], 2 * bool(polarised)
-    slices = [slice(0, 2)] * bool(polarised)
-    slices += [slice(row, row + 1) for row in range(start, start + len(scalars))]
-    fields, widths = (*POLARISATION * bool(polarised), *scalars), [s.stop - s.start for s in slices]
-    patterns = [footprint.noise_pattern.get(name) for name in names]
-    is_uneven = np.repeat([name in footprint.uneven_fields for name in names], widths)
-    least = np.repeat([1.0 if own is None else own.min() for own in patterns], widths)
-    spectra = split_spectra(model, fields, slices, is_uneven, least)
+    fields = (*POLARISATION, *scalars) if polarised else tuple(scalars)
+    channel_rows = {polarised[0]: slice(0, 2)} if polarised else {}
+    for field in scalars:
+        row = fields.index(field)
+        channel_rows[field] = slice(row, row + 1)
+    spectra = _split_spectra_by_channel(model, footprint, fields, channel_rows)
 
     channels: list[Channel] = []
-    coloured: list[Floats] = []
-    for name, rows, pattern in zip(names, slices, patterns, strict=True):
-        depth: Floats = footprint.depth(name).astype(DTYPES[precision], copy=False)
-        white, floor = float(spectra.white[rows.start]), float(spectra.floor[rows.start])
-        part, inverse = masking.parts[name], _inverse_noise(name, depth, white, floor)
-        channel = Channel(name, rows, inverse, part.grid, part.open_rings)
-        if pattern is not None and spectra.coloured[:, rows].any():
-            first = len(fields) + len(coloured)
-            coloured += list(np.sqrt(spectra.coloured[:, rows]).T)
-            noise_rows = slice(first, len(fields) + len(coloured))
-            channel = channel._replace(noise_rows=noise_rows, modulation=np.sqrt(pattern))
+    noise_roots: list[Floats] = []  # √N_ℓ of each unknown of the coloured noise
+    for field, rows in channel_rows.items():
+        depth: Floats = footprint.depth(field).astype(DTYPES[precision], copy=False)
+        white = float(spectra.white[rows.start])
+        floor = float(spectra.floor[rows.start])
+        inverse_noise = _inverse_noise(field, depth, white, floor)
+        masking = footprint.masking.parts[field]
+        channel = Channel(field, rows, inverse_noise, masking.grid, masking.open_rings)
+        if field in patterns and spectra.coloured[:, rows].any():
+            first_row = len(fields) + len(noise_roots)
+            noise_roots.extend(np.sqrt(spectra.coloured[:, rows]).T)
+            noise_rows = slice(first_row, len(fields) + len(noise_roots))
+            channel = channel._replace(noise_rows=noise_rows, modulation=np.sqrt(patterns[field]))
         channels.append(channel)
-    root = np.pad(spectra.root, ((0, 0), (0, len(coloured)), (0, len(coloured))))
-    for row, values in enumerate(coloured, len(fields)):
-        root[:, row, row] = values
-    return System(fields, tuple(channels), root, precision)
+
+    padding = (0, len(noise_roots))
+    prior_root = np.pad(spectra.root, ((0, 0), padding, padding))
+    for row, noise_root in enumerate(noise_roots, start=len(fields)):
+        prior_root[:, row, row] = noise_root
+    return System(fields, tuple(channels), prior_root, precision)
+
+
+def _split_spectra_by_channel(
+    model: SkyModel, footprint: Footprint, fields: Sequence[str], channel_rows: Mapping[str, slice]
+) -> SplitSpectra:
+    """Return the split covariance of the rows `fields`, given how each channel's noise varies.
+
+    `channel_rows` has the rows of each channel, under the field whose noise pattern they share.
+    """
+    patterns = footprint.noise_pattern
+    is_inhomogeneous = np.zeros(len(fields), bool)
+    least_variance = []
+    for field, rows in channel_rows.items():
+        is_inhomogeneous[rows] = field in footprint.inhomogeneous_fields
+        least_variance.append(patterns[field].min() if field in patterns else 1.0)
+    channels = list(channel_rows.values())
+    widths = [rows.stop - rows.start for rows in channels]
+    least_by_row = np.repeat(least_variance, widths)
+    return split_spectra(model, fields, channels, is_inhomogeneous, least_by_row)
 
 
 def _inverse_noise(field: str, depth: Floats, white: float, floor: float) -> Floats:
-    """1 / (white / depth + floor) where `depth` is not zero."""
+    """Return the map 1 / (white / depth + floor), with zeros where the `depth` is zero.
+
+    `white` is the mean power of the white noise, and `floor` the signal that is treated as such.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         inverse = np.where(depth > 0, 1 / (white / depth + floor), 0)
     if not np.isfinite(inverse).all():
@@ -197,17 +270,24 @@ def _inverse_noise(field: str, depth: Floats, white: float, floor: float) -> Flo
 
 @kernel
 def _subtract_product(target: Floats, values: Floats, weight: Floats, factor: np.floating) -> None:
+    """Subtract factor × weight × values from the map `target` in place, without a temporary."""
     for pixel in range(len(target)):
         target[pixel] -= factor * weight[pixel] * values[pixel]
 
 
 @kernel
-def _sum_squares(values: Floats, weight: Floats, grid: Grid, is_weighted: bool) -> float:
+def _map_chi2(values: Floats, inverse_noise: Floats, grid: Grid, is_weighted: bool) -> float:
+    """Return Σ area × d² × inverse_noise over the pixels of one map d.
+
+    `values` is d, or inverse_noise × d if it `is_weighted`.
+    """
     total = 0.0
     for ring in range(len(grid.size)):
-        line, weights, own = values[grid.start[ring] :], weight[grid.start[ring] :], 0.0
+        ring_values = values[grid.start[ring] :]
+        weights = inverse_noise[grid.start[ring] :]
+        ring_sum = 0.0
         for k in range(grid.size[ring]):
             factor = 1 / weights[k] if is_weighted and weights[k] > 0 else weights[k]
-            own += np.float64(line[k]) ** 2 * factor
-        total += grid.area[ring] * own
+            ring_sum += np.float64(ring_values[k]) ** 2 * factor
+        total += grid.area[ring] * ring_sum
     return total

@@ -7,74 +7,107 @@ import numpy as np
 
 from xmodal.core.alm import mix_fields, resize_alm, white_alm
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import Floats
+from xmodal.core.types import Complexes, Floats
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
 from xmodal.sky.optimal.solver import Plan, Solution, Solver
 
-_TYPICAL_ELL = 0.6  # of a field's lmax
+_TYPICAL_ELL_FRACTION = 0.6  # a field's typical multipole, over its lmax
 
 
 @dataclass(frozen=True, eq=False)
 class OptimalWeights:
-    """ā = Pᵀ C⁻¹ d, where P includes the beam.
+    """The inverse-covariance weighting ā = Pᵀ C⁻¹ d of maps d, where P includes the beam.
 
-    `restore` (ℓ, field, row) applies the beam, and the C_ℓ that the estimator divides by again.
-    `subsets` weigh some of the fields as if there were no others; their rows follow those in use.
+    P takes a sky's a_ℓm to its observed pixels, and C is the covariance of those pixels.
+
+    Attributes
+    ----------
+    plan
+        The iterations that the solver takes for every sky.
+    output_matrix
+        Takes the solver's result to C_ℓ ā, shape (ℓ, field in use, solver row). It applies the
+        beam, and the C_ℓ that the estimator divides by again.
+    subsets
+        For each subset of the fields that is also weighted as if there were no others, the indices
+        of its fields and its weights. Their results follow those of the fields in use.
     """
 
     solver: Solver
     plan: Plan
-    restore: Floats
+    output_matrix: Floats
     subsets: tuple[tuple[Sequence[int], "OptimalWeights"], ...] = ()
 
     @classmethod
     def of(cls, solver: Solver, plan: Plan, model: SkyModel, spectra: Spectra) -> "OptimalWeights":
-        """For an estimator that assumes these `spectra`."""
-        covariance, beam = spectra.covariance, model.beam[: model.lmax + 1, : len(model.ranges)]
-        matrix = np.where(covariance.pair_used, covariance.matrix, 0) * beam[:, None]
-        return cls(solver, plan, matrix @ _rows_in_use(solver, model))
+        """Return the weights for an estimator that divides by the C_ℓ of these `spectra`."""
+        covariance = spectra.covariance
+        beam = model.beam[: model.lmax + 1, : len(model.ranges)]
+        covariance_times_beam = np.where(covariance.pair_used, covariance.matrix, 0) * beam[:, None]
+        return cls(solver, plan, covariance_times_beam @ _selection_matrix(solver, model))
 
     def solve(self, maps: Mapping[str, Floats], *, threads: int = 1) -> Solution:
-        """With C_ℓ ā (field, lm) of the fields in use as its `alm`. The maps are used up."""
-        lmax, apart = len(self.restore) - 1, []
-        for _, own in self.subsets:
-            channels = own.solver.system.channels
-            names = (name for c in channels for name in ("QU" if c.is_polarised else [c.field]))
-            copies = {name: maps[name].copy() for name in names}
-            apart.append(resize_alm(own.solve(copies, threads=threads).alm, lmax))
-        found = self.solver.solve(maps, self.plan, threads=threads)
-        alm = mix_fields(self.restore, np.asarray(resize_alm(found.alm, lmax), complex))
-        return found._replace(alm=np.vstack([alm, *apart]) if apart else alm)
+        """Weight `maps`, which are overwritten, and return C_ℓ ā as the solution's `alm`.
 
-    def gain(self, field: str, lmax: int) -> Floats:
-        """A map that is proportional to the weight of a field's typical multipole."""
+        Its rows are the fields in use, and then those of each subset. The residual and the misfit
+        are those of all fields together.
+        """
+        lmax = len(self.output_matrix) - 1
+        subset_alms = [
+            resize_alm(subset._weight_copies(maps, threads), lmax) for _, subset in self.subsets
+        ]
+        solution = self.solver.solve(maps, self.plan, threads=threads)
+        alm = mix_fields(self.output_matrix, np.asarray(resize_alm(solution.alm, lmax), complex))
+        if subset_alms:
+            alm = np.vstack([alm, *subset_alms])
+        return solution._replace(alm=alm)
+
+    def local_weight(self, field: str, lmax: int) -> Floats:
+        """Return a map of the weight that a field's typical multipole gets, scaled to a peak of 1.
+
+        It is 1 / (S + N), for the local noise power N and the signal power S at ℓ = 0.6 `lmax`.
+        """
         system = self.solver.system
         row = system.fields.index(field)
-        channel = next(own for own in system.channels if own.rows.start <= row < own.rows.stop)
-        signal = float(np.sum(system.root[max(int(_TYPICAL_ELL * lmax), 2), row] ** 2))
-        gain = channel.inverse_noise / (1 + signal * channel.inverse_noise)
-        gain /= gain.max()
-        return gain
+        channel = next(c for c in system.channels if c.rows.start <= row < c.rows.stop)
+        typical_ell = max(int(_TYPICAL_ELL_FRACTION * lmax), 2)
+        signal = float(np.sum(system.prior_root[typical_ell, row] ** 2))
+        weight = channel.inverse_noise / (1 + signal * channel.inverse_noise)
+        weight /= weight.max()
+        return weight
+
+    def _weight_copies(self, maps: Mapping[str, Floats], threads: int) -> Complexes:
+        """Return C_ℓ ā from copies of the maps that these weights use, so that `maps` survive."""
+        channels = self.solver.system.channels
+        copies = {name: maps[name].copy() for channel in channels for name in channel.map_names}
+        return self.solve(copies, threads=threads).alm
 
 
 def find_plan(solver: Solver, instrument: Instrument, *, threads: int = 1) -> Plan:
-    """The `Plan` for the skies of an instrument."""
-    instrument = replace(instrument, is_null=False)  # a null test keeps the weights
-    model, root = instrument.model, instrument.root
-    weight = np.zeros((solver.system.lmax + 1, len(model.ranges)))
-    for index, (low, high) in enumerate(model.ranges):
-        weight[low : high + 1, index] = model.covariance[low : high + 1, index, index]
+    """Choose the solver's iterations for an instrument, by trial on one simulated sky."""
+    instrument = replace(instrument, is_null=False)  # a null test keeps the weights of the real sky
+    model = instrument.model
+    covariance_root = instrument.root
+    # ā is about a / C_ℓ, so C_ℓ puts its errors at all multipoles in use on one scale.
+    error_weight = np.zeros((solver.system.lmax + 1, len(model.ranges)))
+    for index, (lmin, lmax) in enumerate(model.ranges):
+        error_weight[lmin : lmax + 1, index] = model.covariance[lmin : lmax + 1, index, index]
 
-    def draw() -> Mapping[str, Floats]:
+    def draw_trial_sky() -> Mapping[str, Floats]:
+        """Return fresh maps of the same sky in every call, since the solver overwrites them."""
         rng = np.random.default_rng(0)
-        sky = mix_fields(root, white_alm(rng, root.shape[1], len(root) - 1))
-        maps = instrument.observe(sky, rng, threads=threads)
+        field_count = covariance_root.shape[1]
+        band_limit = len(covariance_root) - 1
+        alm = mix_fields(covariance_root, white_alm(rng, field_count, band_limit))
+        maps = instrument.observe(alm, rng, threads=threads)
         assert isinstance(maps, Mapping)
-        return {name: np.asarray(own, solver.system.dtype) for name, own in maps.items()}
+        return {name: np.asarray(values, solver.system.dtype) for name, values in maps.items()}
 
-    return solver.plan(draw, weight @ _rows_in_use(solver, model), threads=threads)
+    weight_by_row = error_weight @ _selection_matrix(solver, model)
+    return solver.make_plan(draw_trial_sky, weight_by_row, threads=threads)
 
 
-def _rows_in_use(solver: Solver, model: SkyModel) -> Floats:
-    return np.array([[f == row for row in solver.system.fields] for f in model.used_fields], float)
+def _selection_matrix(solver: Solver, model: SkyModel) -> Floats:
+    """Return the 0/1 matrix (field in use, solver row) that picks each field's row of the solver."""
+    solver_fields = solver.system.fields
+    return np.array([[used == name for name in solver_fields] for used in model.used_fields], float)
