@@ -67,7 +67,8 @@ class Bispectrum(Likelihood):
     def logp(self, _derived: Any = None, **parameters: float) -> float:
         """Return ln L at these values of the parameters, minus ln L of a Gaussian sky."""
         options: dict[str, Any] = {"map": self.map, "orthogonal_to": self._other_shapes}
-        return self._likelihood.loglike(self._shape, **(options | parameters))
+        options.update(parameters)
+        return self._likelihood.loglike(self._shape, **options)
 
 
 def _load_shape(shape: str | Callable[..., Any]) -> str | Callable[..., Any]:

@@ -27,7 +27,7 @@ GRIDS = pytest.mark.parametrize("grid", [healpix(32), GAUSS_LEGENDRE], ids=["HEA
 
 def observe(grid, alm, masks, **options):
     weighting = Weighting(MODEL.inverse_beam, make_masking(TEB, LMAX, grid, masks, **options))
-    return weighting.apply(Instrument(MODEL, grid, is_cut=True).observe(alm * BEAM[ELL].T))
+    return weighting.apply(Instrument(MODEL, grid, is_masked=True).observe(alm * BEAM[ELL].T))
 
 
 def smooth_mask(grid):

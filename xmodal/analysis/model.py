@@ -178,8 +178,8 @@ def _beam_and_noise(
             notes.append(
                 note(
                     "noise-not-deconvolved",
-                    f"The noise of {field} is taken as that of the maps, before the beam is divided "
-                    "out; set experiment.noise.deconvolved = true if it is not.",
+                    f"The noise of {field} is taken as that of the maps, before the beam is "
+                    "divided out; set experiment.noise.deconvolved = true if it is not.",
                 )
             )
     elif source:

@@ -69,7 +69,7 @@ def _type_schema(annotation: Any, constraints: Sequence[Any] = ()) -> Schema:
     arguments = typing.get_args(annotation)
     if origin is Annotated:
         inner_type, *extras = arguments
-        inner_constraints = []
+        inner_constraints: list[Any] = []
         for extra in extras:  # a `Field` has a list of constraints; anything else is one itself
             inner_constraints += getattr(extra, "metadata", [extra])
         return _type_schema(inner_type, [*inner_constraints, *constraints])

@@ -16,6 +16,7 @@ from xmodal.core.alm import resize_alm
 from xmodal.core.covariance import Covariance, pseudo_inverse
 from xmodal.core.types import Bools, Complexes, Floats, Ints, Precision, Ranges
 from xmodal.modal.injection import Injection
+from xmodal.sky.band_limit import coupling_margin
 from xmodal.sky.model import SkyModel
 
 _FAINTEST_BEAM = 1e-3  # of its value at lmax; beyond that there is nothing to move
@@ -24,7 +25,7 @@ _LEAKING_WIDTH = 16  # multipoles; most of what a mask moves across lmax comes f
 
 def continued_lmax(lmax: int) -> int:
     """The highest multipole from which a mask moves much below `lmax`."""
-    return lmax + 32 + lmax // 8
+    return lmax + coupling_margin(lmax)
 
 
 def continued_ranges(model: SkyModel) -> Ranges:

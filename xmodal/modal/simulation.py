@@ -50,7 +50,7 @@ class Simulator:
 
     def draw(self, numbers: Sequence[int], *, threads: int = 1) -> Iterator[Complexes]:
         """Whole skies (field, lm) of all the model's fields, with beam and even noise."""
-        model = self.instrument.even_model
+        model = self.instrument.isotropic_model
         skies = (gaussian_alm(self.instrument.root, self.seed, int(number)) for number in numbers)
         if not self.injections:
             yield from skies

@@ -79,8 +79,8 @@ def _leakage(analysis: Analysis) -> list[Remark]:
     return [
         warning(
             "e-to-b-leakage",
-            f"{text}; {remedy} or raise lmin of B, and take errors from the simulations. Or else set "
-            'experiment.weighting = "optimal".',
+            f"{text}; {remedy} or raise lmin of B, and take errors from the simulations. Or else "
+            'set experiment.weighting = "optimal".',
         )
     ]
 
@@ -201,7 +201,8 @@ def _statistical_warnings(results: Results) -> Iterator[Remark]:
         yield warning(
             "few-simulations",
             f"The linear term is from only {count} simulations, which adds about "
-            f"{np.sqrt(1 + 3 / count) - 1:.0%} or more to the scatter; sigma does not include that.",
+            f"{np.sqrt(1 + 3 / count) - 1:.0%} or more to the scatter; sigma does not include "
+            "that.",
         )
     correlation = results.templates["correlation"]
     for label in correlation["template"].values[correlation.values < _POOR_CORRELATION]:

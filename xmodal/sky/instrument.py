@@ -43,7 +43,7 @@ class Instrument:
         The finest grid of the maps, if there are any.
     noise_pattern
         For each field with inhomogeneous noise, a map of its variance over the mean.
-    is_cut
+    is_masked
         True if a part of the sky is masked, or is given less weight than another.
     stokes
         True if E and B are mapped as Q and U, and false if as scalars.
@@ -64,7 +64,7 @@ class Instrument:
     model: SkyModel
     grid: Grid | None = None
     noise_pattern: Mapping[str, Floats] = field(default_factory=dict)
-    is_cut: bool = False
+    is_masked: bool = False
     stokes: bool = True
     filter: Filter | None = None
     gives_alms: bool = False
@@ -79,7 +79,7 @@ class Instrument:
         return replace(self.model, signal=0 * self.model.signal) if self.is_null else self.model
 
     @cached_property
-    def even_model(self) -> SkyModel:
+    def isotropic_model(self) -> SkyModel:
         """The sky model without the inhomogeneous noise, which is added in pixel space."""
         is_homogeneous = [name not in self._simulated_patterns for name in self.model.fields]
         return replace(self.sky_model, noise=self.model.noise * is_homogeneous)
@@ -91,7 +91,7 @@ class Instrument:
         Signal far beyond lmax hardly leaks below it, so the band limit is lowered if all noise is
         added in pixel space. Noise does leak, so a model with homogeneous noise is drawn in full.
         """
-        model = self.even_model
+        model = self.isotropic_model
         covariance = model.covariance
         if self.noise_pattern and not model.noise.any():
             band_limit = model.lmax + max(coupling_margin(model.lmax), _LEAST_SIGNAL_MARGIN)
@@ -101,7 +101,7 @@ class Instrument:
     @property
     def mixes_multipoles(self) -> bool:
         """Whether signal can move from one ℓ to another on its way to the estimator."""
-        return self.is_cut or self.filter is not None
+        return self.is_masked or self.filter is not None
 
     def observe(
         self, alm: Complexes, rng: np.random.Generator | None = None, *, threads: int = 1
@@ -163,7 +163,7 @@ class Instrument:
 
     @cached_property
     def _simulated_patterns(self) -> dict[str, Floats]:
-        """The noise pattern of each simulated field: if only E or B has one, the other shares it."""
+        """The noise pattern of each simulated field: E and B share one if either has it."""
         patterns = dict(self.noise_pattern)
         polarised = patterns.get("E", patterns.get("B"))
         if polarised is None:

@@ -110,7 +110,7 @@ class Masking:
 
     @cached_property
     def parts(self) -> dict[str, "Masking"]:
-        """For each field, the masking of just those fields that share its grid."""
+        """The masking of just the fields that share a grid, by the name of each field."""
         if not self.coarser:
             return dict.fromkeys(self.fields, self)
         fields_by_size: dict[int, list[str]] = {}
@@ -237,7 +237,7 @@ class Masking:
 
     @cached_property
     def _apodisations(self) -> dict[str, _Apodisation]:
-        """The peak of each field's mask, and the pixels in which data and inpainting are blended."""
+        """The peak of each field's mask, and the pixels where data and inpainting are blended."""
         apodisations = {}
         for field, mask in self.masks.items():
             peak = mask.max()

@@ -314,8 +314,8 @@ def _instrument(
         plain = replace(plain, grid=mapped_on.finest.grid, coarser=coarser)
     if footprint is None:
         return plain
-    is_cut = bool(footprint.masking.masks) or Coverage.from_arrays(arrays).is_optimal
-    mapping |= {"is_cut": is_cut, "open_rings": footprint.masking.open_rings}
+    is_masked = bool(footprint.masking.masks) or Coverage.from_arrays(arrays).is_optimal
+    mapping |= {"is_masked": is_masked, "open_rings": footprint.masking.open_rings}
     return replace(plain, noise_pattern=footprint.noise_pattern, **mapping)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 from collections.abc import AsyncIterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import zarr
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
@@ -27,7 +27,7 @@ _METADATA_BY_FORMAT = {
 }
 
 
-def zarr_source(url: str) -> "FolderReader | str":
+def zarr_source(url: str) -> Any:
     """Return what zarr or xarray should open: a `FolderReader` for a URL, or else the path."""
     return FolderReader(Folder(url)) if is_url(url) else url
 

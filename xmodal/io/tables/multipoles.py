@@ -142,7 +142,7 @@ class _AxisColumns(NamedTuple):
     """The numbers of a table's column of ℓ and of its row index; None for one that it lacks."""
 
     ell: int | None
-    index: int | None = None
+    row_index: int | None = None
 
 
 def read_multipole_table(
@@ -178,13 +178,13 @@ def read_multipole_table(
         origin.note(
             "it has no column of ℓ; the first row is taken as ℓ = 0.", code="no-multipole-column"
         )
-        return MultipoleTable(table.rows.T.copy(), axes.ell, axes.index, table, origin)
+        return MultipoleTable(table.rows.T.copy(), axes.ell, axes.row_index, table, origin)
     if width == 1:
         raise origin.error("it has a column of multipoles and nothing else; check the delimiter")
     ell = _checked_multipoles(table.rows[:, axes.ell], origin)
     values = np.full((width, ell.max() + 1), np.nan)
     values[:, ell] = table.rows.T
-    return MultipoleTable(values, axes.ell, axes.index, table, origin)
+    return MultipoleTable(values, axes.ell, axes.row_index, table, origin)
 
 
 def _with_multipoles_along_rows(table: ParsedTable, origin: Origin) -> ParsedTable:
@@ -209,7 +209,7 @@ def _find_axis_columns(
             # A lone column under the title "l" may just as well contain values.
             if is_multipole_name(name) and (has_values or _is_consecutive(table.rows[:, column])):
                 has_index = column > 0 and _may_start_with_row_index(table)
-                return _AxisColumns(ell=column, index=0 if has_index else None)
+                return _AxisColumns(ell=column, row_index=0 if has_index else None)
     if table.names and has_values and _OTHER_AXIS_NAME.fullmatch(table.names[0]):
         raise origin.error(f"it runs over {table.names[0]}, not ℓ; give a table by multipole")
     return _guess_axis_columns(table, origin)
@@ -239,10 +239,10 @@ def _guess_axis_columns(table: ParsedTable, origin: Origin) -> _AxisColumns:
             origin.convert(
                 f"its first column is an index of rows, and column {ell_column + 1} is ℓ."
             )
-            return _AxisColumns(ell_column, index=0)
+            return _AxisColumns(ell_column, row_index=0)
 
     if may_be_index and table.names and starts_like_index:
-        return _AxisColumns(ell=0, index=0)
+        return _AxisColumns(ell=0, row_index=0)
 
     # Binned or damaged multipoles are recognised too, so that they are refused and not read as
     # values. But an array is mostly all values, and a D_ℓ also rises by more than 1 in each row.

@@ -196,7 +196,7 @@ def _chi2_gain(departure: Floats, template: Floats, inverse_variance: Floats) ->
 
 
 def _band_ranges(model: FieldModel) -> _BandRanges:
-    """Return all ranges of ℓ that begin and end at lmin or at every third band edge from the top."""
+    """Return the ranges of ℓ whose ends are lmin or every third band edge from the top."""
     edges = band_edges(model.lmin, model.lmax)
     band_widths = np.diff(edges)
     boundaries = np.unique([0, *range(band_widths.size, 0, -_BANDS_PER_STEP)])

@@ -133,7 +133,7 @@ def check_correlations(
         measured_correlation = _correlation_coefficient(measured[ell], i, j)
         expected_correlation = _correlation_coefficient(expected[ell], i, j)
         mode_counts = (2 * ell + 1) * sky_fraction
-        information = mode_counts @ expected_correlation**2
+        information = float(mode_counts @ expected_correlation**2)
         if information < _SIGNIFICANCE**2:
             continue  # even the expected correlation would not be detected
         amplitude = mode_counts @ (expected_correlation * measured_correlation) / information

@@ -37,7 +37,7 @@ from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.sky.optimal.spectra import FEW_UNKNOWNS
 from xmodal.sky.optimal.system import System
 
-# The most real unknowns in the dense part: if it covers the lowest multipoles, and if it covers all.
+# The most real unknowns in the dense part, when it covers the lowest ℓ and when it covers all ℓ.
 _DENSE_UNKNOWNS = 2000, FEW_UNKNOWNS
 _TAPER_EXPONENT = 5  # of a bump's window; more would widen it, and less would lengthen its tail
 _BUMP_RADIUS = 10  # in radians, times the bump's band limit

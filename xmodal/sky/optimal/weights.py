@@ -108,6 +108,6 @@ def find_plan(solver: Solver, instrument: Instrument, *, threads: int = 1) -> Pl
 
 
 def _selection_matrix(solver: Solver, model: SkyModel) -> Floats:
-    """Return the 0/1 matrix (field in use, solver row) that picks each field's row of the solver."""
+    """Return the 0/1 matrix (field in use, solver row) that picks each field's solver row."""
     solver_fields = solver.system.fields
     return np.array([[used == name for name in solver_fields] for used in model.used_fields], float)
