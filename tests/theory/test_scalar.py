@@ -51,8 +51,8 @@ def test_sachs_wolfe_limit_has_its_closed_forms(planck2018):
     np.testing.assert_allclose(constant, expected, rtol=1e-3)
 
 
-def test_local_bispectrum_is_cambs(shared, planck2018):
-    table = np.loadtxt(shared / "reference/camb-local.txt")
+def test_local_bispectrum_is_cambs(outside_values, planck2018):
+    table = np.loadtxt(outside_values / "camb-local.txt")
     template = shape_template("local", {}, planck2018, "TE", 300)
     for column, triplet in enumerate(itertools.product((0, 1), repeat=3), start=3):
         ours = [value(template, triplet, *ells) for ells in table[:, :3].astype(int)]
@@ -61,8 +61,8 @@ def test_local_bispectrum_is_cambs(shared, planck2018):
 
 @pytest.mark.parametrize("lmax", [300, pytest.param(500, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("fields", ["T", "TE"])
-def test_fisher_errors_are_ksws(shared, planck2018, fields, lmax):
-    expected = json.loads((shared / "reference/ksw/expected.json").read_text())
+def test_fisher_errors_are_ksws(outside_values, planck2018, fields, lmax):
+    expected = json.loads((outside_values / "ksw/expected.json").read_text())
     templates = [shape_template(name, {}, planck2018, fields, lmax) for name in STANDARD]
     fisher = fisher_matrix(templates, planck2018, lmax, lmin=[2] * len(fields), stride=5)
     sigma = [expected["sigma"][str(lmax)][fields][name] for name in STANDARD]

@@ -115,8 +115,8 @@ def test_lensing_is_what_displacing_the_maps_gives(ells):
     np.testing.assert_allclose(actual, expected.ravel(), atol=1e-5 * np.abs(expected).max())
 
 
-def test_lensing_matches_cambs(shared, planck2018):
-    table = np.loadtxt(shared / "reference/camb-lensing.txt")
+def test_lensing_matches_cambs(outside_values, planck2018):
+    table = np.loadtxt(outside_values / "camb-lensing.txt")
     ells, lmax = table[:, :3].astype(int), int(table[:, :3].max())
     potential = potential_spectra(planck2018, lmax)
     potential["T"][301:] = potential["E"][41:] = 0.0  # CAMB's cuts

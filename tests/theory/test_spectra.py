@@ -5,8 +5,8 @@ from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology, check_cosmology, cmb_spectra
 
 
-def test_unlensed_spectra_match_the_reference(shared, planck2018):
-    tt, ee, te = np.loadtxt(shared / "reference/ksw/cls.txt")[2:, 1:].T
+def test_unlensed_spectra_match_the_reference(outside_values, planck2018):
+    tt, ee, te = np.loadtxt(outside_values / "ksw/cls.txt")[2:, 1:].T
     spectra = cmb_spectra(planck2018, 2000, lensed=False)
     np.testing.assert_allclose(spectra["T", "T"][2:], tt, rtol=3e-3)
     np.testing.assert_allclose(spectra["E", "E"][2:], ee, rtol=3e-3)
