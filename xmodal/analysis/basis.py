@@ -1,5 +1,6 @@
-"""What [basis] asks for, with its defaults filled in."""
+"""What the table [basis] asks for, with its defaults filled in."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,13 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
 from xmodal.core.digest import digest
-from xmodal.core.types import Floats
+from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
 from xmodal.io.tables.table import read_table
-from xmodal.modal.basis.families import BasisChoice, require_room
+from xmodal.modal.basis.families import BasisChoice, Kind, require_room
 
-# A basis that holds these holds other smooth shapes nearly as well.
+# The guide shapes and their parameters. A basis that represents these well represents other smooth
+# shapes nearly as well.
 _GUIDES = {
     "local": {},
     "equilateral": {},
@@ -25,68 +27,72 @@ _GUIDES = {
     "spin-exchange": {"spin": 2.0},
     "log-oscillation": {"frequency": 3.0},
 }
-_CORRELATION_OF_GUIDES, _LARGEST_PRIMORDIAL = 0.9995, 16
+# By default a primordial basis grows until it has this correlation or this many functions.
+_PRIMORDIAL_CORRELATION = 0.9995
+_LARGEST_PRIMORDIAL_SIZE = 16
 
 
 def guide_templates(keys: Keys) -> list[TemplateEntry]:
-    """The shapes that a primordial basis is adapted to, besides the analysis's own templates."""
+    """Return the shapes that a primordial basis is adapted to, besides the analysis's templates.
+
+    The list is empty for any other kind of basis.
+    """
     if keys.basis.kind != "primordial":
         return []
     require_cosmology(keys, 'basis.kind = "primordial"')
-    if not {"T", "E"} & set(keys.names):
+    if not keys.has_t_or_e:
         raise InputError('basis.kind = "primordial" is for scalar shapes, which need T or E')
     tables = {
-        f"the guide {name}": TemplateTable(shape=name, parameters=own)
-        for name, own in _GUIDES.items()
+        f"the guide {name}": TemplateTable(shape=name, parameters=parameters)
+        for name, parameters in _GUIDES.items()
     }
     return list_templates(keys.model_copy(update={"templates": tables}))
 
 
 def basis_choice(analysis: Analysis) -> BasisChoice:
-    """How the basis of an analysis is to be made."""
-    keys, table, entries = analysis.keys, analysis.keys.basis, analysis.templates
-    entries = [*entries, *guide_templates(keys)]
+    """Return how the basis of an analysis is to be made, and refuse one that cannot be."""
+    keys = analysis.keys
+    table = keys.basis
+    templates = [*analysis.templates, *guide_templates(keys)]
     custom = _custom_functions(keys) if table.function or table.file else {}
-    adapts = entries and analysis.default_basis != "legendre"
-    default = "custom" if custom else "bins" if table.edges else "adapted" if adapts else "legendre"
-    kind: Any = table.kind or default
-    is_radial = table.radial
-    if is_radial is None and kind == "legendre" and not table.size:
-        is_radial = "local" in (shape_name(*entry) for entry in keys.templates.items())
+    kind = _family(analysis, is_custom=bool(custom), has_templates=bool(templates))
     choice = BasisChoice(
-        kind,
-        table.size,
-        table.correlation or BasisChoice.correlation,
-        None if table.edges is None else tuple(table.edges),
-        table.parity or (None if entries else "both"),
-        custom,
-        require_cosmology(keys, "basis.radial") if is_radial else None,
+        kind=kind,
+        size=table.size,
+        correlation=table.correlation or BasisChoice.correlation,
+        edges=None if table.edges is None else tuple(table.edges),
+        parity=table.parity or (None if templates else "both"),
+        custom=custom,
+        radial=require_cosmology(keys, "basis.radial") if _is_radial(keys, kind) else None,
     )
-    if kind == "primordial":
-        choice = replace(choice, kind="adapted")
-        if not table.correlation:
-            choice = replace(
-                choice, correlation=_CORRELATION_OF_GUIDES, largest=_LARGEST_PRIMORDIAL
-            )
-    if not entries and not choice.is_fixed:
+    if table.kind == "primordial" and not table.correlation:
+        choice = replace(
+            choice, correlation=_PRIMORDIAL_CORRELATION, largest=_LARGEST_PRIMORDIAL_SIZE
+        )
+
+    if not templates and not choice.is_fixed:
         raise InputError(
             "templates: none is given. Name one, such as local = {}; or, to measure with no "
             "template, give basis.size"
         )
     if choice.size or choice.edges:
-        sectors = choice.sectors(len(keys.names)).union(*(entry.sectors for entry in entries))
+        sectors = choice.sectors(len(keys.names)).union(*(entry.sectors for entry in templates))
         require_room(choice.sizes(keys.ranges), sectors)
     return choice
 
 
 def basis_settings(analysis: Analysis) -> dict[str, Any]:
-    """By key, all that the basis depends on but the spectra and the templates."""
-    table, choice = analysis.keys.basis, basis_choice(analysis)
-    wanted = table.correlation or BasisChoice.correlation
+    """Return, by analysis key, all that the basis depends on but the spectra and the templates.
+
+    The result is hashed into the names of checkpoints, so its form must not change.
+    """
+    table = analysis.keys.basis
+    choice = basis_choice(analysis)
+    correlation = table.correlation or BasisChoice.correlation
     return {
         "basis.kind": table.kind or choice.kind,
         "basis.size": choice.size,
-        "basis.correlation": None if choice.size or choice.is_fixed else wanted,
+        "basis.correlation": None if choice.size or choice.is_fixed else correlation,
         "basis.edges": table.edges,
         "basis.function": digest(dict(choice.custom)) if choice.custom else None,
         "basis.radial": table.radial,
@@ -95,29 +101,68 @@ def basis_settings(analysis: Analysis) -> dict[str, Any]:
     }
 
 
+def _family(analysis: Analysis, *, is_custom: bool, has_templates: bool) -> Kind:
+    """Return the family of basis functions that is asked for, or else that the other keys imply."""
+    table = analysis.keys.basis
+    if table.kind == "primordial":
+        return "adapted"  # to the guide shapes as well
+    if table.kind:
+        return table.kind
+    if is_custom:
+        return "custom"
+    if table.edges:
+        return "bins"
+    # A store that began without templates keeps its Legendre basis when some are added.
+    if has_templates and analysis.default_basis != "legendre":
+        return "adapted"
+    return "legendre"
+
+
+def _is_radial(keys: Keys, kind: Kind) -> bool:
+    """Tell whether the radial functions of the local shape join the basis.
+
+    By default they join a Legendre basis that is grown for the local shape.
+    """
+    if keys.basis.radial is not None:
+        return keys.basis.radial
+    if kind != "legendre" or keys.basis.size:
+        return False
+    return any(shape_name(label, table) == "local" for label, table in keys.templates.items())
+
+
 def _custom_functions(keys: Keys) -> dict[str, Floats]:
-    """The user's basis functions, shape (function, ℓ from 0), by field."""
-    table, functions = keys.basis, {}
+    """Return the user's basis functions by field, shape (function, ℓ from 0), zero below lmin."""
+    table = keys.basis
     key = "basis.file" if table.file else "basis.function"
     rows = read_table(table.file, key=key).rows if table.file else None
-    for field, (low, high) in zip(keys.names, keys.ranges, strict=True):
-        ell = np.arange(low, high + 1)
-        if rows is not None:
-            values = rows[np.isin(rows[:, 0], ell)].T
-            if not np.array_equal(values[0], ell):
-                raise InputError(f"{key}: its first column must run through ell = {low} to {high}")
-            values = values[1:]
-        else:
-            try:
-                values = np.atleast_2d(np.asarray(table.function(field, ell), float))
-            except Exception as error:
-                raise InputError(
-                    f"{key}: function('{field}', ell) fails: {type(error).__name__}: {error}"
-                ) from error
+    functions = {}
+    for field, (lmin, lmax) in zip(keys.names, keys.ranges, strict=True):
+        ell = np.arange(lmin, lmax + 1)
+        values = _evaluate(table.function, field, ell) if rows is None else _look_up(rows, ell)
         if values.ndim != 2 or values.shape[1] != ell.size or not np.isfinite(values).all():
             raise InputError(
                 f"{key}: expected finite values of shape (function, {ell.size}) for {field}, and "
                 f"found shape {values.shape} with {np.sum(~np.isfinite(values))} that are not"
             )
-        functions[field] = np.pad(values, ((0, 0), (low, 0)))
+        functions[field] = np.pad(values, ((0, 0), (lmin, 0)))
     return functions
+
+
+def _evaluate(function: Callable[[str, Ints], Any], field: str, ell: Ints) -> Floats:
+    """Call the user's `basis.function`, and turn any failure into an `InputError`."""
+    try:
+        return np.atleast_2d(np.asarray(function(field, ell), float))
+    except Exception as error:
+        raise InputError(
+            f"basis.function: function('{field}', ell) fails: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _look_up(rows: Floats, ell: Ints) -> Floats:
+    """Return the functions of `basis.file` at `ell`, shape (function, ℓ). Its first column is ℓ."""
+    columns = rows[np.isin(rows[:, 0], ell)].T
+    if not np.array_equal(columns[0], ell):
+        raise InputError(
+            f"basis.file: its first column must run through ell = {ell[0]} to {ell[-1]}"
+        )
+    return columns[1:]

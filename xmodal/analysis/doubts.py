@@ -1,118 +1,170 @@
 """Warnings on values, and on gaps in the analysis, that could be meant but seldom are."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from xmodal.analysis.file import for_field
-from xmodal.analysis.keys import Keys
-from xmodal.core.types import CMB_FIELDS, POLARISATION, Floats
+from xmodal.analysis.keys import Experiment, Keys
+from xmodal.core.types import CMB_FIELDS, POLARISATION, Bools, Floats
 from xmodal.io.tables.conventions import cmb_ratios
 from xmodal.remarks import Remark, warning
 
+_ARCMIN_PER_DEGREE = 60
 _NARROWEST_BEAM = 0.2  # arcmin; in radians it would be 11°
 _LOWEST_NOISE = 0.1  # µK arcmin
-_NO_NOISE = 1e-18  # µK², with which some tables are padded
+_PADDING_NOISE = 1e-18  # µK², with which some tables are padded
+_CMB_TOLERANCE = 2  # the factor by which a spectrum may differ from the CMB's
+
+# Noise looks deconvolved if, over the upper half of the range in use, ln b_ℓ² falls by more than
+# the first of these, and ln N_ℓ rises by more than the second times that fall.
+_SMALLEST_BEAM_FALL = 0.05
+_SHARE_OF_BEAM_FALL = 0.5
+_TINY = 1e-300  # keeps a logarithm finite
+
+
+class _CambDefault(NamedTuple):
+    """The value that CAMB takes for a parameter, unless it or one of `alternatives` is given."""
+
+    value: str
+    alternatives: tuple[str, ...] = ()
+
+
 _CAMB_DEFAULTS = {
-    "ombh2": ("0.022",),
-    "omch2": ("0.12",),
-    "As": ("2e-9",),
-    "ns": ("0.96",),
-    "tau": ("0, with no reionisation", "zrei", "Reionization", "optical_depth", "redshift"),
+    "ombh2": _CambDefault("0.022"),
+    "omch2": _CambDefault("0.12"),
+    "As": _CambDefault("2e-9"),
+    "ns": _CambDefault("0.96"),
+    "tau": _CambDefault(
+        "0, with no reionisation", ("zrei", "Reionization", "optical_depth", "redshift")
+    ),
 }
-_WITHOUT = {
-    "beam": ("no beam", "0"),
-    "noise": ("no noise", "0"),
-    "mask": ("the whole sky", "a mask of ones"),
-    "hits": ("even noise", "a map of ones"),
+
+
+class _Omission(NamedTuple):
+    """What a field has if a key of [experiment] leaves it out, and how to state that outright."""
+
+    meaning: str
+    explicit: str
+
+
+_OMISSIONS = {
+    "beam": _Omission("no beam", "0"),
+    "noise": _Omission("no noise", "0"),
+    "mask": _Omission("the whole sky", "a mask of ones"),
+    "hits": _Omission("homogeneous noise", "a map of ones"),
 }
 
 
 def doubt_keys(keys: Keys) -> Iterator[Remark]:
-    """Those that the keys alone give cause for."""
-    yield from _missing_parameters(keys)
-    yield from _fields_left_out(keys)
+    """Yield the warnings that follow from the keys alone, without reading any file."""
+    yield from _doubt_cosmology(keys)
+    yield from _doubt_omitted_fields(keys)
+    yield from _doubt_noiseless_forecast(keys)
     for field in keys.names:
-        beam, noise = (
-            for_field(own, field) for own in (keys.experiment.beam, keys.experiment.noise)
-        )
-        if beam and beam.value and beam.value < _NARROWEST_BEAM:
-            yield warning(
-                "narrow-beam",
-                f"experiment.beam = {beam.value:g} is read as a FWHM in arcmin. If it is in "
-                f"radians, give {np.degrees(beam.value) * 60:.4g}, or if in degrees, "
-                f"{beam.value * 60:.4g}.",
-            )
-        if field in CMB_FIELDS and noise and noise.value and noise.value < _LOWEST_NOISE:
-            yield warning(
-                "low-noise",
-                f"experiment.noise = {noise.value:g} is read in µK arcmin, and is below that of "
-                "any survey. If it is in K, in µK radians or an N_ℓ, convert it to that unit.",
-            )
+        yield from _doubt_units(keys.experiment, field)
 
 
 def doubt_noise(
-    field: str, used: tuple[int, int], noise: Floats, beam: Floats, *, is_stated: bool
+    field: str, ell_range: tuple[int, int], noise: Floats, beam: Floats, *, is_stated: bool
 ) -> Iterator[Remark]:
-    """Of an N_ℓ from a file. `is_stated` tells whether it is known to be deconvolved or not."""
-    if gap := _zeros(noise * (noise > _NO_NOISE * (field in CMB_FIELDS)), used):
+    """Yield warnings on a noise spectrum from a file that looks padded or beam-deconvolved.
+
+    Parameters
+    ----------
+    ell_range
+        (lmin, lmax) of the field.
+    noise, beam
+        N_ℓ in µK² and b_ℓ, from ℓ = 0.
+    is_stated
+        True if it is known whether the noise is deconvolved.
+    """
+    padding = _PADDING_NOISE if field in CMB_FIELDS else 0
+    where = _describe_multipoles(noise <= padding, ell_range)
+    if where:
         yield warning(
             "noise-is-zero",
-            f"experiment.noise: the noise of {field} is zero {gap}, as in a table that is padded. "
-            f"Those multipoles count as noiseless; if they are not measured, leave them out by "
-            f"lmin or lmax in fields.{field}.",
+            f"experiment.noise: the noise of {field} is zero {where}, as in a table that is "
+            "padded. Those multipoles count as noiseless; if they are not measured, leave them out "
+            f"by lmin or lmax in fields.{field}.",
         )
-    middle, high = (used[0] + used[1]) // 2, used[1]
-    if not is_stated and min(noise[middle], beam[high]) > 0:
-        rise, fall = (
-            np.log(noise[high] / noise[middle] + 1e-300),
-            2 * np.log(beam[middle] / beam[high]),
+    if not is_stated and _looks_deconvolved(noise, beam, ell_range):
+        yield warning(
+            "noise-looks-deconvolved",
+            f"experiment.noise: the noise of {field} rises with ℓ as if it were already "
+            "beam-deconvolved, but is divided by the beam again. Set experiment.noise"
+            ".deconvolved to true, or to false if it is that of the maps.",
         )
-        if fall > 0.05 and rise > 0.5 * fall:
-            yield warning(
-                "noise-looks-deconvolved",
-                f"experiment.noise: the noise of {field} rises with ℓ as if it were already "
-                "beam-deconvolved, but is divided by the beam again. Set experiment.noise"
-                ".deconvolved to true, or to false if it is that of the maps.",
-            )
 
 
 def doubt_signal(
-    field: str, used: tuple[int, int], power: Floats, *, is_cmb: bool
+    field: str, ell_range: tuple[int, int], power: Floats, *, is_cmb: bool
 ) -> Iterator[Remark]:
-    """Of a C_ℓ from a file. With `is_cmb`, the templates come from a cosmology."""
-    if field in ("T", "E") and (gap := _zeros(power, used)):
+    """Yield warnings on a TT or EE spectrum from a file that looks padded or wrongly scaled.
+
+    Parameters
+    ----------
+    ell_range
+        (lmin, lmax) of the field.
+    power
+        C_ℓ in µK², from ℓ = 0.
+    is_cmb
+        True if the templates come from a cosmology, so that the spectrum should be the CMB's.
+    """
+    if field not in ("T", "E"):
+        return
+    spectrum = field + field
+    where = _describe_multipoles(power == 0, ell_range)
+    if where:
         yield warning(
             "spectrum-is-zero",
-            f"theory.spectra: {field * 2} is zero {gap}, as in a table that is padded; give a "
+            f"theory.spectra: {spectrum} is zero {where}, as in a table that is padded; give a "
             f"longer one, or change lmin or lmax in fields.{field}.",
         )
-    ratios = cmb_ratios(power, field * 2) if is_cmb and field in ("T", "E") else []
-    if ratios and not 0.5 < (ratio := float(np.median(ratios))) < 2:
+    ratios = cmb_ratios(power, spectrum) if is_cmb else []
+    if not ratios:
+        return
+    ratio = float(np.median(ratios))
+    if not 1 / _CMB_TOLERANCE < ratio < _CMB_TOLERANCE:
         yield warning(
             "spectrum-unlike-cmb",
-            f"theory.spectra: {field * 2} is about {ratio:.2g} times that of the CMB, but the "
+            f"theory.spectra: {spectrum} is about {ratio:.2g} times that of the CMB, but the "
             "templates are the CMB's; check its form, its units and its factor of ℓ and 2π.",
         )
 
 
-def _zeros(values: Floats, used: tuple[int, int]) -> str:
-    """Where a curve is zero in its range, in words."""
-    ell = np.arange(used[0], used[1] + 1)
-    zero = ell[values[ell] == 0]
-    if not zero.size:
+def _looks_deconvolved(noise: Floats, beam: Floats, ell_range: tuple[int, int]) -> bool:
+    """Tell whether N_ℓ rises about as 1 / b_ℓ² does, from the middle of the range to its end."""
+    lmin, lmax = ell_range
+    middle = (lmin + lmax) // 2
+    if noise[middle] <= 0 or beam[lmax] <= 0:
+        return False
+    noise_rise = np.log(noise[lmax] / noise[middle] + _TINY)
+    beam_fall = 2 * np.log(beam[middle] / beam[lmax])
+    return beam_fall > _SMALLEST_BEAM_FALL and noise_rise > _SHARE_OF_BEAM_FALL * beam_fall
+
+
+def _describe_multipoles(flags: Bools, ell_range: tuple[int, int]) -> str:
+    """Say at which multipoles of a range the `flags`, from ℓ = 0, are set; "" if at none."""
+    lmin, lmax = ell_range
+    ell = np.arange(lmin, lmax + 1)
+    flagged = ell[flags[ell]]
+    if not flagged.size:
         return ""
-    return f"at {zero.size} multipole{'s' * (zero.size > 1)} from ell = {zero[0]} to {zero[-1]}"
+    noun = "multipole" if flagged.size == 1 else "multipoles"
+    return f"at {flagged.size} {noun} from ell = {flagged[0]} to {flagged[-1]}"
 
 
-def _missing_parameters(keys: Keys) -> Iterator[Remark]:
+def _doubt_cosmology(keys: Keys) -> Iterator[Remark]:
+    """Warn if the cosmology leaves any of the main parameters to CAMB's defaults."""
     if keys.theory.cosmology is None:
         return
     given = {name.rpartition(".")[2] for name in keys.theory.cosmology}
     missing = [
-        f"{name} = {value}"
-        for name, (value, *others) in _CAMB_DEFAULTS.items()
-        if given.isdisjoint([name, *others])
+        f"{name} = {default.value}"
+        for name, default in _CAMB_DEFAULTS.items()
+        if given.isdisjoint([name, *default.alternatives])
     ]
     if missing:
         yield warning(
@@ -122,31 +174,65 @@ def _missing_parameters(keys: Keys) -> Iterator[Remark]:
         )
 
 
-def _fields_left_out(keys: Keys) -> Iterator[Remark]:
+def _doubt_omitted_fields(keys: Keys) -> Iterator[Remark]:
+    """Warn of each key of [experiment] that is given for some fields, but not for others."""
     experiment = keys.experiment
-
-    def has(key: str, field: str) -> bool:
-        is_shared = field in POLARISATION and key not in ("beam", "noise")  # as Q and U are
-        return any(
-            for_field(getattr(experiment, key), f) for f in (POLARISATION if is_shared else [field])
-        )
-
-    for key, (default, explicit) in _WITHOUT.items():
-        kinds = (key, "variance") if key in ("noise", "hits") else (key,)
-        named = [f for f in keys.names if any(has(kind, f) for kind in kinds)]
-        left = [f for f in keys.names if f not in named]
+    for key, omission in _OMISSIONS.items():
+        omitted = [field for field in keys.names if not _is_given(experiment, key, field)]
+        # A map of the variance gives noise to some fields even if `noise` names none.
+        some_have_noise = key == "noise" and len(omitted) < len(keys.names)
         if key == "hits":  # a field without noise needs no pattern of it
-            left = [f for f in left if (own := for_field(experiment.noise, f)) and own.value != 0]
-        if left and (getattr(experiment, key) or (named and key == "noise")):
+            omitted = [field for field in omitted if _has_noise_level(experiment, field)]
+        if omitted and (getattr(experiment, key) or some_have_noise):
             yield warning(
                 "field-left-out",
-                f"experiment.{key} does not name {' or '.join(left)}, which is taken to have "
-                f"{default}; give {explicit} if that is meant.",
+                f"experiment.{key} does not name {' or '.join(omitted)}, which is taken to have "
+                f"{omission.meaning}; give {omission.explicit} if that is meant.",
             )
-    is_forecast = not any(own.maps or own.alms for own in (keys.data, keys.simulations))
+
+
+def _is_given(experiment: Experiment, key: str, field: str) -> bool:
+    """Tell whether `field` has a value for `key`. A variance stands for `noise` and for `hits`."""
+    if key in ("noise", "hits") and _is_given(experiment, "variance", field):
+        return True
+    # E and B share their masks and noise maps, since they share Q and U.
+    is_shared = field in POLARISATION and key not in ("beam", "noise")
+    fields = POLARISATION if is_shared else (field,)
+    return any(for_field(getattr(experiment, key), name) for name in fields)
+
+
+def _has_noise_level(experiment: Experiment, field: str) -> bool:
+    """Tell whether `experiment.noise` gives `field` a file or a level above zero."""
+    noise = for_field(experiment.noise, field)
+    return noise is not None and noise.value != 0
+
+
+def _doubt_noiseless_forecast(keys: Keys) -> Iterator[Remark]:
+    """Warn of a forecast with a beam but no noise, in which the beam has no effect."""
+    experiment = keys.experiment
+    is_forecast = not any(skies.maps or skies.alms for skies in (keys.data, keys.simulations))
     if is_forecast and experiment.beam and not (experiment.noise or experiment.variance):
         yield warning(
             "beam-without-noise",
             "experiment has a beam but no noise, so the beam costs nothing and the forecast is "
             "that of an ideal sky; give experiment.noise, or 0 if that is meant.",
+        )
+
+
+def _doubt_units(experiment: Experiment, field: str) -> Iterator[Remark]:
+    """Warn of a FWHM or a noise level that is so small that it is probably in another unit."""
+    beam = for_field(experiment.beam, field)
+    if beam and beam.value and beam.value < _NARROWEST_BEAM:
+        yield warning(
+            "narrow-beam",
+            f"experiment.beam = {beam.value:g} is read as a FWHM in arcmin. If it is in "
+            f"radians, give {np.degrees(beam.value) * _ARCMIN_PER_DEGREE:.4g}, or if in degrees, "
+            f"{beam.value * _ARCMIN_PER_DEGREE:.4g}.",
+        )
+    noise = for_field(experiment.noise, field)
+    if field in CMB_FIELDS and noise and noise.value and noise.value < _LOWEST_NOISE:
+        yield warning(
+            "low-noise",
+            f"experiment.noise = {noise.value:g} is read in µK arcmin, and is below that of "
+            "any survey. If it is in K, in µK radians or an N_ℓ, convert it to that unit.",
         )

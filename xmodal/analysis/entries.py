@@ -1,14 +1,14 @@
 """The entries of a list of maps or a_ℓm: a file, a part of one, a table by field, or a sum."""
 
 import posixpath
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from xmodal.analysis.bounds import MAX_FACTORS
+from xmodal.analysis.bounds import MAX_FACTORS, MAX_NUMBER
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
 from xmodal.io.arrays import Entry
@@ -19,147 +19,217 @@ from xmodal.storage.fingerprints import fingerprint
 from xmodal.storage.urls import redact
 
 IN_MEMORY = "array"
+"""The name of a sky that is an array, and so has no URL."""
+
+Term = Any
+"""One term of a sum of skies: a URL, an array, an `Entry`, or a mapping from field to those."""
+Locate = Callable[[Any], Any]
+"""A function that makes a path absolute, and refuses what is neither a path nor an array."""
+
+_FILE_KEYS = ("file", "column", "hdu")
 
 
 @dataclass(frozen=True)
 class Listed:
-    """One sky, or with globs several: the sum of its `terms` times their `weights`.
+    """One entry of `maps` or `alms`: the sum of its `terms` times their `weights`.
 
-    A term is a URL, an array, an `Entry`, or a mapping from field to one of those.
+    It is one sky, or several if its files are globs. `label` is the user's name for it, if any.
     """
 
-    terms: tuple[Any, ...]
+    terms: tuple[Term, ...]
     weights: tuple[float, ...] = (1.0,)
     label: str = ""
 
     @classmethod
-    def parse(cls, value: Any, locate: Callable[[Any], Any], fields: Collection[str]) -> "Listed":
-        """From the analysis file. A key that is one of the `fields` has no other meaning."""
+    def parse(cls, value: Any, locate: Locate, fields: Collection[str]) -> "Listed":
+        """Read an entry as it is written in the analysis file, or raise a `ValueError`.
+
+        A key that is one of the `fields` has no other meaning, even if it is "name" or "sum".
+        """
         if not isinstance(value, Mapping):
             return cls((locate(value),))
         table = dict(value)
-        label, terms, weights = (
-            None if key in fields else table.pop(key, None) for key in ("name", "sum", "weights")
-        )
-        if not (label is None or (isinstance(label, str) and label.isprintable() and label)):
-            raise ValueError(f"name must be some text, not {label!r}")
-        if terms is None and weights is None:
-            return cls((_term(table, locate),), label=label or "")
-        if table or not isinstance(terms, list | tuple) or not terms:
+
+        def take(key: str) -> Any:
+            return None if key in fields else table.pop(key, None)
+
+        label = _parse_label(take("name"))
+        summands = take("sum")
+        weights = take("weights")
+        if summands is None and weights is None:
+            return cls((_parse_term(table, locate),), label=label)
+
+        if table or not isinstance(summands, list | tuple) or not summands:
             raise ValueError(
                 "give a sum as { sum = [first, second] }, with weights and a name at most"
             )
-        if len(terms) > MAX_FACTORS:
+        if len(summands) > MAX_FACTORS:
             raise ValueError(f"a sum has at most {MAX_FACTORS} terms")
-        weights = [1.0] * len(terms) if weights is None else weights
-        is_listed = isinstance(weights, list | tuple | np.ndarray) and len(weights) == len(terms)
-        if not (is_listed and all(map(_is_number, weights)) and any(weights)):
-            raise ValueError(f"weights must be {len(terms)} finite numbers, not all of them zero")
-        return cls(tuple(_term(t, locate) for t in terms), tuple(map(float, weights)), label or "")
+        weights = _parse_weights(weights, len(summands))
+        return cls(tuple(_parse_term(summand, locate) for summand in summands), weights, label)
 
     @property
     def name(self) -> str:
-        """Its URL without credentials, and what else tells it from another sky."""
-        first, *others = map(_name, self.terms)
-        signs = ("-" if weight < 0 else "+" for weight in self.weights[1:])
-        return " ".join([first, *map("{} {}".format, signs, map(posixpath.basename, others))])
+        """A name for messages, without credentials: "/data/a.fits (HDU 2) - b.fits", say."""
+        name = _name_of(self.terms[0])
+        for term, weight in zip(self.terms[1:], self.weights[1:], strict=True):
+            sign = "-" if weight < 0 else "+"
+            name += f" {sign} {posixpath.basename(_name_of(term))}"
+        return name
 
     @property
     def in_memory(self) -> bool:
         """Whether any part is an array."""
-        return any(not isinstance(entry.file, str) for entry in _entries(self.terms))
+        return any(not isinstance(entry.file, str) for entry in _entries_in(self.terms))
 
     @property
     def content(self) -> Any:
-        """What identifies its values."""
-        keys = list(map(content_key, self.terms))
-        return keys[0] if self.weights == (1,) else [keys, self.weights]
+        """A JSON-like value that changes whenever the sky does. It is hashed into the sky's key."""
+        term_keys = [content_key(term) for term in self.terms]
+        return [term_keys, self.weights] if self._is_sum else term_keys[0]
 
     def expand(self) -> list["Listed"]:
-        """The skies that its globs match, which are paired in sorted order."""
-        terms = _paired([_expand(term) for term in self.terms], self.terms)
-        return [replace(self, terms=own) for own in terms]
+        """Return one entry for each sky that the globs match. Files are paired in sorted order."""
+        return [replace(self, terms=terms) for terms in _expand_together(self.terms)]
 
     def as_written(self) -> Any:
-        """The inverse of `parse`."""
-        terms, named = list(map(_written, self.terms)), {"name": self.label} if self.label else {}
-        if self.weights != (1,):
-            return named | {"sum": terms, "weights": self.weights}
-        return named | terms[0] if isinstance(terms[0], dict) else _named(terms[0], named)
+        """Return the entry in a form that `parse` reads back."""
+        terms = [_as_written(term) for term in self.terms]
+        name = {"name": self.label} if self.label else {}
+        if self._is_sum:
+            return name | {"sum": terms, "weights": self.weights}
+        if isinstance(terms[0], dict):
+            return name | terms[0]
+        return name | {"file": terms[0]} if name else terms[0]
+
+    @property
+    def _is_sum(self) -> bool:
+        """Whether it is anything but one term with the weight 1."""
+        return self.weights != (1,)
 
 
 def content_key(source: Any) -> Any:
-    """What identifies the content of a file, an array, an `Entry`, or a mapping of them."""
+    """Return a JSON-like value that identifies the content of a file, an array or any `Term`."""
     if isinstance(source, Mapping):
-        return {name: content_key(own) for name, own in source.items()}
+        return {name: content_key(item) for name, item in source.items()}
     if isinstance(source, Entry):
         return [content_key(source.file), source.hdu, source.columns]
-    if hasattr(source, "wcs"):
+    if hasattr(source, "wcs"):  # an enmap of pixell
         return digest(source, wcs_header(source))
     return fingerprint(source) if isinstance(source, str) else digest(source)
 
 
-def _named(file: Any, named: dict[str, str]) -> Any:
-    return named | {"file": file} if named else file
+def _parse_label(label: Any) -> str:
+    """Check the `name` of an entry, and return it; or "" if there is none."""
+    if label is None:
+        return ""
+    if not (isinstance(label, str) and label and label.isprintable()):
+        raise ValueError(f"name must be some text, not {label!r}")
+    return label
+
+
+def _parse_weights(weights: Any, count: int) -> tuple[float, ...]:
+    """Check the `weights` of a sum of `count` terms, and return them. By default all are 1."""
+    if weights is None:
+        return (1.0,) * count
+    has_right_length = isinstance(weights, list | tuple | np.ndarray) and len(weights) == count
+    if not (has_right_length and all(map(_is_number, weights)) and any(weights)):
+        raise ValueError(f"weights must be {count} finite numbers, not all of them zero")
+    return tuple(map(float, weights))
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 1e30
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and abs(float(value)) < MAX_NUMBER
 
 
-def _term(value: Any, locate: Callable[[Any], Any], *, is_inner: bool = False) -> Any:
+def _parse_term(value: Any, locate: Locate) -> Term:
+    """Read one term of a sum: a file, or a table with a file for each field."""
+    is_by_field = isinstance(value, Mapping) and value and not {"file", "column"} & set(value)
+    if is_by_field:
+        return {field: _parse_file(item, locate) for field, item in value.items()}
+    return _parse_file(value, locate)
+
+
+def _parse_file(value: Any, locate: Locate) -> Term:
+    """Read a path, an array, or a table `{ file, column, hdu }`.
+
+    The result is an `Entry` only if a column or an HDU is chosen.
+    """
     if not isinstance(value, Mapping):
         return locate(value)
     if "file" not in value:
-        if is_inner or not value or "column" in value:
-            raise ValueError('expected a file, as in { file = "x.fits", column = 1, hdu = 1 }')
-        return {field: _term(own, locate, is_inner=True) for field, own in value.items()}
-    for key in set(value) - set(known := ["file", "column", "hdu"]):
-        raise ValueError(f"unknown key '{key}' beside file{suggestion(key, [*known, 'name'])}")
-    column, hdu = value.get("column", []), value.get("hdu")
+        raise ValueError('expected a file, as in { file = "x.fits", column = 1, hdu = 1 }')
+    for key in value:
+        if key not in _FILE_KEYS:
+            hint = suggestion(key, [*_FILE_KEYS, "name"])
+            raise ValueError(f"unknown key '{key}' beside file{hint}")
+
+    column = value.get("column", [])
     columns = tuple(column) if isinstance(column, list | tuple) else (column,)
-    if any(type(own) not in (int, str) for own in (*columns, *[hdu] * (hdu is not None))):
+    hdu = value.get("hdu")
+    choices = columns if hdu is None else (*columns, hdu)
+    if any(type(choice) not in (int, str) for choice in choices):
         raise ValueError("column and hdu are names or whole numbers; column may be a list of them")
-    if isinstance(file := locate(value["file"]), Mapping):
+    file = locate(value["file"])
+    if isinstance(file, Mapping):
         raise ValueError("file is a name or an array")
-    return Entry(file, hdu, columns) if columns or hdu is not None else file
+    return Entry(file, hdu, columns) if choices else file
 
 
-def _written(term: Any) -> Any:
+def _as_written(term: Term) -> Any:
+    """Return a term in a form that `_parse_term` reads back."""
     if isinstance(term, Mapping):
-        return {field: _written(own) for field, own in term.items()}
+        return {field: _as_written(item) for field, item in term.items()}
     if not isinstance(term, Entry):
         return term
-    chosen = {"column": term.columns or None, "hdu": term.hdu}
-    return {"file": term.file} | {key: own for key, own in chosen.items() if own is not None}
+    table = {"file": term.file}
+    if term.columns:
+        table["column"] = term.columns
+    if term.hdu is not None:
+        table["hdu"] = term.hdu
+    return table
 
 
-def _entries(terms: Any) -> Iterator[Entry]:
+def _entries_in(terms: Iterable[Term]) -> Iterator[Entry]:
+    """Yield every file or array in `terms`, as an `Entry`."""
     for term in terms:
-        yield from _entries(term.values()) if isinstance(term, Mapping) else [Entry.of(term)]
+        if isinstance(term, Mapping):
+            yield from _entries_in(term.values())
+        else:
+            yield Entry.of(term)
 
 
-def _name(term: Any) -> str:
-    entry = next(_entries([term]))
+def _name_of(term: Term) -> str:
+    """Name a term by its first file, with the HDU and the first column if they are chosen."""
+    entry = next(_entries_in([term]))
     if not isinstance(entry.file, str):
         return IN_MEMORY
-    chosen = [*[f"HDU {entry.hdu}"] * (entry.hdu is not None), *map(str, entry.columns[:1])]
-    return redact(entry.file) + f" ({', '.join(chosen)})" * bool(chosen)
+    choices = []
+    if entry.hdu is not None:
+        choices.append(f"HDU {entry.hdu}")
+    if entry.columns:
+        choices.append(str(entry.columns[0]))
+    url = redact(entry.file)
+    return f"{url} ({', '.join(choices)})" if choices else url
 
 
-def _expand(term: Any) -> list[Any]:
+def _expand_term(term: Term) -> list[Term]:
+    """Return a copy of `term` for each file that its globs match."""
     if isinstance(term, Mapping):
-        rows = _paired([_expand(own) for own in term.values()], term.values())
-        return [dict(zip(term, row, strict=True)) for row in rows]
+        return [dict(zip(term, files, strict=True)) for files in _expand_together(term.values())]
     if isinstance(term, Entry):
-        return [replace(term, file=file) for file in _expand(term.file)]
+        return [replace(term, file=file) for file in _expand_term(term.file)]
     return expand(term) if isinstance(term, str) else [term]
 
 
-def _paired(matches: list[list[Any]], patterns: Any) -> list[tuple[Any, ...]]:
-    if len({len(own) for own in matches}) > 1:
+def _expand_together(patterns: Collection[Term]) -> list[tuple[Term, ...]]:
+    """Return the first match of every pattern, then the second of every one, and so on."""
+    matches = [_expand_term(pattern) for pattern in patterns]
+    if len({len(files) for files in matches}) > 1:
         counts = ", ".join(
-            f"{len(m)} for {_name(p)}" for m, p in zip(matches, patterns, strict=True)
+            f"{len(files)} for {_name_of(pattern)}"
+            for files, pattern in zip(matches, patterns, strict=True)
         )
         raise InputError(f"the patterns match different numbers of files: {counts}")
     return list(zip(*matches, strict=True))

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -11,7 +11,8 @@ from pydantic import BaseModel, ValidationError
 from xmodal.analysis.bounds import check_nesting
 from xmodal.analysis.entries import Listed
 from xmodal.analysis.functions import load_function
-from xmodal.analysis.keys import ANY_FIELD, Keys, Source
+from xmodal.analysis.keys import ANY_FIELD, KEYS_BY_FIELD, Keys, Source, Table
+from xmodal.core.types import CMB_FIELDS, POLARISATION
 from xmodal.errors import InputError
 from xmodal.io import catalog
 from xmodal.io.text import read_toml
@@ -19,55 +20,71 @@ from xmodal.storage.urls import redact, resolve
 from xmodal.theory.cosmology import Cosmology
 
 KeysLike = str | os.PathLike[str] | Mapping[str, Any]
+"""The path or URL of an analysis file, a name in the catalog, or a dictionary of the tables."""
 
-_BY_FIELD = ("beam", "noise", "pixel_window", "mask", "hits", "variance")
+_AnyTable = TypeVar("_AnyTable", bound=Table)
+
+# Parts of the location of a pydantic error that the user has not written.
+_INTERNAL_LOCATIONS = (ANY_FIELD, "value", "bool", "float", "int", "str")
+
+
+class _Document(NamedTuple):
+    """An analysis as it is written.
+
+    Attributes
+    ----------
+    base
+        The folder or URL that its paths are relative to.
+    may_run_code
+        True for a local file or a dictionary. The functions that any other names are not loaded.
+    """
+
+    content: dict[str, Any]
+    base: str
+    may_run_code: bool
 
 
 def read_keys(source: KeysLike) -> Keys:
-    """The checked keys, with absolute paths and the user's functions loaded."""
-    base, trusted = str(Path.cwd()), True
-    if isinstance(source, Mapping):
-        content = dict(source)
-    else:
-        name = os.fspath(source)
-        url = resolve(name, base)
-        is_plain_name = "/" not in name and not Path(name).suffix
-        if is_plain_name and not Path(url).is_file():
-            content = catalog.read_entry("analyses", name, key="no such analysis file")
-            trusted = False
-        else:
-            content = read_toml(url)
-            base, trusted = url.partition("?")[0].rpartition("/")[0] or "/", "://" not in url
-    check_nesting(content)
-    fields = content["fields"] if isinstance(content.get("fields"), Mapping) else ()
+    """Return the checked keys of an analysis, with absolute paths and its functions loaded."""
+    document = _read_document(source)
+    check_nesting(document.content)
+    fields = document.content.get("fields")
+    context = {"base": document.base, "fields": fields if isinstance(fields, Mapping) else ()}
     try:
-        keys = Keys.model_validate(content, context={"base": base, "fields": fields})
+        keys = Keys.model_validate(document.content, context=context)
     except ValidationError as error:
         raise InputError(redact(_explain(error))) from None
-    _check_field_tables(keys)
-    return _with_functions(keys, base, trusted)
+    _check_tables_by_field(keys)
+    return _load_functions(keys, document)
 
 
 def for_field(sources: Mapping[str, Source], field: str) -> Source | None:
-    """A field's entry in a table by field, in which "P" stands for both E and B."""
-    names = (field, "P", ANY_FIELD) if field in ("E", "B") else (field, ANY_FIELD)
-    return next((sources[key] for key in names if key in sources), None)
+    """Return a field's entry in a table by field, or None if it has none.
+
+    An entry under its name comes first, then "P" for E and B, and then the value for all fields.
+    """
+    names = (field, "P", ANY_FIELD) if field in POLARISATION else (field, ANY_FIELD)
+    return next((sources[name] for name in names if name in sources), None)
 
 
 def require_cosmology(keys: Keys, user: str) -> Cosmology:
-    """The analysis's cosmology, which `user` cannot do without."""
+    """Return the cosmology of an analysis, or raise an `InputError` saying that `user` needs it."""
     if keys.theory.cosmology is None:
         raise InputError(f'theory.cosmology is needed for {user}; give one, such as "planck2018"')
     return Cosmology(keys.theory.cosmology)
 
 
 def plain(value: Any) -> Any:
-    """Any part of an analysis as JSON-like values, without credentials, for the store."""
+    """Convert any part of an analysis to JSON-like values, without credentials, for the store.
+
+    Keys take the short form in which a user would write them, and those that are None or empty
+    tables are left out. An array is represented by its shape, and a function by its name.
+    """
     if isinstance(value, Listed):
         return plain(value.as_written())
     if isinstance(value, Source):
-        given = {key: getattr(value, key) for key in value.model_fields_set}
-        return plain(next(iter(given.values())) if len(given) == 1 else dict(sorted(given.items())))
+        given = {key: getattr(value, key) for key in sorted(value.model_fields_set)}
+        return plain(next(iter(given.values())) if len(given) == 1 else given)
     if isinstance(value, BaseModel):
         items = {key: plain(item) for key, item in value}
         return {key: item for key, item in items.items() if item is not None and item != {}}
@@ -85,14 +102,33 @@ def plain(value: Any) -> Any:
     return redact(value) if isinstance(value, str) else value
 
 
+def _read_document(source: KeysLike) -> _Document:
+    """Read an analysis without checking it. A bare name is the catalog's, unless it is a file."""
+    working_folder = str(Path.cwd())
+    if isinstance(source, Mapping):
+        return _Document(dict(source), working_folder, may_run_code=True)
+    name = os.fspath(source)
+    url = resolve(name, working_folder)
+    is_bare_name = "/" not in name and not Path(name).suffix
+    if is_bare_name and not Path(url).is_file():
+        content = catalog.read_entry("analyses", name, key="no such analysis file")
+        return _Document(content, working_folder, may_run_code=False)
+    without_query = url.partition("?")[0]
+    folder = without_query.rpartition("/")[0] or "/"
+    return _Document(read_toml(url), folder, may_run_code="://" not in url)
+
+
 def _explain(error: ValidationError) -> str:
-    """The first fault as one line, with its key."""
+    """Describe one fault of a failed validation in one line, with its key.
+
+    An unknown key is preferred to the first fault, since a misspelt key is also a missing one.
+    """
     faults = error.errors(include_url=False)
-    fault = next((own for own in faults if "unknown key" in own["msg"]), faults[0])
-    if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
+    fault = next((fault for fault in faults if "unknown key" in fault["msg"]), faults[0])
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
         return str(cause)
-    internal = (ANY_FIELD, "value", "bool", "float", "int", "str")
-    path = [str(p) for p in fault["loc"] if p not in internal and "[" not in str(p)]
+
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":
         message = "this key is needed"
@@ -100,31 +136,44 @@ def _explain(error: ValidationError) -> str:
         message = f"expected a table, as in {{ key = value }}, not {fault['input']!r}"
     elif fault["type"] != "value_error":
         message = f"{message[0].lower()}{message[1:]}, not {plain(fault['input'])!r:.200}"
+
+    # Pydantic also names the member of a union that it has tried, such as "list[str]".
+    parts = [str(part) for part in fault["loc"]]
+    path = [part for part in parts if part not in _INTERNAL_LOCATIONS and "[" not in part]
     return f"{'.'.join(path)}: {message}" if path else message
 
 
-def _check_field_tables(keys: Keys) -> None:
-    known = list(dict.fromkeys([*keys.names, "T", "E", "B", "P"]))
-    for key in _BY_FIELD:
-        for name in set(getattr(keys.experiment, key)) - {*known, ANY_FIELD}:
-            hint = catalog.suggestion(name, [*known, "file"])
-            raise InputError(f"experiment.{key}: unknown key '{name}'{hint}")
+def _check_tables_by_field(keys: Keys) -> None:
+    """Refuse a table by field in [experiment] that names neither a CMB field nor one in use."""
+    known = list(dict.fromkeys([*keys.names, *CMB_FIELDS, "P"]))
+    for key in KEYS_BY_FIELD:
+        for name in getattr(keys.experiment, key):
+            if name not in known and name != ANY_FIELD:
+                hint = catalog.suggestion(name, [*known, "file"])
+                raise InputError(f"experiment.{key}: unknown key '{name}'{hint}")
 
 
-def _with_functions(keys: Keys, base: str, trusted: bool) -> Keys:
-    def loaded(table: Any, key: str, name: str = "function") -> Any:
-        if getattr(table, name) is None:
+def _load_functions(keys: Keys, document: _Document) -> Keys:
+    """Return `keys` with each reference "file.py:name" replaced by the function that it names."""
+
+    def load(table: _AnyTable, path: str, name: str) -> _AnyTable:
+        reference = getattr(table, name)
+        if reference is None:
             return table
-        if not trusted:
+        key = f"{path}.{name}"
+        if not document.may_run_code:
             raise InputError(
-                f"{key}.{name}: code is run only for an analysis in a local file; copy this one "
+                f"{key}: code is run only for an analysis in a local file; copy this one "
                 "and its function to your machine, read them, and run the copy"
             )
-        function = load_function(getattr(table, name), base, key=f"{key}.{name}")
-        return table.model_copy(update={name: function})
+        return table.model_copy(update={name: load_function(reference, document.base, key=key)})
 
-    templates = {name: loaded(t, f"templates.{name}") for name, t in keys.templates.items()}
-    basis, experiment = loaded(keys.basis, "basis"), loaded(keys.experiment, "experiment", "filter")
+    templates = {
+        label: load(table, f"templates.{label}", "function")
+        for label, table in keys.templates.items()
+    }
+    basis = load(keys.basis, "basis", "function")
+    experiment = load(keys.experiment, "experiment", "filter")
     return keys.model_copy(
         update={"templates": templates, "basis": basis, "experiment": experiment}
     )

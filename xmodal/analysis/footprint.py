@@ -1,8 +1,9 @@
-"""The maps that [experiment] names, read into a `Footprint`."""
+"""The masks and noise maps that [experiment] names, and how they are read into a `Footprint`."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Literal
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,149 +12,320 @@ from xmodal.analysis.keys import Keys, Source
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError
-from xmodal.io.maps.masks import Weights, read_weights
+from xmodal.io.maps.masks import WeightKind, Weights, read_weights
 from xmodal.remarks import Remark, note, warning
 from xmodal.sky.footprint import Footprint, cover_gaps, fit_mask, hide
-from xmodal.sky.masking import make_masking
-from xmodal.sky.noise import local_power, relative_variance
+from xmodal.sky.masking import Masking, make_masking
+from xmodal.sky.noise import NoiseMapKind, local_power, relative_variance
 
-PixelSources = Mapping[str, Mapping[str, Source]]
-"""By key of [experiment] and then by field."""
+_KINDS: tuple[WeightKind, ...] = ("mask", "hits", "variance")
+_SAMPLED_PIXELS = 2**16  # for the median of a noise pattern
+_FAR_BELOW_MEAN = 0.3  # a median noise variance, over the mean, that deserves a note
 
-_PATTERNS: tuple[Literal["hits", "variance"], ...] = ("hits", "variance")
-_OPTIONS = ("column", "hdu", "form", "units", "ordering")
-_UNSTATED_FRAME = (
-    "experiment.{key}: HEALPix and CAR are mixed, and the HEALPix input states no coordinate "
-    "system. It is taken to be that of the image; COORDSYS in its header settles this."
-)
-_SAMPLES = 2**16
-_FAR_BELOW_MEAN = 0.3
+
+class NamedMap(NamedTuple):
+    """A mask or a noise map of one field, and the key of [experiment] that names it."""
+
+    kind: WeightKind
+    field: str
+    source: Source
+
+
+class NoiseMap(NamedTuple):
+    """A map of the hits or the noise variance of one field."""
+
+    kind: NoiseMapKind
+    field: str
+    source: Source
+
+
+@dataclass(frozen=True)
+class PixelSources(Mapping[str, Mapping[str, Source]]):
+    """The masks and noise maps that [experiment] names, each by field, for the fields with one.
+
+    No field has both `hits` and `variance`. It can also be read as a mapping from those three keys.
+    """
+
+    mask: Mapping[str, Source]
+    hits: Mapping[str, Source]
+    variance: Mapping[str, Source]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is neither a mask nor a noise map."""
+        return not (self.mask or self.noise_maps)
+
+    @property
+    def noise_maps(self) -> list[NoiseMap]:
+        """The maps that make the noise inhomogeneous: all hits, and then all variances."""
+        hits = [NoiseMap("hits", field, source) for field, source in self.hits.items()]
+        variances = [NoiseMap("variance", field, source) for field, source in self.variance.items()]
+        return hits + variances
+
+    def files(self) -> Iterator[NamedMap]:
+        """Yield every file or array, for every field. Each factor of a mask comes separately."""
+        for field, mask in self.mask.items():
+            for factor in mask.parts:
+                yield NamedMap("mask", field, factor)
+        for noise_map in self.noise_maps:
+            yield NamedMap(*noise_map)
+
+    def of_field(self, field: str) -> "PixelSources":
+        """Return the maps of one field alone."""
+
+        def select(sources: Mapping[str, Source]) -> dict[str, Source]:
+            return {field: sources[field]} if field in sources else {}
+
+        return PixelSources(select(self.mask), select(self.hits), select(self.variance))
+
+    def __getitem__(self, kind: str) -> Mapping[str, Source]:
+        if kind not in _KINDS:
+            raise KeyError(kind)
+        return getattr(self, kind)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_KINDS)
+
+    def __len__(self) -> int:
+        return len(_KINDS)
 
 
 def pixel_sources(keys: Keys) -> PixelSources:
-    """The maps that [experiment] names. E and B share them, since they share Q and U."""
-    found: dict[str, dict[str, Source]] = {}
-    for key in ("mask", "hits", "variance"):
-        table = getattr(keys.experiment, key)
-        polarised = for_field(table, "E") or for_field(table, "B")
-        own = {
-            f: for_field(table, f) or (polarised if f in POLARISATION else None) for f in keys.names
-        }
-        found[key] = {field: source for field, source in own.items() if source}
-    for field in found["hits"]:
-        if field in found["variance"]:
+    """Return the masks and noise maps that [experiment] names for the fields in use."""
+    experiment = keys.experiment
+    sources = PixelSources(
+        mask=_by_field_in_use(experiment.mask, keys.names),
+        hits=_by_field_in_use(experiment.hits, keys.names),
+        variance=_by_field_in_use(experiment.variance, keys.names),
+    )
+    for field in sources.hits:
+        if field in sources.variance:
             raise InputError(f"experiment: give hits or variance for {field}, not both")
-        if not for_field(keys.experiment.noise, field):
+        if not for_field(experiment.noise, field):
             raise InputError(
                 f"experiment.hits only shapes the noise of {field}; give experiment.noise"
             )
-    return found
+    return sources
+
+
+def _by_field_in_use(table: Mapping[str, Source], fields: tuple[str, ...]) -> dict[str, Source]:
+    """Return the map of each field that has one. E and B share theirs, as they share Q and U."""
+    polarised = for_field(table, "E") or for_field(table, "B")
+    sources = {}
+    for field in fields:
+        source = for_field(table, field)
+        if source is None and field in POLARISATION:
+            source = polarised
+        if source is not None:
+            sources[field] = source
+    return sources
 
 
 def read_footprint(
-    sources: PixelSources,
+    sources: Mapping[str, Mapping[str, Source]],
     *gaps: Arrays,
     limits: Mapping[str, int],
     mapped_on: Pixels,
     skies_have_frame: bool = True,
     beside_nested: bool = False,
     hides_unhit: bool = False,
-    **options: bool,
+    inpaint: bool = False,
+    purify_b: bool = False,
 ) -> Footprint:
-    """Read the maps, and extend the masks over the data's `gaps` and all beyond an image.
+    """Read the masks and noise maps, and extend the masks over all that is not observed.
 
-    `limits` has each field's lmax. With `hides_unhit`, and on an image, the masks also hide the
-    pixels that have no hits, or no variance above zero.
+    Parameters
+    ----------
+    gaps
+        The result of `find_gaps` for each sky of the data.
+    limits
+        The lmax of each field.
+    mapped_on
+        The pixels that all maps are brought to. Whatever lies beyond a CAR image is masked.
+    skies_have_frame
+        Whether the data state their coordinate system.
+    beside_nested
+        Whether the user has said that the sky maps are NESTED, so that these may be so too.
+    hides_unhit
+        Whether to mask the pixels that have no hits, or no variance above zero. On a CAR image
+        they always are.
+    inpaint, purify_b
+        The options of `make_masking`.
     """
+    sources = PixelSources(**sources)
     notes: list[Remark] = []
-    fields, finest = tuple(limits), mapped_on.finest
-    grids, is_image = {f: mapped_on.of(f).grid for f in fields}, isinstance(finest, Car)
+    reader = _MapReader(mapped_on, skies_have_frame, beside_nested, notes)
 
-    def read(key: Any, field: str) -> Iterator[Weights]:
-        for part in sources[key][field].parts:
-            how: Any = {name: getattr(part, name) for name in _OPTIONS} | {
-                "beside_nested": beside_nested
-            }
-            found = read_weights(
-                part.file, field, kind=key, key=f"experiment.{key}", onto=finest, **how
-            )
-            notes.extend(found.notes)
-            is_mixed = is_image != isinstance(found.pixelisation, Car)
-            if is_mixed and not (found.coordinates and skies_have_frame):
-                notes.append(warning("frame-not-stated", _UNSTATED_FRAME.format(key=key)))
-            yield found
-
-    def mask_of(field: str) -> Floats:
-        target = mapped_on.of(field)
-        factors = (fit_mask(own.values, own.pixelisation, target) for own in read("mask", field))
-        return reduce(np.multiply, factors)
-
-    def power_of(key: Any, field: str) -> Floats:
-        (found,) = read(key, field)
-        return local_power(found.values, found.pixelisation, mapped_on.of(field), kind=key)
-
-    masks = {field: mask_of(field) for field in sources["mask"]}
-    if isinstance(finest, Car) and not finest.is_whole:
-        beyond = finest.from_image(np.ones((finest.rows, finest.columns), np.float32)) == 0
-        for field in fields:
-            hide(masks, field, beyond)
-    for key in _PATTERNS if hides_unhit or is_image else ():
-        for field in sources[key]:
-            if count := hide(masks, field, ~(power_of(key, field) > 0)):
-                notes.append(
-                    note(
-                        "unhit-pixels-masked",
-                        f"{count} pixels without {key} are added to the mask of {field}.",
-                    )
-                )
-    added = cover_gaps(masks, {field: grid.pixels for field, grid in grids.items()}, gaps)
-    notes += [
-        note(
-            "unobserved-pixels-masked",
-            f"{n} unobserved pixels of the data are added to the mask of {f}.",
-        )
-        for f, n in added.items()
-    ]
+    masks = {field: reader.read_mask(field, source) for field, source in sources.mask.items()}
+    _mask_beyond_image(masks, tuple(limits), mapped_on)
+    if hides_unhit or isinstance(mapped_on.finest, Car):
+        for noise_map in sources.noise_maps:
+            _mask_unhit_pixels(masks, noise_map, reader)
+    pixel_counts = {field: mapped_on.of(field).grid.pixels for field in limits}
+    gap_counts = cover_gaps(masks, pixel_counts, gaps)
+    for field, count in gap_counts.items():
+        fact = f"{count} unobserved pixels of the data are added to the mask of {field}."
+        notes.append(note("unobserved-pixels-masked", fact))
     masks = {field: mask for field, mask in masks.items() if mask.min() < 1}
-    coarser = {
-        field: (grids[field], max(limits[f] for f in fields if mapped_on.of(f) == own))
-        for field, own in mapped_on.coarser.items()
-    }
-    masking = make_masking(
-        fields, max(limits.values()), finest.grid, masks, coarser=coarser, **options
+    masking = _make_masking(masks, limits, mapped_on, inpaint=inpaint, purify_b=purify_b)
+
+    patterns, white_power = _read_noise_patterns(sources, masks, reader)
+    return Footprint(
+        masking=masking,
+        noise_pattern=patterns,
+        white_power=white_power,
+        has_gaps=bool(gap_counts),
+        notes=tuple(dict.fromkeys(notes)),
     )
+
+
+@dataclass(frozen=True)
+class _MapReader:
+    """Reads masks and noise maps onto the pixels of an analysis, and adds to `notes` as it does.
+
+    The other attributes are as in `read_footprint`.
+    """
+
+    mapped_on: Pixels
+    skies_have_frame: bool
+    beside_nested: bool
+    notes: list[Remark]
+
+    def read_mask(self, field: str, source: Source) -> Floats:
+        """Return a field's mask: the product of its factors, each resampled first."""
+        target = self.mapped_on.of(field)
+        factors = (self._read("mask", field, part) for part in source.parts)
+        resampled = (fit_mask(factor.values, factor.pixelisation, target) for factor in factors)
+        return reduce(np.multiply, resampled)
+
+    def read_noise_power(self, noise_map: NoiseMap) -> Floats:
+        """Return the noise power in each pixel of a field, as `local_power` defines it."""
+        weights = self._read(*noise_map)
+        target = self.mapped_on.of(noise_map.field)
+        return local_power(weights.values, weights.pixelisation, target, kind=noise_map.kind)
+
+    def _read(self, kind: WeightKind, field: str, source: Source) -> Weights:
+        """Read one file, and warn if its frame has to be assumed."""
+        finest = self.mapped_on.finest
+        weights = read_weights(
+            source.file,
+            field,
+            kind=kind,
+            key=f"experiment.{kind}",
+            column=source.column,
+            form=source.form,
+            units=source.units,
+            hdu=source.hdu,
+            ordering=source.ordering,
+            onto=finest,
+            beside_nested=self.beside_nested,
+        )
+        self.notes.extend(weights.notes)
+        is_mixed = isinstance(finest, Car) != isinstance(weights.pixelisation, Car)
+        if is_mixed and not (weights.coordinates and self.skies_have_frame):
+            fact = (
+                f"experiment.{kind}: HEALPix and CAR are mixed, and the HEALPix input states no "
+                "coordinate system. It is taken to be that of the image; COORDSYS in its header "
+                "settles this."
+            )
+            self.notes.append(warning("frame-not-stated", fact))
+        return weights
+
+
+def _mask_beyond_image(
+    masks: dict[str, Floats], fields: tuple[str, ...], mapped_on: Pixels
+) -> None:
+    """Extend the `masks` of all fields over the pixels of the grid that a CAR image lacks."""
+    image = mapped_on.finest
+    if not isinstance(image, Car) or image.is_whole:
+        return
+    is_beyond = image.from_image(np.ones((image.rows, image.columns), np.float32)) == 0
+    for field in fields:
+        hide(masks, field, is_beyond)
+
+
+def _mask_unhit_pixels(masks: dict[str, Floats], noise_map: NoiseMap, reader: _MapReader) -> None:
+    """Extend a field's mask over the pixels whose noise power is zero or not known."""
+    is_unhit = ~(reader.read_noise_power(noise_map) > 0)  # true for NaN as well
+    count = hide(masks, noise_map.field, is_unhit)
+    if count:
+        fact = (
+            f"{count} pixels without {noise_map.kind} are added to the mask of {noise_map.field}."
+        )
+        reader.notes.append(note("unhit-pixels-masked", fact))
+
+
+def _make_masking(
+    masks: Mapping[str, Floats],
+    limits: Mapping[str, int],
+    mapped_on: Pixels,
+    *,
+    inpaint: bool,
+    purify_b: bool,
+) -> Masking:
+    """Return the `Masking`. Fields that share a coarser grid share the largest of their lmax."""
+    coarser = {}
+    for field, pixelisation in mapped_on.coarser.items():
+        shared_lmax = max(limits[name] for name in limits if mapped_on.of(name) == pixelisation)
+        coarser[field] = (pixelisation.grid, shared_lmax)
+    return make_masking(
+        tuple(limits),
+        max(limits.values()),
+        mapped_on.finest.grid,
+        masks,
+        inpaint=inpaint,
+        purify_b=purify_b,
+        coarser=coarser,
+    )
+
+
+def _read_noise_patterns(
+    sources: PixelSources, masks: Mapping[str, Floats], reader: _MapReader
+) -> tuple[dict[str, Floats], dict[str, float]]:
+    """Return the `noise_pattern` and the `white_power` of a `Footprint`.
+
+    Fields with equal patterns share one array. The white power of a map of hits is 0.
+    """
     patterns: dict[str, Floats] = {}
     white_power = {}
-    for key in _PATTERNS:
-        for field in sources[key]:
-            mask = masks.get(field)
-            pattern, power = relative_variance(power_of(key, field), grids[field], mask, kind=key)
-            equal = (own for own in patterns.values() if np.array_equal(own, pattern))
-            patterns[field], white_power[field] = next(equal, pattern), power or 0.0
-            if key == "hits":
-                notes += _note_shallow_rim(pattern, mask, field)
-    if (level := white_power.get("T")) and level in map(white_power.get, POLARISATION):
-        notes.append(
-            note(
-                "polarisation-variance-like-t",
-                "Q and U have the same variance as T; most experiments give them twice that.",
-            )
+    for noise_map in sources.noise_maps:
+        field = noise_map.field
+        grid = reader.mapped_on.of(field).grid
+        mask = masks.get(field)
+        pattern, mean_power = relative_variance(
+            reader.read_noise_power(noise_map), grid, mask, kind=noise_map.kind
         )
-    return Footprint(masking, patterns, white_power, bool(added), tuple(dict.fromkeys(notes)))
+        equal_patterns = (other for other in patterns.values() if np.array_equal(other, pattern))
+        patterns[field] = next(equal_patterns, pattern)
+        white_power[field] = mean_power or 0.0
+        if noise_map.kind == "hits":
+            reader.notes.extend(_note_shallow_rim(pattern, mask, field))
+
+    power_of_t = white_power.get("T")
+    if power_of_t and any(white_power.get(field) == power_of_t for field in POLARISATION):
+        fact = "Q and U have the same variance as T; most experiments give them twice that."
+        reader.notes.append(note("polarisation-variance-like-t", fact))
+    return patterns, white_power
 
 
-def _note_shallow_rim(pattern: Floats, mask: Floats | None, field: str) -> list[Remark]:
-    """Surveys quote the depth of their centre, which a few shallow pixels leave far behind."""
-    step = max(pattern.size // _SAMPLES, 1) | 1
-    seen = pattern[::step] if mask is None else pattern[::step][mask[::step] > 0]
-    if not seen.size or (median := np.median(seen)) > _FAR_BELOW_MEAN:
-        return []
-    return [
-        note(
-            "shallow-rim",
-            "experiment.noise is the rms over all unmasked pixels, shallow ones too. The "
-            f"median pixel is taken to have {median**0.5:.2g} of it, and the deepest "
-            f"{seen.min() ** 0.5:.2g}.",
-            field,
-        )
-    ]
+def _note_shallow_rim(pattern: Floats, mask: Floats | None, field: str) -> Iterator[Remark]:
+    """Yield a note if most pixels are far less noisy than the mean, which `experiment.noise` sets.
+
+    Surveys quote the depth of their centre, but a few shallow pixels can dominate the mean.
+    """
+    step = max(pattern.size // _SAMPLED_PIXELS, 1) | 1  # odd, so as not to keep step with the rings
+    sample = pattern[::step]
+    if mask is not None:
+        sample = sample[mask[::step] > 0]
+    if not sample.size:
+        return
+    median = np.median(sample)
+    if median > _FAR_BELOW_MEAN:
+        return
+    yield note(
+        "shallow-rim",
+        "experiment.noise is the rms over all unmasked pixels, shallow ones too. The "
+        f"median pixel is taken to have {median**0.5:.2g} of it, and the deepest "
+        f"{sample.min() ** 0.5:.2g}.",
+        field,
+    )

@@ -1,4 +1,23 @@
-"""The keys of an analysis file. Each one's docstring is its entry in the schema and the manual."""
+"""The keys of an analysis file. Each one's docstring is its entry in the schema and the manual.
+
+Each class is a table of the file, and `Keys` is the whole. A table checks what it can by itself;
+checks that involve several tables or any file are in `consistency.py`.
+
+Adding a key
+------------
+Declare it in its table, with a docstring in whole sentences, and with a default that gives the
+results of earlier releases. In `Source` that default must be None, since all the other options of a
+file are hashed into `Analysis.settings`. Stores then look after themselves (see `unlisted.py`):
+
+- At its default the key leaves no trace, so existing stores stay valid.
+- Any other value is recorded in the store, and enters the name of every checkpoint. A run that
+  changes it is refused, and with `--overwrite` reuses nothing.
+
+To let a change of the key reuse more work, list it in `TRACKED` or `HARMLESS` in `unlisted.py`. It
+is then up to you to put it in the key of every step that depends on it, and
+tests/cluster/test_invalidation.py asks for an example. If it is written in another form than its
+type, as a name for a table is, describe that form in `schema.py`.
+"""
 
 import math
 import os
@@ -20,7 +39,7 @@ from pydantic import (
 
 from xmodal.analysis import bounds
 from xmodal.analysis.entries import Listed
-from xmodal.core.types import Ranges
+from xmodal.core.types import POLARISATION, Ranges
 from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
@@ -29,33 +48,56 @@ from xmodal.io.tables.conventions import FORMS
 from xmodal.storage.urls import resolve
 
 ANY_FIELD = "*"
+"""In a table by field, the name under which one value for all fields is kept."""
+
+KEYS_BY_FIELD = ("beam", "noise", "pixel_window", "mask", "hits", "variance")
+"""The keys of [experiment] that take one value or a table by field."""
 
 SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
-"""No field has such a name, so they tell a table for one file from a table by field."""
+"""Keys of `Source`. No field may have such a name, so they tell it from a table by field."""
 
-_IN_PLACE_OF = {"H0": ("cosmomc_theta", "thetastar"), "tau": ("zrei",), "zrei": ("tau",)}
+# A parameter of a cosmology in the catalog is dropped if the user gives one of these instead.
+_REPLACED_BY = {"H0": ("cosmomc_theta", "thetastar"), "tau": ("zrei",), "zrei": ("tau",)}
+_FILE_NAME = re.compile(r"/|\.[a-zA-Z]+$")  # has a folder or an extension
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
 _LABEL = re.compile(r"[^\x00-\x1f]+")
 
 
+# Validators that turn the forms in which keys may be written into their declared types. The context
+# of a validation has "base", which paths are relative to, and "fields", the names in [fields].
+
+
 def locate(value: Any, info: ValidationInfo) -> Any:
-    """Paths made absolute, in any nesting of tables; arrays as they are."""
+    """Return an absolute path or URL for a path, and a numpy array for an array or a list of them.
+
+    A table is converted entry by entry, and anything else is refused.
+    """
     if isinstance(value, Mapping):
         return {key: locate(item, info) for key, item in value.items()}
     if isinstance(value, str | os.PathLike):
         return resolve(value, (info.context or {})["base"])
-    if isinstance(value, list | tuple) and value and all(isinstance(v, np.ndarray) for v in value):
-        if hasattr(first := value[0], "wcs"):  # pixell's
-            return type(first)(np.stack(value), first.wcs)
-        return np.ma.stack(value) if any(map(np.ma.isMaskedArray, value)) else np.stack(value)
+    is_list = isinstance(value, list | tuple)
+    if is_list and value and all(isinstance(item, np.ndarray) for item in value):
+        return _stack(value)
     value = unlabelled(value)
     if not isinstance(value, np.ndarray):
         raise ValueError(f"expected a file name or an array, not {value!r:.80}")
     return value
 
 
-def _sky(value: Any, info: ValidationInfo) -> Listed:
-    return Listed.parse(value, partial(locate, info=info), (info.context or {}).get("fields", ()))
+def _stack(arrays: Sequence[Any]) -> Any:
+    """Stack arrays, such as I, Q and U, and keep the WCS of pixell's maps or numpy's masks."""
+    first = arrays[0]
+    if hasattr(first, "wcs"):
+        return type(first)(np.stack(arrays), first.wcs)
+    if any(np.ma.isMaskedArray(array) for array in arrays):
+        return np.ma.stack(arrays)
+    return np.stack(arrays)
+
+
+def _parse_sky(value: Any, info: ValidationInfo) -> Listed:
+    fields = (info.context or {}).get("fields", ())
+    return Listed.parse(value, partial(locate, info=info), fields)
 
 
 def _not_boolean(value: Any) -> Any:
@@ -65,68 +107,91 @@ def _not_boolean(value: Any) -> Any:
 
 
 def as_list(value: Any) -> Any:
+    """Wrap a lone value in a list."""
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
+def _is_by_field(value: Any) -> bool:
+    """Tell a table by field from one value, which may be a table with the keys of `Source`."""
+    return isinstance(value, Mapping) and SOURCE_KEYS.isdisjoint(value)
+
+
 def _by_field(value: Any) -> Any:
-    is_table = isinstance(value, Mapping) and not set(value) & SOURCE_KEYS
-    return value if is_table else {ANY_FIELD: value}
+    """Turn one value for all fields into a table by field."""
+    return value if _is_by_field(value) else {ANY_FIELD: value}
 
 
-def _products(value: Any) -> Any:
-    """A list of masks as the `factors` of one. Equal arrays, as for I, Q and U, count once."""
+def _products_by_field(value: Any) -> Any:
+    return {field: _as_product(masks) for field, masks in _by_field(value).items()}
 
-    def product(masks: Any) -> Any:
-        if not isinstance(masks, list | tuple):
-            return masks
-        if not masks:
-            raise ValueError("the list of masks is empty")
-        if len(masks) > bounds.MAX_FACTORS:
-            raise ValueError(f"list at most {bounds.MAX_FACTORS} masks, or give an array")
-        is_repeated = all(isinstance(m, np.ndarray) and np.array_equal(m, masks[0]) for m in masks)
-        return masks if is_repeated else masks[0] if len(masks) == 1 else {"factors": masks}
 
-    return {field: product(own) for field, own in _by_field(value).items()}
+def _as_product(masks: Any) -> Any:
+    """Turn a list of masks into the `factors` of one. Equal arrays, as for IQU, count once."""
+    if not isinstance(masks, list | tuple):
+        return masks
+    if not masks:
+        raise ValueError("the list of masks is empty")
+    if len(masks) > bounds.MAX_FACTORS:
+        raise ValueError(f"list at most {bounds.MAX_FACTORS} masks, or give an array")
+    if all(isinstance(mask, np.ndarray) and np.array_equal(mask, masks[0]) for mask in masks):
+        return masks  # `locate` stacks them into one map with several columns
+    return masks[0] if len(masks) == 1 else {"factors": masks}
 
 
 def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> Callable[..., Any]:
-    """Let a table be a catalog's name, or start from one with `name` and change some keys.
+    """Return a validator that lets the table `key` be a name in a `section` of the catalog.
 
-    The name of a cosmology may also be that of a parameter file of CAMB.
+    A table may also start from such an entry with `name`, and change some of its keys. The name of
+    a cosmology may be that of a parameter file of CAMB.
     """
 
     def expand(value: Any, info: ValidationInfo) -> Any:
         table: Any = {"name": value} if isinstance(value, str | os.PathLike) else value
         if not isinstance(table, Mapping) or "name" not in table:
             return table
-        changes = {name: item for name, item in table.items() if name != "name"}
-        if section == "cosmologies" and re.search(r"/|\.[a-zA-Z]+$", str(table["name"])):
-            entry = read_camb_ini(locate(table["name"], info), key=key)
+        changes = dict(table)
+        name = changes.pop("name")
+        if section == "cosmologies" and _FILE_NAME.search(str(name)):
+            entry = read_camb_ini(locate(name, info), key=key)
         else:
-            entry = read_entry(section, str(table["name"]), key=key)
-        entry = {
-            k: v for k, v in entry.items() if changes.keys().isdisjoint(_IN_PLACE_OF.get(k, ()))
-        }
-        for name in set(entry) & set(changes):
-            if isinstance(changes[name], Mapping) and ANY_FIELD not in _by_field(changes[name]):
-                # Fields that a table by field leaves out keep the catalog's values.
-                replaced = ("E", "B") if "P" in changes[name] else ()
-                kept = {f: own for f, own in _by_field(entry[name]).items() if f not in replaced}
-                changes[name] = kept | dict(changes[name])
-        return entry | changes
+            entry = read_entry(section, str(name), key=key)
+        return _with_changes(entry, changes)
 
     return expand
+
+
+def _with_changes(entry: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an entry of the catalog with the user's `changes`.
+
+    Fields that a changed table by field leaves out keep the catalog's values.
+    """
+    table = {
+        name: value
+        for name, value in entry.items()
+        if changes.keys().isdisjoint(_REPLACED_BY.get(name, ()))
+    }
+    for name, change in changes.items():
+        if name in table and _is_by_field(change) and ANY_FIELD not in change:
+            replaced = POLARISATION if "P" in change else ()
+            by_field = _by_field(table[name])
+            kept = {field: value for field, value in by_field.items() if field not in replaced}
+            table[name] = kept | dict(change)
+        else:
+            table[name] = change
+    return table
 
 
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Location = Annotated[Any, BeforeValidator(locate)]
-SkyList = Annotated[list[Annotated[Any, BeforeValidator(_sky)]] | None, BeforeValidator(as_list)]
+SkyList = Annotated[
+    list[Annotated[Any, BeforeValidator(_parse_sky)]] | None, BeforeValidator(as_list)
+]
 Units = Literal["K", "mK", "uK", "dimensionless"]
 
 
 class Table(BaseModel):
-    """A table of the analysis file."""
+    """A table of the analysis file. It is immutable, and refuses unknown keys, NaN and infinity."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
@@ -139,12 +204,14 @@ class Table(BaseModel):
         return value
 
     def _at_most_one(self, *names: str) -> None:
-        if len(given := [name for name in names if getattr(self, name) is not None]) > 1:
+        """Refuse the table if it gives more than one of the keys `names`."""
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
             raise ValueError(f"give only one of {' and '.join(given)}")
 
 
 class Range(Table):
-    """The multipoles of one field."""
+    """An entry of [fields]: the multipoles of one field."""
 
     lmin: Integer = Field(default=2, ge=2)
     """The lowest multipole in use, 2 or more. The default is 2."""
@@ -152,14 +219,24 @@ class Range(Table):
     """The highest multipole in use. The time per map grows about as its 2.6th power."""
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_order(self) -> Self:
         if self.lmin > self.lmax:
             raise ValueError(f"lmin = {self.lmin} is above lmax = {self.lmax}")
         return self
 
 
 class Rule(NamedTuple):
-    """What a key takes: a value of this `kind`, or a file with these `options` and `forms`."""
+    """What a key that is a `Source` takes.
+
+    Attributes
+    ----------
+    kind
+        The type of a value that may be given in place of a file; None if it must be a file.
+    options
+        The keys of `Source` that may go with a file, besides `hdu` and `form`.
+    forms
+        The values that `form` may have; empty if it has no meaning.
+    """
 
     kind: type | None
     options: tuple[str, ...]
@@ -178,7 +255,11 @@ RULES = {
 
 
 class Source(Table):
-    """A number, a switch or a file, with what is needed to read the file."""
+    """A number, a switch or a file, with what is needed to read the file.
+
+    `value` is the number or the switch, and `factors` are the masks of a product. Neither is in the
+    manual, since the user writes a bare value or a list.
+    """
 
     value: bool | float | None = None
     file: Location = None
@@ -195,7 +276,7 @@ class Source(Table):
     0. It is needed only if several parts could be meant."""
     form: Literal["Cl", "Dl", "variance", "inverse", "rms"] | None = None
     """What the values are. A spectrum is `"Cl"` for C_ℓ or `"Dl"` for ℓ(ℓ+1)C_ℓ/2π. A map of the
-    noise holds the `"variance"` of each pixel, its `"inverse"`, or its root, the `"rms"`. By
+    noise gives the `"variance"` of each pixel, its `"inverse"`, or its root, the `"rms"`. By
     default it is what the file says."""
     units: Units | None = None
     """The unit of temperature, whose square is that of a spectrum or a variance. `"dimensionless"`
@@ -208,42 +289,49 @@ class Source(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_scalar(cls, value: Any) -> Any:
+    def _from_bare_value(cls, value: Any) -> Any:
+        """Take a number or a switch as `value`, and anything else but a table as `file`."""
         if isinstance(value, Mapping):
             return value
         if isinstance(value, float) and not np.isfinite(value):
             raise ValueError(f"expected a finite number, not {value}")
-        return {"value" if isinstance(value, int | float | np.number) else "file": value}
+        if isinstance(value, int | float | np.number):
+            return {"value": value}
+        return {"file": value}
 
     @property
     def parts(self) -> list["Source"]:
-        """The masks that it is the product of; or else itself."""
+        """The factors of a product of masks; for any other source, a list of itself."""
         return self.factors or [self]
 
-    def allow(self, rule: Rule) -> None:
-        """Refuse a value or an option that the rule does not allow."""
-        kind, options, forms = rule
-        if self.file is None and (kind is None or type(self.value) is not kind):
-            wanted = "a number or " if kind is float else "true, false or " if kind else ""
-            raise ValueError(f"expected {wanted}a file")
+    def check(self, rule: Rule) -> None:
+        """Raise a `ValueError` for a value or an option that the `rule` does not allow."""
+        if self.file is None and (rule.kind is None or type(self.value) is not rule.kind):
+            expected = {float: "a number or a file", bool: "true, false or a file", None: "a file"}
+            raise ValueError(f"expected {expected[rule.kind]}")
         if isinstance(self.value, float) and self.value < 0:
             raise ValueError("cannot be negative")
-        allowed = {"value"} if self.file is None else {"file", "hdu", *options}
-        if extra := sorted(self.model_fields_set - allowed - ({"form"} if forms else set())):
-            raise ValueError(f"'{extra[0]}' has no meaning here")
-        if self.form and (self.file is None or self.form not in forms):
-            raise ValueError(f"form goes with a file, and is one of {', '.join(forms)}")
-        if isinstance(self.file, Mapping) and (
-            "ordering" in options or not all(isinstance(v, np.ndarray) for v in self.file.values())
-        ):
-            raise ValueError("expected a file name or an array")
+
+        allowed = {"value"} if self.file is None else {"file", "hdu", *rule.options}
+        if rule.forms:
+            allowed.add("form")
+        meaningless = self.model_fields_set - allowed
+        if meaningless:
+            raise ValueError(f"'{min(meaningless)}' has no meaning here")
+        if self.form and (self.file is None or self.form not in rule.forms):
+            raise ValueError(f"form goes with a file, and is one of {', '.join(rule.forms)}")
+
+        if isinstance(self.file, Mapping):  # columns by name, which only a table over ℓ may be
+            is_map = "ordering" in rule.options
+            if is_map or not all(isinstance(column, np.ndarray) for column in self.file.values()):
+                raise ValueError("expected a file name or an array")
 
 
 ByField = Annotated[dict[str, Source], BeforeValidator(_by_field)]
 
 
 class Theory(Table):
-    """[theory]"""
+    """The table [theory]: the sky without the instrument."""
 
     cosmology: Annotated[
         dict[str, Any] | None, BeforeValidator(_from_catalog("cosmologies", "theory.cosmology"))
@@ -262,18 +350,20 @@ class Theory(Table):
 
     @field_validator("spectra")
     @classmethod
-    def _name_or_file(cls, value: Any, info: ValidationInfo) -> Any:
+    def _parse_spectra(cls, value: Any, info: ValidationInfo) -> Any:
+        """Return "lensed" or "unlensed" as it is, and anything else as a `Source`."""
         if isinstance(value, str) and value in ("lensed", "unlensed"):
             return value
-        if isinstance(value, Mapping) and any(hasattr(v, "shape") for v in value.values()):
-            value = value if "file" in value else {"file": value}  # spectra by name
+        is_table_without_file = isinstance(value, Mapping) and "file" not in value
+        if is_table_without_file and any(hasattr(item, "shape") for item in value.values()):
+            value = {"file": value}  # spectra by name
         source = Source.model_validate(value, context=info.context)
-        source.allow(RULES["spectra"])
+        source.check(RULES["spectra"])
         return source
 
 
 class Experiment(Table):
-    """[experiment]"""
+    """The table [experiment]: what the instrument does to the sky, and how maps are weighted."""
 
     beam: ByField = {}
     """The beam, as the FWHM of a Gaussian in arcmin or as a file of b_ℓ. Give one value or a table
@@ -284,25 +374,26 @@ class Experiment(Table):
     pixel_window: ByField = {}
     """Whether the sky is also smoothed by the window function of its pixels, or a file of that
     window. Give one value or a table by field. The default is true for maps and false for a_ℓm."""
-    mask: Annotated[ByField, BeforeValidator(_products)] = {}
-    """A map from 0 (hidden) to 1 (used) at any resolution, or a list of such maps for their
+    mask: Annotated[ByField, BeforeValidator(_products_by_field)] = {}
+    """A map from 0 (masked) to 1 (used) at any resolution, or a list of such maps for their
     product. Give one value or a table by field. Pixels that a data map leaves unobserved are added
     to it. By default the whole sky is used."""
     hits: ByField = {}
-    """A map of hit counts or of inverse variances, which gives `noise` its pattern on the sky. Give
-    one value or a table by field. By default the noise is even."""
+    """A map of hit counts or of inverse variances, which makes `noise` inhomogeneous, with this
+    pattern on the sky. Give one value or a table by field. By default the noise is homogeneous."""
     variance: ByField = {}
-    """A map of the noise variance of each pixel, of its inverse or of its root. It gives the noise
-    its pattern, and also its level if `noise` does not. Give one value or a table by field. By
-    default the noise is even."""
+    """A map of the noise variance of each pixel, of its inverse or of its root. It gives
+    inhomogeneous noise its pattern, and also its level if `noise` does not. Give one value or a
+    table by field. By default the noise is homogeneous."""
     filter: Any = None
     """A linear filter that the data and your own simulations have been through, as
     `"file.py:name"`. The function takes maps of shape (1 or 3, pixels) in µK and returns the same.
     By default there is none."""
     weighting: Literal["isotropic", "optimal"] = "isotropic"
     """How the data are weighted. `"isotropic"`, the default, weights each multipole by its inverse
-    total power. `"optimal"` applies the inverse covariance of the cut and unevenly noisy sky, which
-    costs more and gives smaller errors for a small or uneven survey."""
+    total power. `"optimal"` applies the inverse covariance of the masked sky with its inhomogeneous
+    noise, by a Wiener filter. That costs more, and gives smaller errors for a survey that is small
+    or whose depth varies."""
     inpaint: bool = True
     """Whether to fill what the mask hides smoothly from its edges, which keeps power from leaking
     between multipoles. The default is true."""
@@ -316,25 +407,27 @@ class Experiment(Table):
     """The observed fraction of the sky, for a forecast with no mask or for a_ℓm that are already
     masked. The default is 1."""
 
-    @field_validator("beam", "noise", "pixel_window", "mask", "hits", "variance")
+    @field_validator(*KEYS_BY_FIELD)
     @classmethod
-    def _of_the_right_kind(cls, sources: dict[str, Source], info: ValidationInfo) -> Any:
+    def _check_sources(cls, sources: dict[str, Source], info: ValidationInfo) -> Any:
+        """Hold each entry of a table by field to the rule of its key."""
+        key = str(info.field_name)
         for source in sources.values():
-            for part in source.parts if info.field_name == "mask" else [source]:
-                part.allow(RULES[str(info.field_name)])
-            if info.field_name == "beam" and (source.value or 0) > bounds.MAX_FWHM:
+            for part in source.parts if key == "mask" else [source]:
+                part.check(RULES[key])
+            if key == "beam" and (source.value or 0) > bounds.MAX_FWHM:
                 raise ValueError(f"a FWHM is at most {bounds.MAX_FWHM} arcmin")
         return sources
 
 
 class BasisTable(Table):
-    """[basis]"""
+    """The table [basis]: the functions in which bispectra are expanded."""
 
     kind: Literal["adapted", "primordial", "legendre", "fourier", "bins", "custom"] | None = None
     """The family of functions of ℓ whose products expand the bispectrum. `"adapted"`, the default,
-    is fitted to the templates and needs the fewest. `"primordial"` holds any smooth scalar shape,
-    for `xm.likelihood`, and needs no template. `"legendre"`, `"fourier"` and `"bins"` are fixed
-    families, and `"custom"` goes with `function` or `file`."""
+    is fitted to the templates and needs the fewest. `"primordial"` represents any smooth scalar
+    shape, for `xm.likelihood`, and needs no template. `"legendre"`, `"fourier"` and `"bins"` are
+    fixed families, and `"custom"` goes with `function` or `file`."""
     correlation: Number | None = Field(default=None, gt=0, le=1)
     """The basis grows until the expansion of every template has this correlation with the exact
     one. An error bar is larger than the ideal one by its inverse. The default is 0.99."""
@@ -362,7 +455,8 @@ class BasisTable(Table):
     reconstruction or a blind test. By default only what the templates need is measured."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_combination(self) -> Self:
+        """Refuse keys that do not go together."""
         self._at_most_one("correlation", "size", "edges")
         self._at_most_one("correlation", "function", "file")
         is_custom = self.function is not None or self.file is not None
@@ -384,8 +478,25 @@ class Steps(Table):
     """The number of evenly spaced values, both ends included."""
 
 
+def _parse_parameter(name: str, value: Any) -> float | list[float]:
+    """Return the value of a template's parameter, or the list of its values if it is scanned."""
+    is_scan = isinstance(value, Mapping | list | tuple | np.ndarray)
+    if is_scan and (is_in_scans(name) or not name.isidentifier()):
+        raise ValueError(f"'{name}' cannot name a scanned parameter; choose another name")
+    if isinstance(value, Mapping):
+        steps = Steps.model_validate(value)
+        value = np.linspace(steps.start, steps.stop, steps.num)
+    values = np.asarray(value)
+    is_real = values.dtype.kind in "iuf"
+    if not is_real or values.ndim > 1 or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a number, a list of them, or {{ start, stop, num }}")
+    if not values.size or np.unique(values).size < values.size:
+        raise ValueError(f"the values of {name} must be distinct, and one or more")
+    return values.astype(float).tolist()
+
+
 class TemplateTable(Table):
-    """One entry of [templates]"""
+    """An entry of [templates]: one bispectrum, or a scan over its parameters."""
 
     shape: str | None = None
     """A built-in shape: a primordial one such as `"local"`, `"equilateral"` or `"orthogonal"`, or
@@ -419,26 +530,18 @@ class TemplateTable(Table):
 
     @field_validator("parameters")
     @classmethod
-    def _numbers_or_scans(cls, parameters: dict[str, Any]) -> dict[str, float | list[float]]:
-        checked = {}
-        for name, value in parameters.items():
-            is_scan = isinstance(value, Mapping | list | tuple | np.ndarray)
-            if is_scan and (is_in_scans(name) or not name.isidentifier()):
-                raise ValueError(f"'{name}' cannot name a scanned parameter; choose another name")
-            if isinstance(value, Mapping):
-                value = np.linspace(**Steps.model_validate(value).model_dump())
-            values = np.asarray(value)
-            if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
-                raise ValueError(
-                    f"{name} must be a number, a list of them, or {{ start, stop, num }}"
-                )
-            if not values.size or np.unique(values).size < values.size:
-                raise ValueError(f"the values of {name} must be distinct, and one or more")
-            checked[name] = values.astype(float).tolist()
-        return checked
+    def _parse_parameters(cls, parameters: dict[str, Any]) -> dict[str, float | list[float]]:
+        return {name: _parse_parameter(name, value) for name, value in parameters.items()}
+
+    @property
+    def point_count(self) -> int:
+        """The number of templates that it stands for: the points of its scan, or else 1."""
+        values = self.parameters.values()
+        return math.prod(len(value) for value in values if isinstance(value, list))
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_combination(self) -> Self:
+        """Refuse keys that do not go together."""
         self._at_most_one("shape", "file", "function")
         if self.form and self.function is None:
             raise ValueError("form goes with function; a file gives its own as an attribute")
@@ -450,7 +553,7 @@ class TemplateTable(Table):
 
 
 class Skies(Table):
-    """The keys that name maps or multipoles."""
+    """The keys that name maps or a_ℓm, which [data] and [simulations] share."""
 
     maps: SkyList = None
     """The skies as HEALPix or CAR maps of I or IQU, one entry each. An entry is a file or a glob, a
@@ -469,7 +572,8 @@ class Skies(Table):
     file, and an array is taken as RING."""
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _check_files(self) -> Self:
+        """Refuse both kinds of sky at once, an empty list, and options of maps without maps."""
         self._at_most_one("maps", "alms")
         if self.maps == [] or self.alms == []:
             raise ValueError("the list of files is empty")
@@ -479,19 +583,19 @@ class Skies(Table):
 
 
 class Data(Skies):
-    """[data]"""
+    """The table [data]: the observed skies."""
 
     check_power: bool = True
     """Whether to stop if a map's power is grossly different from that of the theory, beam and
     noise, as it is with wrong units. The default is true."""
     null: bool = False
-    """Whether the maps hold noise alone, as the difference of two halves of the data does. The
-    simulations then hold noise alone too, while the weights stay those of the sky with its signal.
-    The default is false."""
+    """Whether the maps contain noise alone, as the difference of two halves of the data does. The
+    simulations then contain noise alone too, while the weights stay those of the sky with its
+    signal. The default is false."""
 
 
 class Simulations(Skies):
-    """[simulations]"""
+    """The table [simulations]: the simulated skies, and the Monte Carlo calibration."""
 
     count: Integer | None = Field(default=None, ge=0, le=bounds.MAX_SKIES)
     """The number of simulations. The default is 100 if the linear term or `inject` needs them, and
@@ -505,15 +609,16 @@ class Simulations(Skies):
     Gaussian."""
     linear_term: bool | None = None
     """Whether to subtract the estimator's linear term, which the simulations give. It removes the
-    extra variance that a mask or uneven noise causes. The default is true with a mask, a filter,
-    uneven noise or your own simulations."""
+    extra variance that a mask or inhomogeneous noise causes. The default is true with a mask, a
+    filter, inhomogeneous noise or your own simulations."""
     response_rounds: Integer | None = Field(default=None, ge=0, le=bounds.MAX_ROUNDS)
-    """The number of rounds of simulation that measure how a mask or a filter changes the response
-    to each template. With 0, the sky fraction alone is used. By default they go on until the
-    response is known to 1 %, but a forecast with no filter and isotropic weighting has none."""
+    """The number of Monte Carlo rounds that measure how a mask or a filter changes the response to
+    each template. With 0, the sky fraction alone is used. By default they go on until the response
+    is known to 1 %, but a forecast with no filter and isotropic weighting has none."""
 
     @model_validator(mode="after")
-    def _made_or_read(self) -> Self:
+    def _check_simulations(self) -> Self:
+        """Refuse an injection into the user's skies, and one round, which gives no error bar."""
         if self.inject and (self.maps or self.alms):
             raise ValueError("inject applies to xmodal's simulations, not to those read from files")
         if self.response_rounds == 1:
@@ -522,7 +627,7 @@ class Simulations(Skies):
 
 
 class Cuts(Table):
-    """[cuts]"""
+    """The table [cuts]: tests of stability."""
 
     lmax: Annotated[list[Integer] | None, BeforeValidator(as_list)] = None
     """Repeat the analysis with each of these as the highest multipole."""
@@ -533,14 +638,14 @@ class Cuts(Table):
     as in `"TE"` or `["T", "E"]`."""
 
     @model_validator(mode="after")
-    def _few(self) -> Self:
-        if sum(len(own or ()) for _, own in self) > bounds.MAX_CUTS:
+    def _check_count(self) -> Self:
+        if sum(len(entries or ()) for _, entries in self) > bounds.MAX_CUTS:
             raise ValueError(f"give at most {bounds.MAX_CUTS} cuts")
         return self
 
 
 class Compute(Table):
-    """[compute]"""
+    """The table [compute]: how the numbers are computed."""
 
     precision: Literal["double", "single"] = "double"
     """The precision of maps and transforms. `"single"` is nearly twice as fast as `"double"`, the
@@ -581,39 +686,63 @@ class Keys(Table):
     """How the numbers are computed."""
 
     @model_validator(mode="after")
-    def _well_named(self) -> Self:
+    def _check_names(self) -> Self:
+        """Refuse a field whose name is reserved or not a word, and an unprintable label."""
         for name in self.fields:
             if not _FIELD_NAME.fullmatch(name) or name in ("Q", "U", "P", *SOURCE_KEYS):
                 raise ValueError(
                     f"fields: '{name}' cannot name a field; use letters, digits and _, and for "
                     "polarisation E and B"
                 )
-        if bad := [label for label in self.templates if not _LABEL.fullmatch(label)]:
-            raise ValueError(f"templates: {bad[0]!r} is empty or holds a control character")
-        points = {
-            label: math.prod(len(v) for v in own.parameters.values() if isinstance(v, list))
-            for label, own in self.templates.items()
-        }
-        if sum(points.values()) > bounds.MAX_TEMPLATES:
+        for label in self.templates:
+            if not _LABEL.fullmatch(label):
+                raise ValueError(f"templates: {label!r} is empty or contains a control character")
+        return self
+
+    @model_validator(mode="after")
+    def _check_template_count(self) -> Self:
+        """Refuse too many templates, and blame the largest scan."""
+        total = sum(table.point_count for table in self.templates.values())
+        if total > bounds.MAX_TEMPLATES:
+            largest = max(self.templates, key=lambda label: self.templates[label].point_count)
             raise ValueError(
-                f"templates.{max(points, key=points.__getitem__)}: with all scans there are "
-                f"{sum(points.values())} templates, and the limit is {bounds.MAX_TEMPLATES}"
+                f"templates.{largest}: with all scans there are {total} templates, and the limit "
+                f"is {bounds.MAX_TEMPLATES}"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_data_are_named(self) -> Self:
         if self.data.units and not (self.data.maps or self.data.alms):
             raise ValueError("data: give maps or alms, or leave the table out for a forecast")
         return self
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The fields."""
+        """The names of the fields, in the order in which they are given."""
         return tuple(self.fields)
 
     @property
     def ranges(self) -> Ranges:
         """(lmin, lmax) of each field."""
-        return tuple((own.lmin, own.lmax) for own in self.fields.values())
+        return tuple((ell_range.lmin, ell_range.lmax) for ell_range in self.fields.values())
+
+    @property
+    def lmin(self) -> int:
+        """The smallest multipole in use."""
+        return min(ell_range.lmin for ell_range in self.fields.values())
 
     @property
     def lmax(self) -> int:
         """The largest multipole in use."""
-        return max(own.lmax for own in self.fields.values())
+        return max(ell_range.lmax for ell_range in self.fields.values())
+
+    @property
+    def has_polarisation(self) -> bool:
+        """Whether E or B is in use."""
+        return any(field in self.fields for field in POLARISATION)
+
+    @property
+    def has_t_or_e(self) -> bool:
+        """Whether T or E is in use: the fields that scalar perturbations give rise to."""
+        return "T" in self.fields or "E" in self.fields

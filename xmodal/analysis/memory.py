@@ -1,4 +1,4 @@
-"""Estimates of the memory that tasks take, by which they are sized or refused."""
+"""Estimates of the memory that tasks take, by which they are sized or refused. All are in bytes."""
 
 import math
 from typing import NamedTuple
@@ -9,108 +9,166 @@ from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import across_memory, sums_memory, working_memory
 from xmodal.core.cubic.linear_term import alm_memory, form_memory, phases_memory
 from xmodal.core.cubic.products import linear_products
+from xmodal.core.grids.pixels import Pixels
 from xmodal.core.sht.nodes import phase_bytes
-from xmodal.core.types import DTYPES, Precision
+from xmodal.core.types import DTYPES, POLARISATION, Precision
 from xmodal.modal.basis.families import most_modes
 from xmodal.modal.calibration.response import MOST_AT_ONCE
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.layout import Layout
 
+_FLOAT32 = 4
+_FLOAT64 = 8
+_COMPLEX128 = 16
+
 _TYPICAL_SIZE = 6  # functions per field, until the basis is known
 _TAU_COPIES = 4  # τ on the full and the observed sky, a factorisation, and one being saved
-_SLACK = 2**26  # freed memory that the allocator keeps, where a task is sized to fill a worker
-_VECTORS = 9  # sets of multipoles that a solve holds
-_DENSE = 2**27  # the preconditioner's matrix
-_SHAPES = 30_000  # for each ordered triplet, over the cube of the number of functions
+_SHAPES_BYTES = 30_000  # for each ordered triplet, over the cube of the number of functions
+_SMALLEST_SHAPES_SIZE = 12  # the sample of triangles is no smaller than for so many functions
+_ALM_COPIES = 3  # of a sky that is never mapped
+_INJECTION_COPIES = 4  # of skies that are being made non-Gaussian
+_ITERATED_BELOW_NSIDE = 512
+
+# For the Wiener filter.
+_SOLVER_VECTORS = 9  # sets of a_ℓm that a solve keeps
+_PRECONDITIONER_BYTES = 2**27  # its dense matrix
+_LEVEL_PIXELS = 3  # of all the preconditioner's grids, over the square of the band limit
+
+# For the linear term: generous for the lists of terms, the panels and the tables over ℓ.
+_BYTES_PER_TERM = 400
+_BYTES_PER_ELL = 8192
+_SLACK_BYTES = 2**26  # freed memory that the allocator keeps, where a task fills a worker
 
 # Bytes per pixel.
 _MASK = 3  # a binary one takes 1 and an apodised one 4, and the lists of its holes less than 1
 _PATTERN = 4
 _READING = 3  # for the checks of a map from a file
+_FILTERING = 3 * _FLOAT64  # for each map that the user's filter acts on
+
+_MOST_DISTINCT_MAPS = 2  # masks or noise patterns: one for T, and one for polarisation
 
 
 def footprint_memory(analysis: Analysis) -> int:
-    """Bytes that a process holds for masks and patterns of noise; at most two of each differ."""
-    masks = min(len(analysis.pixels["mask"]), 2) or bool(analysis.has_maps)
-    patterns = min(len(analysis.pixels["hits"]) + len(analysis.pixels["variance"]), 2)
+    """Return the bytes that a process keeps for masks, noise patterns and the Wiener filter."""
+    masks = min(len(analysis.pixels.mask), _MOST_DISTINCT_MAPS)
+    if not masks and analysis.has_maps:
+        masks = 1  # for the pixels that the data may leave unobserved
+    patterns = min(len(analysis.pixels.noise_maps), _MOST_DISTINCT_MAPS)
     resident = analysis.map_size * (_MASK * masks + _PATTERN * patterns)
-    return resident + (_weights_memory(analysis) if analysis.is_optimal else 0)
+    if analysis.is_optimal:
+        resident += _wiener_filter_memory(analysis)
+    return resident
 
 
 def map_memory(analysis: Analysis, reach: int | None = None) -> int:
-    """Bytes that reading or simulating one sky up to `reach`, and weighting it, take."""
+    """Return the bytes that reading or simulating one sky, and weighting it, take.
+
+    `reach` is the band limit of the sky, by default that which the analysis simulates.
+    """
     if analysis.is_optimal:
         return solver_memory(analysis)
-    fields, in_pixels = analysis.keys.names, analysis.acts_on_pixels
-    polarised, components = bool({"E", "B"} & set(fields)), _count_maps(analysis)
-    reach = reach or (analysis.reach if in_pixels else analysis.keys.lmax)
-    sky = 16 * components * alm_size(reach)
+    reach = reach or (analysis.reach if analysis.acts_on_pixels else analysis.keys.lmax)
+    alm_count = _component_count(analysis) * alm_size(reach)
+    sky = _COMPLEX128 * alm_count
     if analysis.mapped_on is None:
-        return 3 * sky
-    experiment, number = analysis.keys.experiment, _number_bytes(analysis)
-    grid = analysis.mapped_on.finest.grid
-    iterates = not grid.is_partial and (grid.nside < 512 or analysis.keys.lmax > 2 * grid.nside)
-    copies = 1 + max(iterates, experiment.purify_b, _draws_coloured_noise(analysis))
-    maps = number * components * copies + 3 * 8 * components * bool(experiment.filter)
-    # Never at once: the coarser grids of inpainting, the checks, and a transform's work space.
-    scratch = max(number * (1 + polarised) // 3 * experiment.inpaint, _READING * analysis.has_maps)
-    transform = _phase_memory(analysis, reach) + number * components * alm_size(reach)
-    pixels = grid.pixels
-    return footprint_memory(analysis) + sky + pixels * maps + max(pixels * scratch, transform)
+        return _ALM_COPIES * sky
+
+    maps = analysis.map_size * _map_bytes_per_pixel(analysis, analysis.mapped_on)
+    # These two are never needed at once.
+    scratch = analysis.map_size * _scratch_bytes_per_pixel(analysis)
+    transform = _phase_memory(analysis, reach) + _real_bytes(analysis) * alm_count
+    return footprint_memory(analysis) + sky + maps + max(scratch, transform)
 
 
 def solver_memory(analysis: Analysis) -> int:
-    """`map_memory` with optimal weighting."""
-    components, number = _count_maps(analysis), _number_bytes(analysis)
-    is_coloured, reach = _draws_coloured_noise(analysis), analysis.reach
-    copies = number * (2 + is_coloured) + 3 * 8 * bool(analysis.keys.experiment.filter)
-    maps = analysis.map_size * components * copies
-    vectors = (16 + _VECTORS * 2 * number * (1 + is_coloured)) * components * alm_size(reach)
-    return footprint_memory(analysis) + maps + vectors + _phase_memory(analysis, reach)
+    """Return the bytes that reading or simulating one sky, and Wiener filtering it, take."""
+    components = _component_count(analysis)
+    real_bytes = _real_bytes(analysis)
+    map_copies = 2
+    vector_count = _SOLVER_VECTORS
+    if _has_coloured_inhomogeneous_noise(analysis):
+        map_copies += 1
+        vector_count *= 2
+
+    per_pixel = real_bytes * map_copies
+    if analysis.keys.experiment.filter:
+        per_pixel += _FILTERING
+    maps = analysis.map_size * components * per_pixel
+    per_alm = _COMPLEX128 + vector_count * 2 * real_bytes  # the sky, and the complex vectors
+    vectors = per_alm * components * alm_size(analysis.reach)
+    return footprint_memory(analysis) + maps + vectors + _phase_memory(analysis, analysis.reach)
 
 
 def tau_memory(layout: Layout) -> int:
-    """Bytes that building τ and solving with it take."""
-    return _TAU_COPIES * 8 * len(layout.modes) * most_modes(layout.sizes, layout.sectors) ** 2
+    """Return the bytes that building τ, the covariance of the modes, and solving with it take."""
+    parities = len(layout.modes)
+    return _TAU_COPIES * _FLOAT64 * parities * most_modes(layout.sizes, layout.sectors) ** 2
 
 
 def shapes_memory(layout: Layout) -> int:
-    """Bytes that expanding all primordial shapes takes: their sample of triangles, and τ."""
-    fields = len(set(layout.fields) & {"T", "E"})
-    return tau_memory(layout) + _SHAPES * fields**3 * max(max(layout.sizes) + 1, 12) ** 3
+    """Return the bytes that expanding all primordial shapes takes: their triangles, and τ."""
+    field_count = len(set(layout.fields) & {"T", "E"})
+    size = max(max(layout.sizes) + 1, _SMALLEST_SHAPES_SIZE)
+    return tau_memory(layout) + _SHAPES_BYTES * field_count**3 * size**3
 
 
 def batch_memory(analysis: Analysis, layout: Layout, batch: int, threads: int = 1) -> int:
-    """Bytes that a task takes to measure `batch` skies, and to make them non-Gaussian."""
-    lmax, injecting = analysis.keys.lmax, 0
-    skies = _sky_memory(analysis, batch, lmax) * _number_bytes(analysis) // 8
-    if analysis.keys.simulations.inject:
+    """Return the bytes that a task takes to measure `batch` skies, and to inject into them."""
+    keys = analysis.keys
+    lmax = keys.lmax
+    skies = _skies_memory(analysis, batch, lmax) * _real_bytes(analysis) // _FLOAT64
+    injecting = 0
+    if keys.simulations.inject:
         lmax = min(continued_lmax(lmax), analysis.reach)
-        injecting = 4 * _sky_memory(analysis, batch, lmax)
-    kernel = footprint_memory(analysis) + _kernel_memory(analysis, layout, batch, threads, lmax)
-    return injecting + max(kernel, skies + map_memory(analysis))
+        injecting = _INJECTION_COPIES * _skies_memory(analysis, batch, lmax)
+    kernel = max(
+        working_memory(lmax, modes, batch, keys.compute.precision, threads=threads)
+        for modes in layout.modes.values()
+    )
+    return injecting + max(footprint_memory(analysis) + kernel, skies + map_memory(analysis))
 
 
 def round_memory(analysis: Analysis, layout: Layout) -> int:
-    """Bytes that the rounds of the response take, on one pair of skies at a time."""
-    lmax, wide, skies = analysis.keys.lmax, continued_lmax(analysis.keys.lmax), 2 + MOST_AT_ONCE
-    # The pair and what is added to it; the pair observed and as a control, and the rest as either.
-    held = _sky_memory(analysis, skies, wide) + _sky_memory(analysis, 4 + MOST_AT_ONCE, lmax)
+    """Return the bytes that the rounds of the Monte Carlo response take, on one pair of skies."""
+    lmax = analysis.keys.lmax
+    wide_lmax = continued_lmax(lmax)
+    # The pair, and the non-Gaussian parts that are made from it.
+    wide_count = 2 + MOST_AT_ONCE
+    # The pair both as observed and for the control variate, and those parts as either.
+    narrow_count = 4 + MOST_AT_ONCE
+    skies = _skies_memory(analysis, wide_count, wide_lmax)
+    skies += _skies_memory(analysis, narrow_count, lmax)
     precision = analysis.keys.compute.precision
-    kernel = max(across_memory(wide, own, skies, precision) for own in layout.modes.values())
-    return held + max(footprint_memory(analysis) + kernel, map_memory(analysis, wide))
+    kernel = max(
+        across_memory(wide_lmax, modes, wide_count, precision) for modes in layout.modes.values()
+    )
+    return skies + max(footprint_memory(analysis) + kernel, map_memory(analysis, wide_lmax))
 
 
 def pool_memory(analysis: Analysis, layout: Layout, skies: int) -> int:
-    """Bytes that observing so many `skies`, and measuring their sums, take."""
-    kernel = footprint_memory(analysis) + _sums_memory(analysis, layout, skies)
-    return _sky_memory(analysis, skies, analysis.keys.lmax) // 2 + max(kernel, map_memory(analysis))
+    """Return the bytes that observing so many `skies`, and measuring their sums, take."""
+    keys = analysis.keys
+    pool = _skies_memory(analysis, skies, keys.lmax) // 2  # in single precision
+    kernel = max(
+        sums_memory(keys.lmax, modes, skies, keys.compute.precision)
+        for modes in layout.modes.values()
+    )
+    return pool + max(footprint_memory(analysis) + kernel, map_memory(analysis))
 
 
 class LinearMemory(NamedTuple):
-    """Bytes that a task of each step of the linear term takes, apart from the footprint.
+    """The bytes that a task of each step of the linear term takes, apart from the footprint.
 
-    `phases` leaves out the bands, and `form` the skies, of which each takes `sky`.
+    Attributes
+    ----------
+    phases
+        For `pair_phases`, without the sums of its bands.
+    alm
+        For `pair_alm`.
+    form
+        For `linear_form`, without its skies.
+    sky
+        For each sky of `linear_form`.
     """
 
     phases: int
@@ -120,83 +178,113 @@ class LinearMemory(NamedTuple):
 
 
 def linear_memory(lmax: int, layout: Layout, precision: Precision) -> LinearMemory:
-    """Those of the parity that needs most."""
-    every = [modes for modes in layout.modes.values() if len(modes)]
-    alm = (8 if precision == "single" else 16) * len(layout.sizes) * alm_size(lmax)
-    # Generous for the lists of terms, the panels and the tables over ℓ.
-    plans = sum(400 * linear_products(modes).matrix.nnz for modes in every) + 8192 * lmax + _SLACK
-    forms = [form_memory(lmax, modes) for modes in every]
+    """Return the bytes that each step of the linear term takes, for the parity that needs most."""
+    mode_sets = [modes for modes in layout.modes.values() if len(modes)]
+    complex_bytes = 2 * (_FLOAT32 if precision == "single" else _FLOAT64)
+    sky_alm = complex_bytes * len(layout.sizes) * alm_size(lmax)
+    sky_beta = _COMPLEX128 * math.prod(layout.shape)
+    term_count = sum(linear_products(modes).matrix.nnz for modes in mode_sets)
+    shared = _BYTES_PER_TERM * term_count + _BYTES_PER_ELL * lmax + _SLACK_BYTES
+    forms = [form_memory(lmax, modes) for modes in mode_sets]
     return LinearMemory(
-        phases=plans + max(phases_memory(lmax, modes, precision) for modes in every),
-        alm=plans + max(alm_memory(lmax, modes, precision) for modes in every),
-        form=plans + max(3 * alm, *(fixed for fixed, _ in forms)),
-        sky=alm + max(each for _, each in forms) + 16 * math.prod(layout.shape),
+        phases=shared + max(phases_memory(lmax, modes, precision) for modes in mode_sets),
+        alm=shared + max(alm_memory(lmax, modes, precision) for modes in mode_sets),
+        form=shared + max(_ALM_COPIES * sky_alm, *(form.overhead for form in forms)),
+        sky=sky_alm + max(form.per_sky for form in forms) + sky_beta,
     )
 
 
 def memory_needs(analysis: Analysis, layout: Layout | None = None) -> dict[str, int]:
-    """Those of the largest tasks, by their cause; `layout` is guessed until it is known."""
+    """Return the bytes of the largest tasks, by a phrase that names their cause and the remedy.
+
+    Without a `layout`, as before the basis is made, a typical one is assumed.
+    """
     keys = analysis.keys
     if layout is None:
-        choice, count = basis_choice(analysis), len(keys.names)
-        entries = [*analysis.templates, *guide_templates(keys)]
-        is_known = choice.size or choice.edges
-        sizes = choice.sizes(keys.ranges) if is_known else (_TYPICAL_SIZE,) * count
-        sectors = choice.sectors(count).union(*(entry.sectors for entry in entries))
-        layout = Layout(keys.names, sizes, sectors)
+        layout = _guess_layout(analysis)
     needs = {"the covariance of the modes; lower basis.size": tau_memory(layout)}
     if keys.basis.kind == "primordial":
         needs["the primordial shapes; lower basis.size"] = shapes_memory(layout)
-    parts = len(analysis.templates) * layout.shape[1]
-    needs["the covariance of the templates; scan fewer points"] = _TAU_COPIES * 8 * parts**2
+    part_count = len(analysis.templates) * layout.shape[1]  # a part is one template's triplet
+    covariance = _TAU_COPIES * _FLOAT64 * part_count**2
+    needs["the covariance of the templates; scan fewer points"] = covariance
     if analysis.maps or analysis.sims or keys.simulations.count or analysis.acts_on_pixels:
         needs["one map; lower lmax or nside"] = batch_memory(analysis, layout, 1)
     return needs
 
 
-def _count_maps(analysis: Analysis) -> int:
-    scalars = set(analysis.keys.names) - {"E", "B"}
-    return len(scalars) + 2 * (len(scalars) < len(analysis.keys.names))
+def _guess_layout(analysis: Analysis) -> Layout:
+    """Return the layout of the basis, with a typical size unless the analysis fixes it."""
+    keys = analysis.keys
+    field_count = len(keys.names)
+    choice = basis_choice(analysis)
+    templates = [*analysis.templates, *guide_templates(keys)]
+    is_size_known = choice.size or choice.edges
+    sizes = choice.sizes(keys.ranges) if is_size_known else (_TYPICAL_SIZE,) * field_count
+    sectors = choice.sectors(field_count).union(*(entry.sectors for entry in templates))
+    return Layout(keys.names, sizes, sectors)
 
 
-def _weights_memory(analysis: Analysis) -> int:
-    """Of the maps of inverse noise, and of the preconditioner."""
-    number, copies = _number_bytes(analysis), 1 + _draws_coloured_noise(analysis)
-    maps = min(_count_maps(analysis), len(analysis.keys.names)) * analysis.map_size
-    levels = _count_maps(analysis) * 3 * analysis.reach**2
-    return number * copies * (maps + levels) + _DENSE
+def _map_bytes_per_pixel(analysis: Analysis, mapped_on: Pixels) -> int:
+    """Return the bytes per pixel of the maps of one sky and their copies, weighted isotropically."""
+    experiment = analysis.keys.experiment
+    grid = mapped_on.finest.grid
+    iterates_transforms = not grid.is_partial and (
+        grid.nside < _ITERATED_BELOW_NSIDE or analysis.keys.lmax > 2 * grid.nside
+    )
+    per_map = _real_bytes(analysis)
+    if iterates_transforms or experiment.purify_b or _has_coloured_inhomogeneous_noise(analysis):
+        per_map *= 2  # each of these takes a second copy, but not at the same time
+    if experiment.filter:
+        per_map += _FILTERING
+    return per_map * _component_count(analysis)
+
+
+def _scratch_bytes_per_pixel(analysis: Analysis) -> int:
+    """Return the bytes per pixel of inpainting or of checking a map, whichever takes more."""
+    inpainting = 0
+    if analysis.keys.experiment.inpaint:
+        maps_at_once = 2 if analysis.keys.has_polarisation else 1
+        # Its coarser grids have 1/4 + 1/16 + … = 1/3 as many pixels as a map.
+        inpainting = _real_bytes(analysis) * maps_at_once // 3
+    checking = _READING if analysis.has_maps else 0
+    return max(inpainting, checking)
+
+
+def _wiener_filter_memory(analysis: Analysis) -> int:
+    """Return the bytes of the Wiener filter's maps of inverse noise, and of its preconditioner."""
+    components = _component_count(analysis)
+    noise_pixels = min(components, len(analysis.keys.names)) * analysis.map_size
+    level_pixels = components * _LEVEL_PIXELS * analysis.reach**2
+    copies = 2 if _has_coloured_inhomogeneous_noise(analysis) else 1
+    return _real_bytes(analysis) * copies * (noise_pixels + level_pixels) + _PRECONDITIONER_BYTES
 
 
 def _phase_memory(analysis: Analysis, lmax: int) -> int:
-    on, dtype = analysis.mapped_on, DTYPES[analysis.keys.compute.precision]
-    return phase_bytes(on.finest.grid, lmax, dtype) if on else 0
+    """Return the bytes of the rings' Fourier coefficients in a transform of the finest map."""
+    if analysis.mapped_on is None:
+        return 0
+    dtype = DTYPES[analysis.keys.compute.precision]
+    return phase_bytes(analysis.mapped_on.finest.grid, lmax, dtype)
 
 
-def _number_bytes(analysis: Analysis) -> int:
-    return 4 if analysis.keys.compute.precision == "single" else 8
+def _skies_memory(analysis: Analysis, count: int, lmax: int) -> int:
+    """Return the bytes of the a_ℓm of `count` skies, in double precision."""
+    return _COMPLEX128 * count * len(analysis.keys.names) * alm_size(lmax)
 
 
-def _draws_coloured_noise(analysis: Analysis) -> bool:
-    is_uneven = analysis.pixels["hits"] or analysis.pixels["variance"]
-    return bool(is_uneven) and any(
-        own.file is not None for own in analysis.keys.experiment.noise.values()
-    )
+def _component_count(analysis: Analysis) -> int:
+    """Return the number of maps in a sky: one for each scalar field, and Q and U for E or B."""
+    scalars = len(set(analysis.keys.names) - set(POLARISATION))
+    return scalars + 2 if analysis.keys.has_polarisation else scalars
 
 
-def _sums_memory(analysis: Analysis, layout: Layout, skies: int) -> int:
-    keys = analysis.keys
-    return max(
-        sums_memory(keys.lmax, own, skies, keys.compute.precision) for own in layout.modes.values()
-    )
+def _real_bytes(analysis: Analysis) -> int:
+    """Return the size of a real number in the precision that the analysis asks for."""
+    return _FLOAT32 if analysis.keys.compute.precision == "single" else _FLOAT64
 
 
-def _sky_memory(analysis: Analysis, batch: int, lmax: int) -> int:
-    return 16 * batch * len(analysis.keys.names) * alm_size(lmax)
-
-
-def _kernel_memory(analysis: Analysis, layout: Layout, batch: int, threads: int, lmax: int) -> int:
-    precision = analysis.keys.compute.precision
-    return max(
-        working_memory(lmax, modes, batch, precision, threads=threads)
-        for modes in layout.modes.values()
-    )
+def _has_coloured_inhomogeneous_noise(analysis: Analysis) -> bool:
+    """Tell whether there is a noise map, and also a noise spectrum from a file."""
+    is_coloured = any(noise.file is not None for noise in analysis.keys.experiment.noise.values())
+    return analysis.has_inhomogeneous_noise and is_coloured

@@ -1,16 +1,17 @@
-"""Signal spectra, beams and noise spectra, from the analysis file to arrays."""
+"""Signal spectra, beams and noise spectra, from the analysis file to the arrays of a `SkyModel`."""
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from xmodal.analysis.doubts import doubt_keys, doubt_noise, doubt_signal
 from xmodal.analysis.file import for_field, require_cosmology
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.keys import ANY_FIELD, Keys, Source
-from xmodal.core.types import POLARISATION, Floats
+from xmodal.analysis.keys import ANY_FIELD, Experiment, Keys, Source
+from xmodal.analysis.settings import window_source
+from xmodal.core.types import CMB_FIELDS, POLARISATION, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.io.arrays import origin_of
 from xmodal.io.tables.curves import read_beam
@@ -26,200 +27,312 @@ from xmodal.theory.cosmology import cmb_spectra
 _SMALLEST_BEAM = 1e-100  # its square divides the noise
 _SMALLEST_NOISELESS_BEAM = 1e-6  # below it, rounding errors in a map would be taken for signal
 
+_SpectraByPair = Mapping[tuple[str, str], Floats]
+"""C_ℓ in µK² from ℓ = 0, by pair of fields in either order. A missing pair is uncorrelated."""
+
 
 def make_model(
     analysis: Analysis, *, in_pixels: bool, notes: list[Remark], seen: Floats | None = None
 ) -> SkyModel:
-    """Read or compute the model, and add what was assumed to `notes`.
+    """Read or compute the signal spectra, the beams and the noise spectra of an analysis.
 
-    If skies are simulated `in_pixels`, it goes on above lmax, from where masks couple in power.
-    `seen` is the area (field, ring) that the window of CAR pixels is averaged over.
+    Parameters
+    ----------
+    in_pixels
+        Whether skies are simulated as maps. The model then goes on above lmax, from where masks
+        couple in power, and has both E and B if it has either.
+    notes
+        What was assumed, and what is doubtful, is appended to this list.
+    seen
+        The observed area that the window of CAR pixels is averaged over, shape (field, ring).
     """
-    keys, fields, ranges = analysis.keys, analysis.keys.names, analysis.keys.ranges
-    notes += doubt_keys(keys)
-    partners = {name: name for name in fields}
-    if len(polarised := set(POLARISATION) & set(fields)) == 1 and in_pixels:
-        partners[next(name for name in POLARISATION if name not in fields)] = polarised.pop()
+    keys = analysis.keys
+    notes.extend(doubt_keys(keys))
     reach = analysis.reach if in_pixels else keys.lmax
-    curves = {
-        name: _beam_and_noise(analysis, name, reach, None if seen is None else seen[n], notes)
-        for n, name in enumerate(fields)
-    }
-    beam, noise = np.transpose([curves[own] for own in partners.values()], (1, 2, 0))
-    signal = _signal(keys, tuple(partners), reach, notes)
-    if mapped_on := analysis.mapped_on:
-        for n, name in enumerate(partners):
-            unresolved = signal[mapped_on.of(name).grid.highest_ell + 1 :]
-            unresolved[:, n] = unresolved[:, :, n] = 0
-    model = SkyModel(tuple(partners), ranges, signal, beam, noise)
-    # A filter has acted on the data before they were cut, so there the instrument does the cutting.
-    is_cut = in_pixels and analysis.masks_alms and not keys.experiment.filter
-    return model.cut_to_ranges() if is_cut else model
+
+    curves = {}
+    for index, field in enumerate(keys.names):
+        reader = _CurveReader(analysis, field, reach, notes)
+        curves[field] = reader.beam_and_noise(None if seen is None else seen[index])
+    if in_pixels:
+        # Q and U contain both E and B. One that is not in use takes the curves of the other.
+        for field, partner in itertools.permutations(POLARISATION):
+            if partner in curves:
+                curves.setdefault(field, curves[partner])
+    fields = tuple(curves)
+    beam, noise = np.transpose(list(curves.values()), (1, 2, 0))  # each of shape (ℓ, field)
+
+    signal = _signal(keys, fields, reach, notes)
+    if analysis.mapped_on:
+        for index, field in enumerate(fields):
+            first_unresolved = analysis.mapped_on.of(field).grid.highest_ell + 1
+            signal[first_unresolved:, index, :] = 0
+            signal[first_unresolved:, :, index] = 0
+    model = SkyModel(fields, keys.ranges, signal, beam, noise)
+
+    # Data that are a_ℓm end at lmax. But a filter has acted on them before they were truncated, so
+    # with a filter the truncation is left to the instrument.
+    is_truncated = in_pixels and analysis.masks_alms and not keys.experiment.filter
+    return model.cut_to_ranges() if is_truncated else model
 
 
 def narrow_model(model: SkyModel, keys: Keys) -> SkyModel:
-    """That of a cut with these keys, from the whole analysis's.
+    """Return the model of a cut with these `keys`, given the `model` of the whole analysis.
 
-    Files are not read again, as their columns may follow the whole analysis's fields.
+    Files are not read again, as their columns may follow the whole analysis's fields. CAMB's
+    spectra are computed again, as in a separate run, since their accuracy depends a little on lmax.
     """
     model = model.of_fields(keys.names, keys.ranges)
-    if not isinstance(keys.theory.spectra, Source):  # CAMB's accuracy depends a little on lmax
+    if not isinstance(keys.theory.spectra, Source):
         used = slice(len(keys.names))
-        model.signal[: keys.lmax + 1, used, used] = _signal(keys, keys.names, keys.lmax, [])
+        model.signal[: keys.lmax + 1, used, used] = _signal(keys, keys.names, keys.lmax, notes=[])
     return model
 
 
 def check_model(analysis: Analysis) -> None:
     """Refuse bad spectra, beams and noise before anything else is computed or written."""
     model = make_model(analysis, in_pixels=analysis.acts_on_pixels, notes=[])
-    if not analysis.pixels["variance"]:  # which may supply the noise, once it is read
-        _ = model.spectra().covariance
+    if not analysis.pixels.variance:  # which may supply the noise, once it is read
+        _ = model.spectra().covariance  # refuses one that is not positive definite
 
 
 def _signal(keys: Keys, fields: tuple[str, ...], reach: int, notes: list[Remark]) -> Floats:
-    choice = keys.theory.spectra
-    if isinstance(choice, Source):
-        values = _signal_from_file(keys, choice, fields, notes)
+    """Return the signal's C_ℓ in µK², shape (reach + 1, field, field).
+
+    It is zero for ℓ < 2, and wherever a file has no finite value.
+    """
+    if isinstance(keys.theory.spectra, Source):
+        spectra = _spectra_from_file(keys, keys.theory.spectra, fields, notes)
     else:
-        if others := [name for name in fields if name not in ("T", *POLARISATION)]:
-            raise InputError(
-                f"theory.spectra: CAMB gives T, E and B only; for {others[0]}, give a file"
-            )
-        cosmology = require_cosmology(keys, f'theory.spectra = "{choice}"')
-        values = cmb_spectra(cosmology, reach, lensed=choice == "lensed")
-    if (end := min(len(own) for own in values.values()) - 1) < reach and reach > keys.lmax:
-        notes.append(
-            note(
-                "spectra-end-early",
-                f"The spectra end at ell = {end}, so simulated maps have no signal above it.",
-            )
-        )
+        spectra = _spectra_from_camb(keys, fields, reach)
+    last_ell = min(len(spectrum) for spectrum in spectra.values()) - 1
+    if last_ell < reach and reach > keys.lmax:
+        fact = f"The spectra end at ell = {last_ell}, so simulated maps have no signal above it."
+        notes.append(note("spectra-end-early", fact))
+
     signal = np.zeros((reach + 1, len(fields), len(fields)))
-    for (x, first), (y, second) in itertools.product(enumerate(fields), repeat=2):
-        if (own := values.get((first, second), values.get((second, first)))) is not None:
-            signal[: len(own), x, y] = np.nan_to_num(own[: reach + 1], posinf=0, neginf=0)
+    for (row, first), (column, second) in itertools.product(enumerate(fields), repeat=2):
+        spectrum = spectra.get((first, second), spectra.get((second, first)))
+        if spectrum is not None:
+            finite = np.nan_to_num(spectrum[: reach + 1], posinf=0, neginf=0)
+            signal[: len(finite), row, column] = finite
     signal[:2] = 0
     return signal
 
 
-def _signal_from_file(
-    keys: Keys, source: Source, fields: tuple[str, ...], notes: list[Remark]
-) -> Mapping[tuple[str, str], Floats]:
-    def read(names: tuple[str, ...]) -> Mapping[tuple[str, str], Floats]:
-        options: Any = {"form": source.form, "units": source.units, "columns": source.columns}
-        spectra = read_spectra(source.file, names, hdu=source.hdu, key="theory.spectra", **options)
-        notes.extend(spectra.notes if names == keys.names else ())
-        return spectra.values
+def _spectra_from_camb(keys: Keys, fields: tuple[str, ...], reach: int) -> _SpectraByPair:
+    """Return CAMB's lensed or unlensed spectra, and refuse `fields` that it does not compute."""
+    for field in fields:
+        if field not in CMB_FIELDS:
+            raise InputError(
+                f"theory.spectra: CAMB gives T, E and B only; for {field}, give a file"
+            )
+    cosmology = require_cosmology(keys, f'theory.spectra = "{keys.theory.spectra}"')
+    return cmb_spectra(cosmology, reach, lensed=keys.theory.spectra == "lensed")
 
-    values, ranges = read(keys.names), dict(zip(keys.names, keys.ranges, strict=True))
-    for (first, second), own in values.items():
-        lows, highs = zip(ranges[first], ranges[second], strict=True)
-        name = f"the {first}{'' if len(first + second) == 2 else '-'}{second} spectrum"
-        _require_range(own, (max(lows), min(highs)), source, "theory.spectra", name)
+
+def _spectra_from_file(
+    keys: Keys, source: Source, fields: tuple[str, ...], notes: list[Remark]
+) -> _SpectraByPair:
+    """Read the spectra of `fields`, and check those of the fields in use.
+
+    The last of `fields` may be an E or B that is only simulated. The file need not have that one.
+    """
+    in_use = _read_spectra(source, keys.names)
+    notes.extend(in_use.notes)
+    for (first, second), spectrum in in_use.values.items():
+        lmin = max(keys.fields[first].lmin, keys.fields[second].lmin)
+        lmax = min(keys.fields[first].lmax, keys.fields[second].lmax)
+        pair = first + second if len(first + second) == 2 else f"{first}-{second}"
+        _require_range(spectrum, (lmin, lmax), source, "theory.spectra", f"the {pair} spectrum")
         if first == second:
             is_cmb = keys.theory.cosmology is not None
-            notes += doubt_signal(first, ranges[first], own, is_cmb=is_cmb)
+            notes.extend(doubt_signal(first, (lmin, lmax), spectrum, is_cmb=is_cmb))
     if fields == keys.names:
-        return values
+        return in_use.values
     try:
-        return read(fields)
+        return _read_spectra(source, fields).values
     except InputError:
-        notes.append(
-            note(
-                "spectrum-missing",
-                f"The spectra have no {fields[-1]}, so simulated maps have no signal in it.",
-            )
-        )
-        return values
+        fact = f"The spectra have no {fields[-1]}, so simulated maps have no signal in it."
+        notes.append(note("spectrum-missing", fact))
+        return in_use.values
 
 
-def _beam_and_noise(
-    analysis: Analysis, field: str, reach: int, seen: Floats | None, notes: list[Remark]
-) -> tuple[Floats, Floats]:
-    experiment, polarised = analysis.keys.experiment, field in POLARISATION
-    used = analysis.keys.ranges[analysis.keys.names.index(field)]
-    window = for_field(experiment.pixel_window, field) or Source(value=analysis.has_maps)
-
-    def from_file(key: str, source: Source, reader: Any, **options: Any) -> tuple[Floats, Any]:
-        table = getattr(experiment, key)
-        where = ".".join(
-            ["experiment", key, *(n for n in table if n != ANY_FIELD and table[n] is source)]
-        )
-        options |= {"column": source.column, "hdu": source.hdu, "key": where}
-        curve: Noted[Floats] = reader(source.file, field, **options)
-        notes.extend(curve.notes)
-        _require_range(curve.values, used, source, where, f"the curve of {field}")
-        known = np.flatnonzero(np.isfinite(curve.values))
-        # Outside the range in use, simulations continue a curve at its nearest value.
-        return np.interp(np.arange(reach + 1), known, curve.values[known]), curve
-
-    beam: Floats = np.ones(reach + 1)
-    noise: Floats = np.zeros(reach + 1)
-    if (source := for_field(experiment.beam, field)) and source.file is not None:
-        beam, _ = from_file("beam", source, read_beam, has_window=window.value is not False)
-    elif source and source.value:
-        beam = gaussian_beam(source.value, reach, polarised=polarised)
-    if window.file is not None:
-        beam = beam * from_file("pixel_window", window, read_beam)[0]
-    elif window.value:
-        if analysis.mapped_on is None:
-            raise InputError("experiment.pixel_window needs maps, or else experiment.nside")
-        beam = beam * pixel_window(
-            analysis.mapped_on.of(field), reach, polarised=polarised, seen=seen
-        )
-    if (source := for_field(experiment.noise, field)) and source.file is not None:
-        options = {name: getattr(source, name) for name in ("form", "units", "deconvolved")}
-        noise, curve = from_file("noise", source, read_noise, **options)
-        is_stated = source.deconvolved is not None or bool(curve.is_deconvolved)
-        notes += doubt_noise(field, used, noise, beam, is_stated=is_stated)
-        if curve.is_deconvolved:
-            noise = noise * beam**2
-        elif curve.is_deconvolved is None and (beam != 1).any():
-            notes.append(
-                note(
-                    "noise-not-deconvolved",
-                    f"The noise of {field} is taken as that of the maps, before the beam is "
-                    "divided out; set experiment.noise.deconvolved = true if it is not.",
-                )
-            )
-    elif source:
-        noise += white_noise_power(float(source.value or 0))
-    has_noise = noise[used[0] : used[1] + 1].any() or for_field(experiment.variance, field)
-    _require_signal(
-        field, used, beam, noise, _SMALLEST_BEAM if has_noise else _SMALLEST_NOISELESS_BEAM
+def _read_spectra(source: Source, fields: tuple[str, ...]) -> Noted[dict[tuple[str, str], Floats]]:
+    """Read the spectra of `fields` with the options that `theory.spectra` gives."""
+    return read_spectra(
+        source.file,
+        fields,
+        form=source.form,
+        units=source.units,
+        columns=source.columns,
+        hdu=source.hdu,
+        key="theory.spectra",
     )
-    return beam, noise.clip(0)
+
+
+@dataclass(frozen=True)
+class _CurveReader:
+    """Reads or computes the beam and the noise of one field in use, and adds to `notes` as it does.
+
+    Every curve that it returns runs from ℓ = 0 to `reach`.
+    """
+
+    analysis: Analysis
+    field: str
+    reach: int
+    notes: list[Remark]
+
+    def beam_and_noise(self, seen: Floats | None) -> tuple[Floats, Floats]:
+        """Return b_ℓ with the pixel window, and N_ℓ in µK² as it is in the maps, not deconvolved.
+
+        `seen` is the observed area of each ring, for the window of CAR pixels.
+        """
+        window = window_source(self.analysis.keys, self.field, has_maps=self.analysis.has_maps)
+        beam = self._beam(has_window=window.value is not False) * self._window(window, seen)
+        noise = self._noise(beam)
+
+        lmin, lmax = self._ell_range
+        ell = np.arange(lmin, lmax + 1)
+        has_noise = noise[ell].any() or for_field(self._experiment.variance, self.field)
+        smallest_beam = _SMALLEST_BEAM if has_noise else _SMALLEST_NOISELESS_BEAM
+        _require_invertible_beam(self.field, ell, beam, smallest_beam)
+        negative = ell[noise[ell] < 0]
+        if negative.size:
+            raise InputError(
+                f"experiment.noise: the noise of {self.field} is negative at ell = {negative[0]}"
+            )
+        return beam, noise.clip(0)
+
+    @property
+    def _experiment(self) -> Experiment:
+        return self.analysis.keys.experiment
+
+    @property
+    def _ell_range(self) -> tuple[int, int]:
+        keys = self.analysis.keys
+        return keys.ranges[keys.names.index(self.field)]
+
+    def _beam(self, *, has_window: bool) -> Floats:
+        """Return b_ℓ of the beam alone. `has_window` tells whether a pixel window will join it."""
+        source = for_field(self._experiment.beam, self.field)
+        if source and source.file is not None:
+            return self._beam_from_file("beam", source, has_window=has_window)
+        if source and source.value:
+            return gaussian_beam(source.value, self.reach, polarised=self.field in POLARISATION)
+        return np.ones(self.reach + 1)
+
+    def _window(self, source: Source, seen: Floats | None) -> Floats:
+        """Return the pixel window w_ℓ, which is 1 if there is none."""
+        if source.file is not None:
+            return self._beam_from_file("pixel_window", source, has_window=False)
+        if not source.value:
+            return np.ones(self.reach + 1)
+        if self.analysis.mapped_on is None:
+            raise InputError("experiment.pixel_window needs maps, or else experiment.nside")
+        pixelisation = self.analysis.mapped_on.of(self.field)
+        is_polarised = self.field in POLARISATION
+        return pixel_window(pixelisation, self.reach, polarised=is_polarised, seen=seen)
+
+    def _noise(self, beam: Floats) -> Floats:
+        """Return N_ℓ as it is in the maps: white, or from a file."""
+        source = for_field(self._experiment.noise, self.field)
+        if source is None:
+            return np.zeros(self.reach + 1)
+        if source.file is None:
+            return np.full(self.reach + 1, white_noise_power(float(source.value or 0)))
+        return self._noise_from_file(source, beam)
+
+    def _beam_from_file(self, name: str, source: Source, *, has_window: bool) -> Floats:
+        """Read the curve that the key `name` of [experiment], a beam or a pixel window, gives."""
+        key = self._full_key(name, source)
+        curve = read_beam(
+            source.file,
+            self.field,
+            column=source.column,
+            hdu=source.hdu,
+            has_window=has_window,
+            key=key,
+        )
+        return self._continued(curve, source, key)
+
+    def _noise_from_file(self, source: Source, beam: Floats) -> Floats:
+        """Read N_ℓ, and multiply it by the square of the `beam` if it is deconvolved."""
+        key = self._full_key("noise", source)
+        curve = read_noise(
+            source.file,
+            self.field,
+            column=source.column,
+            hdu=source.hdu,
+            form=source.form,
+            units=source.units,
+            deconvolved=source.deconvolved,
+            key=key,
+        )
+        noise = self._continued(curve, source, key)
+        is_stated = source.deconvolved is not None or bool(curve.is_deconvolved)
+        self.notes.extend(
+            doubt_noise(self.field, self._ell_range, noise, beam, is_stated=is_stated)
+        )
+        if curve.is_deconvolved:
+            return noise * beam**2
+        if curve.is_deconvolved is None and (beam != 1).any():
+            fact = (
+                f"The noise of {self.field} is taken as that of the maps, before the beam is "
+                "divided out; set experiment.noise.deconvolved = true if it is not."
+            )
+            self.notes.append(note("noise-not-deconvolved", fact))
+        return noise
+
+    def _continued(self, curve: Noted[Floats], source: Source, key: str) -> Floats:
+        """Check that a curve from a file covers the range in use, and continue it to all ℓ.
+
+        Outside that range, simulations use its nearest value, or interpolate across a gap.
+        """
+        self.notes.extend(curve.notes)
+        _require_range(curve.values, self._ell_range, source, key, f"the curve of {self.field}")
+        known = np.flatnonzero(np.isfinite(curve.values))
+        return np.interp(np.arange(self.reach + 1), known, curve.values[known])
+
+    def _full_key(self, name: str, source: Source) -> str:
+        """Return the key of `source` as it is written: "experiment.beam" or "experiment.beam.P"."""
+        table = getattr(self._experiment, name)
+        fields = [field for field, item in table.items() if item is source and field != ANY_FIELD]
+        return ".".join(["experiment", name, *fields])
 
 
 def _require_range(
-    values: Floats, used: tuple[int, int], source: Source, key: str, what: str
+    values: Floats, ell_range: tuple[int, int], source: Source, key: str, what: str
 ) -> None:
+    """Refuse `values` from ℓ = 0 that are not all finite in `ell_range`; `what` names them."""
+    lmin, lmax = ell_range
     known = np.flatnonzero(np.isfinite(values))
-    missing = np.setdiff1d(np.arange(used[0], used[1] + 1), known)
+    missing = np.setdiff1d(np.arange(lmin, lmax + 1), known)
     if not missing.size:
         return
-    fault = f"is NaN or infinite at ell = {missing[0]}"
-    if known.size and known[-1] < used[1]:
-        fault = f"is too short: it ends at ell = {known[-1]}, below lmax = {used[1]}"
-    elif known.size and known[0] > used[0]:
-        fault = f"starts at ell = {known[0]}, above lmin = {used[0]}"
+    if known.size and known[-1] < lmax:
+        fault = f"is too short: it ends at ell = {known[-1]}, below lmax = {lmax}"
+    elif known.size and known[0] > lmin:
+        fault = f"starts at ell = {known[0]}, above lmin = {lmin}"
+    else:
+        fault = f"is NaN or infinite at ell = {missing[0]}"
     remedy = "give another file, or change the range in [fields]"
     raise origin_of(source.file, key).error(f"{what} {fault}; {remedy}")
 
 
-def _require_signal(
-    field: str, used: tuple[int, int], beam: Floats, noise: Floats, smallest: float
-) -> None:
-    ell = np.arange(used[0], used[1] + 1)
-    if (lost := ell[beam[ell] < smallest]).size:
-        remedy = f"lower its lmax = {used[1]}" + ", or give its noise" * bool(beam[lost[0]] > 0)
-        if lost[0] == used[0] and lost.size < ell.size:
-            remedy = f"raise its lmin to {np.setdiff1d(ell, lost)[0]}"
-        raise InputError(
-            f"experiment.beam: the beam of {field} is {beam[lost[0]]:.2g} at ell = {lost[0]}, too "
-            f"small to divide by; {remedy}"
-        )
-    if (negative := ell[noise[ell] < 0]).size:
-        raise InputError(
-            f"experiment.noise: the noise of {field} is negative at ell = {negative[0]}"
-        )
+def _require_invertible_beam(field: str, ell: Ints, beam: Floats, smallest: float) -> None:
+    """Refuse a beam that is below `smallest` at any of the multipoles `ell` in use."""
+    lost = ell[beam[ell] < smallest]
+    if not lost.size:
+        return
+    first_lost = lost[0]
+    if first_lost == ell[0] and lost.size < ell.size:
+        remedy = f"raise its lmin to {np.setdiff1d(ell, lost)[0]}"
+    elif beam[first_lost] > 0:
+        remedy = f"lower its lmax = {ell[-1]}, or give its noise"
+    else:
+        remedy = f"lower its lmax = {ell[-1]}"
+    raise InputError(
+        f"experiment.beam: the beam of {field} is {beam[first_lost]:.2g} at ell = {first_lost}, "
+        f"too small to divide by; {remedy}"
+    )

@@ -1,95 +1,148 @@
 """The pixels and the frame that all maps of an analysis are brought to."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, TypeVar
 
 from xmodal.analysis.footprint import PixelSources
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.grids.pixels import Car, Healpix, Pixelisation, Pixels
 from xmodal.errors import InputError
-from xmodal.io.maps.pixel_table import PixelTable
 from xmodal.io.maps.pixels import open_pixels
 from xmodal.remarks import note
 from xmodal.storage.urls import redact
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class _Stated(Generic[_Value]):
+    """A `value`, and the name of the file or key that states it, for messages."""
+
+    value: _Value
+    stated_by: str
+
+
+class _MapHeader(NamedTuple):
+    """What the header of a field's mask or noise map says, and the map's name for messages."""
+
+    name: str
+    field: str
+    pixelisation: Pixelisation
+    coordinates: str | None
 
 
 def find_pixels(
     keys: Keys, skies: Sequence[SkyFile], sources: PixelSources
 ) -> tuple[Pixels | None, str | None]:
-    """Those of the maps, or else of `experiment.nside`, or else of the masks; and the frame."""
-    tables = list(_tables(sources))
-    frames = [(sky.coordinates, sky.name) for sky in skies]
-    frames += [(table.coordinates, name) for table, name, _ in tables]
-    frame, _ = _agreed(frames, "coordinate system")
-    first = next((sky.pixelisation for sky in skies if sky.pixelisation), None)
-    stated = [
-        (Pixels(own.pixelisation, own.coarser), own.name)
-        for own in (cropped(sky, first) for sky in skies)
-        if own.pixelisation
-    ]
-    if given := keys.experiment.nside:
-        stated.append(
-            (Pixels(Healpix(given), stated[0][0].coarser if stated else {}), "experiment.nside")
-        )
-    pixels, name = _agreed(stated, "pixelisation")
-    if pixels is None and tables:
-        pixels, name = _of_masks(tables, keys)
-    for field, own in keys.fields.items() if pixels else ():
-        if own.lmax > (highest := pixels.of(field).grid.highest_ell):
-            raise InputError(
-                f"lmax = {own.lmax} of {field} is beyond what {name} resolves: {pixels.of(field)} "
-                f"holds multipoles up to {highest}; lower lmax in [fields], or use finer maps"
-            )
-    if pixels and pixels.coarser and keys.experiment.filter:
-        raise InputError(f"experiment.filter takes all maps together, but they have {pixels}")
-    return pixels, frame
+    """Return the pixels and the coordinate system of an analysis; None where nothing states them.
+
+    The pixels are those of the `skies` that are maps, or else of `experiment.nside`, or else of the
+    masks and noise maps. Raises an `InputError` if the inputs disagree, or do not resolve lmax.
+    """
+    headers = _read_headers(sources)
+    inputs: list[SkyFile | _MapHeader] = [*skies, *headers]
+    frames = [_Stated(item.coordinates, item.name) for item in inputs if item.coordinates]
+    frame = _require_agreement(frames, "coordinate system")
+
+    pixels = _require_agreement(_stated_pixels(keys, skies), "pixelisation")
+    if pixels is None and headers:
+        pixels = _pixels_of_masks(headers, keys)
+    if pixels:
+        _check_pixels(pixels, keys)
+    return (pixels.value if pixels else None), (frame.value if frame else None)
 
 
 def cropped(sky: SkyFile, target: Pixelisation | None) -> SkyFile:
-    """A sky that is read as the `target` image, if it is a larger or smaller one of its pixels."""
-    if not (isinstance(target, Car) and target.shares_lattice(sky.pixelisation)):
+    """Return `sky`, set to be cropped or padded to the `target` if that is possible and needed.
+
+    It is possible if both are CAR images on the same lattice of pixels.
+    """
+    shares_lattice = isinstance(target, Car) and target.shares_lattice(sky.pixelisation)
+    if not shares_lattice or sky.pixelisation == target:
         return sky
-    if sky.pixelisation == target:
-        return sky
-    fact = "it is cropped or padded to the image of the first map."
-    remark = note("map-cropped", fact, sky.name.rpartition("/")[2])
+    file_name = sky.name.rpartition("/")[2]
+    remark = note(
+        "map-cropped", "it is cropped or padded to the image of the first map.", file_name
+    )
     return replace(sky, pixelisation=target, notes=(*sky.notes, remark))
 
 
-def _tables(sources: PixelSources) -> Iterator[tuple[PixelTable, str, str]]:
-    """Each with its name for messages, and its field."""
-    for key, table in sources.items():
-        for field, part in ((f, part) for f, source in table.items() for part in source.parts):
-            found = open_pixels(
-                part.file, hdu=part.hdu, key=f"experiment.{key}", need_ordering=False
-            )
-            yield found, f"the {key} {redact(found.origin.url)}", field
+def _read_headers(sources: PixelSources) -> list[_MapHeader]:
+    """Describe every mask and noise map, without reading its pixels."""
+    headers = []
+    for kind, field, source in sources.files():
+        key = f"experiment.{kind}"
+        table = open_pixels(source.file, hdu=source.hdu, key=key, need_ordering=False)
+        name = f"the {kind} {redact(table.origin.url)}"
+        headers.append(_MapHeader(name, field, table.pixelisation, table.coordinates))
+    return headers
 
 
-def _agreed(stated: Sequence[tuple[Any, str]], what: str) -> tuple[Any, str]:
-    """The first value that is stated, and the name of what states it."""
-    stated = [own for own in stated if own[0]]
-    for value, name in stated:
-        if value != stated[0][0]:
+def _stated_pixels(keys: Keys, skies: Iterable[SkyFile]) -> list[_Stated[Pixels]]:
+    """Return the pixels of each map, once it is cropped to the first, and of `experiment.nside`."""
+    stated: list[_Stated[Pixels]] = []
+    for sky in skies:
+        first_image = stated[0].value.finest if stated else None
+        pixelisation = cropped(sky, first_image).pixelisation
+        if pixelisation:
+            stated.append(_Stated(Pixels(pixelisation, sky.coarser), sky.name))
+    if keys.experiment.nside:
+        coarser = stated[0].value.coarser if stated else {}  # nside is that of the finest map
+        stated.append(_Stated(Pixels(Healpix(keys.experiment.nside), coarser), "experiment.nside"))
+    return stated
+
+
+def _require_agreement(stated: Sequence[_Stated[_Value]], what: str) -> _Stated[_Value] | None:
+    """Return the first of the `stated` values, if any, and refuse any other that differs."""
+    if not stated:
+        return None
+    first = stated[0]
+    for other in stated[1:]:
+        if other.value != first.value:
             raise InputError(
-                f"the {what} of {stated[0][1]} is {stated[0][0]}, but that of {name} is {value}; "
-                "they must agree"
+                f"the {what} of {first.stated_by} is {first.value}, but that of {other.stated_by} "
+                f"is {other.value}; they must agree"
             )
-    return stated[0] if stated else (None, "")
+    return first
 
 
-def _of_masks(tables: Sequence[tuple[PixelTable, str, str]], keys: Keys) -> tuple[Pixels, str]:
-    """An image that holds all that any field sees; or else HEALPix, fine enough to be exact."""
-    found = [(table.pixelisation, name, field) for table, name, field in tables]
-    images = [(own, name) for own, name, _ in found if isinstance(own, Car)]
-    for image, name in images:
-        if {field for own, _, field in found if own == image} == set(keys.names):
-            return Pixels(image, {}), name
+def _pixels_of_masks(headers: Sequence[_MapHeader], keys: Keys) -> _Stated[Pixels]:
+    """Choose the pixels of an analysis that has only masks or noise maps to go by.
+
+    With CAR images, the result contains all that any field sees: it is an image that every field
+    has, or else the first one extended to the whole sky. Otherwise it is the finest HEALPix grid,
+    refined until lmax ≤ 2 nside, so that transforms are accurate.
+    """
+    images = [
+        _Stated(header.pixelisation, header.name)
+        for header in headers
+        if isinstance(header.pixelisation, Car)
+    ]
+    for image in images:
+        fields = {header.field for header in headers if header.pixelisation == image.value}
+        if fields == set(keys.names):
+            return _Stated(Pixels(image.value, {}), image.stated_by)
     if images:
-        return Pixels(images[0][0].extended(), {}), images[0][1]
-    nside = max(own.grid.nside for own, *_ in found)
+        return _Stated(Pixels(images[0].value.extended(), {}), images[0].stated_by)
+
+    nside = max(header.pixelisation.grid.nside for header in headers)
     while 2 * nside < keys.lmax:
         nside *= 2
-    return Pixels(Healpix(nside), {}), ""
+    return _Stated(Pixels(Healpix(nside), {}), "")
+
+
+def _check_pixels(stated: _Stated[Pixels], keys: Keys) -> None:
+    """Refuse pixels that do not resolve a field's lmax, or that the filter cannot act on."""
+    pixels = stated.value
+    for field, ell_range in keys.fields.items():
+        highest_ell = pixels.of(field).grid.highest_ell
+        if ell_range.lmax > highest_ell:
+            raise InputError(
+                f"lmax = {ell_range.lmax} of {field} is beyond what {stated.stated_by} resolves: "
+                f"{pixels.of(field)} holds multipoles up to {highest_ell}; lower lmax in [fields], "
+                "or use finer maps"
+            )
+    if pixels.coarser and keys.experiment.filter:
+        raise InputError(f"experiment.filter takes all maps together, but they have {pixels}")

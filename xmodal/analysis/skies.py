@@ -1,4 +1,4 @@
-"""The user's maps and multipoles: found and inspected at once, and read later inside tasks."""
+"""The user's maps and a_ℓm: found and inspected at once, and read later inside tasks."""
 
 import fnmatch
 import os
@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 from xmodal.analysis.bounds import MAX_SKIES
-from xmodal.analysis.entries import IN_MEMORY, Listed
+from xmodal.analysis.entries import IN_MEMORY, Listed, Term
 from xmodal.analysis.file import plain
 from xmodal.analysis.keys import Keys, Skies
 from xmodal.core.digest import digest
@@ -21,27 +22,46 @@ from xmodal.io.maps.alms import inspect_alm, read_alm
 from xmodal.io.maps.skies import SkyInfo, inspect_sky, read_sky
 from xmodal.remarks import Remark
 
+SkyKind = Literal["maps", "alms"]
+
+_FILE_OPTIONS = ("units", "polarisation", "ordering")
+_INSPECTING_THREADS = 4
+
 
 @dataclass(frozen=True, repr=False)
 class SkyFile:
-    """One sky of the user's.
+    """One sky of the user's, as maps or as a_ℓm.
 
-    Parameters
+    Attributes
     ----------
     table
         The table of the analysis file that names it: `data` or `simulations`.
     source
-        None for a sky that only a store recalls.
-    name, label
-        Its URL without credentials; and the user's name for it, or else a short form of that.
+        The files or arrays that it is read from; None for a sky that only a store recalls.
+    options
+        Those of `units`, `polarisation` and `ordering` that its table gives.
+    name
+        Its URL without credentials, as in `Listed.name`.
+    label
+        Its coordinate in the results: the user's name for it, or else a short form of `name`.
     key
-        A digest of its content and of the options that it is read with.
-    pixelisation, coarser
-        That of its finest map, and those of the fields that have another.
+        A digest of its content and of the options that it is read with; empty until inspected.
+    pixelisation
+        The pixelisation of its finest map; None for a_ℓm.
+    coarser
+        The pixelisation of each field that has another.
+    coordinates
+        Its coordinate system, if its files state one.
+    stokes
+        False if E or B is given as a scalar map, rather than as Q and U.
+    notes
+        What was inferred or assumed about its files.
+    is_named
+        True if `label` is the user's.
     """
 
     table: str
-    kind: Literal["maps", "alms"]
+    kind: SkyKind
     source: Listed | None
     options: Mapping[str, str]
     name: str
@@ -65,50 +85,67 @@ class SkyFile:
     def read_maps(
         self, fields: Sequence[str], dtype: type
     ) -> tuple[dict[str, Floats], list[Remark]]:
-        """Its maps in µK, with NaN where unobserved, and notes on them."""
-        options: Any = {"key": f"{self.table}.maps", "onto": self.pixelisation, **self.options}
+        """Return the maps that `fields` need, in µK and NaN where unobserved, and notes on them.
+
+        The maps are named by component, such as "T", "Q" and "U".
+        """
+        key = f"{self.table}.maps"
         maps: dict[str, Floats] = {}
         notes: list[Remark] = []
-        for term, weight in self._terms():
-            sky = read_sky(term, fields, dtype=dtype, **options)
+        for term, weight in self._weighted_terms():
+            sky = read_sky(
+                term, fields, key=key, dtype=dtype, onto=self.pixelisation, **self.options
+            )
             notes += sky.notes
-            for name, values in sky.components.items():
+            for component, values in sky.components.items():
                 if weight != 1:
                     values[:] *= weight
-                maps[name] = values + maps[name] if name in maps else values
+                maps[component] = values + maps[component] if component in maps else values
         return maps, notes
 
     def read_alm(
         self, fields: Sequence[str], lmax: Sequence[int]
     ) -> tuple[Complexes, list[Remark]]:
-        """Its multipoles in µK, shape (field, lm), and notes on what was assumed."""
+        """Return the a_ℓm in µK up to each field's `lmax`, shape (field, lm), and notes on them."""
         total: Any = 0
         notes: list[Remark] = []
-        for term, weight in self._terms():
-            alm, own = read_alm(term, fields, lmax, key=f"{self.table}.alms", **self.options)
-            total, notes = total + weight * alm, [*notes, *own]
+        for term, weight in self._weighted_terms():
+            alm = read_alm(term, fields, lmax, key=f"{self.table}.alms", **self.options)
+            total = total + weight * alm.values
+            notes += alm.notes
         return total, notes
 
     def to_record(self) -> dict[str, Any]:
-        """What the store keeps, so that the file is not needed once it is measured."""
-        kept = ("kind", "options", "name", "key", "coordinates", "stokes")
-        record = {name: plain(getattr(self, name)) for name in kept}
+        """Return what the store keeps, so that the file is not needed once it is measured."""
+        attributes = ("kind", "options", "name", "key", "coordinates", "stokes")
+        record = {name: plain(getattr(self, name)) for name in attributes}
         record["remarks"] = [remark.to_record() for remark in self.notes]
-        record["nside"] = to_record(self.pixelisation)
-        coarser = {name: to_record(own) for name, own in self.coarser.items()}
-        extras = {"coarser": coarser, "label": self.is_named and self.label}
-        return record | {name: own for name, own in extras.items() if own}
+        record["nside"] = to_record(self.pixelisation)  # it describes a CAR image too
+        if self.coarser:
+            record["coarser"] = {name: to_record(pixels) for name, pixels in self.coarser.items()}
+        if self.is_named:
+            record["label"] = self.label
+        return record
 
     @classmethod
     def from_record(cls, table: str, record: Mapping[str, Any]) -> "SkyFile":
-        """The inverse of `to_record`."""
-        known = {**record, "is_named": "label" in record}
-        known["notes"] = tuple(map(Remark.from_record, known.pop("remarks")))
-        known["pixelisation"] = from_record(known.pop("nside"))
-        known["coarser"] = {f: from_record(own) for f, own in record.get("coarser", {}).items()}
-        return cls(table, source=None, **known)
+        """Rebuild a sky of `table`, without its `source`, from the result of `to_record`."""
+        attributes = dict(record)
+        remarks = attributes.pop("remarks")
+        finest = attributes.pop("nside")
+        coarser = attributes.pop("coarser", {})
+        return cls(
+            table,
+            source=None,
+            pixelisation=from_record(finest),
+            coarser={name: from_record(pixels) for name, pixels in coarser.items()},
+            notes=tuple(map(Remark.from_record, remarks)),
+            is_named="label" in record,
+            **attributes,
+        )
 
-    def _terms(self) -> list[tuple[Any, float]]:
+    def _weighted_terms(self) -> list[tuple[Term, float]]:
+        """Return each term of the sky with its weight, or refuse if its files are not known."""
         if self.source is None:
             raise InputError(
                 f"{self.table}.{self.kind}: {self.name} is needed again, but is gone or not listed"
@@ -117,77 +154,117 @@ class SkyFile:
 
 
 def find_skies(keys: Keys, table: str, recalled: Sequence[SkyFile] = ()) -> list[SkyFile]:
-    """The skies that a table names. Those `recalled` from a store need not exist any more."""
-    skies: Skies = getattr(keys, table)
-    kind: Literal["maps", "alms"] = "maps" if skies.maps else "alms"
-    options = {k: v for k in ("units", "polarisation", "ordering") if (v := getattr(skies, k))}
-    found: list[SkyFile] = []
-    for entry in skies.maps or skies.alms or []:
-        try:
-            sources: list[Listed] = entry.expand()
-        except InputError as error:
-            gone = [s for s in recalled if _matches(s.name, entry.name) and s.options == options]
-            if not gone:
-                raise InputError(f"{table}.{kind}: {error}") from None
-            found += gone
-        else:
-            named = {"label": entry.label, "is_named": bool(entry.label)}
-            found += [SkyFile(table, kind, own, options, own.name, **named) for own in sources]
-        if len(found) > MAX_SKIES:
-            raise InputError(f"{table}.{kind}: it names more than {MAX_SKIES} skies")
-    if table == "simulations" and (count := keys.simulations.count) is not None and found:
-        if count > len(found):
-            raise InputError(f"simulations.count = {count}, but only {len(found)} files are named")
-        found = found[:count]
-    with ThreadPoolExecutor(4) as pool:
-        return list(pool.map(lambda sky: sky if sky.key else _inspect(sky, keys), found))
+    """Find and inspect the skies that the `table` "data" or "simulations" names.
+
+    The files of skies that a store has measured, and so has `recalled`, need not exist any more.
+    """
+    skies = _list_skies(getattr(keys, table), table, recalled)
+    count = keys.simulations.count
+    if table == "simulations" and count is not None and skies:
+        if count > len(skies):
+            raise InputError(f"simulations.count = {count}, but only {len(skies)} files are named")
+        skies = skies[:count]
+    with ThreadPoolExecutor(_INSPECTING_THREADS) as pool:
+        return list(pool.map(partial(_inspect, keys=keys), skies))
 
 
 def with_labels(skies: Sequence[SkyFile]) -> list[SkyFile]:
-    """Label skies by their file names, with as much of the path as tells them apart."""
-    names = [sky.name for sky in skies if not sky.is_named]
-    short = {name: posixpath.basename(name) for name in names}
-    if len(set(short.values())) < len(short):
-        shared = len(os.path.commonprefix(names).rpartition("/")[0])  # noqa: RUF071
-        short = {name: name[shared:].lstrip("/") for name in names}
-    labels = [sky.label if sky.is_named else short[sky.name] for sky in skies]
-    totals, seen = Counter(labels), Counter[str]()
+    """Return the skies with their labels: the user's names, or else short names of their files.
+
+    Skies that would have the same label are numbered from 0.
+    """
+    short_names = _short_names([sky.name for sky in skies if not sky.is_named])
+    labels = [sky.label if sky.is_named else short_names[sky.name] for sky in skies]
+    totals = Counter(labels)
+    used_so_far = Counter[str]()
     labelled = []
     for sky, label in zip(skies, labels, strict=True):
-        labelled.append(
-            replace(sky, label=f"{label} {seen[label]}" if totals[label] > 1 else label)
-        )
-        seen[label] += 1
+        unique_label = f"{label} {used_so_far[label]}" if totals[label] > 1 else label
+        labelled.append(replace(sky, label=unique_label))
+        used_so_far[label] += 1
     return labelled
 
 
+def _short_names(urls: Sequence[str]) -> dict[str, str]:
+    """Map URLs to their file names; or, if two are equal, to paths from their common folder."""
+    file_names = {url: posixpath.basename(url) for url in urls}
+    if len(set(file_names.values())) == len(file_names):
+        return file_names
+    common_folder = os.path.commonprefix(urls).rpartition("/")[0]  # noqa: RUF071
+    return {url: url.removeprefix(common_folder).lstrip("/") for url in urls}
+
+
+def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> list[SkyFile]:
+    """Expand the globs of a table. An entry whose files are gone gives the `recalled` skies."""
+    kind: SkyKind = "maps" if table.maps else "alms"
+    key = f"{table_name}.{kind}"
+    options = {name: getattr(table, name) for name in _FILE_OPTIONS if getattr(table, name)}
+    skies: list[SkyFile] = []
+    for entry in table.maps or table.alms or []:
+        try:
+            sources: list[Listed] = entry.expand()
+        except InputError as error:
+            measured = [
+                sky for sky in recalled if _matches(sky.name, entry.name) and sky.options == options
+            ]
+            if not measured:
+                raise InputError(f"{key}: {error}") from None
+            skies += measured
+        else:
+            is_named = bool(entry.label)
+            skies += [
+                SkyFile(
+                    table_name, kind, source, options, source.name, entry.label, is_named=is_named
+                )
+                for source in sources
+            ]
+        if len(skies) > MAX_SKIES:
+            raise InputError(f"{key}: it names more than {MAX_SKIES} skies")
+    return skies
+
+
 def _matches(name: str, pattern: str) -> bool:
+    """Tell whether `name` matches a glob, or equals it, as a name with brackets may."""
     return name == pattern or fnmatch.fnmatchcase(name, pattern)
 
 
 def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
-    assert sky.source is not None
-    options: Any = {"key": f"{sky.table}.{sky.kind}", **sky.options}
-    terms: list[SkyInfo] = []
-    for term in sky.source.terms:
-        if sky.kind == "alms":
-            found = inspect_alm(term, keys.names, [high for _, high in keys.ranges], **options)
-            terms.append(SkyInfo({}, *found, stokes=True))
-        else:
-            onto = terms[0].pixelisations[keys.names[0]] if terms else None
-            terms.append(inspect_sky(term, keys.names, onto=onto, **options))
-    first, frames = terms[0], {own.coordinates for own in terms} - {None}
-    forms = [(own.pixelisations, own.stokes) for own in terms]
-    if len(frames) > 1 or forms.count(forms[0]) < len(forms):
-        what = "coordinate systems" if len(frames) > 1 else "pixels or components"
-        raise InputError(f"{options['key']}: {sky.name}: the terms of this sum differ in {what}")
-    finest = max(first.pixelisations.values(), key=lambda own: own.grid.pixels, default=None)
+    """Return `sky` with its key and with what its headers say. A recalled one has them already."""
+    if sky.source is None:
+        return sky
+    terms = _inspect_terms(sky, sky.source.terms, keys)
+    first = terms[0]
+    frames = {term.coordinates for term in terms} - {None}
+    refusal = f"{sky.table}.{sky.kind}: {sky.name}: the terms of this sum differ in"
+    if len(frames) > 1:
+        raise InputError(f"{refusal} coordinate systems")
+    for term in terms[1:]:
+        if term.pixelisations != first.pixelisations or term.stokes != first.stokes:
+            raise InputError(f"{refusal} pixels or components")
+
+    finest = max(first.pixelisations.values(), key=lambda pixels: pixels.grid.pixels, default=None)
+    notes = [remark for term in terms for remark in term.notes]
     return replace(
         sky,
         key=digest(sky.kind, sky.source.content, dict(sky.options)),
         pixelisation=finest,
-        coarser={name: own for name, own in first.pixelisations.items() if own != finest},
+        coarser={name: pixels for name, pixels in first.pixelisations.items() if pixels != finest},
         coordinates=next(iter(frames), None),
         stokes=first.stokes,
-        notes=tuple(dict.fromkeys(remark for own in terms for remark in own.notes)),
+        notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def _inspect_terms(sky: SkyFile, terms: Sequence[Term], keys: Keys) -> list[SkyInfo]:
+    """Read the headers of the `terms` of a sky. CAR images are cropped or padded to the first."""
+    key = f"{sky.table}.{sky.kind}"
+    lmax_by_field = [lmax for _, lmax in keys.ranges]
+    headers: list[SkyInfo] = []
+    for term in terms:
+        if sky.kind == "alms":
+            header = inspect_alm(term, keys.names, lmax_by_field, key=key, **sky.options)
+            headers.append(SkyInfo({}, header.coordinates, header.notes, stokes=True))
+        else:
+            onto = headers[0].pixelisations[keys.names[0]] if headers else None
+            headers.append(inspect_sky(term, keys.names, key=key, onto=onto, **sky.options))
+    return headers

@@ -1,0 +1,107 @@
+"""The settings of an analysis: all that its spectra and its treatment of maps depend on.
+
+They are recorded in the store and hashed into the names of checkpoints. So the names and the values
+that an existing analysis gives here must never change, or its store could no longer be extended. A
+new key needs no entry: see `unlisted`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import psutil
+
+from xmodal.analysis.entries import content_key
+from xmodal.analysis.file import for_field, plain
+from xmodal.analysis.footprint import PixelSources
+from xmodal.analysis.functions import fingerprint_function, fingerprint_values
+from xmodal.analysis.keys import Keys, Source
+from xmodal.core.digest import digest
+from xmodal.core.grids.pixels import Pixels
+from xmodal.errors import InputError
+from xmodal.sky.filtering import Filter, probe_filter
+
+_PROBE_BYTES = 7 * 8  # per pixel: probing a filter takes seven copies of its maps, as float64
+
+
+def sky_settings(
+    keys: Keys, pixels: PixelSources, mapped_on: Pixels | None, *, has_maps: bool
+) -> dict[str, Any]:
+    """Return `Analysis.settings`: JSON-like values by key, with digests for files and functions.
+
+    `has_maps` tells whether any sky of the user's is a map, and so has a pixel window by default.
+    """
+    experiment = keys.experiment
+    windows = {field: window_source(keys, field, has_maps=has_maps) for field in keys.names}
+    tables_by_field: dict[str, Mapping[str, Source | None]] = {
+        "experiment.beam": {field: for_field(experiment.beam, field) for field in keys.names},
+        "experiment.noise": {field: for_field(experiment.noise, field) for field in keys.names},
+        "experiment.pixel_window": windows,
+        "experiment.mask": pixels.mask,
+        "experiment.hits": pixels.hits,
+        "experiment.variance": pixels.variance,
+    }
+    spectra = keys.theory.spectra
+    settings: dict[str, Any] = {
+        "fields": [[name, ells.lmin, ells.lmax] for name, ells in keys.fields.items()],
+        "theory.cosmology": plain(keys.theory.cosmology),
+        "theory.spectra": (
+            spectra if isinstance(spectra, str) else _source_identity("theory.spectra", spectra)
+        ),
+    }
+    for key, table in tables_by_field.items():
+        settings[key] = {field: _source_identity(key, source) for field, source in table.items()}
+
+    uses_pixels = not pixels.is_empty or any(window.value for window in windows.values())
+    settings["experiment.nside"] = mapped_on.identity if mapped_on and uses_pixels else None
+    settings["experiment.inpaint"] = experiment.inpaint
+    settings["experiment.purify_b"] = experiment.purify_b
+    settings["experiment.sky_fraction"] = experiment.sky_fraction
+
+    # These are left out at their defaults, so that stores from before they existed stay valid.
+    if experiment.filter:
+        settings["experiment.filter"] = _filter_identity(keys, mapped_on)
+    if keys.data.null:
+        settings["data.null"] = True
+    if experiment.weighting == "optimal":
+        settings["experiment.weighting"] = "optimal"
+    return settings
+
+
+def window_source(keys: Keys, field: str, *, has_maps: bool) -> Source:
+    """Return a field's `experiment.pixel_window`. By default maps have one, and a_ℓm have none."""
+    return for_field(keys.experiment.pixel_window, field) or Source(value=has_maps)
+
+
+def _source_identity(key: str, source: Source | None) -> Any:
+    """Return the value of a `Source`; or its options, with a digest in place of its file."""
+    if source is None:
+        return None
+    if source.factors:
+        return [_source_identity(key, factor) for factor in source.factors]
+    if source.file is None:
+        return source.value
+    options = {name: value for name, value in source if value is not None}
+    try:
+        return options | {"file": content_key(source.file)}
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _filter_identity(keys: Keys, mapped_on: Pixels | None) -> str:
+    """Check the user's filter, and return a digest of its pixels, its code and what it does."""
+    if mapped_on is None:
+        raise InputError("experiment.filter acts on maps; give experiment.nside")
+    function = keys.experiment.filter
+    map_count = 3 if keys.has_polarisation else 1  # I, Q and U; or I alone
+    needed_bytes = _PROBE_BYTES * map_count * mapped_on.finest.grid.pixels
+    too_large = InputError(
+        f"experiment.filter: checking it takes about {needed_bytes / 1e9:.2g} GB with {mapped_on}, "
+        "which this machine lacks; lower experiment.nside or use coarser maps"
+    )
+    if needed_bytes > psutil.virtual_memory().total:
+        raise too_large
+    try:
+        response = probe_filter(Filter(function, mapped_on.finest), map_count)
+    except MemoryError:
+        raise too_large from None
+    return digest(mapped_on.identity, fingerprint_function(function), fingerprint_values(response))
