@@ -22,6 +22,7 @@ def write_map(path, nside=NSIDE, scale=1.0, **header):
 
 
 def write_flipped(path):
+    """Write a_ℓm whose E has the wrong sign."""
     hp.write_alm(str(path), list(skies.gaussian_alm(skies.smooth_covariance(24), 0) * [[1], [-1]]))
     return str(path)
 
@@ -32,6 +33,7 @@ def write_mask(path, value=1.0, **header):
 
 
 def spectra(folder, change=None, lmax=72):
+    """Return a table [theory] whose spectra have one `change`, given as (index, value)."""
     matrix = skies.smooth_covariance(lmax)
     if change:
         matrix[change[0]] = change[1]
@@ -42,161 +44,179 @@ def custom(**entry):
     return {"templates": {"mine": entry}}
 
 
+# For each mistake: the tables that make it, given a folder for files, and a pattern of the message.
 CASES = {
     "missing map": (
-        lambda f: {"data": {"maps": ["gone.fits"]}},
+        lambda folder: {"data": {"maps": ["gone.fits"]}},
         "data.maps: .*gone.fits: there is no such file",
     ),
-    "missing glob": (lambda f: {"data": {"maps": ["sky_*.fits"]}}, r"sky_\*.fits: no file matches"),
+    "missing glob": (
+        lambda folder: {"data": {"maps": ["sky_*.fits"]}},
+        r"sky_\*.fits: no file matches",
+    ),
     "missing mask": (
-        lambda f: {"experiment": {"mask": "gone.fits"}},
+        lambda folder: {"experiment": {"mask": "gone.fits"}},
         "experiment.mask: .*gone.fits",
     ),
-    "missing beam": (lambda f: {"experiment": {"beam": "gone.txt"}}, "experiment.beam: .*gone.txt"),
+    "missing beam": (
+        lambda folder: {"experiment": {"beam": "gone.txt"}},
+        "experiment.beam: .*gone.txt",
+    ),
     "missing spectra": (
-        lambda f: {"theory": {"spectra": "gone.txt"}},
+        lambda folder: {"theory": {"spectra": "gone.txt"}},
         "theory.spectra: .*gone.txt",
     ),
-    "missing table": (lambda f: custom(file="gone.zarr"), "templates.mine: .*gone.zarr"),
-    "missing code": (lambda f: custom(function="gone.py:f"), "templates.mine.function: .*gone.py"),
+    "missing table": (lambda folder: custom(file="gone.zarr"), "templates.mine: .*gone.zarr"),
+    "missing code": (
+        lambda folder: custom(function="gone.py:f"),
+        "templates.mine.function: .*gone.py",
+    ),
     "missing function": (
-        lambda f: custom(function=f"{skies.__file__}:nope"),
+        lambda folder: custom(function=f"{skies.__file__}:nope"),
         "defines no function 'nope'",
     ),
-    "remote code": (lambda f: custom(function="memory://a.py:f"), "only from a local file"),
+    "remote code": (lambda folder: custom(function="memory://a.py:f"), "only from a local file"),
     "unknown table": (
-        lambda f: {"simulation": {}},
+        lambda folder: {"simulation": {}},
         "unknown key 'simulation'; did you mean 'simulations'",
     ),
     "unknown key": (
-        lambda f: {"basis": {"corelation": 0.9}},
+        lambda folder: {"basis": {"corelation": 0.9}},
         "basis: unknown key 'corelation'; did you mean 'correlation'",
     ),
     "unknown deep key": (
-        lambda f: {"fields": {"T": {"l_max": 9}}},
+        lambda folder: {"fields": {"T": {"l_max": 9}}},
         "fields.T: unknown key 'l_max'; did you mean 'lmax'",
     ),
     "unknown file key": (
-        lambda f: {"theory": {"spectra": {"file": "a", "unit": "K"}}},
+        lambda folder: {"theory": {"spectra": {"file": "a", "unit": "K"}}},
         "theory.spectra: unknown key 'unit'",
     ),
     "unknown field": (
-        lambda f: {"experiment": {"beam": {"t": 5.0}}},
+        lambda folder: {"experiment": {"beam": {"t": 5.0}}},
         "experiment.beam: unknown key 't'; did you mean 'T'",
     ),
     "unknown shape": (
-        lambda f: {"templates": {"locl": {}}},
+        lambda folder: {"templates": {"locl": {}}},
         "templates.locl: .*did you mean 'local'",
     ),
     "unknown cosmology": (
-        lambda f: {"theory": {"cosmology": "plank2018"}},
+        lambda folder: {"theory": {"cosmology": "plank2018"}},
         "did you mean 'planck2018'",
     ),
     "unknown parameter": (
-        lambda f: {"theory": {"cosmology": {"H0": 67, "omb": 0.02}}},
+        lambda folder: {"theory": {"cosmology": {"H0": 67, "omb": 0.02}}},
         "theory.cosmology.*omb",
     ),
     "no cosmology": (
-        lambda f: {"templates": {"local": {}}},
+        lambda folder: {"templates": {"local": {}}},
         "theory.cosmology is needed for the shape 'local'",
     ),
     "not definite": (
-        lambda f: {"theory": spectra(f, ((11, 0, 1), 50.0))},
+        lambda folder: {"theory": spectra(folder, ((11, 0, 1), 50.0))},
         "not positive definite at ell = 11",
     ),
     "no power": (
-        lambda f: {"theory": spectra(f, ((7, 1, 1), 0.0))},
+        lambda folder: {"theory": spectra(folder, ((7, 1, 1), 0.0))},
         "not positive definite.* E is 0 at ell = 7",
     ),
     "NaN spectrum": (
-        lambda f: {"theory": spectra(f, ((9, 0, 0), np.nan))},
+        lambda folder: {"theory": spectra(folder, ((9, 0, 0), np.nan))},
         "TT spectrum is NaN or infinite at ell = 9",
     ),
     "short spectra": (
-        lambda f: {"theory": spectra(f, lmax=22)},
+        lambda folder: {"theory": spectra(folder, lmax=22)},
         "ends at ell = 22, below lmax = 24",
     ),
     "coarse map": (
-        lambda f: {"data": {"maps": [write_map(f / "m.fits", 8)]}},
+        lambda folder: {"data": {"maps": [write_map(folder / "m.fits", 8)]}},
         "lmax = 24 of T is beyond .*m.fits.* nside 8",
     ),
     "two resolutions": (
-        lambda f: {"data": {"maps": [write_map(f / "a.fits"), write_map(f / "b.fits", 32)]}},
+        lambda folder: {
+            "data": {"maps": [write_map(folder / "a.fits"), write_map(folder / "b.fits", 32)]}
+        },
         "a.fits is nside 16, but that of .*b.fits is nside 32",
     ),
     "two frames": (
-        lambda f: {
-            "data": {"maps": [write_map(f / "m.fits")]},
-            "experiment": {"mask": write_mask(f / "k.fits", coord="C")},
+        lambda folder: {
+            "data": {"maps": [write_map(folder / "m.fits")]},
+            "experiment": {"mask": write_mask(folder / "k.fits", coord="C")},
         },
         "coordinate system of .*m.fits is galactic, but that of the mask .*k.fits is equatorial",
     ),
     "no units": (
-        lambda f: {"data": {"maps": [write_map(f / "m.fits", column_units=None)]}},
+        lambda folder: {"data": {"maps": [write_map(folder / "m.fits", column_units=None)]}},
         "data.units",
     ),
     "wrong units": (
-        lambda f: {"data": {"maps": [write_map(f / "m.fits", scale=1e-3)]}},
+        lambda folder: {"data": {"maps": [write_map(folder / "m.fits", scale=1e-3)]}},
         "m.fits: .*mK.*check_power",
     ),
     "negative TE": (
-        lambda f: {"data": {"alms": [write_flipped(f / "a.fits")], "units": "uK"}},
+        lambda folder: {"data": {"alms": [write_flipped(folder / "a.fits")], "units": "uK"}},
         "T and E is -[01].* sign convention",
     ),
-    "empty map": (lambda f: {"data": {"maps": [write_map(f / "m.fits", scale=0)]}}, "exactly zero"),
+    "empty map": (
+        lambda folder: {"data": {"maps": [write_map(folder / "m.fits", scale=0)]}},
+        "exactly zero",
+    ),
     "empty mask": (
-        lambda f: {"experiment": {"mask": write_mask(f / "k.fits", 0.0)}},
+        lambda folder: {"experiment": {"mask": write_mask(folder / "k.fits", 0.0)}},
         "experiment.mask: .*no pixel .* is above 0",
     ),
     "reversed range": (
-        lambda f: {"fields": {"T": {"lmin": 30, "lmax": 9}}},
+        lambda folder: {"fields": {"T": {"lmin": 30, "lmax": 9}}},
         "fields.T: lmin = 30 is above lmax = 9",
     ),
-    "no lmax": (lambda f: {"fields": {"T": {"lmin": 2}}}, "fields.T.lmax: this key is needed"),
-    "huge lmax": (lambda f: {"fields": {"T": {"lmax": 10**6}}}, "fields.T.lmax: .* 5000"),
+    "no lmax": (lambda folder: {"fields": {"T": {"lmin": 2}}}, "fields.T.lmax: this key is needed"),
+    "huge lmax": (lambda folder: {"fields": {"T": {"lmax": 10**6}}}, "fields.T.lmax: .* 5000"),
     "huge basis": (
-        lambda f: {"fields": {"T": {"lmax": 70}}, "basis": {"size": 60}},
+        lambda folder: {"fields": {"T": {"lmax": 70}}, "basis": {"size": 60}},
         "basis.size: .*37820 modes",
     ),
     "wrong type": (
-        lambda f: {"simulations": {"count": "many"}},
+        lambda folder: {"simulations": {"count": "many"}},
         "simulations.count: .*integer.*'many'",
     ),
     "negative noise": (
-        lambda f: {"experiment": {"noise": -1.0}},
+        lambda folder: {"experiment": {"noise": -1.0}},
         "experiment.noise: cannot be negative",
     ),
     "wide beam": (
-        lambda f: {"experiment": {"beam": 9000.0}},
+        lambda folder: {"experiment": {"beam": 9000.0}},
         "experiment.beam: .*too small to divide by",
     ),
     "hits alone": (
-        lambda f: {"experiment": {"hits": write_mask(f / "h.fits")}},
+        lambda folder: {"experiment": {"hits": write_mask(folder / "h.fits")}},
         "give experiment.noise",
     ),
     "size and correlation": (
-        lambda f: {"basis": {"size": 3, "correlation": 0.9}},
+        lambda folder: {"basis": {"size": 3, "correlation": 0.9}},
         "only one of correlation and size",
     ),
     "fraction and injection": (
-        lambda f: {"experiment": {"sky_fraction": 0.5}, "simulations": {"inject": {"squeezed": 1}}},
+        lambda folder: {
+            "experiment": {"sky_fraction": 0.5},
+            "simulations": {"inject": {"squeezed": 1}},
+        },
         "sky_fraction is for forecasts",
     ),
     "scan name": (
-        lambda f: custom(function=skies.wavy, parameters={"fnl_alone": [1, 2]}),
+        lambda folder: custom(function=skies.wavy, parameters={"fnl_alone": [1, 2]}),
         "cannot name",
     ),
-    "no template": (lambda f: {"templates": {}, "basis": {}}, "templates: none is given"),
+    "no template": (lambda folder: {"templates": {}, "basis": {}}, "templates: none is given"),
     "inject unknown": (
-        lambda f: {"simulations": {"inject": {"local": 5}}},
+        lambda folder: {"simulations": {"inject": {"local": 5}}},
         "'local' is not among the templates",
     ),
     "inject triplet": (
-        lambda f: {"simulations": {"inject": {"squeezed": {"TTB": 5}}}},
+        lambda folder: {"simulations": {"inject": {"squeezed": {"TTB": 5}}}},
         "'TTB' is not a triplet",
     ),
     "wrong parity": (
-        lambda f: custom(function=skies.wavy, form="reduced", parity="odd"),
+        lambda folder: custom(function=skies.wavy, form="reduced", parity="odd"),
         "no signal",
     ),
 }

@@ -12,13 +12,15 @@ from tests import quadratic, skies
 from tests.io.test_maps import save
 from xmodal.analysis.inputs import read_analysis
 
-NSIDE, LMAX = 8, 12
+NSIDE = 8
+LMAX = 12
 X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 ELL = np.arange(24)
 
 
 @pytest.fixture
 def base(tmp_path):
+    """An analysis of T and E with nothing but spectra."""
     spectra = skies.write_spectra(tmp_path / "cl.txt", quadratic.spectra("TE", 23))
     return {"fields": {f: {"lmax": LMAX} for f in "TE"}, "theory": {"spectra": spectra}}
 
@@ -28,17 +30,19 @@ def sky(seed):
 
 
 def load(base, *maps, **tables):
+    """Return the a_ℓm that xmodal makes of these entries of `data.maps`."""
     data = {"maps": list(maps), "units": "uK", "check_power": False}
     return xm.load_maps(base | {"data": data, **tables})
 
 
 def test_a_map_by_column_and_hdu_and_from_numpy(base, tmp_path):
-    names = [f"{own}_STOKES{ending}" for ending in ("", "_INP") for own in "IQU"]
-    url, other = save(tmp_path / "both.fits", sky(1)), tmp_path / "b.fits"
+    names = [f"{stokes}_STOKES{ending}" for ending in ("", "_INP") for stokes in "IQU"]
+    url = save(tmp_path / "both.fits", sky(1))
+    other = tmp_path / "b.fits"
     save(other, [*sky(2), *sky(0)], names=names, header={"EXTNAME": "CMB"})
     fits.append(url, *fits.getdata(other, header=True, memmap=False))
     np.save(tmp_path / "a.npy", sky(0))
-    found = load(
+    loaded = load(
         base,
         sky(0),
         {"file": url, "hdu": 2, "column": "I_STOKES_INP"},
@@ -46,9 +50,9 @@ def test_a_map_by_column_and_hdu_and_from_numpy(base, tmp_path):
         {"T": {"file": url, "hdu": 2, "column": 4}, "P": sky(0)[1:], "name": "mixed"},
         f"{tmp_path}/a.npy",
     )
-    np.testing.assert_allclose(found[1:], found[[0] * 4], atol=1e-14)
+    np.testing.assert_allclose(loaded[1:], loaded[[0] * 4], atol=1e-14)
     labels = ["both.fits (HDU 2, I_STOKES_INP)", "inpainted", "mixed", "a.npy"]
-    assert list(found["map"].values[1:]) == labels
+    assert list(loaded["map"].values[1:]) == labels
 
 
 def test_sums_are_paired_in_sorted_order(base, tmp_path):
@@ -56,10 +60,10 @@ def test_sums_are_paired_in_sorted_order(base, tmp_path):
         save(tmp_path / f"cmb_{n}.fits", sky(n))
         save(tmp_path / f"noise_{n}.fits", 1e-6 * sky(n + 1), unit="K")
     terms = [f"{tmp_path}/cmb_*.fits", f"{tmp_path}/noise_*.fits"]
-    found = load(base, {"sum": terms}, {"sum": terms, "weights": [0.5, -0.5], "name": "half"})
+    loaded = load(base, {"sum": terms}, {"sum": terms, "weights": [0.5, -0.5], "name": "half"})
     expected = load(base, sky(2) + sky(3), sky(10) + sky(11), (sky(2) - sky(3)) / 2)
-    np.testing.assert_allclose(found[:3], expected, atol=1e-14)
-    assert list(found["map"].values[1:]) == ["cmb_10.fits + noise_10.fits", "half 0", "half 1"]
+    np.testing.assert_allclose(loaded[:3], expected, atol=1e-14)
+    assert list(loaded["map"].values[1:]) == ["cmb_10.fits + noise_10.fits", "half 0", "half 1"]
     (tmp_path / "noise_2.fits").unlink()
     with pytest.raises(xm.InputError, match=r"different numbers of files: 2 for .*cmb.*, 1 for"):
         load(base, {"sum": terms})
@@ -68,8 +72,8 @@ def test_sums_are_paired_in_sorted_order(base, tmp_path):
 def test_sums_of_alms(base):
     first, second = (np.array(quadratic.alm_pair("TE", LMAX, n)[0]) for n in range(2))
     alms = [{"sum": [first, second], "weights": [1, 2]}, first + 2 * second]
-    found = xm.load_maps(base | {"data": {"alms": alms, "units": "uK", "check_power": False}})
-    np.testing.assert_allclose(found[0], found[1], atol=1e-14)
+    loaded = xm.load_maps(base | {"data": {"alms": alms, "units": "uK", "check_power": False}})
+    np.testing.assert_allclose(loaded[0], loaded[1], atol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -120,8 +124,9 @@ def test_masks_multiply_at_the_resolution_of_the_maps(base, tmp_path):
         f"{tmp_path}/sources.npy",
     ]
     product = taper * (hp.ud_grade(fine, NSIDE) == 1)
-    found, expected = (load(base, sky(0), experiment={"mask": own}) for own in (factors, product))
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    loaded = load(base, sky(0), experiment={"mask": factors})
+    expected = load(base, sky(0), experiment={"mask": product})
+    np.testing.assert_allclose(loaded, expected, atol=1e-12)
 
 
 def test_alms_and_a_mask_in_different_frames(base, tmp_path):
@@ -152,8 +157,11 @@ def test_what_is_seldom_meant_gets_a_warning(base, experiment, message):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         xm.load_spectra(base | {"experiment": experiment})
-    said = " ".join(str(own.message) for own in caught if own.category is xm.ResultWarning)
-    assert message in said if message else not said
+    said = " ".join(str(item.message) for item in caught if item.category is xm.ResultWarning)
+    if message:
+        assert message in said
+    else:
+        assert not said
 
 
 def test_a_beam_that_is_zero_at_low_ell_names_the_lmin(base):

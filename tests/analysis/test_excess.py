@@ -31,6 +31,7 @@ from xmodal.theory import cosmology
 BASE = '[fields]\nT = { lmax = 16 }\n[theory]\ncosmology = "planck2018"\n[templates]\nlocal = {}\n'
 SCAN = 'wave = {{ shape = "linear-oscillation", parameters = {{ {} }} }}'
 STEPS = "{{ start = 1, stop = 2, num = {} }}"
+# By a part of the message that it should draw, the text that is appended to `BASE`.
 EXCESSES = {
     "simulations.count": "[simulations]\ncount = 1000000000",
     "simulations.response_rounds": "[simulations]\nresponse_rounds = 10000000",
@@ -51,7 +52,7 @@ EXCESSES = {
     "experiment.sky_fraction": "[experiment]\nsky_fraction = 1e-300",
     "larger than 16 MiB": "#" * 2**25,
 }
-ODD = [
+STRANGE_VALUES = [
     *("0", "-1", "1", "0.5", "1e-300", "1e29", "-1e29", "nan", "inf", "99999", "true", '""', '"x"'),
     *("[]", "{}", "[[]]", "[1, 2]", '["a", 1]', "{ a = 1 }", "{ file = 1 }", "1979-05-27", '"*"'),
     *("{ sum = [] }", '{ T = { sum = ["a"] } }', "{ factors = [] }", '"\\u0000"', '"."', '"::"'),
@@ -66,7 +67,9 @@ def test_an_excess_is_refused_by_name(tmp_path, capsys, named):
 
 
 def test_other_excesses(tmp_path, capsys):
-    file = skies.write_analysis(tmp_path / "a.toml", analysis := skies.analysis(tmp_path))
+    """Options of the command line, CAMB's accuracy, an injection, and a table within itself."""
+    analysis = skies.analysis(tmp_path)
+    file = skies.write_analysis(tmp_path / "a.toml", analysis)
     assert main(["run", file, "--store", str(tmp_path / "store"), "--workers", "100000"]) == 2
     assert main(["simulate", file, "--output", str(tmp_path), "--count", "1000000000"]) == 2
     assert capsys.readouterr().err.count("at most") == 2
@@ -81,7 +84,8 @@ def test_other_excesses(tmp_path, capsys):
 
 
 def test_the_cache_sees_a_modified_camb(tmp_path):
-    (folder := tmp_path / "camb").mkdir()
+    folder = tmp_path / "camb"
+    folder.mkdir()
     shutil.copy(Path(cosmology.find_spec("camb").origin), folder)
     script = "from xmodal.theory.cosmology import Cosmology; print(Cosmology({}).key)"
 
@@ -93,11 +97,12 @@ def test_the_cache_sees_a_modified_camb(tmp_path):
 
 
 def damaged(content, rng, words):
-    """With a few bytes changed, cut, repeated or replaced by one of the `words`."""
+    """Return `content` with a few bytes changed, removed, repeated or replaced by `words`."""
     content = bytearray(content)
     for _ in range(rng.randint(1, 3)):
         at = rng.randrange(min(len(content), rng.choice([200, 5760, len(content)])) + 1)
-        size, word = rng.choice([1, 1, 4, 80]), rng.choice(words).encode()
+        size = rng.choice([1, 1, 4, 80])
+        word = rng.choice(words).encode()
         if content.startswith(b"SIMPLE") and rng.random() < 0.7:  # the value of a card
             at = 80 * rng.randrange(30) + rng.choice([0, 2880]) + 10
             content[at : at + 70] = word.ljust(70)
@@ -108,7 +113,7 @@ def damaged(content, rng, words):
 
 
 def survives(action, what):
-    """A traceback fails the test, and a hang never ends it."""
+    """Run `action`, which may raise only an `InputError`. Any other error reports `what`."""
     with contextlib.suppress(xm.InputError), warnings.catch_warnings(action="ignore"):
         try:
             action()
@@ -122,13 +127,16 @@ ROUNDS = [150, pytest.param(6000, marks=pytest.mark.slow)]
 
 @pytest.mark.parametrize("rounds", ROUNDS)
 def test_fuzzed_analyses(tmp_path, rounds):
-    analysis, rng = campaign.write_inputs(tmp_path), random.Random(rounds)
+    """An analysis with one strange value, or with damaged text, is read or else refused."""
+    analysis = campaign.write_inputs(tmp_path)
+    rng = random.Random(rounds)
     analysis["experiment"] |= {"beam": 60.0, "noise": {"T": 30.0, "P": 60.0}, "nside": 8}
     analysis["experiment"] |= {"mask": [{"file": "mask.fits", "column": 1, "hdu": 1}] * 2}
     analysis["data"]["maps"] = [{"name": "x", "sum": ["map0.fits", "map1.fits"], "weights": [1, 2]}]
     analysis["templates"]["ps"] = {"shape": "point-sources", "triplets": ["TTT"], "parity": "even"}
 
     def altered(value):
+        """Return a copy of `value` with one part, at any depth, replaced by "@"."""
         if not isinstance(value, dict | list) or rng.random() < 0.2:
             return "@"
         key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
@@ -137,24 +145,26 @@ def test_fuzzed_analyses(tmp_path, rounds):
         return copy
 
     def check():
-        found = read_analysis(str(tmp_path / "a.toml"))
-        memory_needs(found)
-        check_model(found)
+        parsed = read_analysis(str(tmp_path / "a.toml"))
+        memory_needs(parsed)
+        check_model(parsed)
 
     for _ in range(rounds):
         key = rng.choice(list(analysis))
         tables = analysis | {key: altered(analysis[key])} if rng.random() < 0.8 else analysis
         text = Path(skies.write_analysis(tmp_path / "a.toml", tables)).read_text()
-        content = text.replace('"@"', rng.choice(ODD)).encode()
-        (tmp_path / "a.toml").write_bytes(
-            content := damaged(content, rng, ODD) if tables is analysis else content
-        )
+        content = text.replace('"@"', rng.choice(STRANGE_VALUES)).encode()
+        if tables is analysis:
+            content = damaged(content, rng, STRANGE_VALUES)
+        (tmp_path / "a.toml").write_bytes(content)
         survives(check, content)
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)
 def test_fuzzed_files(tmp_path, rounds):
-    rng, sky = random.Random(rounds), campaign.sky(0)
+    """Every reader reads or else refuses a damaged file of any format."""
+    rng = random.Random(rounds)
+    sky = campaign.sky(0)
     skies.write_spectra(tmp_path / "text", skies.smooth_covariance(30))
     np.savetxt(tmp_path / "csv", np.c_[:30, hp.gauss_beam(0.1, 29)], delimiter=",", header="l,T")
     hp.write_cl(tmp_path / "cl", np.ones((4, 30)))
@@ -165,7 +175,18 @@ def test_fuzzed_files(tmp_path, rounds):
     np.save(tmp_path / "array.npy", abs(sky))
     np.savez(tmp_path / "table.npz", ell=np.arange(30), TT=np.ones(30))
     originals = [path.read_bytes() for path in sorted(tmp_path.iterdir())]
-    words = [*ODD, "'1PE(9)'", "'99999999D'", "2147483647", "T", "\n", "#", ",", "1D-3", "ell"]
+    words = [
+        *STRANGE_VALUES,
+        "'1PE(9)'",
+        "'99999999D'",
+        "2147483647",
+        "T",
+        "\n",
+        "#",
+        ",",
+        "1D-3",
+        "ell",
+    ]
     url = str(tmp_path / "damaged")
     readers = [
         lambda: read_spectra(url, "T", form="Cl", units="uK", key="k"),

@@ -39,8 +39,8 @@ def test_a_file_reads_alike_however_it_was_saved(tmp_path, content):
 )
 def test_changing_one_field_of_a_catalog_experiment_keeps_the_others(noise, expected):
     tables = {"fields": {"T": {"lmax": 9}}, "experiment": {"name": "planck", "noise": noise}}
-    found = read_keys(tables).experiment.noise
-    assert [for_field(found, field).value for field in "TEB"] == expected
+    by_field = read_keys(tables).experiment.noise
+    assert [for_field(by_field, field).value for field in "TEB"] == expected
 
 
 def test_the_resolved_analysis_is_itself_an_analysis(tmp_path):

@@ -22,6 +22,7 @@ from scipy.interpolate import CubicSpline
 PATH = os.path.join(os.path.dirname(__file__), "g.txt")
 STARTED, LOG, NAMES = time.time(), logging.getLogger("mine"), {"TTT", "TTE", "EEE"}
 """
+# Ways in which a user's function `b` may reach the data that its file loads.
 HOLDERS = {
     "array": "g = np.loadtxt(PATH)\ndef b(x): return LOG and NAMES and PATH and g[x]",
     "list": "g = {'T': np.loadtxt(PATH).tolist()}\ndef b(x): return g['T'][x]",
@@ -34,6 +35,7 @@ HOLDERS = {
 
 
 def write(folder, text, changed=slice(0)):
+    """Write a user's module, and its data with the entries `changed`; return "file.py:b"."""
     values = np.ones(65)
     values[changed] = 2
     np.savetxt(folder / "g.txt", values)
@@ -46,6 +48,7 @@ def load(reference):
 
 
 def key(function, form, ranges=((2, 64),)):
+    """Return the key of the template that `function` defines."""
     fields = {f: {"lmin": a, "lmax": b} for f, (a, b) in zip("TE", ranges, strict=False)}
     templates = {"mine": {"function": function, "form": form}}
     analysis = {"fields": fields, "theory": {"cosmology": "planck2018"}, "templates": templates}
@@ -55,15 +58,16 @@ def key(function, form, ranges=((2, 64),)):
 def test_a_store_follows_the_data_of_a_function(tmp_path):
     text = "g = np.loadtxt(PATH)\ndef b(t, x, y, z): return g[x] * g[y] * g[z]"
     templates = {"mine": {"function": write(tmp_path, text), "form": "reduced"}}
-    analysis, store = skies.analysis(tmp_path, [(2, 64)], templates=templates), tmp_path / "store"
+    analysis = skies.analysis(tmp_path, [(2, 64)], templates=templates)
+    store = tmp_path / "store"
     xm.run(analysis, store)
     write(tmp_path, text, slice(50, 60))
     with pytest.raises(xm.InputError, match=r"change to templates\.mine"):
         xm.run(analysis, store)
-    found = xm.run(analysis, store, overwrite=True)["results/sigma"]
+    sigma = xm.run(analysis, store, overwrite=True)["results/sigma"]
     g = np.loadtxt(tmp_path / "g.txt")
     templates["mine"]["function"] = lambda t, x, y, z: g[x] * g[y] * g[z]
-    np.testing.assert_allclose(found, xm.run(analysis, tmp_path / "new")["results/sigma"])
+    np.testing.assert_allclose(sigma, xm.run(analysis, tmp_path / "new")["results/sigma"])
 
 
 @pytest.mark.parametrize("text", HOLDERS.values(), ids=HOLDERS)
@@ -77,19 +81,21 @@ def test_calls_another_process_and_another_folder_change_nothing(tmp_path):
     texts = [*HOLDERS.values(), "seen = {}\ndef b(x): return seen.setdefault(x, 1)"]
     expected = []
     for index, text in enumerate(texts):
-        (folder := tmp_path / "old" / str(index)).mkdir(parents=True)
-        (function := load(write(folder, text)))(3)
+        folder = tmp_path / "old" / str(index)
+        folder.mkdir(parents=True)
+        function = load(write(folder, text))
+        function(3)
         expected.append(fingerprint_function(function))
     shutil.move(tmp_path / "old", tmp_path / "new")
     script = (
         "from xmodal.analysis.functions import fingerprint_function, load_function\n"
         f"for i in range({len(texts)}):\n"
-        f"  own = load_function(f'{{i}}/shapes.py:b', {str(tmp_path / 'new')!r}, key='')\n"
-        "  print(fingerprint_function(own))"
+        f"  function = load_function(f'{{i}}/shapes.py:b', {str(tmp_path / 'new')!r}, key='')\n"
+        "  print(fingerprint_function(function))"
     )
     environment = {**os.environ, "PYTHONHASHSEED": "7"}
-    found = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert found.split() == expected
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert printed.split() == expected
 
 
 def test_a_worker_that_outlives_a_run_reads_the_data_again(tmp_path, monkeypatch):
@@ -111,7 +117,7 @@ class Hidden:
 
 @pytest.mark.parametrize("ranges", [[(2, 40)], [(2, 40), (2, 3)], [(20, 40), (2, 9)]])
 def test_a_change_at_any_one_multipole_is_seen(ranges):
-    """With two fields it is in TTE alone, on values far below the largest."""
+    """The key sees it even if it is in TTE alone, on values far below the largest."""
 
     def function(triplet, x, y, z):
         legs = [x, y, z][: triplet.count("T")] if triplet == "TT" + "TE"[len(ranges) - 1] else []
@@ -119,7 +125,9 @@ def test_a_change_at_any_one_multipole_is_seen(ranges):
         return (1 + bump) * 1e-20 ** triplet.count("E")
 
     keys = set()
-    for Hidden.value in (multipoles := [0, *range(ranges[0][0], 41)]):
+    multipoles = [0, *range(ranges[0][0], 41)]
+    for ell in multipoles:
+        Hidden.value = ell
         keys.add(key(function, "reduced", ranges))
     assert len(keys) == len(multipoles)
 
@@ -130,7 +138,9 @@ def test_a_narrow_change_at_any_wavenumber_is_seen():
         return (1 + bumps) / np.prod(sides, axis=0) ** 2
 
     keys = set()
-    for Hidden.value in (wavenumbers := [0, *np.geomspace(2e-5, 0.75, 30)]):
+    wavenumbers = [0, *np.geomspace(2e-5, 0.75, 30)]
+    for wavenumber in wavenumbers:
+        Hidden.value = wavenumber
         keys.add(key(function, "primordial", [(2, 5000)]))
     assert len(keys) == len(wavenumbers)
 

@@ -24,6 +24,7 @@ def test_the_command_prints_a_valid_schema(capsys):
 
 
 def described(schema):
+    """Yield the name and the schema of every key in `schema`, at any depth."""
     if isinstance(schema, dict):
         yield from schema.get("properties", {}).items()
         schema = list(schema.values())
@@ -32,9 +33,9 @@ def described(schema):
 
 
 def test_every_key_is_described_in_sentences():
-    found = list(described(json_schema()))
-    assert {"lmin", "deconvolved", "num", "weights", "null", "orthogonal_to"} <= set(dict(found))
-    for name, key in found:
+    keys = list(described(json_schema()))
+    assert {"lmin", "deconvolved", "num", "weights", "null", "orthogonal_to"} <= set(dict(keys))
+    for name, key in keys:
         assert key["description"][0].isupper() and key["description"].endswith("."), name
 
 

@@ -243,6 +243,12 @@ class Rule(NamedTuple):
     forms: Sequence[str] = ()
 
 
+_EXPECTED: Mapping[type | None, str] = {
+    float: "a number or a file",
+    bool: "true, false or a file",
+    None: "a file",
+}
+
 RULES = {
     "spectra": Rule(None, ("units", "columns"), FORMS),
     "beam": Rule(float, ("column",)),
@@ -307,8 +313,7 @@ class Source(Table):
     def check(self, rule: Rule) -> None:
         """Raise a `ValueError` for a value or an option that the `rule` does not allow."""
         if self.file is None and (rule.kind is None or type(self.value) is not rule.kind):
-            expected = {float: "a number or a file", bool: "true, false or a file", None: "a file"}
-            raise ValueError(f"expected {expected[rule.kind]}")
+            raise ValueError(f"expected {_EXPECTED[rule.kind]}")
         if isinstance(self.value, float) and self.value < 0:
             raise ValueError("cannot be negative")
 
@@ -410,7 +415,7 @@ class Experiment(Table):
     @field_validator(*KEYS_BY_FIELD)
     @classmethod
     def _check_sources(cls, sources: dict[str, Source], info: ValidationInfo) -> Any:
-        """Hold each entry of a table by field to the rule of its key."""
+        """Check each entry of a table by field against the rule of its key."""
         key = str(info.field_name)
         for source in sources.values():
             for part in source.parts if key == "mask" else [source]:

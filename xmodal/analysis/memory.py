@@ -37,6 +37,7 @@ _LEVEL_PIXELS = 3  # of all the preconditioner's grids, over the square of the b
 # For the linear term: generous for the lists of terms, the panels and the tables over ℓ.
 _BYTES_PER_TERM = 400
 _BYTES_PER_ELL = 8192
+_FORM_COPIES = 3  # of one sky's a_ℓm: the least that is allowed for the overhead of `linear_form`
 _SLACK_BYTES = 2**26  # freed memory that the allocator keeps, where a task fills a worker
 
 # Bytes per pixel.
@@ -189,7 +190,7 @@ def linear_memory(lmax: int, layout: Layout, precision: Precision) -> LinearMemo
     return LinearMemory(
         phases=shared + max(phases_memory(lmax, modes, precision) for modes in mode_sets),
         alm=shared + max(alm_memory(lmax, modes, precision) for modes in mode_sets),
-        form=shared + max(_ALM_COPIES * sky_alm, *(form.overhead for form in forms)),
+        form=shared + max(_FORM_COPIES * sky_alm, *(form.overhead for form in forms)),
         sky=sky_alm + max(form.per_sky for form in forms) + sky_beta,
     )
 
@@ -226,7 +227,7 @@ def _guess_layout(analysis: Analysis) -> Layout:
 
 
 def _map_bytes_per_pixel(analysis: Analysis, mapped_on: Pixels) -> int:
-    """Return the bytes per pixel of the maps of one sky and their copies, weighted isotropically."""
+    """Return the bytes per pixel of one sky's maps and their copies, with isotropic weighting."""
     experiment = analysis.keys.experiment
     grid = mapped_on.finest.grid
     iterates_transforms = not grid.is_partial and (

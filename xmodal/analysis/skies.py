@@ -133,12 +133,15 @@ class SkyFile:
         attributes = dict(record)
         remarks = attributes.pop("remarks")
         finest = attributes.pop("nside")
-        coarser = attributes.pop("coarser", {})
+        coarser_records = attributes.pop("coarser", {})
+        coarser: dict[str, Any] = {
+            name: from_record(pixels) for name, pixels in coarser_records.items()
+        }
         return cls(
             table,
             source=None,
             pixelisation=from_record(finest),
-            coarser={name: from_record(pixels) for name, pixels in coarser.items()},
+            coarser=coarser,
             notes=tuple(map(Remark.from_record, remarks)),
             is_named="label" in record,
             **attributes,
