@@ -1,14 +1,13 @@
-"""Non-Gaussian skies as they are before a mask: with the beam, and with no edge in ℓ.
+"""Non-Gaussian skies as they are before a mask: with the beam, and with no sharp edge in ℓ.
 
-A mask moves signal into the range in use as well as out of it. Were the bispectrum cut off at the
-ends of that range, a simulation would count only the loss, and a real sky would come out too high.
-So a template is expanded over wider ranges, as far as it has values. From there on, each leg of
-every mode is continued from its value at the nearer end.
+A mask moves signal into the range in use as well as out of it. If the bispectrum stopped at the
+ends of that range, a simulation would count only the loss, and the amplitude of a real sky would
+come out too high. So a template is expanded over wider ranges, as far as it has values. From there
+on, each leg of every mode is continued from its value at the nearer end.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,46 +18,56 @@ from xmodal.modal.injection import Injection
 from xmodal.sky.band_limit import coupling_margin
 from xmodal.sky.model import SkyModel
 
-_FAINTEST_BEAM = 1e-3  # of its value at lmax; beyond that there is nothing to move
-_LEAKING_WIDTH = 16  # multipoles; most of what a mask moves across lmax comes from this near
+_FAINTEST_BEAM = 1e-3  # of its value at lmax; beyond that there is no signal for a mask to move
+_LEAKING_WIDTH = 16  # in ℓ; most of what a mask moves across lmax comes from this near
 
 
 def continued_lmax(lmax: int) -> int:
-    """The highest multipole from which a mask moves much below `lmax`."""
+    """Return the highest multipole from which a mask moves much signal below `lmax`."""
     return lmax + coupling_margin(lmax)
 
 
 def continued_ranges(model: SkyModel) -> Ranges:
-    """The widest ranges about those in use from which a mask can move signal into them."""
-    ranges, power = [], model.covariance.diagonal(axis1=1, axis2=2)
-    for index, (low, high) in enumerate(model.ranges):
-        beam = model.beam[: continued_lmax(high) + 1, index]
-        absent = (power[: len(beam), index] <= 0) | (beam <= _FAINTEST_BEAM * beam[high])
-        ends = np.r_[1, np.flatnonzero(absent), len(beam)]
-        ranges.append((int(ends[ends < low].max()) + 1, int(ends[ends > high].min()) - 1))
+    """Return the widest ranges about those in use from which a mask can move signal into them.
+
+    Each ends before the first multipole, on either side, that has no power or too faint a beam.
+    """
+    power = model.covariance.diagonal(axis1=1, axis2=2)
+    ranges = []
+    for field, (lmin, lmax) in enumerate(model.ranges):
+        beam = model.beam[: continued_lmax(lmax) + 1, field]
+        is_empty = (power[: len(beam), field] <= 0) | (beam <= _FAINTEST_BEAM * beam[lmax])
+        barriers = np.r_[1, np.flatnonzero(is_empty), len(beam)]  # the dipole is one too
+        lowest = int(barriers[barriers < lmin].max()) + 1
+        highest = int(barriers[barriers > lmax].min()) - 1
+        ranges.append((lowest, highest))
     return tuple(ranges)
 
 
 def fitting_covariance(model: SkyModel, ranges: Ranges) -> Covariance:
-    """The weight for expanding a template over wider `ranges`: less, the further beyond lmax."""
+    """Return the diagonal covariance whose inverse weights a template's fit over wider `ranges`.
+
+    It is inflated beyond each field's lmax, so that multipoles count less the further out they lie.
+    """
     power = replace(model, ranges=ranges).spectra().covariance.matrix.diagonal(axis1=1, axis2=2)
-    beyond = np.maximum(np.c_[: len(power)] - [high for _, high in model.ranges], 0)
-    weighted = power * np.hypot(1, beyond / _LEAKING_WIDTH)
-    return Covariance(model.used_fields, ranges, weighted[:, :, None] * np.eye(len(ranges)))
+    ell = np.arange(len(power))[:, None]
+    distance_beyond = np.maximum(ell - [lmax for _, lmax in model.ranges], 0)
+    inflated = power * np.hypot(1, distance_beyond / _LEAKING_WIDTH)
+    return Covariance(model.used_fields, ranges, inflated[:, :, None] * np.eye(len(ranges)))
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuedSky:
     """The Gaussian sky that a bispectrum is added to, up to the highest ℓ that it reaches.
 
-    Parameters
+    Attributes
     ----------
     ranges
         (lmin, lmax) of each field, within which the bispectrum is given.
     signal, beam
         C_ℓ in µK² and the transfer function, shape (ℓ, field).
     covariance
-        Of the skies, with beam and noise, shape (ℓ, field, field).
+        The covariance of the skies, with beam and noise, shape (ℓ, field, field).
     is_continued
         Whether the bispectrum goes on outside `ranges`.
     """
@@ -71,15 +80,22 @@ class ContinuedSky:
 
     @classmethod
     def of(cls, model: SkyModel, is_continued: bool, given: Ranges) -> "ContinuedSky":
-        """The fields in use of a model, for a bispectrum with values in the `given` ranges."""
-        ell = slice((continued_lmax(model.lmax) if is_continued else model.lmax) + 1)
-        ranges = tuple(
-            (min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(given, model.ranges, strict=True)
-        )
+        """Take a model's fields in use, for a bispectrum that has values in the `given` ranges."""
+        lmax = continued_lmax(model.lmax) if is_continued else model.lmax
+        ell = slice(lmax + 1)
         used = slice(len(model.ranges))
-        signal = model.signal.diagonal(axis1=1, axis2=2)[ell, used]
-        covariance = model.covariance[ell, used, used]
-        return cls(ranges, signal, model.beam[ell, used], covariance, is_continued)
+        ranges = []
+        for (given_lmin, given_lmax), (used_lmin, used_lmax) in zip(
+            given, model.ranges, strict=True
+        ):
+            ranges.append((min(given_lmin, used_lmin), max(given_lmax, used_lmax)))
+        return cls(
+            ranges=tuple(ranges),
+            signal=model.signal.diagonal(axis1=1, axis2=2)[ell, used],
+            beam=model.beam[ell, used],
+            covariance=model.covariance[ell, used, used],
+            is_continued=is_continued,
+        )
 
     @property
     def lmax(self) -> int:
@@ -89,25 +105,40 @@ class ContinuedSky:
     def non_gaussian_part(
         self, injection: Injection, alm: Complexes, precision: Precision, *, threads: int = 1
     ) -> Complexes:
-        """What `injection` adds to `alm` (map, field, lm), with the beam, up to `lmax`."""
-        return self._continued(injection).non_gaussian_part(
-            resize_alm(alm, self.lmax), self._inverse, precision, threads=threads
+        """Return what `injection` adds to `alm` (map, field, lm), with the beam, up to `lmax`."""
+        return self._continue_legs(injection).non_gaussian_part(
+            resize_alm(alm, self.lmax), self._inverse_covariance, precision, threads=threads
         )
 
-    def bilinear_parts(self, injection: Injection, pair: Complexes, **options: Any) -> Complexes:
-        """The same for `Injection.bilinear_parts`, of a `pair` of skies up to `lmax`."""
-        return self._continued(injection).bilinear_parts(pair, self._inverse, **options)
+    def bilinear_parts(
+        self,
+        injection: Injection,
+        pair: Complexes,
+        *,
+        seen: int | None = None,
+        precision: Precision = "double",
+    ) -> Complexes:
+        """Return `Injection.bilinear_parts`, with the beam, for a `pair` of skies up to `lmax`."""
+        return self._continue_legs(injection).bilinear_parts(
+            pair, self._inverse_covariance, seen=seen, precision=precision
+        )
 
-    def _continued(self, injection: Injection) -> Injection:
-        field = np.repeat(np.arange(len(self.ranges)), injection.layout.sizes)
-        filters = np.take_along_axis(injection.filters, self._nearest.T[field], axis=1)
-        return replace(injection, filters=filters * (self._envelope * self.beam).T[field])
+    def _continue_legs(self, injection: Injection) -> Injection:
+        """Return `injection` with its legs continued outside their ranges, and times the beam."""
+        field_of_leg = np.repeat(np.arange(len(self.ranges)), injection.layout.sizes)
+        clamped = np.take_along_axis(injection.filters, self._nearest_ell.T[field_of_leg], axis=1)
+        return replace(injection, filters=clamped * (self._envelope * self.beam).T[field_of_leg])
+
+    @property
+    def _ell(self) -> Ints:
+        """All multipoles, shape (ℓ, 1)."""
+        return np.arange(self.lmax + 1)[:, None]
 
     @cached_property
-    def _nearest(self) -> Ints:
+    def _nearest_ell(self) -> Ints:
         """The closest multipole in each field's range, shape (ℓ, field)."""
-        low, high = np.transpose(self.ranges)
-        return np.arange(self.lmax + 1)[:, None].clip(low, high)
+        lmin, lmax = np.transpose(self.ranges)
+        return self._ell.clip(lmin, lmax)
 
     @cached_property
     def _envelope(self) -> Floats:
@@ -116,27 +147,38 @@ class ContinuedSky:
         It follows √C_ℓ. Below the range it gains (ℓ(ℓ+1))^(−1/6), which on the Sachs–Wolfe plateau
         makes it the C_ℓ^(2/3) of any scale-invariant shape.
         """
-        ell, nearest = np.arange(self.lmax + 1)[:, None], self._nearest
+        ell = self._ell
+        nearest = self._nearest_ell
         if not self.is_continued:
-            return 1.0 * (ell == nearest)
-        signal, beam = (np.take_along_axis(own, nearest, 0) for own in (self.signal, self.beam))
-        power = np.divide(self.signal, signal, out=np.ones_like(signal), where=signal > 0)
-        softer = np.maximum(nearest * (nearest + 1) / np.maximum(ell * (ell + 1), 1), 1)
-        present = self.covariance.diagonal(axis1=1, axis2=2) > 0
-        present &= self._reached & (self.beam > _FAINTEST_BEAM * beam)
-        return np.sqrt(power.clip(0)) * softer ** (1 / 6) * present
+            return np.where(ell == nearest, 1.0, 0.0)
+        edge_signal = np.take_along_axis(self.signal, nearest, 0)
+        edge_beam = np.take_along_axis(self.beam, nearest, 0)
+        power_ratio = np.divide(
+            self.signal, edge_signal, out=np.ones_like(edge_signal), where=edge_signal > 0
+        )
+        low_ell_gain = np.maximum(nearest * (nearest + 1) / np.maximum(ell * (ell + 1), 1), 1)
+        envelope = np.sqrt(power_ratio.clip(0)) * low_ell_gain ** (1 / 6)
+
+        has_power = self.covariance.diagonal(axis1=1, axis2=2) > 0
+        is_resolved = self.beam > _FAINTEST_BEAM * edge_beam
+        return np.where(has_power & is_resolved & self._keeps_triangles, envelope, 0.0)
 
     @property
-    def _reached(self) -> Bools:
-        """Where a leg can be moved into its range and keep every triangle one; (ℓ, field).
+    def _keeps_triangles(self) -> Bools:
+        """Where a leg can be moved to its nearest ℓ in range with no triangle broken; (ℓ, field).
 
-        Off the triangles nothing constrains the expansion, and it can take any size.
+        Off the triangles nothing constrains the expansion, and it can take any size. So a field is
+        not continued above its lmax if another's is higher, nor below its lmin if that is more than
+        twice another's.
         """
-        ell, (low, high) = np.arange(self.lmax + 1)[:, None], np.transpose(self.ranges)
-        first = np.where(low <= 2 * low.min(), 2, low)
-        return (first <= ell) & ((ell <= high) | (high == high.max()))
+        lmin, lmax = np.transpose(self.ranges)
+        lowest = np.where(lmin <= 2 * lmin.min(), 2, lmin)
+        continues_upwards = lmax == lmax.max()
+        return (lowest <= self._ell) & ((self._ell <= lmax) | continues_upwards)
 
     @cached_property
-    def _inverse(self) -> Floats:
-        present = self._envelope > 0
-        return pseudo_inverse(self.covariance * present[:, :, None] * present[:, None, :])
+    def _inverse_covariance(self) -> Floats:
+        """C⁻¹ at each ℓ, over the fields that have legs there."""
+        has_legs = self._envelope > 0
+        both_have_legs = has_legs[:, :, None] & has_legs[:, None, :]
+        return pseudo_inverse(np.where(both_have_legs, self.covariance, 0.0))

@@ -1,10 +1,9 @@
-"""The bispectrum that is added to a Gaussian sky."""
+"""The bispectrum that is added to a Gaussian sky to make it weakly non-Gaussian."""
 
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,21 @@ from xmodal.errors import InputError
 from xmodal.modal.layout import Layout
 
 Inject = Mapping[str, float | Mapping[str, float]]
+"""The key `simulations.inject`: by template, one amplitude or an amplitude for each triplet."""
+
+_GRADIENT_DIVISOR = 3 * 6  # the added term is a third of the gradient of B·āāā / 6
 
 
 @dataclass(frozen=True)
 class Injection:
-    """A bispectrum for simulations: Σ amplitudes Q, by parity, over the modes of `layout`.
+    """A bispectrum for simulations, B = Σ amplitudes Q over the modes Q of `layout`.
 
-    `filters` are the legs of those modes, shape (leg, ℓ). For `bilinear_parts` the amplitudes have
-    a first axis, of several bispectra.
+    Attributes
+    ----------
+    filters
+        The legs of the modes, shape (leg, ℓ).
+    amplitudes
+        By parity, shape (mode,); or for `bilinear_parts`, shape (bispectrum, mode).
     """
 
     layout: Layout
@@ -32,44 +38,74 @@ class Injection:
 
     @property
     def ranges(self) -> Ranges:
-        """The first and the last ℓ at which each field has a leg."""
-        fields = np.split(self.filters, np.cumsum(self.layout.sizes)[:-1])
-        present = (np.flatnonzero(legs.any(axis=0)) for legs in fields)
-        return tuple((int(ell[0]), int(ell[-1])) for ell in present)
+        """The first and the last ℓ at which each field has a non-zero leg."""
+        ranges = []
+        for legs in np.split(self.filters, np.cumsum(self.layout.sizes)[:-1]):
+            ell = np.flatnonzero(legs.any(axis=0))
+            ranges.append((int(ell[0]), int(ell[-1])))
+        return tuple(ranges)
 
     def non_gaussian_part(
         self, alm: Complexes, inverse: Floats, precision: Precision = "double", *, threads: int = 1
     ) -> Complexes:
-        """What to add to Gaussian `alm` (map, field, lm), whose inverse covariance is `inverse`.
+        """Return what to add to Gaussian `alm` (map, field, lm) to give them this bispectrum.
 
-        With ā = C⁻¹a, it is a third of the gradient of the cubic form B·āāā / 6: Eq. (2.7) with
-        the modes of Eqs. (3.27) and (4.20), but shared evenly among the fields. It also adds power
-        at second order in the amplitudes, and a bispectrum at third.
+        `inverse` is their inverse covariance C⁻¹, shape (ℓ, field, field). With ā = C⁻¹a, the
+        result is a third of the gradient of the cubic form B·āāā / 6. That is Eq. (2.7) with the
+        modes of Eqs. (3.27) and (4.20), but shared equally among the fields. It also adds power at
+        second order in the amplitudes, and a bispectrum at third.
         """
-        weighted, added = mix_fields(inverse, alm), np.zeros_like(alm)
+        weighted = mix_fields(inverse, alm)
+        added = np.zeros_like(alm)
         for parity, amplitudes in self.amplitudes.items():
-            form = self.filters, self.layout.modes[parity], amplitudes / 18
-            added += cubic_gradient(weighted, *form, precision=precision, threads=threads)
+            added += cubic_gradient(
+                weighted,
+                self.filters,
+                self.layout.modes[parity],
+                amplitudes / _GRADIENT_DIVISOR,
+                precision=precision,
+                threads=threads,
+            )
         return added
 
-    def bilinear_parts(self, pair: Complexes, inverse: Floats, **options: Any) -> Complexes:
-        """N(g, h) for a `pair` of skies, where N(a, a) is `non_gaussian_part`; (bispectrum, …).
+    def bilinear_parts(
+        self,
+        pair: Complexes,
+        inverse: Floats,
+        *,
+        seen: int | None = None,
+        precision: Precision = "double",
+    ) -> Complexes:
+        """Return N(g, h) of a `pair` of skies for each bispectrum, shape (bispectrum, field, lm).
 
-        The `options` are those of `bilinear_gradients`.
+        N is the symmetric bilinear form for which N(a, a) is `non_gaussian_part`. `seen` is the
+        band limit up to which the result will be measured, as in `bilinear_gradients`.
         """
-        weighted, modes = mix_fields(inverse, pair), self.layout.modes
-        parts = (
-            bilinear_gradients(weighted, self.filters, modes[parity], own / 18, **options)
-            for parity, own in self.amplitudes.items()
+        weighted = mix_fields(inverse, pair)
+        by_parity = (
+            bilinear_gradients(
+                weighted,
+                self.filters,
+                self.layout.modes[parity],
+                amplitudes / _GRADIENT_DIVISOR,
+                seen=seen,
+                precision=precision,
+            )
+            for parity, amplitudes in self.amplitudes.items()
         )
-        return reduce(operator.iadd, parts)
+        return reduce(operator.iadd, by_parity)  # in place, since the terms are large
 
 
 @dataclass(frozen=True)
 class Injectable:
-    """Templates expanded in the modes of `layout`, whose legs are `filters`.
+    """Templates that are expanded in the modes of `layout`, and so can be injected.
 
-    `alpha` has shape (template, part, parity, triplet, mode).
+    Attributes
+    ----------
+    filters
+        The legs of the modes, shape (leg, ℓ).
+    alpha
+        The coefficients of the expansions, shape (template, part, parity, triplet, mode).
     """
 
     layout: Layout
@@ -77,32 +113,42 @@ class Injectable:
     alpha: Floats
 
     def injection(self, sizes: Floats) -> Injection:
-        """The sum of the parts with these amplitudes, shape (..., template, part)."""
-        flat, modes = self.layout.unpad(np.tensordot(sizes, self.alpha, 2)), self.layout.modes
-        amplitudes = {p: own * modes[p].multiplicity for p, own in flat.items() if own.any()}
+        """Return the sum of the templates' parts with amplitudes `sizes` (..., template, part)."""
+        alpha_by_parity = self.layout.unpad(np.tensordot(sizes, self.alpha, 2))
+        amplitudes = {
+            parity: alpha * self.layout.modes[parity].multiplicity
+            for parity, alpha in alpha_by_parity.items()
+            if alpha.any()
+        }
         return Injection(self.layout, self.filters, amplitudes)
 
 
 def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str, ...]) -> Floats:
-    """The amplitude of each triplet's part of each template, shape (template, part)."""
+    """Return the amplitude that `inject` gives each part of each template, shape (template, part).
+
+    `labels` are those of the templates. An unknown template or triplet, or an amplitude that is not
+    finite, raises an `InputError`.
+    """
     triplets = all_triplets(len(fields))
-    sizes = np.zeros((len(labels), len(triplets)))
+    amplitudes = np.zeros((len(labels), len(triplets)))
     for label, given in inject.items():
         if label not in labels:
             raise InputError(
                 f"simulations.inject: '{label}' is not among the templates that can be injected "
                 f"({', '.join(labels) or 'none'})"
             )
+        row = labels.index(label)
         if not isinstance(given, Mapping):
-            sizes[labels.index(label)] = given
+            amplitudes[row] = given
             continue
         for name, amplitude in given.items():
-            if (triplet := parse_triplet(fields, name)) is None:
+            triplet = parse_triplet(fields, name)
+            if triplet is None:
                 raise InputError(
                     f"simulations.inject.{label}: '{name}' is not a triplet of the fields in use "
                     f"({', '.join(triplet_labels(fields))})"
                 )
-            sizes[labels.index(label), triplets.index(sort_triplet(triplet))] = amplitude
-    if not np.isfinite(sizes).all():
+            amplitudes[row, triplets.index(sort_triplet(triplet))] = amplitude
+    if not np.isfinite(amplitudes).all():
         raise InputError("simulations.inject: amplitudes must be finite")
-    return sizes
+    return amplitudes

@@ -1,7 +1,8 @@
-"""How the score of a narrower analysis varies, by itself and together with the whole one's.
+"""The error of a cut's amplitudes, and of their shift from those of the whole analysis.
 
-Each function gives the covariance of the two scores of every template, shape (template, 2, 2),
-with the whole analysis first. `weights` (template, β) give the scores from a flattened β.
+A cut is a stability test that repeats the analysis with fewer multipoles or fields. Both errors
+follow from the covariance of each template's two scores, shape (template, 2, 2), in which the whole
+analysis comes first and the cut second.
 """
 
 from collections.abc import Sequence
@@ -12,13 +13,18 @@ import numpy as np
 from xmodal.core.basis import Basis
 from xmodal.core.expansion.gram import cross_gram
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import Arrays, Floats
-from xmodal.modal.calibration.variance import IN_CUTS
+from xmodal.core.types import Floats, Parity
+from xmodal.modal.calibration.response_matrix import WholeResponses
+from xmodal.modal.calibration.samples import PoolSamples
+from xmodal.modal.calibration.variance import SAMPLES_IN_CUTS
 from xmodal.modal.layout import Layout
 
 
 class Scores(NamedTuple):
-    """Those of some templates in one analysis, and their `variance` (template,)."""
+    """What defines the scores of some whole templates in one analysis.
+
+    `weights` (template, β) give the scores from a flattened β, and `variance` is by template.
+    """
 
     layout: Layout
     basis: Basis
@@ -26,43 +32,89 @@ class Scores(NamedTuple):
     weights: Floats
     variance: Floats
 
+    def weights_by_parity(self) -> dict[Parity, Floats]:
+        """Return the weights over each parity's flat list of modes, shape (template, mode)."""
+        return self.layout.unpad(self.weights.reshape(-1, *self.layout.shape))
 
-def predicted_covariance(whole: Scores, cut: Scores, rows: Sequence[int]) -> Floats:
-    """By the patches of the sky's coverage; exact on the full sky. `rows` are the cut's fields."""
-    shared, ell = np.zeros(len(cut.weights)), slice(cut.basis.covariance.lmax + 1)
-    ours, theirs = (
-        own.layout.unpad(own.weights.reshape(-1, *own.layout.shape)) for own in (cut, whole)
-    )
+
+class CutErrors(NamedTuple):
+    """The normalisation and the errors of a cut's amplitudes, by template.
+
+    Attributes
+    ----------
+    response
+        The response of the cut's scores, which are divided by it to give amplitudes.
+    sigma, sigma_shift
+        The standard deviation of an amplitude, and that of its shift from the whole analysis's.
+    """
+
+    response: WholeResponses
+    sigma: Floats
+    sigma_shift: Floats
+
+
+def predicted_covariance(whole: Scores, cut: Scores, field_rows: Sequence[int]) -> Floats:
+    """Predict the covariance of the two scores, as a sum over patches of the sky's coverage.
+
+    This is exact on the full sky. `field_rows` are the cut's fields among those of the `whole`.
+    """
+    cut_ell = slice(cut.basis.covariance.lmax + 1)
+    cut_weights = cut.weights_by_parity()
+    whole_weights = whole.weights_by_parity()
+    cross = np.zeros(len(cut.weights))
     patches = zip(cut.spectra.patches(), whole.spectra.patches(), strict=True)
-    for (area, gain, _), (_, whole_gain, covariance) in patches:
-        weight = gain @ covariance[ell, rows] @ whole_gain[ell].mT
-        for parity in ours.keys() & theirs.keys():
-            legs = cut.basis.filters, cut.layout.modes[parity]
-            tau = cross_gram(*legs, whole.basis.filters[:, ell], whole.layout.modes[parity], weight)
-            shared += 6 * area * np.einsum("tn,tn->t", ours[parity] @ tau, theirs[parity])
-    return np.moveaxis(np.array([[whole.variance, shared], [shared, cut.variance]]), -1, 0)
+    for (area, cut_gain, _), (_, whole_gain, covariance) in patches:
+        cross_spectrum = cut_gain @ covariance[cut_ell, field_rows] @ whole_gain[cut_ell].mT
+        for parity in cut_weights.keys() & whole_weights.keys():
+            tau = cross_gram(
+                cut.basis.filters,
+                cut.layout.modes[parity],
+                whole.basis.filters[:, cut_ell],
+                whole.layout.modes[parity],
+                cross_spectrum,
+            )
+            product = np.einsum("tn,tn->t", cut_weights[parity] @ tau, whole_weights[parity])
+            cross += 6 * area * product
+    return _covariance_matrices(whole.variance, cross, cut.variance)
 
 
 def simulated_covariance(
-    pools: Sequence[Arrays], name: str, whole_weights: Floats, weights: Floats
+    pools: Sequence[PoolSamples], cut_index: int, whole_weights: Floats, cut_weights: Floats
 ) -> Floats:
-    """From the `pool_samples` "beta" of the whole analysis, and the fewer ones `name` of the cut.
+    """Estimate the covariance of the two scores from pools. Weights have shape (template, β).
 
-    What the cut's score shares with the whole one takes its variance from all samples.
+    The cut has fewer samples than the whole analysis. So its score is regressed on the whole one,
+    and the part that they share takes its variance from all samples.
     """
+    whole = _scores_by_pool([pool.beta for pool in pools], whole_weights)
+    cut = _scores_by_pool([pool.cut_beta[cut_index] for pool in pools], cut_weights)
+    samples = (0, 1)
+    whole_variance = np.mean(whole**2, axis=samples)
+    paired = whole[:, SAMPLES_IN_CUTS]
+    slope = np.sum(cut * paired, axis=samples) / np.sum(paired**2, axis=samples)
+    residual_variance = np.mean((cut - slope * paired) ** 2, axis=samples)
+    cross = slope * whole_variance
+    return _covariance_matrices(whole_variance, cross, slope * cross + residual_variance)
 
-    def scores(key: str, own: Floats) -> Floats:
-        return np.array([pool[key].reshape(len(pool[key]), -1) @ own.T for pool in pools])
 
-    every, cut = scores("beta", whole_weights), scores(name, weights)
-    variance, whole = np.mean(every**2, axis=(0, 1)), every[:, IN_CUTS]
-    slope = np.sum(cut * whole, axis=(0, 1)) / np.sum(whole**2, axis=(0, 1))
-    rest, shared = np.mean((cut - slope * whole) ** 2, axis=(0, 1)), slope * variance
-    return np.moveaxis(np.array([[variance, shared], [shared, slope * shared + rest]]), -1, 0)
+def cut_errors(covariance: Floats, whole_response: Floats, response: WholeResponses) -> CutErrors:
+    """Turn the `covariance` of the two scores into the errors of the cut's amplitudes.
+
+    `whole_response` and `response` are those of the whole analysis and of the cut.
+    """
+    shift_per_score = np.stack([-1 / whole_response, 1 / response.value], axis=1)
+    shift_variance = np.einsum("ti,tij,tj->t", shift_per_score, covariance, shift_per_score)
+    return CutErrors(
+        response=response,
+        sigma=np.sqrt(covariance[:, 1, 1]) / response.value,
+        sigma_shift=np.sqrt(shift_variance.clip(0)),
+    )
 
 
-def shift_errors(covariance: Floats, whole_response: Floats, response: Floats) -> Arrays:
-    """The "sigma" of the cut's amplitudes, and the "sigma_shift" of those less the whole ones."""
-    difference = np.stack([-1 / whole_response, 1 / response], axis=1)
-    shift = np.einsum("ti,tij,tj->t", difference, covariance, difference)
-    return {"sigma": np.sqrt(covariance[:, 1, 1]) / response, "sigma_shift": np.sqrt(shift.clip(0))}
+def _scores_by_pool(beta_by_pool: Sequence[Floats], weights: Floats) -> Floats:
+    """Return the scores of all samples, shape (pool, sample, template)."""
+    return np.array([beta.reshape(len(beta), -1) @ weights.T for beta in beta_by_pool])
+
+
+def _covariance_matrices(whole_variance: Floats, cross: Floats, cut_variance: Floats) -> Floats:
+    return np.moveaxis(np.array([[whole_variance, cross], [cross, cut_variance]]), -1, 0)

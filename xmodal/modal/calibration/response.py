@@ -1,4 +1,4 @@
-"""The response of β to a bispectrum on a cut or filtered sky, measured by simulation.
+"""The response of β to a bispectrum on a masked or filtered sky, measured by simulation.
 
 A mask reduces a bispectrum by the sky fraction only where all three multipoles are high. A leg of
 low ℓ loses more, by an amount that depends on the mask and on all that is done to the map.
@@ -6,10 +6,10 @@ low ℓ loses more, by an amount that depends on the mask and on all that is don
 With T the trilinear form of β, O the treatment of a map and N the bilinear form that makes skies
 non-Gaussian, the mean of β at unit amplitude is 6 ⟨T(Og, Oh, O N(g, h))⟩ for independent skies g
 and h. That has no Gaussian noise, and as it is quadratic in each sky, their power at each ℓ can be
-held at its mean. One bispectrum on one pair of skies is a round.
+held at its mean. One bispectrum on one pair of skies is a *round*.
 
-Most of the noise that is left is shared by a control, 6 T(wg, h, N(g, h)), in which w is the cube
-of the mask over its mean. By isotropy, the control's mean is exactly that of the full sky.
+Most of the noise that is left is shared by a control variate, 6 T(wg, h, N(g, h)), in which w is
+the cube of the mask over its mean. By isotropy, its mean is exactly that of the full sky.
 """
 
 from collections.abc import Sequence
@@ -19,9 +19,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xmodal.core.covariance import square_root
-from xmodal.core.types import Complexes, Floats, Ints
-from xmodal.modal.beta import BetaIntegrals
+from xmodal.core.types import Complexes, Floats
 from xmodal.modal.calibration.probes import Probes
+from xmodal.modal.calibration.samples import IntegralsWithCuts, RoundList, RoundSamples
 from xmodal.modal.continuation import ContinuedSky
 from xmodal.modal.injection import Injectable, Injection
 from xmodal.modal.simulation import RESPONSE, fixed_power_alm, generator
@@ -29,55 +29,61 @@ from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
 MOST_AT_ONCE = 4
-"""Bispectra that are worth injecting together; more would only take memory."""
+"""The number of bispectra that are worth injecting together; more would only take memory."""
 
 
 class Batch(NamedTuple):
-    """Some rounds of one source: `to_do` has the probe and the pair of skies of each."""
+    """Some `rounds` of one source that are still to be run, in the order of their probes."""
 
     injectable: Injectable
     probes: Probes
-    to_do: Ints
+    rounds: RoundList
+
+
+class _Betas(NamedTuple):
+    """Values of β in the `whole` analysis and in each of its `cuts`, with a first axis of rounds."""
+
+    whole: Floats
+    cuts: Sequence[Floats]
 
 
 def run_rounds(
     batches: Sequence[Batch],
-    integrals: Sequence[BetaIntegrals],
+    integrals: IntegralsWithCuts,
     instrument: Instrument,
     weighting: Weighting,
-) -> list[list[Floats]]:
-    """One estimate of ⟨β⟩ on the observed sky from each round, and its control.
-
-    The first `integrals` are those of an analysis. The rest are those of its cuts, which have no
-    amplitudes by triplet, and so only the rounds of the probes that span the templates. For each
-    batch and each of these, the shape is (round, 2, parity, triplet, mode).
-    """
-    shapes = [(2, *own.layout.shape) for own in integrals]
-    beta = [[np.zeros((len(own.to_do), *shape)) for shape in shapes] for own in batches]
-    for number in np.unique(np.concatenate([own.to_do[:, 1] for own in batches])):
-        pair = _Pair.drawn(instrument, weighting, int(number))
-        for (injectable, probes, to_do), results in zip(batches, beta, strict=True):
-            rounds = np.flatnonzero(to_do[:, 1] == number)
-            for start in range(0, len(rounds), MOST_AT_ONCE):
-                probe = to_do[chosen := rounds[start : start + MOST_AT_ONCE], 0]
-                injection = injectable.injection(probes.sizes[probe])
-                found = pair.measure(injection, integrals, np.sum(probe < probes.wholes))
-                for result, own in zip(results, found, strict=True):
-                    result[chosen[: len(own)]] = own
+) -> list[RoundSamples]:
+    """Simulate the rounds of each batch. Batches that use the same pair of skies draw it once."""
+    results = [_zero_betas(batch.rounds.size, integrals) for batch in batches]
+    for number in np.unique(np.concatenate([batch.rounds.pair for batch in batches])):
+        pair = _SkyPair.draw(instrument, weighting, int(number))
+        for batch, betas in zip(batches, results, strict=True):
+            _run_on_pair(batch, pair, integrals, out=betas)
         del pair  # before the next is drawn
-    return [
-        [whole, *(cut[own.to_do[:, 0] < own.probes.wholes] for cut in cuts)]
-        for own, (whole, *cuts) in zip(batches, beta, strict=True)
-    ]
+
+    samples = []
+    for batch, betas in zip(batches, results, strict=True):
+        is_in_cuts = batch.rounds.probe < batch.probes.template_probe_count
+        cut_beta = [beta[is_in_cuts] for beta in betas.cuts]
+        samples.append(RoundSamples(batch.rounds, betas.whole, cut_beta))
+    return samples
 
 
 @dataclass(frozen=True)
-class _Pair:
-    """Two Gaussian `skies` (g, h), which any number of bispectra can share.
+class _SkyPair:
+    """Two Gaussian skies, which any number of bispectra can share.
 
-    `observed` is (Og, Oh), and `control` is (wg, h), all as the estimator takes them.
+    Attributes
+    ----------
+    number
+        The number of the pair, which fixes its random draws.
+    skies
+        The a_ℓm of (g, h), shape (2, field, lm).
+    observed, control
+        The a_ℓm of (Og, Oh), and of (wg, h) for the control variate, as the estimator takes them.
     """
 
+    number: int
     instrument: Instrument
     weighting: Weighting
     skies: Complexes
@@ -85,28 +91,59 @@ class _Pair:
     control: Sequence[Complexes]
 
     @classmethod
-    def drawn(cls, instrument: Instrument, weighting: Weighting, number: int) -> Self:
-        """The pair of that `number`."""
-        model, rng = instrument.model, generator(0, number, RESPONSE)
+    def draw(cls, instrument: Instrument, weighting: Weighting, number: int) -> Self:
+        """Draw and observe the pair with this `number`."""
+        model = instrument.model
+        rng = generator(0, number, RESPONSE)
         sky = ContinuedSky.of(model, instrument.mixes_multipoles, model.ranges)
-        pair = np.stack([fixed_power_alm(square_root(sky.covariance), rng) for _ in range(2)])
-        observed = [weighting.observe(instrument, alm) for alm in pair]
-        control = weighting.modulate(pair[0], 3), weighting.apply(pair[1])
-        return cls(instrument, weighting, pair, observed, control)
+        skies = np.stack([fixed_power_alm(square_root(sky.covariance), rng) for _ in range(2)])
+        observed = [weighting.observe(instrument, alm) for alm in skies]
+        control = [weighting.modulate(skies[0], 3), weighting.apply(skies[1])]
+        return cls(number, instrument, weighting, skies, observed, control)
 
-    def measure(
-        self, injection: Injection, integrals: Sequence[BetaIntegrals], in_cuts: int
-    ) -> list[Floats]:
-        """The rounds of the bispectra of `injection`, of which cuts have the first `in_cuts`."""
-        instrument, weighting = self.instrument, self.weighting
+    def measure(self, injection: Injection, integrals: IntegralsWithCuts, in_cuts: int) -> _Betas:
+        """Run one round for each bispectrum of `injection`; cuts measure the first `in_cuts`.
+
+        The shapes are those of `RoundSamples`.
+        """
+        instrument = self.instrument
+        weighting = self.weighting
         sky = ContinuedSky.of(instrument.model, instrument.mixes_multipoles, injection.ranges)
-        seen, precision = instrument.model.lmax, integrals[0].precision
-        added = sky.bilinear_parts(injection, self.skies, seen=seen, precision=precision)
+        added = sky.bilinear_parts(
+            injection, self.skies, seen=instrument.model.lmax, precision=integrals.whole.precision
+        )
 
-        def mean_beta(pair: Sequence[Complexes], thirds: Sequence[Complexes]) -> list[Floats]:
-            cuts = (own.trilinear([*pair, *thirds[:in_cuts]]) for own in integrals[1:])
-            return [6 * own for own in (integrals[0].trilinear([*pair, *thirds]), *cuts)]
+        def estimate(pair: Sequence[Complexes], thirds: Sequence[Complexes]) -> _Betas:
+            """Return 6 T(a, b, c) for the `pair` (a, b) and each c of `thirds`."""
+            whole = 6 * integrals.whole.trilinear([*pair, *thirds])
+            cuts = [6 * cut.trilinear([*pair, *thirds[:in_cuts]]) for cut in integrals.cuts]
+            return _Betas(whole, cuts)
 
-        control = mean_beta(self.control, [weighting.apply(alm) for alm in added])
-        observed = mean_beta(self.observed, [weighting.observe(instrument, alm) for alm in added])
-        return [np.stack(both, axis=1) for both in zip(observed, control, strict=True)]
+        control = estimate(self.control, [weighting.apply(alm) for alm in added])
+        observed = estimate(self.observed, [weighting.observe(instrument, alm) for alm in added])
+        return _Betas(
+            whole=np.stack([observed.whole, control.whole], axis=1),
+            cuts=[np.stack(both, axis=1) for both in zip(observed.cuts, control.cuts, strict=True)],
+        )
+
+
+def _run_on_pair(batch: Batch, pair: _SkyPair, integrals: IntegralsWithCuts, out: _Betas) -> None:
+    """Run the rounds of `batch` that use this `pair` of skies, and fill in their rows of `out`."""
+    rows_on_pair = np.flatnonzero(batch.rounds.pair == pair.number)
+    for start in range(0, len(rows_on_pair), MOST_AT_ONCE):
+        rows = rows_on_pair[start : start + MOST_AT_ONCE]
+        probe = batch.rounds.probe[rows]
+        injection = batch.injectable.injection(batch.probes.amplitudes[probe])
+        # Cuts measure only the template probes, which come first.
+        in_cuts = int(np.count_nonzero(probe < batch.probes.template_probe_count))
+        measured = pair.measure(injection, integrals, in_cuts)
+        out.whole[rows] = measured.whole
+        for target, beta in zip(out.cuts, measured.cuts, strict=True):
+            target[rows[:in_cuts]] = beta
+
+
+def _zero_betas(round_count: int, integrals: IntegralsWithCuts) -> _Betas:
+    return _Betas(
+        whole=np.zeros((round_count, 2, *integrals.whole.layout.shape)),
+        cuts=[np.zeros((round_count, 2, *cut.layout.shape)) for cut in integrals.cuts],
+    )

@@ -1,7 +1,7 @@
-"""Templates fitted closely enough to be injected, as arrays that can be saved."""
+"""Templates that are expanded closely enough to be injected into simulations."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,43 +18,84 @@ from xmodal.modal.overlaps import Overlaps
 from xmodal.modal.projection import fisher_matrix, fit_templates
 from xmodal.sky.model import SkyModel
 
-_SHARE_BEYOND = 0.03  # of the information beyond the range, about so much leaks in
+_LEAKING_SHARE = 0.03  # about so much of the information beyond the range in use leaks into it
 
 
-def fit_source(
-    dictionary: Basis, saved: Sequence[Arrays], choice: BasisChoice, model: SkyModel, threads: int
-) -> Arrays:
-    """The `source_arrays` of templates in a basis of their own, given their `saved` overlaps."""
-    overlaps = [Overlaps.from_arrays(arrays) for arrays in saved]
-    basis, sectors = find_basis(dictionary, choice, [""] * len(overlaps), overlaps, threads=threads)
+class ExpandedSource(NamedTuple):
+    """The expansion of one template, or of all points of a scan, with the probes that span it.
+
+    `correlation` is that of each template with its expansion, shape (template,).
+    """
+
+    injectable: Injectable
+    probes: Probes
+    correlation: Floats
+
+    @classmethod
+    def of(
+        cls, layout: Layout, basis: Basis, alpha: Floats, fisher: Floats, correlation: Floats
+    ) -> Self:
+        """Make the source with coefficients `alpha`, and probes that are orthonormal in `fisher`."""
+        return cls(Injectable(layout, basis.filters, alpha), Probes.spanning(fisher), correlation)
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, fields: tuple[str, ...]) -> Self:
+        """Read a source of these `fields` back from the result of `to_arrays`."""
+        layout = Layout(fields, tuple(arrays["sizes"].tolist()), sectors_in(arrays["sectors"]))
+        injectable = Injectable(layout, arrays["filters"], arrays["alpha"])
+        return cls(injectable, Probes.from_arrays(arrays), arrays["correlation"])
+
+    def to_arrays(self) -> Arrays:
+        """Return the arrays under which the source is saved."""
+        layout = self.injectable.layout
+        return {
+            "sizes": np.array(layout.sizes),
+            "sectors": sectors_table(layout.sectors),
+            **self.probes.to_arrays(),
+            "filters": self.injectable.filters,
+            "alpha": self.injectable.alpha,
+            "correlation": self.correlation,
+        }
+
+
+def expand_source(
+    dictionary: Basis,
+    saved_overlaps: Sequence[Arrays],
+    choice: BasisChoice,
+    model: SkyModel,
+    threads: int,
+) -> ExpandedSource:
+    """Find a basis for the templates of one source alone, and expand them in it.
+
+    Parameters
+    ----------
+    dictionary
+        The candidate functions, whose ranges of ℓ may be wider than those in use.
+    saved_overlaps
+        The arrays of each template's `Overlaps` with the dictionary.
+    choice
+        The correlation that the basis is to reach, and its largest size.
+    model
+        The sky model of the estimator, with the ranges in use.
+    """
+    overlaps = [Overlaps.from_arrays(arrays) for arrays in saved_overlaps]
+    unnamed = [""] * len(overlaps)
+    basis, sectors = find_basis(dictionary, choice, unnamed, overlaps, threads=threads)
     layout = Layout(basis.covariance.fields, basis.sizes, sectors)
     rotation = rotation_between(dictionary.functions, basis.functions)
     tau = {parity: basis.tau(modes, threads=threads) for parity, modes in layout.modes.items()}
-    fit = fit_templates(basis, layout.modes, tau, [own.rotate(rotation) for own in overlaps])
-    alpha = layout.pad({p: fit.amplitudes[p] / m.multiplicity for p, m in layout.modes.items()})
-    # Parts of correlated fields nearly cancel, so probes must be orthonormal to the estimator.
-    fisher, weight = _SHARE_BEYOND * fit.fisher, model.spectra().covariance.inverse
+    fit = fit_templates(basis, layout.modes, tau, [entry.rotate(rotation) for entry in overlaps])
+    alpha_by_parity = {
+        parity: fit.amplitudes[parity] / modes.multiplicity
+        for parity, modes in layout.modes.items()
+    }
+
+    # The parts of correlated fields nearly cancel, so the probes must be orthonormal under the
+    # estimator's weights, and not just under those of the fit.
+    inverse_covariance = model.spectra().covariance.inverse
+    filters_in_use = basis.filters[:, : len(inverse_covariance)]
+    fisher = _LEAKING_SHARE * fit.fisher
     for parity, modes in layout.modes.items():
-        seen = mode_gram(basis.filters[:, : len(weight)], weight, modes, threads=threads)
-        fisher += fisher_matrix(fit.amplitudes[parity], seen)
-    return source_arrays(layout, basis, alpha, fisher, fit.correlation)
-
-
-def source_arrays(
-    layout: Layout, basis: Basis, alpha: Floats, fisher: Floats, correlation: Floats
-) -> Arrays:
-    """An `Injectable` with this `alpha`, the `Probes` of this `fisher`, and the `correlation`."""
-    probes = {f"probe {k}": np.asarray(v) for k, v in asdict(Probes.spanning(fisher)).items()}
-    modes = {"sizes": np.array(layout.sizes), "sectors": sectors_table(layout.sectors)}
-    return {**modes, **probes, "filters": basis.filters, "alpha": alpha, "correlation": correlation}
-
-
-def injectable_in(arrays: Arrays, fields: tuple[str, ...]) -> Injectable:
-    """That of `source_arrays`."""
-    layout = Layout(fields, tuple(arrays["sizes"].tolist()), sectors_in(arrays["sectors"]))
-    return Injectable(layout, arrays["filters"], arrays["alpha"])
-
-
-def probes_in(arrays: Arrays) -> Probes:
-    """Those of `source_arrays`."""
-    return Probes(arrays["probe sizes"], arrays["probe coordinates"], int(arrays["probe wholes"]))
+        gram = mode_gram(filters_in_use, inverse_covariance, modes, threads=threads)
+        fisher += fisher_matrix(fit.amplitudes[parity], gram)
+    return ExpandedSource.of(layout, basis, layout.pad(alpha_by_parity), fisher, fit.correlation)

@@ -1,0 +1,115 @@
+"""The response of the templates' scores, put together from the rounds of all their sources."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xmodal.core.types import Floats
+from xmodal.modal.calibration.statistics import RoundStatistics
+from xmodal.modal.parts import part_diagonal, template_totals
+
+_EXPECTED_CHANGE = 0.5  # by how much, relatively, a response may differ from the sky fraction's
+
+
+class StatisticsOfRows(NamedTuple):
+    """The `statistics` of one source, and the `rows` of its aim's templates among all templates."""
+
+    rows: Sequence[int]
+    statistics: RoundStatistics
+
+
+class ResponseMatrix(NamedTuple):
+    """The simulated response and how well it is known, under the names of the stored variables.
+
+    Attributes
+    ----------
+    response
+        The mean score of each part (rows) per unit amplitude of each part in the sky (columns),
+        shape (template, part, template, part). It takes the place of F in Eq. (5.11).
+    mask_response, mask_response_error
+        The response of each whole template to itself over that by the sky fraction, and the
+        standard error of this ratio; shape (template,).
+    response_accuracy
+        The relative error of each part's response to itself, shape (template, part).
+    """
+
+    response: Floats
+    mask_response: Floats
+    mask_response_error: Floats
+    response_accuracy: Floats
+
+
+class WholeResponses(NamedTuple):
+    """The response of each whole template to itself, and its relative error if it is simulated."""
+
+    value: Floats
+    relative_error: Floats | None = None
+
+
+def response_matrix(
+    sources: Sequence[StatisticsOfRows], weights: Floats, fisher: Floats, sky_fraction: Floats
+) -> ResponseMatrix:
+    """Assemble the response of every score to every template.
+
+    Parameters
+    ----------
+    sources
+        The rounds of all templates, each source with an `Aim.of_templates`.
+    weights
+        The weights of the scores, shape (template, part, β).
+    fisher
+        The full-sky Fisher matrix, shape (template, part, template, part).
+    sky_fraction
+        The sky fraction of each triplet.
+    """
+    template_count, part_count = fisher.shape[:2]
+    response = np.zeros_like(fisher)
+    errors = np.zeros((template_count, 1 + part_count))
+    for rows, statistics in sources:
+        excess_by_probe = weights @ statistics.excess_by_probe.T
+        excess = np.tensordot(excess_by_probe, statistics.probes.coordinates, (2, 2))
+        response[:, :, rows] = statistics.control_slope * fisher[:, :, rows] + excess
+        errors[rows] = statistics.mean_scores.error
+    template_errors = errors[:, 0]
+    part_errors = errors[:, 1:]
+
+    predicted = fisher * sky_fraction
+    noise = _ratio_or_nan(part_errors, part_diagonal(predicted))
+    response[:] = _shrink_to_prediction(response, predicted, noise[:, :, None, None])
+    predicted_totals = template_totals(predicted)
+    return ResponseMatrix(
+        response=response,
+        mask_response=template_totals(response) / predicted_totals,
+        mask_response_error=template_errors / predicted_totals,
+        response_accuracy=_ratio_or_nan(part_errors, abs(part_diagonal(response))),
+    )
+
+
+def whole_responses(sources: Sequence[StatisticsOfRows], predicted: Floats) -> WholeResponses:
+    """Assemble the response of whole templates, from sources with an `Aim.of_whole_templates`.
+
+    `predicted` is the response of each template without simulations, by the sky fraction.
+    """
+    measured = np.zeros(len(predicted))
+    error = np.zeros(len(predicted))
+    for rows, statistics in sources:
+        measured[rows] = statistics.mean_scores.value[:, 0]
+        error[rows] = statistics.mean_scores.error[:, 0]
+    response = _shrink_to_prediction(measured, predicted, _ratio_or_nan(error, predicted))
+    return WholeResponses(response, error / abs(response))
+
+
+def _shrink_to_prediction(measured: Floats, predicted: Floats, noise: Floats) -> Floats:
+    """Return the `measured` response, going over to the `predicted` one where it is too noisy.
+
+    `noise` is the error over the prediction. Where leakage swamps a score, as E does that of BBB,
+    the measured response is all noise, and the prediction is better.
+    """
+    return predicted + (measured - predicted) / (1 + np.nan_to_num(noise / _EXPECTED_CHANGE) ** 4)
+
+
+def _ratio_or_nan(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide where the denominator is positive, and give NaN elsewhere."""
+    undefined = np.full_like(numerator, np.nan)
+    return np.divide(numerator, denominator, out=undefined, where=denominator > 0)
