@@ -1,7 +1,12 @@
-"""The cuts of a run. Each measures the same skies with the basis of a run of its own."""
+"""The cuts of a run: stability tests that repeat the analysis with fewer multipoles or fields.
+
+Each cut has the basis that a run of its own would have, but measures the whole analysis's skies. So
+the scatter of its shift from the whole analysis's amplitude is known too.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from operator import getitem
 
 import numpy as np
@@ -9,222 +14,310 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.core.types import Arrays, Floats, Ints
+from xmodal.analysis.cuts import Cut
+from xmodal.core.types import Floats, Ints
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import described
+from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.cuts import (
+    CutErrors,
     Scores,
+    cut_errors,
     predicted_covariance,
-    shift_errors,
     simulated_covariance,
 )
-from xmodal.modal.calibration.rounds import Aim, Rounds, whole_responses
+from xmodal.modal.calibration.response_matrix import (
+    StatisticsOfRows,
+    WholeResponses,
+    whole_responses,
+)
 from xmodal.modal.fisher import information
+from xmodal.modal.parts import template_totals
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis, make_basis
 from xmodal.stages.bispectra import load_templates, templates_of
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.estimate import part_scores
-from xmodal.stages.injection import Source, orthogonal_sources
+from xmodal.stages.injection import InjectionSource, orthogonal_sources
+from xmodal.stages.lensing_bias import LensingBias
 from xmodal.stages.measure import measure_again
+from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.project import keys_of, project
+from xmodal.stages.projected import ProjectedAnalysis
 from xmodal.stages.spectra import lazy_spectra, load_spectra
 from xmodal.stages.survey import survey_of, workload_of
 
 
-def prepare_cuts(analysis: Analysis) -> list[Calibration]:
-    """The basis and the projected templates of each cut that leaves something out."""
+def prepare_cuts(analysis: Analysis) -> list[ProjectedAnalysis]:
+    """Make the basis, and project the templates, of each cut that leaves something out."""
     prepared = []
-    for own in analysis.narrowed:
-        assert own.cut is not None
+    for narrowed in analysis.narrowed:
+        label = _cut_of(narrowed).label
         try:
-            with active_cache().side_analysis(own.cut.label):
-                prepared.append(_prepare(own))
+            with active_cache().side_analysis(label):
+                prepared.append(_project_cut(narrowed))
         except InputError as error:
-            raise InputError(f"cuts: with {own.cut.label}: {error}") from None
+            raise InputError(f"cuts: with {label}: {error}") from None
     return prepared
 
 
-def _prepare(cut: Analysis) -> Calibration:
-    spectra, bispectra = load_spectra(cut), load_templates(cut)
-    try:
-        basis = make_basis(spectra, bispectra, analysis=cut)
-    except InputError:  # which templates are zero is worth finding out only now
-        if not (empty := _empty_templates(spectra, bispectra, cut)) or len(empty) == len(bispectra):
-            raise
-        basis = make_basis(spectra, bispectra := bispectra.drop_vars(empty), analysis=cut)
-    return Calibration.of(
-        project(bispectra, basis, projection=cut.keys.basis.projection), basis, cut
-    )
-
-
-def _empty_templates(spectra: xr.Dataset, bispectra: xr.Dataset, cut: Analysis) -> list[str]:
-    cache, covariance = active_cache(), lazy_spectra(spectra).covariance
-    templates = templates_of(bispectra, cut.keys.names, cut.keys.ranges)
-    tasks = {
-        t.key: task(dict)(fisher=task(information)(t.task, covariance)) for t in templates.values()
-    }
-    (found,) = cache.compute(
-        cache.checkpoint_each(Step("norms", None, survey_of(cut).settings), tasks)
-    )
-    return [label for label, own in templates.items() if not found[own.key]["fisher"]]
-
-
 def measure_cuts(
-    whole: Calibration, calibrated: xr.Dataset, beta: Mapping[str, xr.Dataset]
+    calibration: Calibration, calibrated: xr.Dataset, beta: Mapping[str, xr.Dataset]
 ) -> xr.Dataset:
-    """The results of all cuts over (cut, template), scans included; NaN where there is no signal.
+    """Return the results of all cuts over (cut, template); NaN where a template has no signal.
 
-    `calibrated` are the templates of the `whole` analysis, and `beta` what it has measured.
+    Each point of a scan counts as a template.
+
+    Parameters
+    ----------
+    calibration, calibrated
+        The calibration of the whole analysis, and the templates that it has given.
+    beta
+        What the whole analysis has measured, by table: "data" or "simulations".
     """
-    analysis, cache = whole.analysis, active_cache()
+    analysis = calibration.projected.analysis
     if not analysis.cuts:
         return xr.Dataset()
-    (calibrated,) = cache.compute(calibrated)
-    found = {}
-    for index, own in enumerate(whole.cuts):
-        assert own.analysis.cut is not None
-        found[own.analysis.cut.label] = _Cut(whole, calibrated, own, index).results(beta)
-    if any(cut.is_whole for cut in analysis.cuts):
-        response = _diagonal(calibrated, "response")
-        covariance = np.multiply.outer(_diagonal(calibrated, "score_covariance"), np.ones((2, 2)))
-        arrays = {"response": response, **shift_errors(covariance, response, response)}
-        same = _amplitudes(calibrated, arrays, cache.compute(beta)[0], analysis)
-        found |= {cut.label: same for cut in analysis.cuts if cut.is_whole}
+    (calibrated,) = active_cache().compute(calibrated)
+    results = {}
+    for index, projected in enumerate(calibration.monte_carlo.cuts):
+        label = _cut_of(projected.analysis).label
+        results[label] = _CutMeasurement(calibration, calibrated, projected, index).results(beta)
+    leaving_nothing_out = [cut.label for cut in analysis.cuts if cut.is_whole]
+    if leaving_nothing_out:
+        results |= dict.fromkeys(leaving_nothing_out, _whole_results(calibrated, beta, analysis))
+
     labels = [cut.label for cut in analysis.cuts]
-    rows = [found[label].reindex(template=calibrated["template"].values) for label in labels]
+    rows = [results[label].reindex(template=calibrated["template"].values) for label in labels]
     joined = xr.concat(rows, xr.DataArray(labels, dims="cut", name="cut"), data_vars="all")
     return described(joined.transpose(..., "cut", "template"))
 
 
-@dataclass(frozen=True)
-class _Cut:
-    """The cut number `index` of the `whole` analysis, whose templates are `calibrated`."""
+def _cut_of(narrowed: Analysis) -> Cut:
+    assert narrowed.cut is not None
+    return narrowed.cut
 
-    whole: Calibration
+
+def _project_cut(cut: Analysis) -> ProjectedAnalysis:
+    """Make the basis of one cut, and project those of its templates that have signal in it."""
+    spectra = load_spectra(cut)
+    bispectra = load_templates(cut)
+    try:
+        basis = make_basis(spectra, bispectra, analysis=cut)
+    except InputError:
+        # Only now is it worth finding out which templates are zero.
+        empty = _templates_without_signal(spectra, bispectra, cut)
+        if not empty or len(empty) == len(bispectra):
+            raise
+        bispectra = bispectra.drop_vars(empty)
+        basis = make_basis(spectra, bispectra, analysis=cut)
+    templates = project(bispectra, basis, projection=cut.keys.basis.projection)
+    return ProjectedAnalysis.of(templates, basis, cut)
+
+
+def _templates_without_signal(
+    spectra: xr.Dataset, bispectra: xr.Dataset, cut: Analysis
+) -> list[str]:
+    """Return the labels of the templates whose Fisher information in a cut is zero."""
+    cache = active_cache()
+    covariance = lazy_spectra(spectra).covariance
+    templates = templates_of(bispectra, cut.keys.names, cut.keys.ranges)
+    tasks = {
+        template.key: task(dict)(fisher=task(information)(template.task, covariance))
+        for template in templates.values()
+    }
+    step = Step("norms", None, survey_of(cut).settings)
+    (norms,) = cache.compute(cache.checkpoint_each(step, tasks))
+    return [label for label, template in templates.items() if not norms[template.key]["fisher"]]
+
+
+@dataclass(frozen=True)
+class _CutMeasurement:
+    """The amplitudes and the errors of one cut that leaves something out.
+
+    Attributes
+    ----------
+    calibration, calibrated
+        The calibration of the whole analysis, and the templates that it has given.
+    cut, cut_index
+        The cut, and its place among those that measure the calibration's skies.
+    """
+
+    calibration: Calibration
     calibrated: xr.Dataset
-    own: Calibration
-    index: int
+    cut: ProjectedAnalysis
+    cut_index: int
 
     def results(self, whole_beta: Mapping[str, xr.Dataset]) -> xr.Dataset:
-        """Its amplitudes and errors."""
-        cache, own, analysis = active_cache(), self.own, self.whole.analysis
-        assert own.analysis.cut is not None
-        linear = whole_beta.get("simulations") if workload_of(analysis).has_linear_term else None
-        templates = own.templates[["alpha_by_triplet", "correlation"]]
-        with cache.side_analysis(own.analysis.cut.label):
+        """Measure the skies of `whole_beta` again; return the cut's variables by template."""
+        cache = active_cache()
+        cut = self.cut
+        analysis = self.calibration.projected.analysis
+        has_linear_term = workload_of(analysis).has_linear_term
+        simulations = whole_beta.get("simulations") if has_linear_term else None
+        templates = cut.templates[["alpha_by_triplet", "correlation"]]
+        with cache.side_analysis(_cut_of(cut.analysis).label):
             beta = {
-                table: measure_again(skies, own.basis, own.analysis, simulations=linear)
-                for table, skies in whole_beta.items()
+                table: measure_again(measured, cut.basis, cut.analysis, simulations=simulations)
+                for table, measured in whole_beta.items()
             }
             if analysis.lensing_bias != "ignore":
-                templates["beta_lensing"] = own.labelled("beta_lensing", self._lensing())
-            arrays = self._errors()
-        templates, errors, beta = cache.compute(templates, arrays, beta)
-        return _amplitudes(templates, errors, beta, analysis)
+                templates["beta_lensing"] = cut.beta_variable("beta_lensing", self._lensing_beta())
+            lazy_errors = self._errors()
+        templates, errors, beta = cache.compute(templates, lazy_errors, beta)
+        return _results_dataset(templates, errors, beta, analysis)
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        """The labels of the cut's templates, which may be fewer than the whole analysis's."""
+        return self.cut.templates["template"].values.tolist()
+
+    @cached_property
+    def _whole_rows(self) -> Ints:
+        """The row of each of the cut's templates among those of the whole analysis."""
+        return self.calibrated.get_index("template").get_indexer(self._labels)
 
     def _errors(self) -> Delayed:
-        """The "response" of its scores and its "response_accuracy", with their `shift_errors`."""
-        whole, own, name = self.whole, self.own, f"cut {self.index}"
-        labels = own.templates["template"].values.tolist()
-        places = self.calibrated.get_index("template").get_indexer(labels)
-        whole_weights, guess = task(_summed)(whole.weights, places), _diagonal(own.templates)
-        if whole.is_measured:
-            response = task(whole_responses)(self._rounds(labels, places), guess)
-            weights = whole_weights, task(_summed)(own.weights)
-            covariance = task(simulated_covariance)(whole.pools, name, *weights)
-        else:
-            response = {"response": guess}
-            covariance = self._predicted_covariance(whole_weights, places)
-        return task(_with_errors)(response, covariance, _diagonal(self.calibrated)[places])
-
-    def _rounds(self, labels: list[str], places: Ints) -> list[tuple[list[int], Delayed]]:
-        """The rows of some of its templates, each with their `Rounds`."""
-        whole, own, found = self.whole, self.own, []
-
-        def aim(source: Source, rows: Mapping[int, int]) -> Delayed:
-            return task(Aim.of_wholes)(source.probes, own.weights, own.fisher, rows)
-
-        # What is orthogonal to other templates is another shape here, and needs rounds of its own.
-        sources = orthogonal_sources(labels, own.analysis, whole.basis)
-        aims = [aim(source, dict(enumerate(source.rows))) for source in sources]
-        results = own.rounds("response", activities.RESPONSE, sources, aims) if sources else []
-        for source, *inputs in zip(sources, aims, results, strict=True):
-            found.append((list(source.rows), task(Rounds.of)(source.probes, *inputs)))
-        apart = {row for source in sources for row in source.rows}
-        shared = {place: row for row, place in enumerate(places) if row not in apart}
-        for source, done in zip(*whole.response_rounds, strict=True):
-            if rows := {k: shared[place] for k, place in enumerate(source.rows) if place in shared}:
-                rounds = task(Rounds.of)(
-                    source.probes, aim(source, rows), done, f"cut {self.index}"
-                )
-                found.append((list(rows.values()), rounds))
-        return found
-
-    def _predicted_covariance(self, whole_weights: Delayed, places: Ints) -> Delayed:
-        whole, own = self.whole, self.own
-        variances = (_diagonal(t, "score_covariance") for t in (self.calibrated, own.templates))
-        sides = [
-            task(Scores)(side.labels, lazy_basis(side.basis), lazy_spectra(side.basis), *more)
-            for side, *more in (
-                (whole, whole_weights, next(variances)[places]),
-                (own, task(_summed)(own.weights), next(variances)),
+        """Return the task of the `CutErrors`."""
+        calibration = self.calibration
+        whole_weights = task(_sum_over_parts)(
+            calibration.projected.scores.weights, self._whole_rows
+        )
+        cut_weights = task(_sum_over_parts)(self.cut.scores.weights)
+        predicted_response = _totals(self.cut.templates, "response")
+        if calibration.is_simulated:
+            response = task(whole_responses)(self._response_statistics(), predicted_response)
+            covariance = task(simulated_covariance)(
+                calibration.monte_carlo.pools, self.cut_index, whole_weights, cut_weights
             )
+        else:
+            response = task(WholeResponses)(predicted_response)
+            covariance = self._predicted_covariance(whole_weights, cut_weights)
+        whole_response = _totals(self.calibrated, "response")[self._whole_rows]
+        return task(cut_errors)(covariance, whole_response, response)
+
+    def _response_statistics(self) -> list[Delayed]:
+        """Return the tasks of some `StatisticsOfRows`, which together cover the cut's templates.
+
+        Most use the rounds of the whole analysis. But a template that is made orthogonal to others
+        is another shape in the cut, and needs rounds of its own.
+        """
+        whole_basis = self.calibration.projected.basis
+        orthogonal = orthogonal_sources(self._labels, self.cut.analysis, whole_basis)
+        rows_with_new_rounds = {row for source in orthogonal for row in source.rows}
+        other_rows = [row for row in range(len(self._labels)) if row not in rows_with_new_rounds]
+        return self._run_new_rounds(orthogonal) + self._reuse_whole_rounds(other_rows)
+
+    def _run_new_rounds(self, sources: Sequence[InjectionSource]) -> list[Delayed]:
+        """Run rounds for sources of the cut alone; return the tasks of their statistics."""
+        if not sources:
+            return []
+        aims = [self._aim(source, dict(enumerate(source.rows))) for source in sources]
+        all_rounds = MonteCarlo(self.cut).run_rounds("response", activities.RESPONSE, sources, aims)
+        return [
+            task(StatisticsOfRows)(rounds.source.rows, rounds.statistics()) for rounds in all_rounds
         ]
-        assert own.analysis.cut is not None
-        work = task(_named)(task(predicted_covariance)(*sides, list(own.analysis.cut.rows)))
-        key = [[side.key, keys_of(side.templates)] for side in (whole, own)]
-        saved = active_cache().checkpoint(Step("shift", activities.SHIFT_ERROR, key), work)
+
+    def _reuse_whole_rounds(self, rows: Sequence[int]) -> list[Delayed]:
+        """Return the tasks of the statistics of these `rows`, from the whole analysis's rounds."""
+        row_by_whole_row = {self._whole_rows[row]: row for row in rows}
+        tasks = []
+        for rounds in self.calibration.response_rounds:
+            row_by_index_in_source = {
+                index: row_by_whole_row[whole_row]
+                for index, whole_row in enumerate(rounds.source.rows)
+                if whole_row in row_by_whole_row
+            }
+            if not row_by_index_in_source:
+                continue
+            aim = self._aim(rounds.source, row_by_index_in_source)
+            statistics = rounds.statistics_for(aim, self.cut_index)
+            tasks.append(task(StatisticsOfRows)(list(row_by_index_in_source.values()), statistics))
+        return tasks
+
+    def _aim(self, source: InjectionSource, rows: Mapping[int, int]) -> Delayed:
+        weights, fisher = self.cut.scores
+        return task(Aim.of_whole_templates)(source.probes, weights, fisher, rows)
+
+    def _predicted_covariance(self, whole_weights: Delayed, cut_weights: Delayed) -> Delayed:
+        """Return the task of the two scores' covariance without simulations. A run saves it."""
+        whole = self.calibration.projected
+        cut = self.cut
+        whole_variance = _totals(self.calibrated, "score_covariance")[self._whole_rows]
+        cut_variance = _totals(cut.templates, "score_covariance")
+        covariance = task(predicted_covariance)(
+            _scores_task(whole, whole_weights, whole_variance),
+            _scores_task(cut, cut_weights, cut_variance),
+            list(_cut_of(cut.analysis).rows),
+        )
+        key = [[MonteCarlo(side).key, keys_of(side.templates)] for side in (whole, cut)]
+        step = Step("shift", activities.SHIFT_ERROR, key)
+        saved = active_cache().checkpoint(step, task(dict)(covariance=covariance))
         return task(getitem)(saved, "covariance")
 
-    def _lensing(self) -> Delayed:
-        if not {"T", "E"} & set(self.own.labels.fields):
-            return call(np.zeros, shape=self.own.labels.shape)
-        by_fraction, full_sky = self.own.lensing_by_fraction
-        if not self.whole.is_measured:
-            return by_fraction
-        source, results = self.whole.lensing_rounds
-        aim = task(Aim.of_bias)(source.probes, self.own.weights, self.own.fisher, full_sky)
-        rounds = task(Rounds.of)(source.probes, aim, results, f"cut {self.index}")
-        return task(Rounds.mean_beta)(rounds, full_sky)
+    def _lensing_beta(self) -> Delayed:
+        """Return the task of the mean β that lensing causes in the cut."""
+        if not {"T", "E"} & set(self.cut.labels.fields):
+            return call(np.zeros, shape=self.cut.labels.shape)
+        bias = LensingBias.predict(self.cut)
+        if not self.calibration.is_simulated:
+            return bias.predicted
+        return bias.simulated_beta(self.calibration.lensing_rounds, self.cut.scores, self.cut_index)
 
 
-def _amplitudes(
-    templates: xr.Dataset, arrays: Arrays, beta: Mapping[str, xr.Dataset], analysis: Analysis
+def _whole_results(
+    calibrated: xr.Dataset, beta: Mapping[str, xr.Dataset], analysis: Analysis
 ) -> xr.Dataset:
-    found = xr.Dataset({name: ("template", own) for name, own in arrays.items()})
-    found["correlation"] = templates["correlation"].reset_coords(drop=True)
+    """Return the variables of a cut that leaves nothing out, and so has no shift."""
+    response = _totals(calibrated, "response")
+    covariance = np.multiply.outer(_totals(calibrated, "score_covariance"), np.ones((2, 2)))
+    errors = cut_errors(covariance, response, WholeResponses(response))
+    (beta,) = active_cache().compute(beta)
+    results = _results_dataset(calibrated, errors, beta, analysis)
+    if "mask_response" in calibrated:
+        results["response_error"] = calibrated["mask_response_error"] / calibrated["mask_response"]
+    return results.reset_coords(drop=True)
 
-    def amplitude(own: xr.DataArray) -> xr.DataArray:
-        return part_scores(own, templates).sum("part") / found["response"]
+
+def _results_dataset(
+    templates: xr.Dataset, errors: CutErrors, beta: Mapping[str, xr.Dataset], analysis: Analysis
+) -> xr.Dataset:
+    """Fit one cut's `templates` to its `beta`, and label the amplitudes with their `errors`."""
+    results = xr.Dataset()
+    if errors.response.relative_error is not None:
+        results["response_error"] = ("template", errors.response.relative_error)
+    results["sigma"] = ("template", errors.sigma)
+    results["sigma_shift"] = ("template", errors.sigma_shift)
+    results["correlation"] = templates["correlation"].reset_coords(drop=True)
+    response = xr.DataArray(errors.response.value, dims="template")
+
+    def amplitude(measured: xr.DataArray) -> xr.DataArray:
+        return part_scores(measured, templates).sum("part") / response
 
     if "beta_lensing" in templates:
-        found["lensing_bias"] = amplitude(templates["beta_lensing"])
+        results["lensing_bias"] = amplitude(templates["beta_lensing"])
     if "data" in beta:
-        found["fnl"] = amplitude(beta["data"]["beta"])
+        results["fnl"] = amplitude(beta["data"]["beta"])
         if analysis.lensing_bias == "subtract":
-            found["fnl"] = found["fnl"] - found["lensing_bias"]
+            results["fnl"] = results["fnl"] - results["lensing_bias"]
     if "simulations" in beta:
-        found["fnl_simulated"] = amplitude(beta["simulations"]["beta"])
-    if "mask_response" in templates:
-        found["response_error"] = templates["mask_response_error"] / templates["mask_response"]
-    return found.drop_vars("response").reset_coords(drop=True)
+        results["fnl_simulated"] = amplitude(beta["simulations"]["beta"])
+    return results.reset_coords(drop=True)
 
 
-def _diagonal(templates: xr.Dataset, name: str = "response") -> Floats:
-    """Of each whole template with itself."""
+def _scores_task(projected: ProjectedAnalysis, weights: Delayed, variance: Floats) -> Delayed:
+    basis = projected.basis
+    return task(Scores)(projected.labels, lazy_basis(basis), lazy_spectra(basis), weights, variance)
+
+
+def _totals(templates: xr.Dataset, name: str) -> Floats:
+    """Compute the entry of each whole template with itself, in the matrix over parts `name`."""
     matrix = templates[name].transpose("template", "part", "template2", "part2")
-    return np.einsum("titj->t", *active_cache().compute(matrix.data))
+    (values,) = active_cache().compute(matrix.data)
+    return template_totals(values)
 
 
-def _summed(weights: Floats, rows: Sequence[int] | slice = slice(None)) -> Floats:
+def _sum_over_parts(weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
+    """Turn the `weights` (template, part, β) into those of the whole templates in these `rows`."""
     return weights[rows].sum(axis=1)
-
-
-def _named(covariance: Floats) -> Arrays:
-    return {"covariance": covariance}
-
-
-def _with_errors(response: Arrays, covariance: Floats, whole_response: Floats) -> Arrays:
-    return {**response, **shift_errors(covariance, whole_response, response["response"])}

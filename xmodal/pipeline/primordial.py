@@ -1,18 +1,26 @@
-"""What a run with a primordial basis stores for `likelihood`."""
+"""The store's group `likelihood`, which a run with a primordial basis writes for `xm.likelihood`.
 
-from collections.abc import Mapping
-from dataclasses import replace
+Any smooth scalar shape is a sum of *products* of three functions of k. The group holds the score of
+each product in each sky, and their response and covariance, so that a model can be fitted later.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from operator import getitem
-from typing import Any
 
 import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.memory import shapes_memory
+from xmodal.core.types import Arrays, Floats
+from xmodal.engine.activity import Activity
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.io.store.variables import described, variable
-from xmodal.modal.calibration.rounds import Aim, Rounds
+from xmodal.modal.calibration.aims import Aim
+from xmodal.modal.calibration.samples import PoolSamples
+from xmodal.modal.calibration.statistics import RoundStatistics
+from xmodal.modal.layout import Layout
 from xmodal.modal.likelihood import (
     STANDARD_SHAPES,
     as_templates,
@@ -25,88 +33,171 @@ from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.injection import named_sources
+from xmodal.stages.monte_carlo import MonteCarlo
+from xmodal.stages.projected import LazyScores, ProjectedAnalysis
 from xmodal.stages.reconstruct import response_gram
 
-_KEPT = {"k_functions": "k_functions", "primordial_power": "primordial_power"}
-_KEPT |= {"shape_fisher": "fisher", "shape_loss": "loss"}
+# The variables of the group that are copied from `shape_arrays`, with their names there.
+_COPIED_ARRAYS = {
+    "k_functions": "k_functions",
+    "primordial_power": "primordial_power",
+    "shape_fisher": "fisher",
+    "shape_loss": "loss",
+}
+_SCORES_BY_TABLE = {"data": "shape_scores", "simulations": "simulated_scores"}
+
+
+@dataclass(frozen=True)
+class _StandardShapes:
+    """The `STANDARD_SHAPES` as templates: their `scores`, and the task of their full-sky ⟨β⟩."""
+
+    scores: LazyScores
+    full_sky_beta: Delayed
 
 
 def likelihood_group(
     calibration: Calibration, calibrated: xr.Dataset, beta: Mapping[str, xr.Dataset]
 ) -> xr.Dataset:
-    """That group of the store; empty for any other kind of basis.
+    """Return the store's group `likelihood`, which is empty unless the basis is primordial.
 
-    `calibrated` are the templates that `calibration` gives, and `beta` is by table.
+    Parameters
+    ----------
+    calibration, calibrated
+        The calibration of the analysis, and the templates that it has given.
+    beta
+        What the analysis has measured, by table: "data" or "simulations".
     """
-    analysis, labels, cache = calibration.analysis, calibration.labels, active_cache()
+    projected = calibration.projected
+    analysis = projected.analysis
     if analysis.keys.basis.kind != "primordial":
         return xr.Dataset()
-    basis, cosmology = calibration.basis, require_cosmology(analysis.keys, "a primordial basis")
-    tau, observed = (_even(labels.unpad_matrix(basis[name])) for name in ("tau", "tau_observed"))
-    key = [labels.identity, plain(analysis.keys.theory.cosmology)]
-    step = Step(
-        "shapes", activities.PRIMORDIAL_SHAPES, key, memory=lambda *_: shapes_memory(labels)
-    )
-    shapes = cache.checkpoint(
-        step, call(shape_arrays, labels, lazy_basis(basis), tau, cosmology=cosmology)
-    )
+    shapes = _expand_products(projected)
+    lensing_beta = calibrated["beta_lensing"].data if "beta_lensing" in calibrated else None
+    if calibration.is_simulated:
+        standard = _standard_shapes(projected, shapes)
+        standard_beta = _simulate_standard_shapes(projected, standard)
+        if lensing_beta is not None and not analysis.templates:
+            # Without templates, the standard shapes say how well the bias must be known.
+            bias = calibration.lensing_bias
+            rounds = bias.run_rounds(calibration.monte_carlo, standard.scores)
+            lensing_beta = bias.simulated_beta(rounds, standard.scores)
+    else:
+        standard_beta = []
+    forms = _response_and_covariance(calibration, calibrated, shapes, standard_beta)
 
-    lensing = calibrated["beta_lensing"].data if "beta_lensing" in calibrated else None
-    pools, means, is_measured = [], [], calibration.is_measured
-    if is_measured:
-        (standard,) = cache.compute(task(as_templates)(shapes, labels, tau))
-        pools, means = (
-            calibration.pools,
-            _standard_means(calibration, cache.checkpoint_small(standard)),
-        )
-        if lensing is not None and not analysis.templates:
-            lensing = _lensing(calibration, cache.checkpoint_small(standard))
-    gram, fraction = response_gram(basis, calibrated if is_measured else None)
-    forms = {
-        "shape_response": task(shape_response)(shapes, labels, _even(gram), fraction, means),
-        "shape_covariance": task(shape_covariance)(shapes, labels, observed, pools),
-    }
-    key += calibration.rounds_key * is_measured
-    step = replace(step, kind="forms", activity=activities.LIKELIHOOD, key=key)
-    shapes, forms, lensing, beta = cache.compute(
-        shapes, cache.checkpoint(step, task(dict)(forms)), lensing, beta
-    )
-
-    arrays = {name: shapes[own] for name, own in _KEPT.items()} | forms
-    if lensing is not None:
-        arrays["lensing_scores"] = shape_scores(shapes, labels, lensing)
-    group = xr.Dataset(
-        {name: variable(name, own) for name, own in arrays.items()}, {"k": shapes["k"]}
-    )
-    for name, table in (("shape_scores", "data"), ("simulated_scores", "simulations")):
-        if table in beta:
-            own, dim = beta[table]["beta"], str(beta[table]["beta"].dims[0])
-            group[name] = variable(name, shape_scores(shapes, labels, own.values), [dim])
-            group = group.assign_coords({dim: own[dim].variable})
-    attrs = {name: float(shapes[name]) for name in ("horizon", "knee")}
-    return described(group).assign_attrs(attrs, lensing_bias=analysis.lensing_bias)
+    computed = active_cache().compute(shapes, forms, lensing_beta, beta)
+    group = _labelled_group(projected.labels, *computed)
+    return group.assign_attrs(lensing_bias=analysis.lensing_bias)
 
 
-def _standard_means(calibration: Calibration, standard: Any) -> list[Delayed]:
-    """⟨β⟩ of the standard shapes on the observed sky."""
-    sources = named_sources(STANDARD_SHAPES, calibration.basis, calibration.analysis)
-    inputs = standard["weights"], standard["fisher"]
-    aims = [task(Aim.of_wholes)(own.probes, *inputs, {0: row}) for row, own in enumerate(sources)]
-    results = replace(calibration, cuts=()).rounds(
+def _expand_products(projected: ProjectedAnalysis) -> Delayed:
+    """Return the task of the `shape_arrays` of an analysis. A run saves them."""
+    cosmology = require_cosmology(projected.analysis.keys, "a primordial basis")
+    tau = _even_block(projected, "tau")
+    basis = lazy_basis(projected.basis)
+    work = call(shape_arrays, projected.labels, basis, tau, cosmology=cosmology)
+    step = _step("shapes", activities.PRIMORDIAL_SHAPES, projected)
+    return active_cache().checkpoint(step, work)
+
+
+def _standard_shapes(projected: ProjectedAnalysis, shapes: Delayed) -> _StandardShapes:
+    """Compute the expansions of the standard shapes, and hand them on as small inputs of tasks."""
+    cache = active_cache()
+    tau = _even_block(projected, "tau")
+    (arrays,) = cache.compute(task(as_templates)(shapes, projected.labels, tau))
+    saved = cache.checkpoint_small(arrays)
+    return _StandardShapes(LazyScores(saved["weights"], saved["fisher"]), saved["beta"])
+
+
+def _simulate_standard_shapes(
+    projected: ProjectedAnalysis, standard: _StandardShapes
+) -> list[Delayed]:
+    """Return the task of each standard shape's ⟨β⟩ on the observed sky. No cut measures these."""
+    sources = named_sources(STANDARD_SHAPES, projected.basis, projected.analysis)
+    weights, fisher = standard.scores
+    aims = [
+        task(Aim.of_whole_templates)(source.probes, weights, fisher, {0: row})
+        for row, source in enumerate(sources)
+    ]
+    rounds_by_shape = MonteCarlo(projected).run_rounds(
         "standard", activities.RESPONSE_OF_SHAPES, sources, aims
     )
-    rounds = map(task(Rounds.of), (own.probes for own in sources), aims, results)
-    return [task(Rounds.mean_beta)(own, standard["beta"][row]) for row, own in enumerate(rounds)]
+    return [
+        task(RoundStatistics.mean_beta)(rounds.statistics(), standard.full_sky_beta[row])
+        for row, rounds in enumerate(rounds_by_shape)
+    ]
 
 
-def _lensing(calibration: Calibration, standard: Any) -> Delayed:
-    """⟨β⟩ of lensing, where there are no templates to say how well it must be known."""
-    (source,) = named_sources(["lensing"], calibration.basis, calibration.analysis)
-    full = calibration.lensing_by_fraction[1]
-    aim = task(Aim.of_bias)(source.probes, standard["weights"], standard["fisher"], full)
-    (results,) = calibration.rounds("bias", activities.SIMULATED_LENSING_BIAS, [source], [aim])
-    return task(Rounds.mean_beta)(task(Rounds.of)(source.probes, aim, results), full)
+def _response_and_covariance(
+    calibration: Calibration,
+    calibrated: xr.Dataset,
+    shapes: Delayed,
+    standard_beta: Sequence[Delayed],
+) -> Delayed:
+    """Return the task of the variables `shape_response` and `shape_covariance`. A run saves them.
+
+    `standard_beta` is the simulated ⟨β⟩ of each standard shape, or empty without simulations.
+    """
+    projected = calibration.projected
+    labels = projected.labels
+    monte_carlo = calibration.monte_carlo
+    is_simulated = calibration.is_simulated
+    gram, sky_fraction = response_gram(projected.basis, calibrated if is_simulated else None)
+    even_gram = task(getitem)(gram, "even")
+    tau_observed = _even_block(projected, "tau_observed")
+    pools = monte_carlo.pools if is_simulated else []
+    forms = {
+        "shape_response": task(shape_response)(
+            shapes, labels, even_gram, sky_fraction, standard_beta
+        ),
+        "shape_covariance": task(_shape_covariance)(shapes, labels, tau_observed, pools),
+    }
+    simulations_key = monte_carlo.rounds_key if is_simulated else []
+    step = _step("forms", activities.LIKELIHOOD, projected, simulations_key)
+    return active_cache().checkpoint(step, task(dict)(forms))
 
 
-def _even(by_parity: Any) -> Delayed:
-    return task(getitem)(by_parity, "even")
+def _labelled_group(
+    layout: Layout,
+    shapes: Arrays,
+    forms: Arrays,
+    lensing_beta: Floats | None,
+    beta: Mapping[str, xr.Dataset],
+) -> xr.Dataset:
+    """Label the computed arrays, and add the products' scores for lensing and for each sky."""
+    arrays = {name: shapes[saved_name] for name, saved_name in _COPIED_ARRAYS.items()}
+    arrays.update(forms)
+    if lensing_beta is not None:
+        arrays["lensing_scores"] = shape_scores(shapes, layout, lensing_beta)
+    variables = {name: variable(name, values) for name, values in arrays.items()}
+    group = xr.Dataset(variables, {"k": shapes["k"]})
+    for table, name in _SCORES_BY_TABLE.items():
+        if table not in beta:
+            continue
+        measured = beta[table]["beta"]
+        sky_dim = str(measured.dims[0])
+        group[name] = variable(name, shape_scores(shapes, layout, measured.values), [sky_dim])
+        group = group.assign_coords({sky_dim: measured[sky_dim].variable})
+    return described(group).assign_attrs(
+        horizon=float(shapes["horizon"]), knee=float(shapes["knee"])
+    )
+
+
+def _step(
+    kind: str, activity: Activity, projected: ProjectedAnalysis, extra_key: Sequence[object] = ()
+) -> Step:
+    """Describe a step over all products, which depends on the basis and the cosmology."""
+    labels = projected.labels
+    key = [labels.identity, plain(projected.analysis.keys.theory.cosmology), *extra_key]
+    return Step(kind, activity, key, memory=lambda *_: shapes_memory(labels))
+
+
+def _even_block(projected: ProjectedAnalysis, name: str) -> Delayed:
+    """Return the task of the basis's matrix `name` over the even modes, shape (mode, mode)."""
+    return task(getitem)(projected.labels.unpad_matrix(projected.basis[name]), "even")
+
+
+def _shape_covariance(
+    shapes: Arrays, layout: Layout, tau: Floats, pools: Sequence[PoolSamples]
+) -> Floats:
+    return shape_covariance(shapes, layout, tau, [pool.to_arrays() for pool in pools])

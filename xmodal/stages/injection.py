@@ -1,4 +1,4 @@
-"""Templates for simulations of a cut sky: true to their values, within and beyond the range.
+"""Templates for simulations of a masked sky: true to their values, within and beyond the range.
 
 The basis of an analysis need only be good enough to estimate with. What it misses of a template is
 still in the sky, and a mask mixes that in. So each entry of [templates] gets a basis of its own.
@@ -7,7 +7,7 @@ still in the sky, and a mask mixes that in. So each entry of [templates] gets a 
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 from dask.delayed import Delayed
@@ -22,7 +22,7 @@ from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import ResultWarning
 from xmodal.modal.basis.edges import sharp_functions
 from xmodal.modal.basis.families import BasisChoice, make_dictionary
-from xmodal.modal.calibration.sources import fit_source, injectable_in, probes_in, source_arrays
+from xmodal.modal.calibration.sources import ExpandedSource, expand_source
 from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
 from xmodal.modal.fisher import combine
 from xmodal.modal.injection import Injectable, injected_amplitudes
@@ -36,148 +36,226 @@ from xmodal.stages.project import expansion_keys, keys_of
 from xmodal.stages.simulate import alpha_of
 from xmodal.stages.survey import estimator_model, survey_of
 
-_CORRELATION, _LEAST_CORRELATION = 0.9995, 0.99
-_MORE_FUNCTIONS, _FEWEST_FUNCTIONS = 4, 10  # the most that it grows to, beside the analysis's basis
+_TARGET_CORRELATION = 0.9995
+_WARNING_CORRELATION = 0.99
+
+# A source's basis may grow by so many functions beyond the analysis's, and always to the second.
+_EXTRA_FUNCTIONS = 4
+_ALWAYS_ALLOWED_FUNCTIONS = 10
 
 
 @dataclass(frozen=True)
-class Source:
+class InjectionSource:
     """One entry of [templates], or one template from elsewhere, ready to be injected.
 
-    `rows` are its places among the templates, and `key` follows its values. The tasks give an
-    `Injectable`, its `Probes`, and the correlation that each of its expansions reaches.
+    Attributes
+    ----------
+    key
+        A name that changes with the values of its templates, and names their checkpoints.
+    rows
+        The rows of its templates among all templates.
+    expanded
+        The task of its `ExpandedSource`.
     """
 
     key: str
     rows: Sequence[int]
-    injectable: Delayed
-    probes: Delayed
-    correlation: Delayed
+    expanded: Delayed
 
-    @classmethod
-    def of(cls, key: str, rows: Sequence[int], arrays: Any, fields: tuple[str, ...]) -> "Source":
-        """From the task of `source_arrays`."""
-        return cls(
-            key,
-            rows,
-            task(injectable_in)(arrays, fields),
-            task(probes_in)(arrays),
-            arrays["correlation"],
-        )
+    @property
+    def injectable(self) -> Delayed:
+        """The task of its `Injectable`."""
+        return task(getattr)(self.expanded, "injectable")
+
+    @property
+    def probes(self) -> Delayed:
+        """The task of its `Probes`."""
+        return task(getattr)(self.expanded, "probes")
+
+    @property
+    def correlation(self) -> Delayed:
+        """The task of the correlation that the expansion of each of its templates reaches."""
+        return task(getattr)(self.expanded, "correlation")
 
 
-class _Sum(NamedTuple):
-    """A template by the keys of its `terms`, and the task of their `amplitudes` if several."""
+class _Recipe(NamedTuple):
+    """How to build one template over any ranges of ℓ, as a sum of terms.
+
+    Each of the `terms` is the keys of an analysis with a single template. A template that is made
+    orthogonal to others has several, and the task of their `amplitudes`.
+    """
 
     terms: Sequence[Keys]
     amplitudes: Delayed | None = None
 
+    def build(self, ranges: Delayed) -> Delayed:
+        """Return the task of the `Template` over these ranges."""
+        terms = [call(build_over, ranges, keys=term) for term in self.terms]
+        if self.amplitudes is None:
+            return terms[0]
+        return task(combine)(self.amplitudes, *terms)
 
-def sources_of(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> list[Source]:
-    """Those of all `templates`. One that the analysis does not define is known by its expansion."""
-    keys, labels, known = analysis.keys, ModeLabels.of(basis), keys_of(templates)
-    entries = {own.label: own for own in analysis.templates}
-    groups: dict[str, dict[int, _Sum]] = {}
-    built = lazy_builds([own for own in analysis.templates if own.others])
-    sources = []
-    for row, (label, key) in enumerate(known.items()):
-        entry = entries.get(label)
-        if entry and key in expansion_keys(template_key(entry, keys)).values():
-            groups.setdefault(entry.entry, {})[row] = _sum_of(entry, analysis, built)
-            continue
-        one = templates.isel(template=[row]).sel(template2=[label])
-        fisher = one["fisher"].transpose("template", "part", "template2", "part2").data
-        reached = task(_with_warning)(one["correlation"].data, label)
-        expansion = lazy_basis(basis), alpha_of(one, labels)
-        arrays = task(source_arrays)(labels, *expansion, fisher, reached)
-        sources.append(Source.of(key, [row], arrays, labels.fields))
-    names = list(known.values())
-    wanted = [(digest([names[row] for row in own]), own) for own in groups.values()]
-    return sources + _true_sources(wanted, basis, analysis)
+
+class _Request(NamedTuple):
+    """A source that is to be expanded: its `key`, which two entries may share, and its templates."""
+
+    key: str
+    recipes_by_row: Mapping[int, _Recipe]
+
+
+def sources_of(
+    templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis
+) -> list[InjectionSource]:
+    """Return the sources of all projected `templates`.
+
+    The templates of one entry of [templates] form one source, which is expanded anew. A template
+    that the analysis does not define is known only by its expansion in the analysis's `basis`.
+    """
+    key_by_label = keys_of(templates)
+    entry_by_label = {entry.label: entry for entry in analysis.templates}
+    built = lazy_builds([entry for entry in analysis.templates if entry.others])
+    recipes_by_entry: dict[str, dict[int, _Recipe]] = {}
+    undefined = []
+    for row, (label, key) in enumerate(key_by_label.items()):
+        entry = entry_by_label.get(label)
+        if entry and key in expansion_keys(template_key(entry, analysis.keys)).values():
+            recipes_by_entry.setdefault(entry.entry, {})[row] = _recipe(entry, analysis, built)
+        else:
+            expanded = _existing_expansion(templates, row, label, basis)
+            undefined.append(InjectionSource(key, [row], expanded))
+
+    key_by_row = list(key_by_label.values())
+    requests = [
+        _Request(digest([key_by_row[row] for row in recipes]), recipes)
+        for recipes in recipes_by_entry.values()
+    ]
+    return undefined + _expand_anew(requests, basis, analysis)
 
 
 def orthogonal_sources(
     labels: Sequence[str], cut: Analysis, whole_basis: xr.Dataset
-) -> list[Source]:
-    """Those among the `labels` of a cut that it makes orthogonal to others, in its own way."""
+) -> list[InjectionSource]:
+    """Return sources for the templates among a cut's `labels` that are made orthogonal to others.
+
+    A cut makes them orthogonal over its own ranges and fields, so they are not the shapes of the
+    whole analysis. They are still injected into the whole analysis's skies.
+    """
     assert cut.whole is not None
-    entries = [own for own in cut.templates if own.others and own.label in labels]
-    groups: dict[str, dict[int, _Sum]] = {}
-    built, identity = lazy_builds(entries), [cut.keys.names, cut.keys.ranges]
+    entries = [entry for entry in cut.templates if entry.others and entry.label in labels]
+    built = lazy_builds(entries)
+    recipes_by_entry: dict[str, dict[int, _Recipe]] = {}
+    key_by_row = {}
     for entry in entries:
-        groups.setdefault(entry.entry, {})[labels.index(entry.label)] = _sum_of(entry, cut, built)
-    keys = {own.label: template_key(own, cut.keys) for own in entries}
-    wanted = [
-        (digest(identity, [keys[labels[row]] for row in own]), own) for own in groups.values()
+        row = labels.index(entry.label)
+        recipes_by_entry.setdefault(entry.entry, {})[row] = _recipe(entry, cut, built)
+        key_by_row[row] = template_key(entry, cut.keys)
+    if not recipes_by_entry:
+        return []
+
+    cut_identity = [cut.keys.names, cut.keys.ranges]
+    requests = [
+        _Request(digest(cut_identity, [key_by_row[row] for row in recipes]), recipes)
+        for recipes in recipes_by_entry.values()
     ]
-    return _true_sources(wanted, whole_basis, cut.whole) if wanted else []
+    return _expand_anew(requests, whole_basis, cut.whole)
 
 
-def named_sources(shapes: Sequence[str], basis: xr.Dataset, analysis: Analysis) -> list[Source]:
-    """Those of built-in shapes, whether or not they are among the analysis's templates."""
-    points = (keys_of_point(analysis.keys, name, TemplateTable(), {}) for name in shapes)
-    wanted = [(name, {0: _Sum([point])}) for name, point in zip(shapes, points, strict=True)]
-    return _true_sources(wanted, basis, analysis)
+def named_sources(
+    shapes: Sequence[str], basis: xr.Dataset, analysis: Analysis
+) -> list[InjectionSource]:
+    """Return the sources of built-in `shapes`, whether or not the analysis has those templates."""
+    requests = []
+    for name in shapes:
+        keys = keys_of_point(analysis.keys, name, TemplateTable(), {})
+        requests.append(_Request(name, {0: _Recipe([keys])}))
+    return _expand_anew(requests, basis, analysis)
 
 
 def true_injections(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> list[Delayed]:
-    """The tasks of the `Injection` of each template that `simulations.inject` names."""
+    """Return the task of an `Injection` for each source that `simulations.inject` names."""
     inject = analysis.keys.simulations.inject
-    chosen = templates.sel(template=list(inject))
-    sizes = injected_amplitudes(inject, list(inject), analysis.keys.names)
-    sources = sources_of(chosen, basis, analysis)
-    return [task(Injectable.injection)(own.injectable, sizes[list(own.rows)]) for own in sources]
+    labels = list(inject)
+    injected = templates.sel(template=labels)
+    amplitudes = injected_amplitudes(inject, labels, analysis.keys.names)
+    return [
+        task(Injectable.injection)(source.injectable, amplitudes[list(source.rows)])
+        for source in sources_of(injected, basis, analysis)
+    ]
 
 
-def _true_sources(
-    wanted: Sequence[tuple[str, dict[int, _Sum]]], basis: xr.Dataset, analysis: Analysis
-) -> list[Source]:
-    """Each of `wanted` is a key, which two entries may share, and the templates by their rows."""
-    survey, keys, tasks = survey_of(analysis), analysis.keys, {}
+def _recipe(entry: TemplateEntry, analysis: Analysis, built: Mapping[str, Delayed]) -> _Recipe:
+    """Return the recipe of one template, given the `lazy_builds` of those made orthogonal.
+
+    The terms of a cut's template have the whole analysis's fields, but only the cut's triplets.
+    Signal in the others would add nothing to its scores but noise.
+    """
+    whole_keys = (analysis.whole or analysis).keys
+    names = analysis.keys.names
+    terms = []
+    for term in (entry, *entry.others):
+        table = whole_keys.templates[term.entry]
+        if analysis.whole:
+            triplets = {f"{names[x]}-{names[y]}-{names[z]}" for _, (x, y, z) in term.sectors}
+            table = table.model_copy(update={"triplets": sorted(triplets)})
+        terms.append(keys_of_point(whole_keys, term.entry, table, term.point))
+    amplitudes = lazy_amplitudes(entry, analysis, built) if entry.others else None
+    return _Recipe(terms, amplitudes)
+
+
+def _expand_anew(
+    requests: Sequence[_Request], basis: xr.Dataset, analysis: Analysis
+) -> list[InjectionSource]:
+    """Expand each source in a basis of its own, over wider ranges. A run saves the results."""
+    cache = active_cache()
+    survey = survey_of(analysis)
+    keys = analysis.keys
     labels = ModeLabels.of(basis)
-    largest = max(max(labels.sizes) + _MORE_FUNCTIONS, _FEWEST_FUNCTIONS)
-    choice = BasisChoice(correlation=_CORRELATION, largest=largest)
+    most_functions = max(max(labels.sizes) + _EXTRA_FUNCTIONS, _ALWAYS_ALLOWED_FUNCTIONS)
+    choice = BasisChoice(correlation=_TARGET_CORRELATION, largest=most_functions)
     model = task(estimator_model)(survey.model)
     # A `threaded` step would also hold back the many small tasks that come before each fit.
-    threads = active_cache().spare_threads(len(wanted))
-    for name, own in wanted:
-        ranges = call(_ranges, model, points=[term for one in own.values() for term in one.terms])
-        built = [_lazy_sum(one, ranges) for one in own.values()]
+    threads = cache.spare_threads(len(requests))
+
+    tasks = {}
+    for request in requests:
+        recipes = request.recipes_by_row.values()
+        terms = [term for recipe in recipes for term in recipe.terms]
+        ranges = call(_ranges_with_values, model, terms=terms)
+        built = [recipe.build(ranges) for recipe in recipes]
         covariance = task(fitting_covariance)(model, ranges)
         guesses = task(sharp_functions)(lazy_basis(basis), covariance)
         dictionary = task(make_dictionary)(covariance, choice, built, guesses)
-        lazy = {t.key: LazyTemplate(t, t.key, keys.names, keys.ranges) for t in built}
-        overlaps = overlap_tasks(lazy, dictionary, continued_lmax(keys.lmax), "joint")
-        tasks[name] = task(fit_source)(dictionary, list(overlaps.values()), choice, model, threads)
-    key = [survey.settings, largest, labels.identity]
-    saved = active_cache().checkpoint_each(
-        Step("injection", activities.EXTENDING_TEMPLATES, key), tasks
-    )
-    return [Source.of(name, list(own), saved[name], keys.names) for name, own in wanted]
+        templates = {
+            template.key: LazyTemplate(template, template.key, keys.names, keys.ranges)
+            for template in built
+        }
+        overlaps = overlap_tasks(templates, dictionary, continued_lmax(keys.lmax), "joint")
+        expanded = task(expand_source)(dictionary, list(overlaps.values()), choice, model, threads)
+        tasks[request.key] = task(ExpandedSource.to_arrays)(expanded)
+
+    step_key = [survey.settings, most_functions, labels.identity]
+    step = Step("injection", activities.EXTENDING_TEMPLATES, step_key)
+    saved = cache.checkpoint_each(step, tasks)
+    sources = []
+    for request in requests:
+        expanded = task(ExpandedSource.from_arrays)(saved[request.key], keys.names)
+        sources.append(InjectionSource(request.key, list(request.recipes_by_row), expanded))
+    return sources
 
 
-def _sum_of(entry: TemplateEntry, analysis: Analysis, built: Mapping[str, Delayed]) -> _Sum:
-    """A cut's terms have the whole analysis's fields, but only its own triplets.
-
-    Signal in the others would add nothing to its scores but noise.
-    """
-    keys, terms = (analysis.whole or analysis).keys, []
-    for own in (entry, *entry.others):
-        table = keys.templates[own.entry]
-        if analysis.whole:
-            triplets = {"-".join(analysis.keys.names[x] for x in t) for _, t in own.sectors}
-            table = table.model_copy(update={"triplets": sorted(triplets)})
-        terms.append(keys_of_point(keys, own.entry, table, own.point))
-    return _Sum(terms, lazy_amplitudes(entry, analysis, built) if entry.others else None)
+def _existing_expansion(templates: xr.Dataset, row: int, label: str, basis: xr.Dataset) -> Delayed:
+    """Return the task of the `ExpandedSource` of one template as it is expanded in `basis`."""
+    labels = ModeLabels.of(basis)
+    template = templates.isel(template=[row]).sel(template2=[label])
+    fisher = template["fisher"].transpose("template", "part", "template2", "part2").data
+    correlation = task(_warn_if_poor)(template["correlation"].data, label)
+    alpha = alpha_of(template, labels)
+    return task(ExpandedSource.of)(labels, lazy_basis(basis), alpha, fisher, correlation)
 
 
-def _lazy_sum(template: _Sum, ranges: Delayed) -> Delayed:
-    terms = [call(build_over, ranges, keys=term) for term in template.terms]
-    return terms[0] if template.amplitudes is None else task(combine)(template.amplitudes, *terms)
-
-
-def _with_warning(correlation: Floats, label: str) -> Floats:
-    if correlation[0] < _LEAST_CORRELATION:
+def _warn_if_poor(correlation: Floats, label: str) -> Floats:
+    """Pass on the correlation of one template's expansion, with a warning if it is low."""
+    if correlation[0] < _WARNING_CORRELATION:
         warnings.warn(
             f"{label}: the analysis does not define it, so its response is simulated with an "
             f"expansion of correlation {correlation[0]:.3f}, and may be off by several per cent; "
@@ -188,8 +266,9 @@ def _with_warning(correlation: Floats, label: str) -> Floats:
     return correlation
 
 
-def _ranges(model: SkyModel, points: Sequence[Keys]) -> Ranges:
+def _ranges_with_values(model: SkyModel, terms: Sequence[Keys]) -> Ranges:
+    """Narrow the `continued_ranges` of a model to where all these terms have values."""
     ranges = continued_ranges(model)
-    for point in points:
-        ranges = widest_ranges(point, ranges)
+    for term in terms:
+        ranges = widest_ranges(term, ranges)
     return ranges

@@ -1,0 +1,108 @@
+"""The mean β that lensing adds to every sky, and which biases the amplitudes of templates.
+
+`LensingBias.predict` gives it by the sky fraction. Under a mask or a filter, `run_rounds` then
+injects the lensing bispectrum into simulations, and `simulated_beta` averages those.
+"""
+
+from dataclasses import dataclass, replace
+from operator import getitem
+from typing import Self
+
+import numpy as np
+from dask.delayed import Delayed
+
+from xmodal.analysis.file import plain, require_cosmology
+from xmodal.core.basis import Basis
+from xmodal.core.types import Arrays
+from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.modal.calibration.aims import Aim
+from xmodal.modal.calibration.statistics import RoundStatistics
+from xmodal.modal.layout import Layout
+from xmodal.modal.projection import mean_beta
+from xmodal.modal.reconstruction import optimal_mean
+from xmodal.planning import activities
+from xmodal.stages.basis import lazy_basis
+from xmodal.stages.injection import InjectionSource, named_sources
+from xmodal.stages.monte_carlo import MonteCarlo, SourceRounds
+from xmodal.stages.projected import LazyScores, ProjectedAnalysis
+from xmodal.theory.cosmology import Cosmology
+from xmodal.theory.secondary.lensing import lensing_template
+
+# Raise this when the checkpoint of the predicted β changes its meaning.
+_LENSING_REVISION = {"lensing_revision": 2}
+
+
+@dataclass(frozen=True)
+class LensingBias:
+    """The tasks of lensing's mean β in one basis, shape (parity, triplet, mode).
+
+    Attributes
+    ----------
+    full_sky
+        The mean β on the full sky.
+    predicted
+        The mean β on the observed sky without simulations: by the sky fraction, or by the observed
+        τ if the weighting is optimal.
+    """
+
+    full_sky: Delayed
+    predicted: Delayed
+
+    @classmethod
+    def predict(cls, projected: ProjectedAnalysis) -> Self:
+        """Project the lensing bispectrum on the modes of an analysis. A run saves the result."""
+        keys = projected.analysis.keys
+        basis = projected.basis
+        labels = projected.labels
+        cosmology = require_cosmology(keys, "theory.lensing_bias")
+        work = call(_lensing_beta_by_part, lazy_basis(basis), layout=labels, cosmology=cosmology)
+        key = [labels.identity, plain(keys.theory.cosmology), _LENSING_REVISION]
+        saved = active_cache().checkpoint(Step("lensing", activities.LENSING_BIAS, key), work)
+
+        by_part = task(getitem)(saved, "beta")
+        full_sky = task(np.sum)(by_part, 0)
+        if "typical_noise" in basis:  # the mark of optimal weighting
+            tau = labels.unpad_matrix(basis["tau"])
+            tau_observed = labels.unpad_matrix(basis["tau_observed"])
+            predicted = task(optimal_mean)(labels, tau, tau_observed, full_sky)
+        else:
+            predicted = task(np.tensordot)(basis["sky_fraction"].data, by_part, 1)
+        return cls(full_sky, predicted)
+
+    def run_rounds(
+        self, monte_carlo: MonteCarlo, scores: LazyScores, scores_key: str | None = None
+    ) -> SourceRounds:
+        """Simulate lensing until the bias of these `scores` is known well enough.
+
+        The scores decide which rounds are run. So unless they are fixed by the basis, a
+        `scores_key` that changes with them must name the checkpoints.
+        """
+        projected = monte_carlo.projected
+        (source,) = named_sources(["lensing"], projected.basis, projected.analysis)
+        if scores_key is not None:
+            source = replace(source, key=scores_key)
+        (rounds,) = monte_carlo.run_rounds(
+            "bias", activities.SIMULATED_LENSING_BIAS, [source], [self._aim(source, scores)]
+        )
+        return rounds
+
+    def simulated_beta(
+        self, rounds: SourceRounds, scores: LazyScores, cut_index: int | None = None
+    ) -> Delayed:
+        """Return the task of the mean β on the observed sky, from the `rounds` of `run_rounds`.
+
+        The control variate is fitted to `scores`. For the bias of a cut, those are the cut's, the
+        rounds are the whole analysis's, and `cut_index` says which of its cuts this is.
+        """
+        statistics = rounds.statistics_for(self._aim(rounds.source, scores), cut_index)
+        return task(RoundStatistics.mean_beta)(statistics, self.full_sky)
+
+    def _aim(self, source: InjectionSource, scores: LazyScores) -> Delayed:
+        return task(Aim.of_bias)(source.probes, scores.weights, scores.fisher, self.full_sky)
+
+
+def _lensing_beta_by_part(basis: Basis, layout: Layout, cosmology: Cosmology) -> Arrays:
+    """Return the checkpoint of the full-sky ⟨β⟩ that each triplet's part of lensing causes."""
+    template = lensing_template(cosmology, layout.fields, basis.covariance.lmax)
+    one_part_at_a_time = np.eye(layout.shape[1])
+    return {"beta": mean_beta(template, layout, basis, one_part_at_a_time)}
