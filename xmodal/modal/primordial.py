@@ -41,7 +41,7 @@ def shape_arrays(layout: Layout, basis: Basis, tau: Floats, cosmology: Cosmology
     Returns
     -------
     arrays
-        The checkpoint that `modal.likelihood` reads: the arrays of the `ShapeBasis`, and three more.
+        The checkpoint that `modal.likelihood` reads: the `ShapeBasis`, and three more arrays.
         "amplitudes" (product, mode) are as in `projection.Fit`. "fisher" is the F of these
         expansions, and "loss" that of what they miss; both have shape (product, product).
     """

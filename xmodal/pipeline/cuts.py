@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.cuts import Cut
+from xmodal.analysis.inputs import Analysis
 from xmodal.core.types import Floats, Ints
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.errors import InputError

@@ -49,10 +49,10 @@ _SCORES_BY_TABLE = {"data": "shape_scores", "simulations": "simulated_scores"}
 
 @dataclass(frozen=True)
 class _StandardShapes:
-    """The `STANDARD_SHAPES` as templates: their `scores`, and the task of their full-sky ⟨β⟩."""
+    """The `STANDARD_SHAPES` as templates: their `scores`, and the task of each full-sky ⟨β⟩."""
 
     scores: LazyScores
-    full_sky_beta: Delayed
+    full_sky_beta: Sequence[Delayed]
 
 
 def likelihood_group(
@@ -71,10 +71,10 @@ def likelihood_group(
     analysis = projected.analysis
     if analysis.keys.basis.kind != "primordial":
         return xr.Dataset()
-    shapes = _expand_products(projected)
+    lazy_shapes = _expand_products(projected)
     lensing_beta = calibrated["beta_lensing"].data if "beta_lensing" in calibrated else None
     if calibration.is_simulated:
-        standard = _standard_shapes(projected, shapes)
+        standard = _standard_shapes(projected, lazy_shapes)
         standard_beta = _simulate_standard_shapes(projected, standard)
         if lensing_beta is not None and not analysis.templates:
             # Without templates, the standard shapes say how well the bias must be known.
@@ -83,10 +83,12 @@ def likelihood_group(
             lensing_beta = bias.simulated_beta(rounds, standard.scores)
     else:
         standard_beta = []
-    forms = _response_and_covariance(calibration, calibrated, shapes, standard_beta)
+    lazy_forms = _response_and_covariance(calibration, calibrated, lazy_shapes, standard_beta)
 
-    computed = active_cache().compute(shapes, forms, lensing_beta, beta)
-    group = _labelled_group(projected.labels, *computed)
+    shapes, forms, lensing_beta, beta = active_cache().compute(
+        lazy_shapes, lazy_forms, lensing_beta, beta
+    )
+    group = _labelled_group(projected.labels, shapes, forms, lensing_beta, beta)
     return group.assign_attrs(lensing_bias=analysis.lensing_bias)
 
 
@@ -106,7 +108,10 @@ def _standard_shapes(projected: ProjectedAnalysis, shapes: Delayed) -> _Standard
     tau = _even_block(projected, "tau")
     (arrays,) = cache.compute(task(as_templates)(shapes, projected.labels, tau))
     saved = cache.checkpoint_small(arrays)
-    return _StandardShapes(LazyScores(saved["weights"], saved["fisher"]), saved["beta"])
+    scores = LazyScores(task(getitem)(saved, "weights"), task(getitem)(saved, "fisher"))
+    beta = task(getitem)(saved, "beta")
+    beta_by_shape = [task(getitem)(beta, row) for row in range(len(STANDARD_SHAPES))]
+    return _StandardShapes(scores, beta_by_shape)
 
 
 def _simulate_standard_shapes(
@@ -123,8 +128,8 @@ def _simulate_standard_shapes(
         "standard", activities.RESPONSE_OF_SHAPES, sources, aims
     )
     return [
-        task(RoundStatistics.mean_beta)(rounds.statistics(), standard.full_sky_beta[row])
-        for row, rounds in enumerate(rounds_by_shape)
+        task(RoundStatistics.mean_beta)(rounds.statistics(), full_sky)
+        for rounds, full_sky in zip(rounds_by_shape, standard.full_sky_beta, strict=True)
     ]
 
 

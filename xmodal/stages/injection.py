@@ -97,7 +97,7 @@ class _Recipe(NamedTuple):
 
 
 class _Request(NamedTuple):
-    """A source that is to be expanded: its `key`, which two entries may share, and its templates."""
+    """A source to be expanded: its `key`, which two entries may share, and its templates."""
 
     key: str
     recipes_by_row: Mapping[int, _Recipe]

@@ -41,7 +41,7 @@ class Batch(NamedTuple):
 
 
 class _Betas(NamedTuple):
-    """Values of β in the `whole` analysis and in each of its `cuts`, with a first axis of rounds."""
+    """Values of β by round, in the `whole` analysis and in each of its `cuts`."""
 
     whole: Floats
     cuts: Sequence[Floats]

@@ -14,7 +14,7 @@ from xmodal.modal.calibration.samples import RoundList
 from xmodal.modal.calibration.statistics import TINY, RoundStatistics, variance_upper_factor
 
 TASKS_PER_PASS = 4
-"""The number of tasks, each with a checkpoint, that one pass of a Monte Carlo step is split into."""
+"""The number of tasks, each with a checkpoint, in one pass of a Monte Carlo step."""
 
 _FIRST_ROUNDS = 8
 _FIRST_ROUNDS_OF_SCANS = 32

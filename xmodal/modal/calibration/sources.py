@@ -35,7 +35,7 @@ class ExpandedSource(NamedTuple):
     def of(
         cls, layout: Layout, basis: Basis, alpha: Floats, fisher: Floats, correlation: Floats
     ) -> Self:
-        """Make the source with coefficients `alpha`, and probes that are orthonormal in `fisher`."""
+        """Make the source with coefficients `alpha`, and probes orthonormal under `fisher`."""
         return cls(Injectable(layout, basis.filters, alpha), Probes.spanning(fisher), correlation)
 
     @classmethod
