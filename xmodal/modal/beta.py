@@ -1,12 +1,15 @@
-"""β of multipoles on plain arrays: the cubic term, and the three steps of the linear term.
+"""The mode amplitudes β of a_ℓm, on plain arrays: the cubic term, and the linear term in steps.
 
-Both are Eq. (3.20) for even parity and Eq. (4.18) for odd, with the filtered maps M of Eq. (3.17).
+    β = β_cubic − β_linear
+    β_cubic = ∫ M_a M_b M_c
+    β_linear = ∫ ⟨M_a M_b⟩ M_c + 2 permutations
+
+This is Eq. (3.20) for even parity and Eq. (4.18) for odd. The M are the filtered maps of
+Eq. (3.17), and ⟨…⟩ is a mean over simulations.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,21 +19,30 @@ from xmodal.core.basis import Basis
 from xmodal.core.cubic.form import cubic_form, trilinear_form
 from xmodal.core.cubic.known_answers import check_cubic_form
 from xmodal.core.cubic.linear_term import linear_form, pair_alm, pair_phases
-from xmodal.core.cubic.pairs import Band, Block, plan_pairs
+from xmodal.core.cubic.pairs import PairBand, PairBlock, plan_pairs
 from xmodal.core.types import Complexes, Floats, Parity, Precision
 from xmodal.modal.layout import Layout
 
-_SIGNATURE_LENGTH = 1024
-_SAME_CORRELATION = 0.9
-_SAMPLE, _ROWS = 128, 256
+_SIGNATURE_COEFFICIENTS = 1024  # the most a_ℓm in the signature of a sky
+_SAME_CORRELATION = 0.9  # of the signatures of two skies that are the same realisation
+_SHORT_SIGNATURE = 100  # entries; so few can correlate by chance, so only an exact copy counts
+_EXACT_CORRELATION = 1 - 1e-5
+_SAMPLED_ENTRIES = 128  # of each signature, in the first comparison of all pairs of skies
+_MAPS_AT_ONCE = 256  # in that comparison
 
 
 @dataclass(frozen=True)
 class BetaIntegrals:
-    """The integrals that make β, of beam-deconvolved multipoles (map, field, lm), in µK.
+    """The integrals that make up β, for one basis.
 
-    `select` takes those from skies that may have more multipoles and fields. `rows` are the basis's
-    fields among them, unless those come first.
+    They take beam-deconvolved a_ℓm in µK. Skies that may have more fields or a higher lmax than the
+    basis have to go through `select` first.
+
+    Attributes
+    ----------
+    rows
+        The indices of the basis's fields among those of such skies. It may be empty if they come
+        first.
     """
 
     layout: Layout
@@ -39,105 +51,175 @@ class BetaIntegrals:
     rows: tuple[int, ...] = ()
 
     def select(self, alm: Complexes) -> Complexes:
-        """The part of `alm` (..., field, lm) that the basis measures."""
-        first, count = (self.rows or (0,))[0], len(self.layout.fields)
-        is_run = self.rows in ((), tuple(range(first, first + count)))
-        chosen = alm[..., slice(first, first + count) if is_run else list(self.rows), :]
-        return np.ascontiguousarray(resize_alm(chosen, self.basis.covariance.lmax))
+        """Return the fields and multipoles of `alm` (..., field, lm) that the basis measures."""
+        start = self.rows[0] if self.rows else 0
+        stop = start + len(self.layout.fields)
+        are_consecutive = not self.rows or self.rows == tuple(range(start, stop))
+        rows = slice(start, stop) if are_consecutive else list(self.rows)  # a slice saves a copy
+        return np.ascontiguousarray(resize_alm(alm[..., rows, :], self.basis.covariance.lmax))
 
     def cubic(self, alm: Complexes, *, sums: Floats | None = None, threads: int = 1) -> Floats:
-        """β_cubic = ∫ M M M, shape (map, parity, triplet, mode), or that of `sums` (sum, map)."""
+        """Return β_cubic of the skies `alm` (map, field, lm), shape (map, parity, triplet, mode).
+
+        If coefficients `sums` (sum, map) are given, β_cubic is that of these sums of the skies.
+        """
         check_cubic_form(self.precision)
-        form = partial(cubic_form, alm, self.basis.filters, weights=self._weights, sums=sums)
-        options: Any = {"precision": self.precision, "threads": threads}
-        return self.layout.pad({p: form(m, **options) for p, m in self.layout.modes.items()})
+        by_parity = {
+            parity: cubic_form(
+                alm,
+                self.basis.filters,
+                modes,
+                weights=self._weights,
+                sums=sums,
+                precision=self.precision,
+                threads=threads,
+            )
+            for parity, modes in self.layout.modes.items()
+        }
+        return self.layout.pad(by_parity)
 
     def trilinear(self, skies: Sequence[Complexes]) -> Floats:
-        """T(a, b, c) of `skies` = (a, b, c, c′ …), where T(a, a, a) is `cubic`; shape (c, …)."""
+        """Return the symmetric form T(a, b, c) for which T(a, a, a) is β_cubic of the sky a.
+
+        `skies` are (a, b, c, c′, …), each of shape (field, lm), and need not go through `select`.
+        The result is T(a, b, c), T(a, b, c′), …, with shape (third sky, parity, triplet, mode).
+        """
         check_cubic_form(self.precision)
-        form = partial(trilinear_form, list(map(self.select, skies)), self.basis.filters)
-        options: Any = {"weights": self._weights, "precision": self.precision}
-        return self.layout.pad({p: form(m, **options) for p, m in self.layout.modes.items()})
+        selected = [self.select(alm) for alm in skies]
+        by_parity = {
+            parity: trilinear_form(
+                selected, self.basis.filters, modes, weights=self._weights, precision=self.precision
+            )
+            for parity, modes in self.layout.modes.items()
+        }
+        return self.layout.pad(by_parity)
 
     def pair_phases(
-        self, skies: Iterable[Complexes], parity: Parity, bands: Sequence[Band]
-    ) -> Iterator[dict[Block, Floats]]:
-        """Σ M_a M_b over simulations on each of the `bands`, as phases for the blocks it meets."""
-        filters, modes = self.basis.filters, self.layout.modes[parity]
+        self, skies: Iterable[Complexes], parity: Parity, bands: Sequence[PairBand]
+    ) -> Iterator[dict[PairBlock, Floats]]:
+        """Sum the products M_a M_b over simulated `skies`: the first step of the linear term.
+
+        For each of the `bands` of rings, this yields the Fourier coefficients (phases) of the sums
+        along the rings, by the block of harmonic coefficients that they contribute to.
+        """
+        modes = self.layout.modes[parity]
         return pair_phases(
-            skies, filters, modes, bands, weights=self._weights, precision=self.precision
+            skies, self.basis.filters, modes, bands, weights=self._weights, precision=self.precision
         )
 
     def pair_alm(
-        self, parity: Parity, block: Block, phases: Iterable[tuple[Band, Callable[[], Floats]]]
+        self,
+        parity: Parity,
+        block: PairBlock,
+        phases: Iterable[tuple[PairBand, Callable[[], Floats]]],
     ) -> Floats:
-        """One block of those sums' multipoles. Only the `phases` that meet it are asked for."""
-        lmax, modes = self.basis.covariance.lmax, self.layout.modes[parity]
+        """Return one block of the harmonic coefficients of Σ M_a M_b: the second step.
+
+        `phases` has, for each band, a function that reads its phases for this block. Only the bands
+        that contribute are read, one at a time.
+        """
+        lmax = self.basis.covariance.lmax
+        modes = self.layout.modes[parity]
         plan = plan_pairs(lmax, modes)
-        met = [(band, read) for band, read in phases if plan.meets(band, block)]
-        bands, arrays = [band for band, _ in met], (read() for _, read in met)
+        contributing = [(band, read) for band, read in phases if plan.meets(band, block)]
+        bands = [band for band, _ in contributing]
+        arrays = (read() for _, read in contributing)
         return pair_alm(bands, arrays, lmax, modes, block, precision=self.precision)
 
-    def linear(self, alm: Complexes, pairs: Iterable[tuple[Parity, Block, Floats]]) -> Floats:
-        """∫ (pairs) M + 2 permutations over some blocks, shape (map, parity, triplet, mode)."""
-        filters, modes = self.basis.filters, self.layout.modes
-        sums: dict[Parity, Floats] = {p: np.zeros((len(alm), len(m))) for p, m in modes.items()}
-        for parity, block, own in pairs:
+    def linear(self, alm: Complexes, pairs: Iterable[tuple[Parity, PairBlock, Floats]]) -> Floats:
+        """Return ∫ (Σ M_a M_b) M_c + 2 permutations for the skies `alm`: the third step.
+
+        `pairs` are results of `pair_alm`, and the results for separate sets of blocks add up. `alm`
+        has shape (map, field, lm), and the result (map, parity, triplet, mode).
+        """
+        modes = self.layout.modes
+        sums: dict[Parity, Floats] = {
+            parity: np.zeros((len(alm), len(modes[parity]))) for parity in modes
+        }
+        for parity, block, coefficients in pairs:
             sums[parity] += linear_form(
-                own, alm, filters, modes[parity], block, weights=self._weights
+                coefficients, alm, self.basis.filters, modes[parity], block, weights=self._weights
             )
-            del own  # before the next is read
+            del coefficients  # before the next block is read
         return self.layout.pad(sums)
 
     def signature(self, alm: Complexes) -> Floats:
-        """A unit vector for each map, shape (map, entry), that tells realisations apart."""
+        """Return a unit vector for each sky that tells realisations apart, shape (map, entry).
+
+        It has the real and imaginary parts of an evenly spaced sample of the whitened a_ℓm in use.
+        """
         covariance = self.basis.covariance
-        ell = alm_indices(covariance.lmax)[0]
-        field, index = np.nonzero(covariance.used[ell].T)
-        step = -(-index.size // _SIGNATURE_LENGTH)
-        field, index = field[::step], index[::step]
-        whitened = alm[:, field, index] * np.sqrt(
-            covariance.diagonal_inverse[ell[index], field, field]
-        )
-        flat = np.ascontiguousarray(whitened, complex).view(float).reshape(len(alm), -1)
-        return flat / np.linalg.norm(flat, axis=1, keepdims=True).clip(1e-300)
+        ell_of_alm = alm_indices(covariance.lmax)[0]
+        field, index = np.nonzero(covariance.used[ell_of_alm].T)
+        stride = -(-index.size // _SIGNATURE_COEFFICIENTS)
+        field = field[::stride]
+        index = index[::stride]
+
+        inverse_variance = covariance.diagonal_inverse[ell_of_alm[index], field, field]
+        whitened = alm[:, field, index] * np.sqrt(inverse_variance)
+        entries = np.ascontiguousarray(whitened, complex).view(float).reshape(len(alm), -1)
+        return entries / np.linalg.norm(entries, axis=1, keepdims=True).clip(1e-300)
 
     @property
     def _weights(self) -> Floats:
-        """C⁻¹: Eq. (3.18) without its √C, which is in the filters."""
+        """C⁻¹, shape (ℓ, field, field): Eq. (3.18) without its √C, which is in the filters."""
         return self.basis.covariance.inverse
 
 
-def same_realisation(signatures: Sequence[Floats], simulated: Sequence[Floats]) -> Any:
-    """1 where a map and a simulation are the same realisation; a sparse array (map, sim)."""
-    length = len(signatures[0])
-    # Few numbers can correlate by chance, so there only an exact copy counts.
-    least = _SAME_CORRELATION if length > 100 else 1 - 1e-5
-    # All pairs are compared on a sample of the entries, and only the few alike ones on all.
-    step, pairs = max(length // _SAMPLE, 1) | 1, []
-    maps, sims = (_unit([own[::step] for own in group]) for group in (signatures, simulated))
-    for start in range(0, len(maps), _ROWS):
-        alike = maps[start : start + _ROWS] @ sims.T > (least if step == 1 else least / 2)
-        found = np.argwhere(alike) + [start, 0]  # noqa: RUF005
-        pairs += [(m, s) for m, s in found if signatures[m] @ simulated[s] > least]
-    places = np.reshape(pairs, (-1, 2)).astype(int).T
-    return sparse.csr_array((np.ones(len(pairs)), tuple(places)), (len(maps), len(sims)))
+def same_realisation(signatures: Sequence[Floats], simulated: Sequence[Floats]) -> sparse.csr_array:
+    """Return a sparse array (map, sim) that is 1 where the two are the same realisation.
 
-
-def _unit(rows: Sequence[Floats]) -> Floats:
-    stacked: Floats = np.array(rows)
-    return stacked / np.linalg.norm(stacked, axis=1, keepdims=True).clip(1e-30)
-
-
-def linear_term(summed: Floats, cubic: Floats, simulated_cubic: Floats, same: Any) -> Floats:
-    """β_linear, averaged over the simulations that are not a map's own realisation.
-
-    `summed` (map, ...) is `BetaIntegrals.linear` with the pair sums of all simulations. Such a
-    realisation s adds 3 β(s, s, map) to it. That is 2 β_cubic(s) + β_cubic(map), exactly if they
-    are equal, and to first order in their difference otherwise.
+    The arguments are the results of `BetaIntegrals.signature` for the maps and the simulations.
+    All pairs are compared on a sample of the entries, and only the few similar ones on all entries.
     """
-    count = same.sum(axis=1).reshape(-1, *[1] * (summed.ndim - 1))
-    own = 2 * (same @ simulated_cubic.reshape(len(simulated_cubic), -1)).reshape(cubic.shape)
-    own += count * cubic
-    others = len(simulated_cubic) - count
-    return np.divide(summed - own, others, out=np.zeros_like(summed), where=others > 0)
+    length = len(signatures[0])
+    threshold = _SAME_CORRELATION if length > _SHORT_SIGNATURE else _EXACT_CORRELATION
+    stride = max(length // _SAMPLED_ENTRIES, 1) | 1  # odd, to take real and imaginary parts alike
+    sample_threshold = threshold if stride == 1 else threshold / 2
+    map_samples = _unit_samples(signatures, stride)
+    sim_samples = _unit_samples(simulated, stride)
+
+    matches = []
+    for start in range(0, len(map_samples), _MAPS_AT_ONCE):
+        correlation = map_samples[start : start + _MAPS_AT_ONCE] @ sim_samples.T
+        for row, sim in np.argwhere(correlation > sample_threshold):
+            if signatures[start + row] @ simulated[sim] > threshold:
+                matches.append((start + row, sim))
+
+    rows, columns = np.reshape(matches, (-1, 2)).astype(int).T
+    shape = len(signatures), len(simulated)
+    return sparse.csr_array((np.ones(len(matches)), (rows, columns)), shape)
+
+
+def _unit_samples(signatures: Sequence[Floats], stride: int) -> Floats:
+    """Return every `stride`-th entry of each signature, scaled to unit length."""
+    samples: Floats = np.array([signature[::stride] for signature in signatures])
+    return samples / np.linalg.norm(samples, axis=1, keepdims=True).clip(1e-30)
+
+
+def linear_term(
+    summed: Floats, cubic: Floats, simulated_cubic: Floats, same: sparse.csr_array
+) -> Floats:
+    """Return β_linear of each map, averaged over the simulations that are other realisations.
+
+    A simulation s that is the map's own realisation adds 3 T(s, s, map) to `summed`, and is taken
+    out again. That term is 2 β_cubic(s) + β_cubic(map): exactly if the two skies are equal, and
+    otherwise to first order in their difference. If no simulation is left, β_linear is zero.
+
+    Parameters
+    ----------
+    summed
+        `BetaIntegrals.linear` with the pair sums of all simulations, shape (map, ...).
+    cubic, simulated_cubic
+        β_cubic of the maps and of the simulations, shapes (map, ...) and (sim, ...).
+    same
+        The result of `same_realisation`.
+    """
+    sim_count = len(simulated_cubic)
+    same_count = np.expand_dims(same.sum(axis=1), tuple(range(1, summed.ndim)))
+    from_same = 2 * (same @ simulated_cubic.reshape(sim_count, -1)).reshape(cubic.shape)
+    from_same += same_count * cubic
+    other_count = sim_count - same_count
+    return np.divide(
+        summed - from_same, other_count, out=np.zeros_like(summed), where=other_count > 0
+    )

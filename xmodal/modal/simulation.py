@@ -1,4 +1,4 @@
-"""Gaussian and weakly non-Gaussian realisations, and their way through the instrument."""
+"""Gaussian and weakly non-Gaussian realisations of the sky, and their simulated observation."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,37 +11,56 @@ from xmodal.errors import InputError
 from xmodal.modal.continuation import ContinuedSky
 from xmodal.modal.injection import Injection
 from xmodal.sky.instrument import Instrument
+from xmodal.sky.model import SkyModel
 from xmodal.sky.weighting import Weighting
 
-NOISE, RESPONSE, VARIANCE, LEGS, REFERENCE = range(1, 6)
-"""Streams of random numbers apart from that of the skies."""
+# The independent streams of random numbers of `generator`. Stored results depend on the values.
+SKIES = 0  # the Gaussian part of the simulations
+NOISE = 1  # their inhomogeneous noise
+RESPONSE = 2  # the Monte Carlo response to the templates
+VARIANCE = 3  # the Monte Carlo variance
+LEGS = 4  # the Monte Carlo response of a single leg
+REFERENCE = 5  # the reference skies that the user's are checked against
 
-_STRONGEST = 1e6
+_STRONGEST_INJECTION = 1e6  # the largest non-Gaussian a_ℓm, over the largest Gaussian one
 
 
-def generator(seed: int, number: int, stream: int = 0) -> np.random.Generator:
-    """The random numbers of realisation `number`, which depend on nothing else but the seed."""
+def generator(seed: int, number: int, stream: int = SKIES) -> np.random.Generator:
+    """Return the random numbers of realisation `number`, which depend on these arguments alone."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number, stream)))
 
 
 def gaussian_alm(root: Floats, seed: int, number: int) -> Complexes:
-    """Multipoles (field, lm) with covariance `root` `root`ᵀ, of shape (ℓ, field, field)."""
-    return mix_fields(root, white_alm(generator(seed, number), root.shape[1], len(root) - 1))
+    """Draw the Gaussian a_ℓm of realisation `number`, shape (field, lm).
+
+    Their covariance is `root` `root`ᵀ, where `root` has shape (ℓ, field, field).
+    """
+    lmax = len(root) - 1
+    return mix_fields(root, white_alm(generator(seed, number), root.shape[1], lmax))
 
 
 def fixed_power_alm(root: Floats, rng: np.random.Generator) -> Complexes:
-    """Like `gaussian_alm`, but with the power at each ℓ held at its mean.
+    """Draw a_ℓm as `gaussian_alm` does, but from white a_ℓm whose power is exactly 1 at each ℓ.
 
-    What is quadratic in the sky keeps its mean, and loses much of its scatter.
+    Anything that is quadratic in the sky keeps its mean, and loses much of its scatter.
     """
-    white = white_alm(rng, root.shape[1], len(root) - 1)
+    lmax = len(root) - 1
+    white = white_alm(rng, root.shape[1], lmax)
     power = cross_spectra(white).diagonal(axis1=1, axis2=2)
     return mix_fields(root / np.sqrt(power)[:, None], white)
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """The realisations of one seed. Their Gaussian part is the same whatever is injected."""
+    """The simulations of one seed. Their Gaussian part is the same whatever is injected.
+
+    Attributes
+    ----------
+    injections
+        The bispectra that are added to the skies.
+    precision
+        The precision of the transforms that add them.
+    """
 
     instrument: Instrument
     injections: Sequence[Injection]
@@ -49,47 +68,66 @@ class Simulator:
     precision: Precision = "double"
 
     def draw(self, numbers: Sequence[int], *, threads: int = 1) -> Iterator[Complexes]:
-        """Whole skies (field, lm) of all the model's fields, with beam and even noise."""
-        model = self.instrument.isotropic_model
+        """Yield the full-sky a_ℓm of each realisation, with the beam and any homogeneous noise.
+
+        They are in µK, with shape (field, lm), and have all the fields of the sky model.
+        """
         skies = (gaussian_alm(self.instrument.root, self.seed, int(number)) for number in numbers)
-        if not self.injections:
+        if self.injections:
+            batch = list(skies)
+            self._inject(batch, threads)
+            yield from batch
+        else:
             yield from skies
-            return
-        # Even noise takes part: the bispectrum is the same, and second-order terms are smaller.
-        drawn, used = list(skies), len(model.ranges)
-        try:
-            _ = model.spectra().covariance
-        except InputError:
-            raise InputError(
-                "simulations.inject: with hits or variance a bispectrum is added to the signal "
-                "alone, whose spectra must then be positive definite without the noise"
-            ) from None
-        gaussian = np.stack([alm[:used] for alm in drawn])
-        for injection in self.injections:
-            sky = ContinuedSky.of(model, self.instrument.mixes_multipoles, injection.ranges)
-            added = sky.non_gaussian_part(injection, gaussian, self.precision, threads=threads)
-            if not np.abs(added).max() < _STRONGEST * np.abs(gaussian).max():
-                raise InputError(
-                    f"simulations.inject: it adds over {_STRONGEST:g} times the Gaussian sky, "
-                    "which is no longer a weak non-Gaussianity; lower the amplitude"
-                )
-            for alm, extra in zip(drawn, added, strict=True):
-                alm[:used] += resize_alm(extra, len(self.instrument.root) - 1)
-        yield from drawn
 
     def observe(
         self, weighting: Weighting, numbers: Sequence[int], *, threads: int = 1
     ) -> Iterator[Arrays]:
-        """What `Weighting.weigh` gives for each realisation, observed like the data.
+        """Observe each realisation as the data were, and yield the result of `Weighting.weigh`.
 
-        Two simulators of one seed make the same skies if the sizes in "drawn" are the same.
+        The further array "drawn" has the numbers of multipoles and of fields that were drawn. Two
+        simulators of one seed make the same skies if those agree.
         """
         for number, alm in zip(numbers, self.draw(numbers, threads=threads), strict=True):
-            data = self.instrument.observe(alm, self.noise(number), threads=threads)
-            found = weighting.weigh(data, threads=threads, overwrite=True)
+            data = self.instrument.observe(alm, self.noise_generator(number), threads=threads)
+            weighted = weighting.weigh(data, threads=threads, overwrite=True)
             del data
-            yield {**found, "drawn": np.array(self.instrument.root.shape[:2])}
+            yield {**weighted, "drawn": np.array(self.instrument.root.shape[:2])}
 
-    def noise(self, number: int) -> np.random.Generator:
-        """The random numbers of a realisation's uneven noise."""
+    def noise_generator(self, number: int) -> np.random.Generator:
+        """Return the random numbers for the inhomogeneous noise of a realisation."""
         return generator(self.seed, number, NOISE)
+
+    def _inject(self, skies: Sequence[Complexes], threads: int) -> None:
+        """Add the non-Gaussian part of every injection to Gaussian `skies`, in place.
+
+        Homogeneous noise counts as a part of the Gaussian sky. That gives the same bispectrum, and
+        smaller terms of second order.
+        """
+        model = self.instrument.isotropic_model
+        _require_positive_definite(model)
+        used = slice(len(model.ranges))
+        band_limit = len(self.instrument.root) - 1
+        gaussian = np.stack([alm[used] for alm in skies])
+        for injection in self.injections:
+            sky = ContinuedSky.of(model, self.instrument.mixes_multipoles, injection.ranges)
+            added = sky.non_gaussian_part(injection, gaussian, self.precision, threads=threads)
+            is_weak = np.abs(added).max() < _STRONGEST_INJECTION * np.abs(gaussian).max()
+            if not is_weak:
+                raise InputError(
+                    f"simulations.inject: it adds over {_STRONGEST_INJECTION:g} times the Gaussian "
+                    "sky, which is no longer a weak non-Gaussianity; lower the amplitude"
+                )
+            for alm, non_gaussian in zip(skies, added, strict=True):
+                alm[used] += resize_alm(non_gaussian, band_limit)
+
+
+def _require_positive_definite(isotropic_model: SkyModel) -> None:
+    """Refuse a model whose covariance is singular once the inhomogeneous noise is left out."""
+    try:
+        _ = isotropic_model.spectra().covariance
+    except InputError:
+        raise InputError(
+            "simulations.inject: with hits or variance a bispectrum is added to the signal "
+            "alone, whose spectra must then be positive definite without the noise"
+        ) from None

@@ -15,18 +15,19 @@ from xmodal.errors import ResultWarning
 from xmodal.io.store.hierarchy import Store
 from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
 from xmodal.pipeline.earlier_releases import upgrade_tree
+from xmodal.pipeline.groups import store_groups
 from xmodal.pipeline.journal import Journal, open_journal
 from xmodal.pipeline.notes import remarks_on
 from xmodal.pipeline.primordial import likelihood_group
 from xmodal.pipeline.record import Record
-from xmodal.pipeline.results import Results, collect
+from xmodal.pipeline.results import RunResults, collect_results
 from xmodal.planning.sizes import Job
 from xmodal.planning.steps import expected_seconds
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.maps import check_first_skies, load_maps
-from xmodal.stages.measure import measure
+from xmodal.stages.measure import Measurement, beta_for_cuts, measure_skies
 from xmodal.stages.project import project, require_correlation
 from xmodal.stages.spectra import load_spectra
 from xmodal.stages.survey import workload_of
@@ -77,58 +78,76 @@ def run(
     >>> xm.run(forecast, "forecast.zarr", progress=False)["results"]["sigma"].dims
     ('template',)
     """
-    target, keys = Store(store), read_keys(analysis)
+    target = Store(store)
+    keys = read_keys(analysis)
     target.folder.require_writable()
     record = Record(target, target.attrs(), overwrite)
-    found = find_inputs(keys, record.recalled())
-    record.refuse(changed := record.changes(found))
+    resolved = find_inputs(keys, record.recalled())
+    changed_keys = record.changes(resolved)
+    record.refuse(changed_keys)
+
     with open_cache(target.checkpoint_folder, scheduler, workers, progress) as cache:
-        cache.require_memory(memory_needs(found))
-        if changed or not record.provenance:
-            check_model(found)
-        with open_journal(found, record, cache, changed) as journal:
-            results = run_stages(found, journal)
-            journal.publish(results.groups(cache), remarks_on(results))
+        cache.require_memory(memory_needs(resolved))
+        if changed_keys or not record.provenance:  # else an earlier run has checked this model
+            check_model(resolved)
+        with open_journal(resolved, record, cache, changed_keys) as journal:
+            results = run_stages(resolved, journal)
+            groups = store_groups(results, cache)
+            journal.publish(groups, remarks_on(results))
             tree = target.open(load_below=_LOADED_BYTES)
+
     for text in tree.attrs["warnings"]:
-        warnings.warn(text, ResultWarning, stacklevel=3)
+        warnings.warn(text, ResultWarning, stacklevel=3)  # past the wrapper in `xmodal.api`
     return tree
 
 
-def run_stages(analysis: Analysis, journal: Journal) -> Results:
-    """The public stages in order. The active cache saves their work, and skips what it has."""
-    keys = analysis.keys
-    spectra, bispectra = load_spectra(analysis), load_templates(analysis)
+def run_stages(analysis: Analysis, journal: Journal) -> RunResults:
+    """Call the stages in order. The active cache saves their work, and skips what it has."""
+    cache = journal.cache
+    spectra = load_spectra(analysis)
+    bispectra = load_templates(analysis)
     journal.check_survey()
     workload = workload_of(analysis)
     if not journal.record.provenance:  # else some of the steps are done already
-        journal.cache.reporter.expect(
-            partial(expected_seconds, Job.of(workload), journal.cache.slots)
-        )
-    check_first_skies(analysis, journal.cache, journal.record.recalled())
+        cache.reporter.expect(partial(expected_seconds, Job.of(workload), cache.slots))
+    check_first_skies(analysis, cache, journal.record.recalled())
+
     basis = make_basis(spectra, bispectra, analysis=analysis)
-    templates = project(bispectra, basis, projection=keys.basis.projection)
+    templates = project(bispectra, basis, projection=analysis.keys.basis.projection)
     require_correlation(templates, analysis)
     calibration = Calibration.of(
         templates, basis, analysis, prepare_cuts(analysis), simulates=workload.runs_monte_carlo
     )
     journal.begin()
 
-    skies = {"data": load_maps(analysis)} if analysis.maps else {}
+    measurements = _measure_tables(analysis, basis, templates)
+    calibrated = calibration.calibrated()
+    beta = {table: beta_for_cuts(measurement) for table, measurement in measurements.items()}
+    cuts = measure_cuts(calibration, calibrated, beta)
+    likelihood = likelihood_group(calibration, calibrated, beta)
+    return collect_results(analysis, bispectra, basis, calibrated, measurements, cuts, likelihood)
+
+
+def _measure_tables(
+    analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset
+) -> dict[str, Measurement]:
+    """Measure the "data" and the "simulations", as far as the analysis has any."""
+    workload = workload_of(analysis)
+    skies = {}
+    if analysis.maps:
+        skies["data"] = load_maps(analysis)
     if workload.simulation_count:
         skies["simulations"] = load_maps(analysis, "simulations", basis=basis, templates=templates)
-    linear = skies.get("simulations") if workload.has_linear_term else None
-    beta = {
-        table: measure(alm, basis, simulations=linear, precision=keys.compute.precision)
+    for_linear_term = skies.get("simulations") if workload.has_linear_term else None
+    precision = analysis.keys.compute.precision
+    return {
+        table: measure_skies(alm, basis, simulations=for_linear_term, precision=precision)
         for table, alm in skies.items()
     }
-    templates = calibration.calibrated()
-    cuts, shapes = (own(calibration, templates, beta) for own in (measure_cuts, likelihood_group))
-    return collect(analysis, bispectra, basis, templates, beta, cuts, shapes)
 
 
 def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
-    """The results in a store of this or any earlier release.
+    """Open the results in a store of this or any earlier release.
 
     Examples
     --------

@@ -1,5 +1,6 @@
-"""Simulated skies as FITS files."""
+"""Writing an analysis's simulations as FITS files, which is the work of `xmodal simulate`."""
 
+import math
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Literal
 
+from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from xmodal.analysis.bounds import MAX_NSIDE, MAX_SKIES
@@ -18,7 +20,7 @@ from xmodal.analysis.model import check_model
 from xmodal.core.alm import resize_alm
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.grids.pixels import Pixelisation, Pixels
-from xmodal.core.types import POLARISATION
+from xmodal.core.types import POLARISATION, Complexes
 from xmodal.engine.cache import call
 from xmodal.engine.stored import open_cache
 from xmodal.errors import InputError
@@ -37,6 +39,9 @@ from xmodal.storage.urls import resolve
 
 Kind = Literal["maps", "alms"]
 
+_UrlsByNumber = Mapping[int, Sequence[str]]
+"""The URLs of the files of each realisation."""
+
 
 def write_simulations(
     analysis: KeysLike,
@@ -51,108 +56,192 @@ def write_simulations(
 ) -> list[str]:
     """Write an analysis's simulations, with beam and noise but no mask, and return their URLs.
 
-    They are maps if pixels are known, from `nside` or the analysis, and else multipoles. Maps have
-    the pixels of the data, or else of the mask; with several resolutions, a file for each.
+    Parameters
+    ----------
+    output
+        The path or URL of a folder.
+    kind
+        By default maps if their pixels are known, from `nside` or the analysis, and else a_ℓm. Maps
+        have the pixels of the data, or else of the mask. If the fields have several resolutions,
+        each sky has a file for each of them.
+    count
+        By default `simulations.count`, or else 1.
     """
-    keys = _own_simulations(read_keys(analysis), nside)
-    count = count if count is not None else keys.simulations.count or 1
-    for name, value, most in (("count", count, MAX_SKIES), ("nside", nside, MAX_NSIDE)):
-        if value is not None and not 1 <= value <= most:
-            raise InputError(f"the {name} must be 1 or more, and at most {most}")
-    found = find_inputs(keys, Recalled())
-    kind = kind or ("maps" if found.mapped_on else "alms")
-    if kind == "maps" and found.mapped_on is None:
-        raise InputError("maps need a resolution; give --nside")
-    is_patch = found.mapped_on and found.mapped_on.is_patch
-    if (
-        kind == "alms"
-        and is_patch
-        and (found.filter or found.pixels["hits"] or found.pixels["variance"])
-    ):
-        raise InputError("uneven noise or a filter on part of the sky cannot be written as alms")
-    # Files have the pixel window that is the default for their kind, whatever the data's kind.
-    windows = {ANY_FIELD: Source(value=kind == "maps"), **keys.experiment.pixel_window}
-    experiment = keys.experiment.model_copy(update={"pixel_window": windows})
-    found = replace(found, keys=keys.model_copy(update={"experiment": experiment}))
+    keys = _keys_for_drawing(read_keys(analysis), nside)
+    if count is None:
+        count = keys.simulations.count or 1
+    _require_in_range("count", count, MAX_SKIES)
+    if nside is not None:
+        _require_in_range("nside", nside, MAX_NSIDE)
+    resolved = find_inputs(keys, Recalled())
+    kind = kind or ("maps" if resolved.mapped_on else "alms")
+    _require_possible_kind(resolved, kind)
+    resolved = _with_default_pixel_window(resolved, kind)
+
     folder = Folder(resolve(output, Path.cwd()))
     folder.require_writable()
-    endings = _endings(found) if kind == "maps" else [""]
-    names = [[f"{kind[:-1]}_{n:04d}{ending}.fits" for ending in endings] for n in range(count)]
-    if not overwrite and (present := sorted(folder.names() & set(chain(*names)))):
-        raise InputError(f"{folder} already holds {present[0]}; pass --overwrite to replace it")
-    urls = [[(folder / name).url for name in own] for own in names]
+    names = [_file_names(resolved, kind, number) for number in range(count)]
+    if not overwrite:
+        _refuse_existing_files(folder, names)
+    urls = [[(folder / name).url for name in names_of_sky] for names_of_sky in names]
+
     cores = CPU_COUNT if workers is None else workers
     with (
         tempfile.TemporaryDirectory() as scratch,
         open_cache(Folder(scratch), None, cores, progress) as cache,
     ):
-        cache.require_memory(memory_needs(found))
-        check_model(found)
-        spectra, basis, templates = load_spectra(found), None, None
-        if keys.simulations.inject:
-            basis = make_basis(spectra, bispectra := load_templates(found), analysis=found)
-            templates = project(bispectra, basis, projection=keys.basis.projection)
-        simulator, _ = lazy_simulator(found, basis, templates)
+        cache.require_memory(memory_needs(resolved))
+        check_model(resolved)
+        simulator = _prepare_simulator(resolved)
         folder.prepare()
-        size = min(best_batch(keys.lmax), -(-count // cores))
-        batches = [dict(enumerate(urls[n : n + size], n)) for n in range(0, count, size)]
-        options = {
-            "mapped_on": found.mapped_on if kind == "maps" else None,
-            "frame": found.coordinates,
-        }
-        tasks = [call(_write, simulator, urls=batch, **options) for batch in batches]
-        cache.run(
-            activities.WRITING_SIMULATIONS, tasks, list(map(len, batches)), memory=map_memory(found)
-        )
+        batches = _batches(urls, size=min(best_batch(keys.lmax), math.ceil(count / cores)))
+        tasks = [_writing_task(resolved, kind, simulator, batch) for batch in batches]
+        sizes = [len(batch) for batch in batches]
+        cache.run(activities.WRITING_SIMULATIONS, tasks, sizes, memory=map_memory(resolved))
     return list(chain(*urls))
 
 
-def _own_simulations(keys: Keys, nside: int | None) -> Keys:
-    """The analysis with no files of simulations, which may be the very ones to be written."""
+def _keys_for_drawing(keys: Keys, nside: int | None) -> Keys:
+    """Return an analysis's keys as they are needed to draw full skies, at any given `nside`.
+
+    Files of simulations are left out, since they may be the very ones that are to be written.
+    """
     simulations = keys.simulations.model_copy(update={"maps": None, "alms": None})
     experiment = keys.experiment.model_copy(
         update={"nside": nside or keys.experiment.nside, "sky_fraction": None}
     )
     update = {"simulations": simulations, "experiment": experiment}
-    if not keys.templates:
+    if not keys.templates:  # then no basis is built, and none should count towards the memory
         update["basis"] = type(keys.basis)(size=1)
     return keys.model_copy(update=update)
 
 
-def _by_pixels(fields: Sequence[str], mapped_on: Pixels) -> dict[Pixelisation, list[str]]:
-    return {own: [f for f in fields if mapped_on.of(f) == own] for own in map(mapped_on.of, fields)}
+def _require_in_range(name: str, value: int, largest: int) -> None:
+    if not 1 <= value <= largest:
+        raise InputError(f"the {name} must be 1 or more, and at most {largest}")
 
 
-def _endings(analysis: Analysis) -> list[str]:
-    """Of the names of one sky's files of maps."""
+def _require_possible_kind(analysis: Analysis, kind: Kind) -> None:
+    """Refuse a kind of file in which the analysis's skies cannot be written."""
+    if kind == "maps" and analysis.mapped_on is None:
+        raise InputError("maps need a resolution; give --nside")
+    if kind == "alms" and analysis.mapped_on and analysis.mapped_on.is_patch:
+        has_noise_pattern = analysis.pixels["hits"] or analysis.pixels["variance"]
+        if has_noise_pattern or analysis.filter:
+            raise InputError(
+                "inhomogeneous noise or a filter on part of the sky cannot be written as alms"
+            )
+
+
+def _with_default_pixel_window(analysis: Analysis, kind: Kind) -> Analysis:
+    """Return the analysis with the default pixel window for `kind`, whatever kind its data are."""
+    keys = analysis.keys
+    windows = {ANY_FIELD: Source(value=kind == "maps"), **keys.experiment.pixel_window}
+    experiment = keys.experiment.model_copy(update={"pixel_window": windows})
+    return replace(analysis, keys=keys.model_copy(update={"experiment": experiment}))
+
+
+def _file_names(analysis: Analysis, kind: Kind, number: int) -> list[str]:
+    """Return the names of one realisation's files.
+
+    Maps of several resolutions are named for their fields, as in `map_0000_T.fits`, where P stands
+    for the polarisation.
+    """
+    if kind == "alms":
+        return [f"alm_{number:04d}.fits"]
     assert analysis.mapped_on is not None
-    groups = _by_pixels(analysis.keys.names, analysis.mapped_on).values()
-    keys = (dict.fromkeys("P" if f in POLARISATION else f for f in own) for own in groups)
-    return [f"_{'_'.join(own)}" for own in keys] if len(groups) > 1 else [""]
+    groups = _fields_by_pixelisation(analysis.keys.names, analysis.mapped_on)
+    if len(groups) == 1:
+        return [f"map_{number:04d}.fits"]
+    names = []
+    for fields in groups.values():
+        tags = dict.fromkeys("P" if field in POLARISATION else field for field in fields)
+        names.append(f"map_{number:04d}_{'_'.join(tags)}.fits")
+    return names
 
 
-def _write(
-    simulator: Simulator,
-    urls: Mapping[int, Sequence[str]],
-    mapped_on: Pixels | None,
-    frame: str | None,
+def _fields_by_pixelisation(
+    fields: Sequence[str], mapped_on: Pixels
+) -> dict[Pixelisation, list[str]]:
+    """Group `fields` by the pixels that they are mapped on. Each group goes into one file."""
+    groups: dict[Pixelisation, list[str]] = {}
+    for field in fields:
+        groups.setdefault(mapped_on.of(field), []).append(field)
+    return groups
+
+
+def _refuse_existing_files(folder: Folder, names: Sequence[Sequence[str]]) -> None:
+    existing = folder.names() & set(chain(*names))
+    if existing:
+        raise InputError(f"{folder} already holds {min(existing)}; pass --overwrite to replace it")
+
+
+def _prepare_simulator(analysis: Analysis) -> Delayed:
+    """Return the task of the `Simulator`, after building the basis that any injection needs."""
+    spectra = load_spectra(analysis)
+    if not analysis.keys.simulations.inject:
+        return lazy_simulator(analysis, basis=None, templates=None).simulator
+    bispectra = load_templates(analysis)
+    basis = make_basis(spectra, bispectra, analysis=analysis)
+    templates = project(bispectra, basis, projection=analysis.keys.basis.projection)
+    return lazy_simulator(analysis, basis, templates).simulator
+
+
+def _batches(urls: Sequence[Sequence[str]], size: int) -> list[_UrlsByNumber]:
+    """Divide the realisations, whose files have these `urls`, into batches of at most `size`."""
+    starts = range(0, len(urls), size)
+    return [dict(enumerate(urls[start : start + size], start)) for start in starts]
+
+
+def _writing_task(
+    analysis: Analysis, kind: Kind, simulator: Delayed, urls: _UrlsByNumber
+) -> Delayed:
+    """Return the task that draws and writes one batch of realisations."""
+    frame = analysis.coordinates
+    if kind == "maps":
+        return call(_write_maps, simulator, urls=urls, mapped_on=analysis.mapped_on, frame=frame)
+    return call(_write_alms, simulator, urls=urls, frame=frame)
+
+
+def _write_maps(
+    simulator: Simulator, urls: _UrlsByNumber, mapped_on: Pixels, frame: str | None
 ) -> None:
-    """Maps, or without `mapped_on` multipoles."""
-    instrument, model = simulator.instrument, simulator.instrument.model
+    """Draw some realisations, and write each as a file of maps for each pixelisation."""
+    instrument = simulator.instrument
+    fields = instrument.model.used_fields
+    pixelisations = list(_fields_by_pixelisation(fields, mapped_on))
+    for number, sky in zip(urls, simulator.draw(list(urls)), strict=True):
+        maps = instrument.make_maps(sky, simulator.noise_generator(number))
+        for url, pixelisation in zip(urls[number], pixelisations, strict=True):
+            in_file = {
+                name: values
+                for name, values in maps.items()
+                if mapped_on.of(field_of(name, fields)) == pixelisation
+            }
+            write_map(url, in_file, pixelisation, coordinates=frame)
+
+
+def _write_alms(simulator: Simulator, urls: _UrlsByNumber, frame: str | None) -> None:
+    """Draw some realisations, and write each as one file of a_ℓm."""
+    fields = simulator.instrument.model.used_fields
+    for number, sky in zip(urls, simulator.draw(list(urls)), strict=True):
+        (url,) = urls[number]
+        write_alm(url, _observed_alm(simulator, number, sky), fields, coordinates=frame)
+
+
+def _observed_alm(simulator: Simulator, number: int, sky: Complexes) -> Complexes:
+    """Return the a_ℓm of the fields in use, up to lmax, of a realisation's drawn `sky`.
+
+    Inhomogeneous noise and a filter act on pixels, so with either the a_ℓm are taken from maps.
+    """
+    instrument = simulator.instrument
+    model = instrument.model
     fields = model.used_fields
-    for (number, files), sky in zip(urls.items(), simulator.draw(list(urls)), strict=True):
-        alm = resize_alm(sky[: len(fields)], model.lmax)
-        if mapped_on or instrument.noise_pattern or instrument.filter:
-            maps = instrument.make_maps(sky, simulator.noise(number))
-        if mapped_on:
-            for url, own in zip(files, _by_pixels(fields, mapped_on), strict=True):
-                chosen = {k: v for k, v in maps.items() if mapped_on.of(field_of(k, fields)) == own}
-                write_map(url, chosen, own, coordinates=frame)
-            continue
-        if instrument.noise_pattern or instrument.filter:
-            for grid, rows in instrument.groups(len(fields)):
-                lmax = min(model.lmax, grid.highest_ell)
-                alm[rows] = resize_alm(
-                    analyse(maps, [fields[n] for n in rows], grid, lmax), model.lmax
-                )
-        write_alm(files[0], alm, fields, coordinates=frame)
+    alm = resize_alm(sky[: len(fields)], model.lmax)
+    if instrument.noise_pattern or instrument.filter:
+        maps = instrument.make_maps(sky, simulator.noise_generator(number))
+        for grid, rows in instrument.groups(len(fields)):
+            band_limit = min(model.lmax, grid.highest_ell)
+            analysed = analyse(maps, [fields[row] for row in rows], grid, band_limit)
+            alm[rows] = resize_alm(analysed, model.lmax)
+    return alm

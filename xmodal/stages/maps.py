@@ -1,9 +1,8 @@
-"""The data and the simulations of an analysis, on their way to weighted multipoles."""
+"""The data and the simulations of an analysis, as lazy weighted a_ℓm."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,10 +13,10 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, Recalled, read_analys
 from xmodal.analysis.memory import map_memory
 from xmodal.analysis.model import check_model
 from xmodal.analysis.skies import SkyFile
-from xmodal.core.alm import alm_size, cross_spectra
+from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.digest import digest
-from xmodal.core.types import DTYPES, Arrays, Complexes
+from xmodal.core.types import Complexes
 from xmodal.engine.cache import active_cache, call, task
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError
@@ -25,24 +24,15 @@ from xmodal.io.store.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
 from xmodal.planning import activities
 from xmodal.planning.activities import Counted
-from xmodal.remarks import Level, Remark, issue_warnings, remarks_to_array, texts
-from xmodal.sky.checks.comparison import (
-    check_misfit,
-    compare_spectra,
-    find_zeros,
-    mean_power,
-    null_fault,
-    undo_filter,
-)
-from xmodal.sky.instrument import Data, Instrument
 from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.sky.weighting import Weighting
-from xmodal.stages.alm import Skies, label_alm
+from xmodal.stages.alm import SkyMaker, SkySupply, WeightedSky, label_alm
 from xmodal.stages.estimate import aligned_templates
 from xmodal.stages.injection import true_injections
 from xmodal.stages.labels import sky_of, with_origin
 from xmodal.stages.project import keys_of
-from xmodal.stages.references import binned, filter_transfer
+from xmodal.stages.reading import SkyReader
+from xmodal.stages.references import filter_transfer
 from xmodal.stages.simulate import lazy_injection
 from xmodal.stages.survey import as_input, survey_of, workload_of
 
@@ -54,10 +44,17 @@ def load_maps(
     basis: Labelled | None = None,
     templates: Labelled | None = None,
 ) -> xr.DataArray:
-    """Lazy multipoles in µK of an analysis's data or simulations, masked and beam deconvolved.
+    """Return the masked, beam-deconvolved a_ℓm of an analysis's data or simulations.
 
-    They run over (map or sim, field, lm). Simulations are its files, or else are drawn as in a run;
-    for `simulations.inject` that takes the `basis`, and the `templates` from `project`.
+    They are lazy, in µK, and run over (map, field, lm) or (sim, field, lm).
+
+    Parameters
+    ----------
+    table
+        Which skies to load. Simulations are read from the analysis's files if it names any, and are
+        otherwise drawn as in a run.
+    basis, templates
+        The results of `make_basis` and `project`. Only `simulations.inject` needs them.
 
     Examples
     --------
@@ -65,160 +62,152 @@ def load_maps(
     20
     """
     if not isinstance(analysis, Analysis):
-        check_model(analysis := read_analysis(analysis, templates=templates is not None))
-    keys, survey = analysis.keys, survey_of(analysis)
-    title, files = (
-        (Counted.MAPS, analysis.maps) if table == "data" else (Counted.SIMULATIONS, analysis.sims)
-    )
-    if table not in ("data", "simulations") or not (
-        files or (table == "simulations" and workload_of(analysis).simulation_count)
-    ):
-        raise InputError(f"the analysis has no {table}")
-    if files:
-        names, sources = [sky.key for sky in files], {sky.key: as_input(sky) for sky in files}
-        policy = keys.data.check_power, not active_cache().collects_remarks
-        inputs: tuple[Any, ...] = survey.instrument, survey.weighting, filter_transfer(analysis)
-        inputs += policy
-        skies = Skies(names, sources, read_skies, inputs, title, analysis)
+        analysis = read_analysis(analysis, templates=templates is not None)
+        check_model(analysis)
+    fields = analysis.keys.names
+
+    if table == "data" and analysis.maps:
+        supply = _file_supply(analysis, analysis.maps, Counted.MAPS)
+        labels = [sky.label for sky in analysis.maps]
+        return label_alm(_lazy_alm(supply, analysis, batch=1), fields, "map", labels)
+
+    if table == "simulations" and analysis.sims:
+        supply = _file_supply(analysis, analysis.sims, Counted.SIMULATIONS)
+        alm = _lazy_alm(supply, analysis, batch=1)
+    elif table == "simulations" and workload_of(analysis).simulation_count:
+        supply = _simulation_supply(analysis, basis, templates)
+        alm = _lazy_alm(supply, analysis, batch=best_batch(analysis.keys.lmax))
     else:
-        simulator, identity = lazy_simulator(analysis, basis, templates)
-        numbers = {f"sim-{identity}-{n}": n for n in range(workload_of(analysis).simulation_count)}
-        inputs = simulator, survey.weighting
-        skies = Skies(list(numbers), numbers, _simulate, inputs, title, analysis)
-    data = with_origin(_lazy_alm(skies, analysis), skies)
-    if table == "data":
-        return label_alm(data, keys.names, "map", [sky.label for sky in files])
-    return label_alm(data, keys.names, "sim", np.arange(len(skies.keys)))
+        raise InputError(f"the analysis has no {table}")
+    return label_alm(alm, fields, "sim", np.arange(len(supply.keys)))
+
+
+class LazySimulator(NamedTuple):
+    """The task of a `Simulator`, and a digest of its seed, its noise and what it injects."""
+
+    simulator: Delayed
+    key: str
 
 
 def lazy_simulator(
     analysis: Analysis, basis: Labelled | None, templates: Labelled | None
-) -> tuple[Delayed, str]:
-    """The `Simulator` of an analysis, and a key for its seed, its noise and what it injects."""
-    table, injections, variant = analysis.keys.simulations, [], {}
-    injected: dict[str, Any] = {}
-    if table.inject:
-        injections = [lazy_injection(basis, templates, table.inject)]
-        assert templates is not None and basis is not None
-        templates, basis = aligned_templates(as_dataset(templates)), as_dataset(basis)
-        keys = keys_of(templates)
-        for label, amplitude in table.inject.items():  # two labels may name one shape
-            injected[keys[label] + label * (keys[label] in injected)] = amplitude
-        # What the basis misses is seen by a mask, and by a cut, which has a basis of its own.
+) -> LazySimulator:
+    """Return the simulator of an analysis. Only an injection needs the `basis` and `templates`."""
+    inject = analysis.keys.simulations.inject
+    injections = []
+    amplitudes = {}
+    variant = {}  # the ways in which the skies differ from those of plain simulations
+    if inject:
+        injections = [lazy_injection(basis, templates, inject)]
+        assert templates is not None and basis is not None  # or that would have been refused
+        templates = aligned_templates(as_dataset(templates))
+        basis = as_dataset(basis)
+        amplitudes = _amplitudes_by_key(inject, templates)
+        # What the basis misses is seen through a mask, and by a cut, which has a basis of its own.
         if sky_of(basis) == "masked" or analysis.narrowed:
-            injections, variant = true_injections(templates, basis, analysis), {"values": "true"}
+            injections = true_injections(templates, basis, analysis)
+            variant["values"] = "true"
     if analysis.pixels["hits"] or analysis.pixels["variance"]:
         variant["noise"] = str(NOISE_GENERATOR)
-    inputs = survey_of(analysis).instrument, injections, table.seed, analysis.keys.compute.precision
-    return task(Simulator)(*inputs), digest(table.seed, injected, variant)
+
+    seed = analysis.keys.simulations.seed
+    precision = analysis.keys.compute.precision
+    simulator = task(Simulator)(survey_of(analysis).instrument, injections, seed, precision)
+    return LazySimulator(simulator, digest(seed, amplitudes, variant))
 
 
 def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled) -> None:
-    """Compare the power of one new map, and of one new simulation, with the model's.
+    """Compare the power of one new map, and of one new simulation file, with the model's.
 
-    Every sky is checked as it is measured; this only finds a mistake before the long set-up.
+    Every sky is checked as it is measured. This only finds a mistake before the long set-up.
     """
-    known, survey = {sky.key for own in recalled.skies.values() for sky in own}, survey_of(analysis)
-    new = ([sky for sky in own if sky.key not in known] for own in (analysis.maps, analysis.sims))
-    inputs = survey.instrument, survey.isotropic, filter_transfer(analysis), True, False
-    tasks = [call(_stack, [as_input(own[0])], *inputs, make=read_skies) for own in new if own]
+    survey = survey_of(analysis)
+    reader = call(
+        SkyReader,
+        survey.instrument,
+        survey.isotropic,
+        filter_transfer(analysis),
+        checks_power=True,
+        issues_warnings=False,
+    )
+    measured_keys = {sky.key for skies in recalled.skies.values() for sky in skies}
+    tasks = []
+    for skies in (analysis.maps, analysis.sims):
+        new_skies = [sky for sky in skies if sky.key not in measured_keys]
+        if new_skies:
+            alm = call(_stacked_alm, [as_input(new_skies[0])], reader)
+            tasks.append(task(len)(alm))  # so that the a_ℓm stay on the worker
     if tasks and analysis.keys.data.check_power:
-        cache.run(
-            activities.CHECKING_POWER, [task(len)(t) for t in tasks], memory=map_memory(analysis)
-        )
+        cache.run(activities.CHECKING_POWER, tasks, memory=map_memory(analysis))
 
 
-def read_skies(
-    files: Sequence[SkyFile],
-    instrument: Instrument,
-    weighting: Weighting,
-    filtered: Arrays | None,
-    check: bool,
-    warn: bool,
-    threads: int,
-) -> Iterator[Arrays]:
-    """Each sky's weighted "alm", its "power", and the "remarks" and "check_remarks" on it.
+def _amplitudes_by_key(inject: Mapping[str, Any], templates: xr.Dataset) -> dict[str, Any]:
+    """Return the injected amplitudes by the key of each template, in place of its label."""
+    keys = keys_of(templates)
+    amplitudes = {}
+    for label, amplitude in inject.items():
+        key = keys[label]
+        if key in amplitudes:  # two labels name one shape
+            key += label
+        amplitudes[key] = amplitude
+    return amplitudes
 
-    A fault is a gross mismatch with the model, and is an `InputError` if there is a `check`.
-    Otherwise it is recorded, for a later run that turns the check on. A run does not `warn` here:
-    it records the warnings, and the binned power for further checks.
+
+def _file_supply(analysis: Analysis, files: Sequence[SkyFile], counted_as: Counted) -> SkySupply:
+    """Return the supply of the skies in some of an analysis's files."""
+    survey = survey_of(analysis)
+    sources = {sky.key: as_input(sky) for sky in files}
+    reader = call(
+        SkyReader,
+        survey.instrument,
+        survey.weighting,
+        filter_transfer(analysis),
+        checks_power=analysis.keys.data.check_power,
+        issues_warnings=not active_cache().collects_remarks,
+    )
+    return SkySupply([sky.key for sky in files], sources, reader, counted_as, analysis)
+
+
+def _simulation_supply(
+    analysis: Analysis, basis: Labelled | None, templates: Labelled | None
+) -> SkySupply:
+    """Return the supply of the simulations that xmodal draws for an analysis."""
+    survey = survey_of(analysis)
+    simulator, key = lazy_simulator(analysis, basis, templates)
+    numbers = {f"sim-{key}-{number}": number for number in range(survey.workload.simulation_count)}
+    maker = call(_SimulatedSkies, simulator, survey.weighting)
+    return SkySupply(list(numbers), numbers, maker, Counted.SIMULATIONS, analysis)
+
+
+@dataclass(frozen=True, eq=False)
+class _SimulatedSkies:
+    """The `SkyMaker` for simulations: it draws, observes and weights realisations by number."""
+
+    simulator: Simulator
+    weighting: Weighting
+
+    def __call__(self, numbers: Sequence[int], *, threads: int) -> Iterator[WeightedSky]:
+        observed = self.simulator.observe(self.weighting, numbers, threads=threads)
+        return map(WeightedSky.from_arrays, observed)
+
+
+def _lazy_alm(supply: SkySupply, analysis: Analysis, batch: int) -> da.Array:
+    """Return the a_ℓm of a supply, shape (sky, field, lm), in chunks of `batch` skies.
+
+    The array remembers the supply as its origin, from which `measure` can make the skies itself.
     """
-    isotropic = replace(weighting, optimal=None)
-    for sky in files:
-        data, notes, fault = _read(sky, instrument, weighting, threads)
-        with _naming(sky):
-            alm = isotropic.apply(data, threads=threads, overwrite=not weighting.optimal)
-        data = data if weighting.optimal else {}  # which frees the maps
-        spectra, overlaps, found = cross_spectra(alm), isotropic.mask_overlaps, []
-        model, power = instrument.sky_model, mean_power(spectra, overlaps)
-        if filtered:
-            expected = model.spectra().covariance.matrix * overlaps
-            spectra = undo_filter(spectra, filtered["transfer"], expected)
-        try:
-            if not fault:
-                pixelisation = sky.coarser.get(model.fields[0], sky.pixelisation)
-                found = compare_spectra(spectra, model, overlaps, sky.label, pixelisation)
-        except InputError as error:  # an assumption is often the cause
-            said = texts(sky.notes, Level.NOTE) + texts(sky.notes, Level.WARNING)
-            fault = " Note, ".join([f"{error}.", *said])
-            fault = null_fault(power, instrument, sky.label) or fault
-        if check and fault:
-            raise InputError(fault)
-        records = {"alm": alm, **({} if warn or fault else binned(alm, model, isotropic, threads))}
-        if weighting.optimal:
-            with _naming(sky):
-                records |= weighting.weigh(data, threads=threads, overwrite=True)
-            found += check_misfit(
-                float(records["misfit"]), weighting.optimal.plan.misfit, sky.label
-            )
-        del data
-        if warn:
-            issue_warnings([*found, *notes] if check else notes, stacklevel=1)
-        if fault:
-            found.append(Remark(Level.ERROR, "gross-mismatch", fault))
-        encoded = {"remarks": remarks_to_array(notes), "check_remarks": remarks_to_array(found)}
-        yield {"power": power, **records, **encoded}
+    field_count = len(analysis.keys.names)
+    chunks = []
+    for start in range(0, len(supply.keys), batch):
+        sources = [supply.sources[key] for key in supply.keys[start : start + batch]]
+        shape = len(sources), field_count, alm_size(analysis.keys.lmax)
+        stacked = call(_stacked_alm, sources, supply.make, field_count=field_count)
+        chunks.append(da.from_delayed(stacked, shape, complex))
+    return with_origin(da.concatenate(chunks), supply)
 
 
-def _read(
-    sky: SkyFile, instrument: Instrument, weighting: Weighting, threads: int
-) -> tuple[Data, Sequence[Remark], str]:
-    model = instrument.model
-    if sky.kind == "alms" or weighting.masking is None:
-        alm, notes = sky.read_alm(model.used_fields, [high for _, high in model.ranges])
-        unfiltered = replace(instrument, filter=None)  # the sky has been through it
-        return unfiltered.observe(alm, threads=threads), notes, ""
-    maps, notes = sky.read_maps(model.used_fields, DTYPES[weighting.masking.precision])
-    with _naming(sky) as where:
-        weighting.masking.check_sizes(maps)
-    fault = find_zeros(weighting.masking, maps)
-    return maps, notes, fault and f"{where}: {fault}"
-
-
-@contextlib.contextmanager
-def _naming(sky: SkyFile) -> Iterator[str]:
-    try:
-        yield (where := f"{sky.table}.{sky.kind}: {sky.name}")
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-
-
-def _simulate(
-    numbers: Sequence[int], simulator: Simulator, weighting: Weighting, threads: int
-) -> Iterator[Arrays]:
-    return simulator.observe(weighting, numbers, threads=threads)
-
-
-def _lazy_alm(skies: Skies, analysis: Analysis) -> da.Array:
-    keys, chunks = analysis.keys, []
-    size = best_batch(keys.lmax) if skies.make is _simulate else 1
-    for start in range(0, len(skies.keys), size):
-        sources = [skies.sources[key] for key in skies.keys[start : start + size]]
-        shape = len(sources), len(keys.names), alm_size(keys.lmax)
-        batch = call(_stack, sources, *skies.inputs, make=skies.make, fields=shape[1])
-        chunks.append(da.from_delayed(batch, shape, complex))
-    return da.concatenate(chunks)
-
-
-def _stack(*arguments: Any, make: Any, fields: int | None = None) -> Complexes:
-    return np.stack([arrays["alm"][:fields] for arrays in make(*arguments, threads=1)])
+def _stacked_alm(
+    sources: Sequence[Any], make: SkyMaker, field_count: int | None = None
+) -> Complexes:
+    """Make some skies, and stack their first `field_count` rows; shape (sky, field, lm)."""
+    return np.stack([sky.alm[:field_count] for sky in make(sources, threads=1)])

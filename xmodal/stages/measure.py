@@ -1,11 +1,20 @@
-"""β of skies: the cubic term of each, then the linear term from their multipoles."""
+"""The mode amplitudes β of skies: the cubic term of each, and then the linear term.
 
-import itertools
+This module divides the work into steps, whose tasks are in `measure_tasks`:
+
+| step   | item             | result                                                      |
+|--------|------------------|-------------------------------------------------------------|
+| cubic  | a sky            | β_cubic, and the sky's a_ℓm if a later step needs them      |
+| phases | a band of rings  | Σ M_a M_b over simulations, Fourier transformed along rings |
+| pairs  | a block of (ℓ,m) | the harmonic coefficients of those pair sums                |
+| linear | a sky            | its contraction with all blocks of the pair sums            |
+"""
+
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple, get_args
+from functools import cached_property
+from typing import Any, get_args
 
 import dask.array as da
 import numpy as np
@@ -15,31 +24,85 @@ from dask.delayed import Delayed
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import LinearMemory, batch_memory, footprint_memory, linear_memory
 from xmodal.core.cubic.form import best_batch
-from xmodal.core.cubic.pairs import PAIR_LAYOUT, Band, Block, PairPlan, plan_pairs
-from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Arrays, Complexes, Floats, Parity, Precision
-from xmodal.engine.cache import Step, StepResults, Stream, active_cache, task
+from xmodal.core.cubic.pairs import PAIR_LAYOUT, PairPlan, plan_pairs
+from xmodal.core.types import DTYPES, Parity, Precision
+from xmodal.engine.cache import Step, StepResults, active_cache, task
 from xmodal.engine.sweep import Sweep
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, variable
-from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
+from xmodal.modal.beta import BetaIntegrals
 from xmodal.planning import activities
 from xmodal.planning.activities import Counted
-from xmodal.stages.alm import Skies, skies_of
+from xmodal.stages.alm import SkySupply, supply_of
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels, origin_of, require_choice, with_origin
+from xmodal.stages.measure_tasks import (
+    BandItem,
+    BlockItem,
+    contract_with_pairs,
+    cubic_terms,
+    linear_terms,
+    read_kept_skies,
+    stack_beta,
+    sum_pair_phases,
+    transform_pairs,
+)
 from xmodal.stages.survey import survey_of, workload_of
 
-_READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
-_FEWEST_SKIES = 32  # that are worth a further copy of the pair sums, written or read
-_BANDS_BYTES = 2**31  # so that a large machine is not filled to save a little reading
+_MOST_READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
+_FEWEST_SKIES = 32  # that are worth writing or reading a further copy of the pair sums
+_ENOUGH_BAND_BYTES = 2**31  # in one task; a large machine is not filled to save a little reading
+_SAVED_ITEMSIZE = 4  # the pair sums are saved in single precision
 
-_MEASURING = {
+_CUBIC_ACTIVITIES = {
     Counted.MAPS: activities.MEASURING_MAPS,
     Counted.SIMULATIONS: activities.MEASURING_SIMULATIONS,
 }
-_LINEAR_TERMS = {
+_LINEAR_ACTIVITIES = {
     Counted.MAPS: activities.LINEAR_TERMS_OF_MAPS,
     Counted.SIMULATIONS: activities.LINEAR_TERMS_OF_SIMULATIONS,
 }
+
+
+@dataclass(frozen=True)
+class KeptSkies:
+    """Skies whose weighted a_ℓm have been kept by the step that measured them.
+
+    Attributes
+    ----------
+    keys, counted_as
+        Copied from the `SkySupply` that the skies came from.
+    results
+        The results of the step, whose large array is "alm". A run keeps that only if the analysis
+        has a linear term or cuts.
+    """
+
+    keys: Sequence[str]
+    counted_as: Counted
+    results: StepResults
+
+    def as_supply(self) -> SkySupply:
+        """Return the supply that reads these skies back."""
+        sources = {key: self.results.large(key) for key in self.keys}
+        return SkySupply(self.keys, sources, read_kept_skies, self.counted_as)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """All that measuring some skies gives.
+
+    Attributes
+    ----------
+    beta
+        The lazy dataset that `measure` returns.
+    records
+        The task of a list with the arrays of each sky's `SkyRecord`.
+    kept
+        The skies' a_ℓm, which a cut measures again.
+    """
+
+    beta: xr.Dataset
+    records: Delayed
+    kept: KeptSkies
 
 
 def measure(
@@ -49,19 +112,20 @@ def measure(
     simulations: xr.DataArray | None = None,
     precision: Precision = "double",
 ) -> xr.Dataset:
-    """The amplitude of each mode of the basis in some skies.
+    """Measure the amplitude β of each mode of the basis in some skies.
 
-    That is `beta` = `beta_cubic` − `beta_linear` of beam-deconvolved multipoles: Eqs. (3.20) and
-    (4.18).
+    The result is lazy. It has `beta` = `beta_cubic` − `beta_linear`, which is Eq. (3.20) for even
+    parity and Eq. (4.18) for odd.
 
     Parameters
     ----------
     alm
-        Over (..., field, lm) in µK, from `load_maps`, `simulate` or elsewhere. The coordinates
-        `ell` and `m` give the order along `lm`; without them it is healpy's.
+        Beam-deconvolved a_ℓm over (..., field, lm) in µK, from `load_maps`, `simulate` or
+        elsewhere. The coordinates `ell` and `m` give the order along `lm`; without them it is
+        healpy's.
     simulations
-        Multipoles treated like the data, for the linear term, which is zero without them. A map
-        that is itself among them is left out of its own linear term.
+        The a_ℓm of simulations that were treated like the data, for the linear term, which is zero
+        without them. A map that is itself among them is left out of its own linear term.
 
     Examples
     --------
@@ -69,274 +133,269 @@ def measure(
     >>> xm.measure(data, tree["basis"], simulations=simulations)["beta"].dims
     ('map', 'parity', 'triplet', 'mode')
     """
+    return measure_skies(alm, basis, simulations=simulations, precision=precision).beta
+
+
+def measure_skies(
+    alm: xr.DataArray, basis: Labelled, *, simulations: xr.DataArray | None, precision: Precision
+) -> Measurement:
+    """Do the work of `measure`, and return β together with the skies' records and a_ℓm."""
     require_choice("precision", precision, get_args(Precision))
     basis = as_dataset(basis)
-    labels, lmax = ModeLabels.of(basis), basis.sizes["ell"] - 1
-    skies = skies_of(alm, labels.fields, lmax)
+    labels = ModeLabels.of(basis)
+    lmax = basis.sizes["ell"] - 1
+    skies = supply_of(alm, labels.fields, lmax)
+    sims = None if simulations is None else supply_of(simulations, labels.fields, lmax)
     steps = _Steps(labels, lmax, precision, lazy_integrals(basis, precision), skies.analysis)
-    sims = None if simulations is None else skies_of(simulations, labels.fields, lmax)
-    return steps.beta(skies, sims, alm.isel(field=0, lm=0, drop=True))
+    return steps.measure(skies, sims, like=alm.isel(field=0, lm=0, drop=True))
+
+
+def measure_cut(
+    whole: Measurement, basis: xr.Dataset, cut: Analysis, *, simulations: Measurement | None
+) -> xr.Dataset:
+    """Return β in the `basis` of a cut, from the a_ℓm that the whole analysis has kept.
+
+    `whole` is the whole analysis's measurement of the skies, and `simulations` that of the skies of
+    the linear term.
+    """
+    precision = cut.keys.compute.precision
+    integrals = lazy_integrals(basis, precision, survey_of(cut).rows)
+    steps = _Steps(ModeLabels.of(basis), cut.keys.lmax, precision, integrals, cut)
+    sims = None if simulations is None else simulations.kept
+    like = whole.beta["beta"].isel(dict.fromkeys(MODE_DIMS, 0), drop=True)
+    return steps.measure(whole.kept, sims, like).beta
+
+
+def beta_for_cuts(measurement: Measurement) -> xr.Dataset:
+    """Return a measurement's β as `measure_again` takes it, with the measurement as its origin."""
+    with_origin(measurement.beta["beta"].data, measurement)
+    return measurement.beta
 
 
 def measure_again(
     beta: xr.Dataset, basis: xr.Dataset, cut: Analysis, *, simulations: xr.Dataset | None
 ) -> xr.Dataset:
-    """`measure` for a cut, from the multipoles that were kept of the whole analysis's `beta`."""
-    precision, rows = cut.keys.compute.precision, survey_of(cut).rows
-    integrals = lazy_integrals(basis, precision, rows)
-    steps = _Steps(ModeLabels.of(basis), cut.keys.lmax, precision, integrals, cut)
-    skies = origin_of(beta["beta"].data).kept
-    sims = None if simulations is None else origin_of(simulations["beta"].data).kept
-    return steps.beta(skies, sims, beta["beta"].isel(dict.fromkeys(MODE_DIMS, 0), drop=True))
-
-
-def records_of(beta: xr.Dataset) -> Delayed:
-    """What `measure` has found out about each sky besides β, as a list of arrays by name."""
-    return origin_of(beta["beta"].data).records
+    """Call `measure_cut` for the measurements behind results of `beta_for_cuts`."""
+    sims = None if simulations is None else origin_of(simulations["beta"].data)
+    return measure_cut(origin_of(beta["beta"].data), basis, cut, simulations=sims)
 
 
 def lazy_integrals(basis: xr.Dataset, precision: Precision, rows: tuple[int, ...] = ()) -> Delayed:
-    """The `BetaIntegrals` of a basis, as a task."""
+    """Return the task of the `BetaIntegrals` of a labelled basis."""
     return task(BetaIntegrals)(ModeLabels.of(basis), lazy_basis(basis), precision, rows)
-
-
-class _Origin(NamedTuple):
-    """What a lazy β remembers: the task of its `records`, and its skies as they are `kept`."""
-
-    records: Delayed
-    kept: Skies
 
 
 @dataclass(frozen=True)
 class _Steps:
-    """The steps of `measure`. Only a run saves them, and it always has an `analysis`."""
+    """The steps that measure β in one basis.
+
+    Attributes
+    ----------
+    integrals
+        The task of the basis's `BetaIntegrals`.
+    analysis
+        The analysis that the skies come from. Only a run needs it, and a run always has one.
+    """
 
     labels: ModeLabels
     lmax: int
     precision: Precision
     integrals: Delayed
-    analysis: Any
+    analysis: Analysis | None
 
-    def beta(self, skies: Skies, sims: Skies | None, like: xr.DataArray) -> xr.Dataset:
-        """The result of `measure`, with the dimensions of `like` in front."""
-        labels, results = self.labels, self.cubic(skies)
-        stacks = (
-            da.from_delayed(
-                task(_stack)(results.load(run), "beta"), (len(run), *labels.shape), float
-            )
-            for run in results.groups(skies.keys)
-        )
-        cubic, kept = da.concatenate(list(stacks)), skies.kept or results
-        linear, records = da.zeros_like(cubic), results.load(skies.keys)
-        if sims is not None:
-            simulated = self.cubic(sims)
-            sums = self.linear(skies, kept, sims, self.pairs(sims, sims.kept or simulated))
-            terms = task(_linear_terms)(sums.load(skies.keys), records, simulated.load(sims.keys))
-            linear = da.from_delayed(terms, cubic.shape, float)
+    def measure(
+        self, skies: SkySupply | KeptSkies, sims: SkySupply | KeptSkies | None, like: xr.DataArray
+    ) -> Measurement:
+        """Measure `skies`, with the linear term from any `sims`.
 
-        leading, shape = list(map(str, like.dims)), (*like.shape, *labels.shape)
-        cubic, linear = cubic.reshape(shape), linear.reshape(shape)
-        again = Skies(skies.keys, {}, _read_kept, (), skies.title, kept=kept)
-        beta = with_origin(cubic - linear, _Origin(records, again))
-        arrays = {"beta": beta, "beta_cubic": cubic, "beta_linear": linear}
-        dataset = labels.dataset({name: variable(name, a, leading) for name, a in arrays.items()})
-        return dataset.assign_coords(
-            {dim: like[dim].variable for dim in leading if dim in like.coords}
-        )
-
-    def cubic(self, skies: Skies) -> StepResults:
-        """The cubic term of each sky, with its multipoles if a linear term or a cut may follow."""
-        cache, sources, keeps_alm = active_cache(), skies.sources, False
-        if skies.kept:
-            sources = {key: skies.kept.large(key) for key in skies.keys}
+        `like` has an element for each sky, and gives β its leading dimensions and their labels.
+        """
+        measured, kept = self._cubic_step(skies)
+        records = measured.load(skies.keys)
+        cubic = self._stack_cubic_terms(measured, skies.keys)
+        if sims is None:
+            linear = da.zeros_like(cubic)
         else:
-            analysis = self.analysis
-            keeps_alm = (
-                not cache.saves_steps
-                or workload_of(analysis).has_linear_term
-                or bool(analysis.narrowed)
+            measured_sims, kept_sims = self._cubic_step(sims)
+            contractions = self._linear_step(kept, kept_sims)
+            terms = task(linear_terms)(
+                contractions.load(skies.keys), records, measured_sims.load(sims.keys)
             )
+            linear = da.from_delayed(terms, cubic.shape, float)
+        return Measurement(self._label(cubic, linear, like), records, kept)
+
+    def _stack_cubic_terms(self, measured: StepResults, keys: Sequence[str]) -> da.Array:
+        """Return the lazy β_cubic of the skies with these keys, (sky, parity, triplet, mode)."""
+        chunks = []
+        for batch in measured.groups(keys):
+            stacked = task(stack_beta)(measured.load(batch))
+            chunks.append(da.from_delayed(stacked, (len(batch), *self.labels.shape), float))
+        return da.concatenate(chunks)
+
+    def _label(self, cubic: da.Array, linear: da.Array, like: xr.DataArray) -> xr.Dataset:
+        """Return the dataset of β and its two terms, with the dimensions of `like` in front."""
+        dims = [str(dim) for dim in like.dims]
+        shape = (*like.shape, *self.labels.shape)
+        cubic = cubic.reshape(shape)
+        linear = linear.reshape(shape)
+        arrays = {"beta": cubic - linear, "beta_cubic": cubic, "beta_linear": linear}
+        variables = {name: variable(name, array, dims) for name, array in arrays.items()}
+        coords = {dim: like[dim].variable for dim in dims if dim in like.coords}
+        return self.labels.dataset(variables).assign_coords(coords)
+
+    def _cubic_step(self, skies: SkySupply | KeptSkies) -> tuple[StepResults, KeptSkies]:
+        """Measure the cubic term of each sky. Return the results, and where the a_ℓm are kept."""
+        if isinstance(skies, KeptSkies):
+            return self._map_cubic_terms(skies.as_supply(), keeps_alm=False), skies
+        results = self._map_cubic_terms(skies, keeps_alm=self._may_need_alm_again)
+        return results, KeptSkies(skies.keys, skies.counted_as, results)
+
+    def _map_cubic_terms(self, skies: SkySupply, *, keeps_alm: bool) -> StepResults:
+        """Hand the step "cubic" to the active cache."""
         step = Step(
             "cubic",
-            _MEASURING[skies.title],
-            self._key,
+            _CUBIC_ACTIVITIES[skies.counted_as],
+            self._cubic_key,
             batch=best_batch(self.lmax),
-            memory=partial(batch_memory, self.analysis, self.labels),
+            memory=self._batch_bytes,
             threaded=True,
             apart="alm" if keeps_alm else "",
-            counts=skies.title,
+            counts=skies.counted_as,
         )
-        inputs = self.integrals, keeps_alm, skies.make, *skies.inputs
-        return cache.map(step, _cubic_terms, sources, *inputs)
+        return active_cache().map(
+            step, cubic_terms, skies.sources, self.integrals, skies.make, keeps_alm
+        )
 
-    def pairs(self, sims: Skies, measured: StepResults) -> StepResults:
-        """The multipoles of Σ M_a M_b over the simulations, block by block."""
-        cache, blocks = active_cache(), {name: name for name in self._blocks}
+    def _linear_step(self, skies: KeptSkies, sims: KeptSkies) -> StepResults:
+        """Contract each sky with all blocks of the pair sums of the simulations."""
+        pairs = self._pairs_step(sims)
+        sky_bytes = self._memory.sky
+        sweep = Sweep(
+            sizes=dict.fromkeys(skies.keys, sky_bytes),
+            enough=max(sum(self._block_bytes.values()), _FEWEST_SKIES * sky_bytes),
+            readers=max(_MOST_READERS, len(skies.keys) // _FEWEST_SKIES),
+            overhead=self._memory.form,
+            resident=self._resident_bytes,
+        )
+        step = Step(
+            "linear",
+            _LINEAR_ACTIVITIES[skies.counted_as],
+            self._pairs_key(sims),
+            sweep=sweep,
+            counts=Counted.LINEAR_TERMS,
+        )
+        blocks = pairs.streams(list(self._block_bytes))
+        alm = skies.as_supply().sources
+        return active_cache().map(
+            step, contract_with_pairs, alm, self.integrals, summed_over=blocks
+        )
+
+    def _pairs_step(self, sims: KeptSkies) -> StepResults:
+        """Find the harmonic coefficients of Σ M_a M_b over the simulations, block by block."""
+        cache = active_cache()
         step = Step(
             "pairs",
             activities.PAIR_TRANSFORMS,
-            [self._key, sims.keys, PAIR_LAYOUT],
+            self._pairs_key(sims),
             batch=None,  # the blocks grow in number as lmax²
-            memory=lambda *_: self._memory.alm + self._resident,
-            rounded=True,  # the sums are a Monte-Carlo estimate
+            memory=lambda *_: self._memory.alm + self._resident_bytes,
+            rounded=True,  # the sums are a Monte Carlo estimate
             counts=Counted.PAIR_AVERAGES,
         )
-        phases = [] if cache.has(step, blocks) else self._phases(sims, measured)
-        results = cache.map(step, _pair_alm, blocks, self.integrals, summed_over=phases)
+        blocks = {name: name for name in self._block_bytes}
+        phases = [] if cache.has(step, blocks) else self._phases_step(sims)
+        results = cache.map(step, transform_pairs, blocks, self.integrals, summed_over=phases)
         cache.discard("phases")
         return results
 
-    def linear(
-        self, skies: Skies, measured: StepResults, sims: Skies, pairs: StepResults
-    ) -> StepResults:
-        """The contraction of each sky with all blocks of the pair sums."""
-        memory = self._memory
+    def _phases_step(self, sims: KeptSkies) -> list[Delayed]:
+        """Find the phases of Σ M_a M_b for each band and share, and return streams of them."""
+        cache = active_cache()
+        shares_for_workers = math.ceil(cache.slots / _MOST_READERS)
+        share_count = max(1, min(shares_for_workers, len(sims.keys) // _FEWEST_SKIES))
+        band_bytes = self._band_bytes(share_count)
+        readers = _MOST_READERS * share_count
         sweep = Sweep(
-            dict.fromkeys(skies.keys, memory.sky),
-            enough=max(sum(self._blocks.values()), _FEWEST_SKIES * memory.sky),
-            readers=max(_READERS, len(skies.keys) // _FEWEST_SKIES),
-            overhead=memory.form,
-            resident=self._resident,
+            sizes=band_bytes,
+            enough=max(_ENOUGH_BAND_BYTES, sum(band_bytes.values()) // readers),
+            readers=readers,
+            overhead=self._memory.phases,
+            resident=self._resident_bytes,
         )
-        key, title = [self._key, sims.keys, PAIR_LAYOUT], _LINEAR_TERMS[skies.title]
-        step = Step("linear", title, key, sweep=sweep, counts=Counted.LINEAR_TERMS)
-        streams = pairs.streams(list(self._blocks))
-        alm = {key: measured.large(key) for key in skies.keys}
-        return active_cache().map(step, _linear_sums, alm, self.integrals, summed_over=streams)
-
-    def _phases(self, sims: Skies, measured: StepResults) -> list[Delayed]:
-        """Streams of the sums' phases, for each share of the simulations and band of rings."""
-        cache, itemsize = active_cache(), np.dtype(DTYPES[self.precision]).itemsize
-        shares = max(1, min(-(-cache.slots // _READERS), len(sims.keys) // _FEWEST_SKIES))
-        sizes = {
-            _name(parity, share, *band): itemsize * plan.band_size(band)
-            for share in range(shares)
-            for parity, plan in self._plans.items()
-            for band in plan.bands
-        }
-        readers = _READERS * shares
-        enough = max(_BANDS_BYTES, sum(sizes.values()) // readers)
         step = Step(
             "phases",
             activities.PAIR_AVERAGES,
-            [self._key, sims.keys, PAIR_LAYOUT, shares],
-            sweep=Sweep(sizes, enough, readers, self._memory.phases, self._resident),
+            [*self._pairs_key(sims), share_count],
+            sweep=sweep,
             split=True,
             rounded=True,
             counts=Counted.PAIR_AVERAGES,
             temporary=True,
         )
-        bands, streams = {name: name for name in sizes}, measured.streams(sims.keys)
-        results = cache.map(step, _pair_phases, bands, self.integrals, shares, summed_over=streams)
+        bands = {name: name for name in band_bytes}
+        skies = sims.results.streams(sims.keys)
+        results = cache.map(
+            step, sum_pair_phases, bands, self.integrals, share_count, summed_over=skies
+        )
         return results.streams(list(bands))
 
     @property
-    def _plans(self) -> dict[Parity, PairPlan]:
-        return {parity: plan_pairs(self.lmax, own) for parity, own in self.labels.modes.items()}
+    def _run_analysis(self) -> Analysis:
+        """The analysis, for the code that only a run reaches."""
+        assert self.analysis is not None
+        return self.analysis
+
+    @property
+    def _may_need_alm_again(self) -> bool:
+        """Whether a linear term or a cut may follow. Outside a run, that cannot be ruled out."""
+        if not active_cache().saves_steps:
+            return True
+        analysis = self._run_analysis
+        return workload_of(analysis).has_linear_term or bool(analysis.narrowed)
+
+    @property
+    def _cubic_key(self) -> list[Any]:
+        """All that the cubic term of a sky depends on, apart from the sky's own key."""
+        if not active_cache().saves_steps:
+            return [self.labels.identity, self.precision, None]
+        survey = survey_of(self._run_analysis)
+        return [self.labels.identity, self.precision, survey.settings, *survey.field_subsets_key]
+
+    def _pairs_key(self, sims: KeptSkies) -> list[Any]:
+        """Return all that the pair sums of these simulations depend on."""
+        return [self._cubic_key, sims.keys, PAIR_LAYOUT]
+
+    @property
+    def _pair_plans(self) -> dict[Parity, PairPlan]:
+        return {parity: plan_pairs(self.lmax, modes) for parity, modes in self.labels.modes.items()}
+
+    def _band_bytes(self, share_count: int) -> dict[str, int]:
+        """Return the bytes that each `BandItem` takes while it is summed, by its name."""
+        itemsize = np.dtype(DTYPES[self.precision]).itemsize
+        sizes = {}
+        for share in range(share_count):
+            for parity, plan in self._pair_plans.items():
+                for band in plan.bands:
+                    sizes[BandItem(parity, share, band).name] = itemsize * plan.band_size(band)
+        return sizes
 
     @cached_property
-    def _blocks(self) -> dict[str, int]:
-        """By name, the bytes that are saved of each block."""
+    def _block_bytes(self) -> dict[str, int]:
+        """The bytes that are saved of each `BlockItem`, by its name."""
         return {
-            _name(parity, *block): 4 * math.prod(plan.block_shape(block))
-            for parity, plan in self._plans.items()
+            BlockItem(parity, block).name: _SAVED_ITEMSIZE * math.prod(plan.block_shape(block))
+            for parity, plan in self._pair_plans.items()
             for block in plan.blocks
         }
+
+    def _batch_bytes(self, sky_count: int, threads: int) -> int:
+        return batch_memory(self._run_analysis, self.labels, sky_count, threads)
 
     @cached_property
     def _memory(self) -> LinearMemory:
         return linear_memory(self.lmax, self.labels, self.precision)
 
     @property
-    def _resident(self) -> int:
-        return footprint_memory(self.analysis) if active_cache().saves_steps else 0
-
-    @property
-    def _key(self) -> list[Any]:
-        if not active_cache().saves_steps:
-            return [self.labels.identity, self.precision, None]
-        survey = survey_of(self.analysis)
-        return [self.labels.identity, self.precision, survey.settings, *survey.subsets_key]
-
-
-def _cubic_terms(
-    sources: Sequence[Any],
-    integrals: BetaIntegrals,
-    keeps_alm: bool,
-    make: Callable[..., Iterable[Arrays]],
-    *inputs: Any,
-    threads: int = 1,
-) -> Iterator[Arrays]:
-    # The linear term must see just the values that the cubic term does.
-    dtype, records = COMPLEX_DTYPES[integrals.precision], []
-    for index, arrays in enumerate(make(sources, *inputs, threads=threads)):
-        own = arrays["alm"] if keeps_alm else integrals.select(arrays["alm"])
-        if not index:
-            alm: Complexes = np.empty((len(sources), *own.shape), dtype)
-        alm[index] = own
-        records.append({name: values for name, values in arrays.items() if name != "alm"})
-    measured = integrals.select(alm) if keeps_alm else alm
-    beta, signatures = integrals.cubic(measured, threads=threads), integrals.signature(measured)
-    for index, record in enumerate(records):
-        record |= {"beta": beta[index], "signature": signatures[index].astype(np.float32)}
-        yield record | {"alm": alm[index]} if keeps_alm else record
-
-
-def _read_kept(skies: Sequence[Stream], threads: int) -> Iterator[Arrays]:
-    return ({"alm": read("alm")} for _, read in itertools.chain(*skies))
-
-
-def _name(parity: Parity, *numbers: int) -> str:
-    """The item of a block, or of a share and a band."""
-    return "-".join(map(str, (parity, *numbers)))
-
-
-def _parse(name: str) -> tuple[Any, ...]:
-    parity, *numbers = name.split("-")
-    return parity, *map(int, numbers)
-
-
-def _pair_phases(
-    wanted: Sequence[str], integrals: BetaIntegrals, shares: int, sims: Stream
-) -> Iterator[Arrays]:
-    for (parity, share), run in itertools.groupby(map(_parse, wanted), lambda own: own[:2]):
-        readers = itertools.islice(sims, share, None, shares)
-        skies = (integrals.select(read("alm")) for _, read in readers)
-        for phases in integrals.pair_phases(skies, parity, [Band(*own[2:]) for own in run]):
-            yield {_name(parity, *block): phases.pop(block) for block in list(phases)}
-
-
-def _pair_alm(wanted: Sequence[str], integrals: BetaIntegrals, phases: Stream) -> Iterator[Arrays]:
-    bands = [(_parse(name), read) for name, read in phases]
-    for name in wanted:
-        parity, *block = _parse(name)
-        parts = [(Band(*own[2:]), partial(read, name)) for own, read in bands if own[0] == parity]
-        yield {"pairs": integrals.pair_alm(parity, Block(*block), parts)}
-
-
-def _linear_sums(
-    skies: Sequence[Stream], integrals: BetaIntegrals, pairs: Stream
-) -> Iterator[Arrays]:
-    named = ((_parse(name), read) for name, read in pairs)
-    blocks = ((own[0], Block(*own[1:]), read("pairs")) for own, read in named)
-    alm = _gather([read for _, read in itertools.chain(*skies)], integrals)
-    return ({"beta": summed} for summed in integrals.linear(alm, blocks))
-
-
-def _gather(readers: Sequence[Callable[[str], Complexes]], integrals: BetaIntegrals) -> Complexes:
-    """The multipoles of some skies as one array, without holding them twice."""
-    first = integrals.select(readers[0]("alm"))
-    alm = np.empty((len(readers), *first.shape), first.dtype)
-    alm[0] = first
-    for index, read in enumerate(readers[1:], 1):
-        alm[index] = integrals.select(read("alm"))
-    return alm
-
-
-def _linear_terms(sums: list[Arrays], skies: list[Arrays], sims: list[Arrays]) -> Floats:
-    same = same_realisation(*([own["signature"] for own in group] for group in (skies, sims)))
-    return linear_term(_stack(sums, "beta"), _stack(skies, "beta"), _stack(sims, "beta"), same)
-
-
-def _stack(records: Iterable[Arrays], name: str) -> Any:
-    return np.stack([record[name] for record in records])
+    def _resident_bytes(self) -> int:
+        """The bytes of masks and noise patterns that each worker of a run keeps."""
+        return footprint_memory(self._run_analysis) if active_cache().saves_steps else 0

@@ -1,7 +1,8 @@
-"""Gaussian skies of the stated model, for the user's own to be compared with."""
+"""Reference skies: Gaussian realisations of the stated model, to compare the user's skies with."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import getitem
 
 import numpy as np
 from dask.delayed import Delayed
@@ -10,7 +11,7 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import map_memory
 from xmodal.core.alm import cross_spectra, mix_fields, white_alm
 from xmodal.core.types import Arrays, Complexes, Floats
-from xmodal.engine.cache import Step, active_cache, call
+from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.modal.simulation import REFERENCE, generator
 from xmodal.planning import activities
 from xmodal.remarks import Remark, warning
@@ -21,80 +22,120 @@ from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.survey import survey_of
+from xmodal.stages.survey_model import SurveyModel
 
-_TRANSFER_SKIES = 8
-_MOST_NAMED = 3  # maps
+_TRANSFER_SKIES = 8  # realisations from which the transfer function of a filter is measured
+_REFERENCES_PER_TASK = 4
+_MOST_MAPS_NAMED = 3  # in warnings; any further maps are only counted
 
 
 def filter_transfer(analysis: Analysis) -> Delayed | None:
-    """The task of the share of power, "transfer" (ℓ, field), that any filter leaves."""
+    """Return the task of the fraction of the power that the filter leaves, shape (ℓ, field).
+
+    The result is None if the analysis has no filter.
+    """
     if not analysis.keys.experiment.filter:
         return None
     survey = survey_of(analysis)
     step = Step(
         "transfer",
         activities.FILTER_TRANSFER,
-        [survey.settings],
+        key=[survey.settings],
         memory=lambda *_: map_memory(analysis),
     )
-    return active_cache().checkpoint(step, call(_transfer, survey.instrument, survey.isotropic))
+    work = call(_measure_transfer, survey.instrument, survey.isotropic)
+    return task(getitem)(active_cache().checkpoint(step, work), "transfer")
 
 
-def binned(alm: Complexes, model: SkyModel, weighting: Weighting, threads: int = 1) -> Arrays:
-    """What `anisotropy_warnings` needs of a sky's weighted multipoles."""
+def binned_power(alm: Complexes, model: SkyModel, weighting: Weighting, threads: int = 1) -> Arrays:
+    """Bin the power of a sky's isotropically weighted `alm`, as `anisotropy_warnings` needs it."""
     return summarise(alm, field_models(model, weighting.mask_overlaps), threads=threads)
 
 
 def anisotropy_warnings(
     analysis: Analysis, records: Mapping[str, Sequence[Arrays]]
 ) -> list[Remark]:
-    """Where a map, or the mean of the user's simulations, shows a filter or noise not stated."""
-    cache, survey, key = active_cache(), survey_of(analysis), f"{analysis.keys.names[0]}_moments"
-    maps = zip(analysis.maps, records.get("data", ()), strict=True)
-    groups = {sky.label: [record] for sky, record in maps if key in record}
-    sims = [record for record in records.get("simulations", ()) if key in record]
-    if not (groups or sims) or (analysis.keys.experiment.sky_fraction or 1) < 1:
-        return []  # multipoles that come masked cannot be simulated
-    step = Step("references", activities.CHECKING_ISOTROPY, [survey.settings], batch=4)
-    step = replace(step, memory=lambda *_: map_memory(analysis))
-    items = {str(number): number for number in range(REFERENCE_SKIES)}
-    saved = cache.map(step, _references, items, survey.instrument, survey.isotropic)
-    references, model = cache.compute(saved.load(list(items)), survey.model)
-    model = SkyModel.from_arrays(
-        {**model, "signal": model["signal"] * model.get("signal_level", 1)}
+    """Warn where the user's skies show a filter or a noise that the analysis does not state.
+
+    Each map is tested by itself, and the simulations by their mean. `records` has the saved arrays
+    of each sky, by table. Only the skies whose arrays include their `binned_power` are tested.
+    """
+    binned_name = f"{analysis.keys.names[0]}_moments"
+    data = zip(analysis.maps, records.get("data", ()), strict=True)
+    maps = {sky.label: record for sky, record in data if binned_name in record}
+    sims = [record for record in records.get("simulations", ()) if binned_name in record]
+    if not maps and not sims:
+        return []
+    if (analysis.keys.experiment.sky_fraction or 1) < 1:
+        return []  # a_ℓm that the user has masked cannot be simulated
+
+    references, model_arrays = active_cache().compute(
+        _lazy_references(analysis), survey_of(analysis).model
     )
+    model = SurveyModel.from_arrays(model_arrays).observed_sky()
     models = field_models(model, references[0]["mask_overlaps"])
-    found = [check_anisotropy(own, references, models, label=k) for k, own in groups.items()]
-    faulty = list(filter(None, found))
-    warnings = [text for own in faulty[:_MOST_NAMED] for text in own]
-    if more := len(faulty[_MOST_NAMED:]):
-        warnings.append(
-            warning(
-                "more-anisotropic-maps",
-                f"{more} more of the maps depart from the model in such ways.",
-            )
-        )
+
+    warnings = []
+    faulty_count = 0
+    for label, record in maps.items():
+        map_warnings = check_anisotropy([record], references, models, label=label)
+        if map_warnings:
+            faulty_count += 1
+            if faulty_count <= _MOST_MAPS_NAMED:
+                warnings += map_warnings
+    if faulty_count > _MOST_MAPS_NAMED:
+        unnamed_count = faulty_count - _MOST_MAPS_NAMED
+        fact = f"{unnamed_count} more of the maps depart from the model in such ways."
+        warnings.append(warning("more-anisotropic-maps", fact))
     return warnings + check_anisotropy(sims, references, models, label="the simulations")
 
 
-def _observed(number: int, instrument: Instrument, weighting: Weighting) -> Complexes:
-    rng, root = generator(0, number, REFERENCE), instrument.root
+def _lazy_references(analysis: Analysis) -> Delayed:
+    """Return the task of the list of what `_bin_references` gives for each reference sky."""
+    survey = survey_of(analysis)
+    step = Step(
+        "references",
+        activities.CHECKING_ISOTROPY,
+        key=[survey.settings],
+        batch=_REFERENCES_PER_TASK,
+        memory=lambda *_: map_memory(analysis),
+    )
+    numbers = {str(number): number for number in range(REFERENCE_SKIES)}
+    saved = active_cache().map(step, _bin_references, numbers, survey.instrument, survey.isotropic)
+    return saved.load(list(numbers))
+
+
+def _reference_alm(number: int, instrument: Instrument, weighting: Weighting) -> Complexes:
+    """Draw, observe and weight one reference sky. It does not depend on the analysis's seed."""
+    rng = generator(0, number, REFERENCE)
+    root = instrument.root
     sky = mix_fields(root, white_alm(rng, root.shape[1], len(root) - 1))
     return weighting.observe(instrument, sky, rng)
 
 
-def _references(
+def _bin_references(
     numbers: Sequence[int], instrument: Instrument, weighting: Weighting
 ) -> Iterator[Arrays]:
+    """Yield the binned power of each reference sky, with the weighting's "mask_overlaps"."""
     for number in numbers:
-        arrays = binned(_observed(number, instrument, weighting), instrument.sky_model, weighting)
-        yield {**arrays, "mask_overlaps": weighting.mask_overlaps}
+        alm = _reference_alm(number, instrument, weighting)
+        binned = binned_power(alm, instrument.sky_model, weighting)
+        del alm  # before the next is drawn
+        yield {**binned, "mask_overlaps": weighting.mask_overlaps}
 
 
-def _transfer(instrument: Instrument, weighting: Weighting) -> Arrays:
-    def power(own: Instrument) -> Floats:
-        spectra = [cross_spectra(_observed(n, own, weighting)) for n in range(_TRANSFER_SKIES)]
-        return np.sum(spectra, axis=0).diagonal(axis1=1, axis2=2)
+def _measure_transfer(instrument: Instrument, weighting: Weighting) -> Arrays:
+    """Return the "transfer": the power of reference skies with the filter, over that without."""
+    filtered = _summed_power(instrument, weighting)
+    unfiltered = _summed_power(replace(instrument, filter=None), weighting)
+    transfer = np.divide(filtered, unfiltered, out=np.ones_like(unfiltered), where=unfiltered > 0)
+    return {"transfer": transfer}
 
-    filtered, whole = power(instrument), power(replace(instrument, filter=None))
-    return {"transfer": np.divide(filtered, whole, out=np.ones_like(whole), where=whole > 0)}
+
+def _summed_power(instrument: Instrument, weighting: Weighting) -> Floats:
+    """Return the sum of Ĉ_ℓ over the first few reference skies, shape (ℓ, field)."""
+    spectra = [
+        cross_spectra(_reference_alm(number, instrument, weighting))
+        for number in range(_TRANSFER_SKIES)
+    ]
+    return np.sum(spectra, axis=0).diagonal(axis1=1, axis2=2)

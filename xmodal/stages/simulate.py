@@ -1,4 +1,4 @@
-"""Simulated skies from a basis alone, with no instrument."""
+"""Simulated full skies from a basis or from spectra alone, with no mask and no pixels."""
 
 import dask.array as da
 import numpy as np
@@ -32,14 +32,16 @@ def simulate(
     templates: Labelled | None = None,
     inject: Inject | None = None,
 ) -> xr.DataArray:
-    """Full-sky multipoles of signal plus noise, beam deconvolved, over (sim, field, lm) in µK.
+    """Simulate the full-sky, beam-deconvolved a_ℓm of signal plus noise, by Eq. (2.5).
 
-    They follow Eq. (2.5). Realisation n depends on the seed and n alone.
+    They are lazy, in µK, and run over (sim, field, lm).
 
     Parameters
     ----------
     basis
         From `make_basis`. For Gaussian skies, the result of `load_spectra` will do.
+    count, seed
+        The number of realisations, and their seed. Realisation n depends on the seed and n alone.
     templates, inject
         The result of `project`, and amplitudes by label, such as `{"local": 50}` or
         `{"local": {"TTE": 50}}`.
@@ -51,45 +53,58 @@ def simulate(
     (5, 1, 561)
     """
     basis = as_dataset(basis)
-    (fields, _), lmax = fields_and_ranges(basis), basis.sizes["ell"] - 1
+    fields, _ = fields_and_ranges(basis)
+    lmax = basis.sizes["ell"] - 1
     if basis.attrs["sky"] != "full":
         raise InputError(
-            "simulate makes full skies with even noise; for these spectra, use run or "
+            "simulate makes full skies with homogeneous noise; for these spectra, use run or "
             'load_maps(analysis, "simulations")'
         )
     if count < 1 or seed < 0:
         raise InputError(f"count must be 1 or more and seed 0 or more, not {count} and {seed}")
+
     injections = [lazy_injection(basis, templates, inject)] if inject else []
-    simulator = task(_simulator)(lazy_spectra(basis), injections, seed)
-    numbers, meta = da.arange(count, chunks=best_batch(lmax)), np.empty((0, 0, 0), complex)
-    axes = {"f": len(fields), "l": alm_size(lmax)}
-    data = da.blockwise(_draw, "sfl", numbers, "s", simulator, None, new_axes=axes, meta=meta)
-    return label_alm(data, fields, "sim", np.arange(count))
+    simulator = task(_full_sky_simulator)(lazy_spectra(basis), injections, seed)
+    numbers = da.arange(count, chunks=best_batch(lmax))
+    alm = da.blockwise(
+        _draw_batch,
+        ("sim", "field", "lm"),
+        numbers,
+        ("sim",),
+        simulator,
+        None,  # the simulator is not an array, so it has no axes
+        new_axes={"field": len(fields), "lm": alm_size(lmax)},
+        meta=np.empty((0, 0, 0), complex),
+    )
+    return label_alm(alm, fields, "sim", np.arange(count))
 
 
 def lazy_injection(basis: Labelled | None, templates: Labelled | None, inject: Inject) -> Delayed:
-    """The `Injection` of these amplitudes of some templates."""
+    """Return the task of the `Injection` of some templates, as they are expanded in the basis."""
     if basis is None or templates is None:
         raise InputError("inject needs templates, the result of project, and their basis")
-    basis, templates = as_dataset(basis), aligned_templates(as_dataset(templates))
-    labels, names = ModeLabels.of(basis), list(map(str, templates["template"].values))
-    sizes = injected_amplitudes(inject, names, labels.fields)
+    basis = as_dataset(basis)
+    templates = aligned_templates(as_dataset(templates))
+    labels = ModeLabels.of(basis)
+    template_labels = [str(label) for label in templates["template"].values]
+    amplitudes = injected_amplitudes(inject, template_labels, labels.fields)
     injectable = task(Injectable)(labels, lazy_basis(basis).filters, alpha_of(templates, labels))
-    return task(Injectable.injection)(injectable, sizes)
+    return task(Injectable.injection)(injectable, amplitudes)
 
 
 def alpha_of(templates: xr.Dataset, labels: ModeLabels) -> Floats:
-    """The array of `alpha_by_triplet`, shape (template, part, parity, triplet, mode)."""
+    """Return the array of `alpha_by_triplet`, shape (template, part, parity, triplet, mode)."""
     alpha = labels.check(templates["alpha_by_triplet"], "alpha")
     alpha = in_order(alpha, "alpha", part=triplet_labels(labels.fields))
     return alpha.transpose("template", "part", ...).data
 
 
-def _simulator(spectra: Spectra, injections: list[Injection], seed: int) -> Simulator:
-    beam = np.ones_like(spectra.noise)
-    model = SkyModel(spectra.fields, spectra.ranges, spectra.signal, beam, spectra.noise)
+def _full_sky_simulator(spectra: Spectra, injections: list[Injection], seed: int) -> Simulator:
+    """Return a simulator of beam-deconvolved skies: it has no beam, and the deconvolved noise."""
+    unit_beam = np.ones_like(spectra.noise)
+    model = SkyModel(spectra.fields, spectra.ranges, spectra.signal, unit_beam, spectra.noise)
     return Simulator(Instrument(model, is_null=spectra.coverage.is_null), injections, seed)
 
 
-def _draw(numbers: Ints, simulator: Simulator) -> Complexes:
+def _draw_batch(numbers: Ints, simulator: Simulator) -> Complexes:
     return np.stack(list(simulator.draw(numbers.tolist())))

@@ -1,6 +1,6 @@
-"""The spectra and the sky coverage of an analysis, with labels."""
+"""The spectra and the sky coverage of an analysis, as a labelled dataset."""
 
-from dataclasses import fields as declared
+import dataclasses
 
 import numpy as np
 import xarray as xr
@@ -16,11 +16,15 @@ from xmodal.io.store.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.survey import model_spectra, survey_of
 
-_VARIABLES = ["signal", "noise", *(own.name for own in declared(Coverage))]
+_VARIABLES = ["signal", "noise", *(field.name for field in dataclasses.fields(Coverage))]
+
+# The values of the attribute `sky`, which stores keep.
+_IDEAL_SKY = "full"
+_ANISOTROPIC_SKY = "uneven"  # with a mask, inhomogeneous noise or a filter
 
 
 def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
-    """The `signal` and beam-deconvolved `noise` of an analysis in µK², and its sky coverage.
+    """Return an analysis's `signal` and beam-deconvolved `noise` in µK², and its sky coverage.
 
     Their sum is the C_ℓ of Eq. (2.2). Any masks and maps are read at once.
 
@@ -30,54 +34,69 @@ def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
     ('ell', 'field', 'field2')
     """
     analysis = read_analysis(analysis, templates=False)
+    cache = active_cache()
     survey = survey_of(analysis)
-    model, summary = active_cache().compute(survey.model, survey.summary)
-    active_cache().warn(survey.experiment_remarks())
-    spectra = model_spectra(model)
-    _require_one_kind_for_b(analysis, spectra)
-    is_masked = not summary["is_uniform"] and spectra.coverage.sky_fraction.min() < 1
-    is_masked |= spectra.coverage.is_optimal
-    filtered = {"masked": 1, "sky": "uneven"} if analysis.keys.experiment.filter else {}
-    return label_spectra(spectra).assign_attrs({"masked": int(is_masked), **filtered})
+    model_arrays, summary = cache.compute(survey.model, survey.summary)
+    cache.warn(survey.experiment_remarks())
+    spectra = model_spectra(model_arrays)
+    _refuse_mixed_kinds_with_b(analysis, spectra)
+
+    labelled = label_spectra(spectra)
+    if analysis.keys.experiment.filter:
+        return labelled.assign_attrs(masked=1, sky=_ANISOTROPIC_SKY)
+    # `experiment.sky_fraction` alone does not count, since there is no mask to simulate.
+    has_mask = not summary.is_uniform and spectra.coverage.sky_fraction.min() < 1
+    return labelled.assign_attrs(masked=int(has_mask or spectra.coverage.is_optimal))
 
 
 def label_spectra(spectra: Spectra) -> xr.Dataset:
-    """The labelled form."""
+    """Return spectra and their coverage as a dataset, with each field's range in its attributes."""
     arrays = {"signal": spectra.signal, "noise": spectra.noise, **spectra.coverage.to_arrays()}
     variables = {name: variable(name, array) for name, array in arrays.items()}
-    names = list(spectra.fields)
-    coords = {"ell": np.arange(len(spectra.signal)), "field": names, "field2": names}
-    coords["triplet"] = triplet_labels(spectra.fields)
-    lmin, lmax = map(list, zip(*spectra.ranges, strict=True))
-    attrs = {"lmin": lmin, "lmax": lmax, "sky": "full" if spectra.coverage.is_ideal else "uneven"}
+    coords = {
+        "ell": np.arange(len(spectra.signal)),
+        "field": list(spectra.fields),
+        "field2": list(spectra.fields),
+        "triplet": triplet_labels(spectra.fields),
+    }
+    attrs = {
+        "lmin": [lmin for lmin, _ in spectra.ranges],
+        "lmax": [lmax for _, lmax in spectra.ranges],
+        "sky": _IDEAL_SKY if spectra.coverage.is_ideal else _ANISOTROPIC_SKY,
+    }
     return described(xr.Dataset(variables, coords, attrs))
 
 
 def lazy_spectra(dataset: xr.Dataset) -> Delayed:
-    """The plain `Spectra` of labelled ones, or of a basis, as a task."""
-    return task(_spectra)(
-        *fields_and_ranges(dataset), active_cache().checkpoint_small(arrays_of(dataset))
-    )
+    """Return the task of the plain `Spectra` in labelled spectra, or in a labelled basis."""
+    fields, ranges = fields_and_ranges(dataset)
+    arrays = active_cache().checkpoint_small(arrays_of(dataset))
+    return task(_spectra_from_arrays)(fields, ranges, arrays)
 
 
 def arrays_of(dataset: xr.Dataset) -> Arrays:
-    """The arrays of labelled spectra."""
-    names = filter(dataset.__contains__, _VARIABLES)
+    """Return the signal, noise and coverage in a dataset, with their axes in the declared order."""
+    names = [name for name in _VARIABLES if name in dataset]
     return {name: dataset[name].transpose(*declared_dims(name)).data for name in names}
 
 
-def _spectra(fields: tuple[str, ...], ranges: Ranges, arrays: Arrays) -> Spectra:
-    signal, noise = np.asarray(arrays["signal"]), np.asarray(arrays["noise"])
+def _spectra_from_arrays(fields: tuple[str, ...], ranges: Ranges, arrays: Arrays) -> Spectra:
+    signal = np.asarray(arrays["signal"])
+    noise = np.asarray(arrays["noise"])
     return Spectra(fields, ranges, signal, noise, Coverage.from_arrays(arrays))
 
 
-def _require_one_kind_for_b(analysis: Analysis, spectra: Spectra) -> None:
-    """Maps hold all of E, which a mask leaks into B; of a_ℓm, only the ranges in use are read."""
+def _refuse_mixed_kinds_with_b(analysis: Analysis, spectra: Spectra) -> None:
+    """Refuse a masked analysis of B in which some skies are maps and others are a_ℓm.
+
+    Maps contain all of E, which a mask leaks into B. Of a_ℓm, only the ranges in use are read.
+    """
     kinds = {sky.kind for sky in (*analysis.maps, *analysis.sims)}
     if "B" not in spectra.fields or len(kinds) < 2:
         return
     b = spectra.fields.index("B")
-    if spectra.coverage.sky_fraction[all_triplets(len(spectra.fields)).index((b, b, b))] < 1:
+    bbb = all_triplets(len(spectra.fields)).index((b, b, b))
+    if spectra.coverage.sky_fraction[bbb] < 1:
         raise InputError(
             "data and simulations: maps and alms are mixed here, and a mask leaks E into B "
             "differently in the two; give all of them as maps, or all as alms"

@@ -1,6 +1,7 @@
-"""The experiment of an analysis as lazy values: its model, its instrument and its weighting."""
+"""The experiment of an analysis as dask tasks: its sky model, its instrument and its weighting."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import getitem
@@ -12,17 +13,15 @@ from dask.delayed import Delayed
 from xmodal.analysis.footprint import read_footprint
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import map_memory, solver_memory
-from xmodal.analysis.model import make_model, narrow_model
 from xmodal.analysis.skies import SkyFile
 from xmodal.analysis.workload import MapFacts, Workload
-from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Car, Pixels
-from xmodal.core.spectra import Coverage, Spectra
-from xmodal.core.types import Arrays, Floats, Precision
+from xmodal.core.spectra import Spectra
+from xmodal.core.types import Arrays, Precision
 from xmodal.engine.cache import ONLY, Step, active_cache, call, itself, task
-from xmodal.errors import InputError
 from xmodal.planning import activities
-from xmodal.remarks import Remark, remarks_from_array, remarks_to_array
+from xmodal.remarks import Remark
+from xmodal.sky.filtering import Filter
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
@@ -31,15 +30,28 @@ from xmodal.sky.optimal.solver import SOLVER, Plan, Solver
 from xmodal.sky.optimal.system import make_system
 from xmodal.sky.optimal.weights import OptimalWeights, find_plan
 from xmodal.sky.weighting import Weighting
+from xmodal.stages.survey_model import FootprintSummary, SurveyModel
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Tasks for the arrays of the `SkyModel` and its `Coverage`, and for the two linear maps.
+    """The tasks that give the model, the instrument and the weighting of an analysis.
 
-    `settings` extends the analysis's with what only reading the maps can show, and `summary` is
-    what is known of the `footprint` without its maps. Checks of a sky always use the `isotropic`
-    weighting.
+    Attributes
+    ----------
+    model
+        Gives the arrays of the `SurveyModel`.
+    instrument
+        Gives the `Instrument`.
+    isotropic
+        Gives the isotropic `Weighting`. The checks of a sky use it even if the estimator does not.
+    footprint
+        Gives the `Footprint`. It is None if nothing is done in pixels.
+    settings
+        Gives the analysis's settings, extended by what only reading the maps can show. They are the
+        key of every step that depends on the survey.
+    summary
+        Gives the `FootprintSummary`. A cut has the footprint and the summary of the whole analysis.
     """
 
     analysis: Analysis
@@ -59,55 +71,13 @@ class Survey:
 
     def experiment_remarks(self) -> list[Remark]:
         """Return the notes and the warnings on the spectra, the beam, the noise and the masks."""
-        model, summary = active_cache().compute(self.model, self.summary)
-        return remarks_from_array([*model["remarks"], *summary["remarks"]])
+        model_arrays, summary = active_cache().compute(self.model, self.summary)
+        return [*SurveyModel.from_arrays(model_arrays).remarks, *summary.remarks]
 
     @cached_property
     def workload(self) -> Workload:
         """The decisions that follow from the analysis and its maps."""
         return Workload(self.analysis, self._read_facts)
-
-    def _read_facts(self) -> MapFacts:
-        (summary,) = active_cache().compute(self.summary)
-        return MapFacts(
-            sky_fraction=float(np.min(summary.get("sky_fraction", 1.0))),
-            is_uniform=bool(summary["is_uniform"]),
-            has_wiener_filter="typical_noise" in summary,
-        )
-
-    @cached_property
-    def weighting(self) -> Delayed:
-        """That of the estimator."""
-        if self.plan is None:
-            return self.isotropic
-        apart = [survey_of(own)._optimal for own in self.subsets]
-        rows = [own.cut.rows for own in self.subsets if own.cut]
-        return call(_with_optimal, self.isotropic, self._optimal, *apart, rows=rows)
-
-    @cached_property
-    def subsets(self) -> list[Analysis]:
-        """The cuts that need optimal weights of their own, as those mix the fields."""
-        if not self.is_solved:
-            return []
-        return [own for own in self.analysis.narrowed if own.cut and own.cut.drops_fields]
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        """Where a cut's fields lie in what the whole analysis's weighting gives; else nothing."""
-        cut, whole = self.analysis.cut, self.analysis.whole
-        if cut is None or whole is None:
-            return ()
-        start = len(whole.keys.names)
-        for own in survey_of(whole).subsets:
-            if own is self.analysis:
-                return tuple(range(start, start + len(cut.rows)))
-            start += len(own.keys.names)
-        return cut.rows
-
-    @property
-    def subsets_key(self) -> list[Any]:
-        """What the `subsets` add to the key of a step that weighs skies."""
-        return [own.keys.names for own in self.subsets]
 
     @property
     def is_solved(self) -> bool:
@@ -115,33 +85,99 @@ class Survey:
         return self.workload.has_wiener_filter
 
     @cached_property
+    def weighting(self) -> Delayed:
+        """The task of the estimator's `Weighting`, which may be isotropic or optimal."""
+        if self.plan is None:
+            return self.isotropic
+        subset_weights = [survey_of(subset)._optimal_weights for subset in self.field_subsets]
+        return call(
+            _with_optimal_weights,
+            self.isotropic,
+            self._optimal_weights,
+            *subset_weights,
+            subset_rows=[subset.cut.rows for subset in self.field_subsets if subset.cut],
+        )
+
+    @cached_property
+    def field_subsets(self) -> list[Analysis]:
+        """The analyses of the cuts that need optimal weights of their own.
+
+        These are the cuts that drop a field, since the Wiener filter mixes the fields.
+        """
+        if not self.is_solved:
+            return []
+        narrowed = self.analysis.narrowed
+        return [subset for subset in narrowed if subset.cut and subset.cut.drops_fields]
+
+    @property
+    def field_subsets_key(self) -> list[tuple[str, ...]]:
+        """What the `field_subsets` add to the key of a step that weights skies."""
+        return [subset.keys.names for subset in self.field_subsets]
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The rows of a cut's fields in the weighted a_ℓm of the whole analysis.
+
+        Those a_ℓm have a row for each field, and then the rows of each of the `field_subsets`. The
+        tuple is empty if this analysis is not a cut.
+        """
+        cut = self.analysis.cut
+        whole = self.analysis.whole
+        if cut is None or whole is None:
+            return ()
+        start = len(whole.keys.names)
+        for subset in survey_of(whole).field_subsets:
+            if subset is self.analysis:
+                return tuple(range(start, start + len(cut.rows)))
+            start += len(subset.keys.names)
+        return cut.rows
+
+    @cached_property
     def plan(self) -> Delayed | None:
-        """The arrays of the solver's `Plan`, if there is one. A run finds it now."""
-        analysis, cache = self.analysis, active_cache()
+        """The task of the arrays of the Wiener filter's `Plan`, or None without a Wiener filter.
+
+        In a run, asking for it tunes the solver at once.
+        """
         if not self.is_solved:
             return None
-        key = [self.settings, analysis.keys.compute.precision]
-        step = Step("plan", activities.TUNING_WIENER_FILTER, key, threaded=True)
-        step = replace(step, memory=lambda *_: solver_memory(analysis))
-        saved = cache.map(step, _plans, {ONLY: None}, self._solver, self.instrument)
+        analysis = self.analysis
+        cache = active_cache()
+        step = Step(
+            "plan",
+            activities.TUNING_WIENER_FILTER,
+            key=[self.settings, analysis.keys.compute.precision],
+            memory=lambda *_: solver_memory(analysis),
+            threaded=True,
+        )
+        saved = cache.map(step, _tune_solver, {ONLY: None}, self._solver, self.instrument)
         plan = task(getitem)(saved.load([ONLY]), 0)
         if cache.saves_steps:
-            cache.say(f"Optimal weights take {Plan.from_arrays(*cache.compute(plan))}.")
+            (plan_arrays,) = cache.compute(plan)
+            cache.say(f"Optimal weights take {Plan.from_arrays(plan_arrays)}.")
         return plan
 
     @cached_property
-    def _optimal(self) -> Delayed:
-        with active_cache().side_analysis(self.analysis.cut.label if self.analysis.cut else ""):
-            return call(_optimal_weights, self._solver, self.plan, self.model)
+    def _optimal_weights(self) -> Delayed:
+        with _apart_if_cut(self.analysis):
+            return call(_make_optimal_weights, self._solver, self.plan, self.model)
 
     @cached_property
     def _solver(self) -> Delayed:
         work = call(_make_solver, self.instrument, self.footprint)
         return active_cache().persist_on_workers(activities.PREPARING_WIENER_FILTER, work)
 
+    def _read_facts(self) -> MapFacts:
+        """Compute the footprint's summary now, and return what the `workload` needs of it."""
+        (summary,) = active_cache().compute(self.summary)
+        return MapFacts(
+            sky_fraction=float(np.min(summary.coverage.sky_fraction)),
+            is_uniform=summary.is_uniform,
+            has_wiener_filter=summary.coverage.is_optimal,
+        )
+
 
 def survey_of(analysis: Analysis) -> Survey:
-    """The `Survey` of an analysis."""
+    """Return the `Survey` of an analysis. A run makes it only once."""
     return active_cache().once_per_run(_make_survey, analysis)
 
 
@@ -151,181 +187,201 @@ def workload_of(analysis: Analysis) -> Workload:
 
 
 def as_input(sky: SkyFile) -> Delayed:
-    """A sky as an input of tasks; one that is held in memory is sent apart from the graph."""
+    """Return a sky as an input of tasks. One that is in memory is sent apart from the graph."""
     return active_cache().scatter(sky) if sky.in_memory else call(itself, value=sky)
 
 
 def estimator_model(arrays: Arrays) -> SkyModel:
-    """That of a survey's `model`, with the noise that the estimator's C_ℓ holds."""
-    model = SkyModel.from_arrays(arrays)
-    noise = model.noise.copy()
-    noise[:, : len(model.ranges)] *= arrays.get("typical_noise", 1)
-    return replace(model, noise=noise)
+    """Return the sky model with the noise of the estimator's C_ℓ, from a survey's `model`."""
+    return SurveyModel.from_arrays(arrays).estimator_sky()
 
 
 def model_spectra(arrays: Arrays) -> Spectra:
-    """The `Spectra` of a survey's `model`."""
-    return SkyModel.from_arrays(arrays).spectra(Coverage.from_arrays(arrays))
+    """Return the beam-deconvolved spectra and their coverage, from a survey's `model`."""
+    return SurveyModel.from_arrays(arrays).spectra()
 
 
 def _make_survey(analysis: Analysis) -> Survey:
-    cache, keys = active_cache(), analysis.keys
+    """Build the tasks of a survey. A run computes and saves its summary and its model now."""
+    keys = analysis.keys
     if analysis.whole:
         whole = survey_of(analysis.whole)
-        footprint, summary = whole.footprint, whole.summary
-        settings = call(_settings_of_cut, whole.settings, fields=[keys.names, keys.ranges])
-        work = call(_model_of_cut, whole.model, analysis=analysis)
+        footprint = whole.footprint
+        summary = whole.summary
+        settings = call(_settings_of_cut, whole.settings, selection=[keys.names, keys.ranges])
+        model_work = call(_model_arrays_of_cut, whole.model, analysis=analysis)
     else:
-        footprint, summary = None, call(dict, is_uniform=True, added="", remarks=[])
-        if analysis.has_maps or analysis.acts_on_pixels:
-            footprint, summary = _footprint(analysis)
-        pixels = [_identity(analysis), analysis.reach, analysis.stokes]
-        settings = call(_settings, summary, known=analysis.settings, pixels=pixels)
-        work = call(_model, summary, analysis=analysis)
-    with cache.side_analysis(analysis.cut.label if analysis.cut else ""):
-        model = cache.checkpoint(Step("model", None, settings, on_client=True), work)
-    mapping = {
-        "mapped_on": analysis.mapped_on,
-        "stokes": analysis.stokes,
-        "filter": analysis.filter,
-    }
-    mapping |= {"gives_alms": analysis.masks_alms}
-    fraction, precision = keys.experiment.sky_fraction or 1.0, keys.compute.precision
-    instrument = call(_instrument, model, footprint, precision=precision, **mapping)
-    weighting = call(_weighting, model, footprint, precision=precision, fraction=fraction)
-    return Survey(analysis, model, instrument, weighting, footprint, settings, summary)
+        footprint, summary = _footprint_and_summary(analysis)
+        map_format = [_pixels_identity(analysis), analysis.reach, analysis.stokes]
+        settings = call(_settings, summary, stated=analysis.settings, map_format=map_format)
+        model_work = call(_model_arrays, summary, analysis=analysis)
+    with _apart_if_cut(analysis):
+        model = active_cache().checkpoint(Step("model", None, settings, on_client=True), model_work)
+
+    instrument = call(
+        _make_instrument,
+        model,
+        footprint,
+        precision=keys.compute.precision,
+        mapped_on=analysis.mapped_on,
+        stokes=analysis.stokes,
+        map_filter=analysis.filter,
+        gives_alms=analysis.masks_alms,
+    )
+    isotropic = call(
+        _make_isotropic_weighting,
+        model,
+        footprint,
+        precision=keys.compute.precision,
+        sky_fraction=keys.experiment.sky_fraction or 1.0,
+    )
+    return Survey(analysis, model, instrument, isotropic, footprint, settings, summary)
 
 
-def _footprint(analysis: Analysis) -> tuple[Delayed, Delayed]:
-    cache, keys, sources = active_cache(), analysis.keys, analysis.pixels
-    maps = [sky for sky in analysis.maps if sky.kind == "maps"]
+def _apart_if_cut(analysis: Analysis) -> AbstractContextManager[None]:
+    """Return a context in which the steps of a cut are kept apart from the whole analysis's."""
+    return active_cache().side_analysis(analysis.cut.label if analysis.cut else "")
+
+
+def _pixels_identity(analysis: Analysis) -> Any:
+    """Return the JSON-like value that stands for an analysis's pixels in the key of a step."""
+    return analysis.mapped_on.identity if analysis.mapped_on else None
+
+
+def _footprint_and_summary(analysis: Analysis) -> tuple[Delayed | None, Delayed]:
+    """Return the tasks of an analysis's `Footprint`, if it has one, and `FootprintSummary`."""
+    if not (analysis.has_maps or analysis.acts_on_pixels):
+        return None, call(FootprintSummary.uniform, field_count=len(analysis.keys.names))
+    gaps = _gaps_by_map(analysis)
+    footprint = _lazy_footprint(analysis, list(gaps.values()))
+    key = [analysis.settings, _pixels_identity(analysis), sorted(gaps)]
+    work = call(
+        _summary_arrays,
+        footprint,
+        is_filtered=bool(analysis.keys.experiment.filter),
+        is_optimal=analysis.is_optimal,
+    )
+    saved = active_cache().checkpoint(Step("coverage", activities.SKY_FRACTIONS, key), work)
+    return footprint, call(FootprintSummary.from_arrays, saved)
+
+
+def _gaps_by_map(analysis: Analysis) -> dict[str, Delayed]:
+    """Return the task that finds the unobserved pixels of each map of the data, by its key."""
+    fields = analysis.keys.names
+    # CAR maps are cropped to the analysis's image, so the numbers of their pixels depend on it.
     is_cropped = analysis.mapped_on and isinstance(analysis.mapped_on.finest, Car)
-    key = [keys.names, _identity(analysis)] if is_cropped else keys.names
+    key = [fields, _pixels_identity(analysis)] if is_cropped else fields
     step = Step("gaps", activities.READING_MAPS, key, memory=lambda *_: map_memory(analysis))
-    gaps = cache.checkpoint_each(
-        step, {s.key: call(_gaps, as_input(s), names=keys.names) for s in maps}
+    maps = [sky for sky in analysis.maps if sky.kind == "maps"]
+    tasks = {sky.key: call(_read_gaps, as_input(sky), fields=fields) for sky in maps}
+    return active_cache().checkpoint_each(step, tasks)
+
+
+def _lazy_footprint(analysis: Analysis, gaps: Sequence[Delayed]) -> Delayed:
+    """Return the task that reads the masks and noise patterns, and masks the data's `gaps`."""
+    cache = active_cache()
+    keys = analysis.keys
+    sources = [source for by_field in analysis.pixels.values() for source in by_field.values()]
+    are_files = all(isinstance(part.file, str) for source in sources for part in source.parts)
+    # Arrays are sent apart from the graph.
+    pixels = call(itself, value=analysis.pixels) if are_files else cache.scatter(analysis.pixels)
+    work = call(
+        read_footprint,
+        pixels,
+        *gaps,
+        limits={name: field.lmax for name, field in keys.fields.items()},
+        mapped_on=analysis.mapped_on,
+        skies_have_frame=all(sky.coordinates for sky in analysis.maps),
+        beside_nested="nested" in (keys.data.ordering, keys.simulations.ordering),
+        hides_unhit=analysis.is_optimal,
+        # Optimal weights need no inpainting. In the checks it would spread a shallow rim's noise.
+        inpaint=keys.experiment.inpaint and not analysis.is_optimal,
+        purify_b=keys.experiment.purify_b,
     )
-    parts = (part for table in sources.values() for own in table.values() for part in own.parts)
-    in_files = all(isinstance(part.file, str) for part in parts)
-    inputs = call(itself, value=sources) if in_files else cache.scatter(sources), *gaps.values()
-    # Optimal weights need none, and in the checks it would spread the noise of a shallow rim.
-    inpaint = keys.experiment.inpaint and not analysis.is_optimal
-    options: dict[str, Any] = {"limits": {name: own.lmax for name, own in keys.fields.items()}}
-    options |= {
-        "mapped_on": analysis.mapped_on,
-        "skies_have_frame": all(sky.coordinates for sky in analysis.maps),
+    return cache.persist_on_workers(activities.PREPARING_MASKS, work)
+
+
+def _read_gaps(sky: SkyFile, fields: tuple[str, ...]) -> Arrays:
+    maps, _ = sky.read_maps(fields, np.float32)
+    return find_gaps(maps, fields)
+
+
+def _summary_arrays(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Arrays:
+    summary = FootprintSummary.of(footprint, is_filtered=is_filtered, is_optimal=is_optimal)
+    return summary.to_arrays()
+
+
+def _model_arrays(summary: FootprintSummary, analysis: Analysis) -> Arrays:
+    return SurveyModel.of(analysis, summary).to_arrays()
+
+
+def _model_arrays_of_cut(whole_arrays: Arrays, analysis: Analysis) -> Arrays:
+    return SurveyModel.from_arrays(whole_arrays).for_cut(analysis).to_arrays()
+
+
+def _settings(
+    summary: FootprintSummary, stated: Mapping[str, Any], map_format: list[Any]
+) -> dict[str, Any]:
+    """Extend an analysis's `stated` settings by those that follow from its footprint.
+
+    `map_format` describes the maps of the simulations, of which a uniform sky has none.
+    """
+    settings = {
+        **stated,
+        "derived.unobserved_pixels": summary.gaps_digest,
+        "derived.simulated_maps": None if summary.is_uniform else map_format,
     }
-    options |= {"beside_nested": "nested" in (keys.data.ordering, keys.simulations.ordering)}
-    options |= {"inpaint": inpaint, "purify_b": keys.experiment.purify_b}
-    options |= {"hides_unhit": analysis.is_optimal}
-    footprint = cache.persist_on_workers(
-        activities.PREPARING_MASKS, call(read_footprint, *inputs, **options)
-    )
-    step = Step(
-        "coverage", activities.SKY_FRACTIONS, [analysis.settings, _identity(analysis), sorted(gaps)]
-    )
-    facts = {"is_filtered": bool(keys.experiment.filter), "is_optimal": analysis.is_optimal}
-    return footprint, cache.checkpoint(step, call(_summary, footprint, **facts))
+    if summary.coverage.is_optimal:
+        settings["derived.solver"] = SOLVER
+    return settings
 
 
-def _identity(analysis: Analysis) -> Any:
-    return analysis.mapped_on and analysis.mapped_on.identity
+def _settings_of_cut(whole_settings: Mapping[str, Any], selection: list[Any]) -> dict[str, Any]:
+    """Extend the whole analysis's settings by a cut's `selection` of fields and ranges."""
+    return {**whole_settings, "cuts": selection}
 
 
-def _gaps(sky: SkyFile, names: tuple[str, ...]) -> Arrays:
-    return find_gaps(sky.read_maps(names, np.float32)[0], names)
-
-
-def _summary(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Arrays:
-    masking = footprint.masking
-    # On a whole sky with even noise the two weightings are one.
-    solves = is_optimal and footprint.varies
-    return {
-        **(footprint.optimal_coverage() if solves else footprint.coverage()).to_arrays(),
-        **({} if masking.grid.nside or not masking.masks else {"seen": footprint.seen_by_ring()}),
-        "white_power": np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
-        "is_uniform": np.array(footprint.is_uniform and not is_filtered),
-        "added": np.array(_digest_masks(masking.masks) if footprint.has_gaps else ""),
-        "remarks": remarks_to_array(footprint.notes),
-    }
-
-
-def _digest_masks(masks: Mapping[str, Floats]) -> str:
-    return digest({field: np.asarray(mask, np.float32) for field, mask in masks.items()})
-
-
-def _settings(summary: Arrays, known: Mapping[str, Any], pixels: list[Any]) -> dict[str, Any]:
-    return {
-        **known,
-        "derived.unobserved_pixels": str(summary["added"]),
-        "derived.simulated_maps": None if summary["is_uniform"] else pixels,
-        **({"derived.solver": SOLVER} if "typical_noise" in summary else {}),
-    }
-
-
-def _model(summary: Arrays, analysis: Analysis) -> Arrays:
-    notes: list[Remark] = []
-    in_pixels, seen = not summary["is_uniform"], summary.get("seen")
-    model = make_model(analysis, in_pixels=in_pixels, notes=notes, seen=seen)
-    fraction = analysis.keys.experiment.sky_fraction or 1.0
-    coverage = Coverage.uniform(len(model.ranges), fraction)
-    if not summary["is_uniform"]:
-        model = model.with_white_noise(summary["white_power"])
-        coverage = Coverage.from_arrays(summary)
-    _ = model.spectra().covariance  # refuses one that is not positive definite
-    if analysis.keys.data.null:
-        _require_noise(model)
-        coverage = replace(coverage, signal_level=np.zeros(()))
-    return {**model.to_arrays(), **coverage.to_arrays(), "remarks": remarks_to_array(notes)}
-
-
-def _require_noise(model: SkyModel) -> None:
-    for name, (low, high), noise in zip(model.fields, model.ranges, model.noise.T, strict=False):
-        if not noise[low : high + 1].all():
-            raise InputError(
-                f"data.null: the maps hold noise alone, but {name} has none at some multipoles; "
-                "give experiment.noise or experiment.variance"
-            )
-
-
-def _settings_of_cut(settings: Mapping[str, Any], fields: list[Any]) -> dict[str, Any]:
-    return {**settings, "cuts": fields}
-
-
-def _model_of_cut(arrays: Arrays, analysis: Analysis) -> Arrays:
-    assert analysis.cut is not None
-    model = narrow_model(SkyModel.from_arrays(arrays), analysis.keys)
-    coverage = Coverage.from_arrays(arrays).of_fields(analysis.cut.rows)
-    return {**model.to_arrays(), **coverage.to_arrays(), "remarks": arrays["remarks"]}
-
-
-def _instrument(
-    arrays: Arrays,
+def _make_instrument(
+    model_arrays: Arrays,
     footprint: Footprint | None,
-    mapped_on: Pixels | None,
+    *,
     precision: Precision,
-    **mapping: Any,
+    mapped_on: Pixels | None,
+    stokes: bool,
+    map_filter: Filter | None,
+    gives_alms: bool,
 ) -> Instrument:
-    model = SkyModel.from_arrays(arrays)
-    plain = Instrument(model, precision=model.map_precision(precision))
-    plain = replace(plain, is_null=Coverage.from_arrays(arrays).is_null)
+    """Assemble the `Instrument`. The last three options matter only if there is a footprint."""
+    model = SurveyModel.from_arrays(model_arrays)
+    instrument = Instrument(
+        model.sky, precision=model.sky.map_precision(precision), is_null=model.coverage.is_null
+    )
     if mapped_on:
-        coarser = {name: mapped_on.of(name).grid for name in model.fields if mapped_on.coarser}
-        plain = replace(plain, grid=mapped_on.finest.grid, coarser=coarser)
+        instrument = replace(instrument, grid=mapped_on.finest.grid)
+        if mapped_on.coarser:
+            grids = {name: mapped_on.of(name).grid for name in model.sky.fields}
+            instrument = replace(instrument, coarser=grids)
     if footprint is None:
-        return plain
-    is_masked = bool(footprint.masking.masks) or Coverage.from_arrays(arrays).is_optimal
-    mapping |= {"is_masked": is_masked, "open_rings": footprint.masking.open_rings}
-    return replace(plain, noise_pattern=footprint.noise_pattern, **mapping)
+        return instrument
+    return replace(
+        instrument,
+        noise_pattern=footprint.noise_pattern,
+        is_masked=bool(footprint.masking.masks) or model.coverage.is_optimal,
+        open_rings=footprint.masking.open_rings,
+        stokes=stokes,
+        filter=map_filter,
+        gives_alms=gives_alms,
+    )
 
 
-def _weighting(
-    arrays: Arrays, footprint: Footprint | None, precision: Precision, fraction: float
+def _make_isotropic_weighting(
+    model_arrays: Arrays, footprint: Footprint | None, precision: Precision, sky_fraction: float
 ) -> Weighting:
-    model = SkyModel.from_arrays(arrays)
-    precision = model.map_precision(precision)
-    masking = replace(footprint.masking, precision=precision) if footprint else None
-    return Weighting(model.inverse_beam, masking, fraction)
+    """Assemble the `Weighting` that masks the data and divides out the beam."""
+    model = SkyModel.from_arrays(model_arrays)
+    map_precision = model.map_precision(precision)
+    masking = replace(footprint.masking, precision=map_precision) if footprint else None
+    return Weighting(model.inverse_beam, masking, sky_fraction)
 
 
 def _make_solver(instrument: Instrument, footprint: Footprint) -> Solver:
@@ -335,17 +391,27 @@ def _make_solver(instrument: Instrument, footprint: Footprint) -> Solver:
     return Solver(system, make_preconditioner(system))
 
 
-def _plans(_: Any, solver: Solver, instrument: Instrument, threads: int = 1) -> Iterator[Arrays]:
+def _tune_solver(
+    _items: Sequence[None], solver: Solver, instrument: Instrument, threads: int = 1
+) -> Iterator[Arrays]:
+    """Yield the arrays of the solver's `Plan`, as the only result of its step."""
     yield find_plan(solver, instrument, threads=threads).to_arrays()
 
 
-def _optimal_weights(solver: Solver, plan: Arrays, model: Arrays) -> OptimalWeights:
-    inputs = Plan.from_arrays(plan), SkyModel.from_arrays(model), model_spectra(model)
-    return OptimalWeights.of(solver, *inputs)
+def _make_optimal_weights(
+    solver: Solver, plan_arrays: Arrays, model_arrays: Arrays
+) -> OptimalWeights:
+    """Assemble the weights of a solver, from the saved forms of its plan and of the model."""
+    model = SurveyModel.from_arrays(model_arrays)
+    return OptimalWeights.of(solver, Plan.from_arrays(plan_arrays), model.sky, model.spectra())
 
 
-def _with_optimal(
-    weighting: Weighting, optimal: OptimalWeights, *apart: OptimalWeights, rows: list[Any]
+def _with_optimal_weights(
+    isotropic: Weighting,
+    weights: OptimalWeights,
+    *subset_weights: OptimalWeights,
+    subset_rows: Sequence[Sequence[int]],
 ) -> Weighting:
-    subsets = tuple(zip(rows, apart, strict=True))
-    return replace(weighting, optimal=replace(optimal, subsets=subsets))
+    """Return the weighting with optimal `weights`, and with those of some subsets of the fields."""
+    subsets = tuple(zip(subset_rows, subset_weights, strict=True))
+    return replace(isotropic, optimal=replace(weights, subsets=subsets))

@@ -1,0 +1,174 @@
+"""The work of the tasks that read the user's skies, weight them and check them against the model."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from xmodal.analysis.skies import SkyFile
+from xmodal.core.alm import cross_spectra
+from xmodal.core.types import DTYPES, Complexes, Floats
+from xmodal.errors import InputError
+from xmodal.remarks import Level, Remark, issue_warnings, texts
+from xmodal.sky.checks.comparison import (
+    check_misfit,
+    compare_spectra,
+    find_zeros,
+    mean_power,
+    null_fault,
+    undo_filter,
+)
+from xmodal.sky.instrument import Data, Instrument
+from xmodal.sky.weighting import Weighting
+from xmodal.stages.alm import WeightedSky
+from xmodal.stages.references import binned_power
+from xmodal.stages.sky_records import FileChecks
+
+
+class _Comparison(NamedTuple):
+    """The outcome of comparing a sky with the model.
+
+    Attributes
+    ----------
+    power
+        The beam-deconvolved Ĉ_ℓ / ⟨m²⟩ in µK², shape (field, ℓ).
+    warnings
+        The warnings on mild departures.
+    fault
+        The message on a gross mismatch, or else empty.
+    """
+
+    power: Floats
+    warnings: list[Remark]
+    fault: str
+
+
+@dataclass(frozen=True, eq=False)
+class SkyReader:
+    """The `SkyMaker` for the user's files: it reads, checks and weights each sky.
+
+    Attributes
+    ----------
+    filter_transfer
+        The fraction of the power that the experiment's filter leaves, shape (ℓ, field); None if
+        there is no filter.
+    checks_power
+        True if a gross mismatch with the model, a *fault*, is an `InputError`. Otherwise a fault is
+        only recorded, for a later run that turns the check on.
+    issues_warnings
+        True if warnings are issued as they arise. A run collects them from the records instead, and
+        also records each sky's binned power for further checks.
+    """
+
+    instrument: Instrument
+    weighting: Weighting
+    filter_transfer: Floats | None
+    checks_power: bool
+    issues_warnings: bool
+
+    def __call__(self, files: Sequence[SkyFile], *, threads: int) -> Iterator[WeightedSky]:
+        for sky in files:
+            yield self._weighted_sky(sky, threads)
+
+    @cached_property
+    def _isotropic(self) -> Weighting:
+        """The weighting of the checks, whichever the estimator uses."""
+        return replace(self.weighting, optimal=None)
+
+    def _weighted_sky(self, sky: SkyFile, threads: int) -> WeightedSky:
+        """Read, check and weight one sky."""
+        optimal = self.weighting.optimal
+        data, reading_remarks = self._read(sky, threads)
+        zeros_fault = self._check_pixels(sky, data)
+        with _naming_errors(sky):
+            alm = self._isotropic.apply(data, threads=threads, overwrite=not optimal)
+        if not optimal:
+            data = {}  # which frees the maps
+
+        power, check_remarks, fault = self._compare(sky, alm, zeros_fault)
+        if fault and self.checks_power:
+            raise InputError(fault)
+
+        diagnostics = {}
+        if not self.issues_warnings and not fault:
+            diagnostics.update(
+                binned_power(alm, self.instrument.sky_model, self._isotropic, threads)
+            )
+        if optimal:
+            with _naming_errors(sky):
+                solution = self.weighting.weigh(data, threads=threads, overwrite=True)
+            alm, solver_diagnostics = WeightedSky.from_arrays(solution)
+            diagnostics.update(solver_diagnostics)
+            check_remarks += check_misfit(float(solution["misfit"]), optimal.plan.misfit, sky.label)
+
+        if self.issues_warnings:
+            to_issue = [*check_remarks, *reading_remarks] if self.checks_power else reading_remarks
+            issue_warnings(to_issue, stacklevel=1)
+        if fault:
+            check_remarks.append(Remark(Level.ERROR, "gross-mismatch", fault))
+        diagnostics.update(FileChecks(power, reading_remarks, check_remarks).to_arrays())
+        return WeightedSky(alm, diagnostics)
+
+    def _read(self, sky: SkyFile, threads: int) -> tuple[Data, Sequence[Remark]]:
+        """Return a sky as the weighting takes it, and the remarks on how it was read.
+
+        A file of a_ℓm is turned into maps if a mask is to act on it.
+        """
+        model = self.instrument.model
+        masking = self.weighting.masking
+        if sky.kind == "maps" and masking is not None:
+            return sky.read_maps(model.used_fields, DTYPES[masking.precision])
+        alm, remarks = sky.read_alm(model.used_fields, [lmax for _, lmax in model.ranges])
+        unfiltered = replace(self.instrument, filter=None)  # the sky has been through the filter
+        return unfiltered.observe(alm, threads=threads), remarks
+
+    def _check_pixels(self, sky: SkyFile, data: Data) -> str:
+        """Refuse maps of the wrong size, and return a fault if many of their pixels are zero."""
+        masking = self.weighting.masking
+        if sky.kind == "alms" or masking is None:
+            return ""
+        assert isinstance(data, Mapping)
+        with _naming_errors(sky):
+            masking.check_sizes(data)
+        fault = find_zeros(masking, data)
+        return f"{_key_and_name(sky)}: {fault}" if fault else ""
+
+    def _compare(self, sky: SkyFile, alm: Complexes, known_fault: str) -> _Comparison:
+        """Compare the spectra of a sky's isotropically weighted `alm` with those of the model.
+
+        If the sky has a `known_fault` already, only its power is measured.
+        """
+        model = self.instrument.sky_model
+        overlaps = self._isotropic.mask_overlaps
+        spectra = cross_spectra(alm)
+        power = mean_power(spectra, overlaps)
+        if known_fault:
+            return _Comparison(power, [], known_fault)
+
+        if self.filter_transfer is not None:
+            expected = model.spectra().covariance.matrix * overlaps
+            spectra = undo_filter(spectra, self.filter_transfer, expected)
+        pixelisation = sky.coarser.get(model.fields[0], sky.pixelisation)
+        try:
+            warnings = compare_spectra(spectra, model, overlaps, sky.label, pixelisation)
+        except InputError as error:
+            # The cause is often something that was assumed about the file.
+            assumptions = texts(sky.notes, Level.NOTE) + texts(sky.notes, Level.WARNING)
+            mismatch = " Note, ".join([f"{error}.", *assumptions])
+            return _Comparison(power, [], null_fault(power, self.instrument, sky.label) or mismatch)
+        return _Comparison(power, warnings, "")
+
+
+def _key_and_name(sky: SkyFile) -> str:
+    """Return the start of a message on a sky, such as "data.maps: sky.fits"."""
+    return f"{sky.table}.{sky.kind}: {sky.name}"
+
+
+@contextlib.contextmanager
+def _naming_errors(sky: SkyFile) -> Iterator[None]:
+    """Put a sky's key and name in front of any `InputError` that is raised in this context."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{_key_and_name(sky)}: {error}") from None
