@@ -63,7 +63,7 @@ def simulations_dataset(results: RunResults) -> xr.Dataset:
 
 
 def results_dataset(results: RunResults) -> xr.Dataset:
-    """Return the group `results`: the amplitudes, their errors, and the blind χ² test of the data."""
+    """Return the group `results`: the amplitudes, their errors, and the data's blind χ² test."""
     dataset = results.estimates.results
     if "data" in results.beta:
         tests = results.gaussianity_tests

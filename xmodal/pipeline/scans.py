@@ -76,7 +76,7 @@ class ScanResults:
         return self.run.estimate_templates(self._templates)
 
     def _on_grid(self, dataset: xr.Dataset) -> xr.Dataset:
-        """Turn the dimension `template`, which runs over the points, into one for each parameter."""
+        """Turn the dimension `template`, which runs over the points, into one per parameter."""
         grid = self._grid
         shape = tuple(len(values) for values in grid.values())
         index = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), coords=grid, dims=list(grid))

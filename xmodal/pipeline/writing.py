@@ -1,4 +1,4 @@
-"""Writing an analysis's simulations as FITS files, which is the work of `xmodal simulate`."""
+"""Writing an analysis's simulations as FITS files."""
 
 import math
 import tempfile

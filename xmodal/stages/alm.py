@@ -44,7 +44,7 @@ class WeightedSky(NamedTuple):
 
 
 class SkyMaker(Protocol):
-    """A function that makes a sky from each of some sources, such as files or simulation numbers."""
+    """A function that makes a sky from each source, such as a file or a simulation's number."""
 
     def __call__(self, sources: Sequence[Any], /, *, threads: int) -> Iterable[WeightedSky]: ...
 

@@ -95,7 +95,7 @@ def read_kept_skies(streams: Sequence[Stream], *, threads: int) -> Iterator[Weig
 def sum_pair_phases(
     band_names: Sequence[str], integrals: BetaIntegrals, share_count: int, simulations: Stream
 ) -> Iterator[Arrays]:
-    """For each `BandItem`, yield the phases of Σ M_a M_b by the name of each `BlockItem` it meets.
+    """Yield the phases of Σ M_a M_b for each `BandItem`, by the name of each `BlockItem` it meets.
 
     Share s has every `share_count`-th simulation, starting at number s. They are read once for all
     consecutive bands of one parity and share.
@@ -113,7 +113,7 @@ def sum_pair_phases(
 def transform_pairs(
     block_names: Sequence[str], integrals: BetaIntegrals, phases: Stream
 ) -> Iterator[Arrays]:
-    """For each `BlockItem`, yield the harmonic coefficients of Σ M_a M_b, as "pairs"."""
+    """Yield the harmonic coefficients of Σ M_a M_b for each `BlockItem`, as "pairs"."""
     band_readers = [(BandItem.from_name(name), read) for name, read in phases]
     for name in block_names:
         parity, block = BlockItem.from_name(name)
@@ -126,7 +126,7 @@ def transform_pairs(
 def contract_with_pairs(
     skies: Sequence[Stream], integrals: BetaIntegrals, pairs: Stream
 ) -> Iterator[Arrays]:
-    """For each sky, yield its contraction with these blocks of the pair sums, as "beta"."""
+    """Yield the contraction of each sky with these blocks of the pair sums, as "beta"."""
     alm = _read_into_one_array([read for _, read in itertools.chain(*skies)], integrals)
     return ({"beta": summed} for summed in integrals.linear(alm, _read_blocks(pairs)))
 
@@ -164,7 +164,7 @@ def _read_blocks(pairs: Stream) -> Iterator[tuple[Parity, PairBlock, Floats]]:
 def _read_into_one_array(
     readers: Sequence[Callable[[str], Complexes]], integrals: BetaIntegrals
 ) -> Complexes:
-    """Return the a_ℓm of some skies, shape (sky, field, lm), without having them in memory twice."""
+    """Return the a_ℓm of some skies, shape (sky, field, lm), without holding them twice."""
     first = integrals.select(readers[0]("alm"))
     alm = np.empty((len(readers), *first.shape), first.dtype)
     alm[0] = first

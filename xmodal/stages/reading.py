@@ -1,4 +1,4 @@
-"""The work of the tasks that read the user's skies, weight them and check them against the model."""
+"""Reading the user's skies, weighting them and checking them against the model, within tasks."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
