@@ -4,7 +4,9 @@ import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from xmodal.analysis.skies import SkyFile
 from xmodal.core.alm import cross_spectra
@@ -90,7 +92,7 @@ class SkyReader:
         if fault and self.checks_power:
             raise InputError(fault)
 
-        diagnostics = {}
+        diagnostics: dict[str, NDArray[Any]] = {}
         if not self.issues_warnings and not fault:
             diagnostics.update(
                 binned_power(alm, self.instrument.sky_model, self._isotropic, threads)
