@@ -41,7 +41,7 @@ from xmodal.stages.calibrate import Calibration
 from xmodal.stages.estimate import part_scores
 from xmodal.stages.injection import InjectionSource, orthogonal_sources
 from xmodal.stages.lensing_bias import LensingBias
-from xmodal.stages.measure import measure_again
+from xmodal.stages.measure import Measurement, measure_cut
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.project import keys_of, project
 from xmodal.stages.projected import ProjectedAnalysis
@@ -63,7 +63,7 @@ def prepare_cuts(analysis: Analysis) -> list[ProjectedAnalysis]:
 
 
 def measure_cuts(
-    calibration: Calibration, calibrated: xr.Dataset, beta: Mapping[str, xr.Dataset]
+    calibration: Calibration, calibrated: xr.Dataset, measurements: Mapping[str, Measurement]
 ) -> xr.Dataset:
     """Return the results of all cuts over (cut, template); NaN where a template has no signal.
 
@@ -73,7 +73,7 @@ def measure_cuts(
     ----------
     calibration, calibrated
         The calibration of the whole analysis, and the templates that it has given.
-    beta
+    measurements
         What the whole analysis has measured, by table: "data" or "simulations".
     """
     analysis = calibration.projected.analysis
@@ -83,9 +83,11 @@ def measure_cuts(
     results = {}
     for index, projected in enumerate(calibration.monte_carlo.cuts):
         label = _cut_of(projected.analysis).label
-        results[label] = _CutMeasurement(calibration, calibrated, projected, index).results(beta)
+        cut_measurement = _CutMeasurement(calibration, calibrated, projected, index)
+        results[label] = cut_measurement.results(measurements)
     leaving_nothing_out = [cut.label for cut in analysis.cuts if cut.is_whole]
     if leaving_nothing_out:
+        beta = {table: measurement.beta for table, measurement in measurements.items()}
         results |= dict.fromkeys(leaving_nothing_out, _whole_results(calibrated, beta, analysis))
 
     labels = [cut.label for cut in analysis.cuts]
@@ -149,18 +151,18 @@ class _CutMeasurement:
     cut: ProjectedAnalysis
     cut_index: int
 
-    def results(self, whole_beta: Mapping[str, xr.Dataset]) -> xr.Dataset:
-        """Measure the skies of `whole_beta` again; return the cut's variables by template."""
+    def results(self, whole: Mapping[str, Measurement]) -> xr.Dataset:
+        """Measure the skies of the `whole` analysis again; return the cut's variables by template."""
         cache = active_cache()
         cut = self.cut
         analysis = self.calibration.projected.analysis
         has_linear_term = workload_of(analysis).has_linear_term
-        simulations = whole_beta.get("simulations") if has_linear_term else None
+        simulations = whole.get("simulations") if has_linear_term else None
         templates = cut.templates[["alpha_by_triplet", "correlation"]]
         with cache.side_analysis(_cut_of(cut.analysis).label):
             beta = {
-                table: measure_again(measured, cut.basis, cut.analysis, simulations=simulations)
-                for table, measured in whole_beta.items()
+                table: measure_cut(measured, cut.basis, cut.analysis, simulations=simulations)
+                for table, measured in whole.items()
             }
             if analysis.lensing_bias != "ignore":
                 templates["beta_lensing"] = cut.beta_variable("beta_lensing", self._lensing_beta())

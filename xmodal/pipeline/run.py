@@ -27,7 +27,7 @@ from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.maps import check_first_skies, load_maps
-from xmodal.stages.measure import Measurement, beta_for_cuts, measure_skies
+from xmodal.stages.measure import Measurement, measure_skies
 from xmodal.stages.project import project, require_correlation
 from xmodal.stages.spectra import load_spectra
 from xmodal.stages.survey import workload_of
@@ -122,8 +122,8 @@ def run_stages(analysis: Analysis, journal: Journal) -> RunResults:
 
     measurements = _measure_tables(analysis, basis, templates)
     calibrated = calibration.calibrated()
-    beta = {table: beta_for_cuts(measurement) for table, measurement in measurements.items()}
-    cuts = measure_cuts(calibration, calibrated, beta)
+    beta = {table: measurement.beta for table, measurement in measurements.items()}
+    cuts = measure_cuts(calibration, calibrated, measurements)
     likelihood = likelihood_group(calibration, calibrated, beta)
     return collect_results(analysis, bispectra, basis, calibrated, measurements, cuts, likelihood)
 

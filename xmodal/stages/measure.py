@@ -34,7 +34,7 @@ from xmodal.planning import activities
 from xmodal.planning.activities import Counted
 from xmodal.stages.alm import SkySupply, supply_of
 from xmodal.stages.basis import lazy_basis
-from xmodal.stages.labels import ModeLabels, origin_of, require_choice, with_origin
+from xmodal.stages.labels import ModeLabels, require_choice
 from xmodal.stages.measure_tasks import (
     BandItem,
     BlockItem,
@@ -164,20 +164,6 @@ def measure_cut(
     sims = None if simulations is None else simulations.kept
     like = whole.beta["beta"].isel(dict.fromkeys(MODE_DIMS, 0), drop=True)
     return steps.measure(whole.kept, sims, like).beta
-
-
-def beta_for_cuts(measurement: Measurement) -> xr.Dataset:
-    """Return a measurement's β as `measure_again` takes it, with the measurement as its origin."""
-    with_origin(measurement.beta["beta"].data, measurement)
-    return measurement.beta
-
-
-def measure_again(
-    beta: xr.Dataset, basis: xr.Dataset, cut: Analysis, *, simulations: xr.Dataset | None
-) -> xr.Dataset:
-    """Call `measure_cut` for the measurements behind results of `beta_for_cuts`."""
-    sims = None if simulations is None else origin_of(simulations["beta"].data)
-    return measure_cut(origin_of(beta["beta"].data), basis, cut, simulations=sims)
 
 
 def lazy_integrals(basis: xr.Dataset, precision: Precision, rows: tuple[int, ...] = ()) -> Delayed:
