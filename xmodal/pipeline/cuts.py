@@ -152,7 +152,7 @@ class _CutMeasurement:
     cut_index: int
 
     def results(self, whole: Mapping[str, Measurement]) -> xr.Dataset:
-        """Measure the skies of the `whole` analysis again; return the cut's variables by template."""
+        """Measure the `whole` analysis's skies again; return the cut's variables by template."""
         cache = active_cache()
         cut = self.cut
         analysis = self.calibration.projected.analysis
