@@ -14,7 +14,8 @@ from xmodal.core.basis import modes_by_parity
 from xmodal.io.catalog import read_entry
 from xmodal.modal.basis.families import BasisChoice, fixed_basis, make_dictionary
 from xmodal.modal.basis.growth import find_basis
-from xmodal.modal.overlaps import Overlaps, overlaps_by_quadrature
+from xmodal.modal.overlap_sums import overlaps_by_quadrature
+from xmodal.modal.overlaps import Overlaps
 from xmodal.modal.projection import fit_templates
 from xmodal.stages.spectra import lazy_spectra
 

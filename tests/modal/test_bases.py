@@ -9,7 +9,7 @@ from tests import skies, toy
 from xmodal.core.expansion import function_families as functions
 from xmodal.modal.basis.families import BasisChoice
 from xmodal.modal.basis.growth import find_basis
-from xmodal.modal.overlaps import overlaps_by_blocks
+from xmodal.modal.overlap_sums import overlaps_by_blocks
 
 RANGES = ((2, 60), (5, 50))
 

@@ -10,13 +10,16 @@ from hypothesis import strategies as st
 from tests import literal, toy
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.engine.cache import call, itself
-from xmodal.modal.overlaps import (
-    Overlaps,
+from xmodal.modal.overlap_sums import (
+    Share,
+    drop_inaccurate_norms,
     overlaps_by_blocks,
     overlaps_by_quadrature,
+    parities_without_norms,
+    quadrature_share,
     suits_quadrature,
 )
-from xmodal.modal.projection import checked_norms, node_share, parities_left
+from xmodal.modal.overlaps import Overlaps
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.stages.overlaps import overlap_tasks
 from xmodal.theory.template import Factors, SeparableTemplate
@@ -48,8 +51,11 @@ def test_quadrature_agrees_with_the_sum_over_triangles():
 
 
 def by_nodes(template, basis, diagonal=False, shares=3):
-    pieces = [node_share(template, basis, diagonal, (i, shares)) for i in range(shares)]
-    return checked_norms(template, basis, diagonal, reduce(add, pieces))
+    pieces = [
+        quadrature_share(template, basis, Share(i, shares), diagonal=diagonal)
+        for i in range(shares)
+    ]
+    return drop_inaccurate_norms(template, basis, reduce(add, pieces), diagonal=diagonal)
 
 
 def assert_same(found, expected):
@@ -78,7 +84,7 @@ def test_shares_of_the_nodes_add_up_to_the_norms_and_overlaps(triplets, diagonal
 def test_triangles_add_the_odd_part_and_do_not_count_the_even_one_again():
     cov = toy.covariance(2)
     basis, template = toy.basis(cov, (3, 2)), toy.template(cov)
-    assert parities_left(by_nodes(template, basis)) == ["odd"]
+    assert parities_without_norms(by_nodes(template, basis)) == ["odd"]
     assert_same(as_a_run_would(template, basis), overlaps_by_blocks(template, basis, cov.inverse))
 
 
@@ -92,7 +98,7 @@ def test_a_norm_that_quadrature_would_lose_is_summed_over_triangles():
     swollen = SeparableTemplate({"even": Factors((functions,), {(0, 0, 0): core})})
     basis = toy.basis(cov, (2,))
     expected = overlaps_by_blocks(plain, basis, cov.inverse).norms
-    assert node_share(swollen, basis, False, (0, 1)).norms != pytest.approx(expected, rel=1e-6)
+    assert quadrature_share(swollen, basis).norms != pytest.approx(expected, rel=1e-6)
     np.testing.assert_allclose(as_a_run_would(swollen, basis).norms, expected, rtol=1e-12)
 
 
@@ -119,7 +125,7 @@ def test_tiles_and_shares_do_not_matter(shape, shares):
     whole = overlaps_by_blocks(template, basis, cov.inverse)
     tiled = Tiled(template.parts, shape=shape)
     pieces = [
-        overlaps_by_blocks(tiled, basis, cov.inverse, share=(i, shares)) for i in range(shares)
+        overlaps_by_blocks(tiled, basis, cov.inverse, share=Share(i, shares)) for i in range(shares)
     ]
     total = reduce(add, pieces)
     np.testing.assert_allclose(total.norms, whole.norms, atol=1e-12 * whole.norms.max())

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,65 +14,117 @@ from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import orderings
 from xmodal.core.types import Arrays, Floats
 from xmodal.errors import InputError
-from xmodal.modal.projection import checked_norms, node_share, parities_left, triangle_share
+from xmodal.modal.overlap_sums import (
+    drop_inaccurate_norms,
+    parities_without_norms,
+    quadrature_share,
+    triangle_share,
+)
 from xmodal.theory.combined import CombinedTemplate
 from xmodal.theory.template import Factors, SeparableTemplate, Template
 
-_WHOLE = 0, 1
 _LEAST_REMAINDER = 0.005  # of a template's norm; templates are accurate to about 0.001
+# With this `scale`, `GramSolver` drops a template that the others give to 0.001 of its norm.
+_SCALE_FOR_DEPENDENCE = 1e5
+
+
+class _Information(NamedTuple):
+    """A template's Fisher information, and whether quadrature alone gave all of it."""
+
+    fisher: float
+    is_by_quadrature: bool
 
 
 def information(template: Template, covariance: Covariance) -> float:
-    """F = ⟨B, B⟩ / 6 on the full sky: 1/σ² of the best estimator."""
-    return _information(template, covariance)[0]
+    """Return F = ⟨B, B⟩ / 6 on the full sky, which is 1/σ² of the optimal estimator."""
+    return _information(template, covariance).fisher
 
 
 def orthogonal_amplitudes(covariance: Covariance, label: str, *templates: Template) -> Arrays:
-    """The "amplitudes" of the `templates` whose sum is the first less its best fit by the rest."""
-    found = [_information(own, covariance) for own in templates]
-    sizes = np.sqrt([own for own, _ in found])
-    if not sizes.all():
+    """Find the sum of `templates` that is the first, less its best fit by the others.
+
+    That sum is orthogonal to the others in the Fisher metric. The result holds its coefficients,
+    shape (template,), in the form that is saved and that `combine` takes. `label` names the first
+    template in errors.
+    """
+    informations = [_information(template, covariance) for template in templates]
+    norms = np.sqrt([entry.fisher for entry in informations])
+    if not norms.all():
         raise InputError(f"templates.{label}.orthogonal_to: a template is zero on all triangles")
-    cosines = np.eye(len(templates))
-    for i, j in itertools.combinations(range(len(templates)), 2):
-        first, second = templates[i].factors(), templates[j].factors()
-        if first and second and found[i][1] and found[j][1]:
-            cosine = _separable_product(first, second, covariance) / (sizes[i] * sizes[j])
-        else:
-            both = CombinedTemplate(1 / sizes[[i, j]], [templates[i], templates[j]])
-            cosine = information(both, covariance) / 2 - 1
-        cosines[i, j] = cosines[j, i] = cosine
-    fit = GramSolver(cosines[1:, 1:], scale=1e5).solve(cosines[0, 1:])  # drops dependent ones
-    if 1 - fit @ cosines[0, 1:] < _LEAST_REMAINDER**2:
+
+    by_quadrature = [entry.is_by_quadrature for entry in informations]
+    cosines = _cosines(templates, norms, by_quadrature, covariance)
+    with_first = cosines[0, 1:]
+    best_fit = GramSolver(cosines[1:, 1:], scale=_SCALE_FOR_DEPENDENCE).solve(with_first)
+    squared_remainder = 1 - best_fit @ with_first
+    if squared_remainder < _LEAST_REMAINDER**2:
         raise InputError(
             f"templates.{label}.orthogonal_to: it is a combination of those templates to within "
             "their accuracy, so nothing is left of it"
         )
-    return {"amplitudes": np.r_[1, -fit * sizes[0] / sizes[1:]]}
+    return {"amplitudes": np.concatenate([[1.0], -best_fit * norms[0] / norms[1:]])}
 
 
 def combine(arrays: Arrays, *templates: Template) -> Template:
-    """The sum with the amplitudes that `orthogonal_amplitudes` gives."""
+    """Return the sum of `templates` with the coefficients that `orthogonal_amplitudes` gave."""
     return CombinedTemplate(arrays["amplitudes"], templates)
 
 
-def _information(template: Template, covariance: Covariance) -> tuple[float, bool]:
-    """With whether quadrature gives all of it."""
-    if isinstance(template, SeparableTemplate):  # a user's is checked over all its ranges
-        top = max(high for _, high in covariance.ranges)
-        covariance = replace(covariance, matrix=covariance.matrix[: top + 1])
-    basis = Basis(covariance, tuple(1.0 * own[None] for own in covariance.used.T))
-    checked = checked_norms(template, basis, False, node_share(template, basis, False, _WHOLE))
-    rest = triangle_share(template, basis, False, parities_left(checked), _WHOLE)
-    return float((checked + rest).norms.sum() / 6), not rest.norms.any()
+def _information(template: Template, covariance: Covariance) -> _Information:
+    """Compute F = ⟨B, B⟩ / 6, by quadrature where that is accurate, and otherwise by triangles."""
+    # Multipoles beyond those in use are left out to save time. A user's template keeps them, since
+    # its values are checked over all its ranges.
+    if isinstance(template, SeparableTemplate):
+        lmax = max(high for _, high in covariance.ranges)
+        covariance = replace(covariance, matrix=covariance.matrix[: lmax + 1])
+
+    # Only the norms are wanted, so one constant function for each field is basis enough.
+    constants = tuple(is_used.astype(float)[None] for is_used in covariance.used.T)
+    basis = Basis(covariance, constants)
+    by_quadrature = drop_inaccurate_norms(template, basis, quadrature_share(template, basis))
+    by_triangles = triangle_share(template, basis, parities_without_norms(by_quadrature))
+    fisher = float((by_quadrature + by_triangles).norms.sum() / 6)
+    return _Information(fisher, is_by_quadrature=not by_triangles.norms.any())
+
+
+def _cosines(
+    templates: Sequence[Template],
+    norms: Floats,
+    by_quadrature: Sequence[bool],
+    covariance: Covariance,
+) -> Floats:
+    """Return F_ij / √(F_ii F_jj), given the `norms` √F_ii; shape (template, template).
+
+    `by_quadrature` says for which templates quadrature is known to be enough.
+    """
+    cosines = np.eye(len(templates))
+    for i, j in itertools.combinations(range(len(templates)), 2):
+        first = templates[i].factors()
+        second = templates[j].factors()
+        if first and second and by_quadrature[i] and by_quadrature[j]:
+            cosine = _separable_product(first, second, covariance) / (norms[i] * norms[j])
+        else:
+            # The sum of two normalised templates has F = 2 + 2 cosine.
+            normalised_sum = CombinedTemplate(1 / norms[[i, j]], [templates[i], templates[j]])
+            cosine = information(normalised_sum, covariance) / 2 - 1
+        cosines[i, j] = cosine
+        cosines[j, i] = cosine
+    return cosines
 
 
 def _separable_product(first: Factors, second: Factors, covariance: Covariance) -> float:
-    legs: Sequence[Floats] = second.functions
-    field = np.repeat(np.arange(len(legs)), list(map(len, legs)))
-    inputs = first.functions, first.cores, np.concatenate(legs), field, covariance.inverse
-    total = np.sum(list(leg_overlaps(*inputs).values()), axis=0)
-    return sum(
-        len(orderings(part)) * np.vdot(total[np.ix_(*(field == x for x in part))], core) / 6
-        for part, core in second.cores.items()
-    )
+    """Return ⟨B₁, B₂⟩ / 6 of two separable even bispectra, by quadrature.
+
+    The functions of the second serve as the legs with which the overlaps of the first are taken.
+    """
+    ranks = [len(functions) for functions in second.functions]
+    leg_field = np.repeat(np.arange(len(ranks)), ranks)
+    legs = np.concatenate(second.functions)
+    by_part = leg_overlaps(first.functions, first.cores, legs, leg_field, covariance.inverse)
+    overlaps = np.sum(list(by_part.values()), axis=0)
+
+    product = 0.0
+    for part, core in second.cores.items():
+        legs_of_part = np.ix_(*(leg_field == field for field in part))
+        product += len(orderings(part)) * np.vdot(overlaps[legs_of_part], core) / 6
+    return product

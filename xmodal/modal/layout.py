@@ -1,7 +1,8 @@
 """Where each mode lies in a labelled array.
 
-Numerics keep one flat list of modes for each parity. Labelled arrays run over (parity, triplet,
-mode) instead, with zeros where a triplet has fewer modes than the longest, or is not measured.
+The numerics keep one *flat* list of modes for each parity. Labelled arrays are *padded* instead:
+they run over (parity, triplet, mode), with zeros where a triplet has fewer modes than the longest,
+or is not measured.
 """
 
 from collections.abc import Mapping
@@ -18,9 +19,18 @@ from xmodal.errors import InputError
 
 @dataclass(frozen=True)
 class Layout:
-    """The fields, their numbers of functions, and the parities and triplets that are measured.
+    """The modes of a basis, and the conversion between their flat and padded forms.
 
-    `identity` tells bases of the same shape apart.
+    Attributes
+    ----------
+    fields
+        The names of the fields.
+    sizes
+        The number of basis functions of each field.
+    sectors
+        The pairs (parity, triplet) that are measured.
+    identity
+        A digest that tells bases of the same shape apart.
     """
 
     fields: tuple[str, ...]
@@ -29,52 +39,67 @@ class Layout:
     identity: str = ""
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), astuple(self)  # without the lists of modes, which would swell graphs
+        """Pickle a layout without its cached lists of modes, which would swell dask's graphs."""
+        return type(self), astuple(self)
 
     @cached_property
     def modes(self) -> dict[Parity, Modes]:
-        """The flat lists of modes."""
+        """The flat list of modes of each parity that is measured."""
         return modes_by_parity(self.sizes, self.sectors)
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
-        """(parity, triplet, mode)."""
-        spans = [span for modes in self.modes.values() for span in modes.slices.values()]
-        longest = max(span.stop - span.start for span in spans)
+        """The sizes of the padded dimensions (parity, triplet, mode)."""
+        longest = max(max(modes_per_triplet(modes)) for modes in self.modes.values())
         return len(self.modes), len(all_triplets(len(self.fields))), longest
 
     @property
     def padding(self) -> Bools:
-        """Which entries of (parity, triplet, mode) are no mode."""
-        return self.pad({parity: np.ones(len(modes)) for parity, modes in self.modes.items()}) == 0
+        """True for the entries of (parity, triplet, mode) that are not modes."""
+        ones = {parity: np.ones(len(modes)) for parity, modes in self.modes.items()}
+        return self.pad(ones) == 0
 
     def pad(self, flat: Mapping[Parity, Floats]) -> Floats:
-        """From (..., mode) by parity to (..., parity, triplet, mode)."""
-        padded = np.zeros((*next(iter(flat.values())).shape[:-1], *self.shape))
-        for index, parity in enumerate(self.modes):
-            padded[(..., index, *self._places(parity))] = flat[parity]
+        """Convert an array (..., mode) for each parity to one array (..., parity, triplet, mode)."""
+        leading_shape = next(iter(flat.values())).shape[:-1]
+        padded = np.zeros((*leading_shape, *self.shape))
+        for parity_index, parity in enumerate(self.modes):
+            triplet_index, mode_index = self.padded_indices(parity)
+            padded[..., parity_index, triplet_index, mode_index] = flat[parity]
         return padded
 
     def unpad(self, padded: Floats) -> dict[Parity, Floats]:
-        """The inverse of `pad`."""
-        return {p: padded[(..., index, *self._places(p))] for index, p in enumerate(self.modes)}
+        """Convert an array (..., parity, triplet, mode) to one array (..., mode) for each parity."""
+        flat = {}
+        for parity_index, parity in enumerate(self.modes):
+            triplet_index, mode_index = self.padded_indices(parity)
+            flat[parity] = padded[..., parity_index, triplet_index, mode_index]
+        return flat
+
+    def padded_indices(self, parity: Parity) -> tuple[Ints, Ints]:
+        """Return the indices along `triplet` and along `mode` of a parity's flat list of modes."""
+        triplets = all_triplets(len(self.fields))
+        modes = self.modes[parity]
+        counts = modes_per_triplet(modes)
+        triplet_index = np.repeat([triplets.index(triplet) for triplet in modes.triplets], counts)
+        mode_index = np.concatenate([np.arange(count) for count in counts])
+        return triplet_index, mode_index
 
     def require_sectors(self, label: str, support: Support) -> None:
         """Refuse a template with signal in a triplet that is not measured, or in no parity that is.
 
         A basis of one parity estimates a template that has both from that parity alone.
         """
-        wanted = {sector for sector in support if sector[0] in self.modes}
-        if missing := sorted(wanted - self.sectors if wanted else support):
+        needed = {(parity, triplet) for parity, triplet in support if parity in self.modes}
+        missing = needed - self.sectors if needed else support
+        if missing:
+            parity, triplet = min(missing)
             raise InputError(
-                f"templates.{label} has signal in {missing[0][0]} "
-                f"{triplet_label(self.fields, missing[0][1])}, which the basis does not measure; "
-                "make another, or for a store pass --overwrite"
+                f"templates.{label} has signal in {parity} {triplet_label(self.fields, triplet)}, "
+                "which the basis does not measure; make another, or for a store pass --overwrite"
             )
 
-    def _places(self, parity: Parity) -> tuple[Ints, Ints]:
-        """(triplet, mode) of each entry of a parity's flat list."""
-        triplets, slices = all_triplets(len(self.fields)), self.modes[parity].slices
-        counts = [span.stop - span.start for span in slices.values()]
-        rows = np.repeat([triplets.index(triplet) for triplet in slices], counts)
-        return rows, np.concatenate([np.arange(count) for count in counts])
+
+def modes_per_triplet(modes: Modes) -> list[int]:
+    """Return the number of modes in each of `modes.triplets`."""
+    return [span.stop - span.start for span in modes.slices.values()]

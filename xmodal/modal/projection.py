@@ -1,7 +1,11 @@
-"""The expansion of templates in a basis, Eq. (3.7): from their overlaps to α and F."""
+"""The expansion of templates in a basis, Eq. (3.7): from their overlaps to α and F.
+
+A *part* of a template is what it has in one sorted triplet of fields. This module also has the
+mean of β for a given bispectrum, and the whitening of β.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -11,39 +15,35 @@ from xmodal.core.basis import Basis
 from xmodal.core.linalg import GramSolver, ordered_factor, solve_in_blocks, whiten
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import PARITIES, Arrays, Floats, Ints, Parity
-from xmodal.modal.layout import Layout
-from xmodal.modal.overlaps import (
-    Overlaps,
-    has_accurate_norms,
-    norms_by_quadrature,
-    overlaps_by_blocks,
-    overlaps_by_quadrature,
-    require_signal,
-    suits_quadrature,
-)
+from xmodal.core.types import Floats, Ints, Parity
+from xmodal.modal.layout import Layout, modes_per_triplet
+from xmodal.modal.overlap_sums import overlaps_by_blocks, overlaps_by_quadrature
+from xmodal.modal.overlaps import Overlaps
 from xmodal.theory.template import Template
 
 Projection = Literal["joint", "triplet"]
+"""Whether all triplets of a template are fitted at once, or each by itself; see `fit_templates`."""
+
+_TINY = 1e-300  # the least divisor
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Expansions of each triplet's part of some templates.
+    """The expansions of the parts of some templates, and how good they are.
 
-    Parameters
+    Attributes
     ----------
     amplitudes
         By parity, shape (template, part, mode): α times the number of orderings of the mode's
         triplet. With these the mean of β is τ · amplitudes, and the score is amplitudes · β / 6.
     fisher
-        Between the expansions, shape (template, part, template, part).
+        The Fisher matrix of the expansions, shape (template, part, template, part).
     correlation
-        Of each expansion with its exact template, shape (template,).
+        The correlation of each expansion with its exact template, shape (template,).
     part_correlation
-        The same for each part, shape (template, part); NaN where a part is zero.
+        The correlation of each part by itself, shape (template, part); NaN where a part is zero.
     part_share
-        Each exact part's information by itself, over that of its template.
+        The information of each exact part by itself, over that of its template; (template, part).
     """
 
     amplitudes: dict[Parity, Floats]
@@ -60,201 +60,147 @@ def fit_templates(
     overlaps: Sequence[Overlaps],
     diagonal_overlaps: Sequence[Overlaps] | None = None,
 ) -> Fit:
-    """Project templates on the modes.
+    """Project templates on the modes of a basis.
 
     The joint projection solves τ x = ⟨Q, B⟩, so that the residual is orthogonal to the expansion in
-    the Fisher metric and the estimator has no bias at any truncation. Given `diagonal_overlaps`,
-    taken with the weight 1/C^XX, each triplet is instead fitted by itself with γ: Eq. (3.10),
-    or (4.8) for odd parity.
-    """
-    shape = len(overlaps), len(all_triplets(len(basis.sizes)))
-    amplitudes: dict[Parity, Floats] = {}
-    fisher, with_exact = np.zeros(shape * 2), np.zeros((*shape, shape[1]))
-    for parity, own in modes.items():
-        exact = _stack(overlaps, own, shape)
-        if diagonal_overlaps is None:
-            found = solve_in_blocks(tau[parity], exact, own.slices.values())
-        else:
-            found = _fit_by_triplet(basis, own, _stack(diagonal_overlaps, own, shape))
-        amplitudes[parity] = found
-        fisher += fisher_matrix(found, tau[parity])
-        with_exact += found @ exact.mT / 6
+    the Fisher metric and the estimator has no bias at any truncation.
 
-    # Over both parities: one that is not measured is lost like anything else outside the basis.
-    norms = np.reshape([own.norms.sum(axis=0) / 6 for own in overlaps], with_exact.shape)
+    Parameters
+    ----------
+    modes, tau
+        By parity, the modes, and their τ on the full sky.
+    overlaps
+        The overlaps of each template with the basis, under the weight C⁻¹.
+    diagonal_overlaps
+        The overlaps under the weight 1/C^XX. If they are given, each triplet is instead fitted by
+        itself with γ, as in the paper: Eq. (3.10), or (4.8) for odd parity.
+    """
+    template_count = len(overlaps)
+    part_count = len(all_triplets(len(basis.sizes)))
+    amplitudes: dict[Parity, Floats] = {}
+    fisher = np.zeros((template_count, part_count, template_count, part_count))
+    # Fisher products of the expanded parts with the exact parts of the same template.
+    cross = np.zeros((template_count, part_count, part_count))
+    for parity, parity_modes in modes.items():
+        with_modes = _overlaps_with_modes(overlaps, parity_modes, part_count)
+        if diagonal_overlaps is None:
+            solution = solve_in_blocks(tau[parity], with_modes, parity_modes.slices.values())
+        else:
+            diagonal = _overlaps_with_modes(diagonal_overlaps, parity_modes, part_count)
+            solution = _fit_by_triplet(basis, parity_modes, diagonal)
+        amplitudes[parity] = solution
+        fisher += fisher_matrix(solution, tau[parity])
+        cross += solution @ with_modes.mT / 6
+
+    # The exact norms include both parities: one that is not measured is lost, like anything else
+    # outside the basis.
+    exact = np.reshape([template.norms.sum(axis=0) / 6 for template in overlaps], cross.shape)
     expanded = np.einsum("titj->tij", fisher)
-    products = np.array([with_exact, expanded, norms])
+    products = np.array([cross, expanded, exact])
     return Fit(
         amplitudes,
         fisher,
-        _cosine(*products.sum(axis=(2, 3))),
-        _cosine(*products.diagonal(axis1=2, axis2=3)),
-        norms.diagonal(axis1=1, axis2=2) / norms.sum(axis=(1, 2))[:, None],
+        correlation=_correlation(*products.sum(axis=(2, 3))),
+        part_correlation=_correlation(*products.diagonal(axis1=2, axis2=3)),
+        part_share=exact.diagonal(axis1=1, axis2=2) / exact.sum(axis=(1, 2))[:, None],
     )
 
 
 def fisher_matrix(amplitudes: Floats, tau: Floats) -> Floats:
-    """x τ x' / 6, Eq. (5.11), of `amplitudes` (template, part, mode); shape (template, part)²."""
-    flat = amplitudes.reshape(-1, len(tau))
-    return (flat @ tau @ flat.T / 6).reshape(amplitudes.shape[:2] * 2)
+    """Return F = x τ xᵀ / 6, Eq. (5.11), with shape (template, part, template, part).
+
+    The `amplitudes` x have shape (template, part, mode).
+    """
+    template_count, part_count, _ = amplitudes.shape
+    rows = amplitudes.reshape(-1, len(tau))
+    fisher = rows @ tau @ rows.T / 6
+    return fisher.reshape(template_count, part_count, template_count, part_count)
 
 
-def _stack(overlaps: Sequence[Overlaps], modes: Modes, shape: tuple[int, int]) -> Floats:
-    return np.reshape([own.with_modes(modes) for own in overlaps], (*shape, len(modes)))
+def _overlaps_with_modes(overlaps: Sequence[Overlaps], modes: Modes, part_count: int) -> Floats:
+    """Return ⟨Q, B⟩ with shape (template, part, mode), even if there are no templates."""
+    by_template = [template.with_modes(modes) for template in overlaps]
+    return np.reshape(by_template, (len(overlaps), part_count, len(modes)))
 
 
 def _fit_by_triplet(basis: Basis, modes: Modes, overlaps: Floats) -> Floats:
+    """Solve γ α = ⟨Q, B⟩ within each triplet, and return the amplitudes (template, part, mode)."""
+    triplets = all_triplets(len(basis.sizes))
     amplitudes = np.zeros_like(overlaps)
     for triplet, span in modes.slices.items():
-        part = all_triplets(len(basis.sizes)).index(triplet)
+        part = triplets.index(triplet)
         alpha = GramSolver(basis.gamma(modes.parity, triplet)).solve(overlaps[:, part, span])
         amplitudes[:, part, span] = alpha * modes.multiplicity[span]
     return amplitudes
 
 
-def _cosine(product: Floats, first: Floats, second: Floats) -> Floats:
-    """product / √(first second): zero where only `first` vanishes, NaN where `second` does."""
-    size = np.sqrt(first.clip(0)) * np.sqrt(second.clip(0))
-    empty = np.where(second > 0, 0.0, np.nan)
-    return np.divide(product, size, out=empty, where=size > 0).clip(max=1.0)
+def _correlation(cross: Floats, expanded: Floats, exact: Floats) -> Floats:
+    """Return cross / √(expanded exact): NaN where `exact` is zero, else 0 where `expanded` is."""
+    norms = np.sqrt(expanded.clip(0)) * np.sqrt(exact.clip(0))
+    where_undefined = np.where(exact > 0, 0.0, np.nan)
+    return np.divide(cross, norms, out=where_undefined, where=norms > 0).clip(max=1.0)
 
 
 def mean_beta(template: Template, layout: Layout, basis: Basis, sky_fraction: Floats) -> Floats:
-    """⟨β⟩ (parity, triplet, mode) of a sky with this bispectrum, such as a known contaminant."""
-    factors, weight = template.factors(), basis.covariance.inverse
+    """Return ⟨β⟩ of a sky with this bispectrum, such as a known contaminant.
+
+    `sky_fraction` has shape (triplet,), and the result (parity, triplet, mode).
+    """
+    factors = template.factors()
+    weight = basis.covariance.inverse
     # The norm is not wanted, so triangles are visited only for what quadrature cannot do.
-    summed = [parity for parity in layout.modes if parity == "odd" or not factors]
-    overlaps = overlaps_by_blocks(template, basis, weight, parities=summed)
+    by_triangles = [parity for parity in layout.modes if parity == "odd" or not factors]
+    overlaps = overlaps_by_blocks(template, basis, weight, parities=by_triangles)
     if factors:
         overlaps += overlaps_by_quadrature(factors, basis, weight)
-    return layout.pad({p: sky_fraction @ overlaps.with_modes(m) for p, m in layout.modes.items()})
-
-
-def template_arrays(
-    layout: Layout,
-    basis: Basis,
-    spectra: Spectra,
-    taus: Sequence[Mapping[Parity, Floats]],
-    saved: Sequence[Sequence[Arrays]],
-    labels: Sequence[str],
-) -> Arrays:
-    """The variables of the group `templates`, from τ on the full and on the observed sky.
-
-    `saved` holds the arrays of the one or two lists of overlaps that `fit_templates` takes.
-    """
-    overlaps = [[Overlaps.from_arrays(arrays) for arrays in row] for row in saved]
-    require_signal(labels, overlaps[0])
-    for label, own in zip(labels, overlaps[0], strict=True):
-        layout.require_sectors(label, own.support)
-    (tau, tau_observed), sky_fraction = taus, spectra.coverage.sky_fraction
-    fit = fit_templates(basis, layout.modes, tau, *overlaps)
-    is_optimal, responding = (
-        spectra.coverage.is_optimal,
-        optimal_response(layout, basis, spectra, tau_observed),
-    )
-    covariance, response = (
-        np.sum([fisher_matrix(fit.amplitudes[p], own[p]) for p in layout.modes], axis=0)
-        for own in (tau_observed, responding)
-    )
-    alpha, orthonormal, whitened = {}, {}, {}
-    for parity, modes in layout.modes.items():
-        amplitudes = fit.amplitudes[parity]
-        alpha[parity] = amplitudes / modes.multiplicity
-        orthonormal[parity] = _orthonormal(basis, modes, alpha[parity].sum(axis=1))
-        mean = sky_fraction @ amplitudes @ tau[parity]
-        if is_optimal:
-            mean = amplitudes.sum(axis=1) @ responding[parity]
-        whitened[parity] = whiten_beta(modes, tau_observed[parity], mean)
-    return {
-        "alpha": layout.pad(alpha).sum(axis=1),
-        "alpha_by_triplet": layout.pad(alpha),
-        "alpha_orthonormal": layout.pad(orthonormal),
-        "alpha_whitened": np.nan_to_num(layout.pad(whitened)),
-        "fisher": fit.fisher,
-        "response": response if is_optimal else fit.fisher * sky_fraction,
-        "score_covariance": covariance,
-        "correlation": fit.correlation,
-        "correlation_by_triplet": fit.part_correlation,
-        "primordial_correlation": np.array([own["accuracy"] for own in saved[0]]),
+    flat = {
+        parity: sky_fraction @ overlaps.with_modes(modes) for parity, modes in layout.modes.items()
     }
+    return layout.pad(flat)
 
 
 def optimal_response(
     layout: Layout, basis: Basis, spectra: Spectra, observed: Mapping[Parity, Floats]
 ) -> Mapping[Parity, Floats]:
-    """The response of β to the modes with optimal weights: the `observed` τ, if there is signal."""
+    """Return the response of β to the modes under optimal weighting; (mode, mode) by parity.
+
+    It equals the `observed` τ, except in a null test, whose skies lack the signal that the weights
+    allow for. With any other weighting, `observed` is returned as it is.
+    """
     coverage = spectra.coverage
     if not (coverage.is_null and coverage.is_optimal):
         return observed
     return {
-        parity: coverage.optimal_tau(basis, spectra, own) for parity, own in layout.modes.items()
+        parity: coverage.optimal_tau(basis, spectra, modes)
+        for parity, modes in layout.modes.items()
     }
 
 
 def whiten_beta(modes: Modes, tau: Floats, beta: Floats) -> Floats:
-    """β (..., mode) made uncorrelated, with unit variance; NaN for modes that repeat others.
+    """Make β (..., mode) uncorrelated, with unit variance, given its covariance 6 τ.
 
-    Modes are taken triplet by triplet, and within one in order of their functions' indices.
+    Gram–Schmidt takes the modes triplet by triplet, and within a triplet in order of the sum of
+    their functions' indices. The result is NaN for modes that are combinations of others.
     """
-    return whiten(tau, beta, _whitening_order(modes)) / 6**0.5
+    return whiten(tau, beta, _whitening_rank(modes)) / 6**0.5
 
 
 def unit_betas(modes: Modes, tau: Floats, variance: Floats) -> Floats:
-    """The β (any, mode) of one deviation in each whitened mode, given the `variance` of those."""
-    size = tau.diagonal().max(initial=1e-300)  # in a null test it is far below that of the sky
-    kept, factor = ordered_factor(tau := tau / size, _whitening_order(modes))
-    columns = linalg.solve_triangular(factor, tau[kept], lower=True)
-    return np.sqrt(6 * size * variance[kept])[:, None] * columns
+    """Return the β that is one standard deviation in each whitened mode, and zero in the others.
+
+    `variance` is that of the whitened modes, shape (mode,). The result has shape (independent
+    mode, mode).
+    """
+    # In a null test τ is far below that of the sky, and would be taken for rounding noise.
+    scale = tau.diagonal().max(initial=_TINY)
+    tau = tau / scale
+    independent, factor = ordered_factor(tau, _whitening_rank(modes))
+    rows = linalg.solve_triangular(factor, tau[independent], lower=True)
+    return np.sqrt(6 * scale * variance[independent])[:, None] * rows
 
 
-def _whitening_order(modes: Modes) -> Ints:
-    triplet = np.repeat(range(len(modes.slices)), [s.stop - s.start for s in modes.slices.values()])
-    return triplet * 3 * len(modes.leg_field) + modes.legs.sum(axis=1)
-
-
-def _orthonormal(basis: Basis, modes: Modes, alpha: Floats) -> Floats:
-    """α^R = λ γ α, the inverse of Eq. (3.13), by triplet; zero for modes that repeat others."""
-    rotated = np.zeros_like(alpha)
-    for triplet, span in modes.slices.items():
-        gamma = basis.gamma(modes.parity, triplet)
-        rotated[:, span] = whiten(gamma, alpha[:, span] @ gamma, modes.legs[span].sum(axis=1))
-    return np.nan_to_num(rotated)
-
-
-def node_share(
-    template: Template, basis: Basis, diagonal: bool, share: tuple[int, int]
-) -> Overlaps:
-    """What a share of the nodes gives by quadrature, under C⁻¹, or 1/C^XX if `diagonal`."""
-    if (factors := template.factors()) is None:
-        return Overlaps.zero(len(basis.sizes))
-    found = overlaps_by_quadrature(factors, basis, weight := _weight(basis, diagonal), share)
-    if suits_quadrature(factors, weight):
-        return found + norms_by_quadrature(factors, weight, share)
-    return found
-
-
-def checked_norms(template: Template, basis: Basis, diagonal: bool, total: Overlaps) -> Overlaps:
-    """The `total` of all `node_share`, without its norms unless they are accurate."""
-    factors = template.factors()
-    if factors and has_accurate_norms(total, factors, _weight(basis, diagonal)):
-        return total
-    return replace(total, norms=np.zeros_like(total.norms))
-
-
-def parities_left(checked: Overlaps) -> list[Parity]:
-    """Those whose norms `checked_norms` lacks."""
-    return [p for p, own in zip(PARITIES, checked.norms, strict=True) if not own.any()]
-
-
-def triangle_share(
-    template: Template, basis: Basis, diagonal: bool, left: Sequence[Parity], share: tuple[int, int]
-) -> Overlaps:
-    """What a share of the triangles adds to `checked_norms`, given its `parities_left`."""
-    weight = _weight(basis, diagonal)
-    return overlaps_by_blocks(
-        template, basis, weight, share=share, skip_factors=True, parities=left
-    )
-
-
-def _weight(basis: Basis, diagonal: bool) -> Floats:
-    return basis.covariance.diagonal_inverse if diagonal else basis.covariance.inverse
+def _whitening_rank(modes: Modes) -> Ints:
+    """Return a key that sorts modes by triplet, and then by the sum of their legs' indices."""
+    triplet_index = np.repeat(np.arange(len(modes.triplets)), modes_per_triplet(modes))
+    above_any_sum = 3 * len(modes.leg_field)
+    return triplet_index * above_any_sum + modes.legs.sum(axis=1)

@@ -1,35 +1,34 @@
 """Templates as labelled arrays over (triplet, ell1, ell2, ell3), lazy or written out, and back."""
 
-import itertools
 import math
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple, get_args
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
-from numpy.typing import NDArray
 
 from xmodal.analysis.file import plain, read_keys
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
-from xmodal.core.expansion.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import all_triplets, sectors_of, triplet_labels
-from xmodal.core.types import PARITIES, Form, Ranges
+from xmodal.core.types import Form, Ranges
 from xmodal.engine.cache import Step, active_cache, call, task
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import LargeArray
 from xmodal.io.store.variables import described, variable
 from xmodal.modal.fisher import combine, orthogonal_amplitudes
+from xmodal.modal.overlap_sums import Share
 from xmodal.planning import activities
+from xmodal.stages.bispectrum_chunks import bispectrum_chunk, write_chunks
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
@@ -38,25 +37,49 @@ from xmodal.theory.user.functions import SelectedTemplate
 from xmodal.theory.user.tabulated import DIMS, TabulatedTemplate
 
 CHUNK = 128
+"""The multipoles along each side of a chunk of a bispectrum."""
 
 Bispectra = xr.Dataset | Mapping[str, xr.DataArray]
 
-_CHUNK_COPIES = 12  # the values, their weights and the template's own temporaries
+_CHUNK_COPIES = 12  # in memory at once: the values, their weights and the template's temporaries
+_BYTES_PER_VALUE = 16  # if it is complex
 
 
 @dataclass(frozen=True)
 class LazyTemplate:
-    """The task of a `Template` of these fields and ranges, and a key that follows its values."""
+    """A template that has not been built yet.
+
+    Attributes
+    ----------
+    task
+        Gives the `Template`.
+    key
+        Changes whenever the template's values do. It names the template's checkpoints.
+    fields, ranges
+        The fields that the template is for, and the (lmin, lmax) of each.
+    form
+        The form of the labelled array that is made from it, if there is one.
+    """
 
     task: Delayed
     key: str
     fields: tuple[str, ...]
     ranges: Ranges
-    form: Form = "angle-averaged"  # of the array that it stands behind
+    form: Form = "angle-averaged"
+
+
+class _Axes(NamedTuple):
+    """The coordinates of a bispectrum, and its chunked indices along `triplet` and each ℓ."""
+
+    coords: xr.Coordinates
+    triplet_index: da.Array
+    ell: da.Array
 
 
 def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> xr.Dataset:
-    """The templates of an analysis, by label: lazy arrays over (triplet, ell1, ell2, ell3) in µK³.
+    """Return the templates of an analysis, by label, as lazy arrays in µK³.
+
+    Their dimensions are (triplet, ell1, ell2, ell3).
 
     `form` is `"angle-averaged"` for the B of Eq. (2.1), or `"reduced"` for the b of Eq. (3.2),
     which holds the even part alone.
@@ -67,11 +90,15 @@ def load_templates(analysis: AnalysisLike, *, form: Form = "angle-averaged") -> 
     >>> bool(local.sel(triplet="TTT", ell1=2, ell2=10, ell3=10) < 0)
     True
     """
-    keys = analysis.keys if isinstance(analysis, Analysis) else read_keys(analysis)
-    entries = analysis.templates if isinstance(analysis, Analysis) else list_templates(keys)
+    if isinstance(analysis, Analysis):
+        return label_templates(analysis.templates, analysis.keys, form, analysis)
+    keys = read_keys(analysis)
+    entries = list_templates(keys)
     # Only a template that is orthogonal to others depends on the experiment.
-    found = read_analysis(analysis) if any(entry.others for entry in entries) else None
-    return label_templates(entries, keys, form, found)
+    needs_experiment = any(entry.others for entry in entries)
+    return label_templates(
+        entries, keys, form, read_analysis(analysis) if needs_experiment else None
+    )
 
 
 def label_templates(
@@ -80,167 +107,206 @@ def label_templates(
     form: Form = "angle-averaged",
     analysis: Analysis | None = None,
 ) -> xr.Dataset:
-    """`load_templates` for these entries; those with `others` need the `analysis`."""
-    variables, (coords, axes), built = {}, _grid(keys.names, keys.lmax), lazy_builds(entries)
+    """Return some entries as lazy labelled arrays, as `load_templates` does.
+
+    The `analysis` is needed only for entries that are made orthogonal to `others`.
+    """
+    axes = _make_axes(keys.names, keys.lmax)
+    built = lazy_builds(entries)
+    variables = {}
     for entry in entries:
-        lazy, terms = built[entry.key], [built[own.key] for own in (entry, *entry.others)]
+        template_task = built[entry.key]
         if entry.others:
             assert analysis is not None
-            lazy = task(combine)(lazy_amplitudes(entry, analysis, built), *terms)
-        template = LazyTemplate(lazy, template_key(entry, keys), keys.names, keys.ranges, form)
-        variables[entry.label] = _variable(template, entry.may_be_odd, axes)
-    return xr.Dataset(variables, coords if variables else None)
+            amplitudes = lazy_amplitudes(entry, analysis, built)
+            template_task = task(combine)(amplitudes, *_terms(entry, built))
+        key = template_key(entry, keys)
+        template = LazyTemplate(template_task, key, keys.names, keys.ranges, form)
+        variables[entry.label] = _lazy_variable(template, axes, may_be_odd=entry.may_be_odd)
+    return xr.Dataset(variables, axes.coords if variables else None)
 
 
 def lazy_builds(entries: Sequence[TemplateEntry]) -> dict[str, Delayed]:
-    """By key, the tasks that build some entries, and those that they are orthogonal to."""
-    every = {own.key: own for entry in entries for own in (*entry.others, entry)}
+    """Return, by key, the tasks that build `entries` and the entries they are orthogonal to."""
+    by_key = {}
+    for entry in entries:
+        for term in (*entry.others, entry):
+            by_key[term.key] = term
+    cache = active_cache()
     return {
-        k: active_cache().persist_on_workers(activities.BUILDING_TEMPLATES, call(own.build))
-        for k, own in every.items()
+        key: cache.persist_on_workers(activities.BUILDING_TEMPLATES, call(entry.build))
+        for key, entry in by_key.items()
     }
 
 
 def lazy_amplitudes(
     entry: TemplateEntry, analysis: Analysis, built: Mapping[str, Delayed]
 ) -> Delayed:
-    """The task of the `orthogonal_amplitudes` of an entry and its `others`, from `lazy_builds`."""
-    survey, key = survey_of(analysis), template_key(entry, analysis.keys)
-    terms = (built[own.key] for own in (entry, *entry.others))
-    work = task(orthogonal_amplitudes)(
-        task(model_spectra)(survey.model).covariance, entry.label, *terms
-    )
+    """Return the task of the `orthogonal_amplitudes` of an entry and its `others`.
+
+    `built` is the result of `lazy_builds`.
+    """
+    survey = survey_of(analysis)
+    key = template_key(entry, analysis.keys)
+    covariance = task(model_spectra)(survey.model).covariance
+    work = task(orthogonal_amplitudes)(covariance, entry.label, *_terms(entry, built))
     step = Step("orthogonal", activities.ORTHOGONALISING, survey.settings)
     return active_cache().checkpoint_each(step, {key: work})[key]
 
 
+def _terms(entry: TemplateEntry, built: Mapping[str, Delayed]) -> list[Delayed]:
+    """Return the task that builds an entry, followed by those of its `others`."""
+    return [built[term.key] for term in (entry, *entry.others)]
+
+
 def template_key(entry: TemplateEntry, keys: Keys) -> str:
-    """A key that follows the values of one of an analysis's templates."""
+    """Return a digest of an entry's definition and of the cosmology that it is built with."""
     return digest(entry.key, plain(keys.theory.cosmology))
 
 
 def bispectrum_array(template: LazyTemplate, *, odd: bool, form: Form) -> xr.DataArray:
-    """A template as a lazy array in µK³, zero off the triangles and ranges in use.
+    """Return a template as a lazy array in µK³, which is zero off the triangles and ranges in use.
 
-    It is complex if it is angle-averaged and may have `odd` parity.
+    The array is complex if it is angle-averaged and may have `odd` parity.
     """
-    coords, axes = _grid(template.fields, max(high for _, high in template.ranges))
-    values = _variable(replace(template, form=form), odd, axes)
-    return xr.DataArray(values, coords, name="bispectrum")
+    lmax = max(high for _, high in template.ranges)
+    axes = _make_axes(template.fields, lmax)
+    values = _lazy_variable(replace(template, form=form), axes, may_be_odd=odd)
+    return xr.DataArray(values, axes.coords, name="bispectrum")
 
 
-def _grid(fields: tuple[str, ...], lmax: int) -> tuple[xr.Coordinates, tuple[Any, ...]]:
-    """The coordinates of a bispectrum, and its axes as `da.blockwise` takes them."""
-    labels, ell = triplet_labels(fields), da.arange(lmax + 1, chunks=CHUNK, dtype=int)
-    coords = {"triplet": labels, **dict.fromkeys(DIMS[1:], np.arange(lmax + 1))}
-    axes = da.arange(len(labels), chunks=1), "t", ell, "i", ell, "j", ell, "k"
-    return described(xr.Dataset(coords=coords)).coords, axes
+def _make_axes(fields: tuple[str, ...], lmax: int) -> _Axes:
+    """Return the axes of a bispectrum of these fields, for ℓ from 0 to `lmax`."""
+    triplets = triplet_labels(fields)
+    coords = {"triplet": triplets, **dict.fromkeys(DIMS[1:], np.arange(lmax + 1))}
+    return _Axes(
+        coords=described(xr.Dataset(coords=coords)).coords,
+        triplet_index=da.arange(len(triplets), chunks=1),
+        ell=da.arange(lmax + 1, chunks=CHUNK, dtype=int),
+    )
 
 
-def _variable(template: LazyTemplate, odd: bool, axes: tuple[Any, ...]) -> xr.Variable:
-    if (form := template.form) not in ("angle-averaged", "reduced"):
+def _lazy_variable(template: LazyTemplate, axes: _Axes, *, may_be_odd: bool) -> xr.Variable:
+    """Return a template's lazy values in its `form`, with the template attached as their origin."""
+    form = template.form
+    if form not in get_args(Form):
         raise InputError(f'form must be "angle-averaged" or "reduced", not {form!r}')
-    if odd and form == "reduced":  # the array leaves the odd part out, and so must its origin
-        sectors = sectors_of(["even"], all_triplets(len(template.fields)))
-        even = task(SelectedTemplate)(template.task, sectors)
-        template = replace(template, task=even, key=digest(template.key, form))
-    dtype = np.dtype(complex if odd and form == "angle-averaged" else float)
-    chunk, meta = partial(bispectrum_chunk, template.ranges, form, dtype), np.empty((0,) * 4, dtype)
-    name = f"bispectrum-{digest(template.task.key, template.ranges, form)}"
-    inputs = template.task, None, *axes
-    data = da.blockwise(chunk, "tijk", *inputs, meta=meta, name=name, align_arrays=False)
+    if may_be_odd and form == "reduced":
+        # The array leaves the odd part out, and so must its origin.
+        even_sectors = sectors_of(["even"], all_triplets(len(template.fields)))
+        even_part = task(SelectedTemplate)(template.task, even_sectors)
+        template = replace(template, task=even_part, key=digest(template.key, form))
+
+    dtype = np.dtype(complex if may_be_odd and form == "angle-averaged" else float)
+    data = da.blockwise(
+        partial(bispectrum_chunk, template.ranges, form, dtype),
+        "tijk",
+        *(template.task, None),
+        *(axes.triplet_index, "t"),
+        *(axes.ell, "i"),
+        *(axes.ell, "j"),
+        *(axes.ell, "k"),
+        meta=np.empty((0, 0, 0, 0), dtype),
+        name=f"bispectrum-{digest(template.task.key, template.ranges, form)}",
+        align_arrays=False,
+    )
     values = variable("bispectrum", with_origin(data, template))
-    lmin, lmax = map(list, zip(*template.ranges, strict=True))
-    values.attrs |= {"form": form, "fields": list(template.fields), "lmin": lmin, "lmax": lmax}
+    values.attrs |= {
+        "form": form,
+        "fields": list(template.fields),
+        "lmin": [lmin for lmin, _ in template.ranges],
+        "lmax": [lmax for _, lmax in template.ranges],
+    }
     return values
 
 
 def templates_of(
     bispectra: Bispectra, fields: tuple[str, ...], ranges: Ranges
 ) -> dict[str, LazyTemplate]:
-    """`template_of` each of some bispectra, by label."""
-    arrays = dict(bispectra) if isinstance(bispectra, Mapping) else None
-    if arrays is None or not all(isinstance(own, xr.DataArray) for own in arrays.values()):
+    """Convert labelled bispectra to templates, by label; see `template_of`."""
+    is_by_label = isinstance(bispectra, Mapping) and all(
+        isinstance(array, xr.DataArray) for array in bispectra.values()
+    )
+    if not is_by_label:
         raise InputError('give bispectra as DataArrays by label, as in {"mine": array}')
-    return {str(k): template_of(own, str(k), fields, ranges) for k, own in arrays.items()}
+    return {
+        str(label): template_of(array, str(label), fields, ranges)
+        for label, array in bispectra.items()
+    }
 
 
 def template_of(
     array: xr.DataArray, label: str, fields: tuple[str, ...], ranges: Ranges
 ) -> LazyTemplate:
-    """The template behind an untouched `bispectrum_array`, else one that reads `array`."""
-    origin = origin_of(array.data) if array.chunks and array.dims == DIMS else None
-    if origin and (origin.fields, origin.ranges) == (fields, ranges):
-        labels: Any = triplet_labels(fields), *(range(size) for size in array.shape[1:])
-        has_own_labels = all(map(np.array_equal, map(array.get_index, DIMS), labels))
-        if has_own_labels and array.attrs.get("form") == origin.form:
-            return origin
+    """Convert a labelled bispectrum to a template of these fields and ranges.
+
+    An untouched lazy array gives back the template that it was made from, which may be separable.
+    Any other array gives a template that reads its values.
+    """
+    original = _original_template(array, fields, ranges)
+    if original is not None:
+        return original
     tabulated = TabulatedTemplate.from_array(array, label, fields, ranges)
-    # The token of an array without chunks would take all its values, even from a file.
+    # The token of an array without chunks would read all its values, even from a file.
     token = tokenize(array, label, fields, ranges) if array.chunks else uuid.uuid4().hex
     table = delayed(tabulated, name=f"table-{token}", traverse=False)
     return LazyTemplate(table, token, fields, ranges)
 
 
-def bispectrum_chunk(
-    ranges: Ranges, form: Form, kind: np.dtype, template: Template, row: Any, *axes: Any
-) -> NDArray[Any]:
-    """One triplet's values, given [its index] and three runs of multipoles."""
-    triplet = all_triplets(len(ranges))[row[0]]
-    chunk = np.zeros((1, *map(len, axes)), kind)
-    ells = [
-        ell[(ranges[x][0] <= ell) & (ell <= ranges[x][1])]
-        for x, ell in zip(triplet, axes, strict=True)
-    ]
-    if not all(ell.size for ell in ells):
-        return chunk
-    top = sum(ell[-1] for ell in ells)
-    if any(ell[0] > top - ell[-1] for ell in ells):
-        return chunk
-    window = chunk[0][
-        tuple(slice(e[0] - a[0], e[-1] + 1 - a[0]) for e, a in zip(ells, axes, strict=True))
-    ]
-    for parity in PARITIES[: 2 if kind.kind == "c" else 1]:
-        if (parity, triplet) in template.support:
-            reduced = form == "reduced"
-            weight = (
-                is_triangle(parity, *np.ix_(*ells)) if reduced else geometric_weight(parity, *ells)
-            )
-            part = window.real if parity == "even" else window.imag
-            np.multiply(template.block(triplet, parity, *ells), weight, out=part)
-    return chunk
+def _original_template(
+    array: xr.DataArray, fields: tuple[str, ...], ranges: Ranges
+) -> LazyTemplate | None:
+    """Return the template that `array` was made from, if its values, labels and form are intact."""
+    if not array.chunks or array.dims != DIMS:
+        return None
+    template: LazyTemplate | None = origin_of(array.data)
+    if template is None or (template.fields, template.ranges) != (fields, ranges):
+        return None
+    has_same_triplets = np.array_equal(array.get_index("triplet"), triplet_labels(fields))
+    has_same_ells = all(
+        np.array_equal(array.get_index(dim), np.arange(array.sizes[dim])) for dim in DIMS[1:]
+    )
+    has_same_form = array.attrs.get("form") == template.form
+    return template if has_same_triplets and has_same_ells and has_same_form else None
 
 
 def write_bispectra(
     cache: StoreCache, rows: Sequence[xr.DataArray], saved: Sequence[str], group: Folder
 ) -> None:
-    """Write the missing chunks of an array with these `rows`, which is NaN in those not `saved`.
+    """Write the missing chunks of the variable `bispectrum` of a store's `group`.
 
-    Each worker owns whole chunks.
+    Each chunk is written whole by one task, so that workers never share a file.
+
+    Parameters
+    ----------
+    rows
+        The lazy arrays of all templates, from `load_templates`.
+    saved
+        The labels of the templates to write. The rows of the others are NaN.
     """
+    first = rows[0]
     arrays = {row: array for row, array in enumerate(rows) if array.name in saved}
-    sizes = {"template": len(rows), **{str(dim): size for dim, size in rows[0].sizes.items()}}
-    chunks = 1, 1, *[min(CHUNK, sizes["ell1"])] * 3
+    sizes = {"template": len(rows), **{str(dim): size for dim, size in first.sizes.items()}}
+    side = min(CHUNK, sizes["ell1"])
+    chunks = (1, 1, side, side, side)
     dtype = np.result_type(*(array.dtype for array in arrays.values()))
-    target = LargeArray(group / "bispectrum", sizes, chunks, dtype, rows[0].attrs)
-    count, tasks = cache.count_shares(rows[0].data.npartitions), []
-    for (row, array), index in itertools.product(arrays.items(), range(count)):
-        template, place = origin_of(array.data), {"row": row, "share": (index, count)}
-        tasks.append(
-            call(_write_share, template.task, target=target, ranges=template.ranges, **place)
-        )
-    cache.run(activities.WRITING_BISPECTRA, tasks, memory=_CHUNK_COPIES * 16 * math.prod(chunks))
+    target = LargeArray(group / "bispectrum", sizes, chunks, dtype, first.attrs)
+
+    share_count = cache.count_shares(first.data.npartitions)
+    tasks = []
+    for row, array in arrays.items():
+        template = origin_of(array.data)
+        tasks += [
+            call(
+                write_chunks,
+                template.task,
+                ranges=template.ranges,
+                target=target,
+                row=row,
+                share=Share(number, share_count),
+            )
+            for number in range(share_count)
+        ]
+    memory = _CHUNK_COPIES * _BYTES_PER_VALUE * math.prod(chunks)
+    cache.run(activities.WRITING_BISPECTRA, tasks, memory=memory)
     target.describe()
-
-
-def _write_share(
-    template: Template, *, target: LargeArray, row: int, share: tuple[int, int], ranges: Ranges
-) -> None:
-    side, finished = target.chunks[-1], target.finished()
-    runs = np.split(np.arange(size := target.sizes["ell1"]), range(side, size, side))
-    everything = itertools.product(range(target.sizes["triplet"]), *[range(len(runs))] * 3)
-    for triplet, *place in itertools.islice(everything, share[0], None, share[1]):
-        if (index := (row, triplet, *place)) not in finished:
-            axes = [triplet], *(runs[i] for i in place)
-            values = bispectrum_chunk(ranges, "angle-averaged", target.dtype, template, *axes)
-            target.write(index, values[None])

@@ -18,24 +18,30 @@ from xmodal.io.store.identity import is_of_basis, with_basis_id
 from xmodal.io.store.variables import MODE_DIMS, described, in_order, require_order, variable
 from xmodal.modal.layout import Layout
 
+_NO_FUNCTION = -1  # in the coordinates function1, function2 and function3, at the padding
+
 
 def with_origin(array: da.Array, origin: Any) -> da.Array:
-    """`array`, for which `origin_of` gives `origin` until its values are changed or computed.
+    """Attach to a dask array, in place, a record of what it is made from, and return the array.
 
-    A later stage can then take a shorter way, such as a template's separable form.
+    `origin_of` reads it back, so that a later stage can take a shorter way, such as a template's
+    separable form. Any array that is derived or computed from this one has no origin.
     """
     array.dask.layers[array.name].origin = origin
     return array
 
 
 def origin_of(array: Any) -> Any:
-    """What `with_origin` attached to this very dask array, or None."""
-    layers = getattr(getattr(array, "dask", None), "layers", {})
-    return getattr(layers.get(array.name), "origin", None) if layers else None
+    """Return what `with_origin` attached to this very dask array; None for any other array."""
+    graph = getattr(array, "dask", None)
+    layers = getattr(graph, "layers", None)
+    if not layers:
+        return None
+    return getattr(layers.get(array.name), "origin", None)
 
 
 def lazy_arrays(arrays: Delayed, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, da.Array]:
-    """The real arrays that a task returns by name."""
+    """Split a task that returns real arrays by name into dask arrays, given their `shapes`."""
     return {
         name: da.from_delayed(task(operator.getitem)(arrays, name), shape, float)
         for name, shape in shapes.items()
@@ -43,30 +49,35 @@ def lazy_arrays(arrays: Delayed, shapes: Mapping[str, tuple[int, ...]]) -> dict[
 
 
 def require_choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
-    """Refuse an argument that is none of those `allowed`."""
+    """Raise an `InputError` unless the argument `name` has one of the `allowed` values."""
     if value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
 
 
 def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
-    """The fields of labelled spectra or a basis, which must be as made, and their (lmin, lmax).
+    """Return the fields of labelled spectra or of a basis, and the (lmin, lmax) of each.
 
-    The attributes follow the first order of the fields, which the labels of the triplets record.
+    A dataset that has been sliced or reordered is refused, since the attributes `lmin` and `lmax`
+    follow the original order of the fields. The labels of the triplets record that order.
     """
     if "signal" not in getattr(dataset, "data_vars", ()) or "lmax" not in dataset.attrs:
         raise InputError("expected the dataset that load_spectra or make_basis returns")
-    fields = tuple(map(str, np.atleast_1d(dataset["field"].values)))
-    lmin, lmax = (np.atleast_1d(dataset.attrs[key]).tolist() for key in ("lmin", "lmax"))
-    if (
-        not {"field", "field2", "ell"} <= set(dataset.dims)
-        or len(fields) != len(lmax)
-        or tuple(dataset["field2"].values) != fields
-        or not np.array_equal(dataset["ell"], np.arange(max(lmax) + 1))
-    ):
+    fields = tuple(str(name) for name in np.atleast_1d(dataset["field"].values))
+    lmin = np.atleast_1d(dataset.attrs["lmin"]).tolist()
+    lmax = np.atleast_1d(dataset.attrs["lmax"]).tolist()
+
+    is_whole = (
+        {"field", "field2", "ell"} <= set(dataset.dims)
+        and len(fields) == len(lmax)
+        and tuple(dataset["field2"].values) == fields
+        and np.array_equal(dataset["ell"], np.arange(max(lmax) + 1))
+    )
+    if not is_whole:
         raise InputError(
             "spectra cannot be cut by field or ell, nor reordered; change [fields] instead"
         )
-    if np.atleast_1d(dataset.coords.get("triplet", [])).tolist() != triplet_labels(fields):
+    triplets = np.atleast_1d(dataset.coords.get("triplet", [])).tolist()
+    if triplets != triplet_labels(fields):
         raise InputError(
             "the fields and triplets of spectra or of a basis cannot be reordered, renamed or cut; "
             "change [fields] instead"
@@ -75,95 +86,139 @@ def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
 
 
 def sky_of(spectra: xr.Dataset) -> str:
-    """Whether it is "masked" or "whole". Without the attribute `masked`, its values tell."""
+    """Return "masked" for spectra or a basis with a mask or a filter, and otherwise "whole".
+
+    The attribute `masked` decides. Without it the sky fraction does, unless that is lazy.
+    """
     if "masked" in spectra.attrs or spectra["sky_fraction"].chunks:
-        return "masked" if spectra.attrs.get("masked") else "whole"
-    return "masked" if spectra["sky_fraction"].min() < 1 else "whole"
+        is_masked = spectra.attrs.get("masked")
+    else:
+        is_masked = spectra["sky_fraction"].min() < 1
+    return "masked" if is_masked else "whole"
 
 
 @dataclass(frozen=True)
 class ModeLabels(Layout):
-    """A `Layout` that reads and writes labelled arrays. `sky` is "masked" if cut or filtered."""
+    """A `Layout` that also reads and writes labelled arrays.
+
+    Attributes
+    ----------
+    sky
+        "masked" if the basis is for a masked or filtered sky, and otherwise "whole".
+    """
 
     sky: str = "whole"
 
     @classmethod
     def of(cls, basis: xr.Dataset) -> Self:
-        """The layout of a labelled basis, found without computing anything."""
+        """Read the layout of a labelled basis, computing nothing. A sliced basis is refused."""
         if "sizes" not in basis.attrs or "q" not in basis:
             raise InputError("expected a basis, from make_basis or a store's group 'basis'")
         fields, _ = fields_and_ranges(basis)
-        by_label = dict(zip(triplet_labels(fields), all_triplets(len(fields)), strict=True))
-        sectors = [entry.split(" ") for entry in basis.attrs["measured"]]
         sizes = tuple(int(size) for size in np.atleast_1d(basis.attrs["sizes"]))
-        measured = frozenset((parity, by_label[name]) for parity, name in sectors)
-        layout = cls(fields, sizes, measured, basis.attrs["basis"], sky_of(basis))
-        modes = range(layout.shape[2])
-        order: Any = {"function": range(max(sizes)), "parity": layout.modes, "triplet2": by_label}
-        require_order(basis, "a basis", **order, mode=modes, mode2=modes)
+        triplets = dict(zip(triplet_labels(fields), all_triplets(len(fields)), strict=True))
+        sectors = set()
+        for entry in basis.attrs["measured"]:  # such as "even TTE"
+            parity, label = entry.split(" ")
+            sectors.add((parity, triplets[label]))
+
+        layout = cls(fields, sizes, frozenset(sectors), basis.attrs["basis"], sky_of(basis))
+        mode_indices = range(layout.shape[2])
+        require_order(
+            basis,
+            "a basis",
+            function=range(max(sizes)),
+            parity=list(layout.modes),
+            triplet2=list(triplets),
+            mode=mode_indices,
+            mode2=mode_indices,
+        )
         return layout
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """What `of` reads back."""
-        measured = [f"{p} {triplet_label(self.fields, t)}" for p, t in sorted(self.sectors)]
+        """The attributes of a labelled basis, from which `of` reads the layout back."""
+        measured = [
+            f"{parity} {triplet_label(self.fields, triplet)}"
+            for parity, triplet in sorted(self.sectors)
+        ]
         return {"sizes": list(self.sizes), "measured": measured, "basis": self.identity}
 
     @property
     def coords(self) -> dict[str, Any]:
-        """The coordinates of (parity, triplet, mode)."""
-        functions = np.full((3, *self.shape[1:]), -1, np.int16)
+        """The coordinates of (parity, triplet, mode), with the three functions of each mode."""
+        functions = np.full((3, *self.shape[1:]), _NO_FUNCTION, np.int16)
         for parity, modes in self.modes.items():
-            functions[(slice(None), *self._places(parity))] = modes.functions.T
+            triplet_index, mode_index = self.padded_indices(parity)
+            functions[:, triplet_index, mode_index] = modes.functions.T
         return {
             "parity": list(self.modes),
             "triplet": triplet_labels(self.fields),
             "mode": np.arange(self.shape[2]),
             "padding": variable("padding", self.padding),
-            **{f"function{i + 1}": variable(f"function{i + 1}", functions[i]) for i in range(3)},
+            "function1": variable("function1", functions[0]),
+            "function2": variable("function2", functions[1]),
+            "function3": variable("function3", functions[2]),
         }
 
     def dataset(self, variables: Mapping[str, xr.Variable], **coords: Any) -> xr.Dataset:
-        """Variables with their coordinates, and the identity of the basis on those over modes."""
-        for own in variables.values():
-            if "mode" in own.dims:
-                own.attrs |= {"basis": self.identity, "basis_shape": list(self.shape)}
-                own.attrs["sky"] = self.sky
-        return with_basis_id(
-            described(xr.Dataset(variables, {**self.coords, **coords})), self.identity
-        )
+        """Make a dataset of `variables`, with the modes' coordinates and any further `coords`.
+
+        The variables over modes are marked, in place, with the identity of the basis.
+        """
+        marks = {"basis": self.identity, "basis_shape": list(self.shape), "sky": self.sky}
+        for values in variables.values():
+            if "mode" in values.dims:
+                values.attrs |= marks
+        dataset = described(xr.Dataset(variables, {**self.coords, **coords}))
+        return with_basis_id(dataset, self.identity)
 
     def pad_matrix(self, flat: Delayed) -> da.Array:
-        """From lazy (mode, mode) by parity to (parity, triplet, mode, triplet2, mode2)."""
-        count, longest = self.shape[1:]
-        shape, rows = (longest, count, longest), []
+        """Convert a task that gives a matrix (mode, mode) for each parity to a padded array.
+
+        The result is lazy, over (parity, triplet, mode, triplet2, mode2).
+        """
+        parity_count, triplet_count, mode_count = self.shape
+        block_shape = (mode_count, triplet_count, mode_count)
+        blocks = []  # one for each parity and triplet
         for parity, modes in self.modes.items():
             for triplet in all_triplets(len(self.fields)):
-                if span := modes.slices.get(triplet):
-                    row = task(ModeLabels._pad_rows)(self, flat, parity, span)
-                    rows.append(da.from_delayed(row, shape, float))
+                if triplet in modes.slices:
+                    rows = task(ModeLabels._pad_rows)(self, flat, parity, modes.slices[triplet])
+                    blocks.append(da.from_delayed(rows, block_shape, float))
                 else:
-                    rows.append(da.zeros(shape, chunks=-1))
-        padded = da.stack(rows).reshape(len(self.modes), count, *shape).rechunk({2: "auto"})
-        return with_origin(padded, flat)
+                    blocks.append(da.zeros(block_shape, chunks=-1))
+        padded = da.stack(blocks).reshape(parity_count, triplet_count, *block_shape)
+        return with_origin(padded.rechunk({2: "auto"}), flat)
 
     def unpad_matrix(self, padded: xr.DataArray) -> Delayed:
-        """The inverse of `pad_matrix`, by triplet so that the padding is never all in memory."""
+        """Convert a padded matrix to a task that gives a matrix (mode, mode) for each parity.
+
+        This undoes `pad_matrix`. It goes triplet by triplet, so that the padding is never all in
+        memory.
+        """
         data = da.asarray(padded.transpose(*MODE_DIMS, "triplet2", "mode2").data)
-        if (origin := origin_of(data)) is not None:
-            return origin
-        flat, triplets = {}, all_triplets(len(self.fields))
-        for index, (parity, modes) in enumerate(self.modes.items()):
-            columns = (slice(None), *self._places(parity))
-            rows = [
-                data[index, triplets.index(t), : s.stop - s.start] for t, s in modes.slices.items()
-            ]
-            taken = [task(operator.getitem)(row, columns) for row in rows]
-            flat[parity] = task(np.concatenate)(taken)
+        original = origin_of(data)
+        if original is not None:
+            return original
+
+        triplets = all_triplets(len(self.fields))
+        flat = {}
+        for parity_index, (parity, modes) in enumerate(self.modes.items()):
+            flat_columns = (slice(None), *self.padded_indices(parity))
+            blocks = []
+            for triplet, span in modes.slices.items():
+                mode_count = span.stop - span.start
+                rows = data[parity_index, triplets.index(triplet), :mode_count]
+                blocks.append(task(operator.getitem)(rows, flat_columns))
+            flat[parity] = task(np.concatenate)(blocks)
         return task(dict)(flat)
 
     def check(self, array: xr.DataArray, name: str) -> xr.DataArray:
-        """`array` with (parity, triplet, mode) last, once it is known to be over these modes."""
+        """Return `array` with (parity, triplet, mode) last and in order.
+
+        An `InputError`, which calls it `name`, is raised unless it is over the modes of this basis.
+        """
         if tuple(array.sizes.get(dim) for dim in MODE_DIMS) != self.shape:
             raise InputError(
                 f"{name} does not span the (parity, triplet, mode) = {self.shape} of this "
@@ -171,11 +226,20 @@ class ModeLabels(Layout):
             )
         if not is_of_basis(array, name, self.identity):
             raise InputError(f"{name} was made with another basis")
-        triplets, modes = triplet_labels(self.fields), range(self.shape[2])
-        ordered = in_order(array, name, parity=self.modes, triplet=triplets, mode=modes)
+        ordered = in_order(
+            array,
+            name,
+            parity=list(self.modes),
+            triplet=triplet_labels(self.fields),
+            mode=range(self.shape[2]),
+        )
         return ordered.transpose(..., *MODE_DIMS)
 
     def _pad_rows(self, flat: Mapping[Parity, Floats], parity: Parity, span: slice) -> Floats:
-        padded = np.zeros((self.shape[2], *self.shape[1:]))
-        padded[(slice(span.stop - span.start), *self._places(parity))] = flat[parity][span]
+        """Pad the rows `span` of a flat matrix, one triplet's, to (mode, triplet2, mode2)."""
+        _, triplet_count, mode_count = self.shape
+        rows = flat[parity][span]
+        triplet_index, mode_index = self.padded_indices(parity)
+        padded = np.zeros((mode_count, triplet_count, mode_count))
+        padded[: len(rows), triplet_index, mode_index] = rows
         return padded

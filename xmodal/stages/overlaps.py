@@ -1,84 +1,121 @@
-"""The tasks that sum a template against every product of three basis functions."""
+"""The tasks that sum each template against every product of three basis functions."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from xmodal.core.types import Arrays
 from xmodal.engine.cache import Step, task
-from xmodal.modal.overlaps import Overlaps
-from xmodal.modal.projection import (
-    Projection,
-    checked_norms,
-    node_share,
-    parities_left,
+from xmodal.modal.overlap_sums import (
+    Share,
+    drop_inaccurate_norms,
+    parities_without_norms,
+    quadrature_share,
     triangle_share,
 )
+from xmodal.modal.overlaps import Overlaps, SavedOverlaps
+from xmodal.modal.projection import Projection
 from xmodal.planning import activities
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.theory.template import Template
 
 _MAX_SHARES = 32
-_TRIANGLES_PER_SHARE = 300**3
+_TRIANGLES_PER_SHARE = 300**3  # counted as lmax³
 _MULTIPOLES_PER_SHARE = 400  # for the quadrature, whose nodes grow in number as lmax
-_IS_DIAGONAL = {"joint": [False], "triplet": [False, True]}  # each weight that a projection needs
+_TERMS_PER_SUM = 4
 
 
-def overlaps_step(functions: Any) -> Step:
-    """The step of `overlap_tasks`, with a key that tells which `functions` they are for."""
-    return Step("overlaps", activities.PROJECTING_TEMPLATES, functions)
+class OverlapsByWeight(NamedTuple):
+    """The tasks of the `SavedOverlaps` of all templates, in order, under each weight.
+
+    Attributes
+    ----------
+    full
+        Under the weight C⁻¹.
+    diagonal
+        Under the weight 1/C^XX; None unless the projection is by triplet.
+    """
+
+    full: list[Delayed]
+    diagonal: list[Delayed] | None
+
+
+def overlaps_step(functions_key: Any) -> Step:
+    """Return the step that saves `overlap_tasks`, for the functions that `functions_key` names."""
+    return Step("overlaps", activities.PROJECTING_TEMPLATES, functions_key)
 
 
 def overlap_tasks(
     templates: Mapping[str, LazyTemplate], basis: Delayed, lmax: int, projection: Projection
 ) -> dict[str, Delayed]:
-    """The arrays of each template's `Overlaps`, under each weight that `projection` needs."""
-    return {
-        f"{template.key}-{diagonal:d}": _overlaps(template.task, basis, lmax, diagonal)
-        for diagonal in _IS_DIAGONAL[projection]
-        for template in templates.values()
-    }
+    """Return a task for each template, under each weight that `projection` needs.
+
+    Each gives the arrays of a `SavedOverlaps`, and is keyed by the name of its checkpoint.
+    """
+    tasks = {}
+    for diagonal in (False, True) if projection == "triplet" else (False,):
+        for template in templates.values():
+            name = _item_name(template, diagonal=diagonal)
+            tasks[name] = _lazy_overlaps(template.task, basis, lmax, diagonal=diagonal)
+    return tasks
 
 
 def by_weight(
     tasks: Mapping[str, Delayed], templates: Mapping[str, LazyTemplate], projection: Projection
-) -> list[list[Delayed]]:
-    """`overlap_tasks` in rows: one for each weight, with all templates in order."""
-    return [
-        [tasks[f"{template.key}-{diagonal:d}"] for template in templates.values()]
-        for diagonal in _IS_DIAGONAL[projection]
+) -> OverlapsByWeight:
+    """Sort the result of `overlap_tasks`, or its checkpoints, by weight and template."""
+
+    def select(*, diagonal: bool) -> list[Delayed]:
+        return [tasks[_item_name(template, diagonal=diagonal)] for template in templates.values()]
+
+    return OverlapsByWeight(
+        full=select(diagonal=False),
+        diagonal=select(diagonal=True) if projection == "triplet" else None,
+    )
+
+
+def _item_name(template: LazyTemplate, *, diagonal: bool) -> str:
+    return f"{template.key}-1" if diagonal else f"{template.key}-0"
+
+
+def _lazy_overlaps(template: Delayed, basis: Delayed, lmax: int, *, diagonal: bool) -> Delayed:
+    """Spread the quadrature nodes, and then the triangles, over a bounded number of tasks."""
+    node_shares = [
+        task(quadrature_share)(template, basis, share, diagonal=diagonal)
+        for share in _shares(lmax / _MULTIPOLES_PER_SHARE)
     ]
+    by_quadrature = task(drop_inaccurate_norms)(
+        template, basis, _lazy_sum(node_shares), diagonal=diagonal
+    )
+    parities = task(parities_without_norms)(by_quadrature)
+    triangle_shares = [
+        task(triangle_share)(template, basis, parities, share, diagonal=diagonal)
+        for share in _shares(lmax**3 / _TRIANGLES_PER_SHARE)
+    ]
+    return task(_to_arrays)(template, by_quadrature, _lazy_sum(triangle_shares))
 
 
-def _overlaps(template: Delayed, basis: Delayed, lmax: int, diagonal: bool) -> Delayed:
-    """Nodes, and then triangles, are spread over a bounded number of tasks."""
-    inputs = template, basis, diagonal
-    nodes = [task(node_share)(*inputs, own) for own in _shares(lmax / _MULTIPOLES_PER_SHARE)]
-    checked = task(checked_norms)(*inputs, _total(nodes))
-    left, shares = task(parities_left)(checked), _shares(lmax**3 / _TRIANGLES_PER_SHARE)
-    triangles = [task(triangle_share)(*inputs, left, own) for own in shares]
-    return task(_to_arrays)(template, checked, _total(triangles))
+def _shares(wanted: float) -> list[Share]:
+    total = min(math.ceil(wanted), _MAX_SHARES)
+    return [Share(number, total) for number in range(total)]
 
 
-def _shares(wanted: float) -> list[tuple[int, int]]:
-    count = min(math.ceil(wanted), _MAX_SHARES)
-    return [(index, count) for index in range(count)]
-
-
-def _total(tasks: list[Delayed]) -> Delayed:
-    """The sum, in a fixed order."""
-    while len(tasks) > 1:
-        tasks = [task(_add)(*tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
-    return tasks[0]
+def _lazy_sum(terms: list[Delayed]) -> Delayed:
+    """Add overlaps in a fixed tree, so that rounding does not depend on the order of execution."""
+    while len(terms) > 1:
+        starts = range(0, len(terms), _TERMS_PER_SUM)
+        terms = [task(_add)(*terms[start : start + _TERMS_PER_SUM]) for start in starts]
+    return terms[0]
 
 
 def _add(first: Overlaps, *rest: Overlaps) -> Overlaps:
     return sum(rest, first)
 
 
-def _to_arrays(template: Template, *shares: Overlaps) -> Arrays:
-    correlation = np.array(template.accuracy.get("primordial_correlation", np.nan))
-    return {**_add(*shares).pruned().to_arrays(), "accuracy": correlation}
+def _to_arrays(template: Template, by_quadrature: Overlaps, by_triangles: Overlaps) -> Arrays:
+    overlaps = (by_quadrature + by_triangles).pruned()
+    correlation = template.accuracy.get("primordial_correlation", np.nan)
+    return SavedOverlaps(overlaps, correlation).to_arrays()

@@ -15,7 +15,8 @@ from xmodal.core.modes import triplet_labels
 from xmodal.engine.cache import Step, active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, variable
-from xmodal.modal.projection import Projection, template_arrays
+from xmodal.modal.projection import Projection
+from xmodal.modal.template_variables import TemplateVariables, template_arrays
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import Bispectra, templates_of
@@ -23,20 +24,25 @@ from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, req
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
 from xmodal.stages.spectra import lazy_spectra
 
+_CORRELATION_ROUNDING = 1e-6
+
 
 def project(
     bispectra: Bispectra, basis: Labelled, *, projection: Projection = "joint"
 ) -> xr.Dataset:
-    """Templates expanded in a basis, with how well it holds them.
+    """Expand templates in a basis, and find how well it holds them.
 
-    That is the `alpha` of Eq. (3.7), its `correlation` with each template, and the F of Eq. (5.11).
-    Under a mask the `response` is by the sky fraction alone, until `calibrate` has measured it.
+    The result has the `alpha` of Eq. (3.7), the `correlation` of each expansion with its template,
+    and the `fisher` of Eq. (5.11). Under a mask the `response` allows for the sky fraction alone,
+    until `calibrate` has measured it.
 
     Parameters
     ----------
     bispectra
         By label: from `load_templates`, or any arrays over (triplet, ell1, ell2, ell3) with the
         attribute `form`. They need not fit in memory.
+    basis
+        The result of `make_basis`, or a store's group `basis`.
     projection
         `"joint"`, α = τ⁻¹⟨Q, B⟩, which is unbiased in any basis; or `"triplet"`, Eq. (3.10).
 
@@ -47,81 +53,101 @@ def project(
     True
     """
     require_choice("projection", projection, get_args(Projection))
-    cache, basis = active_cache(), as_dataset(basis)
-    labels, plain = ModeLabels.of(basis), lazy_basis(basis)
+    cache = active_cache()
+    basis = as_dataset(basis)
+    layout = ModeLabels.of(basis)
+    basis_task = lazy_basis(basis)
     templates = templates_of(bispectra, *fields_and_ranges(basis))
-    tasks = overlap_tasks(templates, plain, basis.sizes["ell"] - 1, projection)
-    overlaps = by_weight(
-        cache.checkpoint_each(overlaps_step(labels.identity), tasks), templates, projection
-    )
-    taus = [labels.unpad_matrix(basis[name]) for name in ("tau", "tau_observed")]
-    names = list(templates)
-    keys = [expansion_keys(own.key)[projection] for own in templates.values()]
-    work = task(template_arrays)(labels, plain, lazy_spectra(basis), taus, overlaps, names)
-    expanded = cache.checkpoint(
-        Step("alpha", activities.EXPANDING_TEMPLATES, [labels.identity, keys]), work
-    )
+    labels = list(templates)
+    keys = [expansion_keys(template.key)[projection] for template in templates.values()]
 
-    count, triplets = len(names), triplet_labels(labels.fields)
-    shapes = {
-        "alpha_by_triplet": (count, len(triplets), *labels.shape),
-        **dict.fromkeys(["alpha", "alpha_orthonormal", "alpha_whitened"], (count, *labels.shape)),
-        **dict.fromkeys(["fisher", "response", "score_covariance"], (count, len(triplets)) * 2),
-        **dict.fromkeys(["correlation", "primordial_correlation"], (count,)),
-        "correlation_by_triplet": (count, len(triplets)),
-    }
-    variables = {name: variable(name, own) for name, own in lazy_arrays(expanded, shapes).items()}
-    coords = dict.fromkeys(["template", "template2"], np.array(names, str))
-    variables["template_key"] = variable("template_key", da.from_array(np.array(keys, str), -1))
-    return labels.dataset(variables, **coords, part=triplets, part2=triplets)
+    lmax = basis.sizes["ell"] - 1
+    tasks = overlap_tasks(templates, basis_task, lmax, projection)
+    saved_overlaps = cache.checkpoint_each(overlaps_step(layout.identity), tasks)
+    overlaps = by_weight(saved_overlaps, templates, projection)
+    work = task(template_arrays)(
+        layout,
+        basis_task,
+        lazy_spectra(basis),
+        tau=layout.unpad_matrix(basis["tau"]),
+        tau_observed=layout.unpad_matrix(basis["tau_observed"]),
+        overlaps=overlaps.full,
+        diagonal_overlaps=overlaps.diagonal,
+        labels=labels,
+    )
+    step = Step("alpha", activities.EXPANDING_TEMPLATES, [layout.identity, keys])
+    saved = cache.checkpoint(step, work)
+
+    arrays = lazy_arrays(saved, TemplateVariables.shapes(layout, len(labels)))
+    arrays["template_key"] = da.from_array(np.array(keys, str), chunks=-1)
+    variables = {name: variable(name, array) for name, array in arrays.items()}
+    label_array = np.array(labels, str)
+    parts = triplet_labels(layout.fields)
+    return layout.dataset(
+        variables, template=label_array, template2=label_array, part=parts, part2=parts
+    )
 
 
 def require_correlation(templates: xr.Dataset, analysis: Analysis) -> None:
-    """A store's basis, which was grown for other templates, may fall short for a new one."""
-    wanted = basis_settings(analysis)["basis.correlation"] or -1.0
-    (reached,) = active_cache().compute(templates["correlation"].data)
-    for label, found in zip(templates["template"].values, reached, strict=True):
-        if found < wanted - 1e-6:
+    """Raise an `InputError` if a template falls short of the correlation that `analysis` asks for.
+
+    That can happen to a new template in a store, whose basis was grown for the earlier ones.
+    """
+    wanted = basis_settings(analysis)["basis.correlation"]
+    if not wanted:
+        return
+    (correlations,) = active_cache().compute(templates["correlation"].data)
+    for label, reached in zip(templates["template"].values, correlations, strict=True):
+        if reached < wanted - _CORRELATION_ROUNDING:
             raise InputError(
-                f"templates.{label} reaches a correlation of only {found:.4f} in the store's "
+                f"templates.{label} reaches a correlation of only {reached:.4f} in the store's "
                 f"basis, below basis.correlation = {wanted}, and its basis cannot change without "
                 "losing what it has measured; pass --overwrite"
             )
 
 
 def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArray:
-    """The correlation (template, size) that the first `size` functions of each field would reach.
+    """Return the correlation (template, size) that the first `size` functions per field reach.
 
     For a joint projection, s = τw are the template's overlaps with the modes, where w is α times
     the number of orderings of the mode's triplet. A subset of modes captures F = sᵀτ⁻¹s of the
     template's norm, and the correlation is proportional to √F.
     """
     layout = ModeLabels.of(basis)
-    blocks = basis["tau"].chunk(parity=1, triplet=1, triplet2=1)
-    (tau,) = dask.compute(layout.unpad_matrix(blocks))
+    tau_in_blocks = basis["tau"].chunk(parity=1, triplet=1, triplet2=1)
+    (tau,) = dask.compute(layout.unpad_matrix(tau_in_blocks))
     alpha = layout.unpad(layout.check(templates["alpha"], "alpha").values)
+
     sizes = np.arange(1, max(layout.sizes) + 1)
     captured = np.zeros((templates.sizes["template"], sizes.size))
     for parity, modes in layout.modes.items():
-        overlaps = alpha[parity] * modes.multiplicity @ tau[parity]
-        highest = modes.functions.max(axis=1)
+        overlaps = (alpha[parity] * modes.multiplicity) @ tau[parity]
+        highest_function = modes.functions.max(axis=1)
         for index, size in enumerate(sizes):
-            kept = np.flatnonzero(highest < size)
-            solved = GramSolver(tau[parity][np.ix_(kept, kept)]).solve(overlaps[:, kept])
-            captured[:, index] += (solved * overlaps[:, kept]).sum(axis=1)
-    whole = captured[:, -1:]
-    share = np.divide(captured.clip(0), whole, out=np.zeros_like(captured), where=whole > 0)
-    values = templates["correlation"].values[:, None] * np.sqrt(share)
-    return xr.DataArray(values, {"template": templates["template"].values, "size": sizes})
+            subset = np.flatnonzero(highest_function < size)
+            solver = GramSolver(tau[parity][np.ix_(subset, subset)])
+            amplitudes = solver.solve(overlaps[:, subset])
+            captured[:, index] += (amplitudes * overlaps[:, subset]).sum(axis=1)
+
+    by_all_modes = captured[:, -1:]
+    fraction = np.divide(
+        captured.clip(0), by_all_modes, out=np.zeros_like(captured), where=by_all_modes > 0
+    )
+    correlation = templates["correlation"].values[:, None] * np.sqrt(fraction)
+    return xr.DataArray(correlation, {"template": templates["template"].values, "size": sizes})
 
 
 def expansion_keys(template_key: str) -> dict[Projection, str]:
-    """What `keys_of` gives for a template, under each projection."""
+    """Return the key of a template's expansion under each projection, as `keys_of` reports it."""
     return {projection: digest(template_key, projection) for projection in get_args(Projection)}
 
 
 def keys_of(templates: xr.Dataset) -> dict[str, str]:
-    """By label, a key that follows the values of each expansion; the label where none is known."""
+    """Return, by label, a key that changes whenever the values of that expansion do.
+
+    The label itself stands in if the dataset has no keys.
+    """
     labels = templates["template"]
-    keys = templates.get("template_key", labels).compute(scheduler="synchronous")  # a constant
+    # The keys are constants in the graph, so no cluster is needed.
+    keys = templates.get("template_key", labels).compute(scheduler="synchronous")
     return dict(zip(labels.values.tolist(), keys.values.tolist(), strict=True))

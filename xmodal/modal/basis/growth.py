@@ -1,8 +1,15 @@
-"""Finding a small basis, within a dictionary, in which templates reach a given correlation."""
+"""The search, within a dictionary, for a small basis in which templates reach a given correlation.
+
+The basis grows a few functions at a time. An adapted basis is also improved at each size, by
+*rounds* of alternating least squares: solve for α with the functions fixed, and then for the
+functions with α fixed. An *entry* is one function of the dictionary, a *part* is one triplet of a
+template, and the *loss* of a template or a part is 1 − its correlation with its expansion.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -16,17 +23,42 @@ from xmodal.modal.basis.families import MAX_MODES, BasisChoice, most_modes
 from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.modal.projection import Fit, fit_templates
 
-_MIXING = 0.8  # of each round's update; a full step overshoots, as all three legs move at once
-_MOMENTUM = 0.5  # of the step before, which about halves the number of rounds
-_MAX_ROUNDS = 16
+# Growing.
 _FIRST_SIZE = 2
+_MAX_GROWN_MODES = MAX_MODES * 3 // 4
+_LEAST_EXTRA_FUNCTIONS = 4  # that may be added once the required correlation is reached
+_LARGE_SHORTFALL = 8  # above this, the first step adds two functions rather than one
+_STEP_FRACTION = 0.7  # of the extrapolated number of missing functions
+_LEAST_DECAY_RATE = 0.02  # of ln(shortfall) per function; a slower decay is not extrapolated
+_CORRELATION_ROUNDING = 1e-9
+
+# Adapting.
+_MIXING = 0.8  # of each round's update; a full step overshoots, as all three legs move at once
+_MOMENTUM = 0.5  # of the previous step, which about halves the number of rounds
+_MAX_ROUNDS = 16
+_CONVERGED_LOSS = 1e-9
+_LEAST_GAIN = 1.03  # the factor by which two rounds must lower the loss, for more to follow
+_PAIRS_OF_ROUNDS_AHEAD = 3  # over which that gain is extrapolated
+_LEAST_TEMPLATE_WEIGHT = 0.1  # relative to the worst template
+_LAGGING_PART = 0.5  # of the worst loss; a part that loses more gets a target of its own
 _MAX_BALANCED = 8  # templates; beyond this, as in a scan, only their totals are fitted
-# A triplet's part by itself may lose this many times more information than the whole template.
-_PART_ALLOWANCE = 5.0
+
+# Losses.
+_PART_ALLOWANCE = 5.0  # a part by itself may lose this many times more than a whole template
 _NEGLIGIBLE_PART = 1e-16  # of a template's information
+_LEAST_LOSS = 1e-15
+_LEAST_LOSS_FOR_WEIGHTS = 1e-12
+_LEAST_ALLOWED_LOSS = 1e-10
 
 Rotation = list[Floats]
 """For each field, its basis functions in terms of its dictionary: shape (function, entry)."""
+
+
+class ChosenBasis(NamedTuple):
+    """A basis, and the pairs (parity, triplet) that are to be measured with it."""
+
+    basis: Basis
+    sectors: Support
 
 
 def find_basis(
@@ -37,72 +69,115 @@ def find_basis(
     diagonal_overlaps: Sequence[Overlaps] | None = None,
     *,
     threads: int = 1,
-) -> tuple[Basis, Support]:
-    """The basis that `choice` asks for, and the parities and triplets to measure.
+) -> ChosenBasis:
+    """Find the basis that `choice` asks for, within the span of `dictionary`.
 
-    Templates are known by their `overlaps` with the dictionary; `diagonal_overlaps` are given for
-    the paper's projection, as in `fit_templates`.
+    Parameters
+    ----------
+    labels
+        The names of the templates, for errors.
+    overlaps
+        The overlaps of each template with the dictionary, under the weight C⁻¹.
+    diagonal_overlaps
+        The overlaps under the weight 1/C^XX, if the templates are to be projected triplet by
+        triplet as in the paper. See `fit_templates`.
+
+    Raises
+    ------
+    InputError
+        If a template is zero, or if no basis of this kind reaches the correlation.
     """
     require_signal(labels, overlaps)
-    needed = frozenset().union(*(own.support for own in overlaps))
-    sectors = choice.sectors(len(dictionary.sizes)) | needed
+    template_sectors = frozenset().union(*(template.support for template in overlaps))
+    sectors = choice.sectors(len(dictionary.sizes)) | template_sectors
     if choice.is_fixed:
-        return dictionary, sectors
-    search = _Search(dictionary, needed, labels, overlaps, diagonal_overlaps, threads)
-    return search.find(choice), sectors
+        return ChosenBasis(dictionary, sectors)
+    search = _Search(
+        dictionary, choice, template_sectors, labels, overlaps, diagonal_overlaps, threads
+    )
+    basis = search.basis_of_size(choice.size) if choice.size else search.grown_basis()
+    return ChosenBasis(basis, sectors)
 
 
 @dataclass(frozen=True)
 class _Trial:
+    """A candidate basis, its `rotation` from the dictionary, and the templates' `fit` in it."""
+
     rotation: Rotation
     basis: Basis
     fit: Fit
 
 
+class _SizeTried(NamedTuple):
+    """A number of functions per field, and the `_shortfall` that was left with it."""
+
+    size: int
+    shortfall: float
+
+
 @dataclass(frozen=True)
 class _Search:
+    """The arguments of `find_basis`, with the `sectors` in which the templates have signal."""
+
     dictionary: Basis
+    choice: BasisChoice
     sectors: Support
     labels: Sequence[str]
     overlaps: Sequence[Overlaps]
     diagonal_overlaps: Sequence[Overlaps] | None
     threads: int
 
-    def find(self, choice: BasisChoice) -> Basis:
-        """The basis that `choice` asks for; an `InputError` if none reaches its correlation."""
-        if choice.size and choice.size >= max(self.dictionary.sizes):
+    def basis_of_size(self, size: int) -> Basis:
+        """Return the best basis that is found with `size` functions per field."""
+        if size >= max(self.dictionary.sizes):
             return self.dictionary
-        final = choice.size or min(self._largest_size(), choice.largest or MAX_MODES)
-        goal = None if choice.size else max(choice.correlation, choice.hope)
-        size, trial, history = choice.size or min(_FIRST_SIZE, final), None, []
+        trial = self._evaluate(self._leading_functions(size))
+        if self.choice.kind == "adapted":
+            principal = self._evaluate(self._extended_functions(None, size))
+            trial = self._adapt(_better(trial, principal), goal=None, is_last_size=True)
+        return trial.basis
+
+    def grown_basis(self) -> Basis:
+        """Grow the basis until it reaches the correlation; raise an `InputError` if it cannot."""
+        choice = self.choice
+        goal = max(choice.correlation, choice.preferred_correlation)
+        last_size = min(self._largest_size(), choice.largest or MAX_MODES)
+        size = min(_FIRST_SIZE, last_size)
+        previous: _Trial | None = None
+        history: list[_SizeTried] = []
         while True:
-            starts = [self._try(self._leading(choice, size))]
-            if choice.kind == "adapted" and (trial or choice.size):
-                starts.append(self._try(self._extend(trial, size)))
-            trial = min(starts, key=lambda start: _loss(start.fit))
+            trial = self._evaluate(self._leading_functions(size))
             if choice.kind == "adapted":
-                trial = self._adapt(trial, goal, polish=size == final)
-            if goal is None:
-                return trial.basis
-            fit = self._judged(trial)
-            history.append((size, _shortfall(fit, goal)))
+                if previous is not None:
+                    trial = _better(trial, self._evaluate(self._extended_functions(previous, size)))
+                trial = self._adapt(trial, goal, is_last_size=size == last_size)
+
+            fit = self._final_fit(trial)
+            shortfall = _shortfall(fit, goal)
             if fit.correlation.min() >= choice.correlation:
-                final = min(final, size + max(size // 2, 4))  # what parts, or a hope, may cost
-            if size == final or history[-1][1] <= 1:
-                self._require(trial.basis, fit.correlation, choice)
+                # Only the parts, or the preferred correlation, are left; limit what they may cost.
+                last_size = min(last_size, size + max(size // 2, _LEAST_EXTRA_FUNCTIONS))
+            if size == last_size or shortfall <= 1:
+                self._require_correlation(trial.basis, fit.correlation)
                 return trial.basis
-            size = min(final, _next_size(history))
+
+            history.append(_SizeTried(size, shortfall))
+            size = min(last_size, _next_size(history))
+            previous = trial
 
     def _largest_size(self) -> int:
-        def fits(size: int) -> bool:
-            sizes = [min(size, own) for own in self.dictionary.sizes]
-            return size == 1 or most_modes(sizes, self.sectors) <= MAX_MODES * 3 // 4
+        """Return the most functions per field that the dictionary and the limit on modes allow."""
+        for size in range(max(self.dictionary.sizes), 1, -1):
+            sizes = [min(size, available) for available in self.dictionary.sizes]
+            if most_modes(sizes, self.sectors) <= _MAX_GROWN_MODES:
+                return size
+        return 1
 
-        return max(filter(fits, range(1, max(self.dictionary.sizes) + 1)))
-
-    def _require(self, basis: Basis, correlation: Floats, choice: BasisChoice) -> None:
+    def _require_correlation(self, basis: Basis, correlation: Floats) -> None:
+        """Raise an `InputError` if a template falls short, unless `choice.largest` allows that."""
+        choice = self.choice
         worst = int(np.argmin(correlation))
-        if correlation[worst] < choice.correlation - 1e-9 and not choice.largest:
+        if correlation[worst] < choice.correlation - _CORRELATION_ROUNDING and not choice.largest:
             raise InputError(
                 f"basis.correlation: the {choice.kind} basis cannot reach {choice.correlation} for "
                 f"the template '{self.labels[worst]}'; with {max(basis.sizes)} functions per "
@@ -110,131 +185,217 @@ class _Search:
                 "a lower correlation, another basis.kind, or a basis.size"
             )
 
-    def _try(self, rotation: Rotation, *, as_paper: bool = False) -> _Trial:
-        functions = (r @ q for r, q in zip(rotation, self.dictionary.functions, strict=True))
-        basis = Basis(self.dictionary.covariance, tuple(functions))
-        modes, joined = modes_by_parity(basis.sizes, self.sectors), linalg.block_diag(*rotation)
-        diagonal = self.diagonal_overlaps if as_paper else None
-        fit = fit_templates(
-            basis,
-            modes,
-            {parity: basis.tau(own, threads=self.threads) for parity, own in modes.items()},
-            [own.rotate(joined) for own in self.overlaps],
-            diagonal and [own.rotate(joined) for own in diagonal],
+    def _evaluate(self, rotation: Rotation, *, by_triplet: bool = False) -> _Trial:
+        """Fit the templates in the basis that `rotation` gives, jointly or else `by_triplet`."""
+        functions = tuple(
+            coefficients @ entries
+            for coefficients, entries in zip(rotation, self.dictionary.functions, strict=True)
         )
+        basis = Basis(self.dictionary.covariance, functions)
+        modes = modes_by_parity(basis.sizes, self.sectors)
+        tau = {parity: basis.tau(modes[parity], threads=self.threads) for parity in modes}
+
+        leg_rotation = linalg.block_diag(*rotation)
+        overlaps = [template.rotate(leg_rotation) for template in self.overlaps]
+        diagonal_overlaps = None
+        if by_triplet and self.diagonal_overlaps:
+            diagonal_overlaps = [
+                template.rotate(leg_rotation) for template in self.diagonal_overlaps
+            ]
+        fit = fit_templates(basis, modes, tau, overlaps, diagonal_overlaps)
         return _Trial(rotation, basis, fit)
 
-    def _judged(self, trial: _Trial) -> Fit:
-        """The fit by the projection that will be used."""
-        return self._try(trial.rotation, as_paper=True).fit if self.diagonal_overlaps else trial.fit
+    def _final_fit(self, trial: _Trial) -> Fit:
+        """Return the fit of a trial under the projection that the analysis will use."""
+        if self.diagonal_overlaps:
+            return self._evaluate(trial.rotation, by_triplet=True).fit
+        return trial.fit
 
-    def _leading(self, choice: BasisChoice, size: int) -> Rotation:
-        """The first functions of the dictionary or, for bins, its bins merged evenly."""
-        if choice.kind != "bins":
-            return [np.eye(count)[:size] for count in self.dictionary.sizes]
+    def _leading_functions(self, size: int) -> Rotation:
+        """Take the first `size` entries of the dictionary or, for bins, merge its bins evenly."""
+        if self.choice.kind != "bins":
+            return [np.eye(entry_count)[:size] for entry_count in self.dictionary.sizes]
         rotation = []
-        for hats in self.dictionary.functions:
-            group = np.arange(len(hats)) * size // len(hats)
-            rotation.append(
-                orthonormal_rows((group == np.arange(size)[:, None]) * hats.sum(axis=1))
-            )
+        for top_hats in self.dictionary.functions:
+            merged_bin = np.arange(len(top_hats)) * size // len(top_hats)
+            is_member = merged_bin == np.arange(size)[:, None]
+            # A normalised top hat times its own sum has unit height, so the merged bin is flat.
+            rotation.append(orthonormal_rows(np.where(is_member, top_hats.sum(axis=1), 0.0)))
         return rotation
 
-    def _extend(self, trial: _Trial | None, size: int) -> Rotation:
-        """Add the directions that hold most of what the templates have outside the basis."""
-        scatter = np.zeros((len(self.dictionary.leg_field),) * 2)
-        for own in self.overlaps:
-            for tensor in own.combine(self._totals(own)).values():
-                for unfolded in (
-                    tensor.reshape(len(tensor), -1),
-                    tensor.reshape(-1, len(tensor)).T,
-                ):
-                    scatter += unfolded @ unfolded.T
+    def _extended_functions(self, trial: _Trial | None, size: int) -> Rotation:
+        """Add to a trial's functions the directions that hold most of the templates' remainder.
+
+        Without a `trial`, the result is the templates' leading singular vectors.
+        """
+        scatter = self._scatter_matrix()
         rotation = []
-        for index, count in enumerate(self.dictionary.sizes):
-            present = trial.rotation[index] if trial else np.empty((0, count))
-            outside = np.eye(count) - present.T @ present
-            mine = self.dictionary.leg_field == index
-            directions = np.linalg.eigh(outside @ scatter[np.ix_(mine, mine)] @ outside)[1]
-            rotation.append(orthonormal_rows(np.vstack([present, directions.T[::-1]]))[:size])
+        for field, entry_count in enumerate(self.dictionary.sizes):
+            present = trial.rotation[field] if trial else np.empty((0, entry_count))
+            project_out = np.eye(entry_count) - present.T @ present
+            in_field = self.dictionary.leg_field == field
+            remainder = project_out @ scatter[np.ix_(in_field, in_field)] @ project_out
+            _, eigenvectors = np.linalg.eigh(remainder)
+            strongest_first = eigenvectors.T[::-1]
+            rotation.append(orthonormal_rows(np.vstack([present, strongest_first]))[:size])
         return rotation
 
-    def _adapt(self, trial: _Trial, goal: float | None, *, polish: bool) -> _Trial:
-        """Alternate until `goal` is reached, or until more rounds would not reach it."""
-        best, before, losses = trial, trial.rotation, [_loss(trial.fit)]
-        while len(losses) <= _MAX_ROUNDS and trial.basis.sizes != self.dictionary.sizes:
-            if losses[-1] < 1e-9 or not trial.fit.fisher.any():  # nothing to gain, or to go by
+    def _scatter_matrix(self) -> Floats:
+        """Return Σ U Uᵀ over the normalised templates, with shape (entry, entry).
+
+        U is a tensor of overlaps, unfolded along its first or its last leg, whose spins may differ.
+        """
+        entry_count = len(self.dictionary.leg_field)
+        scatter = np.zeros((entry_count, entry_count))
+        for template in self.overlaps:
+            for tensor in template.combine(_whole_mixture(template)).values():
+                along_first = tensor.reshape(entry_count, -1)
+                along_last = tensor.reshape(-1, entry_count).T
+                scatter += along_first @ along_first.T
+                scatter += along_last @ along_last.T
+        return scatter
+
+    def _adapt(self, trial: _Trial, goal: float | None, *, is_last_size: bool) -> _Trial:
+        """Improve a trial by rounds of alternating least squares, and return the best one met."""
+        best = trial
+        previous_rotation = trial.rotation
+        best_losses = [_loss(trial.fit)]
+        for _ in range(_MAX_ROUNDS):
+            spans_dictionary = trial.basis.sizes == self.dictionary.sizes
+            has_nothing_to_gain = spans_dictionary or best_losses[-1] < _CONVERGED_LOSS
+            has_nothing_to_go_by = not trial.fit.fisher.any()
+            if has_nothing_to_gain or has_nothing_to_go_by:
                 break
-            if len(losses) > 2:
-                if goal and _shortfall(self._judged(best), goal) <= 1:
-                    break
-                gain = losses[-3] / losses[-1]
-                if gain < 1.03 or (goal and not polish and losses[-1] > (1 - goal) * gain**3):
-                    break
-            pushed = [
-                orthonormal_rows(new + _MOMENTUM * (now - now @ old.T @ old))
-                for new, now, old in zip(self._round(trial), trial.rotation, before, strict=True)
-            ]
-            before, trial = trial.rotation, self._try(pushed)
-            best = min(best, trial, key=lambda own: _loss(own.fit))
-            losses.append(_loss(best.fit))
+            if self._has_adapted_enough(best, best_losses, goal, is_last_size):
+                break
+            rotation = _with_momentum(self._one_round(trial), trial.rotation, previous_rotation)
+            previous_rotation = trial.rotation
+            trial = self._evaluate(rotation)
+            best = _better(best, trial)
+            best_losses.append(_loss(best.fit))
         return best
 
-    def _round(self, trial: _Trial) -> Rotation:
-        modes, targets = modes_by_parity(trial.basis.sizes, self.sectors), []
-        losses = (1 - trial.fit.correlation).clip(1e-12)
+    def _has_adapted_enough(
+        self, best: _Trial, losses: Sequence[float], goal: float | None, is_last_size: bool
+    ) -> bool:
+        """Return whether the correlation `goal` is reached, or more rounds are not worth it.
+
+        `losses` are those of the best trial at the start and after each round. Two rounds are
+        always made. While a larger size may follow, rounds stop once the goal is out of reach.
+        """
+        if len(losses) <= 2:
+            return False
+        if goal is not None and _shortfall(self._final_fit(best), goal) <= 1:
+            return True
+        gain = losses[-3] / losses[-1]
+        if gain < _LEAST_GAIN:
+            return True
+        if goal is None or is_last_size:
+            return False
+        return losses[-1] > (1 - goal) * gain**_PAIRS_OF_ROUNDS_AHEAD
+
+    def _one_round(self, trial: _Trial) -> Rotation:
+        """Move the functions towards the best ones for the trial's α. They are not orthonormal."""
+        present = linalg.block_diag(*trial.rotation)
+        best = best_first_legs(
+            self.dictionary, trial.basis, present, self._targets(trial), threads=self.threads
+        )
+        mixed = present + _MIXING * (best - present)
+        return [
+            mixed[np.ix_(trial.basis.leg_field == field, self.dictionary.leg_field == field)]
+            for field in range(len(trial.rotation))
+        ]
+
+    def _targets(self, trial: _Trial) -> list[Target]:
+        """Return the bispectra that a round fits: each template, and mixtures of lagging parts."""
+        modes = modes_by_parity(trial.basis.sizes, self.sectors)
+        losses = (1 - trial.fit.correlation).clip(_LEAST_LOSS_FOR_WEIGHTS)
         part_losses = _part_losses(trial.fit)
-        worst = max(losses.max(), part_losses.max())
-        for index, own in enumerate(self.overlaps):
+        worst_loss = max(losses.max(), part_losses.max())
+        balances_parts = len(self.overlaps) <= _MAX_BALANCED
+
+        targets = []
+        for index, template in enumerate(self.overlaps):
             # The templates that lag are given more weight, since the worst one ends the search.
-            mixtures = [self._totals(own) * math.sqrt(max(losses[index] / worst, 0.1))]
-            if len(self.overlaps) <= _MAX_BALANCED and part_losses[index].max() > 0.5 * worst:
-                mixtures.append(self._balanced(own, part_losses[index]))
+            weight = max(losses[index] / worst_loss, _LEAST_TEMPLATE_WEIGHT)
+            mixtures = [_whole_mixture(template) * math.sqrt(weight)]
+            if balances_parts and part_losses[index].max() > _LAGGING_PART * worst_loss:
+                mixtures.append(_balanced_mixture(template, part_losses[index]))
             for mixture in mixtures:
-                tensors = own.combine(mixture)
+                tensors = template.combine(mixture)
                 for parity, amplitudes in trial.fit.amplitudes.items():
                     if amplitudes[index].any():
                         targets.append(Target(modes[parity], mixture @ amplitudes[index], tensors))
-        joined = linalg.block_diag(*trial.rotation)
-        best = best_first_legs(self.dictionary, trial.basis, joined, targets, threads=self.threads)
-        mixed = joined + _MIXING * (best - joined)
-        legs, entries = trial.basis.leg_field, self.dictionary.leg_field
-        return [mixed[np.ix_(legs == x, entries == x)] for x in range(len(trial.rotation))]
+        return targets
 
-    @staticmethod
-    def _totals(overlaps: Overlaps) -> Floats:
-        """Coefficients of the parts that give the template, normalised."""
-        return np.full(overlaps.norms.shape[1], overlaps.norms.sum() ** -0.5)
 
-    @staticmethod
-    def _balanced(overlaps: Overlaps, loss: Floats) -> Floats:
-        """Coefficients of one mixture in which the ill-fitted parts stand out, and none cancel."""
-        sizes = overlaps.norms.sum(axis=0).diagonal()
-        share = np.divide(loss / loss.max(), sizes, out=np.zeros_like(loss), where=sizes > 0)
-        return np.sqrt(share / _PART_ALLOWANCE) * (-1.0) ** np.arange(sizes.size)
+def _better(first: _Trial, second: _Trial) -> _Trial:
+    """Return the trial with the lower loss; the first if they are equal."""
+    return second if _loss(second.fit) < _loss(first.fit) else first
+
+
+def _with_momentum(proposed: Rotation, present: Rotation, previous: Rotation) -> Rotation:
+    """Push the `proposed` functions further along the last step, and orthonormalise them.
+
+    The last step is the part of the `present` functions outside the span of the `previous` ones.
+    """
+    rotation = []
+    for new, now, before in zip(proposed, present, previous, strict=True):
+        last_step = now - now @ before.T @ before
+        rotation.append(orthonormal_rows(new + _MOMENTUM * last_step))
+    return rotation
+
+
+def _whole_mixture(template: Overlaps) -> Floats:
+    """Return the coefficients of the parts that add up to the template, scaled to unit norm."""
+    part_count = template.norms.shape[1]
+    return np.full(part_count, template.norms.sum() ** -0.5)
+
+
+def _balanced_mixture(template: Overlaps, part_losses: Floats) -> Floats:
+    """Return coefficients of the parts with which the ill-fitted ones stand out, and none cancel.
+
+    Each part is normalised, and then weighted by its loss. The signs alternate.
+    """
+    squared_norms = template.norms.sum(axis=0).diagonal()
+    weights = np.divide(
+        part_losses / part_losses.max(),
+        squared_norms,
+        out=np.zeros_like(part_losses),
+        where=squared_norms > 0,
+    )
+    signs = (-1.0) ** np.arange(squared_norms.size)
+    return np.sqrt(weights / _PART_ALLOWANCE) * signs
 
 
 def _loss(fit: Fit) -> float:
-    """1 − correlation of the worst template, or of the worst part of one over its allowance."""
-    return float(max(1 - fit.correlation.min(), _part_losses(fit).max(), 1e-15))
+    """Return the loss of the worst template, or that of the worst part over its allowance."""
+    return float(max(1 - fit.correlation.min(), _part_losses(fit).max(), _LEAST_LOSS))
 
 
 def _shortfall(fit: Fit, correlation: float) -> float:
-    """Information lost over the loss allowed."""
-    return _loss(fit) / max(1 - correlation, 1e-10)
+    """Return the loss over the loss that `correlation` allows; 1 or less is good enough."""
+    return _loss(fit) / max(1 - correlation, _LEAST_ALLOWED_LOSS)
 
 
 def _part_losses(fit: Fit) -> Floats:
-    """Shape (template, part); zero for the parts that are too small to matter."""
+    """Return each part's loss over its allowance, or 0 if it is negligible; (template, part)."""
     matters = fit.part_share > _NEGLIGIBLE_PART
     return np.where(matters, 1 - fit.part_correlation, 0) / _PART_ALLOWANCE
 
 
-def _next_size(history: Sequence[tuple[int, float]]) -> int:
-    """Step most of the way to where the shortfall, falling exponentially, would reach one."""
-    size, shortfall = history[-1]
+def _next_size(history: Sequence[_SizeTried]) -> int:
+    """Step most of the way to the size at which the shortfall, falling exponentially, would be 1.
+
+    Once there are two sizes to extrapolate from, a step adds at most half the present size.
+    """
+    last = history[-1]
     if len(history) < 2:
-        return size + (2 if shortfall > 8 else 1)
-    rate = math.log(history[-2][1] / shortfall) / (size - history[-2][0])
-    step = int(0.7 * math.log(shortfall) / rate) if rate > 0.02 else size
-    return size + min(max(step, 1), max(size // 2, 1))
+        return last.size + (2 if last.shortfall > _LARGE_SHORTFALL else 1)
+    before = history[-2]
+    decay_rate = math.log(before.shortfall / last.shortfall) / (last.size - before.size)
+    largest_step = max(last.size // 2, 1)
+    if decay_rate > _LEAST_DECAY_RATE:
+        step = int(_STEP_FRACTION * math.log(last.shortfall) / decay_rate)
+        return last.size + min(max(step, 1), largest_step)
+    return last.size + largest_step
