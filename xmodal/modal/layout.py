@@ -60,7 +60,7 @@ class Layout:
         return self.pad(ones) == 0
 
     def pad(self, flat: Mapping[Parity, Floats]) -> Floats:
-        """Convert an array (..., mode) for each parity to one array (..., parity, triplet, mode)."""
+        """Convert an array (..., mode) for each parity to a single (..., parity, triplet, mode)."""
         leading_shape = next(iter(flat.values())).shape[:-1]
         padded = np.zeros((*leading_shape, *self.shape))
         for parity_index, parity in enumerate(self.modes):
@@ -69,7 +69,7 @@ class Layout:
         return padded
 
     def unpad(self, padded: Floats) -> dict[Parity, Floats]:
-        """Convert an array (..., parity, triplet, mode) to one array (..., mode) for each parity."""
+        """Convert an array (..., parity, triplet, mode) to an array (..., mode) for each parity."""
         flat = {}
         for parity_index, parity in enumerate(self.modes):
             triplet_index, mode_index = self.padded_indices(parity)

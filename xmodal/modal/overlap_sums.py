@@ -42,7 +42,7 @@ _ODD_SPINS: Spins = (1, 1, -2)
 _ODD_SPINS_OF_THREE_FIELDS: Spins = (0, 1, -1)
 
 _PartialSums = defaultdict[tuple[Spins, Triplet], dict[tuple[int, ...], Floats]]
-"""Sums over ℓ₂ and ℓ₃, shape (ℓ₁, leg, leg): by (spins, ordered fields), and by the values of ℓ₁."""
+"""Sums over ℓ₂ and ℓ₃, shape (ℓ₁, leg, leg): by (spins, ordered fields), and by the run of ℓ₁."""
 
 
 class Share(NamedTuple):
@@ -134,7 +134,7 @@ def suits_quadrature(factors: Factors, weight: Floats) -> bool:
     """
     lmax = len(weight) - 1
     ranks = np.array([len(functions) for functions in factors.functions], float)
-    is_coupled = weight.any(axis=0)  # (field, field)
+    is_coupled = np.asarray(weight.any(axis=0))  # (field, field)
     coupled_ranks = np.array([ranks[coupled_fields].sum() for coupled_fields in is_coupled])
 
     # Counts of floating-point operations. The coefficients include overheads, as measured.

@@ -32,7 +32,6 @@ from xmodal.stages.bispectrum_chunks import bispectrum_chunk, write_chunks
 from xmodal.stages.labels import origin_of, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
-from xmodal.theory.template import Template
 from xmodal.theory.user.functions import SelectedTemplate
 from xmodal.theory.user.tabulated import DIMS, TabulatedTemplate
 

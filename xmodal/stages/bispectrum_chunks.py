@@ -80,7 +80,7 @@ def _has_triangles(ells: list[Ints]) -> bool:
 def write_chunks(
     template: Template, *, ranges: Ranges, target: LargeArray, row: int, share: Share
 ) -> None:
-    """Write a share of the chunks of one template's `row` of `target`, unless they exist already."""
+    """Write a share of the chunks of one template's `row` of `target`, skipping any that exist."""
     finished = target.finished()
     side = target.chunks[-1]
     ell_count = target.sizes["ell1"]

@@ -86,7 +86,7 @@ def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
 
 
 def sky_of(spectra: xr.Dataset) -> str:
-    """Return "masked" for spectra or a basis with a mask or a filter, and otherwise "whole".
+    """Return "masked" for spectra with a mask, a filter or optimal weighting, else "whole".
 
     The attribute `masked` decides. Without it the sky fraction does, unless that is lazy.
     """
@@ -166,10 +166,9 @@ class ModeLabels(Layout):
 
         The variables over modes are marked, in place, with the identity of the basis.
         """
-        marks = {"basis": self.identity, "basis_shape": list(self.shape), "sky": self.sky}
         for values in variables.values():
             if "mode" in values.dims:
-                values.attrs |= marks
+                values.attrs.update(basis=self.identity, basis_shape=list(self.shape), sky=self.sky)
         dataset = described(xr.Dataset(variables, {**self.coords, **coords}))
         return with_basis_id(dataset, self.identity)
 

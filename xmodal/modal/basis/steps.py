@@ -151,7 +151,7 @@ def search_arrays(
     labels: Sequence[str],
     threads: int = 1,
 ) -> Arrays:
-    """Run `find_basis` on saved overlaps with the dictionary, and return a `SavedBasis`'s arrays."""
+    """Run `find_basis` on saved overlaps with the dictionary; return a `SavedBasis`'s arrays."""
     diagonal = None if diagonal_overlaps is None else read_overlaps(diagonal_overlaps)
     basis, sectors = find_basis(
         dictionary, choice, labels, read_overlaps(overlaps), diagonal, threads=threads
