@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
@@ -12,6 +12,9 @@ from xmodal.core.threads import reserve_threads
 from xmodal.engine.local import Executor
 from xmodal.errors import InputError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 MAX_WORKERS = 1024
 
 
@@ -19,29 +22,36 @@ MAX_WORKERS = 1024
 def open_executor(
     scheduler: str | None, workers: int | None, say: Callable[[str], None]
 ) -> Iterator[Executor]:
-    """The cluster at `scheduler`; else `workers` cores; else the active client; else all cores."""
+    """Yield the executor of a run, with the libraries' own threads limited to suit it.
+
+    It is the first there is of: the cluster at the address `scheduler`, so many `workers` among
+    this machine's cores, the active dask client, and all cores. `say` shows a line of progress.
+    """
     if workers is not None and (scheduler or not 1 <= workers <= MAX_WORKERS):
         raise InputError(
             f"workers must be 1 or more and at most {MAX_WORKERS}, and cannot be given with a "
             "scheduler"
         )
-    client: Any = None if scheduler or workers else _active_client()
-    with threadpool_limits(1, user_api="blas"):  # dask supplies the one level of threading
+    client = None if scheduler or workers else _active_client()
+    with contextlib.ExitStack() as stack:
+        # dask supplies the one level of threading.
+        stack.enter_context(threadpool_limits(1, user_api="blas"))
         if scheduler or client:
             from xmodal.engine.cluster import ClusterExecutor, connect  # slow to import
 
-            with (
-                connect(scheduler) if scheduler else contextlib.nullcontext(client) as own,
-                contextlib.closing(ClusterExecutor(own, say)) as executor,
-            ):
-                yield executor
+            if scheduler:
+                client = stack.enter_context(connect(scheduler))
+            assert client is not None
+            yield stack.enter_context(contextlib.closing(ClusterExecutor(client, say)))
         else:
-            reserve_threads(cores := workers or CPU_COUNT)
-            with threadpool_limits(cores, user_api="openmp"):
-                yield Executor(cores)
+            cores = workers or CPU_COUNT
+            reserve_threads(cores)
+            stack.enter_context(threadpool_limits(cores, user_api="openmp"))
+            yield Executor(cores)
 
 
-def _active_client() -> Any:
+def _active_client() -> "Client | None":
+    """Return the active dask client, if any. There is none unless `distributed` is imported."""
     with contextlib.suppress(KeyError, ValueError):
         return sys.modules["distributed"].get_client()
     return None

@@ -1,10 +1,11 @@
-"""Running dask tasks on this machine's cores."""
+"""Running dask tasks on this machine's cores, and fitting tasks to the memory of any workers."""
 
+import math
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.delayed import Delayed, delayed
@@ -15,112 +16,155 @@ from xmodal.engine.memory import machine_memory
 from xmodal.errors import InputError
 
 PROCESS_BYTES = 500 * 2**20
-"""The interpreter, its libraries and the compiled kernels."""
+"""The memory of the interpreter, its libraries and the compiled kernels."""
 
-_USABLE = 0.8  # of its memory, above which a dask worker pauses
-_FATAL = 0.95  # of its memory, at which dask ends a worker
+# The shares of its memory limit at which dask pauses a worker, and ends it.
+_PAUSE_FRACTION = 0.8
+_TERMINATE_FRACTION = 0.95
 
-Finished = Callable[[int], None]
+OnFinished = Callable[[int], None]
+"""A function that is called with the index of each task as it finishes."""
 
 
-def task_budget(limit: int) -> int:
-    """Bytes that the tasks of a process with this memory limit may take together."""
-    return max(int(_USABLE * limit) - PROCESS_BYTES, 1)
+class WorkerSize(NamedTuple):
+    """The threads of one process that runs tasks, and its memory limit in bytes."""
+
+    threads: int
+    memory_limit: int
+
+
+def task_budget(memory_limit: int) -> int:
+    """Return the bytes that the tasks of a process with this memory limit may take together."""
+    return max(int(_PAUSE_FRACTION * memory_limit) - PROCESS_BYTES, 1)
 
 
 class Executor:
-    """This machine's cores, as threads: the kernels release the GIL and share their inputs.
+    """Runs tasks in threads of this process: the kernels release the GIL and share their inputs.
 
-    `sizes` has the threads and the memory limit of each process that runs tasks. Needs of memory
-    are in bytes.
+    A *slot* is one thread of one worker. All amounts of memory are in bytes.
+
+    Attributes
+    ----------
+    workers
+        The size of each process that runs tasks. Here there is one; `ClusterExecutor` has many.
     """
 
-    def __init__(self, workers: int) -> None:
-        self.sizes = [(workers, machine_memory())]
+    def __init__(self, threads: int) -> None:
+        self.workers = [WorkerSize(threads, machine_memory())]
         self._libraries = ThreadpoolController()  # slow to find, so found once
 
     @property
     def slots(self) -> int:
-        """How many threads there are in all."""
-        return sum(threads for threads, _ in self.sizes)
+        """The number of threads of all workers together."""
+        return sum(worker.threads for worker in self.workers)
 
     @property
     def planned_slots(self) -> int:
-        """How many threads to divide work up for, with any that may yet join."""
+        """The number of threads to divide work up for, with any that may yet join."""
         return self.slots
 
     @property
-    def cores(self) -> int:
-        """The most threads that one task can have."""
-        return min(threads for threads, _ in self.sizes)
+    def max_task_threads(self) -> int:
+        """The most threads that one task can have, whichever worker runs it."""
+        return min(worker.threads for worker in self.workers)
 
-    def memory(self) -> int:
-        """The limit in bytes of the process that runs a task."""
-        return min(limit for _, limit in self.sizes)
+    def memory_limit(self) -> int:
+        """Return the memory limit of the smallest worker."""
+        return min(worker.memory_limit for worker in self.workers)
 
     def memory_per_slot(self) -> int:
-        """Bytes that each task may take when all slots are busy."""
-        return max(min(task_budget(limit) // threads for threads, limit in self.sizes), 1)
+        """Return the bytes that each task may take when all slots are busy."""
+        shares = (task_budget(worker.memory_limit) // worker.threads for worker in self.workers)
+        return max(min(shares), 1)
 
     def require_memory(self, needs: Mapping[str, int]) -> None:
-        """Refuse work whose largest task cannot fit. Keys say what it is, and how to shrink it."""
-        cause, need = max(needs.items(), key=lambda item: item[1])
-        if (need := int((PROCESS_BYTES + need) / _FATAL)) > self.memory():
+        """Raise an `InputError` if the largest of some tasks cannot fit in a worker.
+
+        `needs` has the bytes of each, by a text that says what it is and how to shrink it.
+        """
+        cause = max(needs, key=needs.__getitem__)
+        needed_limit = int((PROCESS_BYTES + needs[cause]) / _TERMINATE_FRACTION)
+        if needed_limit > self.memory_limit():
             raise InputError(
-                f"a worker has {self.memory() / 1e9:.2g} GB of memory here, but "
-                f"{need / 1e9:.2g} GB are needed for {cause}, or give the workers more memory"
+                f"a worker has {self.memory_limit() / 1e9:.2g} GB of memory here, but "
+                f"{needed_limit / 1e9:.2g} GB are needed for {cause}, or give the workers more "
+                "memory"
             )
 
-    def choose_batch(self, need: Callable[[int], int], most: int) -> int:
-        """The most items per task whose `need` of memory can be met with all slots busy.
+    def choose_batch(self, task_bytes: Callable[[int], int], most: int) -> int:
+        """Return the most items per task, up to `most`, that fit in memory with all slots busy.
 
-        Where even one item needs more than a slot's share, the batch fills the slots that it takes.
+        `task_bytes` is a function of the number of items. Where even one item needs more than a
+        slot's share, the batch fills the memory of the slots that it takes.
         """
-        share = self.memory_per_slot()
-        room = share * min(-(-need(1) // share), self.cores)
-        return max(batch for batch in range(1, most + 1) if batch == 1 or need(batch) <= room)
+        slot_bytes = self.memory_per_slot()
+        slots_taken = min(math.ceil(task_bytes(1) / slot_bytes), self.max_task_threads)
+        return _largest_that_fits(task_bytes, most, room=slots_taken * slot_bytes)
 
-    def choose_threads(self, need: Callable[[int], int], tasks: int) -> int:
-        """Threads for each of so many tasks: those that would be idle, as far as memory allows."""
-        share = self.memory_per_slot()
-        slots = min(max(self.slots // tasks, -(-need(1) // share)), self.cores)
-        return max(n for n in range(1, slots + 1) if n == 1 or need(n) <= slots * share)
+    def choose_threads(self, task_bytes: Callable[[int], int], tasks: int) -> int:
+        """Return the threads for each of so many tasks: all that would be idle, if memory allows.
+
+        `task_bytes` is a function of the number of threads. Slots are idle if there are few tasks,
+        or if one task takes the memory of several slots.
+        """
+        slot_bytes = self.memory_per_slot()
+        slots_for_memory = math.ceil(task_bytes(1) / slot_bytes)
+        slots_taken = min(max(self.slots // tasks, slots_for_memory), self.max_task_threads)
+        return _largest_that_fits(task_bytes, slots_taken, room=slots_taken * slot_bytes)
 
     def require_store(self, lease: Lease) -> None:
         """Refuse to go on unless tasks can reach the store that `lease` holds. Threads can."""
 
-    def share(self, value: Any) -> Delayed:
-        """A value of the client's, however large, as an input of tasks."""
+    def scatter(self, value: Any) -> Delayed:
+        """Return a value of the client's, however large, as an input of tasks."""
         return delayed(value, name=f"shared-{uuid.uuid4().hex}", traverse=False)
 
-    def keep(self, tasks: Sequence[Delayed], finished: Finished) -> list[Delayed]:
-        """Compute tasks, and hold their results for later ones."""
-        return [self.share(value) for value in self._compute(tasks, finished, self.slots)]
+    def persist(self, tasks: Sequence[Delayed], on_finished: OnFinished) -> list[Delayed]:
+        """Compute tasks, and return their results as inputs of later tasks."""
+        return [self.scatter(value) for value in self._compute(tasks, on_finished, self.slots)]
 
     def run(
-        self, tasks: Sequence[Delayed], finished: Finished, *, memory: int = 0, threads: int = 1
+        self,
+        tasks: Sequence[Delayed],
+        on_finished: OnFinished,
+        *,
+        memory: int = 0,
+        threads: int = 1,
     ) -> None:
-        """Compute tasks that each take `memory` bytes and `threads` threads.
+        """Compute tasks for their side effects, as many at once as their claims allow.
 
-        `finished` is called with each one's index.
+        Each claims `memory` bytes and so many `threads`.
         """
-        at_once = min(self.slots // threads, task_budget(self.memory()) // max(memory, 1))
-        self._compute(tasks, finished, max(at_once, 1))
+        fit_in_memory = task_budget(self.memory_limit()) // max(memory, 1)
+        at_once = min(self.slots // threads, fit_in_memory)
+        self._compute(tasks, on_finished, max(at_once, 1))
 
-    def _compute(self, tasks: Sequence[Delayed], finished: Finished, at_once: int) -> Sequence[Any]:
-        index = {task.key: number for number, task in enumerate(tasks)}
+    def _compute(
+        self, tasks: Sequence[Delayed], on_finished: OnFinished, at_once: int
+    ) -> Sequence[Any]:
+        """Return the results of `tasks`, computed in a pool of `at_once` threads."""
+        index_of = {task.key: index for index, task in enumerate(tasks)}
 
-        def after(key: Any, *_: Any) -> None:
-            if key in index:
-                finished(index[key])
+        def after_task(key: Any, *_: Any) -> None:
+            if key in index_of:
+                on_finished(index_of[key])
 
         def limit_camb() -> None:
             self._libraries.limit(limits=self.slots, user_api="openmp")  # for this thread only
 
         pool = ThreadPoolExecutor(at_once, initializer=limit_camb)
-        options = {"scheduler": "threads", "callbacks": [(None, None, None, after, None)]}
+        # dask's order is start, start_state, pretask, posttask, finish.
+        callbacks = [(None, None, None, after_task, None)]
         try:
-            return dask.compute(*tasks, pool=pool, optimize_graph=False, **options)
+            return dask.compute(
+                *tasks, scheduler="threads", pool=pool, callbacks=callbacks, optimize_graph=False
+            )
         finally:
             # After a failure, let the other tasks save their work; after an interrupt, do not wait.
-            pool.shutdown(wait=sys.exc_info()[0] is not KeyboardInterrupt, cancel_futures=True)
+            is_interrupted = sys.exc_info()[0] is KeyboardInterrupt
+            pool.shutdown(wait=not is_interrupted, cancel_futures=True)
+
+
+def _largest_that_fits(task_bytes: Callable[[int], int], most: int, room: int) -> int:
+    """Return the largest count up to `most` whose `task_bytes` are within `room`, or else 1."""
+    return max((count for count in range(2, most + 1) if task_bytes(count) <= room), default=1)

@@ -7,26 +7,32 @@ import time
 LOGGER = logging.getLogger("xmodal")
 
 
-class _Fallback(logging.Handler):
-    """Python's own last resort shows only warnings, so a batch job would be silent."""
+class _FallbackHandler(logging.Handler):
+    """Prints to standard error while no other handler would get xmodal's lines.
+
+    Python's own last resort shows only warnings, so a batch job would be silent.
+    """
 
     def emit(self, record: logging.LogRecord) -> None:
-        if len(LOGGER.handlers) > 1 or (LOGGER.propagate and logging.getLogger().handlers):
+        """Print a record, with the time in front unless a terminal or a notebook shows it."""
+        reaches_root_handler = LOGGER.propagate and logging.getLogger().handlers
+        if len(LOGGER.handlers) > 1 or reaches_root_handler:
             return
-        stamp = time.strftime("%Y-%m-%d %H:%M:%S ", time.localtime(record.created))
         try:
-            is_watched = in_notebook() or sys.stderr.isatty()
-            # Looked up each time, since a progress bar and a notebook replace it.
-            print(stamp * (not is_watched) + self.format(record), file=sys.stderr, flush=True)
+            line = self.format(record)
+            # sys.stderr is looked up each time, since a progress bar and a notebook replace it.
+            if not (in_notebook() or sys.stderr.isatty()):
+                line = time.strftime("%Y-%m-%d %H:%M:%S ", time.localtime(record.created)) + line
+            print(line, file=sys.stderr, flush=True)
         except Exception:
             self.handleError(record)
 
 
 def in_notebook() -> bool:
-    """Whether this process is a kernel of Jupyter."""
+    """Return whether this process is a kernel of Jupyter."""
     return "ipykernel" in sys.modules
 
 
-LOGGER.addHandler(_Fallback())
+LOGGER.addHandler(_FallbackHandler())
 if LOGGER.level == logging.NOTSET:
     LOGGER.setLevel(logging.INFO)

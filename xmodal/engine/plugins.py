@@ -14,14 +14,20 @@ from xmodal.core.threads import reserve_threads
 from xmodal.engine.local import task_budget
 from xmodal.engine.memory import machine_memory
 
-BYTES, THREADS = "xmodal-bytes", "xmodal-threads"
-"""The resources that every worker offers, and that large tasks claim."""
+# The dask resources that every worker offers, and that large tasks claim.
+BYTES = "xmodal-bytes"
+THREADS = "xmodal-threads"
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
-_GLIBC_DEFAULT = 2**17
+# The numbers of two parameters of glibc's allocator, from malloc.h, and values for them in bytes.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_TRIM_BYTES_IN_RUNS = 128 * 2**20
+_MMAP_BYTES_IN_RUNS = 32 * 2**20
+_DEFAULT_MMAP_BYTES = 2**17
 
-_RUNS: dict[str, set[str]] = {}  # by worker of this process, the runs that use it
-_UNDO = contextlib.ExitStack()
+# One process may hold several workers, and each may serve several runs at once.
+_RUNS_BY_WORKER: dict[str, set[str]] = {}
+_PROCESS_CHANGES = contextlib.ExitStack()  # closing it undoes them
 
 
 class WorkerSetup(WorkerPlugin):
@@ -34,72 +40,92 @@ class WorkerSetup(WorkerPlugin):
         self.name = name
 
     async def setup(self, worker: Any) -> None:
-        threads, is_first = worker.state.nthreads, not any(_RUNS.values())
-        runs = _RUNS.setdefault(worker.id, set())
-        is_new = not runs
+        """Prepare the process and the worker, unless another run has done so."""
+        is_first_in_process = not any(_RUNS_BY_WORKER.values())
+        runs = _RUNS_BY_WORKER.setdefault(worker.id, set())
+        is_first_on_worker = not runs
         runs.add(self.name)
-        if is_first:
-            _prepare_process(threads)
-        if is_new:
-            limit = min(worker.memory_manager.memory_limit or float("inf"), machine_memory())
-            offered = {BYTES: task_budget(int(limit)), THREADS: threads}
-            # Tasks of a run that was interrupted give back their claims only as they end.
-            running = worker.state.all_running_tasks
-            for name, quantity in offered.items():
-                worker.state.total_resources[name] = quantity
-                worker.state.available_resources[name] = quantity - sum(_claims(running, name))
-            await worker.set_resources(**offered)
+        if is_first_in_process:
+            _prepare_process(worker.state.nthreads)
+        if is_first_on_worker:
+            await _offer_resources(worker)
 
     def teardown(self, worker: Any) -> None:
-        (runs := _RUNS.get(worker.id, set())).discard(self.name)
-        for name in () if runs else (BYTES, THREADS):
-            worker.state.total_resources.pop(name, None)
-            if not _claims(worker.state.tasks.values(), name):
-                worker.state.available_resources.pop(name, None)
-        if not any(_RUNS.values()):
-            _UNDO.close()
+        """Restore the worker and the process, unless another run still uses them."""
+        runs = _RUNS_BY_WORKER.get(worker.id, set())
+        runs.discard(self.name)
+        if not runs:
+            _withdraw_resources(worker)
+        if not any(_RUNS_BY_WORKER.values()):
+            _PROCESS_CHANGES.close()
 
 
 class Cleanup(SchedulerPlugin):
-    """Takes a run's plugins off the cluster, also if its client is killed."""
+    """Takes a run's plugins off the cluster when its client leaves, even if that is killed."""
 
-    def __init__(self, name: str, client: str) -> None:
-        self.name, self.client = name, client
+    def __init__(self, name: str, client_id: str) -> None:
+        self.name = name
+        self.client_id = client_id
 
     def remove_client(self, scheduler: Any, client: str) -> None:
-        if client == self.client:
-            scheduler.loop.add_callback(leave, self.name, scheduler)
+        if client == self.client_id:
+            scheduler.loop.add_callback(remove_run, self.name, scheduler)
 
 
-async def leave(name: str, dask_scheduler: Any) -> None:
+async def remove_run(name: str, dask_scheduler: Any) -> None:
     """On the scheduler: remove a run's two plugins, and the resources if no other run is left."""
     with contextlib.suppress(ValueError):
         dask_scheduler.remove_plugin(name)
     with contextlib.suppress(ValueError, OSError):
         await dask_scheduler.unregister_worker_plugin(None, name)
-    if not any(isinstance(own, Cleanup) for own in dask_scheduler.plugins.values()):
-        for resource in (BYTES, THREADS):
-            dask_scheduler.resources.pop(resource, None)
-            for worker in dask_scheduler.workers.values():
-                worker.resources.pop(resource, None)
-                if not _claims(worker.processing, resource):
-                    worker.used_resources.pop(resource, None)
+    if any(isinstance(plugin, Cleanup) for plugin in dask_scheduler.plugins.values()):
+        return
+    for resource in (BYTES, THREADS):
+        dask_scheduler.resources.pop(resource, None)
+        for worker in dask_scheduler.workers.values():
+            worker.resources.pop(resource, None)
+            if not _claims_on(resource, worker.processing):
+                worker.used_resources.pop(resource, None)
 
 
-def _claims(tasks: Iterable[Any], name: str) -> list[float]:
-    claims = (own.resource_restrictions or {} for own in tasks)
-    return [own[name] for own in claims if name in own]
+async def _offer_resources(worker: Any) -> None:
+    """Declare a worker's memory and threads as resources."""
+    limit = min(worker.memory_manager.memory_limit or float("inf"), machine_memory())
+    offered = {BYTES: task_budget(int(limit)), THREADS: worker.state.nthreads}
+    for resource, quantity in offered.items():
+        # Tasks of a run that was interrupted give back their claims only as they end.
+        in_use = sum(_claims_on(resource, worker.state.all_running_tasks))
+        worker.state.total_resources[resource] = quantity
+        worker.state.available_resources[resource] = quantity - in_use
+    await worker.set_resources(**offered)
+
+
+def _withdraw_resources(worker: Any) -> None:
+    """Remove a worker's resources, but keep the account of any that a task has yet to give back."""
+    for resource in (BYTES, THREADS):
+        worker.state.total_resources.pop(resource, None)
+        if not _claims_on(resource, worker.state.tasks.values()):
+            worker.state.available_resources.pop(resource, None)
+
+
+def _claims_on(resource: str, tasks: Iterable[Any]) -> list[float]:
+    """Return the amount of a resource for each of dask's task states that claims some."""
+    all_claims = (task.resource_restrictions or {} for task in tasks)
+    return [claims[resource] for claims in all_claims if resource in claims]
 
 
 def _prepare_process(threads: int) -> None:
-    _UNDO.enter_context(threadpool_limits(1, user_api="blas"))
+    """Set the threads of BLAS, ducc0 and CAMB, and the allocator, for a worker's tasks."""
+    _PROCESS_CHANGES.enter_context(threadpool_limits(1, user_api="blas"))
     reserve_threads(threads)
-    _UNDO.callback(_set_variable, "OMP_NUM_THREADS", os.environ.get("OMP_NUM_THREADS"))
+    _PROCESS_CHANGES.callback(_set_variable, "OMP_NUM_THREADS", os.environ.get("OMP_NUM_THREADS"))
     _set_variable("OMP_NUM_THREADS", str(threads))  # CAMB reads it as it is loaded
+
     # dask's nanny has glibc return every array to the system, and each new one costs page faults.
-    if (trim := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdecimal():
-        _set_allocator(128 * 2**20, 32 * 2**20)
-        _UNDO.callback(_set_allocator, int(trim), _GLIBC_DEFAULT)
+    nanny_threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if nanny_threshold.isdecimal():
+        _set_allocator(_TRIM_BYTES_IN_RUNS, _MMAP_BYTES_IN_RUNS)
+        _PROCESS_CHANGES.callback(_set_allocator, int(nanny_threshold), _DEFAULT_MMAP_BYTES)
 
 
 def _set_variable(name: str, value: str | None) -> None:
@@ -109,8 +135,9 @@ def _set_variable(name: str, value: str | None) -> None:
         os.environ[name] = value
 
 
-def _set_allocator(trim: int, mmap: int) -> None:
+def _set_allocator(trim_bytes: int, mmap_bytes: int) -> None:
+    """Set how much freed memory glibc keeps, and the size from which it maps a block by itself."""
     with contextlib.suppress(OSError, AttributeError):  # another C library
         library = ctypes.CDLL("libc.so.6")
-        library.mallopt(_MMAP_THRESHOLD, mmap)
-        library.mallopt(_TRIM_THRESHOLD, trim)
+        library.mallopt(_M_MMAP_THRESHOLD, mmap_bytes)
+        library.mallopt(_M_TRIM_THRESHOLD, trim_bytes)

@@ -19,7 +19,12 @@ from xmodal.engine.activity import Activity
 from xmodal.engine.log import LOGGER, in_notebook
 from xmodal.engine.outlook import Outlook
 
-_LOG_INTERVAL, _WORTH_SAYING = 60.0, 30.0  # seconds
+_LOG_INTERVAL = 60.0  # seconds between lines, where there is no bar
+_WORTH_SAYING = 30.0  # seconds of later steps, below which they are not mentioned
+
+_MINUTE = 60
+_HOUR = 60 * _MINUTE
+_DAY = 24 * _HOUR
 
 
 class Reporter:
@@ -30,14 +35,14 @@ class Reporter:
         self.outlook: Outlook | None = None
 
     def expect(self, seconds: Callable[[], Mapping[Activity, float]]) -> None:
-        """Take the `outlook` from a function that gives the seconds of the steps, in order."""
+        """Set the `outlook` from a function that gives the seconds of each activity, in order."""
         try:
             self.outlook = None if self.quiet else Outlook(seconds())
         except Exception:  # no run is to fail for want of an estimate
             LOGGER.debug("The time of the whole run cannot be estimated", exc_info=True)
 
     def say(self, text: str) -> None:
-        """One line."""
+        """Log one line of progress."""
         if not self.quiet:
             LOGGER.info("%s", text)
 
@@ -47,65 +52,86 @@ class Reporter:
             LOGGER.warning("Warning: %s", text)
 
     @contextlib.contextmanager
-    def progress(self, title: Activity | None, total: int) -> Iterator[Callable[[int], None]]:
-        """A stage of `total` items; yields the function that counts finished ones."""
-        if not title:  # too quick to mention
+    def progress(self, activity: Activity | None, total: int) -> Iterator[Callable[[int], None]]:
+        """Show one pass of an activity over `total` items, and log its time when it ends.
+
+        This yields a function to call with the number of items that have just been finished. A
+        terminal gets a bar, and anything else a line now and then. Nothing is shown for None.
+        """
+        if activity is None:
             yield lambda count: None
             return
-        bar = _bar()
+        bar = _progress_bar()
         is_shown = not self.quiet and LOGGER.isEnabledFor(logging.INFO)
-        live = is_shown and bar.console.file.isatty() and not in_notebook()
-        start = logged = monotonic()
-        task, done = bar.add_task(str(title), total=total, left=self._left(title, 0, 0)), 0
+        shows_bar = is_shown and bar.console.file.isatty() and not in_notebook()
+        start = monotonic()
+        last_logged = start
+        done = 0
+        row = bar.add_task(str(activity), total=total, time_left=self._time_left(activity, 0, 0))
 
         def advance(count: int) -> None:
-            nonlocal done, logged
-            done, now = done + count, monotonic()
-            bar.update(
-                task, completed=done, left=(left := self._left(title, done / total, now - start))
-            )
-            if not live and done < total and now - logged > _LOG_INTERVAL:
-                logged = now
-                self.say(f"{title}: {done} of {total}, {left}")
+            nonlocal done, last_logged
+            done += count
+            now = monotonic()
+            time_left = self._time_left(activity, done / total, now - start)
+            bar.update(row, completed=done, time_left=time_left)
+            if not shows_bar and done < total and now - last_logged > _LOG_INTERVAL:
+                last_logged = now
+                self.say(f"{activity}: {done} of {total}, {time_left}")
 
-        with bar if live else contextlib.nullcontext():
+        with bar if shows_bar else contextlib.nullcontext():
             yield advance
-        seconds, later = monotonic() - start, 0.0
-        if self.outlook:
-            self.outlook.record(title, seconds)
-            later = self.outlook.after(title)
-        left = f"; about {duration(later)} for the later steps" * (later > _WORTH_SAYING)
-        self.say(f"{title}{f' ({total})' if total > 1 else ''}: {seconds:.1f} s{left}")
+        self._end_pass(activity, total, monotonic() - start)
 
-    def _left(self, title: Activity, share: float, seconds: float) -> str:
-        """Of a step that has done this `share` of its items in so many `seconds`."""
-        own = seconds * (1 - share) / share if share else 0.0
-        if not self.outlook:
-            return f"about {duration(own)} left" * bool(share)
-        # The items tell nothing at first, and nothing of any further passes.
-        whole = max(own, self.outlook.within(title) * (1 - share) - seconds) + self.outlook.after(
-            title
-        )
-        return (
-            f"about {duration(own)} left, and " * bool(share)
-            + f"{duration(whole)} to the end of the run"
-        )
+    def _end_pass(self, activity: Activity, total: int, seconds: float) -> None:
+        """Log the time of a pass over `total` items, and correct the outlook by it."""
+        title = f"{activity} ({total})" if total > 1 else str(activity)
+        line = f"{title}: {seconds:.1f} s"
+        if self.outlook:
+            self.outlook.record(activity, seconds)
+            later = self.outlook.seconds_after(activity)
+            if later > _WORTH_SAYING:
+                line += f"; about {duration(later)} for the later steps"
+        self.say(line)
+
+    def _time_left(self, activity: Activity, fraction_done: float, elapsed: float) -> str:
+        """Describe the time left of a pass that has run for `elapsed` seconds, and of the run."""
+        phrases = []
+        left_of_pass = 0.0
+        if fraction_done:
+            left_of_pass = elapsed * (1 - fraction_done) / fraction_done
+            phrases.append(f"about {duration(left_of_pass)} left")
+        if self.outlook:
+            # The items tell nothing at first, and nothing of any further passes.
+            expected = self.outlook.seconds_left_of(activity) * (1 - fraction_done) - elapsed
+            left_of_run = max(left_of_pass, expected) + self.outlook.seconds_after(activity)
+            phrases.append(f"{duration(left_of_run)} to the end of the run")
+        return ", and ".join(phrases)
 
 
 def duration(seconds: float) -> str:
-    """A time that is only roughly known, in words."""
-    for unit, size, most in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48)):
-        if seconds < most * size:
-            return f"{max(seconds / size, 1):.{int(unit == 'h')}f} {unit}"
-    return f"{seconds / 86400:,.0f} days"
+    """Format a time that is only roughly known, in a unit that suits it."""
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    if seconds < 90 * _MINUTE:
+        return f"{seconds / _MINUTE:.0f} min"
+    if seconds < 2 * _DAY:
+        return f"{seconds / _HOUR:.1f} h"
+    return f"{seconds / _DAY:,.0f} days"
 
 
-def _bar() -> Progress:
+def _progress_bar() -> Progress:
+    """Return a bar on standard error that vanishes when it ends, and takes no text for markup."""
     console = Console(
         stderr=True, force_jupyter=False, markup=False, highlight=False, soft_wrap=True
     )
-    name, left = (
-        TextColumn(f"{{task.{own}}}", markup=False) for own in ("description", "fields[left]")
+    return Progress(
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[time_left]}", markup=False),
+        console=console,
+        transient=True,
     )
-    columns = SpinnerColumn(), name, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), left
-    return Progress(*columns, console=console, transient=True)

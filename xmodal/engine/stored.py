@@ -1,135 +1,74 @@
-"""The cache of a run: steps are computed as stages hand them over, and saved as checkpoints.
-
-A checkpoint is one file, `<stage>-<key>/<item>.xmodal.npz`. The key is a digest of all that the
-stage depends on, so a file never changes its meaning; it exists only once it is whole. Each item
-has its own, so the way that items are grouped into tasks can change from one run to the next.
-The arrays of a split result lie beside it, as `<item>+<name>.xmodal.npz`, and are written first.
-"""
+"""The cache of a run: steps are computed as stages hand them over, and saved as checkpoints."""
 
 import contextlib
-import io
-import itertools
-import re
-import uuid
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import dask
-import numpy as np
-from dask.delayed import Delayed, delayed
-from dask.task_spec import Alias
-from numpy.typing import NDArray
+from dask.delayed import Delayed
 
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays
 from xmodal.engine.activity import Activity
-from xmodal.engine.cache import (
-    ACTIVE,
-    ONLY,
-    Cache,
-    Step,
-    StepResults,
-    active_cache,
-    call,
-    itself,
-    named_call,
-)
+from xmodal.engine.batching import batch_items, count_tasks
+from xmodal.engine.cache import ACTIVE_CACHE, Cache
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.connect import open_executor
+from xmodal.engine.deferred import DeferredInputs
 from xmodal.engine.local import Executor
 from xmodal.engine.progress import Reporter
-from xmodal.engine.sweep import Sweep
-from xmodal.errors import InputError, StorageError
-from xmodal.storage.folder import Folder, for_each
-from xmodal.storage.npz import read_npz, write_npz
+from xmodal.engine.results import StepResults
+from xmodal.engine.saved_results import SavedResults
+from xmodal.engine.step import ONLY, Step
+from xmodal.engine.tasks import call, itself, named_call
+from xmodal.storage.folder import Folder
 
 REVISION = 2
-"""Of the numerics. Raise it with any change to what a checkpoint holds, so that none is reused."""
+"""The revision of the numerics, which is in the name of every checkpoint.
 
-_SHARES_PER_SLOT = 4
-
-_STAGE = re.compile(r"[a-z]+-[0-9a-f]{20}")
-_SUFFIX = ".xmodal.npz"  # tells them from any file that a user puts here
-
-
-@dataclass(frozen=True)
-class Checkpoints:
-    """The checkpoints in one folder. `upgrade` brings what is loaded into its present form."""
-
-    folder: Folder
-    upgrade: Callable[[Arrays], Arrays] = itself
-
-    def save(self, stage: str, item: str, arrays: Arrays) -> None:
-        """Keep the result of one item of a stage."""
-        buffer = io.BytesIO()
-        write_npz(buffer, arrays)
-        self._stage(stage).write(item + _SUFFIX, buffer.getbuffer())
-
-    def load(self, stage: str, item: str) -> dict[str, NDArray[Any]]:
-        """What `save` kept. A file that has been damaged since is discarded."""
-        folder, name = self._stage(stage), item + _SUFFIX
-        if (content := folder.read_awaited(name)) is None:
-            raise StorageError(f"the checkpoint {folder / name} is gone, or cannot be seen here")
-        try:
-            arrays = read_npz(io.BytesIO(content))
-        except ValueError:
-            folder.remove(name)
-            raise StorageError(f"the checkpoint {folder / name} was damaged") from None
-        return dict(self.upgrade(arrays))
-
-    def load_part(self, stage: str, item: str, name: str) -> NDArray[Any]:
-        """One array of a split result. Without it, the item is no longer finished."""
-        try:
-            return self.load(stage, f"{item}+{name}")[name]
-        except StorageError:
-            self._stage(stage).remove(item + _SUFFIX)
-            raise
-
-    def finished(self, stage: str) -> set[str]:
-        """The items of a stage that are saved."""
-        names = self._stage(stage).names()
-        return {name.removesuffix(_SUFFIX) for name in names if name.endswith(_SUFFIX)}
-
-    def discard(self, stage: str, *, but: Collection[str] = ()) -> None:
-        """Delete a stage's checkpoints."""
-        unwanted = self.finished(stage).difference(but)
-        for_each(self._stage(stage).remove, [item + _SUFFIX for item in unwanted])
-        self.folder.remove_if_empty(stage)
-
-    def _stage(self, name: str) -> Folder:
-        # Some names come from the store's own attributes, and must not lead out of it.
-        if not _STAGE.fullmatch(name):
-            raise InputError(f"the store's record is damaged: it names the stage '{name}'")
-        return self.folder / name
+Raise it with any change to what checkpoints hold, so that none is reused.
+"""
 
 
 class StoreCache(Cache):
-    """Where a run's tasks are computed, and where their results are kept.
+    """The cache within a run. `Cache` documents the methods that it overrides.
 
-    `inherited` gives, by kind, the checkpoints of an earlier run that stand in for this run's.
-    `common_key`, unless it is empty, is added to the key of every step.
-    `announce` is called with `progress` before a step that is counted there does any work.
+    Attributes
+    ----------
+    inherited
+        By kind of step, the stage of an earlier run whose checkpoints stand in for this run's.
+    common_key
+        Settings that are added to the key of every step, unless there are none.
+    names
+        By kind, the stage of the latest step that was handed over.
+    progress
+        By `Step.counts`, the "stage" and the "items" that the store's status counts. It is stored.
+    announce
+        Is called with `progress` before a step that is counted there does any work.
     """
 
     saves_steps = True
     collects_remarks = True
 
     def __init__(self, checkpoints: Checkpoints, executor: Executor, reporter: Reporter) -> None:
-        self.checkpoints, self.executor, self.reporter = checkpoints, executor, reporter
+        self.checkpoints = checkpoints
+        self.executor = executor
+        self.reporter = reporter
         self.inherited: Mapping[str, str] = {}
         self.common_key: Mapping[str, Any] = {}
+        self.names: dict[str, str] = {}
+        self.progress: dict[str, dict[str, Any]] = {}
+        self.announce: Callable[[Mapping[str, Any]], None] = lambda progress: None
+
         self._former_key: Callable[[Any], Any] = itself
         self._earlier_stages: set[str] = set()
-        self.announce: Callable[[Mapping[str, Any]], None] = lambda progress: None
-        self.names: dict[str, str] = {}  # of the last step of each kind
-        self.progress: dict[str, dict[str, Any]] = {}
-        self._used: dict[str, set[str] | None] = {}  # the items to keep, or None for all
-        self._waiting: dict[str, tuple[Activity | None, Any]] = {}
-        self._held: dict[str, Delayed] = {}
-        self._small: dict[str, Delayed] = {}  # what `checkpoint_small` has saved
-        self._side = ""  # the label of `side_analysis`
-        self._calls = lru_cache(None)(lambda function, argument: function(argument))
+        self._items_to_keep: dict[str, set[str] | None] = {}  # by stage; None keeps all
+        self._deferred = DeferredInputs(executor, reporter)
+        self._small_checkpoints: dict[str, Delayed] = {}  # by the digest of their arrays
+        self._side_label = ""  # while in a `side_analysis`
+        self._memoised_call = lru_cache(None)(lambda function, argument: function(argument))
 
     @property
     def slots(self) -> int:
@@ -155,136 +94,176 @@ class StoreCache(Cache):
         *inputs: Any,
         summed_over: Sequence[Any] = (),
     ) -> StepResults:
-        if self._side:
-            step = replace(
-                step, activity=step.activity and step.activity.within(self._side), counts=""
-            )
-        name, apart = self._name(step.kind, step), step.apart and self._name(step.apart, step)
-        finished = self.checkpoints.finished(name)
-        if apart:
-            finished &= self.checkpoints.finished(apart)
-            self._used[apart] = {*(self._used[apart] or ()), *items}
+        """Compute and save the items that have no checkpoint; see `Cache.map`."""
+        if self._side_label:
+            activity = step.activity.within(self._side_label) if step.activity else None
+            step = replace(step, activity=activity, counts="")
+
+        stage = self._use_stage(step.kind, step)
+        finished = self.checkpoints.finished(stage)
+        large_stage = ""
+        if step.apart:
+            large_stage = self._use_stage(step.apart, step)
+            finished &= self.checkpoints.finished(large_stage)
+            kept_so_far = self._items_to_keep[large_stage] or set()
+            self._items_to_keep[large_stage] = kept_so_far.union(items)
         if step.counts:
-            before = self.progress.get(step.counts, {})
-            known = before["items"] if before.get("stage") == name else []
-            counted = list(dict.fromkeys([*known, *items]))
-            self.progress[step.counts] = {"stage": name, "items": counted}
-        saved = _Saved({}, apart, self.checkpoints, name, step.rounded, step.split)
-        if missing := [item for item in items if item not in finished]:
+            self._count_items(step.counts, stage, items)
+
+        results = SavedResults(self.checkpoints, stage, large_stage, step.rounded, step.split)
+        missing = {name: value for name, value in items.items() if name not in finished}
+        if missing:
             if step.counts:
                 self.announce(self.progress)
-            if step.sweep:
-                batches, need = self._sweeps(step.sweep, missing)
-            else:
-                batches = self._batches(step, missing)
-                need = partial(step.memory, max(map(len, batches)))
-            threads = self.executor.choose_threads(need, len(batches)) if step.threaded else 1
-            work = partial(function, threads=threads) if step.threaded else function
-            save = partial(named_call, str(step.activity or step.kind), saved.save, work=work)
-            tasks = [
-                save(*map(items.get, own), *inputs, *summed_over, items=own) for own in batches
-            ]
-            if step.on_client:
-                self.compute(*tasks)
-            else:
-                sizes = list(map(len, batches))
-                self.run(step.activity, tasks, sizes, memory=need(threads), threads=threads)
-        return saved
+            self._compute_items(step, function, missing, [*inputs, *summed_over], results)
+        return results
 
     @contextlib.contextmanager
     def side_analysis(self, label: str) -> Iterator[None]:
-        outer, self._side = self._side, label
+        """Mark the steps within the block; see `Cache.side_analysis`."""
+        outer_label = self._side_label
+        self._side_label = label
         try:
             yield
         finally:
-            self._side = outer
+            self._side_label = outer_label
 
     def has(self, step: Step, items: Iterable[str]) -> bool:
-        return self.checkpoints.finished(self._name(step.kind, step)).issuperset(items)
+        return self.checkpoints.finished(self._use_stage(step.kind, step)).issuperset(items)
 
     def discard(self, kind: str) -> None:
-        for name in filter(_STAGE.fullmatch, self.checkpoints.folder.names()):
-            if name.startswith(f"{self._kind(kind)}-"):
-                self.checkpoints.discard(name)
+        for stage in self.checkpoints.stages():
+            if stage.startswith(f"{self._qualified(kind)}-"):
+                self.checkpoints.discard(stage)
 
     def checkpoint_each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
         self.map(step, itself, tasks)
-        stage = self.names[self._kind(step.kind)]
+        stage = self.names[self._qualified(step.kind)]
         return {item: call(self.checkpoints.load, stage=stage, item=item) for item in tasks}
 
     def checkpoint_now(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
-        if not self.checkpoints.finished(name := self._name(step.kind, step)):
-            self.checkpoints.save(name, ONLY, compute())
-        return self.checkpoints.load(name, ONLY)
+        stage = self._use_stage(step.kind, step)
+        if not self.checkpoints.finished(stage):
+            self.checkpoints.save(stage, ONLY, compute())
+        return self.checkpoints.load(stage, ONLY)
 
     def checkpoint_small(self, arrays: Arrays) -> Delayed:
-        if (key := digest(*self.compute(dict(arrays)))) not in self._small:
+        key = digest(*self.compute(dict(arrays)))
+        if key not in self._small_checkpoints:
             step = Step("model", None, key, on_client=True)
-            self._small[key] = self.checkpoint(step, call(itself, value=arrays))
-        return self._small[key]
+            self._small_checkpoints[key] = self.checkpoint(step, call(itself, value=arrays))
+        return self._small_checkpoints[key]
 
     def scatter(self, value: Any) -> Delayed:
-        return self.persist_on_workers(None, value)
+        return self._deferred.defer_value(value)
 
-    def persist_on_workers(self, activity: Activity | None, work: Delayed) -> Delayed:
-        # A stand-in, which `_bind` replaces once a step that needs it has work to do.
-        self._waiting[key := f"kept-{uuid.uuid4().hex}"] = activity, work
-        return Delayed(key, {key: None})
+    def persist_on_workers(self, activity: Activity, work: Delayed) -> Delayed:
+        return self._deferred.defer_task(activity, work)
 
     def persist(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
         return dict(results)
 
     def once_per_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
-        return self._calls(function, argument)
+        return self._memoised_call(function, argument)
 
     def compute(self, *values: Any) -> tuple[Any, ...]:
-        # All that is left to do is to load them.
+        # The steps that they depend on are saved, so little is left to do but to load those.
         return dask.compute(*values, scheduler="synchronous", optimize_graph=False)
 
     def say(self, text: str) -> None:
         self.reporter.say(text)
 
     def spare_threads(self, tasks: int) -> int:
-        return max(min(self.executor.slots // max(tasks, 1), self.executor.cores), 1)
+        even_share = self.executor.slots // max(tasks, 1)
+        return max(min(even_share, self.executor.max_task_threads), 1)
 
     def require_memory(self, needs: Mapping[str, int]) -> None:
         self.executor.require_memory(needs)
 
     def count_shares(self, pieces: int) -> int:
-        """How many tasks to deal these pieces of work out to, so that the graph stays small."""
-        return min(pieces, _SHARES_PER_SLOT * self.slots)
+        """Return how many tasks to deal so many pieces of work out to; a few for each thread."""
+        return count_tasks(pieces, self.executor)
 
     def run(
         self,
         activity: Activity | None,
         tasks: Sequence[Delayed],
         sizes: Sequence[int] = (),
-        **claims: int,
+        *,
+        memory: int = 0,
+        threads: int = 1,
     ) -> None:
-        """Compute tasks under a progress bar, in which each counts for its entry of `sizes`."""
-        sizes, tasks = sizes or [1] * len(tasks), self._bind(tasks)
+        """Compute tasks on the workers for their side effects, under a progress bar.
+
+        Each task counts on the bar for its entry of `sizes`, or else for one. It claims `memory`
+        bytes and so many `threads` of its worker.
+        """
+        sizes = sizes or [1] * len(tasks)
+        tasks = self._deferred.bind(tasks)
         with self.reporter.progress(activity, sum(sizes)) as advance:
-            self.executor.run(tasks, lambda index: advance(sizes[index]), **claims)
+            self.executor.run(
+                tasks, lambda index: advance(sizes[index]), memory=memory, threads=threads
+            )
 
     def discard_unused(self) -> None:
-        """Delete the checkpoints of all other steps, and the large ones of all other items."""
-        for name in filter(_STAGE.fullmatch, self.checkpoints.folder.names()):
-            if (kept := self._used.get(name, set())) is not None:
-                self.checkpoints.discard(name, but=kept)
+        """Delete the stages that this run has not used, and the large arrays of other items.
 
-    def _kind(self, kind: str) -> str:
-        return f"side{kind}" if self._side else kind
+        The stages of temporary steps count as unused.
+        """
+        for stage in self.checkpoints.stages():
+            kept = self._items_to_keep.get(stage, set())
+            if kept is not None:
+                self.checkpoints.discard(stage, but=kept)
 
-    def _name(self, kind: str, step: Step) -> str:
-        kind = self._kind(kind)
-        name = self.inherited.get(kind) or self._name_by_key(kind, step)
-        self.names[kind] = name
+    def _compute_items(
+        self,
+        step: Step,
+        function: Callable[..., Iterable[Arrays]],
+        items: Mapping[str, Any],
+        inputs: Sequence[Any],
+        results: SavedResults,
+    ) -> None:
+        """Compute `items` in batches, each of which saves its own `results`."""
+        batches, task_bytes = batch_items(step, list(items), self.executor)
+        threads = 1
+        if step.threaded:
+            threads = self.executor.choose_threads(task_bytes, len(batches))
+            function = partial(function, threads=threads)
+
+        batch_task = partial(named_call, str(step.activity or step.kind), results.compute_and_save)
+        tasks = []
+        for batch in batches:
+            values = [items[name] for name in batch]
+            tasks.append(batch_task(*values, *inputs, function=function, items=batch))
+
+        if step.on_client:
+            self.compute(*tasks)
+        else:
+            sizes = [len(batch) for batch in batches]
+            self.run(step.activity, tasks, sizes, memory=task_bytes(threads), threads=threads)
+
+    def _count_items(self, counted_as: str, stage: str, items: Iterable[str]) -> None:
+        """Enter `items` in `progress`, after those of any earlier pass over the same stage."""
+        entry = self.progress.get(counted_as, {})
+        earlier = entry["items"] if entry.get("stage") == stage else []
+        all_items = list(dict.fromkeys([*earlier, *items]))
+        self.progress[counted_as] = {"stage": stage, "items": all_items}
+
+    def _qualified(self, kind: str) -> str:
+        """Return a kind of step as it is named on disk, where side analyses have a prefix."""
+        return f"side{kind}" if self._side_label else kind
+
+    def _use_stage(self, kind: str, step: Step) -> str:
+        """Return the stage that holds a step's checkpoints of this `kind`, and note its use."""
+        kind = self._qualified(kind)
+        stage = self.inherited.get(kind) or self._stage_by_key(kind, step)
+        self.names[kind] = stage
         if not step.temporary:
-            self._used.setdefault(name, None)
-        return name
+            self._items_to_keep.setdefault(stage, None)
+        return stage
 
-    def _name_by_key(self, kind: str, step: Step) -> str:
-        """Return the name of a step's checkpoints, which is a digest of all that they depend on."""
+    def _stage_by_key(self, kind: str, step: Step) -> str:
+        """Return the name of a step's stage, which has a digest of all that it depends on."""
         (key,) = self.compute(step.key)
         if self.common_key:
             return f"{kind}-{digest(REVISION, key, self.common_key)}"
@@ -293,113 +272,20 @@ class StoreCache(Cache):
             return former_name
         return f"{kind}-{digest(REVISION, key)}"
 
-    def _batches(self, step: Step, items: Sequence[str]) -> list[Sequence[str]]:
-        """Of nearly equal size, and enough of them to keep all workers busy to the end."""
-        count, slots = self.count_shares(len(items)), self.slots
-        if step.batch:
-            size = self.executor.choose_batch(lambda batch: step.memory(batch, 1), step.batch)
-            count = min(-(-len(items) // (size * slots)) * slots, len(items))
-        edges = [len(items) * index // count for index in range(count + 1)]
-        return [items[start:stop] for start, stop in itertools.pairwise(edges)]
-
-    def _sweeps(
-        self, sweep: Sweep, items: Sequence[str]
-    ) -> tuple[list[Sequence[str]], Callable[[int], int]]:
-        """As few batches as memory allows, and the bytes that each claims."""
-        share = self.executor.memory_per_slot()
-        room = share - sweep.resident // self.executor.cores
-        batches = sweep.deal(items, self.slots, room - sweep.overhead)
-        own = sweep.memory(batches)
-        # Tasks that all fit in a process at once share what is resident.
-        claim = min(own + sweep.resident, share) if own <= room else own + sweep.resident
-        return batches, lambda threads: claim
-
-    def _bind(self, tasks: Sequence[Delayed]) -> list[Delayed]:
-        """`tasks` with the values that `scatter` and the like have promised, made now."""
-        graphs = [dict(own.dask) for own in tasks]
-        # Title by title, since making one may take another that is wanted here too.
-        while wanted := {k: self._waiting[k][0] for g in graphs for k in g if k in self._waiting}:
-            title = next(iter(wanted.values()))
-            work = {key: self._waiting.pop(key)[1] for key, own in wanted.items() if own == title}
-            self._held.update(zip(work, self._make(title, list(work.values())), strict=True))
-        for graph in graphs:
-            for key in graph.keys() & self._held.keys():
-                graph |= {**self._held[key].dask, key: Alias(key, self._held[key].key)}
-        return [Delayed(own.key, graph) for own, graph in zip(tasks, graphs, strict=True)]
-
-    def _make(self, title: Activity | None, work: Sequence[Any]) -> list[Delayed]:
-        if not title:
-            return list(map(self.executor.share, work))
-        tasks = self._bind(work)
-        with self.reporter.progress(title, len(tasks)) as advance:
-            return self.executor.keep(tasks, lambda _: advance(1))
-
 
 @contextlib.contextmanager
 def open_cache(
     folder: Folder, scheduler: str | None, workers: int | None, progress: bool
 ) -> Iterator[StoreCache]:
-    """The cache in `folder`, which the stages that this thread calls then use."""
+    """Make a cache in `folder` the active one of this thread, for the length of the block.
+
+    `scheduler` and `workers` choose where its tasks run, as for `open_executor`.
+    """
     reporter = Reporter(quiet=not progress)
     with open_executor(scheduler, workers, reporter.say) as executor:
-        token = ACTIVE.set(cache := StoreCache(Checkpoints(folder), executor, reporter))
+        cache = StoreCache(Checkpoints(folder), executor, reporter)
+        token = ACTIVE_CACHE.set(cache)
         try:
             yield cache
         finally:
-            ACTIVE.reset(token)
-
-
-@dataclass(frozen=True)
-class _Saved(StepResults):
-    """Results that are saved where they are made and loaded where needed, never in the graph."""
-
-    checkpoints: Any = None
-    name: str = ""
-    rounded: bool = False
-    split: bool = False
-
-    def save(self, *arguments: Any, work: Callable[..., Any], items: Sequence[str]) -> None:
-        """Save each result as it comes. Its large part goes first: the rest marks it finished."""
-        values, inputs = arguments[: len(items)], arguments[len(items) :]
-        results, large = iter(work(values, *inputs)), self.apart.partition("-")[0]
-        for item in items:
-            arrays = dict(next(results))
-            if self.rounded:
-                arrays = {name: own.astype(np.float32, copy=False) for name, own in arrays.items()}
-            if large:
-                self.checkpoints.save(self.apart, item, {large: arrays.pop(large)})
-            for name in list(arrays) if self.split else ():
-                self.checkpoints.save(self.name, f"{item}+{name}", {name: arrays.pop(name)})
-            self.checkpoints.save(self.name, item, arrays)
-            del arrays
-
-    def groups(self, items: Sequence[str]) -> list[list[str]]:
-        return [list(items)]
-
-    def load(self, items: Sequence[str]) -> Delayed:
-        load = partial(for_each, partial(self.checkpoints.load, self.name), items)
-        return delayed(load)(dask_key_name=f"load-{digest(self.name, items)}")
-
-    def streams(self, items: Sequence[str]) -> list[Delayed]:
-        held = active_cache().scatter(np.array(items))  # too many for the graph
-        return [call(_Stream, self.checkpoints, self.apart or self.name, held, split=self.split)]
-
-    def large(self, *items: str) -> Any:
-        return _Stream(self.checkpoints, self.apart or self.name, items, split=self.split)
-
-
-class _Stream:
-    """Checkpoints that are read one at a time, as often as they are asked for."""
-
-    def __init__(
-        self, checkpoints: Checkpoints, name: str, items: Sequence[str], *, split: bool
-    ) -> None:
-        self.checkpoints, self.name, self.items, self.split = checkpoints, name, items, split
-
-    def __iter__(self) -> Iterator[tuple[str, Callable[[str], Any]]]:
-        return ((item, partial(self._read, item)) for item in self.items)
-
-    def _read(self, item: str, array: str) -> NDArray[Any]:
-        if self.split:
-            return self.checkpoints.load_part(self.name, item, array)
-        return self.checkpoints.load(self.name, item)[array]
+            ACTIVE_CACHE.reset(token)

@@ -7,18 +7,22 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Sweep:
-    """Tasks hold many items at once, since the input is read as often as there are tasks.
+    """The sizes that decide the tasks of such a step.
 
-    Parameters
+    The input is read as often as there are tasks, so each task holds many items at once.
+
+    Attributes
     ----------
     sizes
         The bytes that each item takes while the input goes by.
     enough
-        Bytes of items beyond which a task would save little more reading.
+        The bytes of items beyond which a task would save little more reading.
     readers
         The most tasks that are made just to keep workers busy.
-    overhead, resident
-        The further bytes that a task takes, and those that a process holds for all its tasks.
+    overhead
+        The bytes that a task takes besides its items.
+    resident
+        The bytes that a process holds once, for all its tasks.
     """
 
     sizes: Mapping[str, int]
@@ -27,24 +31,35 @@ class Sweep:
     overhead: int
     resident: int
 
-    def deal(self, items: Sequence[str], slots: int, room: int) -> list[Sequence[str]]:
-        """Runs of nearly equal size for so many `slots`, each within `room` bytes or one item."""
-        sizes, busy = [self.sizes[item] for item in items], min(slots, self.readers)
+    def batches(self, items: Sequence[str], slots: int, room: int) -> list[Sequence[str]]:
+        """Split `items`, in order, into few batches of nearly equal bytes, for so many threads.
+
+        A batch holds at most `room` bytes, unless it is a single item.
+        """
+        sizes = [self.sizes[item] for item in items]
+        at_once = min(slots, self.readers)
         room = min(room, self.enough)
-        count = -(-sum(sizes) // (max(room, *sizes) * busy)) * busy
+        # Start from the fewest tasks that could hold all, in whole waves of `at_once`.
+        bytes_per_wave = max(room, *sizes) * at_once
+        waves = -(-sum(sizes) // bytes_per_wave)  # rounded up
         while True:
-            edges = _cut_evenly(sizes, count)
-            if all(b - a == 1 or sum(sizes[a:b]) <= room for a, b in itertools.pairwise(edges)):
-                return [items[a:b] for a, b in itertools.pairwise(edges)]
-            count += busy
+            spans = list(itertools.pairwise(_even_edges(sizes, waves * at_once)))
+            if all(stop - start == 1 or sum(sizes[start:stop]) <= room for start, stop in spans):
+                return [items[start:stop] for start, stop in spans]
+            waves += 1
 
-    def memory(self, runs: Sequence[Sequence[str]]) -> int:
-        """The bytes that the largest of these tasks takes, apart from what is resident."""
-        return self.overhead + max(sum(self.sizes[item] for item in run) for run in runs)
+    def task_bytes(self, batches: Sequence[Sequence[str]]) -> int:
+        """Return the bytes that the largest of `batches` takes, apart from what is resident."""
+        return self.overhead + max(sum(self.sizes[item] for item in batch) for batch in batches)
 
 
-def _cut_evenly(sizes: Sequence[int], count: int) -> list[int]:
-    """The edges of at most `count` runs; an item goes to the run that its middle falls in."""
+def _even_edges(sizes: Sequence[int], count: int) -> list[int]:
+    """Return the indices that split `sizes` into at most `count` parts of nearly equal sum.
+
+    The items are laid end to end, and each goes to the part that its middle falls in.
+    """
     ends = list(itertools.accumulate(sizes))
-    runs = [(2 * end - own) * count // (2 * ends[-1]) for end, own in zip(ends, sizes, strict=True)]
-    return [0, *(k for k in range(1, len(runs)) if runs[k] != runs[k - 1]), len(runs)]
+    total = ends[-1]
+    parts = [(2 * end - size) * count // (2 * total) for end, size in zip(ends, sizes, strict=True)]
+    starts = [index for index in range(1, len(parts)) if parts[index] != parts[index - 1]]
+    return [0, *starts, len(parts)]

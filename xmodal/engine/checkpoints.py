@@ -1,0 +1,90 @@
+"""The files in which a run saves the results of its steps.
+
+A checkpoint is one file, `<stage>/<item>.xmodal.npz`, where the stage is named `<kind>-<key>`. The
+key is a digest of all that the stage depends on, so a file never changes its meaning; it exists
+only once it is whole. Each item has its own, so the way that items are grouped into tasks can
+change from one run to the next. The arrays of a split result lie beside it, as
+`<item>+<name>.xmodal.npz`, and are written first.
+"""
+
+import io
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from xmodal.core.types import Arrays
+from xmodal.engine.tasks import itself
+from xmodal.errors import InputError, StorageError
+from xmodal.storage.folder import Folder, for_each
+from xmodal.storage.npz import read_npz, write_npz
+
+_STAGE_NAME = re.compile(r"[a-z]+-[0-9a-f]{20}")
+_SUFFIX = ".xmodal.npz"  # tells checkpoints from any file that a user puts here
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """The checkpoints in one folder. `upgrade` brings what is loaded into its present form."""
+
+    folder: Folder
+    upgrade: Callable[[Arrays], Arrays] = itself
+
+    def save(self, stage: str, item: str, arrays: Arrays) -> None:
+        """Save the result of one item of a stage."""
+        buffer = io.BytesIO()
+        write_npz(buffer, arrays)
+        self._folder_of(stage).write(item + _SUFFIX, buffer.getbuffer())
+
+    def load(self, stage: str, item: str) -> dict[str, NDArray[Any]]:
+        """Return the saved result of one item of a stage.
+
+        A file that is missing or damaged raises a `StorageError`. A damaged one is also deleted,
+        so that the next run makes it again.
+        """
+        folder = self._folder_of(stage)
+        name = item + _SUFFIX
+        content = folder.read_awaited(name)
+        if content is None:
+            raise StorageError(f"the checkpoint {folder / name} is gone, or cannot be seen here")
+        try:
+            arrays = read_npz(io.BytesIO(content))
+        except ValueError:
+            folder.remove(name)
+            raise StorageError(f"the checkpoint {folder / name} was damaged") from None
+        return dict(self.upgrade(arrays))
+
+    def save_part(self, stage: str, item: str, name: str, array: NDArray[Any]) -> None:
+        """Save one array of a split result. The item is not finished until `save` is called."""
+        self.save(stage, f"{item}+{name}", {name: array})
+
+    def load_part(self, stage: str, item: str, name: str) -> NDArray[Any]:
+        """Return one array of a split result. If that fails, the item is marked as unfinished."""
+        try:
+            return self.load(stage, f"{item}+{name}")[name]
+        except StorageError:
+            self._folder_of(stage).remove(item + _SUFFIX)
+            raise
+
+    def stages(self) -> list[str]:
+        """Return the names of all stages in the folder."""
+        return [name for name in self.folder.names() if _STAGE_NAME.fullmatch(name)]
+
+    def finished(self, stage: str) -> set[str]:
+        """Return the items of a stage that are saved."""
+        names = self._folder_of(stage).names()
+        return {name.removesuffix(_SUFFIX) for name in names if name.endswith(_SUFFIX)}
+
+    def discard(self, stage: str, *, but: Collection[str] = ()) -> None:
+        """Delete the checkpoints of a stage, except those of the items in `but`."""
+        unwanted = self.finished(stage).difference(but)
+        for_each(self._folder_of(stage).remove, [item + _SUFFIX for item in unwanted])
+        self.folder.remove_if_empty(stage)
+
+    def _folder_of(self, stage: str) -> Folder:
+        # Some names come from the store's own attributes, and must not lead out of it.
+        if not _STAGE_NAME.fullmatch(stage):
+            raise InputError(f"the store's record is damaged: it names the stage '{stage}'")
+        return self.folder / stage

@@ -1,0 +1,92 @@
+"""How later steps get at the results of a step, and its form outside a run."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+from dask.delayed import Delayed
+
+from xmodal.core.types import Arrays
+from xmodal.engine.tasks import task
+
+Stream = Iterable[tuple[str, Callable[[str], Any]]]
+"""Pairs of an item's name and a function that reads one array of its result, by name.
+
+Nothing is read until that function is called, so a task can go through more than fits in memory.
+"""
+
+
+class StepResults(ABC):
+    """The lazy results of the items of a step."""
+
+    @abstractmethod
+    def groups(self, items: Sequence[str]) -> list[list[str]]:
+        """Split `items`, in order, into groups whose results become available together."""
+
+    @abstractmethod
+    def load(self, items: Sequence[str]) -> Delayed:
+        """Return the task of a list of the items' results, without the array `Step.apart`."""
+
+    @abstractmethod
+    def streams(self, items: Sequence[str]) -> list[Delayed]:
+        """Return tasks of `Stream`s, which together hold all `items` in order.
+
+        If the step keeps an array apart, that is the one to read from them.
+        """
+
+    @abstractmethod
+    def large(self, *items: str) -> Any:
+        """Return one `Stream`, or its task, of a few items that are in one of the `groups`."""
+
+
+@dataclass(frozen=True)
+class LazyResults(StepResults):
+    """Results that are not saved, and are computed as part of any graph that uses them.
+
+    Attributes
+    ----------
+    batch_tasks
+        For each item, the task of its batch, which gives the batch's results by item.
+    large_array
+        The name of the array that `load` leaves out, if any.
+    """
+
+    batch_tasks: Mapping[str, Delayed]
+    large_array: str
+
+    def groups(self, items: Sequence[str]) -> list[list[str]]:
+        """Split `items` wherever the next one is in another batch."""
+        groups: list[list[str]] = []
+        for item in items:
+            if not groups or self.batch_tasks[groups[-1][0]] is not self.batch_tasks[item]:
+                groups.append([])
+            groups[-1].append(item)
+        return groups
+
+    def load(self, items: Sequence[str]) -> Delayed:
+        lists = [
+            task(_select)(self.batch_tasks[group[0]], group, self.large_array)
+            for group in self.groups(items)
+        ]
+        return task(reduce)(operator.add, lists, [])
+
+    def streams(self, items: Sequence[str]) -> list[Delayed]:
+        return [self.large(*group) for group in self.groups(items)]
+
+    def large(self, *items: str) -> Delayed:
+        return task(_stream)(self.batch_tasks[items[0]], items)
+
+
+def _stream(results: Mapping[str, Arrays], items: Sequence[str]) -> Stream:
+    return [(item, partial(operator.getitem, results[item])) for item in items]
+
+
+def _select(results: Mapping[str, Arrays], items: Sequence[str], left_out: str) -> list[Arrays]:
+    """Return the results of `items`, each without the array named `left_out`."""
+    selected: list[Arrays] = []
+    for item in items:
+        selected.append({name: array for name, array in results[item].items() if name != left_out})
+    return selected
