@@ -19,6 +19,7 @@ import warnings
 from collections import Counter, defaultdict
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from unittest import mock
 
 import camb
 import healpy as hp
@@ -28,13 +29,15 @@ from leakage import COSMOLOGY
 from simulation import write_case
 
 import xmodal as xm
+from xmodal.engine.progress import Reporter
 from xmodal.engine.stored import StoreCache
+from xmodal.planning import activities
 
 PER_SIMULATION = (
-    "Measuring simulations",
-    "Pair averages",
-    "Harmonic transforms of the pair averages",
-    "Linear terms of simulations",
+    activities.MEASURING_SIMULATIONS,
+    activities.PAIR_AVERAGES,
+    activities.PAIR_TRANSFORMS,
+    activities.LINEAR_TERMS_OF_SIMULATIONS,
 )
 
 
@@ -110,43 +113,47 @@ async def run_alone(analysis, store):
 
 
 def measure(client, analysis, count, store, *, progress=False):
-    """Run an analysis. Returns its stages by title, its seconds, and this process's peak bytes."""
+    """Run an analysis. Returns its stages by activity, its seconds, and this process's peak."""
     stages = defaultdict(Stage)
-    methods = {name: getattr(StoreCache, name) for name in ("run", "_make")}
+    show_progress = Reporter.progress
+    run = StoreCache.run
 
-    def recorded(method):
-        def stage(work, title, tasks, *arguments, **claims):
-            if not title:
-                return method(work, title, tasks, *arguments, **claims)
-            before, start = client.run(usage), time.perf_counter()
-            result = method(work, title, tasks, *arguments, **claims)
-            seconds, after = time.perf_counter() - start, client.run(usage)
-            if {own[0] for own in after.values()} != {own[0] for own in before.values()}:
-                raise SystemExit(f"a worker died during: {title}")
-            if tasks:
-                cpu, read, written = np.sum([np.subtract(after[k], before[k]) for k in after], 0)[
-                    1:4
-                ]
-                own = stages[title]
-                own.seconds, own.cpu = own.seconds + seconds, own.cpu + cpu
-                own.read, own.written = own.read + read, own.written + written
-                own.claimed = max(own.claimed, claims.get("memory", 0))
-                own.peak = max(own.peak, *(values[-1] for values in after.values()))
-            return result
+    @contextlib.contextmanager
+    def measured_progress(reporter, activity, total):
+        if activity is None:
+            yield lambda count: None
+            return
+        before = client.run(usage)
+        start = time.perf_counter()
+        with show_progress(reporter, activity, total) as advance:
+            yield advance
+        seconds = time.perf_counter() - start
+        after = client.run(usage)
+        if {worker[0] for worker in after.values()} != {worker[0] for worker in before.values()}:
+            raise SystemExit(f"a worker died during: {activity}")
+        growth = [np.subtract(after[address], before[address]) for address in after]
+        _, cpu, read, written, _ = np.sum(growth, axis=0)
+        stage = stages[activity]
+        stage.seconds += seconds
+        stage.cpu += cpu
+        stage.read += read
+        stage.written += written
+        stage.peak = max(stage.peak, *(worker[-1] for worker in after.values()))
 
-        return stage
+    def recorded_run(cache, activity, *arguments, memory=0, **claims):
+        run(cache, activity, *arguments, memory=memory, **claims)
+        if activity is not None:
+            stages[activity].claimed = max(stages[activity].claimed, memory)
 
-    for name, method in methods.items():
-        setattr(StoreCache, name, recorded(method))
-    try:
+    with (
+        mock.patch.object(Reporter, "progress", measured_progress),
+        mock.patch.object(StoreCache, "run", recorded_run),
+    ):
         usage()
         start = time.perf_counter()
         simulations = {**analysis["simulations"], "count": count}
         xm.run({**analysis, "simulations": simulations}, store, progress=progress)
         return stages, time.perf_counter() - start, usage()[-1]
-    finally:
-        for name, method in methods.items():
-            setattr(StoreCache, name, method)
 
 
 def speed(folder, options):
@@ -155,11 +162,11 @@ def speed(folder, options):
     for count in (1, 2):
         with workers(count, folder, options) as client:
             stages, whole, _ = measure(client, analysis, options.count, folder / f"{count}.zarr")
-        own = {title: stages[title].seconds for title in PER_SIMULATION}
-        seconds.append(own | {"These four": sum(own.values()), "The whole run": whole})
-    print(f"{'':24}{'1 worker, s':>14}{'2 workers, s':>14}{'ratio':>8}")
+        times = {activity.title: stages[activity].seconds for activity in PER_SIMULATION}
+        seconds.append(times | {"These four": sum(times.values()), "The whole run": whole})
+    print(f"{'':42}{'1 worker, s':>14}{'2 workers, s':>14}{'ratio':>8}")
     for title, one in seconds[0].items():
-        print(f"{title:24}{one:14.1f}{seconds[1][title]:14.1f}{one / seconds[1][title]:8.2f}")
+        print(f"{title:42}{one:14.1f}{seconds[1][title]:14.1f}{one / seconds[1][title]:8.2f}")
 
 
 def memory(folder, options):
@@ -184,10 +191,10 @@ def planck(folder, options):
         stages, whole, here = measure(client, analysis, options.count, store, progress=True)
     print(xm.open_store(store)["results"].to_dataset()[["fnl", "sigma"]].to_dataframe())
     columns = "wall, s", "CPU, s", "read, GB", "written, GB", "claim, GB", "peak, GB"
-    print(f"{'':30}" + "".join(f"{name:>13}" for name in columns))
-    for title, own in stages.items():
-        sizes = "".join(f"{size / 1e9:13.2f}" for size in astuple(own)[2:])
-        print(f"{title:30}{own.seconds:13.1f}{own.cpu:13.1f}{sizes}")
+    print(f"{'':42}" + "".join(f"{name:>13}" for name in columns))
+    for activity, stage in stages.items():
+        sizes = "".join(f"{size / 1e9:13.2f}" for size in astuple(stage)[2:])
+        print(f"{activity!s:42}{stage.seconds:13.1f}{stage.cpu:13.1f}{sizes}")
     print(
         f"The whole run took {whole:.0f} s; the client and scheduler at most {here / 1e9:.2f} GB."
     )

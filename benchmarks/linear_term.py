@@ -22,13 +22,14 @@ from kernels import unit_seconds
 
 import xmodal as xm
 from xmodal.engine.stored import StoreCache
+from xmodal.planning import activities
 from xmodal.storage.folder import Folder
 
 STEPS = (
-    "Measuring simulations",
-    "Pair averages",
-    "Harmonic transforms of the pair averages",
-    "Linear terms of simulations",
+    activities.MEASURING_SIMULATIONS,
+    activities.PAIR_AVERAGES,
+    activities.PAIR_TRANSFORMS,
+    activities.LINEAR_TERMS_OF_SIMULATIONS,
 )
 
 
@@ -65,13 +66,13 @@ def measure(lmax, count, options):
         traffic["written"] += len(content)
         write(folder, name, content)
 
-    def timed(cache, title, tasks, *arguments, **claims):
+    def timed(cache, activity, tasks, *arguments, **claims):
         Path("/proc/self/clear_refs").write_text("5")
         traffic.clear()
         start, before = time.process_time(), resident("VmRSS")
-        run(cache, title, tasks, *arguments, **claims)
-        steps[title] = Counter(traffic, seconds=time.process_time() - start, tasks=len(tasks))
-        steps[title].update(claimed=claims.get("memory", 0), taken=resident("VmHWM") - before)
+        run(cache, activity, tasks, *arguments, **claims)
+        steps[activity] = Counter(traffic, seconds=time.process_time() - start, tasks=len(tasks))
+        steps[activity].update(claimed=claims.get("memory", 0), taken=resident("VmHWM") - before)
 
     with (
         tempfile.TemporaryDirectory(dir=options.scratch) as folder,
@@ -100,12 +101,12 @@ def main():
     unit, (low, high) = unit_seconds(options.lmax), options.counts
     print(f"One unit is {unit:.4f} s. Tasks and MB are those of {high} simulations.")
     sizes = "read", "written", "claimed", "taken"
-    print(f"{'':28}" + "".join(f"{name:>11}" for name in ("units each", "once", "tasks", *sizes)))
-    for title in filter(many.get, STEPS):
-        each = (many[title]["seconds"] - few[title]["seconds"]) / unit / (high - low)
-        once = few[title]["seconds"] / unit - low * each
-        line = f"{title:28}{each:11.2f}{once:11.0f}{many[title]['tasks']:11}"
-        print(line + "".join(f"{many[title][name] / 1e6:11.0f}" for name in sizes))
+    print(f"{'':42}" + "".join(f"{name:>11}" for name in ("units each", "once", "tasks", *sizes)))
+    for activity in filter(many.get, STEPS):
+        each = (many[activity]["seconds"] - few[activity]["seconds"]) / unit / (high - low)
+        once = few[activity]["seconds"] / unit - low * each
+        line = f"{activity!s:42}{each:11.2f}{once:11.0f}{many[activity]['tasks']:11}"
+        print(line + "".join(f"{many[activity][name] / 1e6:11.0f}" for name in sizes))
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def analysis(fields, lmax, **tables):
 
 
 def masked(folder, nside, **keys):
-    """An experiment with a Galactic cut, holes and uneven noise."""
+    """An experiment with a Galactic mask, holes and inhomogeneous noise."""
     hits = 1 / (1.125 - np.linspace(-1, 1, 12 * nside**2, dtype=np.float32) ** 2)
     files = {name: str(folder / f"{name}.fits") for name in ("mask", "hits")}
     for file, values in zip(files.values(), (cut_with_holes(nside), hits), strict=True):
@@ -101,7 +101,8 @@ def planck():
     from dataclasses import asdict
 
     from xmodal.analysis.inputs import read_analysis
-    from xmodal.engine.local import Executor
+    from xmodal.analysis.workload import MapFacts
+    from xmodal.engine.local import Executor, WorkerSize
     from xmodal.planning.machine import Machine
     from xmodal.planning.plan import plan_job
     from xmodal.planning.sizes import Job
@@ -110,10 +111,11 @@ def planck():
         tables = {"simulations": {"count": 21}, "compute": {"precision": "single"}}
         tables["theory"] = {"cosmology": "planck2018", "lensing_bias": "ignore"}
         experiment = masked(Path(folder), 64) | {"nside": 2048}
-        found = read_analysis(analysis("TE", 2000, experiment=experiment, **tables))
+        inputs = read_analysis(analysis("TE", 2000, experiment=experiment, **tables))
     executor = Executor(2)
-    executor.sizes = [(1, 4 * 10**9)] * 2
-    job = Job(found, float(cut_with_holes(256).mean()), is_uniform=False, has_wiener_filter=False)
+    executor.workers = [WorkerSize(threads=1, memory_limit=4 * 10**9)] * 2
+    facts = MapFacts(float(cut_with_holes(256).mean()), is_uniform=False, has_wiener_filter=False)
+    job = Job(inputs, lambda: facts)
     return asdict(plan_job(job, Machine(), executor)), np.nan, PLANCK
 
 

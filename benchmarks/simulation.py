@@ -31,11 +31,16 @@ from threadpoolctl import threadpool_limits
 
 import xmodal as xm
 from xmodal.core.sht.transform import HarmonicTransform
+from xmodal.engine.activity import Activity
 from xmodal.engine.stored import StoreCache
+from xmodal.planning import activities
+
+ALL = Activity("all", "all")
+UNTITLED = Activity("untitled", "steps without a title")
 
 CALIBRATION = {
-    "The response": ("Extending templates beyond lmax", "Response to the mask"),
-    "Sigma and the response by multipole": ("Monte Carlo variance", "Response by multipole"),
+    "The response": (activities.EXTENDING_TEMPLATES, activities.RESPONSE),
+    "Sigma and the response by multipole": (activities.VARIANCE, activities.RESPONSE_BY_MULTIPOLE),
 }
 
 
@@ -83,14 +88,14 @@ def write_case(folder, nside, lmax, precision, weighting="isotropic"):
 
 @contextlib.contextmanager
 def timed_steps(lmax):
-    """CPU (seconds, units) by the title of each step that is run meanwhile, and of "all"."""
+    """CPU (seconds, units) by the activity of each step that is run meanwhile, and of `ALL`."""
     clock, costs = Clock(lmax), defaultdict(lambda: np.zeros(2))
     run, synthesis = StoreCache.run, HarmonicTransform.synthesis
 
-    def timed(cache, title, *arguments, **claims):
+    def timed(cache, activity, *arguments, **claims):
         start = clock.read()
-        run(cache, title, *arguments, **claims)
-        costs[title] += clock.read() - start
+        run(cache, activity, *arguments, **claims)
+        costs[activity or UNTITLED] += clock.read() - start
 
     def interrupted(transform, alm):
         clock.read()
@@ -101,7 +106,7 @@ def timed_steps(lmax):
         mock.patch.object(HarmonicTransform, "synthesis", interrupted),
     ):
         yield costs
-    costs["all"] = clock.read()
+    costs[ALL] = clock.read()
     print(f"One unit took from {min(clock.units):.4f} to {max(clock.units):.4f} s.")
 
 
@@ -127,9 +132,9 @@ def load_kernels(folder, options):
 
 
 def print_costs(costs):
-    print(f"{'':32}{'seconds':>10}{'units':>10}")
-    for title, (seconds, units) in sorted(costs.items(), key=lambda item: item[0] == "all"):
-        print(f"{title:32}{seconds:10.3f}{units:10.1f}")
+    print(f"{'':42}{'seconds':>10}{'units':>10}")
+    for activity, (seconds, units) in sorted(costs.items(), key=lambda item: item[0] == ALL):
+        print(f"{activity!s:42}{seconds:10.3f}{units:10.1f}")
 
 
 def simulation(folder, options):
@@ -143,7 +148,7 @@ def simulation(folder, options):
         if (seconds := ksw_seconds(options.lmax)) is None:
             raise SystemExit("ksw cannot be imported")
         unit = (first + least_time(unit_task(options.lmax), 10)) / 2
-        print(f"{'ksw, the cubic terms alone':32}{seconds:10.3f}{seconds / unit:10.1f}")
+        print(f"{'ksw, the cubic terms alone':42}{seconds:10.3f}{seconds / unit:10.1f}")
 
 
 def response(folder, options):
@@ -151,8 +156,8 @@ def response(folder, options):
     analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
     tree, costs = extend(folder, analysis, count=2, response_rounds=options.rounds)
     print_costs(costs)
-    for what, titles in CALIBRATION.items():
-        print(f"{what} took {sum(costs[title][1] for title in titles):.0f} units.")
+    for what, steps in CALIBRATION.items():
+        print(f"{what} took {sum(costs[activity][1] for activity in steps):.0f} units.")
     names = ["mask_response", "mask_response_error", "sigma_accuracy"]
     print(tree["templates"].to_dataset()[names].to_pandas()[names].round(4))
     print(tree["templates"]["response_accuracy"].to_pandas().round(4))
@@ -168,11 +173,11 @@ def cuts(folder, options):
         with timed_steps(options.lmax) as steps:
             tree = xm.run(analysis | {"cuts": own}, folder / name, workers=1, progress=False)
         units.append(Counter())
-        for title, (_, spent) in steps.items():
-            units[-1][title.partition(",")[0]] += spent
-    print(f"{'units':32}{'no cuts':>12}{'five cuts':>14}")
+        for activity, (_, spent) in steps.items():
+            units[-1][activity.title] += spent  # the cuts' steps count with the whole analysis's
+    print(f"{'units':42}{'no cuts':>12}{'five cuts':>14}")
     for title in sorted(units[1], key=lambda title: title == "all"):
-        print(f"{title:32}{units[0][title]:12.0f}{units[1][title]:14.0f}")
+        print(f"{title:42}{units[0][title]:12.0f}{units[1][title]:14.0f}")
     print(f"The cuts add {units[1]['all'] / units[0]['all'] - 1:.0%}.")
     names = ["sigma", "scatter", "sigma_shift", "scatter_shift", "response_error"]
     print(tree["cuts"].to_dataset()[names].to_dataframe().round(3).to_string())

@@ -11,12 +11,27 @@ from dask.utils import key_split
 import xmodal as xm
 from tests import skies
 from xmodal.cli import main
+from xmodal.cli.plan_text import plan_text
+from xmodal.engine.activity import Activity
 from xmodal.engine.local import Executor
+from xmodal.engine.progress import Reporter
 from xmodal.io.catalog import entries
-from xmodal.planning import machine
+from xmodal.planning import activities, machine
 from xmodal.planning.plan import make_plan
 
 MASK = 1.0 * (abs(hp.pix2vec(16, np.arange(12 * 16**2))[2]) > 0.2)
+NOISE_MAPS = np.random.default_rng(0).standard_normal((3, MASK.size))
+
+# These are planned, but have no line of their own in a run's progress.
+WITHOUT_PROGRESS = {activities.STARTING, activities.COMPILING, activities.WRITING_RESULTS}
+# These cost little beside the steps that they come with, so a plan leaves them out.
+MINOR = {
+    activities.SKY_FRACTIONS,
+    activities.CANDIDATE_FUNCTIONS,
+    activities.EXPANDING_TEMPLATES,
+    activities.SHIFT_ERROR,
+    activities.WEIGHTING_GAIN,
+}
 
 
 @pytest.fixture(autouse=True)
@@ -32,9 +47,9 @@ def reference_machine(monkeypatch):
 def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["plan", "demo", "--json", "--workers", "1"]) == 0
-    found = json.loads(capsys.readouterr().out)
-    assert found["seconds"] == pytest.approx(sum(found["stages"].values()))
-    assert found["store_bytes"] == sum(found["store"].values()) and found["memory_bytes"] > 0
+    plan = json.loads(capsys.readouterr().out)
+    assert plan["seconds"] == pytest.approx(sum(plan["stages"].values()))
+    assert plan["store_bytes"] == sum(plan["store"].values()) and plan["memory_bytes"] > 0
     assert main(["plan", "demo"]) == 0
     assert "Measuring simulations" in capsys.readouterr().out and not list(tmp_path.iterdir())
     for words, message in (["dmeo"], "did you mean"), (["demo", "--workers", "0"], "1 or more"):
@@ -45,6 +60,11 @@ def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
     "tables",
     [
         {"simulations": {"count": 40}},
+        {
+            "experiment": {"mask": MASK},
+            "data": {"maps": [NOISE_MAPS], "units": "uK", "check_power": False},
+            "simulations": {"count": 10, "response_rounds": 0},
+        },
         pytest.param(
             {"experiment": {"mask": MASK}, "simulations": {"count": 20, "response_rounds": 2}},
             marks=pytest.mark.slow,
@@ -63,25 +83,51 @@ def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_the_steps_and_the_store_are_those_of_a_run(tables, tmp_path, monkeypatch, caplog):
-    names, run = set(), Executor.run
+    task_names = set()
+    done = set()
+    run = Executor.run
+    progress = Reporter.progress
 
-    def recorded(self, tasks, *arguments, **claims):
-        names.update(key_split(task.key) for task in tasks)
-        run(self, tasks, *arguments, **claims)
+    def recorded_run(executor, tasks, *arguments, **claims):
+        task_names.update(key_split(task.key) for task in tasks)
+        run(executor, tasks, *arguments, **claims)
 
-    monkeypatch.setattr(Executor, "run", recorded)
+    def recorded_progress(reporter, activity, total):
+        if activity is not None:
+            done.add(activity)
+        return progress(reporter, activity, total)
+
+    monkeypatch.setattr(Executor, "run", recorded_run)
+    monkeypatch.setattr(Reporter, "progress", recorded_progress)
     monkeypatch.setattr("xmodal.engine.progress._WORTH_SAYING", 0)
-    plan = make_plan(analysis := skies.analysis(tmp_path, **tables), 1)
-    xm.run(analysis, store := tmp_path / "store", workers=1)
+    analysis = skies.analysis(tmp_path, **tables)
+    store = tmp_path / "store"
+    plan = make_plan(analysis, 1)
+    xm.run(analysis, store, workers=1)
+
     size = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
     assert 0.5 < plan.store_bytes / size < 2
-    done = {line.partition(":")[0].partition(" (")[0] for line in caplog.messages}
-    unlogged = ("Starting", "Compiling", "Writing the results")
-    assert {title for title in plan.stages if not title.startswith(unlogged)} <= done
-    assert ("Pair averages" in plan.stages) == ("Pair averages" in done)
-    assert ("Monte Carlo variance" in plan.stages) == ("Monte Carlo variance" in done)
+    assert set(plan.activities) - WITHOUT_PROGRESS <= done
+    substantial = {activity for activity in done if activity.within("") not in MINOR}
+    assert substantial <= set(plan.activities)
+    logged = {line.partition(":")[0].partition(" (")[0] for line in caplog.messages}
+    assert set(plan.stages) - set(map(str, WITHOUT_PROGRESS)) <= logged
     assert "for the later steps" in caplog.text
-    assert "measuring-simulations" in names and "save" not in names  # on dask's dashboard
+    # These are the names on dask's dashboard.
+    assert "measuring-simulations" in task_names
+    assert not any("save" in name for name in task_names)
+
+
+def test_the_text_merges_the_steps_of_a_cut_whatever_the_titles_are(tmp_path):
+    plan = make_plan(skies.analysis(tmp_path))
+    counting = Activity("counting", "Counting, with n=3")
+    sorting = Activity("sorting", "Sorting")
+    seconds = {counting: 50, counting.within("T only"): 10, sorting.within("T only"): 20}
+    lines = plan_text(replace(plan, seconds_by_activity=seconds)).splitlines()
+    assert [" ".join(line.split()) for line in lines[1:3]] == [
+        "Counting, with n=3 50 s",
+        "The cut T only 30 s",
+    ]
 
 
 def test_workers_share_the_simulations_but_not_the_start(tmp_path, reference_machine):
@@ -100,7 +146,7 @@ def test_empty_caches_are_seen(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "cache_folder", lambda: tmp_path)
     cold = replace(machine.inspect_machine("double"), arithmetic=1, interpreter=1)
     assert cold == machine.Machine(1, 1, False, False, False, False)
-    assert {"Compiling", "CAMB"} <= {title.partition(",")[0] for title in make_plan("demo").stages}
+    assert {activities.COMPILING, activities.CAMB} <= set(make_plan("demo").activities)
 
 
 def test_what_cannot_fit_is_said(tmp_path, monkeypatch, reference_machine):
@@ -113,7 +159,7 @@ def test_what_cannot_fit_is_said(tmp_path, monkeypatch, reference_machine):
 @pytest.mark.parametrize("name", entries("analyses"))
 def test_every_analysis_of_the_catalog_has_a_plan(name):
     plan = make_plan(name)
-    assert all(0 < own < np.inf for own in (*plan.stages.values(), *plan.store.values()))
+    assert all(0 < size < np.inf for size in (*plan.stages.values(), *plan.store.values()))
 
 
 @pytest.mark.slow

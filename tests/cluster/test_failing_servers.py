@@ -18,10 +18,12 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, items_of, run, snapshot
 from tests.cluster.servers import KEY, LOOPBACK, SECRET, Cluster, wait_until
 from xmodal.cli import main
+from xmodal.engine.census import WorkerCensus
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.cluster import ClusterExecutor
 from xmodal.engine.connect import open_executor
 from xmodal.engine.lease import Lease
-from xmodal.engine.stored import Checkpoints
+from xmodal.engine.local import WorkerSize
 from xmodal.modal.simulation import Simulator
 from xmodal.pipeline import run as running
 from xmodal.pipeline.status import status
@@ -62,13 +64,13 @@ def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkey
 
         # The late worker was set up too. What cannot be made again is reported as lost.
         with open_executor(cluster.address, None, print) as executor:
-            task = delayed(abs)(executor.share(-1))
-            executor.run([task], lambda _: None, memory=executor.memory(), threads=2)
+            task = delayed(abs)(executor.scatter(-1))
+            executor.run([task], lambda _: None, memory=executor.memory_limit(), threads=2)
             killer = threading.Timer(0.2, cluster.kill, [cluster.processes[-1]])
             killer.start()
             with pytest.raises(ConnectionError, match="worker has died with an array"):
                 executor.run(
-                    [delayed(lambda _: time.sleep(600))(executor.share(bytes(2**24)))], print
+                    [delayed(lambda _: time.sleep(600))(executor.scatter(bytes(2**24)))], print
                 )
             killer.join()
 
@@ -76,7 +78,7 @@ def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkey
 @pytest.mark.slow
 def test_a_scheduler_that_dies(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
-    monkeypatch.setattr(ClusterExecutor, "_sizes_now", lambda _: [(1, 10**10)])
+    monkeypatch.setattr(WorkerCensus, "count", lambda _: [WorkerSize(1, 10**10)])
     with Cluster(tmp_path) as cluster, open_executor(cluster.address, None, print) as executor:
         killer = threading.Timer(0.2, cluster.kill, [cluster.scheduler])
         killer.start()

@@ -24,7 +24,7 @@ from xmodal.core.cubic import form as cubic
 from xmodal.core.cubic import pairs
 from xmodal.core.sht.belt import Belt
 from xmodal.engine.connect import open_executor
-from xmodal.engine.local import PROCESS_BYTES, Executor, task_budget
+from xmodal.engine.local import PROCESS_BYTES, Executor, WorkerSize, task_budget
 from xmodal.engine.stored import StoreCache
 from xmodal.modal.layout import Layout
 
@@ -48,7 +48,7 @@ def test_the_graph_does_not_grow_with_lmax(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Executor, "_compute", measure)
     monkeypatch.setattr(pairs, "_BAND_SIZE", 1)
-    monkeypatch.setattr("xmodal.engine.stored._SHARES_PER_SLOT", 2)
+    monkeypatch.setattr("xmodal.engine.batching._TASKS_PER_SLOT", 2)
     monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 24)
     saved = {"squeezed": {"function": skies.squeezed, "form": "reduced", "save": True}}
     for lmax in (16, 64):
@@ -111,7 +111,7 @@ def most_at_once(executor, **claims):
 
 
 def assert_claims_hold(executor):
-    half = task_budget(executor.memory()) // 2
+    half = task_budget(executor.memory_limit()) // 2
     assert most_at_once(executor, memory=half) <= 2
     assert most_at_once(executor, memory=4 * half) == most_at_once(executor, threads=3) == 1
 
@@ -129,7 +129,7 @@ def test_claims_limit_the_tasks_on_a_worker(tmp_path):
         cluster.add_workers(1, "--memory-limit", "3GB", threads=4)
         with Client(cluster.address) as client:
             with open_executor(None, None, print) as executor:
-                assert (executor.slots, executor.memory()) == (4, 3 * 10**9)
+                assert (executor.slots, executor.memory_limit()) == (4, 3 * 10**9)
                 assert_claims_hold(executor)
                 assert list(client.run(threads).values()) == [({1}, 4, "4")]
             assert list(client.run(threads).values()) == [({2}, 4, "1")]
@@ -139,7 +139,7 @@ def test_claims_limit_the_tasks_on_a_worker(tmp_path):
 
 def machine(gigabytes, cores):
     executor = Executor(cores)
-    executor.sizes = [(cores, int(gigabytes * 1e9))]
+    executor.workers = [WorkerSize(cores, int(gigabytes * 1e9))]
     return executor
 
 

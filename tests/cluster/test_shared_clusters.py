@@ -24,8 +24,8 @@ from tests import skies
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import LOOPBACK, Cluster, relay, serving, wait_until
 from xmodal.engine import memory
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.connect import open_executor
-from xmodal.engine.stored import Checkpoints
 from xmodal.io.store.hierarchy import encode
 from xmodal.storage.folder import Folder
 
@@ -73,7 +73,7 @@ def test_a_cluster_is_left_as_it_was_found(analysis, store, cluster):
 
 
 def test_workers_outlive_an_interrupt_and_smaller_ones_take_over(tmp_path, monkeypatch):
-    monkeypatch.setattr("xmodal.engine.cluster._QUIET", 0.2)
+    monkeypatch.setattr("xmodal.engine.cluster._RECOUNT_SECONDS", 0.2)
 
     def interrupt(_):
         raise KeyboardInterrupt
@@ -109,8 +109,8 @@ def test_an_adaptive_cluster_starts_from_nothing_and_grows_within_a_stage():
         cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=100, target_duration="1s")
         with open_executor(None, None, print) as executor:
             assert executor.slots == 1 < executor.planned_slots
-            shared = executor.share(1)
-            tasks = executor.keep([delayed(where)(shared) for _ in range(60)], lambda _: None)
+            shared = executor.scatter(1)
+            tasks = executor.persist([delayed(where)(shared) for _ in range(60)], lambda _: None)
             assert len(set(client.compute(tasks, sync=True))) == 2
 
 
@@ -144,8 +144,8 @@ def test_the_limit_of_a_nested_cgroup(tmp_path, monkeypatch, line, file):
     limit.write_text("1234567890\n")
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / "own").write_text(f"5:cpuset:/other\n{line}\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS_OF_PROCESS", tmp_path / "own")
     assert memory.machine_memory() == 1234567890
 
 
@@ -158,7 +158,7 @@ def test_the_limits_of_a_job(monkeypatch, cluster):
     worker.rlimit(resource.RLIMIT_RSS, (1_234_567_890, usual[1]))
     try:
         with open_executor(cluster.address, None, print) as executor:
-            assert executor.memory() == 1_234_567_890
+            assert executor.memory_limit() == 1_234_567_890
     finally:
         worker.rlimit(resource.RLIMIT_RSS, usual)
 

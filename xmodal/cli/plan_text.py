@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+from xmodal.engine.activity import Activity
 from xmodal.engine.progress import duration
 from xmodal.planning.plan import Plan
 
@@ -20,7 +21,7 @@ def plan_text(plan: Plan) -> str:
         store += f", and for a while {_format_bytes(plan.scratch_bytes)} more"
     lines = [
         time,
-        *_breakdown_lines(plan.stages, duration),
+        *_breakdown_lines(_merge_cuts(plan.activities), duration),
         f"Memory: about {_format_bytes(plan.memory_bytes)} for each worker",
         store,
         *_breakdown_lines(plan.store, _format_bytes),
@@ -34,19 +35,20 @@ def _breakdown_lines(parts: Mapping[str, float], formatter: Callable[[float], st
     return [f"  {name:36}{formatter(size):>9}" for name, size in _main_parts(parts).items()]
 
 
-def _main_parts(parts: Mapping[str, float]) -> dict[str, float]:
-    """Merge the named `parts` of a total: all steps of a cut into one, then all small parts."""
+def _merge_cuts(seconds_by_activity: Mapping[Activity, float]) -> dict[str, float]:
+    """Return the seconds by title, with all activities of each cut under one."""
     merged: dict[str, float] = defaultdict(float)
-    for name, size in parts.items():
-        if "=" in name:  # a step of a cut is named "title, key=value"
-            cut_label = name.partition(", ")[2]
-            merged[f"The cut {cut_label}"] += size
-        else:
-            merged[name] += size
+    for activity, seconds in seconds_by_activity.items():
+        title = f"The cut {activity.side_analysis}" if activity.side_analysis else activity.title
+        merged[title] += seconds
+    return merged
 
+
+def _main_parts(parts: Mapping[str, float]) -> dict[str, float]:
+    """Return the named `parts` of a total, with all small ones merged into one."""
     threshold = _SMALLEST_SHARE * sum(parts.values())
-    main_parts = {name: size for name, size in merged.items() if size >= threshold}
-    remainder = sum(size for size in merged.values() if size < threshold)
+    main_parts = {name: size for name, size in parts.items() if size >= threshold}
+    remainder = sum(size for size in parts.values() if size < threshold)
     if remainder:
         main_parts["all else"] = remainder
     return main_parts

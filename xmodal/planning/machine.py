@@ -1,9 +1,11 @@
 """How fast this machine is, and which of its caches are still empty."""
 
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
@@ -12,20 +14,38 @@ from threadpoolctl import threadpool_limits
 from xmodal.core.alm import alm_size
 from xmodal.core.compiled.jit import cache_folder
 from xmodal.core.cubic import contraction
-from xmodal.core.sht import ring_fourier as fourier
+from xmodal.core.sht import ring_fourier
 from xmodal.core.types import Precision
 from xmodal.user_cache import user_cache
 
-# Seconds of each probe on the machine that `planning.rates` describes: one core of a Zen 3.
-_TRANSFORM, _PRODUCT, _STREAM, _LOOP = 0.0125, 0.0035, 0.0055, 0.0046
-_PROBE_SECONDS = 0.4
+_PROBE_SECONDS = 0.4  # for which each probe is repeated
+
+
+class ProbeTimes(NamedTuple):
+    """The CPU seconds of four small, fixed pieces of work."""
+
+    harmonic_transform: float
+    matrix_product: float
+    memory_pass: float
+    python_loop: float
+
+
+# On the machine that `planning.rates` describes: one core of a Zen 3.
+_REFERENCE = ProbeTimes(0.0125, 0.0035, 0.0055, 0.0046)
 
 
 @dataclass(frozen=True)
 class Machine:
-    """The times that `arithmetic` and the `interpreter` take, relative to the reference's.
+    """What a plan needs to know of a machine. The default is the reference, with full caches.
 
-    The other attributes say whether CAMB's tables and the compiled kernels are cached.
+    Attributes
+    ----------
+    arithmetic, interpreter
+        The times that compiled code and Python take, over those on the reference machine.
+    has_spectra, has_transfers
+        Whether CAMB's spectra and its transfer functions are cached.
+    has_beta_kernels, has_map_kernels
+        Whether the kernels of β, and those of the transforms of maps, are compiled.
     """
 
     arithmetic: float = 1.0
@@ -38,44 +58,71 @@ class Machine:
 
 def inspect_machine(precision: Precision) -> Machine:
     """Time one core, with work that needs no compiling, and look into the caches."""
-    transform, product, stream, loop = probe_seconds()
+    times = time_probes()
+    slowdowns = [
+        times.harmonic_transform / _REFERENCE.harmonic_transform,
+        times.matrix_product / _REFERENCE.matrix_product,
+        times.memory_pass / _REFERENCE.memory_pass,
+    ]
     return Machine(
-        (transform / _TRANSFORM * product / _PRODUCT * stream / _STREAM) ** (1 / 3),
-        loop / _LOOP,
-        # Their names do not say for which cosmology they are.
+        arithmetic=statistics.geometric_mean(slowdowns),
+        interpreter=times.python_loop / _REFERENCE.python_loop,
+        # The names of these files do not say which cosmology they are for, so any will do.
         has_spectra=any(user_cache().glob("spectra-*")),
         has_transfers=any(user_cache().glob("transfers-*")),
         has_beta_kernels=_is_compiled(contraction.__file__, "_sum_cubic", precision),
-        has_map_kernels=_is_compiled(fourier.__file__, "pixels_to_phases", precision),
+        has_map_kernels=_is_compiled(ring_fourier.__file__, "pixels_to_phases", precision),
     )
 
 
-def probe_seconds() -> list[float]:
-    """The CPU time of a harmonic transform, a matrix product, a pass over memory, and a loop."""
-    alm, matrix, large = np.ones((1, alm_size(400)), complex), np.ones((400, 400)), np.ones(2**23)
-    grid = {"spin": 0, "lmax": 400, "geometry": "GL", "ntheta": 401, "nphi": 810}
-    probes: list[Callable[[], object]] = [
-        lambda: ducc0.sht.synthesis_2d(alm=alm, nthreads=1, **grid),
-        lambda: matrix @ matrix,
-        lambda: np.negative(large, out=large),
-        lambda: {str(number): [number] * 2 for number in range(500) for _ in range(40)},
-    ]
+def time_probes() -> ProbeTimes:
+    """Time the probes on one core of this machine. Their sizes are those of the reference times."""
+    alm = np.ones((1, alm_size(400)), complex)
+    matrix = np.ones((400, 400))
+    beyond_caches = np.ones(2**23)
+
+    def transform() -> object:
+        return ducc0.sht.synthesis_2d(
+            alm=alm, spin=0, lmax=400, geometry="GL", ntheta=401, nphi=810, nthreads=1
+        )
+
+    def loop() -> object:
+        return {str(number): [number] * 2 for number in range(500) for _ in range(40)}
+
     with threadpool_limits(1):
-        return list(map(_seconds, probes))
+        return ProbeTimes(
+            harmonic_transform=_mean_seconds(transform),
+            matrix_product=_mean_seconds(lambda: matrix @ matrix),
+            memory_pass=_mean_seconds(lambda: np.negative(beyond_caches, out=beyond_caches)),
+            python_loop=_mean_seconds(loop),
+        )
 
 
-def _seconds(probe: Callable[[], object]) -> float:
+def _mean_seconds(probe: Callable[[], object]) -> float:
+    """Return the mean CPU time of a probe, leaving out a first call that warms it up."""
     probe()
-    start, count = time.thread_time(), 0
-    while (spent := time.thread_time() - start) < _PROBE_SECONDS:
+    start = time.thread_time()
+    calls = 0
+    spent = 0.0
+    while spent < _PROBE_SECONDS:
         probe()
-        count += 1
-    return spent / count
+        calls += 1
+        spent = time.thread_time() - start
+    return spent / calls
 
 
-def _is_compiled(source: str, kernel: str, precision: Precision) -> bool:
-    """Whether a kernel has been compiled in this precision since its source was installed."""
-    folder, path = cache_folder(), Path(source)
-    files = folder.glob(f"*/{path.stem}.{kernel}-*.nbc") if folder else ()
-    fresh = (own for own in files if own.stat().st_mtime > path.stat().st_mtime)
-    return any((b"float32" in own.read_bytes()) == (precision == "single") for own in fresh)
+def _is_compiled(source_file: str, kernel: str, precision: Precision) -> bool:
+    """Return whether a kernel has been compiled in this precision since its source was installed.
+
+    numba's cache files name the types of the arguments, which tells the precisions apart.
+    """
+    folder = cache_folder()
+    if not folder:
+        return False
+    source = Path(source_file)
+    for compiled in folder.glob(f"*/{source.stem}.{kernel}-*.nbc"):
+        if compiled.stat().st_mtime > source.stat().st_mtime:
+            compiled_precision = "single" if b"float32" in compiled.read_bytes() else "double"
+            if compiled_precision == precision:
+                return True
+    return False

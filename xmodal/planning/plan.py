@@ -1,7 +1,7 @@
 """The time, the memory and the disk that a run of an analysis will take on a new store."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import InitVar, dataclass, field
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -12,6 +12,7 @@ from xmodal.analysis.memory import memory_needs
 from xmodal.analysis.workload import MapFacts
 from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import Floats
+from xmodal.engine.activity import Activity
 from xmodal.engine.connect import MAX_WORKERS
 from xmodal.engine.local import Executor
 from xmodal.errors import InputError
@@ -21,10 +22,30 @@ from xmodal.planning.sizes import Job
 from xmodal.planning.space import memory_bytes, scratch_bytes, store_bytes
 from xmodal.planning.steps import list_work
 
+_LARGEST_MASKED_FRACTION = 0.999  # so that rounding cannot make a small mask look like none
 
-@dataclass(frozen=True)
+
+@dataclass
 class Plan:
-    """`stages` has the seconds on the clock of each, and `store` the bytes of each part."""
+    """The estimated cost of a run. Its fields are what `xmodal plan --json` prints.
+
+    Attributes
+    ----------
+    seconds, cpu_seconds
+        The time on the clock with so many `workers`, and that on one worker.
+    memory_bytes
+        The peak memory of one worker.
+    store_bytes, scratch_bytes
+        The size of the finished store, and what it holds beyond that for a while.
+    activities
+        The seconds on the clock of each activity, in order. This is not a field.
+    stages
+        Those seconds again, by the title that a run shows for each activity.
+    store
+        The bytes of each part of the finished store.
+    notes
+        Sentences on what had to be assumed.
+    """
 
     seconds: float
     memory_bytes: int
@@ -32,13 +53,21 @@ class Plan:
     scratch_bytes: int
     cpu_seconds: float
     workers: int
-    stages: dict[str, float]
+    stages: dict[str, float] = field(init=False)
     store: dict[str, int]
     notes: list[str]
+    seconds_by_activity: InitVar[Mapping[Activity, float]]
+
+    def __post_init__(self, seconds_by_activity: Mapping[Activity, float]) -> None:
+        self.activities = dict(seconds_by_activity)
+        self.stages = {str(activity): seconds for activity, seconds in self.activities.items()}
 
 
 def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
-    """For so many of this machine's cores, or all. It reads the masks and at most one map."""
+    """Plan an analysis for so many of this machine's cores, or for all of them.
+
+    This reads the masks and at most one map, and writes nothing.
+    """
     if workers is not None and not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"workers must be 1 or more and at most {MAX_WORKERS}")
     analysis = find_inputs(read_keys(source), Recalled())
@@ -48,11 +77,29 @@ def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
     return plan_job(job, machine, Executor(workers or CPU_COUNT))
 
 
+def plan_job(job: Job, machine: Machine, executor: Executor) -> Plan:
+    """Plan a job for the workers of `executor`, each thread as fast as one core of `machine`."""
+    steps = list_work(job, machine)
+    seconds = {work.activity: work.seconds(machine, executor.slots) for work in steps}
+    store = store_bytes(job)
+    return Plan(
+        seconds=sum(seconds.values()),
+        memory_bytes=memory_bytes(job, machine, executor),
+        store_bytes=sum(store.values()),
+        scratch_bytes=scratch_bytes(job),
+        cpu_seconds=sum(work.seconds(machine, workers=1) for work in steps),
+        workers=executor.slots,
+        store=store,
+        notes=list(_notes(job, executor)),
+        seconds_by_activity=seconds,
+    )
+
+
 def _estimate_facts(analysis: Analysis) -> MapFacts:
     """Estimate from the masks and one map what a run finds out by reading all maps."""
-    fraction = _sky_fraction(analysis)
-    has_pattern = analysis.pixels["hits"] or analysis.pixels["variance"]
-    is_anisotropic = bool(fraction < 1 or has_pattern)
+    fraction = _estimate_sky_fraction(analysis)
+    has_inhomogeneous_noise = analysis.pixels["hits"] or analysis.pixels["variance"]
+    is_anisotropic = bool(fraction < 1 or has_inhomogeneous_noise)
     return MapFacts(
         sky_fraction=fraction,
         is_uniform=not (is_anisotropic or analysis.keys.experiment.filter),
@@ -60,49 +107,49 @@ def _estimate_facts(analysis: Analysis) -> MapFacts:
     )
 
 
-def plan_job(job: Job, machine: Machine, executor: Executor) -> Plan:
-    """For the workers of an executor, each as fast as one core of the `machine`."""
-    work, store = list_work(job, machine), store_bytes(job)
-    stages = {str(own.activity): own.seconds(machine, executor.slots) for own in work}
-    return Plan(
-        seconds=sum(stages.values()),
-        memory_bytes=memory_bytes(job, machine, executor),
-        store_bytes=sum(store.values()),
-        scratch_bytes=scratch_bytes(job),
-        cpu_seconds=sum(own.seconds(machine, 1) for own in work),
-        workers=executor.slots,
-        stages=stages,
-        store=store,
-        notes=list(_notes(job, executor)),
-    )
-
-
-def _sky_fraction(analysis: Analysis) -> float:
-    """The least of any field, taking masks and gaps to be independent of each other."""
+def _estimate_sky_fraction(analysis: Analysis) -> float:
+    """Return the least sky fraction of any field, taking a field's masks to be independent."""
     fractions = dict.fromkeys(analysis.keys.names, 1.0)
-    for field, source in analysis.pixels["mask"].items():
+    for name, source in analysis.pixels["mask"].items():
         for part in source.parts:
-            options = {name: getattr(part, name) for name in ("column", "hdu", "ordering")}
-            mask = read_weights(part.file, field, kind="mask", key="experiment.mask", **options)
-            fractions[field] *= _mean(mask.values, mask.pixelisation)
-    if (sky := next((own for own in analysis.maps if own.kind == "maps"), None)) is not None:
-        field = analysis.keys.names[0]
-        values = next(iter(sky.read_maps([field], np.float32)[0].values()))
-        pixelisation = sky.coarser.get(field, sky.pixelisation)
-        assert pixelisation is not None
-        # Gaps mostly lie within the mask.
-        fractions[field] = min(fractions[field], _mean(np.isfinite(values), pixelisation))
-    return min(fractions.values())
+            mask = read_weights(
+                part.file,
+                name,
+                kind="mask",
+                key="experiment.mask",
+                column=part.column,
+                hdu=part.hdu,
+                ordering=part.ordering,
+            )
+            fractions[name] *= _covered_fraction(mask.values, mask.pixelisation)
+    # The gaps in a map mostly lie within the mask, so their fraction is not multiplied in.
+    return min(*fractions.values(), _observed_fraction(analysis))
 
 
-def _mean(values: Floats, pixelisation: Pixelisation) -> float:
-    is_whole = not isinstance(pixelisation, Car) or pixelisation.is_whole
-    if is_whole and values.min() == 1:
+def _observed_fraction(analysis: Analysis) -> float:
+    """Return the share of the sky in which the first map has values of the first field."""
+    sky = next((sky for sky in analysis.maps if sky.kind == "maps"), None)
+    if sky is None:
         return 1.0
-    return min(float(pixelisation.grid.mean(values.astype(np.float32))), 0.999)
+    name = analysis.keys.names[0]
+    maps = sky.read_maps([name], np.float32)[0]
+    first_map = next(iter(maps.values()))
+    pixelisation = sky.coarser.get(name, sky.pixelisation)
+    assert pixelisation is not None
+    return _covered_fraction(np.isfinite(first_map), pixelisation)
+
+
+def _covered_fraction(weights: Floats, pixelisation: Pixelisation) -> float:
+    """Return the mean of a map of weights over the sphere, which is 1 only if all of them are."""
+    covers_sphere = not isinstance(pixelisation, Car) or pixelisation.is_whole
+    if covers_sphere and weights.min() == 1:
+        return 1.0
+    mean = float(pixelisation.grid.mean(weights.astype(np.float32)))
+    return min(mean, _LARGEST_MASKED_FRACTION)
 
 
 def _notes(job: Job, executor: Executor) -> Iterator[str]:
+    """Yield a sentence on each guess of the plan, and one if a run would be refused."""
     keys = job.analysis.keys
     if not job.knows_basis:
         yield (
@@ -110,11 +157,10 @@ def _notes(job: Job, executor: Executor) -> Iterator[str]:
             "of a forecast's store goes as the sixth power of that number."
         )
     if job.runs_monte_carlo and keys.templates and not keys.simulations.response_rounds:
-        rounds = sum(map(job.rounds, keys.templates))
-        yield f"The response is taken to need {rounds:.0f} rounds of simulation."
+        yield f"The response is taken to need {job.response_rounds:.0f} rounds of simulation."
     if job.has_wiener_filter:
         yield f"Optimal weighting is taken to need {job.iterations:.0f} iterations for each sky."
-    if keys.experiment.filter or any(own.function for own in keys.templates.values()):
+    if keys.experiment.filter or any(table.function for table in keys.templates.values()):
         yield "Your own functions are not timed, and are taken to be simple ones."
     if executor.slots > CPU_COUNT:
         yield f"This machine has {CPU_COUNT} cores; the time is for {executor.slots} like them."

@@ -1,4 +1,7 @@
-"""How much a run has to do, where that is known only once it has done it."""
+"""Estimates of the sizes that a run finds out only as it goes: of its basis, and its Monte Carlo.
+
+The numerical factors are fitted to real runs, as are those of `planning.rates`.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,17 +11,30 @@ import numpy as np
 
 from xmodal.analysis.basis import basis_choice
 from xmodal.analysis.file import for_field
-from xmodal.analysis.templates import shape_name
+from xmodal.analysis.templates import TemplateEntry, shape_name
 from xmodal.analysis.workload import Workload
 from xmodal.core.modes import all_triplets, sectors_of
 from xmodal.modal.basis.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
 from xmodal.modal.calibration.rounds import most_rounds
+from xmodal.modal.calibration.variance import count_pools
 from xmodal.modal.layout import Layout
 from xmodal.sky.beam import gaussian_beam
 from xmodal.sky.noise import white_noise_power
 
-_OVER_ADAPTED = {"legendre": 2.0, "fourier": 4.0, "bins": 4.0}  # functions for one correlation
-_DISTANCE = 14_000  # Mpc, to last scattering
+# The functions that a fixed family needs for one correlation, over those of an adapted basis.
+_SIZE_OVER_ADAPTED = {"legendre": 2.0, "fourier": 4.0, "bins": 4.0}
+_SHARE_OF_MAX_MODES = 0.75  # that a guessed basis may have
+_FEWEST_FUNCTIONS_IF_ODD = 6
+_LAST_SCATTERING_DISTANCE = 14_000  # Mpc
+
+_TRIPLET_ROUNDS_PER_WHOLE_ROUND = 1.6
+
+# The rules of `modal.calibration.rounds`.
+_FIRST_ROUNDS = 8
+_FIRST_ROUNDS_OF_SCANS = 32
+_EXPENSIVE_LMAX = 256
+_FEWEST_EXPENSIVE_ROUNDS = 4
+_MOST_ROUNDS_FOR_TRIPLETS = 512
 
 
 @dataclass(frozen=True)
@@ -32,12 +48,12 @@ class Job(Workload):
 
     @property
     def cuts(self) -> list["Job"]:
-        """The jobs of the cuts that leave something out."""
+        """The jobs of the cuts (the stability tests) that leave something out."""
         return [replace(self, analysis=cut) for cut in self.analysis.narrowed]
 
     @property
     def is_primordial(self) -> bool:
-        """Whether the basis is to hold any smooth scalar shape."""
+        """Whether the basis is to represent any smooth scalar shape."""
         return self.analysis.keys.basis.kind == "primordial"
 
     @property
@@ -46,94 +62,152 @@ class Job(Workload):
         choice = basis_choice(self.analysis)
         return bool(choice.size or choice.edges or choice.custom)
 
+    @property
+    def measures_beta(self) -> bool:
+        """Whether β of any sky is computed, for the results or for the Monte Carlo calibration."""
+        return bool(self.sky_count) or self.runs_monte_carlo
+
+    @property
+    def computes_linear_term(self) -> bool:
+        """Whether the linear term is wanted, and there are simulations for it."""
+        return bool(self.simulation_count) and self.has_linear_term
+
     @cached_property
     def layout(self) -> Layout:
-        """Of the basis."""
-        analysis, names = self.analysis, self.analysis.keys.names
-        choice, ranges = basis_choice(analysis), analysis.keys.ranges
-        sectors = choice.sectors(len(names)).union(*(own.sectors for own in analysis.templates))
+        """The layout of the modes, with a guess at the size of a basis that the run grows."""
+        fields = self.analysis.keys.names
+        ranges = self.analysis.keys.ranges
+        choice = basis_choice(self.analysis)
+        template_sectors = (entry.sectors for entry in self.analysis.templates)
+        sectors = choice.sectors(len(fields)).union(*template_sectors)
         if self.is_primordial:
-            sectors |= sectors_of(["even"], all_triplets(len(names)))
+            sectors |= sectors_of(["even"], all_triplets(len(fields)))
+
         if choice.custom:
-            return Layout(
-                names, tuple(len(choice.custom[f][: choice.size]) for f in names), sectors
-            )
-        if choice.size or choice.edges:
-            return Layout(names, choice.sizes(ranges), sectors)
-        size = round(self._grown_size)
-        while most_modes((size,) * len(names), sectors) > 0.75 * MAX_MODES:
-            size -= 1
-        return Layout(names, tuple(min(size, high - low + 1) for low, high in ranges), sectors)
-
-    def rounds(self, label: str) -> float:
-        """Of the response of one entry of [templates], with the probes of its triplets."""
-        entries = [own for own in self.analysis.templates if own.entry == label]
-        parts = len({triplet for _, triplet in entries[0].sectors})
-        whole = self.whole_rounds(is_scan=len(entries) > 1)
-        if self.analysis.keys.simulations.response_rounds:
-            return whole + (parts > 1) * max(whole, 2 * (parts - 1))
-        return whole + (parts > 1) * min(1.6 * whole, 512)
-
-    def pairs(self, label: str) -> float:
-        """Of skies for those rounds. The probes of one template share theirs; a scan's do not."""
-        is_scan = sum(own.entry == label for own in self.analysis.templates) > 1
-        return self.rounds(label) if is_scan else self.whole_rounds()
-
-    def whole_rounds(self, *, is_scan: bool = False) -> float:
-        """Of the response of a template as a whole."""
-        keys = self.analysis.keys
-        first = 32 if is_scan else 4 if keys.lmax > 256 else 8
-        # The scatter of a round comes from the largest scales, and grows as the sky shrinks.
-        fraction = min(self.sky_fraction, 0.8)
-        needed = min(1100 * (1 - fraction) / fraction / keys.lmax, most_rounds(keys.lmax))
-        return keys.simulations.response_rounds or max(first, needed)
+            sizes = tuple(len(choice.custom[field][: choice.size]) for field in fields)
+        elif choice.size or choice.edges:
+            sizes = choice.sizes(ranges)
+        else:
+            size = round(self._grown_size)
+            while most_modes((size,) * len(fields), sectors) > _SHARE_OF_MAX_MODES * MAX_MODES:
+                size -= 1
+            sizes = tuple(min(size, lmax - lmin + 1) for lmin, lmax in ranges)
+        return Layout(fields, sizes, sectors)
 
     @property
-    def iterations(self) -> float:
-        """Of the solver, for each sky."""
-        keys = self.analysis.keys
-        noises = [for_field(keys.experiment.noise, field) for field in keys.names]
-        is_white = self.analysis.pixels["variance"] or all(own and own.value for own in noises)
-        return max(7 if is_white else 35, 10 * (keys.lmax / 500) ** 0.75)
-
-    @property
-    def unrounding(self) -> float:
-        """What a guessed size of the basis was before it was rounded, over what it is."""
+    def unrounded_size_ratio(self) -> float:
+        """The guessed size of the basis before it was rounded, over that after; otherwise 1."""
         size = max(self.layout.sizes)
         is_rounded = not self.knows_basis and size == round(self._grown_size)
         return self._grown_size / size if is_rounded else 1.0
 
+    @property
+    def response_rounds(self) -> float:
+        """The Monte Carlo rounds of the response, summed over the entries of [templates]."""
+        return sum(self._rounds_of_entry(label) for label in self.analysis.keys.templates)
+
+    @property
+    def response_pairs(self) -> float:
+        """The pairs of skies for the `response_rounds`, summed over the entries of [templates].
+
+        The probes of a single template share their skies, but those of a scan do not.
+        """
+        return sum(
+            self._rounds_of_entry(label) if self._is_scan(label) else self.whole_rounds()
+            for label in self.analysis.keys.templates
+        )
+
+    @property
+    def variance_pools(self) -> int:
+        """The pools of skies from which the Monte Carlo variance is found."""
+        keys = self.analysis.keys
+        rounds = keys.simulations.response_rounds
+        return count_pools(keys.lmax, rounds, is_optimal=self.has_wiener_filter)
+
+    def first_rounds(self, *, is_scan: bool = False) -> int:
+        """Return the rounds that a run does for a template however small their scatter is."""
+        if is_scan:
+            return _FIRST_ROUNDS_OF_SCANS
+        is_expensive = self.analysis.keys.lmax > _EXPENSIVE_LMAX
+        return _FEWEST_EXPENSIVE_ROUNDS if is_expensive else _FIRST_ROUNDS
+
+    def whole_rounds(self, *, is_scan: bool = False) -> float:
+        """Return the rounds for the response of a template as a whole, without its triplets."""
+        keys = self.analysis.keys
+        if keys.simulations.response_rounds:
+            return keys.simulations.response_rounds
+        # The scatter of a round comes from the largest scales, and grows as the sky shrinks.
+        fraction = min(self.sky_fraction, 0.8)
+        needed = min(1100 * (1 - fraction) / fraction / keys.lmax, most_rounds(keys.lmax))
+        return max(self.first_rounds(is_scan=is_scan), needed)
+
+    @property
+    def iterations(self) -> float:
+        """The iterations of the Wiener filter's solver for each sky."""
+        keys = self.analysis.keys
+        noises = [for_field(keys.experiment.noise, field) for field in keys.names]
+        has_white_levels = all(noise and noise.value for noise in noises)
+        fewest = 7 if self.analysis.pixels["variance"] or has_white_levels else 35
+        return max(fewest, 10 * (keys.lmax / 500) ** 0.75)
+
+    def _templates_of_entry(self, label: str) -> list[TemplateEntry]:
+        return [template for template in self.analysis.templates if template.entry == label]
+
+    def _is_scan(self, label: str) -> bool:
+        return len(self._templates_of_entry(label)) > 1
+
+    def _rounds_of_entry(self, label: str) -> float:
+        """Return the rounds for one entry of [templates], with the probes of its triplets."""
+        whole = self.whole_rounds(is_scan=self._is_scan(label))
+        sectors = self._templates_of_entry(label)[0].sectors
+        triplet_count = len({triplet for _, triplet in sectors})
+        if triplet_count <= 1:
+            return whole
+        if self.analysis.keys.simulations.response_rounds:
+            # There is a probe for all triplets but one, and each needs two rounds.
+            return whole + max(whole, 2 * (triplet_count - 1))
+        return whole + min(_TRIPLET_ROUNDS_PER_WHOLE_ROUND * whole, _MOST_ROUNDS_FOR_TRIPLETS)
+
     @cached_property
     def _grown_size(self) -> float:
-        """A law through the sizes that the standard shapes take, from ℓ = 40 to 2000."""
-        keys, choice = self.analysis.keys, basis_choice(self.analysis)
-        lmax = self._seen_lmax()
-        shapes = [shape_name(*entry) for entry in keys.templates.items()]
+        """The functions per field that the basis is expected to grow to, before rounding."""
+        keys = self.analysis.keys
+        choice = basis_choice(self.analysis)
+        lmax = self._signal_lmax()
+        # A law through the sizes that the three standard shapes take, from ℓ = 40 to 2000.
         size = max(4, min(4 * (lmax / 100) ** 0.3, 4.7), 4 * (lmax / 200) ** 0.35)
-        size *= 0.9 if len(keys.names) == 1 else 1
+        if len(keys.names) == 1:
+            size *= 0.9
         if self.is_primordial:
             return min(1.55 * size, choice.largest or MAX_GROWN_SIZE)
-        if len(keys.templates) < 3:
+
+        shapes = [shape_name(label, table) for label, table in keys.templates.items()]
+        if len(shapes) < 3:
             size *= 0.55 if shapes == ["local"] or not any(shapes) else 0.8
-        size *= (math.log(max(1 - choice.correlation, 1e-6)) / math.log(0.01)) ** 0.6
-        if any(own.may_be_odd for own in self.analysis.templates):
-            size = max(size, 6)
+        # The law is for a correlation of 0.99.
+        shortfall = max(1 - choice.correlation, 1e-6)
+        size *= (math.log(shortfall) / math.log(0.01)) ** 0.6
+
+        if any(template.may_be_odd for template in self.analysis.templates):
+            size = max(size, _FEWEST_FUNCTIONS_IF_ODD)
         for shape, table in zip(shapes, keys.templates.values(), strict=True):
             if shape == "linear-oscillation":  # two functions for each period
-                size = max(
-                    size, 1 + np.max(table.parameters["frequency"]) * lmax / np.pi / _DISTANCE
-                )
+                frequency = np.max(table.parameters["frequency"])
+                half_periods = frequency * lmax / np.pi / _LAST_SCATTERING_DISTANCE
+                size = max(size, 1 + half_periods)
         if choice.kind != "adapted":
-            size = min(size * _OVER_ADAPTED[choice.kind], MAX_GROWN_SIZE)
+            size = min(size * _SIZE_OVER_ADAPTED[choice.kind], MAX_GROWN_SIZE)
         return max(size, 1)
 
-    def _seen_lmax(self) -> int:
-        """Where the noise hides the temperature, beyond which a basis need not be good."""
+    def _signal_lmax(self) -> int:
+        """Return the ℓ at which noise hides the temperature; a basis need not be good beyond it."""
         keys = self.analysis.keys
-        beam, noise = (for_field(own, "T") for own in (keys.experiment.beam, keys.experiment.noise))
+        noise = for_field(keys.experiment.noise, "T")
         if "T" not in keys.names or not (noise and noise.value):
             return keys.lmax
-        ell = np.arange(keys.lmax + 1)
-        envelope = 2 * np.pi * 3000 * np.exp(-((ell / 1100) ** 1.4)) / (ell + 1.0) ** 2  # µK²
+        beam = for_field(keys.experiment.beam, "T")
         transfer = gaussian_beam((beam and beam.value) or 0, keys.lmax, polarised=False)
-        return int(np.count_nonzero(3 * envelope * transfer**2 > white_noise_power(noise.value)))
+        ell = np.arange(keys.lmax + 1)
+        rough_spectrum = 2 * np.pi * 3000 * np.exp(-((ell / 1100) ** 1.4)) / (ell + 1.0) ** 2  # µK²
+        is_seen = 3 * rough_spectrum * transfer**2 > white_noise_power(noise.value)
+        return int(np.count_nonzero(is_seen))

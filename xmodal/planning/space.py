@@ -1,101 +1,153 @@
-"""The bytes that a run takes in a worker's memory and in its store."""
+"""The bytes that a run takes in a worker's memory and in its store.
+
+Tasks are taken to need what `analysis.memory` says, by which a run sizes them. The other numerical
+factors are fitted to real runs.
+"""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
-from xmodal.analysis import memory as limits
+import numpy as np
+
+from xmodal.analysis import memory
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
+from xmodal.core.types import COMPLEX_DTYPES
 from xmodal.engine.local import Executor
 from xmodal.modal.calibration import variance
 from xmodal.planning import rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import Job
 
-_PROCESS, _COMPILER = 330e6, 650e6  # the first with its kernels loaded; the second at its peak
-_BANDS = 2**31  # that a task of the pair averages holds, if memory allows
+_IDLE_PROCESS_BYTES = 330e6  # with its kernels loaded
+_COMPILER_PEAK_BYTES = 650e6
+_EMPTY_STORE_BYTES = 1.2e5
+
+_PHASES_OVER_PAIRS = 2  # the bytes of the pair averages as ring phases, over those as a_ℓm
+
+# τ is saved as a checkpoint, and for the whole analysis also as a result.
+_TAU_COPIES_OF_WHOLE = 1.9
+_TAU_COPIES_OF_CUT = 1
+
+# What a task of the linear term holds if memory allows, by the rules of `stages.measure`.
+_BANDS_BYTES = 2**31
+_FEWEST_SKIES = 32
 
 
 def memory_bytes(job: Job, machine: Machine, executor: Executor) -> int:
-    """The peak of a process with one thread, whose batches are sized by the `executor`."""
-    analysis, layout, keys = job.analysis, job.layout, job.analysis.keys
-    needs: list[float] = [
-        2 * limits.tau_memory(layout),
-        32 * (len(analysis.templates) * layout.shape[1]) ** 2,
-    ]
-    for own in analysis.templates:
-        needs.append(
-            2e8 * min(keys.lmax / 400, 2.5) * rates.is_tabulated(keys.templates[own.entry])
-        )
-        candidates = min(108, len(keys.names) * (24 + keys.lmax // 16))
-        needs.append(own.may_be_odd * 240 * layout.shape[1] * candidates**3)
-    needs.append(1.5e5 * keys.lmax * bool(analysis.templates))  # transfer functions
-    needs.append(20 * analysis.map_size * min(len(keys.names), 2))  # as the masks are prepared
-    if job.is_primordial:
-        needs.append(limits.shapes_memory(layout))
-    if job.sky_count:
-        batch = partial(limits.batch_memory, analysis, layout)
-        needs.append(batch(executor.choose_batch(batch, min(best_batch(keys.lmax), job.sky_count))))
-    if job.simulation_count and job.has_linear_term:
-        linear = limits.linear_memory(keys.lmax, layout, keys.compute.precision)
-        bands = min(2 * rates.pair_bytes(job), _BANDS)
-        skies = min(job.sky_count * linear.sky, max(rates.pair_bytes(job), 32 * linear.sky))
-        sweep = limits.footprint_memory(analysis) + max(linear.phases + bands, linear.form + skies)
-        needs.append(min(sweep, executor.memory_per_slot()))
-    if job.runs_monte_carlo:
-        needs.append(limits.round_memory(analysis, layout))
-        needs.append(limits.pool_memory(analysis, layout, variance.POOL))
+    """Return the peak memory of a process with one thread, with batches sized by `executor`."""
+    needs = [*_set_up_memory(job), *_measuring_memory(job, executor)]
+    peak = _IDLE_PROCESS_BYTES + max(needs)
     is_compiled = machine.has_beta_kernels and (machine.has_map_kernels or job.is_uniform)
-    compiles = (job.sky_count or job.runs_monte_carlo) and not is_compiled
-    return int(max(_PROCESS + max(needs), _COMPILER * bool(compiles)))
+    if job.measures_beta and not is_compiled:
+        peak = max(peak, _COMPILER_PEAK_BYTES)
+    return int(peak)
 
 
 def store_bytes(job: Job) -> dict[str, int]:
-    """Of the finished store, by what they hold."""
-    analysis, keys = job.analysis, job.analysis.keys
-    is_linear = bool(job.simulation_count and job.has_linear_term)
-    number = 8 if keys.compute.precision == "single" else 16
-    kept = (job.has_linear_term or bool(job.cuts)) * number * len(keys.names) * alm_size(keys.lmax)
-    every = [job, *job.cuts]
-    sizes = {
-        "basis and templates": 1.2e5 + _set_up(job, 1.9) + sum(_set_up(c, 1) for c in job.cuts),
-        "β and results of each sky": job.sky_count * sum(map(_of_each_sky, every)),
-        "multipoles of each sky": job.sky_count * kept,
-        "pair averages": is_linear * sum(map(rates.pair_bytes, every)),
-        "response and errors": _calibration(job) if job.runs_monte_carlo else 0,
+    """Return the bytes of each part of the finished store, by a description for the user."""
+    keys = job.analysis.keys
+    whole_and_cuts = [job, *job.cuts]
+
+    set_up = _EMPTY_STORE_BYTES + _set_up_bytes(job, _TAU_COPIES_OF_WHOLE)
+    set_up += sum(_set_up_bytes(cut, _TAU_COPIES_OF_CUT) for cut in job.cuts)
+    parts = {
+        "basis and templates": set_up,
+        "β and results of each sky": job.sky_count * sum(map(_bytes_per_sky, whole_and_cuts)),
     }
-    sizes["the likelihood"] = job.is_primordial * (41e6 + 6500 * math.prod(job.layout.shape))
-    saved = [own for own in analysis.templates if keys.templates[own.entry].save]
-    # Half of the cube is triangles, and half of those have each parity.
-    sizes["bispectra"] = sum(2 * len(own.sectors) * keys.lmax**3 for own in saved)
-    return {name: int(size) for name, size in sizes.items() if size}
+    if job.has_linear_term or job.cuts:
+        itemsize = np.dtype(COMPLEX_DTYPES[keys.compute.precision]).itemsize
+        alm_bytes = itemsize * len(keys.names) * alm_size(keys.lmax)
+        parts["multipoles of each sky"] = job.sky_count * alm_bytes
+    if job.computes_linear_term:
+        parts["pair averages"] = sum(map(rates.pair_bytes, whole_and_cuts))
+    if job.runs_monte_carlo:
+        parts["response and errors"] = _calibration_bytes(job)
+    if job.is_primordial:
+        parts["the likelihood"] = 41e6 + 6500 * math.prod(job.layout.shape)
+    saved = [entry for entry in job.analysis.templates if keys.templates[entry.entry].save]
+    # Of a cube of 8-byte numbers, half is triangles, and half of those have each parity.
+    parts["bispectra"] = sum(2 * len(entry.sectors) * keys.lmax**3 for entry in saved)
+    return {name: int(size) for name, size in parts.items() if size}
 
 
 def scratch_bytes(job: Job) -> int:
-    """What the linear term adds to the store until its pair averages are whole."""
-    return 2 * rates.pair_bytes(job) * bool(job.simulation_count and job.has_linear_term)
+    """Return the bytes that the linear term adds to the store until its pair averages are whole."""
+    return _PHASES_OVER_PAIRS * rates.pair_bytes(job) if job.computes_linear_term else 0
 
 
-def _set_up(job: Job, copies: float) -> float:
-    """τ is held as a checkpoint, and for the whole analysis also as a result."""
-    layout, keys, templates = job.layout, job.analysis.keys, len(job.analysis.templates)
-    (_, triplets, longest), padded = layout.shape, math.prod(layout.shape)
-    matrices = 16.0 * sum(len(own) ** 2 for own in layout.modes.values()) + 8 * padded * longest
-    matrices *= job.unrounding**6  # halves the error where the size could go either way
-    each = 8 * triplets * sum(layout.sizes) ** 3 + 12 * (triplets + 3) * padded
+def _set_up_memory(job: Job) -> Iterator[float]:
+    """Yield the bytes of each large task that prepares the masks, the templates or the basis."""
+    analysis = job.analysis
+    keys = analysis.keys
+    triplet_count = job.layout.shape[1]
+
+    yield 2 * memory.tau_memory(job.layout)
+    yield 32 * (len(analysis.templates) * triplet_count) ** 2  # the covariance of the templates
+    yield 20 * analysis.map_size * min(len(keys.names), 2)  # preparing the masks
+    if analysis.templates:
+        yield 1.5e5 * keys.lmax  # transfer functions
+    if any(rates.is_tabulated(keys.templates[entry.entry]) for entry in analysis.templates):
+        yield 2e8 * min(keys.lmax / 400, 2.5)  # sums over triangles
+    if any(entry.may_be_odd for entry in analysis.templates):
+        candidate_functions = min(108, len(keys.names) * (24 + keys.lmax // 16))
+        yield 240 * triplet_count * candidate_functions**3
+    if job.is_primordial:
+        yield memory.shapes_memory(job.layout)
+
+
+def _measuring_memory(job: Job, executor: Executor) -> Iterator[float]:
+    """Yield the bytes of each large task that measures skies."""
+    analysis = job.analysis
+    if job.sky_count:
+        batch_bytes = partial(memory.batch_memory, analysis, job.layout)
+        largest_batch = min(best_batch(analysis.keys.lmax), job.sky_count)
+        yield batch_bytes(executor.choose_batch(batch_bytes, largest_batch))
+    if job.computes_linear_term:
+        yield min(_linear_term_memory(job), executor.memory_per_slot())
+    if job.runs_monte_carlo:
+        yield memory.round_memory(analysis, job.layout)
+        yield memory.pool_memory(analysis, job.layout, variance.POOL)
+
+
+def _linear_term_memory(job: Job) -> int:
+    """Return the bytes of the largest task of the linear term, where memory sets no limit."""
+    keys = job.analysis.keys
+    linear = memory.linear_memory(keys.lmax, job.layout, keys.compute.precision)
+    pair_bytes = rates.pair_bytes(job)
+    bands = min(_PHASES_OVER_PAIRS * pair_bytes, _BANDS_BYTES)
+    skies = min(job.sky_count * linear.sky, max(pair_bytes, _FEWEST_SKIES * linear.sky))
+    return memory.footprint_memory(job.analysis) + max(linear.phases + bands, linear.form + skies)
+
+
+def _set_up_bytes(job: Job, tau_copies: float) -> float:
+    """Return the stored bytes of the basis and the templates of the whole analysis or of a cut."""
+    layout = job.layout
+    keys = job.analysis.keys
+    template_count = len(job.analysis.templates)
+    _, triplet_count, modes_per_triplet = layout.shape
+    padded_modes = math.prod(layout.shape)
+
+    tau = 16.0 * sum(len(modes) ** 2 for modes in layout.modes.values())
+    gamma = 8 * padded_modes * modes_per_triplet
+    # Using the unrounded size halves the error where the size could go either way.
+    matrices = (tau + gamma) * job.unrounded_size_ratio**6
+    overlaps = 8 * triplet_count * sum(layout.sizes) ** 3
+    coefficients = 12 * (triplet_count + 3) * padded_modes
+    templates = template_count * (overlaps + coefficients)
+    fisher_matrices = 24 * (template_count * triplet_count) ** 2
     curves = 170 * keys.lmax * len(keys.names)
-    return copies * matrices + templates * each + 24 * (templates * triplets) ** 2 + curves
+    return tau_copies * matrices + templates + fisher_matrices + curves
 
 
-def _of_each_sky(job: Job) -> float:
-    keys, templates = job.analysis.keys, len(job.analysis.templates)
-    return 6000 + 8 * keys.lmax + 22 * math.prod(job.layout.shape) + 8 * templates
+def _bytes_per_sky(job: Job) -> float:
+    """Return the stored bytes of one sky's checks, β and amplitudes."""
+    checks = 6000 + 8 * job.analysis.keys.lmax
+    return checks + 22 * math.prod(job.layout.shape) + 8 * len(job.analysis.templates)
 
 
-def _calibration(job: Job) -> float:
-    keys, padded = job.analysis.keys, math.prod(job.layout.shape)
-    pools = variance.count_pools(
-        keys.lmax, keys.simulations.response_rounds, is_optimal=job.has_wiener_filter
-    )
-    samples = math.comb(variance.POOL, 3) * pools
-    return padded * (4 * samples + 16 * sum(map(job.rounds, keys.templates)))
+def _calibration_bytes(job: Job) -> float:
+    """Return the stored bytes of the Monte Carlo samples of the variance and of the response."""
+    variance_samples = math.comb(variance.POOL, 3) * job.variance_pools
+    return math.prod(job.layout.shape) * (4 * variance_samples + 16 * job.response_rounds)

@@ -1,28 +1,48 @@
-"""The steps of a run on a new store, in order and under the titles that its progress shows."""
+"""The steps of a run on a new store, in order, each with its activity and its estimated cost.
+
+Which steps there are follows from the `Workload`, as in a run. The numerical factors are CPU
+seconds on the machine of `planning.rates`, fitted to timed runs.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from xmodal.core.grids.gauss_legendre import degree_for_means
 from xmodal.engine.activity import Activity
 from xmodal.modal.calibration import variance
 from xmodal.modal.calibration.rounds import TASKS_PER_PASS
 from xmodal.modal.continuation import continued_lmax
-from xmodal.modal.layout import Layout
 from xmodal.planning import activities, rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import Job
 from xmodal.sky.checks.anisotropy import REFERENCE_SKIES
 
 _EFFICIENCY = 0.85  # of each further worker
-_SUMS_OF_POOL, _SUMS_OF_CUT = 469, 175  # of one, two and three skies out of 14, and out of 10
-_GRADIENT = 2.2  # times the cost of β
-_TRILINEAR = 2.6  # times the products of β
+_GRADIENT_OVER_BETA = 2.2  # the cost of the gradient of the cubic form, which injects a template
+_TRILINEAR_OVER_BETA = 2.6  # the products of the trilinear form of three skies
+_LINEAR_TERM_OVER_BETA = 0.3
+_SECONDS_TO_LOAD_ALM = 0.004
+_FURTHER_FUNCTIONS_TO_INJECT = 3  # that the basis of an injected template typically has
+_STANDARD_SHAPES = 3  # local, equilateral and orthogonal
+
+_POOL_OF_CUTS = 10  # as in `modal.calibration.variance`
+_SOURCES_PER_TASK = 3  # as in `stages.calibrate`
 
 
 class Work(NamedTuple):
-    """CPU seconds of `arithmetic` and of the `interpreter`, in at most so many `tasks` at once."""
+    """The cost of one activity on the reference machine.
+
+    Attributes
+    ----------
+    arithmetic
+        The CPU seconds of compiled code, which workers can share.
+    tasks
+        The most workers that can share them.
+    interpreter
+        The CPU seconds of Python, which they cannot.
+    """
 
     activity: Activity
     arithmetic: float
@@ -30,179 +50,254 @@ class Work(NamedTuple):
     interpreter: float = 0.0
 
     def seconds(self, machine: Machine, workers: int) -> float:
-        """On the clock."""
-        speed = 1 + _EFFICIENCY * (max(min(workers, self.tasks), 1) - 1)
-        return self.arithmetic * machine.arithmetic / speed + self.interpreter * machine.interpreter
+        """Return the time on the clock, with so many workers that each have a core of `machine`."""
+        busy_workers = max(min(workers, self.tasks), 1)
+        speed_up = 1 + _EFFICIENCY * (busy_workers - 1)
+        shared = self.arithmetic * machine.arithmetic / speed_up
+        return shared + self.interpreter * machine.interpreter
 
 
 def list_work(job: Job, machine: Machine) -> list[Work]:
-    """All that takes time."""
-    work = [*_starting(job, machine), *_setting_up(job)]
+    """Return the steps of a run in order. Those that cost little beside the rest are left out."""
+    steps = [*_starting(job, machine), *_reading_inputs(job), *_setting_up(job)]
     for cut in job.cuts:
-        work += _of_cut(cut, _setting_up(cut))
-    work += _measuring(job, job)
+        steps += _as_part_of_cut(cut, _setting_up(cut))
+    steps += _measuring(job)
     if job.runs_monte_carlo:
-        work += _calibrating(job)
+        steps += _calibrating(job)
     for cut in job.cuts:
-        work += _of_cut(cut, _measuring(cut, job))
-    return [own for own in (*work, *_finishing(job)) if own.arithmetic or own.interpreter]
+        steps += _as_part_of_cut(cut, _measuring_cut(cut, job))
+    steps += _finishing(job)
+    return [work for work in steps if work.arithmetic or work.interpreter]
 
 
 def expected_seconds(job: Job, workers: int) -> dict[Activity, float]:
-    """By title, on a machine like the reference; a run corrects them by its own pace."""
-    return {own.activity: own.seconds(Machine(), workers) for own in list_work(job, Machine())}
+    """Return the time of each activity on the reference machine, for a run's `Outlook`."""
+    machine = Machine()
+    return {work.activity: work.seconds(machine, workers) for work in list_work(job, machine)}
 
 
-def _of_cut(cut: Job, work: Iterator[Work]) -> list[Work]:
+def _as_part_of_cut(cut: Job, steps: Iterable[Work]) -> list[Work]:
     assert cut.analysis.cut is not None
-    return [own._replace(activity=own.activity.within(cut.analysis.cut.label)) for own in work]
+    label = cut.analysis.cut.label
+    return [work._replace(activity=work.activity.within(label)) for work in steps]
 
 
 def _starting(job: Job, machine: Machine) -> Iterator[Work]:
-    analysis, keys = job.analysis, job.analysis.keys
-    has_pixels = analysis.has_maps or (
-        not job.is_uniform and (job.sky_count or job.runs_monte_carlo)
-    )
+    """Yield the work of starting Python, and of filling the caches that are empty."""
+    analysis = job.analysis
     yield Work(activities.STARTING, 0, interpreter=3.1)
-    compiling = 11 * (not machine.has_beta_kernels) * bool(job.sky_count or job.runs_monte_carlo)
-    compiling += (not machine.has_map_kernels) * (35 if has_pixels else 5 * (not job.is_uniform))
+
+    compiling = 0
+    if job.measures_beta and not machine.has_beta_kernels:
+        compiling += 11
+    if not machine.has_map_kernels:
+        if analysis.has_maps or (job.measures_beta and not job.is_uniform):
+            compiling += 35
+        elif not job.is_uniform:  # only the masks are transformed
+            compiling += 5
     yield Work(activities.COMPILING, 0, interpreter=compiling)
-    spectra = isinstance(keys.theory.spectra, str) and not machine.has_spectra
-    transfers = any(rates.building(job, own, 0) for own in analysis.templates)
-    transfers = (transfers or job.is_primordial) and not machine.has_transfers
-    camb = 4.4 * spectra + 3.7 * transfers * max(keys.lmax / 600, 1) ** 1.3
-    yield Work(activities.CAMB, camb, 8)
-    maps = len(analysis.maps) * analysis.has_maps
-    yield Work(activities.READING_MAPS, maps * 2e-8 * analysis.map_size * len(keys.names), maps)
+
+    camb = 0.0
+    if isinstance(analysis.keys.theory.spectra, str) and not machine.has_spectra:
+        camb += 4.4
+    has_radial_integrals = any(rates.building(job, entry, 0) for entry in analysis.templates)
+    if (has_radial_integrals or job.is_primordial) and not machine.has_transfers:
+        camb += 3.7 * max(analysis.keys.lmax / 600, 1) ** 1.3
+    yield Work(activities.CAMB, camb, tasks=8)
+
+
+def _reading_inputs(job: Job) -> Iterator[Work]:
+    """Yield the work of a first look at the maps and the masks."""
+    analysis = job.analysis
+    pixels = analysis.map_size * len(analysis.keys.names)
+    if analysis.has_maps:
+        map_count = len(analysis.maps)
+        yield Work(activities.READING_MAPS, 2e-8 * map_count * pixels, tasks=map_count)
     if analysis.has_maps or not job.is_uniform:
-        yield Work(
-            activities.PREPARING_MASKS, 4e-7 * analysis.map_size * len(keys.names), interpreter=0.8
-        )
-    checked = bool(analysis.maps) + bool(analysis.sims)
-    yield Work(
-        activities.CHECKING_POWER, checked * (rates.reading(job) + rates.through_pixels(job)), 2
-    )
+        yield Work(activities.PREPARING_MASKS, 4e-7 * pixels, interpreter=0.8)
+    if analysis.keys.data.check_power:
+        first_skies = len(analysis.maps[:1]) + len(analysis.sims[:1])
+        per_sky = rates.reading(job) + rates.through_pixels(job)
+        yield Work(activities.CHECKING_POWER, first_skies * per_sky, tasks=2)
 
 
 def _setting_up(job: Job) -> Iterator[Work]:
-    keys, templates = job.analysis.keys, job.analysis.templates
-    count = len(templates) + rates.GUIDES * job.is_primordial
+    """Yield the work on the templates and the basis, of the whole analysis or of a cut."""
+    keys = job.analysis.keys
+    templates = job.analysis.templates
     guides = rates.guides(job)
-    yield Work(
-        activities.BUILDING_TEMPLATES,
-        sum(rates.building(job, t, keys.lmax) for t in templates) + guides[0],
-        count,
-    )
-    seconds = sum(rates.projecting(job, own, keys.lmax) for own in templates) + guides[1]
-    seconds *= 1 + (keys.basis.projection == "triplet")
-    yield Work(activities.PROJECTING_TEMPLATES, seconds, count * math.ceil(keys.lmax / 400))
-    yield Work(activities.FINDING_BASIS, rates.searching(job), 2)
+    shape_count = len(templates) + (rates.GUIDES if job.is_primordial else 0)
+
+    building = sum(rates.building(job, entry, keys.lmax) for entry in templates) + guides.building
+    yield Work(activities.BUILDING_TEMPLATES, building, tasks=shape_count)
+
+    projecting = sum(rates.projecting(job, entry, keys.lmax) for entry in templates)
+    projecting += guides.projecting
+    if keys.basis.projection == "triplet":
+        projecting *= 2
+    projecting_tasks = shape_count * math.ceil(keys.lmax / 400)
+    yield Work(activities.PROJECTING_TEMPLATES, projecting, tasks=projecting_tasks)
+
+    yield Work(activities.FINDING_BASIS, rates.searching(job), tasks=2)
     yield Work(activities.MODE_COVARIANCE, rates.factorising(job.layout), interpreter=0.3)
 
 
-def _measuring(job: Job, whole: Job) -> Iterator[Work]:
-    """A cut measures the multipoles that are kept of the `whole` analysis."""
-    analysis, lmax = whole.analysis, job.analysis.keys.lmax
-    beta, maps, sims = (
-        rates.cubic(job, job.layout, lmax),
-        len(analysis.maps),
-        whole.simulation_count,
-    )
-    made = read = 0.004
-    if job is whole:
-        made = rates.observing(job)
-        read = rates.reading(job) + 0.6 * max(made, analysis.has_maps * rates.through_pixels(job))
-        if injected := len(analysis.keys.simulations.inject):
-            made += injected * _GRADIENT * (_wide_cubic(job) if job.runs_monte_carlo else beta)
-        if job.has_wiener_filter and (job.sky_count or job.runs_monte_carlo):
-            yield Work(activities.PREPARING_WIENER_FILTER, 2.2 + made)
-            yield Work(activities.TUNING_WIENER_FILTER, 3 * made, 4)
-    yield Work(activities.MEASURING_MAPS, maps * (read + beta), 4 * maps)
+def _measuring(job: Job) -> Iterator[Work]:
+    """Yield the work of reading or simulating each sky of the whole analysis, and of its β."""
+    analysis = job.analysis
+    simulating = rates.observing(job)
+    transforming = rates.through_pixels(job) if analysis.has_maps else 0.0
+    reading = rates.reading(job) + 0.6 * max(simulating, transforming)
+
+    injected_count = len(analysis.keys.simulations.inject)
+    if injected_count:
+        cubic_form = _injection_beta_seconds(job) if job.runs_monte_carlo else _beta_seconds(job)
+        simulating += injected_count * _GRADIENT_OVER_BETA * cubic_form
+
+    if job.has_wiener_filter and job.measures_beta:
+        yield Work(activities.PREPARING_WIENER_FILTER, 2.2 + simulating)
+        yield Work(activities.TUNING_WIENER_FILTER, 3 * simulating, tasks=4)
+    per_simulation = reading if analysis.sims else simulating
+    yield from _beta_of_skies(job, job, per_map=reading, per_simulation=per_simulation)
+
+
+def _measuring_cut(cut: Job, whole: Job) -> Iterator[Work]:
+    """Yield the work of a cut's β, from the a_ℓm that the `whole` analysis has saved."""
+    loading = _SECONDS_TO_LOAD_ALM
+    return _beta_of_skies(cut, whole, per_map=loading, per_simulation=loading)
+
+
+def _beta_of_skies(
+    job: Job, whole: Job, *, per_map: float, per_simulation: float
+) -> Iterator[Work]:
+    """Yield the work of the cubic and the linear terms of all skies of `whole`, in `job`'s basis.
+
+    `per_map` and `per_simulation` are the seconds that it takes to get the a_ℓm of one sky.
+    """
+    beta = _beta_seconds(job)
+    maps = len(whole.analysis.maps)
+    simulations = whole.simulation_count
+    yield Work(activities.MEASURING_MAPS, maps * (per_map + beta), tasks=4 * maps)
     yield Work(
-        activities.MEASURING_SIMULATIONS, sims * ((read if analysis.sims else made) + beta), sims
+        activities.MEASURING_SIMULATIONS, simulations * (per_simulation + beta), tasks=simulations
     )
-    if sims and whole.has_linear_term:
-        saving = 1e-8 * rates.pair_bytes(job)
-        yield Work(activities.PAIR_AVERAGES, sims * (beta + 0.001) + 2 * saving, max(8, sims / 4))
-        yield Work(activities.PAIR_TRANSFORMS, saving, lmax / 16)
-        yield Work(
-            activities.LINEAR_TERMS_OF_SIMULATIONS,
-            whole.sky_count * (0.3 * beta + 0.001),
-            whole.sky_count,
-        )
+    if not whole.computes_linear_term:
+        return
+
+    saving_pairs = 1e-8 * rates.pair_bytes(job)
+    averaging = simulations * (beta + 0.001) + 2 * saving_pairs
+    yield Work(activities.PAIR_AVERAGES, averaging, tasks=max(8, simulations / 4))
+    yield Work(activities.PAIR_TRANSFORMS, saving_pairs, tasks=job.analysis.keys.lmax / 16)
+    linear_term = _LINEAR_TERM_OVER_BETA * beta + 0.001
+    yield Work(activities.LINEAR_TERMS_OF_MAPS, maps * linear_term, tasks=maps)
+    yield Work(activities.LINEAR_TERMS_OF_SIMULATIONS, simulations * linear_term, tasks=simulations)
 
 
 def _calibrating(job: Job) -> Iterator[Work]:
-    analysis, keys = job.analysis, job.analysis.keys
-    lmax, observing = keys.lmax, rates.observing(job)
-    wide = continued_lmax(lmax)
-    each = (
-        rates.building(job, t, wide) + rates.projecting(job, t, wide) for t in analysis.templates
-    )
-    yield Work(activities.EXTENDING_TEMPLATES, sum(each), len(analysis.templates))
-    sources = len(keys.templates)
-    rounds, pairs = (sum(map(count, keys.templates)) for count in (job.rounds, job.pairs))
-    yield Work(
-        activities.RESPONSE,
-        _rounds(job, rounds, pairs, sources),
-        min(pairs, TASKS_PER_PASS * sources),
-    )
+    """Yield the work of the Monte Carlo calibration, which the cuts share in."""
+    keys = job.analysis.keys
+    templates = job.analysis.templates
 
-    pools = variance.count_pools(
-        lmax, keys.simulations.response_rounds, is_optimal=job.has_wiener_filter
+    wide_lmax = continued_lmax(keys.lmax)
+    extending = sum(
+        rates.building(job, entry, wide_lmax) + rates.projecting(job, entry, wide_lmax)
+        for entry in templates
     )
-    pool = variance.POOL * observing + _kernels(job, variance.POOL, _SUMS_OF_POOL)
-    pool += sum(_kernels(cut, 10, _SUMS_OF_CUT) for cut in job.cuts)
-    yield Work(activities.VARIANCE, pools * pool, pools)
-    leg = observing + 0.6 * rates.through_pixels(job)
-    yield Work(
-        activities.RESPONSE_BY_MULTIPOLE, variance.count_leg_skies(lmax) * leg, TASKS_PER_PASS
-    )
-    if analysis.lensing_bias != "ignore" and sources:
-        rounds = keys.simulations.response_rounds or (4 if lmax > 256 else 8)
-        yield Work(
-            activities.SIMULATED_LENSING_BIAS, _rounds(job, rounds, rounds, 1), TASKS_PER_PASS
-        )
+    yield Work(activities.EXTENDING_TEMPLATES, extending, tasks=len(templates))
+
+    sources = len(keys.templates)
+    response = _rounds_seconds(job, job.response_rounds, job.response_pairs, sources)
+    response_tasks = min(job.response_pairs, TASKS_PER_PASS * sources)
+    yield Work(activities.RESPONSE, response, tasks=response_tasks)
+
+    per_pool = variance.POOL * rates.observing(job) + _pool_seconds(job, variance.POOL)
+    per_pool += sum(_pool_seconds(cut, _POOL_OF_CUTS) for cut in job.cuts)
+    yield Work(activities.VARIANCE, job.variance_pools * per_pool, tasks=job.variance_pools)
+
+    per_leg_sky = rates.observing(job) + 0.6 * rates.through_pixels(job)
+    legs = variance.count_leg_skies(keys.lmax) * per_leg_sky
+    yield Work(activities.RESPONSE_BY_MULTIPOLE, legs, tasks=TASKS_PER_PASS)
+
+    if job.analysis.lensing_bias != "ignore" and sources:
+        rounds = keys.simulations.response_rounds or job.first_rounds()
+        lensing = _rounds_seconds(job, rounds, pairs=rounds, sources=1)
+        yield Work(activities.SIMULATED_LENSING_BIAS, lensing, tasks=TASKS_PER_PASS)
 
 
 def _finishing(job: Job) -> Iterator[Work]:
-    analysis, keys = job.analysis, job.analysis.keys
+    """Yield the work of the lensing bias, the likelihood and the last checks, and of writing."""
+    analysis = job.analysis
+    keys = analysis.keys
     if analysis.lensing_bias != "ignore":
         yield Work(activities.LENSING_BIAS, 1e-3 * keys.lmax * (min(len(keys.names), 2) / 2) ** 3)
+
     if job.is_primordial:
         yield Work(activities.PRIMORDIAL_SHAPES, 5 + 0.02 * keys.lmax * len(keys.names) / 2)
-        rounds = job.runs_monte_carlo * (3 + (not keys.templates)) * job.whole_rounds()
-        yield Work(
-            activities.RESPONSE_OF_SHAPES, _rounds(job, rounds, rounds, 3), 3 * TASKS_PER_PASS
-        )
+    if job.is_primordial and job.runs_monte_carlo:
+        # Without templates, the lensing bias is simulated here too.
+        shape_count = _STANDARD_SHAPES if keys.templates else _STANDARD_SHAPES + 1
+        rounds = shape_count * job.whole_rounds()
+        response = _rounds_seconds(job, rounds, pairs=rounds, sources=_STANDARD_SHAPES)
+        yield Work(activities.RESPONSE_OF_SHAPES, response, tasks=_STANDARD_SHAPES * TASKS_PER_PASS)
+
     if analysis.maps or analysis.sims:
-        one = rates.reading(job) + (not job.is_uniform) * rates.through_pixels(job)
-        yield Work(activities.CHECKING_ISOTROPY, REFERENCE_SKIES * one, 4)
-    saved = sum(own.save for own in keys.templates.values()) * job.layout.shape[1]
-    yield Work(
-        activities.WRITING_BISPECTRA, 1e-7 * saved * keys.lmax**3, saved * (keys.lmax / 128) ** 3
-    )
-    blind_test = rates.factorising(job.layout) * (0.25 + 0.25 * bool(job.sky_count))
-    yield Work(activities.WRITING_RESULTS, blind_test, interpreter=1.3 + 5e-4 * job.sky_count)
+        per_sky = rates.reading(job)
+        if not job.is_uniform:
+            per_sky += rates.through_pixels(job)
+        yield Work(activities.CHECKING_ISOTROPY, REFERENCE_SKIES * per_sky, tasks=4)
+
+    saved_templates = [table for table in keys.templates.values() if table.save]
+    cubes = len(saved_templates) * job.layout.shape[1]  # one for each triplet
+    chunks = cubes * (keys.lmax / 128) ** 3
+    yield Work(activities.WRITING_BISPECTRA, 1e-7 * cubes * keys.lmax**3, tasks=chunks)
+
+    # With skies, the blind test of Gaussianity solves with τ again.
+    solving = rates.factorising(job.layout) * (0.5 if job.sky_count else 0.25)
+    yield Work(activities.WRITING_RESULTS, solving, interpreter=1.3 + 5e-4 * job.sky_count)
 
 
-def _rounds(job: Job, rounds: float, pairs: float, sources: int) -> float:
-    """So many on so many `pairs` of skies, each summed over sources. Up to three share a pair."""
-    drawn, skies = pairs / min(max(sources, 1), 3), rounds + 2 * pairs
-    mapping = (rounds + 2 * drawn) * rates.observing(job) + 0.6 * drawn * rates.through_pixels(job)
-    in_cuts = sum(_kernels(cut, 3 * pairs, _TRILINEAR * pairs) for cut in job.cuts)
-    measuring = 2 * (_kernels(job, skies, _TRILINEAR * rounds) + in_cuts)
-    coarser = min(2 / 3 + 128 / 3 / job.analysis.keys.lmax, 1) ** 1.5  # the grid for means
-    return mapping + coarser * measuring + 0.65 * skies * _wide_cubic(job)
+def _rounds_seconds(job: Job, rounds: float, pairs: float, sources: int) -> float:
+    """Return the seconds of Monte Carlo `rounds` on so many `pairs` of Gaussian skies.
+
+    Both are summed over the `sources`, which are the injected bispectra. The sources of one task
+    share their pairs. Each round adds a third sky, which holds the bispectrum.
+    """
+    lmax = job.analysis.keys.lmax
+    pairs_drawn = pairs / min(max(sources, 1), _SOURCES_PER_TASK)
+    observing = (rounds + 2 * pairs_drawn) * rates.observing(job)
+    observing += 0.6 * pairs_drawn * rates.through_pixels(job)
+
+    skies = rounds + 2 * pairs
+    in_whole = _kernel_seconds(job, skies, _TRILINEAR_OVER_BETA * rounds)
+    in_cuts = sum(_kernel_seconds(cut, 3 * pairs, _TRILINEAR_OVER_BETA * pairs) for cut in job.cuts)
+    # Each is measured as observed and as a control variate, on a grid that may be coarser.
+    coarser_grid = (degree_for_means(lmax) / (3 * lmax)) ** 1.5
+    measuring = 2 * coarser_grid * (in_whole + in_cuts)
+
+    injecting = 0.65 * skies * _injection_beta_seconds(job)
+    return observing + measuring + injecting
 
 
-def _kernels(job: Job, skies: float, sums: float) -> float:
-    """β of so many sums of so many skies."""
-    sizes = job, job.layout, job.analysis.keys.lmax
-    return skies * rates.leg_transforms(*sizes) + sums * rates.products(*sizes)
+def _pool_seconds(job: Job, skies: int) -> float:
+    """Return the seconds of β of every sum of one, two or three skies out of a pool."""
+    sums = sum(math.comb(skies, count) for count in (1, 2, 3))
+    return _kernel_seconds(job, skies, sums)
 
 
-def _wide_cubic(job: Job) -> float:
-    """β in the larger basis with which a template is injected under a mask."""
-    wide: Layout = replace(job.layout, sizes=tuple(size + 3 for size in job.layout.sizes))
-    return rates.cubic(job, wide, continued_lmax(job.analysis.keys.lmax))
+def _kernel_seconds(job: Job, skies: float, sums: float) -> float:
+    """Return the seconds of β of so many `sums` that are made from so many `skies`."""
+    lmax = job.analysis.keys.lmax
+    transforms = skies * rates.leg_transforms(job, job.layout, lmax)
+    return transforms + sums * rates.products(job, job.layout, lmax)
+
+
+def _beta_seconds(job: Job) -> float:
+    return rates.cubic(job, job.layout, job.analysis.keys.lmax)
+
+
+def _injection_beta_seconds(job: Job) -> float:
+    """Return the seconds of β in the larger basis in which a template is injected under a mask."""
+    sizes = tuple(size + _FURTHER_FUNCTIONS_TO_INJECT for size in job.layout.sizes)
+    layout = replace(job.layout, sizes=sizes)
+    return rates.cubic(job, layout, continued_lmax(job.analysis.keys.lmax))
