@@ -24,7 +24,7 @@ NOISE_MAPS = np.random.default_rng(0).standard_normal((3, MASK.size))
 
 # These are planned, but have no line of their own in a run's progress.
 WITHOUT_PROGRESS = {activities.STARTING, activities.COMPILING, activities.WRITING_RESULTS}
-# These cost little beside the steps that they come with, so a plan leaves them out.
+# A plan leaves these out: they simulate no sky, and take at most a few times as long as τ.
 MINOR = {
     activities.SKY_FRACTIONS,
     activities.CANDIDATE_FUNCTIONS,

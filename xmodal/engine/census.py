@@ -23,7 +23,7 @@ class WorkerCensus:
         self._lease: Lease | None = None
 
     def require_store(self, lease: Lease) -> None:
-        """From the next count on, refuse any worker that does not see the store of `lease`."""
+        """Make later counts refuse any worker that does not see the store of `lease`."""
         self._lease = lease
         self._limits = {}  # so that all workers count as new
 
