@@ -23,7 +23,12 @@ MASK = 1.0 * (abs(hp.pix2vec(16, np.arange(12 * 16**2))[2]) > 0.2)
 NOISE_MAPS = np.random.default_rng(0).standard_normal((3, MASK.size))
 
 # These are planned, but have no line of their own in a run's progress.
-WITHOUT_PROGRESS = {activities.STARTING, activities.COMPILING, activities.WRITING_RESULTS}
+WITHOUT_PROGRESS = {
+    activities.STARTING,
+    activities.COMPILING,
+    activities.CAMB,
+    activities.WRITING_RESULTS,
+}
 # A plan leaves these out: they simulate no sky, and take at most a few times as long as τ.
 MINOR = {
     activities.SKY_FRACTIONS,
@@ -32,6 +37,8 @@ MINOR = {
     activities.SHIFT_ERROR,
     activities.WEIGHTING_GAIN,
 }
+# These take no time for a user's function of ℓ in a fixed basis, which `skies.analysis` has.
+MINOR_WITH_FIXED_BASIS = {activities.BUILDING_TEMPLATES, activities.FINDING_BASIS}
 
 
 @pytest.fixture(autouse=True)
@@ -80,6 +87,17 @@ def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
             },
             marks=pytest.mark.slow,
         ),
+        pytest.param(
+            {
+                "theory": {"cosmology": "planck2018"},
+                "experiment": {"mask": MASK},
+                "basis": {"kind": "adapted"},
+                "templates": {"local": {}},
+                "simulations": {"count": 10, "response_rounds": 2},
+                "cuts": {"lmax": 16},
+            },
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_steps_and_the_store_are_those_of_a_run(tables, tmp_path, monkeypatch, caplog):
@@ -108,7 +126,8 @@ def test_the_steps_and_the_store_are_those_of_a_run(tables, tmp_path, monkeypatc
     size = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
     assert 0.5 < plan.store_bytes / size < 2
     assert set(plan.activities) - WITHOUT_PROGRESS <= done
-    substantial = {activity for activity in done if activity.within("") not in MINOR}
+    minor = MINOR if "basis" in tables else MINOR | MINOR_WITH_FIXED_BASIS
+    substantial = {activity for activity in done if activity.within("") not in minor}
     assert substantial <= set(plan.activities)
     logged = {line.partition(":")[0].partition(" (")[0] for line in caplog.messages}
     assert set(plan.stages) - set(map(str, WITHOUT_PROGRESS)) <= logged

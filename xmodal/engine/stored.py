@@ -158,7 +158,7 @@ class StoreCache(Cache):
         return self._deferred.defer_value(value)
 
     def persist_on_workers(self, activity: Activity, work: Delayed) -> Delayed:
-        return self._deferred.defer_task(activity, work)
+        return self._deferred.defer_task(activity.within(self._side_label), work)
 
     def persist(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
         return dict(results)
