@@ -163,9 +163,16 @@ def _measuring(job: Job) -> Iterator[Work]:
 
 
 def _measuring_cut(cut: Job, whole: Job) -> Iterator[Work]:
-    """Yield the work of a cut's β, from the a_ℓm that the `whole` analysis has saved."""
+    """Yield the work of a cut's β, from the a_ℓm that `whole` has saved, and of its lensing bias."""
     loading = _SECONDS_TO_LOAD_ALM
-    return _beta_of_skies(cut, whole, per_map=loading, per_simulation=loading)
+    yield from _beta_of_skies(cut, whole, per_map=loading, per_simulation=loading)
+    if whole.analysis.lensing_bias != "ignore" and {"T", "E"} & set(cut.analysis.keys.names):
+        yield _predicting_lensing_bias(cut)
+
+
+def _predicting_lensing_bias(job: Job) -> Work:
+    keys = job.analysis.keys
+    return Work(activities.LENSING_BIAS, 1e-3 * keys.lmax * (min(len(keys.names), 2) / 2) ** 3)
 
 
 def _beta_of_skies(
@@ -230,7 +237,7 @@ def _finishing(job: Job) -> Iterator[Work]:
     analysis = job.analysis
     keys = analysis.keys
     if analysis.lensing_bias != "ignore":
-        yield Work(activities.LENSING_BIAS, 1e-3 * keys.lmax * (min(len(keys.names), 2) / 2) ** 3)
+        yield _predicting_lensing_bias(job)
 
     if job.is_primordial:
         yield Work(activities.PRIMORDIAL_SHAPES, 5 + 0.02 * keys.lmax * len(keys.names) / 2)
@@ -241,7 +248,7 @@ def _finishing(job: Job) -> Iterator[Work]:
         response = _rounds_seconds(job, rounds, pairs=rounds, sources=_STANDARD_SHAPES)
         yield Work(activities.RESPONSE_OF_SHAPES, response, tasks=_STANDARD_SHAPES * TASKS_PER_PASS)
 
-    if analysis.maps or analysis.sims:
+    if keys.data.check_power and (analysis.maps or analysis.sims):
         per_sky = rates.reading(job)
         if not job.is_uniform:
             per_sky += rates.through_pixels(job)
