@@ -1,13 +1,21 @@
 """Modal estimation of bispectra and fNL for correlated fields on the sphere.
 
-`run` does a whole analysis. It calls these stages, which are functions between xarray objects:
+`run` does a whole analysis and saves it in a store, which `open_store` reads back. It goes through
+these stages, which are also public, as functions between xarray objects:
 
     load_spectra, load_templates → make_basis → project → calibrate ─┐
-    load_maps or simulate ─────────────────────→ measure ─────────────┴→ estimate
+    load_maps (data and simulations) ──────────→ measure ────────────┴→ estimate
 
-β also goes to `reconstruct`, `significance` and `gaussianity`. `summary` tabulates a store and
-`plot` draws it; `compare` sets it against another, and `likelihood` fits any shape to it.
-`forecast` gives the errors of many experiments.
+It also applies the blind test `gaussianity` to the mode amplitudes β that `measure` gives.
+
+A run calls none of the other functions:
+
+- `simulate` draws skies for `measure`, in place of `load_maps`.
+- `reconstruct`, `reconstruction_error` and `significance` give the bispectrum itself.
+- `summary` tabulates a store, and the module `plot` draws it.
+- `compare` sets one store against another, and `likelihood` fits any primordial shape to one.
+- `forecast` gives the errors of many experiments, without a store.
+
 Only the names in `__all__` are public.
 """
 
@@ -49,16 +57,18 @@ __all__ = [
 
 
 def _load(name: str) -> Any:
+    """Import a public name on its first use, so that the command line starts at once."""
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
     if name == "plot":
         return import_module("xmodal.view.plot")
-    if name in __all__:  # imported on first use, so that the command line starts at once
+    if name in __all__:
         return getattr(import_module("xmodal.api"), name)
     raise AttributeError(f"module 'xmodal' has no attribute '{name}'")
 
 
-if not TYPE_CHECKING:  # which would take any misspelt name for a public one
+# A type checker that saw `__getattr__` would take any misspelt name for a public one.
+if not TYPE_CHECKING:
     __getattr__ = _load
 
 

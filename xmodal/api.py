@@ -1,4 +1,7 @@
-"""The public functions as users get them: in a notebook, the tree of a store shows a summary."""
+"""The public functions, which `xmodal` imports from here on first use.
+
+`run` and `open_store` are wrapped, so that a notebook shows a summary of the tree that they return.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -7,7 +10,7 @@ from typing import ParamSpec
 
 import xarray as xr
 
-from xmodal.pipeline import run as stages
+from xmodal.pipeline import run as pipeline
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import calibrate
@@ -23,7 +26,7 @@ from xmodal.stages.simulate import simulate
 from xmodal.stages.spectra import load_spectra
 from xmodal.view.summary import summary
 
-# Without it, a strict type checker takes no imported name to be public.
+# Without this list, a strict type checker takes no imported name to be public.
 __all__ = [
     "calibrate",
     "compare",
@@ -52,26 +55,32 @@ Arguments = ParamSpec("Arguments")
 def _showing_summary(
     function: Callable[Arguments, xr.DataTree],
 ) -> Callable[Arguments, xr.DataTree]:
-    """Only the tree that is returned changes: its type does not, nor any tree derived from it."""
+    """Wrap `function` so that a notebook displays the tree that it returns with a summary.
+
+    Only that one tree is changed. Its type is not, nor is any tree that is derived from it.
+    """
 
     @wraps(function)
-    def shown(*arguments: Arguments.args, **options: Arguments.kwargs) -> xr.DataTree:
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> xr.DataTree:
         tree = function(*arguments, **options)
-        with contextlib.suppress(TypeError):  # should xarray ever give its trees no __dict__
+        with contextlib.suppress(TypeError):  # in case xarray ever gives its trees no __dict__
             vars(tree)["_repr_html_"] = partial(_tree_html, tree)
         return tree
 
-    shown.__module__ = __name__  # where pickle is to look for it
-    return shown
+    wrapper.__module__ = __name__  # where pickle is to look for it
+    return wrapper
 
 
 def _tree_html(tree: xr.DataTree) -> str:
-    usual = xr.DataTree._repr_html_(tree)
+    """Return the HTML of a store's summary, with xarray's own display folded away below it."""
+    xarray_html = xr.DataTree._repr_html_(tree)
     try:
-        own = summary(tree)._repr_html_()
+        summary_html = summary(tree)._repr_html_()
     except (KeyError, ValueError):  # the user has changed the tree
-        return usual
-    return f"{own}<details><summary>The store, as an xarray.DataTree</summary>{usual}</details>"
+        return xarray_html
+    caption = "<summary>The store, as an xarray.DataTree</summary>"
+    return f"{summary_html}<details>{caption}{xarray_html}</details>"
 
 
-run, open_store = _showing_summary(stages.run), _showing_summary(stages.open_store)
+run = _showing_summary(pipeline.run)
+open_store = _showing_summary(pipeline.open_store)

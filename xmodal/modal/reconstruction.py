@@ -1,4 +1,8 @@
-"""What β says with no template: the bispectrum itself, and a blind test of Gaussianity."""
+"""The numerics of reconstructing a bispectrum from β, with its error, and of whitening β.
+
+The reconstruction is the sum of the modes Q with the amplitudes τ⁻¹β, Eq. (5.16). Matrices such as
+τ are given by parity, each with shape (mode, mode) over that parity's flat list of modes.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +22,17 @@ from xmodal.theory.template import Template
 
 @dataclass(frozen=True)
 class Expansion(Template):
-    """A sum of modes: B = Σ h^{spins} T_abc u_a u_b u_c, with T by parity and spins."""
+    """A bispectrum that is a sum of modes: B = Σ_spins h^{spins} Σ_abc T_abc u_a u_b u_c.
+
+    Attributes
+    ----------
+    basis
+        It has the functions u of all legs.
+    sectors
+        The parities and triplets that the modes cover.
+    tensors
+        T by parity and spins, each with shape (leg, leg, leg); see `Modes.symmetric_tensors`.
+    """
 
     basis: Basis
     sectors: Support
@@ -29,20 +43,30 @@ class Expansion(Template):
         return self.sectors
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
-        ells, legs = (ell1, ell2, ell3), [self.basis.leg_field == x for x in triplet]
+        """Return the reduced bispectrum on the grid ell1 × ell2 × ell3."""
+        ells = (ell1, ell2, ell3)
+        legs_by_side = [self.basis.leg_field == field for field in triplet]
         total = np.zeros([len(ell) for ell in ells])
         for spins, tensor in self.tensors[parity].items():
-            term = tensor[np.ix_(*legs)]
-            if term.any():
-                for own, ell in zip(legs, ells, strict=True):
-                    term = np.tensordot(term, self.basis.filters[own][:, ell], (0, 0))
-                total += term * spin_ratio(spins, *np.ix_(*ells))
+            term = tensor[np.ix_(*legs_by_side)]
+            if not term.any():
+                continue
+            for legs, ell in zip(legs_by_side, ells, strict=True):
+                # Each pass sums over the first axis of legs, and appends an axis of multipoles.
+                term = np.tensordot(term, self.basis.filters[legs][:, ell], (0, 0))
+            total += term * spin_ratio(spins, *np.ix_(*ells))
         return total
 
 
 @dataclass(frozen=True)
 class Deviation(Template):
-    """The standard deviation of an `Expansion`, from its `error_amplitudes` by parity."""
+    """The standard deviation of a reconstructed bispectrum, on each triangle.
+
+    Attributes
+    ----------
+    errors
+        The result of `error_amplitudes`.
+    """
 
     layout: Layout
     basis: Basis
@@ -53,36 +77,56 @@ class Deviation(Template):
         return self.layout.sectors
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
-        own = Modes(parity, self.layout.sizes, (sort_triplet(triplet),))
-        span = self.layout.modes[parity].slices[own.triplets[0]]
+        """Return the standard deviation of the reduced bispectrum on ell1 × ell2 × ell3."""
+        sorted_triplet = sort_triplet(triplet)
+        modes = Modes(parity, self.layout.sizes, (sorted_triplet,))
+        span = self.layout.modes[parity].slices[sorted_triplet]
+        # The triangular factor has the same covariance, in no more rows than the triplet has modes.
+        independent_errors = np.linalg.qr(self.errors[parity][:, span], mode="r")
         variance = np.zeros((len(ell1), len(ell2), len(ell3)))
-        for row in np.linalg.qr(self.errors[parity][:, span], mode="r"):
-            term = Expansion(self.basis, self.support, {parity: own.symmetric_tensors(row)})
-            variance += term.block(triplet, parity, ell1, ell2, ell3) ** 2
+        for amplitudes in independent_errors:
+            tensors = {parity: modes.symmetric_tensors(amplitudes)}
+            error = Expansion(self.basis, self.support, tensors)
+            variance += error.block(triplet, parity, ell1, ell2, ell3) ** 2
         return np.sqrt(variance)
 
 
 def whiten_padded(layout: Layout, tau: Mapping[Parity, Floats], beta: Floats) -> Floats:
-    """`whiten_beta` over (..., parity, triplet, mode), with NaN as the padding."""
-    flat = layout.unpad(np.asarray(beta))
-    whitened = {p: whiten_beta(modes, tau[p], flat[p]) for p, modes in layout.modes.items()}
+    """Make β (..., parity, triplet, mode) uncorrelated and of unit variance, with `whiten_beta`.
+
+    The result has the same shape. It is NaN for the padding, and for modes that depend on others.
+    """
+    flat_beta = layout.unpad(np.asarray(beta))
+    whitened = {
+        parity: whiten_beta(modes, tau[parity], flat_beta[parity])
+        for parity, modes in layout.modes.items()
+    }
     return np.where(layout.padding, np.nan, layout.pad(whitened))
 
 
 def optimal_mean(
     layout: Layout, tau: Mapping[Parity, Floats], observed: Mapping[Parity, Floats], beta: Floats
 ) -> Floats:
-    """⟨β⟩ with optimal weighting, by its τ on the `observed` sky, from that on the full sky."""
-    solved = layout.unpad(beta)
-    return layout.pad({p: GramSolver(tau[p]).solve(own) @ observed[p] for p, own in solved.items()})
+    """Convert ⟨β⟩ on the full sky to ⟨β⟩ on the observed sky with optimal weighting.
+
+    That is τ_observed τ⁻¹ β. `beta` and the result have shape (..., parity, triplet, mode).
+    """
+    means = {
+        parity: GramSolver(tau[parity]).solve(flat_beta) @ observed[parity]
+        for parity, flat_beta in layout.unpad(beta).items()
+    }
+    return layout.pad(means)
 
 
 def mode_amplitudes(
     layout: Layout, tau: Mapping[Parity, Floats], beta: Floats, sky_fraction: Floats
 ) -> Floats:
-    """τ⁻¹β of Eq. (5.16) over the sky fraction, shape (..., parity, triplet, mode)."""
-    flat = layout.unpad(np.asarray(beta))
-    solved = {parity: GramSolver(tau[parity]).solve(flat[parity]) for parity in layout.modes}
+    """Return the amplitudes τ⁻¹β of Eq. (5.16), divided by the `sky_fraction` of each triplet.
+
+    `beta` and the result have shape (..., parity, triplet, mode).
+    """
+    flat_beta = layout.unpad(np.asarray(beta))
+    solved = {parity: GramSolver(tau[parity]).solve(flat_beta[parity]) for parity in layout.modes}
     return layout.pad(solved) / np.reshape(sky_fraction, (-1, 1))
 
 
@@ -93,27 +137,48 @@ def error_amplitudes(
     mode_variance: Floats,
     sky_fraction: Floats,
 ) -> dict[Parity, Floats]:
-    """Rows (any, mode) whose outer products add up to the covariance of the `mode_amplitudes`.
+    """Return, by parity, a square root E of the covariance EᵀE of the `mode_amplitudes`.
 
-    β has the covariance 6 τ of the `observed` sky, with each whitened mode's `mode_variance`.
+    Each row of E, which has shape (error, mode), is one independent error of the amplitudes.
+
+    Parameters
+    ----------
+    tau, sky_fraction
+        As for `mode_amplitudes`.
+    observed
+        τ on the observed sky. The covariance of β is 6 times this, apart from `mode_variance`.
+    mode_variance
+        The variance of each whitened mode, which broadcasts to (parity, triplet, mode).
     """
     variance = layout.unpad(np.broadcast_to(mode_variance, layout.shape))
     fraction = layout.unpad(np.broadcast_to(np.reshape(sky_fraction, (-1, 1)), layout.shape))
     return {
-        p: GramSolver(tau[p]).solve(unit_betas(modes, observed[p], variance[p])) / fraction[p]
-        for p, modes in layout.modes.items()
+        parity: GramSolver(tau[parity]).solve(unit_betas(modes, observed[parity], variance[parity]))
+        / fraction[parity]
+        for parity, modes in layout.modes.items()
     }
 
 
 def observed_gram(layout: Layout, basis: Basis, leg_response: Floats) -> dict[Parity, Floats]:
-    """What takes the place of τ in Eq. (5.16) if each leg responds by `leg_response` (field, ℓ)."""
+    """Return the matrix that replaces τ in Eq. (5.16) if a mask or filter scales every leg.
+
+    `leg_response`, with shape (field, ℓ), is the factor by which each leg is scaled.
+    """
     root = np.sqrt(leg_response).T
     weight = basis.covariance.inverse * root[:, :, None] * root[:, None, :]
-    return {p: mode_gram(basis.filters, weight, modes) for p, modes in layout.modes.items()}
+    return {
+        parity: mode_gram(basis.filters, weight, modes) for parity, modes in layout.modes.items()
+    }
 
 
 def resum(layout: Layout, basis: Basis, amplitudes: Floats, index: tuple[int, ...]) -> Expansion:
-    """The bispectrum of one of the `mode_amplitudes`, Eq. (5.16)."""
-    flat = layout.unpad(amplitudes[index])
-    tensors = {p: modes.symmetric_tensors(flat[p]) for p, modes in layout.modes.items()}
+    """Sum the modes to the bispectrum of one map, Eq. (5.16).
+
+    `amplitudes` is the result of `mode_amplitudes`, and `index` selects along its leading axes.
+    """
+    flat_amplitudes = layout.unpad(amplitudes[index])
+    tensors = {
+        parity: modes.symmetric_tensors(flat_amplitudes[parity])
+        for parity, modes in layout.modes.items()
+    }
     return Expansion(basis, layout.sectors, tensors)

@@ -1,9 +1,10 @@
-"""The difference between two analyses of one sky, judged by that in paired simulations."""
+"""The difference between two analyses of one sky, judged by its scatter in paired simulations."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xmodal.errors import InputError, ResultWarning
@@ -11,13 +12,14 @@ from xmodal.io.store.variables import described
 from xmodal.stages.estimate import tail_probability
 
 _FEWEST_PAIRS = 2
-_TELLING_PAIRS = 40  # with which skies that are shared cannot look uncorrelated
+# With this many pairs, the amplitudes of shared skies cannot fall below this correlation by chance.
+_PAIRS_TO_JUDGE_CORRELATION = 40
 _LEAST_CORRELATION = 0.3
-_NOTABLE_BIAS = 0.2  # of the scatter
+_NOTABLE_BIAS = 0.2  # in units of the scatter
 
 
 def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
-    """The amplitudes of one store less those of another, with the scatter of that difference.
+    """Subtract the amplitudes of one store from those of another, and judge the difference.
 
     Two analyses of one sky share most of its cosmic variance, so they should agree to much better
     than either's σ. How much better is measured by analysing the same simulations in both ways.
@@ -25,16 +27,34 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
     Parameters
     ----------
     tree, other
-        From `run` or `open_store`. Simulations are paired in order: give both analyses the same
-        seed, or files with the same skies in the same order. Templates are paired by label. Maps
-        are paired by label too, or else in order; a single map is compared with all the others.
+        Results of `run` or `open_store`. Simulations are paired in order: give both analyses the
+        same seed, or files with the same skies in the same order. Templates are paired by label.
+        Maps are paired by label too, or else in order; a single map is paired with all the others.
 
     Returns
     -------
     comparison
-        Over (map, template): `difference`, which is `fnl` − `fnl_other`; its `significance`, in
-        units of `scatter` and about the simulations' `mean_difference`; and the `probability` of
-        one as large among the simulations, whose own are `difference_simulated`.
+        All variables are dimensionless. Those over `map` are there only if both stores have maps.
+
+        - `fnl`, `fnl_other` (map, template): the amplitudes in `tree` and in `other`.
+        - `difference` (map, template): `fnl` − `fnl_other`.
+        - `difference_simulated` (sim, template): the difference in each pair of simulations.
+        - `mean_difference`, `scatter` (template): its mean and standard deviation.
+        - `significance` (map, template): (`difference` − `mean_difference`) / `scatter`.
+        - `probability` (map, template): that of a difference as far from the mean, among the
+          simulations.
+
+        The attribute `warnings` lists any warnings.
+
+    Raises
+    ------
+    InputError
+        If the stores share no template, have too few simulations, or cannot be paired.
+
+    Warns
+    -----
+    ResultWarning
+        If the simulations seem not to describe the difference between the two analyses.
 
     Examples
     --------
@@ -44,45 +64,40 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
     >>> xm.compare(tree, other)["difference"].dims
     ('map', 'template')
     """
-    trees = {"the first store": tree, "the second store": other}
-    for name, own in trees.items():
-        _require_simulations(own, name)
-    ours, theirs = (own["results"].dataset["template"].values.tolist() for own in (tree, other))
-    if not (labels := [label for label in ours if label in theirs]):
-        raise InputError("the two stores have no template with the same label")
-    _require_same_draws(tree, other)
+    _require_simulations(tree, "the first store")
+    _require_simulations(other, "the second store")
+    labels = _shared_templates(tree, other)
+    _require_same_seed(tree, other)
     _require_same_signal(tree, other)
-    count = min(own["simulations"].sizes["sim"] for own in trees.values())
-    first, second = (
-        own["simulations"]["fnl"]
-        .sel(template=labels)
-        .head(sim=count)
-        .reset_coords(drop=True)
-        .load()
-        for own in trees.values()
+
+    pair_count = min(tree["simulations"].sizes["sim"], other["simulations"].sizes["sim"])
+    simulated = _amplitudes(tree, "simulations", labels).head(sim=pair_count).load()
+    simulated_other = _amplitudes(other, "simulations", labels).head(sim=pair_count).load()
+    differences = simulated - simulated_other
+    comparison = xr.Dataset(
+        {
+            "difference_simulated": differences,
+            "mean_difference": differences.mean("sim"),
+            "scatter": differences.std("sim", ddof=1),
+        }
     )
-    simulated = first - second
-    found = xr.Dataset(
-        {"difference_simulated": simulated, "mean_difference": simulated.mean("sim")}
-    )
-    found["scatter"] = simulated.std("sim", ddof=1)
-    doubts = list(_doubts(tree, other, xr.corr(first, second, "sim"), count))
-    doubts += _doubts_of_templates(tree, other, found["scatter"])
-    if all("fnl" in own["results"] for own in trees.values()):
-        found = found.merge(_paired_maps(tree, other, labels))
-        found["difference"] = found["fnl"] - found["fnl_other"]
-        excess, scatter = found["difference"] - found["mean_difference"], found["scatter"]
-        found["significance"] = excess / scatter.where(scatter > 0)
-        chance = tail_probability(abs(excess), abs(simulated - found["mean_difference"]))
-        found["probability"] = chance.where(scatter > 0)
-    for text in doubts:
-        warnings.warn(text, ResultWarning, stacklevel=2)
-    found = described(found).assign_attrs(warnings=doubts)
-    found["scatter"].attrs["long_name"] = "standard deviation of the difference in simulations"
-    return found
+    if "fnl" in tree["results"] and "fnl" in other["results"]:
+        comparison = _with_significance(comparison.merge(_paired_maps(tree, other, labels)))
+
+    correlation = xr.corr(simulated, simulated_other, "sim")
+    messages = [
+        *_simulation_warnings(tree, other, correlation, pair_count),
+        *_template_warnings(tree, other, comparison["scatter"]),
+    ]
+    for message in messages:
+        warnings.warn(message, ResultWarning, stacklevel=2)
+    comparison = described(comparison).assign_attrs(warnings=messages)
+    comparison["scatter"].attrs["long_name"] = "standard deviation of the difference in simulations"
+    return comparison
 
 
 def _require_simulations(tree: xr.DataTree, name: str) -> None:
+    """Refuse a tree that lacks amplitudes in simulations. `name` is what the message calls it."""
     if not isinstance(tree, xr.DataTree) or "results" not in tree.children:
         raise InputError(f"{name} must be the DataTree that run or open_store returns")
     if "sigma" not in tree["results"]:
@@ -94,45 +109,125 @@ def _require_simulations(tree: xr.DataTree, name: str) -> None:
         )
 
 
-def _require_same_draws(tree: xr.DataTree, other: xr.DataTree) -> None:
-    ours, theirs = (own.attrs["analysis"]["simulations"] for own in (tree, other))
-    if not (_has_files(tree) or _has_files(other)) and ours["seed"] != theirs["seed"]:
+def _shared_templates(tree: xr.DataTree, other: xr.DataTree) -> list[str]:
+    """Return the labels of the templates that both stores have, in the order of the first."""
+    labels = tree["results"].dataset["template"].values.tolist()
+    other_labels = other["results"].dataset["template"].values.tolist()
+    shared = [label for label in labels if label in other_labels]
+    if not shared:
+        raise InputError("the two stores have no template with the same label")
+    return shared
+
+
+def _require_same_seed(tree: xr.DataTree, other: xr.DataTree) -> None:
+    """Refuse two stores whose simulations xmodal has drawn from different seeds."""
+    if _has_simulation_files(tree) or _has_simulation_files(other):
+        return
+    seed = _setting(tree, "simulations", "seed")
+    other_seed = _setting(other, "simulations", "seed")
+    if seed != other_seed:
         raise InputError(
-            f"the simulations are not paired: simulations.seed is {ours['seed']} in one store and "
-            f"{theirs['seed']} in the other; give both the same"
+            f"the simulations are not paired: simulations.seed is {seed} in one store and "
+            f"{other_seed} in the other; give both the same"
         )
 
 
 def _require_same_signal(tree: xr.DataTree, other: xr.DataTree) -> None:
+    """Refuse two stores that inject different signals, or of which only one is a null test."""
     for table, key in (("simulations", "inject"), ("data", "null")):
-        ours, theirs = (
-            own.attrs["analysis"].get(table, {}).get(key) or None for own in (tree, other)
-        )
-        if ours != theirs:
+        # An empty or false value means the same as an absent one.
+        if (_setting(tree, table, key) or None) != (_setting(other, table, key) or None):
             raise InputError(
-                f"the two stores differ in {table}.{key}, so their simulations hold different "
+                f"the two stores differ in {table}.{key}, so their simulations contain different "
                 "signals; give both the same"
             )
 
 
-def _has_files(tree: xr.DataTree) -> bool:
+def _setting(tree: xr.DataTree, table: str, key: str) -> Any:
+    """Return a key of the analysis that a store records, or None if it is absent."""
+    return tree.attrs["analysis"].get(table, {}).get(key)
+
+
+def _has_simulation_files(tree: xr.DataTree) -> bool:
+    """Return whether the simulations are the user's files, rather than drawn by xmodal."""
     return "file" in tree["simulations"].coords
 
 
-def _doubts(
-    tree: xr.DataTree, other: xr.DataTree, correlation: xr.DataArray, count: int
+def _amplitudes(tree: xr.DataTree, group: str, labels: list[str]) -> xr.DataArray:
+    """Return `fnl` of the templates with these `labels`, from one group of a store."""
+    return tree[group].dataset["fnl"].sel(template=labels).reset_coords(drop=True)
+
+
+def _paired_maps(tree: xr.DataTree, other: xr.DataTree, labels: list[str]) -> xr.Dataset:
+    """Return `fnl` and `fnl_other` over (map, template), where each `map` is a pair of maps."""
+    fnl = _amplitudes(tree, "results", labels)
+    fnl_other = _amplitudes(other, "results", labels)
+    pairs = _pair_names(fnl["map"].values.tolist(), fnl_other["map"].values.tolist())
+    pair_labels = [first if first == second else f"{first} - {second}" for first, second in pairs]
+    fnl = fnl.sel(map=[first for first, _ in pairs])
+    fnl_other = fnl_other.sel(map=[second for _, second in pairs])
+    return xr.Dataset(
+        {
+            "fnl": fnl.assign_coords(map=pair_labels),
+            "fnl_other": fnl_other.assign_coords(map=pair_labels),
+        }
+    )
+
+
+def _pair_names(names: list[str], other_names: list[str]) -> list[tuple[str, str]]:
+    """Pair the maps of two stores: a single one with all, or else by name, or else in order."""
+    if len(names) == 1 or len(other_names) == 1:
+        return list(itertools.product(names, other_names))
+    namesakes = [(name, name) for name in names if name in other_names]
+    if namesakes:
+        return namesakes
+    if len(names) == len(other_names):
+        return list(zip(names, other_names, strict=True))
+    raise InputError(
+        f"the {len(names)} maps of one store and the {len(other_names)} of the other cannot be "
+        "paired; give those that belong together the same name in data.maps"
+    )
+
+
+def _with_significance(comparison: xr.Dataset) -> xr.Dataset:
+    """Add the maps' `difference`, with its `significance` and `probability` in the simulations."""
+    mean = comparison["mean_difference"]
+    scatter = comparison["scatter"]
+    difference = comparison["fnl"] - comparison["fnl_other"]
+    excess = difference - mean
+    simulated_excess = comparison["difference_simulated"] - mean
+    probability = tail_probability(abs(excess), abs(simulated_excess))
+    return comparison.assign(
+        difference=difference,
+        significance=excess / scatter.where(scatter > 0),
+        probability=probability.where(scatter > 0),
+    )
+
+
+def _simulation_warnings(
+    tree: xr.DataTree, other: xr.DataTree, correlation: xr.DataArray, pair_count: int
 ) -> Iterator[str]:
-    trees = tree, other
-    draws = {str(own["simulations"].attrs.get("drawn", "")) for own in trees} - {""}
-    if len(draws) > 1 or (count >= _TELLING_PAIRS and correlation.max() < _LEAST_CORRELATION):
+    """Yield a warning if the simulations share less than the maps do, or more.
+
+    `correlation` is that between the two stores' simulated amplitudes, for each template.
+    """
+    trees = (tree, other)
+    # The attribute `drawn` identifies the way in which xmodal drew a store's simulations.
+    ways_drawn = {str(store["simulations"].attrs.get("drawn", "")) for store in trees} - {""}
+    look_uncorrelated = (
+        pair_count >= _PAIRS_TO_JUDGE_CORRELATION and correlation.max() < _LEAST_CORRELATION
+    )
+    if len(ways_drawn) > 1 or look_uncorrelated:
         yield (
             "The two stores' simulations are not the same skies, so the scatter is too large, "
             "unless the maps share no sky either. A seed gives the same skies only for the same "
             "fields, lmax, pixels and kind of noise, and with a mask in both or in neither. "
             "Otherwise give both analyses the same files as simulations.maps, in the same order."
         )
-    skies = [{sky["key"] for sky in own.attrs["provenance"]["data"]} for own in trees]
-    if all(skies) and skies[0] != skies[1] and not any(map(_has_files, trees)):
+
+    maps = _map_keys(tree)
+    other_maps = _map_keys(other)
+    if maps and other_maps and maps != other_maps and not any(map(_has_simulation_files, trees)):
         yield (
             "The maps differ, but both stores have xmodal's simulations, which share all their "
             "noise. The scatter leaves out the noise and the residuals by which the maps differ; "
@@ -140,51 +235,41 @@ def _doubts(
         )
 
 
-def _doubts_of_templates(
-    tree: xr.DataTree, other: xr.DataTree, scatter: xr.DataArray
+def _map_keys(tree: xr.DataTree) -> set[str]:
+    """Return the keys that identify the content of a store's maps."""
+    return {sky["key"] for sky in tree.attrs["provenance"]["data"]}
+
+
+def _template_warnings(
+    tree: xr.DataTree, other: xr.DataTree, scatters: xr.DataArray
 ) -> Iterator[str]:
-    for label, size in scatter.to_series().items():
-        ours, theirs = (
-            {"shape": label, **own.attrs["analysis"]["templates"][label], "save": False}
-            for own in (tree, other)
-        )
-        if ours != theirs:
+    """Yield a warning for each template that differs in its definition or in its lensing bias."""
+    for label, scatter in zip(scatters["template"].values.tolist(), scatters.values, strict=True):
+        if _definition(tree, label) != _definition(other, label):
             yield f"{label}: the two analyses define this template differently."
-        excess = _unmatched_lensing(tree, str(label)) - _unmatched_lensing(other, str(label))
-        if abs(excess) > _NOTABLE_BIAS * size > 0:
+        bias = _unmatched_lensing(tree, label) - _unmatched_lensing(other, label)
+        if scatter > 0 and abs(bias) > _NOTABLE_BIAS * scatter:
             yield (
-                f"{label}: for lensed maps, the lensing bias adds {excess:.3g} to the difference "
+                f"{label}: for lensed maps, the lensing bias adds {bias:.3g} to the difference "
                 "that is not in the simulations' mean. With xmodal's simulations, which are not "
                 'lensed, set theory.lensing_bias = "subtract" in both; with lensed ones, do not.'
             )
 
 
+def _definition(tree: xr.DataTree, label: str) -> dict[str, Any]:
+    """Return a template's entry in the analysis, in a form that compares only what defines it."""
+    return {"shape": label, **tree.attrs["analysis"]["templates"][label], "save": False}
+
+
 def _unmatched_lensing(tree: xr.DataTree, label: str) -> float:
-    """The bias that is left in the maps, less that in the simulations if they are lensed files."""
+    """Return the lensing bias that is left in a store's maps, minus that in its simulations.
+
+    The user's files of simulations are taken to be lensed. xmodal's own simulations are not.
+    """
     results = tree["results"].to_dataset()
     if "lensing_bias" not in results or "fnl" not in results:
         return 0.0
-    share = (results.attrs.get("lensing_bias") != "subtract") - _has_files(tree)
-    return share * float(results["lensing_bias"].sel(template=label))
-
-
-def _paired_maps(tree: xr.DataTree, other: xr.DataTree, labels: list[str]) -> xr.Dataset:
-    ours, theirs = (
-        own["results"]["fnl"].sel(template=labels).reset_coords(drop=True) for own in (tree, other)
-    )
-    names, others = (own["map"].values.tolist() for own in (ours, theirs))
-    if 1 in (len(names), len(others)):
-        pairs = [(name, partner) for name in names for partner in others]
-    elif shared := [name for name in names if name in others]:
-        pairs = list(zip(shared, shared, strict=True))
-    elif len(names) == len(others):
-        pairs = list(zip(names, others, strict=True))
-    else:
-        raise InputError(
-            f"the {len(names)} maps of one store and the {len(others)} of the other cannot be "
-            "paired; give those that belong together the same name in data.maps"
-        )
-    coords = {"map": [a if a == b else f"{a} - {b}" for a, b in pairs]}
-    first, second = (list(own) for own in np.transpose(pairs))
-    chosen = {"fnl": ours.sel(map=first), "fnl_other": theirs.sel(map=second)}
-    return xr.Dataset({name: own.assign_coords(coords) for name, own in chosen.items()})
+    bias = float(results["lensing_bias"].sel(template=label))
+    in_maps = 0.0 if results.attrs.get("lensing_bias") == "subtract" else bias
+    in_simulations = bias if _has_simulation_files(tree) else 0.0
+    return in_maps - in_simulations

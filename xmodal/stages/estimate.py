@@ -1,11 +1,11 @@
-"""From β and α to amplitudes."""
+"""The last stage: amplitudes and their errors, from the β of maps and the α of templates."""
 
 from collections.abc import Callable
-from typing import Any
 
 import xarray as xr
 from scipy import special
 
+from xmodal.core.types import Floats
 from xmodal.engine.cache import active_cache
 from xmodal.errors import InputError
 from xmodal.io.store.identity import is_of_basis
@@ -21,31 +21,55 @@ from xmodal.io.store.variables import (
 from xmodal.modal.estimators import amplitudes, errors
 from xmodal.remarks import warning
 
-_PARTS = ["template", "part", "template2", "part2"]
+_RESPONSE_DIMS = ("template", "part", "template2", "part2")
+_ORDERINGS_BY_DISTINCT_FIELDS = {1: 1, 2: 3, 3: 6}
 
 
 def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
-    """Amplitudes of templates in maps, by all four estimators, with their predicted errors.
+    """Estimate the amplitudes of templates in maps, and their errors, with all four estimators.
 
-    The score of one triplet's part I of a template is S_I = Σ α_I β / 6, over all parities, modes
-    and orderings of the modes' triplets. Each estimator inverts the response of the scores to
-    the amplitudes that it leaves free: Eqs. (3.19), (4.17), (5.10) and (5.14).
+    A template has one part I for each triplet of fields. The score of a part is S_I = Σ α_I β / 6,
+    summed over all parities, modes and orderings of the modes' triplets. Each estimator inverts the
+    response of the scores to the amplitudes that it leaves free: Eqs. (3.19), (4.17), (5.10) and
+    (5.14).
 
     Parameters
     ----------
     beta
-        From `measure`, or a store's group `data` or `simulations`.
+        The mode amplitudes over (..., parity, triplet, mode): the result of `measure`, or a store's
+        group `data` or `simulations`.
     templates
-        From `project` with the same basis, or a store's group `templates`. Under a mask, pass them
-        through `calibrate` first; there is a warning otherwise.
+        The result of `project` with the same basis, or a store's group `templates`. For a masked or
+        filtered sky, pass them through `calibrate` first.
 
     Returns
     -------
     results
-        `fnl` and `sigma`, each also `_by_triplet`, `_alone` and `_marginal`, and `correlation`;
-        after `calibrate`, any `lensing_bias` too, which is subtracted from maps if it says so.
-        An amplitude without information is NaN, as is the marginal one of a template that is
-        a combination of the others to within the accuracy of templates.
+        All variables are dimensionless, and `...` stands for the leading dimensions of `beta`.
+
+        - `fnl` (..., template) and its error `sigma` (template): each template by itself.
+        - `fnl_marginal` and `sigma_marginal`, likewise: all templates fitted together.
+        - `fnl_by_triplet` (..., template, triplet) and `sigma_by_triplet` (template, triplet): one
+          free amplitude for each triplet.
+        - `fnl_alone` and `sigma_alone`, likewise: one triplet, with the others taken as zero.
+        - `correlation` (template) and `correlation_by_triplet` (template, triplet), of the modal
+          expansion with the exact template.
+        - `lensing_bias`, with the suffixes and dimensions of `sigma`, if `calibrate` has computed
+          it. It is subtracted from the `fnl` of maps if the analysis asks for that, but never from
+          that of simulations.
+
+        An amplitude about which there is no information is NaN. So is the marginal amplitude of a
+        template that is a combination of the others, to within the accuracy of templates.
+
+    Raises
+    ------
+    InputError
+        If `beta` and `templates` were not made with the same basis.
+
+    Warns
+    -----
+    ResultWarning
+        If the sky is masked or filtered, and the templates are not calibrated.
 
     Examples
     --------
@@ -53,98 +77,139 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     >>> results["fnl"].dims
     ('map', 'template')
     """
-    beta, templates = beta_of(beta), aligned_templates(as_dataset(templates))
+    beta = beta_of(beta)
+    templates = aligned_templates(as_dataset(templates))
     scores = part_scores(beta, templates)
-    is_masked = "masked" in (beta.attrs.get("sky"), templates["alpha_by_triplet"].attrs.get("sky"))
-    if is_masked and "mask_response" not in templates:
-        remark = warning(
-            "uncalibrated-templates",
-            "the sky is masked or filtered, but these templates allow for the sky fraction alone, "
-            "which can put fNL off by tens of per cent; use calibrate(templates, basis, analysis)",
-        )
-        active_cache().warn([remark], stacklevel=2)
-    chosen = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
-    matrices = [chosen[name].reset_coords(drop=True) for name in ("response", "score_covariance")]
+    _warn_if_uncalibrated(beta, templates)
+
+    lensing_scores = None
+    if "beta_lensing" in templates:
+        lensing_scores = part_scores(templates["beta_lensing"], templates)
+        if templates.attrs.get("lensing_bias") == "subtract" and "map" in beta.coords:
+            scores = scores - lensing_scores
+
+    # The user may have selected or reordered `template` alone, so the columns are made to follow.
+    square = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
+    response = square["response"].reset_coords(drop=True)
+    covariance = square["score_covariance"].reset_coords(drop=True)
+
     results: dict[str, xr.DataArray] = {}
-    lensing = (
-        part_scores(templates["beta_lensing"], templates) if "beta_lensing" in templates else None
-    )
-    is_subtracted = templates.attrs.get("lensing_bias") == "subtract" and "map" in beta.coords
-    if lensing is not None and is_subtracted:
-        scores = scores - lensing
     for suffix in ESTIMATORS:
-        results[f"fnl{suffix}"] = _by_estimator(amplitudes, suffix, *matrices, scores)
-        results[f"sigma{suffix}"] = _by_estimator(errors, suffix, *matrices)
-        if lensing is not None:
-            results[f"lensing_bias{suffix}"] = _by_estimator(amplitudes, suffix, *matrices, lensing)
+        results[f"fnl{suffix}"] = _apply_estimator(amplitudes, suffix, response, covariance, scores)
+        results[f"sigma{suffix}"] = _apply_estimator(errors, suffix, response, covariance)
+        if lensing_scores is not None:
+            results[f"lensing_bias{suffix}"] = _apply_estimator(
+                amplitudes, suffix, response, covariance, lensing_scores
+            )
     for name in ("correlation", "correlation_by_triplet"):
         results[name] = templates[name].reset_coords(drop=True)
     return described(xr.Dataset(results))
 
 
 def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
-    """The result of `project`, with all its modes, and its parts in the order of its triplets."""
+    """Check a result of `project`, and return it with its labels in the order of the numerics.
+
+    The user may have selected some templates, or reordered any dimension, but may not have left out
+    any parity, triplet, part or mode. In the result the parts are in the order of the triplets.
+    """
     if "alpha_by_triplet" not in getattr(templates, "data_vars", ()):
         raise InputError("templates must be the result of project, or a store's group 'templates'")
-    parities, parts, modes = templates["alpha_by_triplet"].attrs["basis_shape"]
-    whole = {
-        "parity": parities,
-        "mode": modes,
-        **dict.fromkeys(["triplet", "part", "part2"], parts),
+    parity_count, triplet_count, mode_count = templates["alpha_by_triplet"].attrs["basis_shape"]
+    full_sizes = {
+        "parity": parity_count,
+        "mode": mode_count,
+        "triplet": triplet_count,
+        "part": triplet_count,
+        "part2": triplet_count,
     }
-    if any(templates.sizes.get(dim) != size for dim, size in whole.items()):
+    if any(templates.sizes.get(dim) != size for dim, size in full_sizes.items()):
         raise InputError(
             "templates can be selected by label only, as the normalisation is that of all modes; "
             "for one triplet read fnl_alone, or give the template's keys triplets and parity"
         )
+
     if "template" not in templates.dims:
         raise InputError("select templates with a list, as in .sel(template=['local'])")
+    rows = templates["template"].values.tolist()
     columns = templates["template2"].values.tolist() if "template2" in templates.dims else []
-    if missing := set(templates["template"].values.tolist()).difference(columns):
+    missing = set(rows) - set(columns)
+    if missing:
         raise InputError(
             f"templates: template2 lacks '{min(missing)}'; select and relabel it as template"
         )
+
     triplets = templates["triplet"].values.tolist()
-    labels: dict[str, Any] = dict.fromkeys(["part", "part2"], triplets) | {"mode": range(modes)}
-    labels |= {dim: dict.fromkeys(templates[dim].values.tolist()) for dim in ("parity", "triplet")}
-    return in_order(templates, "templates", **labels)
+    return in_order(
+        templates,
+        "templates",
+        part=triplets,
+        part2=triplets,
+        mode=range(mode_count),
+        # These two keep their order. Without repeats they are too short if a label occurs twice.
+        parity=dict.fromkeys(templates["parity"].values.tolist()),
+        triplet=dict.fromkeys(triplets),
+    )
 
 
 def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
-    """S_I = Σ α_I β / 6, Eq. (5.6), over (..., template, part), for `aligned_templates`."""
+    """Return the scores S_I = Σ α_I β / 6 of Eq. (5.6), over (..., template, part).
+
+    `beta` is over (..., parity, triplet, mode), and `templates` is from `aligned_templates`.
+    """
     alpha = templates["alpha_by_triplet"]
     identity = alpha.attrs.get("basis", "")
-    same_basis = all(is_of_basis(own, str(own.name), identity) for own in (alpha, beta))
-    if not same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
+    is_same_basis = all(is_of_basis(array, str(array.name), identity) for array in (alpha, beta))
+    if not is_same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
         raise InputError("beta and the templates were not made with the same basis")
-    beta = in_order(beta, "beta", **{dim: alpha[dim].values.tolist() for dim in MODE_DIMS})
+    mode_labels = {dim: alpha[dim].values.tolist() for dim in MODE_DIMS}
+    beta = in_order(beta, "beta", **mode_labels)
     weights = score_weights(templates).reset_coords(drop=True)
     return xr.dot(beta.reset_coords(drop=True), weights, dim=MODE_DIMS)
 
 
 def score_weights(templates: xr.Dataset) -> xr.DataArray:
-    """α / 6, times the number of orderings of each mode's triplet."""
-    alpha, labels = templates["alpha_by_triplet"], templates["triplet"].values
-    orderings = [(1, 3, 6)[len(set(t.split("-") if "-" in t else t)) - 1] for t in labels]
-    return alpha * xr.DataArray(orderings, {"triplet": labels}) / 6
+    """Return the weights n α / 6 of β in the scores, over (template, part, parity, triplet, mode).
+
+    n is the number of orderings of the fields in a mode's triplet: 1, 3 or 6.
+    """
+    labels = templates["triplet"].values
+    orderings = xr.DataArray([_ordering_count(label) for label in labels], {"triplet": labels})
+    return templates["alpha_by_triplet"] * orderings / 6
 
 
 def tail_probability(observed: xr.DataArray, simulated: xr.DataArray) -> xr.DataArray:
-    """(1 + the number of simulations that reach `observed`) / (1 + their number)."""
-    return (1 + (simulated >= observed).sum("sim")) / (1 + simulated.sizes["sim"])
+    """Return the Monte Carlo p-value (1 + k) / (1 + N), where k of N simulations reach `observed`.
+
+    `simulated` has the dimension `sim`.
+    """
+    reaching = (simulated >= observed).sum("sim")
+    return (1 + reaching) / (1 + simulated.sizes["sim"])
 
 
 def look_elsewhere(
     fnl: xr.DataArray, simulated: xr.DataArray | None, sigma: xr.DataArray
 ) -> dict[str, xr.DataArray]:
-    """The highest peak of a scan over the dimensions of `sigma`, and its true significance.
+    """Find the highest peak of a scan, and correct its significance for the look-elsewhere effect.
 
-    The probability is that of a peak as high anywhere in the scan, in Gaussian simulations.
+    Parameters
+    ----------
+    fnl, simulated
+        The amplitudes in the maps, and in Gaussian simulations if there are any.
+    sigma
+        Their error. Its dimensions are the scanned parameters.
+
+    Returns
+    -------
+    variables
+        `peak_significance`, the largest |fnl| / σ of each map. With simulations, also the
+        `peak_probability` of as high a peak anywhere in the scan, and the `corrected_significance`,
+        which is that probability as a two-sided number of σ.
     """
     peak = abs(fnl / sigma).max(sigma.dims)
     if simulated is None:
         return {"peak_significance": peak}
-    probability = tail_probability(peak, abs(simulated / sigma).max(sigma.dims))
+    simulated_peaks = abs(simulated / sigma).max(sigma.dims)
+    probability = tail_probability(peak, simulated_peaks)
     return {
         "peak_significance": peak,
         "peak_probability": probability,
@@ -152,19 +217,43 @@ def look_elsewhere(
     }
 
 
-def _by_estimator(function: Callable[..., Any], suffix: str, *arrays: xr.DataArray) -> xr.DataArray:
-    """`function` of arrays that are whole along templates and parts."""
-    core = [[dim for dim in _PARTS if dim in array.dims] for array in arrays]
-    own = _PARTS[: len(ESTIMATORS[suffix][0])]
-    found = xr.apply_ufunc(
+def _warn_if_uncalibrated(beta: xr.DataArray, templates: xr.Dataset) -> None:
+    """Warn the caller of `estimate` if the sky is masked but the response is not simulated."""
+    skies = (beta.attrs.get("sky"), templates["alpha_by_triplet"].attrs.get("sky"))
+    if "masked" in skies and "mask_response" not in templates:
+        remark = warning(
+            "uncalibrated-templates",
+            "the sky is masked or filtered, but these templates allow for the sky fraction alone, "
+            "which can put fNL off by tens of per cent; use calibrate(templates, basis, analysis)",
+        )
+        active_cache().warn([remark], stacklevel=3)
+
+
+def _ordering_count(triplet_label: str) -> int:
+    """Count the distinct orderings of the fields in a label such as "TTE" or "T-T-mu"."""
+    fields = triplet_label.split("-") if "-" in triplet_label else list(triplet_label)
+    return _ORDERINGS_BY_DISTINCT_FIELDS[len(set(fields))]
+
+
+def _apply_estimator(
+    function: Callable[..., Floats], suffix: str, *arrays: xr.DataArray
+) -> xr.DataArray:
+    """Apply `amplitudes` or `errors` to labelled arrays, for the estimator that `suffix` names.
+
+    It is lazy if the arrays are, with all templates and parts in one chunk.
+    """
+    is_by_triplet = "triplet" in ESTIMATORS[suffix].dims
+    input_dims = [[dim for dim in _RESPONSE_DIMS if dim in array.dims] for array in arrays]
+    output_dims = ["template", "part"] if is_by_triplet else ["template"]
+    result = xr.apply_ufunc(
         function,
         *arrays,
         kwargs={"suffix": suffix},
-        input_core_dims=core,
-        output_core_dims=[own],
+        input_core_dims=input_dims,
+        output_core_dims=[output_dims],
         dask="parallelized",
         dask_gufunc_kwargs={"allow_rechunk": True},
         output_dtypes=[float],
         keep_attrs=False,
     )
-    return found.rename({"part": "triplet"} if "part" in own else {})
+    return result.rename(part="triplet") if is_by_triplet else result

@@ -1,6 +1,7 @@
-"""The best errors that a family of experiments allows."""
+"""Fisher forecasts: the smallest errors that each of a grid of experiments allows."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,19 +16,23 @@ from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
 from xmodal.analysis.keys import Cuts, Data, Keys, Simulations
 from xmodal.analysis.model import make_model
 from xmodal.core.covariance import Covariance
+from xmodal.core.types import POLARISATION, Floats
 from xmodal.engine.cache import call, task
 from xmodal.errors import InputError
 from xmodal.modal.fisher import combine, information, orthogonal_amplitudes
 from xmodal.remarks import Remark, issue_warnings
 
 Axis = Sequence[float] | Mapping[str, Sequence[float]]
+"""The values of the noise or the beam as the user gives them: for all fields, or by field."""
+_Point = float | dict[str, float]
+"""One value along an axis: for all fields, or by field."""
 
-_LABELS = {
-    "noise": ("white noise", "uK arcmin"),
-    "beam": ("FWHM of the beam", "arcmin"),
-    "sky_fraction": ("sky fraction", "1"),
-    "lmax": ("highest multipole", "1"),
-    "template": ("label of the template", "1"),
+_COORDINATE_ATTRS = {
+    "noise": {"long_name": "white noise level", "units": "uK arcmin"},
+    "beam": {"long_name": "FWHM of the beam", "units": "arcmin"},
+    "sky_fraction": {"long_name": "sky fraction", "units": "1"},
+    "lmax": {"long_name": "highest multipole", "units": "1"},
+    "template": {"long_name": "label of the template", "units": "1"},
 }
 _MOST_POINTS = 100_000
 
@@ -40,29 +45,36 @@ def forecast(
     sky_fraction: Sequence[float] | None = None,
     lmax: Sequence[int] | None = None,
 ) -> xr.DataArray:
-    """σ of each template by itself, for every combination of the values that are given.
+    """Forecast the error of each template by itself, for every combination of the given values.
 
-    It is 1 / √(f_sky F), with the Fisher information F of Eq. (2.4) for the exact template. A run
-    gives that over its `correlation`. Anything that is left out is the analysis's own.
+    The error is σ = 1 / √(f_sky F), with the Fisher information F of Eq. (2.4) for the exact
+    template. A run gives this σ divided by its `correlation`. Any argument that is left out has the
+    value in the analysis.
 
     Parameters
     ----------
     analysis
-        As for `run`, with no mask, pattern of noise or filter. Its data are not looked at, so there
-        is a pixel window only if it asks for one.
+        As for `run`, but with no mask, inhomogeneous noise or filter. Its data are ignored, so
+        there is a pixel window only if it asks for one.
     noise, beam
-        White levels in µK arcmin, and FWHM in arcmin. A list holds values for all fields. A
-        dictionary of lists, such as `{"T": [5, 10], "P": [7, 14]}`, gives them by field, and its
+        White noise levels in µK arcmin, and beam FWHM in arcmin. A list has values for all fields.
+        A dictionary of lists, such as `{"T": [5, 10], "P": [7, 14]}`, gives them by field, and its
         first list labels the dimension.
     sky_fraction
         Values above 0 and up to 1.
     lmax
-        Values at which all fields are cut off, up to the highest lmax of the analysis.
+        Multipoles at which all fields are cut off, up to the highest lmax of the analysis.
 
     Returns
     -------
     sigma
-        Over those of (noise, beam, sky_fraction, lmax) that are given, and `template`.
+        Dimensionless, over (noise, beam, sky_fraction, lmax, template) without the arguments that
+        are left out. It is NaN where a template has no signal.
+
+    Raises
+    ------
+    InputError
+        If the analysis has no templates or describes pixels, or if a value is out of range.
 
     Examples
     --------
@@ -70,100 +82,157 @@ def forecast(
     >>> xm.forecast(ideal, noise=[10, 30], lmax=[20, 32]).dims
     ('noise', 'lmax', 'template')
     """
-    keys = read_keys(analysis).model_copy(
-        update={"data": Data(), "simulations": Simulations(), "cuts": Cuts()}
+    inputs = _read_without_skies(analysis)
+    given = {"noise": noise, "beam": beam, "sky_fraction": sky_fraction, "lmax": lmax}
+    axes = {name: _points(name, values) for name, values in given.items() if values is not None}
+    if math.prod(len(points) for points in axes.values()) > _MOST_POINTS:
+        raise InputError(f"a forecast has at most {_MOST_POINTS} points")
+    fractions = np.array(axes.get("sky_fraction", [inputs.keys.experiment.sky_fraction or 1.0]))
+    if not ((fractions > 0) & (fractions <= 1)).all():
+        raise InputError("sky_fraction: values must be above 0, and at most 1")
+
+    full_sky = _fisher_grid(
+        inputs,
+        noises=axes.get("noise", [None]),
+        beams=axes.get("beam", [None]),
+        lmaxes=axes.get("lmax", [inputs.keys.lmax]),
     )
-    found = find_inputs(keys, Recalled())
-    if found.acts_on_pixels or not found.templates:
+    full_sky = full_sky[:, :, None]  # over (noise, beam, sky_fraction, lmax, template)
+    fisher = np.where(full_sky > 0, full_sky * fractions[:, None, None], np.nan)
+    return _labelled(fisher**-0.5, axes, [entry.label for entry in inputs.templates])
+
+
+def _read_without_skies(analysis: KeysLike) -> Analysis:
+    """Read an analysis without its data, simulations and cuts, and check that it can be forecast."""
+    no_skies = {"data": Data(), "simulations": Simulations(), "cuts": Cuts()}
+    inputs = find_inputs(read_keys(analysis).model_copy(update=no_skies), Recalled())
+    if inputs.acts_on_pixels or not inputs.templates:
         raise InputError(
             "a forecast needs [templates], and an [experiment] without mask, hits, variance or "
             "filter; give a sky_fraction in their place"
         )
-    given = {"noise": noise, "beam": beam, "sky_fraction": sky_fraction, "lmax": lmax}
-    axes = {name: _points(name, own) for name, own in given.items() if own is not None}
-    if np.prod([len(own) for own in axes.values()], dtype=float) > _MOST_POINTS:
-        raise InputError(f"a forecast has at most {_MOST_POINTS} points")
-    fractions = np.array(axes.get("sky_fraction", [keys.experiment.sky_fraction or 1.0]))
-    if not ((fractions > 0) & (fractions <= 1)).all():
-        raise InputError("sky_fraction: values must be above 0, and at most 1")
-
-    built = {
-        own.key: call(own.build) for entry in found.templates for own in (entry, *entry.others)
-    }
-    tasks = []
-    for levels, widths in itertools.product(*(axes.get(k, [None]) for k in ("noise", "beam"))):
-        whole = _covariance(found, noise=levels, beam=widths)
-        for limit in axes.get("lmax", [keys.lmax]):
-            tasks += _information(found, built, _cut_off(whole, limit))
-    shape = [len(axes.get(name, [0])) for name in ("noise", "beam", "lmax")]
-    fisher = np.reshape(dask.compute(*tasks), (*shape[:2], 1, shape[2], -1))
-    sigma = np.where(fisher > 0, fisher * fractions[:, None, None], np.nan) ** -0.5
-
-    coords = {name: [_label(point) for point in own] for name, own in axes.items()}
-    coords["template"] = [entry.label for entry in found.templates]
-    attrs = {"long_name": "least error of the amplitude", "units": "1"}
-    values = sigma.reshape([len(own) for own in coords.values()])
-    result = xr.DataArray(values, coords, list(coords), "sigma", attrs)
-    for name in coords:
-        result[name].attrs = dict(zip(("long_name", "units"), _LABELS[name], strict=True))
-    return result
+    return inputs
 
 
 def _points(name: str, values: Any) -> list[Any]:
-    """Numbers, or tables of them by field."""
-    if isinstance(values, Mapping) and values and name in ("noise", "beam"):
-        columns = [_points(f"{name}.{field}", own) for field, own in values.items()]
-        if len(set(map(len, columns))) > 1:
+    """Check the user's `values` of the argument `name`, and return them as a list of `_Point`s."""
+    if name in ("noise", "beam") and isinstance(values, Mapping) and values:
+        columns = [_points(f"{name}.{field}", column) for field, column in values.items()]
+        if len({len(column) for column in columns}) > 1:
             raise InputError(f"{name}: give each field as many values as the others")
         return [dict(zip(values, row, strict=True)) for row in zip(*columns, strict=True)]
+
     array = np.atleast_1d(values)
-    kinds = "iu" if name == "lmax" else "iuf"
-    if array.ndim > 1 or not array.size or array.dtype.kind not in kinds:
-        raise InputError(f"{name}: give a list of {'whole ' * (name == 'lmax')}numbers")
+    dtype_kinds = "iu" if name == "lmax" else "iuf"
+    if array.ndim > 1 or not array.size or array.dtype.kind not in dtype_kinds:
+        wanted = "whole numbers" if name == "lmax" else "numbers"
+        raise InputError(f"{name}: give a list of {wanted}")
     return list(array.tolist())
 
 
-def _label(point: Any) -> Any:
-    return next(iter(point.values())) if isinstance(point, Mapping) else point
+def _fisher_grid(
+    analysis: Analysis,
+    noises: Sequence[_Point | None],
+    beams: Sequence[_Point | None],
+    lmaxes: Sequence[int],
+) -> Floats:
+    """Compute the Fisher information on the full sky, with shape (noise, beam, lmax, template).
+
+    None stands for the noise or the beam of the analysis. Each template is built only once.
+    """
+    templates_by_key = {}
+    for entry in analysis.templates:
+        for needed in (entry, *entry.others):
+            templates_by_key[needed.key] = call(needed.build)
+
+    tasks = []
+    for noise, beam in itertools.product(noises, beams):
+        covariance = _covariance(analysis, noise, beam)
+        for lmax in lmaxes:
+            tasks += _fisher_tasks(analysis, templates_by_key, _truncated(covariance, lmax))
+    return np.reshape(dask.compute(*tasks), (len(noises), len(beams), len(lmaxes), -1))
 
 
-def _covariance(analysis: Analysis, **changes: Any) -> Covariance:
-    """With these values of [experiment]. Fields that a table leaves out keep their own."""
-    keys, update = analysis.keys, {}
-    for name, value in changes.items():
-        if value is not None:
-            fields = {field: dict(own) for field, own in keys.fields.items()}
-            checked: Keys = read_keys({"fields": fields, "experiment": {name: value}})
-            kept = getattr(keys.experiment, name) if isinstance(value, Mapping) else {}
-            replaced = ("E", "B") if kept and "P" in value else ()
-            kept = {field: own for field, own in kept.items() if field not in replaced}
-            update[name] = kept | getattr(checked.experiment, name)
-    keys = keys.model_copy(update={"experiment": keys.experiment.model_copy(update=update)})
-    notes: list[Remark] = []
-    model = make_model(replace(analysis, keys=keys), in_pixels=False, notes=notes)
-    issue_warnings(notes)
+def _covariance(analysis: Analysis, noise: _Point | None, beam: _Point | None) -> Covariance:
+    """Return the covariance of the fields with another noise and beam, unless those are None."""
+    keys = analysis.keys
+    changes = {
+        name: _experiment_value(keys, name, point)
+        for name, point in (("noise", noise), ("beam", beam))
+        if point is not None
+    }
+    keys = keys.model_copy(update={"experiment": keys.experiment.model_copy(update=changes)})
+    remarks: list[Remark] = []
+    model = make_model(replace(analysis, keys=keys), in_pixels=False, notes=remarks)
+    issue_warnings(remarks)
     return model.spectra().covariance
 
 
-def _cut_off(covariance: Covariance, lmax: int) -> Covariance:
-    lowest = max(low for low, _ in covariance.ranges)
-    if not lowest <= lmax <= covariance.lmax:
+def _experiment_value(keys: Keys, name: str, point: _Point) -> dict[str, Any]:
+    """Return the validated value, by field, of the key `name` of [experiment] at one `point`.
+
+    Fields that the point leaves out keep their values in `keys`.
+    """
+    fields = {field: dict(limits) for field, limits in keys.fields.items()}
+    validated = read_keys({"fields": fields, "experiment": {name: point}})
+    new_values = getattr(validated.experiment, name)
+    if not isinstance(point, Mapping):
+        return dict(new_values)
+    # An old value for E or B would take precedence over a new one for P.
+    superseded = POLARISATION if "P" in point else ()
+    old_values = getattr(keys.experiment, name)
+    kept = {field: value for field, value in old_values.items() if field not in superseded}
+    return kept | new_values
+
+
+def _truncated(covariance: Covariance, lmax: int) -> Covariance:
+    """Return `covariance` with no field in use above `lmax`."""
+    highest_lmin = max(low for low, _ in covariance.ranges)
+    if not highest_lmin <= lmax <= covariance.lmax:
         raise InputError(
-            f"lmax: {lmax} is not between {lowest} and {covariance.lmax}; change [fields] to go "
-            "beyond those"
+            f"lmax: {lmax} is not between {highest_lmin} and {covariance.lmax}; change [fields] to "
+            "go beyond those"
         )
     ranges = tuple((low, min(high, lmax)) for low, high in covariance.ranges)
     return replace(covariance, ranges=ranges)
 
 
-def _information(
-    analysis: Analysis, built: Mapping[str, Delayed], covariance: Covariance
+def _fisher_tasks(
+    analysis: Analysis, templates_by_key: Mapping[str, Delayed], covariance: Covariance
 ) -> list[Delayed]:
-    held, tasks = dask.delayed(covariance, traverse=False), []
+    """Return a task for each template's Fisher information, after any `orthogonal_to`."""
+    lazy_covariance = dask.delayed(covariance, traverse=False)
+    tasks = []
     for entry in analysis.templates:
-        template, others = built[entry.key], [built[own.key] for own in entry.others]
+        template = templates_by_key[entry.key]
+        others = [templates_by_key[other.key] for other in entry.others]
         if others:
-            amplitudes = task(orthogonal_amplitudes)(held, entry.label, template, *others)
-            template = task(combine)(amplitudes, template, *others)
-        tasks.append(task(information)(template, held))
+            weights = task(orthogonal_amplitudes)(lazy_covariance, entry.label, template, *others)
+            template = task(combine)(weights, template, *others)
+        tasks.append(task(information)(template, lazy_covariance))
     return tasks
+
+
+def _labelled(
+    sigma: Floats, axes: Mapping[str, Sequence[_Point]], templates: list[str]
+) -> xr.DataArray:
+    """Label `sigma` with the `axes` that the user gave, and drop the others, of length 1."""
+    coords: dict[str, list[Any]] = {}
+    for name, points in axes.items():
+        coords[name] = [_coordinate(point) for point in points]
+    coords["template"] = templates
+    labelled = xr.DataArray(
+        sigma.reshape([len(labels) for labels in coords.values()]),
+        coords,
+        dims=list(coords),
+        name="sigma",
+        attrs={"long_name": "Fisher forecast of the error of the amplitude", "units": "1"},
+    )
+    for name in coords:
+        labelled[name].attrs = dict(_COORDINATE_ATTRS[name])
+    return labelled
+
+
+def _coordinate(point: _Point) -> float:
+    """Return the number that labels a point: the first field's value, if it is given by field."""
+    return next(iter(point.values())) if isinstance(point, Mapping) else point

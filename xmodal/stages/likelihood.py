@@ -1,23 +1,32 @@
-"""Any primordial shape, fitted to what a run has measured, with neither CAMB nor a map."""
+"""The likelihood of any primordial shape, from a finished run, with neither CAMB nor a map.
 
-import itertools
+A shape is expanded in fixed products of functions of k, with coefficients c. A run stores the
+scores s of those products in each map, their response R and their covariance V, so that
+
+    fNL = c · s / (cᵀ R c),    σ = √(cᵀ V c) / (cᵀ R c).
+
+`modal.likelihood` computes s, R and V.
+"""
+
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xmodal.core.linalg import GramSolver, marginal_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.catalog import suggestion
-from xmodal.io.store.exported import read_exported, write_exported
+from xmodal.io.store.exported import is_exported_name, read_exported, write_exported
 from xmodal.io.store.hierarchy import Store
 from xmodal.io.store.variables import described
+from xmodal.modal.shape_bins import ShapeBin, shape_bins
 from xmodal.theory.primordial.expansion import Bispectrum
 from xmodal.theory.primordial.shape_basis import ShapeBasis
 from xmodal.theory.primordial.shapes import shape_function
@@ -25,31 +34,43 @@ from xmodal.theory.primordial.shapes import shape_function
 Shape = Callable[..., Any] | str
 
 _LEAST_CORRELATION = 0.99
-_LEAST_REMAINDER = 0.005  # of a shape's norm, once it is orthogonal to others
-_FINENESS_OF_BINS = 6
-_MOST_EDGES = 21
+_LEAST_REMAINDER = 0.005  # of a shape's norm, once it is made orthogonal to others
+_CORRELATION_FLOOR = 1e-9  # avoids a division by zero
+# With this scale, `GramSolver` drops a unit shape that is within 1e-3 of the span of the others.
+_DEPENDENCE_SCALE = 1e5
+_FINENESS_OF_BINS = 6  # sharp edges need a finer quadrature than smooth shapes do
 
 
 def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> "Likelihood":
-    """The likelihood of any scalar shape, from a run with `basis.kind = "primordial"`.
+    """Load the likelihood of any scalar shape, from a run with `basis.kind = "primordial"`.
 
     Parameters
     ----------
     source
-        What `run` returns, the path or URL of its store, or a file from `Likelihood.save`.
+        The tree that `run` returns, the path or URL of its store, or a file from `Likelihood.save`.
+
+    Returns
+    -------
+    likelihood
+        A `Likelihood`, which fits shapes to the run's maps. It needs neither CAMB nor the maps.
+
+    Raises
+    ------
+    InputError
+        If `source` is not from a run with a primordial basis.
 
     Examples
     --------
     >>> sky = {"fields": {"T": {"lmax": 32}}, "theory": {"cosmology": "planck2018"}}
     >>> forecast = {**sky, "basis": {"kind": "primordial"}}
     >>> like = xm.likelihood(xm.run(forecast, "shapes.zarr", progress=False))
-    >>> def mine(k1, k2, k3):
+    >>> def constant(k1, k2, k3):
     ...     return 18 / 5 * (like.power(k1) * like.power(k2) * like.power(k3)) ** (2 / 3)
-    >>> bool(like.fit(mine)["correlation"] > 0.999)
+    >>> bool(like.fit(constant)["correlation"] > 0.999)
     True
     """
     if isinstance(source, str | os.PathLike):
-        if os.fspath(source).partition("?")[0].endswith(".npz"):
+        if is_exported_name(os.fspath(source)):
             return Likelihood(read_exported(source))
         source = Store(source).open()
     if not isinstance(source, xr.DataTree) or "likelihood" not in source.children:
@@ -60,10 +81,15 @@ def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> "Likelihood":
     return Likelihood(source["likelihood"].to_dataset().compute())
 
 
-class _Expanded(NamedTuple):
-    """A shape's coefficients, and its correlation with what the basis makes of it.
+class _ExpandedShape(NamedTuple):
+    """A shape as the likelihood represents it. Both attributes are zero if nothing is left of it.
 
-    If nothing is left of it, they are zero.
+    Attributes
+    ----------
+    coefficients
+        Its coefficients c, with shape (product,).
+    correlation
+        Its correlation with what remains of it after the expansions in k and in ℓ.
     """
 
     coefficients: Floats
@@ -71,29 +97,40 @@ class _Expanded(NamedTuple):
 
 
 class Likelihood:
-    """What `likelihood` returns.
+    """The likelihood of any scalar primordial shape in the maps of one run; see `likelihood`.
 
     A shape is a function `B(k1, k2, k3)` that gives B_ζ in Mpc⁶ for arrays of wavenumbers in 1/Mpc,
-    or the name of a shape in the library. Further keyword arguments are its parameters.
+    or the name of a shape in the library.
     """
 
     def __init__(self, group: xr.Dataset) -> None:
         self._group = group
-        self._arrays = {str(name): own.values for name, own in group.variables.items()}
+        self._arrays = {str(name): variable.values for name, variable in group.variables.items()}
         self._basis = ShapeBasis.from_arrays(self._arrays | group.attrs)
 
     def __repr__(self) -> str:
-        maps = ", ".join(map(str, self._arrays.get("map", ()))) or "no map"
+        maps = ", ".join(self._map_labels) or "no map"
         return f"<xmodal likelihood of {maps}>"
 
-    def power(self, k: Any) -> Any:
-        """P(k) of ζ in Mpc³ for k in 1/Mpc, in the cosmology that the analysis assumed."""
+    def power(self, k: ArrayLike) -> Floats:
+        """Return the power spectrum of ζ in the cosmology that the analysis assumed.
+
+        Parameters
+        ----------
+        k
+            Wavenumbers in 1/Mpc.
+
+        Returns
+        -------
+        power
+            P(k) in Mpc³, with the shape of `k`.
+        """
         return self._basis.power(np.asarray(k))
 
     def fit(
         self, function: Shape, /, *, orthogonal_to: Sequence[Shape] = (), **parameters: Any
     ) -> xr.Dataset:
-        """The amplitude of a shape in each map.
+        """Estimate the amplitude of a shape in each map.
 
         Parameters
         ----------
@@ -101,28 +138,40 @@ class Likelihood:
             The shape at fNL = 1.
         orthogonal_to
             Other shapes, whose best-fitting combination is first subtracted from it.
+        **parameters
+            The parameters of the shape, by name.
 
         Returns
         -------
         fit
-            `fnl` over `map`, its error `sigma`, and the `correlation` of the shape with what the
-            basis makes of it. Where the store has them, also the `lensing_bias`, and the
-            simulations' `fnl_simulated` and `scatter`.
+            All variables are dimensionless.
+
+            - `fnl` (map): the amplitude. A forecast has none.
+            - `sigma`: its error.
+            - `correlation`: that of the shape with its expansion in the basis.
+            - `lensing_bias`, if the run has computed it.
+            - `fnl_simulated` (sim) and its `scatter`, if the run has simulations.
+
+        Raises
+        ------
+        InputError
+            If the shape has no signal in the measured multipoles, or none beyond the other shapes.
 
         Warns
         -----
         ResultWarning
             If the correlation is below 0.99.
         """
-        coefficients, correlation = self._expand(function, parameters, orthogonal_to)
-        response, variance = (self._form(name, coefficients) for name in ("response", "covariance"))
+        bispectrum = self._bispectrum(function, parameters)
+        coefficients, correlation = self._expand(bispectrum, orthogonal_to)
+        response = self._quadratic_form("shape_response", coefficients)
+        variance = self._quadratic_form("shape_covariance", coefficients)
         if orthogonal_to and not coefficients.any():
             raise InputError("this shape is a combination of the others; nothing is left of it")
         if not response > 0:
             raise InputError("this shape leaves no signal in the multipoles that were measured")
-        found = self._amplitudes(coefficients[None] / response).isel(shape=0, drop=True)
-        found = found.assign(sigma=np.sqrt(variance) / response, correlation=correlation)
-        return described(found)
+        fit = self._amplitudes(coefficients[None] / response).isel(shape=0, drop=True)
+        return described(fit.assign(sigma=np.sqrt(variance) / response, correlation=correlation))
 
     def loglike(
         self,
@@ -134,22 +183,37 @@ class Likelihood:
         orthogonal_to: Sequence[Shape] = (),
         **parameters: Any,
     ) -> float:
-        """ln L of one map if its bispectrum is `fnl` times a shape, less that if it is Gaussian.
+        """Return ln L of one map for the bispectrum `fnl` times a shape, relative to a Gaussian sky.
 
-        With the estimate f and the error σ that `fit` gives, it is (f² − (f − fnl)²) / 2σ². So
-        different shapes can be compared, as a sampler of their parameters needs. `map` is a label
-        or a position, and the rest is as in `fit`.
+        Parameters
+        ----------
+        function, orthogonal_to, **parameters
+            As for `fit`.
+        fnl
+            The amplitude of the shape.
+        map
+            The label or the position of the map.
+
+        Returns
+        -------
+        loglike
+            (f² − (f − fnl)²) / 2σ², with the estimate f and the error σ that `fit` gives. It is
+            zero for a shape without signal. All shapes share the reference, so they can be
+            compared, as a sampler of their parameters needs.
         """
-        scores, bispectrum = self._scores_of(map), self._bispectrum(function, parameters)
+        scores = self._scores_of(map)
+        bispectrum = self._bispectrum(function, parameters)
         if self._basis.is_zero(bispectrum):
             return 0.0
-        coefficients, _ = self._expand(bispectrum, {}, orthogonal_to)
-        response, variance = (self._form(name, coefficients) for name in ("response", "covariance"))
-        mean = fnl * response
-        return float(mean * (scores @ coefficients - mean / 2) / variance) if variance > 0 else 0.0
+        coefficients = self._expand(bispectrum, orthogonal_to).coefficients
+        variance = self._quadratic_form("shape_covariance", coefficients)
+        if not variance > 0:
+            return 0.0
+        mean_score = fnl * self._quadratic_form("shape_response", coefficients)
+        return float(mean_score * (scores @ coefficients - mean_score / 2) / variance)
 
     def fit_bins(self, edges: Sequence[float] = (0, 0.1, 0.3, 0.5, 0.75, 1)) -> xr.Dataset:
-        """The shape's amplitudes in bins of k₂/k₁ and k₃/k₁, where k₁ ≥ k₂ ≥ k₃, fitted together.
+        """Fit the shape's amplitudes jointly in bins of k₂/k₁ and k₃/k₁, where k₁ ≥ k₂ ≥ k₃.
 
         In each bin the shape is taken to be (18/5) fNL (P₁P₂P₃)^(2/3), for triangles of any size.
         The basis rounds off the bins' edges, by as much as each one's `correlation` says, so an
@@ -158,128 +222,168 @@ class Likelihood:
         Parameters
         ----------
         edges
-            Of the bins in both ratios, rising from 0 to 1. Bins without a triangle are left out.
+            The edges of the bins in both ratios, rising from 0 to 1. Bins without a triangle are
+            left out.
 
         Returns
         -------
         fit
-            As from `fit`, over `bin`, with the `covariance` between the bins. The coordinates
-            `k2_low`, `k2_high`, `k3_low` and `k3_high` are their limits, as ratios to k₁.
+            The variables of `fit`, each with the further dimension `bin`, and the `covariance`
+            (bin, bin2) of the amplitudes. The coordinates `k2_low`, `k2_high`, `k3_low` and
+            `k3_high` (bin) are the limits of the bins, as ratios to k₁. All are dimensionless.
         """
-        cells, envelope = _cells(edges), shape_function("constant", {}, self.power)
-        expanded = [self._fine.expand(partial(_in_cell, envelope, cell)) for cell in cells]
-        coefficients, in_k = (np.array(own) for own in zip(*expanded, strict=True))
-        response, covariance = (self._form(k, coefficients) for k in ("response", "covariance"))
-        inverse = marginal_inverse(response, covariance)
-        covariance = inverse @ covariance @ inverse.T
-        found = self._amplitudes(inverse @ coefficients).rename(shape="bin")
-        found["sigma"] = "bin", np.sqrt(covariance.diagonal())
-        found["covariance"] = ("bin", "bin2"), covariance
-        found["correlation"] = "bin", in_k * [self._held(own) for own in coefficients]
-        names = "k2_low", "k2_high", "k3_low", "k3_high"
-        limits = {name: ("bin", own) for name, own in zip(names, np.transpose(cells), strict=True)}
-        return described(found.assign_coords(limits))
+        bins = shape_bins(edges)
+        constant = shape_function("constant", {}, self.power)
+        expansions = [self._fine_basis.expand(limits.restrict(constant)) for limits in bins]
+        coefficients = np.array([expansion.coefficients for expansion in expansions])
+        correlation_in_k = np.array([expansion.correlation for expansion in expansions])
+        correlation_in_ell = np.array([self._correlation(row) for row in coefficients])
+
+        response = self._quadratic_form("shape_response", coefficients)
+        score_covariance = self._quadratic_form("shape_covariance", coefficients)
+        estimator = marginal_inverse(response, score_covariance)
+        covariance = estimator @ score_covariance @ estimator.T
+
+        fit = self._amplitudes(estimator @ coefficients).rename(shape="bin")
+        fit["sigma"] = ("bin", np.sqrt(covariance.diagonal()))
+        fit["covariance"] = (("bin", "bin2"), covariance)
+        fit["correlation"] = ("bin", correlation_in_k * correlation_in_ell)
+        for name in ShapeBin._fields:
+            fit.coords[name] = ("bin", [getattr(limits, name) for limits in bins])
+        return described(fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that the likelihood needs to one `.npz` file, which `likelihood` reads."""
+        """Write all that the likelihood needs to one file, which `likelihood` reads.
+
+        Parameters
+        ----------
+        path
+            A path or URL that ends in `.npz`. An existing file is replaced only if it is a
+            likelihood too.
+        """
         write_exported(self._group, path)
 
     @cached_property
-    def _fine(self) -> ShapeBasis:
+    def _fine_basis(self) -> ShapeBasis:
         return replace(self._basis, fineness=_FINENESS_OF_BINS)
 
     @cached_property
-    def _scores(self) -> Floats:
-        """Of the maps, less the lensing bias if the analysis subtracts it."""
-        is_subtracted = self._group.attrs["lensing_bias"] == "subtract"
-        return self._arrays["shape_scores"] - (
-            self._arrays["lensing_scores"] if is_subtracted else 0
-        )
+    def _map_labels(self) -> list[str]:
+        return [str(label) for label in self._arrays.get("map", ())]
 
-    def _scores_of(self, choice: str | int) -> Floats:
-        labels = list(map(str, self._arrays.get("map", ())))
+    @cached_property
+    def _scores(self) -> Floats:
+        """The scores s, shape (map, product), minus the lensing bias if the analysis says so."""
+        scores = self._arrays["shape_scores"]
+        if self._group.attrs["lensing_bias"] == "subtract":
+            return scores - self._arrays["lensing_scores"]
+        return scores
+
+    def _scores_of(self, label_or_position: str | int) -> Floats:
+        """Return the scores of one map, with shape (product,)."""
+        labels = self._map_labels
         if not labels:
             raise InputError("this is the likelihood of a forecast, which has no map")
-        if isinstance(choice, str) and choice in labels:
-            return self._scores[labels.index(choice)]
-        if isinstance(choice, str) or choice not in range(-len(labels), len(labels)):
-            raise InputError(f"there is no map {choice!r}{suggestion(str(choice), labels)}")
-        return self._scores[int(choice)]
+        if isinstance(label_or_position, str):
+            if label_or_position in labels:
+                return self._scores[labels.index(label_or_position)]
+        elif label_or_position in range(-len(labels), len(labels)):
+            return self._scores[int(label_or_position)]
+        hint = suggestion(str(label_or_position), labels)
+        raise InputError(f"there is no map {label_or_position!r}{hint}")
 
-    def _bispectrum(self, shape: Shape, parameters: dict[str, Any]) -> Bispectrum:
+    def _bispectrum(self, shape: Shape, parameters: Mapping[str, Any]) -> Bispectrum:
+        """Return a shape at these `parameters`, as a function of the three wavenumbers alone."""
         if isinstance(shape, str):
-            return shape_function(shape, parameters, self.power)
+            return shape_function(shape, dict(parameters), self.power)
         if not callable(shape):
             raise InputError(f"a shape is a function of k1, k2 and k3, or a name, not {shape!r}")
         return partial(shape, **parameters)
 
-    def _expand(
-        self, shape: Shape, parameters: dict[str, Any], others: Sequence[Shape]
-    ) -> _Expanded:
-        coefficients, in_k = self._basis.expand(self._bispectrum(shape, parameters))
-        whole = self._form("fisher", coefficients)
-        missed = whole * (1 / max(in_k, 1e-9) ** 2 - 1)
-        others = [others] if isinstance(others, str) or callable(others) else others
+    def _expand(self, bispectrum: Bispectrum, others: Shape | Sequence[Shape]) -> _ExpandedShape:
+        """Expand a shape, and subtract its best fit by any `others`.
+
+        It warns the caller of `fit` or `loglike` if the basis represents the result poorly.
+        """
+        coefficients, correlation_in_k = self._basis.expand(bispectrum)
+        information = self._quadratic_form("shape_fisher", coefficients)
+        missed_in_k = information * _missed_fraction(correlation_in_k)
+
+        if isinstance(others, str) or callable(others):
+            others = [others]
         if others:
-            rows, theirs = zip(
-                *(self._basis.expand(self._bispectrum(s, {})) for s in others), strict=True
-            )
-            basis = np.array(rows) / np.sqrt([[self._form("fisher", own)] for own in rows])
-            overlaps = basis @ self._arrays["shape_fisher"]
-            fit = GramSolver(overlaps @ basis.T, scale=1e5).solve(overlaps @ coefficients)
-            coefficients = coefficients - fit @ basis
-            missed += fit**2 @ (1 / np.clip(theirs, 1e-9, 1) ** 2 - 1)
-            if self._form("fisher", coefficients) < _LEAST_REMAINDER**2 * whole:
-                return _Expanded(0 * coefficients, 0.0)
-        correlation = self._held(coefficients, missed)
+            coefficients, missed_of_others = self._subtract_best_fit(coefficients, others)
+            missed_in_k += missed_of_others
+            remainder = self._quadratic_form("shape_fisher", coefficients)
+            if remainder < _LEAST_REMAINDER**2 * information:
+                return _ExpandedShape(np.zeros_like(coefficients), 0.0)
+
+        correlation = self._correlation(coefficients, missed_in_k)
         if correlation < _LEAST_CORRELATION:
-            warnings.warn(  # without the number, so that a chain says it only once
-                f"the basis holds this shape with a correlation below {_LEAST_CORRELATION}, so its "
-                "amplitude may be biased and its error is not the best; it oscillates or has sharp "
-                "features. Measure it as an entry of [templates].",
+            warnings.warn(  # without the number, so that a Markov chain shows it only once
+                f"the basis represents this shape with a correlation below {_LEAST_CORRELATION}, "
+                "so its amplitude may be biased and its error is above the optimum; it oscillates "
+                "or has sharp features. Measure it as an entry of [templates].",
                 ResultWarning,
                 stacklevel=3,
             )
-        return _Expanded(coefficients, correlation)
+        return _ExpandedShape(coefficients, correlation)
 
-    def _held(self, coefficients: Floats, missed: float = 0.0) -> float:
-        """The correlation in ℓ, given the information that the expansion in k has `missed`."""
-        held, lost = (max(self._form(name, coefficients), 0) for name in ("fisher", "loss"))
-        return float(np.sqrt(held / (held + lost + missed))) if held else 0.0
+    def _subtract_best_fit(
+        self, coefficients: Floats, others: Sequence[Shape]
+    ) -> tuple[Floats, float]:
+        """Make a shape orthogonal to `others`, in the Fisher metric of the full sky.
 
-    def _form(self, name: str, coefficients: Floats) -> Any:
-        return coefficients @ self._arrays[f"shape_{name}"] @ coefficients.T
+        Returns
+        -------
+        coefficients
+            The coefficients of what is left of the shape.
+        missed_in_k
+            The Fisher information of what the expansion in k misses of the subtracted shapes.
+        """
+        expansions = [self._basis.expand(self._bispectrum(other, {})) for other in others]
+        rows = [expansion.coefficients for expansion in expansions]
+        norms = np.sqrt([self._quadratic_form("shape_fisher", row) for row in rows])
+        unit_shapes = np.array(rows) / norms[:, None]
+        overlaps = unit_shapes @ self._arrays["shape_fisher"]
+        solver = GramSolver(overlaps @ unit_shapes.T, scale=_DEPENDENCE_SCALE)
+        amplitudes = solver.solve(overlaps @ coefficients)
+
+        correlations = np.array([expansion.correlation for expansion in expansions])
+        missed_in_k = amplitudes**2 @ _missed_fraction(correlations)
+        return coefficients - amplitudes @ unit_shapes, float(missed_in_k)
+
+    def _correlation(self, coefficients: Floats, missed_in_k: float = 0.0) -> float:
+        """Return the correlation of a shape with its expansion in the modes.
+
+        `missed_in_k` is any Fisher information that the expansion in k has lost already.
+        """
+        kept = max(self._quadratic_form("shape_fisher", coefficients), 0)
+        missed_in_ell = max(self._quadratic_form("shape_loss", coefficients), 0)
+        if not kept:
+            return 0.0
+        return float(np.sqrt(kept / (kept + missed_in_ell + missed_in_k)))
+
+    def _quadratic_form(self, matrix_name: str, coefficients: Floats) -> Any:
+        """Return c M cᵀ for a stored M: a number for one shape, and a matrix for rows of shapes."""
+        return coefficients @ self._arrays[matrix_name] @ coefficients.T
 
     def _amplitudes(self, weights: Floats) -> xr.Dataset:
-        """What these `weights` (shape, product) make of the scores."""
-        arrays, found = self._arrays, xr.Dataset({"shape": ("shape", range(len(weights)))})
+        """Apply estimators with `weights` (shape, product) to all the scores that the run has."""
+        arrays = self._arrays
+        fit = xr.Dataset({"shape": ("shape", range(len(weights)))})
         if "map" in arrays:
-            found["fnl"] = ("map", "shape"), self._scores @ weights.T
+            fit["fnl"] = (("map", "shape"), self._scores @ weights.T)
         if "lensing_scores" in arrays:
-            found["lensing_bias"] = "shape", weights @ arrays["lensing_scores"]
+            fit["lensing_bias"] = ("shape", weights @ arrays["lensing_scores"])
         if "sim" in arrays:
             simulated = arrays["simulated_scores"] @ weights.T
-            found["fnl_simulated"] = ("sim", "shape"), simulated
+            fit["fnl_simulated"] = (("sim", "shape"), simulated)
             if len(simulated) > 1:
-                found["scatter"] = "shape", simulated.std(axis=0, ddof=1)
-        coords = {name: arrays[name] for name in ("map", "sim") if name in arrays}
-        return found.assign_coords(coords)
+                fit["scatter"] = ("shape", simulated.std(axis=0, ddof=1))
+        return fit.assign_coords({name: arrays[name] for name in ("map", "sim") if name in arrays})
 
 
-def _cells(edges: Sequence[float]) -> list[tuple[float, ...]]:
-    """The limits of k₂/k₁ and k₃/k₁ of the bins that hold triangles."""
-    values = np.asarray(edges)
-    is_listed = values.ndim == 1 and values.dtype.kind in "iuf" and 2 <= values.size <= _MOST_EDGES
-    if not (is_listed and values[0] == 0 and values[-1] == 1 and (np.diff(values) > 0).all()):
-        raise InputError(f"edges: give up to {_MOST_EDGES} ratios that rise from 0 to 1")
-    spans = itertools.combinations_with_replacement(itertools.pairwise(values.tolist()), 2)
-    return [(*second, *third) for third, second in spans if second[1] + third[1] > 1 + 1e-9]
-
-
-def _in_cell(envelope: Bispectrum, cell: tuple[float, ...], *sides: Floats) -> Floats:
-    third, second, first = np.sort(sides, axis=0)
-    ratios = second / first, third / first
-    inside = [
-        (low < x) & (x <= high) for x, low, high in zip(ratios, cell[::2], cell[1::2], strict=True)
-    ]
-    return envelope(*sides) * np.all(inside, axis=0)
+def _missed_fraction(correlation: float | Floats) -> Any:
+    """Return 1/r² − 1: the information that an expansion misses, over that which it keeps."""
+    return 1 / np.clip(correlation, _CORRELATION_FLOOR, 1) ** 2 - 1

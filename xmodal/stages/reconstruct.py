@@ -1,15 +1,16 @@
-"""What β says with no template: the bispectrum itself, and a blind test of Gaussianity."""
+"""The uses of β that need no template: the bispectrum itself, and a blind test of Gaussianity."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 from scipy import special
 
 from xmodal.core.modes import all_triplets
-from xmodal.core.types import Form, Parity
+from xmodal.core.types import Floats, Form, Parity, Triplet
 from xmodal.engine.cache import active_cache, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
@@ -29,6 +30,10 @@ from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.spectra import lazy_spectra
 
+_ELL_DIMS = ("ell1", "ell2", "ell3")
+_DEFAULT_WINDOWS = 20  # the default width of a window is lmax over this
+_NARROWEST_WINDOW = 0.5
+
 
 def reconstruct(
     beta: xr.DataArray | Labelled,
@@ -37,18 +42,23 @@ def reconstruct(
     form: Form = "angle-averaged",
     templates: Labelled | None = None,
 ) -> xr.DataArray:
-    """The estimated bispectrum Σ (τ⁻¹β) Q of Eq. (5.16), over the response of its legs.
+    """Reconstruct the bispectrum of maps from their mode amplitudes, with no template.
+
+    It is the sum of the modes Σ (τ⁻¹β) Q of Eq. (5.16). On a masked or filtered sky it is divided
+    by the sky fraction, and by the simulated response of each leg.
 
     Parameters
     ----------
     beta
-        From `measure` or a store. The result is linear in it, so average over maps first.
+        The mode amplitudes over (..., parity, triplet, mode), from `measure` or a store. The result
+        is linear in them, so average over maps first.
     basis
-        The basis that it was measured with.
+        The basis that they were measured with.
     form
         `"angle-averaged"` for B, which is imaginary on odd triangles; `"reduced"` for the even b.
     templates
-        From `calibrate`, for a masked or filtered sky. A store's basis has all that is needed.
+        The result of `calibrate`, for a masked or filtered sky. It is not needed with a store's
+        basis, which includes the calibration.
 
     Returns
     -------
@@ -56,33 +66,51 @@ def reconstruct(
         In µK³ over (..., triplet, ell1, ell2, ell3). It is lazy: a slice computes only the chunks
         that it touches. Parities and triplets that the basis does not measure are zero.
 
+    Warns
+    -----
+    ResultWarning
+        If the sky is masked or filtered, and neither `basis` nor `templates` is calibrated.
+
     Examples
     --------
-    >>> found = xm.reconstruct(tree["data"], tree["basis"], form="reduced")
-    >>> found.sel(triplet="TTE", ell3=10).dims
+    >>> bispectrum = xm.reconstruct(tree["data"], tree["basis"], form="reduced")
+    >>> bispectrum.sel(triplet="TTE", ell3=10).dims
     ('map', 'ell1', 'ell2')
     """
     basis = as_dataset(basis)
-    layout, (fields, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
+    layout = ModeLabels.of(basis)
+    fields, ranges = fields_and_ranges(basis)
     beta = layout.check(beta_of(beta), "beta")
-    plain, leading = lazy_basis(basis), beta.shape[:-3]
-    tau, fraction = response_gram(basis, _calibration(basis, templates, layout))
-    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, fraction)
-    sums = (task(resum)(layout, plain, amplitudes, index) for index in np.ndindex(leading))
-    lazy = (LazyTemplate(own, own.key, fields, ranges) for own in sums)
-    arrays = [bispectrum_array(own, odd="odd" in layout.modes, form=form) for own in lazy]
-    if not leading:
-        return arrays[0]
-    data = da.stack([array.data for array in arrays]).reshape(*leading, *arrays[0].shape)
-    coords = {dim: beta[dim] for dim in beta.dims[:-3] if dim in beta.coords}
-    dims = (*beta.dims[:-3], *arrays[0].dims)
-    return xr.DataArray(data, {**arrays[0].coords, **coords}, dims, "bispectrum", arrays[0].attrs)
+    calibration = _find_calibration(basis, templates, layout)
+    amplitudes = _lazy_amplitudes(beta, basis, calibration, layout)
+
+    leading_dims = beta.dims[: -len(MODE_DIMS)]
+    leading_shape = beta.shape[: -len(MODE_DIMS)]
+    plain_basis = lazy_basis(basis)
+    bispectra = []
+    for index in np.ndindex(leading_shape):
+        expansion = task(resum)(layout, plain_basis, amplitudes, index)
+        template = LazyTemplate(expansion, expansion.key, fields, ranges)
+        bispectra.append(bispectrum_array(template, odd="odd" in layout.modes, form=form))
+
+    first = bispectra[0]
+    if not leading_dims:
+        return first
+    stacked = da.stack([bispectrum.data for bispectrum in bispectra])
+    leading_coords = {dim: beta[dim] for dim in leading_dims if dim in beta.coords}
+    return xr.DataArray(
+        stacked.reshape(*leading_shape, *first.shape),
+        coords={**first.coords, **leading_coords},
+        dims=(*leading_dims, *first.dims),
+        name="bispectrum",
+        attrs=first.attrs,
+    )
 
 
 def reconstruction_error(
     basis: Labelled, *, form: Form = "angle-averaged", templates: Labelled | None = None
 ) -> xr.DataArray:
-    """The standard deviation of one map's `reconstruct`, for a Gaussian sky.
+    """Return the standard deviation of one map's reconstructed bispectrum, for a Gaussian sky.
 
     It follows from the covariance of τ⁻¹β, which is 6 τ⁻¹ on the full sky. A basis has far fewer
     modes than there are triangles, so neighbouring triangles have nearly the same error, and must
@@ -90,13 +118,21 @@ def reconstruction_error(
 
     Parameters
     ----------
-    basis, form, templates
+    basis
+        The result of `make_basis`, or a store's group `basis`.
+    form, templates
         As for `reconstruct`.
 
     Returns
     -------
     error
-        Real and lazy, in µK³ over (triplet, ell1, ell2, ell3). On odd triangles it is that of B/i.
+        Real and lazy, in µK³ over (triplet, ell1, ell2, ell3). On odd triangles it is the standard
+        deviation of B/i.
+
+    Warns
+    -----
+    ResultWarning
+        If the sky is masked or filtered, and neither `basis` nor `templates` is calibrated.
 
     Examples
     --------
@@ -105,13 +141,16 @@ def reconstruction_error(
     True
     """
     basis = as_dataset(basis)
-    layout, (fields, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
-    errors = _errors(basis, _calibration(basis, templates, layout))
+    layout = ModeLabels.of(basis)
+    fields, ranges = fields_and_ranges(basis)
+    calibration = _find_calibration(basis, templates, layout)
+    errors = _lazy_errors(basis, calibration, layout)
     deviation = task(Deviation)(layout, lazy_basis(basis), errors)
-    lazy = LazyTemplate(deviation, deviation.key, fields, ranges)
-    array = bispectrum_array(lazy, odd="odd" in layout.modes, form=form)
-    attrs = {"long_name": "standard deviation of the reconstruction", "units": "uK3"}
-    return abs(array).drop_attrs(deep=False).assign_attrs(attrs).rename("error")
+    template = LazyTemplate(deviation, deviation.key, fields, ranges)
+    # The geometric weight gives it a sign, and a factor i on odd triangles.
+    error = abs(bispectrum_array(template, odd="odd" in layout.modes, form=form))
+    attrs = {"long_name": "standard deviation of the reconstructed bispectrum", "units": "uK3"}
+    return error.drop_attrs(deep=False).assign_attrs(attrs).rename("error")
 
 
 def significance(
@@ -121,7 +160,7 @@ def significance(
     width: float | None = None,
     templates: Labelled | None = None,
 ) -> xr.DataArray:
-    """The reconstruction, smoothed in ℓ and divided by its error, to show where a signal lies.
+    """Smooth the reconstructed bispectrum in ℓ and divide it by its error, to locate a signal.
 
     Each value is the signal to noise of the triangles, summed with a Gaussian window about three
     multipoles. For one Gaussian sky it has a mean of 0 and a standard deviation of 1, so among the
@@ -138,53 +177,87 @@ def significance(
     Returns
     -------
     significance
-        Lazy, over (..., parity, triplet, ell1, ell2, ell3), at up to 48 multipoles that are about
-        one `width` apart. It is NaN off the triangles, and where nothing is measured.
+        Lazy, in standard deviations, over (..., parity, triplet, ell1, ell2, ell3). Each ℓ takes up
+        to 48 values, about one `width` apart. It is NaN off the triangles, and where nothing is
+        measured.
+
+    Warns
+    -----
+    ResultWarning
+        If the sky is masked or filtered, and neither `basis` nor `templates` is calibrated.
 
     Examples
     --------
-    >>> found = xm.significance(tree["data"], tree["basis"], width=4)
-    >>> bool(abs(found).max() < 6)
+    >>> smoothed = xm.significance(tree["data"], tree["basis"], width=4)
+    >>> bool(abs(smoothed).max() < 6)
     True
     """
     basis = as_dataset(basis)
-    layout, (_, ranges) = ModeLabels.of(basis), fields_and_ranges(basis)
-    beta, lmax = layout.check(beta_of(beta), "beta"), basis.sizes["ell"] - 1
-    width = max(lmax / 20, 1) if width is None else width
-    if not (isinstance(width, Real) and 0.5 <= width <= lmax):
-        raise InputError(f"width must be a number of multipoles from 0.5 to {lmax}, not {width!r}")
-    centres = window_centres(min(low for low, _ in ranges), lmax, width)
-    measured = _calibration(basis, templates, layout)
-    tau, fraction = response_gram(basis, measured)
-    amplitudes = task(mode_amplitudes)(layout, tau, beta.data, fraction)
-    inputs = layout, lazy_basis(basis), amplitudes, _errors(basis, measured), centres, width
-    shape, ells = (*beta.shape[:-3], *[centres.size] * 3), ["ell1", "ell2", "ell3"]
+    layout = ModeLabels.of(basis)
+    fields, ranges = fields_and_ranges(basis)
+    beta = layout.check(beta_of(beta), "beta")
+    lmin = min(low for low, _ in ranges)
+    lmax = basis.sizes["ell"] - 1
+    width = _window_width(width, lmax)
+    centres = window_centres(lmin, lmax, width)
 
-    def cubes(parity: Parity) -> da.Array:
-        tasks = (task(smoothed_significance)(*inputs, parity, t) for t in all_triplets(len(ranges)))
-        return da.stack([da.from_delayed(own, shape, float) for own in tasks], axis=-4)
+    calibration = _find_calibration(basis, templates, layout)
+    amplitudes = _lazy_amplitudes(beta, basis, calibration, layout)
+    errors = _lazy_errors(basis, calibration, layout)
+    plain_basis = lazy_basis(basis)
+    leading_shape = beta.shape[: -len(MODE_DIMS)]
+    cube_shape = (*leading_shape, centres.size, centres.size, centres.size)
 
-    data = da.stack(list(map(cubes, layout.modes)), axis=-5)
-    coords = {dim: beta[dim].variable for dim in beta.dims[:-1] if dim in beta.coords}
-    values = (*beta.dims[:-1], *ells), data, {"width": float(width)}
-    found = xr.Dataset({"significance": values}, coords | dict.fromkeys(ells, centres))
-    return described(found)["significance"]
+    def cube(parity: Parity, triplet: Triplet) -> da.Array:
+        values = task(smoothed_significance)(
+            layout, plain_basis, amplitudes, errors, centres, width, parity, triplet
+        )
+        return da.from_delayed(values, cube_shape, float)
+
+    by_parity = []
+    for parity in layout.modes:
+        by_triplet = [cube(parity, triplet) for triplet in all_triplets(len(fields))]
+        by_parity.append(da.stack(by_triplet, axis=len(leading_shape)))
+    data = da.stack(by_parity, axis=len(leading_shape))
+
+    outer_dims = beta.dims[:-1]  # all but `mode`
+    coords = {dim: beta[dim].variable for dim in outer_dims if dim in beta.coords}
+    variable = xr.Variable((*outer_dims, *_ELL_DIMS), data, {"width": float(width)})
+    dataset = xr.Dataset({"significance": variable}, coords | dict.fromkeys(_ELL_DIMS, centres))
+    return described(dataset)["significance"]
 
 
 def gaussianity(
     beta: xr.DataArray | Labelled, basis: Labelled, *, templates: Labelled | None = None
 ) -> xr.Dataset:
-    """Whitened mode amplitudes and their χ² = βᵀ (6τ)⁻¹ β: a test of Gaussianity with no template.
+    """Test maps for Gaussianity with no template, by the χ² = βᵀ (6τ)⁻¹ β of their modes.
 
     β is cubic in the map, so χ² follows the χ² law only where each function spans many multipoles.
     For a basis that singles out the lowest ones, compare with simulations instead. On a masked or
-    filtered sky the modes and χ² have their measured variances; see `templates` in `reconstruct`.
+    filtered sky, each mode and χ² itself have the variances that `calibrate` has measured.
+
+    Parameters
+    ----------
+    beta
+        The mode amplitudes over (..., parity, triplet, mode), from `measure` or a store.
+    basis, templates
+        As for `reconstruct`.
 
     Returns
     -------
     test
-        `beta_whitened`, NaN where there is no independent mode; `chi2`, `chi2_dof` and
-        `chi2_probability`. All are lazy.
+        All variables are lazy and dimensionless.
+
+        - `beta_whitened` (..., parity, triplet, mode): β made uncorrelated and of unit variance.
+          It is NaN where there is no independent mode.
+        - `chi2` (...): the sum of its squares.
+        - `chi2_dof` (...): the number of independent modes.
+        - `chi2_probability` (...): the probability of a larger χ² for a Gaussian sky.
+
+    Warns
+    -----
+    ResultWarning
+        If the sky is masked or filtered, and neither `basis` nor `templates` is calibrated.
 
     Examples
     --------
@@ -196,46 +269,101 @@ def gaussianity(
     beta = layout.check(beta_of(beta), "beta")
     tau = layout.unpad_matrix(basis["tau_observed"])
     values = da.from_delayed(task(whiten_padded)(layout, tau, beta.data), beta.shape, float)
-    spread: Any = 1.0
-    if (measured := _calibration(basis, templates, layout)) is not None:
-        values = values / measured["mode_variance"].transpose(*MODE_DIMS).data ** 0.5
-        spread = measured["chi2_spread"].variable
+
+    spread: float | xr.Variable = 1.0
+    calibration = _find_calibration(basis, templates, layout)
+    if calibration is not None:
+        values = values / _mode_variance(calibration) ** 0.5
+        spread = calibration["chi2_spread"].variable
+
     whitened = beta.copy(data=values)
-    chi2, dof = (whitened**2).sum(MODE_DIMS), whitened.notnull().sum(MODE_DIMS)
+    chi2 = (whitened**2).sum(MODE_DIMS)
+    dof = whitened.notnull().sum(MODE_DIMS)
+    # A scaled χ² law, which has the same mean and `spread` times the variance.
     probability = xr.apply_ufunc(special.chdtrc, dof / spread, chi2 / spread, dask="allowed")
-    variables = {"chi2": chi2, "chi2_dof": dof, "chi2_probability": probability}
-    return described(xr.Dataset({"beta_whitened": whitened, **variables}))
+    test = xr.Dataset(
+        {"beta_whitened": whitened, "chi2": chi2, "chi2_dof": dof, "chi2_probability": probability}
+    )
+    return described(test)
 
 
-def response_gram(basis: xr.Dataset, measured: xr.Dataset | None) -> tuple[Any, Any]:
-    """The task of a matrix by parity, and a factor by triplet, that take amplitudes to ⟨β⟩.
+class ModeResponse(NamedTuple):
+    """How β responds to a bispectrum: ⟨β⟩ = gram · (sky_fraction × its mode amplitudes).
 
-    `measured` has the response of each leg, where that is simulated.
+    Attributes
+    ----------
+    gram
+        A task that gives a matrix (mode, mode) for each parity. On the full sky it is τ.
+    sky_fraction
+        A factor for each triplet.
     """
-    layout, plain, fraction = ModeLabels.of(basis), lazy_basis(basis), basis["sky_fraction"].data
+
+    gram: Delayed
+    sky_fraction: Floats | da.Array
+
+
+def response_gram(basis: xr.Dataset, measured: xr.Dataset | None) -> ModeResponse:
+    """Return the response of β to the modes on the observed sky, as well as it is known.
+
+    `measured` is a dataset with the simulated `leg_response`, or None if there is none.
+    """
+    layout = ModeLabels.of(basis)
+    plain_basis = lazy_basis(basis)
+    sky_fraction = basis["sky_fraction"].data
     if measured is not None:
-        legs = measured["leg_response"].transpose("field", "ell").data
-        return task(observed_gram)(layout, plain, legs), fraction
-    if "typical_noise" in basis:
-        observed = layout.unpad_matrix(basis["tau_observed"])
-        response = task(optimal_response)(layout, plain, lazy_spectra(basis), observed)
-        return response, np.ones(fraction.shape)
-    return layout.unpad_matrix(basis["tau"]), fraction
+        leg_response = measured["leg_response"].transpose("field", "ell").data
+        return ModeResponse(task(observed_gram)(layout, plain_basis, leg_response), sky_fraction)
+    if "typical_noise" in basis:  # with optimal weighting, the matrix includes the sky fraction
+        observed_tau = layout.unpad_matrix(basis["tau_observed"])
+        gram = task(optimal_response)(layout, plain_basis, lazy_spectra(basis), observed_tau)
+        return ModeResponse(gram, np.ones(sky_fraction.shape))
+    return ModeResponse(layout.unpad_matrix(basis["tau"]), sky_fraction)
 
 
-def _errors(basis: xr.Dataset, measured: xr.Dataset | None) -> Any:
-    layout, (tau, fraction) = ModeLabels.of(basis), response_gram(basis, measured)
-    variance = 1.0 if measured is None else measured["mode_variance"].transpose(*MODE_DIMS).data
-    observed = layout.unpad_matrix(basis["tau_observed"])
-    return task(error_amplitudes)(layout, tau, observed, variance, fraction)
+def _window_width(width: float | None, lmax: int) -> float:
+    """Check the user's `width` of the smoothing window, or return the default if it is None."""
+    if width is None:
+        return max(lmax / _DEFAULT_WINDOWS, 1)
+    if not (isinstance(width, Real) and _NARROWEST_WINDOW <= width <= lmax):
+        raise InputError(
+            f"width must be a number of multipoles from {_NARROWEST_WINDOW} to {lmax}, "
+            f"not {width!r}"
+        )
+    return width
 
 
-def _calibration(
+def _lazy_amplitudes(
+    beta: xr.DataArray, basis: xr.Dataset, calibration: xr.Dataset | None, layout: ModeLabels
+) -> Delayed:
+    """Return the task of the `mode_amplitudes` of the reconstruction."""
+    gram, sky_fraction = response_gram(basis, calibration)
+    return task(mode_amplitudes)(layout, gram, beta.data, sky_fraction)
+
+
+def _lazy_errors(basis: xr.Dataset, calibration: xr.Dataset | None, layout: ModeLabels) -> Delayed:
+    """Return the task of the `error_amplitudes` of the reconstruction."""
+    gram, sky_fraction = response_gram(basis, calibration)
+    variance = 1.0 if calibration is None else _mode_variance(calibration)
+    observed_tau = layout.unpad_matrix(basis["tau_observed"])
+    return task(error_amplitudes)(layout, gram, observed_tau, variance, sky_fraction)
+
+
+def _mode_variance(calibration: xr.Dataset) -> Any:
+    """Return the simulated variance of each whitened mode, with shape (parity, triplet, mode)."""
+    return calibration["mode_variance"].transpose(*MODE_DIMS).data
+
+
+def _find_calibration(
     basis: xr.Dataset, templates: Labelled | None, layout: ModeLabels
 ) -> xr.Dataset | None:
-    """Whichever holds what `calibrate` has measured, with a warning if it is needed and missing."""
+    """Return whichever of `templates` and `basis` has the results of `calibrate`, or None.
+
+    If neither has them and the sky is masked, it warns the caller of the public function.
+    """
     if templates is not None and "leg_response" in templates:
-        layout.check((basis := as_dataset(templates))["alpha"], "the templates' alpha")
+        calibrated = as_dataset(templates)
+        layout.check(calibrated["alpha"], "the templates' alpha")
+        return calibrated
     if "leg_response" in basis:
         return basis
     if layout.sky == "masked":
