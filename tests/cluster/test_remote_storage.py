@@ -20,7 +20,7 @@ from tests.cluster import campaign
 from tests.cluster.campaign import assert_same, changed, run
 from tests.cluster.servers import LOOPBACK, relay, serving
 from xmodal.io.maps.skies import read_sky
-from xmodal.io.store.hierarchy import fingerprint_bispectrum, open_bispectrum
+from xmodal.io.store.bispectrum_table import fingerprint_bispectrum, open_bispectrum
 from xmodal.pipeline.status import status
 from xmodal.storage import fingerprints
 from xmodal.storage.files import expand

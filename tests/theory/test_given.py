@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import xmodal as xm
 from tests import skies, toy
-from xmodal.io.store.hierarchy import open_bispectrum
+from xmodal.io.store.bispectrum_table import open_bispectrum
 
 COV = toy.covariance(2, ((2, 9), (3, 8)))
 DENSE = [toy.dense(toy.template(COV), COV, parity) for parity in ("even", "odd")]

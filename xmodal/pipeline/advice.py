@@ -1,4 +1,4 @@
-"""What a run with isotropic weights would gain from optimal ones."""
+"""An estimate of what a run with isotropic weighting would gain from optimal weighting."""
 
 from collections.abc import Iterator
 
@@ -21,50 +21,75 @@ from xmodal.stages.project import keys_of
 from xmodal.stages.spectra import lazy_spectra
 from xmodal.stages.survey import survey_of, workload_of
 
-_NOTABLE_GAIN = 0.1
-_PATCHES = 4  # each costs as much as τ
-_MOST_NAMED = 3
+_NOTABLE_GAIN = 0.1  # as a fraction of σ
+_PATCH_COUNT = 4  # each patch is as expensive as τ
+_MOST_TEMPLATES_NAMED = 3
 
 
 def weighting_advice(
     analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset
 ) -> Iterator[Remark]:
-    """A note, if optimal weighting would cut the σ of some template notably."""
-    experiment, cache, survey = analysis.keys.experiment, active_cache(), survey_of(analysis)
-    is_moot = analysis.is_optimal or analysis.keys.data.null or workload_of(analysis).is_uniform
-    if is_moot or not templates.sizes["template"]:
+    """Yield a note if optimal weighting would reduce the σ of some template notably."""
+    if not (templates.sizes["template"] and _can_estimate_gain(analysis)):
         return
-    if experiment.filter:  # what that removes is lost to any weighting, and is not known here
-        return
-    labels = ModeLabels.of(basis)
-    key = [labels.identity, list(keys_of(templates).values()), survey.settings]
-    step = Step("advice", activities.WEIGHTING_GAIN, key, memory=lambda *_: tau_memory(labels))
-    inputs = survey.footprint, lazy_basis(basis), lazy_spectra(basis)
-    alpha = cache.checkpoint_small({"alpha": labels.check(templates["alpha"], "alpha").values})
-    (found,) = cache.compute(
-        cache.checkpoint(step, call(_best_fisher, *inputs, alpha, layout=labels))
-    )
-
-    response, variance = (
-        np.einsum("titj->t", templates[name].values) for name in ("response", "score_covariance")
-    )
-    is_known = (response > 0) & (variance > 0) & (found["fisher"] > 0)
-    ratio = np.ones(len(response))
-    ratio[is_known] = response[is_known] / np.sqrt((variance * found["fisher"])[is_known])
-    worst = [k for k in np.argsort(ratio)[:_MOST_NAMED] if ratio[k] < 1 - _NOTABLE_GAIN]
-    if worst:
-        names = templates["template"].values
-        listed = ", ".join(f"{1 - ratio[k]:.0%} for {names[k]}" for k in worst)
+    ratios = _sigma_ratios(templates, _optimal_fisher(analysis, basis, templates))
+    labels = templates["template"].values
+    gains = [
+        f"{1 - ratios[index]:.0%} for {labels[index]}"
+        for index in np.argsort(ratios)[:_MOST_TEMPLATES_NAMED]
+        if ratios[index] < 1 - _NOTABLE_GAIN
+    ]
+    if gains:
         yield note(
             "optimal-weighting-would-gain",
-            f'With experiment.weighting = "optimal", sigma would fall by roughly {listed}.',
+            'Setting experiment.weighting = "optimal" (a Wiener filter) would reduce sigma by '
+            f"roughly {', '.join(gains)}.",
         )
 
 
-def _best_fisher(
+def _can_estimate_gain(analysis: Analysis) -> bool:
+    """Return whether optimal weighting would differ from the analysis's in a predictable way."""
+    if analysis.is_optimal or analysis.keys.data.null or workload_of(analysis).is_uniform:
+        return False
+    # What a filter removes is lost to any weighting, and is not known here.
+    return not analysis.keys.experiment.filter
+
+
+def _sigma_ratios(templates: xr.Dataset, optimal_fisher: Floats) -> Floats:
+    """Return each template's optimal σ over its present σ; 1 where either is unknown."""
+    response = np.einsum("titj->t", templates["response"].values)
+    variance = np.einsum("titj->t", templates["score_covariance"].values)
+    is_known = (response > 0) & (variance > 0) & (optimal_fisher > 0)
+    ratios = np.ones(len(response))
+    # The present σ is √variance / response, and the optimal one is 1 / √F.
+    ratios[is_known] = response[is_known] / np.sqrt(variance[is_known] * optimal_fisher[is_known])
+    return ratios
+
+
+def _optimal_fisher(analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset) -> Floats:
+    """Compute or load each template's Fisher information under optimal weighting."""
+    cache = active_cache()
+    survey = survey_of(analysis)
+    layout = ModeLabels.of(basis)
+    key = [layout.identity, list(keys_of(templates).values()), survey.settings]
+    step = Step("advice", activities.WEIGHTING_GAIN, key, memory=lambda *_: tau_memory(layout))
+    inputs = (survey.footprint, lazy_basis(basis), lazy_spectra(basis))
+    alpha = cache.checkpoint_small({"alpha": layout.check(templates["alpha"], "alpha").values})
+    work = call(_fisher_by_patches, *inputs, alpha, layout=layout)
+    (arrays,) = cache.compute(cache.checkpoint(step, work))
+    return arrays["fisher"]
+
+
+def _fisher_by_patches(
     footprint: Footprint, basis: Basis, spectra: Spectra, arrays: Arrays, layout: Layout
 ) -> Arrays:
-    coverage, alpha = footprint.optimal_coverage(_PATCHES), layout.unpad(arrays["alpha"])
+    """Return "fisher" (template), F = Σ nα τ nα / 6, for the "alpha" in `arrays`.
+
+    τ is that of optimal weighting, with the sky approximated by a few patches of equal depth. n is
+    the number of orderings of a mode's triplet.
+    """
+    coverage = footprint.optimal_coverage(_PATCH_COUNT)
+    alpha = layout.unpad(arrays["alpha"])
     fisher: Floats = np.zeros(len(arrays["alpha"]))
     for parity, modes in layout.modes.items():
         amplitudes = alpha[parity] * modes.multiplicity

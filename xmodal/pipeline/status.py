@@ -49,6 +49,7 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
 
 
 def _incomplete_state(store: Store, *, is_running: bool) -> str:
+    """Describe the state of a store whose last run has not published all of its results."""
     state = "running" if is_running else "unfinished; run the analysis again to go on"
     if store.folder.read(".zmetadata") is not None:
         state += " (the results of an earlier run can be read)"

@@ -103,7 +103,7 @@ def forecast(
 
 
 def _read_without_skies(analysis: KeysLike) -> Analysis:
-    """Read an analysis without its data, simulations and cuts, and check that it can be forecast."""
+    """Read an analysis without data, simulations or cuts, and check that it suits a forecast."""
     no_skies = {"data": Data(), "simulations": Simulations(), "cuts": Cuts()}
     inputs = find_inputs(read_keys(analysis).model_copy(update=no_skies), Recalled())
     if inputs.acts_on_pixels or not inputs.templates:

@@ -183,7 +183,7 @@ class Likelihood:
         orthogonal_to: Sequence[Shape] = (),
         **parameters: Any,
     ) -> float:
-        """Return ln L of one map for the bispectrum `fnl` times a shape, relative to a Gaussian sky.
+        """Return ln L of one map for `fnl` times a shape, minus its ln L for a Gaussian sky.
 
         Parameters
         ----------
@@ -295,7 +295,7 @@ class Likelihood:
     def _bispectrum(self, shape: Shape, parameters: Mapping[str, Any]) -> Bispectrum:
         """Return a shape at these `parameters`, as a function of the three wavenumbers alone."""
         if isinstance(shape, str):
-            return shape_function(shape, dict(parameters), self.power)
+            return shape_function(shape, parameters, self.power)
         if not callable(shape):
             raise InputError(f"a shape is a function of k1, k2 and k3, or a name, not {shape!r}")
         return partial(shape, **parameters)

@@ -1,4 +1,7 @@
-"""A store's group `likelihood` as one file of plain arrays, for others to fit their shapes to."""
+"""A store's group `likelihood` as one `.npz` file, for others to fit their shapes to.
+
+The file has an array for each variable and attribute of the group, and one that marks its format.
+"""
 
 import io
 import os
@@ -7,55 +10,81 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from xmodal.io.store.hierarchy import require_replaceable
+from xmodal.io.store.derived_files import require_replaceable
 from xmodal.io.store.variables import declared_dims
 from xmodal.storage.files import Origin, open_binary, write_bytes
 from xmodal.storage.npz import read_npz, write_npz
 from xmodal.storage.urls import resolve
 
-_MARK, _VERSION = "xmodal_likelihood", 1
-_ATTRS = "horizon", "knee", "lensing_bias"
-_LEADING = {"shape_scores": ("map",), "simulated_scores": ("sim",)}
-_FORMS = "shape_fisher", "shape_loss", "shape_response", "shape_covariance"
-_NEEDED = "k", "k_functions", "primordial_power", *_FORMS, "horizon", "knee"
+_MARK = "xmodal_likelihood"  # the name of the first array, whose value is the format's version
+_FORMAT_VERSION = 1
+
+_ATTRIBUTES = ("horizon", "knee", "lensing_bias")
+_COORDINATES = ("k", "map", "sim")
+_LEADING_DIMS = {"shape_scores": ("map",), "simulated_scores": ("sim",)}
+_REQUIRED_NUMBERS = (
+    "k",
+    "k_functions",
+    "primordial_power",
+    "shape_fisher",
+    "shape_loss",
+    "shape_response",
+    "shape_covariance",
+    "horizon",
+    "knee",
+)
+
+
+def is_exported_name(url: str) -> bool:
+    """Return whether a path or URL ends in `.npz`, apart from any query."""
+    return url.partition("?")[0].endswith(".npz")
 
 
 def write_exported(group: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write it, unless that would replace a file of another kind."""
+    """Write the group `likelihood` to `path`, unless that would replace a file of another kind."""
     url = resolve(path, Path.cwd())
-    if not url.partition("?")[0].endswith(".npz"):
+    if not is_exported_name(url):
         raise Origin(url).error("the name of a likelihood's file must end in .npz")
     require_replaceable(url, _MARK, "likelihood")
-    arrays = {
-        str(name): np.array(own.values.tolist()) if own.dtype.kind in "OT" else own.values
-        for name, own in group.variables.items()
-    }
-    arrays |= {name: np.array(group.attrs[name]) for name in _ATTRS}
+    arrays = {_MARK: np.array(_FORMAT_VERSION)}
+    arrays |= {str(name): _plain_array(variable) for name, variable in group.variables.items()}
+    arrays |= {name: np.array(group.attrs[name]) for name in _ATTRIBUTES}
     file = io.BytesIO()
-    write_npz(file, {_MARK: np.array(_VERSION), **arrays})
+    write_npz(file, arrays)
     write_bytes(url, file.getbuffer())
 
 
 def read_exported(path: str | os.PathLike[str]) -> xr.Dataset:
-    """What `write_exported` wrote. Nothing in it is executed."""
+    """Read back the group that `write_exported` wrote. Nothing in the file is executed."""
     origin = Origin(resolve(path, Path.cwd()))
     with open_binary(origin) as file:
         content = file.read()
     try:
         arrays = read_npz(io.BytesIO(content))
-        group = _labelled(arrays) if arrays.pop(_MARK) <= _VERSION else None
+        if arrays.pop(_MARK) <= _FORMAT_VERSION:
+            return _labelled(arrays)
     except (KeyError, TypeError, ValueError):
         raise origin.error("it is damaged, or is no likelihood that xmodal has saved") from None
-    if group is None:
-        raise origin.error("a newer xmodal has written this likelihood; upgrade xmodal")
-    return group
+    raise origin.error("a newer xmodal has written this likelihood; upgrade xmodal")
 
 
-def _labelled(arrays: dict[str, Any]) -> xr.Dataset:
-    if not all(np.isfinite(arrays[name]).all() for name in _NEEDED):
-        raise ValueError("it holds NaN")
-    attrs = {name: arrays.pop(name).item() for name in _ATTRS}
-    coords = {name: arrays.pop(name) for name in ("k", "map", "sim") if name in arrays}
-    dims = {name: (*_LEADING.get(name, ()), *declared_dims(name)) for name in arrays}
-    return xr.Dataset({name: (dims[name], own) for name, own in arrays.items()}, coords, attrs)
+def _plain_array(variable: xr.Variable) -> NDArray[Any]:
+    """Return the values of a variable, with any strings at a fixed width, which needs no pickle."""
+    has_variable_width = variable.dtype.kind in "OT"
+    return np.array(variable.values.tolist()) if has_variable_width else variable.values
+
+
+def _labelled(arrays: dict[str, NDArray[Any]]) -> xr.Dataset:
+    """Rebuild the group from a file's arrays. Damage raises a KeyError, TypeError or ValueError."""
+    if not all(np.isfinite(arrays[name]).all() for name in _REQUIRED_NUMBERS):
+        raise ValueError("some values are not finite")
+    attrs = {name: arrays[name].item() for name in _ATTRIBUTES}
+    coords = {name: arrays[name] for name in _COORDINATES if name in arrays}
+    variables = {}
+    for name, values in arrays.items():
+        if name not in attrs and name not in coords:
+            dims = (*_LEADING_DIMS.get(name, ()), *declared_dims(name))
+            variables[name] = (dims, values)
+    return xr.Dataset(variables, coords, attrs)

@@ -1,119 +1,267 @@
-"""Every labelled variable, declared once: its dimensions, meaning and units."""
+"""Every labelled variable, declared once with its dimensions, meaning and units.
+
+The functions here attach those declarations to arrays, and check the labels of a user's arrays.
+A `long_name` is shown by itself, as in the label of a plot, so it must not rely on any other.
+Rewording one makes the next run rewrite the store's groups, but invalidates no checkpoint.
+"""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import xarray as xr
 
 from xmodal.errors import InputError
 
 Labelled = xr.Dataset | xr.DataTree
+"""A dataset from one of the stages, or the same as a group of a store."""
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 MODE_DIMS = ("parity", "triplet", "mode")
-_PAIR = (*MODE_DIMS, "triplet2", "mode2")
-_PARTS = ("template", "part", "template2", "part2")
-_PRODUCTS = ("product", "product2")
-_ELLS = ("triplet", "ell1", "ell2", "ell3")
+_MODE_PAIRS = (*MODE_DIMS, "triplet2", "mode2")
+_PART_PAIRS = ("template", "part", "template2", "part2")
+_PRODUCT_PAIRS = ("product", "product2")
+
+# A message lists all the labels of a dimension only if they are few.
+_MOST_LABELS_LISTED = 10
+_FIRST_LABELS_LISTED = 3
+
+
+class _Declaration(NamedTuple):
+    """A variable's own dimensions, which `map` or `sim` may precede, and its attributes."""
+
+    dims: tuple[str, ...]
+    long_name: str
+    units: str = "1"
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {"long_name": self.long_name, "units": self.units}
+
+
+class Estimator(NamedTuple):
+    """One way to fit amplitudes: the dimensions of its results for one map, and what it fits."""
+
+    dims: tuple[str, ...]
+    meaning: str
+
 
 ESTIMATORS = {
-    "": (("template",), "one amplitude for all triplets"),
-    "_by_triplet": (("template", "triplet"), "one free amplitude per triplet"),
-    "_alone": (("template", "triplet"), "one triplet, the others taken as zero"),
-    "_marginal": (("template",), "all templates fitted together"),
+    "": Estimator(("template",), "one amplitude for all triplets"),
+    "_by_triplet": Estimator(("template", "triplet"), "one free amplitude per triplet"),
+    "_alone": Estimator(("template", "triplet"), "one triplet, with the others taken as zero"),
+    "_marginal": Estimator(("template",), "all templates fitted together"),
+}
+"""The estimators of `modal.estimators`, by the suffix that they add to the names of variables."""
+
+# Each of these is a variable once for every estimator.
+_ESTIMATED_QUANTITIES = {
+    "fnl": "amplitude fNL",
+    "sigma": "predicted error of fNL",
+    "scatter": "standard deviation of fNL in simulations",
+    "lensing_bias": "bias of fNL from lensing",
 }
 
-_VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
-    "signal": (("ell", "field", "field2"), "signal spectra C_ell", "uK2"),
-    "noise": (("ell", "field"), "mean noise power, beam deconvolved", "uK2"),
-    "power": (("field", "ell"), "power of the map over the sky fraction, beam deconvolved", "uK2"),
-    "sky_fraction": (("triplet",), "mean product of the three masks", "1"),
-    "patch_area": (("patch",), "weight of a representative patch of sky", "1"),
-    "patch_mask": (("patch", "field"), "mask value in a patch", "1"),
-    "patch_noise": (("patch", "field"), "noise power in a patch over the mean", "1"),
-    "typical_noise": (("field",), "noise over the mean that the basis is made for", "1"),
-    "signal_level": ((), "signal in the skies over that in the weights", "1"),
-    "q": (("field", "function", "ell"), "basis functions", "1"),
-    "gamma": ((*MODE_DIMS, "mode2"), "overlaps of the modes of one triplet", "1"),
-    "tau": (_PAIR, "covariance of beta on the full sky, over 6", "1"),
-    "tau_observed": (_PAIR, "covariance of beta on the observed sky, over 6", "1"),
-    "function1": (("triplet", "mode"), "function on the first leg; -1 for padding", "1"),
-    "function2": (("triplet", "mode"), "function on the second leg; -1 for padding", "1"),
-    "function3": (("triplet", "mode"), "function on the third leg; -1 for padding", "1"),
-    "padding": (MODE_DIMS, "entries that are no measured mode, and hold zero", "1"),
-    "basis_id": (("mode",), "identity of the basis", "1"),
-    "has_basis_id": (("mode",), "true; a mixture of bases keeps it, and loses basis_id", "1"),
-    "alm": (("field", "lm"), "multipoles in healpy's order, beam deconvolved", "uK"),
-    "bispectrum": (_ELLS, "bispectrum", "uK3"),
-    "alpha": (("template", *MODE_DIMS), "mode coefficients of the template", "1"),
-    "alpha_by_triplet": (
-        ("template", "part", *MODE_DIMS),
-        "mode coefficients of one triplet's part of the template",
-        "1",
+_VARIABLES = {
+    # The spectra and the observed sky.
+    "signal": _Declaration(("ell", "field", "field2"), "signal power spectra C_ell", "uK2"),
+    "noise": _Declaration(("ell", "field"), "mean noise power spectrum, beam deconvolved", "uK2"),
+    "power": _Declaration(
+        ("field", "ell"),
+        "power spectrum of the map divided by the sky fraction, beam deconvolved",
+        "uK2",
     ),
-    "alpha_orthonormal": (("template", *MODE_DIMS), "alpha in the orthonormal basis R", "1"),
-    "alpha_whitened": (("template", *MODE_DIMS), "mean of beta_whitened at unit amplitude", "1"),
-    "fisher": (_PARTS, "Fisher matrix of the expansions on the full sky", "1"),
-    "response": (_PARTS, "mean score per unit amplitude on the observed sky", "1"),
-    "score_covariance": (_PARTS, "covariance of the scores on the observed sky", "1"),
-    "correlation": (("template",), "correlation of the expansion with the exact template", "1"),
-    "correlation_by_triplet": (("template", "triplet"), "correlation of one triplet's part", "1"),
-    "primordial_correlation": (("template",), "correlation of the expansion in wavenumber", "1"),
-    "solver_residual": ((), "relative residual of the optimal weighting", "1"),
-    "beta": (MODE_DIMS, "mode amplitudes, cubic minus linear", "1"),
-    "beta_cubic": (MODE_DIMS, "cubic term of the mode amplitudes", "1"),
-    "beta_linear": (MODE_DIMS, "linear term of the mode amplitudes", "1"),
-    "beta_lensing": (MODE_DIMS, "mean of beta that lensing causes", "1"),
-    "beta_whitened": (MODE_DIMS, "uncorrelated mode amplitudes of unit variance", "1"),
-    "chi2": ((), "sum of the squares of beta_whitened", "1"),
-    "chi2_dof": ((), "number of independent modes", "1"),
-    "chi2_probability": ((), "probability of a larger chi2, by the chi-squared law", "1"),
-    "chi2_probability_simulated": ((), "probability of a larger chi2, by the simulations", "1"),
-    "mask_response": (("template",), "response on the masked sky over the sky fraction's", "1"),
-    "mask_response_error": (("template",), "standard error of mask_response", "1"),
-    "response_accuracy": (("template", "part"), "relative error of one part's response", "1"),
-    "injected_correlation": (("template",), "of the simulated with the exact template", "1"),
-    "sigma_accuracy": (("template",), "relative standard error of sigma", "1"),
-    "mode_variance": (MODE_DIMS, "variance of each whitened mode over that by tau_observed", "1"),
-    "chi2_spread": ((), "variance of chi2 over that by the chi-squared law", "1"),
-    "template_key": (("template",), "digest of what defines the template and its projection", "1"),
-    "leg_response": (("field", "ell"), "response of one leg beyond the sky fraction", "1"),
-    "fnl_simulated": ((), "amplitude in each simulation", "1"),
-    "sigma_shift": (("cut", "template"), "predicted error of fnl less the whole analysis's", "1"),
-    "scatter_shift": (("cut", "template"), "standard deviation of that shift in simulations", "1"),
-    "response_error": (("cut", "template"), "relative standard error of the normalisation", "1"),
-    "k_functions": (("k_function", "k"), "functions of k that shapes are expanded in", "1"),
-    "primordial_power": (("k",), "power spectrum of zeta", "Mpc3"),
-    "shape_scores": (("product",), "score of each product of three functions of k", "1"),
-    "simulated_scores": (("product",), "score of each product in each simulation", "1"),
-    "lensing_scores": (("product",), "mean score of each product that lensing causes", "1"),
-    "shape_fisher": (_PRODUCTS, "Fisher matrix of the products' expansions on the full sky", "1"),
-    "shape_loss": (_PRODUCTS, "Fisher matrix of what those expansions miss", "1"),
-    "shape_response": (_PRODUCTS, "mean score per unit amplitude on the observed sky", "1"),
-    "shape_covariance": (_PRODUCTS, "covariance of the scores on the observed sky", "1"),
-    "covariance": (("bin", "bin2"), "covariance of the amplitudes of the bins", "1"),
-    "k": (("k",), "wavenumber", "Mpc-1"),
-    "fnl_other": (("template",), "amplitude in the second store", "1"),
-    "difference": (("template",), "amplitude in the first store less that in the second", "1"),
-    "difference_simulated": (("template",), "that difference in each pair of simulations", "1"),
-    "mean_difference": (("template",), "mean difference in the simulations", "1"),
-    "significance": ((), "value over its standard deviation", "1"),
-    "probability": ((), "share of simulations with a difference as large", "1"),
-    "peak_significance": ((), "largest |fnl| / sigma in the scan", "1"),
-    "peak_probability": ((), "share of simulations with a higher peak anywhere", "1"),
-    "corrected_significance": (
+    "sky_fraction": _Declaration(
+        ("triplet",), "sky fraction: mean product of a triplet's three masks"
+    ),
+    "patch_area": _Declaration(("patch",), "weight of a representative patch of sky"),
+    "patch_mask": _Declaration(("patch", "field"), "value of the mask in a patch of sky"),
+    "patch_noise": _Declaration(
+        ("patch", "field"), "noise power in a patch of sky, relative to the mean"
+    ),
+    "typical_noise": _Declaration(
+        ("field",), "noise power that the basis is made for, relative to the mean"
+    ),
+    "signal_level": _Declaration(
+        (), "signal power in the maps, relative to that assumed in the weights"
+    ),
+    "alm": _Declaration(
+        ("field", "lm"), "harmonic coefficients a_lm in healpy's order, beam deconvolved", "uK"
+    ),
+    "solver_residual": _Declaration((), "relative residual of the Wiener filter's solution"),
+    # The basis.
+    "q": _Declaration(("field", "function", "ell"), "basis functions q(ell)"),
+    "gamma": _Declaration((*MODE_DIMS, "mode2"), "overlaps of the modes within one triplet"),
+    "tau": _Declaration(
+        _MODE_PAIRS, "covariance of the mode amplitudes beta on the full sky, divided by 6"
+    ),
+    "tau_observed": _Declaration(
+        _MODE_PAIRS, "covariance of the mode amplitudes beta on the observed sky, divided by 6"
+    ),
+    "function1": _Declaration(
+        ("triplet", "mode"), "index of the basis function on a mode's first leg; -1 for padding"
+    ),
+    "function2": _Declaration(
+        ("triplet", "mode"), "index of the basis function on a mode's second leg; -1 for padding"
+    ),
+    "function3": _Declaration(
+        ("triplet", "mode"), "index of the basis function on a mode's third leg; -1 for padding"
+    ),
+    "padding": _Declaration(
+        MODE_DIMS, "true for entries that are not a measured mode, and are zero"
+    ),
+    "basis_id": _Declaration(("mode",), "number that identifies the basis"),
+    "has_basis_id": _Declaration(
+        ("mode",), "always true; without basis_id it shows that different bases were mixed"
+    ),
+    # The templates.
+    "bispectrum": _Declaration(("triplet", "ell1", "ell2", "ell3"), "bispectrum", "uK3"),
+    "alpha": _Declaration(("template", *MODE_DIMS), "mode coefficients of the template"),
+    "alpha_by_triplet": _Declaration(
+        ("template", "part", *MODE_DIMS), "mode coefficients of one triplet's part of the template"
+    ),
+    "alpha_orthonormal": _Declaration(
+        ("template", *MODE_DIMS), "mode coefficients of the template in the orthonormal basis R"
+    ),
+    "alpha_whitened": _Declaration(
+        ("template", *MODE_DIMS), "mean of the whitened mode amplitudes for the template at fNL = 1"
+    ),
+    "fisher": _Declaration(_PART_PAIRS, "Fisher matrix of the expanded templates on the full sky"),
+    "response": _Declaration(
+        _PART_PAIRS, "mean score of a template's part per unit amplitude, on the observed sky"
+    ),
+    "score_covariance": _Declaration(
+        _PART_PAIRS, "covariance of the scores of the templates' parts, on the observed sky"
+    ),
+    "correlation": _Declaration(
+        ("template",), "correlation of the modal expansion with the exact template"
+    ),
+    "correlation_by_triplet": _Declaration(
+        ("template", "triplet"),
+        "correlation of the modal expansion with one triplet of the exact template",
+    ),
+    "primordial_correlation": _Declaration(
+        ("template",), "correlation of the expansion in wavenumber with the exact primordial shape"
+    ),
+    "template_key": _Declaration(
+        ("template",), "digest of what defines the template and its projection"
+    ),
+    # The mode amplitudes, and the blind test of Gaussianity.
+    "beta": _Declaration(MODE_DIMS, "mode amplitudes: the cubic term minus the linear term"),
+    "beta_cubic": _Declaration(MODE_DIMS, "cubic term of the mode amplitudes"),
+    "beta_linear": _Declaration(MODE_DIMS, "linear term of the mode amplitudes"),
+    "beta_lensing": _Declaration(MODE_DIMS, "mean mode amplitudes caused by lensing"),
+    "beta_whitened": _Declaration(
+        MODE_DIMS, "mode amplitudes made uncorrelated and of unit variance"
+    ),
+    "chi2": _Declaration((), "sum of the squares of the whitened mode amplitudes"),
+    "chi2_dof": _Declaration((), "degrees of freedom of chi2: the number of independent modes"),
+    "chi2_probability": _Declaration(
+        (), "probability of a larger chi2, from the chi-squared distribution"
+    ),
+    "chi2_probability_simulated": _Declaration(
+        (), "probability of a larger chi2, from the simulations"
+    ),
+    # The Monte Carlo calibration of a masked or filtered sky.
+    "mask_response": _Declaration(
+        ("template",),
+        "simulated response to the template, relative to the sky-fraction approximation",
+    ),
+    "mask_response_error": _Declaration(
+        ("template",), "Monte Carlo standard error of mask_response"
+    ),
+    "response_accuracy": _Declaration(
+        ("template", "part"), "relative Monte Carlo error of the response to one triplet's part"
+    ),
+    "injected_correlation": _Declaration(
+        ("template",), "correlation of the injected bispectrum with the exact template"
+    ),
+    "sigma_accuracy": _Declaration(("template",), "relative Monte Carlo error of sigma"),
+    "mode_variance": _Declaration(
+        MODE_DIMS, "simulated variance of a whitened mode, relative to that from tau_observed"
+    ),
+    "chi2_spread": _Declaration(
+        (), "simulated variance of chi2, relative to that of the chi-squared distribution"
+    ),
+    "leg_response": _Declaration(
+        ("field", "ell"),
+        "simulated response of one leg, relative to the sky-fraction approximation",
+    ),
+    # Scans and cuts.
+    "fnl_simulated": _Declaration((), "amplitude fNL in each simulation"),
+    "peak_significance": _Declaration((), "largest |fnl| / sigma in the scan"),
+    "peak_probability": _Declaration(
+        (), "probability of as high a peak anywhere in the scan, from the simulations"
+    ),
+    "corrected_significance": _Declaration(
         (),
         "peak significance after the look-elsewhere effect; a lower limit if above all simulations",
-        "1",
+    ),
+    "sigma_shift": _Declaration(
+        ("cut", "template"),
+        "predicted error of the shift in fNL from the whole analysis to the cut",
+    ),
+    "scatter_shift": _Declaration(
+        ("cut", "template"),
+        "standard deviation in simulations of the shift in fNL from the whole analysis to the cut",
+    ),
+    "response_error": _Declaration(
+        ("cut", "template"), "relative Monte Carlo error of the cut's normalisation"
+    ),
+    # The likelihood of primordial shapes, which are sums of products of three functions of k.
+    "k": _Declaration(("k",), "wavenumber", "Mpc-1"),
+    "k_functions": _Declaration(
+        ("k_function", "k"), "functions of k in which primordial shapes are expanded"
+    ),
+    "primordial_power": _Declaration(
+        ("k",), "power spectrum of the curvature perturbation zeta", "Mpc3"
+    ),
+    "shape_scores": _Declaration(
+        ("product",), "score in the map of each product of three functions of k"
+    ),
+    "simulated_scores": _Declaration(
+        ("product",), "score in the simulation of each product of three functions of k"
+    ),
+    "lensing_scores": _Declaration(
+        ("product",), "mean score, caused by lensing, of each product of three functions of k"
+    ),
+    "shape_fisher": _Declaration(
+        _PRODUCT_PAIRS,
+        "full-sky Fisher matrix of the modal expansions of the products of functions of k",
+    ),
+    "shape_loss": _Declaration(
+        _PRODUCT_PAIRS,
+        "full-sky Fisher matrix of what the modes miss of the products of functions of k",
+    ),
+    "shape_response": _Declaration(
+        _PRODUCT_PAIRS,
+        "mean score per unit amplitude of the products of functions of k, on the observed sky",
+    ),
+    "shape_covariance": _Declaration(
+        _PRODUCT_PAIRS,
+        "covariance of the scores of the products of functions of k, on the observed sky",
+    ),
+    "covariance": _Declaration(("bin", "bin2"), "covariance of the amplitudes in bins of shape"),
+    # The comparison of two stores. `significance` is also that of a smoothed reconstruction.
+    "fnl_other": _Declaration(("template",), "amplitude fNL in the second store"),
+    "difference": _Declaration(("template",), "fNL in the first store minus fNL in the second"),
+    "difference_simulated": _Declaration(
+        ("template",), "difference in fNL between the two stores, in each pair of simulations"
+    ),
+    "mean_difference": _Declaration(
+        ("template",), "mean difference in fNL between the two stores' simulations"
+    ),
+    "significance": _Declaration((), "significance, in standard deviations"),
+    "probability": _Declaration(
+        (), "probability of as large a difference in fNL, from the simulations"
     ),
 }
-for _suffix, (_dims, _meaning) in ESTIMATORS.items():
-    _VARIABLES[f"fnl{_suffix}"] = _dims, f"amplitude: {_meaning}", "1"
-    _VARIABLES[f"sigma{_suffix}"] = _dims, f"predicted error: {_meaning}", "1"
-    _VARIABLES[f"scatter{_suffix}"] = _dims, f"standard deviation in simulations: {_meaning}", "1"
-    _VARIABLES[f"lensing_bias{_suffix}"] = _dims, f"bias from lensing: {_meaning}", "1"
+_VARIABLES |= {
+    name + suffix: _Declaration(estimator.dims, f"{quantity}: {estimator.meaning}")
+    for suffix, estimator in ESTIMATORS.items()
+    for name, quantity in _ESTIMATED_QUANTITIES.items()
+}
 
-_COORDINATES = {
+_COORDINATE_LONG_NAMES = {
     "field": "field",
     "ell": "multipole",
     "function": "index of the basis function",
@@ -122,73 +270,27 @@ _COORDINATES = {
     "mode": "index of the mode within its triplet",
     "template": "label of the template",
     "part": "triplet whose part of the template is expanded",
-    "cut": "how the analysis is narrowed",
+    "cut": "how the analysis is narrowed, as a test of stability",
     "map": "name of the map",
     "sim": "number of the simulation",
     "file": "name of the simulation's file",
     "m": "azimuthal order",
 }
 
+_SCAN_VARIABLE_PREFIXES = ("fnl", "sigma", "scatter", "lensing_bias", "correlation", "peak_")
+_OTHER_SCAN_VARIABLES = ("primordial_correlation", "corrected_significance")
+_SCAN_DIMS = ("template", "triplet", "map", "sim")
+
 
 def variable(name: str, data: Any, leading: Sequence[str] = ()) -> xr.Variable:
-    """`data` as the declared variable `name`, with further `leading` dimensions."""
-    dims, long_name, units = _VARIABLES[name]
-    return xr.Variable((*leading, *dims), data, {"long_name": long_name, "units": units})
+    """Label `data` as the declared variable `name`, with any further `leading` dimensions."""
+    declaration = _VARIABLES[name]
+    return xr.Variable((*leading, *declaration.dims), data, declaration.attrs)
 
 
 def declared_dims(name: str) -> tuple[str, ...]:
-    """The dimensions of a variable, in the order that the numerics expect."""
-    return _VARIABLES[name][0]
-
-
-def in_order(data: _Data, name: str, **labels: Iterable[Any]) -> _Data:
-    """`data` with these labels along each dimension, which it must hold once each, in any order.
-
-    A dimension without a coordinate is taken to be in order.
-    """
-    for dim, own in labels.items():
-        wanted: list[Any] = list(own)
-        if dim not in data.dims:
-            raise InputError(f"{name} must keep the dimension {dim}")
-        found = data[dim].values.tolist() if dim in data.coords else None
-        if data.sizes[dim] != len(wanted) or (found and set(found) != set(wanted)):
-            shown = ", ".join(map(str, wanted if len(wanted) <= 10 else [*wanted[:3], "..."]))
-            raise InputError(f"{name} must hold each {dim} once ({shown}), in any order")
-        if found and found != wanted:
-            data = data.sel({dim: wanted})
-    return data
-
-
-def require_order(dataset: xr.Dataset, name: str, **labels: Iterable[Any]) -> None:
-    """Refuse a dataset whose dimensions do not hold just these labels, in this order."""
-    for dim, wanted in labels.items():
-        is_kept = dim in dataset.dims or dim in dataset.coords
-        if is_kept and dataset[dim].values.tolist() != list(wanted):
-            raise InputError(
-                f"{name} cannot be cut or reordered by {dim}; pass it whole, as it was made"
-            )
-
-
-def is_in_scans(name: str) -> bool:
-    """Whether a variable or a dimension of a scan's group has this name."""
-    starts = "fnl", "sigma", "scatter", "lensing_bias", "correlation", "peak_"
-    others = "primordial_correlation", "corrected_significance"
-    dims = "template", "triplet", "map", "sim"
-    return name in (*others, *dims) or (name in _VARIABLES and name.startswith(starts))
-
-
-def as_dataset(group: Labelled) -> xr.Dataset:
-    """A dataset as it is, or a group of a store as one."""
-    return group.to_dataset() if isinstance(group, xr.DataTree) else group
-
-
-def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
-    """β, given as it is or in its dataset."""
-    if isinstance(beta, xr.DataArray):
-        return beta
-    if "beta" not in getattr(beta, "data_vars", ()):
-        raise InputError("beta must be the result of measure, or a store's group that holds it")
-    return as_dataset(beta)["beta"]
+    """Return the dimensions of a variable, in the order that the numerics expect."""
+    return _VARIABLES[name].dims
 
 
 def described(dataset: xr.Dataset) -> xr.Dataset:
@@ -198,14 +300,69 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
     coordinate that is not declared is the user's own, and is left as it is.
     """
     dataset = dataset.copy()
-    for key, item in dataset.variables.items():
+    for key, array in dataset.variables.items():
         name = str(key)
         axis = name.rstrip("123")  # `ell1` and `field2` mean what `ell` and `field` do
         if name in _VARIABLES:
-            _, long_name, units = _VARIABLES[name]
-            item.attrs.update(long_name=long_name, units=units)
+            array.attrs.update(_VARIABLES[name].attrs)
         elif key in dataset.data_vars:
             raise LookupError(f"declare the variable '{name}' in xmodal/io/store/variables.py")
-        elif axis in _COORDINATES:
-            item.attrs = {"long_name": _COORDINATES[axis], "units": "1", **item.attrs}
+        elif axis in _COORDINATE_LONG_NAMES:
+            array.attrs = {"long_name": _COORDINATE_LONG_NAMES[axis], "units": "1", **array.attrs}
     return dataset
+
+
+def is_in_scans(name: str) -> bool:
+    """Return whether a variable or a dimension of a scan's group has this name."""
+    if name in _SCAN_DIMS or name in _OTHER_SCAN_VARIABLES:
+        return True
+    return name in _VARIABLES and name.startswith(_SCAN_VARIABLE_PREFIXES)
+
+
+def in_order(data: _Data, name: str, **labels: Iterable[Any]) -> _Data:
+    """Reorder `data` so that each dimension that is named has these `labels`, in this order.
+
+    It must have each label exactly once, or else an `InputError` is raised that calls it `name`. A
+    dimension without a coordinate is taken to be in order.
+    """
+    for dim, labels_of_dim in labels.items():
+        wanted = list(labels_of_dim)
+        if dim not in data.dims:
+            raise InputError(f"{name} must keep the dimension {dim}")
+        present = data[dim].values.tolist() if dim in data.coords else wanted
+        if data.sizes[dim] != len(wanted) or set(present) != set(wanted):
+            raise InputError(f"{name} must hold each {dim} once ({_listed(wanted)}), in any order")
+        if present != wanted:
+            data = data.sel({dim: wanted})
+    return data
+
+
+def require_order(dataset: xr.Dataset, name: str, **labels: Iterable[Any]) -> None:
+    """Refuse a dataset unless each named dimension that it has runs over just these `labels`."""
+    for dim, wanted in labels.items():
+        has_dim = dim in dataset.dims or dim in dataset.coords
+        if has_dim and dataset[dim].values.tolist() != list(wanted):
+            raise InputError(
+                f"{name} cannot be cut or reordered by {dim}; pass it whole, as it was made"
+            )
+
+
+def as_dataset(group: Labelled) -> xr.Dataset:
+    """Convert a group of a store to a dataset. A dataset is returned as it is."""
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
+    """Return the mode amplitudes β, given either as they are or within a dataset or group."""
+    if isinstance(beta, xr.DataArray):
+        return beta
+    if "beta" not in getattr(beta, "data_vars", ()):
+        raise InputError("beta must be the result of measure, or a store's group that holds it")
+    return as_dataset(beta)["beta"]
+
+
+def _listed(labels: Sequence[Any]) -> str:
+    """List `labels` for a message; if they are many, only the first few."""
+    if len(labels) > _MOST_LABELS_LISTED:
+        labels = [*labels[:_FIRST_LABELS_LISTED], "..."]
+    return ", ".join(map(str, labels))
