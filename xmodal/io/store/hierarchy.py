@@ -333,7 +333,7 @@ class Store:
         self, contents: Mapping[str, _Listing], written: Mapping[str, _EncodedGroup]
     ) -> None:
         """Write the consolidated metadata. Groups that were just `written` are not read back."""
-        in_memory = {}
+        in_memory: Files = {}
         for name, encoded in written.items():
             in_memory |= {f"{name}/{path}": content for path, content in encoded.files.items()}
 
