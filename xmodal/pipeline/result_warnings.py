@@ -217,7 +217,7 @@ def _lowest_below(analysis: Analysis, values: xr.DataArray, threshold: float) ->
     """Return, by subject, the `values` (template) below `threshold`; of a scan, only the lowest."""
     lowest: dict[str, float] = {}
     for entry, value in zip(analysis.templates, values.values, strict=True):
-        subject = f"{_subject(entry)}, at its worst point" if entry.point else entry.label
+        subject = f"{_subject(entry)} at its worst point" if entry.point else entry.label
         if value < lowest.get(subject, threshold):
             lowest[subject] = value
     return lowest
