@@ -1,17 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest docs lint validation clean
+.PHONY: demo test test-bounds test-kernels test-cluster test-validation test-slow test-oldest
+.PHONY: docs lint validation clean
 
 demo: .venv/base
 	$(BIN)/xmodal demo --overwrite
 
 test: .venv/dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST)
 
-test-slow: .venv/dev
-	$(BIN)/pytest -m slow
+test-bounds: .venv/dev
+	$(BIN)/pytest -m kernels tests/core/test_processors.py -k host
+
+test-kernels test-cluster test-validation: test-%: .venv/dev
+	$(PYTEST) -m $*
+
+test-slow: test-kernels test-cluster test-validation
 
 # Old libraries call newer ones in deprecated ways, which is no fault of xmodal's.
 # The yardstick holds results to 1e-8; with the oldest versions one of them moves by 5e-8.

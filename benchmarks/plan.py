@@ -105,7 +105,7 @@ def planck():
     from xmodal.engine.local import Executor, WorkerSize
     from xmodal.planning.machine import Machine
     from xmodal.planning.plan import plan_job
-    from xmodal.planning.sizes import Job
+    from xmodal.planning.sizes import EstimatedWorkload
 
     with tempfile.TemporaryDirectory() as folder:
         tables = {"simulations": {"count": 21}, "compute": {"precision": "single"}}
@@ -115,7 +115,7 @@ def planck():
     executor = Executor(2)
     executor.workers = [WorkerSize(threads=1, memory_limit=4 * 10**9)] * 2
     facts = MapFacts(float(cut_with_holes(256).mean()), is_uniform=False, has_wiener_filter=False)
-    job = Job(inputs, lambda: facts)
+    job = EstimatedWorkload(inputs, lambda: facts)
     return asdict(plan_job(job, Machine(), executor)), np.nan, PLANCK
 
 

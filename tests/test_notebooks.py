@@ -31,7 +31,7 @@ def test_its_outputs_hold_no_error_and_no_path():
         assert not re.search(r"(/[\w.-]+){2,}", json.dumps(output))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_planck_notebook_runs_on_a_simulated_map(tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -29,7 +29,7 @@ def test_the_source_imports_nothing_that_only_tests_install():
         assert not re.search(r"^\s*(import|from) (healpy|pixell|jsonschema)", text, re.M), path
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_strict_type_checker_sees_every_public_name(tmp_path):
     pytest.importorskip("mypy")
     assert (ROOT / "xmodal/py.typed").exists()

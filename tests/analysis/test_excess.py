@@ -122,7 +122,7 @@ def survives(action, what):
             raise
 
 
-ROUNDS = [150, pytest.param(6000, marks=pytest.mark.slow)]
+ROUNDS = [150, pytest.param(6000, marks=pytest.mark.validation)]
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)

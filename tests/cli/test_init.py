@@ -114,7 +114,7 @@ def test_bad_input(words, message, tmp_path, capsys):
     assert message in capsys.readouterr().err and not list(tmp_path.glob("a*"))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("unit", MICROKELVIN)
 @pytest.mark.parametrize(("fwhm", "level", "window"), [(60, 150, True), (90, 40, False)])
 def test_known_beam_and_noise(planck2018, unit, fwhm, level, window):
@@ -128,7 +128,7 @@ def test_known_beam_and_noise(planck2018, unit, fwhm, level, window):
     assert_is_read_without_doubt()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_sharp_map_without_a_pixel_window(planck2018):
     np.save("map.npy", draw(planck2018, 128, 0, {"T": 0, "E": 0}, window=False)[0])
     found = init(name="map.npy")
@@ -136,7 +136,7 @@ def test_a_sharp_map_without_a_pixel_window(planck2018):
     assert_is_read_without_doubt()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("card", "is_true"), [(("FWHM", 4), True), (("FWHM", 240), True), (("RESOLN", 5), False)]
 )
@@ -148,7 +148,7 @@ def test_a_stated_beam_is_taken_only_if_it_fits(planck2018, tmp_path, card, is_t
     assert ("beam = 240.0\n" in (tmp_path / "a.toml").read_text()) == is_true
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_beam_the_mask_and_the_hits_in_the_file_are_used(planck2018):
     hits = np.full(12 * NSIDE**2, 7.0)
     columns = [draw(planck2018)[0] + 3000 * galaxy(), ~galaxy(), hits]
@@ -162,7 +162,7 @@ def test_the_beam_the_mask_and_the_hits_in_the_file_are_used(planck2018):
     assert_is_read_without_doubt()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("declinations", [(-89.5, 89.5), (-60, -10)])
 def test_a_car_image(planck2018, declinations):
     shape, wcs = enmap.band_geometry(np.radians(declinations), res=np.radians(0.5))
@@ -176,7 +176,7 @@ def test_a_car_image(planck2018, declinations):
     assert_is_read_without_doubt()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("name", ["CMB_I_SMICA_128_R2.00", "map_nilc_nside_128"])
 def test_from_planck_to_a_report(shared, name):
     data = shared / "data"

@@ -100,7 +100,7 @@ def test_a_reader_that_has_gone_is_no_error():
     assert (done.returncode, done.stderr) == (0, b"")
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_what_camb_prints_stays_out_of_a_file_of_json(tmp_path):
     (tmp_path / "a.toml").write_text(
         'fields.T.lmax = 12\ntheory.cosmology = "planck2018"\nbasis.size = 2\n'

@@ -74,18 +74,18 @@ def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
         },
         pytest.param(
             {"experiment": {"mask": MASK}, "simulations": {"count": 20, "response_rounds": 2}},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
         pytest.param(
             {"simulations": {"count": 40}, "cuts": {"lmax": 16, "fields": "T"}},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
         pytest.param(
             {
                 "experiment": {"mask": MASK, "noise": 3000, "weighting": "optimal"},
                 "simulations": {"count": 20, "response_rounds": 2},
             },
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
         pytest.param(
             {
@@ -96,7 +96,7 @@ def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
                 "simulations": {"count": 10, "response_rounds": 2},
                 "cuts": {"lmax": 16},
             },
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
     ],
 )
@@ -174,14 +174,14 @@ def test_what_cannot_fit_is_said(tmp_path, monkeypatch, reference_machine):
     assert "would be refused" in make_plan(analysis).notes[-1]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("name", entries("analyses"))
 def test_every_analysis_of_the_catalog_has_a_plan(name):
     plan = make_plan(name)
     assert all(0 < size < np.inf for size in (*plan.stages.values(), *plan.store.values()))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_every_reference_analysis_has_a_plan(shared):
     paths = [*shared.glob("reference/**/clean.toml"), *shared.glob("reference/*/analysis.toml")]
     assert len(paths) > 20

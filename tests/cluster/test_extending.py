@@ -30,7 +30,7 @@ def test_a_finished_run_writes_nothing(analysis, finished, reference, writes):
     assert {stage_of(path) for path in writes} == {"lease checkpoint"}
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_raising_count_from_100_to_200(analysis, tmp_path, store, writes, monkeypatch):
     counts = [changed(analysis, simulations={"count": count}) for count in (100, 200)]
     first, measured, cubic = run(counts[0], store), [], BetaIntegrals.cubic
@@ -212,7 +212,7 @@ def test_status(finished, capsys):
 
 
 @pytest.mark.parametrize(
-    "place", ["disk", pytest.param("S3 and a cluster", marks=pytest.mark.slow)]
+    "place", ["disk", pytest.param("S3 and a cluster", marks=pytest.mark.cluster)]
 )
 def test_saved_bispectra(place, analysis, inputs, store, request, monkeypatch):
     monkeypatch.setattr("xmodal.stages.bispectra.CHUNK", 10)

@@ -44,7 +44,7 @@ def hold_second_batch(marker):
     Simulator.observe = stall
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkeypatch):
     """The only worker is killed, with the mask and finished tasks; one that joins later goes on."""
     monkeypatch.setattr("xmodal.stages.measure.best_batch", lambda _: 2)
@@ -75,7 +75,7 @@ def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkey
             killer.join()
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_a_scheduler_that_dies(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
     monkeypatch.setattr(WorkerCensus, "count", lambda _: [WorkerSize(1, 10**10)])
@@ -94,7 +94,7 @@ def test_workers_that_do_not_see_the_store(analysis, cluster):
 
 
 @pytest.mark.usefixtures("impatient")
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_s3_stops_and_comes_back(
     analysis, tmp_path, bucket, s3_server, reference, writes, capsys, monkeypatch
 ):

@@ -57,7 +57,7 @@ def test_the_kills_cover_every_stage(doomed):
 
 @pytest.mark.parametrize(
     "stage",
-    [pytest.param(own, marks=[pytest.mark.slow] * (n % 4 > 0)) for n, own in enumerate(STAGES)],
+    [pytest.param(own, marks=[pytest.mark.cluster] * (n % 4 > 0)) for n, own in enumerate(STAGES)],
 )
 def test_sigkill_at_a_random_moment(stage, doomed, analysis, store, reference):
     rng = random.Random(stage)
@@ -70,7 +70,7 @@ def test_sigkill_at_a_random_moment(stage, doomed, analysis, store, reference):
     assert_resumes(analysis, store, reference)
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_sigkills_while_old_results_are_replaced(doomed, analysis, store, reference):
     old = run(changed(analysis, simulations={"count": 4}), store)
     for stage, step, left in [

@@ -168,7 +168,7 @@ def test_a_glob_on_the_web_loses_no_folder(tmp_path):
         assert expand(f"{url}/sims/*/map.fits") == [f"{url}/sims/{n}/map.fits" for n in range(3)]
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_credentials_for_a_prefix(analysis, reference, bucket, s3_server, monkeypatch):
     """As on S3, they get 403 for the bucket, for other lists, and for a file that is missing."""
     name, system, seen = bucket.removeprefix("s3://"), fsspec.filesystem("s3"), Counter()

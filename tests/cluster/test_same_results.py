@@ -37,7 +37,7 @@ def test_two_threads(analysis, store, reference):
     assert_same(run(analysis, store, workers=2), reference)
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_two_threads_on_s3(analysis, bucket, reference):
     assert_same(run(analysis, f"{bucket}/store.zarr", workers=2), reference)
     assert_plainly_readable(f"{bucket}/store.zarr", reference)
@@ -85,7 +85,7 @@ def test_the_active_client_with_arrays_in_memory(analysis, store, reference, clu
     assert_same(tree, reference)
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_single_precision_and_threads_within_a_task(analysis, tmp_path):
     single = changed(analysis, compute={"precision": "single"})
     assert_same(*(run(single, tmp_path / f"{n}.zarr", workers=n) for n in (12, 1)))
@@ -98,7 +98,7 @@ def test_many_bands_in_few_tasks(analysis, store, reference, monkeypatch, writes
     assert len(campaign.items_of(writes, "pairs")) > 1
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_camb_templates_from_cold_caches(tmp_path, monkeypatch):
     analysis = {
         "fields": {"T": {"lmax": 40}, "E": {"lmax": 40}},

@@ -173,7 +173,7 @@ def test_a_padded_matrix_is_never_whole_in_memory():
     assert sum(name.startswith("tau/") for name in files) == 32 + 2
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_a_long_run_survives_everything_at_once(analysis, tmp_path, bucket, s3_server, monkeypatch):
     """An adaptive cluster, killed workers, a killed client, and S3 dropping a tenth of requests."""
     long = changed(analysis, simulations={"count": 400, "response_rounds": 8})

@@ -383,7 +383,7 @@ def test_best_batch_fits_in_memory(parity, lmax):
     assert working_memory(lmax, modes, best_batch(lmax), "double") < 2.5e9
 
 
-@pytest.mark.slow
+@pytest.mark.kernels
 @both_parities
 def test_steep_spectra_at_high_lmax(parity):
     alm, _, modes = draw(parity, (3,), lmax=1200, batch=1)

@@ -69,7 +69,7 @@ def test_it_gives_the_same_response(wide):
         assert 1e-6 < abs(shifts.mean()) < 3 * NOISE / np.sqrt(3)
 
 
-@pytest.mark.slow
+@pytest.mark.kernels
 @widths
 @pytest.mark.parametrize("parity", ["even", "odd"])
 def test_it_adds_a_little_noise_and_no_bias(parity, wide):

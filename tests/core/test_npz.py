@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from xmodal.engine.stored import Checkpoints
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.storage.folder import Folder
 from xmodal.storage.local_cache import cached
 from xmodal.storage.npz import read_npz

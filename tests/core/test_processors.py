@@ -15,7 +15,7 @@ PROCESSORS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.kernels
 @pytest.mark.parametrize("processor", PROCESSORS)
 def test_kernels_stay_in_bounds_with_any_registers(tmp_path, processor):
     settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), **PROCESSORS[processor]}

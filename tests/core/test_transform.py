@@ -35,7 +35,7 @@ def ducc_rows(alm, lmax, spin, rings):
     [
         (300, "odd"),
         (2400, "even"),  # sinᵐθ underflows from about 1900 on
-        pytest.param(6000, "odd", marks=pytest.mark.slow),
+        pytest.param(6000, "odd", marks=pytest.mark.kernels),
     ],
 )
 def test_rows_are_the_maps_of_ducc(lmax, parity, dtype, tolerance):

@@ -17,8 +17,8 @@ def sweep_of(sizes, *, enough=10**12, overhead=0, resident=0):
 )
 def test_runs_fit_and_are_few(sizes, slots, room):
     sweep = sweep_of(sizes)
-    runs = sweep.batches(list(sweep.sizes), slots, room)
-    assert [item for run in runs for item in run] == list(sweep.sizes) and all(runs)
+    runs = sweep.batches(list(sweep.item_bytes), slots, room)
+    assert [item for run in runs for item in run] == list(sweep.item_bytes) and all(runs)
     assert sweep.task_bytes(runs) <= max(room, *sizes)
     if room >= 2 * max(sizes):
         assert len(runs) <= 2 * sum(sizes) / room + min(slots, 8)
@@ -27,7 +27,7 @@ def test_runs_fit_and_are_few(sizes, slots, room):
 def test_runs_keep_the_readers_busy_and_take_no_more_than_is_enough():
     sweep = sweep_of([10] * 48, enough=120)
     lengths = {
-        n: [len(run) for run in sweep.batches(list(sweep.sizes), n, 10**6)] for n in (1, 3, 99)
+        n: [len(run) for run in sweep.batches(list(sweep.item_bytes), n, 10**6)] for n in (1, 3, 99)
     }
     assert lengths == {1: [12] * 4, 3: [8] * 6, 99: [6] * 8}
 
@@ -38,5 +38,5 @@ def test_threads_share_what_is_resident_only_if_all_fit():
     sizes = [10**8] * 40
     for overhead, longest, claim in [(3 * 10**8, 5, 10**9), (9 * 10**8, 1, 18 * 10**8)]:
         sweep = sweep_of(sizes, overhead=overhead, resident=8 * 10**8)
-        runs, need = batch_sweep(sweep, list(sweep.sizes), executor)
+        runs, need = batch_sweep(sweep, list(sweep.item_bytes), executor)
         assert (max(map(len, runs)), need(1)) == (longest, claim)

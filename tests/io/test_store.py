@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from xmodal.core.digest import digest
-from xmodal.engine.stored import Checkpoints
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.errors import InputError, StorageError
 from xmodal.io.store.hierarchy import Group, LargeArray, Store
 from xmodal.io.store.variables import described

@@ -83,7 +83,7 @@ def test_an_adapted_basis_finds_the_two_functions_of_a_hidden_separable_shape(in
     assert correlation["legendre"] < 0.999 < 0.9995 < correlation["adapted"]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_basis_that_cannot_reach_the_correlation_says_so(tmp_path):
     def jagged(triplet, ell1, ell2, ell3):
         return np.cos(ell1 * ell2 * ell3) / (ell1 * ell2 * ell3 * 1.0)
@@ -112,7 +112,7 @@ def test_the_users_own_functions_as_code_or_as_a_table(tmp_path):
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_radial_functions_join_a_legendre_basis_for_the_local_shape(tmp_path):
     analysis = {
         "fields": {"T": {"lmax": 300}},

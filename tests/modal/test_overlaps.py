@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests import literal, toy
 from xmodal.core.modes import Modes, all_triplets
-from xmodal.engine.cache import call, itself
+from xmodal.engine.tasks import call, itself
 from xmodal.modal.overlap_sums import (
     Share,
     drop_inaccurate_norms,

@@ -59,7 +59,7 @@ def test_car_healpix_and_alm_give_one_fnl(tmp_path):
         assert abs(own["fnl"].item() - first["fnl"].item()) < 1e-5 * first["sigma"].item()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(("weighting", "fields"), [("isotropic", "TE"), ("optimal", "T")])
 def test_a_signal_on_a_patch_is_recovered(tmp_path, weighting, fields):
     """To 5 %, and with the scatter of `sigma`, on skies and noise that pixell makes."""
@@ -219,7 +219,7 @@ def test_masks_and_simulations_at_two_resolutions(tmp_path, weighting):
         np.testing.assert_allclose(read, found, atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_field_may_go_beyond_what_another_resolves(tmp_path):
     alm = quadratic.alm_pair("TE", 60, 0)[0]
     low = [hp.resize_alm(own, 60, 60, LMAX, LMAX) for own in alm]

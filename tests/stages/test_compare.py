@@ -55,7 +55,7 @@ def test_the_scatter_is_that_of_the_difference(tmp_path):
     assert "100 pairs" in comparison_table(found).title
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_what_is_not_paired_is_said(tmp_path):
     def masked(name, mask, seed=0, sky=0):
         simulations = {"count": 4, "response_rounds": 0, "seed": seed}

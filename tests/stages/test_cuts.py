@@ -147,7 +147,7 @@ def masked(folder, weighting="isotropic", **tables):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("weighting", ["isotropic", "optimal"])
 def test_under_a_mask_a_cut_agrees_with_a_run_of_its_own(weighting, tmp_path):
     analysis = masked(tmp_path, weighting, simulations={"count": 400, "response_rounds": 200})
@@ -161,7 +161,7 @@ def test_under_a_mask_a_cut_agrees_with_a_run_of_its_own(weighting, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "weighting", ["isotropic", pytest.param("optimal", marks=pytest.mark.slow)]
+    "weighting", ["isotropic", pytest.param("optimal", marks=pytest.mark.validation)]
 )
 def test_a_cut_to_one_field_does_not_see_the_other(weighting, tmp_path):
     analysis = masked(tmp_path, weighting, simulations={"count": 2, "response_rounds": 2})
@@ -202,7 +202,7 @@ def test_a_cut_recovers_an_injection_that_the_whole_basis_holds_poorly(tmp_path)
     assert error < 0.15 and abs(ratio.mean() - 1) < 3 * error
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_under_a_mask_an_orthogonal_template_has_the_response_of_its_own_run(tmp_path):
     """The whole analysis and the cut subtract very different multiples of the other template."""
 

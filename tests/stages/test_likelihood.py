@@ -169,7 +169,7 @@ def tilted(k1, k2, k3, tilt=0.0, pivot=0.05):
     return standard(k1, k2, k3) * ((k1 + k2 + k3) / pivot) ** tilt
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_ksw(outside_values, tmp_path):
     folder = outside_values / "ksw"
     expected = json.loads((folder / "expected.json").read_text())
@@ -189,7 +189,7 @@ def test_ksw(outside_values, tmp_path):
         np.testing.assert_allclose(fit["fnl"], expected["fnl"]["TE"][name], atol=0.15 * sigma)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore:::cobaya")
 def test_a_cobaya_chain_recovers_an_injected_collider(tmp_path):
     import cobaya
@@ -221,7 +221,7 @@ def test_a_cobaya_chain_recovers_an_injected_collider(tmp_path):
     assert errors[1] < 0.1  # against 0.58 for the prior
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_under_a_mask_any_shape_is_normalised_as_its_template_is(tmp_path):
     z = hp.pix2vec(32, np.arange(12 * 32**2))[2]
     analysis = {

@@ -50,7 +50,7 @@ def mask():
     return (abs(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]) > 0.25) * 1.0
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_real_sky_is_recovered_under_a_mask(tmp_path, pairs, mask):
     tables = {
         "data": {"maps": pairs, "units": "uK", "check_power": False},
@@ -63,7 +63,7 @@ def test_a_real_sky_is_recovered_under_a_mask(tmp_path, pairs, mask):
     assert masked.mean() == pytest.approx(full.mean(), abs=3 * error.item())
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_injected_skies_are_recovered_under_a_mask(tmp_path, mask):
     def injected(sign):
         simulations = {"count": PAIRS, "inject": {"quadratic": sign}, "linear_term": False}

@@ -70,7 +70,7 @@ def test_turning_the_check_of_power_on_again_checks_what_was_measured(tmp_path):
     assert xm.open_store(tmp_path / "store")["results"].equals(unchecked["results"])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_refused_simulation_can_be_dropped_again(tmp_path):
     tables = {"experiment": MASKED, "data": given(maps=[MAPS[0]])}
     run(tmp_path, simulations=given(maps=MAPS[1:3]), **tables)
@@ -85,7 +85,7 @@ def test_a_refused_simulation_can_be_dropped_again(tmp_path):
         run(tmp_path, simulations=given(maps=MAPS[1:3]), **tables)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_masked_multipoles_can_be_added_to_their_simulations(tmp_path):
     tables = {"experiment": {"mask": MASK}, "simulations": given(alms=ALMS[1:])}
     run(tmp_path, **tables)

@@ -53,8 +53,10 @@ def test_a_half_difference_is_a_null_test_and_a_half_sum_is_not(tmp_path):
     "experiment",
     [
         {},
-        pytest.param({"mask": MASK, "hits": HITS}, marks=pytest.mark.slow),
-        pytest.param({"mask": MASK, "hits": HITS, "weighting": "optimal"}, marks=pytest.mark.slow),
+        pytest.param({"mask": MASK, "hits": HITS}, marks=pytest.mark.validation),
+        pytest.param(
+            {"mask": MASK, "hits": HITS, "weighting": "optimal"}, marks=pytest.mark.validation
+        ),
     ],
     ids=["whole", "masked", "optimal"],
 )

@@ -58,7 +58,7 @@ def weighted(analysis, pairs):
     return xr.DataArray(alm, {"field": ["T"], "map": np.arange(len(alm))}, ("map", "field", "lm"))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("name", ["optimal-clean", "optimal-noisy"])
 def test_the_exact_estimator(outside_values, tmp_path, monkeypatch, name):
     monkeypatch.chdir(outside_values / name)
@@ -97,7 +97,7 @@ def test_a_signal_is_recovered_with_the_scatter_that_sigma_gives(calibrated, bet
     assert results["fnl"][::2].std().item() == pytest.approx(results["sigma"].item(), rel=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_reconstruction_is_roughly_right(tmp_path):
     """It takes multipoles well above those of the pattern."""
     x, _, z = hp.pix2vec(16, np.arange(12 * 16**2))
@@ -171,7 +171,7 @@ def test_a_basis_is_calibrated_only_for_its_own_weighting(tmp_path, calibrated):
     "even",
     [
         {"mask": None, "hits": None},
-        pytest.param({"mask": 1 + 0 * X, "hits": 7 + 0 * X}, marks=pytest.mark.slow),
+        pytest.param({"mask": 1 + 0 * X, "hits": 7 + 0 * X}, marks=pytest.mark.validation),
     ],
 )
 def test_on_a_whole_even_sky_the_weightings_are_one(tmp_path, even):
@@ -225,7 +225,7 @@ def test_a_sky_fraction_is_not_enough(tmp_path):
 def test_multipoles_are_masked_but_cannot_have_uneven_noise(tmp_path):
     alm = skies.gaussian_alm(quadratic.spectra("TE", LMAX) + 1e-30 * np.eye(2), 0)
     tables = {"data": {"alms": [alm], "units": "uK", "check_power": False}, "simulations": QUICK}
-    with pytest.raises(xm.InputError, match="needs maps where the noise is uneven"):
+    with pytest.raises(xm.InputError, match="needs maps where the noise is inhomogeneous"):
         run(analysis_of(tmp_path, fields="TE", **tables), tmp_path / "store")
     tree = run(
         analysis_of(tmp_path, fields="TE", experiment={"hits": None}, **tables), tmp_path / "store"

@@ -55,7 +55,7 @@ def test_a_beam_too_steep_for_single_precision_keeps_the_maps_in_double(tmp_path
 
 
 @pytest.mark.parametrize("options", [{}, {"inpaint": True}])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_rings_that_are_hidden_whole_need_no_transform(tmp_path, monkeypatch, options):
     experiment = {"mask": 1.0 * (Z > 0.3) * (X < 0.8), "nside": NSIDE, **options}
     tables = {"simulations": {"count": 3, "response_rounds": 2}}

@@ -18,7 +18,7 @@ from xmodal.stages.survey import survey_of
 
 NSIDE, LMAX, BAND = 16, 26, 46
 TEMPLATE = {"function": quadratic.bispectrum, "form": "reduced"}
-slow = partial(pytest.param, marks=pytest.mark.slow)
+slow = partial(pytest.param, marks=pytest.mark.validation)
 
 
 def analysis_of(folder, fields, cut, **tables):
@@ -83,7 +83,7 @@ def test_a_template_and_a_scan_are_recovered_in_a_small_basis(tmp_path, pairs, c
         assert templates["mask_response"][0] < 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_each_triplet_is_recovered_when_their_amplitudes_differ(tmp_path):
     # E changes sign, which leaves T and E anticorrelated and turns TTE and EEE over.
     matrix = quadratic.spectra("TE", BAND) * [[1, -1], [-1, 1]]
@@ -96,7 +96,7 @@ def test_each_triplet_is_recovered_when_their_amplitudes_differ(tmp_path):
     assert_recovered(found * xr.DataArray([1, -1, 1, -1], dims="triplet"))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_run_calibrates_its_scans_as_the_stages_do(tmp_path, pairs):
     scan = {"scan": {**TEMPLATE, "parameters": {"tilt": [0, 1]}}}
     tables = {"data": {"maps": pairs[0], "units": "uK"}, "templates": scan}
@@ -144,7 +144,7 @@ def test_calibrate_knows_templates_by_their_values_and_checks_the_mask(tmp_path)
         xm.calibrate(templates, basis, analysis).compute()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
     tables = {"basis": {"correlation": 0.999}, "simulations": {"response_rounds": 2}}
     analysis = analysis_of(
@@ -164,7 +164,7 @@ def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
 
 
 @pytest.mark.parametrize("cut, count", [("galactic", 300), ("patch", 2500)])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_lensing_bias_is_that_of_lensed_maps(cut, count):
     spectra, with_potential = quadratic.planck_spectra(BAND)
     analysis = {
@@ -179,7 +179,7 @@ def test_the_lensing_bias_is_that_of_lensed_maps(cut, count):
     assert_recovered(found["fnl"] / found["lensing_bias"], 0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_sigma_is_the_scatter_on_a_patch(tmp_path):
     power = quadratic.potential(np.arange(BAND + 1))
     maps = [hp.alm2map(quadratic.gaussian(power, seed), NSIDE) for seed in range(800)]
@@ -197,7 +197,7 @@ def test_sigma_is_the_scatter_on_a_patch(tmp_path):
     assert not [text for text in tree.attrs["warnings"] if "the simulations" in text]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_few_rounds_do_not_understate_their_error(tmp_path, monkeypatch):
     analysis = analysis_of(tmp_path, "T", "galactic", simulations={"response_rounds": 3})
     basis, templates = calibrated(analysis)

@@ -62,7 +62,7 @@ def test_a_signal_in_one_place_is_found_there():
     assert 0.9 < found.max() <= 1 + 1e-6  # a matched window finds all of a 1 σ signal
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_under_a_mask(tmp_path):
     z = hp.pix2vec(16, np.arange(3072))[2]
     analysis = {

@@ -97,7 +97,7 @@ def test_an_opaque_oscillation_agrees_with_its_separable_form(
     assert (abs(results["fnl"].diff("template")) < 0.02 * sigma[0]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_wmap(shared, tmp_path):
     """The real sky has no detectable fNL at this resolution, and its two bands share one CMB."""
     results = xm.run(shared / "reference/wmap/analysis.toml", tmp_path / "store")["results"]
@@ -107,7 +107,7 @@ def test_wmap(shared, tmp_path):
     np.testing.assert_allclose(results["scatter"], results["sigma"], rtol=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_planck_smica(shared, tmp_path):
     """Against a KSW sum written apart from xmodal: 0.7 ± 40.7, and 77 without the linear term."""
     mask, sky = "com_mask_cutoff_0.9_nside_128.fits", "CMB_I_SMICA_128_R2.00.fits"
@@ -145,7 +145,9 @@ def forecast(cosmology, ranges, template):
 @pytest.mark.parametrize(
     ("cosmology", "exact"),
     [
-        pytest.param("planck2013", [52.07, 89.6, 63.3, 64.7, 76.6, 36.8], marks=pytest.mark.slow),
+        pytest.param(
+            "planck2013", [52.07, 89.6, 63.3, 64.7, 76.6, 36.8], marks=pytest.mark.validation
+        ),
         ("planck2018", [53.41, 91.7, 64.8, 66.3, 78.6, 37.5]),
     ],
 )
@@ -159,7 +161,7 @@ def test_exact_equilateral_errors(tmp_path, cosmology, exact):
     [
         ("planck2013", "odd", [1899, 10060, 2506, 3785, 25700, 2487]),
         pytest.param(
-            "planck2018", "odd", [1541, 8990, 2010, 3072, 37250, 1966], marks=pytest.mark.slow
+            "planck2018", "odd", [1541, 8990, 2010, 3072, 37250, 1966], marks=pytest.mark.validation
         ),
         ("planck2013", "even", [291.4, 1003, 1050, 619, 756, 889]),
     ],

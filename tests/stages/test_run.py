@@ -13,7 +13,7 @@ from distributed import Client
 import xmodal as xm
 from tests import skies
 from tests.yardstick import cases
-from xmodal.stages.labels import origin_of, with_origin
+from xmodal.stages.labels import attached_origin, with_origin
 
 
 def by_hand(analysis, basis):
@@ -31,7 +31,7 @@ def assert_repeats(found, results):
             np.testing.assert_allclose(found[name] / sigma, results[name] / sigma, 0, 1e-5)
 
 
-@pytest.mark.parametrize("case", ["masked", pytest.param("parities", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", ["masked", pytest.param("parities", marks=pytest.mark.validation)])
 def test_the_stages_repeat_a_run(case, tmp_path):
     analysis = cases.CASES[case](tmp_path)
     tree = xm.run(analysis, tmp_path / "store", progress=False)
@@ -41,7 +41,7 @@ def test_the_stages_repeat_a_run(case, tmp_path):
         assert_repeats(by_hand(analysis, basis).compute(), tree["results"])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_stages_take_a_runs_default_simulations_and_precision(tmp_path):
     analysis = cases.masked(tmp_path) | {
         "simulations": {"response_rounds": 2},
@@ -115,7 +115,7 @@ def test_a_lazy_stage_fails_without_the_errors_that_led_there(tmp_path):
         except OSError:
             raise xm.InputError("it cannot be read") from None
 
-    with_origin(alm.data, replace(origin_of(alm.data), make=failing))
+    with_origin(alm.data, replace(attached_origin(alm.data), make=failing))
     with pytest.raises(xm.InputError, match="cannot be read") as caught:
         xm.measure(alm, basis).compute()
     assert caught.value.__context__ is None
@@ -135,7 +135,7 @@ def test_lazy_inputs_can_be_pickled_or_persisted(tmp_path):
         np.testing.assert_allclose(score(*changed), expected, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_the_stages_repeat_a_run_on_a_cluster(tmp_path):
     analysis = cases.masked(tmp_path)
     tree = xm.run(analysis, tmp_path / "store", progress=False)
@@ -146,7 +146,7 @@ def test_the_stages_repeat_a_run_on_a_cluster(tmp_path):
         assert_repeats(by_hand(analysis, basis).compute(), tree["results"])
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_runs_in_several_threads_keep_to_their_own_stores(tmp_path):
     analyses = {name: cases.CASES[name](tmp_path) for name in ("masked", "scan")}
 

@@ -66,7 +66,7 @@ def test_multipoles_with_mmax_below_lmax(tmp_path):
     np.testing.assert_allclose(found[0], found[1], atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_every_way_of_leaving_pixels_out_gives_one_fnl(tmp_path):
     common = {"simulations": {"count": 4, "response_rounds": 2}}
     junk = MAPS + 1e9 * (1 - MASK)
@@ -137,7 +137,7 @@ def test_the_sky_fraction_scales_the_error_of_a_forecast(tmp_path):
     np.testing.assert_allclose(np.ravel(others) / float(full[0]), factors, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_different_masks_and_uneven_noise_leave_no_bias_and_the_predicted_scatter(tmp_path):
     """E is seen on half as much sky as T, so that one sky fraction for all would be far off."""
     tables = {
@@ -162,7 +162,7 @@ def test_different_masks_and_uneven_noise_leave_no_bias_and_the_predicted_scatte
     np.testing.assert_allclose(response.mean("sim"), 1, atol=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_low_multipoles_under_a_mask_are_calibrated(tmp_path):
     """The sky fraction alone is far off for a template that lives on the quadrupole."""
     tables = {

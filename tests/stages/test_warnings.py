@@ -53,7 +53,7 @@ def remove_lowest_m(maps):
     return quadratic.remove_low_m(maps, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_filtered_simulations_draw_a_warning_until_the_filter_is_stated(tmp_path):
     maps, mask = [observed(seed) for seed in range(8)], quadratic.cut("galactic", NSIDE)
     filtered = list(map(remove_lowest_m, maps))
@@ -184,7 +184,7 @@ def test_the_scatter_of_injected_skies_is_not_given_as_the_error(tmp_path):
     assert "(quote the scatter" not in str(xm.summary(tree))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_leakage_into_one_triplet_is_marked_beside_that_triplet(tmp_path):
     matrix = quadratic.potential(ELL)[:, None, None] * np.diag([1, 1e-3])
     analysis = {

@@ -38,7 +38,7 @@ def test_legendre_shapes_are_their_definition():
         np.testing.assert_allclose(function(*k) * 0.6**3, of_phi, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_order_zero_is_half_the_local_shape(planck2018):
     local = shape_template("local", {}, planck2018, "TE", 100)
     fisher = primordial.fisher_matrix(
@@ -47,7 +47,7 @@ def test_order_zero_is_half_the_local_shape(planck2018):
     np.testing.assert_allclose(fisher / fisher[0, 0], [[1, 0.5], [0.5, 0.25]], rtol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_squeezed_quadrupole_is_its_integral(monkeypatch, planck2018):
     """Here the monomials of the coupling cancel by a factor of 10³."""
     sky = DampedSky(monkeypatch, reach=110)
@@ -57,7 +57,7 @@ def test_the_squeezed_quadrupole_is_its_integral(monkeypatch, planck2018):
     assert worst_miss(template, "legendre", {"order": 2}, sky, transfers, cases) < 1e-2
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("order", [1, 2])
 def test_legendre_grids_are_converged_on_squeezed_triangles(planck2018, order):
     lmax, finer = 600, Resolution(ell=2, k=1.3, r=1.5, r_max=1.2)
@@ -93,7 +93,10 @@ def scalar_tensor_integral(sky, scalar, tensor, shape, fields, ells):
 
 @pytest.mark.parametrize(
     "shape",
-    ["local", *(pytest.param(s, marks=pytest.mark.slow) for s in ("equilateral", "orthogonal"))],
+    [
+        "local",
+        *(pytest.param(s, marks=pytest.mark.validation) for s in ("equilateral", "orthogonal")),
+    ],
 )
 def test_scalar_tensor_shapes_are_their_integrals(monkeypatch, planck2018, shape):
     sky, order = DampedSky(monkeypatch, reach=20), ("B", "mu", "T", "E")
@@ -115,7 +118,7 @@ def test_scalar_tensor_shapes_are_their_integrals(monkeypatch, planck2018, shape
         assert actual == pytest.approx(expected, rel=2e-3, abs=0)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_ttb_has_the_amplitude_of_the_formula_with_9j_symbols(monkeypatch, planck2018):
     """As cmb_sst_ksw evaluates it, with a quarter of CAMB's tensor transfer function."""
     sky, ells, ranks = DampedSky(monkeypatch, reach=20), (2, 5, 6), (2, 1, 1)
@@ -152,7 +155,7 @@ def test_ttb_has_the_amplitude_of_the_formula_with_9j_symbols(monkeypatch, planc
     assert angle_averaged(template, (1, 0, 0), ells) == pytest.approx(expected, rel=2e-3, abs=0)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("lmax", [2, 7])
 def test_a_low_lmax_gives_the_same_scalar_tensor_bispectrum(planck2018, lmax):
     low, high = (scalar_tensor_template("local", planck2018, "TB", limit) for limit in (lmax, LMAX))
@@ -179,7 +182,7 @@ def test_a_scalar_tensor_shape_without_signal_is_refused(fields, entry):
         read_analysis(analysis(fields, 10, {"sst-local": entry}))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_run_has_the_errors_of_direct_sums_and_recovers_amplitudes(tmp_path, planck2018):
     templates = {
         "c2": {"shape": "legendre", "parameters": {"order": 2}},

@@ -13,7 +13,7 @@ CASES = [("TTT", (2, 12, 14)), ("TET", (5, 6, 7)), ("EET", (9, 3, 8))]
 
 
 def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return pytest.param(*values, marks=pytest.mark.validation)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_delays_add_up_to_a_power_of_the_perimeter(frequency):
     np.testing.assert_allclose(total, perimeter ** (1j * frequency), rtol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("frequency", [31, 100])
 def test_fast_log_oscillations_are_their_integrals(monkeypatch, planck2018, frequency):
     sky, parameters = DampedSky(monkeypatch, reach=70), {"frequency": frequency, "phase": 0.4}
@@ -71,14 +71,14 @@ def test_fast_log_oscillations_are_their_integrals(monkeypatch, planck2018, freq
         assert abs(angle_averaged(template, (0, 0, 0), ells) - exact.imag) < 1e-2 * abs(exact)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_graded_multipoles_reach_the_end_of_cambs_table(planck2018):
     ell = scalar_transfers(planck2018, 500, log_step=2 / 31).ell
     assert ell[-2] >= 500
     assert (np.diff(ell) <= np.maximum(1, ell[:-1] * 2 / 31)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_two_methods_for_a_log_oscillation_agree(planck2018):
     fitted = shape_template("log-oscillation", {"frequency": 30, "phase": 1}, planck2018, "T", 100)
     summed = resonant_template(30, 1, planck2018, "T", 100)

@@ -23,7 +23,7 @@ def on_closed_triangles(function):
     return checked
 
 
-@pytest.mark.parametrize("lmax", [LMAX, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lmax", [LMAX, pytest.param(300, marks=pytest.mark.validation)])
 @pytest.mark.parametrize("name", ["local", "equilateral", "orthogonal"])
 def test_opaque_standard_shapes_are_the_built_in_ones(planck2018, name, lmax):
     function = on_closed_triangles(getattr(primordial, name))

@@ -16,7 +16,7 @@ from xmodal.theory.transfer import scalar_transfers
 NAMES = [f"isocurvature-{first}-{pair}" for first in "ai" for pair in ("aa", "ai", "ii")]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_both_modes_have_their_sachs_wolfe_limits():
     """With matter alone, and long before last scattering, T = −ζ/5 − (2/5) S Ω_c/Ω_m."""
     model = {"H0": 150.0, "ombh2": 0.25, "omch2": 2.0, "mnu": 0.0, "tau": 0.0, "YHe": 0.24}
@@ -37,7 +37,10 @@ def test_on_large_scales_the_modes_have_one_sign_and_the_sachs_wolfe_ratio(planc
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[] if name.endswith("a-ai") else pytest.mark.slow) for name in NAMES],
+    [
+        pytest.param(name, marks=[] if name.endswith("a-ai") else pytest.mark.validation)
+        for name in NAMES
+    ],
 )
 def test_each_amplitude_is_its_integral(monkeypatch, planck2018, name):
     sky, fields, ells = DampedSky(monkeypatch, reach=20), "TET", (3, 6, 7)

@@ -170,7 +170,7 @@ def is_slow_to_check(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] if is_slow_to_check(name) else [])
+        pytest.param(name, marks=[pytest.mark.validation] if is_slow_to_check(name) else [])
         for name in TEMPLATES
     ],
 )

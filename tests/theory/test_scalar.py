@@ -59,7 +59,7 @@ def test_local_bispectrum_is_cambs(outside_values, planck2018):
         assert np.median(np.abs(ours / table[:, column] - 1)) < 2e-3
 
 
-@pytest.mark.parametrize("lmax", [300, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lmax", [300, pytest.param(500, marks=pytest.mark.validation)])
 @pytest.mark.parametrize("fields", ["T", "TE"])
 def test_fisher_errors_are_ksws(outside_values, planck2018, fields, lmax):
     expected = json.loads((outside_values / "ksw/expected.json").read_text())
@@ -69,7 +69,7 @@ def test_fisher_errors_are_ksws(outside_values, planck2018, fields, lmax):
     np.testing.assert_allclose(np.diag(fisher) ** -0.5, sigma, rtol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(("model", "sigma"), [("planck2013", 52.07), ("planck2018", 53.41)])
 def test_equilateral_error_without_the_lowest_e_modes(request, model, sigma):
     cosmology = request.getfixturevalue(model)
@@ -136,7 +136,7 @@ def test_radial_functions_are_their_integrals(planck2018):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_primordial_spectrum_runs_and_other_cosmologies_converge():
     model = {"H0": 50.0, "ombh2": 0.03, "omch2": 0.2, "tau": 0.2, "w": -0.8, "As": 2.1e-9}
     cosmology = Cosmology(model | {"ns": 0.9649, "nrun": -0.03})

@@ -28,14 +28,14 @@ def test_lensing_makes_white_b_modes_even_at_a_tiny_lmax(planck2018):
     np.testing.assert_allclose(level, [0, 0, 4.8, 4.8, 4.8], rtol=0.05)  # µK arcmin
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_lensed_spectra_are_converged_up_to_lmax(planck2018):
     short, long = (cmb_spectra(planck2018, lmax, lensed=True) for lmax in (2000, 5000))
     for field, tolerance in (("T", 0.001), ("E", 0.001), ("B", 0.01)):
         np.testing.assert_allclose(short[field, field], long[field, field][:2001], rtol=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_tensors_are_included_where_r_is_positive(planck2018):
     spectra = cmb_spectra(Cosmology({**planck2018.parameters, "r": 0.1}), 900, lensed=False)
     assert spectra["B", "B"][80] * 80 * 81 / (2 * np.pi) == pytest.approx(0.007, rel=0.15)

@@ -106,7 +106,7 @@ def test_fisher_errors(request, cosmology, parity, expected):
     np.testing.assert_array_less(error, [0.01, 0.01, 0.01, 0.01, 0.02, 0.01])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_ending_the_radial_integral_at_the_horizon_makes_false_odd_signal(planck2013):
     spectra = cmb_spectra(planck2013, 100, lensed=False)
 
@@ -134,7 +134,7 @@ def test_fields_may_come_in_any_order_and_among_others(planck2018, parity):
         np.testing.assert_allclose(actual, expected, atol=1e-9 * np.abs(expected).max())
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_high_lmax_keeps_the_low_multipoles_and_fades_out(planck2018):
     spectra = cmb_spectra(planck2018, 100, lensed=True)
     short, long = (tensor_template(planck2018, "B", lmax) for lmax in (100, 610))
@@ -151,7 +151,7 @@ def test_fields_without_a_leg_are_refused(planck2018):
         tensor_template(planck2018, ("mu", "kappa"), 100)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("grid", ["ell", "k", "k_max", "r", "r_max", "camb"])
 def test_grids_are_converged(planck2018, grid):
     spectra = cmb_spectra(planck2018, 100, lensed=False)

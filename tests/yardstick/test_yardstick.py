@@ -11,7 +11,7 @@ import pytest
 
 import xmodal as xm
 from tests.yardstick.cases import CASES, RECORD, by_sky_fraction, figures
-from xmodal.engine.cache import Step
+from xmodal.engine.step import Step
 
 
 def released_noise(rng, scale, variance, out):

@@ -14,7 +14,7 @@ from xmodal.core.digest import digest
 from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
 from xmodal.io.tables.table import read_table
-from xmodal.modal.basis.families import BasisChoice, Kind, require_room
+from xmodal.modal.basis.families import BasisChoice, Kind, require_few_enough_modes
 
 # The guide shapes and their parameters. A basis that represents these well represents other smooth
 # shapes nearly as well.
@@ -54,7 +54,8 @@ def basis_choice(analysis: Analysis) -> BasisChoice:
     keys = analysis.keys
     table = keys.basis
     templates = [*analysis.templates, *guide_templates(keys)]
-    custom = _custom_functions(keys) if table.function or table.file else {}
+    is_custom = table.function is not None or table.file is not None
+    custom = _custom_functions(keys) if is_custom else {}
     kind = _family(analysis, is_custom=bool(custom), has_templates=bool(templates))
     choice = BasisChoice(
         kind=kind,
@@ -77,7 +78,7 @@ def basis_choice(analysis: Analysis) -> BasisChoice:
         )
     if choice.size or choice.edges:
         sectors = choice.sectors(len(keys.names)).union(*(entry.sectors for entry in templates))
-        require_room(choice.sizes(keys.ranges), sectors)
+        require_few_enough_modes(choice.sizes(keys.ranges), sectors)
     return choice
 
 
@@ -133,8 +134,8 @@ def _is_radial(keys: Keys, kind: Kind) -> bool:
 def _custom_functions(keys: Keys) -> dict[str, Floats]:
     """Return the user's basis functions by field, shape (function, ℓ from 0), zero below lmin."""
     table = keys.basis
-    key = "basis.file" if table.file else "basis.function"
-    rows = read_table(table.file, key=key).rows if table.file else None
+    key = "basis.file" if table.file is not None else "basis.function"
+    rows = read_table(table.file, key=key).rows if table.file is not None else None
     functions = {}
     for field, (lmin, lmax) in zip(keys.names, keys.ranges, strict=True):
         ell = np.arange(lmin, lmax + 1)

@@ -40,10 +40,10 @@ class NoiseMap(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PixelSources(Mapping[str, Mapping[str, Source]]):
+class PixelSources:
     """The masks and noise maps that [experiment] names, each by field, for the fields with one.
 
-    No field has both `hits` and `variance`. It can also be read as a mapping from those three keys.
+    No field has both `hits` and `variance`.
     """
 
     mask: Mapping[str, Source]
@@ -78,17 +78,6 @@ class PixelSources(Mapping[str, Mapping[str, Source]]):
 
         return PixelSources(select(self.mask), select(self.hits), select(self.variance))
 
-    def __getitem__(self, kind: str) -> Mapping[str, Source]:
-        if kind not in _KINDS:
-            raise KeyError(kind)
-        return getattr(self, kind)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(_KINDS)
-
-    def __len__(self) -> int:
-        return len(_KINDS)
-
 
 def pixel_sources(keys: Keys) -> PixelSources:
     """Return the masks and noise maps that [experiment] names for the fields in use."""
@@ -122,7 +111,7 @@ def _by_field_in_use(table: Mapping[str, Source], fields: tuple[str, ...]) -> di
 
 
 def read_footprint(
-    sources: Mapping[str, Mapping[str, Source]],
+    sources: PixelSources,
     *gaps: Arrays,
     limits: Mapping[str, int],
     mapped_on: Pixels,
@@ -152,7 +141,6 @@ def read_footprint(
     inpaint, purify_b
         The options of `make_masking`.
     """
-    sources = PixelSources(**sources)
     notes: list[Remark] = []
     reader = _MapReader(mapped_on, skies_have_frame, beside_nested, notes)
 

@@ -129,7 +129,7 @@ class Analysis:
         return self.keys.experiment.weighting == "optimal" and has_pixels
 
     @property
-    def masks_alms(self) -> bool:
+    def data_are_alms(self) -> bool:
         """Whether the data are a_ℓm, so that simulations must end at lmax before they are masked.
 
         Without data, the user's simulations stand for them.
@@ -143,7 +143,7 @@ class Analysis:
         It is above lmax, as far as the pixels allow, since masks and filters couple multipoles.
         """
         lmax = self.keys.lmax
-        if self.mapped_on is None or (self.masks_alms and not self.keys.experiment.filter):
+        if self.mapped_on is None or (self.data_are_alms and not self.keys.experiment.filter):
             return lmax
         margin = lmax // 2 + _EXTRA_MARGIN
         if self.is_optimal and "B" in self.keys.names:

@@ -13,9 +13,15 @@ from xmodal.core.grids.pixels import Pixels
 from xmodal.core.sht.nodes import phase_bytes
 from xmodal.core.types import DTYPES, POLARISATION, Precision
 from xmodal.modal.basis.families import most_modes
-from xmodal.modal.calibration.response import MOST_AT_ONCE
+from xmodal.modal.calibration.response import MOST_INJECTED_AT_ONCE
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.layout import Layout
+
+FEWEST_SKIES_PER_SHARE = 32
+"""The fewest simulations that are worth writing or reading a further copy of the pair sums."""
+
+ENOUGH_BAND_BYTES = 2**31
+"""The most pair sums in one task: a large machine is not filled to save a little reading."""
 
 _FLOAT32 = 4
 _FLOAT64 = 8
@@ -134,9 +140,9 @@ def round_memory(analysis: Analysis, layout: Layout) -> int:
     lmax = analysis.keys.lmax
     wide_lmax = continued_lmax(lmax)
     # The pair, and the non-Gaussian parts that are made from it.
-    wide_count = 2 + MOST_AT_ONCE
+    wide_count = 2 + MOST_INJECTED_AT_ONCE
     # The pair both as observed and for the control variate, and those parts as either.
-    narrow_count = 4 + MOST_AT_ONCE
+    narrow_count = 4 + MOST_INJECTED_AT_ONCE
     skies = _skies_memory(analysis, wide_count, wide_lmax)
     skies += _skies_memory(analysis, narrow_count, lmax)
     precision = analysis.keys.compute.precision

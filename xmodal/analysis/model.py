@@ -72,7 +72,7 @@ def make_model(
 
     # Data that are a_ℓm end at lmax. But a filter has acted on them before they were truncated, so
     # with a filter the truncation is left to the instrument.
-    is_truncated = in_pixels and analysis.masks_alms and not keys.experiment.filter
+    is_truncated = in_pixels and analysis.data_are_alms and not keys.experiment.filter
     return model.cut_to_ranges() if is_truncated else model
 
 

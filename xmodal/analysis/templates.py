@@ -18,7 +18,7 @@ from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_trip
 from xmodal.core.types import PARITIES, Form, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.io.store.hierarchy import fingerprint_bispectrum, open_bispectrum
+from xmodal.io.store.bispectrum_table import fingerprint_bispectrum, open_bispectrum
 from xmodal.remarks import Remark, note
 from xmodal.storage.files import expand
 from xmodal.storage.urls import is_http

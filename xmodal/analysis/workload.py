@@ -86,6 +86,16 @@ class Workload:
         return DEFAULT_SIMULATION_COUNT if is_needed else 0
 
     @property
+    def is_primordial(self) -> bool:
+        """Whether the basis is to represent any smooth scalar shape."""
+        return self.analysis.keys.basis.kind == "primordial"
+
+    @property
+    def computes_linear_term(self) -> bool:
+        """Whether the linear term is wanted, and there are simulations for it."""
+        return bool(self.simulation_count) and self.has_linear_term
+
+    @property
     def sky_count(self) -> int:
         """The number of skies to measure, data and simulations together."""
         return len(self.analysis.maps) + self.simulation_count
@@ -97,7 +107,7 @@ class Workload:
             return False
         mapped_on = self.analysis.mapped_on
         is_patch = mapped_on is not None and mapped_on.is_patch
-        names_a_mask = bool(self.analysis.pixels["mask"])
+        names_a_mask = bool(self.analysis.pixels.mask)
         return names_a_mask or is_patch or self.sky_fraction < 1 or self.has_wiener_filter
 
     @property

@@ -33,25 +33,25 @@ def batch_items(step: Step, items: Sequence[str], executor: Executor) -> Batchin
     """
     if step.sweep:
         return batch_sweep(step.sweep, items, executor)
-    if step.batch:
+    if step.max_batch:
         slots = executor.planned_slots
-        largest = executor.choose_batch(lambda size: step.memory(size, 1), step.batch)
+        largest = executor.choose_batch(lambda size: step.task_bytes(size, 1), step.max_batch)
         batches_per_slot = math.ceil(len(items) / (largest * slots))
         count = min(batches_per_slot * slots, len(items))
     else:
         count = count_tasks(len(items), executor)
     edges = [len(items) * index // count for index in range(count + 1)]
     batches = [items[start:stop] for start, stop in itertools.pairwise(edges)]
-    return Batching(batches, partial(step.memory, max(map(len, batches))))
+    return Batching(batches, partial(step.task_bytes, max(map(len, batches))))
 
 
 def batch_sweep(sweep: Sweep, items: Sequence[str], executor: Executor) -> Batching:
     """Split the items of a sweep into as few batches as the memory of each thread allows."""
     slot_bytes = executor.memory_per_slot()
-    room = slot_bytes - sweep.resident // executor.max_task_threads
-    batches = sweep.batches(items, executor.planned_slots, room - sweep.overhead)
+    room = slot_bytes - sweep.resident_bytes // executor.max_task_threads
+    batches = sweep.batches(items, executor.planned_slots, room - sweep.overhead_bytes)
     largest_task = sweep.task_bytes(batches)
-    claim = largest_task + sweep.resident
+    claim = largest_task + sweep.resident_bytes
     if largest_task <= room:  # all tasks fit in a process at once, and share what is resident
         claim = min(claim, slot_bytes)
     return Batching(batches, lambda threads: claim)

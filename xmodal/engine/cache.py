@@ -1,4 +1,4 @@
-"""Function calls as dask tasks, and the expensive steps of a stage, which a run saves.
+"""The cache to which a stage hands its expensive steps, so that a run can save them.
 
 A stage hands each expensive step to `active_cache()`. Outside a run that is the `Cache` of this
 module, which only builds the step's dask graph. Within a run it is a `StoreCache`, which computes
@@ -18,23 +18,10 @@ from dask.delayed import Delayed
 import xmodal.engine.release  # noqa: F401
 from xmodal.core.types import Arrays
 from xmodal.engine.activity import Activity
-from xmodal.engine.results import LazyResults, StepResults, Stream
-from xmodal.engine.step import ONLY, Step
+from xmodal.engine.results import LazyResults, StepResults
+from xmodal.engine.step import ONLY_ITEM, Step
 from xmodal.engine.tasks import call, itself, task, without_error_context
 from xmodal.remarks import Remark, issue_warnings
-
-__all__ = [
-    "ACTIVE_CACHE",
-    "ONLY",
-    "Cache",
-    "Step",
-    "StepResults",
-    "Stream",
-    "active_cache",
-    "call",
-    "itself",
-    "task",
-]
 
 _SWEEP_BYTES = 2**30  # for the items of one task of a sweep, since the workers are not known
 
@@ -56,7 +43,7 @@ class Cache:
         """The number of threads to divide work up for; one if the workers are not known."""
         return 1
 
-    def map(
+    def map_items(
         self,
         step: Step,
         function: Callable[..., Iterable[Arrays]],
@@ -90,7 +77,7 @@ class Cache:
             else:
                 batch_task = apply()
             tasks |= dict.fromkeys(batch, batch_task)
-        return LazyResults(tasks, large_array=step.apart)
+        return LazyResults(tasks, large_array=step.large_array)
 
     @contextlib.contextmanager
     def side_analysis(self, label: str) -> Iterator[None]:
@@ -101,11 +88,11 @@ class Cache:
         """
         yield
 
-    def has(self, step: Step, items: Iterable[str]) -> bool:
+    def has_checkpoints(self, step: Step, items: Iterable[str]) -> bool:
         """Return whether the results of all these items of a step are saved."""
         return False
 
-    def discard(self, kind: str) -> None:
+    def discard_checkpoints(self, kind: str) -> None:
         """Delete the checkpoints of every step of this kind, whatever its key."""
 
     def checkpoint_each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
@@ -117,7 +104,7 @@ class Cache:
 
     def checkpoint(self, step: Step, work: Delayed) -> Delayed:
         """Return the lazy result of a step that is one task; see `checkpoint_each`."""
-        return self.checkpoint_each(step, {ONLY: work})[ONLY]
+        return self.checkpoint_each(step, {ONLY_ITEM: work})[ONLY_ITEM]
 
     def checkpoint_now(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
         """Return `compute()`, which is called in this thread and so may take steps of its own.
@@ -149,14 +136,14 @@ class Cache:
         """
         return work
 
-    def persist(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
+    def persist_unless_saved(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
         """Make sure that using the `results` of a step several times computes them only once.
 
         Outside a run they are computed now and held in memory. A run has saved them already.
         """
         return dict(zip(results, dask.persist(*results.values()), strict=True))
 
-    def once_per_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
+    def memoise_in_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
         """Return `function(argument)`, which a run remembers for the next stage that asks."""
         return function(argument)
 
@@ -186,7 +173,7 @@ class Cache:
         """Split the items of a step into batches, without knowing where they will run."""
         if step.sweep and names:
             return step.sweep.batches(names, self.slots, _SWEEP_BYTES)
-        size = step.batch or 1
+        size = step.max_batch or 1
         return [names[start : start + size] for start in range(0, len(names), size)]
 
 

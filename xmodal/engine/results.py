@@ -38,7 +38,7 @@ class StepResults(ABC):
         """
 
     @abstractmethod
-    def large(self, *items: str) -> Any:
+    def stream(self, *items: str) -> Any:
         """Return one `Stream`, or its task, of a few items that are in one of the `groups`."""
 
 
@@ -74,9 +74,9 @@ class LazyResults(StepResults):
         return task(reduce)(operator.add, lists, [])
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
-        return [self.large(*group) for group in self.groups(items)]
+        return [self.stream(*group) for group in self.groups(items)]
 
-    def large(self, *items: str) -> Delayed:
+    def stream(self, *items: str) -> Delayed:
         return task(_stream)(self.batch_tasks[items[0]], items)
 
 

@@ -68,7 +68,7 @@ class SavedResults(StepResults):
         stage = self.large_stage or self.stage
         return [call(_CheckpointStream, self.checkpoints, stage, names, is_split=self.is_split)]
 
-    def large(self, *items: str) -> Stream:
+    def stream(self, *items: str) -> Stream:
         stage = self.large_stage or self.stage
         return _CheckpointStream(self.checkpoints, stage, items, is_split=self.is_split)
 

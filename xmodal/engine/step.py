@@ -7,7 +7,7 @@ from typing import Any
 from xmodal.engine.activity import Activity
 from xmodal.engine.sweep import Sweep
 
-ONLY = "all"
+ONLY_ITEM = "all"
 """The name of the item of a step that has just one."""
 
 
@@ -27,40 +27,40 @@ class Step:
     key
         All that an item's result depends on, apart from the item's name. It may hold tasks.
         Checkpoints are reused for as long as it stays the same.
-    batch
+    max_batch
         The most items in one task. With None, a run deals all out to a few tasks for each thread.
-    memory
+    task_bytes
         The bytes that a task takes, as a function of its numbers of items and of threads.
     sweep
-        Sizes the tasks in place of `batch` and `memory`, if each reads all of one large input.
-    threaded
+        Sizes the tasks in place of `max_batch` and `task_bytes`, if each reads one large input.
+    takes_threads
         Whether the step's function takes the keyword `threads`, by which a run gives it idle cores.
-    apart
+    large_array
         The name of a large array in each result, if there is one. It is saved in a folder of its
         own, of that kind. `StepResults.load` leaves it out, and the streams read it.
-    split
+    is_split
         Whether each array of a result is saved in a file of its own, so that a stream can read it
         without the others.
     rounded
         Whether the arrays are rounded to single precision as they are saved.
-    counts
+    counted_as
         The name under which the store's status counts the finished items; empty if it does not.
-    temporary
+    is_temporary
         Whether the checkpoints serve only to resume a run, and are deleted when it ends.
-    on_client
+    runs_on_client
         Whether a run computes the step in its own process, since workers may not see its inputs.
     """
 
     kind: str
     activity: Activity | None
     key: Any = None
-    batch: int | None = 1
-    memory: Callable[[int, int], int] = lambda items, threads: 0
+    max_batch: int | None = 1
+    task_bytes: Callable[[int, int], int] = lambda items, threads: 0
     sweep: Sweep | None = None
-    threaded: bool = False
-    apart: str = ""
-    split: bool = False
+    takes_threads: bool = False
+    large_array: str = ""
+    is_split: bool = False
     rounded: bool = False
-    counts: str = ""
-    temporary: bool = False
-    on_client: bool = False
+    counted_as: str = ""
+    is_temporary: bool = False
+    runs_on_client: bool = False

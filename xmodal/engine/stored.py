@@ -21,7 +21,7 @@ from xmodal.engine.local import Executor
 from xmodal.engine.progress import Reporter
 from xmodal.engine.results import StepResults
 from xmodal.engine.saved_results import SavedResults
-from xmodal.engine.step import ONLY, Step
+from xmodal.engine.step import ONLY_ITEM, Step
 from xmodal.engine.tasks import call, itself, named_call
 from xmodal.storage.folder import Folder
 
@@ -41,12 +41,12 @@ class StoreCache(Cache):
         By kind of step, the stage of an earlier run whose checkpoints stand in for this run's.
     common_key
         Settings that are added to the key of every step, unless there are none.
-    names
+    latest_stages
         By kind, the stage of the latest step that was handed over.
-    progress
+    counted_items
         By `Step.counts`, the "stage" and the "items" that the store's status counts. It is stored.
     announce
-        Is called with `progress` before a step that is counted there does any work.
+        Is called with `counted_items` before a step that is counted there does any work.
     """
 
     saves_steps = True
@@ -58,8 +58,8 @@ class StoreCache(Cache):
         self.reporter = reporter
         self.inherited: Mapping[str, str] = {}
         self.common_key: Mapping[str, Any] = {}
-        self.names: dict[str, str] = {}
-        self.progress: dict[str, dict[str, Any]] = {}
+        self.latest_stages: dict[str, str] = {}
+        self.counted_items: dict[str, dict[str, Any]] = {}
         self.announce: Callable[[Mapping[str, Any]], None] = lambda progress: None
 
         self._former_key: Callable[[Any], Any] = itself
@@ -86,7 +86,7 @@ class StoreCache(Cache):
         self._earlier_stages = set(self.checkpoints.folder.names())
         self.checkpoints = replace(self.checkpoints, upgrade=upgrade)
 
-    def map(
+    def map_items(
         self,
         step: Step,
         function: Callable[..., Iterable[Arrays]],
@@ -94,27 +94,27 @@ class StoreCache(Cache):
         *inputs: Any,
         summed_over: Sequence[Any] = (),
     ) -> StepResults:
-        """Compute and save the items that have no checkpoint; see `Cache.map`."""
+        """Compute and save the items that have no checkpoint; see `Cache.map_items`."""
         if self._side_label:
             activity = step.activity.within(self._side_label) if step.activity else None
-            step = replace(step, activity=activity, counts="")
+            step = replace(step, activity=activity, counted_as="")
 
         stage = self._use_stage(step.kind, step)
         finished = self.checkpoints.finished(stage)
         large_stage = ""
-        if step.apart:
-            large_stage = self._use_stage(step.apart, step)
+        if step.large_array:
+            large_stage = self._use_stage(step.large_array, step)
             finished &= self.checkpoints.finished(large_stage)
             kept_so_far = self._items_to_keep[large_stage] or set()
             self._items_to_keep[large_stage] = kept_so_far.union(items)
-        if step.counts:
-            self._count_items(step.counts, stage, items)
+        if step.counted_as:
+            self._count_items(step.counted_as, stage, items)
 
-        results = SavedResults(self.checkpoints, stage, large_stage, step.rounded, step.split)
+        results = SavedResults(self.checkpoints, stage, large_stage, step.rounded, step.is_split)
         missing = {name: value for name, value in items.items() if name not in finished}
         if missing:
-            if step.counts:
-                self.announce(self.progress)
+            if step.counted_as:
+                self.announce(self.counted_items)
             self._compute_items(step, function, missing, [*inputs, *summed_over], results)
         return results
 
@@ -128,29 +128,29 @@ class StoreCache(Cache):
         finally:
             self._side_label = outer_label
 
-    def has(self, step: Step, items: Iterable[str]) -> bool:
+    def has_checkpoints(self, step: Step, items: Iterable[str]) -> bool:
         return self.checkpoints.finished(self._use_stage(step.kind, step)).issuperset(items)
 
-    def discard(self, kind: str) -> None:
+    def discard_checkpoints(self, kind: str) -> None:
         for stage in self.checkpoints.stages():
             if stage.startswith(f"{self._qualified(kind)}-"):
                 self.checkpoints.discard(stage)
 
     def checkpoint_each(self, step: Step, tasks: Mapping[str, Delayed]) -> dict[str, Delayed]:
-        self.map(step, itself, tasks)
-        stage = self.names[self._qualified(step.kind)]
+        self.map_items(step, itself, tasks)
+        stage = self.latest_stages[self._qualified(step.kind)]
         return {item: call(self.checkpoints.load, stage=stage, item=item) for item in tasks}
 
     def checkpoint_now(self, step: Step, compute: Callable[[], Arrays]) -> Arrays:
         stage = self._use_stage(step.kind, step)
         if not self.checkpoints.finished(stage):
-            self.checkpoints.save(stage, ONLY, compute())
-        return self.checkpoints.load(stage, ONLY)
+            self.checkpoints.save(stage, ONLY_ITEM, compute())
+        return self.checkpoints.load(stage, ONLY_ITEM)
 
     def checkpoint_small(self, arrays: Arrays) -> Delayed:
         key = digest(*self.compute(dict(arrays)))
         if key not in self._small_checkpoints:
-            step = Step("model", None, key, on_client=True)
+            step = Step("model", None, key, runs_on_client=True)
             self._small_checkpoints[key] = self.checkpoint(step, call(itself, value=arrays))
         return self._small_checkpoints[key]
 
@@ -160,10 +160,10 @@ class StoreCache(Cache):
     def persist_on_workers(self, activity: Activity, work: Delayed) -> Delayed:
         return self._deferred.defer_task(activity.within(self._side_label), work)
 
-    def persist(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
+    def persist_unless_saved(self, results: Mapping[str, Delayed]) -> dict[str, Delayed]:
         return dict(results)
 
-    def once_per_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
+    def memoise_in_run(self, function: Callable[[Any], Any], argument: Any) -> Any:
         return self._memoised_call(function, argument)
 
     def compute(self, *values: Any) -> tuple[Any, ...]:
@@ -180,7 +180,7 @@ class StoreCache(Cache):
     def require_memory(self, needs: Mapping[str, int]) -> None:
         self.executor.require_memory(needs)
 
-    def count_shares(self, pieces: int) -> int:
+    def count_tasks(self, pieces: int) -> int:
         """Return how many tasks to deal so many pieces of work out to; a few for each thread."""
         return count_tasks(pieces, self.executor)
 
@@ -226,7 +226,7 @@ class StoreCache(Cache):
         """Compute `items` in batches, each of which saves its own `results`."""
         batches, task_bytes = batch_items(step, list(items), self.executor)
         threads = 1
-        if step.threaded:
+        if step.takes_threads:
             threads = self.executor.choose_threads(task_bytes, len(batches))
             function = partial(function, threads=threads)
 
@@ -236,18 +236,18 @@ class StoreCache(Cache):
             values = [items[name] for name in batch]
             tasks.append(batch_task(*values, *inputs, function=function, items=batch))
 
-        if step.on_client:
+        if step.runs_on_client:
             self.compute(*tasks)
         else:
             sizes = [len(batch) for batch in batches]
             self.run(step.activity, tasks, sizes, memory=task_bytes(threads), threads=threads)
 
     def _count_items(self, counted_as: str, stage: str, items: Iterable[str]) -> None:
-        """Enter `items` in `progress`, after those of any earlier pass over the same stage."""
-        entry = self.progress.get(counted_as, {})
+        """Enter `items` in `counted_items`, after those of any earlier pass over the same stage."""
+        entry = self.counted_items.get(counted_as, {})
         earlier = entry["items"] if entry.get("stage") == stage else []
         all_items = list(dict.fromkeys([*earlier, *items]))
-        self.progress[counted_as] = {"stage": stage, "items": all_items}
+        self.counted_items[counted_as] = {"stage": stage, "items": all_items}
 
     def _qualified(self, kind: str) -> str:
         """Return a kind of step as it is named on disk, where side analyses have a prefix."""
@@ -257,8 +257,8 @@ class StoreCache(Cache):
         """Return the stage that holds a step's checkpoints of this `kind`, and note its use."""
         kind = self._qualified(kind)
         stage = self.inherited.get(kind) or self._stage_by_key(kind, step)
-        self.names[kind] = stage
-        if not step.temporary:
+        self.latest_stages[kind] = stage
+        if not step.is_temporary:
             self._items_to_keep.setdefault(stage, None)
         return stage
 

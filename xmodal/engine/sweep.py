@@ -13,32 +13,32 @@ class Sweep:
 
     Attributes
     ----------
-    sizes
+    item_bytes
         The bytes that each item takes while the input goes by.
-    enough
+    enough_bytes
         The bytes of items beyond which a task would save little more reading.
-    readers
+    max_readers
         The most tasks that are made just to keep workers busy.
-    overhead
+    overhead_bytes
         The bytes that a task takes besides its items.
-    resident
+    resident_bytes
         The bytes that a process holds once, for all its tasks.
     """
 
-    sizes: Mapping[str, int]
-    enough: int
-    readers: int
-    overhead: int
-    resident: int
+    item_bytes: Mapping[str, int]
+    enough_bytes: int
+    max_readers: int
+    overhead_bytes: int
+    resident_bytes: int
 
     def batches(self, items: Sequence[str], slots: int, room: int) -> list[Sequence[str]]:
         """Split `items`, in order, into few batches of nearly equal bytes, for so many threads.
 
         A batch holds at most `room` bytes, unless it is a single item.
         """
-        sizes = [self.sizes[item] for item in items]
-        at_once = min(slots, self.readers)
-        room = min(room, self.enough)
+        sizes = [self.item_bytes[item] for item in items]
+        at_once = min(slots, self.max_readers)
+        room = min(room, self.enough_bytes)
         # Start from the fewest tasks that could hold all, in whole waves of `at_once`.
         bytes_per_wave = max(room, *sizes) * at_once
         waves = -(-sum(sizes) // bytes_per_wave)  # rounded up
@@ -50,7 +50,9 @@ class Sweep:
 
     def task_bytes(self, batches: Sequence[Sequence[str]]) -> int:
         """Return the bytes that the largest of `batches` takes, apart from what is resident."""
-        return self.overhead + max(sum(self.sizes[item] for item in batch) for batch in batches)
+        return self.overhead_bytes + max(
+            sum(self.item_bytes[item] for item in batch) for batch in batches
+        )
 
 
 def _even_edges(sizes: Sequence[int], count: int) -> list[int]:

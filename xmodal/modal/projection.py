@@ -19,6 +19,7 @@ from xmodal.core.types import Floats, Ints, Parity
 from xmodal.modal.layout import Layout, modes_per_triplet
 from xmodal.modal.overlap_sums import overlaps_by_blocks, overlaps_by_quadrature
 from xmodal.modal.overlaps import Overlaps
+from xmodal.modal.parts import template_blocks
 from xmodal.theory.template import Template
 
 Projection = Literal["joint", "triplet"]
@@ -95,7 +96,7 @@ def fit_templates(
     # The exact norms include both parities: one that is not measured is lost, like anything else
     # outside the basis.
     exact = np.reshape([template.norms.sum(axis=0) / 6 for template in overlaps], cross.shape)
-    expanded = np.einsum("titj->tij", fisher)
+    expanded = template_blocks(fisher)
     products = np.array([cross, expanded, exact])
     return Fit(
         amplitudes,

@@ -10,14 +10,17 @@ from xmodal.analysis.memory import tau_memory
 from xmodal.core.basis import Basis
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Floats
-from xmodal.engine.cache import Step, active_cache, call
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call
 from xmodal.modal.layout import Layout
+from xmodal.modal.parts import template_totals
 from xmodal.planning import activities
 from xmodal.remarks import Remark, note
 from xmodal.sky.footprint import Footprint
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.labels import ModeLabels
-from xmodal.stages.project import keys_of
+from xmodal.stages.project import expansion_keys_by_label
 from xmodal.stages.spectra import lazy_spectra
 from xmodal.stages.survey import survey_of, workload_of
 
@@ -57,8 +60,8 @@ def _can_estimate_gain(analysis: Analysis) -> bool:
 
 def _sigma_ratios(templates: xr.Dataset, optimal_fisher: Floats) -> Floats:
     """Return each template's optimal σ over its present σ; 1 where either is unknown."""
-    response = np.einsum("titj->t", templates["response"].values)
-    variance = np.einsum("titj->t", templates["score_covariance"].values)
+    response = template_totals(templates["response"].values)
+    variance = template_totals(templates["score_covariance"].values)
     is_known = (response > 0) & (variance > 0) & (optimal_fisher > 0)
     ratios = np.ones(len(response))
     # The present σ is √variance / response, and the optimal one is 1 / √F.
@@ -71,8 +74,8 @@ def _optimal_fisher(analysis: Analysis, basis: xr.Dataset, templates: xr.Dataset
     cache = active_cache()
     survey = survey_of(analysis)
     layout = ModeLabels.of(basis)
-    key = [layout.identity, list(keys_of(templates).values()), survey.settings]
-    step = Step("advice", activities.WEIGHTING_GAIN, key, memory=lambda *_: tau_memory(layout))
+    key = [layout.identity, list(expansion_keys_by_label(templates).values()), survey.settings]
+    step = Step("advice", activities.WEIGHTING_GAIN, key, task_bytes=lambda *_: tau_memory(layout))
     inputs = (survey.footprint, lazy_basis(basis), lazy_spectra(basis))
     alpha = cache.checkpoint_small({"alpha": layout.check(templates["alpha"], "alpha").values})
     work = call(_fisher_by_patches, *inputs, alpha, layout=layout)

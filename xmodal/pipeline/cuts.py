@@ -16,7 +16,9 @@ from dask.delayed import Delayed
 from xmodal.analysis.cuts import Cut
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.types import Floats, Ints
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import described
 from xmodal.modal.calibration.aims import Aim
@@ -43,7 +45,7 @@ from xmodal.stages.injection import InjectionSource, orthogonal_sources
 from xmodal.stages.lensing_bias import LensingBias
 from xmodal.stages.measure import Measurement, measure_cut
 from xmodal.stages.monte_carlo import MonteCarlo
-from xmodal.stages.project import keys_of, project
+from xmodal.stages.project import expansion_keys_by_label, project
 from xmodal.stages.projected import ProjectedAnalysis
 from xmodal.stages.spectra import lazy_spectra, load_spectra
 from xmodal.stages.survey import survey_of, workload_of
@@ -253,7 +255,9 @@ class _CutMeasurement:
             _scores_task(cut, cut_weights, cut_variance),
             list(_cut_of(cut.analysis).rows),
         )
-        key = [[MonteCarlo(side).key, keys_of(side.templates)] for side in (whole, cut)]
+        key = [
+            [MonteCarlo(side).key, expansion_keys_by_label(side.templates)] for side in (whole, cut)
+        ]
         step = Step("shift", activities.SHIFT_ERROR, key)
         saved = active_cache().checkpoint(step, task(dict)(covariance=covariance))
         return task(getitem)(saved, "covariance")

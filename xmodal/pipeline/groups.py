@@ -59,12 +59,12 @@ class _GroupKeys:
     @property
     def basis(self) -> str:
         """The key of the basis, and of the Monte Carlo variance that is stored with it."""
-        return self.results.basis.attrs["basis"] + self.cache.names.get("variance", "")
+        return self.results.basis.attrs["basis"] + self.cache.latest_stages.get("variance", "")
 
     @cached_property
     def templates(self) -> str:
         """The key of the templates' projection and calibration, and of which ones are saved."""
-        names = self.cache.names
+        names = self.cache.latest_stages
         calibration = [names.get(kind) for kind in _CALIBRATION_STEPS]
         saved = _labels_to_save(self.results.analysis)
         return digest(names["alpha"], calibration, list(self.results.bispectra), saved)
@@ -74,12 +74,12 @@ class _GroupKeys:
         """The key of all that follows from the templates and the measured skies."""
         analysis = self.results.analysis
         map_labels = [sky.label for sky in analysis.maps]
-        return digest(self.templates, self.cache.progress, map_labels, analysis.lensing_bias)
+        return digest(self.templates, self.cache.counted_items, map_labels, analysis.lensing_bias)
 
     @property
     def likelihood(self) -> str:
         """The key of the measured skies, and of the primordial shapes' response and covariance."""
-        return digest(self.measured, self.cache.names["forms"])
+        return digest(self.measured, self.cache.latest_stages["forms"])
 
     @cached_property
     def cuts(self) -> str:

@@ -88,7 +88,7 @@ class Journal:
         """
         store = self.record.store
         provenance = self.attrs["provenance"]
-        provenance["basis_stage"] = self.cache.names["basis"]
+        provenance["basis_stage"] = self.cache.latest_stages["basis"]
         provenance["progress"] = {} if self.changed else self.record.provenance.get("progress", {})
         provenance |= earlier_releases.pointer_to_first_release(self.cache.inherited)
 
@@ -101,7 +101,7 @@ class Journal:
 
     def publish(self, groups: Mapping[str, Group], remarks: Sequence[Remark]) -> None:
         """Write the results and the remarks on them, then delete the checkpoints left unused."""
-        self.attrs["provenance"]["progress"] = self.cache.progress
+        self.attrs["provenance"]["progress"] = self.cache.counted_items
         attrs = self.attrs | remarks_as_attrs([*self.remarks, *remarks])
         self.record.store.publish(groups, attrs, self.lease.confirm)
         self.lease.confirm()

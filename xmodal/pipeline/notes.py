@@ -5,15 +5,17 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.engine.cache import Step, active_cache, call
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call
 from xmodal.pipeline.advice import weighting_advice
 from xmodal.pipeline.result_warnings import count_repeats, result_warnings
-from xmodal.pipeline.results import Results
+from xmodal.pipeline.results import RunResults
 from xmodal.planning import activities
 from xmodal.remarks import Level, Remark, note, remarks_from_array, warning
 from xmodal.sky.checks.leakage import leakage_ratio
 from xmodal.sky.optimal.solver import Plan
-from xmodal.stages.labels import sky_of
+from xmodal.stages.labels import sky_coverage_of
 from xmodal.stages.references import anisotropy_warnings
 from xmodal.stages.survey import survey_of, workload_of
 
@@ -21,7 +23,7 @@ _NOTABLE_LEAKAGE = 0.1  # of the B power, signal plus noise
 _MOST_SUBJECTS_NAMED = 3
 
 
-def remarks_on(results: Results) -> list[Remark]:
+def remarks_on(results: RunResults) -> list[Remark]:
     """Return all notes and warnings on a finished run."""
     analysis = results.analysis
     leakage = list(_leakage_remarks(analysis))
@@ -51,7 +53,7 @@ def remarks_as_attrs(remarks: Sequence[Remark]) -> dict[str, list[str]]:
     }
 
 
-def _recorded_remarks(results: Results, array_name: str) -> Iterator[Remark]:
+def _recorded_remarks(results: RunResults, array_name: str) -> Iterator[Remark]:
     """Yield the remarks that were saved with each measured sky, in the array of this name."""
     for records in results.records.values():
         for record in records:
@@ -125,7 +127,7 @@ def _input_notes(analysis: Analysis) -> Iterator[Remark]:
                 "map-from-earlier-run",
                 f"The results for {sky.label} are kept from an earlier run.",
             )
-    if analysis.pixels["mask"] and any(sky.kind == "alms" for sky in analysis.maps):
+    if analysis.pixels.mask and any(sky.kind == "alms" for sky in analysis.maps):
         yield note(
             "alms-masked",
             "The alms are assumed to describe the full sky, and the mask is applied to them.",
@@ -144,7 +146,7 @@ def _input_notes(analysis: Analysis) -> Iterator[Remark]:
         )
 
 
-def _repeated_map_notes(results: Results) -> Iterator[Remark]:
+def _repeated_map_notes(results: RunResults) -> Iterator[Remark]:
     """Yield a note on each map that is the same realisation as a simulation in the linear term."""
     repeats = count_repeats(results, "data")  # empty if there is no linear term
     for sky, count in zip(results.analysis.maps, repeats, strict=False):
@@ -155,13 +157,13 @@ def _repeated_map_notes(results: Results) -> Iterator[Remark]:
             )
 
 
-def _normalisation_notes(results: Results) -> Iterator[Remark]:
+def _normalisation_notes(results: RunResults) -> Iterator[Remark]:
     """Yield a note on how a masked sky is allowed for: approximately, or by simulation."""
     templates = results.unscanned
     has_wiener_filter = "typical_noise" in results.basis
     if "mask_response" not in templates:
         is_forecast = not results.beta
-        if is_forecast and sky_of(results.basis) == "masked":
+        if is_forecast and sky_coverage_of(results.basis) == "masked":
             method = "patches of equal depth" if has_wiener_filter else "its sky fraction"
             yield note(
                 "forecast-not-simulated",
@@ -198,7 +200,7 @@ def _normalisation_notes(results: Results) -> Iterator[Remark]:
         )
 
 
-def _degeneracy_notes(results: Results) -> Iterator[Remark]:
+def _degeneracy_notes(results: RunResults) -> Iterator[Remark]:
     """Yield a note on each template that cannot be fitted together with the others."""
     estimates, _ = results.estimates
     if "sigma_marginal" not in estimates:

@@ -15,7 +15,9 @@ from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.memory import shapes_memory
 from xmodal.core.types import Arrays, Floats
 from xmodal.engine.activity import Activity
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call, task
 from xmodal.io.store.variables import described, variable
 from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.samples import PoolSamples
@@ -35,7 +37,7 @@ from xmodal.stages.calibrate import Calibration
 from xmodal.stages.injection import named_sources
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.projected import LazyScores, ProjectedAnalysis
-from xmodal.stages.reconstruct import response_gram
+from xmodal.stages.reconstruct import mode_response
 
 # The variables of the group that are copied from `shape_arrays`, with their names there.
 _COPIED_ARRAYS = {
@@ -147,7 +149,7 @@ def _response_and_covariance(
     labels = projected.labels
     monte_carlo = calibration.monte_carlo
     is_simulated = calibration.is_simulated
-    gram, sky_fraction = response_gram(projected.basis, calibrated if is_simulated else None)
+    gram, sky_fraction = mode_response(projected.basis, calibrated if is_simulated else None)
     even_gram = task(getitem)(gram, "even")
     tau_observed = _even_block(projected, "tau_observed")
     pools = monte_carlo.pools if is_simulated else []
@@ -194,7 +196,7 @@ def _step(
     """Describe a step over all products, which depends on the basis and the cosmology."""
     labels = projected.labels
     key = [labels.identity, plain(projected.analysis.keys.theory.cosmology), *extra_key]
-    return Step(kind, activity, key, memory=lambda *_: shapes_memory(labels))
+    return Step(kind, activity, key, task_bytes=lambda *_: shapes_memory(labels))
 
 
 def _even_block(projected: ProjectedAnalysis, name: str) -> Delayed:

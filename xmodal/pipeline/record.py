@@ -15,7 +15,7 @@ from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis, Recalled
 from xmodal.analysis.skies import SkyFile
 from xmodal.analysis.unlisted import unlisted_settings
-from xmodal.engine.stored import Checkpoints
+from xmodal.engine.checkpoints import Checkpoints
 from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import Store
 from xmodal.pipeline.earlier_releases import checkpoints_of_first_release, upgrade_provenance

@@ -9,10 +9,11 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.templates import TemplateEntry
 from xmodal.modal.beta import same_realisation
 from xmodal.modal.estimators import contradicts
-from xmodal.pipeline.results import Results
+from xmodal.modal.parts import template_blocks
+from xmodal.pipeline.results import RunResults
 from xmodal.remarks import Remark, warning
 from xmodal.stages.estimate import part_scores
-from xmodal.stages.labels import sky_of
+from xmodal.stages.labels import sky_coverage_of
 from xmodal.stages.survey import workload_of
 
 _FEW_SIMULATIONS = 50
@@ -22,7 +23,7 @@ _POOR_ACCURACY = 0.05  # a relative standard error of the Monte Carlo calibratio
 _POOR_INJECTION = 0.98  # a correlation of the injected bispectrum with the exact template
 
 
-def result_warnings(results: Results) -> Iterator[Remark]:
+def result_warnings(results: RunResults) -> Iterator[Remark]:
     """Yield all warnings on the resolution, the linear term, the basis and the calibration."""
     yield from _resolution_warnings(results.analysis)
     yield from _linear_term_warnings(results)
@@ -31,7 +32,7 @@ def result_warnings(results: Results) -> Iterator[Remark]:
     if "mask_response" in results.templates:
         yield from _accuracy_warnings(results)
         yield from _injection_warnings(results)
-    elif results.beta and sky_of(results.basis) == "masked":
+    elif results.beta and sky_coverage_of(results.basis) == "masked":
         yield warning(
             "calibration-off",
             "With simulations.response_rounds = 0, fNL and sigma allow for a mask by its sky "
@@ -39,7 +40,7 @@ def result_warnings(results: Results) -> Iterator[Remark]:
         )
 
 
-def count_repeats(results: Results, table: str) -> list[int]:
+def count_repeats(results: RunResults, table: str) -> list[int]:
     """Count, for each sky of `table`, the simulations that are the same realisation as it is.
 
     `table` is "data" or "simulations". A simulation counts itself. The list is empty if the table
@@ -47,17 +48,17 @@ def count_repeats(results: Results, table: str) -> list[int]:
     """
     if table not in results.records or not _has_linear_term(results):
         return []
-    skies = [record["signature"] for record in results.records[table]]
-    simulations = [record["signature"] for record in results.records["simulations"]]
+    skies = [record.signature for record in results.sky_records[table]]
+    simulations = [record.signature for record in results.sky_records["simulations"]]
     return list(same_realisation(skies, simulations).sum(axis=1))
 
 
-def _simulation_count(results: Results) -> int:
+def _simulation_count(results: RunResults) -> int:
     return len(results.records.get("simulations", ()))
 
 
-def _has_linear_term(results: Results) -> bool:
-    return _simulation_count(results) > 0 and workload_of(results.analysis).has_linear_term
+def _has_linear_term(results: RunResults) -> bool:
+    return workload_of(results.analysis).computes_linear_term
 
 
 def _resolution_warnings(analysis: Analysis) -> Iterator[Remark]:
@@ -74,7 +75,7 @@ def _resolution_warnings(analysis: Analysis) -> Iterator[Remark]:
             )
 
 
-def _linear_term_warnings(results: Results) -> Iterator[Remark]:
+def _linear_term_warnings(results: RunResults) -> Iterator[Remark]:
     """Yield a warning if the linear term is missing, or is made from too few distinct skies."""
     if not _has_linear_term(results):
         if results.beta and results.basis.attrs["sky"] != "full":
@@ -101,7 +102,7 @@ def _linear_term_warnings(results: Results) -> Iterator[Remark]:
         )
 
 
-def _correlation_warnings(results: Results) -> Iterator[Remark]:
+def _correlation_warnings(results: RunResults) -> Iterator[Remark]:
     """Yield a warning for each template or scan that the basis represents poorly."""
     poor = _lowest_below(results.analysis, results.templates["correlation"], _POOR_CORRELATION)
     for subject, correlation in poor.items():
@@ -117,7 +118,7 @@ def _correlation_warnings(results: Results) -> Iterator[Remark]:
         )
 
 
-def _scatter_warnings(results: Results) -> Iterator[Remark]:
+def _scatter_warnings(results: RunResults) -> Iterator[Remark]:
     """Yield a warning wherever the simulations' scatter is further from σ than chance explains."""
     count = _simulation_count(results)
     if count < 2 or not results.templates.sizes["template"]:
@@ -140,7 +141,7 @@ def _scatter_warnings(results: Results) -> Iterator[Remark]:
         )
 
 
-def _scatter_ratios(results: Results) -> Iterator[tuple[str, float]]:
+def _scatter_ratios(results: RunResults) -> Iterator[tuple[str, float]]:
     """Yield the subject and the ratio of simulated to predicted scatter, of each score.
 
     The scores are those of whole templates and, outside scans, of each of several triplets. All
@@ -149,7 +150,7 @@ def _scatter_ratios(results: Results) -> Iterator[tuple[str, float]]:
     templates = results.templates
     scores = part_scores(results.beta["simulations"]["beta"], templates)
     covariance = templates["score_covariance"].transpose("template", "part", "template2", "part2")
-    between_parts = np.einsum("titj->tij", covariance.values)  # within each template
+    between_parts = template_blocks(covariance.values)  # within each template
 
     template_variance = between_parts.sum(axis=(1, 2))
     template_ratios = scores.sum("part").std("sim", ddof=1).values / np.sqrt(template_variance)
@@ -165,7 +166,7 @@ def _scatter_ratios(results: Results) -> Iterator[tuple[str, float]]:
                 yield f"{entry.label}, {part}", ratio
 
 
-def _accuracy_warnings(results: Results) -> Iterator[Remark]:
+def _accuracy_warnings(results: RunResults) -> Iterator[Remark]:
     """Yield a warning wherever the Monte Carlo calibration has left a large error."""
     templates = results.templates
     if results.analysis.keys.simulations.response_rounds:
@@ -199,7 +200,7 @@ def _accuracy_warnings(results: Results) -> Iterator[Remark]:
                 )
 
 
-def _injection_warnings(results: Results) -> Iterator[Remark]:
+def _injection_warnings(results: RunResults) -> Iterator[Remark]:
     """Yield a warning for each template or scan whose response is simulated with a rough copy."""
     correlations = results.templates["injected_correlation"]
     poor = _lowest_below(results.analysis, correlations, _POOR_INJECTION)

@@ -141,9 +141,6 @@ class RunResults:
         return by_table
 
 
-Results = RunResults
-
-
 def collect_results(
     analysis: Analysis,
     bispectra: xr.Dataset,

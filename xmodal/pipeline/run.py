@@ -21,7 +21,7 @@ from xmodal.pipeline.notes import remarks_on
 from xmodal.pipeline.primordial import likelihood_group
 from xmodal.pipeline.record import Record
 from xmodal.pipeline.results import RunResults, collect_results
-from xmodal.planning.sizes import Job
+from xmodal.planning.sizes import EstimatedWorkload
 from xmodal.planning.steps import expected_seconds
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
@@ -109,7 +109,9 @@ def run_stages(analysis: Analysis, journal: Journal) -> RunResults:
     journal.check_survey()
     workload = workload_of(analysis)
     if not journal.record.provenance:  # else some of the steps are done already
-        cache.reporter.expect(partial(expected_seconds, Job.of(workload), cache.slots))
+        cache.reporter.expect(
+            partial(expected_seconds, EstimatedWorkload.of(workload), cache.slots)
+        )
     check_first_skies(analysis, cache, journal.record.recalled())
 
     basis = make_basis(spectra, bispectra, analysis=analysis)

@@ -21,8 +21,8 @@ from xmodal.core.alm import resize_alm
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.grids.pixels import Pixelisation, Pixels
 from xmodal.core.types import POLARISATION, Complexes
-from xmodal.engine.cache import call
 from xmodal.engine.stored import open_cache
+from xmodal.engine.tasks import call
 from xmodal.errors import InputError
 from xmodal.io.maps.alms import write_alm
 from xmodal.io.maps.skies import write_map
@@ -126,7 +126,7 @@ def _require_possible_kind(analysis: Analysis, kind: Kind) -> None:
     if kind == "maps" and analysis.mapped_on is None:
         raise InputError("maps need a resolution; give --nside")
     if kind == "alms" and analysis.mapped_on and analysis.mapped_on.is_patch:
-        has_noise_pattern = analysis.pixels["hits"] or analysis.pixels["variance"]
+        has_noise_pattern = analysis.has_inhomogeneous_noise
         if has_noise_pattern or analysis.filter:
             raise InputError(
                 "inhomogeneous noise or a filter on part of the sky cannot be written as alms"

@@ -18,7 +18,7 @@ from xmodal.engine.local import Executor
 from xmodal.errors import InputError
 from xmodal.io.maps.masks import read_weights
 from xmodal.planning.machine import Machine, inspect_machine
-from xmodal.planning.sizes import Job
+from xmodal.planning.sizes import EstimatedWorkload
 from xmodal.planning.space import memory_bytes, scratch_bytes, store_bytes
 from xmodal.planning.steps import list_work
 
@@ -72,12 +72,12 @@ def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
         raise InputError(f"workers must be 1 or more and at most {MAX_WORKERS}")
     analysis = find_inputs(read_keys(source), Recalled())
     facts = _estimate_facts(analysis)
-    job = Job(analysis, lambda: facts)
+    job = EstimatedWorkload(analysis, lambda: facts)
     machine = inspect_machine(analysis.keys.compute.precision)
     return plan_job(job, machine, Executor(workers or CPU_COUNT))
 
 
-def plan_job(job: Job, machine: Machine, executor: Executor) -> Plan:
+def plan_job(job: EstimatedWorkload, machine: Machine, executor: Executor) -> Plan:
     """Plan a job for the workers of `executor`, each thread as fast as one core of `machine`."""
     steps = list_work(job, machine)
     seconds = {work.activity: work.seconds(machine, executor.slots) for work in steps}
@@ -98,7 +98,7 @@ def plan_job(job: Job, machine: Machine, executor: Executor) -> Plan:
 def _estimate_facts(analysis: Analysis) -> MapFacts:
     """Estimate from the masks and one map what a run finds out by reading all maps."""
     fraction = _estimate_sky_fraction(analysis)
-    has_inhomogeneous_noise = analysis.pixels["hits"] or analysis.pixels["variance"]
+    has_inhomogeneous_noise = analysis.has_inhomogeneous_noise
     is_anisotropic = bool(fraction < 1 or has_inhomogeneous_noise)
     return MapFacts(
         sky_fraction=fraction,
@@ -110,7 +110,7 @@ def _estimate_facts(analysis: Analysis) -> MapFacts:
 def _estimate_sky_fraction(analysis: Analysis) -> float:
     """Return the least sky fraction of any field, taking a field's masks to be independent."""
     fractions = dict.fromkeys(analysis.keys.names, 1.0)
-    for name, source in analysis.pixels["mask"].items():
+    for name, source in analysis.pixels.mask.items():
         for part in source.parts:
             mask = read_weights(
                 part.file,
@@ -148,7 +148,7 @@ def _covered_fraction(weights: Floats, pixelisation: Pixelisation) -> float:
     return min(mean, _LARGEST_MASKED_FRACTION)
 
 
-def _notes(job: Job, executor: Executor) -> Iterator[str]:
+def _notes(job: EstimatedWorkload, executor: Executor) -> Iterator[str]:
     """Yield a sentence on each guess of the plan, and one if a run would be refused."""
     keys = job.analysis.keys
     if not job.knows_basis:

@@ -12,7 +12,7 @@ from xmodal.core.alm import alm_size
 from xmodal.core.cubic.products import linear_products
 from xmodal.core.types import Parity
 from xmodal.modal.layout import Layout
-from xmodal.planning.sizes import Job
+from xmodal.planning.sizes import EstimatedWorkload
 from xmodal.theory.registry import SCALAR_COST, TEMPLATES, BuildWork, Cost
 
 GUIDES = 7
@@ -42,14 +42,14 @@ class GuideSeconds(NamedTuple):
     projecting: float
 
 
-def leg_transforms(job: Job, layout: Layout, lmax: int) -> float:
+def leg_transforms(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
     """Return the seconds to turn one sky's a_ℓm into a filtered map for each basis function."""
     parities = sum(_COST_OF_PARITY[parity] for parity, modes in layout.modes.items() if len(modes))
     legs = sum(layout.sizes)
     return _precision_factor(job) * parities * legs * lmax**2 * (2.4e-11 * lmax + 5.5e-9)
 
 
-def products(job: Job, layout: Layout, lmax: int) -> float:
+def products(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
     """Return the seconds to integrate the product of three filtered maps for every mode.
 
     The maps may be those of one sky, or sums over several skies.
@@ -61,12 +61,12 @@ def products(job: Job, layout: Layout, lmax: int) -> float:
     return _precision_factor(job) * lmax**2 * (1.7e-10 * weighted_modes + 2e-9 * legs)
 
 
-def cubic(job: Job, layout: Layout, lmax: int) -> float:
+def cubic(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
     """Return the seconds to compute the cubic term of β from the a_ℓm of one sky."""
     return leg_transforms(job, layout, lmax) + products(job, layout, lmax)
 
 
-def through_pixels(job: Job) -> float:
+def through_pixels(job: EstimatedWorkload) -> float:
     """Return the seconds to make the maps of one sky, mask them, and transform back to a_ℓm."""
     analysis = job.analysis
     if analysis.mapped_on is None:
@@ -90,7 +90,7 @@ def through_pixels(job: Job) -> float:
     return 0.015 + _precision_factor(job) ** 0.75 * maps * passes * seconds_per_pass
 
 
-def observing(job: Job) -> float:
+def observing(job: EstimatedWorkload) -> float:
     """Return the seconds to draw one simulated sky, observe it, and weight its a_ℓm."""
     keys = job.analysis.keys
     drawing = 0.002 + 1e-7 * len(keys.names) * alm_size(keys.lmax)
@@ -102,7 +102,7 @@ def observing(job: Job) -> float:
     return drawing + through_pixels(job) * round_trips
 
 
-def reading(job: Job) -> float:
+def reading(job: EstimatedWorkload) -> float:
     """Return the seconds to read one of the user's skies and check its power spectra."""
     field_count = len(job.analysis.keys.names)
     lmax = job.analysis.keys.lmax
@@ -110,7 +110,7 @@ def reading(job: Job) -> float:
     return checks + 2e-8 * job.analysis.map_size * field_count
 
 
-def building(job: Job, entry: TemplateEntry, lmax: int) -> float:
+def building(job: EstimatedWorkload, entry: TemplateEntry, lmax: int) -> float:
     """Return the seconds of the radial integrals of a template that is not cached.
 
     They are zero, at any `lmax`, just for the templates that need no transfer functions.
@@ -126,7 +126,7 @@ def building(job: Job, entry: TemplateEntry, lmax: int) -> float:
     return standard * _GENERAL_INTEGRALS
 
 
-def projecting(job: Job, entry: TemplateEntry, lmax: int) -> float:
+def projecting(job: EstimatedWorkload, entry: TemplateEntry, lmax: int) -> float:
     """Return the seconds to find the overlaps of a template with the candidate basis functions."""
     cost = _cost_of(job, entry)
     sum_over_triangles = len(entry.sectors) / 4 * (8e-3 * lmax + 2.6e-8 * lmax**3)
@@ -143,7 +143,7 @@ def projecting(job: Job, entry: TemplateEntry, lmax: int) -> float:
     return 2.2e-3 * factor * lmax * (_scalar_field_count(job) / 2) ** 3.3
 
 
-def guides(job: Job) -> GuideSeconds:
+def guides(job: EstimatedWorkload) -> GuideSeconds:
     """Return the seconds spent on the shapes that a primordial basis is adapted to, if any."""
     if not job.is_primordial:
         return GuideSeconds(building=0.0, projecting=0.0)
@@ -155,7 +155,7 @@ def guides(job: Job) -> GuideSeconds:
     )
 
 
-def searching(job: Job) -> float:
+def searching(job: EstimatedWorkload) -> float:
     """Return the seconds to search the candidate functions for the best basis."""
     keys = job.analysis.keys
     templates = job.analysis.templates
@@ -175,7 +175,7 @@ def factorising(layout: Layout) -> float:
     return sum(8e-7 * len(modes) ** 2 + 1e-10 * len(modes) ** 3 for modes in layout.modes.values())
 
 
-def pair_bytes(job: Job) -> int:
+def pair_bytes(job: EstimatedWorkload) -> int:
     """Return the bytes of the a_ℓm of the simulations' mean products of two filtered maps.
 
     The linear term is computed from those means.
@@ -191,7 +191,7 @@ def is_tabulated(table: TemplateTable) -> bool:
     return bool(table.file or table.form in ("reduced", "angle-averaged"))
 
 
-def _cost_of(job: Job, entry: TemplateEntry) -> Cost:
+def _cost_of(job: EstimatedWorkload, entry: TemplateEntry) -> Cost:
     """Return the cost that a built-in template declares, or that of a user's kind of template."""
     table = job.analysis.keys.templates[entry.entry]
     if name := shape_name(entry.entry, table):
@@ -204,11 +204,11 @@ def _standard_integrals(lmax: int) -> float:
     return 0.15 + 7e-4 * lmax
 
 
-def _scalar_field_count(job: Job) -> int:
+def _scalar_field_count(job: EstimatedWorkload) -> int:
     """Return how many fields a scalar template is taken to have: at most two, T and E."""
     return min(len(job.analysis.keys.names), 2)
 
 
-def _precision_factor(job: Job) -> float:
+def _precision_factor(job: EstimatedWorkload) -> float:
     """Return the time of the kernels at the analysis's precision, over that in single precision."""
     return 2.0 if job.analysis.keys.compute.precision == "double" else 1.0

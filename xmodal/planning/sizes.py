@@ -15,7 +15,14 @@ from xmodal.analysis.templates import TemplateEntry, shape_name
 from xmodal.analysis.workload import Workload
 from xmodal.core.modes import all_triplets, sectors_of
 from xmodal.modal.basis.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
-from xmodal.modal.calibration.rounds import most_rounds
+from xmodal.modal.calibration.rounds import (
+    EXPENSIVE_LMAX,
+    FEWEST_EXPENSIVE_ROUNDS,
+    FIRST_ROUNDS,
+    FIRST_ROUNDS_OF_SCANS,
+    MOST_ROUNDS_FOR_TRIPLETS,
+    most_rounds,
+)
 from xmodal.modal.calibration.variance import count_pools
 from xmodal.modal.layout import Layout
 from xmodal.sky.beam import gaussian_beam
@@ -29,32 +36,20 @@ _LAST_SCATTERING_DISTANCE = 14_000  # Mpc
 
 _TRIPLET_ROUNDS_PER_WHOLE_ROUND = 1.6
 
-# The rules of `modal.calibration.rounds`.
-_FIRST_ROUNDS = 8
-_FIRST_ROUNDS_OF_SCANS = 32
-_EXPENSIVE_LMAX = 256
-_FEWEST_EXPENSIVE_ROUNDS = 4
-_MOST_ROUNDS_FOR_TRIPLETS = 512
-
 
 @dataclass(frozen=True)
-class Job(Workload):
+class EstimatedWorkload(Workload):
     """A `Workload`, with estimates of the sizes that a run finds out only as it goes."""
 
     @classmethod
-    def of(cls, workload: Workload) -> "Job":
-        """Return the job of a run's own workload."""
+    def of(cls, workload: Workload) -> "EstimatedWorkload":
+        """Add the estimates to a run's `workload`."""
         return cls(workload.analysis, workload.find_facts)
 
     @property
-    def cuts(self) -> list["Job"]:
-        """The jobs of the cuts (the stability tests) that leave something out."""
+    def cuts(self) -> list["EstimatedWorkload"]:
+        """The workloads of the cuts (the stability tests) that leave something out."""
         return [replace(self, analysis=cut) for cut in self.analysis.narrowed]
-
-    @property
-    def is_primordial(self) -> bool:
-        """Whether the basis is to represent any smooth scalar shape."""
-        return self.analysis.keys.basis.kind == "primordial"
 
     @property
     def knows_basis(self) -> bool:
@@ -66,11 +61,6 @@ class Job(Workload):
     def measures_beta(self) -> bool:
         """Whether β of any sky is computed, for the results or for the Monte Carlo calibration."""
         return bool(self.sky_count) or self.runs_monte_carlo
-
-    @property
-    def computes_linear_term(self) -> bool:
-        """Whether the linear term is wanted, and there are simulations for it."""
-        return bool(self.simulation_count) and self.has_linear_term
 
     @cached_property
     def layout(self) -> Layout:
@@ -127,9 +117,9 @@ class Job(Workload):
     def first_rounds(self, *, is_scan: bool = False) -> int:
         """Return the rounds that a run does for a template however small their scatter is."""
         if is_scan:
-            return _FIRST_ROUNDS_OF_SCANS
-        is_expensive = self.analysis.keys.lmax > _EXPENSIVE_LMAX
-        return _FEWEST_EXPENSIVE_ROUNDS if is_expensive else _FIRST_ROUNDS
+            return FIRST_ROUNDS_OF_SCANS
+        is_expensive = self.analysis.keys.lmax > EXPENSIVE_LMAX
+        return FEWEST_EXPENSIVE_ROUNDS if is_expensive else FIRST_ROUNDS
 
     def whole_rounds(self, *, is_scan: bool = False) -> float:
         """Return the rounds for the response of a template as a whole, without its triplets."""
@@ -147,7 +137,7 @@ class Job(Workload):
         keys = self.analysis.keys
         noises = [for_field(keys.experiment.noise, field) for field in keys.names]
         has_white_levels = all(noise and noise.value for noise in noises)
-        fewest = 7 if self.analysis.pixels["variance"] or has_white_levels else 35
+        fewest = 7 if self.analysis.pixels.variance or has_white_levels else 35
         return max(fewest, 10 * (keys.lmax / 500) ** 0.75)
 
     def _templates_of_entry(self, label: str) -> list[TemplateEntry]:
@@ -166,7 +156,7 @@ class Job(Workload):
         if self.analysis.keys.simulations.response_rounds:
             # There is a probe for all triplets but one, and each needs two rounds.
             return whole + max(whole, 2 * (triplet_count - 1))
-        return whole + min(_TRIPLET_ROUNDS_PER_WHOLE_ROUND * whole, _MOST_ROUNDS_FOR_TRIPLETS)
+        return whole + min(_TRIPLET_ROUNDS_PER_WHOLE_ROUND * whole, MOST_ROUNDS_FOR_TRIPLETS)
 
     @cached_property
     def _grown_size(self) -> float:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from xmodal.analysis import memory
+from xmodal.analysis.memory import ENOUGH_BAND_BYTES, FEWEST_SKIES_PER_SHARE
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.types import COMPLEX_DTYPES
@@ -18,7 +19,7 @@ from xmodal.engine.local import Executor
 from xmodal.modal.calibration import variance
 from xmodal.planning import rates
 from xmodal.planning.machine import Machine
-from xmodal.planning.sizes import Job
+from xmodal.planning.sizes import EstimatedWorkload
 
 _IDLE_PROCESS_BYTES = 330e6  # with its kernels loaded
 _COMPILER_PEAK_BYTES = 650e6
@@ -30,12 +31,8 @@ _PHASES_OVER_PAIRS = 2  # the bytes of the pair averages as ring phases, over th
 _TAU_COPIES_OF_WHOLE = 1.9
 _TAU_COPIES_OF_CUT = 1
 
-# What a task of the linear term holds if memory allows, by the rules of `stages.measure`.
-_BANDS_BYTES = 2**31
-_FEWEST_SKIES = 32
 
-
-def memory_bytes(job: Job, machine: Machine, executor: Executor) -> int:
+def memory_bytes(job: EstimatedWorkload, machine: Machine, executor: Executor) -> int:
     """Return the peak memory of a process with one thread, with batches sized by `executor`."""
     needs = [*_set_up_memory(job), *_measuring_memory(job, executor)]
     peak = _IDLE_PROCESS_BYTES + max(needs)
@@ -45,7 +42,7 @@ def memory_bytes(job: Job, machine: Machine, executor: Executor) -> int:
     return int(peak)
 
 
-def store_bytes(job: Job) -> dict[str, int]:
+def store_bytes(job: EstimatedWorkload) -> dict[str, int]:
     """Return the bytes of each part of the finished store, by a description for the user."""
     keys = job.analysis.keys
     whole_and_cuts = [job, *job.cuts]
@@ -72,12 +69,12 @@ def store_bytes(job: Job) -> dict[str, int]:
     return {name: int(size) for name, size in parts.items() if size}
 
 
-def scratch_bytes(job: Job) -> int:
+def scratch_bytes(job: EstimatedWorkload) -> int:
     """Return the bytes that the linear term adds to the store until its pair averages are whole."""
     return _PHASES_OVER_PAIRS * rates.pair_bytes(job) if job.computes_linear_term else 0
 
 
-def _set_up_memory(job: Job) -> Iterator[float]:
+def _set_up_memory(job: EstimatedWorkload) -> Iterator[float]:
     """Yield the bytes of each large task that prepares the masks, the templates or the basis."""
     analysis = job.analysis
     keys = analysis.keys
@@ -97,7 +94,7 @@ def _set_up_memory(job: Job) -> Iterator[float]:
         yield memory.shapes_memory(job.layout)
 
 
-def _measuring_memory(job: Job, executor: Executor) -> Iterator[float]:
+def _measuring_memory(job: EstimatedWorkload, executor: Executor) -> Iterator[float]:
     """Yield the bytes of each large task that measures skies."""
     analysis = job.analysis
     if job.sky_count:
@@ -108,20 +105,20 @@ def _measuring_memory(job: Job, executor: Executor) -> Iterator[float]:
         yield min(_linear_term_memory(job), executor.memory_per_slot())
     if job.runs_monte_carlo:
         yield memory.round_memory(analysis, job.layout)
-        yield memory.pool_memory(analysis, job.layout, variance.POOL)
+        yield memory.pool_memory(analysis, job.layout, variance.POOL_SIZE)
 
 
-def _linear_term_memory(job: Job) -> int:
+def _linear_term_memory(job: EstimatedWorkload) -> int:
     """Return the bytes of the largest task of the linear term, where memory sets no limit."""
     keys = job.analysis.keys
     linear = memory.linear_memory(keys.lmax, job.layout, keys.compute.precision)
     pair_bytes = rates.pair_bytes(job)
-    bands = min(_PHASES_OVER_PAIRS * pair_bytes, _BANDS_BYTES)
-    skies = min(job.sky_count * linear.sky, max(pair_bytes, _FEWEST_SKIES * linear.sky))
+    bands = min(_PHASES_OVER_PAIRS * pair_bytes, ENOUGH_BAND_BYTES)
+    skies = min(job.sky_count * linear.sky, max(pair_bytes, FEWEST_SKIES_PER_SHARE * linear.sky))
     return memory.footprint_memory(job.analysis) + max(linear.phases + bands, linear.form + skies)
 
 
-def _set_up_bytes(job: Job, tau_copies: float) -> float:
+def _set_up_bytes(job: EstimatedWorkload, tau_copies: float) -> float:
     """Return the stored bytes of the basis and the templates of the whole analysis or of a cut."""
     layout = job.layout
     keys = job.analysis.keys
@@ -141,13 +138,13 @@ def _set_up_bytes(job: Job, tau_copies: float) -> float:
     return tau_copies * matrices + templates + fisher_matrices + curves
 
 
-def _bytes_per_sky(job: Job) -> float:
+def _bytes_per_sky(job: EstimatedWorkload) -> float:
     """Return the stored bytes of one sky's checks, β and amplitudes."""
     checks = 6000 + 8 * job.analysis.keys.lmax
     return checks + 22 * math.prod(job.layout.shape) + 8 * len(job.analysis.templates)
 
 
-def _calibration_bytes(job: Job) -> float:
+def _calibration_bytes(job: EstimatedWorkload) -> float:
     """Return the stored bytes of the Monte Carlo samples of the variance and of the response."""
-    variance_samples = math.comb(variance.POOL, 3) * job.variance_pools
+    variance_samples = math.comb(variance.POOL_SIZE, 3) * job.variance_pools
     return math.prod(job.layout.shape) * (4 * variance_samples + 16 * job.response_rounds)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 from xmodal.core.grids.gauss_legendre import degree_for_means
 from xmodal.engine.activity import Activity
 from xmodal.modal.calibration import variance
-from xmodal.modal.calibration.rounds import TASKS_PER_PASS
+from xmodal.modal.calibration.rounds import SOURCES_PER_TASK, TASKS_PER_PASS
+from xmodal.modal.calibration.variance import SKIES_IN_CUTS
 from xmodal.modal.continuation import continued_lmax
 from xmodal.planning import activities, rates
 from xmodal.planning.machine import Machine
-from xmodal.planning.sizes import Job
+from xmodal.planning.sizes import EstimatedWorkload
 from xmodal.sky.checks.anisotropy import REFERENCE_SKIES
 
 _EFFICIENCY = 0.85  # of each further worker
@@ -26,9 +27,6 @@ _LINEAR_TERM_OVER_BETA = 0.3
 _SECONDS_TO_LOAD_ALM = 0.004
 _FURTHER_FUNCTIONS_TO_INJECT = 3  # that the basis of an injected template typically has
 _STANDARD_SHAPES = 3  # local, equilateral and orthogonal
-
-_POOL_OF_CUTS = 10  # as in `modal.calibration.variance`
-_SOURCES_PER_TASK = 3  # as in `stages.calibrate`
 
 
 class Work(NamedTuple):
@@ -57,7 +55,7 @@ class Work(NamedTuple):
         return shared + self.interpreter * machine.interpreter
 
 
-def list_work(job: Job, machine: Machine) -> list[Work]:
+def list_work(job: EstimatedWorkload, machine: Machine) -> list[Work]:
     """Return the steps of a run in order. Those that cost little beside the rest are left out."""
     steps = [*_starting(job, machine), *_reading_inputs(job), *_setting_up(job)]
     for cut in job.cuts:
@@ -71,19 +69,19 @@ def list_work(job: Job, machine: Machine) -> list[Work]:
     return [work for work in steps if work.arithmetic or work.interpreter]
 
 
-def expected_seconds(job: Job, workers: int) -> dict[Activity, float]:
+def expected_seconds(job: EstimatedWorkload, workers: int) -> dict[Activity, float]:
     """Return the time of each activity on the reference machine, for a run's `Outlook`."""
     machine = Machine()
     return {work.activity: work.seconds(machine, workers) for work in list_work(job, machine)}
 
 
-def _as_part_of_cut(cut: Job, steps: Iterable[Work]) -> list[Work]:
+def _as_part_of_cut(cut: EstimatedWorkload, steps: Iterable[Work]) -> list[Work]:
     assert cut.analysis.cut is not None
     label = cut.analysis.cut.label
     return [work._replace(activity=work.activity.within(label)) for work in steps]
 
 
-def _starting(job: Job, machine: Machine) -> Iterator[Work]:
+def _starting(job: EstimatedWorkload, machine: Machine) -> Iterator[Work]:
     """Yield the work of starting Python, and of filling the caches that are empty."""
     analysis = job.analysis
     yield Work(activities.STARTING, 0, interpreter=3.1)
@@ -107,7 +105,7 @@ def _starting(job: Job, machine: Machine) -> Iterator[Work]:
     yield Work(activities.CAMB, camb, tasks=8)
 
 
-def _reading_inputs(job: Job) -> Iterator[Work]:
+def _reading_inputs(job: EstimatedWorkload) -> Iterator[Work]:
     """Yield the work of a first look at the maps and the masks."""
     analysis = job.analysis
     pixels = analysis.map_size * len(analysis.keys.names)
@@ -122,7 +120,7 @@ def _reading_inputs(job: Job) -> Iterator[Work]:
         yield Work(activities.CHECKING_POWER, first_skies * per_sky, tasks=2)
 
 
-def _setting_up(job: Job) -> Iterator[Work]:
+def _setting_up(job: EstimatedWorkload) -> Iterator[Work]:
     """Yield the work on the templates and the basis, of the whole analysis or of a cut."""
     keys = job.analysis.keys
     templates = job.analysis.templates
@@ -143,7 +141,7 @@ def _setting_up(job: Job) -> Iterator[Work]:
     yield Work(activities.MODE_COVARIANCE, rates.factorising(job.layout), interpreter=0.3)
 
 
-def _measuring(job: Job) -> Iterator[Work]:
+def _measuring(job: EstimatedWorkload) -> Iterator[Work]:
     """Yield the work of reading or simulating each sky of the whole analysis, and of its β."""
     analysis = job.analysis
     simulating = rates.observing(job)
@@ -162,21 +160,21 @@ def _measuring(job: Job) -> Iterator[Work]:
     yield from _beta_of_skies(job, job, per_map=reading, per_simulation=per_simulation)
 
 
-def _measuring_cut(cut: Job, whole: Job) -> Iterator[Work]:
-    """Yield the work of a cut's β, from the a_ℓm that `whole` has saved, and of its lensing bias."""
+def _measuring_cut(cut: EstimatedWorkload, whole: EstimatedWorkload) -> Iterator[Work]:
+    """Yield the work of a cut's β, from the a_ℓm saved by `whole`, and of its lensing bias."""
     loading = _SECONDS_TO_LOAD_ALM
     yield from _beta_of_skies(cut, whole, per_map=loading, per_simulation=loading)
     if whole.analysis.lensing_bias != "ignore" and {"T", "E"} & set(cut.analysis.keys.names):
         yield _predicting_lensing_bias(cut)
 
 
-def _predicting_lensing_bias(job: Job) -> Work:
+def _predicting_lensing_bias(job: EstimatedWorkload) -> Work:
     keys = job.analysis.keys
     return Work(activities.LENSING_BIAS, 1e-3 * keys.lmax * (min(len(keys.names), 2) / 2) ** 3)
 
 
 def _beta_of_skies(
-    job: Job, whole: Job, *, per_map: float, per_simulation: float
+    job: EstimatedWorkload, whole: EstimatedWorkload, *, per_map: float, per_simulation: float
 ) -> Iterator[Work]:
     """Yield the work of the cubic and the linear terms of all skies of `whole`, in `job`'s basis.
 
@@ -201,7 +199,7 @@ def _beta_of_skies(
     yield Work(activities.LINEAR_TERMS_OF_SIMULATIONS, simulations * linear_term, tasks=simulations)
 
 
-def _calibrating(job: Job) -> Iterator[Work]:
+def _calibrating(job: EstimatedWorkload) -> Iterator[Work]:
     """Yield the work of the Monte Carlo calibration, which the cuts share in."""
     keys = job.analysis.keys
     templates = job.analysis.templates
@@ -218,8 +216,8 @@ def _calibrating(job: Job) -> Iterator[Work]:
     response_tasks = min(job.response_pairs, TASKS_PER_PASS * sources)
     yield Work(activities.RESPONSE, response, tasks=response_tasks)
 
-    per_pool = variance.POOL * rates.observing(job) + _pool_seconds(job, variance.POOL)
-    per_pool += sum(_pool_seconds(cut, _POOL_OF_CUTS) for cut in job.cuts)
+    per_pool = variance.POOL_SIZE * rates.observing(job) + _pool_seconds(job, variance.POOL_SIZE)
+    per_pool += sum(_pool_seconds(cut, SKIES_IN_CUTS) for cut in job.cuts)
     yield Work(activities.VARIANCE, job.variance_pools * per_pool, tasks=job.variance_pools)
 
     per_leg_sky = rates.observing(job) + 0.6 * rates.through_pixels(job)
@@ -232,7 +230,7 @@ def _calibrating(job: Job) -> Iterator[Work]:
         yield Work(activities.SIMULATED_LENSING_BIAS, lensing, tasks=TASKS_PER_PASS)
 
 
-def _finishing(job: Job) -> Iterator[Work]:
+def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
     """Yield the work of the lensing bias, the likelihood and the last checks, and of writing."""
     analysis = job.analysis
     keys = analysis.keys
@@ -264,14 +262,14 @@ def _finishing(job: Job) -> Iterator[Work]:
     yield Work(activities.WRITING_RESULTS, solving, interpreter=1.3 + 5e-4 * job.sky_count)
 
 
-def _rounds_seconds(job: Job, rounds: float, pairs: float, sources: int) -> float:
+def _rounds_seconds(job: EstimatedWorkload, rounds: float, pairs: float, sources: int) -> float:
     """Return the seconds of Monte Carlo `rounds` on so many `pairs` of Gaussian skies.
 
     Both are summed over the `sources`, which are the injected bispectra. The sources of one task
     share their pairs. Each round adds a third sky, which holds the bispectrum.
     """
     lmax = job.analysis.keys.lmax
-    pairs_drawn = pairs / min(max(sources, 1), _SOURCES_PER_TASK)
+    pairs_drawn = pairs / min(max(sources, 1), SOURCES_PER_TASK)
     observing = (rounds + 2 * pairs_drawn) * rates.observing(job)
     observing += 0.6 * pairs_drawn * rates.through_pixels(job)
 
@@ -286,24 +284,24 @@ def _rounds_seconds(job: Job, rounds: float, pairs: float, sources: int) -> floa
     return observing + measuring + injecting
 
 
-def _pool_seconds(job: Job, skies: int) -> float:
+def _pool_seconds(job: EstimatedWorkload, skies: int) -> float:
     """Return the seconds of β of every sum of one, two or three skies out of a pool."""
     sums = sum(math.comb(skies, count) for count in (1, 2, 3))
     return _kernel_seconds(job, skies, sums)
 
 
-def _kernel_seconds(job: Job, skies: float, sums: float) -> float:
+def _kernel_seconds(job: EstimatedWorkload, skies: float, sums: float) -> float:
     """Return the seconds of β of so many `sums` that are made from so many `skies`."""
     lmax = job.analysis.keys.lmax
     transforms = skies * rates.leg_transforms(job, job.layout, lmax)
     return transforms + sums * rates.products(job, job.layout, lmax)
 
 
-def _beta_seconds(job: Job) -> float:
+def _beta_seconds(job: EstimatedWorkload) -> float:
     return rates.cubic(job, job.layout, job.analysis.keys.lmax)
 
 
-def _injection_beta_seconds(job: Job) -> float:
+def _injection_beta_seconds(job: EstimatedWorkload) -> float:
     """Return the seconds of β in the larger basis in which a template is injected under a mask."""
     sizes = tuple(size + _FURTHER_FUNCTIONS_TO_INJECT for size in job.layout.sizes)
     layout = replace(job.layout, sizes=sizes)

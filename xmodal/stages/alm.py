@@ -15,11 +15,11 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.types import Arrays, Complexes, Ints
-from xmodal.engine.cache import task
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import described, variable
 from xmodal.planning.activities import Counted
-from xmodal.stages.labels import origin_of
+from xmodal.stages.labels import attached_origin
 
 
 class WeightedSky(NamedTuple):
@@ -100,8 +100,8 @@ def supply_of(alm: xr.DataArray, fields: Sequence[str], lmax: int) -> SkySupply:
         and order is None
         and given_lmax == lmax
     )
-    if has_wanted_layout and alm.chunks and origin_of(alm.data):
-        return origin_of(alm.data)
+    if has_wanted_layout and alm.chunks and attached_origin(alm.data):
+        return attached_origin(alm.data)
 
     data = da.asarray(alm.sel(field=list(fields)).transpose(..., "field", "lm").data)
     data = data.reshape(-1, *data.shape[-2:]).rechunk((best_batch(lmax), -1, -1))

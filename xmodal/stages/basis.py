@@ -14,10 +14,12 @@ from xmodal.analysis.basis import basis_choice, guide_templates
 from xmodal.analysis.inputs import AnalysisLike, read_analysis
 from xmodal.analysis.memory import memory_needs, tau_memory
 from xmodal.core.types import PARITIES, Floats
-from xmodal.engine.cache import Step, active_cache, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, described, variable
-from xmodal.modal.basis.families import BasisChoice, Kind, fixed_basis, require_room
+from xmodal.modal.basis.families import BasisChoice, Kind, fixed_basis, require_few_enough_modes
 from xmodal.modal.basis.steps import (
     ModeCovariances,
     PaddedFunctions,
@@ -29,8 +31,14 @@ from xmodal.modal.basis.steps import (
 from xmodal.planning import activities
 from xmodal.stages.basis_search import FoundBasis, search_for_basis
 from xmodal.stages.bispectra import Bispectra, label_templates, templates_of
-from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice, sky_of
-from xmodal.stages.spectra import arrays_of, lazy_spectra
+from xmodal.stages.labels import (
+    ModeLabels,
+    fields_and_ranges,
+    lazy_arrays,
+    require_choice,
+    sky_coverage_of,
+)
+from xmodal.stages.spectra import lazy_spectra, spectra_arrays
 from xmodal.theory.user.tabulated import may_be_odd
 
 
@@ -113,10 +121,10 @@ def make_basis(
         q = found_basis.saved.functions.q
         labels = _labels_of_found(spectra, found_basis)
 
-    require_room(labels.sizes, labels.sectors)
+    require_few_enough_modes(labels.sizes, labels.sectors)
     if analysis is not None:
         active_cache().require_memory(memory_needs(analysis, labels))
-    basis = spectra[list(arrays_of(spectra))].assign(q=variable("q", q))
+    basis = spectra[list(spectra_arrays(spectra))].assign(q=variable("q", q))
     return _with_gamma_and_tau(basis, labels)
 
 
@@ -160,20 +168,20 @@ def _lazy_fixed_functions(spectra: xr.Dataset, choice: BasisChoice) -> tuple[da.
     functions = task(pad_functions)(basis)
     q = da.from_delayed(functions, (len(fields), max(sizes), spectra.sizes["ell"]), float)
     identity = tokenize(functions, sorted(sectors))
-    return q, ModeLabels(fields, sizes, sectors, identity, sky_of(spectra))
+    return q, ModeLabels(fields, sizes, sectors, identity, sky_coverage_of(spectra))
 
 
 def _labels_of_found(spectra: xr.Dataset, basis: FoundBasis) -> ModeLabels:
     fields, _ = fields_and_ranges(spectra)
     sizes = tuple(len(q) for q in basis.saved.functions.by_field)
-    return ModeLabels(fields, sizes, basis.saved.sectors, basis.identity, sky_of(spectra))
+    return ModeLabels(fields, sizes, basis.saved.sectors, basis.identity, sky_coverage_of(spectra))
 
 
 def _with_gamma_and_tau(basis: xr.Dataset, labels: ModeLabels) -> xr.Dataset:
     """Complete a dataset of spectra and q with lazy γ and τ, and with the modes' coordinates."""
     basis_task = lazy_basis(basis)
     step = Step(
-        "tau", activities.MODE_COVARIANCE, labels.identity, memory=lambda *_: tau_memory(labels)
+        "tau", activities.MODE_COVARIANCE, labels.identity, task_bytes=lambda *_: tau_memory(labels)
     )
     tasks = {
         "gamma": task(gamma_arrays)(labels, basis_task),

@@ -15,7 +15,9 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays
 from xmodal.engine.activity import Activity
-from xmodal.engine.cache import ONLY, Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import ONLY_ITEM, Step
+from xmodal.engine.tasks import call, task
 from xmodal.modal.basis.families import BasisChoice
 from xmodal.modal.basis.steps import (
     SavedBasis,
@@ -30,7 +32,7 @@ from xmodal.planning import activities
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.stages.labels import fields_and_ranges
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
-from xmodal.stages.spectra import arrays_of, lazy_spectra
+from xmodal.stages.spectra import lazy_spectra, spectra_arrays
 
 # Preferred for templates with edges. They are smooth between those, so it takes few more functions.
 _SHARP_CORRELATION = 0.9995
@@ -143,18 +145,18 @@ class _SearchSteps:
         basis = task(basis_from_arrays)(self.spectra_task, functions)
         lmax = self.spectra.sizes["ell"] - 1
         tasks = overlap_tasks(self.templates, basis, lmax, self.projection)
-        saved = cache.checkpoint_each(replace(overlaps_step(key), temporary=True), tasks)
-        return _Dictionary(functions, basis, cache.persist(saved))
+        saved = cache.checkpoint_each(replace(overlaps_step(key), is_temporary=True), tasks)
+        return _Dictionary(functions, basis, cache.persist_unless_saved(saved))
 
     def _search(self, dictionary: _Dictionary, choice: BasisChoice) -> Delayed:
         """Return the task that searches a dictionary, and gives the arrays of a `SavedBasis`."""
         overlaps = by_weight(dictionary.overlaps, self.templates, self.projection)
-        step = replace(_temporary_step(activities.FINDING_BASIS, [self.key]), threaded=True)
+        step = replace(_temporary_step(activities.FINDING_BASIS, [self.key]), takes_threads=True)
         search = partial(_search_as_batch, choice=choice, labels=list(self.templates))
-        results = active_cache().map(
-            step, search, {ONLY: None}, dictionary.basis, overlaps.full, overlaps.diagonal
+        results = active_cache().map_items(
+            step, search, {ONLY_ITEM: None}, dictionary.basis, overlaps.full, overlaps.diagonal
         )
-        return task(getitem)(results.load([ONLY]), 0)
+        return task(getitem)(results.load([ONLY_ITEM]), 0)
 
     def _save_overlaps(self, dictionary: _Dictionary, basis: Delayed, identity: str) -> None:
         """Save the overlaps with the basis, under the names by which `project` looks for them.
@@ -165,20 +167,20 @@ class _SearchSteps:
             item: task(rotated_overlaps)(overlaps, dictionary.functions, basis)
             for item, overlaps in dictionary.overlaps.items()
         }
-        step = replace(overlaps_step(identity), activity=None, batch=None)
+        step = replace(overlaps_step(identity), activity=None, max_batch=None)
         active_cache().checkpoint_each(step, rotated)
 
 
 def _temporary_step(activity: Activity | None, key: Any) -> Step:
-    return Step("dictionary", activity, key, temporary=True)
+    return Step("dictionary", activity, key, is_temporary=True)
 
 
 def _search_as_batch(_items: Sequence[None], *inputs: Any, **options: Any) -> Iterator[Arrays]:
-    """Call `search_arrays` as a batch of one item, since only `Cache.map` hands out threads."""
+    """Call `search_arrays` as a batch of one, since only `Cache.map_items` hands out threads."""
     yield search_arrays(*inputs, **options)
 
 
 def _identity(spectra: xr.Dataset, basis_arrays: Arrays) -> str:
     """Return a digest of the spectra and the arrays of a `SavedBasis`, which may be empty."""
-    (spectra_arrays,) = active_cache().compute(arrays_of(spectra))
-    return digest(fields_and_ranges(spectra), spectra_arrays, dict(basis_arrays))
+    (arrays_of_spectra,) = active_cache().compute(spectra_arrays(spectra))
+    return digest(fields_and_ranges(spectra), arrays_of_spectra, dict(basis_arrays))

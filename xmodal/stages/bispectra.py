@@ -20,8 +20,10 @@ from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.digest import digest
 from xmodal.core.modes import all_triplets, sectors_of, triplet_labels
 from xmodal.core.types import Form, Ranges
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
 from xmodal.engine.stored import StoreCache
+from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import LargeArray
 from xmodal.io.store.variables import described, variable
@@ -29,7 +31,7 @@ from xmodal.modal.fisher import combine, orthogonal_amplitudes
 from xmodal.modal.overlap_sums import Share
 from xmodal.planning import activities
 from xmodal.stages.bispectrum_chunks import bispectrum_chunk, write_chunks
-from xmodal.stages.labels import origin_of, with_origin
+from xmodal.stages.labels import attached_origin, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
 from xmodal.theory.user.functions import SelectedTemplate
@@ -258,7 +260,7 @@ def _original_template(
     """Return the template that `array` was made from, if its values, labels and form are intact."""
     if not array.chunks or array.dims != DIMS:
         return None
-    template: LazyTemplate | None = origin_of(array.data)
+    template: LazyTemplate | None = attached_origin(array.data)
     if template is None or (template.fields, template.ranges) != (fields, ranges):
         return None
     has_same_triplets = np.array_equal(array.get_index("triplet"), triplet_labels(fields))
@@ -291,10 +293,10 @@ def write_bispectra(
     dtype = np.result_type(*(array.dtype for array in arrays.values()))
     target = LargeArray(group / "bispectrum", sizes, chunks, dtype, first.attrs)
 
-    share_count = cache.count_shares(first.data.npartitions)
+    share_count = cache.count_tasks(first.data.npartitions)
     tasks = []
     for row, array in arrays.items():
-        template = origin_of(array.data)
+        template = attached_origin(array.data)
         tasks += [
             call(
                 write_chunks,

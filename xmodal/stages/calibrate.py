@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from xmodal.analysis.inputs import AnalysisLike
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats
-from xmodal.engine.cache import task
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, declared_dims, variable
 from xmodal.modal.calibration.aims import Aim
@@ -28,7 +28,7 @@ from xmodal.planning import activities
 from xmodal.stages.injection import sources_of
 from xmodal.stages.lensing_bias import LensingBias
 from xmodal.stages.monte_carlo import MonteCarlo, SourceRounds
-from xmodal.stages.project import keys_of
+from xmodal.stages.project import expansion_keys_by_label
 from xmodal.stages.projected import ProjectedAnalysis
 from xmodal.stages.survey import workload_of
 
@@ -132,7 +132,7 @@ class Calibration:
     @cached_property
     def lensing_rounds(self) -> SourceRounds:
         """The rounds of lensing, which give the bias of the templates."""
-        templates_key = digest(list(keys_of(self.projected.templates).values()))
+        templates_key = digest(list(expansion_keys_by_label(self.projected.templates).values()))
         return self.lensing_bias.run_rounds(self.monte_carlo, self.projected.scores, templates_key)
 
     def _lensing_beta(self) -> Delayed:

@@ -17,7 +17,7 @@ from xmodal.analysis.keys import Cuts, Data, Keys, Simulations
 from xmodal.analysis.model import make_model
 from xmodal.core.covariance import Covariance
 from xmodal.core.types import POLARISATION, Floats
-from xmodal.engine.cache import call, task
+from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
 from xmodal.modal.fisher import combine, information, orthogonal_amplitudes
 from xmodal.remarks import Remark, issue_warnings

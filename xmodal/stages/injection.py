@@ -18,7 +18,9 @@ from xmodal.analysis.templates import TemplateEntry
 from xmodal.analysis.widening import build_over, keys_of_point, widest_ranges
 from xmodal.core.digest import digest
 from xmodal.core.types import Floats, Ranges
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call, task
 from xmodal.errors import ResultWarning
 from xmodal.modal.basis.edges import sharp_functions
 from xmodal.modal.basis.families import BasisChoice, make_dictionary
@@ -32,7 +34,7 @@ from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, lazy_amplitudes, lazy_builds, template_key
 from xmodal.stages.labels import ModeLabels
 from xmodal.stages.overlaps import overlap_tasks
-from xmodal.stages.project import expansion_keys, keys_of
+from xmodal.stages.project import expansion_keys, expansion_keys_by_label
 from xmodal.stages.simulate import alpha_of
 from xmodal.stages.survey import estimator_model, survey_of
 
@@ -111,7 +113,7 @@ def sources_of(
     The templates of one entry of [templates] form one source, which is expanded anew. A template
     that the analysis does not define is known only by its expansion in the analysis's `basis`.
     """
-    key_by_label = keys_of(templates)
+    key_by_label = expansion_keys_by_label(templates)
     entry_by_label = {entry.label: entry for entry in analysis.templates}
     built = lazy_builds([entry for entry in analysis.templates if entry.others])
     recipes_by_entry: dict[str, dict[int, _Recipe]] = {}

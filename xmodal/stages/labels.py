@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 
 from xmodal.core.modes import all_triplets, triplet_label, triplet_labels
 from xmodal.core.types import Floats, Parity, Ranges
-from xmodal.engine.cache import task
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.identity import is_of_basis, with_basis_id
 from xmodal.io.store.variables import MODE_DIMS, described, in_order, require_order, variable
@@ -24,14 +24,14 @@ _NO_FUNCTION = -1  # in the coordinates function1, function2 and function3, at t
 def with_origin(array: da.Array, origin: Any) -> da.Array:
     """Attach to a dask array, in place, a record of what it is made from, and return the array.
 
-    `origin_of` reads it back, so that a later stage can take a shorter way, such as a template's
-    separable form. Any array that is derived or computed from this one has no origin.
+    `attached_origin` reads it back, so that a later stage can take a shorter way, such as a
+    template's separable form. Any array that is derived or computed from this one has no origin.
     """
     array.dask.layers[array.name].origin = origin
     return array
 
 
-def origin_of(array: Any) -> Any:
+def attached_origin(array: Any) -> Any:
     """Return what `with_origin` attached to this very dask array; None for any other array."""
     graph = getattr(array, "dask", None)
     layers = getattr(graph, "layers", None)
@@ -85,7 +85,7 @@ def fields_and_ranges(dataset: xr.Dataset) -> tuple[tuple[str, ...], Ranges]:
     return fields, tuple(zip(lmin, lmax, strict=True))
 
 
-def sky_of(spectra: xr.Dataset) -> str:
+def sky_coverage_of(spectra: xr.Dataset) -> str:
     """Return "masked" for spectra with a mask, a filter or optimal weighting, else "whole".
 
     The attribute `masked` decides. Without it the sky fraction does, unless that is lazy.
@@ -122,7 +122,9 @@ class ModeLabels(Layout):
             parity, label = entry.split(" ")
             sectors.add((parity, triplets[label]))
 
-        layout = cls(fields, sizes, frozenset(sectors), basis.attrs["basis"], sky_of(basis))
+        layout = cls(
+            fields, sizes, frozenset(sectors), basis.attrs["basis"], sky_coverage_of(basis)
+        )
         mode_indices = range(layout.shape[2])
         require_order(
             basis,
@@ -197,7 +199,7 @@ class ModeLabels(Layout):
         memory.
         """
         data = da.asarray(padded.transpose(*MODE_DIMS, "triplet2", "mode2").data)
-        original = origin_of(data)
+        original = attached_origin(data)
         if original is not None:
             return original
 

@@ -14,7 +14,9 @@ from dask.delayed import Delayed
 from xmodal.analysis.file import plain, require_cosmology
 from xmodal.core.basis import Basis
 from xmodal.core.types import Arrays
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call, task
 from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.statistics import RoundStatistics
 from xmodal.modal.layout import Layout

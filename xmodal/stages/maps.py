@@ -17,8 +17,9 @@ from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.digest import digest
 from xmodal.core.types import Complexes
-from xmodal.engine.cache import active_cache, call, task
+from xmodal.engine.cache import active_cache
 from xmodal.engine.stored import StoreCache
+from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset
 from xmodal.modal.simulation import Simulator
@@ -29,8 +30,8 @@ from xmodal.sky.weighting import Weighting
 from xmodal.stages.alm import SkyMaker, SkySupply, WeightedSky, label_alm
 from xmodal.stages.estimate import aligned_templates
 from xmodal.stages.injection import true_injections
-from xmodal.stages.labels import sky_of, with_origin
-from xmodal.stages.project import keys_of
+from xmodal.stages.labels import sky_coverage_of, with_origin
+from xmodal.stages.project import expansion_keys_by_label
 from xmodal.stages.reading import SkyReader
 from xmodal.stages.references import filter_transfer
 from xmodal.stages.simulate import lazy_injection
@@ -104,10 +105,10 @@ def lazy_simulator(
         basis = as_dataset(basis)
         amplitudes = _amplitudes_by_key(inject, templates)
         # What the basis misses is seen through a mask, and by a cut, which has a basis of its own.
-        if sky_of(basis) == "masked" or analysis.narrowed:
+        if sky_coverage_of(basis) == "masked" or analysis.narrowed:
             injections = true_injections(templates, basis, analysis)
             variant["values"] = "true"
-    if analysis.pixels["hits"] or analysis.pixels["variance"]:
+    if analysis.has_inhomogeneous_noise:
         variant["noise"] = str(NOISE_GENERATOR)
 
     seed = analysis.keys.simulations.seed
@@ -143,7 +144,7 @@ def check_first_skies(analysis: Analysis, cache: StoreCache, recalled: Recalled)
 
 def _amplitudes_by_key(inject: Mapping[str, Any], templates: xr.Dataset) -> dict[str, Any]:
     """Return the injected amplitudes by the key of each template, in place of its label."""
-    keys = keys_of(templates)
+    keys = expansion_keys_by_label(templates)
     amplitudes = {}
     for label, amplitude in inject.items():
         key = keys[label]

@@ -22,12 +22,22 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.memory import LinearMemory, batch_memory, footprint_memory, linear_memory
+from xmodal.analysis.memory import (
+    ENOUGH_BAND_BYTES,
+    FEWEST_SKIES_PER_SHARE,
+    LinearMemory,
+    batch_memory,
+    footprint_memory,
+    linear_memory,
+)
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.cubic.pairs import PAIR_LAYOUT, PairPlan, plan_pairs
 from xmodal.core.types import DTYPES, Parity, Precision
-from xmodal.engine.cache import Step, StepResults, active_cache, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.results import StepResults
+from xmodal.engine.step import Step
 from xmodal.engine.sweep import Sweep
+from xmodal.engine.tasks import task
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, variable
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.planning import activities
@@ -49,8 +59,6 @@ from xmodal.stages.measure_tasks import (
 from xmodal.stages.survey import survey_of, workload_of
 
 _MOST_READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
-_FEWEST_SKIES = 32  # that are worth writing or reading a further copy of the pair sums
-_ENOUGH_BAND_BYTES = 2**31  # in one task; a large machine is not filled to save a little reading
 _SAVED_ITEMSIZE = 4  # the pair sums are saved in single precision
 
 _CUBIC_ACTIVITIES = {
@@ -82,7 +90,7 @@ class KeptSkies:
 
     def as_supply(self) -> SkySupply:
         """Return the supply that reads these skies back."""
-        sources = {key: self.results.large(key) for key in self.keys}
+        sources = {key: self.results.stream(key) for key in self.keys}
         return SkySupply(self.keys, sources, read_kept_skies, self.counted_as)
 
 
@@ -242,13 +250,13 @@ class _Steps:
             "cubic",
             _CUBIC_ACTIVITIES[skies.counted_as],
             self._cubic_key,
-            batch=best_batch(self.lmax),
-            memory=self._batch_bytes,
-            threaded=True,
-            apart="alm" if keeps_alm else "",
-            counts=skies.counted_as,
+            max_batch=best_batch(self.lmax),
+            task_bytes=self._batch_bytes,
+            takes_threads=True,
+            large_array="alm" if keeps_alm else "",
+            counted_as=skies.counted_as,
         )
-        return active_cache().map(
+        return active_cache().map_items(
             step, cubic_terms, skies.sources, self.integrals, skies.make, keeps_alm
         )
 
@@ -257,22 +265,22 @@ class _Steps:
         pairs = self._pairs_step(sims)
         sky_bytes = self._memory.sky
         sweep = Sweep(
-            sizes=dict.fromkeys(skies.keys, sky_bytes),
-            enough=max(sum(self._block_bytes.values()), _FEWEST_SKIES * sky_bytes),
-            readers=max(_MOST_READERS, len(skies.keys) // _FEWEST_SKIES),
-            overhead=self._memory.form,
-            resident=self._resident_bytes,
+            item_bytes=dict.fromkeys(skies.keys, sky_bytes),
+            enough_bytes=max(sum(self._block_bytes.values()), FEWEST_SKIES_PER_SHARE * sky_bytes),
+            max_readers=max(_MOST_READERS, len(skies.keys) // FEWEST_SKIES_PER_SHARE),
+            overhead_bytes=self._memory.form,
+            resident_bytes=self._resident_bytes,
         )
         step = Step(
             "linear",
             _LINEAR_ACTIVITIES[skies.counted_as],
             self._pairs_key(sims),
             sweep=sweep,
-            counts=Counted.LINEAR_TERMS,
+            counted_as=Counted.LINEAR_TERMS,
         )
         blocks = pairs.streams(list(self._block_bytes))
         alm = skies.as_supply().sources
-        return active_cache().map(
+        return active_cache().map_items(
             step, contract_with_pairs, alm, self.integrals, summed_over=blocks
         )
 
@@ -283,44 +291,44 @@ class _Steps:
             "pairs",
             activities.PAIR_TRANSFORMS,
             self._pairs_key(sims),
-            batch=None,  # the blocks grow in number as lmax²
-            memory=lambda *_: self._memory.alm + self._resident_bytes,
+            max_batch=None,  # the blocks grow in number as lmax²
+            task_bytes=lambda *_: self._memory.alm + self._resident_bytes,
             rounded=True,  # the sums are a Monte Carlo estimate
-            counts=Counted.PAIR_AVERAGES,
+            counted_as=Counted.PAIR_AVERAGES,
         )
         blocks = {name: name for name in self._block_bytes}
-        phases = [] if cache.has(step, blocks) else self._phases_step(sims)
-        results = cache.map(step, transform_pairs, blocks, self.integrals, summed_over=phases)
-        cache.discard("phases")
+        phases = [] if cache.has_checkpoints(step, blocks) else self._phases_step(sims)
+        results = cache.map_items(step, transform_pairs, blocks, self.integrals, summed_over=phases)
+        cache.discard_checkpoints("phases")
         return results
 
     def _phases_step(self, sims: KeptSkies) -> list[Delayed]:
         """Find the phases of Σ M_a M_b for each band and share, and return streams of them."""
         cache = active_cache()
         shares_for_workers = math.ceil(cache.slots / _MOST_READERS)
-        share_count = max(1, min(shares_for_workers, len(sims.keys) // _FEWEST_SKIES))
+        share_count = max(1, min(shares_for_workers, len(sims.keys) // FEWEST_SKIES_PER_SHARE))
         band_bytes = self._band_bytes(share_count)
         readers = _MOST_READERS * share_count
         sweep = Sweep(
-            sizes=band_bytes,
-            enough=max(_ENOUGH_BAND_BYTES, sum(band_bytes.values()) // readers),
-            readers=readers,
-            overhead=self._memory.phases,
-            resident=self._resident_bytes,
+            item_bytes=band_bytes,
+            enough_bytes=max(ENOUGH_BAND_BYTES, sum(band_bytes.values()) // readers),
+            max_readers=readers,
+            overhead_bytes=self._memory.phases,
+            resident_bytes=self._resident_bytes,
         )
         step = Step(
             "phases",
             activities.PAIR_AVERAGES,
             [*self._pairs_key(sims), share_count],
             sweep=sweep,
-            split=True,
+            is_split=True,
             rounded=True,
-            counts=Counted.PAIR_AVERAGES,
-            temporary=True,
+            counted_as=Counted.PAIR_AVERAGES,
+            is_temporary=True,
         )
         bands = {name: name for name in band_bytes}
         skies = sims.results.streams(sims.keys)
-        results = cache.map(
+        results = cache.map_items(
             step, sum_pair_phases, bands, self.integrals, share_count, summed_over=skies
         )
         return results.streams(list(bands))

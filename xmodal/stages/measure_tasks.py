@@ -12,7 +12,7 @@ import numpy as np
 
 from xmodal.core.cubic.pairs import PairBand, PairBlock
 from xmodal.core.types import COMPLEX_DTYPES, Arrays, Complexes, Floats, Parity
-from xmodal.engine.cache import Stream
+from xmodal.engine.results import Stream
 from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
 from xmodal.stages.alm import SkyMaker, WeightedSky
 from xmodal.stages.sky_records import SkyRecord

@@ -13,11 +13,14 @@ from dask.delayed import Delayed
 from xmodal.analysis.memory import batch_memory, pool_memory, round_memory
 from xmodal.core.types import Arrays, Floats
 from xmodal.engine.activity import Activity
-from xmodal.engine.cache import Step, active_cache, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import task
 from xmodal.modal.calibration import variance
 from xmodal.modal.calibration.legs import leg_response, summed_leg_power
 from xmodal.modal.calibration.response import Batch, run_rounds
 from xmodal.modal.calibration.rounds import (
+    SOURCES_PER_TASK,
     TASKS_PER_PASS,
     count_passes,
     next_rounds,
@@ -37,8 +40,6 @@ from xmodal.stages.survey import Survey, survey_of
 
 # Raise this when the checkpoints of rounds change their meaning.
 _ROUNDS_REVISION = {"rounds_revision": 2}
-
-_SOURCES_PER_TASK = 3
 
 
 @dataclass(frozen=True)
@@ -115,9 +116,9 @@ class MonteCarlo:
             kind,
             activity,
             [*self.rounds_key, *self._cuts_key],
-            batch=_SOURCES_PER_TASK,
-            memory=lambda *_: memory,
-            counts=counts,
+            max_batch=SOURCES_PER_TASK,
+            task_bytes=lambda *_: memory,
+            counted_as=counts,
         )
         rounds = [SourceRounds(source, aim) for source, aim in zip(sources, aims, strict=True)]
         pass_count = 1 if keys.simulations.response_rounds else count_passes(keys.lmax)
@@ -134,12 +135,14 @@ class MonteCarlo:
             analysis.keys.simulations.response_rounds,
             is_optimal=self.projected.survey.plan is not None,
         )
-        memory = pool_memory(analysis, self.projected.labels, variance.POOL)
+        memory = pool_memory(analysis, self.projected.labels, variance.POOL_SIZE)
         key = [*self.key, *self._cuts_key]
-        step = Step("variance", activities.VARIANCE, key, memory=lambda *_: memory, rounded=True)
+        step = Step(
+            "variance", activities.VARIANCE, key, task_bytes=lambda *_: memory, rounded=True
+        )
         items = {str(number): number for number in range(pool_count)}
         survey = self._observing_survey
-        saved = active_cache().map(
+        saved = active_cache().map_items(
             step, _simulate_pools, items, self._integrals, survey.instrument, survey.weighting
         )
         return task(_read_pools)(saved.load(list(items)))
@@ -155,10 +158,10 @@ class MonteCarlo:
             "legs",
             activities.RESPONSE_BY_MULTIPOLE,
             self.key,
-            memory=lambda batch, _: batch_memory(projected.analysis, projected.labels, batch),
+            task_bytes=lambda batch, _: batch_memory(projected.analysis, projected.labels, batch),
         )
         survey = self._observing_survey
-        saved = active_cache().map(
+        saved = active_cache().map_items(
             step, _simulate_leg_power, shares, survey.instrument, survey.weighting
         )
         sums = task(_read_leg_power)(saved.load(list(shares)))
@@ -186,7 +189,7 @@ class MonteCarlo:
         for items_of_share in items_by_share:
             items |= items_of_share
         survey = self._observing_survey
-        saved = active_cache().map(
+        saved = active_cache().map_items(
             step, _simulate_rounds, items, self._integrals, survey.instrument, survey.weighting
         )
         return [

@@ -8,7 +8,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xmodal.core.types import Arrays
-from xmodal.engine.cache import Step, task
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import task
 from xmodal.modal.overlap_sums import (
     Share,
     drop_inaccurate_norms,

@@ -12,7 +12,9 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.core.digest import digest
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import triplet_labels
-from xmodal.engine.cache import Step, active_cache, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, variable
 from xmodal.modal.projection import Projection
@@ -138,11 +140,11 @@ def correlation_by_size(templates: xr.Dataset, basis: xr.Dataset) -> xr.DataArra
 
 
 def expansion_keys(template_key: str) -> dict[Projection, str]:
-    """Return the key of a template's expansion under each projection, as `keys_of` reports it."""
+    """Return the key of a template's expansion under each projection."""
     return {projection: digest(template_key, projection) for projection in get_args(Projection)}
 
 
-def keys_of(templates: xr.Dataset) -> dict[str, str]:
+def expansion_keys_by_label(templates: xr.Dataset) -> dict[str, str]:
     """Return, by label, a key that changes whenever the values of that expansion do.
 
     The label itself stands in if the dataset has no keys.

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
-from xmodal.engine.cache import task
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, declared_dims, variable
 from xmodal.stages.estimate import aligned_templates, score_weights
@@ -56,7 +56,7 @@ class ProjectedAnalysis:
         labels.check(templates["alpha"], "the templates' alpha")
         if fields_and_ranges(basis) != (analysis.keys.names, analysis.keys.ranges):
             raise InputError("the basis was made for other [fields] than those of this analysis")
-        if ("typical_noise" in basis) != survey_of(analysis).is_solved:
+        if ("typical_noise" in basis) != survey_of(analysis).has_wiener_filter:
             raise InputError("the basis was made for another experiment.weighting than this")
         if ("signal_level" in basis) != analysis.keys.data.null:
             raise InputError("the basis was made for another data.null than this analysis's")

@@ -11,7 +11,8 @@ from scipy import special
 
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats, Form, Parity, Triplet
-from xmodal.engine.cache import active_cache, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
 from xmodal.modal.projection import optimal_response
@@ -302,7 +303,7 @@ class ModeResponse(NamedTuple):
     sky_fraction: Floats | da.Array
 
 
-def response_gram(basis: xr.Dataset, measured: xr.Dataset | None) -> ModeResponse:
+def mode_response(basis: xr.Dataset, measured: xr.Dataset | None) -> ModeResponse:
     """Return the response of β to the modes on the observed sky, as well as it is known.
 
     `measured` is a dataset with the simulated `leg_response`, or None if there is none.
@@ -336,13 +337,13 @@ def _lazy_amplitudes(
     beta: xr.DataArray, basis: xr.Dataset, calibration: xr.Dataset | None, layout: ModeLabels
 ) -> Delayed:
     """Return the task of the `mode_amplitudes` of the reconstruction."""
-    gram, sky_fraction = response_gram(basis, calibration)
+    gram, sky_fraction = mode_response(basis, calibration)
     return task(mode_amplitudes)(layout, gram, beta.data, sky_fraction)
 
 
 def _lazy_errors(basis: xr.Dataset, calibration: xr.Dataset | None, layout: ModeLabels) -> Delayed:
     """Return the task of the `error_amplitudes` of the reconstruction."""
-    gram, sky_fraction = response_gram(basis, calibration)
+    gram, sky_fraction = mode_response(basis, calibration)
     variance = 1.0 if calibration is None else _mode_variance(calibration)
     observed_tau = layout.unpad_matrix(basis["tau_observed"])
     return task(error_amplitudes)(layout, gram, observed_tau, variance, sky_fraction)

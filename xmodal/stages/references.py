@@ -11,7 +11,9 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import map_memory
 from xmodal.core.alm import cross_spectra, mix_fields, white_alm
 from xmodal.core.types import Arrays, Complexes, Floats
-from xmodal.engine.cache import Step, active_cache, call, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import Step
+from xmodal.engine.tasks import call, task
 from xmodal.modal.simulation import REFERENCE, generator
 from xmodal.planning import activities
 from xmodal.remarks import Remark, warning
@@ -41,7 +43,7 @@ def filter_transfer(analysis: Analysis) -> Delayed | None:
         "transfer",
         activities.FILTER_TRANSFER,
         key=[survey.settings],
-        memory=lambda *_: map_memory(analysis),
+        task_bytes=lambda *_: map_memory(analysis),
     )
     work = call(_measure_transfer, survey.instrument, survey.isotropic)
     return task(getitem)(active_cache().checkpoint(step, work), "transfer")
@@ -97,11 +99,13 @@ def _lazy_references(analysis: Analysis) -> Delayed:
         "references",
         activities.CHECKING_ISOTROPY,
         key=[survey.settings],
-        batch=_REFERENCES_PER_TASK,
-        memory=lambda *_: map_memory(analysis),
+        max_batch=_REFERENCES_PER_TASK,
+        task_bytes=lambda *_: map_memory(analysis),
     )
     numbers = {str(number): number for number in range(REFERENCE_SKIES)}
-    saved = active_cache().map(step, _bin_references, numbers, survey.instrument, survey.isotropic)
+    saved = active_cache().map_items(
+        step, _bin_references, numbers, survey.instrument, survey.isotropic
+    )
     return saved.load(list(numbers))
 
 

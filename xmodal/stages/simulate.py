@@ -10,7 +10,7 @@ from xmodal.core.cubic.form import best_batch
 from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Complexes, Floats, Ints
-from xmodal.engine.cache import task
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, in_order
 from xmodal.modal.injection import Inject, Injectable, Injection, injected_amplitudes

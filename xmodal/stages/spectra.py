@@ -10,7 +10,8 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.core.modes import all_triplets, triplet_labels
 from xmodal.core.spectra import Coverage, Spectra
 from xmodal.core.types import Arrays, Ranges
-from xmodal.engine.cache import active_cache, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import declared_dims, described, variable
 from xmodal.stages.labels import fields_and_ranges
@@ -70,11 +71,11 @@ def label_spectra(spectra: Spectra) -> xr.Dataset:
 def lazy_spectra(dataset: xr.Dataset) -> Delayed:
     """Return the task of the plain `Spectra` in labelled spectra, or in a labelled basis."""
     fields, ranges = fields_and_ranges(dataset)
-    arrays = active_cache().checkpoint_small(arrays_of(dataset))
+    arrays = active_cache().checkpoint_small(spectra_arrays(dataset))
     return task(_spectra_from_arrays)(fields, ranges, arrays)
 
 
-def arrays_of(dataset: xr.Dataset) -> Arrays:
+def spectra_arrays(dataset: xr.Dataset) -> Arrays:
     """Return the signal, noise and coverage in a dataset, with their axes in the declared order."""
     names = [name for name in _VARIABLES if name in dataset]
     return {name: dataset[name].transpose(*declared_dims(name)).data for name in names}

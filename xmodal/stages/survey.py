@@ -18,7 +18,9 @@ from xmodal.analysis.workload import MapFacts, Workload
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Precision
-from xmodal.engine.cache import ONLY, Step, active_cache, call, itself, task
+from xmodal.engine.cache import active_cache
+from xmodal.engine.step import ONLY_ITEM, Step
+from xmodal.engine.tasks import call, itself, task
 from xmodal.planning import activities
 from xmodal.remarks import Remark
 from xmodal.sky.filtering import Filter
@@ -80,7 +82,7 @@ class Survey:
         return Workload(self.analysis, self._read_facts)
 
     @property
-    def is_solved(self) -> bool:
+    def has_wiener_filter(self) -> bool:
         """Whether optimal weights are asked for, and differ from isotropic ones."""
         return self.workload.has_wiener_filter
 
@@ -104,7 +106,7 @@ class Survey:
 
         These are the cuts that drop a field, since the Wiener filter mixes the fields.
         """
-        if not self.is_solved:
+        if not self.has_wiener_filter:
             return []
         narrowed = self.analysis.narrowed
         return [subset for subset in narrowed if subset.cut and subset.cut.drops_fields]
@@ -138,7 +140,7 @@ class Survey:
 
         In a run, asking for it tunes the solver at once.
         """
-        if not self.is_solved:
+        if not self.has_wiener_filter:
             return None
         analysis = self.analysis
         cache = active_cache()
@@ -146,11 +148,13 @@ class Survey:
             "plan",
             activities.TUNING_WIENER_FILTER,
             key=[self.settings, analysis.keys.compute.precision],
-            memory=lambda *_: solver_memory(analysis),
-            threaded=True,
+            task_bytes=lambda *_: solver_memory(analysis),
+            takes_threads=True,
         )
-        saved = cache.map(step, _tune_solver, {ONLY: None}, self._solver, self.instrument)
-        plan = task(getitem)(saved.load([ONLY]), 0)
+        saved = cache.map_items(
+            step, _tune_solver, {ONLY_ITEM: None}, self._solver, self.instrument
+        )
+        plan = task(getitem)(saved.load([ONLY_ITEM]), 0)
         if cache.saves_steps:
             (plan_arrays,) = cache.compute(plan)
             cache.say(f"Optimal weights take {Plan.from_arrays(plan_arrays)}.")
@@ -178,7 +182,7 @@ class Survey:
 
 def survey_of(analysis: Analysis) -> Survey:
     """Return the `Survey` of an analysis. A run makes it only once."""
-    return active_cache().once_per_run(_make_survey, analysis)
+    return active_cache().memoise_in_run(_make_survey, analysis)
 
 
 def workload_of(analysis: Analysis) -> Workload:
@@ -216,7 +220,9 @@ def _make_survey(analysis: Analysis) -> Survey:
         settings = call(_settings, summary, stated=analysis.settings, map_format=map_format)
         model_work = call(_model_arrays, summary, analysis=analysis)
     with _apart_if_cut(analysis):
-        model = active_cache().checkpoint(Step("model", None, settings, on_client=True), model_work)
+        model = active_cache().checkpoint(
+            Step("model", None, settings, runs_on_client=True), model_work
+        )
 
     instrument = call(
         _make_instrument,
@@ -226,7 +232,7 @@ def _make_survey(analysis: Analysis) -> Survey:
         mapped_on=analysis.mapped_on,
         stokes=analysis.stokes,
         map_filter=analysis.filter,
-        gives_alms=analysis.masks_alms,
+        gives_alms=analysis.data_are_alms,
     )
     isotropic = call(
         _make_isotropic_weighting,
@@ -271,7 +277,7 @@ def _gaps_by_map(analysis: Analysis) -> dict[str, Delayed]:
     # CAR maps are cropped to the analysis's image, so the numbers of their pixels depend on it.
     is_cropped = analysis.mapped_on and isinstance(analysis.mapped_on.finest, Car)
     key = [fields, _pixels_identity(analysis)] if is_cropped else fields
-    step = Step("gaps", activities.READING_MAPS, key, memory=lambda *_: map_memory(analysis))
+    step = Step("gaps", activities.READING_MAPS, key, task_bytes=lambda *_: map_memory(analysis))
     maps = [sky for sky in analysis.maps if sky.kind == "maps"]
     tasks = {sky.key: call(_read_gaps, as_input(sky), fields=fields) for sky in maps}
     return active_cache().checkpoint_each(step, tasks)
@@ -281,8 +287,7 @@ def _lazy_footprint(analysis: Analysis, gaps: Sequence[Delayed]) -> Delayed:
     """Return the task that reads the masks and noise patterns, and masks the data's `gaps`."""
     cache = active_cache()
     keys = analysis.keys
-    sources = [source for by_field in analysis.pixels.values() for source in by_field.values()]
-    are_files = all(isinstance(part.file, str) for source in sources for part in source.parts)
+    are_files = all(isinstance(named.source.file, str) for named in analysis.pixels.files())
     # Arrays are sent apart from the graph.
     pixels = call(itself, value=analysis.pixels) if are_files else cache.scatter(analysis.pixels)
     work = call(

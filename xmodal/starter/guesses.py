@@ -142,11 +142,8 @@ def _masked_bands(
 
     What is remarked on reading the masks is appended to `remarks`.
     """
-    sources_of_field = {}
-    for key, sources in analysis.pixels.items():
-        sources_of_field[key] = {name: source for name, source in sources.items() if name == field}
     footprint = read_footprint(
-        sources_of_field,
+        analysis.pixels.of_field(field),
         find_gaps(maps, [field]),
         limits={field: lmax},
         mapped_on=Pixels(header.pixelisation, {}),

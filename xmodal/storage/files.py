@@ -73,11 +73,11 @@ class Origin:
         prefix = f"{self.key}: " if self.key else ""
         return InputError(redact(f"{prefix}{self.url}: {cause}"))
 
-    def note(self, fact: str, *, code: str = "input") -> None:
+    def note(self, fact: str, *, code: str) -> None:
         """Record what was inferred or assumed about the file. `code` is that of the `Remark`."""
         self._add(Level.NOTE, code, fact)
 
-    def warn(self, fact: str, *, code: str = "input") -> None:
+    def warn(self, fact: str, *, code: str) -> None:
         """Record why the file may be misread. `code` is that of the `Remark`."""
         self._add(Level.WARNING, code, fact)
 

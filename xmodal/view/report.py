@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xmodal.errors import InputError
-from xmodal.io.store.hierarchy import require_replaceable, store_name
+from xmodal.io.store.derived_files import require_replaceable, store_name
 from xmodal.storage.files import write_bytes
 from xmodal.storage.urls import redact, resolve
 from xmodal.view import plot

@@ -72,11 +72,6 @@ class PairBlock(NamedTuple):
         return np.cumsum(m_counts)
 
 
-# The names under which `modal` and `stages` import these classes.
-Band = PairBand
-Block = PairBlock
-
-
 class PairPlan(NamedTuple):
     """The division of the pair sums of some modes into panels, bands and blocks.
 

@@ -26,8 +26,6 @@ from zarr.storage import MemoryStore
 
 from xmodal.core.digest import digest
 from xmodal.errors import InputError, StorageError
-from xmodal.io.store.bispectrum_table import fingerprint_bispectrum, open_bispectrum  # noqa: F401
-from xmodal.io.store.derived_files import require_replaceable, store_name  # noqa: F401
 from xmodal.storage.folder import Folder, for_each
 from xmodal.storage.urls import is_http, resolve
 from xmodal.storage.zarr_reader import zarr_source

@@ -122,7 +122,7 @@ def most_modes(sizes: Sequence[int], sectors: Support) -> int:
     return max(counts)
 
 
-def require_room(sizes: Sequence[int], sectors: Support) -> None:
+def require_few_enough_modes(sizes: Sequence[int], sectors: Support) -> None:
     """Raise an `InputError` if a basis has so many modes that its τ is too large to work with."""
     count = most_modes(sizes, sectors)
     if count > MAX_MODES:

@@ -64,7 +64,7 @@ class SavedBasis:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         """Read the result of `to_arrays`."""
-        return cls(PaddedFunctions.from_arrays(arrays), sectors_in(arrays["sectors"]))
+        return cls(PaddedFunctions.from_arrays(arrays), sectors_from_table(arrays["sectors"]))
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def sectors_table(sectors: Support) -> Ints:
     return np.array([(PARITIES.index(parity), *triplet) for parity, triplet in sorted(sectors)])
 
 
-def sectors_in(table: Ints) -> Support:
+def sectors_from_table(table: Ints) -> Support:
     """Return the sectors that a `sectors_table` lists."""
     return frozenset((PARITIES[parity], (x, y, z)) for parity, x, y, z in table.tolist())
 

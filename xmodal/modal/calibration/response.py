@@ -28,7 +28,7 @@ from xmodal.modal.simulation import RESPONSE, fixed_power_alm, generator
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
-MOST_AT_ONCE = 4
+MOST_INJECTED_AT_ONCE = 4
 """The number of bispectra that are worth injecting together; more would only take memory."""
 
 
@@ -130,8 +130,8 @@ class _SkyPair:
 def _run_on_pair(batch: Batch, pair: _SkyPair, integrals: IntegralsWithCuts, out: _Betas) -> None:
     """Run the rounds of `batch` that use this `pair` of skies, and fill in their rows of `out`."""
     rows_on_pair = np.flatnonzero(batch.rounds.pair == pair.number)
-    for start in range(0, len(rows_on_pair), MOST_AT_ONCE):
-        rows = rows_on_pair[start : start + MOST_AT_ONCE]
+    for start in range(0, len(rows_on_pair), MOST_INJECTED_AT_ONCE):
+        rows = rows_on_pair[start : start + MOST_INJECTED_AT_ONCE]
         probe = batch.rounds.probe[rows]
         injection = batch.injectable.injection(batch.probes.amplitudes[probe])
         # Cuts measure only the template probes, which come first.

@@ -16,15 +16,17 @@ from xmodal.modal.calibration.statistics import TINY, RoundStatistics, variance_
 TASKS_PER_PASS = 4
 """The number of tasks, each with a checkpoint, in one pass of a Monte Carlo step."""
 
-_FIRST_ROUNDS = 8
-_FIRST_ROUNDS_OF_SCANS = 32
+SOURCES_PER_TASK = 3
+
+FIRST_ROUNDS = 8
+FIRST_ROUNDS_OF_SCANS = 32
 _FEWEST_FOR_A_VARIANCE = 2
-_MOST_FOR_TRIPLETS = 512
+MOST_ROUNDS_FOR_TRIPLETS = 512
 
 # Above this lmax each round is expensive and has low variance, so fewer are run at first.
-_EXPENSIVE_LMAX = 256
+EXPENSIVE_LMAX = 256
 # The fewest for a whole template even then: two can agree by luck, and cuts have no other rounds.
-_FEWEST_EXPENSIVE_ROUNDS = 4
+FEWEST_EXPENSIVE_ROUNDS = 4
 
 _SAFETY_FACTOR = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _SCAN_QUANTILE = 0.9  # the few worst points of a scan do not decide the cost of all
@@ -44,7 +46,7 @@ def count_passes(lmax: int) -> int:
 
     Where rounds are expensive, the first look itself takes up to four passes.
     """
-    return 6 if lmax > _EXPENSIVE_LMAX else 3
+    return 6 if lmax > EXPENSIVE_LMAX else 3
 
 
 def most_rounds(lmax: int) -> int:
@@ -96,9 +98,9 @@ def _initial_rounds(
     so one round is enough for those.
     """
     if _starts_small(is_scan, lmax) and not requested:
-        rounds = _FEWEST_FOR_A_VARIANCE if probe_counts.triplet else _FEWEST_EXPENSIVE_ROUNDS
+        rounds = _FEWEST_FOR_A_VARIANCE if probe_counts.triplet else FEWEST_EXPENSIVE_ROUNDS
         return _ByKind(rounds, rounds)
-    total = requested or (_FIRST_ROUNDS_OF_SCANS if is_scan else _FIRST_ROUNDS)
+    total = requested or (FIRST_ROUNDS_OF_SCANS if is_scan else FIRST_ROUNDS)
     fewest_for_triplets = 1 if is_scan else _FEWEST_FOR_A_VARIANCE
     return _ByKind(
         template=max(_per_probe(total, probe_counts.template), _FEWEST_FOR_A_VARIANCE),
@@ -112,8 +114,8 @@ def _needed_rounds(statistics: RoundStatistics, probe_counts: _ByKind, lmax: int
     last_probe = probe_counts.template + probe_counts.triplet - 1
     done = _ByKind(template=int(rounds_per_probe[0]), triplet=int(rounds_per_probe[last_probe]))
     starts_small = _starts_small(statistics.probes.is_scan, lmax)
-    is_template_error_rough = starts_small and done.template < _FIRST_ROUNDS
-    is_triplet_error_rough = starts_small and done.triplet < _FIRST_ROUNDS
+    is_template_error_rough = starts_small and done.template < FIRST_ROUNDS
+    is_triplet_error_rough = starts_small and done.triplet < FIRST_ROUNDS
 
     most = most_rounds(lmax)
     variance_ratios = _variance_over_allowed(statistics)
@@ -122,7 +124,7 @@ def _needed_rounds(statistics: RoundStatistics, probe_counts: _ByKind, lmax: int
         variance_ratios[is_hopeless] = 0
 
     template_limit = _per_probe(most, probe_counts.template)
-    triplet_limit = _per_probe(min(most, _MOST_FOR_TRIPLETS), probe_counts.triplet)
+    triplet_limit = _per_probe(min(most, MOST_ROUNDS_FOR_TRIPLETS), probe_counts.triplet)
     # A rough error is too uncertain to spend much on, so the rounds at most double.
     if is_template_error_rough:
         template_limit = min(template_limit, 2 * done.template)
@@ -135,7 +137,7 @@ def _needed_rounds(statistics: RoundStatistics, probe_counts: _ByKind, lmax: int
     )
     if is_template_error_rough:
         # These wait for the second pass, to share their skies with any more that triplets need.
-        for_templates = max(for_templates, _FEWEST_EXPENSIVE_ROUNDS)
+        for_templates = max(for_templates, FEWEST_EXPENSIVE_ROUNDS)
     if not statistics.aim.has_parts:
         return _ByKind(template=for_templates, triplet=0)
     for_triplets = _rounds_to_meet_aim(
@@ -174,7 +176,7 @@ def _rounds_to_meet_aim(
 
 def _starts_small(is_scan: bool, lmax: int) -> bool:
     """Whether rounds are so expensive that the first look is built up over several passes."""
-    return lmax > _EXPENSIVE_LMAX and not is_scan
+    return lmax > EXPENSIVE_LMAX and not is_scan
 
 
 def _per_probe(total: int, probe_count: int) -> int:

@@ -10,7 +10,7 @@ from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.types import Arrays, Floats
 from xmodal.modal.basis.families import BasisChoice
 from xmodal.modal.basis.growth import find_basis
-from xmodal.modal.basis.steps import rotation_between, sectors_in, sectors_table
+from xmodal.modal.basis.steps import rotation_between, sectors_from_table, sectors_table
 from xmodal.modal.calibration.probes import Probes
 from xmodal.modal.injection import Injectable
 from xmodal.modal.layout import Layout
@@ -41,7 +41,9 @@ class ExpandedSource(NamedTuple):
     @classmethod
     def from_arrays(cls, arrays: Arrays, fields: tuple[str, ...]) -> Self:
         """Read a source of these `fields` back from the result of `to_arrays`."""
-        layout = Layout(fields, tuple(arrays["sizes"].tolist()), sectors_in(arrays["sectors"]))
+        layout = Layout(
+            fields, tuple(arrays["sizes"].tolist()), sectors_from_table(arrays["sectors"])
+        )
         injectable = Injectable(layout, arrays["filters"], arrays["alpha"])
         return cls(injectable, Probes.from_arrays(arrays), arrays["correlation"])
 

@@ -22,13 +22,13 @@ from xmodal.modal.simulation import VARIANCE, fixed_power_alm, generator
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
-POOL = 14
+POOL_SIZE = 14
 """The number of skies in a pool."""
 
-_SKIES_IN_CUTS = 10  # the skies of each pool that a cut measures too; the cost grows as their cube
-_TRIPLES = list(itertools.combinations(range(POOL), 3))
+SKIES_IN_CUTS = 10  # the skies of each pool that a cut measures too; the cost grows as their cube
+_TRIPLES = list(itertools.combinations(range(POOL_SIZE), 3))
 
-SAMPLES_IN_CUTS = [index for index, triple in enumerate(_TRIPLES) if max(triple) < _SKIES_IN_CUTS]
+SAMPLES_IN_CUTS = [index for index, triple in enumerate(_TRIPLES) if max(triple) < SKIES_IN_CUTS]
 """The indices of the samples of a pool that cuts have too."""
 
 _FEWEST_POOLS = 3
@@ -82,12 +82,12 @@ def simulate_pool(
     rng = generator(0, number, VARIANCE)
     lmax = len(weighting.inverse_beam) - 1
     # A sky that is rounded is as good a sample, and takes half the memory.
-    skies = np.empty((POOL, weighting.rows, alm_size(lmax)), np.complex64)
+    skies = np.empty((POOL_SIZE, weighting.rows, alm_size(lmax)), np.complex64)
     for sky in skies:
         sky[:] = weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
     return PoolSamples(
         beta=_trilinear_samples(integrals.whole, skies),
-        cut_beta=[_trilinear_samples(cut, skies[:_SKIES_IN_CUTS]) for cut in integrals.cuts],
+        cut_beta=[_trilinear_samples(cut, skies[:SKIES_IN_CUTS]) for cut in integrals.cuts],
     )
 
 
@@ -141,9 +141,9 @@ def _jackknife_error(samples: Floats) -> Floats:
 
     The samples of a pool share their skies, so the jackknife leaves out one sky at a time.
     """
-    is_without_sky = np.ones((POOL, len(_TRIPLES)), bool)
+    is_without_sky = np.ones((POOL_SIZE, len(_TRIPLES)), bool)
     for index, triple in enumerate(_TRIPLES):
         is_without_sky[list(triple), index] = False
     averaging = np.where(is_without_sky, 1.0, 0.0) / is_without_sky.sum(axis=1, keepdims=True)
     means = averaging @ samples  # shape (pool, sky left out, template)
-    return np.sqrt((POOL - 1) * means.var(axis=1).sum(axis=0)) / len(samples)
+    return np.sqrt((POOL_SIZE - 1) * means.var(axis=1).sum(axis=0)) / len(samples)
