@@ -125,6 +125,7 @@ RELEASED = {
     "forecast": "analysis noise beam sky_fraction lmax",
     "likelihood": "source",
     "reconstruction_error": "basis form templates",
+    "fit": "tree free fixed by_triplet",
     "significance": "beta basis width templates",
 }
 

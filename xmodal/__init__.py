@@ -13,6 +13,7 @@ A run calls none of the other functions:
 - `simulate` draws skies for `measure`, in place of `load_maps`.
 - `reconstruct`, `reconstruction_error` and `significance` give the bispectrum itself.
 - `summary` tabulates a store, and the module `plot` draws it.
+- `fit` fits any of a store's templates together.
 - `compare` sets one store against another, and `likelihood` fits any primordial shape to one.
 - `forecast` gives the errors of many experiments, without a store.
 
@@ -36,6 +37,7 @@ __all__ = [
     "calibrate",
     "compare",
     "estimate",
+    "fit",
     "forecast",
     "gaussianity",
     "likelihood",

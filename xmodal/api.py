@@ -16,6 +16,7 @@ from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import calibrate
 from xmodal.stages.compare import compare
 from xmodal.stages.estimate import estimate
+from xmodal.stages.fit import fit
 from xmodal.stages.forecast import forecast
 from xmodal.stages.likelihood import likelihood
 from xmodal.stages.maps import load_maps
@@ -31,6 +32,7 @@ __all__ = [
     "calibrate",
     "compare",
     "estimate",
+    "fit",
     "forecast",
     "gaussianity",
     "likelihood",

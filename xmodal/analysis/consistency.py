@@ -13,6 +13,7 @@ from xmodal.analysis.templates import TemplateEntry
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
+from xmodal.modal.errors import FEWEST_FOR_ERRORS
 from xmodal.theory.cosmology import Cosmology, check_cosmology
 
 
@@ -28,6 +29,16 @@ def check_simulations_differ(simulations: Sequence[SkyFile]) -> None:
     """Refuse simulations that have the same content."""
     if len({sky.key for sky in simulations}) < len(simulations):
         raise InputError("simulations: two of the files have the same content; list each once")
+
+
+def check_enough_for_errors(keys: Keys, simulations: Sequence[SkyFile]) -> None:
+    """Refuse to take errors from the scatter of too few simulations, the user's or xmodal's."""
+    count = len(simulations) or keys.simulations.count
+    if keys.simulations.errors and count is not None and count < FEWEST_FOR_ERRORS:
+        raise InputError(
+            f"simulations.errors needs at least {FEWEST_FOR_ERRORS} simulations, and 100 or more "
+            f"for errors that are good to 7 %, but there are {count}"
+        )
 
 
 def check_mixed_kinds(keys: Keys, skies: Sequence[SkyFile]) -> None:
@@ -106,4 +117,4 @@ def _asks_to_simulate(simulations: Simulations) -> bool:
         return False
     if simulations.count is not None:
         return simulations.count > 0
-    return bool(simulations.inject or simulations.linear_term)
+    return bool(simulations.inject or simulations.linear_term or simulations.errors)

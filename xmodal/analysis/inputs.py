@@ -218,6 +218,7 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
     skies = maps + sims
     has_maps = any(sky.kind == "maps" for sky in skies)
     consistency.check_simulations_differ(sims)
+    consistency.check_enough_for_errors(keys, sims)
     consistency.check_mixed_kinds(keys, skies)
 
     pixels = pixel_sources(keys)

@@ -527,8 +527,8 @@ class TemplateTable(Table):
     default all are kept."""
     orthogonal_to: Annotated[list[str] | None, BeforeValidator(as_list)] = None
     """The labels of other entries of `[templates]`. Their best-fitting combination is subtracted
-    from this template, so that its amplitude measures only what they cannot mimic. By default
-    nothing is subtracted."""
+    from this template, and their amplitudes are left free when it is fitted, so that its own
+    measures only what they cannot mimic. By default nothing is subtracted."""
     save: bool = False
     """Whether to write the bispectrum itself to the store, which a scan cannot do. Its size grows
     as lmax³. The default is false."""
@@ -603,8 +603,8 @@ class Simulations(Skies):
     """The table [simulations]: the simulated skies, and the Monte Carlo calibration."""
 
     count: Integer | None = Field(default=None, ge=0, le=bounds.MAX_SKIES)
-    """The number of simulations. The default is 100 if the linear term or `inject` needs them, and
-    otherwise 0."""
+    """The number of simulations. The default is 100 if the linear term, `inject` or `errors` needs
+    them, and otherwise 0."""
     seed: Integer = Field(default=0, ge=0)
     """The seed of the random numbers. The same seed gives the same skies on any number of workers.
     The default is 0."""
@@ -616,6 +616,11 @@ class Simulations(Skies):
     """Whether to subtract the estimator's linear term, which the simulations give. It removes the
     extra variance that a mask or inhomogeneous noise causes. The default is true with a mask, a
     filter, inhomogeneous noise or your own simulations."""
+    errors: bool = False
+    """Whether to quote errors and covariances from the scatter of these simulations, as a
+    non-Gaussian field or a strong signal calls for. It needs at least 10 of them, and N give each
+    error to about 1/√(2N). By default the errors are those of a Gaussian sky, unless the
+    simulations show them to be too small."""
     response_rounds: Integer | None = Field(default=None, ge=0, le=bounds.MAX_ROUNDS)
     """The number of Monte Carlo rounds that measure how a mask or a filter changes the response to
     each template. With 0, the sky fraction alone is used. By default they go on until the response

@@ -44,7 +44,7 @@ have in their own keys. Most go through `Analysis.settings`."""
 HARMLESS: Mapping[type[Table], str] = {
     tables.TemplateTable: "save",
     tables.Data: "check_power",
-    tables.Simulations: "response_rounds",
+    tables.Simulations: "response_rounds errors",
     tables.Cuts: "lmax lmin fields",
 }
 """By table, the keys that may change in an existing store. They add results, or improve the

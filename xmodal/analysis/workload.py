@@ -82,7 +82,7 @@ class Workload:
             return len(self.analysis.sims)
         if table.count is not None:
             return table.count
-        is_needed = table.inject or (self.analysis.maps and self.has_linear_term)
+        is_needed = table.inject or table.errors or (self.analysis.maps and self.has_linear_term)
         return DEFAULT_SIMULATION_COUNT if is_needed else 0
 
     @property

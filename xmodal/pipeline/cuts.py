@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from operator import getitem
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.cuts import Cut
 from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.roles import roles_in
 from xmodal.core.types import Floats, Ints
 from xmodal.engine.cache import active_cache
 from xmodal.engine.step import Step
@@ -23,10 +25,9 @@ from xmodal.errors import InputError
 from xmodal.io.store.variables import described
 from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.cuts import (
-    CutErrors,
-    Scores,
-    cut_errors,
+    AmplitudeWeights,
     predicted_covariance,
+    sigma_of_shift,
     simulated_covariance,
 )
 from xmodal.modal.calibration.response_matrix import (
@@ -35,12 +36,12 @@ from xmodal.modal.calibration.response_matrix import (
     whole_responses,
 )
 from xmodal.modal.fisher import information
-from xmodal.modal.parts import template_totals
+from xmodal.modal.fit import Estimator, LinearModel, Roles
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis, make_basis
 from xmodal.stages.bispectra import load_templates, templates_of
 from xmodal.stages.calibrate import Calibration
-from xmodal.stages.estimate import part_scores
+from xmodal.stages.estimate import linear_model, part_scores
 from xmodal.stages.injection import InjectionSource, orthogonal_sources
 from xmodal.stages.lensing_bias import LensingBias
 from xmodal.stages.measure import Measurement, measure_cut
@@ -49,6 +50,8 @@ from xmodal.stages.project import expansion_keys_by_label, project
 from xmodal.stages.projected import ProjectedAnalysis
 from xmodal.stages.spectra import lazy_spectra, load_spectra
 from xmodal.stages.survey import survey_of, workload_of
+
+_SHIFT_REVISION = {"shift_revision": 2}  # raise it when the content of that checkpoint changes
 
 
 def prepare_cuts(analysis: Analysis) -> list[ProjectedAnalysis]:
@@ -82,15 +85,19 @@ def measure_cuts(
     if not analysis.cuts:
         return xr.Dataset()
     (calibrated,) = active_cache().compute(calibrated)
+    whole_model = linear_model(calibrated)
+    assert isinstance(whole_model, LinearModel)  # the templates are loaded
+    whole_fit = whole_model.standard_fit("")
+    whole = _WholeFit(calibrated, whole_fit, whole_fit.sigma(whole_model.covariance))
     results = {}
     for index, projected in enumerate(calibration.monte_carlo.cuts):
         label = _cut_of(projected.analysis).label
-        cut_measurement = _CutMeasurement(calibration, calibrated, projected, index)
+        cut_measurement = _CutMeasurement(calibration, whole, projected, index)
         results[label] = cut_measurement.results(measurements)
     leaving_nothing_out = [cut.label for cut in analysis.cuts if cut.is_whole]
     if leaving_nothing_out:
         beta = {table: measurement.beta for table, measurement in measurements.items()}
-        results |= dict.fromkeys(leaving_nothing_out, _whole_results(calibrated, beta, analysis))
+        results |= dict.fromkeys(leaving_nothing_out, _whole_results(whole, beta, analysis))
 
     labels = [cut.label for cut in analysis.cuts]
     rows = [results[label].reindex(template=calibrated["template"].values) for label in labels]
@@ -136,20 +143,46 @@ def _templates_without_signal(
     return [label for label, template in templates.items() if not norms[template.key]["fisher"]]
 
 
+class _WholeFit(NamedTuple):
+    """The whole analysis's calibrated `templates`, the `estimator` of their amplitudes, and σ."""
+
+    templates: xr.Dataset
+    estimator: Estimator
+    sigma: Floats
+
+
+class _CutFit(NamedTuple):
+    """How the amplitudes of a cut follow from its scores, and how well they are known.
+
+    Attributes
+    ----------
+    estimator
+        Takes scores by part, or whole-template scores as a single part.
+    covariance
+        The covariance of each template's two amplitudes, as in `modal.calibration.cuts`.
+    response_error
+        The relative Monte Carlo error of each template's response; None if it is not simulated.
+    """
+
+    estimator: Estimator
+    covariance: Floats
+    response_error: Floats | None
+
+
 @dataclass(frozen=True)
 class _CutMeasurement:
     """The amplitudes and the errors of one cut that leaves something out.
 
     Attributes
     ----------
-    calibration, calibrated
-        The calibration of the whole analysis, and the templates that it has given.
+    calibration, whole
+        The calibration and the fit of the whole analysis.
     cut, cut_index
         The cut, and its place among those that measure the calibration's skies.
     """
 
     calibration: Calibration
-    calibrated: xr.Dataset
+    whole: _WholeFit
     cut: ProjectedAnalysis
     cut_index: int
 
@@ -168,9 +201,9 @@ class _CutMeasurement:
             }
             if analysis.lensing_bias != "ignore":
                 templates["beta_lensing"] = cut.beta_variable("beta_lensing", self._lensing_beta())
-            lazy_errors = self._errors()
-        templates, errors, beta = cache.compute(templates, lazy_errors, beta)
-        return _results_dataset(templates, errors, beta, analysis)
+            lazy_fit = self._fit()
+        templates, fit, beta = cache.compute(templates, lazy_fit, beta)
+        return _results_dataset(templates, fit, beta, analysis)
 
     @cached_property
     def _labels(self) -> list[str]:
@@ -180,26 +213,35 @@ class _CutMeasurement:
     @cached_property
     def _whole_rows(self) -> Ints:
         """The row of each of the cut's templates among those of the whole analysis."""
-        return self.calibrated.get_index("template").get_indexer(self._labels)
+        return self.whole.templates.get_index("template").get_indexer(self._labels)
 
-    def _errors(self) -> Delayed:
-        """Return the task of the `CutErrors`."""
+    def _fit(self) -> Delayed:
+        """Return the task of the `_CutFit`."""
         calibration = self.calibration
-        whole_weights = task(_sum_over_parts)(
-            calibration.projected.scores.weights, self._whole_rows
-        )
-        cut_weights = task(_sum_over_parts)(self.cut.scores.weights)
-        predicted_response = _totals(self.cut.templates, "response")
+        cut = self.cut
+        predicted_response = _between_templates(cut.templates, "response")
         if calibration.is_simulated:
-            response = task(whole_responses)(self._response_statistics(), predicted_response)
+            response = task(whole_responses)(
+                self._response_statistics(), *cut.scores, predicted_response
+            )
+        else:
+            response = task(WholeResponses)(predicted_response)
+        score_covariance = _between_templates(cut.templates, "score_covariance")
+        roles = roles_in(cut.analysis, self._labels)
+        estimator = task(_estimator_of_cut)(response, score_covariance, task(Roles)(*roles))
+
+        whole_weights = task(_weights_of_rows)(
+            self.whole.estimator.weights[self._whole_rows], calibration.projected.scores.weights
+        )
+        cut_weights = task(Estimator.composed)(estimator, task(_as_one_part)(cut.scores.weights))
+        if calibration.is_simulated:
             covariance = task(simulated_covariance)(
                 calibration.monte_carlo.pools, self.cut_index, whole_weights, cut_weights
             )
         else:
-            response = task(WholeResponses)(predicted_response)
-            covariance = self._predicted_covariance(whole_weights, cut_weights)
-        whole_response = _totals(self.calibrated, "response")[self._whole_rows]
-        return task(cut_errors)(covariance, whole_response, response)
+            cut_sigma = task(Estimator.sigma)(estimator, score_covariance[:, None, :, None])
+            covariance = self._predicted_covariance(whole_weights, cut_weights, cut_sigma)
+        return task(_CutFit)(estimator, covariance, task(getattr)(response, "relative_error"))
 
     def _response_statistics(self) -> list[Delayed]:
         """Return the tasks of some `StatisticsOfRows`, which together cover the cut's templates.
@@ -244,21 +286,21 @@ class _CutMeasurement:
         weights, fisher = self.cut.scores
         return task(Aim.of_whole_templates)(source.probes, weights, fisher, rows)
 
-    def _predicted_covariance(self, whole_weights: Delayed, cut_weights: Delayed) -> Delayed:
-        """Return the task of the two scores' covariance without simulations. A run saves it."""
+    def _predicted_covariance(
+        self, whole_weights: Delayed, cut_weights: Delayed, cut_sigma: Delayed
+    ) -> Delayed:
+        """Return the task of the two amplitudes' covariance without simulations. A run saves it."""
         whole = self.calibration.projected
         cut = self.cut
-        whole_variance = _totals(self.calibrated, "score_covariance")[self._whole_rows]
-        cut_variance = _totals(cut.templates, "score_covariance")
         covariance = task(predicted_covariance)(
-            _scores_task(whole, whole_weights, whole_variance),
-            _scores_task(cut, cut_weights, cut_variance),
+            _weights_task(whole, whole_weights, self.whole.sigma[self._whole_rows]),
+            _weights_task(cut, cut_weights, cut_sigma),
             list(_cut_of(cut.analysis).rows),
         )
         key = [
             [MonteCarlo(side).key, expansion_keys_by_label(side.templates)] for side in (whole, cut)
         ]
-        step = Step("shift", activities.SHIFT_ERROR, key)
+        step = Step("shift", activities.SHIFT_ERROR, [key, _SHIFT_REVISION])
         saved = active_cache().checkpoint(step, task(dict)(covariance=covariance))
         return task(getitem)(saved, "covariance")
 
@@ -273,57 +315,80 @@ class _CutMeasurement:
 
 
 def _whole_results(
-    calibrated: xr.Dataset, beta: Mapping[str, xr.Dataset], analysis: Analysis
+    whole: _WholeFit, beta: Mapping[str, xr.Dataset], analysis: Analysis
 ) -> xr.Dataset:
     """Return the variables of a cut that leaves nothing out, and so has no shift."""
-    response = _totals(calibrated, "response")
-    covariance = np.multiply.outer(_totals(calibrated, "score_covariance"), np.ones((2, 2)))
-    errors = cut_errors(covariance, response, WholeResponses(response))
+    templates = whole.templates
+    covariance = np.multiply.outer(whole.sigma**2, np.ones((2, 2)))
+    response_error = None
+    if "mask_response" in templates:
+        response_error = (templates["mask_response_error"] / templates["mask_response"]).values
     (beta,) = active_cache().compute(beta)
-    results = _results_dataset(calibrated, errors, beta, analysis)
-    if "mask_response" in calibrated:
-        results["response_error"] = calibrated["mask_response_error"] / calibrated["mask_response"]
-    return results.reset_coords(drop=True)
+    fit = _CutFit(whole.estimator, covariance, response_error)
+    return _results_dataset(templates, fit, beta, analysis)
 
 
 def _results_dataset(
-    templates: xr.Dataset, errors: CutErrors, beta: Mapping[str, xr.Dataset], analysis: Analysis
+    templates: xr.Dataset, fit: _CutFit, beta: Mapping[str, xr.Dataset], analysis: Analysis
 ) -> xr.Dataset:
-    """Fit one cut's `templates` to its `beta`, and label the amplitudes with their `errors`."""
+    """Apply a cut's `fit` to its `beta`, and label the amplitudes and their σ by template."""
+    estimator = fit.estimator
+
+    def scores(measured: xr.DataArray) -> Floats:
+        by_part = part_scores(measured, templates).transpose(..., "template", "part").values
+        takes_parts = estimator.weights.shape[-1] > 1
+        return by_part if takes_parts else by_part.sum(axis=-1, keepdims=True)
+
     results = xr.Dataset()
-    if errors.response.relative_error is not None:
-        results["response_error"] = ("template", errors.response.relative_error)
-    results["sigma"] = ("template", errors.sigma)
-    results["sigma_shift"] = ("template", errors.sigma_shift)
+    if fit.response_error is not None:
+        results["response_error"] = ("template", fit.response_error)
+    results["sigma"] = ("template", np.sqrt(fit.covariance[:, 1, 1]))
+    results["sigma_shift"] = ("template", sigma_of_shift(fit.covariance))
     results["correlation"] = templates["correlation"].reset_coords(drop=True)
-    response = xr.DataArray(errors.response.value, dims="template")
 
-    def amplitude(measured: xr.DataArray) -> xr.DataArray:
-        return part_scores(measured, templates).sum("part") / response
-
+    subtracted_scores = None
     if "beta_lensing" in templates:
-        results["lensing_bias"] = amplitude(templates["beta_lensing"])
-    if "data" in beta:
-        results["fnl"] = amplitude(beta["data"]["beta"])
+        lensing_scores = scores(templates["beta_lensing"])
+        results["lensing_bias"] = ("template", estimator.amplitudes(lensing_scores))
         if analysis.lensing_bias == "subtract":
-            results["fnl"] = results["fnl"] - results["lensing_bias"]
+            subtracted_scores = lensing_scores
+    if "data" in beta:
+        maps = beta["data"]
+        fnl = estimator.amplitudes(scores(maps["beta"]), subtracted_scores)
+        results = results.assign(fnl=(("map", "template"), fnl), map=maps["map"].variable)
     if "simulations" in beta:
-        results["fnl_simulated"] = amplitude(beta["simulations"]["beta"])
-    return results.reset_coords(drop=True)
+        sims = beta["simulations"]
+        fnl = estimator.amplitudes(scores(sims["beta"]))
+        results = results.assign(fnl_simulated=(("sim", "template"), fnl), sim=sims["sim"].variable)
+    return results
 
 
-def _scores_task(projected: ProjectedAnalysis, weights: Delayed, variance: Floats) -> Delayed:
+def _estimator_of_cut(response: WholeResponses, covariance: Floats, roles: Roles) -> Estimator:
+    """Return the estimator of each template by itself, from the scores of whole templates."""
+    return LinearModel.of_whole_templates(response.value, covariance, roles).standard_fit("")
+
+
+def _weights_task(
+    projected: ProjectedAnalysis, weights: Delayed, sigma: Floats | Delayed
+) -> Delayed:
     basis = projected.basis
-    return task(Scores)(projected.labels, lazy_basis(basis), lazy_spectra(basis), weights, variance)
+    return task(AmplitudeWeights)(
+        projected.labels, lazy_basis(basis), lazy_spectra(basis), weights, sigma
+    )
 
 
-def _totals(templates: xr.Dataset, name: str) -> Floats:
-    """Compute the entry of each whole template with itself, in the matrix over parts `name`."""
+def _between_templates(templates: xr.Dataset, name: str) -> Floats:
+    """Compute the matrix over parts `name`, summed to one of shape (template, template)."""
     matrix = templates[name].transpose("template", "part", "template2", "part2")
     (values,) = active_cache().compute(matrix.data)
-    return template_totals(values)
+    return values.sum(axis=(1, 3))
 
 
-def _sum_over_parts(weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
-    """Turn the `weights` (template, part, β) into those of the whole templates in these `rows`."""
-    return weights[rows].sum(axis=1)
+def _as_one_part(weights: Floats) -> Floats:
+    """Turn the `weights` (template, part, β) into those of whole templates, (template, 1, β)."""
+    return weights.sum(axis=1, keepdims=True)
+
+
+def _weights_of_rows(estimator_weights: Floats, score_weights: Floats) -> Floats:
+    """Return the weights (amplitude, β) that give some of an estimator's amplitudes from β."""
+    return np.tensordot(estimator_weights, score_weights, 2)

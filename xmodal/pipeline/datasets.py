@@ -7,6 +7,7 @@ import xarray as xr
 
 from xmodal.io.store.variables import described, variable
 from xmodal.pipeline.results import Estimates, RunResults
+from xmodal.stages.errors import with_error_budget, with_errors
 from xmodal.stages.estimate import tail_probability
 from xmodal.stages.sky_records import SkyRecord
 
@@ -64,7 +65,7 @@ def simulations_dataset(results: RunResults) -> xr.Dataset:
 
 def results_dataset(results: RunResults) -> xr.Dataset:
     """Return the group `results`: the amplitudes, their errors, and the data's blind χ² test."""
-    dataset = results.estimates.results
+    dataset = with_error_budget(with_errors(results.estimates.results, results.error_model))
     if "data" in results.beta:
         tests = results.gaussianity_tests
         dataset = dataset.assign(tests["data"][["chi2", "chi2_dof", "chi2_probability"]])
@@ -94,7 +95,14 @@ def select_cuts(results: RunResults, labels: list[str], whole: Estimates) -> xr.
         shift = simulated - whole.simulated["fnl"].reset_coords(drop=True)
         cuts["scatter"] = simulated.std("sim", ddof=1, skipna=False)
         cuts["scatter_shift"] = shift.std("sim", ddof=1, skipna=False)
-    return cuts
+    return with_errors(cuts, results.error_model)
+
+
+def likelihood_dataset(results: RunResults) -> xr.Dataset:
+    """Return the group `likelihood`, with the rule that its errors are to follow."""
+    has_injection = int(results.analysis.injected.any())
+    attrs = results.error_model.to_attrs()
+    return results.likelihood.assign_attrs(attrs, has_injection=has_injection)
 
 
 def _with_solver_residuals(

@@ -20,10 +20,20 @@ from typing import Any
 import xarray as xr
 
 from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.roles import roles_from_tables
 from xmodal.core.types import Arrays
 from xmodal.io.store.identity import with_basis_id
+from xmodal.io.store.variables import variable
+from xmodal.modal.errors import ErrorModel
 from xmodal.planning.activities import Counted
 from xmodal.remarks import INPUT_CONVERTED, Level, Remark, note, remarks_to_array
+from xmodal.stages.errors import (
+    SimulatedAmplitudes,
+    Verdict,
+    simulated_amplitudes,
+    with_error_budget,
+    with_errors,
+)
 
 _FORMER_SETTING_NAMES = {
     "derived.unobserved_pixels": "data.maps (their unobserved pixels)",
@@ -54,8 +64,12 @@ _MARK_OF_ROUNDS_IN_PASSES = "-pass"  # which the names of adeb5fb's rounds lack
 def upgrade_tree(tree: xr.DataTree) -> xr.DataTree:
     """Bring an opened store into the present layout, in place, and return it.
 
-    adeb5fb named the basis of β and α in their attributes alone, so `basis_id` is added.
+    adeb5fb named the basis of β and α in their attributes alone, so `basis_id` is added. Neither it
+    nor b4500df had `error`, so that is worked out from what they stored.
     """
+    if "results" in tree.children and "error_rule" not in tree["results"].attrs:
+        _add_roles(tree)
+        _add_errors(tree)
     for node in tree.subtree:
         if "basis_id" in node.coords or "q" in node:
             continue
@@ -162,6 +176,45 @@ def repeated_work(
             "The store's response to the mask is from an earlier release, and is measured again. "
             "Results change within its error.",
         )
+
+
+def _add_roles(tree: xr.DataTree) -> None:
+    """Mark the templates that are lensing or are orthogonal to others, for later fits."""
+    templates = tree["templates"]
+    labels = templates.dataset["template"].values.tolist()
+    roles = roles_from_tables(tree.attrs["analysis"].get("templates", {}), labels)
+    for name, flags in roles._asdict().items():
+        if flags.any():
+            templates[name] = variable(name, flags)
+
+
+def _add_errors(tree: xr.DataTree) -> None:
+    """Put `error` beside every `sigma`, by the rule that a run of this release would choose."""
+    model = ErrorModel()
+    inject = tree.attrs["analysis"].get("simulations", {}).get("inject", {})
+    has_injection = any(any(a.values()) if isinstance(a, Mapping) else a for a in inject.values())
+    if "simulations" in tree.children:
+        simulations = tree["simulations"].to_dataset()
+        if simulations["beta_linear"].isel(sim=0).any():
+            model = ErrorModel(linear_term_simulations=simulations.sizes["sim"])
+        amplitudes = simulated_amplitudes(tree["results"].to_dataset(), simulations)
+        for node in tree.subtree:
+            if "fnl_simulated" in node.data_vars:  # a scan or the cuts
+                group = node.to_dataset()
+                amplitudes.append(SimulatedAmplitudes("", group["fnl_simulated"], group["sigma"]))
+        if not has_injection:
+            model = Verdict.on(amplitudes, model).applied_to(model)
+
+    for node in tree.subtree:
+        group = node.to_dataset(inherit=False)
+        if node.path == "/results":
+            node.dataset = with_error_budget(with_errors(group, model))
+        elif "sigma" in group:
+            node.dataset = with_errors(group, model)
+        elif node.path == "/likelihood":
+            node.attrs.update(model.to_attrs(), has_injection=int(has_injection))
+        elif "beta" in group and model.linear_term_simulations:
+            node["beta"].attrs["linear_term_simulations"] = model.linear_term_simulations
 
 
 def _upgrade_sky(record: Mapping[str, Any]) -> dict[str, Any]:

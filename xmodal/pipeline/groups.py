@@ -33,7 +33,7 @@ def store_groups(results: RunResults, cache: StoreCache) -> dict[str, Group]:
     if "simulations" in results.beta:
         groups["simulations"] = Group(keys.measured, partial(datasets.simulations_dataset, results))
     if results.likelihood:
-        groups["likelihood"] = Group(keys.likelihood, results.likelihood.copy)
+        groups["likelihood"] = Group(keys.likelihood, partial(datasets.likelihood_dataset, results))
     if results.cuts:
         groups["cuts"] = Group(keys.cuts, partial(datasets.cuts_dataset, results))
     for scan in scans_of(results):
@@ -74,7 +74,8 @@ class _GroupKeys:
         """The key of all that follows from the templates and the measured skies."""
         analysis = self.results.analysis
         map_labels = [sky.label for sky in analysis.maps]
-        return digest(self.templates, self.cache.counted_items, map_labels, analysis.lensing_bias)
+        options = [analysis.lensing_bias, self.results.error_model.to_attrs()]
+        return digest(self.templates, self.cache.counted_items, map_labels, options)
 
     @property
     def likelihood(self) -> str:

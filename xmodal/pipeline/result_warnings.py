@@ -2,22 +2,19 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import xarray as xr
 
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.templates import TemplateEntry
 from xmodal.modal.beta import same_realisation
-from xmodal.modal.estimators import contradicts
-from xmodal.modal.parts import template_blocks
+from xmodal.modal.errors import ErrorModel
+from xmodal.pipeline.error_warnings import error_warnings
 from xmodal.pipeline.results import RunResults
 from xmodal.remarks import Remark, warning
-from xmodal.stages.estimate import part_scores
 from xmodal.stages.labels import sky_coverage_of
 from xmodal.stages.survey import workload_of
 
 _FEW_SIMULATIONS = 50
-_LINEAR_TERM_VARIANCE = 3  # the linear term from N simulations adds about 3/N to the variance
 _POOR_CORRELATION = 0.9
 _POOR_ACCURACY = 0.05  # a relative standard error of the Monte Carlo calibration
 _POOR_INJECTION = 0.98  # a correlation of the injected bispectrum with the exact template
@@ -28,7 +25,7 @@ def result_warnings(results: RunResults) -> Iterator[Remark]:
     yield from _resolution_warnings(results.analysis)
     yield from _linear_term_warnings(results)
     yield from _correlation_warnings(results)
-    yield from _scatter_warnings(results)
+    yield from error_warnings(results)
     if "mask_response" in results.templates:
         yield from _accuracy_warnings(results)
         yield from _injection_warnings(results)
@@ -93,11 +90,11 @@ def _linear_term_warnings(results: RunResults) -> Iterator[Remark]:
             "independent ones.",
         )
     if count < _FEW_SIMULATIONS:
-        added_scatter = np.sqrt(1 + _LINEAR_TERM_VARIANCE / count) - 1
+        added_scatter = ErrorModel(linear_term_simulations=count).predicted(1.0) - 1
         yield warning(
             "few-simulations",
             f"The linear term is estimated from only {count} simulations, which adds about "
-            f"{added_scatter:.0%} or more to the scatter of fNL; sigma does not include that. Use "
+            f"{added_scatter:.0%} to the error of fNL; sigma does not include that. Use "
             f"{_FEW_SIMULATIONS} or more.",
         )
 
@@ -116,54 +113,6 @@ def _correlation_warnings(results: RunResults) -> Iterator[Remark]:
             f"{consequence}. Raise basis.size or basis.correlation, or use another basis.kind.",
             subject,
         )
-
-
-def _scatter_warnings(results: RunResults) -> Iterator[Remark]:
-    """Yield a warning wherever the simulations' scatter is further from σ than chance explains."""
-    count = _simulation_count(results)
-    if count < 2 or not results.templates.sizes["template"]:
-        return
-    worst_ratios: dict[str, float] = {}
-    for subject, ratio in _scatter_ratios(results):
-        is_worst = abs(ratio - 1) > abs(worst_ratios.get(subject, 1) - 1)
-        if is_worst and contradicts(ratio, count):
-            worst_ratios[subject] = ratio
-
-    if results.analysis.injected.any():
-        advice = "a strong injection adds variance of its own, most of all at low multipoles"
-    else:
-        advice = "quote the scatter, and check that the spectra describe the simulations"
-    for subject, ratio in worst_ratios.items():
-        yield warning(
-            "scatter-contradicts-sigma",
-            f"the simulations scatter by {ratio:.2f} times sigma; {advice}.",
-            subject,
-        )
-
-
-def _scatter_ratios(results: RunResults) -> Iterator[tuple[str, float]]:
-    """Yield the subject and the ratio of simulated to predicted scatter, of each score.
-
-    The scores are those of whole templates and, outside scans, of each of several triplets. All
-    points of a scan have the same subject.
-    """
-    templates = results.templates
-    scores = part_scores(results.beta["simulations"]["beta"], templates)
-    covariance = templates["score_covariance"].transpose("template", "part", "template2", "part2")
-    between_parts = template_blocks(covariance.values)  # within each template
-
-    template_variance = between_parts.sum(axis=(1, 2))
-    template_ratios = scores.sum("part").std("sim", ddof=1).values / np.sqrt(template_variance)
-    part_variance = between_parts.diagonal(axis1=1, axis2=2)
-    part_sigma = np.sqrt(np.where(part_variance > 0, part_variance, np.nan))
-    part_ratios = scores.std("sim", ddof=1).values / part_sigma
-
-    parts = templates["part"].values
-    for index, entry in enumerate(results.analysis.templates):
-        yield _subject(entry), template_ratios[index]
-        if len(parts) > 1 and not entry.point:
-            for part, ratio in zip(parts, part_ratios[index], strict=True):
-                yield f"{entry.label}, {part}", ratio
 
 
 def _accuracy_warnings(results: RunResults) -> Iterator[Remark]:

@@ -1,7 +1,7 @@
 """What the stages of a run have given, and the estimates and tests that follow from that."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,9 @@ from xmodal.core.types import Arrays
 from xmodal.engine.cache import active_cache
 from xmodal.errors import InputError
 from xmodal.io.store.variables import ESTIMATORS
+from xmodal.modal.errors import ErrorModel, ErrorRule
 from xmodal.remarks import Level, texts
+from xmodal.stages.errors import SimulatedAmplitudes, Verdict, simulated_amplitudes
 from xmodal.stages.estimate import estimate
 from xmodal.stages.measure import Measurement
 from xmodal.stages.reconstruct import gaussianity
@@ -28,7 +30,8 @@ class Estimates(NamedTuple):
     Attributes
     ----------
     results
-        The predicted errors, the amplitudes in any data, and the scatter of any simulations.
+        σ, the amplitudes in any data, and the scatter of any simulations. Its `error` does not
+        yet allow for that scatter; `RunResults.error_model` does.
     simulated
         The amplitudes in each simulation; empty if there are none.
     """
@@ -91,6 +94,58 @@ class RunResults:
     def estimates(self) -> Estimates:
         """The estimates of the templates that are not points of a scan."""
         return self.estimate_templates(self.unscanned)
+
+    @cached_property
+    def scan_estimates(self) -> dict[str, Estimates]:
+        """The estimates of each scan's points, by the label of its entry in [templates]."""
+        entries = dict.fromkeys(point.entry for point in self.analysis.templates if point.point)
+        return {entry: self._estimate_scan(entry) for entry in entries}
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """What the scatter of the simulations says of σ, for all fits, scans and cuts together."""
+        if "simulations" not in self.beta:
+            return Verdict({}, {})
+        amplitudes = simulated_amplitudes(*self.estimates)
+        for entry, (results, simulated) in self.scan_estimates.items():
+            subject = f"the scan {entry}".replace("{", "{{").replace("}", "}}")
+            amplitudes.append(SimulatedAmplitudes(subject, simulated["fnl"], results["sigma"]))
+        if self.cuts and self.unscanned_labels:
+            cuts = self.cuts.sel(template=self.unscanned_labels)
+            subject = "{template} with {cut}"
+            amplitudes.append(SimulatedAmplitudes(subject, cuts["fnl_simulated"], cuts["sigma"]))
+        return Verdict.on(amplitudes, self._requested_error_model)
+
+    @cached_property
+    def error_model(self) -> ErrorModel:
+        """The rule behind every error that the run quotes.
+
+        An injected signal has a variance of its own, so its scatter says nothing of the data's
+        error, unless the user asks for it to be quoted.
+        """
+        if not self.has_gaussian_simulations:
+            return self._requested_error_model
+        return self.verdict.applied_to(self._requested_error_model)
+
+    @property
+    def _requested_error_model(self) -> ErrorModel:
+        """The model of the errors before the simulations have had their say."""
+        if "simulations" not in self.beta:
+            return ErrorModel()
+        model = ErrorModel.from_attrs(self.beta["simulations"]["beta"].attrs)
+        if self.analysis.keys.simulations.errors:
+            return replace(model, rule=ErrorRule.SIMULATIONS)
+        return model
+
+    def _estimate_scan(self, entry: str) -> Estimates:
+        """Estimate the points of one scan, together with any templates they are orthogonal to."""
+        points = [template for template in self.analysis.templates if template.entry == entry]
+        labels = [point.label for point in points]
+        others = [other.label for other in points[0].others]
+        results, simulated = self.estimate_templates(self.select_templates(labels + others))
+        if simulated:
+            simulated = simulated.sel(template=labels)
+        return Estimates(results.sel(template=labels), simulated)
 
     def select_templates(self, labels: list[str]) -> xr.Dataset:
         """Return the calibrated templates with these labels, along both template dimensions."""

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from xmodal.core.digest import digest
 from xmodal.io.store.variables import described
 from xmodal.pipeline.datasets import select_cuts
 from xmodal.pipeline.results import Estimates, RunResults
+from xmodal.stages.errors import with_errors
 from xmodal.stages.estimate import look_elsewhere
 
 _NAME_DIGEST_LENGTH = 6
@@ -41,6 +41,7 @@ class ScanResults:
     def dataset(self) -> xr.Dataset:
         """Return the group `scans/<name>`: each point's estimates, and the look-elsewhere test."""
         results, simulated = self._estimates
+        results = with_errors(results, self.run.error_model)
         scan = results.drop_vars([name for name in results if "marginal" in str(name)])
         correlation = self._templates["primordial_correlation"]
         scan["primordial_correlation"] = correlation.reset_coords(drop=True)
@@ -49,7 +50,7 @@ class ScanResults:
         scan = self._on_grid(scan)
         if "fnl" in scan:
             null_fnl = scan["fnl_simulated"] if self.run.has_gaussian_simulations else None
-            scan = scan.assign(look_elsewhere(scan["fnl"], null_fnl, scan["sigma"]))
+            scan = scan.assign(look_elsewhere(scan["fnl"], null_fnl, scan["error"]))
         return self._described(scan)
 
     def cuts_dataset(self) -> xr.Dataset:
@@ -71,9 +72,9 @@ class ScanResults:
     def _templates(self) -> xr.Dataset:
         return self.run.select_templates(self._labels)
 
-    @cached_property
+    @property
     def _estimates(self) -> Estimates:
-        return self.run.estimate_templates(self._templates)
+        return self.run.scan_estimates[self.entry]
 
     def _on_grid(self, dataset: xr.Dataset) -> xr.Dataset:
         """Turn the dimension `template`, which runs over the points, into one per parameter."""
@@ -93,5 +94,4 @@ class ScanResults:
 
 def scans_of(results: RunResults) -> list[ScanResults]:
     """Return the scans of a run, in the order of its templates."""
-    entries = [template.entry for template in results.analysis.templates if template.point]
-    return [ScanResults(results, entry) for entry in dict.fromkeys(entries)]
+    return [ScanResults(results, entry) for entry in results.scan_estimates]

@@ -11,6 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import AnalysisLike
+from xmodal.analysis.roles import roles_in
 from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats
 from xmodal.engine.tasks import task
@@ -41,6 +42,7 @@ def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> x
     Under a mask or a filter, simulations measure the `response`, which takes the place of F in
     Eqs. (3.19) and (5.10), and the `score_covariance`, which gives σ. They also measure what
     `reconstruct` and `gaussianity` need. Unless the analysis ignores it, `beta_lensing` is added.
+    Templates that are lensing, or are orthogonal to others, are marked as such for `estimate`.
 
     Examples
     --------
@@ -109,6 +111,10 @@ class Calibration:
             scale = new_scale / _whitened_scale(templates, projected.basis)
             whitened = templates["alpha_whitened"]
             calibrated["alpha_whitened"] = (whitened * scale).assign_attrs(whitened.attrs)
+        roles = roles_in(analysis, templates["template"].values.tolist())
+        for name, flags in roles._asdict().items():
+            if flags.any():
+                calibrated[name] = variable(name, flags)
         return calibrated.assign_attrs(lensing_bias=analysis.lensing_bias)
 
     @cached_property

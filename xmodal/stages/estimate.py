@@ -1,12 +1,18 @@
 """The last stage: amplitudes and their errors, from the β of maps and the α of templates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
+import dask
+import dask.array as da
+import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 from scipy import special
 
 from xmodal.core.types import Floats
 from xmodal.engine.cache import active_cache
+from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.identity import is_of_basis
 from xmodal.io.store.variables import (
@@ -15,11 +21,12 @@ from xmodal.io.store.variables import (
     Labelled,
     as_dataset,
     beta_of,
-    described,
     in_order,
 )
-from xmodal.modal.estimators import amplitudes, errors
+from xmodal.modal.errors import ErrorModel
+from xmodal.modal.fit import Estimator, LinearModel, Roles
 from xmodal.remarks import warning
+from xmodal.stages.errors import with_errors
 
 _RESPONSE_DIMS = ("template", "part", "template2", "part2")
 _ORDERINGS_BY_DISTINCT_FIELDS = {1: 1, 2: 3, 3: 6}
@@ -52,11 +59,13 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
         - `fnl_by_triplet` (..., template, triplet) and `sigma_by_triplet` (template, triplet): one
           free amplitude for each triplet.
         - `fnl_alone` and `sigma_alone`, likewise: one triplet, with the others taken as zero.
+        - `error`, with the suffixes and dimensions of `sigma`: σ with the noise of the linear term.
+          A run raises it to the scatter of its simulations where they call for that.
         - `correlation` (template) and `correlation_by_triplet` (template, triplet), of the modal
           expansion with the exact template.
         - `lensing_bias`, with the suffixes and dimensions of `sigma`, if `calibrate` has computed
           it. It is subtracted from the `fnl` of maps if the analysis asks for that, but never from
-          that of simulations.
+          that of simulations, nor from a fit in which the template `lensing` is free.
 
         An amplitude about which there is no information is NaN. So is the marginal amplitude of a
         template that is a combination of the others, to within the accuracy of templates.
@@ -82,28 +91,43 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     scores = part_scores(beta, templates)
     _warn_if_uncalibrated(beta, templates)
 
+    _warn_if_not_marginalised(templates)
+    scores = scores.transpose(..., "template", "part")
+
     lensing_scores = None
     if "beta_lensing" in templates:
-        lensing_scores = part_scores(templates["beta_lensing"], templates)
-        if templates.attrs.get("lensing_bias") == "subtract" and "map" in beta.coords:
-            scores = scores - lensing_scores
+        lensing = part_scores(templates["beta_lensing"], templates)
+        lensing_scores = lensing.transpose("template", "part").data
+    subtracts_lensing = templates.attrs.get("lensing_bias") == "subtract" and "map" in beta.coords
+    subtracted_scores = lensing_scores if subtracts_lensing else None
 
-    # The user may have selected or reordered `template` alone, so the columns are made to follow.
-    square = templates[["response", "score_covariance"]].sel(template2=templates["template"].values)
-    response = square["response"].reset_coords(drop=True)
-    covariance = square["score_covariance"].reset_coords(drop=True)
-
-    results: dict[str, xr.DataArray] = {}
-    for suffix in ESTIMATORS:
-        results[f"fnl{suffix}"] = _apply_estimator(amplitudes, suffix, response, covariance, scores)
-        results[f"sigma{suffix}"] = _apply_estimator(errors, suffix, response, covariance)
+    model = linear_model(templates)
+    covariance = _square(templates, "score_covariance")
+    sky_sizes = {dim: scores.sizes[dim] for dim in scores.dims[:-2]}
+    coords = {dim: scores[dim].variable for dim in scores.dims[:-1] if dim in scores.coords}
+    results = xr.Dataset(coords={**coords, "triplet": templates["triplet"].variable})
+    for suffix, declared in ESTIMATORS.items():
+        estimator = _apply(LinearModel.standard_fit, model, suffix)
+        sizes = {dim: templates.sizes[dim] for dim in declared.dims}
+        fnl = _apply(Estimator.amplitudes, estimator, scores.data, subtracted_scores)
+        results[f"fnl{suffix}"] = _labelled(fnl, {**sky_sizes, **sizes})
+        results[f"sigma{suffix}"] = _labelled(_apply(Estimator.sigma, estimator, covariance), sizes)
         if lensing_scores is not None:
-            results[f"lensing_bias{suffix}"] = _apply_estimator(
-                amplitudes, suffix, response, covariance, lensing_scores
-            )
+            bias = _apply(Estimator.amplitudes, estimator, lensing_scores)
+            results[f"lensing_bias{suffix}"] = _labelled(bias, sizes)
     for name in ("correlation", "correlation_by_triplet"):
         results[name] = templates[name].reset_coords(drop=True)
-    return described(xr.Dataset(results))
+    return with_errors(results, ErrorModel.from_attrs(beta.attrs))
+
+
+def linear_model(templates: xr.Dataset) -> LinearModel | Delayed:
+    """Return the `LinearModel` of the result of `aligned_templates`; a task if they are lazy."""
+    roles = Roles.plain(templates.sizes["template"])._asdict()
+    for name in roles.keys() & templates.data_vars.keys():
+        roles[name] = _square(templates, name) if name == "orthogonal_to" else templates[name].data
+    response = _square(templates, "response")
+    covariance = _square(templates, "score_covariance")
+    return _apply(LinearModel, response, covariance, _apply(Roles, *roles.values()))
 
 
 def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
@@ -187,7 +211,7 @@ def tail_probability(observed: xr.DataArray, simulated: xr.DataArray) -> xr.Data
 
 
 def look_elsewhere(
-    fnl: xr.DataArray, simulated: xr.DataArray | None, sigma: xr.DataArray
+    fnl: xr.DataArray, simulated: xr.DataArray | None, error: xr.DataArray
 ) -> dict[str, xr.DataArray]:
     """Find the highest peak of a scan, and correct its significance for the look-elsewhere effect.
 
@@ -195,20 +219,20 @@ def look_elsewhere(
     ----------
     fnl, simulated
         The amplitudes in the maps, and in Gaussian simulations if there are any.
-    sigma
+    error
         Their error. Its dimensions are the scanned parameters.
 
     Returns
     -------
     variables
-        `peak_significance`, the largest |fnl| / σ of each map. With simulations, also the
+        `peak_significance`, the largest |fnl| / error of each map. With simulations, also the
         `peak_probability` of as high a peak anywhere in the scan, and the `corrected_significance`,
         which is that probability as a two-sided number of σ.
     """
-    peak = abs(fnl / sigma).max(sigma.dims)
+    peak = abs(fnl / error).max(error.dims)
     if simulated is None:
         return {"peak_significance": peak}
-    simulated_peaks = abs(simulated / sigma).max(sigma.dims)
+    simulated_peaks = abs(simulated / error).max(error.dims)
     probability = tail_probability(peak, simulated_peaks)
     return {
         "peak_significance": peak,
@@ -235,25 +259,38 @@ def _ordering_count(triplet_label: str) -> int:
     return _ORDERINGS_BY_DISTINCT_FIELDS[len(set(fields))]
 
 
-def _apply_estimator(
-    function: Callable[..., Floats], suffix: str, *arrays: xr.DataArray
-) -> xr.DataArray:
-    """Apply `amplitudes` or `errors` to labelled arrays, for the estimator that `suffix` names.
+def _warn_if_not_marginalised(templates: xr.Dataset) -> None:
+    """Warn the caller of `estimate` if a template is selected without those it is orthogonal to."""
+    if "orthogonal_to" not in templates:
+        return
+    left_out = ~np.isin(templates["template2"], templates["template"])
+    if templates["orthogonal_to"].isel(template2=left_out).values.any():
+        remark = warning(
+            "orthogonal-template-alone",
+            "a template is selected without those that it is orthogonal_to, so under a mask its "
+            "amplitude responds to theirs; select them as well",
+        )
+        active_cache().warn([remark], stacklevel=3)
 
-    It is lazy if the arrays are, with all templates and parts in one chunk.
+
+def _square(templates: xr.Dataset, name: str) -> Any:
+    """Return the plain or lazy array of a matrix over templates, with its columns as its rows.
+
+    The user may have selected or reordered `template` alone, so the columns are made to follow.
     """
-    is_by_triplet = "triplet" in ESTIMATORS[suffix].dims
-    input_dims = [[dim for dim in _RESPONSE_DIMS if dim in array.dims] for array in arrays]
-    output_dims = ["template", "part"] if is_by_triplet else ["template"]
-    result = xr.apply_ufunc(
-        function,
-        *arrays,
-        kwargs={"suffix": suffix},
-        input_core_dims=input_dims,
-        output_core_dims=[output_dims],
-        dask="parallelized",
-        dask_gufunc_kwargs={"allow_rechunk": True},
-        output_dtypes=[float],
-        keep_attrs=False,
-    )
-    return result.rename(part="triplet") if is_by_triplet else result
+    matrix = templates[name].sel(template2=templates["template"].values)
+    return matrix.transpose(*_RESPONSE_DIMS, missing_dims="ignore").data
+
+
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` at once, or return the task of that call if any argument is lazy."""
+    if any(dask.is_dask_collection(argument) for argument in arguments):
+        return task(function)(*arguments)
+    return function(*arguments)
+
+
+def _labelled(values: Floats | Delayed, sizes: Mapping[Any, int]) -> xr.Variable:
+    """Give dimensions to an array, or to the task of one, which stays lazy."""
+    if isinstance(values, Delayed):
+        return xr.Variable(list(sizes), da.from_delayed(values, tuple(sizes.values()), float))
+    return xr.Variable(list(sizes), values)

@@ -5,7 +5,8 @@ scores s of those products in each map, their response R and their covariance V,
 
     fNL = c · s / (cᵀ R c),    σ = √(cᵀ V c) / (cᵀ R c).
 
-`modal.likelihood` computes s, R and V.
+`modal.likelihood` computes s, R and V. The fit and its error are those of `modal.fit` and
+`modal.errors`, as for any template.
 """
 
 import os
@@ -19,13 +20,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xmodal.core.linalg import GramSolver, marginal_inverse
+from xmodal.core.linalg import GramSolver
 from xmodal.core.types import Floats
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.catalog import suggestion
 from xmodal.io.store.exported import is_exported_name, read_exported, write_exported
 from xmodal.io.store.hierarchy import Store
 from xmodal.io.store.variables import described
+from xmodal.modal.errors import ErrorModel, ErrorRule, compare_scatter
+from xmodal.modal.fit import Amplitude, LinearModel
+from xmodal.modal.likelihood import STANDARD_SHAPES
 from xmodal.modal.shape_bins import ShapeBin, shape_bins
 from xmodal.theory.primordial.expansion import Bispectrum
 from xmodal.theory.primordial.shape_basis import ShapeBasis
@@ -82,7 +86,7 @@ def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> "Likelihood":
 
 
 class _ExpandedShape(NamedTuple):
-    """A shape as the likelihood represents it. Both attributes are zero if nothing is left of it.
+    """A shape as the likelihood represents it. It is zero if nothing is left of it.
 
     Attributes
     ----------
@@ -90,10 +94,29 @@ class _ExpandedShape(NamedTuple):
         Its coefficients c, with shape (product,).
     correlation
         Its correlation with what remains of it after the expansions in k and in ℓ.
+    others
+        The coefficients of the shapes that it was made orthogonal to, with shape (other, product).
     """
 
     coefficients: Floats
     correlation: float
+    others: Floats
+
+
+class _ShapeFit(NamedTuple):
+    """A joint fit of some shapes, as weights on the scores of the products.
+
+    Attributes
+    ----------
+    weights
+        Shape (shape, product). They are NaN for a shape whose amplitude is not determined.
+    sigma, covariance
+        The errors for a Gaussian sky, and the covariance to quote.
+    """
+
+    weights: Floats
+    sigma: Floats
+    covariance: Floats
 
 
 class Likelihood:
@@ -137,7 +160,8 @@ class Likelihood:
         function
             The shape at fNL = 1.
         orthogonal_to
-            Other shapes, whose best-fitting combination is first subtracted from it.
+            Other shapes, whose best-fitting combination is first subtracted from it. Their
+            amplitudes are left free in the fit.
         **parameters
             The parameters of the shape, by name.
 
@@ -147,7 +171,8 @@ class Likelihood:
             All variables are dimensionless.
 
             - `fnl` (map): the amplitude. A forecast has none.
-            - `sigma`: its error.
+            - `error`: the error to quote, by the same rule as the run's own.
+            - `sigma`: the error for a Gaussian sky.
             - `correlation`: that of the shape with its expansion in the basis.
             - `lensing_bias`, if the run has computed it.
             - `fnl_simulated` (sim) and its `scatter`, if the run has simulations.
@@ -163,15 +188,14 @@ class Likelihood:
             If the correlation is below 0.99.
         """
         bispectrum = self._bispectrum(function, parameters)
-        coefficients, correlation = self._expand(bispectrum, orthogonal_to)
-        response = self._quadratic_form("shape_response", coefficients)
-        variance = self._quadratic_form("shape_covariance", coefficients)
-        if orthogonal_to and not coefficients.any():
+        shape = self._expand(bispectrum, orthogonal_to)
+        if orthogonal_to and not shape.coefficients.any():
             raise InputError("this shape is a combination of the others; nothing is left of it")
-        if not response > 0:
+        fit = self._fit(shape.coefficients[None], shape.others)
+        if not fit.sigma.item() > 0:
             raise InputError("this shape leaves no signal in the multipoles that were measured")
-        fit = self._amplitudes(coefficients[None] / response).isel(shape=0, drop=True)
-        return described(fit.assign(sigma=np.sqrt(variance) / response, correlation=correlation))
+        labelled = self._labelled(fit).isel(shape=0, drop=True)
+        return described(labelled.assign(correlation=shape.correlation))
 
     def loglike(
         self,
@@ -197,20 +221,21 @@ class Likelihood:
         Returns
         -------
         loglike
-            (f² − (f − fnl)²) / 2σ², with the estimate f and the error σ that `fit` gives. It is
-            zero for a shape without signal. All shapes share the reference, so they can be
+            (f² − (f − fnl)²) / 2e², with the estimate f and the `error` e that `fit` gives. It
+            is zero for a shape without signal. All shapes share the reference, so they can be
             compared, as a sampler of their parameters needs.
         """
         scores = self._scores_of(map)
         bispectrum = self._bispectrum(function, parameters)
         if self._basis.is_zero(bispectrum):
             return 0.0
-        coefficients = self._expand(bispectrum, orthogonal_to).coefficients
-        variance = self._quadratic_form("shape_covariance", coefficients)
+        shape = self._expand(bispectrum, orthogonal_to)
+        fit = self._fit(shape.coefficients[None], shape.others)
+        variance = fit.covariance.item()
         if not variance > 0:
             return 0.0
-        mean_score = fnl * self._quadratic_form("shape_response", coefficients)
-        return float(mean_score * (scores @ coefficients - mean_score / 2) / variance)
+        estimate = scores @ fit.weights[0]
+        return float(fnl * (estimate - fnl / 2) / variance)
 
     def fit_bins(self, edges: Sequence[float] = (0, 0.1, 0.3, 0.5, 0.75, 1)) -> xr.Dataset:
         """Fit the shape's amplitudes jointly in bins of k₂/k₁ and k₃/k₁, where k₁ ≥ k₂ ≥ k₃.
@@ -239,14 +264,9 @@ class Likelihood:
         correlation_in_k = np.array([expansion.correlation for expansion in expansions])
         correlation_in_ell = np.array([self._correlation(row) for row in coefficients])
 
-        response = self._quadratic_form("shape_response", coefficients)
-        score_covariance = self._quadratic_form("shape_covariance", coefficients)
-        estimator = marginal_inverse(response, score_covariance)
-        covariance = estimator @ score_covariance @ estimator.T
-
-        fit = self._amplitudes(estimator @ coefficients).rename(shape="bin")
-        fit["sigma"] = ("bin", np.sqrt(covariance.diagonal()))
-        fit["covariance"] = (("bin", "bin2"), covariance)
+        joint = self._fit(coefficients, others=coefficients[:0])
+        fit = self._labelled(joint).rename(shape="bin")
+        fit["covariance"] = (("bin", "bin2"), joint.covariance)
         fit["correlation"] = ("bin", correlation_in_k * correlation_in_ell)
         for name in ShapeBin._fields:
             fit.coords[name] = ("bin", [getattr(limits, name) for limits in bins])
@@ -311,12 +331,19 @@ class Likelihood:
 
         if isinstance(others, str) or callable(others):
             others = [others]
+        expansions = [self._basis.expand(self._bispectrum(other, {})) for other in others]
+        other_rows = np.reshape(
+            [other.coefficients for other in expansions], (-1, coefficients.size)
+        )
         if others:
-            coefficients, missed_of_others = self._subtract_best_fit(coefficients, others)
+            correlations = np.array([other.correlation for other in expansions])
+            coefficients, missed_of_others = self._subtract_best_fit(
+                coefficients, other_rows, correlations
+            )
             missed_in_k += missed_of_others
             remainder = self._quadratic_form("shape_fisher", coefficients)
             if remainder < _LEAST_REMAINDER**2 * information:
-                return _ExpandedShape(np.zeros_like(coefficients), 0.0)
+                return _ExpandedShape(np.zeros_like(coefficients), 0.0, other_rows)
 
         correlation = self._correlation(coefficients, missed_in_k)
         if correlation < _LEAST_CORRELATION:
@@ -327,12 +354,15 @@ class Likelihood:
                 ResultWarning,
                 stacklevel=3,
             )
-        return _ExpandedShape(coefficients, correlation)
+        return _ExpandedShape(coefficients, correlation, other_rows)
 
     def _subtract_best_fit(
-        self, coefficients: Floats, others: Sequence[Shape]
+        self, coefficients: Floats, others: Floats, correlations: Floats
     ) -> tuple[Floats, float]:
         """Make a shape orthogonal to `others`, in the Fisher metric of the full sky.
+
+        `others` has their coefficients, with shape (other, product), and `correlations` says how
+        well each is expanded in k.
 
         Returns
         -------
@@ -341,15 +371,12 @@ class Likelihood:
         missed_in_k
             The Fisher information of what the expansion in k misses of the subtracted shapes.
         """
-        expansions = [self._basis.expand(self._bispectrum(other, {})) for other in others]
-        rows = [expansion.coefficients for expansion in expansions]
-        norms = np.sqrt([self._quadratic_form("shape_fisher", row) for row in rows])
-        unit_shapes = np.array(rows) / norms[:, None]
+        norms = np.sqrt(self._quadratic_form("shape_fisher", others).diagonal())
+        unit_shapes = others / norms[:, None]
         overlaps = unit_shapes @ self._arrays["shape_fisher"]
         solver = GramSolver(overlaps @ unit_shapes.T, scale=_DEPENDENCE_SCALE)
         amplitudes = solver.solve(overlaps @ coefficients)
 
-        correlations = np.array([expansion.correlation for expansion in expansions])
         missed_in_k = amplitudes**2 @ _missed_fraction(correlations)
         return coefficients - amplitudes @ unit_shapes, float(missed_in_k)
 
@@ -368,16 +395,80 @@ class Likelihood:
         """Return c M cᵀ for a stored M: a number for one shape, and a matrix for rows of shapes."""
         return coefficients @ self._arrays[matrix_name] @ coefficients.T
 
-    def _amplitudes(self, weights: Floats) -> xr.Dataset:
-        """Apply estimators with `weights` (shape, product) to all the scores that the run has."""
+    def _fit(self, free: Floats, others: Floats) -> _ShapeFit:
+        """Fit the shapes `free` together, with the `others` marginalised. Both are coefficients.
+
+        The errors follow the run's rule. If that is the predicted σ and the simulations contradict
+        it for these very shapes, they are raised, with a warning to the caller of the method.
+        """
+        shapes = np.vstack([free, others])
+        model = LinearModel.of_whole_templates(
+            self._quadratic_form("shape_response", shapes),
+            self._quadratic_form("shape_covariance", shapes),
+        )
+        estimator = model.fit([Amplitude(row) for row in range(len(shapes))])
+        kept = slice(len(free))
+        weights = estimator.composed(shapes[:, None])[kept]
+        gaussian = estimator.covariance(model.covariance)[kept, kept]
+        sigma = np.sqrt(gaussian.diagonal())
+
+        error_model = self._error_model
+        simulated = self._simulated(weights)
+        if self._is_contradicted(error_model, weights, sigma):
+            error_model = replace(error_model, rule=ErrorRule.LARGER)
+        if error_model.rule is not ErrorModel.from_attrs(self._group.attrs).rule:
+            warnings.warn(
+                "the simulations scatter by more than sigma allows, so each error is the larger of "
+                "the two; if the field is not Gaussian, run with simulations.errors = true",
+                ResultWarning,
+                stacklevel=3,
+            )
+        return _ShapeFit(weights, sigma, error_model.covariance(gaussian, simulated))
+
+    @cached_property
+    def _error_model(self) -> ErrorModel:
+        """The run's model of the errors, once the simulations of the standard shapes are tested.
+
+        A run tests only its own templates, and may have none.
+        """
+        model = ErrorModel.from_attrs(self._group.attrs)
+        if "sim" not in self._arrays:
+            return model
+        shapes = (self._bispectrum(name, {}) for name in STANDARD_SHAPES)
+        rows = np.array([self._basis.expand(shape).coefficients for shape in shapes])
+        deviation = np.sqrt(self._quadratic_form("shape_covariance", rows).diagonal())
+        if self._is_contradicted(model, rows, deviation):
+            return replace(model, rule=ErrorRule.LARGER)
+        return model
+
+    def _is_contradicted(self, model: ErrorModel, weights: Floats, sigma: Floats) -> bool:
+        """Tell whether the errors are the predicted ones, and Gaussian simulations exceed them."""
+        simulated = self._simulated(weights)
+        if simulated is None or len(simulated) < 2 or model.rule is not ErrorRule.PREDICTED:
+            return False
+        if self._group.attrs.get("has_injection"):
+            return False
+        return bool(compare_scatter(simulated, model.predicted(sigma)).is_too_large.any())
+
+    def _simulated(self, weights: Floats) -> Floats | None:
+        """Apply `weights` (shape, product) to the scores of any simulations; shape (sim, shape)."""
+        if "sim" not in self._arrays:
+            return None
+        return self._arrays["simulated_scores"] @ weights.T
+
+    def _labelled(self, joint: _ShapeFit) -> xr.Dataset:
+        """Apply a fit to all the scores that the run has, and label the results by `shape`."""
         arrays = self._arrays
+        weights = joint.weights
         fit = xr.Dataset({"shape": ("shape", range(len(weights)))})
         if "map" in arrays:
             fit["fnl"] = (("map", "shape"), self._scores @ weights.T)
+        fit["error"] = ("shape", np.sqrt(joint.covariance.diagonal()))
+        fit["sigma"] = ("shape", joint.sigma)
         if "lensing_scores" in arrays:
             fit["lensing_bias"] = ("shape", weights @ arrays["lensing_scores"])
-        if "sim" in arrays:
-            simulated = arrays["simulated_scores"] @ weights.T
+        simulated = self._simulated(weights)
+        if simulated is not None:
             fit["fnl_simulated"] = (("sim", "shape"), simulated)
             if len(simulated) > 1:
                 fit["scatter"] = ("shape", simulated.std(axis=0, ddof=1))

@@ -216,7 +216,10 @@ class _Steps:
                 contractions.load(skies.keys), records, measured_sims.load(sims.keys)
             )
             linear = da.from_delayed(terms, cubic.shape, float)
-        return Measurement(self._label(cubic, linear, like), records, kept)
+        beta = self._label(cubic, linear, like)
+        if sims is not None:  # the noise of the linear term, which errors allow for, follows this
+            beta["beta"].attrs["linear_term_simulations"] = len(sims.keys)
+        return Measurement(beta, records, kept)
 
     def _stack_cubic_terms(self, measured: StepResults, keys: Sequence[str]) -> da.Array:
         """Return the lazy β_cubic of the skies with these keys, (sky, parity, triplet, mode)."""

@@ -5,6 +5,7 @@ The file has an array for each variable and attribute of the group, and one that
 
 import io
 import os
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,11 @@ from xmodal.storage.npz import read_npz, write_npz
 from xmodal.storage.urls import resolve
 
 _MARK = "xmodal_likelihood"  # the name of the first array, whose value is the format's version
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 _ATTRIBUTES = ("horizon", "knee", "lensing_bias")
+_ATTRIBUTES_SINCE_FORMAT_2 = ("error_rule", "linear_term_simulations", "has_injection")
+_ERROR_RULES = ("predicted", "larger", "simulations")
 _COORDINATES = ("k", "map", "sim")
 _LEADING_DIMS = {"shape_scores": ("map",), "simulated_scores": ("sim",)}
 _REQUIRED_NUMBERS = (
@@ -50,7 +53,7 @@ def write_exported(group: xr.Dataset, path: str | os.PathLike[str]) -> None:
     require_replaceable(url, _MARK, "likelihood")
     arrays = {_MARK: np.array(_FORMAT_VERSION)}
     arrays |= {str(name): _plain_array(variable) for name, variable in group.variables.items()}
-    arrays |= {name: np.array(group.attrs[name]) for name in _ATTRIBUTES}
+    arrays |= {name: np.array(group.attrs[name]) for name in _attributes_in(group.attrs)}
     file = io.BytesIO()
     write_npz(file, arrays)
     write_bytes(url, file.getbuffer())
@@ -70,6 +73,11 @@ def read_exported(path: str | os.PathLike[str]) -> xr.Dataset:
     raise origin.error("a newer xmodal has written this likelihood; upgrade xmodal")
 
 
+def _attributes_in(names: Container[Any]) -> list[str]:
+    """Return the attributes that every likelihood has, and the later ones among `names`."""
+    return [*_ATTRIBUTES, *(name for name in _ATTRIBUTES_SINCE_FORMAT_2 if name in names)]
+
+
 def _plain_array(variable: xr.Variable) -> NDArray[Any]:
     """Return the values of a variable, with any strings at a fixed width, which needs no pickle."""
     has_variable_width = variable.dtype.kind in "OT"
@@ -80,7 +88,9 @@ def _labelled(arrays: dict[str, NDArray[Any]]) -> xr.Dataset:
     """Rebuild the group from a file's arrays. Damage raises a KeyError, TypeError or ValueError."""
     if not all(np.isfinite(arrays[name]).all() for name in _REQUIRED_NUMBERS):
         raise ValueError("some values are not finite")
-    attrs = {name: arrays[name].item() for name in _ATTRIBUTES}
+    attrs = {name: arrays[name].item() for name in _attributes_in(arrays)}
+    if attrs.get("error_rule", "predicted") not in _ERROR_RULES:
+        raise ValueError("the rule of the errors is unknown")
     coords = {name: arrays[name] for name in _COORDINATES if name in arrays}
     variables = {}
     for name, values in arrays.items():

@@ -51,12 +51,13 @@ ESTIMATORS = {
     "_alone": Estimator(("template", "triplet"), "one triplet, with the others taken as zero"),
     "_marginal": Estimator(("template",), "all templates fitted together"),
 }
-"""The estimators of `modal.estimators`, by the suffix that they add to the names of variables."""
+"""The estimators of `modal.fit`, by the suffix that they add to the names of variables."""
 
 # Each of these is a variable once for every estimator.
 _ESTIMATED_QUANTITIES = {
     "fnl": "amplitude fNL",
-    "sigma": "predicted error of fNL",
+    "error": "error to quote for fNL",
+    "sigma": "error of fNL for a Gaussian sky",
     "scatter": "standard deviation of fNL in simulations",
     "lensing_bias": "bias of fNL from lensing",
 }
@@ -145,6 +146,14 @@ _VARIABLES = {
     "template_key": _Declaration(
         ("template",), "digest of what defines the template and its projection"
     ),
+    "orthogonal_to": _Declaration(
+        ("template", "template2"), "true where the second template is free in fits of the first"
+    ),
+    "is_lensing": _Declaration(("template",), "true for the lensing bispectrum or a piece of it"),
+    "is_all_lensing": _Declaration(("template",), "true for the whole lensing bispectrum"),
+    "error_budget": _Declaration(
+        ("source", "template"), "contributions that add in quadrature to the error to quote"
+    ),
     # The mode amplitudes, and the blind test of Gaussianity.
     "beta": _Declaration(MODE_DIMS, "mode amplitudes: the cubic term minus the linear term"),
     "beta_cubic": _Declaration(MODE_DIMS, "cubic term of the mode amplitudes"),
@@ -188,7 +197,7 @@ _VARIABLES = {
     ),
     # Scans and cuts.
     "fnl_simulated": _Declaration((), "amplitude fNL in each simulation"),
-    "peak_significance": _Declaration((), "largest |fnl| / sigma in the scan"),
+    "peak_significance": _Declaration((), "largest |fnl| / error in the scan"),
     "peak_probability": _Declaration(
         (), "probability of as high a peak anywhere in the scan, from the simulations"
     ),
@@ -199,6 +208,10 @@ _VARIABLES = {
     "sigma_shift": _Declaration(
         ("cut", "template"),
         "predicted error of the shift in fNL from the whole analysis to the cut",
+    ),
+    "error_shift": _Declaration(
+        ("cut", "template"),
+        "error to quote for the shift in fNL from the whole analysis to the cut",
     ),
     "scatter_shift": _Declaration(
         ("cut", "template"),
@@ -240,7 +253,7 @@ _VARIABLES = {
         _PRODUCT_PAIRS,
         "covariance of the scores of the products of functions of k, on the observed sky",
     ),
-    "covariance": _Declaration(("bin", "bin2"), "covariance of the amplitudes in bins of shape"),
+    "covariance": _Declaration(("bin", "bin2"), "covariance to quote for the amplitudes"),
     # The comparison of two stores. `significance` is also that of a smoothed reconstruction.
     "fnl_other": _Declaration(("template",), "amplitude fNL in the second store"),
     "difference": _Declaration(("template",), "fNL in the first store minus fNL in the second"),
@@ -271,13 +284,22 @@ _COORDINATE_LONG_NAMES = {
     "template": "label of the template",
     "part": "triplet whose part of the template is expanded",
     "cut": "how the analysis is narrowed, as a test of stability",
+    "source": "source of error",
     "map": "name of the map",
     "sim": "number of the simulation",
     "file": "name of the simulation's file",
     "m": "azimuthal order",
 }
 
-_SCAN_VARIABLE_PREFIXES = ("fnl", "sigma", "scatter", "lensing_bias", "correlation", "peak_")
+_SCAN_VARIABLE_PREFIXES = (
+    "fnl",
+    "error",
+    "sigma",
+    "scatter",
+    "lensing_bias",
+    "correlation",
+    "peak_",
+)
 _OTHER_SCAN_VARIABLES = ("primordial_correlation", "corrected_significance")
 _SCAN_DIMS = ("template", "triplet", "map", "sim")
 

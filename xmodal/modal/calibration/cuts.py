@@ -1,8 +1,8 @@
-"""The error of a cut's amplitudes, and of their shift from those of the whole analysis.
+"""The covariance of a cut's amplitudes with those of the whole analysis.
 
-A cut is a stability test that repeats the analysis with fewer multipoles or fields. Both errors
-follow from the covariance of each template's two scores, shape (template, 2, 2), in which the whole
-analysis comes first and the cut second.
+A cut is a stability test that repeats the analysis with fewer multipoles or fields. Its σ, and that
+of its shift from the whole analysis, follow from the covariance of each template's two amplitudes.
+That has shape (template, 2, 2), with the whole analysis first and the cut second.
 """
 
 from collections.abc import Sequence
@@ -14,47 +14,32 @@ from xmodal.core.basis import Basis
 from xmodal.core.expansion.gram import cross_gram
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Floats, Parity
-from xmodal.modal.calibration.response_matrix import WholeResponses
 from xmodal.modal.calibration.samples import PoolSamples
 from xmodal.modal.calibration.variance import SAMPLES_IN_CUTS
 from xmodal.modal.layout import Layout
 
 
-class Scores(NamedTuple):
-    """What defines the scores of some whole templates in one analysis.
+class AmplitudeWeights(NamedTuple):
+    """What defines the amplitudes of some templates in one analysis.
 
-    `weights` (template, β) give the scores from a flattened β, and `variance` is by template.
+    `weights` (template, β) give the amplitudes from a flattened β, and `sigma` is by template.
     """
 
     layout: Layout
     basis: Basis
     spectra: Spectra
     weights: Floats
-    variance: Floats
+    sigma: Floats
 
     def weights_by_parity(self) -> dict[Parity, Floats]:
         """Return the weights over each parity's flat list of modes, shape (template, mode)."""
         return self.layout.unpad(self.weights.reshape(-1, *self.layout.shape))
 
 
-class CutErrors(NamedTuple):
-    """The normalisation and the errors of a cut's amplitudes, by template.
-
-    Attributes
-    ----------
-    response
-        The response of the cut's scores, which are divided by it to give amplitudes.
-    sigma, sigma_shift
-        The standard deviation of an amplitude, and that of its shift from the whole analysis's.
-    """
-
-    response: WholeResponses
-    sigma: Floats
-    sigma_shift: Floats
-
-
-def predicted_covariance(whole: Scores, cut: Scores, field_rows: Sequence[int]) -> Floats:
-    """Predict the covariance of the two scores, as a sum over patches of the sky's coverage.
+def predicted_covariance(
+    whole: AmplitudeWeights, cut: AmplitudeWeights, field_rows: Sequence[int]
+) -> Floats:
+    """Predict the covariance of the two amplitudes, as a sum over patches of the sky's coverage.
 
     This is exact on the full sky. `field_rows` are the cut's fields among those of the `whole`.
     """
@@ -75,19 +60,19 @@ def predicted_covariance(whole: Scores, cut: Scores, field_rows: Sequence[int]) 
             )
             product = np.einsum("tn,tn->t", cut_weights[parity] @ tau, whole_weights[parity])
             cross += 6 * area * product
-    return _covariance_matrices(whole.variance, cross, cut.variance)
+    return _covariance_matrices(whole.sigma**2, cross, cut.sigma**2)
 
 
 def simulated_covariance(
     pools: Sequence[PoolSamples], cut_index: int, whole_weights: Floats, cut_weights: Floats
 ) -> Floats:
-    """Estimate the covariance of the two scores from pools. Weights have shape (template, β).
+    """Estimate the covariance of the two amplitudes from pools. Weights are (template, β).
 
-    The cut has fewer samples than the whole analysis. So its score is regressed on the whole one,
+    The cut has fewer samples than the whole analysis. So its amplitude is regressed on the whole one,
     and the part that they share takes its variance from all samples.
     """
-    whole = _scores_by_pool([pool.beta for pool in pools], whole_weights)
-    cut = _scores_by_pool([pool.cut_beta[cut_index] for pool in pools], cut_weights)
+    whole = _amplitudes_by_pool([pool.beta for pool in pools], whole_weights)
+    cut = _amplitudes_by_pool([pool.cut_beta[cut_index] for pool in pools], cut_weights)
     samples = (0, 1)
     whole_variance = np.mean(whole**2, axis=samples)
     paired = whole[:, SAMPLES_IN_CUTS]
@@ -97,22 +82,14 @@ def simulated_covariance(
     return _covariance_matrices(whole_variance, cross, slope * cross + residual_variance)
 
 
-def cut_errors(covariance: Floats, whole_response: Floats, response: WholeResponses) -> CutErrors:
-    """Turn the `covariance` of the two scores into the errors of the cut's amplitudes.
-
-    `whole_response` and `response` are those of the whole analysis and of the cut.
-    """
-    shift_per_score = np.stack([-1 / whole_response, 1 / response.value], axis=1)
-    shift_variance = np.einsum("ti,tij,tj->t", shift_per_score, covariance, shift_per_score)
-    return CutErrors(
-        response=response,
-        sigma=np.sqrt(covariance[:, 1, 1]) / response.value,
-        sigma_shift=np.sqrt(shift_variance.clip(0)),
-    )
+def sigma_of_shift(covariance: Floats) -> Floats:
+    """Return the standard deviation of the difference between each template's two amplitudes."""
+    variance = covariance[:, 0, 0] + covariance[:, 1, 1] - 2 * covariance[:, 0, 1]
+    return np.sqrt(variance.clip(0))
 
 
-def _scores_by_pool(beta_by_pool: Sequence[Floats], weights: Floats) -> Floats:
-    """Return the scores of all samples, shape (pool, sample, template)."""
+def _amplitudes_by_pool(beta_by_pool: Sequence[Floats], weights: Floats) -> Floats:
+    """Return the amplitudes in all samples, shape (pool, sample, template)."""
     return np.array([beta.reshape(len(beta), -1) @ weights.T for beta in beta_by_pool])
 
 

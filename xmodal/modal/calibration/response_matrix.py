@@ -41,7 +41,10 @@ class ResponseMatrix(NamedTuple):
 
 
 class WholeResponses(NamedTuple):
-    """The response of each whole template to itself, and its relative error if it is simulated."""
+    """The response of whole templates, shape (template, template), with scores along the rows.
+
+    If it is simulated, `relative_error` is that of each template's response to itself.
+    """
 
     value: Floats
     relative_error: Floats | None = None
@@ -86,18 +89,25 @@ def response_matrix(
     )
 
 
-def whole_responses(sources: Sequence[StatisticsOfRows], predicted: Floats) -> WholeResponses:
+def whole_responses(
+    sources: Sequence[StatisticsOfRows], weights: Floats, fisher: Floats, predicted: Floats
+) -> WholeResponses:
     """Assemble the response of whole templates, from sources with an `Aim.of_whole_templates`.
 
-    `predicted` is the response of each template without simulations, by the sky fraction.
+    `weights` and `fisher` are as for `response_matrix`. `predicted` is the response without
+    simulations, by the sky fraction, with shape (template, template).
     """
-    measured = np.zeros(len(predicted))
+    whole_weights = weights.sum(axis=1)
+    full_sky = fisher.sum(axis=(1, 3))
+    measured = np.zeros_like(predicted)
     error = np.zeros(len(predicted))
     for rows, statistics in sources:
-        measured[rows] = statistics.mean_scores.value[:, 0]
+        excess = whole_weights @ statistics.excess_by_probe.T @ statistics.aim.coordinates[:, 0].T
+        measured[:, rows] = statistics.control_slope * full_sky[:, rows] + excess
         error[rows] = statistics.mean_scores.error[:, 0]
-    response = _shrink_to_prediction(measured, predicted, _ratio_or_nan(error, predicted))
-    return WholeResponses(response, error / abs(response))
+    noise = _ratio_or_nan(error, predicted.diagonal())
+    response = _shrink_to_prediction(measured, predicted, noise[:, None])
+    return WholeResponses(response, error / abs(response.diagonal()))
 
 
 def _shrink_to_prediction(measured: Floats, predicted: Floats, noise: Floats) -> Floats:

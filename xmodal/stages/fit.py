@@ -1,0 +1,155 @@
+"""A joint fit of any of a store's templates, with the others at zero or at given amplitudes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from xmodal.core.types import Floats
+from xmodal.errors import InputError
+from xmodal.io.catalog import suggestion
+from xmodal.io.store.variables import described
+from xmodal.modal.errors import ErrorModel, ErrorRule
+from xmodal.modal.fit import Amplitude, Estimator, LinearModel
+from xmodal.stages.estimate import aligned_templates, linear_model, part_scores
+
+
+def fit(
+    tree: xr.DataTree,
+    free: str | Sequence[str],
+    *,
+    fixed: Mapping[str, float] | None = None,
+    by_triplet: bool = False,
+) -> xr.Dataset:
+    """Fit the amplitudes of some of a run's templates together.
+
+    The fit is that behind the store's own results: one template gives `fnl`, and all of them give
+    `fnl_marginal`. The errors follow the same rule as the store's, and the lensing bias is
+    subtracted if the analysis asks for that, unless lensing is itself free or fixed.
+
+    Parameters
+    ----------
+    tree
+        The result of `run` or `open_store`.
+    free
+        The labels of the templates to fit. Any that one of them is `orthogonal_to` are left free
+        as well, unless they are fixed.
+    fixed
+        The known amplitudes of other templates, by label. All the rest are taken to be zero.
+    by_triplet
+        Whether each triplet of fields in a free template has an amplitude of its own.
+
+    Returns
+    -------
+    fit
+        With `by_triplet`, each `template` dimension is followed by a `triplet` dimension.
+
+        - `fnl` (map, template): the amplitudes. A forecast has none.
+        - `error` (template): the error to quote, with all the other free amplitudes marginalised.
+        - `covariance` (template, template2): the covariance, whose diagonal is `error`².
+        - `sigma` (template): the error for a Gaussian sky.
+
+        An amplitude that the data do not determine is NaN.
+
+    Examples
+    --------
+    >>> xm.fit(tree, ["local"], fixed={"equilateral": 100})["fnl"].dims
+    ('map', 'template')
+    """
+    templates = _stored_templates(tree)
+    labels = templates["template"].values.tolist()
+    free = [free] if isinstance(free, str) else list(free)
+    fixed = dict(fixed or {})
+    _check_choice(free, fixed, labels)
+
+    model = linear_model(templates)
+    assert isinstance(model, LinearModel)  # the templates are loaded
+    rows = [labels.index(label) for label in free]
+    if by_triplet:
+        amplitudes = [part for row in rows for part in model.parts_of(row)]
+    else:
+        amplitudes = [Amplitude(row) for row in rows]
+    fixed_by_row = {labels.index(label): value for label, value in fixed.items()}
+    estimator = model.fit(amplitudes, fixed=fixed_by_row)
+
+    coords = {"template": free}
+    if by_triplet:
+        coords["triplet"] = templates["triplet"].values.tolist()
+    dims = list(coords)
+    shape = tuple(len(labels_of_dim) for labels_of_dim in coords.values())
+    coords |= {f"{dim}2": coords[dim] for dim in dims}
+
+    error_model = ErrorModel.from_attrs(tree["results"].attrs)
+    simulated = None
+    if error_model.rule is not ErrorRule.PREDICTED:
+        simulated = estimator.amplitudes(_scores(tree["simulations"].dataset["beta"], templates))
+    covariance = error_model.covariance(estimator.covariance(model.covariance), simulated)
+
+    result = xr.Dataset(coords=coords, attrs=error_model.to_attrs())
+    if "data" in tree.children:
+        data = tree["data"].to_dataset()
+        subtracts_lensing = tree["results"].attrs.get("lensing_bias") == "subtract"
+        fnl = _map_amplitudes(estimator, model, data, templates, fixed_by_row, subtracts_lensing)
+        result["fnl"] = (("map", *dims), fnl.reshape(-1, *shape))
+        result = result.assign_coords(map=data["map"].values)
+    result["error"] = (dims, np.sqrt(covariance.diagonal()).reshape(shape))
+    result["covariance"] = (list(coords), covariance.reshape(*shape, *shape))
+    result["sigma"] = (dims, estimator.sigma(model.covariance).reshape(shape))
+    result = described(result)
+    result["error"].attrs["long_name"] = "error to quote for fNL, in the joint fit"
+    result["sigma"].attrs["long_name"] = "error of fNL for a Gaussian sky, in the joint fit"
+    if "fnl" in result:
+        result["fnl"].attrs["long_name"] = "amplitude fNL, in the joint fit"
+    return result
+
+
+def _stored_templates(tree: xr.DataTree) -> xr.Dataset:
+    """Load a store's group `templates`, without any saved bispectra, which may be huge."""
+    if not isinstance(tree, xr.DataTree) or not {"templates", "results"} <= set(tree.children):
+        raise InputError("fit needs the whole DataTree that run or open_store returns")
+    templates = tree["templates"].to_dataset().drop_vars("bispectrum", errors="ignore")
+    return aligned_templates(templates).compute()
+
+
+def _check_choice(free: Sequence[str], fixed: Mapping[str, float], labels: list[str]) -> None:
+    """Refuse labels that are unknown or repeated, and amplitudes that are not numbers."""
+    if not free:
+        raise InputError("free must name at least one template")
+    named = [*free, *fixed]
+    for label in named:
+        if label not in labels:
+            hint = suggestion(str(label), labels)
+            raise InputError(f"the store has no template {label!r} outside its scans{hint}")
+        if named.count(label) > 1:
+            raise InputError(f"the template {label!r} is named twice in free and fixed")
+    for label, value in fixed.items():
+        if isinstance(value, bool) or not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"fixed[{label!r}] must be a finite number, not {value!r}")
+
+
+def _map_amplitudes(
+    estimator: Estimator,
+    model: LinearModel,
+    data: xr.Dataset,
+    templates: xr.Dataset,
+    fixed: Mapping[int, float],
+    subtracts_lensing: bool,
+) -> Floats:
+    """Return the amplitudes (map, free), with the `fixed` templates and any lensing taken out."""
+    known = np.zeros(len(model.response))
+    known[list(fixed)] = list(fixed.values())
+    is_fixed = np.isin(np.arange(known.size), list(fixed))
+
+    lensing_scores = None
+    if subtracts_lensing and not np.any(is_fixed & model.roles.is_all_lensing):
+        # A piece of lensing that is fixed takes the place of its share in the bias.
+        fixed_lensing = np.where(is_fixed & model.roles.is_lensing, 1.0, 0.0)
+        lensing_scores = _scores(data["beta_lensing"], templates) - model.mean_scores(fixed_lensing)
+    scores = _scores(data["beta"], templates) - model.mean_scores(known)
+    return estimator.amplitudes(scores, lensing_scores)
+
+
+def _scores(beta: xr.DataArray, templates: xr.Dataset) -> Floats:
+    return part_scores(beta, templates).transpose(..., "template", "part").values
