@@ -144,8 +144,8 @@ def compare_scatter(simulated: Floats, predicted: Floats) -> ScatterTest:
 
     - An excess must remain when each sky's deviation is capped at 3σ, so that it cannot be the work
       of a few skies. The capped variance is judged by the χ² law.
-    - A deficit is judged by the χ² law with 2N / (κ − 1) degrees of freedom, where the kurtosis κ
-      is taken to be at least 9, since a sample that lacks the tails also hides them.
+    - A deficit is judged by the χ² law with 2N / (κ − 1) degrees of freedom. A sample that lacks
+      the tails also hides them, so the kurtosis κ is the square of the sample's, and at least 9.
     """
     count = len(simulated)
     deviations = (simulated - simulated.mean(axis=0)) / np.where(predicted > 0, predicted, np.nan)
@@ -157,11 +157,15 @@ def compare_scatter(simulated: Floats, predicted: Floats) -> ScatterTest:
 
     tested_count = max(int(np.isfinite(ratio).sum()), 1)
     chance = min(_FALSE_ALARMS_PER_RUN / tested_count, _FALSE_ALARMS_PER_AMPLITUDE)
-    capped_sum = np.minimum(squares, _LARGEST_DEVIATION**2).sum(axis=0)
+    # One far outlier would drag the mean, so the cap is centred on the median.
+    from_median = deviations - np.median(deviations, axis=0)
+    capped = from_median.clip(-_LARGEST_DEVIATION, _LARGEST_DEVIATION)
+    capped_sum = count * capped.var(axis=0)
     is_too_large = (special.chdtrc(count - 1, capped_sum) < chance) & (ratio > 1 + _TOLERANCE)
 
     mean_square = np.maximum(squares.mean(axis=0), np.finfo(float).eps)
-    kurtosis = np.maximum((squares**2).mean(axis=0) / mean_square**2, _HEAVY_KURTOSIS)
+    sample_kurtosis = (squares**2).mean(axis=0) / mean_square**2
+    kurtosis = np.maximum(sample_kurtosis**2, _HEAVY_KURTOSIS)
     degrees = 2 * (count - 1) / (kurtosis - 1)
     is_too_small = (special.chdtr(degrees, degrees * variance) < chance) & (ratio < 1 - _TOLERANCE)
     return ScatterTest(ratio, is_too_large, is_too_small)

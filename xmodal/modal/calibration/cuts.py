@@ -68,8 +68,8 @@ def simulated_covariance(
 ) -> Floats:
     """Estimate the covariance of the two amplitudes from pools. Weights are (template, β).
 
-    The cut has fewer samples than the whole analysis. So its amplitude is regressed on the whole one,
-    and the part that they share takes its variance from all samples.
+    The cut has fewer samples than the whole analysis. So its amplitude is regressed on the whole
+    one, and the part that they share takes its variance from all samples.
     """
     whole = _amplitudes_by_pool([pool.beta for pool in pools], whole_weights)
     cut = _amplitudes_by_pool([pool.cut_beta[cut_index] for pool in pools], cut_weights)
