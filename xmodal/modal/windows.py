@@ -1,6 +1,8 @@
 """The reconstructed bispectrum averaged over Gaussian windows in ℓ, in units of its error."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from xmodal.core.types import Bools, Floats, Ints, Parity, Triplet
 from xmodal.modal.layout import Layout
 
 _MOST_CENTRES = 48  # along one axis
+_WINDOWS_AT_ONCE = 1024
 # Below this fraction of the largest variance, a window holds no triangle, or no mode sees it.
 _NEGLIGIBLE_VARIANCE = 1e-10
 
@@ -25,67 +28,100 @@ def window_centres(lowest: int, highest: int, width: float) -> Ints:
     return np.unique(np.rint(centres).astype(int))
 
 
-def smoothed_significance(
-    layout: Layout,
-    basis: Basis,
-    amplitudes: Floats,
-    errors: Mapping[Parity, Floats],
-    centres: Ints,
-    width: float,
-    parity: Parity,
-    triplet: Triplet,
-) -> Floats:
-    """Return Σ w B̂ / √(C₁C₂C₃) over its standard deviation, for one parity and triplet.
+@dataclass(frozen=True)
+class Windows:
+    """The sums Σ w B̂ / √(C₁C₂C₃) over their standard deviations, for one parity and triplet.
 
-    The sum is over triangles. The window w is a Gaussian in each ℓ, times the geometric weight of
-    a mode.
+    The sum is over triangles, and B̂ is the reconstruction. The window w is a Gaussian in each ℓ,
+    times the geometric weight of a mode. Only the windows that measure something are kept.
 
-    Parameters
+    Attributes
     ----------
-    amplitudes
-        The mode amplitudes of the reconstruction B̂, shape (..., parity, triplet, mode).
-    errors
-        By parity, the amplitudes (any, mode) of independent bispectra whose squares add up to the
-        variance of B̂.
-    centres, width
-        The centres in ℓ of the Gaussians, and their standard deviation.
-
-    Returns
-    -------
-    significance
-        Shape (..., centre, centre, centre). It is NaN where nothing is measured.
+    centre_count, centre_indices
+        The number of centres along an axis, and the three of each window, shape (window, 3).
+    weights
+        The significance of each window for a unit amplitude of each mode, shape (window, mode).
     """
-    covariance = basis.covariance
-    leading_shape = amplitudes.shape[:-3]
-    significance = np.full((*leading_shape, centres.size, centres.size, centres.size), np.nan)
-    span = layout.modes[parity].slices.get(triplet)
-    if span is None:
-        return significance
 
-    # A window is a mode of the basis whose functions are the Gaussians.
-    ell = np.arange(covariance.lmax + 1)
-    gaussians = np.exp(-0.5 * ((ell - centres[:, None]) / width) ** 2)
-    window_basis = Basis(covariance, (gaussians,) * len(layout.fields))
-    windows = Modes(parity, window_basis.sizes, (triplet,))
-    modes = Modes(parity, basis.sizes, (triplet,))
-    overlaps = cross_gram(
-        window_basis.filters, windows, basis.filters, modes, covariance.diagonal_inverse
-    )
+    layout: Layout
+    parity: Parity
+    triplet: Triplet
+    centre_count: int
+    centre_indices: Ints
+    weights: Floats
 
-    # The triangular factor has the same covariance as the errors, in fewer rows.
-    error_factor = np.asarray(np.linalg.qr(errors[parity][:, span], mode="r"))
-    variance = np.sum((overlaps @ error_factor.T) ** 2, axis=1)
-    variance[variance <= _NEGLIGIBLE_VARIANCE * variance.max()] = np.nan
-    by_window = layout.unpad(amplitudes)[parity][..., span] @ overlaps.T / np.sqrt(variance)
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        basis: Basis,
+        errors: Mapping[Parity, Floats],
+        inflation: float,
+        centres: Ints,
+        width: float,
+        parity: Parity,
+        triplet: Triplet,
+    ) -> Self:
+        """Make the windows of one measured parity and triplet.
 
-    # Legs of the same field are listed in one order only, so fill in the others.
-    for order in PERMUTATIONS:
-        if tuple(triplet[axis] for axis in order) == triplet:
-            first, second, third = windows.functions[:, order].T
-            significance[..., first, second, third] = by_window
-    ranges = [covariance.ranges[field] for field in triplet]
-    significance[..., ~_are_in_use(centres, width, ranges)] = np.nan
-    return significance
+        Parameters
+        ----------
+        errors, inflation
+            By parity, the amplitudes (any, mode) of independent bispectra. Their squares add up to
+            the variance of B̂, but for the factor `inflation`.
+        centres, width
+            The centres in ℓ of the Gaussians, and their standard deviation.
+        """
+        # A window is a mode of the basis whose functions are the Gaussians.
+        covariance = basis.covariance
+        ell = np.arange(covariance.lmax + 1)
+        gaussians = np.exp(-0.5 * ((ell - centres[:, None]) / width) ** 2)
+        window_basis = Basis(covariance, (gaussians,) * len(layout.fields))
+        windows = Modes(parity, window_basis.sizes, (triplet,))
+        modes = Modes(parity, basis.sizes, (triplet,))
+        overlaps = cross_gram(
+            window_basis.filters, windows, basis.filters, modes, covariance.diagonal_inverse
+        )
+
+        # The triangular factor has the same covariance as the errors, in fewer rows.
+        span = layout.modes[parity].slices[triplet]
+        error_factor = np.asarray(np.linalg.qr(errors[parity][:, span], mode="r"))
+        variance = inflation * np.sum((overlaps @ error_factor.T) ** 2, axis=1)
+        ranges = [covariance.ranges[field] for field in triplet]
+        is_kept = _are_in_use(centres, width, ranges)[tuple(windows.functions.T)]
+        is_kept &= variance > _NEGLIGIBLE_VARIANCE * variance.max()
+        weights = overlaps[is_kept]
+        weights /= np.sqrt(variance[is_kept])[:, None]
+        return cls(layout, parity, triplet, centres.size, windows.functions[is_kept], weights)
+
+    def significance(self, amplitudes: Floats) -> Floats:
+        """Return the significance of each window, with shape (..., centre, centre, centre).
+
+        `amplitudes` are those of B̂, shape (..., parity, triplet, mode). The result is NaN where
+        nothing is measured.
+        """
+        by_window = self._of_sector(amplitudes) @ self.weights.T
+        cube = np.full((*by_window.shape[:-1], *[self.centre_count] * 3), np.nan)
+        # Legs of the same field are listed in one order only, so fill in the others.
+        for order in PERMUTATIONS:
+            if tuple(self.triplet[axis] for axis in order) == self.triplet:
+                first, second, third = self.centre_indices[:, order].T
+                cube[..., first, second, third] = by_window
+        return cube
+
+    def peak(self, amplitudes: Floats) -> Floats:
+        """Return the largest |`significance`| of each sky, shape (...); zero without windows."""
+        in_sector = self._of_sector(amplitudes)
+        peak = np.zeros(in_sector.shape[:-1])
+        for start in range(0, len(self.weights), _WINDOWS_AT_ONCE):
+            by_window = in_sector @ self.weights[start : start + _WINDOWS_AT_ONCE].T
+            peak = np.maximum(peak, abs(by_window).max(axis=-1))
+        return peak
+
+    def _of_sector(self, amplitudes: Floats) -> Floats:
+        """Select this parity and triplet from `amplitudes`, which leaves the shape (..., mode)."""
+        span = self.layout.modes[self.parity].slices[self.triplet]
+        return self.layout.unpad(amplitudes)[self.parity][..., span]
 
 
 def _are_in_use(centres: Ints, width: float, ranges: Sequence[tuple[int, int]]) -> Bools:

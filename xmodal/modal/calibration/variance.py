@@ -49,7 +49,8 @@ class SimulatedVariance(NamedTuple):
         The variance of each mode, once it is whitened with the τ that is predicted for this sky;
         shape (parity, triplet, mode).
     chi2_spread
-        The variance of χ² over that by the χ² law, and at least 1.
+        The variance of χ² over that by the χ² law, and at least 1. It shows how the modes are
+        correlated, and leaves out the cosmic variance of the power, which `chi2_probability` adds.
     """
 
     score_covariance: Floats

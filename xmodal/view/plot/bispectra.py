@@ -13,7 +13,7 @@ from matplotlib.ticker import ScalarFormatter
 from xmodal.core.types import PARITIES, Floats, Form, Ints, Parity
 from xmodal.errors import InputError
 from xmodal.stages.reconstruct import reconstruct
-from xmodal.stages.reconstruct import significance as smoothed_significance
+from xmodal.stages.significance import significance as smoothed_significance
 from xmodal.theory.user.tabulated import DIMS
 from xmodal.view.plot.common import (
     DIVERGING_COLOURS,
@@ -26,6 +26,7 @@ from xmodal.view.plot.common import (
     set_title,
 )
 from xmodal.view.plot.sampling import Sector, spaced_multipoles
+from xmodal.view.tables import has_signal
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
@@ -160,7 +161,8 @@ def significance(
     """Plot a map's smoothed reconstruction in units of its error, over (ℓ₁, ℓ₂) at one ℓ₃.
 
     By default ℓ₃ is that of the highest peak. `width` is as in `xmodal.significance`, and the
-    other arguments are as in `bispectrum_slice`.
+    other arguments are as in `bispectrum_slice`. If the store has Gaussian simulations, the title
+    gives the highest peak of all triplets and parities, and the probability of as high a one.
 
     Examples
     --------
@@ -170,7 +172,8 @@ def significance(
     require_group(tree, "data", "beta", needs="data")  # an array is not enough for this plot
     sector, data = _select_sector(tree, triplet, parity, spectra=None, map=map)
     basis = _chunk_by_sector(tree["basis"].to_dataset())
-    smoothed = smoothed_significance(data["beta"], basis, width=width)
+    simulations = _gaussian_simulations(tree)
+    smoothed = smoothed_significance(data["beta"], basis, width=width, simulations=simulations)
     values = smoothed.sel(parity=sector.parity, triplet=sector.triplet).compute()
 
     lmin3, lmax3 = sector.ell_ranges()[2]
@@ -194,7 +197,27 @@ def significance(
     _style_slice_axes(ax, sector)
     ax.figure.colorbar(mesh, ax=ax, label=f"signal to noise in windows of ± {smoothed.width:.3g}")
     set_title(ax, data, _sector_name(sector), rf"$\ell_3 \approx {int(plane['ell3'])}$")
+    if simulations is not None:
+        verdict = _describe_peak(values, simulations.sizes["sim"])
+        ax.set_title(f"{ax.get_title()}\n{verdict}", fontsize="medium")
     return ax
+
+
+def _gaussian_simulations(tree: xr.DataTree) -> xr.DataArray | None:
+    """Return the β of a store's simulations; None if it has none, or they have a signal."""
+    injection = tree.attrs["analysis"]["simulations"].get("inject", {})
+    if "simulations" not in tree.children or has_signal(injection):
+        return None
+    return tree["simulations"].dataset["beta"]
+
+
+def _describe_peak(smoothed: xr.DataArray, simulation_count: int) -> str:
+    """Return a line on the highest peak of one map's `xmodal.significance`, and its probability."""
+    peak = float(smoothed["peak_significance"])
+    probability = float(smoothed["peak_probability"])
+    exceeds_all_simulations = probability * simulation_count < 1
+    relation = r"\leq" if exceeds_all_simulations else "="
+    return rf"highest peak anywhere ${peak:.1f}\sigma$, by chance $p {relation} {probability:.2g}$"
 
 
 def _select_sector(
