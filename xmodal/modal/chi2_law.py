@@ -27,8 +27,8 @@ LEAST_SKY_FRACTION = 0.1
 _PROBES = 32  # the number of random bispectra
 _SAMPLED_MULTIPOLES = 32
 _FEWEST_SIMULATIONS_TO_JUDGE = 20
-_JUDGED_DEVIATE = 2.326  # where the probability is 0.01
-_TOLERATED_SHIFT = 0.35  # of that deviate, which changes the probability by a factor near 2.5
+_JUDGED_DEVIATES = np.array([0.0, 2.326])  # where the probability is 0.5 and 0.01
+_TOLERATED_SHIFT = 0.35  # of a deviate; it changes a probability of 0.01 by a factor near 2.5
 _TOLERATED_STANDARD_ERRORS = 3.0
 _LEAST_PROBABILITY = 1e-12
 # The normal deviates at which S is taken, when the probability is averaged over it.
@@ -151,15 +151,16 @@ def is_contradicted(probabilities: Floats) -> bool:
     """Return whether the `chi2_probability` of Gaussian simulations (sim,) shows the law to fail.
 
     As normal deviates, they should have a mean of 0 and a standard deviation of 1. The law fails if
-    the upper 1 % point that those two imply is off by a large and significant amount.
+    the median or the upper 1 % point that those two imply is off by a large and significant amount.
     """
     count = len(probabilities)
     if count < _FEWEST_SIMULATIONS_TO_JUDGE:
         return False
     deviates = -special.ndtri(probabilities.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
-    shift = deviates.mean() + _JUDGED_DEVIATE * (deviates.std(ddof=1) - 1)
-    standard_error = np.sqrt((1 + _JUDGED_DEVIATE**2 / 2) / count)
-    return bool(abs(shift) > max(_TOLERATED_SHIFT, _TOLERATED_STANDARD_ERRORS * standard_error))
+    shifts = deviates.mean() + _JUDGED_DEVIATES * (deviates.std(ddof=1) - 1)
+    standard_errors = np.sqrt((1 + _JUDGED_DEVIATES**2 / 2) / count)
+    tolerances = np.maximum(_TOLERATED_SHIFT, _TOLERATED_STANDARD_ERRORS * standard_errors)
+    return bool((abs(shifts) > tolerances).any())
 
 
 def _random_bispectra(tau: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, float]]:

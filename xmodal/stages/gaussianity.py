@@ -70,7 +70,8 @@ def gaussianity(
     chi2 = (whitened**2).sum(MODE_DIMS)
     dof = whitened.notnull().sum(MODE_DIMS)
     simulation_count = linear_term_simulations(beta)
-    lacks_linear_term = basis.attrs["sky"] != "full" and not simulation_count
+    is_anisotropic = layout.sky == "masked" or basis.attrs.get("sky", "full") != "full"
+    lacks_linear_term = is_anisotropic and not simulation_count
     if lacks_linear_term:
         remark = warning(
             "chi2-without-linear-term",
