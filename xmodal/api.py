@@ -17,11 +17,13 @@ from xmodal.stages.calibrate import calibrate
 from xmodal.stages.compare import compare
 from xmodal.stages.estimate import estimate
 from xmodal.stages.forecast import forecast
+from xmodal.stages.gaussianity import gaussianity
 from xmodal.stages.likelihood import likelihood
 from xmodal.stages.maps import load_maps
 from xmodal.stages.measure import measure
 from xmodal.stages.project import project
-from xmodal.stages.reconstruct import gaussianity, reconstruct, reconstruction_error, significance
+from xmodal.stages.reconstruct import reconstruct, reconstruction_error
+from xmodal.stages.significance import significance
 from xmodal.stages.simulate import simulate
 from xmodal.stages.spectra import load_spectra
 from xmodal.view.summary import summary

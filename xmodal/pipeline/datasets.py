@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xmodal.io.store.variables import described, variable
+from xmodal.pipeline.blind_test import blind_test
 from xmodal.pipeline.results import Estimates, RunResults
-from xmodal.stages.estimate import tail_probability
 from xmodal.stages.sky_records import SkyRecord
 
 # Calibration gives these with the templates, but they describe the sky, and go with the basis.
@@ -66,11 +66,7 @@ def results_dataset(results: RunResults) -> xr.Dataset:
     """Return the group `results`: the amplitudes, their errors, and the data's blind χ² test."""
     dataset = results.estimates.results
     if "data" in results.beta:
-        tests = results.gaussianity_tests
-        dataset = dataset.assign(tests["data"][["chi2", "chi2_dof", "chi2_probability"]])
-        if results.has_gaussian_simulations:
-            null_chi2 = tests["simulations"]["chi2"]
-            dataset["chi2_probability_simulated"] = tail_probability(dataset["chi2"], null_chi2)
+        dataset = dataset.assign(blind_test(results))
     return described(dataset)
 
 

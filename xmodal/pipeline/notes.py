@@ -9,6 +9,7 @@ from xmodal.engine.cache import active_cache
 from xmodal.engine.step import Step
 from xmodal.engine.tasks import call
 from xmodal.pipeline.advice import weighting_advice
+from xmodal.pipeline.blind_test import blind_test_notes
 from xmodal.pipeline.result_warnings import count_repeats, result_warnings
 from xmodal.pipeline.results import RunResults
 from xmodal.planning import activities
@@ -35,6 +36,7 @@ def remarks_on(results: RunResults) -> list[Remark]:
         *_repeated_map_notes(results),
         *_normalisation_notes(results),
         *_degeneracy_notes(results),
+        *blind_test_notes(results),
         *weighting_advice(analysis, results.basis, results.templates),
         *_recorded_remarks(results, "remarks"),
     ]

@@ -35,9 +35,9 @@ from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.injection import named_sources
+from xmodal.stages.mode_response import mode_response
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.projected import LazyScores, ProjectedAnalysis
-from xmodal.stages.reconstruct import mode_response
 
 # The variables of the group that are copied from `shape_arrays`, with their names there.
 _COPIED_ARRAYS = {

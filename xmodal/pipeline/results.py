@@ -14,8 +14,8 @@ from xmodal.errors import InputError
 from xmodal.io.store.variables import ESTIMATORS
 from xmodal.remarks import Level, texts
 from xmodal.stages.estimate import estimate
+from xmodal.stages.gaussianity import gaussianity
 from xmodal.stages.measure import Measurement
-from xmodal.stages.reconstruct import gaussianity
 from xmodal.stages.sky_records import SkyRecord
 
 _AMPLITUDES = [f"fnl{suffix}" for suffix in ESTIMATORS]

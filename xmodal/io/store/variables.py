@@ -156,7 +156,7 @@ _VARIABLES = {
     "chi2": _Declaration((), "sum of the squares of the whitened mode amplitudes"),
     "chi2_dof": _Declaration((), "degrees of freedom of chi2: the number of independent modes"),
     "chi2_probability": _Declaration(
-        (), "probability of a larger chi2, from the chi-squared distribution"
+        (), "probability of a larger chi2, from its predicted distribution"
     ),
     "chi2_probability_simulated": _Declaration(
         (), "probability of a larger chi2, from the simulations"
