@@ -20,7 +20,8 @@ from xmodal.planning import activities, machine
 from xmodal.planning.plan import make_plan
 
 MASK = 1.0 * (abs(hp.pix2vec(16, np.arange(12 * 16**2))[2]) > 0.2)
-NOISE_MAPS = np.random.default_rng(0).standard_normal((3, MASK.size))
+T_ALM, E_ALM = skies.gaussian_alm(skies.smooth_covariance(40), 0)
+MAPS = hp.alm2map([T_ALM, E_ALM, 0 * E_ALM], 16)
 
 # These are planned, but have no line of their own in a run's progress.
 WITHOUT_PROGRESS = {
@@ -68,8 +69,8 @@ def test_the_command_writes_nothing(tmp_path, monkeypatch, capsys):
     [
         {"simulations": {"count": 40}},
         {
-            "experiment": {"mask": MASK},
-            "data": {"maps": [NOISE_MAPS], "units": "uK", "check_power": False},
+            "experiment": {"mask": MASK, "pixel_window": False},
+            "data": {"maps": [MAPS], "units": "uK"},
             "simulations": {"count": 10, "response_rounds": 0},
         },
         pytest.param(

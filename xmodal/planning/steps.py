@@ -163,7 +163,7 @@ def _measuring(job: Job) -> Iterator[Work]:
 
 
 def _measuring_cut(cut: Job, whole: Job) -> Iterator[Work]:
-    """Yield the work of a cut's β, from the a_ℓm that `whole` has saved, and of its lensing bias."""
+    """Yield the work of a cut's β, from the a_ℓm that `whole` has saved, and its lensing bias."""
     loading = _SECONDS_TO_LOAD_ALM
     yield from _beta_of_skies(cut, whole, per_map=loading, per_simulation=loading)
     if whole.analysis.lensing_bias != "ignore" and {"T", "E"} & set(cut.analysis.keys.names):
@@ -248,7 +248,7 @@ def _finishing(job: Job) -> Iterator[Work]:
         response = _rounds_seconds(job, rounds, pairs=rounds, sources=_STANDARD_SHAPES)
         yield Work(activities.RESPONSE_OF_SHAPES, response, tasks=_STANDARD_SHAPES * TASKS_PER_PASS)
 
-    if keys.data.check_power and (analysis.maps or analysis.sims):
+    if analysis.maps or analysis.sims:
         per_sky = rates.reading(job)
         if not job.is_uniform:
             per_sky += rates.through_pixels(job)
