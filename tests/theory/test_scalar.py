@@ -51,25 +51,25 @@ def test_sachs_wolfe_limit_has_its_closed_forms(planck2018):
     np.testing.assert_allclose(constant, expected, rtol=1e-3)
 
 
-def test_local_bispectrum_is_cambs(shared, planck2018):
-    table = np.loadtxt(shared / "reference/camb-local.txt")
+def test_local_bispectrum_is_cambs(outside_values, planck2018):
+    table = np.loadtxt(outside_values / "camb-local.txt")
     template = shape_template("local", {}, planck2018, "TE", 300)
     for column, triplet in enumerate(itertools.product((0, 1), repeat=3), start=3):
         ours = [value(template, triplet, *ells) for ells in table[:, :3].astype(int)]
         assert np.median(np.abs(ours / table[:, column] - 1)) < 2e-3
 
 
-@pytest.mark.parametrize("lmax", [300, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lmax", [300, pytest.param(500, marks=pytest.mark.validation)])
 @pytest.mark.parametrize("fields", ["T", "TE"])
-def test_fisher_errors_are_ksws(shared, planck2018, fields, lmax):
-    expected = json.loads((shared / "reference/ksw/expected.json").read_text())
+def test_fisher_errors_are_ksws(outside_values, planck2018, fields, lmax):
+    expected = json.loads((outside_values / "ksw/expected.json").read_text())
     templates = [shape_template(name, {}, planck2018, fields, lmax) for name in STANDARD]
     fisher = fisher_matrix(templates, planck2018, lmax, lmin=[2] * len(fields), stride=5)
     sigma = [expected["sigma"][str(lmax)][fields][name] for name in STANDARD]
     np.testing.assert_allclose(np.diag(fisher) ** -0.5, sigma, rtol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(("model", "sigma"), [("planck2013", 52.07), ("planck2018", 53.41)])
 def test_equilateral_error_without_the_lowest_e_modes(request, model, sigma):
     cosmology = request.getfixturevalue(model)
@@ -136,7 +136,7 @@ def test_radial_functions_are_their_integrals(planck2018):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_primordial_spectrum_runs_and_other_cosmologies_converge():
     model = {"H0": 50.0, "ombh2": 0.03, "omch2": 0.2, "tau": 0.2, "w": -0.8, "As": 2.1e-9}
     cosmology = Cosmology(model | {"ns": 0.9649, "nrun": -0.03})
