@@ -55,10 +55,10 @@ def test_the_lists_name_only_keys_that_exist():
 
 
 def with_new_key(node, place, value):
-    """`node` with a key `knee`, which xmodal has never heard of, in the table at `place`."""
+    """`node` with a key `unheard_of`, which xmodal has never heard of, in the table at `place`."""
     if not place:
-        extended = pydantic.create_model("Extended", __base__=type(node), knee=(float, 0.0))
-        return extended.model_construct(node.model_fields_set, **dict(node), knee=value)
+        extended = pydantic.create_model("Extended", __base__=type(node), unheard_of=(float, 0.0))
+        return extended.model_construct(node.model_fields_set, **dict(node), unheard_of=value)
     if isinstance(node, dict):
         return node | {place[0]: with_new_key(node[place[0]], place[1:], value)}
     inner = with_new_key(getattr(node, place[0]), place[1:], value)
@@ -84,7 +84,7 @@ def test_a_new_key_in_any_table_invalidates_a_store(place, analysis, reference_s
     store = reference_store[0]
     before = snapshot(store)
     add_key(place, 500.0)
-    with pytest.raises(xm.InputError, match=r"change to .*knee.*--overwrite"):
+    with pytest.raises(xm.InputError, match=r"change to .*unheard_of.*--overwrite"):
         run(analysis, store)
     assert snapshot(store) == before
 
@@ -106,7 +106,7 @@ def test_no_checkpoint_is_reused_after_a_new_key_has_changed(analysis, finished,
     assert len(checkpoints()) == len(before) and not checkpoints() & before
 
     add_key(("experiment",), 0.0)
-    with pytest.raises(xm.InputError, match=r"change to experiment\.knee"):
+    with pytest.raises(xm.InputError, match=r"change to experiment\.unheard_of"):
         run(analysis, finished)
 
 

@@ -28,7 +28,8 @@ from xmodal.storage.folder import Folder
 REVISION = 2
 """The revision of the numerics, which is in the name of every checkpoint.
 
-Raise it with any change to what checkpoints hold, so that none is reused.
+Raising it discards every checkpoint of every store. If only one step's results change, change that
+step's key instead.
 """
 
 

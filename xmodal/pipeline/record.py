@@ -161,7 +161,7 @@ class Record:
         return [f"templates.{label}" for label, key in stored.items() if given.get(label) != key]
 
     def _changed_skies(self, table: str, skies: Sequence[SkyFile]) -> Iterator[str]:
-        """For each measured sky that is not among `skies`, yield the option or file to blame."""
+        """Yield the option or file to blame for each measured sky that is not among `skies`."""
         given_keys = {sky.key for sky in skies}
         by_name = {sky.name: sky for sky in skies}
         for measured in self.measured_skies(table):

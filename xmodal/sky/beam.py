@@ -39,7 +39,8 @@ class _SquareQuadrature(NamedTuple):
 def gaussian_beam(fwhm_arcmin: float, lmax: int, *, polarised: bool) -> Floats:
     """Return the transfer function of a Gaussian beam, shape (lmax + 1,).
 
-    It is b_ℓ = exp(−[ℓ(ℓ+1) − s²] σ²/2), with spin s = 2 for polarisation and 0 otherwise.
+    It is b_ℓ = exp(−[ℓ(ℓ+1) − s²] σ²/2), with spin s = 2 for polarisation and 0 otherwise, and
+    σ = FWHM / √(8 ln 2) in radians.
     """
     ell = np.arange(lmax + 1)
     spin = 2 if polarised else 0

@@ -140,7 +140,10 @@ class _SearchSteps:
         return self._project_on(functions, key) if arrays else None
 
     def _project_on(self, functions: Delayed, key: Any) -> _Dictionary:
-        """Compute the templates' overlaps with the dictionary `functions`, which `key` names."""
+        """Project the templates on the candidate `functions`, which `key` names.
+
+        The overlaps are computed at once, and saved in a run; the result has tasks that load them.
+        """
         cache = active_cache()
         basis = task(basis_from_arrays)(self.spectra_task, functions)
         lmax = self.spectra.sizes["ell"] - 1

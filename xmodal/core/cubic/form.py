@@ -295,7 +295,7 @@ def best_batch(lmax: int) -> int:
     """Return the skies per call that give nearly the best speed within about 2.5 GB, for T+E."""
     # A sky is there three times: as the input, as its gradient, and in one copy of the caller's.
     bytes_per_sky = 3 * sky_bytes(lmax, 2, "double")
-    batch = 2 * MOST_SKIES_AT_ONCE
+    batch = 2 * MOST_SKIES_AT_ONCE  # two full passes of the transform share one call's set-up
     while batch > 1 and batch * bytes_per_sky > _MOST_BATCH_BYTES:
         batch //= 2
     return batch

@@ -113,8 +113,9 @@ def _differentiate_skies(
 ) -> Complexes:
     """Return the contribution of the rings in `share` to `cubic_gradient`; (sky, field, lm).
 
-    Each filtered map is replaced by the derivative by it, and is transformed back to a_ℓm. The
-    result still lacks the factor `stacks.alm_scale`.
+    Each filtered map is overwritten with the derivative by it, and is transformed back to a_ℓm.
+    The longest rings come first in `share`, and so set the orders m that are loaded. The result
+    still lacks the factor `stacks.alm_scale`.
     """
     transform = Transform(stacks, products, min(len(alm), skies_at_once(stacks.lmax, products)))
     pixel_gradient = Gradient(products, amplitudes[None], stacks.dtype)

@@ -94,7 +94,7 @@ class PairPlan(NamedTuple):
 
     @property
     def bands(self) -> list[PairBand]:
-        """All bands, group by group.
+        """The pieces of the pair sums in pixel space: each panel of pairs on each ring group.
 
         Long and short rings take turns, so that runs of bands of equal size cost the same.
         """

@@ -74,7 +74,9 @@ def graded_edges(lmin: int, lmax: int, count: int) -> list[int]:
 def splines(lmin: int, lmax: int, size: int) -> Floats:
     """Return `size` orthonormalised cubic B-splines, with knots at the `graded_edges`.
 
-    If `size` allows a function for every multipole, the result is the identity matrix.
+    The knots are spaced logarithmically at low ℓ and linearly at high ℓ. The shape is (function,
+    ℓ from lmin to lmax). `size` must exceed 3, unless it allows a function for every multipole, in
+    which case the result is the identity matrix.
     """
     ell = np.arange(lmin, lmax + 1.0)
     if size >= ell.size:

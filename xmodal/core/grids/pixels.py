@@ -143,7 +143,10 @@ class Car:
         return (self._column_pixels + self.offset) * (360 / self.size)
 
     def extended(self) -> "Car":
-        """Return the image of the whole sphere on the same lattice of pixels."""
+        """Return the image of the whole sphere on the same lattice of pixels.
+
+        It has all `size` pixels of each ring, and its first column is still this image's first.
+        """
         north_gap, south_gap = self._polar_gaps
         return replace(
             self,

@@ -114,7 +114,8 @@ UNCLEAR = Statement(None, is_firm=False)
 def to_raw_cl(values: Floats, form: str, units: str) -> Floats:
     """Convert a spectrum in `form` and in `units` squared, indexed by ℓ from 0, to C_ℓ in µK².
 
-    For the form "Dl", C_ℓ = 2π D_ℓ / ℓ(ℓ+1) and C_0 = 0. Results that are not finite become NaN.
+    `form` is "Cl" or "Dl", and `units` is "K", "mK", "uK" or "dimensionless" (ΔT/T). For "Dl",
+    C_ℓ = 2π D_ℓ / ℓ(ℓ+1) and C_0 = 0. Results that are not finite become NaN.
     """
     ell = np.arange(len(values), dtype=float)
     factor = np.full(len(values), MICROKELVIN[units] ** 2)

@@ -128,7 +128,8 @@ def spin_transform(
 
         R^s_ℓ(r) = (2/π) ∫ dk q Δ_ℓ Σ_L i^{L−ℓ} (2L+1) (L ℓ J; 0 −s s) (L ℓ J; 0 −λ λ) j_L(kr).
 
-    `legs` are the functions q, shape (leg, k). The result has shape (field, s, r, leg, ell).
+    `legs` are the functions q, shape (leg, k), which include the k² of the measure. `helicity` is
+    from 0 to J. The result has shape (field, s, r, leg, ell).
     """
     ell = transfers.ell
     weighted_legs = 2 / np.pi * transfers.dk * legs
