@@ -15,6 +15,22 @@ from tests.yardstick.calibrated_cases import CASES, RECORD, figures
 TOLERANCE = 1e-6  # relative to the largest entry of a variable
 
 
+def is_corrected(tree, path, size):
+    """Which entries of a pinned variable b4500df had wrong. Other tests check their new values."""
+    group, _, name = path.rpartition("/")
+    if name == "chi2_probability":  # it took the χ² law to be exact
+        return np.ones(size, bool)
+    if name == "peak_significance":  # it left the noise of the linear term out of the error
+        return np.ones(size, bool)
+    is_fit = group in ("/results", "/simulations") and name.startswith(("fnl", "sigma", "scatter"))
+    if is_fit and "marginal" not in name and "orthogonal_to" in tree["templates"]:
+        # An orthogonalised template responded to the others under a mask.
+        is_orthogonal = tree["templates/orthogonal_to"].any("template2")
+        array = tree[path].head(sim=6) if group == "/simulations" else tree[path]
+        return is_orthogonal.broadcast_like(array).transpose(*array.dims).values.ravel()
+    return np.zeros(size, bool)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_calibrated_results_are_unchanged(case, tmp_path):
     tree = xm.run(CASES[case](tmp_path), tmp_path / "store", progress=False)
@@ -26,4 +42,7 @@ def test_calibrated_results_are_unchanged(case, tmp_path):
     assert {"/results/fnl", "/templates/response", "/templates/sigma_accuracy"} <= set(expected)
     for path, values in expected.items():
         scale = np.abs(np.nan_to_num(values)).max()
-        np.testing.assert_allclose(found[path], values, 0, TOLERANCE * scale, err_msg=path)
+        kept = ~is_corrected(tree, path, len(values))
+        np.testing.assert_allclose(
+            np.array(found[path])[kept], np.array(values)[kept], 0, TOLERANCE * scale, err_msg=path
+        )

@@ -32,6 +32,7 @@ def test_results_are_those_of_the_first_release(case, tmp_path, monkeypatch):
     released = json.loads(RECORD.read_text())
     expected = {p.removeprefix(case): own for p, own in released.items() if p.startswith(case)}
     assert len(expected) > 15
+    expected.pop("/results/chi2_probability", None)  # which took the χ² law to be exact
     for path, values in expected.items():
         scale = np.abs(np.nan_to_num(values)).max()
         np.testing.assert_allclose(found[path], values, rtol=0, atol=1e-8 * scale, err_msg=path)
