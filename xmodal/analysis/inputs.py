@@ -7,7 +7,7 @@ from typing import Any
 
 from xmodal.analysis import consistency
 from xmodal.analysis.cuts import Cut, list_cuts
-from xmodal.analysis.file import KeysLike, read_keys
+from xmodal.analysis.file import KeysLike, for_field, read_keys
 from xmodal.analysis.footprint import PixelSources, pixel_sources
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.pixels import cropped, find_pixels
@@ -15,7 +15,7 @@ from xmodal.analysis.settings import sky_settings
 from xmodal.analysis.skies import SkyFile, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.grids.pixels import Pixels
-from xmodal.core.types import Floats
+from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.modal.injection import injected_amplitudes
 from xmodal.sky.filtering import Filter
@@ -104,6 +104,24 @@ class Analysis:
     def has_inhomogeneous_noise(self) -> bool:
         """Whether any field has a map of hits or of variance. The map itself may be constant."""
         return bool(self.pixels.noise_maps)
+
+    @property
+    def has_band_limited_noise(self) -> bool:
+        """Whether the data are maps, and some of their noise is by default simulated as a_ℓm.
+
+        That is all noise but the white noise of a map of hits or of variance, where E and B have
+        the same.
+        """
+        if self.data_are_alms:
+            return False
+        has_pattern = {noise_map.field for noise_map in self.pixels.noise_maps}
+        for name in self.keys.names:
+            source = for_field(self.keys.experiment.noise, name)
+            if source and (source.file is not None or (source.value and name not in has_pattern)):
+                return True
+        tables = (self.settings["experiment.noise"], self.settings["experiment.variance"])
+        has_e_and_b = set(POLARISATION) <= set(self.keys.names)
+        return has_e_and_b and any(table.get("E") != table.get("B") for table in tables)
 
     @property
     def acts_on_pixels(self) -> bool:

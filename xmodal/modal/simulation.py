@@ -16,7 +16,7 @@ from xmodal.sky.weighting import Weighting
 
 # The independent streams of random numbers of `generator`. Stored results depend on the values.
 SKIES = 0  # the Gaussian part of the simulations
-NOISE = 1  # their inhomogeneous noise
+NOISE = 1  # the noise that is added to their maps
 RESPONSE = 2  # the Monte Carlo response to the templates
 VARIANCE = 3  # the Monte Carlo variance
 LEGS = 4  # the Monte Carlo response of a single leg
@@ -68,14 +68,15 @@ class Simulator:
     precision: Precision = "double"
 
     def draw(self, numbers: Sequence[int], *, threads: int = 1) -> Iterator[Complexes]:
-        """Yield the full-sky a_ℓm of each realisation, with the beam and any homogeneous noise.
+        """Yield the full-sky a_ℓm of each realisation, with the beam.
 
-        They are in µK, with shape (field, lm), and have all the fields of the sky model.
+        They are in µK, with shape (field, lm), and have all the fields of the sky model. They
+        include any homogeneous noise, unless the instrument adds that to the pixels.
         """
         skies = (gaussian_alm(self.instrument.root, self.seed, int(number)) for number in numbers)
         if self.injections:
             batch = list(skies)
-            self._inject(batch, threads)
+            self._inject(batch, numbers, threads)
             yield from batch
         else:
             yield from skies
@@ -85,30 +86,39 @@ class Simulator:
     ) -> Iterator[Arrays]:
         """Observe each realisation as the data were, and yield the result of `Weighting.weigh`.
 
-        The further array "drawn" has the numbers of multipoles and of fields that were drawn. Two
-        simulators of one seed make the same skies if those agree.
+        The further array "drawn" has the numbers of multipoles and of fields that were drawn, and
+        then a 1 if the instrument `has_pixel_noise`. Two simulators of one seed make the same skies
+        if those agree.
         """
+        drawn = list(self.instrument.root.shape[:2])
+        if self.instrument.has_pixel_noise:
+            drawn.append(1)
         for number, alm in zip(numbers, self.draw(numbers, threads=threads), strict=True):
             data = self.instrument.observe(alm, self.noise_generator(number), threads=threads)
             weighted = weighting.weigh(data, threads=threads, overwrite=True)
             del data
-            yield {**weighted, "drawn": np.array(self.instrument.root.shape[:2])}
+            yield {**weighted, "drawn": np.array(drawn)}
 
     def noise_generator(self, number: int) -> np.random.Generator:
-        """Return the random numbers for the inhomogeneous noise of a realisation."""
+        """Return the random numbers for the noise that is added to a realisation's maps."""
         return generator(self.seed, number, NOISE)
 
-    def _inject(self, skies: Sequence[Complexes], threads: int) -> None:
+    def _inject(self, skies: Sequence[Complexes], numbers: Sequence[int], threads: int) -> None:
         """Add the non-Gaussian part of every injection to Gaussian `skies`, in place.
 
-        Homogeneous noise counts as a part of the Gaussian sky. That gives the same bispectrum, and
-        smaller terms of second order.
+        Homogeneous noise counts as a part of the Gaussian sky, even if the realisations with these
+        `numbers` get it only as maps. That gives the same bispectrum, and smaller terms of second
+        order.
         """
         model = self.instrument.isotropic_model
         _require_positive_definite(model)
         used = slice(len(model.ranges))
         band_limit = len(self.instrument.root) - 1
         gaussian = np.stack([alm[used] for alm in skies])
+        if self.instrument.has_pixel_noise:
+            for alm, number in zip(gaussian, numbers, strict=True):
+                rng = self.noise_generator(number)
+                alm += self.instrument.homogeneous_pixel_noise(rng, threads=threads)[used]
         for injection in self.injections:
             sky = ContinuedSky.of(model, self.instrument.mixes_multipoles, injection.ranges)
             added = sky.non_gaussian_part(injection, gaussian, self.precision, threads=threads)

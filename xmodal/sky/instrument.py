@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmodal.core.alm import alm_indices, alm_lmax, resize_alm
+from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
 from xmodal.core.covariance import square_root
 from xmodal.core.grids.grid import Grid
 from xmodal.core.types import POLARISATION, Bools, Complexes, Floats, Precision
 from xmodal.sky.band_limit import coupling_margin
 from xmodal.sky.filtering import Filter, filter_maps
-from xmodal.sky.maps import analyse, synthesise
+from xmodal.sky.maps import analyse, quadrature, synthesise
 from xmodal.sky.model import SkyModel
 from xmodal.sky.noise import add_noise
 
@@ -34,8 +34,8 @@ class FieldGroup(NamedTuple):
 class Instrument:
     """The operations that turn a simulated sky into data: pixels, inhomogeneous noise and a filter.
 
-    The beam and any homogeneous noise are diagonal in ℓ, so skies are drawn with them from the
-    start.
+    The beam is diagonal in ℓ, so skies are drawn with it from the start. So they are with any
+    homogeneous noise, unless the instrument `has_pixel_noise`.
 
     Attributes
     ----------
@@ -59,6 +59,10 @@ class Instrument:
         The grids of the fields that are not on `grid`.
     is_null
         True if skies are drawn without signal, for a null test.
+    has_pixel_noise
+        True if all noise is added to the maps, with its white part independent from pixel to pixel.
+        Noise that is drawn as a_ℓm lacks the power beyond their band limit, which the edges of a
+        mask, inpainting and above all a Wiener filter move into the multipoles in use.
     """
 
     model: SkyModel
@@ -72,6 +76,7 @@ class Instrument:
     open_rings: Bools | None = None
     coarser: Mapping[str, Grid] = field(default_factory=dict)
     is_null: bool = False
+    has_pixel_noise: bool = False
 
     @cached_property
     def sky_model(self) -> SkyModel:
@@ -80,8 +85,8 @@ class Instrument:
 
     @cached_property
     def isotropic_model(self) -> SkyModel:
-        """The sky model without the inhomogeneous noise, which is added in pixel space."""
-        is_homogeneous = [name not in self._simulated_patterns for name in self.model.fields]
+        """The sky model without the inhomogeneous noise."""
+        is_homogeneous = [name not in self._stated_patterns for name in self.model.fields]
         return replace(self.sky_model, noise=self.model.noise * is_homogeneous)
 
     @cached_property
@@ -89,10 +94,11 @@ class Instrument:
         """The square root of the covariance that a_ℓm are drawn with, shape (ℓ, field, field).
 
         Signal far beyond lmax hardly leaks below it, so the band limit is lowered if all noise is
-        added in pixel space. Noise does leak, so a model with homogeneous noise is drawn in full.
+        inhomogeneous. Noise does leak, so a model with homogeneous noise is drawn in full.
         """
         model = self.isotropic_model
-        covariance = model.covariance
+        drawn = replace(model, noise=0 * model.noise) if self.has_pixel_noise else model
+        covariance = drawn.covariance
         if self.noise_pattern and not model.noise.any():
             band_limit = model.lmax + max(coupling_margin(model.lmax), _LEAST_SIGNAL_MARGIN)
             covariance = covariance[: band_limit + 1]
@@ -108,13 +114,13 @@ class Instrument:
     ) -> Data:
         """Return the data that the instrument makes of a sky's `alm`, shape (field, lm).
 
-        The data are maps, with inhomogeneous noise from `rng` if that is given. Where going through
+        The data are maps, with the noise of `make_maps` if `rng` is given. Where going through
         pixels would change nothing, the a_ℓm themselves are the data.
         """
         if self.filter and self.gives_alms and self.grid:
             alm = self._filtered_alm(alm, rng, self.grid, threads)
             return replace(self, filter=None).observe(alm, threads=threads)
-        if self.mixes_multipoles or (rng and self.noise_pattern):
+        if self.mixes_multipoles or (rng and (self.noise_pattern or self.has_pixel_noise)):
             rings = None if self.filter else self.open_rings  # a filter also sees masked rings
             return self.make_maps(alm, rng, threads=threads, rings=rings)
         return alm
@@ -122,9 +128,10 @@ class Instrument:
     def make_maps(
         self, alm: Complexes, rng: np.random.Generator | None = None, **options: Any
     ) -> dict[str, Floats]:
-        """Synthesise a sky's maps, add inhomogeneous noise if there is an `rng`, and filter them.
+        """Synthesise a sky's maps, add noise if there is an `rng`, and filter them.
 
-        `alm` has shape (field, lm). The `options` are those of `HarmonicTransform`.
+        `alm` has shape (field, lm). The noise is all that skies are not drawn with. The `options`
+        are those of `HarmonicTransform`.
         """
         options |= {"stokes": self.stokes, "precision": self.precision}
         maps: dict[str, Floats] = {}
@@ -135,10 +142,27 @@ class Instrument:
             if band_limit < alm_lmax(group_alm.shape[1]):
                 group_alm = resize_alm(group_alm, band_limit)
             maps |= synthesise(group_alm, fields, grid, **options)
-            if rng and self.noise_pattern:
-                power = dict(zip(fields, self.model.noise[: band_limit + 1, rows].T, strict=True))
-                add_noise(maps, rng, fields, grid, power, self._simulated_patterns, **options)
+            if rng:
+                self._add_noise(maps, rng, FieldGroup(grid, rows), options)
         return filter_maps(self.filter, maps) if self.filter else maps
+
+    def homogeneous_pixel_noise(self, rng: np.random.Generator, *, threads: int = 1) -> Complexes:
+        """Return the a_ℓm of the homogeneous noise that `make_maps` adds with an equal `rng`.
+
+        They have the shape (field, lm) of a drawn sky, and are zero for a field with a pattern.
+        They are plain sums over pixels, so on any grid their covariance with the white noise of a
+        pixel p is exactly N Y_ℓm(p).
+        """
+        lmax = len(self.root) - 1
+        alm = np.zeros((len(self.model.fields), alm_size(lmax)), complex)
+        maps = replace(self, filter=None).make_maps(alm, rng, threads=threads)
+        for grid, rows in self.groups(len(alm)):
+            fields = [self.model.fields[row] for row in rows]
+            band_limit = min(lmax, grid.highest_ell)
+            summed = quadrature(maps, fields, grid, band_limit, threads=threads)
+            alm[rows] = resize_alm(summed, lmax)
+        alm[[name in self._stated_patterns for name in self.model.fields]] = 0
+        return alm
 
     def groups(self, count: int) -> list[FieldGroup]:
         """Group the first `count` fields of the model by the grid that they are mapped on."""
@@ -148,6 +172,24 @@ class Instrument:
             grid = self.coarser.get(name, self.grid)
             groups.setdefault(grid.pixels, FieldGroup(grid, [])).rows.append(row)
         return list(groups.values())
+
+    def _add_noise(
+        self,
+        maps: Mapping[str, Floats],
+        rng: np.random.Generator,
+        group: FieldGroup,
+        options: Mapping[str, Any],
+    ) -> None:
+        """Add to the `maps` of one group of fields, in place, the noise that its a_ℓm lack."""
+        grid, rows = group
+        fields = [self.model.fields[row] for row in rows]
+        power = dict(zip(fields, self.model.noise[: grid.highest_ell + 1, rows].T, strict=True))
+        patterns = self._stated_patterns
+        if self.has_pixel_noise:
+            patterns = dict.fromkeys(fields, np.ones(grid.pixels, np.float32)) | patterns
+        add_noise(
+            maps, rng, fields, grid, power, patterns, splits_white=self.has_pixel_noise, **options
+        )
 
     def _filtered_alm(
         self, alm: Complexes, rng: np.random.Generator | None, grid: Grid, threads: int
@@ -162,7 +204,7 @@ class Instrument:
         return filtered
 
     @cached_property
-    def _simulated_patterns(self) -> dict[str, Floats]:
+    def _stated_patterns(self) -> dict[str, Floats]:
         """The noise pattern of each simulated field: E and B share one if either has it."""
         patterns = dict(self.noise_pattern)
         polarised = patterns.get("E", patterns.get("B"))

@@ -4,7 +4,8 @@ Maps are a dictionary of arrays: "Q" and "U" carry the fields E and B, and any o
 field is a scalar map under its own name.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,13 +48,35 @@ def analyse(
 
     `components` are the maps by name. The `options` are those of `HarmonicTransform`.
     """
+    transform = HarmonicTransform(grid, lmax, **options)
+    return _to_fields(HarmonicTransform.analysis, transform, components, fields)
+
+
+def quadrature(
+    components: Mapping[str, Floats], fields: Sequence[str], grid: Grid, lmax: int, **options: Any
+) -> Complexes:
+    """Return the sums over pixels of area × map × Y*_ℓm, shape (field, lm).
+
+    The arguments are those of `analyse`, which refines these sums to a least-squares fit.
+    """
+    transform = HarmonicTransform(grid, lmax, **options)
+    return _to_fields(HarmonicTransform.quadrature, transform, components, fields)
+
+
+def _to_fields(
+    method: Callable[[HarmonicTransform, Sequence[Floats]], Complexes],
+    transform: HarmonicTransform,
+    components: Mapping[str, Floats],
+    fields: Sequence[str],
+) -> Complexes:
+    """Apply a `method` of a transform to maps by name; return the a_ℓm, shape (field, lm)."""
     scalars = scalar_fields(components, fields)
     is_polarised = len(scalars) < len(fields)
     spin_fields = POLARISATION if is_polarised else ()
     spin_maps = POLARISATION_MAPS if is_polarised else ()
 
     maps = [components[name] for name in [*spin_maps, *scalars]]
-    alm = HarmonicTransform(grid, lmax, is_polarised, **options).analysis(maps)
+    alm = method(replace(transform, is_polarised=is_polarised), maps)
     alm_by_field = dict(zip([*spin_fields, *scalars], alm, strict=True))
     return np.stack([alm_by_field[field] for field in fields])
 

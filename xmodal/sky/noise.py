@@ -94,9 +94,10 @@ def add_noise(
     patterns: Mapping[str, Floats],
     *,
     stokes: bool = True,
+    splits_white: bool = False,
     **options: Any,
 ) -> None:
-    """Add inhomogeneous noise, which is isotropic noise times √pattern, to `maps` in place.
+    """Add noise, which is isotropic noise times √pattern, to `maps` in place.
 
     White noise is drawn pixel by pixel. Coloured noise is drawn as a_ℓm, up to the last ℓ of its
     spectrum. If `fields` has only one of E and B, Q and U carry as much noise in the other.
@@ -109,6 +110,9 @@ def add_noise(
         By field, a map of the noise variance over its mean. A field without one gets no noise.
     stokes
         True if E and B are mapped as Q and U, and false if as scalars.
+    splits_white
+        If true, the lowest value of a coloured spectrum is drawn pixel by pixel too, so that the
+        noise has no band limit. Only the excess over it is drawn as a_ℓm.
     options
         Passed to `HarmonicTransform`, for coloured noise.
     """
@@ -122,6 +126,11 @@ def add_noise(
         if is_white and len(names) == len(spectra):
             _add_white_noise([maps[name] for name in names], rng, grid, white_level, pattern)
             continue
+        if splits_white:
+            # E or B with a pattern of its own has no part that is white in Q and U.
+            white_level = levels[:, 2:].min() if len(names) == len(spectra) else 0.0
+            _add_white_noise([maps[name] for name in names], rng, grid, white_level, pattern)
+            levels = (levels - white_level).clip(0)
         lmax = levels.shape[1] - 1
         alm = scale_fields(np.sqrt(levels).T, white_alm(rng, len(spectra), lmax))
         for name, values in synthesise(alm, tuple(spectra), grid, stokes=stokes, **options).items():

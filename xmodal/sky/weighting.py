@@ -89,7 +89,7 @@ class Weighting:
     ) -> Complexes:
         """Pass a sky's `alm` through an instrument, and return the weighted a_ℓm of its data.
 
-        Inhomogeneous noise is added if `rng` is given.
+        The noise that `alm` is not drawn with is added if `rng` is given.
         """
         data = instrument.observe(alm, rng, threads=threads)
         return self.apply(data, threads=threads, overwrite=True)

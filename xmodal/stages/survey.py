@@ -27,6 +27,7 @@ from xmodal.sky.filtering import Filter
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.model import SkyModel
+from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.sky.optimal.preconditioner import make_preconditioner
 from xmodal.sky.optimal.solver import SOLVER, Plan, Solver
 from xmodal.sky.optimal.system import make_system
@@ -212,12 +213,16 @@ def _make_survey(analysis: Analysis) -> Survey:
         whole = survey_of(analysis.whole)
         footprint = whole.footprint
         summary = whole.summary
+        has_pixel_noise = _lazy_has_pixel_noise(analysis.whole, summary)
         settings = call(_settings_of_cut, whole.settings, selection=[keys.names, keys.ranges])
         model_work = call(_model_arrays_of_cut, whole.model, analysis=analysis)
     else:
         footprint, summary = _footprint_and_summary(analysis)
         map_format = [_pixels_identity(analysis), analysis.reach, analysis.stokes]
-        settings = call(_settings, summary, stated=analysis.settings, map_format=map_format)
+        has_pixel_noise = _lazy_has_pixel_noise(analysis, summary)
+        settings = call(
+            _settings, summary, has_pixel_noise, stated=analysis.settings, map_format=map_format
+        )
         model_work = call(_model_arrays, summary, analysis=analysis)
     with _apart_if_cut(analysis):
         model = active_cache().checkpoint(
@@ -228,6 +233,7 @@ def _make_survey(analysis: Analysis) -> Survey:
         _make_instrument,
         model,
         footprint,
+        has_pixel_noise,
         precision=keys.compute.precision,
         mapped_on=analysis.mapped_on,
         stokes=analysis.stokes,
@@ -324,8 +330,26 @@ def _model_arrays_of_cut(whole_arrays: Arrays, analysis: Analysis) -> Arrays:
     return SurveyModel.from_arrays(whole_arrays).for_cut(analysis).to_arrays()
 
 
+def _lazy_has_pixel_noise(analysis: Analysis, summary: Delayed) -> Delayed | bool:
+    """Return the instrument's `has_pixel_noise`, or the task that gives it."""
+    if not analysis.has_band_limited_noise:
+        return False
+    return call(_needs_pixel_noise, summary, is_null=analysis.keys.data.null)
+
+
+def _needs_pixel_noise(summary: FootprintSummary, is_null: bool) -> bool:
+    """Return whether the noise beyond the band limit of the simulations matters.
+
+    It does to a Wiener filter, and in a null test of any sky that is not uniform.
+    """
+    return not summary.is_uniform and (summary.coverage.is_optimal or is_null)
+
+
 def _settings(
-    summary: FootprintSummary, stated: Mapping[str, Any], map_format: list[Any]
+    summary: FootprintSummary,
+    has_pixel_noise: bool,
+    stated: Mapping[str, Any],
+    map_format: list[Any],
 ) -> dict[str, Any]:
     """Extend an analysis's `stated` settings by those that follow from its footprint.
 
@@ -338,6 +362,8 @@ def _settings(
     }
     if summary.coverage.is_optimal:
         settings["derived.solver"] = SOLVER
+    if has_pixel_noise:
+        settings["derived.pixel_noise"] = NOISE_GENERATOR
     return settings
 
 
@@ -349,6 +375,7 @@ def _settings_of_cut(whole_settings: Mapping[str, Any], selection: list[Any]) ->
 def _make_instrument(
     model_arrays: Arrays,
     footprint: Footprint | None,
+    has_pixel_noise: bool,
     *,
     precision: Precision,
     mapped_on: Pixels | None,
@@ -376,6 +403,7 @@ def _make_instrument(
         stokes=stokes,
         filter=map_filter,
         gives_alms=gives_alms,
+        has_pixel_noise=has_pixel_noise,
     )
 
 
