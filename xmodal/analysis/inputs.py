@@ -11,10 +11,10 @@ from xmodal.analysis.file import KeysLike, for_field, read_keys
 from xmodal.analysis.footprint import PixelSources, pixel_sources
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.pixels import cropped, find_pixels
-from xmodal.analysis.settings import sky_settings
+from xmodal.analysis.settings import sky_settings, window_source
 from xmodal.analysis.skies import SkyFile, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
-from xmodal.core.grids.pixels import Pixels
+from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.modal.injection import injected_amplitudes
@@ -124,10 +124,35 @@ class Analysis:
         return has_e_and_b and any(table.get("E") != table.get("B") for table in tables)
 
     @property
+    def car_window_fields(self) -> list[str]:
+        """The fields whose maps are means over CAR pixels, and so have an anisotropic window.
+
+        E and B are among them only if all of the two that are in use ask for the window.
+        """
+        if self.data_are_alms or not (self.mapped_on and isinstance(self.mapped_on.finest, Car)):
+            return []
+        names = self.keys.names
+        windows = {name: window_source(self.keys, name, has_maps=self.has_maps) for name in names}
+        left_out = {name for name, window in windows.items() if not window.value}
+        if left_out & set(POLARISATION):
+            left_out |= set(POLARISATION)
+        return [name for name in names if name not in left_out]
+
+    @property
+    def window_distorts_noise(self) -> bool:
+        """Whether undoing the window of CAR pixels makes homogeneous noise anisotropic."""
+        return bool(self.car_window_fields) and self.has_band_limited_noise
+
+    @property
     def acts_on_pixels(self) -> bool:
-        """Whether there is a mask, a noise map, a filter, or an image of only part of the sky."""
+        """Whether skies may have to be simulated as maps.
+
+        They have to with a mask, a noise map, a filter, an image of only part of the sky, or noise
+        beside the window of CAR pixels.
+        """
         is_patch = self.mapped_on is not None and self.mapped_on.is_patch
-        return not self.pixels.is_empty or bool(self.keys.experiment.filter) or is_patch
+        is_stated = not self.pixels.is_empty or bool(self.keys.experiment.filter)
+        return is_stated or is_patch or self.window_distorts_noise
 
     @property
     def map_size(self) -> int:

@@ -12,6 +12,7 @@ from xmodal.core.covariance import square_root
 from xmodal.core.grids.grid import Grid
 from xmodal.core.types import POLARISATION, Bools, Complexes, Floats, Precision
 from xmodal.sky.band_limit import coupling_margin
+from xmodal.sky.car_window import CarWindow
 from xmodal.sky.filtering import Filter, filter_maps
 from xmodal.sky.maps import analyse, quadrature, synthesise
 from xmodal.sky.model import SkyModel
@@ -63,6 +64,9 @@ class Instrument:
         True if all noise is added to the maps, with its white part independent from pixel to pixel.
         Noise that is drawn as a_ℓm lacks the power beyond their band limit, which the edges of a
         mask, inpainting and above all a Wiener filter move into the multipoles in use.
+    window
+        The part of the window of CAR pixels that the beam lacks. It acts on the drawn a_ℓm, so they
+        should have no noise.
     """
 
     model: SkyModel
@@ -77,6 +81,7 @@ class Instrument:
     coarser: Mapping[str, Grid] = field(default_factory=dict)
     is_null: bool = False
     has_pixel_noise: bool = False
+    window: CarWindow | None = None
 
     @cached_property
     def sky_model(self) -> SkyModel:
@@ -141,7 +146,7 @@ class Instrument:
             group_alm = alm if len(rows) == len(alm) else alm[rows]
             if band_limit < alm_lmax(group_alm.shape[1]):
                 group_alm = resize_alm(group_alm, band_limit)
-            maps |= synthesise(group_alm, fields, grid, **options)
+            maps |= synthesise(group_alm, fields, grid, window=self.window, **options)
             if rng:
                 self._add_noise(maps, rng, FieldGroup(grid, rows), options)
         return filter_maps(self.filter, maps) if self.filter else maps

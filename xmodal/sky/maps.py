@@ -15,18 +15,26 @@ from xmodal.core.grids.grid import Grid
 from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
+from xmodal.sky.car_window import CarWindow, with_window
 
 POLARISATION_MAPS = ("Q", "U")
 """The names of the maps that carry E and B."""
 
 
 def synthesise(
-    alm: Complexes, fields: Sequence[str], grid: Grid, *, stokes: bool = True, **options: Any
+    alm: Complexes,
+    fields: Sequence[str],
+    grid: Grid,
+    *,
+    stokes: bool = True,
+    window: CarWindow | None = None,
+    **options: Any,
 ) -> dict[str, Floats]:
     """Return the maps of `alm`, shape (field, lm), by name: scalar maps first, then any Q and U.
 
     E and B give Q and U, with zeros for the one that is missing, or scalar maps if `stokes` is
-    false. The `options` are those of `HarmonicTransform`.
+    false. The fields that have a `window` are averaged over the pixels. The `options` are those of
+    `HarmonicTransform`.
     """
     alm_by_field = dict(zip(fields, alm, strict=True))
     scalars = [field for field in fields if not (stokes and field in POLARISATION)]
@@ -35,6 +43,7 @@ def synthesise(
     spin_maps = POLARISATION_MAPS if is_polarised else ()
 
     transform = HarmonicTransform(grid, alm_lmax(alm.shape[-1]), is_polarised, **options)
+    transform = with_window(transform, window, [*spin_fields, *scalars])
     zeros = np.zeros(alm.shape[1:], alm.dtype)
     rows = [alm_by_field.get(field, zeros) for field in [*spin_fields, *scalars]]
     maps = dict(zip([*spin_maps, *scalars], transform.synthesis(rows), strict=True))

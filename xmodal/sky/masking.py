@@ -16,6 +16,7 @@ from xmodal.core.grids.resampling import regrade
 from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
+from xmodal.sky.car_window import CarWindow, with_window
 from xmodal.sky.dipole import remove_dipole
 from xmodal.sky.inpaint import Inpainter, make_inpainter
 from xmodal.sky.maps import POLARISATION_MAPS, field_of, scalar_fields
@@ -48,6 +49,8 @@ class Masking:
         True if the best-fitting E modes are subtracted from Q and U before B is computed.
     coarser
         The grid and the lmax of each field that is not on `grid`.
+    window
+        The window of CAR pixels. Its departure from the isotropic one is undone after masking.
     """
 
     fields: tuple[str, ...]
@@ -58,6 +61,7 @@ class Masking:
     purify_b: bool
     precision: Precision = "double"
     coarser: Mapping[str, tuple[Grid, int]] = dataclasses.field(default_factory=dict)
+    window: CarWindow | None = None
 
     def analyse(
         self, components: Mapping[str, Floats], *, threads: int = 1, overwrite: bool = False
@@ -176,8 +180,9 @@ class Masking:
         if not maps:
             return purified
 
-        alm = replace(transform, is_polarised=bool(polarised)).analysis(maps)
         row_fields = [*POLARISATION, *scalars] if polarised else scalars
+        transform = replace(transform, is_polarised=bool(polarised))
+        alm = with_window(transform, self.window, row_fields).analysis(maps)
         return dict(zip(row_fields, alm, strict=True)) | purified
 
     def _purified_b(
@@ -188,9 +193,12 @@ class Masking:
         def copy_of_map(name: str) -> Floats:
             return self._observed_map(components, name, "B", overwrite=False)
 
-        maps = subtract_e_modes(copy_of_map, self.masks["B"], transform, self.open_rings)
+        # The full window amplifies no mode, which the fixed steps of the fit rely on.
+        full_window = self.window.in_full() if self.window else None
+        fit_transform = with_window(transform, full_window, POLARISATION)
+        maps = subtract_e_modes(copy_of_map, self.masks["B"], fit_transform, self.open_rings)
         self._apply_mask(list(maps), "B")
-        return transform.analysis(maps)[1]
+        return with_window(transform, self.window, POLARISATION).analysis(maps)[1]
 
     def _observed_map(
         self, components: Mapping[str, Floats], name: str, field: str, *, overwrite: bool

@@ -23,6 +23,7 @@ from xmodal.engine.step import ONLY_ITEM, Step
 from xmodal.engine.tasks import call, itself, task
 from xmodal.planning import activities
 from xmodal.remarks import Remark
+from xmodal.sky.car_window import CAR_WINDOW, CarWindow, make_car_window
 from xmodal.sky.filtering import Filter
 from xmodal.sky.footprint import Footprint, find_gaps
 from xmodal.sky.instrument import Instrument
@@ -223,17 +224,23 @@ def _make_survey(analysis: Analysis) -> Survey:
         settings = call(
             _settings, summary, has_pixel_noise, stated=analysis.settings, map_format=map_format
         )
+        if analysis.car_window_fields:
+            settings = call(_settings_with_car_window, settings, map_format=map_format)
+        if analysis.window_distorts_noise:
+            summary = call(replace, summary, is_uniform=False)
         model_work = call(_model_arrays, summary, analysis=analysis)
     with _apart_if_cut(analysis):
         model = active_cache().checkpoint(
             Step("model", None, settings, runs_on_client=True), model_work
         )
 
+    window = _lazy_car_window(analysis.whole or analysis, footprint)
     instrument = call(
         _make_instrument,
         model,
         footprint,
         has_pixel_noise,
+        window,
         precision=keys.compute.precision,
         mapped_on=analysis.mapped_on,
         stokes=analysis.stokes,
@@ -244,6 +251,7 @@ def _make_survey(analysis: Analysis) -> Survey:
         _make_isotropic_weighting,
         model,
         footprint,
+        window,
         precision=keys.compute.precision,
         sky_fraction=keys.experiment.sky_fraction or 1.0,
     )
@@ -334,6 +342,8 @@ def _lazy_has_pixel_noise(analysis: Analysis, summary: Delayed) -> Delayed | boo
     """Return the instrument's `has_pixel_noise`, or the task that gives it."""
     if not analysis.has_band_limited_noise:
         return False
+    if analysis.window_distorts_noise:  # the window must not act on the noise
+        return True
     return call(_needs_pixel_noise, summary, is_null=analysis.keys.data.null)
 
 
@@ -343,6 +353,19 @@ def _needs_pixel_noise(summary: FootprintSummary, is_null: bool) -> bool:
     It does to a Wiener filter, and in a null test of any sky that is not uniform.
     """
     return not summary.is_uniform and (summary.coverage.is_optimal or is_null)
+
+
+def _lazy_car_window(analysis: Analysis, footprint: Delayed | None) -> Delayed | None:
+    """Return the task of the `CarWindow`, or None if no field has one."""
+    fields = analysis.car_window_fields
+    if not (fields and analysis.mapped_on):
+        return None
+    return call(_make_car_window, footprint, car=analysis.mapped_on.finest, fields=fields)
+
+
+def _make_car_window(footprint: Footprint, car: Car, fields: Sequence[str]) -> CarWindow:
+    seen_by_field = dict(zip(footprint.masking.fields, footprint.seen_by_ring(), strict=True))
+    return make_car_window(car, {name: seen_by_field[name] for name in fields})
 
 
 def _settings(
@@ -367,6 +390,11 @@ def _settings(
     return settings
 
 
+def _settings_with_car_window(settings: Mapping[str, Any], map_format: list[Any]) -> dict[str, Any]:
+    """Extend the `settings` by the revision of the CAR window, and the maps that it acts on."""
+    return {**settings, "derived.car_window": [CAR_WINDOW, map_format]}
+
+
 def _settings_of_cut(whole_settings: Mapping[str, Any], selection: list[Any]) -> dict[str, Any]:
     """Extend the whole analysis's settings by a cut's `selection` of fields and ranges."""
     return {**whole_settings, "cuts": selection}
@@ -376,6 +404,7 @@ def _make_instrument(
     model_arrays: Arrays,
     footprint: Footprint | None,
     has_pixel_noise: bool,
+    window: CarWindow | None,
     *,
     precision: Precision,
     mapped_on: Pixels | None,
@@ -404,22 +433,33 @@ def _make_instrument(
         filter=map_filter,
         gives_alms=gives_alms,
         has_pixel_noise=has_pixel_noise,
+        window=window,
     )
 
 
 def _make_isotropic_weighting(
-    model_arrays: Arrays, footprint: Footprint | None, precision: Precision, sky_fraction: float
+    model_arrays: Arrays,
+    footprint: Footprint | None,
+    window: CarWindow | None,
+    precision: Precision,
+    sky_fraction: float,
 ) -> Weighting:
     """Assemble the `Weighting` that masks the data and divides out the beam."""
     model = SkyModel.from_arrays(model_arrays)
     map_precision = model.map_precision(precision)
-    masking = replace(footprint.masking, precision=map_precision) if footprint else None
+    masking = None
+    if footprint:
+        masking = replace(footprint.masking, precision=map_precision, window=window)
     return Weighting(model.inverse_beam, masking, sky_fraction)
 
 
 def _make_solver(instrument: Instrument, footprint: Footprint) -> Solver:
     system = make_system(
-        instrument.model, footprint, instrument.precision, stokes=instrument.stokes
+        instrument.model,
+        footprint,
+        instrument.precision,
+        stokes=instrument.stokes,
+        window=instrument.window,
     )
     return Solver(system, make_preconditioner(system))
 

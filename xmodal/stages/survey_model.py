@@ -27,7 +27,8 @@ class FootprintSummary:
     Attributes
     ----------
     is_uniform
-        True if there is no mask, no pattern of noise and no filter.
+        True if there is no mask, no pattern of noise and no filter. A `Survey` also counts noise
+        that the window of CAR pixels makes anisotropic.
     white_power
         The mean N_ℓ in µK² sr that a map of the variance implies, or else zero; shape (field,).
     seen_by_ring

@@ -1,9 +1,10 @@
 """The linear system of the Wiener filter: the data as a function of white unknowns, plus noise.
 
 The data are d = P R y + n. The unknowns y are a_ℓm of unit variance, R gives them the spectra of
-the sky with the beam, P synthesises maps, and the noise n is independent between pixels, with
-covariance N. The Wiener filter minimises |y|² + (d − P R y)ᵀ N⁻¹ (d − P R y). At the minimum,
-N⁻¹ (d − P R y) is C⁻¹ d, for the covariance C = P R Rᵀ Pᵀ + N of the observed pixels.
+the sky with the beam, P synthesises maps with any `CarWindow`, and the noise n is independent
+between pixels, with covariance N. The Wiener filter minimises |y|² + (d − P R y)ᵀ N⁻¹ (d − P R y).
+At the minimum, N⁻¹ (d − P R y) is C⁻¹ d, for the covariance C = P R Rᵀ Pᵀ + N of the observed
+pixels.
 
 Inhomogeneous coloured noise has unknowns of its own, whose maps P multiplies by the square root of
 the noise pattern.
@@ -22,14 +23,27 @@ from xmodal.core.grids.grid import Grid
 from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import DTYPES, POLARISATION, Bools, Complexes, Floats, Precision
 from xmodal.errors import InputError
+from xmodal.sky.car_window import CarWindow, with_window
 from xmodal.sky.dipole import remove_dipole
 from xmodal.sky.footprint import Footprint
 from xmodal.sky.maps import POLARISATION_MAPS
 from xmodal.sky.model import SkyModel
 from xmodal.sky.optimal.spectra import SplitSpectra, split_spectra
 
-Transforms = Mapping[str, HarmonicTransform]
-"""The harmonic transform of each channel, by the channel's field."""
+
+class Transforms(NamedTuple):
+    """The harmonic transforms of a system, by the field of a channel.
+
+    Attributes
+    ----------
+    sky
+        For each run of channels that share a grid, under the first of them. They have the window.
+    noise
+        For the coloured noise of each channel.
+    """
+
+    sky: Mapping[str, HarmonicTransform]
+    noise: Mapping[str, HarmonicTransform]
 
 
 class Channel(NamedTuple):
@@ -83,12 +97,15 @@ class System:
     prior_root
         R, the square root of the prior covariance; shape (ℓ, unknown, unknown). The unknowns are
         the rows of the sky, and then those of any inhomogeneous coloured noise.
+    window
+        The window of CAR pixels, which P applies to the sky.
     """
 
     fields: tuple[str, ...]
     channels: tuple[Channel, ...]
     prior_root: Floats
     precision: Precision
+    window: CarWindow | None = None
 
     @property
     def lmax(self) -> int:
@@ -116,9 +133,9 @@ class System:
                 weighted.append(values)
         return weighted
 
-    def transforms(self, threads: int) -> dict[str, HarmonicTransform]:
-        """Return, by each channel's field, the transform for rows that begin with that channel."""
-        return {
+    def transforms(self, threads: int) -> Transforms:
+        """Return the transforms that `predict` and `adjoint` need."""
+        plain = {
             channel.field: HarmonicTransform(
                 channel.grid,
                 self.lmax,
@@ -129,15 +146,20 @@ class System:
             )
             for channel in self.channels
         }
+        windowed = {
+            field: with_window(plain[field], self.window, self.fields[rows])
+            for field, rows in self._transform_batches()
+        }
+        return Transforms(sky=windowed, noise=plain)
 
     def predict(self, unknowns: Complexes, transforms: Transforms) -> list[Floats]:
         """Return the maps P R y, one for each row, of the `unknowns` y of shape (unknown, lm)."""
         alm = mix_fields(self.prior_root, unknowns)
         maps: list[Floats] = []
         for field, rows in self._transform_batches():
-            maps.extend(transforms[field].synthesis(alm[rows]))
+            maps.extend(transforms.sky[field].synthesis(alm[rows]))
         for channel in self._channels_with_coloured_noise():
-            noise_maps = transforms[channel.field].synthesis(alm[channel.noise_rows])
+            noise_maps = transforms.noise[channel.field].synthesis(alm[channel.noise_rows])
             noise_maps *= channel.modulation
             for values, noise in zip(maps[channel.rows], noise_maps, strict=True):
                 np.add(values, noise, out=values)
@@ -146,11 +168,12 @@ class System:
     def adjoint(self, maps: Sequence[Floats], transforms: Transforms) -> Complexes:
         """Apply Pᵀ, the adjoint of the synthesis, to one map for each row; shape (unknown, lm)."""
         parts = [
-            transforms[field].quadrature(maps[rows]) for field, rows in self._transform_batches()
+            transforms.sky[field].quadrature(maps[rows])
+            for field, rows in self._transform_batches()
         ]
         for channel in self._channels_with_coloured_noise():
             modulated = [values * channel.modulation for values in maps[channel.rows]]
-            parts.append(transforms[channel.field].quadrature(modulated))
+            parts.append(transforms.noise[channel.field].quadrature(modulated))
         return np.vstack(parts) if len(parts) > 1 else parts[0]
 
     def subtract_weighted(
@@ -189,12 +212,17 @@ class System:
 
 
 def make_system(
-    model: SkyModel, footprint: Footprint, precision: Precision, *, stokes: bool
+    model: SkyModel,
+    footprint: Footprint,
+    precision: Precision,
+    *,
+    stokes: bool,
+    window: CarWindow | None = None,
 ) -> System:
     """Return the Wiener filter's linear system for an experiment.
 
     A mask between 0 and 1 divides the variance of the noise. `stokes` is true if E and B are
-    mapped as Q and U, and false if as scalars.
+    mapped as Q and U, and false if as scalars. `window` is that of CAR pixels, if there is one.
     """
     scalars = [field for field in model.used_fields if not (stokes and field in POLARISATION)]
     polarised = [field for field in model.used_fields if field not in scalars]
@@ -231,7 +259,7 @@ def make_system(
     prior_root = np.pad(spectra.root, ((0, 0), padding, padding))
     for row, noise_root in enumerate(noise_roots, start=len(fields)):
         prior_root[:, row, row] = noise_root
-    return System(fields, tuple(channels), prior_root, precision)
+    return System(fields, tuple(channels), prior_root, precision, window)
 
 
 def _split_spectra_by_channel(
