@@ -120,7 +120,7 @@ def test_the_window_leaks_no_e_into_b(experiment, tmp_path):
     )
     leakage = np.linalg.norm(found[1]) / np.linalg.norm(found[0])
     print(f"B over E: {leakage:.2g}")
-    assert leakage < 2e-3
+    assert leakage < 1e-3
 
 
 @pytest.mark.validation
@@ -162,4 +162,4 @@ def test_averaging_over_pixels_adds_no_scatter_to_local_fnl(case, tmp_path):
     shifts = significance(averaged, True) - significance(images.render, False)
     added_scatter = np.sqrt((shifts**2).mean()).item()
     print(f"{case}: the window adds {added_scatter:.2g} sigma")
-    assert added_scatter < 0.2
+    assert added_scatter < 0.05

@@ -56,7 +56,7 @@ def make_car_window(car: Car, seen_by_field: Mapping[str, Floats]) -> CarWindow:
 
     If only one of E and B is given, the other shares its window, as it shares Q and U.
     """
-    isotropic = {}
+    isotropic: dict[str, Floats] = {}
     for name, seen in seen_by_field.items():
         is_polarised = name in POLARISATION
         window = pixel_window(car, car.grid.highest_ell, polarised=is_polarised, seen=seen)
@@ -132,7 +132,7 @@ class _WindowedTransform(HarmonicTransform):
 
     def synthesis(self, alm: Complexes | Sequence[Complexes]) -> Floats:
         """Return the means of Σ a_ℓm Y_ℓm / w_ℓ over the pixels, shape (row, pixel)."""
-        scaled = np.array(alm, COMPLEX_DTYPES[self.precision])
+        scaled: Complexes = np.array(alm, COMPLEX_DTYPES[self.precision])
         for row, factor in self._factors.items():
             scaled[row] *= factor
         maps = self._at_centres.synthesis(scaled)
@@ -156,7 +156,7 @@ class _WindowedTransform(HarmonicTransform):
 
     def _convolved(self, maps: Maps, convolution: _RingConvolution) -> list[Floats]:
         """Return the `maps`, with a `convolution` applied to the rows that have a window."""
-        rows = [np.asarray(values, DTYPES[self.precision]) for values in maps]
+        rows: list[Floats] = [np.asarray(values, DTYPES[self.precision]) for values in maps]
         for row in self._factors:
             rows[row] = convolution.apply(rows[row])
         return rows

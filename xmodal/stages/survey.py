@@ -454,6 +454,7 @@ def _make_isotropic_weighting(
 
 
 def _make_solver(instrument: Instrument, footprint: Footprint) -> Solver:
+    """Build the Wiener filter's linear system for an instrument, and its preconditioner."""
     system = make_system(
         instrument.model,
         footprint,

@@ -62,6 +62,8 @@ def split_spectra(
     channels: Sequence[slice],
     is_inhomogeneous: Bools,
     least_variance: Floats,
+    *,
+    has_car_window: bool = False,
 ) -> SplitSpectra:
     """Split a model's covariance into an isotropic prior and noise, and choose the band limit.
 
@@ -75,6 +77,9 @@ def split_spectra(
         Whether the noise varies over the sky, shape (row,).
     least_variance
         The noise variance of the deepest pixel over the mean, shape (row,).
+    has_car_window
+        True if the maps have the window of CAR pixels. The dense matrix lacks it, so that even a
+        small system is then solved by iteration.
     """
     selection = np.array([[field == name for name in model.fields] for field in fields], float)
     is_used = _multipoles_in_use(model, selection)
@@ -91,7 +96,8 @@ def split_spectra(
 
     deepest_noise = white * least_variance
     tail_power = _largest_power_beyond(power)
-    contrast = _MOST_CONTRAST_IF_DENSE if unknown_count <= FEW_UNKNOWNS else _MOST_CONTRAST
+    is_dense = unknown_count <= FEW_UNKNOWNS and not has_car_window
+    contrast = _MOST_CONTRAST_IF_DENSE if is_dense else _MOST_CONTRAST
     floor_for_contrast = _last_positive_power(power[: lmax + 1]) / contrast - deepest_noise
     wanted_floor = np.maximum(tail_power[lmax], floor_for_contrast)
     floor = _largest_floor(signal, is_used, channels, wanted_floor)

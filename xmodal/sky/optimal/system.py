@@ -237,7 +237,7 @@ def make_system(
     for field in scalars:
         row = fields.index(field)
         channel_rows[field] = slice(row, row + 1)
-    spectra = _split_spectra_by_channel(model, footprint, fields, channel_rows)
+    spectra = _split_spectra_by_channel(model, footprint, fields, channel_rows, window)
 
     channels: list[Channel] = []
     noise_roots: list[Floats] = []  # √N_ℓ of each unknown of the coloured noise
@@ -263,7 +263,11 @@ def make_system(
 
 
 def _split_spectra_by_channel(
-    model: SkyModel, footprint: Footprint, fields: Sequence[str], channel_rows: Mapping[str, slice]
+    model: SkyModel,
+    footprint: Footprint,
+    fields: Sequence[str],
+    channel_rows: Mapping[str, slice],
+    window: CarWindow | None,
 ) -> SplitSpectra:
     """Return the split covariance of the rows `fields`, given how each channel's noise varies.
 
@@ -278,7 +282,9 @@ def _split_spectra_by_channel(
     channels = list(channel_rows.values())
     widths = [rows.stop - rows.start for rows in channels]
     least_by_row = np.repeat(least_variance, widths)
-    return split_spectra(model, fields, channels, is_inhomogeneous, least_by_row)
+    return split_spectra(
+        model, fields, channels, is_inhomogeneous, least_by_row, has_car_window=window is not None
+    )
 
 
 def _inverse_noise(field: str, depth: Floats, white: float, floor: float) -> Floats:
