@@ -154,7 +154,8 @@ def test_larger_simulations_are_cropped_and_a_filter_gets_images(tmp_path):
         assert maps.shape == (1, *PATCH[0])
         return maps * (np.arange(PATCH[0][0]) > 0)[:, None]
 
-    filtered = read_analysis(analysis | {"experiment": {"filter": without_first_row}})
+    analysis["experiment"]["filter"] = without_first_row
+    filtered = read_analysis(analysis)
     made = survey_of(filtered).instrument.compute().observe(np.array(alm))["T"]
     np.testing.assert_allclose(
         filtered.mapped_on.finest.to_image(made), without_first_row(image)[0], atol=1e-12
@@ -210,7 +211,10 @@ def test_masks_and_simulations_at_two_resolutions(tmp_path, weighting):
     two, one = (base | {"data": data(own)} for own in (mixed(alm), images.on_healpix(alm, 32)))
     for table in ("data", "simulations"):
         found, expected = (xm.load_maps(own, table).values for own in (two, one))
-        assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
+        if (weighting, table) == ("optimal", "simulations"):  # each pixel has its own noise
+            assert np.linalg.norm(found) == pytest.approx(np.linalg.norm(expected), rel=0.1)
+        else:
+            assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
     if weighting == "isotropic":
         urls = write_simulations(two, str(tmp_path / "maps"), workers=1, progress=False)
         assert [hp.get_nside(hp.read_map(url)) for url in urls] == [32, 16] * 2

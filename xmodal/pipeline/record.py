@@ -32,6 +32,8 @@ _WORDING_OF_DERIVED = {
     "derived.solver": "experiment.weighting (its solver)",
     "derived.injects_exact_templates": "cuts (with simulations.inject)",
 }
+# Settings that only mark a corrected method. A store without them is computed again, not refused.
+_CORRECTIONS = ("derived.pixel_noise", "derived.car_window")
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Record:
         return [
             _WORDING_OF_DERIVED.get(name, name)
             for name, value in _as_json(settings).items()
-            if stored.get(name) != value
+            if stored.get(name) != value and name not in _CORRECTIONS
         ]
 
     def refuse(self, changed: Sequence[str]) -> None:

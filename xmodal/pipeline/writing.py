@@ -223,6 +223,9 @@ def _write_maps(
 
 def _write_alms(simulator: Simulator, urls: _UrlsByNumber, frame: str | None) -> None:
     """Draw some realisations, and write each as one file of a_ℓm."""
+    # The files have no pixels, so their window is isotropic and their noise is drawn with the sky.
+    instrument = replace(simulator.instrument, has_pixel_noise=False, window=None)
+    simulator = replace(simulator, instrument=instrument)
     fields = simulator.instrument.model.used_fields
     for number, sky in zip(urls, simulator.draw(list(urls)), strict=True):
         (url,) = urls[number]

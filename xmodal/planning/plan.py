@@ -102,7 +102,9 @@ def _estimate_facts(analysis: Analysis) -> MapFacts:
     is_anisotropic = bool(fraction < 1 or has_inhomogeneous_noise)
     return MapFacts(
         sky_fraction=fraction,
-        is_uniform=not (is_anisotropic or analysis.keys.experiment.filter),
+        is_uniform=not (
+            is_anisotropic or analysis.keys.experiment.filter or analysis.window_distorts_noise
+        ),
         has_wiener_filter=analysis.is_optimal and is_anisotropic,
     )
 
