@@ -7,15 +7,15 @@ from typing import Any
 
 from xmodal.analysis import consistency
 from xmodal.analysis.cuts import Cut, list_cuts
-from xmodal.analysis.file import KeysLike, read_keys
+from xmodal.analysis.file import KeysLike, for_field, read_keys
 from xmodal.analysis.footprint import PixelSources, pixel_sources
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.pixels import cropped, find_pixels
-from xmodal.analysis.settings import sky_settings
+from xmodal.analysis.settings import sky_settings, window_source
 from xmodal.analysis.skies import SkyFile, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
-from xmodal.core.grids.pixels import Pixels
-from xmodal.core.types import Floats
+from xmodal.core.grids.pixels import Car, Pixels
+from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.modal.injection import injected_amplitudes
 from xmodal.sky.filtering import Filter
@@ -106,10 +106,53 @@ class Analysis:
         return bool(self.pixels.noise_maps)
 
     @property
+    def has_band_limited_noise(self) -> bool:
+        """Whether the data are maps, and some of their noise is by default simulated as a_ℓm.
+
+        That is all noise but the white noise of a map of hits or of variance, where E and B have
+        the same.
+        """
+        if self.data_are_alms:
+            return False
+        has_pattern = {noise_map.field for noise_map in self.pixels.noise_maps}
+        for name in self.keys.names:
+            source = for_field(self.keys.experiment.noise, name)
+            if source and (source.file is not None or (source.value and name not in has_pattern)):
+                return True
+        tables = (self.settings["experiment.noise"], self.settings["experiment.variance"])
+        has_e_and_b = set(POLARISATION) <= set(self.keys.names)
+        return has_e_and_b and any(table.get("E") != table.get("B") for table in tables)
+
+    @property
+    def car_window_fields(self) -> list[str]:
+        """The fields whose maps are means over CAR pixels, and so have an anisotropic window.
+
+        E and B are among them only if all of the two that are in use ask for the window.
+        """
+        if self.data_are_alms or not (self.mapped_on and isinstance(self.mapped_on.finest, Car)):
+            return []
+        names = self.keys.names
+        windows = {name: window_source(self.keys, name, has_maps=self.has_maps) for name in names}
+        left_out = {name for name, window in windows.items() if not window.value}
+        if left_out & set(POLARISATION):
+            left_out |= set(POLARISATION)
+        return [name for name in names if name not in left_out]
+
+    @property
+    def window_distorts_noise(self) -> bool:
+        """Whether undoing the window of CAR pixels makes homogeneous noise anisotropic."""
+        return bool(self.car_window_fields) and self.has_band_limited_noise
+
+    @property
     def acts_on_pixels(self) -> bool:
-        """Whether there is a mask, a noise map, a filter, or an image of only part of the sky."""
+        """Whether skies may have to be simulated as maps.
+
+        They have to with a mask, a noise map, a filter, an image of only part of the sky, or noise
+        beside the window of CAR pixels.
+        """
         is_patch = self.mapped_on is not None and self.mapped_on.is_patch
-        return not self.pixels.is_empty or bool(self.keys.experiment.filter) or is_patch
+        is_stated = not self.pixels.is_empty or bool(self.keys.experiment.filter)
+        return is_stated or is_patch or self.window_distorts_noise
 
     @property
     def map_size(self) -> int:

@@ -4,7 +4,8 @@ Maps are a dictionary of arrays: "Q" and "U" carry the fields E and B, and any o
 field is a scalar map under its own name.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,26 @@ from xmodal.core.grids.grid import Grid
 from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.core.types import POLARISATION, Complexes, Floats
 from xmodal.errors import InputError
+from xmodal.sky.car_window import CarWindow, with_window
 
 POLARISATION_MAPS = ("Q", "U")
 """The names of the maps that carry E and B."""
 
 
 def synthesise(
-    alm: Complexes, fields: Sequence[str], grid: Grid, *, stokes: bool = True, **options: Any
+    alm: Complexes,
+    fields: Sequence[str],
+    grid: Grid,
+    *,
+    stokes: bool = True,
+    window: CarWindow | None = None,
+    **options: Any,
 ) -> dict[str, Floats]:
     """Return the maps of `alm`, shape (field, lm), by name: scalar maps first, then any Q and U.
 
     E and B give Q and U, with zeros for the one that is missing, or scalar maps if `stokes` is
-    false. The `options` are those of `HarmonicTransform`.
+    false. The fields that have a `window` are averaged over the pixels. The `options` are those of
+    `HarmonicTransform`.
     """
     alm_by_field = dict(zip(fields, alm, strict=True))
     scalars = [field for field in fields if not (stokes and field in POLARISATION)]
@@ -34,6 +43,7 @@ def synthesise(
     spin_maps = POLARISATION_MAPS if is_polarised else ()
 
     transform = HarmonicTransform(grid, alm_lmax(alm.shape[-1]), is_polarised, **options)
+    transform = with_window(transform, window, [*spin_fields, *scalars])
     zeros = np.zeros(alm.shape[1:], alm.dtype)
     rows = [alm_by_field.get(field, zeros) for field in [*spin_fields, *scalars]]
     maps = dict(zip([*spin_maps, *scalars], transform.synthesis(rows), strict=True))
@@ -47,13 +57,35 @@ def analyse(
 
     `components` are the maps by name. The `options` are those of `HarmonicTransform`.
     """
+    transform = HarmonicTransform(grid, lmax, **options)
+    return _to_fields(HarmonicTransform.analysis, transform, components, fields)
+
+
+def quadrature(
+    components: Mapping[str, Floats], fields: Sequence[str], grid: Grid, lmax: int, **options: Any
+) -> Complexes:
+    """Return the sums over pixels of area × map × Y*_ℓm, shape (field, lm).
+
+    The arguments are those of `analyse`, which refines these sums to a least-squares fit.
+    """
+    transform = HarmonicTransform(grid, lmax, **options)
+    return _to_fields(HarmonicTransform.quadrature, transform, components, fields)
+
+
+def _to_fields(
+    method: Callable[[HarmonicTransform, Sequence[Floats]], Complexes],
+    transform: HarmonicTransform,
+    components: Mapping[str, Floats],
+    fields: Sequence[str],
+) -> Complexes:
+    """Apply a `method` of a transform to maps by name; return the a_ℓm, shape (field, lm)."""
     scalars = scalar_fields(components, fields)
     is_polarised = len(scalars) < len(fields)
     spin_fields = POLARISATION if is_polarised else ()
     spin_maps = POLARISATION_MAPS if is_polarised else ()
 
     maps = [components[name] for name in [*spin_maps, *scalars]]
-    alm = HarmonicTransform(grid, lmax, is_polarised, **options).analysis(maps)
+    alm = method(replace(transform, is_polarised=is_polarised), maps)
     alm_by_field = dict(zip([*spin_fields, *scalars], alm, strict=True))
     return np.stack([alm_by_field[field] for field in fields])
 
