@@ -59,8 +59,8 @@ def _cause(results: RunResults) -> str:
         )
     if not results.gaussianity_tests["data"]["chi2_dof"].any():
         return "the basis has no independent mode"
-    is_uneven = results.basis.attrs["sky"] != "full"
-    if is_uneven and not linear_term_simulations(results.beta["data"]["beta"]):
+    is_anisotropic = results.basis.attrs["sky"] != "full"
+    if is_anisotropic and not linear_term_simulations(results.beta["data"]["beta"]):
         return "the sky is anisotropic, and there is no linear term"
     if sky_coverage_of(results.basis) == "masked" and "chi2_spread" not in results.templates:
         return "simulations.response_rounds = 0 leaves the variance of the modes unmeasured"
