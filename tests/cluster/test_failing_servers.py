@@ -123,8 +123,10 @@ def test_s3_stops_and_comes_back(
 
 
 def test_two_runs_at_once(analysis, store, reference, monkeypatch):
-    refused, collect = threading.Event(), running.collect
-    monkeypatch.setattr(running, "collect", lambda *own: refused.wait(120) and collect(*own))
+    refused, collect = threading.Event(), running.collect_results
+    monkeypatch.setattr(
+        running, "collect_results", lambda *own: refused.wait(120) and collect(*own)
+    )
 
     def attempt(_):
         try:
@@ -152,14 +154,14 @@ def test_one_lease_on_s3(bucket):
 def test_a_run_that_has_lost_its_lease_publishes_nothing(
     analysis, finished, reference, monkeypatch
 ):
-    collect = running.collect
+    collect = running.collect_results
 
     def collect_and_be_replaced(*own):
         results = collect(*own)
         (finished / "_checkpoints/lease/99").write_text('{"released": true}')
         return results
 
-    monkeypatch.setattr(running, "collect", collect_and_be_replaced)
+    monkeypatch.setattr(running, "collect_results", collect_and_be_replaced)
     with pytest.raises(OSError, match="took over"):
         run(changed(analysis, simulations={"count": 7}), finished)
     assert_same(xm.open_store(finished), reference)
