@@ -40,8 +40,6 @@ def test_calibrated_results_are_unchanged(case, tmp_path):
     prefix = f"{case}/"
     expected = {path[len(case) :]: record[path] for path in record if path.startswith(prefix)}
     assert {"/results/fnl", "/templates/response", "/templates/sigma_accuracy"} <= set(expected)
-    # This follows from the pinned `chi2`, whose rounding it magnifies far in the tail.
-    expected.pop("/results/chi2_probability")
     for path, values in expected.items():
         scale = np.abs(np.nan_to_num(values)).max()
         kept = ~is_corrected(tree, path, len(values))
