@@ -14,18 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import make_interp_spline
 
 from xmodal.core.basis import Basis
 from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.expansion.triangle_sample import sample_triangles
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import PERMUTATIONS, Modes, sort_triplet
-from xmodal.core.types import Arrays, Floats, Ints, Triplet
+from xmodal.core.types import Arrays, Floats, Ints, Ranges, Triplet
 from xmodal.modal.layout import Layout
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.primordial.radial import every_multipole, radial_transform, radii
+from xmodal.theory.primordial.scalar import separated_template
+from xmodal.theory.primordial.separable import SeparableShape
 from xmodal.theory.primordial.shape_basis import ShapeBasis
 from xmodal.theory.primordial.tetrapyd import sorted_triples
+from xmodal.theory.template import Template
 from xmodal.theory.transfer import DEFAULT_RESOLUTION, SCALAR_FIELDS, Transfers, scalar_transfers
 
 _TRIANGLES_PER_MODE = 12
@@ -72,6 +76,28 @@ def shape_arrays(layout: Layout, basis: Basis, tau: Floats, cosmology: Cosmology
         "fisher": fitted @ tau @ fitted.T / 6,
         "loss": sample.residual_gram(fitted) / 6,
     }
+
+
+def template_of_shape(
+    shapes: ShapeBasis,
+    ranges: Ranges,
+    coefficients: Floats,
+    cosmology: Cosmology,
+    fields: Sequence[str],
+) -> Template:
+    """Return the CMB template of the shape with these `coefficients` (product,), over any `ranges`.
+
+    A higher lmax than that of `shapes` may bring higher wavenumbers, where the shape is zero.
+    """
+    leg_count = len(shapes.legs)
+    core = (coefficients @ _symmetriser(leg_count)).reshape((leg_count,) * 3)
+    spline = make_interp_spline(np.log(shapes.domain.k), shapes.legs, k=5, axis=1)
+
+    def separate(transfers: Transfers) -> SeparableShape:
+        is_covered = transfers.k <= shapes.domain.k[-1]
+        return SeparableShape(np.where(is_covered, spline(np.log(transfers.k)), 0.0), core)
+
+    return separated_template(separate, cosmology, fields, max(lmax for _, lmax in ranges))
 
 
 def _choose_triangles(

@@ -5,14 +5,16 @@ each product in each sky, and their response and covariance, so that a model can
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from operator import getitem
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
 from xmodal.analysis.file import plain, require_cosmology
 from xmodal.analysis.memory import shapes_memory
+from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats
 from xmodal.engine.activity import Activity
 from xmodal.engine.cache import active_cache
@@ -20,24 +22,25 @@ from xmodal.engine.step import Step
 from xmodal.engine.tasks import call, task
 from xmodal.io.store.variables import described, variable
 from xmodal.modal.calibration.aims import Aim
-from xmodal.modal.calibration.samples import PoolSamples
-from xmodal.modal.calibration.statistics import RoundStatistics
 from xmodal.modal.layout import Layout
 from xmodal.modal.likelihood import (
-    STANDARD_SHAPES,
+    aim_at_rests,
+    approximate_response,
     as_templates,
     shape_covariance,
-    shape_response,
     shape_scores,
+    simulated_response,
 )
 from xmodal.modal.primordial import shape_arrays
+from xmodal.modal.simulated_shapes import STANDARD_SHAPES, further_shapes, standard_coefficients
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.calibrate import Calibration
-from xmodal.stages.injection import named_sources
+from xmodal.stages.injection import named_sources, source_of_shapes
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.projected import LazyScores, ProjectedAnalysis
 from xmodal.stages.reconstruct import mode_response
+from xmodal.theory.primordial.shape_basis import ShapeBasis
 
 # The variables of the group that are copied from `shape_arrays`, with their names there.
 _COPIED_ARRAYS = {
@@ -48,13 +51,23 @@ _COPIED_ARRAYS = {
 }
 _SCORES_BY_TABLE = {"data": "shape_scores", "simulations": "simulated_scores"}
 
+# Raise this when the further shapes, or the way that their rounds enter the response, change.
+_FURTHER_SHAPES_KEY = "further-shapes-1"
 
-@dataclass(frozen=True)
-class _StandardShapes:
-    """The `STANDARD_SHAPES` as templates: their `scores`, and the task of each full-sky ⟨β⟩."""
 
-    scores: LazyScores
-    full_sky_beta: Sequence[Delayed]
+class _SimulatedShapes(NamedTuple):
+    """Shapes whose response is simulated.
+
+    Attributes
+    ----------
+    coefficients
+        Their coefficients, shape (shape, product).
+    statistics
+        The task of the `RoundStatistics` of each of their sources, in the same order.
+    """
+
+    coefficients: Floats
+    statistics: Sequence[Delayed]
 
 
 def likelihood_group(
@@ -75,17 +88,17 @@ def likelihood_group(
         return xr.Dataset()
     lazy_shapes = _expand_products(projected)
     lensing_beta = calibrated["beta_lensing"].data if "beta_lensing" in calibrated else None
+    simulated = None
     if calibration.is_simulated:
-        standard = _standard_shapes(projected, lazy_shapes)
-        standard_beta = _simulate_standard_shapes(projected, standard)
+        (standard,) = active_cache().compute(task(standard_coefficients)(lazy_shapes))
+        simulated = _simulate_shapes(projected, lazy_shapes, standard)
         if lensing_beta is not None and not analysis.templates:
             # Without templates, the standard shapes say how well the bias must be known.
+            scores = _lazy_scores(projected, lazy_shapes, standard)
             bias = calibration.lensing_bias
-            rounds = bias.run_rounds(calibration.monte_carlo, standard.scores)
-            lensing_beta = bias.simulated_beta(rounds, standard.scores)
-    else:
-        standard_beta = []
-    lazy_forms = _response_and_covariance(calibration, calibrated, lazy_shapes, standard_beta)
+            rounds = bias.run_rounds(calibration.monte_carlo, scores)
+            lensing_beta = bias.simulated_beta(rounds, scores)
+    lazy_forms = _response_and_covariance(calibration, calibrated, lazy_shapes, simulated)
 
     shapes, forms, lensing_beta, beta = active_cache().compute(
         lazy_shapes, lazy_forms, lensing_beta, beta
@@ -104,64 +117,75 @@ def _expand_products(projected: ProjectedAnalysis) -> Delayed:
     return active_cache().checkpoint(step, work)
 
 
-def _standard_shapes(projected: ProjectedAnalysis, shapes: Delayed) -> _StandardShapes:
-    """Compute the expansions of the standard shapes, and hand them on as small inputs of tasks."""
+def _lazy_scores(projected: ProjectedAnalysis, shapes: Delayed, coefficients: Floats) -> LazyScores:
+    """Compute the scores of shapes (shape, product), and hand them on as small inputs of tasks."""
     cache = active_cache()
-    tau = _even_block(projected, "tau")
-    (arrays,) = cache.compute(task(as_templates)(shapes, projected.labels, tau))
+    (arrays,) = cache.compute(task(as_templates)(shapes, projected.labels, coefficients))
     saved = cache.checkpoint_small(arrays)
-    scores = LazyScores(task(getitem)(saved, "weights"), task(getitem)(saved, "fisher"))
-    beta = task(getitem)(saved, "beta")
-    beta_by_shape = [task(getitem)(beta, row) for row in range(len(STANDARD_SHAPES))]
-    return _StandardShapes(scores, beta_by_shape)
+    return LazyScores(task(getitem)(saved, "weights"), task(getitem)(saved, "fisher"))
 
 
-def _simulate_standard_shapes(
-    projected: ProjectedAnalysis, standard: _StandardShapes
-) -> list[Delayed]:
-    """Return the task of each standard shape's ⟨β⟩ on the observed sky. No cut measures these."""
-    sources = named_sources(STANDARD_SHAPES, projected.basis, projected.analysis)
-    weights, fisher = standard.scores
+def _simulate_shapes(
+    projected: ProjectedAnalysis, shapes: Delayed, standard: Floats
+) -> _SimulatedShapes:
+    """Run the rounds of the `standard` shapes and of the further ones. No cut measures these.
+
+    Each standard shape has rounds of its own. The further shapes share theirs, as a scan's do.
+    """
+    basis = projected.basis
+    analysis = projected.analysis
+    sources = named_sources(STANDARD_SHAPES, basis, analysis)
+    weights, fisher = _lazy_scores(projected, shapes, standard)
     aims = [
         task(Aim.of_whole_templates)(source.probes, weights, fisher, {0: row})
         for row, source in enumerate(sources)
     ]
-    rounds_by_shape = MonteCarlo(projected).run_rounds(
+
+    ((further, rests),) = active_cache().compute(task(further_shapes)(shapes))
+    if len(further):
+        shape_basis = task(ShapeBasis.from_arrays)(shapes)
+        key = digest(_FURTHER_SHAPES_KEY, plain(analysis.keys.theory.cosmology))
+        source = source_of_shapes(key, shape_basis, further, basis, analysis)
+        weights, fisher = _lazy_scores(projected, shapes, further)
+        sources.append(source)
+        aims.append(task(aim_at_rests)(source.probes, weights, fisher, rests))
+
+    rounds_by_source = MonteCarlo(projected).run_rounds(
         "standard", activities.RESPONSE_OF_SHAPES, sources, aims
     )
-    return [
-        task(RoundStatistics.mean_beta)(rounds.statistics(), full_sky)
-        for rounds, full_sky in zip(rounds_by_shape, standard.full_sky_beta, strict=True)
-    ]
+    statistics = [rounds.statistics() for rounds in rounds_by_source]
+    return _SimulatedShapes(np.vstack([standard, further]), statistics)
 
 
 def _response_and_covariance(
     calibration: Calibration,
     calibrated: xr.Dataset,
     shapes: Delayed,
-    standard_beta: Sequence[Delayed],
+    simulated: _SimulatedShapes | None,
 ) -> Delayed:
     """Return the task of the variables `shape_response` and `shape_covariance`. A run saves them.
 
-    `standard_beta` is the simulated ⟨β⟩ of each standard shape, or empty without simulations.
+    If any shapes are `simulated`, it has the variables of `ResponseErrors` too.
     """
     projected = calibration.projected
     labels = projected.labels
     monte_carlo = calibration.monte_carlo
-    is_simulated = calibration.is_simulated
-    gram, sky_fraction = mode_response(projected.basis, calibrated if is_simulated else None)
+    gram, sky_fraction = mode_response(projected.basis, calibrated if simulated else None)
     even_gram = task(getitem)(gram, "even")
+    approximate = task(approximate_response)(shapes, labels, even_gram, sky_fraction)
+    if simulated:
+        response = task(simulated_response)(
+            shapes, labels, approximate, simulated.coefficients, *simulated.statistics
+        )
+    else:
+        response = task(dict)(shape_response=approximate)
+
     tau_observed = _even_block(projected, "tau_observed")
-    pools = monte_carlo.pools if is_simulated else []
-    forms = {
-        "shape_response": task(shape_response)(
-            shapes, labels, even_gram, sky_fraction, standard_beta
-        ),
-        "shape_covariance": task(_shape_covariance)(shapes, labels, tau_observed, pools),
-    }
-    simulations_key = monte_carlo.rounds_key if is_simulated else []
+    pools = monte_carlo.pools if simulated else []
+    covariance = task(shape_covariance)(shapes, labels, tau_observed, pools)
+    simulations_key = [*monte_carlo.rounds_key, _FURTHER_SHAPES_KEY] if simulated else []
     step = _step("forms", activities.LIKELIHOOD, projected, simulations_key)
-    return active_cache().checkpoint(step, task(dict)(forms))
+    return active_cache().checkpoint(step, task(dict)(response, shape_covariance=covariance))
 
 
 def _labelled_group(
@@ -202,9 +226,3 @@ def _step(
 def _even_block(projected: ProjectedAnalysis, name: str) -> Delayed:
     """Return the task of the basis's matrix `name` over the even modes, shape (mode, mode)."""
     return task(getitem)(projected.labels.unpad_matrix(projected.basis[name]), "even")
-
-
-def _shape_covariance(
-    shapes: Arrays, layout: Layout, tau: Floats, pools: Sequence[PoolSamples]
-) -> Floats:
-    return shape_covariance(shapes, layout, tau, [pool.to_arrays() for pool in pools])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import xarray as xr
 from dask.delayed import Delayed
 
+from xmodal.analysis.file import require_cosmology
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import Keys, TemplateTable
 from xmodal.analysis.templates import TemplateEntry
@@ -28,6 +29,7 @@ from xmodal.modal.calibration.sources import ExpandedSource, expand_source
 from xmodal.modal.continuation import continued_lmax, continued_ranges, fitting_covariance
 from xmodal.modal.fisher import combine
 from xmodal.modal.injection import Injectable, injected_amplitudes
+from xmodal.modal.primordial import template_of_shape
 from xmodal.planning import activities
 from xmodal.sky.model import SkyModel
 from xmodal.stages.basis import lazy_basis
@@ -98,11 +100,38 @@ class _Recipe(NamedTuple):
         return task(combine)(self.amplitudes, *terms)
 
 
+class _ShapeRecipe(NamedTuple):
+    """How to build the template of a primordial shape that is given by its `coefficients`.
+
+    `shapes` is the task of their `ShapeBasis`, and `keys` are those of the analysis.
+    """
+
+    shapes: Delayed
+    coefficients: Floats
+    keys: Keys
+
+    @property
+    def terms(self) -> Sequence[Keys]:
+        """No other template, since this one has values at all multipoles."""
+        return ()
+
+    def build(self, ranges: Delayed) -> Delayed:
+        """Return the task of the `Template` over these ranges."""
+        return call(
+            template_of_shape,
+            self.shapes,
+            ranges,
+            coefficients=self.coefficients,
+            cosmology=require_cosmology(self.keys, "a primordial basis"),
+            fields=self.keys.names,
+        )
+
+
 class _Request(NamedTuple):
     """A source to be expanded: its `key`, which two entries may share, and its templates."""
 
     key: str
-    recipes_by_row: Mapping[int, _Recipe]
+    recipes_by_row: Mapping[int, _Recipe | _ShapeRecipe]
 
 
 def sources_of(
@@ -171,6 +200,18 @@ def named_sources(
         keys = keys_of_point(analysis.keys, name, TemplateTable(), {})
         requests.append(_Request(name, {0: _Recipe([keys])}))
     return _expand_anew(requests, basis, analysis)
+
+
+def source_of_shapes(
+    key: str, shapes: Delayed, coefficients: Floats, basis: xr.Dataset, analysis: Analysis
+) -> InjectionSource:
+    """Return one source for all the primordial shapes with `coefficients` (shape, product).
+
+    `shapes` is the task of their `ShapeBasis`, and `key` names their checkpoints.
+    """
+    recipes = {row: _ShapeRecipe(shapes, c, analysis.keys) for row, c in enumerate(coefficients)}
+    (source,) = _expand_anew([_Request(key, recipes)], basis, analysis)
+    return source
 
 
 def true_injections(templates: xr.Dataset, basis: xr.Dataset, analysis: Analysis) -> list[Delayed]:
