@@ -15,6 +15,7 @@ from xmodal.modal.calibration import variance
 from xmodal.modal.calibration.rounds import SOURCES_PER_TASK, TASKS_PER_PASS
 from xmodal.modal.calibration.variance import SKIES_IN_CUTS
 from xmodal.modal.continuation import continued_lmax
+from xmodal.modal.simulated_shapes import MOST_FURTHER_SHAPES, STANDARD_SHAPES
 from xmodal.planning import activities, rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import EstimatedWorkload
@@ -26,7 +27,6 @@ _TRILINEAR_OVER_BETA = 2.6  # the products of the trilinear form of three skies
 _LINEAR_TERM_OVER_BETA = 0.3
 _SECONDS_TO_LOAD_ALM = 0.004
 _FURTHER_FUNCTIONS_TO_INJECT = 3  # that the basis of an injected template typically has
-_STANDARD_SHAPES = 3  # local, equilateral and orthogonal
 
 
 class Work(NamedTuple):
@@ -240,11 +240,7 @@ def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
     if job.is_primordial:
         yield Work(activities.PRIMORDIAL_SHAPES, 5 + 0.02 * keys.lmax * len(keys.names) / 2)
     if job.is_primordial and job.runs_monte_carlo:
-        # Without templates, the lensing bias is simulated here too.
-        shape_count = _STANDARD_SHAPES if keys.templates else _STANDARD_SHAPES + 1
-        rounds = shape_count * job.whole_rounds()
-        response = _rounds_seconds(job, rounds, pairs=rounds, sources=_STANDARD_SHAPES)
-        yield Work(activities.RESPONSE_OF_SHAPES, response, tasks=_STANDARD_SHAPES * TASKS_PER_PASS)
+        yield _simulating_shapes(job)
 
     if keys.data.check_power and (analysis.maps or analysis.sims):
         per_sky = rates.reading(job)
@@ -260,6 +256,20 @@ def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
     # With skies, the blind test of Gaussianity solves with τ again.
     solving = rates.factorising(job.layout) * (0.5 if job.sky_count else 0.25)
     yield Work(activities.WRITING_RESULTS, solving, interpreter=1.3 + 5e-4 * job.sky_count)
+
+
+def _simulating_shapes(job: EstimatedWorkload) -> Work:
+    """Return the work of the likelihood's response: to the standard shapes, and to further ones."""
+    # Each further shape is built and projected at about the cost of a guide shape.
+    extending = sum(rates.guides(job)) * MOST_FURTHER_SHAPES / rates.GUIDES
+
+    rounds = len(STANDARD_SHAPES) * job.whole_rounds()
+    rounds += max(job.whole_rounds(is_scan=True), 2 * MOST_FURTHER_SHAPES)
+    if not job.analysis.keys.templates:  # the lensing bias is then simulated here too
+        rounds += job.whole_rounds()
+    sources = len(STANDARD_SHAPES) + 1
+    response = _rounds_seconds(job, rounds, pairs=rounds, sources=sources)
+    return Work(activities.RESPONSE_OF_SHAPES, extending + response, tasks=sources * TASKS_PER_PASS)
 
 
 def _rounds_seconds(job: EstimatedWorkload, rounds: float, pairs: float, sources: int) -> float:
