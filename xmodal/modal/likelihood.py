@@ -19,7 +19,12 @@ from xmodal.modal.calibration.probes import Probes
 from xmodal.modal.calibration.samples import PoolSamples
 from xmodal.modal.calibration.statistics import RoundStatistics, variance_upper_factor
 from xmodal.modal.layout import Layout
-from xmodal.modal.simulated_shapes import exact_fisher, orthonormaliser, standard_coefficients
+from xmodal.modal.simulated_shapes import (
+    STANDARD_SHAPES,
+    exact_fisher,
+    orthonormaliser,
+    standard_coefficients,
+)
 
 _ACCURACY_OF_RESTS = 0.02  # the relative standard error of their response that is aimed at
 _NOISE_REALISATIONS = 32  # these give a Monte Carlo error to 1/8 of itself
@@ -42,7 +47,7 @@ class ResponseErrors(NamedTuple):
         Realisations of the Monte Carlo error of that, shape (realisation, product, simulated
         shape). They are scaled so that the sum of their squares is the variance.
     response_spread
-        The rms, over the simulated shapes, of the relative error of the approximate response.
+        The rms, over the further shapes, of the relative error of the approximate response.
     """
 
     simulated_shapes: Floats
@@ -110,8 +115,10 @@ def simulated_response(
 ) -> Arrays:
     """Replace the `approximate` R by simulations, for the part of any signal that `shapes` span.
 
-    `shapes` (shape, product) are the templates of all the `sources`, in order. Each round gives the
-    score of every product, so whole columns of R are replaced.
+    `shapes` (shape, product) are the templates of all the `sources`, in order: the standard
+    shapes, and then the further ones. Each round gives the score of every product, so whole columns
+    of R are replaced. The remainder of a signal is more like the further shapes than the standard
+    ones, so its response is scaled by the median factor that those have needed.
 
     Returns
     -------
@@ -127,13 +134,16 @@ def simulated_response(
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(pairs), _NOISE_REALISATIONS))
     noise = [_score_noise(arrays, layout, source, pairs, signs) for source in sources]
 
+    ratios = np.diag(shapes @ simulated) / np.diag(shapes @ approximate @ shapes.T)
+    if len(shapes) > len(STANDARD_SHAPES):
+        ratios = ratios[len(STANDARD_SHAPES) :]
+    scaled = np.median(ratios) * approximate
+
     fisher = exact_fisher(arrays)
     mixing = orthonormaliser(shapes, fisher)
     orthonormal = mixing @ shapes
-    correction = (simulated - approximate @ shapes.T) @ mixing.T
-    response = approximate + correction @ (orthonormal @ fisher)
-
-    ratios = np.diag(shapes @ simulated) / np.diag(shapes @ approximate @ shapes.T)
+    correction = (simulated - scaled @ shapes.T) @ mixing.T
+    response = scaled + correction @ (orthonormal @ fisher)
     errors = ResponseErrors(
         simulated_shapes=orthonormal,
         response_correction=correction,
@@ -149,8 +159,9 @@ def response_uncertainty(
     """Return the relative standard error of the response eᵀ R c, which normalises an amplitude.
 
     Three errors are added in quadrature. The first is the Monte Carlo error, for the part of the
-    shape that the simulated shapes span. The remainder has the approximate response, and is taken
-    to be as far off as that is for the simulated shapes: in its own score, and in any other.
+    shape that the simulated shapes span. The remainder has a scaled approximate response. That is
+    taken to be as far off as the unscaled one is for the further shapes, and to be mixed into other
+    scores as much as the simulated shapes are.
 
     Parameters
     ----------
@@ -171,7 +182,7 @@ def response_uncertainty(
     overlaps = stored["shape_fisher"] @ coefficients + stored["shape_loss"] @ coefficients
     amplitudes = shapes @ overlaps
     remainder = coefficients - amplitudes @ shapes
-    remainder_information = max(coefficients @ overlaps - amplitudes @ amplitudes, 0)
+    remainder_information = max(float(coefficients @ overlaps - amplitudes @ amplitudes), 0.0)
     mean_scores = estimator @ stored["shape_response"]
 
     monte_carlo_variance = np.sum((estimator @ noise @ amplitudes) ** 2)
@@ -238,7 +249,7 @@ def _score_noise(
     excess = source.beta[:, 0] - source.control_slope * source.beta[:, 1]
     deviations = (excess - source.excess_by_probe[probe]).reshape(-1, *layout.shape)
     counts = source.rounds_per_probe[probe]
-    upper_factor = variance_upper_factor(np.median(source.mean_scores.degrees_of_freedom))
+    upper_factor = np.median(variance_upper_factor(source.mean_scores.degrees_of_freedom))
     scale = np.sqrt(upper_factor / (counts * (counts - 1) * _NOISE_REALISATIONS))
     scores = shape_scores(arrays, layout, deviations).T * scale  # shape (product, round)
 

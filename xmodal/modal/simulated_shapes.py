@@ -90,7 +90,8 @@ def further_shapes(arrays: Arrays) -> FurtherShapes:
     eigenvalues, eigenvectors = np.linalg.eigh(rests @ fisher @ rests.T)
     # The eigenvalues ascend, so this is what each rest loses as the smallest are dropped.
     losses = np.cumsum(eigenvectors**2 * eigenvalues, axis=1)
-    count = min(np.count_nonzero(losses.max(axis=0) > _TOLERATED_LOSS), MOST_FURTHER_SHAPES)
+    needed = int(np.count_nonzero(losses.max(axis=0) > _TOLERATED_LOSS))
+    count = min(needed, MOST_FURTHER_SHAPES)
     components = eigenvectors.T[::-1][:count]
     # LAPACK may give either sign, so the largest entry is made positive.
     largest = components[np.arange(count), abs(components).argmax(axis=1)]
