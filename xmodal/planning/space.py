@@ -62,7 +62,9 @@ def store_bytes(job: EstimatedWorkload) -> dict[str, int]:
     if job.runs_monte_carlo:
         parts["response and errors"] = _calibration_bytes(job)
     if job.is_primordial:
-        parts["the likelihood"] = 41e6 + 6500 * math.prod(job.layout.shape)
+        parts["the likelihood"] = (
+            41e6 + 6e6 * job.runs_monte_carlo + 6500 * math.prod(job.layout.shape)
+        )
     saved = [entry for entry in job.analysis.templates if keys.templates[entry.entry].save]
     # Of a cube of 8-byte numbers, half is triangles, and half of those have each parity.
     parts["bispectra"] = sum(2 * len(entry.sectors) * keys.lmax**3 for entry in saved)

@@ -240,6 +240,21 @@ _VARIABLES = {
         _PRODUCT_PAIRS,
         "covariance of the scores of the products of functions of k, on the observed sky",
     ),
+    "simulated_shapes": _Declaration(
+        ("simulated_shape", "product"),
+        "coefficients of orthonormal shapes that span those whose response is simulated",
+    ),
+    "response_correction": _Declaration(
+        ("product", "simulated_shape"),
+        "simulated less approximate mean score per unit amplitude of each simulated shape",
+    ),
+    "response_noise": _Declaration(
+        ("realisation", "product", "simulated_shape"),
+        "realisations of the error of the simulated response, whose squares add up to its variance",
+    ),
+    "response_spread": _Declaration(
+        (), "rms relative error of the approximate response of the further shapes"
+    ),
     "covariance": _Declaration(("bin", "bin2"), "covariance of the amplitudes in bins of shape"),
     # The comparison of two stores. `significance` is also that of a smoothed reconstruction.
     "fnl_other": _Declaration(("template",), "amplitude fNL in the second store"),

@@ -18,10 +18,10 @@ from xmodal.theory.primordial.expansion import Bispectrum, expand
 from xmodal.theory.primordial.isocurvature import mixed_template
 from xmodal.theory.primordial.radial import Radii, every_multipole, radial_transform
 from xmodal.theory.primordial.resonant import resonant_template
-from xmodal.theory.primordial.separable import separable_template
+from xmodal.theory.primordial.separable import SeparableShape, separable_template
 from xmodal.theory.primordial.shapes import SHAPES, check_parameters
 from xmodal.theory.template import Factors, SeparableTemplate, Template
-from xmodal.theory.transfer import scalar_fields, scalar_transfers
+from xmodal.theory.transfer import Transfers, scalar_fields, scalar_transfers
 
 _REVISION = 4  # part of the cache key: raise it when the templates change
 _FIGURE_PREFIX = "figure:"  # marks the figures of merit among the cached arrays
@@ -72,7 +72,17 @@ def primordial_template(
     `function` takes three arrays of wavenumbers in 1/Mpc that close triangles, and returns B_ζ in
     Mpc⁶. It must be real and symmetric. The result's `figures` give the quality of its expansion.
     """
-    template = separable_template(partial(expand, function), cosmology, scalar_fields(fields), lmax)
+    return separated_template(partial(expand, function), cosmology, fields, lmax)
+
+
+def separated_template(
+    separate: Callable[[Transfers], SeparableShape],
+    cosmology: Cosmology,
+    fields: Sequence[str],
+    lmax: int,
+) -> SeparableTemplate:
+    """Return the `separable_template` of a shape, for `fields` that need not all be T or E."""
+    template = separable_template(separate, cosmology, scalar_fields(fields), lmax)
     # The round trip renumbers the fields from T and E to those of the analysis.
     return _from_arrays(_to_arrays(template), fields)
 
