@@ -31,7 +31,13 @@ def is_corrected(tree, path, size):
     return np.zeros(size, bool)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=[pytest.mark.validation] if case == "primordial" else [])
+        for case in CASES
+    ],
+)
 def test_calibrated_results_are_unchanged(case, tmp_path):
     tree = xm.run(CASES[case](tmp_path), tmp_path / "store", progress=False)
     found = figures(tree)

@@ -62,7 +62,8 @@ def store_bytes(job: EstimatedWorkload) -> dict[str, int]:
     if job.runs_monte_carlo:
         parts["response and errors"] = _calibration_bytes(job)
     if job.is_primordial:
-        parts["the likelihood"] = 41e6 + 6500 * math.prod(job.layout.shape)
+        response_errors = 6e6 if job.runs_monte_carlo else 0
+        parts["the likelihood"] = 41e6 + response_errors + 6500 * math.prod(job.layout.shape)
     saved = [entry for entry in job.analysis.templates if keys.templates[entry.entry].save]
     # Of a cube of 8-byte numbers, half is triangles, and half of those have each parity.
     parts["bispectra"] = sum(2 * len(entry.sectors) * keys.lmax**3 for entry in saved)

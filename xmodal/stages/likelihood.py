@@ -29,7 +29,7 @@ from xmodal.io.store.hierarchy import Store
 from xmodal.io.store.variables import described
 from xmodal.modal.errors import ErrorModel, ErrorRule, compare_scatter
 from xmodal.modal.fit import Amplitude, LinearModel
-from xmodal.modal.likelihood import STANDARD_SHAPES
+from xmodal.modal.likelihood import STANDARD_SHAPES, response_errors, response_uncertainty
 from xmodal.modal.shape_bins import ShapeBin, shape_bins
 from xmodal.theory.primordial.expansion import Bispectrum
 from xmodal.theory.primordial.shape_basis import ShapeBasis
@@ -39,6 +39,7 @@ Shape = Callable[..., Any] | str
 
 _LEAST_CORRELATION = 0.99
 _LEAST_REMAINDER = 0.005  # of a shape's norm, once it is made orthogonal to others
+_POOR_RESPONSE = 0.05  # a relative standard error
 _CORRELATION_FLOOR = 1e-9  # avoids a division by zero
 # With this scale, `GramSolver` drops a unit shape that is within 1e-3 of the span of the others.
 _DEPENDENCE_SCALE = 1e5
@@ -185,7 +186,8 @@ class Likelihood:
         Warns
         -----
         ResultWarning
-            If the correlation is below 0.99.
+            If the correlation is below 0.99, if the response to a mask is uncertain by over 5 %,
+            or if the simulations contradict σ.
         """
         bispectrum = self._bispectrum(function, parameters)
         shape = self._expand(bispectrum, orthogonal_to)
@@ -411,6 +413,7 @@ class Likelihood:
         weights = estimator.composed(shapes[:, None])[kept]
         gaussian = estimator.covariance(model.covariance)[kept, kept]
         sigma = np.sqrt(gaussian.diagonal())
+        self._warn_if_response_is_uncertain(free, weights)
 
         error_model = self._error_model
         simulated = self._simulated(weights)
@@ -424,6 +427,25 @@ class Likelihood:
                 stacklevel=3,
             )
         return _ShapeFit(weights, sigma, error_model.covariance(gaussian, simulated))
+
+    def _warn_if_response_is_uncertain(self, shapes: Floats, weights: Floats) -> None:
+        """Warn the caller of the public method if any amplitude's normalisation is poorly known."""
+        for shape, estimator in zip(shapes, weights, strict=True):
+            if response_uncertainty(self._with_response_errors, shape, estimator) > _POOR_RESPONSE:
+                warnings.warn(  # without the number, so that a Markov chain shows it only once
+                    "the response of this shape to the mask is uncertain by more than "
+                    f"{_POOR_RESPONSE:.0%}, and so are its amplitude and its error. Raise "
+                    "simulations.response_rounds, or measure it as an entry of [templates].",
+                    ResultWarning,
+                    stacklevel=4,
+                )
+                return
+
+    @cached_property
+    def _with_response_errors(self) -> dict[str, Any]:
+        """The group's variables and attributes, with those that earlier releases did not store."""
+        stored = self._arrays | self._group.attrs
+        return stored | response_errors(stored)._asdict()
 
     @cached_property
     def _error_model(self) -> ErrorModel:
