@@ -47,7 +47,7 @@ def test_distribution(measured, ax):
     assert xm.plot.distribution(measured, template=AWKWARD, map=1, ax=ax) is ax
     results = measured["results"].isel(template=1, map=1)
     assert line(ax, "map")[0, 0] == results["fnl"]
-    x, y = line(ax, "predicted")
+    x, y = line(ax, "Gaussian")
     assert sum(bar.get_height() for bar in ax.patches) == 30
     assert np.trapezoid(y, x) == pytest.approx(30 * ax.patches[0].get_width(), rel=1e-3)
     assert np.cov(x, aweights=y, ddof=0) == pytest.approx(float(results["sigma"]) ** 2, rel=1e-2)
@@ -76,7 +76,7 @@ def test_contours_enclose_their_probability(measured, ax):
 def test_the_template_s_modes_are_the_best_fit_to_the_map_s(measured, ax):
     xm.plot.modes(measured, map=1, ax=ax)
     data = line(ax, "map")[1]
-    model = line(ax, "$f")[1]
+    model = line(ax, "$A$")[1]
     assert np.nansum(data**2) == pytest.approx(float(measured["results"]["chi2"][1]))
     assert np.nansum(data * model) == pytest.approx(model @ model)
 

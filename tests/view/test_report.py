@@ -50,7 +50,7 @@ def test_the_page_in_a_browser(measured, tmp_path, monkeypatch):
     dom = subprocess.run(command, capture_output=True, check=True, timeout=180).stdout.decode()
     observed = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.S)[1]))
 
-    assert len(observed["widths"]) == 15
+    assert len(observed["widths"]) == 14
     assert min(observed["widths"]) > 500
     assert (observed["foreign"], observed["overflow"]) == (0, 0)
     result = measured["results"].isel(map=0, template=0)

@@ -80,7 +80,8 @@ def test_a_peak_above_all_simulations_is_marked_as_a_bound(measured):
 
 
 def test_the_default_table(forecast, blind):
-    assert list(rows(xm.summary(forecast).to_csv())[0]) == ["template", "correlation", "sigma"]
+    headings = list(rows(xm.summary(forecast).to_csv())[0])
+    assert headings == ["template", "correlation", "sigma", "error"]
     assert "chi2" in rows(xm.summary(blind).to_csv())[0]
     with pytest.raises(xm.InputError, match="did you mean 'errors'"):
         xm.summary(forecast).to_latex(table="error")

@@ -106,8 +106,9 @@ def compare(arguments: Namespace) -> Outcome:
 
     # The warnings are printed below the table instead.
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
-        comparison = compare_stores(open_store(arguments.store), open_store(arguments.other))
-    table = comparison_table(comparison)
+        tree = open_store(arguments.store)
+        comparison = compare_stores(tree, open_store(arguments.other))
+    table = comparison_table(comparison, tree)
     warning_texts = comparison.attrs["warnings"]
 
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else LOG_WIDTH

@@ -1,6 +1,6 @@
 """The remarks on a finished run: notes on what it assumed, gathered with all its warnings."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from xmodal.engine.cache import active_cache
 from xmodal.engine.step import Step
 from xmodal.engine.tasks import call
 from xmodal.pipeline.advice import weighting_advice
+from xmodal.pipeline.merging import merge_notes, merge_warnings
 from xmodal.pipeline.result_warnings import count_repeats, result_warnings
 from xmodal.pipeline.results import RunResults
 from xmodal.planning import activities
@@ -20,7 +21,6 @@ from xmodal.stages.references import anisotropy_warnings
 from xmodal.stages.survey import survey_of, workload_of
 
 _NOTABLE_LEAKAGE = 0.1  # of the B power, signal plus noise
-_MOST_SUBJECTS_NAMED = 3
 
 
 def remarks_on(results: RunResults) -> list[Remark]:
@@ -48,8 +48,8 @@ def remarks_on(results: RunResults) -> list[Remark]:
 def remarks_as_attrs(remarks: Sequence[Remark]) -> dict[str, list[str]]:
     """Return the attributes `notes` and `warnings` of a store, which are lists of sentences."""
     return {
-        "notes": _condense(remark for remark in remarks if remark.level is Level.NOTE),
-        "warnings": _condense(remark for remark in remarks if remark.level is Level.WARNING),
+        "notes": merge_notes(remark for remark in remarks if remark.level is Level.NOTE),
+        "warnings": merge_warnings(remark for remark in remarks if remark.level is Level.WARNING),
     }
 
 
@@ -212,20 +212,3 @@ def _degeneracy_notes(results: RunResults) -> Iterator[Remark]:
             "it is a combination of other templates, so its marginal amplitude is undefined (NaN).",
             subject=str(label),
         )
-
-
-def _condense(remarks: Iterable[Remark]) -> list[str]:
-    """Return a sentence for each distinct fact, which names all the subjects that it is true of."""
-    subjects_by_fact: dict[str, list[str]] = {}
-    for remark in remarks:
-        subjects_by_fact.setdefault(remark.fact, []).append(remark.subject)
-    sentences = []
-    for fact, all_subjects in subjects_by_fact.items():
-        subjects = [subject for subject in dict.fromkeys(all_subjects) if subject]
-        if len(subjects) > _MOST_SUBJECTS_NAMED:
-            sentences.append(f"{subjects[0]} and {len(subjects) - 1} more: {fact}")
-        elif subjects:
-            sentences.append(f"{', '.join(subjects)}: {fact}")
-        else:
-            sentences.append(fact)
-    return sentences

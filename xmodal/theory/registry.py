@@ -79,6 +79,36 @@ class Cost:
     projection_factor: float | None = None
 
 
+@dataclass(frozen=True)
+class AmplitudeName:
+    """What tables and plots call the amplitude of a template. It changes no result.
+
+    Attributes
+    ----------
+    symbol, tex_symbol
+        The symbol as one word of plain text, and in LaTeX's maths mode.
+    unit, tex_unit
+        The unit in the same two forms; empty if the amplitude is dimensionless.
+    """
+
+    symbol: str
+    tex_symbol: str
+    unit: str = ""
+    tex_unit: str = ""
+
+    @property
+    def text(self) -> str:
+        """The symbol in plain text, followed by any unit in square brackets."""
+        return f"{self.symbol} [{self.unit}]" if self.unit else self.symbol
+
+
+FNL = AmplitudeName("fNL", r"f_\mathrm{NL}")
+"""The amplitude of a primordial bispectrum."""
+
+PLAIN_AMPLITUDE = AmplitudeName("A", "A")
+"""The factor that multiplies a bispectrum which the user gives as a function of ℓ or as a table."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class BuiltInTemplate:
     """The declaration of one built-in template.
@@ -101,6 +131,8 @@ class BuiltInTemplate:
         True if the builder takes a `Cosmology`, so that an analysis must have theory.cosmology.
     parameters
         The template's parameters by name. An analysis may set or scan any of them.
+    amplitude
+        The symbol and the unit of its amplitude, if that is not an fNL.
     revision
         Raise it whenever the template's values change. Stores with the earlier template then refuse
         to be extended, and disk caches of it are no longer used.
@@ -111,6 +143,7 @@ class BuiltInTemplate:
     cost: Cost
     needs_cosmology: bool
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    amplitude: AmplitudeName = FNL
     revision: int = _FIRST_REVISION
 
     def bind(
@@ -187,6 +220,7 @@ _COSTS_OF_STANDARD_SHAPES = {
     "orthogonal": Cost(BuildWork.STANDARD_INTEGRALS, projection_factor=1.35),
     "flattened": Cost(BuildWork.STANDARD_INTEGRALS, projection_factor=1.35),
 }
+_AMPLITUDES_OF_SHAPES = {"legendre": AmplitudeName("c_L", "c_L")}  # those that are not an fNL
 
 
 def _build_shape(
@@ -205,6 +239,7 @@ def _primordial_shape(name: str) -> BuiltInTemplate:
         cost=_COSTS_OF_STANDARD_SHAPES.get(name, SCALAR_COST),
         needs_cosmology=True,
         parameters=shape.parameters,
+        amplitude=_AMPLITUDES_OF_SHAPES.get(name, FNL),
         revision=shape.revision,
     )
 
@@ -246,12 +281,14 @@ TEMPLATES: dict[str, BuiltInTemplate] = {
         signal=Signal(even=_TRIPLETS_WITH_T_OR_E, odd=_TRIPLETS_WITH_T_OR_E),
         cost=Cost(BuildWork.NEGLIGIBLE),
         needs_cosmology=True,
+        amplitude=AmplitudeName("A_lens", r"A_\mathrm{lens}"),
     ),
     "point-sources": BuiltInTemplate(
         builder=point_source_template,
         signal=Signal(even=["TTT"]),
         cost=Cost(BuildWork.NEGLIGIBLE),
         needs_cosmology=False,
+        amplitude=AmplitudeName("A_ps", r"A_\mathrm{ps}", "µK³", r"\mu\mathrm{K}^3"),
     ),
     "sst-local": _scalar_scalar_tensor("local"),
     "sst-equilateral": _scalar_scalar_tensor("equilateral"),

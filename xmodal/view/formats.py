@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from rich.cells import cell_len
 
+from xmodal.theory.registry import PLAIN_AMPLITUDE, TEMPLATES
 from xmodal.view.escaping import escape_controls, escape_tex
 from xmodal.view.result_table import NO_VALUE, ResultTable
 
@@ -26,14 +27,14 @@ _HTML_LABEL_STYLE = "text-align:left"
 _HTML_NUMBER_STYLE = "text-align:right;white-space:nowrap"
 _HTML_CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:bold"
 
+_AMPLITUDE_NAMES = {PLAIN_AMPLITUDE, *(template.amplitude for template in TEMPLATES.values())}
 _TEX_HEADING_SYMBOLS = {
-    "fNL": r"$f_\mathrm{NL}$",
+    **{name.symbol: f"${name.tex_symbol}$" for name in _AMPLITUDE_NAMES},
+    **{f"[{name.unit}]": f"[${name.tex_unit}$]" for name in _AMPLITUDE_NAMES if name.unit},
     "sigma": r"$\sigma$",
     "chi2": r"$\chi^2$",
     "±": r"$\pm$",
 }
-# A cell such as "1.0 ± 2.0 (quote the scatter, 3.0)".
-_CELL_WITH_REMARK = re.compile(r"(?P<value>.+) \((?P<remark>.+, )(?P<scatter>.+)\)")
 
 # A spreadsheet takes a cell that starts like this for a formula.
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
@@ -79,7 +80,7 @@ class _TextGrid:
         headings = [escape_controls(heading) for heading in table.headings]
         rows = [[*map(escape_controls, row.labels), *row.numbers] for row in table.formatted_rows()]
         widths = [max(map(cell_len, column)) for column in zip(headings, *rows, strict=True)]
-        return cls(headings, rows, widths, label_count=len(table.label_keys))
+        return cls(headings, rows, widths, label_count=len(table.label_headings))
 
     def line_width(self, columns: Sequence[int]) -> int:
         """Return the width of a line that shows `columns`, with its indent and gaps."""
@@ -112,16 +113,18 @@ class _TextGrid:
     def block_lines(self, columns: Sequence[int], lifted_count: int) -> Iterator[str]:
         """Yield the header, the rule and the rows of a block that shows `columns`.
 
-        The first `lifted_count` labels of the rows get a line of their own whenever they change.
+        Each of the first `lifted_count` labels gets a line of its own whenever it changes, or one
+        before it does.
         """
         header = self.aligned_line(self.headings, columns)
         yield header
         yield _INDENT + "-" * (cell_len(header) - len(_INDENT))
         lifted_labels: list[str] = []
         for row in self.rows:
-            if row[:lifted_count] != lifted_labels:
-                lifted_labels = row[:lifted_count]
-                yield ", ".join(lifted_labels) + ":"
+            for level in range(lifted_count):
+                if row[: level + 1] != lifted_labels[: level + 1]:
+                    yield f"{row[level]}:"
+            lifted_labels = row[:lifted_count]
             yield self.aligned_line(row, columns)
 
     def aligned_line(self, cells: Sequence[str], columns: Sequence[int]) -> str:
@@ -136,7 +139,9 @@ class _TextGrid:
 
 def as_html(table: ResultTable) -> str:
     """Return `table` as an HTML `<table>` with a caption. Its styles are inline, for notebooks."""
-    styles = [_HTML_LABEL_STYLE] * len(table.label_keys) + [_HTML_NUMBER_STYLE] * len(table.columns)
+    styles = [_HTML_LABEL_STYLE] * len(table.label_headings) + [_HTML_NUMBER_STYLE] * len(
+        table.columns
+    )
     caption = html.escape(escape_controls(table.title))
     header = _html_row("th", table.headings, styles)
     body = "\n".join(
@@ -159,7 +164,7 @@ def _html_row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:
 
 def as_latex(table: ResultTable) -> str:
     """Return `table` as a LaTeX `tabular` that needs no package, with its title as a comment."""
-    alignments = "l" * len(table.label_keys) + "r" * len(table.columns)
+    alignments = "l" * len(table.label_headings) + "r" * len(table.columns)
     lines = [
         f"% {escape_controls(table.title)}",
         rf"\begin{{tabular}}{{{alignments}}}",
@@ -168,7 +173,9 @@ def as_latex(table: ResultTable) -> str:
         r"\hline",
     ]
     for row in table.formatted_rows():
-        lines.append(_tex_row([*map(escape_tex, row.labels), *map(_tex_number, row.numbers)]))
+        labels = map(escape_tex, row.labels[: len(table.label_keys)])
+        amplitude_name = map(_tex_heading, row.labels[len(table.label_keys) :])  # one or none
+        lines.append(_tex_row([*labels, *amplitude_name, *map(_tex_number, row.numbers)]))
     lines += [r"\hline", r"\end{tabular}"]
     return "\n".join(lines) + "\n"
 
@@ -189,12 +196,10 @@ def _tex_heading(heading: str) -> str:
 def _tex_number(cell: str) -> str:
     """Return a formatted cell, such as "2.50e-09 ± 1.0e-10", as LaTeX in maths mode.
 
-    The words of a remark in brackets stay outside maths mode, and an undefined value is a dash.
+    An undefined value is a dash.
     """
     if cell == NO_VALUE:
         return "--"
-    if parts := _CELL_WITH_REMARK.fullmatch(cell):
-        return f"{_tex_number(parts['value'])} ({parts['remark']}{_tex_number(parts['scatter'])})"
     maths = re.sub(r"e([+-]\d+)", lambda exponent: rf" \times 10^{{{int(exponent[1])}}}", cell)
     maths = maths.replace("±", r"\pm")
     return f"${maths}$"

@@ -22,6 +22,7 @@ from xmodal.storage.urls import redact, resolve
 from xmodal.view import plot
 from xmodal.view.escaping import escape_controls
 from xmodal.view.formats import as_html
+from xmodal.view.plot.diagnostics import modes_with_templates
 from xmodal.view.summary import NO_TABLES_MESSAGE
 from xmodal.view.tables import scans_by_label, tables_of
 
@@ -58,9 +59,9 @@ img { width: 100% }
 figcaption, .quiet { color: #57606a; font-size: .88rem }
 """
 _READING_GUIDE = (
-    "Quote sigma, the error of a template fitted by itself on this sky. The scatter is the "
-    "standard deviation of its fNL over the simulations; where that contradicts sigma, the number "
-    "is marked, and the scatter is the error to quote. The correlation is that of the expansion "
+    "Quote the error, which is that of a template fitted by itself on this sky. Sigma is what it "
+    "would be for a Gaussian sky and unlimited simulations, and the scatter is the standard "
+    "deviation of the amplitude over the simulations. The correlation is that of the expansion "
     "with the exact template."
 )
 
@@ -261,23 +262,26 @@ def _amplitude_pictures(
     """Yield the plots of one map's amplitudes: of `templates`, of their pairs, and of all scans."""
     per_template = []
     if "simulations" in tree.children:
-        per_template.append(_Picture("fNL in the simulations", plot.distribution))
+        per_template.append(_Picture("The amplitude in the simulations", plot.distribution))
     if "cuts" in tree.children:
         per_template.append(_Picture("With each cut", plot.cuts))
-    if tree["basis"].sizes["triplet"] > 1:
-        per_template.append(_Picture("Triplet by triplet", plot.triplets))
-    per_template.append(_Picture("Whitened mode amplitudes", plot.modes))
     for picture, label in itertools.product(per_template, templates):
         draw = partial(picture.draw, template=label, map=map_index)
         yield _Picture(f"{picture.caption}: {label}.", draw)
+    for label in templates:
+        triplet_errors = tree["results"].dataset["error_alone"].sel(template=label)
+        if triplet_errors.count() > 1:  # one triplet would only repeat the amplitude
+            draw = partial(plot.triplets, template=label, map=map_index)
+            yield _Picture(f"Triplet by triplet: {label}.", draw)
 
     for pair in itertools.combinations(templates[:_MOST_TEMPLATES_IN_CONTOURS], 2):
         caption = f"All templates fitted together: {' and '.join(pair)}."
         yield _Picture(caption, partial(plot.contours, templates=pair, map=map_index))
     for label in scans_by_label(tree):
         yield _Picture(f"The scan of {label}.", partial(plot.scan, template=label, map=map_index))
-    if "data" in tree.children and not templates:
-        yield _Picture("Whitened mode amplitudes.", partial(plot.modes, map=map_index))
+    if "data" in tree.children or templates:
+        draw_modes = partial(modes_with_templates, labels=templates, map=map_index)
+        yield _Picture("Whitened mode amplitudes.", draw_modes)
 
 
 def _reconstruction_pictures(map_index: int) -> list[_Picture]:

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
-from xmodal.io.store.variables import ESTIMATORS
-
 NO_VALUE = "-"
 """The text of a cell whose number is undefined."""
 
@@ -34,26 +32,6 @@ def round_to_error(value: float, error: float) -> str:
     return f"{value:z.{decimals}e}"
 
 
-class VerdictKeys(NamedTuple):
-    """The names of the two variables that say whether the simulations contradict a predicted σ.
-
-    Attributes
-    ----------
-    scatter
-        Names the standard deviation of fNL over the simulations.
-    quote
-        Names the error that the user should quote, whose values are "sigma" or "scatter".
-    """
-
-    scatter: str
-    quote: str
-
-    @classmethod
-    def for_estimator(cls, suffix: str) -> "VerdictKeys":
-        """Return the names for the estimator whose variables end in `suffix`, such as "_alone"."""
-        return cls(scatter=f"scatter{suffix}", quote=f"quote{suffix}")
-
-
 @dataclass(frozen=True)
 class Column:
     """A column of numbers: which variable it shows, and how that is rounded.
@@ -78,20 +56,8 @@ class Column:
     round_to: str = ""
     error: str = ""
 
-    @property
-    def verdict_keys(self) -> VerdictKeys | None:
-        """The variables that may overrule the predicted σ of this column; None if it shows no σ."""
-        name = self.error or self.key
-        for suffix in ESTIMATORS:
-            if name == f"sigma{suffix}":
-                return VerdictKeys.for_estimator(suffix)
-        return None
-
     def format_cell(self, row: Mapping[str, Any]) -> str:
-        """Return the text of this column in one `row`, which maps variables to their values.
-
-        If the simulations contradict the cell's σ, their scatter follows in brackets.
-        """
+        """Return the text of this column in one `row`, which maps variables to their values."""
         value = row[self.key]
         if not math.isfinite(value):
             return NO_VALUE
@@ -99,14 +65,12 @@ class Column:
             return format(value, self.format_spec)
 
         scale = row[self.round_to or self.error or self.key]
-        text = round_to_error(value, scale)
-        if self.error:
-            text += f" ± {round_to_error(row[self.error], scale)}"
-        verdict = self.verdict_keys
-        if verdict is not None and row.get(verdict.quote) == "scatter":
-            scatter = row[verdict.scatter]
-            text += f" (quote the scatter, {round_to_error(scatter, scatter)})"
-        return text
+        if not self.error:
+            return round_to_error(value, scale)
+        error = row[self.error]
+        if 0 < 10 * error < scale:  # a much smaller error gets up to two more places
+            scale = max(10 * error, scale / 100)
+        return f"{round_to_error(value, scale)} ± {round_to_error(error, scale)}"
 
 
 class FormattedRow(NamedTuple):
@@ -129,9 +93,12 @@ class ResultTable:
     columns
         The columns of numbers, which follow the labels.
     values
-        For each label, and each variable that the columns need, its value in every row.
+        For each label, and each variable that is shown or exported, its value in every row.
     is_detailed
         True if the table is left out of short displays.
+    amplitude_names
+        The symbol and unit of each row's amplitude, which are shown after its labels. It is empty
+        if the headings say all there is to say.
     """
 
     name: str
@@ -140,15 +107,21 @@ class ResultTable:
     columns: tuple[Column, ...]
     values: Mapping[str, list[Any]]
     is_detailed: bool = False
+    amplitude_names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         """Return the number of rows."""
         return len(self.values[self.label_keys[0]])
 
     @property
+    def label_headings(self) -> list[str]:
+        """The headings of the columns of text: the labels, and any names of amplitudes."""
+        return [*self.label_keys, "amplitude"] if self.amplitude_names else [*self.label_keys]
+
+    @property
     def headings(self) -> list[str]:
         """The headings of the labels, followed by those of the columns of numbers."""
-        return [*self.label_keys, *(column.heading for column in self.columns)]
+        return [*self.label_headings, *(column.heading for column in self.columns)]
 
     def head(self, count: int) -> "ResultTable":
         """Return the first `count` rows as a table, whose title says if any were left out."""
@@ -156,7 +129,9 @@ class ResultTable:
             return self
         values = {key: series[:count] for key, series in self.values.items()}
         title = f"{self.title}: first {count} of {len(self)} rows"
-        return replace(self, values=values, title=title)
+        return replace(
+            self, values=values, title=title, amplitude_names=self.amplitude_names[:count]
+        )
 
     def raw_rows(self) -> Iterator[dict[str, Any]]:
         """Yield each row as a dictionary from variables to their values, in full precision."""
@@ -165,11 +140,11 @@ class ResultTable:
 
     def formatted_rows(self) -> Iterator[FormattedRow]:
         """Yield each row as text, with its numbers rounded."""
-        for row in self.raw_rows():
-            yield FormattedRow(
-                labels=[_format_label(row[key]) for key in self.label_keys],
-                numbers=[column.format_cell(row) for column in self.columns],
-            )
+        for index, row in enumerate(self.raw_rows()):
+            labels = [_format_label(row[key]) for key in self.label_keys]
+            if self.amplitude_names:
+                labels.append(self.amplitude_names[index])
+            yield FormattedRow(labels, [column.format_cell(row) for column in self.columns])
 
 
 def _format_label(label: str | float) -> str:

@@ -50,7 +50,7 @@ class Summary:
     def to_csv(self, path: FileName | None = None, *, table: str | None = None) -> str:
         """Return one table as CSV in full precision, and write it to `path` if that is given.
 
-        `table` is `"amplitudes"`, `"errors"`, `"simulations"`, `"triplets"`, `"cuts"`,
+        `table` is `"amplitudes"`, `"errors"`, `"budget"`, `"simulations"`, `"triplets"`, `"cuts"`,
         `"gaussianity"`, `"scan:LABEL"` or `"peak:LABEL"`. The default is the amplitudes, or a
         forecast's errors.
         """

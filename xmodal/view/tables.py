@@ -6,41 +6,42 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xmodal.io.store.variables import ESTIMATORS
-from xmodal.modal.estimators import contradicts
-from xmodal.view.result_table import Column, ResultTable, VerdictKeys
+from xmodal.theory.registry import AmplitudeName
+from xmodal.view.amplitude_names import amplitude_name
+from xmodal.view.result_table import Column, ResultTable
 
 Injection = Mapping[str, float | Mapping[str, float]]
 """The key `simulations.inject`: for each template, one amplitude or one for each triplet."""
 
-_FNL_WITH_SIGMA = Column("fnl", "fNL ± sigma", error="sigma")
+ERROR_RULE_WORDING = {
+    "larger": "errors raised to the simulations' scatter where that is larger",
+    "simulations": "errors from the simulations",
+}
+"""What a title says of a group's attribute `error_rule`, unless the errors are as predicted."""
+
+_NOTABLE_EXCESS = 1.05  # the ratio of error to σ above which the budget is displayed
+_SYMBOL = "{symbol}"  # in a heading, stands for what the table's amplitudes are called
+_AMPLITUDE_WITH_ERROR = Column("fnl", f"{_SYMBOL} ± error", error="error")
 
 
 def tables_of(tree: xr.DataTree) -> list[ResultTable]:
     """Return every table that the store `tree` has the numbers for, in the order of display."""
     results = tree["results"].to_dataset()
-    injection = tree.attrs["analysis"]["simulations"].get("inject", {})
-    # An injected signal has a variance of its own, so the scatter then says nothing about σ.
-    can_check_sigma = not _has_signal(injection)
-
     tables = []
     if "sigma" in results:
-        if "simulations" in tree.children and can_check_sigma:
-            results = _with_verdicts(results, tree["simulations"].to_dataset())
-        tables += _template_tables(tree, results, injection)
+        tables += [_name_by_template(table, tree) for table in _template_tables(tree)]
     for label, scan in scans_by_label(tree).items():
-        if "fnl_simulated" in scan and can_check_sigma:
-            scan = _with_verdicts(scan, xr.Dataset({"fnl": scan["fnl_simulated"]}))
-        if "fnl" in scan:
-            tables.append(_peak_table(label, scan))
-        tables.append(_scan_table(label, scan))
+        scan_tables = [_peak_table(label, scan)] if "fnl" in scan else []
+        scan_tables.append(_scan_table(label, scan))
+        name = amplitude_name(tree, label)
+        tables += [_name_amplitudes(table, [name] * len(table)) for table in scan_tables]
     if "chi2" in results:
         tables.append(_gaussianity_table(results))
     return tables
 
 
-def comparison_table(comparison: xr.Dataset) -> ResultTable:
-    """Tabulate the differences in fNL between two stores, as `xmodal.compare` returns them."""
+def comparison_table(comparison: xr.Dataset, tree: xr.DataTree) -> ResultTable:
+    """Tabulate what `xmodal.compare` returns for two stores, of which `tree` is the first."""
     columns = [
         Column("fnl", "first", round_to="scatter"),
         Column("fnl_other", "second", round_to="scatter"),
@@ -56,8 +57,9 @@ def comparison_table(comparison: xr.Dataset) -> ResultTable:
             for column in columns
         ]
     pair_count = comparison.sizes["sim"]
-    title = f"fNL in the first store less the second ({pair_count} pairs of simulations)"
-    return _tabulate("comparison", title, comparison, ["map", "template"], columns)
+    title = f"Amplitudes in the first store less the second ({pair_count} pairs of simulations)"
+    table = _tabulate("comparison", title, comparison, ["map", "template"], columns)
+    return _name_by_template(table, tree)
 
 
 def scans_by_label(tree: xr.DataTree) -> dict[str, xr.Dataset]:
@@ -67,34 +69,26 @@ def scans_by_label(tree: xr.DataTree) -> dict[str, xr.Dataset]:
     return {node.attrs["template"]: node.to_dataset() for node in tree["scans"].children.values()}
 
 
-def _has_signal(injection: Injection) -> bool:
-    """Return whether any amplitude that is injected into the simulations differs from zero."""
-    for amplitude in injection.values():
-        amplitudes = amplitude.values() if isinstance(amplitude, Mapping) else [amplitude]
-        if any(amplitudes):
-            return True
-    return False
+def _name_by_template(table: ResultTable, tree: xr.DataTree) -> ResultTable:
+    """Return `table` with the names that its templates' amplitudes have in the store `tree`."""
+    names = [amplitude_name(tree, label) for label in table.values["template"]]
+    return _name_amplitudes(table, names)
 
 
-def _with_verdicts(results: xr.Dataset, simulated: xr.Dataset) -> xr.Dataset:
-    """Return a copy of `results` that says where the simulations contradict the predicted σ.
+def _name_amplitudes(table: ResultTable, names: Sequence[AmplitudeName]) -> ResultTable:
+    """Return `table` with the `names` of its rows' amplitudes.
 
-    `simulated` has the fNL of Gaussian simulations. Each estimator whose σ is contradicted anywhere
-    gains the two variables of `VerdictKeys`: its scatter, and which error to quote.
+    One symbol without a unit goes into the headings. Otherwise the names get a column.
     """
-    simulation_count = simulated.sizes["sim"]
-    results = results.copy()
-    for suffix in ESTIMATORS:
-        if simulation_count < 2 or f"fnl{suffix}" not in simulated:
-            continue
-        scatter = simulated[f"fnl{suffix}"].compute().std("sim", ddof=1)
-        ratio = scatter / results[f"sigma{suffix}"]
-        is_contradicted = contradicts(ratio, simulation_count).compute()
-        if is_contradicted.any():
-            keys = VerdictKeys.for_estimator(suffix)
-            results[keys.scatter] = scatter
-            results[keys.quote] = xr.where(is_contradicted, "scatter", "sigma")
-    return results
+    if len(set(names)) == 1 and not names[0].unit:
+        symbol = names[0].symbol
+    else:
+        symbol = "value"
+        table = replace(table, amplitude_names=tuple(name.text for name in names))
+    columns = [
+        replace(column, heading=column.heading.replace(_SYMBOL, symbol)) for column in table.columns
+    ]
+    return replace(table, columns=tuple(columns))
 
 
 def _tabulate(
@@ -109,48 +103,60 @@ def _tabulate(
     """Flatten `dataset` into a table with one row for each point of the dimensions `dims`.
 
     Dimensions and columns that the dataset lacks are left out, as "map" and fNL are in a forecast.
-    If a column reads "value ± σ", the title gains advice on which error to quote.
+    If the table shows errors that rest on the scatter of simulations, its title says so.
     """
     dims = [dim for dim in dims if dim in dataset.dims]
     columns = [column for column in columns if column.key in dataset]
-    keys = _needed_variables(columns, dataset)
+    keys = [key for column in columns for key in (column.key, column.error, column.round_to) if key]
+    variables = _exported_variables(dataset, keys)
 
-    if any(column.error and column.verdict_keys for column in columns):
-        has_marked_cells = any(key.startswith("quote") for key in keys)
-        title += " (quote sigma, except where marked)" if has_marked_cells else " (quote sigma)"
+    rule = ERROR_RULE_WORDING.get(dataset.attrs.get("error_rule", ""))
+    if rule and any(_is_error(column.error or column.key) for column in columns):
+        title += f"; {rule}"
 
     sizes = {dim: dataset.sizes[dim] for dim in dims}
     values = {}
-    for key in [*dims, *keys]:
-        broadcast = dataset[key].variable.set_dims(sizes)
+    for key, array in ({dim: dataset[dim] for dim in dims} | variables).items():
+        broadcast = array.variable.set_dims(sizes)
         values[key] = broadcast.values.ravel().tolist()
     return ResultTable(name, title, tuple(dims), tuple(columns), values, is_detailed)
 
 
-def _needed_variables(columns: Sequence[Column], dataset: xr.Dataset) -> list[str]:
-    """Return the names of the variables that `columns` show or round to, with repeats.
+def _is_error(key: str) -> bool:
+    """Return whether `key` names an error to quote, such as "error" or "error_marginal"."""
+    return key.partition("_")[0] == "error"
 
-    Any verdicts on their σ that `dataset` contains come last. Exports keep this order.
+
+def _exported_variables(dataset: xr.Dataset, keys: Sequence[str]) -> dict[str, xr.DataArray]:
+    """Return the variables of a table that shows `keys`, in the order of their export.
+
+    Programs may read a CSV by position, so each Gaussian `sigma*` stands where its `error*` is
+    shown, and the errors come last. Errors that rest on simulations also bring `scatter*`, and
+    `quote*`, which says whether "sigma" or "scatter" is the nearer to the error.
     """
-    keys = []
-    for column in columns:
-        keys += [key for key in (column.key, column.error, column.round_to) if key]
-    for column in columns:
-        verdict = column.verdict_keys
-        if verdict is not None and all(key in dataset.data_vars for key in verdict):
-            keys += [verdict.scatter, verdict.quote]
-    return keys
+    suffixes = {key: key.removeprefix("error") for key in keys if _is_error(key)}
+    gaussian_keys = [f"sigma{suffixes[key]}" if key in suffixes else key for key in keys]
+    variables = {key: dataset[key] for key in gaussian_keys}
+    if dataset.attrs.get("error_rule") in ERROR_RULE_WORDING:
+        for key, suffix in suffixes.items():
+            if f"scatter{suffix}" not in dataset:
+                continue
+            error = dataset[key]
+            scatter = dataset[f"scatter{suffix}"]
+            is_scatter = abs(error - scatter) < abs(error - dataset[f"sigma{suffix}"])
+            variables[f"scatter{suffix}"] = scatter
+            variables[f"quote{suffix}"] = xr.where(is_scatter, "scatter", "sigma")
+    return variables | {key: dataset[key] for key in suffixes}
 
 
-def _template_tables(
-    tree: xr.DataTree, results: xr.Dataset, injection: Injection
-) -> list[ResultTable]:
-    """Return the tables of the templates that are not scanned.
-
-    `results` is the group of that name in the store `tree`, with any verdicts on σ added.
-    """
+def _template_tables(tree: xr.DataTree) -> list[ResultTable]:
+    """Return the tables of the templates that are not scanned."""
+    results = tree["results"].to_dataset()
     tables = [_error_table(results, tree["basis"].to_dataset())]
+    if "error_budget" in results:
+        tables.append(_budget_table(results))
     if "simulations" in tree.children:
+        injection = tree.attrs["analysis"]["simulations"].get("inject", {})
         simulated_fnl = tree["simulations"].dataset["fnl"]
         tables.append(_simulation_table(results, simulated_fnl, injection))
     if "fnl" in results:
@@ -163,16 +169,31 @@ def _template_tables(
 
 
 def _error_table(results: xr.Dataset, basis: xr.Dataset) -> ResultTable:
-    """Tabulate each template's correlation with its modal expansion, its σ and its lensing bias."""
-    columns = [Column("correlation", "correlation", ".4f"), Column("sigma", "sigma")]
+    """Tabulate each template's correlation with its modal expansion, error and lensing bias."""
+    columns = [Column("correlation", "correlation", ".4f"), Column("error", "error")]
     if results.sizes["template"] > 1:
-        columns.append(Column("sigma_marginal", "fitted together"))
-    columns.append(Column("lensing_bias", "lensing bias", round_to="sigma"))
+        columns.append(Column("error_marginal", "fitted together"))
+    columns.append(Column("lensing_bias", "lensing bias", round_to="error"))
 
     sizes = zip(basis["field"].values, np.atleast_1d(basis.attrs["sizes"]), strict=True)
     function_counts = ", ".join(f"{field} {size}" for field, size in sizes)
-    title = f"Predicted errors (basis functions: {function_counts})"
+    kind = "Errors" if results.attrs.get("error_rule") in ERROR_RULE_WORDING else "Predicted errors"
+    title = f"{kind} (basis functions: {function_counts})"
     return _tabulate("errors", title, results, ["template"], columns)
+
+
+def _budget_table(results: xr.Dataset) -> ResultTable:
+    """Tabulate the sources of each template's error, which add in quadrature.
+
+    Short displays leave it out unless some error is notably above the Gaussian σ.
+    """
+    by_source = results["error_budget"].to_dataset("source")
+    columns = [Column(str(source), str(source), round_to="error") for source in by_source]
+    columns.append(Column("error", "error"))
+    is_notable = (results["error"] > _NOTABLE_EXCESS * results["sigma"]).values.any()
+    budget = results.assign(by_source.data_vars)
+    title = "Error budget, in quadrature"
+    return _tabulate("budget", title, budget, ["template"], columns, is_detailed=not is_notable)
 
 
 def _simulation_table(
@@ -190,7 +211,7 @@ def _simulation_table(
     if "scatter" in results:
         results["scatter_over_sigma"] = spread / results["sigma"]
     columns = [
-        Column("mean", "mean fNL", round_to="sigma", error="mean_error"),
+        Column("mean", f"mean {_SYMBOL}", round_to="sigma", error="mean_error"),
         Column("scatter", "scatter", round_to="sigma"),
         Column("scatter_over_sigma", "scatter / sigma", ".3f"),
     ]
@@ -214,24 +235,26 @@ def _describe_injection(injection: Injection) -> str:
 
 def _amplitude_table(results: xr.Dataset) -> ResultTable:
     """Tabulate the fNL of each map and template, fitted by itself and with the other templates."""
-    columns = [_FNL_WITH_SIGMA, Column("scatter", "scatter")]
+    columns = [_AMPLITUDE_WITH_ERROR, Column("scatter", "scatter")]
     if results.sizes["template"] > 1:
-        columns.append(Column("fnl_marginal", "fitted together", error="sigma_marginal"))
+        columns.append(Column("fnl_marginal", "fitted together", error="error_marginal"))
     title = f"Amplitudes{_lensing_clause(results)}"
     return _tabulate("amplitudes", title, results, ["map", "template"], columns)
 
 
 def _triplet_table(results: xr.Dataset) -> ResultTable:
-    """Tabulate fNL in each triplet of fields, or only its σ in a forecast.
+    """Tabulate fNL in each triplet of fields, or only its error in a forecast.
 
     One column leaves the amplitudes of all triplets free. The other takes the rest to be zero.
     """
     columns = []
     for suffix, heading in (("by_triplet", "all free"), ("alone", "alone")):
         if "fnl" in results:
-            columns.append(Column(f"fnl_{suffix}", f"fNL, {heading}", error=f"sigma_{suffix}"))
+            columns.append(
+                Column(f"fnl_{suffix}", f"{_SYMBOL}, {heading}", error=f"error_{suffix}")
+            )
         else:
-            columns.append(Column(f"sigma_{suffix}", f"sigma, {heading}"))
+            columns.append(Column(f"error_{suffix}", f"error, {heading}"))
     title = f"By triplet{_lensing_clause(results)}"
     dims = ["map", "template", "triplet"]
     return _tabulate("triplets", title, results, dims, columns, is_detailed=True)
@@ -245,25 +268,25 @@ def _cut_table(results: xr.Dataset, cuts: xr.Dataset) -> ResultTable:
     if "fnl" in cuts:
         cuts = cuts.assign(shift=cuts["fnl"] - results["fnl"])
         columns = [
-            _FNL_WITH_SIGMA,
-            Column("shift", "shift from the whole", round_to="sigma", error="sigma_shift"),
+            _AMPLITUDE_WITH_ERROR,
+            Column("shift", "shift from the whole", round_to="error", error="error_shift"),
         ]
     else:
         columns = [
-            Column("sigma", "sigma"),
-            Column("sigma_shift", "error of the shift", round_to="sigma"),
+            Column("error", "error"),
+            Column("error_shift", "error of the shift", round_to="error"),
         ]
-    columns.append(Column("scatter_shift", "scatter of the shift", round_to="sigma"))
+    columns.append(Column("scatter_shift", "scatter of the shift", round_to="error"))
     title = f"Cuts{_lensing_clause(cuts)}"
     return _tabulate("cuts", title, cuts, ["map", "template", "cut"], columns)
 
 
 def _scan_table(label: str, scan: xr.Dataset) -> ResultTable:
-    """Tabulate fNL, or σ in a forecast, at every point of the scan of the template `label`."""
+    """Tabulate fNL, or its error in a forecast, at every point of the scan `label`."""
     is_measured = "fnl" in scan
     columns = [
         Column("correlation", "correlation", ".4f"),
-        _FNL_WITH_SIGMA if is_measured else Column("sigma", "sigma"),
+        _AMPLITUDE_WITH_ERROR if is_measured else Column("error", "error"),
         Column("scatter", "scatter"),
     ]
     title = f"Scan of {label}{_lensing_clause(scan)}"
@@ -274,13 +297,13 @@ def _scan_table(label: str, scan: xr.Dataset) -> ResultTable:
 
 
 def _peak_table(label: str, scan: xr.Dataset) -> ResultTable:
-    """Tabulate, for each map, the point with the largest |fNL| / σ in the scan of `label`."""
+    """Tabulate, for each map, the point with the largest |fNL| / error in the scan `label`."""
     parameters = scan["sigma"].dims
-    significance = abs(scan["fnl"] / scan["sigma"]).fillna(0)
+    significance = abs(scan["fnl"] / scan["error"]).fillna(0)
     peak = scan.isel(significance.argmax(parameters))  # type: ignore[arg-type]
     columns = [Column(str(name), str(name), "g") for name in parameters]
     columns += [
-        _FNL_WITH_SIGMA,
+        _AMPLITUDE_WITH_ERROR,
         Column("peak_significance", "significance", ".2f"),
         Column("corrected_significance", "after look-elsewhere", ".2f"),
     ]

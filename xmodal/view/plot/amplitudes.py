@@ -12,21 +12,25 @@ from xmodal.core.linalg import marginal_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.view.plot.common import (
-    FNL,
     UNSCANNED_TEMPLATES,
     ZERO_LINE_STYLE,
     Choice,
+    amplitude_axis_label,
+    amplitude_symbol,
     axes_or_new,
     choose_label,
     choose_y_scale,
+    compress_long_bars,
     escape_label,
+    legend_on_top,
     require_group,
     select,
-    set_title,
+    set_title_with_error_rule,
 )
 from xmodal.view.result_table import round_to_error
 
 _MOST_BINS = 40
+_MOST_TICK_CHARACTERS = 50  # that fit side by side along an axis
 _ELLIPSE_POINTS = 200
 _OPACITY_BY_PERCENT = {95: 0.25, 68: 0.55}  # of the confidence regions, in the order of drawing
 
@@ -58,9 +62,9 @@ _TRIPLET_SERIES = (
 def distribution(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """Plot a map's fNL against the histogram of fNL in the simulations.
+    """Plot a map's amplitude against the histogram of those in the simulations.
 
-    The curve is a Gaussian of the predicted σ about the mean of the simulations.
+    The curve is a Gaussian about the mean of the simulations, whose width is the amplitude's error.
 
     Examples
     --------
@@ -69,31 +73,32 @@ def distribution(
     """
     result = select(_template_results(tree), template=template, map=map)
     label = result["template"].item()
-    sigma = float(result["sigma"])
+    error = float(result["error"])
     simulations = require_group(tree, "simulations", "fnl", needs="simulations")
     simulated_fnl = simulations["fnl"].sel(template=label).values
-    if not np.isfinite(sigma):
+    if not np.isfinite(error):
         raise InputError(f"the store holds no information on the template '{label}'")
 
     ax = axes_or_new(ax)
-    _draw_histogram_and_gaussian(ax, simulated_fnl, sigma)
+    _draw_histogram_and_gaussian(ax, simulated_fnl, error)
     if "fnl" in result:
         fnl = float(result["fnl"])
-        ax.axvline(fnl, color="C3", label=f"map, {FNL} = {round_to_error(fnl, sigma)}")
+        legend = f"map, {amplitude_symbol(tree, label)} = {round_to_error(fnl, error)}"
+        ax.axvline(fnl, color="C3", label=legend)
     ax.margins(y=0.3)
-    ax.set(xlabel=f"{FNL}, {escape_label(label)}", ylabel="number of simulations")
+    ax.set(xlabel=amplitude_axis_label(tree, label), ylabel="number of simulations")
     ax.legend(fontsize="small")
-    set_title(ax, result)
+    set_title_with_error_rule(ax, result)
     return ax
 
 
-def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, sigma: float) -> None:
-    """Draw the histogram of `simulated_fnl`, and a Gaussian of equal mean and area and width σ."""
+def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, error: float) -> None:
+    """Draw the histogram of `simulated_fnl`, and a Gaussian of its mean and area, `error` wide."""
     count = simulated_fnl.size
     mean = simulated_fnl.mean()
     bin_count = int(np.clip(count**0.5 * 1.3, 1, _MOST_BINS))
-    low = min(simulated_fnl.min(), mean - 2 * sigma)
-    high = max(simulated_fnl.max(), mean + 2 * sigma)
+    low = min(simulated_fnl.min(), mean - 2 * error)
+    high = max(simulated_fnl.max(), mean + 2 * error)
     _, edges, _ = ax.hist(
         simulated_fnl,
         bin_count,
@@ -103,12 +108,12 @@ def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, sigma: float) 
         label=f"simulations ({count})",
     )
 
-    deviation = np.linspace(-4, 4, 161)  # from the mean, in units of σ
+    deviation = np.linspace(-4, 4, 161)  # from the mean, in units of the error
     bin_width = edges[1] - edges[0]
-    peak_height = count * bin_width / (sigma * np.sqrt(2 * np.pi))
+    peak_height = count * bin_width / (error * np.sqrt(2 * np.pi))
     gaussian = peak_height * np.exp(-(deviation**2) / 2)
-    legend = rf"predicted, $\sigma$ = {round_to_error(sigma, sigma)}"
-    ax.plot(mean + sigma * deviation, gaussian, color="C0", label=legend)
+    legend = f"Gaussian, error = {round_to_error(error, error)}"
+    ax.plot(mean + error * deviation, gaussian, color="C0", label=legend)
 
 
 def triplets(
@@ -117,7 +122,7 @@ def triplets(
     """Plot a template's amplitude in each triplet of fields, beside the one amplitude for all.
 
     Each triplet has two points: with the amplitudes of all triplets free, and alone, with the
-    others taken as zero. A forecast shows their σ.
+    others taken as zero. A forecast shows their errors.
 
     Examples
     --------
@@ -125,15 +130,15 @@ def triplets(
     >>> ax = xm.plot.triplets(tree, template="equilateral")
     """
     result = select(_template_results(tree), template=template, map=map)
-    result = result.isel(triplet=np.isfinite(result["sigma_alone"].values))
+    result = result.isel(triplet=np.isfinite(result["error_alone"].values))
     is_measured = "fnl" in result
-    sigma = float(result["sigma"])
-    label = escape_label(result["template"].item())
+    error = float(result["error"])
+    label = result["template"].item()
     ticks = np.arange(result.sizes["triplet"])
 
     ax = axes_or_new(ax)
     for series in _TRIPLET_SERIES:
-        errors = result[f"sigma{series.suffix}"].values
+        errors = result[f"error{series.suffix}"].values
         heights = result[f"fnl{series.suffix}"].values if is_measured else errors
         ax.errorbar(
             ticks + series.offset,
@@ -146,17 +151,21 @@ def triplets(
         )
     if is_measured:
         fnl = float(result["fnl"])
-        ax.axhspan(fnl - sigma, fnl + sigma, color="0.5", alpha=0.25, lw=0, label="one amplitude")
+        ax.axhspan(fnl - error, fnl + error, color="0.5", alpha=0.25, lw=0, label="one amplitude")
         ax.axhline(0, **ZERO_LINE_STYLE)
-        ax.set_ylabel(f"{FNL}, {label}")
+        compress_long_bars(ax, fnl, np.append(result["error_by_triplet"], result["error_alone"]))
+        ax.set_ylabel(amplitude_axis_label(tree, label))
     else:
-        ax.axhline(sigma, color="0.5", label="one amplitude")
-        ax.set(yscale=choose_y_scale(ax), ylabel=rf"$\sigma$({FNL}), {label}")
+        ax.axhline(error, color="0.5", label="one amplitude")
+        ax.set_yscale(choose_y_scale(ax))
+        ax.set_ylabel(amplitude_axis_label(tree, label, prefix="error of "))
 
-    ax.set_xticks(ticks, [escape_label(triplet) for triplet in result["triplet"].values])
+    names = [escape_label(triplet) for triplet in result["triplet"].values]
+    is_crowded = len("  ".join(names)) > _MOST_TICK_CHARACTERS
+    ax.set_xticks(ticks, names, rotation=90 if is_crowded else 0)
     ax.set(xlim=(-0.5, max(ticks.size, 1) - 0.5), xlabel="triplet")
-    _add_legend_on_top(ax)
-    set_title(ax, result)
+    legend_on_top(ax, column_count=3)
+    set_title_with_error_rule(ax, result)
     return ax
 
 
@@ -165,8 +174,8 @@ def cuts(
 ) -> Axes:
     """Plot a template's amplitude with each of the analysis's [cuts], against that of the whole.
 
-    The thin bar is the cut's own σ. The thick one is the error of its shift, and should reach the
-    whole analysis's line two times out of three. A forecast shows σ in place of the amplitude.
+    The thin bar is the cut's own error. The thick one is the error of its shift, and should reach
+    the whole analysis's line two times out of three. A forecast shows the errors alone.
 
     Examples
     --------
@@ -176,39 +185,41 @@ def cuts(
     by_cut = require_group(tree, "cuts", "sigma", needs="[cuts]")
     by_cut = select(by_cut, template=template, map=map)
     whole = select(tree["results"].to_dataset(), template=template, map=map)
-    sigma = float(whole["sigma"])
-    label = escape_label(by_cut["template"].item())
+    error = float(whole["error"])
+    label = by_cut["template"].item()
     ticks = np.arange(by_cut.sizes["cut"])
 
     ax = axes_or_new(ax)
     if "fnl" in by_cut:
         fnl = float(whole["fnl"])
-        ax.axhspan(fnl - sigma, fnl + sigma, color="0.5", alpha=0.2, lw=0)
+        ax.axhspan(fnl - error, fnl + error, color="0.5", alpha=0.2, lw=0)
         ax.axhline(fnl, color="0.35", lw=1, label="whole analysis")
         ax.errorbar(
-            ticks, by_cut["fnl"], by_cut["sigma"], fmt="none", lw=1, capsize=3, label=r"$\sigma$"
+            ticks, by_cut["fnl"], by_cut["error"], fmt="none", lw=1, capsize=3, label="error"
         )
         ax.errorbar(
             ticks,
             by_cut["fnl"],
-            by_cut["sigma_shift"],
+            by_cut["error_shift"],
             fmt="o",
             color="C0",
             elinewidth=4,
             mfc="w",
             label="error of the shift",
         )
-        ax.set_ylabel(f"{FNL}, {label}")
+        compress_long_bars(ax, fnl, np.append(by_cut["error"], error))
+        ax.set_ylabel(amplitude_axis_label(tree, label))
     else:
-        ax.plot(ticks, by_cut["sigma"], "o", color="C0", label="cut")
-        ax.axhline(sigma, color="0.5", label="whole analysis")
-        ax.set(yscale=choose_y_scale(ax), ylabel=rf"$\sigma$({FNL}), {label}")
+        ax.plot(ticks, by_cut["error"], "o", color="C0", label="cut")
+        ax.axhline(error, color="0.5", label="whole analysis")
+        ax.set_yscale(choose_y_scale(ax))
+        ax.set_ylabel(amplitude_axis_label(tree, label, prefix="error of "))
 
     cut_names = [escape_label(cut) for cut in by_cut["cut"].values]
     ax.set_xticks(ticks, cut_names, rotation=30, ha="right", rotation_mode="anchor")
     ax.set_xlim(-0.5, ticks.size - 0.5)
-    _add_legend_on_top(ax)
-    set_title(ax, by_cut)
+    legend_on_top(ax, column_count=3)
+    set_title_with_error_rule(ax, by_cut)
     return ax
 
 
@@ -246,9 +257,9 @@ def contours(
     ax.axhline(0, **ZERO_LINE_STYLE)
     ax.axvline(0, **ZERO_LINE_STYLE)
     ax.autoscale_view()
-    ax.set(xlabel=f"{FNL}, {escape_label(pair[0])}", ylabel=f"{FNL}, {escape_label(pair[1])}")
-    ax.legend(fontsize="small", title="fitted together", title_fontsize="small")
-    set_title(ax, result)
+    ax.set(xlabel=amplitude_axis_label(tree, pair[0]), ylabel=amplitude_axis_label(tree, pair[1]))
+    legend_on_top(ax, column_count=4, title="fitted together")
+    set_title_with_error_rule(ax, result)
     return ax
 
 
@@ -297,14 +308,16 @@ def _template_matrix(by_part: xr.DataArray, labels: list[str]) -> Floats:
 
 def _draw_confidence_regions(ax: Axes, centre: Floats, covariance: Floats) -> None:
     """Fill the 95 % and 68 % ellipses of a two-dimensional Gaussian with this mean `centre`."""
-    variances, principal_axes = np.linalg.eigh(covariance)
+    # In units of the errors, since the two may differ by many orders of magnitude.
+    errors = np.sqrt(covariance.diagonal())
+    variances, principal_axes = np.linalg.eigh(covariance / np.outer(errors, errors))
     angle = np.linspace(0, 2 * np.pi, _ELLIPSE_POINTS, endpoint=False)
     circle = np.column_stack([np.cos(angle), np.sin(angle)])
     unit_ellipse = (circle * np.sqrt(variances.clip(0))) @ principal_axes.T  # on which χ² = 1
     for percent, opacity in _OPACITY_BY_PERCENT.items():
         # In two dimensions, the probability of χ² < r² is 1 − exp(−r² / 2).
         radius = np.sqrt(-2 * np.log(1 - percent / 100))
-        outline = centre + radius * unit_ellipse
+        outline = centre + radius * errors * unit_ellipse
         legend = escape_label(f"{percent} %")
         ax.add_patch(Polygon(outline, color="C0", alpha=opacity, lw=0, label=legend))
 
@@ -312,9 +325,3 @@ def _draw_confidence_regions(ax: Axes, centre: Floats, covariance: Floats) -> No
 def _template_results(tree: xr.DataTree) -> xr.Dataset:
     """Return a store's group `results`, or raise an `InputError` if it has no templates."""
     return require_group(tree, "results", "sigma", needs=UNSCANNED_TEMPLATES)
-
-
-def _add_legend_on_top(ax: Axes) -> None:
-    """Put a compact legend along the top of `ax`, and widen the margins to make room for it."""
-    ax.margins(y=0.18)
-    ax.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=0.8)

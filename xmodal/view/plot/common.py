@@ -1,29 +1,36 @@
 """What the plots share: selection from a store, axes, titles and the escaping of labels."""
 
+import textwrap
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
 import matplotlib
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
+from xmodal.view.amplitude_names import amplitude_name
 from xmodal.view.escaping import escape_controls, escape_tex
 from xmodal.view.summary import require_store
+from xmodal.view.tables import ERROR_RULE_WORDING
 
 Choice = str | int
 """A label, or its position among all labels of its kind."""
 
-FNL = r"$f_\mathrm{NL}$"
 ZERO_LINE_STYLE: dict[str, Any] = {"color": "0.5", "lw": 0.8, "ls": ":"}
 DIVERGING_COLOURS = "RdBu_r"
 """The colour map of signed values: red above zero, and blue below."""
 UNSCANNED_TEMPLATES = "templates that are not scanned"
 """What most plots need of an analysis, in the words of an error message."""
 
-_LONGEST_LABEL = 48  # characters
+_LONGEST_LABEL = 60  # characters
+_LINE_LENGTH = 36  # characters, which fit along the short side of a small figure
+_TITLE_LENGTH = 48  # characters in a line
+_WIDEST_LINEAR_RANGE = 15  # the ratio of the longest error bar to the shortest on a linear axis
 
 
 def require_group(tree: xr.DataTree, name: str, variable: str, *, needs: str) -> xr.Dataset:
@@ -83,13 +90,75 @@ def choose_y_scale(ax: Axes) -> str:
     return "log" if ax.dataLim.ymax > 10 * ax.dataLim.ymin else "linear"
 
 
-def escape_label(label: object) -> str:
-    """Escape a user's label so that matplotlib shows it as it is. A long one loses its middle."""
+def compress_long_bars(ax: Axes, centre: float, errors: Floats) -> None:
+    """Make the vertical axis logarithmic far from zero, if long error bars would hide short ones.
+
+    `errors` are the half lengths of the bars. The axis stays linear at least as far as the shortest
+    of them reaches from the amplitude `centre`.
+    """
+    errors = errors[errors > 0]  # which leaves out NaN too
+    if not errors.size or errors.max() < _WIDEST_LINEAR_RANGE * errors.min():
+        return
+    linear_limit = 10 ** np.ceil(np.log10(abs(centre) + errors.min()))
+    if errors.max() > linear_limit:
+        ax.set_yscale("symlog", linthresh=linear_limit, linscale=2)
+        ax.autoscale(axis="y")
+
+
+def legend_on_top(ax: Axes, *, column_count: int, title: str | None = None) -> None:
+    """Put a compact legend along the top of `ax`, and raise the upper limit to make room for it."""
+    legend = ax.legend(
+        fontsize="small" if column_count > 2 else "x-small",
+        ncols=column_count,
+        loc="upper center",
+        columnspacing=0.8,
+        handlelength=0.8,
+        title=title,
+        title_fontsize="small",
+    )
+    share = min(legend.get_window_extent().height / ax.bbox.height + 0.04, 0.6)  # of the height
+    scale = ax.yaxis.get_transform()
+    bottom, top = scale.transform(np.array(ax.get_ylim()))
+    raised_top = bottom + (top - bottom) / (1 - share)
+    ax.set_ylim(*scale.inverted().transform(np.array([bottom, raised_top])))
+
+
+def amplitude_symbol(tree: xr.DataTree, label: str) -> str:
+    """Return the symbol of the amplitude of a store's template `label`, as mathtext."""
+    return f"${amplitude_name(tree, label).tex_symbol}$"
+
+
+def amplitude_axis_label(tree: xr.DataTree, label: str, *, prefix: str = "") -> str:
+    """Return the label of an axis of amplitudes: `prefix`, symbol, unit and the template."""
+    name = amplitude_name(tree, label)
+    unit = f" [${name.tex_unit}$]" if name.unit else ""
+    return with_template(f"{prefix}${name.tex_symbol}${unit}", label)
+
+
+def with_template(quantity: str, label: str) -> str:
+    """Return the mathtext `quantity` and then a template's `label`, on a new line if it is long."""
+    separator = " " if len(label) <= _LINE_LENGTH // 2 else "\n"
+    return f"{quantity},{separator}{escape_label(label)}"
+
+
+def escape_label(label: object, *, line_length: int = _LINE_LENGTH) -> str:
+    """Escape a user's label so that matplotlib shows it as it is.
+
+    A long one is broken into lines, and a very long one loses its middle.
+    """
     text = escape_controls(str(label))
     if len(text) > _LONGEST_LABEL:
         half = _LONGEST_LABEL // 2
         # The two ends give up three characters to the dots.
         text = text[: half - 1] + "..." + text[-(half - 2) :]
+    if len(text) <= line_length:
+        return _escape_line(text)
+    lines = textwrap.wrap(text, line_length, break_on_hyphens=False)
+    return "\n".join(map(_escape_line, lines))
+
+
+def _escape_line(text: str) -> str:
+    """Escape one line of a label for LaTeX or for mathtext, whichever matplotlib is set to use."""
     if matplotlib.rcParams["text.usetex"]:
         return escape_tex(text)
     if matplotlib.rcParams["text.parse_math"]:
@@ -101,7 +170,17 @@ def escape_label(label: object) -> str:
 
 def set_title(ax: Axes, selection: xr.Dataset, *details: str) -> None:
     """Title `ax` with the name of the map in `selection`, if it has one, and then any `details`."""
-    parts = list(details)
+    title = ", ".join(details)
     if "map" in selection.coords:
-        parts.insert(0, escape_label(selection["map"].item()))
-    ax.set_title(", ".join(parts), fontsize="medium")
+        name = escape_label(selection["map"].item(), line_length=_TITLE_LENGTH)
+        separator = ", " if len(name) + len(title) <= _TITLE_LENGTH else "\n"
+        title = f"{name}{separator}{title}" if title else name
+    ax.set_title(title, fontsize="medium")
+
+
+def set_title_with_error_rule(ax: Axes, selection: xr.Dataset, *details: str) -> None:
+    """Title a plot of errors as `set_title` does, and say if they rest on simulations."""
+    set_title(ax, selection, *details)
+    if rule := ERROR_RULE_WORDING.get(selection.attrs.get("error_rule", "")):
+        lines = [ax.get_title(), *textwrap.wrap(rule, _TITLE_LENGTH)]
+        ax.set_title("\n".join(lines).lstrip("\n"), fontsize="medium")

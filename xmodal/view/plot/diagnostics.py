@@ -1,5 +1,6 @@
 """Plots of what an amplitude rests on: the modes, the basis and the power spectra."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,23 @@ from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.project import correlation_by_size
+from xmodal.view.amplitude_names import amplitude_name
 from xmodal.view.plot.common import (
-    FNL,
     UNSCANNED_TEMPLATES,
     Choice,
+    amplitude_symbol,
     axes_or_new,
     escape_label,
+    legend_on_top,
     require_group,
     select,
     set_title,
+    with_template,
 )
 from xmodal.view.result_table import round_to_error
 from xmodal.view.summary import require_store
 
+_TEMPLATE_COLOURS = ("C3", "C1", "C2", "C4", "C5", "C6")  # the map has C0
 _SMALLEST_DEFICIT = 1e-6  # the least 1 − correlation that is told apart from zero
 _MOST_HORIZONTAL_LABELS = 5  # more labels of triplets than this are turned upright
 _LMAX_OF_SMALL_MARKERS = 300  # from here on, the points of a power spectrum are drawn smaller
@@ -41,10 +46,10 @@ class _ModeIndices(NamedTuple):
 def modes(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """Plot a map's whitened mode amplitudes, and what the template predicts at the fitted fNL.
+    """Plot a map's whitened mode amplitudes, and what the template predicts at its best fit.
 
     For a Gaussian sky they are uncorrelated, with unit variance. A forecast shows the template
-    at fNL = σ, and a store without templates the map alone.
+    at an amplitude equal to its error, and a store without templates the map alone.
 
     Examples
     --------
@@ -52,10 +57,18 @@ def modes(
     >>> ax = xm.plot.modes(tree, template="equilateral")
     """
     require_store(tree)
-    result = select(tree["results"].to_dataset(), template=template, map=map)
+    result = select(tree["results"].to_dataset(), template=template)
+    labels = [result["template"].item()] if "sigma" in result else []
+    return modes_with_templates(tree, labels=labels, map=map, ax=ax)
+
+
+def modes_with_templates(
+    tree: xr.DataTree, *, labels: Sequence[str], map: Choice, ax: Axes | None
+) -> Axes:
+    """Plot a map's whitened mode amplitudes once, with the best fits of the templates `labels`."""
+    result = select(tree["results"].to_dataset(), map=map)
     has_map = "chi2" in result
-    has_template = "sigma" in result
-    if not has_map and not has_template:
+    if not has_map and not labels:
         raise InputError("this plot needs data, or templates that are not scanned; add either")
     basis = tree["basis"].to_dataset()
     ModeLabels.of(basis)  # refuses a store whose modes were sliced or reordered
@@ -67,18 +80,21 @@ def modes(
         marker_size = np.clip(80 / len(beta) ** 0.5, 1.5, 7)
         ax.axhspan(-1, 1, color="0.5", alpha=0.15, lw=0, label=r"$\pm 1 \sigma$")
         ax.plot(beta, ".", color="C0", ms=marker_size, label="map")
-    if has_template:
-        label = result["template"].item()
-        sigma = float(result["sigma"])
-        fnl = float(result["fnl"]) if "fnl" in result else sigma
+    for index, label in enumerate(labels):
+        fit = result.sel(template=label)
+        error = float(fit["error"])
+        fnl = float(fit["fnl"]) if "fnl" in fit else error
         alpha = tree["templates"].dataset["alpha_whitened"].sel(template=label).values[indices]
-        legend = f"{FNL} = {round_to_error(fnl, sigma)}, {escape_label(label)}"
-        ax.plot(fnl * alpha, color="C3", lw=1, label=legend)
+        value = f"{amplitude_symbol(tree, label)} = {round_to_error(fnl, error)}"
+        unit = amplitude_name(tree, label).tex_unit
+        legend = with_template(f"{value} ${unit}$" if unit else value, label)
+        colour = _TEMPLATE_COLOURS[index % len(_TEMPLATE_COLOURS)]
+        ax.plot(fnl * alpha, color=colour, lw=1, label=legend)
 
     _mark_triplets(ax, basis, indices)
-    ax.margins(x=0.01, y=0.15)
+    ax.margins(x=0.01)
     ax.set(xlabel=f"mode ({len(indices.mode)} in all)", ylabel="whitened amplitude")
-    ax.legend(fontsize="small", ncols=3, loc="upper center")
+    legend_on_top(ax, column_count=3 if len(labels) < 2 else 2)
     set_title(ax, result)
     return ax
 

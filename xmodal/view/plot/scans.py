@@ -9,15 +9,17 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from xmodal.errors import InputError
 from xmodal.view.plot.common import (
     DIVERGING_COLOURS,
-    FNL,
     ZERO_LINE_STYLE,
     Choice,
+    amplitude_axis_label,
+    amplitude_symbol,
     axes_or_new,
     choose_label,
     choose_y_scale,
     escape_label,
     select,
-    set_title,
+    set_title_with_error_rule,
+    with_template,
 )
 from xmodal.view.summary import require_store
 from xmodal.view.tables import scans_by_label
@@ -28,10 +30,10 @@ _FEWEST_SIMULATIONS_FOR_BAND = 20  # to have a 95th percentile
 def scan(
     tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
-    """Plot fNL / σ over a template's scanned parameters, or σ for a forecast.
+    """Plot amplitude / error over a template's scanned parameters, or the error for a forecast.
 
     One parameter gives a curve, and two give an image. Further parameters are fixed at the peak, or
-    at the smallest σ. The band about a curve contains the whole scans of 95 % of the Gaussian
+    at the smallest error. The band about a curve contains the whole scans of 95 % of the Gaussian
     simulations.
 
     Examples
@@ -48,18 +50,18 @@ def scan(
     is_measured = "fnl" in result
 
     # Parameters with a single value go last, so that the axes show those that vary.
-    parameters = [str(dim) for dim in result["sigma"].dims]
+    parameters = [str(dim) for dim in result["error"].dims]
     parameters.sort(key=lambda name: result.sizes[name] == 1)
     is_image = len(parameters) > 1 and result.sizes[parameters[1]] > 1
     shown = parameters[:2] if is_image else parameters[:1]
 
     if is_measured:
-        quantity = rf"{FNL} / $\sigma$, {escape_label(label)}"
-        values = (result["fnl"] / result["sigma"]).sortby(parameters)
+        quantity = with_template(f"{amplitude_symbol(tree, label)} / error", label)
+        values = (result["fnl"] / result["error"]).sortby(parameters)
         fixed = _indices_at_maximum(abs(values), except_for=shown)
     else:
-        quantity = rf"$\sigma$({FNL}), {escape_label(label)}"
-        values = result["sigma"].sortby(parameters)
+        quantity = amplitude_axis_label(tree, label, prefix="error of ")
+        values = result["error"].sortby(parameters)
         fixed = _indices_at_maximum(1 / values, except_for=shown)
     values = values.isel(fixed).transpose(*reversed(shown))
 
@@ -74,7 +76,7 @@ def scan(
             _draw_gaussian_band(ax, result)
     ax.set_xlabel(escape_label(shown[0]))
     fixed_values = [escape_label(f"{name} = {values[name].item():g}") for name in fixed]
-    set_title(ax, result, *fixed_values)
+    set_title_with_error_rule(ax, result, *fixed_values)
     return ax
 
 
@@ -107,14 +109,14 @@ def _draw_image(ax: Axes, values: xr.DataArray, quantity: str, *, is_signed: boo
 
 
 def _draw_gaussian_band(ax: Axes, result: xr.Dataset) -> None:
-    """Shade the range of fNL / σ that 95 % of Gaussian simulations keep to over the whole scan.
+    """Shade the range of fNL / error that 95 % of Gaussian simulations keep to over the whole scan.
 
     Nothing is drawn if the scan's `result` has too few such simulations.
     """
     if "corrected_significance" not in result or result.sizes["sim"] < _FEWEST_SIMULATIONS_FOR_BAND:
         return
-    parameters = result["sigma"].dims
-    peaks = abs(result["fnl_simulated"] / result["sigma"]).max(parameters)
+    parameters = result["error"].dims
+    peaks = abs(result["fnl_simulated"] / result["error"]).max(parameters)
     level = float(peaks.quantile(0.95))
     legend = escape_label("whole scans of 95 % of simulations")
     ax.axhspan(-level, level, color="0.5", alpha=0.15, lw=0, label=legend)
