@@ -100,8 +100,10 @@ def compress_long_bars(ax: Axes, centre: float, errors: Floats) -> None:
     if not errors.size or errors.max() < _WIDEST_LINEAR_RANGE * errors.min():
         return
     linear_limit = 10 ** np.ceil(np.log10(abs(centre) + errors.min()))
-    if errors.max() > linear_limit:
-        ax.set_yscale("symlog", linthresh=linear_limit, linscale=2)
+    decades_beyond = np.log10(errors.max() / linear_limit)
+    if decades_beyond > 0:
+        # The linear part gets over half of the height.
+        ax.set_yscale("symlog", linthresh=linear_limit, linscale=1 + 1.5 * decades_beyond)
         ax.autoscale(axis="y")
 
 
