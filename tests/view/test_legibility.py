@@ -98,7 +98,7 @@ def test_the_report_draws_a_maps_modes_once_with_every_template(mixed, monkeypat
 
 @pytest.mark.filterwarnings("ignore::xmodal.ResultWarning")
 def test_a_basis_that_is_too_small_for_three_templates_draws_one_warning(folder):
-    templates = {f"w{i}": reduced(ripple, frequency=0.3 + i / 10) for i in range(3)}
+    templates = {f"w{i}": reduced(ripple, frequency=0.4 + i / 10) for i in range(3)}
     tree = run(folder, "poor", templates=templates)
     (text,) = tree.attrs["warnings"]
     correlations = " / ".join(f"{value:.2f}" for value in tree["results"]["correlation"].values)

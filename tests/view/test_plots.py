@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import xmodal as xm
 from tests import skies
 from tests.view.labels import AWKWARD
-from xmodal.stages import bispectra as bispectrum
+from xmodal.stages import bispectrum_chunks
 from xmodal.stages.project import correlation_by_size
 from xmodal.view.plot.common import escape_label
 
@@ -134,7 +134,9 @@ def test_a_slice_is_the_signal_to_noise_by_every_route(blind, parity, triplet):
 
 
 def test_a_template_at_lmax_2000_is_drawn_without_any_chunk(monkeypatch):
-    monkeypatch.setattr(bispectrum, "geometric_weight", lambda *_: pytest.fail("a chunk was made"))
+    monkeypatch.setattr(
+        bispectrum_chunks, "geometric_weight", lambda *_: pytest.fail("a chunk was made")
+    )
     templates = {"wavy": {"function": skies.wavy, "form": "reduced"}}
     array = xm.load_templates({"fields": {"T": {"lmax": 2000}}, "templates": templates})["wavy"]
     assert image(xm.plot.bispectrum_slice(array, ax=new_axes()))[0].max() > 1990

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xmodal.modal.errors import ErrorRule
 from xmodal.theory.registry import AmplitudeName
 from xmodal.view.amplitude_names import amplitude_name
 from xmodal.view.result_table import Column, ResultTable
@@ -13,9 +14,9 @@ from xmodal.view.result_table import Column, ResultTable
 Injection = Mapping[str, float | Mapping[str, float]]
 """The key `simulations.inject`: for each template, one amplitude or one for each triplet."""
 
-ERROR_RULE_WORDING = {
-    "larger": "errors raised to the simulations' scatter where that is larger",
-    "simulations": "errors from the simulations",
+ERROR_RULE_WORDING: dict[str, str] = {
+    ErrorRule.LARGER: "errors raised to the simulations' scatter where that is larger",
+    ErrorRule.SIMULATIONS: "errors from the simulations",
 }
 """What a title says of a group's attribute `error_rule`, unless the errors are as predicted."""
 

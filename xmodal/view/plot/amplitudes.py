@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from xmodal.core.linalg import marginal_inverse
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
+from xmodal.stages.fit import fit
 from xmodal.view.plot.common import (
     UNSCANNED_TEMPLATES,
     ZERO_LINE_STYLE,
@@ -243,7 +243,7 @@ def contours(
     result = select(_template_results(tree), map=map)
     labels = result["template"].values.tolist()
     pair = _choose_pair(labels, templates)
-    covariance = _joint_fit_covariance(tree["templates"].to_dataset(), labels, pair)
+    covariance = _joint_fit_covariance(tree, labels, pair)
     is_measured = "fnl" in result
     centre = result["fnl_marginal"].sel(template=pair).values if is_measured else np.zeros(2)
 
@@ -274,36 +274,22 @@ def _choose_pair(labels: Sequence[str], choices: Sequence[Choice]) -> list[str]:
     raise InputError(f"templates must name two different templates, not {choices!r}")
 
 
-def _joint_fit_covariance(templates: xr.Dataset, labels: list[str], pair: list[str]) -> Floats:
+def _joint_fit_covariance(tree: xr.DataTree, labels: list[str], pair: list[str]) -> Floats:
     """Return the 2 × 2 covariance of the amplitudes of `pair`, when all templates are fitted.
 
-    It is a block of R⁻¹ S R⁻ᵀ, where R is the response of the templates' scores to their amplitudes
-    and S is the covariance of the scores. `templates` is the store's group of that name, and
-    `labels` must name all its templates.
+    Its diagonal is `error_marginal`². `labels` must name all the templates of the store `tree`.
     """
-    if set(templates["template2"].values) != set(labels):
+    if set(tree["templates"].dataset["template2"].values) != set(labels):
         raise InputError(
             "contours need the store with all its templates, as they are fitted together"
         )
-    response = _template_matrix(templates["response"], labels)
-    score_covariance = _template_matrix(templates["score_covariance"], labels)
-    rows = [labels.index(label) for label in pair]
-    estimator = marginal_inverse(response, score_covariance)[rows]
-    if not np.isfinite(estimator).all():
+    covariance = fit(tree, labels)["covariance"].sel(template=pair, template2=pair).values
+    if not np.isfinite(covariance).all():
         raise InputError(
             f"'{pair[0]}' and '{pair[1]}' have no joint fit: one is a combination of the store's "
             "other templates"
         )
-    return estimator @ score_covariance @ estimator.T
-
-
-def _template_matrix(by_part: xr.DataArray, labels: list[str]) -> Floats:
-    """Sum a matrix between the templates' parts, one per triplet, into one between templates.
-
-    The rows and the columns of the result follow the order of `labels`.
-    """
-    ordered = by_part.sel(template=labels, template2=labels)
-    return ordered.sum(["part", "part2"]).transpose("template", "template2").values
+    return covariance
 
 
 def _draw_confidence_regions(ax: Axes, centre: Floats, covariance: Floats) -> None:
