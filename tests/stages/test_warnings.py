@@ -158,7 +158,7 @@ def test_a_filter_in_a_file_acts_on_written_simulations_and_not_on_data(tmp_path
     np.testing.assert_allclose(*alm)
 
 
-def test_every_table_marks_a_sigma_that_the_simulations_contradict(tmp_path):
+def test_every_table_quotes_the_scatter_where_it_contradicts_sigma(tmp_path):
     loud = [3**0.5 * observed(seed) for seed in range(12)]
     analysis = analysis_of(tmp_path, [observed(20)], loud)
     analysis["data"]["check_power"] = False
@@ -167,13 +167,13 @@ def test_every_table_marks_a_sigma_that_the_simulations_contradict(tmp_path):
     scatter, summary = tree["results"]["scatter"].item(), xm.summary(tree)
     assert any(text.startswith("one") and "simulations scatter by" in text for text in messages)
     assert any("the scan scan" in text for text in messages)
-    assert f"(quote the scatter, {scatter:.3g}" in str(summary).replace(".0)", ")")
+    assert f"± {scatter:.3g}" in str(summary)
     for table in ("errors", "amplitudes", "scan:scan", "peak:scan"):
-        assert "(quote the scatter, $" in summary.to_latex(table=table)
+        assert "no smaller than the simulations' scatter" in summary.to_latex(table=table)
         assert "quote" in summary.to_csv(table=table).splitlines()[0]
     analysis["simulations"]["maps"] = [own / 3**0.5 for own in loud]
     text = str(xm.summary(run(analysis, tmp_path / "right")[0]))
-    assert "Amplitudes (quote sigma)" in text and "quote the scatter" not in text
+    assert "Amplitudes\n" in text and "errors no smaller" not in text
 
 
 def test_the_scatter_of_injected_skies_is_not_given_as_the_error(tmp_path):
@@ -181,7 +181,7 @@ def test_the_scatter_of_injected_skies_is_not_given_as_the_error(tmp_path):
     analysis["simulations"] = {"count": 12, "inject": {"one": 1e5}}
     tree, messages = run(analysis, tmp_path / "store")
     assert any("strong injection" in text for text in messages)
-    assert "(quote the scatter" not in str(xm.summary(tree))
+    assert "errors no smaller" not in str(xm.summary(tree))
 
 
 @pytest.mark.validation
@@ -196,9 +196,9 @@ def test_leakage_into_one_triplet_is_marked_beside_that_triplet(tmp_path):
         "simulations": {"count": 40, "response_rounds": 0},
     }
     tree, messages = run(analysis, tmp_path / "sky fraction")
-    rows = xm.summary(tree).to_latex(table="triplets").splitlines()
-    assert "quote the scatter" in next(row for row in rows if "BBB" in row)
-    assert any("flat, BBB" in text and "quote the scatter" in text for text in messages)
+    rows = xm.summary(tree).to_csv(table="triplets").splitlines()
+    assert '"scatter"' in next(row for row in rows if "BBB" in row)
+    assert any("flat, BBB" in text and "simulations scatter by" in text for text in messages)
     # The measured sigma includes the leakage.
     analysis["simulations"] = {"count": 200, "response_rounds": 12}
     results = run(analysis, tmp_path / "calibrated")[0]["results"].sel(triplet="BBB")

@@ -15,7 +15,7 @@ from xmodal.view.tables import tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmodal.ResultWarning")
 
-TITLES = {"larger": "raised to the simulations'", "simulations": "errors from the simulations"}
+TITLES = {"larger": "no smaller than the simul", "simulations": "errors from the simulations"}
 
 
 @pytest.fixture(scope="module", params=list(TITLES))

@@ -123,7 +123,7 @@ class _TextGrid:
         for row in self.rows:
             for level in range(lifted_count):
                 if row[: level + 1] != lifted_labels[: level + 1]:
-                    yield f"{row[level]}:"
+                    yield " " * level + f"{row[level]}:"
             lifted_labels = row[:lifted_count]
             yield self.aligned_line(row, columns)
 

@@ -15,7 +15,7 @@ Injection = Mapping[str, float | Mapping[str, float]]
 """The key `simulations.inject`: for each template, one amplitude or one for each triplet."""
 
 ERROR_RULE_WORDING: dict[str, str] = {
-    ErrorRule.LARGER: "errors raised to the simulations' scatter where that is larger",
+    ErrorRule.LARGER: "errors no smaller than the simulations' scatter",
     ErrorRule.SIMULATIONS: "errors from the simulations",
 }
 """What a title says of a group's attribute `error_rule`, unless the errors are as predicted."""

@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator
 
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
@@ -104,6 +105,9 @@ def compress_long_bars(ax: Axes, centre: float, errors: Floats) -> None:
     if decades_beyond > 0:
         # The linear part gets over half of the height.
         ax.set_yscale("symlog", linthresh=linear_limit, linscale=1 + 1.5 * decades_beyond)
+        decades_between_ticks = np.ceil(decades_beyond / 2)
+        ticks = linear_limit * 10 ** (decades_between_ticks * np.arange(3))
+        ax.yaxis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
         ax.autoscale(axis="y")
 
 
@@ -184,5 +188,4 @@ def set_title_with_error_rule(ax: Axes, selection: xr.Dataset, *details: str) ->
     """Title a plot of errors as `set_title` does, and say if they rest on simulations."""
     set_title(ax, selection, *details)
     if rule := ERROR_RULE_WORDING.get(selection.attrs.get("error_rule", "")):
-        lines = [ax.get_title(), *textwrap.wrap(rule, _TITLE_LENGTH)]
-        ax.set_title("\n".join(lines).lstrip("\n"), fontsize="medium")
+        ax.set_title(f"{ax.get_title()}\n{rule}".lstrip("\n"), fontsize="medium")
