@@ -16,8 +16,8 @@ from xmodal.modal.errors import ErrorModel, ErrorRule
 from xmodal.remarks import Level, texts
 from xmodal.stages.errors import SimulatedAmplitudes, Verdict, simulated_amplitudes
 from xmodal.stages.estimate import estimate
+from xmodal.stages.gaussianity import gaussianity
 from xmodal.stages.measure import Measurement
-from xmodal.stages.reconstruct import gaussianity
 from xmodal.stages.sky_records import SkyRecord
 
 _AMPLITUDES = [f"fnl{suffix}" for suffix in ESTIMATORS]

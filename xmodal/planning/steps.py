@@ -246,7 +246,7 @@ def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
         response = _rounds_seconds(job, rounds, pairs=rounds, sources=_STANDARD_SHAPES)
         yield Work(activities.RESPONSE_OF_SHAPES, response, tasks=_STANDARD_SHAPES * TASKS_PER_PASS)
 
-    if keys.data.check_power and (analysis.maps or analysis.sims):
+    if analysis.maps or analysis.sims:
         per_sky = rates.reading(job)
         if not job.is_uniform:
             per_sky += rates.through_pixels(job)
