@@ -70,6 +70,15 @@ def scans_by_label(tree: xr.DataTree) -> dict[str, xr.Dataset]:
     return {node.attrs["template"]: node.to_dataset() for node in tree["scans"].children.values()}
 
 
+def has_signal(injection: Injection) -> bool:
+    """Return whether any amplitude that is injected into the simulations differs from zero."""
+    for amplitude in injection.values():
+        amplitudes = amplitude.values() if isinstance(amplitude, Mapping) else [amplitude]
+        if any(amplitudes):
+            return True
+    return False
+
+
 def _name_by_template(table: ResultTable, tree: xr.DataTree) -> ResultTable:
     """Return `table` with the names that its templates' amplitudes have in the store `tree`."""
     names = [amplitude_name(tree, label) for label in table.values["template"]]
