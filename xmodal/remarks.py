@@ -1,7 +1,7 @@
 """Notes and warnings about an analysis, as records that programs can tell apart.
 
 A remark's `level` and `code` are what the package acts on. Its wording is for people alone: it is
-never tested, parsed or hashed, so it can be improved without changing any behaviour.
+never tested or hashed, so it can be improved without changing any result.
 """
 
 import json
