@@ -61,6 +61,8 @@ class TemplateEntry:
         Remarks on the template for the user.
     others
         The templates that it is to be made orthogonal to. `build` leaves that to the caller.
+    dropped
+        The pairs (parity, sorted triplet) that may have signal, but that `triplets` leaves out.
     """
 
     entry: str
@@ -70,6 +72,7 @@ class TemplateEntry:
     point: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[Remark, ...] = ()
     others: tuple["TemplateEntry", ...] = ()
+    dropped: Support = frozenset()
 
     @property
     def label(self) -> str:
@@ -185,7 +188,10 @@ def _make_entry(
             f"it has no signal in {', '.join(keys.names)} with this parity and these triplets"
         )
     key = digest(definition.identity, sorted(requested))
-    return TemplateEntry(label, key, definition.builder, sectors, point, definition.notes)
+    dropped = (sectors_of(parities, all_triplets(len(keys.names))) & definition.signal) - sectors
+    return TemplateEntry(
+        label, key, definition.builder, sectors, point, definition.notes, dropped=dropped
+    )
 
 
 def _requested_triplets(table: TemplateTable, fields: tuple[str, ...]) -> list[Triplet]:

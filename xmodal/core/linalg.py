@@ -8,15 +8,16 @@ from scipy import linalg
 
 from xmodal.core.types import Floats, Ints, Triplet
 
+DEPENDENT_EIGENVALUE = 3e-6
+"""An eigenvalue of the templates' correlation matrix counts as zero below this. Templates are
+accurate to about 1e-3 of their norm, so one that should vanish can come near the square of that."""
+
 # Quadrature leaves errors near 1e-13 of the largest entry; smaller pivots would be noise.
 _PIVOT_TOLERANCE = 1e-11
 # Orthonormal functions give entries near this, so a matrix of pure rounding noise has rank zero.
 _TYPICAL_ENTRY = 1e-3
 # A row is dependent if Gram–Schmidt leaves less than this fraction of its length.
 _DEPENDENT_ROW_LENGTH = 1e-9
-# Templates are accurate to about 1e-3 of their norm, so an eigenvalue of their correlation matrix
-# that should vanish can come near the square of that.
-_DEPENDENT_EIGENVALUE = 3e-6
 # A template with this much of its squared norm in vanishing combinations is never estimable.
 _LARGEST_NULL_SHARE = 1e-3
 # Singular values of a normalised response below this fraction of the largest count as zero.
@@ -233,7 +234,7 @@ def marginal_inverse(response: Floats, covariance: Floats) -> Floats:
     deviation = np.sqrt(covariance.diagonal().clip(0))
     scale = _reciprocal_or_zero(deviation)
     eigenvalues, eigenvectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-    kept = eigenvalues > _DEPENDENT_EIGENVALUE
+    kept = eigenvalues > DEPENDENT_EIGENVALUE
     if kept.sum() == np.count_nonzero(deviation):  # all non-zero templates are independent
         return estimable_inverse(response)
 
@@ -244,7 +245,7 @@ def marginal_inverse(response: Floats, covariance: Floats) -> Floats:
     # up to their square times the variance of its amplitude.
     null_share = (eigenvectors[:, ~kept] ** 2).sum(axis=1)
     variance = eigenvectors[:, kept] ** 2 @ (1 / eigenvalues[kept])
-    is_estimable = null_share < np.minimum(_DEPENDENT_EIGENVALUE * variance, _LARGEST_NULL_SHARE)
+    is_estimable = null_share < np.minimum(DEPENDENT_EIGENVALUE * variance, _LARGEST_NULL_SHARE)
     return np.where(is_estimable[:, None], inverse, np.nan)
 
 

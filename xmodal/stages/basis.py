@@ -39,6 +39,7 @@ from xmodal.stages.labels import (
     sky_coverage_of,
 )
 from xmodal.stages.spectra import lazy_spectra, spectra_arrays
+from xmodal.stages.uncovered import uncovered_signal_warnings
 from xmodal.theory.user.tabulated import may_be_odd
 
 
@@ -68,7 +69,8 @@ def make_basis(
         `"adapted"` (the default with `bispectra`), `"legendre"` (the default without), `"fourier"`
         or `"bins"`.
     size
-        Functions per field. Left out, the basis grows until each template reaches `correlation`.
+        Functions per field. Left out, the basis grows until each template reaches `correlation`,
+        and the joint errors of nearly collinear templates have converged.
         A basis that is grown or adapted is found at once; any other is lazy.
     correlation
         The least correlation between each template and its expansion, if `size` is left out.
@@ -92,6 +94,7 @@ def make_basis(
     if bispectra is None:
         bispectra = {}
     templates = templates_of(bispectra, fields, ranges)
+    unscanned = tuple(label for label, template in templates.items() if not template.is_scanned)
 
     if analysis is None:
         choice = _choice_from_options(
@@ -103,6 +106,10 @@ def make_basis(
             raise InputError("give either an analysis or the options of a basis, not both")
         analysis = read_analysis(analysis)
         choice = basis_choice(analysis)
+        if not active_cache().collects_remarks:  # a run warns once it has projected the templates
+            active_cache().warn(uncovered_signal_warnings(analysis, spectra))
+        if analysis.cut is not None:
+            unscanned = ()  # a cut fits each template by itself
         guides = guide_templates(analysis.keys)
         if guides:
             templates |= templates_of(label_templates(guides, analysis.keys), fields, ranges)
@@ -110,6 +117,8 @@ def make_basis(
         raise InputError(
             "give bispectra to grow or adapt the basis for, or a size and another kind"
         )
+    if len(unscanned) > 1 and not (choice.size or choice.is_fixed):
+        choice = replace(choice, fitted_together=unscanned)
 
     q: da.Array | Floats
     if choice.is_fixed and analysis is None:

@@ -58,7 +58,9 @@ def search_for_basis(
         projection = analysis.keys.basis.projection
         settings = [basis_settings(analysis), plain(analysis.keys.theory.cosmology)]
     template_keys = [template.key for template in templates.values()]
-    key = _identity(spectra, {}), settings, template_keys
+    key: tuple[Any, ...] = (_identity(spectra, {}), settings, template_keys)
+    if choice.fitted_together:
+        key += ([templates[label].key for label in choice.fitted_together],)
 
     steps = _SearchSteps(spectra, lazy_spectra(spectra), templates, choice, projection, key)
     arrays = active_cache().checkpoint_now(Step("basis", None, key), steps.run)

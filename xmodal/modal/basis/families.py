@@ -71,6 +71,8 @@ class BasisChoice:
         A size at which to stop growing, and to settle for the correlation that it gives.
     preferred_correlation
         A correlation above the required one, for which the basis may grow by a few more functions.
+    fitted_together
+        The labels of the templates whose joint errors must converge too, in a basis that is grown.
     """
 
     kind: Kind = "adapted"
@@ -82,6 +84,7 @@ class BasisChoice:
     radial: Cosmology | None = None
     largest: int | None = None
     preferred_correlation: float = 0.0
+    fitted_together: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if (self.size is not None and self.size < 1) or not 0 < self.correlation <= 1:

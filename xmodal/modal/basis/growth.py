@@ -4,11 +4,14 @@ The basis grows a few functions at a time. An adapted basis is also improved at 
 *rounds* of alternating least squares: solve for α with the functions fixed, and then for the
 functions with α fixed. An *entry* is one function of the dictionary, a *part* is one triplet of a
 template, and the *loss* of a template or a part is 1 − its correlation with its expansion.
+
+Templates that are nearly collinear then get further functions, until their joint errors converge.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +20,10 @@ from scipy import linalg
 from xmodal.core.basis import Basis, modes_by_parity
 from xmodal.core.expansion.adapt import Target, best_first_legs
 from xmodal.core.linalg import orthonormal_rows
-from xmodal.core.types import Floats, Support
+from xmodal.core.types import Floats, Spins, Support
 from xmodal.errors import InputError
 from xmodal.modal.basis.families import MAX_MODES, BasisChoice, most_modes
+from xmodal.modal.basis.joint import are_collinear, joint_loss, orthonormal_combinations
 from xmodal.modal.overlaps import Overlaps, require_signal
 from xmodal.modal.projection import Fit, fit_templates
 
@@ -49,6 +53,11 @@ _NEGLIGIBLE_PART = 1e-16  # of a template's information
 _LEAST_LOSS = 1e-15
 _LEAST_LOSS_FOR_WEIGHTS = 1e-12
 _LEAST_ALLOWED_LOSS = 1e-10
+
+# Joint errors.
+_JOINT_ALLOWANCE = 5.0  # they may lose this many times more than a template before the basis grows
+_LEAST_JOINT_LOSS = 1e-3  # the accuracy of the templates themselves
+_JOINT_STEP_FRACTION = 0.25  # of the present size
 
 Rotation = list[Floats]
 """For each field, its basis functions in terms of its dictionary: shape (function, entry)."""
@@ -133,7 +142,7 @@ class _Search:
             return self.dictionary
         trial = self._evaluate(self._leading_functions(size))
         if self.choice.kind == "adapted":
-            principal = self._evaluate(self._extended_functions(None, size))
+            principal = self._evaluate(self._extended_functions(None, size, self._scatter))
             trial = self._adapt(_better(trial, principal), goal=None, is_last_size=True)
         return trial.basis
 
@@ -141,7 +150,8 @@ class _Search:
         """Grow the basis until it reaches the correlation; raise an `InputError` if it cannot."""
         choice = self.choice
         goal = max(choice.correlation, choice.preferred_correlation)
-        last_size = min(self._largest_size(), choice.largest or MAX_MODES)
+        largest_size = min(self._largest_size(), choice.largest or MAX_MODES)
+        last_size = largest_size
         size = min(_FIRST_SIZE, last_size)
         previous: _Trial | None = None
         history: list[_SizeTried] = []
@@ -149,21 +159,65 @@ class _Search:
             trial = self._evaluate(self._leading_functions(size))
             if choice.kind == "adapted":
                 if previous is not None:
-                    trial = _better(trial, self._evaluate(self._extended_functions(previous, size)))
+                    extended = self._extended_functions(previous, size, self._scatter)
+                    trial = _better(trial, self._evaluate(extended))
                 trial = self._adapt(trial, goal, is_last_size=size == last_size)
 
             fit = self._final_fit(trial)
             shortfall = _shortfall(fit, goal)
             if fit.correlation.min() >= choice.correlation:
                 # Only the parts, or the preferred correlation, are left; limit what they may cost.
-                last_size = min(last_size, size + max(size // 2, _LEAST_EXTRA_FUNCTIONS))
+                last_size = min(last_size, _well_beyond(size))
             if size == last_size or shortfall <= 1:
                 self._require_correlation(trial.basis, fit.correlation)
-                return trial.basis
+                return self._grown_for_joint_fit(trial, largest_size).basis
 
             history.append(_SizeTried(size, shortfall))
             size = min(last_size, _next_size(history))
             previous = trial
+
+    def _grown_for_joint_fit(self, trial: _Trial, largest_size: int) -> _Trial:
+        """Add functions to a trial until the joint errors of collinear templates have converged.
+
+        The errors are judged against a *reference*: a much larger basis, with the functions that
+        hold most of the differences between the templates. It cannot tell apart templates that
+        truly are combinations of each other, so those ask for no functions.
+        """
+        rows = [self.labels.index(label) for label in self.choice.fitted_together]
+        if not rows or not are_collinear(_whole_fisher(trial.fit, rows)):
+            return trial
+        combinations = orthonormal_combinations([_whole_tensors(self.overlaps[i]) for i in rows])
+        scatter = _scatter_matrix(combinations, len(self.dictionary.leg_field))
+
+        goal = max(1 - self.choice.correlation, _LEAST_JOINT_LOSS)
+        allowed_loss = _JOINT_ALLOWANCE * goal
+        size = max(trial.basis.sizes)
+        while size < largest_size:
+            reference_size = min(_well_beyond(size), largest_size)
+            reference = self._evaluate(self._extended_functions(trial, reference_size, scatter))
+            converged = _whole_fisher(reference.fit, rows)
+            if joint_loss(_whole_fisher(trial.fit, rows), converged) <= allowed_loss:
+                break
+            allowed_loss = goal
+            while size < reference_size:
+                size = min(size + max(int(_JOINT_STEP_FRACTION * size), 1), reference_size)
+                trial = self._enlarged(trial, size, scatter)
+                if joint_loss(_whole_fisher(trial.fit, rows), converged) <= goal:
+                    break
+        return trial
+
+    def _enlarged(self, trial: _Trial, size: int, scatter: Floats) -> _Trial:
+        """Return a trial with `size` functions: more of a fixed family, or else from `scatter`.
+
+        It is `trial` itself if a template would lose its correlation, as it may when bins move.
+        """
+        if self.choice.kind == "adapted":
+            enlarged = self._evaluate(self._extended_functions(trial, size, scatter))
+        else:
+            enlarged = self._evaluate(self._leading_functions(size))
+        least_correlation = min(self.choice.correlation, trial.fit.correlation.min())
+        is_kept = self._final_fit(enlarged).correlation.min() >= least_correlation
+        return enlarged if is_kept else trial
 
     def _largest_size(self) -> int:
         """Return the most functions per field that the dictionary and the limit on modes allow."""
@@ -223,12 +277,12 @@ class _Search:
             rotation.append(orthonormal_rows(np.where(is_member, top_hats.sum(axis=1), 0.0)))
         return rotation
 
-    def _extended_functions(self, trial: _Trial | None, size: int) -> Rotation:
-        """Add to a trial's functions the directions that hold most of the templates' remainder.
+    def _extended_functions(self, trial: _Trial | None, size: int, scatter: Floats) -> Rotation:
+        """Add to a trial's functions the directions that hold most of some bispectra's remainder.
 
-        Without a `trial`, the result is the templates' leading singular vectors.
+        `scatter` is their `_scatter_matrix`. Without a `trial`, the result is their leading
+        singular vectors.
         """
-        scatter = self._scatter_matrix()
         rotation = []
         for field, entry_count in enumerate(self.dictionary.sizes):
             present = trial.rotation[field] if trial else np.empty((0, entry_count))
@@ -240,20 +294,10 @@ class _Search:
             rotation.append(orthonormal_rows(np.vstack([present, strongest_first]))[:size])
         return rotation
 
-    def _scatter_matrix(self) -> Floats:
-        """Return Σ U Uᵀ over the normalised templates, with shape (entry, entry).
-
-        U is a tensor of overlaps, unfolded along its first or its last leg, whose spins may differ.
-        """
-        entry_count = len(self.dictionary.leg_field)
-        scatter = np.zeros((entry_count, entry_count))
-        for template in self.overlaps:
-            for tensor in template.combine(_whole_mixture(template)).values():
-                along_first = tensor.reshape(entry_count, -1)
-                along_last = tensor.reshape(-1, entry_count).T
-                scatter += along_first @ along_first.T
-                scatter += along_last @ along_last.T
-        return scatter
+    @cached_property
+    def _scatter(self) -> Floats:
+        """The `_scatter_matrix` of the normalised templates, shape (entry, entry)."""
+        return _scatter_matrix(map(_whole_tensors, self.overlaps), len(self.dictionary.leg_field))
 
     def _adapt(self, trial: _Trial, goal: float | None, *, is_last_size: bool) -> _Trial:
         """Improve a trial by rounds of alternating least squares, and return the best one met."""
@@ -327,6 +371,36 @@ class _Search:
                     if amplitudes[index].any():
                         targets.append(Target(modes[parity], mixture @ amplitudes[index], tensors))
         return targets
+
+
+def _well_beyond(size: int) -> int:
+    """Return a size that is larger by half, and by at least a few functions."""
+    return size + max(size // 2, _LEAST_EXTRA_FUNCTIONS)
+
+
+def _whole_fisher(fit: Fit, rows: Sequence[int]) -> Floats:
+    """Return the Fisher matrix of the whole templates with the indices `rows`; (row, row)."""
+    return fit.fisher.sum(axis=(1, 3))[np.ix_(rows, rows)]
+
+
+def _whole_tensors(template: Overlaps) -> dict[Spins, Floats]:
+    """Return the tensors of overlaps, by spins, of a whole template scaled to unit norm."""
+    return template.combine(_whole_mixture(template))
+
+
+def _scatter_matrix(bispectra: Iterable[dict[Spins, Floats]], entry_count: int) -> Floats:
+    """Return Σ U Uᵀ over some bispectra's tensors of overlaps, with shape (entry, entry).
+
+    U is a tensor unfolded along its first or its last leg, whose spins may differ.
+    """
+    scatter = np.zeros((entry_count, entry_count))
+    for tensors in bispectra:
+        for tensor in tensors.values():
+            along_first = tensor.reshape(entry_count, -1)
+            along_last = tensor.reshape(-1, entry_count).T
+            scatter += along_first @ along_first.T
+            scatter += along_last @ along_last.T
+    return scatter
 
 
 def _better(first: _Trial, second: _Trial) -> _Trial:
