@@ -20,6 +20,7 @@ from xmodal.sky.optimal.solver import Plan
 from xmodal.stages.labels import sky_coverage_of
 from xmodal.stages.references import anisotropy_warnings
 from xmodal.stages.survey import survey_of, workload_of
+from xmodal.stages.uncovered import uncovered_signal_warnings
 
 _NOTABLE_LEAKAGE = 0.1  # of the B power, signal plus noise
 
@@ -42,6 +43,7 @@ def remarks_on(results: RunResults) -> list[Remark]:
     ]
     if analysis.keys.data.check_power:
         remarks += _recorded_remarks(results, "check_remarks")
+    remarks += uncovered_signal_warnings(analysis, results.basis, results.templates)
     remarks += result_warnings(results)
     remarks += anisotropy_warnings(analysis, results.records)
     return remarks
@@ -211,6 +213,8 @@ def _degeneracy_notes(results: RunResults) -> Iterator[Remark]:
     for label in estimates["template"].values[is_degenerate]:
         yield note(
             "no-marginal-amplitude",
-            "it is a combination of other templates, so its marginal amplitude is undefined (NaN).",
+            "it is a combination of other templates, so its marginal amplitude is undefined (NaN). "
+            "If the basis has a given size, or was grown for fewer templates, that may be true of "
+            "its expansion alone: leave out basis.size, and pass --overwrite.",
             subject=str(label),
         )

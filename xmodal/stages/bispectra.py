@@ -60,6 +60,8 @@ class LazyTemplate:
         The fields that the template is for, and the (lmin, lmax) of each.
     form
         The form of the labelled array that is made from it, if there is one.
+    is_scanned
+        True for a point of a scan, whose amplitude is not fitted together with any other.
     """
 
     task: Delayed
@@ -67,6 +69,7 @@ class LazyTemplate:
     fields: tuple[str, ...]
     ranges: Ranges
     form: Form = "angle-averaged"
+    is_scanned: bool = False
 
 
 class _Axes(NamedTuple):
@@ -122,7 +125,9 @@ def label_templates(
             amplitudes = lazy_amplitudes(entry, analysis, built)
             template_task = task(combine)(amplitudes, *_terms(entry, built))
         key = template_key(entry, keys)
-        template = LazyTemplate(template_task, key, keys.names, keys.ranges, form)
+        template = LazyTemplate(
+            template_task, key, keys.names, keys.ranges, form, bool(entry.point)
+        )
         variables[entry.label] = _lazy_variable(template, axes, may_be_odd=entry.may_be_odd)
     return xr.Dataset(variables, axes.coords if variables else None)
 
