@@ -1,7 +1,8 @@
 """Masked analyses with their Monte Carlo calibration, whose results are kept in `calibrated.json`.
 
-The record is from commit b4500df, unpatched. `python -m tests.yardstick.calibrated_cases` writes
-it again with whatever xmodal is installed, which is right only when results are meant to change.
+The record is from commit b4500df, unpatched, but for `null_patch`: that has since gained noise in
+pixels and the true CAR window. `python -m tests.yardstick.calibrated_cases` writes it again with
+whatever xmodal is installed, which is right only when results are meant to change.
 """
 
 import json
