@@ -4,13 +4,16 @@
 """
 
 import contextlib
+import os
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import ParamSpec
 
 import xarray as xr
 
+from xmodal.io.store.exported import is_exported_name
 from xmodal.pipeline import run as pipeline
+from xmodal.stages import likelihood as likelihood_stage
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import calibrate
@@ -19,7 +22,6 @@ from xmodal.stages.estimate import estimate
 from xmodal.stages.fit import fit
 from xmodal.stages.forecast import forecast
 from xmodal.stages.gaussianity import gaussianity
-from xmodal.stages.likelihood import likelihood
 from xmodal.stages.maps import load_maps
 from xmodal.stages.measure import measure
 from xmodal.stages.project import project
@@ -84,6 +86,14 @@ def _tree_html(tree: xr.DataTree) -> str:
         return xarray_html
     caption = "<summary>The store, as an xarray.DataTree</summary>"
     return f"{summary_html}<details>{caption}{xarray_html}</details>"
+
+
+@wraps(likelihood_stage.likelihood, assigned=("__doc__",))
+def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> likelihood_stage.Likelihood:
+    # A store is opened here, since one of an earlier release must first be brought up to date.
+    if isinstance(source, str | os.PathLike) and not is_exported_name(os.fspath(source)):
+        source = pipeline.open_store(source)
+    return likelihood_stage.likelihood(source)
 
 
 run = _showing_summary(pipeline.run)

@@ -371,6 +371,7 @@ def _estimator_of_cut(response: WholeResponses, covariance: Floats, roles: Roles
 def _weights_task(
     projected: ProjectedAnalysis, weights: Delayed, sigma: Floats | Delayed
 ) -> Delayed:
+    """Return the task of the `AmplitudeWeights` of the whole analysis or of a cut."""
     basis = projected.basis
     return task(AmplitudeWeights)(
         projected.labels, lazy_basis(basis), lazy_spectra(basis), weights, sigma

@@ -21,6 +21,7 @@ from xmodal.io.store.variables import (
     Labelled,
     as_dataset,
     beta_of,
+    described,
     in_order,
 )
 from xmodal.modal.errors import ErrorModel
@@ -117,7 +118,7 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
             results[f"lensing_bias{suffix}"] = _labelled(bias, sizes)
     for name in ("correlation", "correlation_by_triplet"):
         results[name] = templates[name].reset_coords(drop=True)
-    return with_errors(results, ErrorModel.from_attrs(beta.attrs))
+    return with_errors(described(results), ErrorModel.from_attrs(beta.attrs))
 
 
 def linear_model(templates: xr.Dataset) -> LinearModel | Delayed:

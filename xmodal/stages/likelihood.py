@@ -24,8 +24,7 @@ from xmodal.core.linalg import GramSolver
 from xmodal.core.types import Floats
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.catalog import suggestion
-from xmodal.io.store.exported import is_exported_name, read_exported, write_exported
-from xmodal.io.store.hierarchy import Store
+from xmodal.io.store.exported import read_exported, write_exported
 from xmodal.io.store.variables import described
 from xmodal.modal.errors import ErrorModel, ErrorRule, compare_scatter
 from xmodal.modal.fit import Amplitude, LinearModel
@@ -74,10 +73,8 @@ def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> "Likelihood":
     >>> bool(like.fit(constant)["correlation"] > 0.999)
     True
     """
-    if isinstance(source, str | os.PathLike):
-        if is_exported_name(os.fspath(source)):
-            return Likelihood(read_exported(source))
-        source = Store(source).open()
+    if isinstance(source, str | os.PathLike):  # `xmodal.api` has opened any store
+        return Likelihood(read_exported(source))
     if not isinstance(source, xr.DataTree) or "likelihood" not in source.children:
         raise InputError(
             'a likelihood needs the whole store of a run with basis.kind = "primordial", or a '
