@@ -8,8 +8,8 @@ from typing import Any
 from cobaya.likelihood import Likelihood
 
 from xmodal.analysis.functions import load_function
+from xmodal.api import likelihood
 from xmodal.errors import InputError
-from xmodal.stages.likelihood import likelihood
 from xmodal.theory.primordial.shapes import find_shape
 
 __all__ = ["Bispectrum"]
