@@ -4,7 +4,6 @@ import json
 import re
 import shutil
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,9 +63,9 @@ def test_a_new_result_reaches_a_store_without_new_work(analysis, finished, write
     publish = Store.publish
 
     def publish_more(self, groups, *arguments):
-        results = groups["results"].make()
+        results = groups["results"].dataset
         extended = results.assign(significance=results["fnl"] / results["sigma"])
-        group = replace(groups["results"], make=partial(described, extended))
+        group = replace(groups["results"], dataset=described(extended))
         publish(self, groups | {"results": group}, *arguments)
 
     monkeypatch.setattr(Store, "publish", publish_more)

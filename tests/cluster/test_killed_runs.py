@@ -114,6 +114,7 @@ def test_a_full_disk(room, analysis, tmp_path, store, reference, monkeypatch, ca
 def test_a_damaged_checkpoint_is_done_again(analysis, finished, reference):
     victim = next(finished.glob("_checkpoints/cubic-*/sim-*"))
     victim.write_bytes(victim.read_bytes()[:-100])
-    with pytest.raises(OSError, match="was damaged"):
-        run(analysis, finished)
-    assert_resumes(analysis, finished, reference)
+    before = snapshot(finished)
+    assert_same(run(analysis, finished), reference)
+    redone = campaign.rewritten(before, finished)
+    assert {path.rpartition("/")[2] for path in redone if path.endswith(".npz")} == {victim.name}

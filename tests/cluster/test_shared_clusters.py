@@ -26,7 +26,7 @@ from tests.cluster.servers import LOOPBACK, Cluster, relay, serving, wait_until
 from xmodal.engine import memory
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.connect import open_executor
-from xmodal.io.store.hierarchy import encode
+from xmodal.io.store.encoding import encode
 from xmodal.storage.folder import Folder
 
 ON_LOOPBACK = {

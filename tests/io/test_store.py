@@ -3,7 +3,6 @@ import itertools
 import json
 import shutil
 import warnings
-from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +11,9 @@ import xarray as xr
 from xmodal.core.digest import digest
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.errors import InputError, StorageError
-from xmodal.io.store.hierarchy import Group, LargeArray, Store
+from xmodal.io.store.encoding import LargeArray
+from xmodal.io.store.groups import Group
+from xmodal.io.store.hierarchy import Store
 from xmodal.io.store.variables import described
 from xmodal.storage.folder import Folder
 
@@ -29,7 +30,7 @@ def dataset(value):
 def publish(path, value, names=("data", "results")):
     store = Store(path)
     store.update_attrs(versions={"xmodal": "0"})
-    store.publish({name: Group(str(value), partial(dataset, value)) for name in names}, {}, list)
+    store.publish({name: Group(dataset(value)) for name in names}, {}, list)
     return store
 
 
@@ -48,7 +49,7 @@ def readable(path):
 
 def test_a_failure_at_any_step_shows_old_results_or_new_or_none(tmp_path, monkeypatch):
     publish(tmp_path / "old", 2)
-    seen = []
+    seen, opened = [], []
     for last in itertools.count():
         path, steps = shutil.copytree(tmp_path / "old", tmp_path / str(last)), itertools.count()
 
@@ -66,12 +67,15 @@ def test_a_failure_at_any_step_shows_old_results_or_new_or_none(tmp_path, monkey
             publish(path, 3)
             break
         seen.append(readable(path))
+        opened.append([Store(path).open()[name].sizes["n"] for name in ("data", "results")])
         # The next run may be another analysis altogether.
         assert publish(path, 4, ["results"]).is_complete() and readable(path) == {"results": 4}
         assert not (path / "data").exists()
     stages = [own for own, _ in itertools.groupby(seen)]
     whole = [{"data": n, "results": n} for n in (2, 3)]
     assert stages == [whole[0], {"data": 2}, {}, {"data": 3}, whole[1]]
+    # xmodal itself never finds the store without results.
+    assert [sizes for sizes, _ in itertools.groupby(opened)] == [[2, 2], [3, 3]]
 
 
 def test_an_array_that_was_deleted_is_written_again(tmp_path):
@@ -81,17 +85,17 @@ def test_an_array_that_was_deleted_is_written_again(tmp_path):
     assert readable(tmp_path) == {"data": 2, "results": 2}
 
 
-def test_a_new_variable_reaches_a_store_under_the_same_key(tmp_path):
+def test_a_new_variable_reaches_a_store(tmp_path):
     store = publish(tmp_path, 2)
     extended = dataset(2).assign(y=("n", [5.0, 6.0], ATTRS))
-    store.publish({"data": Group("2", extended.copy)}, {}, list)
+    store.publish({"data": Group(extended)}, {}, list)
     xr.testing.assert_identical(store.open()["data"].to_dataset(), extended)
 
     extended["y"].attrs["units"] = "uK"
-    store.publish({"data": Group("2", extended.copy)}, {}, list)
+    store.publish({"data": Group(extended)}, {}, list)
     assert store.open()["data/y"].units == "uK"
 
-    store.publish({"data": Group("2", partial(dataset, 2))}, {}, list)
+    store.publish({"data": Group(dataset(2))}, {}, list)
     assert readable(tmp_path) == {"data": 2} and not (tmp_path / "data/y").exists()
 
 
@@ -102,7 +106,7 @@ def test_an_undeclared_variable_gets_no_invented_units(tmp_path):
 
     store = publish(tmp_path, 2)
     with pytest.raises(LookupError, match="skewness"):
-        store.publish({"data": Group("3", undeclared.copy)}, {}, list)
+        store.publish({"data": Group(undeclared)}, {}, list)
     assert readable(tmp_path) == {"data": 2, "results": 2}
 
 
@@ -134,7 +138,7 @@ def test_attributes_that_a_user_adds_are_kept(tmp_path):
 def test_checkpoints_are_never_unpickled(tmp_path):
     checkpoints = Checkpoints(Folder(str(tmp_path)))
     checkpoints.save(STAGE, "item", {"x": np.arange(3)})
-    assert checkpoints.load(STAGE, "item")["x"].tolist() == [0, 1, 2]
+    assert checkpoints.load(STAGE, "item", remember=False)["x"].tolist() == [0, 1, 2]
     np.savez(next((tmp_path / STAGE).iterdir()), x=np.array([{}]))
     with pytest.raises(StorageError, match="was damaged"):
         checkpoints.load(STAGE, "item")

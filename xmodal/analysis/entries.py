@@ -78,6 +78,17 @@ class Listed:
         return name
 
     @property
+    def parts(self) -> tuple[str, ...]:
+        """All that the entry says of each file: its weight, field, name, HDU and columns."""
+        parts = []
+        for term, weight in zip(self.terms, self.weights, strict=True):
+            by_field = term if isinstance(term, Mapping) else {"": term}
+            for field, item in sorted(by_field.items()):
+                later_columns = map(str, Entry.of(item).columns[1:])
+                parts.append(" ".join([repr(weight), field, _name_of(item), *later_columns]))
+        return tuple(parts)
+
+    @property
     def in_memory(self) -> bool:
         """Whether any part is an array."""
         return any(not isinstance(entry.file, str) for entry in _entries_in(self.terms))

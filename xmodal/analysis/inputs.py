@@ -294,9 +294,10 @@ def _find_data(keys: Keys, recalled: Recalled) -> list[SkyFile]:
     listed = find_skies(keys, "data", recalled.skies.get("data", ()))
     listed_keys = {sky.key for sky in listed}
     listed_names = {sky.name for sky in listed if not sky.in_memory}  # all arrays have one name
+    listed_names |= {sky.label for sky in with_labels(listed) if sky.is_named}
     kept = [
         sky
         for sky in recalled.unlisted
-        if sky.key not in listed_keys and sky.name not in listed_names
+        if sky.key not in listed_keys and listed_names.isdisjoint({sky.name, sky.identity})
     ]
     return listed + kept

@@ -58,6 +58,8 @@ class SkyFile:
         What was inferred or assumed about its files.
     is_named
         True if `label` is the user's.
+    parts
+        The `Listed.parts` of its source; empty if it is recalled from a store of 0.1.0.
     """
 
     table: str
@@ -73,6 +75,7 @@ class SkyFile:
     stokes: bool = True
     notes: tuple[Remark, ...] = ()
     is_named: bool = False
+    parts: Sequence[str] = ()
 
     def __repr__(self) -> str:
         return self.name
@@ -81,6 +84,11 @@ class SkyFile:
     def in_memory(self) -> bool:
         """Whether it is an array, which should not travel in a task graph."""
         return self.source.in_memory if self.source else self.name == IN_MEMORY
+
+    @property
+    def identity(self) -> str:
+        """What the user knows it by: the name that they gave it, or else its `name`."""
+        return self.label if self.is_named else self.name
 
     def read_maps(
         self, fields: Sequence[str], dtype: type
@@ -117,7 +125,7 @@ class SkyFile:
 
     def to_record(self) -> dict[str, Any]:
         """Return what the store keeps, so that the file is not needed once it is measured."""
-        attributes = ("kind", "options", "name", "key", "coordinates", "stokes")
+        attributes = ("kind", "options", "name", "key", "coordinates", "stokes", "parts")
         record = {name: plain(getattr(self, name)) for name in attributes}
         record["remarks"] = [remark.to_record() for remark in self.notes]
         record["nside"] = to_record(self.pixelisation)  # it describes a CAR image too
@@ -151,7 +159,8 @@ class SkyFile:
         """Return each term of the sky with its weight, or refuse if its files are not known."""
         if self.source is None:
             raise InputError(
-                f"{self.table}.{self.kind}: {self.name} is needed again, but is gone or not listed"
+                f"{self.table}.{self.kind}: {self.name} is needed again, but is gone or not "
+                "listed. Restore it, or remove it from the analysis and pass --overwrite"
             )
         return list(zip(self.source.terms, self.source.weights, strict=True))
 
@@ -204,17 +213,17 @@ def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> l
     options = {name: getattr(table, name) for name in _FILE_OPTIONS if getattr(table, name)}
     skies: list[SkyFile] = []
     for entry in table.maps or table.alms or []:
+        is_named = bool(entry.label)
         try:
             sources: list[Listed] = entry.expand()
         except InputError as error:
-            measured = [
-                sky for sky in recalled if _matches(sky.name, entry.name) and sky.options == options
-            ]
+            measured = [sky for sky in recalled if _is_from(sky, entry) and sky.options == options]
             if not measured:
                 raise InputError(f"{key}: {error}") from None
+            if is_named:
+                measured = [replace(sky, label=entry.label, is_named=True) for sky in measured]
             skies += measured
         else:
-            is_named = bool(entry.label)
             skies += [
                 SkyFile(
                     table_name, kind, source, options, source.name, entry.label, is_named=is_named
@@ -224,6 +233,13 @@ def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> l
         if len(skies) > MAX_SKIES:
             raise InputError(f"{key}: it names more than {MAX_SKIES} skies")
     return skies
+
+
+def _is_from(sky: SkyFile, entry: Listed) -> bool:
+    """Tell whether a recalled sky is one that `entry` would give, were its files still there."""
+    if not sky.parts:
+        return _matches(sky.name, entry.name)
+    return len(sky.parts) == len(entry.parts) and all(map(_matches, sky.parts, entry.parts))
 
 
 def _matches(name: str, pattern: str) -> bool:
@@ -255,6 +271,7 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
         coordinates=next(iter(frames), None),
         stokes=first.stokes,
         notes=tuple(dict.fromkeys(notes)),
+        parts=sky.source.parts,
     )
 
 

@@ -9,8 +9,8 @@ change from one run to the next. The arrays of a split result lie beside it, as
 
 import io
 import re
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import NDArray
@@ -24,6 +24,33 @@ from xmodal.storage.npz import read_npz, write_npz
 _STAGE_NAME = re.compile(r"[a-z]+-[0-9a-f]{20}")
 _SUFFIX = ".xmodal.npz"  # tells checkpoints from any file that a user puts here
 
+_LARGEST_REMEMBERED_BYTES = 2**20
+_ALL_REMEMBERED_BYTES = 2**26
+
+
+class LostCheckpointError(StorageError):
+    """A checkpoint was damaged or missing. It now counts as unfinished, so a run can redo it."""
+
+
+class _SmallFiles:
+    """The small files that a run has read, so that it need not request them again.
+
+    They do not travel: on a worker, this is always empty and takes no files.
+    """
+
+    def __init__(self, room: int = _ALL_REMEMBERED_BYTES) -> None:
+        self.contents: dict[str, bytes] = {}
+        self._room = room
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _SmallFiles, (0,)
+
+    def remember(self, path: str, content: bytes) -> None:
+        """Keep a file's content if it is small and there is room."""
+        if path not in self.contents and len(content) <= min(self._room, _LARGEST_REMEMBERED_BYTES):
+            self.contents[path] = content
+            self._room -= len(content)
+
 
 @dataclass(frozen=True)
 class Checkpoints:
@@ -31,30 +58,47 @@ class Checkpoints:
 
     folder: Folder
     upgrade: Callable[[Arrays], Arrays] = itself
+    small_files: _SmallFiles = field(default_factory=_SmallFiles, compare=False, repr=False)
 
     def save(self, stage: str, item: str, arrays: Arrays) -> None:
         """Save the result of one item of a stage."""
         buffer = io.BytesIO()
         write_npz(buffer, arrays)
+        self.small_files.contents.pop(f"{stage}/{item}", None)
         self._folder_of(stage).write(item + _SUFFIX, buffer.getbuffer())
 
-    def load(self, stage: str, item: str) -> dict[str, NDArray[Any]]:
-        """Return the saved result of one item of a stage.
+    def load(self, stage: str, item: str, *, remember: bool = True) -> dict[str, NDArray[Any]]:
+        """Return the saved result of one item of a stage, and perhaps `remember` its file.
 
-        A file that is missing or damaged raises a `StorageError`. A damaged one is also deleted,
-        so that the next run makes it again.
+        A file that is missing or damaged raises a `LostCheckpointError`. A damaged one is also
+        deleted, so that it is made again.
         """
         folder = self._folder_of(stage)
         name = item + _SUFFIX
-        content = folder.read_awaited(name)
+        content = self.small_files.contents.get(f"{stage}/{item}") or folder.read_awaited(name)
         if content is None:
-            raise StorageError(f"the checkpoint {folder / name} is gone, or cannot be seen here")
+            raise LostCheckpointError(
+                f"the checkpoint {folder / name} is gone, or cannot be seen here"
+            )
         try:
             arrays = read_npz(io.BytesIO(content))
         except ValueError:
             folder.remove(name)
-            raise StorageError(f"the checkpoint {folder / name} was damaged") from None
+            raise LostCheckpointError(f"the checkpoint {folder / name} was damaged") from None
+        if remember:
+            self.small_files.remember(f"{stage}/{item}", content)
         return dict(self.upgrade(arrays))
+
+    def discard_damaged(self, stage: str, items: Iterable[str]) -> None:
+        """Read these items of a stage, and mark any that are damaged as unfinished."""
+        folder = self._folder_of(stage)
+        for item in items:
+            try:
+                read_npz(io.BytesIO(folder.read(item + _SUFFIX) or b""))
+            except ValueError:
+                whole_item = item.partition("+")[0]  # which differs for a part of a split result
+                folder.remove(whole_item + _SUFFIX)
+                folder.remove(item + _SUFFIX)
 
     def save_part(self, stage: str, item: str, name: str, array: NDArray[Any]) -> None:
         """Save one array of a split result. The item is not finished until `save` is called."""
@@ -63,8 +107,8 @@ class Checkpoints:
     def load_part(self, stage: str, item: str, name: str) -> NDArray[Any]:
         """Return one array of a split result. If that fails, the item is marked as unfinished."""
         try:
-            return self.load(stage, f"{item}+{name}")[name]
-        except StorageError:
+            return self.load(stage, f"{item}+{name}", remember=False)[name]
+        except LostCheckpointError:
             self._folder_of(stage).remove(item + _SUFFIX)
             raise
 

@@ -106,7 +106,7 @@ class _CheckpointStream:
     def _read(self, item: str, name: str) -> NDArray[Any]:
         if self.is_split:
             return self.checkpoints.load_part(self.stage, item, name)
-        return self.checkpoints.load(self.stage, item)[name]
+        return self.checkpoints.load(self.stage, item, remember=False)[name]
 
 
 def _in_single_precision(arrays: Arrays) -> dict[str, NDArray[np.float32]]:

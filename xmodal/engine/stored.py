@@ -206,6 +206,19 @@ class StoreCache(Cache):
                 tasks, lambda index: advance(sizes[index]), memory=memory, threads=threads
             )
 
+    def discard_damaged(self, activity: Activity) -> None:
+        """Have the workers read every checkpoint, and delete those that are damaged."""
+        tasks = []
+        sizes = []
+        for stage in self.checkpoints.stages():
+            items = sorted(self.checkpoints.finished(stage))
+            share_count = self.count_tasks(len(items)) if items else 0
+            for number in range(share_count):
+                share = items[number::share_count]
+                tasks.append(call(self.checkpoints.discard_damaged, stage=stage, items=share))
+                sizes.append(len(share))
+        self.run(activity, tasks, sizes)
+
     def discard_unused(self) -> None:
         """Delete the stages that this run has not used, and the large arrays of other items.
 

@@ -12,7 +12,7 @@ from xmodal.analysis.unlisted import unlisted_settings
 from xmodal.engine.lease import Lease
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError, StorageError
-from xmodal.io.store.hierarchy import Group
+from xmodal.io.store.groups import Group
 from xmodal.pipeline import earlier_releases
 from xmodal.pipeline.notes import remarks_as_attrs
 from xmodal.pipeline.record import Record, make_provenance
@@ -59,6 +59,7 @@ class Journal:
     changed: list[str]
     attrs: dict[str, Any] = field(default_factory=dict)
     remarks: list[Remark] = field(default_factory=list)
+    _has_changed_record: bool = False
 
     def check_survey(self) -> None:
         """Refuse the changes that only reading the masks and maps can show."""
@@ -82,22 +83,30 @@ class Journal:
         self.attrs["analysis"]["simulations"]["count"] = count
 
     def begin(self) -> None:
-        """Record the analysis in the store, and withdraw any results that it invalidates.
+        """Record the analysis in the store. Any results that it has stay until `publish`.
 
         A run that fails before this leaves nothing new but checkpoints.
         """
-        store = self.record.store
         provenance = self.attrs["provenance"]
         provenance["basis_stage"] = self.cache.latest_stages["basis"]
         provenance["progress"] = {} if self.changed else self.record.provenance.get("progress", {})
         provenance |= earlier_releases.pointer_to_first_release(self.cache.inherited)
-
-        self.lease.confirm()
-        if self.changed:
-            store.withdraw(list(store.attrs().get("contents", {})))
         if provenance != self.record.provenance:
-            store.update_attrs(**self.attrs, complete=False)
+            self._save_record()
         self.cache.announce = self._record_progress
+
+    @contextlib.contextmanager
+    def undone_if_refused(self) -> Iterator[None]:
+        """Put back the record of the store's results if the block raises an `InputError`."""
+        try:
+            yield
+        except InputError:
+            if self.record.published and self._has_changed_record:
+                self.lease.confirm()
+                names = ("provenance", "pending", "complete")
+                before = {name: self.record.attrs.get(name) for name in names}
+                self.record.store.update_attrs(**before)
+            raise
 
     def publish(self, groups: Mapping[str, Group], remarks: Sequence[Remark]) -> None:
         """Write the results and the remarks on them, then delete the checkpoints left unused."""
@@ -115,8 +124,20 @@ class Journal:
             self.remarks.append(remark)
             self.cache.say(remark.text)
         provenance["progress"] = {**stored, **progress}
+        self._save_record()
+
+    def _save_record(self) -> None:
+        """Write what this run is doing to the store's root, as far as any results there allow."""
+        store = self.record.store
+        provenance = self.attrs["provenance"]
         self.lease.confirm()
-        self.record.store.update_attrs(**self.attrs, complete=False)
+        self._has_changed_record = True
+        if not self.record.published:
+            store.update_attrs(**self.attrs, pending=None, complete=False)
+        elif self.record.overwrite:  # the old record holds for as long as the old results do
+            store.update_attrs(pending=provenance)
+        else:  # the attribute `analysis` goes on describing the results
+            store.update_attrs(provenance=provenance, pending=None, complete=False)
 
 
 @contextlib.contextmanager

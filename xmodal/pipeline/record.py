@@ -1,10 +1,12 @@
 """What a store's results were made from, what it has finished, and what would invalidate it.
 
 A run keeps all this in the attribute `provenance` of the store's root, which `make_provenance`
-builds and `Record` reads back.
+builds and `Record` reads back. A run that is to overwrite results keeps it in the attribute
+`pending` instead, until it has replaced them.
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,11 +48,22 @@ class Record:
         The attributes of the store's root; empty for a new store.
     overwrite
         True if the next run may invalidate the stored results.
+    published
+        The record of the last run that finished, if its results are still there. It says the same
+        as this one unless a later run has begun to extend them.
     """
 
     store: Store
     attrs: Mapping[str, Any]
     overwrite: bool = False
+    published: "Record | None" = None
+
+    @classmethod
+    def of(cls, store: Store, *, overwrite: bool = False) -> "Record":
+        """Read the record of a store, which need not exist yet."""
+        attrs = store.attrs()
+        snapshot = store.snapshot() if attrs else None
+        return cls(store, attrs, overwrite, cls(store, snapshot.attrs) if snapshot else None)
 
     @cached_property
     def provenance(self) -> Mapping[str, Any]:
@@ -67,7 +80,8 @@ class Record:
             return len(self.measured_skies("simulations"))
         items = self.provenance["progress"].get(Counted.SIMULATIONS, {}).get("items", [])
         finished = self.finished_items(Counted.SIMULATIONS)
-        return max((index + 1 for index, item in enumerate(items) if item in finished), default=0)
+        counts = [index + 1 for index, item in enumerate(items) if item in finished]
+        return max([*counts, self.published.simulation_count if self.published else 0])
 
     def finished_items(self, counted: str) -> set[str]:
         """Return the items of one `Counted` kind whose checkpoints exist."""
@@ -79,6 +93,8 @@ class Record:
         records = self.provenance.get(table, [])
         if records and not self.attrs.get("complete"):
             finished = self.finished_items(Counted.MAPS if table == "data" else Counted.SIMULATIONS)
+            if self.published:
+                finished |= {sky.key for sky in self.published.measured_skies(table)}
             records = [record for record in records if record["key"] in finished]
         return [SkyFile.from_record(table, record) for record in records]
 
@@ -163,17 +179,25 @@ class Record:
         return [f"templates.{label}" for label, key in stored.items() if given.get(label) != key]
 
     def _changed_skies(self, table: str, skies: Sequence[SkyFile]) -> Iterator[str]:
-        """Yield the option or file to blame for each measured sky that is not among `skies`."""
+        """Yield the option or file to blame for each measured sky that `skies` lack or replace.
+
+        A sky may have moved to a new name, but its old name may not now stand for another sky.
+        """
         given_keys = {sky.key for sky in skies}
+        names_and_keys = {(sky.name, sky.key) for sky in skies}
         by_name = {sky.name: sky for sky in skies}
+        keys_by_identity = defaultdict(set)
+        for sky in skies:
+            keys_by_identity[sky.identity].add(sky.key)
         for measured in self.measured_skies(table):
-            if measured.key in given_keys:
+            is_unmoved = (measured.name, measured.key) in names_and_keys
+            if is_unmoved or measured.key in keys_by_identity.get(measured.identity, given_keys):
                 continue
             options = by_name.get(measured.name, measured).options
             differing = [
                 name for name in _FILE_OPTIONS if options.get(name) != measured.options.get(name)
             ]
-            culprit = differing[0] if differing else f"{measured.kind} ({measured.name})"
+            culprit = differing[0] if differing else f"{measured.kind} ({measured.identity})"
             yield f"{table}.{culprit}"
 
 

@@ -2,15 +2,19 @@
 
 import os
 import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 
 import xarray as xr
 
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, find_inputs
+from xmodal.analysis.keys import Keys
 from xmodal.analysis.memory import memory_needs
 from xmodal.analysis.model import check_model
-from xmodal.engine.stored import open_cache
+from xmodal.engine.checkpoints import LostCheckpointError
+from xmodal.engine.stored import StoreCache, open_cache
 from xmodal.errors import ResultWarning
 from xmodal.io.store.hierarchy import Store
 from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
@@ -21,6 +25,7 @@ from xmodal.pipeline.notes import remarks_on
 from xmodal.pipeline.primordial import likelihood_group
 from xmodal.pipeline.record import Record
 from xmodal.pipeline.results import RunResults, collect_results
+from xmodal.planning import activities
 from xmodal.planning.sizes import EstimatedWorkload
 from xmodal.planning.steps import expected_seconds
 from xmodal.stages.basis import make_basis
@@ -81,24 +86,58 @@ def run(
     target = Store(store)
     keys = read_keys(analysis)
     target.folder.require_writable()
-    record = Record(target, target.attrs(), overwrite)
-    resolved = find_inputs(keys, record.recalled())
-    changed_keys = record.changes(resolved)
-    record.refuse(changed_keys)
+    open_workers = partial(open_cache, target.checkpoint_folder, scheduler, workers, progress)
 
-    with open_cache(target.checkpoint_folder, scheduler, workers, progress) as cache:
-        cache.require_memory(memory_needs(resolved))
-        if changed_keys or not record.provenance:  # else an earlier run has checked this model
-            check_model(resolved)
-        with open_journal(resolved, record, cache, changed_keys) as journal:
-            results = run_stages(resolved, journal)
-            groups = store_groups(results, cache)
-            journal.publish(groups, remarks_on(results))
-            tree = target.open(load_below=_LOADED_BYTES)
+    losses: list[str] = []
+    while True:
+        try:
+            tree = _attempt(keys, target, open_workers, overwrite=overwrite, is_first=not losses)
+            break
+        except LostCheckpointError as loss:
+            if str(loss) in losses:  # making it again has not helped
+                raise
+            losses.append(str(loss))
 
     for text in tree.attrs["warnings"]:
         warnings.warn(text, ResultWarning, stacklevel=3)  # past the wrapper in `xmodal.api`
     return tree
+
+
+def _attempt(
+    keys: Keys,
+    store: Store,
+    open_workers: Callable[[], AbstractContextManager[StoreCache]],
+    *,
+    overwrite: bool,
+    is_first: bool,
+) -> xr.DataTree:
+    """Check an analysis against its store, do what the store lacks, and return the results.
+
+    A `LostCheckpointError` calls for another attempt. Damage seldom comes alone, so before the
+    first attempt raises one it also clears away all other damaged checkpoints.
+    """
+    record = Record.of(store, overwrite=overwrite)
+    analysis = find_inputs(keys, record.recalled())
+    changed_keys = record.changes(analysis)
+    record.refuse(changed_keys)
+
+    with open_workers() as cache:
+        cache.require_memory(memory_needs(analysis))
+        if changed_keys or not record.provenance:  # else an earlier run has checked this model
+            check_model(analysis)
+        with open_journal(analysis, record, cache, changed_keys) as journal:
+            try:
+                with journal.undone_if_refused():
+                    results = run_stages(analysis, journal)
+                    groups = store_groups(results, cache)
+                    remarks = remarks_on(results)
+                journal.publish(groups, remarks)
+            except LostCheckpointError as loss:
+                cache.say(f"Starting again, since {loss}")
+                if is_first:
+                    cache.discard_damaged(activities.CHECKING_CHECKPOINTS)
+                raise
+            return store.open(load_below=_LOADED_BYTES)
 
 
 def run_stages(analysis: Analysis, journal: Journal) -> RunResults:

@@ -23,9 +23,12 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
     Only the record and the names of files are read, so a run may be under way.
     """
     store = Store(url)
-    record = Record(store, store.attrs())
-    if not record.attrs:
+    attrs = store.attrs()
+    if not attrs:
         raise InputError(f"there is no xmodal store at {store.folder}")
+    if "pending" in attrs:
+        attrs["provenance"] = attrs["pending"]
+    record = Record(store, attrs)
     is_complete = store.is_complete()
     # A web server does not list the files of the lease.
     holder = None if is_http(store.folder.url) else current_holder(store.lease_folder)
@@ -51,6 +54,6 @@ def status(url: str | os.PathLike[str]) -> dict[str, str]:
 def _incomplete_state(store: Store, *, is_running: bool) -> str:
     """Describe the state of a store whose last run has not published all of its results."""
     state = "running" if is_running else "unfinished; run the analysis again to go on"
-    if store.folder.read(".zmetadata") is not None:
+    if store.snapshot():
         state += " (the results of an earlier run can be read)"
     return state

@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,7 +26,7 @@ from xmodal.engine.step import Step
 from xmodal.engine.stored import StoreCache
 from xmodal.engine.tasks import call, task
 from xmodal.errors import InputError
-from xmodal.io.store.hierarchy import LargeArray
+from xmodal.io.store.encoding import LargeArray
 from xmodal.io.store.variables import described, variable
 from xmodal.modal.fisher import combine, orthogonal_amplitudes
 from xmodal.modal.overlap_sums import Share
@@ -279,7 +280,7 @@ def _original_template(
 def write_bispectra(
     cache: StoreCache, rows: Sequence[xr.DataArray], saved: Sequence[str], group: Folder
 ) -> None:
-    """Write the missing chunks of the variable `bispectrum` of a store's `group`.
+    """Write the missing or damaged chunks of the variable `bispectrum` of a store's `group`.
 
     Each chunk is written whole by one task, so that workers never share a file.
 
@@ -299,8 +300,18 @@ def write_bispectra(
     target = LargeArray(group / "bispectrum", sizes, chunks, dtype, first.attrs)
 
     share_count = cache.count_tasks(first.data.npartitions)
+    memory = _CHUNK_COPIES * _BYTES_PER_VALUE * math.prod(chunks)
+    if written := sorted(target.finished()):
+        shares = [written[number::share_count] for number in range(share_count)]
+        checks = [call(target.discard_if_damaged, indices=share) for share in shares]
+        cache.run(None, checks, memory=memory)
+
+    chunks_by_row = Counter(index[0] for index in target.finished())
+    chunks_per_row = sizes["triplet"] * math.ceil(sizes["ell1"] / side) ** 3
     tasks = []
     for row, array in arrays.items():
+        if chunks_by_row[row] == chunks_per_row:
+            continue
         template = attached_origin(array.data)
         tasks += [
             call(
@@ -313,6 +324,6 @@ def write_bispectra(
             )
             for number in range(share_count)
         ]
-    memory = _CHUNK_COPIES * _BYTES_PER_VALUE * math.prod(chunks)
-    cache.run(activities.WRITING_BISPECTRA, tasks, memory=memory)
+    if tasks:
+        cache.run(activities.WRITING_BISPECTRA, tasks, memory=memory)
     target.describe()

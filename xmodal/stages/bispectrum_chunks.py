@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from xmodal.core.expansion.geometry import geometric_weight, is_triangle
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats, Form, Ints, Parity, Ranges
-from xmodal.io.store.hierarchy import LargeArray
+from xmodal.io.store.encoding import LargeArray
 from xmodal.modal.overlap_sums import Share
 from xmodal.theory.template import Template
 

@@ -57,7 +57,7 @@ def fingerprint(url: str) -> str:
     with as_input_errors(Origin(url)):
         system, path = locate(url)
         if isinstance(system, LocalFileSystem):
-            path = str(Path(path).resolve())
+            path = Path(path).resolve().as_posix()
         info = path_info(system, path)
         if info["type"] == "directory":
             return _folder_digest(system, path)

@@ -1,11 +1,12 @@
 """A folder on disk or a prefix in object storage, whose files appear whole or not at all."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -156,12 +157,19 @@ class Folder:
 
     def files(self) -> set[str]:
         """Return the relative paths of all files in the folder, at any depth."""
-        if not self.names():  # S3 would be asked whether it is a file, which it may refuse to say
-            return set()
-        with self._access("") as (system, root), _suppress_if_missing():
-            paths = with_retries(partial(system.find, root))
-            return {path.removeprefix(f"{root}/") for path in paths}
-        return set()
+        return set(self._details())
+
+    def holds(self, files: Mapping[str, bytes]) -> bool:
+        """Return whether the folder has all these files, by relative path, with this content.
+
+        A file is not read if its server lists the right MD5 sum as its ETag, as S3 mostly does.
+        """
+        details = self._details()
+        if not files.keys() <= details.keys():
+            return False
+        etags = {name: str(details[name].get("ETag", "")).strip('"') for name in files}
+        in_doubt = [name for name, content in files.items() if etags[name] != md5_sum(content)]
+        return all(for_each(lambda name: self.read(name) == files[name], in_doubt))
 
     def remove(self, name: str) -> None:
         """Delete a file if it exists. No method of a folder deletes recursively."""
@@ -231,6 +239,15 @@ class Folder:
                 path = name.strip("/")
             yield Location(system, path)
 
+    def _details(self) -> dict[str, Mapping[str, Any]]:
+        """Return what fsspec lists of each file in the folder, at any depth, by relative path."""
+        if not self.names():  # S3 would be asked whether it is a file, which it may refuse to say
+            return {}
+        with self._access("") as (system, root), _suppress_if_missing():
+            details = with_retries(partial(system.find, root, detail=True))
+            return {path.removeprefix(f"{root}/"): entry for path, entry in details.items()}
+        return {}
+
     @cached_property
     def _archive_location(self) -> Location:
         """The folder's location in an archive; cached, since opening one reads its whole index."""
@@ -248,6 +265,11 @@ class Folder:
             return True
         # So does a bucket behind a web server, and zarr asks for the metadata of both its formats.
         return is_http(self.url) and file_name in _ZARR_METADATA_FILES
+
+
+def md5_sum(content: bytes) -> str:
+    """Return the MD5 sum of a file's content, in hexadecimal. It guards against accidents only."""
+    return hashlib.md5(content, usedforsecurity=False).hexdigest()
 
 
 def for_each(request: Callable[[str], Result], names: Iterable[str]) -> list[Result]:

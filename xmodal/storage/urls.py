@@ -116,10 +116,11 @@ def is_http(url: str) -> bool:
 
 
 def locate(url: str) -> Location:
-    """Return the file system that serves a URL or a local path, and the path within it."""
+    """Return the file system that serves a URL or a local path, and the path as it spells it."""
     url = without_caches(url)
     if not is_url(url):
-        return Location(fsspec.filesystem("file"), str(Path(url).expanduser().absolute()))
+        # fsspec lists paths with forward slashes, on Windows too.
+        return Location(fsspec.filesystem("file"), Path(url).expanduser().absolute().as_posix())
     system, path = with_retries(lambda: fsspec.core.url_to_fs(url, use_listings_cache=False))
     if is_archive(url):
         # fsspec lists an archive on first use, and meanwhile other threads find files missing.

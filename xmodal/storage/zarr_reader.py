@@ -2,13 +2,12 @@
 
 import asyncio
 import itertools
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from typing import Any, NamedTuple
 
 import zarr
-from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
-from zarr.storage import MemoryStore
 
 from xmodal.storage.folder import Folder
 from xmodal.storage.urls import is_url
@@ -58,11 +57,16 @@ def _chunk_files(array: zarr.Array) -> list[str]:
     return [array.metadata.encode_chunk_key(index) for index in itertools.product(*indices_by_axis)]
 
 
-class FolderReader(MemoryStore):
+class FolderReader(Store):
     """A read-only zarr store that retries requests, and never takes a failure for a missing chunk.
 
     zarr would silently replace a missing chunk by the array's fill value.
     """
+
+    supports_writes = False
+    supports_partial_writes = False
+    supports_deletes = False
+    supports_listing = True
 
     def __init__(self, folder: Folder) -> None:
         super().__init__(read_only=True)
@@ -81,6 +85,10 @@ class FolderReader(MemoryStore):
         """Return this store, which stays read-only whatever zarr asks for."""
         return self
 
+    def read(self, name: str, start: int | None, end: int | None) -> bytes | None:
+        """Return the slice `[start:end]` of a file, or None if it is missing."""
+        return self.folder.read(name, start, end)
+
     async def get(
         self,
         key: str,
@@ -88,11 +96,17 @@ class FolderReader(MemoryStore):
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
         """Return the content of the file `key`, or a `byte_range` of it; None if it is missing."""
-        start, end = _slice_bounds(byte_range)
-        content = await asyncio.to_thread(self.folder.read, key, start, end)
+        content = await asyncio.to_thread(self.read, key, *_slice_bounds(byte_range))
         if content is None:
             return None
         return (prototype or default_buffer_prototype()).buffer.from_bytes(content)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        """Return the result of `get` for each pair of a key and a range of bytes."""
+        requests = (self.get(key, prototype, byte_range) for key, byte_range in key_ranges)
+        return await asyncio.gather(*requests)
 
     async def exists(self, key: str) -> bool:
         """Return whether the file `key` exists, by reading it."""
@@ -103,6 +117,31 @@ class FolderReader(MemoryStore):
         for name in sorted(await asyncio.to_thread(self.folder.names, prefix)):
             if "?" not in name:  # a web server's listing has links such as ?C=N, which sort it
                 yield name
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        """Yield the paths of all files that begin with `prefix`, in sorted order."""
+        for path in sorted(await asyncio.to_thread(self.folder.files)):
+            if path.startswith(prefix):
+                yield path
+
+    def list(self) -> AsyncIterator[str]:
+        """Yield the paths of all files, in sorted order."""
+        return self.list_prefix("")
+
+    async def set(self, key: str, value: Buffer) -> None:
+        """Refuse to write a file."""
+        raise self._read_only_error()
+
+    async def set_partial_values(self, key_start_values: Iterable[Any]) -> None:
+        """Refuse to write parts of files. Before 3.1.3, zarr requires this method."""
+        raise self._read_only_error()
+
+    async def delete(self, key: str) -> None:
+        """Refuse to delete a file."""
+        raise self._read_only_error()
+
+    def _read_only_error(self) -> ValueError:
+        return ValueError(f"{self} was opened for reading only")
 
 
 def _slice_bounds(byte_range: ByteRequest | None) -> tuple[int | None, int | None]:

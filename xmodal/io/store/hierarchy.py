@@ -1,179 +1,75 @@
 """The store: a zarr hierarchy of results, with the checkpoints that they were made from.
 
-Groups are written so that a reader sees each one whole or not at all: its `.zgroup` is deleted
-first and written last, and the consolidated metadata of the hierarchy likewise. For the same reason
-an array's `.zarray`, without which it does not open, is deleted before its chunks and written after
-them.
+Results are published in four steps, so that a failure at any moment loses none:
+
+1. All groups are encoded in memory, and compared with the store's files.
+2. If the store has results, the new ones are saved as one spare file.
+3. The groups that differ are deleted and written again. Meanwhile `open` reads the spare file.
+4. The `Snapshot` is written, and the spare file is deleted.
 
 The root's attribute `contents` lists the groups and arrays that xmodal wrote. Nothing else is ever
 deleted.
 """
 
+import contextlib
+import io
 import json
 import os
 import posixpath
-import re
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import xarray as xr
-import zarr
-from numpy.typing import NDArray
-from zarr.storage import MemoryStore
 
-from xmodal.core.digest import digest
 from xmodal.errors import InputError, StorageError
-from xmodal.storage.folder import Folder, for_each
+from xmodal.io.store.encoding import ZARR_FORMAT, Files
+from xmodal.io.store.groups import Group, delete_arrays, is_array_file, write_group
+from xmodal.io.store.snapshot import NO_SUM, Snapshot, damage_error
+from xmodal.storage.folder import Folder, md5_sum
+from xmodal.storage.npz import read_npz, write_npz
 from xmodal.storage.urls import is_http, resolve
-from xmodal.storage.zarr_reader import zarr_source
 
 FORMAT_VERSION = 1
 
 _CHECKPOINTS = "_checkpoints"
+_SPARE_FILE = f"{_CHECKPOINTS}/results.xmodal.npz"
 _ALLOWED_IN_NEW_STORE = {_CHECKPOINTS, ".DS_Store"}
-_ZARR_FORMAT = 2  # this version has strings and consolidated metadata in its standard
-_ARRAY_FILE = re.compile(r"\.zarray|\.zattrs|\d+(\.\d+)*")  # the metadata and chunks of an array
-_STREAMED_BYTES = 2**25  # a lazy array above this size is encoded chunk by chunk
-
-Files = dict[str, bytes]
-"""The contents of files, by their relative paths."""
-
-
-@dataclass(frozen=True)
-class Group:
-    """A group to publish.
-
-    It is written unless the store has it under the same key and with the same variables, so a new
-    variable reaches an existing store by itself.
-
-    Attributes
-    ----------
-    key
-        A digest of all that the group's values depend on.
-    make
-        Builds the group.
-    large
-        The names of further arrays, which are too large to pass through this machine.
-    fill
-        Writes those arrays into the group's folder. Any chunks that it finds there were written
-        under the same key.
-    """
-
-    key: str
-    make: Callable[[], xr.Dataset]
-    large: tuple[str, ...] = ()
-    fill: Callable[[Folder], None] = lambda _: None
+_ROOT_GROUP = {"zarr_format": ZARR_FORMAT}
+_RECORD = ("analysis", "complete", "contents", "pending", "provenance", "versions")  # attributes
+_CHECKED_AT_OPENING_BYTES = 2**22  # larger arrays are checked as they are read
 
 
 class _Listing(TypedDict):
-    """A group's entry in the attribute `contents`: its key, `_describe_layout` and arrays."""
+    """A group's entry in the attribute `contents`: its `Group.key`, and the names of its arrays."""
 
     key: str
-    layout: NotRequired[str]
     arrays: list[str]
 
 
-class _EncodedGroup(NamedTuple):
-    """A group that is ready to be written, with its entry for the attribute `contents`."""
-
-    files: Files
-    listing: _Listing
-
-
-def encode(dataset: xr.Dataset) -> Files:
-    """Encode a dataset as the files of a zarr group, in memory, for a `Folder` to write."""
-    dataset = dataset.drop_encoding()
-    # A large array, such as τ with its padding, is only ever whole once it is compressed.
-    streamed = [
-        name for name, array in dataset.items() if array.chunks and array.nbytes > _STREAMED_BYTES
-    ]
-    loaded = dataset.drop_vars(streamed).compute(scheduler="synchronous")
-    partly_lazy = loaded.assign({name: dataset[name].variable for name in streamed})
-    buffers: dict[str, Any] = {}
-    options: dict[str, Any] = {
-        "mode": "w",
-        "zarr_format": _ZARR_FORMAT,
-        "consolidated": False,
-        "compute": False,
-        "write_empty_chunks": True,  # some web servers cannot say that a chunk is missing
-    }
-    partly_lazy.to_zarr(MemoryStore(buffers), **options).compute(scheduler="synchronous")
-    return {path: buffers.pop(path).to_bytes() for path in list(buffers)}
-
-
-@dataclass(frozen=True)
-class LargeArray:
-    """A zarr array that many writers fill, each with whole chunks. Unwritten chunks read as NaN.
+class Store:
+    """The store at a path or URL, which need not exist yet.
 
     Attributes
     ----------
-    folder
-        The array's own folder, within that of its group.
-    sizes
-        The length of each dimension, by name and in order.
-    chunks
-        The shape of one chunk.
+    written
+        The chunks that `publish` has left in the store, which `open` need not read back.
     """
-
-    folder: Folder
-    sizes: Mapping[str, int]
-    chunks: tuple[int, ...]
-    dtype: np.dtype
-    attrs: Mapping[str, Any]
-
-    def describe(self) -> None:
-        """Write the array's metadata, with which it can be opened."""
-        buffers: dict[str, Any] = {}
-        self._create_in_memory(buffers)
-        for name, buffer in buffers.items():
-            self.folder.write(name, buffer.to_bytes())
-
-    def finished(self) -> set[tuple[int, ...]]:
-        """Return the indices of the chunks that are written."""
-        indices = set()
-        for name in self.folder.names():
-            parts = name.split(".")
-            if all(part.isdecimal() for part in parts):
-                indices.add(tuple(map(int, parts)))
-        return indices
-
-    def write(self, index: tuple[int, ...], values: NDArray[Any]) -> None:
-        """Write the `values` of the chunk with this `index`."""
-        buffers: dict[str, Any] = {}
-        self._create_in_memory(buffers).blocks[index] = values
-        name = ".".join(map(str, index))
-        self.folder.write(name, buffers[name].to_bytes())
-
-    def _create_in_memory(self, buffers: dict[str, Any]) -> Any:
-        """Return an empty zarr array like this one, which keeps its files in `buffers`."""
-        return zarr.create_array(
-            MemoryStore(buffers),
-            shape=tuple(self.sizes.values()),
-            chunks=self.chunks,
-            dtype=self.dtype,
-            fill_value=np.nan,
-            attributes={**self.attrs, "_ARRAY_DIMENSIONS": list(self.sizes)},
-            zarr_format=2,
-            config={"write_empty_chunks": True},
-        )
-
-
-class Store:
-    """The store at a path or URL, which need not exist yet."""
 
     def __init__(self, url: str | os.PathLike[str]) -> None:
         self.folder = Folder(resolve(url, Path.cwd()).rstrip("/"))
         self.checkpoint_folder = self.folder / _CHECKPOINTS
         self.lease_folder = self.checkpoint_folder / "lease"
+        self.written: Files = {}
 
     def attrs(self) -> dict[str, Any]:
         """Return the attributes of the root, which are empty if there is no store here yet.
 
-        Raises an `InputError` if the place cannot be read, has a store of a newer format, or has
-        something else than a store.
+        If they are damaged, those of the last finished run stand in for them. Raises an
+        `InputError` if the place cannot be read, has a store of a newer format, or has something
+        else than a store.
         """
         can_list = not is_http(self.folder.url)
         try:
@@ -181,70 +77,88 @@ class Store:
             if can_list and not names:
                 return {}
             attrs = self.folder.read_json(".zattrs")
+            self._require_known_format(attrs)
+            attrs = self._repaired(attrs)
         except StorageError as error:
             raise InputError(str(error)) from None
 
-        format_version = attrs.get("format_version")
-        if isinstance(format_version, int | float) and format_version > FORMAT_VERSION:
-            raise InputError(
-                f"{self.folder} has format version {format_version}, newer than the "
-                f"{FORMAT_VERSION} that this xmodal knows; upgrade xmodal"
-            )
-        versions = attrs.get("versions")
-        if format_version and isinstance(versions, dict) and "xmodal" in versions:
+        if _is_from_xmodal(attrs):
+            self._require_known_format(attrs)
             return attrs
-        if names - _ALLOWED_IN_NEW_STORE:
+        if not names - _ALLOWED_IN_NEW_STORE:
+            return {}
+        if _CHECKPOINTS in names:
             raise InputError(
-                f"{self.folder} is not an xmodal store, and is not empty; choose another place"
+                f"{self.folder} is damaged: its record, the file .zattrs, cannot be read. Move its "
+                f"folder {_CHECKPOINTS} into an empty one and run there, which reuses its work"
             )
-        return {}
+        raise InputError(
+            f"{self.folder} is not an xmodal store, and is not empty; choose another place"
+        )
 
     def update_attrs(self, **attrs: Any) -> None:
-        """Change the root's attributes. Readers of the consolidated metadata see no change yet."""
-        stored = self.folder.read_json(".zattrs")
-        self._write_json(".zattrs", {**stored, **attrs, "format_version": FORMAT_VERSION})
+        """Change the root's attributes, and drop any that are None. The snapshot stays as it is."""
+        stored = self._repaired(self.folder.read_json(".zattrs"))
+        self._write_json(".zattrs", _updated(stored, attrs))
+
+    def snapshot(self) -> Snapshot | None:
+        """Return the results of the last finished run; None if there are none, or it is damaged."""
+        with contextlib.suppress(ValueError):
+            return self._read_snapshot()
+        return None
 
     def is_complete(self) -> bool:
         """Return whether the last run has published all of its results."""
         attrs = self.folder.read_json(".zattrs")
-        return bool(attrs.get("complete")) and self._consolidated().get(".zattrs") == attrs
+        snapshot = self.snapshot()
+        is_in_place = snapshot is not None and not snapshot.is_spare and snapshot.attrs == attrs
+        return bool(attrs.get("complete")) and is_in_place
 
     def publish(
         self, groups: Mapping[str, Group], attrs: Mapping[str, Any], confirm: Callable[[], None]
     ) -> None:
         """Make the store contain just these `groups`, and give its root these `attrs`.
 
-        The groups that it lacks are written in order. `confirm` is called between steps, and raises
+        The groups that differ are written in order. `confirm` is called between steps, and raises
         if this run may no longer write.
         """
-        stored_attrs = self.folder.read_json(".zattrs")
+        encoded = {name: group.encode(name) for name, group in groups.items()}
+        contents = {name: _listing_of(groups[name], files) for name, files in encoded.items()}
+        root_file = self.folder.read_json(".zattrs")
+        stored_attrs = self._repaired(root_file)
+        finished = {"contents": contents, "complete": True, "pending": None}
+        root_attrs = _updated(stored_attrs, {**attrs, **finished})
         listed: dict[str, _Listing] = stored_attrs.get("contents", {})
-        invalid = [
-            name for name in listed if name not in groups or listed[name]["key"] != groups[name].key
+        outdated = [
+            name
+            for name, files in encoded.items()
+            if listed.get(name) != contents[name] or not (self.folder / name).holds(files)
         ]
-        contents = {name: listing for name, listing in listed.items() if name not in invalid}
-        to_write = self._encode_missing(groups, contents)
-        has_attrs = stored_attrs == {**stored_attrs, **attrs}
-        if not invalid and not to_write and has_attrs and self.is_complete():
-            return
 
-        # These groups have other variables now, but the values of their large arrays still stand.
-        redescribed = {
-            name: groups[name].large
-            for name, encoded in to_write.items()
-            if name in contents and contents[name].get("layout") != encoded.listing["layout"]
-        }
+        previous = self.snapshot()
+        snapshot = _snapshot_of(encoded, root_attrs)
+        has_root = root_file == root_attrs and self.folder.read_json(".zgroup") == _ROOT_GROUP
+        is_changing = bool(outdated) or not has_root
         confirm()
-        self.withdraw([*invalid, *redescribed], keep=redescribed)
-        self.folder.remove(".zmetadata")
-        # Groups are listed before they are written, so that a later run can clear away half of one.
-        contents |= {name: encoded.listing for name, encoded in to_write.items()}
-        self.update_attrs(**attrs, contents=contents, complete=False)
-        self._write_json(".zgroup", {"zarr_format": _ZARR_FORMAT})
-        for name, encoded in to_write.items():
-            _write_group(self.folder / name, encoded.files, groups[name], confirm)
-        self.update_attrs(complete=True)
-        self._consolidate(contents, to_write)
+        if is_changing:
+            if previous is not None:
+                self._save_spare(snapshot, outdated)
+            self._clear_for(groups, outdated, listed)
+            # Groups are listed before they are written, so that a later run can clear away half.
+            self._write_json(".zattrs", _updated(root_attrs, {"complete": False}))
+            self._write_json(".zgroup", _ROOT_GROUP)
+        for name, group in groups.items():
+            if name in outdated:
+                write_group(self.folder / name, encoded[name], group, confirm)
+            else:
+                group.fill(self.folder / name)
+
+        snapshot = self._with_large_arrays(snapshot, groups)
+        if is_changing or previous is None or previous.is_spare or snapshot != previous:
+            self._write_json(".zattrs", root_attrs)
+            self.folder.write(".zmetadata", snapshot.document())
+        self.folder.remove(_SPARE_FILE)
+        self.written = snapshot.files
 
     def withdraw(self, names: list[str], *, keep: Mapping[str, Collection[str]] = {}) -> None:
         """Delete groups that xmodal wrote, and nothing else that their folders may contain.
@@ -252,11 +166,11 @@ class Store:
         `keep` names, by group, large arrays whose chunks are still valid. Such a group stays in
         the list of contents with just those, so that a later run knows the key of the chunks.
         """
+        self.update_attrs(complete=False)
+        self.folder.remove(".zmetadata")
         if not names:
             return
         contents: dict[str, _Listing] = self.folder.read_json(".zattrs")["contents"]
-        self.folder.remove(".zmetadata")
-        self.update_attrs(complete=False)
 
         # `results` goes first, as it vouches for the others; then each group before its parent.
         ordered = sorted(
@@ -267,145 +181,164 @@ class Store:
         for name in ordered:
             arrays = map(_checked_name, contents[name]["arrays"])
             kept = keep.get(name, ())
-            _delete_arrays(self.folder / name, [array for array in arrays if array not in kept])
+            delete_arrays(self.folder / name, [array for array in arrays if array not in kept])
 
         remaining = {name: listing for name, listing in contents.items() if name not in names}
         for name, large in keep.items():
-            if large:
-                remaining[name] = {"key": contents[name]["key"], "arrays": sorted(large)}
+            remaining[name] = {"key": contents[name]["key"], "arrays": sorted(large)}
         self.update_attrs(contents=remaining)
 
     def open(self, *, load_below: int = 0) -> xr.DataTree:
-        """Open the last finished results.
+        """Open the last finished results, or raise an `InputError` that names any damage.
 
         The group `results` is loaded, as are variables of under `load_below` bytes; the others are
-        read on demand.
+        decoded on demand.
         """
-        if not self.attrs():
+        try:
+            snapshot = self._read_snapshot()
+        except ValueError:
+            raise damage_error(self.folder, ".zmetadata is cut short or altered") from None
+        except StorageError:
+            self.attrs()  # which explains a place that is wrong
+            raise
+        root_attrs = self.attrs()
+        if not root_attrs:
             raise InputError(f"there is no xmodal store at {self.folder}")
-        if not self._consolidated():
+        if snapshot is None:
             raise InputError(f"{self.folder} holds no finished results; run the analysis again")
-        with self.folder.reporting():
-            source = zarr_source(self.folder.url)
-            tree = xr.open_datatree(
-                source, engine="zarr", consolidated=True, zarr_format=_ZARR_FORMAT
-            )
-            for node in tree.subtree:
-                for variable in node.variables.values():
-                    if node.path == "/results" or variable.nbytes < load_below:
-                        variable.load()
+
+        # A later run may have begun to change the root, and a user may have added to it.
+        root_attrs.pop("pending", None)
+        root_attrs |= snapshot.attrs
+        snapshot = replace(snapshot, files=self.written | snapshot.files)
+        tree = snapshot.open(self.folder, root_attrs, max(load_below, _CHECKED_AT_OPENING_BYTES))
+        for node in tree.subtree:
+            for name, variable in node.variables.items():
+                if node.path == "/results" or variable.nbytes < load_below:
+                    self._load(variable, posixpath.join(node.path, str(name)).lstrip("/"))
         return tree
 
-    def _encode_missing(
-        self, groups: Mapping[str, Group], contents: Mapping[str, _Listing]
-    ) -> dict[str, _EncodedGroup]:
-        """Encode those `groups` that are not stored whole and with the same variables.
+    def _load(self, variable: xr.Variable, path: str) -> None:
+        """Load the variable at `path`. Only decoding shows some damage in a store of 0.1.0."""
+        try:
+            variable.load()
+        except RuntimeError:
+            raise damage_error(self.folder, f"{path} cannot be decoded") from None
 
-        `contents` lists the stored groups whose keys are still right.
-        """
-        encoded = {}
-        for name, group in groups.items():
-            dataset = group.make()
-            layout = _describe_layout(name, dataset)
-            is_listed = name in contents and contents[name].get("layout") == layout
-            if is_listed and self._has_all_arrays(name, contents[name]["arrays"]):
-                continue
-            files = encode(dataset)
-            arrays = {path.partition("/")[0] for path in files if "/" in path}
-            listing = _Listing(key=group.key, layout=layout, arrays=sorted({*arrays, *group.large}))
-            encoded[name] = _EncodedGroup(files, listing)
-        return encoded
+    def _require_known_format(self, attrs: Mapping[str, Any]) -> None:
+        format_version = attrs.get("format_version")
+        if isinstance(format_version, int | float) and format_version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.folder} has format version {format_version}, newer than the "
+                f"{FORMAT_VERSION} that this xmodal knows; upgrade xmodal"
+            )
 
-    def _has_all_arrays(self, group: str, arrays: Collection[str]) -> bool:
-        """Tell whether a group was written to its end, and none of its arrays deleted since."""
-        return {".zgroup", *arrays} <= self.folder.names(group)
+    def _repaired(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        """Return the root's `attrs` if they are sound, or else any that the snapshot has."""
+        checksum = _record_checksum(attrs)
+        if _is_from_xmodal(attrs) and attrs.get("checksum", checksum) == checksum:
+            return attrs
+        snapshot = self.snapshot()
+        return {} if snapshot is None else snapshot.attrs
+
+    def _read_snapshot(self) -> Snapshot | None:
+        """Return the snapshot in `.zmetadata` or else the spare file; damage is a `ValueError`."""
+        document = self.folder.read(".zmetadata")
+        if document is not None:
+            return Snapshot.parse(document)
+        spare = None if is_http(self.folder.url) else self.folder.read(_SPARE_FILE)
+        if spare is None:
+            return None
+        files = {path: array.tobytes() for path, array in read_npz(io.BytesIO(spare)).items()}
+        return replace(Snapshot.parse(files[".zmetadata"]), files=files, is_spare=True)
+
+    def _save_spare(self, snapshot: Snapshot, groups: Collection[str]) -> None:
+        """Save a snapshot as one file, with the chunks of those `groups` that are not in place."""
+        files = {".zmetadata": snapshot.document()}
+        for path, content in snapshot.files.items():
+            group, _array, _chunk = path.rsplit("/", 2)
+            if group in groups:
+                files[path] = content
+        buffer = io.BytesIO()
+        write_npz(buffer, {path: np.frombuffer(data, np.uint8) for path, data in files.items()})
+        self.folder.write(_SPARE_FILE, buffer.getbuffer())
+
+    def _clear_for(
+        self, groups: Mapping[str, Group], outdated: Collection[str], listed: Mapping[str, _Listing]
+    ) -> None:
+        """Withdraw the `listed` groups that are `outdated`, or are not among the new `groups`."""
+        unwanted = [name for name in listed if name in outdated or name not in groups]
+        still_valid = {
+            name: groups[name].large
+            for name in unwanted
+            if name in groups and groups[name].large and groups[name].key == listed[name]["key"]
+        }
+        self.withdraw(unwanted, keep=still_valid)
+
+    def _with_large_arrays(self, snapshot: Snapshot, groups: Mapping[str, Group]) -> Snapshot:
+        """Return `snapshot` with the large arrays of the `groups`, which are now written."""
+        metadata = dict(snapshot.metadata)
+        checksums = dict(snapshot.checksums)
+        arrays = [f"{name}/{array}" for name, group in groups.items() for array in group.large]
+        for array in arrays:
+            for file_name in filter(is_array_file, sorted(self.folder.names(array))):
+                path = f"{array}/{file_name}"
+                if file_name.startswith("."):
+                    metadata[path] = self.folder.read_json(path)
+                else:
+                    checksums[path] = NO_SUM
+        return Snapshot(_by_top_level(metadata), checksums, snapshot.files)
 
     def _write_json(self, name: str, value: Any) -> None:
         self.folder.write(name, json.dumps(value, indent=1, allow_nan=False).encode())
 
-    def _consolidated(self) -> dict[str, Any]:
-        """Return the consolidated metadata by path; empty unless the store has finished results."""
-        return dict(self.folder.read_json(".zmetadata").get("metadata", {}))
 
-    def _consolidate(
-        self, contents: Mapping[str, _Listing], written: Mapping[str, _EncodedGroup]
-    ) -> None:
-        """Write the consolidated metadata. Groups that were just `written` are not read back."""
-        in_memory: Files = {}
-        for name, encoded in written.items():
-            in_memory |= {f"{name}/{path}": content for path, content in encoded.files.items()}
-
-        def read(path: str) -> Any:
-            return json.loads(in_memory[path]) if path in in_memory else self.folder.read_json(path)
-
-        paths = _metadata_paths(contents)
-        metadata = dict(zip(paths, for_each(read, paths), strict=True))
-        document = {"metadata": metadata, "zarr_consolidated_format": 1}
-        self.folder.write(".zmetadata", json.dumps(document).encode())
+def _is_from_xmodal(attrs: Mapping[str, Any]) -> bool:
+    """Return whether the attributes of a zarr group are those of a store's root."""
+    versions = attrs.get("versions")
+    return bool(attrs.get("format_version")) and isinstance(versions, dict) and "xmodal" in versions
 
 
-def _write_group(folder: Folder, files: Files, group: Group, confirm: Callable[[], None]) -> None:
-    """Write a group's `files` and large arrays into `folder`, and last of all its `.zgroup`."""
-
-    def write(path: str) -> None:
-        folder.write(path, files[path])
-
-    folder.remove(".zgroup")
-    zarrays, others = _split_off_zarrays(files.keys() - {".zgroup"})
-    for_each(write, others)
-    for_each(write, zarrays)
-    group.fill(folder)
-    confirm()
-    write(".zgroup")
+def _updated(attrs: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the root's `attrs` with `changes`, as they read back from JSON. None drops one."""
+    updated = {**attrs, **changes, "format_version": FORMAT_VERSION}
+    for name, value in changes.items():
+        if value is None:
+            del updated[name]
+    updated = json.loads(json.dumps(updated))
+    return {**updated, "checksum": _record_checksum(updated)}
 
 
-def _delete_arrays(folder: Folder, arrays: Collection[str]) -> None:
-    """Delete the zarr files of these `arrays`, their group's attributes, and any emptied folder."""
-    paths = [".zattrs"]
-    for path in folder.files():
-        array, file_name = posixpath.split(path)
-        if array in arrays and _ARRAY_FILE.fullmatch(file_name):
-            paths.append(path)
-    zarrays, others = _split_off_zarrays(paths)
-    for_each(folder.remove, zarrays)
-    for_each(folder.remove, others)
-    for array in arrays:
-        folder.remove_if_empty(array)
-    folder.remove_if_empty("")
+def _record_checksum(attrs: Mapping[str, Any]) -> str:
+    """Return the checksum of those attributes of the root that a later run relies on."""
+    record = [attrs.get(name) for name in _RECORD]
+    return md5_sum(json.dumps(record, sort_keys=True).encode())
 
 
-def _split_off_zarrays(paths: Iterable[str]) -> tuple[set[str], set[str]]:
-    """Split `paths` into those of `.zarray` files, and all the others."""
-    distinct = set(paths)
-    zarrays = {path for path in distinct if path.endswith("/.zarray")}
-    return zarrays, distinct - zarrays
+def _listing_of(group: Group, files: Files) -> _Listing:
+    arrays = {path.partition("/")[0] for path in files if "/" in path}
+    return _Listing(key=group.key, arrays=sorted({*arrays, *group.large}))
 
 
-def _metadata_paths(contents: Mapping[str, _Listing]) -> list[str]:
-    """List all metadata files of the store.
+def _snapshot_of(encoded: Mapping[str, Files], root_attrs: Mapping[str, Any]) -> Snapshot:
+    """Return the snapshot of groups whose files are in memory."""
+    metadata = {".zgroup": _ROOT_GROUP, ".zattrs": root_attrs}
+    chunks: Files = {}
+    for group, files in encoded.items():
+        for path, content in sorted(files.items()):
+            if posixpath.basename(path).startswith("."):
+                metadata[f"{group}/{path}"] = json.loads(content)
+            else:
+                chunks[f"{group}/{path}"] = content
+    checksums = {path: md5_sum(content) for path, content in chunks.items()}
+    return Snapshot(_by_top_level(metadata), checksums, chunks)
 
-    Each top-level group is listed together with its subgroups, since zarr finds them only then.
-    """
-    top_levels = [group.partition("/")[0] for group in contents]
-    paths = [".zgroup", ".zattrs"]
-    for group in sorted(contents, key=lambda name: top_levels.index(name.partition("/")[0])):
-        paths += [f"{group}/.zgroup", f"{group}/.zattrs"]
-        for array in contents[group]["arrays"]:
-            paths += [f"{group}/{array}/.zarray", f"{group}/{array}/.zattrs"]
-    return paths
 
-
-def _describe_layout(group: str, dataset: xr.Dataset) -> str:
-    """Return a digest of a group's variables, apart from their values. All must be described.
-
-    It decides only whether the group is written again, and enters no checkpoint's name.
-    """
-    layout = {}
-    for name, variable in dataset.variables.items():
-        if not {"long_name", "units"} <= variable.attrs.keys():
-            raise LookupError(f"declare {group}/{name} in xmodal/io/store/variables.py")
-        layout[str(name)] = [variable.dims, variable.attrs["long_name"], variable.attrs["units"]]
-    return digest(layout, sorted(map(str, dataset.attrs)))
+def _by_top_level(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Put each top-level group together with its subgroups, since zarr finds them only then."""
+    top_levels = list(dict.fromkeys(path.partition("/")[0] for path in metadata))
+    paths = sorted(metadata, key=lambda path: top_levels.index(path.partition("/")[0]))
+    return {path: metadata[path] for path in paths}
 
 
 def _checked_name(name: str) -> str:
