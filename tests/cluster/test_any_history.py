@@ -44,7 +44,9 @@ class Choices:
             templates["flat"] = campaign.template(inputs, "flat")
         return {
             "fields": {"T": {"lmin": 2, "lmax": 12}},
-            "theory": {"spectra": str(inputs / "spectra.txt")},
+            "theory": {
+                "spectra": {"file": str(inputs / "spectra.txt"), "form": "Cl", "units": "uK"}
+            },
             "experiment": {"pixel_window": False},
             "basis": {"kind": "legendre", "size": 2},
             "templates": templates,

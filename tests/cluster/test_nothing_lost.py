@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -112,13 +113,10 @@ def test_the_weights_of_a_named_sum(small, tmp_path, store):
 
 @pytest.mark.cluster
 def test_a_run_with_nothing_to_do_makes_few_requests(analysis, bucket, s3_server, monkeypatch):
-    import fsspec
-
     analysis = changed(analysis, simulations={"count": 100})
     first = run(analysis, f"{bucket}/store.zarr")
     requests = []
     with serving(relay(s3_server.port, lambda *request: requests.append(request))) as endpoint:
         monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
         assert_same(run(analysis, f"{bucket}/store.zarr"), first)
-    print(len(requests), *requests, sep="\n")
     assert 200 < len(requests) <= 400  # each simulation has two checkpoints

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -75,8 +76,9 @@ class Folder:
         """
         byte_range = {} if start is None else {"start": start, "end": end}
         with self._access(name) as (system, path):
+            options = byte_range | _options_for_one_request(system)
             try:
-                return bytes(with_retries(partial(system.cat_file, path, **byte_range)))
+                return bytes(with_retries(partial(system.cat_file, path, **options)))
             except Exception as error:
                 if self._means_missing(error, system, name):
                     return None
@@ -276,6 +278,13 @@ def for_each(request: Callable[[str], Result], names: Iterable[str]) -> list[Res
     """Return `request(name)` for each of many small files, making several requests at a time."""
     with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
         return list(pool.map(request, names))
+
+
+def _options_for_one_request(system: AbstractFileSystem) -> dict[str, Any]:
+    """Return the options of `cat_file` that keep newer s3fs from first asking for a file's size."""
+    if "s3" in system.protocol and "max_concurrency" in signature(system.cat_file).parameters:
+        return {"max_concurrency": 1}
+    return {}
 
 
 @contextlib.contextmanager
