@@ -101,7 +101,7 @@ def test_q_and_u_inherit_the_unit_of_i(tmp_path):
         ({"header": {"TEMPTYPE": "ANTENNA"}}, ["T"], {}, "depends on the band"),
         ({"names": ["TEMPERATURE", "N_OBS", "X"]}, ["E"], {}, "no single column for Q"),
         ({}, ["mu"], {}, "no single column for mu"),
-        ({"header": {"POLCCONV": "COSMO"}}, ["E"], {"polarisation": "iau"}, "POLCCONV"),
+        ({"header": {"POLCCONV": "OTHER"}}, ["E"], {}, "POLCCONV"),
         ({}, ["T"], {"ordering": "nested"}, "header says RING"),
         ({"header": {"NSIDE": 32}}, ["T"], {}, "cut short"),
     ],

@@ -78,9 +78,14 @@ class Listed:
         return name
 
     @property
+    def files(self) -> list[Any]:
+        """The URL or the array of every part, term by term."""
+        return [entry.file for entry in _entries_in(self.terms)]
+
+    @property
     def in_memory(self) -> bool:
         """Whether any part is an array."""
-        return any(not isinstance(entry.file, str) for entry in _entries_in(self.terms))
+        return any(not isinstance(file, str) for file in self.files)
 
     @property
     def content(self) -> Any:

@@ -12,7 +12,8 @@ from xmodal.analysis.keys import Keys, Source
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError
-from xmodal.io.maps.masks import WeightKind, Weights, read_weights
+from xmodal.io.maps.masks import Weights, read_weights
+from xmodal.io.maps.weight_columns import WeightKind
 from xmodal.remarks import Remark, note, warning
 from xmodal.sky.footprint import Footprint, cover_gaps, fit_mask, hide
 from xmodal.sky.masking import Masking, make_masking
@@ -134,7 +135,7 @@ def read_footprint(
     skies_have_frame
         Whether the data state their coordinate system.
     beside_nested
-        Whether the user has said that the sky maps are NESTED, so that these may be so too.
+        Whether any sky map is NESTED, so that these may be so too.
     hides_unhit
         Whether to mask the pixels that have no hits, or no variance above zero. On a CAR image
         they always are.

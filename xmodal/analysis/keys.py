@@ -288,7 +288,8 @@ class Source(Table):
     """The unit of temperature, whose square is that of a spectrum or a variance. `"dimensionless"`
     is ΔT/T with T = 2.7255 K. By default it is what the file says."""
     ordering: Literal["ring", "nested"] | None = None
-    """The order of the HEALPix pixels, where the file does not say. An array is taken as RING."""
+    """The order of the HEALPix pixels. It overrules a header, with a warning. By default it is what
+    the file says, and an array is taken as RING."""
     deconvolved: bool | None = None
     """Whether the beam has already been divided out of this noise spectrum. By default it has not,
     unless the file says so."""
@@ -567,14 +568,15 @@ class Skies(Table):
     """The skies as files of a_ℓm with one HDU per field, in place of `maps`. With a mask, they are
     taken to be of the whole sky."""
     units: Units | None = None
-    """The unit of the files that do not state their own. `"dimensionless"` is ΔT/T with T = 2.7255
-    K. There is no default."""
+    """The unit of the files. It overrules the header of a file of T, E or B, with a warning, unless
+    the values side with the header. `"dimensionless"` is ΔT/T with T = 2.7255 K. By default it is
+    what each file says."""
     polarisation: Literal["cosmo", "iau"] | None = None
-    """The sign convention of U in maps that do not state it: `"cosmo"`, which is HEALPix's and the
-    default, or `"iau"`."""
+    """The sign convention of U: `"cosmo"`, which is HEALPix's, or `"iau"`. It overrules a header,
+    with a warning. By default it is what each map says, or else `"cosmo"`."""
     ordering: Literal["ring", "nested"] | None = None
-    """The order of the HEALPix pixels in maps that do not state it. There is no default for a FITS
-    file, and an array is taken as RING."""
+    """The order of the HEALPix pixels. It overrules a header if the values bear it out, with a
+    warning. By default it is what each FITS file says, and an array is taken as RING."""
 
     @model_validator(mode="after")
     def _check_files(self) -> Self:

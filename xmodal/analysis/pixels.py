@@ -74,7 +74,9 @@ def _read_headers(sources: PixelSources) -> list[_MapHeader]:
     headers = []
     for kind, field, source in sources.files():
         key = f"experiment.{kind}"
-        table = open_pixels(source.file, hdu=source.hdu, key=key, need_ordering=False)
+        table = open_pixels(
+            source.file, hdu=source.hdu, ordering=source.ordering, key=key, need_ordering=False
+        )
         name = f"the {kind} {redact(table.origin.url)}"
         headers.append(_MapHeader(name, field, table.pixelisation, table.coordinates))
     return headers

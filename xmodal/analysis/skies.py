@@ -14,6 +14,7 @@ from xmodal.analysis.bounds import MAX_SKIES
 from xmodal.analysis.entries import IN_MEMORY, Listed, Term
 from xmodal.analysis.file import plain
 from xmodal.analysis.keys import Keys, Skies
+from xmodal.analysis.pairing import check_pairing
 from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Pixelisation, from_record, to_record
 from xmodal.core.types import Complexes, Floats
@@ -58,6 +59,8 @@ class SkyFile:
         What was inferred or assumed about its files.
     is_named
         True if `label` is the user's.
+    is_nested
+        Whether any of its files is NESTED. A store does not recall this.
     """
 
     table: str
@@ -73,6 +76,7 @@ class SkyFile:
     stokes: bool = True
     notes: tuple[Remark, ...] = ()
     is_named: bool = False
+    is_nested: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -214,10 +218,17 @@ def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> l
                 raise InputError(f"{key}: {error}") from None
             skies += measured
         else:
-            is_named = bool(entry.label)
+            notes = tuple(check_pairing(sources, key))
             skies += [
                 SkyFile(
-                    table_name, kind, source, options, source.name, entry.label, is_named=is_named
+                    table_name,
+                    kind,
+                    source,
+                    options,
+                    source.name,
+                    entry.label,
+                    notes=notes,
+                    is_named=bool(entry.label),
                 )
                 for source in sources
             ]
@@ -246,7 +257,7 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
             raise InputError(f"{refusal} pixels or components")
 
     finest = max(first.pixelisations.values(), key=lambda pixels: pixels.grid.pixels, default=None)
-    notes = [remark for term in terms for remark in term.notes]
+    notes = [*sky.notes, *(remark for term in terms for remark in term.notes)]
     return replace(
         sky,
         key=digest(sky.kind, sky.source.content, dict(sky.options)),
@@ -254,6 +265,7 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
         coarser={name: pixels for name, pixels in first.pixelisations.items() if pixels != finest},
         coordinates=next(iter(frames), None),
         stokes=first.stokes,
+        is_nested=any(term.is_nested for term in terms),
         notes=tuple(dict.fromkeys(notes)),
     )
 
@@ -266,7 +278,9 @@ def _inspect_terms(sky: SkyFile, terms: Sequence[Term], keys: Keys) -> list[SkyI
     for term in terms:
         if sky.kind == "alms":
             header = inspect_alm(term, keys.names, lmax_by_field, key=key, **sky.options)
-            headers.append(SkyInfo({}, header.coordinates, header.notes, stokes=True))
+            headers.append(
+                SkyInfo({}, header.coordinates, header.notes, stokes=True, is_nested=False)
+            )
         else:
             onto = headers[0].pixelisations[keys.names[0]] if headers else None
             headers.append(inspect_sky(term, keys.names, key=key, onto=onto, **sky.options))

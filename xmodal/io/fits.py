@@ -1,7 +1,8 @@
 """A reader of FITS headers, and of tables and images a block at a time.
 
-astropy writes our files but does not read them: it keeps a gzipped or remote table in memory
-whole, and reports a truncated one through a warning, which threads cannot catch safely.
+astropy writes our files and unpacks compressed tiles, but does not read files: it keeps a gzipped
+or remote table in memory whole, and reports a truncated one through a warning, which threads cannot
+catch safely.
 
 A FITS file is a sequence of header-and-data units (HDUs). A header is a list of cards of 80
 characters. Both the header and the data are padded to whole records of 2880 bytes.
@@ -13,7 +14,7 @@ import io
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 
 from xmodal.core.types import Floats
 from xmodal.io.checksums import MODULUS, word_sum
+from xmodal.io.fits_tiles import image_header, unpack_rows
 from xmodal.storage.files import GZIP_MAGIC, Origin, open_binary
 
 FITS_MAGIC = b"SIMPLE  ="
@@ -34,6 +36,8 @@ _BLOCK_BYTES = 2**22  # read at a time
 # the second not if the primary HDU has data of its own for them to describe.
 _IDENTITY_KEYWORDS = ("EXTNAME", "DESCR", "DATASUM", "CHECKSUM")
 _DATA_KEYWORDS = ("BUNIT", "BTYPE", "BSCALE", "BZERO")
+# Nor does an image with axes of its own inherit those of a primary image.
+_AXIS_KEYWORDS = re.compile(r"(?:PC|CD|PV|CROTA|CDELT|CRPIX|CRVAL|CUNIT|CTYPE)[\d_]+|L..POLE")
 
 # The groups are the keyword, and then either a quoted value or a bare one up to its comment.
 _CARD = re.compile(r"(?:HIERARCH )?([\w -]+?)\s*=\s*(?:'((?:[^']|'')*)'|([^/]*))")
@@ -57,6 +61,14 @@ class Scaling(NamedTuple):
     scale: float
     zero: float
     null: float
+
+    def apply(self, stored: Floats) -> Floats:
+        """Return the values of `stored` numbers, which may be changed in place."""
+        if not math.isnan(self.null):
+            stored[stored == self.null] = np.nan
+        if self.scale != 1 or self.zero != 0:
+            return stored * self.scale + self.zero
+        return stored
 
 
 @dataclass(frozen=True)
@@ -89,6 +101,9 @@ class Hdu:
         Offsets in bytes into the file, after any decompression.
     data_bytes
         The size of the data, with any heap but without the padding.
+    is_compressed
+        Whether it is an image in compressed tiles. Only the offsets and `data_bytes` then describe
+        the table that stores it.
     """
 
     header: Mapping[str, str]
@@ -101,6 +116,12 @@ class Hdu:
     header_start: int
     data_start: int
     data_bytes: int
+    is_compressed: bool = False
+
+    @property
+    def label(self) -> str:
+        """Its number and any name, for a message: "2 BEAM"."""
+        return f"{self.number} {self.keyword('EXTNAME')}".strip()
 
     @property
     def end(self) -> int:
@@ -160,12 +181,14 @@ class FitsFile:
         hdu_number = 0
         inherited: dict[str, str] = {}
         inherited_comments = ""
+        primary_axes: dict[str, str] = {}
         while cards := self._read_cards(position):
             keywords = _parse_keywords(cards)
             comments = _join_comments(cards)
+            axes = {} if "CTYPE1" in keywords else primary_axes
             try:
                 hdu = _describe_hdu(
-                    inherited | keywords,
+                    inherited | axes | keywords,
                     inherited_comments + comments,
                     hdu_number=hdu_number,
                     header_start=position,
@@ -177,6 +200,9 @@ class FitsFile:
             if hdu_number == 0:
                 inherited = _inherited_keywords(keywords, primary_has_data=has_data)
                 inherited_comments = "" if has_data else f"{comments}\n"
+                if has_data:
+                    names = filter(_AXIS_KEYWORDS.fullmatch, keywords)
+                    primary_axes = {name: inherited.pop(name) for name in names}
             if has_data:
                 self._require_size(hdu.data_start + hdu.data_bytes)
                 yield hdu
@@ -193,7 +219,7 @@ class FitsFile:
             hdu for hdu in hdus if wanted in (str(hdu.number), hdu.keyword("EXTNAME").casefold())
         ]
         if len(matches) != 1:
-            listed = ", ".join(f"{hdu.number} {hdu.keyword('EXTNAME')}".strip() for hdu in hdus)
+            listed = ", ".join(hdu.label for hdu in hdus)
             raise self.origin.error(
                 f"hdu = {choice!r} is not one of its HDUs with data, which are: {listed or 'none'}"
             )
@@ -212,6 +238,13 @@ class FitsFile:
         It reads `row_count` rows from `first_row` on, or by default all the remaining rows.
         """
         end_row = hdu.rows if row_count is None else first_row + row_count
+        if hdu.is_compressed:
+            self._file.seek(hdu.header_start)
+            size = hdu.end - hdu.header_start
+            extension = self._file.read(size).ljust(size, b"\0")  # the last padding may be missing
+            for strip in unpack_rows(extension, range(first_row, end_row), self.origin):
+                yield [column.scaling.apply(strip.astype(np.float64).ravel()) for column in columns]
+            return
         rows_per_block = max(1, _BLOCK_BYTES // hdu.row_bytes)
         self._file.seek(hdu.data_start + first_row * hdu.row_bytes)
         for row in range(first_row, end_row, rows_per_block):
@@ -301,12 +334,7 @@ class FitsFile:
                 values = stored.astype(np.float64).ravel()
         except ValueError:
             raise self.origin.error(f"column {column.name} contains text, not numbers") from None
-        scale, zero, null = column.scaling
-        if not math.isnan(null):
-            values[values == null] = np.nan
-        if scale != 1 or zero != 0:
-            values = values * scale + zero
-        return values
+        return column.scaling.apply(values)
 
     def _read_cards(self, position: int) -> list[str]:
         """Return the cards of the header at `position`, including END; none if no HDU is there."""
@@ -354,6 +382,11 @@ def number(text: str, default: float) -> float:
         return float(text.upper().replace("D", "E"))
     except ValueError:
         return default
+
+
+def has_units_from_zero(header: Mapping[str, str]) -> bool:
+    """Return whether a table numbers its units from TUNIT0, as TOAST does, and not from 1."""
+    return "TUNIT0" in header and f"TUNIT{header.get('TFIELDS')}" not in header
 
 
 def _padded_size(size: int) -> int:
@@ -407,6 +440,17 @@ def _describe_hdu(
         data_bytes += heap_bytes
 
     is_table = header.get("XTENSION", "").endswith("TABLE")
+    if is_table and header.get("ZIMAGE") == "T":
+        image = _describe_hdu(
+            image_header(header),
+            comments,
+            hdu_number=hdu_number,
+            header_start=header_start,
+            data_start=data_start,
+        )
+        if data_bytes and not image.data_bytes:
+            raise ValueError("ZNAXIS")
+        return replace(image, data_bytes=data_bytes, is_compressed=True)
     if is_table:
         columns = tuple(_table_columns(header, row_bytes))
     else:
@@ -430,6 +474,7 @@ def _describe_hdu(
 def _table_columns(header: Mapping[str, str], row_bytes: int) -> Iterator[Column]:
     """Yield the numeric columns of a binary or ASCII table, and skip those of other types."""
     offset = 0
+    unit_shift = 1 if has_units_from_zero(header) else 0
     for n in range(1, int(header["TFIELDS"]) + 1):
         # A binary format is like 1024E, with a repeat count. An ASCII one is like E15.7.
         tform = re.match(r"(\d*)([A-Z])(\d*)", header[f"TFORM{n}"].upper())
@@ -449,7 +494,7 @@ def _table_columns(header: Mapping[str, str], row_bytes: int) -> Iterator[Column
             raise ValueError(f"column {n} lies outside the row")
         if dtype and width:
             name = header.get(f"TTYPE{n}", "")
-            unit = header.get(f"TUNIT{n}", "")
+            unit = header.get(f"TUNIT{n - unit_shift}", "")
             scaling = _read_scaling(header, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
             yield Column(name, unit, dtype, repeat, offset, scaling)
         offset += width

@@ -1,7 +1,8 @@
 """Units of temperature and of noise, as headers and analysis files spell them."""
 
+import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from xmodal.storage.files import Origin
@@ -44,6 +45,29 @@ class NoiseUnit(NamedTuple):
     is_depth: bool
 
 
+class Amplitude(NamedTuple):
+    """The typical `size` of a file's values as they are written, and its usual range in µK."""
+
+    size: float
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of_sky(cls, size: float, component: str) -> "Amplitude":
+        """Return the amplitude of a map of the CMB that typically deviates from its mean by `size`.
+
+        The ranges run from a smooth map without noise to a noisy one with small pixels.
+        """
+        return cls(size, lowest=0.5 if component == "T" else 0.05, highest=500)
+
+    def excess(self, microkelvin: float) -> float:
+        """Return the factor by which it is outside its range, in a unit of so many µK; else 1."""
+        if not 0 < self.size < math.inf:
+            return 1
+        size = self.size * microkelvin
+        return max(self.lowest / size, size / self.highest, 1)
+
+
 def noise_unit(spelling: str) -> NoiseUnit | None:
     """Parse a unit such as (K_CMB)^2, uK-arcmin or uK^-2 sr^-1. Return None for anything else."""
     if "k" not in spelling.lower() or len(spelling) > _LONGEST_NOISE_UNIT:
@@ -59,6 +83,13 @@ def noise_unit(spelling: str) -> NoiseUnit | None:
     if inner is None or inner.power != 1:
         return None
     return inner._replace(power=-int(exponent) if reciprocal else int(exponent))
+
+
+def temperature_in(spelling: str) -> float | None:
+    """Return the size in µK of the K, mK or µK within a unit of noise: 1000 for mK arcmin."""
+    match = _PREFIXED_KELVIN.search(_respell_for_astropy(spelling))
+    unit = temperature_unit(match[0]) if match else None
+    return MICROKELVIN[unit] if unit else None
 
 
 def _respell_for_astropy(spelling: str) -> str:
@@ -132,38 +163,77 @@ def require_thermodynamic(unit: str, origin: Origin) -> None:
         )
 
 
-def amplitude_scale(header_unit: str, units: str | None, *, is_cmb: bool, origin: Origin) -> float:
+def overrules_header(
+    units: str, header_unit: str, header_scale: float, amplitude: Amplitude, origin: Origin
+) -> bool:
+    """Return whether the option `units` replaces another unit in a header, and warn if it does.
+
+    It does unless the values are more usual in `header_unit`, which is `header_scale` µK. That
+    exception lets one list mix files that need the option with files that state their own unit.
+    """
+    if amplitude.excess(header_scale) < amplitude.excess(MICROKELVIN[units]):
+        return False
+    origin.warn(
+        f'{origin.option("units")} = "{units}" overrules the unit {header_unit!r} in its header.',
+        code="units-overruled",
+    )
+    return True
+
+
+def amplitude_scale(
+    header_unit: str,
+    units: str | None,
+    *,
+    is_cmb: bool,
+    origin: Origin,
+    measure: Callable[[], Amplitude],
+) -> float:
     """Return the factor that converts a map or a_ℓm to µK, and note how it was chosen.
 
     Parameters
     ----------
     header_unit
-        The unit as the file spells it, which may be empty. It takes precedence if it is known.
+        The unit as the file spells it, which may be empty.
     units
-        The option of that name in the analysis file: a key of `MICROKELVIN`, or None.
+        The option of that name in the analysis file: a key of `MICROKELVIN`, or None. For a CMB
+        field it takes precedence, as `overrules_header` says.
     is_cmb
-        A CMB field must have a unit from one of the two. Any other field is left as it is
-        written if it has none.
+        A CMB field must have a unit from one of the two. Any other field keeps the unit of its
+        header, and is left as it is written if it has none.
+    measure
+        Reads the amplitude of the values. It is called only if the two units differ.
     """
     check_choice(units, MICROKELVIN, "units", origin)
     option = origin.option("units")
-    if unit := temperature_unit(header_unit):
-        overridden = f", not {option} = {units}" if units not in (None, unit) else ""
-        origin.note(f"units are {unit}, from the header{overridden}.", code="units-from-header")
-        return MICROKELVIN[unit]
-
-    if is_cmb:
+    unit = temperature_unit(header_unit)
+    scale = MICROKELVIN[unit] if unit else None
+    if is_cmb and not unit:
         require_thermodynamic(header_unit, origin)
-        for pattern, scale in _MICROKELVIN_OF_RARE_UNITS.items():
-            if re.fullmatch(pattern, _simplified(header_unit)):
-                is_sure = units is None or MICROKELVIN[units] == scale
-                origin.convert(f"its unit is {header_unit}, by the header.", is_sure=is_sure)
-                return scale
-        if units is None:
-            cause = "it states no units"
-            if is_stated(header_unit):
-                cause = f"its unit {header_unit!r} is not known"
-            raise origin.error(f'{cause}; set {option} to "K", "mK", "uK" or "dimensionless"')
+        scale = _size_of_rare_unit(header_unit)
+
+    if scale:
+        is_disputed = units is not None and MICROKELVIN[units] != scale
+        may_overrule = is_disputed and is_cmb
+        if (
+            units
+            and may_overrule
+            and overrules_header(units, header_unit, scale, measure(), origin)
+        ):
+            return MICROKELVIN[units]
+        evidence = "the header and the values" if may_overrule else "the header"
+        rejected = f", not {option} = {units}" if is_disputed else ""
+        if unit:
+            origin.note(f"units are {unit}, from {evidence}{rejected}.", code="units-from-header")
+        else:
+            fact = f"its unit is {header_unit}, by {evidence}{rejected}."
+            origin.convert(fact, is_sure=not is_disputed)
+        return scale
+
+    if is_cmb and units is None:
+        cause = "it states no units"
+        if is_stated(header_unit):
+            cause = f"its unit {header_unit!r} is not known"
+        raise origin.error(f'{cause}; set {option} to "K", "mK", "uK" or "dimensionless"')
 
     if is_stated(header_unit):
         outcome = f"{option} = {units} is used" if units else "values are read as written"
@@ -173,3 +243,11 @@ def amplitude_scale(header_unit: str, units: str | None, *, is_cmb: bool, origin
             code="unit-not-a-temperature",
         )
     return MICROKELVIN[units or "uK"]
+
+
+def _size_of_rare_unit(spelling: str) -> float | None:
+    """Return the size in µK of nK or of ΔT/T, in any spelling; None for another unit."""
+    for pattern, size in _MICROKELVIN_OF_RARE_UNITS.items():
+        if re.fullmatch(pattern, _simplified(spelling)):
+            return size
+    return None

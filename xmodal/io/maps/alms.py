@@ -4,9 +4,11 @@ A FITS file has one table for each field, with the columns index = ℓ² + ℓ +
 An array is in healpy's layout, with mmax = lmax.
 """
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +18,14 @@ from xmodal.core.types import CMB_FIELDS, Bools, Complexes, Floats, Ints
 from xmodal.io.arrays import Entry, array_rows, is_file, load_array, origin_of, peek_array
 from xmodal.io.fits import FitsFile, Hdu, open_fits
 from xmodal.io.fits_writing import TableHdu, ValuesWithUnit, escape_name, write_tables
-from xmodal.io.maps.pixel_table import FRAME_CODES, UNSEEN_THRESHOLD, shared_unit, stated_frame
-from xmodal.io.units import amplitude_scale, is_stated
+from xmodal.io.maps.pixel_table import (
+    FRAME_CODES,
+    UNSEEN_THRESHOLD,
+    note_unused_hdus,
+    shared_unit,
+    stated_frame,
+)
+from xmodal.io.units import Amplitude, amplitude_scale, is_stated
 from xmodal.remarks import Remark
 from xmodal.storage.files import Origin
 
@@ -96,7 +104,7 @@ def read_alm(
     lmax
         One for each field. The source must reach it, and the result is zero above it.
     units
-        The temperature unit, where a header states none.
+        The temperature unit. It overrules a header's, unless the values side with the header.
     key
         The key of the analysis file that names the source, for messages.
     """
@@ -159,12 +167,38 @@ def _find_sources(
     field_sources = []
     for field, field_lmax, (origin, data) in zip(fields, lmax, locations, strict=True):
         header_unit = _header_unit(data) if isinstance(data, Hdu) else ""
-        scale = amplitude_scale(header_unit, units, is_cmb=field in CMB_FIELDS, origin=origin)
+        measure = partial(_measure_amplitude, origin, header_unit, fields, locations)
+        is_cmb = field in CMB_FIELDS
+        scale = amplitude_scale(header_unit, units, is_cmb=is_cmb, origin=origin, measure=measure)
         field_source = _FieldSource(origin, field, data, field_lmax, scale)
         if not isinstance(data, Hdu):
             _require_lmax(alm_lmax(len(data)), field_source)
         field_sources.append(field_source)
     return field_sources
+
+
+def _measure_amplitude(
+    origin: Origin, unit: str, fields: Sequence[str], locations: Sequence[_Location]
+) -> Amplitude:
+    """Return the rms of a field that speaks for all those of the CMB in one file and one `unit`.
+
+    It is the first of T, E and B among the `fields`, which are at these `locations`.
+    """
+    tables = {
+        field: data
+        for field, (field_origin, data) in zip(fields, locations, strict=True)
+        if field_origin == origin and isinstance(data, Hdu) and _header_unit(data) == unit
+    }
+    witness = next(field for field in CMB_FIELDS if field in tables)
+    hdu = tables[witness]
+    power = 0.0
+    with open_fits(origin) as file:
+        for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
+            ell, m = _ell_and_m(index, origin)
+            with np.errstate(over="ignore"):
+                squares = np.where(m > 0, 2, 1) * (real**2 + imaginary**2)
+                power += float(squares[ell >= 2].sum())
+    return Amplitude.of_sky(math.sqrt(power / (4 * math.pi)), witness)
 
 
 def _header_unit(hdu: Hdu) -> str:
@@ -186,19 +220,30 @@ def _locate_fields(
     if entry.columns or (array is not None and entry.hdu is not None):
         raise origin.error("a_ℓm are chosen by hdu, and only from a FITS file")
     if array is None:
-        return [_Location(origin, hdu) for hdu in _hdus_of_fields(origin, entry.hdu, fields)]
+        with open_fits(origin) as file:
+            available = file.chosen(entry.hdu)
+        hdus = _hdus_of_fields(available, entry.hdu, fields, origin)
+        _note_unused(available, hdus, origin)
+        return [_Location(origin, hdu) for hdu in hdus]
     if load_arrays and is_file(entry.file):
         array = load_array(origin)
     rows = _split_fields(array, origin)
     return [_Location(origin, rows[n]) for n in _positions_of_fields(len(rows), fields, origin)]
 
 
+def _note_unused(available: Sequence[Hdu], used: Sequence[Hdu], origin: Origin) -> None:
+    """Note the HDUs that are not `used`, and any columns after index, real and imag."""
+    note_unused_hdus([hdu for hdu in available if hdu not in used], origin)
+    names = dict.fromkeys(column.name for hdu in used for column in hdu.columns[3:])
+    if names:
+        origin.note(f"columns not used: {', '.join(names)}.", code="columns-unused")
+
+
 def _hdus_of_fields(
-    origin: Origin, hdu_choice: int | str | None, fields: Sequence[str]
+    available: Sequence[Hdu], hdu_choice: int | str | None, fields: Sequence[str], origin: Origin
 ) -> list[Hdu]:
     """Return the HDU of each field: the user's choice, or else by name, or else by position."""
-    with open_fits(origin) as file:
-        hdus = [hdu for hdu in file.chosen(hdu_choice) if _is_alm_table(hdu)]
+    hdus = [hdu for hdu in available if _is_alm_table(hdu)]
     if not hdus:
         raise origin.error("it is not a table of index, real and imag; maps belong under maps")
     names = [_field_name(hdu, fields) for hdu in hdus]
@@ -228,7 +273,10 @@ def _hdus_of_fields(
     for field in fields:
         if names.count(field) != 1:
             listed = ", ".join(name or "unnamed" for name in names)
-            raise origin.error(f"its HDUs are {listed}; exactly one must have EXTNAME = {field}")
+            raise origin.error(
+                f"its HDUs are {listed}; exactly one must have EXTNAME = {field}, or else choose "
+                f"one, as in {{ {field} = {{ file = ..., hdu = 1 }} }}"
+            )
     return [hdus[names.index(field)] for field in fields]
 
 

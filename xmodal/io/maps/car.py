@@ -36,7 +36,7 @@ def describe_images(hdus: Sequence[Hdu], origin: Origin) -> PixelTable:
     """Describe the CAR images of a FITS file as columns of pixels.
 
     The columns are the planes of the first HDU. If that has only one plane, they are instead all
-    the HDUs that have the same shape, pixels and frame.
+    the HDUs that have the same shape, pixels and frame. The rest are its `unused_hdus`.
     """
     first = hdus[0]
     shape = _image_shape(first)
@@ -54,6 +54,7 @@ def describe_images(hdus: Sequence[Hdu], origin: Origin) -> PixelTable:
         names = _plane_names(first, shape)
         if names in _USUAL_PLANE_NAMES.values():
             origin.note(f"its planes are read as {', '.join(names)}.", code="planes-assumed")
+    used = {plane.hdu.number for plane in planes}
     return PixelTable(
         origin,
         geometry.car,
@@ -62,6 +63,7 @@ def describe_images(hdus: Sequence[Hdu], origin: Origin) -> PixelTable:
         blocks=partial(_read_image_blocks, origin, planes),
         hdu=first,
         coordinates=stated_frame(first, origin) or geometry.frame,
+        unused_hdus=tuple(hdu for hdu in hdus if hdu.number not in used),
     )
 
 

@@ -5,11 +5,20 @@ of another field.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache, partial
+
+import numpy as np
 
 from xmodal.io.maps.pixel_table import PixelTable
-from xmodal.io.maps.weight_forms import column_kind
-from xmodal.io.units import amplitude_scale, check_choice, is_stated, require_thermodynamic
+from xmodal.io.maps.weight_forms import column_kind, hdu_kind
+from xmodal.io.units import (
+    Amplitude,
+    amplitude_scale,
+    check_choice,
+    is_stated,
+    require_thermodynamic,
+)
 
 STOKES = ("T", "Q", "U")
 CMB_COMPONENTS = (*STOKES, "E", "B")
@@ -85,7 +94,7 @@ def infer_column(table: PixelTable, component: str, components: Sequence[str]) -
         return order.index(component)
 
     reason = " (E and B need Q and U)" if component in ("Q", "U") else ""
-    raise origin.error(
+    raise table.error(
         f"it has no single column for {component}{reason}; its columns are "
         f'{table.list_columns()}. Choose one, as in {{ file = "x.fits", column = 1 }}, or give one '
         f'file per field, as in {{ {component} = "x.fits" }}'
@@ -119,25 +128,82 @@ def _may_provide(table: PixelTable, column: int, component: str) -> bool:
     return component == "T" or not table.matching("ISTOKES")
 
 
-def component_scale(
-    table: PixelTable, component: str, column: int, *, units: str | None, polarisation: str | None
-) -> float:
-    """Return the factor that converts a `column` to µK, and for U to HEALPix's sign.
+def report_unread(table: PixelTable, columns: Mapping[str, int]) -> None:
+    """Note the HDUs beside the `columns` of a sky, and warn of any that could provide them too."""
+    used_names = {table.names[column] for column in columns.values()}
+    named_components = [name for name, column in columns.items() if column in table.named(name)]
+    is_lone_column = len(table.names) == 1 and not named_components
+    rivals = []
+    for other in table.other_maps:
+        has_same_name = not used_names.isdisjoint(other.names)
+        has_component = any(other.named(name) for name in named_components)
+        has_any_sky = any(column_kind(name) is None for name in other.names)
+        could_provide = has_same_name or has_component or (is_lone_column and has_any_sky)
+        if could_provide and not hdu_kind(other):
+            rivals.append(other)
+    table.report_unused_hdus(", ".join(columns), rivals)
 
-    `units` and `polarisation` are the user's options, for a header that does not state them.
+
+def warn_if_not_a_sky(table: PixelTable) -> None:
+    """Warn if the header of a map that is read as a sky says that it is something else."""
+    if hdu_kind(table):
+        table.origin.warn(
+            f"it is read as a sky, though its header calls it {table.keyword('BTYPE', 'EXTNAME')}.",
+            code="role-contradicted",
+        )
+    if table.keyword("WEIGHTED") == "T":  # as the South Pole Telescope's software writes
+        table.origin.warn(
+            "its header has WEIGHTED = T, so it is the sky times its weights; divide them out.",
+            code="role-contradicted",
+        )
+
+
+def component_scales(
+    table: PixelTable, columns: Mapping[str, int], *, units: str | None, polarisation: str | None
+) -> list[float]:
+    """Return the factor that converts each component's column to µK, and U to HEALPix's sign.
+
+    `units` and `polarisation` are the user's options.
     """
     origin = table.origin
     check_choice(polarisation, ("cosmo", "iau"), "polarisation", origin)
-    is_cmb = component in CMB_COMPONENTS
-    if is_cmb:
-        require_thermodynamic(table.keyword("TEMPTYPE"), origin)
-    header_unit = table.units[column]
-    if component in STOKES and not is_stated(header_unit):
-        header_unit = _unit_of_any_stokes(table)  # some files give a unit for I alone
-    scale = amplitude_scale(header_unit, units, is_cmb=is_cmb, origin=origin)
-    if component == "U" and _has_iau_convention(table, polarisation):
-        return -scale
-    return scale
+    measure = cache(partial(_measure_amplitude, table, columns))
+    scales = []
+    for component, column in columns.items():
+        is_cmb = component in CMB_COMPONENTS
+        if is_cmb:
+            require_thermodynamic(table.keyword("TEMPTYPE"), origin)
+        header_unit = _header_unit(table, component, column)
+        scale = amplitude_scale(
+            header_unit, units, is_cmb=is_cmb, origin=origin, measure=partial(measure, header_unit)
+        )
+        is_flipped = component == "U" and _has_iau_convention(table, polarisation)
+        scales.append(-scale if is_flipped else scale)
+    return scales
+
+
+def _header_unit(table: PixelTable, component: str, column: int) -> str:
+    """Return the unit that a header gives a component's `column`, which may be empty."""
+    if component in STOKES and not is_stated(table.units[column]):
+        return _unit_of_any_stokes(table)  # some files give a unit for I alone
+    return table.units[column]
+
+
+def _measure_amplitude(table: PixelTable, columns: Mapping[str, int], unit: str) -> Amplitude:
+    """Return the amplitude of one column that speaks for all those of the CMB in this `unit`.
+
+    It is that of T if the file has one, even if T is not among the `columns` in use.
+    """
+    spare_columns = [column for column in table.named("T") if column not in columns.values()]
+    witnesses = dict(zip("T", spare_columns, strict=False)) | dict(columns)
+    component = next(
+        name
+        for name in in_stokes_order(witnesses)
+        if name in CMB_COMPONENTS and _header_unit(table, name, witnesses[name]) == unit
+    )
+    (sample,) = table.sample([witnesses[component]])
+    deviation = np.median(np.abs(sample - np.median(sample)))
+    return Amplitude.of_sky(float(deviation), component)
 
 
 def _unit_of_any_stokes(table: PixelTable) -> str:
@@ -152,18 +218,19 @@ def _unit_of_any_stokes(table: PixelTable) -> str:
 def _has_iau_convention(table: PixelTable, polarisation: str | None) -> bool:
     """Return whether U has the IAU's sign, which is the opposite of HEALPix's ("cosmo").
 
-    The header or the user's option `polarisation` may say, and must not contradict each other.
-    If neither does, HEALPix's sign is assumed, with a remark.
+    The user's option `polarisation` decides, or else the header. If neither says, HEALPix's sign is
+    assumed, with a remark.
     """
     origin = table.origin
     option = origin.option("polarisation")
     written = table.polarisation_convention
     if convention := _CONVENTION_OF_KEYWORD.get(written):
         if polarisation not in (None, convention):
-            raise origin.error(
-                f'{option} is "{polarisation}" but the header says POLCCONV = {written}; '
-                "remove the key"
+            origin.warn(
+                f'{option} = "{polarisation}" overrules POLCCONV = {written} in its header.',
+                code="polarisation-overruled",
             )
+            return polarisation == "iau"
         if convention == "iau":
             origin.note("POLCCONV is IAU, so the sign of U is flipped.", code="u-sign-flipped")
         return convention == "iau"

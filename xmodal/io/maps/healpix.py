@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Floats, Ints
 from xmodal.io.arrays import array_rows, load_array
-from xmodal.io.fits import Column, Hdu, number, open_fits
+from xmodal.io.fits import Column, Hdu, has_units_from_zero, number, open_fits
 from xmodal.io.fits_writing import TableHdu, ValuesWithUnit, write_tables
 from xmodal.io.maps.pixel_table import FRAME_CODES, Block, PixelTable, shared_unit, stated_frame
 from xmodal.io.units import is_stated
@@ -22,6 +23,7 @@ _UNSEEN = -1.6375e30  # HEALPix's mark of an unobserved pixel
 _HIGHEST_NSIDE = 2**14
 _STOKES_COLUMN_NAMES = {"T": "I_STOKES", "Q": "Q_STOKES", "U": "U_STOKES"}
 _ORDERING_OF_KEYWORD = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
+_ROWS_TO_TELL_AN_INDEX = 64
 _MOST_COLUMNS = 11  # in an array (pixel, column); even nside 1 has more pixels than this
 
 
@@ -78,10 +80,11 @@ def describe_array(
 def describe_table(hdu: Hdu, origin: Origin, ordering: str | None) -> PixelTable:
     """Describe a HEALPix FITS table: of the whole sky, or of the pixels in its first column.
 
-    `ordering` is the user's. It is needed if the header states none, and must not contradict it.
+    `ordering` is the user's. It is needed if the header states none, and otherwise overrules it.
     """
-    if hdu.keyword("ZIMAGE"):
-        raise origin.error("it is a tile-compressed image; unpack it with funpack")
+    if hdu.keyword("ZTABLE") == "T":
+        raise origin.error("it is a tile-compressed table; unpack it with funpack")
+    hdu = _without_false_index_scheme(hdu, origin)
     columns = _value_columns(hdu)
     if not columns:
         raise origin.error("its table has no column of numbers")
@@ -89,7 +92,13 @@ def describe_table(hdu: Hdu, origin: Origin, ordering: str | None) -> PixelTable
     if [name.lower() for name in names[-2:]] == ["real", "imag"]:
         raise origin.error("it contains a_ℓm, not a map; list it under alms")
     nside = _nside_of_table(hdu, origin)
-    ordering = _ordering_of_table(hdu, ordering, origin)
+    header_ordering = _ordering_in_header(hdu, origin, is_needed=ordering is None)
+    ordering = ordering or header_ordering
+    if has_units_from_zero(hdu.header):
+        origin.note(
+            "its units are numbered from TUNIT0, so each is taken for the next column.",
+            code="units-numbered-from-zero",
+        )
     units = tuple(column.unit if is_stated(column.unit) else shared_unit(hdu) for column in columns)
     return PixelTable(
         origin,
@@ -100,6 +109,7 @@ def describe_table(hdu: Hdu, origin: Origin, ordering: str | None) -> PixelTable
         hdu=hdu,
         coordinates=stated_frame(hdu, origin),
         ordering=ordering,
+        overruled_ordering=header_ordering if header_ordering != ordering else None,
     )
 
 
@@ -160,6 +170,31 @@ def _has_index_column(hdu: Hdu) -> bool:
     return hdu.keyword("INDXSCHM").upper() == "EXPLICIT" or first_name in ("PIXEL", "PIXELS", "PIX")
 
 
+def _without_false_index_scheme(hdu: Hdu, origin: Origin) -> Hdu:
+    """Return `hdu`, with INDXSCHM made IMPLICIT if it is a whole map that lists no pixels."""
+    if hdu.keyword("INDXSCHM").upper() != "EXPLICIT" or not hdu.columns:
+        return hdu
+    implicit = replace(hdu, header={**hdu.header, "INDXSCHM": "IMPLICIT"})
+    pixel_count = hdu.rows * hdu.columns[0].repeat
+    nside = number(hdu.keyword("NSIDE"), 0)
+    if _has_index_column(implicit) or not 0 < nside <= _HIGHEST_NSIDE:
+        return hdu
+    if pixel_count != 12 * nside**2:
+        return hdu
+    with open_fits(origin) as file:
+        row_count = min(hdu.rows, _ROWS_TO_TELL_AN_INDEX)
+        (first_values,) = next(file.blocks(hdu, hdu.columns[:1], row_count=row_count))
+    are_distinct = len(np.unique(first_values)) == len(first_values)
+    if are_distinct and _are_pixel_numbers(first_values, pixel_count):
+        return hdu
+    origin.note(
+        "INDXSCHM is EXPLICIT, but it has a row for every pixel and no column of pixel numbers, so "
+        "it is read as a whole map.",
+        code="index-scheme-ignored",
+    )
+    return implicit
+
+
 def _value_columns(hdu: Hdu) -> tuple[Column, ...]:
     """Return the numeric columns of a table, without any that lists its pixels."""
     return hdu.columns[1:] if _has_index_column(hdu) else hdu.columns
@@ -189,18 +224,17 @@ def _nside_of_table(hdu: Hdu, origin: Origin) -> int:
     return nside
 
 
-def _ordering_of_table(hdu: Hdu, user_ordering: str | None, origin: Origin) -> str | None:
-    """Return the ordering that the header or else the user states. Refuse a contradiction."""
+def _ordering_in_header(hdu: Hdu, origin: Origin, *, is_needed: bool) -> str | None:
+    """Return the ordering that a header states, if any. Refuse an unknown one if it is needed."""
     written = hdu.keyword("ORDERING").upper()
-    header_ordering = _ORDERING_OF_KEYWORD.get(written)
-    if header_ordering is None and is_stated(written):
-        raise origin.error(f"ORDERING = {written} is not read; save the map as RING or NESTED")
-    if header_ordering and user_ordering and header_ordering != user_ordering:
-        option = origin.option("ordering")
-        raise origin.error(
-            f'{option} is "{user_ordering}" but the header says {written}; remove the key'
-        )
-    return header_ordering or user_ordering
+    ordering = _ORDERING_OF_KEYWORD.get(written)
+    is_multi_resolution = written.startswith("NUNIQ")
+    if ordering is None and is_stated(written) and (is_needed or is_multi_resolution):
+        remedy = "save the map as RING or NESTED"
+        if not is_multi_resolution:
+            remedy += f", or set {origin.option('ordering')} if it is one of them"
+        raise origin.error(f"ORDERING = {written} is not read; {remedy}")
+    return ordering
 
 
 def _read_table_blocks(
@@ -244,6 +278,14 @@ def _read_table_blocks(
 
 def _as_pixel_numbers(index: Floats, pixel_count: int, origin: Origin) -> Ints:
     """Return the index column of a partial sky as integers, if all are pixels of the map."""
-    if not ((index >= 0) & (index < pixel_count) & (index == np.round(index))).all():
-        raise origin.error("its first column is not pixel numbers at this NSIDE")
+    if not _are_pixel_numbers(index, pixel_count):
+        raise origin.error(
+            "its first column is not pixel numbers at this NSIDE, as its name or "
+            "INDXSCHM = EXPLICIT says it is; correct the header"
+        )
     return index.astype(np.int64)
+
+
+def _are_pixel_numbers(values: Floats, pixel_count: int) -> bool:
+    """Return whether all `values` are whole numbers from 0 to below `pixel_count`."""
+    return bool(((values >= 0) & (values < pixel_count) & (values == np.round(values))).all())

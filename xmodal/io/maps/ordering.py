@@ -11,6 +11,7 @@ _SAMPLE_COUNT = 2**16
 _LOWEST_NSIDE = 4
 # A map is at least this many times as rough in the wrong ordering; more at any nside above 8.
 _DECISIVE_RATIO = 2
+_RATIO_OF_BANDS = 10  # by which a map of whole rings is smoother along them, at least
 
 
 class OrderingVerdict(Enum):
@@ -26,7 +27,9 @@ def is_power_of_two(nside: int) -> bool:
     return nside.bit_count() == 1
 
 
-def judge_ordering(values: Floats, nside: int, *, read_as: str) -> OrderingVerdict:
+def judge_ordering(
+    values: Floats, nside: int, *, read_as: str, ratio: float = _DECISIVE_RATIO
+) -> OrderingVerdict:
     """Decide whether a map was read in the right ordering, in which it would be far smoother.
 
     The differences between neighbouring pixels are compared with what they would be had the file
@@ -38,6 +41,8 @@ def judge_ordering(values: Floats, nside: int, *, read_as: str) -> OrderingVerdi
         The map after reading, and so in RING order, shape (pixel,).
     read_as
         "ring" or "nested": the ordering that its file was taken to have.
+    ratio
+        How many times as rough it must be in one ordering as in the other.
     """
     if nside < _LOWEST_NSIDE or not is_power_of_two(nside):
         return OrderingVerdict.UNDECIDED
@@ -53,9 +58,10 @@ def judge_ordering(values: Floats, nside: int, *, read_as: str) -> OrderingVerdi
     roughness_along_rings = _mean_difference(values[pixels], values[pixels - 1])
     is_zonal = roughness_along_rings < other_roughness / 2
 
-    if roughness > _DECISIVE_RATIO * other_roughness and not is_zonal:
+    if roughness > ratio * other_roughness and not is_zonal:
         return OrderingVerdict.WRONG
-    if other_roughness > _DECISIVE_RATIO * roughness:
+    has_bands = _RATIO_OF_BANDS * roughness_along_rings < min(roughness, other_roughness)
+    if other_roughness > ratio * roughness or has_bands:
         return OrderingVerdict.RIGHT
     return OrderingVerdict.UNDECIDED
 

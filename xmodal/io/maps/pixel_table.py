@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ UNSEEN_THRESHOLD = 1e20
 """Larger magnitudes are HEALPix's UNSEEN (−1.6375e30), even if rounded, rescaled or negated."""
 
 _BAD_DATA_TOLERANCE = 1e-6  # relative
+_SAMPLED_PIXELS = 2**16
 _FRAME_PATTERNS = {
     "galactic": r"G|GAL.*",
     "equatorial": r"C|Q|CEL.*|EQU.*|ICRS|FK5|J2000|RA.?DEC",
@@ -63,6 +64,14 @@ class PixelTable:
         "galactic", "equatorial" or "ecliptic", if it is stated.
     ordering
         "ring" or "nested", if it is stated for a HEALPix map. `read` always returns RING.
+    overruled_ordering
+        The ordering in the header, if the user has stated the other.
+    unused_hdus
+        The file's other HDUs with data, unless the user has chosen one.
+    other_maps
+        The tables of those `unused_hdus` that are maps too. Their remarks go nowhere.
+    uncropped
+        The pixelisation of the file, if `onto` has replaced it.
     """
 
     origin: Origin
@@ -73,6 +82,10 @@ class PixelTable:
     hdu: Hdu | None = None
     coordinates: str | None = None
     ordering: str | None = None
+    overruled_ordering: str | None = None
+    unused_hdus: tuple[Hdu, ...] = ()
+    other_maps: tuple["PixelTable", ...] = ()
+    uncropped: Pixelisation | None = None
 
     @property
     def comments(self) -> str:
@@ -124,11 +137,35 @@ class PixelTable:
 
     def column_error(self, cause: str) -> Exception:
         """Return an error that states `cause` and asks the user to choose a column."""
-        # The column of a sky map is given inside its entry, and has no key of its own.
-        option = "column" if self.origin.key.endswith("maps") else self.origin.option("column")
-        return self.origin.error(
-            f"{cause}; set {option} to a number or name among: {self.list_columns()}"
-        )
+        option = self._option("column")
+        return self.error(f"{cause}; set {option} to a number or name among: {self.list_columns()}")
+
+    def error(self, cause: str) -> Exception:
+        """Return an error that states `cause`, and names any other maps that the file has."""
+        if self.other_maps:
+            cause += (
+                f". Only its first map was tried; {self._option('hdu')} chooses another HDU: "
+                f"{_list_hdus(self.other_maps)}"
+            )
+        return self.origin.error(cause)
+
+    def note_unused_columns(self, used: Collection[int]) -> None:
+        """Note the columns other than those that are `used`, if there are any."""
+        unused = [
+            name or str(column + 1) for column, name in enumerate(self.names) if column not in used
+        ]
+        if unused:
+            self.origin.note(f"columns not used: {', '.join(unused)}.", code="columns-unused")
+
+    def report_unused_hdus(self, role: str, rivals: Sequence["PixelTable"]) -> None:
+        """Note the unused HDUs, and warn of those `rivals` that could as well have this `role`."""
+        if self.hdu and rivals:
+            self.origin.warn(
+                f"{role} is read from HDU {self.hdu.label}, but could also be in HDU "
+                f"{_list_hdus(rivals)}; set {self._option('hdu')} to choose, by field if need be.",
+                code="hdu-in-doubt",
+            )
+        note_unused_hdus(self.unused_hdus, self.origin)
 
     def list_columns(self) -> str:
         """Return the numbers and names of the columns for a message: "1 I_STOKES, 2 TMASK"."""
@@ -140,7 +177,7 @@ class PixelTable:
         Otherwise return it unchanged.
         """
         if isinstance(target, Car) and target.shares_lattice(self.pixelisation):
-            return replace(self, pixelisation=target)
+            return replace(self, pixelisation=target, uncropped=self.uncropped or self.pixelisation)
         return self
 
     def read(self, columns: Sequence[int], scales: Sequence[float], dtype: type) -> list[Floats]:
@@ -150,18 +187,52 @@ class PixelTable:
         header's BAD_DATA. A column may be listed twice, and is then still read only once.
         """
         pixel_count = self.pixelisation.grid.pixels
-        bad_value = number(self.keyword("BAD_DATA"), math.nan)
         maps: list[Floats] = [np.full(pixel_count, np.nan, dtype) for _ in columns]
-        distinct_columns = list(dict.fromkeys(columns))
-        for block in self.blocks(distinct_columns, self.pixelisation):
+        for block in self._observed_blocks(columns, self.pixelisation):
+            for output, column, scale in zip(maps, columns, scales, strict=True):
+                if column == block.column:
+                    output[block.pixels] = block.values * scale
+        return maps
+
+    def sample(self, columns: Sequence[int]) -> list[Floats]:
+        """Return some observed values other than 0 from all over each of `columns`, unscaled.
+
+        The sample does not depend on any cropping. A column without such values gives one zero.
+        """
+        pixelisation = self.uncropped or self.pixelisation
+        step = max(pixelisation.grid.pixels // _SAMPLED_PIXELS, 1)
+        parts: dict[int, list[Floats]] = {column: [] for column in columns}
+        for column, _, values in self._observed_blocks(columns, pixelisation):
+            usable = values[np.abs(values) > 0]
+            if usable.size:
+                parts[column].append(usable[::step].copy())
+        return [np.concatenate(parts[column] or [np.zeros(1)]) for column in columns]
+
+    def _observed_blocks(self, columns: Sequence[int], target: Pixelisation) -> Iterator[Block]:
+        """Yield the blocks of each distinct one of `columns`, with NaN where it is unobserved."""
+        bad_value = number(self.keyword("BAD_DATA"), math.nan)
+        for block in self.blocks(list(dict.fromkeys(columns)), target):
             values = block.values
             values[~(np.abs(values) < UNSEEN_THRESHOLD)] = np.nan
             if abs(bad_value) < UNSEEN_THRESHOLD:
                 values[np.abs(values - bad_value) <= _BAD_DATA_TOLERANCE * abs(bad_value)] = np.nan
-            for output, column, scale in zip(maps, columns, scales, strict=True):
-                if column == block.column:
-                    output[block.pixels] = values * scale
-        return maps
+            yield block
+
+    def _option(self, name: str) -> str:
+        """Return the key of `column` or `hdu`. For a sky it is inside the entry, and so is bare."""
+        return name if self.origin.key.endswith("maps") else self.origin.option(name)
+
+
+def note_unused_hdus(hdus: Sequence[Hdu], origin: Origin) -> None:
+    """Note that these `hdus` of a file, if there are any, are not read for the key of `origin`."""
+    if hdus:
+        labels = ", ".join(hdu.label for hdu in hdus)
+        origin.note(f"HDUs not used for {origin.key}: {labels}.", code="hdus-unused")
+
+
+def _list_hdus(tables: Sequence[PixelTable]) -> str:
+    """Return the HDUs of `tables` with their columns, for a message: "2 POL (1 Q, 2 U)"."""
+    return ", ".join(f"{table.hdu.label} ({table.list_columns()})" for table in tables if table.hdu)
 
 
 def stated_frame(hdu: Hdu, origin: Origin) -> str | None:

@@ -1,10 +1,13 @@
 """The entry point to any file or array of pixels, which chooses a reader by the content."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from xmodal.core.grids.pixels import Healpix
+from xmodal.errors import InputError
 from xmodal.io.arrays import is_file, origin_of, peek_array
-from xmodal.io.fits import open_fits
+from xmodal.io.fits import Hdu, open_fits
 from xmodal.io.maps.car import describe_enmap, describe_images
 from xmodal.io.maps.healpix import describe_array, describe_table
 from xmodal.io.maps.ordering import is_power_of_two
@@ -33,7 +36,7 @@ def open_pixels(
     hdu
         The number or name of an HDU. By default the first table, or image with a WCS, is used.
     ordering
-        "ring" or "nested", where the source does not say. Arrays are RING by default.
+        "ring" or "nested", which overrules a header. Arrays are RING by default.
     need_ordering
         Whether to refuse a HEALPix table of unknown ordering. Pass False only if its pixels are
         not going to be read.
@@ -62,13 +65,47 @@ def _describe_fits(
 ) -> PixelTable:
     """Describe a FITS file as a HEALPix table or as CAR images, whichever comes first in it."""
     with open_fits(origin) as file:
-        hdus = [hdu for hdu in file.chosen(hdu_choice) if hdu.is_table or hdu.keyword("CTYPE1")]
-    if not hdus:
+        hdus = file.chosen(hdu_choice)
+    candidates = [hdu for hdu in hdus if hdu.is_table or hdu.keyword("CTYPE1")]
+    if not candidates:
         raise origin.error("it contains no HEALPix table, and no image with a WCS (CTYPE1)")
-    if not hdus[0].is_table:
-        return describe_images([hdu for hdu in hdus if not hdu.is_table], origin)
-    table = describe_table(hdus[0], origin, ordering)
-    if need_ordering and not table.ordering:
+    try:
+        table = _describe_first(candidates, origin, ordering)
+    except InputError as error:
+        if len(candidates) == 1:
+            raise
+        labels = ", ".join(hdu.label for hdu in candidates[1:])
+        raise InputError(
+            f"{error}. That is HDU {candidates[0].label}; hdu chooses another: {labels}"
+        ) from None
+    if need_ordering and isinstance(table.pixelisation, Healpix) and not table.ordering:
         option = origin.option("ordering")
         raise origin.error(f'its header has no ORDERING; set {option} to "ring" or "nested"')
-    return table
+
+    used = {candidates[0].number}
+    if not candidates[0].is_table:
+        images = [hdu for hdu in candidates if not hdu.is_table]
+        used = {hdu.number for hdu in images if hdu not in table.unused_hdus}
+    other_maps = _describe_others([hdu for hdu in candidates if hdu.number not in used], table)
+    unused_hdus = tuple(hdu for hdu in hdus if hdu.number not in used)
+    return replace(table, unused_hdus=unused_hdus, other_maps=tuple(other_maps))
+
+
+def _describe_first(hdus: Sequence[Hdu], origin: Origin, ordering: str | None) -> PixelTable:
+    """Describe the first of `hdus`: a HEALPix table, or an image with any that go with it."""
+    if hdus[0].is_table:
+        return describe_table(hdus[0], origin, ordering)
+    return describe_images([hdu for hdu in hdus if not hdu.is_table], origin)
+
+
+def _describe_others(hdus: Sequence[Hdu], first: PixelTable) -> Iterator[PixelTable]:
+    """Describe each of `hdus` that is a map, as the `first` of its file is."""
+    for hdu in hdus:
+        try:
+            table = _describe_first([hdu], Origin(first.origin.url), None)
+        except InputError:
+            continue
+        # A table of a beam may have 12 n² rows by chance.
+        is_declared = not hdu.is_table or hdu.keyword("NSIDE", "ORDERING")
+        if is_declared or table.pixelisation == first.pixelisation:
+            yield table

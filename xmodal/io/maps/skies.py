@@ -8,22 +8,29 @@ import numpy as np
 
 from xmodal.core.grids.pixels import Car, Pixelisation
 from xmodal.core.types import POLARISATION, Floats
+from xmodal.errors import InputError
 from xmodal.io.arrays import Entry
 from xmodal.io.fits_writing import ValuesWithUnit
 from xmodal.io.maps.car import write_car
 from xmodal.io.maps.components import (
     CMB_COMPONENTS,
     columns_from_user,
-    component_scale,
+    component_scales,
     in_stokes_order,
     infer_column,
+    report_unread,
+    warn_if_not_a_sky,
 )
 from xmodal.io.maps.healpix import write_healpix
-from xmodal.io.maps.pixel_table import FRAME_CODES, PixelTable
+from xmodal.io.maps.ordering import OrderingVerdict, judge_ordering
+from xmodal.io.maps.pixel_table import FRAME_CODES, PixelTable, note_unused_hdus
 from xmodal.io.maps.pixels import open_pixels
 from xmodal.io.units import check_choice
 from xmodal.remarks import Remark
 from xmodal.storage.files import Origin
+
+# Noise hides much of a sky's smoothness, so this little is enough to side with the user's ordering.
+_RATIO_TO_OVERRULE_ORDERING = 1.1
 
 
 @dataclass(frozen=True)
@@ -40,12 +47,15 @@ class SkyInfo:
         What was inferred or assumed about the files.
     stokes
         False if E or B is given as a scalar map, rather than as Q and U.
+    is_nested
+        Whether any of its files is NESTED.
     """
 
     pixelisations: Mapping[str, Pixelisation]
     coordinates: str | None
     notes: tuple[Remark, ...]
     stokes: bool
+    is_nested: bool
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,13 @@ class _Input(NamedTuple):
 
     entry: Any
     components: list[str] | None
+
+
+class _Columns(NamedTuple):
+    """The column of each component that one `table` provides."""
+
+    table: PixelTable
+    columns: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -113,7 +130,8 @@ def read_sky(
     key
         The key of the analysis file that names the source, for messages.
     units, polarisation, ordering
-        The options of the analysis file, for a header that does not state them.
+        The options of the analysis file. Each overrules a header, with a warning, unless the values
+        side with the header.
     onto
         Images of the same pixels are cropped or padded to this one, or else to the first.
     """
@@ -128,7 +146,9 @@ def read_sky(
             components[name] = values
     # The remarks on the headers come first, and then those that reading has added.
     notes = tuple(dict.fromkeys([*info.notes, *_collect_notes(selections)]))
-    return SkyMap(info.pixelisations, info.coordinates, notes, info.stokes, components)
+    return SkyMap(
+        info.pixelisations, info.coordinates, notes, info.stokes, info.is_nested, components
+    )
 
 
 def write_map(
@@ -161,7 +181,8 @@ def _select_columns(
 ) -> list[_Selection]:
     """Open each file or array of a sky, and find the column and the scale of each component.
 
-    No pixels are read. The parameters are those of `read_sky`.
+    Pixels are read only where an option contradicts a header. The parameters are those of
+    `read_sky`.
     """
     if isinstance(source, Mapping):
         inputs = _inputs_of_mapping(source, fields, Origin("the table of maps", key))
@@ -170,25 +191,95 @@ def _select_columns(
 
     selections: list[_Selection] = []
     for given, components in inputs:
-        entry = Entry.of(given)
-        table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
-        if onto:
-            table = table.onto(onto)
-        elif selections:
-            table = _fit_to_first_image(table, selections[0])
-        if components is None:
-            has_scalar_maps = all(table.named(field) for field in fields if field in POLARISATION)
-            components = _components_of_fields(fields, scalar_polarisation=has_scalar_maps)
-        if entry.columns:
-            columns = columns_from_user(table, entry.columns, components)
-        else:
-            columns = {name: infer_column(table, name, components) for name in components}
-        scales = [
-            component_scale(table, name, column, units=units, polarisation=polarisation)
-            for name, column in columns.items()
-        ]
-        selections.append(_Selection(table, columns, scales))
+        for table, columns in _find_columns(Entry.of(given), components, fields, key, ordering):
+            warn_if_not_a_sky(table)
+            _check_overruled_ordering(table, next(iter(columns.values())))
+            scales = component_scales(table, columns, units=units, polarisation=polarisation)
+            if onto:
+                fitted = table.onto(onto)
+            else:
+                fitted = _fit_to_first_image(table, selections[0]) if selections else table
+            selections.append(_Selection(fitted, columns, scales))
     return selections
+
+
+def _find_columns(
+    entry: Entry,
+    components: list[str] | None,
+    fields: Sequence[str],
+    key: str,
+    ordering: str | None,
+) -> list[_Columns]:
+    """Open one file or array, and find its `components`, or by default all that `fields` need.
+
+    They are taken from its first map. If that lacks one, each may be in the one HDU that names it.
+    What the user has not chosen and is not used is reported.
+    """
+    table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
+    if components is None:
+        has_scalar_maps = all(table.named(field) for field in fields if field in POLARISATION)
+        components = _components_of_fields(fields, scalar_polarisation=has_scalar_maps)
+    if entry.columns:
+        columns = columns_from_user(table, entry.columns, components)
+        report_unread(table, columns)
+        return [_Columns(table, columns)]
+    try:
+        columns = {name: infer_column(table, name, components) for name in components}
+    except InputError:
+        components_by_hdu = _components_by_hdu(table, components)
+        if not components_by_hdu:
+            raise
+    else:
+        table.note_unused_columns(columns.values())
+        report_unread(table, columns)
+        return [_Columns(table, columns)]
+
+    parts = []
+    for number, names in components_by_hdu.items():
+        parts += _find_columns(Entry(entry.file, number), names, fields, key, ordering)
+        fact = f"HDU {number} is read for {', '.join(names)}."
+        parts[-1].table.origin.note(fact, code="sky-hdu-chosen")
+    hdus = [hdu for hdu in (table.hdu, *table.unused_hdus) if hdu]
+    unused = [hdu for hdu in hdus if hdu.number not in components_by_hdu]
+    note_unused_hdus(unused, parts[0].table.origin)
+    return parts
+
+
+def _components_by_hdu(first: PixelTable, components: Sequence[str]) -> dict[int, list[str]]:
+    """Return the `components` by the one HEALPix HDU that names each; or else nothing."""
+    if not first.other_maps:
+        return {}
+    components_by_hdu: dict[int, list[str]] = {}
+    for name in components:
+        hdus = [table.hdu for table in (first, *first.other_maps) for _ in table.named(name)]
+        if len(hdus) != 1 or hdus[0] is None or not hdus[0].is_table:
+            return {}
+        components_by_hdu.setdefault(hdus[0].number, []).append(name)
+    return components_by_hdu
+
+
+def _check_overruled_ordering(table: PixelTable, column: int) -> None:
+    """Refuse an ordering that contradicts the header, unless the values of `column` bear it out.
+
+    The key applies to a whole list of maps, and may have been meant for others in it.
+    """
+    if not (table.ordering and table.overruled_ordering):
+        return
+    origin = table.origin
+    setting = f'{origin.option("ordering")} = "{table.ordering}"'
+    written = table.keyword("ORDERING")
+    (values,) = table.read([column], [1], np.float32)
+    nside = table.pixelisation.grid.nside
+    ratio = _RATIO_TO_OVERRULE_ORDERING
+    verdict = judge_ordering(values, nside, read_as=table.ordering, ratio=ratio)
+    if verdict is not OrderingVerdict.RIGHT:
+        raise origin.error(
+            f"{setting}, but the header says {written}, and the values are no smoother as "
+            f"{table.ordering.upper()}; remove the key, or correct the header"
+        )
+    origin.warn(
+        f"{setting} overrules ORDERING = {written} in its header.", code="ordering-overruled"
+    )
 
 
 def _fit_to_first_image(table: PixelTable, first: _Selection) -> PixelTable:
@@ -259,7 +350,9 @@ def _describe_sky(selections: Sequence[_Selection], fields: Sequence[str]) -> Sk
         pixelisations[field] = tables[component].pixelisation
     frame = next((table.coordinates for table in tables.values() if table.coordinates), None)
     has_scalar_maps = any(field in tables for field in POLARISATION)
-    return SkyInfo(pixelisations, frame, _collect_notes(selections), stokes=not has_scalar_maps)
+    is_nested = any(table.ordering == "nested" for table in tables.values())
+    notes = _collect_notes(selections)
+    return SkyInfo(pixelisations, frame, notes, stokes=not has_scalar_maps, is_nested=is_nested)
 
 
 def _require_agreement(

@@ -4,6 +4,7 @@ Angles are in degrees. FITS counts pixels from 1; its axis 1 is longitude, and i
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -30,6 +31,12 @@ _FINEST_STEP = 0.1 / 60
 _COARSEST_STEP = 90
 _LARGEST_VALUE = 1e9  # of CRVAL, CRPIX or CDELT
 _FEWEST_PIXELS_IN_RING = 4
+_SAME_NUMBER = 1e-6  # the relative difference up to which two cards agree
+
+# An element of a matrix or a parameter, as PC1_2, PC01_02 or PC001002. The groups are the letters,
+# and the two indices in either spelling.
+_INDEXED_KEYWORD = re.compile(r"(PC|CD|PV)(?:(\d+)_(\d+)|(\d{3})(\d{3}))")
+_DISTORTION_KEYWORD = re.compile(r"[AB]_ORDER|(?:CP|CQ|D2IM)DIS[12]|D2IMFILE")
 
 
 class ImageGeometry(NamedTuple):
@@ -58,6 +65,8 @@ def read_wcs(header: Mapping[str, str], shape: Sequence[int], origin: Origin) ->
     number of pixels. A last column that repeats the first is left out.
     """
     frame = _read_frame(header, origin)
+    header = _with_standard_indices(header, origin)
+    _require_one_linear_map(header, origin)
     longitude = _read_axis(header, 1, origin)
     latitude = _read_axis(header, 2, origin)
     _require_rows_along_rings(header, latitude, origin)
@@ -142,6 +151,72 @@ def _read_frame(header: Mapping[str, str], origin: Origin) -> str:
     return _FRAME_OF_AXIS_NAMES[names]
 
 
+def _with_standard_indices(header: Mapping[str, str], origin: Origin) -> dict[str, str]:
+    """Return a header in which old spellings, such as PC001001, also appear as PC1_1.
+
+    Refuse one that changes where the pixels lie, since some programs read it and others do not.
+    """
+    standard = dict(header)
+    for keyword, text in header.items():
+        match = _INDEXED_KEYWORD.fullmatch(keyword)
+        if match is None:
+            continue
+        letters = match[1]
+        i, j = (int(index) for index in match.groups()[1:] if index)
+        name = f"{letters}{i}_{j}"
+        if name == keyword or i > 2:
+            continue
+        if letters != "PV":  # those are checked under their standard names
+            implied = _implied_element(header, letters, i, j)
+            if not math.isclose(number(text, math.nan), implied, rel_tol=_SAME_NUMBER):
+                raise origin.error(
+                    f"its WCS has {keyword} = {text}, an old spelling that programs read "
+                    f"differently; write it as {name}, or remove it"
+                )
+        elif number(header.get(name, text), 0) != number(text, 0):
+            raise origin.error(f"its WCS cards {keyword} and {name} conflict; remove one of them")
+        standard.setdefault(name, text)
+    return standard
+
+
+def _implied_element(header: Mapping[str, str], matrix: str, i: int, j: int) -> float:
+    """Return the element (i, j) of the `matrix` "PC" or "CD" that the standard cards imply."""
+    if f"{matrix}{i}_{j}" in header:
+        return number(header[f"{matrix}{i}_{j}"], math.nan)
+    element = number(header.get(f"PC{i}_{j}", ""), 1 if i == j else 0)
+    return element if matrix == "PC" else element * number(header.get(f"CDELT{i}", ""), 1)
+
+
+def _require_one_linear_map(header: Mapping[str, str], origin: Origin) -> None:
+    """Refuse a WCS that is distorted, or whose PC and CD cards can be read in two ways.
+
+    Where a header has both matrices, some programs take PC with CDELT, and others CD.
+    """
+    for keyword, text in header.items():
+        is_polynomial = re.fullmatch(r"PV[12]_(?:[5-9]|[1-9]\d+)", keyword) and number(text, 1)
+        if is_polynomial or _DISTORTION_KEYWORD.fullmatch(keyword):
+            raise origin.error(f"its WCS has a distortion ({keyword}); reproject it to plain CAR")
+
+    matrices = {keyword[:2] for keyword in header if re.fullmatch(r"(?:PC|CD)\d_\d", keyword)}
+    if "CD" not in matrices:
+        return
+    for n in (1, 2):
+        step_by_pc = number(header.get(f"CDELT{n}", ""), 1) * _implied_element(header, "PC", n, n)
+        if f"CD{n}_{n}" not in header:
+            if "PC" not in matrices:
+                raise origin.error(
+                    f"its WCS has CD cards, which replace CDELT{n}, but no CD{n}_{n}; add that "
+                    "card, or remove the others"
+                )
+            continue
+        step_by_cd = _implied_element(header, "CD", n, n)
+        if "PC" in matrices and not math.isclose(step_by_cd, step_by_pc, rel_tol=_SAME_NUMBER):
+            raise origin.error(
+                f"its WCS cards conflict: CD{n}_{n} is {step_by_cd:.8g}, but CDELT{n} × PC{n}_{n} "
+                f"is {step_by_pc:.8g}; remove either the CD or the PC cards"
+            )
+
+
 def _read_axis(header: Mapping[str, str], n: int, origin: Origin) -> _Axis:
     """Read axis `n`, which is 1 or 2, from CD or from CDELT and PC. Refuse one that is rotated."""
 
@@ -149,10 +224,12 @@ def _read_axis(header: Mapping[str, str], n: int, origin: Origin) -> _Axis:
         """Return `default` for an absent keyword, and NaN for one that is not a number."""
         return number(header[keyword], math.nan) if keyword in header else default
 
-    other = 2 if n == 1 else 1
-    rotation_keywords = (f"CD{n}_{other}", f"PC{n}_{other}", f"CROTA{n}")
-    if any(value(keyword, 0) != 0 for keyword in rotation_keywords):
-        raise origin.error("its axes are rotated, so that its rows are not rings; reproject it")
+    mixing_keyword = re.compile(rf"(?:CD|PC){n}_(?!{n})\d|CROTA{n}")
+    for keyword in filter(mixing_keyword.fullmatch, header):
+        if value(keyword, 0) != 0:
+            raise origin.error(
+                f"its axes are rotated ({keyword}), so that its rows are not rings; reproject it"
+            )
     unit = header.get(f"CUNIT{n}", "").lower().removesuffix("s")
     if unit not in _DEGREES_PER_UNIT:
         raise origin.error(f"CUNIT{n} = {unit!r} is not a known angle; give it in deg")
@@ -173,14 +250,16 @@ def _read_axis(header: Mapping[str, str], n: int, origin: Origin) -> _Axis:
 
 def _require_rows_along_rings(header: Mapping[str, str], latitude: _Axis, origin: Origin) -> None:
     """Refuse an oblique or turned projection, whose pole is not that of the coordinate system."""
-    is_off_equator = abs(latitude.reference_angle) > 1e-9
-    is_pole_flipped = number(header.get("LATPOLE", ""), 90) <= 0
-    turning_keywords = ("LONPOLE", "PV1_1", "PV1_2", "PV1_3")
-    is_turned = any(number(header.get(keyword, ""), 0) % 360 for keyword in turning_keywords)
-    if is_off_equator or is_pole_flipped or is_turned:
+    # PV1_1 and PV1_2 move the reference point. PV1_3 and PV1_4 stand for LONPOLE and LATPOLE.
+    unusual = ["CRVAL2"] if abs(latitude.reference_angle) > 1e-9 else []
+    unusual += [name for name in ("PV1_1", "PV1_2") if number(header.get(name, ""), 0)]
+    unusual += [name for name in ("LONPOLE", "PV1_3") if number(header.get(name, ""), 0) % 360]
+    unusual += [name for name in ("LATPOLE", "PV1_4") if number(header.get(name, ""), 90) <= 0]
+    if unusual:
         raise origin.error(
-            "its rows are not rings of constant declination, which needs CRVAL2 = 0 and the usual "
-            "LONPOLE and LATPOLE; reproject it, or correct the header if it is meant so"
+            f"with {unusual[0]} = {header[unusual[0]]} its rows are not rings of constant "
+            "declination, which needs CRVAL2 = 0 and the usual LONPOLE and LATPOLE; reproject it, "
+            "or correct the header if it is meant so"
         )
 
 

@@ -5,8 +5,11 @@ an inverse variance or, up to a factor, a count of hits. A depth, in a unit such
 the rms times the square root of the pixel's area.
 """
 
+import math
 import posixpath
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +17,17 @@ import numpy as np
 from xmodal.core.grids.pixels import Pixelisation
 from xmodal.core.types import CMB_FIELDS, Floats
 from xmodal.io.maps.pixel_table import PixelTable
-from xmodal.io.units import NoiseUnit, amplitude_scale, noise_unit
+from xmodal.io.units import (
+    MICROKELVIN,
+    Amplitude,
+    NoiseUnit,
+    amplitude_scale,
+    check_choice,
+    is_stated,
+    noise_unit,
+    overrules_header,
+    temperature_in,
+)
 from xmodal.storage.files import Origin
 
 ColumnKind = Literal["mask", "hits", "variance", "inverse", "rms", "inverse rms"]
@@ -22,6 +35,12 @@ ColumnKind = Literal["mask", "hits", "variance", "inverse", "rms", "inverse rms"
 
 _POWER_OF_RMS = {"variance": 2, "rms": 1, "inverse": -2, "inverse rms": -1, "hits": -2}
 _WORDING_OF_POWER = {2: "a variance", 1: "an rms", -2: "an inverse variance", -1: "an inverse rms"}
+
+_ARCMIN_PER_RADIAN = 60 * 180 / math.pi
+_USUAL_DEPTHS = (0.5, 2e4)  # µK arcmin
+# Q and U have about twice the variance of T. Values that differ by more than this factor, one way
+# or the other, tell a covariance from its inverse.
+_DECISIVE_P_TO_T = 1.3
 
 # Patterns for the words in a name, in capitals.
 _HITS_WORDS = r"(?<![A-Z])N?_?(?:OBS|HITS?)(?:_?(?:COUNTS?|MAP))?(?![A-Z])"
@@ -96,6 +115,15 @@ class _Labels(NamedTuple):
         return self.unit is not None and self.unit.is_depth
 
     @property
+    def temperature(self) -> float:
+        """The size in µK of the unit of temperature within the unit; 1 if there is none."""
+        if self.unit is None:
+            return 1
+        if self.unit.is_depth:
+            return temperature_in(self.unit_text) or 1
+        return self.unit.microkelvin
+
+    @property
     def is_plain_temperature(self) -> bool:
         """Whether the unit is just a temperature.
 
@@ -129,13 +157,26 @@ def applies_to(name: str) -> Literal["temperature", "polarisation"] | None:
     """
     if column_kind(name) is None:
         return None
-    without_kind = re.sub(_ALL_KIND_WORDS, "", name.upper())
-    component = re.sub(r"[\W_]", "", without_kind)
+    component = _without_kind(name)
     if re.fullmatch(r"II?|TT?|INT|TEMP", component):
         return "temperature"
     if re.fullmatch(r"QQ?|UU?|P|POL", component):
         return "polarisation"
     return None
+
+
+def hdu_kind(table: PixelTable) -> ColumnKind | None:
+    """Return what a table contains, if its BTYPE or EXTNAME is just a word such as MASK or IVAR."""
+    name = table.keyword("BTYPE", "EXTNAME")
+    is_of_one_column = len(table.names) > 1 and name == table.names[0].upper()  # of several images
+    if is_of_one_column or (_without_kind(name) and not applies_to(name)):
+        return None
+    return column_kind(name)
+
+
+def _without_kind(name: str) -> str:
+    """Return the letters and digits of a name, in capitals, without its words for a kind of map."""
+    return re.sub(r"[\W_]", "", re.sub(_ALL_KIND_WORDS, "", name.upper()))
 
 
 def find_conversion(
@@ -152,7 +193,7 @@ def find_conversion(
     form
         What the user says that a map given as a variance contains: "variance", "inverse" or "rms".
     units
-        The user's temperature unit, for a header that states none.
+        The user's temperature unit. It overrules a header's, unless the values side with that.
     """
     origin = table.origin
     labels = _read_labels(table, column)
@@ -163,6 +204,7 @@ def find_conversion(
         stored_power = _stored_power_of_variance(labels, form, origin)
 
     if not (form or labels.power_by_name or labels.power_by_unit):
+        _check_against_polarisation(table, column, kind)
         _warn_if_described_otherwise(table, wanted_power)
     if not form and (labels.is_depth or stored_power != wanted_power):
         evidence = f"name {labels.name}" if labels.power_by_name else f"unit {labels.unit_text}"
@@ -171,11 +213,15 @@ def find_conversion(
             is_sure=bool(labels.power_by_name) or kind == "variance",
         )
 
+    measure = partial(_measure_depth, table, column, labels, stored_power)
     if labels.unit:
         microkelvin = labels.unit.microkelvin
+        if units:
+            microkelvin *= _change_of_unit(labels, units, measure, origin)
     elif kind == "variance":
-        is_cmb = field in CMB_FIELDS
-        microkelvin = amplitude_scale(labels.unit_text, units, is_cmb=is_cmb, origin=origin)
+        microkelvin = amplitude_scale(
+            labels.unit_text, units, is_cmb=field in CMB_FIELDS, origin=origin, measure=measure
+        )
     else:
         microkelvin = 1.0
     return Conversion(
@@ -193,7 +239,111 @@ def _read_labels(table: PixelTable, column: int) -> _Labels:
         names.insert(0, table.names[column])
     telling_name = next((name for name in names if column_kind(name) in _POWER_OF_RMS), "")
     unit_text = table.units[column]
+    if not is_stated(unit_text):
+        unit_text = _unit_of_siblings(table, column) or unit_text
     return _Labels(telling_name, unit_text, noise_unit(unit_text))
+
+
+def _diagonal(table: PixelTable, column: int) -> tuple[list[int], list[int]]:
+    """Return the columns for T and those for Q and U, of which `column` is one; or else none."""
+    kind = column_kind(table.names[column])
+    if kind is None:
+        intensity = table.named("T")
+        polarisation = table.named("Q") + table.named("U")
+    else:
+        marks = {
+            n: applies_to(name) for n, name in enumerate(table.names) if column_kind(name) == kind
+        }
+        intensity = [n for n, mark in marks.items() if mark == "temperature"]
+        polarisation = [n for n, mark in marks.items() if mark == "polarisation"]
+    return (intensity, polarisation) if column in intensity + polarisation else ([], [])
+
+
+def _unit_of_siblings(table: PixelTable, column: int) -> str:
+    """Return the unit that a `column` without one takes from its like, as UU does from II and QQ.
+
+    It is empty if they state none, or a plain temperature, which may be left from a sky's header.
+    """
+    intensity, polarisation = _diagonal(table, column)
+    for sibling in polarisation + intensity:
+        labels = _Labels("", table.units[sibling], noise_unit(table.units[sibling]))
+        if labels.unit and not labels.is_plain_temperature:
+            table.origin.note(
+                f"{table.names[column]} has no unit, and takes that of {table.names[sibling]}.",
+                code="unit-inherited",
+            )
+            return labels.unit_text
+    return ""
+
+
+def _measure_depth(table: PixelTable, column: int, labels: _Labels, power: int) -> Amplitude:
+    """Return the median noise level of a `column`, in its unit of temperature times arcmin.
+
+    Its values are this `power` of the rms.
+    """
+    (sample,) = table.sample([column])
+    median = float(np.median(np.abs(sample)))
+    rms = median ** (1 / power) if median > 1e-100 else math.nan
+    if labels.unit and labels.is_depth:
+        radians = labels.unit.microkelvin / labels.temperature
+    else:
+        radians = float(np.mean(table.pixelisation.grid.pixel_area)) ** 0.5
+    return Amplitude(rms * radians * _ARCMIN_PER_RADIAN, *_USUAL_DEPTHS)
+
+
+def _change_of_unit(
+    labels: _Labels, units: str, measure: Callable[[], Amplitude], origin: Origin
+) -> float:
+    """Return the user's `units` over the header's unit of temperature, or 1 if that stands."""
+    check_choice(units, MICROKELVIN, "units", origin)
+    change = MICROKELVIN[units] / labels.temperature
+    if math.isclose(change, 1):
+        return 1
+    if overrules_header(units, labels.unit_text, labels.temperature, measure(), origin):
+        return change
+    origin.note(
+        f"its unit is {labels.unit_text}, from the header and the values, not "
+        f"{origin.option('units')} = {units}.",
+        code="units-from-header",
+    )
+    return 1
+
+
+def _check_against_polarisation(table: PixelTable, column: int, kind: str) -> None:
+    """Test by its values whether an unlabelled `column` is a variance or its inverse.
+
+    It is taken for the first if the `kind` is "variance", and for the second if it is "hits". That
+    is contradicted if it makes Q and U less noisy than T. Bare names such as II and QQ, which
+    map-makers use for both, are then refused, and get a warning if the values cannot tell.
+    """
+    intensity, polarisation = _diagonal(table, column)
+    is_bare = column in table.matching("[IQU]{2}")
+    noise_ratio = 1.0  # the variance of Q or U over that of T, as they would be read
+    if intensity and polarisation:
+        samples = table.sample([intensity[0], polarisation[0]])
+        of_t, of_p = (float(np.median(sample)) for sample in samples)
+        if of_t > 0 and of_p > 0:
+            noise_ratio = of_p / of_t if kind == "variance" else of_t / of_p
+
+    origin = table.origin
+    assumed = _WORDING_OF_POWER[_POWER_OF_RMS[kind]]
+    remedy = f'set {origin.option("form")} to "inverse" or "variance"'
+    if kind == "hits":
+        remedy = 'give it as experiment.variance, with form = "variance" or "inverse"'
+    if noise_ratio < 1 / _DECISIVE_P_TO_T:
+        fact = (
+            f"read as {assumed}, it gives polarisation {noise_ratio:.2g} times the noise variance "
+            f"of T, where about 2 is usual, so it seems to be the inverse of that; {remedy}"
+        )
+        if is_bare:
+            raise origin.error(fact)
+        origin.warn(f"{fact}.", code="noise-map-form-doubtful")
+    elif is_bare and noise_ratio < _DECISIVE_P_TO_T:
+        origin.warn(
+            f"it is read as {assumed}, but nothing tells whether it is a covariance or its "
+            f"inverse; {remedy}.",
+            code="noise-map-form-doubtful",
+        )
 
 
 def _stored_power_of_hits(labels: _Labels) -> int:
