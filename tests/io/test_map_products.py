@@ -274,8 +274,9 @@ def test_a_covariance_is_told_from_its_inverse(tmp_path):
     assert not codes(weights(url, "E", "variance", units="uK"))
     with pytest.raises(InputError, match="inverse"):
         weights(url, kind="hits")
-    url = write(tmp_path, table("A", unit="", QQ=VARIANCE, UU=VARIANCE))
-    assert codes(weights(url, "E", "variance", units="uK")) == {"noise-map-form-doubtful"}
+    for columns in ({"QQ": VARIANCE, "UU": VARIANCE}, matrix(np.outer([1, 1e4, 1e4], VARIANCE))):
+        url = write(tmp_path, table("A", unit="", **columns))
+        assert codes(weights(url, "E", "variance", units="uK")) == {"noise-map-form-doubtful"}
 
 
 @pytest.mark.parametrize("numbers", [range(6), range(1, 6), [1]])

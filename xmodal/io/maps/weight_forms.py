@@ -38,9 +38,9 @@ _WORDING_OF_POWER = {2: "a variance", 1: "an rms", -2: "an inverse variance", -1
 
 _ARCMIN_PER_RADIAN = 60 * 180 / math.pi
 _USUAL_DEPTHS = (0.5, 2e4)  # µK arcmin
-# Q and U have about twice the variance of T. Values that differ by more than this factor, one way
-# or the other, tell a covariance from its inverse.
-_DECISIVE_P_TO_T = 1.3
+# Q and U have about twice the variance of T. A ratio within this range, one way or the other, tells
+# a covariance from its inverse.
+_USUAL_P_TO_T = (1.3, 10)
 
 # Patterns for the words in a name, in capitals.
 _HITS_WORDS = r"(?<![A-Z])N?_?(?:OBS|HITS?)(?:_?(?:COUNTS?|MAP))?(?![A-Z])"
@@ -313,8 +313,8 @@ def _check_against_polarisation(table: PixelTable, column: int, kind: str) -> No
     """Test by its values whether an unlabelled `column` is a variance or its inverse.
 
     It is taken for the first if the `kind` is "variance", and for the second if it is "hits". That
-    is contradicted if it makes Q and U less noisy than T. Bare names such as II and QQ, which
-    map-makers use for both, are then refused, and get a warning if the values cannot tell.
+    is contradicted if only the other gives Q and U their usual noise beside T. Bare names such as
+    II and QQ, which map-makers use for both, are then refused, and get a warning if neither does.
     """
     intensity, polarisation = _diagonal(table, column)
     is_bare = column in table.matching("[IQU]{2}")
@@ -330,7 +330,8 @@ def _check_against_polarisation(table: PixelTable, column: int, kind: str) -> No
     remedy = f'set {origin.option("form")} to "inverse" or "variance"'
     if kind == "hits":
         remedy = 'give it as experiment.variance, with form = "variance" or "inverse"'
-    if noise_ratio < 1 / _DECISIVE_P_TO_T:
+    lowest, highest = _USUAL_P_TO_T
+    if lowest < 1 / noise_ratio < highest:
         fact = (
             f"read as {assumed}, it gives polarisation {noise_ratio:.2g} times the noise variance "
             f"of T, where about 2 is usual, so it seems to be the inverse of that; {remedy}"
@@ -338,7 +339,7 @@ def _check_against_polarisation(table: PixelTable, column: int, kind: str) -> No
         if is_bare:
             raise origin.error(fact)
         origin.warn(f"{fact}.", code="noise-map-form-doubtful")
-    elif is_bare and noise_ratio < _DECISIVE_P_TO_T:
+    elif is_bare and not lowest < noise_ratio < highest:
         origin.warn(
             f"it is read as {assumed}, but nothing tells whether it is a covariance or its "
             f"inverse; {remedy}.",
