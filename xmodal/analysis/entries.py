@@ -78,6 +78,7 @@ class Listed:
         return name
 
     @property
+<<<<<<< HEAD
     def parts(self) -> tuple[str, ...]:
         """All that the entry says of each file: its weight, field, name, HDU and columns."""
         parts = []
@@ -87,11 +88,16 @@ class Listed:
                 later_columns = map(str, Entry.of(item).columns[1:])
                 parts.append(" ".join([repr(weight), field, _name_of(item), *later_columns]))
         return tuple(parts)
+=======
+    def files(self) -> list[Any]:
+        """The URL or the array of every part, term by term."""
+        return [entry.file for entry in _entries_in(self.terms)]
+>>>>>>> maps
 
     @property
     def in_memory(self) -> bool:
         """Whether any part is an array."""
-        return any(not isinstance(entry.file, str) for entry in _entries_in(self.terms))
+        return any(not isinstance(file, str) for file in self.files)
 
     @property
     def content(self) -> Any:

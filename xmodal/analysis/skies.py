@@ -14,6 +14,7 @@ from xmodal.analysis.bounds import MAX_SKIES
 from xmodal.analysis.entries import IN_MEMORY, Listed, Term
 from xmodal.analysis.file import plain
 from xmodal.analysis.keys import Keys, Skies
+from xmodal.analysis.pairing import check_pairing
 from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Pixelisation, from_record, to_record
 from xmodal.core.types import Complexes, Floats
@@ -60,6 +61,8 @@ class SkyFile:
         True if `label` is the user's.
     parts
         The `Listed.parts` of its source; empty if it is recalled from a store of 0.1.0.
+    is_nested
+        Whether any of its files is NESTED. A store does not recall this.
     """
 
     table: str
@@ -76,6 +79,7 @@ class SkyFile:
     notes: tuple[Remark, ...] = ()
     is_named: bool = False
     parts: Sequence[str] = ()
+    is_nested: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -224,9 +228,17 @@ def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> l
                 measured = [replace(sky, label=entry.label, is_named=True) for sky in measured]
             skies += measured
         else:
+            notes = tuple(check_pairing(sources, key))
             skies += [
                 SkyFile(
-                    table_name, kind, source, options, source.name, entry.label, is_named=is_named
+                    table_name,
+                    kind,
+                    source,
+                    options,
+                    source.name,
+                    entry.label,
+                    notes=notes,
+                    is_named=is_named,
                 )
                 for source in sources
             ]
@@ -262,7 +274,7 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
             raise InputError(f"{refusal} pixels or components")
 
     finest = max(first.pixelisations.values(), key=lambda pixels: pixels.grid.pixels, default=None)
-    notes = [remark for term in terms for remark in term.notes]
+    notes = [*sky.notes, *(remark for term in terms for remark in term.notes)]
     return replace(
         sky,
         key=digest(sky.kind, sky.source.content, dict(sky.options)),
@@ -270,6 +282,7 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
         coarser={name: pixels for name, pixels in first.pixelisations.items() if pixels != finest},
         coordinates=next(iter(frames), None),
         stokes=first.stokes,
+        is_nested=any(term.is_nested for term in terms),
         notes=tuple(dict.fromkeys(notes)),
         parts=sky.source.parts,
     )
@@ -283,7 +296,9 @@ def _inspect_terms(sky: SkyFile, terms: Sequence[Term], keys: Keys) -> list[SkyI
     for term in terms:
         if sky.kind == "alms":
             header = inspect_alm(term, keys.names, lmax_by_field, key=key, **sky.options)
-            headers.append(SkyInfo({}, header.coordinates, header.notes, stokes=True))
+            headers.append(
+                SkyInfo({}, header.coordinates, header.notes, stokes=True, is_nested=False)
+            )
         else:
             onto = headers[0].pixelisations[keys.names[0]] if headers else None
             headers.append(inspect_sky(term, keys.names, key=key, onto=onto, **sky.options))

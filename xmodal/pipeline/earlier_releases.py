@@ -58,6 +58,13 @@ _SETTINGS_THAT_ADEB5FB_LACKS = {
     "data.null": False,
     "derived.injects_exact_templates": False,
 }
+# By the code of a remark that marks a corrected reading, the revision of the readers that made it.
+_READERS_THAT_CORRECTED = {
+    INPUT_CONVERTED: 2,
+    "units-overruled": 3,
+    "unit-inherited": 3,
+    "units-numbered-from-zero": 3,
+}
 _MARK_OF_ROUNDS_IN_PASSES = "-pass"  # which the names of adeb5fb's rounds lack
 
 
@@ -138,14 +145,19 @@ def pointer_to_first_release(inherited: Mapping[str, str]) -> dict[str, str]:
 
 
 def misread_files(provenance: Mapping[str, Any], remarks: Iterable[Remark]) -> list[str]:
-    """Return the files whose stored results are wrong because adeb5fb overlooked their headers.
+    """Return the files whose stored results are wrong because an earlier release misread them.
 
-    They are those that this release converts, as its `remarks` on the analysis say.
+    They are known by this release's `remarks` on the analysis.
     """
-    if not provenance or "readers" in provenance:
+    if not provenance:
         return []
-    converted = (remark.subject for remark in remarks if remark.code == INPUT_CONVERTED)
-    return list(dict.fromkeys(converted))
+    stored_revision = provenance.get("readers", 1)
+    misread = (
+        remark.subject
+        for remark in remarks
+        if _READERS_THAT_CORRECTED.get(remark.code, 0) > stored_revision
+    )
+    return list(dict.fromkeys(misread))
 
 
 def repeated_work(

@@ -23,7 +23,7 @@ from xmodal.io.store.hierarchy import Store
 from xmodal.pipeline.earlier_releases import checkpoints_of_first_release, upgrade_provenance
 from xmodal.planning.activities import Counted
 
-_READERS_REVISION = 2
+_READERS_REVISION = 3
 _FILE_OPTIONS = ("units", "polarisation", "ordering")
 _MOST_CHANGES_NAMED = 5
 

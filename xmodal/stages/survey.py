@@ -311,7 +311,7 @@ def _lazy_footprint(analysis: Analysis, gaps: Sequence[Delayed]) -> Delayed:
         limits={name: field.lmax for name, field in keys.fields.items()},
         mapped_on=analysis.mapped_on,
         skies_have_frame=all(sky.coordinates for sky in analysis.maps),
-        beside_nested="nested" in (keys.data.ordering, keys.simulations.ordering),
+        beside_nested=any(sky.is_nested for sky in (*analysis.maps, *analysis.sims)),
         hides_unhit=analysis.is_optimal,
         # Optimal weights need no inpainting. In the checks it would spread a shallow rim's noise.
         inpaint=keys.experiment.inpaint and not analysis.is_optimal,
