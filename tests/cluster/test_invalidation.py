@@ -16,6 +16,7 @@ from xmodal.analysis.file import read_keys
 from xmodal.analysis.inputs import Recalled, find_inputs
 from xmodal.analysis.unlisted import HARMLESS, TRACKED, is_listed
 from xmodal.io.store.hierarchy import Store
+from xmodal.modal.errors import FEWEST_FOR_ERRORS
 from xmodal.pipeline.record import Record, make_provenance
 
 # Where one instance of each table lies in an analysis.
@@ -317,6 +318,7 @@ HARMLESS_CHANGES = {
     "TemplateTable.save": ("templates.squeezed.save", True),
     "Data.check_power": ("data.check_power", False),
     "Simulations.response_rounds": ("simulations.response_rounds", 3),
+    "Simulations.errors": ("simulations.errors", True),
     "Cuts.lmax": ("cuts.lmax", [12]),
     "Cuts.lmin": ("cuts.lmin", [5]),
     "Cuts.fields": ("cuts.fields", ["T"]),
@@ -328,4 +330,6 @@ HARMLESS_CHANGES = {
 )
 def test_a_harmless_key_gives_what_a_new_store_would(key, analysis, finished, tmp_path):
     other = with_value(analysis, *HARMLESS_CHANGES[key])
+    if key == "Simulations.errors":  # which needs more of them
+        other = with_value(other, "simulations.count", FEWEST_FOR_ERRORS)
     assert_same(run(other, finished), run(other, tmp_path / "new.zarr"))

@@ -3,6 +3,7 @@
 import zipfile
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
 
@@ -96,3 +97,23 @@ def test_a_store_of_b4500df_opens_and_extends_without_its_map(tmp_path, weightin
     expected = campaign.run(whole, tmp_path / "new")
     for path in ("results/fnl", "results/sigma", "simulations/fnl", "cuts/fnl"):
         np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
+
+
+def test_what_an_earlier_release_misread_is_neither_extended_nor_reused(tmp_path, monkeypatch):
+    variance = 400 * (1 + campaign.mask())
+    hp.write_map(tmp_path / "variance.fits", variance, column_units="mK^2", dtype=float)
+    experiment = {"variance": {"file": str(tmp_path / "variance.fits"), "units": "uK"}}
+    analysis = campaign.changed(campaign.write_inputs(tmp_path), data=None, simulations=None)
+    analysis |= {"experiment": experiment, "fields": {"T": {"lmax": 12}}}
+    with monkeypatch.context() as patch:  # as when a header's unit could not be overruled
+        patch.setattr("xmodal.io.maps.weight_forms._change_of_unit", lambda *_: 1)
+        patch.setattr("xmodal.pipeline.record.READERS_REVISION", 2)
+        misread = campaign.run(analysis, store := tmp_path / "old")
+    with pytest.raises(xm.InputError, match=r"how .*variance\.fits is read"):
+        campaign.run(analysis, store)
+
+    with pytest.warns(xm.ResultWarning, match="variance.fits"):
+        expected = campaign.run(analysis, tmp_path / "new")
+        assert misread["results/sigma"] > 10 * expected["results/sigma"]
+        campaign.assert_same(campaign.run(analysis, store, workers=1, overwrite=True), expected)
+        campaign.assert_same(campaign.run(analysis, store), expected)

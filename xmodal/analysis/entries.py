@@ -78,7 +78,6 @@ class Listed:
         return name
 
     @property
-<<<<<<< HEAD
     def parts(self) -> tuple[str, ...]:
         """All that the entry says of each file: its weight, field, name, HDU and columns."""
         parts = []
@@ -88,11 +87,11 @@ class Listed:
                 later_columns = map(str, Entry.of(item).columns[1:])
                 parts.append(" ".join([repr(weight), field, _name_of(item), *later_columns]))
         return tuple(parts)
-=======
+
+    @property
     def files(self) -> list[Any]:
         """The URL or the array of every part, term by term."""
         return [entry.file for entry in _entries_in(self.terms)]
->>>>>>> maps
 
     @property
     def in_memory(self) -> bool:

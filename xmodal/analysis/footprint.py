@@ -168,6 +168,14 @@ def read_footprint(
     )
 
 
+def remarks_on_noise_maps(sources: PixelSources, mapped_on: Pixels) -> list[Remark]:
+    """Read the maps of hits and variance, and return only the remarks on how they were read."""
+    reader = _MapReader(mapped_on, skies_have_frame=True, beside_nested=False, notes=[])
+    for noise_map in sources.noise_maps:
+        reader.read_noise_power(noise_map)
+    return reader.notes
+
+
 @dataclass(frozen=True)
 class _MapReader:
     """Reads masks and noise maps onto the pixels of an analysis, and adds to `notes` as it does.

@@ -19,7 +19,9 @@ from typing import Any
 
 import xarray as xr
 
+from xmodal.analysis.footprint import remarks_on_noise_maps
 from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.model import make_model
 from xmodal.analysis.roles import roles_from_tables
 from xmodal.core.types import Arrays
 from xmodal.io.store.identity import with_basis_id
@@ -34,6 +36,9 @@ from xmodal.stages.errors import (
     with_error_budget,
     with_errors,
 )
+
+READERS_REVISION = 3
+"""Is raised when a release reads some file to other values than the last one did."""
 
 _FORMER_SETTING_NAMES = {
     "derived.unobserved_pixels": "data.maps (their unobserved pixels)",
@@ -147,17 +152,28 @@ def pointer_to_first_release(inherited: Mapping[str, str]) -> dict[str, str]:
 def misread_files(provenance: Mapping[str, Any], remarks: Iterable[Remark]) -> list[str]:
     """Return the files whose stored results are wrong because an earlier release misread them.
 
-    They are known by this release's `remarks` on the analysis.
+    They are known by this release's `remarks`, which are taken only for a store of an earlier one.
     """
-    if not provenance:
-        return []
     stored_revision = provenance.get("readers", 1)
+    if not provenance or stored_revision >= READERS_REVISION:
+        return []
     misread = (
         remark.subject
         for remark in remarks
         if _READERS_THAT_CORRECTED.get(remark.code, 0) > stored_revision
     )
     return list(dict.fromkeys(misread))
+
+
+def remarks_on_reading(analysis: Analysis) -> Iterator[Remark]:
+    """Read the inputs again and yield the remarks on them, since checkpoints have older ones."""
+    for sky in (*analysis.maps, *analysis.sims):
+        yield from sky.notes
+    on_tables: list[Remark] = []
+    make_model(analysis, in_pixels=analysis.acts_on_pixels, notes=on_tables)
+    yield from on_tables
+    if analysis.mapped_on:
+        yield from remarks_on_noise_maps(analysis.pixels, analysis.mapped_on)
 
 
 def repeated_work(

@@ -46,6 +46,9 @@ class Journal:
     changed
         The keys whose new values invalidate the stored results. There are any only if the run may
         overwrite those.
+    reread
+        Empty, unless the store once held results from files that an earlier release misread. It is
+        then in the key of every step, so that no checkpoint from that release is reused.
     attrs
         The attributes of the store's root, as this run writes them.
     remarks
@@ -57,6 +60,7 @@ class Journal:
     cache: StoreCache
     lease: Lease
     changed: list[str]
+    reread: Mapping[str, int]
     attrs: dict[str, Any] = field(default_factory=dict)
     remarks: list[Remark] = field(default_factory=list)
     _has_changed_record: bool = False
@@ -65,20 +69,18 @@ class Journal:
         """Refuse the changes that only reading the masks and maps can show."""
         survey = survey_of(self.analysis)
         (settings,) = self.cache.compute(survey.settings)
-        remarks = survey.remarks()
-        for text in texts(remarks, Level.WARNING)[:_MOST_EARLY_WARNINGS]:
+        for text in texts(survey.remarks(), Level.WARNING)[:_MOST_EARLY_WARNINGS]:
             self.cache.reporter.warn(text)  # in time for the user to stop a long run
 
         count = survey.workload.simulation_count
         changed = self.record.changed_settings(settings)
         if count < self.record.simulation_count:
             changed.append("simulations.count")
-        misread = earlier_releases.misread_files(self.record.provenance, remarks)
-        changed += [f"how {name} is read" for name in misread]
         self.record.refuse(changed)
         self.changed += changed
 
         self.attrs["provenance"] = make_provenance(self.analysis, settings, count)
+        self.attrs["provenance"] |= self.reread
         self.attrs["analysis"] = plain(self.analysis.keys)
         self.attrs["analysis"]["simulations"]["count"] = count
 
@@ -146,6 +148,13 @@ def open_journal(
 ) -> Iterator[Journal]:
     """Take the store's lease for one run, check that all workers see it, and yield its journal."""
     store = record.store
+    remarks = earlier_releases.remarks_on_reading(analysis)
+    misread = earlier_releases.misread_files(record.provenance, remarks)
+    changed = [*changed, *(f"how {name} is read" for name in misread)]
+    record.refuse(changed)
+    revision = earlier_releases.READERS_REVISION if misread else record.provenance.get("reread")
+    reread = {"reread": revision} if revision else {}
+
     versions = {name: version(name) for name in _RECORDED_PACKAGES}
     with contextlib.ExitStack() as stack:
         try:
@@ -162,8 +171,8 @@ def open_journal(
             store.update_attrs(versions=versions, complete=False)
 
         cache.inherited = record.inherited_checkpoints()
-        cache.common_key = unlisted_settings(analysis.keys)
+        cache.common_key = {**unlisted_settings(analysis.keys), **reread}
         cache.accept_earlier_checkpoints(
             earlier_releases.former_key, earlier_releases.upgrade_checkpoint
         )
-        yield Journal(analysis, record, cache, lease, changed, {"versions": versions})
+        yield Journal(analysis, record, cache, lease, changed, reread, {"versions": versions})

@@ -20,10 +20,13 @@ from xmodal.analysis.unlisted import unlisted_settings
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.errors import InputError
 from xmodal.io.store.hierarchy import Store
-from xmodal.pipeline.earlier_releases import checkpoints_of_first_release, upgrade_provenance
+from xmodal.pipeline.earlier_releases import (
+    READERS_REVISION,
+    checkpoints_of_first_release,
+    upgrade_provenance,
+)
 from xmodal.planning.activities import Counted
 
-_READERS_REVISION = 3
 _FILE_OPTIONS = ("units", "polarisation", "ordering")
 _MOST_CHANGES_NAMED = 5
 
@@ -217,7 +220,7 @@ def make_provenance(
             "data": [sky.to_record() for sky in analysis.maps],
             "simulations": [sky.to_record() for sky in analysis.sims],
             "count": simulation_count,
-            "readers": _READERS_REVISION,
+            "readers": READERS_REVISION,
         }
     )
 
