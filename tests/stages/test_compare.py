@@ -52,7 +52,7 @@ def test_the_scatter_is_that_of_the_difference(tmp_path):
     ratio = found["scatter"] / first["results"]["sigma"]
     assert ratio.item() == pytest.approx((2 - 2 * 0.96**3) ** 0.5, rel=0.25)
     assert (found["probability"] < 0.32).mean() == pytest.approx(0.32, abs=0.17)
-    assert "100 pairs" in comparison_table(found).title
+    assert "100 pairs" in comparison_table(found, first).title
 
 
 @pytest.mark.validation

@@ -111,8 +111,8 @@ def test_bins_recover_a_shape(small):
 def test_a_forecast_has_errors_alone(small):
     group = small[0]["likelihood"].to_dataset().drop_dims(["map", "sim"])
     like = type(small[1])(group.drop_vars("lensing_scores").assign_attrs(lensing_bias="ignore"))
-    assert set(like.fit("local")) == {"sigma", "correlation"}
-    assert set(like.fit_bins([0, 0.5, 1])) == {"sigma", "covariance", "correlation"}
+    assert set(like.fit("local")) == {"sigma", "error", "correlation"}
+    assert set(like.fit_bins([0, 0.5, 1])) == {"sigma", "error", "covariance", "correlation"}
     with pytest.raises(xm.InputError, match="has no map"):
         like.loglike("local")
 

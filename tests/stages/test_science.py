@@ -66,9 +66,8 @@ def test_the_lensing_bias_is_the_fisher_ratio_and_can_be_subtracted(tmp_path, fi
     np.testing.assert_allclose(results["lensing_bias_marginal"], [0, 1], atol=1e-5)
     analysis["theory"]["lensing_bias"] = "subtract"
     subtracted = xm.run(analysis, tmp_path / "subtract")["results"]
-    np.testing.assert_allclose(
-        subtracted["fnl"], results["fnl"] - results["lensing_bias"], rtol=1e-9
-    )
+    bias = results["lensing_bias"] * [1, 0]  # the amplitude of lensing itself keeps it
+    np.testing.assert_allclose(subtracted["fnl"], results["fnl"] - bias, rtol=1e-9)
 
 
 def test_the_demonstration_recovers_its_input(tmp_path, monkeypatch):

@@ -192,7 +192,7 @@ def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
 
     Examples
     --------
-    >>> sorted(xm.open_store(store)["results"].sizes)
-    ['map', 'template', 'triplet']
+    >>> xm.open_store(store)["results"]["fnl"].dims
+    ('map', 'template')
     """
     return upgrade_tree(Store(store).open())
