@@ -1,6 +1,7 @@
 """Reading the keys of an analysis from a file, the catalog or a dictionary."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from xmodal.core.types import CMB_FIELDS, POLARISATION
 from xmodal.errors import InputError
 from xmodal.io import catalog
 from xmodal.io.text import read_toml
-from xmodal.storage.urls import redact, resolve
+from xmodal.storage.urls import is_url, redact, resolve
 from xmodal.theory.cosmology import Cosmology
 
 KeysLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -26,6 +27,16 @@ _AnyTable = TypeVar("_AnyTable", bound=Table)
 
 # Parts of the location of a pydantic error that the user has not written.
 _INTERNAL_LOCATIONS = (ANY_FIELD, "value", "bool", "float", "int", "str")
+
+# A switch, or a number with any unit after it: true, 7.2, 7,2 or 1e1 uK-arcmin.
+_VALUE_AS_TEXT = re.compile(
+    r"\s*(?:true|false|[-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?[^\d.]*)\s*", re.IGNORECASE
+)
+_VALUES_BY_KEY = {
+    "beam": "a plain number, in arcmin",
+    "noise": "a plain number, in µK arcmin",
+    "pixel_window": "true or false",
+}
 
 
 class _Document(NamedTuple):
@@ -55,6 +66,7 @@ def read_keys(source: KeysLike) -> Keys:
     except ValidationError as error:
         raise InputError(redact(_explain(error))) from None
     _check_tables_by_field(keys)
+    _refuse_quoted_values(keys, document.base)
     return _load_functions(keys, document)
 
 
@@ -151,6 +163,22 @@ def _check_tables_by_field(keys: Keys) -> None:
             if name not in known and name != ANY_FIELD:
                 hint = catalog.suggestion(name, [*known, "file"])
                 raise InputError(f"experiment.{key}: unknown key '{name}'{hint}")
+
+
+def _refuse_quoted_values(keys: Keys, base: str) -> None:
+    """Refuse a number or a switch in quotes, which names a file, unless that file is in `base`."""
+    for key, expected in _VALUES_BY_KEY.items():
+        for field, source in getattr(keys.experiment, key).items():
+            if not isinstance(source.file, str) or is_url(source.file):
+                continue
+            path = Path(source.file)
+            is_bare_value = path.parent == Path(base) and _VALUE_AS_TEXT.fullmatch(path.name)
+            if is_bare_value and not os.path.lexists(path):
+                full_key = key if field == ANY_FIELD else f"{key}.{field}"
+                raise InputError(
+                    f'experiment.{full_key}: "{path.name}" is in quotes, and so names a file, of '
+                    f"which there is none; write {expected}, without quotes"
+                )
 
 
 def _load_functions(keys: Keys, document: _Document) -> Keys:

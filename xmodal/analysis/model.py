@@ -14,7 +14,8 @@ from xmodal.analysis.settings import window_source
 from xmodal.core.types import CMB_FIELDS, POLARISATION, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.io.arrays import origin_of
-from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.curves import Beam, read_beam
+from xmodal.io.tables.headings import WindowMention
 from xmodal.io.tables.noise import read_noise
 from xmodal.io.tables.spectra import read_spectra
 from xmodal.remarks import Remark, note
@@ -167,6 +168,7 @@ def _read_spectra(source: Source, fields: tuple[str, ...]) -> Noted[dict[tuple[s
         units=source.units,
         columns=source.columns,
         hdu=source.hdu,
+        first_ell=source.first_ell,
         key="theory.spectra",
     )
 
@@ -189,7 +191,7 @@ class _CurveReader:
         `seen` is the observed area of each ring, for the window of CAR pixels.
         """
         window = window_source(self.analysis.keys, self.field, has_maps=self.analysis.has_maps)
-        beam = self._beam(has_window=window.value is not False) * self._window(window, seen)
+        beam = self._beam_with_window(window, seen)
         noise = self._noise(beam)
 
         lmin, lmax = self._ell_range
@@ -213,19 +215,52 @@ class _CurveReader:
         keys = self.analysis.keys
         return keys.ranges[keys.names.index(self.field)]
 
-    def _beam(self, *, has_window: bool) -> Floats:
-        """Return b_ℓ of the beam alone. `has_window` tells whether a pixel window will join it."""
+    def _beam_with_window(self, window: Source, seen: Floats | None) -> Floats:
+        """Return b_ℓ times the pixel `window`, or b_ℓ alone if its file includes that already."""
         source = for_field(self._experiment.beam, self.field)
         if source and source.file is not None:
-            return self._beam_from_file("beam", source, has_window=has_window)
-        if source and source.value:
-            return gaussian_beam(source.value, self.reach, polarised=self.field in POLARISATION)
-        return np.ones(self.reach + 1)
+            curve = self._read_beam("beam", source)
+            key = self._full_key("beam", source)
+            beam = self._continued(curve, source, key)
+            mention = curve.window_mention
+            if mention and window.value is not False and self._includes_window(source, mention):
+                return beam
+        elif source and source.value:
+            beam = gaussian_beam(source.value, self.reach, polarised=self.field in POLARISATION)
+        else:
+            beam = np.ones(self.reach + 1)
+        return beam * self._window(window, seen)
+
+    def _includes_window(self, source: Source, mention: WindowMention) -> bool:
+        """Decide whether a beam whose file speaks of the pixel window stands for that too.
+
+        It does if the file says so and `experiment.pixel_window` is left to its default. Whatever
+        that key does not settle gets a warning.
+        """
+        origin = origin_of(source.file, self._full_key("beam", source))
+        is_default = for_field(self._experiment.pixel_window, self.field) is None
+        quotation = f'its header says "{mention.clause}"'
+        is_included = is_default and mention.is_included
+        if is_included:
+            origin.warn(
+                f"{quotation}, so the pixel window is not applied again; set "
+                "experiment.pixel_window = false to confirm this, or true to overrule it.",
+                code="pixel-window-in-beam",
+            )
+        elif is_default or mention.is_included:
+            origin.warn(
+                f"{quotation}, and the pixel window is applied on top of it. Set experiment"
+                ".pixel_window = false if the beam includes it, and true only if it does not.",
+                code="pixel-window-applied-twice",
+            )
+        self.notes.extend(origin.notes)
+        return is_included
 
     def _window(self, source: Source, seen: Floats | None) -> Floats:
         """Return the pixel window w_ℓ, which is 1 if there is none."""
         if source.file is not None:
-            return self._beam_from_file("pixel_window", source, has_window=False)
+            curve = self._read_beam("pixel_window", source)
+            return self._continued(curve, source, self._full_key("pixel_window", source))
         if not source.value:
             return np.ones(self.reach + 1)
         if self.analysis.mapped_on is None:
@@ -243,18 +278,18 @@ class _CurveReader:
             return np.full(self.reach + 1, white_noise_power(float(source.value or 0)))
         return self._noise_from_file(source, beam)
 
-    def _beam_from_file(self, name: str, source: Source, *, has_window: bool) -> Floats:
+    def _read_beam(self, name: str, source: Source) -> Beam:
         """Read the curve that the key `name` of [experiment], a beam or a pixel window, gives."""
-        key = self._full_key(name, source)
-        curve = read_beam(
+        return read_beam(
             source.file,
             self.field,
             column=source.column,
             hdu=source.hdu,
-            has_window=has_window,
-            key=key,
+            first_ell=source.first_ell,
+            squared=source.squared,
+            normalise=source.normalise,
+            key=self._full_key(name, source),
         )
-        return self._continued(curve, source, key)
 
     def _noise_from_file(self, source: Source, beam: Floats) -> Floats:
         """Read N_ℓ, and multiply it by the square of the `beam` if it is deconvolved."""
@@ -264,6 +299,7 @@ class _CurveReader:
             self.field,
             column=source.column,
             hdu=source.hdu,
+            first_ell=source.first_ell,
             form=source.form,
             units=source.units,
             deconvolved=source.deconvolved,

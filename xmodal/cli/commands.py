@@ -19,12 +19,21 @@ def init(arguments: Namespace) -> Outcome:
     """Write a first analysis of a map, with its unit, beam, noise and lmax guessed."""
     from threadpoolctl import threadpool_limits
 
+    from xmodal.stages.rehearsal import rehearse
+    from xmodal.starter.flags import Flags, Part
     from xmodal.starter.text import inline
     from xmodal.starter.write import write_starter
     from xmodal.storage.urls import redact
 
+    mask_columns = () if arguments.mask_column is None else (arguments.mask_column,)
+    flags = Flags(
+        sky=Part(arguments.hdu, arguments.column or (), arguments.ordering),
+        mask=Part(arguments.mask_hdu, mask_columns, arguments.mask_ordering),
+        units=arguments.units,
+        polarisation=arguments.polarisation,
+    )
     with threadpool_limits(1, user_api="blas"):  # the matrices of its fits are tiny
-        starter = write_starter(arguments.map, arguments.mask, arguments.output)
+        starter = write_starter(arguments.map, arguments.mask, arguments.output, flags, rehearse)
     files = [str(path) for path in starter.files]
     guesses = {f"{line.table}.{line.key}": line for line in starter.lines if line.is_guess}
 

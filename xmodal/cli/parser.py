@@ -58,6 +58,7 @@ def _add_analysis_commands(subparsers: _Subparsers) -> None:
     init.add_argument("map", metavar="MAP", help="a HEALPix or CAR map of I or IQU")
     init.add_argument("--mask", metavar="FILE", help="default: the mask in the map's file, if any")
     init.add_argument("--output", required=True, metavar="ANALYSIS", help="a new TOML file")
+    _add_reading_flags(init)
     _add_common_flags(init, "--json")
 
     plan = _add_command(subparsers, commands.plan)
@@ -69,6 +70,39 @@ def _add_analysis_commands(subparsers: _Subparsers) -> None:
     run.add_argument("--store", required=True, metavar="URL", help=_STORE_HELP)
     run.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster to run on")
     _add_common_flags(run, *_COMMON_FLAGS)
+
+
+def _add_reading_flags(init: argparse.ArgumentParser) -> None:
+    """Give `init` a flag for each key that says how to read its map and its mask."""
+    part: dict[str, Any] = {"type": _name_or_number, "metavar": "NAME"}
+    orderings = ["ring", "nested"]
+    init.add_argument("--hdu", **part, help="the map's HDU, by name or by number from 0")
+    init.add_argument(
+        "--column",
+        type=_names_or_numbers,
+        metavar="NAMES",
+        help="the map's column of I, or those of I,Q,U; by name or by number from 1",
+    )
+    init.add_argument(
+        "--units", choices=["K", "mK", "uK", "dimensionless"], help="the map's, as data.units"
+    )
+    init.add_argument("--ordering", choices=orderings, help="the map's, as data.ordering")
+    init.add_argument(
+        "--polarisation", choices=["cosmo", "iau"], help="the sign of U, as data.polarisation"
+    )
+    init.add_argument("--mask-hdu", **part, help="the mask's HDU")
+    init.add_argument("--mask-column", **part, help="the mask's column")
+    init.add_argument("--mask-ordering", choices=orderings, help="the mask's ordering")
+
+
+def _name_or_number(word: str) -> int | str:
+    """Return a word of digits as a number, and any other as it is."""
+    return int(word) if word.isdecimal() else word
+
+
+def _names_or_numbers(word: str) -> tuple[int | str, ...]:
+    """Return the names or numbers in a word, which commas separate."""
+    return tuple(_name_or_number(name.strip()) for name in word.split(","))
 
 
 def _add_store_commands(subparsers: _Subparsers) -> None:

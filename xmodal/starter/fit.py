@@ -175,6 +175,18 @@ def count_informative_bands(bands: Bands, fit: Fit) -> int:
     return int(np.flatnonzero(is_informative).max(initial=-1)) + 1
 
 
+def transmitted_multipoles(fit: Fit) -> range:
+    """Return the multipoles around the peak of a fit's beam at which it may be divided out.
+
+    They end where the beam has fallen or its table stops, and start above any high-pass filter.
+    """
+    peak = int(np.argmax(fit.transfer))
+    lost = np.flatnonzero(fit.transfer**2 <= _LEAST_BEAM_POWER)
+    first = lost[lost < peak].max(initial=-1) + 1
+    stop = lost[lost >= peak].min(initial=len(fit.transfer))
+    return range(int(first), int(stop))
+
+
 def agreeing_bands(bands: Bands, fit: Fit, band_count: int) -> range:
     """Return the longest run, among the first `band_count` bands, where the model fits the map."""
     sample_scatter = np.sqrt(2 / bands.mode_counts)

@@ -16,7 +16,14 @@ from xmodal.io.units import MICROKELVIN
 from xmodal.remarks import Level, Remark, texts
 from xmodal.sky.beam import pixel_window
 from xmodal.sky.footprint import find_gaps
-from xmodal.starter.fit import Choices, Fit, agreeing_bands, count_informative_bands, fit_power
+from xmodal.starter.fit import (
+    Choices,
+    Fit,
+    agreeing_bands,
+    count_informative_bands,
+    fit_power,
+    transmitted_multipoles,
+)
 from xmodal.starter.headers import Header, StatedBeam
 from xmodal.starter.power import Bands
 from xmodal.theory.cosmology import Spectra, cmb_spectra
@@ -31,6 +38,10 @@ _FEWEST_MULTIPOLES = 16
 _SINGLE_PRECISION_PIXELS = 10**7  # a larger map is analysed in single precision
 _LARGEST_ZERO_FRACTION = 0.01  # of the unmasked pixels
 _DECISIVE_SIGMAS = 3.0
+
+
+class _UnlikeCmbError(InputError):
+    """The refusal of a map whose power no model fits."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,41 @@ def guess_from_power(header: Header, experiment: Mapping[str, Any]) -> Guesses:
 
     `experiment` is that table of an analysis file, with the masks if there are any.
     """
+    try:
+        return _guess_in_stated_unit(header, experiment)
+    except _UnlikeCmbError:
+        unit = _unit_by_power(header, experiment) if header.has_units else None
+        if unit is None:
+            raise
+    stated = f"--units {header.flags.units}" if header.flags.units else "the unit of its header"
+    raise InputError(
+        f"the map's power is not that of the CMB in {stated}, but is if its values are in {unit}; "
+        f"if they are, give --units {unit}"
+    )
+
+
+def _unit_by_power(header: Header, experiment: Mapping[str, Any]) -> str | None:
+    """Return the unit in which a map has the CMB's power, whichever is stated; None if none."""
+
+    def fitted_unit(units: str | None) -> str | None:
+        """Return the unit of a fit to T with these `units`, or with any; None if it fails."""
+        flags = replace(header.flags, units=units)
+        trial = replace(header, flags=flags, has_units=units is not None, fields=("T",))
+        try:
+            return _guess_in_stated_unit(trial, experiment).fields["T"].fit.unit
+        except InputError:
+            return None
+
+    likeliest = fitted_unit(None)
+    if likeliest is None:
+        return None
+    # The reader may have kept the header's unit, so that the fit has found only a further factor.
+    candidates = dict.fromkeys([likeliest, *MICROKELVIN])
+    return next((units for units in candidates if fitted_unit(units)), None)
+
+
+def _guess_in_stated_unit(header: Header, experiment: Mapping[str, Any]) -> Guesses:
+    """Fit the power of a map in the unit that `header` states, or in any if it states none."""
     grid = header.pixelisation.grid
     lmax = min(2 * (grid.highest_ell + 1) // 3, _HIGHEST_FITTED_ELL)
     if lmax < _FEWEST_MULTIPOLES:
@@ -83,7 +129,7 @@ def guess_from_power(header: Header, experiment: Mapping[str, Any]) -> Guesses:
     fields = analysis.keys.names
     maps, remarks = analysis.maps[0].read_maps(fields, DTYPES[precision])
     if "Q" in maps and _is_blank(maps["Q"]) and _is_blank(maps["U"]):
-        guesses = guess_from_power(replace(header, fields=("T",)), experiment)
+        guesses = _guess_in_stated_unit(replace(header, fields=("T",)), experiment)
         return replace(guesses, reason_without_e="Q and U are zero")
 
     def bands_by_field() -> dict[str, Bands]:
@@ -119,7 +165,12 @@ def _provisional_analysis(header: Header, experiment: Mapping[str, Any], lmax: i
         "fields": {field: {"lmax": lmax} for field in header.fields},
         "theory": {"cosmology": COSMOLOGY},
         "experiment": experiment,
-        "data": {"maps": header.url, "units": "uK", "ordering": header.guessed_ordering},
+        "data": {
+            "maps": header.flags.sky.as_written(header.url, with_ordering=False),
+            "units": header.flags.units if header.has_units else "uK",
+            "ordering": header.ordering,
+            "polarisation": header.flags.polarisation,
+        },
     }
     return find_inputs(read_keys(tables), Recalled())
 
@@ -187,9 +238,9 @@ def _guess_temperature(
         temperature = _choose_multipoles(bands, fit, count_informative_bands(bands, fit))
         if temperature is not None:
             return temperature
-    unit = "the header's unit" if header.has_units else "any unit"
+    unit = "the unit of its header or of --units" if header.has_units else "any unit"
     mask = "a mask that hides more" if bands.masking.masks else "a mask with --mask"
-    raise InputError(
+    raise _UnlikeCmbError(
         f"the map's power is not that of the CMB in {unit}, with any beam and white noise. If it "
         f"contains foregrounds, give {mask}. If it contains noise alone, is filtered or is another "
         "field, start from `xmodal catalog copy demo` instead"
@@ -210,7 +261,10 @@ def _add_polarisation(
     state the sign of U, the correlation of E with T decides it. `bands` are those of E.
     """
     temperature = guesses.fields["T"]
-    choices = _choices_for_e(header, temperature.fit, bands.theory_lmax)
+    try:
+        choices = _choices_for_e(header, temperature.fit, bands.theory_lmax)
+    except InputError:
+        return replace(guesses, reason_without_e="the file's table of the beam has none for it")
     smoothed_te = spectra["T", "E"] * temperature.fit.transfer * choices.beams[0] * choices.window
     expected_te = bands.average(smoothed_te) / MICROKELVIN[temperature.fit.unit] ** 2
 
@@ -284,7 +338,8 @@ def _choose_multipoles_of_e(bands: Bands, fit: Fit, temperature_lmax: int) -> Fi
 def _choose_multipoles(bands: Bands, fit: Fit, band_count: int) -> FieldGuess | None:
     """Choose a field's multipoles: the longest run of its first `band_count` bands that fit.
 
-    Return None unless that run has more than half of those bands, and at least two.
+    Those that the beam hardly transmits are left out. Return None unless that run has more than
+    half of those bands, and at least two.
     """
     band_count = min(band_count, bands.count_below(_HIGHEST_SUGGESTED_ELL))
     run = agreeing_bands(bands, fit, band_count)
@@ -301,6 +356,14 @@ def _choose_multipoles(bands: Bands, fit: Fit, band_count: int) -> FieldGuess | 
         reason = "the pixels resolve no more with accuracy"
     else:
         reason = "above it little of the CMB is left by the beam, the noise and the mask"
+
+    transmitted = transmitted_multipoles(fit)
+    lmin = max(lmin, transmitted.start)
+    if lmax >= transmitted.stop:
+        lmax = transmitted.stop - 1
+        reason = "above it the beam leaves too little of the CMB"
+    if lmin >= lmax:
+        return None
     if lmax > lmin + 100:
         lmax -= lmax % 10  # a round number
     return FieldGuess(fit, lmin, lmax, reason)

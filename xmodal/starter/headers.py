@@ -18,6 +18,7 @@ from xmodal.io.maps.weight_forms import column_kind
 from xmodal.io.tables.curves import read_beam
 from xmodal.sky.beam import gaussian_beam
 from xmodal.starter.fit import WIDEST_FWHM
+from xmodal.starter.flags import Flags, Part
 
 # The keywords that state a FWHM, each with the arcminutes in its usual unit, and in any other
 # unit that it is also written in.
@@ -27,12 +28,14 @@ _ARCMIN_PER_UNIT = {"RESOLN": (1,), "FWHM": (60, 1), "BEAMFWHM": (1, 60), "BMAJ"
 class StatedBeam(NamedTuple):
     """A beam that a map's file states: a Gaussian of `fwhm` arcmin, or a table in the HDU `hdu`.
 
-    `source` says in words where it is stated.
+    `source` says in words where it is stated, and `includes_window` whether the table says that it
+    includes the pixel window.
     """
 
     source: str
     fwhm: float = 0.0
     hdu: int | None = None
+    includes_window: bool = False
 
     def transfer(self, url: str, field: str, lmax: int) -> Floats:
         """Return b_ℓ of `field` up to `lmax`. A table is read from `url`, and padded with zeros."""
@@ -44,16 +47,20 @@ class StatedBeam(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
-    """What the file of one map states.
+    """What the file of one map states, or the user in its place.
 
     Attributes
     ----------
+    flags
+        What the user has given.
     fields
         T, and also E if the file has polarisation.
     guessed_ordering
-        "ring" or "nested" for a HEALPix map that states no ordering, and otherwise None.
+        "ring" or "nested" for a HEALPix map whose ordering is not stated, and otherwise None.
+    is_nested
+        Whether the map is read as NESTED.
     has_units, has_convention
-        Whether it states a known temperature unit, and a convention for the sign of U.
+        Whether a known temperature unit is stated, and a convention for the sign of U.
     beams
         All the beams that it may mean, since the unit of a FWHM can be in doubt.
     has_mask, has_hits
@@ -61,62 +68,88 @@ class Header:
     """
 
     url: str
+    flags: Flags
     pixelisation: Pixelisation
     coordinates: str | None
     fields: tuple[str, ...]
     guessed_ordering: str | None
+    is_nested: bool
     has_units: bool
     has_convention: bool
     beams: tuple[StatedBeam, ...]
     has_mask: bool
     has_hits: bool
 
+    @property
+    def ordering(self) -> str | None:
+        """The value of `data.ordering`: the user's or the guessed one; None if the file decides."""
+        return self.flags.sky.ordering or self.guessed_ordering
 
-def read_header(url: str) -> Header:
+
+def read_header(url: str, flags: Flags) -> Header:
     """Describe the map at `url`. Refuse a file that contains no map of the temperature."""
-    table = open_pixels(url, key="the map", need_ordering=False)
-    ordering = guess_ordering(url, "the map")
+    table = open_pixels(url, key="data.maps", hdu=flags.sky.hdu, need_ordering=False)
+    guessed_ordering = guess_ordering(url, flags.sky, "data.maps")
+
+    def inspect(fields: Sequence[str], units: str | None) -> None:
+        """Refuse the file unless its headers allow `fields` to be read from it in these `units`."""
+        inspect_sky(
+            flags.sky.entry(url),
+            fields,
+            key="data.maps",
+            units=units,
+            polarisation=flags.polarisation,
+            ordering=flags.sky.ordering or guessed_ordering,
+        )
+
+    def is_readable(fields: Sequence[str], units: str | None) -> bool:
+        try:
+            inspect(fields, units)
+        except InputError:
+            return False
+        return True
+
     # Any unit will do here: it only keeps the lack of one from being an error.
-    inspect_sky(url, ["T"], key="data.maps", units="uK", ordering=ordering)
-    has_polarisation = _is_readable(url, ["T", "E"], units="uK", ordering=ordering)
+    inspect(["T"], "uK")
+    if flags.polarisation:
+        inspect(["T", "E"], "uK")
     column_kinds = {column_kind(name) for name in table.names}
     return Header(
         url=url,
+        flags=flags,
         pixelisation=table.pixelisation,
         coordinates=table.coordinates,
-        fields=("T", "E") if has_polarisation else ("T",),
-        guessed_ordering=ordering,
-        has_units=_is_readable(url, ["T"], units=None, ordering=ordering),
-        has_convention=bool(table.polarisation_convention),
+        fields=("T", "E") if is_readable(["T", "E"], "uK") else ("T",),
+        guessed_ordering=guessed_ordering,
+        is_nested=(flags.sky.ordering or guessed_ordering or table.ordering) == "nested",
+        has_units=is_readable(["T"], flags.units),
+        has_convention=bool(flags.polarisation or table.polarisation_convention),
         beams=(*_tabulated_beams(table), *_gaussian_beams(table)),
         has_mask="mask" in column_kinds,
         has_hits="hits" in column_kinds,
     )
 
 
-def guess_ordering(url: str, key: str) -> str | None:
-    """Guess the ordering of a HEALPix map from the smoothness of its first column.
+def guess_ordering(
+    url: str, part: Part, key: str, *, if_unclear: str | None = "ring"
+) -> str | None:
+    """Guess the ordering of a `part` of a HEALPix file from the smoothness of its first column.
 
-    Return None if the file states its ordering or is a CAR image, and "ring" if the values do not
-    tell. `key` names the map in errors.
+    Return None if the user or the file states its ordering, or if it is a CAR image; and
+    `if_unclear` if the values do not tell. `key` names the map in errors.
     """
-    table = open_pixels(url, key=key, need_ordering=False)
+    if part.ordering:
+        return None
+    table = open_pixels(url, key=key, hdu=part.hdu, need_ordering=False)
     if table.ordering or not isinstance(table.pixelisation, Healpix):
         return None
-    (values,) = open_pixels(url, key=key, ordering="ring").read([0], [1.0], np.float32)
+    (values,) = open_pixels(url, key=key, hdu=part.hdu, ordering="ring").read(
+        [0], [1.0], np.float32
+    )
     verdict = judge_ordering(values, table.pixelisation.nside, read_as="ring")
+    if verdict is OrderingVerdict.UNDECIDED:
+        return if_unclear
     return "nested" if verdict is OrderingVerdict.WRONG else "ring"
-
-
-def _is_readable(
-    url: str, fields: Sequence[str], *, units: str | None, ordering: str | None
-) -> bool:
-    """Return whether a file's headers allow `fields` to be read from it with these options."""
-    try:
-        inspect_sky(url, fields, key="data.maps", units=units, ordering=ordering)
-    except InputError:
-        return False
-    return True
 
 
 def _tabulated_beams(table: PixelTable) -> Iterator[StatedBeam]:
@@ -126,12 +159,15 @@ def _tabulated_beams(table: PixelTable) -> Iterator[StatedBeam]:
     with open_fits(table.origin) as file:
         hdus = [hdu for hdu in file.hdus() if "BEAM" in hdu.keyword("EXTNAME").upper()]
     for hdu in hdus:
-        beam = StatedBeam(f"HDU {hdu.number} of the map's file", hdu=hdu.number)
         try:
-            beam.transfer(table.origin.url, "T", lmax=2)
+            mention = read_beam(table.origin.url, "T", hdu=hdu.number, key="beam").window_mention
         except InputError:
             continue  # the beam can still be fitted to the power
-        yield beam
+        yield StatedBeam(
+            f"HDU {hdu.number} of the map's file",
+            hdu=hdu.number,
+            includes_window=bool(mention and mention.is_included),
+        )
 
 
 def _gaussian_beams(table: PixelTable) -> Iterator[StatedBeam]:

@@ -36,12 +36,13 @@ class Line(NamedTuple):
 class FileEntries(NamedTuple):
     """The map, its mask and its hit counts, as the analysis file names them.
 
-    `mask` is a path, a table with its ordering, or a list of such. It and `hits` may be None.
+    `sky` is the path of the map's file. `hits` is a path or a table with options, and `mask` is
+    one such or a list. Both may be None.
     """
 
     sky: str
     mask: Any
-    hits: str | None
+    hits: Any
 
 
 def analysis_lines(header: Header, guesses: Guesses, files: FileEntries) -> list[Line]:
@@ -51,7 +52,7 @@ def analysis_lines(header: Header, guesses: Guesses, files: FileEntries) -> list
         *_field_lines(guesses),
         Line("theory", "cosmology", COSMOLOGY, "It gives the spectra and the templates."),
         _beam_line(header, temperature_fit, files.sky),
-        _pixel_window_line(temperature_fit),
+        _pixel_window_line(header, temperature_fit),
         _noise_line(guesses, has_hits=files.hits is not None),
         *_mask_and_hits_lines(guesses, files),
         *(Line("templates", name, {}) for name in _TEMPLATES),
@@ -95,7 +96,7 @@ def _field_lines(guesses: Guesses) -> Iterator[Line]:
     for name, field in guesses.fields.items():
         comment = f"lmax = {field.lmax}, since {field.lmax_reason}."
         if field.lmin > 2:
-            comment += " Below lmin the sky is too small, or its power departs from the model."
+            comment += " Below lmin the sky is too small, is filtered, or departs from the model."
         multipoles = {"lmin": field.lmin, "lmax": field.lmax}
         yield Line("fields", name, multipoles, comment, is_guess=True)
     if guesses.reason_without_e:
@@ -122,8 +123,10 @@ def _beam_line(header: Header, fit: Fit, sky_file: str) -> Line:
     return Line("experiment", "beam", _to_three_digits(fit.fwhm), comment, is_guess=True)
 
 
-def _pixel_window_line(fit: Fit) -> Line:
-    """Return experiment.pixel_window, as the `fit` of the temperature chose it."""
+def _pixel_window_line(header: Header, fit: Fit) -> Line:
+    """Return experiment.pixel_window: false if the beam includes it, or as the `fit` chose it."""
+    if fit.stated_beam is not None and header.beams[fit.stated_beam].includes_window:
+        return Line("experiment", "pixel_window", False, "The beam says that it includes it.")
     if fit.has_window:
         comment = "The power cannot tell the window of the pixels from a slightly wider beam."
     else:
@@ -157,11 +160,21 @@ def _mask_and_hits_lines(guesses: Guesses, files: FileEntries) -> Iterator[Line]
 
 
 def _data_lines(header: Header, guesses: Guesses, sky_file: str) -> Iterator[Line]:
-    """Yield the table [data]: the map, and a guess at each option that its header lacks."""
+    """Yield the table [data]: the map, the user's options, and a guess at any that is missing."""
     comment = f"It has {header.pixelisation}."
-    if header.has_units:
+    flags = header.flags
+    if header.has_units and not flags.units:
         comment += " Its header gives its unit."
-    yield Line("data", "maps", [sky_file], comment)
+    yield Line("data", "maps", [flags.sky.as_written(sky_file, with_ordering=False)], comment)
+
+    given = {
+        "units": flags.units,
+        "ordering": flags.sky.ordering,
+        "polarisation": flags.polarisation,
+    }
+    for key, value in given.items():
+        if value:
+            yield Line("data", key, value, f"From --{key}.")
 
     if not header.has_units:
         comment = "The file states no unit. In this one its power is that of the CMB."

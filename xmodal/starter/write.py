@@ -1,7 +1,8 @@
 """The files that `xmodal init` writes. An existing file is never replaced."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,13 +14,21 @@ from xmodal.errors import InputError
 from xmodal.io.fits_writing import ValuesWithUnit
 from xmodal.io.maps.car import write_car
 from xmodal.io.maps.healpix import write_healpix
+from xmodal.starter.flags import Flags, Part, with_flags_named
 from xmodal.starter.guesses import Guesses, guess_from_power
 from xmodal.starter.headers import Header, guess_ordering, read_header
 from xmodal.starter.text import FileEntries, Line, analysis_lines, as_toml
 from xmodal.storage.urls import is_url, redact, resolve
 
-_MaskEntry = str | dict[str, str]
-"""A mask as an analysis file names it: a URL, or a table of its `file` and its `ordering`."""
+Check = Callable[[Path], list[str]]
+"""A function that refuses an analysis file as a run would, or else returns the warnings on it."""
+
+
+class _Mask(NamedTuple):
+    """The `part` of the file at `url` that is a mask."""
+
+    url: str
+    part: Part = Part()
 
 
 class Starter(NamedTuple):
@@ -32,7 +41,7 @@ class Starter(NamedTuple):
     lines
         The keys of the analysis, each with its reason.
     warnings
-        The warnings from reading the map and its masks.
+        The warnings from reading the map and its masks, and from checking the analysis.
     """
 
     files: list[Path]
@@ -40,8 +49,10 @@ class Starter(NamedTuple):
     warnings: list[str]
 
 
-def write_starter(map_name: str, mask_name: str | None, output: str) -> Starter:
-    """Write a first analysis of one map to the new local file `output`.
+def write_starter(
+    map_name: str, mask_name: str | None, output: str, flags: Flags, check: Check
+) -> Starter:
+    """Write a first analysis of one map to the new local file `output`, if it passes the `check`.
 
     The map and the mask are paths or URLs. If many unmasked pixels of the map are exactly zero, a
     mask of those is written beside the analysis.
@@ -52,24 +63,44 @@ def write_starter(map_name: str, mask_name: str | None, output: str) -> Starter:
             f"{redact(location)}: an analysis is written to a local file, not to a URL"
         )
     analysis_path = Path(location)
-    zeros_mask_path = analysis_path.parent / f"{analysis_path.stem}_observed.fits"
     _require_new_file(analysis_path)
+    try:
+        header = read_header(resolve(map_name, Path.cwd()), flags)
+        return _write_analysis(header, _given_masks(header, mask_name), analysis_path, check)
+    except InputError as error:
+        raise InputError(with_flags_named(str(error))) from None
 
-    header = read_header(resolve(map_name, Path.cwd()))
-    masks = _given_masks(header, mask_name)
-    guesses = guess_from_power(header, {"mask": masks} if masks else {})
+
+def _write_analysis(header: Header, masks: list[_Mask], path: Path, check: Check) -> Starter:
+    """Guess the analysis of a map and write it to `path`. Nothing is left if the `check` fails."""
+    written_masks = [mask.part.as_written(mask.url, with_ordering=True) for mask in masks]
+    guesses = guess_from_power(header, {"mask": written_masks} if masks else {})
+    files = [path]
     if guesses.observed is not None:
+        zeros_mask_path = path.parent / f"{path.stem}_observed.fits"
         _require_new_file(zeros_mask_path)
-        masks.append(str(zeros_mask_path))
-
-    entries = _file_entries(header, guesses, masks, analysis_path.parent)
-    lines = analysis_lines(header, guesses, entries)
-    _write_new_text(analysis_path, as_toml(lines))
-    files = [analysis_path]
-    if guesses.observed is not None:
-        _write_mask(str(zeros_mask_path), header, guesses.observed)
+        masks = [*masks, _Mask(str(zeros_mask_path))]
         files.append(zeros_mask_path)
-    return Starter(files, lines, guesses.warnings)
+
+    lines = analysis_lines(header, guesses, _file_entries(header, guesses, masks, path.parent))
+    _write_new_text(path, as_toml(lines))
+    try:
+        if guesses.observed is not None:
+            _write_mask(masks[-1].url, header, guesses.observed)
+        warnings = _checked(path, check)
+    except BaseException:
+        for file in files:
+            file.unlink(missing_ok=True)
+        raise
+    return Starter(files, lines, list(dict.fromkeys([*guesses.warnings, *warnings])))
+
+
+def _checked(path: Path, check: Check) -> list[str]:
+    """Return the warnings of the `check` on an analysis file. If it refuses, say what follows."""
+    try:
+        return check(path)
+    except InputError as error:
+        raise InputError(f"{error}. A run would refuse this, so no analysis is written") from None
 
 
 def _require_new_file(path: Path) -> None:
@@ -80,39 +111,39 @@ def _require_new_file(path: Path) -> None:
         raise InputError(f"{path} cannot be written: its folder is missing or read-only")
 
 
-def _given_masks(header: Header, mask_name: str | None) -> list[_MaskEntry]:
+def _given_masks(header: Header, mask_name: str | None) -> list[_Mask]:
     """Return a list of the user's mask, or else of the mask in the map's own file, or of none."""
+    part = header.flags.mask
     if mask_name is not None:
         url = resolve(mask_name, Path.cwd())
-        ordering = guess_ordering(url, "the mask")
-    elif header.has_mask:
-        url = header.url
-        ordering = header.guessed_ordering
-    else:
+        # Beside a NESTED map, to write down a guess of RING would silence the doubt of a run.
+        if_unclear = None if header.is_nested else "ring"
+        guessed = guess_ordering(url, part, "experiment.mask", if_unclear=if_unclear)
+        return [_Mask(url, replace(part, ordering=part.ordering or guessed))]
+    if not header.has_mask and part == Part():
         return []
-    return [{"file": url, "ordering": ordering} if ordering else url]
+    hdu = header.flags.sky.hdu if part.hdu is None else part.hdu
+    return [_Mask(header.url, Part(hdu, part.columns, part.ordering or header.ordering))]
 
 
 def _file_entries(
-    header: Header, guesses: Guesses, masks: Sequence[_MaskEntry], folder: Path
+    header: Header, guesses: Guesses, masks: Sequence[_Mask], folder: Path
 ) -> FileEntries:
     """Return the map, its masks and its hits as an analysis file in `folder` names them.
 
     Hits in the map's file are used only if every field has noise and no ordering was guessed.
     """
     sky = _relative_path(header.url, folder)
-    relative_masks: list[_MaskEntry] = []
-    for entry in masks:
-        if isinstance(entry, str):
-            relative_masks.append(_relative_path(entry, folder))
-        else:
-            relative_masks.append(entry | {"file": _relative_path(entry["file"], folder)})
+    relative_masks = [
+        part.as_written(_relative_path(url, folder), with_ordering=True) for url, part in masks
+    ]
     mask: Any = None
     if relative_masks:
         mask = relative_masks if len(relative_masks) > 1 else relative_masks[0]
     has_noise = all(field.fit.white_power for field in guesses.fields.values())
     uses_hits = header.has_hits and has_noise and not header.guessed_ordering
-    return FileEntries(sky, mask, hits=sky if uses_hits else None)
+    hits = replace(header.flags.sky, columns=()).as_written(sky, with_ordering=True)
+    return FileEntries(sky, mask, hits if uses_hits else None)
 
 
 def _relative_path(url: str, folder: Path) -> str:

@@ -3,7 +3,8 @@
 A file passes through three layers:
 
 1. `table` reads its numbers, names and comments; for text, with `delimited` and `cells`.
-2. `multipoles` finds the column of ℓ, and indexes the other columns by it.
+   `fits_asides` adds the rest of a FITS header.
+2. `multipoles` indexes the columns by ℓ, whose own column `axes` finds.
 3. `spectra`, `noise` and `curves` choose columns, and convert them to C_ℓ in µK² or to b_ℓ.
    They interpret the header with `column_names`, `headings` and `conventions`.
 """

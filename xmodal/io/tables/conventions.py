@@ -30,6 +30,8 @@ _CMB_BANDS: dict[str, dict[tuple[int, int], float]] = {
     "TT": {(4, 9): 950, (15, 30): 950, (40, 60): 1450, (90, 110): 2700, (200, 240): 5700},
     "EE": {(60, 80): 0.33, (90, 110): 0.78, (130, 150): 1.1, (370, 420): 21},
 }
+_PLATEAU_DL = 950  # µK², that of TT from ℓ = 2 up to the end of its second band
+_SHORTEST_PLATEAU = 6  # the last ℓ; over fewer multipoles, a C_ℓ could pass for a D_ℓ
 
 _DL_IN_NAME = any_case(
     rf"""
@@ -135,6 +137,23 @@ def recognise_cmb(values: Floats, spectrum: str) -> Convention | None:
     for form, units in product(FORMS, MICROKELVIN):
         ratios = cmb_ratios(to_raw_cl(values, form, units), spectrum)
         if ratios and all(0.5 < ratio < 2 for ratio in ratios):
+            return Convention(form, units)
+    return None
+
+
+def recognise_plateau(values: Floats) -> Convention | None:
+    """Return the convention in which a TT that is too short for `recognise_cmb` is the CMB's.
+
+    The `values`, by ℓ from 0, must be a theory's: from ℓ = 2, each is within a factor of 2 of the
+    Sachs–Wolfe plateau. Otherwise the result is None.
+    """
+    if len(values) <= _SHORTEST_PLATEAU or cmb_ratios(np.ones(len(values)), "TT"):
+        return None
+    ell = np.arange(2, len(values))
+    plateau = _PLATEAU_DL * 2 * np.pi / (ell * (ell + 1))
+    for form, units in product(FORMS, MICROKELVIN):
+        raw_cl = to_raw_cl(values, form, units)[2:]
+        if ((plateau / 2 < raw_cl) & (raw_cl < 2 * plateau)).all():
             return Convention(form, units)
     return None
 
@@ -245,6 +264,29 @@ def _units_mentioned(text: str) -> set[str]:
     return {unit for unit in units if unit}
 
 
+def doubt_assumption(
+    table: MultipoleTable, columns: Sequence[int], name: Literal["form", "units"], assumed: str
+) -> None:
+    """Warn if the asides on `columns` speak of another form, or unit, than the one `assumed`.
+
+    They are not followed, since a HISTORY may tell what the values were before a conversion.
+    """
+    asides = "\n".join(table.asides(column) for column in columns)
+    if name == "units":
+        mentioned = {squared_unit(match[0]) for match in _SQUARED_UNIT.finditer(asides)} - {None}
+    else:
+        patterns = {"Dl": _DL_IN_COMMENT, "Cl": _CL_IN_COMMENT}
+        mentioned = {form for form, pattern in patterns.items() if pattern.search(asides)}
+        if _ELL_FACTOR_IN_LOWER_CASE.search(asides):  # l(l+1) C_l / 2pi
+            mentioned.discard("Cl")
+    if mentioned and assumed not in mentioned:
+        table.origin.warn(
+            f"its history, keywords or last lines speak of {min(map(str, mentioned))}, but it is "
+            f"read as {assumed}; set {table.origin.option(name)}.",
+            code="convention-contradicts-asides",
+        )
+
+
 def decide_option(
     name: Literal["form", "units"],
     *,
@@ -256,14 +298,14 @@ def decide_option(
 ) -> str:
     """Return the form or the units of a spectrum, and record the evidence for it in `origin`.
 
-    Raises an `InputError` if a firm statement is contradicted, or if nothing decides.
+    Raises an `InputError` if the values contradict a firm statement, or if nothing decides.
 
     Parameters
     ----------
     name
         The option to decide.
     given
-        The user's value, which comes first.
+        The user's value, which comes first. It gets a warning if it is contradicted.
     stated
         What the header says, which comes next; but a loose statement yields to the values.
     recognised
@@ -275,7 +317,7 @@ def decide_option(
     choices = FORMS if name == "form" else MICROKELVIN
     check_choice(given, choices, name, origin)
     if given is not None:
-        _check_given_value(option, given, stated, recognised, origin)
+        _doubt_given_value(option, given, stated, recognised, origin)
         return given
 
     if stated and stated.value is not None:
@@ -300,20 +342,15 @@ def decide_option(
     raise origin.error(f"its {name} cannot be told from the file; set {option} to {listed}")
 
 
-def _check_given_value(
+def _doubt_given_value(
     option: str, given: str, stated: Statement | None, recognised: str | None, origin: Origin
 ) -> None:
-    """Compare the user's value of `option` with the header's and with that `recognised` as the CMB.
+    """Warn if the user's value of `option` is not that `recognised` as the CMB, or the header's.
 
-    A firm header that disagrees is an `InputError`, unless the numbers bear the user out. Other
-    disagreements are warnings.
+    The header does not count if the numbers bear the user out.
     """
     if given == recognised:
         return
-    if stated and stated.is_firm and stated.value != given:
-        raise origin.error(
-            f'{option} is "{given}" but the header says {stated.value}; correct one of them'
-        )
     if recognised is not None:
         origin.warn(
             f'{option} is "{given}", but the values look like {recognised}.',
@@ -321,6 +358,6 @@ def _check_given_value(
         )
     elif stated and stated.value not in (None, given):
         origin.warn(
-            f'{option} is "{given}", though the header suggests {stated.value}.',
+            f'{option} is "{given}", and is followed though the header says {stated.value}.',
             code="convention-contradicts-header",
         )

@@ -67,11 +67,14 @@ class TextTable(NamedTuple):
         The name of each column, or None if no line gives them.
     comments
         All the lines above the numbers, without their comment signs.
+    later_text
+        The comments between the rows, and all the lines below them.
     """
 
     rows: Floats
     names: tuple[str, ...] | None
     comments: str
+    later_text: str
 
 
 def parse_table(text: str, origin: Origin) -> TextTable:
@@ -89,6 +92,7 @@ def parse_table(text: str, origin: Origin) -> TextTable:
     body = _data_lines(cells_by_line, origin)
     preamble = [line for line in lines if line.number < body[0].number]
     footer = [line for line in uncommented if line.number > body[-1].number]
+    later_comments = [line for line in lines if line.is_comment and line.number > body[0].number]
 
     grid = _rectangular_grid(body, cells_by_line, origin)
     rows = _to_numbers(grid, body, origin)
@@ -109,6 +113,7 @@ def parse_table(text: str, origin: Origin) -> TextTable:
         rows=rows[:, kept],
         names=tuple(names[n] for n in kept) if names else None,
         comments="\n".join(line.text for line in preamble),
+        later_text="\n".join(line.text for line in later_comments + footer),
     )
 
 

@@ -58,9 +58,10 @@ def choose_column(
     column = candidates[0]
     if not np.isfinite(table.columns[column]).any():
         raise origin.error(f"column {column + 1} is empty; check {option}")
-    if requested is None and len(table.value_columns) > 1:
+    if unused := table.list_value_columns(but=[column]):
         origin.note(
-            f"column {table.name(column) or column + 1} is used for {field}.", code="column-chosen"
+            f"column {table.name(column) or column + 1} is used for {field}, and not: {unused}.",
+            code="column-chosen",
         )
     return column
 

@@ -18,9 +18,12 @@ from xmodal.io.tables.patterns import (
 from xmodal.io.units import temperature_unit
 
 # Words that deny the phrase which follows them.
-_DENIAL = r"""
-    (?: \b (?: no | not | non | never | without | before | prior[ ]to | lacks? ) \b
-        [^\n,;.]{0,30}                  # a little earlier in the same clause
+_DENYING_WORD = r"""
+    \b (?: no | not | non | never | without | before | prior[ ]to | lacks? | exclu\w+ ) \b
+"""
+_DENIAL = rf"""
+    (?: {_DENYING_WORD}
+        [^\n,;.]{{0,30}}                # a little earlier in the same clause
       | \b un -?
       | n't [ ]
     )
@@ -129,9 +132,10 @@ _NOT_DECONVOLVED = any_case(
       [\w ]* (?: [=:?] \s* (?: f | no | off | 0 ) | \b not \b )
     """
 )
+_INSTRUCTION = r"\b (?: must | should | needs? | to[ ]de-?conv )"
 _NO_STATEMENT_ON_BEAM = any_case(
-    r"""
-      \b (?: must | should | needs? | to[ ]de-?conv )   # an instruction: must be deconvolved
+    rf"""
+      {_INSTRUCTION}                                    # an instruction: must be deconvolved
     | ^ (?! .* beam ) .*                                # something else: mask deconvolved
       (?: mask | mode | master | window | pix )
     """
@@ -142,6 +146,18 @@ _CLAUSE_BOUNDARY = exact_case(
     | \s \( (?= \w+ [ ] )       # a bracket that opens a phrase: (beam deconvolved)
     """
 )
+
+# The pixel window in a beam.
+
+_PIXEL_WINDOW = any_case(r"pix (?: el )? [ _-]? win \w*  # pixel window, pixwin, PIX_WIN")
+_WITH_PIXEL_WINDOW = any_case(
+    rf"""
+      (?: includ\w+ | with | times ) [ ] (?: the[ ] )? (?: healpix[ ] )? {_PIXEL_WINDOW.pattern}
+    | {_PIXEL_WINDOW.pattern}
+      \s* [=:] \s* '? (?: t | true | yes | 1 ) \b                       # PIXWIN = T
+    """
+)
+_ANY_DENIAL = any_case(rf"{_DENYING_WORD} | [=:?] \s* (?: f | false | none | off | 0 ) \b")
 
 
 class LevelUnit(NamedTuple):
@@ -250,3 +266,26 @@ def says_deconvolved(text: str) -> bool | None:
         if _DECONVOLVED.search(clause) and not _NO_STATEMENT_ON_BEAM.search(clause):
             return not _NOT_DECONVOLVED.search(clause)
     return None
+
+
+class WindowMention(NamedTuple):
+    """A `clause` that speaks of the pixel window, and whether it says that a beam includes it."""
+
+    clause: str
+    is_included: bool
+
+
+def pixel_window_mention(text: str) -> WindowMention | None:
+    """Return the clause of `text` that most suggests that a beam includes the pixel window.
+
+    Clauses that deny it, or that give an instruction, do not count. None if no other speaks of it.
+    """
+    clauses = [part.strip() for part in _CLAUSE_BOUNDARY.split(text) if _PIXEL_WINDOW.search(part)]
+    clauses = [clause for clause in clauses if not any_case(_INSTRUCTION).search(clause)]
+    claims = [clause for clause in clauses if not _ANY_DENIAL.search(clause)]
+    for clause in claims:
+        if _WITH_PIXEL_WINDOW.search(clause):
+            return WindowMention(clause, is_included=True)
+    # The denial in a clause may be of something else, as in "with pixel window but no filter".
+    claims += [clause for clause in clauses if undenied_match(_WITH_PIXEL_WINDOW, clause)]
+    return WindowMention(claims[0], is_included=False) if claims else None

@@ -13,6 +13,7 @@ from xmodal.io.tables.conventions import (
     UNCLEAR,
     Statement,
     decide_option,
+    doubt_assumption,
     refuse_other_function,
     stated_form,
     stated_units,
@@ -29,6 +30,8 @@ _QUIETEST_NOISE = 1e-10
 """N_ℓ in µK² of 0.03 µK arcmin: anything quieter is probably in other units."""
 _LOUDEST_NOISE = 0.5
 """N_ℓ in µK² of 2400 µK arcmin. Levels and inverses lie above it, and the N_ℓ of surveys below."""
+_LOUDEST_STATED_NOISE = 50
+"""N_ℓ in µK² of 24000 µK arcmin, above which even a unit in the header is doubted."""
 _ARCMIN_PER_HALF_TURN = 10800
 
 _LEVEL_NAME = any_case(
@@ -73,6 +76,7 @@ def read_noise(
     *,
     column: str | int | None = None,
     hdu: str | int | None = None,
+    first_ell: int | None = None,
     form: str | None = None,
     units: str | None = None,
     deconvolved: bool | None = None,
@@ -90,13 +94,15 @@ def read_noise(
         The name of the column, or its number, counting from 1 and including the column of ℓ.
     hdu
         The number or name of a FITS extension.
+    first_ell
+        The multipole of the first row.
     form, units, deconvolved
         The user's word on the form ("Cl" or "Dl"), on the temperature unit, and on whether the
         noise is divided by the square of the beam. None leaves it to the header.
     key
         The analysis key that names the source, for messages.
     """
-    table = read_multipole_table(source, hdu=hdu, key=key)
+    table = read_multipole_table(source, hdu=hdu, first_ell=first_ell, key=key)
     origin = table.origin
     chosen = choose_column(table, field, column, is_beam=False)
     values = table.columns[chosen]
@@ -247,6 +253,12 @@ def _convert_power(
         "units", given=given_units, stated=header_units, default="uK", origin=origin
     )
     noise = to_raw_cl(values, form, units)
+    if not (given_form or header_form):
+        doubt_assumption(table, [column], "form", form)
+    if not (given_units or header_units):
+        doubt_assumption(table, [column], "units", units)
+    if header_units and not given_units and field in CMB_FIELDS:
+        _doubt_stated_units(table, noise, units)
 
     is_known_to_be_power = given_form or given_units or _mentions_squared_temperature(table, column)
     smallest = _smallest_positive(noise)
@@ -259,6 +271,23 @@ def _convert_power(
             code="noise-implausibly-high",
         )
     return noise
+
+
+def _doubt_stated_units(table: MultipoleTable, noise: Floats, units: str) -> None:
+    """Warn if the header's `units` make the `noise`, in µK², far from that of any survey."""
+    positive = noise[noise > 0]
+    if not positive.size:
+        return
+    typical = float(np.median(positive))
+    is_too_loud = units != "uK" and positive.min() > _LOUDEST_STATED_NOISE
+    is_too_quiet = units != "K" and positive.max() < _QUIETEST_NOISE
+    if is_too_loud or is_too_quiet:
+        level = typical**0.5 * _ARCMIN_PER_HALF_TURN / np.pi
+        table.origin.warn(
+            f"its header says {units}², which makes the noise about {level:.2g} µK arcmin; set "
+            f"{table.origin.option('units')} to overrule or to confirm that unit.",
+            code="noise-contradicts-unit",
+        )
 
 
 def _check_name_of_power(table: MultipoleTable, column: int, given_form: str | None) -> None:
@@ -328,17 +357,19 @@ def _note_unused_cross_spectra(table: MultipoleTable) -> None:
 
 
 def _check_first_rows(table: MultipoleTable, column: int) -> None:
-    """Warn if ℓ is only guessed from the row numbers, and the noise varies from the first row on.
+    """Warn if ℓ may be only the numbers of the rows, and the noise varies from the first row on.
 
-    Such a table may start at ℓ = 2. An array or a FITS file is doubted only if it has a value at
-    ℓ = 0 and falls from there.
+    Such a table may start at ℓ = 2. Noise that has a value at ℓ = 0 and falls from there is always
+    doubted, since a power law diverges at 0; any other only in a text file with no column of ℓ.
     """
+    if table.is_ell_stated:
+        return
     values = table.columns[column]
     leading = values[np.isfinite(values)][:8]
     one_per_cent = 0.01 * leading[0]
     varies = one_per_cent > 0 and np.ptp(leading) > one_per_cent
     falls_from_ell_zero = np.isfinite(values[0]) and (np.diff(leading[:3]) < 0).all()
-    if table.is_ell_guessed and varies and (table.is_text or falls_from_ell_zero):
+    if varies and (falls_from_ell_zero or (table.is_text and table.is_ell_guessed)):
         table.warn_of_shifted_rows("its noise varies from the first row on")
 
 
@@ -361,6 +392,9 @@ def _decide_deconvolution(table: MultipoleTable, column: int, given: bool | None
     origin = table.origin
     option = origin.option("deconvolved")
     stated = _stated_deconvolution(table, column)
+    is_stated_aside = stated is None and _is_deconvolved_by_asides(table, column)
+    if is_stated_aside:
+        stated = True
     if given is not None:
         if stated is not None and stated != given:
             claim = "not beam-deconvolved" if given else "beam-deconvolved"
@@ -369,7 +403,13 @@ def _decide_deconvolution(table: MultipoleTable, column: int, given: bool | None
                 code="deconvolution-contradicts-header",
             )
         return given
-    if stated:
+    if is_stated_aside:
+        origin.warn(
+            "the noise is taken as beam-deconvolved, as its history, keywords or last lines say; "
+            f"set {option} to confirm or to overrule that.",
+            code="deconvolved-by-asides",
+        )
+    elif stated:
         origin.convert("its header says that the noise is beam-deconvolved.")
     elif stated is None and (words := headings.undenied_match(_WITH_BEAM_PHRASE, table.comments)):
         origin.warn(
@@ -390,6 +430,13 @@ def _stated_deconvolution(table: MultipoleTable, column: int) -> bool | None:
     if stated is not None or any(map(headings.says_deconvolved, table.names)):
         return stated
     return headings.says_deconvolved(table.comments)
+
+
+def _is_deconvolved_by_asides(table: MultipoleTable, column: int) -> bool:
+    """Return whether the asides call a column beam-deconvolved, and no other is named as such."""
+    if any(map(headings.says_deconvolved, table.names)):
+        return False
+    return bool(headings.says_deconvolved(table.asides(column)))
 
 
 def _mentions_squared_temperature(table: MultipoleTable, column: int) -> bool:

@@ -11,8 +11,11 @@ from xmodal.io.tables.column_names import Pair, pair_label
 from xmodal.io.tables.conventions import (
     Convention,
     Statement,
+    cmb_ratios,
     decide_option,
+    doubt_assumption,
     recognise_cmb,
+    recognise_plateau,
     refuse_other_function,
     stated_form,
     stated_units,
@@ -27,6 +30,7 @@ from xmodal.io.tables.spectrum_layout import (
     Layout,
     find_layout,
     has_unreliable_healpy_name,
+    is_theory_array,
     select_spectra,
 )
 from xmodal.storage.files import Noted, Origin
@@ -43,6 +47,7 @@ def read_spectra(
     units: str | None = None,
     columns: Sequence[str] | None = None,
     hdu: str | int | None = None,
+    first_ell: int | None = None,
     key: str,
 ) -> Noted[dict[Pair, Floats]]:
     """Return the auto and cross spectra of `fields` in a file or an array, as raw C_ℓ in µK².
@@ -61,6 +66,8 @@ def read_spectra(
         A name for each column of the file, such as "ell" or "TE"; "" or "-" skips one.
     hdu
         The number or name of a FITS extension.
+    first_ell
+        The multipole of the first row.
     key
         The analysis key that names the source, for messages.
 
@@ -70,7 +77,7 @@ def read_spectra(
         Arrays by pair of fields, from ℓ = 0, with NaN where the file has no value. A cross
         spectrum that the file lacks is left out.
     """
-    table = read_multipole_table(source, columns=columns, hdu=hdu, key=key)
+    table = read_multipole_table(source, columns=columns, hdu=hdu, first_ell=first_ell, key=key)
     table = _restore_two_pi(table, form)
     layout = find_layout(table, fields, columns)
     selected = select_spectra(table, layout, fields, is_named_by_user=columns is not None)
@@ -80,11 +87,14 @@ def read_spectra(
     _check_first_rows(table, selected, form, units)
     convention = _decide_convention(table, layout, selected, form, units)
     if columns is None:
+        _refuse_unsupported_options(table, selected, convention)
         _refuse_misleading_names(table, selected, convention.form)
     spectra = {
         pair: to_raw_cl(table.columns[column], *convention) for pair, column in selected.items()
     }
     _check_physical(spectra, table.origin)
+    if unused := table.list_value_columns(but=selected.values()):
+        table.origin.note(f"these columns are not used: {unused}.", code="columns-unused")
     return Noted(spectra, tuple(table.origin.notes))
 
 
@@ -140,17 +150,20 @@ def _check_first_rows(
     Below ℓ = 2, a table that does start at 0 is empty or nearly so. A text file without a column
     of ℓ is refused unless its first row is zero. Other doubtful tables get one warning.
     """
+    if table.is_ell_stated:
+        return
     for pair, column in selected.items():
         values = table.columns[column]
         if table.ell_column is None and table.is_text and values[0] != 0:
             raise table.origin.error(
-                "it has no column of ℓ, and its first row may be ℓ = 0 or 2; add that column"
+                "it has no column of ℓ, and its first row may be ℓ = 0 or 2; set "
+                f"{table.origin.option('first_ell')}"
             )
         if pair[0] != pair[1] or len(values) <= 2:
             continue
         if table.is_ell_guessed:
             expected_empty = values[:2]
-        elif not table.is_ell_named and _is_cmb(values, pair, given_form, given_units):
+        elif _is_cmb(values, pair, given_form, given_units):
             expected_empty = values[:1]
         else:
             continue
@@ -188,6 +201,8 @@ def _decide_convention(
 
     if header_form is None and not table.is_text and table.ell_column is None:
         header_form = Statement("Cl", is_firm=False)  # as healpy has it
+        if given_form is None and recognised is None:
+            doubt_assumption(table, columns, "form", "Cl")
     if recognised == Convention("Dl", "K") and header_units is None:
         recognised_units = None  # a dimensionless ℓ(ℓ+1) C_ℓ without the 2π is within 20 % of it
     other_fields = [a for a, b in selected if a == b and a not in CMB_FIELDS]
@@ -224,6 +239,8 @@ def _recognised_convention(
     for pair in (TT, EE):
         if pair in layout:
             conventions.add(recognise_cmb(table.columns[layout[pair]], pair_label(pair)))
+    if TT in layout and given_form is None and is_theory_array(table):
+        conventions.add(recognise_plateau(table.columns[layout[TT]]))
     conventions.discard(None)
 
     if len(conventions) > 1 and not (given_form and given_units):
@@ -238,6 +255,32 @@ def _recognised_convention(
             f'"{convention.form}"; correct or remove that key'
         )
     return convention
+
+
+def _refuse_unsupported_options(
+    table: MultipoleTable, selected: Layout, convention: Convention
+) -> None:
+    """Refuse the user's form or units if both a firm header and the values speak against them.
+
+    The values do so if a TT or EE is long enough to be recognised, and in this `convention` is not.
+    """
+    ratios = []
+    for pair in (TT, EE):
+        if pair in selected:
+            raw_cl = to_raw_cl(table.columns[selected[pair]], *convention)
+            ratios += cmb_ratios(raw_cl, pair_label(pair))
+    if not ratios or 0.5 < np.median(ratios) < 2:
+        return
+    origin = table.origin
+    columns = list(selected.values())
+    statements = {"form": stated_form(table, columns), "units": stated_units(table, columns)}
+    for (name, stated), value in zip(statements.items(), convention, strict=True):
+        if stated and stated.is_firm and stated.value != value:
+            raise origin.error(
+                f'{origin.option(name)} is "{value}" but the header says {stated.value}, and the '
+                "values are then not the CMB's; correct that key, or overrule the header by also "
+                f"naming each column in {origin.option('columns')}"
+            )
 
 
 def _refuse_misleading_names(table: MultipoleTable, selected: Layout, form: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xmodal.core.types import CMB_FIELDS
 from xmodal.io.tables.column_names import Pair, bare_name, named_pairs, pair_label
-from xmodal.io.tables.conventions import Convention, recognise_cmb, to_raw_cl
+from xmodal.io.tables.conventions import Convention, recognise_cmb, recognise_plateau, to_raw_cl
 from xmodal.io.tables.multipoles import MultipoleTable
 
 Layout = dict[Pair, int]
@@ -83,6 +83,11 @@ def has_unreliable_healpy_name(table: MultipoleTable, column: int) -> bool:
     return table.name(column) in ("C-T", "C-G") and "CREATOR healpy" in table.comments
 
 
+def is_theory_array(table: MultipoleTable) -> bool:
+    """Return whether a table has no column of ℓ and nothing below ℓ = 2, as CAMB's arrays have."""
+    return table.ell_column is None and not np.nan_to_num(table.columns[:, :2]).any()
+
+
 def _layout_from_names(
     table: MultipoleTable, names: Sequence[str], known_fields: Sequence[str]
 ) -> Layout:
@@ -146,7 +151,7 @@ def _guess_layout(table: MultipoleTable, fields: Sequence[str]) -> Layout:
     """Return the columns of a table whose header names no spectra, as far as they can be inferred.
 
     Three cases are recognised: the CMB in the order of a known code, a lone column for a lone
-    field, and an array in healpy's order.
+    field, and an array in the order of healpy and CAMB, which may have been saved as text.
     """
     columns = table.value_columns
     layout = _layout_of_recognised_cmb(table)
@@ -156,7 +161,7 @@ def _guess_layout(table: MultipoleTable, fields: Sequence[str]) -> Layout:
         is_other_spectrum = bare_name(table.name(columns[0])).isupper()
         if not is_other_spectrum:
             layout = {(fields[0], fields[0]): columns[0]}
-    if TE not in layout and table.is_array and _may_be_in_healpy_order(table):
+    if TE not in layout and _may_be_in_healpy_order(table):
         layout = dict(zip(_HEALPY_ORDER, columns, strict=False))
         evidence = ""
     if layout:
@@ -212,10 +217,18 @@ def _may_be_in_healpy_order(table: MultipoleTable) -> bool:
     """Return whether four or six unnamed columns can begin with TT, EE, BB and TE.
 
     From ℓ = 2, EE and BB must never be negative, and BB ≤ EE ≤ TT must hold at over 90 % of the ℓ.
+    If the first is the CMB's TT, |TE| must mostly exceed BB, which rules out Planck's order at low
+    ℓ, where TE is positive. A file of text or FITS must have that TT, and be an array of CAMB's.
     """
     if table.names or len(table.value_columns) not in (4, 6):
         return False
-    tt, ee, bb = np.nan_to_num(table.columns[table.value_columns[:3], 2:])
+    first = table.columns[table.value_columns[0]]
+    is_cmb = bool(recognise_cmb(first, "TT") or recognise_plateau(first))
+    if not (table.is_array or (is_cmb and is_theory_array(table))):
+        return False
+    tt, ee, bb, te = np.nan_to_num(table.columns[table.value_columns[:4], 2:])
+    if is_cmb and bb.any() and np.mean(np.abs(te) > bb) < 0.5:
+        return False
     if (ee < 0).any() or (bb < 0).any():
         return False
     return bool(np.mean((bb <= ee) & (ee <= tt)) > 0.9)

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -15,6 +15,7 @@ from xmodal.io.arrays import NPY_MAGIC, is_file, numpy_file_error, origin_of
 from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu, number
 from xmodal.io.tables.column_names import has_multipole_name
 from xmodal.io.tables.delimited import parse_table
+from xmodal.io.tables.fits_asides import read_asides
 from xmodal.io.text import decode_text
 from xmodal.remarks import Remark
 from xmodal.storage.files import Origin, read_unzipped
@@ -50,6 +51,10 @@ class ParsedTable:
         The unit of each column of a FITS file or an astropy quantity; None for text.
     notes
         The remarks that were made while reading.
+    asides, column_asides
+        The rest of a file's text, which may tell how the table was made rather than what it is:
+        the lines below the first row, or the other cards of a FITS header. The cards that describe
+        one column are kept apart, by its name.
     """
 
     kind: TableKind
@@ -58,6 +63,8 @@ class ParsedTable:
     comments: str = ""
     units: tuple[str, ...] | None = None
     notes: tuple[Remark, ...] = ()
+    asides: str = ""
+    column_asides: Mapping[str, str] = field(default_factory=dict)
 
 
 def read_table(source: Any, *, hdu: str | int | None = None, key: str) -> ParsedTable:
@@ -75,7 +82,7 @@ def read_table(source: Any, *, hdu: str | int | None = None, key: str) -> Parsed
     origin = origin_of(source, key)
     content = read_unzipped(origin) if is_file(source) else b""
     if content.startswith(FITS_MAGIC):
-        return _fits_table(FitsFile(io.BytesIO(content), origin), hdu)
+        return _read_fits(content, origin, hdu)
     if hdu is not None:
         raise origin.error("it is not a FITS file, so hdu has no meaning")
     if not is_file(source):
@@ -83,8 +90,9 @@ def read_table(source: Any, *, hdu: str | int | None = None, key: str) -> Parsed
     if content.startswith((NPY_MAGIC, _ZIP_MAGIC)):
         return _array_table(_load_numpy_file(content, origin), origin)
     text = parse_table(decode_text(content, origin), origin)
+    notes = tuple(origin.notes)
     return ParsedTable(
-        TableKind.TEXT, text.rows, text.names, text.comments, notes=tuple(origin.notes)
+        TableKind.TEXT, text.rows, text.names, text.comments, notes=notes, asides=text.later_text
     )
 
 
@@ -136,12 +144,19 @@ def _plain_floats(column: NDArray[Any]) -> Floats:
     return np.ma.filled(without_unit.astype(float), np.nan)
 
 
-def _fits_table(file: FitsFile, choice: str | int | None) -> ParsedTable:
-    """Return the table or image in the chosen HDU of a FITS file, or in its only one but maps.
+def _read_fits(content: bytes, origin: Origin, choice: str | int | None) -> ParsedTable:
+    """Return the table in the chosen HDU of a FITS `content`, or in its only one but maps."""
+    file = FitsFile(io.BytesIO(content), origin)
+    hdu = _choose_hdu(file, choice)
+    asides = read_asides(content, hdu, is_alone=len(file.chosen(None)) == 1)
+    return replace(_fits_table(file, hdu), asides=asides.general, column_asides=asides.by_column)
+
+
+def _fits_table(file: FitsFile, hdu: Hdu) -> ParsedTable:
+    """Return the table or the image in one HDU of a FITS file.
 
     If the keyword LMIN is positive and no column is named ℓ, a column `ell` is added in front.
     """
-    hdu = _choose_hdu(file, choice)
     blocks_by_column = zip(*file.blocks(hdu, hdu.columns), strict=True)
     columns = [np.concatenate(blocks) for blocks in blocks_by_column]
     file.verify(hdu)
