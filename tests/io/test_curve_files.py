@@ -2,6 +2,7 @@
 
 import healpy as hp
 import numpy as np
+import pandas as pd
 import pytest
 from astropy.io import fits
 from hypothesis import given
@@ -176,6 +177,14 @@ def test_the_array_of_camb_at_any_lmax(tmp_path, lmax, scale, header):
     for (a, b), values in spectra.values.items():
         np.testing.assert_allclose(values, CL[a + b][: lmax + 1])
     assert not warning_codes(spectra.notes)
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("header", [False, True])
+def test_the_array_of_camb_as_pandas_saves_it(tmp_path, index, header):
+    pd.DataFrame(CAMB_ARRAY[:42]).to_csv(tmp_path / "a.csv", index=index, header=header)
+    spectra = read_spectra(f"{tmp_path}/a.csv", "TE", key="k")
+    np.testing.assert_allclose(spectra.values["T", "E"], CL["TE"][:42])
 
 
 def test_a_short_array_in_the_order_of_planck_is_not_taken_for_that_of_camb(tmp_path):

@@ -90,6 +90,9 @@ def parse_table(text: str, origin: Origin) -> TextTable:
     cells_by_line = _split_into_cells(uncommented, delimiter)
 
     body = _data_lines(cells_by_line, origin)
+    if len(body) > 2 and _numbers_the_columns([cells_by_line[line] for line in body]):
+        origin.note(f"line {body[0].number} only numbers the columns.", code="columns-numbered")
+        lines.remove(body.pop(0))
     preamble = [line for line in lines if line.number < body[0].number]
     footer = [line for line in uncommented if line.number > body[-1].number]
     later_comments = [line for line in lines if line.is_comment and line.number > body[0].number]
@@ -183,6 +186,20 @@ def _data_lines(cells_by_line: dict[Line, Cells], origin: Origin) -> list[Line]:
                 "with #"
             )
     return body
+
+
+def _numbers_the_columns(rows: list[Cells]) -> bool:
+    """Return whether the first of `rows` is 0, 1, 2, ..., which pandas writes for want of names.
+
+    It is so if an empty cell, above an index, precedes the numbers. Otherwise the row could be that
+    of ℓ = 0, unless the first column has fractions.
+    """
+    first_row = rows[0]
+    has_index = not first_row[0] and bool(rows[-1][0])
+    labels = first_row[1:] if has_index else first_row
+    if labels != [str(number) for number in range(len(labels))]:
+        return False
+    return has_index or (len(labels) > 2 and any(to_float(row[0]) % 1 > 0 for row in rows))
 
 
 def _no_numbers_error(lines: list[Line], origin: Origin) -> InputError:

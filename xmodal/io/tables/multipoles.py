@@ -175,7 +175,7 @@ def read_multipole_table(
 
     axes = find_axis_columns(table, columns or (), origin, has_first_ell=first_ell is not None)
     if axes.ell is None:
-        ell = np.arange(len(table.rows))
+        ell: Ints = np.arange(len(table.rows))
         origin.note(
             f"it has no column of ℓ; the first row is taken as ℓ = {first_ell or 0}.",
             code="no-multipole-column",

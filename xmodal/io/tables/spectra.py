@@ -240,7 +240,10 @@ def _recognised_convention(
         if pair in layout:
             conventions.add(recognise_cmb(table.columns[layout[pair]], pair_label(pair)))
     if TT in layout and given_form is None and is_theory_array(table):
-        conventions.add(recognise_plateau(table.columns[layout[TT]]))
+        by_plateau = recognise_plateau(table.columns[layout[TT]])
+        conventions.add(by_plateau)
+        if by_plateau and by_plateau.form == "Dl":
+            origin.note("its TT is the CMB's plateau, as a D_ℓ.", code="short-spectrum-is-dl")
     conventions.discard(None)
 
     if len(conventions) > 1 and not (given_form and given_units):

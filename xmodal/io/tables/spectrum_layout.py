@@ -84,8 +84,8 @@ def has_unreliable_healpy_name(table: MultipoleTable, column: int) -> bool:
 
 
 def is_theory_array(table: MultipoleTable) -> bool:
-    """Return whether a table has no column of ℓ and nothing below ℓ = 2, as CAMB's arrays have."""
-    return table.ell_column is None and not np.nan_to_num(table.columns[:, :2]).any()
+    """Return whether a table begins with two rows of zeros at ℓ = 0 and 1, as CAMB's arrays do."""
+    return bool((table.columns[table.value_columns, :2] == 0).all())
 
 
 def _layout_from_names(
