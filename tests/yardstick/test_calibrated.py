@@ -34,7 +34,7 @@ def is_corrected(tree, path, size):
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(case, marks=[pytest.mark.validation] if case == "primordial" else [])
+        pytest.param(case, marks=[] if case == "null_patch" else [pytest.mark.validation])
         for case in CASES
     ],
 )

@@ -35,4 +35,6 @@ def test_results_are_those_of_the_first_release(case, tmp_path, monkeypatch):
     expected.pop("/results/chi2_probability", None)  # which took the χ² law to be exact
     for path, values in expected.items():
         scale = np.abs(np.nan_to_num(values)).max()
-        np.testing.assert_allclose(found[path], values, rtol=0, atol=1e-8 * scale, err_msg=path)
+        # Under a mask χ² rests on samples in single precision, whose last bit varies by processor.
+        tolerance = 1e-7 if case == "masked" and path.endswith("/chi2") else 1e-8
+        np.testing.assert_allclose(found[path], values, 0, tolerance * scale, err_msg=path)

@@ -250,10 +250,10 @@ _EXPECTED: Mapping[type | None, str] = {
 }
 
 RULES = {
-    "spectra": Rule(None, ("units", "columns"), FORMS),
-    "beam": Rule(float, ("column",)),
-    "noise": Rule(float, ("column", "units", "deconvolved"), FORMS),
-    "pixel_window": Rule(bool, ("column",)),
+    "spectra": Rule(None, ("units", "columns", "first_ell"), FORMS),
+    "beam": Rule(float, ("column", "first_ell", "squared", "normalise")),
+    "noise": Rule(float, ("column", "units", "deconvolved", "first_ell"), FORMS),
+    "pixel_window": Rule(bool, ("column", "first_ell", "squared", "normalise")),
     "mask": Rule(None, ("column", "ordering")),
     "hits": Rule(None, ("column", "ordering")),
     "variance": Rule(None, ("column", "ordering", "units"), ("variance", "inverse", "rms")),
@@ -293,6 +293,15 @@ class Source(Table):
     deconvolved: bool | None = None
     """Whether the beam has already been divided out of this noise spectrum. By default it has not,
     unless the file says so."""
+    first_ell: Integer | None = Field(default=None, ge=0, le=bounds.MAX_LMAX)
+    """The multipole of a table's first row. It overrules a column that numbers the rows. By default
+    it is what the column of ℓ says, or 0 if there is none."""
+    squared: bool | None = None
+    """Whether a beam or a window is given as b_ℓ², whose root is then taken. By default it is b_ℓ,
+    and a column that is named as a square, or is the square of another, is refused."""
+    normalise: bool | None = None
+    """Whether to divide a beam or a window by its value at ℓ = 0, or by its peak if it is filtered
+    there. By default only a beam that peaks below 0.1 or above 2 is, with a warning."""
 
     @model_validator(mode="before")
     @classmethod

@@ -69,6 +69,10 @@ _READERS_THAT_CORRECTED = {
     "units-overruled": 3,
     "unit-inherited": 3,
     "units-numbered-from-zero": 3,
+    "pixel-window-in-beam": 3,
+    "deconvolved-by-asides": 3,
+    "short-spectrum-is-dl": 3,
+    "columns-numbered": 3,
 }
 _MARK_OF_ROUNDS_IN_PASSES = "-pass"  # which the names of adeb5fb's rounds lack
 
