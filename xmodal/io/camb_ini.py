@@ -1,191 +1,227 @@
-"""A reader that translates a CAMB parameter file into the arguments of `camb.set_params`.
+"""The cosmology in a CAMB parameter file, as CAMB itself reads it.
 
-CAMB's own reader takes only local files, and stops the whole process at a missing key.
+CAMB's Fortran takes only local files of plain text, and stops the whole process at any fault. So
+it is given copies of the files, in a process of its own.
 """
 
+import contextlib
+import os
+import pickle
 import posixpath
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+import subprocess
+import sys
+import tempfile
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
 
+from xmodal.errors import InputError
 from xmodal.io.text import read_text
 from xmodal.storage.files import Origin
 from xmodal.storage.urls import resolve
+from xmodal.theory.camb_arguments import arguments_of
 
-# The argument of `camb.set_params` for each numerical setting of a parameter file.
-_SCALAR_ARGUMENTS = {
-    "hubble": "H0",
-    "ombh2": "ombh2",
-    "omch2": "omch2",
-    "omk": "omk",
-    "temp_cmb": "TCMB",
-    "helium_fraction": "YHe",
-    "w": "w",
-    "wa": "wa",
-    "cs2_lam": "cs2",
-    "alens": "Alens",
-    "pivot_scalar": "pivot_scalar",
-    "pivot_tensor": "pivot_tensor",
-    "scalar_amp": "As",
-    "scalar_spectral_index": "ns",
-    "scalar_nrun": "nrun",
-    "scalar_nrunrun": "nrunrun",
-    "re_delta_redshift": "deltazrei",
-}
-_TENSOR_ARGUMENTS = {"initial_ratio": "r", "tensor_spectral_index": "nt", "tensor_nrun": "ntrun"}
-
-# Any other value of these settings would change the spectra in a way that is not translated.
-_SUPPORTED_VALUES = {
-    "use_physical": ("t",),
-    "use_tabulated_w": ("f",),
-    "get_vector_cls": ("f",),
-    "initial_condition": ("1",),
-    "initial_power_num": ("1",),
-    "tensor_parameterization": ("1", "2"),
-    "re_ionization_frac": ("-1",),
-    "dark_energy_model": ("fluid", "ppf"),
-    "reionization_model": ("tanh",),
-    "recombination_model": ("recfast",),
-}
-
-_STANDARD_CMB_KELVIN = 2.7255
-_NEUTRINO_EV_PER_OMEGA_H2 = 93.04  # Σ m_ν / (Ω_ν h²) as CAMB has it, at the standard temperature
 _MAX_INCLUDE_DEPTH = 8
+_TIMEOUT_SECONDS = 300
+_LONGEST_COMPLAINT = 300  # characters
 
-_COMMENT_SIGN = re.compile(r"[#!]")
+_READING_PROGRAM = """
+import pathlib, pickle, camb
+model = camb.read_ini("main.ini", no_validate=True)
+pathlib.Path("model.pickle").write_bytes(pickle.dumps(model))
+"""
+# CAMB insists on these settings of its output, but xmodal makes its own.
+_OUTPUT_SETTINGS = """
+get_scalar_cls = T
+get_transfer = F
+l_max_scalar = 2000
+l_max_tensor = 600
+transfer_kmax = 2
+transfer_k_per_logint = 0
+transfer_num_redshifts = 1
+"""
+
 _INCLUDE_LINE = re.compile(
-    r"(?: DEFAULT | INCLUDE ) \( (?P<file> .* ) \)  # DEFAULT(base.ini)", re.VERBOSE
+    r"(?P<kind> DEFAULT | INCLUDE ) \( (?P<file> [^)]* ) \)  # DEFAULT(base.ini)", re.VERBOSE
 )
 _SETTING_LINE = re.compile(
     r"""
-    (?P<name> \w+ ) (?: \(1\) )?    # hubble, scalar_amp(1)
+    (?P<name> \w+ ) (?: \(1\) )?            # hubble, scalar_amp(1)
     \s* = \s*
-    (?P<value> \S .* )              # 67.4
+    (?P<value> [^\s#!] [^#!]* )             # 67.4, up to any comment
     """,
     re.VERBOSE,
 )
+_LOGICAL_WORD = re.compile(
+    r"\.? (?: (?P<true> t | true | yes ) | f | false | no ) \.?", re.X | re.I
+)
+# What Fortran and Python print when they stop, besides the cause.
+_STOP_NOISE = re.compile(
+    r"""
+    Error[ ]termination (?s: .* )                   # and a backtrace
+    | Traceback[ ]\( (?s: .* ) \n [\w.]+ Error:     # up to the exception's message
+    | (?: ERROR[ ] )? STOP
+    | ^ (?: Note:[ ]The[ ]following | At[ ]line ) .*
+    """,
+    re.VERBOSE | re.MULTILINE,
+)
+# The cause of each complaint that names no setting. A table of w is all that CAMB opens itself.
+_CAUSES = {
+    "File not found|class with splines": "use_tabulated_w = T is not supported here",
+    "End of file|in list input": "massive_neutrinos or another list is missing, short or garbled",
+}
 
 
-@dataclass(frozen=True)
-class _ParameterFile:
-    """The `settings` of a CAMB parameter file, as text by lower-case name."""
-
-    settings: Mapping[str, str]
-    origin: Origin
-
-    def number(self, name: str) -> float:
-        """Return a setting as a number, which may have a Fortran exponent, as in 2.1d-9.
-
-        A list is summed, since the numbers of neutrinos are listed by mass state.
-        """
-        words = self.settings[name].lower().replace("d", "e").split()
-        try:
-            return sum(float(word) for word in words)
-        except ValueError:
-            raise self.origin.error(f"{name} = {self.settings[name]} is not a number") from None
-
-    def is_true(self, name: str, *, default: bool) -> bool:
-        """Return a logical setting, for which T, .true., 1 and yes all mean true."""
-        if name not in self.settings:
-            return default
-        initial = self.settings[name].lstrip(".")[:1].upper()
-        return initial in "T1Y"
-
-
-def read_camb_ini(url: str, *, key: str) -> dict[str, Any]:
+def read_camb_ini(url: str, *, key: str, changed: Collection[str] = ()) -> dict[str, Any]:
     """Return the physical parameters in a CAMB parameter file, as arguments of `camb.set_params`.
 
-    Settings of accuracy and output are left out, as xmodal makes its own. `key` is the analysis
-    key that names the file, for messages.
+    Settings of accuracy and output are left out, as xmodal makes its own.
+
+    Parameters
+    ----------
+    key
+        The analysis key that names the file, for messages.
+    changed
+        The names of the arguments that the user gives beside the file, to replace its values.
     """
     origin = Origin(url, key)
-    file = _ParameterFile(_read_settings(origin, _MAX_INCLUDE_DEPTH), origin)
-    _require_supported_model(file)
-
-    arguments: dict[str, Any] = {}
-    argument_names = dict(_SCALAR_ARGUMENTS)
-    if file.is_true("get_tensor_cls", default=False):
-        argument_names |= _TENSOR_ARGUMENTS
-    if not file.is_true("reionization", default=True):
-        arguments["Reionization"] = False
-    elif file.is_true("re_use_optical_depth", default=True):
-        argument_names["re_optical_depth"] = "tau"
-    else:
-        argument_names["re_redshift"] = "zrei"
-    for setting, argument in argument_names.items():
-        if setting in file.settings:
-            arguments[argument] = file.number(setting)
-
-    if "r" in arguments:
-        is_at_pivot = file.settings.get("tensor_parameterization") == "2"
-        arguments["parameterization"] = f"tensor_param_{'rpivot' if is_at_pivot else 'indeptilt'}"
-    if "dark_energy_model" in file.settings:
-        arguments["dark_energy_model"] = file.settings["dark_energy_model"].lower()
-    return arguments | _neutrino_arguments(file, arguments.get("TCMB", _STANDARD_CMB_KELVIN))
-
-
-def _require_supported_model(file: _ParameterFile) -> None:
-    """Raise an `InputError` unless the file is CAMB's, and has a model that can be translated."""
-    if "hubble" not in file.settings:
-        raise file.origin.error(
+    copies = _Copies.of(origin, keep_tabs=False)
+    if copies.stated.isdisjoint(("hubble", "thetastar", "cosmomc_theta")):
+        raise origin.error(
             "it has no `hubble`, so it is not a parameter file of CAMB; give CAMB's parameters as "
             "a table, as in { H0 = 67.4, ombh2 = 0.0224, ... }"
         )
-    for name, choices in _SUPPORTED_VALUES.items():
-        spellings = rf"""
-            \.? (?: {"|".join(choices)} )
-            (?: rue | alse )?               # T and F may be written .true. and .false.
-            \.? 0*                          # and -1 may be written -1.00
-        """
-        value = file.settings.get(name, "")
-        if value and not re.fullmatch(spellings, value, re.VERBOSE | re.IGNORECASE):
-            raise file.origin.error(
-                f"{name} = {value} is not read; give that model as a table of the arguments of "
-                "camb.set_params"
-            )
 
+    def read(texts: Sequence[str]) -> dict[str, Any]:
+        return arguments_of(_read_in_subprocess(texts), copies.stated, changed)
 
-def _neutrino_arguments(file: _ParameterFile, cmb_kelvin: float) -> dict[str, float]:
-    """Return N_eff (`nnu`), the sum of masses in eV (`mnu`) and the number of massive neutrinos.
+    try:
+        arguments = read(copies.texts)
+    except InputError as error:
+        raise origin.error(str(error)) from None
 
-    An argument is left out if the file lacks the setting that it follows from.
-    """
-    arguments: dict[str, float] = {}
-    massive_count = 1
-    if "massive_neutrinos" in file.settings:
-        massive_count = round(file.number("massive_neutrinos"))
-
-    if "massless_neutrinos" in file.settings:
-        effective_massive_count: float = massive_count
-        shares_delta_neff = file.is_true("share_delta_neff", default=True)
-        if "nu_mass_degeneracies" in file.settings and not shares_delta_neff:
-            effective_massive_count = file.number("nu_mass_degeneracies")
-        arguments["nnu"] = file.number("massless_neutrinos") + effective_massive_count
-
-    if "omnuh2" in file.settings:
-        standard_mass = file.number("omnuh2") * _NEUTRINO_EV_PER_OMEGA_H2
-        mass = standard_mass * (_STANDARD_CMB_KELVIN / cmb_kelvin) ** 3  # number density ∝ T³
-        arguments["mnu"] = mass
-        arguments["num_massive_neutrinos"] = massive_count if mass else 0
+    with_tabs = arguments
+    if copies.has_tabs:
+        with contextlib.suppress(InputError):  # then the file has only the one meaning
+            with_tabs = read(_Copies.of(origin, keep_tabs=True).texts)
+    if with_tabs != arguments:
+        raise origin.error(
+            "CAMB ignores a setting that has a tab beside its name, and here that changes the "
+            "model; replace the tabs by spaces, or delete those lines"
+        )
     return arguments
 
 
-def _read_settings(origin: Origin, levels_left: int) -> dict[str, str]:
-    """Return the settings of a parameter file and of the files that it includes, as text by name.
+@dataclass
+class _Copies:
+    """Copies of a parameter file and of those that it includes, for CAMB to read.
 
-    Names are in lower case and lose the index `(1)`. A file's settings override those that it
-    includes, and an earlier include overrides a later one. `levels_left` limits the nesting.
+    Attributes
+    ----------
+    keep_tabs
+        False if tabs are turned into spaces.
+    texts
+        The text of each copy, which the others include by its position, as "0.ini". The parameter
+        file itself is the last.
+    stated
+        The names of the settings that any of the files gives a value. Which value holds is left
+        to CAMB.
     """
-    if levels_left == 0:
-        raise origin.error("its DEFAULT(...) or INCLUDE(...) lines go in a circle")
-    included: dict[str, str] = {}
-    settings: dict[str, str] = {}
-    for line in read_text(origin.url, key=origin.key).split("\n"):
-        statement = _COMMENT_SIGN.split(line)[0].strip()
-        if include := _INCLUDE_LINE.fullmatch(statement):
+
+    keep_tabs: bool
+    texts: list[str] = field(default_factory=list)
+    stated: set[str] = field(default_factory=set)
+    has_tabs: bool = False
+    _positions: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, origin: Origin, *, keep_tabs: bool) -> Self:
+        """Copy the parameter file at `origin`, which may be remote, gzipped or in any encoding."""
+        copies = cls(keep_tabs)
+        copies._add(origin, _MAX_INCLUDE_DEPTH)
+        return copies
+
+    def _add(self, origin: Origin, levels_left: int) -> int:
+        """Copy a file and those it includes, at most `levels_left` deep; return its position."""
+        if origin.url in self._positions:
+            return self._positions[origin.url]
+        if levels_left == 0:
+            raise origin.error("its DEFAULT(...) or INCLUDE(...) lines go in a circle")
+        text = read_text(origin.url, key=origin.key)
+        self.has_tabs |= "\t" in text
+        if not self.keep_tabs:
+            text = text.expandtabs(1)
+        lines = [line.strip(" ") for line in text.split("\n")]
+        if "END" in lines:
+            del lines[lines.index("END") :]
+
+        copied = [self._copy_of_line(line, origin, levels_left) for line in lines]
+        self._positions[origin.url] = len(self.texts)
+        self.texts.append("\n".join(copied) + "\n")
+        return self._positions[origin.url]
+
+    def _copy_of_line(self, line: str, origin: Origin, levels_left: int) -> str:
+        """Return a line with any included file replaced by its copy, and any value made plain."""
+        if include := _INCLUDE_LINE.match(line):
             url = resolve(include["file"].strip(), posixpath.dirname(origin.url))
-            included = _read_settings(Origin(url, origin.key), levels_left - 1) | included
-        elif setting := _SETTING_LINE.fullmatch(statement):
-            settings[setting["name"].lower()] = setting["value"]
-    return included | settings
+            position = self._add(Origin(url, origin.key), levels_left - 1)
+            return f"{include['kind']}({position}.ini)"
+        if setting := _SETTING_LINE.match(line):
+            self.stated.add(setting["name"])
+            return line[: setting.start("value")] + _plain_value(setting["value"])
+        return line
+
+
+def _plain_value(text: str) -> str:
+    """Return a value as it is, but T or F for a word such as `.true.`, at which CAMB would stop."""
+    value = text.strip()
+    if logical := _LOGICAL_WORD.fullmatch(value):
+        return "T" if logical["true"] else "F"
+    return value
+
+
+def _read_in_subprocess(texts: Sequence[str]) -> Any:
+    """Return the `CAMBparams` for the `texts` of `_Copies`, or raise CAMB's complaint."""
+    files = {f"{position}.ini": text for position, text in enumerate(texts)}
+    files["output.ini"] = _OUTPUT_SETTINGS
+    files["main.ini"] = f"INCLUDE({len(texts) - 1}.ini)\nDEFAULT(output.ini)\n"
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in files.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        process = _run_reading_program(folder)
+        result = Path(folder, "model.pickle")
+        if process.returncode == 0 and result.exists():  # a plain STOP exits with 0 too
+            return pickle.loads(result.read_bytes())
+    raise InputError(
+        f"CAMB cannot read it: {_complaint(process)}; correct the file, or give the model as a "
+        "table of the arguments of camb.set_params"
+    )
+
+
+def _run_reading_program(folder: str) -> subprocess.CompletedProcess[bytes]:
+    """Run `_READING_PROGRAM` in `folder`, with the same CAMB as this process would import."""
+    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    try:
+        return subprocess.run(
+            [sys.executable, "-c", _READING_PROGRAM],
+            cwd=folder,
+            env={**os.environ, "PYTHONPATH": search_path},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_TIMEOUT_SECONDS,
+            check=False,
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"CAMB has not read it within {_TIMEOUT_SECONDS} s") from None
+
+
+def _complaint(process: subprocess.CompletedProcess[bytes]) -> str:
+    """Return in one line the cause that CAMB printed before it stopped."""
+    output = (process.stdout + b"\n" + process.stderr).decode(errors="replace")
+    cause = " ".join(_STOP_NOISE.sub("", output).split())
+    for symptom, explanation in _CAUSES.items():
+        if re.search(symptom, cause):
+            return explanation
+    return cause[:_LONGEST_COMPLAINT] or f"it stopped with status {process.returncode}"
