@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -125,6 +125,7 @@ def list_templates(keys: Keys) -> list[TemplateEntry]:
             for values in itertools.product(*scanned.values()):
                 point = dict(zip(scanned, values, strict=True))
                 entries.append(_make_entry(keys, label, table, point))
+    _require_distinct_labels(entries)
     unscanned = {entry.entry: entry for entry in entries if not entry.point}
     return [_with_orthogonal_to(entry, keys, unscanned) for entry in entries]
 
@@ -139,6 +140,18 @@ def shape_name(label: str, table: TemplateTable) -> str | None:
     if table.file or table.function:
         return None
     return table.shape or label
+
+
+def _require_distinct_labels(entries: Iterable[TemplateEntry]) -> None:
+    """Raise an `InputError` if the label of a scan's point is also that of another template."""
+    owners: dict[str, str] = {}
+    for entry in entries:
+        owner = owners.setdefault(entry.label, entry.entry)
+        if owner != entry.entry:
+            raise InputError(
+                f"templates: the entries '{owner}' and '{entry.entry}' both give the label "
+                f"'{entry.label}', as a scan's points are named by their values; rename one"
+            )
 
 
 def _with_orthogonal_to(

@@ -5,6 +5,8 @@ import unicodedata
 
 # The C0 and C1 controls, the line and paragraph separators, and the controls of text direction.
 _CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+# Python keeps each byte of a file's name that is not UTF-8 as one of these.
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def _greek_name(letter: str) -> str:
@@ -50,9 +52,15 @@ _TEX_ESCAPES = str.maketrans(
 )
 
 
+def escape_undecoded(text: str) -> str:
+    r"""Return `text` such that UTF-8 can encode it, with a Latin-1 é in a file's name as \xe9."""
+    spelt_out = _UNDECODED_BYTE.sub(lambda match: f"\\x{ord(match[0]) & 0xFF:02x}", text)
+    return spelt_out.encode(errors="backslashreplace").decode()
+
+
 def escape_controls(text: str) -> str:
-    """Spell out the control characters of `text` as Python does, so that they move no cursor."""
-    return _CONTROL_CHARACTER.sub(lambda match: ascii(match[0]).strip("'"), text)
+    """Spell out the control characters of `text`, which move a cursor, and any undecoded bytes."""
+    return _CONTROL_CHARACTER.sub(lambda match: ascii(match[0]).strip("'"), escape_undecoded(text))
 
 
 def escape_tex(text: str) -> str:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from rich.cells import cell_len
 
 from xmodal.theory.registry import PLAIN_AMPLITUDE, TEMPLATES
-from xmodal.view.escaping import escape_controls, escape_tex
+from xmodal.view.escaping import escape_controls, escape_tex, escape_undecoded
 from xmodal.view.result_table import NO_VALUE, ResultTable
 
 LOG_WIDTH = 1000
@@ -213,7 +213,7 @@ def as_csv(table: ResultTable) -> str:
     writer.writerow([_csv_cell(key) for key in table.values])
     for row in table.raw_rows():
         writer.writerow([_csv_cell(value) for value in row.values()])
-    return file.getvalue()
+    return escape_undecoded(file.getvalue())
 
 
 def _csv_cell(value: str | float) -> str | float:
