@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cobaya.likelihood import Likelihood
+from cobaya.model import Model
+from cobaya.theory import Provider
 
 from xmodal.analysis.functions import load_function
 from xmodal.api import likelihood
@@ -26,7 +28,8 @@ class Bispectrum(Likelihood):
         A store with a primordial basis, or a file from `Likelihood.save`.
     shape
         The name of a shape in the library, `"file.py:name"`, or a function `B(k1, k2, k3, ...)`.
-        Its parameters are Cobaya's of the same names; those with a default may be left out.
+        Its parameters are Cobaya's of the same names, whether they are sampled, fixed or
+        provided by a `Theory`. Those with a default may be left out.
     map
         The label or the position of the map.
     orthogonal_to
@@ -56,8 +59,32 @@ class Bispectrum(Likelihood):
             if name in self._is_required:
                 raise InputError(f"a shape cannot have a parameter '{name}'; give it at fNL = 1")
 
+    def initialize_with_provider(self, provider: Provider) -> None:
+        """Require those parameters with a default that other components of the model calculate.
+
+        Cobaya passes on a calculated parameter only if it is required, and has no optional
+        requirements. What the others offer is known only now, so the model is connected again.
+        """
+        super().initialize_with_provider(provider)
+        model = provider.model
+        at_default = {
+            name
+            for name, is_required in self._is_required.items()
+            if not is_required and name not in self.input_params
+        }
+        calculated = at_default & _calculated_names(model)
+        if too_late := sorted(at_default.intersection(model.derived_params) - calculated):
+            raise InputError(
+                f"params.{too_late[0]} is derived after the likelihood, so the shape would keep "
+                "its default; give its function as `value`, or rename it"
+            )
+        if calculated:
+            self.log.info("Taking %s from the model's other components", sorted(calculated))
+            self._is_required.update(dict.fromkeys(calculated, True))
+            model.add_requirements({})
+
     def get_requirements(self) -> list[str]:
-        """Return the parameters that Cobaya must give: `fnl`, and those without a default."""
+        """Return the parameters that Cobaya must give: `fnl`, and those that take no default."""
         return ["fnl", *(name for name, is_required in self._is_required.items() if is_required)]
 
     def get_can_support_params(self) -> list[str]:
@@ -68,7 +95,20 @@ class Bispectrum(Likelihood):
         """Return ln L at these values of the parameters, minus ln L of a Gaussian sky."""
         options: dict[str, Any] = {"map": self.map, "orthogonal_to": self._other_shapes}
         options.update(parameters)
+        for name in self.get_requirements():
+            if name not in parameters:  # a theory offers it as a result, and not as a parameter
+                options[name] = self.provider.get_result(name)
         return self._likelihood.loglike(self._shape, **options)
+
+
+def _calculated_names(model: Model) -> set[str]:
+    """Return the names of the parameters and results that the components of a model can provide."""
+    names: set[str] = set()
+    for component in model.components:
+        names.update(component.output_params)
+        names.update(component.get_can_provide_params())
+        names.update(component.get_can_provide())
+    return names
 
 
 def _load_shape(shape: str | Callable[..., Any]) -> str | Callable[..., Any]:

@@ -25,6 +25,7 @@ from xmodal.core.types import Floats
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.catalog import suggestion
 from xmodal.io.store.exported import read_exported, write_exported
+from xmodal.io.store.likelihood_checks import first_inconsistency
 from xmodal.io.store.variables import described
 from xmodal.modal.errors import ErrorModel, ErrorRule, compare_scatter
 from xmodal.modal.fit import Amplitude, LinearModel
@@ -61,7 +62,7 @@ def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> "Likelihood":
     Raises
     ------
     InputError
-        If `source` is not from a run with a primordial basis.
+        If `source` is not from a run with a primordial basis, or its arrays are inconsistent.
 
     Examples
     --------
@@ -80,7 +81,10 @@ def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> "Likelihood":
             'a likelihood needs the whole store of a run with basis.kind = "primordial", or a '
             ".npz file that was saved from one"
         )
-    return Likelihood(source["likelihood"].to_dataset().compute())
+    group = source["likelihood"].to_dataset().compute()
+    if fault := first_inconsistency(group):
+        raise InputError(f"the store's likelihood is damaged: {fault}; run its analysis again")
+    return Likelihood(group)
 
 
 class _ExpandedShape(NamedTuple):
@@ -131,7 +135,8 @@ class Likelihood:
 
     def __repr__(self) -> str:
         maps = ", ".join(self._map_labels) or "no map"
-        return f"<xmodal likelihood of {maps}>"
+        # The name of a map's file may have bytes that are not UTF-8, which cannot be printed.
+        return f"<xmodal likelihood of {maps}>".encode(errors="backslashreplace").decode()
 
     def power(self, k: ArrayLike) -> Floats:
         """Return the power spectrum of ζ in the cosmology that the analysis assumed.

@@ -5,7 +5,6 @@ The file has an array for each variable and attribute of the group, and one that
 
 import io
 import os
-from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xmodal.io.store.derived_files import require_replaceable
+from xmodal.io.store.likelihood_checks import first_inconsistency
 from xmodal.io.store.variables import declared_dims
 from xmodal.storage.files import Origin, open_binary, write_bytes
 from xmodal.storage.npz import read_npz, write_npz
@@ -22,22 +22,10 @@ from xmodal.storage.urls import resolve
 _MARK = "xmodal_likelihood"  # the name of the first array, whose value is the format's version
 _FORMAT_VERSION = 2
 
-_ATTRIBUTES = ("horizon", "knee", "lensing_bias")
 _ATTRIBUTES_SINCE_FORMAT_2 = ("error_rule", "linear_term_simulations", "has_injection")
-_ERROR_RULES = ("predicted", "larger", "simulations")
+_ATTRIBUTES = ("horizon", "knee", "lensing_bias", *_ATTRIBUTES_SINCE_FORMAT_2)
 _COORDINATES = ("k", "map", "sim")
 _LEADING_DIMS = {"shape_scores": ("map",), "simulated_scores": ("sim",)}
-_REQUIRED_NUMBERS = (
-    "k",
-    "k_functions",
-    "primordial_power",
-    "shape_fisher",
-    "shape_loss",
-    "shape_response",
-    "shape_covariance",
-    "horizon",
-    "knee",
-)
 
 
 def is_exported_name(url: str) -> bool:
@@ -53,29 +41,34 @@ def write_exported(group: xr.Dataset, path: str | os.PathLike[str]) -> None:
     require_replaceable(url, _MARK, "likelihood")
     arrays = {_MARK: np.array(_FORMAT_VERSION)}
     arrays |= {str(name): _plain_array(variable) for name, variable in group.variables.items()}
-    arrays |= {name: np.array(group.attrs[name]) for name in _attributes_in(group.attrs)}
+    arrays |= {name: np.array(group.attrs[name]) for name in _ATTRIBUTES if name in group.attrs}
     file = io.BytesIO()
     write_npz(file, arrays)
     write_bytes(url, file.getbuffer())
 
 
 def read_exported(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read back the group that `write_exported` wrote. Nothing in the file is executed."""
+    """Read back and check the group that `write_exported` wrote. Nothing in it is executed."""
     origin = Origin(resolve(path, Path.cwd()))
     with open_binary(origin) as file:
         content = file.read()
     try:
         arrays = read_npz(io.BytesIO(content))
-        if arrays.pop(_MARK) <= _FORMAT_VERSION:
-            return _labelled(arrays)
+        is_newer = bool(arrays.pop(_MARK) > _FORMAT_VERSION)
     except (KeyError, TypeError, ValueError):
         raise origin.error("it is damaged, or is no likelihood that xmodal has saved") from None
-    raise origin.error("a newer xmodal has written this likelihood; upgrade xmodal")
+    if is_newer:
+        raise origin.error("a newer xmodal has written this likelihood; upgrade xmodal")
 
-
-def _attributes_in(names: Container[Any]) -> list[str]:
-    """Return the attributes that every likelihood has, and the later ones among `names`."""
-    return [*_ATTRIBUTES, *(name for name in _ATTRIBUTES_SINCE_FORMAT_2 if name in names)]
+    try:
+        group = _labelled(arrays)
+    except ValueError as error:
+        fault: str | None = str(error)
+    else:
+        fault = first_inconsistency(group)
+    if fault:
+        raise origin.error(f"this likelihood is damaged: {fault}; save it again from its store")
+    return group
 
 
 def _plain_array(variable: xr.Variable) -> NDArray[Any]:
@@ -85,16 +78,27 @@ def _plain_array(variable: xr.Variable) -> NDArray[Any]:
 
 
 def _labelled(arrays: dict[str, NDArray[Any]]) -> xr.Dataset:
-    """Rebuild the group from a file's arrays. Damage raises a KeyError, TypeError or ValueError."""
-    if not all(np.isfinite(arrays[name]).all() for name in _REQUIRED_NUMBERS):
-        raise ValueError("some values are not finite")
-    attrs = {name: arrays[name].item() for name in _attributes_in(arrays)}
-    if attrs.get("error_rule", "predicted") not in _ERROR_RULES:
-        raise ValueError("the rule of the errors is unknown")
-    coords = {name: arrays[name] for name in _COORDINATES if name in arrays}
+    """Rebuild the group from a file's arrays. A `ValueError` names one that does not fit in."""
+    attrs = {}
     variables = {}
     for name, values in arrays.items():
-        if name not in attrs and name not in coords:
-            dims = (*_LEADING_DIMS.get(name, ()), *declared_dims(name))
+        dims = _dims_of(name)
+        if values.ndim != len(dims):
+            raise ValueError(f"{name} has {values.ndim} dimensions, and not {len(dims)}")
+        if name in _ATTRIBUTES:
+            attrs[name] = values.item()
+        else:
             variables[name] = (dims, values)
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _dims_of(name: str) -> tuple[str, ...]:
+    """Return the dimensions of an array of the file, or raise a `ValueError` if it is unknown."""
+    if name in _ATTRIBUTES:
+        return ()
+    if name in _COORDINATES:
+        return (name,)
+    try:
+        return (*_LEADING_DIMS.get(name, ()), *declared_dims(name))
+    except KeyError:
+        raise ValueError(f"it has an unknown array {name!r}") from None
