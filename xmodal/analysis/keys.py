@@ -152,7 +152,7 @@ def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> C
         changes = dict(table)
         name = changes.pop("name")
         if section == "cosmologies" and _FILE_NAME.search(str(name)):
-            entry = read_camb_ini(locate(name, info), key=key)
+            entry = read_camb_ini(locate(name, info), key=key, changed=changes)
         else:
             entry = read_entry(section, str(name), key=key)
         return _with_changes(entry, changes)

@@ -187,17 +187,19 @@ def find_skies(keys: Keys, table: str, recalled: Sequence[SkyFile] = ()) -> list
 def with_labels(skies: Sequence[SkyFile]) -> list[SkyFile]:
     """Return the skies with their labels: the user's names, or else short names of their files.
 
-    Skies that would have the same label are numbered from 0.
+    Skies that would have the same label are numbered from 0, past any label that is taken.
     """
     short_names = _short_names([sky.name for sky in skies if not sky.is_named])
     labels = [sky.label if sky.is_named else short_names[sky.name] for sky in skies]
     totals = Counter(labels)
-    used_so_far = Counter[str]()
+    next_number = Counter[str]()
     labelled = []
     for sky, label in zip(skies, labels, strict=True):
-        unique_label = f"{label} {used_so_far[label]}" if totals[label] > 1 else label
+        while totals[f"{label} {next_number[label]}"] == 1:
+            next_number[label] += 1
+        unique_label = f"{label} {next_number[label]}" if totals[label] > 1 else label
         labelled.append(replace(sky, label=unique_label))
-        used_so_far[label] += 1
+        next_number[label] += 1
     return labelled
 
 
