@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from xmodal.analysis.imports import LocalImports, ModuleSource
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
 from xmodal.io.text import read_text
@@ -26,6 +27,7 @@ from xmodal.storage.urls import resolve
 
 _IMPORT_LOCK = threading.RLock()
 _EXECUTED_LOADS: set[str] = set()  # each `load_id` for which this process has run the file
+_IMPORTS: dict[str, LocalImports] = {}  # by the name of the module that a file was last run as
 
 _Scalar = str | bytes | int | float | complex | np.generic | None
 _Descriptor = property | cached_property | staticmethod | classmethod
@@ -50,6 +52,8 @@ class FileFunction:
     load_id
         Identifies one call of `load_function`. The data that the file reads may change, so each
         process, a long-lived worker included, runs the file once for each load.
+    sources
+        The modules beside the file that it has imported so far, by name. A worker runs this text.
     """
 
     path: str
@@ -57,13 +61,18 @@ class FileFunction:
     text: str
     values_digest: str = ""
     load_id: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
+    sources: dict[str, ModuleSource] = field(default_factory=dict, compare=False)
 
     @property
     def __name__(self) -> str:
         return f"{self.path}:{self.name}"
 
     def __call__(self, *arguments: Any, **parameters: Any) -> Any:
-        return getattr(self.module(), self.name)(*arguments, **parameters)
+        module, imports = self._loaded()
+        with imports.running():
+            result = getattr(module, self.name)(*arguments, **parameters)
+        self.sources.update(imports.sources)  # the call may have imported more
+        return result
 
     def fingerprint_parts(self) -> list[str]:
         """Return what identifies the function, wherever its file lies."""
@@ -71,27 +80,39 @@ class FileFunction:
 
     def module(self) -> types.ModuleType:
         """Return the file as a module, running it unless this process has done so for this load."""
+        module, _ = self._loaded()
+        return module
+
+    def _loaded(self) -> tuple[types.ModuleType, LocalImports]:
+        """Return the file's `module`, and the modules that it imports from beside it."""
         module_name = f"xmodal_user_{digest(self.path, self.text)}"
         with _IMPORT_LOCK:
-            if self.load_id not in _EXECUTED_LOADS or module_name not in sys.modules:
+            if self.load_id not in _EXECUTED_LOADS or not self._is_loaded_as(module_name):
                 self._execute_as(module_name)
                 _EXECUTED_LOADS.add(self.load_id)
-            return sys.modules[module_name]
+            return sys.modules[module_name], _IMPORTS[module_name]
+
+    def _is_loaded_as(self, module_name: str) -> bool:
+        """Tell whether the process has the module, and no later load gave it other `sources`."""
+        if module_name not in sys.modules:
+            return False
+        in_use = _IMPORTS[module_name].sources
+        return all(in_use.get(name, text) == text for name, text in self.sources.copy().items())
 
     def _execute_as(self, module_name: str) -> None:
         """Run the text as a new module in `sys.modules`, which is removed again if it fails."""
+        imports = LocalImports(str(Path(self.path).parent), self.sources)
         module = types.ModuleType(module_name)
-        module.__file__ = self.path
+        vars(module).update(__file__=self.path, __builtins__=imports.builtins)
         sys.modules[module_name] = module
-        folder = str(Path(self.path).parent)
-        sys.path.insert(0, folder)  # so that it can import the modules that lie beside it
         try:
-            exec(compile(self.text, self.path, "exec"), module.__dict__)
+            with imports.loading():
+                exec(compile(self.text, self.path, "exec"), module.__dict__)
         except BaseException:
             del sys.modules[module_name]
             raise
-        finally:
-            sys.path.remove(folder)
+        _IMPORTS[module_name] = imports
+        self.sources.update(imports.sources)
 
 
 def load_function(reference: Any, base: str, *, key: str) -> Callable[..., Any]:
@@ -125,7 +146,7 @@ def fingerprint_function(function: Any) -> str:
     """Return a digest of a function's code and of the plain values that it refers to.
 
     It is the same in another process. It cannot see other modules, or files that are read during a
-    call, so `fingerprint_values` of a sample completes the function's identity.
+    call, so a sketch of its results completes the function's identity (see `function_keys`).
     """
     return digest(_describe(function, frozenset()))
 
@@ -134,6 +155,7 @@ def fingerprint_values(values: ArrayLike) -> str:
     """Return a digest of `values` to six digits, which another machine's rounding seldom changes.
 
     Each row, along the last axis, has a scale of its own, far below which values count as zero.
+    It serves only for the keys that functions have in stores without sketches.
     """
     # The real and imaginary parts lie side by side in each row.
     rows = np.nan_to_num(np.ascontiguousarray(values, complex)).view(float)
