@@ -5,7 +5,8 @@ that an existing analysis gives here must never change, or its store could no lo
 new key needs no entry: see `unlisted`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import psutil
@@ -13,23 +14,32 @@ import psutil
 from xmodal.analysis.entries import content_key
 from xmodal.analysis.file import for_field, plain
 from xmodal.analysis.footprint import PixelSources
+from xmodal.analysis.function_keys import Evidence, Identify
 from xmodal.analysis.functions import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, Source
+from xmodal.analysis.sketch import sketch_maps
+from xmodal.analysis.skies import SkyFile
 from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Pixels
+from xmodal.core.types import CMB_FIELDS
 from xmodal.errors import InputError
-from xmodal.sky.filtering import Filter, probe_filter
+from xmodal.sky.filtering import Filter, probe_filter, white_noise
 
 _PROBE_BYTES = 7 * 8  # per pixel: probing a filter takes seven copies of its maps, as float64
 
 
 def sky_settings(
-    keys: Keys, pixels: PixelSources, mapped_on: Pixels | None, *, has_maps: bool
+    keys: Keys,
+    pixels: PixelSources,
+    mapped_on: Pixels | None,
+    skies: Sequence[SkyFile],
+    identify: Identify,
 ) -> dict[str, Any]:
     """Return `Analysis.settings`: JSON-like values by key, with digests for files and functions.
 
-    `has_maps` tells whether any sky of the user's is a map, and so has a pixel window by default.
+    `skies` are the user's data and simulations, and `identify` gives the filter its key.
     """
+    has_maps = any(sky.kind == "maps" for sky in skies)
     experiment = keys.experiment
     windows = {field: window_source(keys, field, has_maps=has_maps) for field in keys.names}
     tables_by_field: dict[str, Mapping[str, Source | None]] = {
@@ -59,7 +69,7 @@ def sky_settings(
 
     # These are left out at their defaults, so that stores from before they existed stay valid.
     if experiment.filter:
-        settings["experiment.filter"] = _filter_identity(keys, mapped_on)
+        settings["experiment.filter"] = identify(_filter_evidence(keys, mapped_on, skies))
     if keys.data.null:
         settings["data.null"] = True
     if experiment.weighting == "optimal":
@@ -87,12 +97,15 @@ def _source_identity(key: str, source: Source | None) -> Any:
         raise InputError(f"{key}: {error}") from None
 
 
-def _filter_identity(keys: Keys, mapped_on: Pixels | None) -> str:
-    """Check the user's filter, and return a digest of its pixels, its code and what it does."""
+def _filter_evidence(keys: Keys, mapped_on: Pixels | None, skies: Sequence[SkyFile]) -> Evidence:
+    """Check the user's filter, and return what it is known by: its pixels, code and results."""
     if mapped_on is None:
         raise InputError("experiment.filter acts on maps; give experiment.nside")
     function = keys.experiment.filter
     map_count = 3 if keys.has_polarisation else 1  # I, Q and U; or I alone
+    # Beside those, any other field goes through it by itself, as do scalar maps of E and B.
+    is_all_stokes = set(keys.names) <= set(CMB_FIELDS) and all(sky.stokes for sky in skies)
+    map_filter = Filter(function, mapped_on.finest)
     needed_bytes = _PROBE_BYTES * map_count * mapped_on.finest.grid.pixels
     too_large = InputError(
         f"experiment.filter: checking it takes about {needed_bytes / 1e9:.2g} GB with {mapped_on}, "
@@ -101,7 +114,15 @@ def _filter_identity(keys: Keys, mapped_on: Pixels | None) -> str:
     if needed_bytes > psutil.virtual_memory().total:
         raise too_large
     try:
-        response = probe_filter(Filter(function, mapped_on.finest), map_count)
+        probe = probe_filter(map_filter, map_count)
+        responses = list(probe.responses)
+        if keys.has_polarisation and not is_all_stokes:
+            responses.append(map_filter(white_noise(map_filter, (1,))))
     except MemoryError:
         raise too_large from None
-    return digest(mapped_on.identity, fingerprint_function(function), fingerprint_values(response))
+    code = fingerprint_function(function)
+    return Evidence(
+        code=digest(mapped_on.identity, code),
+        sketch=partial(sketch_maps, responses),
+        former_key=digest(mapped_on.identity, code, fingerprint_values(probe.power)),
+    )

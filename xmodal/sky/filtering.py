@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,21 @@ class Filter:
         return self.pixelisation.from_image(filtered)
 
 
+class Probe(NamedTuple):
+    """What a filter does to white noise.
+
+    Attributes
+    ----------
+    responses
+        Two independent sets of noise after the filter, each of shape (count, pixel).
+    power
+        For each map of the first set, Σ filtered × (filtered + unfiltered); shape (count,).
+    """
+
+    responses: tuple[Floats, Floats]
+    power: Floats
+
+
 def filter_maps(map_filter: Filter, maps: Mapping[str, Floats]) -> dict[str, Floats]:
     """Return the filtered `maps`, under the same names.
 
@@ -54,14 +69,13 @@ def filter_maps(map_filter: Filter, maps: Mapping[str, Floats]) -> dict[str, Flo
     return {name: filtered[name] for name in maps}
 
 
-def probe_filter(map_filter: Filter, count: int) -> Floats:
-    """Check that a filter is linear, and return a fingerprint of what it does; shape (count,).
+def probe_filter(map_filter: Filter, count: int) -> Probe:
+    """Check that a filter is linear, and return what it does.
 
     The filter is applied to `count` maps at a time, of white noise from a fixed seed. One that
     returns zeros, is not linear or varies between calls raises an `InputError`.
     """
-    pixels = map_filter.pixelisation.grid.pixels
-    first, second = np.random.default_rng(0).normal(0, _PROBE_RMS, (2, count, pixels))
+    first, second = white_noise(map_filter, (2, count))
     filtered_first, filtered_second, filtered_combination = map(
         map_filter, (first, second, first - 2 * second)
     )
@@ -74,7 +88,14 @@ def probe_filter(map_filter: Filter, count: int) -> Floats:
             "experiment.filter: it must be linear and the same in every call, but filter(a - 2b) "
             f"differs from filter(a) - 2 filter(b) by {nonlinearity:.2g} of its size"
         )
-    return np.sum(filtered_first * (filtered_first + first), axis=1)
+    power = np.sum(filtered_first * (filtered_first + first), axis=1)
+    return Probe((filtered_first, filtered_second), power)
+
+
+def white_noise(map_filter: Filter, shape: tuple[int, ...]) -> Floats:
+    """Return maps of white noise in µK to test a filter with; shape (*shape, pixel)."""
+    pixels = map_filter.pixelisation.grid.pixels
+    return np.random.default_rng(0).normal(0, _PROBE_RMS, (*shape, pixels))
 
 
 def _call_checked(function: Callable[[Floats], Any], maps: Floats) -> Floats:

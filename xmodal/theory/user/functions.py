@@ -1,5 +1,6 @@
 """Bispectra that users give as functions of ℓ, and selections from any template."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -16,6 +17,8 @@ from xmodal.theory.user.inspector import Grid, Inspector, Sample, Values
 
 _SPOT_CHECK_STRIDE = 5  # the symmetry of a block is checked at every fifth multipole
 _COARSE_POINTS = 12  # along each axis of the grid on which a function is first checked
+_LATTICE_POINTS = 64  # the most along each axis of the even grid on which a function is sampled
+_DIAGONAL_RUN = 8  # consecutive multipoles in each of the grids along the diagonal
 _EXCHANGES = ((1, 0, 2), (0, 2, 1))  # of neighbouring legs; they generate all permutations
 
 
@@ -100,9 +103,24 @@ class FunctionTemplate(Template):
         for triplet, coarse_grid in self._coarse_grids().items():
             leg_ranges = tuple(self.inspector.ranges[field] for field in triplet)
             for axis, ells in [(0, coarse_grid), *_scan_lines(leg_ranges)]:
-                in_use = self.inspector.in_use(triplet, ells)
-                values = np.where(in_use, self._evaluate(triplet, ells), 0)
-                yield np.moveaxis(values, axis, 0).reshape(len(ells[axis]), -1)
+                yield self._rows_in_use(triplet, ells, axis)
+
+    def values_between_lines(self) -> Iterator[Values]:
+        """Yield values that complete `identifying_values`, in the same form.
+
+        They are on all triangles if no leg has more than 64 multipoles. Otherwise they are on an
+        even lattice, and on all triangles that are nearly equilateral or most squeezed.
+        """
+        for triplet in self._coarse_grids():
+            leg_ranges = tuple(self.inspector.ranges[field] for field in triplet)
+            for ells in _filling_grids(leg_ranges):
+                yield self._rows_in_use(triplet, ells, axis=0)
+
+    def _rows_in_use(self, triplet: Triplet, ells: Grid, axis: int) -> Values:
+        """Return the values in use on the grid `ells`, or zero; a row for each ℓ along `axis`."""
+        in_use = self.inspector.in_use(triplet, ells)
+        values = np.where(in_use, self._evaluate(triplet, ells), 0)
+        return np.moveaxis(values, axis, 0).reshape(len(ells[axis]), -1)
 
     def _coarse_grids(self) -> dict[Triplet, Grid]:
         """Return for each triplet a grid of pairs of neighbouring multipoles, spaced in log ℓ."""
@@ -236,6 +254,24 @@ def _grids_along(leg_ranges: Ranges, axis: int) -> Iterator[Grid]:
         grid.insert(axis, np.arange(start, stop))
         yield grid
         start = stop
+
+
+def _filling_grids(leg_ranges: Ranges) -> Iterator[Grid]:
+    """Yield a lattice over the (lmin, lmax) of three legs and, if it has gaps, a chain of grids.
+
+    Each grid of the chain has a run of consecutive multipoles and the two lowest on every leg.
+    """
+    all_ells = [np.arange(lmin, lmax + 1) for lmin, lmax in leg_ranges]
+    # An odd stride gives multipoles of both parities.
+    strides = [math.ceil(len(ell) / _LATTICE_POINTS) | 1 for ell in all_ells]
+    yield [ell[::stride] for ell, stride in zip(all_ells, strides, strict=True)]
+    if max(strides) == 1:
+        return
+    lowest = min(lmin for lmin, _ in leg_ranges)
+    highest = max(lmax for _, lmax in leg_ranges)
+    for start in range(lowest, highest + 1, _DIAGONAL_RUN):
+        run = np.arange(start, start + _DIAGONAL_RUN)
+        yield [np.union1d(ell[:2], run.clip(ell[0], ell[-1])) for ell in all_ells]
 
 
 def _all_finite(values: Values) -> bool:
