@@ -1,14 +1,17 @@
 """What the table [basis] asks for, with its defaults filled in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from xmodal.analysis.file import require_cosmology
+from xmodal.analysis.function_keys import Evidence
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import Keys, TemplateTable
+from xmodal.analysis.sketch import sketch_rows
 from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
 from xmodal.core.digest import digest
 from xmodal.core.types import Floats, Ints
@@ -95,11 +98,22 @@ def basis_settings(analysis: Analysis) -> dict[str, Any]:
         "basis.size": choice.size,
         "basis.correlation": None if choice.size or choice.is_fixed else correlation,
         "basis.edges": table.edges,
-        "basis.function": digest(dict(choice.custom)) if choice.custom else None,
+        "basis.function": _custom_key(analysis, choice.custom) if choice.custom else None,
         "basis.radial": table.radial,
         "basis.parity": table.parity,
         "basis.projection": table.projection,
     }
+
+
+def _custom_key(analysis: Analysis, custom: Mapping[str, Floats]) -> str:
+    """Return the key of the user's basis functions, `custom`, which are known by their values."""
+    exact_key = digest(dict(custom))
+    if analysis.keys.basis.function is None:
+        return exact_key
+    code = digest({field: values.shape for field, values in custom.items()}, analysis.keys.ranges)
+    sketch = partial(sketch_rows, custom.values())
+    evidence = Evidence(code, sketch, exact_key, is_former_key_exact=True)
+    return analysis.function_keys.identify(evidence)
 
 
 def _family(analysis: Analysis, *, is_custom: bool, has_templates: bool) -> Kind:

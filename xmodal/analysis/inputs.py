@@ -9,6 +9,7 @@ from xmodal.analysis import consistency
 from xmodal.analysis.cuts import Cut, list_cuts
 from xmodal.analysis.file import KeysLike, for_field, read_keys
 from xmodal.analysis.footprint import PixelSources, pixel_sources
+from xmodal.analysis.function_keys import FunctionKeys, by_former_key
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.pixels import cropped, find_pixels
 from xmodal.analysis.settings import sky_settings, window_source
@@ -38,11 +39,14 @@ class Recalled:
         The skies of the data that stay in the results even if the analysis does not name them.
     basis_kind
         The kind of basis that it chose, if the analysis left that to the default.
+    functions
+        Its record of the user's functions; see `FunctionKeys.stored`.
     """
 
     skies: Mapping[str, Sequence[SkyFile]] = field(default_factory=dict)
     unlisted: Sequence[SkyFile] = ()
     basis_kind: str | None = None
+    functions: Mapping[str, Any] | None = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,8 @@ class Analysis:
     cut, whole
         If it is a cut of another analysis, that cut and that analysis. Only `keys` and `templates`
         are then narrowed.
+    function_keys
+        Gives the user's functions their keys, and has the record of those for the store.
     """
 
     keys: Keys
@@ -84,6 +90,7 @@ class Analysis:
     default_basis: str | None = None
     cut: Cut | None = None
     whole: "Analysis | None" = None
+    function_keys: FunctionKeys = field(default_factory=FunctionKeys)
 
     @cached_property
     def cuts(self) -> list[Cut]:
@@ -94,6 +101,11 @@ class Analysis:
     def narrowed(self) -> list["Analysis"]:
         """The analysis of each cut that leaves something out."""
         return [self._narrow(cut) for cut in self.cuts if not cut.is_whole]
+
+    @cached_property
+    def templates_by_former_keys(self) -> dict[str, TemplateEntry]:
+        """The `templates` by label, with the keys that they have in stores without sketches."""
+        return {entry.label: entry for entry in list_templates(self.keys, by_former_key)}
 
     @property
     def has_maps(self) -> bool:
@@ -223,7 +235,7 @@ class Analysis:
     def _narrow(self, cut: Cut) -> "Analysis":
         """Return the analysis of one cut."""
         try:
-            templates = list_templates(cut.keys)
+            templates = list_templates(cut.keys, self.function_keys.identify)
         except InputError as error:
             raise InputError(f"cuts: with {cut.label}: {error}") from None
         return replace(self, keys=cut.keys, templates=templates, cut=cut, whole=self)
@@ -272,16 +284,18 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
     consistency.check_sky_fraction(keys, pixels, has_maps=has_maps)
 
     image = mapped_on.finest if mapped_on else None
+    function_keys = FunctionKeys(recalled.functions)
     analysis = Analysis(
         keys=keys,
         maps=with_labels([cropped(sky, image) for sky in maps]),
         sims=with_labels([cropped(sky, image) for sky in sims]),
-        templates=list_templates(keys) if templates else [],
+        templates=list_templates(keys, function_keys.identify) if templates else [],
         pixels=pixels,
         mapped_on=mapped_on,
         coordinates=coordinates,
-        settings=sky_settings(keys, pixels, mapped_on, has_maps=has_maps),
+        settings=sky_settings(keys, pixels, mapped_on, skies, function_keys.identify),
         default_basis=recalled.basis_kind,
+        function_keys=function_keys,
     )
     if templates:
         consistency.check_injection(keys, analysis.templates, analysis.injected)

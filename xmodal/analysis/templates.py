@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from xmodal.analysis.file import require_cosmology
+from xmodal.analysis.function_keys import Evidence, FunctionKeys, Identify
 from xmodal.analysis.functions import fingerprint_function, fingerprint_values
 from xmodal.analysis.keys import Keys, TemplateTable
+from xmodal.analysis.sketch import Sketch, sketch_rows
 from xmodal.core.digest import digest
 from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_triplet, triplet_labels
-from xmodal.core.types import PARITIES, Form, Parity, Ranges, Support, Triplet
+from xmodal.core.types import PARITIES, Floats, Form, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.io.store.bispectrum_table import fingerprint_bispectrum, open_bispectrum
@@ -30,15 +32,9 @@ from xmodal.theory.transfer import largest_wavenumber
 from xmodal.theory.user.functions import FunctionTemplate, SelectedTemplate
 from xmodal.theory.user.inspector import Inspector
 from xmodal.theory.user.tabulated import TabulatedTemplate
+from xmodal.theory.user.wavenumbers import scattered_triangles, triangles_on_lines
 
 Builder = Callable[[], Template]
-
-# The wavenumbers in 1/Mpc at which a user's primordial shape is sampled for its key: spaced
-# logarithmically at first, and then by less than one multipole.
-_SMALLEST_K = 1e-5
-_END_OF_LOGARITHMIC_K = 5e-3
-_LOGARITHMIC_K_COUNT = 512
-_LINEAR_K_STEP = 5e-5
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,26 +101,33 @@ class _Definition:
         A JSON-like value that follows the template's values. Stores contain its digest.
     signal
         The pairs (parity, sorted triplet) in which the template may be non-zero.
+    code, sketch
+        For a user's function, a digest of its code, and what samples its results. Its `identity`
+        then gives only its former key; see `Evidence`.
     """
 
     builder: Builder
     identity: Any
     signal: Support
     notes: tuple[Remark, ...] = ()
+    code: str = ""
+    sketch: Callable[[], Sketch] | None = None
 
 
-def list_templates(keys: Keys) -> list[TemplateEntry]:
+def list_templates(keys: Keys, identify: Identify | None = None) -> list[TemplateEntry]:
     """Return every template of an analysis, after all the checks that take no long computation.
 
     A scan gives one template for each combination of the values of its scanned parameters.
+    `identify` gives users' functions their keys; by default those that they get in a new store.
     """
+    identify = identify or FunctionKeys().identify
     entries = []
     for label, table in keys.templates.items():
         with _errors_naming(f"templates.{label}"):
             scanned = scanned_parameters(table)
             for values in itertools.product(*scanned.values()):
                 point = dict(zip(scanned, values, strict=True))
-                entries.append(_make_entry(keys, label, table, point))
+                entries.append(_make_entry(keys, label, table, point, identify))
     _require_distinct_labels(entries)
     unscanned = {entry.entry: entry for entry in entries if not entry.point}
     return [_with_orthogonal_to(entry, keys, unscanned) for entry in entries]
@@ -177,7 +180,7 @@ def _with_orthogonal_to(
 
 
 def _make_entry(
-    keys: Keys, label: str, table: TemplateTable, point: dict[str, float]
+    keys: Keys, label: str, table: TemplateTable, point: dict[str, float], identify: Identify
 ) -> TemplateEntry:
     """Return the template of the entry `table` of [templates], at one `point` if it is a scan."""
     parameters = {**table.parameters, **point}
@@ -201,6 +204,9 @@ def _make_entry(
             f"it has no signal in {', '.join(keys.names)} with this parity and these triplets"
         )
     key = digest(definition.identity, sorted(requested))
+    if definition.sketch:
+        code = digest(definition.code, sorted(requested))
+        key = identify(Evidence(code, definition.sketch, former_key=key))
     dropped = (sectors_of(parities, all_triplets(len(keys.names))) & definition.signal) - sectors
     return TemplateEntry(
         label, key, definition.builder, sectors, point, definition.notes, dropped=dropped
@@ -253,10 +259,19 @@ def _define_from_file(keys: Keys, label: str, file: str) -> _Definition:
 def _define_from_function_of_k(keys: Keys, label: str, function: Callable[..., Any]) -> _Definition:
     """Define a template by a user's primordial bispectrum B_ζ = `function(k1, k2, k3)`."""
     cosmology = require_cosmology(keys, f"templates.{label}")
+    largest_k = largest_wavenumber(keys.lmax)
+    on_lines = _sample_shape(function, triangles_on_lines(largest_k))
+    code = fingerprint_function(function)
+
+    def sketch() -> Sketch:
+        return sketch_rows([on_lines, _sample_shape(function, scattered_triangles(largest_k))])
+
     return _Definition(
         builder=partial(primordial_template, function, cosmology, keys.names, keys.lmax),
-        identity=[label, fingerprint_function(function), _fingerprint_shape(function, keys.lmax)],
+        identity=[label, code, fingerprint_values(on_lines)],
         signal=SCALAR_SIGNAL.sectors(keys.names),
+        code=digest(label, code, keys.lmax),
+        sketch=sketch,
     )
 
 
@@ -271,11 +286,14 @@ def _define_from_function_of_ell(
     signal = sectors_of(parities, all_triplets(len(keys.names)))
     inspector = Inspector(label, form, keys.names, keys.ranges)
     template = FunctionTemplate(function, inspector, requested & signal).checked()
-    samples = [fingerprint_values(values) for values in template.identifying_values()]
+    on_lines = list(template.identifying_values())
+    code = fingerprint_function(function)
     return _Definition(
         builder=partial(copy.copy, template),
-        identity=[label, fingerprint_function(function), form, samples],
+        identity=[label, code, form, [fingerprint_values(values) for values in on_lines]],
         signal=signal,
+        code=digest(label, code, form, keys.names, keys.ranges),
+        sketch=lambda: sketch_rows(itertools.chain(on_lines, template.values_between_lines())),
     )
 
 
@@ -293,28 +311,14 @@ class _TableOpener:
         return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
 
 
-def _fingerprint_shape(function: Callable[..., Any], lmax: int) -> str:
-    """Return a digest of a user's B_ζ(k₁, k₂, k₃) on wavenumbers less than a multipole apart.
-
-    It is sampled up to the largest wavenumber that matters at `lmax`. Each wavenumber is the
-    longest side of an equilateral and of a flattened triangle, and the shortest of a squeezed one.
-    """
-    largest_k = largest_wavenumber(lmax)
-    low_k = np.geomspace(_SMALLEST_K, _END_OF_LOGARITHMIC_K, _LOGARITHMIC_K_COUNT, endpoint=False)
-    high_k = np.arange(_END_OF_LOGARITHMIC_K, largest_k, _LINEAR_K_STEP)
-    k = np.concatenate([low_k, high_k])
-    shorter = (0.6 * k).clip(_SMALLEST_K)
-    longer = np.sqrt(k * largest_k)
-
-    # The columns are the equilateral, the flattened and the squeezed triangle.
-    k1 = np.column_stack([k, k, longer]).ravel()
-    k2 = np.column_stack([k, shorter, longer]).ravel()
-    k3 = np.column_stack([k, shorter, k]).ravel()
+def _sample_shape(function: Callable[..., Any], triangles: Floats) -> Floats:
+    """Return (k₁k₂k₃)² B_ζ of a user's function on `triangles` (side, row, column), by row."""
+    k1, k2, k3 = triangles.reshape(3, -1)
     try:
         with np.errstate(all="ignore"):
             # The function gets copies, since it may change its arguments.
             shape = function(k1.copy(), k2.copy(), k3.copy()) * (k1 * k2 * k3) ** 2
-            return fingerprint_values(np.reshape(shape, (-1, 3)))
+            return np.asarray(shape, complex).reshape(triangles.shape[1:])
     except Exception as error:
         raise InputError(
             f"function(k1, k2, k3) fails on numpy arrays: {type(error).__name__}: {error}. For a "

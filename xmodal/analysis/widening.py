@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmodal.analysis.function_keys import by_former_key
 from xmodal.analysis.keys import Keys, Range, TemplateTable
 from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
 from xmodal.core.types import Ints, Ranges
@@ -82,7 +83,8 @@ def _entry_over(keys: Keys, ranges: Ranges | Ints) -> TemplateEntry:
         name: Range.model_construct(lmin=int(lmin), lmax=int(lmax))
         for name, (lmin, lmax) in zip(keys.names, ranges, strict=True)
     }
-    return list_templates(keys.model_copy(update={"fields": fields}))[0]
+    # Its key names nothing, so the quickest will do.
+    return list_templates(keys.model_copy(update={"fields": fields}), by_former_key)[0]
 
 
 def _lacks_values(keys: Keys, ranges: Ints, edge: _Edge, ell: int) -> bool:

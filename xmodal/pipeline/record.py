@@ -104,11 +104,12 @@ class Record:
     def recalled(self) -> Recalled:
         """Return what the store adds to the next analysis: its skies, and its default basis."""
         skies = {table: self.measured_skies(table) for table in ("data", "simulations")}
+        functions = self.provenance.get("functions") if self.provenance else {}
         if self.overwrite or not self.provenance:
-            return Recalled(skies)
+            return Recalled(skies, functions=functions)
         was_kind_given = self.attrs["analysis"].get("basis", {}).get("kind")
         default_kind = None if was_kind_given else self.provenance["settings"]["basis.kind"]
-        return Recalled(skies, skies["data"], default_kind)
+        return Recalled(skies, skies["data"], default_kind, functions)
 
     def inherited_checkpoints(self) -> dict[str, str]:
         """Return, by kind, the checkpoints that the next run takes over whatever their keys.
@@ -217,6 +218,7 @@ def make_provenance(
             "settings": settings,
             "unlisted": unlisted_settings(analysis.keys),
             "templates": {entry.label: entry.key for entry in analysis.templates},
+            "functions": analysis.function_keys.record,
             "data": [sky.to_record() for sky in analysis.maps],
             "simulations": [sky.to_record() for sky in analysis.sims],
             "count": simulation_count,

@@ -149,7 +149,7 @@ def sources_of(
     undefined = []
     for row, (label, key) in enumerate(key_by_label.items()):
         entry = entry_by_label.get(label)
-        if entry and key in expansion_keys(template_key(entry, analysis.keys)).values():
+        if entry and _is_expansion_of(key, entry, analysis):
             recipes_by_entry.setdefault(entry.entry, {})[row] = _recipe(entry, analysis, built)
         else:
             expanded = _existing_expansion(templates, row, label, basis)
@@ -161,6 +161,15 @@ def sources_of(
         for recipes in recipes_by_entry.values()
     ]
     return undefined + _expand_anew(requests, basis, analysis)
+
+
+def _is_expansion_of(key: str, entry: TemplateEntry, analysis: Analysis) -> bool:
+    """Tell whether the expansion with this `key` is of `entry`, in a store of any release."""
+
+    def matches(candidate: TemplateEntry) -> bool:
+        return key in expansion_keys(template_key(candidate, analysis.keys)).values()
+
+    return matches(entry) or matches(analysis.templates_by_former_keys[entry.label])
 
 
 def orthogonal_sources(
