@@ -155,7 +155,7 @@ def test_files_are_read_from_any_place_and_editor_and_need_no_output(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (text(PHYSICS | {"omch2": None}), 'cannot read it: [^;]*"omch2"[^;]*not found; correct'),
+        (text(PHYSICS) + "omch2 = 0.1", "cannot read it: [^;]*omch2[^;]*; correct"),
         (text(PHYSICS | {"use_physical": "F"}), "cannot read it: [^;]*use_physical = F no longer"),
         (text(PHYSICS) + "w\t= -0.8", "CAMB ignores a setting that has a tab"),
         (text(PHYSICS | {"use_tabulated_w": "T", "wafile": "w.dat"}), "use_tabulated_w = T is not"),
@@ -174,7 +174,6 @@ def test_a_fault_is_an_error_with_its_cause(tmp_path, content, message):
     "changes",
     [
         {"initial_condition": 2},
-        {"scalar_amp": None},
         {"temp_cmb": 0},
         {"tensor_parameterization": 3, **TENSORS},
     ],
@@ -193,3 +192,19 @@ def test_the_file_never_overrules_a_change_of_the_user(tmp_path):
     cosmology = {"name": tmp_path / "params.ini", "mnu": 0.1}
     with pytest.raises(InputError, match="mnu cannot be given beside it"):
         read_keys({"fields": {"T": {"lmax": 20}}, "theory": {"cosmology": cosmology}})
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("hubble = 67\nombh2 = 0.02", {"H0": 67, "ombh2": 0.02}),
+        (
+            "hubble = 67\nscalar_amp(1) = 2e-9\nscalar_spectral_index(1) = 0.9",
+            {"H0": 67, "As": 2e-9, "ns": 0.9},
+        ),
+    ],
+    ids=["without an amplitude", "with one"],
+)
+def test_an_incomplete_file_gives_only_what_it_states(tmp_path, content, expected):
+    (tmp_path / "params.ini").write_text(content)
+    assert read_camb_ini(str(tmp_path / "params.ini"), key="k") == expected

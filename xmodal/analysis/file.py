@@ -12,7 +12,9 @@ from pydantic import BaseModel, ValidationError
 from xmodal.analysis.bounds import check_nesting
 from xmodal.analysis.entries import Listed
 from xmodal.analysis.functions import load_function
-from xmodal.analysis.keys import ANY_FIELD, KEYS_BY_FIELD, Keys, Source, Table
+from xmodal.analysis.key_types import ANY_FIELD, Table
+from xmodal.analysis.keys import KEYS_BY_FIELD, Keys
+from xmodal.analysis.sources import Source
 from xmodal.core.types import CMB_FIELDS, POLARISATION
 from xmodal.errors import InputError
 from xmodal.io import catalog

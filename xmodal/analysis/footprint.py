@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xmodal.analysis.file import for_field
-from xmodal.analysis.keys import Keys, Source
+from xmodal.analysis.keys import Keys
+from xmodal.analysis.sources import Source
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError

@@ -1,7 +1,8 @@
 """The keys of an analysis file. Each one's docstring is its entry in the schema and the manual.
 
 Each class is a table of the file, and `Keys` is the whole. A table checks what it can by itself;
-checks that involve several tables or any file are in `consistency.py`.
+checks that involve several tables or any file are in `consistency.py`. The options of a file are
+in `sources.py`, and the types that keys have are in `key_types.py`.
 
 Adding a key
 ------------
@@ -20,17 +21,13 @@ type, as a name for a table is, describe that form in `schema.py`.
 """
 
 import math
-import os
 import re
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationInfo,
     field_validator,
@@ -38,176 +35,27 @@ from pydantic import (
 )
 
 from xmodal.analysis import bounds
-from xmodal.analysis.entries import Listed
+from xmodal.analysis.key_types import (
+    SOURCE_KEYS,
+    Integer,
+    Location,
+    Number,
+    SkyList,
+    Table,
+    Units,
+    as_list,
+    from_catalog,
+    products_by_field,
+)
+from xmodal.analysis.sources import RULES, ByField, Source
 from xmodal.core.types import POLARISATION, Ranges
-from xmodal.io.arrays import unlabelled
-from xmodal.io.camb_ini import read_camb_ini
-from xmodal.io.catalog import read_entry, suggestion
 from xmodal.io.store.variables import is_in_scans
-from xmodal.io.tables.conventions import FORMS
-from xmodal.storage.urls import resolve
-
-ANY_FIELD = "*"
-"""In a table by field, the name under which one value for all fields is kept."""
 
 KEYS_BY_FIELD = ("beam", "noise", "pixel_window", "mask", "hits", "variance")
 """The keys of [experiment] that take one value or a table by field."""
 
-SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
-"""Keys of `Source`. No field may have such a name, so they tell it from a table by field."""
-
-# A parameter of a cosmology in the catalog is dropped if the user gives one of these instead.
-_REPLACED_BY = {"H0": ("cosmomc_theta", "thetastar"), "tau": ("zrei",), "zrei": ("tau",)}
-_FILE_NAME = re.compile(r"/|\.[a-zA-Z]+$")  # has a folder or an extension
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
 _LABEL = re.compile(r"[^\x00-\x1f]+")
-
-
-# Validators that turn the forms in which keys may be written into their declared types. The context
-# of a validation has "base", which paths are relative to, and "fields", the names in [fields].
-
-
-def locate(value: Any, info: ValidationInfo) -> Any:
-    """Return an absolute path or URL for a path, and a numpy array for an array or a list of them.
-
-    A table is converted entry by entry, and anything else is refused.
-    """
-    if isinstance(value, Mapping):
-        return {key: locate(item, info) for key, item in value.items()}
-    if isinstance(value, str | os.PathLike):
-        return resolve(value, (info.context or {})["base"])
-    is_list = isinstance(value, list | tuple)
-    if is_list and value and all(isinstance(item, np.ndarray) for item in value):
-        return _stack(value)
-    value = unlabelled(value)
-    if not isinstance(value, np.ndarray):
-        raise ValueError(f"expected a file name or an array, not {value!r:.80}")
-    return value
-
-
-def _stack(arrays: Sequence[Any]) -> Any:
-    """Stack arrays, such as I, Q and U, and keep the WCS of pixell's maps or numpy's masks."""
-    first = arrays[0]
-    if hasattr(first, "wcs"):
-        return type(first)(np.stack(arrays), first.wcs)
-    if any(np.ma.isMaskedArray(array) for array in arrays):
-        return np.ma.stack(arrays)
-    return np.stack(arrays)
-
-
-def _parse_sky(value: Any, info: ValidationInfo) -> Listed:
-    fields = (info.context or {}).get("fields", ())
-    return Listed.parse(value, partial(locate, info=info), fields)
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a number, not true or false")
-    return value
-
-
-def as_list(value: Any) -> Any:
-    """Wrap a lone value in a list."""
-    return value if value is None or isinstance(value, list | tuple) else [value]
-
-
-def _is_by_field(value: Any) -> bool:
-    """Tell a table by field from one value, which may be a table with the keys of `Source`."""
-    return isinstance(value, Mapping) and SOURCE_KEYS.isdisjoint(value)
-
-
-def _by_field(value: Any) -> Any:
-    """Turn one value for all fields into a table by field."""
-    return value if _is_by_field(value) else {ANY_FIELD: value}
-
-
-def _products_by_field(value: Any) -> Any:
-    return {field: _as_product(masks) for field, masks in _by_field(value).items()}
-
-
-def _as_product(masks: Any) -> Any:
-    """Turn a list of masks into the `factors` of one. Equal arrays, as for IQU, count once."""
-    if not isinstance(masks, list | tuple):
-        return masks
-    if not masks:
-        raise ValueError("the list of masks is empty")
-    if len(masks) > bounds.MAX_FACTORS:
-        raise ValueError(f"list at most {bounds.MAX_FACTORS} masks, or give an array")
-    if all(isinstance(mask, np.ndarray) and np.array_equal(mask, masks[0]) for mask in masks):
-        return masks  # `locate` stacks them into one map with several columns
-    return masks[0] if len(masks) == 1 else {"factors": masks}
-
-
-def _from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> Callable[..., Any]:
-    """Return a validator that lets the table `key` be a name in a `section` of the catalog.
-
-    A table may also start from such an entry with `name`, and change some of its keys. The name of
-    a cosmology may be that of a parameter file of CAMB.
-    """
-
-    def expand(value: Any, info: ValidationInfo) -> Any:
-        table: Any = {"name": value} if isinstance(value, str | os.PathLike) else value
-        if not isinstance(table, Mapping) or "name" not in table:
-            return table
-        changes = dict(table)
-        name = changes.pop("name")
-        if section == "cosmologies" and _FILE_NAME.search(str(name)):
-            entry = read_camb_ini(locate(name, info), key=key, changed=changes)
-        else:
-            entry = read_entry(section, str(name), key=key)
-        return _with_changes(entry, changes)
-
-    return expand
-
-
-def _with_changes(entry: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return an entry of the catalog with the user's `changes`.
-
-    Fields that a changed table by field leaves out keep the catalog's values.
-    """
-    table = {
-        name: value
-        for name, value in entry.items()
-        if changes.keys().isdisjoint(_REPLACED_BY.get(name, ()))
-    }
-    for name, change in changes.items():
-        if name in table and _is_by_field(change) and ANY_FIELD not in change:
-            replaced = POLARISATION if "P" in change else ()
-            by_field = _by_field(table[name])
-            kept = {field: value for field, value in by_field.items() if field not in replaced}
-            table[name] = kept | dict(change)
-        else:
-            table[name] = change
-    return table
-
-
-Integer = Annotated[int, BeforeValidator(_not_boolean)]
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Location = Annotated[Any, BeforeValidator(locate)]
-SkyList = Annotated[
-    list[Annotated[Any, BeforeValidator(_parse_sky)]] | None, BeforeValidator(as_list)
-]
-Units = Literal["K", "mK", "uK", "dimensionless"]
-
-
-class Table(BaseModel):
-    """A table of the analysis file. It is immutable, and refuses unknown keys, NaN and infinity."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, value: Any) -> Any:
-        for key in value if isinstance(value, Mapping) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'{suggestion(key, list(cls.model_fields))}")
-        return value
-
-    def _at_most_one(self, *names: str) -> None:
-        """Refuse the table if it gives more than one of the keys `names`."""
-        given = [name for name in names if getattr(self, name) is not None]
-        if len(given) > 1:
-            raise ValueError(f"give only one of {' and '.join(given)}")
 
 
 class Range(Table):
@@ -225,131 +73,11 @@ class Range(Table):
         return self
 
 
-class Rule(NamedTuple):
-    """What a key that is a `Source` takes.
-
-    Attributes
-    ----------
-    kind
-        The type of a value that may be given in place of a file; None if it must be a file.
-    options
-        The keys of `Source` that may go with a file, besides `hdu` and `form`.
-    forms
-        The values that `form` may have; empty if it has no meaning.
-    """
-
-    kind: type | None
-    options: tuple[str, ...]
-    forms: Sequence[str] = ()
-
-
-_EXPECTED: Mapping[type | None, str] = {
-    float: "a number or a file",
-    bool: "true, false or a file",
-    None: "a file",
-}
-
-RULES = {
-    "spectra": Rule(None, ("units", "columns", "first_ell"), FORMS),
-    "beam": Rule(float, ("column", "first_ell", "squared", "normalise")),
-    "noise": Rule(float, ("column", "units", "deconvolved", "first_ell"), FORMS),
-    "pixel_window": Rule(bool, ("column", "first_ell", "squared", "normalise")),
-    "mask": Rule(None, ("column", "ordering")),
-    "hits": Rule(None, ("column", "ordering")),
-    "variance": Rule(None, ("column", "ordering", "units"), ("variance", "inverse", "rms")),
-}
-
-
-class Source(Table):
-    """A number, a switch or a file, with what is needed to read the file.
-
-    `value` is the number or the switch, and `factors` are the masks of a product. Neither is in the
-    manual, since the user writes a bare value or a list.
-    """
-
-    value: bool | float | None = None
-    file: Location = None
-    """The file: a path relative to the analysis file, or an fsspec URL."""
-    factors: list["Source"] | None = None
-    column: int | str | None = None
-    """The column to read, by its name or by its number. Numbers count from 1, and include a column
-    of multipoles. By default it is the column that is named for the field, or the only one."""
-    columns: list[str] | None = None
-    """A name for each column of the file, such as `["ell", "TT", "EE", "-", "TE"]`, where `"-"`
-    skips one. By default the names come from the header, or are inferred from the values."""
-    hdu: Integer | str | None = None
-    """The part of a FITS file to read, by its `EXTNAME` or by its number, where the primary HDU is
-    0. It is needed only if several parts could be meant."""
-    form: Literal["Cl", "Dl", "variance", "inverse", "rms"] | None = None
-    """What the values are. A spectrum is `"Cl"` for C_ℓ or `"Dl"` for ℓ(ℓ+1)C_ℓ/2π. A map of the
-    noise gives the `"variance"` of each pixel, its `"inverse"`, or its root, the `"rms"`. By
-    default it is what the file says."""
-    units: Units | None = None
-    """The unit of temperature, whose square is that of a spectrum or a variance. `"dimensionless"`
-    is ΔT/T with T = 2.7255 K. By default it is what the file says."""
-    ordering: Literal["ring", "nested"] | None = None
-    """The order of the HEALPix pixels. It overrules a header, with a warning. By default it is what
-    the file says, and an array is taken as RING."""
-    deconvolved: bool | None = None
-    """Whether the beam has already been divided out of this noise spectrum. By default it has not,
-    unless the file says so."""
-    first_ell: Integer | None = Field(default=None, ge=0, le=bounds.MAX_LMAX)
-    """The multipole of a table's first row. It overrules a column that numbers the rows. By default
-    it is what the column of ℓ says, or 0 if there is none."""
-    squared: bool | None = None
-    """Whether a beam or a window is given as b_ℓ², whose root is then taken. By default it is b_ℓ,
-    and a column that is named as a square, or is the square of another, is refused."""
-    normalise: bool | None = None
-    """Whether to divide a beam or a window by its value at ℓ = 0, or by its peak if it is filtered
-    there. By default only a beam that peaks below 0.1 or above 2 is, with a warning."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_bare_value(cls, value: Any) -> Any:
-        """Take a number or a switch as `value`, and anything else but a table as `file`."""
-        if isinstance(value, Mapping):
-            return value
-        if isinstance(value, float) and not np.isfinite(value):
-            raise ValueError(f"expected a finite number, not {value}")
-        if isinstance(value, int | float | np.number):
-            return {"value": value}
-        return {"file": value}
-
-    @property
-    def parts(self) -> list["Source"]:
-        """The factors of a product of masks; for any other source, a list of itself."""
-        return self.factors or [self]
-
-    def check(self, rule: Rule) -> None:
-        """Raise a `ValueError` for a value or an option that the `rule` does not allow."""
-        if self.file is None and (rule.kind is None or type(self.value) is not rule.kind):
-            raise ValueError(f"expected {_EXPECTED[rule.kind]}")
-        if isinstance(self.value, float) and self.value < 0:
-            raise ValueError("cannot be negative")
-
-        allowed = {"value"} if self.file is None else {"file", "hdu", *rule.options}
-        if rule.forms:
-            allowed.add("form")
-        meaningless = self.model_fields_set - allowed
-        if meaningless:
-            raise ValueError(f"'{min(meaningless)}' has no meaning here")
-        if self.form and (self.file is None or self.form not in rule.forms):
-            raise ValueError(f"form goes with a file, and is one of {', '.join(rule.forms)}")
-
-        if isinstance(self.file, Mapping):  # columns by name, which only a table over ℓ may be
-            is_map = "ordering" in rule.options
-            if is_map or not all(isinstance(column, np.ndarray) for column in self.file.values()):
-                raise ValueError("expected a file name or an array")
-
-
-ByField = Annotated[dict[str, Source], BeforeValidator(_by_field)]
-
-
 class Theory(Table):
     """The table [theory]: the sky without the instrument."""
 
     cosmology: Annotated[
-        dict[str, Any] | None, BeforeValidator(_from_catalog("cosmologies", "theory.cosmology"))
+        dict[str, Any] | None, BeforeValidator(from_catalog("cosmologies", "theory.cosmology"))
     ] = None
     """The cosmological model: a catalog name such as `"planck2018"`, a table of arguments of
     `camb.set_params`, or a parameter file of CAMB. A table may start from a catalog entry or a file
@@ -389,7 +117,7 @@ class Experiment(Table):
     pixel_window: ByField = {}
     """Whether the sky is also smoothed by the window function of its pixels, or a file of that
     window. Give one value or a table by field. The default is true for maps and false for a_ℓm."""
-    mask: Annotated[ByField, BeforeValidator(_products_by_field)] = {}
+    mask: Annotated[ByField, BeforeValidator(products_by_field)] = {}
     """A map from 0 (masked) to 1 (used) at any resolution, or a list of such maps for their
     product. Give one value or a table by field. Pixels that a data map leaves unobserved are added
     to it. By default the whole sky is used."""
@@ -683,7 +411,7 @@ class Keys(Table):
     theory: Theory = Theory()
     """The model of the sky without the instrument: its cosmology and its power spectra."""
     experiment: Annotated[
-        Experiment, BeforeValidator(_from_catalog("experiments", "experiment"))
+        Experiment, BeforeValidator(from_catalog("experiments", "experiment"))
     ] = Experiment()
     """What the instrument does to the sky, as a table or as the name of an experiment in the
     catalog. In a table by field, `P` stands for both E and B. If it is left out, the sky is whole

@@ -9,8 +9,10 @@ import numpy as np
 from xmodal.analysis.doubts import doubt_keys, doubt_noise, doubt_signal
 from xmodal.analysis.file import for_field, require_cosmology
 from xmodal.analysis.inputs import Analysis
-from xmodal.analysis.keys import ANY_FIELD, Experiment, Keys, Source
+from xmodal.analysis.key_types import ANY_FIELD
+from xmodal.analysis.keys import Experiment, Keys
 from xmodal.analysis.settings import window_source
+from xmodal.analysis.sources import Source
 from xmodal.core.types import CMB_FIELDS, POLARISATION, Floats, Ints
 from xmodal.errors import InputError
 from xmodal.io.arrays import origin_of

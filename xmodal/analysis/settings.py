@@ -16,9 +16,10 @@ from xmodal.analysis.file import for_field, plain
 from xmodal.analysis.footprint import PixelSources
 from xmodal.analysis.function_keys import Evidence, Identify
 from xmodal.analysis.functions import fingerprint_function, fingerprint_values
-from xmodal.analysis.keys import Keys, Source
+from xmodal.analysis.keys import Keys
 from xmodal.analysis.sketch import sketch_maps
 from xmodal.analysis.skies import SkyFile
+from xmodal.analysis.sources import Source
 from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Pixels
 from xmodal.core.types import CMB_FIELDS

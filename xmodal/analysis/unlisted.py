@@ -19,7 +19,8 @@ from xmodal.analysis import keys as tables
 from xmodal.analysis.entries import content_key
 from xmodal.analysis.file import plain
 from xmodal.analysis.functions import fingerprint_function
-from xmodal.analysis.keys import ANY_FIELD, Keys, Table, locate
+from xmodal.analysis.key_types import ANY_FIELD, Table, locate
+from xmodal.analysis.keys import Keys
 from xmodal.core.digest import digest
 
 TRACKED: Mapping[type[Table], str] = {

@@ -42,6 +42,38 @@ transfer_kmax = 2
 transfer_k_per_logint = 0
 transfer_num_redshifts = 1
 """
+# CAMB stops if a file lacks any of these. Such a file is read again with them, and then gives only
+# the arguments that it states, so that the others are the defaults of `camb.set_params`.
+_STAND_IN_SETTINGS = {
+    "ombh2": "0.022",
+    "omch2": "0.12",
+    "omnuh2": "0.000645",
+    "omk": "0",
+    "massless_neutrinos": "2.044",
+    "massive_neutrinos": "1",
+    "reionization": "T",
+    "re_use_optical_depth": "T",
+    "re_optical_depth": "0.05",
+    "scalar_spectral_index": "0.96",
+    "initial_ratio": "0",
+    "tensor_spectral_index": "0",
+}
+_SETTING_OF_ARGUMENT = {
+    "ombh2": "ombh2",
+    "omch2": "omch2",
+    "omk": "omk",
+    "YHe": "helium_fraction",
+    "nnu": "massless_neutrinos",
+    "mnu": "omnuh2",
+    "num_massive_neutrinos": "omnuh2",
+    "tau": "re_optical_depth",
+    "As": "scalar_amp",
+    "ns": "scalar_spectral_index",
+    "r": "initial_ratio",
+    "parameterization": "initial_ratio",
+    "nt": "tensor_spectral_index",
+}
+_MISSING_SETTING = re.compile(r"key not found|Must have one of|is missing")  # in CAMB's complaint
 
 _INCLUDE_LINE = re.compile(
     r"(?P<kind> DEFAULT | INCLUDE ) \( (?P<file> [^)]* ) \)  # DEFAULT(base.ini)", re.VERBOSE
@@ -95,7 +127,15 @@ def read_camb_ini(url: str, *, key: str, changed: Collection[str] = ()) -> dict[
         )
 
     def read(texts: Sequence[str]) -> dict[str, Any]:
-        return arguments_of(_read_in_subprocess(texts), copies.stated, changed)
+        if "scalar_amp" not in copies.stated and "As" not in changed:  # CAMB would take 1
+            return _arguments_of_incomplete_file(texts, copies.stated, changed)
+        try:
+            model = _read_in_subprocess(texts, _OUTPUT_SETTINGS)
+        except InputError as error:
+            if not _MISSING_SETTING.search(str(error)):
+                raise
+            return _arguments_of_incomplete_file(texts, copies.stated, changed)
+        return arguments_of(model, copies.stated, changed)
 
     try:
         arguments = read(copies.texts)
@@ -182,11 +222,27 @@ def _plain_value(text: str) -> str:
     return value
 
 
-def _read_in_subprocess(texts: Sequence[str]) -> Any:
-    """Return the `CAMBparams` for the `texts` of `_Copies`, or raise CAMB's complaint."""
+def _arguments_of_incomplete_file(
+    texts: Sequence[str], stated: Collection[str], changed: Collection[str]
+) -> dict[str, Any]:
+    """Return the arguments that a file states, if it lacks settings that CAMB insists on."""
+    lines = [
+        f"{name} = {text}\n" for name, text in _STAND_IN_SETTINGS.items() if name not in stated
+    ]
+    model = _read_in_subprocess(texts, _OUTPUT_SETTINGS + "".join(lines))
+    arguments = arguments_of(model, stated, changed)
+    unstated = {name for name, setting in _SETTING_OF_ARGUMENT.items() if setting not in stated}
+    return {name: value for name, value in arguments.items() if name not in unstated}
+
+
+def _read_in_subprocess(texts: Sequence[str], defaults: str) -> Any:
+    """Return the `CAMBparams` for the `texts` of `_Copies`, or raise CAMB's complaint.
+
+    `defaults` is the text of the settings that hold unless the files have them.
+    """
     files = {f"{position}.ini": text for position, text in enumerate(texts)}
-    files["output.ini"] = _OUTPUT_SETTINGS
-    files["main.ini"] = f"INCLUDE({len(texts) - 1}.ini)\nDEFAULT(output.ini)\n"
+    files["defaults.ini"] = defaults
+    files["main.ini"] = f"INCLUDE({len(texts) - 1}.ini)\nDEFAULT(defaults.ini)\n"
     with tempfile.TemporaryDirectory() as folder:
         for name, text in files.items():
             Path(folder, name).write_text(text, encoding="utf-8")

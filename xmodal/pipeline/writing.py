@@ -14,9 +14,11 @@ from dask.system import CPU_COUNT
 from xmodal.analysis.bounds import MAX_NSIDE, MAX_SKIES
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
-from xmodal.analysis.keys import ANY_FIELD, Keys, Source
+from xmodal.analysis.key_types import ANY_FIELD
+from xmodal.analysis.keys import Keys
 from xmodal.analysis.memory import map_memory, memory_needs
 from xmodal.analysis.model import check_model
+from xmodal.analysis.sources import Source
 from xmodal.core.alm import resize_alm
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.grids.pixels import Pixelisation, Pixels

@@ -70,8 +70,6 @@ def arguments_of(model: Any, stated: Collection[str], changed: Collection[str]) 
         is refused with an `InputError`.
     """
     _require_supported(model)
-    if "scalar_amp" not in stated and "As" not in changed:
-        raise InputError("it has no scalar_amp; add it, or give As")
     with Cosmology({"H0": 70}).camb() as (_, default):
         arguments = {name: getattr(model, name) for name in _ALWAYS_GIVEN}
         for name, setting, attribute in _OPTIONAL_ARGUMENTS:

@@ -1,0 +1,182 @@
+"""The types of an analysis's keys, and the forms in which their values may be written.
+
+The functions here are pydantic's validators, which turn those forms into the declared types. The
+context of a validation has "base", which paths are relative to, and "fields", the names in
+[fields].
+"""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    model_validator,
+)
+
+from xmodal.analysis import bounds
+from xmodal.analysis.entries import Listed
+from xmodal.core.types import POLARISATION
+from xmodal.io.arrays import unlabelled
+from xmodal.io.camb_ini import read_camb_ini
+from xmodal.io.catalog import read_entry, suggestion
+from xmodal.storage.urls import resolve
+
+ANY_FIELD = "*"
+"""In a table by field, the name under which one value for all fields is kept."""
+
+SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
+"""Keys of `Source`. No field may have such a name, so they tell it from a table by field."""
+
+# A parameter of a cosmology in the catalog is dropped if the user gives one of these instead.
+_REPLACED_BY = {"H0": ("cosmomc_theta", "thetastar"), "tau": ("zrei",), "zrei": ("tau",)}
+_FILE_NAME = re.compile(r"/|\.[a-zA-Z]+$")  # has a folder or an extension
+
+
+def locate(value: Any, info: ValidationInfo) -> Any:
+    """Return an absolute path or URL for a path, and a numpy array for an array or a list of them.
+
+    A table is converted entry by entry, and anything else is refused.
+    """
+    if isinstance(value, Mapping):
+        return {key: locate(item, info) for key, item in value.items()}
+    if isinstance(value, str | os.PathLike):
+        return resolve(value, (info.context or {})["base"])
+    is_list = isinstance(value, list | tuple)
+    if is_list and value and all(isinstance(item, np.ndarray) for item in value):
+        return _stack(value)
+    value = unlabelled(value)
+    if not isinstance(value, np.ndarray):
+        raise ValueError(f"expected a file name or an array, not {value!r:.80}")
+    return value
+
+
+def _stack(arrays: Sequence[Any]) -> Any:
+    """Stack arrays, such as I, Q and U, and keep the WCS of pixell's maps or numpy's masks."""
+    first = arrays[0]
+    if hasattr(first, "wcs"):
+        return type(first)(np.stack(arrays), first.wcs)
+    if any(np.ma.isMaskedArray(array) for array in arrays):
+        return np.ma.stack(arrays)
+    return np.stack(arrays)
+
+
+def _parse_sky(value: Any, info: ValidationInfo) -> Listed:
+    fields = (info.context or {}).get("fields", ())
+    return Listed.parse(value, partial(locate, info=info), fields)
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not true or false")
+    return value
+
+
+def as_list(value: Any) -> Any:
+    """Wrap a lone value in a list."""
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+def is_by_field(value: Any) -> bool:
+    """Tell a table by field from one value, which may be a table with the keys of `Source`."""
+    return isinstance(value, Mapping) and SOURCE_KEYS.isdisjoint(value)
+
+
+def as_table_by_field(value: Any) -> Any:
+    """Turn one value for all fields into a table by field."""
+    return value if is_by_field(value) else {ANY_FIELD: value}
+
+
+def products_by_field(value: Any) -> Any:
+    return {field: _as_product(masks) for field, masks in as_table_by_field(value).items()}
+
+
+def _as_product(masks: Any) -> Any:
+    """Turn a list of masks into the `factors` of one. Equal arrays, as for IQU, count once."""
+    if not isinstance(masks, list | tuple):
+        return masks
+    if not masks:
+        raise ValueError("the list of masks is empty")
+    if len(masks) > bounds.MAX_FACTORS:
+        raise ValueError(f"list at most {bounds.MAX_FACTORS} masks, or give an array")
+    if all(isinstance(mask, np.ndarray) and np.array_equal(mask, masks[0]) for mask in masks):
+        return masks  # `locate` stacks them into one map with several columns
+    return masks[0] if len(masks) == 1 else {"factors": masks}
+
+
+def from_catalog(section: Literal["cosmologies", "experiments"], key: str) -> Callable[..., Any]:
+    """Return a validator that lets the table `key` be a name in a `section` of the catalog.
+
+    A table may also start from such an entry with `name`, and change some of its keys. The name of
+    a cosmology may be that of a parameter file of CAMB.
+    """
+
+    def expand(value: Any, info: ValidationInfo) -> Any:
+        table: Any = {"name": value} if isinstance(value, str | os.PathLike) else value
+        if not isinstance(table, Mapping) or "name" not in table:
+            return table
+        changes = dict(table)
+        name = changes.pop("name")
+        if section == "cosmologies" and _FILE_NAME.search(str(name)):
+            entry = read_camb_ini(locate(name, info), key=key, changed=changes)
+        else:
+            entry = read_entry(section, str(name), key=key)
+        return _with_changes(entry, changes)
+
+    return expand
+
+
+def _with_changes(entry: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an entry of the catalog with the user's `changes`.
+
+    Fields that a changed table by field leaves out keep the catalog's values.
+    """
+    table = {
+        name: value
+        for name, value in entry.items()
+        if changes.keys().isdisjoint(_REPLACED_BY.get(name, ()))
+    }
+    for name, change in changes.items():
+        if name in table and is_by_field(change) and ANY_FIELD not in change:
+            replaced = POLARISATION if "P" in change else ()
+            by_field = as_table_by_field(table[name])
+            kept = {field: value for field, value in by_field.items() if field not in replaced}
+            table[name] = kept | dict(change)
+        else:
+            table[name] = change
+    return table
+
+
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Location = Annotated[Any, BeforeValidator(locate)]
+SkyList = Annotated[
+    list[Annotated[Any, BeforeValidator(_parse_sky)]] | None, BeforeValidator(as_list)
+]
+Units = Literal["K", "mK", "uK", "dimensionless"]
+
+
+class Table(BaseModel):
+    """A table of the analysis file. It is immutable, and refuses unknown keys, NaN and infinity."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, value: Any) -> Any:
+        for key in value if isinstance(value, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'{suggestion(key, list(cls.model_fields))}")
+        return value
+
+    def _at_most_one(self, *names: str) -> None:
+        """Refuse the table if it gives more than one of the keys `names`."""
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")

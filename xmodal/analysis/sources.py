@@ -1,0 +1,135 @@
+"""`Source`: the value of a key that may name a file, with the options for reading that file."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    model_validator,
+)
+
+from xmodal.analysis import bounds
+from xmodal.analysis.key_types import Integer, Location, Table, Units, as_table_by_field
+from xmodal.io.tables.conventions import FORMS
+
+
+class Rule(NamedTuple):
+    """What a key that is a `Source` takes.
+
+    Attributes
+    ----------
+    kind
+        The type of a value that may be given in place of a file; None if it must be a file.
+    options
+        The keys of `Source` that may go with a file, besides `hdu` and `form`.
+    forms
+        The values that `form` may have; empty if it has no meaning.
+    """
+
+    kind: type | None
+    options: tuple[str, ...]
+    forms: Sequence[str] = ()
+
+
+_EXPECTED: Mapping[type | None, str] = {
+    float: "a number or a file",
+    bool: "true, false or a file",
+    None: "a file",
+}
+
+RULES = {
+    "spectra": Rule(None, ("units", "columns", "first_ell"), FORMS),
+    "beam": Rule(float, ("column", "first_ell", "squared", "normalise")),
+    "noise": Rule(float, ("column", "units", "deconvolved", "first_ell"), FORMS),
+    "pixel_window": Rule(bool, ("column", "first_ell", "squared", "normalise")),
+    "mask": Rule(None, ("column", "ordering")),
+    "hits": Rule(None, ("column", "ordering")),
+    "variance": Rule(None, ("column", "ordering", "units"), ("variance", "inverse", "rms")),
+}
+
+
+class Source(Table):
+    """A number, a switch or a file, with what is needed to read the file.
+
+    `value` is the number or the switch, and `factors` are the masks of a product. Neither is in the
+    manual, since the user writes a bare value or a list.
+    """
+
+    value: bool | float | None = None
+    file: Location = None
+    """The file: a path relative to the analysis file, or an fsspec URL."""
+    factors: list["Source"] | None = None
+    column: int | str | None = None
+    """The column to read, by its name or by its number. Numbers count from 1, and include a column
+    of multipoles. By default it is the column that is named for the field, or the only one."""
+    columns: list[str] | None = None
+    """A name for each column of the file, such as `["ell", "TT", "EE", "-", "TE"]`, where `"-"`
+    skips one. By default the names come from the header, or are inferred from the values."""
+    hdu: Integer | str | None = None
+    """The part of a FITS file to read, by its `EXTNAME` or by its number, where the primary HDU is
+    0. It is needed only if several parts could be meant."""
+    form: Literal["Cl", "Dl", "variance", "inverse", "rms"] | None = None
+    """What the values are. A spectrum is `"Cl"` for C_ℓ or `"Dl"` for ℓ(ℓ+1)C_ℓ/2π. A map of the
+    noise gives the `"variance"` of each pixel, its `"inverse"`, or its root, the `"rms"`. By
+    default it is what the file says."""
+    units: Units | None = None
+    """The unit of temperature, whose square is that of a spectrum or a variance. `"dimensionless"`
+    is ΔT/T with T = 2.7255 K. By default it is what the file says."""
+    ordering: Literal["ring", "nested"] | None = None
+    """The order of the HEALPix pixels. It overrules a header, with a warning. By default it is what
+    the file says, and an array is taken as RING."""
+    deconvolved: bool | None = None
+    """Whether the beam has already been divided out of this noise spectrum. By default it has not,
+    unless the file says so."""
+    first_ell: Integer | None = Field(default=None, ge=0, le=bounds.MAX_LMAX)
+    """The multipole of a table's first row. It overrules a column that numbers the rows. By default
+    it is what the column of ℓ says, or 0 if there is none."""
+    squared: bool | None = None
+    """Whether a beam or a window is given as b_ℓ², whose root is then taken. By default it is b_ℓ,
+    and a column that is named as a square, or is the square of another, is refused."""
+    normalise: bool | None = None
+    """Whether to divide a beam or a window by its value at ℓ = 0, or by its peak if it is filtered
+    there. By default only a beam that peaks below 0.1 or above 2 is, with a warning."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_value(cls, value: Any) -> Any:
+        """Take a number or a switch as `value`, and anything else but a table as `file`."""
+        if isinstance(value, Mapping):
+            return value
+        if isinstance(value, float) and not np.isfinite(value):
+            raise ValueError(f"expected a finite number, not {value}")
+        if isinstance(value, int | float | np.number):
+            return {"value": value}
+        return {"file": value}
+
+    @property
+    def parts(self) -> list["Source"]:
+        """The factors of a product of masks; for any other source, a list of itself."""
+        return self.factors or [self]
+
+    def check(self, rule: Rule) -> None:
+        """Raise a `ValueError` for a value or an option that the `rule` does not allow."""
+        if self.file is None and (rule.kind is None or type(self.value) is not rule.kind):
+            raise ValueError(f"expected {_EXPECTED[rule.kind]}")
+        if isinstance(self.value, float) and self.value < 0:
+            raise ValueError("cannot be negative")
+
+        allowed = {"value"} if self.file is None else {"file", "hdu", *rule.options}
+        if rule.forms:
+            allowed.add("form")
+        meaningless = self.model_fields_set - allowed
+        if meaningless:
+            raise ValueError(f"'{min(meaningless)}' has no meaning here")
+        if self.form and (self.file is None or self.form not in rule.forms):
+            raise ValueError(f"form goes with a file, and is one of {', '.join(rule.forms)}")
+
+        if isinstance(self.file, Mapping):  # columns by name, which only a table over ℓ may be
+            is_map = "ordering" in rule.options
+            if is_map or not all(isinstance(column, np.ndarray) for column in self.file.values()):
+                raise ValueError("expected a file name or an array")
+
+
+ByField = Annotated[dict[str, Source], BeforeValidator(as_table_by_field)]
