@@ -112,6 +112,9 @@ def test_only_a_shape_beyond_the_simulated_ones_is_uncertain(patch):
     assert (
         response_uncertainty(stored, expand(stored, "log-oscillation", frequency=8)) > WARNING_LEVEL
     )
+    with pytest.warns(xm.ResultWarning) as issued:
+        xm.likelihood(patch).fit("log-oscillation", frequency=8)
+    assert any("response of this shape" in str(entry.message) for entry in issued)
 
 
 def test_an_exported_likelihood_keeps_its_errors(patch, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 import xmodal as xm
 from tests import quadratic
 from tests.cluster import campaign
+from tests.io.test_damage import damage
 from tests.stores import extensible, second_release
 from xmodal.io.store.hierarchy import FORMAT_VERSION
 from xmodal.pipeline.status import status
@@ -33,6 +34,8 @@ def test_format_1(tmp_path):
     results, data = tree["results"].sel(template="squeezed"), tree["data"]
     assert results["fnl"].item() == 0.11119197435807025
     assert results["sigma"].item() == 0.14913007678533247
+    # That release had no `error`. Four simulations leave noise in the linear term.
+    assert results["error"].item() == pytest.approx(0.14913007678533247 * np.sqrt(1 + 3 / 4))
     assert results["chi2"].item() == pytest.approx(np.nansum(data["beta_whitened"] ** 2))
     assert results["scatter"].item() == pytest.approx(tree["simulations/fnl"].values.std(ddof=1))
     np.testing.assert_array_equal(data["beta"], data["beta_cubic"] - data["beta_linear"])
@@ -117,3 +120,12 @@ def test_what_an_earlier_release_misread_is_neither_extended_nor_reused(tmp_path
         assert misread["results/sigma"] > 10 * expected["results/sigma"]
         campaign.assert_same(campaign.run(analysis, store, workers=1, overwrite=True), expected)
         campaign.assert_same(campaign.run(analysis, store), expected)
+
+
+@pytest.mark.parametrize("kind", ["deleted", "cut"])
+def test_damage_to_a_store_without_checksums(tmp_path, kind):
+    with zipfile.ZipFile(HERE / "format_1.zip") as archive:
+        archive.extractall(tmp_path)
+    damage(tmp_path / "results/fnl/0.0", kind, 20)
+    with pytest.raises(xm.InputError, match=r"results/fnl/0\.0 is"):
+        xm.open_store(tmp_path)
