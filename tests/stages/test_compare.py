@@ -66,7 +66,7 @@ def test_what_is_not_paired_is_said(tmp_path):
     narrow = masked("narrow", abs(Z) > 0.1)
     found = xm.compare(narrow, masked("wide", abs(Z) > 0.3))
     assert not found.attrs["warnings"] and found["scatter"] > 0
-    assert "difference" in as_text(comparison_table(xm.compare(narrow, narrow)), 200)
+    assert "difference" in as_text(comparison_table(xm.compare(narrow, narrow), narrow), 200)
     with pytest.raises(xm.InputError, match="seed is 0 in one store and 1"):
         xm.compare(narrow, masked("seed", abs(Z) > 0.1, seed=1))
     with pytest.warns(xm.ResultWarning, match="share all their noise"):

@@ -35,7 +35,7 @@ from xmodal.storage.urls import is_http, resolve
 FORMAT_VERSION = 1
 
 _CHECKPOINTS = "_checkpoints"
-_SPARE_FILE = f"{_CHECKPOINTS}/results.xmodal.npz"
+_SPARE_FILE = ".results.xmodal.npz"
 _ALLOWED_IN_NEW_STORE = {_CHECKPOINTS, ".DS_Store"}
 _ROOT_GROUP = {"zarr_format": ZARR_FORMAT}
 _RECORD = ("analysis", "complete", "contents", "pending", "provenance", "versions")  # attributes
