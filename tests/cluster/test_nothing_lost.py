@@ -54,6 +54,23 @@ def test_a_refused_overwrite_changes_nothing(small, tmp_path, store):
 
 
 @pytest.mark.cluster
+@pytest.mark.parametrize("has_snapshot", [True, False])
+def test_a_repair_that_is_refused_forgets_no_map(has_snapshot, small, tmp_path, store):
+    maps = [write_sky(tmp_path / f"map{seed}.fits", seed) for seed in (0, 1)]
+    first = run(small(*maps), store)
+    for victim in store.glob("_checkpoints/cubic-*/*"):
+        damage(victim, "cut", 100)
+    if not has_snapshot:
+        damage(store / ".zmetadata", "cut", 100)
+    before = published(store)
+    for _ in range(2):
+        with pytest.raises(xm.InputError, match=r"map1\.fits is needed again"):
+            run(small(maps[0], second_template=True), store)
+        assert published(store) == before
+    assert_same(run(small(*maps), store), first)
+
+
+@pytest.mark.cluster
 def test_a_refused_cut_changes_nothing(tmp_path, store):
     analysis = changed(
         campaign.write_inputs(tmp_path), experiment={"weighting": "optimal", "noise": 100.0}

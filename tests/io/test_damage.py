@@ -5,6 +5,7 @@ import ntpath
 import pathlib
 import pickle
 import shutil
+import tarfile
 import zipfile
 
 import numpy as np
@@ -133,8 +134,9 @@ def test_plain_xarray_notices_an_altered_chunk(kind, store):
 def test_a_store_that_was_consolidated_again_opens(store):
     xr.Dataset({"mine": ("m", [1.0])}).to_zarr(store, group="mine", zarr_format=2)
     assert Store(store).open()["mine/mine"].values == [1.0]
-    (store / "results/fnl/0").unlink()
-    with pytest.raises(InputError, match="results/fnl/0 is missing"):
+    for name in ("data/beta/0", "results/fnl/0"):
+        (store / name).unlink()
+    with pytest.raises(InputError, match="data/beta/0 is missing, results/fnl/0 is missing"):
         Store(store).open()
 
 
@@ -200,3 +202,12 @@ def test_a_path_on_windows_is_spelt_as_fsspec_lists_it(monkeypatch):
     assert (
         urls.locate(ntpath.join("C:\\", "runs", "a.zarr/results")).path == "C:/runs/a.zarr/results"
     )
+
+
+def test_a_store_in_a_tar_file(tmp_path):
+    many = xr.Dataset({f"x{n}": ("n", n * VALUES, ATTRS) for n in range(40)})
+    publish(tmp_path / "store", {"results": many})
+    with tarfile.open(tmp_path / "store.tar.gz", "w:gz") as archive:
+        archive.add(tmp_path / "store", "store")
+    tree = Store(f"tar://store::{tmp_path}/store.tar.gz").open()
+    xr.testing.assert_identical(tree["results"].to_dataset(), many)

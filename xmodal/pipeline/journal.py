@@ -9,6 +9,7 @@ from typing import Any
 from xmodal.analysis.file import plain
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.unlisted import unlisted_settings
+from xmodal.engine.checkpoints import LostCheckpointError
 from xmodal.engine.lease import Lease
 from xmodal.engine.stored import StoreCache
 from xmodal.errors import InputError, StorageError
@@ -63,7 +64,7 @@ class Journal:
     reread: Mapping[str, int]
     attrs: dict[str, Any] = field(default_factory=dict)
     remarks: list[Remark] = field(default_factory=list)
-    _has_changed_record: bool = False
+    _can_undo: bool = False
 
     def check_survey(self) -> None:
         """Refuse the changes that only reading the masks and maps can show."""
@@ -99,11 +100,11 @@ class Journal:
 
     @contextlib.contextmanager
     def undone_if_refused(self) -> Iterator[None]:
-        """Put back the record of the store's results if the block raises an `InputError`."""
+        """Put back the record of the store's results if the run is refused or must start again."""
         try:
             yield
-        except InputError:
-            if self.record.published and self._has_changed_record:
+        except (InputError, LostCheckpointError):
+            if self.record.published and self._can_undo:
                 self.lease.confirm()
                 names = ("provenance", "pending", "complete")
                 before = {name: self.record.attrs.get(name) for name in names}
@@ -114,7 +115,12 @@ class Journal:
         """Write the results and the remarks on them, then delete the checkpoints left unused."""
         self.attrs["provenance"]["progress"] = self.cache.counted_items
         attrs = self.attrs | remarks_as_attrs([*self.remarks, *remarks])
-        self.record.store.publish(groups, attrs, self.lease.confirm)
+
+        def confirm() -> None:
+            self.lease.confirm()
+            self._can_undo = False  # the new results are about to replace the old
+
+        self.record.store.publish(groups, attrs, confirm)
         self.lease.confirm()
         self.cache.discard_unused()
 
@@ -133,7 +139,7 @@ class Journal:
         store = self.record.store
         provenance = self.attrs["provenance"]
         self.lease.confirm()
-        self._has_changed_record = True
+        self._can_undo = True
         if not self.record.published:
             store.update_attrs(**self.attrs, pending=None, complete=False)
         elif self.record.overwrite:  # the old record holds for as long as the old results do

@@ -65,8 +65,12 @@ class Record:
     def of(cls, store: Store, *, overwrite: bool = False) -> "Record":
         """Read the record of a store, which need not exist yet."""
         attrs = store.attrs()
-        snapshot = store.snapshot() if attrs else None
-        return cls(store, attrs, overwrite, cls(store, snapshot.attrs) if snapshot else None)
+        published = None
+        if attrs.get("complete"):  # which holds even if the snapshot is damaged
+            published = cls(store, attrs)
+        elif attrs and (snapshot := store.snapshot()):
+            published = cls(store, snapshot.attrs)
+        return cls(store, attrs, overwrite, published)
 
     @cached_property
     def provenance(self) -> Mapping[str, Any]:

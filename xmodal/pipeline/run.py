@@ -129,9 +129,7 @@ def _attempt(
             try:
                 with journal.undone_if_refused():
                     results = run_stages(analysis, journal)
-                    groups = store_groups(results, cache)
-                    remarks = remarks_on(results)
-                journal.publish(groups, remarks)
+                    journal.publish(store_groups(results, cache), remarks_on(results))
             except LostCheckpointError as loss:
                 cache.say(f"Starting again, since {loss}")
                 if is_first:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -41,6 +42,7 @@ _READ_ONLY_URL = re.compile(
 _SHARED_DISK_TYPE = re.compile(r"nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|fuse|afs")
 
 _CONCURRENT_REQUESTS = 8  # to hide the latency of object storage
+_ARCHIVE_LOCK = threading.Lock()  # the members of a tar file are read through one open file
 _ZARR_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 
 # How long a disk may go on denying that a new file exists.
@@ -75,7 +77,8 @@ class Folder:
         If `start` is given, only the slice `[start:end]` of the content is read.
         """
         byte_range = {} if start is None else {"start": start, "end": end}
-        with self._access(name) as (system, path):
+        turn = _ARCHIVE_LOCK if is_archive(self.url) else contextlib.nullcontext()
+        with turn, self._access(name) as (system, path):
             options = byte_range | _options_for_one_request(system)
             try:
                 return bytes(with_retries(partial(system.cat_file, path, **options)))

@@ -226,6 +226,7 @@ class Store:
             raise damage_error(self.folder, f"{path} cannot be decoded") from None
 
     def _require_known_format(self, attrs: Mapping[str, Any]) -> None:
+        """Refuse a store whose root's `attrs` say that a later release wrote it."""
         format_version = attrs.get("format_version")
         if isinstance(format_version, int | float) and format_version > FORMAT_VERSION:
             raise InputError(

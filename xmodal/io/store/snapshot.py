@@ -26,7 +26,7 @@ NO_SUM = ""
 _MOST_FAULTS_NAMED = 5
 _BLOSC_LENGTH = slice(12, 16)  # where a chunk that Blosc compressed states its own length
 # With no list of chunks, a missing one may be one of NaN that was never written; but not in these.
-_NEVER_EMPTY = ("results/fnl", "results/sigma")
+_NEVER_EMPTY = {"fnl", "sigma", "error", "beta", "alpha", "fisher", "q", "scores"}
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Snapshot:
         faults = []
         for path, content in chunks.items():
             if content is None:
-                if path in self.checksums or posixpath.dirname(path) in _NEVER_EMPTY:
+                if self._must_exist(path):
                     faults.append(f"{path} is missing")
             elif not self._is_sound(path, content):
                 faults.append(f"{path} is cut short or altered")
@@ -125,6 +125,15 @@ class Snapshot:
     @property
     def _checksum(self) -> str:
         return md5_sum(json.dumps([self.metadata, self.checksums], sort_keys=True).encode())
+
+    def _must_exist(self, path: str) -> bool:
+        """Return whether a chunk is known to have been written."""
+        if self.checksums:
+            return path in self.checksums
+        folder = posixpath.dirname(path)
+        array = self.metadata.get(f"{folder}/.zarray")
+        is_only_chunk = array is not None and array["shape"] == array["chunks"]
+        return is_only_chunk and posixpath.basename(folder) in _NEVER_EMPTY
 
     def _is_sound(self, path: str, content: bytes) -> bool:
         """Return whether a chunk passes the best test that there is for it."""
@@ -172,6 +181,7 @@ class _CheckingReader(FolderReader):
         self._checked = checked
 
     def read(self, name: str, start: int | None, end: int | None) -> bytes | None:
+        """Return the slice `[start:end]` of a file, or raise an `InputError` if it is damaged."""
         if name in self._checked:
             content = self._checked[name]
         else:
