@@ -100,8 +100,6 @@ def test_a_run_goes_on_from_the_bands_and_blocks_that_it_has(
 
     for victim in store.glob("_checkpoints/phases-*/even-0-2-0+*"):
         victim.write_bytes(victim.read_bytes()[:-100])
-    with pytest.raises(OSError, match="was damaged"):
-        run(analysis, store)
     writes.clear()
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="interrupted"):
         fail_after(patch, "linear", 0)

@@ -157,7 +157,8 @@ class Store:
         if is_changing or previous is None or previous.is_spare or snapshot != previous:
             self._write_json(".zattrs", root_attrs)
             self.folder.write(".zmetadata", snapshot.document())
-        self.folder.remove(_SPARE_FILE)
+        if previous is not None:
+            self.folder.remove(_SPARE_FILE)
         self.written = snapshot.files
 
     def withdraw(self, names: list[str], *, keep: Mapping[str, Collection[str]] = {}) -> None:
