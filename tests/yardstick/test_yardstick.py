@@ -35,6 +35,8 @@ def test_results_are_those_of_the_first_release(case, tmp_path, monkeypatch):
     expected.pop("/results/chi2_probability", None)  # which took the χ² law to be exact
     for path, values in expected.items():
         scale = np.abs(np.nan_to_num(values)).max()
-        # Under a mask χ² rests on samples in single precision, whose last bit varies by processor.
-        tolerance = 1e-7 if case == "masked" and path.endswith("/chi2") else 1e-8
+        # Under a mask σ and χ² rest on samples in single precision. Their last bit, and with it
+        # that of the release itself, varies from one processor to another.
+        is_sampled = case == "masked" and not path.endswith(("/fnl", "/fisher"))
+        tolerance = 1e-7 if is_sampled else 1e-8
         np.testing.assert_allclose(found[path], values, 0, tolerance * scale, err_msg=path)
