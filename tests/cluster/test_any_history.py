@@ -279,7 +279,7 @@ class History(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize(
-    ("histories", "steps"), [(2, 6), pytest.param(30, 12, marks=pytest.mark.cluster)]
+    ("histories", "steps"), [(2, 4), pytest.param(30, 12, marks=pytest.mark.cluster)]
 )
 def test_any_history(histories, steps, tmp_path):
     oracle = Oracle(Path(tempfile.mkdtemp(dir=tmp_path)))

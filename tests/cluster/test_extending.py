@@ -73,6 +73,7 @@ def test_a_new_result_reaches_a_store_without_new_work(analysis, finished, write
     assert not checkpoints(writes) and "simulations" not in map(stage_of, writes)
 
 
+@pytest.mark.cluster
 def test_a_new_template_needs_no_maps(tmp_path, store, writes):
     one = changed(campaign.write_inputs(tmp_path), basis={"kind": "legendre"})
     two = changed(one, templates={"flat": campaign.template(tmp_path, "flat")})

@@ -189,6 +189,7 @@ def website(inputs, monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.cluster
 def test_credentials_in_urls_reach_no_store_or_log(
     analysis, tmp_path, store, website, cluster, capfd, monkeypatch
 ):

@@ -325,9 +325,13 @@ HARMLESS_CHANGES = {
 }
 
 
-@pytest.mark.parametrize(
-    "key", [f"{table.__name__}.{name}" for table, name in EVERY_KEY if is_harmless(table, name)]
-)
+def test_every_harmless_key_has_an_example():
+    harmless = {f"{table.__name__}.{name}" for table, name in EVERY_KEY if is_harmless(table, name)}
+    assert harmless == set(HARMLESS_CHANGES)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("key", HARMLESS_CHANGES)
 def test_a_harmless_key_gives_what_a_new_store_would(key, analysis, finished, tmp_path):
     other = with_value(analysis, *HARMLESS_CHANGES[key])
     if key == "Simulations.errors":  # which needs more of them

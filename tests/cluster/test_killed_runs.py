@@ -57,7 +57,10 @@ def test_the_kills_cover_every_stage(doomed):
 
 @pytest.mark.parametrize(
     "stage",
-    [pytest.param(own, marks=[pytest.mark.cluster] * (n % 4 > 0)) for n, own in enumerate(STAGES)],
+    [
+        pytest.param(own, marks=[pytest.mark.cluster] * (n % 11 != 3))
+        for n, own in enumerate(STAGES)
+    ],
 )
 def test_sigkill_at_a_random_moment(stage, doomed, analysis, store, reference):
     rng = random.Random(stage)

@@ -62,6 +62,7 @@ def test_reading_is_a_small_multiple_of_what_is_stored(tmp_path, store, small_pi
     assert not list(store.glob("_checkpoints/phases-*"))
 
 
+@pytest.mark.cluster
 def test_many_workers_share_out_the_simulations(tmp_path, store, small_pieces, reads):
     analysis = full_sky(tmp_path, 64)
     shared = run(analysis, store, workers=40)

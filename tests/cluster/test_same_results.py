@@ -56,6 +56,7 @@ def test_workers_that_cannot_see_the_users_function(
     assert_same(run(analysis, store, scheduler=cluster.address), reference)
 
 
+@pytest.mark.cluster
 def test_workers_with_inputs_and_store_on_s3(analysis, inputs, bucket, reference, cluster):
     s3 = fsspec.filesystem("s3", use_listings_cache=False)
     for name in ("spectra.txt", "mask.fits", "map0.fits", "map1.fits"):

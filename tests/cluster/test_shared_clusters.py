@@ -72,6 +72,7 @@ def test_a_cluster_is_left_as_it_was_found(analysis, store, cluster):
         assert traces(client) == before
 
 
+@pytest.mark.cluster
 def test_workers_outlive_an_interrupt_and_smaller_ones_take_over(tmp_path, monkeypatch):
     monkeypatch.setattr("xmodal.engine.cluster._RECOUNT_SECONDS", 0.2)
 
@@ -100,6 +101,7 @@ def test_workers_outlive_an_interrupt_and_smaller_ones_take_over(tmp_path, monke
         assert sorted(done) == [0, 1, 2]
 
 
+@pytest.mark.cluster
 def test_an_adaptive_cluster_starts_from_nothing_and_grows_within_a_stage():
     def where(_):
         time.sleep(0.1)

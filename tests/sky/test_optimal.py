@@ -163,6 +163,7 @@ def test_a_solver_that_is_too_slow_says_what_to_change(tmp_path, monkeypatch):
         weighting_of(case(tmp_path, ("T", "E", "B"))[0])
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("noise", [0.0, 100.0])
 def test_signal_beyond_the_band_limit_is_allowed_for_as_noise(tmp_path, monkeypatch, noise):
     """Were it ignored, a sky without noise would be continued into the mask from it."""
@@ -189,6 +190,7 @@ def test_signal_beyond_the_band_limit_is_allowed_for_as_noise(tmp_path, monkeypa
     assert np.linalg.norm(found - exact) < 0.1 * np.linalg.norm(exact)  # fNL to 0.2 σ
 
 
+@pytest.mark.validation
 def test_a_band_limited_sky_without_noise_is_weighted(tmp_path):
     nside, lmax = 32, 70
     mask = 1.0 * (hp.pix2vec(nside, np.arange(12 * nside**2))[0] > 0.3)

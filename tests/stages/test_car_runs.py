@@ -202,6 +202,7 @@ def test_each_field_has_the_window_of_its_own_nside(tmp_path):
         assert ratio == pytest.approx(1, abs=0.015)  # the two windows differ by 5 %
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("weighting", ["isotropic", "optimal"])
 def test_masks_and_simulations_at_two_resolutions(tmp_path, weighting):
     """With smooth weights and a band-limited sky, the finer pixels change nothing."""

@@ -33,6 +33,7 @@ def separated(method, seeds):
     }
 
 
+@pytest.mark.validation
 def test_the_scatter_is_that_of_the_difference(tmp_path):
     first, second = (
         run(

@@ -160,9 +160,8 @@ def test_under_a_mask_a_cut_agrees_with_a_run_of_its_own(weighting, tmp_path):
         assert abs(ours["fnl"] - own["results"]["fnl"]) < 0.4 * sigma  # each linear term has 0.1
 
 
-@pytest.mark.parametrize(
-    "weighting", ["isotropic", pytest.param("optimal", marks=pytest.mark.validation)]
-)
+@pytest.mark.validation
+@pytest.mark.parametrize("weighting", ["isotropic", "optimal"])
 def test_a_cut_to_one_field_does_not_see_the_other(weighting, tmp_path):
     analysis = masked(tmp_path, weighting, simulations={"count": 2, "response_rounds": 2})
     sky, other = analysis["data"]["maps"][0], quadratic.pair("TE", BAND, NSIDE, 1)[0]
@@ -185,6 +184,7 @@ def test_a_template_that_is_zero_in_a_cut_is_left_out(tmp_path):
     assert sigma.isnull().values.tolist() == [[False, True]]
 
 
+@pytest.mark.validation
 def test_a_cut_recovers_an_injection_that_the_whole_basis_holds_poorly(tmp_path):
     tables = {"basis": {"kind": "legendre", "size": 2}, "cuts": {"lmax": 10}}
     templates = {"wavy": {"function": skies.wavy, "form": "reduced"}}

@@ -96,6 +96,7 @@ def test_separable_templates_are_made_orthogonal(parities):
     )
 
 
+@pytest.mark.validation
 def test_under_a_mask_the_orthogonal_template_is_what_is_injected(tmp_path):
     """A mask that hides next to nothing leaves the response of the full sky."""
     mask = 1.0 * (np.arange(768) > 1)

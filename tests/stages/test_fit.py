@@ -138,6 +138,7 @@ def lensing_analysis(folder, treatment, **tables):
     }
 
 
+@pytest.mark.validation
 def test_the_lensing_bias_is_not_subtracted_from_lensing_itself(tmp_path):
     reported = run(lensing_analysis(tmp_path, "report"), tmp_path / "report")
     subtracted = run(lensing_analysis(tmp_path, "subtract"), tmp_path / "subtract")
@@ -264,6 +265,7 @@ def test_contours_from_mocks_cover_other_mocks(tmp_path, sky):
         assert abs(covered - level) < 3 * np.sqrt(2 * level * (1 - level) / count)
 
 
+@pytest.mark.validation
 def test_the_likelihood_follows_the_simulations(tmp_path):
     (power, *_), _ = quadratic.planck_spectra(BAND)
     maps = [hp.alm2map(quadratic.gaussian(power, seed), NSIDE)[None] for seed in range(21)]

@@ -135,6 +135,7 @@ def test_it_says_nothing_where_there_is_little_to_gain(tmp_path):
     assert "optimal" not in str(run(analysis, tmp_path / "store").attrs["notes"])
 
 
+@pytest.mark.validation
 def test_the_store_and_the_progress_have_the_residual(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr("xmodal.sky.optimal.preconditioner._DENSE_UNKNOWNS", (30, 30))
     analysis = analysis_of(tmp_path, data=data(), simulations=QUICK)
@@ -200,6 +201,7 @@ def test_the_solver_tends_to_that_as_the_noise_grows_even(tmp_path):
     assert abs(shift).item() < 1e-4
 
 
+@pytest.mark.validation
 def test_pixels_without_hits_are_masked(tmp_path):
     tables = {"data": data(), "simulations": QUICK}
     masked = run(analysis_of(tmp_path, **tables), tmp_path / "masked")

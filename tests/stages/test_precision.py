@@ -24,6 +24,7 @@ def largest_shift(one, other, group):
     return float(abs(shift / other["results/sigma_by_triplet"]).max())
 
 
+@pytest.mark.validation
 def test_single_and_double_precision_agree_on_a_real_sky(tmp_path, monkeypatch):
     seen, analyse = set(), Masking.analyse
 

@@ -64,6 +64,7 @@ def pairs():
     return [quadratic.pair("T", BAND, NSIDE, seed) for seed in range(2500)]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "cut, filtered",
     [("galactic", 0), slow("galactic", 1), slow("patch", 0), slow("patch", 1), slow("", 1)],

@@ -50,6 +50,7 @@ def test_ksw(outside_values, tmp_path, monkeypatch, fields):
         np.testing.assert_allclose(found, expected["fnl"][fields][shape], atol=0.15 * sigma)
 
 
+@pytest.mark.validation
 def test_opaque_shapes_agree_with_ksw(outside_values, tmp_path, monkeypatch):
     def shape(pairs, equal, mixed):
         def function(k1, k2, k3):

@@ -31,7 +31,8 @@ def assert_repeats(found, results):
             np.testing.assert_allclose(found[name] / sigma, results[name] / sigma, 0, 1e-5)
 
 
-@pytest.mark.parametrize("case", ["masked", pytest.param("parities", marks=pytest.mark.validation)])
+@pytest.mark.validation
+@pytest.mark.parametrize("case", ["masked", "parities"])
 def test_the_stages_repeat_a_run(case, tmp_path):
     analysis = cases.CASES[case](tmp_path)
     tree = xm.run(analysis, tmp_path / "store", progress=False)

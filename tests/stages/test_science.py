@@ -21,6 +21,7 @@ def entry(**parameters):
     return {"function": ripple, "form": "reduced", "parameters": parameters}
 
 
+@pytest.mark.validation
 def test_a_scan_finds_an_injected_frequency_and_corrects_its_significance(tmp_path):
     tables = {"ranges": [(8, 40)], "basis": {"kind": "fourier", "size": 12}}
     single = skies.analysis(tmp_path, templates={"one": entry(frequency=0.3)}, **tables)
@@ -70,6 +71,7 @@ def test_the_lensing_bias_is_the_fisher_ratio_and_can_be_subtracted(tmp_path, fi
     np.testing.assert_allclose(subtracted["fnl"], results["fnl"] - bias, rtol=1e-9)
 
 
+@pytest.mark.validation
 def test_the_demonstration_recovers_its_input(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0

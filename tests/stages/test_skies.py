@@ -126,6 +126,7 @@ def test_noise_as_a_level_a_spectrum_or_a_variance_map_gives_one_error(tmp_path)
         )
 
 
+@pytest.mark.validation
 def test_the_sky_fraction_scales_the_error_of_a_forecast(tmp_path):
     soft = np.clip(abs(HEIGHT) / 0.6, 0, 1)
     experiments = [{}, {"sky_fraction": 0.64}, {"mask": MASK}, {"mask": soft}]
@@ -212,6 +213,7 @@ def test_written_simulations_are_read_by_healpy_and_give_the_stores_own(tmp_path
     np.testing.assert_allclose(tree["data"]["beta"], tree["simulations"]["beta"], atol=1e-4)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("data", ["maps", "alms"])
 def test_written_maps_stand_in_for_the_own_simulations_under_a_mask(tmp_path, data):
     hp.write_alm(tmp_path / "alms.fits", list(ALM[:2]))
@@ -228,6 +230,7 @@ def test_written_maps_stand_in_for_the_own_simulations_under_a_mask(tmp_path, da
     np.testing.assert_allclose(pulls(run(tmp_path, "written", **tables)), pulls(own), atol=1e-4)
 
 
+@pytest.mark.validation
 def test_the_users_simulations_make_the_linear_term_without_the_map_itself(tmp_path):
     for seed in range(4):
         saved(
@@ -355,6 +358,7 @@ def test_staged_simulations_are_the_runs_own_where_gaps_make_the_mask(tmp_path):
     np.testing.assert_allclose(staged["beta_cubic"], tree["simulations"]["beta_cubic"], atol=1e-9)
 
 
+@pytest.mark.validation
 def test_injected_skies_follow_a_change_of_projection(tmp_path):
     def beta(store, projection):
         basis = {"kind": "legendre", "size": 2, "projection": projection}

@@ -138,6 +138,7 @@ def test_mean_reconstruction_converges_on_the_input():
     assert (many < few / 2).all()
 
 
+@pytest.mark.validation
 def test_chi2_of_gaussian_skies_follows_its_law():
     spectra = skies.labelled_spectra(skies.smooth([(60, 128), (50, 120)]))
     basis = xm.make_basis(spectra, size=2, parity="both").compute()

@@ -67,6 +67,7 @@ def test_filtered_simulations_draw_a_warning_until_the_filter_is_stated(tmp_path
         assert not [text for text in run(analysis, tmp_path / name)[1] if "power" in text]
 
 
+@pytest.mark.validation
 def test_uneven_noise_draws_a_warning_until_it_is_stated(tmp_path):
     uneven = [observed(seed, HITS) for seed in range(2)]
     messages = naming("hits", run(analysis_of(tmp_path, uneven[:1]), tmp_path / "unstated")[1])

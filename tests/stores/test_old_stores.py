@@ -49,7 +49,10 @@ def test_format_1(tmp_path):
     assert again["fnl"].item() == pytest.approx(results["fnl"].item(), rel=1e-10)
 
 
-@pytest.mark.parametrize(("name", "is_redrawn"), [("masked", False), ("uneven", True)])
+@pytest.mark.parametrize(
+    ("name", "is_redrawn"),
+    [("masked", False), pytest.param("uneven", True, marks=pytest.mark.cluster)],
+)
 def test_a_store_of_the_first_release_extends_without_its_map(tmp_path, name, is_redrawn):
     """Noise in pixels now comes from another generator, so those simulations are not continued."""
     with zipfile.ZipFile(extensible.ARCHIVES / f"{name}.zip") as archive:
@@ -71,6 +74,7 @@ def test_a_store_of_the_first_release_extends_without_its_map(tmp_path, name, is
         np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
 
 
+@pytest.mark.cluster
 def test_a_longer_scan_is_not_taken_for_another_release(tmp_path):
     analysis = extensible.analysis("masked")
     for tilts in ([0, 1], [0, 1, 2]):

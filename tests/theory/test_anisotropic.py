@@ -91,13 +91,8 @@ def scalar_tensor_integral(sky, scalar, tensor, shape, fields, ells):
     return total
 
 
-@pytest.mark.parametrize(
-    "shape",
-    [
-        "local",
-        *(pytest.param(s, marks=pytest.mark.validation) for s in ("equilateral", "orthogonal")),
-    ],
-)
+@pytest.mark.validation
+@pytest.mark.parametrize("shape", ["local", "equilateral", "orthogonal"])
 def test_scalar_tensor_shapes_are_their_integrals(monkeypatch, planck2018, shape):
     sky, order = DampedSky(monkeypatch, reach=20), ("B", "mu", "T", "E")
     # Uncompressed, since a triangle may lie near a zero of the bispectrum.

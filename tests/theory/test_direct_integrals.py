@@ -16,6 +16,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.validation)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [

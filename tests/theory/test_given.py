@@ -104,6 +104,7 @@ def test_bad_tables_are_refused(basis, table, message):
         alpha(table, basis)
 
 
+@pytest.mark.validation
 def test_function_table_and_lazy_array_agree_across_several_tiles(tmp_path):
     analysis = skies.analysis(tmp_path, [(2, 70), (6, 66)])
     analysis["templates"] = {"wavy": {"function": skies.wavy, "form": "reduced"}}
