@@ -35,7 +35,8 @@ from xmodal.stages.project import expansion_keys_by_label
 from xmodal.stages.reading import SkyReader
 from xmodal.stages.references import filter_transfer
 from xmodal.stages.simulate import lazy_injection
-from xmodal.stages.survey import as_input, survey_of, workload_of
+from xmodal.stages.survey import survey_of, workload_of
+from xmodal.stages.task_inputs import as_input
 
 
 def load_maps(

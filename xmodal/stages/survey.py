@@ -20,7 +20,7 @@ from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Precision
 from xmodal.engine.cache import active_cache
 from xmodal.engine.step import ONLY_ITEM, Step
-from xmodal.engine.tasks import call, itself, task
+from xmodal.engine.tasks import call, task
 from xmodal.planning import activities
 from xmodal.remarks import Remark
 from xmodal.sky.car_window import CAR_WINDOW, CarWindow, make_car_window
@@ -35,6 +35,7 @@ from xmodal.sky.optimal.system import make_system
 from xmodal.sky.optimal.weights import OptimalWeights, find_plan
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.survey_model import FootprintSummary, SurveyModel
+from xmodal.stages.task_inputs import as_input, pixels_as_input
 
 
 @dataclass(frozen=True)
@@ -192,11 +193,6 @@ def workload_of(analysis: Analysis) -> Workload:
     return survey_of(analysis).workload
 
 
-def as_input(sky: SkyFile) -> Delayed:
-    """Return a sky as an input of tasks. One that is in memory is sent apart from the graph."""
-    return active_cache().scatter(sky) if sky.in_memory else call(itself, value=sky)
-
-
 def estimator_model(arrays: Arrays) -> SkyModel:
     """Return the sky model with the noise of the estimator's C_ℓ, from a survey's `model`."""
     return SurveyModel.from_arrays(arrays).estimator_sky()
@@ -301,12 +297,9 @@ def _lazy_footprint(analysis: Analysis, gaps: Sequence[Delayed]) -> Delayed:
     """Return the task that reads the masks and noise patterns, and masks the data's `gaps`."""
     cache = active_cache()
     keys = analysis.keys
-    are_files = all(isinstance(named.source.file, str) for named in analysis.pixels.files())
-    # Arrays are sent apart from the graph.
-    pixels = call(itself, value=analysis.pixels) if are_files else cache.scatter(analysis.pixels)
     work = call(
         read_footprint,
-        pixels,
+        pixels_as_input(analysis.pixels),
         *gaps,
         limits={name: field.lmax for name, field in keys.fields.items()},
         mapped_on=analysis.mapped_on,
