@@ -13,27 +13,30 @@ from xmodal.core.digest import digest
 from xmodal.errors import InputError
 from xmodal.io.arrays import Entry
 from xmodal.io.catalog import suggestion
+from xmodal.io.labelled.skies import LabelledSky
+from xmodal.io.labelled.sources import IN_MEMORY, LabelledInput, is_labelled
 from xmodal.io.maps.car import wcs_header
 from xmodal.storage.files import expand
 from xmodal.storage.fingerprints import fingerprint
 from xmodal.storage.urls import redact
 
-IN_MEMORY = "array"
-"""The name of a sky that is an array, and so has no URL."""
-
 Term = Any
-"""One term of a sum of skies: a URL, an array, an `Entry`, or a mapping from field to those."""
-Locate = Callable[[Any], Any]
-"""A function that makes a path absolute, and refuses what is neither a path nor an array."""
+"""One term of a sum of skies: a file, an `Entry` of one, or a mapping from field to those.
 
-_FILE_KEYS = ("file", "column", "hdu")
+A *file* here is a URL, an array or a `LabelledInput`, which expands to `LabelledSky`s.
+"""
+Locate = Callable[[Any, str | None], Any]
+"""A function that turns a value, and any `variable` that the user has chosen, into a file."""
+
+_FILE_KEYS = ("file", "column", "hdu", "variable")
 
 
 @dataclass(frozen=True)
 class Listed:
     """One entry of `maps` or `alms`: the sum of its `terms` times their `weights`.
 
-    It is one sky, or several if its files are globs. `label` is the user's name for it, if any.
+    It is one sky, or several if its files are globs or stacks of labelled skies.
+    `label` is the user's name for it, if any.
     """
 
     terms: tuple[Term, ...]
@@ -46,8 +49,8 @@ class Listed:
 
         A key that is one of the `fields` has no other meaning, even if it is "name" or "sum".
         """
-        if not isinstance(value, Mapping):
-            return cls((locate(value),))
+        if not _is_table(value):
+            return cls((locate(value, None),))
         table = dict(value)
 
         def take(key: str) -> Any:
@@ -75,7 +78,8 @@ class Listed:
         for term, weight in zip(self.terms[1:], self.weights[1:], strict=True):
             sign = "-" if weight < 0 else "+"
             name += f" {sign} {posixpath.basename(_name_of(term))}"
-        return name
+        label_in_stack = _label_in_stack(self.terms)
+        return f"{name} ({label_in_stack})" if label_in_stack else name
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -95,8 +99,13 @@ class Listed:
 
     @property
     def in_memory(self) -> bool:
-        """Whether any part is an array."""
-        return any(not isinstance(file, str) for file in self.files)
+        """Whether any part is a plain array, or the sky has no other name than an array has."""
+        return self.name == IN_MEMORY or any(isinstance(file, np.ndarray) for file in self.files)
+
+    @property
+    def labelled_skies(self) -> list[LabelledSky]:
+        """The parts of an expanded entry that are labelled."""
+        return [file for file in self.files if isinstance(file, LabelledSky)]
 
     @property
     def content(self) -> Any:
@@ -105,8 +114,20 @@ class Listed:
         return [term_keys, self.weights] if self._is_sum else term_keys[0]
 
     def expand(self) -> list["Listed"]:
-        """Return one entry for each sky that the globs match. Files are paired in sorted order."""
-        return [replace(self, terms=terms) for terms in _expand_together(self.terms)]
+        """Return one entry for each sky that the globs match, or that the stacks hold.
+
+        Files are paired in sorted order, and labelled skies by their labels, which name the result.
+        """
+        entries = []
+        for terms in _expand_together(self.terms):
+            label_in_stack = _label_in_stack(terms)
+            label = " ".join(part for part in (self.label, label_in_stack) if part)
+            entries.append(replace(self, terms=terms, label=label))
+        return entries
+
+    def with_files(self, convert: Callable[[Any], Any]) -> "Listed":
+        """Return the entry with each of its `files` replaced by the result of `convert`."""
+        return replace(self, terms=tuple(_with_files(term, convert) for term in self.terms))
 
     def as_written(self) -> Any:
         """Return the entry in a form that `parse` reads back."""
@@ -130,6 +151,8 @@ def content_key(source: Any) -> Any:
         return {name: content_key(item) for name, item in source.items()}
     if isinstance(source, Entry):
         return [content_key(source.file), source.hdu, source.columns]
+    if isinstance(source, LabelledSky):
+        return source.key
     if hasattr(source, "wcs"):  # an enmap of pixell
         return digest(source, wcs_header(source))
     return fingerprint(source) if isinstance(source, str) else digest(source)
@@ -161,19 +184,19 @@ def _is_number(value: Any) -> bool:
 
 def _parse_term(value: Any, locate: Locate) -> Term:
     """Read one term of a sum: a file, or a table with a file for each field."""
-    is_by_field = isinstance(value, Mapping) and value and not {"file", "column"} & set(value)
+    is_by_field = _is_table(value) and value and not {"file", "column"} & set(value)
     if is_by_field:
         return {field: _parse_file(item, locate) for field, item in value.items()}
     return _parse_file(value, locate)
 
 
 def _parse_file(value: Any, locate: Locate) -> Term:
-    """Read a path, an array, or a table `{ file, column, hdu }`.
+    """Read a path, an array, or a table `{ file, column, hdu, variable }`.
 
     The result is an `Entry` only if a column or an HDU is chosen.
     """
-    if not isinstance(value, Mapping):
-        return locate(value)
+    if not _is_table(value):
+        return locate(value, None)
     if "file" not in value:
         raise ValueError('expected a file, as in { file = "x.fits", column = 1, hdu = 1 }')
     for key in value:
@@ -187,19 +210,33 @@ def _parse_file(value: Any, locate: Locate) -> Term:
     choices = columns if hdu is None else (*columns, hdu)
     if any(type(choice) not in (int, str) for choice in choices):
         raise ValueError("column and hdu are names or whole numbers; column may be a list of them")
-    file = locate(value["file"])
+    file = locate(value["file"], value.get("variable"))
     if isinstance(file, Mapping):
         raise ValueError("file is a name or an array")
     return Entry(file, hdu, columns) if choices else file
+
+
+def _is_table(value: Any) -> bool:
+    """Tell a table of keys from a file. A Dataset is a mapping too."""
+    return isinstance(value, Mapping) and not is_labelled(value)
+
+
+def _with_files(term: Term, convert: Callable[[Any], Any]) -> Term:
+    if isinstance(term, Mapping):
+        return {field: _with_files(item, convert) for field, item in term.items()}
+    return replace(term, file=convert(term.file)) if isinstance(term, Entry) else convert(term)
 
 
 def _as_written(term: Term) -> Any:
     """Return a term in a form that `_parse_term` reads back."""
     if isinstance(term, Mapping):
         return {field: _as_written(item) for field, item in term.items()}
+    if isinstance(term, LabelledInput):
+        return term.as_written()
     if not isinstance(term, Entry):
         return term
-    table = {"file": term.file}
+    file = _as_written(term.file)
+    table = file if isinstance(file, dict) else {"file": file}
     if term.columns:
         table["column"] = term.columns
     if term.hdu is not None:
@@ -219,14 +256,19 @@ def _entries_in(terms: Iterable[Term]) -> Iterator[Entry]:
 def _name_of(term: Term) -> str:
     """Name a term by its first file, with the HDU and the first column if they are chosen."""
     entry = next(_entries_in([term]))
-    if not isinstance(entry.file, str):
+    if isinstance(entry.file, LabelledSky):
+        url = entry.file.source
+    elif isinstance(entry.file, LabelledInput):
+        url = entry.file.name
+    elif isinstance(entry.file, str):
+        url = redact(entry.file)
+    else:
         return IN_MEMORY
     choices = []
     if entry.hdu is not None:
         choices.append(f"HDU {entry.hdu}")
     if entry.columns:
         choices.append(str(entry.columns[0]))
-    url = redact(entry.file)
     return f"{url} ({', '.join(choices)})" if choices else url
 
 
@@ -236,6 +278,8 @@ def _expand_term(term: Term) -> list[Term]:
         return [dict(zip(term, files, strict=True)) for files in _expand_together(term.values())]
     if isinstance(term, Entry):
         return [replace(term, file=file) for file in _expand_term(term.file)]
+    if isinstance(term, LabelledInput):
+        return [sky for stack in term.stacks for sky in stack.skies]
     return expand(term) if isinstance(term, str) else [term]
 
 
@@ -248,4 +292,42 @@ def _expand_together(patterns: Collection[Term]) -> list[tuple[Term, ...]]:
             for files, pattern in zip(matches, patterns, strict=True)
         )
         raise InputError(f"the patterns match different numbers of files: {counts}")
-    return list(zip(*matches, strict=True))
+    return list(zip(*(_in_order_of(matches[0], terms) for terms in matches), strict=True))
+
+
+def _in_order_of(first: list[Term], other: list[Term]) -> list[Term]:
+    """Order the skies of an `other` stack as those of the `first`; refuse other labels.
+
+    Files have no labels, and keep their order.
+    """
+    if len(first) == 1:
+        return other
+    first_places, other_places = (
+        [_place_in_stack(term) for term in side] for side in (first, other)
+    )
+    if first_places == other_places:
+        return other
+    by_place = dict(zip(other_places, other, strict=True))
+    if len(by_place) < len(other) or set(by_place) != set(first_places):
+        first_label, other_label = next(
+            (_label_in_stack([one]), _label_in_stack([another]))
+            for one, another in zip(first, other, strict=True)
+            if _place_in_stack(one) != _place_in_stack(another)
+        )
+        raise InputError(
+            "labelled skies are paired by label, but one stack has "
+            f"{first_label or 'no label'} where another has {other_label or 'no label'}; give them "
+            "the same dimensions and coordinates"
+        )
+    return [by_place[place] for place in first_places]
+
+
+def _label_in_stack(terms: Iterable[Term]) -> str:
+    """Return the label that the labelled skies in `terms` have in their stacks; or else ""."""
+    files = (entry.file for entry in _entries_in(terms))
+    return next((file.label for file in files if isinstance(file, LabelledSky)), "")
+
+
+def _place_in_stack(term: Term) -> frozenset[str]:
+    """Return the parts of a term's label, whose order depends on that of the dimensions."""
+    return frozenset(_label_in_stack([term]).split(", "))

@@ -18,6 +18,7 @@ from xmodal.analysis.sources import Source
 from xmodal.core.types import CMB_FIELDS, POLARISATION
 from xmodal.errors import InputError
 from xmodal.io import catalog
+from xmodal.io.labelled.sources import LabelledInput
 from xmodal.io.text import read_toml
 from xmodal.storage.urls import is_url, redact, resolve
 from xmodal.theory.cosmology import Cosmology
@@ -94,10 +95,12 @@ def plain(value: Any) -> Any:
     Keys take the short form in which a user would write them, and those that are None or empty
     tables are left out. An array is represented by its shape, and a function by its name.
     """
-    if isinstance(value, Listed):
+    if isinstance(value, Listed | LabelledInput):
         return plain(value.as_written())
     if isinstance(value, Source):
         given = {key: getattr(value, key) for key in sorted(value.model_fields_set)}
+        if isinstance(value.file, LabelledInput) and isinstance(value.file.given, str):
+            given["file"] = value.file.given  # its variable is among the other keys
         return plain(next(iter(given.values())) if len(given) == 1 else given)
     if isinstance(value, BaseModel):
         items = {key: plain(item) for key, item in value}

@@ -1,9 +1,9 @@
 """The masks and noise maps that [experiment] names, and how they are read into a `Footprint`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from xmodal.analysis.sources import Source
 from xmodal.core.grids.pixels import Car, Pixels
 from xmodal.core.types import POLARISATION, Arrays, Floats
 from xmodal.errors import InputError
+from xmodal.io.labelled.skies import LabelledSky
+from xmodal.io.labelled.sources import LabelledInput, only_sky
 from xmodal.io.maps.masks import Weights, read_weights
 from xmodal.io.maps.weight_columns import WeightKind
 from xmodal.remarks import Remark, note, warning
@@ -72,6 +74,27 @@ class PixelSources:
         for noise_map in self.noise_maps:
             yield NamedMap(*noise_map)
 
+    @property
+    def labelled_skies(self) -> list[LabelledSky]:
+        """The maps that are labelled, each once."""
+        files = (named.source.file for named in self.files())
+        return list(dict.fromkeys(file for file in files if isinstance(file, LabelledSky)))
+
+    def with_files(self, convert: Callable[[Any, WeightKind], Any]) -> "PixelSources":
+        """Return the maps with each file or array replaced by `convert(file, kind)`."""
+
+        def converted(source: Source, kind: WeightKind) -> Source:
+            if source.factors:
+                factors = [converted(factor, kind) for factor in source.factors]
+                return source.model_copy(update={"factors": factors})
+            return source.model_copy(update={"file": convert(source.file, kind)})
+
+        tables = (
+            {field: converted(source, kind) for field, source in getattr(self, kind).items()}
+            for kind in _KINDS
+        )
+        return PixelSources(*tables)
+
     def of_field(self, field: str) -> "PixelSources":
         """Return the maps of one field alone."""
 
@@ -88,7 +111,7 @@ def pixel_sources(keys: Keys) -> PixelSources:
         mask=_by_field_in_use(experiment.mask, keys.names),
         hits=_by_field_in_use(experiment.hits, keys.names),
         variance=_by_field_in_use(experiment.variance, keys.names),
-    )
+    ).with_files(_open_if_labelled)
     for field in sources.hits:
         if field in sources.variance:
             raise InputError(f"experiment: give hits or variance for {field}, not both")
@@ -97,6 +120,10 @@ def pixel_sources(keys: Keys) -> PixelSources:
                 f"experiment.hits only shapes the noise of {field}; give experiment.noise"
             )
     return sources
+
+
+def _open_if_labelled(file: Any, kind: WeightKind) -> Any:
+    return only_sky(file, f"experiment.{kind}") if isinstance(file, LabelledInput) else file
 
 
 def _by_field_in_use(table: Mapping[str, Source], fields: tuple[str, ...]) -> dict[str, Source]:

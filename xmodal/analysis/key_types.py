@@ -7,7 +7,7 @@ context of a validation has "base", which paths are relative to, and "fields", t
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -26,6 +26,7 @@ from xmodal.core.types import POLARISATION
 from xmodal.io.arrays import unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
+from xmodal.io.labelled.sources import LabelledInput, is_labelled, is_map_dataset, is_zarr
 from xmodal.storage.urls import resolve
 
 ANY_FIELD = "*"
@@ -48,6 +49,8 @@ def locate(value: Any, info: ValidationInfo) -> Any:
         return {key: locate(item, info) for key, item in value.items()}
     if isinstance(value, str | os.PathLike):
         return resolve(value, (info.context or {})["base"])
+    if isinstance(value, LabelledInput):
+        return value
     is_list = isinstance(value, list | tuple)
     if is_list and value and all(isinstance(item, np.ndarray) for item in value):
         return _stack(value)
@@ -67,9 +70,30 @@ def _stack(arrays: Sequence[Any]) -> Any:
     return np.stack(arrays)
 
 
+def locate_map(
+    value: Any, variable: Any, *, info: ValidationInfo, fields: Collection[str] = ()
+) -> Any:
+    """Return a `LabelledInput` for maps or a_ℓm that are labelled, and else do as `locate` does.
+
+    `variable` is the one that the user has chosen, if any, and `fields` are those that are read.
+    """
+    if variable is not None and not isinstance(variable, str):
+        raise ValueError(f"variable must be a name, not {variable!r:.80}")
+    if isinstance(value, list | tuple) and any(map(is_labelled, value)):
+        raise ValueError("join these arrays with xarray.concat, or give them as a table by field")
+    if not is_labelled(value):
+        value = locate(value, info)
+        is_store = isinstance(value, str) and (bool(variable) or is_zarr(value))
+        if not is_store:
+            if variable:
+                raise ValueError("variable goes with a zarr store or a Dataset")
+            return value
+    return LabelledInput(value, variable, fields)
+
+
 def _parse_sky(value: Any, info: ValidationInfo) -> Listed:
     fields = (info.context or {}).get("fields", ())
-    return Listed.parse(value, partial(locate, info=info), fields)
+    return Listed.parse(value, partial(locate_map, info=info, fields=fields), fields)
 
 
 def _not_boolean(value: Any) -> Any:
@@ -85,7 +109,8 @@ def as_list(value: Any) -> Any:
 
 def is_by_field(value: Any) -> bool:
     """Tell a table by field from one value, which may be a table with the keys of `Source`."""
-    return isinstance(value, Mapping) and SOURCE_KEYS.isdisjoint(value)
+    is_table = isinstance(value, Mapping) and not is_map_dataset(value)
+    return is_table and SOURCE_KEYS.isdisjoint(value)
 
 
 def as_table_by_field(value: Any) -> Any:

@@ -11,6 +11,7 @@ from itertools import combinations
 
 from xmodal.analysis.entries import Listed
 from xmodal.errors import InputError
+from xmodal.io.labelled.skies import LabelledSky
 from xmodal.remarks import Remark, note, warning
 from xmodal.storage.urls import redact
 
@@ -24,9 +25,10 @@ def check_pairing(skies: Sequence[Listed], key: str) -> list[Remark]:
     the other has. If they agree for none, the files may be numbered independently, and a remark is
     returned. It is a warning if some tag occurs in both globs.
     """
-    if len(skies) < 2:
+    if len(skies) < 2 or any(labelled.label for labelled in skies[0].labelled_skies):
         return []
-    matches_by_glob = zip(*([redact(url) for url in sky.files] for sky in skies), strict=True)
+    urls_by_sky = [[_url_of(file) for file in sky.files] for sky in skies]
+    matches_by_glob = zip(*urls_by_sky, strict=True)
     remarks = []
     for first, second in combinations(matches_by_glob, 2):
         first_tags = _tags(first)
@@ -47,6 +49,10 @@ def check_pairing(skies: Sequence[Listed], key: str) -> list[Remark]:
         else:
             remarks.append(warning("files-paired-by-order", f"{fact}; if wrong, {remedy}.", key))
     return remarks
+
+
+def _url_of(file: str | LabelledSky) -> str:
+    return file.source if isinstance(file, LabelledSky) else redact(file)
 
 
 def _tags(urls: Sequence[str]) -> list[_Tag]:

@@ -190,7 +190,7 @@ def _sky_schema() -> Schema:
     It is a file name, a file with options, a weighted sum of skies, or a file for each field.
     """
     column = _type_schema(int | str)
-    file_keys = _table_schema(keys.Source, ["file", "hdu"])["properties"]
+    file_keys = _table_schema(keys.Source, ["file", "hdu", "variable"])["properties"]
     file_keys["column"] = _described(
         "The column, by its name or its number from 1, or a list for I, Q and U. "
         "By default the columns are found by their names.",

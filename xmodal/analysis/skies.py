@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, Literal
 
 from xmodal.analysis.bounds import MAX_SKIES
-from xmodal.analysis.entries import IN_MEMORY, Listed, Term
+from xmodal.analysis.entries import Listed, Term
 from xmodal.analysis.file import plain
 from xmodal.analysis.keys import Keys, Skies
 from xmodal.analysis.pairing import check_pairing
@@ -19,6 +19,7 @@ from xmodal.core.digest import digest
 from xmodal.core.grids.pixels import Pixelisation, from_record, to_record
 from xmodal.core.types import Complexes, Floats
 from xmodal.errors import InputError
+from xmodal.io.labelled.sources import IN_MEMORY
 from xmodal.io.maps.alms import inspect_alm, read_alm
 from xmodal.io.maps.skies import SkyInfo, inspect_sky, read_sky
 from xmodal.remarks import Remark
@@ -219,14 +220,14 @@ def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> l
     options = {name: getattr(table, name) for name in _FILE_OPTIONS if getattr(table, name)}
     skies: list[SkyFile] = []
     for entry in table.maps or table.alms or []:
-        is_named = bool(entry.label)
         try:
             sources: list[Listed] = entry.expand()
         except InputError as error:
             measured = [sky for sky in recalled if _is_from(sky, entry) and sky.options == options]
             if not measured:
                 raise InputError(f"{key}: {error}") from None
-            if is_named:
+            is_stack = len(measured) > 1 and all(sky.is_named for sky in measured)
+            if entry.label and not is_stack:
                 measured = [replace(sky, label=entry.label, is_named=True) for sky in measured]
             skies += measured
         else:
@@ -238,9 +239,9 @@ def _list_skies(table: Skies, table_name: str, recalled: Sequence[SkyFile]) -> l
                     source,
                     options,
                     source.name,
-                    entry.label,
+                    source.label,
                     notes=notes,
-                    is_named=is_named,
+                    is_named=bool(source.label),
                 )
                 for source in sources
             ]

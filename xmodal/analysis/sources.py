@@ -1,5 +1,6 @@
 """`Source`: the value of a key that may name a file, with the options for reading that file."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -7,11 +8,13 @@ import numpy as np
 from pydantic import (
     BeforeValidator,
     Field,
+    ValidationInfo,
     model_validator,
 )
 
 from xmodal.analysis import bounds
-from xmodal.analysis.key_types import Integer, Location, Table, Units, as_table_by_field
+from xmodal.analysis.key_types import Integer, Location, Table, Units, as_table_by_field, locate_map
+from xmodal.io.labelled.sources import is_labelled
 from xmodal.io.tables.conventions import FORMS
 
 
@@ -44,9 +47,11 @@ RULES = {
     "beam": Rule(float, ("column", "first_ell", "squared", "normalise")),
     "noise": Rule(float, ("column", "units", "deconvolved", "first_ell"), FORMS),
     "pixel_window": Rule(bool, ("column", "first_ell", "squared", "normalise")),
-    "mask": Rule(None, ("column", "ordering")),
-    "hits": Rule(None, ("column", "ordering")),
-    "variance": Rule(None, ("column", "ordering", "units"), ("variance", "inverse", "rms")),
+    "mask": Rule(None, ("column", "variable", "ordering")),
+    "hits": Rule(None, ("column", "variable", "ordering")),
+    "variance": Rule(
+        None, ("column", "variable", "ordering", "units"), ("variance", "inverse", "rms")
+    ),
 }
 
 
@@ -70,6 +75,8 @@ class Source(Table):
     hdu: Integer | str | None = None
     """The part of a FITS file to read, by its `EXTNAME` or by its number, where the primary HDU is
     0. It is needed only if several parts could be meant."""
+    variable: str | None = None
+    """The variable to read from a zarr store. It is needed only if several could be meant."""
     form: Literal["Cl", "Dl", "variance", "inverse", "rms"] | None = None
     """What the values are. A spectrum is `"Cl"` for C_ℓ or `"Dl"` for ℓ(ℓ+1)C_ℓ/2π. A map of the
     noise gives the `"variance"` of each pixel, its `"inverse"`, or its root, the `"rms"`. By
@@ -132,4 +139,26 @@ class Source(Table):
                 raise ValueError("expected a file name or an array")
 
 
-ByField = Annotated[dict[str, Source], BeforeValidator(as_table_by_field)]
+def _as_sources_by_field(value: Any, info: ValidationInfo) -> dict[str, Any]:
+    """Turn a key's value into a table by field, with a `LabelledInput` for each labelled map."""
+    table = as_table_by_field(value)
+    if "ordering" not in RULES[str(info.field_name)].options:  # then it is no map
+        return table
+    return {field: _with_labelled_maps(source, info) for field, source in table.items()}
+
+
+def _with_labelled_maps(source: Any, info: ValidationInfo) -> Any:
+    """Return a `Source` of a map, as it is written, with its file or its factors located."""
+    if isinstance(source, str | os.PathLike) or is_labelled(source):
+        source = {"file": source}
+    if not isinstance(source, Mapping):
+        return source
+    if isinstance(source.get("factors"), list | tuple):
+        factors = [_with_labelled_maps(factor, info) for factor in source["factors"]]
+        return {**source, "factors": factors}
+    if source.get("file") is None:
+        return source
+    return {**source, "file": locate_map(source["file"], source.get("variable"), info=info)}
+
+
+ByField = Annotated[dict[str, Source], BeforeValidator(_as_sources_by_field)]

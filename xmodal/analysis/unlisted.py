@@ -26,7 +26,7 @@ from xmodal.core.digest import digest
 TRACKED: Mapping[type[Table], str] = {
     tables.Keys: "fields theory experiment basis templates data simulations cuts compute",
     tables.Range: "lmin lmax",
-    tables.Source: "value file factors column columns hdu form units ordering deconvolved",
+    tables.Source: "value file factors column columns hdu variable form units ordering deconvolved",
     tables.Theory: "cosmology spectra lensing_bias",
     tables.Experiment: (
         "beam noise pixel_window mask hits variance filter weighting inpaint purify_b nside "

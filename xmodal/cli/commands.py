@@ -127,7 +127,7 @@ def compare(arguments: Namespace) -> Outcome:
 
 
 def simulate(arguments: Namespace) -> Outcome:
-    """Write an analysis's simulations as FITS maps or harmonic coefficients."""
+    """Write an analysis's simulations as FITS maps or harmonic coefficients, or as zarr."""
     from xmodal.pipeline.writing import write_simulations
     from xmodal.storage.urls import redact
 

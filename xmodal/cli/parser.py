@@ -128,7 +128,9 @@ def _add_simulation_commands(subparsers: _Subparsers) -> None:
     simulate.add_argument("analysis", metavar="ANALYSIS", help=_ANALYSIS_HELP)
     simulate.add_argument("--output", required=True, metavar="FOLDER", help="a path or a URL")
     simulate.add_argument(
-        "--format", choices=["maps", "alms"], help="default: maps if nside is known"
+        "--format",
+        choices=["maps", "alms", "zarr"],
+        help="FITS files, or one zarr store of maps; default: maps if nside is known",
     )
     simulate.add_argument("--count", type=int, metavar="N", help="default: simulations.count, or 1")
     simulate.add_argument(

@@ -120,6 +120,14 @@ class ClusterExecutor(Executor):
                 on_finished(index)
         return [delayed(future) for future in futures]
 
+    def gather(
+        self, tasks: Sequence[Delayed], on_finished: OnFinished, *, memory: int
+    ) -> list[Any]:
+        with self._submitted(tasks, self._claim(memory, threads=1)) as futures:
+            for index in self._as_finished(futures):
+                on_finished(index)
+            return list(self.client.gather(futures))
+
     def run(
         self,
         tasks: Sequence[Delayed],

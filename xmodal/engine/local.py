@@ -123,6 +123,13 @@ class Executor:
         """Compute tasks, and return their results as inputs of later tasks."""
         return [self.scatter(value) for value in self._compute(tasks, on_finished, self.slots)]
 
+    def gather(
+        self, tasks: Sequence[Delayed], on_finished: OnFinished, *, memory: int
+    ) -> list[Any]:
+        """Compute tasks that each claim `memory` bytes, and return their small results."""
+        fit_in_memory = task_budget(self.memory_limit()) // max(memory, 1)
+        return list(self._compute(tasks, on_finished, max(min(self.slots, fit_in_memory), 1)))
+
     def run(
         self,
         tasks: Sequence[Delayed],

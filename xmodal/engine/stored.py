@@ -206,6 +206,14 @@ class StoreCache(Cache):
                 tasks, lambda index: advance(sizes[index]), memory=memory, threads=threads
             )
 
+    def gather(
+        self, activity: Activity, tasks: Sequence[Delayed], sizes: Sequence[int], *, memory: int
+    ) -> list[Any]:
+        """Compute tasks as `run` does, and return their small results, which are not saved."""
+        tasks = self._deferred.bind(tasks)
+        with self.reporter.progress(activity, sum(sizes)) as advance:
+            return self.executor.gather(tasks, lambda index: advance(sizes[index]), memory=memory)
+
     def discard_damaged(self, activity: Activity) -> None:
         """Have the workers read every checkpoint, and delete those that are damaged."""
         tasks = []

@@ -20,6 +20,7 @@ from xmodal.io.store.hierarchy import Store
 from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
 from xmodal.pipeline.earlier_releases import upgrade_tree
 from xmodal.pipeline.groups import store_groups
+from xmodal.pipeline.identify import identify_skies, unidentified_skies
 from xmodal.pipeline.journal import Journal, open_journal
 from xmodal.pipeline.notes import remarks_on
 from xmodal.pipeline.primordial import likelihood_group
@@ -31,7 +32,7 @@ from xmodal.planning.steps import expected_seconds
 from xmodal.stages.basis import make_basis
 from xmodal.stages.bispectra import load_templates
 from xmodal.stages.calibrate import Calibration
-from xmodal.stages.maps import check_first_skies, load_maps
+from xmodal.stages.maps import check_first_skies, load_listed_skies
 from xmodal.stages.measure import Measurement, measure_skies
 from xmodal.stages.project import project, require_correlation
 from xmodal.stages.spectra import load_spectra
@@ -118,10 +119,16 @@ def _attempt(
     """
     record = Record.of(store, overwrite=overwrite)
     analysis = find_inputs(keys, record.recalled())
-    changed_keys = record.changes(analysis)
-    record.refuse(changed_keys)
+    unidentified = unidentified_skies(analysis)
+    if not unidentified:  # then a refusal need not wait for the workers
+        record.refuse(record.changes(analysis))
 
     with open_workers() as cache:
+        if unidentified:
+            identify_skies(unidentified, cache)
+            analysis = find_inputs(keys, record.recalled())
+        changed_keys = record.changes(analysis)
+        record.refuse(changed_keys)
         cache.require_memory(memory_needs(analysis))
         if changed_keys or not record.provenance:  # else an earlier run has checked this model
             check_model(analysis)
@@ -174,9 +181,9 @@ def _measure_tables(
     workload = workload_of(analysis)
     skies = {}
     if analysis.maps:
-        skies["data"] = load_maps(analysis)
+        skies["data"] = load_listed_skies(analysis, "data")
     if workload.simulation_count:
-        skies["simulations"] = load_maps(analysis, "simulations", basis=basis, templates=templates)
+        skies["simulations"] = load_listed_skies(analysis, "simulations", basis, templates)
     for_linear_term = skies.get("simulations") if workload.has_linear_term else None
     precision = analysis.keys.compute.precision
     return {

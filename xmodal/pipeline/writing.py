@@ -1,4 +1,4 @@
-"""Writing an analysis's simulations as FITS files."""
+"""Writing an analysis's simulations as FITS files or as a zarr store."""
 
 import math
 import tempfile
@@ -22,12 +22,14 @@ from xmodal.analysis.sources import Source
 from xmodal.core.alm import resize_alm
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.grids.pixels import Pixelisation, Pixels
-from xmodal.core.types import POLARISATION, Complexes
+from xmodal.core.types import DTYPES, POLARISATION, Complexes
 from xmodal.engine.stored import open_cache
 from xmodal.engine.tasks import call
 from xmodal.errors import InputError
+from xmodal.io.labelled.writing import MapStore
 from xmodal.io.maps.alms import write_alm
-from xmodal.io.maps.skies import write_map
+from xmodal.io.maps.components import in_stokes_order
+from xmodal.io.maps.skies import components_of_fields, write_map
 from xmodal.modal.simulation import Simulator
 from xmodal.planning import activities
 from xmodal.sky.maps import analyse, field_of
@@ -39,7 +41,7 @@ from xmodal.stages.spectra import load_spectra
 from xmodal.storage.folder import Folder
 from xmodal.storage.urls import resolve
 
-Kind = Literal["maps", "alms"]
+Kind = Literal["maps", "alms", "zarr"]
 
 _UrlsByNumber = Mapping[int, Sequence[str]]
 """The URLs of the files of each realisation."""
@@ -65,7 +67,7 @@ def write_simulations(
     kind
         By default maps if their pixels are known, from `nside` or the analysis, and else a_ℓm. Maps
         have the pixels of the data, or else of the mask. If the fields have several resolutions,
-        each sky has a file for each of them.
+        each sky has a file for each of them. With "zarr", `output` is one store of all the maps.
     count
         By default `simulations.count`, or else 1.
     """
@@ -82,10 +84,15 @@ def write_simulations(
 
     folder = Folder(resolve(output, Path.cwd()))
     folder.require_writable()
-    names = [_file_names(resolved, kind, number) for number in range(count)]
-    if not overwrite:
-        _refuse_existing_files(folder, names)
-    urls = [[(folder / name).url for name in names_of_sky] for names_of_sky in names]
+    store = _map_store(resolved, folder, count) if kind == "zarr" else None
+    if store:
+        store.require_replaceable(overwrite=overwrite)
+        urls = [[folder.url]] * count
+    else:
+        names = [_file_names(resolved, kind, number) for number in range(count)]
+        if not overwrite:
+            _refuse_existing_files(folder, names)
+        urls = [[(folder / name).url for name in names_of_sky] for names_of_sky in names]
 
     cores = CPU_COUNT if workers is None else workers
     with (
@@ -95,12 +102,17 @@ def write_simulations(
         cache.require_memory(memory_needs(resolved))
         check_model(resolved)
         simulator = _prepare_simulator(resolved)
-        folder.prepare()
+        if store:
+            store.start()
+        else:
+            folder.prepare()
         batches = _batches(urls, size=min(best_batch(keys.lmax), math.ceil(count / cores)))
-        tasks = [_writing_task(resolved, kind, simulator, batch) for batch in batches]
+        tasks = [_writing_task(resolved, kind, simulator, batch, store) for batch in batches]
         sizes = [len(batch) for batch in batches]
         cache.run(activities.WRITING_SIMULATIONS, tasks, sizes, memory=map_memory(resolved))
-    return list(chain(*urls))
+    if store:
+        store.finish()
+    return list(dict.fromkeys(chain(*urls)))
 
 
 def _keys_for_drawing(keys: Keys, nside: int | None) -> Keys:
@@ -125,7 +137,7 @@ def _require_in_range(name: str, value: int, largest: int) -> None:
 
 def _require_possible_kind(analysis: Analysis, kind: Kind) -> None:
     """Refuse a kind of file in which the analysis's skies cannot be written."""
-    if kind == "maps" and analysis.mapped_on is None:
+    if kind != "alms" and analysis.mapped_on is None:
         raise InputError("maps need a resolution; give --nside")
     if kind == "alms" and analysis.mapped_on and analysis.mapped_on.is_patch:
         has_noise_pattern = analysis.has_inhomogeneous_noise
@@ -138,9 +150,22 @@ def _require_possible_kind(analysis: Analysis, kind: Kind) -> None:
 def _with_default_pixel_window(analysis: Analysis, kind: Kind) -> Analysis:
     """Return the analysis with the default pixel window for `kind`, whatever kind its data are."""
     keys = analysis.keys
-    windows = {ANY_FIELD: Source(value=kind == "maps"), **keys.experiment.pixel_window}
+    windows = {ANY_FIELD: Source(value=kind != "alms"), **keys.experiment.pixel_window}
     experiment = keys.experiment.model_copy(update={"pixel_window": windows})
     return replace(analysis, keys=keys.model_copy(update={"experiment": experiment}))
+
+
+def _map_store(analysis: Analysis, folder: Folder, count: int) -> MapStore:
+    """Describe the zarr store of `count` skies, or refuse if their fields differ in resolution."""
+    pixels = analysis.mapped_on
+    assert pixels is not None
+    if pixels.coarser:
+        raise InputError(f"a zarr store has one resolution, not {pixels}; use --format maps")
+    components = components_of_fields(analysis.keys.names, scalar_polarisation=not analysis.stokes)
+    dtype = DTYPES[analysis.keys.compute.precision]
+    return MapStore(
+        folder, count, in_stokes_order(components), pixels.finest, dtype, analysis.coordinates
+    )
 
 
 def _file_names(analysis: Analysis, kind: Kind, number: int) -> list[str]:
@@ -196,9 +221,11 @@ def _batches(urls: Sequence[Sequence[str]], size: int) -> list[_UrlsByNumber]:
 
 
 def _writing_task(
-    analysis: Analysis, kind: Kind, simulator: Delayed, urls: _UrlsByNumber
+    analysis: Analysis, kind: Kind, simulator: Delayed, urls: _UrlsByNumber, store: MapStore | None
 ) -> Delayed:
     """Return the task that draws and writes one batch of realisations."""
+    if store:
+        return call(_write_to_store, simulator, numbers=list(urls), store=store)
     frame = analysis.coordinates
     if kind == "maps":
         return call(_write_maps, simulator, urls=urls, mapped_on=analysis.mapped_on, frame=frame)
@@ -221,6 +248,12 @@ def _write_maps(
                 if mapped_on.of(field_of(name, fields)) == pixelisation
             }
             write_map(url, in_file, pixelisation, coordinates=frame)
+
+
+def _write_to_store(simulator: Simulator, numbers: Sequence[int], store: MapStore) -> None:
+    """Draw the realisations with these `numbers`, and write their maps to a zarr `store`."""
+    for number, sky in zip(numbers, simulator.draw(numbers), strict=True):
+        store.write(number, simulator.instrument.make_maps(sky, simulator.noise_generator(number)))
 
 
 def _write_alms(simulator: Simulator, urls: _UrlsByNumber, frame: str | None) -> None:

@@ -7,6 +7,7 @@ from xmodal.engine.activity import Activity
 STARTING = Activity("starting", "Starting")
 COMPILING = Activity("compiling", "Compiling, once on this machine")
 CAMB = Activity("camb", "CAMB, once for each cosmology")
+IDENTIFYING_MAPS = Activity("identifying-maps", "Identifying labelled maps")
 READING_MAPS = Activity("reading-maps", "Reading maps")
 PREPARING_MASKS = Activity("preparing-masks", "Preparing masks")
 SKY_FRACTIONS = Activity("sky-fractions", "Sky fractions")

@@ -35,6 +35,7 @@ from xmodal.stages.project import expansion_keys_by_label
 from xmodal.stages.reading import SkyReader
 from xmodal.stages.references import filter_transfer
 from xmodal.stages.simulate import lazy_injection
+from xmodal.stages.stacks import ReadingAhead, with_user_dims
 from xmodal.stages.survey import survey_of, workload_of
 from xmodal.stages.task_inputs import as_input
 
@@ -48,7 +49,8 @@ def load_maps(
 ) -> xr.DataArray:
     """Return the masked, beam-deconvolved a_ℓm of an analysis's data or simulations.
 
-    They are lazy, in µK, and run over (map, field, lm) or (sim, field, lm).
+    They are lazy, in µK, and run over (map, field, lm) or (sim, field, lm). If the skies are one
+    labelled array, its other dimensions and its coordinates take the place of `map` or `sim`.
 
     Parameters
     ----------
@@ -66,12 +68,23 @@ def load_maps(
     if not isinstance(analysis, Analysis):
         analysis = read_analysis(analysis, templates=templates is not None)
         check_model(analysis)
-    fields = analysis.keys.names
+    alm = load_listed_skies(analysis, table, basis, templates)
+    return with_user_dims(alm, getattr(analysis.keys, table))
 
+
+def load_listed_skies(
+    analysis: Analysis,
+    table: Literal["data", "simulations"],
+    basis: Labelled | None = None,
+    templates: Labelled | None = None,
+) -> xr.DataArray:
+    """Do the work of `load_maps`, and list all skies along `map` or `sim`, as a store does."""
+    fields = analysis.keys.names
     if table == "data" and analysis.maps:
         supply = _file_supply(analysis, analysis.maps, Counted.MAPS)
+        alm = _lazy_alm(supply, analysis, batch=1)
         labels = [sky.label for sky in analysis.maps]
-        return label_alm(_lazy_alm(supply, analysis, batch=1), fields, "map", labels)
+        return label_alm(alm, fields, "map", labels).assign_attrs(table=table)
 
     if table == "simulations" and analysis.sims:
         supply = _file_supply(analysis, analysis.sims, Counted.SIMULATIONS)
@@ -81,7 +94,7 @@ def load_maps(
         alm = _lazy_alm(supply, analysis, batch=best_batch(analysis.keys.lmax))
     else:
         raise InputError(f"the analysis has no {table}")
-    return label_alm(alm, fields, "sim", np.arange(len(supply.keys)))
+    return label_alm(alm, fields, "sim", np.arange(len(supply.keys))).assign_attrs(table=table)
 
 
 class LazySimulator(NamedTuple):
@@ -167,7 +180,8 @@ def _file_supply(analysis: Analysis, files: Sequence[SkyFile], counted_as: Count
         checks_power=analysis.keys.data.check_power,
         issues_warnings=not active_cache().collects_remarks,
     )
-    return SkySupply([sky.key for sky in files], sources, reader, counted_as, analysis)
+    maker = call(ReadingAhead, reader)
+    return SkySupply([sky.key for sky in files], sources, maker, counted_as, analysis)
 
 
 def _simulation_supply(

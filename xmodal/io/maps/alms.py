@@ -18,6 +18,9 @@ from xmodal.core.types import CMB_FIELDS, Bools, Complexes, Floats, Ints
 from xmodal.io.arrays import Entry, array_rows, is_file, load_array, origin_of, peek_array
 from xmodal.io.fits import FitsFile, Hdu, open_fits
 from xmodal.io.fits_writing import TableHdu, ValuesWithUnit, escape_name, write_tables
+from xmodal.io.labelled.geometry import AlmGeometry
+from xmodal.io.labelled.skies import LabelledSky
+from xmodal.io.maps.labelled import alm_rows_by_label, read_alm_rows, stated_frame_of
 from xmodal.io.maps.pixel_table import (
     FRAME_CODES,
     UNSEEN_THRESHOLD,
@@ -54,10 +57,15 @@ class SkyAlm(NamedTuple):
 
 
 class _Location(NamedTuple):
-    """The file or array that provides one field, and the HDU or the row of it that does."""
+    """The file or array that provides one field, and the HDU or the row of it that does.
+
+    `unit` and `frame` are those that it states, if any.
+    """
 
     origin: Origin
     data: Hdu | Complexes
+    unit: str = ""
+    frame: str | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,7 @@ class _FieldSource:
     data: Hdu | Complexes
     lmax: int
     scale: float
+    frame: str | None
 
 
 def inspect_alm(
@@ -84,6 +93,7 @@ def inspect_alm(
         _require_lmax_in_table(field_source, hdu)
 
     frames = {stated_frame(hdu, field_source.origin) for field_source, hdu in tables}
+    frames |= {field_source.frame for field_source in field_sources}
     stated = sorted(frame for frame in frames if frame)
     origin = field_sources[0].origin
     if len(stated) > 1:
@@ -165,12 +175,12 @@ def _find_sources(
         locations = _locate_fields(source, fields, parent, load_arrays=load_arrays)
 
     field_sources = []
-    for field, field_lmax, (origin, data) in zip(fields, lmax, locations, strict=True):
-        header_unit = _header_unit(data) if isinstance(data, Hdu) else ""
+    for field, field_lmax, location in zip(fields, lmax, locations, strict=True):
+        origin, data, header_unit, frame = location
         measure = partial(_measure_amplitude, origin, header_unit, fields, locations)
         is_cmb = field in CMB_FIELDS
         scale = amplitude_scale(header_unit, units, is_cmb=is_cmb, origin=origin, measure=measure)
-        field_source = _FieldSource(origin, field, data, field_lmax, scale)
+        field_source = _FieldSource(origin, field, data, field_lmax, scale, frame)
         if not isinstance(data, Hdu):
             _require_lmax(alm_lmax(len(data)), field_source)
         field_sources.append(field_source)
@@ -185,12 +195,17 @@ def _measure_amplitude(
     It is the first of T, E and B among the `fields`, which are at these `locations`.
     """
     tables = {
-        field: data
-        for field, (field_origin, data) in zip(fields, locations, strict=True)
-        if field_origin == origin and isinstance(data, Hdu) and _header_unit(data) == unit
+        field: location.data
+        for field, location in zip(fields, locations, strict=True)
+        if location.origin == origin and location.unit == unit
     }
     witness = next(field for field in CMB_FIELDS if field in tables)
     hdu = tables[witness]
+    if not isinstance(hdu, Hdu):
+        raise origin.error(
+            f"its attribute units is {unit}, which {origin.option('units')} contradicts; remove "
+            "that key, or correct the attribute"
+        )
     power = 0.0
     with open_fits(origin) as file:
         for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
@@ -215,7 +230,10 @@ def _locate_fields(
     Remarks go to the notes of `parent`. Without `load_arrays`, a .npy file gives zeros.
     """
     entry = Entry.of(source)
-    origin = replace(parent, url=origin_of(entry.file, "").url)
+    is_labelled = isinstance(entry.file, LabelledSky)
+    origin = replace(
+        parent, url=entry.file.source if is_labelled else origin_of(entry.file, "").url
+    )
     array = peek_array(origin) if is_file(entry.file) else entry.file
     if entry.columns or (array is not None and entry.hdu is not None):
         raise origin.error("a_ℓm are chosen by hdu, and only from a FITS file")
@@ -224,11 +242,35 @@ def _locate_fields(
             available = file.chosen(entry.hdu)
         hdus = _hdus_of_fields(available, entry.hdu, fields, origin)
         _note_unused(available, hdus, origin)
-        return [_Location(origin, hdu) for hdu in hdus]
+        return [_Location(origin, hdu, _header_unit(hdu)) for hdu in hdus]
+    if is_labelled:
+        return _locate_in_labelled(entry.file, fields, origin, load_arrays=load_arrays)
     if load_arrays and is_file(entry.file):
         array = load_array(origin)
     rows = _split_fields(array, origin)
     return [_Location(origin, rows[n]) for n in _positions_of_fields(len(rows), fields, origin)]
+
+
+def _locate_in_labelled(
+    sky: LabelledSky, fields: Sequence[str], origin: Origin, *, load_arrays: bool
+) -> list[_Location]:
+    """Return the row of each of `fields` in a labelled sky. Without `load_arrays` it is zeros."""
+    description = sky.description
+    rows = alm_rows_by_label(sky, fields, origin)
+    if rows is None:
+        rows = _positions_of_fields(len(description.names), fields, origin)
+    assert isinstance(description.geometry, AlmGeometry)
+    if load_arrays:
+        values = read_alm_rows(sky, rows, origin)
+    else:
+        values = [np.broadcast_to(np.complex128(0), alm_size(description.geometry.lmax))] * len(
+            rows
+        )
+    frame = stated_frame_of(sky, origin)
+    return [
+        _Location(origin, alm, description.units[row], frame)
+        for row, alm in zip(rows, values, strict=True)
+    ]
 
 
 def _note_unused(available: Sequence[Hdu], used: Sequence[Hdu], origin: Origin) -> None:

@@ -75,18 +75,19 @@ def describe_enmap(image: Any, origin: Origin) -> PixelTable:
     planes = np.asarray(image).reshape(-1, *image.shape[-2:])
 
     def read_blocks(columns: Sequence[int], target: Pixelisation) -> Iterator[Block]:
-        """Yield float64 copies of a few rows at a time, from the planes numbered `columns`."""
-        strip_rows = max(_BLOCK_PIXELS // planes.shape[2], 1)
         for column in columns:
-            strips = (
-                planes[column, row : row + strip_rows].astype(float)
-                for row in range(0, car.rows, strip_rows)
-            )
-            yield from _place_on_grid(column, strips, car, target)
+            yield from image_blocks(column, planes[column], car, target)
 
     blanks = ("",) * len(planes)
     names = _USUAL_PLANE_NAMES.get(_stacking_shape(image.shape), blanks)
     return PixelTable(origin, car, names, units=blanks, blocks=read_blocks, coordinates=frame)
+
+
+def image_blocks(column: int, image: Floats, car: Car, target: Pixelisation) -> Iterator[Block]:
+    """Yield float64 copies of a few rows at a time of an `image` on `car`, placed on `target`."""
+    strip_rows = max(_BLOCK_PIXELS // image.shape[1], 1)
+    strips = (image[row : row + strip_rows].astype(float) for row in range(0, car.rows, strip_rows))
+    return _place_on_grid(column, strips, car, target)
 
 
 def wcs_header(image: Any) -> dict[str, str]:

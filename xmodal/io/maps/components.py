@@ -123,6 +123,8 @@ def _may_provide(table: PixelTable, column: int, component: str) -> bool:
     It may not if it is named for Q, U, E or B, and I_STOKES can only be T. But healpy calls a lone
     column TEMPERATURE or T whatever it contains, so those names are no evidence.
     """
+    if table.are_names_labels:
+        return False
     if any(column in table.named(other) for other in ("Q", "U", "E", "B")):
         return False
     return component == "T" or not table.matching("ISTOKES")

@@ -60,21 +60,30 @@ def describe_array(
             "a map must be a real array of shape (pixel,) or (component, pixel); a CAR map needs "
             "its WCS, so give it as a FITS image or as pixell's enmap"
         )
-    pixel_count = len(arrays[0])
-    nside = _nside_of_size(pixel_count, origin)
+    nside = _nside_of_size(len(arrays[0]), origin)
     units = tuple(str(getattr(array, "unit", "")) for array in arrays)  # astropy quantities
 
     def read_blocks(columns: Sequence[int], _target: Pixelisation) -> Iterator[Block]:
-        """Yield float64 copies of parts of `columns`, with NaN where they are masked."""
         stored = _split_columns(load_array(origin)).arrays if is_npy_file else arrays
-        for start in range(0, pixel_count, _BLOCK_PIXELS):
-            span = slice(start, min(start + _BLOCK_PIXELS, pixel_count))
-            pixels = _ring_indices(span, nside, ordering)
-            for column in columns:
-                values = getattr(stored[column], "value", stored[column])[span]  # without a unit
-                yield Block(column, pixels, np.ma.filled(values.astype(np.float64), np.nan))
+        return array_blocks({column: stored[column] for column in columns}, nside, ordering)
 
     return PixelTable(origin, Healpix(nside), names, units, read_blocks, ordering=ordering)
+
+
+def array_blocks(
+    maps: Mapping[int, Any], nside: int, ordering: str | None, numbers: Ints | None = None
+) -> Iterator[Block]:
+    """Yield float64 copies of parts of `maps`, given by column, with NaN where they are masked.
+
+    `numbers` are the pixels that the values belong to, in that `ordering`; by default all, in turn.
+    """
+    value_count = len(next(iter(maps.values())))
+    for start in range(0, value_count, _BLOCK_PIXELS):
+        span = slice(start, min(start + _BLOCK_PIXELS, value_count))
+        pixels = _ring_indices(span if numbers is None else numbers[span], nside, ordering)
+        for column, array in maps.items():
+            values = getattr(array, "value", array)[span]  # without a unit
+            yield Block(column, pixels, np.ma.filled(values.astype(np.float64), np.nan))
 
 
 def describe_table(hdu: Hdu, origin: Origin, ordering: str | None) -> PixelTable:

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +72,10 @@ class PixelTable:
         The tables of those `unused_hdus` that are maps too. Their remarks go nowhere.
     uncropped
         The pixelisation of the file, if `onto` has replaced it.
+    attributes
+        What a labelled array states in place of header keywords, by those keywords.
+    are_names_labels
+        True if the names are a labelled array's labels, so that no column may stand in for another.
     """
 
     origin: Origin
@@ -86,6 +90,8 @@ class PixelTable:
     unused_hdus: tuple[Hdu, ...] = ()
     other_maps: tuple["PixelTable", ...] = ()
     uncropped: Pixelisation | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    are_names_labels: bool = False
 
     @property
     def comments(self) -> str:
@@ -104,11 +110,15 @@ class PixelTable:
 
     def keyword(self, *names: str) -> str:
         """Return the first of these header keywords that is set, in capitals, or else ""."""
-        return self.hdu.keyword(*names).upper() if self.hdu else ""
+        if self.hdu:
+            return self.hdu.keyword(*names).upper()
+        return next(
+            (self.attributes[name] for name in names if name in self.attributes), ""
+        ).upper()
 
     def matching(self, pattern: str) -> list[int]:
         """Return the columns whose names, in capitals and without punctuation, match `pattern`."""
-        plain_names = [re.sub(r"[\W_]", "", name.upper()) for name in self.names]
+        plain_names = map(_plain_name, self.names)
         return [column for column, name in enumerate(plain_names) if re.fullmatch(pattern, name)]
 
     def named(self, component: str) -> list[int]:
@@ -223,6 +233,16 @@ class PixelTable:
         return name if self.origin.key.endswith("maps") else self.origin.option(name)
 
 
+def usual_component(name: str) -> str:
+    """Return which of T, Q, U, E and B a name such as I_STOKES stands for; or "" if none."""
+    patterns = _COMPONENT_PATTERNS.items()
+    return next((key for key, pattern in patterns if re.fullmatch(pattern, _plain_name(name))), "")
+
+
+def _plain_name(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.upper())
+
+
 def note_unused_hdus(hdus: Sequence[Hdu], origin: Origin) -> None:
     """Note that these `hdus` of a file, if there are any, are not read for the key of `origin`."""
     if hdus:
@@ -241,12 +261,17 @@ def stated_frame(hdu: Hdu, origin: Origin) -> str | None:
     spelling = coordsys
     if not spelling and hdu.is_table:
         spelling = hdu.keyword("FRAME", "COORDS", "RADESYS").upper()
+    return frame_of_name(spelling, origin, warns=bool(coordsys))
+
+
+def frame_of_name(spelling: str, origin: Origin, *, warns: bool = True) -> str | None:
+    """Return the coordinate system that a name in capitals stands for. Warn of an unknown one."""
     for frame, pattern in _FRAME_PATTERNS.items():
         if re.fullmatch(pattern, spelling):
             return frame
-    if is_stated(coordsys):
+    if warns and is_stated(spelling):
         origin.warn(
-            f"COORDSYS = {coordsys!r} is not G, C or E, so it is not checked against others.",
+            f"COORDSYS = {spelling!r} is not G, C or E, so it is not checked against others.",
             code="frame-unknown",
         )
     return None

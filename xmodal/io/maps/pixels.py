@@ -8,8 +8,10 @@ from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.io.arrays import is_file, origin_of, peek_array
 from xmodal.io.fits import Hdu, open_fits
+from xmodal.io.labelled.skies import LabelledSky
 from xmodal.io.maps.car import describe_enmap, describe_images
 from xmodal.io.maps.healpix import describe_array, describe_table
+from xmodal.io.maps.labelled import describe_labelled
 from xmodal.io.maps.ordering import is_power_of_two
 from xmodal.io.maps.pixel_table import PixelTable
 from xmodal.io.units import check_choice
@@ -29,8 +31,8 @@ def open_pixels(
     Parameters
     ----------
     source
-        A HEALPix array, an enmap of pixell, or the path or URL of a HEALPix table, a CAR image
-        or a .npy file.
+        A HEALPix array, an enmap of pixell, a `LabelledSky`, or the path or URL of a HEALPix
+        table, a CAR image or a .npy file.
     key
         The key of the analysis file that names it, for messages.
     hdu
@@ -41,13 +43,17 @@ def open_pixels(
         Whether to refuse a HEALPix table of unknown ordering. Pass False only if its pixels are
         not going to be read.
     """
-    origin = origin_of(source, key)
+    origin = (
+        Origin(source.source, key) if isinstance(source, LabelledSky) else origin_of(source, key)
+    )
     check_choice(ordering, ("ring", "nested"), "ordering", origin)
     array = peek_array(origin) if is_file(source) else source
     if array is None:
         table = _describe_fits(origin, hdu, ordering, need_ordering=need_ordering)
     elif hdu is not None:
         raise origin.error("it is not a FITS file, so it has no HDUs; remove hdu")
+    elif isinstance(array, LabelledSky):
+        table = describe_labelled(array, origin, ordering)
     elif hasattr(array, "wcs"):
         table = describe_enmap(array, origin)
     else:

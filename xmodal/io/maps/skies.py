@@ -218,7 +218,7 @@ def _find_columns(
     table = open_pixels(entry.file, hdu=entry.hdu, ordering=ordering, key=key)
     if components is None:
         has_scalar_maps = all(table.named(field) for field in fields if field in POLARISATION)
-        components = _components_of_fields(fields, scalar_polarisation=has_scalar_maps)
+        components = components_of_fields(fields, scalar_polarisation=has_scalar_maps)
     if entry.columns:
         columns = columns_from_user(table, entry.columns, components)
         report_unread(table, columns)
@@ -293,7 +293,7 @@ def _fit_to_first_image(table: PixelTable, first: _Selection) -> PixelTable:
     return fitted
 
 
-def _components_of_fields(fields: Sequence[str], *, scalar_polarisation: bool) -> list[str]:
+def components_of_fields(fields: Sequence[str], *, scalar_polarisation: bool) -> list[str]:
     """Return the maps that `fields` need. E and B need Q and U, unless they are scalar maps."""
     components = []
     for field in fields:
@@ -320,7 +320,7 @@ def _inputs_of_mapping(
         raise origin.error("it gives polarisation twice; keep P, or Q and U, or E and B")
 
     components_by_key: dict[str, list[str]] = {}
-    for component in _components_of_fields(fields, scalar_polarisation=has_scalar_maps):
+    for component in components_of_fields(fields, scalar_polarisation=has_scalar_maps):
         is_q_or_u = component in ("Q", "U")
         source_key = "P" if has_pair and is_q_or_u else component
         if source_key not in source:

@@ -172,6 +172,9 @@ def _candidates_named_as_skies(table: PixelTable, field: str) -> _Candidates:
         columns = table.named("Q") + table.named("U")
         if columns:
             return _Candidates(columns, are_q_and_u=True)
+    if table.are_names_labels:  # E and B share their maps, and no other field's will do
+        shared_names = ("P", *POLARISATION) if field in POLARISATION else ()
+        return _Candidates([column for name in shared_names for column in table.named(name)])
     excluded = ("mask", "hits", "variance")
     columns = [n for n, name in enumerate(table.names) if column_kind(name) not in excluded]
     return _Candidates(columns)
