@@ -204,3 +204,42 @@ def test_labelled_maps_on_a_cluster(from_fits, tmp_path, kind):
         simulations = xm.load_maps(analysis, "simulations")
         beta = xm.measure(xm.load_maps(analysis), from_fits["basis"], simulations=simulations)
         assert_same_amplitudes(xm.estimate(beta, from_fits["templates"])["fnl"], from_fits)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"experiment": {"weighting": "optimal", "noise": 300.0}, "cuts": {"fields": ["T"]}},
+        {"experiment": {"noise": 300.0}, "cuts": {"lmax": [12]}, "data": {"null": True}},
+    ],
+    ids=["optimal", "null"],
+)
+def test_a_store_of_maps_goes_with_other_features_as_files_do(tmp_path, capsys, tables):
+    hits = 2 + np.linspace(-1, 1, MASK.size)
+    maps = xr.Dataset({"data": stack(DATA, "pipeline", NAMES), "sims": stack(SIMS)})
+    maps = maps.assign(mask=MASK, hits=("pixel", hits)).chunk(sim=4)
+    maps.to_zarr(tmp_path / "all.zarr", zarr_format=2)
+    in_store = {name: {"file": "all.zarr", "variable": name} for name in maps}
+    in_files = {
+        "data": labelled.write_fits(tmp_path, DATA, "d"),
+        "sims": labelled.write_fits(tmp_path, SIMS, "s"),
+        "mask": MASK.values,
+        "hits": hits,
+    }
+
+    def analysis(inputs):
+        experiment = tables["experiment"] | {name: inputs[name] for name in ("mask", "hits")}
+        data = tables.get("data", {}) | {"maps": inputs["data"], "check_power": False}
+        simulations = {"maps": inputs["sims"], "response_rounds": 2}
+        given = tables | {"experiment": experiment, "data": data, "simulations": simulations}
+        return labelled.analysis(tmp_path, **given)
+
+    path = tmp_path / "analysis.toml"
+    skies.write_analysis(path, analysis(in_store))
+    assert main(["plan", str(path)]) == 0
+    tree, expected = run(path, tmp_path / "a.zarr"), run(analysis(in_files), tmp_path / "b.zarr")
+    assert_same_amplitudes(tree["results"]["fnl"], expected)
+    np.testing.assert_allclose(tree["cuts"]["fnl"], expected["cuts"]["fnl"], rtol=1e-6)
+    assert tree.attrs["analysis"]["experiment"]["mask"]["variable"] == "mask"
+    assert main(["report", str(tmp_path / "a.zarr")]) == 0

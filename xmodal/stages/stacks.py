@@ -33,7 +33,7 @@ def with_user_dims(alm: xr.DataArray, table: Skies) -> xr.DataArray:
         labels = None if sky_dim in like.coords else alm[sky_dim].values
         like = like.expand_dims({sky_dim: 1 if labels is None else labels})
 
-    alm_coords = alm.drop_vars(sky_dim).coords
+    alm_coords = alm.drop_vars([sky_dim]).coords
     for name in (*like.dims, *like.coords):
         if name in alm_coords or name in alm.dims[1:]:
             raise InputError(f"the skies have a label {name}, as their a_ℓm will; rename it")

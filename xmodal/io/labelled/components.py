@@ -24,7 +24,7 @@ class Component(NamedTuple):
     ----------
     name
         Its label, or else the name of its variable; empty if it has neither.
-    variable, index
+    variable, position
         The variable that has it, and its index along that variable's dimension of components.
     is_label
         True if `name` is a label along that dimension, which can then be read as nothing else.
@@ -32,7 +32,7 @@ class Component(NamedTuple):
 
     name: str
     variable: Hashable
-    index: int
+    position: int
     is_label: bool
 
 

@@ -149,7 +149,9 @@ def describe_stack(dataset: xr.Dataset, fields: Collection[str], origin: Origin)
         name: _as_dask(array.variable, sky_dims, component_dims[name], plane_dims)
         for name, array in used.items()
     }
-    choices = [PlaneChoice(lazy[component.variable], component.index) for component in components]
+    choices = [
+        PlaneChoice(lazy[component.variable], component.position) for component in components
+    ]
     for labels in placement.labels:
         choices.append(PlaneChoice(_as_dask(labels, sky_dims, None, plane_dims), 0))
     like = _array_like_skies(used, sky_dims)
@@ -209,7 +211,7 @@ def _unit(
         dim = component_dims[component.variable]
         if array["units"].dims not in ((), (dim,)):
             raise origin.error("its skies differ in their coordinate units; convert them to one")
-        return str(array["units"].values.ravel()[component.index if array["units"].dims else 0])
+        return str(array["units"].values.ravel()[component.position if array["units"].dims else 0])
     stated = stated_values([array.attrs, dataset.attrs], _UNIT_ATTRIBUTES)
     return next((str(unit) for _, unit in stated), "")
 

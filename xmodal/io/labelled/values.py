@@ -39,10 +39,10 @@ class PlaneChoice(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """A part of a plane: the `key` of its chunk, its `index` there, and its `place` here."""
+    """A part of a plane: the `key` of its chunk, its `indices` there, and its `place` here."""
 
     key: Key
-    index: tuple[int, ...]
+    indices: tuple[int, ...]
     place: tuple[slice, ...]
 
 
@@ -125,7 +125,7 @@ class _ChunkCopier:
     def __call__(self, chunk: Any) -> None:
         values = np.asanyarray(chunk)
         for piece, output in self.copies:
-            part = values[piece.index]
+            part = values[piece.indices]
             unobserved = np.nan if output.dtype.kind in "fc" else 0
             output[piece.place] = np.ma.filled(part, unobserved)
 
