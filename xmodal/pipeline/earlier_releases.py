@@ -25,7 +25,7 @@ from xmodal.analysis.model import make_model
 from xmodal.analysis.roles import roles_from_tables
 from xmodal.core.types import Arrays
 from xmodal.io.store.identity import with_basis_id
-from xmodal.io.store.variables import variable
+from xmodal.io.store.variables import variable, with_triplet_fields
 from xmodal.modal.errors import ErrorModel
 from xmodal.planning.activities import Counted
 from xmodal.remarks import INPUT_CONVERTED, Level, Remark, note, remarks_to_array
@@ -81,12 +81,15 @@ def upgrade_tree(tree: xr.DataTree) -> xr.DataTree:
     """Bring an opened store into the present layout, in place, and return it.
 
     adeb5fb named the basis of β and α in their attributes alone, so `basis_id` is added. Neither it
-    nor b4500df had `error`, so that is worked out from what they stored.
+    nor b4500df had `error`, so that is worked out from what they stored. Their triplets also gain
+    the coordinates `field1`, `field2` and `field3`.
     """
     if "results" in tree.children and "error_rule" not in tree["results"].attrs:
         _add_roles(tree)
         _add_errors(tree)
     for node in tree.subtree:
+        if "triplet" in node.dims and "field1" not in node.coords:
+            node.dataset = with_triplet_fields(node.to_dataset(inherit=False))
         if "basis_id" in node.coords or "q" in node:
             continue
         over_modes = (array for array in node.data_vars.values() if "mode" in array.dims)

@@ -11,9 +11,10 @@ from xmodal.analysis.inputs import Analysis
 from xmodal.core.types import Arrays
 from xmodal.engine.cache import active_cache
 from xmodal.errors import InputError
-from xmodal.io.store.variables import ESTIMATORS
+from xmodal.io.store.variables import ESTIMATORS, MODE_DIMS
 from xmodal.modal.errors import ErrorModel, ErrorRule
 from xmodal.remarks import Level, texts
+from xmodal.stages.coordinates import coords_along, sky_dims
 from xmodal.stages.errors import SimulatedAmplitudes, Verdict, simulated_amplitudes
 from xmodal.stages.estimate import estimate
 from xmodal.stages.gaussianity import gaussianity
@@ -21,7 +22,6 @@ from xmodal.stages.measure import Measurement
 from xmodal.stages.sky_records import SkyRecord
 
 _AMPLITUDES = [f"fnl{suffix}" for suffix in ESTIMATORS]
-_COORDS_OF_ONE_TABLE = ["sky", "map_basis_id", "sim_basis_id"]  # which cannot be concatenated
 
 
 class Estimates(NamedTuple):
@@ -160,6 +160,7 @@ class RunResults:
             results = estimate(self.beta["data"], templates)
         else:  # the errors do not depend on β, so any array over the modes can stand in for it
             stand_in = templates["alpha"].isel(template=0, drop=True)
+            stand_in = stand_in.assign_attrs(table="simulations")
             results = estimate(stand_in, templates).drop_vars(_AMPLITUDES)
 
         simulated = xr.Dataset()
@@ -176,12 +177,11 @@ class RunResults:
 
         All skies are tested in one call, since every call factorises τ.
         """
-        sky_dims = {table: dataset["beta"].dims[0] for table, dataset in self.beta.items()}
-        beta = {
-            table: self.beta[table]["beta"].rename({sky_dims[table]: "sky"}) for table in sky_dims
-        }
+        beta = {table: dataset["beta"] for table, dataset in self.beta.items()}
+        # The coordinates of the skies differ between the tables, and so cannot be concatenated.
         unlabelled = [
-            array.drop_vars(_COORDS_OF_ONE_TABLE, errors="ignore") for array in beta.values()
+            xr.DataArray(array.data, _mode_coords(array), ("sky", *MODE_DIMS), attrs=array.attrs)
+            for array in beta.values()
         ]
         lazy_tests = gaussianity(xr.concat(unlabelled, "sky"), self.basis, templates=self.templates)
         (tests,) = active_cache().compute(lazy_tests)
@@ -189,9 +189,10 @@ class RunResults:
         by_table = {}
         start = 0
         for table, array in beta.items():
-            stop = start + array.sizes["sky"]
-            labelled = tests.isel(sky=slice(start, stop)).assign_coords(sky=array["sky"].variable)
-            by_table[table] = labelled.rename(sky=sky_dims[table])
+            (dim,) = sky_dims(array)
+            stop = start + array.sizes[dim]
+            of_table = tests.isel(sky=slice(start, stop)).rename(sky=dim)
+            by_table[table] = of_table.assign_coords(coords_along(array, [dim]))
             start = stop
         return by_table
 
@@ -214,6 +215,12 @@ def collect_results(
         for sky_records in results.sky_records.values():
             _refuse_recorded_faults(sky_records)
     return results
+
+
+def _mode_coords(beta: xr.DataArray) -> xr.Coordinates:
+    """Return the coordinates of β that describe its modes, and none of its skies."""
+    scalars = list(coords_along(beta, ()))
+    return coords_along(beta.drop_vars(scalars), MODE_DIMS)
 
 
 def _refuse_recorded_faults(records: Sequence[SkyRecord]) -> None:

@@ -17,6 +17,7 @@ from xmodal.engine.checkpoints import LostCheckpointError
 from xmodal.engine.stored import StoreCache, open_cache
 from xmodal.errors import ResultWarning
 from xmodal.io.store.hierarchy import Store
+from xmodal.io.store.snapshot import Chunks
 from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
 from xmodal.pipeline.earlier_releases import upgrade_tree
 from xmodal.pipeline.groups import store_groups
@@ -185,12 +186,23 @@ def _measure_tables(
     }
 
 
-def open_store(store: str | os.PathLike[str]) -> xr.DataTree:
+def open_store(store: str | os.PathLike[str], *, chunks: Chunks = None) -> xr.DataTree:
     """Open the results in a store of this or any earlier release.
+
+    Parameters
+    ----------
+    store
+        A path or an fsspec URL.
+    chunks
+        Gives dask arrays, as in `xarray.open_zarr`: `{}` for the store's own chunks, `"auto"`, one
+        size, or sizes by dimension. Coordinates stay in memory, so that they can be grouped by.
+        By default there are no dask arrays. Either way, all that is read is checked for damage.
 
     Examples
     --------
     >>> xm.open_store(store)["results"]["fnl"].dims
     ('map', 'template')
+    >>> xm.open_store(store, chunks={"sim": 10})["simulations"]["beta"].chunksizes["sim"]
+    (10, 10)
     """
-    return upgrade_tree(Store(store).open())
+    return upgrade_tree(Store(store).open(chunks=chunks))

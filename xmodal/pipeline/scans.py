@@ -8,7 +8,7 @@ import xarray as xr
 
 from xmodal.analysis.templates import scanned_parameters
 from xmodal.core.digest import digest
-from xmodal.io.store.variables import described
+from xmodal.io.store.variables import TRIPLET_FIELDS, described
 from xmodal.pipeline.datasets import select_cuts
 from xmodal.pipeline.results import Estimates, RunResults
 from xmodal.stages.errors import with_errors
@@ -81,7 +81,10 @@ class ScanResults:
         grid = self._grid
         shape = tuple(len(values) for values in grid.values())
         index = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), coords=grid, dims=list(grid))
-        return dataset.drop_vars("template").isel(template=index)
+        # A parameter may have the name of a triplet's field. If not, `described` restores those.
+        return dataset.drop_vars(["template", *TRIPLET_FIELDS], errors="ignore").isel(
+            template=index
+        )
 
     def _described(self, scan: xr.Dataset) -> xr.Dataset:
         """Add the attributes of the variables, of the parameters and of the scan itself."""

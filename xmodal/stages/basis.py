@@ -30,7 +30,7 @@ from xmodal.modal.basis.steps import (
 )
 from xmodal.planning import activities
 from xmodal.stages.basis_search import FoundBasis, search_for_basis
-from xmodal.stages.bispectra import Bispectra, label_templates, templates_of
+from xmodal.stages.bispectra import label_templates, templates_of
 from xmodal.stages.labels import (
     ModeLabels,
     fields_and_ranges,
@@ -38,6 +38,7 @@ from xmodal.stages.labels import (
     require_choice,
     sky_coverage_of,
 )
+from xmodal.stages.parameters import Bispectra, split_into_points
 from xmodal.stages.spectra import lazy_spectra, spectra_arrays
 from xmodal.stages.uncovered import uncovered_signal_warnings
 from xmodal.theory.user.tabulated import may_be_odd
@@ -64,7 +65,7 @@ def make_basis(
     spectra
         The result of `load_spectra`.
     bispectra
-        The templates that the basis is adapted to or grown for, by label.
+        The templates that the basis is adapted to or grown for, as `project` takes them.
     kind
         `"adapted"` (the default with `bispectra`), `"legendre"` (the default without), `"fourier"`
         or `"bins"`.
@@ -122,7 +123,7 @@ def make_basis(
 
     q: da.Array | Floats
     if choice.is_fixed and analysis is None:
-        has_odd = any(may_be_odd(array) for array in bispectra.values())
+        has_odd = any(may_be_odd(point.array) for point in split_into_points(bispectra).values())
         choice = replace(choice, parity=parity or ("both" if has_odd else "even"))
         q, labels = _lazy_fixed_functions(spectra, choice)
     else:

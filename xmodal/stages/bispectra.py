@@ -33,6 +33,7 @@ from xmodal.modal.overlap_sums import Share
 from xmodal.planning import activities
 from xmodal.stages.bispectrum_chunks import bispectrum_chunk, write_chunks
 from xmodal.stages.labels import attached_origin, with_origin
+from xmodal.stages.parameters import Bispectra, split_into_points
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
 from xmodal.theory.user.functions import SelectedTemplate
@@ -40,8 +41,6 @@ from xmodal.theory.user.tabulated import DIMS, TabulatedTemplate
 
 CHUNK = 128
 """The multipoles along each side of a chunk of a bispectrum."""
-
-Bispectra = xr.Dataset | Mapping[str, xr.DataArray]
 
 _CHUNK_COPIES = 12  # in memory at once: the values, their weights and the template's temporaries
 _BYTES_PER_VALUE = 16  # if it is complex
@@ -230,16 +229,15 @@ def _lazy_variable(template: LazyTemplate, axes: _Axes, *, may_be_odd: bool) -> 
 def templates_of(
     bispectra: Bispectra, fields: tuple[str, ...], ranges: Ranges
 ) -> dict[str, LazyTemplate]:
-    """Convert labelled bispectra to templates, by label; see `template_of`."""
-    is_by_label = isinstance(bispectra, Mapping) and all(
-        isinstance(array, xr.DataArray) for array in bispectra.values()
-    )
-    if not is_by_label:
-        raise InputError('give bispectra as DataArrays by label, as in {"mine": array}')
-    return {
-        str(label): template_of(array, str(label), fields, ranges)
-        for label, array in bispectra.items()
-    }
+    """Convert labelled bispectra to templates, by label; see `template_of`.
+
+    An array with dimensions of parameters gives a template for each point, as a scan does.
+    """
+    templates = {}
+    for label, point in split_into_points(bispectra).items():
+        template = template_of(point.array, label, fields, ranges)
+        templates[label] = replace(template, is_scanned=True) if point.is_scanned else template
+    return templates
 
 
 def template_of(

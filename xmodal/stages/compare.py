@@ -9,6 +9,7 @@ import xarray as xr
 
 from xmodal.errors import InputError, ResultWarning
 from xmodal.io.store.variables import described
+from xmodal.stages.coordinates import passed_on
 from xmodal.stages.estimate import tail_probability
 
 _FEWEST_PAIRS = 2
@@ -16,6 +17,10 @@ _FEWEST_PAIRS = 2
 _PAIRS_TO_JUDGE_CORRELATION = 40
 _LEAST_CORRELATION = 0.3
 _NOTABLE_BIAS = 0.2  # in units of the scatter
+_VARIABLES = (
+    *("fnl_other", "difference", "difference_simulated", "mean_difference"),
+    *("scatter", "significance", "probability"),
+)
 
 
 def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
@@ -44,7 +49,8 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
         - `probability` (map, template): that of a difference as far from the mean, among the
           simulations.
 
-        The attribute `warnings` lists any warnings.
+        The attribute `warnings` lists any warnings. Coordinates are kept, unless the two stores
+        give them different values.
 
     Raises
     ------
@@ -82,7 +88,8 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
         }
     )
     if "fnl" in tree["results"] and "fnl" in other["results"]:
-        comparison = _with_significance(comparison.merge(_paired_maps(tree, other, labels)))
+        maps = _paired_maps(tree, other, labels)
+        comparison = _with_significance(comparison.merge(maps, compat="minimal", join="exact"))
 
     correlation = xr.corr(simulated, simulated_other, "sim")
     messages = [
@@ -155,7 +162,9 @@ def _has_simulation_files(tree: xr.DataTree) -> bool:
 
 def _amplitudes(tree: xr.DataTree, group: str, labels: list[str]) -> xr.DataArray:
     """Return `fnl` of the templates with these `labels`, from one group of a store."""
-    return tree[group].dataset["fnl"].sel(template=labels).reset_coords(drop=True)
+    fnl = tree[group].dataset["fnl"].sel(template=labels)
+    passed_on(fnl, f"the group {group}", fnl.dims, reserved=_VARIABLES)  # refuses a clash
+    return fnl
 
 
 def _paired_maps(tree: xr.DataTree, other: xr.DataTree, labels: list[str]) -> xr.Dataset:
@@ -166,12 +175,12 @@ def _paired_maps(tree: xr.DataTree, other: xr.DataTree, labels: list[str]) -> xr
     pair_labels = [first if first == second else f"{first} - {second}" for first, second in pairs]
     fnl = fnl.sel(map=[first for first, _ in pairs])
     fnl_other = fnl_other.sel(map=[second for _, second in pairs])
-    return xr.Dataset(
-        {
-            "fnl": fnl.assign_coords(map=pair_labels),
-            "fnl_other": fnl_other.assign_coords(map=pair_labels),
-        }
-    )
+    paired = [
+        fnl.assign_coords(map=pair_labels).rename("fnl"),
+        fnl_other.assign_coords(map=pair_labels).rename("fnl_other"),
+    ]
+    # This drops the coordinates in which the two differ.
+    return xr.merge(paired, compat="minimal", join="exact", combine_attrs="drop")
 
 
 def _pair_names(names: list[str], other_names: list[str]) -> list[tuple[str, str]]:

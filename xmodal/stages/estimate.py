@@ -1,6 +1,6 @@
 """The last stage: amplitudes and their errors, from the β of maps and the α of templates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import dask
@@ -22,15 +22,29 @@ from xmodal.io.store.variables import (
     as_dataset,
     beta_of,
     described,
+    fields_of_triplet,
     in_order,
 )
 from xmodal.modal.errors import ErrorModel
 from xmodal.modal.fit import Estimator, LinearModel, Roles
 from xmodal.remarks import warning
+from xmodal.stages.coordinates import joined_coords, passed_on, sky_dims
 from xmodal.stages.errors import with_errors
+from xmodal.stages.labels import require_choice
+from xmodal.stages.whole_beta import refuse_blanks, refuse_selection
 
 _RESPONSE_DIMS = ("template", "part", "template2", "part2")
 _ORDERINGS_BY_DISTINCT_FIELDS = {1: 1, 2: 3, 3: 6}
+_TABLES = ("data", "simulations")
+_TRIPLET_REMEDY = "select the triplet from fnl_alone or fnl_by_triplet"
+_RESERVED_NAMES = frozenset(
+    {"template2", "part", "part2", "correlation", "correlation_by_triplet"}
+    | {
+        quantity + suffix
+        for quantity in ("fnl", "sigma", "error", "scatter", "lensing_bias")
+        for suffix in ESTIMATORS
+    }
+)
 
 
 def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
@@ -45,7 +59,7 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     ----------
     beta
         The mode amplitudes over (..., parity, triplet, mode): the result of `measure`, or a store's
-        group `data` or `simulations`.
+        group `data` or `simulations`. Skies may be selected, but not triplets, parities or modes.
     templates
         The result of `project` with the same basis, or a store's group `templates`. For a masked or
         filtered sky, pass them through `calibrate` first.
@@ -54,6 +68,7 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     -------
     results
         All variables are dimensionless, and `...` stands for the leading dimensions of `beta`.
+        The coordinates of the skies, the templates and the triplets are kept.
 
         - `fnl` (..., template) and its error `sigma` (template): each template by itself.
         - `fnl_marginal` and `sigma_marginal`, likewise: all templates fitted together.
@@ -66,7 +81,10 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
           expansion with the exact template.
         - `lensing_bias`, with the suffixes and dimensions of `sigma`, if `calibrate` has computed
           it. It is subtracted from the `fnl` of maps if the analysis asks for that, but never from
-          that of simulations, nor from a fit in which the template `lensing` is free.
+          that of simulations, nor from a fit in which the template `lensing` is free. The attribute
+          `table` of `beta`, "data" or "simulations", tells the two apart; without it, maps are
+          skies with the coordinate `map`. The result's attribute `lensing_bias` is "subtract" if
+          it has been subtracted, and otherwise "report".
 
         An amplitude about which there is no information is NaN. So is the marginal amplitude of a
         template that is a combination of the others, to within the accuracy of templates.
@@ -74,12 +92,14 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     Raises
     ------
     InputError
-        If `beta` and `templates` were not made with the same basis.
+        If `beta` and `templates` were not made with the same basis, if `beta` lacks some modes, or
+        if a dimension or a coordinate of either has a name that the result needs.
 
     Warns
     -----
     ResultWarning
-        If the sky is masked or filtered, and the templates are not calibrated.
+        If the sky is masked or filtered, and the templates are not calibrated. If the lensing bias
+        is to be subtracted from maps, and nothing tells whether `beta` is of maps.
 
     Examples
     --------
@@ -89,6 +109,8 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     """
     beta = beta_of(beta)
     templates = aligned_templates(as_dataset(templates))
+    beta = aligned_beta(beta, templates)
+    coords = amplitude_coords(beta, templates, by_triplet=True, reserved=_RESERVED_NAMES)
     scores = part_scores(beta, templates)
     _warn_if_uncalibrated(beta, templates)
 
@@ -99,14 +121,13 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
     if "beta_lensing" in templates:
         lensing = part_scores(templates["beta_lensing"], templates)
         lensing_scores = lensing.transpose("template", "part").data
-    subtracts_lensing = templates.attrs.get("lensing_bias") == "subtract" and "map" in beta.coords
+    subtracts_lensing = templates.attrs.get("lensing_bias") == "subtract" and _is_of_data(beta)
     subtracted_scores = lensing_scores if subtracts_lensing else None
 
     model = linear_model(templates)
     covariance = _square(templates, "score_covariance")
     sky_sizes = {dim: scores.sizes[dim] for dim in scores.dims[:-2]}
-    coords = {dim: scores[dim].variable for dim in scores.dims[:-1] if dim in scores.coords}
-    results = xr.Dataset(coords={**coords, "triplet": templates["triplet"].variable})
+    results = xr.Dataset(coords={dim: templates[dim].variable for dim in ("template", "triplet")})
     for suffix, declared in ESTIMATORS.items():
         estimator = _apply(LinearModel.standard_fit, model, suffix)
         sizes = {dim: templates.sizes[dim] for dim in declared.dims}
@@ -117,8 +138,27 @@ def estimate(beta: xr.DataArray | Labelled, templates: Labelled) -> xr.Dataset:
             bias = _apply(Estimator.amplitudes, estimator, lensing_scores)
             results[f"lensing_bias{suffix}"] = _labelled(bias, sizes)
     for name in ("correlation", "correlation_by_triplet"):
-        results[name] = templates[name].reset_coords(drop=True)
-    return with_errors(described(results), ErrorModel.from_attrs(beta.attrs))
+        results[name] = templates[name].variable
+    if lensing_scores is not None:
+        results.attrs["lensing_bias"] = "subtract" if subtracts_lensing else "report"
+    results = with_errors(results, ErrorModel.from_attrs(beta.attrs))
+    return described(results.assign_coords(coords))
+
+
+def amplitude_coords(
+    beta: xr.DataArray, templates: xr.Dataset, *, by_triplet: bool, reserved: Collection[str]
+) -> xr.Coordinates:
+    """Return the coordinates that amplitudes take from the skies of β and from the templates.
+
+    With `by_triplet`, those along `triplet` are included, which must be in the same order in both.
+    A name that is `reserved`, or that clashes with another, raises an `InputError`.
+    """
+    triplet_dims = ["triplet"] if by_triplet else []
+    of_beta = passed_on(
+        beta, "beta", [*sky_dims(beta), *triplet_dims], reserved={*reserved, "template"}
+    )
+    of_templates = passed_on(templates, "templates", ["template", *triplet_dims], reserved=reserved)
+    return joined_coords(of_beta, of_templates, sky_dims(beta))
 
 
 def linear_model(templates: xr.Dataset) -> LinearModel | Delayed:
@@ -155,6 +195,12 @@ def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
 
     if "template" not in templates.dims:
         raise InputError("select templates with a list, as in .sel(template=['local'])")
+    extra_dims = set(templates["alpha_by_triplet"].dims) - {"template", "part", *MODE_DIMS}
+    if extra_dims:
+        raise InputError(
+            f"templates cannot be joined along '{min(map(str, extra_dims))}' once they are "
+            "projected; join their bispectra, and pass those to project"
+        )
     rows = templates["template"].values.tolist()
     columns = templates["template2"].values.tolist() if "template2" in templates.dims else []
     missing = set(rows) - set(columns)
@@ -176,20 +222,28 @@ def aligned_templates(templates: xr.Dataset) -> xr.Dataset:
     )
 
 
+def aligned_beta(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
+    """Return β with (parity, triplet, mode) last and ordered as in the templates, or refuse it."""
+    alpha = templates["alpha_by_triplet"]
+    identity = alpha.attrs.get("basis", "")
+    mode_labels = {dim: alpha[dim].values.tolist() for dim in MODE_DIMS}
+    is_same_basis = all(is_of_basis(array, str(array.name), identity) for array in (alpha, beta))
+    if is_same_basis:
+        refuse_selection(beta, mode_labels, remedy=_TRIPLET_REMEDY)
+    if not is_same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
+        raise InputError("beta and the templates were not made with the same basis")
+    return in_order(beta, "beta", **mode_labels).transpose(..., *MODE_DIMS)
+
+
 def part_scores(beta: xr.DataArray, templates: xr.Dataset) -> xr.DataArray:
     """Return the scores S_I = Σ α_I β / 6 of Eq. (5.6), over (..., template, part).
 
-    `beta` is over (..., parity, triplet, mode), and `templates` is from `aligned_templates`.
+    `beta` is over (..., parity, triplet, mode), and `templates` is from `aligned_templates`. The
+    scores have no coordinates.
     """
-    alpha = templates["alpha_by_triplet"]
-    identity = alpha.attrs.get("basis", "")
-    is_same_basis = all(is_of_basis(array, str(array.name), identity) for array in (alpha, beta))
-    if not is_same_basis or any(beta.sizes.get(dim) != alpha.sizes[dim] for dim in MODE_DIMS):
-        raise InputError("beta and the templates were not made with the same basis")
-    mode_labels = {dim: alpha[dim].values.tolist() for dim in MODE_DIMS}
-    beta = in_order(beta, "beta", **mode_labels)
-    weights = score_weights(templates).reset_coords(drop=True)
-    return xr.dot(beta.reset_coords(drop=True), weights, dim=MODE_DIMS)
+    beta = refuse_blanks(aligned_beta(beta, templates), remedy=_TRIPLET_REMEDY)
+    weights = score_weights(templates)
+    return xr.dot(xr.DataArray(beta.variable), xr.DataArray(weights.variable), dim=MODE_DIMS)
 
 
 def score_weights(templates: xr.Dataset) -> xr.DataArray:
@@ -242,6 +296,21 @@ def look_elsewhere(
     }
 
 
+def _is_of_data(beta: xr.DataArray) -> bool:
+    """Return whether β is of data, not simulations. Warn the caller of `estimate` if in doubt."""
+    if "table" in beta.attrs:
+        require_choice("the attribute table of beta", beta.attrs["table"], _TABLES)
+        return bool(beta.attrs["table"] == "data")
+    if "map" not in beta.coords and "sim" not in (*beta.coords, *beta.dims):
+        remark = warning(
+            "lensing-bias-not-subtracted",
+            "nothing says whether beta is of data or of simulations, so the lensing bias is not "
+            'subtracted; pass beta.assign_attrs(table="data"), or table="simulations"',
+        )
+        active_cache().warn([remark], stacklevel=3)
+    return "map" in beta.coords
+
+
 def _warn_if_uncalibrated(beta: xr.DataArray, templates: xr.Dataset) -> None:
     """Warn the caller of `estimate` if the sky is masked but the response is not simulated."""
     skies = (beta.attrs.get("sky"), templates["alpha_by_triplet"].attrs.get("sky"))
@@ -256,8 +325,7 @@ def _warn_if_uncalibrated(beta: xr.DataArray, templates: xr.Dataset) -> None:
 
 def _ordering_count(triplet_label: str) -> int:
     """Count the distinct orderings of the fields in a label such as "TTE" or "T-T-mu"."""
-    fields = triplet_label.split("-") if "-" in triplet_label else list(triplet_label)
-    return _ORDERINGS_BY_DISTINCT_FIELDS[len(set(fields))]
+    return _ORDERINGS_BY_DISTINCT_FIELDS[len(set(fields_of_triplet(triplet_label)))]
 
 
 def _warn_if_not_marginalised(templates: xr.Dataset) -> None:

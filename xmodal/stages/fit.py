@@ -13,7 +13,18 @@ from xmodal.io.catalog import suggestion
 from xmodal.io.store.variables import described
 from xmodal.modal.errors import ErrorModel, ErrorRule
 from xmodal.modal.fit import Amplitude, Estimator, LinearModel
-from xmodal.stages.estimate import aligned_templates, linear_model, part_scores
+from xmodal.stages.coordinates import sky_dims
+from xmodal.stages.estimate import (
+    aligned_beta,
+    aligned_templates,
+    amplitude_coords,
+    linear_model,
+    part_scores,
+)
+
+_RESERVED_NAMES = frozenset(
+    {"fnl", "error", "covariance", "sigma", "template2", "triplet2", "part", "part2"}
+)
 
 
 def fit(
@@ -44,7 +55,8 @@ def fit(
     Returns
     -------
     fit
-        With `by_triplet`, each `template` dimension is followed by a `triplet` dimension.
+        With `by_triplet`, each `template` dimension is followed by a `triplet` dimension. The
+        coordinates of the groups `data` and `templates` are kept.
 
         - `fnl` (map, template): the amplitudes. A forecast has none.
         - `error` (template): the error to quote, with all the other free amplitudes marginalised.
@@ -87,17 +99,23 @@ def fit(
         simulated = estimator.amplitudes(_scores(tree["simulations"].dataset["beta"], templates))
     covariance = error_model.covariance(estimator.covariance(model.covariance), simulated)
 
+    beta = xr.DataArray()  # a forecast has no skies to take coordinates from
+    if "data" in tree.children:
+        beta = aligned_beta(tree["data"].dataset["beta"], templates)
+    kept_coords = amplitude_coords(
+        beta, templates.sel(template=free), by_triplet=by_triplet, reserved=_RESERVED_NAMES
+    )
+
     result = xr.Dataset(coords=coords, attrs=error_model.to_attrs())
     if "data" in tree.children:
         data = tree["data"].to_dataset()
         subtracts_lensing = tree["results"].attrs.get("lensing_bias") == "subtract"
         fnl = _map_amplitudes(estimator, model, data, templates, fixed_by_row, subtracts_lensing)
-        result["fnl"] = (("map", *dims), fnl.reshape(-1, *shape))
-        result = result.assign_coords(map=data["map"].values)
+        result["fnl"] = ((*sky_dims(data["beta"]), *dims), fnl.reshape(*fnl.shape[:-1], *shape))
     result["error"] = (dims, np.sqrt(covariance.diagonal()).reshape(shape))
     result["covariance"] = (list(coords), covariance.reshape(*shape, *shape))
     result["sigma"] = (dims, estimator.sigma(model.covariance).reshape(shape))
-    result = described(result)
+    result = described(result.assign_coords(kept_coords))
     result["error"].attrs["long_name"] = "error to quote for fNL, in the joint fit"
     result["sigma"].attrs["long_name"] = "error of fNL for a Gaussian sky, in the joint fit"
     if "fnl" in result:
@@ -137,7 +155,7 @@ def _map_amplitudes(
     fixed: Mapping[int, float],
     subtracts_lensing: bool,
 ) -> Floats:
-    """Return the amplitudes (map, free), with the `fixed` templates and any lensing taken out."""
+    """Return the amplitudes (..., free), with the `fixed` templates and any lensing taken out."""
     known = np.zeros(len(model.response))
     known[list(fixed)] = list(fixed.values())
     is_fixed = np.isin(np.arange(known.size), list(fixed))

@@ -6,13 +6,17 @@ import xarray as xr
 from xmodal.core.modes import all_triplets
 from xmodal.engine.cache import active_cache
 from xmodal.engine.tasks import task
-from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
+from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, described
 from xmodal.modal.chi2_law import chi2_probability, full_sky_power_factor
 from xmodal.modal.reconstruction import whiten_padded
 from xmodal.remarks import warning
 from xmodal.stages.basis import lazy_basis
+from xmodal.stages.coordinates import passed_on
 from xmodal.stages.labels import ModeLabels
 from xmodal.stages.mode_response import find_calibration, linear_term_simulations, mode_variance
+from xmodal.stages.whole_beta import whole_beta
+
+_VARIABLES = ("beta_whitened", "chi2", "chi2_dof", "chi2_probability")
 
 
 def gaussianity(
@@ -34,7 +38,7 @@ def gaussianity(
     Returns
     -------
     test
-        All variables are lazy and dimensionless.
+        All variables are lazy and dimensionless, and have the coordinates of `beta`.
 
         - `beta_whitened` (..., parity, triplet, mode): β made uncorrelated and of unit variance,
           or 1 + 3/N with a linear term from N simulations. It is NaN where there is no independent
@@ -58,9 +62,12 @@ def gaussianity(
     """
     basis = as_dataset(basis)
     layout = ModeLabels.of(basis)
-    beta = layout.check(beta_of(beta), "beta")
+    beta = whole_beta(beta, layout, remedy="select the triplet from beta_whitened")
+    coords = passed_on(beta, "beta", beta.dims, reserved=_VARIABLES)
+    has_values = beta.notnull().any(MODE_DIMS)  # `unstack` fills the gaps of a grid with NaN
     tau = layout.unpad_matrix(basis["tau_observed"])
-    values = da.from_delayed(task(whiten_padded)(layout, tau, beta.data), beta.shape, float)
+    whitening = task(whiten_padded)(layout, tau, beta.fillna(0).data)
+    values = da.from_delayed(whitening, beta.shape, float)
 
     calibration = find_calibration(basis, templates, layout)
     if calibration is not None:
@@ -83,10 +90,13 @@ def gaussianity(
         probability = xr.full_like(chi2, float("nan"))
     else:
         probability = _lazy_probability(chi2, dof, basis, calibration, simulation_count)
-    test = xr.Dataset(
-        {"beta_whitened": whitened, "chi2": chi2, "chi2_dof": dof, "chi2_probability": probability}
-    )
-    return described(test)
+    test = {
+        "beta_whitened": whitened.where(has_values),
+        "chi2": chi2.where(has_values),
+        "chi2_dof": dof,
+        "chi2_probability": probability.where(has_values),
+    }
+    return described(xr.Dataset({name: array.variable for name, array in test.items()}, coords))
 
 
 def _lazy_probability(

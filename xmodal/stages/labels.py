@@ -1,7 +1,7 @@
 """Labels on arrays over modes, and what an untouched lazy array remembers of its making."""
 
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -147,6 +147,15 @@ class ModeLabels(Layout):
         return {"sizes": list(self.sizes), "measured": measured, "basis": self.identity}
 
     @property
+    def mode_labels(self) -> dict[str, Sequence[Any]]:
+        """The labels along each of the dimensions (parity, triplet, mode)."""
+        return {
+            "parity": list(self.modes),
+            "triplet": triplet_labels(self.fields),
+            "mode": range(self.shape[2]),
+        }
+
+    @property
     def coords(self) -> dict[str, Any]:
         """The coordinates of (parity, triplet, mode), with the three functions of each mode."""
         functions = np.full((3, *self.shape[1:]), _NO_FUNCTION, np.int16)
@@ -227,14 +236,7 @@ class ModeLabels(Layout):
             )
         if not is_of_basis(array, name, self.identity):
             raise InputError(f"{name} was made with another basis")
-        ordered = in_order(
-            array,
-            name,
-            parity=list(self.modes),
-            triplet=triplet_labels(self.fields),
-            mode=range(self.shape[2]),
-        )
-        return ordered.transpose(..., *MODE_DIMS)
+        return in_order(array, name, **self.mode_labels).transpose(..., *MODE_DIMS)
 
     def _pad_rows(self, flat: Mapping[Parity, Floats], parity: Parity, span: slice) -> Floats:
         """Pad the rows `span` of a flat matrix, one triplet's, to (mode, triplet2, mode2)."""

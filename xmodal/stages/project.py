@@ -21,9 +21,10 @@ from xmodal.modal.projection import Projection
 from xmodal.modal.template_variables import TemplateVariables, template_arrays
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
-from xmodal.stages.bispectra import Bispectra, templates_of
+from xmodal.stages.bispectra import templates_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
+from xmodal.stages.parameters import Bispectra, parameter_coords
 from xmodal.stages.spectra import lazy_spectra
 
 _CORRELATION_ROUNDING = 1e-6
@@ -42,7 +43,10 @@ def project(
     ----------
     bispectra
         By label: from `load_templates`, or any arrays over (triplet, ell1, ell2, ell3) with the
-        attribute `form`. They need not fit in memory.
+        attribute `form`. They need not fit in memory. Any further dimension of an array runs over a
+        parameter, and gives a template for each value, with a label such as "wave (mu = 2.0)".
+        Parameters and scalar coordinates become coordinates along `template`, which `calibrate`
+        and `estimate` keep.
     basis
         The result of `make_basis`, or a store's group `basis`.
     projection
@@ -61,6 +65,7 @@ def project(
     basis_task = lazy_basis(basis)
     templates = templates_of(bispectra, *fields_and_ranges(basis))
     labels = list(templates)
+    parameters = parameter_coords(bispectra)
     keys = [expansion_keys(template.key)[projection] for template in templates.values()]
 
     lmax = basis.sizes["ell"] - 1
@@ -85,9 +90,10 @@ def project(
     variables = {name: variable(name, array) for name, array in arrays.items()}
     label_array = np.array(labels, str)
     parts = triplet_labels(layout.fields)
-    return layout.dataset(
+    projected = layout.dataset(
         variables, template=label_array, template2=label_array, part=parts, part2=parts
     )
+    return projected.assign_coords(parameters)
 
 
 def require_correlation(templates: xr.Dataset, analysis: Analysis) -> None:

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from xmodal.analysis.inputs import Analysis, AnalysisLike, read_analysis
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
-from xmodal.io.store.variables import Labelled, as_dataset, declared_dims, variable
+from xmodal.io.store.variables import Labelled, as_dataset, declared_dims, in_order, variable
 from xmodal.stages.estimate import aligned_templates, score_weights
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.survey import Survey, survey_of
@@ -54,6 +54,10 @@ class ProjectedAnalysis:
         labels = ModeLabels.of(basis)
         templates = templates.sel(template2=templates["template"].values)
         labels.check(templates["alpha"], "the templates' alpha")
+        triplets = labels.mode_labels["triplet"]
+        templates = in_order(
+            templates, "templates", **labels.mode_labels, part=triplets, part2=triplets
+        )
         if fields_and_ranges(basis) != (analysis.keys.names, analysis.keys.ranges):
             raise InputError("the basis was made for other [fields] than those of this analysis")
         if ("typical_noise" in basis) != survey_of(analysis).has_wiener_filter:

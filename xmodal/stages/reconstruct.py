@@ -6,12 +6,16 @@ import xarray as xr
 
 from xmodal.core.types import Form
 from xmodal.engine.tasks import task
-from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of
+from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset
 from xmodal.modal.reconstruction import Deviation, resum
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import LazyTemplate, bispectrum_array
+from xmodal.stages.coordinates import passed_on, sky_dims
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.mode_response import find_calibration, lazy_amplitudes, lazy_errors
+from xmodal.stages.whole_beta import whole_beta
+
+_RESERVED_NAMES = ("bispectrum", "ell1", "ell2", "ell3")
 
 
 def reconstruct(
@@ -43,7 +47,8 @@ def reconstruct(
     -------
     bispectrum
         In µK³ over (..., triplet, ell1, ell2, ell3). It is lazy: a slice computes only the chunks
-        that it touches. Parities and triplets that the basis does not measure are zero.
+        that it touches. Parities and triplets that the basis does not measure are zero. The
+        coordinates of the skies and of the triplets are kept.
 
     Warns
     -----
@@ -59,11 +64,12 @@ def reconstruct(
     basis = as_dataset(basis)
     layout = ModeLabels.of(basis)
     fields, ranges = fields_and_ranges(basis)
-    beta = layout.check(beta_of(beta), "beta")
+    beta = whole_beta(beta, layout, remedy="select the triplet from the result, which is lazy")
+    leading_dims = sky_dims(beta)
+    coords = passed_on(beta, "beta", [*leading_dims, "triplet"], reserved=_RESERVED_NAMES)
     calibration = find_calibration(basis, templates, layout)
     amplitudes = lazy_amplitudes(beta, basis, calibration, layout)
 
-    leading_dims = beta.dims[: -len(MODE_DIMS)]
     leading_shape = beta.shape[: -len(MODE_DIMS)]
     plain_basis = lazy_basis(basis)
     bispectra = []
@@ -74,16 +80,15 @@ def reconstruct(
 
     first = bispectra[0]
     if not leading_dims:
-        return first
+        return first.assign_coords(coords)
     stacked = da.stack([bispectrum.data for bispectrum in bispectra])
-    leading_coords = {dim: beta[dim] for dim in leading_dims if dim in beta.coords}
     return xr.DataArray(
         stacked.reshape(*leading_shape, *first.shape),
-        coords={**first.coords, **leading_coords},
+        coords=first.coords,
         dims=(*leading_dims, *first.dims),
         name="bispectrum",
         attrs=first.attrs,
-    )
+    ).assign_coords(coords)
 
 
 def reconstruction_error(

@@ -11,10 +11,11 @@ from xmodal.core.modes import all_triplets
 from xmodal.core.types import Parity, Triplet
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
-from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, beta_of, described
+from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, described
 from xmodal.modal.chi2_law import linear_term_variance
 from xmodal.modal.windows import Windows, window_centres
 from xmodal.stages.basis import lazy_basis
+from xmodal.stages.coordinates import passed_on, sky_dims
 from xmodal.stages.estimate import tail_probability
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.mode_response import (
@@ -23,6 +24,7 @@ from xmodal.stages.mode_response import (
     lazy_errors,
     linear_term_simulations,
 )
+from xmodal.stages.whole_beta import whole_beta
 
 _ELL_DIMS = ("ell1", "ell2", "ell3")
 _DEFAULT_WINDOWS = 20  # the default width of a window is lmax over this
@@ -31,6 +33,8 @@ _PEAK_NAMES = {
     "peak_significance": "largest |significance| of any window, parity and triplet",
     "peak_probability": "probability of as high a peak in any window, from the simulations",
 }
+_RESERVED_NAMES = ("significance", *_ELL_DIMS, *_PEAK_NAMES)
+_TRIPLET_REMEDY = "select the triplet from the result, which is lazy"
 
 
 def significance(
@@ -63,7 +67,8 @@ def significance(
     significance
         Lazy, in standard deviations, over (..., parity, triplet, ell1, ell2, ell3). Each ℓ takes up
         to 48 values, about one `width` apart. It is NaN off the triangles, and where nothing is
-        measured. With `simulations` it has two more coordinates, over (...):
+        measured. It keeps the coordinates of `beta`, but for those along `mode`. With `simulations`
+        it has two more, over (...):
 
         - `peak_significance`: the largest |significance| of any window, parity and triplet.
         - `peak_probability`: (1 + k) / (1 + N), where k simulations have as high a peak anywhere.
@@ -86,7 +91,9 @@ def significance(
     basis = as_dataset(basis)
     layout = ModeLabels.of(basis)
     fields, ranges = fields_and_ranges(basis)
-    beta = layout.check(beta_of(beta), "beta")
+    beta = whole_beta(beta, layout, remedy=_TRIPLET_REMEDY)
+    outer_dims = beta.dims[:-1]  # all but `mode`
+    coords = passed_on(beta, "beta", outer_dims, reserved=_RESERVED_NAMES)
     lmin = min(low for low, _ in ranges)
     lmax = basis.sizes["ell"] - 1
     width = _window_width(width, lmax)
@@ -116,11 +123,9 @@ def significance(
         by_parity.append(da.stack(by_triplet, axis=len(leading_shape)))
     data = da.stack(by_parity, axis=len(leading_shape))
 
-    outer_dims = beta.dims[:-1]  # all but `mode`
-    coords = {dim: beta[dim].variable for dim in outer_dims if dim in beta.coords}
     variable = xr.Variable((*outer_dims, *_ELL_DIMS), data, {"width": float(width)})
-    dataset = xr.Dataset({"significance": variable}, coords | dict.fromkeys(_ELL_DIMS, centres))
-    smoothed = described(dataset)["significance"]
+    dataset = xr.Dataset({"significance": variable}, dict.fromkeys(_ELL_DIMS, centres))
+    smoothed = described(dataset.assign_coords(coords))["significance"]
     if simulations is None:
         return smoothed
 
@@ -131,7 +136,7 @@ def significance(
     peaks = xr.DataArray(_lazy_peaks(windows, amplitudes, leading_shape))
     probability = tail_probability(peaks, xr.DataArray(simulated_peaks, dims="sim"))
     by_name = {"peak_significance": peaks, "peak_probability": probability.where(peaks > 0)}
-    leading_dims = beta.dims[: -len(MODE_DIMS)]
+    leading_dims = sky_dims(beta)
     return smoothed.assign_coords(
         {
             name: (leading_dims, by_name[name].data, {"long_name": long_name, "units": "1"})
@@ -154,7 +159,7 @@ def _window_width(width: float | None, lmax: int) -> float:
 
 def _check_simulations(simulations: xr.DataArray | Labelled, layout: ModeLabels) -> xr.DataArray:
     """Return the β of the user's `simulations`, over (any one dimension, parity, triplet, mode)."""
-    beta = layout.check(beta_of(simulations), "simulations")
+    beta = whole_beta(simulations, layout, remedy=_TRIPLET_REMEDY, name="simulations")
     if beta.ndim != len(MODE_DIMS) + 1 or not beta.size:
         raise InputError(
             "simulations must have one dimension besides (parity, triplet, mode), which runs over "

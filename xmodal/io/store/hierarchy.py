@@ -18,6 +18,7 @@ import os
 import posixpath
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -27,7 +28,7 @@ import xarray as xr
 from xmodal.errors import InputError, StorageError
 from xmodal.io.store.encoding import ZARR_FORMAT, Files
 from xmodal.io.store.groups import Group, delete_arrays, is_array_file, write_group
-from xmodal.io.store.snapshot import NO_SUM, Snapshot, damage_error
+from xmodal.io.store.snapshot import NO_SUM, Chunks, Snapshot, damage_error
 from xmodal.storage.folder import Folder, md5_sum
 from xmodal.storage.npz import read_npz, write_npz
 from xmodal.storage.urls import is_http, resolve
@@ -189,12 +190,13 @@ class Store:
             remaining[name] = {"key": contents[name]["key"], "arrays": sorted(large)}
         self.update_attrs(contents=remaining)
 
-    def open(self, *, load_below: int = 0) -> xr.DataTree:
+    def open(self, *, load_below: int = 0, chunks: Chunks = None) -> xr.DataTree:
         """Open the last finished results, or raise an `InputError` that names any damage.
 
         The group `results` is loaded, as are variables of under `load_below` bytes; the others are
-        decoded on demand.
+        decoded on demand. With `chunks`, all but the coordinates are dask arrays instead.
         """
+        _require_valid_chunks(chunks)
         try:
             snapshot = self._read_snapshot()
         except ValueError:
@@ -212,17 +214,25 @@ class Store:
         root_attrs.pop("pending", None)
         root_attrs |= snapshot.attrs
         snapshot = replace(snapshot, files=self.written | snapshot.files)
-        tree = snapshot.open(self.folder, root_attrs, max(load_below, _CHECKED_AT_OPENING_BYTES))
+        small_bytes = max(load_below, _CHECKED_AT_OPENING_BYTES)
+        tree = snapshot.open(self.folder, root_attrs, small_bytes, chunks)
         for node in tree.subtree:
             for name, variable in node.variables.items():
-                if node.path == "/results" or variable.nbytes < load_below:
+                if chunks is None:
+                    is_loaded = node.path == "/results" or variable.nbytes < load_below
+                else:
+                    is_loaded = name in node.coords
+                if is_loaded:
                     self._load(variable, posixpath.join(node.path, str(name)).lstrip("/"))
         return tree
 
     def _load(self, variable: xr.Variable, path: str) -> None:
         """Load the variable at `path`. Only decoding shows some damage in a store of 0.1.0."""
         try:
-            variable.load()
+            if variable.chunks is None:
+                variable.load()
+            else:  # a coordinate, for which no cluster is needed
+                variable.load(scheduler="synchronous")
         except RuntimeError:
             raise damage_error(self.folder, f"{path} cannot be decoded") from None
 
@@ -293,6 +303,18 @@ class Store:
 
     def _write_json(self, name: str, value: Any) -> None:
         self.folder.write(name, json.dumps(value, indent=1, allow_nan=False).encode())
+
+
+def _require_valid_chunks(chunks: object) -> None:
+    """Refuse `chunks` that xarray would refuse, whose error would pass for one of the storage."""
+    sizes = chunks.values() if isinstance(chunks, Mapping) else [chunks]
+    for size in sizes:
+        is_number = isinstance(size, Integral) and (int(size) > 0 or size == -1)
+        is_explicit = isinstance(chunks, Mapping) and isinstance(size, tuple | str)
+        if not (is_number or is_explicit or size is None or size == "auto"):
+            raise InputError(
+                f'chunks must be {{}}, "auto", a size, or sizes by dimension, not {chunks!r}'
+            )
 
 
 def _is_from_xmodal(attrs: Mapping[str, Any]) -> bool:

@@ -8,9 +8,10 @@ import itertools
 import json
 import math
 import posixpath
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -22,6 +23,9 @@ from xmodal.storage.zarr_reader import FolderReader
 
 NO_SUM = ""
 """Stands in for the checksum of a chunk that a worker wrote, which has only the one within it."""
+
+Chunks = int | Literal["auto"] | Mapping[Any, Any] | None
+"""The sizes of dask's chunks, as `xarray.open_zarr` takes them; None for no dask arrays."""
 
 _MOST_FAULTS_NAMED = 5
 _BLOSC_LENGTH = slice(12, 16)  # where a chunk that Blosc compressed states its own length
@@ -77,11 +81,17 @@ class Snapshot:
         }
         return json.dumps(table).encode()
 
-    def open(self, folder: Folder, root_attrs: Mapping[str, Any], small_bytes: int) -> xr.DataTree:
+    def open(
+        self,
+        folder: Folder,
+        root_attrs: Mapping[str, Any],
+        small_bytes: int,
+        dask_chunks: Chunks = None,
+    ) -> xr.DataTree:
         """Open these results in their store's `folder`, or raise an `InputError` that names damage.
 
         Arrays of under `small_bytes` are read and checked now. The chunks of the others are
-        checked whenever they are read.
+        checked whenever they are read, also by the tasks of dask.
         """
         paths = list(self._chunks_of_small_arrays(small_bytes))
 
@@ -99,10 +109,13 @@ class Snapshot:
         }
         # The reader lives as long as the tree, so it gets only the files that the tree needs.
         reader = _CheckingReader(folder, Snapshot(self.metadata, self.checksums), root | chunks)
-        with folder.reporting():
+        with folder.reporting(), warnings.catch_warnings():
+            # Most arrays are stored as one chunk, so that any size at all would divide it.
+            warnings.filterwarnings("ignore", "The specified chunks separate the stored chunks")
             return xr.open_datatree(
                 reader,  # type: ignore[arg-type]
                 engine="zarr",
+                chunks=dask_chunks,
                 consolidated=True,
                 zarr_format=ZARR_FORMAT,
             )

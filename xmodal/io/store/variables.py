@@ -8,6 +8,7 @@ Rewording one makes the next run rewrite the store's groups, but invalidates no 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from xmodal.errors import InputError
@@ -17,6 +18,8 @@ Labelled = xr.Dataset | xr.DataTree
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 MODE_DIMS = ("parity", "triplet", "mode")
+TRIPLET_FIELDS = ("field1", "field2", "field3")
+"""The coordinates along `triplet` that give the field on each leg."""
 _MODE_PAIRS = (*MODE_DIMS, "triplet2", "mode2")
 _PART_PAIRS = ("template", "part", "template2", "part2")
 _PRODUCT_PAIRS = ("product", "product2")
@@ -306,6 +309,14 @@ _COORDINATE_LONG_NAMES = {
     "m": "azimuthal order",
 }
 
+TEMPLATE_NAMES = frozenset(
+    {name for name, declaration in _VARIABLES.items() if "template" in declaration.dims}
+    | {"beta_lensing", "leg_response", "mode_variance", "chi2_spread"}
+    | {"padding", "function1", "function2", "function3", "basis_id", "has_basis_id"}
+    | {*_PART_PAIRS, *MODE_DIMS, "field", "ell"}
+)
+"""The names that projected templates and their estimates have, or may gain by calibration."""
+
 _SCAN_VARIABLE_PREFIXES = (
     "fnl",
     "error",
@@ -331,22 +342,54 @@ def declared_dims(name: str) -> tuple[str, ...]:
 
 
 def described(dataset: xr.Dataset) -> xr.Dataset:
-    """Return `dataset` with the declared `long_name` and `units` on its variables.
+    """Return `dataset` with the declared `long_name` and `units`, and the fields of its triplets.
 
     A data variable that is not declared here is a mistake in the code, and a `LookupError`. A
     coordinate that is not declared is the user's own, and is left as it is.
     """
-    dataset = dataset.copy()
+    dataset = with_triplet_fields(dataset).copy()
     for key, array in dataset.variables.items():
         name = str(key)
         axis = name.rstrip("123")  # `ell1` and `field2` mean what `ell` and `field` do
-        if name in _VARIABLES:
+        # The user's coordinates, such as `noise`, may have the names of unrelated variables.
+        is_declared_axis = name in _VARIABLES and declared_dims(name) == (name,)
+        if is_declared_axis or (name in _VARIABLES and key in dataset.data_vars):
             array.attrs.update(_VARIABLES[name].attrs)
         elif key in dataset.data_vars:
             raise LookupError(f"declare the variable '{name}' in xmodal/io/store/variables.py")
         elif axis in _COORDINATE_LONG_NAMES:
             array.attrs = {"long_name": _COORDINATE_LONG_NAMES[axis], "units": "1", **array.attrs}
     return dataset
+
+
+def with_triplet_fields(dataset: xr.Dataset) -> xr.Dataset:
+    """Return `dataset` with the coordinates `field1`, `field2` and `field3` along any `triplet`.
+
+    It gets none of them if one of the names is taken. That is so for spectra and for a basis, in
+    which `field2` is a dimension of `signal`.
+    """
+    has_triplets = "triplet" in dataset.dims and "triplet" in dataset.coords
+    is_taken = any(name in dataset.dims or name in dataset.variables for name in TRIPLET_FIELDS)
+    if not has_triplets or is_taken:
+        return dataset
+    legs = [fields_of_triplet(label) for label in dataset["triplet"].values.tolist()]
+    coords = {}
+    for leg, name in enumerate(TRIPLET_FIELDS):
+        attrs = {"long_name": f"field on leg {leg + 1} of the triplet", "units": "1"}
+        coords[name] = ("triplet", np.array([fields[leg] for fields in legs], str), attrs)
+    return dataset.assign_coords(coords)
+
+
+def fields_of_triplet(label: str) -> list[str]:
+    """Return the names of the three fields in a label such as "TTE" or "T-T-mu"."""
+    return label.split("-") if "-" in label else list(label)
+
+
+def is_declared_label(coordinate: xr.DataArray) -> bool:
+    """Return whether a coordinate is one of xmodal's, rather than a user's of the same name."""
+    axis = str(coordinate.name).rstrip("123")
+    long_name = _COORDINATE_LONG_NAMES.get(axis)
+    return long_name is not None and coordinate.attrs.get("long_name") == long_name
 
 
 def is_in_scans(name: str) -> bool:
@@ -368,7 +411,9 @@ def in_order(data: _Data, name: str, **labels: Iterable[Any]) -> _Data:
             raise InputError(f"{name} must keep the dimension {dim}")
         present = data[dim].values.tolist() if dim in data.coords else wanted
         if data.sizes[dim] != len(wanted) or set(present) != set(wanted):
-            raise InputError(f"{name} must hold each {dim} once ({_listed(wanted)}), in any order")
+            raise InputError(
+                f"{name} must hold each {dim} once ({listed_labels(wanted)}), in any order"
+            )
         if present != wanted:
             data = data.sel({dim: wanted})
     return data
@@ -398,7 +443,7 @@ def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
     return as_dataset(beta)["beta"]
 
 
-def _listed(labels: Sequence[Any]) -> str:
+def listed_labels(labels: Sequence[Any]) -> str:
     """List `labels` for a message; if they are many, only the first few."""
     if len(labels) > _MOST_LABELS_LISTED:
         labels = [*labels[:_FIRST_LABELS_LISTED], "..."]
