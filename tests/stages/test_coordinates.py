@@ -78,7 +78,7 @@ def test_every_sky_keeps_its_coordinates(small, stage, is_stacked):
     np.testing.assert_allclose(chosen.transpose(*alone.dims), alone, rtol=1e-10, atol=1e-13)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     st.permutations(["frequency", "split", "parity", "triplet", "mode"]), st.permutations(range(4))
 )

@@ -20,7 +20,11 @@ from xmodal.core.modes import all_triplets, parse_triplet, sectors_of, sort_trip
 from xmodal.core.types import PARITIES, Floats, Form, Parity, Ranges, Support, Triplet
 from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
-from xmodal.io.store.bispectrum_table import fingerprint_bispectrum, open_bispectrum
+from xmodal.io.store.bispectrum_table import (
+    LabelledBispectra,
+    fingerprint_bispectrum,
+    open_bispectrum,
+)
 from xmodal.remarks import Remark, note
 from xmodal.storage.files import expand
 from xmodal.storage.urls import is_http
@@ -243,17 +247,20 @@ def _define_built_in(keys: Keys, name: str, parameters: Mapping[str, float]) -> 
     )
 
 
-def _define_from_file(keys: Keys, label: str, file: str) -> _Definition:
+def _define_from_file(keys: Keys, label: str, file: str | LabelledBispectra) -> _Definition:
     """Define a template by a tabulated bispectrum, after checking the labels of its table."""
-    url = file if is_http(file) else expand(file)[0]
-    identity = fingerprint_bispectrum(url, key=f"templates.{label}")
-    open_table = _TableOpener(url, label, keys.names, keys.ranges)
+    source = expand(file)[0] if isinstance(file, str) and not is_http(file) else file
+    open_table = _TableOpener(source, label, keys.names, keys.ranges)
     template = open_table()
-    notes: tuple[Remark, ...] = ()
+    identity = fingerprint_bispectrum(source, key=f"templates.{label}", label=label)
+    notes = []
+    if template.table.name not in (label, "bispectrum"):
+        text = f"its only table, {template.table.name}, is read."
+        notes.append(note("only-table-read", text, f"templates.{label}"))
     if unused := ", ".join(template.unused_triplets):
         text = f"{unused} left out, for having fields that are not in use."
-        notes = (note("unused-triplets", text, f"templates.{label}"),)
-    return _Definition(open_table, identity, template.support, notes)
+        notes.append(note("unused-triplets", text, f"templates.{label}"))
+    return _Definition(open_table, identity, template.support, tuple(notes))
 
 
 def _define_from_function_of_k(keys: Keys, label: str, function: Callable[..., Any]) -> _Definition:
@@ -301,13 +308,13 @@ def _define_from_function_of_ell(
 class _TableOpener:
     """The builder of a tabulated template: each worker that calls it opens the file for itself."""
 
-    url: str
+    source: str | LabelledBispectra
     label: str
     fields: tuple[str, ...]
     ranges: Ranges
 
     def __call__(self) -> TabulatedTemplate:
-        table = open_bispectrum(self.url, key=f"templates.{self.label}")
+        table = open_bispectrum(self.source, key=f"templates.{self.label}", label=self.label)
         return TabulatedTemplate.from_array(table, self.label, self.fields, self.ranges)
 
 

@@ -1,20 +1,30 @@
-"""Inputs that are plain arrays, in memory or in .npy files."""
+"""Inputs that are arrays, in memory or in .npy files."""
 
 import gzip
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import IO, Any, cast
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from xmodal.errors import InputError
+from xmodal.io.store.bispectrum_table import LabelledBispectra
+from xmodal.io.tables.labelled import (
+    MULTIPOLE_NAMES,
+    LabelledCurves,
+    multipole_axis,
+    needs_its_labels,
+)
 from xmodal.storage.files import GZIP_MAGIC, Origin, open_binary
 from xmodal.storage.npz import read_npy, read_npy_header
 
 NPY_MAGIC = b"\x93NUMPY"
 
-_MULTIPOLE_COORDINATES = ("ell", "l", "L", "multipole")
+ReadByLabel = LabelledCurves | LabelledBispectra
+"""The xarray objects that `unlabelled` wraps, since they mean more than their plain values."""
 
 
 @dataclass(frozen=True)
@@ -64,17 +74,31 @@ def unlabelled(value: Any) -> Any:
     """Convert a pandas, xarray or astropy object to a numpy array; return anything else unchanged.
 
     A table becomes a structured array with the same column names. Multipoles in an index or a
-    coordinate become one of its columns.
+    coordinate become one of its columns. Bispectra, and curves whose labels or attributes such a
+    table could not hold, are wrapped as one of `ReadByLabel` instead.
     """
+    if isinstance(value, xr.DataTree):
+        value = value.to_dataset()
+    if isinstance(value, xr.DataArray | xr.Dataset):
+        if "ell1" in value.dims:
+            return LabelledBispectra.of(value)
+        if needs_its_labels(value):
+            return LabelledCurves.of(value)
+    elif isinstance(value, Mapping) and any(map(_is_labelled_curve, value.values())):
+        return LabelledCurves.of(_joined_curves(value))
+    if isinstance(value, Mapping):
+        return value
+
     indexes = getattr(value, "indexes", ())  # xarray
-    multipole_axes = [name for name in _MULTIPOLE_COORDINATES if name in indexes]
+    multipole_axes = [name for name in MULTIPOLE_NAMES if name in indexes]
     if multipole_axes and hasattr(value, "ndim") and value.ndim <= 2:
         value = value.transpose(*multipole_axes, ...).to_pandas()
 
-    # An index that does not start at 0 cannot be a mere count of rows.
+    # Any other index than 0, 1, 2 and so on cannot be a mere count of rows.
     is_series = hasattr(value, "to_frame")
-    if is_series and len(value) > 0 and value.index[0] != 0:
-        value = value.to_frame(str(value.name or "values")).rename_axis("ell")
+    if is_series and not np.array_equal(value.index, np.arange(len(value))):
+        has_name = value.name and value.name not in MULTIPOLE_NAMES
+        value = value.to_frame(str(value.name) if has_name else "values").rename_axis("ell")
 
     if hasattr(value, "to_records"):  # pandas.DataFrame
         return value.to_records()
@@ -83,6 +107,25 @@ def unlabelled(value: Any) -> Any:
     if hasattr(value, "to_numpy"):  # pandas.Series, xarray.DataArray
         return value.to_numpy()
     return value
+
+
+def _is_labelled_curve(column: Any) -> bool:
+    """Return whether one of some columns by name is a DataArray that needs its labels."""
+    return isinstance(column, xr.DataArray) and needs_its_labels(column.to_dataset(name="column"))
+
+
+def _joined_curves(columns: Mapping[Any, Any]) -> xr.Dataset:
+    """Join columns by name along ℓ. Plain arrays take the multipoles of the DataArrays."""
+    axis = multipole_axis(next(filter(_is_labelled_curve, columns.values())))
+    variables = {}
+    for key, column in columns.items():
+        name = "-".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        if not isinstance(column, xr.DataArray):
+            variables[name] = xr.DataArray(column, dims=[axis])
+        else:  # what is left of selecting fields differs from one column to the next
+            scalars = [label for label, values in column.coords.items() if not values.ndim]
+            variables[name] = column.drop_vars(scalars)
+    return xr.Dataset(variables)
 
 
 def peek_array(origin: Origin) -> NDArray[Any] | None:

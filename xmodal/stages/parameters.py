@@ -55,7 +55,7 @@ def parameter_coords(bispectra: Bispectra) -> dict[Hashable, xr.Variable]:
     coords = {}
     for name, by_label in by_name.items():
         given = xr.Variable.concat(list(by_label.values()), "template")
-        fill = {"fill_value": ""} if given.dtype.kind in "UO" else {}
+        fill: dict[str, Any] = {"fill_value": ""} if given.dtype.kind in "UO" else {}
         labelled = xr.DataArray(given, {"template": list(by_label)})
         coords[name] = labelled.reindex(template=list(points), **fill).variable
     return coords

@@ -1,64 +1,109 @@
-"""Opening a user's tabulated template: a zarr group with the variable `bispectrum`."""
+"""A user's tabulated template: a variable of a zarr group, of a Dataset, or a DataArray."""
 
-import contextlib
-from functools import partial
+from dataclasses import dataclass, field
+from typing import Any, Self
 
+import dask
 import xarray as xr
 
-from xmodal.errors import InputError, StorageError
+from xmodal.core.digest import digest
+from xmodal.errors import InputError
+from xmodal.io.zarr_groups import open_group
 from xmodal.storage.fingerprints import fingerprint, fingerprint_members
 from xmodal.storage.urls import is_http, redact
-from xmodal.storage.zarr_reader import member_names, zarr_source
+from xmodal.storage.zarr_reader import member_names
+from xmodal.theory.user.tabulated import DIMS
+
+_USUAL_NAME = "bispectrum"
+_HASHED_BLOCK = {"triplet": 1, **dict.fromkeys(DIMS[1:], 128)}
 
 
-def open_bispectrum(url: str, *, key: str) -> xr.DataArray:
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledBispectra:
+    """Tabulated templates that are given as an xarray object, in memory or lazy.
+
+    Attributes
+    ----------
+    digests
+        The digest of each variable that has been read for `fingerprint_bispectrum`, by its name.
+    """
+
+    dataset: xr.Dataset
+    digests: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, labelled: xr.DataArray | xr.Dataset) -> Self:
+        """Wrap a DataArray or a Dataset, reading none of its values."""
+        if isinstance(labelled, xr.DataArray):
+            return cls(labelled.to_dataset(name=_USUAL_NAME))
+        return cls(labelled)
+
+    def as_written(self) -> str:
+        """Return what a store records in place of the tables."""
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self.dataset.sizes.items())
+        return f"array over ({sizes})"
+
+
+def open_bispectrum(source: str | LabelledBispectra, *, key: str, label: str = "") -> xr.DataArray:
     """Open a tabulated template, reading only its labels. Messages begin with the analysis's `key`.
 
-    The attribute `form` of the result is that of the variable or of its group, or else None.
+    It is the variable `bispectrum`, or else that which is named like the template's `label`, or
+    else the only one. Its attribute `form` is that of the variable or of its group, or None.
     """
     try:
-        dataset = _decode(_open_undecoded(url))
-    except Exception as error:  # zarr, xarray and each file system have exceptions of their own
-        cause = f"{type(error).__name__}: {error}"
-        raise InputError(redact(f"{key}: {url} cannot be opened as zarr ({cause})")) from None
-    if "bispectrum" not in dataset:
-        present = ", ".join(map(str, dataset.data_vars)) or "none"
-        raise InputError(redact(f"{key}: {url} has no variable 'bispectrum'; it has {present}"))
-    bispectrum = dataset["bispectrum"]
+        dataset = open_group(source) if isinstance(source, str) else source.dataset
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    place = redact(source) if isinstance(source, str) else "the dataset"
+    bispectrum = dataset[_variable_name(dataset, label, f"{key}: {place}")]
     forms = {attrs["form"] for attrs in (dataset.attrs, bispectrum.attrs) if "form" in attrs}
     if len(forms) > 1:
-        raise InputError(redact(f"{key}: {url} and its variable give different attributes 'form'"))
+        raise InputError(f"{key}: {place} and its variable give different attributes 'form'")
+    if "units" in dataset.attrs and "units" not in bispectrum.attrs:
+        bispectrum = bispectrum.assign_attrs(units=dataset.attrs["units"])
     return bispectrum.assign_attrs(form=forms.pop() if forms else None)
 
 
-def fingerprint_bispectrum(url: str, *, key: str) -> str:
-    """Return a key that identifies the content of the tabulated template at `url`."""
-    if not is_http(url):
-        return fingerprint(url)
-    # A web server may not list the chunks, but their names follow from zarr's metadata.
-    arrays = ["bispectrum", *map(str, open_bispectrum(url, key=key).coords)]
-    return fingerprint_members(url, member_names(url, arrays))
+def fingerprint_bispectrum(source: str | LabelledBispectra, *, key: str, label: str = "") -> Any:
+    """Return a JSON-like value that identifies the content of the result of `open_bispectrum`.
 
-
-def _open_undecoded(url: str) -> xr.Dataset:
-    """Open a zarr group as it is stored, without applying the CF conventions.
-
-    Consolidated metadata may be out of date, so they are used only where a web server does not list
-    the group's members.
+    For an xarray object, all values are read once.
     """
-    open_group = partial(xr.open_zarr, zarr_source(url), chunks=None, decode_cf=False)
-    if not is_http(url):
-        return open_group(consolidated=False)
-    with contextlib.suppress(StorageError):
-        dataset = open_group(consolidated=False)
-        if "bispectrum" in dataset:
-            return dataset
-    return open_group(consolidated=True)
+    bispectrum = open_bispectrum(source, key=key, label=label)
+    name = str(bispectrum.name)
+    if not isinstance(source, str):
+        if name not in source.digests:
+            source.digests[name] = _digest_of_table(bispectrum)
+        return source.digests[name]
+    if is_http(source):
+        # A web server may not list the chunks, but their names follow from zarr's metadata.
+        arrays = [name, *map(str, bispectrum.coords)]
+        content = fingerprint_members(source, member_names(source, arrays))
+    else:
+        content = fingerprint(source)
+    return content if name == _USUAL_NAME else [content, name]
 
 
-def _decode(dataset: xr.Dataset) -> xr.Dataset:
-    """Apply the CF conventions, except that zero, zarr's default fill value, is not missing."""
-    for variable in dataset.variables.values():
-        if "_FillValue" in variable.attrs and not variable.attrs["_FillValue"]:
-            del variable.attrs["_FillValue"]
-    return xr.decode_cf(dataset)
+def _variable_name(dataset: xr.Dataset, label: str, subject: str) -> str:
+    """Return the name of the variable that holds the template `label`. Errors name `subject`."""
+    tables = [str(name) for name, array in dataset.items() if set(DIMS) <= set(array.dims)]
+    if _USUAL_NAME in dataset:
+        return _USUAL_NAME
+    if label in tables:
+        return label
+    if len(tables) == 1:
+        return tables[0]
+    present = ", ".join(map(str, dataset.data_vars)) or "none"
+    raise InputError(
+        f"{subject} has no variable '{_USUAL_NAME}', nor one named like the template; "
+        f"it has {present}"
+    )
+
+
+def _digest_of_table(table: xr.DataArray) -> str:
+    """Return a digest of a table's values, labels and form, whatever its chunks."""
+    blocks = table.variable.transpose(*DIMS).chunk(_HASHED_BLOCK).data.to_delayed().ravel()
+    scheduler = None if table.chunks else "synchronous"  # values in memory are sent nowhere
+    digests = dask.compute(*map(dask.delayed(digest), blocks), scheduler=scheduler)
+    labels = [table[dim].values.astype(str).tolist() for dim in DIMS]
+    return digest(digests, labels, table.attrs["form"])

@@ -208,6 +208,8 @@ def stated_form(table: MultipoleTable, columns: Sequence[int]) -> Statement | No
 
     A mere "C_l" is not firm, since it is often written for any power spectrum.
     """
+    if table.parsed.form:
+        return Statement(table.parsed.form, is_firm=True)
     names = " ".join(table.name(column) for column in columns)
     if _DL_IN_NAME.search(names) or _TITLE_OF_CLASS in table.comments:
         return Statement("Dl", is_firm=True)

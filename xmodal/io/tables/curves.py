@@ -111,7 +111,8 @@ def read_beam(
     key
         The analysis key that names the source. If it contains "window", a column W_ℓ is expected.
     """
-    table = read_multipole_table(source, hdu=hdu, first_ell=first_ell, key=key)
+    quantity = "pixel_window" if "window" in key else "beam"
+    table = read_multipole_table(source, hdu=hdu, first_ell=first_ell, quantity=quantity, key=key)
     chosen = choose_column(table, field, column, is_beam=True)
     beam = np.where(np.isfinite(table.columns[chosen]), table.columns[chosen], np.nan)
     if table.ell_column is None and not table.is_ell_stated:

@@ -95,7 +95,7 @@ class MultipoleTable:
         return self.names[column] if self.names else ""
 
     def unit(self, column: int) -> str:
-        """Return the unit that a FITS header or an astropy quantity gives a column, or ""."""
+        """Return the unit that a header, an attribute or astropy gives a column, or ""."""
         return self.parsed.units[column] if self.parsed.units else ""
 
     def label(self, column: int) -> str:
@@ -144,13 +144,14 @@ def read_multipole_table(
     columns: Sequence[str] | None = None,
     hdu: str | int | None = None,
     first_ell: int | None = None,
+    quantity: str | None = None,
     key: str,
 ) -> MultipoleTable:
     """Read a file or an array that has one row for each multipole, and index it by ℓ.
 
     Parameters
     ----------
-    source, hdu, key
+    source, hdu, quantity, key
         As in `read_table`.
     columns
         The user's name for each column of the file. Here they only say which column is ℓ.
@@ -158,7 +159,7 @@ def read_multipole_table(
         The user's word on the lowest multipole of the table, which overrules the table itself.
     """
     origin = origin_of(source, key)
-    table = read_table(source, hdu=hdu, key=key)
+    table = read_table(source, hdu=hdu, quantity=quantity, key=key)
     origin.notes.extend(table.notes)
     table = _with_multipoles_along_rows(table, origin)
 

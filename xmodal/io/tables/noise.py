@@ -23,7 +23,7 @@ from xmodal.io.tables.field_column import choose_column
 from xmodal.io.tables.headings import LevelUnit
 from xmodal.io.tables.multipoles import MultipoleTable, read_multipole_table
 from xmodal.io.tables.patterns import any_case, exact_case
-from xmodal.io.units import MICROKELVIN, noise_unit
+from xmodal.io.units import MICROKELVIN, is_stated, noise_unit
 from xmodal.storage.files import Noted
 
 _QUIETEST_NOISE = 1e-10
@@ -102,7 +102,7 @@ def read_noise(
     key
         The analysis key that names the source, for messages.
     """
-    table = read_multipole_table(source, hdu=hdu, first_ell=first_ell, key=key)
+    table = read_multipole_table(source, hdu=hdu, first_ell=first_ell, quantity="noise", key=key)
     origin = table.origin
     chosen = choose_column(table, field, column, is_beam=False)
     values = table.columns[chosen]
@@ -315,6 +315,8 @@ def _stated_noise_units(table: MultipoleTable, column: int, field: str) -> State
     if field in CMB_FIELDS:
         if stated is None and _smallest_positive(table.columns[column]) < _QUIETEST_NOISE:
             return UNCLEAR
+        if stated is None and table.is_array and is_stated(table.unit(column)):
+            return UNCLEAR  # it has a unit, but none that is known
     elif stated and stated.value == "dimensionless":
         return UNCLEAR  # only the user knows whether T_CMB should scale this field
     return stated
@@ -405,8 +407,8 @@ def _decide_deconvolution(table: MultipoleTable, column: int, given: bool | None
         return given
     if is_stated_aside:
         origin.warn(
-            "the noise is taken as beam-deconvolved, as its history, keywords or last lines say; "
-            f"set {option} to confirm or to overrule that.",
+            "the noise is taken as beam-deconvolved, as its history, keywords, last lines or "
+            f"long_name say; set {option} to confirm or to overrule that.",
             code="deconvolved-by-asides",
         )
     elif stated:

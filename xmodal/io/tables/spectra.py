@@ -77,7 +77,9 @@ def read_spectra(
         Arrays by pair of fields, from ℓ = 0, with NaN where the file has no value. A cross
         spectrum that the file lacks is left out.
     """
-    table = read_multipole_table(source, columns=columns, hdu=hdu, first_ell=first_ell, key=key)
+    table = read_multipole_table(
+        source, columns=columns, hdu=hdu, first_ell=first_ell, quantity="signal", key=key
+    )
     table = _restore_two_pi(table, form)
     layout = find_layout(table, fields, columns)
     selected = select_spectra(table, layout, fields, is_named_by_user=columns is not None)

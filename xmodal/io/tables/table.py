@@ -1,7 +1,8 @@
-"""Tables of numbers, from text in any common dialect, from FITS or from arrays."""
+"""Tables of numbers, from text in any common dialect, from FITS, from zarr or from arrays."""
 
 import io
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -13,9 +14,11 @@ from numpy.typing import NDArray
 from xmodal.core.types import Floats
 from xmodal.io.arrays import NPY_MAGIC, is_file, numpy_file_error, origin_of
 from xmodal.io.fits import FITS_MAGIC, FitsFile, Hdu, number
+from xmodal.io.store.bispectrum_table import LabelledBispectra
 from xmodal.io.tables.column_names import has_multipole_name
 from xmodal.io.tables.delimited import parse_table
 from xmodal.io.tables.fits_asides import read_asides
+from xmodal.io.tables.labelled import LabelledCurves, NamedColumns, is_zarr_group
 from xmodal.io.text import decode_text
 from xmodal.remarks import Remark
 from xmodal.storage.files import Origin, read_unzipped
@@ -28,7 +31,7 @@ ArrayTable = NDArray[Any] | Mapping[Any, NDArray[Any]]
 
 
 class TableKind(Enum):
-    """What a table was read from. Files in numpy's formats count as arrays."""
+    """What a table was read from. Files in numpy's formats, and zarr, count as arrays."""
 
     TEXT = auto()
     FITS = auto()
@@ -55,6 +58,8 @@ class ParsedTable:
         The rest of a file's text, which may tell how the table was made rather than what it is:
         the lines below the first row, or the other cards of a FITS header. The cards that describe
         one column are kept apart, by its name.
+    form
+        "Cl" or "Dl" if a labelled array has that attribute, and otherwise None.
     """
 
     kind: TableKind
@@ -65,26 +70,37 @@ class ParsedTable:
     notes: tuple[Remark, ...] = ()
     asides: str = ""
     column_asides: Mapping[str, str] = field(default_factory=dict)
+    form: str | None = None
 
 
-def read_table(source: Any, *, hdu: str | int | None = None, key: str) -> ParsedTable:
-    """Return the table in an array, or in a text, FITS or numpy file, which may be gzipped.
+def read_table(
+    source: Any, *, hdu: str | int | None = None, quantity: str | None = None, key: str
+) -> ParsedTable:
+    """Return the table in an array or zarr, or in a text, FITS or numpy file, perhaps gzipped.
 
     Parameters
     ----------
     source
-        A path or URL, an array, or a mapping from column names to arrays.
+        A path or URL, an array, a mapping from column names to arrays, or `LabelledCurves`.
     hdu
         The number or name of a FITS extension, which is needed if several contain tables.
+    quantity
+        The variable to read from a Dataset or a zarr group that has it, such as "noise".
     key
         The analysis key that names the source, for messages.
     """
     origin = origin_of(source, key)
+    if is_file(source) and is_zarr_group(os.fspath(source)):
+        source = LabelledCurves.from_zarr(origin)
     content = read_unzipped(origin) if is_file(source) else b""
     if content.startswith(FITS_MAGIC):
         return _read_fits(content, origin, hdu)
     if hdu is not None:
         raise origin.error("it is not a FITS file, so hdu has no meaning")
+    if isinstance(source, LabelledCurves):
+        return _labelled_table(source.columns(quantity, origin), origin)
+    if isinstance(source, LabelledBispectra):
+        raise origin.error("it is a bispectrum, not a table by multipole")
     if not is_file(source):
         return _array_table(source, origin)
     if content.startswith((NPY_MAGIC, _ZIP_MAGIC)):
@@ -126,6 +142,19 @@ def _array_table(source: ArrayTable, origin: Origin) -> ParsedTable:
     units = tuple(str(getattr(column, "unit", "")) for column in columns)  # of astropy quantities
     rows = np.column_stack([_plain_floats(column) for column in columns])
     return ParsedTable(TableKind.ARRAY, rows, names, units=units)
+
+
+def _labelled_table(columns: NamedColumns, origin: Origin) -> ParsedTable:
+    """Return labelled curves as a table, with their attributes as its header."""
+    table = _array_table(dict(enumerate(columns.values)), origin)
+    return replace(
+        table,
+        names=columns.names,
+        units=columns.units,
+        form=columns.form,
+        comments=columns.comments,
+        asides=columns.asides,
+    )
 
 
 def _column_name(key: object) -> str:
