@@ -245,3 +245,19 @@ def test_calibration_keeps_parameters_and_follows_the_labels_of_triplets(tmp_pat
     assert results["mu"].values.tolist() == [1.0, 2.0]
     reordered = xm.calibrate(templates.sortby("field1"), basis, analysis)
     xr.testing.assert_allclose(xm.estimate(stand_in, reordered).compute(), results)
+
+
+@pytest.mark.validation
+def test_a_new_store_has_the_fields_of_its_triplets(tmp_path):
+    def scaled(triplet, ell1, ell2, ell3, **parameter):
+        return skies.wavy(triplet, ell1, ell2, ell3) * sum(parameter.values())
+
+    analysis = campaign.write_inputs(tmp_path)
+    for name in ("size", "field1"):
+        scan = {"function": scaled, "form": "reduced", "parameters": {name: [1, 2]}}
+        analysis["templates"][f"by_{name}"] = scan
+    campaign.run(analysis, tmp_path / "store")
+    for group in ("templates", "data", "simulations", "results", "scans/by_size"):
+        stored = xr.open_zarr(tmp_path / "store", group=group)
+        assert stored.coords["field2"].values.tolist() == ["T", "T", "E", "E"]
+    assert xm.open_store(tmp_path / "store")["scans/by_field1"]["field1"].values.tolist() == [1, 2]

@@ -43,6 +43,7 @@ def calibrate(templates: Labelled, basis: Labelled, analysis: AnalysisLike) -> x
     Eqs. (3.19) and (5.10), and the `score_covariance`, which gives σ. They also measure what
     `reconstruct` and `gaussianity` need. Unless the analysis ignores it, `beta_lensing` is added.
     Templates that are lensing, or are orthogonal to others, are marked as such for `estimate`.
+    Their coordinates, such as parameters, are kept.
 
     Examples
     --------
