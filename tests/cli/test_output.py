@@ -42,7 +42,8 @@ def command(tmp_path, monkeypatch):
     return ["run", "a.toml", "--store", "a.zarr", "--workers", "1"]
 
 
-def test_json_is_all_that_is_printed(command, capfd, caplog):
+def test_json_is_all_that_is_printed(command, capfd, caplog, monkeypatch):
+    monkeypatch.setattr("xmodal.engine.folding._QUICK_SECONDS", 0)
     assert main([*command, "--json"]) == 0
     out, err = capfd.readouterr()
     document = json.loads(out)

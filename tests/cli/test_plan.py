@@ -119,6 +119,7 @@ def test_the_steps_and_the_store_are_those_of_a_run(tables, tmp_path, monkeypatc
     monkeypatch.setattr(Executor, "run", recorded_run)
     monkeypatch.setattr(Reporter, "progress", recorded_progress)
     monkeypatch.setattr("xmodal.engine.progress._WORTH_SAYING", 0)
+    monkeypatch.setattr("xmodal.engine.folding._QUICK_SECONDS", 0)
     analysis = skies.analysis(tmp_path, **tables)
     store = tmp_path / "store"
     plan = make_plan(analysis, 1)

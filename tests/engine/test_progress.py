@@ -55,3 +55,47 @@ def test_the_end_of_a_run_follows_its_pace(clock, caplog):
         caplog.messages[1] == "Second: 1 of 4, about 6 min left, and 26 min to the end of the run"
     )
     assert caplog.messages[-1] == "Second (4): 480.0 s; about 20 min for the later steps"
+
+
+def take(reporter, clock, title, seconds, total=1):
+    """Report one pass that takes so many `seconds`."""
+    with reporter.progress(title, total) as advance:
+        clock[0] += seconds
+        advance(total)
+
+
+def test_quick_steps_share_the_line_of_the_next_slow_one(clock, caplog):
+    with Reporter() as reporter:
+        take(reporter, clock, "Reading", 0.25)
+        take(reporter, clock, "Checking", 0.25)
+        take(reporter, clock, "Counting", 0.5, total=2)
+        take(reporter, clock, "Counting", 4, total=8)
+        take(reporter, clock, "Sorting", 2)
+        take(reporter, clock, "Adding", 0.1)
+        take(reporter, clock, "Writing", 0.3)
+    assert caplog.messages == [
+        "Counting (10) and 2 quick steps: 5.0 s",
+        "Sorting: 2.0 s",
+        "Writing and 1 quick step: 0.4 s",
+    ]
+
+
+def test_a_long_run_of_quick_steps_is_not_silent(clock, caplog):
+    reporter = Reporter()
+    for _ in range(45):
+        take(reporter, clock, "Counting", 0.5)
+    assert caplog.messages == ["Counting (20): 10.0 s"] * 2
+
+
+def test_every_step_is_logged_for_debugging(clock, caplog):
+    caplog.set_level(logging.DEBUG, "xmodal")
+    take(Reporter(), clock, "Reading", 0.25, total=3)
+    assert caplog.messages == ["Reading (3): 0.25 s"]
+
+
+def test_the_steps_before_a_failure_are_reported(clock, caplog):
+    reporter = Reporter()
+    take(reporter, clock, "Reading", 0.5)
+    with pytest.raises(KeyboardInterrupt), reporter.progress("Counting", 3):
+        raise KeyboardInterrupt
+    assert caplog.messages == ["Reading: 0.5 s"]

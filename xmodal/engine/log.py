@@ -6,6 +6,9 @@ import time
 
 LOGGER = logging.getLogger("xmodal")
 
+DISPLAYED = "xmodal_is_displayed"
+"""The attribute of a log record that is true if a notebook shows the same thing as a bar."""
+
 
 class _FallbackHandler(logging.Handler):
     """Prints to standard error while no other handler would get xmodal's lines.
@@ -16,7 +19,7 @@ class _FallbackHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Print a record, with the time in front unless a terminal or a notebook shows it."""
         reaches_root_handler = LOGGER.propagate and logging.getLogger().handlers
-        if len(LOGGER.handlers) > 1 or reaches_root_handler:
+        if len(LOGGER.handlers) > 1 or reaches_root_handler or getattr(record, DISPLAYED, False):
             return
         try:
             line = self.format(record)
