@@ -1,6 +1,7 @@
 """The public functions, which `xmodal` imports from here on first use.
 
 `run` and `open_store` are wrapped, so that a notebook shows a summary of the tree that they return.
+So is `likelihood`, for a table of the standard shapes.
 """
 
 import contextlib
@@ -29,6 +30,7 @@ from xmodal.stages.reconstruct import reconstruct, reconstruction_error
 from xmodal.stages.significance import significance
 from xmodal.stages.simulate import simulate
 from xmodal.stages.spectra import load_spectra
+from xmodal.view.likelihood import likelihood_html
 from xmodal.view.summary import summary
 
 # Without this list, a strict type checker takes no imported name to be public.
@@ -93,7 +95,9 @@ def likelihood(source: xr.DataTree | str | os.PathLike[str]) -> likelihood_stage
     # A store is opened here, since one of an earlier release must first be brought up to date.
     if isinstance(source, str | os.PathLike) and not is_exported_name(os.fspath(source)):
         source = pipeline.open_store(source)
-    return likelihood_stage.likelihood(source)
+    loaded = likelihood_stage.likelihood(source)
+    vars(loaded)["_repr_html_"] = partial(likelihood_html, loaded)
+    return loaded
 
 
 run = _showing_summary(pipeline.run)

@@ -196,6 +196,6 @@ def test_what_a_store_lacks_is_named(request, store, name, options, message, ax)
 
 
 @pytest.mark.parametrize("name", xm.plot.__all__)
-def test_a_dataset_is_refused(measured, name):
+def test_what_is_no_result_is_refused(name):
     with pytest.raises(xm.InputError, match="expected"):
-        getattr(xm.plot, name)(measured["results"].to_dataset())
+        getattr(xm.plot, name)(xr.Dataset({"temperature": 2.7}))

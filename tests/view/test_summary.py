@@ -85,8 +85,8 @@ def test_the_default_table(forecast, blind):
     assert "chi2" in rows(xm.summary(blind).to_csv())[0]
     with pytest.raises(xm.InputError, match="did you mean 'errors'"):
         xm.summary(forecast).to_latex(table="error")
-    with pytest.raises(xm.InputError, match="whole DataTree"):
-        xm.summary(forecast["results"])
+    with pytest.raises(xm.InputError, match="expected a store"):
+        xm.summary("forecast.zarr")
 
 
 def test_every_format_shows_the_same_numbers(measured, capsys):

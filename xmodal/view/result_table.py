@@ -111,7 +111,7 @@ class ResultTable:
 
     def __len__(self) -> int:
         """Return the number of rows."""
-        return len(self.values[self.label_keys[0]])
+        return len(next(iter(self.values.values())))
 
     @property
     def label_headings(self) -> list[str]:
@@ -149,4 +149,4 @@ class ResultTable:
 
 def _format_label(label: str | float) -> str:
     """Return the label of a row as text. The values of a scanned parameter are numeric labels."""
-    return label if isinstance(label, str) else f"{label:.10g}"
+    return str(label) if isinstance(label, str | int) else f"{label:.10g}"

@@ -1,4 +1,4 @@
-"""The summary of a store's results, for a terminal, a notebook or an export."""
+"""The summary of a store or of the stages' results, for a terminal, a notebook or an export."""
 
 import html
 import os
@@ -18,13 +18,18 @@ from xmodal.storage.urls import resolve
 from xmodal.view.escaping import escape_controls
 from xmodal.view.formats import LOG_WIDTH, as_csv, as_html, as_latex, as_text
 from xmodal.view.result_table import ResultTable
-from xmodal.view.tables import tables_of
+from xmodal.view.sky_results import SKY_VARIABLES
+from xmodal.view.stage_results import Results, as_store, is_from_stages
+from xmodal.view.tables import MOST_ROWS, tables_of
 
 FileName = str | os.PathLike[str]
 
 NO_TABLES_MESSAGE = "The store holds a basis, but no templates and no data."
 
-_MOST_ROWS = 36  # that are displayed of one table; exports have them all
+_ONE_SKY_NOTE = (
+    "Errors and probabilities are those of one sky, also after an average over skies. The mean of "
+    "N independent skies has an error that is sqrt(N) times smaller."
+)
 _REPR_WIDTH = 80
 _TERMINAL_STYLES = {"title": "bold", "note": "dim", "warning": "yellow"}
 
@@ -38,7 +43,7 @@ class _Paragraph(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """The tables, notes and warnings of a store, as `summary` returns them.
+    """The tables, notes and warnings of some results, as `summary` returns them.
 
     Only `to_csv` and `to_latex` are public.
     """
@@ -51,8 +56,8 @@ class Summary:
         """Return one table as CSV in full precision, and write it to `path` if that is given.
 
         `table` is `"amplitudes"`, `"errors"`, `"budget"`, `"simulations"`, `"triplets"`, `"cuts"`,
-        `"gaussianity"`, `"scan:LABEL"` or `"peak:LABEL"`. The default is the amplitudes, or a
-        forecast's errors.
+        `"gaussianity"`, `"mean-gaussianity"`, `"scan:LABEL"` or `"peak:LABEL"`. The default is the
+        amplitudes, or a forecast's errors.
         """
         return self._export(as_csv, path, table)
 
@@ -93,7 +98,7 @@ class Summary:
 
     def _displayed_tables(self) -> list[ResultTable]:
         """Return the first rows of every table but the detailed ones, which are for export."""
-        return [table.head(_MOST_ROWS) for table in self._tables if not table.is_detailed]
+        return [table.head(MOST_ROWS) for table in self._tables if not table.is_detailed]
 
     def _remarks(self) -> list[_Paragraph]:
         """Return the run's notes and then its warnings, with control characters spelt out."""
@@ -120,23 +125,36 @@ class Summary:
         if not name:
             name = "amplitudes" if "amplitudes" in by_name else self._tables[0].name
         if name not in by_name:
-            raise InputError(f"the store has no table '{name}'{suggestion(name, list(by_name))}")
+            raise InputError(f"there is no table '{name}'{suggestion(name, list(by_name))}")
         return by_name[name]
 
 
-def summary(tree: xr.DataTree) -> Summary:
-    """Return the tables, notes and warnings of a store, as `run` or `open_store` gives it.
+def summary(tree: Results) -> Summary:
+    """Return the tables, notes and warnings of a store, or of the results of the stages.
 
     The summary shows as text or HTML, and exports with `to_csv` and `to_latex`.
+
+    Parameters
+    ----------
+    tree
+        A store, from `run` or `open_store`; or the result of `estimate`, `fit`, `gaussianity` or
+        `project`, or a list of such results. Lazy ones are computed. Skies may lie along any
+        dimensions, and those along `sim` are summarised by their mean and scatter.
 
     Examples
     --------
     >>> table = xm.summary(tree).to_latex("amplitudes.tex")
+    >>> table = xm.summary(xm.estimate(tree["simulations"], tree["templates"])).to_csv()
     """
-    require_store(tree)
+    tree = as_store(tree)
+    tables = tuple(tables_of(tree))
     notes = tuple(tree.attrs.get("notes", ()))
-    warnings = tuple(tree.attrs.get("warnings", ()))
-    return Summary(tuple(tables_of(tree)), notes, warnings)
+    if is_from_stages(tree):
+        if not tables:
+            raise InputError("a summary needs the result of estimate, fit, gaussianity or project")
+        if any(name in tree["results"] for name in SKY_VARIABLES):
+            notes += (_ONE_SKY_NOTE,)
+    return Summary(tables, notes, tuple(tree.attrs.get("warnings", ())))
 
 
 def print_results(tree: xr.DataTree) -> None:
@@ -147,12 +165,3 @@ def print_results(tree: xr.DataTree) -> None:
         # Characters that the output's encoding lacks are spelt out.
         encoded = paragraph.text.encode(console.encoding, "backslashreplace")
         console.print(encoded.decode(console.encoding), style=_TERMINAL_STYLES.get(paragraph.kind))
-
-
-def require_store(tree: xr.DataTree) -> None:
-    """Raise an `InputError` unless `tree` is a whole store, and not one group or a dataset."""
-    if not isinstance(tree, xr.DataTree) or not {"basis", "results"} <= set(tree.children):
-        raise InputError(
-            f"expected the whole DataTree that run or open_store returns, not this "
-            f"{type(tree).__name__}"
-        )

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xmodal.modal.errors import ErrorRule
-from xmodal.theory.registry import AmplitudeName
+from xmodal.theory.registry import FNL, AmplitudeName
 from xmodal.view.amplitude_names import amplitude_name
 from xmodal.view.result_table import Column, ResultTable
+from xmodal.view.skies import ensemble_dim, is_own_ensemble, sky_labels
+from xmodal.view.sky_results import JOINT_FIT
 
 Injection = Mapping[str, float | Mapping[str, float]]
 """The key `simulations.inject`: for each template, one amplitude or one for each triplet."""
@@ -20,6 +22,11 @@ ERROR_RULE_WORDING: dict[str, str] = {
 }
 """What a title says of a group's attribute `error_rule`, unless the errors are as predicted."""
 
+MOST_ROWS = 36
+"""The most rows of one table that a summary displays. Exports have them all."""
+
+_TABLES_BY_SKY = ("amplitudes", "gaussianity")  # for which a table of means can stand in
+_SMALL_PROBABILITY = 0.05
 _NOTABLE_EXCESS = 1.05  # the ratio of error to σ above which the budget is displayed
 _SYMBOL = "{symbol}"  # in a heading, stands for what the table's amplitudes are called
 _AMPLITUDE_WITH_ERROR = Column("fnl", f"{_SYMBOL} ± error", error="error")
@@ -31,6 +38,9 @@ def tables_of(tree: xr.DataTree) -> list[ResultTable]:
     tables = []
     if "sigma" in results:
         tables += [_name_by_template(table, tree) for table in _template_tables(tree)]
+    elif "sigma_by_triplet" in results:  # from a fit by triplet
+        table = replace(_triplet_table(results), is_detailed=False)
+        tables.append(_name_by_template(table, tree))
     for label, scan in scans_by_label(tree).items():
         scan_tables = [_peak_table(label, scan)] if "fnl" in scan else []
         scan_tables.append(_scan_table(label, scan))
@@ -38,7 +48,26 @@ def tables_of(tree: xr.DataTree) -> list[ResultTable]:
         tables += [_name_amplitudes(table, [name] * len(table)) for table in scan_tables]
     if "chi2" in results:
         tables.append(_gaussianity_table(results))
+    if "simulations" in tree.children and "chi2_probability" in tree["simulations"]:
+        tables.append(_mean_gaussianity_table(tree["simulations"].to_dataset()))
+    if is_own_ensemble(tree):
+        tables = [_hidden_if_long(table) for table in tables]
     return tables
+
+
+def likelihood_table(fits: xr.Dataset) -> ResultTable:
+    """Tabulate the results of `Likelihood.fit`, joined along the dimension `shape`."""
+    columns = [
+        _AMPLITUDE_WITH_ERROR if "fnl" in fits else Column("error", "error"),
+        Column("scatter", "scatter"),
+        Column("lensing_bias", "lensing bias", round_to="error"),
+        Column("correlation", "correlation", ".4f"),
+    ]
+    title = f"Likelihood of primordial shapes{_lensing_clause(fits)}"
+    if "sim" in fits.dims:
+        title += f" ({fits.sizes['sim']} simulations)"
+    table = _tabulate("likelihood", title, fits, ["map", "shape"], columns)
+    return _name_amplitudes(table, [FNL] * len(table))
 
 
 def comparison_table(comparison: xr.Dataset, tree: xr.DataTree) -> ResultTable:
@@ -77,6 +106,13 @@ def has_signal(injection: Injection) -> bool:
         if any(amplitudes):
             return True
     return False
+
+
+def _hidden_if_long(table: ResultTable) -> ResultTable:
+    """Leave a table with a row for each of many skies out of displays, which have their mean."""
+    if table.name in _TABLES_BY_SKY and len(table) > MOST_ROWS:
+        return replace(table, is_detailed=True)
+    return table
 
 
 def _name_by_template(table: ResultTable, tree: xr.DataTree) -> ResultTable:
@@ -162,16 +198,16 @@ def _exported_variables(dataset: xr.Dataset, keys: Sequence[str]) -> dict[str, x
 def _template_tables(tree: xr.DataTree) -> list[ResultTable]:
     """Return the tables of the templates that are not scanned."""
     results = tree["results"].to_dataset()
-    tables = [_error_table(results, tree["basis"].to_dataset())]
+    basis = tree["basis"].to_dataset() if "basis" in tree.children else xr.Dataset()
+    tables = [_error_table(results, basis)]
     if "error_budget" in results:
         tables.append(_budget_table(results))
-    if "simulations" in tree.children:
-        injection = tree.attrs["analysis"]["simulations"].get("inject", {})
-        simulated_fnl = tree["simulations"].dataset["fnl"]
-        tables.append(_simulation_table(results, simulated_fnl, injection))
+    if "simulations" in tree.children and "fnl" in tree["simulations"]:
+        injection = tree.attrs.get("analysis", {}).get("simulations", {}).get("inject", {})
+        tables.append(_simulation_table(results, tree["simulations"].to_dataset(), injection))
     if "fnl" in results:
         tables.append(_amplitude_table(results))
-    if results.sizes["triplet"] > 1:
+    if results.sizes.get("triplet", 0) > 1:
         tables.append(_triplet_table(results))
     if "cuts" in tree.children:
         tables.append(_cut_table(results, tree["cuts"].to_dataset()))
@@ -185,11 +221,25 @@ def _error_table(results: xr.Dataset, basis: xr.Dataset) -> ResultTable:
         columns.append(Column("error_marginal", "fitted together"))
     columns.append(Column("lensing_bias", "lensing bias", round_to="error"))
 
-    sizes = zip(basis["field"].values, np.atleast_1d(basis.attrs["sizes"]), strict=True)
-    function_counts = ", ".join(f"{field} {size}" for field, size in sizes)
     kind = "Errors" if results.attrs.get("error_rule") in ERROR_RULE_WORDING else "Predicted errors"
-    title = f"{kind} (basis functions: {function_counts})"
-    return _tabulate("errors", title, results, ["template"], columns)
+    title = f"{kind}{_joint_fit_clause(results)}"
+    if "sizes" in basis.attrs:
+        sizes = zip(basis["field"].values, np.atleast_1d(basis.attrs["sizes"]), strict=True)
+        function_counts = ", ".join(f"{field} {size}" for field, size in sizes)
+        title += f" (basis functions: {function_counts})"
+    return _tabulate("errors", title, results, _error_dims(results, columns), columns)
+
+
+def _error_dims(results: xr.Dataset, columns: Sequence[Column]) -> list[str]:
+    """Return the dimensions of a table of errors: `template`, and any labels that they vary with.
+
+    They may vary between the results of several analyses that a user has joined.
+    """
+    labels = sky_labels(results)
+    if "fnl" in results:
+        shown = results[[column.key for column in columns if column.key in results]]
+        labels = [label for label in labels if label in shown.dims]
+    return [*labels, "template"]
 
 
 def _budget_table(results: xr.Dataset) -> ResultTable:
@@ -203,21 +253,22 @@ def _budget_table(results: xr.Dataset) -> ResultTable:
     is_notable = (results["error"] > _NOTABLE_EXCESS * results["sigma"]).values.any()
     budget = results.assign(by_source.data_vars)
     title = "Error budget, in quadrature"
-    return _tabulate("budget", title, budget, ["template"], columns, is_detailed=not is_notable)
+    dims = _error_dims(budget, columns)
+    return _tabulate("budget", title, budget, dims, columns, is_detailed=not is_notable)
 
 
 def _simulation_table(
-    results: xr.Dataset, simulated_fnl: xr.DataArray, injection: Injection
+    results: xr.Dataset, simulations: xr.Dataset, injection: Injection
 ) -> ResultTable:
     """Tabulate the mean and the scatter of each template's fNL over the simulations.
 
     The error of the mean comes from the scatter, or from the predicted σ if there is no scatter.
     """
-    simulation_count = simulated_fnl.sizes["sim"]
+    dim = ensemble_dim(simulations)
+    simulation_count = simulations.sizes[dim]
     spread = results.get("scatter", results["sigma"])
-    results = results.assign(
-        mean=simulated_fnl.mean("sim"), mean_error=spread / simulation_count**0.5
-    )
+    mean = simulations["fnl"].mean(dim, skipna=False)
+    results = results.assign(mean=mean, mean_error=spread / simulation_count**0.5)
     if "scatter" in results:
         results["scatter_over_sigma"] = spread / results["sigma"]
     columns = [
@@ -228,8 +279,23 @@ def _simulation_table(
 
     injected = _describe_injection(injection)
     with_signal = f", with {injected}" if injected else ""
-    title = f"Simulations ({simulation_count}{with_signal})"
-    return _tabulate("simulations", title, results, ["template"], columns)
+    title = f"{_ensemble_name(dim)}{_joint_fit_clause(results)} ({simulation_count}{with_signal})"
+    labels = [
+        label
+        for label in sky_labels(results)
+        if label in results["sigma"].dims or label in _other_labels(simulations)
+    ]
+    return _tabulate("simulations", title, results, [*labels, "template"], columns)
+
+
+def _ensemble_name(dim: str) -> str:
+    """Return what a title calls the skies along `dim`, whose mean and scatter a table has."""
+    return "Simulations" if dim == "sim" else f"Skies along {dim}, taken to be independent"
+
+
+def _other_labels(simulations: xr.Dataset) -> list[str]:
+    """Return the labels that tell several ensembles in `simulations` apart, such as frequency."""
+    return [label for label in sky_labels(simulations) if label != ensemble_dim(simulations)]
 
 
 def _describe_injection(injection: Injection) -> str:
@@ -248,8 +314,8 @@ def _amplitude_table(results: xr.Dataset) -> ResultTable:
     columns = [_AMPLITUDE_WITH_ERROR, Column("scatter", "scatter")]
     if results.sizes["template"] > 1:
         columns.append(Column("fnl_marginal", "fitted together", error="error_marginal"))
-    title = f"Amplitudes{_lensing_clause(results)}"
-    return _tabulate("amplitudes", title, results, ["map", "template"], columns)
+    title = f"Amplitudes{_joint_fit_clause(results)}{_lensing_clause(results)}"
+    return _tabulate("amplitudes", title, results, [*sky_labels(results), "template"], columns)
 
 
 def _triplet_table(results: xr.Dataset) -> ResultTable:
@@ -259,14 +325,14 @@ def _triplet_table(results: xr.Dataset) -> ResultTable:
     """
     columns = []
     for suffix, heading in (("by_triplet", "all free"), ("alone", "alone")):
-        if "fnl" in results:
+        if "fnl_by_triplet" in results:
             columns.append(
                 Column(f"fnl_{suffix}", f"{_SYMBOL}, {heading}", error=f"error_{suffix}")
             )
         else:
             columns.append(Column(f"error_{suffix}", f"error, {heading}"))
-    title = f"By triplet{_lensing_clause(results)}"
-    dims = ["map", "template", "triplet"]
+    title = f"By triplet{_joint_fit_clause(results)}{_lensing_clause(results)}"
+    dims = [*sky_labels(results), "template", "triplet"]
     return _tabulate("triplets", title, results, dims, columns, is_detailed=True)
 
 
@@ -332,15 +398,41 @@ def _gaussianity_table(results: xr.Dataset) -> ResultTable:
     """Tabulate the test that needs no template: the χ² of each map's whitened mode amplitudes."""
     columns = [
         Column("chi2", "chi2", ".1f"),
-        Column("chi2_dof", "modes", "d"),
+        Column("chi2_dof", "modes", ".0f"),
         Column("chi2_probability", "probability", ".3g"),
         Column("chi2_probability_simulated", "by simulations", ".3g"),
     ]
-    return _tabulate("gaussianity", "Blind test of Gaussianity", results, ["map"], columns)
+    title = "Blind test of Gaussianity"
+    return _tabulate("gaussianity", title, results, sky_labels(results), columns)
+
+
+def _mean_gaussianity_table(simulations: xr.Dataset) -> ResultTable:
+    """Tabulate the mean χ² of an ensemble of skies, and the share of them that fail the test."""
+    dim = ensemble_dim(simulations)
+    probability = simulations["chi2_probability"]
+    is_unlikely = (probability < _SMALL_PROBABILITY).where(probability.notnull())
+    statistics = simulations.assign(
+        mean_chi2=simulations["chi2"].mean(dim, skipna=False),
+        mean_dof=simulations["chi2_dof"].mean(dim, skipna=False),
+        unlikely_share=is_unlikely.mean(dim, skipna=False),
+    )
+    columns = [
+        Column("mean_chi2", "mean chi2", ".1f"),
+        Column("mean_dof", "modes", ".0f"),
+        Column("unlikely_share", f"share with probability < {_SMALL_PROBABILITY}", ".3f"),
+    ]
+    title = f"Blind test of Gaussianity, over {simulations.sizes[dim]} skies along {dim}"
+    return _tabulate("mean-gaussianity", title, statistics, _other_labels(simulations), columns)
+
+
+def _joint_fit_clause(results: xr.Dataset) -> str:
+    """Return the part of a title that says that `fnl` and `error` are from a joint fit, if so."""
+    return ", templates fitted together" if results.attrs.get(JOINT_FIT) else ""
 
 
 def _lensing_clause(results: xr.Dataset) -> str:
     """Return the end of a title that says the lensing bias was subtracted from fNL, if it was."""
-    if "fnl" in results and results.attrs.get("lensing_bias") == "subtract":
+    is_measured = "fnl" in results or "fnl_by_triplet" in results
+    if is_measured and results.attrs.get("lensing_bias") == "subtract":
         return ", less the lensing bias"
     return ""

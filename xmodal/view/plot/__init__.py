@@ -1,6 +1,8 @@
-"""Plots of a store. Each draws on `ax`, or on a new figure, and returns the matplotlib axes.
+"""Plots of a store, or of the results of the stages.
 
-`template` and `map` choose by label or by position, and default to the first.
+Each draws on `ax`, or on a new figure, and returns the matplotlib axes. In place of a store, it
+takes the result of a stage, or a list of those that it needs. `template` and `map` choose by label
+or by position, and default to the first.
 """
 
 from xmodal.view.plot.amplitudes import contours, cuts, distribution, triplets

@@ -10,6 +10,7 @@ from matplotlib.patches import Polygon
 
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
+from xmodal.modal.errors import ErrorModel
 from xmodal.stages.fit import fit
 from xmodal.view.plot.common import (
     UNSCANNED_TEMPLATES,
@@ -22,15 +23,26 @@ from xmodal.view.plot.common import (
     choose_y_scale,
     compress_long_bars,
     escape_label,
+    has_variable,
     legend_on_top,
     require_group,
     select,
     set_title_with_error_rule,
+    sky_position,
 )
 from xmodal.view.result_table import round_to_error
+from xmodal.view.skies import ensemble_dim, is_own_ensemble
+from xmodal.view.sky_results import JOINT_FIT
+from xmodal.view.stage_results import FEWEST_IN_ENSEMBLE, Results, as_store, is_from_stages
 
+_ENSEMBLE_OF_STAGES = (
+    "the amplitudes of simulations: a result of estimate whose skies share their errors and lie "
+    f"along sim, or along another dimension with at least {FEWEST_IN_ENSEMBLE} entries"
+)
 _MOST_BINS = 40
+_MOST_LARGE_POINTS = 100  # more simulations than this are drawn smaller
 _MOST_TICK_CHARACTERS = 50  # that fit side by side along an axis
+_ROUNDING = 1e-6  # the relative difference below which two errors are the same
 _ELLIPSE_POINTS = 200
 _OPACITY_BY_PERCENT = {95: 0.25, 68: 0.55}  # of the confidence regions, in the order of drawing
 
@@ -60,39 +72,73 @@ _TRIPLET_SERIES = (
 
 
 def distribution(
-    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
+    tree: Results, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
     """Plot a map's amplitude against the histogram of those in the simulations.
 
     The curve is a Gaussian about the mean of the simulations, whose width is the amplitude's error.
+    `tree` may be the result of `estimate` for simulations, or a list of that and the one for maps.
 
     Examples
     --------
     >>> ax = xm.plot.distribution(tree)
     >>> ax = xm.plot.distribution(tree, template="equilateral")
     """
-    result = select(_template_results(tree), template=template, map=map)
+    tree = as_store(tree)
+    result, simulations = _map_and_simulations(tree, map)
+    result = select(result, template=template)
     label = result["template"].item()
     error = float(result["error"])
-    simulations = require_group(tree, "simulations", "fnl", needs="simulations")
+    require_group(tree, "simulations", "fnl", needs="simulations", from_stages=_ENSEMBLE_OF_STAGES)
     simulated_fnl = simulations["fnl"].sel(template=label).values
     if not np.isfinite(error):
-        raise InputError(f"the store holds no information on the template '{label}'")
+        raise InputError(f"there is no information on the template '{label}'")
+    if not np.isfinite(simulated_fnl).all():
+        raise InputError("some of the simulations have no amplitude; leave them out")
 
     ax = axes_or_new(ax)
-    _draw_histogram_and_gaussian(ax, simulated_fnl, error)
+    _draw_histogram_and_gaussian(ax, simulated_fnl, error, _ensemble_name(simulations))
     if "fnl" in result:
         fnl = float(result["fnl"])
         legend = f"map, {amplitude_symbol(tree, label)} = {round_to_error(fnl, error)}"
         ax.axvline(fnl, color="C3", label=legend)
     ax.margins(y=0.3)
-    ax.set(xlabel=amplitude_axis_label(tree, label), ylabel="number of simulations")
+    ax.set(
+        xlabel=amplitude_axis_label(tree, label), ylabel=f"number of {_ensemble_name(simulations)}"
+    )
     ax.legend(fontsize="small")
-    set_title_with_error_rule(ax, result)
+    set_title_with_error_rule(ax, result, *_joint_fit_detail(result))
     return ax
 
 
-def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, error: float) -> None:
+def _map_and_simulations(tree: xr.DataTree, map: Choice) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the results of one map, and the simulations that go with it, which may be empty.
+
+    If the skies of the results are themselves the simulations, none of them stands as the map.
+    """
+    results = _template_results(tree)
+    if not has_variable(tree, "simulations", "fnl"):
+        return select(results, map=map), xr.Dataset()
+    simulations = tree["simulations"].to_dataset()
+    dim = ensemble_dim(simulations)
+    if is_own_ensemble(tree):
+        results = results.drop_dims(dim)
+    position = sky_position(results, map)
+    shared_position = {label: index for label, index in position.items() if label != dim}
+    return results.isel(position), simulations.isel(shared_position, missing_dims="ignore")
+
+
+def _ensemble_name(simulations: xr.Dataset) -> str:
+    """Return what a plot calls the skies of the group `simulations`, which may be a user's maps."""
+    return "simulations" if ensemble_dim(simulations) == "sim" else "skies"
+
+
+def _joint_fit_detail(result: xr.Dataset) -> list[str]:
+    """Return a detail for a title, if the plain amplitudes in `result` are from a joint fit."""
+    return ["templates fitted together"] if result.attrs.get(JOINT_FIT) else []
+
+
+def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, error: float, name: str) -> None:
     """Draw the histogram of `simulated_fnl`, and a Gaussian of its mean and area, `error` wide."""
     count = simulated_fnl.size
     mean = simulated_fnl.mean()
@@ -105,7 +151,7 @@ def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, error: float) 
         range=(low, high),
         color="C0",
         alpha=0.45,
-        label=f"simulations ({count})",
+        label=f"{name} ({count})",
     )
 
     deviation = np.linspace(-4, 4, 161)  # from the mean, in units of the error
@@ -117,27 +163,33 @@ def _draw_histogram_and_gaussian(ax: Axes, simulated_fnl: Floats, error: float) 
 
 
 def triplets(
-    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
+    tree: Results, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
 ) -> Axes:
     """Plot a template's amplitude in each triplet of fields, beside the one amplitude for all.
 
     Each triplet has two points: with the amplitudes of all triplets free, and alone, with the
-    others taken as zero. A forecast shows their errors.
+    others taken as zero. A forecast shows their errors. `tree` may be the result of `estimate`,
+    of `project`, or of `fit` with `by_triplet`, which has only the first kind of point.
 
     Examples
     --------
     >>> ax = xm.plot.triplets(tree)
     >>> ax = xm.plot.triplets(tree, template="equilateral")
     """
-    result = select(_template_results(tree), template=template, map=map)
-    result = result.isel(triplet=np.isfinite(result["error_alone"].values))
-    is_measured = "fnl" in result
-    error = float(result["error"])
+    tree = as_store(tree)
+    from_stages = "the result of estimate or project, or that of fit with by_triplet=True"
+    results = require_group(
+        tree, "results", "sigma_by_triplet", needs=UNSCANNED_TEMPLATES, from_stages=from_stages
+    )
+    result = select(results, template=template, map=map)
+    all_series = [series for series in _TRIPLET_SERIES if f"error{series.suffix}" in result]
+    result = result.isel(triplet=np.isfinite(result[f"error{all_series[-1].suffix}"].values))
+    is_measured = "fnl_by_triplet" in result
     label = result["template"].item()
     ticks = np.arange(result.sizes["triplet"])
 
     ax = axes_or_new(ax)
-    for series in _TRIPLET_SERIES:
+    for series in all_series:
         errors = result[f"error{series.suffix}"].values
         heights = result[f"fnl{series.suffix}"].values if is_measured else errors
         ax.errorbar(
@@ -149,14 +201,14 @@ def triplets(
             capsize=3,
             label=series.legend,
         )
+    if "error" in result:
+        _draw_one_amplitude(ax, result)
     if is_measured:
-        fnl = float(result["fnl"])
-        ax.axhspan(fnl - error, fnl + error, color="0.5", alpha=0.25, lw=0, label="one amplitude")
         ax.axhline(0, **ZERO_LINE_STYLE)
-        compress_long_bars(ax, fnl, np.append(result["error_by_triplet"], result["error_alone"]))
+        all_errors = np.concatenate([result[f"error{series.suffix}"] for series in all_series])
+        compress_long_bars(ax, float(result.get("fnl", 0.0)), all_errors)
         ax.set_ylabel(amplitude_axis_label(tree, label))
     else:
-        ax.axhline(error, color="0.5", label="one amplitude")
         ax.set_yscale(choose_y_scale(ax))
         ax.set_ylabel(amplitude_axis_label(tree, label, prefix="error of "))
 
@@ -165,13 +217,21 @@ def triplets(
     ax.set_xticks(ticks, names, rotation=90 if is_crowded else 0)
     ax.set(xlim=(-0.5, max(ticks.size, 1) - 0.5), xlabel="triplet")
     legend_on_top(ax, column_count=3)
-    set_title_with_error_rule(ax, result)
+    set_title_with_error_rule(ax, result, *_joint_fit_detail(result))
     return ax
 
 
-def cuts(
-    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
-) -> Axes:
+def _draw_one_amplitude(ax: Axes, result: xr.Dataset) -> None:
+    """Draw the amplitude of all triplets together as a band, or for a forecast its error."""
+    error = float(result["error"])
+    if "fnl" in result:
+        fnl = float(result["fnl"])
+        ax.axhspan(fnl - error, fnl + error, color="0.5", alpha=0.25, lw=0, label="one amplitude")
+    else:
+        ax.axhline(error, color="0.5", label="one amplitude")
+
+
+def cuts(tree: Results, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None) -> Axes:
     """Plot a template's amplitude with each of the analysis's [cuts], against that of the whole.
 
     The thin bar is the cut's own error. The thick one is the error of its shift, and should reach
@@ -182,7 +242,9 @@ def cuts(
     >>> ax = xm.plot.cuts(tree)
     >>> ax = xm.plot.cuts(tree, template="equilateral")
     """
-    by_cut = require_group(tree, "cuts", "sigma", needs="[cuts]")
+    tree = as_store(tree)
+    from_stages = "the whole store of a run with [cuts], which no stage measures"
+    by_cut = require_group(tree, "cuts", "sigma", needs="[cuts]", from_stages=from_stages)
     by_cut = select(by_cut, template=template, map=map)
     whole = select(tree["results"].to_dataset(), template=template, map=map)
     error = float(whole["error"])
@@ -224,7 +286,7 @@ def cuts(
 
 
 def contours(
-    tree: xr.DataTree,
+    tree: Results,
     *,
     templates: Sequence[Choice] = (0, 1),
     map: Choice = 0,
@@ -233,25 +295,29 @@ def contours(
     """Plot the 68 % and 95 % regions of two amplitudes, with all templates fitted together.
 
     The regions lie about the map's values, or about zero for a forecast. Points are the
-    simulations.
+    simulations. `tree` may be the result of `fit` or `project`, or a list of that of `estimate`
+    and its templates.
 
     Examples
     --------
     >>> ax = xm.plot.contours(tree, templates=["local", "equilateral"])
     >>> line = ax.axvline(5.0, color="k")
     """
-    result = select(_template_results(tree), map=map)
-    labels = result["template"].values.tolist()
-    pair = _choose_pair(labels, templates)
-    covariance = _joint_fit_covariance(tree, labels, pair)
+    tree = as_store(tree)
+    result, simulations = _map_and_simulations(tree, map)
+    pair = _choose_pair(result["template"].values.tolist(), templates)
+    covariance = _joint_fit_covariance(tree, result, pair)
+    amplitude = "fnl" if "covariance" in result else "fnl_marginal"
     is_measured = "fnl" in result
-    centre = result["fnl_marginal"].sel(template=pair).values if is_measured else np.zeros(2)
+    centre = result[amplitude].sel(template=pair).values if is_measured else np.zeros(2)
 
     ax = axes_or_new(ax)
     _draw_confidence_regions(ax, centre, covariance)
-    if "simulations" in tree.children:
-        points = tree["simulations"].dataset["fnl_marginal"].sel(template=pair).values
-        ax.plot(*points.T, ".", color="0.35", ms=3, alpha=0.6, label="simulations")
+    if simulations:
+        points = simulations[amplitude].sel(template=pair).transpose("template", ...).values
+        is_crowded = points.shape[1] > _MOST_LARGE_POINTS
+        legend = _ensemble_name(simulations)
+        ax.plot(*points, ".", color="0.35", ms=2 if is_crowded else 3, alpha=0.6, label=legend)
     if is_measured:
         ax.plot(*centre, "+", color="C3", ms=10, mew=1.5, label="map")
     ax.axhline(0, **ZERO_LINE_STYLE)
@@ -266,7 +332,7 @@ def contours(
 def _choose_pair(labels: Sequence[str], choices: Sequence[Choice]) -> list[str]:
     """Return the two different template `labels` that `choices` names, or raise an `InputError`."""
     if len(labels) < 2:
-        raise InputError("contours need two templates, but the store has one; add another")
+        raise InputError("contours need two templates, but there is one; add another")
     if not isinstance(choices, str):
         pair = [choose_label("template", labels, choice) for choice in choices]
         if len(pair) == 2 and pair[0] != pair[1]:
@@ -274,22 +340,55 @@ def _choose_pair(labels: Sequence[str], choices: Sequence[Choice]) -> list[str]:
     raise InputError(f"templates must name two different templates, not {choices!r}")
 
 
-def _joint_fit_covariance(tree: xr.DataTree, labels: list[str], pair: list[str]) -> Floats:
+def _joint_fit_covariance(tree: xr.DataTree, result: xr.Dataset, pair: list[str]) -> Floats:
     """Return the 2 × 2 covariance of the amplitudes of `pair`, when all templates are fitted.
 
-    Its diagonal is `error_marginal`². `labels` must name all the templates of the store `tree`.
+    Its diagonal is `error_marginal`², or `error`² if the map's `result` is from `fit`.
     """
-    if set(tree["templates"].dataset["template2"].values) != set(labels):
-        raise InputError(
-            "contours need the store with all its templates, as they are fitted together"
-        )
-    covariance = fit(tree, labels)["covariance"].sel(template=pair, template2=pair).values
+    if "covariance" in result:
+        joint = result
+    elif is_from_stages(tree):
+        joint = _fit_of_stages(tree, result, pair)
+    else:
+        labels = result["template"].values.tolist()
+        if set(tree["templates"].dataset["template2"].values) != set(labels):
+            raise InputError(
+                "contours need the store with all its templates, as they are fitted together"
+            )
+        joint = fit(tree, labels)
+    if not set(pair) <= set(joint["template2"].values):
+        raise InputError("contours need the covariance of both templates; keep all of template2")
+    covariance = joint["covariance"].sel(template=pair, template2=pair).values
     if not np.isfinite(covariance).all():
         raise InputError(
-            f"'{pair[0]}' and '{pair[1]}' have no joint fit: one is a combination of the store's "
-            "other templates"
+            f"'{pair[0]}' and '{pair[1]}' have no joint fit: one is a combination of the other "
+            "templates"
         )
     return covariance
+
+
+def _fit_of_stages(tree: xr.DataTree, result: xr.Dataset, pair: list[str]) -> xr.Dataset:
+    """Return the covariance that `estimate` leaves out, from the templates that it was given."""
+    from_stages = (
+        "the covariance of the amplitudes: give the result of fit, or that of estimate in a list "
+        "with its templates"
+    )
+    templates = require_group(
+        tree, "templates", "alpha", needs=UNSCANNED_TEMPLATES, from_stages=from_stages
+    )
+    simulation_count = ErrorModel.from_attrs(result.attrs).linear_term_simulations
+    error_model = ErrorModel(linear_term_simulations=simulation_count)
+    groups = {"templates": templates, "results": xr.Dataset(attrs=error_model.to_attrs())}
+    joint = fit(xr.DataTree.from_dict(groups), templates["template"].values.tolist())
+    expected = result["error_marginal"].sel(template=pair)
+    if not np.allclose(
+        joint["error"].sel(template=pair), expected, rtol=_ROUNDING, atol=0, equal_nan=True
+    ):
+        raise InputError(
+            "these templates do not give the errors of the amplitudes; give just those that "
+            "estimate was given, or the whole store"
+        )
+    return joint
 
 
 def _draw_confidence_regions(ax: Axes, centre: Floats, covariance: Floats) -> None:
@@ -310,4 +409,7 @@ def _draw_confidence_regions(ax: Axes, centre: Floats, covariance: Floats) -> No
 
 def _template_results(tree: xr.DataTree) -> xr.Dataset:
     """Return a store's group `results`, or raise an `InputError` if it has no templates."""
-    return require_group(tree, "results", "sigma", needs=UNSCANNED_TEMPLATES)
+    from_stages = "one amplitude for each template: the result of estimate, fit or project"
+    return require_group(
+        tree, "results", "sigma", needs=UNSCANNED_TEMPLATES, from_stages=from_stages
+    )

@@ -21,15 +21,22 @@ from xmodal.view.plot.common import (
     axes_or_new,
     choose_label,
     escape_label,
+    has_variable,
+    one_sky_caveat,
     require_group,
     select,
     set_title,
 )
 from xmodal.view.plot.sampling import Sector, spaced_multipoles
+from xmodal.view.skies import SKY_LABELS
+from xmodal.view.sky_results import printable_labels
+from xmodal.view.stage_results import Results, as_store
 from xmodal.view.tables import has_signal
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
+
+_BETA_AND_BASIS = "a list of the results of measure and make_basis, and under a mask of calibrate"
 
 # The most multipoles that are sampled along each axis.
 _SLICE_POINTS = 256
@@ -58,7 +65,7 @@ class _Selection(NamedTuple):
 
 
 def bispectrum_slice(
-    source: xr.DataTree | xr.DataArray,
+    source: Results | xr.DataArray,
     *,
     ell3: int | None = None,
     triplet: Choice | None = None,
@@ -72,8 +79,9 @@ def bispectrum_slice(
     Parameters
     ----------
     source
-        A store, for the reconstruction of a map; or an array from `load_templates`, from
-        `reconstruct` or from elsewhere, over (triplet, ell1, ell2, ell3) with the attribute `form`.
+        A store, for the reconstruction of a map, or a list of the results of `measure`,
+        `make_basis` and any `calibrate`. Or an array from `load_templates`, from `reconstruct` or
+        from elsewhere, over (..., triplet, ell1, ell2, ell3) with the attribute `form`.
     triplet, parity
         By default the first that a store measured; for an array, its first triplet and even parity.
     spectra
@@ -109,7 +117,7 @@ def bispectrum_slice(
 
 
 def bispectrum_3d(
-    source: xr.DataTree | xr.DataArray,
+    source: Results | xr.DataArray,
     *,
     triplet: Choice | None = None,
     parity: Parity | None = None,
@@ -149,7 +157,7 @@ def bispectrum_3d(
 
 
 def significance(
-    tree: xr.DataTree,
+    tree: Results,
     *,
     ell3: int | None = None,
     width: float | None = None,
@@ -163,17 +171,21 @@ def significance(
     By default ℓ₃ is that of the highest peak. `width` is as in `xmodal.significance`, and the
     other arguments are as in `bispectrum_slice`. If the store has Gaussian simulations, the title
     gives the highest peak of all triplets and parities, and the probability of as high a one.
+    `tree` may be a list of the results of `measure`, `make_basis` and any `calibrate`.
 
     Examples
     --------
     >>> ax = xm.plot.significance(tree)
     >>> ax = xm.plot.significance(tree, triplet="TTE", ell3=10, width=3)
     """
-    require_group(tree, "data", "beta", needs="data")  # an array is not enough for this plot
-    sector, data = _select_sector(tree, triplet, parity, spectra=None, map=map)
+    _check_parity(parity)
+    tree = as_store(tree, reads_modes=True)  # an array is not enough for this plot
+    sector, data = _select_from_store(tree, triplet, parity, spectra=None, map=map)
     basis = _chunk_by_sector(tree["basis"].to_dataset())
     simulations = _gaussian_simulations(tree)
-    smoothed = smoothed_significance(data["beta"], basis, width=width, simulations=simulations)
+    smoothed = smoothed_significance(
+        data["beta"], basis, width=width, templates=_templates_of(tree), simulations=simulations
+    )
     values = smoothed.sel(parity=sector.parity, triplet=sector.triplet).compute()
 
     lmin3, lmax3 = sector.ell_ranges()[2]
@@ -196,7 +208,13 @@ def significance(
     )
     _style_slice_axes(ax, sector)
     ax.figure.colorbar(mesh, ax=ax, label=f"signal to noise in windows of ± {smoothed.width:.3g}")
-    set_title(ax, data, _sector_name(sector), rf"$\ell_3 \approx {int(plane['ell3'])}$")
+    set_title(
+        ax,
+        data,
+        _sector_name(sector),
+        rf"$\ell_3 \approx {int(plane['ell3'])}$",
+        *one_sky_caveat(data),
+    )
     if simulations is not None:
         verdict = _describe_peak(values, simulations.sizes["sim"])
         ax.set_title(f"{ax.get_title()}\n{verdict}", fontsize="medium")
@@ -205,10 +223,16 @@ def significance(
 
 def _gaussian_simulations(tree: xr.DataTree) -> xr.DataArray | None:
     """Return the β of a store's simulations; None if it has none, or they have a signal."""
-    injection = tree.attrs["analysis"]["simulations"].get("inject", {})
-    if "simulations" not in tree.children or has_signal(injection):
+    if not has_variable(tree, "simulations", "beta"):
+        return None
+    if has_signal(tree.attrs["analysis"]["simulations"].get("inject", {})):
         return None
     return tree["simulations"].dataset["beta"]
+
+
+def _templates_of(tree: xr.DataTree) -> xr.DataTree | None:
+    """Return any templates. Among the results of the stages, they have the mask's calibration."""
+    return tree.children.get("templates")
 
 
 def _describe_peak(smoothed: xr.DataArray, simulation_count: int) -> str:
@@ -221,25 +245,30 @@ def _describe_peak(smoothed: xr.DataArray, simulation_count: int) -> str:
 
 
 def _select_sector(
-    source: xr.DataTree | xr.DataArray,
+    source: Results | xr.DataArray,
     triplet: Choice | None,
     parity: Parity | None,
     spectra: xr.Dataset | xr.DataTree | None,
     map: Choice,
 ) -> _Selection:
     """Check the arguments of `bispectrum_slice`, and return what they select from `source`."""
-    if parity not in (None, *PARITIES):
-        raise InputError(f'parity must be "even" or "odd", not {parity!r}')
+    _check_parity(parity)
     if isinstance(spectra, xr.DataTree):
         spectra = spectra.to_dataset()
-    if isinstance(source, xr.DataTree):
-        return _select_from_store(source, triplet, parity, spectra, map)
+    if isinstance(source, xr.DataTree | list | tuple):
+        tree = as_store(source, reads_modes=True)
+        return _select_from_store(tree, triplet, parity, spectra, map)
     if isinstance(source, xr.DataArray):
         return _select_from_array(source, triplet, parity, spectra, map)
     raise InputError(
-        "expected a store or one bispectrum, such as load_templates(analysis)['local'], not a "
-        f"{type(source).__name__}"
+        "expected a store, one bispectrum such as load_templates(analysis)['local'], or a list of "
+        f"the results of measure and make_basis, not a {type(source).__name__}"
     )
+
+
+def _check_parity(parity: Parity | None) -> None:
+    if parity not in (None, *PARITIES):
+        raise InputError(f'parity must be "even" or "odd", not {parity!r}')
 
 
 def _select_from_store(
@@ -253,9 +282,10 @@ def _select_from_store(
 
     A `triplet` or `parity` of None matches any. The default `spectra` are those of the basis.
     """
-    data = select(require_group(tree, "data", "beta", needs="data"), map=map)
-    basis = tree["basis"].to_dataset()
-    array = reconstruct(data["beta"], _chunk_by_sector(basis))
+    maps = require_group(tree, "data", "beta", needs="data", from_stages=_BETA_AND_BASIS)
+    basis = require_group(tree, "basis", "tau", needs="a basis", from_stages=_BETA_AND_BASIS)
+    data = select(maps, map=map)
+    array = reconstruct(data["beta"], _chunk_by_sector(basis), templates=_templates_of(tree))
     if triplet is not None:
         triplet = choose_label("triplet", array["triplet"].values, triplet)
     if spectra is None:
@@ -276,13 +306,18 @@ def _select_from_array(
     map: Choice,
 ) -> _Selection:
     """Check a user's `bispectrum`, and select a sector: by default its first triplet, even."""
-    dataset = select(bispectrum.to_dataset(name="bispectrum"), map=map)
-    array = dataset["bispectrum"]
-    if set(array.dims) != set(DIMS) or not set(DIMS) <= set(array.coords):
+    if not set(DIMS) <= set(bispectrum.indexes):
         raise InputError(
-            f"a bispectrum needs just the dimensions {DIMS}, with their coordinates, but this one "
-            f"has {array.dims}; select or average over any others"
+            f"a bispectrum needs the dimensions {DIMS}, with their coordinates, but this one has "
+            f"{bispectrum.dims}"
         )
+    sky_dims = [dim for dim in bispectrum.dims if dim not in DIMS]
+    skies = bispectrum.to_dataset(name="bispectrum")
+    labels = {dim: printable_labels(skies[dim]) for dim in sky_dims}
+    skies = skies.drop_vars([name for name in skies.indexes if skies[name].dims[0] in sky_dims])
+    skies = skies.assign_coords(labels).assign_attrs({SKY_LABELS: sky_dims or ["map"]})
+    dataset = select(skies, map=map)
+    array = dataset["bispectrum"]
     if array.attrs.get("form") not in get_args(Form):
         raise InputError('a bispectrum needs the attribute form: "angle-averaged" or "reduced"')
     if parity == "odd" and array.dtype.kind != "c":

@@ -16,7 +16,9 @@ from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.view.amplitude_names import amplitude_name
 from xmodal.view.escaping import escape_controls, escape_tex
-from xmodal.view.summary import require_store
+from xmodal.view.skies import SKY_LABELS, sky_labels
+from xmodal.view.sky_results import SKY_VARIABLES
+from xmodal.view.stage_results import is_from_stages
 from xmodal.view.tables import ERROR_RULE_WORDING
 
 Choice = str | int
@@ -34,19 +36,27 @@ _TITLE_LENGTH = 48  # characters in a line
 _WIDEST_LINEAR_RANGE = 15  # the ratio of the longest error bar to the shortest on a linear axis
 
 
-def require_group(tree: xr.DataTree, name: str, variable: str, *, needs: str) -> xr.Dataset:
+def require_group(
+    tree: xr.DataTree, name: str, variable: str, *, needs: str, from_stages: str
+) -> xr.Dataset:
     """Return the group `name` of a store, which must contain a `variable` that is not empty.
 
     Otherwise raise an `InputError` that tells the user what the plot `needs` of the analysis, such
-    as "simulations".
+    as "simulations", or what it needs `from_stages`, if their results were given.
     """
-    require_store(tree)
-    if name not in tree.children or variable not in tree[name] or not tree[name][variable].size:
-        raise InputError(
-            f"this plot needs {needs}, but the store has no {name}/{variable}; add them to the "
-            "analysis and run it again"
-        )
-    return tree.children[name].to_dataset()
+    if has_variable(tree, name, variable):
+        return tree.children[name].to_dataset()
+    if is_from_stages(tree):
+        raise InputError(f"this plot needs {from_stages}")
+    raise InputError(
+        f"this plot needs {needs}, but the store has no {name}/{variable}; add them to the "
+        "analysis and run it again"
+    )
+
+
+def has_variable(tree: xr.DataTree, name: str, variable: str) -> bool:
+    """Return whether a store has the group `name`, with a `variable` that is not empty."""
+    return name in tree.children and variable in tree[name] and bool(tree[name][variable].size)
 
 
 def choose_label(kind: str, labels: Iterable[object], choice: Choice) -> str:
@@ -55,26 +65,57 @@ def choose_label(kind: str, labels: Iterable[object], choice: Choice) -> str:
     If there is none, raise an `InputError` that calls the labels by their `kind`, such as "map".
     """
     known = [str(label) for label in labels]
+    return known[_choose_position(kind, known, choice)]
+
+
+def _choose_position(kind: str, labels: Iterable[object], choice: Choice) -> int:
+    """Return the position of the label that `choose_label` gives."""
+    known = [str(label) for label in labels]
     if isinstance(choice, Integral) and -len(known) <= choice < len(known):
-        return known[choice]
+        return int(choice)
     if choice not in known:
         raise InputError(f"there is no {kind} {choice!r}{suggestion(str(choice), known)}")
-    return str(choice)
+    return known.index(str(choice))
 
 
-def select(dataset: xr.Dataset, **choices: Choice) -> xr.Dataset:
-    """Return `dataset` at one label, given by name or position, of each dimension in `choices`.
+def select(
+    dataset: xr.Dataset, *, template: Choice | None = None, map: Choice | None = None
+) -> xr.Dataset:
+    """Return `dataset` at one `template` and one `map`, each given by its label or its position.
 
-    The default choice, 0, is ignored for a dimension that the dataset lacks, since a forecast has
-    no maps.
+    None selects nothing. The default choice of the plots, 0, is ignored for a dimension that the
+    dataset lacks, since a forecast has no maps.
     """
-    for dim, choice in choices.items():
-        if dim in dataset.dims:
-            label = choose_label(dim, dataset[dim].values, choice)
-            dataset = dataset.sel({dim: label})
-        elif choice != 0:
-            raise InputError(f"there is no {dim} {choice!r}: the store has none")
+    if template is not None:
+        dataset = dataset.isel(_position(dataset, "template", ["template"], template))
+    if map is not None:
+        dataset = dataset.isel(sky_position(dataset, map))
     return dataset
+
+
+def sky_position(dataset: xr.Dataset, map: Choice) -> dict[str, int]:
+    """Return the index of the sky `map` along each dimension of the skies in `dataset`."""
+    return _position(dataset, "map", sky_labels(dataset), map)
+
+
+def _position(dataset: xr.Dataset, kind: str, dims: list[str], choice: Choice) -> dict[str, int]:
+    """Return the index of one `choice` along each of the `dims` that `dataset` has.
+
+    If several of them have more than one entry, only the first of all can be chosen.
+    """
+    position = {dim: 0 for dim in dims if dim in dataset.dims}
+    long_dims = [dim for dim in position if dataset.sizes[dim] != 1] or list(position)[:1]
+    if len(long_dims) == 1:
+        (dim,) = long_dims
+        position[dim] = _choose_position(dim, dataset[dim].values, choice)
+    elif choice != 0 and long_dims:
+        raise InputError(
+            f"{kind}={choice!r} cannot choose along {' and '.join(long_dims)} at once; select "
+            "from the results with .sel first"
+        )
+    elif choice != 0:
+        raise InputError(f"there is no {kind} {choice!r}: there are none to choose from")
+    return position
 
 
 def axes_or_new(ax: Axes | None, *, projection: str | None = None) -> Axes:
@@ -175,17 +216,40 @@ def _escape_line(text: str) -> str:
 
 
 def set_title(ax: Axes, selection: xr.Dataset, *details: str) -> None:
-    """Title `ax` with the name of the map in `selection`, if it has one, and then any `details`."""
+    """Title `ax` with the name of the sky in `selection`, if it has one, and then any `details`."""
     title = ", ".join(details)
-    if "map" in selection.coords:
-        name = escape_label(selection["map"].item(), line_length=_TITLE_LENGTH)
+    if labels := sky_labels(selection):
+        sky = ", ".join(_describe_label(selection[label]) for label in labels)
+        name = escape_label(sky, line_length=_TITLE_LENGTH)
         separator = ", " if len(name) + len(title) <= _TITLE_LENGTH else "\n"
         title = f"{name}{separator}{title}" if title else name
     ax.set_title(title, fontsize="medium")
 
 
+def _describe_label(coordinate: xr.DataArray) -> str:
+    """Return one label of a sky for a title: the name of a map, or else "frequency = 143"."""
+    value = coordinate.item()
+    text = f"{value:g}" if isinstance(value, float) else str(value)
+    return (
+        text
+        if coordinate.name == "map" and isinstance(value, str)
+        else f"{coordinate.name} = {text}"
+    )
+
+
 def set_title_with_error_rule(ax: Axes, selection: xr.Dataset, *details: str) -> None:
     """Title a plot of errors as `set_title` does, and say if they rest on simulations."""
-    set_title(ax, selection, *details)
+    set_title(ax, selection, *details, *one_sky_caveat(selection))
     if rule := ERROR_RULE_WORDING.get(selection.attrs.get("error_rule", "")):
         ax.set_title(f"{ax.get_title()}\n{rule}".lstrip("\n"), fontsize="medium")
+
+
+def one_sky_caveat(selection: xr.Dataset) -> list[str]:
+    """Return a detail for the title of a plot of errors, if the results may be a mean over skies.
+
+    A mean keeps the errors of one sky, and cannot be told from a sky without a name.
+    """
+    is_from_stage = SKY_LABELS in selection.attrs
+    is_measured = any(name in selection for name in SKY_VARIABLES)
+    is_named = bool({"map", "sim"} & set(sky_labels(selection)))
+    return ["errors of one sky"] if is_from_stage and is_measured and not is_named else []

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from xmodal.core.types import Floats, Ints
 from xmodal.errors import InputError
-from xmodal.io.store.variables import MODE_DIMS
+from xmodal.io.store.variables import MODE_DIMS, require_order
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.project import correlation_by_size
 from xmodal.view.amplitude_names import amplitude_name
@@ -20,14 +20,17 @@ from xmodal.view.plot.common import (
     amplitude_symbol,
     axes_or_new,
     escape_label,
+    has_variable,
     legend_on_top,
+    one_sky_caveat,
     require_group,
     select,
     set_title,
+    sky_position,
     with_template,
 )
 from xmodal.view.result_table import round_to_error
-from xmodal.view.summary import require_store
+from xmodal.view.stage_results import Results, as_store, is_from_stages
 
 _TEMPLATE_COLOURS = ("C3", "C1", "C2", "C4", "C5", "C6")  # the map has C0
 _SMALLEST_DEFICIT = 1e-6  # the least 1 − correlation that is told apart from zero
@@ -43,22 +46,24 @@ class _ModeIndices(NamedTuple):
     mode: Ints
 
 
-def modes(
-    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
-) -> Axes:
+def modes(tree: Results, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None) -> Axes:
     """Plot a map's whitened mode amplitudes, and what the template predicts at its best fit.
 
     For a Gaussian sky they are uncorrelated, with unit variance. A forecast shows the template
-    at an amplitude equal to its error, and a store without templates the map alone.
+    at an amplitude equal to its error, and a store without templates the map alone. `tree` may
+    be the result of `gaussianity` or `project`, or a list of those two and that of `estimate`.
 
     Examples
     --------
     >>> ax = xm.plot.modes(tree)
     >>> ax = xm.plot.modes(tree, template="equilateral")
     """
-    require_store(tree)
+    tree = as_store(tree)
     result = select(tree["results"].to_dataset(), template=template)
-    labels = [result["template"].item()] if "sigma" in result else []
+    has_template = "sigma" in result and has_variable(tree, "templates", "alpha_whitened")
+    if template != 0 and not has_template:
+        raise InputError("a template is drawn only from the results of both project and estimate")
+    labels = [result["template"].item()] if has_template else []
     return modes_with_templates(tree, labels=labels, map=map, ax=ax)
 
 
@@ -66,17 +71,26 @@ def modes_with_templates(
     tree: xr.DataTree, *, labels: Sequence[str], map: Choice, ax: Axes | None
 ) -> Axes:
     """Plot a map's whitened mode amplitudes once, with the best fits of the templates `labels`."""
-    result = select(tree["results"].to_dataset(), map=map)
-    has_map = "chi2" in result
+    position = sky_position(tree["results"].to_dataset(), map)
+    result = tree["results"].to_dataset().isel(position)
+    has_map = has_variable(tree, "data", "beta_whitened")
     if not has_map and not labels:
+        if is_from_stages(tree):
+            raise InputError("this plot needs the result of gaussianity, or that of project")
         raise InputError("this plot needs data, or templates that are not scanned; add either")
-    basis = tree["basis"].to_dataset()
-    ModeLabels.of(basis)  # refuses a store whose modes were sliced or reordered
+    basis = _labels_of_modes(tree)
     indices = _modes_in_whitening_order(basis)
+
+    def along_modes(whitened: xr.DataArray) -> Floats:
+        of_sky = whitened.isel(position, missing_dims="ignore")
+        if set(of_sky.dims) != set(MODE_DIMS):
+            raise InputError(f"{whitened.name} must lie along {MODE_DIMS}, not {of_sky.dims}")
+        aligned = of_sky.reindex({dim: basis[dim].values for dim in MODE_DIMS})
+        return aligned.transpose(*MODE_DIMS).values[indices]
 
     ax = axes_or_new(ax)
     if has_map:
-        beta = tree["data"].dataset["beta_whitened"].sel(map=result["map"].item()).values[indices]
+        beta = along_modes(tree["data"].dataset["beta_whitened"])
         marker_size = np.clip(80 / len(beta) ** 0.5, 1.5, 7)
         ax.axhspan(-1, 1, color="0.5", alpha=0.15, lw=0, label=r"$\pm 1 \sigma$")
         ax.plot(beta, ".", color="C0", ms=marker_size, label="map")
@@ -84,7 +98,7 @@ def modes_with_templates(
         fit = result.sel(template=label)
         error = float(fit["error"])
         fnl = float(fit["fnl"]) if "fnl" in fit else error
-        alpha = tree["templates"].dataset["alpha_whitened"].sel(template=label).values[indices]
+        alpha = along_modes(tree["templates"].dataset["alpha_whitened"].sel(template=label))
         value = f"{amplitude_symbol(tree, label)} = {round_to_error(fnl, error)}"
         unit = amplitude_name(tree, label).tex_unit
         legend = with_template(f"{value} ${unit}$" if unit else value, label)
@@ -95,8 +109,25 @@ def modes_with_templates(
     ax.margins(x=0.01)
     ax.set(xlabel=f"mode ({len(indices.mode)} in all)", ylabel="whitened amplitude")
     legend_on_top(ax, column_count=3 if len(labels) < 2 else 2)
-    set_title(ax, result)
+    set_title(ax, result, *one_sky_caveat(result))
     return ax
+
+
+def _labels_of_modes(tree: xr.DataTree) -> xr.Dataset:
+    """Return a group whose coordinates describe the modes: the basis, or else what is drawn."""
+    if has_variable(tree, "basis", "q"):
+        basis = tree["basis"].to_dataset()
+        ModeLabels.of(basis)  # refuses a store whose modes were sliced or reordered
+        return basis
+    name = "data" if has_variable(tree, "data", "beta_whitened") else "templates"
+    group = tree[name].to_dataset()
+    if "padding" not in group.coords or set(group["padding"].dims) != set(MODE_DIMS):
+        raise InputError(
+            "this plot needs the dimensions parity, triplet and mode with all their coordinates; "
+            "select with a list, as in .sel(triplet=['TTT'])"
+        )
+    require_order(group, "a result over modes", mode=range(group.sizes["mode"]))
+    return group
 
 
 def _modes_in_whitening_order(basis: xr.Dataset) -> _ModeIndices:
@@ -107,7 +138,8 @@ def _modes_in_whitening_order(basis: xr.Dataset) -> _ModeIndices:
     """
     is_measured = ~basis["padding"].transpose(*MODE_DIMS).values
     parity, triplet, mode = np.nonzero(is_measured)
-    degree = np.sum([basis[f"function{leg}"].values[triplet, mode] for leg in (1, 2, 3)], axis=0)
+    functions = [basis[f"function{leg}"].transpose("triplet", "mode").values for leg in (1, 2, 3)]
+    degree = np.sum(functions, axis=0)[triplet, mode]
     order = np.lexsort((degree, triplet, parity))
     return _ModeIndices(parity[order], triplet[order], mode[order])
 
@@ -131,22 +163,29 @@ def _mark_triplets(ax: Axes, basis: xr.Dataset, indices: _ModeIndices) -> None:
     ax.tick_params(axis="x", length=0)
 
 
-def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
+def convergence(tree: Results, *, ax: Axes | None = None) -> Axes:
     """Plot how the modal expansion of each template converges as the basis grows.
 
     The curves are 1 − the correlation of a template with its expansion in the first n functions of
     each field. An adapted basis is tuned as a whole, so one that is adapted at size n does better
-    than the first n functions of a larger one.
+    than the first n functions of a larger one. `tree` may be a list of the results of `project`
+    and `make_basis`.
 
     Examples
     --------
     >>> ax = xm.plot.convergence(tree)
     >>> line = ax.axhline(0.01, color="k")  # a correlation of 0.99
     """
-    templates = require_group(tree, "templates", "alpha", needs=UNSCANNED_TEMPLATES)
-    if tree.attrs["analysis"]["basis"]["projection"] != "joint":
+    tree = as_store(tree, reads_modes=True)
+    from_stages = "a list of the results of project and make_basis"
+    templates = require_group(
+        tree, "templates", "alpha", needs=UNSCANNED_TEMPLATES, from_stages=from_stages
+    )
+    basis = require_group(tree, "basis", "tau", needs="a basis", from_stages=from_stages)
+    basis_keys = tree.attrs.get("analysis", {}).get("basis", {})
+    if templates.attrs.get("projection", basis_keys.get("projection", "joint")) != "joint":
         raise InputError('this plot needs basis.projection = "joint"; run the analysis with that')
-    correlations = correlation_by_size(templates, tree["basis"].to_dataset())
+    correlations = correlation_by_size(templates, basis)
 
     ax = axes_or_new(ax)
     for correlation in correlations:
@@ -159,17 +198,20 @@ def convergence(tree: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def power(tree: xr.DataTree, *, map: Choice = 0, ax: Axes | None = None) -> Axes:
+def power(tree: Results, *, map: Choice = 0, ax: Axes | None = None) -> Axes:
     """Plot each field's power in a map, beam deconvolved, against the signal plus noise in use.
+
+    `tree` may be the result of `load_spectra` or `make_basis`, which has the model but no map.
 
     Examples
     --------
     >>> ax = xm.plot.power(tree)
     >>> ax.set_xscale("log")
     """
-    require_store(tree)
-    basis = tree["basis"].to_dataset()
-    data = tree["data"].to_dataset() if "data" in tree.children else xr.Dataset()
+    tree = as_store(tree)
+    from_stages = "the result of load_spectra or make_basis"
+    basis = require_group(tree, "basis", "signal", needs="a basis", from_stages=from_stages)
+    data = tree["data"].to_dataset() if has_variable(tree, "data", "power") else xr.Dataset()
     data = select(data, map=map)
     fields, ranges = fields_and_ranges(basis)
 

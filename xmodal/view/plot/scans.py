@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm
@@ -21,28 +22,28 @@ from xmodal.view.plot.common import (
     set_title_with_error_rule,
     with_template,
 )
-from xmodal.view.summary import require_store
+from xmodal.view.sky_results import JOINT_FIT
+from xmodal.view.stage_results import Results, as_store, is_from_stages
 from xmodal.view.tables import scans_by_label
 
 _FEWEST_SIMULATIONS_FOR_BAND = 20  # to have a 95th percentile
 
 
-def scan(
-    tree: xr.DataTree, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None
-) -> Axes:
+def scan(tree: Results, *, template: Choice = 0, map: Choice = 0, ax: Axes | None = None) -> Axes:
     """Plot amplitude / error over a template's scanned parameters, or the error for a forecast.
 
     One parameter gives a curve, and two give an image. Further parameters are fixed at the peak, or
     at the smallest error. The band about a curve contains the whole scans of 95 % of the Gaussian
-    simulations.
+    simulations. `tree` may be a result of `estimate` for templates that `project` has made
+    from an array with further dimensions.
 
     Examples
     --------
     >>> ax = xm.plot.scan(tree, template="wave")
     >>> line = ax.axhline(3.0, color="k")
     """
-    require_store(tree)
-    scans = scans_by_label(tree)
+    tree = as_store(tree)
+    scans = _scans_of_stages(tree) if is_from_stages(tree) else scans_by_label(tree)
     if not scans:
         raise InputError("the store has no scan; give a list of values for a template's parameter")
     label = choose_label("scanned template", scans, template)
@@ -78,6 +79,50 @@ def scan(
     fixed_values = [escape_label(f"{name} = {values[name].item():g}") for name in fixed]
     set_title_with_error_rule(ax, result, *fixed_values)
     return ax
+
+
+def _scans_of_stages(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Return as scans the amplitudes of templates with labels such as "wave (mu = 2.0)".
+
+    Their parameters are the coordinates along `template`.
+    """
+    results = tree["results"].to_dataset()
+    scans = {}
+    if "error" in results and not results.attrs.get(JOINT_FIT):
+        results = results[[name for name in ("fnl", "error") if name in results]]
+        stems = np.array([label.partition(" (")[0] for label in results["template"].values])
+        for stem in dict.fromkeys(stems.tolist()):
+            points = results.isel(template=stems == stem).drop_vars("template")
+            if parameters := _varying_parameters(points):
+                scans[stem] = _on_grid(points, parameters)
+    if not scans:
+        raise InputError(
+            "this plot needs a store with a scan, or the result of estimate for templates that "
+            "were projected from an array with the dimension of a parameter"
+        )
+    return scans
+
+
+def _varying_parameters(points: xr.Dataset) -> list[str]:
+    """Return the names of the coordinates that differ among the templates in `points`."""
+    return [
+        str(name)
+        for name, coordinate in points.coords.items()
+        if coordinate.dims == ("template",) and coordinate.to_index().nunique() > 1
+    ]
+
+
+def _on_grid(points: xr.Dataset, parameters: list[str]) -> xr.Dataset:
+    """Return `points` with a dimension for each of the `parameters`, in place of `template`."""
+    if points["error"].dims != ("template",):
+        raise InputError("the errors of a scan must be the same for all skies; select with .sel")
+    is_numeric = all(points[name].dtype.kind in "iuf" for name in parameters)
+    values = set(zip(*(points[name].values for name in parameters), strict=True))
+    if not is_numeric or len(values) < points.sizes["template"]:
+        raise InputError("the points of a scan must have distinct, numeric values of parameters")
+    if len(parameters) == 1:
+        return points.swap_dims(template=parameters[0])
+    return points.set_index(template=parameters).unstack("template")
 
 
 def _indices_at_maximum(values: xr.DataArray, *, except_for: Sequence[str]) -> dict[str, int]:
