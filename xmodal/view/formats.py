@@ -25,7 +25,7 @@ _COLUMN_GAP = "   "
 
 _HTML_LABEL_STYLE = "text-align:left"
 _HTML_NUMBER_STYLE = "text-align:right;white-space:nowrap"
-_HTML_CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:bold"
+_HTML_CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:bold;min-width:22em"
 
 _AMPLITUDE_NAMES = {PLAIN_AMPLITUDE, *(template.amplitude for template in TEMPLATES.values())}
 _TEX_HEADING_SYMBOLS = {

@@ -18,6 +18,7 @@ from xmodal.storage.urls import resolve
 from xmodal.view.escaping import escape_controls
 from xmodal.view.formats import LOG_WIDTH, as_csv, as_html, as_latex, as_text
 from xmodal.view.result_table import ResultTable
+from xmodal.view.skies import is_own_ensemble
 from xmodal.view.sky_results import SKY_VARIABLES
 from xmodal.view.stage_results import Results, as_store, is_from_stages
 from xmodal.view.tables import MOST_ROWS, tables_of
@@ -27,9 +28,10 @@ FileName = str | os.PathLike[str]
 NO_TABLES_MESSAGE = "The store holds a basis, but no templates and no data."
 
 _ONE_SKY_NOTE = (
-    "Errors and probabilities are those of one sky, also after an average over skies. The mean of "
-    "N independent skies has an error that is sqrt(N) times smaller."
+    "If you have averaged these results over skies, their errors and probabilities are still those "
+    "of one sky."
 )
+_MANY_SKIES_NOTE = "to_csv and to_latex have a row for each sky."
 _REPR_WIDTH = 80
 _TERMINAL_STYLES = {"title": "bold", "note": "dim", "warning": "yellow"}
 
@@ -152,7 +154,9 @@ def summary(tree: Results) -> Summary:
     if is_from_stages(tree):
         if not tables:
             raise InputError("a summary needs the result of estimate, fit, gaussianity or project")
-        if any(name in tree["results"] for name in SKY_VARIABLES):
+        if is_own_ensemble(tree):
+            notes += (_MANY_SKIES_NOTE,)
+        elif any(name in tree["results"] for name in SKY_VARIABLES):
             notes += (_ONE_SKY_NOTE,)
     return Summary(tables, notes, tuple(tree.attrs.get("warnings", ())))
 
