@@ -295,8 +295,10 @@ def open_cache(
 
     `scheduler` and `workers` choose where its tasks run, as for `open_executor`.
     """
-    reporter = Reporter(quiet=not progress)
-    with open_executor(scheduler, workers, reporter.say) as executor:
+    with (
+        Reporter(quiet=not progress) as reporter,
+        open_executor(scheduler, workers, reporter.say) as executor,
+    ):
         cache = StoreCache(Checkpoints(folder), executor, reporter)
         token = ACTIVE_CACHE.set(cache)
         try:
