@@ -10,6 +10,7 @@ from xmodal.analysis.footprint import PixelSources
 from xmodal.analysis.keys import Keys, Simulations
 from xmodal.analysis.skies import SkyFile
 from xmodal.analysis.templates import TemplateEntry
+from xmodal.core.grids.pixels import Pixels
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Floats
 from xmodal.errors import InputError
@@ -52,17 +53,32 @@ def check_mixed_kinds(keys: Keys, skies: Sequence[SkyFile]) -> None:
 
 def check_weighting(keys: Keys, skies: Sequence[SkyFile], pixels: PixelSources) -> None:
     """Refuse skies in a form that the mask or the Wiener filter cannot treat."""
-    is_optimal = keys.experiment.weighting == "optimal"
+    is_optimal = keys.experiment.weighting != "isotropic"
     if is_optimal and pixels.noise_maps and any(sky.kind == "alms" for sky in skies):
         raise InputError(
-            'experiment.weighting = "optimal" needs maps where the noise is inhomogeneous: cut off '
-            "at lmax, the noise of shallow parts spreads into deep ones. Give the maps that the "
-            "alms were taken from"
+            f"{_weighting_key(keys)} needs maps where the noise is inhomogeneous: cut off at lmax, "
+            "the noise of shallow parts spreads into deep ones. Give the maps that the alms were "
+            "taken from"
         )
     if (pixels.mask or is_optimal) and len({sky.stokes for sky in skies}) > 1:
         raise InputError(
             "data: some skies are maps of Q and U, and others scalar maps of E or B; a mask acts "
             "differently on the two, so give all in one form"
+        )
+
+
+def check_user_weighting(keys: Keys, mapped_on: Pixels | None) -> None:
+    """Refuse the user's own weighting without one grid of pixels, or without a calibration."""
+    if not callable(keys.experiment.weighting):
+        return
+    if mapped_on is None:
+        raise InputError("experiment.weighting acts on maps; give experiment.nside")
+    if mapped_on.coarser:
+        raise InputError(f"experiment.weighting takes all maps together, but they have {mapped_on}")
+    if keys.simulations.response_rounds == 0:
+        raise InputError(
+            "simulations.response_rounds = 0: only simulations can normalise fNL and sigma for "
+            "your own experiment.weighting; remove that key"
         )
 
 
@@ -86,9 +102,9 @@ def check_sky_fraction(keys: Keys, pixels: PixelSources, *, has_maps: bool) -> N
     experiment = keys.experiment
     if experiment.sky_fraction in (None, 1):
         return
-    if experiment.weighting == "optimal":
+    if experiment.weighting != "isotropic":
         raise InputError(
-            'experiment.weighting = "optimal" needs to know where the sky is observed; give '
+            f"{_weighting_key(keys)} needs to know where the sky is observed; give "
             "experiment.mask in place of sky_fraction"
         )
     acts_on_pixels = not pixels.is_empty or experiment.filter
@@ -109,6 +125,13 @@ def check_injection(keys: Keys, templates: Sequence[TemplateEntry], injected: Fl
         has_signal = [triplet in triplets_with_signal for triplet in triplets]
         if amplitudes.any() and not amplitudes[has_signal].any():
             raise InputError(f"simulations.inject.{template.label}: it is zero in those triplets")
+
+
+def _weighting_key(keys: Keys) -> str:
+    """Return what a message calls a weighting that is not isotropic."""
+    if callable(keys.experiment.weighting):
+        return "your own experiment.weighting"
+    return 'experiment.weighting = "optimal"'
 
 
 def _asks_to_simulate(simulations: Simulations) -> bool:

@@ -55,12 +55,18 @@ def list_cuts(keys: Keys, templates: Sequence[TemplateEntry]) -> list[Cut]:
         if not tables:
             raise InputError(f"cuts: no template has any signal with {label}")
         is_whole = fields == keys.fields
+        drops_fields = label.startswith("fields") and not is_whole
+        if drops_fields and callable(keys.experiment.weighting):
+            raise InputError(
+                f"cuts: with {label}: your own experiment.weighting takes all fields together, so "
+                "none can be left out of it; run that analysis by itself"
+            )
         cuts[label] = Cut(
             label=label,
             keys=_narrowed_keys(keys, fields, tables),
             rows=rows,
             is_whole=is_whole,
-            drops_fields=label.startswith("fields") and not is_whole,
+            drops_fields=drops_fields,
         )
     return list(cuts.values())
 

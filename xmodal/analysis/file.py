@@ -13,7 +13,7 @@ from xmodal.analysis.bounds import check_nesting
 from xmodal.analysis.entries import Listed
 from xmodal.analysis.functions import load_function
 from xmodal.analysis.key_types import ANY_FIELD, Table
-from xmodal.analysis.keys import KEYS_BY_FIELD, Keys
+from xmodal.analysis.keys import BUILT_IN_WEIGHTINGS, KEYS_BY_FIELD, Keys
 from xmodal.analysis.sources import Source
 from xmodal.core.types import CMB_FIELDS, POLARISATION
 from xmodal.errors import InputError
@@ -204,6 +204,8 @@ def _load_functions(keys: Keys, document: _Document) -> Keys:
     }
     basis = load(keys.basis, "basis", "function")
     experiment = load(keys.experiment, "experiment", "filter")
+    if callable(experiment.weighting) or experiment.weighting not in BUILT_IN_WEIGHTINGS:
+        experiment = load(experiment, "experiment", "weighting")
     return keys.model_copy(
         update={"templates": templates, "basis": basis, "experiment": experiment}
     )

@@ -12,7 +12,7 @@ from xmodal.analysis.footprint import PixelSources, pixel_sources
 from xmodal.analysis.function_keys import FunctionKeys, by_former_key
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.pixels import cropped, find_pixels
-from xmodal.analysis.settings import sky_settings, window_source
+from xmodal.analysis.settings import sky_settings, weighting_function, window_source
 from xmodal.analysis.skies import SkyFile, find_skies, with_labels
 from xmodal.analysis.templates import TemplateEntry, list_templates
 from xmodal.core.grids.pixels import Car, Pixels
@@ -20,6 +20,7 @@ from xmodal.core.types import POLARISATION, Floats
 from xmodal.errors import InputError
 from xmodal.modal.injection import injected_amplitudes
 from xmodal.sky.filtering import Filter
+from xmodal.sky.user.function import WeightingFunction
 
 # Simulated maps go on above lmax by lmax / 2 and this many multipoles more.
 _EXTRA_MARGIN = 32
@@ -159,12 +160,13 @@ class Analysis:
     def acts_on_pixels(self) -> bool:
         """Whether skies may have to be simulated as maps.
 
-        They have to with a mask, a noise map, a filter, an image of only part of the sky, or noise
-        beside the window of CAR pixels.
+        They have to with a mask, a noise map, a filter, the user's weighting, an image of only part
+        of the sky, or noise beside the window of CAR pixels.
         """
         is_patch = self.mapped_on is not None and self.mapped_on.is_patch
-        is_stated = not self.pixels.is_empty or bool(self.keys.experiment.filter)
-        return is_stated or is_patch or self.window_distorts_noise
+        experiment = self.keys.experiment
+        has_function = bool(experiment.filter) or callable(experiment.weighting)
+        return not self.pixels.is_empty or has_function or is_patch or self.window_distorts_noise
 
     @property
     def map_size(self) -> int:
@@ -178,8 +180,18 @@ class Analysis:
         return Filter(function, self.mapped_on.finest) if function and self.mapped_on else None
 
     @property
+    def weighting_function(self) -> WeightingFunction | None:
+        """The user's `experiment.weighting`, on the pixels of the whole analysis; or None."""
+        return weighting_function((self.whole or self).keys, self.mapped_on, stokes=self.stokes)
+
+    @property
     def is_optimal(self) -> bool:
-        """Whether optimal weighting is asked for, and there are pixels that it could weight."""
+        """Whether pixels are weighted by their inverse covariance, by xmodal or by the user.
+
+        That is so with the user's weighting, and with optimal weighting if there are any pixels.
+        """
+        if callable(self.keys.experiment.weighting):
+            return True
         has_pixels = self.has_maps or not self.pixels.is_empty
         return self.keys.experiment.weighting == "optimal" and has_pixels
 
@@ -279,6 +291,7 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
     pixels = pixel_sources(keys)
     consistency.check_weighting(keys, skies, pixels)
     mapped_on, coordinates = find_pixels(keys, skies, pixels)
+    consistency.check_user_weighting(keys, mapped_on)
     if skies and not has_maps:
         consistency.check_window_of_alms(keys)
     consistency.check_sky_fraction(keys, pixels, has_maps=has_maps)

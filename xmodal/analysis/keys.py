@@ -54,6 +54,9 @@ from xmodal.io.store.variables import is_in_scans
 KEYS_BY_FIELD = ("beam", "noise", "pixel_window", "mask", "hits", "variance")
 """The keys of [experiment] that take one value or a table by field."""
 
+BUILT_IN_WEIGHTINGS = ("isotropic", "optimal")
+"""The values of `experiment.weighting` that do not name a function of the user's."""
+
 _FIELD_NAME = re.compile(r"[^\W\d]\w*")
 _LABEL = re.compile(r"[^\x00-\x1f]+")
 
@@ -132,11 +135,13 @@ class Experiment(Table):
     """A linear filter that the data and your own simulations have been through, as
     `"file.py:name"`. The function takes maps of shape (1 or 3, pixels) in µK and returns the same.
     By default there is none."""
-    weighting: Literal["isotropic", "optimal"] = "isotropic"
+    weighting: Literal["isotropic", "optimal"] | str = "isotropic"
     """How the data are weighted. `"isotropic"`, the default, weights each multipole by its inverse
     total power. `"optimal"` applies the inverse covariance of the masked sky with its inhomogeneous
     noise, by a Wiener filter. That costs more, and gives smaller errors for a survey that is small
-    or whose depth varies."""
+    or whose depth varies. `"file.py:name"` is your own linear function, which takes maps of shape
+    (1 or 3, pixels) in µK and returns their inverse-covariance weighted a_ℓm in µK⁻¹, with one row
+    for each field."""
     inpaint: bool = True
     """Whether to fill what the mask hides smoothly from its edges, which keeps power from leaking
     between multipoles. The default is true."""
@@ -149,6 +154,15 @@ class Experiment(Table):
     sky_fraction: Number | None = Field(default=None, ge=1e-8, le=1)
     """The observed fraction of the sky, for a forecast with no mask or for a_ℓm that are already
     masked. The default is 1."""
+
+    @field_validator("weighting", mode="plain")
+    @classmethod
+    def _check_weighting(cls, value: Any) -> Any:
+        """Accept the name of a built-in weighting, a reference to a function, or a function."""
+        is_text = isinstance(value, str)
+        if callable(value) or (is_text and (value in BUILT_IN_WEIGHTINGS or ":" in value)):
+            return value
+        raise ValueError(f"expected 'isotropic', 'optimal' or 'file.py:name', not {value!r:.80}")
 
     @field_validator(*KEYS_BY_FIELD)
     @classmethod
@@ -362,8 +376,9 @@ class Simulations(Skies):
     simulations show them to be too small."""
     response_rounds: Integer | None = Field(default=None, ge=0, le=bounds.MAX_ROUNDS)
     """The number of Monte Carlo rounds that measure how a mask or a filter changes the response to
-    each template. With 0, the sky fraction alone is used. By default they go on until the response
-    is known to 1 %, but a forecast with no filter and isotropic weighting has none."""
+    each template. With 0, the sky fraction alone is used, which a weighting of your own does not
+    allow. By default they go on until the response is known to 1 %, but a forecast with no filter
+    and isotropic weighting has none."""
 
     @model_validator(mode="after")
     def _check_simulations(self) -> Self:

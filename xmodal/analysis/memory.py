@@ -50,7 +50,8 @@ _SLACK_BYTES = 2**26  # freed memory that the allocator keeps, where a task fill
 _MASK = 3  # a binary one takes 1 and an apodised one 4, and the lists of its holes less than 1
 _PATTERN = 4
 _READING = 3  # for the checks of a map from a file
-_FILTERING = 3 * _FLOAT64  # for each map that the user's filter acts on
+_FILTERING = 3 * _FLOAT64  # for each map that the user's filter or weighting acts on
+_LOCAL_GAIN = 8 * _FLOAT64  # three sums of powers, and the maps that they are made from
 
 _MOST_DISTINCT_MAPS = 2  # masks or noise patterns: one for T, and one for polarisation
 
@@ -62,7 +63,7 @@ def footprint_memory(analysis: Analysis) -> int:
         masks = 1  # for the pixels that the data may leave unobserved
     patterns = min(len(analysis.pixels.noise_maps), _MOST_DISTINCT_MAPS)
     resident = analysis.map_size * (_MASK * masks + _PATTERN * patterns)
-    if analysis.is_optimal:
+    if _has_solver(analysis):
         resident += _wiener_filter_memory(analysis)
     return resident
 
@@ -72,7 +73,7 @@ def map_memory(analysis: Analysis, reach: int | None = None) -> int:
 
     `reach` is the band limit of the sky, by default that which the analysis simulates.
     """
-    if analysis.is_optimal:
+    if _has_solver(analysis):
         return solver_memory(analysis)
     reach = reach or (analysis.reach if analysis.acts_on_pixels else analysis.keys.lmax)
     alm_count = _component_count(analysis) * alm_size(reach)
@@ -85,6 +86,11 @@ def map_memory(analysis: Analysis, reach: int | None = None) -> int:
     scratch = analysis.map_size * _scratch_bytes_per_pixel(analysis)
     transform = _phase_memory(analysis, reach) + _real_bytes(analysis) * alm_count
     return footprint_memory(analysis) + sky + maps + max(scratch, transform)
+
+
+def gain_memory(analysis: Analysis) -> int:
+    """Return the bytes that measuring the gain of the user's weighting takes."""
+    return map_memory(analysis) + analysis.map_size * _LOCAL_GAIN
 
 
 def solver_memory(analysis: Analysis) -> int:
@@ -232,8 +238,13 @@ def _guess_layout(analysis: Analysis) -> Layout:
     return Layout(keys.names, sizes, sectors)
 
 
+def _has_solver(analysis: Analysis) -> bool:
+    """Return whether xmodal may have to solve for optimal weights."""
+    return analysis.is_optimal and analysis.weighting_function is None
+
+
 def _map_bytes_per_pixel(analysis: Analysis, mapped_on: Pixels) -> int:
-    """Return the bytes per pixel of one sky's maps and their copies, with isotropic weighting."""
+    """Return the bytes per pixel of one sky's maps and their copies, if no solver runs."""
     experiment = analysis.keys.experiment
     grid = mapped_on.finest.grid
     iterates_transforms = not grid.is_partial and (
@@ -242,7 +253,7 @@ def _map_bytes_per_pixel(analysis: Analysis, mapped_on: Pixels) -> int:
     per_map = _real_bytes(analysis)
     if iterates_transforms or experiment.purify_b or _has_coloured_inhomogeneous_noise(analysis):
         per_map *= 2  # each of these takes a second copy, but not at the same time
-    if experiment.filter:
+    if experiment.filter or callable(experiment.weighting):
         per_map += _FILTERING
     return per_map * _component_count(analysis)
 

@@ -5,7 +5,8 @@ that an existing analysis gives here must never change, or its store could no lo
 new key needs no entry: see `unlisted`.
 """
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,8 +26,9 @@ from xmodal.core.grids.pixels import Pixels
 from xmodal.core.types import CMB_FIELDS
 from xmodal.errors import InputError
 from xmodal.sky.filtering import Filter, probe_filter, white_noise
+from xmodal.sky.user.function import WeightingFunction, probe_function
 
-_PROBE_BYTES = 7 * 8  # per pixel: probing a filter takes seven copies of its maps, as float64
+_PROBE_BYTES = 7 * 8  # per pixel: probing a function takes seven copies of its maps, as float64
 
 
 def sky_settings(
@@ -38,7 +40,7 @@ def sky_settings(
 ) -> dict[str, Any]:
     """Return `Analysis.settings`: JSON-like values by key, with digests for files and functions.
 
-    `skies` are the user's data and simulations, and `identify` gives the filter its key.
+    `skies` are the user's data and simulations, and `identify` gives their functions their keys.
     """
     has_maps = any(sky.kind == "maps" for sky in skies)
     experiment = keys.experiment
@@ -75,7 +77,20 @@ def sky_settings(
         settings["data.null"] = True
     if experiment.weighting == "optimal":
         settings["experiment.weighting"] = "optimal"
+    weighting = weighting_function(keys, mapped_on, stokes=all(sky.stokes for sky in skies))
+    if weighting and mapped_on:
+        settings["experiment.weighting"] = identify(_weighting_evidence(weighting, mapped_on))
     return settings
+
+
+def weighting_function(
+    keys: Keys, mapped_on: Pixels | None, *, stokes: bool
+) -> WeightingFunction | None:
+    """Return the user's `experiment.weighting`, acting on these pixels; None if there is none."""
+    function = keys.experiment.weighting
+    if not callable(function) or mapped_on is None:
+        return None
+    return WeightingFunction(function, mapped_on.finest, keys.names, keys.ranges, stokes)
 
 
 def window_source(keys: Keys, field: str, *, has_maps: bool) -> Source:
@@ -107,23 +122,39 @@ def _filter_evidence(keys: Keys, mapped_on: Pixels | None, skies: Sequence[SkyFi
     # Beside those, any other field goes through it by itself, as do scalar maps of E and B.
     is_all_stokes = set(keys.names) <= set(CMB_FIELDS) and all(sky.stokes for sky in skies)
     map_filter = Filter(function, mapped_on.finest)
-    needed_bytes = _PROBE_BYTES * map_count * mapped_on.finest.grid.pixels
-    too_large = InputError(
-        f"experiment.filter: checking it takes about {needed_bytes / 1e9:.2g} GB with {mapped_on}, "
-        "which this machine lacks; lower experiment.nside or use coarser maps"
-    )
-    if needed_bytes > psutil.virtual_memory().total:
-        raise too_large
-    try:
+    with _memory_for_probe("experiment.filter", map_count, mapped_on):
         probe = probe_filter(map_filter, map_count)
         responses = list(probe.responses)
         if keys.has_polarisation and not is_all_stokes:
             responses.append(map_filter(white_noise(map_filter, (1,))))
-    except MemoryError:
-        raise too_large from None
     code = fingerprint_function(function)
     return Evidence(
         code=digest(mapped_on.identity, code),
         sketch=partial(sketch_maps, responses),
         former_key=digest(mapped_on.identity, code, fingerprint_values(probe.power)),
     )
+
+
+def _weighting_evidence(weighting: WeightingFunction, mapped_on: Pixels) -> Evidence:
+    """Check the user's weighting, and return what it is known by: its inputs, code and results."""
+    with _memory_for_probe("experiment.weighting", len(weighting.map_names), mapped_on):
+        sketch = sketch_maps(probe_function(weighting))
+    inputs = [mapped_on.identity, weighting.map_names, weighting.fields, weighting.ranges]
+    code = digest(inputs, fingerprint_function(weighting.function))
+    return Evidence(code, sketch=lambda: sketch, former_key=digest(code, sketch.digest()))
+
+
+@contextlib.contextmanager
+def _memory_for_probe(key: str, map_count: int, mapped_on: Pixels) -> Iterator[None]:
+    """Refuse to probe the function of this `key` if the machine lacks the memory for it."""
+    needed_bytes = _PROBE_BYTES * map_count * mapped_on.finest.grid.pixels
+    too_large = InputError(
+        f"{key}: checking it takes about {needed_bytes / 1e9:.2g} GB with {mapped_on}, "
+        "which this machine lacks; lower experiment.nside or use coarser maps"
+    )
+    if needed_bytes > psutil.virtual_memory().total:
+        raise too_large
+    try:
+        yield
+    except MemoryError:
+        raise too_large from None

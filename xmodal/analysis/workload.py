@@ -18,10 +18,11 @@ class MapFacts:
     sky_fraction
         The smallest share of the sky that the masks leave to any field or triplet of fields.
     is_uniform
-        True if there is no mask, no pattern of noise and no filter.
+        True if there is no mask, no pattern of noise, and no filter or weighting of the user's.
     has_wiener_filter
         True if optimal weighting is asked for and differs from isotropic weighting, as it does
-        where some part of the sky is masked or is noisier than another.
+        where some part of the sky is masked or is noisier than another. The user's own weighting
+        always counts as a Wiener filter.
     """
 
     sky_fraction: float
@@ -54,13 +55,18 @@ class Workload:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether there is no mask, no pattern of noise and no filter."""
+        """Whether there is no mask, no pattern of noise, and no user's filter or weighting."""
         return self._facts.is_uniform
 
     @property
     def has_wiener_filter(self) -> bool:
-        """Whether optimal weighting is asked for, and differs from isotropic weighting."""
+        """Whether the weights are the user's, or are optimal and differ from isotropic ones."""
         return self.analysis.is_optimal and self._facts.has_wiener_filter
+
+    @property
+    def runs_solver(self) -> bool:
+        """Whether there is a Wiener filter that xmodal solves for, rather than the user's."""
+        return self.analysis.weighting_function is None and self.has_wiener_filter
 
     @property
     def has_linear_term(self) -> bool:

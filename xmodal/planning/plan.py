@@ -99,7 +99,8 @@ def _estimate_facts(analysis: Analysis) -> MapFacts:
     """Estimate from the masks and one map what a run finds out by reading all maps."""
     fraction = _estimate_sky_fraction(analysis)
     has_inhomogeneous_noise = analysis.has_inhomogeneous_noise
-    is_anisotropic = bool(fraction < 1 or has_inhomogeneous_noise)
+    has_user_weighting = analysis.weighting_function is not None
+    is_anisotropic = bool(fraction < 1 or has_inhomogeneous_noise or has_user_weighting)
     return MapFacts(
         sky_fraction=fraction,
         is_uniform=not (
@@ -160,9 +161,10 @@ def _notes(job: EstimatedWorkload, executor: Executor) -> Iterator[str]:
         )
     if job.runs_monte_carlo and keys.templates and not keys.simulations.response_rounds:
         yield f"The response is taken to need {job.response_rounds:.0f} rounds of simulation."
-    if job.has_wiener_filter:
+    if job.runs_solver:
         yield f"Optimal weighting is taken to need {job.iterations:.0f} iterations for each sky."
-    if keys.experiment.filter or any(table.function for table in keys.templates.values()):
+    acts_on_maps = keys.experiment.filter or callable(keys.experiment.weighting)
+    if acts_on_maps or any(table.function for table in keys.templates.values()):
         yield "Your own functions are not timed, and are taken to be simple ones."
     if executor.slots > CPU_COUNT:
         yield f"This machine has {CPU_COUNT} cores; the time is for {executor.slots} like them."

@@ -97,7 +97,7 @@ def observing(job: EstimatedWorkload) -> float:
     if job.is_uniform:
         return drawing
     round_trips = 1.0
-    if job.has_wiener_filter:
+    if job.runs_solver:
         round_trips += 0.7 * job.iterations
     return drawing + through_pixels(job) * round_trips
 

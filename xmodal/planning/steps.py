@@ -153,7 +153,7 @@ def _measuring(job: EstimatedWorkload) -> Iterator[Work]:
         cubic_form = _injection_beta_seconds(job) if job.runs_monte_carlo else _beta_seconds(job)
         simulating += injected_count * _GRADIENT_OVER_BETA * cubic_form
 
-    if job.has_wiener_filter and job.measures_beta:
+    if job.runs_solver and job.measures_beta:
         yield Work(activities.PREPARING_WIENER_FILTER, 2.2 + simulating)
         yield Work(activities.TUNING_WIENER_FILTER, 3 * simulating, tasks=4)
     per_simulation = reading if analysis.sims else simulating

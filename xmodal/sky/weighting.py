@@ -14,6 +14,7 @@ from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.sky.instrument import Data, Instrument
 from xmodal.sky.masking import Masking
 from xmodal.sky.optimal.weights import OptimalWeights
+from xmodal.sky.user.weights import UserWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,8 @@ class Weighting:
 
     It gives the a of ā = C⁻¹a in Eq. (3.18), where C is the full-sky covariance, Eq. (5.7).
     Isotropic weighting masks the data and divides out the beam. Optimal weighting computes its own
-    ā with a Wiener filter and returns C times that, so that nothing after it need differ.
+    ā with a Wiener filter and returns C times that, so that nothing after it need differ. The
+    user's own weighting does the same with the ā of their function.
 
     Attributes
     ----------
@@ -34,12 +36,25 @@ class Weighting:
         The sky fraction of a_ℓm that the user has masked beforehand.
     optimal
         The optimal weights, which treat maps in place of the `masking`; None for isotropic ones.
+    user
+        The user's own weights, which likewise treat maps; None if there are none.
     """
 
     inverse_beam: Floats
     masking: Masking | None = None
     sky_fraction: float = 1.0
     optimal: OptimalWeights | None = None
+    user: UserWeights | None = None
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether maps are only masked, and have neither optimal weights nor the user's."""
+        return not (self.optimal or self.user)
+
+    @property
+    def is_predictable(self) -> bool:
+        """Whether the full sky is a guide to the response of β; see `UserWeights`."""
+        return self.user is None or self.user.is_predictable
 
     def apply(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Complexes:
         """Return the weighted, beam-deconvolved a_ℓm of `data` in µK, shape (row, lm).
@@ -61,6 +76,9 @@ class Weighting:
             if self.optimal:
                 maps = self.masking.observed_maps(data, overwrite=overwrite)
                 return self.optimal.solve(maps, threads=threads).to_arrays()
+            if self.user:
+                maps = self.masking.observed_maps(data, overwrite=overwrite)
+                return {"alm": self.user.apply(maps)}
             data = self.masking.analyse(data, threads=threads, overwrite=overwrite)
         lmax = len(self.inverse_beam) - 1
         alm = np.asarray(resize_alm(data[: self._field_count], lmax), complex)
@@ -98,13 +116,13 @@ class Weighting:
         """Multiply a full sky's fields by m^power / ⟨m³⟩ in pixel space, and weight the result.
 
         Here m is each field's mask, and E and B are multiplied as scalars. With optimal weighting
-        m is the local weight of the Wiener filter instead, scaled to the ⟨m³⟩ of the mask.
+        or the user's, m is its local weight instead, scaled to the ⟨m³⟩ of the mask.
         `alm` has shape (field, lm), and the result is as from `apply`.
         """
         masking = self.masking
         assert masking is not None
         modulated = alm[: len(masking.fields)].copy()
-        fields = masking.fields if self.optimal else list(masking.masks)
+        fields = list(masking.masks) if self.is_isotropic else masking.fields
         rows = [masking.fields.index(field) for field in fields]
         if rows:
             transform = HarmonicTransform(
@@ -135,15 +153,18 @@ class Weighting:
     def _local_weight(self, row: int) -> Floats:
         """Return a map, on the finest grid, of the weight that the field in this `row` is given.
 
-        It is the mask, or with optimal weighting the local weight scaled to the mask's ⟨m³⟩.
+        It is the mask, or with any other weighting its local weight scaled to the mask's ⟨m³⟩.
         """
         masking = self.masking
         assert masking is not None
-        if not self.optimal:
+        if self.user:
+            weight = self.user.local_weight(masking.fields[row])
+        elif self.optimal:
+            lmax = np.flatnonzero(self.inverse_beam[:, row])[-1]
+            weight = masking.on_finest(self.optimal.local_weight(masking.fields[row], lmax))
+        else:
             return self._masks[row]
         target = self._mean_cubed_masks[row]
-        lmax = np.flatnonzero(self.inverse_beam[:, row])[-1]
-        weight = masking.on_finest(self.optimal.local_weight(masking.fields[row], lmax))
         weight *= (target / masking.grid.mean(weight * weight * weight)) ** (1 / 3)
         return weight
 

@@ -54,8 +54,8 @@ def forecast(
     Parameters
     ----------
     analysis
-        As for `run`, but with no mask, inhomogeneous noise or filter. Its data are ignored, so
-        there is a pixel window only if it asks for one.
+        As for `run`, but with no mask, inhomogeneous noise, filter or weighting of your own. Its
+        data are ignored, so there is a pixel window only if it asks for one.
     noise, beam
         White noise levels in µK arcmin, and beam FWHM in arcmin. A list has values for all fields.
         A dictionary of lists, such as `{"T": [5, 10], "P": [7, 14]}`, gives them by field, and its
@@ -105,7 +105,13 @@ def forecast(
 def _read_without_skies(analysis: KeysLike) -> Analysis:
     """Read an analysis without data, simulations or cuts, and check that it suits a forecast."""
     no_skies = {"data": Data(), "simulations": Simulations(), "cuts": Cuts()}
-    inputs = find_inputs(read_keys(analysis).model_copy(update=no_skies), Recalled())
+    keys = read_keys(analysis).model_copy(update=no_skies)
+    if callable(keys.experiment.weighting):
+        raise InputError(
+            "experiment.weighting: this forecast is for ideal weights; leave your own out, or "
+            "simulate their errors by a run without [data]"
+        )
+    inputs = find_inputs(keys, Recalled())
     if inputs.acts_on_pixels or not inputs.templates:
         raise InputError(
             "a forecast needs [templates], and an [experiment] without mask, hits, variance or "

@@ -133,7 +133,7 @@ class MonteCarlo:
         pool_count = variance.count_pools(
             analysis.keys.lmax,
             analysis.keys.simulations.response_rounds,
-            is_optimal=self.projected.survey.plan is not None,
+            is_optimal=self.projected.survey.has_wiener_filter,
         )
         memory = pool_memory(analysis, self.projected.labels, variance.POOL_SIZE)
         key = [*self.key, *self._cuts_key]

@@ -76,16 +76,17 @@ class SkyReader:
     @cached_property
     def _isotropic(self) -> Weighting:
         """The weighting of the checks, whichever the estimator uses."""
-        return replace(self.weighting, optimal=None)
+        return replace(self.weighting, optimal=None, user=None)
 
     def _weighted_sky(self, sky: SkyFile, threads: int) -> WeightedSky:
         """Read, check and weight one sky."""
         optimal = self.weighting.optimal
+        is_isotropic = self.weighting.is_isotropic
         data, reading_remarks = self._read(sky, threads)
         zeros_fault = self._check_pixels(sky, data)
         with _naming_errors(sky):
-            alm = self._isotropic.apply(data, threads=threads, overwrite=not optimal)
-        if not optimal:
+            alm = self._isotropic.apply(data, threads=threads, overwrite=is_isotropic)
+        if is_isotropic:
             data = {}  # which frees the maps
 
         power, check_remarks, fault = self._compare(sky, alm, zeros_fault)
@@ -97,12 +98,14 @@ class SkyReader:
             diagnostics.update(
                 binned_power(alm, self.instrument.sky_model, self._isotropic, threads)
             )
-        if optimal:
+        if not is_isotropic:
             with _naming_errors(sky):
                 solution = self.weighting.weigh(data, threads=threads, overwrite=True)
             alm, solver_diagnostics = WeightedSky.from_arrays(solution)
             diagnostics.update(solver_diagnostics)
-            check_remarks += check_misfit(float(solution["misfit"]), optimal.plan.misfit, sky.label)
+            if optimal:
+                misfit = float(solution["misfit"])
+                check_remarks += check_misfit(misfit, optimal.plan.misfit, sky.label)
 
         if self.issues_warnings:
             to_issue = [*check_remarks, *reading_remarks] if self.checks_power else reading_remarks

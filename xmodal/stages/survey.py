@@ -36,6 +36,7 @@ from xmodal.sky.optimal.weights import OptimalWeights, find_plan
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.survey_model import FootprintSummary, SurveyModel
 from xmodal.stages.task_inputs import as_input, pixels_as_input
+from xmodal.stages.user_weighting import lazy_verdict, with_user_weights
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,12 @@ class Survey:
         return remarks
 
     def experiment_remarks(self) -> list[Remark]:
-        """Return the notes and the warnings on the spectra, the beam, the noise and the masks."""
-        model_arrays, summary = active_cache().compute(self.model, self.summary)
-        return [*SurveyModel.from_arrays(model_arrays).remarks, *summary.remarks]
+        """Return the notes and the warnings on the spectra, the instrument and the weighting."""
+        model_arrays, summary, verdict = active_cache().compute(
+            self.model, self.summary, self._verdict
+        )
+        remarks = [*SurveyModel.from_arrays(model_arrays).remarks, *summary.remarks]
+        return remarks + verdict.remarks() if verdict else remarks
 
     @cached_property
     def workload(self) -> Workload:
@@ -86,12 +90,15 @@ class Survey:
 
     @property
     def has_wiener_filter(self) -> bool:
-        """Whether optimal weights are asked for, and differ from isotropic ones."""
+        """Whether the weights are the user's, or are optimal and differ from isotropic ones."""
         return self.workload.has_wiener_filter
 
     @cached_property
     def weighting(self) -> Delayed:
-        """The task of the estimator's `Weighting`, which may be isotropic or optimal."""
+        """The task of the estimator's `Weighting`, which is isotropic, optimal or the user's."""
+        if self._verdict is not None:
+            inputs = (self.isotropic, self.footprint, self.model, self._verdict)
+            return call(with_user_weights, *inputs, user_function=self.analysis.weighting_function)
         if self.plan is None:
             return self.isotropic
         subset_weights = [survey_of(subset)._optimal_weights for subset in self.field_subsets]
@@ -109,7 +116,7 @@ class Survey:
 
         These are the cuts that drop a field, since the Wiener filter mixes the fields.
         """
-        if not self.has_wiener_filter:
+        if not self.workload.runs_solver:
             return []
         narrowed = self.analysis.narrowed
         return [subset for subset in narrowed if subset.cut and subset.cut.drops_fields]
@@ -139,11 +146,11 @@ class Survey:
 
     @cached_property
     def plan(self) -> Delayed | None:
-        """The task of the arrays of the Wiener filter's `Plan`, or None without a Wiener filter.
+        """The task of the arrays of the Wiener filter's `Plan`, or None if no solver runs.
 
         In a run, asking for it tunes the solver at once.
         """
-        if not self.has_wiener_filter:
+        if not self.workload.runs_solver:
             return None
         analysis = self.analysis
         cache = active_cache()
@@ -162,6 +169,18 @@ class Survey:
             (plan_arrays,) = cache.compute(plan)
             cache.say(f"Optimal weights take {Plan.from_arrays(plan_arrays)}.")
         return plan
+
+    @cached_property
+    def _verdict(self) -> Delayed | None:
+        """The task of the `Verdict` on the user's weighting, or None if there is none.
+
+        A cut has none, since it measures the skies that the whole analysis has weighted.
+        """
+        analysis = self.analysis
+        if analysis.weighting_function is None or analysis.whole:
+            return None
+        assert self.footprint is not None
+        return lazy_verdict(analysis, self.settings, self.model, self.instrument, self.footprint)
 
     @cached_property
     def _optimal_weights(self) -> Delayed:
@@ -218,7 +237,12 @@ def _make_survey(analysis: Analysis) -> Survey:
         map_format = [_pixels_identity(analysis), analysis.reach, analysis.stokes]
         has_pixel_noise = _lazy_has_pixel_noise(analysis, summary)
         settings = call(
-            _settings, summary, has_pixel_noise, stated=analysis.settings, map_format=map_format
+            _settings,
+            summary,
+            has_pixel_noise,
+            stated=analysis.settings,
+            map_format=map_format,
+            has_user_weighting=analysis.weighting_function is not None,
         )
         if analysis.car_window_fields:
             settings = call(_settings_with_car_window, settings, map_format=map_format)
@@ -276,6 +300,7 @@ def _footprint_and_summary(analysis: Analysis) -> tuple[Delayed | None, Delayed]
         footprint,
         is_filtered=bool(analysis.keys.experiment.filter),
         is_optimal=analysis.is_optimal,
+        has_user_weighting=analysis.weighting_function is not None,
     )
     saved = active_cache().checkpoint(Step("coverage", activities.SKY_FRACTIONS, key), work)
     return footprint, call(FootprintSummary.from_arrays, saved)
@@ -318,9 +343,8 @@ def _read_gaps(sky: SkyFile, fields: tuple[str, ...]) -> Arrays:
     return find_gaps(maps, fields)
 
 
-def _summary_arrays(footprint: Footprint, is_filtered: bool, is_optimal: bool) -> Arrays:
-    summary = FootprintSummary.of(footprint, is_filtered=is_filtered, is_optimal=is_optimal)
-    return summary.to_arrays()
+def _summary_arrays(footprint: Footprint, **options: bool) -> Arrays:
+    return FootprintSummary.of(footprint, **options).to_arrays()
 
 
 def _model_arrays(summary: FootprintSummary, analysis: Analysis) -> Arrays:
@@ -366,6 +390,7 @@ def _settings(
     has_pixel_noise: bool,
     stated: Mapping[str, Any],
     map_format: list[Any],
+    has_user_weighting: bool,
 ) -> dict[str, Any]:
     """Extend an analysis's `stated` settings by those that follow from its footprint.
 
@@ -376,7 +401,7 @@ def _settings(
         "derived.unobserved_pixels": summary.gaps_digest,
         "derived.simulated_maps": None if summary.is_uniform else map_format,
     }
-    if summary.coverage.is_optimal:
+    if summary.coverage.is_optimal and not has_user_weighting:
         settings["derived.solver"] = SOLVER
     if has_pixel_noise:
         settings["derived.pixel_noise"] = NOISE_GENERATOR

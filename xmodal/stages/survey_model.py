@@ -27,8 +27,8 @@ class FootprintSummary:
     Attributes
     ----------
     is_uniform
-        True if there is no mask, no pattern of noise and no filter. A `Survey` also counts noise
-        that the window of CAR pixels makes anisotropic.
+        True if there is no mask, no pattern of noise, and no filter or weighting of the user's.
+        A `Survey` also counts noise that the window of CAR pixels makes anisotropic.
     white_power
         The mean N_ℓ in µK² sr that a map of the variance implies, or else zero; shape (field,).
     seen_by_ring
@@ -48,15 +48,25 @@ class FootprintSummary:
     remarks: Sequence[Remark] = ()
 
     @classmethod
-    def of(cls, footprint: Footprint, *, is_filtered: bool, is_optimal: bool) -> Self:
-        """Summarise a footprint. `is_optimal` says whether optimal weighting is asked for."""
+    def of(
+        cls,
+        footprint: Footprint,
+        *,
+        is_filtered: bool,
+        is_optimal: bool,
+        has_user_weighting: bool = False,
+    ) -> Self:
+        """Summarise a footprint. `is_optimal` says whether optimal weighting is asked for.
+
+        The user's own weighting is taken to be a Wiener filter, even on a uniform sky.
+        """
         masking = footprint.masking
         # On the full sky with homogeneous noise, optimal and isotropic weighting are the same.
-        has_wiener_filter = is_optimal and footprint.varies
+        has_wiener_filter = has_user_weighting or (is_optimal and footprint.varies)
         is_masked_car = not masking.grid.nside and bool(masking.masks)
         return cls(
             coverage=footprint.optimal_coverage() if has_wiener_filter else footprint.coverage(),
-            is_uniform=footprint.is_uniform and not is_filtered,
+            is_uniform=footprint.is_uniform and not (is_filtered or has_user_weighting),
             white_power=np.array([footprint.white_power.get(name, 0.0) for name in masking.fields]),
             seen_by_ring=footprint.seen_by_ring() if is_masked_car else None,
             gaps_digest=_digest_masks(masking.masks) if footprint.has_gaps else "",

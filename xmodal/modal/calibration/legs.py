@@ -23,7 +23,12 @@ _LEAST_RESPONSE = 0.05  # what a filter removes is not made up for beyond this
 def summed_leg_power(
     numbers: Sequence[int], instrument: Instrument, weighting: Weighting
 ) -> Floats:
-    """Sum the spectrum of Og with m²g / ⟨m³⟩ over the skies g with these `numbers`; (field, ℓ)."""
+    """Sum the spectrum of Og with m²g / ⟨m³⟩ over the skies g with these `numbers`; (field, ℓ).
+
+    It is NaN if the weighting is not predictable, since no factor on each leg then describes it.
+    """
+    if not weighting.is_predictable:
+        return np.full(weighting.inverse_beam.T.shape, np.nan)
     root = square_root(instrument.model.covariance)
     weighting = weighting.without_subsets()
     total = np.zeros(weighting.inverse_beam.shape)
@@ -39,7 +44,7 @@ def leg_response(sums: Sequence[Floats], sky_count: int, model: SkyModel) -> Flo
     """Return the factor t_ℓ by which a leg responds beyond the sky fraction, shape (field, ℓ).
 
     `sums` are results of `summed_leg_power`, of `sky_count` skies in all. Outside the ranges in use
-    the factor is 1.
+    the factor is 1. Within them it is NaN if the sums are.
     """
     covariance = model.spectra().covariance
     power_in_use = np.where(covariance.used, covariance.matrix.diagonal(axis1=1, axis2=2), 0.0)

@@ -9,7 +9,8 @@ and h. That has no Gaussian noise, and as it is quadratic in each sky, their pow
 held at its mean. One bispectrum on one pair of skies is a *round*.
 
 Most of the noise that is left is shared by a control variate, 6 T(wg, h, N(g, h)), in which w is
-the cube of the mask over its mean. By isotropy, its mean is exactly that of the full sky.
+the cube of the mask over its mean. By isotropy, its mean is exactly that of the full sky. If the
+user's weighting is far from an inverse covariance, it shares little, and is set to zero.
 """
 
 from collections.abc import Sequence
@@ -81,6 +82,7 @@ class _SkyPair:
         The a_ℓm of (g, h), shape (2, field, lm).
     observed, control
         The a_ℓm of (Og, Oh), and of (wg, h) for the control variate, as the estimator takes them.
+        `control` is empty if there is no control variate.
     """
 
     number: int
@@ -98,7 +100,9 @@ class _SkyPair:
         sky = ContinuedSky.of(model, instrument.mixes_multipoles, model.ranges)
         skies = np.stack([fixed_power_alm(square_root(sky.covariance), rng) for _ in range(2)])
         observed = [weighting.observe(instrument, alm) for alm in skies]
-        control = [weighting.modulate(skies[0], 3), weighting.apply(skies[1])]
+        control = []
+        if weighting.is_predictable:
+            control = [weighting.modulate(skies[0], 3), weighting.apply(skies[1])]
         return cls(number, instrument, weighting, skies, observed, control)
 
     def measure(self, injection: Injection, integrals: IntegralsWithCuts, in_cuts: int) -> _Betas:
@@ -119,8 +123,11 @@ class _SkyPair:
             cuts = [6 * cut.trilinear([*pair, *thirds[:in_cuts]]) for cut in integrals.cuts]
             return _Betas(whole, cuts)
 
-        control = estimate(self.control, [weighting.apply(alm) for alm in added])
         observed = estimate(self.observed, [weighting.observe(instrument, alm) for alm in added])
+        if self.control:
+            control = estimate(self.control, [weighting.apply(alm) for alm in added])
+        else:
+            control = _Betas(0 * observed.whole, [0 * beta for beta in observed.cuts])
         return _Betas(
             whole=np.stack([observed.whole, control.whole], axis=1),
             cuts=[np.stack(both, axis=1) for both in zip(observed.cuts, control.cuts, strict=True)],

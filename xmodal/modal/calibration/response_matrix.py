@@ -79,7 +79,8 @@ def response_matrix(
 
     predicted = fisher * sky_fraction
     noise = _ratio_or_nan(part_errors, part_diagonal(predicted))
-    response[:] = _shrink_to_prediction(response, predicted, noise[:, :, None, None])
+    if _are_predictable(sources):
+        response[:] = _shrink_to_prediction(response, predicted, noise[:, :, None, None])
     predicted_totals = template_totals(predicted)
     return ResponseMatrix(
         response=response,
@@ -106,8 +107,15 @@ def whole_responses(
         measured[:, rows] = statistics.control_slope * full_sky[:, rows] + excess
         error[rows] = statistics.mean_scores.error[:, 0]
     noise = _ratio_or_nan(error, predicted.diagonal())
-    response = _shrink_to_prediction(measured, predicted, noise[:, None])
+    response = measured
+    if _are_predictable(sources):
+        response = _shrink_to_prediction(measured, predicted, noise[:, None])
     return WholeResponses(response, error / abs(response.diagonal()))
+
+
+def _are_predictable(sources: Sequence[StatisticsOfRows]) -> bool:
+    """Return whether the sky fraction gives even a rough prediction of the sources' response."""
+    return all(source.statistics.is_predictable for source in sources)
 
 
 def _shrink_to_prediction(measured: Floats, predicted: Floats, noise: Floats) -> Floats:

@@ -151,8 +151,12 @@ def _variance_over_allowed(statistics: RoundStatistics) -> Floats:
     """Return (error / allowed error)² for each item of the aim, which is met where that is ≤ 1."""
     aim = statistics.aim
     scores = statistics.mean_scores
-    magnitude = np.minimum(abs(scores.value), 2 * abs(aim.full_sky))  # noise may have inflated it
-    allowed = np.maximum(aim.accuracy * magnitude.clip(TINY), aim.floor * aim.sigma)
+    magnitude = abs(scores.value)
+    floor = np.zeros_like(magnitude)
+    if statistics.is_predictable:
+        magnitude = np.minimum(magnitude, 2 * abs(aim.full_sky))  # noise may have inflated it
+        floor = aim.floor * aim.sigma
+    allowed = np.maximum(aim.accuracy * magnitude.clip(TINY), floor)
     return np.quantile((scores.error / allowed) ** 2, _SCAN_QUANTILE, axis=0)
 
 

@@ -7,6 +7,8 @@ tests of `[cuts]`), so that the two can be compared.
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from xmodal.core.types import Arrays, Bools, Floats, Ints
 from xmodal.modal.beta import BetaIntegrals
 
@@ -80,19 +82,25 @@ class PoolSamples(NamedTuple):
         One sample for every three skies, shape (sample, parity, triplet, mode).
     cut_beta
         The same for each cut, which has only the samples `variance.SAMPLES_IN_CUTS`.
+    is_predictable
+        False if the skies had a weighting of the user's that is far from an inverse covariance.
     """
 
     beta: Floats
     cut_beta: Sequence[Floats] = ()
+    is_predictable: bool = True
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         """Read the samples back from the result of `to_arrays`."""
-        return cls(arrays["beta"], _read_cuts(arrays))
+        return cls(arrays["beta"], _read_cuts(arrays), is_predictable="unpredictable" not in arrays)
 
     def to_arrays(self) -> Arrays:
         """Return the arrays under which the samples are saved."""
-        return {"beta": self.beta, **_name_cuts(self.cut_beta)}
+        arrays = {"beta": self.beta, **_name_cuts(self.cut_beta)}
+        if not self.is_predictable:
+            arrays["unpredictable"] = np.ones(1)
+        return arrays
 
 
 def _name_cuts(cut_beta: Sequence[Floats]) -> Arrays:

@@ -83,6 +83,12 @@ class RoundStatistics:
         """The number of rounds that each probe has had."""
         return np.bincount(self.rounds.probe, minlength=self.probes.count)
 
+    @property
+    def is_predictable(self) -> bool:
+        """Whether the full sky is a guide to the response; if not, the controls are zero."""
+        observed, control = np.moveaxis(self.beta, 1, 0)
+        return bool(control.any() or not observed.any())
+
     @cached_property
     def control_slope(self) -> float:
         """The factor r on the control variate, which is the typical response over the full sky's.

@@ -51,6 +51,7 @@ class SimulatedVariance(NamedTuple):
     chi2_spread
         The variance of χ² over that by the χ² law, and at least 1. It shows how the modes are
         correlated, and leaves out the cosmic variance of the power, which `chi2_probability` adds.
+        It is NaN if the weighting is not predictable, since that cosmic variance is then unknown.
     """
 
     score_covariance: Floats
@@ -89,6 +90,7 @@ def simulate_pool(
     return PoolSamples(
         beta=_trilinear_samples(integrals.whole, skies),
         cut_beta=[_trilinear_samples(cut, skies[:SKIES_IN_CUTS]) for cut in integrals.cuts],
+        is_predictable=weighting.is_predictable,
     )
 
 
@@ -107,11 +109,12 @@ def simulated_variance(
     squared_modes = whiten_padded(layout, tau, beta) ** 2
     mode_variance = squared_modes.mean(axis=0)
     chi2 = np.nansum(squared_modes / mode_variance, axis=(1, 2, 3))
+    chi2_spread = np.maximum(chi2.var() / (2 * chi2.mean()), 1.0)
     return SimulatedVariance(
         score_covariance=np.tensordot(scores, scores, (0, 0)) / len(beta),
         sigma_accuracy=variance_accuracy / 2,
         mode_variance=np.nan_to_num(mode_variance, nan=1),
-        chi2_spread=np.maximum(chi2.var() / (2 * chi2.mean()), 1.0),
+        chi2_spread=chi2_spread if pools[0].is_predictable else np.float64(np.nan),
     )
 
 
