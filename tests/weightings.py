@@ -5,13 +5,14 @@ import numpy as np
 
 from tests import dense, quadratic, skies
 
-NSIDE, LMAX, BAND = 8, 14, 23
+NSIDE = 8
+LMAX = 14
+BAND = 23
 X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 MASK = 1.0 * (Z > -0.3)
 HITS = np.exp(2.5 * X)
 NOISE = 200.0  # µK arcmin, which equals the signal near ℓ = 17
 NOISE_POWER = np.radians(NOISE / 60) ** 2
-BEAM = 900.0  # arcmin
 
 
 def analysis(folder, weighting, fields="T", experiment=(), **tables):
@@ -29,13 +30,9 @@ def analysis(folder, weighting, fields="T", experiment=(), **tables):
     }
 
 
-def inverse_covariance(fields="T", fwhm=0.0, lmax=LMAX):
-    """(C_ℓ + N_ℓ / b_ℓ²)⁻¹ / b_ℓ, shape (ℓ, field, field), and zero for ℓ < 2."""
-    beam = hp.gauss_beam(np.radians(fwhm / 60), lmax, pol=True).T[: len(fields)].T
-    covariance = quadratic.spectra(fields, lmax) + NOISE_POWER * np.eye(len(fields)) / (
-        beam[:, None] ** 2
-    )
-    weight = np.linalg.inv(covariance) / beam[:, None]
+def inverse_covariance(fields="T"):
+    """(C_ℓ + N_ℓ)⁻¹, shape (ℓ, field, field), and zero for ℓ < 2."""
+    weight = np.linalg.inv(quadratic.spectra(fields, LMAX) + NOISE_POWER * np.eye(len(fields)))
     weight[:2] = 0
     return weight
 

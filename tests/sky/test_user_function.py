@@ -8,7 +8,8 @@ from xmodal.core.grids.pixels import Healpix
 from xmodal.errors import InputError
 from xmodal.sky.user.function import WeightingFunction, probe_function
 
-NSIDE, LMAX = 4, 6
+NSIDE = 4
+LMAX = 6
 PIXELS = 12 * NSIDE**2
 IQU = np.random.default_rng(0).normal(size=(3, PIXELS))
 
@@ -52,6 +53,7 @@ def test_each_form_of_result_gives_the_fields_in_their_order_and_ranges(function
     ],
 )
 def test_the_rows_of_the_maps(fields, stokes, given, expected):
+    """Each map is filled with the code of its name; 0 stands for a row of zeros."""
     seen = []
 
     def function(maps):

@@ -151,6 +151,7 @@ def test_a_fisher_forecast_is_refused(tmp_path):
 
 
 def test_a_whole_sky_is_calibrated_and_has_a_linear_term(tmp_path):
+    """The function may be anisotropic even if the analysis states nothing that is."""
     weighting = isotropic(inverse_covariance(), mask=1)
     tables = analysis(tmp_path, weighting, experiment={"mask": None}, data=data())
     workload = survey_of(read_analysis(tables)).workload
@@ -169,6 +170,8 @@ def test_the_function_is_run_only_from_a_local_analysis(tmp_path, monkeypatch):
 
 
 def test_the_key_follows_the_weight_of_a_faint_multipole(tmp_path):
+    """The change is 10⁻⁷ of the other weights, and only the function's results show it."""
+
     class Weighting:  # whose attributes the digest of the code cannot see
         def __init__(self, factor):
             weight = inverse_covariance()
@@ -188,6 +191,7 @@ def test_the_key_follows_the_weight_of_a_faint_multipole(tmp_path):
 @pytest.mark.validation
 @pytest.mark.filterwarnings("ignore::xmodal.ResultWarning")
 def test_a_store_is_extended_until_the_function_is_edited(tmp_path):
+    """A return to isotropic weighting is refused too."""
     file = tmp_path / "mine.py"
     file.write_text(FILE.format(noise=0.003))
     tables = analysis(tmp_path, f"{file}:weight", data=data(), simulations=QUICK)

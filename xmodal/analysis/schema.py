@@ -115,6 +115,8 @@ def _shorthand_schema(model: type[keys.Table], name: str) -> Schema | None:
             return _TEXT
         case "function" | "filter":
             return _FUNCTION_REFERENCE
+        case "weighting":
+            return _any_of(_one_of_strings(keys.BUILT_IN_WEIGHTINGS), _FUNCTION_REFERENCE)
         case "shape":
             return {"type": "string", "examples": list(TEMPLATES)}
         case "parameters":

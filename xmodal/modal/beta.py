@@ -26,6 +26,8 @@ from xmodal.modal.layout import Layout
 _SIGNATURE_COEFFICIENTS = 1024  # the most a_ℓm in the signature of a sky
 _SAME_CORRELATION = 0.9  # of the signatures of two skies that are the same realisation
 _SHORT_SIGNATURE = 100  # entries; so few can correlate by chance, so only an exact copy counts
+_FEW_ENTRIES = 16  # if so few make up nearly all of a longer signature, only its signs are used
+_NEARLY_ALL = 0.9
 _EXACT_CORRELATION = 1 - 1e-5
 _SAMPLED_ENTRIES = 128  # of each signature, in the first comparison of all pairs of skies
 _MAPS_AT_ONCE = 256  # in that comparison
@@ -147,6 +149,8 @@ class BetaIntegrals:
         """Return a unit vector for each sky that tells realisations apart, shape (map, entry).
 
         It has the real and imaginary parts of an evenly spaced sample of the whitened a_ℓm in use.
+        A user's weighting can let a few of them dominate, and those would often agree by chance.
+        Such a sky is known by their signs.
         """
         covariance = self.basis.covariance
         ell_of_alm = alm_indices(covariance.lmax)[0]
@@ -158,6 +162,12 @@ class BetaIntegrals:
         inverse_variance = covariance.diagonal_inverse[ell_of_alm[index], field, field]
         whitened = alm[:, field, index] * np.sqrt(inverse_variance)
         entries = np.ascontiguousarray(whitened, complex).view(float).reshape(len(alm), -1)
+        if entries.shape[1] > _SHORT_SIGNATURE:
+            squares = np.sort(entries**2, axis=1)
+            is_dominated = squares[:, -_FEW_ENTRIES:].sum(axis=1) > _NEARLY_ALL * squares.sum(
+                axis=1
+            )
+            entries[is_dominated] = np.sign(entries[is_dominated])
         return entries / np.linalg.norm(entries, axis=1, keepdims=True).clip(1e-300)
 
     @property

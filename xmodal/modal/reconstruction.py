@@ -15,6 +15,7 @@ from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.linalg import GramSolver
 from xmodal.core.modes import Modes, sort_triplet
 from xmodal.core.types import Floats, Ints, Parity, Spins, Support, Triplet
+from xmodal.errors import InputError
 from xmodal.modal.layout import Layout
 from xmodal.modal.projection import unit_betas, whiten_beta
 from xmodal.theory.template import Template
@@ -162,8 +163,14 @@ def error_amplitudes(
 def observed_gram(layout: Layout, basis: Basis, leg_response: Floats) -> dict[Parity, Floats]:
     """Return the matrix that replaces τ in Eq. (5.16) if a mask or filter scales every leg.
 
-    `leg_response`, with shape (field, ℓ), is the factor by which each leg is scaled.
+    `leg_response`, with shape (field, ℓ), is the factor by which each leg is scaled. It is NaN,
+    and an `InputError` is raised, if no such factor describes the user's weighting.
     """
+    if np.isnan(leg_response).any():
+        raise InputError(
+            "experiment.weighting is too far from the inverse covariance for the bispectrum to be "
+            "reconstructed; the run's warning says in what way"
+        )
     root = np.sqrt(leg_response).T
     weight = basis.covariance.inverse * root[:, :, None] * root[:, None, :]
     return {

@@ -50,6 +50,8 @@ def _simulations_contradict_law(results: RunResults) -> bool:
 
 def _cause(results: RunResults) -> str:
     """Return the reason why a run has no `chi2_probability`, as a clause."""
+    if "chi2_spread" in results.templates and results.templates["chi2_spread"].isnull():
+        return "experiment.weighting is too far from the inverse covariance"
     if _simulations_contradict_law(results):
         simulated = results.gaussianity_tests["simulations"]
         chi2 = simulated["chi2"].values

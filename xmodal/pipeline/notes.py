@@ -187,9 +187,10 @@ def _normalisation_notes(results: RunResults) -> Iterator[Remark]:
             f"{accuracy:.1%} for {label}"
             for label, accuracy in zip(labels, accuracies, strict=True)
         )
+        weighting = "your own" if results.analysis.weighting_function else "optimal"
         yield note(
             "sigma-simulated",
-            "With optimal weighting, sigma is a Monte Carlo estimate. Its standard error is "
+            f"With {weighting} weighting, sigma is a Monte Carlo estimate. Its standard error is "
             f"{listed}.",
         )
     else:

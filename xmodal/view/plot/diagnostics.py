@@ -72,6 +72,10 @@ def modes_with_templates(
         raise InputError("this plot needs data, or templates that are not scanned; add either")
     basis = tree["basis"].to_dataset()
     ModeLabels.of(basis)  # refuses a store whose modes were sliced or reordered
+    if "leg_response" in basis and basis["leg_response"].isnull().any():
+        raise InputError(
+            "experiment.weighting is too far from the inverse covariance for this plot"
+        )
     indices = _modes_in_whitening_order(basis)
 
     ax = axes_or_new(ax)
