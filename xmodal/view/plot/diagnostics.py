@@ -79,6 +79,10 @@ def modes_with_templates(
             raise InputError("this plot needs the result of gaussianity, or that of project")
         raise InputError("this plot needs data, or templates that are not scanned; add either")
     basis = _labels_of_modes(tree)
+    if "leg_response" in basis and basis["leg_response"].isnull().any():
+        raise InputError(
+            "experiment.weighting is too far from the inverse covariance for this plot"
+        )
     indices = _modes_in_whitening_order(basis)
 
     def along_modes(whitened: xr.DataArray) -> Floats:
