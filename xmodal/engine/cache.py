@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 import xmodal.engine.release  # noqa: F401
 from xmodal.core.types import Arrays
 from xmodal.engine.activity import Activity
-from xmodal.engine.results import LazyResults, StepResults
+from xmodal.engine.results import LazyResults, StepResults, add_results
 from xmodal.engine.step import ONLY_ITEM, Step
 from xmodal.engine.tasks import call, itself, task, without_error_context
 from xmodal.remarks import Remark, issue_warnings
@@ -50,6 +50,7 @@ class Cache:
         items: Mapping[str, Any],
         *inputs: Any,
         summed_over: Sequence[Any] = (),
+        after: Delayed | None = None,
     ) -> StepResults:
         """Apply `function` to the items of a step, in batches, and return their lazy results.
 
@@ -67,13 +68,16 @@ class Cache:
         summed_over
             Last arguments, over which the results are a sum. Outside a run, `function` is called
             with one at a time and its results are added. A run passes all of them in one call.
+        after
+            A task that all batches wait for, such as the gate of a `Window`. A run has no use for
+            it, since it finishes each step before it starts the next.
         """
         tasks: dict[str, Delayed] = {}
         for batch in self._lazy_batches(step, list(items)):
             values = [items[name] for name in batch]
-            apply = partial(task(_results_by_item), function, batch, values, *inputs)
+            apply = partial(task(_results_by_item), after, function, batch, *values, *inputs)
             if summed_over:
-                batch_task = reduce(task(_add_results), [apply(term) for term in summed_over])
+                batch_task = reduce(task(add_results), [apply(term) for term in summed_over])
             else:
                 batch_task = apply()
             tasks |= dict.fromkeys(batch, batch_task)
@@ -186,14 +190,9 @@ def active_cache() -> Cache:
 
 
 def _results_by_item(
-    function: Callable[..., Iterable[Arrays]], items: Sequence[str], *arguments: Any
+    _after: None, function: Callable[..., Iterable[Arrays]], items: Sequence[str], *arguments: Any
 ) -> dict[str, Arrays]:
-    return without_error_context(lambda: dict(zip(items, function(*arguments), strict=True)))
-
-
-def _add_results(first: Mapping[str, Arrays], second: Mapping[str, Arrays]) -> dict[str, Arrays]:
-    """Add two results of one batch, item by item and array by array."""
-    total: dict[str, Arrays] = {}
-    for item, arrays in first.items():
-        total[item] = {name: array + second[item][name] for name, array in arrays.items()}
-    return total
+    """Apply a step's function to a batch. `arguments` are its items' values, then the inputs."""
+    values = list(arguments[: len(items)])
+    inputs = arguments[len(items) :]
+    return without_error_context(lambda: dict(zip(items, function(values, *inputs), strict=True)))

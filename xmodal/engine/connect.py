@@ -32,7 +32,7 @@ def open_executor(
             f"workers must be 1 or more and at most {MAX_WORKERS}, and cannot be given with a "
             "scheduler"
         )
-    client = None if scheduler or workers else _active_client()
+    client = None if scheduler or workers else active_client()
     with contextlib.ExitStack() as stack:
         # dask supplies the one level of threading.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
@@ -50,7 +50,7 @@ def open_executor(
             yield Executor(cores)
 
 
-def _active_client() -> "Client | None":
+def active_client() -> "Client | None":
     """Return the active dask client, if any. There is none unless `distributed` is imported."""
     with contextlib.suppress(KeyError, ValueError):
         return sys.modules["distributed"].get_client()

@@ -4,7 +4,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 from dask.delayed import Delayed
@@ -71,13 +71,45 @@ class LazyResults(StepResults):
             task(_select)(self.batch_tasks[group[0]], group, self.large_array)
             for group in self.groups(items)
         ]
-        return task(reduce)(operator.add, lists, [])
+        return task(concatenate)(*lists)
 
     def streams(self, items: Sequence[str]) -> list[Delayed]:
         return [self.stream(*group) for group in self.groups(items)]
 
     def stream(self, *items: str) -> Delayed:
         return task(_stream)(self.batch_tasks[items[0]], items)
+
+    @property
+    def tasks(self) -> list[Delayed]:
+        """The task of each batch, once."""
+        return list({work.key: work for work in self.batch_tasks.values()}.values())
+
+    def plus(self, other: "LazyResults") -> "LazyResults":
+        """Return the sum of these results and `other` ones of the same items and batches."""
+        sums: dict[str, Delayed] = {}
+        for group in self.groups(list(self.batch_tasks)):
+            total = task(add_results)(self.batch_tasks[group[0]], other.batch_tasks[group[0]])
+            sums |= dict.fromkeys(group, total)
+        return LazyResults(sums, self.large_array)
+
+    def with_tasks(self, change: Callable[[Delayed], Delayed]) -> "LazyResults":
+        """Return these results with `change` applied to the task of each batch."""
+        changed = {work.key: change(work) for work in self.tasks}
+        tasks = {item: changed[work.key] for item, work in self.batch_tasks.items()}
+        return LazyResults(tasks, self.large_array)
+
+
+def add_results(first: Mapping[str, Arrays], second: Mapping[str, Arrays]) -> dict[str, Arrays]:
+    """Add two results of one batch, item by item and array by array."""
+    total: dict[str, Arrays] = {}
+    for item, arrays in first.items():
+        total[item] = {name: array + second[item][name] for name, array in arrays.items()}
+    return total
+
+
+def concatenate(*lists: list[Arrays]) -> list[Arrays]:
+    """Join the lists of results of several batches."""
+    return [arrays for results in lists for arrays in results]
 
 
 def _stream(results: Mapping[str, Arrays], items: Sequence[str]) -> Stream:

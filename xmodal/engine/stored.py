@@ -94,6 +94,7 @@ class StoreCache(Cache):
         items: Mapping[str, Any],
         *inputs: Any,
         summed_over: Sequence[Any] = (),
+        after: Delayed | None = None,
     ) -> StepResults:
         """Compute and save the items that have no checkpoint; see `Cache.map_items`."""
         if self._side_label:
