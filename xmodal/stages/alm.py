@@ -1,25 +1,32 @@
 """Labelled a_ℓm, and the `SkySupply` from which `measure` takes its skies."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.core.alm import alm_indices, alm_lmax, alm_size, resize_alm
-from xmodal.core.cubic.form import best_batch
+from xmodal.core.alm import alm_indices, alm_lmax, alm_size, mix_fields, resize_alm
+from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Complexes, Ints
+from xmodal.engine.rows import ChunkedRows, RowReader
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import described, variable
+from xmodal.modal.expected_power import ExpectedPower
 from xmodal.planning.activities import Counted
-from xmodal.stages.labels import attached_origin
+from xmodal.stages.alm_input import in_chunks, unit_factor
+from xmodal.stages.labels import attached_origin, sky_coverage_of
+from xmodal.stages.power_warning import mismatch_arrays
+from xmodal.stages.spectra import lazy_spectra
 
 
 class WeightedSky(NamedTuple):
@@ -65,6 +72,9 @@ class SkySupply:
         Whether progress and status count the skies as maps or as simulations.
     analysis
         The analysis that the skies come from, if there is one.
+    rows
+        The array that the skies are the rows of, if they are given as one. Each source is then a
+        `Row` of it, which `in_batches` turns into a task.
     """
 
     keys: Sequence[str]
@@ -72,6 +82,29 @@ class SkySupply:
     make: SkyMaker | Delayed
     counted_as: Counted = Counted.MAPS
     analysis: Analysis | None = None
+    rows: ChunkedRows | None = None
+
+    def in_batches(
+        self, size: int, gate: Callable[[], Delayed | None] = lambda: None
+    ) -> Iterator["SkySupply"]:
+        """Yield the supplies of `size` skies at a time, in the order of the `sources`.
+
+        `gate` is called for each batch, and gives any task that reading its skies has to wait for.
+        """
+        positions = {key: position for position, key in enumerate(self.sources)}
+        ordered_keys = sorted(self.keys, key=positions.__getitem__)
+        reader = None if self.rows is None else RowReader(self.rows)
+        for start in range(0, len(ordered_keys), size):
+            keys = ordered_keys[start : start + size]
+            sources = {key: self.sources[key] for key in keys}
+            if reader is not None:
+                after = gate()
+                sources = {key: reader.read(row, after) for key, row in sources.items()}
+            yield replace(self, keys=keys, sources=sources, rows=None)
+
+    def has_same_skies(self, other: "SkySupply") -> bool:
+        """Return whether another supply makes the same skies, in the same way and order."""
+        return self.keys == other.keys and tokenize(self.make) == tokenize(other.make)
 
 
 def label_alm(data: da.Array, fields: Sequence[str], dim: str, labels: ArrayLike) -> xr.DataArray:
@@ -81,52 +114,45 @@ def label_alm(data: da.Array, fields: Sequence[str], dim: str, labels: ArrayLike
     return described(xr.Dataset({"alm": variable("alm", data, [dim])}, coords))["alm"]
 
 
-def supply_of(alm: xr.DataArray, fields: Sequence[str], lmax: int) -> SkySupply:
-    """Return the skies in labelled a_ℓm, with these `fields` in this order, up to `lmax`.
+def supply_of(alm: xr.DataArray, basis: xr.Dataset, *, weighted: bool = False) -> SkySupply:
+    """Return the skies in a result of `checked_alm`, in C order of its leading dimensions.
+
+    The supply makes them in µK, with the fields and up to the lmax of the `basis`. With `weighted`,
+    `alm` is C⁻¹a, and the supply makes a.
 
     An untouched result of `load_maps` gives back the supply that it was made from, so that its
     skies are read or drawn in the tasks that measure them.
     """
-    given_lmax = _checked_lmax(alm, fields, lmax)
+    fields = basis["field"].values.tolist()
+    given_lmax = alm_lmax(alm.sizes["lm"])
     labels = {name: alm[name].data for name in ("ell", "m") if name in alm.coords}
     if any(map(dask.is_dask_collection, labels.values())):
         order = task(_healpy_order)(given_lmax, **labels)
     else:
         order = _healpy_order(given_lmax, **labels)
+    factor = unit_factor(alm.attrs.get("units"), weighted=weighted)
 
-    has_wanted_layout = (
-        alm.dims[1:] == ("field", "lm")
-        and list(alm["field"].values) == list(fields)
+    origin = attached_origin(alm.data) if alm.chunks else None
+    is_untouched = (
+        isinstance(origin, SkySupply)
+        and alm.dims[-2:] == ("field", "lm")
+        and math.prod(alm.shape[:-2]) == len(origin.keys)
+        and alm["field"].values.tolist() == fields
         and order is None
-        and given_lmax == lmax
+        and given_lmax == basis.sizes["ell"] - 1
     )
-    if has_wanted_layout and alm.chunks and attached_origin(alm.data):
-        return attached_origin(alm.data)
+    if is_untouched and factor == 1 and not weighted:
+        assert origin is not None
+        return origin
 
-    data = da.asarray(alm.sel(field=list(fields)).transpose(..., "field", "lm").data)
-    data = data.reshape(-1, *data.shape[-2:]).rechunk((best_batch(lmax), -1, -1))
-    blocks = data.to_delayed(optimize_graph=False).ravel()
-    skies = []
-    for block, count in zip(blocks, data.chunks[0], strict=True):
-        skies += [block[row] for row in range(count)]
-    sources = {f"{data.name}-{number}": sky for number, sky in enumerate(skies)}
-    return SkySupply(list(sources), sources, task(_GivenSkies)(order, lmax))
-
-
-def _checked_lmax(alm: xr.DataArray, fields: Sequence[str], least_lmax: int) -> int:
-    """Return the lmax of labelled a_ℓm. Refuse them if they lack a field or a multipole."""
-    is_labelled = isinstance(alm, xr.DataArray) and {"field", "lm"} <= set(alm.dims)
-    if not is_labelled or any(list(alm["field"].values).count(name) != 1 for name in fields):
-        raise InputError(
-            f"alm must be a DataArray over field and lm, with the fields {list(fields)}"
-        )
-    try:
-        lmax = alm_lmax(alm.sizes["lm"])
-    except ValueError as error:
-        raise InputError(f"alm: {error}") from None
-    if lmax < least_lmax:
-        raise InputError(f"alm ends at ell = {lmax}, but the basis runs to {least_lmax}")
-    return lmax
+    positions = [alm["field"].values.tolist().index(name) for name in fields]
+    rows = ChunkedRows(in_chunks(alm).transpose(..., "field", "lm").data)
+    sources = {f"{rows.array.name}-{number}": row for number, row in rows.locations().items()}
+    keys = [f"{rows.array.name}-{number}" for number in range(len(sources))]
+    spectra = lazy_spectra(basis)
+    expected = task(ExpectedPower.of)(spectra, sky_coverage_of(basis) == "masked")
+    make = task(_GivenSkies)(positions, order, factor, weighted, spectra, expected)
+    return SkySupply(keys, sources, make, rows=rows)
 
 
 def _healpy_order(lmax: int, ell: Ints | None = None, m: Ints | None = None) -> Ints | None:
@@ -147,18 +173,36 @@ def _healpy_order(lmax: int, ell: Ints | None = None, m: Ints | None = None) -> 
 
 @dataclass(frozen=True, eq=False)
 class _GivenSkies:
-    """The `SkyMaker` for arrays of a_ℓm: it reorders them, truncates them and checks them.
+    """The `SkyMaker` for arrays of a_ℓm: it selects, reorders, converts and checks them.
 
-    `order` is the result of `_healpy_order`.
+    Attributes
+    ----------
+    positions
+        The index in a given sky of each field of the `spectra`.
+    order
+        The result of `_healpy_order`.
+    factor
+        The factor that converts a sky to µK, or to µK⁻¹ if it is `weighted`.
     """
 
+    positions: Sequence[int]
     order: Ints | None
-    lmax: int
+    factor: float
+    weighted: bool
+    spectra: Spectra
+    expected: ExpectedPower
 
     def __call__(self, skies: Sequence[Complexes], *, threads: int) -> Iterator[WeightedSky]:
-        for alm in skies:
-            ordered = alm if self.order is None else alm[:, self.order]
-            truncated = resize_alm(np.asarray(ordered, complex), self.lmax)
-            if not np.isfinite(truncated).all():
+        covariance = self.spectra.covariance
+        for given in skies:
+            alm = np.asarray(given[list(self.positions)], complex)
+            if self.order is not None:
+                alm = alm[:, self.order]
+            alm = np.ascontiguousarray(resize_alm(alm, covariance.lmax))
+            if not np.isfinite(alm).all():
                 raise InputError("alm holds NaN or infinite values")
-            yield WeightedSky(truncated, {})
+            alm *= self.factor  # selecting the fields has made a copy
+            mismatch = self.expected.check(alm, weighted=self.weighted)
+            if self.weighted:  # the estimator's C⁻¹ then gives back what was given
+                alm = mix_fields(np.where(covariance.pair_used, covariance.matrix, 0), alm)
+            yield WeightedSky(alm, mismatch_arrays(mismatch))

@@ -13,9 +13,12 @@ import numpy as np
 from xmodal.core.cubic.pairs import PairBand, PairBlock
 from xmodal.core.types import COMPLEX_DTYPES, Arrays, Complexes, Floats, Parity
 from xmodal.engine.results import Stream
+from xmodal.errors import InputError
 from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
 from xmodal.stages.alm import SkyMaker, WeightedSky
 from xmodal.stages.sky_records import SkyRecord
+
+_SIGNATURE_ROUNDING = 1e-3  # a signature has unit length
 
 
 class BandItem(NamedTuple):
@@ -84,6 +87,27 @@ def cubic_terms(
         if keeps_alm:
             arrays["alm"] = alm[index]
         yield arrays
+
+
+def remake_skies(
+    sources: Sequence[Any], integrals: BetaIntegrals, make: SkyMaker
+) -> Iterator[Arrays]:
+    """Make a batch of skies again, and yield the "alm" and "signature" that `cubic_terms` gave."""
+    for sky in make(sources, threads=1):
+        alm: Complexes = sky.alm.astype(COMPLEX_DTYPES[integrals.precision], copy=False)
+        (signature,) = integrals.signature(integrals.select(alm[None])).astype(np.float32)
+        yield {"alm": alm, "signature": signature}
+
+
+def require_same_skies(records: Sequence[Arrays], remade: Sequence[Arrays]) -> None:
+    """Refuse skies whose signatures from `remake_skies` are not those from `cubic_terms`."""
+    for record, remade_record in zip(records, remade, strict=True):
+        difference = np.linalg.norm(record["signature"] - remade_record["signature"])
+        if difference > _SIGNATURE_ROUNDING:
+            raise InputError(
+                "alm gave other values when it was computed a second time, for the linear term; "
+                "seed the random numbers behind it, or call its persist() first"
+            )
 
 
 def read_kept_skies(streams: Sequence[Stream], *, threads: int) -> Iterator[WeightedSky]:

@@ -1,0 +1,172 @@
+"""The a_ℓm that a user gives to `measure`: their forms, their units and the labels of the skies."""
+
+import math
+import re
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xmodal.core.alm import alm_lmax
+from xmodal.core.cubic.form import best_batch
+from xmodal.errors import InputError
+from xmodal.io.store.variables import as_dataset
+from xmodal.io.units import MICROKELVIN, temperature_unit
+
+_PIXEL_DIMS = {"pixel", "cells", "dec", "ra", "stokes"}
+_TABLES = ("data", "simulations")
+_INVERSE_UNIT = re.compile(r"1\s*/(?P<below>.+)|(?P<base>.+?)(?:(?:\^|\*\*)?[{(]?-1[})]?|⁻¹)")
+_USE_LOAD_MAPS = (
+    "to measure maps, name them in an analysis, and pass on the a_lm that load_maps gives"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SkyLabels:
+    """What the β of some skies takes over from their a_ℓm.
+
+    Attributes
+    ----------
+    sizes
+        The sizes of the dimensions that count the skies, in order.
+    coords
+        All coordinates that run along those dimensions alone, or along none.
+    attrs
+        The attribute `table`, if there is one.
+    """
+
+    sizes: Mapping[str, int]
+    coords: xr.Coordinates
+    attrs: Mapping[str, str]
+
+    @classmethod
+    def of(cls, array: xr.DataArray, inner_dims: Collection[str]) -> Self:
+        """Read the labels of an array that has one sky's values along the `inner_dims`."""
+        sizes = {str(dim): size for dim, size in array.sizes.items() if dim not in inner_dims}
+        coords = array.coords.to_dataset().drop_dims(list(inner_dims), errors="ignore").coords
+        table = array.attrs.get("table")
+        has_table = isinstance(table, str) and table in _TABLES
+        return cls(sizes, coords, {"table": str(table)} if has_table else {})
+
+    def assign_to(self, beta: xr.Dataset) -> xr.Dataset:
+        """Return `beta` with these labels, but for coordinates whose names it uses itself."""
+        clashing = [name for name in self.coords if name in beta.variables]
+        labelled = beta.assign_coords(self.coords.to_dataset().drop_vars(clashing).coords)
+        labelled["beta"].attrs.update(self.attrs)
+        return labelled
+
+
+def checked_alm(
+    alm: Any, name: str, fields: Sequence[str], lmax: int, *, weighted: bool
+) -> xr.DataArray:
+    """Return the argument `name` of `measure` as one array over `field`, `lm` and any others.
+
+    It is refused unless it has complex a_ℓm of all `fields` up to `lmax`. Nothing is computed.
+    """
+    alm = as_dataset(alm)
+    if isinstance(alm, xr.Dataset | xr.DataArray) and "lm" not in alm.dims:
+        pixel_dims = sorted(_PIXEL_DIMS.intersection(map(str, alm.dims)))
+        if pixel_dims:
+            raise InputError(f"{name} holds maps, along {', '.join(pixel_dims)}; {_USE_LOAD_MAPS}")
+    if isinstance(alm, xr.Dataset):
+        alm = _array_in_dataset(alm, name, fields, weighted=weighted)
+    if isinstance(alm, xr.DataArray) and "field" in alm.coords and not alm["field"].ndim:
+        alm = alm.expand_dims("field")
+
+    is_labelled = isinstance(alm, xr.DataArray) and {"field", "lm"} <= set(alm.dims)
+    if not is_labelled or any(list(alm["field"].values).count(field) != 1 for field in fields):
+        raise InputError(
+            f"{name} must be a DataArray over field and lm, with the fields {list(fields)}, or a "
+            f"Dataset with a variable over lm for each; {_USE_LOAD_MAPS}"
+        )
+    _require_complex(alm, name)
+    try:
+        given_lmax = alm_lmax(alm.sizes["lm"])
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if given_lmax < lmax:
+        raise InputError(f"{name} ends at ell = {given_lmax}, but the basis runs to {lmax}")
+    if not alm.size:
+        raise InputError(f"{name} holds no sky; its sizes are {dict(alm.sizes)}")
+    checked: xr.DataArray = alm
+    return checked
+
+
+def unit_factor(units: Any, *, weighted: bool) -> float:
+    """Return the factor that converts a_ℓm with the attribute `units` to µK, or to µK⁻¹.
+
+    Weighted a_ℓm are in the inverse of a temperature. Their `units` may name either that inverse or
+    the temperature, since arithmetic leaves the attribute as it was. Any `units` that are not a
+    temperature give 1, and are left to the check of the power.
+    """
+    spelling = str(units).strip()
+    inverse = _INVERSE_UNIT.fullmatch(spelling)
+    temperature = temperature_unit(inverse["below"] or inverse["base"] if inverse else spelling)
+    if temperature is None:
+        return 1.0
+    if inverse and not weighted:
+        raise InputError(
+            f"the a_lm have the units {spelling!r}, so they already carry their inverse "
+            "covariance; pass weighted=True"
+        )
+    return 1 / MICROKELVIN[temperature] if weighted else MICROKELVIN[temperature]
+
+
+def in_chunks(alm: xr.DataArray) -> xr.Variable:
+    """Return a_ℓm as a variable that is backed by dask, without reading any that are on disk."""
+    if alm.chunks:
+        return alm.variable
+    sky_dims = [dim for dim in alm.dims if dim not in ("field", "lm")]
+    chunks: dict[Hashable, int] = {}
+    room = best_batch(math.isqrt(2 * alm.sizes["lm"]))  # which is about lmax
+    for dim in reversed(sky_dims):
+        chunks[dim] = max(min(room, alm.sizes[dim]), 1)
+        room //= chunks[dim]
+    on_disk = alm.encoding.get("preferred_chunks", {})
+    chunks |= {dim: size for dim, size in on_disk.items() if dim in alm.dims}
+    return alm.variable.chunk(chunks)
+
+
+def _array_in_dataset(
+    dataset: xr.Dataset, name: str, fields: Sequence[str], *, weighted: bool
+) -> xr.DataArray | None:
+    """Return the a_ℓm in a dataset as one array; None if it has none.
+
+    They are a variable for each field, or else its only variable over `field` and `lm`.
+    """
+    if not all(field in dataset.data_vars for field in fields):
+        arrays = [array for array in dataset.values() if {"field", "lm"} <= set(array.dims)]
+        if len(arrays) != 1:
+            return None
+        return arrays[0].assign_attrs({**dataset.attrs, **arrays[0].attrs})
+
+    arrays = [dataset[field] for field in fields]
+    dims = arrays[0].dims
+    if "lm" not in dims or "field" in dims:
+        return None
+    variables = []
+    for array in arrays:
+        if set(array.dims) != set(dims):
+            raise InputError(
+                f"{name}: {array.name} runs over {array.dims}, but {fields[0]} over {dims}; "
+                "all fields must have the same dimensions"
+            )
+        _require_complex(array, f"{name}: {array.name}")
+        factor = unit_factor(
+            array.attrs.get("units", dataset.attrs.get("units")), weighted=weighted
+        )
+        values = in_chunks(array).transpose(*dims)
+        variables.append(values if factor == 1 else values.astype(complex) * factor)
+
+    coords = arrays[0].drop_vars("field", errors="ignore").coords
+    stacked = xr.DataArray(xr.Variable.concat(variables, "field", combine_attrs="drop"), coords)
+    table = arrays[0].attrs.get("table", dataset.attrs.get("table"))
+    return stacked.assign_coords(field=list(fields)).assign_attrs(table=table)
+
+
+def _require_complex(alm: xr.DataArray, name: str) -> None:
+    """Refuse real values, which are either maps or a_ℓm that have lost their imaginary parts."""
+    if not np.issubdtype(alm.dtype, np.complexfloating):
+        raise InputError(f"{name} has the type {alm.dtype}, but a_lm are complex; {_USE_LOAD_MAPS}")

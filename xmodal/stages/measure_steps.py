@@ -1,0 +1,275 @@
+"""The steps that measure β, as they are handed to the active cache.
+
+Their tasks are in `measure_tasks`, and `measure_passes` takes them in order.
+
+| step   | item             | result                                                      |
+|--------|------------------|-------------------------------------------------------------|
+| cubic  | a sky            | β_cubic, and the sky's a_ℓm if a later step needs them      |
+| phases | a band of rings  | Σ M_a M_b over simulations, Fourier transformed along rings |
+| pairs  | a block of (ℓ,m) | the harmonic coefficients of those pair sums                |
+| linear | a sky            | its contraction with all blocks of the pair sums            |
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.memory import (
+    ENOUGH_BAND_BYTES,
+    FEWEST_SKIES_PER_SHARE,
+    LinearMemory,
+    batch_memory,
+    footprint_memory,
+    linear_memory,
+)
+from xmodal.core.cubic.form import best_batch
+from xmodal.core.cubic.pairs import PAIR_LAYOUT, PairPlan, plan_pairs
+from xmodal.core.types import DTYPES, Parity, Precision
+from xmodal.engine.cache import active_cache
+from xmodal.engine.results import StepResults
+from xmodal.engine.step import Step
+from xmodal.engine.sweep import Sweep
+from xmodal.planning import activities
+from xmodal.planning.activities import Counted
+from xmodal.stages.alm import SkySupply
+from xmodal.stages.labels import ModeLabels
+from xmodal.stages.measure_tasks import (
+    BandItem,
+    BlockItem,
+    contract_with_pairs,
+    cubic_terms,
+    read_kept_skies,
+    remake_skies,
+    sum_pair_phases,
+    transform_pairs,
+)
+from xmodal.stages.survey import survey_of, workload_of
+
+_MOST_READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
+_SAVED_ITEMSIZE = 4  # the pair sums are saved in single precision
+
+_CUBIC_ACTIVITIES = {
+    Counted.MAPS: activities.MEASURING_MAPS,
+    Counted.SIMULATIONS: activities.MEASURING_SIMULATIONS,
+}
+_LINEAR_ACTIVITIES = {
+    Counted.MAPS: activities.LINEAR_TERMS_OF_MAPS,
+    Counted.SIMULATIONS: activities.LINEAR_TERMS_OF_SIMULATIONS,
+}
+
+
+@dataclass(frozen=True)
+class KeptSkies:
+    """Skies whose weighted a_ℓm have been kept by the step that measured them.
+
+    Attributes
+    ----------
+    keys, counted_as
+        Copied from the `SkySupply` that the skies came from.
+    results
+        The results of the step, whose large array is "alm". A run keeps that only if the analysis
+        has a linear term or cuts.
+    """
+
+    keys: Sequence[str]
+    counted_as: Counted
+    results: StepResults
+
+    def as_supply(self) -> SkySupply:
+        """Return the supply that reads these skies back."""
+        sources = {key: self.results.stream(key) for key in self.keys}
+        return SkySupply(self.keys, sources, read_kept_skies, self.counted_as)
+
+
+@dataclass(frozen=True)
+class MeasureSteps:
+    """The steps that measure β in one basis.
+
+    Attributes
+    ----------
+    integrals
+        The task of the basis's `BetaIntegrals`.
+    analysis
+        The analysis that the skies come from. Only a run needs it, and a run always has one.
+    """
+
+    labels: ModeLabels
+    lmax: int
+    precision: Precision
+    integrals: Delayed
+    analysis: Analysis | None
+
+    def cubic_step(
+        self, skies: SkySupply, *, keeps_alm: bool, after: Delayed | None = None
+    ) -> StepResults:
+        """Make and measure each sky, no sooner than the task `after` has run."""
+        step = Step(
+            "cubic",
+            _CUBIC_ACTIVITIES[skies.counted_as],
+            self._cubic_key,
+            max_batch=self.batch_size,
+            task_bytes=self._batch_bytes,
+            takes_threads=True,
+            large_array="alm" if keeps_alm else "",
+            counted_as=skies.counted_as,
+        )
+        return active_cache().map_items(
+            step, cubic_terms, skies.sources, self.integrals, skies.make, keeps_alm, after=after
+        )
+
+    def remaking_step(self, skies: SkySupply, *, after: Delayed | None) -> StepResults:
+        """Make skies again that were measured but not kept. A run never needs to."""
+        step = Step("remade", None, max_batch=self.batch_size, large_array="alm")
+        return active_cache().map_items(
+            step, remake_skies, skies.sources, self.integrals, skies.make, after=after
+        )
+
+    def linear_step(
+        self, skies: KeptSkies, pairs: StepResults, sim_keys: Sequence[str]
+    ) -> StepResults:
+        """Contract each sky with all blocks of the `pairs` of the simulations with these keys."""
+        sky_bytes = self._memory.sky
+        sweep = Sweep(
+            item_bytes=dict.fromkeys(skies.keys, sky_bytes),
+            enough_bytes=max(sum(self._block_bytes.values()), FEWEST_SKIES_PER_SHARE * sky_bytes),
+            max_readers=max(_MOST_READERS, len(skies.keys) // FEWEST_SKIES_PER_SHARE),
+            overhead_bytes=self._memory.form,
+            resident_bytes=self._resident_bytes,
+        )
+        step = Step(
+            "linear",
+            _LINEAR_ACTIVITIES[skies.counted_as],
+            self._pairs_key(sim_keys),
+            sweep=sweep,
+            counted_as=Counted.LINEAR_TERMS,
+        )
+        blocks = pairs.streams(list(self._block_bytes))
+        alm = skies.as_supply().sources
+        return active_cache().map_items(
+            step, contract_with_pairs, alm, self.integrals, summed_over=blocks
+        )
+
+    def pairs_step(
+        self, sim_keys: Sequence[str], sum_phases: Callable[[], list[Delayed]]
+    ) -> StepResults:
+        """Find the harmonic coefficients of Σ M_a M_b over the simulations, block by block.
+
+        `sum_phases` gives streams of the phases of the sums. It is not called if a run has saved
+        the coefficients already.
+        """
+        cache = active_cache()
+        step = Step(
+            "pairs",
+            activities.PAIR_TRANSFORMS,
+            self._pairs_key(sim_keys),
+            max_batch=None,  # the blocks grow in number as lmax²
+            task_bytes=lambda *_: self._memory.alm + self._resident_bytes,
+            rounded=True,  # the sums are a Monte Carlo estimate
+            counted_as=Counted.PAIR_AVERAGES,
+        )
+        blocks = {name: name for name in self._block_bytes}
+        phases = [] if cache.has_checkpoints(step, blocks) else sum_phases()
+        results = cache.map_items(step, transform_pairs, blocks, self.integrals, summed_over=phases)
+        cache.discard_checkpoints("phases")
+        return results
+
+    def phases_step(self, sims: KeptSkies) -> tuple[StepResults, list[str]]:
+        """Find the phases of Σ M_a M_b for each band and share; return them and their names."""
+        cache = active_cache()
+        shares_for_workers = math.ceil(cache.slots / _MOST_READERS)
+        share_count = max(1, min(shares_for_workers, len(sims.keys) // FEWEST_SKIES_PER_SHARE))
+        band_bytes = self._band_bytes(share_count)
+        readers = _MOST_READERS * share_count
+        sweep = Sweep(
+            item_bytes=band_bytes,
+            enough_bytes=max(ENOUGH_BAND_BYTES, sum(band_bytes.values()) // readers),
+            max_readers=readers,
+            overhead_bytes=self._memory.phases,
+            resident_bytes=self._resident_bytes,
+        )
+        step = Step(
+            "phases",
+            activities.PAIR_AVERAGES,
+            [*self._pairs_key(sims.keys), share_count],
+            sweep=sweep,
+            is_split=True,
+            rounded=True,
+            counted_as=Counted.PAIR_AVERAGES,
+            is_temporary=True,
+        )
+        bands = {name: name for name in band_bytes}
+        skies = sims.results.streams(sims.keys)
+        results = cache.map_items(
+            step, sum_pair_phases, bands, self.integrals, share_count, summed_over=skies
+        )
+        return results, list(bands)
+
+    @property
+    def batch_size(self) -> int:
+        """The most skies that one task makes."""
+        return best_batch(self.lmax)
+
+    @property
+    def _run_analysis(self) -> Analysis:
+        """The analysis, for the code that only a run reaches."""
+        assert self.analysis is not None
+        return self.analysis
+
+    @property
+    def run_needs_alm_again(self) -> bool:
+        """Whether the run has a linear term or a cut, for which it saves the skies' a_ℓm."""
+        analysis = self._run_analysis
+        return workload_of(analysis).has_linear_term or bool(analysis.narrowed)
+
+    @property
+    def _cubic_key(self) -> list[Any]:
+        """All that the cubic term of a sky depends on, apart from the sky's own key."""
+        if not active_cache().saves_steps:
+            return [self.labels.identity, self.precision, None]
+        survey = survey_of(self._run_analysis)
+        return [self.labels.identity, self.precision, survey.settings, *survey.field_subsets_key]
+
+    def _pairs_key(self, sim_keys: Sequence[str]) -> list[Any]:
+        """Return all that the pair sums of these simulations depend on."""
+        return [self._cubic_key, sim_keys, PAIR_LAYOUT]
+
+    @property
+    def _pair_plans(self) -> dict[Parity, PairPlan]:
+        return {parity: plan_pairs(self.lmax, modes) for parity, modes in self.labels.modes.items()}
+
+    def _band_bytes(self, share_count: int) -> dict[str, int]:
+        """Return the bytes that each `BandItem` takes while it is summed, by its name."""
+        itemsize = np.dtype(DTYPES[self.precision]).itemsize
+        sizes = {}
+        for share in range(share_count):
+            for parity, plan in self._pair_plans.items():
+                for band in plan.bands:
+                    sizes[BandItem(parity, share, band).name] = itemsize * plan.band_size(band)
+        return sizes
+
+    @cached_property
+    def _block_bytes(self) -> dict[str, int]:
+        """The bytes that are saved of each `BlockItem`, by its name."""
+        return {
+            BlockItem(parity, block).name: _SAVED_ITEMSIZE * math.prod(plan.block_shape(block))
+            for parity, plan in self._pair_plans.items()
+            for block in plan.blocks
+        }
+
+    def _batch_bytes(self, sky_count: int, threads: int) -> int:
+        return batch_memory(self._run_analysis, self.labels, sky_count, threads)
+
+    @cached_property
+    def _memory(self) -> LinearMemory:
+        return linear_memory(self.lmax, self.labels, self.precision)
+
+    @property
+    def _resident_bytes(self) -> int:
+        """The bytes of masks and noise patterns that each worker of a run keeps."""
+        return footprint_memory(self._run_analysis) if active_cache().saves_steps else 0
