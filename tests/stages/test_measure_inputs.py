@@ -67,7 +67,7 @@ def test_any_chunking_and_order_gives_each_sky_its_beta(basis, cubic, chunks, di
 
 
 def test_unused_coordinates_and_the_table_are_kept(basis):
-    """Those along `field` or `lm` have no place in β."""
+    """Coordinates along `field` or `lm` have no place in β."""
     alm = on_a_grid().assign_attrs(table="simulations", author="me")
     beta = xm.measure(alm, basis, simulations=ALM)["beta"]
     for name in ("split", "noise", "number", "survey"):

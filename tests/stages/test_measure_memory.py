@@ -171,7 +171,7 @@ def test_a_slice_without_a_linear_term_computes_only_a_few_batches(basis):
 
 
 def test_skies_that_change_when_they_are_made_again_are_refused(basis):
-    """Their linear term would be that of other skies than their cubic term."""
+    """The linear term would be that of other skies than the cubic term."""
     seeds = itertools.count()
 
     def draw(block):

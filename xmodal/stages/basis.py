@@ -31,6 +31,7 @@ from xmodal.modal.basis.steps import (
 from xmodal.planning import activities
 from xmodal.stages.basis_search import FoundBasis, search_for_basis
 from xmodal.stages.bispectra import Bispectra, label_templates, templates_of
+from xmodal.stages.inherited import with_analysis
 from xmodal.stages.labels import (
     ModeLabels,
     fields_and_ranges,
@@ -82,6 +83,7 @@ def make_basis(
         one of `bispectra` is complex.
     analysis
         In place of the other options: find at once the basis that a run of this analysis would.
+        Later stages that are given this basis then take their default settings from the analysis.
 
     Examples
     --------
@@ -134,7 +136,8 @@ def make_basis(
     if analysis is not None:
         active_cache().require_memory(memory_needs(analysis, labels))
     basis = spectra[list(spectra_arrays(spectra))].assign(q=variable("q", q))
-    return _with_gamma_and_tau(basis, labels)
+    basis = _with_gamma_and_tau(basis, labels)
+    return basis if analysis is None else with_analysis(basis, analysis)
 
 
 def lazy_basis(basis: xr.Dataset) -> Delayed:

@@ -32,6 +32,7 @@ from xmodal.modal.fisher import combine, orthogonal_amplitudes
 from xmodal.modal.overlap_sums import Share
 from xmodal.planning import activities
 from xmodal.stages.bispectrum_chunks import bispectrum_chunk, write_chunks
+from xmodal.stages.inherited import with_projection
 from xmodal.stages.labels import attached_origin, with_origin
 from xmodal.stages.survey import model_spectra, survey_of
 from xmodal.storage.folder import Folder
@@ -130,7 +131,8 @@ def label_templates(
             template_task, key, keys.names, keys.ranges, form, bool(entry.point)
         )
         variables[entry.label] = _lazy_variable(template, axes, may_be_odd=entry.may_be_odd)
-    return xr.Dataset(variables, axes.coords if variables else None)
+    bispectra = xr.Dataset(variables, axes.coords if variables else None)
+    return with_projection(bispectra, keys.basis.projection)
 
 
 def lazy_builds(entries: Sequence[TemplateEntry]) -> dict[str, Delayed]:

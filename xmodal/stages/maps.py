@@ -1,7 +1,7 @@
 """The data and the simulations of an analysis, as lazy weighted a_ℓm."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import dask.array as da
@@ -13,6 +13,7 @@ from xmodal.analysis.inputs import Analysis, AnalysisLike, Recalled, read_analys
 from xmodal.analysis.memory import map_memory
 from xmodal.analysis.model import check_model
 from xmodal.analysis.skies import SkyFile
+from xmodal.analysis.templates import list_templates
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.digest import digest
@@ -28,13 +29,16 @@ from xmodal.planning.activities import Counted
 from xmodal.sky.noise import NOISE_GENERATOR
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.alm import SkyMaker, SkySupply, WeightedSky, label_alm
+from xmodal.stages.basis import make_basis
+from xmodal.stages.bispectra import load_templates
 from xmodal.stages.estimate import aligned_templates
 from xmodal.stages.injection import true_injections
 from xmodal.stages.labels import sky_coverage_of, with_origin
-from xmodal.stages.project import expansion_keys_by_label
+from xmodal.stages.project import expansion_keys_by_label, project
 from xmodal.stages.reading import SkyReader
 from xmodal.stages.references import filter_transfer
 from xmodal.stages.simulate import lazy_injection
+from xmodal.stages.spectra import load_spectra
 from xmodal.stages.survey import survey_of, workload_of
 from xmodal.stages.task_inputs import as_input
 
@@ -56,7 +60,8 @@ def load_maps(
         Which skies to load. Simulations are read from the analysis's files if it names any, and are
         otherwise drawn as in a run.
     basis, templates
-        The results of `make_basis` and `project`. Only `simulations.inject` needs them.
+        The results of `make_basis` and `project`. Only `simulations.inject` uses them. Left out,
+        they are made as in a run, and the basis is then found at once.
 
     Examples
     --------
@@ -94,14 +99,20 @@ class LazySimulator(NamedTuple):
 def lazy_simulator(
     analysis: Analysis, basis: Labelled | None, templates: Labelled | None
 ) -> LazySimulator:
-    """Return the simulator of an analysis. Only an injection needs the `basis` and `templates`."""
+    """Return the simulator of an analysis. An injection makes the arguments that are None."""
     inject = analysis.keys.simulations.inject
     injections = []
     amplitudes = {}
     variant = {}  # the ways in which the skies differ from those of plain simulations
     if inject:
+        if basis is None or templates is None:
+            analysis = replace(analysis, templates=list_templates(analysis.keys))
+            bispectra = load_templates(analysis)
+            if basis is None:
+                basis = make_basis(load_spectra(analysis), bispectra, analysis=analysis)
+            if templates is None:
+                templates = project(bispectra, basis, projection=analysis.keys.basis.projection)
         injections = [lazy_injection(basis, templates, inject)]
-        assert templates is not None and basis is not None  # or that would have been refused
         templates = aligned_templates(as_dataset(templates))
         basis = as_dataset(basis)
         amplitudes = _amplitudes_by_key(inject, templates)

@@ -15,7 +15,11 @@ from xmodal.modal.projection import optimal_response
 from xmodal.modal.reconstruction import error_amplitudes, mode_amplitudes, observed_gram
 from xmodal.remarks import warning
 from xmodal.stages.basis import lazy_basis
+from xmodal.stages.bispectra import load_templates
+from xmodal.stages.calibrate import calibrate
+from xmodal.stages.inherited import analysis_of
 from xmodal.stages.labels import ModeLabels
+from xmodal.stages.project import project
 from xmodal.stages.spectra import lazy_spectra
 
 
@@ -78,8 +82,13 @@ def find_calibration(
 ) -> xr.Dataset | None:
     """Return whichever of `templates` and `basis` has the results of `calibrate`, or None.
 
-    If neither has them and the sky is masked, it warns the caller of the public function.
+    Without `templates`, a masked basis that remembers its analysis is calibrated here, lazily. If a
+    masked sky is left uncalibrated, this warns the caller of the public function.
     """
+    analysis = analysis_of(basis)
+    lacks_calibration = layout.sky == "masked" and "leg_response" not in basis
+    if templates is None and analysis is not None and lacks_calibration:
+        templates = calibrate(project(load_templates(analysis), basis), basis, analysis)
     if templates is not None and "leg_response" in templates:
         calibrated = as_dataset(templates)
         layout.check(calibrated["alpha"], "the templates' alpha")

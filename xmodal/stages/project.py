@@ -22,6 +22,7 @@ from xmodal.modal.template_variables import TemplateVariables, template_arrays
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.bispectra import Bispectra, templates_of
+from xmodal.stages.inherited import default_projection
 from xmodal.stages.labels import ModeLabels, fields_and_ranges, lazy_arrays, require_choice
 from xmodal.stages.overlaps import by_weight, overlap_tasks, overlaps_step
 from xmodal.stages.spectra import lazy_spectra
@@ -30,7 +31,7 @@ _CORRELATION_ROUNDING = 1e-6
 
 
 def project(
-    bispectra: Bispectra, basis: Labelled, *, projection: Projection = "joint"
+    bispectra: Bispectra, basis: Labelled, *, projection: Projection | None = None
 ) -> xr.Dataset:
     """Expand templates in a basis, and find how well it holds them.
 
@@ -47,6 +48,8 @@ def project(
         The result of `make_basis`, or a store's group `basis`.
     projection
         `"joint"`, α = τ⁻¹⟨Q, B⟩, which is unbiased in any basis; or `"triplet"`, Eq. (3.10).
+        By default, the `basis.projection` of the analysis that was given to `make_basis` or else
+        to `load_templates`, and without one `"joint"`.
 
     Examples
     --------
@@ -54,10 +57,12 @@ def project(
     >>> bool(templates["correlation"].min() > 0.99)
     True
     """
-    require_choice("projection", projection, get_args(Projection))
     cache = active_cache()
     basis = as_dataset(basis)
     layout = ModeLabels.of(basis)
+    if projection is None:
+        projection = default_projection(bispectra, basis)
+    require_choice("projection", projection, get_args(Projection))
     basis_task = lazy_basis(basis)
     templates = templates_of(bispectra, *fields_and_ranges(basis))
     labels = list(templates)

@@ -37,7 +37,8 @@ def reconstruct(
         `"angle-averaged"` for B, which is imaginary on odd triangles; `"reduced"` for the even b.
     templates
         The result of `calibrate`, for a masked or filtered sky. It is not needed with a store's
-        basis, which includes the calibration.
+        basis, which includes the calibration. Nor is it with one that `make_basis` made for an
+        `analysis`, but the calibration is then repeated whenever the result is computed.
 
     Returns
     -------
