@@ -9,6 +9,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 
 import xmodal as xm
@@ -43,6 +44,27 @@ def test_the_commands_in_the_readme_run(tmp_path, monkeypatch):
     for line in re.findall(r"^xmodal (.*)", "".join(plain_examples(README)), re.M):
         assert main(shlex.split(line, comments=True)) == 0, line
     assert Path("sky.html").exists()
+
+
+@pytest.mark.validation
+def test_the_python_in_the_readme_runs(tmp_path):
+    model = {"fields": {"T": {"lmax": 95}, "E": {"lmax": 95}}, "theory": SKY["theory"]}
+    alm = xm.simulate(xm.load_spectra(model), 50, seed=1).values
+    maps = np.array([hp.alm2map([t, e, 0 * e], 32) for t, e in alm])
+    variables = {
+        "maps": (("sky", "stokes", "pixel"), maps[:25], {"units": "uK"}),
+        "sims": (("sim", "stokes", "pixel"), maps[25:], {"units": "uK"}),
+        "mask": ("pixel", abs(np.linspace(1, -1, maps.shape[-1])) > 0.1),
+    }
+    store = tmp_path / "survey.zarr"
+    xr.Dataset(variables, {"stokes": ["I", "Q", "U"]}).to_zarr(store, zarr_format=2)
+
+    (script,) = [example for example in plain_examples(README) if "open_zarr" in example]
+    assert len(script.splitlines()) <= 10
+    names = {"xr": xr, "xm": xm}
+    exec(script.replace("s3://bucket/survey.zarr", store.as_posix()), names)
+    results = xm.estimate(names["beta"], names["templates"])
+    assert 0.5 < (results["fnl"] / results["error"]).std() < 1.6
 
 
 @pytest.fixture

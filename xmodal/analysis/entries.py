@@ -16,6 +16,7 @@ from xmodal.io.catalog import suggestion
 from xmodal.io.labelled.skies import LabelledSky
 from xmodal.io.labelled.sources import IN_MEMORY, LabelledInput, is_labelled
 from xmodal.io.maps.car import wcs_header
+from xmodal.io.tables.labelled import LabelledCurves
 from xmodal.storage.files import expand
 from xmodal.storage.fingerprints import fingerprint
 from xmodal.storage.urls import redact
@@ -151,7 +152,7 @@ def content_key(source: Any) -> Any:
         return {name: content_key(item) for name, item in source.items()}
     if isinstance(source, Entry):
         return [content_key(source.file), source.hdu, source.columns]
-    if isinstance(source, LabelledSky):
+    if isinstance(source, LabelledSky | LabelledCurves):
         return source.key
     if hasattr(source, "wcs"):  # an enmap of pixell
         return digest(source, wcs_header(source))

@@ -18,6 +18,7 @@ from xmodal.analysis.sources import Source
 from xmodal.core.types import CMB_FIELDS, POLARISATION
 from xmodal.errors import InputError
 from xmodal.io import catalog
+from xmodal.io.arrays import ReadByLabel
 from xmodal.io.labelled.sources import LabelledInput
 from xmodal.io.text import read_toml
 from xmodal.storage.urls import is_url, redact, resolve
@@ -95,7 +96,7 @@ def plain(value: Any) -> Any:
     Keys take the short form in which a user would write them, and those that are None or empty
     tables are left out. An array is represented by its shape, and a function by its name.
     """
-    if isinstance(value, Listed | LabelledInput):
+    if isinstance(value, Listed | LabelledInput | ReadByLabel):
         return plain(value.as_written())
     if isinstance(value, Source):
         given = {key: getattr(value, key) for key in sorted(value.model_fields_set)}

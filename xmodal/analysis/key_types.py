@@ -23,10 +23,12 @@ from pydantic import (
 from xmodal.analysis import bounds
 from xmodal.analysis.entries import Listed
 from xmodal.core.types import POLARISATION
-from xmodal.io.arrays import unlabelled
+from xmodal.io.arrays import ReadByLabel, unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
-from xmodal.io.labelled.sources import LabelledInput, is_labelled, is_map_dataset, is_zarr
+from xmodal.io.labelled.sources import LabelledInput, is_labelled, is_map_dataset
+from xmodal.io.tables.labelled import is_one_table
+from xmodal.io.zarr_groups import is_zarr
 from xmodal.storage.urls import resolve
 
 ANY_FIELD = "*"
@@ -43,18 +45,19 @@ _FILE_NAME = re.compile(r"/|\.[a-zA-Z]+$")  # has a folder or an extension
 def locate(value: Any, info: ValidationInfo) -> Any:
     """Return an absolute path or URL for a path, and a numpy array for an array or a list of them.
 
-    A table is converted entry by entry, and anything else is refused.
+    Curves and bispectra that need their labels are wrapped as one of `ReadByLabel`. Any other table
+    is converted entry by entry, and anything else is refused.
     """
+    value = unlabelled(value)
     if isinstance(value, Mapping):
         return {key: locate(item, info) for key, item in value.items()}
     if isinstance(value, str | os.PathLike):
         return resolve(value, (info.context or {})["base"])
-    if isinstance(value, LabelledInput):
+    if isinstance(value, LabelledInput | ReadByLabel):
         return value
     is_list = isinstance(value, list | tuple)
     if is_list and value and all(isinstance(item, np.ndarray) for item in value):
         return _stack(value)
-    value = unlabelled(value)
     if not isinstance(value, np.ndarray):
         raise ValueError(f"expected a file name or an array, not {value!r:.80}")
     return value
@@ -109,8 +112,9 @@ def as_list(value: Any) -> Any:
 
 def is_by_field(value: Any) -> bool:
     """Tell a table by field from one value, which may be a table with the keys of `Source`."""
-    is_table = isinstance(value, Mapping) and not is_map_dataset(value)
-    return is_table and SOURCE_KEYS.isdisjoint(value)
+    if is_map_dataset(value) or is_one_table(value):
+        return False
+    return isinstance(value, Mapping) and SOURCE_KEYS.isdisjoint(value)
 
 
 def as_table_by_field(value: Any) -> Any:

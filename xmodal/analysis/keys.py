@@ -49,6 +49,7 @@ from xmodal.analysis.key_types import (
 )
 from xmodal.analysis.sources import RULES, ByField, Source
 from xmodal.core.types import POLARISATION, Ranges
+from xmodal.io.store.bispectrum_table import LabelledBispectra
 from xmodal.io.store.variables import is_in_scans
 
 KEYS_BY_FIELD = ("beam", "noise", "pixel_window", "mask", "hits", "variance")
@@ -261,7 +262,7 @@ class TemplateTable(Table):
     or `function` is given."""
     file: Location = None
     """A tabulated bispectrum in µK³: a zarr dataset with the variable `bispectrum` over (triplet,
-    ell1, ell2, ell3) and the attribute `form`."""
+    ell1, ell2, ell3) and the attribute `form`. In Python it may be the DataArray itself."""
     function: Any = None
     """Your own shape, as `"file.py:name"`; `form` says what it computes. It is run only if the
     analysis is a local file."""
@@ -302,8 +303,12 @@ class TemplateTable(Table):
         self._at_most_one("shape", "file", "function")
         if self.form and self.function is None:
             raise ValueError("form goes with function; a file gives its own as an attribute")
-        if self.file is not None and (self.parameters or not isinstance(self.file, str)):
-            raise ValueError("file is the name of a zarr dataset, and takes no parameters")
+        is_table = isinstance(self.file, str | LabelledBispectra)
+        if self.file is not None and (self.parameters or not is_table):
+            raise ValueError(
+                "file is the name of a zarr dataset, or a DataArray over (triplet, ell1, ell2, "
+                "ell3), and takes no parameters"
+            )
         if self.save and any(isinstance(value, list) for value in self.parameters.values()):
             raise ValueError("a scan cannot be saved; give the point to save an entry of its own")
         return self
@@ -314,10 +319,11 @@ class Skies(Table):
 
     maps: SkyList = None
     """The skies as HEALPix or CAR maps of I or IQU, one entry each. An entry is a file or a glob, a
-    part of a file, a table of files by component, or a weighted sum of those."""
+    part of a file, a table of files by component, or a weighted sum of those. A zarr store, a
+    DataArray or a Dataset of labelled maps may stand for a file, and may hold many skies."""
     alms: SkyList = None
-    """The skies as files of a_ℓm with one HDU per field, in place of `maps`. With a mask, they are
-    taken to be of the whole sky."""
+    """The skies as files of a_ℓm with one HDU per field, or as labelled arrays along `lm`, in place
+    of `maps`. With a mask, they are taken to be of the whole sky."""
     units: Units | None = None
     """The unit of the files. It overrules the header of a file of T, E or B, with a warning, unless
     the values side with the header. `"dimensionless"` is ΔT/T with T = 2.7255 K. By default it is

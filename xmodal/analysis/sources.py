@@ -16,6 +16,7 @@ from xmodal.analysis import bounds
 from xmodal.analysis.key_types import Integer, Location, Table, Units, as_table_by_field, locate_map
 from xmodal.io.labelled.sources import is_labelled
 from xmodal.io.tables.conventions import FORMS
+from xmodal.io.tables.labelled import is_one_table
 
 
 class Rule(NamedTuple):
@@ -104,7 +105,7 @@ class Source(Table):
     @classmethod
     def _from_bare_value(cls, value: Any) -> Any:
         """Take a number or a switch as `value`, and anything else but a table as `file`."""
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not is_one_table(value):
             return value
         if isinstance(value, float) and not np.isfinite(value):
             raise ValueError(f"expected a finite number, not {value}")

@@ -1,6 +1,7 @@
 """Opening a user's zarr group as an xarray Dataset, wherever it is."""
 
 import contextlib
+import re
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,13 @@ import xarray as xr
 from xmodal.errors import InputError, StorageError
 from xmodal.storage.urls import is_http, redact
 from xmodal.storage.zarr_reader import zarr_source
+
+_ZARR_NAME = re.compile(r"\.zarr(?:$|[/?.:])")
+
+
+def is_zarr(url: str) -> bool:
+    """Tell whether a path or a URL is named as a zarr store, or as a group within one."""
+    return bool(_ZARR_NAME.search(url))
 
 
 def open_group(url: str, *, chunks: Any = None) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """Labelled maps or a_ℓm as an analysis names them: an xarray object, a dask array, or zarr."""
 
-import re
 from collections.abc import Collection
 from functools import cached_property
 from typing import Any
@@ -19,8 +18,6 @@ from xmodal.storage.urls import redact
 
 IN_MEMORY = "array"
 """The name of an input that is an object in Python, and so has no URL."""
-
-_ZARR_NAME = re.compile(r"\.zarr(?:$|[/?.:])")
 
 
 class LabelledInput:
@@ -97,11 +94,6 @@ def is_labelled(value: Any) -> bool:
 def is_map_dataset(value: Any) -> bool:
     """Tell whether an object is a Dataset with the dimensions of maps or of a_ℓm."""
     return isinstance(value, xr.Dataset) and bool(named_plane_dims(value))
-
-
-def is_zarr(url: str) -> bool:
-    """Tell whether a path or a URL is named as a zarr store, or as a group within one."""
-    return bool(_ZARR_NAME.search(url))
 
 
 def only_sky(labelled: LabelledInput, key: str) -> LabelledSky:

@@ -4,7 +4,6 @@ Their attributes `units`, `form` and `long_name` take the place of a file's head
 """
 
 import posixpath
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +19,7 @@ from xmodal.errors import InputError, StorageError
 from xmodal.io.store.variables import variable
 from xmodal.io.tables.column_names import named_pairs, pair_label
 from xmodal.io.units import squared_unit
-from xmodal.io.zarr_groups import open_group
+from xmodal.io.zarr_groups import is_zarr, open_group
 from xmodal.storage.files import Origin
 from xmodal.storage.folder import Folder
 from xmodal.storage.urls import is_http, is_url
@@ -32,7 +31,6 @@ _HEADER_ATTRIBUTES = ("units", "form", "long_name")
 _FIELD_DIMS = ("field", "field1", "field2")
 _UNNAMED = "values"
 _FORMS = ("Cl", "Dl")
-_ZARR_NAME = re.compile(r"\.zarr(?:$|[/?.:])")
 _ZARR_METADATA = {".zgroup", "zarr.json"}
 _SYMMETRY_TOLERANCE = 1e-10  # relative
 
@@ -215,7 +213,7 @@ def is_zarr_group(url: str) -> bool:
     """Return whether a path or a URL is that of a zarr group, rather than of a file."""
     if not is_url(url):
         return any((Path(url) / name).is_file() for name in _ZARR_METADATA)
-    if _ZARR_NAME.search(url) and posixpath.splitext(url.rstrip("/"))[1] in ("", ".zarr", ".zip"):
+    if is_zarr(url) and posixpath.splitext(url.rstrip("/"))[1] in ("", ".zarr", ".zip"):
         return True
     if is_http(url) or posixpath.splitext(url)[1]:
         return False
