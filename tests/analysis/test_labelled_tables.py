@@ -86,8 +86,8 @@ def test_a_template_in_xarray(tmp_path):
     assert sigma["table"] == pytest.approx(sigma["squeezed"], rel=1e-9)
 
     analysis["templates"]["table"] = {"file": table.copy(data=2 * table.data)}
-    halved = run(analysis, tmp_path / "store")["results"]["sigma"].to_series()["table"]
-    assert halved == pytest.approx(sigma["squeezed"] / 2, rel=1e-9)
+    with pytest.raises(xm.InputError, match=r"templates\.table"):
+        run(analysis, tmp_path / "store")
 
 
 def test_a_curve_is_no_template(tmp_path):
