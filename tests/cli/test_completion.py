@@ -24,7 +24,7 @@ from xmodal.cli.parser import make_parser
         ("run quick --s", "--store --scheduler"),
         ("run quick --workers ", ""),
         ("status x.zarr ", "--help --json"),
-        ("simulate quick --format ", "maps alms"),
+        ("simulate quick --format ", "maps alms zarr"),
         ("catalog ", "copy intake"),
         ("catalog copy planck", "planck-forecast planck planck2013 planck2018"),
         ("catalog intake a b ", ":files"),

@@ -6,6 +6,7 @@ import healpy as hp
 import numpy as np
 import pydantic
 import pytest
+import xarray as xr
 
 import xmodal as xm
 from tests import skies
@@ -158,6 +159,9 @@ def examples(folder):
     noise = {"experiment": {"noise": {"file": curves[0], "column": 2, "form": "Cl", "units": "uK"}}}
     mask = {"experiment": {"mask": {"file": masks[0]}}}
     mask_file = {"experiment": {"mask": {"file": campaign.write_map(folder / "m.fits", masks[0])}}}
+    two_masks = xr.Dataset({"wide": ("pixel", masks[0]), "narrow": ("pixel", masks[1])})
+    two_masks.to_zarr(folder / "masks.zarr", mode="w", zarr_format=2)
+    mask_store = {"experiment": {"mask": {"file": str(folder / "masks.zarr")}}}
     forecast = {"data": None, "simulations": None}
     cosmology = {"theory": {"cosmology": "planck2018"}}
     no_basis = {"basis": None}
@@ -186,6 +190,7 @@ def examples(folder):
                 ["ell", "TT", "-", "EE"],
             ),
             "hdu": ("experiment.mask.hdu", None, 1, mask_file),
+            "variable": ("experiment.mask.variable", "wide", "narrow", mask_store),
             "form": ("experiment.noise.form", "Cl", "Dl", noise),
             "units": ("experiment.noise.units", "uK", "mK", noise),
             "ordering": ("experiment.mask.ordering", "ring", "nested", mask),

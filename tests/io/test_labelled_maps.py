@@ -192,7 +192,7 @@ IMAGE = xr.DataArray(
     ("maps", "cause"),
     [
         (SKY.assign_coords(stokes=["I", "T", "Q"]), "2 components that could be T"),
-        (SKY.assign_coords(stokes=[1, 2, 3]), "label its stokes with names"),
+        (SKY.assign_coords(stokes=[1, 3, 2]), "label its stokes with names"),
         (SKY.sel(stokes=["I", "Q"]), "no single column for U"),
         (SKY.expand_dims(field=["T"]), "components could lie along field or stokes"),
         (SKY.assign_coords(sim=[1, 1]), "sim has a label twice"),

@@ -126,7 +126,9 @@ def test_the_label_of_a_selected_template_is_no_clash(small):
 def test_fields_with_long_names():
     spectra = skies.labelled_spectra(skies.smooth([(2, 5), (2, 5)], ("T", "mu")))
     basis = xm.make_basis(spectra, size=1)
-    beta = xm.measure(label_alm(np.zeros((1, 2, 21)), ("T", "mu"), "map", [0]), basis)["beta"]
+    beta = xm.measure(label_alm(np.zeros((1, 2, 21), complex), ("T", "mu"), "map", [0]), basis)[
+        "beta"
+    ]
     assert [beta[name].values.tolist() for name in FIELDS] == [
         ["T", "T", "T", "mu"],
         ["T", "T", "mu", "mu"],

@@ -162,8 +162,8 @@ MAPS = xr.DataArray(np.ones((2, hp.nside2npix(2))), {"field": ["T", "E"]}, ("fie
         (MAPS, "holds maps, along pixel.*load_maps"),
         (MAPS.to_dataset("field"), "holds maps.*load_maps"),
         (MAPS.values, "must be a DataArray.*load_maps"),
-        (ALM.real, "float64, but a_lm are complex.*load_maps"),
-        (ALM.to_dataset("field").assign(E=ALM[:, 1].real), "E has the type float64"),
+        (ALM.astype(str), "but a_lm are complex numbers"),
+        (ALM.drop_vars(["ell", "m"]).assign_coords(lm=range(45, 0, -1)), "lm is out of order"),
         (ALM.to_dataset("field").assign(E=ALM[0, 1].variable), "same dimensions"),
         (ALM.to_dataset("field")[["T"]], "a variable over lm for each"),
         (ALM[:0], "holds no sky"),
@@ -176,4 +176,16 @@ def test_what_is_not_alm_is_refused_at_once(basis, alm, message):
         with pytest.raises(xm.InputError, match=message):
             xm.measure(alm, basis)
         with pytest.raises(xm.InputError, match=r"^simulations"):
-            xm.measure(ALM, basis, simulations=ALM.real)
+            xm.measure(ALM, basis, simulations=ALM[:0])
+
+
+def test_real_values_are_measured_with_a_warning(basis):
+    with pytest.warns(xm.ResultWarning, match="imaginary parts"):
+        beta = xm.measure(ALM[:2].real, basis)["beta"]
+    np.testing.assert_array_equal(beta, xm.measure(ALM[:2].real + 0j, basis)["beta"])
+
+
+def test_simulations_that_seem_to_belong_to_each_sky_draw_a_warning(basis):
+    simulations = xr.concat([ALM[:4], ALM[:4] * 1.1], "frequency")
+    with pytest.warns(xm.ResultWarning, match="share the dimension frequency"):
+        xm.measure(ALM[10:].rename(sim="frequency"), basis, simulations=simulations)

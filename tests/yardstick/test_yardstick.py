@@ -25,7 +25,7 @@ def unrounded_step(*arguments, **options):
 @pytest.mark.parametrize("case", CASES)
 def test_results_are_those_of_the_first_release(case, tmp_path, monkeypatch):
     monkeypatch.setattr("xmodal.sky.noise.add_normal", released_noise)
-    monkeypatch.setattr("xmodal.stages.measure.Step", unrounded_step)
+    monkeypatch.setattr("xmodal.stages.measure_steps.Step", unrounded_step)
     found = figures(
         xm.run(by_sky_fraction(CASES[case](tmp_path)), tmp_path / "store", progress=False)
     )

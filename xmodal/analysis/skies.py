@@ -22,7 +22,7 @@ from xmodal.errors import InputError
 from xmodal.io.labelled.sources import IN_MEMORY
 from xmodal.io.maps.alms import inspect_alm, read_alm
 from xmodal.io.maps.skies import SkyInfo, inspect_sky, read_sky
-from xmodal.remarks import Remark
+from xmodal.remarks import Remark, warning
 
 SkyKind = Literal["maps", "alms"]
 
@@ -64,6 +64,8 @@ class SkyFile:
         The `Listed.parts` of its source; empty if it is recalled from a store of 0.1.0.
     is_nested
         Whether any of its files is NESTED. A store does not recall this.
+    is_labelled
+        Whether any part of it is read by label.
     """
 
     table: str
@@ -81,6 +83,7 @@ class SkyFile:
     is_named: bool = False
     parts: Sequence[str] = ()
     is_nested: bool = False
+    is_labelled: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -138,6 +141,8 @@ class SkyFile:
             record["coarser"] = {name: to_record(pixels) for name, pixels in self.coarser.items()}
         if self.is_named:
             record["label"] = self.label
+        if self.is_labelled:
+            record["is_labelled"] = True
         return record
 
     @classmethod
@@ -278,6 +283,7 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
 
     finest = max(first.pixelisations.values(), key=lambda pixels: pixels.grid.pixels, default=None)
     notes = [*sky.notes, *(remark for term in terms for remark in term.notes)]
+    notes += _remarks_on_labels(sky, sky.source, keys)
     return replace(
         sky,
         key=digest(sky.kind, sky.source.content, dict(sky.options)),
@@ -288,7 +294,23 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
         is_nested=any(term.is_nested for term in terms),
         notes=tuple(dict.fromkeys(notes)),
         parts=sky.source.parts,
+        is_labelled=bool(sky.source.labelled_skies),
     )
+
+
+def _remarks_on_labels(sky: SkyFile, source: Listed, keys: Keys) -> list[Remark]:
+    """Return a warning if a sky says that it has no beam, although the analysis divides one out."""
+    experiment = keys.experiment
+    smoothings = (*experiment.beam.values(), *experiment.pixel_window.values())
+    has_beam = any(smoothing.value or smoothing.file is not None for smoothing in smoothings)
+    if not (has_beam and any(part.description.is_deconvolved for part in source.labelled_skies)):
+        return []
+    fact = (
+        "Its long_name says that it is deconvolved, but the experiment's beam and pixel window are "
+        "divided out of it again. Multiply it by them and drop that attribute, or else pass it "
+        "straight to measure."
+    )
+    return [warning("deconvolved-twice", fact, f"{sky.table}.{sky.kind}")]
 
 
 def _inspect_terms(sky: SkyFile, terms: Sequence[Term], keys: Keys) -> list[SkyInfo]:

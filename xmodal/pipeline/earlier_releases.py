@@ -3,27 +3,37 @@
 The rest of the package knows the present forms alone. What an earlier release wrote is brought
 into them here, as it is read, and no file is rewritten for that purpose:
 
-| what is read                | function             |
-|-----------------------------|----------------------|
-| the tree of results         | `upgrade_tree`       |
-| the record of the analysis  | `upgrade_provenance` |
-| the name of a checkpoint    | `former_key`         |
-| the content of a checkpoint | `upgrade_checkpoint` |
+| what is read                 | function                |
+|------------------------------|-------------------------|
+| the tree of results          | `upgrade_tree`          |
+| the record of the analysis   | `upgrade_provenance`    |
+| the name of a checkpoint     | `former_key`            |
+| the content of a checkpoint  | `upgrade_checkpoint`    |
+| an input that is a DataArray | `with_arrays_as_stored` |
 
 Two releases called themselves 0.1.0, and are known here by their commits: adeb5fb, the first, and
 b4500df. The sentences below are what they wrote, so they must never be reworded.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xmodal.analysis.entries import Listed, content_key
 from xmodal.analysis.footprint import remarks_on_noise_maps
 from xmodal.analysis.inputs import Analysis
+from xmodal.analysis.keys import Keys, Skies
 from xmodal.analysis.model import make_model
 from xmodal.analysis.roles import roles_from_tables
+from xmodal.analysis.skies import SkyFile, find_skies
+from xmodal.analysis.sources import Source
 from xmodal.core.types import Arrays
+from xmodal.errors import InputError
+from xmodal.io.labelled.skies import is_in_memory
+from xmodal.io.labelled.sources import IN_MEMORY, LabelledInput
 from xmodal.io.store.identity import with_basis_id
 from xmodal.io.store.variables import variable, with_triplet_fields
 from xmodal.modal.errors import ErrorModel
@@ -142,6 +152,31 @@ def upgrade_checkpoint(arrays: Arrays) -> Arrays:
     return upgraded
 
 
+def with_arrays_as_stored(keys: Keys, provenance: Mapping[str, Any]) -> Keys:
+    """Return `keys` with plain arrays for those DataArrays that a store knows as such.
+
+    Earlier releases dropped all labels, so their stores know a DataArray by another key. It is
+    replaced only if its labels make no difference to how it is read.
+    """
+    if not provenance:
+        return keys
+    tables = {
+        name: _with_skies_as_stored(keys, getattr(keys, name), provenance[name])
+        for name in ("data", "simulations")
+    }
+    stored = json.dumps(provenance["settings"])
+    pixel_maps = {
+        kind: {
+            field: _pixel_map_as_stored(source, kind, stored)
+            for field, source in getattr(keys.experiment, kind).items()
+        }
+        for kind in ("mask", "hits", "variance")
+        if getattr(keys.experiment, kind)
+    }
+    experiment = keys.experiment.model_copy(update=pixel_maps)
+    return keys.model_copy(update={**tables, "experiment": experiment})
+
+
 def checkpoints_of_first_release(provenance: Mapping[str, Any]) -> dict[str, str]:
     """Return, by kind, the checkpoints of the skies that adeb5fb measured; none for a later store.
 
@@ -211,6 +246,87 @@ def repeated_work(
             "The store's response to the mask is from an earlier release, and is measured again. "
             "Results change within its error.",
         )
+
+
+def _with_skies_as_stored(keys: Keys, table: Skies, records: Iterable[Mapping[str, Any]]) -> Skies:
+    """Do the work of `with_arrays_as_stored` for [data] or [simulations]."""
+    stored_keys = {
+        record["key"]
+        for record in records
+        if record["name"].startswith(IN_MEMORY) and not record.get("is_labelled")
+    }
+    kind = "maps" if table.maps else "alms"
+    if not stored_keys or not getattr(table, kind):
+        return table
+
+    def sky_of(entry: Listed) -> SkyFile:
+        only_entry = table.model_copy(update={kind: [entry]})
+        return find_skies(keys.model_copy(update={"data": only_entry}), "data")[0]
+
+    def as_stored(entry: Listed) -> Listed:
+        labelled = [file for file in entry.files if isinstance(file, LabelledInput)]
+        if not labelled or not all(map(_is_lone_array, labelled)):
+            return entry
+        plain_entry = entry.with_files(_without_labels)
+        try:
+            plain_sky = sky_of(plain_entry)
+        except InputError:  # so no earlier release has read it
+            return entry
+        is_same = plain_sky.key in stored_keys and _are_read_alike(plain_sky, sky_of(entry), keys)
+        return plain_entry if is_same else entry
+
+    return table.model_copy(update={kind: [as_stored(entry) for entry in getattr(table, kind)]})
+
+
+def _pixel_map_as_stored(source: Source, kind: str, stored_settings: str) -> Source:
+    """Do the work of `with_arrays_as_stored` for a mask or a noise map."""
+    if source.factors:
+        factors = [_pixel_map_as_stored(part, kind, stored_settings) for part in source.factors]
+        return source.model_copy(update={"factors": factors})
+    file = source.file
+    if not (isinstance(file, LabelledInput) and _is_lone_array(file)):
+        return source
+    sky = file.stacks[0].skies[0]
+    description = sky.description
+    is_in_order = getattr(description.geometry, "ordering", None) in (
+        None,
+        source.ordering or "ring",
+    )
+    has_telling_unit = kind == "variance" and any(description.units)
+    if file.given.ndim > 1 or sky.label_planes or has_telling_unit or not is_in_order:
+        return source
+    if (
+        not is_in_memory(file.given.variable)
+        or content_key(file.given.values) not in stored_settings
+    ):
+        return source
+    return source.model_copy(update={"file": file.given.values})
+
+
+def _is_lone_array(labelled: LabelledInput) -> bool:
+    """Tell whether an input is a DataArray of one sky, which earlier releases took too."""
+    if not (isinstance(labelled.given, xr.DataArray) and labelled.given.ndim <= 2):
+        return False
+    try:
+        return len(labelled.stacks[0].skies) == 1
+    except InputError:  # the run will report it, with its key
+        return False
+
+
+def _without_labels(file: Any) -> Any:
+    return file.given.values if isinstance(file, LabelledInput) else file
+
+
+def _are_read_alike(first: SkyFile, second: SkyFile, keys: Keys) -> bool:
+    """Tell whether two skies give the same values for the fields in use."""
+    if first.kind == "alms":
+        lmax = [lmax for _, lmax in keys.ranges]
+        alm, other_alm = (sky.read_alm(keys.names, lmax)[0] for sky in (first, second))
+        return np.array_equal(alm, other_alm)
+    maps, other_maps = (sky.read_maps(keys.names, float)[0] for sky in (first, second))
+    return maps.keys() == other_maps.keys() and all(
+        np.array_equal(maps[name], other_maps[name], equal_nan=True) for name in maps
+    )
 
 
 def _add_roles(tree: xr.DataTree) -> None:

@@ -19,7 +19,7 @@ from xmodal.errors import ResultWarning
 from xmodal.io.store.hierarchy import Store
 from xmodal.io.store.snapshot import Chunks
 from xmodal.pipeline.cuts import measure_cuts, prepare_cuts
-from xmodal.pipeline.earlier_releases import upgrade_tree
+from xmodal.pipeline.earlier_releases import upgrade_tree, with_arrays_as_stored
 from xmodal.pipeline.groups import store_groups
 from xmodal.pipeline.identify import identify_skies, unidentified_skies
 from xmodal.pipeline.journal import Journal, open_journal
@@ -119,6 +119,7 @@ def _attempt(
     first attempt raises one it also clears away all other damaged checkpoints.
     """
     record = Record.of(store, overwrite=overwrite)
+    keys = with_arrays_as_stored(keys, record.provenance)
     analysis = find_inputs(keys, record.recalled())
     unidentified = unidentified_skies(analysis)
     if not unidentified:  # then a refusal need not wait for the workers

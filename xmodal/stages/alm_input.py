@@ -11,9 +11,12 @@ import xarray as xr
 
 from xmodal.core.alm import alm_lmax
 from xmodal.core.cubic.form import best_batch
+from xmodal.engine.cache import active_cache
 from xmodal.errors import InputError
 from xmodal.io.store.variables import as_dataset
 from xmodal.io.units import MICROKELVIN, temperature_unit
+from xmodal.remarks import warning
+from xmodal.stages.coordinates import with_loaded_coords
 
 _PIXEL_DIMS = {"pixel", "cells", "dec", "ra", "stokes"}
 _TABLES = ("data", "simulations")
@@ -45,7 +48,8 @@ class SkyLabels:
     def of(cls, array: xr.DataArray, inner_dims: Collection[str]) -> Self:
         """Read the labels of an array that has one sky's values along the `inner_dims`."""
         sizes = {str(dim): size for dim, size in array.sizes.items() if dim not in inner_dims}
-        coords = array.coords.to_dataset().drop_dims(list(inner_dims), errors="ignore").coords
+        labels = array.coords.to_dataset().drop_dims(list(inner_dims), errors="ignore")
+        coords = with_loaded_coords(labels, apart_from=array).coords
         table = array.attrs.get("table")
         has_table = isinstance(table, str) and table in _TABLES
         return cls(sizes, coords, {"table": str(table)} if has_table else {})
@@ -63,7 +67,7 @@ def checked_alm(
 ) -> xr.DataArray:
     """Return the argument `name` of `measure` as one array over `field`, `lm` and any others.
 
-    It is refused unless it has complex a_ℓm of all `fields` up to `lmax`. Nothing is computed.
+    It is refused unless it has a_ℓm of all `fields` up to `lmax`. Nothing is computed.
     """
     alm = as_dataset(alm)
     if isinstance(alm, xr.Dataset | xr.DataArray) and "lm" not in alm.dims:
@@ -81,7 +85,8 @@ def checked_alm(
             f"{name} must be a DataArray over field and lm, with the fields {list(fields)}, or a "
             f"Dataset with a variable over lm for each; {_USE_LOAD_MAPS}"
         )
-    _require_complex(alm, name)
+    _check_type(alm, name)
+    _require_order_along_lm(alm, name)
     try:
         given_lmax = alm_lmax(alm.sizes["lm"])
     except ValueError as error:
@@ -153,7 +158,7 @@ def _array_in_dataset(
                 f"{name}: {array.name} runs over {array.dims}, but {fields[0]} over {dims}; "
                 "all fields must have the same dimensions"
             )
-        _require_complex(array, f"{name}: {array.name}")
+        _check_type(array, f"{name}: {array.name}")
         factor = unit_factor(
             array.attrs.get("units", dataset.attrs.get("units")), weighted=weighted
         )
@@ -166,7 +171,32 @@ def _array_in_dataset(
     return stacked.assign_coords(field=list(fields)).assign_attrs(table=table)
 
 
-def _require_complex(alm: xr.DataArray, name: str) -> None:
-    """Refuse real values, which are either maps or a_ℓm that have lost their imaginary parts."""
+def _check_type(alm: xr.DataArray, name: str) -> None:
+    """Refuse values that are no numbers, and warn of real ones, which may have lost a part."""
+    if not np.issubdtype(alm.dtype, np.number):
+        raise InputError(f"{name} has the type {alm.dtype}, but a_lm are complex numbers")
     if not np.issubdtype(alm.dtype, np.complexfloating):
-        raise InputError(f"{name} has the type {alm.dtype}, but a_lm are complex; {_USE_LOAD_MAPS}")
+        text = (
+            f"{name} has the type {alm.dtype}, but a_lm are complex, so their imaginary parts are "
+            f"taken to be zero; {_USE_LOAD_MAPS}"
+        )
+        active_cache().warn([warning("real-alm", text)])
+
+
+def _require_order_along_lm(alm: xr.DataArray, name: str) -> None:
+    """Refuse a_ℓm that only a shuffled coordinate `lm` labels."""
+    has_ell_or_m = "ell" in alm.coords or "m" in alm.coords
+    if not has_ell_or_m and not alm.get_index("lm").is_monotonic_increasing:
+        raise InputError(f"{name}: its coordinate lm is out of order; sort it, or drop it")
+
+
+def warn_if_pooled(alm: xr.DataArray, simulations: xr.DataArray) -> None:
+    """Warn if each entry along a dimension of the skies seems to have simulations of its own."""
+    sky_dims = [dim for dim in simulations.dims if dim not in ("field", "lm")]
+    shared = [dim for dim in sky_dims if dim in alm.dims and simulations.sizes[dim] > 1]
+    if shared and len(sky_dims) > 1:
+        text = (
+            f"alm and simulations share the dimension {shared[0]}, but all simulations enter the "
+            "linear term of every sky; to pair them along it, measure each label by itself"
+        )
+        active_cache().warn([warning("simulations-pooled", text)])

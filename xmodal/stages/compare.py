@@ -32,9 +32,10 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
     Parameters
     ----------
     tree, other
-        Results of `run` or `open_store`. Simulations are paired in order: give both analyses the
-        same seed, or files with the same skies in the same order. Templates are paired by label.
-        Maps are paired by label too, or else in order; a single map is paired with all the others.
+        Results of `run` or `open_store`. Give both analyses the same seed, or simulations of the
+        same skies. Those are paired by their labels or file names, or in order if they share none.
+        Templates are paired by label. Maps are paired by label too, or else in order; a single map
+        is paired with all the others.
 
     Returns
     -------
@@ -76,9 +77,11 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
     _require_same_seed(tree, other)
     _require_same_signal(tree, other)
 
-    pair_count = min(tree["simulations"].sizes["sim"], other["simulations"].sizes["sim"])
-    simulated = _amplitudes(tree, "simulations", labels).head(sim=pair_count).load()
-    simulated_other = _amplitudes(other, "simulations", labels).head(sim=pair_count).load()
+    positions, other_positions = _paired_simulations(tree, other)
+    pair_count = len(positions)
+    simulated = _amplitudes(tree, "simulations", labels).isel(sim=positions).load()
+    simulated_other = _amplitudes(other, "simulations", labels).isel(sim=other_positions).load()
+    simulated_other = simulated_other.assign_coords(sim=simulated["sim"].variable)
     differences = simulated - simulated_other
     comparison = xr.Dataset(
         {
@@ -158,6 +161,19 @@ def _setting(tree: xr.DataTree, table: str, key: str) -> Any:
 def _has_simulation_files(tree: xr.DataTree) -> bool:
     """Return whether the simulations are the user's files, rather than drawn by xmodal."""
     return "file" in tree["simulations"].coords
+
+
+def _paired_simulations(tree: xr.DataTree, other: xr.DataTree) -> tuple[list[int], list[int]]:
+    """Return the positions in each store of the simulations that pair up: by name, or in order."""
+    first, second = (store["simulations"].dataset for store in (tree, other))
+    if _has_simulation_files(tree) and _has_simulation_files(other):
+        names = first["file"].values.tolist()
+        in_second = {name: position for position, name in enumerate(second["file"].values.tolist())}
+        shared = [position for position, name in enumerate(names) if name in in_second]
+        if len(shared) >= _FEWEST_PAIRS:
+            return shared, [in_second[names[position]] for position in shared]
+    in_order = list(range(min(first.sizes["sim"], second.sizes["sim"])))
+    return in_order, in_order
 
 
 def _amplitudes(tree: xr.DataTree, group: str, labels: list[str]) -> xr.DataArray:

@@ -5,8 +5,10 @@ user's coordinate can never change a number.
 """
 
 from collections.abc import Collection, Hashable
+from typing import Any
 
 import xarray as xr
+from distributed import futures_of
 
 from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS, TRIPLET_FIELDS, is_declared_label
@@ -29,6 +31,22 @@ def coords_along(data: xr.DataArray | xr.Dataset, dims: Collection[Hashable]) ->
         if not set(coordinate.dims) <= set(dims) or _is_triplet_field(name, coordinate)
     ]
     return data.coords.to_dataset().drop_vars(unwanted).coords
+
+
+def with_loaded_coords(labels: xr.Dataset, *, apart_from: Any) -> xr.Dataset:
+    """Load the lazy coordinates in `labels`, since xarray cannot group by a lazy one.
+
+    One that is computed from the skies in `apart_from` stays lazy, so that no sky is read.
+    """
+    arrays = apart_from.values() if isinstance(apart_from, xr.Dataset) else [apart_from]
+    lazy_skies = [array.data for array in arrays if getattr(array, "chunks", None)]
+    sky_layers = {layer for skies in lazy_skies if skies.ndim for layer in skies.dask.layers}
+    loaded = {}
+    for name, coordinate in labels.variables.items():
+        if coordinate.chunks is not None and sky_layers.isdisjoint(coordinate.data.dask.layers):
+            is_on_cluster = bool(futures_of(coordinate.data))
+            loaded[name] = coordinate.compute(scheduler=None if is_on_cluster else "synchronous")
+    return labels.assign_coords(loaded)
 
 
 def passed_on(

@@ -301,6 +301,8 @@ def _is_of_data(beta: xr.DataArray) -> bool:
     if "table" in beta.attrs:
         require_choice("the attribute table of beta", beta.attrs["table"], _TABLES)
         return bool(beta.attrs["table"] == "data")
+    if "table" in beta.coords and not beta["table"].ndim and beta["table"].item() in _TABLES:
+        return bool(beta["table"].item() == "data")
     if "map" not in beta.coords and "sim" not in (*beta.coords, *beta.dims):
         remark = warning(
             "lensing-bias-not-subtracted",

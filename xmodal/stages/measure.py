@@ -20,7 +20,7 @@ from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS, Labelled, as_dataset, variable
 from xmodal.modal.beta import BetaIntegrals
 from xmodal.stages.alm import supply_of
-from xmodal.stages.alm_input import SkyLabels, checked_alm
+from xmodal.stages.alm_input import SkyLabels, checked_alm, warn_if_pooled
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.inherited import analysis_of
 from xmodal.stages.labels import ModeLabels, require_choice
@@ -73,7 +73,8 @@ def measure(
         The result of `make_basis`, or a store's group `basis`.
     simulations
         The a_ℓm of simulations that were treated like the data, for the linear term, which is zero
-        without them. A map that is itself among them is left out of its own linear term.
+        without them. All of them serve every sky, whatever their dimensions. A map that is itself
+        among them is left out of its own linear term.
     precision
         `"single"` or `"double"`. By default, the `compute.precision` of the analysis that was given
         to `load_maps` or else to `make_basis`, and without one `"double"`.
@@ -139,6 +140,7 @@ def measure_skies(
     sims = None
     if simulations is not None:
         simulated = checked_alm(simulations, "simulations", labels.fields, lmax, weighted=weighted)
+        warn_if_pooled(alm, simulated)
         sims = supply_of(simulated, basis, weighted=weighted)
 
     if precision is None:

@@ -12,7 +12,10 @@ from xmodal.io.labelled.skies import LabelledSky
 from xmodal.io.labelled.sources import LabelledInput
 from xmodal.io.labelled.values import SkyValues, in_groups, read_together
 from xmodal.stages.alm import SkyMaker, WeightedSky
+from xmodal.stages.coordinates import with_loaded_coords
 from xmodal.stages.labels import attached_origin, with_origin
+
+_TABLE = "table"
 
 
 def with_user_dims(alm: xr.DataArray, table: Skies) -> xr.DataArray:
@@ -33,6 +36,12 @@ def with_user_dims(alm: xr.DataArray, table: Skies) -> xr.DataArray:
         labels = None if sky_dim in like.coords else alm[sky_dim].values
         like = like.expand_dims({sky_dim: 1 if labels is None else labels})
 
+    if _names_a_table(like):
+        like = like.drop_vars(_TABLE)
+    if _is_named_as_other_table(like, alm.attrs[_TABLE]):
+        # Unlike the attribute, a coordinate survives `xarray.dot` and `apply_ufunc`.
+        alm = alm.assign_coords({_TABLE: alm.attrs[_TABLE]})
+
     alm_coords = alm.drop_vars([sky_dim]).coords
     for name in (*like.dims, *like.coords):
         if name in alm_coords or name in alm.dims[1:]:
@@ -51,7 +60,27 @@ def _array_like_skies(table: Skies) -> xr.DataArray | None:
     first_file = entries[0].files[0]  # any other is put in its order
     if not isinstance(first_file, LabelledInput) or len(first_file.stacks) > 1:
         return None
-    return first_file.stacks[0].like
+    like = first_file.stacks[0].like
+    if len(entries[0].files) > 1:  # what a selection has left on one term is not true of the sum
+        like = like.drop_vars([name for name, coord in like.coords.items() if not coord.ndim])
+    labels = with_loaded_coords(like.coords.to_dataset(), apart_from=first_file.given)
+    return like.assign_coords(labels.coords)
+
+
+def _names_a_table(like: xr.DataArray) -> bool:
+    """Tell whether skies still have the coordinate `table` from an earlier `load_maps`."""
+    is_scalar = _TABLE in like.coords and not like[_TABLE].ndim
+    return is_scalar and like[_TABLE].item() in ("data", "simulations")
+
+
+def _is_named_as_other_table(like: xr.DataArray, table: str) -> bool:
+    """Tell whether `estimate` would take these data for simulations by their names, or the reverse.
+
+    It matters because the lensing bias is subtracted from data alone.
+    """
+    if table == "simulations":
+        return "map" in like.coords
+    return "map" not in like.coords and "sim" in (*like.dims, *like.coords)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,11 @@ from xmodal.storage.files import Origin
 COMPONENT_DIMS = ("stokes", "field")
 
 # Dimensions whose two or three entries are taken for Q, U or I, Q, U even if they have no labels.
-_POSITIONAL_DIMS = ("component", "comp", "ncomp", "pol", "polarisation", "polarization", "iqu")
+_POSITIONAL_DIMS = (
+    *("component", "comp", "ncomp", "column", "col", "plane"),
+    *("pol", "polarisation", "polarization", "iqu", "tqu", "teb"),
+)
+_MOST_COMPONENTS = 32  # a longer coordinate is not read to see whether it names components
 _UNNAMED_PREFIX = "dim_"  # as xarray names dimensions by default
 
 
@@ -34,6 +38,20 @@ class Component(NamedTuple):
     variable: Hashable
     position: int
     is_label: bool
+
+
+def with_component_labels(dataset: xr.Dataset, fields: Collection[str]) -> xr.Dataset:
+    """Label a dimension by another coordinate along it, if only that one names the components."""
+    for name, coord in dataset.coords.items():
+        if coord.ndim != 1 or name in dataset.dims or not _has_text_labels(coord, name):
+            continue
+        (dim,) = coord.dims
+        if coord.size > _MOST_COMPONENTS or _has_text_labels(coord, dim):
+            continue
+        labels = _texts(coord)
+        if len(set(labels)) == len(labels) and _are_components(labels, fields):
+            dataset = dataset.drop_vars([name]).assign_coords({dim: labels})
+    return dataset
 
 
 def find_component_dim(
@@ -58,7 +76,8 @@ def list_components(
     if dim is None:
         return [Component(_name_of_lone_plane(name, array), name, 0, is_label=False)]
     if not _has_text_labels(array, dim):
-        if dim in array.coords and array[dim].values.tolist() != list(range(array.sizes[dim])):
+        count = array.sizes[dim]
+        if array[dim].values.tolist() not in (list(range(count)), list(range(1, count + 1))):
             raise origin.error(f'label its {dim} with names, such as "I", "Q", "U" or "T", "E"')
         return [Component("", name, index, is_label=False) for index in range(array.sizes[dim])]
     labels = _texts(array[dim])
@@ -92,13 +111,20 @@ def _meaning(name: str, fields: Collection[str]) -> str:
 def _holds_components(array: xr.DataArray, dim: Hashable, fields: Collection[str]) -> bool:
     """Tell whether a dimension that is not called `stokes` or `field` is one all the same."""
     if _has_text_labels(array, dim):
-        meanings = {_meaning(label, fields) for label in _texts(array[dim])}
-        # A lone B or E is as likely to be a split of the data.
-        return meanings <= {*fields, "T", "Q", "U", "E", "B", "V", "P"} and meanings != {"B"}
+        return _are_components(_texts(array[dim]), fields)
     name = str(dim).lower()
     if name.startswith(_UNNAMED_PREFIX):
-        return array.ndim == 2 and array.sizes[dim] <= max(3, len(fields))
+        # As in a plain array, the components come just before the pixels.
+        is_beside_pixels = array.ndim == 2 or dim == array.dims[-2]
+        return is_beside_pixels and array.sizes[dim] <= max(3, len(fields))
     return name in _POSITIONAL_DIMS
+
+
+def _are_components(labels: Collection[str], fields: Collection[str]) -> bool:
+    """Tell whether all `labels` name fields or Stokes parameters."""
+    meanings = {_meaning(label, fields) for label in labels}
+    # A lone B is as likely to be a split of the data.
+    return meanings <= {*fields, "T", "Q", "U", "E", "B", "V", "P"} and meanings != {"B"}
 
 
 def _name_of_lone_plane(name: Hashable, array: xr.DataArray) -> str:

@@ -158,7 +158,7 @@ def _pixel_numbers(dataset: xr.Dataset, dim: Hashable) -> xr.DataArray | None:
         is_decoded = hasattr(dataset.xindexes.get(name), "grid_info")
         if name == "cell_ids" or "grid_name" in coord.attrs or is_cell_index or is_decoded:
             return coord
-    return along_dim.get(dim)
+    return along_dim.get("pixel", along_dim.get(dim))
 
 
 def _grid_attributes(dataset: xr.Dataset, numbers: xr.DataArray | None) -> list[Mapping[Any, Any]]:

@@ -15,6 +15,7 @@ from xmodal.io.labelled.components import (
     components_for,
     find_component_dim,
     list_components,
+    with_component_labels,
 )
 from xmodal.io.labelled.geometry import Geometry, find_placement, find_plane_dims, stated_values
 from xmodal.io.labelled.values import PlaneChoice, SkyValues, as_chunks_of_one_sky, split_into_skies
@@ -45,6 +46,8 @@ class Description:
         The names of the components that no field needs, and that are never read.
     keywords
         The attributes that a FITS header would have, by their keywords there.
+    is_deconvolved
+        True if a `long_name` says that the beam is divided out, as that of xmodal's a_ℓm does.
     """
 
     geometry: Geometry
@@ -53,6 +56,7 @@ class Description:
     are_labels: bool
     unused: tuple[str, ...]
     keywords: Mapping[str, str]
+    is_deconvolved: bool
 
 
 @dataclass(eq=False)
@@ -120,6 +124,7 @@ def describe_stack(dataset: xr.Dataset, fields: Collection[str], origin: Origin)
     plane_dims = find_plane_dims(dataset, origin)
     # In the CF conventions, a variable without dimensions describes the grid.
     dataset = dataset.set_coords([name for name, array in dataset.items() if not array.dims])
+    dataset = with_component_labels(dataset, fields)
     arrays = {name: array for name, array in dataset.items() if set(plane_dims) <= set(array.dims)}
     if not arrays:
         raise origin.error(f"it has no variable along {' and '.join(map(str, plane_dims))}")
@@ -143,6 +148,9 @@ def describe_stack(dataset: xr.Dataset, fields: Collection[str], origin: Origin)
         are_labels=all(component.is_label for component in components),
         unused=tuple(component.name for component in available if component not in components),
         keywords=_keywords(used, origin),
+        is_deconvolved=any(
+            "deconvolved" in str(array.attrs.get("long_name")) for array in used.values()
+        ),
     )
 
     lazy = {

@@ -6,7 +6,7 @@ An array is in healpy's layout, with mmax = lmax.
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -59,13 +59,15 @@ class SkyAlm(NamedTuple):
 class _Location(NamedTuple):
     """The file or array that provides one field, and the HDU or the row of it that does.
 
-    `unit` and `frame` are those that it states, if any.
+    `unit` and `frame` are those that it states, if any. For a labelled sky, `read` returns the
+    row, even if `data` are zeros that stand in for it.
     """
 
     origin: Origin
     data: Hdu | Complexes
     unit: str = ""
     frame: str | None = None
+    read: Callable[[], list[Complexes]] | None = None
 
 
 @dataclass(frozen=True)
@@ -176,7 +178,7 @@ def _find_sources(
 
     field_sources = []
     for field, field_lmax, location in zip(fields, lmax, locations, strict=True):
-        origin, data, header_unit, frame = location
+        origin, data, header_unit, frame, _ = location
         measure = partial(_measure_amplitude, origin, header_unit, fields, locations)
         is_cmb = field in CMB_FIELDS
         scale = amplitude_scale(header_unit, units, is_cmb=is_cmb, origin=origin, measure=measure)
@@ -194,18 +196,20 @@ def _measure_amplitude(
 
     It is the first of T, E and B among the `fields`, which are at these `locations`.
     """
-    tables = {
-        field: location.data
+    alike = {
+        field: location
         for field, location in zip(fields, locations, strict=True)
         if location.origin == origin and location.unit == unit
     }
-    witness = next(field for field in CMB_FIELDS if field in tables)
-    hdu = tables[witness]
-    if not isinstance(hdu, Hdu):
-        raise origin.error(
-            f"its attribute units is {unit}, which {origin.option('units')} contradicts; remove "
-            "that key, or correct the attribute"
-        )
+    witness = next(field for field in CMB_FIELDS if field in alike)
+    hdu = alike[witness].data
+    if read := alike[witness].read:
+        (alm,) = read()
+        ell, m = alm_indices(alm_lmax(len(alm)))
+        squares = np.where(m > 0, 2, 1) * abs(alm.astype(complex)) ** 2
+        return Amplitude.of_sky(math.sqrt(squares[ell >= 2].sum() / (4 * math.pi)), witness)
+
+    assert isinstance(hdu, Hdu)  # a plain array states no unit
     power = 0.0
     with open_fits(origin) as file:
         for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
@@ -260,15 +264,12 @@ def _locate_in_labelled(
     if rows is None:
         rows = _positions_of_fields(len(description.names), fields, origin)
     assert isinstance(description.geometry, AlmGeometry)
-    if load_arrays:
-        values = read_alm_rows(sky, rows, origin)
-    else:
-        values = [np.broadcast_to(np.complex128(0), alm_size(description.geometry.lmax))] * len(
-            rows
-        )
+    read = partial(read_alm_rows, sky, origin=origin)
+    zeros = np.broadcast_to(np.complex128(0), alm_size(description.geometry.lmax))
+    values = read(rows) if load_arrays else [zeros] * len(rows)
     frame = stated_frame_of(sky, origin)
     return [
-        _Location(origin, alm, description.units[row], frame)
+        _Location(origin, alm, description.units[row], frame, partial(read, [row]))
         for row, alm in zip(rows, values, strict=True)
     ]
 
