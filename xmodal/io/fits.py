@@ -120,7 +120,7 @@ class Hdu:
 
     @property
     def label(self) -> str:
-        """Its number and any name, for a message: "2 BEAM"."""
+        """The HDU's number and any name, for a message: "2 BEAM"."""
         return f"{self.number} {self.keyword('EXTNAME')}".strip()
 
     @property

@@ -48,7 +48,7 @@ def fit(
 
         - `fnl` (map, template): the amplitudes. A forecast has none.
         - `error` (template): the error to quote, with all the other free amplitudes marginalised.
-        - `covariance` (template, template2): the covariance, whose diagonal is `error`².
+        - `covariance` (template, template2): the covariance, with `error` squared on its diagonal.
         - `sigma` (template): the error for a Gaussian sky.
 
         An amplitude that the data do not determine is NaN.

@@ -65,7 +65,7 @@ def significance(
         to 48 values, about one `width` apart. It is NaN off the triangles, and where nothing is
         measured. With `simulations` it has two more coordinates, over (...):
 
-        - `peak_significance`: the largest |significance| of any window, parity and triplet.
+        - `peak_significance`: the largest absolute value in any window, parity and triplet.
         - `peak_probability`: (1 + k) / (1 + N), where k simulations have as high a peak anywhere.
           It does not allow for trying several values of `width`.
 
