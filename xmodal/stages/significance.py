@@ -70,7 +70,7 @@ def significance(
         measured. It keeps the coordinates of `beta`, but for those along `mode`. With `simulations`
         it has two more, over (...):
 
-        - `peak_significance`: the largest |significance| of any window, parity and triplet.
+        - `peak_significance`: the largest absolute value in any window, parity and triplet.
         - `peak_probability`: (1 + k) / (1 + N), where k simulations have as high a peak anywhere.
           It does not allow for trying several values of `width`.
 
