@@ -154,7 +154,9 @@ def demo(arguments: Namespace) -> Outcome:
 
     store = arguments.store
     url = report_url(store)  # before the run, since it may refuse to replace a file
-    tree = run_demo(store, overwrite=arguments.overwrite, workers=arguments.workers)
+    # The warnings are printed with the results instead.
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        tree = run_demo(store, overwrite=arguments.overwrite, workers=arguments.workers)
     write_report(tree, store, url)
 
     def print_text() -> None:
