@@ -47,7 +47,7 @@ def hold_second_batch(marker):
 @pytest.mark.cluster
 def test_a_run_outlives_its_workers(analysis, tmp_path, store, reference, monkeypatch):
     """The only worker is killed, with the mask and finished tasks; one that joins later goes on."""
-    monkeypatch.setattr("xmodal.stages.measure.best_batch", lambda _: 2)
+    monkeypatch.setattr("xmodal.stages.measure_steps.best_batch", lambda _: 2)
     marker = tmp_path / "stalled"
     with ThreadPoolExecutor(1) as pool, Cluster(tmp_path / "cluster") as cluster:
         (first,) = cluster.add_workers(1)

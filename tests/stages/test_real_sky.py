@@ -155,13 +155,14 @@ def test_the_reconstruction_is_recovered_at_low_multipoles(tmp_path, pairs):
     beta = mean_beta(analysis, basis, [map(quadratic.remove_low_m, pair) for pair in pairs[:500]])
     low, high = np.c_[4:10:2], np.arange(14, 22)
 
-    def recovered(**options):
+    def recovered(basis, **options):
         found = xm.reconstruct(beta.mean("pair"), basis, form="reduced", **options).values[0]
         return np.mean(found[low, high, high] / quadratic.bispectrum("TTT", low, high, high))
 
-    assert recovered(templates=templates) == pytest.approx(1, abs=0.15)
+    assert recovered(basis, templates=templates) == pytest.approx(1, abs=0.15)
+    assert recovered(basis) == pytest.approx(1, abs=0.15)  # from the analysis that it remembers
     with pytest.warns(xm.ResultWarning, match="sky fraction alone.*calibrate"):
-        assert recovered() < 0.5
+        assert recovered(basis.drop_encoding()) < 0.5
 
 
 @pytest.mark.parametrize("cut, count", [("galactic", 300), ("patch", 2500)])

@@ -91,7 +91,8 @@ class ReadingAhead:
 
     def __call__(self, skies: Sequence[SkyFile], *, threads: int) -> Iterable[WeightedSky]:
         for group in in_groups(skies, _labelled_values):
-            yield from self.make(list(_loaded(group)) if len(group) > 1 else group, threads=threads)
+            shares_chunks = len(group) > 1 and _labelled_parts(group[0])
+            yield from self.make(list(_loaded(group)) if shares_chunks else group, threads=threads)
 
 
 def _labelled_parts(sky: SkyFile) -> list[LabelledSky]:
