@@ -16,7 +16,7 @@ test-bounds: .venv/dev
 	$(BIN)/pytest -m kernels tests/core/test_processors.py -k host
 
 test-kernels test-cluster test-validation: test-%: .venv/dev
-	$(PYTEST) -m $*
+	$(PYTEST) -m $* -o faulthandler_timeout=3600
 
 test-slow: test-kernels test-cluster test-validation
 
