@@ -85,7 +85,7 @@ class LabelledSky:
 
     @property
     def name(self) -> str:
-        """Its name for messages, such as "maps.zarr (sim=3)"."""
+        """The sky's name for messages, such as "maps.zarr (sim=3)"."""
         return f"{self.source} ({self.label})" if self.label else self.source
 
     @property

@@ -45,7 +45,7 @@ class LabelledInput:
 
     @property
     def name(self) -> str:
-        """Its name for messages, without credentials."""
+        """The input's name for messages, without credentials."""
         return self._name_of(self.given)
 
     @cached_property

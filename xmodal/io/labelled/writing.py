@@ -98,6 +98,7 @@ class MapStore:
 
     @property
     def _array(self) -> LargeArray:
+        """The zarr array of the maps, with one sky to a chunk."""
         sizes = {dim: len(labels) for dim, labels in self._coords.items()}
         attrs = {"units": "uK", "polarisation": "cosmo"}
         if self.frame:

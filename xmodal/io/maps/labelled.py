@@ -88,7 +88,8 @@ def read_alm_rows(sky: LabelledSky, rows: Sequence[int], origin: Origin) -> list
     assert isinstance(sky.description.geometry, AlmGeometry)
     lmax = sky.description.geometry.lmax
     is_possible = (m >= 0) & (m <= ell) & (ell <= lmax)
-    ell, m = ell.astype(np.int64), m.astype(np.int64)
+    ell = ell.astype(np.int64)
+    m = m.astype(np.int64)
     positions = m * (2 * lmax + 1 - m) // 2 + ell
     if not is_possible.all() or len(np.unique(positions)) != alm_size(lmax):
         raise origin.error(f"its coordinates ell and m must hold each 0 ≤ m ≤ ℓ ≤ {lmax} once")
