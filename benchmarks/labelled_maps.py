@@ -23,6 +23,7 @@ import healpy as hp
 import numpy as np
 import xarray as xr
 from distributed import Client, LocalCluster
+from memory import resident
 from simulation import write_case
 
 import xmodal as xm
@@ -104,8 +105,7 @@ def timed_run(analysis, kind, store, count):
 
 def peak_gigabytes():
     """The peak memory of this process (Linux only)."""
-    status = Path("/proc/self/status").read_text().partition("VmHWM:")[2]
-    return int(status.split()[0]) * 1024 / 1e9
+    return resident("VmHWM") / 1e9
 
 
 def main():

@@ -9,7 +9,6 @@ those of `kernels.py`; the first step includes drawing the skies.
 """
 
 import argparse
-import re
 import tempfile
 import time
 import warnings
@@ -17,8 +16,8 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 from kernels import unit_seconds
+from memory import resident, write_full_sky
 
 import xmodal as xm
 from xmodal.engine.stored import StoreCache
@@ -34,22 +33,11 @@ STEPS = (
 
 
 def write_analysis(folder, lmax, count, options):
-    ell = np.arange(2 * lmax + 33)
-    tt = 1e4 / (ell + 3.0) ** 2 * (ell >= 2)
-    spectra = [tt, 0.01 * tt, 0 * tt, 0.05 * tt * np.cos(ell / 50)]
-    np.savetxt(folder / "spectra.txt", np.transpose([ell, *spectra]), header="ell TT EE BB TE")
-    return {
-        "fields": {"T": {"lmax": lmax}, "E": {"lmax": lmax}},
-        "theory": {"spectra": {"file": str(folder / "spectra.txt"), "form": "Cl", "units": "uK"}},
+    return write_full_sky(folder, lmax) | {
         "basis": {"kind": "legendre", "size": options.size, "parity": options.parity},
         "simulations": {"count": count, "linear_term": True},
         "compute": {"precision": options.precision},
     }
-
-
-def resident(key):
-    """Bytes of this process: now for VmRSS, and at their peak for VmHWM."""
-    return int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
 
 
 def measure(lmax, count, options):

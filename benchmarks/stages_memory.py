@@ -12,7 +12,6 @@ with each on the PYTHONPATH: it needs only the public stages.
 import argparse
 import contextlib
 import multiprocessing
-import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -22,6 +21,7 @@ import dask
 import numpy as np
 import xarray as xr
 from distributed import Client
+from memory import resident, write_full_sky
 
 import xmodal as xm
 
@@ -30,21 +30,12 @@ THREADS = 2
 
 def write_analysis(folder, lmax, count):
     """Return a full-sky analysis of T and E with `count` simulations, which needs no CAMB."""
-    ell = np.arange(2 * lmax + 33)
-    tt = 1e4 / (ell + 3.0) ** 2 * (ell >= 2)
-    spectra = [tt, 0.01 * tt, 0 * tt, 0.05 * tt * np.cos(ell / 50)]
-    np.savetxt(folder / "spectra.txt", np.transpose([ell, *spectra]), header="ell TT EE BB TE")
-    return {
-        "fields": {"T": {"lmax": lmax}, "E": {"lmax": lmax}},
-        "theory": {"spectra": {"file": str(folder / "spectra.txt"), "form": "Cl", "units": "uK"}},
-        "simulations": {"count": count},
-    }
+    return write_full_sky(folder, lmax) | {"simulations": {"count": count}}
 
 
 def peak_megabytes():
     """Return the largest resident size that this process has had."""
-    status = Path("/proc/self/status").read_text(encoding="ascii")
-    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1000
+    return resident("VmHWM") / 1024 / 1000
 
 
 def cpu_seconds(client):

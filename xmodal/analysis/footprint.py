@@ -84,10 +84,9 @@ class PixelSources:
         """Return the maps with each file or array replaced by `convert(file, kind)`."""
 
         def converted(source: Source, kind: WeightKind) -> Source:
-            if source.factors:
-                factors = [converted(factor, kind) for factor in source.factors]
-                return source.model_copy(update={"factors": factors})
-            return source.model_copy(update={"file": convert(source.file, kind)})
+            return source.with_parts(
+                lambda part: part.model_copy(update={"file": convert(part.file, kind)})
+            )
 
         tables = (
             {field: converted(source, kind) for field, source in getattr(self, kind).items()}

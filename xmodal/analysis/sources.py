@@ -1,7 +1,7 @@
 """`Source`: the value of a key that may name a file, with the options for reading that file."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -117,6 +117,13 @@ class Source(Table):
     def parts(self) -> list["Source"]:
         """The factors of a product of masks; for any other source, a list of itself."""
         return self.factors or [self]
+
+    def with_parts(self, convert: Callable[["Source"], "Source"]) -> "Source":
+        """Return the source with each of its `parts` replaced by the result of `convert`."""
+        if not self.factors:
+            return convert(self)
+        factors = [factor.with_parts(convert) for factor in self.factors]
+        return self.model_copy(update={"factors": factors})
 
     def check(self, rule: Rule) -> None:
         """Raise a `ValueError` for a value or an option that the `rule` does not allow."""

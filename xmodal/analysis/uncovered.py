@@ -96,7 +96,7 @@ class _TemplateCover:
                 "triplets-missing",
                 f"its table lacks {self._describe(gaps)}. The estimator takes the signal there to "
                 f"be zero, so if the sky has any, {_CONSEQUENCE}. Add them to the table, or name "
-                "its own in `triplets` if the rest are zero.",
+                "the table's triplets in `triplets` if the rest are zero.",
                 subject,
             )
 
@@ -215,7 +215,7 @@ def _field_warnings(
 def _peak_correlation(covariance: Covariance) -> Floats:
     """Return the largest |C^XY| / √(C^XX C^YY) over the multipoles in use; (field, field)."""
     inverse_deviation = np.sqrt(covariance.diagonal_inverse.sum(axis=2))
-    in_use = np.where(covariance.pair_used, covariance.matrix, 0.0)
+    in_use = covariance.matrix_in_use
     correlation = in_use * inverse_deviation[:, :, None] * inverse_deviation[:, None, :]
     return np.abs(correlation).max(axis=0)
 

@@ -40,6 +40,19 @@ def alm_indices(lmax: int) -> tuple[Ints, Ints]:
     return ell, m
 
 
+def sorting_indices(ell: Ints, m: Ints, lmax: int) -> Ints | None:
+    """Return the indices that put a_ℓm with these labels in healpy's order.
+
+    The result is None unless the labels hold each 0 ≤ m ≤ ℓ ≤ `lmax` exactly once.
+    """
+    if not np.shape(ell) == np.shape(m) == (alm_size(lmax),):
+        return None
+    order = np.lexsort((ell, m))
+    healpy_ell, healpy_m = alm_indices(lmax)
+    is_complete = np.array_equal(ell[order], healpy_ell) and np.array_equal(m[order], healpy_m)
+    return order if is_complete else None
+
+
 def resize_alm(alm: Complexes, lmax: int) -> Complexes:
     """Truncate or zero-pad `alm`, shape (..., lm), to the band limit `lmax`.
 

@@ -102,6 +102,11 @@ class Covariance:
         """True where both fields of a pair are in use, shape (ℓ, field, field)."""
         return self.used[:, :, None] & self.used[:, None, :]
 
+    @property
+    def matrix_in_use(self) -> Floats:
+        """C_ℓ in µK², with zeros where either field is not in use; shape (ℓ, field, field)."""
+        return np.where(self.pair_used, self.matrix, 0.0)
+
     @cached_property
     def _deviation(self) -> Floats:
         """√C^XX, shape (ℓ, field), with 1 where a field is not in use."""

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xmodal.errors import InputError
+from xmodal.io.labelled.skies import LabelledSky
 from xmodal.io.store.bispectrum_table import LabelledBispectra
 from xmodal.io.tables.labelled import (
     MULTIPOLE_NAMES,
@@ -53,6 +54,8 @@ class Entry:
 
 def origin_of(source: Any, key: str) -> Origin:
     """Return a new `Origin` for a file or an array that is given under the analysis `key`."""
+    if isinstance(source, LabelledSky):
+        return Origin(source.source, key)
     return Origin(os.fspath(source) if is_file(source) else "the array in memory", key)
 
 

@@ -17,6 +17,7 @@ b4500df. The sentences below are what they wrote, so they must never be reworded
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -167,7 +168,7 @@ def with_arrays_as_stored(keys: Keys, provenance: Mapping[str, Any]) -> Keys:
     stored = json.dumps(provenance["settings"])
     pixel_maps = {
         kind: {
-            field: _pixel_map_as_stored(source, kind, stored)
+            field: source.with_parts(partial(_pixel_map_as_stored, kind, stored))
             for field, source in getattr(keys.experiment, kind).items()
         }
         for kind in ("mask", "hits", "variance")
@@ -278,29 +279,23 @@ def _with_skies_as_stored(keys: Keys, table: Skies, records: Iterable[Mapping[st
     return table.model_copy(update={kind: [as_stored(entry) for entry in getattr(table, kind)]})
 
 
-def _pixel_map_as_stored(source: Source, kind: str, stored_settings: str) -> Source:
-    """Do the work of `with_arrays_as_stored` for a mask or a noise map."""
-    if source.factors:
-        factors = [_pixel_map_as_stored(part, kind, stored_settings) for part in source.factors]
-        return source.model_copy(update={"factors": factors})
+def _pixel_map_as_stored(kind: str, stored_settings: str, source: Source) -> Source:
+    """Do the work of `with_arrays_as_stored` for a noise map, or for one factor of a mask."""
     file = source.file
     if not (isinstance(file, LabelledInput) and _is_lone_array(file)):
         return source
+    if file.given.ndim > 1 or not is_in_memory(file.given.variable):
+        return source
+
     sky = file.stacks[0].skies[0]
-    description = sky.description
-    is_in_order = getattr(description.geometry, "ordering", None) in (
-        None,
-        source.ordering or "ring",
-    )
-    has_telling_unit = kind == "variance" and any(description.units)
-    if file.given.ndim > 1 or sky.label_planes or has_telling_unit or not is_in_order:
+    stated_ordering = getattr(sky.description.geometry, "ordering", None)
+    is_reordered = sky.label_planes or stated_ordering not in (None, source.ordering or "ring")
+    has_telling_unit = kind == "variance" and any(sky.description.units)
+    if is_reordered or has_telling_unit:
         return source
-    if (
-        not is_in_memory(file.given.variable)
-        or content_key(file.given.values) not in stored_settings
-    ):
-        return source
-    return source.model_copy(update={"file": file.given.values})
+    values = file.given.values
+    is_stored = content_key(values) in stored_settings
+    return source.model_copy(update={"file": values}) if is_stored else source
 
 
 def _is_lone_array(labelled: LabelledInput) -> bool:

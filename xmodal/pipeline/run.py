@@ -122,15 +122,16 @@ def _attempt(
     keys = with_arrays_as_stored(keys, record.provenance)
     analysis = find_inputs(keys, record.recalled())
     unidentified = unidentified_skies(analysis)
-    if not unidentified:  # then a refusal need not wait for the workers
-        record.refuse(record.changes(analysis))
+    # Only labelled skies make a refusal wait for the workers.
+    changed_keys = [] if unidentified else record.changes(analysis)
+    record.refuse(changed_keys)
 
     with open_workers() as cache:
         if unidentified:
             identify_skies(unidentified, cache)
             analysis = find_inputs(keys, record.recalled())
-        changed_keys = record.changes(analysis)
-        record.refuse(changed_keys)
+            changed_keys = record.changes(analysis)
+            record.refuse(changed_keys)
         cache.require_memory(memory_needs(analysis))
         if changed_keys or not record.provenance:  # else an earlier run has checked this model
             check_model(analysis)

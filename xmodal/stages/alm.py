@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from xmodal.analysis.inputs import Analysis
-from xmodal.core.alm import alm_indices, alm_lmax, alm_size, mix_fields, resize_alm
+from xmodal.core.alm import alm_indices, alm_lmax, mix_fields, resize_alm, sorting_indices
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Arrays, Complexes, Ints
 from xmodal.engine.rows import ChunkedRows, RowReader
@@ -162,13 +162,12 @@ def _healpy_order(lmax: int, ell: Ints | None = None, m: Ints | None = None) -> 
     is_m_in_order = m is None or np.array_equal(m, healpy_m)
     if is_ell_in_order and is_m_in_order:
         return None
-    if ell is not None and m is not None and np.shape(ell) == np.shape(m) == (alm_size(lmax),):
-        order = np.lexsort((ell, m))
-        if np.array_equal(ell[order], healpy_ell) and np.array_equal(m[order], healpy_m):
-            return order
-    raise InputError(
-        f"alm: its coordinates ell and m must hold each 0 <= m <= ell <= {lmax} once along lm"
-    )
+    order = None if ell is None or m is None else sorting_indices(ell, m, lmax)
+    if order is None:
+        raise InputError(
+            f"alm: its coordinates ell and m must hold each 0 <= m <= ell <= {lmax} once along lm"
+        )
+    return order
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,5 +203,5 @@ class _GivenSkies:
             alm *= self.factor  # selecting the fields has made a copy
             mismatch = self.expected.check(alm, weighted=self.weighted)
             if self.weighted:  # the estimator's C⁻¹ then gives back what was given
-                alm = mix_fields(np.where(covariance.pair_used, covariance.matrix, 0), alm)
+                alm = mix_fields(covariance.matrix_in_use, alm)
             yield WeightedSky(alm, mismatch_arrays(mismatch))

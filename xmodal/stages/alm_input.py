@@ -16,10 +16,9 @@ from xmodal.errors import InputError
 from xmodal.io.store.variables import as_dataset
 from xmodal.io.units import MICROKELVIN, temperature_unit
 from xmodal.remarks import warning
-from xmodal.stages.coordinates import with_loaded_coords
+from xmodal.stages.coordinates import TABLES, with_loaded_coords
 
 _PIXEL_DIMS = {"pixel", "cells", "dec", "ra", "stokes"}
-_TABLES = ("data", "simulations")
 _INVERSE_UNIT = re.compile(r"1\s*/(?P<below>.+)|(?P<base>.+?)(?:(?:\^|\*\*)?[{(]?-1[})]?|⁻¹)")
 _USE_LOAD_MAPS = (
     "to measure maps, name them in an analysis, and pass on the a_lm that load_maps gives"
@@ -51,7 +50,7 @@ class SkyLabels:
         labels = array.coords.to_dataset().drop_dims(list(inner_dims), errors="ignore")
         coords = with_loaded_coords(labels, apart_from=array).coords
         table = array.attrs.get("table")
-        has_table = isinstance(table, str) and table in _TABLES
+        has_table = isinstance(table, str) and table in TABLES
         return cls(sizes, coords, {"table": str(table)} if has_table else {})
 
     def assign_to(self, beta: xr.Dataset) -> xr.Dataset:

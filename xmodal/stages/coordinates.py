@@ -8,10 +8,19 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 import xarray as xr
-from distributed import futures_of
 
+from xmodal.engine.connect import active_client
 from xmodal.errors import InputError
 from xmodal.io.store.variables import MODE_DIMS, TRIPLET_FIELDS, is_declared_label
+
+TABLES = ("data", "simulations")
+"""The values of the attribute or coordinate `table`, which says what kind some skies are."""
+
+
+def table_coordinate(skies: xr.DataArray) -> str | None:
+    """Return the one of `TABLES` that a scalar coordinate `table` names; None if none does."""
+    is_scalar = "table" in skies.coords and not skies["table"].ndim
+    return str(skies["table"].item()) if is_scalar and skies["table"].item() in TABLES else None
 
 
 def sky_dims(beta: xr.DataArray) -> tuple[Hashable, ...]:
@@ -33,7 +42,7 @@ def coords_along(data: xr.DataArray | xr.Dataset, dims: Collection[Hashable]) ->
     return data.coords.to_dataset().drop_vars(unwanted).coords
 
 
-def with_loaded_coords(labels: xr.Dataset, *, apart_from: Any) -> xr.Dataset:
+def with_loaded_coords(labels: xr.Dataset, *, apart_from: Any = None) -> xr.Dataset:
     """Load the lazy coordinates in `labels`, since xarray cannot group by a lazy one.
 
     One that is computed from the skies in `apart_from` stays lazy, so that no sky is read.
@@ -44,8 +53,8 @@ def with_loaded_coords(labels: xr.Dataset, *, apart_from: Any) -> xr.Dataset:
     loaded = {}
     for name, coordinate in labels.variables.items():
         if coordinate.chunks is not None and sky_layers.isdisjoint(coordinate.data.dask.layers):
-            is_on_cluster = bool(futures_of(coordinate.data))
-            loaded[name] = coordinate.compute(scheduler=None if is_on_cluster else "synchronous")
+            scheduler = None if _is_on_cluster(coordinate) else "synchronous"
+            loaded[name] = coordinate.compute(scheduler=scheduler)
     return labels.assign_coords(loaded)
 
 
@@ -100,6 +109,12 @@ def joined_coords(
                 f"give one of them another name, as with .rename({key}='my_{key}')"
             )
     return of_beta.to_dataset().assign_coords(of_templates).coords
+
+
+def _is_on_cluster(coordinate: xr.Variable) -> bool:
+    """Tell whether a lazy coordinate rests on data that have been persisted on a cluster."""
+    client = active_client()
+    return client is not None and bool(client.futures_of(coordinate.data))
 
 
 def _is_triplet_field(name: Hashable, coordinate: xr.DataArray) -> bool:

@@ -28,14 +28,13 @@ from xmodal.io.store.variables import (
 from xmodal.modal.errors import ErrorModel
 from xmodal.modal.fit import Estimator, LinearModel, Roles
 from xmodal.remarks import warning
-from xmodal.stages.coordinates import joined_coords, passed_on, sky_dims
+from xmodal.stages.coordinates import TABLES, joined_coords, passed_on, sky_dims, table_coordinate
 from xmodal.stages.errors import with_errors
 from xmodal.stages.labels import require_choice
 from xmodal.stages.whole_beta import refuse_blanks, refuse_selection
 
 _RESPONSE_DIMS = ("template", "part", "template2", "part2")
 _ORDERINGS_BY_DISTINCT_FIELDS = {1: 1, 2: 3, 3: 6}
-_TABLES = ("data", "simulations")
 _TRIPLET_REMEDY = "select the triplet from fnl_alone or fnl_by_triplet"
 _RESERVED_NAMES = frozenset(
     {"template2", "part", "part2", "correlation", "correlation_by_triplet"}
@@ -299,10 +298,10 @@ def look_elsewhere(
 def _is_of_data(beta: xr.DataArray) -> bool:
     """Return whether β is of data, not simulations. Warn the caller of `estimate` if in doubt."""
     if "table" in beta.attrs:
-        require_choice("the attribute table of beta", beta.attrs["table"], _TABLES)
+        require_choice("the attribute table of beta", beta.attrs["table"], TABLES)
         return bool(beta.attrs["table"] == "data")
-    if "table" in beta.coords and not beta["table"].ndim and beta["table"].item() in _TABLES:
-        return bool(beta["table"].item() == "data")
+    if table := table_coordinate(beta):
+        return table == "data"
     if "map" not in beta.coords and "sim" not in (*beta.coords, *beta.dims):
         remark = warning(
             "lensing-bias-not-subtracted",

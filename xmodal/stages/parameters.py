@@ -8,7 +8,7 @@ import xarray as xr
 
 from xmodal.errors import InputError
 from xmodal.io.store.variables import TEMPLATE_NAMES, is_declared_label
-from xmodal.stages.coordinates import coords_along, passed_on
+from xmodal.stages.coordinates import coords_along, passed_on, with_loaded_coords
 from xmodal.theory.user.tabulated import DIMS
 
 Bispectra = xr.Dataset | Mapping[str, xr.DataArray] | xr.DataArray
@@ -89,13 +89,9 @@ def _points_of(label: str, array: xr.DataArray) -> Iterator[tuple[str, Point]]:
     ]
     array = array.drop_vars(leftovers)
     dims = _parameter_dims(array)
-    # Parameters are labels, which are needed at once. They are too few to need a cluster.
-    lazy_coords = {
-        name: coordinate.compute(scheduler="synchronous")
-        for name, coordinate in coords_along(array, dims).variables.items()
-        if coordinate.chunks is not None
-    }
-    array = array.assign_coords(lazy_coords)
+    # Parameters are labels, which are needed at once.
+    parameters = with_loaded_coords(coords_along(array, dims).to_dataset())
+    array = array.assign_coords(parameters.coords)
     if not dims:
         yield label, Point(array, is_scanned=False)
         return

@@ -35,10 +35,8 @@ def load_spectra(analysis: AnalysisLike) -> xr.Dataset:
     ('ell', 'field', 'field2')
     """
     analysis = read_analysis(analysis, templates=False)
-    cache = active_cache()
-    survey = survey_of(analysis)
-    model_arrays, summary = cache.compute(survey.model, survey.summary)
-    cache.warn(survey.experiment_remarks())
+    model_arrays, summary, remarks = survey_of(analysis).compute_experiment()
+    active_cache().warn(remarks)
     spectra = model_spectra(model_arrays)
     _refuse_mixed_kinds_with_b(analysis, spectra)
 

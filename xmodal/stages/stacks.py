@@ -12,7 +12,7 @@ from xmodal.io.labelled.skies import LabelledSky
 from xmodal.io.labelled.sources import LabelledInput
 from xmodal.io.labelled.values import SkyValues, in_groups, read_together
 from xmodal.stages.alm import SkyMaker, WeightedSky
-from xmodal.stages.coordinates import with_loaded_coords
+from xmodal.stages.coordinates import table_coordinate, with_loaded_coords
 from xmodal.stages.labels import attached_origin, with_origin
 
 _TABLE = "table"
@@ -36,7 +36,7 @@ def with_user_dims(alm: xr.DataArray, table: Skies) -> xr.DataArray:
         labels = None if sky_dim in like.coords else alm[sky_dim].values
         like = like.expand_dims({sky_dim: 1 if labels is None else labels})
 
-    if _names_a_table(like):
+    if table_coordinate(like):  # from an earlier `load_maps`
         like = like.drop_vars(_TABLE)
     if _is_named_as_other_table(like, alm.attrs[_TABLE]):
         # Unlike the attribute, a coordinate survives `xarray.dot` and `apply_ufunc`.
@@ -65,12 +65,6 @@ def _array_like_skies(table: Skies) -> xr.DataArray | None:
         like = like.drop_vars([name for name, coord in like.coords.items() if not coord.ndim])
     labels = with_loaded_coords(like.coords.to_dataset(), apart_from=first_file.given)
     return like.assign_coords(labels.coords)
-
-
-def _names_a_table(like: xr.DataArray) -> bool:
-    """Tell whether skies still have the coordinate `table` from an earlier `load_maps`."""
-    is_scalar = _TABLE in like.coords and not like[_TABLE].ndim
-    return is_scalar and like[_TABLE].item() in ("data", "simulations")
 
 
 def _is_named_as_other_table(like: xr.DataArray, table: str) -> bool:

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import getitem
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -39,6 +39,14 @@ from xmodal.stages.task_inputs import as_input, pixels_as_input
 from xmodal.stages.user_weighting import lazy_verdict, with_user_weights
 
 
+class ComputedExperiment(NamedTuple):
+    """A `Survey`'s model and summary, with the remarks on its spectra, instrument and weighting."""
+
+    model_arrays: Arrays
+    summary: FootprintSummary
+    remarks: list[Remark]
+
+
 @dataclass(frozen=True)
 class Survey:
     """The tasks that give the model, the instrument and the weighting of an analysis.
@@ -70,18 +78,20 @@ class Survey:
 
     def remarks(self) -> list[Remark]:
         """Return the notes and the warnings on the analysis's keys and files."""
-        remarks = self.experiment_remarks()
+        remarks = self.compute_experiment().remarks
         for sky in (*self.analysis.maps, *self.analysis.sims):
             remarks += sky.notes
         return remarks
 
-    def experiment_remarks(self) -> list[Remark]:
-        """Return the notes and the warnings on the spectra, the instrument and the weighting."""
+    def compute_experiment(self) -> ComputedExperiment:
+        """Compute the model and the summary together, so that any maps are read only once."""
         model_arrays, summary, verdict = active_cache().compute(
             self.model, self.summary, self._verdict
         )
         remarks = [*SurveyModel.from_arrays(model_arrays).remarks, *summary.remarks]
-        return remarks + verdict.remarks() if verdict else remarks
+        if verdict:
+            remarks += verdict.remarks()
+        return ComputedExperiment(model_arrays, summary, remarks)
 
     @cached_property
     def workload(self) -> Workload:

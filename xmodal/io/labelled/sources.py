@@ -12,6 +12,7 @@ from xmodal.errors import InputError
 from xmodal.io.labelled.geometry import named_plane_dims
 from xmodal.io.labelled.skies import UNNAMED, LabelledSky, Stack, describe_stack, is_in_memory
 from xmodal.io.maps.pixel_table import usual_component
+from xmodal.io.store.variables import sizes_as_text
 from xmodal.io.zarr_groups import open_group
 from xmodal.storage.files import Origin, expand
 from xmodal.storage.urls import redact
@@ -58,8 +59,7 @@ class LabelledInput:
     def as_written(self) -> Any:
         """Return what the store records of it: its URL and variable, or else its dimensions."""
         if not isinstance(self.given, str):
-            sizes = ", ".join(f"{dim}: {size}" for dim, size in self.given.sizes.items())
-            return f"array over ({sizes})"
+            return sizes_as_text(self.given)
         return {"file": self.given, "variable": self.variable} if self.variable else self.given
 
     def _name_of(self, given: Any) -> str:

@@ -202,22 +202,25 @@ def _measure_amplitude(
         if location.origin == origin and location.unit == unit
     }
     witness = next(field for field in CMB_FIELDS if field in alike)
-    hdu = alike[witness].data
-    if read := alike[witness].read:
-        (alm,) = read()
-        ell, m = alm_indices(alm_lmax(len(alm)))
-        squares = np.where(m > 0, 2, 1) * abs(alm.astype(complex)) ** 2
-        return Amplitude.of_sky(math.sqrt(squares[ell >= 2].sum() / (4 * math.pi)), witness)
-
-    assert isinstance(hdu, Hdu)  # a plain array states no unit
+    location = alike[witness]
     power = 0.0
-    with open_fits(origin) as file:
-        for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
-            ell, m = _ell_and_m(index, origin)
-            with np.errstate(over="ignore"):
-                squares = np.where(m > 0, 2, 1) * (real**2 + imaginary**2)
-                power += float(squares[ell >= 2].sum())
+    if location.read:
+        alm = location.read()[0].astype(complex)
+        power = _total_power(*alm_indices(alm_lmax(len(alm))), alm.real, alm.imag)
+    else:
+        hdu = location.data
+        assert isinstance(hdu, Hdu)  # a plain array states no unit
+        with open_fits(origin) as file:
+            for index, real, imaginary in file.blocks(hdu, hdu.columns[:3]):
+                power += _total_power(*_ell_and_m(index, origin), real, imaginary)
     return Amplitude.of_sky(math.sqrt(power / (4 * math.pi)), witness)
+
+
+def _total_power(ell: Ints, m: Ints, real: Floats, imaginary: Floats) -> float:
+    """Return Σ |a_ℓm|² over ℓ ≥ 2 and both signs of m, from the coefficients with m ≥ 0."""
+    with np.errstate(over="ignore"):
+        squares = np.where(m > 0, 2, 1) * (real**2 + imaginary**2)
+        return float(squares[ell >= 2].sum())
 
 
 def _header_unit(hdu: Hdu) -> str:
@@ -234,10 +237,7 @@ def _locate_fields(
     Remarks go to the notes of `parent`. Without `load_arrays`, a .npy file gives zeros.
     """
     entry = Entry.of(source)
-    is_labelled = isinstance(entry.file, LabelledSky)
-    origin = replace(
-        parent, url=entry.file.source if is_labelled else origin_of(entry.file, "").url
-    )
+    origin = replace(parent, url=origin_of(entry.file, "").url)
     array = peek_array(origin) if is_file(entry.file) else entry.file
     if entry.columns or (array is not None and entry.hdu is not None):
         raise origin.error("a_ℓm are chosen by hdu, and only from a FITS file")
@@ -247,7 +247,7 @@ def _locate_fields(
         hdus = _hdus_of_fields(available, entry.hdu, fields, origin)
         _note_unused(available, hdus, origin)
         return [_Location(origin, hdu, _header_unit(hdu)) for hdu in hdus]
-    if is_labelled:
+    if isinstance(entry.file, LabelledSky):
         return _locate_in_labelled(entry.file, fields, origin, load_arrays=load_arrays)
     if load_arrays and is_file(entry.file):
         array = load_array(origin)

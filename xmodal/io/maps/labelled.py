@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xmodal.core.alm import alm_size
+from xmodal.core.alm import sorting_indices
 from xmodal.core.grids.pixels import Healpix, Pixelisation
 from xmodal.core.types import Complexes, Ints
 from xmodal.io.labelled.geometry import AlmGeometry, HealpixGeometry, ImageGeometry
@@ -87,13 +87,9 @@ def read_alm_rows(sky: LabelledSky, rows: Sequence[int], origin: Origin) -> list
     *unordered, ell, m = planes
     assert isinstance(sky.description.geometry, AlmGeometry)
     lmax = sky.description.geometry.lmax
-    is_possible = (m >= 0) & (m <= ell) & (ell <= lmax)
-    ell = ell.astype(np.int64)
-    m = m.astype(np.int64)
-    positions = m * (2 * lmax + 1 - m) // 2 + ell
-    if not is_possible.all() or len(np.unique(positions)) != alm_size(lmax):
+    order = sorting_indices(ell, m, lmax)
+    if order is None:
         raise origin.error(f"its coordinates ell and m must hold each 0 ≤ m ≤ ℓ ≤ {lmax} once")
-    order = np.argsort(positions)
     return [values[order] for values in unordered]
 
 

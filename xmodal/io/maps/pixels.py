@@ -43,9 +43,7 @@ def open_pixels(
         Whether to refuse a HEALPix table of unknown ordering. Pass False only if its pixels are
         not going to be read.
     """
-    origin = (
-        Origin(source.source, key) if isinstance(source, LabelledSky) else origin_of(source, key)
-    )
+    origin = origin_of(source, key)
     check_choice(ordering, ("ring", "nested"), "ordering", origin)
     array = peek_array(origin) if is_file(source) else source
     if array is None:

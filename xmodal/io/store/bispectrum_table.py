@@ -8,6 +8,7 @@ import xarray as xr
 
 from xmodal.core.digest import digest
 from xmodal.errors import InputError
+from xmodal.io.store.variables import sizes_as_text
 from xmodal.io.zarr_groups import open_group
 from xmodal.storage.fingerprints import fingerprint, fingerprint_members
 from xmodal.storage.urls import is_http, redact
@@ -40,8 +41,7 @@ class LabelledBispectra:
 
     def as_written(self) -> str:
         """Return what a store records in place of the tables."""
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in self.dataset.sizes.items())
-        return f"array over ({sizes})"
+        return sizes_as_text(self.dataset)
 
 
 def open_bispectrum(source: str | LabelledBispectra, *, key: str, label: str = "") -> xr.DataArray:

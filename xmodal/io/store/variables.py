@@ -443,6 +443,12 @@ def beta_of(beta: xr.DataArray | Labelled) -> xr.DataArray:
     return as_dataset(beta)["beta"]
 
 
+def sizes_as_text(labelled: xr.DataArray | xr.Dataset) -> str:
+    """Return what a store records in place of an input that is an xarray object."""
+    sizes = ", ".join(f"{dim}: {size}" for dim, size in labelled.sizes.items())
+    return f"array over ({sizes})"
+
+
 def listed_labels(labels: Sequence[Any]) -> str:
     """List `labels` for a message; if they are many, only the first few."""
     if len(labels) > _MOST_LABELS_LISTED:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from xmodal.core.digest import digest
 from xmodal.core.types import CMB_FIELDS
 from xmodal.errors import InputError, StorageError
-from xmodal.io.store.variables import variable
+from xmodal.io.store.variables import sizes_as_text, variable
 from xmodal.io.tables.column_names import named_pairs, pair_label
 from xmodal.io.units import squared_unit
 from xmodal.io.zarr_groups import is_zarr, open_group
@@ -114,8 +114,7 @@ class LabelledCurves:
 
     def as_written(self) -> str:
         """Return what a store records in place of the curves."""
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in self.dataset.sizes.items())
-        return f"array over ({sizes})"
+        return sizes_as_text(self.dataset)
 
     def columns(self, quantity: str | None, origin: Origin) -> NamedColumns:
         """Return the curves of a `quantity`, such as "noise", as a table; or refuse ambiguous ones.

@@ -43,7 +43,7 @@ class OptimalWeights:
         """Return the weights for an estimator that divides by the C_ℓ of these `spectra`."""
         covariance = spectra.covariance
         beam = model.beam[: model.lmax + 1, : len(model.ranges)]
-        covariance_times_beam = np.where(covariance.pair_used, covariance.matrix, 0) * beam[:, None]
+        covariance_times_beam = covariance.matrix_in_use * beam[:, None]
         return cls(solver, plan, covariance_times_beam @ _selection_matrix(solver, model))
 
     def solve(self, maps: Mapping[str, Floats], *, threads: int = 1) -> Solution:

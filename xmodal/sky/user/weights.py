@@ -45,9 +45,7 @@ class UserWeights:
     def apply(self, maps: Mapping[str, Floats]) -> Complexes:
         """Return C_ℓ ā, shape (field, lm), for `Masking.observed_maps`, which are altered."""
         weighted = weight_maps(self.function, maps, self.footprint.masking)
-        covariance = self.spectra.covariance
-        matrix = np.where(covariance.pair_used, covariance.matrix, 0)
-        return mix_fields(self.scale * matrix, weighted)
+        return mix_fields(self.scale * self.spectra.covariance.matrix_in_use, weighted)
 
     def local_weight(self, field: str) -> Floats:
         """Return a map of the weight that a field gets, up to a constant factor."""
