@@ -1,19 +1,21 @@
 """Estimates of the memory that tasks take, by which they are sized or refused. All are in bytes."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from xmodal.analysis.basis import basis_choice, guide_templates
 from xmodal.analysis.inputs import Analysis
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic.form import across_memory, sums_memory, working_memory
+from xmodal.core.cubic.form import across_memory, working_memory
 from xmodal.core.cubic.linear_term import alm_memory, form_memory, phases_memory
 from xmodal.core.cubic.products import linear_products
+from xmodal.core.cubic.triples import triples_memory
 from xmodal.core.grids.pixels import Pixels
 from xmodal.core.sht.nodes import phase_bytes
 from xmodal.core.types import DTYPES, POLARISATION, Precision
 from xmodal.modal.basis.families import most_modes
-from xmodal.modal.calibration.response import MOST_INJECTED_AT_ONCE
+from xmodal.modal.calibration.response import MOST_ROUNDS_AT_ONCE
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.layout import Layout
 
@@ -33,6 +35,7 @@ _SHAPES_BYTES = 30_000  # for each ordered triplet, over the cube of the number 
 _SMALLEST_SHAPES_SIZE = 12  # the sample of triangles is no smaller than for so many functions
 _ALM_COPIES = 3  # of a sky that is never mapped
 _INJECTION_COPIES = 4  # of skies that are being made non-Gaussian
+_MOST_ROUNDS_PER_TRIPLET = 4  # on one pair of skies, in a task that has a few sources
 _ITERATED_BELOW_NSIDE = 512
 
 # For the Wiener filter.
@@ -141,16 +144,25 @@ def batch_memory(analysis: Analysis, layout: Layout, batch: int, threads: int = 
     return injecting + max(footprint_memory(analysis) + kernel, skies + map_memory(analysis))
 
 
-def round_memory(analysis: Analysis, layout: Layout) -> int:
-    """Return the bytes that the rounds of the Monte Carlo response take, on one pair of skies."""
+def pair_memory(analysis: Analysis) -> int:
+    """Return the bytes that drawing and observing one pair of skies for the response take."""
     lmax = analysis.keys.lmax
     wide_lmax = continued_lmax(lmax)
-    # The pair, and the non-Gaussian parts that are made from it.
-    wide_count = 2 + MOST_INJECTED_AT_ONCE
-    # The pair both as observed and for the control variate, and those parts as either.
-    narrow_count = 4 + MOST_INJECTED_AT_ONCE
+    skies = _skies_memory(analysis, 3, wide_lmax) + _skies_memory(analysis, 6, lmax)
+    return skies + map_memory(analysis, wide_lmax)
+
+
+def round_memory(analysis: Analysis, layout: Layout, round_count: int) -> int:
+    """Return the bytes that a task takes to run so many rounds of the Monte Carlo response."""
+    lmax = analysis.keys.lmax
+    wide_lmax = continued_lmax(lmax)
+    on_one_pair = min(round_count, _MOST_ROUNDS_PER_TRIPLET * layout.shape[1])
+    # The pair, and the non-Gaussian parts that are made from it together.
+    wide_count = 2 + min(on_one_pair, MOST_ROUNDS_AT_ONCE)
     skies = _skies_memory(analysis, wide_count, wide_lmax)
-    skies += _skies_memory(analysis, narrow_count, lmax)
+    # The pair and the parts of all its rounds, both as observed and for the control variate.
+    narrow_skies = _skies_memory(analysis, 2 * (2 + on_one_pair), lmax)
+    skies += narrow_skies * _real_bytes(analysis) // _FLOAT64
     precision = analysis.keys.compute.precision
     kernel = max(
         across_memory(wide_lmax, modes, wide_count, precision) for modes in layout.modes.values()
@@ -158,15 +170,23 @@ def round_memory(analysis: Analysis, layout: Layout) -> int:
     return skies + max(footprint_memory(analysis) + kernel, map_memory(analysis, wide_lmax))
 
 
-def pool_memory(analysis: Analysis, layout: Layout, skies: int) -> int:
-    """Return the bytes that observing so many `skies`, and measuring their sums, take."""
+def pool_skies_memory(analysis: Analysis, sky_count: int) -> int:
+    """Return the bytes that observing and saving so many skies of a pool take."""
+    return _skies_memory(analysis, sky_count, analysis.keys.lmax) + map_memory(analysis)
+
+
+def pool_memory(analysis: Analysis, layouts: Sequence[Layout], sky_count: int) -> int:
+    """Return the bytes that measuring a pool takes, in `layouts` of an analysis and its cuts."""
     keys = analysis.keys
-    pool = _skies_memory(analysis, skies, keys.lmax) // 2  # in single precision
+    pool = _skies_memory(analysis, sky_count, keys.lmax) // 2  # in single precision
+    if len(layouts) > 1:
+        pool *= 2  # a cut may copy its part of them
     kernel = max(
-        sums_memory(keys.lmax, modes, skies, keys.compute.precision)
+        triples_memory(keys.lmax, modes, sky_count, keys.compute.precision)
+        for layout in layouts
         for modes in layout.modes.values()
     )
-    return pool + max(footprint_memory(analysis) + kernel, map_memory(analysis))
+    return footprint_memory(analysis) + pool + kernel
 
 
 class LinearMemory(NamedTuple):

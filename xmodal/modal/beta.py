@@ -60,11 +60,8 @@ class BetaIntegrals:
         rows = slice(start, stop) if are_consecutive else list(self.rows)  # a slice saves a copy
         return np.ascontiguousarray(resize_alm(alm[..., rows, :], self.basis.covariance.lmax))
 
-    def cubic(self, alm: Complexes, *, sums: Floats | None = None, threads: int = 1) -> Floats:
-        """Return β_cubic of the skies `alm` (map, field, lm), shape (map, parity, triplet, mode).
-
-        If coefficients `sums` (sum, map) are given, β_cubic is that of these sums of the skies.
-        """
+    def cubic(self, alm: Complexes, *, threads: int = 1) -> Floats:
+        """Return β_cubic of skies `alm` (map, field, lm), shape (map, parity, triplet, mode)."""
         check_cubic_form(self.precision)
         by_parity = {
             parity: cubic_form(
@@ -72,7 +69,6 @@ class BetaIntegrals:
                 self.basis.filters,
                 modes,
                 weights=self._weights,
-                sums=sums,
                 precision=self.precision,
                 threads=threads,
             )

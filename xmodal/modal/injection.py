@@ -113,14 +113,24 @@ class Injectable:
     alpha: Floats
 
     def injection(self, sizes: Floats) -> Injection:
-        """Return the sum of the templates' parts with amplitudes `sizes` (..., template, part)."""
+        """Return the sum of the templates' parts with amplitudes `sizes` (..., template, part).
+
+        It leaves out the triplets without signal, whose modes would only take time.
+        """
         alpha_by_parity = self.layout.unpad(np.tensordot(sizes, self.alpha, 2))
-        amplitudes = {
-            parity: alpha * self.layout.modes[parity].multiplicity
-            for parity, alpha in alpha_by_parity.items()
-            if alpha.any()
-        }
-        return Injection(self.layout, self.filters, amplitudes)
+        sectors = set()
+        amplitudes = {}
+        for parity, modes in self.layout.modes.items():
+            all_amplitudes = alpha_by_parity[parity] * modes.multiplicity
+            has_signal = np.zeros(len(modes), bool)
+            for triplet, span in modes.slices.items():
+                if all_amplitudes[..., span].any():
+                    sectors.add((parity, triplet))
+                    has_signal[span] = True
+            if has_signal.any():
+                amplitudes[parity] = all_amplitudes[..., has_signal]
+        layout = Layout(self.layout.fields, self.layout.sizes, frozenset(sectors))
+        return Injection(layout, self.filters, amplitudes)
 
 
 def injected_amplitudes(inject: Inject, labels: Sequence[str], fields: tuple[str, ...]) -> Floats:

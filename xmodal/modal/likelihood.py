@@ -8,7 +8,6 @@ Throughout, `arrays` is the result of `modal.primordial.shape_arrays`. Its "ampl
 (product, mode), expand each product's bispectrum in the even modes. τ is that of the even modes.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -217,16 +216,16 @@ def response_errors(stored: Arrays) -> ResponseErrors:
 
 
 def shape_covariance(
-    arrays: Arrays, layout: Layout, tau: Floats, pools: Sequence[PoolSamples]
+    arrays: Arrays, layout: Layout, tau: Floats, pools: PoolSamples | None
 ) -> Floats:
     """Return V, the covariance of the products' scores, with shape (product, product).
 
     It is estimated from the Monte Carlo samples of β in the `pools`, which have zero mean. If
     there are no pools, it follows from `tau`, the τ of the observed sky.
     """
-    if not pools:
+    if pools is None:
         return arrays["amplitudes"] @ tau @ arrays["amplitudes"].T / 6
-    scores = np.concatenate([shape_scores(arrays, layout, pool.beta) for pool in pools])
+    scores = shape_scores(arrays, layout, pools.beta)
     return scores.T @ scores / len(scores)
 
 
@@ -249,7 +248,9 @@ def _score_noise(
     excess = source.beta[:, 0] - source.control_slope * source.beta[:, 1]
     deviations = (excess - source.excess_by_probe[probe]).reshape(-1, *layout.shape)
     counts = source.rounds_per_probe[probe]
-    upper_factor = np.median(variance_upper_factor(source.mean_scores.degrees_of_freedom))
+    degrees = source.mean_scores.degrees_of_freedom
+    by_stratum = np.median(variance_upper_factor(degrees), axis=(1, 2))
+    upper_factor = (by_stratum @ source.probes.by_stratum)[probe]
     scale = np.sqrt(upper_factor / (counts * (counts - 1) * _NOISE_REALISATIONS))
     scores = shape_scores(arrays, layout, deviations).T * scale  # shape (product, round)
 

@@ -19,7 +19,6 @@ SKIES = 0  # the Gaussian part of the simulations
 NOISE = 1  # the noise that is added to their maps
 RESPONSE = 2  # the Monte Carlo response to the templates
 VARIANCE = 3  # the Monte Carlo variance
-LEGS = 4  # the Monte Carlo response of a single leg
 REFERENCE = 5  # the reference skies that the user's are checked against
 
 _STRONGEST_INJECTION = 1e6  # the largest non-Gaussian a_ℓm, over the largest Gaussian one

@@ -48,6 +48,7 @@ from xmodal.stages.measure import Measurement, measure_cut
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.project import expansion_keys_by_label, project
 from xmodal.stages.projected import ProjectedAnalysis
+from xmodal.stages.response_rounds import RoundSteps, SourceRounds
 from xmodal.stages.spectra import lazy_spectra, load_spectra
 from xmodal.stages.survey import survey_of, workload_of
 
@@ -89,11 +90,12 @@ def measure_cuts(
     assert isinstance(whole_model, LinearModel)  # the templates are loaded
     whole_fit = whole_model.standard_fit("")
     whole = _WholeFit(calibrated, whole_fit, whole_fit.sigma(whole_model.covariance))
-    results = {}
-    for index, projected in enumerate(calibration.monte_carlo.cuts):
-        label = _cut_of(projected.analysis).label
-        cut_measurement = _CutMeasurement(calibration, whole, projected, index)
-        results[label] = cut_measurement.results(measurements)
+    cuts = [
+        _CutMeasurement(calibration, whole, projected, index)
+        for index, projected in enumerate(calibration.monte_carlo.cuts)
+    ]
+    rounds = _rounds_for_cuts(calibration, cuts)
+    results = {_cut_of(cut.cut.analysis).label: cut.results(measurements, rounds) for cut in cuts}
     leaving_nothing_out = [cut.label for cut in analysis.cuts if cut.is_whole]
     if leaving_nothing_out:
         beta = {table: measurement.beta for table, measurement in measurements.items()}
@@ -103,6 +105,25 @@ def measure_cuts(
     rows = [results[label].reindex(template=calibrated["template"].values) for label in labels]
     joined = xr.concat(rows, xr.DataArray(labels, dims="cut", name="cut"), data_vars="all")
     return described(joined.transpose(..., "cut", "template"))
+
+
+def _rounds_for_cuts(
+    calibration: Calibration, cuts: Sequence["_CutMeasurement"]
+) -> list[SourceRounds]:
+    """Return the whole analysis's rounds, with any more that the responses of its `cuts` need.
+
+    The whole analysis does not use the further ones, so its results do not depend on its cuts.
+    """
+    if not (calibration.is_simulated and cuts):
+        return []
+
+    def demands(rounds: SourceRounds) -> list[Delayed]:
+        by_cut = [cut.reused_statistics(rounds) for cut in cuts]
+        return [reused.statistics for reused in by_cut if reused]
+
+    return calibration.round_steps.run(
+        "response", activities.RESPONSE_OF_CUTS, calibration.response_rounds, demands=demands
+    )
 
 
 def _cut_of(narrowed: Analysis) -> Cut:
@@ -151,6 +172,13 @@ class _WholeFit(NamedTuple):
     sigma: Floats
 
 
+class _ReusedStatistics(NamedTuple):
+    """The task of a source's `statistics` in a cut, and the `rows` of the cut's templates in it."""
+
+    rows: list[int]
+    statistics: Delayed
+
+
 class _CutFit(NamedTuple):
     """How the amplitudes of a cut follow from its scores, and how well they are known.
 
@@ -186,8 +214,13 @@ class _CutMeasurement:
     cut: ProjectedAnalysis
     cut_index: int
 
-    def results(self, whole: Mapping[str, Measurement]) -> xr.Dataset:
-        """Measure the `whole` analysis's skies again; return the cut's variables by template."""
+    def results(
+        self, whole: Mapping[str, Measurement], rounds: Sequence[SourceRounds]
+    ) -> xr.Dataset:
+        """Measure the `whole` analysis's skies again; return the cut's variables by template.
+
+        `rounds` are those of `_rounds_for_cuts`.
+        """
         cache = active_cache()
         cut = self.cut
         analysis = self.calibration.projected.analysis
@@ -201,9 +234,28 @@ class _CutMeasurement:
             }
             if analysis.lensing_bias != "ignore":
                 templates["beta_lensing"] = cut.beta_variable("beta_lensing", self._lensing_beta())
-            lazy_fit = self._fit()
+            lazy_fit = self._fit(rounds)
         templates, fit, beta = cache.compute(templates, lazy_fit, beta)
         return _results_dataset(templates, fit, beta, analysis)
+
+    def reused_statistics(self, rounds: SourceRounds) -> _ReusedStatistics | None:
+        """Return what `rounds` of the whole analysis say of the cut's templates, if anything."""
+        orthogonal = {entry.label for entry in self.cut.analysis.templates if entry.others}
+        row_by_whole_row = {
+            self._whole_rows[row]: row
+            for row, label in enumerate(self._labels)
+            if label not in orthogonal
+        }
+        row_by_index_in_source = {
+            index: row_by_whole_row[whole_row]
+            for index, whole_row in enumerate(rounds.source.rows)
+            if whole_row in row_by_whole_row
+        }
+        if not row_by_index_in_source:
+            return None
+        aim = self._aim(rounds.source, row_by_index_in_source)
+        statistics = rounds.statistics_for(aim, self.cut_index)
+        return _ReusedStatistics(list(row_by_index_in_source.values()), statistics)
 
     @cached_property
     def _labels(self) -> list[str]:
@@ -215,14 +267,14 @@ class _CutMeasurement:
         """The row of each of the cut's templates among those of the whole analysis."""
         return self.whole.templates.get_index("template").get_indexer(self._labels)
 
-    def _fit(self) -> Delayed:
+    def _fit(self, rounds: Sequence[SourceRounds]) -> Delayed:
         """Return the task of the `_CutFit`."""
         calibration = self.calibration
         cut = self.cut
         predicted_response = _between_templates(cut.templates, "response")
         if calibration.is_simulated:
             response = task(whole_responses)(
-                self._response_statistics(), *cut.scores, predicted_response
+                self._response_statistics(rounds), *cut.scores, predicted_response
             )
         else:
             response = task(WholeResponses)(predicted_response)
@@ -236,50 +288,32 @@ class _CutMeasurement:
         cut_weights = task(Estimator.composed)(estimator, task(_as_one_part)(cut.scores.weights))
         if calibration.is_simulated:
             covariance = task(simulated_covariance)(
-                calibration.monte_carlo.pools, self.cut_index, whole_weights, cut_weights
+                calibration.pool_steps.samples, self.cut_index, whole_weights, cut_weights
             )
         else:
             cut_sigma = task(Estimator.sigma)(estimator, score_covariance[:, None, :, None])
             covariance = self._predicted_covariance(whole_weights, cut_weights, cut_sigma)
         return task(_CutFit)(estimator, covariance, task(getattr)(response, "relative_error"))
 
-    def _response_statistics(self) -> list[Delayed]:
+    def _response_statistics(self, whole_rounds: Sequence[SourceRounds]) -> list[Delayed]:
         """Return the tasks of some `StatisticsOfRows`, which together cover the cut's templates.
 
         Most use the rounds of the whole analysis. But a template that is made orthogonal to others
         is another shape in the cut, and needs rounds of its own.
         """
         whole_basis = self.calibration.projected.basis
-        orthogonal = orthogonal_sources(self._labels, self.cut.analysis, whole_basis)
-        rows_with_new_rounds = {row for source in orthogonal for row in source.rows}
-        other_rows = [row for row in range(len(self._labels)) if row not in rows_with_new_rounds]
-        return self._run_new_rounds(orthogonal) + self._reuse_whole_rounds(other_rows)
-
-    def _run_new_rounds(self, sources: Sequence[InjectionSource]) -> list[Delayed]:
-        """Run rounds for sources of the cut alone; return the tasks of their statistics."""
-        if not sources:
-            return []
-        aims = [self._aim(source, dict(enumerate(source.rows))) for source in sources]
-        all_rounds = MonteCarlo(self.cut).run_rounds("response", activities.RESPONSE, sources, aims)
-        return [
-            task(StatisticsOfRows)(rounds.source.rows, rounds.statistics()) for rounds in all_rounds
+        orthogonal = [
+            SourceRounds(source, self._aim(source, dict(enumerate(source.rows))))
+            for source in orthogonal_sources(self._labels, self.cut.analysis, whole_basis)
         ]
-
-    def _reuse_whole_rounds(self, rows: Sequence[int]) -> list[Delayed]:
-        """Return the tasks of the statistics of these `rows`, from the whole analysis's rounds."""
-        row_by_whole_row = {self._whole_rows[row]: row for row in rows}
-        tasks = []
-        for rounds in self.calibration.response_rounds:
-            row_by_index_in_source = {
-                index: row_by_whole_row[whole_row]
-                for index, whole_row in enumerate(rounds.source.rows)
-                if whole_row in row_by_whole_row
-            }
-            if not row_by_index_in_source:
-                continue
-            aim = self._aim(rounds.source, row_by_index_in_source)
-            statistics = rounds.statistics_for(aim, self.cut_index)
-            tasks.append(task(StatisticsOfRows)(list(row_by_index_in_source.values()), statistics))
+        new_rounds = RoundSteps(MonteCarlo(self.cut)).run(
+            "response", activities.RESPONSE, orthogonal
+        )
+        tasks = [
+            task(StatisticsOfRows)(rounds.source.rows, rounds.statistics()) for rounds in new_rounds
+        ]
+        for reused in filter(None, map(self.reused_statistics, whole_rounds)):
+            tasks.append(task(StatisticsOfRows)(reused.rows, reused.statistics))
         return tasks
 
     def _aim(self, source: InjectionSource, rows: Mapping[int, int]) -> Delayed:

@@ -57,7 +57,7 @@ _FORMER_SETTING_NAMES = {
     "derived.solver": "experiment.weighting (its solver)",
     "derived.injects_exact_templates": "cuts (with simulations.inject)",
 }
-_FORMER_REVISION_MARKS = {("rounds_revision", 2): "by pair", ("lensing_revision", 2): "by part"}
+_FORMER_REVISION_MARKS = {("lensing_revision", 2): "by part"}
 _PRESENT_COUNTER_NAMES = {
     "pair averages": Counted.PAIR_AVERAGES,
     "linear terms": Counted.LINEAR_TERMS,
@@ -85,7 +85,7 @@ _READERS_THAT_CORRECTED = {
     "short-spectrum-is-dl": 3,
     "columns-numbered": 3,
 }
-_MARK_OF_ROUNDS_IN_PASSES = "-pass"  # which the names of adeb5fb's rounds lack
+_MARK_OF_PRESENT_ROUNDS = "-rounds-"  # which the names of the rounds of earlier releases lack
 
 
 def upgrade_tree(tree: xr.DataTree) -> xr.DataTree:
@@ -222,7 +222,7 @@ def remarks_on_reading(analysis: Analysis) -> Iterator[Remark]:
 def repeated_work(
     analysis: Analysis, stored: Mapping[str, Any], starting: Mapping[str, Any]
 ) -> Iterator[Remark]:
-    """Yield a note on each piece of adeb5fb's work that a run is about to do again.
+    """Yield a note on each piece of an earlier release's work that a run is about to do again.
 
     `stored` is the progress in the store's record, and `starting` that of the run.
     """
@@ -240,8 +240,8 @@ def repeated_work(
         )
 
     stored_rounds = items(stored, Counted.RESPONSES)
-    is_from_first_release = stored_rounds and _MARK_OF_ROUNDS_IN_PASSES not in stored_rounds[0]
-    if is_from_first_release and items(starting, Counted.RESPONSES):
+    is_from_earlier_release = stored_rounds and _MARK_OF_PRESENT_ROUNDS not in stored_rounds[0]
+    if is_from_earlier_release and items(starting, Counted.RESPONSES):
         yield note(
             "response-remeasured",
             "The store's response to the mask is from an earlier release, and is measured again. "

@@ -40,6 +40,7 @@ from xmodal.stages.injection import named_sources, source_of_shapes
 from xmodal.stages.mode_response import mode_response
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.projected import LazyScores, ProjectedAnalysis
+from xmodal.stages.response_rounds import RoundSteps, SourceRounds
 from xmodal.theory.primordial.shape_basis import ShapeBasis
 
 # The variables of the group that are copied from `shape_arrays`, with their names there.
@@ -96,7 +97,9 @@ def likelihood_group(
             # Without templates, the standard shapes say how well the bias must be known.
             scores = _lazy_scores(projected, lazy_shapes, standard)
             bias = calibration.lensing_bias
-            rounds = bias.run_rounds(calibration.monte_carlo, scores)
+            (rounds,) = calibration.round_steps.run(
+                "bias", activities.RESPONSE_OF_SHAPES, [bias.no_rounds(projected, scores)]
+            )
             lensing_beta = bias.simulated_beta(rounds, scores)
     lazy_forms = _response_and_covariance(calibration, calibrated, lazy_shapes, simulated)
 
@@ -150,8 +153,8 @@ def _simulate_shapes(
         sources.append(source)
         aims.append(task(aim_at_rests)(source.probes, weights, fisher, rests))
 
-    rounds_by_source = MonteCarlo(projected).run_rounds(
-        "standard", activities.RESPONSE_OF_SHAPES, sources, aims
+    rounds_by_source = RoundSteps(MonteCarlo(projected)).run(
+        "standard", activities.RESPONSE_OF_SHAPES, list(map(SourceRounds, sources, aims))
     )
     statistics = [rounds.statistics() for rounds in rounds_by_source]
     return _SimulatedShapes(np.vstack([standard, further]), statistics)
@@ -169,7 +172,6 @@ def _response_and_covariance(
     """
     projected = calibration.projected
     labels = projected.labels
-    monte_carlo = calibration.monte_carlo
     gram, sky_fraction = mode_response(projected.basis, calibrated if simulated else None)
     even_gram = task(getitem)(gram, "even")
     approximate = task(approximate_response)(shapes, labels, even_gram, sky_fraction)
@@ -181,9 +183,12 @@ def _response_and_covariance(
         response = task(dict)(shape_response=approximate)
 
     tau_observed = _even_block(projected, "tau_observed")
-    pools = monte_carlo.pools if simulated else []
+    pools = calibration.pool_steps.samples if simulated else None
     covariance = task(shape_covariance)(shapes, labels, tau_observed, pools)
-    simulations_key = [*monte_carlo.rounds_key, _FURTHER_SHAPES_KEY] if simulated else []
+    simulations_key = []
+    if simulated:
+        pool_count = calibration.pool_steps.count
+        simulations_key = [*calibration.monte_carlo.key, pool_count, _FURTHER_SHAPES_KEY]
     step = _step("forms", activities.LIKELIHOOD, projected, simulations_key)
     return active_cache().checkpoint(step, task(dict)(response, shape_covariance=covariance))
 

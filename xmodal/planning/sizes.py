@@ -15,15 +15,9 @@ from xmodal.analysis.templates import TemplateEntry, shape_name
 from xmodal.analysis.workload import Workload
 from xmodal.core.modes import all_triplets, sectors_of
 from xmodal.modal.basis.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
-from xmodal.modal.calibration.rounds import (
-    EXPENSIVE_LMAX,
-    FEWEST_EXPENSIVE_ROUNDS,
-    FIRST_ROUNDS,
-    FIRST_ROUNDS_OF_SCANS,
-    MOST_ROUNDS_FOR_TRIPLETS,
-    most_rounds,
-)
-from xmodal.modal.calibration.variance import count_pools
+from xmodal.modal.calibration.pools import PoolDesign
+from xmodal.modal.calibration.rounds import RoundBudget
+from xmodal.modal.calibration.strata import strata_of
 from xmodal.modal.layout import Layout
 from xmodal.sky.beam import gaussian_beam
 from xmodal.sky.noise import white_noise_power
@@ -108,28 +102,28 @@ class EstimatedWorkload(Workload):
         )
 
     @property
-    def variance_pools(self) -> int:
-        """The pools of skies from which the Monte Carlo variance is found."""
+    def pool_design(self) -> PoolDesign:
+        """The pools of skies for the Monte Carlo variance. Most analyses take the fewest."""
         keys = self.analysis.keys
         rounds = keys.simulations.response_rounds
-        return count_pools(keys.lmax, rounds, is_optimal=self.has_wiener_filter)
+        return PoolDesign.of(keys.lmax, rounds, is_optimal=self.has_wiener_filter)
 
-    def first_rounds(self, *, is_scan: bool = False) -> int:
-        """Return the rounds that a run does for a template however small their scatter is."""
-        if is_scan:
-            return FIRST_ROUNDS_OF_SCANS
-        is_expensive = self.analysis.keys.lmax > EXPENSIVE_LMAX
-        return FEWEST_EXPENSIVE_ROUNDS if is_expensive else FIRST_ROUNDS
+    @property
+    def round_budget(self) -> RoundBudget:
+        """The limits on the rounds of each source."""
+        keys = self.analysis.keys
+        return RoundBudget.of(keys.lmax, self.layout, keys.simulations.response_rounds)
 
     def whole_rounds(self, *, is_scan: bool = False) -> float:
         """Return the rounds for the response of a template as a whole, without its triplets."""
-        keys = self.analysis.keys
-        if keys.simulations.response_rounds:
-            return keys.simulations.response_rounds
-        # The scatter of a round comes from the largest scales, and grows as the sky shrinks.
-        fraction = min(self.sky_fraction, 0.8)
-        needed = min(1100 * (1 - fraction) / fraction / keys.lmax, most_rounds(keys.lmax))
-        return max(self.first_rounds(is_scan=is_scan), needed)
+        budget = self.round_budget
+        rounds: float = budget.first_rounds(is_scan=is_scan).template
+        if not budget.requested:
+            # The scatter of a round comes from the largest scales, and grows as the sky shrinks.
+            fraction = min(self.sky_fraction, 0.8)
+            needed = 1100 * (1 - fraction) / fraction / budget.lmax
+            rounds = max(rounds, min(needed, budget.most))
+        return rounds * len(strata_of(self.analysis.keys.names))
 
     @property
     def iterations(self) -> float:
@@ -156,7 +150,9 @@ class EstimatedWorkload(Workload):
         if self.analysis.keys.simulations.response_rounds:
             # There is a probe for all triplets but one, and each needs two rounds.
             return whole + max(whole, 2 * (triplet_count - 1))
-        return whole + min(_TRIPLET_ROUNDS_PER_WHOLE_ROUND * whole, MOST_ROUNDS_FOR_TRIPLETS)
+        return whole + min(
+            _TRIPLET_ROUNDS_PER_WHOLE_ROUND * whole, self.round_budget.most_for_triplets
+        )
 
     @cached_property
     def _grown_size(self) -> float:

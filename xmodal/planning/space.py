@@ -13,10 +13,11 @@ import numpy as np
 from xmodal.analysis import memory
 from xmodal.analysis.memory import ENOUGH_BAND_BYTES, FEWEST_SKIES_PER_SHARE
 from xmodal.core.alm import alm_size
-from xmodal.core.cubic.form import best_batch
+from xmodal.core.cubic.form import best_batch, sky_bytes
 from xmodal.core.types import COMPLEX_DTYPES
 from xmodal.engine.local import Executor
-from xmodal.modal.calibration import variance
+from xmodal.modal.calibration.response import MOST_ROUNDS_AT_ONCE
+from xmodal.modal.calibration.sky_pairs import SAVED_PAIRS, ObservedPair
 from xmodal.planning import rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import EstimatedWorkload
@@ -105,8 +106,8 @@ def _measuring_memory(job: EstimatedWorkload, executor: Executor) -> Iterator[fl
     if job.computes_linear_term:
         yield min(_linear_term_memory(job), executor.memory_per_slot())
     if job.runs_monte_carlo:
-        yield memory.round_memory(analysis, job.layout)
-        yield memory.pool_memory(analysis, job.layout, variance.POOL_SIZE)
+        yield memory.round_memory(analysis, job.layout, MOST_ROUNDS_AT_ONCE)
+        yield memory.pool_memory(analysis, [job.layout], job.pool_design.size)
 
 
 def _linear_term_memory(job: EstimatedWorkload) -> int:
@@ -146,6 +147,10 @@ def _bytes_per_sky(job: EstimatedWorkload) -> float:
 
 
 def _calibration_bytes(job: EstimatedWorkload) -> float:
-    """Return the stored bytes of the Monte Carlo samples of the variance and of the response."""
-    variance_samples = math.comb(variance.POOL_SIZE, 3) * job.variance_pools
-    return math.prod(job.layout.shape) * (4 * variance_samples + 16 * job.response_rounds)
+    """Return the stored bytes of the Monte Carlo samples, and of the saved pairs of skies."""
+    keys = job.analysis.keys
+    design = job.pool_design
+    variance_samples = design.fewest * design.ring_share_count * design.sample_count
+    samples = math.prod(job.layout.shape) * (4 * variance_samples + 16 * job.response_rounds)
+    sky = sky_bytes(keys.lmax, len(keys.names), keys.compute.precision)
+    return samples + SAVED_PAIRS * len(ObservedPair._fields) * sky

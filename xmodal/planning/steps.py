@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from xmodal.core.cubic.triples import count_sums
 from xmodal.core.grids.gauss_legendre import degree_for_means
 from xmodal.engine.activity import Activity
-from xmodal.modal.calibration import variance
-from xmodal.modal.calibration.rounds import SOURCES_PER_TASK, TASKS_PER_PASS
-from xmodal.modal.calibration.variance import SKIES_IN_CUTS
+from xmodal.modal.calibration.legs import count_leg_pairs
+from xmodal.modal.calibration.sky_pairs import SAVED_PAIRS
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.simulated_shapes import MOST_FURTHER_SHAPES, STANDARD_SHAPES
 from xmodal.planning import activities, rates
@@ -27,6 +27,11 @@ _TRILINEAR_OVER_BETA = 2.6  # the products of the trilinear form of three skies
 _LINEAR_TERM_OVER_BETA = 0.3
 _SECONDS_TO_LOAD_ALM = 0.004
 _FURTHER_FUNCTIONS_TO_INJECT = 3  # that the basis of an injected template typically has
+
+# The sizes of the tasks of Monte Carlo rounds.
+_SECONDS_PER_ITEM = 2.5
+_SECONDS_PER_TASK = 80
+_MOST_ITEMS_PER_TASK = 4
 
 
 class Work(NamedTuple):
@@ -53,6 +58,21 @@ class Work(NamedTuple):
         speed_up = 1 + _EFFICIENCY * (busy_workers - 1)
         shared = self.arithmetic * machine.arithmetic / speed_up
         return shared + self.interpreter * machine.interpreter
+
+
+class RoundTaskSizes(NamedTuple):
+    """The most Monte Carlo rounds in one checkpoint, and the most checkpoints of one task."""
+
+    rounds_per_item: int
+    items_per_task: int
+
+
+def round_task_sizes(job: EstimatedWorkload) -> RoundTaskSizes:
+    """Size the rounds' tasks so that many workers can share them, and a killed one loses little."""
+    seconds = _rounds_seconds(job, rounds=1, pairs=1 / _MOST_ITEMS_PER_TASK, sources=1)
+    rounds_per_item = max(int(_SECONDS_PER_ITEM / seconds), 1)
+    items_per_task = int(_SECONDS_PER_TASK / (seconds * rounds_per_item))
+    return RoundTaskSizes(rounds_per_item, min(max(items_per_task, 1), _MOST_ITEMS_PER_TASK))
 
 
 def list_work(job: EstimatedWorkload, machine: Machine) -> list[Work]:
@@ -211,23 +231,28 @@ def _calibrating(job: EstimatedWorkload) -> Iterator[Work]:
     )
     yield Work(activities.EXTENDING_TEMPLATES, extending, tasks=len(templates))
 
+    pair_count = count_leg_pairs(keys.lmax)
+    per_pair = 2 * (rates.observing(job) + 0.6 * rates.through_pixels(job))
+    yield Work(activities.RESPONSE_BY_MULTIPOLE, pair_count * per_pair, tasks=SAVED_PAIRS)
+
     sources = len(keys.templates)
-    response = _rounds_seconds(job, job.response_rounds, job.response_pairs, sources)
-    response_tasks = min(job.response_pairs, TASKS_PER_PASS * sources)
-    yield Work(activities.RESPONSE, response, tasks=response_tasks)
-
-    per_pool = variance.POOL_SIZE * rates.observing(job) + _pool_seconds(job, variance.POOL_SIZE)
-    per_pool += sum(_pool_seconds(cut, SKIES_IN_CUTS) for cut in job.cuts)
-    yield Work(activities.VARIANCE, job.variance_pools * per_pool, tasks=job.variance_pools)
-
-    per_leg_sky = rates.observing(job) + 0.6 * rates.through_pixels(job)
-    legs = variance.count_leg_skies(keys.lmax) * per_leg_sky
-    yield Work(activities.RESPONSE_BY_MULTIPOLE, legs, tasks=TASKS_PER_PASS)
-
+    rounds = job.response_rounds
+    pairs = job.response_pairs
     if job.analysis.lensing_bias != "ignore" and sources:
-        rounds = keys.simulations.response_rounds or job.first_rounds()
-        lensing = _rounds_seconds(job, rounds, pairs=rounds, sources=1)
-        yield Work(activities.SIMULATED_LENSING_BIAS, lensing, tasks=TASKS_PER_PASS)
+        lensing_rounds = job.round_budget.first_rounds(is_scan=False).template
+        rounds += lensing_rounds
+        pairs += lensing_rounds
+        sources += 1
+    response = _rounds_seconds(job, rounds, pairs, sources)
+    yield Work(activities.RESPONSE, response, tasks=rounds / round_task_sizes(job).rounds_per_item)
+
+    design = job.pool_design
+    observing = design.fewest * design.size * rates.observing(job)
+    yield Work(activities.SKIES_FOR_VARIANCE, observing, tasks=design.fewest * design.group_count)
+    sum_count = count_sums(design.size)
+    per_pool = sum(_kernel_seconds(side, design.size, sum_count) for side in (job, *job.cuts))
+    share_count = design.fewest * design.ring_share_count
+    yield Work(activities.VARIANCE, design.fewest * per_pool, tasks=share_count)
 
 
 def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
@@ -269,7 +294,7 @@ def _simulating_shapes(job: EstimatedWorkload) -> Work:
         rounds += job.whole_rounds()
     sources = len(STANDARD_SHAPES) + 1
     response = _rounds_seconds(job, rounds, pairs=rounds, sources=sources)
-    return Work(activities.RESPONSE_OF_SHAPES, extending + response, tasks=sources * TASKS_PER_PASS)
+    return Work(activities.RESPONSE_OF_SHAPES, extending + response, tasks=rounds / 2)
 
 
 def _rounds_seconds(job: EstimatedWorkload, rounds: float, pairs: float, sources: int) -> float:
@@ -279,7 +304,7 @@ def _rounds_seconds(job: EstimatedWorkload, rounds: float, pairs: float, sources
     share their pairs. Each round adds a third sky, which holds the bispectrum.
     """
     lmax = job.analysis.keys.lmax
-    pairs_drawn = pairs / min(max(sources, 1), SOURCES_PER_TASK)
+    pairs_drawn = max(pairs / min(max(sources, 1), _MOST_ITEMS_PER_TASK) - SAVED_PAIRS, 0)
     observing = (rounds + 2 * pairs_drawn) * rates.observing(job)
     observing += 0.6 * pairs_drawn * rates.through_pixels(job)
 
@@ -292,12 +317,6 @@ def _rounds_seconds(job: EstimatedWorkload, rounds: float, pairs: float, sources
 
     injecting = 0.65 * skies * _injection_beta_seconds(job)
     return observing + measuring + injecting
-
-
-def _pool_seconds(job: EstimatedWorkload, skies: int) -> float:
-    """Return the seconds of β of every sum of one, two or three skies out of a pool."""
-    sums = sum(math.comb(skies, count) for count in (1, 2, 3))
-    return _kernel_seconds(job, skies, sums)
 
 
 def _kernel_seconds(job: EstimatedWorkload, skies: float, sums: float) -> float:

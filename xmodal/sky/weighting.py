@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +56,13 @@ class Weighting:
         """Whether the full sky is a guide to the response of β; see `UserWeights`."""
         return self.user is None or self.user.is_predictable
 
+    @property
+    def has_binary_weights(self) -> bool:
+        """Whether each pixel is simply used or not, so that `modulate` ignores its power."""
+        return self.is_isotropic and all(
+            mask.dtype == np.uint8 for mask in self._masks if np.ndim(mask)
+        )
+
     def apply(self, data: Data, *, threads: int = 1, overwrite: bool = False) -> Complexes:
         """Return the weighted, beam-deconvolved a_ℓm of `data` in µK, shape (row, lm).
 
@@ -91,11 +98,6 @@ class Weighting:
     def rows(self) -> int:
         """The number of rows that `apply` returns: the fields in use, then those of any subsets."""
         return self._field_count + len(self._subset_rows)
-
-    def without_subsets(self) -> "Weighting":
-        """Return the weighting that gives the fields in use, and no rows for subsets of them."""
-        optimal = replace(self.optimal, subsets=()) if self.optimal else None
-        return replace(self, optimal=optimal)
 
     def observe(
         self,

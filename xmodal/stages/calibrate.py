@@ -12,7 +12,6 @@ from dask.delayed import Delayed
 
 from xmodal.analysis.inputs import AnalysisLike
 from xmodal.analysis.roles import roles_in
-from xmodal.core.digest import digest
 from xmodal.core.types import Arrays, Floats
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
@@ -28,10 +27,11 @@ from xmodal.modal.calibration.variance import SimulatedVariance, simulated_varia
 from xmodal.planning import activities
 from xmodal.stages.injection import sources_of
 from xmodal.stages.lensing_bias import LensingBias
-from xmodal.stages.monte_carlo import MonteCarlo, SourceRounds
-from xmodal.stages.project import expansion_keys_by_label
+from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.projected import ProjectedAnalysis
+from xmodal.stages.response_rounds import RoundSteps, SourceRounds
 from xmodal.stages.survey import workload_of
+from xmodal.stages.variance_pools import PoolSteps
 
 _SKY_FRACTION_TOLERANCE = 1e-4  # relative
 
@@ -119,32 +119,56 @@ class Calibration:
         return calibrated.assign_attrs(lensing_bias=analysis.lensing_bias)
 
     @cached_property
+    def round_steps(self) -> RoundSteps:
+        """The steps that simulate responses."""
+        return RoundSteps(self.monte_carlo)
+
+    @cached_property
+    def pool_steps(self) -> PoolSteps:
+        """The steps that simulate the variance."""
+        return PoolSteps(self.monte_carlo)
+
+    @property
     def response_rounds(self) -> list[SourceRounds]:
         """The rounds of each source of the templates, which give their response."""
-        projected = self.projected
-        sources = sources_of(projected.templates, projected.basis, projected.analysis)
-        weights, fisher = projected.scores
-        aims = [
-            task(_aim_of_source)(source.probes, weights, fisher, source.rows) for source in sources
-        ]
-        return self.monte_carlo.run_rounds(
-            "response", activities.RESPONSE, sources, aims, activities.Counted.RESPONSES
-        )
+        return self._rounds[:-1] if self._simulates_lensing else self._rounds
+
+    @property
+    def lensing_rounds(self) -> SourceRounds:
+        """The rounds of lensing, which give the bias of the templates."""
+        assert self._simulates_lensing
+        return self._rounds[-1]
 
     @cached_property
     def lensing_bias(self) -> LensingBias:
         """The mean β that lensing causes, before any simulation."""
         return LensingBias.predict(self.projected)
 
+    @property
+    def _simulates_lensing(self) -> bool:
+        """Whether the lensing bias is wanted, and is to be simulated for some templates."""
+        has_templates = self.projected.templates.sizes["template"] > 0
+        is_wanted = self.projected.analysis.lensing_bias != "ignore"
+        return self.is_simulated and has_templates and is_wanted
+
     @cached_property
-    def lensing_rounds(self) -> SourceRounds:
-        """The rounds of lensing, which give the bias of the templates."""
-        templates_key = digest(list(expansion_keys_by_label(self.projected.templates).values()))
-        return self.lensing_bias.run_rounds(self.monte_carlo, self.projected.scores, templates_key)
+    def _rounds(self) -> list[SourceRounds]:
+        """The rounds of the templates' sources, and then any of lensing, all on the same skies."""
+        projected = self.projected
+        weights, fisher = projected.scores
+        rounds = [
+            SourceRounds(source, task(_aim_of_source)(source.probes, weights, fisher, source.rows))
+            for source in sources_of(projected.templates, projected.basis, projected.analysis)
+        ]
+        if self._simulates_lensing:
+            rounds.append(self.lensing_bias.no_rounds(projected, projected.scores))
+        return self.round_steps.run(
+            "response", activities.RESPONSE, rounds, counted_as=activities.Counted.RESPONSES
+        )
 
     def _lensing_beta(self) -> Delayed:
         """Return the task of the mean β that lensing causes on the observed sky."""
-        if not (self.is_simulated and self.projected.templates.sizes["template"]):
+        if not self._simulates_lensing:
             return self.lensing_bias.predicted
         return self.lensing_bias.simulated_beta(self.lensing_rounds, self.projected.scores)
 
@@ -172,11 +196,16 @@ class Calibration:
     def _variance_arrays(self) -> dict[str, da.Array]:
         """Return the variables of a `SimulatedVariance`, and `leg_response`."""
         projected = self.projected
-        pools = self.monte_carlo.pools
-        tau = projected.labels.unpad_matrix(projected.basis["tau_observed"])
-        variance = task(simulated_variance)(pools, projected.labels, tau, projected.scores.weights)
+        variance = task(simulated_variance)(
+            self.pool_steps.samples,
+            projected.labels,
+            projected.labels.unpad_matrix(projected.basis["tau_observed"]),
+            projected.scores.weights,
+            self.pool_steps.sky_variance,
+            is_predictable=projected.survey.has_predictable_weights,
+        )
         arrays = self._lazy_fields(variance, SimulatedVariance._fields)
-        arrays["leg_response"] = self._lazy_array("leg_response", self.monte_carlo.leg_response())
+        arrays["leg_response"] = self._lazy_array("leg_response", self.round_steps.leg_response())
         return arrays
 
     def _lazy_fields(self, result: Delayed, names: Sequence[str]) -> dict[str, da.Array]:

@@ -47,6 +47,9 @@ _WARNING_CORRELATION = 0.99
 _EXTRA_FUNCTIONS = 4
 _ALWAYS_ALLOWED_FUNCTIONS = 10
 
+# Raise this when the checkpoints of expanded sources change their content.
+_INJECTION_REVISION = {"injection_revision": 2}
+
 
 @dataclass(frozen=True)
 class InjectionSource:
@@ -285,7 +288,7 @@ def _expand_anew(
         expanded = task(expand_source)(dictionary, list(overlaps.values()), choice, model, threads)
         tasks[request.key] = task(ExpandedSource.to_arrays)(expanded)
 
-    step_key = [survey.settings, most_functions, labels.identity]
+    step_key = [survey.settings, most_functions, labels.identity, _INJECTION_REVISION]
     step = Step("injection", activities.EXTENDING_TEMPLATES, step_key)
     saved = cache.checkpoint_each(step, tasks)
     sources = []

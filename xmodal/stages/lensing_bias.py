@@ -1,10 +1,10 @@
 """The mean β that lensing adds to every sky, and which biases the amplitudes of templates.
 
-`LensingBias.predict` gives it by the sky fraction. Under a mask or a filter, `run_rounds` then
-injects the lensing bispectrum into simulations, and `simulated_beta` averages those.
+`LensingBias.predict` gives it by the sky fraction. Under a mask or a filter, lensing is one more
+source of Monte Carlo rounds, and `simulated_beta` averages those.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import getitem
 from typing import Self
 
@@ -25,8 +25,8 @@ from xmodal.modal.reconstruction import optimal_mean
 from xmodal.planning import activities
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.injection import InjectionSource, named_sources
-from xmodal.stages.monte_carlo import MonteCarlo, SourceRounds
 from xmodal.stages.projected import LazyScores, ProjectedAnalysis
+from xmodal.stages.response_rounds import SourceRounds
 from xmodal.theory.cosmology import Cosmology
 from xmodal.theory.secondary.lensing import lensing_template
 
@@ -71,27 +71,15 @@ class LensingBias:
             predicted = task(np.tensordot)(basis["sky_fraction"].data, by_part, 1)
         return cls(full_sky, predicted)
 
-    def run_rounds(
-        self, monte_carlo: MonteCarlo, scores: LazyScores, scores_key: str | None = None
-    ) -> SourceRounds:
-        """Simulate lensing until the bias of these `scores` is known well enough.
-
-        The scores decide which rounds are run. So unless they are fixed by the basis, a
-        `scores_key` that changes with them must name the checkpoints.
-        """
-        projected = monte_carlo.projected
+    def no_rounds(self, projected: ProjectedAnalysis, scores: LazyScores) -> SourceRounds:
+        """Return lensing as a source that has had no rounds, aimed at the bias of the `scores`."""
         (source,) = named_sources(["lensing"], projected.basis, projected.analysis)
-        if scores_key is not None:
-            source = replace(source, key=scores_key)
-        (rounds,) = monte_carlo.run_rounds(
-            "bias", activities.SIMULATED_LENSING_BIAS, [source], [self._aim(source, scores)]
-        )
-        return rounds
+        return SourceRounds(source, self._aim(source, scores))
 
     def simulated_beta(
         self, rounds: SourceRounds, scores: LazyScores, cut_index: int | None = None
     ) -> Delayed:
-        """Return the task of the mean β on the observed sky, from the `rounds` of `run_rounds`.
+        """Return the task of the mean β on the observed sky, from the `rounds` of lensing.
 
         The control variate is fitted to `scores`. For the bias of a cut, those are the cut's, the
         rounds are the whole analysis's, and `cut_index` says which of its cuts this is.

@@ -103,6 +103,11 @@ class Survey:
         """Whether the weights are the user's, or are optimal and differ from isotropic ones."""
         return self.workload.has_wiener_filter
 
+    @property
+    def has_predictable_weights(self) -> Delayed | bool:
+        """The `is_predictable` of the estimator's `Weighting`, or the task that gives it."""
+        return True if self._verdict is None else task(getattr)(self._verdict, "is_predictable")
+
     @cached_property
     def weighting(self) -> Delayed:
         """The task of the estimator's `Weighting`, which is isotropic, optimal or the user's."""

@@ -33,8 +33,8 @@ from xmodal.core.grids.gauss_legendre import CHUNK, Rings
 from xmodal.core.types import Floats, Ints
 
 # The sizes of tiles, and the numbers of pixels that are worked on at once, suit the registers.
-_PAIRS_PER_TILE = 8 if REGISTERS == 32 else 4
-_ROWS_PER_TILE = 2 if REGISTERS == 32 else 3
+_PAIRS_PER_TILE = 7 if REGISTERS == 32 else 4
+_ROWS_PER_TILE = 3
 _ROWS_PER_GRADIENT_TILE = 4
 _PIXELS_PER_STEP = REGISTERS // 8  # when making pairs
 _PIXELS_PER_RUN = REGISTERS // 4  # when summing over skies

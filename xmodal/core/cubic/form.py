@@ -33,9 +33,6 @@ from xmodal.core.types import COMPLEX_DTYPES, DTYPES, Complexes, Floats, Precisi
 
 Summand = TypeVar("Summand", Floats, Complexes)
 
-# Weighted sums of skies are formed from their maps if that fits in so many bytes. Otherwise, as
-# for a large basis, they are formed from the a_ℓm.
-_MOST_SUMS_BYTES = 450_000_000
 # The a_ℓm of a batch may take so many bytes. The rest of about 2.5 GB is left to the transforms.
 _MOST_BATCH_BYTES = 1.5e9
 
@@ -46,7 +43,6 @@ def cubic_form(
     modes: Modes,
     *,
     weights: Floats | None = None,
-    sums: Floats | None = None,
     precision: Precision = "double",
     threads: int = 1,
 ) -> Floats:
@@ -64,9 +60,6 @@ def cubic_form(
         The triples of legs (a, b, c) to compute, and their parity.
     weights
         The inverse covariance, shape (ℓ, field, field). Omit it if `alm` is already weighted.
-    sums
-        Coefficients of shape (sum, batch). If given, β is computed for these weighted sums of the
-        skies instead. Where memory allows, the sums need no transforms of their own.
     precision
         "single" needs filtered maps with an rms between about 1e-9 and 1e9; `alm` and `filters`
         can have any scale.
@@ -76,18 +69,14 @@ def cubic_form(
     Returns
     -------
     beta
-        Shape (batch, mode), or (sum, mode) if `sums` is given.
+        Shape (batch, mode).
     """
     check_shapes(alm, filters, modes)
     if not len(alm) or not len(modes):
-        result_count = len(alm) if sums is None else len(sums)
-        return np.zeros((result_count, len(modes)))
+        return np.zeros((len(alm), len(modes)))
     products = cubic_products(modes)
     stacks = stack_filters(filters, products, len(modes.sizes), DTYPES[precision], weights)
-    if sums is not None and _sums_bytes(stacks.lmax, products, *sums.shape) <= _MOST_SUMS_BYTES:
-        task = partial(_integrate_sums_of_maps, alm, sums, stacks, products)
-    else:
-        task = partial(_integrate_skies, alm, sums, stacks, products)
+    task = partial(_integrate_skies, alm, stacks, products)
     return sum_over_rings(task, stacks, threads)
 
 
@@ -166,27 +155,13 @@ def sum_over_rings(
 
 
 def _integrate_skies(
-    alm: Complexes,
-    sums: Floats | None,
-    stacks: FilterStacks,
-    products: Products,
-    share: list[Rings],
+    alm: Complexes, stacks: FilterStacks, products: Products, share: list[Rings]
 ) -> Floats:
-    """Return the contribution of the rings in `share` to β of each sky, with shape (sky, mode).
-
-    If `sums` (sum, sky) is given, those weighted sums of `alm` take the place of the skies. Each is
-    formed from the a_ℓm, and is transformed like any other sky.
-    """
-    if sums is None:
-        sky_count = len(alm)
-        skies = iter(alm)
-    else:
-        sky_count = len(sums)
-        skies = (_weighted_sum(coefficients, alm) for coefficients in sums)
-    transform = Transform(stacks, products, min(sky_count, skies_at_once(stacks.lmax, products)))
+    """Return the contribution of the rings in `share` to β of each sky, with shape (sky, mode)."""
+    transform = Transform(stacks, products, min(len(alm), skies_at_once(stacks.lmax, products)))
     integrator = Integrator(products, stacks.dtype)
-    beta = np.zeros((sky_count, products.matrix.shape[0]))
-    for batch in transform.load_skies(skies, share[0]):
+    beta = np.zeros((len(alm), products.matrix.shape[0]))
+    for batch in transform.load_skies(alm, share[0]):
         integrals = integrator.zero_integrals(len(batch))
         for rings in share:
             transform.sum_multipoles(rings)
@@ -194,24 +169,6 @@ def _integrate_skies(
                 integrator.add_cubic(transform.make_maps(sky), rings, sky_integrals)
         beta[batch] = integrator.to_modes(integrals)
     return beta
-
-
-def _integrate_sums_of_maps(
-    alm: Complexes, sums: Floats, stacks: FilterStacks, products: Products, share: list[Rings]
-) -> Floats:
-    """Return the contribution of the rings in `share` to β of weighted sums of skies; (sum, mode).
-
-    Each sky of `alm` is transformed once, and the `sums` (sum, sky) are formed from their maps.
-    """
-    transform = Transform(stacks, products, len(alm), keep_all_maps=True)
-    integrator = Integrator(products, stacks.dtype)
-    integrals = integrator.zero_integrals(len(sums))
-    coefficients = np.ascontiguousarray(sums, float)
-    next(transform.load_skies(alm, share[0]))  # all skies fit in one batch
-    for rings in share:
-        transform.sum_multipoles(rings)
-        integrator.add_cubic_of_sums(transform.make_all_maps(), coefficients, rings, integrals)
-    return integrator.to_modes(integrals)
 
 
 def _integrate_trilinear(
@@ -233,14 +190,6 @@ def _integrate_trilinear(
     return integrator.to_modes(integrals)
 
 
-def _weighted_sum(coefficients: Floats, alm: Complexes) -> Complexes:
-    """Return Σ_k coefficients[k] alm[k] in double precision, skipping coefficients of zero."""
-    total = np.zeros(alm.shape[1:], complex)
-    for k in np.flatnonzero(coefficients):
-        total += coefficients[k] * alm[k]
-    return total
-
-
 def working_memory(
     lmax: int, modes: Modes, batch: int, precision: Precision, *, threads: int = 1
 ) -> int:
@@ -259,22 +208,6 @@ def working_memory(
     transform = transform_bytes(lmax, products, loaded_count)
     per_thread = results + loaded_alm + transform + _plan_bytes(lmax, products)
     return (batch + 1) * sky + threads * per_thread
-
-
-def sums_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> int:
-    """Return the peak bytes of `cubic_form` with `sums` that each combine up to three skies.
-
-    `skies` is the number of input skies, whose own bytes are not counted. The estimate covers both
-    ways of forming the sums: from the maps, and from the a_ℓm.
-    """
-    if not len(modes):
-        return 0
-    most_sums = skies**3 // 4 + 4
-    maps_and_integrals = _sums_bytes(lmax, cubic_products(modes), most_sums, skies)
-    loaded_alm = skies * sky_bytes(lmax, len(modes.sizes), precision)
-    from_maps = loaded_alm + min(maps_and_integrals, _MOST_SUMS_BYTES)
-    from_alm = working_memory(lmax, modes, 2, precision)
-    return max(from_maps, from_alm)
 
 
 def across_memory(lmax: int, modes: Modes, skies: int, precision: Precision) -> int:
@@ -304,13 +237,6 @@ def best_batch(lmax: int) -> int:
 def sky_bytes(lmax: int, field_count: int, precision: Precision) -> int:
     """Return the bytes of the a_ℓm of one sky."""
     return np.dtype(COMPLEX_DTYPES[precision]).itemsize * field_count * alm_size(lmax)
-
-
-def _sums_bytes(lmax: int, products: Products, sum_count: int, sky_count: int) -> int:
-    """Return the bytes for the maps of all skies at once, and for the integrals of their sums."""
-    maps = sky_count * transform_bytes(lmax, products, 1)
-    integrals = 24 * sum_count * products.matrix.nnz
-    return maps + integrals
 
 
 def _plan_bytes(lmax: int, products: Products) -> int:

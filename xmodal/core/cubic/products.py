@@ -112,7 +112,7 @@ class _MapParts(NamedTuple):
     sign: Floats
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def cubic_products(modes: Modes) -> Products:
     """Return the products for the cubic term of β, which needs only one pairing of each term."""
     terms = _list_terms(modes)
@@ -127,7 +127,7 @@ def cubic_products(modes: Modes) -> Products:
     return _expand_in_rows(modes, terms)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def linear_products(modes: Modes) -> Products:
     """Return the products with all three pairings of each term: (ab)c + (ca)b + (bc)a.
 

@@ -40,7 +40,7 @@ class Tiles(NamedTuple):
         return np.repeat(self.groups, np.diff(self.edges), axis=0)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def integral_tiles(
     products: Products, pairs_per_tile: int, rows_per_tile: int
 ) -> tuple[Tiles, csr_array]:
@@ -68,7 +68,7 @@ def integral_tiles(
     return tiles, to_modes
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def gradient_tiles(products: Products, rows_per_tile: int) -> Tiles:
     """Cover the needed products with tiles whose groups are rows, and whose partner is one pair."""
     return _cover(_needed_products(products).T, rows_per_tile, 1)

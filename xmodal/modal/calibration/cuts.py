@@ -15,7 +15,6 @@ from xmodal.core.expansion.gram import cross_gram
 from xmodal.core.spectra import Spectra
 from xmodal.core.types import Floats, Parity
 from xmodal.modal.calibration.samples import PoolSamples
-from xmodal.modal.calibration.variance import SAMPLES_IN_CUTS
 from xmodal.modal.layout import Layout
 
 
@@ -64,33 +63,21 @@ def predicted_covariance(
 
 
 def simulated_covariance(
-    pools: Sequence[PoolSamples], cut_index: int, whole_weights: Floats, cut_weights: Floats
+    pools: PoolSamples, cut_index: int, whole_weights: Floats, cut_weights: Floats
 ) -> Floats:
-    """Estimate the covariance of the two amplitudes from pools. Weights are (template, β).
-
-    The cut has fewer samples than the whole analysis. So its amplitude is regressed on the whole
-    one, and the part that they share takes its variance from all samples.
-    """
-    whole = _amplitudes_by_pool([pool.beta for pool in pools], whole_weights)
-    cut = _amplitudes_by_pool([pool.cut_beta[cut_index] for pool in pools], cut_weights)
-    samples = (0, 1)
-    whole_variance = np.mean(whole**2, axis=samples)
-    paired = whole[:, SAMPLES_IN_CUTS]
-    slope = np.sum(cut * paired, axis=samples) / np.sum(paired**2, axis=samples)
-    residual_variance = np.mean((cut - slope * paired) ** 2, axis=samples)
-    cross = slope * whole_variance
-    return _covariance_matrices(whole_variance, cross, slope * cross + residual_variance)
+    """Estimate the covariance of the two amplitudes from pools. Weights are (template, β)."""
+    sample_count = len(pools.beta)
+    whole = pools.beta.reshape(sample_count, -1) @ whole_weights.T
+    cut = pools.cut_beta[cut_index].reshape(sample_count, -1) @ cut_weights.T
+    return _covariance_matrices(
+        np.mean(whole**2, axis=0), np.mean(whole * cut, axis=0), np.mean(cut**2, axis=0)
+    )
 
 
 def sigma_of_shift(covariance: Floats) -> Floats:
     """Return the standard deviation of the difference between each template's two amplitudes."""
     variance = covariance[:, 0, 0] + covariance[:, 1, 1] - 2 * covariance[:, 0, 1]
     return np.sqrt(variance.clip(0))
-
-
-def _amplitudes_by_pool(beta_by_pool: Sequence[Floats], weights: Floats) -> Floats:
-    """Return the amplitudes in all samples, shape (pool, sample, template)."""
-    return np.array([beta.reshape(len(beta), -1) @ weights.T for beta in beta_by_pool])
 
 
 def _covariance_matrices(whole_variance: Floats, cross: Floats, cut_variance: Floats) -> Floats:

@@ -1,11 +1,14 @@
 """The few bispectra whose responses give those of a template's triplets, or of a whole scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xmodal.core.types import Arrays, Floats, Ints
+from xmodal.core.types import Arrays, Bools, Floats, Ints
+from xmodal.modal.calibration.sky_pairs import pair_numbers
+from xmodal.modal.calibration.strata import strata_of
 
 
 class _Tolerance(NamedTuple):
@@ -29,7 +32,8 @@ class Probes:
 
     The *template probes* come first, and span the templates as wholes. The *triplet probes* span
     what is then left of their parts. Each probe mixes all templates at random, so that every round
-    of simulation informs every point of a scan.
+    of simulation informs every point of a scan. Each stratum has probes for the parts that it
+    meets, and a part's response is the sum over the probes of all strata.
 
     Attributes
     ----------
@@ -39,38 +43,61 @@ class Probes:
         The amplitude of each probe in each part, shape (template, part, probe).
     template_probe_count
         The number of template probes.
+    stratum
+        The `Stratum` of each probe.
     """
 
     amplitudes: Floats
     coordinates: Floats
     template_probe_count: int
+    stratum: Ints
 
     @classmethod
-    def spanning(cls, fisher: Floats) -> Self:
-        """Find the probes of templates with the Fisher matrix `fisher`, Eq. (5.11).
+    def spanning(cls, fisher: Floats, fields: Sequence[str]) -> Self:
+        """Find the probes of templates of these `fields` with the Fisher matrix `fisher`.
 
-        `fisher` has shape (template, part, template, part).
+        `fisher` is Eq. (5.11), with shape (template, part, template, part).
         """
         template_count, part_count = fisher.shape[:2]
         gram = fisher.reshape(template_count * part_count, -1)
         tolerance = _TOLERANCE_OF_ONE_TEMPLATE if template_count == 1 else _TOLERANCE_OF_SCANS
         rng = np.random.default_rng(0)
-
         no_probes = np.zeros((0, len(gram)))
         whole_templates = np.kron(np.eye(template_count), np.ones(part_count))
         single_parts = np.eye(len(gram))
-        template_probes = _extend_span(no_probes, whole_templates, gram, tolerance.template, rng)
-        all_probes = _extend_span(template_probes, single_parts, gram, tolerance.part, rng)
+
+        amplitudes = []
+        coordinates = []
+        strata: list[int] = []
+        is_triplet_probe = []
+        for stratum in strata_of(fields):
+            is_met = np.tile(stratum.parts(fields), template_count)
+            wholes = _extend_span(
+                no_probes, whole_templates * is_met, gram, tolerance.template, rng
+            )
+            probes = _extend_span(wholes, single_parts[is_met], gram, tolerance.part, rng)
+            amplitudes.append(probes)
+            coordinates.append(np.where(is_met[:, None], gram @ probes.T, 0.0))
+            strata += [stratum] * len(probes)
+            is_triplet_probe += [index >= len(wholes) for index in range(len(probes))]
+
+        order = np.argsort(is_triplet_probe, kind="stable")
         return cls(
-            amplitudes=all_probes.reshape(-1, template_count, part_count),
-            coordinates=(gram @ all_probes.T).reshape(template_count, part_count, -1),
-            template_probe_count=len(template_probes),
+            amplitudes=np.vstack(amplitudes)[order].reshape(-1, template_count, part_count),
+            coordinates=np.hstack(coordinates)[:, order].reshape(template_count, part_count, -1),
+            template_probe_count=is_triplet_probe.count(False),
+            stratum=np.array(strata, int)[order],
         )
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         """Read the probes back from arrays that include those of `to_arrays`."""
-        return cls(arrays["probe sizes"], arrays["probe coordinates"], int(arrays["probe wholes"]))
+        return cls(
+            amplitudes=arrays["probe sizes"],
+            coordinates=arrays["probe coordinates"],
+            template_probe_count=int(arrays["probe wholes"]),
+            stratum=arrays["probe strata"],
+        )
 
     def to_arrays(self) -> Arrays:
         """Return the arrays under which the probes are saved."""
@@ -78,7 +105,18 @@ class Probes:
             "probe sizes": self.amplitudes,
             "probe coordinates": self.coordinates,
             "probe wholes": np.asarray(self.template_probe_count),
+            "probe strata": self.stratum,
         }
+
+    @property
+    def is_template_probe(self) -> Bools:
+        """Whether each probe is a template probe, and not a triplet probe."""
+        return np.arange(self.count) < self.template_probe_count
+
+    @property
+    def by_stratum(self) -> Bools:
+        """Which probes are in each stratum that has any, shape (stratum, probe)."""
+        return np.unique(self.stratum)[:, None] == self.stratum
 
     @property
     def count(self) -> int:
@@ -93,12 +131,12 @@ class Probes:
     def sky_pairs(self, probe: Ints, repetition: Ints) -> Ints:
         """Return the number of the pair of skies for each `repetition` (0, 1, …) of a `probe`.
 
-        The probes of a single template share their skies. A scan has only a few rounds of each
-        probe, so there every round has new skies.
+        The probes of a single template share their skies within a stratum. A scan has only a few
+        rounds of each probe, so there every round has new skies.
         """
         if self.is_scan:
-            return probe * _PAIRS_PER_PROBE + repetition
-        return repetition
+            return pair_numbers(self.stratum[probe], probe * _PAIRS_PER_PROBE + repetition)
+        return pair_numbers(self.stratum[probe], repetition)
 
 
 def _extend_span(
@@ -125,7 +163,7 @@ def _mixed_principal_components(
     eigenvalues, eigenvectors = np.linalg.eigh(vectors @ gram @ vectors.T)
     # The eigenvalues ascend, so this is what each vector loses as the smallest are dropped.
     losses = np.cumsum(eigenvectors**2 * eigenvalues, axis=1)
-    count = np.count_nonzero(losses.max(axis=0) > tolerance)
+    count = np.count_nonzero(losses.max(axis=0, initial=0) > tolerance)
     eigenvalues = eigenvalues[::-1][:count]
     eigenvectors = eigenvectors[:, ::-1][:, :count]
     # A polar factor does not depend on which eigenvectors LAPACK picks, so a seed fixes the probes.

@@ -13,144 +13,171 @@ the cube of the mask over its mean. By isotropy, its mean is exactly that of the
 user's weighting is far from an inverse covariance, it shares little, and is set to zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.covariance import square_root
-from xmodal.core.types import Complexes, Floats
+from xmodal.core.types import COMPLEX_DTYPES, Complexes, Floats, Ints
+from xmodal.modal.beta import BetaIntegrals
 from xmodal.modal.calibration.probes import Probes
 from xmodal.modal.calibration.samples import IntegralsWithCuts, RoundList, RoundSamples
-from xmodal.modal.continuation import ContinuedSky
-from xmodal.modal.injection import Injectable, Injection
-from xmodal.modal.simulation import RESPONSE, fixed_power_alm, generator
+from xmodal.modal.calibration.sky_pairs import (
+    ObservedPair,
+    draw_pair,
+    gaussian_sky,
+    stratum_of_pair,
+)
+from xmodal.modal.injection import Injectable
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
-MOST_INJECTED_AT_ONCE = 4
-"""The number of bispectra that are worth injecting together; more would only take memory."""
+MOST_ROUNDS_AT_ONCE = 4
+"""The rounds that share the filtered maps of their pair of skies; more would take much memory."""
 
 
 class Batch(NamedTuple):
-    """Some `rounds` of one source that are still to be run, in the order of their probes."""
+    """Some `rounds` of the `source` with this key that are still to be run."""
 
+    source: str
     injectable: Injectable
     probes: Probes
     rounds: RoundList
 
 
-class _Betas(NamedTuple):
-    """Values of β by round, in the `whole` analysis and in each of its `cuts`."""
+class _Round(NamedTuple):
+    """One round of a `batch`, and the place for its results: a `row` of the batch's `samples`."""
 
-    whole: Floats
-    cuts: Sequence[Floats]
+    batch: Batch
+    samples: RoundSamples
+    row: int
 
+    @property
+    def probe(self) -> int:
+        return int(self.batch.rounds.probe[self.row])
 
-def run_rounds(
-    batches: Sequence[Batch],
-    integrals: IntegralsWithCuts,
-    instrument: Instrument,
-    weighting: Weighting,
-) -> list[RoundSamples]:
-    """Simulate the rounds of each batch. Batches that use the same pair of skies draw it once."""
-    results = [_zero_betas(batch.rounds.size, integrals) for batch in batches]
-    for number in np.unique(np.concatenate([batch.rounds.pair for batch in batches])):
-        pair = _SkyPair.draw(instrument, weighting, int(number))
-        for batch, betas in zip(batches, results, strict=True):
-            _run_on_pair(batch, pair, integrals, out=betas)
-        del pair  # before the next is drawn
+    @property
+    def is_in_cuts(self) -> bool:
+        """Whether cuts measure it too, as they do the rounds of the template probes."""
+        return self.probe < self.batch.probes.template_probe_count
 
-    samples = []
-    for batch, betas in zip(batches, results, strict=True):
-        is_in_cuts = batch.rounds.probe < batch.probes.template_probe_count
-        cut_beta = [beta[is_in_cuts] for beta in betas.cuts]
-        samples.append(RoundSamples(batch.rounds, betas.whole, cut_beta))
-    return samples
+    @property
+    def row_in_cuts(self) -> int:
+        """Its row among those of its batch that cuts measure."""
+        earlier_probes = self.batch.rounds.probe[: self.row]
+        return int(np.count_nonzero(earlier_probes < self.batch.probes.template_probe_count))
 
 
-@dataclass(frozen=True)
-class _SkyPair:
-    """Two Gaussian skies, which any number of bispectra can share.
+@dataclass(frozen=True, eq=False)
+class RoundRunner:
+    """The simulation of rounds, for one analysis and its cuts.
 
-    Attributes
-    ----------
-    number
-        The number of the pair, which fixes its random draws.
-    skies
-        The a_ℓm of (g, h), shape (2, field, lm).
-    observed, control
-        The a_ℓm of (Og, Oh), and of (wg, h) for the control variate, as the estimator takes them.
-        `control` is empty if there is no control variate.
+    `saved_pairs` has functions that read the `ObservedPair` of some pairs of skies, by number.
     """
 
-    number: int
+    integrals: IntegralsWithCuts
     instrument: Instrument
     weighting: Weighting
-    skies: Complexes
-    observed: Sequence[Complexes]
-    control: Sequence[Complexes]
+    saved_pairs: Mapping[int, Callable[[], ObservedPair]]
 
-    @classmethod
-    def draw(cls, instrument: Instrument, weighting: Weighting, number: int) -> Self:
-        """Draw and observe the pair with this `number`."""
-        model = instrument.model
-        rng = generator(0, number, RESPONSE)
-        sky = ContinuedSky.of(model, instrument.mixes_multipoles, model.ranges)
-        skies = np.stack([fixed_power_alm(square_root(sky.covariance), rng) for _ in range(2)])
-        observed = [weighting.observe(instrument, alm) for alm in skies]
-        control = []
-        if weighting.is_predictable:
-            control = [weighting.modulate(skies[0], 3), weighting.apply(skies[1])]
-        return cls(number, instrument, weighting, skies, observed, control)
+    def run(self, batches: Sequence[Batch]) -> list[RoundSamples]:
+        """Simulate the rounds of each batch. Rounds on one pair of skies share what they can."""
+        results = [self._zero_samples(batch) for batch in batches]
+        rounds_by_pair: dict[int, list[_Round]] = {}
+        for batch, samples in zip(batches, results, strict=True):
+            for row, number in enumerate(batch.rounds.pair.tolist()):
+                rounds_by_pair.setdefault(number, []).append(_Round(batch, samples, row))
+        for number, rounds in rounds_by_pair.items():
+            self._run_on_pair(number, rounds)
+        return results
 
-    def measure(self, injection: Injection, integrals: IntegralsWithCuts, in_cuts: int) -> _Betas:
-        """Run one round for each bispectrum of `injection`; cuts measure the first `in_cuts`.
-
-        The shapes are those of `RoundSamples`.
-        """
-        instrument = self.instrument
-        weighting = self.weighting
-        sky = ContinuedSky.of(instrument.model, instrument.mixes_multipoles, injection.ranges)
-        added = sky.bilinear_parts(
-            injection, self.skies, seen=instrument.model.lmax, precision=integrals.whole.precision
-        )
-
-        def estimate(pair: Sequence[Complexes], thirds: Sequence[Complexes]) -> _Betas:
-            """Return 6 T(a, b, c) for the `pair` (a, b) and each c of `thirds`."""
-            whole = 6 * integrals.whole.trilinear([*pair, *thirds])
-            cuts = [6 * cut.trilinear([*pair, *thirds[:in_cuts]]) for cut in integrals.cuts]
-            return _Betas(whole, cuts)
-
-        observed = estimate(self.observed, [weighting.observe(instrument, alm) for alm in added])
-        if self.control:
-            control = estimate(self.control, [weighting.apply(alm) for alm in added])
+    def _run_on_pair(self, number: int, rounds: Sequence[_Round]) -> None:
+        """Run `rounds` on the pair of skies with this `number`, and fill in their samples."""
+        skies = draw_pair(self.instrument, number)
+        if number in self.saved_pairs:
+            pair = self.saved_pairs[number]()
         else:
-            control = _Betas(0 * observed.whole, [0 * beta for beta in observed.cuts])
-        return _Betas(
-            whole=np.stack([observed.whole, control.whole], axis=1),
-            cuts=[np.stack(both, axis=1) for both in zip(observed.cuts, control.cuts, strict=True)],
+            pair = ObservedPair.of(skies, self.instrument, self.weighting)
+        factor = 6 * stratum_of_pair(number).orderings
+
+        observed = []
+        controls = []
+        for added in self._non_gaussian_parts(number, skies, rounds):
+            observed.append(self._rounded(self.weighting.observe(self.instrument, added)))
+            if self.weighting.is_predictable:
+                controls.append(self._rounded(self.weighting.apply(added)))
+        self._measure(rounds, 0, factor, [pair.first, pair.second], observed)
+        if controls:
+            control_pair = [pair.modulated, self.weighting.apply(skies[1])]
+            self._measure(rounds, 1, factor, control_pair, controls)
+
+    def _non_gaussian_parts(
+        self, number: int, skies: Complexes, rounds: Sequence[_Round]
+    ) -> Iterator[Complexes]:
+        """Yield N(g, h) for each of the `rounds`, shape (field, lm)."""
+        for batch, probes in _runs_of_one_source(rounds):
+            injection = batch.injectable.injection(batch.probes.amplitudes[probes])
+            sky = gaussian_sky(self.instrument, stratum_of_pair(number), injection.ranges)
+            yield from sky.bilinear_parts(
+                injection,
+                skies,
+                seen=self.instrument.model.lmax,
+                precision=self.integrals.whole.precision,
+            )
+
+    def _measure(
+        self,
+        rounds: Sequence[_Round],
+        column: int,
+        factor: int,
+        pair: Sequence[Complexes],
+        thirds: Sequence[Complexes],
+    ) -> None:
+        """Put `factor` T(a, b, c) into one `column` of each round's samples.
+
+        The `pair` is (a, b), and `thirds` has the c of each round.
+        """
+        for round_, beta in zip(rounds, _forms(self.integrals.whole, pair, thirds), strict=True):
+            round_.samples.beta[round_.row, column] = factor * beta
+
+        in_cuts = [index for index, round_ in enumerate(rounds) if round_.is_in_cuts]
+        for cut_index, cut in enumerate(self.integrals.cuts):
+            cut_betas = _forms(cut, pair, [thirds[index] for index in in_cuts])
+            for index, beta in zip(in_cuts, cut_betas, strict=True):
+                round_ = rounds[index]
+                round_.samples.cut_beta[cut_index][round_.row_in_cuts, column] = factor * beta
+
+    def _rounded(self, alm: Complexes) -> Complexes:
+        """Return `alm` in the precision that it will be measured in, which may take less memory."""
+        return alm.astype(COMPLEX_DTYPES[self.integrals.whole.precision], copy=False)
+
+    def _zero_samples(self, batch: Batch) -> RoundSamples:
+        rounds = batch.rounds
+        in_cuts = np.count_nonzero(rounds.probe < batch.probes.template_probe_count)
+        return RoundSamples(
+            rounds,
+            beta=np.zeros((rounds.size, 2, *self.integrals.whole.layout.shape)),
+            cut_beta=[np.zeros((in_cuts, 2, *cut.layout.shape)) for cut in self.integrals.cuts],
         )
 
 
-def _run_on_pair(batch: Batch, pair: _SkyPair, integrals: IntegralsWithCuts, out: _Betas) -> None:
-    """Run the rounds of `batch` that use this `pair` of skies, and fill in their rows of `out`."""
-    rows_on_pair = np.flatnonzero(batch.rounds.pair == pair.number)
-    for start in range(0, len(rows_on_pair), MOST_INJECTED_AT_ONCE):
-        rows = rows_on_pair[start : start + MOST_INJECTED_AT_ONCE]
-        probe = batch.rounds.probe[rows]
-        injection = batch.injectable.injection(batch.probes.amplitudes[probe])
-        # Cuts measure only the template probes, which come first.
-        in_cuts = int(np.count_nonzero(probe < batch.probes.template_probe_count))
-        measured = pair.measure(injection, integrals, in_cuts)
-        out.whole[rows] = measured.whole
-        for target, beta in zip(out.cuts, measured.cuts, strict=True):
-            target[rows[:in_cuts]] = beta
+def _runs_of_one_source(rounds: Sequence[_Round]) -> Iterator[tuple[Batch, Ints]]:
+    """Split `rounds`, in order, into runs that can be injected together; yield their probes."""
+    runs: list[list[_Round]] = []
+    for round_ in rounds:
+        can_join = bool(runs) and runs[-1][0].batch.source == round_.batch.source
+        if can_join and len(runs[-1]) < MOST_ROUNDS_AT_ONCE:
+            runs[-1].append(round_)
+        else:
+            runs.append([round_])
+    for run in runs:
+        yield run[0].batch, np.array([round_.probe for round_ in run])
 
 
-def _zero_betas(round_count: int, integrals: IntegralsWithCuts) -> _Betas:
-    return _Betas(
-        whole=np.zeros((round_count, 2, *integrals.whole.layout.shape)),
-        cuts=[np.zeros((round_count, 2, *cut.layout.shape)) for cut in integrals.cuts],
-    )
+def _forms(
+    integrals: BetaIntegrals, pair: Sequence[Complexes], thirds: Sequence[Complexes]
+) -> Iterator[Floats]:
+    """Yield T(a, b, c) for the `pair` (a, b) and each c of `thirds`."""
+    for start in range(0, len(thirds), MOST_ROUNDS_AT_ONCE):
+        yield from integrals.trilinear([*pair, *thirds[start : start + MOST_ROUNDS_AT_ONCE]])

@@ -1,33 +1,37 @@
 """How many Monte Carlo rounds the response needs, and how they are dealt out to tasks.
 
 Rounds are run in passes. The first has a fixed size, and each later one adds the rounds that the
-errors so far call for.
+errors so far call for. All template probes of a stratum get equally many rounds, and so do all its
+triplet probes.
 """
 
+from dataclasses import dataclass
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.types import Bools, Floats, Ints
 from xmodal.modal.calibration.samples import RoundList
+from xmodal.modal.calibration.sky_pairs import SAVED_PAIRS
 from xmodal.modal.calibration.statistics import TINY, RoundStatistics, variance_upper_factor
+from xmodal.modal.layout import Layout
 
-TASKS_PER_PASS = 4
-"""The number of tasks, each with a checkpoint, in one pass of a Monte Carlo step."""
-
-SOURCES_PER_TASK = 3
-
-FIRST_ROUNDS = 8
-FIRST_ROUNDS_OF_SCANS = 32
+_FIRST_ROUNDS = 8
+_FIRST_ROUNDS_OF_SCANS = 32
 _FEWEST_FOR_A_VARIANCE = 2
-MOST_ROUNDS_FOR_TRIPLETS = 512
+_MOST_ROUNDS_FOR_TRIPLETS = 512
 
 # Above this lmax each round is expensive and has low variance, so fewer are run at first.
-EXPENSIVE_LMAX = 256
-# The fewest for a whole template even then: two can agree by luck, and cuts have no other rounds.
-FEWEST_EXPENSIVE_ROUNDS = 4
+_EXPENSIVE_LMAX = 256
+_ACCURACY_OF_EXPENSIVE_TRIPLETS = 0.03
 
+# With more modes than this, rounds are slow. Only a share of the most rounds is then spent on the
+# aim, and the rest only on errors that are larger than the second number.
+_MOST_MODES_FOR_ALL_ROUNDS = 400
+_TOLERABLE_ACCURACY = 0.04
+
+_ROUNDS_PER_PAIR = 4  # as for a template of two fields
 _SAFETY_FACTOR = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _SCAN_QUANTILE = 0.9  # the few worst points of a scan do not decide the cost of all
 # No more is spent on an error that the most rounds would leave this many times too large.
@@ -41,123 +45,235 @@ class _ByKind(NamedTuple):
     triplet: int
 
 
-def count_passes(lmax: int) -> int:
-    """Return the most passes: a first look, the rounds that it calls for, and any still missing.
+@dataclass(frozen=True)
+class RoundBudget:
+    """The limits on the rounds of each source in one analysis.
 
-    Where rounds are expensive, the first look itself takes up to four passes.
+    Attributes
+    ----------
+    lmax, mode_count
+        The size of the analysis, which decides what a round costs.
+    requested
+        `simulations.response_rounds`, which if given sets the size of the only pass.
     """
-    return 6 if lmax > EXPENSIVE_LMAX else 3
+
+    lmax: int
+    mode_count: int
+    requested: int | None = None
+
+    @classmethod
+    def of(cls, lmax: int, layout: Layout, requested: int | None) -> Self:
+        """Return the budget of an analysis with the modes of this `layout`."""
+        return cls(lmax, sum(len(modes) for modes in layout.modes.values()), requested)
+
+    @property
+    def is_expensive(self) -> bool:
+        """Whether the first look at a single template is built up over several passes."""
+        return self.lmax > _EXPENSIVE_LMAX
+
+    @property
+    def passes(self) -> int:
+        """The most passes: a first look, the rounds that it calls for, and any still missing."""
+        if self.requested:
+            return 1
+        return 5 if self.is_expensive else 3
+
+    @property
+    def most(self) -> int:
+        """The limit on the rounds for whole templates, which falls as 1/lmax."""
+        return min(max(2**17 // self.lmax, 64), 2048)
+
+    @property
+    def most_for_triplets(self) -> int:
+        """The limit on the rounds of the triplet probes."""
+        return min(self.most, _MOST_ROUNDS_FOR_TRIPLETS)
+
+    @property
+    def share_for_aim(self) -> float:
+        """The share of those limits that may be spent on errors that are tolerable already."""
+        return min(_MOST_MODES_FOR_ALL_ROUNDS / self.mode_count, 1.0)
+
+    def first_rounds(self, *, is_scan: bool) -> _ByKind:
+        """Return the rounds of the first pass, which the probes of each kind share out.
+
+        A template always has four rounds as a whole, since two can agree by luck.
+        """
+        if self.requested:
+            return _ByKind(self.requested, self.requested)
+        if is_scan:
+            return _ByKind(_FIRST_ROUNDS_OF_SCANS, _FIRST_ROUNDS_OF_SCANS)
+        if self.is_expensive:
+            return _ByKind(SAVED_PAIRS, _FEWEST_FOR_A_VARIANCE)
+        return _ByKind(_FIRST_ROUNDS, _FIRST_ROUNDS)
 
 
-def most_rounds(lmax: int) -> int:
-    """Return the limit on a source's rounds for whole templates, which falls as 1/lmax."""
-    return min(max(2**17 // lmax, 64), 2048)
+def next_rounds(budget: RoundBudget, *wanted: RoundStatistics) -> RoundList:
+    """List the rounds of one source's next pass, by pair of skies; none if all aims are met.
 
-
-def next_rounds(statistics: RoundStatistics, requested: int | None, lmax: int) -> RoundList:
-    """List the rounds of the next pass, in the order of their probes; none if the aim is met.
-
-    `requested` is `simulations.response_rounds`, which if given sets the size of the first pass.
+    `wanted` are the statistics of its rounds so far, for one aim or for those of several cuts.
     """
-    probe_counts = _count_probes(statistics)
-    if not probe_counts.template:
-        return RoundList(np.zeros(0, int), np.zeros(0, int))
-    if statistics.rounds.size:
-        totals = _needed_rounds(statistics, probe_counts, lmax)
-    else:
-        totals = _initial_rounds(statistics.probes.is_scan, probe_counts, requested, lmax)
-
-    done = statistics.rounds_per_probe
+    probes = wanted[0].probes
+    totals = np.max([_total_rounds(budget, statistics) for statistics in wanted], axis=0)
     missing = []
-    for index, total in enumerate(np.repeat(totals, probe_counts)):
-        missing += [(index, number) for number in range(done[index], total)]
-    probe, repetition = np.array(missing, int).reshape(-1, 2).T
-    return RoundList(probe, statistics.probes.sky_pairs(probe, repetition))
+    for probe, (done, total) in enumerate(zip(wanted[0].rounds_per_probe, totals, strict=True)):
+        missing += [(probe, repetition) for repetition in range(done, total)]
+    probe_of_round, repetition = np.array(missing, int).reshape(-1, 2).T
+    pair = probes.sky_pairs(probe_of_round, repetition)
+    order = np.argsort(pair, kind="stable")
+    return RoundList(probe_of_round[order], pair[order])
 
 
-def share_of_rounds(rounds: RoundList, share: int) -> RoundList:
-    """Select one task's rounds: those on every `TASKS_PER_PASS`-th pair of skies, from `share`."""
+def share_of_rounds(rounds: RoundList, share: int, share_count: int) -> RoundList:
+    """Select the rounds on every `share_count`-th pair of skies, starting at number `share`."""
     _, rank_of_pair = np.unique(rounds.pair, return_inverse=True)
-    return rounds.select(rank_of_pair % TASKS_PER_PASS == share)
+    return rounds.select(rank_of_pair % share_count == share)
 
 
-def _count_probes(statistics: RoundStatistics) -> _ByKind:
-    """Count the probes of each kind that the aim needs."""
-    probes = statistics.probes
-    if not statistics.aim.has_parts:
-        return _ByKind(template=probes.template_probe_count, triplet=0)
-    return _ByKind(probes.template_probe_count, probes.count - probes.template_probe_count)
+def split_rounds(rounds: RoundList, most: int) -> list[RoundList]:
+    """Split the result of `next_rounds`, in order, into lists of at most `most` rounds.
 
-
-def _initial_rounds(
-    is_scan: bool, probe_counts: _ByKind, requested: int | None, lmax: int
-) -> _ByKind:
-    """Return the rounds per probe of the first pass.
-
-    Each probe needs two rounds for its variance. A scan pools the variance of its triplet probes,
-    so one round is enough for those.
+    Pairs of skies cost more than rounds, so a list has at most a quarter as many of them. The
+    rounds on one pair stay together, unless they are too many.
     """
-    if _starts_small(is_scan, lmax) and not requested:
-        rounds = _FEWEST_FOR_A_VARIANCE if probe_counts.triplet else FEWEST_EXPENSIVE_ROUNDS
-        return _ByKind(rounds, rounds)
-    total = requested or (FIRST_ROUNDS_OF_SCANS if is_scan else FIRST_ROUNDS)
-    fewest_for_triplets = 1 if is_scan else _FEWEST_FOR_A_VARIANCE
-    return _ByKind(
-        template=max(_per_probe(total, probe_counts.template), _FEWEST_FOR_A_VARIANCE),
-        triplet=max(_per_probe(total, probe_counts.triplet), fewest_for_triplets),
-    )
+    most_pairs = ceil(most / _ROUNDS_PER_PAIR)
+    _, rank_of_pair = np.unique(rounds.pair, return_inverse=True)
+    pieces = []
+    start = 0
+    while start < rounds.size:
+        stop = min(start + most, np.searchsorted(rank_of_pair, rank_of_pair[start] + most_pairs))
+        if stop < rounds.size and rounds.pair[stop] != rounds.pair[start]:
+            stop = np.searchsorted(rounds.pair, rounds.pair[stop])
+        pieces.append(RoundList(rounds.probe[start:stop], rounds.pair[start:stop]))
+        start = int(stop)
+    return pieces
 
 
-def _needed_rounds(statistics: RoundStatistics, probe_counts: _ByKind, lmax: int) -> _ByKind:
-    """Return the total rounds per probe, those done included, that the errors so far call for."""
-    rounds_per_probe = statistics.rounds_per_probe
-    last_probe = probe_counts.template + probe_counts.triplet - 1
-    done = _ByKind(template=int(rounds_per_probe[0]), triplet=int(rounds_per_probe[last_probe]))
-    starts_small = _starts_small(statistics.probes.is_scan, lmax)
-    is_template_error_rough = starts_small and done.template < FIRST_ROUNDS
-    is_triplet_error_rough = starts_small and done.triplet < FIRST_ROUNDS
-
-    most = most_rounds(lmax)
-    variance_ratios = _variance_over_allowed(statistics)
-    if not (is_template_error_rough or is_triplet_error_rough):
-        is_hopeless = variance_ratios * statistics.rounds.size > _HOPELESS_FACTOR**2 * most
-        variance_ratios[is_hopeless] = 0
-
-    template_limit = _per_probe(most, probe_counts.template)
-    triplet_limit = _per_probe(min(most, MOST_ROUNDS_FOR_TRIPLETS), probe_counts.triplet)
-    # A rough error is too uncertain to spend much on, so the rounds at most double.
-    if is_template_error_rough:
-        template_limit = min(template_limit, 2 * done.template)
-    if is_triplet_error_rough:
-        triplet_limit = min(triplet_limit, 2 * done.triplet)
-
-    degrees = statistics.mean_scores.degrees_of_freedom
-    for_templates = _rounds_to_meet_aim(
-        done.template, variance_ratios[0], degrees[:, 0], template_limit
-    )
-    if is_template_error_rough:
-        # These wait for the second pass, to share their skies with any more that triplets need.
-        for_templates = max(for_templates, FEWEST_EXPENSIVE_ROUNDS)
-    if not statistics.aim.has_parts:
-        return _ByKind(template=for_templates, triplet=0)
-    for_triplets = _rounds_to_meet_aim(
-        done.triplet, variance_ratios[1:].max(), degrees[:, 1:], triplet_limit
-    )
-    # The response of a triplet is made of probes of both kinds.
-    return _ByKind(template=max(for_templates, for_triplets), triplet=for_triplets)
+def _total_rounds(budget: RoundBudget, statistics: RoundStatistics) -> Ints:
+    """Return the rounds that each probe is to have had after the next pass, shape (probe,)."""
+    probes = statistics.probes
+    totals = np.zeros(probes.count, int)
+    for index, is_in_stratum in enumerate(probes.by_stratum):
+        stratum = _StratumRounds(budget, statistics, index)
+        is_adaptive = statistics.rounds.size and not budget.requested
+        wanted = stratum.needed_rounds() if is_adaptive else stratum.initial_rounds()
+        by_probe = np.where(probes.is_template_probe, wanted.template, wanted.triplet)
+        totals[is_in_stratum] = by_probe[is_in_stratum]
+    return totals
 
 
-def _variance_over_allowed(statistics: RoundStatistics) -> Floats:
-    """Return (error / allowed error)² for each item of the aim, which is met where that is ≤ 1."""
-    aim = statistics.aim
-    scores = statistics.mean_scores
-    magnitude = abs(scores.value)
-    floor = np.zeros_like(magnitude)
-    if statistics.is_predictable:
-        magnitude = np.minimum(magnitude, 2 * abs(aim.full_sky))  # noise may have inflated it
-        floor = aim.floor * aim.sigma
-    allowed = np.maximum(aim.accuracy * magnitude.clip(TINY), floor)
-    return np.quantile((scores.error / allowed) ** 2, _SCAN_QUANTILE, axis=0)
+@dataclass(frozen=True)
+class _StratumRounds:
+    """The rounds per probe that one aim calls for, in the stratum at `index` among the probes'."""
+
+    budget: RoundBudget
+    statistics: RoundStatistics
+    index: int
+
+    def initial_rounds(self) -> _ByKind:
+        """Return the rounds of the first pass.
+
+        Each probe needs two rounds for its variance. A scan pools the variance of its triplet
+        probes, so one round is enough for those.
+        """
+        is_scan = self.statistics.probes.is_scan
+        per_probe = self._per_probe(self.budget.first_rounds(is_scan=is_scan))
+        template = max(per_probe.template, _FEWEST_FOR_A_VARIANCE)
+        if not self.statistics.aim.has_parts:
+            return _ByKind(template, triplet=0)
+        fewest_for_triplets = 1 if is_scan else _FEWEST_FOR_A_VARIANCE
+        return _ByKind(template, max(per_probe.triplet, fewest_for_triplets))
+
+    def needed_rounds(self) -> _ByKind:
+        """Return the total rounds, those done included, that the errors so far call for."""
+        budget = self.budget
+        least_accuracy = np.zeros(self.statistics.aim.accuracy.shape[1])
+        if budget.is_expensive:
+            least_accuracy[1:] = _ACCURACY_OF_EXPENSIVE_TRIPLETS
+        for_aim = self._rounds_for(least_accuracy, budget.share_for_aim)
+        to_be_tolerable = self._rounds_for(least_accuracy.clip(_TOLERABLE_ACCURACY), 1.0)
+        triplet = max(for_aim.triplet, to_be_tolerable.triplet)
+        # The response of a triplet is made of probes of both kinds.
+        return _ByKind(max(for_aim.template, to_be_tolerable.template, triplet), triplet)
+
+    def _rounds_for(self, least_accuracy: Floats, share_of_limits: float) -> _ByKind:
+        """Return the rounds that meet the aim, or `least_accuracy` (item,) where that is looser."""
+        budget = self.budget
+        statistics = self.statistics
+        done = self._rounds_done
+        limits = self._per_probe(
+            _ByKind(
+                template=ceil(share_of_limits * budget.most),
+                triplet=ceil(share_of_limits * budget.most_for_triplets),
+            )
+        )
+        variance_ratios = self._variance_over_allowed(least_accuracy)
+        starts_small = budget.is_expensive and not statistics.probes.is_scan
+        if starts_small and min(done) < _FIRST_ROUNDS:
+            limits = _ByKind(*map(_limit_while_rough, done, limits))
+        else:
+            spent = statistics.rounds_per_probe[self._is_in_stratum].sum()
+            variance_ratios[variance_ratios * spent > _HOPELESS_FACTOR**2 * budget.most] = 0
+
+        degrees = statistics.mean_scores.degrees_of_freedom[self.index]
+        template = _rounds_to_meet_aim(
+            done.template, variance_ratios[0], degrees[:, 0], limits.template
+        )
+        if not statistics.aim.has_parts:
+            return _ByKind(template, triplet=0)
+        triplet = _rounds_to_meet_aim(
+            done.triplet, variance_ratios[1:].max(), degrees[:, 1:], limits.triplet
+        )
+        return _ByKind(template, triplet)
+
+    def _variance_over_allowed(self, least_accuracy: Floats) -> Floats:
+        """Return (error / allowed error)² in this stratum for each item; the aim is met at ≤ 1.
+
+        Each stratum is allowed a share of the variance in proportion to the scatter of one of its
+        rounds, which takes the fewest rounds in all (Neyman allocation).
+        """
+        statistics = self.statistics
+        aim = statistics.aim
+        scores = statistics.mean_scores
+        magnitude = abs(scores.value)
+        floor = np.zeros_like(magnitude)
+        if statistics.is_predictable:
+            magnitude = np.minimum(magnitude, 2 * abs(aim.full_sky))  # noise may have inflated it
+            floor = aim.floor * aim.sigma
+        accuracy = np.maximum(aim.accuracy, least_accuracy)
+        allowed = np.maximum(accuracy * magnitude.clip(TINY), floor)
+
+        scatter = scores.error_by_stratum * np.sqrt(scores.degrees_of_freedom + 1)
+        share = scatter[self.index].clip(TINY) / scatter.sum(axis=0).clip(TINY)
+        in_stratum = (scores.error_by_stratum[self.index] / allowed) ** 2 / share
+        in_all_strata = (scores.error / allowed) ** 2
+        ratios = np.where(in_all_strata > 1, in_stratum, in_all_strata)
+        return np.quantile(ratios, _SCAN_QUANTILE, axis=0)
+
+    @property
+    def _is_in_stratum(self) -> Bools:
+        return self.statistics.probes.by_stratum[self.index]
+
+    @property
+    def _rounds_done(self) -> _ByKind:
+        """The rounds of each probe so far. Without triplets, both are the template probes'."""
+        rounds_per_probe = self.statistics.rounds_per_probe[self._is_in_stratum]
+        last = -1 if self.statistics.aim.has_parts else 0
+        return _ByKind(template=int(rounds_per_probe[0]), triplet=int(rounds_per_probe[last]))
+
+    def _per_probe(self, totals: _ByKind) -> _ByKind:
+        """Share some rounds out among the stratum's probes of each kind, rounding up."""
+        is_template_probe = self.statistics.probes.is_template_probe[self._is_in_stratum]
+        template_count = int(np.count_nonzero(is_template_probe))
+        triplet_count = len(is_template_probe) - template_count
+        return _ByKind(
+            template=ceil(totals.template / max(template_count, 1)),
+            triplet=ceil(totals.triplet / max(triplet_count, 1)),
+        )
+
+
+def _limit_while_rough(done: int, limit: int) -> int:
+    """Let expensive rounds at most double while their error is too uncertain to spend much on."""
+    return min(limit, 2 * done) if done < _FIRST_ROUNDS else limit
 
 
 def _rounds_to_meet_aim(
@@ -176,12 +292,3 @@ def _rounds_to_meet_aim(
     variance = variance_upper_factor(degrees) / candidates
     too_few = int(np.count_nonzero(_SAFETY_FACTOR * variance_ratio * variance > variance[0]))
     return min(done + too_few, limit)
-
-
-def _starts_small(is_scan: bool, lmax: int) -> bool:
-    """Whether rounds are so expensive that the first look is built up over several passes."""
-    return lmax > EXPENSIVE_LMAX and not is_scan
-
-
-def _per_probe(total: int, probe_count: int) -> int:
-    return ceil(total / max(probe_count, 1))

@@ -74,33 +74,40 @@ class RoundSamples(NamedTuple):
 
 
 class PoolSamples(NamedTuple):
-    """The samples of β from one pool of Gaussian skies, which have the covariance of the data's β.
+    """The samples of β from pools of Gaussian skies, which have the covariance of the data's β.
 
     Attributes
     ----------
+    pool_size
+        The number of skies in a pool.
     beta
-        One sample for every three skies, shape (sample, parity, triplet, mode).
+        One sample for every three skies of each pool in turn; (sample, parity, triplet, mode).
     cut_beta
-        The same for each cut, which has only the samples `variance.SAMPLES_IN_CUTS`.
-    is_predictable
-        False if the skies had a weighting of the user's that is far from an inverse covariance.
+        The same for each cut.
     """
 
+    pool_size: int
     beta: Floats
     cut_beta: Sequence[Floats] = ()
-    is_predictable: bool = True
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        """Read the samples back from the result of `to_arrays`."""
-        return cls(arrays["beta"], _read_cuts(arrays), is_predictable="unpredictable" not in arrays)
+    def join(cls, pool_size: int, *pools: Sequence[Arrays]) -> Self:
+        """Join some `pools`, each given by the `to_arrays` of its shares of the rings, if any."""
+        beta_by_pool = []
+        cuts_by_pool = []
+        for shares in pools:
+            if shares[0]:
+                total = {
+                    name: np.sum([arrays[name] for arrays in shares], axis=0) for name in shares[0]
+                }
+                beta_by_pool.append(total["beta"])
+                cuts_by_pool.append(_read_cuts(total))
+        cut_beta = [np.concatenate(by_pool) for by_pool in zip(*cuts_by_pool, strict=True)]
+        return cls(pool_size, np.concatenate(beta_by_pool), cut_beta)
 
     def to_arrays(self) -> Arrays:
         """Return the arrays under which the samples are saved."""
-        arrays = {"beta": self.beta, **_name_cuts(self.cut_beta)}
-        if not self.is_predictable:
-            arrays["unpredictable"] = np.ones(1)
-        return arrays
+        return {"beta": self.beta, **_name_cuts(self.cut_beta)}
 
 
 def _name_cuts(cut_beta: Sequence[Floats]) -> Arrays:

@@ -36,7 +36,8 @@ class ExpandedSource(NamedTuple):
         cls, layout: Layout, basis: Basis, alpha: Floats, fisher: Floats, correlation: Floats
     ) -> Self:
         """Make the source with coefficients `alpha`, and probes orthonormal under `fisher`."""
-        return cls(Injectable(layout, basis.filters, alpha), Probes.spanning(fisher), correlation)
+        probes = Probes.spanning(fisher, layout.fields)
+        return cls(Injectable(layout, basis.filters, alpha), probes, correlation)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, fields: tuple[str, ...]) -> Self:

@@ -26,9 +26,14 @@ TINY = 1e-300
 
 
 class MeanScores(NamedTuple):
-    """The measured means of the scores of an `Aim`. All arrays have shape (template, item).
+    """The measured means of the scores of an `Aim`.
 
-    `variance` is the estimated variance of each `value`, and has `degrees_of_freedom`.
+    Attributes
+    ----------
+    value
+        The means, shape (template, item).
+    variance, degrees_of_freedom
+        The estimated variance that each stratum adds to them, shape (stratum, template, item).
     """
 
     value: Floats
@@ -36,12 +41,17 @@ class MeanScores(NamedTuple):
     degrees_of_freedom: Floats
 
     @property
-    def error(self) -> Floats:
-        """The standard errors, at the upper end of what the scatter allows at 1 σ.
+    def error_by_stratum(self) -> Floats:
+        """The standard errors of each stratum, at the upper end of what the scatter allows at 1 σ.
 
         A few rounds that happen to agree then do not hide a large error.
         """
         return np.sqrt(self.variance * variance_upper_factor(self.degrees_of_freedom))
+
+    @property
+    def error(self) -> Floats:
+        """The standard error of each `value`, from all strata, which are independent."""
+        return np.sqrt(np.sum(self.error_by_stratum**2, axis=0))
 
 
 @dataclass(frozen=True)
@@ -127,7 +137,7 @@ class RoundStatistics:
         return MeanScores(value, variance, degrees_of_freedom)
 
     def _variance_with_shared_skies(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Return the variances of the mean scores and their degrees of freedom, for one template.
+        """Return the `variance` and `degrees_of_freedom` of `MeanScores`, for one template.
 
         Its probes share their skies, so only different pairs of skies are independent. `residuals`
         (round, template, item) are the scores less the mean of their probe.
@@ -135,17 +145,22 @@ class RoundStatistics:
         probe, pair = self.rounds
         counts = self.rounds_per_probe[probe]
         contributions = residuals * self.aim.coordinates.transpose(2, 0, 1)[probe]
-        is_on_pair = np.unique(pair)[:, None] == pair
-        summing = np.where(is_on_pair, 1.0, 0.0) / np.sqrt(counts * (counts - 1))
-        by_pair = np.tensordot(summing, contributions, 1)
-        variance = np.sum(by_pair**2, axis=0)
-        degrees_of_freedom = np.full(variance.shape, counts.min() - 1.0)
-        # A whole template has only the template probe, which may have had more rounds.
-        degrees_of_freedom[:, 0] = self.rounds_per_probe[0] - 1
+        contributions /= np.sqrt(counts * (counts - 1))[:, None, None]
+
+        variance = np.zeros((len(self.probes.by_stratum), *residuals.shape[1:]))
+        degrees_of_freedom = np.ones_like(variance)
+        for index, has_probe in enumerate(self.probes.by_stratum):
+            is_in_stratum = has_probe[probe]
+            is_on_pair = np.unique(pair[is_in_stratum])[:, None] == pair
+            by_pair = np.tensordot(np.where(is_on_pair, 1.0, 0.0), contributions, 1)
+            variance[index] = np.sum(by_pair**2, axis=0)
+            degrees_of_freedom[index] = counts[is_in_stratum].min() - 1
+            # A whole template has only the template probe, which may have had more rounds.
+            degrees_of_freedom[index, :, 0] = counts[is_in_stratum].max() - 1
         return variance, degrees_of_freedom
 
     def _variance_with_separate_skies(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Return the variances of the mean scores and their degrees of freedom, for a scan.
+        """Return the `variance` and `degrees_of_freedom` of `MeanScores`, for a scan.
 
         Its rounds are all independent. A probe with a single round is given the mean scatter of
         the others. The degrees of freedom are those of the Welch–Satterthwaite formula.
@@ -154,11 +169,14 @@ class RoundStatistics:
         probe_degrees = np.maximum(counts - 1, 1)
         mean_squares = np.tensordot(self._averaging, residuals**2, 1).T
         scatter = mean_squares * counts / probe_degrees  # shape (item, template, probe)
-        scatter[..., counts < 2] = scatter[..., counts > 1].mean(axis=-1, keepdims=True)
+        for has_probe in self.probes.by_stratum:
+            measured = scatter[..., has_probe & (counts > 1)]
+            scatter[..., has_probe & (counts < 2)] = measured.mean(axis=-1, keepdims=True)
 
         by_probe = self.aim.coordinates**2 * scatter.swapaxes(0, 1) / np.maximum(counts, 1)
-        variance = by_probe.sum(axis=2)
-        spread = (by_probe**2 / probe_degrees).sum(axis=2)
+        summing = np.where(self.probes.by_stratum, 1.0, 0.0)
+        variance = np.tensordot(summing, by_probe, (1, 2))
+        spread = np.tensordot(summing, by_probe**2 / probe_degrees, (1, 2))
         degrees_of_freedom = np.divide(
             variance**2, spread, out=np.ones_like(variance), where=spread > 0
         )

@@ -1,39 +1,21 @@
-"""The variance of β on a masked or filtered sky, measured by simulation.
+"""The variance of the scores and of the modes, from the samples of `pools`, and its accuracy."""
 
-With T the trilinear form of β, the covariance of the cubic minus the linear term is
-6 ⟨T(a, b, c) T(a, b, c)ᵀ⟩ for independent observed skies a, b and c. Observing a sky costs far more
-than its β, so every three of a small *pool* are used: 14 skies give 364 samples.
-"""
-
-import itertools
-from collections.abc import Mapping, Sequence
-from math import ceil
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.alm import alm_size
-from xmodal.core.types import Complexes, Floats, Parity
-from xmodal.modal.beta import BetaIntegrals
-from xmodal.modal.calibration.samples import IntegralsWithCuts, PoolSamples
+from xmodal.core.basis import Basis
+from xmodal.core.cubic.triples import list_triples
+from xmodal.core.types import Floats, Parity
+from xmodal.modal.calibration.samples import PoolSamples
+from xmodal.modal.information import SampledTriangles, sample_multipoles
 from xmodal.modal.layout import Layout
 from xmodal.modal.reconstruction import whiten_padded
-from xmodal.modal.simulation import VARIANCE, fixed_power_alm, generator
-from xmodal.sky.instrument import Instrument
-from xmodal.sky.weighting import Weighting
 
-POOL_SIZE = 14
-"""The number of skies in a pool."""
-
-SKIES_IN_CUTS = 10  # the skies of each pool that a cut measures too; the cost grows as their cube
-_TRIPLES = list(itertools.combinations(range(POOL_SIZE), 3))
-
-SAMPLES_IN_CUTS = [index for index, triple in enumerate(_TRIPLES) if max(triple) < SKIES_IN_CUTS]
-"""The indices of the samples of a pool that cuts have too."""
-
-_FEWEST_POOLS = 3
-_MOST_POOLS = 12
-_MOST_POOLS_IF_OPTIMAL = 64
+_SAMPLED_MULTIPOLES = 16
+_ALLOWED_DEVIATIONS = 2  # of a predicted variance from a measured one, in standard errors
 
 
 class SimulatedVariance(NamedTuple):
@@ -60,94 +42,91 @@ class SimulatedVariance(NamedTuple):
     chi2_spread: float
 
 
-def count_pools(lmax: int, rounds: int | None, *, is_optimal: bool = False) -> int:
-    """Return the number of pools: enough for σ to 2 or 3 %, or in step with any requested `rounds`.
+def sky_variance(layout: Layout, basis: Basis, weights: Floats, sky_fraction: Floats) -> Floats:
+    """Predict what the power of one sky adds to the relative variance of a pool's σ²; (template,).
 
-    Optimal weighting leans on the few modes of the deepest sky, so it needs more at low lmax.
+    A pool of n skies has 1/n of it. Let s_ℓ be the matrix (field, field) of a template's
+    information on legs at ℓ, with Σ tr s_ℓ = 3. The cosmic variance of the power then gives
+    Σ 2 tr s_ℓ² / ((2ℓ+1) f) on a fraction f of the sky. Skies are drawn with a fixed power on the
+    full sky, which takes away the value for f = 1.
+
+    `weights` (template, part, β) give the scores, and `sky_fraction` is by triplet.
     """
-    if rounds:
-        # One pool to four rounds up to the usual limit, and never fewer than one to sixteen.
-        return max(min(ceil(rounds / 4), _MOST_POOLS), rounds // 16)
-    most = _MOST_POOLS_IF_OPTIMAL if is_optimal else _MOST_POOLS
-    return min(max(2048 // lmax, _FEWEST_POOLS), most)
+    covariance = basis.covariance
+    lmin = min(low for low, _ in covariance.ranges)
+    ell, ell_count = sample_multipoles(lmin, covariance.lmax, _SAMPLED_MULTIPOLES)
+    field_count = len(layout.fields)
+    amplitudes = layout.unpad(weights.sum(axis=1).reshape(len(weights), *layout.shape))
+    information = np.zeros((len(weights), ell.size, field_count, field_count))
+    for parity, modes in layout.modes.items():
+        triangles = SampledTriangles.of(basis, modes, ell)
+        for template, template_amplitudes in enumerate(amplitudes[parity]):
+            information[template] += triangles.information(template_amplitudes)
 
-
-def count_leg_skies(lmax: int) -> int:
-    """Return the number of skies that the response of one leg is averaged over."""
-    return min(max(4096 // lmax, 8), 64)
-
-
-def simulate_pool(
-    number: int, integrals: IntegralsWithCuts, instrument: Instrument, weighting: Weighting
-) -> PoolSamples:
-    """Draw and observe the pool with this `number`; return √6 T(a, b, c) of every three skies."""
-    rng = generator(0, number, VARIANCE)
-    lmax = len(weighting.inverse_beam) - 1
-    # A sky that is rounded is as good a sample, and takes half the memory.
-    skies = np.empty((POOL_SIZE, weighting.rows, alm_size(lmax)), np.complex64)
-    for sky in skies:
-        sky[:] = weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
-    return PoolSamples(
-        beta=_trilinear_samples(integrals.whole, skies),
-        cut_beta=[_trilinear_samples(cut, skies[:SKIES_IN_CUTS]) for cut in integrals.cuts],
-        is_predictable=weighting.is_predictable,
-    )
+    totals = np.trace(information, axis1=2, axis2=3) @ ell_count
+    shares = 3 * information / np.where(totals > 0, totals, 1)[:, None, None, None]
+    full_sky = np.sum(shares**2, axis=(2, 3)) @ (2 * ell_count / (2 * ell + 1))
+    return full_sky * max(1 / np.mean(sky_fraction) - 1, 0)
 
 
 def simulated_variance(
-    pools: Sequence[PoolSamples], layout: Layout, tau: Mapping[Parity, Floats], weights: Floats
+    pools: PoolSamples,
+    layout: Layout,
+    tau: Mapping[Parity, Floats],
+    weights: Floats,
+    sky_variance: Floats,
+    *,
+    is_predictable: bool,
 ) -> SimulatedVariance:
-    """Estimate the variance of the scores and of the modes from the samples of all `pools`.
+    """Estimate the variance of the scores and of the modes from the samples of the `pools`.
 
     `tau` is the prediction for this sky, and `weights` (template, part, β) give the scores.
+    `is_predictable` is that of the `Weighting`.
     """
-    beta = np.concatenate([pool.beta for pool in pools], dtype=float)
+    beta = pools.beta.astype(float)
     scores = np.tensordot(beta.reshape(len(beta), -1), weights, (1, 2))
-    squared_scores = scores.sum(axis=2).reshape(len(pools), len(_TRIPLES), -1) ** 2
-    variance_accuracy = _jackknife_error(squared_scores) / squared_scores.mean(axis=(0, 1))
-
     squared_modes = whiten_padded(layout, tau, beta) ** 2
     mode_variance = squared_modes.mean(axis=0)
     chi2 = np.nansum(squared_modes / mode_variance, axis=(1, 2, 3))
     chi2_spread = np.maximum(chi2.var() / (2 * chi2.mean()), 1.0)
     return SimulatedVariance(
         score_covariance=np.tensordot(scores, scores, (0, 0)) / len(beta),
-        sigma_accuracy=variance_accuracy / 2,
+        sigma_accuracy=sigma_accuracy(scores.sum(axis=2), pools.pool_size, sky_variance),
         mode_variance=np.nan_to_num(mode_variance, nan=1),
-        chi2_spread=chi2_spread if pools[0].is_predictable else np.float64(np.nan),
+        chi2_spread=chi2_spread if is_predictable else np.float64(np.nan),
     )
 
 
-def _trilinear_samples(integrals: BetaIntegrals, skies: Complexes) -> Floats:
-    """Return √6 T(a, b, c) of every three `skies`, shape (sample, parity, triplet, mode).
+def sigma_accuracy(scores: Floats, pool_size: int, sky_variance: Floats) -> Floats:
+    """Return the relative standard error of the rms of `scores` (sample, template), by template.
 
-    They come from the cubic form β of sums of skies, by the polarisation identity
-
-        6 T(a, b, c) = β(a+b+c) − β(a+b) − β(a+c) − β(b+c) + β(a) + β(b) + β(c).
+    The samples are those of every three skies of each pool in turn. They have the error of
+    independent samples, and an excess because they share their skies. A jackknife measures that
+    excess, but only roughly where the skies are few. So the predicted `sky_variance` is taken, as
+    far as the jackknife allows it.
     """
-    indices = range(len(skies))
-    triples = list(itertools.combinations(indices, 3))
-    groups = [*itertools.combinations(indices, 1), *itertools.combinations(indices, 2), *triples]
-    sums = np.zeros((len(groups), len(skies)))
-    for row, group in enumerate(groups):
-        sums[row, list(group)] = 1
-    beta = dict(zip(groups, integrals.cubic(integrals.select(skies), sums=sums), strict=True))
-    return np.array(
-        [
-            beta[a, b, c] - beta[a, b] - beta[a, c] - beta[b, c] + beta[a,] + beta[b,] + beta[c,]
-            for a, b, c in triples
-        ]
-    ) / np.sqrt(6)
+    squares = scores**2 / np.mean(scores**2, axis=0)
+    pool_count = len(scores) // math.comb(pool_size, 3)
+    independent = squares.var(axis=0) / len(scores)
+
+    # Each sample is left out three times, so the jackknife overstates independent errors.
+    without_excess = 3 * (pool_size - 1) / (pool_size - 3) * independent
+    jackknife = _jackknife_variance(squares, pool_size, pool_count)
+    degrees_of_freedom = pool_count * (pool_size - 1)
+    leeway = _ALLOWED_DEVIATIONS * math.sqrt(2 / degrees_of_freedom)
+    lowest = jackknife / (1 + leeway) - without_excess
+    highest = jackknife * (1 + leeway) - without_excess
+    excess = np.clip(sky_variance / (pool_count * pool_size), lowest, highest).clip(0)
+    return np.sqrt(independent + excess) / 2
 
 
-def _jackknife_error(samples: Floats) -> Floats:
-    """Return the standard error of the mean of `samples` (pool, sample, template), by template.
-
-    The samples of a pool share their skies, so the jackknife leaves out one sky at a time.
-    """
-    is_without_sky = np.ones((POOL_SIZE, len(_TRIPLES)), bool)
-    for index, triple in enumerate(_TRIPLES):
+def _jackknife_variance(samples: Floats, pool_size: int, pool_count: int) -> Floats:
+    """Return the variance of the mean of `samples` (sample, template), leaving out one sky."""
+    triples = list_triples(pool_size)
+    is_without_sky = np.ones((pool_size, len(triples)), bool)
+    for index, triple in enumerate(triples):
         is_without_sky[list(triple), index] = False
     averaging = np.where(is_without_sky, 1.0, 0.0) / is_without_sky.sum(axis=1, keepdims=True)
-    means = averaging @ samples  # shape (pool, sky left out, template)
-    return np.sqrt((POOL_SIZE - 1) * means.var(axis=1).sum(axis=0)) / len(samples)
+    by_pool = samples.reshape(pool_count, len(triples), samples.shape[1])
+    means = averaging @ by_pool  # shape (pool, sky left out, template)
+    return (pool_size - 1) * means.var(axis=1).sum(axis=0) / pool_count**2

@@ -1,0 +1,129 @@
+"""The pools of Gaussian skies whose β has the covariance of the data's: their size and simulation.
+
+With T the trilinear form of β, the covariance of the cubic minus the linear term is
+6 ⟨T(a, b, c) T(a, b, c)ᵀ⟩ for independent observed skies a, b and c. Observing a sky costs far more
+than its β, so every three of a small *pool* are used: 17 skies give 680 samples.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xmodal.core.alm import alm_size
+from xmodal.core.cubic.triples import RingShare, triple_forms
+from xmodal.core.types import Complexes, Floats
+from xmodal.modal.beta import BetaIntegrals
+from xmodal.modal.simulation import VARIANCE, fixed_power_alm, generator
+from xmodal.sky.instrument import Instrument
+from xmodal.sky.weighting import Weighting
+
+_ACCURACY_OF_SIGMA = 0.03  # the relative standard error that is aimed at
+
+# Up to this lmax pools are cheap, and there is a fixed, generous number of them.
+_CHEAP_LMAX = 128
+_CHEAP_SIZE = 14
+_CHEAP_POOLS = 12
+_MOST_CHEAP_POOLS_IF_OPTIMAL = 64
+
+_EXPENSIVE_SIZE = 17  # the fewest skies with which one pool meets the aim
+_MOST_EXPENSIVE_POOLS = 8
+_MULTIPOLES_PER_RING_SHARE = 100
+
+_GROUP_STRIDE = 2**20  # between the random streams of a pool's groups; more than there are pools
+
+
+@dataclass(frozen=True)
+class PoolDesign:
+    """The size and the number of the pools of one analysis, and their division into tasks.
+
+    Attributes
+    ----------
+    size
+        The number of skies in a pool.
+    fewest, most
+        The limits on the number of pools.
+    group_size
+        The number of skies that are drawn together, in one task.
+    ring_share_count
+        The number of tasks that integrate one pool, each over some of the rings.
+    """
+
+    size: int
+    fewest: int
+    most: int
+    group_size: int
+    ring_share_count: int
+
+    @classmethod
+    def of(cls, lmax: int, rounds: int | None, *, is_optimal: bool) -> Self:
+        """Design the pools. If a number of `rounds` is requested, theirs is in step with it.
+
+        Optimal weighting leans on the few modes of the deepest sky, so it needs more at low lmax.
+        """
+        is_cheap = lmax <= _CHEAP_LMAX
+        if rounds:
+            # One pool to four rounds up to the usual number, and never fewer than one to sixteen.
+            fewest = max(min(math.ceil(rounds / 4), _CHEAP_POOLS), rounds // 16)
+            most = fewest
+        elif is_cheap:
+            fewest = min(2048 // lmax, _MOST_CHEAP_POOLS_IF_OPTIMAL if is_optimal else _CHEAP_POOLS)
+            most = fewest
+        else:
+            fewest = max(512 // lmax, 1)
+            most = _MOST_EXPENSIVE_POOLS
+        if is_cheap:
+            return cls(_CHEAP_SIZE, fewest, most, group_size=_CHEAP_SIZE, ring_share_count=1)
+        ring_share_count = lmax // _MULTIPOLES_PER_RING_SHARE
+        return cls(_EXPENSIVE_SIZE, fewest, most, group_size=1, ring_share_count=ring_share_count)
+
+    @property
+    def sample_count(self) -> int:
+        """The number of samples of β from one pool."""
+        return math.comb(self.size, 3)
+
+    @property
+    def group_count(self) -> int:
+        """The number of groups of skies in one pool."""
+        return self.size // self.group_size
+
+    def count_pools(self, sky_variance: Floats) -> int:
+        """Return the number of pools that gives σ to 3 %, given each template's `sky_variance`."""
+        variance_of_one_pool = 2 / self.sample_count + sky_variance.max(initial=0) / self.size
+        needed = math.ceil(variance_of_one_pool / (2 * _ACCURACY_OF_SIGMA) ** 2)
+        return min(max(needed, self.fewest), self.most)
+
+    def observe_group(
+        self, pool: int, group: int, instrument: Instrument, weighting: Weighting
+    ) -> Complexes:
+        """Draw and observe one `group` of the skies of a `pool`, shape (sky, row, lm)."""
+        rng = generator(0, pool + group * _GROUP_STRIDE, VARIANCE)
+        lmax = len(weighting.inverse_beam) - 1
+        # A sky that is rounded is as good a sample, and takes half the memory.
+        skies: Complexes = np.empty((self.group_size, weighting.rows, alm_size(lmax)), np.complex64)
+        for sky in skies:
+            sky[:] = weighting.observe(instrument, fixed_power_alm(instrument.root, rng), rng)
+        return skies
+
+
+def pool_samples(skies: Sequence[Complexes], integrals: BetaIntegrals, share: RingShare) -> Floats:
+    """Return what a `share` of the rings adds to √6 T(a, b, c) of every three observed `skies`.
+
+    The shape is (sample, parity, triplet, mode).
+    """
+    selected = [integrals.select(sky) for sky in skies]
+    basis = integrals.basis
+    by_parity = {
+        parity: triple_forms(
+            selected,
+            basis.filters,
+            modes,
+            weights=basis.covariance.inverse,
+            precision=integrals.precision,
+            share=share,
+        )
+        for parity, modes in integrals.layout.modes.items()
+    }
+    return math.sqrt(6) * integrals.layout.pad(by_parity)
