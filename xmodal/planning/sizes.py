@@ -112,7 +112,7 @@ class EstimatedWorkload(Workload):
     def round_budget(self) -> RoundBudget:
         """The limits on the rounds of each source."""
         keys = self.analysis.keys
-        return RoundBudget.of(keys.lmax, self.layout, keys.simulations.response_rounds)
+        return RoundBudget(keys.lmax, keys.simulations.response_rounds)
 
     def whole_rounds(self, *, is_scan: bool = False) -> float:
         """Return the rounds for the response of a template as a whole, without its triplets."""

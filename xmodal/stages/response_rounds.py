@@ -123,9 +123,8 @@ class RoundSteps:
 
     @cached_property
     def _budget(self) -> RoundBudget:
-        projected = self.monte_carlo.projected
-        keys = projected.analysis.keys
-        return RoundBudget.of(keys.lmax, projected.labels, keys.simulations.response_rounds)
+        keys = self.monte_carlo.projected.analysis.keys
+        return RoundBudget(keys.lmax, keys.simulations.response_rounds)
 
     @cached_property
     def _sizes(self) -> RoundTaskSizes:

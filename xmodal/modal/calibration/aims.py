@@ -1,7 +1,7 @@
 """The mean scores that Monte Carlo rounds are to measure, and the accuracy that each needs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -101,6 +101,17 @@ class Aim:
             accuracy=np.full(sigma.shape, _ACCURACY_OF_BIAS),
             floor=_NEGLIGIBLE_BIAS,
         )
+
+    def with_parts_relaxed(self, accuracy: float) -> Self:
+        """Return the aim that asks for no more than this `accuracy` of any part."""
+        relaxed = self.accuracy.clip(accuracy)
+        relaxed[:, 0] = self.accuracy[:, 0]
+        return replace(self, accuracy=relaxed)
+
+    def at_accuracy(self, accuracy: float, floor: float) -> Self:
+        """Return the aim with one `accuracy` for all scores, and this `floor` if it has any."""
+        accuracies = np.where(self.full_sky == 0, np.inf, accuracy)
+        return replace(self, accuracy=accuracies, floor=floor if self.floor else 0.0)
 
     @property
     def has_parts(self) -> bool:

@@ -7,15 +7,16 @@ triplet probes.
 
 from dataclasses import dataclass
 from math import ceil
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from xmodal.core.types import Bools, Floats, Ints
+from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.samples import RoundList
 from xmodal.modal.calibration.sky_pairs import SAVED_PAIRS
 from xmodal.modal.calibration.statistics import TINY, RoundStatistics, variance_upper_factor
-from xmodal.modal.layout import Layout
+from xmodal.modal.calibration.strata import Stratum
 
 _FIRST_ROUNDS = 8
 _FIRST_ROUNDS_OF_SCANS = 32
@@ -26,11 +27,13 @@ _MOST_ROUNDS_FOR_TRIPLETS = 512
 _EXPENSIVE_LMAX = 256
 _ACCURACY_OF_EXPENSIVE_TRIPLETS = 0.03
 
-# With more modes than this, rounds are slow. Only a share of the most rounds is then spent on the
-# aim, and the rest only on errors that are larger than the second number.
-_MOST_MODES_FOR_ALL_ROUNDS = 400
-_TOLERABLE_ACCURACY = 0.04
+# B modes rest on a few large scales, so the aim could take thousands of slow rounds. Beyond so many
+# in a stratum, rounds are spent only on errors that are larger than is tolerable.
+_MOST_SPLIT_ROUNDS_FOR_AIM = 32
+_TOLERABLE_ACCURACY = 0.045
+_TOLERABLE_BIAS = 0.05  # in units of σ on the full sky
 
+_NEGLIGIBLE_REST = 0.01  # of a part's information, outside the template probes
 _ROUNDS_PER_PAIR = 4  # as for a template of two fields
 _SAFETY_FACTOR = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _SCAN_QUANTILE = 0.9  # the few worst points of a scan do not decide the cost of all
@@ -51,20 +54,14 @@ class RoundBudget:
 
     Attributes
     ----------
-    lmax, mode_count
-        The size of the analysis, which decides what a round costs.
+    lmax
+        The band limit of the analysis, which decides what a round costs.
     requested
         `simulations.response_rounds`, which if given sets the size of the only pass.
     """
 
     lmax: int
-    mode_count: int
     requested: int | None = None
-
-    @classmethod
-    def of(cls, lmax: int, layout: Layout, requested: int | None) -> Self:
-        """Return the budget of an analysis with the modes of this `layout`."""
-        return cls(lmax, sum(len(modes) for modes in layout.modes.values()), requested)
 
     @property
     def is_expensive(self) -> bool:
@@ -87,11 +84,6 @@ class RoundBudget:
     def most_for_triplets(self) -> int:
         """The limit on the rounds of the triplet probes."""
         return min(self.most, _MOST_ROUNDS_FOR_TRIPLETS)
-
-    @property
-    def share_for_aim(self) -> float:
-        """The share of those limits that may be spent on errors that are tolerable already."""
-        return min(_MOST_MODES_FOR_ALL_ROUNDS / self.mode_count, 1.0)
 
     def first_rounds(self, *, is_scan: bool) -> _ByKind:
         """Return the rounds of the first pass, which the probes of each kind share out.
@@ -186,27 +178,23 @@ class _StratumRounds:
     def needed_rounds(self) -> _ByKind:
         """Return the total rounds, those done included, that the errors so far call for."""
         budget = self.budget
-        least_accuracy = np.zeros(self.statistics.aim.accuracy.shape[1])
+        aim = self.statistics.aim
         if budget.is_expensive:
-            least_accuracy[1:] = _ACCURACY_OF_EXPENSIVE_TRIPLETS
-        for_aim = self._rounds_for(least_accuracy, budget.share_for_aim)
-        to_be_tolerable = self._rounds_for(least_accuracy.clip(_TOLERABLE_ACCURACY), 1.0)
-        triplet = max(for_aim.triplet, to_be_tolerable.triplet)
-        # The response of a triplet is made of probes of both kinds.
-        return _ByKind(max(for_aim.template, to_be_tolerable.template, triplet), triplet)
+            aim = aim.with_parts_relaxed(_ACCURACY_OF_EXPENSIVE_TRIPLETS)
+        most = _ByKind(budget.most, budget.most_for_triplets)
+        if Stratum.UNSPLIT in self.statistics.probes.stratum:
+            return self._rounds_for(aim, most)
+        few = _ByKind(_MOST_SPLIT_ROUNDS_FOR_AIM, _MOST_SPLIT_ROUNDS_FOR_AIM)
+        tolerable = aim.at_accuracy(_TOLERABLE_ACCURACY, _TOLERABLE_BIAS)
+        return _ByKind(*map(max, self._rounds_for(aim, few), self._rounds_for(tolerable, most)))
 
-    def _rounds_for(self, least_accuracy: Floats, share_of_limits: float) -> _ByKind:
-        """Return the rounds that meet the aim, or `least_accuracy` (item,) where that is looser."""
+    def _rounds_for(self, aim: Aim, most: _ByKind) -> _ByKind:
+        """Return the rounds that reach the accuracy of `aim`, but at most so many in all."""
         budget = self.budget
         statistics = self.statistics
         done = self._rounds_done
-        limits = self._per_probe(
-            _ByKind(
-                template=ceil(share_of_limits * budget.most),
-                triplet=ceil(share_of_limits * budget.most_for_triplets),
-            )
-        )
-        variance_ratios = self._variance_over_allowed(least_accuracy)
+        limits = self._per_probe(most)
+        variance_ratios = self._variance_over_allowed(aim)
         starts_small = budget.is_expensive and not statistics.probes.is_scan
         if starts_small and min(done) < _FIRST_ROUNDS:
             limits = _ByKind(*map(_limit_while_rough, done, limits))
@@ -218,29 +206,27 @@ class _StratumRounds:
         template = _rounds_to_meet_aim(
             done.template, variance_ratios[0], degrees[:, 0], limits.template
         )
-        if not statistics.aim.has_parts:
+        if not aim.has_parts:
             return _ByKind(template, triplet=0)
-        triplet = _rounds_to_meet_aim(
-            done.triplet, variance_ratios[1:].max(), degrees[:, 1:], limits.triplet
-        )
-        return _ByKind(template, triplet)
+        worst_part = np.max(variance_ratios[1:], where=self._needs_triplet_probes, initial=0)
+        triplet = _rounds_to_meet_aim(done.triplet, worst_part, degrees[:, 1:], limits.triplet)
+        # The response of a triplet is made of probes of both kinds.
+        return _ByKind(max(template, triplet), triplet)
 
-    def _variance_over_allowed(self, least_accuracy: Floats) -> Floats:
+    def _variance_over_allowed(self, aim: Aim) -> Floats:
         """Return (error / allowed error)² in this stratum for each item; the aim is met at ≤ 1.
 
         Each stratum is allowed a share of the variance in proportion to the scatter of one of its
         rounds, which takes the fewest rounds in all (Neyman allocation).
         """
         statistics = self.statistics
-        aim = statistics.aim
         scores = statistics.mean_scores
         magnitude = abs(scores.value)
         floor = np.zeros_like(magnitude)
         if statistics.is_predictable:
             magnitude = np.minimum(magnitude, 2 * abs(aim.full_sky))  # noise may have inflated it
             floor = aim.floor * aim.sigma
-        accuracy = np.maximum(aim.accuracy, least_accuracy)
-        allowed = np.maximum(accuracy * magnitude.clip(TINY), floor)
+        allowed = np.maximum(aim.accuracy * magnitude.clip(TINY), floor)
 
         scatter = scores.error_by_stratum * np.sqrt(scores.degrees_of_freedom + 1)
         share = scatter[self.index].clip(TINY) / scatter.sum(axis=0).clip(TINY)
@@ -248,6 +234,14 @@ class _StratumRounds:
         in_all_strata = (scores.error / allowed) ** 2
         ratios = np.where(in_all_strata > 1, in_stratum, in_all_strata)
         return np.quantile(ratios, _SCAN_QUANTILE, axis=0)
+
+    @property
+    def _needs_triplet_probes(self) -> Bools:
+        """False for a part that is so nearly all of its template that it shares its error."""
+        probes = self.statistics.probes
+        information = np.sum(probes.coordinates**2, axis=0)  # shape (part, probe)
+        rest = information[:, ~probes.is_template_probe].sum(axis=1)
+        return rest > _NEGLIGIBLE_REST * information.sum(axis=1)
 
     @property
     def _is_in_stratum(self) -> Bools:
