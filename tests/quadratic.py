@@ -12,6 +12,7 @@ import numpy as np
 from tests import skies
 
 STRENGTH = 1e-3
+_SIZE_OF_B = 0.1
 
 
 def potential(ell):
@@ -20,7 +21,12 @@ def potential(ell):
 
 
 def transfer(field, ell):
-    """T is φ itself. E is φ times this, plus as much again that is independent of it."""
+    """T is φ itself. E is φ times this, plus as much again that is independent of it.
+
+    B is like E, but is a tenth of its size.
+    """
+    if field == "B":
+        return np.full(np.shape(ell), _SIZE_OF_B)
     return np.ones(np.shape(ell)) if field == "T" else 0.6 + 0.5 * np.sin(ell / 7)
 
 
@@ -35,7 +41,7 @@ def spectra(fields, band):
     """C_ℓ, shape (ℓ, field, field)."""
     ell = np.arange(band + 1)
     legs = np.array([transfer(field, ell) for field in fields]).T
-    own = np.diag([field == "E" for field in fields])
+    own = np.diag([{"T": 0, "E": 1, "B": _SIZE_OF_B**2}[field] for field in fields])
     return potential(ell)[:, None, None] * (legs[:, :, None] * legs[:, None, :] + own)
 
 
@@ -59,6 +65,10 @@ def alm_pair(fields, band, seed):
     if fields == "T":
         return [[own] for own in both]
     polarised = (hp.almxfl(own, transfer("E", ell) * (ell >= 2)) + extra for own in both)
+    if fields == "TEB":
+        rest = gaussian(potential(ell), [seed, 2])
+        curl = [_SIZE_OF_B * (t * (hp.Alm.getlm(band)[0] >= 2) + rest) for t in both]
+        return [list(sky) for sky in zip(both, polarised, curl, strict=True)]
     return [[t, e, 0 * e] for t, e in zip(both, polarised, strict=True)]
 
 

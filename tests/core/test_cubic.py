@@ -16,6 +16,7 @@ from xmodal.core.cubic.gradient import bilinear_gradients, cubic_gradient
 from xmodal.core.cubic.linear_term import linear_form, pair_alm, pair_phases
 from xmodal.core.cubic.pairs import PairBlock, plan_pairs
 from xmodal.core.cubic.products import cubic_products, linear_products
+from xmodal.core.cubic.triples import RingShare, triple_forms
 from xmodal.core.modes import Modes, all_triplets
 from xmodal.errors import InputError
 
@@ -302,19 +303,23 @@ def test_stored_pair_sums_keep_their_layout():
     assert_close(actual[:, 0] + 1j * actual[:, 1], expected.T[np.lexsort((m, ell))])
 
 
-@pytest.mark.parametrize("parity", ["even", "odd"])
-@pytest.mark.parametrize("room", [0, 10**9], ids=["of alm", "of maps"])
-def test_sums_of_skies_are_measured_like_any_sky(monkeypatch, parity, room):
-    monkeypatch.setattr("xmodal.core.cubic.form._MOST_SUMS_BYTES", room)
-    rng = np.random.default_rng(0)
-    modes = Modes(parity, (3, 2), tuple(all_triplets(2)))
-    alm = np.stack([white_alm(rng, 2, 70) for _ in range(6)])
-    filters = rng.normal(size=(5, 71))
-    filters[:, :2] = 0
-    sums = rng.normal(size=(9, 6)) * (rng.random((9, 6)) < 0.6)
-    expected = cubic_form(np.tensordot(sums, alm, 1), filters, modes)
-    actual = cubic_form(alm, filters, modes, sums=sums, threads=2)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-12 * abs(expected).max())
+@both_parities
+def test_every_three_skies_of_a_pool_give_the_literal_sum(parity):
+    alm, filters, modes = draw(parity, (2, 1), batch=4)
+    expected = [
+        sum(literal_form(*order, filters, modes) for order in itertools.permutations(triple)) / 6
+        for triple in itertools.combinations(alm, 3)
+    ]
+    assert_close(triple_forms(alm, filters, modes), expected)
+
+
+@both_parities
+@pytest.mark.parametrize("step", [1, 3, 9])
+def test_the_shares_of_the_rings_add_up_to_the_exact_form(parity, step):
+    (sky,), filters, modes = draw(parity, (2, 1), lmax=140, batch=1)
+    pool = [sky, 2 * sky, -3 * sky]
+    shares = [triple_forms(pool, filters, modes, share=RingShare(k, step)) for k in range(step)]
+    assert_close(np.sum(shares, axis=0)[0] / -6, plain_cubic_form(sky, filters, modes), 1e-10)
 
 
 def test_only_the_needed_maps_are_made():

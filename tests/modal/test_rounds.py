@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.probes import Probes
-from xmodal.modal.calibration.rounds import count_passes, next_rounds
-from xmodal.modal.calibration.samples import RoundSamples
+from xmodal.modal.calibration.rounds import RoundBudget, next_rounds, split_rounds
+from xmodal.modal.calibration.samples import RoundList, RoundSamples
 from xmodal.modal.calibration.statistics import RoundStatistics
+from xmodal.modal.calibration.strata import Stratum, strata_of
 
 RATIO, LMAX = 0.75, 500
 
@@ -18,10 +21,14 @@ def finished_rounds(scatter, seed, *, parts=4, shared=0.0, rounds=None):
     All rounds on one pair of skies are also too high or too low by a factor of scatter `shared`.
     """
     rng, fisher, results = np.random.default_rng(seed), np.eye(parts)[None, :, None], []
-    probes, factors = Probes.spanning(fisher), 1 + shared * rng.normal(size=2048)
+    probes, factors = (
+        Probes.spanning(fisher, "T" if parts == 1 else "TE"),
+        1 + shared * rng.normal(size=2048),
+    )
     aim = Aim.of_templates(probes, np.eye(parts)[None], fisher)
-    for _ in range(1 if rounds else count_passes(LMAX)):
-        to_run = next_rounds(RoundStatistics.of(probes, aim, results), rounds, LMAX)
+    budget = RoundBudget(LMAX, rounds)
+    for _ in range(budget.passes):
+        to_run = next_rounds(budget, RoundStatistics.of(probes, aim, results))
         probe, pair = to_run
         control = probes.amplitudes[probe, 0]
         deviation = np.where(probe < probes.template_probe_count, *scatter)
@@ -53,7 +60,7 @@ def test_the_aim_is_met_and_the_errors_are_honest(scatter, shared, parts):
     runs = [finished_rounds(scatter, seed, parts=parts, shared=shared) for seed in range(200)]
     deviations, errors = deviations_and_errors(runs)
     rms = np.sqrt(np.mean(deviations**2, axis=0))
-    assert (rms < runs[0].aim.accuracy[0]).all()
+    assert rms[0] < 0.01 and (rms[1:] < 0.03).all()
     assert (rms < 1.2 * np.median(errors, axis=0)).all()
 
 
@@ -73,8 +80,59 @@ def test_errors_allow_for_what_the_probes_of_a_pair_share():
 
 
 def test_the_probes_of_a_scan_have_skies_of_their_own():
-    fisher = np.eye(6).reshape(3, 2, 3, 2)
-    probes = Probes.spanning(fisher)
-    aim = Aim.of_templates(probes, np.eye(6).reshape(3, 2, 6), fisher)
-    pair = next_rounds(RoundStatistics.of(probes, aim), None, LMAX).pair
+    fisher = np.eye(12).reshape(3, 4, 3, 4)
+    probes = Probes.spanning(fisher, "TE")
+    aim = Aim.of_templates(probes, np.eye(12).reshape(3, 4, 12), fisher)
+    pair = next_rounds(RoundBudget(LMAX), RoundStatistics.of(probes, aim)).pair
     assert len(set(pair)) == len(pair) > 60
+
+
+@given(st.lists(st.integers(1, 9), max_size=12), st.integers(1, 20))
+def test_rounds_are_split_without_loss_and_keep_their_pairs_together(counts, most):
+    pair = np.repeat(7 * np.arange(len(counts)), counts).astype(int)
+    pieces = split_rounds(RoundList(np.arange(pair.size), pair), most)
+    assert [probe for piece in pieces for probe in piece.probe] == list(range(pair.size))
+    assert all(0 < piece.size <= most for piece in pieces)
+    for number, count in enumerate(counts):
+        assert count > most or sum(7 * number in piece.pair for piece in pieces) == 1
+
+
+@pytest.mark.parametrize("fields", ["T", "TB", "EB", "TEB", "BTE"])
+def test_the_strata_have_every_ordered_pair_of_fields_once(fields):
+    count = 0
+    for stratum in strata_of(fields):
+        pairs = np.outer(*stratum.fields_of_skies(fields))
+        count += pairs if stratum.orderings == 1 else pairs | pairs.T
+    assert (count == 1).all()
+
+
+def split_rounds_of(scatter_by_stratum, seed):
+    """Rounds of T, E and B whose scatter depends on the stratum. β is the scores themselves."""
+    rng, fisher, results = np.random.default_rng(seed), np.eye(10)[None, :, None], []
+    probes = Probes.spanning(fisher, "TEB")
+    aim = Aim.of_templates(probes, np.eye(10)[None], fisher)
+    # A part's response is shared equally among its ordered pairs of legs.
+    b_legs = np.array([0, 0, 1, 0, 1, 2, 0, 1, 2, 3])
+    share = np.array(
+        [(3 - b_legs) * (2 - b_legs), 2 * b_legs * (3 - b_legs), b_legs * (b_legs - 1)]
+    )
+    budget = RoundBudget.of(48, "TEB", None)
+    for _ in range(budget.passes):
+        to_run = next_rounds(budget, RoundStatistics.of(probes, aim, results))
+        index = probes.stratum[to_run.probe] - Stratum.NEITHER_IS_B
+        control = probes.amplitudes[to_run.probe, 0] * share[index] / 6
+        factor = 1 + np.take(scatter_by_stratum, index) * rng.normal(size=to_run.size)
+        results.append(
+            RoundSamples(to_run, np.stack([RATIO * factor[:, None] * control, control], 1))
+        )
+    return RoundStatistics.of(probes, aim, results)
+
+
+def test_strata_add_up_to_the_response_and_the_noisy_one_gets_the_rounds():
+    runs = [split_rounds_of([0.003, 0.003, 0.4], seed) for seed in range(40)]
+    deviations, errors = deviations_and_errors(runs)
+    rms = np.sqrt(np.mean(deviations**2, axis=0))
+    assert (rms < 0.05).all() and (rms < 1.4 * np.median(errors, axis=0)).all()
+    assert rms[-1] > 0.015  # so no thousands of rounds were spent on BBB
+    by_stratum = np.mean([run.probes.by_stratum @ run.rounds_per_probe for run in runs], axis=0)
+    assert by_stratum[2] > 3 * by_stratum[:2].max()

@@ -12,8 +12,9 @@ from tests import quadratic, skies
 from xmodal.analysis.file import read_keys
 from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.widening import widest_ranges
-from xmodal.modal.calibration import response
+from xmodal.modal.calibration import sky_pairs
 from xmodal.modal.simulation import generator
+from xmodal.stages.estimate import part_scores
 from xmodal.stages.survey import survey_of
 
 NSIDE, LMAX, BAND = 16, 26, 46
@@ -95,6 +96,29 @@ def test_each_triplet_is_recovered_when_their_amplitudes_differ(tmp_path):
     basis, templates = calibrated(analysis)
     found = xm.estimate(mean_beta(analysis, basis, pairs), templates)["fnl_by_triplet"]
     assert_recovered(found * xr.DataArray([1, -1, 1, -1], dims="triplet"))
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("purify_b", [False, True])
+def test_faint_b_modes_are_recovered_beside_the_e_modes_that_leak_into_them(tmp_path, purify_b):
+    """B is a tenth of E in size. It is correlated with T and E, and shares their bispectrum."""
+    matrix = quadratic.spectra("TEB", BAND)
+    analysis = analysis_of(tmp_path, "TEB", "galactic", experiment={"purify_b": purify_b})
+    analysis["theory"]["spectra"] = skies.write_spectra(tmp_path / "all.txt", matrix)
+    pairs = [quadratic.pair("TEB", BAND, NSIDE, seed) for seed in range(1500)]
+    basis, templates = calibrated(analysis)
+    scores = part_scores(mean_beta(analysis, basis, pairs), templates).squeeze("template")
+    response = templates["response"].squeeze(["template", "template2"]).sum("part2")
+
+    whole = scores.sum("part") / response.sum()
+    assert_recovered(whole)
+    # Each part has the Monte Carlo error of the responses to all parts, which partly cancel.
+    size = templates["response"].squeeze(["template", "template2"]).values.diagonal()
+    sampling_error = scores.std("pair") / len(pairs) ** 0.5
+    error = np.hypot(sampling_error, size * templates["response_accuracy"].values[0])
+    assert (templates["response_accuracy"] < 0.05).all()
+    assert (abs(scores.mean("pair") - response) < 3.5 * error).all()
+    assert np.median(error / abs(response)) < 0.1
 
 
 @pytest.mark.validation
@@ -205,7 +229,9 @@ def test_few_rounds_do_not_understate_their_error(tmp_path, monkeypatch):
     basis, templates = calibrated(analysis)
     found = []
     for seed in range(30):
-        monkeypatch.setattr(response, "generator", lambda _, *key, seed=seed: generator(seed, *key))
+        monkeypatch.setattr(
+            sky_pairs, "generator", lambda _, *key, seed=seed: generator(seed, *key)
+        )
         own = xm.calibrate(templates, basis, analysis)[["mask_response", "mask_response_error"]]
         found.append(own.compute().to_dataarray().values.ravel())
     values, errors = np.transpose(found)

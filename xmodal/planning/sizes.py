@@ -106,13 +106,13 @@ class EstimatedWorkload(Workload):
         """The pools of skies for the Monte Carlo variance. Most analyses take the fewest."""
         keys = self.analysis.keys
         rounds = keys.simulations.response_rounds
-        return PoolDesign.of(keys.lmax, rounds, is_optimal=self.has_wiener_filter)
+        return PoolDesign.of(keys.lmax, keys.names, rounds, is_optimal=self.has_wiener_filter)
 
     @property
     def round_budget(self) -> RoundBudget:
         """The limits on the rounds of each source."""
         keys = self.analysis.keys
-        return RoundBudget(keys.lmax, keys.simulations.response_rounds)
+        return RoundBudget.of(keys.lmax, keys.names, keys.simulations.response_rounds)
 
     def whole_rounds(self, *, is_scan: bool = False) -> float:
         """Return the rounds for the response of a template as a whole, without its triplets."""

@@ -124,7 +124,8 @@ class RoundSteps:
     @cached_property
     def _budget(self) -> RoundBudget:
         keys = self.monte_carlo.projected.analysis.keys
-        return RoundBudget(keys.lmax, keys.simulations.response_rounds)
+        fields = self.monte_carlo.observing_analysis.keys.names
+        return RoundBudget.of(keys.lmax, fields, keys.simulations.response_rounds)
 
     @cached_property
     def _sizes(self) -> RoundTaskSizes:

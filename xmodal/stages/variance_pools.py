@@ -103,7 +103,8 @@ class PoolSteps:
     def _design(self) -> PoolDesign:
         keys = self.monte_carlo.projected.analysis.keys
         is_optimal = self.monte_carlo.survey.has_wiener_filter
-        return PoolDesign.of(keys.lmax, keys.simulations.response_rounds, is_optimal=is_optimal)
+        rounds = keys.simulations.response_rounds
+        return PoolDesign.of(keys.lmax, keys.names, rounds, is_optimal=is_optimal)
 
     def _observe(self, pools: Sequence[int]) -> StepResults:
         """Draw and observe the skies of these `pools`."""

@@ -7,7 +7,7 @@ than its β, so every three of a small *pool* are used: 17 skies give 680 sample
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -27,6 +27,9 @@ _CHEAP_LMAX = 128
 _CHEAP_SIZE = 14
 _CHEAP_POOLS = 12
 _MOST_CHEAP_POOLS_IF_OPTIMAL = 64
+# The variance of B is that of a few leaked modes in each sky, so it needs many skies, not samples.
+_SIZE_WITH_LEAKAGE = 8
+_POOLS_WITH_LEAKAGE = 72
 
 _EXPENSIVE_SIZE = 17  # the fewest skies with which one pool meets the aim
 _MOST_EXPENSIVE_POOLS = 8
@@ -58,26 +61,35 @@ class PoolDesign:
     ring_share_count: int
 
     @classmethod
-    def of(cls, lmax: int, rounds: int | None, *, is_optimal: bool) -> Self:
-        """Design the pools. If a number of `rounds` is requested, theirs is in step with it.
+    def of(cls, lmax: int, fields: Sequence[str], rounds: int | None, *, is_optimal: bool) -> Self:
+        """Design the pools of an analysis. Any requested number of `rounds` decides how many."""
+        design = cls._by_default(lmax, fields, is_optimal=is_optimal)
+        if not rounds:
+            return design
+        # One pool to four rounds up to the usual number, and never fewer than one to sixteen.
+        count = max(min(math.ceil(rounds / 4), _CHEAP_POOLS), rounds // 16)
+        if design.size == _SIZE_WITH_LEAKAGE:
+            count *= _POOLS_WITH_LEAKAGE // _CHEAP_POOLS
+        return replace(design, fewest=count, most=count)
 
-        Optimal weighting leans on the few modes of the deepest sky, so it needs more at low lmax.
-        """
-        is_cheap = lmax <= _CHEAP_LMAX
-        if rounds:
-            # One pool to four rounds up to the usual number, and never fewer than one to sixteen.
-            fewest = max(min(math.ceil(rounds / 4), _CHEAP_POOLS), rounds // 16)
-            most = fewest
-        elif is_cheap:
-            fewest = min(2048 // lmax, _MOST_CHEAP_POOLS_IF_OPTIMAL if is_optimal else _CHEAP_POOLS)
-            most = fewest
-        else:
-            fewest = max(512 // lmax, 1)
-            most = _MOST_EXPENSIVE_POOLS
-        if is_cheap:
-            return cls(_CHEAP_SIZE, fewest, most, group_size=_CHEAP_SIZE, ring_share_count=1)
-        ring_share_count = lmax // _MULTIPOLES_PER_RING_SHARE
-        return cls(_EXPENSIVE_SIZE, fewest, most, group_size=1, ring_share_count=ring_share_count)
+    @classmethod
+    def _by_default(cls, lmax: int, fields: Sequence[str], *, is_optimal: bool) -> Self:
+        if lmax > _CHEAP_LMAX:
+            return cls(
+                size=_EXPENSIVE_SIZE,
+                fewest=max(512 // lmax, 1),
+                most=_MOST_EXPENSIVE_POOLS,
+                group_size=1,
+                ring_share_count=lmax // _MULTIPOLES_PER_RING_SHARE,
+            )
+        size = _CHEAP_SIZE
+        count = _CHEAP_POOLS
+        if "B" in fields:
+            size = _SIZE_WITH_LEAKAGE
+            count = _POOLS_WITH_LEAKAGE
+        elif is_optimal:  # it leans on the few modes of the deepest sky
+            count = min(2048 // lmax, _MOST_CHEAP_POOLS_IF_OPTIMAL)
+        return cls(size, fewest=count, most=count, group_size=size, ring_share_count=1)
 
     @property
     def sample_count(self) -> int:

@@ -5,9 +5,10 @@ errors so far call for. All template probes of a stratum get equally many rounds
 triplet probes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.samples import RoundList
 from xmodal.modal.calibration.sky_pairs import SAVED_PAIRS
 from xmodal.modal.calibration.statistics import TINY, RoundStatistics, variance_upper_factor
-from xmodal.modal.calibration.strata import Stratum
+from xmodal.modal.calibration.strata import strata_of
 
 _FIRST_ROUNDS = 8
 _FIRST_ROUNDS_OF_SCANS = 32
@@ -30,6 +31,7 @@ _ACCURACY_OF_EXPENSIVE_TRIPLETS = 0.03
 # B modes rest on a few large scales, so the aim could take thousands of slow rounds. Beyond so many
 # in a stratum, rounds are spent only on errors that are larger than is tolerable.
 _MOST_SPLIT_ROUNDS_FOR_AIM = 32
+_MOST_SPLIT_GROWTH = 3  # in one pass, since heavy tails make an error from few rounds unreliable
 _TOLERABLE_ACCURACY = 0.045
 _TOLERABLE_BIAS = 0.05  # in units of σ on the full sky
 
@@ -58,10 +60,18 @@ class RoundBudget:
         The band limit of the analysis, which decides what a round costs.
     requested
         `simulations.response_rounds`, which if given sets the size of the only pass.
+    is_split
+        Whether the response is split into strata.
     """
 
     lmax: int
     requested: int | None = None
+    is_split: bool = False
+
+    @classmethod
+    def of(cls, lmax: int, fields: Sequence[str], requested: int | None) -> Self:
+        """Return the budget of an analysis of these `fields`."""
+        return cls(lmax, requested, is_split=len(strata_of(fields)) > 1)
 
     @property
     def is_expensive(self) -> bool:
@@ -73,6 +83,8 @@ class RoundBudget:
         """The most passes: a first look, the rounds that it calls for, and any still missing."""
         if self.requested:
             return 1
+        if self.is_split:
+            return 8
         return 5 if self.is_expensive else 3
 
     @property
@@ -182,11 +194,12 @@ class _StratumRounds:
         if budget.is_expensive:
             aim = aim.with_parts_relaxed(_ACCURACY_OF_EXPENSIVE_TRIPLETS)
         most = _ByKind(budget.most, budget.most_for_triplets)
-        if Stratum.UNSPLIT in self.statistics.probes.stratum:
+        if not budget.is_split:
             return self._rounds_for(aim, most)
         few = _ByKind(_MOST_SPLIT_ROUNDS_FOR_AIM, _MOST_SPLIT_ROUNDS_FOR_AIM)
         tolerable = aim.at_accuracy(_TOLERABLE_ACCURACY, _TOLERABLE_BIAS)
-        return _ByKind(*map(max, self._rounds_for(aim, few), self._rounds_for(tolerable, most)))
+        wanted = np.maximum(self._rounds_for(aim, few), self._rounds_for(tolerable, most))
+        return _ByKind(*np.minimum(wanted, _MOST_SPLIT_GROWTH * np.array(self._rounds_done)))
 
     def _rounds_for(self, aim: Aim, most: _ByKind) -> _ByKind:
         """Return the rounds that reach the accuracy of `aim`, but at most so many in all."""
