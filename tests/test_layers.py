@@ -43,6 +43,7 @@ WITHOUT_PHYSICS = {
     "core.digest",
     "storage.npz",
     "core.threads",
+    "core.compiled.compiling",
 }
 WITHOUT_PHYSICS |= {"core.types"}  # for `Arrays`
 

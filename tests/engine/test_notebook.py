@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[2]
 
 SET_UP = """
 import logging
+import threading
 from xmodal.engine import progress
 
 now = [0.0]
@@ -39,6 +40,13 @@ import contextlib
 with contextlib.suppress(ValueError), progress.Reporter() as reporter:
     reporter.warn("beware")
     work(reporter, "Counting", 4, 5, fails_at=1)
+""",
+    "waiting": """
+with progress.Reporter() as reporter, reporter.progress("Waiting", 1):
+    now[0] += 7
+    ticker = threading.Thread(target=reporter.tick)
+    ticker.start()
+    ticker.join()
 """,
     "quiet": """
 with progress.Reporter(quiet=True) as reporter:
@@ -101,6 +109,10 @@ def test_a_run_leaves_one_output_with_its_final_state(executed):
 def test_a_bar_advances_in_place(executed):
     (halfway,) = [page for page in executed[1] if "&lt;b&gt;" in page and "2 of 4" in page]
     assert 'value="0.500"' in halfway and "about 10 s left" in halfway
+
+
+def test_a_bar_ticks_while_no_task_ends(executed):
+    assert any("Waiting" in page and "0:00:07, 0 of 1" in page for page in executed[1])
 
 
 def test_a_failure_leaves_its_bar_where_it_stopped_and_warnings_are_printed(executed):

@@ -15,6 +15,7 @@ from dask.utils import key_split
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
+from xmodal.core.compiled.compiling import Watcher
 from xmodal.engine.census import WorkerCensus
 from xmodal.engine.lease import Lease
 from xmodal.engine.local import Executor, OnFinished, WorkerSize, task_budget
@@ -69,13 +70,17 @@ class _ClaimTooLargeError(Exception):
 class ClusterExecutor(Executor):
     """Runs tasks on a client's workers, which may come and go, and need share no disk with it.
 
-    `workers` holds the latest count that found any. `say` shows a line of progress.
+    `workers` holds the latest count that found any. `say` shows a line of progress, and
+    `on_compiling` is told when a worker compiles a kernel.
     """
 
-    def __init__(self, client: Client, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, client: Client, say: Callable[[str], None], on_compiling: Watcher | None = None
+    ) -> None:
         self.client = client
         self.workers = []
         self._say = say
+        self._on_compiling = on_compiling
         self._census = WorkerCensus(client)
         self._plugin_name = f"xmodal-{uuid.uuid4().hex}"
         self._has_plugins = False
@@ -88,6 +93,7 @@ class ClusterExecutor(Executor):
         if self._has_plugins and self.client.status == "running":
             with contextlib.suppress(Exception):  # the scheduler may be gone
                 self.client.run_on_scheduler(remove_run, self._plugin_name)
+                self.client.unsubscribe_topic(self._plugin_name)
 
     @property
     def planned_slots(self) -> int:
@@ -188,7 +194,14 @@ class ClusterExecutor(Executor):
         if not self._has_plugins:
             self._has_plugins = True
             self.client.register_plugin(Cleanup(self._plugin_name, self.client.id))
+            self.client.subscribe_topic(self._plugin_name, self._pass_on_compiling)
             self.client.register_plugin(WorkerSetup(self._plugin_name))
+
+    def _pass_on_compiling(self, event: tuple[float, Any]) -> None:
+        """Handle the event that `WorkerSetup` logs as a worker compiles a kernel."""
+        _, message = event
+        if self._on_compiling:
+            self._on_compiling(message["is_kept"])
 
     def _as_finished(self, futures: Sequence[Future], claim: _Claim | None = None) -> Iterator[int]:
         """Yield the index of each future as it finishes, and raise the error of any that fails."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from xmodal.core.compiled.compiling import Watcher
 from xmodal.core.threads import reserve_threads
 from xmodal.engine.local import Executor
 from xmodal.errors import InputError
@@ -20,12 +21,16 @@ MAX_WORKERS = 1024
 
 @contextlib.contextmanager
 def open_executor(
-    scheduler: str | None, workers: int | None, say: Callable[[str], None]
+    scheduler: str | None,
+    workers: int | None,
+    say: Callable[[str], None],
+    on_compiling: Watcher | None = None,
 ) -> Iterator[Executor]:
     """Yield the executor of a run, with the libraries' own threads limited to suit it.
 
     It is the first there is of: the cluster at the address `scheduler`, so many `workers` among
-    this machine's cores, the active dask client, and all cores. `say` shows a line of progress.
+    this machine's cores, the active dask client, and all cores. `say` shows a line of progress,
+    and `on_compiling` is told when a cluster's worker compiles a kernel.
     """
     if workers is not None and (scheduler or not 1 <= workers <= MAX_WORKERS):
         raise InputError(
@@ -42,7 +47,8 @@ def open_executor(
             if scheduler:
                 client = stack.enter_context(connect(scheduler))
             assert client is not None
-            yield stack.enter_context(contextlib.closing(ClusterExecutor(client, say)))
+            executor = ClusterExecutor(client, say, on_compiling)
+            yield stack.enter_context(contextlib.closing(executor))
         else:
             cores = workers or CPU_COUNT
             reserve_threads(cores)

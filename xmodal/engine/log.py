@@ -7,7 +7,7 @@ import time
 LOGGER = logging.getLogger("xmodal")
 
 DISPLAYED = "xmodal_is_displayed"
-"""The attribute of a log record that is true if a notebook shows the same thing as a bar."""
+"""The attribute of a log record that is true if a bar shows the same thing."""
 
 
 class _FallbackHandler(logging.Handler):

@@ -63,6 +63,11 @@ class NotebookDisplay:
 
         return getattr(get_ipython(), "kernel", None) is not None
 
+    @property
+    def is_displayed(self) -> bool:
+        """Whether the output has appeared."""
+        return self._handle is not None
+
     def refresh(self, latest: ProgressRow | None = None) -> None:
         """Draw the output again, with a `latest` row that lasts only until the next call."""
         from IPython.display import display

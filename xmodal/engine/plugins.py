@@ -10,6 +10,7 @@ import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limi
 from distributed import SchedulerPlugin, WorkerPlugin
 from threadpoolctl import threadpool_limits
 
+from xmodal.core.compiled.compiling import watch_compiling
 from xmodal.core.threads import reserve_threads
 from xmodal.engine.local import task_budget
 from xmodal.engine.memory import machine_memory
@@ -27,6 +28,7 @@ _DEFAULT_MMAP_BYTES = 2**17
 
 # One process may hold several workers, and each may serve several runs at once.
 _RUNS_BY_WORKER: dict[str, set[str]] = {}
+_WATCHING: dict[tuple[str, str], contextlib.ExitStack] = {}  # by worker and run
 _PROCESS_CHANGES = contextlib.ExitStack()  # closing it undoes them
 
 
@@ -34,6 +36,7 @@ class WorkerSetup(WorkerPlugin):
     """Gives each library its share of threads, and offers the worker's memory and threads.
 
     It reaches workers that join later too. Each run has its own; the last to end undoes it all.
+    Whenever the worker compiles a kernel, it logs an event under the topic `name`.
     """
 
     def __init__(self, name: str) -> None:
@@ -45,6 +48,10 @@ class WorkerSetup(WorkerPlugin):
         runs = _RUNS_BY_WORKER.setdefault(worker.id, set())
         is_first_on_worker = not runs
         runs.add(self.name)
+        watching = _WATCHING.setdefault((worker.id, self.name), contextlib.ExitStack())
+        watching.enter_context(
+            watch_compiling(lambda is_kept: worker.log_event(self.name, {"is_kept": is_kept}))
+        )
         if is_first_in_process:
             _prepare_process(worker.state.nthreads)
         if is_first_on_worker:
@@ -54,6 +61,8 @@ class WorkerSetup(WorkerPlugin):
         """Restore the worker and the process, unless another run still uses them."""
         runs = _RUNS_BY_WORKER.get(worker.id, set())
         runs.discard(self.name)
+        if watching := _WATCHING.pop((worker.id, self.name), None):
+            watching.close()
         if not runs:
             _withdraw_resources(worker)
         if not any(_RUNS_BY_WORKER.values()):

@@ -306,7 +306,7 @@ def open_cache(
     """
     with (
         Reporter(quiet=not progress) as reporter,
-        open_executor(scheduler, workers, reporter.say) as executor,
+        open_executor(scheduler, workers, reporter.say, reporter.note_compiling) as executor,
     ):
         cache = StoreCache(Checkpoints(folder), executor, reporter)
         token = ACTIVE_CACHE.set(cache)

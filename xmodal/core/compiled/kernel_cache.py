@@ -17,6 +17,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from xmodal.core.compiled.compiling import tell_watchers
 from xmodal.core.compiled.source_stamp import source_stamp
 
 _logger = logging.getLogger(__name__)
@@ -63,6 +64,7 @@ class _KernelCache(FunctionCache):
             super().save_overload(*args, **kwargs)
         except Exception:  # a full disk or a changed numba only costs time
             _logger.debug("could not save a compiled kernel", exc_info=True)
+            tell_watchers(is_kept=False)
 
 
 class _SpecialisationFiles(IndexDataCacheFile):
