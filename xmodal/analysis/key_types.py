@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import numpy as np
 from pydantic import (
@@ -22,7 +22,7 @@ from pydantic import (
 
 from xmodal.analysis import bounds
 from xmodal.analysis.entries import Listed
-from xmodal.core.types import POLARISATION
+from xmodal.core.types import POLARISATION, Precision
 from xmodal.io.arrays import ReadByLabel, unlabelled
 from xmodal.io.camb_ini import read_camb_ini
 from xmodal.io.catalog import read_entry, suggestion
@@ -36,6 +36,14 @@ ANY_FIELD = "*"
 
 SOURCE_KEYS = {"value", "file", "column", "columns", "form", "units", "ordering", "deconvolved"}
 """Keys of `Source`. No field may have such a name, so they tell it from a table by field."""
+
+AUTO_PRECISION = cast(Precision, "auto")
+"""The default of `compute.precision`. `find_inputs` replaces it, so no `Analysis` has it."""
+
+if TYPE_CHECKING:  # what the code reads
+    PrecisionOrAuto = Precision
+else:  # what the user may write
+    PrecisionOrAuto = Literal["auto", "double", "single"]
 
 # A parameter of a cosmology in the catalog is dropped if the user gives one of these instead.
 _REPLACED_BY = {"H0": ("cosmomc_theta", "thetastar"), "tau": ("zrei",), "zrei": ("tau",)}

@@ -36,10 +36,12 @@ from pydantic import (
 
 from xmodal.analysis import bounds
 from xmodal.analysis.key_types import (
+    AUTO_PRECISION,
     SOURCE_KEYS,
     Integer,
     Location,
     Number,
+    PrecisionOrAuto,
     SkyList,
     Table,
     Units,
@@ -417,10 +419,12 @@ class Cuts(Table):
 class Compute(Table):
     """The table [compute]: how the numbers are computed."""
 
-    precision: Literal["double", "single"] = "double"
-    """The precision of maps and transforms. `"single"` is nearly twice as fast as `"double"`, the
-    default, and needs half the memory for maps. Maps stay in double precision if the faintest C_ℓ
-    in use is below 10⁻⁹ of the largest."""
+    precision: PrecisionOrAuto = AUTO_PRECISION
+    """The precision of maps and transforms. `"single"` is nearly twice as fast as `"double"`, and
+    needs half the memory for maps. `"auto"`, the default, is the precision of an existing store.
+    For a new one it is single if the analysis is large and that is safe, and otherwise double. Even
+    with `"single"`, maps stay in double precision if the faintest C_ℓ in use is below 10⁻⁹ of the
+    largest."""
 
 
 class Keys(Table):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmodal.analysis.checked import Analysis
 from xmodal.analysis.doubts import doubt_keys, doubt_noise, doubt_signal
 from xmodal.analysis.file import for_field, require_cosmology
-from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.key_types import ANY_FIELD
 from xmodal.analysis.keys import Experiment, Keys
 from xmodal.analysis.settings import window_source

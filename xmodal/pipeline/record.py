@@ -106,14 +106,17 @@ class Record:
         return [SkyFile.from_record(table, record) for record in records]
 
     def recalled(self) -> Recalled:
-        """Return what the store adds to the next analysis: its skies, and its default basis."""
+        """Return what the store adds to the next analysis: its skies, basis and precision."""
         skies = {table: self.measured_skies(table) for table in ("data", "simulations")}
         functions = self.provenance.get("functions") if self.provenance else {}
+        precision = self.provenance["settings"]["compute.precision"] if self.provenance else None
         if self.overwrite or not self.provenance:
-            return Recalled(skies, functions=functions)
+            return Recalled(
+                skies, functions=functions, precision=precision, may_overwrite=self.overwrite
+            )
         was_kind_given = self.attrs["analysis"].get("basis", {}).get("kind")
         default_kind = None if was_kind_given else self.provenance["settings"]["basis.kind"]
-        return Recalled(skies, skies["data"], default_kind, functions)
+        return Recalled(skies, skies["data"], default_kind, functions, precision)
 
     def inherited_checkpoints(self) -> dict[str, str]:
         """Return, by kind, the checkpoints that the next run takes over whatever their keys.

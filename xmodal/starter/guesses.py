@@ -35,7 +35,7 @@ _HIGHEST_FITTED_ELL = 3000
 _HIGHEST_SUGGESTED_ELL = 2000
 
 _FEWEST_MULTIPOLES = 16
-_SINGLE_PRECISION_PIXELS = 10**7  # a larger map is analysed in single precision
+_SINGLE_PRECISION_PIXELS = 10**7  # the power of a larger map is found in single precision
 _LARGEST_ZERO_FRACTION = 0.01  # of the unmasked pixels
 _DECISIVE_SIGMAS = 3.0
 
@@ -73,7 +73,6 @@ class Guesses:
     """
 
     fields: Mapping[str, FieldGuess]
-    precision: Precision
     observed: Bools | None
     warnings: list[str]
     is_iau: bool = False
@@ -150,7 +149,7 @@ def _guess_in_stated_unit(header: Header, experiment: Mapping[str, Any]) -> Gues
     spectra = cmb_spectra(cosmology, bands["T"].theory_lmax, lensed=True)
     temperature_alm = bands["T"].analyse(maps)
     temperature = _guess_temperature(header, bands["T"], temperature_alm, spectra)
-    guesses = Guesses({"T": temperature}, precision, observed, texts(remarks, Level.WARNING))
+    guesses = Guesses({"T": temperature}, observed, texts(remarks, Level.WARNING))
     if "E" not in bands:
         return guesses
     return _add_polarisation(guesses, header, bands["E"], maps, temperature_alm, spectra)
@@ -172,7 +171,7 @@ def _provisional_analysis(header: Header, experiment: Mapping[str, Any], lmax: i
             "polarisation": header.flags.polarisation,
         },
     }
-    return find_inputs(read_keys(tables), Recalled())
+    return find_inputs(read_keys(tables), Recalled(precision="double"))
 
 
 def _is_blank(values: Floats) -> bool:

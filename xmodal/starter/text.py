@@ -48,7 +48,7 @@ class FileEntries(NamedTuple):
 def analysis_lines(header: Header, guesses: Guesses, files: FileEntries) -> list[Line]:
     """Return all the keys of a first analysis, in the order in which they are written."""
     temperature_fit = guesses.fields["T"].fit
-    lines = [
+    return [
         *_field_lines(guesses),
         Line("theory", "cosmology", COSMOLOGY, "It gives the spectra and the templates."),
         _beam_line(header, temperature_fit, files.sky),
@@ -58,9 +58,6 @@ def analysis_lines(header: Header, guesses: Guesses, files: FileEntries) -> list
         *(Line("templates", name, {}) for name in _TEMPLATES),
         *_data_lines(header, guesses, files.sky),
     ]
-    if guesses.precision == "single":
-        lines.append(Line("compute", "precision", "single", "It halves the cost of a large map."))
-    return lines
 
 
 def as_toml(lines: Sequence[Line]) -> str:
