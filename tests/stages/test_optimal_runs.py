@@ -13,6 +13,8 @@ import xmodal as xm
 from tests import quadratic, skies
 from xmodal.analysis.inputs import read_analysis
 from xmodal.io.text import read_toml
+from xmodal.planning.machine import Machine
+from xmodal.planning.plan import make_plan
 from xmodal.stages.survey import survey_of
 
 NSIDE, LMAX, BAND = 8, 14, 23
@@ -128,6 +130,25 @@ def test_an_isotropic_run_says_what_it_loses(calibrated):
     assert int(note.partition("roughly ")[2][:2]) == pytest.approx(
         100 - 100 * optimal / isotropic, abs=10
     )
+
+
+def test_the_plan_gives_that_advice_before_the_run(calibrated, tmp_path, monkeypatch):
+    monkeypatch.setattr("xmodal.planning.plan.inspect_machine", lambda _: Machine())
+    (note,) = [own for own in calibrated["isotropic"].attrs["notes"] if '"optimal"' in own]
+    assert note in make_plan(analysis_of(tmp_path, "isotropic")).notes
+    assert not any('"optimal"' in text for text in make_plan(analysis_of(tmp_path)).notes)
+    even = analysis_of(tmp_path, "isotropic", experiment={"hits": 1 + 0.1 * X})
+    assert not any('"optimal"' in text for text in make_plan(even).notes)
+
+
+def test_the_gain_where_noise_dominates_is_that_of_inverse_variance_weights(tmp_path, monkeypatch):
+    """A cubic estimator's variance then goes as ⟨N³⟩ without weights, and 1 / ⟨N⁻³⟩ with them."""
+    monkeypatch.setattr("xmodal.planning.plan.inspect_machine", lambda _: Machine())
+    hits = np.where(X > 0, 2.0, 1.0)
+    experiment = {"mask": None, "hits": hits, "noise": 1e7}
+    gain = 1 - (np.mean(hits**3) * np.mean(hits**-3)) ** -0.5
+    note = make_plan(analysis_of(tmp_path, "isotropic", experiment=experiment)).notes[0]
+    assert note.count(f"{gain:.0%}") == 2
 
 
 def test_it_says_nothing_where_there_is_little_to_gain(tmp_path):

@@ -20,7 +20,7 @@ def plan_text(plan: Plan) -> str:
     if plan.scratch_bytes:
         store += f", and for a while {_format_bytes(plan.scratch_bytes)} more"
     lines = [
-        time,
+        f"{time}, in {plan.precision} precision",
         *_breakdown_lines(_merge_cuts(plan.activities), duration),
         f"Memory: about {_format_bytes(plan.memory_bytes)} for each worker",
         store,

@@ -1,17 +1,23 @@
 """The time, the memory and the disk that a run of an analysis will take on a new store."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 
 import numpy as np
 from dask.system import CPU_COUNT
 
 from xmodal.analysis.file import KeysLike, read_keys
+from xmodal.analysis.footprint import read_footprint
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
+from xmodal.analysis.key_types import AUTO_PRECISION
 from xmodal.analysis.memory import memory_needs
+from xmodal.analysis.model import make_model
+from xmodal.analysis.precision import is_large, risk_of_single
 from xmodal.analysis.workload import MapFacts
+from xmodal.core.compiled.compiling import CANNOT_CACHE
+from xmodal.core.compiled.jit import cache_folder
 from xmodal.core.grids.pixels import Car, Pixelisation
-from xmodal.core.types import Floats
+from xmodal.core.types import Floats, Precision
 from xmodal.engine.activity import Activity
 from xmodal.engine.connect import MAX_WORKERS
 from xmodal.engine.local import Executor
@@ -21,6 +27,12 @@ from xmodal.planning.machine import Machine, inspect_machine
 from xmodal.planning.sizes import EstimatedWorkload
 from xmodal.planning.space import memory_bytes, scratch_bytes, store_bytes
 from xmodal.planning.steps import list_work
+from xmodal.planning.weighting_gain import (
+    could_gain,
+    estimate_gain,
+    gain_advice,
+    triplets_with_signal,
+)
 
 _LARGEST_MASKED_FRACTION = 0.999  # so that rounding cannot make a small mask look like none
 
@@ -37,6 +49,8 @@ class Plan:
         The peak memory of one worker.
     store_bytes, scratch_bytes
         The size of the finished store, and what it holds beyond that for a while.
+    precision
+        The precision that the analysis asks for, or else that a new store would choose.
     activities
         The seconds on the clock of each activity, in order. This is not a field.
     stages
@@ -44,7 +58,7 @@ class Plan:
     store
         The bytes of each part of the finished store.
     notes
-        Sentences on what had to be assumed.
+        Sentences of advice, and on what had to be assumed.
     """
 
     seconds: float
@@ -53,6 +67,7 @@ class Plan:
     scratch_bytes: int
     cpu_seconds: float
     workers: int
+    precision: Precision
     stages: dict[str, float] = field(init=False)
     store: dict[str, int]
     notes: list[str]
@@ -66,15 +81,21 @@ class Plan:
 def make_plan(source: KeysLike, workers: int | None = None) -> Plan:
     """Plan an analysis for so many of this machine's cores, or for all of them.
 
-    This reads the masks and at most one map, and writes nothing.
+    This reads the masks, the noise maps and at most one sky. It writes no store, but may have CAMB
+    compute the spectra, which are then cached for the run.
     """
     if workers is not None and not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"workers must be 1 or more and at most {MAX_WORKERS}")
-    analysis = find_inputs(read_keys(source), Recalled())
+    keys = read_keys(source)
+    analysis = find_inputs(keys, Recalled())
     facts = _estimate_facts(analysis)
     job = EstimatedWorkload(analysis, lambda: facts)
     machine = inspect_machine(analysis.keys.compute.precision)
-    return plan_job(job, machine, Executor(workers or CPU_COUNT))
+    plan = plan_job(job, machine, Executor(workers or CPU_COUNT))
+    advice = [*_weighting_advice(job), *_precision_notes(analysis, keys.compute.precision)]
+    if cache_folder() is None:
+        advice.append(CANNOT_CACHE)
+    return replace(plan, notes=advice + plan.notes, seconds_by_activity=plan.activities)
 
 
 def plan_job(job: EstimatedWorkload, machine: Machine, executor: Executor) -> Plan:
@@ -89,6 +110,7 @@ def plan_job(job: EstimatedWorkload, machine: Machine, executor: Executor) -> Pl
         scratch_bytes=scratch_bytes(job),
         cpu_seconds=sum(work.seconds(machine, workers=1) for work in steps),
         workers=executor.slots,
+        precision=job.analysis.keys.compute.precision,
         store=store,
         notes=list(_notes(job, executor)),
         seconds_by_activity=seconds,
@@ -149,6 +171,36 @@ def _covered_fraction(weights: Floats, pixelisation: Pixelisation) -> float:
         return 1.0
     mean = float(pixelisation.grid.mean(weights.astype(np.float32)))
     return min(mean, _LARGEST_MASKED_FRACTION)
+
+
+def _weighting_advice(job: EstimatedWorkload) -> Iterator[str]:
+    """Yield what optimal weighting would gain, if that is notable. Gaps in the data are ignored."""
+    analysis = job.analysis
+    if not could_gain(analysis) or analysis.pixels.is_empty or job.is_uniform:
+        return
+    assert analysis.mapped_on is not None
+    names = analysis.keys.names
+    limits = {name: analysis.keys.fields[name].lmax for name in names}
+    try:
+        footprint = read_footprint(analysis.pixels, limits=limits, mapped_on=analysis.mapped_on)
+        white_power = np.array([footprint.white_power.get(name, 0.0) for name in names])
+        model = make_model(analysis, in_pixels=True, notes=[]).with_white_noise(white_power)
+        spectra = model.spectra(footprint.coverage())
+        gain = estimate_gain(footprint, spectra, triplets_with_signal(analysis))["gain"]
+    except InputError as error:  # the gaps in the data may yet cover the pixels at fault
+        yield f"The gain from optimal weighting is not known, and a run may be refused: {error}."
+        return
+    yield from gain_advice(gain, analysis)
+
+
+def _precision_notes(analysis: Analysis, asked: Precision) -> Iterator[str]:
+    """Yield the reason why a large analysis is in double precision, unless that was `asked`."""
+    is_double = analysis.keys.compute.precision == "double"
+    if asked == AUTO_PRECISION and is_double and is_large(analysis):
+        yield (
+            f"Double precision is chosen, since {risk_of_single(analysis)}. Setting "
+            'compute.precision = "single" would nearly halve the time, at that risk.'
+        )
 
 
 def _notes(job: EstimatedWorkload, executor: Executor) -> Iterator[str]:
