@@ -5,6 +5,7 @@
     python benchmarks/cluster.py planck    nside 2048 and lmax 2000 on two workers of 4 GB
 
 The analysis is that of `simulation.py`. Only `planck` has a map, and measures the response.
+`replay.py` simulates that run on many workers.
 """
 
 import argparse
