@@ -38,7 +38,7 @@ def remarks_on(results: RunResults) -> list[Remark]:
         *_normalisation_notes(results),
         *_degeneracy_notes(results),
         *blind_test_notes(results),
-        *weighting_advice(analysis, results.basis, results.templates),
+        *weighting_advice(analysis),
         *_recorded_remarks(results, "remarks"),
     ]
     if analysis.keys.data.check_power:
