@@ -14,6 +14,7 @@ from xmodal.analysis.keys import Keys
 from xmodal.analysis.memory import memory_needs
 from xmodal.analysis.model import check_model
 from xmodal.engine.checkpoints import LostCheckpointError
+from xmodal.engine.progress import Reporter
 from xmodal.engine.stored import StoreCache, open_cache
 from xmodal.errors import ResultWarning
 from xmodal.io.store.hierarchy import Store
@@ -93,7 +94,14 @@ def run(
     losses: list[str] = []
     while True:
         try:
-            tree = _attempt(keys, target, open_workers, overwrite=overwrite, is_first=not losses)
+            tree = _attempt(
+                keys,
+                target,
+                open_workers,
+                overwrite=overwrite,
+                is_first=not losses,
+                progress=progress,
+            )
             break
         except LostCheckpointError as loss:
             if str(loss) in losses:  # making it again has not helped
@@ -112,6 +120,7 @@ def _attempt(
     *,
     overwrite: bool,
     is_first: bool,
+    progress: bool,
 ) -> xr.DataTree:
     """Check an analysis against its store, do what the store lacks, and return the results.
 
@@ -119,8 +128,9 @@ def _attempt(
     first attempt raises one it also clears away all other damaged checkpoints.
     """
     record = Record.of(store, overwrite=overwrite)
-    keys = with_arrays_as_stored(keys, record.provenance)
-    analysis = find_inputs(keys, record.recalled())
+    with Reporter(quiet=not progress):  # it can take minutes to tell many files by their content
+        keys = with_arrays_as_stored(keys, record.provenance)
+        analysis = find_inputs(keys, record.recalled())
     unidentified = unidentified_skies(analysis)
     # Only labelled skies make a refusal wait for the workers.
     changed_keys = [] if unidentified else record.changes(analysis)
