@@ -77,7 +77,8 @@ def write_simulations(
     _require_in_range("count", count, MAX_SKIES)
     if nside is not None:
         _require_in_range("nside", nside, MAX_NSIDE)
-    resolved = find_inputs(keys, Recalled())
+    # Files are in double precision unless the analysis asks for single.
+    resolved = find_inputs(keys, Recalled(precision="double"))
     kind = kind or ("maps" if resolved.mapped_on else "alms")
     _require_possible_kind(resolved, kind)
     resolved = _with_default_pixel_window(resolved, kind)

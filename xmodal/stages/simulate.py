@@ -9,7 +9,7 @@ from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch
 from xmodal.core.modes import triplet_labels
 from xmodal.core.spectra import Spectra
-from xmodal.core.types import Complexes, Floats, Ints
+from xmodal.core.types import Complexes, Floats, Ints, Precision
 from xmodal.engine.tasks import task
 from xmodal.errors import InputError
 from xmodal.io.store.variables import Labelled, as_dataset, in_order
@@ -20,6 +20,7 @@ from xmodal.sky.model import SkyModel
 from xmodal.stages.alm import label_alm
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.estimate import aligned_templates
+from xmodal.stages.inherited import analysis_of
 from xmodal.stages.labels import ModeLabels, fields_and_ranges
 from xmodal.stages.spectra import lazy_spectra
 
@@ -44,7 +45,8 @@ def simulate(
         The number of realisations, and their seed. Realisation n depends on the seed and n alone.
     templates, inject
         The result of `project`, and amplitudes by label, such as `{"local": 50}` or
-        `{"local": {"TTE": 50}}`.
+        `{"local": {"TTE": 50}}`. They are added in the precision of the basis's analysis, if it
+        has one.
 
     Examples
     --------
@@ -64,7 +66,9 @@ def simulate(
         raise InputError(f"count must be 1 or more and seed 0 or more, not {count} and {seed}")
 
     injections = [lazy_injection(basis, templates, inject)] if inject else []
-    simulator = task(_full_sky_simulator)(lazy_spectra(basis), injections, seed)
+    analysis = analysis_of(basis)
+    precision = analysis.keys.compute.precision if analysis else "double"
+    simulator = task(_full_sky_simulator)(lazy_spectra(basis), injections, seed, precision)
     numbers = da.arange(count, chunks=best_batch(lmax))
     alm = da.blockwise(
         _draw_batch,
@@ -99,11 +103,14 @@ def alpha_of(templates: xr.Dataset, labels: ModeLabels) -> Floats:
     return alpha.transpose("template", "part", ...).data
 
 
-def _full_sky_simulator(spectra: Spectra, injections: list[Injection], seed: int) -> Simulator:
+def _full_sky_simulator(
+    spectra: Spectra, injections: list[Injection], seed: int, precision: Precision
+) -> Simulator:
     """Return a simulator of beam-deconvolved skies: it has no beam, and the deconvolved noise."""
     unit_beam = np.ones_like(spectra.noise)
     model = SkyModel(spectra.fields, spectra.ranges, spectra.signal, unit_beam, spectra.noise)
-    return Simulator(Instrument(model, is_null=spectra.coverage.is_null), injections, seed)
+    instrument = Instrument(model, is_null=spectra.coverage.is_null)
+    return Simulator(instrument, injections, seed, precision)
 
 
 def _draw_batch(numbers: Ints, simulator: Simulator) -> Complexes:
