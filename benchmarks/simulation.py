@@ -1,9 +1,7 @@
-"""What one more masked simulation, and the response to the mask, add to a run on one core.
+"""What one more masked simulation adds to a run on one core.
 
     python benchmarks/simulation.py simulation [--nside 2048 --lmax 2000] [--precision single]
     python benchmarks/simulation.py simulation [--weighting optimal] [--ksw]
-    python benchmarks/simulation.py response [--rounds 8]
-    python benchmarks/simulation.py cuts
     python benchmarks/simulation.py precision
 
 The case is T+E with the three standard templates, a Galactic cut with 1000 holes, a hit count that
@@ -18,7 +16,7 @@ import shutil
 import tempfile
 import time
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
 from unittest import mock
 
@@ -33,15 +31,9 @@ import xmodal as xm
 from xmodal.core.sht.transform import HarmonicTransform
 from xmodal.engine.activity import Activity
 from xmodal.engine.stored import StoreCache
-from xmodal.planning import activities
 
 ALL = Activity("all", "all")
 UNTITLED = Activity("untitled", "steps without a title")
-
-CALIBRATION = {
-    "The response": (activities.EXTENDING_TEMPLATES, activities.RESPONSE),
-    "Sigma and the response by multipole": (activities.VARIANCE, activities.RESPONSE_BY_MULTIPOLE),
-}
 
 
 class Clock:
@@ -151,38 +143,6 @@ def simulation(folder, options):
         print(f"{'ksw, the cubic terms alone':42}{seconds:10.3f}{seconds / unit:10.1f}")
 
 
-def response(folder, options):
-    """All that a run spends on calibration, with the accuracy that it reaches."""
-    analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
-    tree, costs = extend(folder, analysis, count=2, response_rounds=options.rounds)
-    print_costs(costs)
-    for what, steps in CALIBRATION.items():
-        print(f"{what} took {sum(costs[activity][1] for activity in steps):.0f} units.")
-    names = ["mask_response", "mask_response_error", "sigma_accuracy"]
-    print(tree["templates"].to_dataset()[names].to_pandas()[names].round(4))
-    print(tree["templates"]["response_accuracy"].to_pandas().round(4))
-
-
-def cuts(folder, options):
-    """A whole run with 100 simulations, without cuts and with five; templates are cached."""
-    analysis = write_case(folder, options.nside, options.lmax, options.precision, options.weighting)
-    five = {"lmax": [options.lmax // 2, 3 * options.lmax // 4], "lmin": [30], "fields": ["T", "E"]}
-    analysis["simulations"], units = {"count": 100}, []
-    xm.run(analysis | {"cuts": five, "simulations": {}}, folder / "warm", workers=1, progress=False)
-    for name, own in (("whole", {}), ("cuts", five)):
-        with timed_steps(options.lmax) as steps:
-            tree = xm.run(analysis | {"cuts": own}, folder / name, workers=1, progress=False)
-        units.append(Counter())
-        for activity, (_, spent) in steps.items():
-            units[-1][activity.title] += spent  # the cuts' steps count with the whole analysis's
-    print(f"{'units':42}{'no cuts':>12}{'five cuts':>14}")
-    for title in sorted(units[1], key=lambda title: title == "all"):
-        print(f"{title:42}{units[0][title]:12.0f}{units[1][title]:14.0f}")
-    print(f"The cuts add {units[1]['all'] / units[0]['all'] - 1:.0%}.")
-    names = ["sigma", "scatter", "sigma_shift", "scatter_shift", "response_error"]
-    print(tree["cuts"].to_dataset()[names].to_dataframe().round(3).to_string())
-
-
 def precision(folder, options):
     """The largest difference in fNL between single and double precision, in units of σ."""
     found = []
@@ -197,7 +157,7 @@ def precision(folder, options):
 
 
 def main():
-    commands = {own.__name__: own for own in (simulation, response, cuts, precision)}
+    commands = {own.__name__: own for own in (simulation, precision)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("command", choices=commands)
     parser.add_argument("--nside", type=int, default=512)
@@ -205,7 +165,6 @@ def main():
     parser.add_argument("--precision", choices=["double", "single"], default="single")
     parser.add_argument("--weighting", choices=["isotropic", "optimal"], default="isotropic")
     parser.add_argument("--counts", type=int, nargs=2, default=(16, 80), help="of simulations")
-    parser.add_argument("--rounds", type=int, help="of the response; default: as in a run")
     parser.add_argument("--ksw", action="store_true", help="time that code too, if it is installed")
     parser.add_argument("--scratch", help="where inputs and stores go, to be deleted at the end")
     options = parser.parse_args()

@@ -1,6 +1,8 @@
 """How many pools σ takes, and whether its stated accuracy is that of the pools."""
 
 import math
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -68,6 +70,30 @@ def test_the_cosmic_variance_of_a_bispectrum_of_quadrupoles(tmp_path):
     templates = xm.project(bispectra, basis)
     predicted = Calibration.of(templates, basis, analysis).pool_steps.sky_variance.compute()
     assert predicted == pytest.approx([9 * 2 / 5 * (1 / mask.mean() - 1)], rel=1e-3)
+
+
+def test_pools_that_are_split_among_tasks_are_the_same_in_a_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(pools, "_CHEAP_LMAX", 10)
+    monkeypatch.setattr(pools, "_MULTIPOLES_PER_RING_SHARE", 15)
+    monkeypatch.setattr(pools, "_MOST_EXPENSIVE_POOLS", 3)
+    design = replace(PoolDesign.of(30, "T", None, is_optimal=False), fewest=1)
+    monkeypatch.setattr(PoolDesign, "of", lambda *_, **__: design)
+    analysis = skies.analysis(
+        tmp_path,
+        ((2, 30),),
+        experiment={"mask": quadratic.cut("galactic", 16)},
+        simulations={"response_rounds": 2},
+    )
+    with warnings.catch_warnings(action="ignore", category=xm.ResultWarning):
+        tree = xm.run(analysis, tmp_path / "store", progress=False)
+    assert len(list(tmp_path.glob("store/_checkpoints/variance-*/*"))) == 2  # of one pool
+    assert not list(tmp_path.glob("store/_checkpoints/pool-*/*"))
+
+    templates = xm.project(xm.load_templates(analysis), tree["basis"])
+    calibrated = xm.calibrate(templates, tree["basis"], analysis).compute()
+    stored = tree["templates/score_covariance"]
+    np.testing.assert_allclose(calibrated["score_covariance"], stored, rtol=1e-5)
+    assert stored.item() == pytest.approx(templates["score_covariance"].values.item(), rel=0.25)
 
 
 @pytest.mark.validation

@@ -174,6 +174,19 @@ def test_a_cut_to_one_field_does_not_see_the_other(weighting, tmp_path):
     assert changed.tolist() == [[False, True], [True, False]]
 
 
+@pytest.mark.validation
+def test_cuts_get_the_rounds_that_they_need_and_leave_the_whole_as_it_is(tmp_path, monkeypatch):
+    analysis = masked(tmp_path, simulations={"count": 2}, cuts={"lmax": [14]})
+    tree = run(analysis, tmp_path / "cuts")
+    assert tree["cuts/response_error"].max() < 0.0105
+    with monkeypatch.context() as patch:
+        patch.setattr("xmodal.pipeline.cuts._rounds_for_cuts", lambda c, _: c.response_rounds)
+        assert run(analysis, tmp_path / "cuts")["cuts/response_error"].max() > 0.0115
+    alone = run(analysis | {"cuts": {}}, tmp_path / "alone")
+    for path in ("results/fnl", "results/sigma", "templates/mask_response_error"):
+        np.testing.assert_allclose(tree[path], alone[path], rtol=1e-9)
+
+
 def test_a_template_that_is_zero_in_a_cut_is_left_out(tmp_path):
     def high(triplet, *ells):
         return 1.0 * (np.maximum(np.maximum(*ells[:2]), ells[2]) > 8)

@@ -14,7 +14,6 @@ from xmodal.analysis.inputs import read_analysis
 from xmodal.analysis.widening import widest_ranges
 from xmodal.modal.calibration import sky_pairs
 from xmodal.modal.simulation import generator
-from xmodal.stages.estimate import part_scores
 from xmodal.stages.survey import survey_of
 
 NSIDE, LMAX, BAND = 16, 26, 46
@@ -101,24 +100,17 @@ def test_each_triplet_is_recovered_when_their_amplitudes_differ(tmp_path):
 @pytest.mark.validation
 @pytest.mark.parametrize("purify_b", [False, True])
 def test_faint_b_modes_are_recovered_beside_the_e_modes_that_leak_into_them(tmp_path, purify_b):
-    """B is a tenth of E in size. It is correlated with T and E, and shares their bispectrum."""
-    matrix = quadratic.spectra("TEB", BAND)
-    analysis = analysis_of(tmp_path, "TEB", "galactic", experiment={"purify_b": purify_b})
-    analysis["theory"]["spectra"] = skies.write_spectra(tmp_path / "all.txt", matrix)
-    pairs = [quadratic.pair("TEB", BAND, NSIDE, seed) for seed in range(1500)]
+    """B is a tenth of E in size. It is correlated with E, and every triplet has signal."""
+    analysis = analysis_of(tmp_path, "EB", "galactic", experiment={"purify_b": purify_b})
+    matrix = quadratic.spectra("EB", BAND)
+    analysis["theory"]["spectra"] = skies.write_spectra(tmp_path / "eb.txt", matrix, "EB")
+    pairs = [quadratic.pair("TEB", BAND, NSIDE, seed) for seed in range(1200)]
     basis, templates = calibrated(analysis)
-    scores = part_scores(mean_beta(analysis, basis, pairs), templates).squeeze("template")
-    response = templates["response"].squeeze(["template", "template2"]).sum("part2")
-
-    whole = scores.sum("part") / response.sum()
-    assert_recovered(whole)
-    # Each part has the Monte Carlo error of the responses to all parts, which partly cancel.
-    size = templates["response"].squeeze(["template", "template2"]).values.diagonal()
-    sampling_error = scores.std("pair") / len(pairs) ** 0.5
-    error = np.hypot(sampling_error, size * templates["response_accuracy"].values[0])
-    assert (templates["response_accuracy"] < 0.05).all()
-    assert (abs(scores.mean("pair") - response) < 3.5 * error).all()
-    assert np.median(error / abs(response)) < 0.1
+    fnl = xm.estimate(mean_beta(analysis, basis, pairs), templates)["fnl"].values
+    monte_carlo_error = (templates["mask_response_error"] / templates["mask_response"]).item()
+    error = np.hypot(fnl.std() / fnl.size**0.5, monte_carlo_error)
+    assert abs(fnl.mean() - 1) < 3 * error
+    assert error < (0.02 if purify_b else 0.05)
 
 
 @pytest.mark.validation

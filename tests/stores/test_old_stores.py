@@ -94,9 +94,14 @@ def test_a_store_of_b4500df_opens_and_extends_without_its_map(tmp_path, weightin
 
     analysis = second_release.analysis(weighting)
     again = campaign.run(campaign.changed(analysis, data=None), store)
-    assert not any("earlier release" in note for note in again.attrs["notes"])
-    for path in ("results/fnl", "results/sigma", "cuts/fnl", "cuts/sigma_shift"):
+    (note,) = [note for note in again.attrs["notes"] if "earlier release" in note]
+    assert "measured again" in note
+    for path in ("results/fnl", "results/sigma"):
         np.testing.assert_allclose(again[path], released[path], rtol=1e-5)
+    # Cuts now take more samples of the variance, and more rounds if they need them.
+    error = released["cuts/response_error"].item()
+    np.testing.assert_allclose(again["cuts/fnl"], released["cuts/fnl"], rtol=3 * error)
+    np.testing.assert_allclose(again["cuts/sigma_shift"], released["cuts/sigma_shift"], rtol=0.15)
 
     more = campaign.changed(analysis, simulations={"count": 6}, data={"maps": [extensible.sky(1)]})
     extended = campaign.run(more, store)
