@@ -43,6 +43,11 @@ class Step:
         without the others.
     rounded
         Whether the arrays are rounded to single precision as they are saved.
+    unrounded_array
+        The name of an array that is saved as it is, although the step is `rounded`.
+    completed_by
+        The kind of a later step, of the same key, whose result has all of this step's but for the
+        `large_array`. An item with that checkpoint needs none of this step.
     counted_as
         The name under which the store's status counts the finished items; empty if it does not.
     is_temporary
@@ -61,6 +66,8 @@ class Step:
     large_array: str = ""
     is_split: bool = False
     rounded: bool = False
+    unrounded_array: str = ""
+    completed_by: str = ""
     counted_as: str = ""
     is_temporary: bool = False
     runs_on_client: bool = False

@@ -103,16 +103,21 @@ class StoreCache(Cache):
 
         stage = self._use_stage(step.kind, step)
         finished = self.checkpoints.finished(stage)
+        if step.completed_by:
+            finished |= self.checkpoints.finished(self._use_stage(step.completed_by, step))
         large_stage = ""
         if step.large_array:
             large_stage = self._use_stage(step.large_array, step)
             finished &= self.checkpoints.finished(large_stage)
-            kept_so_far = self._items_to_keep[large_stage] or set()
+            kept_so_far = self._items_to_keep.get(large_stage) or set()
             self._items_to_keep[large_stage] = kept_so_far.union(items)
         if step.counted_as:
-            self._count_items(step.counted_as, stage, items)
+            # If either of two stages may have an item, only that of the large array has them all.
+            self._count_items(step.counted_as, large_stage if step.completed_by else stage, items)
 
-        results = SavedResults(self.checkpoints, stage, large_stage, step.rounded, step.is_split)
+        results = SavedResults(
+            self.checkpoints, stage, large_stage, step.rounded, step.is_split, step.unrounded_array
+        )
         missing = {name: value for name, value in items.items() if name not in finished}
         if missing:
             if step.counted_as:
