@@ -83,7 +83,7 @@ def pair_blocks(sims, filters, modes, *, weights=None, precision="double"):
         by_band = pair_phases(
             share, filters, modes, plan.bands, weights=weights, precision=precision
         )
-        phases += zip(plan.bands, by_band, strict=False)
+        phases += zip(plan.bands, (result.phases for result in by_band), strict=False)
     for block in plan.blocks:
         bands = [band for band, by_block in phases if block in by_block]
         parts = [by_block[block] for _, by_block in phases if block in by_block]

@@ -84,6 +84,10 @@ class LazyResults(StepResults):
         """The task of each batch, once."""
         return list({work.key: work for work in self.batch_tasks.values()}.values())
 
+    def without(self, name: str) -> "LazyResults":
+        """Return these results without the array of this `name`."""
+        return self.with_tasks(lambda work: task(_without)(work, name))
+
     def plus(self, other: "LazyResults") -> "LazyResults":
         """Return the sum of these results and `other` ones of the same items and batches."""
         sums: dict[str, Delayed] = {}
@@ -114,6 +118,10 @@ def concatenate(*lists: list[Arrays]) -> list[Arrays]:
 
 def _stream(results: Mapping[str, Arrays], items: Sequence[str]) -> Stream:
     return [(item, partial(operator.getitem, results[item])) for item in items]
+
+
+def _without(results: Mapping[str, Arrays], name: str) -> dict[str, Arrays]:
+    return dict(zip(results, _select(results, list(results), name), strict=True))
 
 
 def _select(results: Mapping[str, Arrays], items: Sequence[str], left_out: str) -> list[Arrays]:

@@ -28,8 +28,8 @@ class SavedResults(StepResults):
         The name of the step's folder of checkpoints.
     large_stage
         The name of the folder of the array `Step.apart`; empty if there is none.
-    is_rounded, is_split
-        The step's `rounded` and `split`.
+    is_rounded, is_split, unrounded_array
+        The step's `rounded`, `is_split` and `unrounded_array`.
     """
 
     checkpoints: Checkpoints
@@ -37,6 +37,7 @@ class SavedResults(StepResults):
     large_stage: str
     is_rounded: bool
     is_split: bool
+    unrounded_array: str = ""
 
     def compute_and_save(
         self, *arguments: Any, function: Callable[..., Iterable[Arrays]], items: Sequence[str]
@@ -52,7 +53,7 @@ class SavedResults(StepResults):
         for item in items:
             arrays = dict(next(results))
             if self.is_rounded:
-                arrays = _in_single_precision(arrays)
+                arrays = _in_single_precision(arrays, but=self.unrounded_array)
             self._save(item, arrays)
             del arrays  # before the next result is made
 
@@ -109,5 +110,8 @@ class _CheckpointStream:
         return self.checkpoints.load(self.stage, item, remember=False)[name]
 
 
-def _in_single_precision(arrays: Arrays) -> dict[str, NDArray[np.float32]]:
-    return {name: array.astype(np.float32, copy=False) for name, array in arrays.items()}
+def _in_single_precision(arrays: Arrays, *, but: str) -> dict[str, NDArray[Any]]:
+    return {
+        name: array if name == but else array.astype(np.float32, copy=False)
+        for name, array in arrays.items()
+    }

@@ -10,6 +10,7 @@ Eq. (3.17), and ⟨…⟩ is a mean over simulations.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +19,9 @@ from xmodal.core.alm import alm_indices, resize_alm
 from xmodal.core.basis import Basis
 from xmodal.core.cubic.form import cubic_form, trilinear_form
 from xmodal.core.cubic.known_answers import check_cubic_form
-from xmodal.core.cubic.linear_term import linear_form, pair_alm, pair_phases
+from xmodal.core.cubic.linear_term import BandResult, linear_form, pair_alm, pair_phases
 from xmodal.core.cubic.pairs import PairBand, PairBlock, plan_pairs
-from xmodal.core.types import Complexes, Floats, Parity, Precision
+from xmodal.core.types import Complexes, Floats, Ints, Parity, Precision
 from xmodal.modal.layout import Layout
 
 _SIGNATURE_COEFFICIENTS = 1024  # the most a_ℓm in the signature of a sky
@@ -98,11 +99,12 @@ class BetaIntegrals:
 
     def pair_phases(
         self, skies: Iterable[Complexes], parity: Parity, bands: Sequence[PairBand]
-    ) -> Iterator[dict[PairBlock, Floats]]:
+    ) -> Iterator[BandResult]:
         """Sum the products M_a M_b over simulated `skies`: the first step of the linear term.
 
         For each of the `bands` of rings, this yields the Fourier coefficients (phases) of the sums
-        along the rings, by the block of harmonic coefficients that they contribute to.
+        along the rings, by the block of harmonic coefficients that they contribute to. It also
+        yields the parts of the skies' β_cubic, which add up over all bands.
         """
         modes = self.layout.modes[parity]
         return pair_phases(
@@ -152,15 +154,8 @@ class BetaIntegrals:
         A user's weighting can let a few of them dominate, and those would often agree by chance.
         Such a sky is known by their signs.
         """
-        covariance = self.basis.covariance
-        ell_of_alm = alm_indices(covariance.lmax)[0]
-        field, index = np.nonzero(covariance.used[ell_of_alm].T)
-        stride = -(-index.size // _SIGNATURE_COEFFICIENTS)
-        field = field[::stride]
-        index = index[::stride]
-
-        inverse_variance = covariance.diagonal_inverse[ell_of_alm[index], field, field]
-        whitened = alm[:, field, index] * np.sqrt(inverse_variance)
+        field, index, whitening = self._signature_sample
+        whitened = alm[:, field, index] * whitening
         entries = np.ascontiguousarray(whitened, complex).view(float).reshape(len(alm), -1)
         if entries.shape[1] > _SHORT_SIGNATURE:
             squares = np.sort(entries**2, axis=1)
@@ -169,6 +164,18 @@ class BetaIntegrals:
             )
             entries[is_dominated] = np.sign(entries[is_dominated])
         return entries / np.linalg.norm(entries, axis=1, keepdims=True).clip(1e-300)
+
+    @cached_property
+    def _signature_sample(self) -> tuple[Ints, Ints, Floats]:
+        """The field and the index lm of each a_ℓm in a signature, and one over its rms."""
+        covariance = self.basis.covariance
+        ell_of_alm = alm_indices(covariance.lmax)[0]
+        field, index = np.nonzero(covariance.used[ell_of_alm].T)
+        stride = -(-index.size // _SIGNATURE_COEFFICIENTS)
+        field = field[::stride].copy()
+        index = index[::stride].copy()
+        inverse_variance = covariance.diagonal_inverse[ell_of_alm[index], field, field]
+        return field, index, np.sqrt(inverse_variance)
 
     @property
     def _weights(self) -> Floats:

@@ -6,6 +6,7 @@ that need them, and are then dropped. The steps, and so the numbers, are the sam
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from dask.delayed import Delayed
@@ -16,7 +17,7 @@ from xmodal.engine.tasks import task
 from xmodal.engine.window import SharedGraph, Window, window_width
 from xmodal.stages.alm import SkySupply
 from xmodal.stages.measure_steps import KeptSkies, MeasureSteps
-from xmodal.stages.measure_tasks import linear_terms, require_same_skies, stack_beta
+from xmodal.stages.measure_tasks import CUBIC_PARTS, linear_terms, require_same_skies, stack_beta
 from xmodal.stages.power_warning import warn_of_later_skies, warn_of_power
 
 
@@ -52,22 +53,22 @@ def saved_terms(
     steps: MeasureSteps, skies: SkySupply | KeptSkies, sims: SkySupply | KeptSkies | None
 ) -> Terms:
     """Measure `skies` within a run, with the linear term from any `sims`."""
+    pairs = None
+    if sims is not None:
+        if list(skies.keys) != list(sims.keys):
+            _saved_cubic_step(steps, skies)  # first, so that a fault in a map shows early
+        pairs = steps.pairs_step(sims.keys, partial(_saved_phases, steps, sims))
+
     measured, kept = _saved_cubic_step(steps, skies)
     records = measured.load(skies.keys)
     cubic = [
         Chunk(task(stack_beta)(measured.load(keys)), len(keys))
         for keys in measured.groups(skies.keys)
     ]
-    if sims is None:
+    if sims is None or pairs is None:
         return Terms(cubic, None, records, kept)
 
-    measured_sims, kept_sims = _saved_cubic_step(steps, sims)
-
-    def sum_phases() -> list[Delayed]:
-        phases, bands = steps.phases_step(kept_sims)
-        return phases.streams(bands)
-
-    pairs = steps.pairs_step(sims.keys, sum_phases)
+    measured_sims, _ = _saved_cubic_step(steps, sims)
     contractions = steps.linear_step(kept, pairs, sims.keys).load(skies.keys)
     linear = task(linear_terms)(contractions, records, measured_sims.load(sims.keys))
     return Terms(cubic, linear, records, kept)
@@ -88,6 +89,19 @@ def _saved_cubic_step(
         return steps.cubic_step(skies.as_supply(), keeps_alm=False), skies
     results = steps.cubic_step(skies, keeps_alm=steps.run_needs_alm_again)
     return results, KeptSkies(skies.keys, skies.counted_as, results)
+
+
+def _saved_phases(steps: MeasureSteps, sims: SkySupply | KeptSkies) -> list[Delayed]:
+    """Sum the pairs of the simulations, and save their cubic terms. Return streams of the sums."""
+    if isinstance(sims, KeptSkies):
+        made = steps.skies_step(sims.as_supply(), keeps_alm=False)
+        kept = sims
+    else:
+        made = steps.skies_step(sims, keeps_alm=True)
+        kept = KeptSkies(sims.keys, sims.counted_as, made)
+    phases = steps.phases_step(kept)
+    steps.adding_step(sims.keys, made, phases)
+    return phases.results.streams(phases.bands)
 
 
 def _independent_cubic_terms(steps: MeasureSteps, skies: SkySupply) -> Terms:
@@ -129,12 +143,9 @@ class _TwoPasses:
         keys = self._skies.keys
         pairs = _lazy(self._steps.pairs_step(self._sims.keys, self._sum_phases))
         sim_records = self._sim_records.in_order(self._sims.keys)
-        # Skies that the first pass has measured are only made again, unless they all fit in its
-        # window. Then the cubic step is the very same tasks in both passes.
-        fits_in_window = len(keys) <= self._width * self._steps.batch_size
-        remakes = self._skies.has_same_skies(self._sims) and not fits_in_window
-        records, contractions = self._contract(pairs.with_tasks(self._graph.add), remakes=remakes)
-        if remakes:
+        are_measured = self._skies.has_same_skies(self._sims)
+        records, contractions = self._contract(pairs.with_tasks(self._graph.add), are_measured)
+        if are_measured:
             records = task(_confirmed_records)(sim_records, records)
 
         has_warned = task(warn_of_power)(records, sim_records)
@@ -149,23 +160,31 @@ class _TwoPasses:
         window = Window(self._width, self._graph)
         total = None
         for batch in self._sims.in_batches(steps.batch_size, window.gate):
-            measured = steps.cubic_step(batch, keeps_alm=True, after=window.gate())
-            records = self._sim_records.add(measured, batch.keys)
-            phases, bands = steps.phases_step(KeptSkies(batch.keys, batch.counted_as, measured))
-            total = _lazy(phases) if total is None else total.plus(_lazy(phases))
+            made = steps.skies_step(batch, keeps_alm=True, after=window.gate())
+            phases = steps.phases_step(KeptSkies(batch.keys, batch.counted_as, made))
+            records = self._sim_records.add(steps.adding_step(batch.keys, made, phases), batch.keys)
+            sums = _lazy(phases.results).without(CUBIC_PARTS)
+            total = sums if total is None else total.plus(sums)
             total = total.with_tasks(self._graph.add)
             window.close_batch(records, *total.tasks)
         assert total is not None
-        return total.streams(bands)
+        return total.streams(phases.bands)
 
-    def _contract(self, pairs: StepResults, *, remakes: bool) -> tuple[Delayed, Delayed]:
-        """Return the tasks of the skies' records, and of their contractions with the `pairs`."""
+    def _contract(self, pairs: StepResults, are_measured: bool) -> tuple[Delayed, Delayed]:
+        """Return the tasks of the skies' records, and of their contractions with the `pairs`.
+
+        Skies that `are_measured` by the first pass get records without β. They are made again,
+        unless they all fit in its window: then both passes have the very same tasks.
+        """
         steps = self._steps
+        fits_in_window = len(self._skies.keys) <= self._width * steps.batch_size
         window = Window(self._width, self._graph)
         records = _Gathered(self._graph)
         contractions = _Gathered(self._graph)
         for batch in self._skies.in_batches(steps.batch_size, window.gate):
-            if remakes:
+            if are_measured and fits_in_window:
+                made = steps.skies_step(batch, keeps_alm=True, after=window.gate())
+            elif are_measured:
                 made = steps.remaking_step(batch, after=window.gate())
             else:
                 made = steps.cubic_step(batch, keeps_alm=True, after=window.gate())

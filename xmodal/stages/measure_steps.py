@@ -5,16 +5,21 @@ Their tasks are in `measure_tasks`, and `measure_passes` takes them in order.
 | step   | item             | result                                                      |
 |--------|------------------|-------------------------------------------------------------|
 | cubic  | a sky            | β_cubic, and the sky's a_ℓm if a later step needs them      |
+| skies  | a simulation     | the same, but for β_cubic                                   |
 | phases | a band of rings  | Σ M_a M_b over simulations, Fourier transformed along rings |
 | pairs  | a block of (ℓ,m) | the harmonic coefficients of those pair sums                |
 | linear | a sky            | its contraction with all blocks of the pair sums            |
+
+The simulations of a linear term are filtered only once. They take the step "skies", and "phases"
+then also gives their β_cubic on each group of rings. Their step "cubic" just adds up those parts.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -40,10 +45,13 @@ from xmodal.planning.activities import Counted
 from xmodal.stages.alm import SkySupply
 from xmodal.stages.labels import ModeLabels
 from xmodal.stages.measure_tasks import (
+    CUBIC_PARTS,
     BandItem,
     BlockItem,
+    add_up_cubic_terms,
     contract_with_pairs,
     cubic_terms,
+    make_skies,
     read_kept_skies,
     remake_skies,
     sum_pair_phases,
@@ -53,6 +61,10 @@ from xmodal.stages.survey import survey_of, workload_of
 
 _MOST_READERS = 8  # of the same checkpoints; more workers than this share out the simulations too
 _SAVED_ITEMSIZE = 4  # the pair sums are saved in single precision
+_BETA_ITEMSIZE = 8
+_RECORD_BYTES = 2**16  # of a `SkyRecord` without its β, roughly
+_CUBIC_PART_COPIES = 4  # while they are added up: a file, its array, their sum and that padded
+_FEWEST_SKIES_PER_READER = 16  # of the pairs' a_ℓm; fewer take less time than reading those
 
 _CUBIC_ACTIVITIES = {
     Counted.MAPS: activities.MEASURING_MAPS,
@@ -85,6 +97,22 @@ class KeptSkies:
         """Return the supply that reads these skies back."""
         sources = {key: self.results.stream(key) for key in self.keys}
         return SkySupply(self.keys, sources, read_kept_skies, self.counted_as)
+
+
+class SummedPhases(NamedTuple):
+    """The results of the step "phases".
+
+    Attributes
+    ----------
+    results, bands
+        The results, and the name of each `BandItem`.
+    share_edges
+        The number of the first simulation of each share, and then the number of simulations.
+    """
+
+    results: StepResults
+    bands: list[str]
+    share_edges: list[int]
 
 
 @dataclass(frozen=True)
@@ -123,6 +151,45 @@ class MeasureSteps:
             step, cubic_terms, skies.sources, self.integrals, skies.make, keeps_alm, after=after
         )
 
+    def skies_step(
+        self, sims: SkySupply, *, keeps_alm: bool, after: Delayed | None = None
+    ) -> StepResults:
+        """Make each simulation as `cubic_step` does, but leave its β to `adding_step`."""
+        step = Step(
+            "skies",
+            _CUBIC_ACTIVITIES[sims.counted_as],
+            self._cubic_key,
+            max_batch=self.batch_size,
+            task_bytes=self._batch_bytes,
+            takes_threads=True,
+            large_array="alm" if keeps_alm else "",
+            completed_by="cubic",
+            counted_as=sims.counted_as,
+            is_temporary=True,
+        )
+        return active_cache().map_items(
+            step, make_skies, sims.sources, self.integrals, sims.make, keeps_alm, after=after
+        )
+
+    def adding_step(
+        self, sim_keys: Sequence[str], made: StepResults, phases: SummedPhases
+    ) -> StepResults:
+        """Find the results of `cubic_step`, from those of `skies_step` and of `phases_step`."""
+        sky_bytes = _BETA_ITEMSIZE * math.prod(self.labels.shape) + _RECORD_BYTES
+        sweep = Sweep(
+            item_bytes=dict.fromkeys(sim_keys, sky_bytes),
+            enough_bytes=len(sim_keys) * sky_bytes,
+            max_readers=math.ceil(len(sim_keys) / FEWEST_SKIES_PER_SHARE),
+            overhead_bytes=_CUBIC_PART_COPIES * len(sim_keys) * sky_bytes,
+            resident_bytes=self._resident_bytes,
+        )
+        step = Step("cubic", None, self._cubic_key, sweep=sweep)
+        sims = {key: (number, made.load([key])) for number, key in enumerate(sim_keys)}
+        parts = phases.results.streams(phases.bands)
+        return active_cache().map_items(
+            step, add_up_cubic_terms, sims, self.integrals, phases.share_edges, *parts
+        )
+
     def remaking_step(self, skies: SkySupply, *, after: Delayed | None) -> StepResults:
         """Make skies again that were measured but not kept. A run never needs to."""
         step = Step("remade", None, max_batch=self.batch_size, large_array="alm")
@@ -138,7 +205,7 @@ class MeasureSteps:
         sweep = Sweep(
             item_bytes=dict.fromkeys(skies.keys, sky_bytes),
             enough_bytes=max(sum(self._block_bytes.values()), FEWEST_SKIES_PER_SHARE * sky_bytes),
-            max_readers=max(_MOST_READERS, len(skies.keys) // FEWEST_SKIES_PER_SHARE),
+            max_readers=max(_MOST_READERS, len(skies.keys) // _FEWEST_SKIES_PER_READER),
             overhead_bytes=self._memory.form,
             resident_bytes=self._resident_bytes,
         )
@@ -179,12 +246,13 @@ class MeasureSteps:
         cache.discard_checkpoints("phases")
         return results
 
-    def phases_step(self, sims: KeptSkies) -> tuple[StepResults, list[str]]:
-        """Find the phases of Σ M_a M_b for each band and share; return them and their names."""
+    def phases_step(self, sims: KeptSkies) -> SummedPhases:
+        """Find the phases of Σ M_a M_b, and the parts of β_cubic, for each band and share."""
         cache = active_cache()
         shares_for_workers = math.ceil(cache.slots / _MOST_READERS)
         share_count = max(1, min(shares_for_workers, len(sims.keys) // FEWEST_SKIES_PER_SHARE))
-        band_bytes = self._band_bytes(share_count)
+        share_edges = [len(sims.keys) * share // share_count for share in range(share_count + 1)]
+        band_bytes = self._band_bytes(share_edges)
         readers = _MOST_READERS * share_count
         sweep = Sweep(
             item_bytes=band_bytes,
@@ -196,19 +264,20 @@ class MeasureSteps:
         step = Step(
             "phases",
             activities.PAIR_AVERAGES,
-            [*self._pairs_key(sims.keys), share_count],
+            [*self._pairs_key(sims.keys), share_edges],
             sweep=sweep,
             is_split=True,
             rounded=True,
+            unrounded_array=CUBIC_PARTS,
             counted_as=Counted.PAIR_AVERAGES,
             is_temporary=True,
         )
         bands = {name: name for name in band_bytes}
         skies = sims.results.streams(sims.keys)
         results = cache.map_items(
-            step, sum_pair_phases, bands, self.integrals, share_count, summed_over=skies
+            step, sum_pair_phases, bands, self.integrals, share_edges, summed_over=skies
         )
-        return results, list(bands)
+        return SummedPhases(results, list(bands), share_edges)
 
     @property
     def batch_size(self) -> int:
@@ -243,14 +312,16 @@ class MeasureSteps:
     def _pair_plans(self) -> dict[Parity, PairPlan]:
         return {parity: plan_pairs(self.lmax, modes) for parity, modes in self.labels.modes.items()}
 
-    def _band_bytes(self, share_count: int) -> dict[str, int]:
+    def _band_bytes(self, share_edges: Sequence[int]) -> dict[str, int]:
         """Return the bytes that each `BandItem` takes while it is summed, by its name."""
         itemsize = np.dtype(DTYPES[self.precision]).itemsize
         sizes = {}
-        for share in range(share_count):
+        for share, (first, stop) in enumerate(itertools.pairwise(share_edges)):
             for parity, plan in self._pair_plans.items():
+                cubic_bytes = _BETA_ITEMSIZE * (stop - first) * len(self.labels.modes[parity])
                 for band in plan.bands:
-                    sizes[BandItem(parity, share, band).name] = itemsize * plan.band_size(band)
+                    size = itemsize * plan.band_size(band) + band.has_cubic_terms * cubic_bytes
+                    sizes[BandItem(parity, share, band).name] = size
         return sizes
 
     @cached_property

@@ -3,6 +3,7 @@
 A step's function takes a batch of its items, and yields the arrays that are saved for each.
 """
 
+import bisect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -17,6 +18,9 @@ from xmodal.errors import InputError
 from xmodal.modal.beta import BetaIntegrals, linear_term, same_realisation
 from xmodal.stages.alm import SkyMaker, WeightedSky
 from xmodal.stages.sky_records import SkyRecord
+
+CUBIC_PARTS = "beta"
+"""The name under which the step "phases" gives a band's part of the simulations' cubic terms."""
 
 _SIGNATURE_ROUNDING = 1e-3  # a signature has unit length
 
@@ -69,38 +73,57 @@ def cubic_terms(
 
     With `keeps_alm` they also include the sky's "alm", with all its rows.
     """
-    # The a_ℓm are rounded first, since the linear term must see just what the cubic term does.
-    dtype = COMPLEX_DTYPES[integrals.precision]
-    diagnostics = []
+    records = []
     for index, sky in enumerate(make(sources, threads=threads)):
-        sky_alm = sky.alm if keeps_alm else integrals.select(sky.alm)
+        record, selected = _record_without_beta(sky, integrals, keeps_alm)
         if index == 0:
-            alm: Complexes = np.empty((len(sources), *sky_alm.shape), dtype)
-        alm[index] = sky_alm
-        diagnostics.append(sky.diagnostics)
+            alm: Complexes = np.empty((len(sources), *selected.shape), selected.dtype)
+        alm[index] = selected
+        if keeps_alm and record["alm"].shape == selected.shape:
+            record["alm"] = alm[index]  # so that the sky is not in memory twice
+        records.append(record)
 
-    selected = integrals.select(alm) if keeps_alm else alm
-    beta = integrals.cubic(selected, threads=threads)
-    signatures = integrals.signature(selected).astype(np.float32)
-    for index, sky_diagnostics in enumerate(diagnostics):
-        arrays = {**sky_diagnostics, "beta": beta[index], "signature": signatures[index]}
-        if keeps_alm:
-            arrays["alm"] = alm[index]
-        yield arrays
+    for record, beta in zip(records, integrals.cubic(alm, threads=threads), strict=True):
+        yield {**record, "beta": beta}
+
+
+def make_skies(
+    sources: Sequence[Any],
+    integrals: BetaIntegrals,
+    make: SkyMaker,
+    keeps_alm: bool,
+    threads: int = 1,
+) -> Iterator[Arrays]:
+    """Make a batch of skies, and yield all that `cubic_terms` does for each, apart from "beta"."""
+    for sky in make(sources, threads=threads):
+        record, _ = _record_without_beta(sky, integrals, keeps_alm)
+        yield record
+
+
+def _record_without_beta(
+    sky: WeightedSky, integrals: BetaIntegrals, keeps_alm: bool
+) -> tuple[dict[str, Any], Complexes]:
+    """Return the arrays that are saved of a sky besides its β, and the a_ℓm that are measured."""
+    # The a_ℓm are rounded first, since the linear term must see just what the cubic term does.
+    alm: Complexes = sky.alm.astype(COMPLEX_DTYPES[integrals.precision], copy=False)
+    selected = integrals.select(alm)
+    (signature,) = integrals.signature(selected[None]).astype(np.float32)
+    record = {**sky.diagnostics, "signature": signature}
+    if keeps_alm:
+        record["alm"] = alm
+    return record, selected
 
 
 def remake_skies(
     sources: Sequence[Any], integrals: BetaIntegrals, make: SkyMaker
 ) -> Iterator[Arrays]:
-    """Make a batch of skies again, and yield the "alm" and "signature" that `cubic_terms` gave."""
-    for sky in make(sources, threads=1):
-        alm: Complexes = sky.alm.astype(COMPLEX_DTYPES[integrals.precision], copy=False)
-        (signature,) = integrals.signature(integrals.select(alm[None])).astype(np.float32)
-        yield {"alm": alm, "signature": signature}
+    """Make a batch of skies again, and yield the "alm" and "signature" that `make_skies` gave."""
+    for record in make_skies(sources, integrals, make, keeps_alm=True):
+        yield {name: record[name] for name in ("alm", "signature")}
 
 
 def require_same_skies(records: Sequence[Arrays], remade: Sequence[Arrays]) -> None:
-    """Refuse skies whose signatures from `remake_skies` are not those from `cubic_terms`."""
+    """Refuse skies whose signatures from `remake_skies` are not those from `make_skies`."""
     for record, remade_record in zip(records, remade, strict=True):
         difference = np.linalg.norm(record["signature"] - remade_record["signature"])
         if difference > _SIGNATURE_ROUNDING:
@@ -111,27 +134,65 @@ def require_same_skies(records: Sequence[Arrays], remade: Sequence[Arrays]) -> N
 
 
 def read_kept_skies(streams: Sequence[Stream], *, threads: int) -> Iterator[WeightedSky]:
-    """Yield the skies whose a_ℓm `cubic_terms` has kept. This function is a `SkyMaker`."""
+    """Yield the skies whose a_ℓm an earlier step has kept. This function is a `SkyMaker`."""
     for _, read in itertools.chain(*streams):
         yield WeightedSky(read("alm"), {})
 
 
 def sum_pair_phases(
-    band_names: Sequence[str], integrals: BetaIntegrals, share_count: int, simulations: Stream
+    band_names: Sequence[str],
+    integrals: BetaIntegrals,
+    share_edges: Sequence[int],
+    simulations: Stream,
 ) -> Iterator[Arrays]:
     """Yield the phases of Σ M_a M_b for each `BandItem`, by the name of each `BlockItem` it meets.
 
-    Share s has every `share_count`-th simulation, starting at number s. They are read once for all
-    consecutive bands of one parity and share.
+    Share s has the simulations from number `share_edges[s]` up to the next edge. They are read once
+    for all consecutive bands of one parity and share. A band that `has_cubic_terms` also gives its
+    part of theirs as `CUBIC_PARTS`, shape (simulation in the share, mode).
     """
     items = map(BandItem.from_name, band_names)
     for (parity, share), group in itertools.groupby(items, lambda item: (item.parity, item.share)):
-        in_share = itertools.islice(simulations, share, None, share_count)
+        in_share = itertools.islice(simulations, share_edges[share], share_edges[share + 1])
         skies = (integrals.select(read("alm")) for _, read in in_share)
         bands = [item.band for item in group]
-        for phases in integrals.pair_phases(skies, parity, bands):
+        for phases, cubic in integrals.pair_phases(skies, parity, bands):
+            parts = {} if cubic is None else {CUBIC_PARTS: cubic}
             # `pop` leaves no reference here, so that the phases are freed once they are saved.
-            yield {BlockItem(parity, block).name: phases.pop(block) for block in list(phases)}
+            yield parts | {
+                BlockItem(parity, block).name: phases.pop(block) for block in list(phases)
+            }
+
+
+def add_up_cubic_terms(
+    simulations: Sequence[tuple[int, Sequence[Arrays]]],
+    integrals: BetaIntegrals,
+    share_edges: Sequence[int],
+    *phases: Stream,
+) -> Iterator[Arrays]:
+    """Yield what `cubic_terms` would for some simulations, from the parts in all their `phases`.
+
+    Each of the `simulations` is its number among all, and a list of one result of `make_skies`.
+    `share_edges` are those of `sum_pair_phases`.
+    """
+    bands = [(BandItem.from_name(name), read) for name, read in itertools.chain(*phases)]
+
+    def share_of(simulation: tuple[int, Sequence[Arrays]]) -> int:
+        number, _ = simulation
+        return bisect.bisect(share_edges, number) - 1
+
+    for share, in_share in itertools.groupby(simulations, share_of):
+        first, stop = share_edges[share : share + 2]
+        sums: dict[Parity, Floats] = {
+            parity: np.zeros((stop - first, len(modes)))
+            for parity, modes in integrals.layout.modes.items()
+        }
+        for item, read in bands:
+            if item.share == share and item.band.has_cubic_terms:
+                sums[item.parity] += read(CUBIC_PARTS)
+        beta = integrals.layout.pad(sums)
+        for number, (record,) in in_share:
+            yield {**record, "beta": beta[number - first]}
 
 
 def transform_pairs(

@@ -5,6 +5,7 @@
 M_c has no multipole above lmax, so no other part of a pair ⟨M_a M_b⟩ matters. The steps are:
 
 1. `pair_phases` sums the pairs over simulations, and Fourier transforms them along the rings.
+   The same filtered maps give the simulations' cubic terms.
 2. `pair_alm` takes those phases to harmonic coefficients.
 3. `linear_form` gets β_linear from the cross spectra of those coefficients with a sky.
 
@@ -18,21 +19,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.compiled.fft import fourier_plan, maps_to_phases
-from xmodal.core.compiled.simd import aligned_zeros, count_lanes
-from xmodal.core.cubic.contraction import add_pairs
+from xmodal.core.compiled.simd import count_lanes
+from xmodal.core.cubic.contraction import Integrator
 from xmodal.core.cubic.filter_sums import stack_filters, tables_by_order
 from xmodal.core.cubic.filtered_maps import Transform, check_shapes, skies_at_once, transform_bytes
 from xmodal.core.cubic.form import sky_bytes
 from xmodal.core.cubic.harmonics import MIRROR_FLIP, table_factors
+from xmodal.core.cubic.pair_sums import PairSums
 from xmodal.core.cubic.pairs import PairBand, PairBlock, Panel, plan_pairs
-from xmodal.core.cubic.products import ROW_KINDS, linear_products
-from xmodal.core.grids.gauss_legendre import CHUNK, GROUP, Rings, ring_groups
+from xmodal.core.cubic.products import ROW_KINDS, cubic_products, linear_products
+from xmodal.core.grids.gauss_legendre import GROUP, ring_groups
 from xmodal.core.modes import Modes
 from xmodal.core.types import DTYPES, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 
 _ELLS_AT_ONCE = 32  # multipoles whose cross spectra are in memory together
+
+
+class BandResult(NamedTuple):
+    """What some simulations give on one band.
+
+    Attributes
+    ----------
+    phases
+        The phases of their pair sums, split by the blocks that the band contributes to. Each array
+        has shape (m, symmetry, ring, part, pair), with symmetry and part as in
+        `xmodal.core.compiled.fft`. It ends early if the band's rings carry no higher m.
+    cubic
+        The part of each one's `cubic_form` that comes from the band's rings, shape (sky, mode).
+        It is None unless the band `has_cubic_terms`.
+    """
+
+    phases: dict[PairBlock, Floats]
+    cubic: Floats | None
+
+
+class _BandSums(NamedTuple):
+    """A band's pair sums for each register of its rings, and any cubic terms of each sky so far."""
+
+    registers: list[PairSums]
+    cubic: list[Floats]
 
 
 def pair_phases(
@@ -43,7 +69,7 @@ def pair_phases(
     *,
     weights: Floats | None = None,
     precision: Precision = "double",
-) -> Iterator[dict[PairBlock, Floats]]:
+) -> Iterator[BandResult]:
     """Sum the pairs M_a M_b over `skies`, and yield their phases ∫ e^{−imφ} Σ M_a M_b by band.
 
     Parameters
@@ -57,21 +83,24 @@ def pair_phases(
 
     Yields
     ------
-    phases
-        For each of the `bands` in turn, its phases, split by the blocks that it contributes to.
-        Each array has shape (m, symmetry, ring, part, pair), with symmetry and part as in
-        `xmodal.core.compiled.fft`. It ends early if the band's rings carry no higher m.
+    result
+        For each of the `bands` in turn, its phases and its part of the skies' cubic terms.
     """
     plan = plan_pairs(filters.shape[1] - 1, modes)
     dtype = DTYPES[precision]
     sums = _sum_pairs_over_skies(skies, filters, modes, bands, weights, dtype)
     for band in bands:
-        group = ring_groups(plan.lmax)[band.group]
-        order_count = plan.order_counts[band.group]
-        kind = plan.panels[band.panel].kind
-        phases = _band_phases(sums.pop(band), group, order_count, kind, dtype)
+        panel = plan.panels[band.panel]
+        registers, cubic = sums.pop(band)
+        shape = (plan.order_counts[band.group], 2, GROUP, 2, len(panel.pairs))
+        phases: Floats = np.zeros(shape, dtype)
+        for index in range(len(registers)):
+            registers.pop(0).write_phases(panel.kind, phases, index * count_lanes(dtype))
         blocks = [block for block in plan.blocks if plan.meets(band, block)]
-        yield {block: phases[block.start : block.stop] for block in blocks}
+        yield BandResult(
+            phases={block: phases[block.start : block.stop] for block in blocks},
+            cubic=np.reshape(cubic, (-1, len(modes))) if band.has_cubic_terms else None,
+        )
         del phases  # before the next band's are made
 
 
@@ -225,11 +254,10 @@ def _sum_pairs_over_skies(
     bands: Sequence[PairBand],
     weights: Floats | None,
     dtype: type,
-) -> dict[PairBand, list[Floats]]:
-    """Return Σ M_a M_b over `skies` in pixel space, for each of the `bands`.
+) -> dict[PairBand, _BandSums]:
+    """Return Σ M_a M_b over `skies` in pixel space, and any cubic terms, for each of the `bands`.
 
-    A band's sums are a list with an array (chunk, pair, pixel, lane) for each register of its
-    rings. Consecutive bands on the same group of rings share their filtered maps.
+    Consecutive bands on the same group of rings share their filtered maps.
     """
     lmax = filters.shape[1] - 1
     plan = plan_pairs(lmax, modes)
@@ -239,21 +267,29 @@ def _sum_pairs_over_skies(
     recipes_by_panel = [products.recipes.select(panel.pairs) for panel in plan.panels]
     sums = {}
     for band in bands:
-        group = groups[band.group]
-        shape = (group.chunks, len(plan.panels[band.panel].pairs), CHUNK, lanes)
-        sums[band] = [aligned_zeros(shape, dtype) for _ in group.split(lanes)]
+        recipes = recipes_by_panel[band.panel]
+        registers = [PairSums(recipes, rings, dtype) for rings in groups[band.group].split(lanes)]
+        sums[band] = _BandSums(registers, cubic=[])
 
     stacks = stack_filters(filters, products, len(modes.sizes), dtype, weights)
     transform = Transform(stacks, products, skies_at_once(lmax, products), keep_all_maps=True)
+    integrator = Integrator(cubic_products(modes), dtype)  # its rows are those of `products`
     longest_rings = groups[min(band.group for band in bands)]
-    for _batch in transform.load_skies(_with_checked_shapes(skies, filters, modes), longest_rings):
+    for batch in transform.load_skies(_with_checked_shapes(skies, filters, modes), longest_rings):
         for group_index, run in itertools.groupby(bands, lambda band: band.group):
             bands_of_group = list(run)
+            cubic_band = next((band for band in bands_of_group if band.has_cubic_terms), None)
+            integrals = integrator.zero_integrals(len(batch))
             for register, rings in enumerate(groups[group_index].split(lanes)):
                 transform.sum_multipoles(rings)
                 maps = transform.make_all_maps()
+                if cubic_band is not None:
+                    for sky_maps, sky_integrals in zip(maps, integrals, strict=True):
+                        integrator.add_cubic(sky_maps, rings, sky_integrals)
                 for band in bands_of_group:
-                    add_pairs(maps, recipes_by_panel[band.panel], sums[band][register])
+                    sums[band].registers[register].add(maps)
+            if cubic_band is not None:
+                sums[cubic_band].cubic.extend(integrator.to_modes(integrals))
     return sums
 
 
@@ -266,46 +302,8 @@ def _with_checked_shapes(
         yield sky
 
 
-def _band_phases(
-    sums: list[Floats], group: Rings, order_count: int, kind: int, dtype: type
-) -> Floats:
-    """Fourier transform a band's pair sums along its rings, weighted by the area of the pixels.
-
-    Parameters
-    ----------
-    sums
-        An array (chunk, pair, pixel, lane) for each register of the `group` of rings.
-    order_count
-        The number of values of m to keep.
-    kind
-        The kind of row that the pairs multiply. For an imaginary part, the phases take on the
-        conjugate of the factor i that its table of harmonics leaves out.
-
-    Returns
-    -------
-    phases
-        Shape (m, symmetry, ring, part, pair).
-    """
-    _, pair_count, _, lanes = sums[0].shape
-    phases: Floats = np.zeros((pair_count, order_count, 2, 2, GROUP), dtype)
-    # The transform is given one pair at a time, as a single row with a single slot.
-    row = aligned_zeros((1, group.length, 2, lanes), dtype)
-    row_phases = aligned_zeros((1, order_count, 2, 2, lanes), dtype)
-    scratch = aligned_zeros((group.length, 2, lanes), dtype)
-    slots = np.array([0])
-    is_imaginary = np.array([ROW_KINDS[kind].part])
-    plan = fourier_plan(group.length, dtype)
-    for register, (rings, register_sums) in enumerate(zip(group.split(lanes), sums, strict=True)):
-        area: Floats = rings.area.astype(dtype)[None]
-        for pair in range(pair_count):
-            row.reshape(-1, CHUNK, lanes)[:] = register_sums[:, pair]
-            maps_to_phases(area, scratch, row_phases, order_count, slots, is_imaginary, plan, row)
-            phases[pair, ..., register * lanes : (register + 1) * lanes] = row_phases[0]
-    return np.ascontiguousarray(phases.transpose(1, 2, 4, 3, 0))
-
-
 def phases_memory(lmax: int, modes: Modes, precision: Precision) -> int:
-    """Return the peak bytes of `pair_phases`, apart from the sums of its bands.
+    """Return the peak bytes of `pair_phases`, apart from its bands' sums and cubic terms.
 
     That is the larger of what it needs to transform the skies, and of one band's phases and a copy.
     """

@@ -54,6 +54,11 @@ class PairBand(NamedTuple):
     panel: int
     group: int
 
+    @property
+    def has_cubic_terms(self) -> bool:
+        """Whether this is the one band of its group that integrates the cubic terms there too."""
+        return self.panel == 0
+
 
 class PairBlock(NamedTuple):
     """The harmonic coefficients of one panel of pairs with `start` ≤ m < `stop`.
