@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from xmodal.core.grids.grid import healpix
 from xmodal.core.grids.interpolation import find_runs, sample_rings
-from xmodal.core.grids.relaxation import plan_sweeps, relax, resample
+from xmodal.core.grids.relaxation import plan_resampling, plan_sweeps, relax, resample
 
 QUICK = settings(max_examples=12, deadline=None, derandomize=True)
 KINDS = st.integers(0, 2**32), st.integers(1, 2), st.sampled_from([np.float32, np.float64])
@@ -54,7 +54,7 @@ def test_samples(seed, parts, dtype, nsides):
     weights = np.broadcast_to([0.3, 0.6], rings.shape).copy()
     sampling = sample_rings(source, target, find_runs(holes, target), rings, weights)
     resampled = list(np.zeros((parts, target.pixels), dtype))
-    resample(maps, sampling, resampled, target)
+    resample(maps, plan_resampling(maps, sampling), resampled, target)
     expected = np.zeros(target.pixels, complex)
     for pixel, ring, phi in hidden_pixels(target, holes):
         samples = [sample(values, source, k, phi, 2 * (parts - 1)) for k in rings[ring]]

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from xmodal.core.compiled.jit import kernel
+from xmodal.core.compiled.ziggurat import standard_normal
 from xmodal.core.types import Bools, Complexes, Floats, Ints
 
 _NARROWEST_BAND = 3
@@ -197,11 +198,11 @@ def band_means(values: Floats, edges: Ints) -> Floats:
 
 def white_alm(rng: np.random.Generator, fields: int, lmax: int) -> Complexes:
     """Draw independent Gaussian fields with C_ℓ = 1, with shape (field, lm)."""
-    alm = rng.standard_normal((fields, 2 * alm_size(lmax))).view(np.complex128)
+    parts = standard_normal(rng, (fields, 2 * alm_size(lmax)))
     # Coefficients with m = 0 are real. The others share their variance between two parts.
-    alm[:, : lmax + 1] = alm[:, : lmax + 1].real
-    alm[:, lmax + 1 :] *= math.sqrt(0.5)
-    return alm
+    parts[:, 1 : 2 * (lmax + 1) : 2] = 0
+    parts[:, 2 * (lmax + 1) :] *= math.sqrt(0.5)
+    return parts.view(np.complex128)
 
 
 @kernel

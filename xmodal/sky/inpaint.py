@@ -8,14 +8,24 @@ grid are enough. A sweep visits only the holes, which are listed once.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xmodal.core.compiled.jit import kernel
 from xmodal.core.grids.grid import Grid
 from xmodal.core.grids.interpolation import Sampling, find_runs, sample_rings, whole_rings
-from xmodal.core.grids.relaxation import Sweeps, clear, plan_sweeps, relax, resample
+from xmodal.core.grids.relaxation import (
+    Resampling,
+    Sweeps,
+    clear,
+    plan_resampling,
+    plan_sweeps,
+    relax,
+    resample,
+)
 from xmodal.core.types import Bools, Floats, Ints
 
 _FINEST_SWEEPS = 4
@@ -50,12 +60,19 @@ class _CoarserLevel(NamedTuple):
 
 
 class _SweepSettings(NamedTuple):
-    """All that the planned sweeps of one grid depend on."""
+    """All that the `_Plans` of one grid depend on."""
 
     map_count: int
     dtype: np.dtype[np.floating]
     screening: float
     sweep_count: int
+
+
+class _Plans(NamedTuple):
+    """The `sweeps` of one grid, and the `transfers` to and from any coarser one, in that order."""
+
+    sweeps: Sweeps
+    transfers: list[Resampling]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +97,6 @@ class Inpainter:
     along_ring: Floats
     coarser: _CoarserLevel | None
     fade: Floats
-    _planned_sweeps: dict[_SweepSettings, Sweeps] = field(default_factory=dict)
 
     def fill(self, maps: Sequence[Floats]) -> None:
         """Overwrite the holes of one scalar map, or of Q and U, linearly in the other pixels.
@@ -101,23 +117,44 @@ class Inpainter:
     def _solve(self, maps: Sequence[Floats], screening: float, sweep_count: int) -> None:
         """Relax the holes of `maps` towards ∇²f = screening × f, from the coarser grid's result."""
         grid = self.grid
+        plans = self._plans(maps, screening, sweep_count)
         clear(maps, grid, self.across_rings.pieces)
         if self.coarser is not None:
             level = self.coarser
+            restriction, prolongation = plans.transfers
             coarse_grid = level.inpainter.grid
             coarse_maps = np.empty((len(maps), coarse_grid.pixels), maps[0].dtype)
-            resample(maps, level.restriction, list(coarse_maps), coarse_grid)
-            coarse_maps[:, level.rim] /= level.rim_known_fraction  # the holes counted as zeros
+            resample(maps, restriction, list(coarse_maps), coarse_grid)
+            _divide_pixels(coarse_maps, level.rim, level.rim_known_fraction)  # holes counted as 0
             coarse_sweep_count = min(_SWEEP_GROWTH * sweep_count, _MOST_SWEEPS)
             level.inpainter._solve(list(coarse_maps), screening, coarse_sweep_count)
-            resample(list(coarse_maps), level.prolongation, maps, grid)
+            resample(list(coarse_maps), prolongation, maps, grid)
+        relax(maps, grid, self.across_rings, plans.sweeps)
 
+    def _plans(self, maps: Sequence[Floats], screening: float, sweep_count: int) -> _Plans:
+        """Return the plans for `_solve` with these arguments, which are made only once."""
         settings = _SweepSettings(len(maps), maps[0].dtype, screening, sweep_count)
-        if settings not in self._planned_sweeps:
-            self._planned_sweeps[settings] = plan_sweeps(
-                maps, grid, self.across_rings, self.along_ring, screening, sweep_count
+        if settings not in self._plans_by_settings:
+            sweeps = plan_sweeps(
+                maps, self.grid, self.across_rings, self.along_ring, screening, sweep_count
             )
-        relax(maps, grid, self.across_rings, self._planned_sweeps[settings])
+            level = self.coarser
+            samplings = [] if level is None else [level.restriction, level.prolongation]
+            transfers = [plan_resampling(maps, sampling) for sampling in samplings]
+            self._plans_by_settings[settings] = _Plans(sweeps, transfers)
+        return self._plans_by_settings[settings]
+
+    @cached_property
+    def _plans_by_settings(self) -> dict[_SweepSettings, _Plans]:
+        return {}
+
+
+@kernel
+def _divide_pixels(maps: Floats, pixels: Ints, divisors: Floats) -> None:
+    """Divide some `pixels` of the `maps` (map, pixel) by their `divisors`, in place."""
+    for values in maps:
+        for index, pixel in enumerate(pixels):
+            values[pixel] /= divisors[index]
 
 
 def make_inpainter(holes: Bools, grid: Grid) -> Inpainter:
@@ -135,9 +172,11 @@ def _make_coarser_level(holes: Bools, hole_runs: Ints, grid: Grid) -> _CoarserLe
     coarse_grid = grid.coarser()
     restriction = _restriction(grid, coarse_grid)
     known_fraction = np.empty(coarse_grid.pixels, np.float32)
-    resample([(~holes).astype(np.float32)], restriction, [known_fraction], coarse_grid)
+    is_known = [(~holes).astype(np.float32)]
+    resample(is_known, plan_resampling(is_known, restriction), [known_fraction], coarse_grid)
     coarse_holes = known_fraction < _LEAST_KNOWN_FRACTION
     rim = np.flatnonzero(~coarse_holes & (known_fraction < 1 - 1e-6))
+    del is_known  # before the coarser levels are made
     prolongation = _prolongation(coarse_grid, grid, hole_runs)
     inpainter = make_inpainter(coarse_holes, coarse_grid)
     return _CoarserLevel(inpainter, restriction, prolongation, rim, known_fraction[rim])

@@ -165,9 +165,14 @@ def _noise_sources(
         if field in patterns
     }
     polarised = [field for field in sources if stokes and field in POLARISATION]
-    if len(polarised) == 2 and np.array_equal(patterns["E"], patterns["B"]):
+    if len(polarised) == 2 and _are_equal(patterns["E"], patterns["B"]):
         sources["E"].spectra.update(sources.pop("B").spectra)
     elif polarised and not set(POLARISATION) <= set(fields):
         field = polarised[0]
         sources[field].spectra.update(dict.fromkeys(POLARISATION, power[field]))
     return list(sources.values())
+
+
+def _are_equal(first: Floats, second: Floats) -> bool:
+    """Return whether two maps are equal, without reading them if they are one array."""
+    return first is second or np.array_equal(first, second)

@@ -11,13 +11,27 @@ Constants in the kernels are wrapped in `float32` or `uint64`, or numba would pr
 import math
 
 import numpy as np
+from llvmlite import ir
 from numpy import float32, uint64
 
-from xmodal.core.compiled.jit import kernel
+from xmodal.core.compiled.jit import kernel, lean_kernel
+from xmodal.core.compiled.simd import prefetch
+from xmodal.core.compiled.simd_codegen import (
+    Builder,
+    Context,
+    Definition,
+    NumbaType,
+    Signature,
+    Value,
+    Values,
+    intrinsic,
+)
 from xmodal.core.types import Floats, Ints
 
 _CHUNK_PIXELS = 2**14
 """The pixels whose random bits stay in the cache. Changing it changes which number goes where."""
+_WORDS_PER_STRIP = 64  # that are drawn while the pixels which they serve are fetched
+_PIXELS_PER_CACHE_LINE = 16  # in single precision
 _ROOT_HALF_BITS = 0x3F3504F3  # the bit pattern of √½ as a float32
 _MANTISSA_BITS = 23  # of a float32
 
@@ -44,12 +58,17 @@ def _add_in_chunks(state: Ints, scale: float, variance: Floats, out: Floats) -> 
     for start in range(0, len(out), _CHUNK_PIXELS):
         chunk = out[start : start + _CHUNK_PIXELS]
         chunk_words = words[: (len(chunk) + 1) // 2]
-        _draw_words(state, chunk_words)
+        for word in range(0, len(chunk_words), _WORDS_PER_STRIP):
+            stop = min(2 * (word + _WORDS_PER_STRIP), len(chunk))
+            for pixel in range(start + 2 * word, start + stop, _PIXELS_PER_CACHE_LINE):
+                prefetch(out, (pixel,))
+                prefetch(variance, (pixel,))
+            _draw_words(state, chunk_words[word : word + _WORDS_PER_STRIP])
         _box_muller(chunk_words.view(np.uint32), normal)
         _add_scaled(normal, scale, variance[start:], chunk)
 
 
-@kernel
+@lean_kernel
 def _draw_words(state: Ints, words: Ints) -> None:
     """Fill `words` with 64 random bits each by Doty-Humphrey's SFC64, and advance its `state`."""
     a = state[0]
@@ -57,16 +76,30 @@ def _draw_words(state: Ints, words: Ints) -> None:
     c = state[2]
     counter = state[3]
     for k in range(len(words)):
-        word = a + b + counter
+        word = _opaque(_opaque(b + counter) + a)
         words[k] = word
         a = b ^ (b >> uint64(11))
-        b = c * uint64(9)
+        b = _opaque(c * uint64(9))
         c = (c << uint64(24) | c >> uint64(40)) + word  # a rotation to the left by 24 bits
         counter += uint64(1)
     state[0] = a
     state[1] = b
     state[2] = c
     state[3] = counter
+
+
+@intrinsic
+def _opaque(_: Context, number: NumbaType) -> Definition:
+    """Return an integer unchanged, but hide from the compiler where it comes from.
+
+    LLVM would otherwise multiply out several steps of the generator, which doubles their cost.
+    """
+
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> Value:
+        prototype = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.asm(prototype, "", "=r,0", args, side_effect=False)
+
+    return number(number), generate
 
 
 @kernel

@@ -71,8 +71,19 @@ def count_lanes(dtype: DTypeLike) -> int:
 
 def aligned_zeros(shape: Sequence[int], dtype: DTypeLike) -> Floats:
     """Return an array of zeros that starts on a cache line, so that no register straddles two."""
+    return _allocate_aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: Sequence[int], dtype: DTypeLike) -> Floats:
+    """Return an array like that of `aligned_zeros`, but with arbitrary content."""
+    return _allocate_aligned(np.empty, shape, dtype)
+
+
+def _allocate_aligned(
+    allocate: Callable[..., Any], shape: Sequence[int], dtype: DTypeLike
+) -> Floats:
     byte_count = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(byte_count + _CACHE_LINE_BYTES, np.uint8)
+    memory = allocate(byte_count + _CACHE_LINE_BYTES, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES
     return memory[start : start + byte_count].view(dtype).reshape(shape)
 

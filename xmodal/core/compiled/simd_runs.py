@@ -30,6 +30,7 @@ from xmodal.core.compiled.simd_codegen import (
     lanes_for,
     multiply,
     on_registers,
+    read_register,
     shuffle,
     write_register,
 )
@@ -62,6 +63,15 @@ def _masked_accesses(
         yield _MaskedAccess(builder.gep(array.data, [start]), INT32(ALIGNMENT), mask)
 
 
+def _fills_register(builder: Builder, args: Values, block: Block) -> Value:
+    """Emit whether a call whose `args` begin with maps, start and count needs no mask.
+
+    That is worth a branch: many processors have slow masked accesses, or go lane by lane.
+    """
+    count = args[2]
+    return builder.icmp_signed(">=", count, count.type(block.lanes))
+
+
 def _call_masked(
     builder: Builder, operation: str, block: Block, result_type: ir.Type, *arguments: Value
 ) -> Value:
@@ -80,13 +90,23 @@ def load_run(_: Context, maps: NumbaType, start: NumbaType, count: NumbaType) ->
     block = _block_for(maps)
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> Value:
-        """Emit a masked load for each map."""
+        """Emit a plain or a masked load for each map."""
+        accesses = list(_masked_accesses(context, builder, maps, args))
         zero = ir.Constant(block.register, None)
-        registers = [
-            _call_masked(builder, "load", block, block.register, *access, zero)
-            for access in _masked_accesses(context, builder, maps, args)
-        ]
-        return cgutils.pack_array(builder, registers)
+        result = cgutils.alloca_once(builder, context.get_value_type(block))
+        with builder.if_else(_fills_register(builder, args, block)) as (if_full, if_partial):
+            with if_full:
+                registers = [
+                    read_register(builder, access.address, block.register) for access in accesses
+                ]
+                builder.store(cgutils.pack_array(builder, registers), result)
+            with if_partial:
+                registers = [
+                    _call_masked(builder, "load", block, block.register, *access, zero)
+                    for access in accesses
+                ]
+                builder.store(cgutils.pack_array(builder, registers), result)
+        return builder.load(result)
 
     return block(maps, types.intp, types.intp), generate
 
@@ -99,12 +119,9 @@ def store_run(
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         """Emit a plain or a masked store for each map."""
-        pixel_count = args[2]
         registers = cgutils.unpack_tuple(builder, args[3], block.count)
         accesses = list(_masked_accesses(context, builder, maps, args))
-        fills_register = builder.icmp_signed(">=", pixel_count, pixel_count.type(block.lanes))
-        # Masked stores are slow on older AMD processors, so a full register avoids them.
-        with builder.if_else(fills_register) as (if_full, if_partial):
+        with builder.if_else(_fills_register(builder, args, block)) as (if_full, if_partial):
             with if_full:
                 for access, register in zip(accesses, registers, strict=True):
                     write_register(builder, access.address, register, add=False)
@@ -174,9 +191,12 @@ def solve_recurrence(_: Context, terms: Block, factor: Block) -> Definition:
         zero = ir.Constant(terms.register, None)
         gap = 1
         while gap < lanes:  # `power` is factor ** gap
-            shift = range(lanes - gap, 2 * lanes - gap)
-            earlier_sums = [shuffle(builder, zero, part, shift) for part in sums]
-            sums = multiply(builder, power, earlier_sums, sums)
+            # A rotation is quicker than a shift. The lanes that wrap round get a factor of zero.
+            rotation = range(lanes - gap, 2 * lanes - gap)
+            earlier_sums = [shuffle(builder, part, part, rotation) for part in sums]
+            from_gap_on = [lane if lane < gap else lanes + lane for lane in range(lanes)]
+            factors = [shuffle(builder, zero, part, from_gap_on) for part in power]
+            sums = multiply(builder, factors, earlier_sums, sums)
             power = multiply(builder, power, power)
             gap *= 2
         return list(sums)

@@ -25,6 +25,7 @@ from xmodal.core.compiled.simd import (
     load,
     span,
     times,
+    zeros,
 )
 from xmodal.core.compiled.simd_runs import (
     each_twice,
@@ -42,6 +43,7 @@ from xmodal.core.types import Floats, Ints
 
 _Maps = tuple[Floats, ...]
 
+_TWO_COLUMNS = (0, 1)
 _THREE_COLUMNS = (0, 1, 2)
 _SERIES_TERMS = 6  # of the Taylor series for cos x and sin x / x, where x is at most π/2
 _SMALL_ANGLE = 0.03  # below which two terms are good to 3e-8
@@ -70,6 +72,13 @@ class _Factors(NamedTuple):
 
     west: Floats
     constants: Floats
+
+
+class Resampling(NamedTuple):
+    """A `sampling`, with its `factors` for maps of one number and precision."""
+
+    sampling: Sampling
+    factors: _Factors
 
 
 class Sweeps(NamedTuple):
@@ -143,18 +152,21 @@ class _Neighbourhood(NamedTuple):
 
 def clear(maps: Sequence[Floats], grid: Grid, runs: Ints) -> None:
     """Set the pixels of the `runs`, rows of (ring, first, stop), to zero in each of the `maps`."""
-    pixel_ranges = grid.start[runs[:, :1]] + runs[:, 1:]
     for values in maps:
-        _clear_ranges(values, pixel_ranges)
+        _clear_runs(values, grid.start, runs)
 
 
-def resample(maps: Sequence[Floats], sampling: Sampling, out: Sequence[Floats], grid: Grid) -> None:
-    """Interpolate `maps`, one scalar or Q and U, to the pixels that `sampling` was planned for.
+def plan_resampling(maps: Sequence[Floats], sampling: Sampling) -> Resampling:
+    """Plan to apply `sampling` to `maps`, or to any others of their number and precision."""
+    return Resampling(sampling, _make_factors(maps, sampling, sampling.weight))
+
+
+def resample(maps: Sequence[Floats], plan: Resampling, out: Sequence[Floats], grid: Grid) -> None:
+    """Interpolate `maps`, one scalar or Q and U, to the pixels that the `plan` is for.
 
     The results go to the maps `out` on the target `grid`, whose other pixels stay as they are.
     """
-    factors = _make_factors(maps, sampling, sampling.weight)
-    _resample_pieces(tuple(maps), sampling, factors, tuple(out), grid.start)
+    _resample_pieces(tuple(maps), plan.sampling, plan.factors, tuple(out), grid.start)
 
 
 def plan_sweeps(
@@ -239,10 +251,13 @@ def _constant_registers(ratio: float, dtype: np.dtype[Any]) -> Floats:
 
 
 @lean_kernel
-def _clear_ranges(values: Floats, ranges: Ints) -> None:
-    """Set `values[first:stop]` to zero for each row (first, stop) of `ranges`."""
-    for first, stop in ranges:
-        values[first:stop] = 0
+def _clear_runs(values: Floats, ring_starts: Ints, runs: Ints) -> None:
+    """Set the pixels of each run (ring, first, stop) to zero, in a map with these `ring_starts`."""
+    for run in range(len(runs)):
+        ring, first, stop = entries(runs, (run, _THREE_COLUMNS))
+        start = ring_starts[ring]
+        for pixel in range(first, stop, lanes_of(values)):
+            store_run((values,), start + pixel, stop - pixel, zeros(values, (0,)))
 
 
 @lean_kernel
@@ -274,50 +289,97 @@ def _resample_pieces(
 
 @lean_kernel
 def _relax_pieces(maps: _Maps, grid: Grid, across: Sampling, sweeps: Sweeps) -> None:
-    """Over-relax the pieces of `across` in `maps`, from west to east, in the order of `sweeps`.
+    """Over-relax the pieces of `across` in `maps`, ring by ring in the order of `sweeps`."""
+    for visit in range(len(sweeps.schedule)):
+        first_piece, stop_piece = entries(sweeps.schedule, (visit, _TWO_COLUMNS))
+        if first_piece == stop_piece:
+            continue
+        ring = across.pieces[first_piece, 0]
+        if sweeps.east[ring, 0] or sweeps.east[ring, 1]:
+            _relax_coupled_ring(maps, grid, across, sweeps, ring, first_piece, stop_piece)
+        else:
+            _relax_uncoupled_ring(maps, grid, across, sweeps, ring, first_piece, stop_piece)
+
+
+@lean_kernel
+def _relax_uncoupled_ring(
+    maps: _Maps,
+    grid: Grid,
+    across: Sampling,
+    sweeps: Sweeps,
+    ring: int,
+    first_piece: int,
+    stop_piece: int,
+) -> None:
+    """Over-relax the pieces of a `ring` whose pixels give no weight to their neighbours in it.
+
+    Such are HEALPix's rings within about 20° of the equator, where most masks are widest.
+    """
+    constants = sweeps.factors.constants
+    lanes = lanes_of(constants)
+    for piece in range(first_piece, stop_piece):
+        _, first, stop = entries(across.pieces, (piece, _THREE_COLUMNS))
+        above = _prepare_source(maps, across, sweeps.factors, piece, ring, 0)
+        below = _prepare_source(maps, across, sweeps.factors, piece, ring, 1)
+        pixel = grid.start[ring] + first
+        for k in range(0, stop - first, lanes):
+            count = stop - first - k
+            values = _sample(maps, above, k, count, 1.0, constants)
+            values += _sample(maps, below, k, count, 1.0, constants)
+            values = values - load_run(maps, pixel + k, count) * sweeps.overshoot
+            store_run(maps, pixel + k, count, values)
+
+
+@lean_kernel
+def _relax_coupled_ring(
+    maps: _Maps,
+    grid: Grid,
+    across: Sampling,
+    sweeps: Sweeps,
+    ring: int,
+    first_piece: int,
+    stop_piece: int,
+) -> None:
+    """Over-relax the pieces of a `ring` from west to east.
 
     Each pixel needs the new value of its western neighbour: f[k] = terms[k] + west_weight f[k − 1].
     That recurrence is solved for a whole register at once. The last pixel of the register before
     then adds to lane k with the weight west_weight^(k + 1).
     """
-    factors, east_weights, overshoot, schedule = sweeps
+    factors, east_weights, overshoot, _ = sweeps
     parts = span(0, maps)
     constants = factors.constants
     lanes = lanes_of(constants)
-    for visit in range(len(schedule)):
-        if schedule[visit, 0] == schedule[visit, 1]:
-            continue
-        ring = across.pieces[schedule[visit, 0], 0]
-        start = grid.start[ring]
-        size = grid.size[ring]
-        east_weight = load(east_weights, (ring, parts))
-        west_weight = conjugate(east_weight)
-        impulse = load(constants, (_ONE_IN_FIRST_LANE, parts)) * west_weight
-        west_powers = solve_recurrence(impulse, west_weight)
+    start = grid.start[ring]
+    size = grid.size[ring]
+    east_weight = load(east_weights, (ring, parts))
+    west_weight = conjugate(east_weight)
+    impulse = load(constants, (_ONE_IN_FIRST_LANE, parts)) * west_weight
+    west_powers = solve_recurrence(impulse, west_weight)
 
-        for piece in range(schedule[visit, 0], schedule[visit, 1]):
-            _, first, stop = entries(across.pieces, (piece, _THREE_COLUMNS))
-            above = _prepare_source(maps, across, factors, piece, ring, 0)
-            below = _prepare_source(maps, across, factors, piece, ring, 1)
-            # The neighbours wrap round at the ends of the ring.
-            west_pixel = start + (first if first else size) - 1
-            values = first_lane(load_run(maps, west_pixel, 1))
-            pixel = start + first
-            east_pixel = start + (first + 1 if first + 1 < size else 0)
-            nearby = _Neighbourhood(above, below, pixel, east_pixel, east_weight, overshoot)
+    for piece in range(first_piece, stop_piece):
+        _, first, stop = entries(across.pieces, (piece, _THREE_COLUMNS))
+        above = _prepare_source(maps, across, factors, piece, ring, 0)
+        below = _prepare_source(maps, across, factors, piece, ring, 1)
+        # The neighbours wrap round at the ends of the ring.
+        west_pixel = start + (first if first else size) - 1
+        values = first_lane(load_run(maps, west_pixel, 1))
+        pixel = start + first
+        east_pixel = start + (first + 1 if first + 1 < size else 0)
+        nearby = _Neighbourhood(above, below, pixel, east_pixel, east_weight, overshoot)
 
-            next_terms = _known_terms(maps, nearby, 0, stop - first, constants)
-            for k in range(0, stop - first, lanes):
-                terms = next_terms
-                remaining = stop - first - k
-                # The next terms are begun early, and with no mask where they fill a register.
-                if remaining >= 2 * lanes:
-                    next_terms = _known_terms(maps, nearby, k + lanes, lanes, constants)
-                elif remaining > lanes:
-                    next_terms = _known_terms(maps, nearby, k + lanes, remaining - lanes, constants)
-                within_register = solve_recurrence(terms, west_weight)
-                values = add_product(within_register, west_powers, last_lane(values))
-                store_run(maps, pixel + k, remaining, values)
+        next_terms = _known_terms(maps, nearby, 0, stop - first, constants)
+        for k in range(0, stop - first, lanes):
+            terms = next_terms
+            remaining = stop - first - k
+            # The next terms are begun early, and with no mask where they fill a register.
+            if remaining >= 2 * lanes:
+                next_terms = _known_terms(maps, nearby, k + lanes, lanes, constants)
+            elif remaining > lanes:
+                next_terms = _known_terms(maps, nearby, k + lanes, remaining - lanes, constants)
+            within_register = solve_recurrence(terms, west_weight)
+            values = add_product(within_register, west_powers, last_lane(values))
+            store_run(maps, pixel + k, remaining, values)
 
 
 @lean_kernel

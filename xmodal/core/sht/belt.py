@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xmodal.core.compiled.fft import fourier_plan
-from xmodal.core.compiled.simd import aligned_zeros
+from xmodal.core.compiled.simd import aligned_empty, aligned_zeros
 from xmodal.core.grids.grid import Grid
 from xmodal.core.sht.bands import BLOCK_REGISTERS, COLUMNS, ROWS, SUMMED_BAND_BLOCKS, LatitudeBand
 from xmodal.core.sht.legendre_sums import allocate_recurrence, sum_multipoles
@@ -22,6 +22,7 @@ from xmodal.core.sht.plan import plan_belt
 from xmodal.core.sht.ring_fourier import (
     RegisterRings,
     allocate_work,
+    count_points,
     phases_to_pixels,
     pixels_to_phases,
     transform_length,
@@ -48,6 +49,7 @@ class Belt:
         self._threads = threads
         self._is_polarised = is_polarised
         self._plan = plan_belt(grid, wanted, lmax, dtype)
+        self._ring_work: dict[int, Floats] = {}  # by thread
 
     def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
         """Set the belt's pixels of `maps` (row, pixel) to Σ a_ℓm Y_ℓm."""
@@ -136,7 +138,7 @@ class Belt:
         """Yield each band and its phases as `_sweep` does, with sums over ℓ on the `nodes` only."""
         buffer = self._allocate_phases(self._plan.bands[0], orders)
         if alm is not None:
-            node_phases = self._allocate_phases(nodes, orders)
+            node_phases = aligned_empty(_phases_shape(nodes, orders), self._dtype)
             self._sum_over_ell(alm, node_phases, nodes, has_spin, is_adjoint=False)
         if result is not None:
             node_totals = self._allocate_phases(nodes, orders)
@@ -154,8 +156,7 @@ class Belt:
 
     def _allocate_phases(self, band: LatitudeBand, orders: int) -> Floats:
         """Return zero phases for a band, shape (block, m, symmetry, register, column, lane)."""
-        blocks, registers, lanes = band.cos.shape
-        return aligned_zeros((blocks, orders, 2, registers, COLUMNS, lanes), self._dtype)
+        return aligned_zeros(_phases_shape(band, orders), self._dtype)
 
     def _interpolate(self, source: Floats, target: Floats, stencil: Stencil, *, add: bool) -> None:
         """Apply a `stencil` to the phases `source`, and write or `add` the result to `target`."""
@@ -204,15 +205,16 @@ class Belt:
         """
         all_places = list(itertools.product(range(band.block_count), range(BLOCK_REGISTERS)))
         orders = band.orders.tolist()
+        shortest = band.size.min(axis=-1).tolist()
+        longest = band.size.max(axis=-1).tolist()
+        factor = factor.astype(self._dtype, "C")
+        padded_maps = _pad_rows(maps)
 
         def transform_share(thread: int) -> None:
-            places = all_places[thread :: self._threads]
-            lengths = [
-                transform_length(band.size[block, register], orders[block])
-                for block, register in places
-            ]
-            work = allocate_work(max([*lengths, orders[0]]), self._dtype)
-            for (block, register), length in zip(places, lengths, strict=True):
+            for block, register in all_places[thread :: self._threads]:
+                length = transform_length(
+                    shortest[block][register], longest[block][register], orders[block]
+                )
                 rings = RegisterRings(
                     register=register,
                     orders=orders[block],
@@ -220,12 +222,18 @@ class Belt:
                     phi0=band.phi0[block, register],
                     north=band.north[block, register],
                     south=band.south[block, register],
-                    factor=factor[block, register].astype(self._dtype),
+                    factor=factor[block, register],
                 )
-                plan = fourier_plan(length, self._dtype)
-                kernel(phases[block], rings, plan, work, _pad_rows(maps))
+                work = self._work_of_thread(thread, max(length, orders[block]))
+                kernel(phases[block], rings, fourier_plan(length, self._dtype), work, padded_maps)
 
         self._share(transform_share)
+
+    def _work_of_thread(self, thread: int, points: int) -> Floats:
+        """Return a thread's work space for Fourier transforms, with room for so many `points`."""
+        if thread not in self._ring_work or count_points(self._ring_work[thread]) < points:
+            self._ring_work[thread] = allocate_work(points, self._dtype)
+        return self._ring_work[thread]
 
     def _share(self, task: Callable[[int], None]) -> None:
         """Call `task` with the number of each thread, in parallel, and wait for all the calls."""
@@ -234,6 +242,11 @@ class Belt:
             return
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(task, range(self._threads)))
+
+
+def _phases_shape(band: LatitudeBand, orders: int) -> tuple[int, ...]:
+    blocks, registers, lanes = band.cos.shape
+    return blocks, orders, 2, registers, COLUMNS, lanes
 
 
 def _pad_rows(rows: _AlmRows | _MapRows) -> tuple[Any, ...]:
@@ -246,5 +259,8 @@ def _series_to_map_factor(band: LatitudeBand, has_spin: bool) -> Floats:
 
     It is 1 / sin²θ for Q and U, whose series are those of Q sin²θ and U sin²θ, and otherwise 1.
     """
-    is_stokes = has_spin & (np.arange(ROWS) < 2)
-    return np.where(is_stokes[:, None], 1 / np.square(band.sin[:, :, None]), 1.0)
+    blocks, registers, lanes = band.sin.shape
+    factor = np.ones((blocks, registers, ROWS, lanes))
+    if has_spin:
+        factor[:, :, :2] = 1 / np.square(band.sin[:, :, None])
+    return factor

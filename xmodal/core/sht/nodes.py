@@ -26,6 +26,7 @@ from xmodal.core.compiled.simd import (
     load,
     load_lane,
     outer,
+    prefetch,
     store,
     zeros,
 )
@@ -44,6 +45,8 @@ _LEAST_OVERSAMPLING = 1.1
 _MOST_OVERSAMPLING = 2.0
 _SUM_OVER_ELL_COST = 6.0
 """The measured cost of the sums over ℓ for one ring and one m, in multiplications per lmax."""
+_ORDERS_AHEAD = 1
+"""How far ahead in m the interpolated phases are fetched into the cache."""
 
 # The images of a ring. Image 0 is the ring itself.
 _EQUATOR_IMAGE = 1
@@ -192,7 +195,9 @@ def interpolate(source: Floats, target: Floats, stencil: Stencil, add: bool, ord
                 break
             while source_blocks > 0 and source_orders[source_blocks - 1] <= m:
                 source_blocks -= 1
+            upcoming_m = min(m + _ORDERS_AHEAD, target.shape[1] - 1)
             for register in range(BLOCK_REGISTERS):
+                prefetch(target, (block, upcoming_m, _BOTH_SYMMETRIES, register, _ALL_COLUMNS))
                 if not add:
                     zero = zeros(target, (_BOTH_SYMMETRIES, _ALL_COLUMNS))
                     store(target, (block, m, _BOTH_SYMMETRIES, register, _ALL_COLUMNS), zero)

@@ -8,6 +8,7 @@ w_t = exp(iπt²/n), since 2mk = m² + k² − (k − m)² (Bluestein 1970). One
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import ducc0
@@ -49,6 +50,8 @@ _PREFETCH_PIXELS = 2 * _TILE_PIXELS
 """How far ahead in a ring the map is fetched into the cache."""
 _RESTART_POINTS = 128
 """The points between exact evaluations of a chirp, over which its rounding grows to 5e-13."""
+_RESTART_POINTS_IN_SINGLE = 2048
+"""The same for transforms in single precision. The rounding grows to 1e-10."""
 _CHIRPED_LENGTH_STEP = 16
 """The length of a convolution is a multiple of this."""
 
@@ -79,14 +82,14 @@ class RegisterRings(NamedTuple):
     factor: Floats
 
 
-def transform_length(size: Ints, orders: int) -> int:
-    """Return the length of the FFTs for a register of rings with `size` pixels and `orders` m.
+@lru_cache(maxsize=4096)
+def transform_length(shortest: int, longest: int, orders: int) -> int:
+    """Return the length of the FFTs for rings of `shortest` to `longest` pixels, and `orders` m.
 
     If all rings have one size that suits an FFT, it is that size. Otherwise it is long enough for
     the convolution with the chirp not to wrap round.
     """
-    longest = int(size.max())
-    if size.min() == longest == ducc0.fft.good_size(longest, True):
+    if shortest == longest == ducc0.fft.good_size(longest, True):
         return longest
     steps = (longest + 2 * orders) // _CHIRPED_LENGTH_STEP + 1
     return int(_CHIRPED_LENGTH_STEP * ducc0.fft.good_size(steps, True))
@@ -96,6 +99,11 @@ def allocate_work(points: int, dtype: type) -> Floats:
     """Return the kernels' work space, for FFT lengths and numbers of orders up to `points`."""
     padded_points = points + _TILE_PIXELS + 1  # the last tile may reach beyond the end of a ring
     return aligned_zeros((_WORK_ARRAYS, padded_points, 2, count_lanes(dtype)), dtype)
+
+
+def count_points(work: Floats) -> int:
+    """Return the number of points that `allocate_work` has made room for in `work`."""
+    return work.shape[1] - _TILE_PIXELS - 1
 
 
 @kernel
@@ -255,10 +263,11 @@ def _fill_phasors(phi0: Floats, size: Ints, chirp_rate: int, phasors: Floats) ->
     """Set `phasors` (t, 2, lane) to exp i(t φ₀ + `chirp_rate` π t²/n), with n the rings' `size`.
 
     Each value is the one before times a ratio, and each ratio is the one before times a constant.
-    The products are in double precision, and restart from exact values every `_RESTART_POINTS`.
+    The products are in double precision, and restart from exact values after each stretch.
     """
     exact = np.empty((3, 2, len(size)))  # the value, the ratio and the constant
-    for first in range(0, len(phasors), _RESTART_POINTS):
+    stretch = _RESTART_POINTS if phasors.itemsize == 8 else _RESTART_POINTS_IN_SINGLE
+    for first in range(0, len(phasors), stretch):
         if first == 0:
             changed_count = 3
         elif chirp_rate:
@@ -279,7 +288,7 @@ def _fill_phasors(phi0: Floats, size: Ints, chirp_rate: int, phasors: Floats) ->
         value = load_like(exact, (0, PARTS), phasors)
         ratio = load_like(exact, (1, PARTS), phasors)
         ratio_of_ratios = load_like(exact, (2, PARTS), phasors)
-        for t in range(first, min(first + _RESTART_POINTS, len(phasors))):
+        for t in range(first, min(first + stretch, len(phasors))):
             store(phasors, (t, PARTS), value)
             # As two statements, LLVM fuses other products here, which changes the last bit.
             value, ratio = times(value, ratio), times(ratio, ratio_of_ratios)
