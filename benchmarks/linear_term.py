@@ -51,7 +51,7 @@ def measure(lmax, count, options):
         return content
 
     def counted_write(folder, name, content):
-        traffic["written"] += len(content)
+        traffic["written"] += sum(map(len, content)) if isinstance(content, list) else len(content)
         write(folder, name, content)
 
     def timed(cache, activity, tasks, *arguments, **claims):

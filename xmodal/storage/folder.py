@@ -118,16 +118,17 @@ class Folder:
         except (ValueError, TypeError):
             return {}
 
-    def write(self, name: str, content: bytes | memoryview) -> None:
-        """Write a file atomically, replacing any of that name."""
+    def write(self, name: str, content: bytes | memoryview | list[bytes | memoryview]) -> None:
+        """Write a file atomically, replacing any of that name. A list gives it in pieces."""
+        pieces = content if isinstance(content, list) else [content]
         with self._access(name) as (system, path):
             if isinstance(system, LocalFileSystem):
                 with write_atomically(Path(path)) as file:
-                    file.write(content)
+                    file.writelines(pieces)
                     file.flush()
                     os.fsync(file.fileno())  # else a crash could leave the name but no data
             else:
-                upload(system, path, bytes(content))
+                upload(system, path, b"".join(pieces))
 
     def create(self, name: str, content: bytes) -> bool:
         """Write a file unless it exists, and return whether it was written.
