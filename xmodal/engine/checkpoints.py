@@ -19,7 +19,7 @@ from xmodal.core.types import Arrays
 from xmodal.engine.tasks import itself
 from xmodal.errors import InputError, StorageError
 from xmodal.storage.folder import Folder, for_each
-from xmodal.storage.npz import read_npz, write_npz
+from xmodal.storage.npz import npz_pieces, read_npz
 
 _STAGE_NAME = re.compile(r"[a-z]+-[0-9a-f]{20}")
 _SUFFIX = ".xmodal.npz"  # tells checkpoints from any file that a user puts here
@@ -62,10 +62,8 @@ class Checkpoints:
 
     def save(self, stage: str, item: str, arrays: Arrays) -> None:
         """Save the result of one item of a stage."""
-        buffer = io.BytesIO()
-        write_npz(buffer, arrays)
         self.small_files.contents.pop(f"{stage}/{item}", None)
-        self._folder_of(stage).write(item + _SUFFIX, buffer.getbuffer())
+        self._folder_of(stage).write(item + _SUFFIX, npz_pieces(arrays))
 
     def load(self, stage: str, item: str, *, remember: bool = True) -> dict[str, NDArray[Any]]:
         """Return the saved result of one item of a stage, and perhaps `remember` its file.

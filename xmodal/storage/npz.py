@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ _HEADER = re.compile(
     re.VERBOSE,
 )
 
-_BLOCK_BYTES = 2**20  # read at once, so that no array is in memory twice
+_BLOCK_BYTES = 2**17  # read at once, so that they stay in the cache and no array is in memory twice
 _ERRORS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TypeError)
 
 
@@ -43,12 +43,48 @@ class NpyHeader(NamedTuple):
     is_fortran_order: bool
 
 
+class _PieceCollector:
+    """A stream that lists the `pieces` which are written to it, and copies none."""
+
+    def __init__(self) -> None:
+        self.pieces: list[bytes | memoryview] = []
+
+    def write(self, piece: bytes | memoryview) -> int:
+        self.pieces.append(piece)
+        return len(piece)
+
+    def flush(self) -> None:
+        """Do nothing, since nothing is buffered."""
+
+
 def write_npz(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
     """Save arrays as `numpy.savez` does, but raise a `ValueError` for any that needs pickling."""
+    _require_plain(arrays)
+    np.savez(stream, **arrays)
+
+
+def npz_pieces(arrays: Mapping[str, Any]) -> list[bytes | memoryview]:
+    """Return the content of a .npz archive of `arrays`, as pieces to be written one after another.
+
+    The large pieces are the memory of the arrays themselves, so those must not change meanwhile.
+    """
+    _require_plain(arrays)
+    collector = _PieceCollector()
+    with zipfile.ZipFile(cast(IO[bytes], collector), "w") as archive:
+        for name, values in arrays.items():
+            array = np.asarray(values)
+            header = np.lib.format.header_data_from_array_1_0(array)
+            in_order = array.ravel("F" if header["fortran_order"] else "C")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array_header_1_0(entry, header)
+                entry.write(in_order.view(np.uint8).data)
+    return collector.pieces
+
+
+def _require_plain(arrays: Mapping[str, Any]) -> None:
     # Before numpy 2.2, savez would save the argument `allow_pickle` as one more array.
     if any(np.asanyarray(array).dtype.hasobject for array in arrays.values()):
         raise ValueError("only arrays of numbers or text can be saved")
-    np.savez(stream, **arrays)
 
 
 def read_npz(stream: IO[bytes]) -> dict[str, NDArray[Any]]:

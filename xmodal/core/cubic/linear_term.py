@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.compiled.simd import count_lanes
+from xmodal.core.compiled.jit import kernel
+from xmodal.core.compiled.simd import count_lanes, prefetch
 from xmodal.core.cubic.contraction import Integrator
 from xmodal.core.cubic.filter_sums import stack_filters, tables_by_order
 from xmodal.core.cubic.filtered_maps import Transform, check_shapes, skies_at_once, transform_bytes
@@ -30,10 +31,11 @@ from xmodal.core.cubic.pairs import PairBand, PairBlock, Panel, plan_pairs
 from xmodal.core.cubic.products import ROW_KINDS, cubic_products, linear_products
 from xmodal.core.grids.gauss_legendre import GROUP, ring_groups
 from xmodal.core.modes import Modes
-from xmodal.core.types import DTYPES, Complexes, Floats, Ints, Precision
+from xmodal.core.types import DTYPES, Complexes, Floats, Precision
 from xmodal.errors import InputError
 
-_ELLS_AT_ONCE = 32  # multipoles whose cross spectra are in memory together
+_ELLS_AT_ONCE = 8  # multipoles that are gathered from the skies together: a cache line or two
+_ORDERS_AHEAD = 32  # how far ahead in m they are fetched into the cache
 
 
 class BandResult(NamedTuple):
@@ -196,42 +198,56 @@ def linear_form(
     panel = plan.panels[block.panel]
     row_filters = _row_filters(filters, modes, panel, weights)
     offsets = block.offsets(lmax)
-    m = np.arange(block.start, block.stop)
-    origins = m * (2 * lmax + 1 - m) // 2  # a sky's a_ℓm lies at origin + ℓ
+    alm = np.require(alm, np.complex64 if alm.dtype == np.complex64 else complex, ["C", "W"])
 
     batch, field_count, _ = alm.shape
     pair_count = len(panel.pairs)
+    gathered = np.empty((_ELLS_AT_ONCE, field_count * batch, block.stop - block.start), complex)
     spectra = np.empty((_ELLS_AT_ONCE, field_count * batch, pair_count))
-    integrals = np.zeros((batch * pair_count, len(panel.rows)))
+    integrals = np.zeros((len(panel.rows), batch * pair_count))
     for first_ell in range(block.start, lmax + 1, _ELLS_AT_ONCE):
         ells = range(first_ell, min(first_ell + _ELLS_AT_ONCE, lmax + 1))
-        for ell, spectrum in zip(ells, spectra, strict=False):
+        _gather_multipoles(alm, lmax, first_ell, block.start, gathered[: len(ells)])
+        for ell, coefficients, spectrum in zip(ells, gathered, spectra, strict=False):
+            # Σ_m Re(P*_ℓm a_ℓm) is a product of real matrices, summed over m and the two parts.
             pairs_at_ell = pairs[offsets[ell - block.start] : offsets[ell + 1 - block.start]]
-            lm = origins[: len(pairs_at_ell)] + ell
-            _cross_spectra_at_ell(pairs_at_ell, alm, lm, spectrum, starts_at_m0=block.start == 0)
+            real_pairs = pairs_at_ell.reshape(-1, pair_count).astype(float, copy=False)
+            np.matmul(coefficients.view(float)[:, : len(real_pairs)], real_pairs, out=spectrum)
         # Sum these multipoles, and the fields, with the filter of each row.
         by_ell_and_field = spectra[: len(ells)].reshape(len(ells) * field_count, batch * pair_count)
         filters_at_ells = row_filters[first_ell : ells.stop].reshape(len(by_ell_and_field), -1)
-        integrals += by_ell_and_field.T @ filters_at_ells
+        integrals += filters_at_ells.T @ by_ell_and_field
 
-    by_sky = integrals.reshape(batch, panel.matrix.shape[1])
+    by_sky = integrals.T.reshape(batch, panel.matrix.shape[1])
     return 2 * (panel.matrix @ by_sky.T).T  # each m > 0 also stands for −m
 
 
-def _cross_spectra_at_ell(
-    pairs: Floats, alm: Complexes, lm: Ints, out: Floats, *, starts_at_m0: bool
+@kernel
+def _gather_multipoles(
+    alm: Complexes, lmax: int, first_ell: int, first_m: int, out: Complexes
 ) -> None:
-    """Set `out` (field × sky, pair) to Σ_m Re(P*_ℓm a_ℓm), over some m ≥ 0 of one ℓ.
+    """Copy a few multipoles of the skies `alm` (sky, field, lm) to `out` (ℓ, field × sky, m).
 
-    `pairs` has the P_ℓm, with shape (m, part, pair), and `lm` indexes the same coefficients in the
-    skies `alm` (sky, field, lm). If the first is m = 0, it gets half weight, so that twice the
-    result counts both signs of m.
+    Its axes start at `first_ell` and `first_m`, and its entries with m > ℓ are left alone. m = 0
+    gets half weight, so that twice a sum over m ≥ 0 counts both signs of m.
     """
-    coefficients = alm.take(lm, axis=2).swapaxes(0, 1).astype(complex, "C")  # (field, sky, m)
-    if starts_at_m0:
-        coefficients[..., 0] /= 2
-    real_parts = coefficients.view(float).reshape(len(out), 2 * len(lm))
-    np.matmul(real_parts, pairs.reshape(-1, pairs.shape[-1]).astype(float), out=out)
+    sky_count, field_count, _ = alm.shape
+    ell_count, _, order_count = out.shape
+    for field in range(field_count):
+        for sky in range(sky_count):
+            row = np.uint64(field * sky_count + sky)
+            coefficients = alm[sky, field]
+            for m in range(first_m, min(first_m + order_count, first_ell + ell_count)):
+                first_lm = m * (2 * lmax + 1 - m) // 2 + first_ell
+                upcoming_m = min(m + _ORDERS_AHEAD, first_ell)
+                upcoming_lm = upcoming_m * (2 * lmax + 1 - upcoming_m) // 2 + first_ell
+                prefetch(coefficients, ((upcoming_lm, upcoming_lm + ell_count - 1),))
+                for k in range(max(m - first_ell, 0), ell_count):
+                    value = coefficients[np.uint64(first_lm + k)]
+                    out[np.uint64(k), row, np.uint64(m - first_m)] = value
+            if first_m == 0:
+                for k in range(ell_count):
+                    out[k, row, 0] *= 0.5
 
 
 def _row_filters(filters: Floats, modes: Modes, panel: Panel, weights: Floats | None) -> Floats:
@@ -360,10 +376,11 @@ def form_memory(lmax: int, modes: Modes) -> FormMemory:
 
     # These count numbers in double precision.
     pairs_and_filters = (lmax + 1) * (2 * most_pairs + 3 * field_count * leg_count)
-    spectra_and_integrals = most_pairs * (_ELLS_AT_ONCE * field_count + 2 * leg_count)
-    coefficients_at_ell = 6 * field_count * (lmax + 1)
+    spectra_and_integrals = most_pairs * (_ELLS_AT_ONCE * field_count + 3 * leg_count)
+    most_orders = max(block.stop - block.start for block in plan.blocks)
+    gathered = 2 * _ELLS_AT_ONCE * field_count * most_orders
     results = 3 * len(modes)
     return FormMemory(
         overhead=12 * largest_block + 8 * pairs_and_filters,
-        per_sky=8 * (spectra_and_integrals + coefficients_at_ell + results),
+        per_sky=8 * (spectra_and_integrals + gathered + results),
     )
