@@ -135,7 +135,9 @@ def assert_nothing_repeated(before, written):
         stage = stage_of(path)
         # These are written along with another checkpoint, which marks the work as finished.
         if stage == "alm checkpoint":
-            assert Path(path).name not in items_of(before, "cubic"), path
+            assert Path(path).name not in items_of(before, "cubic") | items_of(before, "skies"), (
+                path
+            )
         elif stage == "overlaps checkpoint":
             assert not items_of(before, "basis"), path
         elif stage != "lease checkpoint":

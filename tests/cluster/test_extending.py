@@ -17,7 +17,7 @@ from tests.cluster.campaign import assert_same, changed, items_of, run, snapshot
 from xmodal.cli import main
 from xmodal.io.store.hierarchy import Store
 from xmodal.io.store.variables import described
-from xmodal.modal.beta import BetaIntegrals
+from xmodal.modal.simulation import Simulator
 
 
 def checkpoints(paths):
@@ -32,16 +32,20 @@ def test_a_finished_run_writes_nothing(analysis, finished, reference, writes):
 @pytest.mark.cluster
 def test_raising_count_from_100_to_200(analysis, tmp_path, store, writes, monkeypatch):
     counts = [changed(analysis, simulations={"count": count}) for count in (100, 200)]
-    first, measured, cubic = run(counts[0], store), [], BetaIntegrals.cubic
+    first, measured, observe = run(counts[0], store), [], Simulator.observe
     old = items_of(writes, "cubic")
     writes.clear()
     with monkeypatch.context() as patch:
         patch.setattr(
-            BetaIntegrals, "cubic", lambda m, alm, **k: measured.extend(alm) or cubic(m, alm, **k)
+            Simulator,
+            "observe",
+            lambda simulator, weighting, numbers, **options: (
+                measured.extend(numbers) or observe(simulator, weighting, numbers, **options)
+            ),
         )
         second = run(counts[1], store)
     assert len(measured) == len(items_of(writes, "cubic") - old) == 100
-    assert checkpoints(writes) == {"alm", "cubic", "phases", "pairs", "linear"}
+    assert checkpoints(writes) == {"alm", "skies", "cubic", "phases", "pairs", "linear"}
     assert first["simulations/beta"].sizes["sim"] == 100  # what was returned has not changed
     assert len(list(store.glob("_checkpoints/pairs-*"))) == 1
     assert_same(second, run(counts[1], tmp_path / "whole.zarr"))

@@ -19,7 +19,7 @@ from xmodal.cli import main
 from xmodal.pipeline.status import status
 
 CHECKPOINTS = (
-    "lease gaps coverage model dictionary overlaps basis tau alpha alm cubic phases pairs "
+    "lease gaps coverage model dictionary overlaps basis tau alpha alm skies cubic phases pairs "
     "linear injection response variance legs advice references"
 )
 GROUPS = ["basis", "templates", "data", "simulations", "results"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests import skies
-from tests.cluster.campaign import assert_same, items_of, run, stage_of
+from tests.cluster.campaign import assert_same, changed, items_of, run, stage_of
 from xmodal.core.alm import alm_size
 from xmodal.core.cubic import pairs
 from xmodal.modal.beta import BetaIntegrals
@@ -79,13 +79,40 @@ def test_many_workers_share_out_the_simulations(tmp_path, store, small_pieces, r
 def fail_after(patch, method, calls):
     original, made = getattr(BetaIntegrals, method), []
 
-    def failing(*arguments):
+    def failing(*arguments, **options):
         if len(made) == calls:
             raise RuntimeError("interrupted")
         made.append(None)
-        return original(*arguments)
+        return original(*arguments, **options)
 
     patch.setattr(BetaIntegrals, method, failing)
+
+
+def test_simulations_are_filtered_only_for_their_pairs(tmp_path, store, small_pieces, monkeypatch):
+    analysis = changed(full_sky(tmp_path, 5), cuts={"lmax": [LMAX // 2]})
+    apart = run(changed(analysis, simulations={"linear_term": False}), tmp_path / "apart.zarr")
+    fail_after(monkeypatch, "cubic", 0)
+    found = run(analysis, store, workers=3)["simulations/beta_cubic"]
+    expected = apart["simulations/beta_cubic"]
+    np.testing.assert_allclose(found, expected, 0, 1e-13 * np.nanmax(abs(expected)))
+    assert not list(store.glob("_checkpoints/*skies-*"))
+
+
+def test_skies_that_wait_for_their_cubic_terms_are_not_made_again(
+    tmp_path, store, writes, monkeypatch
+):
+    run(full_sky(tmp_path, 3), store)
+    analysis = full_sky(tmp_path, 5)
+    writes.clear()
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="interrupted"):
+        fail_after(patch, "pair_phases", 0)
+        run(analysis, store)
+    assert len(items_of(writes, "alm")) == 2 and status(store)["simulations"] == "5 of 5"
+
+    writes.clear()
+    resumed = run(analysis, store)
+    assert not items_of(writes, "alm") and len(items_of(writes, "cubic")) == 2
+    assert_same(resumed, run(analysis, tmp_path / "whole.zarr"))
 
 
 def test_a_run_goes_on_from_the_bands_and_blocks_that_it_has(

@@ -205,13 +205,13 @@ def test_a_long_run_survives_everything_at_once(analysis, tmp_path, bucket, s3_s
 
             command = "-m", "xmodal", "run", file, "--store", url, "--scheduler", address
             with subprocess.Popen([sys.executable, *command]) as first:
-                wait_until(reached("cubic", 50), 600)
+                wait_until(reached("skies", 50), 600)
                 kill_workers(1)
-                wait_until(reached("cubic", 150), 600)
+                wait_until(reached("skies", 150), 600)
                 assert first.poll() is None
                 first.kill()
             second = pool.submit(run, long, url, scheduler=address)
-            for kind, count, most in (("cubic", 300, 3), ("linear", 20, 1)):
+            for kind, count, most in (("skies", 300, 3), ("linear", 20, 1)):
                 wait_until(lambda: second.done() or reached(kind, count)(), 600)  # noqa: B023
                 assert not second.done(), second.result()
                 kill_workers(most)

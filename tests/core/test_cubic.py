@@ -249,12 +249,22 @@ def test_rotation_keeps_beta_and_inversion_gives_its_parity(parity, lmax, angles
 def test_blocks_add_up_to_three_times_beta(monkeypatch, parity, precision, tolerance, band, block):
     monkeypatch.setattr(pairs, "_BAND_SIZE", band)
     monkeypatch.setattr(pairs, "_BLOCK_SIZE", block)
+    monkeypatch.setattr("xmodal.core.cubic.linear_term._COLLECTED_SIZE", 6000)
     alm, filters, modes = draw(parity, (2, 2), lmax=70, batch=1)
     plan = plan_pairs(70, modes)
     assert all(plan.band_size(piece) <= band or band == 1 for piece in plan.bands)
     assert all(plan.phases_size(piece) <= block or block == 1 for piece in plan.blocks)
     total = linear_term([alm.repeat(5, axis=0), alm], alm, filters, modes, precision)
     assert_close(total / 6, 3 * cubic_form(alm, filters, modes), tolerance)
+
+
+@both_parities
+@all_bases
+def test_the_cubic_terms_of_all_bands_add_up_to_the_literal_sum(parity, sizes, triplets):
+    alm, filters, modes = draw(parity, sizes, triplets, batch=5)
+    results = pair_phases(alm, filters, modes, plan_pairs(LMAX, modes).bands)
+    total = sum(result.cubic for result in results if result.cubic is not None)
+    assert_close(total, [literal_form(sky, sky, sky, filters, modes) for sky in alm])
 
 
 @both_parities

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from xmodal.core.compiled.random_normal import _box_muller, _draw_words, add_normal
+from xmodal.core.compiled.ziggurat import standard_normal
 
 
 def normal(count, dtype=float, seed=0):
@@ -34,6 +35,17 @@ def test_the_bits_are_numpys():
     for chunk in words:
         _draw_words(state, chunk)
     np.testing.assert_array_equal(words.ravel(), source.random_raw(words.size))
+
+
+@pytest.mark.parametrize("bits", [np.random.PCG64, np.random.SFC64])
+@pytest.mark.parametrize("shape", [(0,), (1,), (3, 200_001)])  # the last has 150 from the tail
+def test_the_ziggurat_draws_numpys_numbers_and_leaves_its_state(bits, shape):
+    rng, reference = np.random.Generator(bits(7)), np.random.Generator(bits(7))
+    for _ in range(3):  # the first of these draws leaves half of a word for the next
+        assert rng.random(dtype=np.float32) == reference.random(dtype=np.float32)
+        np.testing.assert_allclose(
+            standard_normal(rng, shape), reference.standard_normal(shape), rtol=2e-14
+        )
 
 
 def test_the_numbers_are_normal():

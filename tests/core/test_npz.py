@@ -12,7 +12,7 @@ from hypothesis.extra import numpy as hnp
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.storage.folder import Folder
 from xmodal.storage.local_cache import cached
-from xmodal.storage.npz import read_npz
+from xmodal.storage.npz import npz_pieces, read_npz
 
 DTYPES = st.one_of(
     hnp.boolean_dtypes(),
@@ -45,6 +45,17 @@ def test_any_array_comes_back_as_numpy_saved_it(array, transposed):
     assert name == "own.npy"
     assert_same(found, array)
     assert found.flags.writeable and found.flags.aligned
+
+
+@settings(max_examples=50)
+@given(hnp.arrays(DTYPES, hnp.array_shapes(min_dims=0, max_dims=3, min_side=0)))
+def test_pieces_make_an_archive_that_numpy_reads(array):
+    strided = array[..., ::-2] if array.ndim else array
+    arrays = {"whole": array, "transposed": array.T, "strided": strided}
+    content = b"".join(npz_pieces(arrays))
+    for found in (np.load(io.BytesIO(content)), read_npz(io.BytesIO(content))):  # noqa: TID251
+        for name, expected in arrays.items():
+            assert_same(found[name], expected)
 
 
 @pytest.mark.parametrize("order", "CF")

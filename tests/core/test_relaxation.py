@@ -74,7 +74,7 @@ def test_sweeps(seed, parts, dtype, nside):
     centre = np.arange(len(grid.theta))[:, None]
     rings = (centre + np.array([-1, 1])).clip(0, centre.max())
     weights = np.where(rings != centre, 0.7, 0.0)
-    along = 1 + grid.theta
+    along = (1 + grid.theta) * (centre[:, 0] % 3 != 1)  # some rings have no such weight
     across = sample_rings(grid, grid, find_runs(holes, grid), rings, weights)
     relax(maps, grid, across, plan_sweeps(maps, grid, across, along, screening, sweeps))
     for pixel, ring, phi in list(hidden_pixels(grid, holes)) * sweeps:

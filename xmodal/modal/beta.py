@@ -8,6 +8,7 @@ This is Eq. (3.20) for even parity and Eq. (4.18) for odd. The M are the filtere
 Eq. (3.17), and ⟨…⟩ is a mean over simulations.
 """
 
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -126,6 +127,7 @@ class BetaIntegrals:
         modes = self.layout.modes[parity]
         plan = plan_pairs(lmax, modes)
         contributing = [(band, read) for band, read in phases if plan.meets(band, block)]
+        contributing.sort(key=operator.itemgetter(0))
         bands = [band for band, _ in contributing]
         arrays = (read() for _, read in contributing)
         return pair_alm(bands, arrays, lmax, modes, block, precision=self.precision)

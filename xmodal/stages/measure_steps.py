@@ -175,12 +175,13 @@ class MeasureSteps:
         self, sim_keys: Sequence[str], made: StepResults, phases: SummedPhases
     ) -> StepResults:
         """Find the results of `cubic_step`, from those of `skies_step` and of `phases_step`."""
-        sky_bytes = _BETA_ITEMSIZE * math.prod(self.labels.shape) + _RECORD_BYTES
+        beta_bytes = _BETA_ITEMSIZE * math.prod(self.labels.shape)
+        largest_share = int(np.diff(phases.share_edges).max())
         sweep = Sweep(
-            item_bytes=dict.fromkeys(sim_keys, sky_bytes),
-            enough_bytes=len(sim_keys) * sky_bytes,
+            item_bytes=dict.fromkeys(sim_keys, _RECORD_BYTES),
+            enough_bytes=len(sim_keys) * _RECORD_BYTES,
             max_readers=math.ceil(len(sim_keys) / FEWEST_SKIES_PER_SHARE),
-            overhead_bytes=_CUBIC_PART_COPIES * len(sim_keys) * sky_bytes,
+            overhead_bytes=_CUBIC_PART_COPIES * largest_share * beta_bytes,
             resident_bytes=self._resident_bytes,
         )
         step = Step("cubic", None, self._cubic_key, sweep=sweep)

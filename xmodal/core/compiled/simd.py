@@ -82,6 +82,7 @@ def aligned_empty(shape: Sequence[int], dtype: DTypeLike) -> Floats:
 def _allocate_aligned(
     allocate: Callable[..., Any], shape: Sequence[int], dtype: DTypeLike
 ) -> Floats:
+    """Return an array that starts on a cache line, within bytes from numpy's `allocate`."""
     byte_count = math.prod(shape) * np.dtype(dtype).itemsize
     memory = allocate(byte_count + _CACHE_LINE_BYTES, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES

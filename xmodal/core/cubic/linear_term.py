@@ -27,13 +27,14 @@ from xmodal.core.cubic.filtered_maps import Transform, check_shapes, skies_at_on
 from xmodal.core.cubic.form import sky_bytes
 from xmodal.core.cubic.harmonics import MIRROR_FLIP, table_factors
 from xmodal.core.cubic.pair_sums import PairSums
-from xmodal.core.cubic.pairs import PairBand, PairBlock, Panel, plan_pairs
+from xmodal.core.cubic.pairs import PairBand, PairBlock, PairPlan, Panel, plan_pairs
 from xmodal.core.cubic.products import ROW_KINDS, cubic_products, linear_products
 from xmodal.core.grids.gauss_legendre import GROUP, ring_groups
 from xmodal.core.modes import Modes
-from xmodal.core.types import DTYPES, Complexes, Floats, Precision
+from xmodal.core.types import DTYPES, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 
+_COLLECTED_SIZE = 13_000_000  # about so many numbers of a block's phases are in memory together
 _ELLS_AT_ONCE = 8  # multipoles that are gathered from the skies together: a cache line or two
 _ORDERS_AHEAD = 32  # how far ahead in m they are fetched into the cache
 
@@ -124,7 +125,7 @@ def pair_alm(
     ----------
     bands
         The band of each array of `phases`. One may occur several times, with the phases of
-        different simulations, which are then added.
+        different simulations, which are then added. It is quickest if they are sorted.
     phases
         The arrays that `pair_phases` gave for this `block`.
 
@@ -136,31 +137,70 @@ def pair_alm(
     plan = plan_pairs(lmax, modes)
     dtype = DTYPES[precision]
     alm: Floats = np.zeros(plan.block_shape(block), dtype)
-    if not bands:
-        return alm
-
-    # Collect the phases of all rings in one array, (m, symmetry, ring, part and pair).
-    groups = sorted({band.group for band in bands})
     order_count = block.stop - block.start
-    pair_count = alm.shape[-1]
-    collected: Floats = np.zeros((order_count, 2, len(groups), GROUP, 2, pair_count), dtype)
-    for band, band_phases in zip(bands, phases, strict=True):
-        collected[: len(band_phases), :, groups.index(band.group)] += band_phases
-    collected = collected.reshape(order_count, 2, -1, 2 * pair_count)
-
+    most_groups = _groups_at_once(plan, block)
+    shape = (order_count, 2, most_groups, GROUP, 2, alm.shape[-1])
+    collected: Floats = np.empty(shape, dtype)
     kind = plan.panels[block.panel].kind
-    rings = [ring_groups(lmax)[group] for group in groups]
-    tables = tables_by_order(lmax, rings, kind, block.start, block.stop, dtype)
-    offsets = block.offsets(lmax)
+    remaining_phases = iter(phases)
+    for run in _split_bands(bands, most_groups):
+        groups = sorted({band.group for band in run})
+        collected.fill(0)
+        for band, band_phases in zip(run, remaining_phases, strict=False):
+            collected[: len(band_phases), :, groups.index(band.group)] += band_phases
+        _add_sums_over_rings(collected, groups, kind, lmax, block, alm)
+    return alm
+
+
+def _groups_at_once(plan: PairPlan, block: PairBlock) -> int:
+    """Return how many groups of rings `pair_alm` collects the phases of, before it sums them."""
+    band_count = plan.band_count(block)
+    return math.ceil(band_count / math.ceil(plan.phases_size(block) / _COLLECTED_SIZE))
+
+
+def _split_bands(bands: Sequence[PairBand], most_groups: int) -> list[list[PairBand]]:
+    """Split `bands`, in order, into runs that each lie on at most `most_groups` groups of rings."""
+    runs: list[list[PairBand]] = []
+    groups: set[int] = set()
+    for band in bands:
+        groups.add(band.group)
+        if not runs or len(groups) > most_groups:
+            runs.append([])
+            groups = {band.group}
+        runs[-1].append(band)
+    return runs
+
+
+def _add_sums_over_rings(
+    phases: Floats, groups: Sequence[int], kind: int, lmax: int, block: PairBlock, alm: Floats
+) -> None:
+    """Add Σ harmonic × phase over some `groups` of rings to a block's `alm` (lm, part, pair).
+
+    `phases` has shape (m, symmetry, group, ring, part, pair). The `groups` must be sorted, and
+    `kind` is that of the rows which the pairs multiply.
+    """
     flat_alm = alm.reshape(len(alm), -1)
+    by_ring = phases.reshape(len(phases), 2, -1, flat_alm.shape[1])
+    rings = [ring_groups(lmax)[group] for group in groups]
+    tables = tables_by_order(lmax, rings, kind, block.start, block.stop, alm.dtype.type)
+    offsets = block.offsets(lmax)
     for m_index, table in enumerate(tables):
         ring_count = table.shape[1]
         # The harmonics of even and of odd ℓ − m have opposite symmetries about the equator.
         for ell_parity in range(2):
             symmetry = (ell_parity + MIRROR_FLIP[kind]) % 2
             lm = offsets[m_index + ell_parity : -1 : 2] + m_index
-            flat_alm[lm] = table[ell_parity::2] @ collected[m_index, symmetry, :ring_count]
-    return alm
+            _add_rows(table[ell_parity::2] @ by_ring[m_index, symmetry, :ring_count], lm, flat_alm)
+
+
+@kernel
+def _add_rows(rows: Floats, indices: Ints, total: Floats) -> None:
+    """Do `total[indices] += rows`, in one pass."""
+    for row, index in enumerate(indices):
+        source = rows[row]
+        target = total[index]
+        for k in range(len(source)):
+            target[k] += source[k]
 
 
 def linear_form(
@@ -343,9 +383,8 @@ def alm_memory(lmax: int, modes: Modes, precision: Precision) -> int:
     peaks = []
     for block in plan.blocks:
         alm_size = math.prod(plan.block_shape(block))
-        phases_size = plan.phases_size(block)
-        one_band_size = phases_size // plan.band_count(block)
-        while_summing = itemsize * phases_size + 12 * one_band_size
+        one_band_size = plan.phases_size(block) // plan.band_count(block)
+        while_summing = (itemsize * _groups_at_once(plan, block) + 12) * one_band_size
         while_copying = 9 * alm_size
         peaks.append(itemsize * (alm_size + table_size) + max(while_summing, while_copying))
     return max(peaks)
