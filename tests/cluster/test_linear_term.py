@@ -41,6 +41,7 @@ def reads(monkeypatch):
     def record(folder, name):
         content = read(folder, name)
         kind = stage_of((folder / name).url.partition(".zarr/")[2]).split(" ")[0]
+        kind = "cubic parts" if "+beta" in name else kind
         seen.append((kind, len(content or b"")))
         return content
 
@@ -72,6 +73,7 @@ def test_many_workers_share_out_the_simulations(tmp_path, store, small_pieces, r
     reads.clear()
     alone = run(analysis, tmp_path / "alone.zarr")["simulations/beta"].values
     assert read["phases"] == 2 * totals(reads)["phases"]
+    assert read["cubic parts"] < 1.1 * totals(reads)["cubic parts"]
     # Each share's sums are rounded to single precision by themselves.
     np.testing.assert_allclose(shared["simulations/beta"], alone, 0, 1e-6 * np.nanmax(abs(alone)))
 
