@@ -5,6 +5,7 @@
 M_c has no multipole above lmax, so no other part of a pair ⟨M_a M_b⟩ matters. The steps are:
 
 1. `pair_phases` sums the pairs over simulations, and Fourier transforms them along the rings.
+   The same filtered maps give the simulations' cubic terms.
 2. `pair_alm` takes those phases to harmonic coefficients.
 3. `linear_form` gets β_linear from the cross spectra of those coefficients with a sky.
 
@@ -18,21 +19,49 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.compiled.fft import fourier_plan, maps_to_phases
-from xmodal.core.compiled.simd import aligned_zeros, count_lanes
-from xmodal.core.cubic.contraction import add_pairs
+from xmodal.core.compiled.jit import kernel
+from xmodal.core.compiled.simd import count_lanes, prefetch
+from xmodal.core.cubic.contraction import Integrator
 from xmodal.core.cubic.filter_sums import stack_filters, tables_by_order
 from xmodal.core.cubic.filtered_maps import Transform, check_shapes, skies_at_once, transform_bytes
 from xmodal.core.cubic.form import sky_bytes
 from xmodal.core.cubic.harmonics import MIRROR_FLIP, table_factors
-from xmodal.core.cubic.pairs import PairBand, PairBlock, Panel, plan_pairs
-from xmodal.core.cubic.products import ROW_KINDS, linear_products
-from xmodal.core.grids.gauss_legendre import CHUNK, GROUP, Rings, ring_groups
+from xmodal.core.cubic.pair_sums import PairSums
+from xmodal.core.cubic.pairs import PairBand, PairBlock, PairPlan, Panel, plan_pairs
+from xmodal.core.cubic.products import ROW_KINDS, cubic_products, linear_products
+from xmodal.core.grids.gauss_legendre import GROUP, ring_groups
 from xmodal.core.modes import Modes
 from xmodal.core.types import DTYPES, Complexes, Floats, Ints, Precision
 from xmodal.errors import InputError
 
-_ELLS_AT_ONCE = 32  # multipoles whose cross spectra are in memory together
+_COLLECTED_SIZE = 13_000_000  # about so many numbers of a block's phases are in memory together
+_ELLS_AT_ONCE = 8  # multipoles that are gathered from the skies together: a cache line or two
+_ORDERS_AHEAD = 32  # how far ahead in m they are fetched into the cache
+
+
+class BandResult(NamedTuple):
+    """What some simulations give on one band.
+
+    Attributes
+    ----------
+    phases
+        The phases of their pair sums, split by the blocks that the band contributes to. Each array
+        has shape (m, symmetry, ring, part, pair), with symmetry and part as in
+        `xmodal.core.compiled.fft`. It ends early if the band's rings carry no higher m.
+    cubic
+        The part of each one's `cubic_form` that comes from the band's rings, shape (sky, mode).
+        It is None unless the band `has_cubic_terms`.
+    """
+
+    phases: dict[PairBlock, Floats]
+    cubic: Floats | None
+
+
+class _BandSums(NamedTuple):
+    """A band's pair sums for each register of its rings, and any cubic terms of each sky so far."""
+
+    registers: list[PairSums]
+    cubic: list[Floats]
 
 
 def pair_phases(
@@ -43,7 +72,7 @@ def pair_phases(
     *,
     weights: Floats | None = None,
     precision: Precision = "double",
-) -> Iterator[dict[PairBlock, Floats]]:
+) -> Iterator[BandResult]:
     """Sum the pairs M_a M_b over `skies`, and yield their phases ∫ e^{−imφ} Σ M_a M_b by band.
 
     Parameters
@@ -57,21 +86,24 @@ def pair_phases(
 
     Yields
     ------
-    phases
-        For each of the `bands` in turn, its phases, split by the blocks that it contributes to.
-        Each array has shape (m, symmetry, ring, part, pair), with symmetry and part as in
-        `xmodal.core.compiled.fft`. It ends early if the band's rings carry no higher m.
+    result
+        For each of the `bands` in turn, its phases and its part of the skies' cubic terms.
     """
     plan = plan_pairs(filters.shape[1] - 1, modes)
     dtype = DTYPES[precision]
     sums = _sum_pairs_over_skies(skies, filters, modes, bands, weights, dtype)
     for band in bands:
-        group = ring_groups(plan.lmax)[band.group]
-        order_count = plan.order_counts[band.group]
-        kind = plan.panels[band.panel].kind
-        phases = _band_phases(sums.pop(band), group, order_count, kind, dtype)
+        panel = plan.panels[band.panel]
+        registers, cubic = sums.pop(band)
+        shape = (plan.order_counts[band.group], 2, GROUP, 2, len(panel.pairs))
+        phases: Floats = np.zeros(shape, dtype)
+        for index in range(len(registers)):
+            registers.pop(0).write_phases(panel.kind, phases, index * count_lanes(dtype))
         blocks = [block for block in plan.blocks if plan.meets(band, block)]
-        yield {block: phases[block.start : block.stop] for block in blocks}
+        yield BandResult(
+            phases={block: phases[block.start : block.stop] for block in blocks},
+            cubic=np.reshape(cubic, (-1, len(modes))) if band.has_cubic_terms else None,
+        )
         del phases  # before the next band's are made
 
 
@@ -93,7 +125,7 @@ def pair_alm(
     ----------
     bands
         The band of each array of `phases`. One may occur several times, with the phases of
-        different simulations, which are then added.
+        different simulations, which are then added. It is quickest if they are sorted.
     phases
         The arrays that `pair_phases` gave for this `block`.
 
@@ -105,31 +137,70 @@ def pair_alm(
     plan = plan_pairs(lmax, modes)
     dtype = DTYPES[precision]
     alm: Floats = np.zeros(plan.block_shape(block), dtype)
-    if not bands:
-        return alm
-
-    # Collect the phases of all rings in one array, (m, symmetry, ring, part and pair).
-    groups = sorted({band.group for band in bands})
     order_count = block.stop - block.start
-    pair_count = alm.shape[-1]
-    collected: Floats = np.zeros((order_count, 2, len(groups), GROUP, 2, pair_count), dtype)
-    for band, band_phases in zip(bands, phases, strict=True):
-        collected[: len(band_phases), :, groups.index(band.group)] += band_phases
-    collected = collected.reshape(order_count, 2, -1, 2 * pair_count)
-
+    most_groups = _groups_at_once(plan, block)
+    shape = (order_count, 2, most_groups, GROUP, 2, alm.shape[-1])
+    collected: Floats = np.empty(shape, dtype)
     kind = plan.panels[block.panel].kind
-    rings = [ring_groups(lmax)[group] for group in groups]
-    tables = tables_by_order(lmax, rings, kind, block.start, block.stop, dtype)
-    offsets = block.offsets(lmax)
+    remaining_phases = iter(phases)
+    for run in _split_bands(bands, most_groups):
+        groups = sorted({band.group for band in run})
+        collected.fill(0)
+        for band, band_phases in zip(run, remaining_phases, strict=False):
+            collected[: len(band_phases), :, groups.index(band.group)] += band_phases
+        _add_sums_over_rings(collected, groups, kind, lmax, block, alm)
+    return alm
+
+
+def _groups_at_once(plan: PairPlan, block: PairBlock) -> int:
+    """Return how many groups of rings `pair_alm` collects the phases of, before it sums them."""
+    band_count = plan.band_count(block)
+    return math.ceil(band_count / math.ceil(plan.phases_size(block) / _COLLECTED_SIZE))
+
+
+def _split_bands(bands: Sequence[PairBand], most_groups: int) -> list[list[PairBand]]:
+    """Split `bands`, in order, into runs that each lie on at most `most_groups` groups of rings."""
+    runs: list[list[PairBand]] = []
+    groups: set[int] = set()
+    for band in bands:
+        groups.add(band.group)
+        if not runs or len(groups) > most_groups:
+            runs.append([])
+            groups = {band.group}
+        runs[-1].append(band)
+    return runs
+
+
+def _add_sums_over_rings(
+    phases: Floats, groups: Sequence[int], kind: int, lmax: int, block: PairBlock, alm: Floats
+) -> None:
+    """Add Σ harmonic × phase over some `groups` of rings to a block's `alm` (lm, part, pair).
+
+    `phases` has shape (m, symmetry, group, ring, part, pair). The `groups` must be sorted, and
+    `kind` is that of the rows which the pairs multiply.
+    """
     flat_alm = alm.reshape(len(alm), -1)
+    by_ring = phases.reshape(len(phases), 2, -1, flat_alm.shape[1])
+    rings = [ring_groups(lmax)[group] for group in groups]
+    tables = tables_by_order(lmax, rings, kind, block.start, block.stop, alm.dtype.type)
+    offsets = block.offsets(lmax)
     for m_index, table in enumerate(tables):
         ring_count = table.shape[1]
         # The harmonics of even and of odd ℓ − m have opposite symmetries about the equator.
         for ell_parity in range(2):
             symmetry = (ell_parity + MIRROR_FLIP[kind]) % 2
             lm = offsets[m_index + ell_parity : -1 : 2] + m_index
-            flat_alm[lm] = table[ell_parity::2] @ collected[m_index, symmetry, :ring_count]
-    return alm
+            _add_rows(table[ell_parity::2] @ by_ring[m_index, symmetry, :ring_count], lm, flat_alm)
+
+
+@kernel
+def _add_rows(rows: Floats, indices: Ints, total: Floats) -> None:
+    """Do `total[indices] += rows`, in one pass."""
+    for row, index in enumerate(indices):
+        source = rows[row]
+        target = total[index]
+        for k in range(len(source)):
+            target[k] += source[k]
 
 
 def linear_form(
@@ -167,42 +238,56 @@ def linear_form(
     panel = plan.panels[block.panel]
     row_filters = _row_filters(filters, modes, panel, weights)
     offsets = block.offsets(lmax)
-    m = np.arange(block.start, block.stop)
-    origins = m * (2 * lmax + 1 - m) // 2  # a sky's a_ℓm lies at origin + ℓ
+    alm = np.require(alm, np.complex64 if alm.dtype == np.complex64 else complex, ["C", "W"])
 
     batch, field_count, _ = alm.shape
     pair_count = len(panel.pairs)
+    gathered = np.empty((_ELLS_AT_ONCE, field_count * batch, block.stop - block.start), complex)
     spectra = np.empty((_ELLS_AT_ONCE, field_count * batch, pair_count))
-    integrals = np.zeros((batch * pair_count, len(panel.rows)))
+    integrals = np.zeros((len(panel.rows), batch * pair_count))
     for first_ell in range(block.start, lmax + 1, _ELLS_AT_ONCE):
         ells = range(first_ell, min(first_ell + _ELLS_AT_ONCE, lmax + 1))
-        for ell, spectrum in zip(ells, spectra, strict=False):
+        _gather_multipoles(alm, lmax, first_ell, block.start, gathered[: len(ells)])
+        for ell, coefficients, spectrum in zip(ells, gathered, spectra, strict=False):
+            # Σ_m Re(P*_ℓm a_ℓm) is a product of real matrices, summed over m and the two parts.
             pairs_at_ell = pairs[offsets[ell - block.start] : offsets[ell + 1 - block.start]]
-            lm = origins[: len(pairs_at_ell)] + ell
-            _cross_spectra_at_ell(pairs_at_ell, alm, lm, spectrum, starts_at_m0=block.start == 0)
+            real_pairs = pairs_at_ell.reshape(-1, pair_count).astype(float, copy=False)
+            np.matmul(coefficients.view(float)[:, : len(real_pairs)], real_pairs, out=spectrum)
         # Sum these multipoles, and the fields, with the filter of each row.
         by_ell_and_field = spectra[: len(ells)].reshape(len(ells) * field_count, batch * pair_count)
         filters_at_ells = row_filters[first_ell : ells.stop].reshape(len(by_ell_and_field), -1)
-        integrals += by_ell_and_field.T @ filters_at_ells
+        integrals += filters_at_ells.T @ by_ell_and_field
 
-    by_sky = integrals.reshape(batch, panel.matrix.shape[1])
+    by_sky = integrals.T.reshape(batch, panel.matrix.shape[1])
     return 2 * (panel.matrix @ by_sky.T).T  # each m > 0 also stands for −m
 
 
-def _cross_spectra_at_ell(
-    pairs: Floats, alm: Complexes, lm: Ints, out: Floats, *, starts_at_m0: bool
+@kernel
+def _gather_multipoles(
+    alm: Complexes, lmax: int, first_ell: int, first_m: int, out: Complexes
 ) -> None:
-    """Set `out` (field × sky, pair) to Σ_m Re(P*_ℓm a_ℓm), over some m ≥ 0 of one ℓ.
+    """Copy a few multipoles of the skies `alm` (sky, field, lm) to `out` (ℓ, field × sky, m).
 
-    `pairs` has the P_ℓm, with shape (m, part, pair), and `lm` indexes the same coefficients in the
-    skies `alm` (sky, field, lm). If the first is m = 0, it gets half weight, so that twice the
-    result counts both signs of m.
+    Its axes start at `first_ell` and `first_m`, and its entries with m > ℓ are left alone. m = 0
+    gets half weight, so that twice a sum over m ≥ 0 counts both signs of m.
     """
-    coefficients = alm.take(lm, axis=2).swapaxes(0, 1).astype(complex, "C")  # (field, sky, m)
-    if starts_at_m0:
-        coefficients[..., 0] /= 2
-    real_parts = coefficients.view(float).reshape(len(out), 2 * len(lm))
-    np.matmul(real_parts, pairs.reshape(-1, pairs.shape[-1]).astype(float), out=out)
+    sky_count, field_count, _ = alm.shape
+    ell_count, _, order_count = out.shape
+    for field in range(field_count):
+        for sky in range(sky_count):
+            row = np.uint64(field * sky_count + sky)
+            coefficients = alm[sky, field]
+            for m in range(first_m, min(first_m + order_count, first_ell + ell_count)):
+                first_lm = m * (2 * lmax + 1 - m) // 2 + first_ell
+                upcoming_m = min(m + _ORDERS_AHEAD, first_ell)
+                upcoming_lm = upcoming_m * (2 * lmax + 1 - upcoming_m) // 2 + first_ell
+                prefetch(coefficients, ((upcoming_lm, upcoming_lm + ell_count - 1),))
+                for k in range(max(m - first_ell, 0), ell_count):
+                    value = coefficients[np.uint64(first_lm + k)]
+                    out[np.uint64(k), row, np.uint64(m - first_m)] = value
+            if first_m == 0:
+                for k in range(ell_count):
+                    out[k, row, 0] *= 0.5
 
 
 def _row_filters(filters: Floats, modes: Modes, panel: Panel, weights: Floats | None) -> Floats:
@@ -225,11 +310,10 @@ def _sum_pairs_over_skies(
     bands: Sequence[PairBand],
     weights: Floats | None,
     dtype: type,
-) -> dict[PairBand, list[Floats]]:
-    """Return Σ M_a M_b over `skies` in pixel space, for each of the `bands`.
+) -> dict[PairBand, _BandSums]:
+    """Return Σ M_a M_b over `skies` in pixel space, and any cubic terms, for each of the `bands`.
 
-    A band's sums are a list with an array (chunk, pair, pixel, lane) for each register of its
-    rings. Consecutive bands on the same group of rings share their filtered maps.
+    Consecutive bands on the same group of rings share their filtered maps.
     """
     lmax = filters.shape[1] - 1
     plan = plan_pairs(lmax, modes)
@@ -239,21 +323,29 @@ def _sum_pairs_over_skies(
     recipes_by_panel = [products.recipes.select(panel.pairs) for panel in plan.panels]
     sums = {}
     for band in bands:
-        group = groups[band.group]
-        shape = (group.chunks, len(plan.panels[band.panel].pairs), CHUNK, lanes)
-        sums[band] = [aligned_zeros(shape, dtype) for _ in group.split(lanes)]
+        recipes = recipes_by_panel[band.panel]
+        registers = [PairSums(recipes, rings, dtype) for rings in groups[band.group].split(lanes)]
+        sums[band] = _BandSums(registers, cubic=[])
 
     stacks = stack_filters(filters, products, len(modes.sizes), dtype, weights)
     transform = Transform(stacks, products, skies_at_once(lmax, products), keep_all_maps=True)
+    integrator = Integrator(cubic_products(modes), dtype)  # its rows are those of `products`
     longest_rings = groups[min(band.group for band in bands)]
-    for _batch in transform.load_skies(_with_checked_shapes(skies, filters, modes), longest_rings):
+    for batch in transform.load_skies(_with_checked_shapes(skies, filters, modes), longest_rings):
         for group_index, run in itertools.groupby(bands, lambda band: band.group):
             bands_of_group = list(run)
+            cubic_band = next((band for band in bands_of_group if band.has_cubic_terms), None)
+            integrals = integrator.zero_integrals(len(batch))
             for register, rings in enumerate(groups[group_index].split(lanes)):
                 transform.sum_multipoles(rings)
                 maps = transform.make_all_maps()
+                if cubic_band is not None:
+                    for sky_maps, sky_integrals in zip(maps, integrals, strict=True):
+                        integrator.add_cubic(sky_maps, rings, sky_integrals)
                 for band in bands_of_group:
-                    add_pairs(maps, recipes_by_panel[band.panel], sums[band][register])
+                    sums[band].registers[register].add(maps)
+            if cubic_band is not None:
+                sums[cubic_band].cubic.extend(integrator.to_modes(integrals))
     return sums
 
 
@@ -266,46 +358,8 @@ def _with_checked_shapes(
         yield sky
 
 
-def _band_phases(
-    sums: list[Floats], group: Rings, order_count: int, kind: int, dtype: type
-) -> Floats:
-    """Fourier transform a band's pair sums along its rings, weighted by the area of the pixels.
-
-    Parameters
-    ----------
-    sums
-        An array (chunk, pair, pixel, lane) for each register of the `group` of rings.
-    order_count
-        The number of values of m to keep.
-    kind
-        The kind of row that the pairs multiply. For an imaginary part, the phases take on the
-        conjugate of the factor i that its table of harmonics leaves out.
-
-    Returns
-    -------
-    phases
-        Shape (m, symmetry, ring, part, pair).
-    """
-    _, pair_count, _, lanes = sums[0].shape
-    phases: Floats = np.zeros((pair_count, order_count, 2, 2, GROUP), dtype)
-    # The transform is given one pair at a time, as a single row with a single slot.
-    row = aligned_zeros((1, group.length, 2, lanes), dtype)
-    row_phases = aligned_zeros((1, order_count, 2, 2, lanes), dtype)
-    scratch = aligned_zeros((group.length, 2, lanes), dtype)
-    slots = np.array([0])
-    is_imaginary = np.array([ROW_KINDS[kind].part])
-    plan = fourier_plan(group.length, dtype)
-    for register, (rings, register_sums) in enumerate(zip(group.split(lanes), sums, strict=True)):
-        area: Floats = rings.area.astype(dtype)[None]
-        for pair in range(pair_count):
-            row.reshape(-1, CHUNK, lanes)[:] = register_sums[:, pair]
-            maps_to_phases(area, scratch, row_phases, order_count, slots, is_imaginary, plan, row)
-            phases[pair, ..., register * lanes : (register + 1) * lanes] = row_phases[0]
-    return np.ascontiguousarray(phases.transpose(1, 2, 4, 3, 0))
-
-
 def phases_memory(lmax: int, modes: Modes, precision: Precision) -> int:
-    """Return the peak bytes of `pair_phases`, apart from the sums of its bands.
+    """Return the peak bytes of `pair_phases`, apart from its bands' sums and cubic terms.
 
     That is the larger of what it needs to transform the skies, and of one band's phases and a copy.
     """
@@ -329,9 +383,8 @@ def alm_memory(lmax: int, modes: Modes, precision: Precision) -> int:
     peaks = []
     for block in plan.blocks:
         alm_size = math.prod(plan.block_shape(block))
-        phases_size = plan.phases_size(block)
-        one_band_size = phases_size // plan.band_count(block)
-        while_summing = itemsize * phases_size + 12 * one_band_size
+        one_band_size = plan.phases_size(block) // plan.band_count(block)
+        while_summing = (itemsize * _groups_at_once(plan, block) + 12) * one_band_size
         while_copying = 9 * alm_size
         peaks.append(itemsize * (alm_size + table_size) + max(while_summing, while_copying))
     return max(peaks)
@@ -362,10 +415,11 @@ def form_memory(lmax: int, modes: Modes) -> FormMemory:
 
     # These count numbers in double precision.
     pairs_and_filters = (lmax + 1) * (2 * most_pairs + 3 * field_count * leg_count)
-    spectra_and_integrals = most_pairs * (_ELLS_AT_ONCE * field_count + 2 * leg_count)
-    coefficients_at_ell = 6 * field_count * (lmax + 1)
+    spectra_and_integrals = most_pairs * (_ELLS_AT_ONCE * field_count + 3 * leg_count)
+    most_orders = max(block.stop - block.start for block in plan.blocks)
+    gathered = 2 * _ELLS_AT_ONCE * field_count * most_orders
     results = 3 * len(modes)
     return FormMemory(
         overhead=12 * largest_block + 8 * pairs_and_filters,
-        per_sky=8 * (spectra_and_integrals + coefficients_at_ell + results),
+        per_sky=8 * (spectra_and_integrals + gathered + results),
     )
