@@ -25,6 +25,8 @@ FEWEST_SKIES_PER_SHARE = 32
 ENOUGH_BAND_BYTES = 2**31
 """The most pair sums in one task: a large machine is not filled to save a little reading."""
 
+_SHARE_TIMES_LMAX = 2**19  # a task sums the pairs of a share of this size in about a minute
+
 _FLOAT32 = 4
 _FLOAT64 = 8
 _COMPLEX128 = 16
@@ -57,6 +59,11 @@ _FILTERING = 3 * _FLOAT64  # for each map that the user's filter or weighting ac
 _LOCAL_GAIN = 8 * _FLOAT64  # three sums of powers, and the maps that they are made from
 
 _MOST_DISTINCT_MAPS = 2  # masks or noise patterns: one for T, and one for polarisation
+
+
+def fewest_shares(simulation_count: int, lmax: int) -> int:
+    """Return into how many shares the pair sums are split, so that a killed task loses little."""
+    return math.ceil(simulation_count * lmax / _SHARE_TIMES_LMAX)
 
 
 def footprint_memory(analysis: Analysis) -> int:

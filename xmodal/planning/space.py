@@ -73,7 +73,10 @@ def store_bytes(job: EstimatedWorkload) -> dict[str, int]:
 
 def scratch_bytes(job: EstimatedWorkload) -> int:
     """Return the bytes that the linear term adds to the store until its pair averages are whole."""
-    return _PHASES_OVER_PAIRS * rates.pair_bytes(job) if job.computes_linear_term else 0
+    if not job.computes_linear_term:
+        return 0
+    share_count = memory.fewest_shares(job.simulation_count, job.analysis.keys.lmax)
+    return share_count * _PHASES_OVER_PAIRS * rates.pair_bytes(job)
 
 
 def _set_up_memory(job: EstimatedWorkload) -> Iterator[float]:

@@ -30,6 +30,7 @@ from xmodal.analysis.memory import (
     FEWEST_SKIES_PER_SHARE,
     LinearMemory,
     batch_memory,
+    fewest_shares,
     footprint_memory,
     linear_memory,
 )
@@ -251,7 +252,8 @@ class MeasureSteps:
         """Find the phases of Σ M_a M_b, and the parts of β_cubic, for each band and share."""
         cache = active_cache()
         shares_for_workers = math.ceil(cache.slots / _MOST_READERS)
-        share_count = max(1, min(shares_for_workers, len(sims.keys) // FEWEST_SKIES_PER_SHARE))
+        share_count = min(shares_for_workers, len(sims.keys) // FEWEST_SKIES_PER_SHARE)
+        share_count = max(share_count, fewest_shares(len(sims.keys), self.lmax))
         share_edges = [len(sims.keys) * share // share_count for share in range(share_count + 1)]
         band_bytes = self._band_bytes(share_edges)
         readers = _MOST_READERS * share_count

@@ -22,7 +22,6 @@ from xmodal.core.compiled.simd import (
     entries,
     load,
     outer,
-    prefetch,
     span,
     store,
     zeros,
@@ -176,37 +175,6 @@ class Gradient:
             self._couplings,
             self._pairs,
         )
-
-
-@kernel
-def add_pairs(maps: Floats, recipes: PairRecipes, sums: Floats) -> None:
-    """Make the pairs of each sky in `maps` (sky, row, pixel, lane), and add them all to `sums`.
-
-    `sums` has shape (chunk, pair, pixel within the chunk, lane).
-    """
-    factors, signs = recipes
-    for chunk in range(len(sums)):
-        for pair in range(len(factors)):
-            (a, b, c, d), (first_sign, second_sign) = _read_recipe(factors, signs, pair)
-            for k in range(0, CHUNK, _PIXELS_PER_RUN):
-                pixels = span(chunk * CHUNK + k, _RUN)
-                upcoming_pair = min(pair + 2, len(factors) - 1)
-                prefetch(sums, (chunk, upcoming_pair, span(k, _RUN)))
-                total = _product_over_skies(maps, a, b, pixels) * first_sign
-                if second_sign:
-                    total += _product_over_skies(maps, c, d, pixels) * second_sign
-                add_to(sums, (chunk, pair, span(k, _RUN)), total)
-
-
-@kernel
-def _product_over_skies(
-    maps: Floats, first_row: int, second_row: int, pixels: tuple[int, ...]
-) -> _Registers:
-    """Return the product of two rows on a few `pixels`, summed over the skies of `maps`."""
-    total = zeros(maps, (pixels,))
-    for sky in range(len(maps)):
-        total += load(maps, (sky, first_row, pixels)) * load(maps, (sky, second_row, pixels))
-    return total
 
 
 @kernel
