@@ -15,7 +15,7 @@ from xmodal.core.grids.pixels import Pixels
 from xmodal.core.sht.nodes import phase_bytes
 from xmodal.core.types import DTYPES, POLARISATION, Precision
 from xmodal.modal.basis.families import most_modes
-from xmodal.modal.calibration.response import MOST_ROUNDS_AT_ONCE
+from xmodal.modal.calibration.response import MOST_INJECTED_AT_ONCE, MOST_MEASURED_AT_ONCE
 from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.layout import Layout
 
@@ -165,14 +165,17 @@ def round_memory(analysis: Analysis, layout: Layout, round_count: int) -> int:
     wide_lmax = continued_lmax(lmax)
     on_one_pair = min(round_count, _MOST_ROUNDS_PER_TRIPLET * layout.shape[1])
     # The pair, and the non-Gaussian parts that are made from it together.
-    wide_count = 2 + min(on_one_pair, MOST_ROUNDS_AT_ONCE)
+    wide_count = 2 + min(on_one_pair, MOST_INJECTED_AT_ONCE)
     skies = _skies_memory(analysis, wide_count, wide_lmax)
     # The pair and the parts of all its rounds, both as observed and for the control variate.
     narrow_skies = _skies_memory(analysis, 2 * (2 + on_one_pair), lmax)
     skies += narrow_skies * _real_bytes(analysis) // _FLOAT64
     precision = analysis.keys.compute.precision
+    narrow_count = 2 + min(on_one_pair, MOST_MEASURED_AT_ONCE)
     kernel = max(
-        across_memory(wide_lmax, modes, wide_count, precision) for modes in layout.modes.values()
+        across_memory(band_limit, modes, count, precision)
+        for band_limit, count in ((wide_lmax, wide_count), (lmax, narrow_count))
+        for modes in layout.modes.values()
     )
     return skies + max(footprint_memory(analysis) + kernel, map_memory(analysis, wide_lmax))
 

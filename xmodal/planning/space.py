@@ -16,7 +16,7 @@ from xmodal.core.alm import alm_size
 from xmodal.core.cubic.form import best_batch, sky_bytes
 from xmodal.core.types import COMPLEX_DTYPES
 from xmodal.engine.local import Executor
-from xmodal.modal.calibration.response import MOST_ROUNDS_AT_ONCE
+from xmodal.modal.calibration.response import MOST_INJECTED_AT_ONCE
 from xmodal.modal.calibration.sky_pairs import SAVED_PAIRS, ObservedPair
 from xmodal.planning import rates
 from xmodal.planning.machine import Machine
@@ -109,7 +109,7 @@ def _measuring_memory(job: EstimatedWorkload, executor: Executor) -> Iterator[fl
     if job.computes_linear_term:
         yield min(_linear_term_memory(job), executor.memory_per_slot())
     if job.runs_monte_carlo:
-        yield memory.round_memory(analysis, job.layout, MOST_ROUNDS_AT_ONCE)
+        yield memory.round_memory(analysis, job.layout, MOST_INJECTED_AT_ONCE)
         yield memory.pool_memory(analysis, [job.layout], job.pool_design.size)
 
 

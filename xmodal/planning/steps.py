@@ -239,7 +239,7 @@ def _calibrating(job: EstimatedWorkload) -> Iterator[Work]:
     rounds = job.response_rounds
     pairs = job.response_pairs
     if job.analysis.lensing_bias != "ignore" and sources:
-        lensing_rounds = job.round_budget.first_rounds(is_scan=False).template
+        lensing_rounds = job.round_budget.first_rounds(is_bias=True).template
         rounds += lensing_rounds
         pairs += lensing_rounds
         sources += 1

@@ -111,7 +111,12 @@ class Aim:
     def at_accuracy(self, accuracy: float, floor: float) -> Self:
         """Return the aim with one `accuracy` for all scores, and this `floor` if it has any."""
         accuracies = np.where(self.full_sky == 0, np.inf, accuracy)
-        return replace(self, accuracy=accuracies, floor=floor if self.floor else 0.0)
+        return replace(self, accuracy=accuracies, floor=floor if self.is_bias else 0.0)
+
+    @property
+    def is_bias(self) -> bool:
+        """Whether the scores are biases, which need not be known well if they are small."""
+        return self.floor > 0
 
     @property
     def has_parts(self) -> bool:

@@ -33,8 +33,9 @@ from xmodal.modal.injection import Injectable
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
-MOST_ROUNDS_AT_ONCE = 4
-"""The rounds that share the filtered maps of their pair of skies; more would take much memory."""
+# The rounds that share the filtered maps of their pair of skies. More would take much memory.
+MOST_INJECTED_AT_ONCE = 4
+MOST_MEASURED_AT_ONCE = 7
 
 
 class Batch(NamedTuple):
@@ -167,7 +168,7 @@ def _runs_of_one_source(rounds: Sequence[_Round]) -> Iterator[tuple[Batch, Ints]
     runs: list[list[_Round]] = []
     for round_ in rounds:
         can_join = bool(runs) and runs[-1][0].batch.source == round_.batch.source
-        if can_join and len(runs[-1]) < MOST_ROUNDS_AT_ONCE:
+        if can_join and len(runs[-1]) < MOST_INJECTED_AT_ONCE:
             runs[-1].append(round_)
         else:
             runs.append([round_])
@@ -179,5 +180,5 @@ def _forms(
     integrals: BetaIntegrals, pair: Sequence[Complexes], thirds: Sequence[Complexes]
 ) -> Iterator[Floats]:
     """Yield T(a, b, c) for the `pair` (a, b) and each c of `thirds`."""
-    for start in range(0, len(thirds), MOST_ROUNDS_AT_ONCE):
-        yield from integrals.trilinear([*pair, *thirds[start : start + MOST_ROUNDS_AT_ONCE]])
+    for start in range(0, len(thirds), MOST_MEASURED_AT_ONCE):
+        yield from integrals.trilinear([*pair, *thirds[start : start + MOST_MEASURED_AT_ONCE]])

@@ -97,17 +97,19 @@ class RoundBudget:
         """The limit on the rounds of the triplet probes."""
         return min(self.most, _MOST_ROUNDS_FOR_TRIPLETS)
 
-    def first_rounds(self, *, is_scan: bool) -> _ByKind:
+    def first_rounds(self, *, is_scan: bool = False, is_bias: bool = False) -> _ByKind:
         """Return the rounds of the first pass, which the probes of each kind share out.
 
-        A template always has four rounds as a whole, since two can agree by luck.
+        A template always has four rounds as a whole, since two can agree by luck. A bias is a
+        small correction, so for that the risk is taken.
         """
         if self.requested:
             return _ByKind(self.requested, self.requested)
         if is_scan:
             return _ByKind(_FIRST_ROUNDS_OF_SCANS, _FIRST_ROUNDS_OF_SCANS)
         if self.is_expensive:
-            return _ByKind(SAVED_PAIRS, _FEWEST_FOR_A_VARIANCE)
+            template = _FEWEST_FOR_A_VARIANCE if is_bias else SAVED_PAIRS
+            return _ByKind(template, _FEWEST_FOR_A_VARIANCE)
         return _ByKind(_FIRST_ROUNDS, _FIRST_ROUNDS)
 
 
@@ -179,10 +181,11 @@ class _StratumRounds:
         Each probe needs two rounds for its variance. A scan pools the variance of its triplet
         probes, so one round is enough for those.
         """
+        aim = self.statistics.aim
         is_scan = self.statistics.probes.is_scan
-        per_probe = self._per_probe(self.budget.first_rounds(is_scan=is_scan))
+        per_probe = self._per_probe(self.budget.first_rounds(is_scan=is_scan, is_bias=aim.is_bias))
         template = max(per_probe.template, _FEWEST_FOR_A_VARIANCE)
-        if not self.statistics.aim.has_parts:
+        if not aim.has_parts:
             return _ByKind(template, triplet=0)
         fewest_for_triplets = 1 if is_scan else _FEWEST_FOR_A_VARIANCE
         return _ByKind(template, max(per_probe.triplet, fewest_for_triplets))
