@@ -148,7 +148,7 @@ class RoundSteps:
             activities.RESPONSE_BY_MULTIPOLE,
             monte_carlo.skies_key,
             task_bytes=lambda *_: pair_memory(analysis),
-            large_array="skies",
+            large_array="observed",
         )
         pair_count = count_leg_pairs(analysis.keys.lmax)
         items = {name: range(int(name), pair_count, SAVED_PAIRS) for name in _LEG_ITEMS}
@@ -204,14 +204,14 @@ class RoundSteps:
 def _simulate_legs(
     shares: Sequence[range], instrument: Instrument, weighting: Weighting
 ) -> Iterator[Arrays]:
-    """Yield the `leg_power` of each share of the pairs, with the first of them as "skies"."""
+    """Yield the `leg_power` of each share of the pairs, with the first of them as "observed"."""
     for numbers in shares:
         total = np.zeros(weighting.inverse_beam.T.shape)
         for number in reversed(numbers):  # so that the first is the one that is left
             skies = draw_pair(instrument, number)
             pair = ObservedPair.of(skies, instrument, weighting)
             total += leg_power(skies, pair, weighting)
-        yield {"power": total, "skies": np.array(pair, COMPLEX_DTYPES[instrument.precision])}
+        yield {"power": total, "observed": np.array(pair, COMPLEX_DTYPES[instrument.precision])}
 
 
 def _read_leg_power(saved: Sequence[Arrays]) -> list[Floats]:
@@ -233,7 +233,7 @@ def _simulate_rounds(
 
 
 def _read_pair(read: Callable[[str], Any]) -> ObservedPair:
-    return ObservedPair(*read("skies"))
+    return ObservedPair(*read("observed"))
 
 
 def _read_rounds(saved: Sequence[Arrays]) -> list[RoundSamples]:

@@ -87,14 +87,15 @@ class PoolSteps:
         # Outside a run the number is not known yet, and the pools beyond it turn out empty.
         pools = range(self.count if isinstance(self.count, int) else design.most)
         names = {pool: _names_of_pieces(pool, design.ring_share_count) for pool in pools}
-        unfinished = [pool for pool in pools if not cache.has_checkpoints(step, names[pool])]
-        skies = self._observe(unfinished)
-
+        all_names = [name for pool in pools for name in names[pool]]
         items = {}
-        for pool in unfinished:
-            streams = skies.streams(_names_of_pieces(pool, design.group_count))
-            for number, name in enumerate(names[pool]):
-                items[name] = task(_PoolShare.of)(RingShare(number, len(names[pool])), *streams)
+        if not cache.has_checkpoints(step, all_names):
+            skies = self._observe(pools)
+            for pool in pools:
+                streams = skies.streams(_names_of_pieces(pool, design.group_count))
+                for number, name in enumerate(names[pool]):
+                    rings = RingShare(number, design.ring_share_count)
+                    items[name] = task(_PoolShare.of)(rings, *streams)
         saved = cache.map_items(step, _measure_pools, items, monte_carlo.integrals)
         cache.discard_checkpoints("pool")
         return task(PoolSamples.join)(design.size, *(saved.load(names[pool]) for pool in pools))
