@@ -4,12 +4,12 @@ import pytest
 from tests import literal, toy
 from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.expansion.quadrature import LegendreSums, WignerSums
+from xmodal.core.expansion.triple_sum import triple_sum
 from xmodal.core.linalg import (
     GramSolver,
     estimable_inverse,
     marginal_inverse,
     solve_in_blocks,
-    triple_sum,
     whiten,
 )
 from xmodal.core.modes import PERMUTATIONS, Modes, all_triplets, count_modes

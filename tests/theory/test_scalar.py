@@ -8,7 +8,7 @@ import pytest
 from scipy.special import spherical_jn
 
 from tests.primordial import distance, fisher_matrix, power
-from xmodal.core.linalg import triple_sum
+from xmodal.core.expansion.triple_sum import triple_sum
 from xmodal.errors import InputError
 from xmodal.theory.cosmology import Cosmology, cmb_spectra
 from xmodal.theory.primordial.radial import radial_transform, radii

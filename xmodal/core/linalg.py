@@ -1,12 +1,11 @@
 """Linear algebra for Gram matrices, which are singular by construction, and for 3-index tensors."""
 
-import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import linalg
 
-from xmodal.core.types import Floats, Ints, Triplet
+from xmodal.core.types import Floats, Ints
 
 DEPENDENT_EIGENVALUE = 3e-6
 """An eigenvalue of the templates' correlation matrix counts as zero below this. Templates are
@@ -24,10 +23,6 @@ _LARGEST_NULL_SHARE = 1e-3
 _RESPONSE_RCOND = 1e-10
 # An amplitude is estimable if its estimator responds to it with 1, to within this.
 _UNIT_RESPONSE_TOLERANCE = 1e-5
-# Narrower slabs would skip more of a symmetric sum, but in slower matrix products.
-_SLAB_WIDTH = 16
-# The summed length of a matrix product at which adding up its results costs little.
-_PRODUCT_DEPTH = 192
 
 
 class GramSolver:
@@ -148,67 +143,6 @@ def transform_axes(core: Floats, matrices: Sequence[Floats]) -> Floats:
         other_axes = core.shape[1:]
         core = (core.reshape(len(core), -1).T @ matrix.T).reshape(*other_axes, -1)
     return core
-
-
-def triple_sum(
-    core: Floats, weight: Floats, matrices: Sequence[Floats] | Mapping[int, Floats], which: Triplet
-) -> Floats:
-    """Return Σ_n weight_n Σ_ijk core_ijk X_nia Y_njb Z_nkc, with shape (a, b, c).
-
-    Parameters
-    ----------
-    core
-        Shape (i, j, k).
-    weight
-        The weights of the quadrature nodes, shape (n,).
-    matrices
-        Arrays of shape (n, index of `core`, index of the result).
-    which
-        The indices of X, Y and Z in `matrices`, in increasing order. Where an index is repeated,
-        `core` must be symmetric in those axes. The result is then symmetric too, and only part of
-        it is computed.
-    """
-    # Reorder the axes so that a matrix that occurs twice is on the last two.
-    order = (2, 0, 1) if which[0] == which[1] != which[2] else (0, 1, 2)
-    first, second, third = (matrices[which[axis]] for axis in order)
-    first = first * weight[:, None, None]
-    core = core.transpose(order)
-    last_two_equal = len(set(which)) <= 2
-    all_equal = len(set(which)) == 1
-
-    width = third.shape[2]
-    total = np.zeros((first.shape[2], second.shape[2], width))
-    slab_count = math.ceil(width / _SLAB_WIDTH) if total.size and core.size else 0
-    for index in range(slab_count):
-        c = slice(width * index // slab_count, width * (index + 1) // slab_count)
-        # On an axis that is symmetric with c, earlier slabs have filled in the lower indices.
-        a = slice(c.start if all_equal else 0, None)
-        b = slice(c.start if last_two_equal else 0, None)
-        slab = _triple_sum_slab(core, first[..., a], second[..., b], third[..., c])
-        total[a, b, c] = slab
-        if last_two_equal:
-            total[a, c, b] = slab.mT
-        if all_equal:
-            total[c, a, b] = slab.transpose(2, 0, 1)
-    return np.ascontiguousarray(total.transpose(np.argsort(order)))
-
-
-def _triple_sum_slab(core: Floats, first: Floats, second: Floats, third: Floats) -> Floats:
-    """Return Σ_n Σ_ijk core_ijk first_nia second_njb third_nkc, by three matrix products."""
-    i_count, j_count, k_count = core.shape
-    a_count = first.shape[2]
-    b_count = second.shape[2]
-    c_count = third.shape[2]
-    core_matrix = np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(-1, k_count)  # (j i, k)
-    total = np.zeros((a_count, c_count * b_count))
-    nodes_at_once = math.ceil(_PRODUCT_DEPTH / i_count)
-    for start in range(0, len(first), nodes_at_once):
-        nodes = slice(start, start + nodes_at_once)
-        over_k = (core_matrix @ third[nodes]).reshape(-1, j_count, i_count * c_count)  # (n, j, i c)
-        over_jk = over_k.mT @ second[nodes]  # (n, i c, b)
-        first_rows = first[nodes].reshape(-1, a_count)  # (n i, a)
-        total += first_rows.T @ over_jk.reshape(len(first_rows), -1)
-    return total.reshape(a_count, c_count, -1).mT
 
 
 def estimable_inverse(response: Floats) -> Floats:

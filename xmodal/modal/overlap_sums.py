@@ -42,7 +42,10 @@ _ODD_SPINS: Spins = (1, 1, -2)
 _ODD_SPINS_OF_THREE_FIELDS: Spins = (0, 1, -1)
 
 _PartialSums = defaultdict[tuple[Spins, Triplet], dict[tuple[int, ...], Floats]]
-"""Sums over ℓ₂ and ℓ₃, shape (ℓ₁, leg, leg): by (spins, ordered fields), and by the run of ℓ₁."""
+"""Sums over ℓ₂ and ℓ₃ by (spins, ordered fields), and then by the run of ℓ₁.
+
+Their shape is (ℓ₁, leg, leg), with only the legs that the weight couples to each field.
+"""
 
 
 class Share(NamedTuple):
@@ -240,14 +243,21 @@ class _TriangleSums:
         self.weight = weight
         self.spins = spins
         self.triplets = all_triplets(field_count)
-        # W u, by which a bispectrum's leg in the field X is multiplied; shape (X, ℓ, leg).
-        self.weighted_filters = weight[:, :, basis.leg_field].transpose(1, 0, 2) * basis.filters.T
+        # W u, by which a bispectrum's leg in the field X is multiplied. For each X, only the legs
+        # for which that is not zero are kept, with shape (ℓ, coupled leg).
+        self.leg_count = len(basis.leg_field)
+        self.coupled_legs = [np.flatnonzero(row[basis.leg_field]) for row in weight.any(axis=0)]
+        self.weighted_filters = [
+            weight[:, field, basis.leg_field[legs]] * basis.filters[legs].T
+            for field, legs in enumerate(self.coupled_legs)
+        ]
         # The `weight` and the `unit` of `add_profile`; shape (field, ℓ).
         self.inverse_power = covariance.diagonal_inverse.sum(axis=2).T
         self.profile_unit = covariance.scale**2 * self.inverse_power
 
         self.norms = Overlaps.zero(field_count).norms
-        self.sorted_tensors: Tensors = {}  # for every ordering of the spins
+        # By spins and fields, in every ordering of both; shape (coupled leg,) * 3.
+        self.sorted_tensors: Tensors = {}
         self.profile = np.zeros((2, *covariance.scale.shape))
 
     def add_tiles(self, template: Template, band: Iterable[Tile]) -> None:
@@ -265,11 +275,11 @@ class _TriangleSums:
         for (spins, fields), by_ell1 in partial_sums.items():
             ell1 = np.concatenate(list(by_ell1))
             tensor = np.tensordot(
-                self.weighted_filters[fields[0], ell1],
+                self.weighted_filters[fields[0]][ell1],
                 np.concatenate(list(by_ell1.values())),
                 (0, 0),
             )
-            key = spins, sort_triplet(fields)
+            key = spins, fields
             if key in self.sorted_tensors:
                 tensor = self.sorted_tensors[key] + tensor
             self.sorted_tensors[key] = tensor
@@ -302,18 +312,19 @@ class _TriangleSums:
             self.profile, blocks, measure, field_table, self.inverse_power, self.profile_unit, *ells
         )
         ordered_spins = {order for spins in self.spins[parity] for order in orderings(spins)}
+        second_legs = [filters[ell2] for filters in self.weighted_filters]
+        third_legs = [filters[ell3] for filters in self.weighted_filters]
+        rows = tuple(ell1.tolist())
         for spins in ordered_spins:
             spin_measure = measure * spin_ratio(spins, *np.ix_(*ells)) if any(spins) else measure
             for block, fields in zip(blocks, ordered_fields, strict=True):
-                second_leg = self.weighted_filters[fields[1], ell2]
-                third_leg = self.weighted_filters[fields[2], ell3]
-                over_ell3 = (block * spin_measure).reshape(-1, len(ell3)) @ third_leg
-                over_both = second_leg.T @ over_ell3.reshape(len(ell1), len(ell2), -1)
+                over_ell3 = (block * spin_measure).reshape(-1, len(ell3)) @ third_legs[fields[2]]
+                over_both = second_legs[fields[1]].T @ over_ell3.reshape(len(ell1), len(ell2), -1)
                 by_ell1 = partial_sums[spins, fields]
-                rows = tuple(ell1)
-                if rows not in by_ell1:
-                    by_ell1[rows] = np.zeros_like(over_both)
-                by_ell1[rows] += over_both
+                if rows in by_ell1:
+                    by_ell1[rows] += over_both
+                else:
+                    by_ell1[rows] = over_both
 
     def _sum_by_part(self, ordered_fields: Sequence[Triplet]) -> Ints:
         """Return the matrix (part, ordered triplet) that adds up the orderings of each part."""
@@ -326,12 +337,13 @@ class _TriangleSums:
         """Return the sums over all orderings of the multipoles."""
         wanted_spins = set(itertools.chain.from_iterable(self.spins.values()))
         tensors: Tensors = {}
-        for spins, part in sorted(self.sorted_tensors):
-            if spins not in wanted_spins:
-                continue
-            terms = []
+        for (spins, fields), tensor in sorted(self.sorted_tensors.items()):
             for i, j, k in PERMUTATIONS:
-                permuted = self.sorted_tensors[(spins[i], spins[j], spins[k]), part]
-                terms.append(permuted.transpose(np.argsort((i, j, k))))
-            tensors[spins, part] = np.sum(terms, axis=0)
-        return Overlaps(self.norms, tensors, self.profile)
+                key = (spins[i], spins[j], spins[k]), sort_triplet(fields)
+                if key[0] not in wanted_spins:
+                    continue
+                if key not in tensors:
+                    tensors[key] = np.zeros((self.leg_count,) * 3)
+                entries = np.ix_(*(self.coupled_legs[fields[axis]] for axis in (i, j, k)))
+                tensors[key][entries] += tensor.transpose(i, j, k)
+        return Overlaps(self.norms, dict(sorted(tensors.items())), self.profile)

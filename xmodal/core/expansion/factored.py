@@ -11,7 +11,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from xmodal.core.expansion.quadrature import LegendreSums, triangle_rule
-from xmodal.core.linalg import transform_axes, triple_sum
+from xmodal.core.expansion.triple_sum import triple_sum
+from xmodal.core.linalg import transform_axes
 from xmodal.core.modes import PERMUTATIONS, orderings
 from xmodal.core.types import Floats, Ints, Triplet
 

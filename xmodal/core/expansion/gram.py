@@ -10,21 +10,20 @@ explicitly, and the integral with the third is a matrix product.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xmodal.core.compiled.jit import kernel
+from xmodal.core.expansion.correlations import LegCorrelations
+from xmodal.core.expansion.gram_rows import ColumnTable, MeetingTables, RowGroups, add_row_products
+from xmodal.core.expansion.lane_tiles import in_runs
 from xmodal.core.expansion.quadrature import kernel_sums, parity_filter, triangle_rule
 from xmodal.core.modes import Modes, Terms
 from xmodal.core.threads import map_in_threads
 from xmodal.core.types import Bools, Floats, Ints, Spins
-
-Correlations = Callable[[int, int], Floats]
-"""A function from two spins (s, s') to Z_ab^{ss'}(µ), which has shape (leg, leg, node)."""
 
 
 class _ColumnTerms(NamedTuple):
@@ -43,38 +42,14 @@ class _ColumnTerms(NamedTuple):
 
     spins: Spins
     pairs: Ints
-    to_modes: sparse.csr_array
+    to_modes: sparse.csc_array
 
-
-def spin_correlations(
-    functions: Floats, leg_field: Ints, weight: Floats, threads: int
-) -> Correlations:
-    """Return a function that gives the correlation functions of all pairs of legs, for two spins.
-
-    It computes Z_ab^{ss'}(µ) = Σ_ℓ (2ℓ+1)/4π u_a W^{X_a X_b} u_b d^ℓ_{ss'}(µ), with shape
-    (leg, leg, node), and caches the result. For filters and W = C⁻¹ that is Eq. (3.26), or
-    Eq. (4.16) over all ℓ; for W = 1 / C^XX it is the ζ of Eq. (3.14).
-
-    Parameters
-    ----------
-    functions, leg_field
-        The functions u, shape (leg, ℓ), and the field index of each.
-    weight
-        W, symmetric, shape (ℓ, field, field).
-    """
-    lmax = len(weight) - 1
-    a, b = np.nonzero(np.triu(_coupled_legs(weight, leg_field)))
-    weight_by_fields = weight.transpose(1, 2, 0)
-    products = functions[a] * functions[b] * weight_by_fields[leg_field[a], leg_field[b]]
-
-    @cache
-    def correlations(spin: int, other_spin: int) -> Floats:
-        sums = kernel_sums(lmax, spin, other_spin, threads)
-        result = np.zeros((len(functions), len(functions), sums.weight.size))
-        result[a, b] = result[b, a] = sums.to_nodes(products)
-        return result
-
-    return correlations
+    @property
+    def table(self) -> ColumnTable:
+        """The same terms in the form that the kernel reads."""
+        matrix = self.to_modes
+        starts = matrix.indptr.astype(np.intp)
+        return ColumnTable(self.pairs, starts, matrix.indices.astype(np.intp), matrix.data)
 
 
 def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int = 1) -> Floats:
@@ -98,19 +73,18 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int =
     tau
         Symmetric, shape (mode, mode). For filters `functions` and W = C⁻¹, ⟨β_n β_p⟩ = 6 τ_np.
     """
-    lmax = len(weight) - 1
-    correlations = spin_correlations(functions, modes.leg_field, weight, threads)
-    coupled = _coupled_legs(weight, modes.leg_field)
-    columns = list(_column_terms(modes))
+    correlations = LegCorrelations(functions, modes.leg_field, weight, threads)
     tau = np.zeros((len(modes), len(modes)))
     for terms in modes.terms:
-        integrator = _RowIntegrator(terms, columns, correlations, coupled, lmax)
-        groups = _group_rows(terms, coupled)
-        blocks = map_in_threads(integrator.integrate, groups, threads)
-        for rows, block in zip(groups, blocks, strict=True):
-            # Add row by row, since a mode may have two terms in one group.
-            for row, integrals in zip(rows, block.T, strict=True):
-                tau[terms.mode[row]] += terms.weight[row] * integrals
+        shares_by_pass = [
+            _share_rows(distinct, correlations.coupled, threads)
+            for distinct in _with_distinct_modes(terms)
+        ]
+        for column in _column_terms(modes):
+            tables = _meeting_tables(correlations, terms.spins, column.spins)
+            add_share = partial(add_row_products, tau, columns=column.table, tables=tables)
+            for shares in shares_by_pass:
+                list(map_in_threads(add_share, shares, threads))
     _fill_skipped_half(tau, np.ascontiguousarray(modes.legs[:, 0]))
     return tau
 
@@ -133,7 +107,7 @@ def cross_gram(
     """
     lmax = len(weight) - 1
     _, node_weight = triangle_rule(lmax)
-    columns = list(_column_terms(other_modes))
+    columns = _column_terms(other_modes)
     weight_by_legs = weight[:, modes.leg_field][:, :, other_modes.leg_field].transpose(1, 2, 0)
     products = (functions[:, None] * others * weight_by_legs).reshape(-1, lmax + 1)
 
@@ -146,7 +120,9 @@ def cross_gram(
     all_coupled = np.ones((len(functions), len(functions)), bool)
     for terms in modes.terms:
         spin1, spin2, spin3 = terms.spins
-        for rows in _group_rows(terms, all_coupled):
+        order, bounds = _group_rows(terms, all_coupled)
+        for start, stop in bounds:
+            rows = order[start:stop]
             first, second = terms.legs[rows[0], :2]
             thirds = terms.legs[rows, 2]
             for column in columns:
@@ -161,98 +137,73 @@ def cross_gram(
     return gram
 
 
-class _RowIntegrator:
-    """Computes the inner products of row terms of one set of spins with the column modes.
-
-    All tables of Z are made on construction, so that threads can share them.
-    """
-
-    def __init__(
-        self,
-        terms: Terms,
-        columns: Sequence[_ColumnTerms],
-        correlations: Correlations,
-        coupled: Bools,
-        lmax: int,
-    ) -> None:
-        self._terms = terms
-        self._columns = columns
-        self._coupled = coupled
-        _, self._node_weight = triangle_rule(lmax)
-        spin1, spin2, spin3 = terms.spins
-
-        # Z is symmetric, so that of the third legs is packed, as (pair of legs, node). Listed by
-        # their lower leg, the pairs that one group of rows needs lie close together.
-        lower, upper = np.nonzero(np.triu(coupled))
-        self._packed_index = np.zeros(coupled.shape, int)
-        self._packed_index[lower, upper] = np.arange(len(lower))
-        self._packed_index[upper, lower] = np.arange(len(lower))
-
-        # The Z of each leg of the rows, by the spin of the column's leg that it meets.
-        third_spins = {column.spins[2] for column in columns}
-        pair_spins = {spin for column in columns for spin in column.spins[:2]}
-        self._third_z = {spin: correlations(spin3, spin)[lower, upper] for spin in third_spins}
-        self._first_z = {spin: correlations(spin1, spin) for spin in pair_spins}
-        self._second_z = {spin: correlations(spin2, spin) for spin in pair_spins}
-
-    def integrate(self, rows: Ints) -> Floats:
-        """Return the inner products of one group of `_group_rows` with the modes; (mode, row).
-
-        τ is symmetric, so only the modes whose lowest leg is no lower than the rows' are computed.
-        """
-        legs = self._terms.legs[rows]
-        leg_count = len(self._coupled)
-        first, second, third = legs[0]
-        # meets[leg of a row, leg of a column] tells whether that Z is needed and is not zero.
-        meets = self._coupled & (np.arange(leg_count) >= legs.min())
-        column_thirds = np.flatnonzero(meets[third])
-        packed = self._packed_index[column_thirds[:, None], legs[:, 2]]
-        start = packed.min(initial=leg_count**2)
-        stop = packed.max(initial=0) + 1
-
-        mode_count = self._columns[0].to_modes.shape[0]
-        block = np.zeros((mode_count, rows.size))
-        for column in self._columns:
-            x, y, z = column.spins
-            a, b = column.pairs.T
-            meets_straight = meets[first, a] & meets[second, b]
-            meets_crossed = meets[first, b] & meets[second, a]
-            needed = np.flatnonzero(meets_straight | meets_crossed)
-            straight = self._first_z[x][first], self._second_z[y][second]
-            crossed = self._first_z[y][first], self._second_z[x][second]
-            products = _pair_products(straight, crossed, column.pairs[needed], self._node_weight)
-            packed_integrals = products @ self._third_z[z][start:stop].T
-            integrals = np.zeros((len(column.pairs), leg_count, rows.size))
-            integrals[needed[:, None], column_thirds] = packed_integrals[:, packed - start]
-            block += column.to_modes @ integrals.reshape(-1, rows.size)
-        return block
+def _meeting_tables(
+    correlations: LegCorrelations, row_spins: Spins, column_spins: Spins
+) -> MeetingTables:
+    """Return the tables of Z between the legs of row terms and column terms with these spins."""
+    spin1, spin2, spin3 = row_spins
+    x, y, z = column_spins
+    _, node_weight = triangle_rule(correlations.lmax)
+    return MeetingTables(
+        straight=(correlations.table(spin1, x), correlations.table(spin2, y)),
+        crossed=(correlations.table(spin1, y), correlations.table(spin2, x)),
+        third=correlations.table(spin3, z),
+        node_weight=in_runs(node_weight[None]),
+        coupled=correlations.coupled,
+        pair_index=correlations.pair_index,
+    )
 
 
-def _coupled_legs(weight: Floats, leg_field: Ints) -> Bools:
-    """Tell whether W (ℓ, field, field) couples the fields of two legs at any ℓ; (leg, leg)."""
-    coupled_fields = np.asarray(weight.any(axis=0))
-    return coupled_fields[np.ix_(leg_field, leg_field)]
+def _with_distinct_modes(terms: Terms) -> list[Terms]:
+    """Split `terms` into sets in which no mode occurs twice, so that threads can share a set."""
+    sets = []
+    remaining = np.arange(len(terms.mode))
+    while remaining.size:
+        _, first_places = np.unique(terms.mode[remaining], return_index=True)
+        chosen = remaining[first_places]
+        sets.append(
+            Terms(terms.spins, terms.mode[chosen], terms.legs[chosen], terms.weight[chosen])
+        )
+        remaining = np.delete(remaining, first_places)
+    return sets
 
 
-def _group_rows(terms: Terms, coupled: Bools) -> list[Ints]:
-    """Split the indices of `terms` into groups that can share their work.
+def _share_rows(terms: Terms, coupled: Bools, share_count: int) -> list[RowGroups]:
+    """Sort `terms` into the groups of `_group_rows`, and deal those out to so many shares."""
+    order, bounds = _group_rows(terms, coupled)
+    sorted_terms = terms.mode[order], np.ascontiguousarray(terms.legs[order]), terms.weight[order]
+    return [
+        RowGroups(*sorted_terms, bounds[share::share_count].copy()) for share in range(share_count)
+    ]
+
+
+def _group_rows(terms: Terms, coupled: Bools) -> tuple[Ints, Ints]:
+    """Sort `terms` into groups that can share their work.
 
     The terms of a group have the same first two legs, and their third legs are `coupled` to the
     same set of legs.
+
+    Returns
+    -------
+    order
+        The indices of the terms, group by group.
+    bounds
+        Where each group starts and stops in `order`, shape (group, 2).
     """
     leg_count = len(coupled)
     _, coupling_pattern = np.unique(coupled, axis=0, return_inverse=True)
     first, second, third = terms.legs.T
     key = (first * leg_count + second) * leg_count + coupling_pattern[third]
     order = np.argsort(key, kind="stable")
-    group_starts = np.flatnonzero(np.diff(key[order])) + 1
-    return np.split(order, group_starts)
+    edges = np.flatnonzero(np.diff(key[order], prepend=-1, append=-1))
+    return order, np.column_stack([edges[:-1], edges[1:]])
 
 
-def _column_terms(modes: Modes) -> Iterator[_ColumnTerms]:
-    """Yield the terms of `modes` with each of their legs last in turn, grouped by their spins.
+@lru_cache(maxsize=8)
+def _column_terms(modes: Modes) -> list[_ColumnTerms]:
+    """List the terms of `modes` with each of their legs last in turn, grouped by their spins.
 
-    With both orders of the first two legs, which `_pair_products` adds, that makes six orderings,
+    With both orders of the first two legs, which both meet a row, that makes six orderings,
     each of weight 1/6. The `parity_filter` is applied here too.
     """
     by_spins: dict[Spins, list[Terms]] = {}
@@ -265,17 +216,19 @@ def _column_terms(modes: Modes) -> Iterator[_ColumnTerms]:
             by_spins.setdefault(spins, []).append(reordered)
 
     leg_count = len(modes.leg_field)
+    columns = []
     for spins, groups in by_spins.items():
         mode = np.concatenate([group.mode for group in groups])
         legs = np.concatenate([group.legs for group in groups])
         weight = np.concatenate([group.weight for group in groups])
         pair_codes, pair = np.unique(legs[:, 0] * leg_count + legs[:, 1], return_inverse=True)
-        to_modes = sparse.csr_array(
+        to_modes = sparse.csc_array(
             (weight, (mode, pair * leg_count + legs[:, 2])),
             shape=(len(modes), len(pair_codes) * leg_count),
         )
         pairs = np.column_stack(np.divmod(pair_codes, leg_count))
-        yield _ColumnTerms(spins, pairs, to_modes)
+        columns.append(_ColumnTerms(spins, pairs, to_modes))
+    return columns
 
 
 @kernel

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.linalg import transform_axes, triple_sum
+from xmodal.core.expansion.triple_sum import triple_sum
+from xmodal.core.linalg import transform_axes
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import Bools, Floats, Ints, Triplet
 from xmodal.errors import InputError

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xmodal.core.linalg import triple_sum
+from xmodal.core.expansion.triple_sum import triple_sum
 from xmodal.core.modes import all_triplets
 from xmodal.core.types import CMB_FIELDS, PARITIES, Arrays, Floats, Ints, Parity, Spins
 from xmodal.errors import InputError
