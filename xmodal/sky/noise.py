@@ -1,7 +1,7 @@
 """Instrumental noise: its level, its pattern on the sky, and inhomogeneous realisations of it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ Raise it whenever a seed comes to give other noise, so that no run mixes the two
 """
 
 _WHITE_TOLERANCE = 1e-6  # a spectrum whose relative variation is less counts as white
+_CHUNK_PIXELS = 2**15
 
 NoiseMapKind = Literal["hits", "variance"]
 
@@ -46,19 +47,23 @@ def local_power(
     The local power is the variance, or 1 / hits, times the area of a `source` pixel: the N_ℓ of a
     sky that is everywhere as noisy as that pixel. It is NaN where it is not known.
     """
-    power: Floats = np.array(values, np.float64)
-    is_valid = np.isfinite(power) & (power > 0 if kind == "hits" else power >= 0)
-    power[~is_valid] = np.nan
-    if kind == "hits":
-        np.reciprocal(power, out=power)
-    power *= source.grid.pixel_area
+    power = np.empty(values.shape)
+    areas = np.broadcast_to(source.grid.pixel_area, values.shape)
+    for pixels, _ in _ring_chunks(source.grid):
+        chunk = power[pixels]
+        chunk[:] = values[pixels]
+        is_valid = np.isfinite(chunk) & (chunk > 0 if kind == "hits" else chunk >= 0)
+        chunk[~is_valid] = np.nan
+        if kind == "hits":
+            np.reciprocal(chunk, out=chunk)
+        chunk *= areas[pixels]
     return resample(power, source, target, outside=np.nan)
 
 
 def relative_variance(
     power: Floats, grid: Grid, mask: Floats | None, *, kind: NoiseMapKind
 ) -> tuple[Floats, float | None]:
-    """Separate a map of the local noise `power`, which is overwritten, into pattern and mean.
+    """Separate a map of the local noise `power` into pattern and mean.
 
     Returns
     -------
@@ -67,22 +72,41 @@ def relative_variance(
     mean
         The mean N_ℓ in µK² sr for a map of the variance. Hits give no level, so it is then None.
     """
-    weight = np.ones(power.size, np.float32) if mask is None else mask**2
-    is_masked = weight == 0
-    power[is_masked] = 0
-    invalid_count = np.count_nonzero(np.isnan(power))
+    mask = np.broadcast_to(np.float32(1), power.shape) if mask is None else mask
+    ring_sums = np.empty((2, grid.start.size))  # of the weighted power, and of the weight
+    invalid_count = 0
+    for pixels, rings in _ring_chunks(grid):
+        weight = mask[pixels] ** 2
+        chunk = np.where(weight == 0, 0, power[pixels])
+        invalid_count += int(np.count_nonzero(np.isnan(chunk)))
+        starts = grid.start[rings] - pixels.start
+        ring_sums[0, rings] = np.add.reduceat(weight * chunk, starts, dtype=float)
+        ring_sums[1, rings] = np.add.reduceat(weight, starts, dtype=float)
     if invalid_count:
         fault = "zero, negative" if kind == "hits" else "negative"
         raise InputError(
             f"the map of noise {kind} is {fault} or not finite in {invalid_count} pixels that the "
             "mask does not hide; give an experiment.mask that is zero there"
         )
-    mean = grid.mean(weight * power) / grid.mean(weight)
+    ring_area = grid.area / grid.area.max()
+    mean_power, mean_weight = (float(sums @ ring_area / grid.sphere) for sums in ring_sums)
+    mean = mean_power / mean_weight
     if mean == 0:
         raise InputError("the map of noise variance is zero on all of the unmasked sky; check it")
-    power /= mean
-    power[is_masked] = 1
-    return power.astype(np.float32), mean if kind == "variance" else None
+    pattern = np.empty(power.shape, np.float32)
+    for pixels, _ in _ring_chunks(grid):
+        pattern[pixels] = np.where(mask[pixels] ** 2 == 0, 1, power[pixels] / mean)
+    return pattern, mean if kind == "variance" else None
+
+
+def _ring_chunks(grid: Grid) -> Iterator[tuple[slice, slice]]:
+    """Yield the pixels and the rings of runs of whole rings that fit in the processor's cache."""
+    ring_count = grid.start.size
+    step = max(_CHUNK_PIXELS // int(grid.size.max()), 1)
+    for first_ring in range(0, ring_count, step):
+        rings = slice(first_ring, first_ring + step)
+        first_pixel = int(grid.start[first_ring])
+        yield slice(first_pixel, first_pixel + int(grid.size[rings].sum())), rings
 
 
 def add_noise(

@@ -1,6 +1,8 @@
 """A test of whether a HEALPix map is RING or NESTED, from the smoothness of its values."""
 
 from enum import Enum, auto
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
@@ -20,6 +22,13 @@ class OrderingVerdict(Enum):
     RIGHT = auto()
     WRONG = auto()
     UNDECIDED = auto()
+
+
+class _Neighbourhoods(NamedTuple):
+    """The indices of some `pixels` of a map, and of their `neighbours`, shape (pixel, 8)."""
+
+    pixels: Ints
+    neighbours: Ints
 
 
 def is_power_of_two(nside: int) -> bool:
@@ -46,16 +55,11 @@ def judge_ordering(
     """
     if nside < _LOWEST_NSIDE or not is_power_of_two(nside):
         return OrderingVerdict.UNDECIDED
-    base = Healpix_Base(nside, "RING")
-    pixels = _sample_pixels(values.size)
-    neighbours = base.neighbors(pixels)
-    neighbours = np.where(neighbours < 0, pixels[:, None], neighbours)  # a few have only seven
-    reorder = base.ring2nest if read_as == "ring" else base.nest2ring
-
-    roughness = _mean_difference(values[pixels, None], values[neighbours])
-    other_roughness = _mean_difference(values[reorder(pixels), None], values[reorder(neighbours)])
+    as_read, as_other = _neighbourhoods(nside, read_as)
+    roughness = _mean_difference(values[as_read.pixels, None], values[as_read.neighbours])
+    other_roughness = _mean_difference(values[as_other.pixels, None], values[as_other.neighbours])
     # A band of whole rings is a long run of pixels, which is also compact if it is read as NESTED.
-    roughness_along_rings = _mean_difference(values[pixels], values[pixels - 1])
+    roughness_along_rings = _mean_difference(values[as_read.pixels], values[as_read.pixels - 1])
     is_zonal = roughness_along_rings < other_roughness / 2
 
     if roughness > ratio * other_roughness and not is_zonal:
@@ -64,6 +68,18 @@ def judge_ordering(
     if other_roughness > ratio * roughness or has_bands:
         return OrderingVerdict.RIGHT
     return OrderingVerdict.UNDECIDED
+
+
+@lru_cache(maxsize=1)
+def _neighbourhoods(nside: int, read_as: str) -> tuple[_Neighbourhoods, _Neighbourhoods]:
+    """Return sampled pixels of a map as it was read, and as the other ordering would put them."""
+    base = Healpix_Base(nside, "RING")
+    pixels = _sample_pixels(base.npix())
+    neighbours = base.neighbors(pixels)
+    neighbours = np.where(neighbours < 0, pixels[:, None], neighbours)  # a few have only seven
+    reorder = base.ring2nest if read_as == "ring" else base.nest2ring
+    as_other = _Neighbourhoods(reorder(pixels), reorder(neighbours))
+    return _Neighbourhoods(pixels, neighbours), as_other
 
 
 def _sample_pixels(pixel_count: int) -> Ints:

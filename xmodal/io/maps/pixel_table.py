@@ -201,7 +201,7 @@ class PixelTable:
         for block in self._observed_blocks(columns, self.pixelisation):
             for output, column, scale in zip(maps, columns, scales, strict=True):
                 if column == block.column:
-                    output[block.pixels] = block.values * scale
+                    output[block.pixels] = block.values if scale == 1 else block.values * scale
         return maps
 
     def sample(self, columns: Sequence[int]) -> list[Floats]:
@@ -223,7 +223,8 @@ class PixelTable:
         bad_value = number(self.keyword("BAD_DATA"), math.nan)
         for block in self.blocks(list(dict.fromkeys(columns)), target):
             values = block.values
-            values[~(np.abs(values) < UNSEEN_THRESHOLD)] = np.nan
+            is_observed = (values > -UNSEEN_THRESHOLD) & (values < UNSEEN_THRESHOLD)
+            values[~is_observed] = np.nan
             if abs(bad_value) < UNSEEN_THRESHOLD:
                 values[np.abs(values - bad_value) <= _BAD_DATA_TOLERANCE * abs(bad_value)] = np.nan
             yield block
