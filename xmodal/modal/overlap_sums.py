@@ -7,13 +7,17 @@ three steps, of which the first and the last can be shared among tasks:
 1. `quadrature_share` does what quadrature can;
 2. `drop_inaccurate_norms` checks the sum of those shares;
 3. `triangle_share` adds what is then missing.
+
+If only short sides make the norm unfit for quadrature, as in lensing, it is split: quadrature takes
+the triangles with no short side, and the few others are summed.
 """
 
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +31,7 @@ from xmodal.core.expansion.triangle_sums import (
     lattices,
     sorted_measure,
     tiles,
+    with_shortest_below,
 )
 from xmodal.core.modes import PERMUTATIONS, all_triplets, orderings, sort_triplet
 from xmodal.core.types import PARITIES, Floats, Ints, Parity, Spins, Triplet
@@ -35,6 +40,7 @@ from xmodal.theory.template import Factors, Template
 
 _ELL1_AT_ONCE = 64  # values of ℓ₁ that are contracted with the basis together
 _MOST_CANCELLATION = 1e8  # a norm by quadrature errs by about 1e-17 of its gross value
+_SHORT_SIDE_DIVISOR = 8  # a side is short if it is below lmax over this
 
 # The spins of the modes' terms; see `Modes.terms`.
 _EVEN_SPINS: Spins = (0, 0, 0)
@@ -58,6 +64,27 @@ class Share(NamedTuple):
 WHOLE = Share(0, 1)
 
 
+class _NormQuadrature(NamedTuple):
+    """The part of a norm that is left to quadrature: the triangles with no side below `lowest_ell`.
+
+    `weight` is W, and is zero below that multipole.
+    """
+
+    factors: Factors
+    weight: Floats
+    lowest_ell: int
+
+    @classmethod
+    def of(cls, factors: Factors, weight: Floats) -> Self:
+        """Take all triangles, unless `factors` are known to swell at short sides."""
+        if factors.without_short_sides is None:
+            return cls(factors, weight, 0)
+        lowest_ell = len(weight) // _SHORT_SIDE_DIVISOR
+        long_sides_only = weight.copy()
+        long_sides_only[:lowest_ell] = 0.0
+        return cls(factors.without_short_sides, long_sides_only, lowest_ell)
+
+
 def quadrature_share(
     template: Template, basis: Basis, share: Share = WHOLE, *, diagonal: bool = False
 ) -> Overlaps:
@@ -71,8 +98,9 @@ def quadrature_share(
         return Overlaps.zero(len(basis.sizes))
     weight = _weight(basis, diagonal)
     overlaps = overlaps_by_quadrature(factors, basis, weight, share)
-    if suits_quadrature(factors, weight):
-        return overlaps + _norms_by_quadrature(factors, weight, share)
+    for_norms = _NormQuadrature.of(factors, weight)
+    if suits_quadrature(for_norms.factors, for_norms.weight):
+        return overlaps + _norms_by_quadrature(for_norms.factors, for_norms.weight, share)
     return overlaps
 
 
@@ -81,8 +109,10 @@ def drop_inaccurate_norms(
 ) -> Overlaps:
     """Return the `total` of every `quadrature_share`, with zero norms unless they are accurate."""
     factors = template.factors()
-    if factors and _has_accurate_norms(total, factors, _weight(basis, diagonal)):
-        return total
+    if factors:
+        for_norms = _NormQuadrature.of(factors, _weight(basis, diagonal))
+        if _has_accurate_norms(total, for_norms.factors, for_norms.weight):
+            return total
     return replace(total, norms=np.zeros_like(total.norms))
 
 
@@ -106,9 +136,15 @@ def triangle_share(
     `parities` are the `parities_without_norms` of that result.
     """
     weight = _weight(basis, diagonal)
-    return overlaps_by_blocks(
-        template, basis, weight, share=share, skip_factors=True, parities=parities
+    sum_triangles = partial(
+        overlaps_by_blocks, template, basis, weight, share=share, skip_factors=True
     )
+    overlaps = sum_triangles(parities=parities)
+    factors = template.factors()
+    if factors and factors.without_short_sides and "even" not in parities:
+        lowest_ell = _NormQuadrature.of(factors, weight).lowest_ell
+        overlaps += sum_triangles(parities=["even"], shortest_below=lowest_ell)
+    return overlaps
 
 
 def _weight(basis: Basis, diagonal: bool) -> Floats:
@@ -178,6 +214,7 @@ def overlaps_by_blocks(
     share: Share = WHOLE,
     skip_factors: bool = False,
     parities: Sequence[Parity] = PARITIES,
+    shortest_below: int | None = None,
 ) -> Overlaps:
     """Sum a template's overlaps over triangles, at a cost of O(lmax³) for each basis function.
 
@@ -192,6 +229,8 @@ def overlaps_by_blocks(
         `overlaps_by_quadrature`.
     parities
         The parities to visit.
+    shortest_below
+        If it is given, only the triangles with a side below this multipole are visited.
     """
     if not any(parity in parities for parity, _ in template.support):
         return Overlaps.zero(len(basis.sizes))
@@ -207,6 +246,8 @@ def overlaps_by_blocks(
 
     lmin = min(low for low, _ in covariance.ranges)
     all_tiles = list(tiles(lmin, covariance.lmax, template.tile_shape(covariance.lmax)))
+    if shortest_below is not None:
+        all_tiles = list(with_shortest_below(all_tiles, shortest_below))
     shared_tiles = _share_of_tiles(all_tiles, share)
     for _, band in itertools.groupby(shared_tiles, lambda tile: tile[0].start // _ELL1_AT_ONCE):
         sums.add_tiles(template, band)

@@ -36,11 +36,15 @@ class Factors:
     swells
         True if b is known to be so much larger off the triangles than on them that quadrature
         loses its norm to rounding error.
+    without_short_sides
+        If b swells only where a side is far shorter than lmax, factors of the same b that serve
+        for the triangles with no such side. They may have a lower rank.
     """
 
     functions: tuple[Floats, ...]
     cores: Mapping[Triplet, Floats]
     swells: bool = False
+    without_short_sides: "Factors | None" = None
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
         """Return b on the grid ell1 × ell2 × ell3, for the fields `triplet` in any order.

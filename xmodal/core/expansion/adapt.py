@@ -46,6 +46,7 @@ class Target(NamedTuple):
 def best_first_legs(
     dictionary: Basis,
     basis: Basis,
+    correlations: LegCorrelations,
     rotation: Floats,
     targets: Sequence[Target],
     *,
@@ -57,8 +58,8 @@ def best_first_legs(
     ----------
     dictionary
         The larger basis within whose span the functions are sought.
-    basis
-        The present functions.
+    basis, correlations
+        The present functions, and the correlations of their filters under the weight C⁻¹.
     rotation
         The functions of `basis` as combinations of the dictionary's, shape (leg, entry).
     targets
@@ -70,9 +71,6 @@ def best_first_legs(
         The best functions, shape (leg, entry). An entry of one field never enters a function of
         another.
     """
-    weight = basis.covariance.inverse
-    correlations = LegCorrelations(basis.filters, basis.leg_field, weight, threads)
-
     right_side = np.zeros_like(rotation)
     curvature = Curvature(correlations, threads)
     for target in targets:

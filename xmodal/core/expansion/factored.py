@@ -7,6 +7,7 @@ with all its orderings. ⟨ , ⟩ is the inner product of `xmodal.core.expansion
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,33 @@ from xmodal.core.modes import PERMUTATIONS, orderings
 from xmodal.core.types import Floats, Ints, Triplet
 
 _ROUGH_NODE_COUNT = 16  # for `gross_norms`; they are spread evenly in ln θ
+
+
+class _Correlations(NamedTuple):
+    """The correlation functions Z of f W u, for the factors f of each field and some legs u.
+
+    Attributes
+    ----------
+    coupled_legs
+        By field, the legs that W couples to it. Under a diagonal W, those are only its own.
+    tables
+        By field, Z with shape (node, factor, coupled leg).
+    """
+
+    leg_count: int
+    coupled_legs: dict[int, Ints]
+    tables: dict[int, Floats]
+    node_weight: Floats
+
+    def from_leg(self, lowest_leg: int) -> "_Correlations":
+        """Return these correlations as if W coupled no field to the legs below `lowest_leg`."""
+        coupled_legs = {}
+        tables = {}
+        for field, legs in self.coupled_legs.items():
+            start = int(np.searchsorted(legs, lowest_leg))
+            coupled_legs[field] = legs[start:]
+            tables[field] = self.tables[field][..., start:]
+        return self._replace(coupled_legs=coupled_legs, tables=tables)
 
 
 def leg_overlaps(
@@ -48,29 +76,8 @@ def leg_overlaps(
     overlaps
         For each triplet of `cores`, a symmetric tensor of shape (leg, leg, leg).
     """
-    ell_count = len(weight)
-    share_index, share_count = share
-    sums = LegendreSums(ell_count - 1, slice(share_index, None, share_count))
-
-    # For each field: the legs that W couples to it, and Z of f W u, shape (node, factor, leg).
-    # Under a diagonal W, those are only the field's own legs.
-    coupled_legs = {}
-    correlations = {}
-    for field in set(itertools.chain(*cores)):
-        weighted_legs = weight[:, field, leg_field].T * legs[:, :ell_count]
-        coupled_legs[field] = np.flatnonzero(weighted_legs.any(axis=1))
-        products = factors[field][:, None, :ell_count] * weighted_legs[coupled_legs[field]]
-        on_nodes = np.ascontiguousarray(sums.to_nodes(products.reshape(-1, ell_count)).T)
-        correlations[field] = on_nodes.reshape(len(on_nodes), *products.shape[:2])
-
-    overlaps: dict[Triplet, Floats] = {}
-    for triplet, core in cores.items():
-        tensor = np.zeros((len(legs),) * 3)
-        entries = np.ix_(*(coupled_legs[field] for field in triplet))
-        tensor[entries] = triple_sum(core, sums.weight, correlations, triplet)
-        permuted = [tensor.transpose(order) for order in PERMUTATIONS]
-        overlaps[triplet] = len(orderings(triplet)) / 6 * np.sum(permuted, axis=0)
-    return overlaps
+    correlations = _correlate(factors, cores, legs, leg_field, weight, share)
+    return {triplet: _part_overlaps(triplet, core, correlations) for triplet, core in cores.items()}
 
 
 def part_products(
@@ -85,13 +92,54 @@ def part_products(
     the triangles cancel only to rounding error; `gross_norms` tells how large they are.
     """
     factor_field = np.repeat(np.arange(len(factors)), list(map(len, factors)))
-    overlaps = leg_overlaps(factors, cores, np.concatenate(factors), factor_field, weight, share)
-    products = np.zeros((len(cores), len(cores)))
-    for column, (triplet, core) in enumerate(cores.items()):
-        entries = np.ix_(*(factor_field == field for field in triplet))
-        products[:, column] = [np.vdot(tensor[entries], core) for tensor in overlaps.values()]
-        products[:, column] *= len(orderings(triplet))
-    return (products + products.T) / 2
+    correlations = _correlate(factors, cores, np.concatenate(factors), factor_field, weight, share)
+    parts = list(cores)
+    products = np.zeros((len(parts), len(parts)))
+    for row, part in enumerate(parts):
+        # The matrix is symmetric, so a part need meet only the later ones, with no lower field.
+        lowest_leg = int(np.searchsorted(factor_field, part[0]))
+        overlaps = _part_overlaps(part, cores[part], correlations.from_leg(lowest_leg))
+        for column, other in enumerate(parts):
+            if other >= part:
+                entries = np.ix_(*(factor_field == field for field in other))
+                product = len(orderings(other)) * np.vdot(overlaps[entries], cores[other])
+                products[row, column] = products[column, row] = product
+    return products
+
+
+def _correlate(
+    factors: Sequence[Floats],
+    cores: Mapping[Triplet, Floats],
+    legs: Floats,
+    leg_field: Ints,
+    weight: Floats,
+    share: tuple[int, int],
+) -> _Correlations:
+    """Return Z of f W u for each field in `cores`. The arguments are those of `leg_overlaps`."""
+    ell_count = len(weight)
+    share_index, share_count = share
+    sums = LegendreSums(ell_count - 1, slice(share_index, None, share_count))
+    coupled_legs = {}
+    tables = {}
+    for field in set(itertools.chain(*cores)):
+        weighted_legs = weight[:, field, leg_field].T * legs[:, :ell_count]
+        coupled_legs[field] = np.flatnonzero(weighted_legs.any(axis=1))
+        products = factors[field][:, None, :ell_count] * weighted_legs[coupled_legs[field]]
+        on_nodes = sums.to_nodes(products.reshape(-1, ell_count)).T
+        tables[field] = on_nodes.reshape(len(on_nodes), *products.shape[:2])
+    return _Correlations(len(legs), coupled_legs, tables, sums.weight)
+
+
+def _part_overlaps(triplet: Triplet, core: Floats, correlations: _Correlations) -> Floats:
+    """Return the `leg_overlaps` of the part with this `core`, shape (leg, leg, leg)."""
+    tensor = np.zeros((correlations.leg_count,) * 3)
+    entries = np.ix_(*(correlations.coupled_legs[field] for field in triplet))
+    tensor[entries] = triple_sum(core, correlations.node_weight, correlations.tables, triplet)
+    if len(set(triplet)) == 1:  # it is symmetric already
+        return tensor
+    # Equal fields are in a symmetric pair of axes, so one permutation for each ordering is enough.
+    distinct = {tuple(triplet[axis] for axis in order): order for order in PERMUTATIONS}
+    return sum((tensor.transpose(order) for order in distinct.values()), np.zeros_like(tensor))
 
 
 def gross_norms(

@@ -74,6 +74,13 @@ def mode_gram(functions: Floats, weight: Floats, modes: Modes, *, threads: int =
         Symmetric, shape (mode, mode). For filters `functions` and W = C⁻¹, ⟨β_n β_p⟩ = 6 τ_np.
     """
     correlations = LegCorrelations(functions, modes.leg_field, weight, threads)
+    return gram_of_correlations(correlations, modes, threads=threads)
+
+
+def gram_of_correlations(
+    correlations: LegCorrelations, modes: Modes, *, threads: int = 1
+) -> Floats:
+    """Return the `mode_gram` of `modes` whose legs have these `correlations`."""
     tau = np.zeros((len(modes), len(modes)))
     for terms in modes.terms:
         shares_by_pass = [

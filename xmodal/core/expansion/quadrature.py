@@ -114,12 +114,15 @@ class LegendreSums:
         """Return the correlation functions Z(µ) of spectra `values` (any, ℓ), as (any, node)."""
 
         def sum_alternate_ells(first_ell: int) -> Floats:
-            return values[:, first_ell::2].copy() @ self.table[first_ell::2]
+            return self.table[first_ell::2].T @ values[:, first_ell::2].copy().T
 
         even, odd = self._for_even_and_odd_ells(sum_alternate_ells)
-        north = even + odd
-        south = (even - odd)[:, : self._southern_count]
-        return np.hstack([north, south[:, ::-1]])
+        mirrored = slice(self._southern_count)
+        by_node = np.empty((self.weight.size, len(values)))
+        north, south = np.split(by_node, [len(even)])
+        np.add(even, odd, out=north)
+        np.subtract(even[mirrored], odd[mirrored], out=south[::-1])
+        return by_node.T
 
     def to_multipoles(self, values: Floats) -> Floats:
         """Return 8π² ∫ dµ of the kernel times `values` (node, any), with shape (ℓ, any)."""

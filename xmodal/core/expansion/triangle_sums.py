@@ -4,7 +4,7 @@ Only ℓ₁ ≥ ℓ₂ ≥ ℓ₃ is visited, and only the parity at hand: a twe
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -30,6 +30,17 @@ def tiles(lmin: int, lmax: int, shape: tuple[int, int, int]) -> Iterator[Tile]:
         can_close = first[0] <= highest_ell2 + highest_ell3
         if can_be_sorted and can_close:
             yield first, second, third
+
+
+def with_shortest_below(all_tiles: Iterable[Tile], limit: int) -> Iterator[Tile]:
+    """Clip tiles to ℓ₃ < `limit`, and yield those in which sorted triangles may remain."""
+    for first, second, third in all_tiles:
+        short = range(third.start, min(third.stop, limit))
+        if not short:
+            continue
+        middle = range(max(second.start, first[0] - short[-1]), second.stop)
+        if middle:
+            yield first, middle, short
 
 
 def _aligned_ranges(lmin: int, lmax: int, width: int) -> list[range]:

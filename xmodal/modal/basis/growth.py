@@ -19,6 +19,8 @@ from scipy import linalg
 
 from xmodal.core.basis import Basis, modes_by_parity
 from xmodal.core.expansion.adapt import Target, best_first_legs
+from xmodal.core.expansion.correlations import LegCorrelations
+from xmodal.core.expansion.gram import gram_of_correlations
 from xmodal.core.linalg import orthonormal_rows
 from xmodal.core.types import Floats, Spins, Support
 from xmodal.errors import InputError
@@ -70,6 +72,14 @@ class ChosenBasis(NamedTuple):
     sectors: Support
 
 
+class FittedBasis(NamedTuple):
+    """A basis, the pairs (parity, triplet) that have modes, and some templates' `fit` in those."""
+
+    basis: Basis
+    sectors: Support
+    fit: Fit
+
+
 def find_basis(
     dictionary: Basis,
     choice: BasisChoice,
@@ -104,16 +114,34 @@ def find_basis(
     search = _Search(
         dictionary, choice, template_sectors, labels, overlaps, diagonal_overlaps, threads
     )
-    basis = search.basis_of_size(choice.size) if choice.size else search.grown_basis()
+    basis = search.basis_of_size(choice.size) if choice.size else search.grown().basis
     return ChosenBasis(basis, sectors)
+
+
+def grow_and_fit(
+    dictionary: Basis, choice: BasisChoice, overlaps: Sequence[Overlaps], *, threads: int = 1
+) -> FittedBasis:
+    """Grow a basis as `find_basis` does, and return it with the templates' joint fit in it.
+
+    `choice` states no size, and only the sectors in which the templates have signal are used.
+    """
+    unnamed = [""] * len(overlaps)
+    require_signal(unnamed, overlaps)
+    sectors = frozenset().union(*(template.support for template in overlaps))
+    trial = _Search(dictionary, choice, sectors, unnamed, overlaps, None, threads).grown()
+    return FittedBasis(trial.basis, sectors, trial.fit)
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """A candidate basis, its `rotation` from the dictionary, and the templates' `fit` in it."""
+    """A candidate basis, its `rotation` from the dictionary, and the templates' `fit` in it.
+
+    `correlations` are those of its filters under the weight C⁻¹.
+    """
 
     rotation: Rotation
     basis: Basis
+    correlations: LegCorrelations
     fit: Fit
 
 
@@ -146,7 +174,7 @@ class _Search:
             trial = self._adapt(_better(trial, principal), goal=None, is_last_size=True)
         return trial.basis
 
-    def grown_basis(self) -> Basis:
+    def grown(self) -> _Trial:
         """Grow the basis until it reaches the correlation; raise an `InputError` if it cannot."""
         choice = self.choice
         goal = max(choice.correlation, choice.preferred_correlation)
@@ -170,7 +198,7 @@ class _Search:
                 last_size = min(last_size, _well_beyond(size))
             if size == last_size or shortfall <= 1:
                 self._require_correlation(trial.basis, fit.correlation)
-                return self._grown_for_joint_fit(trial, largest_size).basis
+                return self._grown_for_joint_fit(trial, largest_size)
 
             history.append(_SizeTried(size, shortfall))
             size = min(last_size, _next_size(history))
@@ -247,7 +275,12 @@ class _Search:
         )
         basis = Basis(self.dictionary.covariance, functions)
         modes = modes_by_parity(basis.sizes, self.sectors)
-        tau = {parity: basis.tau(modes[parity], threads=self.threads) for parity in modes}
+        inverse = basis.covariance.inverse
+        correlations = LegCorrelations(basis.filters, basis.leg_field, inverse, self.threads)
+        tau = {
+            parity: gram_of_correlations(correlations, parity_modes, threads=self.threads)
+            for parity, parity_modes in modes.items()
+        }
 
         leg_rotation = linalg.block_diag(*rotation)
         overlaps = [template.rotate(leg_rotation) for template in self.overlaps]
@@ -257,7 +290,7 @@ class _Search:
                 template.rotate(leg_rotation) for template in self.diagonal_overlaps
             ]
         fit = fit_templates(basis, modes, tau, overlaps, diagonal_overlaps)
-        return _Trial(rotation, basis, fit)
+        return _Trial(rotation, basis, correlations, fit)
 
     def _final_fit(self, trial: _Trial) -> Fit:
         """Return the fit of a trial under the projection that the analysis will use."""
@@ -341,8 +374,9 @@ class _Search:
     def _one_round(self, trial: _Trial) -> Rotation:
         """Move the functions towards the best ones for the trial's α. They are not orthonormal."""
         present = linalg.block_diag(*trial.rotation)
+        targets = self._targets(trial)
         best = best_first_legs(
-            self.dictionary, trial.basis, present, self._targets(trial), threads=self.threads
+            self.dictionary, trial.basis, trial.correlations, present, targets, threads=self.threads
         )
         mixed = present + _MIXING * (best - present)
         return [

@@ -9,13 +9,13 @@ from xmodal.core.basis import Basis
 from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.types import Arrays, Floats
 from xmodal.modal.basis.families import BasisChoice
-from xmodal.modal.basis.growth import find_basis
-from xmodal.modal.basis.steps import rotation_between, sectors_from_table, sectors_table
+from xmodal.modal.basis.growth import grow_and_fit
+from xmodal.modal.basis.steps import sectors_from_table, sectors_table
 from xmodal.modal.calibration.probes import Probes
 from xmodal.modal.injection import Injectable
 from xmodal.modal.layout import Layout
 from xmodal.modal.overlaps import Overlaps
-from xmodal.modal.projection import fisher_matrix, fit_templates
+from xmodal.modal.projection import fisher_matrix
 from xmodal.sky.model import SkyModel
 
 _LEAKING_SHARE = 0.03  # about so much of the information beyond the range in use leaks into it
@@ -81,12 +81,8 @@ def expand_source(
         The sky model of the estimator, with the ranges in use.
     """
     overlaps = [Overlaps.from_arrays(arrays) for arrays in saved_overlaps]
-    unnamed = [""] * len(overlaps)
-    basis, sectors = find_basis(dictionary, choice, unnamed, overlaps, threads=threads)
+    basis, sectors, fit = grow_and_fit(dictionary, choice, overlaps, threads=threads)
     layout = Layout(basis.covariance.fields, basis.sizes, sectors)
-    rotation = rotation_between(dictionary.functions, basis.functions)
-    tau = {parity: basis.tau(modes, threads=threads) for parity, modes in layout.modes.items()}
-    fit = fit_templates(basis, layout.modes, tau, [entry.rotate(rotation) for entry in overlaps])
     alpha_by_parity = {
         parity: fit.amplitudes[parity] / modes.multiplicity
         for parity, modes in layout.modes.items()

@@ -81,7 +81,7 @@ class _LensingTemplate(SeparableTemplate):
         for bands in itertools.permutations([short, short, long]):
             kept_bands[bands] = 0.0
         cores = {triplet: np.kron(kept_bands, core) for triplet, core in even.cores.items()}
-        return Factors(functions, cores, swells=True)
+        return Factors(functions, cores, swells=True, without_short_sides=even)
 
 
 def lensing_template(cosmology: Cosmology, fields: Sequence[str], lmax: int) -> SeparableTemplate:
