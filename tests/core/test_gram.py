@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from tests import literal, toy
+from xmodal.core.expansion.correlations import LegCorrelations
+from xmodal.core.expansion.curvature import Curvature
 from xmodal.core.expansion.gram import mode_gram
 from xmodal.core.expansion.quadrature import LegendreSums, WignerSums
 from xmodal.core.expansion.triple_sum import triple_sum
@@ -93,6 +95,42 @@ def test_a_triple_sum_fills_in_what_symmetry_lets_it_skip(which):
     chosen = [matrices[x] for x in which]
     expected = np.einsum("ijk,n,nia,njb,nkc->abc", core, weight, *chosen, optimize=("greedy", 1e8))
     np.testing.assert_allclose(triple_sum(core, weight, matrices, which), expected, atol=1e-10)
+
+
+def test_a_triple_sum_skips_only_the_zeros_of_a_sparse_core():
+    rng = np.random.default_rng(0)
+    core = rng.normal(size=(7, 10, 5)) * (rng.random((7, 10, 5)) < 0.05)
+    weight = rng.normal(size=61)
+    matrices = [rng.normal(size=(61, rank, 6)) for rank in core.shape]
+    expected = np.einsum(
+        "ijk,n,nia,njb,nkc->abc", core, weight, *matrices, optimize=("greedy", 1e8)
+    )
+    np.testing.assert_allclose(triple_sum(core, weight, matrices, (0, 1, 2)), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("parity", ["even", "odd"])
+@pytest.mark.parametrize("groups", [(0, 0, 0), (0, 1, 2), (0, 1, 0)])
+def test_the_curvature_gives_the_derivative_of_the_literal_norm(groups, parity):
+    cov, sizes, rng = toy.covariance(3), SIZES[2], np.random.default_rng(0)
+    filters = toy.basis(cov, sizes).filters
+    weight = cov.inverse * np.equal.outer(groups, groups)
+    modes = Modes(parity, sizes, tuple(all_triplets(3)))
+    amplitudes, change = rng.normal(size=len(modes)), filters * rng.normal(size=filters.shape)
+
+    def norm(step):
+        dense = literal.mode_bispectra(parity, modes.legs, modes.leg_field, filters + step * change)
+        bispectrum = np.tensordot(amplitudes, dense, 1)[None]
+        return toy.inner(bispectrum, bispectrum, weight).item()
+
+    def by_multipole(threads):
+        curvature = Curvature(LegCorrelations(filters, modes.leg_field, weight, threads), threads)
+        curvature.add(modes, modes.symmetric_tensors(amplitudes))
+        return curvature.by_multipole()
+
+    by_legs = weight[:, modes.leg_field][:, :, modes.leg_field]
+    derivative = 6 * np.einsum("lab,lab,al,bl", by_multipole(1), by_legs, filters, change)
+    assert derivative == pytest.approx((norm(1e-5) - norm(-1e-5)) / 2e-5, rel=1e-6)
+    np.testing.assert_array_equal(by_multipole(3), by_multipole(1))
 
 
 @pytest.mark.parametrize("coupling", [0.0, 1.0])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-FILES = "cubic", "transform", "sht", "relaxation", "normal"
+FILES = "cubic", "transform", "sht", "relaxation", "normal", "gram", "bessel"
 PROCESSORS = {
     "host": {},
     "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},

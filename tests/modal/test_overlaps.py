@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import literal, toy
-from xmodal.core.modes import Modes, all_triplets
+from xmodal.core.modes import Modes, all_triplets, sectors_of
 from xmodal.engine.tasks import call, itself
 from xmodal.modal.overlap_sums import (
     Share,
@@ -22,7 +22,9 @@ from xmodal.modal.overlap_sums import (
 from xmodal.modal.overlaps import Overlaps
 from xmodal.stages.bispectra import LazyTemplate
 from xmodal.stages.overlaps import overlap_tasks
+from xmodal.theory.secondary.lensing import lensing_from_spectra
 from xmodal.theory.template import Factors, SeparableTemplate
+from xmodal.theory.user.functions import SelectedTemplate
 
 
 @pytest.mark.parametrize("sizes", [(4,), (3, 2), (2, 3, 2)])
@@ -100,6 +102,20 @@ def test_a_norm_that_quadrature_would_lose_is_summed_over_triangles():
     expected = overlaps_by_blocks(plain, basis, cov.inverse).norms
     assert quadrature_share(swollen, basis).norms != pytest.approx(expected, rel=1e-6)
     np.testing.assert_allclose(as_a_run_would(swollen, basis).norms, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("triplets", [all_triplets(2), [(0, 0, 1), (1, 1, 1)]])
+def test_the_norm_of_lensing_is_split_between_quadrature_and_triangles_with_a_short_side(triplets):
+    cov, ell = toy.covariance(2, ((2, 90), (5, 70))), np.arange(91) + 1.0
+    spectra = {("T", "T"): ell**-2, ("T", "E"): np.cos(ell / 9) / ell**2, ("E", "E"): 1 / ell}
+    lensing = lensing_from_spectra(spectra, {"T": ell**-3, "E": np.sin(ell) / ell**3}, ("T", "E"))
+    template = SelectedTemplate(lensing, sectors_of(["even"], triplets))
+    basis = toy.basis(cov, (3, 2))
+    expected = overlaps_by_blocks(template, basis, cov.inverse).norms
+    by_quadrature = by_nodes(template, basis).norms
+    assert 0 < by_quadrature.sum() < 0.999 * expected.sum()
+    found = as_a_run_would(template, basis).norms
+    np.testing.assert_allclose(found, expected, atol=1e-11 * expected.max())
 
 
 def test_quadrature_is_not_tried_for_norms_of_a_high_rank_or_known_to_cancel():

@@ -5,7 +5,7 @@ See `xmodal.core.modes` for the terms *leg* and *mode*.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -73,5 +73,11 @@ def modes_by_parity(
     for parity in PARITIES:
         triplets = tuple(triplet for its_parity, triplet in sorted_sectors if its_parity == parity)
         if triplets:
-            modes[parity] = Modes(parity, sizes, triplets)
+            modes[parity] = _shared_modes(parity, sizes, triplets)
     return modes
+
+
+@lru_cache(maxsize=8)
+def _shared_modes(parity: Parity, sizes: tuple[int, ...], triplets: tuple[Triplet, ...]) -> Modes:
+    """Return `Modes` that keep their tables from one call to the next."""
+    return Modes(parity, sizes, triplets)

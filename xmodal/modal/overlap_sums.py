@@ -287,7 +287,8 @@ class _TriangleSums:
         # W u, by which a bispectrum's leg in the field X is multiplied. For each X, only the legs
         # for which that is not zero are kept, with shape (ℓ, coupled leg).
         self.leg_count = len(basis.leg_field)
-        self.coupled_legs = [np.flatnonzero(row[basis.leg_field]) for row in weight.any(axis=0)]
+        is_coupled = np.asarray(weight.any(axis=0))  # (field, field)
+        self.coupled_legs = [np.flatnonzero(row[basis.leg_field]) for row in is_coupled]
         self.weighted_filters = [
             weight[:, field, basis.leg_field[legs]] * basis.filters[legs].T
             for field, legs in enumerate(self.coupled_legs)

@@ -49,7 +49,7 @@ class FisherMetric:
         This is Eq. (3.6) without its factor h. The triplets are in sorted order.
         """
         whitened = [
-            (functions / np.sqrt(spectrum)).T
+            np.ascontiguousarray((functions / np.sqrt(spectrum)).T)
             for functions, spectrum in zip(factors.functions, self._spectra, strict=True)
         ]
         rows = [
@@ -66,12 +66,11 @@ class FisherMetric:
         values = np.empty(self._sides.shape[1:])
         for turn in range(3):
             legs = np.roll(range(3), turn)  # the leg with the longest side comes first
-            first, second, third = (
-                functions[leg][ell] for leg, ell in zip(legs, self._sides[:, turn], strict=True)
-            )
+            longest, middle, last = self._sides[:, turn]
             # A group shares its longest side, so one contraction serves all its members.
-            matrices = np.tensordot(first[:, 0], core.transpose(legs), 1)
-            values[turn] = np.sum((second @ matrices) * third, axis=-1)
+            matrices = np.tensordot(functions[legs[0]][longest[:, 0]], core.transpose(legs), 1)
+            over_two_legs = functions[legs[1]][middle] @ matrices
+            values[turn] = np.vecdot(over_two_legs, functions[legs[2]][last])
         return values.ravel()
 
     def error(self, sample: Floats, exact: Floats) -> float:

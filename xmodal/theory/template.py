@@ -1,8 +1,8 @@
 """The interface of a bispectrum template, and its separable form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,6 +45,12 @@ class Factors:
     cores: Mapping[Triplet, Floats]
     swells: bool = False
     without_short_sides: "Factors | None" = None
+
+    def only_in(self, triplets: Collection[Triplet]) -> "Factors":
+        """Return the factors of b in these sorted `triplets`, and of zero in all others."""
+        cores = {triplet: core for triplet, core in self.cores.items() if triplet in triplets}
+        plainer = self.without_short_sides and self.without_short_sides.only_in(triplets)
+        return replace(self, cores=cores, without_short_sides=plainer)
 
     def block(self, triplet: Triplet, parity: Parity, ell1: Ints, ell2: Ints, ell3: Ints) -> Floats:
         """Return b on the grid ell1 × ell2 × ell3, for the fields `triplet` in any order.

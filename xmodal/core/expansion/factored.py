@@ -119,7 +119,7 @@ def _correlate(
     ell_count = len(weight)
     share_index, share_count = share
     sums = LegendreSums(ell_count - 1, slice(share_index, None, share_count))
-    coupled_legs = {}
+    coupled_legs: dict[int, Ints] = {}
     tables = {}
     for field in set(itertools.chain(*cores)):
         weighted_legs = weight[:, field, leg_field].T * legs[:, :ell_count]

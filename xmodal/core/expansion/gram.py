@@ -46,7 +46,7 @@ class _ColumnTerms(NamedTuple):
 
     @property
     def table(self) -> ColumnTable:
-        """The same terms in the form that the kernel reads."""
+        """The column terms in the form that `add_row_products` reads."""
         matrix = self.to_modes
         starts = matrix.indptr.astype(np.intp)
         return ColumnTable(self.pairs, starts, matrix.indices.astype(np.intp), matrix.data)

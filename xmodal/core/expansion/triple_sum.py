@@ -83,7 +83,7 @@ def triple_sum(
     """
     # Reorder the axes so that a matrix that occurs twice is on the last two.
     order = (2, 0, 1) if which[0] == which[1] != which[2] else (0, 1, 2)
-    contiguous = {index: np.require(matrices[index], float, "CW") for index in set(which)}
+    contiguous = {index: np.require(matrices[index], float, ["C", "W"]) for index in set(which)}
     first, second, third = (contiguous[which[axis]] for axis in order)
     core = core.transpose(order)
     equal_axes = 4 - len(set(which))  # 1 if all differ

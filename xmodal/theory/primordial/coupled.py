@@ -185,6 +185,7 @@ class CoupledMetric(FisherMetric):
     def __init__(self, couplings: Couplings, spectra: Floats) -> None:
         super().__init__(spectra)
         self._couplings = couplings
+        self._sampled_couplings: dict[tuple[Parity, bytes], Floats] = {}
 
     def sample(self, factors: Factors) -> Floats:
         """Return the whitened bispectrum of the radial integrals `factors`, on `triangles`.
@@ -198,16 +199,23 @@ class CoupledMetric(FisherMetric):
             functions = couplings.leg_functions(factors, index, all_ell)
             whitened.append(functions / np.sqrt(self._spectra[leg.field])[:, None])
 
-        sides = self.triangles
-        lambda1, lambda2, lambda3 = sides * (sides + 1.0)
-        # The triangles are weighted for the even G. The odd G is larger in proportion to the area.
-        parity_weight = {"even": 1.0, "odd": heron_root(sides)}
-        rows = np.zeros((len(couplings.support), sides.shape[1]))
+        rows = np.zeros((len(couplings.support), self.triangles.shape[1]))
         for row, (parity, triplet) in zip(rows, sorted(couplings.support), strict=True):
             for legs, core, polynomial in couplings.permuted_terms(factors, triplet, parity):
-                coupling = parity_weight[parity] * polyval3d(lambda1, lambda2, lambda3, polynomial)
+                coupling = self._sample_coupling(parity, polynomial)
                 row += coupling * self.evaluate(core, [whitened[leg] for leg in legs])
         return rows
+
+    def _sample_coupling(self, parity: Parity, polynomial: Floats) -> Floats:
+        """Return a term's `polynomial` on `triangles`, times its parity's weight. It is kept."""
+        key = parity, polynomial.tobytes()
+        if key not in self._sampled_couplings:
+            sides = self.triangles
+            lambda1, lambda2, lambda3 = sides * (sides + 1.0)
+            # The triangles are weighted for the even G. The odd G is larger as the area is.
+            weight = heron_root(sides) if parity == "odd" else 1.0
+            self._sampled_couplings[key] = weight * polyval3d(lambda1, lambda2, lambda3, polynomial)
+        return self._sampled_couplings[key]
 
     def error(self, sample: Floats, exact: Floats) -> float:
         """Return the largest ‖sample − exact‖ / ‖exact‖ over parities, triplets and windows in ℓ.

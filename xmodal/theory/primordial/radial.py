@@ -4,7 +4,7 @@ A *leg* q(k) is one factor of a separable primordial shape. Its radial function 
 integral over k with a transfer function and a spherical Bessel function.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import erfc
 
-from xmodal.core.bessel import bessel_matrices
+from xmodal.core.bessel import bessel_sums
 from xmodal.core.digest import digest
 from xmodal.core.types import Complexes, Floats, Ints
 from xmodal.storage.local_cache import cached
@@ -91,9 +91,11 @@ def radial_transform(
     """
     weighted_legs = 2 / np.pi * transfers.dk * legs
     radial = np.empty((len(fields), grid.r.size, len(legs), transfers.ell.size))
-    for node, bessel in enumerate(_windowed_bessels(transfers.ell, grid, transfers.k)):
-        sources = np.concatenate([weighted_legs * transfers.delta[field][node] for field in fields])
-        integrals = bessel @ sources.T
+    sources = (
+        np.concatenate([weighted_legs * transfers.delta[field][node] for field in fields])
+        for node in range(transfers.ell.size)
+    )
+    for node, integrals in enumerate(_windowed_sums(transfers.ell, grid, transfers.k, sources)):
         radial[..., node] = integrals.reshape(grid.r.size, len(fields), -1).swapaxes(0, 1)
     return radial
 
@@ -139,10 +141,24 @@ def spin_transform(
     # The values of L − ℓ. Without helicity the second 3j symbol vanishes unless L + ℓ + J is even.
     shifts = np.arange(-rank, rank + 1, 1 if helicity else 2)
     orders = np.unique(ell[:, None] + shifts)
+    node_of_ell = {multipole: node for node, multipole in enumerate(ell.tolist())}
+
+    def sources_of_order(order: int) -> Floats:
+        """Return q Δ_ℓ for ℓ = L − shift, or 0 if it is no node; (shift × field × leg, k)."""
+        sources = np.zeros((shifts.size, len(fields), *legs.shape))
+        for source, shift in zip(sources, shifts, strict=True):
+            if order - shift in node_of_ell:
+                source[:] = delta[:, node_of_ell[order - shift], None] * weighted_legs
+        return sources.reshape(-1, transfers.k.size)
+
     # Each Bessel function j_L is computed once, and added to all the multipoles that need it.
-    for order, bessel in zip(orders, _windowed_bessels(orders, grid, transfers.k), strict=True):
-        for node in np.flatnonzero(np.isin(order - ell, shifts)):
-            integrals = bessel @ (delta[:, node, None] * weighted_legs).swapaxes(1, 2)
+    all_sums = _windowed_sums(orders, grid, transfers.k, map(sources_of_order, orders))
+    for order, sums in zip(orders, all_sums, strict=True):
+        by_shift = np.moveaxis(sums.reshape(grid.r.size, shifts.size, len(fields), -1), 0, 2)
+        for integrals, shift in zip(by_shift, shifts, strict=True):
+            node = node_of_ell.get(order - shift)
+            if node is None:
+                continue
             symbols = np.array(
                 [wigner3j(order, ell[node], rank, -spin, spin) for spin in range(rank + 1)]
             )
@@ -152,17 +168,17 @@ def spin_transform(
     return radial.transpose(2, 1, 3, 4, 0)
 
 
-def _windowed_bessels(orders: Ints, grid: Radii, k: Floats) -> Iterator[Floats]:
-    """Yield j_L(kr), shape (r, k), for each order L, without short waves beyond the sources.
+def _windowed_sums(
+    orders: Ints, grid: Radii, k: Floats, sources: Iterable[Floats]
+) -> Iterator[Floats]:
+    """Yield the `bessel_sums` of each order L, without short waves beyond the sources.
 
     Waves much shorter than a node's clearance add nothing there but CAMB's interpolation errors,
     which the long steps in r would magnify. They are faded out around k × clearance = 32.
     """
     first_outside = np.count_nonzero(grid.clearance == 0)
     window = erfc(np.outer(grid.clearance[first_outside:], k) / 8 - 4) / 2
-    for bessel in bessel_matrices(orders, grid.r, k):
-        bessel[first_outside:] *= window
-        yield bessel
+    return bessel_sums(orders, grid.r, k, sources, window)
 
 
 def every_multipole(values: Floats, ell: Ints, lmax: int) -> Floats:

@@ -11,12 +11,13 @@ multipoles: the values there are the cores, and the interpolating splines are th
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from xmodal.core.expansion.triple_sum import triple_sum
 from xmodal.core.modes import all_triplets
-from xmodal.core.types import CMB_FIELDS, PARITIES, Arrays, Floats, Ints, Parity, Spins
+from xmodal.core.types import CMB_FIELDS, PARITIES, Arrays, Floats, Ints, Parity, Spins, Triplet
 from xmodal.errors import InputError
 from xmodal.storage.local_cache import cached
 from xmodal.theory.cosmology import Cosmology
@@ -119,14 +120,58 @@ def tensor_bispectrum(
     triplets = all_triplets(len(fields))
     node_count = transfers.ell.size
     bispectra = np.zeros((len(PARITIES), len(triplets), node_count, node_count, node_count))
-    for spins in _SPIN_COMBINATIONS:
-        for parity, bispectra_of_parity in zip(PARITIES, bispectra, strict=True):
-            coupling = _angular_coupling(spins, parity, transfers.ell)
-            core = np.kron(shape.core, _complex_product_core(spins, parity))
-            for triplet, bispectrum in zip(triplets, bispectra_of_parity, strict=True):
-                legs = [radial[triplet[leg], abs(spins[leg])] for leg in range(3)]
-                bispectrum += coupling * triple_sum(core, grid.weight, legs, (0, 1, 2))
+    for parity, bispectra_of_parity in zip(PARITIES, bispectra, strict=True):
+        couplings = {
+            spins: _angular_coupling(spins, parity, transfers.ell) for spins in _SPIN_COMBINATIONS
+        }
+        for triplet, bispectrum in zip(triplets, bispectra_of_parity, strict=True):
+            integrals = _RadialIntegrals(shape.core, grid.weight, radial, parity)
+            for spins, coupling in couplings.items():
+                bispectrum += coupling * integrals.of(triplet, spins)
     return bispectra
+
+
+class _SpinLeg(NamedTuple):
+    """The index of a leg's field, and its spin."""
+
+    field: int
+    spin: int
+
+
+class _RadialIntegrals:
+    """The real or imaginary parts of ∫ r² dr R R R, for one `parity`. Each is computed only once.
+
+    `radial` has the shape (field, |s|, r, 2 × leg, ell), and `core` is the primordial shape's.
+    """
+
+    def __init__(self, core: Floats, weight: Floats, radial: Floats, parity: Parity) -> None:
+        self._core = core
+        self._weight = weight
+        self._radial = radial
+        self._parity: Parity = parity
+        self._known: dict[tuple[_SpinLeg, ...], Floats] = {}
+
+    def of(self, triplet: Triplet, spins: Spins) -> Floats:
+        """Return the integral for legs with these fields and spins, shape (ell, ell, ell)."""
+        legs = [_SpinLeg(field, spin) for field, spin in zip(triplet, spins, strict=True)]
+        reversed_legs = [_SpinLeg(field, -spin) for field, spin in legs]
+        sign = 1
+        if sorted(reversed_legs) < sorted(legs):  # that conjugates the integral
+            legs = reversed_legs
+            sign = -1 if self._parity == "odd" else 1
+        order = sorted(range(3), key=legs.__getitem__)
+        sorted_legs = tuple(legs[axis] for axis in order)
+        if sorted_legs not in self._known:
+            self._known[sorted_legs] = self._integrate(sorted_legs)
+        return sign * self._known[sorted_legs].transpose(np.argsort(order))
+
+    def _integrate(self, legs: Sequence[_SpinLeg]) -> Floats:
+        """Return the integral for three sorted `legs`."""
+        first, second, third = legs
+        product = _complex_product_core((first.spin, second.spin, third.spin), self._parity)
+        matrices = [self._radial[field, abs(spin)] for field, spin in legs]
+        which = 0, legs.index(second), legs.index(third)
+        return triple_sum(np.kron(self._core, product), self._weight, matrices, which)
 
 
 def _uniform_radii(transfers: Transfers, resolution: Resolution) -> Radii:

@@ -6,6 +6,7 @@ monomials, each a product of one function for each leg, and is exactly separable
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,12 @@ class _LensingTemplate(SeparableTemplate):
     """The lensing template, whose polynomials grow by orders of magnitude off the triangles."""
 
     def factors(self) -> Factors:
-        """Return the even part, set to zero where two short sides meet a long one.
+        """Return the even part, in a form that suits quadrature."""
+        return self._banded_factors
+
+    @cached_property
+    def _banded_factors(self) -> Factors:
+        """The even part, set to zero where two short sides meet a long one.
 
         Such sides close no triangle. Quadrature cancels them only to rounding error, which at lmax
         5000 would exceed the signal. Splitting each function into three bands of ℓ (short, middle

@@ -203,12 +203,8 @@ class SelectedTemplate(Template):
         factors = self.whole.factors()
         if factors is None:
             return None
-        cores = {
-            triplet: core
-            for triplet, core in factors.cores.items()
-            if ("even", triplet) in self.sectors
-        }
-        return replace(factors, cores=cores) if cores else None
+        kept = factors.only_in([triplet for parity, triplet in self.sectors if parity == "even"])
+        return kept if kept.cores else None
 
     def directions(self, covariance: Covariance, index: int) -> Floats | None:
         """Return functions that span the whole template's legs of the field `index`, if known."""
