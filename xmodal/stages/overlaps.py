@@ -25,7 +25,7 @@ from xmodal.theory.template import Template
 
 _MAX_SHARES = 32
 _TRIANGLES_PER_SHARE = 300**3  # counted as lmax³
-_MULTIPOLES_PER_SHARE = 400  # for the quadrature, whose nodes grow in number as lmax
+_MULTIPOLES_PER_SHARE = 600  # for the quadrature, whose nodes grow in number as lmax
 _TERMS_PER_SUM = 4
 
 
