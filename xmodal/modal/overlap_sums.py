@@ -7,13 +7,17 @@ three steps, of which the first and the last can be shared among tasks:
 1. `quadrature_share` does what quadrature can;
 2. `drop_inaccurate_norms` checks the sum of those shares;
 3. `triangle_share` adds what is then missing.
+
+If only short sides make the norm unfit for quadrature, as in lensing, it is split: quadrature takes
+the triangles with no short side, and the few others are summed.
 """
 
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +31,7 @@ from xmodal.core.expansion.triangle_sums import (
     lattices,
     sorted_measure,
     tiles,
+    with_shortest_below,
 )
 from xmodal.core.modes import PERMUTATIONS, all_triplets, orderings, sort_triplet
 from xmodal.core.types import PARITIES, Floats, Ints, Parity, Spins, Triplet
@@ -35,6 +40,7 @@ from xmodal.theory.template import Factors, Template
 
 _ELL1_AT_ONCE = 64  # values of ℓ₁ that are contracted with the basis together
 _MOST_CANCELLATION = 1e8  # a norm by quadrature errs by about 1e-17 of its gross value
+_SHORT_SIDE_DIVISOR = 8  # a side is short if it is below lmax over this
 
 # The spins of the modes' terms; see `Modes.terms`.
 _EVEN_SPINS: Spins = (0, 0, 0)
@@ -42,7 +48,10 @@ _ODD_SPINS: Spins = (1, 1, -2)
 _ODD_SPINS_OF_THREE_FIELDS: Spins = (0, 1, -1)
 
 _PartialSums = defaultdict[tuple[Spins, Triplet], dict[tuple[int, ...], Floats]]
-"""Sums over ℓ₂ and ℓ₃, shape (ℓ₁, leg, leg): by (spins, ordered fields), and by the run of ℓ₁."""
+"""Sums over ℓ₂ and ℓ₃ by (spins, ordered fields), and then by the run of ℓ₁.
+
+Their shape is (ℓ₁, leg, leg), with only the legs that the weight couples to each field.
+"""
 
 
 class Share(NamedTuple):
@@ -53,6 +62,27 @@ class Share(NamedTuple):
 
 
 WHOLE = Share(0, 1)
+
+
+class _NormQuadrature(NamedTuple):
+    """The part of a norm that is left to quadrature: the triangles with no side below `lowest_ell`.
+
+    `weight` is W, and is zero below that multipole.
+    """
+
+    factors: Factors
+    weight: Floats
+    lowest_ell: int
+
+    @classmethod
+    def of(cls, factors: Factors, weight: Floats) -> Self:
+        """Take all triangles, unless `factors` are known to swell at short sides."""
+        if factors.without_short_sides is None:
+            return cls(factors, weight, 0)
+        lowest_ell = len(weight) // _SHORT_SIDE_DIVISOR
+        long_sides_only = weight.copy()
+        long_sides_only[:lowest_ell] = 0.0
+        return cls(factors.without_short_sides, long_sides_only, lowest_ell)
 
 
 def quadrature_share(
@@ -68,8 +98,9 @@ def quadrature_share(
         return Overlaps.zero(len(basis.sizes))
     weight = _weight(basis, diagonal)
     overlaps = overlaps_by_quadrature(factors, basis, weight, share)
-    if suits_quadrature(factors, weight):
-        return overlaps + _norms_by_quadrature(factors, weight, share)
+    for_norms = _NormQuadrature.of(factors, weight)
+    if suits_quadrature(for_norms.factors, for_norms.weight):
+        return overlaps + _norms_by_quadrature(for_norms.factors, for_norms.weight, share)
     return overlaps
 
 
@@ -78,8 +109,10 @@ def drop_inaccurate_norms(
 ) -> Overlaps:
     """Return the `total` of every `quadrature_share`, with zero norms unless they are accurate."""
     factors = template.factors()
-    if factors and _has_accurate_norms(total, factors, _weight(basis, diagonal)):
-        return total
+    if factors:
+        for_norms = _NormQuadrature.of(factors, _weight(basis, diagonal))
+        if _has_accurate_norms(total, for_norms.factors, for_norms.weight):
+            return total
     return replace(total, norms=np.zeros_like(total.norms))
 
 
@@ -103,9 +136,15 @@ def triangle_share(
     `parities` are the `parities_without_norms` of that result.
     """
     weight = _weight(basis, diagonal)
-    return overlaps_by_blocks(
-        template, basis, weight, share=share, skip_factors=True, parities=parities
+    sum_triangles = partial(
+        overlaps_by_blocks, template, basis, weight, share=share, skip_factors=True
     )
+    overlaps = sum_triangles(parities=parities)
+    factors = template.factors()
+    if factors and factors.without_short_sides and "even" not in parities:
+        lowest_ell = _NormQuadrature.of(factors, weight).lowest_ell
+        overlaps += sum_triangles(parities=["even"], shortest_below=lowest_ell)
+    return overlaps
 
 
 def _weight(basis: Basis, diagonal: bool) -> Floats:
@@ -175,6 +214,7 @@ def overlaps_by_blocks(
     share: Share = WHOLE,
     skip_factors: bool = False,
     parities: Sequence[Parity] = PARITIES,
+    shortest_below: int | None = None,
 ) -> Overlaps:
     """Sum a template's overlaps over triangles, at a cost of O(lmax³) for each basis function.
 
@@ -189,6 +229,8 @@ def overlaps_by_blocks(
         `overlaps_by_quadrature`.
     parities
         The parities to visit.
+    shortest_below
+        If it is given, only the triangles with a side below this multipole are visited.
     """
     if not any(parity in parities for parity, _ in template.support):
         return Overlaps.zero(len(basis.sizes))
@@ -204,6 +246,8 @@ def overlaps_by_blocks(
 
     lmin = min(low for low, _ in covariance.ranges)
     all_tiles = list(tiles(lmin, covariance.lmax, template.tile_shape(covariance.lmax)))
+    if shortest_below is not None:
+        all_tiles = list(with_shortest_below(all_tiles, shortest_below))
     shared_tiles = _share_of_tiles(all_tiles, share)
     for _, band in itertools.groupby(shared_tiles, lambda tile: tile[0].start // _ELL1_AT_ONCE):
         sums.add_tiles(template, band)
@@ -240,14 +284,22 @@ class _TriangleSums:
         self.weight = weight
         self.spins = spins
         self.triplets = all_triplets(field_count)
-        # W u, by which a bispectrum's leg in the field X is multiplied; shape (X, ℓ, leg).
-        self.weighted_filters = weight[:, :, basis.leg_field].transpose(1, 0, 2) * basis.filters.T
+        # W u, by which a bispectrum's leg in the field X is multiplied. For each X, only the legs
+        # for which that is not zero are kept, with shape (ℓ, coupled leg).
+        self.leg_count = len(basis.leg_field)
+        is_coupled = np.asarray(weight.any(axis=0))  # (field, field)
+        self.coupled_legs = [np.flatnonzero(row[basis.leg_field]) for row in is_coupled]
+        self.weighted_filters = [
+            weight[:, field, basis.leg_field[legs]] * basis.filters[legs].T
+            for field, legs in enumerate(self.coupled_legs)
+        ]
         # The `weight` and the `unit` of `add_profile`; shape (field, ℓ).
         self.inverse_power = covariance.diagonal_inverse.sum(axis=2).T
         self.profile_unit = covariance.scale**2 * self.inverse_power
 
         self.norms = Overlaps.zero(field_count).norms
-        self.sorted_tensors: Tensors = {}  # for every ordering of the spins
+        # By spins and fields, in every ordering of both; shape (coupled leg,) * 3.
+        self.sorted_tensors: Tensors = {}
         self.profile = np.zeros((2, *covariance.scale.shape))
 
     def add_tiles(self, template: Template, band: Iterable[Tile]) -> None:
@@ -265,11 +317,11 @@ class _TriangleSums:
         for (spins, fields), by_ell1 in partial_sums.items():
             ell1 = np.concatenate(list(by_ell1))
             tensor = np.tensordot(
-                self.weighted_filters[fields[0], ell1],
+                self.weighted_filters[fields[0]][ell1],
                 np.concatenate(list(by_ell1.values())),
                 (0, 0),
             )
-            key = spins, sort_triplet(fields)
+            key = spins, fields
             if key in self.sorted_tensors:
                 tensor = self.sorted_tensors[key] + tensor
             self.sorted_tensors[key] = tensor
@@ -302,18 +354,19 @@ class _TriangleSums:
             self.profile, blocks, measure, field_table, self.inverse_power, self.profile_unit, *ells
         )
         ordered_spins = {order for spins in self.spins[parity] for order in orderings(spins)}
+        second_legs = [filters[ell2] for filters in self.weighted_filters]
+        third_legs = [filters[ell3] for filters in self.weighted_filters]
+        rows = tuple(ell1.tolist())
         for spins in ordered_spins:
             spin_measure = measure * spin_ratio(spins, *np.ix_(*ells)) if any(spins) else measure
             for block, fields in zip(blocks, ordered_fields, strict=True):
-                second_leg = self.weighted_filters[fields[1], ell2]
-                third_leg = self.weighted_filters[fields[2], ell3]
-                over_ell3 = (block * spin_measure).reshape(-1, len(ell3)) @ third_leg
-                over_both = second_leg.T @ over_ell3.reshape(len(ell1), len(ell2), -1)
+                over_ell3 = (block * spin_measure).reshape(-1, len(ell3)) @ third_legs[fields[2]]
+                over_both = second_legs[fields[1]].T @ over_ell3.reshape(len(ell1), len(ell2), -1)
                 by_ell1 = partial_sums[spins, fields]
-                rows = tuple(ell1)
-                if rows not in by_ell1:
-                    by_ell1[rows] = np.zeros_like(over_both)
-                by_ell1[rows] += over_both
+                if rows in by_ell1:
+                    by_ell1[rows] += over_both
+                else:
+                    by_ell1[rows] = over_both
 
     def _sum_by_part(self, ordered_fields: Sequence[Triplet]) -> Ints:
         """Return the matrix (part, ordered triplet) that adds up the orderings of each part."""
@@ -326,12 +379,13 @@ class _TriangleSums:
         """Return the sums over all orderings of the multipoles."""
         wanted_spins = set(itertools.chain.from_iterable(self.spins.values()))
         tensors: Tensors = {}
-        for spins, part in sorted(self.sorted_tensors):
-            if spins not in wanted_spins:
-                continue
-            terms = []
+        for (spins, fields), tensor in sorted(self.sorted_tensors.items()):
             for i, j, k in PERMUTATIONS:
-                permuted = self.sorted_tensors[(spins[i], spins[j], spins[k]), part]
-                terms.append(permuted.transpose(np.argsort((i, j, k))))
-            tensors[spins, part] = np.sum(terms, axis=0)
-        return Overlaps(self.norms, tensors, self.profile)
+                key = (spins[i], spins[j], spins[k]), sort_triplet(fields)
+                if key[0] not in wanted_spins:
+                    continue
+                if key not in tensors:
+                    tensors[key] = np.zeros((self.leg_count,) * 3)
+                entries = np.ix_(*(self.coupled_legs[fields[axis]] for axis in (i, j, k)))
+                tensors[key][entries] += tensor.transpose(i, j, k)
+        return Overlaps(self.norms, dict(sorted(tensors.items())), self.profile)
