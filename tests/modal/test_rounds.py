@@ -1,10 +1,13 @@
 """How many rounds the response takes where they are expensive, for rounds of a known scatter."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from xmodal.core.modes import all_triplets
 from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.probes import Probes
 from xmodal.modal.calibration.rounds import RoundBudget, next_rounds, split_rounds
@@ -98,12 +101,14 @@ def test_rounds_are_split_without_loss_and_keep_their_pairs_together(counts, mos
 
 
 @pytest.mark.parametrize("fields", ["T", "TB", "EB", "TEB", "BTE"])
-def test_the_strata_have_every_ordered_pair_of_fields_once(fields):
-    count = 0
-    for stratum in strata_of(fields):
-        pairs = np.outer(*stratum.fields_of_skies(fields))
-        count += pairs if stratum.orderings == 1 else pairs | pairs.T
-    assert (count == 1).all()
+def test_the_strata_stand_for_all_six_orderings_of_each_triplet(fields):
+    for part, triplet in enumerate(all_triplets(len(fields))):
+        count = 0
+        for stratum in strata_of(fields):
+            in_first, in_second = stratum.fields_of_skies(fields)
+            orderings = sum(in_first[x] and in_second[y] for x, y, _ in permutations(triplet))
+            count += orderings * stratum.weight if stratum.parts(fields)[part] else 0
+        assert count == 6
 
 
 def split_rounds_of(scatter_by_stratum, seed):
@@ -111,16 +116,11 @@ def split_rounds_of(scatter_by_stratum, seed):
     rng, fisher, results = np.random.default_rng(seed), np.eye(10)[None, :, None], []
     probes = Probes.spanning(fisher, "TEB")
     aim = Aim.of_templates(probes, np.eye(10)[None], fisher)
-    # A part's response is shared equally among its ordered pairs of legs.
-    b_legs = np.array([0, 0, 1, 0, 1, 2, 0, 1, 2, 3])
-    share = np.array(
-        [(3 - b_legs) * (2 - b_legs), 2 * b_legs * (3 - b_legs), b_legs * (b_legs - 1)]
-    )
     budget = RoundBudget.of(48, "TEB", None)
     for _ in range(budget.passes):
         to_run = next_rounds(budget, RoundStatistics.of(probes, aim, results))
         index = probes.stratum[to_run.probe] - Stratum.NEITHER_IS_B
-        control = probes.amplitudes[to_run.probe, 0] * share[index] / 6
+        control = probes.amplitudes[to_run.probe, 0]
         factor = 1 + np.take(scatter_by_stratum, index) * rng.normal(size=to_run.size)
         results.append(
             RoundSamples(to_run, np.stack([RATIO * factor[:, None] * control, control], 1))
@@ -134,5 +134,5 @@ def test_strata_add_up_to_the_response_and_the_noisy_one_gets_the_rounds():
     rms = np.sqrt(np.mean(deviations**2, axis=0))
     assert (rms < 0.05).all() and (rms < 1.4 * np.median(errors, axis=0)).all()
     assert rms[-1] > 0.015  # so no thousands of rounds were spent on BBB
-    by_stratum = np.mean([run.probes.by_stratum @ run.rounds_per_probe for run in runs], axis=0)
+    by_stratum = np.mean([run.rounds_per_probe[:3] for run in runs], axis=0)
     assert by_stratum[2] > 3 * by_stratum[:2].max()

@@ -7,7 +7,7 @@ source
 part
     The share of a template that lies in one triplet of fields.
 stratum
-    One term of the response, where it is split to keep E out of the noise of B (`strata`).
+    The parts with so many B legs, simulated apart to keep E out of their noise (`strata`).
 probe
     One of the few mixtures of a source's parts whose responses give those of all (`probes`).
 round

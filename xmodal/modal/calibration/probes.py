@@ -32,8 +32,8 @@ class Probes:
 
     The *template probes* come first, and span the templates as wholes. The *triplet probes* span
     what is then left of their parts. Each probe mixes all templates at random, so that every round
-    of simulation informs every point of a scan. Each stratum has probes for the parts that it
-    meets, and a part's response is the sum over the probes of all strata.
+    of simulation informs every point of a scan. Each stratum has probes of both kinds for
+    its parts.
 
     Attributes
     ----------
@@ -71,13 +71,13 @@ class Probes:
         strata: list[int] = []
         is_triplet_probe = []
         for stratum in strata_of(fields):
-            is_met = np.tile(stratum.parts(fields), template_count)
+            is_in_stratum = np.tile(stratum.parts(fields), template_count)
             wholes = _extend_span(
-                no_probes, whole_templates * is_met, gram, tolerance.template, rng
+                no_probes, whole_templates * is_in_stratum, gram, tolerance.template, rng
             )
-            probes = _extend_span(wholes, single_parts[is_met], gram, tolerance.part, rng)
+            probes = _extend_span(wholes, single_parts[is_in_stratum], gram, tolerance.part, rng)
             amplitudes.append(probes)
-            coordinates.append(np.where(is_met[:, None], gram @ probes.T, 0.0))
+            coordinates.append(np.where(is_in_stratum[:, None], gram @ probes.T, 0.0))
             strata += [stratum] * len(probes)
             is_triplet_probe += [index >= len(wholes) for index in range(len(probes))]
 

@@ -100,7 +100,7 @@ class RoundRunner:
             pair = self.saved_pairs[number]()
         else:
             pair = ObservedPair.of(skies, self.instrument, self.weighting)
-        factor = 6 * stratum_of_pair(number).orderings
+        factor = 6 * stratum_of_pair(number).weight
 
         observed = []
         controls = []

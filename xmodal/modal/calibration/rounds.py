@@ -35,7 +35,6 @@ _MOST_SPLIT_GROWTH = 3  # in one pass, since heavy tails make an error from few 
 _TOLERABLE_ACCURACY = 0.045
 _TOLERABLE_BIAS = 0.05  # in units of σ on the full sky
 
-_NEGLIGIBLE_REST = 0.01  # of a part's information, outside the template probes
 _ROUNDS_PER_PAIR = 4  # as for a template of two fields
 _SAFETY_FACTOR = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _SCAN_QUANTILE = 0.9  # the few worst points of a scan do not decide the cost of all
@@ -224,8 +223,9 @@ class _StratumRounds:
         )
         if not aim.has_parts:
             return _ByKind(template, triplet=0)
-        worst_part = np.max(variance_ratios[1:], where=self._needs_triplet_probes, initial=0)
-        triplet = _rounds_to_meet_aim(done.triplet, worst_part, degrees[:, 1:], limits.triplet)
+        triplet = _rounds_to_meet_aim(
+            done.triplet, variance_ratios[1:].max(), degrees[:, 1:], limits.triplet
+        )
         # The response of a triplet is made of probes of both kinds.
         return _ByKind(max(template, triplet), triplet)
 
@@ -250,14 +250,6 @@ class _StratumRounds:
         in_all_strata = (scores.error / allowed) ** 2
         ratios = np.where(in_all_strata > 1, in_stratum, in_all_strata)
         return np.quantile(ratios, _SCAN_QUANTILE, axis=0)
-
-    @property
-    def _needs_triplet_probes(self) -> Bools:
-        """False for a part that is so nearly all of its template that it shares its error."""
-        probes = self.statistics.probes
-        information = np.sum(probes.coordinates**2, axis=0)  # shape (part, probe)
-        rest = information[:, ~probes.is_template_probe].sum(axis=1)
-        return rest > _NEGLIGIBLE_REST * information.sum(axis=1)
 
     @property
     def _is_in_stratum(self) -> Bools:

@@ -1,9 +1,9 @@
 """The split of the response into terms in which E modes cannot leak into the noise of B.
 
-A round is bilinear in each of its two Gaussian skies. So if a sky is split into B and the other
-fields, which are independent, the cross terms have a mean of zero. They are also nearly all of the
-noise, since a mask moves far more of E into B than B has itself. The other terms are the *strata*,
-and each is simulated by itself, with as many rounds as it needs.
+Two legs of a bispectrum come from the two Gaussian skies of a round, and the third from their
+product. Fields that those legs do not have add nothing to the mean. They do add noise, and a mask
+moves far more of E into B than B has itself. So the triplets are sorted into *strata* by their B
+legs. Each stratum is simulated by itself, with skies that are pure B or are without it.
 """
 
 from collections.abc import Sequence
@@ -24,9 +24,12 @@ class Stratum(IntEnum):
     BOTH_ARE_B = 3
 
     @property
-    def orderings(self) -> int:
-        """The number of equal terms that it stands for, since either sky could be the B."""
-        return 2 if self is Stratum.FIRST_IS_B else 1
+    def weight(self) -> int:
+        """The factor on its rounds, for the orderings of the legs that its skies leave out.
+
+        All six orderings have the same mean. Two of them begin with B and another field.
+        """
+        return 3 if self is Stratum.FIRST_IS_B else 1
 
     def fields_of_skies(self, fields: Sequence[str]) -> Bools:
         """Return which of the `fields` each of the two skies has, shape (2, field)."""
@@ -41,15 +44,17 @@ class Stratum(IntEnum):
         return np.array(by_stratum[self])
 
     def parts(self, fields: Sequence[str]) -> Bools:
-        """Return which triplets of the `fields` have a leg in each of the skies, shape (part,)."""
-        in_first, in_second = self.fields_of_skies(fields)
-        distinct_legs = ~np.eye(3, dtype=bool)
-        return np.array(
-            [
-                np.any(np.outer(in_first[legs], in_second[legs]) & distinct_legs)
-                for legs in map(list, all_triplets(len(fields)))
-            ]
-        )
+        """Return which triplets of the `fields` are in the stratum, shape (part,)."""
+        b_legs = [sum(fields[leg] == "B" for leg in legs) for legs in all_triplets(len(fields))]
+        return np.isin(b_legs, _B_LEGS[self])
+
+
+_B_LEGS = {
+    Stratum.UNSPLIT: [0, 1, 2, 3],
+    Stratum.NEITHER_IS_B: [0],
+    Stratum.FIRST_IS_B: [1, 2],
+    Stratum.BOTH_ARE_B: [3],
+}
 
 
 def strata_of(fields: Sequence[str]) -> list[Stratum]:
