@@ -36,6 +36,8 @@ _TOLERABLE_ACCURACY = 0.045
 _TOLERABLE_BIAS = 0.05  # in units of σ on the full sky
 
 _ROUNDS_PER_PAIR = 4  # as for a template of two fields
+_FEWEST_PIECES = 4  # of a pass that has so many pairs, so that a few workers can share it
+
 _SAFETY_FACTOR = 1.2  # on the rounds that an error calls for, so that they are seldom too few
 _SCAN_QUANTILE = 0.9  # the few worst points of a scan do not decide the cost of all
 # No more is spent on an error that the most rounds would leave this many times too large.
@@ -140,8 +142,8 @@ def split_rounds(rounds: RoundList, most: int) -> list[RoundList]:
     Pairs of skies cost more than rounds, so a list has at most a quarter as many of them. The
     rounds on one pair stay together, unless they are too many.
     """
-    most_pairs = ceil(most / _ROUNDS_PER_PAIR)
-    _, rank_of_pair = np.unique(rounds.pair, return_inverse=True)
+    pairs, rank_of_pair = np.unique(rounds.pair, return_inverse=True)
+    most_pairs = ceil(min(most / _ROUNDS_PER_PAIR, len(pairs) / _FEWEST_PIECES))
     pieces = []
     start = 0
     while start < rounds.size:
