@@ -6,7 +6,8 @@
 `record` runs the analysis of `cluster.py planck` with default settings, one task at a time. The
 engine is told of 64 workers with one thread and 4 GB each, and divides its work for those. Each
 graph that it hands to the workers is a *step*, and ends in a barrier, since the client waits for
-all of it. The record has every task's CPU time and inputs, and the client's time between steps.
+all of it: at once, or later if the step has a head start. The record has every task's CPU time and
+inputs, and the client's time between steps.
 A forecast first fills the caches of CAMB and of the templates; `replay` says if any was cold.
 
 Only `--count` simulations are computed. The engine is then asked for `--target` of them in a dry
@@ -48,6 +49,7 @@ from threadpoolctl import threadpool_limits
 import xmodal as xm
 from xmodal.core.compiled.compiling import watch_compiling
 from xmodal.engine.batching import batch_items
+from xmodal.engine.cluster import ClusterExecutor
 from xmodal.engine.local import Executor, WorkerSize
 from xmodal.engine.progress import Reporter
 from xmodal.engine.saved_results import SavedResults
@@ -84,6 +86,10 @@ class Graph:
         The indices of the tasks that the client asked for.
     division
         How the step's items went into those; None if it has no items.
+    is_started_early
+        Whether the client goes on without waiting for the tasks.
+    awaited
+        For a graph without tasks, the title of an earlier one that the client now waits for.
     """
 
     title: str
@@ -92,6 +98,8 @@ class Graph:
     inputs: list[list[int]] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
     division: Division | None = None
+    is_started_early: bool = False
+    awaited: str | None = None
 
 
 class DryRunEndedError(Exception):
@@ -101,12 +109,15 @@ class DryRunEndedError(Exception):
 class Recorder(Executor):
     """Stands for many workers, but runs one task at a time and times it; or, if dry, runs none."""
 
+    has_spare_workers = ClusterExecutor.has_spare_workers
+
     def __init__(self, options, *, is_dry):
         super().__init__(1)
         self.workers = [WorkerSize(1, parse_bytes(options.limit))] * options.workers
         self.is_dry = is_dry
         self.graphs = []
         self.title = ""
+        self.next_title = ""  # of the step that was handed over last
         self.division = None
         self.last_barrier = time.process_time()
 
@@ -116,6 +127,17 @@ class Recorder(Executor):
         else:
             super().run(tasks, on_finished, **claims)
         self.graphs[-1].division = self.division
+
+    def start(self, tasks):
+        title = self.title = self.next_title
+        self.run(tasks, lambda _: None)
+        self.graphs[-1].is_started_early = True
+
+        def wait(_on_finished):
+            self.graphs.append(Graph(title, time.process_time() - self.last_barrier, awaited=title))
+            self.last_barrier = time.process_time()
+
+        return wait
 
     def persist(self, tasks, on_finished):
         return list(tasks) if self.is_dry else super().persist(tasks, on_finished)
@@ -168,9 +190,13 @@ def record_run(analysis, count, store, options, *, is_dry=False, progress=False)
         # A dry run saves nothing, so it would do a step again where a real run finds it done.
         is_repeated = is_dry and (step.kind, *items) in handed_over
         handed_over.add((step.kind, *items))
+        recorder.next_title = str(step.activity)
         if items and not is_repeated:
+            divided = step
+            if cache.head_starts.is_wanted(step):
+                divided = cache.head_starts.with_short_tasks(step, len(items))
             size_of = step.sweep.item_bytes if step.sweep else dict.fromkeys(items, 1)
-            batches = batch_items(step, list(items), recorder).batches
+            batches = batch_items(divided, list(items), recorder).batches
             sizes = [sum(size_of[item] for item in batch) for batch in batches]
             name = f"{step.kind}: {step.activity}"
             recorder.division = Division(name, len(items), sum(streamed), sizes)
@@ -243,7 +269,9 @@ def record(options):
             "options": {name: value for name, value in vars(options).items() if name != "command"},
             "precision": precision,
             "kernels_compiled": len(compiled),
-            "cache_files_added": sorted(path.name for path in added),
+            "cache_files_added": sorted(
+                path.name for path in added if "fingerprint" not in path.name
+            ),
             "peak_bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
             "client_seconds_per_simulation": per_simulation,
             "graphs": [asdict(graph) for graph in graphs],
@@ -255,26 +283,64 @@ def record(options):
         Path(options.file).write_text(json.dumps(times | {"target_divisions": divisions}))
 
 
-def wall_seconds(graph, workers):
-    """The time of a graph's tasks, if each starts as soon as its inputs and a worker are there."""
-    waiting = [len(inputs) for inputs in graph.inputs]
-    users = defaultdict(list)
-    for index, inputs in enumerate(graph.inputs):
-        for needed in inputs:
-            users[needed].append(index)
-    ready = [index for index, count in enumerate(waiting) if not count]
-    running = []  # a heap of (the time at which it ends, task)
-    now = 0.0
-    while ready or running:
-        while ready and len(running) < workers:
-            index = heapq.heappop(ready)
-            heapq.heappush(running, (now + graph.seconds[index], index))
-        now, ended = heapq.heappop(running)
-        for user in users[ended]:
-            waiting[user] -= 1
-            if not waiting[user]:
-                heapq.heappush(ready, user)
-    return now
+class Workers:
+    """The clock of a replay. A task starts as soon as its inputs and a worker are there.
+
+    As on a cluster, the tasks of the latest graph go first, and none is interrupted.
+    """
+
+    def __init__(self, count):
+        self.idle = count
+        self.now = 0.0
+        self.graphs = []
+        self.inputs_missing = []  # by graph and task, as are the next
+        self.users = []
+        self.tasks_left = []  # by graph
+        self.ready = []  # a heap of (−graph, task)
+        self.running = []  # a heap of (the time at which it ends, graph, task)
+
+    def submit(self, graph):
+        """Add the tasks of a graph, and return its number."""
+        number = len(self.graphs)
+        users = defaultdict(list)
+        for index, inputs in enumerate(graph.inputs):
+            for needed in inputs:
+                users[needed].append(index)
+            if not inputs:
+                heapq.heappush(self.ready, (-number, index))
+        self.graphs.append(graph)
+        self.inputs_missing.append([len(inputs) for inputs in graph.inputs])
+        self.users.append(users)
+        self.tasks_left.append(len(graph.seconds))
+        self._fill()
+        return number
+
+    def wait_for(self, number):
+        while self.tasks_left[number]:
+            self._end_next_task()
+
+    def let_pass(self, seconds):
+        end = self.now + seconds
+        while self.running and self.running[0][0] <= end:
+            self._end_next_task()
+        self.now = end
+
+    def _end_next_task(self):
+        self.now, number, ended = heapq.heappop(self.running)
+        self.idle += 1
+        self.tasks_left[number] -= 1
+        for user in self.users[number][ended]:
+            self.inputs_missing[number][user] -= 1
+            if not self.inputs_missing[number][user]:
+                heapq.heappush(self.ready, (-number, user))
+        self._fill()
+
+    def _fill(self):
+        while self.ready and self.idle:
+            negated, index = heapq.heappop(self.ready)
+            self.idle -= 1
+            end = self.now + self.graphs[-negated].seconds[index]
+            heapq.heappush(self.running, (end, -negated, index))
 
 
 def regrown(graph, sizes, growth):
@@ -333,15 +399,24 @@ def at_target(times):
 
 
 def replay(options):
-    """Print the time on the clock and the efficiency of a recorded run, by step and in all."""
+    """Print the time on the clock of a recorded run, by step and in all, and its efficiency."""
     times = json.loads(Path(options.file).read_text())
     recorded = times["options"]
     workers = recorded["workers"]
     rows = defaultdict(Counter)
     seconds_once = 0.0
+    clock = Workers(workers)
+    started_early = {}
     for graph, growth in at_target(times):
+        start = clock.now
+        clock.let_pass(graph.client_seconds)
+        number = clock.submit(graph)
+        if graph.is_started_early:
+            started_early[graph.title] = number
+        else:
+            clock.wait_for(started_early.pop(graph.awaited) if graph.awaited else number)
         cpu = sum(graph.seconds) + graph.client_seconds
-        wall = wall_seconds(graph, workers) + graph.client_seconds
+        wall = clock.now - start
         costs = {"barriers": bool(graph.seconds), "tasks": len(graph.outputs), "cpu": cpu}
         rows[graph.title].update(costs, client=graph.client_seconds, wall=wall)
         if growth < recorded["target"] / recorded["count"]:
@@ -352,13 +427,14 @@ def replay(options):
         f"nside {recorded['nside']}, lmax {recorded['lmax']}, {times['precision']} precision: "
         f"{recorded['target']} simulations on {workers} workers, from {recorded['count']}"
     )
-    columns = "barriers", "tasks", "CPU, s", "client, s", "wall, s", "efficiency"
+    columns = "barriers", "tasks", "CPU, s", "client, s", "wall, s"
     print(f"{'':42}" + "".join(f"{name:>11}" for name in columns))
     for title, row in rows.items():
         seconds = "".join(f"{row[name]:11.2f}" for name in ("cpu", "client", "wall"))
-        efficiency = row["cpu"] / (workers * row["wall"]) if row["wall"] else 0
-        print(f"{title:42}{row['barriers']:11d}{row['tasks']:11d}{seconds}{efficiency:11.1%}")
+        print(f"{title:42}{row['barriers']:11d}{row['tasks']:11d}{seconds}")
     print("The client's time before each step is part of its CPU and wall times.")
+    print("A step that has a head start runs during the wall time of others.")
+    print(f"The efficiency is {rows['The whole run']['cpu'] / (workers * clock.now):.1%}.")
     print(f"Spent once, in all that grows less than the simulations: {seconds_once:.0f} s of CPU.")
     print(f"The recording process took at most {times['peak_bytes'] / 1e9:.2f} GB.")
     if times["kernels_compiled"] or times["cache_files_added"]:

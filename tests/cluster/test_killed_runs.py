@@ -20,7 +20,7 @@ from xmodal.pipeline.status import status
 
 CHECKPOINTS = (
     "lease gaps coverage model dictionary overlaps basis tau alpha alm skies cubic phases pairs "
-    "linear injection response variance legs advice references"
+    "linear injection response pool variance legs observed advice references"
 )
 GROUPS = ["basis", "templates", "data", "simulations", "results"]
 STAGES = [*(f"{kind} checkpoint" for kind in CHECKPOINTS.split()), ".zattrs", *GROUPS, ".zmetadata"]

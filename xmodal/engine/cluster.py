@@ -27,6 +27,7 @@ from xmodal.storage.urls import redact
 _CONNECTION_TIMEOUT = 15  # seconds
 _RECOUNT_SECONDS = 10  # without a finished task, after which the workers are counted again
 _FEWEST_SLOTS_IF_GROWING = 8  # that work is divided up for, on a cluster that may grow
+_FEWEST_WORKERS_TO_SPARE = 8  # fewer are kept busy by one step at a time
 _SMALL_BYTES = 2**23  # of a value that the scheduler keeps, so that no worker's death can lose it
 
 
@@ -85,6 +86,7 @@ class ClusterExecutor(Executor):
         self._plugin_name = f"xmodal-{uuid.uuid4().hex}"
         self._has_plugins = False
         self._may_grow = False
+        self._started: list[list[Future]] = []
         with _explaining_failures():
             self._wait_for_workers()
 
@@ -103,6 +105,34 @@ class ClusterExecutor(Executor):
             requested_slots = requested_workers * self.max_task_threads
             return max(self.slots, requested_slots, _FEWEST_SLOTS_IF_GROWING)
         return self.slots
+
+    @property
+    def has_spare_workers(self) -> bool:
+        """Whether there are many workers, each of which runs one task at a time.
+
+        The tasks of two steps then never share a worker's memory.
+        """
+        return self.slots == len(self.workers) >= _FEWEST_WORKERS_TO_SPARE
+
+    def start(self, tasks: Sequence[Delayed]) -> Callable[[OnFinished], None]:
+        priority = -1 / (1 + len(self._started))  # below that of all other tasks, which is 0
+        with _explaining_failures():
+            self._register_plugins()
+            futures = self.client.compute(list(tasks), optimize_graph=False, priority=priority)
+        self._started.append(futures)
+
+        def wait(on_finished: OnFinished) -> None:
+            with _explaining_failures():
+                for index in self._as_finished(futures):
+                    futures[index].release()  # else it would be done again if its worker died
+                    on_finished(index)
+
+        return wait
+
+    def cancel_started(self) -> None:
+        with contextlib.suppress(Exception):  # the scheduler may be gone
+            while self._started:
+                self.client.cancel(self._started.pop())
 
     def require_store(self, lease: Lease) -> None:
         """Refuse any worker, now or as it joins, that does not see the store of `lease`."""

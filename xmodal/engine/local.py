@@ -5,6 +5,7 @@ import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
@@ -67,6 +68,21 @@ class Executor:
     def max_task_threads(self) -> int:
         """The most threads that one task can have, whichever worker runs it."""
         return min(worker.threads for worker in self.workers)
+
+    @property
+    def has_spare_workers(self) -> bool:
+        """Whether tasks can `start` in the background, and short steps leave many workers idle."""
+        return False
+
+    def start(self, tasks: Sequence[Delayed]) -> Callable[[OnFinished], None]:
+        """Submit tasks behind all others, and return the function that waits for them.
+
+        Without `has_spare_workers`, they run only once they are waited for.
+        """
+        return partial(self.run, tasks)
+
+    def cancel_started(self) -> None:
+        """Cancel whatever is left of the tasks of `start`."""
 
     def memory_limit(self) -> int:
         """Return the memory limit of the smallest worker."""

@@ -17,6 +17,7 @@ from xmodal.engine.cache import ACTIVE_CACHE, Cache
 from xmodal.engine.checkpoints import Checkpoints
 from xmodal.engine.connect import open_executor
 from xmodal.engine.deferred import DeferredInputs
+from xmodal.engine.head_start import HeadStarts
 from xmodal.engine.local import Executor
 from xmodal.engine.progress import Reporter
 from xmodal.engine.results import StepResults
@@ -38,6 +39,8 @@ class StoreCache(Cache):
 
     Attributes
     ----------
+    head_starts
+        Lets steps start before their turn.
     inherited
         By kind of step, the stage of an earlier run whose checkpoints stand in for this run's.
     common_key
@@ -57,6 +60,7 @@ class StoreCache(Cache):
         self.checkpoints = checkpoints
         self.executor = executor
         self.reporter = reporter
+        self.head_starts = HeadStarts(executor, reporter)
         self.inherited: Mapping[str, str] = {}
         self.common_key: Mapping[str, Any] = {}
         self.latest_stages: dict[str, str] = {}
@@ -102,6 +106,7 @@ class StoreCache(Cache):
             step = replace(step, activity=activity, counted_as="")
 
         stage = self._use_stage(step.kind, step)
+        self.head_starts.wait_for(stage, step.activity)
         finished = self.checkpoints.finished(stage)
         if step.completed_by:
             finished |= self.checkpoints.finished(self._use_stage(step.completed_by, step))
@@ -252,6 +257,8 @@ class StoreCache(Cache):
         results: SavedResults,
     ) -> None:
         """Compute `items` in batches, each of which saves its own `results`."""
+        if self.head_starts.is_wanted(step):
+            step = self.head_starts.with_short_tasks(step, len(items))
         batches, task_bytes = batch_items(step, list(items), self.executor)
         threads = 1
         if step.takes_threads:
@@ -264,10 +271,12 @@ class StoreCache(Cache):
             values = [items[name] for name in batch]
             tasks.append(batch_task(*values, *inputs, function=function, items=batch))
 
+        sizes = [len(batch) for batch in batches]
         if step.runs_on_client:
             self.compute(*tasks)
+        elif self.head_starts.is_wanted(step):
+            self.head_starts.start(results.stage, self._deferred.bind(tasks), sizes)
         else:
-            sizes = [len(batch) for batch in batches]
             self.run(step.activity, tasks, sizes, memory=task_bytes(threads), threads=threads)
 
     def _count_items(self, counted_as: str, stage: str, items: Iterable[str]) -> None:

@@ -179,12 +179,32 @@ def run_stages(analysis: Analysis, journal: Journal) -> RunResults:
     )
     journal.begin()
 
-    measurements = _measure_tables(analysis, basis, templates)
-    calibrated = calibration.calibrated()
+    try:
+        _overlap_calibration(calibration, cache)
+        measurements = _measure_tables(analysis, basis, templates)
+        calibrated = calibration.calibrated()
+    finally:
+        cache.head_starts.cancel()
     beta = {table: measurement.beta for table, measurement in measurements.items()}
     cuts = measure_cuts(calibration, calibrated, measurements)
     likelihood = likelihood_group(calibration, calibrated, beta)
     return collect_results(analysis, bispectra, basis, calibrated, measurements, cuts, likelihood)
+
+
+def _overlap_calibration(calibration: Calibration, cache: StoreCache) -> None:
+    """On a large cluster, measure the response now, while longer steps fill the idle workers.
+
+    The response takes several passes, each of which has few tasks.
+    """
+    if not (cache.executor.has_spare_workers and calibration.is_simulated):
+        return
+    projected = calibration.projected
+    head_starts = cache.head_starts
+    measure_all = partial(_measure_tables, projected.analysis, projected.basis, projected.templates)
+    head_starts.give(activities.RESPONSE_BY_MULTIPOLE, calibration.round_steps.leg_response)
+    head_starts.give(activities.MEASURING_SIMULATIONS, measure_all)
+    head_starts.give(activities.VARIANCE, lambda: calibration.pool_steps.samples)
+    _ = calibration.response_rounds
 
 
 def _measure_tables(
