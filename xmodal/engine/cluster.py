@@ -115,6 +115,7 @@ class ClusterExecutor(Executor):
         return self.slots == len(self.workers) >= _FEWEST_WORKERS_TO_SPARE
 
     def start(self, tasks: Sequence[Delayed]) -> Callable[[OnFinished], None]:
+        """Submit tasks in the background; see `Executor.start`. Later calls go before this one."""
         priority = -1 / (1 + len(self._started))  # below that of all other tasks, which is 0
         with _explaining_failures():
             self._register_plugins()

@@ -74,6 +74,7 @@ class PoolDesign:
 
     @classmethod
     def _by_default(cls, lmax: int, fields: Sequence[str], *, is_optimal: bool) -> Self:
+        """Design the pools of an analysis that requests no number of rounds."""
         if lmax > _CHEAP_LMAX:
             return cls(
                 size=_EXPENSIVE_SIZE,

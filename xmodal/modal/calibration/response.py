@@ -60,12 +60,12 @@ class _Round(NamedTuple):
 
     @property
     def is_in_cuts(self) -> bool:
-        """Whether cuts measure it too, as they do the rounds of the template probes."""
+        """Whether cuts measure the round too, as they do those of the template probes."""
         return self.probe < self.batch.probes.template_probe_count
 
     @property
     def row_in_cuts(self) -> int:
-        """Its row among those of its batch that cuts measure."""
+        """The row of the round among those of its batch that cuts measure."""
         earlier_probes = self.batch.rounds.probe[: self.row]
         return int(np.count_nonzero(earlier_probes < self.batch.probes.template_probe_count))
 
@@ -154,6 +154,7 @@ class RoundRunner:
         return alm.astype(COMPLEX_DTYPES[self.integrals.whole.precision], copy=False)
 
     def _zero_samples(self, batch: Batch) -> RoundSamples:
+        """Return the samples of a batch, with zeros for the β that are still to be measured."""
         rounds = batch.rounds
         in_cuts = np.count_nonzero(rounds.probe < batch.probes.template_probe_count)
         return RoundSamples(
