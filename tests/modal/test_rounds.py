@@ -1,5 +1,6 @@
 """How many rounds the response takes where they are expensive, for rounds of a known scatter."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from xmodal.core.modes import all_triplets
 from xmodal.modal.calibration.aims import Aim
 from xmodal.modal.calibration.probes import Probes
+from xmodal.modal.calibration.response_matrix import StatisticsOfRows, response_matrix
 from xmodal.modal.calibration.rounds import RoundBudget, next_rounds, split_rounds
 from xmodal.modal.calibration.samples import RoundList, RoundSamples
 from xmodal.modal.calibration.statistics import RoundStatistics
@@ -136,3 +138,14 @@ def test_strata_add_up_to_the_response_and_the_noisy_one_gets_the_rounds():
     assert rms[-1] > 0.015  # so no thousands of rounds were spent on BBB
     by_stratum = np.mean([run.rounds_per_probe[:3] for run in runs], axis=0)
     assert by_stratum[2] > 3 * by_stratum[:2].max()
+
+
+def test_a_score_that_leakage_swamps_keeps_only_the_response_of_its_own_stratum():
+    quiet = split_rounds_of([0.003] * 3, 0)
+    beta = quiet.beta.copy()
+    has_no_b = quiet.probes.stratum[quiet.rounds.probe] == Stratum.NEITHER_IS_B
+    beta[has_no_b, 0, -1] += 300 * np.random.default_rng(0).normal(size=has_no_b.sum())
+    fisher = np.eye(10)[None, :, None]
+    swamped = StatisticsOfRows([0], replace(quiet, beta=beta))
+    response = response_matrix([swamped], np.eye(10)[None], fisher, np.full(10, 0.5)).response
+    np.testing.assert_allclose(response, RATIO * fisher, atol=0.02)

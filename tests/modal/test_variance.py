@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -52,6 +51,13 @@ def test_the_pools_are_just_enough_for_three_per_cent(sky_variance):
     assert 0.02 < sigma.std() < 0.032
 
 
+def test_errors_that_are_larger_than_predicted_call_for_more_pools():
+    design = PoolDesign.of(1000, "TE", None, is_optimal=False)
+    assert design.count_after(1, np.array([0.02, 0.032, np.nan])) == 1
+    assert design.count_after(2, np.array([0.02]), np.array([0.059])) == 8
+    assert design.count_after(1, np.array([0.5])) == design.most
+
+
 def quadrupoles(triplet, *ells):
     return 1.0 * (sum(ells) == 6)
 
@@ -72,28 +78,27 @@ def test_the_cosmic_variance_of_a_bispectrum_of_quadrupoles(tmp_path):
     assert predicted == pytest.approx([9 * 2 / 5 * (1 / mask.mean() - 1)], rel=1e-3)
 
 
-def test_pools_that_are_split_among_tasks_are_the_same_in_a_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(pools, "_CHEAP_LMAX", 10)
-    monkeypatch.setattr(pools, "_MULTIPOLES_PER_RING_SHARE", 15)
-    monkeypatch.setattr(pools, "_MOST_EXPENSIVE_POOLS", 3)
-    design = replace(PoolDesign.of(30, "T", None, is_optimal=False), fewest=1)
+def test_pools_are_added_alike_in_a_run_and_outside_one(tmp_path, monkeypatch):
+    """The prediction is made to ask for one pool, where the noise of a few pixels needs more."""
+    design = PoolDesign(size=SIZE, fewest=1, most=3, group_size=1, ring_share_count=2)
     monkeypatch.setattr(PoolDesign, "of", lambda *_, **__: design)
+    monkeypatch.setattr(PoolDesign, "count_pools", lambda *_: 1)
+    hits = np.where(np.arange(12 * 16**2) // 20 == 25, 1e-3, 1.0)
     analysis = skies.analysis(
         tmp_path,
         ((2, 30),),
-        experiment={"mask": quadratic.cut("galactic", 16)},
+        experiment={"mask": quadratic.cut("galactic", 16), "noise": 3000.0, "hits": hits},
         simulations={"response_rounds": 2},
     )
     with warnings.catch_warnings(action="ignore", category=xm.ResultWarning):
         tree = xm.run(analysis, tmp_path / "store", progress=False)
-    assert len(list(tmp_path.glob("store/_checkpoints/variance-*/*"))) == 2  # of one pool
+    assert len(list(tmp_path.glob("store/_checkpoints/variance-*/*"))) == 3 * 2
     assert not list(tmp_path.glob("store/_checkpoints/pool-*/*"))
 
     templates = xm.project(xm.load_templates(analysis), tree["basis"])
     calibrated = xm.calibrate(templates, tree["basis"], analysis).compute()
     stored = tree["templates/score_covariance"]
     np.testing.assert_allclose(calibrated["score_covariance"], stored, rtol=1e-5)
-    assert stored.item() == pytest.approx(templates["score_covariance"].values.item(), rel=0.25)
 
 
 @pytest.mark.validation

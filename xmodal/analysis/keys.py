@@ -386,7 +386,8 @@ class Simulations(Skies):
     """The number of Monte Carlo rounds that measure how a mask or a filter changes the response to
     each template. With 0, the sky fraction alone is used, which a weighting of your own does not
     allow. By default they go on until the response is known to 1 %, but a forecast with no filter
-    and isotropic weighting has none."""
+    and isotropic weighting has none. With both E and B, each of three groups of triplets gets this
+    number, and the default is content with 4.5 %."""
 
     @model_validator(mode="after")
     def _check_simulations(self) -> Self:

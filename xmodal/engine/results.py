@@ -28,7 +28,7 @@ class StepResults(ABC):
 
     @abstractmethod
     def load(self, items: Sequence[str]) -> Delayed:
-        """Return the task of a list of the items' results, without the array `Step.apart`."""
+        """Return the task of a list of the items' results, without the step's `large_array`."""
 
     @abstractmethod
     def streams(self, items: Sequence[str]) -> list[Delayed]:

@@ -27,14 +27,15 @@ class SavedResults(StepResults):
     stage
         The name of the step's folder of checkpoints.
     large_stage
-        The name of the folder of the array `Step.apart`; empty if there is none.
-    is_rounded, is_split, unrounded_array
-        The step's `rounded`, `is_split` and `unrounded_array`.
+        The name of the folder of the step's `large_array`; empty if there is none.
+    large_array, is_rounded, is_split, unrounded_array
+        The step's `large_array`, `rounded`, `is_split` and `unrounded_array`.
     """
 
     checkpoints: Checkpoints
     stage: str
     large_stage: str
+    large_array: str
     is_rounded: bool
     is_split: bool
     unrounded_array: str = ""
@@ -79,7 +80,7 @@ class SavedResults(StepResults):
         The item's main file is written last, since it marks the item as finished.
         """
         if self.large_stage:
-            name = self.large_stage.partition("-")[0]  # the stage's kind is the array's name
+            name = self.large_array
             self.checkpoints.save(self.large_stage, item, {name: arrays.pop(name)})
         if self.is_split:
             for name in list(arrays):

@@ -48,7 +48,7 @@ class StoreCache(Cache):
     latest_stages
         By kind, the stage of the latest step that was handed over.
     counted_items
-        By `Step.counts`, the "stage" and the "items" that the store's status counts. It is stored.
+        By `Step.counted_as`, the "stage" and "items" that the store's status counts. It is stored.
     announce
         Is called with `counted_items` before a step that is counted there does any work.
     """
@@ -121,7 +121,13 @@ class StoreCache(Cache):
             self._count_items(step.counted_as, large_stage if step.completed_by else stage, items)
 
         results = SavedResults(
-            self.checkpoints, stage, large_stage, step.rounded, step.is_split, step.unrounded_array
+            self.checkpoints,
+            stage,
+            large_stage,
+            step.large_array,
+            step.rounded,
+            step.is_split,
+            step.unrounded_array,
         )
         missing = {name: value for name, value in items.items() if name not in finished}
         if missing:

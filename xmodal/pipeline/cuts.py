@@ -48,7 +48,7 @@ from xmodal.stages.measure import Measurement, measure_cut
 from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.project import expansion_keys_by_label, project
 from xmodal.stages.projected import ProjectedAnalysis
-from xmodal.stages.response_rounds import RoundSteps, SourceRounds
+from xmodal.stages.response_rounds import SourceRounds
 from xmodal.stages.spectra import lazy_spectra, load_spectra
 from xmodal.stages.survey import survey_of, workload_of
 
@@ -95,6 +95,8 @@ def measure_cuts(
         for index, projected in enumerate(calibration.monte_carlo.cuts)
     ]
     rounds = _rounds_for_cuts(calibration, cuts)
+    if calibration.is_simulated and cuts:
+        _ = calibration.pool_steps.samples_for_cuts  # now, since they belong to no single cut
     results = {_cut_of(cut.cut.analysis).label: cut.results(measurements, rounds) for cut in cuts}
     leaving_nothing_out = [cut.label for cut in analysis.cuts if cut.is_whole]
     if leaving_nothing_out:
@@ -288,7 +290,7 @@ class _CutMeasurement:
         cut_weights = task(Estimator.composed)(estimator, task(_as_one_part)(cut.scores.weights))
         if calibration.is_simulated:
             covariance = task(simulated_covariance)(
-                calibration.pool_steps.samples, self.cut_index, whole_weights, cut_weights
+                calibration.pool_steps.samples_for_cuts, self.cut_index, whole_weights, cut_weights
             )
         else:
             cut_sigma = task(Estimator.sigma)(estimator, score_covariance[:, None, :, None])
@@ -306,7 +308,7 @@ class _CutMeasurement:
             SourceRounds(source, self._aim(source, dict(enumerate(source.rows))))
             for source in orthogonal_sources(self._labels, self.cut.analysis, whole_basis)
         ]
-        new_rounds = RoundSteps(MonteCarlo(self.cut)).run(
+        new_rounds = self.calibration.round_steps.measured_by(self.cut).run(
             "response", activities.RESPONSE, orthogonal
         )
         tasks = [

@@ -244,8 +244,8 @@ def repeated_work(
     if is_from_earlier_release and items(starting, Counted.RESPONSES):
         yield note(
             "response-remeasured",
-            "The store's response to the mask is from an earlier release, and is measured again. "
-            "Results change within its error.",
+            "The store's response to the mask and its sigma are from an earlier release, and are "
+            "measured again. Results change within their Monte Carlo errors.",
         )
 
 

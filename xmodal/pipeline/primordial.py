@@ -38,9 +38,8 @@ from xmodal.stages.basis import lazy_basis
 from xmodal.stages.calibrate import Calibration
 from xmodal.stages.injection import named_sources, source_of_shapes
 from xmodal.stages.mode_response import mode_response
-from xmodal.stages.monte_carlo import MonteCarlo
 from xmodal.stages.projected import LazyScores, ProjectedAnalysis
-from xmodal.stages.response_rounds import RoundSteps, SourceRounds
+from xmodal.stages.response_rounds import SourceRounds
 from xmodal.theory.primordial.shape_basis import ShapeBasis
 
 # The variables of the group that are copied from `shape_arrays`, with their names there.
@@ -92,7 +91,7 @@ def likelihood_group(
     simulated = None
     if calibration.is_simulated:
         (standard,) = active_cache().compute(task(standard_coefficients)(lazy_shapes))
-        simulated = _simulate_shapes(projected, lazy_shapes, standard)
+        simulated = _simulate_shapes(calibration, lazy_shapes, standard)
         if lensing_beta is not None and not analysis.templates:
             # Without templates, the standard shapes say how well the bias must be known.
             scores = _lazy_scores(projected, lazy_shapes, standard)
@@ -129,12 +128,13 @@ def _lazy_scores(projected: ProjectedAnalysis, shapes: Delayed, coefficients: Fl
 
 
 def _simulate_shapes(
-    projected: ProjectedAnalysis, shapes: Delayed, standard: Floats
+    calibration: Calibration, shapes: Delayed, standard: Floats
 ) -> _SimulatedShapes:
     """Run the rounds of the `standard` shapes and of the further ones. No cut measures these.
 
     Each standard shape has rounds of its own. The further shapes share theirs, as a scan's do.
     """
+    projected = calibration.projected
     basis = projected.basis
     analysis = projected.analysis
     sources = named_sources(STANDARD_SHAPES, basis, analysis)
@@ -153,7 +153,7 @@ def _simulate_shapes(
         sources.append(source)
         aims.append(task(aim_at_rests)(source.probes, weights, fisher, rests))
 
-    rounds_by_source = RoundSteps(MonteCarlo(projected)).run(
+    rounds_by_source = calibration.round_steps.measured_by(projected).run(
         "standard", activities.RESPONSE_OF_SHAPES, list(map(SourceRounds, sources, aims))
     )
     statistics = [rounds.statistics() for rounds in rounds_by_source]

@@ -37,6 +37,7 @@ from xmodal.sky.model import SkyModel
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.injection import InjectionSource
 from xmodal.stages.monte_carlo import MonteCarlo
+from xmodal.stages.projected import ProjectedAnalysis
 
 # Outside a run, the size of a pass is not known as its graph is built.
 _SHARES_OUTSIDE_A_RUN = 4
@@ -84,9 +85,17 @@ def _first_aim(rounds: SourceRounds) -> list[Delayed]:
 
 @dataclass(frozen=True)
 class RoundSteps:
-    """The steps that run rounds on the skies of one `monte_carlo`."""
+    """The steps that run rounds on the skies of one `monte_carlo`.
+
+    `origin` has the steps whose saved pairs of skies are used, if they are not these.
+    """
 
     monte_carlo: MonteCarlo
+    origin: "RoundSteps | None" = None
+
+    def measured_by(self, projected: ProjectedAnalysis) -> "RoundSteps":
+        """Return steps on the same skies that only this analysis, or this cut of it, measures."""
+        return RoundSteps(MonteCarlo(projected), origin=self)
 
     def run(
         self,
@@ -141,6 +150,8 @@ class RoundSteps:
     @cached_property
     def _first_pairs(self) -> StepResults:
         """The results of the step "legs", in which item n saves the pair of skies number n."""
+        if self.origin is not None:
+            return self.origin._first_pairs
         monte_carlo = self.monte_carlo
         analysis = monte_carlo.observing_analysis
         step = Step(

@@ -22,15 +22,27 @@ from xmodal.core.types import Arrays
 from xmodal.engine.cache import active_cache
 from xmodal.engine.results import StepResults, Stream
 from xmodal.engine.step import Step
-from xmodal.engine.tasks import task
+from xmodal.engine.tasks import itself, task
 from xmodal.modal.calibration.pools import PoolDesign, pool_samples
 from xmodal.modal.calibration.samples import IntegralsWithCuts, PoolSamples
-from xmodal.modal.calibration.variance import sky_variance
+from xmodal.modal.calibration.variance import accuracy_of_templates, sky_variance
 from xmodal.planning import activities
 from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 from xmodal.stages.basis import lazy_basis
 from xmodal.stages.monte_carlo import MonteCarlo
+from xmodal.stages.projected import ProjectedAnalysis
+from xmodal.stages.spectra import lazy_spectra
+
+_FURTHER_PASSES = 2
+
+
+class _Demand(NamedTuple):
+    """Templates whose σ is wanted, as the further arguments of `accuracy_of_templates`."""
+
+    cut_index: int | None
+    weights: Delayed
+    sky_variance: Delayed
 
 
 class _Piece(NamedTuple):
@@ -45,6 +57,17 @@ class _Piece(NamedTuple):
         return f"{self.pool}-{self.number}"
 
 
+class _Pools(NamedTuple):
+    """The pools so far: their `total`, and the task of the `saved` results of each.
+
+    Outside a run the total is a task. There are then tasks for all pools that may be needed, and
+    those that are not turn out empty.
+    """
+
+    total: int | Delayed
+    saved: Sequence[Delayed]
+
+
 @dataclass(frozen=True)
 class PoolSteps:
     """The steps that simulate the pools of one `monte_carlo`."""
@@ -54,51 +77,90 @@ class PoolSteps:
     @cached_property
     def sky_variance(self) -> Delayed:
         """The task of the `sky_variance` of each template."""
-        projected = self.monte_carlo.projected
-        basis = projected.basis
-        weights = projected.scores.weights
-        work = task(sky_variance)(
-            projected.labels, lazy_basis(basis), weights, basis["sky_fraction"].data
-        )
-        return active_cache().compute(work)[0] if active_cache().saves_steps else work
+        return _sky_variance_of(self.monte_carlo.projected)
 
-    @cached_property
+    @property
     def count(self) -> int | Delayed:
-        """The number of pools, or its task outside a run."""
-        if active_cache().saves_steps:
-            return self._design.count_pools(self.sky_variance)
-        return task(PoolDesign.count_pools)(self._design, self.sky_variance)
+        """The number of pools of the whole analysis, or its task outside a run."""
+        return self._pools.total
+
+    @property
+    def samples(self) -> Delayed:
+        """The task of the `PoolSamples` of the whole analysis."""
+        return self._joined(self._pools)
 
     @cached_property
-    def samples(self) -> Delayed:
-        """The task of the `PoolSamples`."""
-        cache = active_cache()
-        monte_carlo = self.monte_carlo
+    def samples_for_cuts(self) -> Delayed:
+        """The task of the `PoolSamples`, with any further pools that the σ of a cut needs."""
+        cuts = enumerate(self.monte_carlo.cuts)
+        demands = [_Demand(index, cut.scores.weights, _sky_variance_of(cut)) for index, cut in cuts]
+        return self._joined(self._until_accurate(self._pools, demands))
+
+    @cached_property
+    def _pools(self) -> _Pools:
+        """The pools that are predicted to be enough, and then any that their scatter calls for."""
+        predicted = task(PoolDesign.count_pools)(self._design, self.sky_variance)
+        pools = self._extended(_Pools(0, []), predicted)
+        weights = self.monte_carlo.projected.scores.weights
+        return self._until_accurate(pools, [_Demand(None, weights, self.sky_variance)])
+
+    def _until_accurate(self, pools: _Pools, demands: Sequence[_Demand]) -> _Pools:
+        """Add pools, in a few passes, until the σ of all `demands` are known well enough."""
         design = self._design
+        if design.fewest == design.most:
+            return pools
+        for _ in range(_FURTHER_PASSES):
+            samples = self._joined(pools)
+            accuracies = [task(accuracy_of_templates)(samples, *demand) for demand in demands]
+            total = task(PoolDesign.count_after)(design, pools.total, *accuracies)
+            extended = self._extended(pools, total)
+            if extended is pools:
+                break
+            pools = extended
+        return pools
+
+    def _extended(self, earlier: _Pools, lazy_total: Delayed) -> _Pools:
+        """Return the `earlier` pools, with as many more as make up the total."""
+        cache = active_cache()
+        design = self._design
+        total: int | Delayed = lazy_total
+        numbers = range(design.fewest if earlier.saved else 0, design.most)
+        if cache.saves_steps:
+            (total,) = cache.compute(lazy_total)
+            numbers = range(len(earlier.saved), total)
+        if not numbers:
+            return earlier
+
+        step = self._variance_step
+        names = {pool: _names_of_pieces(pool, design.ring_share_count) for pool in numbers}
+        items = {}
+        if not cache.has_checkpoints(step, itertools.chain(*names.values())):
+            skies = self._observe(numbers, wanted=task(range)(earlier.total, total))
+            for pool in numbers:
+                streams = skies.streams(_names_of_pieces(pool, design.group_count))
+                for number, name in enumerate(names[pool]):
+                    rings = RingShare(number, design.ring_share_count)
+                    items[name] = task(_PoolShare.of)(rings, *streams)
+        saved = cache.map_items(step, _measure_pools, items, self.monte_carlo.integrals)
+        cache.discard_checkpoints("pool")
+        return _Pools(total, [*earlier.saved, *(saved.load(names[pool]) for pool in numbers)])
+
+    def _joined(self, pools: _Pools) -> Delayed:
+        return task(PoolSamples.join)(self._design.size, *pools.saved)
+
+    @property
+    def _variance_step(self) -> Step:
+        """The step "variance", which all passes share."""
+        monte_carlo = self.monte_carlo
         layouts = [projected.labels for projected in (monte_carlo.projected, *monte_carlo.cuts)]
-        memory = pool_memory(monte_carlo.observing_analysis, layouts, design.size)
-        step = Step(
+        memory = pool_memory(monte_carlo.observing_analysis, layouts, self._design.size)
+        return Step(
             "variance",
             activities.VARIANCE,
             monte_carlo.key_with_cuts,
             task_bytes=lambda *_: memory,
             rounded=True,
         )
-        # Outside a run the number is not known yet, and the pools beyond it turn out empty.
-        pools = range(self.count if isinstance(self.count, int) else design.most)
-        names = {pool: _names_of_pieces(pool, design.ring_share_count) for pool in pools}
-        all_names = [name for pool in pools for name in names[pool]]
-        items = {}
-        if not cache.has_checkpoints(step, all_names):
-            skies = self._observe(pools)
-            for pool in pools:
-                streams = skies.streams(_names_of_pieces(pool, design.group_count))
-                for number, name in enumerate(names[pool]):
-                    rings = RingShare(number, design.ring_share_count)
-                    items[name] = task(_PoolShare.of)(rings, *streams)
-        saved = cache.map_items(step, _measure_pools, items, monte_carlo.integrals)
-        cache.discard_checkpoints("pool")
-        return task(PoolSamples.join)(design.size, *(saved.load(names[pool]) for pool in pools))
 
     @cached_property
     def _design(self) -> PoolDesign:
@@ -107,8 +169,8 @@ class PoolSteps:
         rounds = keys.simulations.response_rounds
         return PoolDesign.of(keys.lmax, keys.names, rounds, is_optimal=is_optimal)
 
-    def _observe(self, pools: Sequence[int]) -> StepResults:
-        """Draw and observe the skies of these `pools`."""
+    def _observe(self, pools: Sequence[int], wanted: Delayed) -> StepResults:
+        """Draw and observe the skies of those `pools` that are in the range that is `wanted`."""
         monte_carlo = self.monte_carlo
         design = self._design
         memory = pool_skies_memory(monte_carlo.observing_analysis, design.group_size)
@@ -123,7 +185,7 @@ class PoolSteps:
         items = {piece.name: piece for piece in pieces}
         survey = monte_carlo.survey
         return active_cache().map_items(
-            step, _observe_groups, items, design, self.count, survey.instrument, survey.weighting
+            step, _observe_groups, items, design, wanted, survey.instrument, survey.weighting
         )
 
 
@@ -139,6 +201,15 @@ class _PoolShare(NamedTuple):
         return cls(rings, skies)
 
 
+def _sky_variance_of(projected: ProjectedAnalysis) -> Delayed:
+    """Return the task of the `sky_variance` of an analysis or a cut. A run computes it now."""
+    basis = projected.basis
+    inputs = (lazy_basis(basis), lazy_spectra(basis), projected.scores.weights)
+    work = task(sky_variance)(projected.labels, *inputs)
+    cache = active_cache()
+    return task(itself)(*cache.compute(work)) if cache.saves_steps else work
+
+
 def _names_of_pieces(pool: int, count: int) -> list[str]:
     return [_Piece(pool, number).name for number in range(count)]
 
@@ -146,13 +217,13 @@ def _names_of_pieces(pool: int, count: int) -> list[str]:
 def _observe_groups(
     groups: Sequence[_Piece],
     design: PoolDesign,
-    pool_count: int,
+    wanted: range,
     instrument: Instrument,
     weighting: Weighting,
 ) -> Iterator[Arrays]:
-    """Yield the observed skies of each group as "alm". A pool that is not needed has none."""
+    """Yield the observed skies of each group as "alm". A pool that is not wanted has none."""
     for pool, number in groups:
-        if pool < pool_count:
+        if pool in wanted:
             yield {"alm": design.observe_group(pool, number, instrument, weighting)}
         else:
             yield {"alm": np.zeros(0)}

@@ -21,6 +21,7 @@ from xmodal.sky.instrument import Instrument
 from xmodal.sky.weighting import Weighting
 
 _ACCURACY_OF_SIGMA = 0.03  # the relative standard error that is aimed at
+_TOLERATED_EXCESS = 1.1  # of a measured error over that, since it is itself uncertain
 
 # Up to this lmax pools are cheap, and there is a fixed, generous number of them.
 _CHEAP_LMAX = 128
@@ -32,7 +33,8 @@ _SIZE_WITH_LEAKAGE = 8
 _POOLS_WITH_LEAKAGE = 72
 
 _EXPENSIVE_SIZE = 17  # the fewest skies with which one pool meets the aim
-_MOST_EXPENSIVE_POOLS = 8
+_FEWEST_WITH_HEAVY_TAILS = 3  # fewer skies would often miss the tails, and understate the error
+_MOST_EXPENSIVE_POOLS = 12
 _MULTIPOLES_PER_RING_SHARE = 100
 
 _GROUP_STRIDE = 2**20  # between the random streams of a pool's groups; more than there are pools
@@ -76,9 +78,12 @@ class PoolDesign:
     def _by_default(cls, lmax: int, fields: Sequence[str], *, is_optimal: bool) -> Self:
         """Design the pools of an analysis that requests no number of rounds."""
         if lmax > _CHEAP_LMAX:
+            fewest = max(512 // lmax, 1)
+            if is_optimal or "B" in fields:
+                fewest = min(max(1536 // lmax, _FEWEST_WITH_HEAVY_TAILS), _MOST_EXPENSIVE_POOLS)
             return cls(
                 size=_EXPENSIVE_SIZE,
-                fewest=max(512 // lmax, 1),
+                fewest=fewest,
                 most=_MOST_EXPENSIVE_POOLS,
                 group_size=1,
                 ring_share_count=lmax // _MULTIPOLES_PER_RING_SHARE,
@@ -107,6 +112,13 @@ class PoolDesign:
         variance_of_one_pool = 2 / self.sample_count + sky_variance.max(initial=0) / self.size
         needed = math.ceil(variance_of_one_pool / (2 * _ACCURACY_OF_SIGMA) ** 2)
         return min(max(needed, self.fewest), self.most)
+
+    def count_after(self, done: int, *sigma_accuracies: Floats) -> int:
+        """Return the total of pools that is called for by the errors of σ after so many pools."""
+        worst = max(np.nanmax(accuracies, initial=0) for accuracies in sigma_accuracies)
+        if worst <= _TOLERATED_EXCESS * _ACCURACY_OF_SIGMA:
+            return done
+        return min(math.ceil(done * (worst / _ACCURACY_OF_SIGMA) ** 2), self.most)
 
     def observe_group(
         self, pool: int, group: int, instrument: Instrument, weighting: Weighting

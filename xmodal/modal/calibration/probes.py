@@ -8,7 +8,7 @@ import numpy as np
 
 from xmodal.core.types import Arrays, Bools, Floats, Ints
 from xmodal.modal.calibration.sky_pairs import pair_numbers
-from xmodal.modal.calibration.strata import strata_of
+from xmodal.modal.calibration.strata import Stratum, strata_of
 
 
 class _Tolerance(NamedTuple):
@@ -112,6 +112,11 @@ class Probes:
     def is_template_probe(self) -> Bools:
         """Whether each probe is a template probe, and not a triplet probe."""
         return np.arange(self.count) < self.template_probe_count
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the response is split into strata."""
+        return bool(np.any(self.stratum != Stratum.UNSPLIT))
 
     @property
     def by_stratum(self) -> Bools:

@@ -78,9 +78,14 @@ def response_matrix(
     part_errors = errors[:, 1:]
 
     predicted = fisher * sky_fraction
-    noise = _ratio_or_nan(part_errors, part_diagonal(predicted))
     if _are_predictable(sources):
-        response[:] = _shrink_to_prediction(response, predicted, noise[:, :, None, None])
+        noise = np.zeros_like(response)
+        noise[:] = _ratio_or_nan(part_errors, part_diagonal(predicted))[:, :, None, None]
+        for rows, statistics in sources:
+            if statistics.probes.is_split:
+                from_strata = _noise_from_strata(statistics, rows, weights, predicted)
+                noise[:, :, rows] = np.fmax(noise[:, :, rows], from_strata)
+        response[:] = _shrink_to_prediction(response, predicted, noise)
     predicted_totals = template_totals(predicted)
     return ResponseMatrix(
         response=response,
@@ -111,6 +116,28 @@ def whole_responses(
     if _are_predictable(sources):
         response = _shrink_to_prediction(measured, predicted, noise[:, None])
     return WholeResponses(response, error / abs(response.diagonal()))
+
+
+def _noise_from_strata(
+    statistics: RoundStatistics, rows: Sequence[int], weights: Floats, predicted: Floats
+) -> Floats:
+    """Return the noise of all scores in each stratum of the templates in these `rows`.
+
+    A score that is quiet in its own stratum can be swamped by leakage in the others. The noise is
+    the error of its response to a template's stratum, over the most that is predicted for the whole
+    template. It is given to each part of that stratum; shape (template, part, row, part).
+    """
+    probes = statistics.probes
+    amplitudes = probes.coordinates.sum(axis=1)  # shape (row, probe)
+    variance = np.zeros((*weights.shape[:2], len(rows), weights.shape[1]))
+    for has_probe in probes.by_stratum:
+        has_part = probes.coordinates[:, :, has_probe].any(axis=(0, 2))
+        for probe in np.flatnonzero(has_probe & probes.is_template_probe).tolist():
+            of_scores = statistics.variance_of_mean(probe, weights)
+            by_row = np.multiply.outer(of_scores, amplitudes[:, probe] ** 2)
+            variance[..., has_part] += by_row[..., None]
+    most_squared = np.multiply.outer(part_diagonal(predicted), template_totals(predicted)[rows])
+    return np.sqrt(_ratio_or_nan(variance, most_squared[..., None]))
 
 
 def _are_predictable(sources: Sequence[StatisticsOfRows]) -> bool:

@@ -120,6 +120,11 @@ class RoundStatistics:
         excess = self.probes.coordinates.sum(axis=(0, 1)) @ self.excess_by_probe
         return self.control_slope * full_sky + excess.reshape(full_sky.shape)
 
+    def variance_of_mean(self, probe: int, weights: Floats) -> Floats:
+        """Return the variance of one `probe`'s mean of any scores, with `weights` (..., β)."""
+        scores = weights @ self._excess_by_round[self.rounds.probe == probe].T
+        return scores.var(axis=-1, ddof=1) / scores.shape[-1]
+
     @cached_property
     def mean_scores(self) -> MeanScores:
         """The means of the aim's scores on the observed sky, with their errors."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from xmodal.core.basis import Basis
 from xmodal.core.cubic.triples import list_triples
+from xmodal.core.spectra import Spectra
 from xmodal.core.types import Floats, Parity
 from xmodal.modal.calibration.samples import PoolSamples
 from xmodal.modal.information import SampledTriangles, sample_multipoles
@@ -42,7 +43,7 @@ class SimulatedVariance(NamedTuple):
     chi2_spread: float
 
 
-def sky_variance(layout: Layout, basis: Basis, weights: Floats, sky_fraction: Floats) -> Floats:
+def sky_variance(layout: Layout, basis: Basis, spectra: Spectra, weights: Floats) -> Floats:
     """Predict what the power of one sky adds to the relative variance of a pool's σ²; (template,).
 
     A pool of n skies has 1/n of it. Let s_ℓ be the matrix (field, field) of a template's
@@ -50,7 +51,7 @@ def sky_variance(layout: Layout, basis: Basis, weights: Floats, sky_fraction: Fl
     Σ 2 tr s_ℓ² / ((2ℓ+1) f) on a fraction f of the sky. Skies are drawn with a fixed power on the
     full sky, which takes away the value for f = 1.
 
-    `weights` (template, part, β) give the scores, and `sky_fraction` is by triplet.
+    `weights` (template, part, β) give the scores.
     """
     covariance = basis.covariance
     lmin = min(low for low, _ in covariance.ranges)
@@ -66,7 +67,27 @@ def sky_variance(layout: Layout, basis: Basis, weights: Floats, sky_fraction: Fl
     totals = np.trace(information, axis1=2, axis2=3) @ ell_count
     shares = 3 * information / np.where(totals > 0, totals, 1)[:, None, None, None]
     full_sky = np.sum(shares**2, axis=(2, 3)) @ (2 * ell_count / (2 * ell + 1))
-    return full_sky * max(1 / np.mean(sky_fraction) - 1, 0)
+    return full_sky * max(1 / _effective_sky_fraction(spectra) - 1, 0)
+
+
+def _effective_sky_fraction(spectra: Spectra) -> float:
+    """Return the fraction of the sky that the variance of β comes from, in the worst field.
+
+    It is ⟨v⟩² / ⟨v²⟩, where v is the cube of the local power of the weighted and whitened sky.
+    """
+    covariance = spectra.covariance
+    mode_counts = 2 * np.arange(covariance.lmax + 1) + 1
+    assumed = covariance.inverse.diagonal(axis1=1, axis2=2)
+    mean = np.zeros(len(spectra.fields))
+    mean_square = np.zeros(len(spectra.fields))
+    for area, gain, local in spectra.patches():
+        weighted = (gain @ local @ gain.mT).diagonal(axis1=1, axis2=2)
+        whitened = np.divide(weighted, assumed, out=np.zeros_like(weighted), where=assumed > 0)
+        variance = (mode_counts @ whitened) ** 3
+        mean += area * variance
+        mean_square += area * variance**2
+    has_variance = mean_square > 0
+    return float(np.min(mean[has_variance] ** 2 / mean_square[has_variance], initial=1))
 
 
 def simulated_variance(
@@ -95,6 +116,15 @@ def simulated_variance(
         mode_variance=np.nan_to_num(mode_variance, nan=1),
         chi2_spread=chi2_spread if is_predictable else np.float64(np.nan),
     )
+
+
+def accuracy_of_templates(
+    pools: PoolSamples, cut_index: int | None, weights: Floats, sky_variance: Floats
+) -> Floats:
+    """Return the `sigma_accuracy` of the whole analysis, or of the cut with this index."""
+    beta = pools.beta if cut_index is None else pools.cut_beta[cut_index]
+    scores = beta.reshape(len(beta), -1) @ weights.sum(axis=1).T
+    return sigma_accuracy(scores, pools.pool_size, sky_variance)
 
 
 def sigma_accuracy(scores: Floats, pool_size: int, sky_variance: Floats) -> Floats:
