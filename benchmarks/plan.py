@@ -52,6 +52,30 @@ def optimal(folder):
     return analysis("T", 120, experiment=experiment, **tables)
 
 
+def masked_scan(folder):
+    frequencies = np.linspace(100, 900, 20).round().tolist()
+    ripples = {"shape": "linear-oscillation", "parameters": {"frequency": frequencies}}
+    tables = {"templates": {"ripples": ripples}, "simulations": {"count": 30}}
+    return analysis("TE", 120, experiment=masked(folder, 64), **tables)
+
+
+def masked_cuts(folder):
+    tables = {"simulations": {"count": 40}, "cuts": {"lmax": [80, 110], "fields": ["E"]}}
+    return analysis("TE", 140, experiment=masked(folder, 128), **tables)
+
+
+def b_modes(folder):
+    """T, E and B on the largest scales, with purification and a Galactic cut of 30 %."""
+    nside = 16
+    height = hp.pix2vec(nside, np.arange(12 * nside**2))[2]
+    mask = str(folder / "mask.fits")
+    hp.write_map(mask, 1.0 * (abs(height) > 0.3), dtype=np.float32, overwrite=True)
+    noise = {"T": 4.0, "E": 5.6, "B": 5.6}
+    experiment = {"mask": mask, "nside": nside, "beam": 60.0, "noise": noise, "purify_b": True}
+    tables = {"templates": {"tensor": {}}, "simulations": {"count": 50}}
+    return analysis("TEB", 32, experiment=experiment, **tables)
+
+
 CASES = {
     "cold": lambda _: analysis("TE", 150, simulations={"count": 10}),
     "forecast": lambda _: analysis("TE", 1300, experiment="litebird"),
@@ -65,6 +89,9 @@ CASES = {
         "TE", 400, simulations={"count": 60}, cuts={"lmin": [30], "lmax": [200], "fields": ["E"]}
     ),
     "primordial": lambda _: analysis("TE", 700, basis={"kind": "primordial"}, templates={}),
+    "masked-scan": masked_scan,
+    "masked-cuts": masked_cuts,
+    "b-modes": b_modes,
 }
 
 

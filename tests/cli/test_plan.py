@@ -10,6 +10,8 @@ from dask.utils import key_split
 
 import xmodal as xm
 from tests import skies
+from xmodal.analysis.inputs import read_analysis
+from xmodal.analysis.workload import MapFacts
 from xmodal.cli import main
 from xmodal.cli.plan_text import plan_text
 from xmodal.engine.activity import Activity
@@ -18,6 +20,8 @@ from xmodal.engine.progress import Reporter
 from xmodal.io.catalog import entries
 from xmodal.planning import activities, machine
 from xmodal.planning.plan import make_plan
+from xmodal.planning.sizes import EstimatedWorkload
+from xmodal.planning.steps import round_task_sizes
 
 MASK = 1.0 * (abs(hp.pix2vec(16, np.arange(12 * 16**2))[2]) > 0.2)
 T_ALM, E_ALM = skies.gaussian_alm(skies.smooth_covariance(40), 0)
@@ -157,6 +161,35 @@ def test_workers_share_the_simulations_but_not_the_start(tmp_path, reference_mac
     assert many.cpu_seconds == one.cpu_seconds == one.seconds
     assert many.stages["Starting"] == one.stages["Starting"]
     assert one.seconds / 8 < many.seconds < one.seconds / 2
+
+
+def masked_job(fields, lmax, nside, templates, weighting="isotropic", precision="single"):
+    """Return the workload of three quarters of the sky. No map of that `nside` is made."""
+    experiment = {"name": "planck", "mask": MASK, "nside": nside, "weighting": weighting}
+    analysis = {
+        "fields": {name: {"lmax": lmax} for name in fields},
+        "theory": {"cosmology": "planck2018"},
+        "experiment": experiment,
+        "templates": {name: {} for name in templates},
+        "compute": {"precision": precision},
+    }
+    facts = MapFacts(0.75, is_uniform=False, has_wiener_filter=weighting == "optimal")
+    return EstimatedWorkload(read_analysis(analysis), lambda: facts)
+
+
+def test_tasks_of_rounds_shrink_as_rounds_get_slower():
+    shapes = ["local", "equilateral", "orthogonal"]
+    moderate = round_task_sizes(masked_job("TE", 500, 512, shapes))
+    assert moderate.rounds_per_item >= 4 and moderate.items_per_task == 4
+    assert round_task_sizes(masked_job("TE", 2000, 2048, shapes)) == (1, 4)
+    assert round_task_sizes(masked_job("TE", 2000, 2048, shapes, "optimal")) == (1, 1)
+
+
+def test_only_templates_with_signal_in_b_are_planned_many_more_rounds():
+    (without_b,) = masked_job("TE", 100, 64, ["local"]).rounds_by_entry
+    scalar, tensor = masked_job("TEB", 100, 64, ["local", "tensor"]).rounds_by_entry
+    assert scalar == without_b
+    assert tensor.total > 10 * scalar.total
 
 
 def test_empty_caches_are_seen(tmp_path, monkeypatch):

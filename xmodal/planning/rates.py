@@ -1,10 +1,12 @@
 """The CPU seconds of each kind of work, on one core of an AMD EPYC (Zen 3).
 
-The powers of lmax follow from the algorithms. The numerical factors are fitted to timed runs, which
-`benchmarks/plan.py` repeats.
+The powers of lmax follow from the algorithms. The numerical factors are fitted to runs on a Zen 5,
+whose times were scaled as `planning.machine` does. `benchmarks/plan.py` checks them.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from xmodal.analysis.keys import TemplateTable
 from xmodal.analysis.templates import TemplateEntry, shape_name
@@ -21,16 +23,20 @@ GUIDES = 7
 # Odd parity is more expensive, since its transforms have spin.
 _COST_OF_PARITY: dict[Parity, float] = {"even": 1, "odd": 3.4}
 
+_PADDING_OF_LMAX = 15  # stands for the rings and pixels that fill the kernels' registers
+_SECONDS_TO_START_TRANSFORMS = 0.006
+_HIGHEST_FITTED_FREQUENCY = 30  # of log oscillations; faster ones are built by another method
+
 _TENSOR_LMAX = 600  # where the templates of gravitational waves end
 _TRIPLETS_OF_TEB = 10
 
 # Relative to the radial integrals of a standard shape.
-_GENERAL_INTEGRALS = 2.5
-_INTEGRALS_OF_GUIDES = 13
+_GENERAL_INTEGRALS = 2
+_INTEGRALS_OF_GUIDES = 8
 
 # The `Cost.projection_factor` of templates that declare none.
 _TYPICAL_PROJECTION_FACTOR = 0.6
-_PROJECTION_FACTOR_IN_SCANS = 0.25
+_PROJECTION_FACTOR_IN_SCANS = 0.4
 
 _COST_OF_TABLES = Cost(BuildWork.NEGLIGIBLE, is_separable=False)
 
@@ -46,7 +52,7 @@ def leg_transforms(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
     """Return the seconds to turn one sky's a_ℓm into a filtered map for each basis function."""
     parities = sum(_COST_OF_PARITY[parity] for parity, modes in layout.modes.items() if len(modes))
     legs = sum(layout.sizes)
-    return _precision_factor(job) * parities * legs * lmax**2 * (2.4e-11 * lmax + 5.5e-9)
+    return _kernel_work(job, lmax) * parities * legs * (2e-11 * lmax + 4.7e-9)
 
 
 def products(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
@@ -58,7 +64,7 @@ def products(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
         len(modes) * _COST_OF_PARITY[parity] for parity, modes in layout.modes.items()
     )
     legs = sum(layout.sizes)
-    return _precision_factor(job) * lmax**2 * (1.7e-10 * weighted_modes + 2e-9 * legs)
+    return _kernel_work(job, lmax) * (9e-11 * weighted_modes + 2.2e-9 * legs)
 
 
 def cubic(job: EstimatedWorkload, layout: Layout, lmax: int) -> float:
@@ -73,32 +79,36 @@ def through_pixels(job: EstimatedWorkload) -> float:
         return 0.0
     grid = analysis.mapped_on.finest.grid
     fields = set(analysis.keys.names)
-    lmax = analysis.keys.lmax
 
     maps = 1.3 * len(fields - {"E", "B"})
     if fields & {"E", "B"}:
         maps += 1.7  # Q and U are transformed together
 
-    # Coarse HEALPix pixels take several passes to be exact, and purifying B takes more.
-    has_coarse_pixels = grid.nside and (grid.nside < 512 or lmax > 2 * grid.nside)
-    passes = 2.2 if has_coarse_pixels else 1
+    # Coarse HEALPix pixels take several passes to be exact, and purifying B repeats them all.
+    passes = 1.0
+    if grid.nside and (grid.nside < 64 or analysis.keys.lmax > 2 * grid.nside):
+        passes = 6
+    elif grid.nside and grid.nside < 512:
+        passes = 2.2
     if analysis.keys.experiment.purify_b and "B" in fields:
-        passes += 4
+        passes *= 4
+    return _SECONDS_TO_START_TRANSFORMS + maps * passes * _round_trip(job)
 
-    rings = min(len(grid.theta), 1.5 * lmax + 150)  # the rest are interpolated
-    seconds_per_pass = 2.8e-8 * grid.pixels + 7e-11 * rings * lmax**2
-    return 0.015 + _precision_factor(job) ** 0.75 * maps * passes * seconds_per_pass
+
+def modulating(job: EstimatedWorkload) -> float:
+    """Return the seconds to multiply the a_ℓm of one sky by a power of the mask."""
+    return _SECONDS_TO_START_TRANSFORMS / 2 + len(job.analysis.keys.names) * _round_trip(job)
 
 
 def observing(job: EstimatedWorkload) -> float:
     """Return the seconds to draw one simulated sky, observe it, and weight its a_ℓm."""
     keys = job.analysis.keys
-    drawing = 0.002 + 1e-7 * len(keys.names) * alm_size(keys.lmax)
+    drawing = 0.002 + 4e-8 * len(keys.names) * alm_size(keys.lmax)
     if job.is_uniform:
         return drawing
     round_trips = 1.0
     if job.runs_solver:
-        round_trips += 0.7 * job.iterations
+        round_trips += 0.55 * job.iterations
     return drawing + through_pixels(job) * round_trips
 
 
@@ -119,8 +129,10 @@ def building(job: EstimatedWorkload, entry: TemplateEntry, lmax: int) -> float:
     if work is BuildWork.NEGLIGIBLE:
         return 0.0
     if work is BuildWork.TENSOR_INTEGRALS or entry.may_be_odd:
-        return 10 + 0.1 * min(lmax, _TENSOR_LMAX)
+        return 1.8 + 0.045 * min(lmax, _TENSOR_LMAX)
     standard = _scalar_field_count(job) * _standard_integrals(lmax)
+    if frequency := log_frequency(job, entry):
+        return standard + _log_oscillation(job, frequency, lmax)
     if work is BuildWork.STANDARD_INTEGRALS or entry.point:
         return standard
     return standard * _GENERAL_INTEGRALS
@@ -135,12 +147,12 @@ def projecting(job: EstimatedWorkload, entry: TemplateEntry, lmax: int) -> float
     if entry.may_be_odd:
         triplet_count = len({triplet for _, triplet in entry.sectors})
         share_of_triplets = triplet_count / _TRIPLETS_OF_TEB
-        return 0.09 * min(lmax, _TENSOR_LMAX) * share_of_triplets**1.5 + sum_over_triangles / 4
+        return 0.055 * min(lmax, _TENSOR_LMAX) * share_of_triplets**1.5 + sum_over_triangles / 4
 
     factor = cost.projection_factor
     if factor is None:
         factor = _PROJECTION_FACTOR_IN_SCANS if entry.point else _TYPICAL_PROJECTION_FACTOR
-    return 2.2e-3 * factor * lmax * (_scalar_field_count(job) / 2) ** 3.3
+    return factor * _scalar_projection(job, lmax)
 
 
 def guides(job: EstimatedWorkload) -> GuideSeconds:
@@ -151,7 +163,7 @@ def guides(job: EstimatedWorkload) -> GuideSeconds:
     lmax = job.analysis.keys.lmax
     return GuideSeconds(
         building=_INTEGRALS_OF_GUIDES * field_count * _standard_integrals(lmax),
-        projecting=0.014 * lmax * (field_count / 2) ** 3.3,
+        projecting=9 * _scalar_projection(job, lmax),
     )
 
 
@@ -163,16 +175,22 @@ def searching(job: EstimatedWorkload) -> float:
     if is_basis_fixed or not (templates or job.is_primordial):
         return 0.0
     mode_count = sum(len(modes) for modes in job.layout.modes.values())
-    seconds = 0.1 + 5e-4 * keys.lmax + 2e-6 * mode_count**2
     if any(entry.may_be_odd for entry in templates):
-        triplet_count = job.layout.shape[1]
-        seconds += 12 * (triplet_count / _TRIPLETS_OF_TEB) ** 1.5
-    return seconds
+        return 1 + 3.5e-7 * mode_count**2
+    return 0.1 + 5e-4 * keys.lmax + 2e-6 * mode_count**2
+
+
+def expanding_source(job: EstimatedWorkload) -> float:
+    """Return the seconds to find the basis in which one bispectrum is injected under a mask."""
+    keys = job.analysis.keys
+    if "B" in keys.names:
+        return 3.5 * job.layout.shape[1] / _TRIPLETS_OF_TEB
+    return (0.1 + 5e-4 * keys.lmax) * _scalar_field_count(job)
 
 
 def factorising(layout: Layout) -> float:
     """Return the seconds to build τ, the covariance of the modes, and to solve with it."""
-    return sum(8e-7 * len(modes) ** 2 + 1e-10 * len(modes) ** 3 for modes in layout.modes.values())
+    return sum(2e-7 * len(modes) ** 2 + 6e-11 * len(modes) ** 3 for modes in layout.modes.values())
 
 
 def pair_bytes(job: EstimatedWorkload) -> int:
@@ -189,6 +207,43 @@ def pair_bytes(job: EstimatedWorkload) -> int:
 def is_tabulated(table: TemplateTable) -> bool:
     """Return whether an entry is a user's table or function of ℓ, which is summed by triangle."""
     return bool(table.file or table.form in ("reduced", "angle-averaged"))
+
+
+def log_frequency(job: EstimatedWorkload, entry: TemplateEntry) -> float:
+    """Return the frequency of a template that oscillates in ln k, or zero for any other."""
+    table = job.analysis.keys.templates[entry.entry]
+    if shape_name(entry.entry, table) != "log-oscillation":
+        return 0.0
+    return float(np.max(entry.point.get("frequency", table.parameters["frequency"])))
+
+
+def _log_oscillation(job: EstimatedWorkload, frequency: float, lmax: int) -> float:
+    """Return the seconds that an oscillation in ln k adds to the building of a standard shape."""
+    field_count = _scalar_field_count(job)
+    if frequency > _HIGHEST_FITTED_FREQUENCY:
+        return 9 * (lmax / 300) ** 1.6 * field_count**2.8
+    return 0.027 * frequency**2 * (0.65 + field_count * _standard_integrals(lmax))
+
+
+def _scalar_projection(job: EstimatedWorkload, lmax: int) -> float:
+    """Return the seconds to project a separable template of even parity, of projection factor 1."""
+    return 8e-4 * lmax * (1 + (lmax / 1300) ** 2) * (_scalar_field_count(job) / 2) ** 3.3
+
+
+def _round_trip(job: EstimatedWorkload) -> float:
+    """Return the seconds of one pass from a_ℓm to a map and back, for one of several maps."""
+    analysis = job.analysis
+    if analysis.mapped_on is None:
+        return 0.0
+    grid = analysis.mapped_on.finest.grid
+    lmax = analysis.keys.lmax
+    rings = min(len(grid.theta), 1.5 * lmax + 150)  # the rest are interpolated
+    return _precision_factor(job) * (1.85e-8 * grid.pixels + 4.7e-11 * rings * lmax**2)
+
+
+def _kernel_work(job: EstimatedWorkload, lmax: int) -> float:
+    """Return the factor, about lmax², that the times of all kernels of β have in common."""
+    return _precision_factor(job) * (lmax + _PADDING_OF_LMAX) ** 2
 
 
 def _cost_of(job: EstimatedWorkload, entry: TemplateEntry) -> Cost:

@@ -6,6 +6,7 @@ The numerical factors are fitted to real runs, as are those of `planning.rates`.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from xmodal.core.modes import all_triplets, sectors_of
 from xmodal.modal.basis.families import MAX_GROWN_SIZE, MAX_MODES, most_modes
 from xmodal.modal.calibration.pools import PoolDesign
 from xmodal.modal.calibration.rounds import RoundBudget
-from xmodal.modal.calibration.strata import strata_of
+from xmodal.modal.calibration.strata import Stratum, strata_of
 from xmodal.modal.layout import Layout
 from xmodal.sky.beam import gaussian_beam
 from xmodal.sky.noise import white_noise_power
@@ -25,10 +26,40 @@ from xmodal.sky.noise import white_noise_power
 # The functions that a fixed family needs for one correlation, over those of an adapted basis.
 _SIZE_OVER_ADAPTED = {"legendre": 2.0, "fourier": 4.0, "bins": 4.0}
 _SHARE_OF_MAX_MODES = 0.75  # that a guessed basis may have
-_FEWEST_FUNCTIONS_IF_ODD = 6
+_MOST_FUNCTIONS_OF_SCALAR_TENSOR = 6
+_TENSOR_SIGNAL_LMAX = 150  # beyond it, gravitational waves have decayed by last scattering
 _LAST_SCATTERING_DISTANCE = 14_000  # Mpc
 
-_TRIPLET_ROUNDS_PER_WHOLE_ROUND = 1.6
+_ROUNDING_UP_IN_SCANS = 1.25  # since the rounds of a scan are shared out evenly among its probes
+_SOURCES_PER_PAIR = 2  # that share a pair of skies, on average over the tasks
+
+# In a stratum with B, the triplets run into the limit on their rounds.
+_WHOLE_ROUNDS_PER_ROUND_WITH_B = 0.8
+_LENSING_ROUNDS_WITH_B = 64
+
+
+class Rounds(NamedTuple):
+    """The expected Monte Carlo rounds of one source, which is an injected bispectrum.
+
+    Attributes
+    ----------
+    whole, triplet
+        The rounds of its template probes, which cuts measure too, and of its triplet probes.
+    pairs
+        The pairs of Gaussian skies that they are run on.
+    sharing
+        The number of sources among which the cost of observing and measuring a pair is divided.
+    """
+
+    whole: float
+    triplet: float
+    pairs: float
+    sharing: float = 1
+
+    @property
+    def total(self) -> float:
+        """The rounds of all probes."""
+        return self.whole + self.triplet
 
 
 @dataclass(frozen=True)
@@ -87,19 +118,31 @@ class EstimatedWorkload(Workload):
 
     @property
     def response_rounds(self) -> float:
-        """The Monte Carlo rounds of the response, summed over the entries of [templates]."""
-        return sum(self._rounds_of_entry(label) for label in self.analysis.keys.templates)
+        """The Monte Carlo rounds of the response, with those of the lensing bias."""
+        return sum(rounds.total for rounds in self.rounds_by_source)
 
     @property
-    def response_pairs(self) -> float:
-        """The pairs of skies for the `response_rounds`, summed over the entries of [templates].
+    def rounds_by_source(self) -> list[Rounds]:
+        """The rounds of each entry of [templates], and then any of the lensing bias."""
+        sources = self.rounds_by_entry
+        if sources and self.analysis.lensing_bias != "ignore":
+            sources.append(self.lensing_rounds)
+        return sources
 
-        The probes of a single template share their skies, but those of a scan do not.
-        """
-        return sum(
-            self._rounds_of_entry(label) if self._is_scan(label) else self.whole_rounds()
-            for label in self.analysis.keys.templates
-        )
+    @property
+    def rounds_by_entry(self) -> list[Rounds]:
+        """The rounds of each entry of [templates]."""
+        return [self._rounds_of_entry(label) for label in self.analysis.keys.templates]
+
+    @property
+    def lensing_rounds(self) -> Rounds:
+        """The rounds of the lensing bias, which has no triplet probes."""
+        budget = self.round_budget
+        whole = budget.first_rounds(is_bias=True).template
+        if not budget.is_split:
+            return Rounds(whole, 0, pairs=whole, sharing=_SOURCES_PER_PAIR)
+        whole = 2 * whole if budget.requested else _LENSING_ROUNDS_WITH_B  # in two strata
+        return Rounds(whole, 0, pairs=whole)
 
     @property
     def pool_design(self) -> PoolDesign:
@@ -114,16 +157,24 @@ class EstimatedWorkload(Workload):
         keys = self.analysis.keys
         return RoundBudget.of(keys.lmax, keys.names, keys.simulations.response_rounds)
 
-    def whole_rounds(self, *, is_scan: bool = False) -> float:
-        """Return the rounds for the response of a template as a whole, without its triplets."""
+    def rounds_without_b(self, *, triplet_count: int = 1, is_scan: bool = False) -> Rounds:
+        """Return the rounds of a source with signal in so many triplets, none of which has B."""
         budget = self.round_budget
-        rounds: float = budget.first_rounds(is_scan=is_scan).template
-        if not budget.requested:
-            # The scatter of a round comes from the largest scales, and grows as the sky shrinks.
-            fraction = min(self.sky_fraction, 0.8)
-            needed = 1100 * (1 - fraction) / fraction / budget.lmax
-            rounds = max(rounds, min(needed, budget.most))
-        return rounds * len(strata_of(self.analysis.keys.names))
+        first = budget.first_rounds(is_scan=is_scan)
+        needed = 0.0 if budget.requested else self._rounds_for_aim
+        # There is a probe for all triplets but one, and each needs at least two rounds.
+        triplet_probes = triplet_count - 1
+        whole = max(first.template, needed)
+        triplet = 0.0
+        if triplet_probes:
+            for_aim = min(needed * triplet_probes, budget.most_for_triplets)
+            triplet = max(first.triplet, 2 * triplet_probes, for_aim)
+        if not is_scan:
+            return Rounds(whole, triplet, pairs=whole, sharing=_SOURCES_PER_PAIR)
+        # Each round of a scan has skies of its own.
+        whole *= _ROUNDING_UP_IN_SCANS
+        triplet *= _ROUNDING_UP_IN_SCANS
+        return Rounds(whole, triplet, pairs=whole + triplet)
 
     @property
     def iterations(self) -> float:
@@ -132,27 +183,50 @@ class EstimatedWorkload(Workload):
         noises = [for_field(keys.experiment.noise, field) for field in keys.names]
         has_white_levels = all(noise and noise.value for noise in noises)
         fewest = 7 if self.analysis.pixels.variance or has_white_levels else 35
+        if "B" in keys.names:  # the mask makes it hard to tell from E
+            fewest = 60
         return max(fewest, 10 * (keys.lmax / 500) ** 0.75)
 
-    def _templates_of_entry(self, label: str) -> list[TemplateEntry]:
-        return [template for template in self.analysis.templates if template.entry == label]
+    @property
+    def _rounds_for_aim(self) -> float:
+        """The rounds of each probe that give the response to its aim, where there is no B."""
+        budget = self.round_budget
+        # The scatter of a round comes from the largest scales, and grows as the sky shrinks.
+        fraction = min(self.sky_fraction, 0.8)
+        needed = 1100 * (1 - fraction) / fraction / budget.lmax
+        needed *= 1 + (110 / budget.lmax) ** 2
+        return min(needed, budget.most)
 
-    def _is_scan(self, label: str) -> bool:
-        return len(self._templates_of_entry(label)) > 1
+    def _rounds_of_entry(self, label: str) -> Rounds:
+        """Return the rounds for one entry of [templates], summed over the strata."""
+        templates = [template for template in self.analysis.templates if template.entry == label]
+        is_scan = len(templates) > 1
+        triplet_counts = self._triplets_by_stratum(templates[0])
+        by_stratum = [
+            self.rounds_without_b(triplet_count=count, is_scan=is_scan)
+            for count in triplet_counts.values()
+        ]
+        if not triplet_counts.keys() & {Stratum.FIRST_IS_B, Stratum.BOTH_ARE_B}:
+            return by_stratum[0] if by_stratum else Rounds(0, 0, pairs=0)
 
-    def _rounds_of_entry(self, label: str) -> float:
-        """Return the rounds for one entry of [templates], with the probes of its triplets."""
-        whole = self.whole_rounds(is_scan=self._is_scan(label))
-        sectors = self._templates_of_entry(label)[0].sectors
-        triplet_count = len({triplet for _, triplet in sectors})
-        if triplet_count <= 1:
-            return whole
-        if self.analysis.keys.simulations.response_rounds:
-            # There is a probe for all triplets but one, and each needs two rounds.
-            return whole + max(whole, 2 * (triplet_count - 1))
-        return whole + min(
-            _TRIPLET_ROUNDS_PER_WHOLE_ROUND * whole, self.round_budget.most_for_triplets
-        )
+        whole = sum(rounds.whole for rounds in by_stratum)
+        triplet = sum(rounds.triplet for rounds in by_stratum)
+        budget = self.round_budget
+        if not budget.requested:
+            whole = max(whole, _WHOLE_ROUNDS_PER_ROUND_WITH_B * budget.most_for_triplets)
+            triplet = max(triplet, budget.most_for_triplets) if triplet else 0.0
+        return Rounds(whole, triplet, pairs=whole + triplet if is_scan else whole)
+
+    def _triplets_by_stratum(self, template: TemplateEntry) -> dict[Stratum, int]:
+        """Count the triplets in which a template has signal, for each stratum that has any."""
+        fields = self.analysis.keys.names
+        with_signal = {triplet for _, triplet in template.sectors}
+        has_signal = np.array([triplet in with_signal for triplet in all_triplets(len(fields))])
+        return {
+            stratum: count
+            for stratum in strata_of(fields)
+            if (count := int(np.count_nonzero(stratum.parts(fields) & has_signal)))
+        }
 
     @cached_property
     def _grown_size(self) -> float:
@@ -175,12 +249,19 @@ class EstimatedWorkload(Workload):
         size *= (math.log(shortfall) / math.log(0.01)) ** 0.6
 
         if any(template.may_be_odd for template in self.analysis.templates):
-            size = max(size, _FEWEST_FUNCTIONS_IF_ODD)
+            size_if_odd = 5.7 * (min(keys.lmax, _TENSOR_SIGNAL_LMAX) / 48) ** 0.42
+            if "tensor" not in shapes:
+                size_if_odd = min(size_if_odd, _MOST_FUNCTIONS_OF_SCALAR_TENSOR)
+            size = max(size, size_if_odd)
+        smooth_size = size
         for shape, table in zip(shapes, keys.templates.values(), strict=True):
             if shape == "linear-oscillation":  # two functions for each period
                 frequency = np.max(table.parameters["frequency"])
                 half_periods = frequency * lmax / np.pi / _LAST_SCATTERING_DISTANCE
                 size = max(size, 1 + half_periods)
+            elif shape == "log-oscillation":
+                frequency = np.max(table.parameters["frequency"])
+                size = max(size, min(smooth_size + frequency / 4.5, MAX_GROWN_SIZE))
         if choice.kind != "adapted":
             size = min(size * _SIZE_OVER_ADAPTED[choice.kind], MAX_GROWN_SIZE)
         return max(size, 1)

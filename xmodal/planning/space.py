@@ -22,7 +22,11 @@ from xmodal.planning import rates
 from xmodal.planning.machine import Machine
 from xmodal.planning.sizes import EstimatedWorkload
 
-_IDLE_PROCESS_BYTES = 330e6  # with its kernels loaded
+_IDLE_PROCESS_BYTES = 400e6  # with the kernels of β loaded
+_MAP_KERNEL_BYTES = 100e6  # with their plans
+_KEPT_BYTES_PER_CUT = 60e6  # tables, and freed memory that the allocator keeps
+_KEPT_BYTES_PER_TEMPLATE = 2e6
+_COPIES_OF_SAMPLES = 5  # while the saved Monte Carlo samples are joined and averaged
 _COMPILER_PEAK_BYTES = 650e6
 _EMPTY_STORE_BYTES = 1.2e5
 
@@ -36,7 +40,7 @@ _TAU_COPIES_OF_CUT = 1
 def memory_bytes(job: EstimatedWorkload, machine: Machine, executor: Executor) -> int:
     """Return the peak memory of a process with one thread, with batches sized by `executor`."""
     needs = [*_set_up_memory(job), *_measuring_memory(job, executor)]
-    peak = _IDLE_PROCESS_BYTES + max(needs)
+    peak = _resident_bytes(job) + max(needs)
     is_compiled = machine.has_beta_kernels and (machine.has_map_kernels or job.is_uniform)
     if job.measures_beta and not is_compiled:
         peak = max(peak, _COMPILER_PEAK_BYTES)
@@ -79,6 +83,15 @@ def scratch_bytes(job: EstimatedWorkload) -> int:
     return share_count * _PHASES_OVER_PAIRS * rates.pair_bytes(job)
 
 
+def _resident_bytes(job: EstimatedWorkload) -> float:
+    """Return the bytes that a process holds between its tasks, late in a run."""
+    resident = _IDLE_PROCESS_BYTES + _KEPT_BYTES_PER_CUT * len(job.cuts)
+    resident += _KEPT_BYTES_PER_TEMPLATE * len(job.analysis.templates)
+    if job.analysis.has_maps or not job.is_uniform:
+        resident += _MAP_KERNEL_BYTES
+    return resident
+
+
 def _set_up_memory(job: EstimatedWorkload) -> Iterator[float]:
     """Yield the bytes of each large task that prepares the masks, the templates or the basis."""
     analysis = job.analysis
@@ -92,9 +105,11 @@ def _set_up_memory(job: EstimatedWorkload) -> Iterator[float]:
         yield 1.5e5 * keys.lmax  # transfer functions
     if any(rates.is_tabulated(keys.templates[entry.entry]) for entry in analysis.templates):
         yield 2e8 * min(keys.lmax / 400, 2.5)  # sums over triangles
-    if any(entry.may_be_odd for entry in analysis.templates):
-        candidate_functions = min(108, len(keys.names) * (24 + keys.lmax // 16))
-        yield 240 * triplet_count * candidate_functions**3
+    candidate_functions = min(108, len(keys.names) * (24 + keys.lmax // 16))
+    for entry in analysis.templates:
+        if entry.may_be_odd:
+            yield 55 * len(entry.sectors) * candidate_functions**3
+        yield min(7e5 * rates.log_frequency(job, entry) ** 2, 6e8)  # its fit in k
     if job.is_primordial:
         yield memory.shapes_memory(job.layout)
 
@@ -111,6 +126,7 @@ def _measuring_memory(job: EstimatedWorkload, executor: Executor) -> Iterator[fl
     if job.runs_monte_carlo:
         yield memory.round_memory(analysis, job.layout, MOST_INJECTED_AT_ONCE)
         yield memory.pool_memory(analysis, [job.layout], job.pool_design.size)
+        yield _COPIES_OF_SAMPLES * _sample_bytes(job)
 
 
 def _linear_term_memory(job: EstimatedWorkload) -> int:
@@ -152,8 +168,16 @@ def _bytes_per_sky(job: EstimatedWorkload) -> float:
 def _calibration_bytes(job: EstimatedWorkload) -> float:
     """Return the stored bytes of the Monte Carlo samples, and of the saved pairs of skies."""
     keys = job.analysis.keys
+    sky = sky_bytes(keys.lmax, len(keys.names), keys.compute.precision)
+    return _sample_bytes(job) + SAVED_PAIRS * len(ObservedPair._fields) * sky
+
+
+def _sample_bytes(job: EstimatedWorkload) -> float:
+    """Return the stored bytes of β from the rounds and the pools, in the analysis and its cuts."""
     design = job.pool_design
     variance_samples = design.fewest * design.ring_share_count * design.sample_count
-    samples = math.prod(job.layout.shape) * (4 * variance_samples + 16 * job.response_rounds)
-    sky = sky_bytes(keys.lmax, len(keys.names), keys.compute.precision)
-    return samples + SAVED_PAIRS * len(ObservedPair._fields) * sky
+    rounds_in_cuts = sum(rounds.whole for rounds in job.rounds_by_source)
+    whole_size = math.prod(job.layout.shape)
+    cut_size = sum(math.prod(cut.layout.shape) for cut in job.cuts)
+    variance = 4 * variance_samples * (whole_size + cut_size)
+    return variance + 16 * (job.response_rounds * whole_size + rounds_in_cuts * cut_size)

@@ -5,10 +5,11 @@ seconds on the machine of `planning.rates`, fitted to timed runs.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from xmodal.analysis.memory import fewest_shares
 from xmodal.core.cubic.triples import count_sums
 from xmodal.core.grids.gauss_legendre import degree_for_means
 from xmodal.engine.activity import Activity
@@ -18,15 +19,18 @@ from xmodal.modal.continuation import continued_lmax
 from xmodal.modal.simulated_shapes import MOST_FURTHER_SHAPES, STANDARD_SHAPES
 from xmodal.planning import activities, rates
 from xmodal.planning.machine import Machine
-from xmodal.planning.sizes import EstimatedWorkload
+from xmodal.planning.sizes import EstimatedWorkload, Rounds
 from xmodal.sky.checks.anisotropy import REFERENCE_SKIES
 
 _EFFICIENCY = 0.85  # of each further worker
 _GRADIENT_OVER_BETA = 2.2  # the cost of the gradient of the cubic form, which injects a template
 _TRILINEAR_OVER_BETA = 2.6  # the products of the trilinear form of three skies
-_LINEAR_TERM_OVER_BETA = 0.3
-_SECONDS_TO_LOAD_ALM = 0.004
+_PAIR_SUMS_OVER_BETA = 1.25  # they give the cubic term too
+_LINEAR_TERM_OVER_BETA = 0.25
+_INJECTION_OVER_BETA = 0.5  # for each sky that goes into an injection, or comes out of it
+_SECONDS_TO_LOAD_ALM = 0.003
 _FURTHER_FUNCTIONS_TO_INJECT = 3  # that the basis of an injected template typically has
+_FURTHER_ROUNDS_FOR_CUTS = 0.3  # on average, over those of the whole analysis's template probes
 
 # The sizes of the tasks of Monte Carlo rounds.
 _SECONDS_PER_ITEM = 2.5
@@ -69,7 +73,7 @@ class RoundTaskSizes(NamedTuple):
 
 def round_task_sizes(job: EstimatedWorkload) -> RoundTaskSizes:
     """Size the rounds' tasks so that many workers can share them, and a killed one loses little."""
-    seconds = _rounds_seconds(job, rounds=1, pairs=1 / _MOST_ITEMS_PER_TASK, sources=1)
+    seconds = _rounds_seconds(job, [Rounds(whole=0.25, triplet=0.75, pairs=0.25)])  # of one round
     rounds_per_item = max(int(_SECONDS_PER_ITEM / seconds), 1)
     items_per_task = int(_SECONDS_PER_TASK / (seconds * rounds_per_item))
     return RoundTaskSizes(rounds_per_item, min(max(items_per_task, 1), _MOST_ITEMS_PER_TASK))
@@ -104,7 +108,7 @@ def _as_part_of_cut(cut: EstimatedWorkload, steps: Iterable[Work]) -> list[Work]
 def _starting(job: EstimatedWorkload, machine: Machine) -> Iterator[Work]:
     """Yield the work of starting Python, and of filling the caches that are empty."""
     analysis = job.analysis
-    yield Work(activities.STARTING, 0, interpreter=3.1)
+    yield Work(activities.STARTING, 0, interpreter=5)
 
     compiling = 0
     if job.measures_beta and not machine.has_beta_kernels:
@@ -131,12 +135,12 @@ def _reading_inputs(job: EstimatedWorkload) -> Iterator[Work]:
     pixels = analysis.map_size * len(analysis.keys.names)
     if analysis.has_maps:
         map_count = len(analysis.maps)
-        yield Work(activities.READING_MAPS, 2e-8 * map_count * pixels, tasks=map_count)
+        yield Work(activities.READING_MAPS, 6e-8 * map_count * pixels, tasks=map_count)
     if analysis.has_maps or not job.is_uniform:
-        yield Work(activities.PREPARING_MASKS, 4e-7 * pixels, interpreter=0.8)
+        yield Work(activities.PREPARING_MASKS, 9e-8 * pixels, interpreter=1)
     if analysis.keys.data.check_power:
         first_skies = len(analysis.maps[:1]) + len(analysis.sims[:1])
-        per_sky = rates.reading(job) + rates.through_pixels(job)
+        per_sky = max(rates.reading(job), rates.through_pixels(job))
         yield Work(activities.CHECKING_POWER, first_skies * per_sky, tasks=2)
 
 
@@ -158,7 +162,7 @@ def _setting_up(job: EstimatedWorkload) -> Iterator[Work]:
     yield Work(activities.PROJECTING_TEMPLATES, projecting, tasks=projecting_tasks)
 
     yield Work(activities.FINDING_BASIS, rates.searching(job), tasks=2)
-    yield Work(activities.MODE_COVARIANCE, rates.factorising(job.layout), interpreter=0.3)
+    yield Work(activities.MODE_COVARIANCE, rates.factorising(job.layout), interpreter=0.2)
 
 
 def _measuring(job: EstimatedWorkload) -> Iterator[Work]:
@@ -174,7 +178,7 @@ def _measuring(job: EstimatedWorkload) -> Iterator[Work]:
         simulating += injected_count * _GRADIENT_OVER_BETA * cubic_form
 
     if job.runs_solver and job.measures_beta:
-        yield Work(activities.PREPARING_WIENER_FILTER, 2.2 + simulating)
+        yield Work(activities.PREPARING_WIENER_FILTER, 3.5 + simulating)
         yield Work(activities.TUNING_WIENER_FILTER, 3 * simulating, tasks=4)
     per_simulation = reading if analysis.sims else simulating
     yield from _beta_of_skies(job, job, per_map=reading, per_simulation=per_simulation)
@@ -190,7 +194,7 @@ def _measuring_cut(cut: EstimatedWorkload, whole: EstimatedWorkload) -> Iterator
 
 def _predicting_lensing_bias(job: EstimatedWorkload) -> Work:
     keys = job.analysis.keys
-    return Work(activities.LENSING_BIAS, 1e-3 * keys.lmax * (min(len(keys.names), 2) / 2) ** 3)
+    return Work(activities.LENSING_BIAS, 4e-4 * keys.lmax * (min(len(keys.names), 2) / 2) ** 3)
 
 
 def _beta_of_skies(
@@ -204,16 +208,18 @@ def _beta_of_skies(
     maps = len(whole.analysis.maps)
     simulations = whole.simulation_count
     yield Work(activities.MEASURING_MAPS, maps * (per_map + beta), tasks=4 * maps)
-    yield Work(
-        activities.MEASURING_SIMULATIONS, simulations * (per_simulation + beta), tasks=simulations
-    )
+    if not whole.computes_linear_term:
+        per_simulation += beta  # or else the pair sums give it
+    yield Work(activities.MEASURING_SIMULATIONS, simulations * per_simulation, tasks=simulations)
     if not whole.computes_linear_term:
         return
 
-    saving_pairs = 1e-8 * rates.pair_bytes(job)
-    averaging = simulations * (beta + 0.001) + 2 * saving_pairs
+    lmax = job.analysis.keys.lmax
+    saved_bytes = fewest_shares(simulations, lmax) * rates.pair_bytes(job)
+    summing = simulations * (_PAIR_SUMS_OVER_BETA * beta + _SECONDS_TO_LOAD_ALM)
+    averaging = summing + 5e-9 * saved_bytes
     yield Work(activities.PAIR_AVERAGES, averaging, tasks=max(8, simulations / 4))
-    yield Work(activities.PAIR_TRANSFORMS, saving_pairs, tasks=job.analysis.keys.lmax / 16)
+    yield Work(activities.PAIR_TRANSFORMS, 1.7e-8 * saved_bytes, tasks=lmax / 16)
     linear_term = _LINEAR_TERM_OVER_BETA * beta + 0.001
     yield Work(activities.LINEAR_TERMS_OF_MAPS, maps * linear_term, tasks=maps)
     yield Work(activities.LINEAR_TERMS_OF_SIMULATIONS, simulations * linear_term, tasks=simulations)
@@ -229,22 +235,15 @@ def _calibrating(job: EstimatedWorkload) -> Iterator[Work]:
         rates.building(job, entry, wide_lmax) + rates.projecting(job, entry, wide_lmax)
         for entry in templates
     )
+    sources = job.rounds_by_source
+    extending += len(sources) * rates.expanding_source(job)
     yield Work(activities.EXTENDING_TEMPLATES, extending, tasks=len(templates))
 
     pair_count = count_leg_pairs(keys.lmax)
-    per_pair = 2 * (rates.observing(job) + 0.6 * rates.through_pixels(job))
+    per_pair = 2 * (rates.observing(job) + rates.modulating(job))
     yield Work(activities.RESPONSE_BY_MULTIPOLE, pair_count * per_pair, tasks=SAVED_PAIRS)
 
-    sources = len(keys.templates)
-    rounds = job.response_rounds
-    pairs = job.response_pairs
-    if job.analysis.lensing_bias != "ignore" and sources:
-        lensing_rounds = job.round_budget.first_rounds(is_bias=True).template
-        rounds += lensing_rounds
-        pairs += lensing_rounds
-        sources += 1
-    response = _rounds_seconds(job, rounds, pairs, sources)
-    yield Work(activities.RESPONSE, response, tasks=rounds / round_task_sizes(job).rounds_per_item)
+    yield _simulating_rounds(activities.RESPONSE, job, sources)
 
     design = job.pool_design
     observing = design.fewest * design.size * rates.observing(job)
@@ -253,6 +252,11 @@ def _calibrating(job: EstimatedWorkload) -> Iterator[Work]:
     per_pool = sum(_kernel_seconds(side, design.size, sum_count) for side in (job, *job.cuts))
     share_count = design.fewest * design.ring_share_count
     yield Work(activities.VARIANCE, design.fewest * per_pool, tasks=share_count)
+
+    if job.cuts and not job.round_budget.requested:
+        further = [_FURTHER_ROUNDS_FOR_CUTS * rounds.whole for rounds in job.rounds_by_entry]
+        for_cuts = [Rounds(whole, triplet=0, pairs=whole) for whole in further]
+        yield _simulating_rounds(activities.RESPONSE_OF_CUTS, job, for_cuts, saved_pairs=0)
 
 
 def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
@@ -263,14 +267,14 @@ def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
         yield _predicting_lensing_bias(job)
 
     if job.is_primordial:
-        yield Work(activities.PRIMORDIAL_SHAPES, 5 + 0.02 * keys.lmax * len(keys.names) / 2)
+        yield Work(activities.PRIMORDIAL_SHAPES, 7 + 0.028 * keys.lmax * len(keys.names) / 2)
     if job.is_primordial and job.runs_monte_carlo:
         yield _simulating_shapes(job)
 
     if analysis.maps or analysis.sims:
         per_sky = rates.reading(job)
         if not job.is_uniform:
-            per_sky += rates.through_pixels(job)
+            per_sky = max(per_sky, rates.through_pixels(job))
         yield Work(activities.CHECKING_ISOTROPY, REFERENCE_SKIES * per_sky, tasks=4)
 
     saved_templates = [table for table in keys.templates.values() if table.save]
@@ -280,7 +284,8 @@ def _finishing(job: EstimatedWorkload) -> Iterator[Work]:
 
     # With skies, the blind test of Gaussianity solves with τ again.
     solving = rates.factorising(job.layout) * (0.5 if job.sky_count else 0.25)
-    yield Work(activities.WRITING_RESULTS, solving, interpreter=1.3 + 5e-4 * job.sky_count)
+    assembling = 2.6 + 0.8 * len(job.cuts) + 5e-4 * job.sky_count
+    yield Work(activities.WRITING_RESULTS, solving, interpreter=assembling)
 
 
 def _simulating_shapes(job: EstimatedWorkload) -> Work:
@@ -288,35 +293,53 @@ def _simulating_shapes(job: EstimatedWorkload) -> Work:
     # Each further shape is built and projected at about the cost of a guide shape.
     extending = sum(rates.guides(job)) * MOST_FURTHER_SHAPES / rates.GUIDES
 
-    rounds = len(STANDARD_SHAPES) * job.whole_rounds()
-    rounds += max(job.whole_rounds(is_scan=True), 2 * MOST_FURTHER_SHAPES)
+    further = max(job.rounds_without_b(is_scan=True).whole, 2 * MOST_FURTHER_SHAPES)
+    sources = [job.rounds_without_b()] * len(STANDARD_SHAPES)
+    sources.append(Rounds(further, triplet=0, pairs=further))
     if not job.analysis.keys.templates:  # the lensing bias is then simulated here too
-        rounds += job.whole_rounds()
-    sources = len(STANDARD_SHAPES) + 1
-    response = _rounds_seconds(job, rounds, pairs=rounds, sources=sources)
-    return Work(activities.RESPONSE_OF_SHAPES, extending + response, tasks=rounds / 2)
+        sources.append(job.lensing_rounds)
+    extending += len(sources) * rates.expanding_source(job)
+    response = _simulating_rounds(activities.RESPONSE_OF_SHAPES, job, sources)
+    return response._replace(arithmetic=extending + response.arithmetic)
 
 
-def _rounds_seconds(job: EstimatedWorkload, rounds: float, pairs: float, sources: int) -> float:
-    """Return the seconds of Monte Carlo `rounds` on so many `pairs` of Gaussian skies.
+def _simulating_rounds(
+    activity: Activity,
+    job: EstimatedWorkload,
+    sources: Sequence[Rounds],
+    saved_pairs: int = SAVED_PAIRS,
+) -> Work:
+    """Return the work of the rounds of some `sources`, with so many pairs observed beforehand."""
+    new_pairs = max(sum(rounds.pairs / rounds.sharing for rounds in sources) - saved_pairs, 0)
+    observing_pairs = new_pairs * (2 * rates.observing(job) + rates.modulating(job))
+    items = sum(rounds.total for rounds in sources) / round_task_sizes(job).rounds_per_item
+    tasks = max(items, SAVED_PAIRS)  # even a few rounds are split by their pairs
+    return Work(activity, observing_pairs + _rounds_seconds(job, sources), tasks=tasks)
 
-    Both are summed over the `sources`, which are the injected bispectra. The sources of one task
-    share their pairs. Each round adds a third sky, which holds the bispectrum.
+
+def _rounds_seconds(job: EstimatedWorkload, sources: Sequence[Rounds]) -> float:
+    """Return the seconds of the rounds of some `sources`, once their pairs of skies are observed.
+
+    Each round adds a third sky to its pair, which holds the bispectrum.
     """
     lmax = job.analysis.keys.lmax
-    pairs_drawn = max(pairs / min(max(sources, 1), _MOST_ITEMS_PER_TASK) - SAVED_PAIRS, 0)
-    observing = (rounds + 2 * pairs_drawn) * rates.observing(job)
-    observing += 0.6 * pairs_drawn * rates.through_pixels(job)
+    total = sum(rounds.total for rounds in sources)
+    whole = sum(rounds.whole for rounds in sources)
+    pairs = sum(rounds.pairs for rounds in sources)
+    shared_pairs = sum(rounds.pairs / rounds.sharing for rounds in sources)
 
-    skies = rounds + 2 * pairs
-    in_whole = _kernel_seconds(job, skies, _TRILINEAR_OVER_BETA * rounds)
-    in_cuts = sum(_kernel_seconds(cut, 3 * pairs, _TRILINEAR_OVER_BETA * pairs) for cut in job.cuts)
+    injecting = _INJECTION_OVER_BETA * (total + 2 * pairs) * _injection_beta_seconds(job)
+    observing = total * rates.observing(job)
+
+    in_whole = _kernel_seconds(job, total + 2 * shared_pairs, _TRILINEAR_OVER_BETA * total)
+    in_cuts = sum(
+        _kernel_seconds(cut, whole + 2 * min(shared_pairs, whole), _TRILINEAR_OVER_BETA * whole)
+        for cut in job.cuts
+    )
     # Each is measured as observed and as a control variate, on a grid that may be coarser.
     coarser_grid = (degree_for_means(lmax) / (3 * lmax)) ** 1.5
     measuring = 2 * coarser_grid * (in_whole + in_cuts)
-
-    injecting = 0.65 * skies * _injection_beta_seconds(job)
-    return observing + measuring + injecting
+    return injecting + observing + measuring
 
 
 def _kernel_seconds(job: EstimatedWorkload, skies: float, sums: float) -> float:
