@@ -3,7 +3,7 @@
 Each case is planned and then run, by commands of their own and on one worker. `cold` starts from
 empty caches; the others need compiled kernels, and keep CAMB's tables. `planck` is only planned,
 and is compared with the run that docs/clusters.md reports. The costs in `xmodal/planning` were
-fitted to those two, and to analyses that are not among these.
+fitted to those two, to the memory of `cuts`, and to analyses that are not among these.
 """
 
 import argparse

@@ -184,7 +184,7 @@ class EstimatedWorkload(Workload):
         has_white_levels = all(noise and noise.value for noise in noises)
         fewest = 7 if self.analysis.pixels.variance or has_white_levels else 35
         if "B" in keys.names:  # the mask makes it hard to tell from E
-            fewest = 60
+            fewest = 45
         return max(fewest, 10 * (keys.lmax / 500) ** 0.75)
 
     @property

@@ -24,10 +24,10 @@ from xmodal.planning.sizes import EstimatedWorkload
 
 _IDLE_PROCESS_BYTES = 400e6  # with the kernels of β loaded
 _MAP_KERNEL_BYTES = 100e6  # with their plans
-_KEPT_BYTES_PER_CUT = 60e6  # tables, and freed memory that the allocator keeps
+_KEPT_BYTES_PER_CUT = 60e6  # the tables of its linear term, and what the allocator keeps of it
 _KEPT_BYTES_PER_TEMPLATE = 2e6
 _COPIES_OF_SAMPLES = 5  # while the saved Monte Carlo samples are joined and averaged
-_COMPILER_PEAK_BYTES = 650e6
+_COMPILER_BYTES = 250e6
 _EMPTY_STORE_BYTES = 1.2e5
 
 _PHASES_OVER_PAIRS = 2  # the bytes of the pair averages as ring phases, over those as a_ℓm
@@ -40,11 +40,10 @@ _TAU_COPIES_OF_CUT = 1
 def memory_bytes(job: EstimatedWorkload, machine: Machine, executor: Executor) -> int:
     """Return the peak memory of a process with one thread, with batches sized by `executor`."""
     needs = [*_set_up_memory(job), *_measuring_memory(job, executor)]
-    peak = _resident_bytes(job) + max(needs)
     is_compiled = machine.has_beta_kernels and (machine.has_map_kernels or job.is_uniform)
     if job.measures_beta and not is_compiled:
-        peak = max(peak, _COMPILER_PEAK_BYTES)
-    return int(peak)
+        needs.append(_COMPILER_BYTES)
+    return int(_resident_bytes(job) + max(needs))
 
 
 def store_bytes(job: EstimatedWorkload) -> dict[str, int]:
@@ -85,8 +84,9 @@ def scratch_bytes(job: EstimatedWorkload) -> int:
 
 def _resident_bytes(job: EstimatedWorkload) -> float:
     """Return the bytes that a process holds between its tasks, late in a run."""
-    resident = _IDLE_PROCESS_BYTES + _KEPT_BYTES_PER_CUT * len(job.cuts)
-    resident += _KEPT_BYTES_PER_TEMPLATE * len(job.analysis.templates)
+    resident = _IDLE_PROCESS_BYTES + _KEPT_BYTES_PER_TEMPLATE * len(job.analysis.templates)
+    if job.computes_linear_term:
+        resident += _KEPT_BYTES_PER_CUT * len(job.cuts)
     if job.analysis.has_maps or not job.is_uniform:
         resident += _MAP_KERNEL_BYTES
     return resident

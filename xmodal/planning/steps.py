@@ -1,7 +1,7 @@
 """The steps of a run on a new store, in order, each with its activity and its estimated cost.
 
 Which steps there are follows from the `Workload`, as in a run. The numerical factors are CPU
-seconds on the machine of `planning.rates`, fitted to timed runs.
+seconds on the machine of `planning.rates`, and are fitted as its rates are.
 """
 
 import math
@@ -112,12 +112,12 @@ def _starting(job: EstimatedWorkload, machine: Machine) -> Iterator[Work]:
 
     compiling = 0
     if job.measures_beta and not machine.has_beta_kernels:
-        compiling += 11
+        compiling += 30
     if not machine.has_map_kernels:
         if analysis.has_maps or (job.measures_beta and not job.is_uniform):
-            compiling += 35
+            compiling += 75
         elif not job.is_uniform:  # only the masks are transformed
-            compiling += 5
+            compiling += 7
     yield Work(activities.COMPILING, 0, interpreter=compiling)
 
     camb = 0.0
