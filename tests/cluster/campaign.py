@@ -124,8 +124,8 @@ def stage_of(path):
 
 
 def items_of(paths, kind):
-    own = (Path(path) for path in paths if stage_of(path) == f"{kind} checkpoint")
-    return {path.name for path in own if path.suffix == ".npz"}
+    of_kind = (Path(path) for path in paths if stage_of(path) == f"{kind} checkpoint")
+    return {path.name for path in of_kind if path.suffix == ".npz"}
 
 
 def assert_nothing_repeated(before, written):
@@ -138,6 +138,8 @@ def assert_nothing_repeated(before, written):
             assert Path(path).name not in items_of(before, "cubic") | items_of(before, "skies"), (
                 path
             )
+        elif stage == "observed checkpoint":
+            assert Path(path).name not in items_of(before, "legs"), path
         elif stage == "overlaps checkpoint":
             assert not items_of(before, "basis"), path
         elif stage != "lease checkpoint":

@@ -1,5 +1,7 @@
 """The transforms of whole maps, against literal sums and against ducc0."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import ducc0
 import healpy as hp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import sph_harm_y
 
 from xmodal.core.alm import alm_indices, white_alm
+from xmodal.core.compiled.simd import aligned_zeros
 from xmodal.core.grids.grid import healpix, ring_grid
 from xmodal.core.sht.nodes import choose_nodes
 from xmodal.core.sht.transform import HarmonicTransform
@@ -125,6 +128,33 @@ def test_threads_change_no_digit(nside, lmax):
     maps = one.synthesis(alm)
     np.testing.assert_array_equal(maps, three.synthesis(alm))
     np.testing.assert_array_equal(one.analysis(maps), three.analysis(maps))
+
+
+def test_tasks_in_several_threads_can_share_a_transform():
+    """Those of the Wiener filter's preconditioner are shared by all tasks of a worker."""
+    transform = HarmonicTransform(healpix(128), 100, True)
+    all_alm = [white_alm(np.random.default_rng(seed), 3, 100) for seed in range(60)]
+
+    def round_trip(alm):
+        return transform.quadrature(transform.synthesis(alm))
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(round_trip, all_alm))
+    np.testing.assert_array_equal(together, [round_trip(alm) for alm in all_alm])
+
+
+@pytest.mark.parametrize("count", [1, 3, 5])
+def test_memory_that_was_not_cleared_is_never_read(count, monkeypatch):
+    allocations = []
+
+    def full_of_nan(shape, dtype):
+        allocations.append(aligned_zeros(shape, dtype))
+        allocations[-1].fill(np.nan)
+        return allocations[-1]
+
+    monkeypatch.setattr("xmodal.core.sht.belt.aligned_empty", full_of_nan)
+    assert_like_ducc(healpix(384), 300, count > 1, count, "single")
+    assert allocations
 
 
 @pytest.mark.parametrize("precision", ROUNDING)

@@ -39,6 +39,7 @@ class Belt:
 
     Rows are scalar fields, except that with `is_polarised` the first two are Q, U and E, B. The
     threads divide the orders m and then the rings, so their number changes no digit of a result.
+    A belt keeps no work space between calls, since tasks in several threads may share it.
     """
 
     def __init__(
@@ -49,24 +50,29 @@ class Belt:
         self._threads = threads
         self._is_polarised = is_polarised
         self._plan = plan_belt(grid, wanted, lmax, dtype)
-        self._ring_work: dict[int, Floats] = {}  # by thread
 
     def synthesise(self, alm: Sequence[Complexes], maps: Floats) -> None:
         """Set the belt's pixels of `maps` (row, pixel) to Σ a_ℓm Y_ℓm."""
+        work_spaces = self._allocate_work_spaces()
         for rows, has_spin in self._row_groups(len(alm)):
             row_count = len(alm[rows])
             for band, phases in self._sweep(alm[rows], None, self._lmax + 1, has_spin):
                 factor = _series_to_map_factor(band, has_spin)[:, :, :row_count]
-                self._transform_rings(phases_to_pixels, maps[rows], phases, band, factor)
+                self._transform_rings(
+                    phases_to_pixels, maps[rows], phases, band, factor, work_spaces
+                )
 
     def add_quadrature(self, maps: Sequence[Floats], alm: Complexes) -> None:
         """Add to `alm` (row, lm) the sum of area × map × Y*_ℓm over the belt's pixels."""
+        work_spaces = self._allocate_work_spaces()
         for rows, has_spin in self._row_groups(len(alm)):
             row_count = len(alm[rows])
             for band, phases in self._sweep(None, alm[rows], self._lmax + 1, has_spin):
                 factor = _series_to_map_factor(band, has_spin) * band.area[:, :, None]
                 factor = factor[:, :, :row_count]
-                self._transform_rings(pixels_to_phases, maps[rows], phases, band, factor)
+                self._transform_rings(
+                    pixels_to_phases, maps[rows], phases, band, factor, work_spaces
+                )
 
     def add_round_trip(self, alm: Complexes, mmax: int, result: Complexes) -> None:
         """Add to `result` the quadrature of the synthesis of `alm`, for the orders up to `mmax`.
@@ -198,10 +204,12 @@ class Belt:
         phases: Floats,
         band: LatitudeBand,
         factor: Floats,
+        work_spaces: list[Floats],
     ) -> None:
         """Run `phases_to_pixels` or `pixels_to_phases` on a band, its registers split over threads.
 
-        The pixels are multiplied by `factor`, shape (block, register, row, lane).
+        The pixels are multiplied by `factor`, shape (block, register, row, lane). Each thread's
+        entry of `work_spaces` is replaced when it is too small.
         """
         all_places = list(itertools.product(range(band.block_count), range(BLOCK_REGISTERS)))
         orders = band.orders.tolist()
@@ -224,16 +232,17 @@ class Belt:
                     south=band.south[block, register],
                     factor=factor[block, register],
                 )
-                work = self._work_of_thread(thread, max(length, orders[block]))
-                kernel(phases[block], rings, fourier_plan(length, self._dtype), work, padded_maps)
+                points = max(length, orders[block])
+                if count_points(work_spaces[thread]) < points:
+                    work_spaces[thread] = allocate_work(points, self._dtype)
+                plan = fourier_plan(length, self._dtype)
+                kernel(phases[block], rings, plan, work_spaces[thread], padded_maps)
 
         self._share(transform_share)
 
-    def _work_of_thread(self, thread: int, points: int) -> Floats:
-        """Return a thread's work space for Fourier transforms, with room for so many `points`."""
-        if thread not in self._ring_work or count_points(self._ring_work[thread]) < points:
-            self._ring_work[thread] = allocate_work(points, self._dtype)
-        return self._ring_work[thread]
+    def _allocate_work_spaces(self) -> list[Floats]:
+        """Return an empty work space for each thread's Fourier transforms."""
+        return [allocate_work(0, self._dtype) for _ in range(self._threads)]
 
     def _share(self, task: Callable[[int], None]) -> None:
         """Call `task` with the number of each thread, in parallel, and wait for all the calls."""
