@@ -11,6 +11,8 @@ import xmodal as xm
 from tests import quadratic, skies
 from tests.io.test_maps import save
 from xmodal.analysis.inputs import read_analysis
+from xmodal.remarks import Level
+from xmodal.stages.survey import survey_of
 
 NSIDE = 8
 LMAX = 12
@@ -135,6 +137,8 @@ def test_alms_and_a_mask_in_different_frames(base, tmp_path):
     tables = {"experiment": {"mask": save(tmp_path / "m.fits", 1.0 * (Z > 0), coord="G")}}
     analysis = read_analysis(base | tables | {"data": {"alms": [url], "units": "uK"}})
     assert analysis.coordinates == analysis.pixels.rotated_to == "ecliptic"
+    (remark,) = [one for one in survey_of(analysis).remarks() if "rotated" in one.code]
+    assert remark.level is Level.WARNING and "from galactic to ecliptic" in remark.text
 
 
 @pytest.mark.parametrize(

@@ -59,13 +59,14 @@ class PixelSources:
     """The masks and noise maps that [experiment] names, each by field, for the fields with one.
 
     No field has both `hits` and `variance`. If any of the maps has to be rotated, `rotated_to` is
-    the frame of the skies.
+    the frame of the skies, and `is_frame_of_alms` says if only headers of a_ℓm state it.
     """
 
     mask: Mapping[str, Source]
     hits: Mapping[str, Source]
     variance: Mapping[str, Source]
     rotated_to: str | None = None
+    is_frame_of_alms: bool = False
 
     @property
     def is_empty(self) -> bool:
@@ -186,9 +187,7 @@ def read_footprint(
         The options of `make_masking`.
     """
     notes: list[Remark] = []
-    reader = _MapReader(
-        mapped_on, sources.rotated_to, skies_have_frame, beside_nested, observables, notes
-    )
+    reader = _MapReader(mapped_on, sources, skies_have_frame, beside_nested, observables, notes)
 
     masks = {field: reader.read_mask(field, source) for field, source in sources.mask.items()}
     _mask_beyond_image(masks, tuple(limits), mapped_on)
@@ -221,7 +220,7 @@ def remarks_on_noise_maps(
     """Read the maps of hits and variance, and return only the remarks on how they were read."""
     reader = _MapReader(
         mapped_on,
-        sources.rotated_to,
+        sources,
         skies_have_frame=True,
         beside_nested=False,
         observables=observables,
@@ -236,11 +235,11 @@ def remarks_on_noise_maps(
 class _MapReader:
     """Reads masks and noise maps onto the pixels of an analysis, and adds to `notes` as it does.
 
-    The other attributes are as in `PixelSources` and `read_footprint`.
+    The other attributes are as in `read_footprint`.
     """
 
     mapped_on: Pixels
-    rotated_to: str | None
+    sources: PixelSources
     skies_have_frame: bool
     beside_nested: bool
     observables: Observables
@@ -270,14 +269,14 @@ class _MapReader:
 
     def _rotation_of(self, stated: Weights | PixelTable) -> Rotation | None:
         """Return the rotation of a map into the frame of the skies, if it needs one."""
-        return Rotation.between(stated.coordinates, self.rotated_to)
+        return Rotation.between(stated.coordinates, self.sources.rotated_to)
 
     def _read(self, kind: WeightKind, field: str, source: Source) -> Weights:
         """Read one file, and remark on its frame if that is another, or has to be assumed."""
         finest = self.mapped_on.finest
-        rotation = (
-            self._rotation_of(NamedMap(kind, field, source).open()) if self.rotated_to else None
-        )
+        rotation = None
+        if self.sources.rotated_to:
+            rotation = self._rotation_of(NamedMap(kind, field, source).open())
         weights = read_weights(
             source.file,
             field,
@@ -294,7 +293,14 @@ class _MapReader:
         )
         self.notes.extend(weights.notes)
         is_mixed = isinstance(finest, Car) != isinstance(weights.pixelisation, Car)
-        if rotation:
+        if rotation and self.sources.is_frame_of_alms:
+            # Rotating a_ℓm does not change their header, which is often copied from their map.
+            fact = (
+                f"it is rotated from {rotation.source} to {rotation.target} coordinates, the frame "
+                "that the header of the a_ℓm states. Check that this is their frame."
+            )
+            self.notes.append(warning("map-rotated-to-alms", fact, f"experiment.{kind}"))
+        elif rotation:
             fact = f"it is rotated from {rotation.source} to {rotation.target} coordinates."
             self.notes.append(note("map-rotated", fact, f"experiment.{kind}"))
         elif is_mixed and not (weights.coordinates and self.skies_have_frame):

@@ -53,7 +53,9 @@ def find_pixels(keys: Keys, skies: Sequence[SkyFile], sources: PixelSources) -> 
     headers = _read_headers(sources)
     frame = _find_frame(keys, skies, headers)
     if any(header.coordinates not in (None, frame) for header in headers):
-        sources = replace(sources, rotated_to=frame)
+        framed = [sky for sky in skies if sky.coordinates]
+        is_frame_of_alms = bool(framed) and all(sky.pixelisation is None for sky in framed)
+        sources = replace(sources, rotated_to=frame, is_frame_of_alms=is_frame_of_alms)
 
     pixels = _require_agreement(_stated_pixels(keys, skies), "pixelisation")
     if pixels is None and headers:

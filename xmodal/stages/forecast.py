@@ -105,7 +105,7 @@ def forecast(
     for name in ("noise", "beam"):
         if inputs.channels and name in axes:
             raise InputError(
-                f"{name}: each channel has its own, so it cannot be varied here; change it in "
+                f"{name}: it is set for each channel, so it cannot be varied here; change it in "
                 "[channels] and forecast again"
             )
 
