@@ -1,7 +1,7 @@
 """Make the store of the current format that later releases must open.
 
 Run `python -m tests.stores.make_store` for a new format, and keep the older archives.
-`second_release.py` shows how to keep a release's stores with their checkpoints.
+`third_release.py` shows how to keep a release's stores with their checkpoints.
 """
 
 import tempfile

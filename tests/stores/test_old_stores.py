@@ -11,7 +11,7 @@ import xmodal as xm
 from tests import quadratic
 from tests.cluster import campaign
 from tests.io.test_damage import damage
-from tests.stores import extensible, second_release
+from tests.stores import extensible, second_release, third_release
 from xmodal.io.store.hierarchy import FORMAT_VERSION
 from xmodal.pipeline.status import status
 
@@ -109,6 +109,43 @@ def test_a_store_of_b4500df_opens_and_extends_without_its_map(tmp_path, weightin
     expected = campaign.run(whole, tmp_path / "new")
     for path in ("results/fnl", "results/sigma", "simulations/fnl", "cuts/fnl"):
         np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", third_release.ANALYSES)
+def test_a_store_of_0_2_0_opens_and_extends_without_its_map(tmp_path, name):
+    with zipfile.ZipFile(third_release.ARCHIVES / f"{name}.zip") as archive:
+        archive.extractall(store := tmp_path / "old")
+    released = xm.open_store(store).load()
+    analysis = third_release.ANALYSES[name]()
+    anew = campaign.run(analysis, tmp_path / "new")
+    assert set(released.children) == set(anew.children)
+    compared = ["results/fnl", "results/error", "results/error_budget"]
+    compared += ["results/bias", "cuts/fnl"] if name == "contaminants" else ["binned/bispectrum"]
+    for path in compared:
+        np.testing.assert_allclose(anew[path], released[path], rtol=1e-5)
+
+    more = campaign.changed(analysis, simulations={"count": 6})
+    extended = campaign.run(campaign.changed(more, data=None), store)
+    expected = campaign.run(more, tmp_path / "new")
+    for path in [*compared, "simulations/fnl"]:
+        np.testing.assert_allclose(extended[path], expected[path], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("release", "error", "loglike"),
+    [("b4500df", 2187.25491008, 1.10614085505), ("0.2.0", 2187.25559747, 1.10614015979)],
+)
+def test_an_exported_likelihood_fits_as_it_did(release, error, loglike):
+    """The values are those that each release printed in `make_likelihood.py`.
+
+    The first had no variance from lensing, so its error is σ.
+    """
+    likelihood = xm.likelihood(HERE / release / "likelihood.npz")
+    fit = likelihood.fit("local")
+    assert fit["fnl"].item() == pytest.approx(5791.87081248, rel=1e-8)
+    assert fit["scatter"].item() == pytest.approx(594.536871958, rel=1e-8)
+    assert fit["error"].item() == pytest.approx(error, rel=1e-8)
+    assert likelihood.loglike("local", fnl=1000) == pytest.approx(loglike, rel=1e-8)
 
 
 def test_what_an_earlier_release_misread_is_neither_extended_nor_reused(tmp_path, monkeypatch):
