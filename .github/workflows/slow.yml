@@ -19,6 +19,8 @@ jobs:
         target: [test-kernels, test-cluster, test-validation, test-oldest, validation]
     steps:
       - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"

@@ -45,7 +45,8 @@ def check_foreground_power(power: Floats, model: SkyModel, label: str, key: str)
     if largest > _DOUBTFUL_SHARE:
         fact = (
             f"{finding}. Check {units}, and that it has no {signal} and no noise in it. The "
-            "errors allow for so bright a foreground only if theory.spectra includes its power."
+            "errors allow for so bright a foreground only if its power is in experiment.noise or "
+            "theory.spectra."
         )
         return [warning("foreground-bright", fact, label)]
     if largest < _NEGLIGIBLE_SHARE:
