@@ -149,3 +149,23 @@ def test_a_score_that_leakage_swamps_keeps_only_the_response_of_its_own_stratum(
     swamped = StatisticsOfRows([0], replace(quiet, beta=beta))
     response = response_matrix([swamped], np.eye(10)[None], fisher, np.full(10, 0.5)).response
     np.testing.assert_allclose(response, RATIO * fisher, atol=0.02)
+
+
+def test_parts_whose_large_and_noisy_scores_cancel_leave_the_whole_response_right():
+    """As for two fields that share one signal, but have different masks."""
+    difference = np.array([1, -3, 3, -1])
+    fisher = (np.eye(4) + 1e3 * np.outer(difference, difference))[None, :, None]
+    weights = np.eye(4)[None]
+    probes = Probes.spanning(fisher, "TE")
+    pair = np.repeat(np.arange(64), probes.count)
+    rounds = RoundList(np.tile(np.arange(probes.count), 64), pair)
+    control = probes.amplitudes[rounds.probe, 0] @ fisher[0, :, 0]
+    rng = np.random.default_rng(0)
+    cancelling = np.outer(300 * rng.normal(size=rounds.size), difference)
+    observed = RATIO * control + cancelling + 0.02 * rng.normal(size=control.shape)
+    samples = RoundSamples(rounds, np.stack([observed, control], 1))
+    statistics = RoundStatistics.of(probes, Aim.of_templates(probes, weights, fisher), [samples])
+    sky_fractions = np.array([1.0, 0.5, 0.5, 0.5])
+    found = response_matrix([StatisticsOfRows([0], statistics)], weights, fisher, sky_fractions)
+    assert found.response_accuracy.min() > 0.5
+    assert found.response.sum() == pytest.approx(RATIO * fisher.sum(), rel=0.02)

@@ -235,7 +235,7 @@ def _degeneracy_notes(results: RunResults) -> Iterator[Remark]:
     estimates, _ = results.estimates
     if "sigma_marginal" not in estimates:
         return
-    is_degenerate = estimates["sigma_marginal"].isnull().values
+    is_degenerate = (estimates["sigma_marginal"].isnull() & estimates["sigma"].notnull()).values
     for label in estimates["template"].values[is_degenerate]:
         yield note(
             "no-marginal-amplitude",

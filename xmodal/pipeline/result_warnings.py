@@ -7,8 +7,10 @@ import xarray as xr
 from xmodal.analysis.channel_keys import remarks_of_channel
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.templates import TemplateEntry
+from xmodal.io.store.variables import declared_dims
 from xmodal.modal.beta import same_realisation
 from xmodal.modal.errors import ErrorModel
+from xmodal.modal.parts import template_totals
 from xmodal.pipeline.error_warnings import error_warnings
 from xmodal.pipeline.results import RunResults
 from xmodal.remarks import Remark, warning
@@ -27,6 +29,7 @@ def result_warnings(results: RunResults) -> Iterator[Remark]:
         yield from remarks_of_channel(_resolution_warnings(observer), observer.channel)
     yield from _linear_term_warnings(results)
     yield from _correlation_warnings(results)
+    yield from _response_warnings(results)
     yield from error_warnings(results)
     if "mask_response" in results.templates:
         yield from _accuracy_warnings(results)
@@ -113,6 +116,21 @@ def _correlation_warnings(results: RunResults) -> Iterator[Remark]:
             "poor-correlation",
             f"its correlation with the modal expansion is only {correlation:.2f}, so "
             f"{consequence}. Raise basis.size or basis.correlation, or use another basis.kind.",
+            subject,
+        )
+
+
+def _response_warnings(results: RunResults) -> Iterator[Remark]:
+    """Yield a warning for each template or scan whose response is negative, and so of no use."""
+    templates = results.templates
+    response = templates["response"].transpose(*declared_dims("response")).values
+    totals = xr.DataArray(template_totals(response))
+    for subject in _lowest_below(results.analysis, totals, 0):
+        yield warning(
+            "negative-response",
+            "its response on this sky is negative, so it has no amplitude (NaN). Strongly "
+            "correlated fields with different masks can cause that; give them one mask, or set "
+            'experiment.weighting = "optimal". So can too few simulations.response_rounds.',
             subject,
         )
 

@@ -5,11 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmodal.core.types import Floats
+from xmodal.core.types import Bools, Floats
 from xmodal.modal.calibration.statistics import RoundStatistics
 from xmodal.modal.parts import part_diagonal, template_totals
 
 _EXPECTED_CHANGE = 0.5  # by how much, relatively, a response may differ from the sky fraction's
+
+# By how many standard errors the shrinking of its parts may move the response of a whole template:
+# if that is measured to `_WELL_MEASURED` of itself, and if it is not.
+_WELL_MEASURED = 0.2
+_MOST_SHIFT_IF_WELL_MEASURED = 2
+_MOST_SHIFT = 5
 
 
 class StatisticsOfRows(NamedTuple):
@@ -85,12 +91,14 @@ def response_matrix(
             if statistics.probes.is_split:
                 from_strata = _noise_from_strata(statistics, rows, weights, predicted)
                 noise[:, :, rows] = np.fmax(noise[:, :, rows], from_strata)
-        response[:] = _shrink_to_prediction(response, predicted, noise)
+        shrunk = _shrink_to_prediction(response, predicted, noise)
+        may_shrink = _agree_as_wholes(shrunk, response, template_errors)
+        response[may_shrink] = shrunk[may_shrink]
     predicted_totals = template_totals(predicted)
     return ResponseMatrix(
         response=response,
         mask_response=template_totals(response) / predicted_totals,
-        mask_response_error=template_errors / predicted_totals,
+        mask_response_error=template_errors / abs(predicted_totals),
         response_accuracy=_ratio_or_nan(part_errors, abs(part_diagonal(response))),
     )
 
@@ -152,6 +160,18 @@ def _shrink_to_prediction(measured: Floats, predicted: Floats, noise: Floats) ->
     the measured response is all noise, and the prediction is better.
     """
     return predicted + (measured - predicted) / (1 + np.nan_to_num(noise / _EXPECTED_CHANGE) ** 4)
+
+
+def _agree_as_wholes(shrunk: Floats, measured: Floats, error: Floats) -> Bools:
+    """Return whether shrinking leaves the response of each whole template within its `error`.
+
+    It does not if the fields are strongly correlated. The scores of the parts are then large and
+    nearly cancel, and so does their noise, which shrinking each by its own factor would undo.
+    """
+    whole = template_totals(measured)
+    shift = abs(template_totals(shrunk) - whole)
+    is_well_measured = error < _WELL_MEASURED * abs(whole)
+    return shift <= np.where(is_well_measured, _MOST_SHIFT_IF_WELL_MEASURED, _MOST_SHIFT) * error
 
 
 def _ratio_or_nan(numerator: Floats, denominator: Floats) -> Floats:
