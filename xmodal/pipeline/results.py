@@ -184,7 +184,8 @@ class RunResults:
             simulated = fit_standard(beta, templates, are_data=False)[_AMPLITUDES]
         if simulated.sizes.get("sim", 0) > 1:
             for suffix in ESTIMATORS:
-                results[f"scatter{suffix}"] = simulated[f"fnl{suffix}"].std("sim", ddof=1)
+                amplitudes = simulated[f"fnl{suffix}"]
+                results[f"scatter{suffix}"] = amplitudes.std("sim", ddof=1, skipna=False)
         return Estimates(results.assign_attrs(lensing_bias=self.analysis.lensing_bias), simulated)
 
     @cached_property

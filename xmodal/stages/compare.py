@@ -88,7 +88,7 @@ def compare(tree: xr.DataTree, other: xr.DataTree) -> xr.Dataset:
         {
             "difference_simulated": differences,
             "mean_difference": differences.mean("sim"),
-            "scatter": differences.std("sim", ddof=1),
+            "scatter": differences.std("sim", ddof=1, skipna=False),
         }
     )
     if "fnl" in tree["results"] and "fnl" in other["results"]:

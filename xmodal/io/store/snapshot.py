@@ -123,7 +123,7 @@ class Snapshot:
     def require_sound(self, folder: Folder, chunks: Mapping[str, bytes | None]) -> None:
         """Raise an `InputError` if any of these chunks, by path, are missing (None) or damaged."""
         faults = []
-        for path, content in chunks.items():
+        for path, content in sorted(chunks.items()):
             if content is None:
                 if self._must_exist(path):
                     faults.append(f"{path} is missing")
