@@ -6,9 +6,12 @@ import os
 import re
 import shutil
 import subprocess
+import warnings
 
 import pytest
 
+import xmodal as xm
+from tests.view.conftest import run
 from tests.view.labels import AWKWARD
 from xmodal.cli import main
 from xmodal.view import report
@@ -96,3 +99,37 @@ def test_bad_places_are_refused(folder, tmp_path, capsys):
         assert main(["report", *arguments]) == 2
         assert message in capsys.readouterr().err
     assert users_file.read_text() == "mine"
+
+
+def test_a_warning_of_the_plots_is_given_once_and_only_on_the_page(measured, monkeypatch):
+    def warn_in_place_of_drawing(tree, picture):
+        if "reconstructed" in picture.caption:
+            warnings.warn("the errors are rough", xm.ResultWarning, stacklevel=1)
+        if "Power spectra" in picture.caption:
+            warnings.warn("of another kind", FutureWarning, stacklevel=1)
+        return b""
+
+    monkeypatch.setattr(report, "_draw_png", warn_in_place_of_drawing)
+    with pytest.warns(FutureWarning) as issued:
+        page = report.render_report(measured, "title")
+    assert {warning.category for warning in issued} == {FutureWarning}
+    assert page.count("the errors are rough") == 1
+    assert page.index("<figure>") < page.index("the errors are rough")
+    for caption in captions(page):
+        assert ("See the warning" in caption) == ("reconstructed" in caption)
+    assert "as if the others had no signal" in page
+
+
+def test_a_basis_of_bins_has_its_binned_bispectrum_plotted(tmp_path, monkeypatch, ax):
+    def draw_only_bins(tree, picture):
+        if "binned" in picture.caption:
+            picture.draw(tree, ax=ax)
+        return b""
+
+    monkeypatch.setattr(report, "_draw_png", draw_only_bins)
+    tree = run(tmp_path, "bins", 1, basis={"edges": [2, 10, 20]})
+    page = report.render_report(tree, "title")
+    assert [caption for caption in captions(page) if "binned" in caption] == [
+        f"The binned bispectrum: {triplet}, even parity."
+        for triplet in ("TTT", "TTE", "TEE", "EEE")
+    ]

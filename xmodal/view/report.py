@@ -15,7 +15,9 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xmodal.errors import InputError
+from xmodal.core.types import PARITIES
+from xmodal.errors import InputError, ResultWarning
+from xmodal.io.store.binned_variables import of_parity
 from xmodal.io.store.derived_files import require_replaceable, store_name
 from xmodal.storage.files import write_bytes
 from xmodal.storage.urls import redact, resolve
@@ -34,6 +36,7 @@ _MOST_ROWS = 2000  # of one table
 _MOST_REPEATS = 3  # of one item in a setting's list
 _MOST_MAPS = 2  # that are plotted
 _MOST_TEMPLATES = 6  # that are plotted
+_MOST_BINNED_TRIPLETS = 10  # that are plotted; three fields have so many
 _MOST_TEMPLATES_IN_CONTOURS = 3  # each pair of them gets a plot
 _MOST_MODES = 6000  # beyond this, factorising the mode covariance τ takes minutes and gigabytes
 
@@ -70,6 +73,12 @@ _GUIDE_TO_CONTAMINANTS = (
     "amplitude is the raw one less the biases. In the error budget, a contaminant's share comes "
     "from the error of its stated amplitude, or from fitting that amplitude."
 )
+_GUIDE_TO_TRIPLETS = (
+    "By triplet, “all free” fits an amplitude for every triplet at once, and “alone” fits one "
+    "triplet as if the others had no signal. If they do have signal and the fields are correlated, "
+    "a value alone is shifted by that signal, so it need not equal the template's amplitude."
+)
+_POINTER_TO_WARNING = "See the warning among the plots."
 
 
 class _Picture(NamedTuple):
@@ -86,6 +95,13 @@ class _Picture(NamedTuple):
     caption: str
     draw: Callable[..., Axes]
     projection: str | None = None
+
+
+class _RenderedFigure(NamedTuple):
+    """The `html` of one plot of the report, and the text of each `ResultWarning` that it gave."""
+
+    html: str
+    caveats: Sequence[str] = ()
 
 
 def report_url(store: str, output: str | None = None) -> str:
@@ -198,6 +214,8 @@ def _results_section(tree: xr.DataTree) -> Iterator[str]:
         yield _small_print(_READING_GUIDE)
     if any(table.name == "biases" for table in tables):
         yield _small_print(_GUIDE_TO_CONTAMINANTS)
+    if any(table.name == "triplets" for table in tables):
+        yield _small_print(_GUIDE_TO_TRIPLETS)
 
 
 def _settings_table(analysis: Mapping[str, Mapping[str, Any]]) -> str:
@@ -238,29 +256,34 @@ def _plots_section(tree: xr.DataTree) -> Iterator[str]:
     templates = [str(label) for label in results.indexes.get("template", ())]
     mode_count = int((~tree["basis"]["padding"]).sum())
     is_basis_small = mode_count <= _MOST_MODES
+    binned_triplets = _binned_triplets(tree)
+    shown_caveats: set[str] = set()
 
     headings = [_element("h3", name) for name in maps[:_MOST_MAPS]]
     # A forecast has no maps, and gets one set of plots without a heading.
     for map_index, heading in enumerate(headings or [""]):
         pictures = [
             *_amplitude_pictures(tree, templates[:_MOST_TEMPLATES], map_index),
+            *_binned_pictures(tree, binned_triplets[:_MOST_BINNED_TRIPLETS], map_index),
             _Picture("Power spectra, beam deconvolved.", partial(plot.power, map=map_index)),
         ]
         if "data" in tree.children and is_basis_small:
             pictures += _reconstruction_pictures(map_index)
         yield heading
-        yield _figure_grid(tree, pictures)
+        yield from _figure_grid(tree, pictures, shown_caveats)
 
     if templates and is_basis_small and tree.attrs["analysis"]["basis"]["projection"] == "joint":
         convergence = _Picture("What the first functions of the basis miss.", plot.convergence)
         yield _element("h3", "The basis")
-        yield _figure_grid(tree, [convergence])
+        yield from _figure_grid(tree, [convergence], shown_caveats)
 
     left_out = []
     if len(maps) > _MOST_MAPS:
         left_out.append(f"maps after the first {_MOST_MAPS}")
     if len(templates) > _MOST_TEMPLATES:
         left_out.append(f"templates after the first {_MOST_TEMPLATES}")
+    if len(binned_triplets) > _MOST_BINNED_TRIPLETS:
+        left_out.append(f"the bins of triplets after the first {_MOST_BINNED_TRIPLETS}")
     if not is_basis_small:
         left_out.append("convergence and reconstruction, which are slow for so large a basis")
     if left_out:
@@ -295,6 +318,25 @@ def _amplitude_pictures(
         yield _Picture("Whitened mode amplitudes.", draw_modes)
 
 
+def _binned_triplets(tree: xr.DataTree) -> list[str]:
+    """Return the labels of the triplets of a store's binned bispectrum; none if it has no bins."""
+    if "binned" not in tree.children:
+        return []
+    return [str(label) for label in tree["binned"].dataset["triplet"].values]
+
+
+def _binned_pictures(
+    tree: xr.DataTree, triplets: Sequence[str], map_index: int
+) -> Iterator[_Picture]:
+    """Yield a plot of one map's binned bispectrum for each of `triplets` and parity measured."""
+    for parity, triplet in itertools.product(PARITIES, triplets):
+        triangle_count = tree["binned"].dataset.get(of_parity("count", parity))
+        if triangle_count is None or not (triangle_count.sel(triplet=triplet) > 0).any():
+            continue
+        draw = partial(plot.binned, triplet=triplet, parity=parity, map=map_index)
+        yield _Picture(f"The binned bispectrum: {triplet}, {parity} parity.", draw)
+
+
 def _reconstruction_pictures(map_index: int) -> list[_Picture]:
     """Return the three plots of the bispectrum that is reconstructed from one map."""
     smoothed = "The reconstructed bispectrum, smoothed, over its error."
@@ -310,27 +352,58 @@ def _reconstruction_pictures(map_index: int) -> list[_Picture]:
     ]
 
 
-def _figure_grid(tree: xr.DataTree, pictures: Sequence[_Picture]) -> str:
-    """Draw `pictures` of the store `tree`, and return them as an HTML grid of figures."""
-    figures = "".join(_render_figure(tree, picture) for picture in pictures)
-    return f"<div class=figures>{figures}</div>"
+def _figure_grid(
+    tree: xr.DataTree, pictures: Sequence[_Picture], shown_caveats: set[str]
+) -> Iterator[str]:
+    """Draw `pictures` of the store `tree`, and yield an HTML grid of them and then their warnings.
+
+    A warning is left out if it is among the `shown_caveats`, which gain the others.
+    """
+    figures = [_render_figure(tree, picture) for picture in pictures]
+    cells = "".join(figure.html for figure in figures)
+    yield f"<div class=figures>{cells}</div>"
+
+    caveats = dict.fromkeys(caveat for figure in figures for caveat in figure.caveats)
+    new_caveats = [caveat for caveat in caveats if caveat not in shown_caveats]
+    shown_caveats.update(new_caveats)
+    yield _bullet_list(new_caveats, css_class="warnings")
 
 
-def _render_figure(tree: xr.DataTree, picture: _Picture) -> str:
+def _render_figure(tree: xr.DataTree, picture: _Picture) -> _RenderedFigure:
     """Draw one `picture` of the store `tree`, and return it as a `<figure>` with an embedded PNG.
 
-    If the plot refuses the store, the result is a paragraph that gives its reason.
+    If the plot refuses the store, the HTML is a paragraph that gives its reason. A `ResultWarning`
+    is returned and not issued.
     """
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ResultWarning)
+            png = _draw_png(tree, picture)
+    except InputError as error:
+        return _RenderedFigure(_small_print(f"{picture.caption} Not drawn: {error}."))
+
+    caveats = []
+    for warning in caught:
+        if issubclass(warning.category, ResultWarning):
+            caveats.append(str(warning.message))
+        else:
+            warnings.showwarning(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+
+    caption = f"{picture.caption} {_POINTER_TO_WARNING}" if caveats else picture.caption
+    encoded = base64.b64encode(png).decode()
+    image = f'<img src="data:image/png;base64,{encoded}" alt="{_escape(picture.caption)}">'
+    return _RenderedFigure(f"<figure>{image}{_element('figcaption', caption)}</figure>", caveats)
+
+
+def _draw_png(tree: xr.DataTree, picture: _Picture) -> bytes:
+    """Return one `picture` of the store `tree` as a PNG, drawn in matplotlib's default style."""
     png = io.BytesIO()
     with style.context("default"), warnings.catch_warnings():
         # A label that the font cannot draw is still complete in the caption.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(_FIGURE_INCHES, layout="constrained")
-        try:
-            picture.draw(tree, ax=figure.add_subplot(projection=picture.projection))
-        except InputError as error:
-            return _small_print(f"{picture.caption} Not drawn: {error}.")
+        picture.draw(tree, ax=figure.add_subplot(projection=picture.projection))
         figure.savefig(png, format="png", dpi=_FIGURE_DPI, metadata={"Software": None})
-    encoded = base64.b64encode(png.getvalue()).decode()
-    image = f'<img src="data:image/png;base64,{encoded}" alt="{_escape(picture.caption)}">'
-    return f"<figure>{image}{_element('figcaption', picture.caption)}</figure>"
+    return png.getvalue()
