@@ -21,6 +21,7 @@ from xmodal.view.tables import tables_of
 
 CUBED_TEMPERATURE = 2.7255e6**3
 CMB = {"fields": {"T": {"lmax": 32}, "E": {"lmax": 32}}, "theory": {"cosmology": "planck2018"}}
+AWKWARD_IN_CSV = f"'{AWKWARD}"  # so that no spreadsheet takes it for a formula
 FREE_SOURCES = {"sources": {"shape": "point-sources", "error": "free"}}
 
 
@@ -99,9 +100,16 @@ def test_the_biases_and_the_budget_explain_each_table(
     total = biases["bias:error"] + biases[f"bias:{AWKWARD}"]
     np.testing.assert_allclose(total[rows], removed.reshape(2, -1).mean(axis=0), rtol=1e-8)
     np.testing.assert_allclose(biases["bias"], total)
-    lines = [budget[key] for key in ("gaussian", "budget:error", f"budget:{AWKWARD}")]
+    lines = [budget[key] for key in ("gaussian", "budget:error", AWKWARD_IN_CSV)]
     errors = amplitudes[f"error{suffix}"].reshape(2, -1)[0]
     np.testing.assert_allclose(np.linalg.norm(lines, axis=0)[rows], errors)
+
+
+def test_the_budget_is_exported_as_its_sources_and_then_the_error(contaminated):
+    sources = contaminated["results"]["source"].values.tolist()
+    renamed = {"error": "budget:error", AWKWARD: AWKWARD_IN_CSV}
+    keys = [renamed.get(source, source) for source in sources]
+    assert list(frame(contaminated, "budget")) == ["template", *keys, "error"]
 
 
 def test_only_a_run_with_contaminants_displays_their_tables(contaminated, measured):

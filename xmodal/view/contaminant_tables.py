@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xmodal.analysis.contaminants import ERROR_SOURCES
-from xmodal.analysis.template_keys import LENSING
 from xmodal.io.units import MICROKELVIN
 from xmodal.theory.registry import TEMPLATES
 from xmodal.view.amplitude_names import amplitude_name, contaminant_name
@@ -30,6 +28,7 @@ _QUANTITIES_OF_FIT = ("fnl", "fnl_raw", "bias", "sigma", "scatter", "error", "er
 # A stated amplitude may have no error to be rounded to.
 _VALUE_FORMAT = "z.4g"
 _ERROR_FORMAT = ".3g"
+_BUDGET_PREFIX = "budget:"
 
 
 def itemised_tables(group: xr.Dataset, dims: Sequence[str], detail: str = "") -> list[ResultTable]:
@@ -121,12 +120,9 @@ def _budget_table(group: xr.Dataset, dims: Sequence[str], detail: str) -> Result
     variables = {}
     columns = []
     for source in map(str, group["source"].values):
-        # A user's label could otherwise be taken for another variable.
-        has_plain_key = source in (*ERROR_SOURCES, LENSING) and source not in group.coords
-        key = source if has_plain_key else f"budget:{source}"
+        key = _key_of_source(source, group)
         variables[key] = group["error_budget"].sel(source=source, drop=True)
-        is_last = source not in ERROR_SOURCES
-        columns.append(Column(key, source, round_to="error", is_exported_last=is_last))
+        columns.append(Column(key, source, round_to="error"))
     columns.append(Column("error", "error"))
 
     is_notable = (group["error"] > _NOTABLE_EXCESS * group["sigma"]).values.any()
@@ -134,7 +130,26 @@ def _budget_table(group: xr.Dataset, dims: Sequence[str], detail: str) -> Result
     budget = group.assign(variables)
     title = f"Error budget, in quadrature{detail}"
     dims = row_dims(budget, columns, dims)
-    return tabulate("budget", title, budget, dims, columns, is_detailed=not is_displayed)
+    return tabulate(
+        "budget",
+        title,
+        budget,
+        dims,
+        columns,
+        is_detailed=not is_displayed,
+        exports_only_columns=True,
+    )
+
+
+def _key_of_source(source: str, group: xr.Dataset) -> str:
+    """Return the name under which the error budget of `group` exports one `source` of error.
+
+    It is the source's label, with a prefix if that could be taken for another variable or column.
+    """
+    is_taken = source in group.variables or source in group.dims
+    if is_taken or source.startswith(_BUDGET_PREFIX):
+        return _BUDGET_PREFIX + source
+    return source
 
 
 def _amplitude_table(tree: xr.DataTree, results: xr.Dataset) -> ResultTable:

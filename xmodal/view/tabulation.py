@@ -56,16 +56,21 @@ def tabulate(
     columns: Sequence[Column],
     *,
     is_detailed: bool = False,
+    exports_only_columns: bool = False,
 ) -> ResultTable:
     """Flatten `dataset` into a table with one row for each point of the dimensions `dims`.
 
     Dimensions and columns that the dataset lacks are left out, as "map" and fNL are in a forecast.
     If the table shows errors that rest on the scatter of simulations, its title says so.
+    With `exports_only_columns`, exports have just the `columns`, in order, and no σ for an error.
     """
     dims = [dim for dim in dims if dim in dataset.dims]
     columns = [column for column in columns if column.key in dataset]
-    leading = [column for column in columns if not column.is_exported_last]
-    variables = _exported_variables(dataset, leading) | _exported_variables(dataset, columns)
+    if exports_only_columns:
+        variables = {column.key: dataset[column.key] for column in columns}
+    else:
+        leading = [column for column in columns if not column.is_exported_last]
+        variables = _exported_variables(dataset, leading) | _exported_variables(dataset, columns)
 
     rule = ERROR_RULE_WORDING.get(dataset.attrs.get("error_rule", ""))
     if rule and any(_is_error(column.error or column.key) for column in columns):
