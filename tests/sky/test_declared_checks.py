@@ -9,9 +9,12 @@ from numpy.polynomial import legendre
 
 from xmodal.core.observables import UNDECLARED, Observables
 from xmodal.errors import InputError
-from xmodal.sky.checks.anisotropy import check_anisotropy
+from xmodal.sky.checks.agreement import Agreement
+from xmodal.sky.checks.anisotropy import _noise_level_warning, check_anisotropy
 from xmodal.sky.checks.binned_power import FieldModel, summarise
 from xmodal.sky.checks.comparison import compare_spectra
+from xmodal.sky.checks.outliers import check_among_simulations
+from xmodal.sky.checks.overlaps import Overlap
 from xmodal.sky.model import SkyModel
 
 NSIDE, LMAX = 64, 96
@@ -45,6 +48,27 @@ def test_masked_shear_is_checked_alike_in_any_unit(scale):
         compare([100 * e_power, 0.1 * e_power], signal, SHEAR, sky_fraction=0.25)
     with pytest.raises(InputError, match=r"power of shear_B .* wrong sign of shear_Q or shear_U"):
         compare([e_power, 100 * e_power], signal, SHEAR, sky_fraction=0.25)
+
+
+@pytest.mark.parametrize(("field", "observables"), [("shear_E", SHEAR), ("g", GALAXIES)])
+def test_only_shear_that_is_unlike_the_simulations_may_have_a_wrong_sign(field, observables):
+    simulated = POWER * np.random.default_rng(0).normal(1, 0.02, (50, 1, ELL.size))
+    (remark,) = check_among_simulations(
+        POWER[None] / 2, simulated, [field], ((2, LMAX),), "sky", observables
+    )
+    assert ("wrong sign of shear_Q or shear_U" in remark.fact) == (field == "shear_E")
+
+
+@pytest.mark.parametrize("is_spin_two", [False, True])
+def test_channels_with_unrelated_modes_of_spin_two_may_differ_in_the_sign_of_u(is_spin_two):
+    overlap = Overlap("E", {"ground": 0, "space": 0}, np.ones(9), np.ones(12), is_spin_two)
+    references = np.random.default_rng(0).normal([1, 0.9, 1], 0.001, (16, 1, 3))
+    (remark,) = Agreement([overlap], references).check(np.array([[1.0, 0, 1]]), "sky")
+    assert ("channels.space.polarisation" in remark.fact) == is_spin_two
+
+
+def test_a_wrong_noise_level_may_be_a_wrong_signal():
+    assert "theory.spectra and experiment.beam" in _noise_level_warning("T", 1.2, "sky").fact
 
 
 def test_missing_noise_is_given_in_the_fields_unit():

@@ -58,10 +58,15 @@ def _check_correlation(
     if correlation >= min(lowest, _LEAST_CORRELATION * expected):
         return None
     first, second = overlap.rows
+    signs = "their signs"
+    if overlap.is_spin_two:
+        signs += (
+            f" (channels.{first}.polarisation and channels.{second}.polarisation set that of U)"
+        )
     fact = (
         f"the channels {first} and {second} do not show the same sky: the correlation of their "
         f"{_describe(overlap)} is {correlation:.2f}, and should be about {expected:.2f}. Check "
-        f"channels.{first}.frame and channels.{second}.frame, their signs, and that their files "
+        f"channels.{first}.frame and channels.{second}.frame, {signs}, and that their files "
         "are of one realisation. If they are as they should be, set data.check_power = false to "
         "go on regardless"
     )

@@ -147,7 +147,8 @@ def _noise_level_warning(field: str, noise_ratio: float, label: str) -> Remark:
     fact = (
         f"the noise of {field} is {noise_ratio**0.5:.2f} times the stated level in amplitude, "
         "which makes the predicted errors wrong and, with inhomogeneous noise, shifts fNL; correct "
-        "experiment.noise, or experiment.variance if that sets the level."
+        "experiment.noise, or experiment.variance if that sets the level. If the noise is right, "
+        "check theory.spectra and experiment.beam, since an error in the signal can mimic this."
     )
     return warning("wrong-noise-level", fact, label)
 

@@ -69,12 +69,15 @@ class Overlap:
         The factor on their a_ℓm, from ℓ = 0.
     window
         The factor on their maps, on HEALPix pixels in the joint frame.
+    is_spin_two
+        Whether the field is the E or the B mode of a spin-2 observable.
     """
 
     field: str
     rows: Mapping[str, int]
     band_pass: Floats
     window: Floats
+    is_spin_two: bool
 
     @property
     def multipoles(self) -> tuple[int, int]:
@@ -158,7 +161,8 @@ def _overlaps_of_field(
             continue
         signal = channels[first].model.signal[: len(power), rows[first], rows[first]]
         band_pass = np.sqrt(np.divide(power, signal, out=np.zeros_like(power), where=power > 0))
-        yield Overlap(field, rows, band_pass, window)
+        is_spin_two = channels[first].model.observables.is_spin_two(field)
+        yield Overlap(field, rows, band_pass, window, is_spin_two)
 
 
 def _useful_power(field: str, *channels: ChannelCoverage) -> Floats:
