@@ -91,10 +91,11 @@ class _Input(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    """The column of each component that one `table` provides."""
+    """The column of each component that one `table` provides, and whether the user chose them."""
 
     table: PixelTable
     columns: dict[str, int]
+    is_chosen: bool = False
 
 
 @dataclass(frozen=True)
@@ -219,28 +220,52 @@ def _select_columns(source: Any, request: _Request, onto: Pixelisation | None) -
     else:
         inputs = [_Input(source, None)]
 
-    selections: list[_Selection] = []
+    parts: list[_Columns] = []
     for given, components in inputs:
-        for table, columns in _find_columns(Entry.of(given), components, request):
-            warn_if_not_a_sky(table)
-            component, column = next(iter(columns.items()))
-            _check_overruled_ordering(table, column, observables.of(component))
-            scales = component_scales(
-                table, columns, observables, units=request.units, polarisation=request.polarisation
-            )
-            if onto:
-                fitted = table.onto(onto)
-            else:
-                fitted = _fit_to_first_image(table, selections[0]) if selections else table
-            selections.append(_Selection(fitted, columns, scales))
+        parts += _find_columns(Entry.of(given), components, request)
+    _note_unused_columns(parts)
+
+    selections: list[_Selection] = []
+    for table, columns, _ in parts:
+        warn_if_not_a_sky(table)
+        component, column = next(iter(columns.items()))
+        _check_overruled_ordering(table, column, observables.of(component))
+        scales = component_scales(
+            table, columns, observables, units=request.units, polarisation=request.polarisation
+        )
+        if onto:
+            fitted = table.onto(onto)
+        else:
+            fitted = _fit_to_first_image(table, selections[0]) if selections else table
+        selections.append(_Selection(fitted, columns, scales))
     return selections
+
+
+def _note_unused_columns(parts: Sequence[_Columns]) -> None:
+    """Note the columns that none of the `parts` of a sky reads, unless the user chose the columns.
+
+    One file may provide several parts, as it does if it is given for both T and P.
+    """
+    for part in parts:
+        if part.is_chosen:
+            continue
+        sharing = [other for other in parts if _is_same_table(part.table, other.table)]
+        used = {column for other in sharing for column in other.columns.values()}
+        part.table.note_unused_columns(used)
+
+
+def _is_same_table(first: PixelTable, second: PixelTable) -> bool:
+    """Tell whether two tables are one object, or were opened from the same HDU of one file."""
+    if not (first.hdu and second.hdu):
+        return first is second
+    return first.origin.url == second.origin.url and first.hdu.number == second.hdu.number
 
 
 def _find_columns(entry: Entry, components: list[str] | None, request: _Request) -> list[_Columns]:
     """Open one file or array, and find its `components`, or by default all that are requested.
 
     They are taken from its first map. If that lacks one, each may be in the one HDU that names it.
-    What the user has not chosen and is not used is reported.
+    Any HDU that the user has not chosen and that is not used is reported.
     """
     fields = request.fields
     observables = request.observables
@@ -259,7 +284,7 @@ def _find_columns(entry: Entry, components: list[str] | None, request: _Request)
     if entry.columns:
         columns = columns_from_user(table, entry.columns, components, observables)
         report_unread(table, columns)
-        return [_Columns(table, columns)]
+        return [_Columns(table, columns, is_chosen=True)]
     try:
         columns = infer_columns(table, components, observables)
     except InputError:
@@ -267,7 +292,6 @@ def _find_columns(entry: Entry, components: list[str] | None, request: _Request)
         if not components_by_hdu:
             raise
     else:
-        table.note_unused_columns(columns.values())
         report_unread(table, columns)
         return [_Columns(table, columns)]
 

@@ -5,7 +5,7 @@ spectrum with a temperature, that one leg is still converted to µK.
 """
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from xmodal.core.observables import Observables
@@ -29,6 +29,19 @@ _LONGEST_SYMBOL = 2  # letters, as in Dl
 def temperature_legs(pair: Pair, observables: Observables) -> int:
     """Return how many of the two fields of a spectrum are temperatures."""
     return sum(observables.of(field).is_temperature for field in pair)
+
+
+def hint_on_declaring(fields: Sequence[str]) -> str:
+    """Return a further sentence on declaring the units of `fields` that are taken as temperatures.
+
+    It is "" if there are no such fields.
+    """
+    if not fields:
+        return ""
+    return (
+        f". If {' or '.join(fields)} is not a temperature, declare its unit instead, as in "
+        f'fields.{fields[0]}.units = "1"'
+    )
 
 
 def without_field_names(
@@ -98,4 +111,12 @@ def _units_of_leg(
         return of_temperatures.units
     if stated and stated.value == "dimensionless" and not is_firm:
         stated = UNCLEAR  # the word may refer to the other field alone
-    return decide_option("units", given=given, stated=stated, default="uK", origin=table.origin)
+    origin = table.origin
+    if given is None and stated is None:
+        origin.note(
+            f"units uK assumed for the temperature in a cross spectrum; {origin.option('units')} "
+            "changes that.",
+            code="convention-assumed",
+        )
+        return "uK"
+    return decide_option("units", given=given, stated=stated, origin=origin)

@@ -8,6 +8,7 @@ import numpy as np
 
 from xmodal.core.observables import UNDECLARED, Observables
 from xmodal.core.types import CMB_FIELDS, Floats
+from xmodal.errors import InputError
 from xmodal.io.tables.column_names import Pair, pair_label
 from xmodal.io.tables.conventions import (
     Convention,
@@ -25,6 +26,7 @@ from xmodal.io.tables.conventions import (
 from xmodal.io.tables.declared import (
     declared_spectrum,
     has_dl_column,
+    hint_on_declaring,
     temperature_legs,
     without_field_names,
 )
@@ -292,9 +294,16 @@ def _decide_convention(
     form = decide_option(
         "form", given=given_form, stated=header_form, recognised=recognised_form, origin=origin
     )
-    units = decide_option(
-        "units", given=given_units, stated=header_units, recognised=recognised_units, origin=origin
-    )
+    try:
+        units = decide_option(
+            "units",
+            given=given_units,
+            stated=header_units,
+            recognised=recognised_units,
+            origin=origin,
+        )
+    except InputError as error:
+        raise InputError(f"{error}{hint_on_declaring(other_fields)}") from None
     if other_fields and units != "uK":
         origin.note(
             f"{', '.join(other_fields)} scaled from {units} to uK, as T would be.",
