@@ -104,6 +104,16 @@ def test_bad_tables_are_refused(basis, table, message):
         alpha(table, basis)
 
 
+def test_a_function_that_is_zero_is_told_the_labels_of_the_triplets(tmp_path):
+    def misspelt(triplet, ell1, ell2, ell3):
+        return float(triplet == "T-T-E")
+
+    templates = {"mine": {"function": misspelt, "form": "reduced"}}
+    analysis = skies.analysis(tmp_path, templates=templates)
+    with pytest.raises(xm.InputError, match=r"zero on all triangles.* TTT, TTE, TEE, EEE"):
+        xm.run(analysis, tmp_path / "store", workers=1, progress=False)
+
+
 @pytest.mark.validation
 def test_function_table_and_lazy_array_agree_across_several_tiles(tmp_path):
     analysis = skies.analysis(tmp_path, [(2, 70), (6, 66)])

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from xmodal.core.linalg import transform_axes
-from xmodal.core.modes import Modes, all_triplets
+from xmodal.core.modes import Modes, all_triplets, triplet_labels
 from xmodal.core.types import PARITIES, Arrays, Floats, Parity, Spins, Support, Triplet
 from xmodal.errors import InputError
 
@@ -166,13 +166,19 @@ def read_overlaps(saved: Sequence[Arrays]) -> list[Overlaps]:
     return [Overlaps.from_arrays(arrays) for arrays in saved]
 
 
-def require_signal(labels: Sequence[str], overlaps: Sequence[Overlaps]) -> None:
-    """Raise an `InputError` for a template that is zero wherever it is used, or that overflows."""
+def require_signal(
+    labels: Sequence[str], overlaps: Sequence[Overlaps], fields: tuple[str, ...]
+) -> None:
+    """Raise an `InputError` for a template that is zero wherever it is used, or that overflows.
+
+    The message lists the triplets of `fields`, since a user's function may test for other labels.
+    """
     for label, template in zip(labels, overlaps, strict=True):
         squared_norm = template.norms.sum()
         if not 0 < squared_norm < np.inf:
             fault = "is zero on all triangles in use" if squared_norm == 0 else "overflows"
             raise InputError(
                 f"templates.{label}: the bispectrum {fault}; check its triplets and parity, and "
-                "the ranges in [fields]"
+                "the ranges in [fields]. The labels of the triplets, as a function of ℓ is given "
+                f"them, are {', '.join(triplet_labels(fields))}"
             )

@@ -100,7 +100,7 @@ def template_arrays(
     """
     saved = [SavedOverlaps.from_arrays(arrays) for arrays in overlaps]
     templates = [entry.overlaps for entry in saved]
-    require_signal(labels, templates)
+    require_signal(labels, templates, layout.fields)
     for label, template in zip(labels, templates, strict=True):
         layout.require_sectors(label, template.support)
     diagonal = None if diagonal_overlaps is None else read_overlaps(diagonal_overlaps)

@@ -106,7 +106,7 @@ def find_basis(
     InputError
         If a template is zero, or if no basis of this kind reaches the correlation.
     """
-    require_signal(labels, overlaps)
+    require_signal(labels, overlaps, dictionary.covariance.fields)
     template_sectors = frozenset().union(*(template.support for template in overlaps))
     sectors = choice.sectors(len(dictionary.sizes)) | template_sectors
     if choice.is_fixed:
@@ -126,7 +126,7 @@ def grow_and_fit(
     `choice` states no size, and only the sectors in which the templates have signal are used.
     """
     unnamed = [""] * len(overlaps)
-    require_signal(unnamed, overlaps)
+    require_signal(unnamed, overlaps, dictionary.covariance.fields)
     sectors = frozenset().union(*(template.support for template in overlaps))
     trial = _Search(dictionary, choice, sectors, unnamed, overlaps, None, threads).grown()
     return FittedBasis(trial.basis, sectors, trial.fit)
