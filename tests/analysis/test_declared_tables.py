@@ -12,6 +12,7 @@ from xmodal.core.observables import Observable, Observables
 from xmodal.errors import ResultWarning
 from xmodal.io.tables.column_names import named_pairs
 from xmodal.io.tables.curves import read_beam
+from xmodal.io.tables.spectra import read_spectra
 from xmodal.theory.cosmology import cmb_spectra
 
 ELL = np.arange(41.0)
@@ -183,3 +184,20 @@ def test_a_run_with_camb_beside_a_file_reports_lensing_and_can_be_repeated(besid
     for _ in range(2):
         tree = xm.run(beside_camb, tmp_path / "store", progress=False, workers=1)
     assert tree["results/lensing_bias"].item() != 0
+
+
+def test_a_field_without_units_is_told_to_declare_them(beside_camb, tmp_path):
+    columns = {"Dl_gg": POWER, "Dl_Tg": POWER}
+    beside_camb["fields"]["g"] = {"lmax": 30}
+    url = write(tmp_path / "dl.txt", columns)
+    for spectra in (url, {"file": url, "units": "dimensionless"}):
+        beside_camb["theory"]["spectra"] = spectra
+        with pytest.raises(xm.InputError, match=r"not a temperature.*fields\.g\.units"):
+            xm.load_spectra(beside_camb)
+
+
+def test_microkelvin_are_assumed_only_for_the_temperature_of_a_cross_spectrum():
+    columns = {"ell": ELL, "g-g": POWER, "T-g": POWER}
+    read = read_spectra(columns, ["T", "g"], observables=DECLARED, without_cmb=True, key="spectra")
+    (fact,) = [remark.fact for remark in read.notes if "uK assumed" in remark.fact]
+    assert "for the temperature in a cross spectrum" in fact

@@ -235,6 +235,30 @@ def test_a_column_that_two_hdus_have_and_cubes_in_two_hdus(tmp_path):
     assert codes(read_sky(write(tmp_path, *cubes), "T", units="uK", key=KEY)) == {"hdu-in-doubt"}
 
 
+def test_a_file_that_is_given_twice_has_only_its_unread_columns_noted(tmp_path):
+    values = np.random.default_rng(0).normal(0, 50, 12 * NSIDE**2)
+    url = write(tmp_path, table("SKY", I=values, Q=values / 50, U=values / 50, HITS=abs(values)))
+    sky = read_sky({"T": url, "P": url}, ["T", "E"], key="data.maps")
+    facts = [remark.fact for remark in sky.notes if remark.code == "columns-unused"]
+    assert facts == ["columns not used: HITS."]
+
+
+def test_a_mismatch_names_the_file_of_each_field(tmp_path):
+    values = np.random.default_rng(0).normal(size=12 * NSIDE**2)
+    files = {"a": f"{tmp_path}/right.fits", "b": f"{tmp_path}/micro.fits"}
+    hp.write_map(files["a"], values)
+    hp.write_map(files["b"], 1e6 * values)
+    power = np.full(4 * NSIDE, 4 * np.pi / values.size)
+    analysis = {
+        "fields": {name: {"lmax": NSIDE, "units": "1"} for name in files},
+        "theory": {"spectra": {"ell": np.arange(power.size), "a-a": power, "b-b": power}},
+        "experiment": {"pixel_window": False},
+        "data": {"maps": [files]},
+    }
+    with pytest.raises(InputError, match=r"power of b .* a = right\.fits, b = micro\.fits"):
+        xm.load_maps(analysis).compute()
+
+
 def test_unused_alms_are_noted(tmp_path):
     hp.write_alm(url := f"{tmp_path}/a.fits", list(white_alm(np.random.default_rng(0), 2, 4)))
     assert "hdus-unused" in codes(read_alm(url, "T", [4], units="uK", key="k"), Level.NOTE)

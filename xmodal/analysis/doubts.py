@@ -13,6 +13,7 @@ from xmodal.analysis.sources import for_field
 from xmodal.core.types import CMB_FIELDS, Bools, Floats
 from xmodal.errors import InputError
 from xmodal.io.tables.conventions import cmb_ratios
+from xmodal.io.tables.declared import hint_on_declaring
 from xmodal.remarks import Remark, note, warning
 
 _ARCMIN_PER_DEGREE = 60
@@ -200,7 +201,9 @@ def doubt_spectra_beside_camb(
             f"theory.spectra: with CAMB's {cmb}, {cmb}-{other} is a correlation of up to {peak:.2g}"
         )
         if peak > _LARGEST_CORRELATION:
-            raise InputError(f"{fact}; check its form and theory.spectra.units")
+            is_undeclared = keys.observables.of(other).is_temperature
+            hint = hint_on_declaring([other]) if is_undeclared else ""
+            raise InputError(f"{fact}; check its form and theory.spectra.units{hint}")
         if 0 < peak < _FAINTEST_CORRELATION and keys.theory.spectra.units is None:
             yield warning(
                 "cross-spectrum-faint",

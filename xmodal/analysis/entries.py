@@ -146,6 +146,16 @@ class Listed:
         return name
 
     @property
+    def files_by_field(self) -> str:
+        """The file names of fields that are given apart: "T = a.fits, y = b.fits"; or else ""."""
+        return ", ".join(
+            f"{field} = {posixpath.basename(_name_of(item))}"
+            for term in self.terms
+            if isinstance(term, Mapping) and len(term) > 1
+            for field, item in term.items()
+        )
+
+    @property
     def parts(self) -> tuple[str, ...]:
         """All that the entry says of each file: its weight, field, name, HDU and columns."""
         parts = list(self.channels)

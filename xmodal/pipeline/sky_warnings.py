@@ -85,5 +85,5 @@ def _outlier_warnings(analysis: Analysis, records: _Records) -> Iterator[Remark]
     simulated = np.array([checks.power for checks in _file_checks(records, "simulations")])
     for sky, checks in zip(analysis.maps, _file_checks(records, "data"), strict=True):
         yield from check_among_simulations(
-            checks.power, simulated, keys.names, keys.ranges, sky.label
+            checks.power, simulated, keys.names, keys.ranges, sky.label, keys.observables
         )

@@ -98,7 +98,7 @@ def _remarks_on_use(contaminant: Contaminant, analysis: Analysis) -> Iterator[Re
     """Yield notes on what a contaminant's maps are taken to be."""
     subject = f"contaminants.{contaminant.label}"
     treatment = "beam, pixel window and filter" if analysis.is_filtered else "beam and pixel window"
-    fact = f"it is taken as the foreground in the data, with their {treatment} already applied."
+    fact = f"each map is taken as a foreground in the data, with their {treatment} already applied."
     yield note("foreground-as-in-data", fact, subject)
     if len(contaminant.skies) > 1:
         fact = (

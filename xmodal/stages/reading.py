@@ -163,6 +163,8 @@ class SkyReader:
         except InputError as error:
             # The cause is often something that was assumed about the file.
             assumptions = texts(sky.notes, Level.NOTE) + texts(sky.notes, Level.WARNING)
+            if sky.source and not sky.in_memory and (files := sky.source.files_by_field):
+                assumptions.insert(0, f"the sky called {sky.label} is read from {files}.")
             mismatch = " Note, ".join([f"{error}.", *assumptions])
             return _Comparison(power, [], null_fault(power, self.instrument, sky.label) or mismatch)
         return _Comparison(power, warnings, "")
