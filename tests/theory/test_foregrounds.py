@@ -275,7 +275,7 @@ def test_two_foregrounds_are_one_only_with_one_spectrum(tmp_path):
         return read_analysis(forecast(None, templates={"local": {}}, contaminants=entries))
 
     path, array = write(tmp_path, "", CROSS), np.array([ELL, CROSS])
-    read(path, write(tmp_path, "", -CROSS, name="other.txt"), array, array * np.c_[[1, 2]])
-    for twins in ((path, path), (array, array.copy())):
+    read(path, write(tmp_path, "", -CROSS, name="other.txt"), array * np.c_[[1, 2]])
+    for twins in ((path, path), (array, array.copy()), (path, array)):
         with pytest.raises(xm.InputError, match="subtracted twice"):
             read(*twins)

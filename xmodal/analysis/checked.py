@@ -5,7 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from xmodal.analysis.contaminants import Contaminant, LensingTreatment, in_cut, lensing_treatment
+from xmodal.analysis.contaminants import (
+    Contaminant,
+    LensingTreatment,
+    in_cut,
+    lensing_treatment,
+    removed_among,
+)
 from xmodal.analysis.cuts import Cut, list_cuts
 from xmodal.analysis.footprint import PixelSources
 from xmodal.analysis.function_keys import FunctionKeys, by_former_key
@@ -275,8 +281,7 @@ class Analysis:
     @property
     def removed_contaminants(self) -> list[Contaminant]:
         """The contaminants that are taken out: all of them, unless lensing is only reported."""
-        is_reported = self.lensing_bias == "report"
-        return [entry for entry in self.contaminants if not (is_reported and entry.is_lensing)]
+        return removed_among((self.whole or self).keys, self.contaminants)
 
     def _narrow(self, cut: Cut) -> "Analysis":
         """Return the analysis of one cut."""

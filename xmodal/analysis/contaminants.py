@@ -17,6 +17,8 @@ from xmodal.analysis.skies import SkyFile, find_skies_in
 from xmodal.analysis.sources import camb_spectra
 from xmodal.analysis.template_keys import LENSING, ContaminantTable
 from xmodal.analysis.templates import TemplateEntry, list_templates, shape_name
+from xmodal.core.modes import triplet_label
+from xmodal.core.types import Support
 from xmodal.errors import InputError
 
 LensingTreatment = Literal["report", "subtract", "ignore"]
@@ -47,7 +49,7 @@ class Contaminant:
     @property
     def is_lensing(self) -> bool:
         """Whether it is the whole bispectrum of CMB lensing."""
-        return self.table.is_all_of(self.label, ContaminantTable(), LENSING)
+        return self.table.is_written_as(self.label, ContaminantTable(), LENSING)
 
     @property
     def amplitude(self) -> float:
@@ -87,7 +89,7 @@ def list_contaminants(keys: Keys) -> list[Contaminant]:
     tables = dict(keys.contaminants)
     if lensing_treatment(keys) != "ignore" and not _lensing_labels(keys):
         tables[LENSING] = ContaminantTable()
-    _check_together(keys, tables)
+    _check_labels(keys)
     if is_wholly_delensed(keys):
         tables = {label: tables[label] for label in tables if label not in _lensing_labels(keys)}
 
@@ -98,8 +100,35 @@ def list_contaminants(keys: Keys) -> list[Contaminant]:
             contaminants.append(Contaminant(label, table, skies=skies))
         else:
             contaminants.append(Contaminant(label, table, _template_entry(keys, label, table)))
+    _refuse_double_subtraction(keys, contaminants)
     _require_amplitudes(tables)
     return contaminants
+
+
+def check_overlaps(
+    keys: Keys, templates: Sequence[TemplateEntry], contaminants: Sequence[Contaminant]
+) -> None:
+    """Refuse a template that is a contaminant in some of its sectors, but not in the others.
+
+    The contaminant is then neither its signal, which it keeps, nor a bias, which is subtracted.
+    """
+    for template, bispectrum in itertools.product(
+        templates, _removed_bispectra(keys, contaminants)
+    ):
+        shared = template.shared_sectors(bispectrum)
+        if shared and not template.is_part_of(bispectrum):
+            raise InputError(
+                f"templates.{template.label}: in {_triplets_as_text(keys, shared)} it is the "
+                f"bispectrum of contaminants.{bispectrum.label}, and would lose its own signal "
+                "there. Restrict it by triplets, parity or counts, so that it lies wholly within "
+                "that contaminant or wholly outside it"
+            )
+
+
+def removed_among(keys: Keys, contaminants: Sequence[Contaminant]) -> list[Contaminant]:
+    """Return the contaminants that are taken out: all, unless the `keys` only report lensing."""
+    is_reported = lensing_treatment(keys) == "report"
+    return [entry for entry in contaminants if not (is_reported and entry.is_lensing)]
 
 
 def in_cut(contaminant: Contaminant, whole_fields: tuple[str, ...], cut: Cut) -> Contaminant:
@@ -146,8 +175,8 @@ def _require_amplitudes(tables: Mapping[str, ContaminantTable]) -> None:
             )
 
 
-def _check_together(keys: Keys, tables: Mapping[str, ContaminantTable]) -> None:
-    """Refuse labels that are taken, and contaminants that would be subtracted twice."""
+def _check_labels(keys: Keys) -> None:
+    """Refuse labels that are taken, and an entry of lensing that `theory.lensing_bias` denies."""
     for label in keys.contaminants.keys() & ERROR_SOURCES:
         raise InputError(
             f"contaminants.{label}: the error budget has a line of that name; rename it"
@@ -163,10 +192,24 @@ def _check_together(keys: Keys, tables: Mapping[str, ContaminantTable]) -> None:
             "entry another label, and name its shape"
         )
 
-    removed = tables if lensing_treatment(keys) == "subtract" else keys.contaminants
-    for (label, table), (other_label, other) in itertools.permutations(removed.items(), 2):
-        if table.is_part_of(label, other, other_label) and not other.is_restricted:
+
+def _refuse_double_subtraction(keys: Keys, contaminants: Sequence[Contaminant]) -> None:
+    """Refuse two contaminants that are the same bispectrum in any sector."""
+    for first, second in itertools.combinations(_removed_bispectra(keys, contaminants), 2):
+        if shared := first.shared_sectors(second):
             raise InputError(
-                f"contaminants.{label}: its bispectrum is already in that of {other_label}, and "
-                "would be subtracted twice; keep one of the two"
+                f"contaminants.{first.label}: in {_triplets_as_text(keys, shared)} its bispectrum "
+                f"is also that of {second.label}, and would be subtracted twice; keep one of the "
+                "two, or restrict them so that they share nothing"
             )
+
+
+def _removed_bispectra(keys: Keys, contaminants: Sequence[Contaminant]) -> list[TemplateEntry]:
+    """Return the bispectrum of each contaminant that is taken out, and is not given as maps."""
+    return [entry.template for entry in removed_among(keys, contaminants) if entry.template]
+
+
+def _triplets_as_text(keys: Keys, sectors: Support) -> str:
+    """Name the triplets of some sectors for a message, as in "TTT, TTE"."""
+    triplets = sorted({triplet for _, triplet in sectors})
+    return ", ".join(triplet_label(keys.names, triplet) for triplet in triplets)

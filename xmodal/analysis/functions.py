@@ -142,6 +142,21 @@ def load_function(reference: Any, base: str, *, key: str) -> Callable[..., Any]:
     return replace(function, values_digest=digest(reachable))
 
 
+def with_defaults(
+    function: Callable[..., Any], parameters: Mapping[str, float]
+) -> dict[str, float]:
+    """Return the `parameters` given for a user's function, and the numbers that it defaults to."""
+    if isinstance(function, FileFunction):
+        function = getattr(function.module(), function.name)
+    try:
+        declared = inspect.signature(function).parameters
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return dict(parameters)
+    defaults = {name: parameter.default for name, parameter in declared.items()}
+    numbers = {name: value for name, value in defaults.items() if isinstance(value, int | float)}
+    return {**numbers, **parameters}
+
+
 def fingerprint_function(function: Any) -> str:
     """Return a digest of a function's code and of the plain values that it refers to.
 

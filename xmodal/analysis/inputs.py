@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from xmodal.analysis import consistency
 from xmodal.analysis.channel_keys import blaming_channel, keys_of_channel, require_every_multipole
 from xmodal.analysis.checked import Analysis
-from xmodal.analysis.contaminants import Contaminant, list_contaminants
+from xmodal.analysis.contaminants import Contaminant, check_overlaps, list_contaminants
 from xmodal.analysis.counts import has_shot_noise, with_counted_fields, without_bispectra
 from xmodal.analysis.doubts import without_frame
 from xmodal.analysis.file import KeysLike, read_keys
@@ -70,7 +70,10 @@ def read_analysis(source: AnalysisLike, *, templates: bool = True) -> Analysis:
     keys = read_keys(source)
     # The stages may inject templates that the analysis does not have, so that is not checked.
     analysis = find_inputs(keys, Recalled(), templates=False)
-    return replace(analysis, templates=list_templates(analysis.keys)) if templates else analysis
+    if templates:
+        analysis = replace(analysis, templates=list_templates(analysis.keys))
+        check_overlaps(analysis.keys, analysis.templates, analysis.contaminants)
+    return analysis
 
 
 def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> Analysis:
@@ -102,6 +105,7 @@ def find_inputs(keys: Keys, recalled: Recalled, *, templates: bool = True) -> An
         analysis, recalled.precision, may_overwrite=recalled.may_overwrite
     )
     if templates:
+        check_overlaps(keys, analysis.templates, contaminants)
         consistency.check_injection(keys, analysis.templates, analysis.injected)
         _ = analysis.narrowed  # refuses a cut that cannot be made
     return analysis
@@ -121,11 +125,11 @@ class _Skies(NamedTuple):
         return [*self.maps, *self.sims] or foregrounds
 
     def of_channel(self, name: str) -> "_Skies":
-        """Return one channel's part of each sky, with only the contaminants that are skies."""
+        """Return one channel's part of each sky, with only the contaminants that have a part."""
         foregrounds = [
             replace(entry, skies=[sky.of_channel(name) for sky in entry.skies])
             for entry in self.contaminants
-            if entry.skies
+            if entry.skies and name in entry.skies[0].channels
         ]
         maps = [sky.of_channel(name) for sky in self.maps]
         return _Skies(maps, [sky.of_channel(name) for sky in self.sims], foregrounds)

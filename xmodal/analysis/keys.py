@@ -454,7 +454,7 @@ class Keys(Table):
         templates = dict(self.templates)
         for label, table in self.contaminants.items():
             listed = self.templates.items()
-            is_listed = any(other.is_all_of(name, table, label) for name, other in listed)
+            is_listed = any(other.is_written_as(name, table, label) for name, other in listed)
             if not table.is_free or is_listed or self.data.null:
                 continue
             if label in templates:

@@ -26,7 +26,12 @@ from xmodal.analysis.key_types import (
     as_list,
 )
 from xmodal.analysis.sources import Source, parse_cross_spectrum
-from xmodal.io.store.bispectrum_table import LabelledBispectra
+from xmodal.errors import InputError
+from xmodal.io.store.bispectrum_table import (
+    LabelledBispectra,
+    TableContent,
+    locate_bispectrum,
+)
 from xmodal.io.store.variables import is_in_scans
 
 LENSING = "lensing"
@@ -138,27 +143,26 @@ class TemplateTable(Table):
         """Whether it keeps only some triplets or one parity, or is made orthogonal to others."""
         return bool(self.triplets or self.parity != "both" or self.orthogonal_to)
 
-    def is_part_of(self, label: str, other: "TemplateTable", other_label: str) -> bool:
-        """Tell whether this entry and another have the same bispectrum, before any restriction."""
+    def is_written_as(self, label: str, other: "TemplateTable", other_label: str) -> bool:
+        """Tell whether the keys of this entry and of another show them to be one bispectrum.
+
+        Entries with different keys may still be one. `TemplateEntry.is_all_of` decides that, once
+        their defaults and their sectors are known.
+        """
         if self.is_given_as_skies or other.is_given_as_skies:
             return False
-        if self.file is None and self.function is None:
-            is_built_in = other.file is None and other.function is None
-            is_same = is_built_in and (self.shape or label) == (other.shape or other_label)
-        else:
-            is_same_file = self.file is other.file or (
-                isinstance(self.file, str) and self.file == other.file
-            )
-            is_same = is_same_file and self.function == other.function and self.form == other.form
-        if self.spectrum and other.spectrum:
-            is_same = is_same and self.spectrum.is_same_as(other.spectrum)
-        return is_same and self.parameters == other.parameters and self.counts == other.counts
-
-    def is_all_of(self, label: str, other: "TemplateTable", other_label: str) -> bool:
-        """Tell whether this entry and another have the same bispectrum and restrictions."""
-        restrictions = ("triplets", "parity", "orthogonal_to")
-        are_alike = all(getattr(self, key) == getattr(other, key) for key in restrictions)
-        return are_alike and self.is_part_of(label, other, other_label)
+        plain_keys = ("function", "form", "parameters", "counts", "parity", "orthogonal_to")
+        if any(getattr(self, key) != getattr(other, key) for key in plain_keys):
+            return False
+        if set(self.triplets or ()) != set(other.triplets or ()):
+            return False
+        if self.file and other.file:
+            return _is_one_table(self.file, label, other.file, other_label)
+        if self.file or other.file:
+            return False
+        if self.spectrum and other.spectrum and not self.spectrum.is_same_as(other.spectrum):
+            return False
+        return self.function is not None or (self.shape or label) == (other.shape or other_label)
 
     @property
     def is_given_as_skies(self) -> bool:
@@ -267,6 +271,17 @@ class ContaminantTable(TemplateTable, Skies):
                 "its bias as a number"
             )
         return self
+
+
+def _is_one_table(
+    file: str | LabelledBispectra, label: str, other_file: str | LabelledBispectra, other_label: str
+) -> bool:
+    """Tell whether two entries read the same tabulated bispectrum. A label chooses its variable."""
+    try:
+        content = TableContent(locate_bispectrum(file), "templates", label)
+        return content == TableContent(locate_bispectrum(other_file), "templates", other_label)
+    except InputError:  # which `list_templates` raises again, with the entry's key
+        return False
 
 
 def _is_at(table: Table, key: str, default: Any) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from xmodal.analysis.cross_spectra import entry_key, load_cross_spectrum, require_ranges
 from xmodal.analysis.file import require_cosmology
 from xmodal.analysis.function_keys import Evidence, FunctionKeys, Identify
-from xmodal.analysis.functions import fingerprint_function, fingerprint_values
+from xmodal.analysis.functions import fingerprint_function, fingerprint_values, with_defaults
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.sketch import Sketch, sketch_rows
 from xmodal.analysis.template_keys import TemplateTable
@@ -25,14 +25,13 @@ from xmodal.errors import InputError
 from xmodal.io.catalog import suggestion
 from xmodal.io.store.bispectrum_table import (
     LabelledBispectra,
+    TableContent,
     check_table_units,
-    fingerprint_bispectrum,
+    locate_bispectrum,
     open_bispectrum,
 )
 from xmodal.io.tables.cross_spectrum import CrossSpectrum
 from xmodal.remarks import Remark, note
-from xmodal.storage.files import expand
-from xmodal.storage.urls import is_http
 from xmodal.theory.parameters import resolve_parameters
 from xmodal.theory.primordial.scalar import primordial_template
 from xmodal.theory.registry import SCALAR_SIGNAL, TEMPLATES, template_identity
@@ -61,6 +60,9 @@ class TemplateEntry:
         Builds the template, before it is restricted to `sectors`. It can be sent to a worker.
     sectors
         The pairs (parity, sorted triplet) that the entry asks for and that may have signal.
+    unrestricted
+        Stands for its bispectrum before that is restricted to `sectors`, whatever its label. Two
+        templates for which it is equal have the same values in every sector that they share.
     point
         The values of the scanned parameters; empty unless the entry is a scan.
     notes
@@ -75,6 +77,7 @@ class TemplateEntry:
     key: str
     builder: Builder
     sectors: Support
+    unrestricted: object
     point: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[Remark, ...] = ()
     others: tuple["TemplateEntry", ...] = ()
@@ -91,6 +94,20 @@ class TemplateEntry:
         """Whether the template, or one that it is made orthogonal to, can have an odd part."""
         sectors = self.sectors.union(*(other.sectors for other in self.others))
         return any(parity == "odd" for parity, _ in sectors)
+
+    def shared_sectors(self, other: "TemplateEntry") -> Support:
+        """Return the sectors in which this template and another are the same bispectrum."""
+        is_same_bispectrum = self.unrestricted == other.unrestricted
+        return self.sectors & other.sectors if is_same_bispectrum else frozenset()
+
+    def is_part_of(self, contaminant: "TemplateEntry") -> bool:
+        """Tell whether this template is the bispectrum of a contaminant, or a piece of it."""
+        return self.shared_sectors(contaminant) == self.sectors
+
+    def is_all_of(self, contaminant: "TemplateEntry") -> bool:
+        """Tell whether this template is the whole bispectrum of a contaminant, and is unaltered."""
+        has_all_sectors = self.sectors == contaminant.sectors
+        return self.is_part_of(contaminant) and has_all_sectors and not self.others
 
     def build(self) -> Template:
         """Return the template, restricted to the parities and triplets that the entry asks for."""
@@ -114,6 +131,8 @@ class _Definition:
     code, sketch
         For a user's function, a digest of its code, and what samples its results. Its `identity`
         then gives only its former key; see `Evidence`.
+    unrestricted
+        As in `TemplateEntry`, where `identity` is too fine: it may follow a label or a store.
     """
 
     builder: Builder
@@ -122,6 +141,7 @@ class _Definition:
     notes: tuple[Remark, ...] = ()
     code: str = ""
     sketch: Callable[[], Sketch] | None = None
+    unrestricted: object = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,12 +260,8 @@ def _make_entry(
         definition = _define_built_in(keys, name, parameters, spectrum, table.counted)
     elif table.file:
         definition = _define_from_file(keys, label, table.file)
-    elif table.form is None or table.form == "primordial":
-        function = partial(table.function, **parameters)
-        definition = _define_from_function_of_k(keys, label, function)
     else:
-        function = partial(table.function, **parameters)
-        definition = _define_from_function_of_ell(keys, label, function, table.form, requested)
+        definition = _define_from_function(keys, label, parameters, requested)
 
     sectors = requested & definition.signal
     if not sectors:
@@ -258,7 +274,14 @@ def _make_entry(
         key = identify(Evidence(code, definition.sketch, former_key=key))
     dropped = (sectors_of(parities, all_triplets(len(keys.names))) & definition.signal) - sectors
     return TemplateEntry(
-        label, key, definition.builder, sectors, point, definition.notes, dropped=dropped
+        label,
+        key,
+        definition.builder,
+        sectors,
+        unrestricted=definition.unrestricted or definition.identity,
+        point=point,
+        notes=definition.notes,
+        dropped=dropped,
     )
 
 
@@ -301,6 +324,7 @@ def _define_built_in(
             identity=[identity, counted.identity],
             signal=shot_noise_signal(keys.names, counted.fields),
             notes=counted.notes,
+            unrestricted=identity,  # each field of counts has its sectors to itself
         )
     if spectrum is None:
         return _Definition(bind(values), identity, signal)
@@ -316,10 +340,10 @@ def _define_built_in(
 
 def _define_from_file(keys: Keys, label: str, file: str | LabelledBispectra) -> _Definition:
     """Define a template by a tabulated bispectrum, after checking the labels of its table."""
-    source = expand(file)[0] if isinstance(file, str) and not is_http(file) else file
+    source = locate_bispectrum(file)
     open_table = _TableOpener(source, label, keys.names, keys.ranges, keys.observables)
     template = open_table()
-    identity = fingerprint_bispectrum(source, key=f"templates.{label}", label=label)
+    content = TableContent(source, key=f"templates.{label}", label=label)
     notes = []
     if template.table.name not in (label, "bispectrum"):
         text = f"its only table, {template.table.name}, is read."
@@ -327,7 +351,24 @@ def _define_from_file(keys: Keys, label: str, file: str | LabelledBispectra) -> 
     if unused := ", ".join(template.unused_triplets):
         text = f"{unused} left out, for having fields that are not in use."
         notes.append(note("unused-triplets", text, f"templates.{label}"))
-    return _Definition(open_table, identity, template.support, tuple(notes))
+    return _Definition(
+        open_table, content.fingerprint, template.support, tuple(notes), unrestricted=content
+    )
+
+
+def _define_from_function(
+    keys: Keys, label: str, parameters: Mapping[str, float], requested: Support
+) -> _Definition:
+    """Define the entry `label` of [templates] by its `function`, with these `parameters`."""
+    table = keys.templates[label]
+    function = partial(table.function, **parameters)
+    form = table.form or "primordial"
+    if form == "primordial":
+        definition = _define_from_function_of_k(keys, label, function)
+    else:
+        definition = _define_from_function_of_ell(keys, label, function, form, requested)
+    all_parameters = with_defaults(table.function, parameters)
+    return replace(definition, unrestricted=(table.function, form, all_parameters))
 
 
 def _define_from_function_of_k(keys: Keys, label: str, function: Callable[..., Any]) -> _Definition:

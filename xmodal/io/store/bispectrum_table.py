@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import dask
@@ -22,6 +23,7 @@ from xmodal.io.store.field_units import (
 from xmodal.io.store.variables import sizes_as_text
 from xmodal.io.units import is_other_product, is_stated
 from xmodal.io.zarr_groups import open_group
+from xmodal.storage.files import expand
 from xmodal.storage.fingerprints import fingerprint, fingerprint_members
 from xmodal.storage.urls import is_http, redact
 from xmodal.storage.zarr_reader import member_names
@@ -29,6 +31,7 @@ from xmodal.theory.user.tabulated import DIMS
 
 _USUAL_NAME = "bispectrum"
 _HASHED_BLOCK = {"triplet": 1, **dict.fromkeys(DIMS[1:], 128)}
+_SAMPLE_WIDTH = 4  # multipoles, which gives triangles of both parities
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +57,58 @@ class LabelledBispectra:
     def as_written(self) -> str:
         """Return what a store records in place of the tables."""
         return sizes_as_text(self.dataset)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableContent:
+    """The tabulated bispectrum that an entry reads, equal to any other with the same content.
+
+    Tables from different sources are read in full only if a sample of their values agrees.
+
+    Attributes
+    ----------
+    source, key, label
+        As in `open_bispectrum`.
+    """
+
+    source: str | LabelledBispectra
+    key: str
+    label: str
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, TableContent):
+            return NotImplemented
+        if self.fingerprint == other.fingerprint:
+            return True
+        return self._sample_digest == other._sample_digest and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._sample_digest)
+
+    @cached_property
+    def fingerprint(self) -> Any:
+        """The result of `fingerprint_bispectrum`, which differs between stores of one table."""
+        return fingerprint_bispectrum(self.source, key=self.key, label=self.label)
+
+    @cached_property
+    def _sample_digest(self) -> str:
+        """A digest of a small cube in the middle of the table."""
+        table = self._open()
+        middles = {dim: table.sizes[dim] // 2 for dim in DIMS[1:]}
+        cube = {dim: slice(middle, middle + _SAMPLE_WIDTH) for dim, middle in middles.items()}
+        return _digest_of_table(table.isel(cube))
+
+    @cached_property
+    def _digest(self) -> str:
+        return _digest_of_table(self._open())
+
+    def _open(self) -> xr.DataArray:
+        return open_bispectrum(self.source, key=self.key, label=self.label)
+
+
+def locate_bispectrum(file: str | LabelledBispectra) -> str | LabelledBispectra:
+    """Return the source that a template's `file` names, which for a glob is its first match."""
+    return expand(file)[0] if isinstance(file, str) and not is_http(file) else file
 
 
 def open_bispectrum(source: str | LabelledBispectra, *, key: str, label: str = "") -> xr.DataArray:
