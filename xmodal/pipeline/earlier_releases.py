@@ -28,10 +28,11 @@ from xmodal.analysis.footprint import remarks_on_noise_maps
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.keys import Keys
 from xmodal.analysis.model import make_model
-from xmodal.analysis.roles import NamedTable, roles_of
+from xmodal.analysis.roles import roles_among_templates
 from xmodal.analysis.skies import SkyFile, find_skies
 from xmodal.analysis.sources import Source
 from xmodal.analysis.template_keys import LENSING, Skies, TemplateTable
+from xmodal.analysis.templates import shape_name
 from xmodal.core.types import Arrays
 from xmodal.errors import InputError
 from xmodal.io.labelled.skies import is_in_memory
@@ -327,18 +328,21 @@ def _add_roles(tree: xr.DataTree) -> None:
     templates = tree.children["templates"]
     labels = templates.dataset["template"].values.tolist()
     tables = {
-        label: NamedTable(label, TemplateTable.model_construct(**table))
+        label: TemplateTable.model_construct(**table)
         for label, table in tree.attrs["analysis"].get("templates", {}).items()
     }
-    contaminants = []
     is_subtracted = tree["results"].attrs.get("lensing_bias") == "subtract"
-    if is_subtracted and "data" in tree.children and "beta_lensing" in tree["data"]:
-        contaminants.append(NamedTable(LENSING, TemplateTable()))
+    has_contaminant = is_subtracted and "data" in tree.children and "beta_lensing" in tree["data"]
+    if has_contaminant:
         lensing = lensing_as_only_contaminant(
             "contaminant_beta", tree["data"].dataset["beta_lensing"]
         )
         templates.dataset = templates.to_dataset(inherit=False).assign(lensing)
-    roles = roles_of(labels, tables, contaminants)
+    roles = roles_among_templates(labels, tables, contaminant_count=int(has_contaminant))
+    for row, label in enumerate(labels):
+        if label in tables and shape_name(label, tables[label]) == LENSING:
+            roles.is_part_of[row] = True
+            roles.is_all_of[row] = not tables[label].is_restricted
     for name, flags in roles._asdict().items():
         if flags.any():
             templates[name] = variable(name, flags)

@@ -28,7 +28,6 @@ from xmodal.modal.template_response import template_response
 class _Contaminant(NamedTuple):
     """An entry of [contaminants] that is a bispectrum."""
 
-    label: str
     table: ContaminantTable
     template: TemplateEntry
 
@@ -63,12 +62,12 @@ class ForecastTasks:
 
     def _variance(self, entry: TemplateEntry, sums: "_Sums") -> Delayed:
         """Return the task of one template's `ForecastVariance`."""
-        free = [other for other in self._free if not self._is_all_of(entry, other)]
+        free = [other for other in self._free if not entry.is_all_of(other.template)]
         # Those that it is orthogonal to would bias it through the free contaminants.
         others = entry.others if free else ()
         fitted = [entry, *others, *(contaminant.template for contaminant in free)]
         bispectra = [*fitted, *(contaminant.template for contaminant in self._uncertain)]
-        is_part = [self._is_part_of(entry, other) for other in (*free, *self._uncertain)]
+        is_part = [entry.is_part_of(other.template) for other in (*free, *self._uncertain)]
         fit = ForecastFit(
             is_signal=[True, *(False for _ in others), *is_part],
             errors=[float(contaminant.table.error) for contaminant in self._uncertain],
@@ -90,23 +89,11 @@ class ForecastTasks:
         cosmology = require_cosmology(keys, "theory.lensing_bias")
         return call(LensingSpectra.of, cosmology=cosmology, lmax=keys.lmax)
 
-    def _is_all_of(self, entry: TemplateEntry, contaminant: _Contaminant) -> bool:
-        """Tell whether a template is the whole of a contaminant."""
-        table = self.analysis.keys.templates[entry.entry]
-        return table.is_all_of(entry.entry, contaminant.table, contaminant.label)
-
-    def _is_part_of(self, entry: TemplateEntry, contaminant: _Contaminant) -> bool:
-        """Tell whether a template is a contaminant, or a piece of it."""
-        table = self.analysis.keys.templates[entry.entry]
-        is_alike = table.is_part_of(entry.entry, contaminant.table, contaminant.label)
-        is_piece = is_alike and not contaminant.table.is_restricted
-        return is_piece or self._is_all_of(entry, contaminant)
-
 
 def _contaminants_with_errors(analysis: Analysis) -> list[_Contaminant]:
     """List the contaminants that are free or have an error."""
     return [
-        _Contaminant(contaminant.label, contaminant.table, contaminant.template)
+        _Contaminant(contaminant.table, contaminant.template)
         for contaminant in analysis.contaminants
         if contaminant.template and contaminant.table.error
     ]
