@@ -58,8 +58,8 @@ def test_a_satellite_gives_the_ground_its_large_scales(tmp_path):
 @pytest.mark.parametrize(
     ("channel", "arguments", "message"),
     [
-        ({}, {"noise": [1]}, "noise: each channel"),
-        ({}, {"beam": [1]}, "beam: each channel"),
+        ({}, {"noise": [1]}, "noise: it is set for each channel"),
+        ({}, {"beam": [1]}, "beam: it is set for each channel"),
         ({"mask": NORTH}, {}, "channels.b: this forecast takes no mask"),
     ],
 )

@@ -82,7 +82,9 @@ def without_frame(channels: Mapping[str, Analysis]) -> list[str]:
 
 
 def doubt_channels(analysis: Analysis) -> Iterator[Remark]:
-    """Yield remarks on the frames that the channels are taken to have, and on fields they lack."""
+    """Yield remarks on the channels' noise, frames and fields, and on keys that they overrule."""
+    yield from doubt_noiseless_channels(analysis)
+    yield from _doubt_overruled_keys(analysis.keys)
     frame = analysis.coordinates
     for name in without_frame(analysis.channels) if frame else ():
         yield warning(
@@ -101,6 +103,54 @@ def doubt_channels(analysis: Analysis) -> Iterator[Remark]:
             absent = " or ".join(skies[0].absent_fields)
             fact = f"its first sky has no {absent}, so that is not taken from any of its skies."
             yield note("channel-lacks-fields", fact, subject)
+
+
+def doubt_noiseless_channels(analysis: Analysis) -> Iterator[Remark]:
+    """Warn of each channel that has no noise in a field in which another channel has some."""
+    channels = {name: channel.keys for name, channel in analysis.channels.items()}
+    noisy_fields = {
+        field for keys in channels.values() for field in keys.names if _has_noise(keys, field)
+    }
+    for name, keys in channels.items():
+        noiseless = [field for field in keys.names if not _has_noise(keys, field)]
+        if fields := [field for field in noiseless if field in noisy_fields]:
+            yield warning(
+                "channel-without-noise",
+                f"this channel has no noise in {' or '.join(fields)}, but another has. So it takes "
+                "all the weight at its multipoles, and the errors are those of a noiseless sky "
+                "there; give it noise or variance.",
+                f"channels.{name}.noise",
+            )
+
+
+def _has_noise(keys: Keys, field: str) -> bool:
+    """Tell whether `field` has noise, by a level, a file of N_ℓ or a map of the variance."""
+    return _has_noise_level(keys.experiment, field) or _is_given(keys, "variance", field)
+
+
+def _doubt_overruled_keys(keys: Keys) -> Iterator[Remark]:
+    """Warn where a channel overrules a key of [data] or [simulations] that seems meant for it.
+
+    It seems so if no channel is left for it to apply to, or if it sets the simulations apart from
+    the data. Otherwise it is the default of the other channels.
+    """
+    has_data = bool(keys.data.maps or keys.data.alms)
+    for table, key in itertools.product(("data", "simulations"), ("units", "polarisation")):
+        stated = getattr(getattr(keys, table), key)
+        by_channel = {name: getattr(channel, key) for name, channel in keys.channels.items()}
+        overruling = [name for name, value in by_channel.items() if value not in (None, stated)]
+        is_unused = len(overruling) == len(by_channel)
+        is_unlike_data = has_data and stated != getattr(keys.data, key)
+        if not (stated and (is_unused or is_unlike_data)):
+            continue
+        for name in overruling:
+            yield warning(
+                "channel-overrules-table",
+                f'it is "{by_channel[name]}", so {table}.{key} = "{stated}" does not apply to the '
+                "maps of this channel. If they differ between data and simulations, remove the "
+                "channel's key, and state it in each table or in the files.",
+                f"channels.{name}.{key}",
+            )
 
 
 def doubt_noise(

@@ -117,8 +117,9 @@ class Channel(Experiment):
     """The coordinate system of this channel's maps. By default it is what they say, or else what
     its masks say."""
     units: Units | None = None
-    """The unit of this channel's maps, in place of `units` in the table that lists them. By default
-    it is that one."""
+    """The unit of this channel's maps. It overrules `units` in `[data]` and `[simulations]`, but
+    not in an entry of `[contaminants]`. By default it is that of the table that lists the maps."""
     polarisation: Literal["cosmo", "iau"] | None = None
-    """The sign convention of this channel's U, in place of `polarisation` in the table that lists
-    its maps. By default it is that one."""
+    """The sign convention of this channel's U. It overrules `polarisation` in `[data]` and
+    `[simulations]`, but not in an entry of `[contaminants]`. By default it is that of the table
+    that lists the maps."""

@@ -113,6 +113,11 @@ class SkyFile:
         return self.source.in_memory if self.source else self.name == IN_MEMORY
 
     @property
+    def is_foreground(self) -> bool:
+        """Whether an entry of [contaminants] names it."""
+        return self.table.startswith("contaminants.")
+
+    @property
     def identity(self) -> str:
         """What the user knows it by: the name that they gave it, or else its `name`."""
         return self.label if self.is_named else self.name
@@ -260,11 +265,15 @@ def find_skies_in(table: Skies, name: str, keys: Keys) -> list[SkyFile]:
 
     Unlike data, a foreground may be given in temperature alone where E or B is in use too. If
     any field is declared, a table by field may leave out whichever fields it does not affect.
+    It may also leave out channels.
     """
     skies = _list_skies(table, name, keys, recalled=())
     if not keys.channels:  # or else it is found for each channel
         skies = [replace(sky, absent_fields=_absent_fields(sky, keys)) for sky in skies]
-    return with_labels(_inspect_all(skies, keys))
+    inspected = _inspect_all(skies, keys)
+    if len({frozenset(sky.channels) for sky in inspected}) > 1:
+        raise InputError(f"{name}: its skies differ in their channels; give each of them the same")
+    return with_labels(inspected)
 
 
 def _absent_fields(sky: SkyFile, keys: Keys) -> tuple[str, ...]:
@@ -402,14 +411,27 @@ def _is_from(sky: SkyFile, entry: Listed) -> bool:
 def _is_read_with(sky: SkyFile, options: Mapping[str, str], keys: Keys) -> bool:
     """Tell whether a recalled sky was read with a table's `options`, and those of each channel."""
     stored = {name: part.options for name, part in sky.channels.items()}
-    given = {name: _options_of(channel, options) for name, channel in keys.channels.items()}
+    given = {
+        name: _options_of(channel, options, sky.kind) for name, channel in keys.channels.items()
+    }
     return sky.options == options and stored == given
 
 
-def _options_of(channel: Channel, options: Mapping[str, str]) -> dict[str, str]:
+def _options_of(channel: Channel, options: Mapping[str, str], kind: SkyKind) -> dict[str, str]:
     """Return the `options` of a table of skies, with those that a channel overrules."""
-    overruling = {"units": channel.units, "polarisation": channel.polarisation}
+    polarisation = channel.polarisation if kind == "maps" else None  # a_ℓm have no U
+    overruling = {"units": channel.units, "polarisation": polarisation}
     return {**options, **{key: value for key, value in overruling.items() if value}}
+
+
+def _options_in_channel(sky: SkyFile, channel: Channel) -> dict[str, str]:
+    """Return the options that one channel's part of a sky is read with.
+
+    A channel's keys overrule those of [data] and [simulations], which serve all channels. Those of
+    a foreground's entry overrule the channel's, since its files are seldom the survey's.
+    """
+    options = _options_of(channel, sky.options, sky.kind)
+    return {**options, **sky.options} if sky.is_foreground else options
 
 
 def _matches(name: str, pattern: str) -> bool:
@@ -453,8 +475,13 @@ def _inspect(sky: SkyFile, keys: Keys) -> SkyFile:
 
 
 def _inspect_channels(sky: SkyFile, source: Listed, keys: Keys) -> SkyFile:
-    """Return `sky` with its key and its `channels`, of which it must have just the analysis's."""
-    if set(source.channels) != set(keys.channels):
+    """Return `sky` with its key and its `channels`, which must be the analysis's.
+
+    Only a foreground may leave some of them out.
+    """
+    named = set(source.channels)
+    may_be_fewer = sky.is_foreground and bool(named)
+    if not (named <= set(keys.channels) if may_be_fewer else named == set(keys.channels)):
         example = ", ".join(f"{name} = ..." for name in keys.channels)
         remedy = f"give it as {{ channels = {{ {example} }} }}" if example else "add [channels]"
         given = ", ".join(dict.fromkeys(source.channels)) or "none"
@@ -464,8 +491,10 @@ def _inspect_channels(sky: SkyFile, source: Listed, keys: Keys) -> SkyFile:
         )
     parts = {}
     for name, channel in keys.channels.items():
+        if name not in named:
+            continue
         listed = source.of_channel(name)
-        part = SkyFile(sky.table, sky.kind, listed, _options_of(channel, sky.options), listed.name)
+        part = SkyFile(sky.table, sky.kind, listed, _options_in_channel(sky, channel), listed.name)
         with blaming_channel(name):
             channel_keys = keys_of_channel(keys, name)
             part = replace(part, absent_fields=_absent_fields(part, channel_keys))

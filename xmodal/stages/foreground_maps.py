@@ -22,7 +22,7 @@ from xmodal.analysis.foregrounds import subject_of
 from xmodal.analysis.inputs import Analysis
 from xmodal.analysis.memory import map_memory
 from xmodal.analysis.skies import SkyFile
-from xmodal.core.alm import alm_indices, cross_spectra
+from xmodal.core.alm import alm_indices, alm_size, cross_spectra
 from xmodal.core.grids.pixels import Healpix
 from xmodal.core.types import Arrays, Complexes, Floats
 from xmodal.engine.cache import active_cache
@@ -40,6 +40,7 @@ from xmodal.remarks import (
     remarks_from_array,
     remarks_to_array,
     texts,
+    warning,
 )
 from xmodal.sky.checks.comparison import mean_power
 from xmodal.sky.checks.foreground import check_foreground_power
@@ -109,6 +110,31 @@ def _remarks_on_use(contaminant: Contaminant, analysis: Analysis) -> Iterator[Re
     if not (analysis.maps or analysis.sims) and contaminant.skies[0].kind == "maps":
         fact = "its pixels and its pixel window stand for those of the data in this forecast."
         yield note("foreground-stands-for-data", fact, subject)
+
+
+def _remarks_on_omitted_channels(
+    sky: SkyFile, readers: Mapping[str, "_ForegroundReader"]
+) -> Iterator[Remark]:
+    """Yield a remark on each channel that a foreground leaves out, and so is taken as zero in.
+
+    It is a warning if that channel has a field in which another sees the foreground.
+    """
+    fields = {name: reader.instrument.model.used_fields for name, reader in readers.items()}
+    seen = {
+        field for name, part in sky.channels.items() for field in part.fields_among(fields[name])
+    }
+    for name in readers:
+        if name in sky.channels:
+            continue
+        fact = f"it has no map for channels.{name}, and is taken as zero there"
+        if shared := [field for field in fields[name] if field in seen]:
+            fact += (
+                f", although that channel has {' and '.join(shared)} too. If it sees this "
+                "foreground, too little is subtracted."
+            )
+            yield warning("foreground-channel-forgotten", fact, subject_of(sky))
+        else:
+            yield note("foreground-channel-absent", f"{fact}.", subject_of(sky))
 
 
 def _weighted_skies(contaminant: Contaminant, analysis: Analysis) -> KeptSkies:
@@ -234,8 +260,12 @@ class _JointForegroundReader:
     def weigh(self, sky: SkyFile, threads: int) -> Arrays:
         """Return a sky's weighted "alm", shape (row, lm), and the "remarks" on it."""
         alm = self.weighting.zeros()
-        remarks = []
+        remarks = list(_remarks_on_omitted_channels(sky, self.readers))
+        if any(reader.issues_warnings for reader in self.readers.values()):
+            issue_warnings(remarks, stacklevel=1)
         for (name, reader), link in zip(self.readers.items(), self.weighting.links, strict=True):
+            if name not in sky.channels:
+                continue
             with blaming_channel(name):
                 part = reader.weigh(sky.of_channel(name), threads)
             link.add_weighted(alm, link.in_joint_frame(part["alm"], threads=threads))
@@ -247,7 +277,13 @@ class _JointForegroundReader:
         return {"alm": alm, "remarks": remarks_to_array(remarks)}
 
     def _data_of(self, sky: SkyFile, name: str, threads: int) -> Data:
-        data, _ = self.readers[name].read(sky.of_channel(name), threads)
+        """Return one channel's part of a sky, which is zero if the sky leaves that channel out."""
+        reader = self.readers[name]
+        if name not in sky.channels:
+            model = reader.instrument.model
+            zeros = np.zeros((len(model.used_fields), alm_size(model.lmax)), complex)
+            return as_data(zeros, reader.instrument, threads)
+        data, _ = reader.read(sky.of_channel(name), threads)
         return data
 
 
