@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from xmodal.analysis.doubts import doubt_noiseless_channels
 from xmodal.analysis.file import KeysLike, read_keys
 from xmodal.analysis.inputs import Analysis, Recalled, find_inputs
 from xmodal.analysis.keys import Cuts, Data, Keys, Simulations
@@ -108,6 +109,7 @@ def forecast(
                 f"{name}: it is set for each channel, so it cannot be varied here; change it in "
                 "[channels] and forecast again"
             )
+    issue_warnings(doubt_noiseless_channels(inputs))
 
     tasks = ForecastTasks(inputs, is_gaussian=quantity == "sigma")
     full_sky, from_contaminants = _variance_grid(
