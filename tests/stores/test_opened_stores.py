@@ -92,3 +92,12 @@ def test_fit_and_compare_keep_coordinates(tree):
     other = changed.copy()
     other["results"] = changed["results"].to_dataset().assign_coords(frequency=("map", [150]))
     assert "frequency" not in xm.compare(changed, other).coords
+
+
+@pytest.mark.parametrize("batch", [33, 100, 999])
+def test_means_over_batches_of_skies_still_belong_to_their_basis(tree, batch):
+    """`coarsen` averages the coordinates too, and rounds the number that identifies the basis."""
+    beta = tree["data"]["beta"].isel(map=np.zeros(2 * batch, int)).drop_vars("map")
+    means = beta.coarsen(map=batch).mean()
+    found = xm.estimate(means, tree["templates"])["fnl"]
+    np.testing.assert_allclose(found, tree["results"]["fnl"].item(), rtol=1e-9)

@@ -16,11 +16,13 @@ import numpy as np
 import xarray as xr
 
 from xmodal.core.digest import digest
+from xmodal.core.types import Floats
 from xmodal.errors import InputError
 from xmodal.io.store.variables import variable
 
 _ID_COORDINATES = ("basis_id", "map_basis_id", "sim_basis_id")
 _ID_DIGITS = 12  # hexadecimal; few enough for the number to stay exact as a float
+_ID_TOLERANCE = 1e-10  # relative; `coarsen` averages the copies, which rounds them
 
 
 def with_basis_id(dataset: xr.Dataset, identity: str) -> xr.Dataset:
@@ -46,12 +48,17 @@ def is_of_basis(array: xr.DataArray, name: str, identity: str) -> bool:
     ids = np.unique(np.concatenate(id_arrays))
     lost_coordinate = "has_basis_id" in array.coords and "basis_id" not in array.coords
     lost_attribute = "basis_shape" in array.attrs and "basis" not in array.attrs
-    if ids.size > 1 or lost_coordinate or lost_attribute:
+    is_mixed = ids.size > 1 and not _are_equal(ids, ids[0])
+    if is_mixed or lost_coordinate or lost_attribute:
         raise InputError(
             f"{name} is a mixture of values from different bases, whose modes are not the same; "
             "measure all maps with the same basis, or estimate each with its own and join those"
         )
-    return array.attrs.get("basis", identity) == identity and all(ids == _basis_id(identity))
+    return array.attrs.get("basis", identity) == identity and _are_equal(ids, _basis_id(identity))
+
+
+def _are_equal(ids: Floats, expected: float) -> bool:
+    return np.allclose(ids, expected, rtol=_ID_TOLERANCE, atol=0)
 
 
 def _basis_id(identity: str) -> int:
