@@ -77,9 +77,8 @@ def measure(lmax, store):
     cost = {name: least_time(task, repeats) / batch for name, task in tasks.items()}
     blank = templates["alpha"].isel(template=0, drop=True).expand_dims(map=batch)
     shift = xm.estimate(blank.copy(data=single.cubic(alm) - double.cubic(alm)), templates)
-    moved = max(
-        float(abs(shift[n] / shift[n.replace("fnl", "sigma")]).max()) for n in shift if "fnl" in n
-    )
+    fits = ("", "_by_triplet", "_alone", "_marginal")
+    moved = max(float(abs(shift[f"fnl{fit}"] / shift[f"sigma{fit}"]).max()) for fit in fits)
     memory = subprocess.run(
         [sys.executable, "-c", ONE_MAP, store], capture_output=True, check=True
     ).stdout
