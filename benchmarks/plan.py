@@ -23,7 +23,7 @@ from xmodal.starter.text import inline
 from xmodal.user_cache import user_cache
 
 SHAPES = {"local": {}, "equilateral": {}, "orthogonal": {}}
-PLANCK = {"cpu_seconds": 875, "memory_bytes": 3.36e9, "store_bytes": 3.94e9}
+PLANCK = {"cpu_seconds": 760, "memory_bytes": 3.22e9, "store_bytes": 3.94e9}
 
 
 def analysis(fields, lmax, **tables):
