@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from tests.cluster.servers import Cluster
-from xmodal.core.compiled import jit
+from xmodal.core.compiled import compiling, jit
 from xmodal.engine.connect import open_executor
 from xmodal.engine.progress import Reporter, duration
 from xmodal.engine.tasks import call
@@ -179,6 +179,20 @@ def new_kernel():
     return jit.kernel(doubled)
 
 
+@pytest.fixture
+def only_this_thread(monkeypatch):
+    """Ignore kernels that a thread of an earlier, interrupted run is still compiling."""
+    tell_watchers = compiling.tell_watchers
+    thread = threading.current_thread()
+
+    def tell(*, is_kept):
+        if threading.current_thread() is thread:
+            tell_watchers(is_kept=is_kept)
+
+    monkeypatch.setattr(compiling, "tell_watchers", tell)
+
+
+@pytest.mark.usefixtures("only_this_thread")
 def test_compiling_is_announced_once_and_marks_its_step(clock, caplog, monkeypatch, tmp_path):
     monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
     with Reporter() as reporter:

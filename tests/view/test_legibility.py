@@ -87,7 +87,7 @@ def test_the_report_draws_a_maps_modes_once_with_every_template(mixed, monkeypat
     def record(tree, picture):
         if "mode amplitudes" in picture.caption:
             drawn.append(picture.draw(tree, ax=small_axes()))
-        return ""
+        return report._RenderedFigure("")
 
     drawn = []
     monkeypatch.setattr(report, "_render_figure", record)
