@@ -374,6 +374,12 @@ def regrown(graph, sizes, growth):
     )
 
 
+def _has_one_for_each_simulation(division, count):
+    """Tell whether a step's items are the simulations, and not as many by chance."""
+    is_of_variance = division.name.startswith(("pool:", "variance:"))
+    return not is_of_variance and count in (division.items, division.streamed)
+
+
 def at_target(times):
     """Yield each graph as it would be for the target number of simulations, and its growth."""
     count, target = times["options"]["count"], times["options"]["target"]
@@ -387,7 +393,7 @@ def at_target(times):
             new = larger[division.name].pop(0)
             growth = max(new.items / division.items, new.streamed / max(division.streamed, 1))
             yield regrown(graph, new.sizes, growth), growth
-        elif division and count in (division.items, division.streamed):
+        elif division and _has_one_for_each_simulation(division, count):
             print(f"The dry run missed {division.name}, so its recorded tasks are made longer.")
             yield regrown(graph, division.sizes, target / count), target / count
         else:
