@@ -1,5 +1,6 @@
 """What a run says as it goes, by a clock that the tests set."""
 
+import gc
 import io
 import logging
 import queue
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 from tests.cluster.servers import Cluster
-from xmodal.core.compiled import compiling, jit
+from xmodal.core.compiled import jit
 from xmodal.engine.connect import open_executor
 from xmodal.engine.progress import Reporter, duration
 from xmodal.engine.tasks import call
@@ -175,24 +176,10 @@ def new_kernel():
     def doubled(value):
         return 2 * value
 
-    doubled.__module__ = "xmodal.example"
+    doubled.__module__ = jit.__name__  # numba imports it to load the kernel from the cache
     return jit.kernel(doubled)
 
 
-@pytest.fixture
-def only_this_thread(monkeypatch):
-    """Ignore kernels that a thread of an earlier, interrupted run is still compiling."""
-    tell_watchers = compiling.tell_watchers
-    thread = threading.current_thread()
-
-    def tell(*, is_kept):
-        if threading.current_thread() is thread:
-            tell_watchers(is_kept=is_kept)
-
-    monkeypatch.setattr(compiling, "tell_watchers", tell)
-
-
-@pytest.mark.usefixtures("only_this_thread")
 def test_compiling_is_announced_once_and_marks_its_step(clock, caplog, monkeypatch, tmp_path):
     monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
     with Reporter() as reporter:
@@ -210,6 +197,7 @@ def test_compiling_is_announced_once_and_marks_its_step(clock, caplog, monkeypat
         "Sorting: 2.0 s",
     ]
     caplog.clear()
+    gc.collect()  # so that nothing of the first kernel is left in memory
     with Reporter():
         new_kernel()(1)  # from the cache
         numba.njit(lambda value: value)(1)  # the user's
